@@ -10,6 +10,7 @@ mod client;
 mod dialect;
 mod operations;
 pub mod packet;
+pub mod piece;
 mod process;
 mod server;
 mod tls;

@@ -68,7 +68,10 @@ impl Certificates {
     ) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.certificate("ca.pem")).expect("trust the authority");
-        let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        // Deprecated for lacking post-quantum key exchange, which no test needs.
+        #[allow(deprecated)]
+        let provider = rustls::crypto::ring::default_provider();
+        let builder = ClientConfig::builder_with_provider(provider.into())
             .with_protocol_versions(versions)
             .expect("supported versions")
             .with_root_certificates(roots);
