@@ -1,0 +1,1 @@
+"""Checks with real clients. Each module lists its own in CHECKS."""

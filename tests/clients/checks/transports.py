@@ -1,0 +1,119 @@
+"""TLS, both kinds of authentication, UDP and Unix sockets, each through a real client."""
+
+import re
+import socket
+import ssl
+import struct
+
+import pylibmc
+from pymemcache import MemcacheClientError
+
+from checks.libraries import connect, use_pylibmc, use_pymemcache, use_pymemcache_in_bulk
+from checks.programs import DALLI, drive
+from harness import HOST, expect, expect_error, run, wait_for
+
+USER, PASSWORD = "alice", "open-sesame"
+USERS = f"bob:other-secret\n{USER}:{PASSWORD}\n"
+
+
+def check_tls(bench):
+    certificate, key = bench.folder / "certificate.pem", bench.folder / "key.pem"
+    request = (
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1"
+        f" -subj /CN={HOST} -addext subjectAltName=IP:{HOST}"
+    )
+    run("openssl", *request.split(), "-out", certificate, "-keyout", key)
+    flags = ("-Z", "-o", f"ssl_chain_cert={certificate},ssl_key={key}")
+
+    server = bench.server(*flags)
+    for version in (ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3):
+        context = ssl.create_default_context(cafile=certificate)
+        context.minimum_version = context.maximum_version = version
+        client = connect(server.address, tls_context=context)
+        use_pymemcache_in_bulk(client)
+        use_pymemcache(client)
+    drive(DALLI, bench.server(*flags), "tls", certificate)
+
+
+def check_text_authentication(bench):
+    server = bench.server("-Y", bench.write("users", USERS))
+
+    # The protocol's login is a `set` of any key to "user password".
+    client = connect(server.address)
+    expect(client.set("login", f"{USER} {PASSWORD}"), True)
+    expect(client.get("login"), None)
+    use_pymemcache_in_bulk(client)
+    use_pymemcache(client)
+
+    expect_error(MemcacheClientError, connect(server.address).get, "a")
+    expect_error(MemcacheClientError, connect(server.address).set, "login", f"{USER} wrong")
+
+
+def check_sasl(bench):
+    env = {"MEMCACHED_SASL_PWDB": str(bench.write("users", USERS))}
+    server = bench.server("-S", env=env)
+
+    def client(**login):
+        return pylibmc.Client([server.address], binary=True, **login)
+
+    use_pylibmc(client(username=USER, password=PASSWORD))
+    expect_error(pylibmc.Error, client(username=USER, password="wrong").set, "a", "changed")
+    expect_error(pylibmc.Error, client().set, "a", "changed")
+    expect(client(username=USER, password=PASSWORD).get("a"), "first!")
+    drive(DALLI, bench.server("-S", env=env), "sasl", USER, PASSWORD)
+
+
+def ask_over_udp(port, request):
+    frame, request_id = struct.Struct(">HHHH"), 7
+    parts, total = {}, 1
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.settimeout(10)
+        udp.sendto(frame.pack(request_id, 0, 1, 0) + request, (HOST, port))
+        while len(parts) < total:
+            datagram = udp.recv(65536)
+            reply_id, number, total, _ = frame.unpack_from(datagram)
+            expect((reply_id, len(datagram) <= 1400), (request_id, True))
+            parts[number] = datagram[frame.size :]
+    return b"".join(parts[number] for number in range(total))
+
+
+def check_udp(bench):
+    port = bench.free_port()
+    server = bench.server("-U", port, port=port)
+    client = connect(server.address)
+
+    # libmemcached only writes over UDP, and waits for no reply.
+    run("memccp", "--udp", "--servers", server.address, "--basename", bench.write("note", "hi"))
+    expect(wait_for("the value sent over UDP", lambda: client.get("note")), b"hi")
+
+    # memcaslap reads too, and checks each value of its synthetic load.
+    load = "--udp --threads=1 --concurrency=1 --execute_number=200 --fixed_size=1000 --verify=1.0"
+    report = run("memcaslap", "--servers", server.address, *load.split()).stdout
+    counts = {name: int(n) for name, n in re.findall(r"^(\w+): (\d+)$", report, re.MULTILINE)}
+    faults = ("get_misses", "verify_misses", "verify_failed", "packet_drop", "udp_timeout")
+    expect({name: counts[name] for name in faults}, dict.fromkeys(faults, 0))
+    expect(client.stats()[b"get_hits"] > 100, True)
+
+    # Neither tool can read a reply of several datagrams, even from Debian's memcached.
+    client.set("long", b"x" * 5000)
+    expect(
+        ask_over_udp(port, b"get long\r\n"), b"VALUE long 0 5000\r\n%s\r\nEND\r\n" % (b"x" * 5000)
+    )
+
+
+def check_unix_socket(bench):
+    path = bench.folder / "cache.sock"
+    bench.server(port=path)
+    use_pylibmc(pylibmc.Client([str(path)], binary=True))
+    client = connect(str(path))
+    use_pymemcache_in_bulk(client)
+    use_pymemcache(client)
+
+
+CHECKS = {
+    "tls": check_tls,
+    "auth-text": check_text_authentication,
+    "auth-sasl": check_sasl,
+    "udp": check_udp,
+    "unix-socket": check_unix_socket,
+}

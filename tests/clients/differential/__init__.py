@@ -1,0 +1,1 @@
+"""A seeded, synthetic workload sent to two servers, whose answers must agree."""
