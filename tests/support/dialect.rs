@@ -165,23 +165,22 @@ fn encode_binary(key: &[u8], request: Request, out: &mut Vec<u8>) {
 fn decode_line(dialect: Dialect, input: &[u8]) -> Option<(Reply<'_>, usize)> {
     let length = memchr::memchr(b'\n', input)? + 1;
     let line = input[..length].strip_suffix(b"\r\n").expect("a line ends in CRLF");
-    let mut words = line.split(|&byte| byte == b' ');
-    let value = |key, size: u64, flags: u64, cas| {
+    let value = |key, size: u64, flags: Option<u64>, cas: Option<u64>, unparsed: &[u8]| {
+        assert!(unparsed.is_empty(), "a malformed reply: {}", line.escape_ascii());
         let end = length + size as usize + 2;
         let data = input.get(length..end)?.strip_suffix(b"\r\n").expect("a value ends in CRLF");
-        Some((Reply::Value { key, data, flags: flags as u32, cas }, end))
+        Some((Reply::Value { key, data, flags: flags.unwrap_or(0) as u32, cas: cas.unwrap_or(0) }, end))
     };
-    let reply = match (dialect, words.next()?) {
-        (Dialect::Text, b"VALUE") => {
-            let key = words.next().expect("a key");
-            let [flags, size, cas] = [(); 3].map(|()| words.next().map_or(0, decimal));
-            return value(key, size, flags, cas);
+    let reply = match (dialect, line.trim_ascii_end()) {
+        (Dialect::Text, [b'V', b'A', b'L', b'U', b'E', b' ', rest @ ..]) => {
+            let (key, mut rest) = rest.split_at(memchr::memchr(b' ', rest).expect("a key"));
+            let (flags, size) = (field(&mut rest, b" "), field(&mut rest, b" ").expect("a size"));
+            return value(key, size, flags, field(&mut rest, b" "), rest);
         }
-        (Dialect::Meta, b"VA") => {
-            let size = decimal(words.next().expect("a size"));
-            let flag =
-                |letter| words.clone().find_map(|word| word.strip_prefix(&[letter])).map_or(0, decimal);
-            return value(&[], size, flag(b'f'), flag(b'c'));
+        (Dialect::Meta, [b'V', b'A', rest @ ..]) => {
+            let mut rest = rest;
+            let size = field(&mut rest, b" ").expect("a size");
+            return value(&[], size, field(&mut rest, b" f"), field(&mut rest, b" c"), rest);
         }
         (Dialect::Text, b"END") => Reply::End,
         (Dialect::Text, b"STORED" | b"DELETED" | b"TOUCHED") | (Dialect::Meta, b"HD") => Reply::Done,
@@ -207,7 +206,19 @@ fn binary_reply(packet: Packet<'_>) -> Reply<'_> {
     }
 }
 
+/// Takes `prefix` and the number after it off the front of `rest`, if they are there.
+fn field<const N: usize>(rest: &mut &[u8], prefix: &[u8; N]) -> Option<u64> {
+    let mut digits @ [b'0'..=b'9', ..] = rest.strip_prefix(prefix)? else { return None };
+    let mut number = 0;
+    while let [digit @ b'0'..=b'9', after @ ..] = digits {
+        (number, digits) = (number * 10 + u64::from(digit - b'0'), after);
+    }
+    *rest = digits;
+    Some(number)
+}
+
 pub(super) fn decimal(digits: &[u8]) -> u64 {
-    assert!(digits.iter().all(u8::is_ascii_digit), "not a number: {}", digits.escape_ascii());
-    digits.iter().fold(0, |number, digit| number * 10 + u64::from(digit - b'0'))
+    let mut rest = digits;
+    let number = field(&mut rest, b"").filter(|_| rest.is_empty());
+    number.unwrap_or_else(|| panic!("not a number: {}", digits.escape_ascii()))
 }
