@@ -1,0 +1,108 @@
+//! Clients in all three dialects race on a few keys while the server reorganises itself beneath
+//! them. What they saw must fit one order of events per key, in which an item may vanish but never
+//! return.
+//!
+//! `SEED` varies the synthetic workload, and `LINEARIZABILITY_SECONDS` makes the run longer.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod checker;
+mod filler;
+mod model;
+mod planted;
+mod racer;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use filler::Filler;
+use model::Event;
+use racer::{Key, Race, Racer};
+use support::{Dialect, Server, env_or};
+
+const FLAGS: &str = "-m 8 -t 4";
+const RACERS: usize = 6;
+/// A run goes on until it has covered everything, and fails if that takes this much extra time.
+const OVERTIME: Duration = Duration::from_secs(90);
+
+#[test]
+fn histories_in_ram_are_linearizable() {
+    check(&Server::start(FLAGS), &[("evictions", 1000)]);
+}
+
+#[test]
+fn histories_across_ram_and_flash_are_linearizable() {
+    let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let flash = format!("ext_path={}:64m,ext_wbuf_size=1", directory.path().join("flash").display());
+    let server = Server::with(FLAGS).arg("-o").arg(flash).start();
+    // The filler reads nothing, so every read from flash is part of a checked history.
+    check(&server, &[("extstore_objects_written", 1000), ("get_extstore", 30)]);
+}
+
+/// Races until each stat in `goals` has risen by that much, and checks every key's history.
+fn check(server: &Server, goals: &[(&str, u64)]) {
+    let seed = env_or("SEED", 1);
+    println!("SEED={seed}");
+    let goals = [goals, &[("slabs_moved", 1), ("hash_bytes", 1), ("crawler_items_checked", 1)]].concat();
+    let events = record(server, seed, &goals);
+
+    // A server that forgot everything at once would be linearizable too.
+    let outcomes: BTreeSet<_> = events.iter().map(|(_, event)| event.operation.outcome()).collect();
+    assert_eq!(outcomes.len(), model::OUTCOMES, "only these outcomes were seen: {outcomes:?}");
+
+    let mut histories = BTreeMap::<Key, Vec<Event>>::new();
+    println!("{} operations", events.len());
+    for (key, event) in events {
+        histories.entry(key).or_default().push(event);
+    }
+    for (key, history) in histories {
+        if let Err(violation) = checker::check(&history) {
+            panic!("{key} is not linearizable: {violation}");
+        }
+    }
+}
+
+fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)> {
+    let shortest = Duration::from_secs(env_or("LINEARIZABILITY_SECONDS", 3));
+    let race = Race::default();
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut racer = |id| Racer::new(id, server.client().speaking(Dialect::ALL[id % 3]), &race, rng.fork());
+    let mut observer = server.client();
+    let before = observer.stats("");
+
+    thread::scope(|scope| {
+        let _finish = Finish(&race);
+        let mut threads: Vec<_> =
+            (0..RACERS).map(&mut racer).map(|racer| scope.spawn(|| racer.run())).collect();
+        let filler = Filler::new(server.client(), racer(RACERS), &race, seed);
+        threads.push(scope.spawn(|| filler.run()));
+
+        let (start, mut unmet) = (Instant::now(), goals.to_vec());
+        let unfinished =
+            |unmet: &[_]| !unmet.is_empty() || start.elapsed() < shortest || !race.is_long_enough();
+        // A thread that ends early has panicked, which joining it reports.
+        while unfinished(&unmet) && !threads.iter().any(|thread| thread.is_finished()) {
+            assert!(start.elapsed() < shortest + OVERTIME, "out of time; still to rise: {unmet:?}");
+            thread::sleep(Duration::from_millis(50));
+            // Left alone, the crawler would find that most items are evicted before they are due.
+            let reply = observer.ask("lru_crawler crawl all");
+            assert!(reply == "OK" || reply.starts_with("BUSY"), "{reply}");
+            let now = observer.stats("");
+            unmet.retain(|&(name, rise)| now.number(name) < before.number(name) + rise);
+        }
+        race.over.store(true, SeqCst);
+        threads.into_iter().flat_map(|thread| thread.join().expect("a client failed")).collect()
+    })
+}
+
+/// Ends the race on drop, so that a failed assertion doesn't wait for the clients for ever.
+struct Finish<'a>(&'a Race);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.over.store(true, SeqCst);
+    }
+}
