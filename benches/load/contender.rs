@@ -1,0 +1,72 @@
+//! The servers being compared, and how they take turns.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::support::{Launch, Server};
+
+pub const SERVER_CORE: usize = 0;
+pub const LOAD_CORE: usize = 1;
+/// The flags that make memcached fastest. Our server always runs on its defaults.
+pub const PEER_TUNING: &str = "-L -R 1000 -o hashpower=21";
+
+pub struct Contender {
+    pub name: &'static str,
+    pub version: String,
+    launch: Launch,
+    tuning: &'static str,
+}
+
+impl Contender {
+    pub fn ours(binary: &Path) -> Result<Self> {
+        Self::new("ours", binary, "")
+    }
+
+    pub fn peer(binary: &Path) -> Result<Self> {
+        Self::new("peer", binary, PEER_TUNING)
+    }
+
+    fn new(name: &'static str, binary: &Path, tuning: &'static str) -> Result<Self> {
+        let output = Command::new(binary).arg("-V").output();
+        let output = output.with_context(|| format!("can't run {}", binary.display()))?;
+        // Our first line is the memcached version that we imitate, and our own comes after it.
+        let version = String::from_utf8_lossy(&output.stdout).lines().last().unwrap_or("unknown").into();
+        Ok(Self { name, version, launch: Launch::new(binary).core(SERVER_CORE), tuning })
+    }
+
+    pub fn with(&self, flags: &str) -> Launch {
+        self.launch.clone().flags(flags)
+    }
+
+    pub fn start(&self, flags: &str) -> Server {
+        self.with(flags).start()
+    }
+
+    pub fn start_tuned(&self, flags: &str) -> Server {
+        self.with(flags).flags(self.tuning).start()
+    }
+}
+
+/// Each contender's median figures. They alternate, so that a noisy spell hits all of them alike.
+pub async fn take_turns<T, const N: usize>(
+    contenders: &[T],
+    rounds: u32,
+    measure: impl AsyncFn(&T) -> [f64; N],
+) -> Vec<[f64; N]> {
+    let mut results = vec![Vec::new(); contenders.len()];
+    for _ in 0..rounds {
+        for (contender, results) in contenders.iter().zip(&mut results) {
+            results.push(measure(contender).await);
+        }
+    }
+    let median = |results: &[[f64; N]], column: usize| {
+        quantile(&mut results.iter().map(|figures| figures[column]).collect::<Vec<_>>(), 0.5)
+    };
+    results.iter().map(|results| std::array::from_fn(|column| median(results, column))).collect()
+}
+
+pub fn quantile(samples: &mut [f64], fraction: f64) -> f64 {
+    *samples.select_nth_unstable_by((samples.len() as f64 * fraction) as usize, f64::total_cmp).1
+}

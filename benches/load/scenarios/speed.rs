@@ -1,0 +1,103 @@
+//! What a key costs one worker, by the way it is asked for.
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use crate::chart;
+use crate::connection::Target;
+use crate::contender::{Contender, PEER_TUNING, take_turns};
+use crate::dataset::Sizes;
+use crate::generator::Load;
+use crate::options::{Options, Row};
+use crate::support::{Certificates, Dialect};
+use crate::table::{Table, heading, number};
+
+const ITEMS: u64 = 1_000_000;
+
+struct Workload {
+    megabytes: u64,
+    value_bytes: usize,
+    preloaded: u64,
+    dialect: Dialect,
+    tls: Option<Certificates>,
+    load: Load,
+}
+
+impl Workload {
+    fn new(row: Row, options: &Options) -> Self {
+        let items = options.scaled(ITEMS);
+        // With `-L`, memcached needs room for a page in every class.
+        let megabytes = |megabytes| options.megabytes(megabytes).max(64);
+        let pipelined = Load::pipelined(0..items);
+        let base = Self {
+            megabytes: megabytes(1024),
+            value_bytes: 100,
+            preloaded: items,
+            dialect: Dialect::Text,
+            tls: None,
+            load: pipelined.clone(),
+        };
+        match row {
+            Row::Single => Self { load: Load::single(0..items), ..base },
+            Row::Pipelined => base,
+            Row::Multiget => {
+                Self { load: Load { depth: 1, keys_per_get: 100, set_percent: 0, ..pipelined }, ..base }
+            }
+            Row::Overwrite => Self { load: Load { set_percent: 100, ..pipelined }, ..base },
+            Row::Evicting => {
+                let load = Load { set_percent: 100, items: 0..100 * items, ..pipelined };
+                Self { megabytes: megabytes(128), load, ..base }
+            }
+            Row::Large => {
+                let items = options.scaled(5000);
+                let load = Load { depth: 1, items: 0..items, ..pipelined };
+                Self { value_bytes: 100_000, preloaded: items, load, ..base }
+            }
+            Row::Meta => Self { dialect: Dialect::Meta, ..base },
+            Row::Binary => Self { dialect: Dialect::Binary, ..base },
+            Row::Tls => Self { tls: Some(Certificates::generate()), ..base },
+        }
+    }
+
+    async fn measure(&self, contender: &Contender, options: &Options) -> [f64; 3] {
+        let tls_flags = self.tls.as_ref().map(Certificates::server_flags).unwrap_or_default();
+        let server = contender.start_tuned(&format!("-t 1 -m {} {tls_flags}", self.megabytes));
+        let target = Target::new(&server, &Sizes::fixed(self.value_bytes));
+        let target = target.speaking(self.dialect, self.tls.as_ref());
+        target.store(0..self.preloaded).await;
+        let outcome = self.load.run(&server, &target, options.duration).await;
+        [outcome.cpu_ns_per_key, outcome.keys_per_second, outcome.p99_us]
+    }
+}
+
+pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
+    let method = format!(
+        "{} items with 20-byte keys and 100-byte values (large: 100 KB), in `-t 1 -m {}` (evicting: `-m {}`). \
+         A peer also gets `{PEER_TUNING}`. The median of {} rounds of {:?}; p99 is for a whole batch.",
+        number(options.scaled(ITEMS) as f64, 0),
+        Workload::new(Row::Pipelined, options).megabytes,
+        Workload::new(Row::Evicting, options).megabytes,
+        options.rounds,
+        options.duration,
+    );
+    heading("Speed", &method);
+    let table =
+        Table::start("workload", contenders, [("CPU ns per key", 0), ("keys per second", 0), ("p99 µs", 0)]);
+
+    let mut bars = Vec::new();
+    for &row in if options.rows.is_empty() { Row::value_variants() } else { &options.rows } {
+        let name = row.to_possible_value().expect("no row is hidden").get_name().to_owned();
+        let workload = Workload::new(row, options);
+        let figures = take_turns(contenders, options.rounds, async |contender| {
+            workload.measure(contender, options).await
+        })
+        .await;
+        table.row(&name, &figures);
+        bars.push((name, figures.iter().map(|&[cpu, ..]| cpu).collect()));
+    }
+    if let Some(path) = &options.chart {
+        let svg = chart::draw(contenders, &bars);
+        std::fs::write(path, svg).with_context(|| format!("can't write {}", path.display()))?;
+    }
+    Ok(())
+}
