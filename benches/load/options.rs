@@ -35,7 +35,8 @@ pub struct Options {
     #[arg(long, value_name = "DIR", default_value = env!("CARGO_TARGET_TMPDIR"), hide_default_value = true)]
     pub flash_dir: PathBuf,
     /// How fast `flash` writes; the disk must be able to keep up
-    #[arg(long, value_name = "MB/s", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "MB/s", default_value_t = 100)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     pub flash_rate: u32,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]

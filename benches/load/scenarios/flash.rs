@@ -25,9 +25,9 @@ pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
     let items = options.scaled(4_000_000);
     let method = format!(
         "{} items with 20-byte keys and 1 KB values are written at {} MB/s to `-t 1 -m {megabytes} -o \
-         ext_path=FILE:{file_megabytes}m`. Those held are counted from an even sample, and then 32 connections \
-         read them one at a time. What the page cache holds of the file is RAM beyond `-m`, and is read \
-         without the disk.",
+         ext_path=FILE:{file_megabytes}m`. Those held are counted from an even sample, and then 32 \
+         connections read them one at a time. What the page cache holds of the file is RAM beyond `-m`, and \
+         is read without the disk.",
         number(items as f64, 0),
         options.flash_rate,
     );

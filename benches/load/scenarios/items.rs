@@ -14,8 +14,8 @@ use crate::table::{Table, heading, number};
 const ROOM_PER_ITEM: u64 = 128;
 
 pub async fn run(options: &Options, ours: &Contender) {
-    let method = "Items with 20-byte keys and 32-byte values, in `-t 1` with room for all of them, pipelined 32 \
-                  deep. Resident bytes are those above an empty server's.";
+    let method = "Items with 20-byte keys and 32-byte values, in `-t 1` with room for all of them, \
+                  pipelined 32 deep. Resident bytes are those above an empty server's.";
     heading("Growth in items", method);
     let columns = [("CPU ns per get", 0), ("CPU ns per set", 0), ("resident bytes per item", 1)];
     let table = Table::start("items", slice::from_ref(ours), columns);

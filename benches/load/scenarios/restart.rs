@@ -19,9 +19,9 @@ use crate::table::{Table, heading};
 pub async fn run(options: &Options, ours: &Contender) -> Result<()> {
     let (megabytes, sizes) = (options.megabytes(512), Sizes::fixed(100));
     let method = format!(
-        "`-m {megabytes} -e FILE` on /dev/shm, full of items with 20-byte keys and 100-byte values. Saving lasts \
-         from SIGUSR1 to the exit, and loading from the start to the first reply. The peak is of resident \
-         memory plus the file's blocks, sampled every millisecond."
+        "`-m {megabytes} -e FILE` on /dev/shm, full of items with 20-byte keys and 100-byte values. Saving \
+         lasts from SIGUSR1 to the exit, and loading from the start to the first reply. The peak is of \
+         resident memory plus the file's blocks, sampled every millisecond."
     );
     heading("Restart", &method);
     let columns = [("items", 0), ("items per second", 0), ("peak MiB", 0), ("peak / `-m`", 2)];

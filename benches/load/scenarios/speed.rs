@@ -72,8 +72,8 @@ impl Workload {
 
 pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
     let method = format!(
-        "{} items with 20-byte keys and 100-byte values (large: 100 KB), in `-t 1 -m {}` (evicting: `-m {}`). \
-         A peer also gets `{PEER_TUNING}`. The median of {} rounds of {:?}; p99 is for a whole batch.",
+        "{} items with 20-byte keys and 100-byte values (large: 100 KB), in `-t 1 -m {}` (evicting: `-m \
+         {}`). A peer also gets `{PEER_TUNING}`. The median of {} rounds of {:?}; p99 is for a whole batch.",
         number(options.scaled(ITEMS) as f64, 0),
         Workload::new(Row::Pipelined, options).megabytes,
         Workload::new(Row::Evicting, options).megabytes,
