@@ -1,0 +1,80 @@
+//! A memcached-compatible cache server. The product is the `memcached` binary, which is [`run`].
+//!
+//! Each module imports only from those below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server`, `top` | sockets, threads and signals; the terminal view |
+//! | `process` | the log, limits, privileges, daemonizing |
+//! | `session` | one connection's state, with no socket: runs each command |
+//! | `config` | each option, declared once |
+//! | `protocol` | text, meta and binary: parse and encode |
+//! | `snapshot`, `flash` | the restart file; the SSD tier |
+//! | `cache` | shards, index, items, slabs and eviction, with no sockets, files or clock |
+//! | `stats` | each counter, declared once |
+
+mod cache;
+mod config;
+mod flash;
+mod process;
+mod protocol;
+mod server;
+mod session;
+mod snapshot;
+mod stats;
+mod top;
+
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use config::{Invocation, Settings};
+use process::logging;
+use server::Prepared;
+
+/// `EX_USAGE` and `EX_OSERR`, as memcached uses them.
+const BAD_OPTIONS: u8 = 64;
+const CANNOT_RUN: u8 = 71;
+
+/// Does what the process's arguments say. Call it before starting any thread.
+pub fn run() -> ExitCode {
+    logging::abort_on_panic();
+    match config::parse(std::env::args_os().skip(1), |name| std::env::var_os(name)) {
+        Err(problem) => fail(BAD_OPTIONS, problem),
+        Ok(Invocation::Print(text)) => print(&text),
+        Ok(Invocation::Top(address)) => {
+            top::run(&address).map_or_else(|error| fail(CANNOT_RUN, error), |()| ExitCode::SUCCESS)
+        }
+        Ok(Invocation::Check(settings)) => {
+            let described: String =
+                settings.describe().map(|(name, value)| format!("{name} {value}\n")).collect();
+            prepare(*settings).map_or_else(|status| status, |_| print(&described))
+        }
+        Ok(Invocation::Serve(settings)) => match prepare(*settings).map(Prepared::serve) {
+            Ok(Ok(())) => ExitCode::SUCCESS,
+            Ok(Err(error)) => fail(CANNOT_RUN, error),
+            Err(status) => status,
+        },
+    }
+}
+
+fn prepare(settings: Settings) -> Result<Prepared, ExitCode> {
+    logging::start(settings.verbosity, settings.logs_json);
+    settings.notes.iter().for_each(|note| tracing::warn!("{note}"));
+    Prepared::new(settings).map_err(|error| fail(BAD_OPTIONS, error))
+}
+
+/// A reader that has gone away, as `memcached -h | head -1` leaves it, is no failure.
+fn print(text: &str) -> ExitCode {
+    let _ = std::io::stdout().write_all(text.as_bytes());
+    ExitCode::SUCCESS
+}
+
+fn fail(status: u8, problem: impl Display) -> ExitCode {
+    let _ = writeln!(std::io::stderr(), "error: {problem:#}");
+    ExitCode::from(status)
+}

@@ -1,0 +1,102 @@
+//! The steps that the maintainer and the crawler take, and the commands that steer them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::shard::Shard;
+use super::table::slabs::MAX_PAGES;
+use super::{Cache, Class, ClassSet, Now, PAGE};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum LimitError {
+    /// In bytes: the indexes would leave no room for items with less.
+    Below(usize),
+    /// In bytes: the address space that was reserved at the start.
+    Above(usize),
+}
+
+impl Cache {
+    /// Runs a step on each shard. A client that waits for a shard gets it before the next step does.
+    fn step_each(&self, now: Now, step: impl Fn(&mut Shard) -> bool) -> bool {
+        self.each_shard(now).fold(false, |busy, mut shard| {
+            let more = step(&mut shard);
+            MutexGuard::bump(&mut shard.0);
+            busy | more
+        })
+    }
+
+    /// Frees some expired items in each shard. Says whether more are due.
+    pub fn crawl(&self, now: Now) -> bool {
+        self.step_each(now, |shard| shard.crawl(now))
+    }
+
+    /// Has the crawler look at about `limit` items of each of these classes, even if none is due.
+    pub fn request_crawl(&self, classes: ClassSet, limit: Option<usize>, now: Now) {
+        let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shards.len()));
+        self.each_shard(now).for_each(|mut shard| shard.request_crawl(classes, limit));
+    }
+
+    /// Frees flushed items, balances queues, resizes indexes and follows a lowered memory limit,
+    /// a step of each. Says whether there is more to do.
+    pub fn maintain(&self, now: Now) -> bool {
+        self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
+    }
+
+    /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
+    /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
+    fn shrink(&self, now: Now) -> bool {
+        const PAGES_PER_STEP: usize = 64;
+        let (pool, target) = (&self.shared.pool, self.shared.target_limit.load(Relaxed));
+        if pool.limit() != target {
+            let step = pool.in_use().min(pool.limit()).saturating_sub(PAGES_PER_STEP);
+            // Without eviction there are no steps to take: what is there stays until it expires.
+            pool.set_limit(if self.shared.options.tuning.evicts { step.max(target) } else { target });
+        }
+        let mut busy = pool.limit() != target;
+        for _ in 0..PAGES_PER_STEP {
+            let page = if pool.in_use() > pool.limit() { self.take_page(now) } else { None };
+            let Some(page) = page else { break };
+            pool.give_back(page);
+            busy = true;
+        }
+        if pool.limit() == target && pool.is_oversized() {
+            busy |= self.step_each(now, Shard::lower_pages);
+            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(target)).count() > 0;
+        }
+        busy
+    }
+
+    pub fn memory_limit(&self) -> usize {
+        self.shared.target_limit.load(Relaxed) * PAGE
+    }
+
+    pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
+        let (shared, pages) = (&self.shared, bytes / PAGE);
+        // Indexes can't shrink below their roots, of which a flash index has up to 15.
+        let roots = (shared.geometry.roots + 15 * usize::from(shared.flash.is_some())) * self.shards.len();
+        let most = shared.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
+        if pages < roots * 2 {
+            return Err(LimitError::Below(roots * 2 * PAGE));
+        } else if pages > most {
+            return Err(LimitError::Above(most * PAGE));
+        }
+        shared.target_limit.store(pages, Relaxed);
+        if pages >= shared.pool.in_use() {
+            shared.pool.set_limit(pages);
+        }
+        for mut shard in self.each_shard(now) {
+            shard.table.flash.iter_mut().for_each(|index| index.set_max_pages(shared.flash_index_pages()));
+        }
+        Ok(())
+    }
+
+    /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.
+    pub fn reassign_page(&self, from: Option<Class>, to: Option<Class>, now: Now) -> bool {
+        let sources = || {
+            self.shared.classes.ids().filter(|&class| from.map_or(Some(class) != to, |from| class == from))
+        };
+        (0..self.shards.len())
+            .any(|shard| sources().any(|class| self.lock(shard, now).reassign(class, to, now)))
+    }
+}

@@ -1,0 +1,158 @@
+//! What the cache holds and has done, summed over its shards.
+
+use super::classes::{CLASSES, Class};
+use super::table::flash_index::Tally;
+use super::table::queues::Queue;
+use super::time::Now;
+use super::{Cache, PAGE};
+use crate::stats::counters;
+
+counters! {
+    /// What has happened to one class's items.
+    ClassEvents {
+        evicted,
+        evicted_nonzero,
+        outofmemory,
+        reclaimed,
+        expired_unfetched,
+        evicted_unfetched,
+        evicted_active,
+        crawler_reclaimed,
+        crawler_items_checked,
+        moves_to_cold,
+        moves_to_warm,
+        moves_within_lru,
+        direct_reclaims,
+    }
+}
+
+counters! {
+    ShardEvents {
+        total_items,
+        slabs_moved,
+        slab_reassign_rescues,
+        slab_reassign_chunk_rescues,
+        lru_crawler_starts,
+    }
+}
+
+counters! {
+    FlashEvents {
+        recache_from_extstore,
+        miss_from_extstore,
+        extstore_objects_evicted,
+        extstore_bytes_evicted,
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ClassCensus {
+    pub chunk_size: u64,
+    pub chunks_per_page: u64,
+    pub pages: u64,
+    pub free_chunks: u64,
+    pub bytes: u64,
+    /// For each [`Queue`], its items and the seconds since its tail was used.
+    pub items: [u64; Queue::ALL.len()],
+    pub ages: [u32; Queue::ALL.len()],
+    /// How many seconds the last item to be evicted had been idle.
+    pub evicted_time: u32,
+    pub events: ClassEvents,
+}
+
+impl ClassCensus {
+    pub fn item_count(&self) -> u64 {
+        self.items.iter().sum()
+    }
+}
+
+/// Sizes are in bytes.
+#[derive(Default)]
+pub struct Census {
+    by_class: Vec<ClassCensus>,
+    pub events: ShardEvents,
+    pub flash_events: FlashEvents,
+    pub on_flash: Tally,
+    pub index: u64,
+    pub index_slots: u64,
+    pub index_is_growing: bool,
+    pub crawler_is_due: bool,
+    pub flash_index: u64,
+    /// Held by flushed items that haven't been freed yet.
+    pub flushed: u64,
+    /// Outside the memory limit: the lists that keep track of pages.
+    pub bookkeeping: u64,
+    pub limit: u64,
+    pub in_use: u64,
+    pub in_transit: u64,
+    /// How much of the arena has been used and not given back to the system.
+    pub touched: u64,
+}
+
+impl Census {
+    pub fn classes(&self) -> impl Iterator<Item = (Class, &ClassCensus)> {
+        (0..).zip(&self.by_class).filter(|(_, class)| class.chunk_size > 0)
+    }
+
+    pub fn sum<T: std::iter::Sum>(&self, of: impl Fn(&ClassCensus) -> T) -> T {
+        self.by_class.iter().map(of).sum()
+    }
+}
+
+impl Cache {
+    pub fn census(&self, now: Now) -> Census {
+        let (pool, classes) = (&self.shared.pool, &self.shared.classes);
+        let bytes = |pages: usize| (pages * PAGE) as u64;
+        let mut census = Census { by_class: vec![ClassCensus::default(); CLASSES], ..Census::default() };
+        for shard in self.each_shard(now) {
+            let table = &shard.table;
+            for class in classes.ids() {
+                let (sum, pages) = (&mut census.by_class[usize::from(class)], table.slabs.of_class(class));
+                (sum.chunk_size, sum.chunks_per_page) =
+                    (classes.chunk_size(class) as u64, classes.per_page(class) as u64);
+                sum.pages +=
+                    if class == classes.large() { table.chain_pages as u64 } else { pages.pages.into() };
+                sum.free_chunks += u64::from(pages.free_chunks);
+                sum.bytes += table.bytes[usize::from(class)];
+                sum.events += shard.class_events[usize::from(class)];
+                sum.evicted_time = sum.evicted_time.max(shard.evicted_time[usize::from(class)]);
+                for queue in Queue::ALL {
+                    let list = table.queues.list(class, queue);
+                    let age = list.tail.map_or(0, |tail| table.slabs.header(tail).accessed().age_secs(now));
+                    sum.items[queue as usize] += u64::from(list.len);
+                    sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
+                }
+            }
+            census.events += shard.events;
+            census.flash_events += shard.flash_events;
+            let on_flash = table.flash.as_ref().map(|flash| flash.live).unwrap_or_default();
+            census.on_flash.items += on_flash.items;
+            census.on_flash.bytes += on_flash.bytes;
+            census.index += bytes(table.index_pages());
+            census.index_slots += table.index.slots() as u64;
+            census.index_is_growing |= table.index.is_growing();
+            census.crawler_is_due |= table.slabs.has_due(now);
+            census.flash_index += bytes(table.flash_index_pages());
+            census.flushed += bytes(shard.flushed_pages());
+            census.bookkeeping += table.overhead() as u64;
+        }
+        (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
+        (census.in_transit, census.touched) = (bytes(pool.in_transit()), bytes(pool.high_water()));
+        census
+    }
+
+    /// The live bytes in each page of the flash log, by the page's number since the log began.
+    pub fn flash_bytes_by_page(&self, now: Now) -> std::collections::BTreeMap<u64, u64> {
+        let mut pages = std::collections::BTreeMap::new();
+        for shard in self.each_shard(now) {
+            let of_shard: Vec<_> = shard.table.flash.iter().flat_map(|flash| flash.bytes_by_page()).collect();
+            drop(shard);
+            of_shard.into_iter().for_each(|(page, bytes)| *pages.entry(page).or_default() += bytes);
+        }
+        pages
+    }
+
+    pub fn reset_counts(&self, now: Now) {
+        self.each_shard(now).for_each(|mut shard| shard.reset_counts());
+    }
+}

@@ -1,0 +1,92 @@
+//! Keys and their hashes.
+
+use siphasher::sip::SipHasher13;
+
+pub const MAX_KEY_LEN: usize = 250;
+
+/// A key of 1 to [`MAX_KEY_LEN`] bytes with its hash, which is computed once per request.
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    pub hash: Hash,
+}
+
+/// Each structure takes its own bits, so that one's choice says nothing about another's.
+///
+/// ```text
+/// 63                   32 31    26 25     16 15    8 7      0
+/// +----------------------+--------+---------+-------+--------+
+/// | position             |        | shard   | tag   | bucket |
+/// +----------------------+--------+---------+-------+--------+
+/// '------------ digest, kept for flash -----'
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hash(pub u64);
+
+impl Hash {
+    /// Picks an index page.
+    pub fn position(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    pub fn shard(self, shards: usize) -> usize {
+        (self.0 >> 16) as usize & (shards - 1)
+    }
+
+    /// Never 0, which marks an empty slot.
+    pub fn tag(self) -> u8 {
+        ((self.0 >> 8) as u8).max(1)
+    }
+
+    pub fn bucket(self) -> u8 {
+        self.0 as u8
+    }
+
+    pub fn digest(self) -> u64 {
+        self.0 >> 16
+    }
+
+    /// As much of a hash as a digest holds, which is enough to find its shard and flash entry.
+    pub fn from_digest(digest: u64) -> Self {
+        Self(digest << 16)
+    }
+}
+
+pub type Seed = [u8; 16];
+
+/// A keyed hash, so that clients can't aim keys at one bucket.
+#[derive(Clone)]
+pub enum Hasher {
+    /// Its output may differ between builds and CPUs.
+    Fast(ahash::RandomState),
+    /// Flash digests outlive the process, so they need a hash with a fixed specification.
+    Stable(SipHasher13),
+}
+
+impl Hasher {
+    pub fn new(seed: Seed, stable: bool) -> Self {
+        if stable {
+            return Self::Stable(SipHasher13::new_with_key(&seed));
+        }
+        let [a, b]: [u64; 2] = bytemuck::cast(seed);
+        Self::Fast(ahash::RandomState::with_seeds(a, b, !b, !a))
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        use std::hash::{BuildHasher, Hasher};
+        Hash(match self {
+            Self::Fast(state) => {
+                let mut hasher = state.build_hasher();
+                hasher.write(key);
+                hasher.finish()
+            }
+            Self::Stable(sip) => stable_hash(sip, key),
+        })
+    }
+}
+
+#[inline(never)]
+fn stable_hash(sip: &SipHasher13, key: &[u8]) -> u64 {
+    sip.hash(key)
+}

@@ -1,0 +1,251 @@
+//! One mapping, cut into pages that each have a single owner.
+//!
+//! Everything above this file reaches item memory through `&Page` and `&mut Page`, in safe Rust.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::ops::{Deref, DerefMut, Range};
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use parking_lot::Mutex;
+
+use super::cpu;
+
+pub const PAGE: usize = 16 << 10;
+
+/// A huge page. The kernel refills smaller holes, so memory goes back in these.
+pub const EXTENT: usize = 2 << 20;
+
+/// Sole ownership of one page. Dropping it leaks the page: give it back instead.
+pub struct Page(NonNull<Bytes>);
+
+#[repr(align(64))]
+struct Bytes([u8; PAGE]);
+
+// SAFETY: a `Page` is the only way to its bytes, like a `Box`.
+unsafe impl Send for Page {}
+// SAFETY: a shared `Page` only reads.
+unsafe impl Sync for Page {}
+
+impl Deref for Page {
+    type Target = [u8; PAGE];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8; PAGE] {
+        // SAFETY: the arena makes one `Page` per page, and stays mapped while any is out.
+        unsafe { &self.0.as_ref().0 }
+    }
+}
+
+impl DerefMut for Page {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u8; PAGE] {
+        // SAFETY: as in `deref`, and `&mut self` excludes every other borrow.
+        unsafe { &mut self.0.as_mut().0 }
+    }
+}
+
+pub struct Arena {
+    map: ManuallyDrop<MmapRaw>,
+    /// From the mapping's start to the first page, which begins a huge page.
+    skipped: usize,
+    capacity: usize,
+    taken: Mutex<Taken>,
+    /// How many bits of `taken` are set, readable without its lock.
+    in_use: AtomicUsize,
+}
+
+/// A bit for each page that has an owner. It grows with use, as the arena's resident part does.
+#[derive(Default)]
+struct Taken {
+    words: Vec<u64>,
+    /// A bit for each full word, so that a search covers a terabyte in microseconds.
+    full: Vec<u64>,
+}
+
+impl Taken {
+    fn lowest_free(&self) -> usize {
+        let first_clear = |words: &[u64], at: usize| words.get(at).map_or(0, |w| w.trailing_ones() as usize);
+        let group = self.full.iter().position(|&bits| bits != !0).unwrap_or(self.full.len());
+        let word = group * 64 + first_clear(&self.full, group);
+        word * 64 + first_clear(&self.words, word)
+    }
+
+    fn contains(&self, page: usize) -> bool {
+        self.words.get(page / 64).is_some_and(|word| word >> (page % 64) & 1 == 1)
+    }
+
+    fn flip(&mut self, page: usize) {
+        let word = page / 64;
+        if word == self.words.len() {
+            self.words.push(0);
+            self.full.resize(word / 64 + 1, 0);
+        }
+        self.words[word] ^= 1 << (page % 64);
+        self.full[word / 64] &= !(1 << (word % 64));
+        self.full[word / 64] |= u64::from(self.words[word] == !0) << (word % 64);
+    }
+}
+
+impl Arena {
+    /// Reserves address space. Memory is used only as pages are first written.
+    pub fn reserve(pages: usize) -> io::Result<Self> {
+        let map: MmapRaw = MmapOptions::new().len(pages * PAGE + EXTENT).no_reserve_swap().map_anon()?.into();
+        // A kernel without huge pages refuses, and the cache is only slower.
+        let _ = map.advise(Advice::HugePage);
+        let skipped = map.as_ptr().align_offset(EXTENT);
+        let map = ManuallyDrop::new(map);
+        Ok(Self { map, skipped, capacity: pages, taken: Mutex::default(), in_use: AtomicUsize::new(0) })
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.in_use.load(Relaxed)
+    }
+
+    /// One more than the highest page that has been used and not released, in whole extents.
+    pub fn high_water(&self) -> usize {
+        (self.taken.lock().words.len() * 64).next_multiple_of(EXTENT / PAGE)
+    }
+
+    /// Takes the lowest free page, if its number is below `limit`. It holds whatever it held before.
+    pub fn take_below(&self, limit: usize) -> Option<Page> {
+        let mut taken = self.taken.lock();
+        let number = taken.lowest_free();
+        if number >= limit.min(self.capacity) {
+            return None;
+        }
+        let page = Page(NonNull::new(self.address(number * PAGE).cast())?);
+        taken.flip(number);
+        self.in_use.store(self.in_use() + 1, Relaxed);
+        cpu::set_poisoned(&*page, false);
+        Some(page)
+    }
+
+    pub fn give_back(&self, page: Page) {
+        let number = self.number(&page);
+        cpu::set_poisoned(&*page, true);
+        let mut taken = self.taken.lock();
+        assert!(taken.contains(number), "a page of another arena was given back");
+        taken.flip(number);
+        self.in_use.store(self.in_use() - 1, Relaxed);
+    }
+
+    pub fn number(&self, page: &Page) -> usize {
+        page.0.addr().get().wrapping_sub(self.address(0).addr()) / PAGE
+    }
+
+    #[inline(always)]
+    fn address(&self, offset: usize) -> *mut u8 {
+        self.map.as_mut_ptr().wrapping_add(self.skipped).wrapping_add(offset)
+    }
+
+    /// Gives the highest used extent back to the system, if it is empty and not below page `floor`.
+    pub fn release_top_extent(&self, floor: usize) -> bool {
+        const PAGES: usize = EXTENT / PAGE;
+        let mut taken = self.taken.lock();
+        let start = (taken.words.len() * 64).saturating_sub(1) / PAGES * PAGES;
+        let top = &taken.words[start / 64..];
+        if start < floor || top.is_empty() || top.iter().any(|&word| word != 0) {
+            return false;
+        }
+        self.discard(&taken, start..(start + PAGES).min(self.capacity));
+        taken.words.truncate(start / 64);
+        true
+    }
+
+    /// Gives every free page back to the system, at the price of breaking up huge pages for good.
+    pub fn release_free_pages(&self) {
+        let _ = self.map.advise(Advice::NoHugePage);
+        let taken = self.taken.lock();
+        let end = (taken.words.len() * 64).min(self.capacity);
+        let mut run_start = 0;
+        for stop in (0..end).filter(|&page| taken.contains(page)).chain([end]) {
+            self.discard(&taken, run_start..stop);
+            run_start = stop + 1;
+        }
+    }
+
+    fn discard(&self, taken: &Taken, pages: Range<usize>) {
+        assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
+        // The system's page may be larger than ours, and the advice applies to whole ones.
+        let system_page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
+        let unit = system_page.ok().flatten().map_or(EXTENT, |size| size as usize);
+        let (start, end) = ((pages.start * PAGE).next_multiple_of(unit), pages.end * PAGE / unit * unit);
+        if start < end {
+            // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked,
+            // so no reference sees its bytes change. On failure the memory merely stays resident.
+            let _ = unsafe {
+                self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, self.skipped + start, end - start)
+            };
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, offset: usize) {
+        cpu::prefetch(self.address(offset));
+    }
+
+    /// Guesses the aligned word at `offset` without owning its page. See [`cpu::load_racy`].
+    #[inline(always)]
+    pub fn peek(&self, offset: usize) -> [u8; 8] {
+        if offset >= self.capacity * PAGE {
+            return [0; 8];
+        }
+        // SAFETY: the word is aligned, and within the mapping by the check above.
+        unsafe { cpu::load_racy(self.address(offset & !7)) }.to_ne_bytes()
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // A page that is still out may still be read, so its mapping has to stay.
+        if self.in_use() == 0 {
+            #[cfg(asan)]
+            // SAFETY: the slice is the whole mapping, and no `Page` overlaps it.
+            cpu::set_poisoned(
+                unsafe { std::slice::from_raw_parts(self.map.as_ptr(), self.map.len()) },
+                false,
+            );
+            // SAFETY: `map` is not used again, and no `Page` points into it.
+            unsafe { ManuallyDrop::drop(&mut self.map) }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_free_page_goes_first() {
+        let arena = Arena::reserve(5000).unwrap();
+        let mut pages: Vec<_> = std::iter::from_fn(|| arena.take_below(usize::MAX)).map(Some).collect();
+        assert_eq!(pages.len(), 5000);
+        for number in [4999, 64, 4096, 0] {
+            arena.give_back(pages[number].take().unwrap());
+        }
+        let again: Vec<_> = std::iter::from_fn(|| arena.take_below(4999)).map(|p| arena.number(&p)).collect();
+        assert_eq!(again, [0, 64, 4096]);
+    }
+
+    #[test]
+    fn releasing_spares_the_pages_in_use() {
+        let arena = Arena::reserve(512).unwrap();
+        let mut pages: Vec<_> = std::iter::from_fn(|| arena.take_below(512)).collect();
+        pages.iter_mut().for_each(|page| page.fill(7));
+        pages.extract_if(.., |page| ![3, 130].contains(&arena.number(page))).for_each(|p| arena.give_back(p));
+        while arena.release_top_extent(0) {}
+        assert_eq!(arena.high_water(), 256);
+        arena.release_free_pages();
+        assert!(pages.iter().all(|page| **page == [7; PAGE]));
+        assert_eq!(arena.peek(200 * PAGE), [0; 8]);
+    }
+}

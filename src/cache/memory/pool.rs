@@ -1,0 +1,76 @@
+//! The memory limit, and the share of it that clients may tie up.
+
+use std::io;
+use std::ops::Deref;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::arena::{Arena, EXTENT, PAGE, Page};
+
+/// The pages that any shard and class can take and give back.
+pub struct Pool {
+    arena: Arena,
+    limit: AtomicUsize,
+    /// Pages promised to values that are being sent or received.
+    pub(super) in_transit: AtomicUsize,
+}
+
+impl Deref for Pool {
+    type Target = Arena;
+
+    fn deref(&self) -> &Arena {
+        &self.arena
+    }
+}
+
+impl Pool {
+    /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
+    pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
+        let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
+        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), in_transit: AtomicUsize::new(0) })
+    }
+
+    /// In pages.
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    pub fn set_limit(&self, pages: usize) {
+        self.limit.store(pages, Relaxed);
+    }
+
+    /// A full pool, which is the usual state, answers without its lock.
+    pub fn take(&self) -> Option<Page> {
+        if self.in_use() < self.limit() { self.take_below(self.limit()) } else { None }
+    }
+
+    pub fn in_transit(&self) -> usize {
+        self.in_transit.load(Relaxed)
+    }
+
+    /// The most pages that may be in transit.
+    pub fn transit_limit(&self) -> usize {
+        self.limit() / 2
+    }
+
+    /// Whether a lowered limit has left whole extents to give back.
+    pub fn is_oversized(&self) -> bool {
+        self.high_water() > self.limit().next_multiple_of(EXTENT / PAGE)
+    }
+
+    pub fn is_above_limit(&self, page: &Page) -> bool {
+        self.number(page) >= self.limit()
+    }
+
+    /// Moves a page's contents below the limit, if it is above and there is room.
+    pub fn lower(&self, page: &mut Page) -> bool {
+        if !self.is_above_limit(page) {
+            return false;
+        }
+        let Some(mut lower) = self.take_below(self.limit()) else { return false };
+        super::cpu::set_poisoned(&**page, false);
+        lower.copy_from_slice(&**page);
+        self.give_back(std::mem::replace(page, lower));
+        true
+    }
+}

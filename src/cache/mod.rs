@@ -1,0 +1,281 @@
+//! The cache engine. It knows no sockets, files or clock.
+//!
+//! A keyed hash picks a shard, and one lock guards all of a shard, so an operation takes one lock.
+//!
+//! **Lock order.** A thread holds at most one shard's lock. Under it, it may take the arena's, the
+//! flash log's, the deleted prefixes' or the eviction watcher's, none of which leads to a shard. A
+//! store that needs another shard's memory unlocks, takes pages, and starts over.
+
+mod background;
+mod census;
+mod classes;
+mod flash_log;
+mod flush;
+mod key;
+mod memory;
+mod operations;
+mod options;
+mod request;
+mod scan;
+mod shard;
+mod table;
+#[cfg(test)]
+mod tests;
+mod time;
+mod transfer;
+mod upload;
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, MutexGuard, RwLock};
+
+pub use self::background::LimitError;
+pub use self::census::{Census, ClassCensus, ClassEvents};
+pub use self::classes::{CLASSES, Class, ClassSet};
+pub use self::flash_log::{DeletedPrefix, FlashLog};
+pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
+pub use self::memory::{PAGE, Pin};
+pub use self::options::{Options, Tuning};
+pub use self::request::*;
+pub use self::scan::{PrefixDeletion, Scan};
+pub use self::table::flash_index::{FlashEntry, MAX_LOG_LEN, MAX_RECORD_LEN, Place, RECORD_ALIGN};
+pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
+pub use self::table::queues::Queue;
+pub use self::table::{Item, Value};
+pub use self::time::{Expiry, Now, Tick};
+pub use self::transfer::Record;
+pub use self::upload::{OwnedValue, Upload};
+
+use self::classes::Classes;
+use self::flash_log::DeletedPrefixes;
+use self::flush::Flushes;
+use self::key::Hasher;
+use self::memory::{Page, Pool};
+use self::shard::{Effort, Progress, Shard};
+use self::table::Hints;
+use self::table::index::{self, Geometry};
+
+pub struct Cache {
+    shards: Box<[Apart<Mutex<Shard>>]>,
+    hints: Box<[Arc<Hints>]>,
+    shared: Arc<Shared>,
+}
+
+/// Keeps a lock off its neighbours' cache lines.
+#[repr(align(128))]
+struct Apart<T>(T);
+
+type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
+
+/// What every shard can see.
+struct Shared {
+    options: Options,
+    classes: Classes,
+    geometry: Geometry,
+    hasher: Hasher,
+    pool: Arc<Pool>,
+    /// In pages. The pool's limit follows it down a little at a time.
+    target_limit: AtomicUsize,
+    flushes: Flushes,
+    /// For each shard, the tick at which its next victim was last used, or 0 if it has none.
+    oldest: Box<[AtomicU32]>,
+    flash: Option<Arc<dyn FlashLog>>,
+    deleted: RwLock<DeletedPrefixes>,
+    eviction_watcher: OnceLock<EvictionWatcher>,
+}
+
+impl Shared {
+    /// The shard whose next victim has been idle longest, and for how many ticks.
+    fn stalest_shard(&self, now: Now) -> Option<(usize, u32)> {
+        let ticks = self.oldest.iter().map(|tick| tick.load(Relaxed)).enumerate();
+        ticks
+            .filter(|&(_, tick)| tick != 0)
+            .map(|(shard, tick)| (shard, Tick(tick).age(now)))
+            .max_by_key(|&(_, age)| age)
+    }
+
+    /// One shard's allowance.
+    fn flash_index_pages(&self) -> usize {
+        self.options.flash_index_bytes(self.target_limit.load(Relaxed) * PAGE) / PAGE / self.oldest.len()
+    }
+
+    #[inline]
+    fn report_eviction<'a>(&self, item: impl FnOnce() -> Item<'a>, now: Now) {
+        if let Some(watcher) = self.eviction_watcher.get() {
+            watcher(&item(), now);
+        }
+    }
+}
+
+/// A locked shard that has caught up with every flush. Its spare pages go to the pool on unlock.
+struct Locked<'a>(MutexGuard<'a, Shard>);
+
+impl Deref for Locked<'_> {
+    type Target = Shard;
+
+    fn deref(&self) -> &Shard {
+        &self.0
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.0
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if !self.table.slabs.spare.is_empty() {
+            self.return_spare_pages();
+        }
+    }
+}
+
+/// The second half of a prefetch: see [`Cache::prefetch_bucket`].
+#[derive(Clone, Copy, Default)]
+pub struct Prefetch(Option<NonZeroUsize>);
+
+impl Cache {
+    pub fn new(options: Options, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
+        let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
+        let count = options.shards();
+        let presized =
+            options.hash_power.map_or(1, |power| (1usize << power).div_ceil(count * index::SLOTS_PER_PAGE));
+        let shared = Arc::new(Shared {
+            classes: Classes::new(ITEM_HEADER + options.min_chunk_room, options.growth_factor),
+            geometry: Geometry {
+                roots: presized.min(pool.limit() / 4 / count).max(1),
+                grows: options.index_grows,
+            },
+            hasher: Hasher::new(options.seed, flash.is_some()),
+            target_limit: AtomicUsize::new(pool.limit()),
+            flushes: Flushes::default(),
+            oldest: (0..count).map(|_| AtomicU32::new(0)).collect(),
+            deleted: RwLock::default(),
+            eviction_watcher: OnceLock::new(),
+            pool: pool.clone(),
+            options,
+            flash,
+        });
+        let hints: Box<[_]> =
+            (0..count).map(|_| Arc::new(Hints::new(pool.clone(), pool.capacity() * 2 / count))).collect();
+        let shards = hints.iter().enumerate().map(|(number, hints)| {
+            let mut shard = Shard::new(number, hints.clone(), shared.clone());
+            let directory = &mut shard.table.index.directory;
+            while directory.lacks_root()
+                && let Some(page) = pool.take()
+            {
+                directory.back_root(page);
+            }
+            Apart(Mutex::new(shard))
+        });
+        Ok(Self { shards: shards.collect(), hints, shared })
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.shared.options
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    pub fn highest_class(&self) -> Class {
+        self.shared.classes.large()
+    }
+
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        debug_assert!((1..=MAX_KEY_LEN).contains(&bytes.len()));
+        Key { bytes, hash: self.shared.hasher.hash(bytes) }
+    }
+
+    /// A lookup is two cache misses, the second depending on the first. Call this for each key of a
+    /// batch and then [`Cache::prefetch_item`] for each, and the batch's misses overlap.
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: Hash) -> Prefetch {
+        let hints = &self.hints[hash.shard(self.hints.len())];
+        Prefetch(NonZeroUsize::new(self.shared.geometry.prefetch_bucket(hash, hints, &self.shared.pool)))
+    }
+
+    #[inline(always)]
+    pub fn prefetch_item(&self, hash: Hash, bucket: Prefetch) {
+        if let Prefetch(Some(bucket)) = bucket {
+            index::prefetch_item(
+                hash,
+                bucket.get(),
+                &self.hints[hash.shard(self.hints.len())],
+                &self.shared.pool,
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn lock(&self, number: usize, now: Now) -> Locked<'_> {
+        let mut shard = Locked(self.shards[number].0.lock());
+        shard.catch_up(&self.shared, now);
+        shard
+    }
+
+    #[inline(always)]
+    fn lock_for(&self, hash: Hash, now: Now) -> Locked<'_> {
+        self.lock(hash.shard(self.shards.len()), now)
+    }
+
+    /// Locks each shard in turn. Let go of one before asking for the next.
+    fn each_shard(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
+        (0..self.shards.len()).map(move |number| self.lock(number, now))
+    }
+
+    /// A free page, or one freed in whichever shard has the stalest items. No shard may be locked.
+    fn take_page(&self, now: Now) -> Option<Page> {
+        'again: loop {
+            if let Some(page) = self.shared.pool.take() {
+                return Some(page);
+            }
+            let first = self.shared.stalest_shard(now).map_or(0, |(shard, _)| shard);
+            for effort in [Effort::Normal, Effort::LastResort] {
+                for number in (first..self.shards.len()).chain(0..first) {
+                    match self.lock(number, now).release_page(effort, now) {
+                        Progress::Page(page) => return Some(page),
+                        Progress::Some => continue 'again,
+                        Progress::None => {}
+                    }
+                }
+            }
+            return None;
+        }
+    }
+
+    /// Hides everything that is stored before `at`, which may have passed.
+    pub fn flush(&self, at: Expiry, now: Now) {
+        self.shared.flushes.schedule(at, now);
+    }
+
+    pub fn tune(&self, now: Now, change: impl Fn(&mut Tuning)) {
+        self.each_shard(now).for_each(|mut shard| change(&mut shard.tuning));
+    }
+
+    /// Names who is told of each eviction, under the shard's lock. Only the first call counts.
+    pub fn set_eviction_watcher(&self, watcher: impl Fn(&Item, Now) + Send + Sync + 'static) {
+        let _ = self.shared.eviction_watcher.set(Box::new(watcher));
+    }
+
+    #[cfg(test)]
+    pub fn check_invariants(&self, now: Now) {
+        let mut pages = 0;
+        for shard in self.each_shard(now) {
+            shard.table.check_invariants();
+            pages += shard.table.pages() + shard.flushed_pages();
+        }
+        let pool = &self.shared.pool;
+        assert!(pages <= pool.in_use() && pool.in_use() <= pages + pool.in_transit(), "pages have leaked");
+    }
+}

@@ -1,0 +1,159 @@
+//! The four operations, and what they do when the shard can't finish them under one lock.
+
+use super::memory::PAGE;
+use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait};
+use super::shard::{Join, Shard, Stall};
+use super::table::layout::Shape;
+use super::{Cache, Class, Hash, Key, Now, Value};
+
+impl Cache {
+    /// Calls `on_hit` at most once, under the shard's lock.
+    #[inline(always)]
+    pub fn fetch(
+        &self,
+        key: Key,
+        fetch: &Fetch,
+        now: Now,
+        mut on_hit: impl FnMut(Hit),
+    ) -> Result<Found, Wait> {
+        match self.with_room(key.hash, now, |shard| shard.fetch(key, fetch, now, &mut on_hit)) {
+            Ok(found) => Ok(found),
+            Err(Stall::Wait(wait)) => Err(wait),
+            Err(_) => Ok(Found::Miss(Miss::Absent)),
+        }
+    }
+
+    /// Whether an item would be within the size limit.
+    #[inline]
+    pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {
+        Shape::of(key, flags, value_len).size() <= self.shared.options.max_item_size
+    }
+
+    /// The class and size that an item has or would have in RAM.
+    pub fn measure(&self, key: &[u8], flags: u32, value_len: usize) -> (Class, usize) {
+        let shape = Shape::of(key, flags, value_len);
+        (shape.class(&self.shared.classes), shape.size())
+    }
+
+    #[inline(always)]
+    pub fn store(&self, key: Key, store: &Store, value: Value, now: Now) -> Result<Outcome, Wait> {
+        if !self.admits(key.bytes, store.flags, value.byte_len()) {
+            return Ok(self.refuse(key, store, value.byte_len(), Status::TooLarge, now));
+        }
+        if value.rest.len() >= PAGE {
+            return self.store_unpaged(key, store, value, now);
+        }
+        match self.with_room(key.hash, now, |shard| shard.store(key, store, value, None, now)) {
+            Ok(outcome) => Ok(outcome),
+            Err(stall) => self.finish_store(key, store, value, stall, now),
+        }
+    }
+
+    /// Stores a large value that isn't in pages yet.
+    #[inline(never)]
+    fn store_unpaged(&self, key: Key, store: &Store, value: Value, now: Now) -> Result<Outcome, Wait> {
+        match self.concatenate(&[value], now) {
+            Ok(paged) => self.store(key, store, paged.as_value(), now),
+            Err(_) => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
+        }
+    }
+
+    /// A join is tried again only when another client has changed the item, so someone always gets on.
+    #[cold]
+    fn finish_store(
+        &self,
+        key: Key,
+        store: &Store,
+        value: Value,
+        mut stall: Stall,
+        now: Now,
+    ) -> Result<Outcome, Wait> {
+        while let Stall::Join(old) = stall {
+            let parts =
+                if store.mode == Mode::Append { [old.as_value(), value] } else { [value, old.as_value()] };
+            stall = match self.concatenate(&parts, now) {
+                Err(_) => Stall::NoRoom,
+                Ok(joined) => {
+                    let join = Join { old, joined };
+                    match self
+                        .with_room(key.hash, now, |shard| shard.store(key, store, value, Some(&join), now))
+                    {
+                        Ok(outcome) => return Ok(outcome),
+                        Err(stall) => stall,
+                    }
+                }
+            };
+        }
+        match stall {
+            Stall::Wait(wait) => Err(wait),
+            _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
+        }
+    }
+
+    /// Ends a store whose value can't be kept. A client that sets a key means its old value to be
+    /// gone, so it goes all the same.
+    #[cold]
+    pub fn refuse(&self, key: Key, store: &Store, value_len: usize, status: Status, now: Now) -> Outcome {
+        let mut shard = self.lock_for(key.hash, now);
+        let class = shard.table.class_for(Shape::of(key.bytes, store.flags, value_len));
+        shard.events_of(class).outofmemory += u64::from(status == Status::NoMemory);
+        if store.is_unconditional() {
+            // A plain delete never stalls.
+            let _ = shard.delete(key, &Delete::default(), now);
+        }
+        Outcome::new(status, class)
+    }
+
+    pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Wait> {
+        self.with_room(key.hash, now, |shard| shard.delete(key, delete, now)).or_else(|stall| match stall {
+            Stall::Wait(wait) => Err(wait),
+            // With no room for the empty item that was to stay, the whole item goes.
+            _ => self.delete(key, &Delete { if_cas: delete.if_cas, ..Delete::default() }, now),
+        })
+    }
+
+    pub fn arithmetic(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Wait> {
+        self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|stall| match stall
+        {
+            Stall::Wait(wait) => Err(wait),
+            _ => Ok(Outcome::new(Status::NoMemory, 0)),
+        })
+    }
+
+    /// Runs an operation on a hash's shard. Each time it finds no room it is run again from the
+    /// start, with one more page from elsewhere than the time before. The pages are handed over under
+    /// the lock, so no other thread can take them first.
+    #[inline(always)]
+    pub(super) fn with_room<T>(
+        &self,
+        hash: Hash,
+        now: Now,
+        mut operation: impl FnMut(&mut Shard) -> Result<T, Stall>,
+    ) -> Result<T, Stall> {
+        let mut attempts = 0;
+        let mut shard = self.lock_for(hash, now);
+        loop {
+            match operation(&mut shard) {
+                Err(Stall::NoRoom) => attempts += 1,
+                result => return result,
+            }
+            drop(shard);
+            shard = self.lock_with_pages(hash, attempts, now).ok_or(Stall::NoRoom)?;
+        }
+    }
+
+    #[cold]
+    fn lock_with_pages(&self, hash: Hash, attempts: usize, now: Now) -> Option<super::Locked<'_>> {
+        // A store needs a few pages at most, but after a flush a presized index needs all of its own.
+        let max_attempts = 64 + self.shared.geometry.roots;
+        let wanted = if attempts <= max_attempts { attempts.min(64) } else { 0 };
+        let pages: Vec<_> = (0..wanted).map_while(|_| self.take_page(now)).collect();
+        // Even without a page, trying to free one may have freed the chunk that was needed.
+        if pages.is_empty() && attempts > 1 {
+            return None;
+        }
+        let mut shard = self.lock_for(hash, now);
+        shard.table.slabs.spare.extend(pages);
+        Some(shard)
+    }
+}

@@ -1,0 +1,109 @@
+//! What a cache is built with, and what can be changed while it serves.
+
+use super::key::Seed;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Bytes for items and indexes.
+    pub memory: usize,
+    /// How far `memory` may later be raised.
+    pub memory_ceiling: usize,
+    /// How many threads will use the cache at once.
+    pub threads: usize,
+    /// The most bytes of header, key and value in one item.
+    pub max_item_size: usize,
+    /// The room for key, flags and value in the smallest chunk.
+    pub min_chunk_room: usize,
+    pub growth_factor: f64,
+    /// The index starts with this power of two of slots.
+    pub hash_power: Option<u32>,
+    pub index_grows: bool,
+    /// Buckets moved per step while an index page splits.
+    pub buckets_per_step: usize,
+    /// Items without expiry are never evicted.
+    pub keeps_unexpiring: bool,
+    /// Without this, every CAS reads as 0 and matches nothing.
+    pub uses_cas: bool,
+    /// Generated CAS values start above this.
+    pub first_cas: u64,
+    /// The most bytes for the flash index. It never takes more than three quarters of `memory`
+    /// unless this says so.
+    pub flash_index_limit: Option<usize>,
+    pub seed: Seed,
+    pub tuning: Tuning,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            memory: 64 << 20,
+            memory_ceiling: 0,
+            threads: 4,
+            max_item_size: 1 << 20,
+            min_chunk_room: 20,
+            growth_factor: 1.08,
+            hash_power: None,
+            index_grows: true,
+            buckets_per_step: 8,
+            keeps_unexpiring: false,
+            uses_cas: true,
+            first_cas: 0,
+            flash_index_limit: None,
+            seed: Seed::default(),
+            tuning: Tuning::default(),
+        }
+    }
+}
+
+impl Options {
+    /// More threads want more shards, but each shard strands part of a page per class.
+    pub(super) fn shards(&self) -> usize {
+        const SMALLEST: usize = 16 << 20;
+        const LARGEST: usize = 16 << 30;
+        let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
+        let wanted = (self.threads * 16).next_power_of_two().min(affordable).min(1024);
+        wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two())
+    }
+
+    /// The flash index's allowance when the cache has `memory` bytes.
+    pub(super) fn flash_index_bytes(&self, memory: usize) -> usize {
+        self.flash_index_limit.map_or(memory / 4 * 3, |limit| limit.min(memory / 10 * 9))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Tuning {
+    /// Without this, a store that finds no room is refused.
+    pub evicts: bool,
+    /// Without this, each class has a single queue.
+    pub segmented: bool,
+    pub hot_percent: u32,
+    pub warm_percent: u32,
+    /// An item leaves hot or warm once idle this many times as long as the cold tail. 0 is never.
+    pub hot_max_factor: f64,
+    pub warm_max_factor: f64,
+    /// Items that live for at most this many seconds go to the temp queue.
+    pub temporary_ttl: Option<u32>,
+    /// Without this, a class takes another's memory only when it has nothing of its own to evict.
+    pub automove: bool,
+}
+
+impl Tuning {
+    /// The most that hot and warm may add up to.
+    pub const MAX_PERCENT: u32 = 80;
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            evicts: true,
+            segmented: true,
+            hot_percent: 5,
+            warm_percent: 75,
+            hot_max_factor: 0.0,
+            warm_max_factor: 0.0,
+            temporary_ttl: None,
+            automove: true,
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The four operations that every dialect's commands come down to, and their results.
+
+use super::classes::Class;
+use super::memory::Pin;
+use super::table::Item;
+use super::table::flash_index::FlashEntry;
+use super::table::queues::Queue;
+use super::time::Expiry;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fetch {
+    pub wants_value: bool,
+    /// Counts as a use of the item.
+    pub bumps: bool,
+    pub touch: Option<Expiry>,
+    /// Only for clients that can be told that they have won the right to refresh the item.
+    pub lease: Option<Lease>,
+}
+
+impl Fetch {
+    pub const GET: Self = Self { wants_value: true, bumps: true, touch: None, lease: None };
+}
+
+/// The first client to see a stale item always wins it. These are the other ways.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lease {
+    /// Wins a miss, by storing an empty item with this expiry.
+    pub create: Option<Expiry>,
+    /// The CAS for that item.
+    pub new_cas: Option<u64>,
+    /// Wins an item that expires before this.
+    pub if_expires_before: Option<Expiry>,
+    /// The client holds this version, and needs the value only if it has changed.
+    pub held_cas: Option<u64>,
+}
+
+/// What a fetch found, lent while the shard is locked.
+pub struct Hit<'a> {
+    /// As it was before this fetch.
+    pub item: Item<'a>,
+    /// As it is after.
+    pub expiry: Expiry,
+    pub won: bool,
+    pub sends_value: bool,
+    /// Keeps the value's chain, if it has one and is to be sent.
+    pub pin: Option<Pin>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    Hit {
+        class: Class,
+        queue: Queue,
+        value_len: u32,
+    },
+    /// A miss that stored an empty item, and was then answered as a hit.
+    Created(Miss),
+    Miss(Miss),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Miss {
+    #[default]
+    Absent,
+    Expired,
+    Flushed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Store {
+    pub mode: Mode,
+    pub flags: u32,
+    pub expiry: Expiry,
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    /// A value whose `if_cas` is older than the item's is stored all the same, marked stale.
+    pub accepts_stale: bool,
+    /// An append or prepend to a missing item creates it with this expiry.
+    pub create: Option<Expiry>,
+}
+
+impl Store {
+    pub const SET: Self = Self {
+        mode: Mode::Set,
+        flags: 0,
+        expiry: Expiry::NEVER,
+        if_cas: None,
+        new_cas: None,
+        accepts_stale: false,
+        create: None,
+    };
+
+    /// Whether it replaces whatever is there.
+    #[inline]
+    pub fn is_unconditional(&self) -> bool {
+        self.mode == Mode::Set && self.if_cas.is_none()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delete {
+    pub if_cas: Option<u64>,
+    /// Keeps the item and marks it stale.
+    pub invalidates: bool,
+    /// Keeps the item without its value and flags.
+    pub empties: bool,
+    /// For an item that is kept.
+    pub new_cas: Option<u64>,
+    pub touch: Option<Expiry>,
+}
+
+impl Delete {
+    /// Whether it removes whatever is there.
+    pub fn is_unconditional(&self) -> bool {
+        self.if_cas.is_none() && !self.invalidates && !self.empties
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arithmetic {
+    pub decrements: bool,
+    pub delta: u64,
+    pub if_cas: Option<u64>,
+    pub new_cas: Option<u64>,
+    pub touch: Option<Expiry>,
+    /// A missing item is created with this number and expiry.
+    pub create: Option<(u64, Expiry)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Done,
+    /// The mode didn't allow it.
+    NotStored,
+    /// The CAS didn't match.
+    Exists,
+    NotFound,
+    NotNumeric,
+    TooLarge,
+    NoMemory,
+}
+
+/// The result of a store, a delete or arithmetic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outcome {
+    pub status: Status,
+    /// Why there was no item beforehand, if there wasn't.
+    pub miss: Option<Miss>,
+    /// The class concerned, or 0.
+    pub class: Class,
+    /// The rest describe the item that was written. A delete gives only the length.
+    pub cas: u64,
+    pub expiry: Expiry,
+    pub value_len: u32,
+    pub number: u64,
+}
+
+impl Outcome {
+    #[inline]
+    pub fn new(status: Status, class: Class) -> Self {
+        Self { status, miss: None, class, cas: 0, expiry: Expiry::NEVER, value_len: 0, number: 0 }
+    }
+}
+
+/// Why an operation has done nothing yet. The caller sees to it, and asks again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// The item is on flash: read it, and [`super::Cache::restore`] it.
+    Flash(FlashEntry),
+    /// Too much memory is in transit to pin this many more pages.
+    Transit(usize),
+}

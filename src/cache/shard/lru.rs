@@ -1,0 +1,229 @@
+//! The eviction policy: which item goes next.
+//!
+//! ```text
+//!            read                       read
+//!  new -> HOT ----------> WARM <-------------------.
+//!          |               |  ^ read               |
+//!          | not read      |  '--'                 |
+//!          |               | not read              |
+//!          '-------------> COLD -------------------'
+//!                           | not read
+//!                           v
+//!                        evicted
+//! ```
+//!
+//! A read moves nothing: it only counts in the item's header, and the count is spent when the item
+//! reaches the tail of its queue. Hot and warm are each held to a share of their class's items.
+//! An item overwritten in place goes from a tail to hot, as a new one would have.
+//!
+//! Between classes, the one whose cold tail has been idle longest gives way, with a slight
+//! preference for the class that needs the room, since taking its own chunk moves no page.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Shard;
+use crate::cache::classes::Class;
+use crate::cache::table::layout::Field;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::time::{Expiry, Now, Tick};
+
+/// Evictions between searches for the stalest class.
+const REVIEW_EVERY: u32 = 32;
+
+/// Tail items that may be spared for one eviction. If all were read, the next goes regardless.
+const MAX_SPARED: usize = 256;
+
+#[derive(Default)]
+pub struct Rivals {
+    stalest: Option<Class>,
+    review_in: u32,
+    /// Another shard's items are so much staler that the next page should come from there.
+    pub should_borrow: bool,
+    /// What other shards were last told: see [`crate::cache::Shared::oldest`].
+    published: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub class: Class,
+    pub item: Handle,
+    /// Ticks since it was used, or the most there is if it has expired.
+    pub age: u32,
+}
+
+impl Shard {
+    /// The queue for a new item.
+    #[inline]
+    pub(super) fn queue_for(&self, expiry: Expiry, now: Now) -> Queue {
+        match (expiry.remaining(now), self.tuning.temporary_ttl) {
+            (None, _) if self.shared.options.keeps_unexpiring => Queue::Kept,
+            (Some(lifetime), Some(limit)) if lifetime <= limit => Queue::Temp,
+            _ if self.tuning.segmented => Queue::Hot,
+            _ => Queue::Cold,
+        }
+    }
+
+    /// Changes an item's expiry, which may take it to another kind of queue.
+    pub(super) fn touch(&mut self, item: Handle, expiry: Expiry, now: Now) {
+        self.table.set_expiry(item, expiry);
+        let (old, new) = (self.table.item(item).queue(), self.queue_for(expiry, now));
+        if old != new && !(old.is_lru() && new.is_lru()) {
+            self.table.requeue(self.table.item(item).class(), item, new);
+        }
+    }
+
+    /// Keeps a class that has gained an item in balance, and the shard known to have one.
+    #[inline]
+    pub(super) fn admitted(&mut self, class: Class, now: Now) {
+        self.balance(class, 2);
+        if self.rivals.published == 0 {
+            self.publish(Some(now.tick));
+        }
+    }
+
+    /// Takes up to `steps` items off hot and off warm, while they hold more than their shares.
+    /// Says whether more is to be done.
+    #[inline]
+    pub(super) fn balance(&mut self, class: Class, steps: usize) -> bool {
+        let len = |shard: &Self, queue| u64::from(shard.table.queues.list(class, queue).len);
+        let total = len(self, Queue::Hot) + len(self, Queue::Warm) + len(self, Queue::Cold);
+        let mut unfinished = false;
+        for (queue, percent) in
+            [(Queue::Hot, self.tuning.hot_percent), (Queue::Warm, self.tuning.warm_percent)]
+        {
+            let share = total * u64::from(percent * u32::from(self.tuning.segmented));
+            for _ in 0..steps {
+                if len(self, queue) * 100 <= share {
+                    break;
+                }
+                self.move_tail(class, queue);
+            }
+            unfinished |= len(self, queue) * 100 > share;
+        }
+        unfinished
+    }
+
+    /// Moves the tails of hot and warm on if they have been idle too long beside the cold tail.
+    pub(super) fn age_out(&mut self, class: Class, steps: usize, now: Now) -> bool {
+        let age = |shard: &Self, queue| {
+            let tail = shard.table.queues.list(class, queue).tail?;
+            Some(f64::from(shard.table.slabs.header(tail).accessed().age(now)))
+        };
+        let Some(cold) = age(self, Queue::Cold) else { return false };
+        let mut moved = 0;
+        for (queue, factor) in
+            [(Queue::Hot, self.tuning.hot_max_factor), (Queue::Warm, self.tuning.warm_max_factor)]
+        {
+            while moved < steps && factor > 0.0 && age(self, queue).is_some_and(|age| age > cold * factor) {
+                self.move_tail(class, queue);
+                moved += 1;
+            }
+        }
+        moved == steps
+    }
+
+    /// Sends a queue's tail where the diagram says.
+    #[inline]
+    fn move_tail(&mut self, class: Class, from: Queue) {
+        let Some(item) = self.table.queues.list(class, from).tail else { return };
+        let header = self.table.slabs.header_mut(item);
+        let (reads, rewritten) = (header.get(Field::READS), header.get(Field::REWRITTEN) == 1);
+        header.set(Field::READS, reads.saturating_sub(1));
+        header.set(Field::REWRITTEN, 0);
+        let to = match (reads > 0, rewritten) {
+            _ if !self.tuning.segmented => Queue::Cold,
+            (true, _) => Queue::Warm,
+            (false, true) => Queue::Hot,
+            (false, false) => Queue::Cold,
+        };
+        self.table.requeue(class, item, to);
+        self.table.prefetch_tail(class, from);
+        let events = self.events_of(class);
+        match to {
+            _ if to == from => events.moves_within_lru += 1,
+            Queue::Warm => events.moves_to_warm += 1,
+            Queue::Cold => events.moves_to_cold += 1,
+            _ => {}
+        }
+    }
+
+    /// A class's next item to evict, after sparing up to `patience` that were used.
+    #[inline]
+    pub(super) fn victim_in(&mut self, class: Class, patience: usize, now: Now) -> Option<Victim> {
+        let mut spared = 0;
+        loop {
+            let tail = |queue| Some((queue, self.table.queues.list(class, queue).tail?));
+            let (queue, item) =
+                tail(Queue::Cold).or_else(|| tail(Queue::Hot)).or_else(|| tail(Queue::Warm))?;
+            let header = self.table.slabs.header(item);
+            if header.expiry().has_passed(now) {
+                return Some(Victim { class, item, age: u32::MAX });
+            }
+            if header.get(Field::READS) + header.get(Field::REWRITTEN) == 0 || spared == patience {
+                return Some(Victim { class, item, age: header.accessed().age(now) });
+            }
+            self.move_tail(class, queue);
+            self.balance(class, 4);
+            spared += 1;
+        }
+    }
+
+    /// The item to evict on behalf of class `own`, or of no class in particular.
+    #[inline]
+    pub(super) fn victim(&mut self, own: Option<Class>, now: Now) -> Option<Victim> {
+        if self.rivals.review_in == 0 {
+            self.review(now);
+        }
+        self.rivals.review_in -= 1;
+        let ours = own.and_then(|class| self.victim_in(class, MAX_SPARED, now));
+        if ours.is_some() && (self.rivals.stalest == own || !self.tuning.automove) {
+            return ours;
+        }
+        let theirs = self.rival_victim(now).or_else(|| {
+            self.review(now);
+            self.rival_victim(now)
+        });
+        match (ours, theirs) {
+            (Some(ours), Some(theirs)) if theirs.age <= ours.age.saturating_add(ours.age / 16 + 1) => {
+                Some(ours)
+            }
+            _ => theirs.or(ours),
+        }
+    }
+
+    fn rival_victim(&mut self, now: Now) -> Option<Victim> {
+        self.victim_in(self.rivals.stalest?, MAX_SPARED, now)
+    }
+
+    /// The oldest item of a queue that eviction doesn't normally touch.
+    pub(super) fn last_resort(&self, queue: Queue) -> Option<Victim> {
+        let queues = &self.table.queues;
+        { queues.used }
+            .find_map(|class| Some(Victim { class, item: queues.list(class, queue).tail?, age: 0 }))
+    }
+
+    /// Finds the stalest class, tells the other shards how stale it is, and compares it with theirs.
+    #[inline(never)]
+    pub(super) fn review(&mut self, now: Now) {
+        let stalest = { self.table.queues.used }
+            .filter_map(|class| self.victim_in(class, 4, now))
+            .max_by_key(|v| v.age);
+        (self.rivals.stalest, self.rivals.review_in) = (stalest.map(|victim| victim.class), REVIEW_EVERY);
+        // Flushed and expired items are worth less than any other.
+        const DEAD: u32 = 1 << 30;
+        let age =
+            if self.flushed.is_empty() { stalest.map(|victim| victim.age.min(DEAD)) } else { Some(DEAD) };
+        self.publish(age.map(|age| Tick(now.tick.0.wrapping_sub(age))));
+        let neighbours = self.shared.stalest_shard(now).filter(|&(shard, _)| shard != self.number);
+        self.rivals.should_borrow =
+            neighbours.zip(age).is_some_and(|((_, theirs), ours)| theirs > ours + ours / 2 + 8);
+    }
+
+    fn publish(&mut self, oldest: Option<Tick>) {
+        let published = oldest.map_or(0, |tick| tick.0.max(1));
+        if std::mem::replace(&mut self.rivals.published, published) != published {
+            self.shared.oldest[self.number].store(published, Relaxed);
+        }
+    }
+}

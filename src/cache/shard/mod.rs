@@ -1,0 +1,180 @@
+//! A shard: a share of the keys, and all that is decided under its lock.
+
+mod lru;
+mod operations;
+mod room;
+mod tier;
+mod upkeep;
+
+use std::sync::Arc;
+
+pub use operations::Join;
+pub use room::{Effort, Progress};
+
+use super::Shared;
+use super::census::{ClassEvents, FlashEvents, ShardEvents};
+use super::classes::{CLASSES, Class};
+use super::key::Key;
+use super::options::Tuning;
+use super::request::{Miss, Wait};
+use super::table::flash_index::FlashIndex;
+use super::table::index::Entry;
+use super::table::{Hints, Table};
+use super::time::Now;
+use super::upload::OwnedValue;
+
+/// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
+pub enum Stall {
+    Wait(Wait),
+    /// The shard needs pages from elsewhere.
+    NoRoom,
+    /// The index has no room, and no page would help.
+    Full,
+    /// This old value must be joined with the new one, which is too much copying to do locked.
+    Join(Box<OwnedValue>),
+}
+
+pub struct Shard {
+    generation: u32,
+    pub table: Table,
+    /// Tables that flushes have set aside, until their pages are freed.
+    flushed: Vec<Table>,
+    /// Whether the newest of them can still be searched.
+    flushed_is_whole: bool,
+    last_cas: u64,
+    pub tuning: Tuning,
+    rivals: lru::Rivals,
+    cursors: upkeep::Cursors,
+    pub events: ShardEvents,
+    pub flash_events: FlashEvents,
+    pub class_events: [ClassEvents; CLASSES],
+    pub evicted_time: [u32; CLASSES],
+    number: usize,
+    hints: Arc<Hints>,
+    shared: Arc<Shared>,
+}
+
+impl Shard {
+    pub fn new(number: usize, hints: Arc<Hints>, shared: Arc<Shared>) -> Self {
+        Self {
+            generation: 0,
+            table: new_table(&shared, &hints),
+            flushed: Vec::new(),
+            flushed_is_whole: false,
+            last_cas: shared.options.first_cas + number as u64,
+            tuning: shared.options.tuning,
+            rivals: lru::Rivals::default(),
+            cursors: upkeep::Cursors::default(),
+            events: ShardEvents::default(),
+            flash_events: FlashEvents::default(),
+            class_events: [ClassEvents::default(); CLASSES],
+            evicted_time: [0; CLASSES],
+            number,
+            hints,
+            shared,
+        }
+    }
+
+    /// Takes in the flushes and dropped flash pages since the shard was last locked.
+    #[inline(always)]
+    pub fn catch_up(&mut self, shared: &Shared, now: Now) {
+        let generation = shared.flushes.generation(now);
+        if generation != self.generation {
+            self.flush(generation, now);
+        }
+        if shared.flash.is_some() {
+            self.follow_log();
+        }
+    }
+
+    #[cold]
+    fn flush(&mut self, generation: u32, now: Now) {
+        /// Flushes may come faster than tables are freed.
+        const MAX_FLUSHED: usize = 4;
+        self.generation = generation;
+        if self.flushed.len() == MAX_FLUSHED {
+            self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
+            self.flushed.pop();
+        }
+        let old = std::mem::replace(&mut self.table, new_table(&self.shared, &self.hints));
+        self.flushed.push(old);
+        self.flushed_is_whole = true;
+        self.review(now);
+    }
+
+    /// Frees some pages of flushed items, if there are any.
+    fn free_flushed(&mut self, pages: usize) -> bool {
+        self.flushed_is_whole = false;
+        let Some(table) = self.flushed.last_mut() else { return false };
+        if !table.dismantle(pages) {
+            self.flushed.pop();
+        }
+        true
+    }
+
+    pub fn flushed_pages(&self) -> usize {
+        self.flushed.iter().map(Table::pages).sum()
+    }
+
+    /// Finds a live item in RAM. An expired one is freed on the way.
+    #[inline(always)]
+    fn find(&mut self, key: Key, now: Now) -> Result<Entry, Miss> {
+        match self.table.find(key) {
+            Some(entry) if !self.table.slabs.header(entry.handle).expiry().has_passed(now) => Ok(entry),
+            Some(entry) => {
+                self.expire(key.hash, entry);
+                Err(Miss::Expired)
+            }
+            None if self.flushed_is_whole && self.was_flushed(key) => Err(Miss::Flushed),
+            None => Err(Miss::Absent),
+        }
+    }
+
+    #[cold]
+    fn was_flushed(&mut self, key: Key) -> bool {
+        // The entry goes, so that the item counts as flushed once, as an expired one does.
+        let forget = |table: &mut Table| table.find(key).map(|entry| table.index.remove(key.hash, entry));
+        self.flushed.last_mut().and_then(forget).is_some()
+    }
+
+    /// Like [`Shard::find`], but stalls if the item is on flash.
+    #[inline(always)]
+    fn look_up(&mut self, key: Key, now: Now) -> Result<Result<Entry, Miss>, Stall> {
+        match self.find(key, now) {
+            Err(miss) if self.table.flash.is_some() => self.look_on_flash(key, miss, now).map(Err),
+            found => Ok(found),
+        }
+    }
+
+    /// Shards count in steps of their number, so that no two items get the same value.
+    #[inline]
+    fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
+        self.last_cas += self.shared.oldest.len() as u64;
+        if self.shared.options.uses_cas { chosen.unwrap_or(self.last_cas) } else { 0 }
+    }
+
+    pub fn last_cas(&self) -> u64 {
+        self.last_cas
+    }
+
+    #[inline]
+    pub fn events_of(&mut self, class: Class) -> &mut ClassEvents {
+        &mut self.class_events[usize::from(class) % CLASSES]
+    }
+
+    pub fn reset_counts(&mut self) {
+        (self.events, self.flash_events) = Default::default();
+        self.class_events.fill(ClassEvents::default());
+        self.evicted_time.fill(0);
+    }
+}
+
+fn new_table(shared: &Shared, hints: &Arc<Hints>) -> Table {
+    let Shared { classes, geometry, hasher, pool, .. } = shared;
+    let mut table = Table::new(classes.clone(), *geometry, hasher.clone(), hints.clone(), pool.clone());
+    table.flash = shared
+        .flash
+        .as_ref()
+        .map(|log| FlashIndex::new(shared.flash_index_pages(), log.floor(), log.page_len()));
+    table
+}

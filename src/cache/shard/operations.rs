@@ -1,0 +1,321 @@
+//! Fetch, store, delete and arithmetic, under the shard's lock.
+
+use super::{Shard, Stall};
+use crate::cache::key::Key;
+use crate::cache::memory::{PAGE, Pin};
+use crate::cache::request::{
+    Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
+};
+use crate::cache::table::index::Entry;
+use crate::cache::table::layout::{Marks, Meta};
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::table::{Draft, Item, Value};
+use crate::cache::time::{Expiry, Now};
+use crate::cache::upload::OwnedValue;
+
+/// An append or prepend that was worked out while the shard was unlocked.
+pub struct Join {
+    pub old: Box<OwnedValue>,
+    pub joined: OwnedValue,
+}
+
+/// The metadata of a new item, but for its CAS.
+#[inline]
+fn fresh(flags: u32, expiry: Expiry, now: Now) -> Meta {
+    Meta { flags, cas: 0, expiry, accessed: now.tick, marks: Marks::default() }
+}
+
+impl Shard {
+    #[inline(always)]
+    pub fn fetch(
+        &mut self,
+        key: Key,
+        fetch: &Fetch,
+        now: Now,
+        on_hit: &mut impl FnMut(Hit),
+    ) -> Result<Found, Stall> {
+        let (handle, created) = match self.look_up(key, now)? {
+            Ok(entry) => (entry.handle, None),
+            Err(miss) => match fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas))) {
+                Some((expiry, cas)) => (self.create_empty(key, expiry, cas, now)?, Some(miss)),
+                None => return Ok(Found::Miss(miss)),
+            },
+        };
+        let item = self.table.item(handle);
+        let meta = item.meta();
+        let (mut won, mut sends_value) = (false, fetch.wants_value);
+        if let Some(lease) = &fetch.lease {
+            let is_expiring = lease.if_expires_before.is_some_and(|time| meta.expiry < time);
+            won = !meta.marks.won && (created.is_some() || meta.marks.stale || is_expiring);
+            sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
+        }
+        let pin = match item.chain() {
+            Some(chain) if sends_value => {
+                Some(Pin::admit(chain).ok_or(Stall::Wait(Wait::Transit(chain.pages().len())))?)
+            }
+            _ => None,
+        };
+        let found =
+            Found::Hit { class: item.class(), queue: item.queue(), value_len: item.value_len() as u32 };
+        let touch = fetch.touch.filter(|_| created.is_none());
+        on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value, pin });
+
+        let header = self.table.slabs.header_mut(handle);
+        if won {
+            header.set_marks(Marks { won, ..meta.marks });
+        }
+        if fetch.bumps {
+            header.note_read(now.tick);
+        }
+        if let Some(expiry) = touch {
+            self.touch(handle, expiry, now);
+        }
+        Ok(created.map_or(found, Found::Created))
+    }
+
+    #[cold]
+    fn create_empty(
+        &mut self,
+        key: Key,
+        expiry: Expiry,
+        cas: Option<u64>,
+        now: Now,
+    ) -> Result<Handle, Stall> {
+        let meta = Meta { cas: self.next_cas(cas), ..fresh(0, expiry, now) };
+        let item =
+            self.put(&Draft { key, meta, value: Value::default() }, None, self.queue_for(expiry, now), now)?;
+        self.events.total_items += 1;
+        Ok(item)
+    }
+
+    fn cas_matches(&self, meta: &Meta, cas: u64) -> bool {
+        self.shared.options.uses_cas && meta.cas == cas
+    }
+
+    /// Whether an item fails an operation's condition.
+    fn conflicts(&self, meta: &Meta, if_cas: Option<u64>) -> bool {
+        if_cas.is_some_and(|cas| !self.cas_matches(meta, cas))
+    }
+
+    #[inline(always)]
+    pub fn store(
+        &mut self,
+        key: Key,
+        store: &Store,
+        value: Value,
+        join: Option<&Join>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let meta = fresh(store.flags, store.expiry, now);
+        if store.is_unconditional() {
+            let old = self.table.find(key);
+            return self.write(Draft { key, meta, value }, old, store.new_cas, now);
+        }
+        self.store_if(Draft { key, meta, value }, store, join, now)
+    }
+
+    fn store_if(
+        &mut self,
+        mut draft: Draft,
+        store: &Store,
+        join: Option<&Join>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let class = self.table.class_for(draft.shape());
+        let entry = match self.look_up(draft.key, now)? {
+            Ok(entry) => entry,
+            Err(miss) => {
+                let outcome = match (store.mode, store.create, store.if_cas) {
+                    (Mode::Add, ..) => self.write(draft, None, store.new_cas, now)?,
+                    (Mode::Append | Mode::Prepend, Some(expiry), _) => {
+                        draft.meta.expiry = expiry;
+                        self.write(draft, None, store.new_cas, now)?
+                    }
+                    (Mode::Set | Mode::Replace, _, Some(_)) => Outcome::new(Status::NotFound, class),
+                    _ => Outcome::new(Status::NotStored, class),
+                };
+                return Ok(Outcome { miss: Some(miss), ..outcome });
+            }
+        };
+        let old = self.table.item(entry.handle).meta();
+        let joins = matches!(store.mode, Mode::Append | Mode::Prepend);
+        if store.mode == Mode::Add {
+            self.table.slabs.header_mut(entry.handle).note_read(now.tick);
+            return Ok(Outcome::new(Status::NotStored, class));
+        }
+        if self.conflicts(&old, store.if_cas) {
+            if joins || !store.accepts_stale || store.if_cas >= Some(old.cas) {
+                return Ok(Outcome::new(Status::Exists, class));
+            }
+            draft.meta.expiry = old.expiry;
+            draft.meta.marks = Marks { stale: true, won: old.marks.won, fetched: false };
+        }
+        if joins {
+            (draft.meta.flags, draft.meta.expiry) = (old.flags, old.expiry);
+            return self.join(draft, entry, store, join, now);
+        }
+        self.write(draft, Some(entry), store.new_cas, now)
+    }
+
+    /// Stores the draft's value at one end of the old one.
+    fn join(
+        &mut self,
+        draft: Draft,
+        entry: Entry,
+        store: &Store,
+        join: Option<&Join>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let (item, added) = (self.table.item(entry.handle), draft.value);
+        if draft.shape().size() + item.value_len() > self.shared.options.max_item_size {
+            return Ok(Outcome::new(Status::NotStored, item.class()));
+        }
+        if let Some(join) = join.filter(|join| join.old.is_value_of(&item)) {
+            return self.write(
+                Draft { value: join.joined.as_value(), ..draft },
+                Some(entry),
+                store.new_cas,
+                now,
+            );
+        }
+        let mut copy = OwnedValue::of(&item);
+        let appends = store.mode == Mode::Append;
+        if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
+            return Err(Stall::Join(Box::new(copy)));
+        }
+        // The chain, if there is one, stays as it is and passes to the new item.
+        let at = if appends { copy.rest.len() } else { 0 };
+        copy.rest.splice(at..at, added.rest.iter().copied());
+        self.write(Draft { value: copy.as_value(), ..draft }, Some(entry), store.new_cas, now)
+    }
+
+    pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Stall> {
+        let found = match self.look_up(key, now) {
+            Err(Stall::Wait(Wait::Flash(_))) if delete.is_unconditional() => {
+                self.forget_on_flash(key.hash);
+                return Ok(Outcome::new(Status::Done, 0));
+            }
+            found => found?,
+        };
+        let entry = match found {
+            Ok(entry) => entry,
+            Err(miss) => return Ok(not_found(miss)),
+        };
+        let item = self.table.item(entry.handle);
+        let (old, class, value_len) = (item.meta(), item.class(), item.value_len() as u32);
+        if self.conflicts(&old, delete.if_cas) {
+            return Ok(Outcome::new(Status::Exists, class));
+        }
+        let expiry = delete.touch.filter(|_| delete.invalidates).unwrap_or(old.expiry);
+        let marks = Marks { stale: delete.invalidates, won: false, ..old.marks };
+        if delete.empties {
+            let draft = Draft { key, meta: Meta { marks, ..fresh(0, expiry, now) }, value: Value::default() };
+            return self.write(draft, Some(entry), delete.new_cas, now);
+        }
+        if delete.invalidates {
+            let cas = self.next_cas(delete.new_cas);
+            let header = self.table.slabs.header_mut(entry.handle);
+            header.cas = cas;
+            header.set_marks(marks);
+            self.touch(entry.handle, expiry, now);
+        } else {
+            self.table.remove(key.hash, entry);
+        }
+        Ok(Outcome { value_len, ..Outcome::new(Status::Done, class) })
+    }
+
+    pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Stall> {
+        let found = self.look_up(key, now)?;
+        let (number, meta) = match (found, change.create) {
+            (Ok(entry), _) => {
+                let item = self.table.item(entry.handle);
+                let old = item.meta();
+                if self.conflicts(&old, change.if_cas) {
+                    return Ok(Outcome::new(Status::Exists, item.class()));
+                }
+                let Some(number) = number_in(&item) else {
+                    return Ok(Outcome::new(Status::NotNumeric, item.class()));
+                };
+                let number = if change.decrements {
+                    number.saturating_sub(change.delta)
+                } else {
+                    number.wrapping_add(change.delta)
+                };
+                (number, Meta { accessed: now.tick, expiry: change.touch.unwrap_or(old.expiry), ..old })
+            }
+            (Err(_), Some((number, expiry))) => (number, fresh(0, expiry, now)),
+            (Err(miss), None) => return Ok(not_found(miss)),
+        };
+        let mut digits = itoa::Buffer::new();
+        let draft = Draft { key, meta, value: digits.format(number).as_bytes().into() };
+        let outcome = self.write(draft, found.ok(), change.new_cas, now)?;
+        // A changed number is the same item.
+        self.events.total_items -= u64::from(found.is_ok());
+        Ok(Outcome { number, miss: found.err(), ..outcome })
+    }
+
+    /// Stores a client's item under a new CAS.
+    #[inline]
+    fn write(
+        &mut self,
+        mut draft: Draft,
+        old: Option<Entry>,
+        chosen_cas: Option<u64>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        draft.meta.cas = self.next_cas(chosen_cas);
+        let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.shape());
+        self.put(&draft, old, self.queue_for(expiry, now), now)?;
+        self.events.total_items += 1;
+        Ok(Outcome {
+            cas,
+            expiry,
+            value_len: shape.value_len as u32,
+            ..Outcome::new(Status::Done, self.table.class_for(shape))
+        })
+    }
+
+    /// Makes a draft the one item with its key, in RAM or on flash. `old` is the key's entry.
+    #[inline]
+    pub(super) fn put(
+        &mut self,
+        draft: &Draft,
+        mut old: Option<Entry>,
+        queue: Queue,
+        now: Now,
+    ) -> Result<Handle, Stall> {
+        if let Some(old) = old
+            && self.table.overwrite(old.handle, draft, queue)
+        {
+            return Ok(old.handle);
+        }
+        let (key, shape) = (draft.key, draft.shape());
+        let class = self.table.class_for(shape);
+        if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
+            old = self.table.find(key);
+        }
+        let item = match old {
+            Some(old) => self.table.replace(old, draft, queue),
+            None => {
+                self.forget_on_flash(key.hash);
+                self.table.insert(draft, queue)
+            }
+        };
+        self.admitted(class, now);
+        if self.table.index.is_moving() {
+            self.table.advance_index(self.shared.options.buckets_per_step);
+        }
+        Ok(item)
+    }
+}
+
+fn not_found(miss: Miss) -> Outcome {
+    Outcome { miss: Some(miss), ..Outcome::new(Status::NotFound, 0) }
+}
+
+/// Reads a value's first word as a number. Other servers pad numbers with spaces.
+fn number_in(item: &Item) -> Option<u64> {
+    let word = item.short_value()?.split(u8::is_ascii_whitespace).find(|word| !word.is_empty())?;
+    str::from_utf8(word).ok()?.parse().ok()
+}

@@ -1,0 +1,210 @@
+//! Background work, a bounded step at a time. Correctness never waits for any of it.
+
+use super::Shard;
+use crate::cache::census::ClassEvents;
+use crate::cache::classes::ClassSet;
+use crate::cache::table::Item;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::time::{Expiry, Now};
+
+/// Where each round of background work has got to.
+#[derive(Default)]
+pub struct Cursors {
+    merge: u32,
+    flash: u32,
+    relocate_slot: u32,
+    relocate_position: u32,
+    is_crawling: bool,
+}
+
+#[derive(Default)]
+pub struct Swept {
+    pub checked: usize,
+    pub freed: usize,
+}
+
+impl Shard {
+    /// Frees the expired items on the next page that may have some, counting each with `count`.
+    pub(super) fn sweep(&mut self, now: Now, count: impl Fn(&mut ClassEvents)) -> Swept {
+        let slabs = &mut self.table.slabs;
+        let Some(slot) = slabs.next_due_page(now) else { return Swept::default() };
+        let (mut expired, mut checked, mut earliest) = (Vec::new(), 0, Expiry::NEVER);
+        for item in slabs.chunks_on(slot) {
+            match slabs.header(item).expiry() {
+                expiry if expiry.has_passed(now) => expired.push(item),
+                expiry => earliest = earliest.min(expiry),
+            }
+            checked += 1;
+        }
+        slabs.note_expiry(slot, earliest);
+        let class = slabs.class_of(slot);
+        self.events_of(class).crawler_items_checked += checked as u64;
+        let hashes: Vec<_> = expired.iter().map(|&item| self.table.hash_of(item)).collect();
+        hashes.iter().for_each(|&hash| self.table.index.prefetch(hash));
+        for (&item, hash) in expired.iter().zip(hashes) {
+            count(self.events_of(self.table.item(item).class()));
+            self.expire(hash, self.table.index.entry_of(hash, item));
+        }
+        Swept { checked, freed: expired.len() }
+    }
+
+    /// One step of the crawler. Says whether more is due.
+    pub fn crawl(&mut self, now: Now) -> bool {
+        let is_due = self.table.slabs.has_due(now);
+        self.events.lru_crawler_starts += u64::from(is_due && !self.cursors.is_crawling);
+        let mut work = 0;
+        while work < 4096 && self.table.slabs.has_due(now) {
+            let swept = self.sweep(now, |events| events.crawler_reclaimed += 1);
+            work += 64 + swept.checked + swept.freed * 4;
+        }
+        self.cursors.is_crawling = self.table.slabs.has_due(now);
+        self.cursors.is_crawling
+    }
+
+    /// Has the crawler look at up to `limit` items of each of these classes, due or not.
+    pub fn request_crawl(&mut self, mut classes: ClassSet, limit: usize) {
+        let slabs = &mut self.table.slabs;
+        // The items of the large class lie in chunks of every size.
+        classes = if classes.contains(slabs.classes.large()) { ClassSet::ALL } else { classes };
+        let mut requested = [0; crate::cache::CLASSES];
+        for slot in slabs.slots() {
+            let class = slabs.class_of(slot);
+            let requested = &mut requested[usize::from(class)];
+            if class != 0 && classes.contains(class) && slabs.classes.holds_items(class) && *requested < limit
+            {
+                *requested += slabs.classes.per_page(class);
+                slabs.note_expiry(slot, Expiry::PAST);
+            }
+        }
+    }
+
+    /// One step of the maintainer. Says whether there is more to do.
+    pub fn maintain(&mut self, now: Now) -> bool {
+        if self.free_flushed(256) {
+            self.review(now);
+            return true;
+        }
+        let mut busy = self.maintain_indexes(now);
+        for class in self.table.queues.used {
+            busy |= self.balance(class, 16) | self.age_out(class, 16, now);
+        }
+        // Free chunks that add up to a page are left alone while the pool has plenty.
+        let pool = &self.shared.pool;
+        let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
+        busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
+        self.review(now);
+        busy
+    }
+
+    fn maintain_indexes(&mut self, now: Now) -> bool {
+        let (table, cursors) = (&mut self.table, &mut self.cursors);
+        for _ in 0..64 {
+            if !table.index.is_sparse() || table.index.is_moving() {
+                break;
+            }
+            table.index.merge_if_sparse(cursors.merge);
+            cursors.merge = table.index.directory.next_position(cursors.merge).unwrap_or(0);
+        }
+        let mut busy = table.index.is_moving();
+        // A merge has few items to move, and a split has writes to help it along.
+        table.advance_index(if table.index.is_growing() {
+            self.shared.options.buckets_per_step * 8
+        } else {
+            usize::MAX
+        });
+        if let Some(flash) = table.flash.as_mut().filter(|flash| flash.is_ready()) {
+            for _ in 0..8 {
+                table.slabs.spare.extend(flash.tidy(cursors.flash, now));
+                cursors.flash = flash.directory.next_position(cursors.flash).unwrap_or(0);
+            }
+            busy |= flash.is_oversized();
+        }
+        busy
+    }
+
+    /// Moves some pages that lie above a lowered memory limit below it. Says whether it moved any.
+    pub fn lower_pages(&mut self) -> bool {
+        const MOVES: usize = 32;
+        let (table, cursors, pool) = (&mut self.table, &mut self.cursors, &self.shared.pool);
+        let moved = std::cell::Cell::new(0);
+        let lower =
+            |page: &mut _| moved.get() < MOVES && pool.lower(page) && moved.replace(moved.get() + 1) < MOVES;
+        let slots = table.slabs.slots().end.max(table.chain_ids().end);
+        for _ in 0..slots.min(8192) {
+            table.slabs.relocate(cursors.relocate_slot, lower);
+            table
+                .unshared_chain(cursors.relocate_slot)
+                .into_iter()
+                .flatten()
+                .for_each(|page| _ = lower(page));
+            if moved.get() == MOVES {
+                return true;
+            }
+            cursors.relocate_slot = (cursors.relocate_slot + 1) % slots;
+        }
+        for _ in 0..1024 {
+            let position = cursors.relocate_position;
+            let directories =
+                [Some(&mut table.index.directory), table.flash.as_mut().map(|flash| &mut flash.directory)];
+            let next = directories.into_iter().flatten().filter_map(|directory| {
+                directory.relocate(position, lower);
+                directory.next_position(position)
+            });
+            match next.min() {
+                _ if moved.get() == MOVES => break,
+                Some(next) => cursors.relocate_position = next,
+                None => {
+                    cursors.relocate_position = 0;
+                    break;
+                }
+            }
+        }
+        moved.get() > 0
+    }
+
+    /// Shows `visit` the live items of one index page, from a position on, and removes those for
+    /// which it returns false. Returns the position to go on from.
+    ///
+    /// Items are met in the order of their hashes, so one that is there from the first step to the
+    /// last is seen exactly once, however it is moved or the index reshaped in between.
+    pub fn scan(&mut self, from: u32, now: Now, visit: &mut impl FnMut(Item) -> bool) -> Option<u32> {
+        const AHEAD: usize = 16;
+        self.table.advance_index(usize::MAX);
+        let table = &mut self.table;
+        let items: Vec<Handle> = table.index.handles_at(from).collect();
+        let directory = &table.index.directory;
+        let has_merged = from > 0 && directory.find(from - 1) == directory.find(from);
+        for (at, &handle) in items.iter().enumerate() {
+            items.get(at + AHEAD).inspect(|&&ahead| table.slabs.prefetch(ahead));
+            let item = table.item(handle);
+            let was_seen = has_merged && table.index.position(table.hash_of(handle)) < from;
+            if !was_seen && !item.meta().expiry.has_passed(now) && !visit(item) {
+                let hash = table.hash_of(handle);
+                table.remove(hash, table.index.entry_of(hash, handle));
+            }
+        }
+        table.index.directory.next_position(from)
+    }
+
+    /// Hands some of the least valuable items to `save` and frees them. Says whether there were any.
+    pub fn drain<E>(&mut self, now: Now, save: &mut impl FnMut(Item) -> Result<(), E>) -> Result<bool, E> {
+        let mut bytes = 0;
+        while bytes < 64 << 10 {
+            let last =
+                |shard: &Self| shard.last_resort(Queue::Temp).or_else(|| shard.last_resort(Queue::Kept));
+            let Some(victim) = self.victim(None, now).or_else(|| last(self)) else { break };
+            let item = self.table.item(victim.item);
+            bytes += item.size();
+            if !item.meta().expiry.has_passed(now) {
+                save(item)?;
+            }
+            let hash = self.table.hash_of(victim.item);
+            self.table.remove(hash, self.table.index.entry_of(hash, victim.item));
+            self.table.prefetch_victim(victim.class);
+        }
+        while self.free_flushed(usize::MAX) || self.compact(self.table.slabs.roomy_classes()).is_some() {}
+        self.review(now);
+        Ok(bytes > 0)
+    }
+}

@@ -1,0 +1,338 @@
+//! The hash index: from a key's hash to its item's handle.
+//!
+//! A segment is 256 buckets of one cache line each:
+//!
+//! ```text
+//! 0           12         16                                  64
+//! +-----------+----------+-----------------------------------+
+//! | 12 tags   | overflow | 12 handles                        |
+//! +-----------+----------+-----------------------------------+
+//! ```
+//!
+//! An item whose bucket is full goes to the next with room, and each bucket it passed counts it in
+//! `overflow`. A lookup stops at the first bucket that nothing has passed, so no tombstones exist.
+//!
+//! When a segment splits or two merge, the directory changes at once and the items follow a few
+//! buckets at a time. Until they have, a lookup that misses in the new segment tries the old.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use bytemuck::{Pod, Zeroable};
+
+use super::directory::{Directory, Segment, SegmentId};
+use super::hints::Hints;
+use super::slabs::Handle;
+use crate::cache::key::Hash;
+use crate::cache::memory::{PAGE, Page, Pool, cpu};
+
+const SLOTS: usize = 12;
+const BUCKETS: usize = 256;
+pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
+
+/// Past four fifths full, too many lookups need a second cache line.
+const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 4 / 5;
+/// Two buddies merge when the result would be far from splitting again.
+const MERGE_BELOW: u32 = SPLIT_AT / 2;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Bucket {
+    tags: [u8; SLOTS],
+    overflow: u32,
+    handles: [Option<Handle>; SLOTS],
+}
+
+const _: () = assert!(size_of::<Bucket>() == 64 && size_of::<Bucket>() * BUCKETS == PAGE);
+
+/// The slots with this tag, given a bucket's first 16 bytes.
+#[inline(always)]
+fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
+    let mut found = cpu::matching_bytes(head, tag) & ((1 << SLOTS) - 1);
+    std::iter::from_fn(move || {
+        let slot = (found != 0).then(|| found.trailing_zeros() as usize)?;
+        found &= found - 1;
+        Some(slot)
+    })
+}
+
+impl Bucket {
+    #[inline(always)]
+    fn tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        slots_tagged(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], tag)
+    }
+}
+
+impl Segment {
+    #[inline(always)]
+    fn buckets(&self) -> Option<&[Bucket; BUCKETS]> {
+        self.page.as_ref().map(|page| bytemuck::cast_ref(&**page))
+    }
+
+    #[inline(always)]
+    fn buckets_mut(&mut self) -> &mut [Bucket; BUCKETS] {
+        bytemuck::cast_mut(&mut **self.page.as_mut().expect("a segment with entries has a page"))
+    }
+}
+
+/// Where an entry is. It holds until the index next changes.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub handle: Handle,
+    segment: SegmentId,
+    bucket: u8,
+    slot: u8,
+}
+
+/// A split or merge whose items are still moving.
+#[derive(Clone, Copy)]
+struct Move {
+    from: SegmentId,
+    to: SegmentId,
+    next_bucket: usize,
+    merging: bool,
+}
+
+/// How an index is sized.
+#[derive(Clone, Copy)]
+pub struct Geometry {
+    pub roots: usize,
+    pub grows: bool,
+}
+
+impl Geometry {
+    /// A uniform hash would fill every segment at the same time, so the index would double in one
+    /// burst. This makes the first positions twice as dense as the last: splits then come at an
+    /// even rate, and the bytes per item don't depend on the number of items.
+    #[inline(always)]
+    pub fn position(self, hash: Hash) -> u32 {
+        let x = u64::from(hash.position());
+        if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
+    }
+
+    /// Starts loading a hash's bucket without the shard's lock, and returns its arena offset.
+    #[inline(always)]
+    pub fn prefetch_bucket(self, hash: Hash, hints: &Hints, pool: &Pool) -> usize {
+        let bucket = hints.index_page(self.position(hash)) + usize::from(hash.bucket()) * size_of::<Bucket>();
+        pool.prefetch(bucket);
+        bucket
+    }
+}
+
+/// Once [`Geometry::prefetch_bucket`] has had time to work, starts loading the likely item.
+#[inline(always)]
+pub fn prefetch_item(hash: Hash, bucket: usize, hints: &Hints, pool: &Pool) {
+    let head: [u8; 16] = bytemuck::cast([pool.peek(bucket), pool.peek(bucket + 8)]);
+    if let Some(slot) = slots_tagged(head, hash.tag()).next() {
+        let pair: [Option<Handle>; 2] = bytemuck::cast(pool.peek(bucket + 16 + slot / 2 * 8));
+        if let Some(handle) = pair[slot % 2] {
+            // The hardware sees the pattern from there, if the item is longer.
+            let item = hints.chunk(handle);
+            [0, 64, 128, 151].into_iter().for_each(|offset| pool.prefetch(item + offset));
+        }
+    } else if head[SLOTS..] != [0; 4] {
+        pool.prefetch(bucket + size_of::<Bucket>());
+    }
+}
+
+pub struct Index {
+    pub directory: Directory,
+    geometry: Geometry,
+    moving: Option<Move>,
+    len: usize,
+}
+
+impl Index {
+    pub fn new(geometry: Geometry, hints: Arc<Hints>) -> Self {
+        Self { directory: Directory::new(geometry.roots, Some(hints)), geometry, moving: None, len: 0 }
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn slots(&self) -> usize {
+        self.directory.pages().max(self.geometry.roots) * SLOTS_PER_PAGE
+    }
+
+    pub fn position(&self, hash: Hash) -> u32 {
+        self.geometry.position(hash)
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: Hash) -> SegmentId {
+        self.directory.find(self.position(hash))
+    }
+
+    /// Finds the first entry with the hash's tag that `accept`s.
+    #[inline(always)]
+    pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool) -> Option<Entry> {
+        let mut segment = self.home(hash);
+        loop {
+            let found = self.find_in(segment, hash, &accept);
+            match self.moving {
+                Some(Move { from, to, .. }) if found.is_none() && to == segment => segment = from,
+                _ => return found,
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn find_in(&self, segment: SegmentId, hash: Hash, accept: &impl Fn(Handle) -> bool) -> Option<Entry> {
+        let buckets = self.directory.segment(segment).buckets()?;
+        let mut at = hash.bucket();
+        loop {
+            let bucket = &buckets[usize::from(at)];
+            for slot in bucket.tagged(hash.tag()) {
+                if let Some(handle) = bucket.handles[slot].filter(|&handle| accept(handle)) {
+                    return Some(Entry { handle, segment, bucket: at, slot: slot as u8 });
+                }
+            }
+            at = at.wrapping_add(1);
+            if bucket.overflow == 0 || at == hash.bucket() {
+                return None;
+            }
+        }
+    }
+
+    /// The entry of an item that is known to be here.
+    #[inline]
+    pub fn entry_of(&self, hash: Hash, handle: Handle) -> Entry {
+        self.find(hash, |other| other == handle).expect("every item is in the index")
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        if let Some(buckets) = self.directory.segment(self.home(hash)).buckets() {
+            cpu::prefetch(&buckets[usize::from(hash.bucket())]);
+        }
+    }
+
+    /// Whether another entry fits, counting those that are still on their way to the segment.
+    #[inline]
+    pub fn has_room(&self, hash: Hash) -> bool {
+        let home = self.home(hash);
+        let arriving =
+            self.moving.filter(|moving| moving.to == home).map_or(0, |moving| self.len_of(moving.from));
+        ((self.len_of(home) + arriving) as usize) < SLOTS_PER_PAGE
+    }
+
+    fn len_of(&self, segment: SegmentId) -> u32 {
+        self.directory.segment(segment).len
+    }
+
+    #[inline]
+    pub fn insert(&mut self, hash: Hash, handle: Handle) {
+        let segment = self.directory.segment_mut(self.home(hash));
+        assert!((segment.len as usize) < SLOTS_PER_PAGE, "room was made first");
+        segment.len += 1;
+        self.len += 1;
+        let (buckets, mut at) = (segment.buckets_mut(), hash.bucket());
+        loop {
+            let bucket = &mut buckets[usize::from(at)];
+            if let Some(slot) = bucket.tagged(0).next() {
+                (bucket.tags[slot], bucket.handles[slot]) = (hash.tag(), Some(handle));
+                return;
+            }
+            bucket.overflow += 1;
+            at = at.wrapping_add(1);
+        }
+    }
+
+    #[inline]
+    pub fn repoint(&mut self, entry: Entry, handle: Handle) {
+        let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
+        buckets[usize::from(entry.bucket)].handles[usize::from(entry.slot)] = Some(handle);
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: Hash, entry: Entry) {
+        let segment = self.directory.segment_mut(entry.segment);
+        segment.len -= 1;
+        self.len -= 1;
+        let (buckets, mut at) = (segment.buckets_mut(), hash.bucket());
+        while at != entry.bucket {
+            buckets[usize::from(at)].overflow -= 1;
+            at = at.wrapping_add(1);
+        }
+        let (bucket, slot) = (&mut buckets[usize::from(at)], usize::from(entry.slot));
+        (bucket.tags[slot], bucket.handles[slot]) = (0, None);
+    }
+
+    /// The items in the bucket that a hash would go to.
+    pub fn neighbours(&self, hash: Hash) -> impl Iterator<Item = Handle> {
+        let buckets = self.directory.segment(self.home(hash)).buckets();
+        buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles).flatten()
+    }
+
+    /// The items in a position's segment, which is all of them only while nothing is moving.
+    pub fn handles_at(&self, position: u32) -> impl Iterator<Item = Handle> {
+        let buckets = self.directory.segment(self.directory.find(position)).buckets();
+        buckets.into_iter().flatten().flat_map(|bucket| bucket.handles).flatten()
+    }
+
+    #[inline]
+    pub fn wants_split(&self, hash: Hash) -> bool {
+        self.len_of(self.home(hash)) >= SPLIT_AT && self.geometry.grows && self.moving.is_none()
+    }
+
+    pub fn split(&mut self, hash: Hash, page: Page) {
+        let (from, to) = self.directory.split(self.position(hash), page);
+        self.moving = Some(Move { from, to, next_bucket: 0, merging: false });
+    }
+
+    /// Whether the whole index is empty enough that looking for segments to merge is worthwhile.
+    pub fn is_sparse(&self) -> bool {
+        let pages = self.directory.pages();
+        pages > self.geometry.roots && self.len < pages * MERGE_BELOW as usize / 2
+    }
+
+    pub fn merge_if_sparse(&mut self, position: u32) {
+        let to = self.directory.find(position);
+        let Some(from) = self.directory.buddy(position) else { return };
+        if self.moving.is_none() && self.len_of(from) + self.len_of(to) < MERGE_BELOW {
+            self.directory.merge(position);
+            self.moving = Some(Move { from, to, next_bucket: 0, merging: true });
+        }
+    }
+
+    #[inline]
+    pub fn is_moving(&self) -> bool {
+        self.moving.is_some()
+    }
+
+    pub fn is_growing(&self) -> bool {
+        self.moving.is_some_and(|moving| !moving.merging)
+    }
+
+    /// Moves the items of some buckets to where they now belong. Returns the page that a finished
+    /// merge frees.
+    pub fn advance(
+        &mut self,
+        buckets: usize,
+        prefetch: impl Fn(Handle),
+        hash_of: impl Fn(Handle) -> Hash,
+    ) -> Option<Page> {
+        let Move { from, next_bucket, merging, .. } = self.moving?;
+        let end = next_bucket.saturating_add(buckets).min(BUCKETS);
+        let handles =
+            |index: &Self, at: usize| index.directory.segment(from).buckets().map(|all| all[at].handles);
+        handles(self, next_bucket)?.into_iter().flatten().for_each(&prefetch);
+        for at in next_bucket..end {
+            handles(self, (at + 1) % BUCKETS)?.into_iter().flatten().for_each(&prefetch);
+            let mut misplaced = ArrayVec::<_, SLOTS>::new();
+            for (slot, handle) in handles(self, at)?.into_iter().enumerate() {
+                let Some((handle, hash)) = handle.map(|handle| (handle, hash_of(handle))) else { continue };
+                // An item that stays but had overflowed gets another chance at its own bucket.
+                if self.home(hash) != from || usize::from(hash.bucket()) != at {
+                    self.remove(hash, Entry { handle, segment: from, bucket: at as u8, slot: slot as u8 });
+                    misplaced.push((hash, handle));
+                }
+            }
+            misplaced.into_iter().for_each(|(hash, handle)| self.insert(hash, handle));
+        }
+        self.moving = self.moving.filter(|_| end < BUCKETS).map(|moving| Move { next_bucket: end, ..moving });
+        if merging && self.moving.is_none() { self.directory.remove(from) } else { None }
+    }
+}

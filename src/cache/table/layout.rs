@@ -1,0 +1,252 @@
+//! How an item lies in memory.
+//!
+//! ```text
+//! 0        1                 4       8       12       16         20    28
+//! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
+//! | key    | marks, queue,   | newer | older | expiry | accessed | CAS | key | flags | spread | value |
+//! | length | value length    |       |       |        |          |     |     |       |        |       |
+//! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
+//! ```
+//!
+//! Flags are stored only when they aren't zero. A value of about 2 KiB or more is *spread*: its
+//! first bytes fill a chain of whole pages, the next fill up to three pieces of 8, 4 and 2 KiB, and
+//! only what is left follows the key. So no size wastes more than the slack of one small chunk.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::slabs::{CHUNK_PREFIX, Handle};
+use crate::cache::classes::{Class, Classes, LARGEST_ITEM_CHUNK, PIECE_CHUNKS};
+use crate::cache::key::MAX_KEY_LEN;
+use crate::cache::memory::PAGE;
+use crate::cache::time::{Expiry, Tick};
+
+pub const HEADER: usize = size_of::<Header>();
+const SPREAD: usize = size_of::<Spread>();
+
+/// The bytes of value in each size of piece.
+pub const PIECES: [usize; 3] =
+    [PIECE_CHUNKS[0] - CHUNK_PREFIX, PIECE_CHUNKS[1] - CHUNK_PREFIX, PIECE_CHUNKS[2] - CHUNK_PREFIX];
+const SPREAD_FROM: usize = PIECES[2];
+
+const _: () = {
+    assert!(HEADER == 28);
+    assert!(SPREAD_FROM <= Field::LENGTH.max() as usize);
+    let longest_tail = PAGE - 1 - PIECES[0] - PIECES[1] - PIECES[2];
+    assert!(HEADER + MAX_KEY_LEN + 4 + SPREAD + longest_tail <= LARGEST_ITEM_CHUNK);
+};
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, packed)]
+pub struct Header {
+    /// Holds each [`Field`]. Never 0, which is how a free chunk starts.
+    bits: u32,
+    pub newer: Option<Handle>,
+    pub older: Option<Handle>,
+    expiry: u32,
+    accessed: u32,
+    pub cas: u64,
+}
+
+/// Some of a header's bits.
+#[derive(Clone, Copy)]
+pub struct Field {
+    shift: u32,
+    width: u32,
+}
+
+impl Field {
+    const KEY_LEN: Self = Self { shift: 0, width: 8 };
+    /// The value's length, or [`SPREAD_FROM`] if it is spread.
+    const LENGTH: Self = Self { shift: 8, width: 11 };
+    const HAS_FLAGS: Self = Self { shift: 19, width: 1 };
+    pub const QUEUE: Self = Self { shift: 20, width: 3 };
+    /// Reads that have not yet earned the item a move.
+    pub const READS: Self = Self { shift: 23, width: 2 };
+    /// Overwritten where it lay, so its place in its queue makes it look older than it is.
+    pub const REWRITTEN: Self = Self { shift: 25, width: 1 };
+    const FETCHED: Self = Self { shift: 26, width: 1 };
+    const STALE: Self = Self { shift: 27, width: 1 };
+    const WON: Self = Self { shift: 28, width: 1 };
+
+    const fn max(self) -> u32 {
+        (1 << self.width) - 1
+    }
+}
+
+/// What clients can learn of an item, besides its key and value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Meta {
+    pub flags: u32,
+    pub cas: u64,
+    pub expiry: Expiry,
+    pub accessed: Tick,
+    pub marks: Marks,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    /// It has been read since it was stored.
+    pub fetched: bool,
+    /// It was invalidated, and is served only until someone stores a fresh value.
+    pub stale: bool,
+    /// A client has been told to fetch a fresh value.
+    pub won: bool,
+}
+
+impl Marks {
+    /// The form that the restart file and the flash log store.
+    pub fn to_byte(self) -> u8 {
+        u8::from(self.fetched) | u8::from(self.stale) << 1 | u8::from(self.won) << 2
+    }
+
+    pub fn from_byte(byte: u8) -> Self {
+        Self { fetched: byte & 1 != 0, stale: byte & 2 != 0, won: byte & 4 != 0 }
+    }
+}
+
+impl Header {
+    /// A header that is in no queue.
+    #[inline]
+    pub fn new(shape: Shape, meta: &Meta) -> Self {
+        let (expiry, accessed) = (meta.expiry.0, meta.accessed.0);
+        let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
+        header.set(Field::KEY_LEN, shape.key_len as u32);
+        header.set(Field::LENGTH, shape.value_len.min(SPREAD_FROM) as u32);
+        header.set(Field::HAS_FLAGS, shape.has_flags.into());
+        header.set_marks(meta.marks);
+        header
+    }
+
+    #[inline(always)]
+    pub fn get(&self, field: Field) -> u32 {
+        self.bits >> field.shift & field.max()
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, field: Field, value: u32) {
+        self.bits = self.bits & !(field.max() << field.shift) | value << field.shift;
+    }
+
+    #[inline]
+    pub fn marks(&self) -> Marks {
+        let is_set = |field| self.get(field) == 1;
+        Marks { fetched: is_set(Field::FETCHED), stale: is_set(Field::STALE), won: is_set(Field::WON) }
+    }
+
+    #[inline]
+    pub fn set_marks(&mut self, marks: Marks) {
+        self.set(Field::FETCHED, marks.fetched.into());
+        self.set(Field::STALE, marks.stale.into());
+        self.set(Field::WON, marks.won.into());
+    }
+
+    pub fn expiry(&self) -> Expiry {
+        Expiry(self.expiry)
+    }
+
+    /// The slabs must be told too, which [`super::Table::set_expiry`] does.
+    pub(super) fn set_expiry(&mut self, expiry: Expiry) {
+        self.expiry = expiry.0;
+    }
+
+    pub fn accessed(&self) -> Tick {
+        Tick(self.accessed)
+    }
+
+    /// Notes a read. A hot item's header is seldom written, so its cache line can stay shared.
+    #[inline]
+    pub fn note_read(&mut self, tick: Tick) {
+        let reads = self.get(Field::READS);
+        if reads < Field::READS.max() || self.accessed != tick.0 {
+            self.set(Field::READS, (reads + 1).min(Field::READS.max()));
+            self.set(Field::FETCHED, 1);
+            self.accessed = tick.0;
+        }
+    }
+
+    #[inline(always)]
+    pub fn key_len(&self) -> usize {
+        self.get(Field::KEY_LEN) as usize
+    }
+
+    #[inline(always)]
+    pub fn has_flags(&self) -> bool {
+        self.get(Field::HAS_FLAGS) == 1
+    }
+
+    /// The value's length, unless it is spread.
+    #[inline(always)]
+    pub fn short_len(&self) -> Option<usize> {
+        Some(self.get(Field::LENGTH) as usize).filter(|&len| len < SPREAD_FROM)
+    }
+
+    /// Where the value or its [`Spread`] starts.
+    #[inline(always)]
+    pub fn body_offset(&self) -> usize {
+        HEADER + self.key_len() + 4 * usize::from(self.has_flags())
+    }
+}
+
+/// Where the parts of a spread value are.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, packed)]
+pub struct Spread {
+    pub value_len: u32,
+    /// A slot in the table's list of chains, if the value fills a page.
+    pub chain: u32,
+    pub pieces: [Option<Handle>; 3],
+}
+
+/// All that decides which chunks an item needs.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub key_len: usize,
+    pub has_flags: bool,
+    pub value_len: usize,
+}
+
+impl Shape {
+    #[inline]
+    pub fn of(key: &[u8], flags: u32, value_len: usize) -> Self {
+        Self { key_len: key.len(), has_flags: flags != 0, value_len }
+    }
+
+    #[inline]
+    pub fn is_spread(self) -> bool {
+        self.value_len >= SPREAD_FROM
+    }
+
+    #[inline(always)]
+    pub fn class(self, classes: &Classes) -> Class {
+        if self.is_spread() { classes.large() } else { classes.fitting(self.size()) }
+    }
+
+    /// Which of [`PIECES`] the value uses, and how many bytes are then left.
+    #[inline]
+    pub fn pieces(self) -> ([bool; 3], usize) {
+        let mut left = self.value_len % PAGE;
+        let used = PIECES.map(|piece| {
+            let fits = left >= piece;
+            left -= piece * usize::from(fits);
+            fits
+        });
+        (used, left)
+    }
+
+    /// The bytes in the item's own chunk.
+    #[inline]
+    pub fn chunk_len(self) -> usize {
+        self.fixed_len() + if self.is_spread() { SPREAD + self.pieces().1 } else { self.value_len }
+    }
+
+    /// The size that statistics report.
+    #[inline]
+    pub fn size(self) -> usize {
+        self.fixed_len() + self.value_len
+    }
+
+    #[inline]
+    fn fixed_len(self) -> usize {
+        HEADER + self.key_len + 4 * usize::from(self.has_flags)
+    }
+}

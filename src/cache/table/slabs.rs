@@ -1,0 +1,358 @@
+//! A shard's pages, cut into chunks.
+//!
+//! Each page keeps its own free list, so an emptied page leaves its class at once. Each also knows
+//! the earliest expiry on it, so the crawler reads only pages on which something is due.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use bytemuck::{PodInOption, ZeroableInOption};
+
+use super::hints::Hints;
+use super::slots::Slots;
+use crate::cache::classes::{ALIGN, CLASSES, Class, ClassSet, Classes};
+use crate::cache::memory::{PAGE, Page, cpu};
+use crate::cache::time::{Expiry, Now};
+
+/// Every chunk starts with two words. In a free chunk they are 0 and the next free offset; in a
+/// piece, 1 and its item's handle; in an item, the start of its header.
+pub const CHUNK_PREFIX: usize = 8;
+
+const OFFSET_BITS: u32 = (PAGE / ALIGN).ilog2();
+
+/// The most pages that handles can name: 32 GiB per shard.
+pub const MAX_PAGES: usize = 1 << (u32::BITS - OFFSET_BITS);
+
+/// A chunk's place: a slot in the shard's own list of pages, and an offset in that page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Handle(NonZeroU32);
+
+#[allow(unsafe_code)]
+// SAFETY: `Handle` is a transparent `NonZeroU32`, so `None` is all zeros.
+unsafe impl ZeroableInOption for Handle {}
+#[allow(unsafe_code)]
+// SAFETY: and every other four bytes are a valid `Some`.
+unsafe impl PodInOption for Handle {}
+
+impl Handle {
+    fn new(slot: u32, offset: usize) -> Self {
+        Self(NonZeroU32::new(slot << OFFSET_BITS | (offset / ALIGN) as u32).expect("slot 0 is never used"))
+    }
+
+    #[inline(always)]
+    pub fn slot(self) -> u32 {
+        self.0.get() >> OFFSET_BITS
+    }
+
+    #[inline(always)]
+    pub fn offset(self) -> usize {
+        self.0.get() as usize * ALIGN % PAGE
+    }
+}
+
+/// Ends a page's free list.
+const NO_CHUNK: u16 = u16::MAX;
+
+#[derive(Clone, Copy)]
+struct PageState {
+    class: Class,
+    used: u16,
+    free_list: u16,
+    /// Chunks from this offset on have never been used, and aren't in the free list.
+    untouched: u16,
+    /// Its place in its class's `open` list, if it is there.
+    open_at: u32,
+    /// Nothing on the page expires before this.
+    earliest: Expiry,
+}
+
+const VACANT: PageState =
+    PageState { class: 0, used: 0, free_list: NO_CHUNK, untouched: 0, open_at: 0, earliest: Expiry::NEVER };
+
+#[derive(Clone, Default)]
+pub struct ClassPages {
+    /// The pages that have a free chunk.
+    open: Vec<u32>,
+    per_page: u32,
+    pub pages: u32,
+    pub free_chunks: u32,
+}
+
+pub struct Slabs {
+    pub classes: Classes,
+    /// Apart from `states`, since every lookup reads this and it should stay in the CPU's cache.
+    pages: Slots<Page>,
+    states: Vec<PageState>,
+    by_class: [ClassPages; CLASSES],
+    /// The classes whose free chunks add up to a page.
+    loose: ClassSet,
+    /// Pages that belong to no class. They go to the pool when the shard is unlocked.
+    pub spare: Vec<Page>,
+    /// Nothing in the shard expires before this.
+    earliest: Expiry,
+    /// The next slot that the search for due pages looks at, and the earliest expiry behind it.
+    sweep: (u32, Expiry),
+    hints: Arc<Hints>,
+}
+
+impl Slabs {
+    /// What a page costs on the heap, its hint included.
+    pub const OVERHEAD: usize = size_of::<PageState>() + size_of::<Page>() + size_of::<u32>();
+
+    pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
+        let mut by_class = std::array::from_fn(|_| ClassPages::default());
+        for class in classes.ids() {
+            by_class[usize::from(class)].per_page = classes.per_page(class) as u32;
+        }
+        Self {
+            classes,
+            pages: Slots::default(),
+            states: vec![VACANT],
+            by_class,
+            loose: ClassSet::default(),
+            spare: Vec::new(),
+            earliest: Expiry::NEVER,
+            sweep: (0, Expiry::NEVER),
+            hints,
+        }
+    }
+
+    /// The chunk and whatever follows it on its page.
+    #[inline(always)]
+    pub fn chunk(&self, handle: Handle) -> &[u8] {
+        &self.pages[handle.slot()][handle.offset()..]
+    }
+
+    #[inline(always)]
+    pub fn chunk_mut(&mut self, handle: Handle) -> &mut [u8] {
+        &mut self.pages[handle.slot()][handle.offset()..]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, handle: Handle) {
+        cpu::prefetch(self.chunk(handle).as_ptr());
+    }
+
+    pub fn class_of(&self, slot: u32) -> Class {
+        self.states[slot as usize].class
+    }
+
+    pub fn of_class(&self, class: Class) -> &ClassPages {
+        &self.by_class[usize::from(class)]
+    }
+
+    pub fn page_count(&self) -> usize {
+        self.pages.len()
+    }
+
+    pub fn can_grow(&self) -> bool {
+        self.pages.len() + 1 < MAX_PAGES
+    }
+
+    pub fn add_page(&mut self, class: Class, page: Page) {
+        cpu::set_poisoned(&*page, true);
+        let slot = self.pages.insert(page);
+        self.hints.set_page(slot, &self.pages[slot]);
+        self.states.resize(self.states.len().max(slot as usize + 1), VACANT);
+        self.states[slot as usize] = PageState { class, ..VACANT };
+        let list = &mut self.by_class[usize::from(class)];
+        list.pages += 1;
+        list.free_chunks += list.per_page;
+        self.loose.set(class, true);
+        self.open(slot);
+    }
+
+    /// Takes a chunk of a class that has a free one.
+    #[inline]
+    pub fn allocate(&mut self, class: Class) -> Handle {
+        let size = self.classes.chunk_size(class);
+        let list = &mut self.by_class[usize::from(class)];
+        let slot = *list.open.last().expect("room was made first");
+        let (state, page) = (&mut self.states[slot as usize], &self.pages[slot]);
+        let offset = usize::from(if state.free_list == NO_CHUNK { state.untouched } else { state.free_list });
+        if state.free_list == NO_CHUNK {
+            state.untouched += size as u16;
+        } else {
+            state.free_list = u16::from_ne_bytes([page[offset + 4], page[offset + 5]]);
+        }
+        cpu::set_poisoned(&page[offset..offset + size], false);
+        state.used += 1;
+        if u32::from(state.used) == list.per_page {
+            list.open.pop();
+        }
+        list.free_chunks -= 1;
+        self.loose.set(class, list.free_chunks >= list.per_page);
+        Handle::new(slot, offset)
+    }
+
+    #[inline]
+    pub fn free(&mut self, handle: Handle) {
+        let slot = handle.slot();
+        let state = &mut self.states[slot as usize];
+        let chunk = &mut self.pages[slot][handle.offset()..][..self.classes.chunk_size(state.class)];
+        chunk[..4].fill(0);
+        chunk[4..6].copy_from_slice(&state.free_list.to_ne_bytes());
+        cpu::set_poisoned(&chunk[CHUNK_PREFIX..], true);
+        state.free_list = handle.offset() as u16;
+        state.used -= 1;
+        let (class, used) = (state.class, u32::from(state.used));
+        let list = &mut self.by_class[usize::from(class)];
+        list.free_chunks += 1;
+        self.loose.set(class, list.free_chunks >= list.per_page);
+        if used + 1 == list.per_page {
+            self.open(slot);
+        } else if used == 0 {
+            self.close(slot);
+            self.retire(slot);
+        }
+    }
+
+    fn open(&mut self, slot: u32) {
+        let state = &mut self.states[slot as usize];
+        let open = &mut self.by_class[usize::from(state.class)].open;
+        state.open_at = open.len() as u32;
+        open.push(slot);
+    }
+
+    /// Stops allocation from a page that has a free chunk.
+    fn close(&mut self, slot: u32) {
+        let PageState { class, open_at, used, .. } = self.states[slot as usize];
+        let list = &mut self.by_class[usize::from(class)];
+        list.open.swap_remove(open_at as usize);
+        if let Some(&moved) = list.open.get(open_at as usize) {
+            self.states[moved as usize].open_at = open_at;
+        }
+        list.free_chunks -= list.per_page - u32::from(used);
+        self.loose.set(class, list.free_chunks >= list.per_page);
+    }
+
+    /// Makes a closed page spare, whatever is on it.
+    pub fn retire(&mut self, slot: u32) {
+        let state = std::mem::replace(&mut self.states[slot as usize], VACANT);
+        self.by_class[usize::from(state.class)].pages -= 1;
+        let page = self.pages.remove(slot);
+        cpu::set_poisoned(&*page, false);
+        self.spare.push(page);
+    }
+
+    #[inline]
+    pub fn has_loose(&self, among: ClassSet) -> bool {
+        self.loose.find_in(among).is_some()
+    }
+
+    /// The classes with so many free chunks that their own stores won't soon use them up.
+    pub fn roomy_classes(&self) -> ClassSet {
+        let mut roomy = ClassSet::default();
+        for class in self.loose {
+            let list = self.of_class(class);
+            roomy.set(class, list.free_chunks >= list.per_page * (2 + list.pages / 32));
+        }
+        roomy
+    }
+
+    /// Closes a page of one of these classes whose chunks all fit on the class's other pages.
+    pub fn close_loose_page(&mut self, among: ClassSet) -> Option<u32> {
+        /// Comparing a few pages finds a nearly emptiest one in bounded time.
+        const CANDIDATES: usize = 32;
+        let class = self.loose.find_in(among)?;
+        let recent = self.of_class(class).open.iter().rev().take(CANDIDATES);
+        let slot = *recent.min_by_key(|&&slot| self.states[slot as usize].used)?;
+        self.close(slot);
+        Some(slot)
+    }
+
+    /// Copies a chunk to a new one of its class.
+    pub fn duplicate(&mut self, from: Handle) -> Handle {
+        let class = self.class_of(from.slot());
+        let (to, size) = (self.allocate(class), self.classes.chunk_size(class));
+        let (source, target) = self.pages.pair_mut(from.slot(), to.slot());
+        target[to.offset()..][..size].copy_from_slice(&source[from.offset()..][..size]);
+        to
+    }
+
+    /// The chunks in use on a page.
+    pub fn chunks_on(&self, slot: u32) -> impl Iterator<Item = Handle> {
+        let state = self.states[slot as usize];
+        let offsets = (0..usize::from(state.untouched)).step_by(self.classes.chunk_size(state.class).max(1));
+        offsets
+            .map(move |offset| Handle::new(slot, offset))
+            .filter(|&handle| self.chunk(handle)[..4] != [0; 4])
+    }
+
+    pub fn slots(&self) -> std::ops::Range<u32> {
+        self.pages.ids()
+    }
+
+    /// Lets `change` put a page's contents elsewhere in the arena. Handles stay as they are.
+    pub fn relocate(&mut self, slot: u32, change: impl FnOnce(&mut Page) -> bool) {
+        if self.pages.get_mut(slot).is_some_and(change) {
+            self.hints.set_page(slot, &self.pages[slot]);
+        }
+    }
+
+    /// Gives up any page at all. Only for slabs that are being thrown away.
+    pub fn dismantle(&mut self) -> Option<Page> {
+        self.spare.pop().or_else(|| self.pages.pop()).inspect(|page| cpu::set_poisoned(&**page, false))
+    }
+
+    #[inline]
+    pub fn note_expiry(&mut self, slot: u32, expiry: Expiry) {
+        if expiry != Expiry::NEVER {
+            for earliest in [&mut self.states[slot as usize].earliest, &mut self.earliest, &mut self.sweep.1]
+            {
+                *earliest = expiry.min(*earliest);
+            }
+        }
+    }
+
+    pub fn has_due(&self, now: Now) -> bool {
+        self.earliest.has_passed(now)
+    }
+
+    /// Looks a bounded way for a page on which something may have expired. The caller must note
+    /// the expiry of each item that stays on it.
+    pub fn next_due_page(&mut self, now: Now) -> Option<u32> {
+        const LOOKS: usize = 1024;
+        for _ in 0..LOOKS {
+            let slot = self.sweep.0;
+            let Some(state) = self.states.get_mut(slot as usize) else {
+                self.earliest = std::mem::replace(&mut self.sweep, (0, Expiry::NEVER)).1;
+                return None;
+            };
+            self.sweep.0 += 1;
+            if state.earliest.has_passed(now) {
+                state.earliest = Expiry::NEVER;
+                return Some(slot);
+            }
+            self.sweep.1 = self.sweep.1.min(state.earliest);
+        }
+        None
+    }
+
+    #[cfg(test)]
+    pub fn check_expiry(&self, handle: Handle, expiry: Expiry) {
+        assert!(self.states[handle.slot() as usize].earliest <= expiry && self.earliest <= expiry);
+    }
+
+    /// Returns how many chunks are in use.
+    #[cfg(test)]
+    pub fn check_invariants(&self) -> usize {
+        let mut counted = vec![(0, 0, 0); CLASSES];
+        for slot in self.slots().filter(|&slot| self.class_of(slot) != 0) {
+            let state = self.states[slot as usize];
+            assert_eq!(self.chunks_on(slot).count(), usize::from(state.used));
+            let list = self.of_class(state.class);
+            let free = list.per_page - u32::from(state.used);
+            assert!(free == 0 || list.open[state.open_at as usize] == slot);
+            let (pages, open, free_chunks) = &mut counted[usize::from(state.class)];
+            (*pages, *open, *free_chunks) = (*pages + 1, *open + usize::from(free > 0), *free_chunks + free);
+        }
+        for class in self.classes.ids() {
+            let list = self.of_class(class);
+            assert_eq!(counted[usize::from(class)], (list.pages, list.open.len(), list.free_chunks));
+            assert_eq!(self.loose.contains(class), list.free_chunks >= list.per_page);
+        }
+        self.states.iter().map(|state| usize::from(state.used)).sum()
+    }
+}

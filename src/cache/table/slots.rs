@@ -1,0 +1,80 @@
+//! Values named by small numbers that stay the same until the value is removed.
+
+use std::ops::{Index, IndexMut, Range};
+
+/// Unlike the `slab` crate's, a slot costs no more than its value and id 0 is never given out, so
+/// that ids pack into handles and the list of pages stays dense.
+pub struct Slots<T> {
+    values: Vec<Option<T>>,
+    vacant: Vec<u32>,
+    len: usize,
+}
+
+impl<T> Default for Slots<T> {
+    fn default() -> Self {
+        Self { values: vec![None], vacant: Vec::new(), len: 0 }
+    }
+}
+
+impl<T> Slots<T> {
+    pub fn insert(&mut self, value: T) -> u32 {
+        let id = self.vacant.pop().unwrap_or_else(|| {
+            self.values.push(None);
+            self.values.len() as u32 - 1
+        });
+        self.values[id as usize] = Some(value);
+        self.len += 1;
+        id
+    }
+
+    pub fn remove(&mut self, id: u32) -> T {
+        self.vacant.push(id);
+        self.len -= 1;
+        self.values[id as usize].take().expect("the slot is in use")
+    }
+
+    /// Takes out the last value. Only for emptying: nothing may be inserted afterwards.
+    pub fn pop(&mut self) -> Option<T> {
+        std::iter::from_fn(|| self.values.pop()).flatten().next().inspect(|_| self.len -= 1)
+    }
+
+    pub fn get(&self, id: u32) -> Option<&T> {
+        self.values.get(id as usize)?.as_ref()
+    }
+
+    pub fn get_mut(&mut self, id: u32) -> Option<&mut T> {
+        self.values.get_mut(id as usize)?.as_mut()
+    }
+
+    pub fn pair_mut(&mut self, first: u32, second: u32) -> (&mut T, &mut T) {
+        match self.values.get_disjoint_mut([first as usize, second as usize]) {
+            Ok([Some(first), Some(second)]) => (first, second),
+            _ => unreachable!("the slots are distinct and in use"),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Every id that may be in use.
+    pub fn ids(&self) -> Range<u32> {
+        1..self.values.len() as u32
+    }
+}
+
+impl<T> Index<u32> for Slots<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, id: u32) -> &T {
+        self.get(id).expect("the slot is in use")
+    }
+}
+
+impl<T> IndexMut<u32> for Slots<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, id: u32) -> &mut T {
+        self.get_mut(id).expect("the slot is in use")
+    }
+}

@@ -1,0 +1,208 @@
+//! From arguments, a config file and the environment to [`Settings`].
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::path::Path;
+
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use super::extended::{self, EXTENDED};
+use super::flags::FLAGS;
+use super::option::{Effect, Opt};
+use super::settings::Settings;
+use super::values::{number, yes_no};
+use super::{PRODUCT, text_file};
+use crate::protocol::VERSION;
+
+pub enum Invocation {
+    Serve(Box<Settings>),
+    Check(Box<Settings>),
+    Top(String),
+    Print(String),
+}
+
+fn command() -> Command {
+    let flag = |opt: &Opt| {
+        let arg = Arg::new(opt.name()).long(opt.name()).short(opt.short).help(opt.description());
+        match opt.value_name() {
+            Some(name) => arg.value_name(name).allow_hyphen_values(true).action(ArgAction::Append),
+            None => arg.action(ArgAction::Count),
+        }
+    };
+    let action = |name: &'static str, help: &'static str| {
+        Arg::new(name).long(name).help(help).action(ArgAction::SetTrue)
+    };
+    let top = Command::new("top").about("watch a running server: rates, memory, latency and hot keys");
+    let address =
+        Arg::new("ADDR").help("host:port, or the path of a Unix socket").default_value("127.0.0.1:11211");
+    Command::new("memcached")
+        .version(VERSION)
+        .about("a memcached-compatible cache server")
+        .help_template(format!("{}\nUsage: {{usage}}\n\n{{all-args}}{{after-help}}", versions()))
+        .no_binary_name(true)
+        .bin_name("memcached")
+        .infer_long_args(true)
+        .args_override_self(true)
+        .disable_version_flag(true)
+        .disable_help_subcommand(true)
+        .args_conflicts_with_subcommands(true)
+        .args(FLAGS.iter().map(flag))
+        .arg(
+            Arg::new("extended")
+                .short('o')
+                .long("extended")
+                .value_name("LIST")
+                .action(ArgAction::Append)
+                .help("options from the list below, separated by commas"),
+        )
+        .arg(
+            Arg::new("config")
+                .long("config")
+                .value_name("FILE")
+                .help("read flags from a memcached.conf; those given here override it"),
+        )
+        .arg(action("check", "check the options and their files, print the settings, and exit"))
+        .arg(action("man", "print the man page"))
+        .arg(action("license", "say what this program is made from").short('i'))
+        .arg(action("version", "print the version").short('V'))
+        .subcommand(top.arg(address))
+        .after_help(extended_help())
+}
+
+/// Tools read the first line to learn what the server can do.
+fn versions() -> String {
+    format!("memcached {VERSION}\n{PRODUCT}\n")
+}
+
+/// What is refused isn't listed, since scripts search this text for features.
+fn extended_help() -> String {
+    let mut help = String::from("Options of -o:\n");
+    for opt in EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused(_))) {
+        let value = opt.value_name().map_or(String::new(), |name| format!("={name}: "));
+        let _ = writeln!(help, "   - {:<27}{value}{}", format!("{}:", opt.name()), opt.description());
+    }
+    help + "\nEnvironment:\n   - MEMCACHED_SASL_PWDB:       the file of user:password lines for -S\n   \
+            - MEMCACHED_HASH_BULK_MOVE:  buckets moved per step while the index grows (default: 8)"
+}
+
+/// An error is a message for the user. Nothing is opened but the config file.
+pub fn parse(
+    arguments: impl IntoIterator<Item = OsString>,
+    environment: impl Fn(&str) -> Option<OsString>,
+) -> Result<Invocation, String> {
+    let matches = match command().try_get_matches_from(arguments) {
+        Err(help) if help.kind() == ErrorKind::DisplayHelp => return Ok(Invocation::Print(help.to_string())),
+        matches => matches.map_err(explain)?,
+    };
+    if let Some(address) = matches.subcommand().and_then(|(_, top)| top.get_one::<String>("ADDR")) {
+        return Ok(Invocation::Top(address.clone()));
+    } else if matches.get_flag("version") {
+        return Ok(Invocation::Print(versions()));
+    } else if matches.get_flag("license") {
+        let origin = "It contains no code from memcached or libevent. The crates that it is built with are listed in its Cargo.lock.";
+        return Ok(Invocation::Print(format!("{}{origin}\n", versions())));
+    } else if matches.get_flag("man") {
+        return man_page().map(Invocation::Print).map_err(|error| error.to_string());
+    }
+
+    let mut settings = Settings::default();
+    if let Some(path) = matches.get_one::<String>("config").map(Path::new) {
+        apply_config(&mut settings, &text_file::read(path)?)
+            .map_err(|problem| format!("{}:{problem}", path.display()))?;
+        // Elsewhere these add up, but here the command line overrides the file.
+        settings.listen.retain(|_| !matches.contains_id("listen"));
+        settings.verbosity *= u32::from(matches.get_count("verbose") == 0);
+    }
+    apply(&mut settings, &matches)?;
+    settings.sasl_file =
+        environment("MEMCACHED_SASL_PWDB").filter(|path| settings.sasl && !path.is_empty()).map(Into::into);
+    if let Some(value) = environment("MEMCACHED_HASH_BULK_MOVE") {
+        let buckets = number(&value.to_string_lossy(), 1..=1 << 30);
+        settings.cache.buckets_per_step =
+            buckets.map_err(|problem| format!("bad MEMCACHED_HASH_BULK_MOVE {value:?}: {problem}"))?;
+    }
+    settings.finish()?;
+    Ok(if matches.get_flag("check") { Invocation::Check } else { Invocation::Serve }(Box::new(settings)))
+}
+
+fn explain(error: clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text
+        .lines()
+        .map(str::trim)
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let lines: Vec<_> = lines
+        .filter(|line| !line.is_empty())
+        .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
+        .collect();
+    lines.join("; ") + if lines.len() > 1 { "" } else { "; -h lists the options" }
+}
+
+fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
+    let values = |name| matches.get_many::<String>(name).into_iter().flatten();
+    for opt in FLAGS {
+        let label = opt.short.map_or(format!("--{}", opt.name()), |letter| format!("-{letter}"));
+        match opt.value_name() {
+            Some(_) => values(opt.name()).try_for_each(|value| opt.apply(settings, &label, Some(value)))?,
+            None => (0..matches.get_count(opt.name())).try_for_each(|_| opt.apply(settings, &label, None))?,
+        }
+    }
+    values("extended").try_for_each(|list| extended::apply(settings, list))
+}
+
+/// Reads Debian's format: flags on lines of their own, `logfile PATH`, and `#` comments. An error
+/// starts with its line's number.
+pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String> {
+    let mut command = command();
+    let mut apply_line = |line: &[u8]| {
+        let comment = (0..line.len()).find(|&at| line[at] == b'#' && !line[..at].ends_with(b"\\"));
+        let line = str::from_utf8(&line[..comment.unwrap_or(line.len())])
+            .map_err(|_| "this line isn't UTF-8; save the file as UTF-8")?;
+        let mut words =
+            shlex::split(&line.replace(char::is_whitespace, " ")).ok_or("a quote isn't closed")?;
+        match words.first_mut() {
+            None => return Ok(()),
+            Some(first) if first == "logfile" => first.insert_str(0, "--"),
+            Some(first) if !first.starts_with('-') => {
+                return Err(format!("expected a flag such as -m 64, found '{}'", first.escape_debug()));
+            }
+            Some(_) => {}
+        }
+        const MISPLACED: &str = "that flag belongs on the command line";
+        let matches = command.try_get_matches_from_mut(words);
+        let matches = matches.map_err(|error| {
+            if error.kind() == ErrorKind::DisplayHelp { MISPLACED.into() } else { explain(error) }
+        })?;
+        if matches.contains_id("config")
+            || ["check", "man", "license", "version"].iter().any(|name| matches.get_flag(name))
+        {
+            return Err(MISPLACED.into());
+        }
+        apply(settings, &matches)
+    };
+    let lines = text_file::lines(bytes).ok_or("1: this isn't a text file")?;
+    lines
+        .iter()
+        .try_for_each(|(number, line)| apply_line(line).map_err(|problem| format!("{number}: {problem}")))
+}
+
+fn man_page() -> std::io::Result<String> {
+    let mut page = Vec::new();
+    clap_mangen::Man::new(command()).source(PRODUCT).render(&mut page)?;
+    Ok(String::from_utf8_lossy(&page).into())
+}
+
+impl Settings {
+    /// The lines of `stats settings`.
+    pub fn describe(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let declared =
+            FLAGS.iter().chain(EXTENDED).filter_map(|opt| opt.shown).map(|(name, show)| (name, show(self)));
+        declared.chain([
+            ("detail_enabled", yes_no(self.tracks_prefixes)),
+            ("lru_maintainer_thread", yes_no(true)),
+            ("temp_lru", yes_no(self.cache.tuning.temporary_ttl.is_some())),
+            ("num_threads_per_udp", self.cache.threads.to_string()),
+        ])
+    }
+}

@@ -1,0 +1,74 @@
+//! One address of `-l`: `[prefix:]...host[:port]`.
+
+use std::net::Ipv6Addr;
+
+use super::values::{choice, number};
+use crate::protocol::Dialect;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Security {
+    Plain,
+    /// TLS, with client certificates as `ssl_verify_mode` says.
+    Tls,
+    /// TLS that asks for no client certificate.
+    Basic,
+    /// TLS that requires one.
+    Mutual,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listen {
+    /// As it was written.
+    pub text: String,
+    /// Every interface, if there is none.
+    pub host: Option<String>,
+    /// These three override `-p`, `-B` and `-Z`.
+    pub port: Option<u16>,
+    pub dialect: Option<Option<Dialect>>,
+    pub security: Option<Security>,
+}
+
+pub fn dialect(name: &str) -> Result<Option<Dialect>, String> {
+    choice(
+        name,
+        &[
+            ("auto", None),
+            ("negotiate", None),
+            ("ascii", Some(Dialect::Text)),
+            ("binary", Some(Dialect::Binary)),
+        ],
+    )
+}
+
+impl Listen {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (mut listen, mut rest) = (Self { text: text.into(), ..Self::default() }, text);
+        while let Some((prefix, after)) = rest.split_once(':') {
+            match (prefix, prefix.strip_suffix(']').and_then(|prefix| prefix.split_once('['))) {
+                ("notls", _) => listen.security = Some(Security::Plain),
+                ("btls", _) => listen.security = Some(Security::Basic),
+                ("mtls", _) => listen.security = Some(Security::Mutual),
+                (_, Some(("proto", name))) => listen.dialect = Some(dialect(name)?),
+                // A tag is a name for memcached's proxy to route by.
+                (_, Some(("tag", _))) => {}
+                _ => break,
+            }
+            rest = after;
+        }
+        let is_ipv6 =
+            |host: &str| host.split('%').next().is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
+        let (host, port) = match rest.rsplit_once(':') {
+            Some((host, port)) if !is_ipv6(rest) && !rest.ends_with(']') => (host, Some(port)),
+            _ => (rest, None),
+        };
+        let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+        if host.is_empty() || host.contains([':', '[', ']', ' ']) && !is_ipv6(host) {
+            return Err("expected host, host:port or [IPv6]:port, after any of notls:, btls:, mtls:, proto[NAME]: and tag[NAME]:".into());
+        }
+        listen.port = port
+            .map(|port| number(port, 1..=u16::MAX).map_err(|expected| format!("for the port, {expected}")))
+            .transpose()?;
+        listen.host = (host != "*").then(|| host.into());
+        Ok(listen)
+    }
+}

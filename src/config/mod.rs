@@ -1,0 +1,22 @@
+//! The command line and the config file. Each option is declared once, in [`flags`] or [`extended`],
+//! and that declaration feeds parsing, `--help`, the man page, `--check` and `stats settings`.
+
+mod command_line;
+mod extended;
+mod flags;
+mod listen;
+mod option;
+mod settings;
+#[cfg(test)]
+mod tests;
+pub mod text_file;
+mod values;
+
+#[cfg(feature = "internals")]
+pub use command_line::apply_config;
+pub use command_line::{Invocation, parse};
+pub use listen::{Listen, Security};
+pub use settings::{Settings, Tls};
+
+/// This program's own name and version.
+pub const PRODUCT: &str = concat!(env!("CARGO_PKG_NAME"), " ", env!("CARGO_PKG_VERSION"));

@@ -1,0 +1,111 @@
+//! The form in which an option is declared.
+
+use super::settings::Settings;
+
+type Apply = fn(&mut Settings, &str) -> Result<(), String>;
+type Show = fn(&Settings) -> String;
+
+#[derive(Clone, Copy)]
+pub enum Effect {
+    Switch(fn(&mut Settings)),
+    Value(Apply),
+    /// Accepted, with this reason why it does nothing here.
+    None(&'static str),
+    /// Unsafe to ignore, with the way out.
+    Refused(&'static str),
+}
+
+#[derive(Clone, Copy)]
+pub struct Opt {
+    pub short: Option<char>,
+    /// The long flag, or the name within `-o`, then `=` and what its value is called if it has one.
+    spelling: &'static str,
+    pub help: &'static str,
+    pub effect: Effect,
+    /// The value that it has when it is given without one.
+    implied: Option<&'static str>,
+    /// Its name and value in `stats settings`.
+    pub shown: Option<(&'static str, Show)>,
+}
+
+impl Opt {
+    const fn new(spelling: &'static str, help: &'static str, effect: Effect) -> Self {
+        Self { short: None, spelling, help, effect, implied: None, shown: None }
+    }
+
+    pub const fn switch(name: &'static str, help: &'static str, apply: fn(&mut Settings)) -> Self {
+        Self::new(name, help, Effect::Switch(apply))
+    }
+
+    pub const fn value(spelling: &'static str, help: &'static str, apply: Apply) -> Self {
+        Self::new(spelling, help, Effect::Value(apply))
+    }
+
+    pub const fn inert(spelling: &'static str, reason: &'static str) -> Self {
+        Self::new(spelling, reason, Effect::None(reason))
+    }
+
+    pub const fn refused(spelling: &'static str, way_out: &'static str) -> Self {
+        Self::new(spelling, way_out, Effect::Refused(way_out))
+    }
+
+    pub const fn short(self, letter: char) -> Self {
+        Self { short: Some(letter), ..self }
+    }
+
+    pub const fn or_by_itself(self, value: &'static str) -> Self {
+        Self { implied: Some(value), ..self }
+    }
+
+    pub const fn shown(self, name: &'static str, show: Show) -> Self {
+        Self { shown: Some((name, show)), ..self }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.spelling.split('=').next().unwrap_or_default()
+    }
+
+    pub fn value_name(&self) -> Option<&'static str> {
+        self.spelling.split_once('=').map(|(_, value)| value)
+    }
+
+    pub fn description(&self) -> String {
+        if matches!(self.effect, Effect::None(_)) {
+            format!("no effect: {}", self.help)
+        } else {
+            self.help.into()
+        }
+    }
+
+    /// `label` is how errors and notes refer to the option.
+    pub fn apply(&self, settings: &mut Settings, label: &str, value: Option<&str>) -> Result<(), String> {
+        // Some charts pass "-m 64" as one argument.
+        match (self.effect, value.map(str::trim).or(self.implied)) {
+            (Effect::Switch(apply), None) => apply(settings),
+            (Effect::Switch(_), Some(_)) => return Err(format!("{label} takes no value")),
+            (Effect::Value(apply), Some(value)) if !value.is_empty() => {
+                apply(settings, value).map_err(|problem| {
+                    format!("bad value '{}' for {label}: {problem}", value.escape_debug())
+                })?;
+            }
+            (Effect::Value(_), _) => return Err(format!("{label} needs a value: {}", self.spelling)),
+            (Effect::None(reason), _) => {
+                let note = format!("{label} has no effect: {reason}");
+                settings.notes.retain(|earlier| *earlier != note);
+                settings.notes.push(note);
+            }
+            (Effect::Refused(way_out), _) => return Err(format!("{label} is not supported: {way_out}")),
+        }
+        Ok(())
+    }
+}
+
+/// Puts a checked value in its place.
+pub fn set<T>(place: &mut T, value: T) -> Result<(), String> {
+    *place = value;
+    Ok(())
+}
+
+pub fn show_path(path: &Option<std::path::PathBuf>) -> String {
+    path.as_ref().map_or("NULL".into(), |path| path.display().to_string())
+}

@@ -1,0 +1,248 @@
+//! What the options come to.
+
+use std::path::PathBuf;
+
+use super::listen::{Listen, Security};
+use super::values::show_size;
+use crate::cache::{self, Tuning};
+use crate::flash;
+use crate::protocol::Dialect;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// 0 is off, for both.
+    pub port: u16,
+    pub udp_port: u16,
+    pub listen: Vec<Listen>,
+    pub unix_socket: Option<PathBuf>,
+    pub unix_mode: u32,
+    pub socket_mark: Option<u32>,
+    pub backlog: i32,
+    pub dialect: Option<Dialect>,
+    pub tls: Tls,
+    pub metrics: Option<Listen>,
+
+    pub max_connections: usize,
+    /// Past the limit, clients are turned away rather than left in the backlog.
+    pub rejects_connections: bool,
+    pub requests_per_turn: u32,
+    /// In seconds; 0 is never.
+    pub idle_timeout: u32,
+    /// Bytes that slow clients' buffers may hold together.
+    pub buffer_limit: usize,
+    pub watcher_buffer: usize,
+
+    pub sasl: bool,
+    pub auth_file: Option<PathBuf>,
+    /// From `MEMCACHED_SASL_PWDB`.
+    pub sasl_file: Option<PathBuf>,
+    pub allows_shutdown: bool,
+    pub allows_flush: bool,
+    pub allows_dumps: bool,
+    pub allows_watch: bool,
+
+    pub daemon: bool,
+    pub user: Option<String>,
+    pub pid_file: Option<PathBuf>,
+    pub core_dumps: bool,
+    pub locks_memory: bool,
+    pub verbosity: u32,
+    pub logs_json: bool,
+    pub log_file: Option<PathBuf>,
+
+    pub cache: cache::Options,
+    pub flash: flash::Options,
+    pub restart_file: Option<PathBuf>,
+    pub crawler: bool,
+    pub crawler_sleep_micros: u32,
+    /// Items per class in a requested crawl; 0 is all.
+    pub crawler_limit: u32,
+    pub automove: u8,
+    pub tracks_sizes: bool,
+    pub tracks_prefixes: bool,
+    pub prefix_delimiter: u8,
+
+    /// One line for each option that was accepted and has no effect.
+    pub notes: Vec<String>,
+    pub(super) given: Given,
+}
+
+/// Options whose defaults depend on others.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Given {
+    pub port: bool,
+    pub hot_percent: bool,
+    pub warm_percent: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tls {
+    pub enabled: bool,
+    pub chain: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub key_is_der: bool,
+    pub client_ca: Option<PathBuf>,
+    /// 0 asks for no client certificate, 1 asks for one, and 2 and 3 require one.
+    pub verify_mode: u8,
+    pub requires_1_3: bool,
+    pub session_cache: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            port: 11211,
+            udp_port: 0,
+            listen: Vec::new(),
+            unix_socket: None,
+            unix_mode: 0o700,
+            socket_mark: None,
+            backlog: 1024,
+            dialect: None,
+            tls: Tls::default(),
+            metrics: None,
+            max_connections: 1024,
+            rejects_connections: true,
+            requests_per_turn: 256,
+            idle_timeout: 0,
+            buffer_limit: 64 << 20,
+            watcher_buffer: 256 << 10,
+            sasl: false,
+            auth_file: None,
+            sasl_file: None,
+            allows_shutdown: false,
+            allows_flush: true,
+            allows_dumps: true,
+            allows_watch: true,
+            daemon: false,
+            user: None,
+            pid_file: None,
+            core_dumps: false,
+            locks_memory: false,
+            verbosity: 0,
+            logs_json: false,
+            log_file: None,
+            cache: cache::Options::default(),
+            flash: flash::Options::default(),
+            restart_file: None,
+            crawler: true,
+            crawler_sleep_micros: 100,
+            crawler_limit: 0,
+            automove: 1,
+            tracks_sizes: false,
+            tracks_prefixes: false,
+            prefix_delimiter: b':',
+            notes: Vec::new(),
+            given: Given::default(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn needs_authentication(&self) -> bool {
+        self.sasl || self.auth_file.is_some()
+    }
+
+    pub fn has_flash(&self) -> bool {
+        !self.flash.files.is_empty()
+    }
+
+    pub fn security_of(&self, listen: &Listen) -> Security {
+        listen.security.unwrap_or(if self.tls.enabled { Security::Tls } else { Security::Plain })
+    }
+
+    pub fn set_automove(&mut self, level: u8) {
+        (self.automove, self.cache.tuning.automove) = (level, level > 0);
+    }
+
+    /// For the files that are used again after a daemon has left its working directory.
+    pub fn make_paths_absolute(&mut self) -> std::io::Result<()> {
+        let paths = [
+            &mut self.unix_socket,
+            &mut self.pid_file,
+            &mut self.tls.chain,
+            &mut self.tls.key,
+            &mut self.tls.client_ca,
+        ];
+        paths
+            .into_iter()
+            .flatten()
+            .try_for_each(|path| std::path::absolute(&path).map(|absolute| *path = absolute))
+    }
+
+    /// Settles the defaults that depend on other options, and checks that all agree.
+    pub(super) fn finish(&mut self) -> Result<(), String> {
+        let tuning = &mut self.cache.tuning;
+        if !self.given.warm_percent {
+            tuning.warm_percent = tuning.warm_percent.min(Tuning::MAX_PERCENT - tuning.hot_percent);
+        } else if !self.given.hot_percent {
+            tuning.hot_percent = tuning.hot_percent.min(Tuning::MAX_PERCENT - tuning.warm_percent);
+        }
+        if self.unix_socket.is_some() {
+            if !self.listen.is_empty() || self.udp_port != 0 || self.tls.enabled {
+                self.notes.push(
+                    "-l, -U and -Z have no effect: -s turns the network off, as it does in memcached".into(),
+                );
+            }
+            (self.port, self.udp_port, self.listen, self.tls.enabled) = (0, 0, Vec::new(), false);
+        } else if self.udp_port != 0 && !self.given.port {
+            self.port = self.udp_port;
+        }
+        if self.has_flash() {
+            self.flash.geometry().map_err(|error| error.to_string())?;
+        }
+        self.conflict().map_or(Ok(()), Err)
+    }
+
+    fn conflict(&self) -> Option<String> {
+        let (cache, tls) = (&self.cache, &self.tls);
+        let (item, megabytes) = (show_size(cache.max_item_size as u64), cache.memory >> 20);
+        let asks = |security| self.listen.iter().any(|listen| listen.security == Some(security));
+        let has_udp = self.udp_port != 0;
+        let has_tcp = self.port != 0 || self.listen.iter().any(|listen| listen.port.is_some());
+        [
+            (
+                cache.max_item_size > cache.memory / 2,
+                &*format!("-I {item} is more than half of -m {megabytes}; raise -m or lower -I"),
+            ),
+            (
+                cache.tuning.hot_percent + cache.tuning.warm_percent > Tuning::MAX_PERCENT,
+                "hot_lru_pct and warm_lru_pct add up to more than 80; lower one of them",
+            ),
+            (
+                !has_tcp && !has_udp && self.unix_socket.is_none(),
+                "-p 0 leaves nothing to listen on; give a port, -U or -s",
+            ),
+            (
+                has_udp && self.needs_authentication(),
+                "UDP can't authenticate, so -U would bypass -S and -Y; drop -U",
+            ),
+            (has_udp && tls.enabled, "UDP can't use TLS, so -U would bypass -Z; drop -U"),
+            (self.sasl && self.sasl_file.is_none() && self.auth_file.is_none(), NO_USERS),
+            (
+                self.sasl && self.dialect == Some(Dialect::Text),
+                "-S needs the binary protocol; drop -B ascii, or use -Y",
+            ),
+            (
+                !self.sasl && self.auth_file.is_some() && self.dialect == Some(Dialect::Binary),
+                "-Y alone serves text clients; add -S, or drop -B binary",
+            ),
+            (tls.enabled && tls.chain.is_none(), "-Z needs a certificate; add -o ssl_chain_cert=FILE"),
+            (
+                !tls.enabled && (asks(Security::Basic) || asks(Security::Mutual)),
+                "btls: and mtls: listeners need -Z",
+            ),
+            (
+                tls.enabled && tls.client_ca.is_none() && (tls.verify_mode > 0 || asks(Security::Mutual)),
+                "client certificates need an authority to check them against; add -o ssl_ca_cert=FILE",
+            ),
+            (self.flash.files.len() > 255, "ext_path is given more than 255 times; use fewer, larger files"),
+        ]
+        .into_iter()
+        .find(|&(applies, _)| applies)
+        .map(|(_, message)| message.into())
+    }
+}
+
+const NO_USERS: &str = "-S needs users: write a user:password line for each to a file, and name it with -Y or \
+    MEMCACHED_SASL_PWDB (a sasldb file can't be read; sasldblistusers2 lists its users)";

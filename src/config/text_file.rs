@@ -1,0 +1,42 @@
+//! Config and password files, however an editor saved them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+
+pub const MAX_LEN: u64 = 16 << 20;
+
+pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes));
+    match read {
+        Ok(len) if len as u64 > MAX_LEN => {
+            Err(format!("{} is larger than {} MiB; is it the right file?", path.display(), MAX_LEN >> 20))
+        }
+        Ok(_) => Ok(bytes),
+        Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+    }
+}
+
+/// The lines that aren't blank, trimmed and numbered from 1, or nothing if this isn't text.
+/// UTF-16 becomes UTF-8. Other bytes stay as they are, since a password may be in any encoding.
+pub fn lines(bytes: &[u8]) -> Option<Vec<(usize, Vec<u8>)>> {
+    let (encoding, bytes) = match (Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, mark)), _) => (Some(encoding), &bytes[mark..]),
+        (None, [1..=255, 0, ..]) => (Some(UTF_16LE), bytes),
+        (None, [0, 1..=255, ..]) => (Some(UTF_16BE), bytes),
+        _ => (None, bytes),
+    };
+    let decoded = match encoding.filter(|encoding| !encoding.is_ascii_compatible()) {
+        Some(encoding) => Some(encoding.decode_without_bom_handling_and_without_replacement(bytes)?),
+        None => None,
+    };
+    let text = decoded.as_ref().map_or(bytes, |text| text.as_bytes());
+    let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+    let lines = (1..).zip(text.split(|&byte| byte == ending).map(<[u8]>::trim_ascii));
+    (!text.contains(&0)).then(|| {
+        lines.filter(|(_, line)| !line.is_empty()).map(|(number, line)| (number, line.to_vec())).collect()
+    })
+}

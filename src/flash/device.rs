@@ -1,0 +1,132 @@
+//! The disk under the log: a file or block device, or a fake one in tests.
+
+use std::fs::{File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::ops::{Deref, DerefMut, Range};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+/// Direct I/O wants offsets, lengths and addresses in multiples of the device's block, and no
+/// device's is larger than this.
+pub const BLOCK: usize = 4096;
+
+/// All offsets, lengths and buffers are aligned to [`BLOCK`].
+pub trait Device: Send + Sync {
+    /// Fills `buffer`, or fails.
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// Zeroed bytes that start on a block boundary, of which a part is in view.
+pub struct Buffer {
+    bytes: Vec<u8>,
+    view: Range<usize>,
+}
+
+impl Buffer {
+    pub fn aligned(len: usize) -> Self {
+        let bytes = vec![0; len + BLOCK];
+        let start = bytes.as_ptr().align_offset(BLOCK);
+        Self { bytes, view: start..start + len }
+    }
+
+    pub fn narrowed(self, start: usize, len: usize) -> Self {
+        Self { view: self.view.start + start..self.view.start + start + len, ..self }
+    }
+}
+
+impl From<&[u8]> for Buffer {
+    fn from(bytes: &[u8]) -> Self {
+        Self { bytes: bytes.to_vec(), view: 0..bytes.len() }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.view.clone()]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.view.clone()]
+    }
+}
+
+pub struct Disk {
+    file: File,
+    /// Whether reads and writes bypass the page cache.
+    pub is_direct: bool,
+}
+
+impl Disk {
+    /// Opens and locks `path`, and checks that it may be used: it is new, empty, starts with
+    /// `magic`, or is claimed. A file is then given `size` bytes.
+    pub fn open(path: &Path, size: u64, magic: &[u8], claims: bool) -> anyhow::Result<Self> {
+        let name = path.display();
+        let is_device = path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
+        let mut options = OpenOptions::new();
+        // On a block device, `O_EXCL` fails if it is mounted.
+        options.read(true).write(true).create(!is_device).mode(0o600).custom_flags(if is_device {
+            OFlag::O_EXCL.bits()
+        } else {
+            0
+        });
+        let mut file = options.open(path).with_context(|| format!("cannot open ext_path {name}"))?;
+        if !is_device && !file.metadata()?.is_file() {
+            bail!("ext_path {name} is neither a file nor a block device");
+        }
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("ext_path {name} is in use by a server; give each its own file")
+            }
+            locked => locked.with_context(|| format!("cannot lock ext_path {name}"))?,
+        }
+        let len = file.seek(SeekFrom::End(0))?;
+        let mut start = vec![0; magic.len()];
+        let is_ours = file.read_exact_at(&mut start, 0).is_ok() && start == magic;
+        if len > 0 && !is_ours && !claims {
+            bail!(
+                "ext_path {name} holds data that isn't ours; delete it, or pass -o ext_claim to overwrite it \
+                 (a file left by memcached's extstore holds nothing that memcached could reuse either)"
+            );
+        }
+        if is_device && len < size {
+            bail!("ext_path {name} is a device of {} MiB; give a size no larger than that", len >> 20);
+        }
+        if !is_ours {
+            // Marked before it grows, so that a crash here can't leave a file that looks foreign.
+            file.write_all_at(magic, 0)
+                .and_then(|()| file.sync_data())
+                .with_context(|| format!("cannot write to ext_path {name}"))?;
+        }
+        if !is_device {
+            file.set_permissions(Permissions::from_mode(0o600))
+                .with_context(|| format!("cannot make ext_path {name} private"))?;
+            file.set_len(size)
+                .with_context(|| format!("cannot make ext_path {name} {} MiB long", size >> 20))?;
+        }
+        let is_direct = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok();
+        Ok(Self { file, is_direct })
+    }
+}
+
+impl Device for Disk {
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(buffer, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

@@ -1,0 +1,87 @@
+//! A device in memory that counts what is asked of it, and misbehaves on request.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::device::{BLOCK, Device};
+use super::{Checkpoint, Geometry, Log};
+
+pub struct State {
+    pub bytes: Vec<u8>,
+    pub reads: usize,
+    /// The share of reads and writes that go wrong.
+    pub fault_rate: f64,
+    rng: fastrand::Rng,
+}
+
+#[derive(Clone)]
+pub struct FakeDevice(Arc<Mutex<State>>);
+
+enum Fault {
+    Error,
+    /// Half of the bytes are transferred, and the device says that all were.
+    Partial,
+    FlippedBit,
+}
+
+impl FakeDevice {
+    pub fn new(len: usize, seed: u64) -> Self {
+        let state =
+            State { bytes: vec![0; len], reads: 0, fault_rate: 0.0, rng: fastrand::Rng::with_seed(seed) };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// Opens a log with segments of 64 KiB, and says whether it went on from `checkpoint`.
+    pub fn open_log(&self, checkpoint: Option<&Checkpoint>) -> io::Result<(Arc<Log>, bool)> {
+        let geometry =
+            Geometry::new(&[self.state().bytes.len() as u64], 64 << 10, None).map_err(io::Error::other)?;
+        let salt = self.state().rng.u32(..);
+        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt)?;
+        Ok((Arc::new(log), resumed.is_ok()))
+    }
+}
+
+fn transfer(rng: &mut fastrand::Rng, fault_rate: f64, from: &[u8], to: &mut [u8]) -> io::Result<()> {
+    let fault = if rng.f64() < fault_rate {
+        rng.choice([Fault::Error, Fault::Partial, Fault::FlippedBit])
+    } else {
+        None
+    };
+    let len = if matches!(fault, Some(Fault::Error | Fault::Partial)) { from.len() / 2 } else { from.len() };
+    to[..len].copy_from_slice(&from[..len]);
+    match fault {
+        Some(Fault::Error) => return Err(io::ErrorKind::StorageFull.into()),
+        Some(Fault::FlippedBit) => to[rng.usize(..len)] ^= 1 << rng.u8(..8),
+        _ => {}
+    }
+    Ok(())
+}
+
+fn range_of(buffer: &[u8], offset: u64) -> std::ops::Range<usize> {
+    let parts = [buffer.as_ptr().addr(), buffer.len(), offset as usize];
+    assert!(parts.iter().all(|part| part.is_multiple_of(BLOCK)), "direct I/O would refuse this");
+    offset as usize..offset as usize + buffer.len()
+}
+
+impl Device for FakeDevice {
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let State { bytes, reads, fault_rate, rng } = &mut *self.state();
+        *reads += 1;
+        transfer(rng, *fault_rate, &bytes[range_of(buffer, offset)], buffer)
+    }
+
+    fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
+        let State { bytes, fault_rate, rng, .. } = &mut *self.state();
+        transfer(rng, *fault_rate, buffer, &mut bytes[range_of(buffer, offset)])
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! The bytes of a flash file, as `docs/formats.md` describes them. Numbers are little-endian.
+
+use bytes::{Buf, BufMut};
+
+use super::device::{BLOCK, Buffer};
+use crate::cache::{Expiry, Item, Marks, Meta, RECORD_ALIGN, Record, Tick};
+
+pub const MAGIC: &[u8; 8] = b"EMBERSSD";
+const VERSION: u32 = 1;
+
+/// Random, and shared by a restart file and the flash files that were closed with it.
+pub type StopId = [u8; 16];
+
+/// A file's first block. While a server uses the file, its stop id is zero.
+pub fn file_header(ordinal: usize, stop_id: StopId) -> Buffer {
+    let mut block = Buffer::aligned(BLOCK);
+    let mut rest = &mut block[..];
+    rest.put_slice(MAGIC);
+    rest.put_u32_le(VERSION);
+    rest.put_u32_le(ordinal as u32);
+    rest.put_slice(&stop_id);
+    block
+}
+
+const RECORD_HEADER: usize = 42;
+
+pub fn record_len(key_len: usize, value_len: usize) -> usize {
+    (RECORD_HEADER + key_len + value_len).next_multiple_of(RECORD_ALIGN as usize)
+}
+
+/// Checksums start from the log's salt, so that what an earlier log left in the file never passes.
+fn checksum(salt: u32, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(salt);
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+/// Fills `record`, which is [`record_len`] long.
+pub fn encode(record: &mut [u8], item: &Item, position: u64, salt: u32) {
+    let (key, meta) = (item.key(), item.meta());
+    let (head, body) = record.split_at_mut(RECORD_HEADER + key.len());
+    let mut rest = &mut body[..];
+    item.parts().for_each(|part| rest.put_slice(part));
+    rest.fill(0);
+    let mut rest = &mut head[4..];
+    rest.put_u32_le(checksum(salt, &body[..item.value_len()]));
+    rest.put_u64_le(position);
+    rest.put_u64_le(meta.cas);
+    [meta.flags, meta.expiry.0, meta.accessed.0, item.value_len() as u32]
+        .into_iter()
+        .for_each(|word| rest.put_u32_le(word));
+    rest.put_slice(&[meta.marks.to_byte(), key.len() as u8]);
+    rest.put_slice(key);
+    let sum = checksum(salt, &head[4..]);
+    head[..4].copy_from_slice(&sum.to_le_bytes());
+}
+
+/// A record without its value. It has a checksum of its own, so a dump needn't read values.
+pub struct Head<'a> {
+    pub key: &'a [u8],
+    pub meta: Meta,
+    pub value_len: usize,
+    value_sum: u32,
+}
+
+/// The most bytes that [`decode_head`] looks at.
+pub const MAX_HEAD: usize = RECORD_HEADER + u8::MAX as usize;
+
+/// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
+pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
+    let mut fields = bytes.get(..RECORD_HEADER)?;
+    let (head_sum, value_sum) = (fields.get_u32_le(), fields.get_u32_le());
+    if fields.get_u64_le() != position {
+        return None;
+    }
+    let (cas, flags, expiry, accessed) =
+        (fields.get_u64_le(), fields.get_u32_le(), Expiry(fields.get_u32_le()), Tick(fields.get_u32_le()));
+    let (value_len, marks, key_len) =
+        (fields.get_u32_le() as usize, Marks::from_byte(fields.get_u8()), usize::from(fields.get_u8()));
+    let head = bytes.get(..RECORD_HEADER + key_len)?;
+    let is_sound =
+        (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;
+    is_sound.then(|| Head {
+        key: &head[RECORD_HEADER..],
+        meta: Meta { flags, cas, expiry, accessed, marks },
+        value_len,
+        value_sum,
+    })
+}
+
+pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<Record<'_>> {
+    let Head { key, meta, value_len, value_sum } = decode_head(bytes, position, salt)?;
+    let value = bytes[RECORD_HEADER + key.len()..].get(..value_len)?;
+    (checksum(salt, value) == value_sum).then(|| Record { key, meta, value: value.into() })
+}

@@ -1,0 +1,77 @@
+//! How the log's endless positions map onto files of fixed size.
+//!
+//! The log is written a *segment* at a time and dropped a *page* at a time. A page is one segment,
+//! or several on a large disk, so that the tallies kept for each page stay few.
+
+use anyhow::{Result, ensure};
+
+use super::device::BLOCK;
+use crate::cache::MAX_LOG_LEN;
+
+const MAX_PAGES: u64 = 4096;
+const SMALLEST_SEGMENT: u64 = 64 << 10;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub segment_len: u64,
+    pub page_len: u64,
+    /// The segments in each file.
+    pub segments: Vec<u64>,
+}
+
+impl Geometry {
+    /// Segments are made smaller than asked for if the files couldn't hold four.
+    pub fn new(file_sizes: &[u64], mut segment_len: u64, page_len: Option<u64>) -> Result<Self> {
+        let fitting = |len: u64| file_sizes.iter().map(move |size| size.saturating_sub(BLOCK as u64) / len);
+        while fitting(segment_len).sum::<u64>() < 4 && segment_len > SMALLEST_SEGMENT {
+            segment_len = (segment_len / 2).next_multiple_of(BLOCK as u64);
+        }
+        let total: u64 = fitting(segment_len).sum();
+        ensure!(total >= 4, "ext_path is too small; give it at least 1m");
+        ensure!(
+            total * segment_len <= MAX_LOG_LEN / 2,
+            "the ext_path sizes add up to more than 4t; make them smaller"
+        );
+        let per_page = (page_len.unwrap_or(0) / segment_len).min(total / 4).max(total.div_ceil(MAX_PAGES));
+        Ok(Self { segment_len, page_len: per_page * segment_len, segments: fitting(segment_len).collect() })
+    }
+
+    /// The most bytes that the log keeps: a whole number of pages.
+    pub fn capacity(&self) -> u64 {
+        self.segments.iter().sum::<u64>() * self.segment_len / self.page_len * self.page_len
+    }
+
+    /// The file and the offset in it.
+    pub fn locate(&self, position: u64) -> (usize, u64) {
+        let (mut file, mut offset) = (0, position % self.capacity());
+        while offset >= self.segments[file] * self.segment_len {
+            (file, offset) = (file + 1, offset - self.segments[file] * self.segment_len);
+        }
+        (file, BLOCK as u64 + offset)
+    }
+
+    pub fn segment_end(&self, position: u64) -> u64 {
+        (position / self.segment_len + 1) * self.segment_len
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_runs_through_each_file_and_starts_again() {
+        const MIB: u64 = 1 << 20;
+        let geometry = Geometry::new(&[3 * MIB, MIB / 2, 4 * MIB], MIB, None).unwrap();
+        let places = [0, 1, 2, 4, 5].map(|segment| geometry.locate(segment * MIB + 32));
+        assert_eq!(places, [(0, 4128), (0, MIB + 4128), (2, 4128), (2, 2 * MIB + 4128), (0, 4128)]);
+    }
+
+    #[test]
+    fn sizes_have_limits() {
+        assert_eq!(Geometry::new(&[1 << 20], 4 << 20, None).unwrap().segment_len, 128 << 10);
+        assert!(Geometry::new(&[256 << 10], 4 << 20, None).is_err());
+        assert_eq!(Geometry::new(&[4 << 40], 4 << 20, None).unwrap().page_len, 1 << 30);
+        assert!(Geometry::new(&[4 << 40, 8 << 20], 4 << 20, None).is_err());
+    }
+}

@@ -1,0 +1,136 @@
+//! What the system allows the process, and how much of it is used.
+
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, UsageWho, getrlimit, getrusage, setrlimit};
+use nix::sys::time::TimeValLike;
+
+use crate::config::Settings;
+
+/// Raises a limit to `wanted`, or as far as is allowed, and returns what it then is.
+fn raise(resource: Resource, wanted: u64) -> u64 {
+    let Ok((soft, hard)) = getrlimit(resource) else { return 0 };
+    let attempts = [(wanted, wanted.max(hard)), (hard, hard)];
+    let raised = || {
+        attempts
+            .into_iter()
+            .find(|&(soft, hard)| setrlimit(resource, soft, hard).is_ok())
+            .map(|(soft, _)| soft)
+    };
+    if soft >= wanted { soft } else { raised().unwrap_or(soft) }
+}
+
+/// Fits the limits to the settings, and warns where it can't. Returns how many descriptors are set
+/// aside besides the clients'.
+pub fn apply(settings: &Settings) -> u64 {
+    let addresses = 2 * settings.listen.len().max(1);
+    let per_worker = 4 + if settings.udp_port == 0 { 0 } else { addresses };
+    let reserved =
+        (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64;
+    let wanted = settings.max_connections as u64 + reserved;
+    let allowed = raise(Resource::RLIMIT_NOFILE, wanted);
+    if allowed < wanted {
+        tracing::warn!(
+            "-c {} needs {wanted} descriptors, but only {allowed} are allowed; raise the hard limit or lower -c",
+            settings.max_connections
+        );
+    }
+    if settings.core_dumps && raise(Resource::RLIMIT_CORE, RLIM_INFINITY) == 0 {
+        tracing::warn!("-r has no effect: the hard limit on core files is 0");
+    }
+    if settings.locks_memory {
+        lock_memory(settings.cache.memory as u64);
+    }
+    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    if let Some(limit) = cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups)
+        .filter(|&limit| limit < settings.cache.memory as u64)
+    {
+        tracing::warn!(
+            "-m {} is more than this cgroup's limit of {} MiB, so a full cache will be killed; lower -m",
+            settings.cache.memory >> 20,
+            limit >> 20
+        );
+    }
+    reserved
+}
+
+fn lock_memory(cache_bytes: u64) {
+    // Past the limit every later mapping would fail, and thread stacks and heaps count in full.
+    let result = match raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) {
+        allowed if allowed < cache_bytes + (4 << 30) => {
+            Err("the limit on locked memory is too low; set LimitMEMLOCK=infinity".into())
+        }
+        _ => {
+            let flags = MlockAllFlags::MCL_CURRENT
+                | MlockAllFlags::MCL_FUTURE
+                | MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
+            mlockall(flags).map_err(|error| error.to_string())
+        }
+    };
+    result.unwrap_or_else(|problem| tracing::warn!("-k has no effect: {problem}"));
+}
+
+/// The lowest memory limit on the process's cgroup or any above it, in either version of cgroups.
+fn cgroup_limit(root: &Path, memberships: &str) -> Option<u64> {
+    let limits_of = |line: &str| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (mount, file) = match controllers {
+            "" => (root.to_owned(), "memory.max"),
+            _ => controllers
+                .split(',')
+                .any(|name| name == "memory")
+                .then(|| (root.join("memory"), "memory.limit_in_bytes"))?,
+        };
+        let read =
+            |group: &Path| fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok();
+        Path::new(group.trim_start_matches('/')).ancestors().filter_map(read).min()
+    };
+    memberships.lines().filter_map(limits_of).min()
+}
+
+pub fn physical_memory() -> usize {
+    nix::sys::sysinfo::sysinfo().map_or(0, |info| info.ram_total().min(1 << 40) as usize)
+}
+
+/// In user mode, and in the kernel.
+pub fn cpu_times() -> (Duration, Duration) {
+    let duration = |time: nix::sys::time::TimeVal| Duration::from_micros(time.num_microseconds() as u64);
+    getrusage(UsageWho::RUSAGE_SELF)
+        .map(|usage| (duration(usage.user_time()), duration(usage.system_time())))
+        .unwrap_or_default()
+}
+
+/// In all, and of that what is mapped from files.
+pub fn resident_bytes() -> (u64, u64) {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kilobytes = |name| {
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
+    };
+    (kilobytes("VmRSS:").unwrap_or(0) << 10, kilobytes("RssFile:").unwrap_or(0) << 10)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_cgroup_limit_on_the_way_up_counts() {
+        let root = tempfile::tempdir().unwrap();
+        for (file, limit) in [
+            ("a/b/memory.max", "max\n"),
+            ("a/memory.max", "500\n"),
+            ("memory/memory.limit_in_bytes", "700\n"),
+        ] {
+            fs::create_dir_all(root.path().join(file).parent().unwrap()).unwrap();
+            fs::write(root.path().join(file), limit).unwrap();
+        }
+        assert_eq!(cgroup_limit(root.path(), "0::/a/b\n"), Some(500));
+        assert_eq!(cgroup_limit(root.path(), "3:cpu:/a\n2:memory:/docker/x\n"), Some(700));
+        assert_eq!(cgroup_limit(root.path(), "0::/elsewhere\n"), None);
+    }
+}

@@ -1,0 +1,42 @@
+//! The log, on standard error, at a verbosity that can change while serving.
+
+use std::io::Write;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tracing::Level;
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::prelude::*;
+
+/// The target of the few informational lines that are shown even without `-v`.
+pub const NOTICE: &str = "embercache::notice";
+
+static VERBOSITY: AtomicU32 = AtomicU32::new(0);
+
+pub fn set_verbosity(level: u32) {
+    VERBOSITY.store(level, Relaxed);
+}
+
+pub fn start(verbosity: u32, as_json: bool) {
+    set_verbosity(verbosity);
+    let filter = dynamic_filter_fn(|event, _| {
+        let most =
+            [Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE][VERBOSITY.load(Relaxed).min(3) as usize];
+        *event.level() <= most || event.target() == NOTICE
+    });
+    // Reporting a failed write to standard error on standard error would panic.
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
+    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}
+
+/// A thread that panicked may have left a shard half changed, so nothing may go on serving.
+pub fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        let _ = writeln!(std::io::stderr(), "fatal: this is a bug in embercache, which {panic}");
+        std::process::abort();
+    }));
+}

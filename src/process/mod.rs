@@ -1,0 +1,6 @@
+//! The process's dealings with the system around it.
+
+pub mod identity;
+pub mod limits;
+pub mod logging;
+pub mod supervisor;

@@ -1,0 +1,117 @@
+//! Whoever started the server and waits to hear of it: systemd, the parent of `-d`, a pid file's reader.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use nix::fcntl::OFlag;
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+use sd_notify::NotifyState;
+
+use crate::config::Settings;
+
+/// What a daemon still has to do once it is ready.
+struct Detachment {
+    parent: PipeWriter,
+    null: File,
+    /// Where standard error goes, unless it stays as it is.
+    log: Option<File>,
+    /// A core file is written to the working directory.
+    keeps_directory: bool,
+}
+
+#[derive(Default)]
+pub struct Supervisor {
+    detachment: Option<Detachment>,
+    /// Removed at the end, if the process still may.
+    files: Vec<PathBuf>,
+}
+
+impl Supervisor {
+    /// With `-d`, returns only in the child. The parent exits when that is ready, or has failed.
+    pub fn attach(settings: &Settings) -> anyhow::Result<Self> {
+        // Debian's config file says `-d`, and its systemd wrapper ignores that too.
+        if !settings.daemon || std::env::var_os("NOTIFY_SOCKET").is_some() {
+            return Ok(Self::default());
+        }
+        let null =
+            OpenOptions::new().read(true).write(true).open("/dev/null").context("cannot open /dev/null")?;
+        let append = |path: &PathBuf| {
+            let opened = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+            opened
+                .inspect_err(|error| tracing::warn!("cannot open the logfile {}: {error}", path.display()))
+                .ok()
+        };
+        let log = match settings.log_file.as_ref().and_then(append) {
+            None if settings.verbosity == 0 => Some(null.try_clone()?),
+            log => log,
+        };
+        let (mut from_child, parent) = io::pipe()?;
+        #[allow(unsafe_code)]
+        // SAFETY: no other thread has been started, so the child may do anything that the parent could.
+        if let ForkResult::Parent { child } = unsafe { unistd::fork() }.context("cannot fork")? {
+            drop(parent);
+            std::process::exit(match from_child.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
+                Ok(()) => 0,
+                Err(Ok(WaitStatus::Exited(_, status @ 1..))) => status,
+                Err(_) => 1,
+            });
+        }
+        unistd::setsid().context("cannot leave the terminal")?;
+        Ok(Self {
+            detachment: Some(Detachment { parent, null, log, keeps_directory: settings.core_dumps }),
+            files: Vec::new(),
+        })
+    }
+
+    /// Writes the pid file. Call it once the sockets are bound, when it can't be another server's.
+    pub fn claim_files(&mut self, settings: &Settings) {
+        self.files.extend(settings.unix_socket.clone());
+        let Some(path) = &settings.pid_file else { return };
+        // Its directory often belongs to the user that the server is about to become, who could plant a link.
+        let _ = path.symlink_metadata().is_ok_and(|old| old.is_file() || old.is_symlink())
+            && fs::remove_file(path).is_ok();
+        let file = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o644)
+            .custom_flags(OFlag::O_NOFOLLOW.bits())
+            .open(path);
+        match file
+            .and_then(|mut file| writeln!(file, "{}", std::process::id()).and_then(|()| file.metadata()))
+        {
+            Ok(written) => self.files.extend(written.is_file().then(|| path.clone())),
+            // memcached serves without it too.
+            Err(error) => tracing::warn!("cannot write the pid file {}: {error}", path.display()),
+        }
+    }
+
+    pub fn ready(&mut self) {
+        notify(NotifyState::Ready);
+        if let Some(Detachment { mut parent, null, log, keeps_directory }) = self.detachment.take() {
+            let redirected = unistd::dup2_stdin(&null).and_then(|()| unistd::dup2_stdout(&null));
+            let redirected = redirected.and_then(|()| log.map_or(Ok(()), unistd::dup2_stderr));
+            let moved = redirected.and_then(|()| if keeps_directory { Ok(()) } else { unistd::chdir("/") });
+            moved.unwrap_or_else(|error| tracing::warn!("cannot detach fully: {error}"));
+            let _ = parent.write_all(&[1]);
+        }
+    }
+
+    pub fn stopping(&self) {
+        notify(NotifyState::Stopping);
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.files.iter().for_each(|path| _ = fs::remove_file(path));
+    }
+}
+
+fn notify(state: NotifyState) {
+    sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
+}

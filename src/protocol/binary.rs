@@ -1,0 +1,292 @@
+//! The binary protocol.
+//!
+//! ```text
+//! 0       1        2         4        5      6        8          12       16    24
+//! +-------+--------+---------+--------+------+--------+----------+--------+-----+--------+-----+-------+
+//! | magic | opcode | key len | extras | type | status | body len | opaque | CAS | extras | key | value |
+//! +-------+--------+---------+--------+------+--------+----------+--------+-----+--------+-----+-------+
+//! ```
+
+use bytes::Buf;
+
+use super::admin::{self, Admin};
+use super::output::Output;
+use super::parser::{Parser, take_body};
+use super::request::{Command, Notice, Request, Style};
+use super::words::Words;
+use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
+
+pub const REQUEST_MAGIC: u8 = 0x80;
+const REPLY_MAGIC: u8 = 0x81;
+const HEADER: usize = 24;
+
+/// The longest SASL message.
+const MAX_CREDENTIALS: usize = 4096;
+
+const INVALID: Notice = Notice::new("", Code::Invalid).closing();
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Code {
+    Success = 0x00,
+    NotFound = 0x01,
+    Exists = 0x02,
+    TooLarge = 0x03,
+    Invalid = 0x04,
+    NotStored = 0x05,
+    NotNumeric = 0x06,
+    AuthError = 0x20,
+    UnknownCommand = 0x81,
+    NoMemory = 0x82,
+}
+
+impl Code {
+    fn message(self) -> &'static str {
+        match self {
+            Self::Success => "",
+            Self::NotFound => "Not found",
+            Self::Exists => "Data exists for key.",
+            Self::TooLarge => "Too large.",
+            Self::Invalid => "Invalid arguments",
+            Self::NotStored => "Not stored.",
+            Self::NotNumeric => "Non-numeric server-side value for incr or decr",
+            Self::AuthError => "Auth failure.",
+            Self::UnknownCommand => "Unknown command",
+            Self::NoMemory => "Out of memory",
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Get { returns_key: bool, touches: bool },
+    Touch,
+    Store(Mode),
+    Delete,
+    Increment,
+    Decrement,
+    Quit,
+    Flush,
+    Noop,
+    Version,
+    Stat,
+    Mechanisms,
+    Authenticate,
+    Unknown,
+}
+
+/// What each opcode does, and whether it is quiet: silent on a get's miss, or on any other's success.
+const OPCODES: [(Kind, bool); 256] = {
+    let loud_and_quiet = [
+        (Kind::Get { returns_key: false, touches: false }, 0x00, Some(0x09)),
+        (Kind::Get { returns_key: true, touches: false }, 0x0c, Some(0x0d)),
+        (Kind::Get { returns_key: false, touches: true }, 0x1d, Some(0x1e)),
+        (Kind::Get { returns_key: true, touches: true }, 0x23, Some(0x24)),
+        (Kind::Store(Mode::Set), 0x01, Some(0x11)),
+        (Kind::Store(Mode::Add), 0x02, Some(0x12)),
+        (Kind::Store(Mode::Replace), 0x03, Some(0x13)),
+        (Kind::Store(Mode::Append), 0x0e, Some(0x19)),
+        (Kind::Store(Mode::Prepend), 0x0f, Some(0x1a)),
+        (Kind::Delete, 0x04, Some(0x14)),
+        (Kind::Increment, 0x05, Some(0x15)),
+        (Kind::Decrement, 0x06, Some(0x16)),
+        (Kind::Quit, 0x07, Some(0x17)),
+        (Kind::Flush, 0x08, Some(0x18)),
+        (Kind::Noop, 0x0a, None),
+        (Kind::Version, 0x0b, None),
+        (Kind::Stat, 0x10, None),
+        (Kind::Touch, 0x1c, None),
+        (Kind::Mechanisms, 0x20, None),
+        (Kind::Authenticate, 0x21, None),
+        (Kind::Authenticate, 0x22, None),
+    ];
+    let (mut table, mut row) = ([(Kind::Unknown, false); 256], 0);
+    while row < loud_and_quiet.len() {
+        let (kind, loud, quiet): (Kind, usize, Option<usize>) = loud_and_quiet[row];
+        table[loud] = (kind, false);
+        if let Some(quiet) = quiet {
+            table[quiet] = (kind, true);
+        }
+        row += 1;
+    }
+    table
+};
+
+/// Whether a request of this kind may have parts of these lengths.
+#[inline(always)]
+fn is_well_formed(kind: Kind, extras: usize, key: usize, value: usize) -> bool {
+    let is_keyed = (1..=MAX_KEY_LEN).contains(&key);
+    match kind {
+        Kind::Get { touches: false, .. } | Kind::Delete => is_keyed && extras == 0 && value == 0,
+        Kind::Get { touches: true, .. } | Kind::Touch => is_keyed && extras == 4 && value == 0,
+        Kind::Store(Mode::Append | Mode::Prepend) => is_keyed && extras == 0,
+        Kind::Store(_) => is_keyed && extras == 8,
+        Kind::Increment | Kind::Decrement => is_keyed && extras == 20 && value == 0,
+        Kind::Quit | Kind::Noop | Kind::Version | Kind::Mechanisms => extras + key + value == 0,
+        Kind::Flush => matches!(extras, 0 | 4) && key + value == 0,
+        Kind::Stat => key <= MAX_KEY_LEN && extras + value == 0,
+        Kind::Authenticate => is_keyed && extras == 0 && value <= MAX_CREDENTIALS,
+        Kind::Unknown => true,
+    }
+}
+
+#[inline(always)]
+pub fn parse<'a>(parser: &mut Parser, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
+    if input[0] != REQUEST_MAGIC {
+        return Some(Request::answer(&Notice::HANG_UP, Style::TEXT));
+    }
+    let (header, mut rest) = input.split_first_chunk::<HEADER>()?;
+    let (opcode, key_len, extras_len) =
+        (header[1], usize::from((&header[2..]).get_u16()), usize::from(header[4]));
+    let (body_len, cas) = ((&header[8..]).get_u32() as usize, (&header[16..]).get_u64());
+    let style = Style::Binary { opcode, opaque: (&header[12..]).get_u32() };
+    let (kind, _) = OPCODES[usize::from(opcode)];
+    let Some(value_len) = body_len
+        .checked_sub(key_len + extras_len)
+        .filter(|&len| is_well_formed(kind, extras_len, key_len, len))
+    else {
+        return Some(Request::answer(&INVALID, style));
+    };
+    if kind == Kind::Unknown {
+        *input = rest;
+        parser.swallow(body_len);
+        return Some(Request::answer(&Notice::ERROR, style));
+    }
+    let (mut extras, key) = (rest.split_off(..extras_len)?, rest.split_off(..key_len)?);
+    let if_cas = Some(cas).filter(|&cas| cas != 0);
+    let expiry = |exptime: u32| Expiry::from_exptime(exptime.into(), now);
+    let command = match kind {
+        Kind::Get { touches, .. } => {
+            Command::Fetch(Fetch { touch: touches.then(|| expiry(extras.get_u32())), ..Fetch::GET })
+        }
+        Kind::Touch => {
+            Command::Fetch(Fetch { wants_value: false, touch: Some(expiry(extras.get_u32())), ..Fetch::GET })
+        }
+        Kind::Store(mode) => {
+            let (flags, exptime) =
+                if extras.is_empty() { (0, 0) } else { (extras.get_u32(), extras.get_u32()) };
+            // With a CAS, add and replace are both compare-and-swap.
+            let mode =
+                if if_cas.is_some() && matches!(mode, Mode::Add | Mode::Replace) { Mode::Set } else { mode };
+            let store = Store { mode, flags, expiry: expiry(exptime), if_cas, ..Store::SET };
+            take_body(&mut rest, value_len, b"")?
+                .map_or_else(Command::Answer, |body| Command::Store(store, body))
+        }
+        Kind::Delete => Command::Delete(Delete { if_cas, ..Delete::default() }),
+        Kind::Increment | Kind::Decrement => {
+            let (delta, initial, exptime) = (extras.get_u64(), extras.get_u64(), extras.get_u32());
+            let create = (exptime != u32::MAX).then(|| (initial, expiry(exptime)));
+            Command::Arithmetic(Arithmetic {
+                decrements: kind == Kind::Decrement,
+                delta,
+                if_cas,
+                create,
+                ..Arithmetic::default()
+            })
+        }
+        Kind::Flush => Command::Admin(Admin::flush(extras.try_get_u32().unwrap_or(0).into(), now)),
+        Kind::Quit => Command::Answer(&const { Notice::OK.closing() }),
+        Kind::Noop | Kind::Unknown => Command::Answer(&Notice::OK),
+        Kind::Version => Command::Admin(Admin::Version),
+        Kind::Stat => match admin::stats(&Words::new(key).collect::<Vec<_>>()) {
+            // Its lines aren't statistics, and have no binary form.
+            Ok(Admin::Dump(..)) => Command::Answer(&Notice::UNKNOWN_GROUP),
+            parsed => parsed.map_or_else(Command::Answer, Command::Admin),
+        },
+        Kind::Mechanisms => Command::Admin(Admin::Mechanisms),
+        Kind::Authenticate => {
+            Command::Admin(Admin::Authenticate { mechanism: key, message: rest.split_off(..value_len)? })
+        }
+    };
+    *input = rest;
+    Some(Request::new(key, command, style))
+}
+
+/// The request that a reply is to.
+#[derive(Clone, Copy)]
+pub struct Packet {
+    pub opcode: u8,
+    pub opaque: u32,
+}
+
+impl Packet {
+    fn kind(self) -> Kind {
+        OPCODES[usize::from(self.opcode)].0
+    }
+
+    fn is_quiet(self) -> bool {
+        OPCODES[usize::from(self.opcode)].1
+    }
+
+    /// Writes all of a reply but its value.
+    #[inline(always)]
+    fn begin(self, out: &mut Output, code: Code, cas: u64, extras: &[u8], key: &[u8], value_len: usize) {
+        let mut header = [0; HEADER];
+        (header[0], header[1], header[4]) = (REPLY_MAGIC, self.opcode, extras.len() as u8);
+        header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
+        header[6..8].copy_from_slice(&(code as u16).to_be_bytes());
+        header[8..12].copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
+        header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
+        header[16..].copy_from_slice(&cas.to_be_bytes());
+        out.put(&header).put(extras).put(key);
+    }
+
+    pub fn pair(self, out: &mut Output, key: &[u8], value: &[u8]) {
+        self.begin(out, Code::Success, 0, b"", key, value.len());
+        out.put(value);
+    }
+
+    pub fn status(self, out: &mut Output, code: Code) {
+        if code != Code::Success || !self.is_quiet() {
+            self.begin(out, code, 0, b"", b"", code.message().len());
+            out.put(code.message().as_bytes());
+        }
+    }
+
+    fn returns_key(self) -> bool {
+        matches!(self.kind(), Kind::Get { returns_key: true, .. })
+    }
+
+    #[inline(always)]
+    pub fn hit(self, out: &mut Output, key: &[u8], hit: Hit) {
+        let (meta, len) = (hit.item.meta(), if hit.sends_value { hit.item.value_len() } else { 0 });
+        self.begin(
+            out,
+            Code::Success,
+            meta.cas,
+            &meta.flags.to_be_bytes(),
+            if self.returns_key() { key } else { b"" },
+            len,
+        );
+        if hit.sends_value {
+            out.value(&hit.item, hit.pin);
+        }
+    }
+
+    pub fn miss(self, out: &mut Output, key: &[u8]) {
+        match (self.is_quiet(), self.returns_key()) {
+            (true, _) => {}
+            (false, true) => self.begin(out, Code::NotFound, 0, b"", key, 0),
+            (false, false) => self.status(out, Code::NotFound),
+        }
+    }
+
+    #[inline(always)]
+    pub fn outcome(self, out: &mut Output, outcome: &Outcome) {
+        let code = match (outcome.status, self.kind()) {
+            (Status::Done, _) if self.is_quiet() => return,
+            (Status::Done, Kind::Increment | Kind::Decrement) => {
+                self.begin(out, Code::Success, outcome.cas, b"", b"", 8);
+                out.put(&outcome.number.to_be_bytes());
+                return;
+            }
+            (Status::Done, _) => return self.begin(out, Code::Success, outcome.cas, b"", b"", 0),
+            (Status::NotStored, Kind::Store(Mode::Add)) | (Status::Exists, _) => Code::Exists,
+            (Status::NotStored, Kind::Store(Mode::Replace)) | (Status::NotFound, _) => Code::NotFound,
+            (Status::NotStored, _) => Code::NotStored,
+            (Status::NotNumeric, _) => Code::NotNumeric,
+            (Status::TooLarge, _) => Code::TooLarge,
+            (Status::NoMemory, _) => Code::NoMemory,
+        };
+        self.status(out, code);
+    }
+}

@@ -1,0 +1,323 @@
+//! The meta commands: `mg`, `ms`, `md`, `ma` and `me`.
+
+use super::output::Output;
+use super::request::{Command, Notice, Request, Style};
+use super::text::{self, Line};
+use super::words::{Words, number, signed};
+use crate::cache::{
+    Arithmetic, Delete, Expiry, Fetch, Hit, Lease, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store,
+};
+
+/// With its `O`.
+const MAX_OPAQUE_LEN: usize = 32;
+
+const BAD_TOKEN: Notice = Notice::text("CLIENT_ERROR bad token in command line format");
+const BAD_FLAG: Notice = Notice::text("CLIENT_ERROR invalid or duplicate flag");
+const BAD_KEY: Notice = Notice::text("CLIENT_ERROR error decoding key");
+const LONG_OPAQUE: Notice = Notice::text("CLIENT_ERROR opaque token too long");
+
+/// The flags of one command. Each command accepts them all, and ignores those it has no use for.
+#[derive(Default)]
+struct Flags {
+    /// A bit for each letter.
+    seen: u64,
+    ttl: Option<Expiry>,
+    create: Option<Expiry>,
+    refresh: Option<Expiry>,
+    cas: Option<u64>,
+    new_cas: Option<u64>,
+    client_flags: u32,
+    mode: Option<u8>,
+    initial: u64,
+    delta: Option<u64>,
+}
+
+const fn bit(letter: u8) -> u64 {
+    1 << (letter % 64)
+}
+
+impl Flags {
+    #[inline(always)]
+    fn has(&self, letter: u8) -> bool {
+        self.seen & bit(letter) != 0
+    }
+
+    #[inline(always)]
+    fn read(&mut self, words: Words, now: Now) -> Result<(), &'static Notice> {
+        for word in words {
+            let (letter, token) = (word[0], &word[1..]);
+            match letter {
+                // These are hints to a proxy.
+                b'P' | b'L' => continue,
+                b'b' | b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I' => {}
+                _ => self.read_token(letter, token, now)?,
+            }
+            if self.has(letter) {
+                return Err(&const { Notice::text("CLIENT_ERROR duplicate flag") });
+            }
+            self.seen |= bit(letter);
+        }
+        Ok(())
+    }
+
+    fn read_token(&mut self, letter: u8, token: &[u8], now: Now) -> Result<(), &'static Notice> {
+        let expiry = || signed(token).map(|exptime| Expiry::from_exptime(exptime, now)).ok_or(&BAD_TOKEN);
+        let unsigned = || number(token).ok_or(&BAD_TOKEN);
+        match letter {
+            b'O' if token.len() >= MAX_OPAQUE_LEN => return Err(&LONG_OPAQUE),
+            b'O' => {}
+            b'T' => self.ttl = Some(expiry()?),
+            b'N' => self.create = Some(expiry()?),
+            b'R' => self.refresh = Some(expiry()?).filter(|&time| time != Expiry::NEVER),
+            b'C' => self.cas = Some(unsigned()?),
+            b'E' => self.new_cas = Some(unsigned()?).filter(|&cas| cas != 0),
+            b'J' => self.initial = unsigned()?,
+            b'D' => self.delta = Some(unsigned()?),
+            b'F' => self.client_flags = number(token).ok_or(&Notice::BAD_FORMAT)?,
+            b'M' => match token {
+                &[mode] => self.mode = Some(mode),
+                _ => return Err(&const { Notice::text("CLIENT_ERROR incorrect length for M token") }),
+            },
+            _ => return Err(&const { Notice::text("CLIENT_ERROR invalid flag") }),
+        }
+        Ok(())
+    }
+
+    /// Flags act in order, so a created item gets the later of `N` and `T`.
+    fn created_expiry(&self, words: Words) -> Option<Expiry> {
+        let create = self.create?;
+        let last = words.map(|word| word[0]).filter(|letter| b"NT".contains(letter)).last();
+        self.ttl.filter(|_| last == Some(b'T')).or(Some(create))
+    }
+}
+
+/// Checks a key and its flags, and has `command` say what they ask for.
+#[inline(always)]
+fn request<'a>(
+    key: &'a [u8],
+    words: Words<'a>,
+    now: Now,
+    command: impl FnOnce(&Flags) -> Result<Command<'a>, &'static Notice>,
+) -> Result<Request<'a>, &'static Notice> {
+    if key.len() > MAX_KEY_LEN {
+        return Err(&Notice::BAD_FORMAT);
+    }
+    let mut flags = Flags::default();
+    flags.read(words, now)?;
+    let style = Style::Meta { quiet: flags.has(b'q'), base64: flags.has(b'b') };
+    // Most requests ask for nothing to be sent back, and then the reply needn't read them again.
+    const RETURNED: u64 =
+        bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
+    let returned = if flags.seen & RETURNED == 0 { b"" } else { words.rest() };
+    let request = Request { key, command: command(&flags)?, style, flags: returned };
+    if flags.has(b'b') && request.decoded_key().is_none_or(|key| key.is_empty()) {
+        Err(&BAD_KEY)
+    } else {
+        Ok(request)
+    }
+}
+
+#[inline(always)]
+fn complete<'a>(
+    mut words: Words<'a>,
+    now: Now,
+    command: impl FnOnce(&Flags, Words<'a>) -> Result<Command<'a>, &'static Notice>,
+) -> Result<Line<'a>, &'static Notice> {
+    let key = words.key().ok_or(&Notice::BAD_FORMAT)?;
+    request(key, words, now, |flags| command(flags, words)).map(Line::Complete)
+}
+
+#[inline(always)]
+pub fn get(words: Words, now: Now) -> Line {
+    let line = complete(words, now, |flags, words| {
+        let create = flags.created_expiry(words);
+        let lease =
+            Lease { create, new_cas: flags.new_cas, if_expires_before: flags.refresh, held_cas: flags.cas };
+        Ok(Command::Fetch(Fetch {
+            wants_value: flags.has(b'v'),
+            bumps: !flags.has(b'u'),
+            touch: flags.ttl,
+            lease: Some(lease),
+        }))
+    });
+    line.unwrap_or_else(Line::answer)
+}
+
+#[inline(always)]
+pub fn set(mut words: Words, now: Now) -> Line {
+    let (Some(key), Some(len)) = (words.key(), words.next().and_then(text::value_len)) else {
+        return Line::answer(&Notice::BAD_FORMAT);
+    };
+    let mut store = Store::SET;
+    let request = request(key, words, now, |flags| {
+        let mode = match flags.mode {
+            None | Some(b'S') => Mode::Set,
+            Some(b'E') => Mode::Add,
+            Some(b'R') => Mode::Replace,
+            Some(b'A') => Mode::Append,
+            Some(b'P') => Mode::Prepend,
+            Some(_) => return Err(&const { Notice::text("CLIENT_ERROR invalid mode for ms M token") }),
+        };
+        store = Store {
+            mode,
+            flags: flags.client_flags,
+            expiry: flags.ttl.unwrap_or(Expiry::NEVER),
+            if_cas: flags.cas,
+            new_cas: flags.new_cas,
+            accepts_stale: flags.has(b'I'),
+            create: flags.create,
+        };
+        Ok(Command::Answer(&Notice::BAD_CHUNK))
+    });
+    match request {
+        Ok(request) => Line::Store(request, store, len),
+        Err(notice) => Line::Refused(Request::answer(notice, Style::TEXT), len),
+    }
+}
+
+/// `md` and `ma` word every fault in a flag alike.
+fn vaguely(notice: &'static Notice) -> Line<'static> {
+    let is_specific = [&Notice::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE, &BAD_ARITHMETIC_MODE].contains(&notice);
+    Line::answer(if is_specific { notice } else { &BAD_FLAG })
+}
+
+pub fn delete(words: Words, now: Now) -> Line {
+    let line = complete(words, now, |flags, _| {
+        let (invalidates, empties) = (flags.has(b'I'), flags.has(b'x'));
+        Ok(Command::Delete(Delete {
+            if_cas: flags.cas,
+            invalidates,
+            empties,
+            new_cas: flags.new_cas,
+            touch: flags.ttl,
+        }))
+    });
+    line.unwrap_or_else(|notice| vaguely(notice))
+}
+
+const BAD_ARITHMETIC_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ma M token");
+
+pub fn arithmetic(words: Words, now: Now) -> Line {
+    let line = complete(words, now, |flags, words| {
+        let decrements = match flags.mode {
+            None | Some(b'I' | b'+') => false,
+            Some(b'D' | b'-') => true,
+            Some(_) => return Err(&BAD_ARITHMETIC_MODE),
+        };
+        Ok(Command::Arithmetic(Arithmetic {
+            decrements,
+            delta: flags.delta.unwrap_or(1),
+            if_cas: flags.cas.filter(|&cas| cas != 0),
+            new_cas: flags.new_cas,
+            touch: flags.ttl,
+            create: flags.created_expiry(words).map(|expiry| (flags.initial, expiry)),
+        }))
+    });
+    match line {
+        // Here the reply depends on `v` too.
+        Ok(Line::Complete(request)) => Line::Complete(Request { flags: after_key(words), ..request }),
+        line => line.unwrap_or_else(|notice| vaguely(notice)),
+    }
+}
+
+fn after_key(mut words: Words<'_>) -> &[u8] {
+    words.key();
+    words.rest()
+}
+
+pub fn inspect(words: Words) -> Line {
+    complete(words, Now::from_millis(0), |_, _| Ok(Command::Inspect)).unwrap_or_else(Line::answer)
+}
+
+/// Appends the flags that a request asked to have back, in its order. `number` gives the value of
+/// any but the key and the opaque token, if this reply has one.
+#[inline(always)]
+fn return_flags(out: &mut Output, request: &Request, mut number: impl FnMut(u8) -> Option<i128>) {
+    for word in Words::new(request.flags) {
+        match word[0] {
+            b'O' => _ = out.put(b" ").put(word),
+            b'k' if matches!(request.style, Style::Meta { base64: true, .. }) => {
+                _ = out.put(b" k").put(request.key).put(b" b")
+            }
+            b'k' => _ = out.put(b" k").put(request.key),
+            letter => match number(letter).map(u64::try_from) {
+                Some(Ok(number)) => _ = out.put(&[b' ', letter]).number(number),
+                Some(Err(_)) => _ = out.put(&[b' ', letter]).put(b"-1"),
+                None => {}
+            },
+        }
+    }
+}
+
+fn seconds_left(expiry: Expiry, now: Now) -> i128 {
+    expiry.remaining(now).map_or(-1, i128::from)
+}
+
+#[inline(always)]
+pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
+    let (meta, len) = (hit.item.meta(), hit.item.value_len() as u64);
+    let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
+    // A `t` in front of `T` gives the lifetime that the item had.
+    let mut expiry = meta.expiry;
+    return_flags(out, request, |letter| match letter {
+        b's' => Some(len.into()),
+        b'f' => Some(meta.flags.into()),
+        b'c' => Some(meta.cas.into()),
+        b't' => Some(seconds_left(expiry, now)),
+        b'h' => Some(meta.marks.fetched.into()),
+        b'l' => Some(meta.accessed.age_secs(now).into()),
+        b'T' => {
+            expiry = hit.expiry;
+            None
+        }
+        _ => None,
+    });
+    for (is_set, mark) in [(meta.marks.won, b" Z"), (meta.marks.stale, b" X"), (hit.won, b" W")] {
+        if is_set {
+            out.put(mark);
+        }
+    }
+    out.put(b"\r\n");
+    if hit.sends_value {
+        out.value(&hit.item, hit.pin).put(b"\r\n");
+    }
+}
+
+pub fn encode_miss(out: &mut Output, request: &Request) {
+    return_flags(out.put(b"EN"), request, |_| None);
+    out.put(b"\r\n");
+}
+
+#[inline(always)]
+pub fn encode_outcome(out: &mut Output, request: &Request, outcome: &Outcome, quiet: bool, now: Now) {
+    let is_done = outcome.status == Status::Done;
+    let (is_store, is_counted) = match request.command {
+        Command::Store(..) => (true, false),
+        command => (false, is_done && matches!(command, Command::Arithmetic(_))),
+    };
+    let sends_number = is_counted && Words::new(request.flags).any(|word| word[0] == b'v');
+    match outcome.status {
+        Status::Done if quiet => return,
+        Status::Done if sends_number => out.put(b"VA ").number(outcome.value_len.into()),
+        Status::Done => out.put(b"HD"),
+        Status::NotStored => out.put(b"NS"),
+        Status::Exists => out.put(b"EX"),
+        status => match text::error_line(status) {
+            Some(line) => {
+                out.line(line);
+                return;
+            }
+            None => out.put(b"NF"),
+        },
+    };
+    return_flags(out, request, |letter| match letter {
+        b'c' if is_store || is_counted => Some(outcome.cas.into()),
+        b's' if is_store => Some(outcome.value_len.into()),
+        b't' if is_counted => Some(seconds_left(outcome.expiry, now)),
+        _ => None,
+    });
+    out.put(b"\r\n");
+    if sends_number {
+        out.number(outcome.number).put(b"\r\n");
+    }
+}

@@ -1,0 +1,156 @@
+//! Replies that wait to be sent: copied bytes, with pinned pages spliced in between them.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+
+use crate::cache::{Item, PAGE, Pin};
+
+#[derive(Default)]
+pub struct Output {
+    bytes: Vec<u8>,
+    /// Each pin's pages go in front of the byte at its offset.
+    pins: VecDeque<(usize, Pin)>,
+    /// How much of `bytes`, and of the first pin, has been sent.
+    bytes_sent: usize,
+    pin_sent: usize,
+    pinned: usize,
+}
+
+impl Output {
+    /// No further command runs once this much waits, so a client that doesn't read holds this
+    /// and one more reply.
+    pub const COPIED_LIMIT: usize = 64 << 10;
+    pub const PINNED_LIMIT: usize = 256 << 10;
+
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= Self::COPIED_LIMIT || self.pinned >= Self::PINNED_LIMIT
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty() && self.pins.is_empty()
+    }
+
+    /// The bytes still to send.
+    pub fn unsent(&self) -> usize {
+        self.bytes.len() - self.bytes_sent + self.pinned - self.pin_sent
+    }
+
+    pub fn pinned_bytes(&self) -> usize {
+        self.pinned
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    /// Everything copied so far, without the pinned pages.
+    pub fn copied(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.bytes.extend_from_slice(bytes);
+        self
+    }
+
+    pub fn line(&mut self, line: &str) -> &mut Self {
+        self.put(line.as_bytes()).put(b"\r\n")
+    }
+
+    #[inline(always)]
+    pub fn number(&mut self, number: u64) -> &mut Self {
+        let digit = |place: u64| b'0' + (number / place % 10) as u8;
+        // Most flags and lengths are short, and a copy of known length needs no call.
+        match number {
+            ..10 => self.put(&[digit(1)]),
+            ..100 => self.put(&[digit(10), digit(1)]),
+            ..1000 => self.put(&[digit(100), digit(10), digit(1)]),
+            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    /// Appends an item's value. Its whole pages, which `pin` holds, are sent from where they lie.
+    #[inline(always)]
+    pub fn value(&mut self, item: &Item, pin: Option<Pin>) -> &mut Self {
+        match item.short_value() {
+            Some(value) => self.put(value),
+            None => self.spread_value(item, pin),
+        }
+    }
+
+    #[inline(never)]
+    fn spread_value(&mut self, item: &Item, pin: Option<Pin>) -> &mut Self {
+        if let Some(pin) = pin {
+            self.pinned += pin.chain().byte_len();
+            self.pins.push_back((self.bytes.len(), pin));
+        }
+        item.rest().fold(self, |out, part| out.put(part))
+    }
+
+    /// What is still to send, in order.
+    pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let (mut from, mut skipped) = (self.bytes_sent, self.pin_sent);
+        let spliced = self.pins.iter().flat_map(move |&(at, ref pin)| {
+            let (before, sent) =
+                (&self.bytes[std::mem::replace(&mut from, at)..at], std::mem::take(&mut skipped));
+            let (first, rest) =
+                pin.chain().pages()[sent / PAGE..].split_first().expect("a sent pin is dropped");
+            [before, &first[sent % PAGE..]].into_iter().chain(rest.iter().map(|page| &page[..]))
+        });
+        let after = self.pins.back().map_or(self.bytes_sent, |&(at, _)| at);
+        spliced.chain([&self.bytes[after..]]).filter(|part| !part.is_empty())
+    }
+
+    /// What is still to send, if it is all in one place.
+    #[inline]
+    pub fn contiguous(&self) -> Option<&[u8]> {
+        self.pins.is_empty().then(|| &self.bytes[self.bytes_sent..])
+    }
+
+    /// The next part of what is to send. The count is well within every system's `IOV_MAX`.
+    pub fn io_slices(&self) -> arrayvec::ArrayVec<IoSlice<'_>, 128> {
+        self.parts().take(128).map(IoSlice::new).collect()
+    }
+
+    /// Marks bytes as sent, and lets go of each pin as soon as its last page has gone.
+    #[inline]
+    pub fn advance(&mut self, mut sent: usize) {
+        while let Some((at, pin)) = self.pins.front() {
+            let (before, len) = (sent.min(at - self.bytes_sent), pin.chain().byte_len());
+            let of_pin = (sent - before).min(len - self.pin_sent);
+            (self.bytes_sent, self.pin_sent, sent) =
+                (self.bytes_sent + before, self.pin_sent + of_pin, sent - before - of_pin);
+            if self.pin_sent < len {
+                return;
+            }
+            (self.pinned, self.pin_sent) = (self.pinned - len, 0);
+            self.pins.pop_front();
+        }
+        self.bytes_sent += sent;
+        if self.bytes_sent == self.bytes.len() {
+            self.bytes.clear();
+            self.bytes_sent = 0;
+        }
+    }
+
+    /// Takes everything as one piece.
+    pub fn take_all(&mut self) -> Vec<u8> {
+        let all = self.parts().collect::<Vec<_>>().concat();
+        self.advance(all.len());
+        all
+    }
+}
+
+impl std::io::Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.put(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,36 @@
+//! The frame header of a UDP datagram: request id, sequence number, count and 0, two bytes each.
+
+pub const HEADER: usize = 8;
+pub const MAX_DATAGRAM: usize = 1400;
+
+/// The longest reply. It is built whole, since each of its datagrams holds their count.
+pub const MAX_REPLY: usize = 2 << 20;
+
+pub enum Datagram<'a> {
+    Request {
+        id: [u8; 2],
+        payload: &'a [u8],
+    },
+    /// One of several that make up a request, which no memcached accepts.
+    Fragment {
+        id: [u8; 2],
+    },
+}
+
+pub fn parse(datagram: &[u8]) -> Option<Datagram<'_>> {
+    match *datagram.split_first_chunk::<HEADER>()?.0 {
+        [high, low, _, _, 0, 1, ..] => {
+            Some(Datagram::Request { id: [high, low], payload: &datagram[HEADER..] })
+        }
+        [high, low, ..] => Some(Datagram::Fragment { id: [high, low] }),
+    }
+}
+
+/// Cuts a reply of at most [`MAX_REPLY`] bytes into numbered datagrams.
+pub fn frames(id: [u8; 2], reply: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let payloads = reply.chunks(MAX_DATAGRAM - HEADER);
+    let count = payloads.len() as u16;
+    (0u16..).zip(payloads).map(move |(sequence, payload)| {
+        [&id, &sequence.to_be_bytes(), &count.to_be_bytes(), &[0, 0], payload].concat()
+    })
+}

@@ -1,0 +1,133 @@
+//! The accept loop, which hands each connection to the workers in turn.
+
+use std::cell::Cell;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
+use socket2::{SockAddr, Socket};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::Shared;
+use super::listeners::Listener;
+use super::worker::Arrival;
+use crate::config::Security;
+use crate::session::{Client, Service};
+
+/// How often a paused loop tries again.
+const RETRY: Duration = Duration::from_millis(20);
+
+pub struct Dispatcher {
+    pub shared: Arc<Shared>,
+    pub workers: Vec<UnboundedSender<Arrival>>,
+    pub next_worker: Cell<usize>,
+}
+
+/// A listening socket of any family. Unlike tokio's listeners, it gives sockets that belong to no
+/// runtime yet, so a worker can take them.
+pub struct Acceptor(AsyncFd<Socket>);
+
+impl Acceptor {
+    #[allow(unsafe_code)]
+    pub fn new(socket: Socket) -> io::Result<Self> {
+        // SAFETY: a `Socket` owns one descriptor for life, and this type never lends it mutably.
+        Ok(Self(unsafe { AsyncFd::register(socket) }?))
+    }
+
+    pub async fn accept(&self) -> io::Result<(Socket, SockAddr)> {
+        self.0.async_io(Interest::READABLE, |socket| socket.accept4(SOCK_CLOEXEC | SOCK_NONBLOCK)).await
+    }
+}
+
+/// Whether a failed accept will fail again until something is freed. Other failures are about the
+/// one connection, which has gone.
+pub fn is_exhaustion(error: &io::Error) -> bool {
+    !matches!(
+        error.raw_os_error().map(Errno::from_raw),
+        Some(Errno::ECONNABORTED | Errno::EINTR | Errno::EPROTO | Errno::EPERM)
+    )
+}
+
+/// Counts a time in which clients are left in the backlog, until it is dropped.
+struct Pause<'a>(&'a Service, Instant);
+
+impl<'a> Pause<'a> {
+    fn begin(service: &'a Service) -> Self {
+        service.clients.is_paused.store(true, Relaxed);
+        service.stats.server.listen_disabled_num.add_shared(1);
+        Self(service, Instant::now())
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.0.clients.is_paused.store(false, Relaxed);
+        self.0.stats.server.time_in_listen_disabled_us.add_shared(self.1.elapsed().as_micros() as u64);
+    }
+}
+
+impl Dispatcher {
+    pub async fn run(self: Rc<Self>, acceptor: Acceptor, listener: Arc<Listener>) {
+        let service = &*self.shared.service;
+        let (mut pause, mut last_warning) = (None, None::<Instant>);
+        loop {
+            match acceptor.accept().await {
+                Ok((socket, peer)) => {
+                    pause = None;
+                    self.dispatch(socket, &peer, &listener).await;
+                }
+                Err(error) if is_exhaustion(&error) => {
+                    if last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10)) {
+                        tracing::warn!(
+                            "new clients are waiting: {error}; raise the descriptor limit or lower -c"
+                        );
+                        last_warning = Some(Instant::now());
+                    }
+                    pause.get_or_insert_with(|| Pause::begin(service));
+                    tokio::time::sleep(RETRY).await;
+                    // The failure comes before the backlog is looked at, so there may be nobody in it.
+                    pause.take_if(|_| acceptor.0.get_ref().try_clone().is_ok());
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn dispatch(&self, socket: Socket, peer: &SockAddr, listener: &Arc<Listener>) {
+        let (service, mut pause) = (&self.shared.service, None);
+        let client = loop {
+            match Client::admit(
+                service,
+                socket.as_raw_fd(),
+                peer.as_socket(),
+                listener.endpoint.clone(),
+                self.shared.clock.now(),
+            ) {
+                Some(client) => break client,
+                None if service.settings.rejects_connections => {
+                    service.stats.server.rejected_connections.add_shared(1);
+                    tracing::info!(
+                        "turned a client away: -c {} is reached",
+                        service.settings.max_connections
+                    );
+                    if listener.security == Security::Plain {
+                        let _ = socket.send(b"ERROR Too many open connections\r\n");
+                    }
+                    return;
+                }
+                None => _ = pause.get_or_insert_with(|| Pause::begin(service)),
+            }
+            tokio::time::sleep(RETRY).await;
+        };
+        let worker = self.next_worker.replace((self.next_worker.get() + 1) % self.workers.len());
+        // A worker outlives its channel.
+        let _ = self.workers[worker].send(Arrival { socket, client, listener: listener.clone() });
+    }
+}

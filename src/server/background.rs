@@ -1,0 +1,76 @@
+//! The maintainer and the crawler. Each takes short steps on a thread of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Shared;
+
+const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+
+/// Ends the background threads' sleep early.
+#[derive(Default)]
+pub struct Alarm {
+    /// How often it has rung, and whether the threads are to stop.
+    state: Mutex<(u64, bool)>,
+    changed: Condvar,
+}
+
+impl Alarm {
+    pub fn ring(&self) {
+        self.state.lock().0 += 1;
+        self.changed.notify_all();
+    }
+
+    pub fn stop(&self) {
+        self.state.lock().1 = true;
+        self.changed.notify_all();
+    }
+
+    /// Takes steps until told to stop. Each says how long to sleep before the next.
+    fn repeat(&self, mut step: impl FnMut() -> Duration) {
+        let mut state = self.state.lock();
+        while let seen @ (_, false) = *state {
+            let pause = parking_lot::MutexGuard::unlocked(&mut state, &mut step);
+            self.changed.wait_while_for(&mut state, |state| *state == seen, pause);
+        }
+    }
+}
+
+pub fn spawn(shared: &Arc<Shared>) -> io::Result<[JoinHandle<()>; 2]> {
+    let start = |name: &str, work: fn(&Shared)| {
+        let shared = shared.clone();
+        thread::Builder::new().name(name.into()).spawn(move || work(&shared))
+    };
+    Ok([start("maintainer", maintain)?, start("crawler", crawl)?])
+}
+
+fn maintain(Shared { service, clock, control, .. }: &Shared) {
+    let mut pause = SHORTEST_SLEEP;
+    control.alarm.repeat(|| {
+        service.stats.server.lru_maintainer_juggles.add_shared(1);
+        let is_busy = service.cache.maintain(clock.now());
+        if is_busy && pause > SHORTEST_SLEEP {
+            tracing::trace!("the maintainer has work");
+        }
+        pause = if is_busy { SHORTEST_SLEEP } else { (pause * 8).min(LONGEST_SLEEP) };
+        pause
+    });
+}
+
+/// With nothing due, a step only reads one number in each shard.
+fn crawl(Shared { service, clock, control, .. }: &Shared) {
+    control.alarm.repeat(|| {
+        match service.live(|settings| (settings.crawler, settings.crawler_sleep_micros)) {
+            (true, micros) if service.cache.crawl(clock.now()) => {
+                tracing::trace!("the crawler has more expired items to free");
+                Duration::from_micros(micros.into())
+            }
+            _ => LONGEST_SLEEP,
+        }
+    });
+}

@@ -1,0 +1,39 @@
+//! The server's clock: monotonic, and set from the system's once, at the start. Stepping the
+//! system's clock afterwards neither expires items early nor keeps them late.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::cache::Now;
+use crate::snapshot::Clocks;
+
+#[derive(Clone, Copy)]
+pub struct Clock {
+    origin: Instant,
+    unix_millis_at_origin: u64,
+}
+
+fn wall_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { origin: Instant::now(), unix_millis_at_origin: wall_time().as_millis() as u64 }
+    }
+
+    #[inline]
+    pub fn at(&self, instant: Instant) -> Now {
+        let elapsed = instant.duration_since(self.origin);
+        Now::from_millis(
+            self.unix_millis_at_origin + elapsed.as_secs() * 1000 + u64::from(elapsed.subsec_millis()),
+        )
+    }
+
+    pub fn now(&self) -> Now {
+        self.at(Instant::now())
+    }
+
+    pub fn beside_wall(&self) -> Clocks {
+        Clocks { now: self.now(), wall_secs: wall_time().as_secs() as u32 }
+    }
+}

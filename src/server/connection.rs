@@ -1,0 +1,223 @@
+//! The connection loop: read, run, write.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+
+use super::patience::{Ending, Patience};
+use super::worker::{Local, READ_SIZE};
+use crate::protocol::{Dialect, Output};
+use crate::session::{Client, Held, Next, Session, State, Subscription};
+
+/// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
+const ORDINARY_INPUT: usize = 2 * READ_SIZE;
+
+pub struct Connection<S> {
+    /// First, so that its place is free before the socket closes and the client can come back.
+    client: Client,
+    stream: S,
+    session: Session,
+    /// Input that has been read and not run.
+    leftover: BytesMut,
+    /// The worker's, borrowed from when replies are written until they are sent.
+    out: Output,
+    /// When the input that is being run arrived.
+    arrived: Instant,
+    /// Bytes read since the task last let others run.
+    read_in_a_row: usize,
+    patience: Patience,
+    local: Rc<Local>,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+    pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Dialect>) -> Box<Self> {
+        Box::new(Self {
+            session: Session::new(local.service(), client.id(), dialect),
+            client,
+            stream,
+            leftover: BytesMut::new(),
+            out: Output::default(),
+            arrived: Instant::now(),
+            read_in_a_row: 0,
+            patience: Patience::new(local.shared.service.clone()),
+            local,
+        })
+    }
+
+    pub async fn serve(mut self: Box<Self>) {
+        let Err(ending) = self.converse().await;
+        self.client.end(ending.reason());
+    }
+
+    async fn converse(&mut self) -> Result<std::convert::Infallible, Ending> {
+        let mut next = Next::Read;
+        loop {
+            next = match next {
+                Next::Read if self.read_in_a_row < READ_SIZE => {
+                    let len = poll_fn(|cx| self.poll_receive(cx)).await?;
+                    self.run(len)
+                }
+                Next::Read | Next::Yield => {
+                    tokio::task::yield_now().await;
+                    self.read_in_a_row = 0;
+                    self.run(0)
+                }
+                // Boxed, so that an idle connection's task stays small.
+                rare => Box::pin(self.wait(rare)).await?,
+            };
+            poll_fn(|cx| self.poll_send(cx)).await?;
+            self.local.record_latency(&mut self.session, self.arrived);
+        }
+    }
+
+    /// Runs one turn on the leftover and the first `fresh` bytes of the worker's read buffer.
+    #[inline(always)]
+    fn run(&mut self, fresh: usize) -> Next {
+        let (buffer, instant) = (self.local.read_buffer.borrow(), Instant::now());
+        let now = self.local.shared.clock.at(instant);
+        if fresh > 0 {
+            self.arrived = instant;
+            self.client.note_command(now);
+        }
+        self.out = self.local.spare_output.take();
+        let mut run = |input: &mut &[u8]| {
+            self.session.run(&mut self.local.sessions.borrow_mut(), input, &mut self.out, now)
+        };
+        if self.leftover.is_empty() {
+            let mut input = &buffer[..fresh];
+            let next = run(&mut input);
+            if !input.is_empty() {
+                self.leftover.extend_from_slice(input);
+            }
+            return next;
+        }
+        self.leftover.extend_from_slice(&buffer[..fresh]);
+        let mut input = &self.leftover[..];
+        let next = run(&mut input);
+        let taken = self.leftover.len() - input.len();
+        if taken > 0 && (input.is_empty() || matches!(next, Next::Read)) {
+            // What remains is at most the start of a request, and needn't keep a large allocation.
+            self.leftover = input.into();
+        } else {
+            self.leftover.advance(taken);
+        }
+        next
+    }
+
+    /// Reads into the worker's buffer.
+    #[inline(always)]
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<usize, Ending>> {
+        if self.leftover.len() > ORDINARY_INPUT {
+            self.patience.afford(self.held())?;
+        }
+        let mut buffer = self.local.read_buffer.borrow_mut();
+        let mut buffer = ReadBuf::new(&mut buffer);
+        if Pin::new(&mut self.stream).poll_read(cx, &mut buffer)?.is_pending() {
+            self.read_in_a_row = 0;
+            self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
+            return self.patience.poll_exhausted(cx, self.held()).map(Err);
+        }
+        let len = buffer.filled().len();
+        self.read_in_a_row += len;
+        self.local.stats().counts.bytes_read.add(len as u64);
+        self.patience.note_progress(len);
+        Poll::Ready(if len == 0 { Err(Ending::Normal) } else { Ok(len) })
+    }
+
+    /// Sends all the replies, and gives the worker its buffer back.
+    #[inline(always)]
+    fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+        if self.poll_write(cx)?.is_pending() {
+            self.client.set_state(State::Writing);
+            return self.patience.poll_exhausted(cx, self.held()).map(Err);
+        }
+        let out = std::mem::take(&mut self.out);
+        if out.capacity() <= 4 * Output::COPIED_LIMIT {
+            self.local.spare_output.set(out);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline(always)]
+    fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+        while !self.out.is_empty() {
+            let stream = Pin::new(&mut self.stream);
+            let written = match self.out.contiguous() {
+                Some(bytes) => ready!(stream.poll_write(cx, bytes))?,
+                None => ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?,
+            };
+            if written == 0 {
+                return Poll::Ready(Err(Ending::Error));
+            }
+            self.out.advance(written);
+            self.local.stats().counts.bytes_written.add(written as u64);
+            self.patience.note_progress(written);
+        }
+        Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
+    }
+
+    #[inline(always)]
+    fn held(&self) -> Held {
+        let Held { in_transit, buffered } = self.session.held();
+        Held {
+            in_transit: in_transit + self.out.pinned_bytes(),
+            buffered: buffered + self.leftover.capacity() + self.out.capacity(),
+        }
+    }
+
+    async fn wait(&mut self, next: Next) -> Result<Next, Ending> {
+        self.patience.account(self.held());
+        match next {
+            Next::Flash(places) => {
+                self.client.set_state(State::ReadingFlash);
+                self.local.read_flash(&mut self.session, places).await;
+            }
+            Next::Transit(pages) => {
+                let shared = self.local.shared.clone();
+                let _first_in_line = Local::wait_for_transit(&shared, pages).await;
+                self.patience.forgive();
+                return Ok(self.run(0));
+            }
+            Next::Watch(subscription) => self.watch(subscription).await?,
+            Next::Close => {
+                self.linger().await;
+                return Err(Ending::Normal);
+            }
+            Next::Read | Next::Yield => {}
+        }
+        Ok(self.run(0))
+    }
+
+    /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
+    async fn watch(&mut self, subscription: Subscription) -> Result<(), Ending> {
+        self.client.set_state(State::Watching);
+        loop {
+            let mut ignored = [0; 256];
+            tokio::select! {
+                read = self.stream.read(&mut ignored) => if read? == 0 { return Err(Ending::Normal) },
+                () = subscription.changed() => {
+                    self.stream.write_all(&subscription.take_lines()).await?;
+                    self.stream.flush().await?;
+                }
+            }
+        }
+    }
+
+    /// Closing with input unread would reset the connection, which can destroy the last reply on its way.
+    async fn linger(&mut self) {
+        let drain = async {
+            self.stream.shutdown().await?;
+            tokio::io::copy(
+                &mut (&mut self.stream).take(if self.leftover.is_empty() { 0 } else { 1 << 20 }),
+                &mut tokio::io::sink(),
+            )
+            .await
+        };
+        let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
+    }
+}

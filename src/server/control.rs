@@ -1,0 +1,111 @@
+//! What commands and signals can ask of the process.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
+
+use super::background::Alarm;
+use super::tls::Tls;
+use crate::process::{limits, logging};
+use crate::session::{Host, ProcessUsage};
+
+pub struct Control {
+    pub tls: Option<Tls>,
+    pub alarm: Alarm,
+    reserved_descriptors: u64,
+    stop: Notify,
+    saves: AtomicBool,
+}
+
+impl Control {
+    pub fn new(tls: Option<Tls>, reserved_descriptors: u64) -> Self {
+        Self {
+            tls,
+            alarm: Alarm::default(),
+            reserved_descriptors,
+            stop: Notify::new(),
+            saves: AtomicBool::new(false),
+        }
+    }
+
+    /// Waits for a signal or command that stops the server, and says whether it asks for a save.
+    pub async fn stopped(&self, signals: &mut Signals) -> bool {
+        loop {
+            tokio::select! {
+                _ = signals.terminate.recv() => return true,
+                _ = signals.user.recv() => return true,
+                _ = signals.interrupt.recv() => return false,
+                () = self.stop.notified() => return self.saves.load(SeqCst),
+                _ = signals.hang_up.recv(), if self.tls.is_some() => {
+                    // The outcome is logged, and there is nobody else to tell.
+                    let _ = self.reload_certificates();
+                }
+            }
+        }
+    }
+}
+
+impl Host for Control {
+    fn stop(&self, saves: bool) {
+        self.saves.store(saves, SeqCst);
+        self.stop.notify_one();
+    }
+
+    fn set_verbosity(&self, level: u32) {
+        logging::set_verbosity(level);
+    }
+
+    fn wake_background(&self) {
+        self.alarm.ring();
+    }
+
+    fn reload_certificates(&self) -> Result<(), String> {
+        let result =
+            self.tls.as_ref().ok_or("TLS not enabled")?.reload().map_err(|error| format!("{error:#}"));
+        match &result {
+            Ok(()) => tracing::info!(target: logging::NOTICE, "reloaded the certificates"),
+            Err(problem) => tracing::warn!("keeping the old certificates: {problem}"),
+        }
+        result
+    }
+
+    fn certificate_age(&self) -> Option<Duration> {
+        self.tls.as_ref().map(Tls::age)
+    }
+
+    fn usage(&self) -> ProcessUsage {
+        let ((user_time, system_time), (resident, resident_files)) =
+            (limits::cpu_times(), limits::resident_bytes());
+        ProcessUsage {
+            user_time,
+            system_time,
+            resident,
+            resident_files,
+            reserved_descriptors: self.reserved_descriptors,
+        }
+    }
+}
+
+/// From when this is made, signals wait their turn instead of killing the process.
+pub struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    user: Signal,
+    hang_up: Signal,
+}
+
+impl Signals {
+    pub fn catch() -> std::io::Result<Self> {
+        // Caught and dropped, so that a write past the file size limit is an error like any other.
+        drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            user: signal(SignalKind::user_defined1())?,
+            hang_up: signal(SignalKind::hangup())?,
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! The sockets that the settings ask for. They are bound early, so that a start that can't work fails
+//! before it has touched the restart file, and listen only once the cache is ready.
+
+use std::fs;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use nix::errno::Errno;
+use nix::sys::stat::{Mode, umask};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::config::{Listen, Security, Settings};
+use crate::protocol::Dialect;
+use crate::session::Endpoint;
+
+/// How the clients of one socket are served.
+pub struct Listener {
+    pub endpoint: Arc<Endpoint>,
+    pub dialect: Option<Dialect>,
+    pub security: Security,
+}
+
+#[derive(Default)]
+pub struct Sockets {
+    pub streams: Vec<(Socket, Arc<Listener>)>,
+    pub datagrams: Vec<(Socket, Arc<Listener>)>,
+    pub metrics: Vec<Socket>,
+}
+
+impl Sockets {
+    pub fn bind(settings: &Settings) -> anyhow::Result<Self> {
+        let mut sockets = Self::default();
+        let describe = |socket: Socket, transport, name, listen: &Listen| {
+            let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
+            (
+                socket,
+                Arc::new(Listener {
+                    endpoint,
+                    dialect: listen.dialect.unwrap_or(settings.dialect),
+                    security: settings.security_of(listen),
+                }),
+            )
+        };
+        let everywhere = [Listen::default()];
+        for listen in if settings.listen.is_empty() { &everywhere } else { &settings.listen[..] } {
+            let (tcp, udp) = (
+                listen.port.unwrap_or(settings.port),
+                if settings.udp_port == 0 { 0 } else { listen.port.unwrap_or(settings.udp_port) },
+            );
+            let transports = [
+                ("tcp", Type::STREAM, tcp, &mut sockets.streams),
+                ("udp", Type::DGRAM, udp, &mut sockets.datagrams),
+            ];
+            for (transport, kind, port, bound) in transports.into_iter().filter(|&(_, _, port, _)| port != 0)
+            {
+                // `-l localhost,127.0.0.1` names one address twice.
+                let is_bound = |address| {
+                    bound
+                        .iter()
+                        .any(|(_, old)| old.endpoint.name == Endpoint::network_name(transport, address))
+                };
+                for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, is_bound)? {
+                    bound.push(describe(
+                        socket,
+                        transport,
+                        Endpoint::network_name(transport, address),
+                        listen,
+                    ));
+                }
+            }
+        }
+        if let Some(path) = &settings.unix_socket {
+            let socket = bind_unix(path, settings.unix_mode)
+                .with_context(|| format!("cannot listen on {}", path.display()))?;
+            sockets.streams.push(describe(
+                socket,
+                "unix",
+                format!("unix:{}", path.display()),
+                &Listen::default(),
+            ));
+        }
+        if let Some(Listen { host, port: Some(port), .. }) = &settings.metrics {
+            let bound =
+                bind_host(host.as_deref(), *port, Type::STREAM, settings, |_| false).context("--metrics")?;
+            sockets.metrics = bound.into_iter().map(|(socket, _)| socket).collect();
+        }
+        Ok(sockets)
+    }
+
+    pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
+        self.metrics
+            .iter()
+            .try_for_each(|socket| socket.listen(backlog))
+            .context("cannot listen for --metrics")?;
+        self.streams.iter().try_for_each(|(socket, listener)| {
+            socket.listen(backlog).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
+        })
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = &(Socket, Arc<Listener>)> {
+        self.streams.iter().chain(&self.datagrams)
+    }
+}
+
+/// Binds each address of a host. One of a family that this machine lacks is passed over, if another works.
+fn bind_host(
+    host: Option<&str>,
+    port: u16,
+    kind: Type,
+    settings: &Settings,
+    is_bound: impl Fn(SocketAddr) -> bool,
+) -> anyhow::Result<Vec<(Socket, SocketAddr)>> {
+    let mut addresses: Vec<SocketAddr> = match host {
+        Some(host) => {
+            (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host}"))?.collect()
+        }
+        None => vec![(Ipv4Addr::UNSPECIFIED, port).into(), (Ipv6Addr::UNSPECIFIED, port).into()],
+    };
+    addresses.sort();
+    addresses.dedup();
+    let (mut sockets, mut missing) = (Vec::new(), Vec::new());
+    for &address in addresses.iter().filter(|&&address| !is_bound(address)) {
+        match bind_address(address, kind, settings) {
+            Ok(socket) => sockets.push((socket, address)),
+            Err(error)
+                if matches!(
+                    error.raw_os_error().map(Errno::from_raw),
+                    Some(Errno::EAFNOSUPPORT | Errno::EADDRNOTAVAIL)
+                ) =>
+            {
+                missing.push((address, error));
+            }
+            Err(error) => bail!("cannot listen on {address}: {error}"),
+        }
+    }
+    match missing.first() {
+        // Stock settings name ::1 beside 127.0.0.1, and many containers have no IPv6.
+        Some((address, error)) if address.ip() == Ipv6Addr::LOCALHOST && settings.listen.len() > 1 => {
+            tracing::warn!("not listening on {address}: {error}");
+        }
+        Some((address, error)) if missing.len() == addresses.len() => {
+            bail!("cannot listen on {address}: {error}")
+        }
+        _ => {}
+    }
+    Ok(sockets)
+}
+
+fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    // Accepted sockets inherit these.
+    if kind == Type::STREAM {
+        socket.set_reuse_address(true)?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)?;
+    }
+    settings.socket_mark.map(|mark| socket.set_mark(mark)).transpose()?;
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {
+    let (address, new_socket) =
+        (SockAddr::unix(path)?, || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None));
+    if let Ok(metadata) = path.symlink_metadata() {
+        if !metadata.file_type().is_socket() {
+            bail!("it exists and isn't a socket");
+        } else if !new_socket()?
+            .connect(&address)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+        {
+            bail!("another server is listening there");
+        }
+        fs::remove_file(path)?;
+    }
+    let socket = new_socket()?;
+    // The mask gives the file its mode from the first moment. No other thread exists yet to be affected.
+    let old_mask = umask(Mode::from_bits_truncate(!mode & 0o777));
+    let bound = socket.bind(&address);
+    umask(old_mask);
+    bound?;
+    Ok(socket)
+}

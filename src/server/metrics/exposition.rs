@@ -1,0 +1,166 @@
+//! Turns the groups of `stats` into Prometheus's text format.
+
+use std::collections::BTreeMap;
+
+use prometheus::TextEncoder;
+use prometheus::proto::MetricType::{self, COUNTER, GAUGE, HISTOGRAM};
+use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily};
+
+use super::names::{self, Mapping};
+use crate::cache::Now;
+use crate::protocol::{Group, VERSION};
+use crate::session::{Service, report};
+use crate::stats::Distribution;
+
+const BUCKET_MICROS: [u64; 16] =
+    [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 500_000, 2_500_000];
+
+type Numbers = BTreeMap<String, f64>;
+type Labels<'a> = &'a [(&'a str, &'a str)];
+
+#[derive(Default)]
+struct Families(BTreeMap<String, MetricFamily>);
+
+impl Families {
+    fn push(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels, mut metric: Metric) {
+        let pair = |&(name, value): &(&str, &str)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.into());
+            pair.set_value(value.into());
+            pair
+        };
+        metric.set_label(labels.iter().map(pair).collect());
+        let family = self.0.entry(name.into()).or_default();
+        family.set_name(name.into());
+        family.set_help(help.into());
+        family.set_field_type(kind);
+        family.mut_metric().push(metric);
+    }
+
+    fn add(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels, value: f64) {
+        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
+        counter.set_value(value);
+        gauge.set_value(value);
+        if kind == COUNTER {
+            metric.set_counter(counter)
+        } else {
+            metric.set_gauge(gauge)
+        }
+        self.push(name, help, kind, labels, metric);
+    }
+
+    fn add_mapped(&mut self, prefix: &str, mappings: &[Mapping], numbers: &Numbers, labels: Labels) {
+        for &(name, stat, kind) in mappings {
+            let help = format!("The statistic {stat}.");
+            numbers
+                .get(stat)
+                .inspect(|&&value| self.add(&format!("{prefix}_{name}"), &help, kind, labels, value));
+        }
+    }
+
+    fn add_commands(&mut self, name: &str, numbers: &Numbers, labels: Labels) {
+        // `cmd_set` includes `cas`, which has series of its own.
+        let cas: f64 =
+            ["cas_hits", "cas_misses", "cas_badval"].iter().filter_map(|stat| numbers.get(*stat)).sum();
+        for &(command, status, stat) in names::COMMANDS {
+            let Some(&count) = numbers.get(stat) else { continue };
+            let labels = [&[("command", command)], labels, &[("status", status)]].concat();
+            self.add(
+                name,
+                "Requests, by command and result.",
+                COUNTER,
+                &labels,
+                if command == "set" { (count - cas).max(0.0) } else { count },
+            );
+        }
+    }
+}
+
+fn histogram(times: &Distribution) -> Metric {
+    let bucket = |micros: u64| {
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(micros as f64 / 1e6);
+        bucket.set_cumulative_count(times.histogram.count_between(0, micros * 1000));
+        bucket
+    };
+    let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
+    histogram.set_bucket(BUCKET_MICROS.map(bucket).into());
+    histogram.set_sample_count(times.histogram.len());
+    histogram.set_sample_sum(times.total.as_secs_f64());
+    metric.set_histogram(histogram);
+    metric
+}
+
+pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
+    let numbers = |groups: &[Group]| -> Numbers {
+        let number = |value: &str| {
+            ["no", "yes"].iter().position(|&word| word == value).map(|bit| bit as f64).or(value.parse().ok())
+        };
+        let stats = groups.iter().flat_map(|&group| report::group(service, group, now));
+        stats.filter_map(|(name, value)| Some((name, number(&value)?))).collect()
+    };
+    let (mut families, general) = (Families::default(), numbers(&[Group::General, Group::Embercache]));
+    families.add("memcached_up", "Whether the server answers.", GAUGE, &[], 1.0);
+    families.add(
+        "memcached_version",
+        "The memcached release that the server matches.",
+        GAUGE,
+        &[("version", VERSION)],
+        1.0,
+    );
+    families.add(
+        "embercache_version",
+        "The server's own version.",
+        GAUGE,
+        &[("version", env!("CARGO_PKG_VERSION"))],
+        1.0,
+    );
+    families.add_mapped("memcached", names::GENERAL, &general, &[]);
+    families.add_mapped("embercache", names::OWN, &general, &[]);
+    families.add_mapped("memcached", names::SETTINGS, &numbers(&[Group::Settings]), &[]);
+    families.add_commands("memcached_commands_total", &general, &[]);
+
+    let (slabs, mut classes) = (numbers(&[Group::Items, Group::Slabs]), BTreeMap::<&str, Numbers>::new());
+    families.add_mapped("memcached", names::SLAB_TOTALS, &slabs, &[]);
+    for (name, &value) in &slabs {
+        if let Some((class, stat)) = name.trim_start_matches("items:").split_once(':') {
+            classes.entry(class).or_default().insert(stat.into(), value);
+        }
+    }
+    for (class, stats) in &classes {
+        families.add_mapped("memcached", names::BY_CLASS, stats, &[("slab", class)]);
+        families.add_commands("memcached_slab_commands_total", stats, &[("slab", class)]);
+        for (queue, hits) in
+            names::QUEUES.iter().filter_map(|&(queue, stat)| Some((queue, *stats.get(stat)?)))
+        {
+            families.add(
+                "memcached_slab_lru_hits_total",
+                "Hits, by the item's queue.",
+                COUNTER,
+                &[("lru", queue), ("slab", class)],
+                hits,
+            );
+        }
+    }
+
+    for (part, bytes) in numbers(&[Group::Memory]) {
+        families.add(
+            "embercache_memory_bytes",
+            "The lines of stats memory.",
+            GAUGE,
+            &[("part", part.trim_end_matches("_bytes"))],
+            bytes,
+        );
+    }
+    for (kind, times) in service.stats.latencies(false, now.secs) {
+        let help = "Time from reading a command to writing its reply.";
+        families.push(
+            "embercache_command_duration_seconds",
+            help,
+            HISTOGRAM,
+            &[("command", kind.name())],
+            histogram(&times),
+        );
+    }
+    TextEncoder::new().encode_to_string(&families.0.into_values().collect::<Vec<_>>())
+}

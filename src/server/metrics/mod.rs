@@ -1,0 +1,75 @@
+//! `--metrics`: Prometheus's `/metrics`, and `/healthz`. It runs beside the accept loop, outside `-c`.
+
+mod exposition;
+mod names;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::task::JoinHandle;
+
+use super::Shared;
+use super::accept::{Acceptor, is_exhaustion};
+
+/// One more closes the oldest, so that idle connections can't keep a scrape out.
+pub const MAX_CONNECTIONS: usize = 16;
+const MAX_REQUEST: usize = 16 << 10;
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn serve(shared: Arc<Shared>, acceptor: Acceptor) {
+    let mut open = Vec::<JoinHandle<()>>::new();
+    loop {
+        match acceptor.accept().await.and_then(|(socket, _)| TcpStream::from_std(socket.into())) {
+            Ok(stream) => {
+                open.retain(|task| !task.is_finished());
+                if open.len() == MAX_CONNECTIONS {
+                    open.remove(0).abort();
+                }
+                open.push(tokio::task::spawn_local(converse(shared.clone(), stream)));
+            }
+            Err(error) if is_exhaustion(&error) => tokio::time::sleep(Duration::from_millis(100)).await,
+            Err(_) => {}
+        }
+    }
+}
+
+async fn converse(shared: Arc<Shared>, stream: TcpStream) {
+    let service = service_fn(|request| {
+        std::future::ready(Ok::<_, Infallible>(respond(&shared, request.method(), request.uri().path())))
+    });
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .max_buf_size(MAX_REQUEST)
+        .serve_connection(TokioIo::new(stream), service);
+    // A client that fails or dawdles has only itself to tell.
+    let _ = tokio::time::timeout(TIMEOUT, connection).await;
+}
+
+fn respond(shared: &Shared, method: &Method, path: &str) -> Response<Full<Bytes>> {
+    let (status, body) = match (method, path) {
+        (&Method::GET | &Method::HEAD, "/metrics") => {
+            match exposition::render(&shared.service, shared.clock.now()) {
+                Ok(text) => (StatusCode::OK, text),
+                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
+            }
+        }
+        (&Method::GET | &Method::HEAD, "/healthz") => (StatusCode::OK, "ok\n".into()),
+        (_, "/metrics" | "/healthz") => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
+        _ => (StatusCode::NOT_FOUND, "there are only /metrics and /healthz\n".into()),
+    };
+    let mut response = Response::new(Full::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(
+        header::CONTENT_TYPE,
+        header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+    );
+    response
+}

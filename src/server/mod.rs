@@ -1,0 +1,165 @@
+//! The running server: sockets, threads and signals around the sessions.
+
+mod accept;
+mod background;
+mod clock;
+mod connection;
+mod control;
+mod listeners;
+mod metrics;
+mod patience;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod udp;
+mod worker;
+
+use std::os::unix::ffi::OsStrExt;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, anyhow};
+use tokio::runtime::LocalRuntime;
+
+use self::accept::{Acceptor, Dispatcher};
+use self::clock::Clock;
+use self::control::{Control, Signals};
+use self::listeners::Sockets;
+use self::storage::Storage;
+use self::tls::Tls;
+use crate::config::{PRODUCT, Security, Settings};
+use crate::process::identity::Identity;
+use crate::process::limits;
+use crate::process::supervisor::Supervisor;
+use crate::session::{Credentials, Service};
+
+/// What the server's threads share.
+pub struct Shared {
+    service: Arc<Service>,
+    clock: Clock,
+    control: Arc<Control>,
+    /// The line of clients that wait for memory in transit.
+    transit_queue: tokio::sync::Mutex<()>,
+}
+
+/// What the settings name and reading can check. Nothing is changed by making one.
+pub struct Prepared {
+    settings: Settings,
+    identity: Option<Identity>,
+    credentials: Credentials,
+    tls: Option<Tls>,
+}
+
+impl Prepared {
+    pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
+        if settings.daemon {
+            settings.make_paths_absolute()?;
+        }
+        let host_name = nix::unistd::gethostname().unwrap_or_default();
+        Ok(Self {
+            identity: Identity::to_assume(settings.user.as_deref())?,
+            credentials: Credentials::read(&settings, host_name.as_bytes())
+                .map_err(|problem| anyhow!(problem))?,
+            tls: settings.tls.enabled.then(|| Tls::load(&settings.tls)).transpose()?,
+            settings,
+        })
+    }
+
+    /// Serves until a signal or a command says to stop. No thread may have been started yet.
+    pub fn serve(self) -> anyhow::Result<()> {
+        let Self { settings, identity, credentials, tls } = self;
+        let mut supervisor = Supervisor::attach(&settings)?;
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+        let mut signals = runtime.block_on(async { Signals::catch() })?;
+
+        // All that may need root.
+        let reserved_descriptors = limits::apply(&settings);
+        let sockets = Sockets::bind(&settings)?;
+        let mut storage = Storage::open(&settings)?;
+        supervisor.claim_files(&settings);
+        identity.map(|identity| identity.assume(&settings)).transpose()?;
+        warn_if_exposed(&settings, &sockets);
+
+        let (clock, control) = (Clock::start(), Arc::new(Control::new(tls, reserved_descriptors)));
+        let (cache, flash) = storage.load(&settings, clock)?;
+        let service =
+            Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
+        let shared = Arc::new(Shared { service, clock, control, transit_queue: Default::default() });
+
+        // From here the restart file is used up, so even a failed start saves.
+        let mut threads = Vec::new();
+        let served = start(&shared, sockets, &runtime, &mut threads).map(|()| {
+            supervisor.ready();
+            runtime.block_on(shared.control.stopped(&mut signals))
+        });
+        supervisor.stopping();
+        drop(runtime);
+        shared.control.alarm.stop();
+        threads.into_iter().for_each(|thread| _ = thread.join());
+        if !matches!(served, Ok(false)) {
+            storage.save(&shared.service, clock)?;
+        }
+        // Exiting frees the cache far faster than dropping it would.
+        std::mem::forget(shared);
+        served.map(drop)
+    }
+}
+
+/// Starts the threads and the accept loops. The workers stop when `runtime` is dropped.
+fn start(
+    shared: &Arc<Shared>,
+    sockets: Sockets,
+    runtime: &LocalRuntime,
+    threads: &mut Vec<JoinHandle<()>>,
+) -> anyhow::Result<()> {
+    let (settings, mut workers) = (&shared.service.settings, Vec::new());
+    threads.extend(background::spawn(shared).context("cannot start the background threads")?);
+    for number in 0..settings.cache.threads {
+        let udp =
+            sockets.datagrams.iter().map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
+        let spawned =
+            udp.collect::<Result<_, _>>().and_then(|udp| worker::spawn(shared.clone(), number, udp));
+        let (sender, thread) = spawned.context("cannot start a worker; lower -t")?;
+        workers.push(sender);
+        threads.push(thread);
+    }
+    *shared.service.clients.endpoints.lock() =
+        sockets.clients().map(|(_, listener)| listener.endpoint.clone()).collect();
+    sockets.listen(settings.backlog)?;
+    sockets
+        .clients()
+        .for_each(|(_, listener)| tracing::info!("{PRODUCT} is listening on {}", listener.endpoint.name));
+
+    let _context = runtime.enter();
+    let dispatcher = Rc::new(Dispatcher { shared: shared.clone(), workers, next_worker: Default::default() });
+    for (socket, listener) in sockets.streams {
+        runtime.spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener));
+    }
+    for socket in sockets.metrics {
+        runtime.spawn_local(metrics::serve(shared.clone(), Acceptor::new(socket)?));
+    }
+    // Their descriptors name them in `stats conns`, so they stay open.
+    runtime.spawn_local(async move {
+        let _open = sockets.datagrams;
+        std::future::pending::<()>().await;
+    });
+    Ok(())
+}
+
+fn warn_if_exposed(settings: &Settings, sockets: &Sockets) {
+    let checks_clients =
+        |security| security == Security::Mutual || security == Security::Tls && settings.tls.verify_mode >= 2;
+    let exposed = sockets.clients().find(|(socket, listener)| {
+        let address = socket.local_addr().ok().and_then(|address| address.as_socket());
+        address.is_some_and(|address| !address.ip().is_loopback()) && !checks_clients(listener.security)
+    });
+    if let Some((_, listener)) = exposed.filter(|_| !settings.needs_authentication()) {
+        let name = &listener.endpoint.name;
+        tracing::warn!(
+            "anyone who can reach {name} can read and change the cache; use -l 127.0.0.1, -Y, -S or a firewall"
+        );
+    }
+}

@@ -1,0 +1,88 @@
+//! Building the cache from its files at the start, and saving it at the stop.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Context;
+
+use super::clock::Clock;
+use crate::cache::{Cache, FlashLog};
+use crate::config::Settings;
+use crate::flash::{self, Flash};
+use crate::process::limits;
+use crate::process::logging::NOTICE;
+use crate::session::Service;
+use crate::snapshot::{self, RestartFile, Saved, Totals};
+
+/// The files, opened and locked, with nothing in them used up yet.
+pub struct Storage {
+    restart: Option<RestartFile>,
+    flash: Option<flash::Files>,
+}
+
+impl Storage {
+    pub fn open(settings: &Settings) -> anyhow::Result<Self> {
+        let restart = settings.restart_file.as_deref().map(RestartFile::open).transpose()?;
+        Ok(Self {
+            restart,
+            flash: settings.has_flash().then(|| flash::Files::open(&settings.flash)).transpose()?,
+        })
+    }
+
+    pub fn load(&mut self, settings: &Settings, clock: Clock) -> anyhow::Result<(Cache, Option<Flash>)> {
+        let started = Instant::now();
+        let mut options = settings.cache.clone();
+        getrandom::fill(&mut options.seed)?;
+        // Values from before a crash are then below those after it, so a client's old one won't match.
+        options.first_cas = u64::from(clock.now().secs) << 20;
+        options.memory_ceiling = if settings.locks_memory { 0 } else { limits::physical_memory() };
+
+        let mut saved = None;
+        if let Some(file) = &self.restart {
+            let contents =
+                file.consume().with_context(|| format!("cannot mark {} as used", file.path.display()))?;
+            match contents
+                .map_err(String::from)
+                .and_then(|contents| Saved::open(contents, clock.beside_wall()))
+            {
+                Ok(opened) => saved = Some(opened),
+                Err(reason) => tracing::warn!("starting empty, without {}: {reason}", file.path.display()),
+            }
+        }
+        let started_flash = self
+            .flash
+            .take()
+            .map(|files| files.start(saved.as_ref().and_then(Saved::checkpoint)))
+            .transpose()?;
+        let (flash, resumes_flash) = started_flash.unzip();
+        saved.iter_mut().for_each(|saved| saved.configure(&mut options, resumes_flash == Some(true)));
+        let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
+        let cache = Cache::new(options, log).context("cannot reserve address space for -m")?;
+
+        if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
+            let (Totals { in_ram, on_flash }, result) = saved.load(&cache, clock.now());
+            if let Err(reason) = result {
+                tracing::warn!("stopped loading {}: {reason}", file.path.display());
+            }
+            tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
+            cache.reset_counts(clock.now());
+        }
+        self.restart.iter().try_for_each(RestartFile::discard).context("cannot empty the restart file")?;
+        Ok((cache, flash))
+    }
+
+    /// Nothing else may be using the cache.
+    pub fn save(&self, service: &Service, clock: Clock) -> anyhow::Result<()> {
+        let (Some(file), started) = (&self.restart, Instant::now()) else { return Ok(()) };
+        let stopped = service.flash.as_ref().map(Flash::stop).transpose();
+        let checkpoint = stopped
+            .inspect_err(|error| tracing::warn!("saving without the items on flash: {error:#}"))
+            .ok()
+            .flatten();
+        let saved = file.replace(|out| snapshot::save(out, &service.cache, checkpoint, clock.beside_wall()));
+        let Totals { in_ram, on_flash } =
+            saved.with_context(|| format!("cannot save all of the cache to {}", file.path.display()))?;
+        tracing::info!(target: NOTICE, "saved {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
+        Ok(())
+    }
+}

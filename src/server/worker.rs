@@ -1,0 +1,158 @@
+//! A worker: one thread with its own runtime, on which each of its connections is a task.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+use tokio::net::{TcpStream, UdpSocket, UnixStream};
+use tokio::sync::{MutexGuard, mpsc};
+use tokio::task::spawn_local;
+
+use super::Shared;
+use super::connection::Connection;
+use super::listeners::Listener;
+use super::udp;
+use crate::cache::Place;
+use crate::config::Security;
+use crate::protocol::Output;
+use crate::session::{self, Client, Held, Service, Session};
+use crate::stats::WorkerStats;
+
+/// The most bytes taken from a socket at once.
+pub const READ_SIZE: usize = 64 << 10;
+
+/// What the tasks of one worker share. They take turns with its buffers, so an idle one holds none.
+pub struct Local {
+    pub shared: Arc<Shared>,
+    pub sessions: RefCell<session::Worker>,
+    /// Its contents last only until the task that filled it next waits.
+    pub read_buffer: RefCell<Box<[u8]>>,
+    pub spare_output: Cell<Output>,
+    number: usize,
+}
+
+impl Local {
+    pub fn new(shared: Arc<Shared>, number: usize) -> Self {
+        let sessions = RefCell::new(session::Worker::new(shared.service.clone(), number));
+        Self {
+            shared,
+            sessions,
+            read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
+            spare_output: Cell::default(),
+            number,
+        }
+    }
+
+    #[inline]
+    pub fn service(&self) -> &Service {
+        &self.shared.service
+    }
+
+    #[inline]
+    pub fn stats(&self) -> &WorkerStats {
+        &self.service().stats.workers[self.number]
+    }
+
+    /// Times the commands that a session has run, now that their replies have been sent.
+    #[inline]
+    pub fn record_latency(&self, session: &mut Session, arrived: Instant) {
+        let commands = std::mem::take(&mut session.commands);
+        if commands.iter().any(|&count| count > 0) {
+            let instant = Instant::now();
+            self.stats().latencies.lock().record(
+                &commands,
+                instant - arrived,
+                self.shared.clock.at(instant).secs,
+            );
+        }
+    }
+
+    pub async fn read_flash(&self, session: &mut Session, places: Vec<Place>) {
+        if let Some(flash) = &self.service().flash {
+            session.supply(flash.read_all(&places).await);
+        }
+    }
+
+    /// Waits until `pages` more may be in transit, closing stalled clients if that is what it takes.
+    /// Waiters go in order: the next starts waiting when the result is dropped.
+    pub async fn wait_for_transit(shared: &Shared, pages: usize) -> MutexGuard<'_, ()> {
+        let Service { cache, stalls, stats, .. } = &*shared.service;
+        stats.own.transit_waits.add_shared(1);
+        let turn = shared.transit_queue.lock().await;
+        let ticket = cache.queue_for_transit(pages);
+        // Clients may share a pin, so closing one can release nothing. Each round asks for more.
+        for round in (1..).take_while(|_| !ticket.fits()) {
+            stalls.reclaim(Held { in_transit: cache.transit_excess() * (1 + round / 8), buffered: 0 });
+            tokio::time::sleep(Duration::from_millis(round.min(10) as u64)).await;
+        }
+        turn
+    }
+}
+
+/// A connection on its way from the accept loop.
+pub struct Arrival {
+    pub socket: Socket,
+    pub client: Client,
+    pub listener: Arc<Listener>,
+}
+
+/// The worker stops, closing its connections, when every sender has been dropped. The channel is
+/// bounded by `-c`, since each arrival holds one of its places.
+pub fn spawn(
+    shared: Arc<Shared>,
+    number: usize,
+    udp: Vec<(Socket, Arc<Listener>)>,
+) -> io::Result<(mpsc::UnboundedSender<Arrival>, JoinHandle<()>)> {
+    let (sender, mut arrivals) = mpsc::unbounded_channel();
+    let (report, started) = std::sync::mpsc::channel();
+    let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        let start = || {
+            let runtime =
+                tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+            let local = Rc::new(Local::new(shared, number));
+            for (socket, listener) in udp {
+                let _context = runtime.enter();
+                runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));
+            }
+            Ok((runtime, local))
+        };
+        let Ok((runtime, local)) = start().map_err(|error: io::Error| report.send(error)) else { return };
+        drop(report);
+        runtime.block_on(async {
+            while let Some(arrival) = arrivals.recv().await {
+                if let Err(error) = adopt(local.clone(), arrival) {
+                    tracing::warn!("cannot serve a new connection: {error}");
+                }
+            }
+        });
+    })?;
+    started.recv().map_or(Ok((sender, thread)), Err)
+}
+
+fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
+    let dialect = listener.dialect;
+    if listener.endpoint.transport == "unix" {
+        spawn_local(Connection::new(local, UnixStream::from_std(socket.into())?, client, dialect).serve());
+        return Ok(());
+    }
+    let stream = TcpStream::from_std(socket.into())?;
+    if listener.security == Security::Plain {
+        spawn_local(Connection::new(local, stream, client, dialect).serve());
+        return Ok(());
+    }
+    spawn_local(async move {
+        let Some(tls) = &local.shared.control.tls else { return };
+        match Box::pin(tls.handshake(stream, listener.security, &local.service().stats.tls)).await {
+            Ok(stream) => Connection::new(local, stream, client, dialect).serve().await,
+            Err(error) => {
+                tracing::info!(connection = client.id(), "TLS handshake failed: {error}");
+                client.end("error");
+            }
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,176 @@
+//! Runs the commands that aren't about one key.
+
+use std::fmt::Write;
+
+use super::escape::readable;
+use super::job::Job;
+use super::watch::MAX_WATCHERS;
+use super::{Activity, Next, Session, Turn, report};
+use crate::cache::{LimitError, Tuning};
+use crate::config::Settings;
+use crate::protocol::{Admin, Dump, Group, Notice, Style, reply};
+use crate::stats::PrefixCounts;
+
+/// Why the settings forbid a command, if they do.
+fn refusal(admin: &Admin, settings: &Settings) -> Option<Notice> {
+    let line = match admin {
+        Admin::Flush(_) if !settings.allows_flush => "CLIENT_ERROR flush_all not allowed",
+        Admin::DeletePrefix(_) if !settings.allows_flush => "CLIENT_ERROR delete_prefix not allowed",
+        Admin::Dump(Dump::Items { .. }, _) if !settings.allows_dumps => {
+            "CLIENT_ERROR stats cachedump not allowed"
+        }
+        Admin::Dump(Dump::Metadata, _) if !settings.allows_dumps => "ERROR metadump not allowed",
+        Admin::Dump(Dump::Keys, _) if !settings.allows_dumps => "ERROR key dump not allowed",
+        Admin::Detail(_) if !settings.allows_dumps => "CLIENT_ERROR stats detail not allowed",
+        Admin::Stats(Group::HotKeys) if !settings.allows_dumps => "CLIENT_ERROR stats hotkeys not allowed",
+        Admin::Watch(_) if !settings.allows_watch => "CLIENT_ERROR watch commands not allowed",
+        Admin::Shutdown { .. } if !settings.allows_shutdown => "SERVER_ERROR: shutdown not enabled",
+        Admin::Crawl(_) | Admin::Dump(Dump::Metadata | Dump::Keys, _) if !settings.crawler => {
+            "CLIENT_ERROR lru crawler disabled"
+        }
+        Admin::Mechanisms | Admin::Authenticate { .. } if !settings.sasl => return Some(Notice::ERROR),
+        Admin::FlashItemSize(_) if !settings.has_flash() => return Some(Notice::ERROR),
+        _ => return None,
+    };
+    Some(Notice::forbidden(line))
+}
+
+/// Makes the change that a command asks of the settings.
+fn apply(admin: &Admin, settings: &mut Settings) {
+    let tuning = &mut settings.cache.tuning;
+    match *admin {
+        Admin::Verbosity(level) => settings.verbosity = level.min(3),
+        Admin::Detail(Some(on)) => settings.tracks_prefixes = on,
+        Admin::TrackSizes(on) => settings.tracks_sizes = on,
+        Admin::EnableCrawler(on) => settings.crawler = on,
+        Admin::CrawlerSleep { microseconds } => settings.crawler_sleep_micros = microseconds,
+        Admin::CrawlerLimit(limit) => settings.crawler_limit = limit,
+        Admin::TuneLru { hot_percent, warm_percent, hot_factor, warm_factor } => {
+            *tuning = Tuning {
+                hot_percent,
+                warm_percent,
+                hot_max_factor: hot_factor,
+                warm_max_factor: warm_factor,
+                ..*tuning
+            };
+        }
+        Admin::SegmentLru(on) => tuning.segmented = on,
+        Admin::TemporaryTtl(ttl) => tuning.temporary_ttl = ttl,
+        Admin::Automove(level) => settings.set_automove(level),
+        Admin::FlashItemSize(Some(size)) => settings.flash.min_item_size = size as usize,
+        _ => {}
+    }
+}
+
+impl Session {
+    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> Option<Next> {
+        let (service, now) = (turn.service, turn.now);
+        turn.stats.counts.cmd_flush.add(matches!(admin, Admin::Flush(_)).into());
+        if let Some(notice) = service.live(|settings| refusal(admin, settings)) {
+            reply::notice(turn.out, style, &notice);
+            return None;
+        }
+        let mut start = |job| self.activity = Some(Box::new(Activity::Job(job)));
+        match *admin {
+            Admin::Version => reply::version(turn.out, style),
+            Admin::Flush(at) => {
+                service.cache.flush(at, now);
+                service.host.wake_background();
+                reply::notice(turn.out, style, &Notice::OK);
+            }
+            Admin::DeletePrefix(prefix) => {
+                service.stats.own.cmd_delete_prefix.add_shared(1);
+                start(Job::Deletion(service.cache.begin_deleting(prefix), style));
+            }
+            Admin::Dump(kind, classes) => start(Job::dump(kind, classes, style, turn)),
+            Admin::Stats(Group::Sizes) if service.live(|settings| settings.tracks_sizes) => {
+                start(Job::sizes(style))
+            }
+            Admin::Stats(group) => reply::stats(turn.out, style, report::group(service, group, now)),
+            Admin::ResetStats => {
+                report::reset(service, now);
+                reply::notice(turn.out, style, &Notice::success("RESET"));
+            }
+            Admin::Detail(None) => reply::detail(turn.out, style, &prefix_lines(turn)),
+            Admin::TrackSizes(on) => {
+                service.change_settings(now, |settings| apply(admin, settings));
+                reply::stats(turn.out, style, [("sizes_status", if on { "enabled" } else { "disabled" })]);
+            }
+            Admin::MemoryLimit { megabytes } => {
+                reply::message(turn.out, style, &set_memory_limit(turn, megabytes))
+            }
+            Admin::Shutdown { graceful } => {
+                service.host.stop(graceful);
+                return Some(Next::Close);
+            }
+            Admin::RefreshCerts => match service.host.reload_certificates() {
+                Ok(()) => reply::notice(turn.out, style, &Notice::OK),
+                Err(problem) => reply::message(turn.out, style, &format!("Error {}", problem.escape_debug())),
+            },
+            Admin::Watch(streams) => {
+                let subscription = service.watchers.subscribe(streams);
+                let too_many = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
+                reply::message(turn.out, style, if subscription.is_some() { "OK" } else { &too_many });
+                return subscription.map(Next::Watch);
+            }
+            Admin::Crawl(classes) => {
+                let limit = service.live(|settings| settings.crawler_limit);
+                service.cache.request_crawl(classes, (limit > 0).then_some(limit as usize), now);
+                service.host.wake_background();
+                reply::notice(turn.out, style, &Notice::OK);
+            }
+            Admin::Reassign { from, to } => {
+                let notice = match from.max(to) {
+                    Some(class) if class > service.cache.highest_class() => Notice::BAD_CLASS_PAIR,
+                    _ if service.cache.reassign_page(from, to, now) => Notice::OK,
+                    _ => Notice::text("NOSPARE source class has no spare pages"),
+                };
+                reply::notice(turn.out, style, &notice);
+            }
+            Admin::Mechanisms => reply::message(turn.out, style, "PLAIN"),
+            Admin::Authenticate { mechanism, message } => {
+                self.log_in_by_sasl(turn, style, mechanism, message)
+            }
+            _ => {
+                service.change_settings(now, |settings| apply(admin, settings));
+                reply::notice(turn.out, style, &Notice::OK);
+            }
+        }
+        // Some of these visit every shard, so a pipeline of them takes turns with other clients.
+        (!matches!(admin, Admin::Version)).then_some(Next::Yield)
+    }
+}
+
+fn prefix_lines(turn: &Turn) -> String {
+    let (prefixes, mut lines) = (turn.service.stats.prefixes.lock().clone(), String::new());
+    for (prefix, PrefixCounts { gets, hits, sets, deletes }) in prefixes.iter() {
+        let _ =
+            write!(lines, "PREFIX {} get {gets} hit {hits} set {sets} del {deletes}\r\n", readable(prefix));
+    }
+    lines
+}
+
+fn set_memory_limit(turn: &Turn, megabytes: u64) -> String {
+    const MIB: usize = 1 << 20;
+    if megabytes > 1_000_000_000 {
+        return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into();
+    }
+    let (service, bytes) = (turn.service, megabytes as usize * MIB);
+    let mut result = Err(LimitError::Below(8 * MIB));
+    if bytes >= 8 * MIB {
+        service.change_settings(turn.now, |settings| {
+            result = service.cache.set_memory_limit(bytes, turn.now);
+            settings.cache.memory = service.cache.memory_limit();
+        });
+    }
+    match result {
+        Ok(()) => "OK".into(),
+        Err(LimitError::Below(least)) => {
+            format!("MEMLIMIT_TOO_SMALL cannot set maxbytes to less than {}m", least.div_ceil(MIB))
+        }
+        Err(LimitError::Above(most)) => format!(
+            "MEMLIMIT_ADJUST_FAILED cannot set maxbytes to more than {}m without a restart",
+            most / MIB
+        ),
+    }
+}

@@ -1,0 +1,186 @@
+//! `stats cachedump`, `lru_crawler metadump` and `mgdump`: RAM's items, then those on flash.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::ops::Range;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+
+use super::escape::{is_plain, readable, uri};
+use super::{Next, Turn};
+use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Meta, Place, Scan};
+use crate::flash::{Buffer, Flash};
+use crate::protocol::{Dump, Notice, Style, reply};
+
+/// `stats cachedump` stops before its reply passes this.
+pub const MAX_CACHEDUMP: usize = 2 << 20;
+
+/// How much of the log is read at a time. The index has no keys, so they come from the records.
+const WINDOW: u32 = 128 << 10;
+
+/// An item's particulars, copied so that they are formatted after its shard is unlocked.
+struct Listed {
+    key: Vec<u8>,
+    meta: Meta,
+    value_len: usize,
+}
+
+enum Source {
+    Ram(Scan),
+    /// What is left of the log, and a read of its start if one has come back.
+    Flash(Range<u64>, Option<Option<Buffer>>),
+    Finished,
+}
+
+pub struct Dumping {
+    kind: Dump,
+    classes: ClassSet,
+    source: Source,
+    listed: VecDeque<Listed>,
+    /// The items and bytes that may still be sent.
+    allowance: (usize, usize),
+}
+
+impl Dumping {
+    pub(super) fn begin(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
+        let mut dump = Self {
+            kind,
+            classes,
+            source: Source::Ram(Scan::default()),
+            listed: VecDeque::new(),
+            allowance: (usize::MAX, usize::MAX),
+        };
+        let Dump::Items { limit } = kind else {
+            reply::notice(turn.out, style, &Notice::OK);
+            return dump;
+        };
+        dump.allowance =
+            (if limit == 0 { usize::MAX } else { limit as usize }, MAX_CACHEDUMP - "END\r\n".len());
+        // Tools ask for all 64 classes in turn, and most are empty.
+        let census = turn.service.cache.census(turn.now);
+        if census.on_flash.items == 0
+            && census.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
+        {
+            dump.source = Source::Finished;
+        }
+        dump
+    }
+
+    pub(super) fn step(&mut self, turn: &mut Turn) -> Option<Next> {
+        while !turn.out.is_full()
+            && let Some(item) = self.listed.pop_front()
+        {
+            self.send(&item, turn);
+        }
+        if !self.listed.is_empty() {
+            return Some(Next::Yield);
+        }
+        let (cache, flash) = (&turn.service.cache, turn.service.flash.as_ref());
+        match (&mut self.source, flash) {
+            (Source::Ram(scan), _) => {
+                let has_more = cache.scan(scan, turn.now, |item| {
+                    if self.classes.contains(item.class()) {
+                        self.listed.push_back(Listed {
+                            key: item.key().into(),
+                            meta: item.meta(),
+                            value_len: item.value_len(),
+                        });
+                    }
+                });
+                if !has_more {
+                    self.source = flash
+                        .map_or(Source::Finished, |flash| Source::Flash(flash.floor()..flash.head(), None));
+                }
+            }
+            (Source::Flash(left, read), Some(flash)) if !left.is_empty() => match read.take() {
+                Some(read) => {
+                    left.start =
+                        Self::list_window(&mut self.listed, self.classes, flash, left.clone(), read, turn)
+                }
+                None => {
+                    left.start = left.start.max(flash.floor());
+                    return Some(Next::Flash(vec![Place { position: left.start, len: WINDOW }]));
+                }
+            },
+            _ => {
+                turn.out.line(if self.kind == Dump::Keys { "EN" } else { "END" });
+                return None;
+            }
+        }
+        Some(Next::Yield)
+    }
+
+    /// Lists the live records of a window, and returns where the next starts.
+    fn list_window(
+        listed: &mut VecDeque<Listed>,
+        classes: ClassSet,
+        flash: &Flash,
+        left: Range<u64>,
+        read: Option<Buffer>,
+        turn: &Turn,
+    ) -> u64 {
+        let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
+        let cache = &turn.service.cache;
+        flash.each_head(&bytes, left.start, |position, head| {
+            let is_wanted = position < left.end
+                && classes.contains(cache.measure(head.key, head.meta.flags, head.value_len).0);
+            if is_wanted && let Some(entry) = cache.live_entry(cache.key(head.key), position, turn.now) {
+                listed.push_back(Listed {
+                    key: head.key.into(),
+                    meta: Meta { expiry: entry.expiry, ..head.meta },
+                    value_len: head.value_len,
+                });
+            }
+        })
+    }
+
+    fn send(&mut self, item: &Listed, turn: &mut Turn) {
+        let (Listed { key, meta, value_len }, mut line) = (item, Vec::new());
+        let _ = match self.kind {
+            Dump::Items { .. } => {
+                let key = if is_plain(key) {
+                    String::from_utf8_lossy(key)
+                } else {
+                    readable(key).to_string().into()
+                };
+                write!(line, "ITEM {key} [{value_len} b; {} s]\r\n", meta.expiry.date().unwrap_or(0))
+            }
+            Dump::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
+            Dump::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
+            Dump::Metadata => {
+                let (Meta { cas, flags, .. }, (class, size)) =
+                    (meta, turn.service.cache.measure(key, meta.flags, *value_len));
+                let (expiry, used) = (
+                    meta.expiry.date().map_or(-1, i64::from),
+                    turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now)),
+                );
+                let fetched = if meta.marks.fetched { "yes" } else { "no" };
+                writeln!(
+                    line,
+                    "key={} exp={expiry} la={used} cas={cas} fetch={fetched} cls={class} size={size} flags={flags}",
+                    uri(key)
+                )
+            }
+        };
+        let (items, bytes) = self.allowance;
+        self.allowance = bytes.checked_sub(line.len()).map_or((0, 0), |bytes| {
+            turn.out.put(&line);
+            (items - 1, bytes)
+        });
+        if self.allowance.0 == 0 {
+            (self.source, self.listed) = (Source::Finished, VecDeque::new());
+        }
+    }
+
+    pub fn supply(&mut self, result: Option<Buffer>) {
+        if let Source::Flash(_, read) = &mut self.source {
+            *read = Some(result);
+        }
+    }
+
+    /// At most.
+    pub fn buffered(&self) -> usize {
+        self.listed.capacity() * size_of::<Listed>() + self.listed.len() * MAX_KEY_LEN
+    }
+}

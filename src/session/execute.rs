@@ -1,0 +1,263 @@
+//! The one path that every dialect's commands take: run the operation, answer it, count it.
+
+use std::io::Write;
+
+use super::{Next, Session, Turn, keyed, observe};
+use crate::cache::{
+    Arithmetic, Delete, Fetch, Found, Hash, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
+};
+use crate::protocol::{Body, Command, Notice, Request, Style, reply};
+use crate::stats::Kind;
+
+impl Session {
+    /// After an error nothing has been done, and the request is to be run again.
+    #[inline(always)]
+    pub(super) fn execute(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        hash: Hash,
+    ) -> Result<Option<Next>, Wait> {
+        match &request.command {
+            Command::Fetch(fetch) if self.is_authenticated => {
+                keyed(request, hash, |key| self.fetch(turn, request, key, fetch))?
+            }
+            Command::Store(store, Body::Whole(value)) if self.is_authenticated => {
+                keyed(request, hash, |key| self.store(turn, request, key, store, (*value).into()))?;
+            }
+            _ => return self.execute_other(turn, request, hash),
+        }
+        Ok(None)
+    }
+
+    #[inline(never)]
+    fn execute_other(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        hash: Hash,
+    ) -> Result<Option<Next>, Wait> {
+        match &request.command {
+            _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
+            Command::Store(store, Body::Coming { len }) => {
+                keyed(request, hash, |key| self.begin_receiving(turn, request, key, store, *len))?
+            }
+            Command::Delete(delete) => keyed(request, hash, |key| self.delete(turn, request, key, delete))?,
+            Command::Arithmetic(change) => {
+                keyed(request, hash, |key| self.arithmetic(turn, request, key, change))?
+            }
+            Command::Inspect => keyed(request, hash, |key| self.inspect(turn, request, key))?,
+            Command::Admin(admin) => {
+                self.commands[Kind::Other as usize] += 1;
+                let next = self.administer(turn, request.style, admin);
+                turn.is_observed = turn.service.is_observed();
+                return Ok(next);
+            }
+            Command::Answer(notice) => return Ok(self.answer(turn, request.style, notice)),
+            Command::Fetch(_) | Command::Store(_, Body::Whole(_)) => {
+                return self.execute(turn, request, hash);
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> Option<Next> {
+        // memcached counts a store once its bytes have arrived, good or bad.
+        turn.stats.class(0).cmd_set.add((*notice == Notice::BAD_CHUNK).into());
+        self.commands[Kind::Other as usize] += 1;
+        reply::notice(turn.out, style, notice);
+        notice.closes.then_some(Next::Close)
+    }
+
+    #[inline(always)]
+    fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
+        let found = self.with_restore(turn, |turn| {
+            turn.service.cache.fetch(key, fetch, turn.now, |hit| reply::hit(turn.out, request, hit, turn.now))
+        })?;
+        let (counts, mut sent) = (&turn.stats.counts, 0);
+        match found {
+            Found::Hit { class, queue, value_len } => {
+                let class = turn.stats.class(class);
+                sent = if fetch.wants_value { value_len } else { 0 };
+                let counter = match queue {
+                    _ if fetch.touch.is_some() => &class.touch_hits,
+                    Queue::Hot => &class.hits_to_hot,
+                    Queue::Warm => &class.hits_to_warm,
+                    Queue::Cold => &class.hits_to_cold,
+                    Queue::Temp => &class.hits_to_temp,
+                    Queue::Kept => &class.hits_to_noexp,
+                };
+                counter.add(1);
+            }
+            // As in memcached, this is a hit, and `mg` with `T` is a touch only if it hits.
+            Found::Created(miss) => {
+                turn.stats.class(0).hits_to_hot.add(1);
+                count_miss(turn, miss);
+            }
+            Found::Miss(miss) => {
+                reply::miss(turn.out, request);
+                if fetch.touch.is_some() && fetch.lease.is_none() {
+                    &counts.touch_misses
+                } else {
+                    &counts.get_misses
+                }
+                .add(1);
+                count_miss(turn, miss);
+            }
+        }
+        if turn.is_observed {
+            observe::fetch(turn, self.id, key.bytes, found);
+        }
+        // A multiget is one command.
+        let is_finished = !matches!(request.style, Style::Get { is_last: false, .. });
+        self.commands[if fetch.touch.is_some() { Kind::Touch } else { Kind::Get } as usize] +=
+            u32::from(is_finished);
+        sample(turn, key, sent);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn store(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        store: &Store,
+        value: Value,
+    ) -> Result<(), Wait> {
+        let outcome =
+            self.with_restore(turn, |turn| turn.service.cache.store(key, store, value, turn.now))?;
+        self.stored(turn, request, key, store, value.byte_len(), &outcome);
+        Ok(())
+    }
+
+    /// Answers and counts a store that is over, one way or another.
+    #[inline(always)]
+    pub(super) fn stored(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        store: &Store,
+        len: usize,
+        outcome: &Outcome,
+    ) {
+        reply::outcome(turn.out, request, outcome, turn.now);
+        let (counts, class) = (&turn.stats.counts, turn.stats.class(outcome.class));
+        match outcome.status {
+            Status::TooLarge => counts.store_too_large.add(1),
+            Status::NoMemory => counts.store_no_memory.add(1),
+            _ => class.cmd_set.add(1),
+        }
+        if store.if_cas.is_some() && matches!(store.mode, Mode::Set | Mode::Replace) {
+            match outcome.status {
+                Status::Done => class.cas_hits.add(1),
+                Status::Exists => class.cas_badval.add(1),
+                Status::NotFound => counts.cas_misses.add(1),
+                _ => {}
+            }
+        }
+        if turn.is_observed {
+            observe::store(turn, self.id, key.bytes, store, len, outcome);
+        }
+        self.commands[Kind::Set as usize] += 1;
+        sample(turn, key, outcome.value_len);
+    }
+
+    fn delete(&mut self, turn: &mut Turn, request: &Request, key: Key, delete: &Delete) -> Result<(), Wait> {
+        let outcome = self.with_restore(turn, |turn| turn.service.cache.delete(key, delete, turn.now))?;
+        reply::outcome(turn.out, request, &outcome, turn.now);
+        match (outcome.status, request.style) {
+            (Status::Done, _) if !delete.invalidates => turn.stats.class(outcome.class).delete_hits.add(1),
+            (Status::NotFound, _) | (Status::Exists, Style::Meta { .. }) => {
+                turn.stats.counts.delete_misses.add(1)
+            }
+            _ => {}
+        }
+        if turn.is_observed {
+            observe::delete(turn, self.id, key.bytes, request.style, &outcome);
+        }
+        self.commands[Kind::Delete as usize] += 1;
+        sample(turn, key, 0);
+        Ok(())
+    }
+
+    fn arithmetic(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        change: &Arithmetic,
+    ) -> Result<(), Wait> {
+        let outcome = self.with_restore(turn, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
+        reply::outcome(turn.out, request, &outcome, turn.now);
+        let (counts, class) = (&turn.stats.counts, turn.stats.class(outcome.class));
+        let (hits, misses) = if change.decrements {
+            (&class.decr_hits, &counts.decr_misses)
+        } else {
+            (&class.incr_hits, &counts.incr_misses)
+        };
+        match outcome.status {
+            Status::Done if outcome.miss.is_none() => hits.add(1),
+            Status::NotFound => misses.add(1),
+            Status::NoMemory => counts.store_no_memory.add(1),
+            _ => {}
+        }
+        if turn.is_observed {
+            observe::arithmetic(turn, self.id, key.bytes, change, &outcome);
+        }
+        self.commands[Kind::Arithmetic as usize] += 1;
+        sample(turn, key, outcome.value_len);
+        Ok(())
+    }
+
+    fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
+        const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
+        let found = self.with_restore(turn, |turn| {
+            turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
+                let (meta, class, size) = (hit.item.meta(), hit.item.class(), hit.item.size());
+                let (left, idle) =
+                    (meta.expiry.remaining(turn.now).map_or(-1, i64::from), meta.accessed.age_secs(turn.now));
+                let fetched = if meta.marks.fetched { "yes" } else { "no" };
+                let out = turn.out.put(b"ME ").put(request.key);
+                let _ = write!(
+                    out,
+                    " exp={left} la={idle} cas={} fetch={fetched} cls={class} size={size}\r\n",
+                    meta.cas
+                );
+            })
+        })?;
+        if matches!(found, Found::Miss(_)) {
+            turn.out.line("EN");
+        }
+        turn.stats.counts.cmd_meta.add(1);
+        self.commands[Kind::Other as usize] += 1;
+        Ok(())
+    }
+}
+
+#[inline]
+fn count_miss(turn: &Turn, miss: Miss) {
+    match miss {
+        Miss::Absent => {}
+        Miss::Expired => turn.stats.counts.get_expired.add(1),
+        Miss::Flushed => turn.stats.counts.get_flushed.add(1),
+    }
+}
+
+#[inline(always)]
+fn sample(turn: &mut Turn, key: Key, value_len: u32) {
+    #[cold]
+    fn take(turn: &mut Turn, key: Key, value_len: u32) {
+        turn.stats.hot_keys.lock().record(
+            key.bytes,
+            key.hash.0,
+            turn.sampler.take(),
+            value_len.into(),
+            turn.now.secs,
+        );
+    }
+    if turn.sampler.is_due() {
+        take(turn, key, value_len);
+    }
+}

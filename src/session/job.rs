@@ -1,0 +1,62 @@
+//! Commands that visit every item, a bounded step per turn. Between steps they hold no lock, so a
+//! slow reader holds up nothing but itself.
+
+use std::collections::BTreeMap;
+
+use super::dump::Dumping;
+use super::{Next, Turn};
+use crate::cache::{ClassSet, PrefixDeletion, Scan};
+use crate::flash::Buffer;
+use crate::protocol::{Dump, Notice, Style, reply};
+
+pub enum Job {
+    Deletion(PrefixDeletion, Style),
+    /// Counting when asked makes `stats sizes` exact, and free for stores.
+    Sizes(Scan, BTreeMap<usize, u64>, Style),
+    Dump(Dumping),
+}
+
+impl Job {
+    pub fn sizes(style: Style) -> Self {
+        Self::Sizes(Scan::default(), BTreeMap::new(), style)
+    }
+
+    pub(super) fn dump(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
+        Self::Dump(Dumping::begin(kind, classes, style, turn))
+    }
+
+    /// Gives nothing when the command has been answered.
+    pub(super) fn step(&mut self, turn: &mut Turn) -> Option<Next> {
+        let cache = &turn.service.cache;
+        match self {
+            Self::Dump(dump) => return dump.step(turn),
+            Self::Deletion(deletion, style) => {
+                if cache.continue_deleting(deletion, turn.now) {
+                    return Some(Next::Yield);
+                }
+                reply::notice(turn.out, *style, &Notice::OK);
+            }
+            Self::Sizes(scan, counts, style) => {
+                // Above a megabyte the steps widen, which bounds the reply.
+                let step = |size: usize| if size <= 1 << 20 { 32 } else { size.next_power_of_two() / 1024 };
+                if cache.scan(scan, turn.now, |item| {
+                    *counts.entry(item.size().next_multiple_of(step(item.size()))).or_default() += 1
+                }) {
+                    return Some(Next::Yield);
+                }
+                reply::stats(turn.out, *style, counts.iter());
+            }
+        }
+        None
+    }
+
+    pub fn supply(&mut self, read: Option<Buffer>) {
+        if let Self::Dump(dump) = self {
+            dump.supply(read);
+        }
+    }
+
+    pub fn buffered(&self) -> usize {
+        if let Self::Dump(dump) = self { dump.buffered() } else { 0 }
+    }
+}

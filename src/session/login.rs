@@ -1,0 +1,73 @@
+//! What a client may do before it has authenticated: try to, or leave.
+
+use super::{Next, Session, Turn};
+use crate::cache::Mode;
+use crate::protocol::{Admin, Body, Command, Notice, Request, Style, reply};
+
+impl Session {
+    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> Option<Next> {
+        let (style, is_binary) = (request.style, matches!(request.style, Style::Binary { .. }));
+        match request.command {
+            Command::Answer(notice) if notice.closes => return self.answer(turn, style, notice),
+            // Binary clients ask for the version to learn whether SASL exists.
+            Command::Admin(admin @ (Admin::Version | Admin::Mechanisms | Admin::Authenticate { .. }))
+                if is_binary =>
+            {
+                return self.administer(turn, style, &admin);
+            }
+            Command::Store(store, Body::Whole(token))
+                if store.mode == Mode::Set
+                    && matches!(style, Style::Text { .. })
+                    && turn.service.settings.auth_file.is_some() =>
+            {
+                self.log_in_by_set(turn, token);
+                return None;
+            }
+            Command::Store(_, Body::Coming { len }) => self.parser.swallow(len + style.terminator().len()),
+            _ => {}
+        }
+        reply::notice(turn.out, style, &Notice::UNAUTHENTICATED);
+        None
+    }
+
+    /// The value of a `set` is the user, a space and the password.
+    fn log_in_by_set(&mut self, turn: &mut Turn, token: &[u8]) {
+        let line = match memchr::memchr(b' ', token) {
+            None => "CLIENT_ERROR bad authentication token format",
+            Some(space) => {
+                self.conclude_login(
+                    turn,
+                    turn.service.credentials.allow_text(&token[..space], &token[space + 1..]),
+                );
+                if self.is_authenticated { "STORED" } else { "CLIENT_ERROR authentication failure" }
+            }
+        };
+        turn.out.line(line);
+    }
+
+    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
+    pub(super) fn log_in_by_sasl(&mut self, turn: &mut Turn, style: Style, mechanism: &[u8], message: &[u8]) {
+        let is_allowed = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
+            // All users have the same rights, so the identity doesn't matter.
+            [_, user, password] if mechanism == b"PLAIN" => {
+                turn.service.credentials.allow_sasl(user, password)
+            }
+            _ => false,
+        };
+        self.conclude_login(turn, is_allowed);
+        if is_allowed {
+            reply::message(turn.out, style, "Authenticated")
+        } else {
+            reply::notice(turn.out, style, &Notice::UNAUTHENTICATED)
+        }
+    }
+
+    fn conclude_login(&mut self, turn: &Turn, is_allowed: bool) {
+        self.is_authenticated = is_allowed;
+        turn.stats.counts.auth_cmds.add(1);
+        turn.stats.counts.auth_errors.add((!is_allowed).into());
+        if !is_allowed {
+            tracing::info!(connection = self.id, "authentication failed");
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Tells the log, the watchers and `stats detail` of a command. None of it runs unless one is listening.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Turn;
+use super::escape::{readable, uri};
+use crate::cache::{Arithmetic, Found, Miss, Mode, Outcome, Status, Store};
+use crate::protocol::{Request, Stream, Style};
+use crate::stats::PrefixCounts;
+
+/// The first line of `bytes`, which leaves out any value.
+fn first_line(bytes: &[u8]) -> impl std::fmt::Display {
+    let line = bytes.split(|&byte| byte == b'\n').next().unwrap_or_default();
+    line[..line.len().min(512)].trim_ascii().escape_ascii()
+}
+
+/// `sent` is what the client sent, unless it hadn't authenticated and so may have sent a secret.
+#[cold]
+pub fn exchange(connection: i32, request: &Request, sent: Option<&[u8]>, answer: &[u8]) {
+    match (request.style, sent) {
+        (Style::Binary { opcode, .. }, _) => {
+            tracing::debug!("<{connection} opcode {opcode:#04x} {}", readable(request.key))
+        }
+        (_, Some(sent)) => tracing::debug!("<{connection} {}", first_line(sent)),
+        (_, None) => tracing::debug!("<{connection} (before authentication)"),
+    }
+    reply(connection, request.style, answer);
+}
+
+#[cold]
+pub fn reply(connection: i32, style: Style, answer: &[u8]) {
+    match (style, answer) {
+        (_, []) => {}
+        (Style::Binary { .. }, [_, _, _, _, _, _, _, status, ..]) => {
+            tracing::debug!(">{connection} status {status:#04x}")
+        }
+        _ => tracing::debug!(">{connection} {}", first_line(answer)),
+    }
+}
+
+fn count_prefix(turn: &Turn, key: &[u8], count: impl FnOnce(&mut PrefixCounts)) {
+    if turn.service.tracks_prefixes.load(Relaxed) {
+        turn.service.stats.prefixes.lock().counts_for(key, turn.service.settings.prefix_delimiter).map(count);
+    }
+}
+
+fn lookup(key: &[u8], miss: Option<Miss>) -> &'static str {
+    let status = match miss {
+        None => "found",
+        Some(Miss::Absent) => "not_found",
+        Some(Miss::Expired) => "expired",
+        Some(Miss::Flushed) => "flushed",
+    };
+    tracing::trace!("lookup of {}: {}", readable(key), status.replace('_', " "));
+    status
+}
+
+#[cold]
+pub fn fetch(turn: &Turn, connection: i32, key: &[u8], found: Found) {
+    let (miss, class, size) = match found {
+        Found::Hit { class, value_len, .. } => (None, class, value_len),
+        Found::Created(miss) | Found::Miss(miss) => (Some(miss), 0, 0),
+    };
+    count_prefix(turn, key, |counts| {
+        (counts.gets, counts.hits) = (counts.gets + 1, counts.hits + u64::from(miss.is_none()))
+    });
+    let status = lookup(key, miss);
+    let line =
+        format_args!("item_get key={} status={status} clsid={class} cfd={connection} size={size}", uri(key));
+    turn.service.watchers.publish(Stream::Fetchers, line);
+}
+
+#[cold]
+pub fn store(turn: &Turn, connection: i32, key: &[u8], store: &Store, size: usize, outcome: &Outcome) {
+    count_prefix(turn, key, |counts| counts.sets += 1);
+    if !store.is_unconditional() {
+        lookup(key, outcome.miss);
+    }
+    let command = match store.mode {
+        Mode::Set if store.if_cas.is_some() => "cas",
+        Mode::Set => "set",
+        Mode::Add => "add",
+        Mode::Replace => "replace",
+        Mode::Append => "append",
+        Mode::Prepend => "prepend",
+    };
+    mutation(
+        turn,
+        connection,
+        key,
+        command,
+        &Outcome { expiry: store.expiry, value_len: size as u32, ..*outcome },
+    );
+}
+
+#[cold]
+pub fn arithmetic(turn: &Turn, connection: i32, key: &[u8], change: &Arithmetic, outcome: &Outcome) {
+    lookup(key, outcome.miss);
+    mutation(turn, connection, key, if change.decrements { "decr" } else { "incr" }, outcome);
+}
+
+fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &Outcome) {
+    let status = match outcome.status {
+        Status::Done => "stored",
+        Status::NotStored | Status::NotNumeric => "not_stored",
+        Status::Exists => "exists",
+        Status::NotFound => "not_found",
+        Status::TooLarge => "too_large",
+        Status::NoMemory => "no_memory",
+    };
+    let (Outcome { class, value_len, .. }, ttl) = (outcome, outcome.expiry.remaining(turn.now).unwrap_or(0));
+    let line = format_args!(
+        "item_store key={} status={status} cmd={command} ttl={ttl} clsid={class} cfd={connection} size={value_len}",
+        uri(key)
+    );
+    turn.service.watchers.publish(Stream::Mutations, line);
+}
+
+#[cold]
+pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Style, outcome: &Outcome) {
+    count_prefix(turn, key, |counts| counts.deletes += 1);
+    lookup(key, outcome.miss);
+    if let Outcome { status: Status::Done, class, value_len, .. } = outcome {
+        let command = if matches!(style, Style::Meta { .. }) { "md" } else { "delete" };
+        let line = format_args!(
+            "deleted key={} cmd={command} clsid={class} size={value_len} cfd={connection}",
+            uri(key)
+        );
+        turn.service.watchers.publish(Stream::Deletions, line);
+    }
+}

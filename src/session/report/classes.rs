@@ -1,0 +1,59 @@
+//! `stats items` and `stats slabs`, summed over the shards.
+
+use super::Report;
+use crate::cache::{Now, PAGE, Queue};
+use crate::session::Service;
+
+pub fn items(report: &mut Report, service: &Service, now: Now) {
+    for (id, class) in service.cache.census(now).classes().filter(|(_, class)| class.item_count() > 0) {
+        let (items, age) = (
+            |queue: Queue| class.items[queue as usize],
+            |queue: Queue| u64::from(class.ages[queue as usize]),
+        );
+        let state = [
+            ("number", class.item_count()),
+            ("number_hot", items(Queue::Hot)),
+            ("number_warm", items(Queue::Warm)),
+            ("number_cold", items(Queue::Cold)),
+            ("number_temp", items(Queue::Temp)),
+            ("number_noexp", items(Queue::Kept)),
+            ("age_hot", age(Queue::Hot)),
+            ("age_warm", age(Queue::Warm)),
+            ("age", Queue::ALL.into_iter().map(age).max().unwrap_or(0)),
+            ("mem_requested", class.bytes),
+            ("evicted_time", class.evicted_time.into()),
+            // A pin can't leak, and never holds up a tail.
+            ("tailrepairs", 0),
+            ("lrutail_reflocked", 0),
+        ];
+        let counts = class.events.named().chain(service.stats.class(id).hits_by_queue());
+        report.add_all(format_args!("items:{id}:"), state.into_iter().chain(counts));
+    }
+}
+
+pub fn slabs(report: &mut Report, service: &Service, now: Now) {
+    let (census, mut active) = (service.cache.census(now), 0);
+    for (id, class) in census.classes() {
+        let (counts, chunks) = (service.stats.class(id), class.pages * class.chunks_per_page);
+        // A class that has given up its last page stays, so that its counts still add up to the totals.
+        if class.pages + class.item_count() == 0 && counts.commands().all(|(_, count)| count == 0) {
+            continue;
+        }
+        let state = [
+            ("chunk_size", class.chunk_size),
+            ("chunks_per_page", class.chunks_per_page),
+            ("total_pages", class.pages),
+            ("total_chunks", chunks),
+            ("used_chunks", chunks - class.free_chunks),
+            ("free_chunks", class.free_chunks),
+            // memcached counts these among the free chunks too.
+            ("free_chunks_end", 0),
+        ];
+        report.add_all(format_args!("{id}:"), state.into_iter().chain(counts.commands()));
+        active += 1;
+    }
+    report.add_all(
+        "",
+        [("active_slabs", active), ("total_malloced", census.sum(|class| class.pages) * PAGE as u64)],
+    );
+}

@@ -1,0 +1,121 @@
+//! Plain `stats`: memcached's names and no others, since collectd reads at most 4,096 bytes of it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Report;
+use crate::cache::{Census, ClassCensus, ClassEvents, FlashLog, Now, PAGE};
+use crate::flash::Flash;
+use crate::protocol::VERSION;
+use crate::session::Service;
+
+/// Events that can't happen here, as `docs/protocol.md` explains. Dashboards expect the names.
+const NEVER: [&str; 10] = [
+    "response_obj_oom",
+    "malloc_fails",
+    "slab_reassign_running",
+    "slab_reassign_evictions_nomem",
+    "slab_reassign_inline_reclaim",
+    "slab_reassign_busy_items",
+    "slab_reassign_busy_deletes",
+    "lrutail_reflocked",
+    "lru_bumps_dropped",
+    "log_worker_dropped",
+];
+
+const NEVER_ON_FLASH: [&str; 5] = [
+    "get_oom_extstore",
+    "extstore_compact_lost",
+    "extstore_compact_rescues",
+    "extstore_compact_skipped",
+    "extstore_page_reclaims",
+];
+
+pub fn general(report: &mut Report, service: &Service, now: Now) {
+    let (census, usage, settings) = (service.cache.census(now), service.host.usage(), &service.settings);
+    let seconds = |time: Duration| format!("{}.{:06}", time.as_secs(), time.subsec_micros());
+    report.add_all(
+        "",
+        [
+            ("pid", std::process::id()),
+            ("uptime", now.secs.saturating_sub(service.started.secs)),
+            ("time", now.secs),
+        ],
+    );
+    report.add("version", VERSION);
+    report.add("pointer_size", usize::BITS);
+    report.add_all(
+        "",
+        [("rusage_user", seconds(usage.user_time)), ("rusage_system", seconds(usage.system_time))],
+    );
+
+    let clients = service.clients.count();
+    let connections = [
+        ("max_connections", settings.max_connections),
+        ("curr_connections", clients),
+        ("connection_structures", clients + service.clients.endpoints.lock().len()),
+        ("read_buf_count", service.stalls.buffers()),
+        ("read_buf_bytes", service.stalls.buffered()),
+        ("reserved_fds", usage.reserved_descriptors as usize),
+        ("accepting_conns", usize::from(!service.clients.is_paused.load(Relaxed))),
+        ("threads", settings.cache.threads),
+        ("log_watchers", service.watchers.count()),
+    ];
+    report.add_all("", connections);
+    report.add_all("", service.stats.server.read().named().chain(service.watchers.counts.read().named()));
+    commands(report, service);
+    contents(report, service, &census);
+    report.add_all("", NEVER.map(|name| (name, 0)));
+    if let Some(flash) = &service.flash {
+        on_flash(report, flash, &census);
+    }
+    if let Some(age) = service.host.certificate_age() {
+        report.add_all(
+            "",
+            service.stats.tls.read().named().chain([("time_since_server_cert_refresh", age.as_secs())]),
+        );
+    }
+}
+
+fn commands(report: &mut Report, service: &Service) {
+    let (counts, classes) = (service.stats.counts(), service.stats.all_classes());
+    let (cmd_get, cmd_touch) =
+        (classes.get_hits() + counts.get_misses, classes.touch_hits + counts.touch_misses);
+    report.add_all("", [("cmd_get", cmd_get), ("cmd_touch", cmd_touch)]);
+    report.add_all("", classes.commands().chain(counts.named()));
+}
+
+fn contents(report: &mut Report, service: &Service, census: &Census) {
+    let events: ClassEvents = census.sum(|class| class.events);
+    let state = [
+        ("limit_maxbytes", census.limit),
+        ("bytes", census.sum(|class| class.bytes)),
+        ("curr_items", census.sum(ClassCensus::item_count) + census.on_flash.items),
+        ("evictions", events.evicted),
+        ("hash_power_level", census.index_slots.ilog2().into()),
+        ("hash_bytes", census.index),
+        ("hash_is_expanding", census.index_is_growing.into()),
+        ("slab_global_page_pool", census.limit.saturating_sub(census.in_use) / PAGE as u64),
+        ("lru_crawler_running", (census.crawler_is_due && service.live(|settings| settings.crawler)).into()),
+    ];
+    // These three appear only by class, or under another name.
+    let totals =
+        events.named().filter(|(name, _)| !["evicted", "evicted_nonzero", "outofmemory"].contains(name));
+    report.add_all("", state.into_iter().chain(census.events.named()).chain(totals));
+}
+
+fn on_flash(report: &mut Report, flash: &Flash, census: &Census) {
+    let (floor, capacity, page_len) = (flash.floor(), flash.geometry.capacity(), flash.page_len());
+    let kept = (flash.head() - floor).min(capacity);
+    let state = [
+        ("extstore_pages_used", kept.div_ceil(page_len)),
+        ("extstore_pages_free", (capacity - kept) / page_len),
+        ("extstore_objects_used", census.on_flash.items),
+        ("extstore_bytes_used", census.on_flash.bytes),
+        ("extstore_bytes_fragmented", kept.saturating_sub(census.on_flash.bytes)),
+        ("extstore_limit_maxbytes", capacity),
+        ("extstore_io_queue", flash.queued() as u64),
+    ];
+    let counts = flash.counts.read().named().chain(census.flash_events.named());
+    report.add_all("", counts.chain(state).chain(NEVER_ON_FLASH.map(|name| (name, 0))));
+}

@@ -1,0 +1,74 @@
+//! The groups that memcached doesn't have.
+
+use super::Report;
+use crate::cache::{Now, PAGE};
+use crate::session::Service;
+use crate::session::escape::readable;
+
+pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
+    const TOP: usize = 20;
+    let (rankings, span) = service.stats.hot_keys(TOP, now.secs);
+    report.add("window_seconds", span.min(now.secs.saturating_sub(service.started.secs) + 1));
+    for (measure, keys) in ["requests", "bytes"].into_iter().zip(rankings) {
+        for (rank, hot) in (1..).zip(keys) {
+            report.add(format_args!("{measure}_{rank}_key"), readable(&hot.key));
+            report.add(format_args!("{measure}_{rank}_count"), hot.count);
+        }
+    }
+}
+
+pub fn latency(report: &mut Report, service: &Service, now: Now) {
+    for (kind, times) in service.stats.latencies(true, now.secs) {
+        report.add(format_args!("{}_count", kind.name()), times.histogram.len());
+        for (name, quantile) in [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)] {
+            let micros = times.histogram.value_at_quantile(quantile) as f64 / 1000.0;
+            report.add(format_args!("{}_{name}_us", kind.name()), format_args!("{micros:.1}"));
+        }
+    }
+}
+
+pub fn memory(report: &mut Report, service: &Service, now: Now) {
+    let (census, usage) = (service.cache.census(now), service.host.usage());
+    let (items, slabs) = (census.sum(|class| class.bytes), census.sum(|class| class.pages) * PAGE as u64);
+    let free_chunks = census.sum(|class| class.free_chunks * class.chunk_size);
+    let within_limit = [
+        ("limit", census.limit),
+        ("item", items),
+        ("chunk_slack", slabs - items - free_chunks),
+        ("free_chunk", free_chunks),
+        ("index", census.index),
+        ("flash_index", census.flash_index),
+        ("flushed", census.flushed),
+        (
+            "detached",
+            census.in_use.saturating_sub(slabs + census.index + census.flash_index + census.flushed),
+        ),
+        ("free", census.limit.saturating_sub(census.in_use)),
+        ("transit", census.in_transit),
+    ];
+    let outside = [
+        ("arena", census.touched),
+        ("bookkeeping", census.bookkeeping),
+        ("connection_buffer", service.stalls.buffered() as u64),
+        ("flash_buffer", service.flash.as_ref().map_or(0, |flash| flash.buffer_bytes())),
+        ("program", usage.resident_files),
+    ];
+    let other = usage.resident.saturating_sub(outside.iter().map(|(_, bytes)| bytes).sum());
+    for (name, bytes) in within_limit
+        .into_iter()
+        .chain([("resident", usage.resident)])
+        .chain(outside)
+        .chain([("other", other)])
+    {
+        report.add(format_args!("{name}_bytes"), bytes);
+    }
+}
+
+pub fn own(report: &mut Report, service: &Service) {
+    report.add("embercache_version", env!("CARGO_PKG_VERSION"));
+    report.add("shards", service.cache.shard_count());
+    report.add_all("", service.stats.own.read().named());
+    if let Some(flash) = &service.flash {
+        report.add("flash_direct_io", u8::from(flash.is_direct));
+    }
+}

@@ -1,0 +1,134 @@
+//! What all sessions share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::clients::Clients;
+use super::credentials::Credentials;
+use super::stalls::Stalls;
+use super::watch::Watchers;
+use crate::cache::{Cache, Now};
+use crate::config::Settings;
+use crate::flash::Flash;
+use crate::protocol::Stream;
+use crate::stats::Stats;
+
+/// The process around the sessions, as far as commands need it.
+pub trait Host: Send + Sync {
+    /// With `saves`, the restart file is written.
+    fn stop(&self, saves: bool);
+
+    fn set_verbosity(&self, level: u32);
+
+    /// Has the maintainer and the crawler look for work now.
+    fn wake_background(&self);
+
+    fn reload_certificates(&self) -> Result<(), String>;
+
+    /// How long ago they were last loaded, if TLS is on.
+    fn certificate_age(&self) -> Option<Duration>;
+
+    fn usage(&self) -> ProcessUsage;
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ProcessUsage {
+    pub user_time: Duration,
+    pub system_time: Duration,
+    /// Resident bytes, and those of them that are the program and its libraries.
+    pub resident: u64,
+    pub resident_files: u64,
+    /// Descriptors that are set aside besides the clients'.
+    pub reserved_descriptors: u64,
+}
+
+pub struct Service {
+    pub cache: Cache,
+    pub flash: Option<Flash>,
+    /// As they were at the start.
+    pub settings: Settings,
+    /// As commands have changed them since.
+    live: Mutex<Settings>,
+    pub stats: Stats,
+    pub clients: Clients,
+    pub stalls: Stalls,
+    pub(super) watchers: Arc<Watchers>,
+    pub(super) credentials: Credentials,
+    pub(super) host: Arc<dyn Host>,
+    pub(super) started: Now,
+    /// Copies of two live settings that every turn reads.
+    pub(super) tracks_prefixes: AtomicBool,
+    logs_commands: AtomicBool,
+}
+
+impl Service {
+    pub fn new(
+        settings: Settings,
+        cache: Cache,
+        flash: Option<Flash>,
+        credentials: Credentials,
+        host: Arc<dyn Host>,
+        now: Now,
+    ) -> Self {
+        let watchers = Arc::new(Watchers::new(settings.watcher_buffer));
+        let audience = watchers.clone();
+        cache.set_eviction_watcher(move |item, now| {
+            if audience.wanted().has(Stream::Evictions) {
+                audience.publish_eviction(item, now);
+            }
+        });
+        let service = Self {
+            cache,
+            flash,
+            live: Mutex::new(settings.clone()),
+            stats: Stats::new(settings.cache.threads),
+            clients: Clients::default(),
+            stalls: Stalls::default(),
+            watchers,
+            credentials,
+            host,
+            started: now,
+            tracks_prefixes: AtomicBool::new(false),
+            logs_commands: AtomicBool::new(false),
+            settings,
+        };
+        service.change_settings(now, |_| {});
+        service
+    }
+
+    #[inline]
+    pub(super) fn is_observed(&self) -> bool {
+        self.watchers.wanted().0 != 0
+            || self.tracks_prefixes.load(Relaxed)
+            || self.logs_commands.load(Relaxed)
+    }
+
+    pub fn live<T>(&self, read: impl FnOnce(&Settings) -> T) -> T {
+        read(&self.live.lock())
+    }
+
+    /// Changes the live settings, and passes them on to all that keep a copy.
+    pub(super) fn change_settings(&self, now: Now, change: impl FnOnce(&mut Settings)) {
+        let mut live = self.live.lock();
+        change(&mut live);
+        self.cache.tune(now, |tuning| *tuning = live.cache.tuning);
+        self.flash.iter().for_each(|flash| flash.min_item_size.store(live.flash.min_item_size, Relaxed));
+        self.tracks_prefixes.store(live.tracks_prefixes && live.allows_dumps, Relaxed);
+        self.logs_commands.store(live.verbosity >= 2, Relaxed);
+        self.host.set_verbosity(live.verbosity);
+        self.host.wake_background();
+    }
+
+    /// How far the buffers of waiting connections are over their limit.
+    pub fn buffer_excess(&self) -> usize {
+        if self.settings.buffer_limit == 0 {
+            0
+        } else {
+            self.stalls.buffered().saturating_sub(self.settings.buffer_limit)
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! A service with no sockets, threads or clock, for tests, benchmarks and fuzzing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Credentials, Host, Next, ProcessUsage, Service, Session, Subscription, Worker};
+use crate::cache::{Cache, FlashLog, Now};
+use crate::config::{self, Invocation};
+use crate::flash::Flash;
+use crate::flash::fake::FakeDevice;
+use crate::protocol::Output;
+
+struct NoHost;
+
+impl Host for NoHost {
+    fn stop(&self, _: bool) {}
+
+    fn set_verbosity(&self, _: u32) {}
+
+    fn wake_background(&self) {}
+
+    fn reload_certificates(&self) -> Result<(), String> {
+        Err("TLS not enabled".into())
+    }
+
+    fn certificate_age(&self) -> Option<Duration> {
+        None
+    }
+
+    fn usage(&self) -> ProcessUsage {
+        ProcessUsage::default()
+    }
+}
+
+pub struct Testbed {
+    pub worker: Worker,
+    /// Stands in for `ext_path`, if the flags have one.
+    pub device: Option<FakeDevice>,
+    /// Unix time in milliseconds. It moves only when it is changed.
+    pub millis: u64,
+}
+
+/// One client's side of a session.
+pub struct Peer {
+    pub session: Session,
+    pub unread: Vec<u8>,
+    pub subscription: Option<Subscription>,
+    pub is_closed: bool,
+}
+
+impl Testbed {
+    pub fn new(flags: &str) -> Self {
+        let Ok(Invocation::Serve(settings)) =
+            config::parse(flags.split_whitespace().map(Into::into), |_| None)
+        else {
+            panic!("bad flags: {flags}");
+        };
+        let device = settings.flash.files.first().map(|&(_, size)| FakeDevice::new(size as usize, 1));
+        let log = device.as_ref().map(|device| device.open_log(None).expect("the device is sound").0);
+        let options = crate::cache::Options { first_cas: 1 << 40, ..settings.cache.clone() };
+        let cache = Cache::new(options, log.clone().map(|log| log as Arc<dyn FlashLog>))
+            .expect("there is address space");
+        let (credentials, millis) =
+            (Credentials::read(&settings, b"host").expect("the users are valid"), 1_800_000_000_000);
+        let service = Service::new(
+            *settings,
+            cache,
+            log.map(Flash::without_threads),
+            credentials,
+            Arc::new(NoHost),
+            Now::from_millis(millis),
+        );
+        Self { worker: Worker::new(Arc::new(service), 0), device, millis }
+    }
+
+    pub fn service(&self) -> &Service {
+        &self.worker.service
+    }
+
+    pub fn now(&self) -> Now {
+        Now::from_millis(self.millis)
+    }
+
+    pub fn connect(&self) -> Peer {
+        let session = Session::new(self.service(), 7, self.service().settings.dialect);
+        Peer { session, unread: Vec::new(), subscription: None, is_closed: false }
+    }
+
+    /// Delivers bytes, and returns all the replies that they bring about. If the session has to wait
+    /// for memory in transit, the rest of its input stays unread.
+    pub fn send(&mut self, peer: &mut Peer, bytes: &[u8]) -> Vec<u8> {
+        let (now, service, mut out, mut replies) =
+            (self.now(), self.worker.service.clone(), Output::default(), Vec::new());
+        peer.unread.extend_from_slice(bytes);
+        let mut input = &peer.unread[..];
+        while !peer.is_closed && peer.subscription.is_none() {
+            let next = peer.session.run(&mut self.worker, &mut input, &mut out, now);
+            replies.append(&mut out.take_all());
+            peer.session.commands = Default::default();
+            while service.flash.as_ref().is_some_and(|flash| flash.write_next()) {}
+            match (next, &service.flash) {
+                (Next::Flash(places), Some(flash)) => {
+                    peer.session.supply(
+                        places
+                            .into_iter()
+                            .map(|place| flash.read_buffered(place).or_else(|| flash.read(place)))
+                            .collect(),
+                    );
+                }
+                (Next::Yield, _) => {}
+                (Next::Watch(subscription), _) => peer.subscription = Some(subscription),
+                (Next::Close, _) => peer.is_closed = true,
+                _ => break,
+            }
+        }
+        peer.unread = input.to_vec();
+        replies
+    }
+}

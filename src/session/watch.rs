@@ -1,0 +1,159 @@
+//! `watch`: connections that are sent a line for each event. Nobody ever waits for one.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::escape::uri;
+use crate::cache::{Item, Now};
+use crate::protocol::{Stream, Streams};
+use crate::stats::{Counter, counters};
+
+pub const MAX_WATCHERS: usize = 20;
+
+counters! {
+    WatchCounts {
+        log_worker_written,
+        log_watcher_skipped,
+        log_watcher_sent,
+    }
+}
+
+struct Watcher {
+    streams: Streams,
+    lines: Vec<u8>,
+    /// Lines lost since `lines` was last taken.
+    skipped: u64,
+    has_lines: Arc<Notify>,
+}
+
+#[derive(Default)]
+struct Audience {
+    watchers: Vec<Watcher>,
+    last_id: u64,
+}
+
+pub struct Watchers {
+    /// Every stream that has a watcher.
+    wanted: AtomicU8,
+    audience: Mutex<Audience>,
+    buffer_limit: usize,
+    pub counts: WatchCounts<Counter>,
+}
+
+impl Watchers {
+    pub fn new(buffer_limit: usize) -> Self {
+        Self {
+            wanted: AtomicU8::new(0),
+            audience: Mutex::default(),
+            buffer_limit,
+            counts: WatchCounts::default(),
+        }
+    }
+
+    #[inline]
+    pub fn wanted(&self) -> Streams {
+        Streams(self.wanted.load(Relaxed))
+    }
+
+    pub fn count(&self) -> usize {
+        self.audience.lock().watchers.len()
+    }
+
+    pub fn subscribe(self: &Arc<Self>, streams: Streams) -> Option<Subscription> {
+        let (mut audience, has_lines) = (self.audience.lock(), Arc::new(Notify::new()));
+        (audience.watchers.len() < MAX_WATCHERS).then(|| {
+            audience.watchers.push(Watcher {
+                streams,
+                lines: Vec::new(),
+                skipped: 0,
+                has_lines: has_lines.clone(),
+            });
+            self.wanted.fetch_or(streams.0, Relaxed);
+            Subscription { watchers: self.clone(), has_lines }
+        })
+    }
+
+    /// `event` starts with the event's type.
+    pub fn publish(&self, stream: Stream, event: std::fmt::Arguments) {
+        if !self.wanted().has(stream) {
+            return;
+        }
+        let (time, event) = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), event.to_string());
+        let mut audience = self.audience.lock();
+        audience.last_id += 1;
+        let line = format!(
+            "ts={}.{:06} gid={} type={event}\n",
+            time.as_secs(),
+            time.subsec_micros(),
+            audience.last_id
+        );
+        self.counts.log_worker_written.add_shared(1);
+        for watcher in audience.watchers.iter_mut().filter(|watcher| watcher.streams.has(stream)) {
+            if watcher.skipped > 0 || watcher.lines.len() + line.len() > self.buffer_limit {
+                watcher.skipped += 1;
+                self.counts.log_watcher_skipped.add_shared(1);
+            } else {
+                watcher.lines.extend_from_slice(line.as_bytes());
+                self.counts.log_watcher_sent.add_shared(1);
+            }
+            watcher.has_lines.notify_one();
+        }
+    }
+
+    pub fn publish_eviction(&self, item: &Item, now: Now) {
+        let (meta, class, size) = (item.meta(), item.class(), item.value_len());
+        let (ttl, idle) = (meta.expiry.remaining(now).map_or(-1, i64::from), meta.accessed.age_secs(now));
+        let fetched = if meta.marks.fetched { "yes" } else { "no" };
+        self.publish(
+            Stream::Evictions,
+            format_args!(
+                "eviction key={} fetch={fetched} ttl={ttl} la={idle} clsid={class} size={size}",
+                uri(item.key())
+            ),
+        );
+    }
+}
+
+/// One connection's place among the watchers, until it is dropped.
+pub struct Subscription {
+    watchers: Arc<Watchers>,
+    has_lines: Arc<Notify>,
+}
+
+impl Subscription {
+    fn is(&self, watcher: &Watcher) -> bool {
+        Arc::ptr_eq(&watcher.has_lines, &self.has_lines)
+    }
+
+    pub async fn changed(&self) {
+        self.has_lines.notified().await;
+    }
+
+    /// The lines so far, and then how many were lost, if any were.
+    pub fn take_lines(&self) -> Vec<u8> {
+        let mut audience = self.watchers.audience.lock();
+        let Some(watcher) = audience.watchers.iter_mut().find(|watcher| self.is(watcher)) else {
+            return Vec::new();
+        };
+        if watcher.skipped > 0 {
+            let _ = writeln!(watcher.lines, "skipped={}", std::mem::take(&mut watcher.skipped));
+        }
+        std::mem::take(&mut watcher.lines)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        let mut audience = self.watchers.audience.lock();
+        audience.watchers.retain(|watcher| !self.is(watcher));
+        self.watchers
+            .wanted
+            .store(audience.watchers.iter().fold(0, |all, watcher| all | watcher.streams.0), Relaxed);
+    }
+}

@@ -1,0 +1,111 @@
+//! The file that `-e` names. It stays open and locked from start to stop, so that it can be written
+//! after privileges have been dropped.
+
+use std::fs::{File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use nix::fcntl::{FallocateFlags, OFlag, fallocate};
+
+const MAGIC: &[u8; 8] = b"EMBERSAV";
+const VERSION: u32 = 1;
+
+/// Takes the version's place once loading has begun.
+const CONSUMED: u32 = 0;
+const HEADER: usize = MAGIC.len() + 4;
+
+pub struct RestartFile {
+    file: File,
+    pub path: PathBuf,
+}
+
+impl RestartFile {
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let name = path.display();
+        let mut options = OpenOptions::new();
+        // It is often in a directory that anyone may write to, where a link could lead anywhere.
+        options.read(true).write(true).create(true).mode(0o600).custom_flags(OFlag::O_NOFOLLOW.bits());
+        let file = options.open(path).with_context(|| format!("cannot open the restart file {name}"))?;
+        if !file.metadata()?.is_file() {
+            bail!("the restart file {name} is not a regular file");
+        }
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("the restart file {name} is in use by a server; give each its own")
+            }
+            locked => locked.with_context(|| format!("cannot lock the restart file {name}"))?,
+        }
+        file.set_permissions(Permissions::from_mode(0o600))
+            .with_context(|| format!("cannot make the restart file {name} private"))?;
+        Ok(Self { file, path: path.into() })
+    }
+
+    /// Makes sure that no later start can load the file, and then gives its contents, or the reason
+    /// why there are none. An error means that it can't be made sure, so the server mustn't serve.
+    pub fn consume(&self) -> io::Result<Result<impl Read, &'static str>> {
+        let mut header = Vec::new();
+        (&self.file).take(HEADER as u64).read_to_end(&mut header)?;
+        let version = header.strip_prefix(MAGIC).map(|version| version.try_into().map(u32::from_le_bytes));
+        let reason = match version {
+            _ if header.is_empty() => "it is empty, as it is at a first start and after a crash",
+            None if !MAGIC.starts_with(&header) => {
+                return Ok(Err("it isn't one of ours, and will be replaced at the next clean stop"));
+            }
+            Some(Ok(VERSION)) => {
+                self.file.write_all_at(&CONSUMED.to_le_bytes(), MAGIC.len() as u64)?;
+                self.file.sync_data()?;
+                return Ok(Ok(Consuming { file: &self.file, read: HEADER as u64, punched: 0 }));
+            }
+            Some(Ok(CONSUMED)) => "an earlier start was cut short while loading it",
+            Some(Ok(_)) => "a newer version wrote it",
+            _ => "it is cut short",
+        };
+        self.clear().map(|()| Err(reason))
+    }
+
+    /// Gives back the space of a file that has been consumed. Someone else's is left as it is.
+    pub fn discard(&self) -> io::Result<()> {
+        let mut magic = [0; MAGIC.len()];
+        if self.file.read_exact_at(&mut magic, 0).is_ok() && magic == *MAGIC { self.clear() } else { Ok(()) }
+    }
+
+    fn clear(&self) -> io::Result<()> {
+        self.file.set_len(0).and_then(|()| self.file.sync_all())
+    }
+
+    /// Replaces the contents with what `write` writes.
+    pub fn replace<T>(&self, write: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        let mut file = &self.file;
+        self.clear()?;
+        file.seek(SeekFrom::Start(0))?;
+        file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        let result = write(file)?;
+        file.sync_all().map(|()| result)
+    }
+}
+
+/// Gives a file's blocks back as they are read, since on tmpfs they are memory.
+struct Consuming<'a> {
+    file: &'a File,
+    read: u64,
+    punched: u64,
+}
+
+impl Read for Consuming<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const STEP: u64 = 1 << 20;
+        let len = self.file.read(buffer)?;
+        self.read += len as u64;
+        if self.read >= self.punched + STEP {
+            // The first block stays, so that the file is still known to be ours.
+            let start = self.punched.max(4096);
+            self.punched += STEP;
+            // Where holes can't be made, the space comes back when loading ends.
+            let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+            let _ = fallocate(self.file, mode, start as i64, (self.punched - start) as i64);
+        }
+        Ok(len)
+    }
+}

@@ -1,0 +1,182 @@
+//! The records of a restart file, as `docs/formats.md` describes them. Numbers are little-endian.
+//!
+//! They say nothing of shards, classes or pages, so a file fits any settings.
+
+use std::io::{self, Read, Write};
+
+use arrayvec::ArrayVec;
+
+use crate::cache::{DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Place, Seed, Tick};
+use crate::flash::{Checkpoint, Geometry};
+
+const END: u8 = 0;
+const ITEM: u8 = 1;
+const FLASH_ENTRY: u8 = 2;
+const DELETED_PREFIX: u8 = 3;
+
+/// What must be known before the cache can be built.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Preamble {
+    /// When it was saved, by the server's clock and by the system's, which may have been stepped.
+    pub server_secs: u32,
+    pub wall_secs: u32,
+    pub last_cas: u64,
+    pub pending_flush: Expiry,
+    /// The flash log, and the seed of its digests.
+    pub flash: Option<(Checkpoint, Seed)>,
+}
+
+pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
+
+// An item is nearly every record, so boxing its key would only add an allocation to each.
+#[allow(clippy::large_enum_variant)]
+pub enum Record {
+    /// Its value follows.
+    Item {
+        key: KeyBuffer,
+        meta: Meta,
+        value_len: usize,
+    },
+    FlashEntry(FlashEntry),
+    DeletedPrefix(DeletedPrefix),
+    End,
+}
+
+fn put(out: &mut impl Write, fields: &[&[u8]]) -> io::Result<()> {
+    fields.iter().try_for_each(|field| out.write_all(field))
+}
+
+pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<()> {
+    let Preamble { server_secs, wall_secs, last_cas, pending_flush, flash } = preamble;
+    put(
+        out,
+        &[
+            &server_secs.to_le_bytes(),
+            &wall_secs.to_le_bytes(),
+            &last_cas.to_le_bytes(),
+            &pending_flush.0.to_le_bytes(),
+        ],
+    )?;
+    let Some((Checkpoint { stop_id, salt, floor, head, geometry }, seed)) = flash else {
+        return out.write_all(&[0]);
+    };
+    put(out, &[&[geometry.segments.len() as u8], stop_id, seed, &salt.to_le_bytes()])?;
+    let mut numbers =
+        [floor, head, &geometry.segment_len, &geometry.page_len].into_iter().chain(&geometry.segments);
+    numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))
+}
+
+pub fn write_item(out: &mut impl Write, item: &Item) -> io::Result<()> {
+    let (Meta { flags, cas, expiry, accessed, marks }, key) = (item.meta(), item.key());
+    let words = [flags, expiry.0, accessed.0, item.value_len() as u32].map(u32::to_le_bytes);
+    put(out, &[&[ITEM, marks.to_byte()], &cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key])?;
+    item.parts().try_for_each(|part| out.write_all(part))
+}
+
+pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {
+    let FlashEntry { digest, place: Place { position, len }, expiry } = entry;
+    put(
+        out,
+        &[
+            &[FLASH_ENTRY],
+            &digest.to_le_bytes()[..6],
+            &position.to_le_bytes(),
+            &len.to_le_bytes(),
+            &expiry.0.to_le_bytes(),
+        ],
+    )
+}
+
+pub fn write_deleted_prefix(out: &mut impl Write, deleted: &DeletedPrefix) -> io::Result<()> {
+    put(
+        out,
+        &[&[DELETED_PREFIX], &deleted.before.to_le_bytes(), &[deleted.prefix.len() as u8], &deleted.prefix],
+    )
+}
+
+pub fn write_end(out: &mut impl Write) -> io::Result<()> {
+    out.write_all(&[END])
+}
+
+trait Fields: Read + Sized {
+    #[inline]
+    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.read_exact(&mut bytes).map(|()| bytes)
+    }
+
+    fn u8(&mut self) -> io::Result<u8> {
+        self.array().map(u8::from_le_bytes)
+    }
+
+    fn u32(&mut self) -> io::Result<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    fn u64(&mut self) -> io::Result<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    /// A length, then that many bytes.
+    fn key(&mut self) -> io::Result<KeyBuffer> {
+        let (len, mut key) = (usize::from(self.u8()?), KeyBuffer::from([0; MAX_KEY_LEN]));
+        self.read_exact(key.get_mut(..len).ok_or(io::ErrorKind::InvalidData)?)?;
+        key.truncate(len);
+        Ok(key)
+    }
+}
+
+impl<R: Read> Fields for R {}
+
+pub fn read_preamble(input: &mut impl Read) -> io::Result<Preamble> {
+    let (server_secs, wall_secs, last_cas, pending_flush) =
+        (input.u32()?, input.u32()?, input.u64()?, Expiry(input.u32()?));
+    let flash = match input.u8()? {
+        0 => None,
+        files => {
+            let (stop_id, seed, salt, floor, head) =
+                (input.array()?, input.array()?, input.u32()?, input.u64()?, input.u64()?);
+            let (segment_len, page_len) = (input.u64()?, input.u64()?);
+            let segments = (0..files).map(|_| input.u64()).collect::<Result<_, _>>()?;
+            Some((
+                Checkpoint {
+                    stop_id,
+                    salt,
+                    floor,
+                    head,
+                    geometry: Geometry { segment_len, page_len, segments },
+                },
+                seed,
+            ))
+        }
+    };
+    if last_cas >= 1 << 62 {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    Ok(Preamble { server_secs, wall_secs, last_cas, pending_flush, flash })
+}
+
+pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
+    Ok(match input.u8()? {
+        END => Record::End,
+        ITEM => {
+            let (marks, cas, flags) = (Marks::from_byte(input.u8()?), input.u64()?, input.u32()?);
+            let meta = Meta { flags, cas, expiry: Expiry(input.u32()?), accessed: Tick(input.u32()?), marks };
+            let (value_len, key) = (input.u32()? as usize, input.key()?);
+            if key.is_empty() {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            Record::Item { key, meta, value_len }
+        }
+        FLASH_ENTRY => {
+            let digest =
+                input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
+            let place = Place { position: input.u64()?, len: input.u32()? };
+            Record::FlashEntry(FlashEntry { digest, place, expiry: Expiry(input.u32()?) })
+        }
+        DELETED_PREFIX => {
+            Record::DeletedPrefix(DeletedPrefix { before: input.u64()?, prefix: input.key()?.to_vec() })
+        }
+        _ => return Err(io::ErrorKind::InvalidData.into()),
+    })
+}

@@ -1,0 +1,219 @@
+//! The restart file: the cache's contents as a stream of logical records.
+//!
+//! It is written only when the server has stopped taking requests, and made unusable before the
+//! next one takes any. So whatever can be read from it is current, even if its end is missing.
+
+mod file;
+mod format;
+mod frames;
+
+use std::io::{self, BufRead, Read, Write};
+use std::time::{Duration, Instant};
+
+pub use self::file::RestartFile;
+
+use self::format::{Preamble, Record};
+use self::frames::{FrameReader, FrameWriter};
+use crate::cache::{self, Cache, Expiry, FlashEntry, Meta, Now, Options, PAGE, Value};
+use crate::flash::Checkpoint;
+
+/// The server's clock and the system's, at one moment.
+#[derive(Clone, Copy)]
+pub struct Clocks {
+    pub now: Now,
+    pub wall_secs: u32,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    pub in_ram: u64,
+    pub on_flash: u64,
+}
+
+/// Counts records, and says how far a long save or load has got.
+struct Progress {
+    verb: &'static str,
+    totals: Totals,
+    last_told: Instant,
+}
+
+impl Progress {
+    fn new(verb: &'static str) -> Self {
+        Self { verb, totals: Totals::default(), last_told: Instant::now() }
+    }
+
+    fn count(&mut self, of: impl Fn(&mut Totals) -> &mut u64) {
+        *of(&mut self.totals) += 1;
+        let Totals { in_ram, on_flash } = self.totals;
+        if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= Duration::from_secs(2) {
+            self.last_told = Instant::now();
+            tracing::info!(target: "embercache::notice", "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
+        }
+    }
+}
+
+/// Empties the cache into `out`. Memory is given back as it goes, since the file may be on tmpfs.
+pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<Totals> {
+    let (now, mut progress) = (clocks.now, Progress::new("saved"));
+    let release_every = (cache.memory_limit() / 32).max(1 << 20);
+    let out = &mut FrameWriter::new(Releasing { inner: out, cache, release_every, unreleased: 0 });
+    let has_flash = flash.is_some();
+    let preamble = Preamble {
+        server_secs: now.secs,
+        wall_secs: clocks.wall_secs,
+        last_cas: cache.last_cas(now),
+        pending_flush: cache.pending_flush(now),
+        flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
+    };
+    format::write_preamble(out, &preamble)?;
+    if has_flash {
+        // These come first, so that no entry is ever read without the prefixes that hide it.
+        cache.deleted_prefixes().iter().try_for_each(|deleted| format::write_deleted_prefix(out, deleted))?;
+        cache.drain_flash_index(now, |entry| {
+            progress.count(|totals| &mut totals.on_flash);
+            format::write_flash_entry(out, entry)
+        })?;
+    }
+    cache.drain(now, |item| {
+        progress.count(|totals| &mut totals.in_ram);
+        format::write_item(out, &item)
+    })?;
+    format::write_end(out)?;
+    out.flush().map(|()| progress.totals)
+}
+
+/// Gives the cache's free pages to the system as the file grows.
+struct Releasing<'a, W> {
+    inner: W,
+    cache: &'a Cache,
+    release_every: usize,
+    unreleased: usize,
+}
+
+impl<W: Write> Write for Releasing<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.unreleased >= self.release_every {
+            self.cache.release_free_memory();
+            self.unreleased = 0;
+        }
+        self.inner.write(bytes).inspect(|len| self.unreleased += len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}
+
+/// A stream whose preamble has been read.
+pub struct Saved<R> {
+    input: FrameReader<R>,
+    preamble: Preamble,
+    /// Seconds to add to its times, to put them on this server's clock.
+    shift: i64,
+}
+
+/// Puts a read's failure in an operator's words.
+fn explain(error: io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => "it is cut short".into(),
+        io::ErrorKind::InvalidData => "it is damaged".into(),
+        _ => format!("it can't be read: {error}"),
+    }
+}
+
+impl<R: Read> Saved<R> {
+    pub fn open(input: R, clocks: Clocks) -> Result<Self, String> {
+        let mut input = FrameReader::new(input);
+        let preamble = format::read_preamble(&mut input).map_err(explain)?;
+        let downtime = i64::from(clocks.wall_secs) - i64::from(preamble.wall_secs);
+        if downtime < -1 {
+            return Err("the clock has gone back since it was written, so lifetimes can't be known".into());
+        }
+        let shift = i64::from(clocks.now.secs) - i64::from(preamble.server_secs) - downtime.max(0);
+        Ok(Self { input, preamble, shift })
+    }
+
+    pub fn checkpoint(&self) -> Option<&Checkpoint> {
+        self.preamble.flash.as_ref().map(|(checkpoint, _)| checkpoint)
+    }
+
+    /// Carries over what the cache must be built with. `resumes_flash` says whether the log went on
+    /// from [`Saved::checkpoint`]; if not, the entries for it will be passed over.
+    pub fn configure(&mut self, options: &mut Options, resumes_flash: bool) {
+        self.preamble.flash.take_if(|_| !resumes_flash);
+        options.first_cas = options.first_cas.max(self.preamble.last_cas);
+        options.seed = self.preamble.flash.as_ref().map_or(options.seed, |&(_, seed)| seed);
+    }
+
+    /// Fills a new cache. If the stream fails, what came before stays, and the reason is returned.
+    pub fn load(mut self, cache: &Cache, now: Now) -> (Totals, Result<(), String>) {
+        let mut progress = Progress::new("loaded");
+        let flush = self.preamble.pending_flush.shifted(self.shift);
+        if flush.has_passed(now) {
+            return (progress.totals, Err("a flush_all came due while the server was down".into()));
+        }
+        cache.flush(flush, now);
+        // Even under `-M`: the most valuable items come last, and must be able to push others out.
+        cache.tune(now, |tuning| tuning.evicts = true);
+        let result = self.load_records(cache, now, &mut progress).map_err(explain);
+        cache.tune(now, |tuning| tuning.evicts = cache.options().tuning.evicts);
+        (progress.totals, result)
+    }
+
+    fn load_records(&mut self, cache: &Cache, now: Now, progress: &mut Progress) -> io::Result<()> {
+        let log = self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default();
+        let mut scratch = Vec::new();
+        loop {
+            match format::read_record(&mut self.input)? {
+                Record::End => return Ok(()),
+                Record::DeletedPrefix(deleted) if !log.is_empty() => cache.import_deleted_prefix(deleted),
+                Record::FlashEntry(entry)
+                    if log.contains(&entry.place.position) && progress.totals.in_ram == 0 =>
+                {
+                    cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(self.shift), ..entry }, now);
+                    progress.count(|totals| &mut totals.on_flash);
+                }
+                Record::DeletedPrefix(_) | Record::FlashEntry(_) => {}
+                Record::Item { key, meta, value_len } => {
+                    let meta = Meta {
+                        expiry: meta.expiry.shifted(self.shift),
+                        accessed: meta.accessed.shifted(self.shift),
+                        ..meta
+                    };
+                    if self.load_item(cache, &key, meta, value_len, &mut scratch, now)? {
+                        progress.count(|totals| &mut totals.in_ram);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Reads an item's value, and says whether the item was kept.
+    fn load_item(
+        &mut self,
+        cache: &Cache,
+        key: &[u8],
+        meta: Meta,
+        len: usize,
+        scratch: &mut Vec<u8>,
+        now: Now,
+    ) -> io::Result<bool> {
+        let is_wanted = !Expiry::has_passed(meta.expiry, now) && cache.admits(key, meta.flags, len);
+        let import = |value: Value| cache.import(cache::Record { key, meta, value }, now);
+        if len < PAGE {
+            scratch.resize(len, 0);
+            self.input.read_exact(scratch)?;
+            return Ok(is_wanted && import(scratch[..].into()));
+        }
+        let (mut upload, mut missing) = (is_wanted.then(|| cache.begin_upload(len).ok()).flatten(), len);
+        while missing > 0 {
+            let available = self.input.fill_buf()?;
+            let part = &available[..available.len().min(missing)];
+            upload.take_if(|upload| upload.extend(cache, part, now).is_err());
+            let taken = part.len();
+            missing -= taken;
+            self.input.consume(taken);
+        }
+        Ok(upload.is_some_and(|upload| import(upload.finish().as_value())))
+    }
+}

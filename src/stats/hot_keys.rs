@@ -1,0 +1,142 @@
+//! The most requested keys, estimated from a sample in fixed memory.
+//!
+//! Each sampled key competes for one slot by majority vote: a key with more of the slot's traffic
+//! than all the others together is sure to end up holding it, and is counted from when it took it.
+
+use ahash::AHashMap;
+
+use super::Stats;
+use super::window::{self, Window};
+
+const SLOTS: usize = 1024;
+
+/// Picks requests to sample. The first few in each second are all taken, and the gaps then widen,
+/// so that a quiet server is counted closely and a busy one pays for a few thousand samples a second.
+pub struct Sampler {
+    countdown: u32,
+    /// The requests that the next sample stands for.
+    gap: u32,
+    second: u32,
+    taken: u32,
+    rng: fastrand::Rng,
+}
+
+impl Sampler {
+    pub fn new(seed: u64) -> Self {
+        Self { countdown: 1, gap: 1, second: 0, taken: 0, rng: fastrand::Rng::with_seed(seed) }
+    }
+
+    /// Counts a request, and says whether to call [`Sampler::take`] for it.
+    #[inline(always)]
+    pub fn is_due(&mut self) -> bool {
+        self.countdown -= 1;
+        self.countdown == 0
+    }
+
+    /// Returns how many requests this one stands for. Gaps are random, so no rhythm of requests hides a key.
+    pub fn take(&mut self) -> u64 {
+        self.taken += 1;
+        self.countdown = self.rng.u32(1..=1 + self.taken / 4);
+        std::mem::replace(&mut self.gap, self.countdown).into()
+    }
+
+    #[inline]
+    pub fn note_time(&mut self, now_secs: u32) {
+        if self.second != now_secs {
+            (self.second, self.taken, self.countdown, self.gap) = (now_secs, 0, 1, 1);
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+struct Slot {
+    key: Vec<u8>,
+    lead: u64,
+    count: u64,
+}
+
+#[derive(Default)]
+struct Ranking(Vec<Slot>);
+
+impl Ranking {
+    fn vote(&mut self, key: &[u8], hash: u64, weight: u64) {
+        self.0.resize_with(SLOTS, Slot::default);
+        let slot = &mut self.0[(hash >> 32) as usize % SLOTS];
+        if slot.key == key {
+            (slot.lead, slot.count) = (slot.lead + weight, slot.count + weight);
+        } else if slot.lead >= weight {
+            slot.lead -= weight;
+        } else {
+            key.clone_into(&mut slot.key);
+            (slot.lead, slot.count) = (weight - slot.lead, weight);
+        }
+    }
+}
+
+/// Rankings by requests and by bytes.
+#[derive(Default)]
+pub struct HotKeys(Window<[Ranking; 2]>);
+
+impl HotKeys {
+    pub fn record(&mut self, key: &[u8], hash: u64, requests: u64, value_len: u64, now_secs: u32) {
+        let [by_requests, by_bytes] = self.0.current(now_secs, drop);
+        by_requests.vote(key, hash, requests);
+        by_bytes.vote(key, hash, requests * value_len);
+    }
+}
+
+pub struct HotKey {
+    pub key: Vec<u8>,
+    pub count: u64,
+}
+
+impl Stats {
+    /// The top keys by requests and by value bytes, and the most seconds that their counts cover.
+    pub fn hot_keys(&self, top: usize, now_secs: u32) -> ([Vec<HotKey>; 2], u32) {
+        let ranked = [0, 1].map(|ranking| {
+            let mut counts = AHashMap::<Vec<u8>, u64>::new();
+            for worker in &self.workers {
+                let recent =
+                    worker.hot_keys.lock().0.recent(now_secs, drop).map(|period| period[ranking].0.clone());
+                for slot in recent.into_iter().flatten().filter(|slot| slot.count > 0) {
+                    *counts.entry(slot.key).or_default() += slot.count;
+                }
+            }
+            let mut keys: Vec<_> = counts.into_iter().map(|(key, count)| HotKey { key, count }).collect();
+            keys.sort_unstable_by(|a, b| (b.count, &a.key).cmp(&(a.count, &b.key)));
+            keys.truncate(top);
+            keys
+        });
+        (ranked, window::span_secs(now_secs))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_with_a_hundredth_of_the_traffic_tops_a_million_others_and_then_fades() {
+        let (stats, mut sampler, mut rng) = (Stats::new(1), Sampler::new(1), fastrand::Rng::with_seed(2));
+        let hasher = ahash::RandomState::with_seeds(1, 2, 3, 4);
+        for request in 0..3_000_000u32 {
+            let second = 900 + request / 1_000_000;
+            sampler.note_time(second);
+            let number = if request % 100 == 0 { u32::MAX } else { rng.u32(..1_000_000) };
+            if sampler.is_due() {
+                let (key, len) = (number.to_be_bytes(), if number == u32::MAX { 1000 } else { 10 });
+                stats.workers[0].hot_keys.lock().record(
+                    &key,
+                    hasher.hash_one(key),
+                    sampler.take(),
+                    len,
+                    second,
+                );
+            }
+        }
+        let ([by_requests, by_bytes], _) = stats.hot_keys(10, 903);
+        assert_eq!((&by_requests[0].key[..], &by_bytes[0].key[..]), (&[255; 4][..], &[255; 4][..]));
+        assert!((20_000..40_000).contains(&by_requests[0].count), "{}", by_requests[0].count);
+        assert!(stats.hot_keys(10, 960).0.iter().all(Vec::is_empty));
+    }
+}

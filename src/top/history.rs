@@ -1,0 +1,53 @@
+//! The samples so far, as rates.
+
+use std::collections::VecDeque;
+
+use super::source::Sample;
+
+/// More than any terminal is wide.
+const KEPT: usize = 512;
+
+#[derive(Default)]
+pub struct History {
+    pub latest: Option<Sample>,
+    previous: Option<Sample>,
+    /// Why the last attempt gave no sample.
+    pub failure: Option<String>,
+    /// Requests per second, newest first.
+    pub requests: VecDeque<u64>,
+}
+
+impl History {
+    pub fn push(&mut self, sample: anyhow::Result<Sample>) {
+        self.failure = sample.as_ref().err().map(|error| format!("{error:#}"));
+        let Ok(sample) = sample else { return };
+        self.previous = self.latest.replace(sample);
+        let requests = [
+            "cmd_get",
+            "cmd_set",
+            "cmd_touch",
+            "delete_hits",
+            "delete_misses",
+            "incr_hits",
+            "incr_misses",
+            "decr_hits",
+            "decr_misses",
+        ];
+        self.requests.push_front(self.rate(&requests) as u64);
+        self.requests.truncate(KEPT);
+    }
+
+    /// How fast these counters together rose between the last two samples. A reset or restart gives 0.
+    pub fn rate(&self, names: &[&str]) -> f64 {
+        let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
+        let rise: f64 =
+            names.iter().map(|name| latest.general.number(name) - previous.general.number(name)).sum();
+        rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
+    }
+
+    /// Since the previous sample, if there were gets.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        let gets = self.rate(&["get_hits", "get_misses"]);
+        (gets > 0.0).then(|| (self.rate(&["get_hits"]) / gets).min(1.0))
+    }
+}

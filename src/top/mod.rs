@@ -1,0 +1,51 @@
+//! `memcached top`: a live view of a server, ours or memcached's, drawn from its `stats`.
+
+mod history;
+mod source;
+mod view;
+
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
+
+use self::history::History;
+use self::source::Source;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub fn run(address: &str) -> anyhow::Result<()> {
+    let (mut source, mut history) = (Source::new(address), History::default());
+    history.push(Ok(source.sample()?));
+    ensure!(
+        std::io::stdout().is_terminal(),
+        "top needs a terminal; scripts can send stats, stats latency and stats hotkeys"
+    );
+    let result = watch(&mut ratatui::try_init()?, address, source, history);
+    ratatui::restore();
+    result
+}
+
+fn watch(
+    terminal: &mut DefaultTerminal,
+    address: &str,
+    mut source: Source,
+    mut history: History,
+) -> anyhow::Result<()> {
+    let mut next_sample = Instant::now() + INTERVAL;
+    loop {
+        terminal.draw(|frame| view::draw(frame, address, &history))?;
+        if !event::poll(next_sample.saturating_duration_since(Instant::now()))? {
+            history.push(source.sample());
+            next_sample = Instant::now() + INTERVAL;
+        } else if let Some(key) = event::read()?.as_key_press_event() {
+            let is_interrupt =
+                key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL);
+            if is_interrupt || matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) {
+                return Ok(());
+            }
+        }
+    }
+}
