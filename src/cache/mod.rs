@@ -29,7 +29,7 @@ use std::io;
 use std::num::NonZeroUsize;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
@@ -66,7 +66,7 @@ pub struct Cache {
     shared: Arc<Shared>,
 }
 
-/// Keeps a lock off its neighbours' cache lines.
+/// Keeps what is often written off its neighbours' cache lines.
 #[repr(align(128))]
 struct Apart<T>(T);
 
@@ -82,6 +82,7 @@ struct Shared {
     /// In pages. The pool's limit follows it down a little at a time.
     target_limit: AtomicUsize,
     flushes: Flushes,
+    last_cas: Apart<AtomicU64>,
     /// For each shard, the tick at which its next victim was last used, or 0 if it has none.
     oldest: Box<[AtomicU32]>,
     flash: Option<Arc<dyn FlashLog>>,
@@ -157,6 +158,7 @@ impl Cache {
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
             flushes: Flushes::default(),
+            last_cas: Apart(AtomicU64::new(options.first_cas.max(1))),
             oldest: (0..count).map(|_| AtomicU32::new(0)).collect(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),

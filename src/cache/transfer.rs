@@ -84,8 +84,8 @@ impl Cache {
     }
 
     /// No CAS that the cache has generated is above this.
-    pub fn last_cas(&self, now: Now) -> u64 {
-        self.each_shard(now).map(|shard| shard.last_cas()).max().unwrap_or(0)
+    pub fn last_cas(&self) -> u64 {
+        self.shared.last_cas.0.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     /// Empties the flash index into `save`. Nothing else may be using the cache, now or later.

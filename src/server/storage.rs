@@ -33,8 +33,6 @@ impl Storage {
         let started = Instant::now();
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
-        // Values from before a crash are then below those after it, so a client's old one won't match.
-        options.first_cas = u64::from(clock.now().secs) << 20;
         options.memory_ceiling = if settings.locks_memory { 0 } else { limits::physical_memory() };
 
         let mut saved = None;

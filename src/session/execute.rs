@@ -91,7 +91,8 @@ impl Session {
             }
             // As in memcached, this is a hit, and `mg` with `T` is a touch only if it hits.
             Found::Created(miss) => {
-                turn.stats.class(0).hits_to_hot.add(1);
+                let class = turn.stats.class(0);
+                if fetch.touch.is_some() { &class.touch_hits } else { &class.hits_to_hot }.add(1);
                 count_miss(turn, miss);
             }
             Found::Miss(miss) => {

@@ -57,8 +57,7 @@ impl Testbed {
         };
         let device = settings.flash.files.first().map(|&(_, size)| FakeDevice::new(size as usize, 1));
         let log = device.as_ref().map(|device| device.open_log(None).expect("the device is sound").0);
-        let options = crate::cache::Options { first_cas: 1 << 40, ..settings.cache.clone() };
-        let cache = Cache::new(options, log.clone().map(|log| log as Arc<dyn FlashLog>))
+        let cache = Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>))
             .expect("there is address space");
         let (credentials, millis) =
             (Credentials::read(&settings, b"host").expect("the users are valid"), 1_800_000_000_000);

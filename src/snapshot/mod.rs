@@ -61,7 +61,7 @@ pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: C
     let preamble = Preamble {
         server_secs: now.secs,
         wall_secs: clocks.wall_secs,
-        last_cas: cache.last_cas(now),
+        last_cas: cache.last_cas(),
         pending_flush: cache.pending_flush(now),
         flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
     };

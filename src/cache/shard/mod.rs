@@ -6,7 +6,9 @@ mod room;
 mod tier;
 mod upkeep;
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub use operations::Join;
 pub use room::{Effort, Progress};
@@ -41,7 +43,8 @@ pub struct Shard {
     flushed: Vec<Table>,
     /// Whether the newest of them can still be searched.
     flushed_is_whole: bool,
-    last_cas: u64,
+    /// CAS values that this shard has taken from the shared counter and not used yet.
+    cas_values: Range<u64>,
     pub tuning: Tuning,
     rivals: lru::Rivals,
     cursors: upkeep::Cursors,
@@ -61,7 +64,7 @@ impl Shard {
             table: new_table(&shared, &hints),
             flushed: Vec::new(),
             flushed_is_whole: false,
-            last_cas: shared.options.first_cas + number as u64,
+            cas_values: 0..0,
             tuning: shared.options.tuning,
             rivals: lru::Rivals::default(),
             cursors: upkeep::Cursors::default(),
@@ -146,15 +149,17 @@ impl Shard {
         }
     }
 
-    /// Shards count in steps of their number, so that no two items get the same value.
+    /// Values stay as small as memcached's, since some clients keep them in 32 bits. They are taken
+    /// from the shared counter in runs, so that its cache line is seldom written.
     #[inline]
     fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
-        self.last_cas += self.shared.oldest.len() as u64;
-        if self.shared.options.uses_cas { chosen.unwrap_or(self.last_cas) } else { 0 }
-    }
-
-    pub fn last_cas(&self) -> u64 {
-        self.last_cas
+        const RUN: u64 = 1024;
+        let generated = self.cas_values.next().unwrap_or_else(|| {
+            let first = self.shared.last_cas.0.fetch_add(RUN, Relaxed) + 1;
+            self.cas_values = first + 1..first + RUN;
+            first
+        });
+        if self.shared.options.uses_cas { chosen.unwrap_or(generated) } else { 0 }
     }
 
     #[inline]

@@ -66,7 +66,7 @@ impl Shard {
             header.set_marks(Marks { won, ..meta.marks });
         }
         if fetch.bumps {
-            header.note_read(now.tick);
+            header.note_use(true, now.tick);
         }
         if let Some(expiry) = touch {
             self.touch(handle, expiry, now);
@@ -141,7 +141,7 @@ impl Shard {
         let old = self.table.item(entry.handle).meta();
         let joins = matches!(store.mode, Mode::Append | Mode::Prepend);
         if store.mode == Mode::Add {
-            self.table.slabs.header_mut(entry.handle).note_read(now.tick);
+            self.table.slabs.header_mut(entry.handle).note_use(false, now.tick);
             return Ok(Outcome::new(Status::NotStored, class));
         }
         if self.conflicts(&old, store.if_cas) {

@@ -153,14 +153,15 @@ impl Header {
         Tick(self.accessed)
     }
 
-    /// Notes a read. A hot item's header is seldom written, so its cache line can stay shared.
+    /// Notes a read, or a sign of interest that fetched nothing. A hot item's header is seldom
+    /// written, so its cache line can stay shared.
     #[inline]
-    pub fn note_read(&mut self, tick: Tick) {
-        let reads = self.get(Field::READS);
-        if reads < Field::READS.max() || self.accessed != tick.0 {
-            self.set(Field::READS, (reads + 1).min(Field::READS.max()));
-            self.set(Field::FETCHED, 1);
-            self.accessed = tick.0;
+    pub fn note_use(&mut self, fetched: bool, tick: Tick) {
+        let mut updated = *self;
+        updated.set(Field::READS, (self.get(Field::READS) + 1).min(Field::READS.max()));
+        updated.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
+        if (updated.bits, tick.0) != (self.bits, self.accessed) {
+            (self.bits, self.accessed) = (updated.bits, tick.0);
         }
     }
 

@@ -13,6 +13,9 @@ from harness import HOST, accepts, expect, run, wait_for
 EXPORTER_COUNTERS = (
     "memcached_uptime_seconds",
     "memcached_slab_items_evicted_time_seconds",
+    "memcached_slab_items_moves_to_cold",
+    "memcached_slab_items_moves_to_warm",
+    "memcached_slab_items_moves_within_lru",
     "memcached_extstore_bytes_used",
     "memcached_extstore_objects_used",
     "memcached_extstore_pages_free",
