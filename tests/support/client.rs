@@ -1,5 +1,6 @@
 //! A blocking client over any stream: bytes, lines, packets and stats.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -69,8 +70,17 @@ impl<S: Read + Write> Client<S> {
     /// The next line, without its ending.
     #[track_caller]
     pub fn line(&mut self) -> String {
-        let line = self.take(|input| Some(memchr::memchr(b'\n', input)? + 1));
-        String::from_utf8_lossy(line).trim_end_matches(['\r', '\n']).into()
+        String::from_utf8_lossy(self.raw_line()).trim_end_matches(['\r', '\n']).into()
+    }
+
+    /// The bytes up to and including the next line feed.
+    #[track_caller]
+    pub fn raw_line(&mut self) -> &[u8] {
+        let searched = Cell::new(0);
+        self.take(|input| {
+            let from = searched.replace(input.len());
+            Some(from + memchr::memchr(b'\n', &input[from..])? + 1)
+        })
     }
 
     /// The lines before the next one that equals `last`.

@@ -24,7 +24,7 @@ pub use nix::sys::signal::Signal;
 pub use operations::{CasOutcome, Item};
 pub use packet::Packet;
 pub use process::Process;
-pub use server::{Launch, OURS, Server};
+pub use server::{Launch, OURS, Server, reserve_port};
 pub use tls::{Certificates, TlsStream, server_name};
 
 /// How long to wait for what should happen at once. It only turns a hang into a failure.

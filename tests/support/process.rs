@@ -39,9 +39,14 @@ impl Process {
         fs::read_dir(format!("/proc/{}/fd", self.0)).expect("list a process's descriptors").count()
     }
 
-    fn status_bytes(self, field: &str) -> u64 {
+    /// A field of `/proc/PID/status`, such as `Uid:`.
+    pub fn status(self, field: &str) -> Option<String> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0)).expect("read a process's status");
-        let kib = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
-        kib.map_or(0, |kib| kib.trim().parse::<u64>().expect("a size in kB") << 10)
+        status.lines().find_map(|line| Some(line.strip_prefix(field)?.trim().into()))
+    }
+
+    fn status_bytes(self, field: &str) -> u64 {
+        self.status(field)
+            .map_or(0, |size| size.trim_end_matches(" kB").parse::<u64>().expect("a size in kB") << 10)
     }
 }

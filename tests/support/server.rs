@@ -22,12 +22,20 @@ pub struct Launch {
     binary: PathBuf,
     flags: Vec<String>,
     env: Vec<(OsString, OsString)>,
-    core: Option<usize>,
+    /// A program and its arguments, which must `exec` the server.
+    wrapper: Vec<String>,
+    stays_root: bool,
 }
 
 impl Launch {
     pub fn new(binary: impl AsRef<Path>) -> Self {
-        Self { binary: binary.as_ref().into(), flags: Vec::new(), env: Vec::new(), core: None }
+        Self {
+            binary: binary.as_ref().into(),
+            flags: Vec::new(),
+            env: Vec::new(),
+            wrapper: Vec::new(),
+            stays_root: true,
+        }
     }
 
     /// Adds arguments, split at whitespace. `{port}` stands for the server's port.
@@ -48,9 +56,39 @@ impl Launch {
     }
 
     /// Keeps all of the server's threads on one CPU.
-    pub fn core(mut self, core: usize) -> Self {
-        self.core = Some(core);
+    pub fn core(self, core: usize) -> Self {
+        self.through(&["taskset", "-c", &core.to_string()])
+    }
+
+    /// Has a program such as `prlimit` start the server in its own place.
+    pub fn through(mut self, wrapper: &[&str]) -> Self {
+        self.wrapper.extend(wrapper.iter().map(|word| word.to_string()));
         self
+    }
+
+    /// Leaves out the `-u root` that [`Launch::spawn`] would add.
+    pub fn without_user(self) -> Self {
+        Self { stays_root: false, ..self }
+    }
+
+    /// Runs a command that should succeed without serving, and returns what it printed.
+    #[track_caller]
+    pub fn output(&self) -> String {
+        let mut server = self.spawn();
+        assert_eq!(server.wait().code(), Some(0), "{self:?}");
+        read(&server.stdout)
+    }
+
+    /// Checks that the server exits with this status after saying each of `phrases`, and returns all it said.
+    #[track_caller]
+    pub fn fails(&self, status: i32, phrases: &[&str]) -> String {
+        let mut server = self.spawn();
+        assert_eq!(server.wait().code(), Some(status), "{self:?}");
+        let said = server.stderr();
+        for phrase in phrases {
+            assert!(said.contains(phrase), "{self:?} didn't say {phrase:?}");
+        }
+        said
     }
 
     /// Starts the server and waits until its TCP port listens. No connection is made to find that
@@ -75,33 +113,28 @@ impl Launch {
         let (reservation, address) = reserve_port();
         let port = address.port().to_string();
         let has = |flag: &str| self.flags.iter().any(|given| given.starts_with(flag));
-        let mut command = match self.core {
-            Some(core) => {
-                let mut taskset = Command::new("taskset");
-                taskset.arg("-c").arg(core.to_string()).arg(&self.binary);
-                taskset
-            }
-            None => Command::new(&self.binary),
-        };
+        let mut words = self.wrapper.iter().map(OsStr::new).chain([self.binary.as_os_str()]);
+        let mut command = Command::new(words.next().expect("a program"));
+        command.args(words);
         if !has("-s") {
             command.args(["-p", &port]);
             if !has("-l") {
                 command.args(["-l", "127.0.0.1"]);
             }
         }
-        if nix::unistd::geteuid().is_root() && !has("-u") {
+        if nix::unistd::geteuid().is_root() && self.stays_root && !has("-u") {
             command.args(["-u", "root"]);
         }
-        let stderr = NamedTempFile::new().expect("create a file for stderr");
+        let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().expect("create a file for output"));
         let child = command
             .args(self.flags.iter().map(|flag| flag.replace("{port}", &port)))
             .envs(self.env.iter().cloned())
             .stdin(Stdio::null())
-            .stdout(Stdio::null())
+            .stdout(stdout.reopen().expect("reopen the file for stdout"))
             .stderr(stderr.reopen().expect("reopen the file for stderr"))
             .spawn()
             .unwrap_or_else(|error| panic!("can't run {:?}: {error}", command.get_program()));
-        Server { process: Process(child.id()), child, address, stderr, _reservation: reservation }
+        Server { process: Process(child.id()), child, address, stdout, stderr, _reservation: reservation }
     }
 }
 
@@ -110,6 +143,7 @@ pub struct Server {
     process: Process,
     child: Child,
     address: SocketAddr,
+    stdout: NamedTempFile,
     stderr: NamedTempFile,
     _reservation: Socket,
 }
@@ -140,7 +174,12 @@ impl Server {
 
     /// All that the server has written to stderr so far.
     pub fn stderr(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.stderr.path()).expect("read stderr")).into_owned()
+        read(&self.stderr)
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, phrase: &str) {
+        wait_until(&format!("the log says {phrase:?}"), || self.stderr().contains(phrase));
     }
 
     /// `None` while the server runs.
@@ -180,9 +219,13 @@ impl Drop for Server {
     }
 }
 
+fn read(output: &NamedTempFile) -> String {
+    String::from_utf8_lossy(&fs::read(output.path()).expect("read the server's output")).into_owned()
+}
+
 /// Binds a free port without listening on it. While the socket lives, Linux hands that port to
 /// nobody else, yet a server that names it and sets `SO_REUSEADDR` can listen there.
-fn reserve_port() -> (Socket, SocketAddr) {
+pub fn reserve_port() -> (Socket, SocketAddr) {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).expect("create a socket");
     socket.set_reuse_address(true).expect("set SO_REUSEADDR");
     socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).expect("bind a free port");

@@ -1,0 +1,101 @@
+//! Which files `ext_path` will use, and what becomes of their items when something happens to them.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use crate::CANNOT_RUN;
+use crate::flash::{holding, launch};
+use crate::items::assert_serves;
+use crate::scratch::{Scratch, mode};
+use crate::support::{Launch, Server, Signal};
+
+fn on(path: &str, size: &str) -> Launch {
+    Server::with(&format!("-o ext_path={path}:{size}"))
+}
+
+#[test]
+fn a_missing_or_empty_file_or_one_of_ours_is_used_and_made_private() {
+    let scratch = Scratch::new();
+    let (new, empty) = (scratch.path("new"), scratch.file("empty", ""));
+    for (path, megabytes) in [(&new, 8), (&empty, 8), (&new, 4), (&new, 16)] {
+        assert_serves(&mut on(path, &format!("{megabytes}m")).start().client());
+        assert_eq!((fs::metadata(path).unwrap().len(), mode(path)), (megabytes << 20, 0o600));
+    }
+}
+
+#[test]
+fn a_foreign_file_is_untouched_until_it_is_claimed() {
+    let scratch = Scratch::new();
+    let path = scratch.file("flash", "someone's data");
+    on(&path, "8m").fails(CANNOT_RUN, &[&path, "delete it", "-o ext_claim"]);
+    assert_eq!((fs::read(&path).unwrap(), mode(&path)), ("someone's data".into(), 0o644));
+    for flags in ["-o ext_claim", ""] {
+        assert_serves(&mut on(&path, "8m").flags(flags).start().client());
+    }
+}
+
+#[test]
+fn a_file_in_use_is_refused_even_if_claimed() {
+    let scratch = Scratch::new();
+    let path = scratch.path("flash");
+    let _first = on(&path, "8m").start();
+    on(&path, "4m").flags("-o ext_claim").fails(CANNOT_RUN, &[&path, "in use"]);
+    assert_eq!(fs::metadata(&path).unwrap().len(), 8 << 20);
+}
+
+fn open(scratch: &Scratch) -> File {
+    File::options().read(true).write(true).open(scratch.path("flash")).unwrap()
+}
+
+/// Saves one item on flash and one in RAM, lets something happen, and checks that only the second comes back.
+#[track_caller]
+fn assert_flash_is_lost(phrase: &str, meanwhile: impl FnOnce(&Scratch)) {
+    let scratch = Scratch::new();
+    let (mut server, mut client) = holding(&scratch, ["on-flash"]);
+    client.set("in-ram", "x");
+    assert!(server.stop(Signal::SIGTERM).success());
+    meanwhile(&scratch);
+    let server = launch(&scratch).flags("-m 16").start();
+    let mut client = server.client();
+    assert_eq!((client.get("on-flash"), client.get("in-ram").is_some()), (None, true));
+    server.wait_for_log(phrase);
+}
+
+const CHANGED: &str = "flash starts empty: it was used, changed or replaced";
+
+#[test]
+fn a_file_that_another_server_used_is_not_trusted() {
+    assert_flash_is_lost(CHANGED, |scratch| drop(on(&scratch.path("flash"), "256m").start()));
+}
+
+#[test]
+fn a_newer_file_is_not_trusted() {
+    assert_flash_is_lost(CHANGED, |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
+}
+
+#[test]
+fn a_truncated_file_gives_misses() {
+    assert_flash_is_lost("checksum", |scratch| open(scratch).set_len(4096).unwrap());
+}
+
+#[test]
+fn a_damaged_record_is_a_miss() {
+    assert_flash_is_lost("checksum", |scratch| {
+        // Segments follow the file's first block, and no record lies across two.
+        let (file, mut segment) = (open(scratch), vec![0; 1 << 20]);
+        let key = (4096..).step_by(segment.len()).find_map(|start| {
+            file.read_exact_at(&mut segment, start).unwrap();
+            Some(start + memchr::memmem::find(&segment, b"on-flash10")? as u64)
+        });
+        file.write_all_at(b"9", key.unwrap() + "on-flash".len() as u64).unwrap();
+    });
+}
+
+#[test]
+fn after_a_crash_flash_starts_empty() {
+    let scratch = Scratch::new();
+    holding(&scratch, ["a"]).0.stop(Signal::SIGKILL);
+    let server = launch(&scratch).start();
+    let mut client = server.client();
+    assert_eq!((client.get("a"), client.stat("curr_items")), (None, 0));
+}

@@ -1,0 +1,9 @@
+//! Each row of `docs/limits.md`, just under and just over.
+
+mod clients;
+mod replies;
+mod requests;
+mod settings;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;

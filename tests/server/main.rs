@@ -1,0 +1,37 @@
+//! The binary, as operators and clients meet it. Every server here listens on loopback alone.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+// What several of the tests below need.
+mod datagrams;
+mod http;
+mod items;
+mod scratch;
+
+mod authentication;
+mod command_lines;
+mod config_file;
+mod daemon;
+mod faults;
+mod flash;
+mod flash_files;
+mod limits;
+mod listeners;
+mod logging;
+mod memory;
+mod metrics;
+mod options;
+mod restart;
+mod start_up;
+mod stats;
+mod tls;
+mod users;
+mod watch;
+
+/// The exit status for options that can't be right.
+const BAD_OPTIONS: i32 = 64;
+/// The exit status when the system won't have it.
+const CANNOT_RUN: i32 = 71;
+
+const VERSION: &str = "VERSION 1.6.45";

@@ -1,0 +1,56 @@
+//! `--metrics`.
+
+use crate::CANNOT_RUN;
+use crate::http::Scraped;
+use crate::items::assert_serves;
+use crate::support::{Server, wait_until};
+
+#[test]
+fn metrics_have_the_exporters_names() {
+    let scraped = Scraped::start("-m 16");
+    let mut client = scraped.server.client();
+    assert_serves(&mut client);
+    client.get("missing");
+    let (status, body) = scraped.request("GET", "/metrics");
+    assert_eq!(status, 200);
+    for line in [
+        "memcached_up 1",
+        "# TYPE memcached_current_items gauge",
+        "memcached_current_items 1",
+        "memcached_current_connections 1",
+        "memcached_limit_bytes 16777216",
+        r#"memcached_commands_total{command="get",status="hit"} 1"#,
+        r#"memcached_commands_total{command="get",status="miss"} 1"#,
+        "# TYPE embercache_command_duration_seconds histogram",
+    ] {
+        assert!(body.lines().any(|served| served == line), "{line} isn't in {body}");
+    }
+}
+
+#[test]
+fn there_are_two_pages_and_they_are_only_read() {
+    let scraped = Scraped::start("");
+    assert_eq!(scraped.request("GET", "/healthz?probe"), (200, "ok\n".into()));
+    assert_eq!(scraped.request("HEAD", "/metrics"), (200, String::new()));
+    assert_eq!(scraped.request("POST", "/metrics").0, 405);
+    assert_eq!(scraped.request("GET", "/").0, 404);
+}
+
+#[test]
+fn it_answers_when_clients_are_turned_away_or_kept_waiting() {
+    for (flags, sign) in [
+        ("-c 1", "\nmemcached_connections_rejected_total 1\n"),
+        ("-c 1 -o no_maxconns_fast", "\nmemcached_accepting_connections 0\n"),
+    ] {
+        let scraped = Scraped::start(flags);
+        let _clients = [scraped.server.client(), scraped.server.client()];
+        wait_until(sign, || scraped.request("GET", "/metrics").1.contains(sign));
+        assert_eq!(scraped.request("GET", "/healthz").0, 200);
+    }
+}
+
+#[test]
+fn a_metrics_port_in_use_is_an_error() {
+    let first = Server::start("");
+    Server::with(&format!("--metrics {}", first.address())).fails(CANNOT_RUN, &["--metrics", "in use"]);
+}

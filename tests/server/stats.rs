@@ -1,0 +1,88 @@
+//! What monitoring tools need of `stats`, and the groups that depend on real sockets and clocks.
+
+use std::collections::BTreeMap;
+
+use crate::items::{self, assert_serves};
+use crate::scratch::Scratch;
+use crate::support::packet::opcode;
+use crate::support::{Certificates, Packet, Server, wait_until};
+
+#[test]
+fn plain_stats_fit_in_what_collectd_reads() {
+    let (scratch, certificates) = (Scratch::new(), Certificates::generate());
+    let everything = format!(
+        "-l notls:127.0.0.1 -o ext_path={}:8m {}",
+        scratch.path("flash"),
+        certificates.server_flags()
+    );
+    // The plain server has room to spare for counters that have grown long.
+    for (flags, extra_digits) in [("", 10), (&*everything, 0)] {
+        let server = Server::start(flags);
+        let mut client = server.client();
+        client.send("stats\r\n");
+        let size: usize = client.lines_until("END").iter().map(|line| line.len() + extra_digits + 2).sum();
+        assert!(size + "END\r\n".len() < 4096, "{size} bytes with {flags:?}");
+    }
+}
+
+#[test]
+fn exporters_and_tools_find_their_names() {
+    let server = Server::start("");
+    let mut client = server.client();
+    assert_serves(&mut client);
+    let general = client.stats("");
+    for name in ["rusage_user", "rusage_system"] {
+        assert_eq!(general[name].split_once('.').unwrap().1.len(), 6);
+    }
+    let (items, slabs) = (client.stats("items"), client.stats("slabs"));
+    let of_items = ["number", "evicted", "evicted_time", "outofmemory"]
+        .map(|name| items.number(&format!("items:1:{name}")));
+    let of_slabs = ["cmd_set", "cas_hits", "cas_badval", "total_pages", "used_chunks"]
+        .map(|name| slabs.number(&format!("1:{name}")));
+    assert_eq!((of_items, of_slabs), ([1, 0, 0, 0], [1, 0, 0, 1, 1]));
+
+    let mut binary = server.client();
+    binary.send(Packet::new(opcode::STAT).to_bytes());
+    let text = |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap();
+    let pairs = std::iter::repeat_with(|| {
+        Some(binary.packet()).map(|stat| (text(stat.key), text(stat.value))).unwrap()
+    });
+    let in_binary: BTreeMap<_, _> = pairs.take_while(|(name, _)| !name.is_empty()).collect();
+    for name in ["version", "get_hits", "cmd_get", "bytes", "limit_maxbytes", "curr_items"] {
+        assert_eq!(in_binary[name], general[name]);
+    }
+}
+
+#[test]
+fn the_busiest_key_tops_hotkeys() {
+    let server = Server::start("");
+    let mut client = server.client();
+    items::store(&mut client, 0..2000, 20);
+    assert_eq!(client.ask(&format!("get{}", " hot\x01".repeat(50_000))), "END");
+    assert_eq!(&client.stats("hotkeys")["requests_1_key"], "hot%01");
+}
+
+#[test]
+fn latency_counts_each_kind_of_command() {
+    let server = Server::start("");
+    let mut client = server.client();
+    items::store(&mut client, 0..3, 20);
+    assert_eq!(items::count(&mut client, 0..5), 3);
+    let latency = client.stats("latency");
+    assert_eq!((latency.number("set_count"), latency.number("get_count")), (3, 5));
+}
+
+#[test]
+fn conns_shows_what_each_client_is_doing() {
+    let server = Server::start("");
+    let (mut client, mut uploader) = (server.client(), server.client());
+    let address = format!("tcp:{}", uploader.stream().local_addr().unwrap());
+    uploader.send("set a 0 0 100000\r\nbeginning");
+    wait_until("the upload shows", || {
+        let conns = client.stats("conns");
+        conns
+            .0
+            .iter()
+            .any(|(name, value)| *value == address && &conns[&name.replace("addr", "state")] == "conn_nread")
+    });
+}
