@@ -16,6 +16,8 @@
 mod cache;
 mod config;
 mod flash;
+#[cfg(test)]
+mod model;
 mod process;
 mod protocol;
 mod server;

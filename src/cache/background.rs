@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
+use super::budget::Budget;
 use super::shard::Shard;
 use super::table::slabs::MAX_PAGES;
 use super::{Cache, Class, ClassSet, Now, PAGE};
@@ -48,21 +49,30 @@ impl Cache {
     fn shrink(&self, now: Now) -> bool {
         const PAGES_PER_STEP: usize = 64;
         let (pool, target) = (&self.shared.pool, self.shared.target_limit.load(Relaxed));
-        if pool.limit() != target {
-            let step = pool.in_use().min(pool.limit()).saturating_sub(PAGES_PER_STEP);
+        let before = pool.limit();
+        if before != target {
+            let index_pages = self
+                .each_shard(now)
+                .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages())
+                .sum();
+            let step = pool
+                .in_use()
+                .min(before)
+                .saturating_sub(PAGES_PER_STEP)
+                .max(Budget::lowest_step(index_pages, target).min(before));
             // Without eviction there are no steps to take: what is there stays until it expires.
             pool.set_limit(if self.shared.options.tuning.evicts { step.max(target) } else { target });
         }
-        let mut busy = pool.limit() != target;
+        let mut busy = pool.limit() != before;
         for _ in 0..PAGES_PER_STEP {
             let page = if pool.in_use() > pool.limit() { self.take_page(now) } else { None };
             let Some(page) = page else { break };
             pool.give_back(page);
             busy = true;
         }
-        if pool.limit() == target && pool.is_oversized() {
+        if !busy && pool.is_oversized() {
             busy |= self.step_each(now, Shard::lower_pages);
-            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(target)).count() > 0;
+            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(pool.limit())).count() > 0;
         }
         busy
     }
@@ -73,15 +83,15 @@ impl Cache {
 
     pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
         let (shared, pages) = (&self.shared, bytes / PAGE);
-        // Indexes can't shrink below their roots, of which a flash index has up to 15.
-        let roots = (shared.geometry.roots + 15 * usize::from(shared.flash.is_some())) * self.shards.len();
+        let least = shared.budget.lowest_limit();
         let most = shared.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
-        if pages < roots * 2 {
-            return Err(LimitError::Below(roots * 2 * PAGE));
+        if pages < least {
+            return Err(LimitError::Below(least * PAGE));
         } else if pages > most {
             return Err(LimitError::Above(most * PAGE));
         }
         shared.target_limit.store(pages, Relaxed);
+        shared.pool.set_transit_limit(shared.budget.transit(pages));
         if pages >= shared.pool.in_use() {
             shared.pool.set_limit(pages);
         }

@@ -7,6 +7,7 @@
 //! store that needs another shard's memory unlocks, takes pages, and starts over.
 
 mod background;
+mod budget;
 mod census;
 mod classes;
 mod flash_log;
@@ -51,6 +52,7 @@ pub use self::time::{Expiry, Now, Tick};
 pub use self::transfer::Record;
 pub use self::upload::{OwnedValue, Upload};
 
+use self::budget::Budget;
 use self::classes::Classes;
 use self::flash_log::DeletedPrefixes;
 use self::flush::Flushes;
@@ -75,6 +77,7 @@ type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
 /// What every shard can see.
 struct Shared {
     options: Options,
+    budget: Budget,
     classes: Classes,
     geometry: Geometry,
     hasher: Hasher,
@@ -102,7 +105,12 @@ impl Shared {
 
     /// One shard's allowance.
     fn flash_index_pages(&self) -> usize {
-        self.options.flash_index_bytes(self.target_limit.load(Relaxed) * PAGE) / PAGE / self.oldest.len()
+        self.budget.flash_index_per_shard(self.target_limit.load(Relaxed))
+    }
+
+    #[inline]
+    fn max_item_size(&self) -> usize {
+        self.options.max_item_size.min(Budget::largest_item(self.target_limit.load(Relaxed)))
     }
 
     #[inline]
@@ -146,17 +154,15 @@ pub struct Prefetch(Option<NonZeroUsize>);
 impl Cache {
     pub fn new(options: Options, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
         let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
-        let count = options.shards();
-        let presized =
-            options.hash_power.map_or(1, |power| (1usize << power).div_ceil(count * index::SLOTS_PER_PAGE));
+        let count = options.shard_count();
+        let budget = Budget::new(&options, count, flash.is_some());
+        pool.set_transit_limit(budget.transit(pool.limit()));
         let shared = Arc::new(Shared {
             classes: Classes::new(ITEM_HEADER + options.min_chunk_room, options.growth_factor),
-            geometry: Geometry {
-                roots: presized.min(pool.limit() / 4 / count).max(1),
-                grows: options.index_grows,
-            },
+            geometry: Geometry { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
+            budget,
             flushes: Flushes::default(),
             last_cas: Apart(AtomicU64::new(options.first_cas.max(1))),
             oldest: (0..count).map(|_| AtomicU32::new(0)).collect(),

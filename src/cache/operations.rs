@@ -26,7 +26,7 @@ impl Cache {
     /// Whether an item would be within the size limit.
     #[inline]
     pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {
-        Shape::of(key, flags, value_len).size() <= self.shared.options.max_item_size
+        Shape::of(key, flags, value_len).size() <= self.shared.max_item_size()
     }
 
     /// The class and size that an item has or would have in RAM.

@@ -10,6 +10,8 @@ pub struct Options {
     pub memory_ceiling: usize,
     /// How many threads will use the cache at once.
     pub threads: usize,
+    /// A power of two, in place of the number that suits `memory` and `threads`.
+    pub shards: Option<usize>,
     /// The most bytes of header, key and value in one item.
     pub max_item_size: usize,
     /// The room for key, flags and value in the smallest chunk.
@@ -26,8 +28,7 @@ pub struct Options {
     pub uses_cas: bool,
     /// Generated CAS values start above this.
     pub first_cas: u64,
-    /// The most bytes for the flash index. It never takes more than three quarters of `memory`
-    /// unless this says so.
+    /// The most bytes for the flash index, in place of its usual share.
     pub flash_index_limit: Option<usize>,
     pub seed: Seed,
     pub tuning: Tuning,
@@ -39,6 +40,7 @@ impl Default for Options {
             memory: 64 << 20,
             memory_ceiling: 0,
             threads: 4,
+            shards: None,
             max_item_size: 1 << 20,
             min_chunk_room: 20,
             growth_factor: 1.08,
@@ -57,17 +59,12 @@ impl Default for Options {
 
 impl Options {
     /// More threads want more shards, but each shard strands part of a page per class.
-    pub(super) fn shards(&self) -> usize {
+    pub(super) fn shard_count(&self) -> usize {
         const SMALLEST: usize = 16 << 20;
         const LARGEST: usize = 16 << 30;
         let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
         let wanted = (self.threads * 16).next_power_of_two().min(affordable).min(1024);
-        wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two())
-    }
-
-    /// The flash index's allowance when the cache has `memory` bytes.
-    pub(super) fn flash_index_bytes(&self, memory: usize) -> usize {
-        self.flash_index_limit.map_or(memory / 4 * 3, |limit| limit.min(memory / 10 * 9))
+        self.shards.unwrap_or(wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two()))
     }
 }
 

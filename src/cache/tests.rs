@@ -1,1 +1,264 @@
+//! The engine's policies: what goes first, and what stays.
 
+use super::*;
+
+const MIB: usize = 1 << 20;
+
+struct Bench {
+    cache: Cache,
+    millis: u64,
+}
+
+impl Bench {
+    fn new(options: Options) -> Self {
+        Self { cache: Cache::new(options, None).unwrap(), millis: 1_800_000_000_000 }
+    }
+
+    fn small(tuning: Tuning) -> Self {
+        Self::new(Options { memory: 4 * MIB, shards: Some(2), tuning, ..Options::default() })
+    }
+
+    fn now(&self) -> Now {
+        Now::from_millis(self.millis)
+    }
+
+    fn set(&self, key: &str, len: usize, exptime: i64) -> Status {
+        let store = Store { expiry: Expiry::from_exptime(exptime, self.now()), ..Store::SET };
+        self.cache
+            .store(self.cache.key(key.as_bytes()), &store, vec![b'v'; len][..].into(), self.now())
+            .unwrap()
+            .status
+    }
+
+    fn fill(&self, group: &str, count: usize, len: usize, exptime: i64) {
+        (0..count)
+            .for_each(|number| assert_eq!(self.set(&format!("{group}{number}"), len, exptime), Status::Done));
+    }
+
+    fn get(&self, key: &str) -> Result<Option<Option<Pin>>, Wait> {
+        let mut pin = None;
+        self.cache
+            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |hit| pin = Some(hit.pin))
+            .map(|_| pin)
+    }
+
+    /// Reads a group, and counts what is there.
+    fn held(&self, group: &str, count: usize) -> usize {
+        (0..count).filter(|number| self.get(&format!("{group}{number}")).unwrap().is_some()).count()
+    }
+
+    fn census(&self) -> Census {
+        self.cache.check_invariants(self.now());
+        self.cache.census(self.now())
+    }
+
+    fn settle(&self) {
+        while self.cache.maintain(self.now()) | self.cache.crawl(self.now()) {}
+    }
+
+    fn in_queue(&self, queue: Queue) -> u64 {
+        self.census().sum(|class| class.items[queue as usize])
+    }
+}
+
+#[test]
+fn items_that_are_read_outlast_a_flood_of_new_ones() {
+    let bench = Bench::small(Tuning::default());
+    bench.fill("read", 5000, 100, 0);
+    assert_eq!(bench.held("read", 5000), 5000);
+    bench.fill("flood", 100_000, 100, 0);
+    assert_eq!(bench.held("read", 5000), 5000);
+}
+
+#[test]
+fn an_item_overwritten_at_the_cold_tail_is_not_the_next_to_go() {
+    let bench = Bench::small(Tuning::default());
+    bench.fill("old", 20_000, 100, 0);
+    bench.fill("old", 100, 100, 0);
+    bench.fill("new", 15_000, 100, 0);
+    assert_eq!((bench.held("old", 100), bench.held("old", 1000)), (100, 100));
+}
+
+#[test]
+fn memory_follows_the_sizes_in_use() {
+    let mut bench = Bench::small(Tuning::default());
+    for (group, count, len) in
+        [("tiny", 50_000, 10), ("medium", 800, 4000), ("large", 30, 100_000), ("small", 20_000, 100)]
+    {
+        bench.millis += 10_000;
+        bench.fill(group, count, len, 0);
+        assert_eq!(bench.held(group, count), count, "{group}");
+        bench.millis += 10_000;
+        bench.fill("flood", 3, 1_000_000, 0);
+        bench.settle();
+    }
+}
+
+#[test]
+fn expired_items_of_any_class_go_before_live_ones() {
+    for evicts in [true, false] {
+        let mut bench = Bench::small(Tuning { evicts, ..Tuning::default() });
+        bench.fill("old", 10_000, 100, 0);
+        bench.fill("brief", 2000, 1000, 5);
+        bench.millis += 5000;
+        bench.fill("new", 12_000, 100, 0);
+        assert_eq!(bench.held("old", 10_000), 10_000);
+        assert!(bench.census().sum(|class| class.events.reclaimed) > 0);
+    }
+}
+
+#[test]
+fn a_refused_set_leaves_no_old_value() {
+    let bench = Bench::small(Tuning { evicts: false, ..Tuning::default() });
+    let stored = (0..).take_while(|number| bench.set(&format!("k{number}"), 100, 0) == Status::Done).count();
+    assert_eq!(bench.set("k0", 50_000, 0), Status::NoMemory);
+    assert_eq!((bench.held("k", 1), bench.held("k", stored)), (0, stored - 1));
+}
+
+#[test]
+fn the_crawler_reads_only_pages_on_which_something_is_due() {
+    let mut bench = Bench::small(Tuning::default());
+    bench.fill("long", 10_000, 100, 3600);
+    bench.fill("brief", 1000, 100, 3);
+    let crawl = |bench: &Bench| {
+        bench.settle();
+        let events: ClassEvents = bench.census().sum(|class| class.events);
+        (events.crawler_reclaimed, events.crawler_items_checked)
+    };
+    assert_eq!(crawl(&bench), (0, 0));
+    bench.millis += 3000;
+    assert!(matches!(crawl(&bench), (1000, 1000..1300)));
+}
+
+#[test]
+fn queues_keep_their_shares() {
+    let bench = Bench::small(Tuning { hot_percent: 10, warm_percent: 30, ..Tuning::default() });
+    for round in 0..10 {
+        bench.fill(&format!("{round}:"), 10_000, 100, 0);
+        bench.held(&format!("{round}:"), 10_000);
+    }
+    bench.settle();
+    let [hot, warm, cold] = [Queue::Hot, Queue::Warm, Queue::Cold].map(|queue| bench.in_queue(queue));
+    assert!(hot * 10 <= hot + warm + cold && warm * 10 <= (hot + warm + cold) * 3 && warm > hot);
+    bench.cache.tune(bench.now(), |tuning| tuning.segmented = false);
+    bench.settle();
+    assert_eq!(bench.in_queue(Queue::Cold), hot + warm + cold);
+}
+
+#[test]
+fn temporary_items_go_last_and_unexpiring_ones_never() {
+    let tuning = Tuning { temporary_ttl: Some(60), ..Tuning::default() };
+    let bench = Bench::new(Options { memory: 4 * MIB, keeps_unexpiring: true, tuning, ..Options::default() });
+    bench.fill("kept", 1000, 100, 0);
+    bench.fill("temp", 1000, 100, 60);
+    bench.fill("flood", 100_000, 100, 61);
+    assert_eq!((bench.in_queue(Queue::Kept), bench.in_queue(Queue::Temp)), (1000, 1000));
+    bench.fill("temp", 50_000, 100, 60);
+    assert_eq!(bench.held("kept", 1000), 1000);
+    let stored =
+        (0..).take_while(|number| bench.set(&format!("more{number}"), 100, 0) == Status::Done).count();
+    assert_eq!(bench.held("more", stored), stored);
+}
+
+#[test]
+fn the_index_grows_in_steps_and_shrinks_again() {
+    let mut bench = Bench::new(Options { memory: 16 * MIB, buckets_per_step: 1, ..Options::default() });
+    let start = bench.census().index;
+    bench.fill("a", 2500, 1, 10);
+    assert!(bench.census().index_is_growing && bench.held("a", 2500) == 2500);
+    bench.fill("a", 100_000, 1, 10);
+    assert!((8..12).contains(&(bench.census().index / 100_000)));
+    bench.millis += 10_000;
+    bench.settle();
+    assert_eq!((bench.census().index, bench.census().in_use), (start, start));
+}
+
+#[test]
+fn hash_power_presizes_up_to_a_quarter_of_the_memory() {
+    let census = |power| Bench::new(Options { hash_power: Some(power), ..Options::default() }).census();
+    assert_eq!((census(20).index_slots.ilog2(), census(40).index), (20, 16 * MIB as u64));
+}
+
+#[test]
+fn a_flush_is_exact_and_its_memory_is_used_first() {
+    let bench =
+        Bench::new(Options { memory: 4 * MIB, shards: Some(2), hash_power: Some(17), ..Options::default() });
+    for round in 0..8 {
+        bench.fill("a", 20_000, 100, 0);
+        assert_eq!(bench.held("a", 20_000), 20_000);
+        bench.cache.flush(Expiry::PAST, bench.now());
+        let miss = || bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, bench.now(), |_| {}).unwrap();
+        assert_eq!([miss(), miss()], [Miss::Flushed, Miss::Absent].map(Found::Miss), "round {round}");
+    }
+}
+
+#[test]
+fn pins_hold_half_the_memory_at_most_and_never_block_a_store() {
+    let bench = Bench::small(Tuning::default());
+    bench.fill("big", 4, 1_000_000, 0);
+    let pins = ["big0", "big0", "big1"].map(|key| bench.get(key).unwrap());
+    assert_eq!(bench.get("big2").err(), Some(Wait::Transit(61)));
+    assert!(bench.cache.begin_upload(200_000).is_err() && bench.cache.begin_upload(90_000).is_ok());
+    bench.cache.flush(Expiry::PAST, bench.now());
+    bench.fill("other", 20, 500_000, 0);
+    assert!(
+        pins.iter().flatten().flatten().all(|pin| pin.chain().parts().flatten().all(|&byte| byte == b'v'))
+    );
+    drop(pins);
+    assert_eq!(bench.census().in_transit, 0);
+}
+
+#[test]
+fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
+    let mut bench = Bench::new(Options { memory: 32 * MIB, memory_ceiling: 40 * MIB, ..Options::default() });
+    bench.fill("old", 200_000, 100, 0);
+    bench.millis += 10_000;
+    bench.fill("small", 10_000, 100, 0);
+    bench.fill("large", 20, 100_000, 0);
+    assert_eq!(bench.cache.set_memory_limit(41 * MIB, bench.now()), Err(LimitError::Above(40 * MIB)));
+    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.settle();
+    assert_eq!(bench.census().touched, 8 * MIB as u64);
+    assert_eq!((bench.held("small", 10_000), bench.held("large", 20)), (10_000, 20));
+    bench.cache.set_memory_limit(40 * MIB, bench.now()).unwrap();
+    bench.fill("more", 35, 1_000_000, 0);
+    assert_eq!(bench.held("more", 35), 35);
+}
+
+#[test]
+fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
+    let bench = Bench::new(Options { memory: 4 * MIB, shards: Some(4), ..Options::default() });
+    let work = |seed: u64| {
+        let (mut rng, cache) = (fastrand::Rng::with_seed(seed), &bench.cache);
+        for step in 0..8000 {
+            let (name, now) = ([rng.u8(..), rng.u8(..8)], Now::from_millis(bench.millis + step));
+            let key = cache.key(&name);
+            cache.prefetch_item(key.hash, cache.prefetch_bucket(key.hash));
+            let store =
+                Store { mode: rng.choice([Mode::Set, Mode::Set, Mode::Append]).unwrap(), ..Store::SET };
+            let value = vec![name[0]; 2f64.powf(rng.f64() * 17.0) as usize];
+            assert_ne!(cache.store(key, &store, value[..].into(), now).unwrap().status, Status::NoMemory);
+            let check = |hit: Hit| {
+                assert!(hit.item.parts().all(|part| part.iter().step_by(61).all(|&byte| byte == name[0])))
+            };
+            cache.fetch(key, &Fetch::GET, now, check).unwrap();
+            if step % 64 == seed {
+                cache.maintain(now);
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..4).for_each(|seed| _ = scope.spawn(move || work(seed))));
+    assert_eq!(bench.census().in_transit, 0);
+}
+
+#[test]
+fn no_store_is_refused_while_a_lowered_limit_waits_for_the_index_to_shrink() {
+    let bench = Bench::new(Options { memory: 32 * MIB, max_item_size: 16 * MIB, ..Options::default() });
+    bench.fill("", 500_000, 0, 0);
+    bench.cache.set_memory_limit(2 * MIB, bench.now()).unwrap();
+    assert_eq!(bench.set("half", MIB, 0), Status::TooLarge);
+    while bench.cache.maintain(bench.now()) {
+        bench.fill("new", 5, 20_000, 0);
+    }
+    assert_eq!(bench.census().touched, 2 * MIB as u64);
+}

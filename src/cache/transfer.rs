@@ -120,14 +120,14 @@ impl Cache {
     /// Empties RAM into `save`, in the order that eviction would: the most valuable items come last.
     /// Nothing else may be using the cache.
     pub fn drain<E>(&self, now: Now, mut save: impl FnMut(Item) -> Result<(), E>) -> Result<(), E> {
-        while let Some((shard, _)) = self.shared.stalest_shard(now) {
-            self.lock(shard, now).drain(now, &mut save)?;
+        // Shards hold like shares of the keys, so taking turns keeps their orders in step.
+        let mut has_more = true;
+        while std::mem::take(&mut has_more) {
+            for mut shard in self.each_shard(now) {
+                has_more |= shard.drain(now, &mut save)?;
+            }
         }
-        // Shards that hold only items which eviction spares don't count as stale.
-        self.each_shard(now).try_for_each(|mut shard| {
-            while shard.drain(now, &mut save)? {}
-            Ok(())
-        })
+        Ok(())
     }
 
     /// Gives the pages that draining has freed back to the system. It takes no shard's lock.

@@ -1,7 +1,6 @@
 //! From arguments, a config file and the environment to [`Settings`].
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::path::Path;
 
 use clap::error::ErrorKind;
@@ -9,10 +8,11 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use super::extended::{self, EXTENDED};
 use super::flags::FLAGS;
-use super::option::{Effect, Opt};
+use super::help::{self, versions};
+use super::option::Opt;
 use super::settings::Settings;
+use super::text_file;
 use super::values::{number, yes_no};
-use super::{PRODUCT, text_file};
 use crate::protocol::VERSION;
 
 pub enum Invocation {
@@ -67,23 +67,7 @@ fn command() -> Command {
         .arg(action("license", "say what this program is made from").short('i'))
         .arg(action("version", "print the version").short('V'))
         .subcommand(top.arg(address))
-        .after_help(extended_help())
-}
-
-/// Tools read the first line to learn what the server can do.
-fn versions() -> String {
-    format!("memcached {VERSION}\n{PRODUCT}\n")
-}
-
-/// What is refused isn't listed, since scripts search this text for features.
-fn extended_help() -> String {
-    let mut help = String::from("Options of -o:\n");
-    for opt in EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused(_))) {
-        let value = opt.value_name().map_or(String::new(), |name| format!("={name}: "));
-        let _ = writeln!(help, "   - {:<27}{value}{}", format!("{}:", opt.name()), opt.description());
-    }
-    help + "\nEnvironment:\n   - MEMCACHED_SASL_PWDB:       the file of user:password lines for -S\n   \
-            - MEMCACHED_HASH_BULK_MOVE:  buckets moved per step while the index grows (default: 8)"
+        .after_help(help::after_flags())
 }
 
 /// An error is a message for the user. Nothing is opened but the config file.
@@ -103,13 +87,14 @@ pub fn parse(
         let origin = "It contains no code from memcached or libevent. The crates that it is built with are listed in its Cargo.lock.";
         return Ok(Invocation::Print(format!("{}{origin}\n", versions())));
     } else if matches.get_flag("man") {
-        return man_page().map(Invocation::Print).map_err(|error| error.to_string());
+        return help::man_page(command()).map(Invocation::Print).map_err(|error| error.to_string());
     }
 
     let mut settings = Settings::default();
     if let Some(path) = matches.get_one::<String>("config").map(Path::new) {
         apply_config(&mut settings, &text_file::read(path)?)
             .map_err(|problem| format!("{}:{problem}", path.display()))?;
+        settings.daemon_is_from_file = matches.get_count("daemon") == 0;
         // Elsewhere these add up, but here the command line overrides the file.
         settings.listen.retain(|_| !matches.contains_id("listen"));
         settings.verbosity *= u32::from(matches.get_count("verbose") == 0);
@@ -185,12 +170,6 @@ pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String>
     lines
         .iter()
         .try_for_each(|(number, line)| apply_line(line).map_err(|problem| format!("{number}: {problem}")))
-}
-
-fn man_page() -> std::io::Result<String> {
-    let mut page = Vec::new();
-    clap_mangen::Man::new(command()).source(PRODUCT).render(&mut page)?;
-    Ok(String::from_utf8_lossy(&page).into())
 }
 
 impl Settings {

@@ -128,7 +128,7 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("ext_item_size=BYTES", "smallest item that goes to flash (default: 0)",
         |s, v| set(&mut s.flash.min_item_size, size(v, 1, 0..=GIB)? as usize))
         .shown("ext_item_size", |s| s.flash.min_item_size.to_string()),
-    Opt::value("ext_index_limit=MEGABYTES", "RAM for the flash index, at most 90% of -m (default: 75% of -m)",
+    Opt::value("ext_index_limit=MEGABYTES", "RAM for the flash index, at most 7/8 of -m (default: 3/4)",
         |s, v| set(&mut s.cache.flash_index_limit, Some(size(v, MIB, MIB..=1024 * GIB)? as usize))),
     Opt::value("ext_wbuf_size=MEGABYTES", "size of each write, and of the largest item on flash, up to 15 (default: 4)", |s, v| {
         // Larger buffers are common in memcached's settings, and harmless to make smaller.

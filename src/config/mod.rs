@@ -4,6 +4,7 @@
 mod command_line;
 mod extended;
 mod flags;
+mod help;
 mod listen;
 mod option;
 mod settings;

@@ -42,6 +42,7 @@ pub struct Settings {
     pub allows_watch: bool,
 
     pub daemon: bool,
+    pub daemon_is_from_file: bool,
     pub user: Option<String>,
     pub pid_file: Option<PathBuf>,
     pub core_dumps: bool,
@@ -115,6 +116,7 @@ impl Default for Settings {
             allows_dumps: true,
             allows_watch: true,
             daemon: false,
+            daemon_is_from_file: false,
             user: None,
             pid_file: None,
             core_dumps: false,

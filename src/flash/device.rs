@@ -9,8 +9,8 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-/// Direct I/O wants offsets, lengths and addresses in multiples of the device's block, and no
-/// device's is larger than this.
+/// Direct I/O wants offsets, lengths and addresses in multiples of the device's block. The rare
+/// device whose block is larger than this is used through the page cache.
 pub const BLOCK: usize = 4096;
 
 /// All offsets, lengths and buffers are aligned to [`BLOCK`].
@@ -72,12 +72,14 @@ impl Disk {
         let name = path.display();
         let is_device = path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
         let mut options = OpenOptions::new();
-        // On a block device, `O_EXCL` fails if it is mounted.
-        options.read(true).write(true).create(!is_device).mode(0o600).custom_flags(if is_device {
-            OFlag::O_EXCL.bits()
-        } else {
-            0
-        });
+        let flags = match is_device {
+            // It then fails if the device is mounted.
+            true => OFlag::O_EXCL,
+            // A link that someone else planted must not lead root to overwrite their choice of file.
+            false if nix::unistd::geteuid().is_root() => OFlag::O_NOFOLLOW,
+            false => OFlag::empty(),
+        };
+        options.read(true).write(true).create(!is_device).mode(0o600).custom_flags(flags.bits());
         let mut file = options.open(path).with_context(|| format!("cannot open ext_path {name}"))?;
         if !is_device && !file.metadata()?.is_file() {
             bail!("ext_path {name} is neither a file nor a block device");
@@ -112,7 +114,11 @@ impl Disk {
             file.set_len(size)
                 .with_context(|| format!("cannot make ext_path {name} {} MiB long", size >> 20))?;
         }
-        let is_direct = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok();
+        let is_direct = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok()
+            && file.read_exact_at(&mut Buffer::aligned(BLOCK), 0).is_ok();
+        if !is_direct {
+            fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
+        }
         Ok(Self { file, is_direct })
     }
 }

@@ -22,6 +22,12 @@ pub fn file_header(ordinal: usize, stop_id: StopId) -> Buffer {
     block
 }
 
+/// The stop id in a first block that this version wrote for this place among the files.
+pub fn stop_id_in(block: &[u8], ordinal: usize) -> Option<StopId> {
+    let stop_id = *block.get(16..)?.first_chunk()?;
+    (*block == *file_header(ordinal, stop_id)).then_some(stop_id)
+}
+
 const RECORD_HEADER: usize = 42;
 
 pub fn record_len(key_len: usize, value_len: usize) -> usize {

@@ -72,6 +72,6 @@ mod tests {
         assert_eq!(Geometry::new(&[1 << 20], 4 << 20, None).unwrap().segment_len, 128 << 10);
         assert!(Geometry::new(&[256 << 10], 4 << 20, None).is_err());
         assert_eq!(Geometry::new(&[4 << 40], 4 << 20, None).unwrap().page_len, 1 << 30);
-        assert!(Geometry::new(&[4 << 40, 8 << 20], 4 << 20, None).is_err());
+        assert!(Geometry::new(&[4 << 40, 16 << 20], 4 << 20, None).is_err());
     }
 }

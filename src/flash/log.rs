@@ -50,6 +50,18 @@ pub struct Checkpoint {
     pub geometry: Geometry,
 }
 
+/// Why a log doesn't go on from where it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Break {
+    #[error("no restart file describes it")]
+    NoCheckpoint,
+    #[error("its files, or ext_path, ext_wbuf_size or ext_page_size, have changed")]
+    Changed,
+    /// So clients may have changed any item, and the whole restart file is out of date.
+    #[error("a server has used it since the restart file was written")]
+    UsedSince,
+}
+
 struct Segment {
     position: u64,
     buffer: Buffer,
@@ -88,26 +100,24 @@ impl Log {
         geometry: Geometry,
         checkpoint: Option<&Checkpoint>,
         fresh_salt: u32,
-    ) -> io::Result<(Self, Result<(), &'static str>)> {
-        let was_closed_with = |checkpoint: &Checkpoint| {
-            devices.iter().enumerate().all(|(ordinal, device)| {
+    ) -> io::Result<(Self, Result<(), Break>)> {
+        let marks = |checkpoint: &Checkpoint| {
+            let mark = |(ordinal, device): (usize, &Box<dyn Device>)| {
                 let mut header = Buffer::aligned(BLOCK);
-                device.read(&mut header, 0).is_ok()
-                    && header[..] == format::file_header(ordinal, checkpoint.stop_id)[..]
-            })
+                let is_read = device.read(&mut header, 0).is_ok();
+                match format::stop_id_in(&header, ordinal).filter(|_| is_read) {
+                    Some(stop_id) if stop_id == checkpoint.stop_id => Ok(()),
+                    Some(_) => Err(Break::UsedSince),
+                    None => Err(Break::Changed),
+                }
+            };
+            devices.iter().enumerate().filter_map(|device| mark(device).err()).max()
         };
-        let resumed = match checkpoint {
-            None => Err("no restart file describes it"),
-            Some(saved) if saved.geometry != geometry => {
-                Err("ext_path, ext_wbuf_size or ext_page_size has changed")
-            }
-            Some(saved)
-                if saved.stop_id == StopId::default() || !saved.is_sound() || !was_closed_with(saved) =>
-            {
-                Err("it was used, changed or replaced after the restart file was written")
-            }
-            Some(saved) => Ok(saved),
-        };
+        let resumed = checkpoint.ok_or(Break::NoCheckpoint).and_then(|saved| match marks(saved) {
+            Some(reason) => Err(reason),
+            None if saved.geometry != geometry || !saved.is_sound() => Err(Break::Changed),
+            None => Ok(saved),
+        });
         let (salt, floor, head) =
             resumed.map_or((fresh_salt, 0, 0), |saved| (saved.salt, saved.floor, saved.head));
         let log = Self {
@@ -304,6 +314,7 @@ impl Checkpoint {
         let Self { floor, head, geometry, .. } = self;
         let is_aligned = floor.is_multiple_of(geometry.page_len) && head.is_multiple_of(geometry.segment_len);
         is_aligned
+            && self.stop_id != StopId::default()
             && *head < 1 << 62
             && head.checked_sub(*floor).is_some_and(|len| len <= geometry.capacity())
     }

@@ -21,7 +21,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 pub use self::device::Buffer;
 pub use self::geometry::Geometry;
-pub use self::log::{Checkpoint, Log};
+pub use self::log::{Break, Checkpoint, Log};
 
 use self::device::{BLOCK, Device, Disk};
 use crate::cache::Place;
@@ -81,7 +81,7 @@ impl Files {
     }
 
     /// Starts the tier, and says whether it goes on from `checkpoint`.
-    pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, bool)> {
+    pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), Break>)> {
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
             tracing::warn!(
@@ -99,7 +99,7 @@ impl Files {
         log.min_item_size.store(self.options.min_item_size, Relaxed);
         let flash = Flash { is_direct, ..Flash::without_threads(Arc::new(log)) };
         flash.spawn_threads(self.options.read_threads)?;
-        Ok((flash, resumed.is_ok()))
+        Ok((flash, resumed))
     }
 }
 

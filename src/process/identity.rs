@@ -1,6 +1,8 @@
 //! `-u`: giving up root.
 
 use std::ffi::CString;
+use std::os::unix::fs::{MetadataExt, lchown};
+use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use nix::unistd::{self, Gid, Uid, User};
@@ -36,19 +38,44 @@ impl Identity {
         Ok(Some(identity).filter(|identity| !identity.uid.is_root()))
     }
 
+    /// Runs `open` with its owner's rights, and again as root if that fails. So files in the user's own
+    /// directories become the user's, even under a service manager that has left root unable to enter them.
+    pub fn open_as<T>(
+        owner: Option<&Self>,
+        mut open: impl FnMut() -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let Some(owner) = owner else { return open() };
+        let own_group = Gid::effective();
+        let became = owner
+            .join_groups()
+            .and_then(|()| unistd::setegid(owner.gid))
+            .and_then(|()| unistd::seteuid(owner.uid));
+        let opened = became.ok().and_then(|()| open().ok());
+        unistd::seteuid(Uid::from_raw(0))
+            .and_then(|()| unistd::setegid(own_group))
+            .context("cannot return to root")?;
+        opened.map_or_else(open, Ok)
+    }
+
+    fn join_groups(&self) -> nix::Result<()> {
+        match self.name.clone().and_then(|name| CString::new(name).ok()) {
+            Some(name) => unistd::initgroups(&name, self.gid),
+            None => unistd::setgroups(&[self.gid]),
+        }
+    }
+
     pub fn assume(self, settings: &Settings) -> anyhow::Result<()> {
-        let Self { uid, gid, name } = self;
-        let shown = name.clone().unwrap_or(uid.to_string());
+        let (uid, gid, shown) = (self.uid, self.gid, self.name.clone().unwrap_or(self.uid.to_string()));
         // Its mode lets in the user that the server runs as, and that user's group.
-        if let Some(path) = settings.unix_socket.as_ref().filter(|_| settings.user.is_some()) {
-            std::os::unix::fs::lchown(path, Some(uid.as_raw()), Some(gid.as_raw()))
+        let is_roots = |path: &&PathBuf| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
+        if let Some(path) = settings.unix_socket.as_ref().filter(is_roots).filter(|_| settings.user.is_some())
+        {
+            lchown(path, Some(uid.as_raw()), Some(gid.as_raw()))
                 .with_context(|| format!("cannot give {} to {shown}", path.display()))?;
         }
         // Groups first, since only root may change them.
-        let groups = name
-            .and_then(|name| CString::new(name).ok())
-            .map_or_else(|| unistd::setgroups(&[gid]), |name| unistd::initgroups(&name, gid));
-        let changed = groups.and_then(|()| unistd::setgid(gid)).and_then(|()| unistd::setuid(uid));
+        let changed =
+            self.join_groups().and_then(|()| unistd::setgid(gid)).and_then(|()| unistd::setuid(uid));
         changed.with_context(|| format!("cannot become {shown}; pass -u root to stay root"))?;
         if settings.core_dumps {
             // Changing user turns this off.

@@ -91,6 +91,15 @@ fn cgroup_limit(root: &Path, memberships: &str) -> Option<u64> {
     memberships.lines().filter_map(limits_of).min()
 }
 
+/// What a socket has taken and its peer hasn't yet, or 0 if that can't be told.
+#[allow(unsafe_code)]
+pub fn unsent_bytes(socket: std::os::fd::RawFd) -> usize {
+    let mut bytes: nix::libc::c_int = 0;
+    // SAFETY: whatever the descriptor, this request writes one `int` or fails.
+    unsafe { nix::libc::ioctl(socket, nix::libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
+
 pub fn physical_memory() -> usize {
     nix::sys::sysinfo::sysinfo().map_or(0, |info| info.ram_total().min(1 << 40) as usize)
 }

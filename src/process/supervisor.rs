@@ -33,14 +33,15 @@ pub struct Supervisor {
 impl Supervisor {
     /// With `-d`, returns only in the child. The parent exits when that is ready, or has failed.
     pub fn attach(settings: &Settings) -> anyhow::Result<Self> {
-        // Debian's config file says `-d`, and its systemd wrapper ignores that too.
-        if !settings.daemon || std::env::var_os("NOTIFY_SOCKET").is_some() {
+        // Debian's config file says `-d`, which would end a systemd service or a container at once.
+        let is_supervised = std::env::var_os("NOTIFY_SOCKET").is_some() || std::process::id() == 1;
+        if !settings.daemon || settings.daemon_is_from_file && is_supervised {
             return Ok(Self::default());
         }
         let null =
             OpenOptions::new().read(true).write(true).open("/dev/null").context("cannot open /dev/null")?;
         let append = |path: &PathBuf| {
-            let opened = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+            let opened = no_links(OpenOptions::new().append(true).mode(0o640)).open(path);
             opened
                 .inspect_err(|error| tracing::warn!("cannot open the logfile {}: {error}", path.display()))
                 .ok()
@@ -68,26 +69,20 @@ impl Supervisor {
     }
 
     /// Writes the pid file. Call it once the sockets are bound, when it can't be another server's.
-    pub fn claim_files(&mut self, settings: &Settings) {
-        self.files.extend(settings.unix_socket.clone());
-        let Some(path) = &settings.pid_file else { return };
+    pub fn claim_files(&mut self, settings: &Settings) -> anyhow::Result<()> {
+        self.files = Vec::from_iter(settings.unix_socket.clone());
+        let Some(path) = &settings.pid_file else { return Ok(()) };
         // Its directory often belongs to the user that the server is about to become, who could plant a link.
-        let _ = path.symlink_metadata().is_ok_and(|old| old.is_file() || old.is_symlink())
-            && fs::remove_file(path).is_ok();
-        let file = OpenOptions::new()
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o644)
-            .custom_flags(OFlag::O_NOFOLLOW.bits())
-            .open(path);
-        match file
-            .and_then(|mut file| writeln!(file, "{}", std::process::id()).and_then(|()| file.metadata()))
-        {
-            Ok(written) => self.files.extend(written.is_file().then(|| path.clone())),
-            // memcached serves without it too.
-            Err(error) => tracing::warn!("cannot write the pid file {}: {error}", path.display()),
+        if path.symlink_metadata().is_ok_and(|old| old.is_file()) {
+            let _ = fs::remove_file(path);
         }
+        let file = no_links(OpenOptions::new().write(true).truncate(true).mode(0o644)).open(path);
+        let written =
+            file.and_then(|mut file| writeln!(file, "{}", std::process::id()).and_then(|()| file.metadata()));
+        if written.with_context(|| format!("cannot write the pid file {}", path.display()))?.is_file() {
+            self.files.push(path.clone());
+        }
+        Ok(())
     }
 
     pub fn ready(&mut self) {
@@ -110,6 +105,10 @@ impl Drop for Supervisor {
     fn drop(&mut self) {
         self.files.iter().for_each(|path| _ = fs::remove_file(path));
     }
+}
+
+fn no_links(options: &mut OpenOptions) -> &mut OpenOptions {
+    options.create(true).custom_flags(OFlag::O_NOFOLLOW.bits())
 }
 
 fn notify(state: NotifyState) {

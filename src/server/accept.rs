@@ -49,10 +49,20 @@ impl Acceptor {
 /// Whether a failed accept will fail again until something is freed. Other failures are about the
 /// one connection, which has gone.
 pub fn is_exhaustion(error: &io::Error) -> bool {
-    !matches!(
-        error.raw_os_error().map(Errno::from_raw),
-        Some(Errno::ECONNABORTED | Errno::EINTR | Errno::EPROTO | Errno::EPERM)
-    )
+    use Errno::*;
+    let of_connection = [
+        ECONNABORTED,
+        EINTR,
+        EPROTO,
+        ENETDOWN,
+        ENOPROTOOPT,
+        EHOSTDOWN,
+        ENONET,
+        EHOSTUNREACH,
+        EOPNOTSUPP,
+        ENETUNREACH,
+    ];
+    !error.raw_os_error().is_some_and(|code| of_connection.contains(&Errno::from_raw(code)))
 }
 
 /// Counts a time in which clients are left in the backlog, until it is dropped.

@@ -36,15 +36,16 @@ pub struct Connection<S> {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Dialect>) -> Box<Self> {
+        let socket = client.id();
         Box::new(Self {
-            session: Session::new(local.service(), client.id(), dialect),
+            session: Session::new(local.service(), socket, dialect),
             client,
             stream,
             leftover: BytesMut::new(),
             out: Output::default(),
             arrived: Instant::now(),
             read_in_a_row: 0,
-            patience: Patience::new(local.shared.service.clone()),
+            patience: Patience::new(local.shared.service.clone(), socket),
             local,
         })
     }
@@ -52,6 +53,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     pub async fn serve(mut self: Box<Self>) {
         let Err(ending) = self.converse().await;
         self.client.end(ending.reason());
+        if ending == Ending::Normal {
+            // Under TLS this sends the alert that ends a session properly. It isn't waited for.
+            let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.stream).poll_shutdown(cx))).await;
+        }
     }
 
     async fn converse(&mut self) -> Result<std::convert::Infallible, Ending> {

@@ -93,12 +93,10 @@ impl Sockets {
     }
 
     pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
-        self.metrics
-            .iter()
-            .try_for_each(|socket| socket.listen(backlog))
-            .context("cannot listen for --metrics")?;
+        let listen = |socket: &Socket| socket.set_reuse_address(true).and_then(|()| socket.listen(backlog));
+        self.metrics.iter().try_for_each(listen).context("cannot listen for --metrics")?;
         self.streams.iter().try_for_each(|(socket, listener)| {
-            socket.listen(backlog).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
+            listen(socket).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
         })
     }
 
@@ -163,7 +161,9 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
         socket.set_keepalive(true)?;
     }
     settings.socket_mark.map(|mark| socket.set_mark(mark)).transpose()?;
-    socket.bind(&address.into()).map(|()| socket)
+    socket.bind(&address.into())?;
+    // Until it listens, another server with this option could bind the same address.
+    socket.set_reuse_address(false).map(|()| socket)
 }
 
 fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {

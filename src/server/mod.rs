@@ -77,9 +77,13 @@ impl Prepared {
 
         // All that may need root.
         let reserved_descriptors = limits::apply(&settings);
-        let sockets = Sockets::bind(&settings)?;
-        let mut storage = Storage::open(&settings)?;
-        supervisor.claim_files(&settings);
+        // Nobody's files would be open to every other service that runs as nobody.
+        let owner = identity.as_ref().filter(|_| settings.user.is_some());
+        let mut storage = Identity::open_as(owner, || Storage::open(&settings))?;
+        let sockets = Identity::open_as(owner, || Sockets::bind(&settings))?;
+        // memcached serves without its pid file too.
+        Identity::open_as(owner, || supervisor.claim_files(&settings))
+            .unwrap_or_else(|error| tracing::warn!("{error:#}"));
         identity.map(|identity| identity.assume(&settings)).transpose()?;
         warn_if_exposed(&settings, &sockets);
 

@@ -4,6 +4,7 @@
 //! *stalled*. Stalled clients are closed, longest first, when others need what they hold.
 
 use std::io;
+use std::os::fd::RawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -12,6 +13,7 @@ use std::time::Duration;
 use tokio::time::{Sleep, sleep};
 
 use crate::cache::PAGE;
+use crate::process::limits::unsent_bytes;
 use crate::session::{Held, Service, Stalled};
 
 pub const STALL: Duration = Duration::from_secs(1);
@@ -36,8 +38,9 @@ impl Ending {
 }
 
 impl From<io::Error> for Ending {
-    fn from(_: io::Error) -> Self {
-        Self::Error
+    fn from(error: io::Error) -> Self {
+        // This is how TLS reports a client that just closes its socket, as most do.
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Normal } else { Self::Error }
     }
 }
 
@@ -45,11 +48,15 @@ impl From<io::Error> for Ending {
 struct Hold {
     grace: Pin<Box<Sleep>>,
     moved: usize,
+    /// What the kernel had yet to send at the last look. A socket becomes writable again only after
+    /// megabytes have gone, so a steady reader's progress shows here alone.
+    queued: usize,
     stalled: Option<Stalled>,
 }
 
 pub struct Patience {
     service: Arc<Service>,
+    socket: RawFd,
     /// The buffers that the service has been told of.
     buffered: usize,
     hold: Option<Box<Hold>>,
@@ -59,8 +66,8 @@ pub struct Patience {
 }
 
 impl Patience {
-    pub fn new(service: Arc<Service>) -> Self {
-        Self { service, buffered: 0, hold: None, idle_timer: None, quiet_since: None }
+    pub fn new(service: Arc<Service>, socket: RawFd) -> Self {
+        Self { service, socket, buffered: 0, hold: None, idle_timer: None, quiet_since: None }
     }
 
     #[inline(always)]
@@ -117,16 +124,27 @@ impl Patience {
 
     #[inline(never)]
     fn poll_evicted(&mut self, cx: &mut Context, held: Held) -> Poll<()> {
-        let service = &*self.service;
-        let hold = self
-            .hold
-            .get_or_insert_with(|| Box::new(Hold { grace: Box::pin(sleep(STALL)), moved: 0, stalled: None }));
-        ready!(hold.grace.as_mut().poll(cx));
-        let stalled = hold.stalled.get_or_insert_with(|| {
-            let stalled = service.stalls.join(held);
-            service.stalls.reclaim(Held { in_transit: 0, buffered: service.buffer_excess() });
-            stalled
-        });
+        let (service, socket) = (&*self.service, self.socket);
+        let begin = || {
+            Box::new(Hold {
+                grace: Box::pin(sleep(STALL)),
+                moved: 0,
+                queued: unsent_bytes(socket),
+                stalled: None,
+            })
+        };
+        let hold = self.hold.get_or_insert_with(begin);
+        while hold.grace.as_mut().poll(cx).is_ready() {
+            let queued = unsent_bytes(socket);
+            if std::mem::replace(&mut hold.queued, queued) >= queued + PAGE {
+                hold.stalled = None;
+            } else if hold.stalled.is_none() {
+                hold.stalled = Some(service.stalls.join(held));
+                service.stalls.reclaim(Held { in_transit: 0, buffered: service.buffer_excess() });
+            }
+            hold.grace.set(sleep(STALL));
+        }
+        let Some(stalled) = &mut hold.stalled else { return Poll::Pending };
         let _ = ready!(Pin::new(&mut stalled.verdict).poll(cx));
         service.stats.own.stalled_kicks.add_shared(1);
         Poll::Ready(())

@@ -6,9 +6,9 @@ use std::time::Instant;
 use anyhow::Context;
 
 use super::clock::Clock;
-use crate::cache::{Cache, FlashLog};
+use crate::cache::{Cache, FlashLog, Options};
 use crate::config::Settings;
-use crate::flash::{self, Flash};
+use crate::flash::{self, Break, Flash};
 use crate::process::limits;
 use crate::process::logging::NOTICE;
 use crate::session::Service;
@@ -35,6 +35,10 @@ impl Storage {
         getrandom::fill(&mut options.seed)?;
         options.memory_ceiling = if settings.locks_memory { 0 } else { limits::physical_memory() };
 
+        // What could fail is tried before the restart file is used up.
+        Cache::new(Options { hash_power: None, ..options.clone() }, None)
+            .context("cannot reserve address space for -m")?;
+
         let mut saved = None;
         if let Some(file) = &self.restart {
             let contents =
@@ -47,15 +51,21 @@ impl Storage {
                 Err(reason) => tracing::warn!("starting empty, without {}: {reason}", file.path.display()),
             }
         }
-        let started_flash = self
-            .flash
-            .take()
-            .map(|files| files.start(saved.as_ref().and_then(Saved::checkpoint)))
-            .transpose()?;
-        let (flash, resumes_flash) = started_flash.unzip();
-        saved.iter_mut().for_each(|saved| saved.configure(&mut options, resumes_flash == Some(true)));
+        let mut flash = None;
+        let mut resumed = Err(Break::NoCheckpoint);
+        if let Some(files) = self.flash.take() {
+            let (started, outcome) = files.start(saved.as_ref().and_then(Saved::checkpoint))?;
+            (flash, resumed) = (Some(started), outcome);
+        }
+        if resumed == Err(Break::UsedSince) {
+            tracing::warn!("starting empty: that server may have changed any item in the restart file");
+            saved = None;
+        }
+        if let Some(saved) = &mut saved {
+            saved.configure(&mut options, resumed.is_ok());
+        }
         let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
-        let cache = Cache::new(options, log).context("cannot reserve address space for -m")?;
+        let cache = Cache::new(options, log)?;
 
         if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
             let (Totals { in_ram, on_flash }, result) = saved.load(&cache, clock.now());

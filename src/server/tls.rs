@@ -9,14 +9,15 @@ use anyhow::{Context, anyhow};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::ring;
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{HandshakeKind, RootCertStore, ServerConfig, version};
 use tokio_rustls::server::TlsStream;
 
-use crate::config::{self, Security};
+use crate::config::{self, Security, text_file};
 use crate::stats::{Counter, TlsCounts};
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -82,14 +83,41 @@ impl Tls {
     }
 }
 
+/// The text of a PEM file, however an editor saved it.
+fn read_pem(path: &Path) -> anyhow::Result<Vec<u8>> {
+    let bytes = text_file::read(path).map_err(|problem| anyhow!(problem))?;
+    let lines =
+        text_file::lines(&bytes).with_context(|| format!("{} isn't in PEM format", path.display()))?;
+    Ok(lines.into_iter().map(|(_, line)| line).collect::<Vec<_>>().join(&b'\n'))
+}
+
 fn certificates(option: &str, path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = read_pem(path)
+        .and_then(|pem| Ok(CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>()?));
     let all = all.with_context(|| format!("cannot read {option} {}", path.display()))?;
     if all.is_empty() {
         Err(anyhow!("{option} {} holds no PEM certificate", path.display()))
     } else {
         Ok(all)
     }
+}
+
+/// Pairs a chain with its key. rustls can't parse the version 1 certificates that `openssl x509 -req`
+/// makes, but can serve one, so it is enough that the key's public half is in it.
+fn certified(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+    provider: &CryptoProvider,
+) -> anyhow::Result<CertifiedKey> {
+    let certified = CertifiedKey::new(chain, provider.key_provider.load_private_key(key)?);
+    let holds_key = certified
+        .key
+        .public_key()
+        .is_some_and(|public| memchr::memmem::find(&certified.cert[0], &public).is_some());
+    if !holds_key {
+        certified.keys_match()?;
+    }
+    Ok(certified)
 }
 
 fn load(settings: &config::Tls) -> anyhow::Result<Loaded> {
@@ -100,13 +128,16 @@ fn load(settings: &config::Tls) -> anyhow::Result<Loaded> {
         true => std::fs::read(key_path)
             .map_err(Into::into)
             .and_then(|der| PrivateKeyDer::try_from(der).map_err(|problem| anyhow!(problem))),
-        false => PrivateKeyDer::from_pem_file(key_path).map_err(anyhow::Error::from),
+        false => read_pem(key_path).and_then(|pem| Ok(PrivateKeyDer::from_pem_slice(&pem)?)),
     };
     let key = key.with_context(|| format!("cannot read a private key from {}", key_path.display()))?;
 
     // It lacks post-quantum key exchange, but unlike the alternative it builds in seconds.
     #[allow(deprecated)]
     let provider = Arc::new(ring::default_provider());
+    let certified = certified(chain, key, &provider)
+        .with_context(|| format!("cannot use {} with its key", chain_path.display()))?;
+    let resolver = Arc::new(SingleCertAndKey::from(certified));
     let mut verifiers = vec![WebPkiClientVerifier::no_client_auth()];
     if let Some(path) = &settings.client_ca {
         let mut roots = RootCertStore::empty();
@@ -121,10 +152,7 @@ fn load(settings: &config::Tls) -> anyhow::Result<Loaded> {
     let config_with = |verifier| {
         let builder =
             ServerConfig::builder_with_provider(provider.clone()).with_protocol_versions(versions)?;
-        let config =
-            builder.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key());
-        let mut config =
-            config.with_context(|| format!("cannot use {} with its key", chain_path.display()))?;
+        let mut config = builder.with_client_cert_verifier(verifier).with_cert_resolver(resolver.clone());
         config.ticketer = ring::Ticketer::new()?;
         config.session_storage = if settings.session_cache {
             ServerSessionMemoryCache::new(4096)

@@ -1,1 +1,193 @@
+//! Sessions on a testbed: what transcripts can't show.
 
+use super::testbed::{Peer, Testbed};
+use crate::cache::FlashLog;
+
+/// A testbed and one client.
+struct Talk(Testbed, Peer);
+
+impl Talk {
+    fn new(flags: &str) -> Self {
+        let testbed = Testbed::new(flags);
+        let peer = testbed.connect();
+        Self(testbed, peer)
+    }
+
+    fn with_flash(flags: &str) -> Self {
+        Self::new(&format!("-m 2 -I 64k -o ext_path=fake:16m {flags}"))
+    }
+
+    fn ask(&mut self, lines: &str) -> String {
+        String::from_utf8_lossy(&self.0.send(&mut self.1, format!("{lines}\r\n").as_bytes())).into()
+    }
+
+    fn fill(&mut self, group: &str, count: usize, len: usize) {
+        let value = "v".repeat(len);
+        (0..count)
+            .for_each(|number| assert_eq!(self.ask(&format!("ms {group}{number} {len} q\r\n{value}")), ""));
+    }
+
+    /// Pushes everything so far out of RAM and out of the write buffers.
+    fn spill(&mut self) {
+        self.0.millis += 60_000;
+        self.fill("filler", 3000, 1000);
+    }
+
+    fn stat(&mut self, group: &str, name: &str) -> u64 {
+        let stats = self.ask(&format!("stats {group}"));
+        stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
+    }
+
+    /// The reply, and how many reads of the device it took.
+    fn counting_reads(&mut self, lines: &str) -> (String, usize) {
+        let reads = |talk: &Self| talk.0.device.as_ref().unwrap().state().reads;
+        let before = reads(self);
+        (self.ask(lines), reads(self) - before)
+    }
+}
+
+#[test]
+fn a_hit_on_flash_takes_one_read_and_a_miss_set_or_delete_none() {
+    let mut talk = Talk::with_flash("");
+    talk.fill("k", 10, 2);
+    talk.spill();
+    let exchanges = [
+        ("get nope", "END\r\n", 0),
+        ("get k0", "VALUE k0 0 2\r\nvv\r\nEND\r\n", 1),
+        ("get k0", "VALUE k0 0 2\r\nvv\r\nEND\r\n", 0),
+        ("mg k1 s\r\nmg k2 s\r\nmg k1 s\r\nmg nope", "HD s2\r\nHD s2\r\nHD s2\r\nEN\r\n", 2),
+        ("set k3 0 0 1\r\nx\r\ndelete k4", "STORED\r\nDELETED\r\n", 0),
+        ("mg k5\r\nmd k6\r\nmg k6\r\nmg k3 v", "HD\r\nHD\r\nEN\r\nVA 1\r\nx\r\n", 1),
+    ];
+    for (request, reply, reads) in exchanges {
+        assert_eq!(talk.counting_reads(request), (reply.into(), reads), "{request}");
+    }
+}
+
+#[test]
+fn flags_cas_expiry_and_marks_survive_flash() {
+    let mut talk = Talk::with_flash("");
+    talk.ask("ms a 2 F7 T1000 E55\r\n41\r\nms b 1\r\nb\r\nmd b I E56\r\nmg b\r\nms brief 1 T70\r\nx");
+    talk.spill();
+    assert_eq!(
+        talk.counting_reads("mg a f t c\r\nmg b c\r\nincr a 1"),
+        ("HD f7 t940 c55\r\nHD c56 Z X\r\n42\r\n".into(), 2)
+    );
+    talk.0.millis += 10_000;
+    assert_eq!(talk.counting_reads("mg brief"), ("EN\r\n".into(), 0));
+}
+
+#[test]
+fn dumps_and_deleted_prefixes_reach_flash() {
+    let mut talk = Talk::with_flash("");
+    talk.fill("user:", 50, 10);
+    talk.fill("page:", 50, 10);
+    talk.spill();
+    assert_eq!(
+        talk.ask("delete page:0\r\ndelete_prefix user:\r\nmg user:1\r\nms user:2 1\r\nn"),
+        "DELETED\r\nOK\r\nEN\r\nHD\r\n"
+    );
+    talk.spill();
+    let dump = talk.ask("lru_crawler mgdump all");
+    assert_eq!(["mg user:", "mg page:", "mg filler"].map(|start| dump.matches(start).count()), [1, 49, 3000]);
+    assert_eq!(
+        talk.ask("mg user:2 v\r\nflush_all\r\nmg page:1\r\nlru_crawler mgdump all"),
+        "VA 1\r\nn\r\nOK\r\nEN\r\nOK\r\nEN\r\n"
+    );
+}
+
+#[test]
+fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_oldest() {
+    let mut talk = Talk::with_flash("-o ext_index_limit=1");
+    let mut stored = 0;
+    while talk.0.service().flash.as_ref().unwrap().floor() == 0 {
+        talk.fill(&format!("{stored}:"), 500, 1);
+        stored += 500;
+    }
+    let on_flash = talk.stat("", "extstore_objects_used");
+    assert!(talk.stat("memory", "flash_index_bytes") < 20 * on_flash && on_flash > 55_000, "{on_flash}");
+    assert!(
+        talk.stat("", "curr_items") > stored - 1100,
+        "more than a segment was lost: {}",
+        stored - talk.stat("", "curr_items")
+    );
+    assert_eq!(talk.ask("mg 0:0\r\nmg 5000:0"), "EN\r\nHD\r\n");
+}
+
+#[test]
+fn a_dead_disk_leaves_a_working_ram_cache() {
+    let mut talk = Talk::with_flash("");
+    talk.fill("k", 1, 1);
+    talk.spill();
+    talk.0.device.as_ref().unwrap().state().bytes.fill(0xff);
+    assert_eq!(talk.ask("mg k0\r\nms k0 1 ME\r\nx\r\nmg k0 v"), "EN\r\nHD\r\nVA 1\r\nx\r\n");
+    assert_eq!((talk.stat("", "badcrc_from_extstore"), talk.stat("", "miss_from_extstore")), (1, 1));
+}
+
+#[test]
+fn a_dropped_connection_releases_its_half_received_value() {
+    let mut talk = Talk::new("-m 4");
+    let mut peers = [(); 3].map(|()| talk.0.connect());
+    for peer in &mut peers {
+        talk.0.send(peer, format!("set k 0 0 1000000\r\n{}", "x".repeat(40_000)).as_bytes());
+    }
+    // The third has to wait, and nothing is taken for bytes that haven't come.
+    assert_eq!(peers.each_ref().map(|peer| peer.unread.is_empty()), [true, true, false]);
+    assert_eq!(
+        ["transit_bytes", "detached_bytes"].map(|name| talk.stat("memory", name)),
+        [122 << 14, 6 << 14]
+    );
+    drop(peers);
+    assert_eq!(["transit_bytes", "detached_bytes"].map(|name| talk.stat("memory", name)), [0, 0]);
+}
+
+#[test]
+fn stats_memory_accounts_for_every_byte_of_the_limit() {
+    let mut talk = Talk::with_flash("");
+    [10, 3000, 50_000].into_iter().for_each(|len| talk.fill(&len.to_string(), 200, len));
+    let parts = ["item", "chunk_slack", "free_chunk", "index", "flash_index", "flushed", "detached", "free"];
+    assert_eq!(parts.map(|part| talk.stat("memory", &format!("{part}_bytes"))).iter().sum::<u64>(), 2 << 20);
+}
+
+#[test]
+fn stats_sizes_counts_what_is_there() {
+    let mut talk = Talk::new("");
+    talk.fill("a", 3, 1);
+    talk.fill("b", 2, 100);
+    assert_eq!(
+        talk.ask("stats sizes_enable\r\nstats sizes"),
+        "STAT sizes_status enabled\r\nEND\r\nSTAT 32 3\r\nSTAT 160 2\r\nEND\r\n"
+    );
+}
+
+#[test]
+fn keys_stay_text_in_stats_and_dumps() {
+    let mut talk = Talk::new("-D :");
+    talk.ask("ms GyAKOv8= 1 b\r\nx");
+    for (command, line) in [
+        ("stats hotkeys", "STAT requests_1_key %1B%20%0A:%FF"),
+        ("stats detail dump", "PREFIX %1B%20%0A get 0 hit 0 set 1 del 0"),
+        ("stats cachedump 1 0", "ITEM %1B%20%0A:%FF [1 b; 0 s]"),
+        ("lru_crawler mgdump all", "mg GyAKOv8= b"),
+    ] {
+        assert!(talk.ask(command).lines().any(|shown| shown == line), "{command}");
+    }
+}
+
+#[test]
+fn a_turn_runs_a_bounded_number_of_requests() {
+    let mut talk = Talk::new("-R 10");
+    assert_eq!(talk.ask(&format!("get{}", " k".repeat(95))), "END\r\n");
+    assert_eq!(talk.stat("", "conn_yields"), 9);
+}
+
+#[test]
+fn full_indexes_leave_room_for_items_and_uploads_wait_for_theirs() {
+    let mut talk = Talk::with_flash("-o hashpower=30");
+    talk.fill("", 90_000, 1);
+    let mut peers = [(); 10].map(|()| talk.0.connect());
+    for peer in &mut peers {
+        assert_eq!(talk.0.send(peer, format!("set k 0 0 60000\r\n{}", "x".repeat(59_000)).as_bytes()), b"");
+    }
+    talk.fill("more", 10, 10_000);
+}

@@ -3,7 +3,7 @@
 
 use std::fs::{File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -39,7 +39,7 @@ impl RestartFile {
         }
         file.set_permissions(Permissions::from_mode(0o600))
             .with_context(|| format!("cannot make the restart file {name} private"))?;
-        Ok(Self { file, path: path.into() })
+        Ok(Self { file, path: std::path::absolute(path)? })
     }
 
     /// Makes sure that no later start can load the file, and then gives its contents, or the reason
@@ -77,6 +77,10 @@ impl RestartFile {
 
     /// Replaces the contents with what `write` writes.
     pub fn replace<T>(&self, write: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+        if self.file.metadata()?.nlink() == 0 {
+            // Something has deleted it while the server ran, as cleaners of temporary files do.
+            return Self::open(&self.path).map_err(io::Error::other)?.replace(write);
+        }
         let mut file = &self.file;
         self.clear()?;
         file.seek(SeekFrom::Start(0))?;

@@ -6,6 +6,8 @@
 mod file;
 mod format;
 mod frames;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, BufRead, Read, Write};
 use std::time::{Duration, Instant};

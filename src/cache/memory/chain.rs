@@ -63,7 +63,7 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// Fails if that would put more than half of the memory in transit.
+    /// Fails if that would put too much in transit.
     pub fn admit(pool: &Arc<Pool>, pages: usize) -> Option<Self> {
         enter_transit(pool, pages).then(|| Self { pool: pool.clone(), pages })
     }
@@ -89,7 +89,7 @@ impl Drop for Ticket {
     }
 }
 
-/// A lone value always passes, since a lowered limit can leave one larger than the allowance.
+/// A lone value always passes, since one may be larger than the allowance.
 fn enter_transit(pool: &Pool, pages: usize) -> bool {
     let admit = |held| (held == 0 || held + pages <= pool.transit_limit()).then_some(held + pages);
     pool.in_transit.fetch_update(Relaxed, Relaxed, admit).is_ok()

@@ -13,6 +13,7 @@ pub struct Pool {
     limit: AtomicUsize,
     /// Pages promised to values that are being sent or received.
     pub(super) in_transit: AtomicUsize,
+    transit_limit: AtomicUsize,
 }
 
 impl Deref for Pool {
@@ -27,7 +28,12 @@ impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
         let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
-        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), in_transit: AtomicUsize::new(0) })
+        Ok(Self {
+            arena,
+            limit: AtomicUsize::new(limit / PAGE),
+            in_transit: AtomicUsize::new(0),
+            transit_limit: AtomicUsize::new(0),
+        })
     }
 
     /// In pages.
@@ -50,7 +56,11 @@ impl Pool {
 
     /// The most pages that may be in transit.
     pub fn transit_limit(&self) -> usize {
-        self.limit() / 2
+        self.transit_limit.load(Relaxed)
+    }
+
+    pub fn set_transit_limit(&self, pages: usize) {
+        self.transit_limit.store(pages, Relaxed);
     }
 
     /// Whether a lowered limit has left whole extents to give back.

@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
 use crate::cache::classes::Class;
-use crate::cache::table::layout::Field;
+use crate::cache::table::layout::{Field, Header};
 use crate::cache::table::queues::Queue;
 use crate::cache::table::slabs::Handle;
 use crate::cache::time::{Expiry, Now, Tick};
@@ -34,12 +34,16 @@ const REVIEW_EVERY: u32 = 32;
 /// Tail items that may be spared for one eviction. If all were read, the next goes regardless.
 const MAX_SPARED: usize = 256;
 
+const ABANDONED_FACTOR: u32 = 64;
+
 #[derive(Default)]
 pub struct Rivals {
     stalest: Option<Class>,
+    /// How stale that class was, in ticks.
+    stalest_age: u32,
     review_in: u32,
-    /// Another shard's items are so much staler that the next page should come from there.
-    pub should_borrow: bool,
+    /// How stale the stalest other shard was at the last review, in ticks.
+    elsewhere: u32,
     /// What other shards were last told: see [`crate::cache::Shared::oldest`].
     published: u32,
 }
@@ -50,6 +54,11 @@ pub struct Victim {
     pub item: Handle,
     /// Ticks since it was used, or the most there is if it has expired.
     pub age: u32,
+}
+
+#[inline(always)]
+fn was_used(header: &Header) -> bool {
+    header.get(Field::READS) + header.get(Field::REWRITTEN) > 0
 }
 
 impl Shard {
@@ -160,13 +169,23 @@ impl Shard {
             if header.expiry().has_passed(now) {
                 return Some(Victim { class, item, age: u32::MAX });
             }
-            if header.get(Field::READS) + header.get(Field::REWRITTEN) == 0 || spared == patience {
-                return Some(Victim { class, item, age: header.accessed().age(now) });
+            if !was_used(header) || spared == patience {
+                let victim = Victim { class, item, age: header.accessed().age(now) };
+                return Some(self.abandoned(victim, now).unwrap_or(victim));
             }
             self.move_tail(class, queue);
             self.balance(class, 4);
             spared += 1;
         }
+    }
+
+    /// The warm tail, if it has been idle so much longer than `victim` that its use is over. Warm
+    /// would otherwise keep yesterday's items for as long as today's are evicted before a second read.
+    #[inline]
+    fn abandoned(&self, victim: Victim, now: Now) -> Option<Victim> {
+        let item = self.table.queues.list(victim.class, Queue::Warm).tail?;
+        let age = self.table.slabs.header(item).accessed().age(now);
+        (age / ABANDONED_FACTOR > victim.age + 1).then_some(Victim { item, age, ..victim })
     }
 
     /// The item to evict on behalf of class `own`, or of no class in particular.
@@ -177,10 +196,12 @@ impl Shard {
         }
         self.rivals.review_in -= 1;
         let ours = own.and_then(|class| self.victim_in(class, MAX_SPARED, now));
-        if ours.is_some() && (self.rivals.stalest == own || !self.tuning.automove) {
+        if ours.is_some() && !self.tuning.automove {
             return ours;
         }
-        let theirs = self.rival_victim(now).or_else(|| {
+        let theirs = if self.rivals.stalest == own { ours } else { self.rival_victim(now) };
+        // Once the stalest class has run out of stale items, another is stalest.
+        let theirs = theirs.filter(|victim| victim.age >= self.rivals.stalest_age / 2).or_else(|| {
             self.review(now);
             self.rival_victim(now)
         });
@@ -212,12 +233,34 @@ impl Shard {
         (self.rivals.stalest, self.rivals.review_in) = (stalest.map(|victim| victim.class), REVIEW_EVERY);
         // Flushed and expired items are worth less than any other.
         const DEAD: u32 = 1 << 30;
-        let age =
-            if self.flushed.is_empty() { stalest.map(|victim| victim.age.min(DEAD)) } else { Some(DEAD) };
+        let age = if self.flushed.is_empty() {
+            stalest.map(|victim| self.staleness(victim, now).min(DEAD))
+        } else {
+            Some(DEAD)
+        };
+        self.rivals.stalest_age = age.unwrap_or(0);
         self.publish(age.map(|age| Tick(now.tick.0.wrapping_sub(age))));
-        let neighbours = self.shared.stalest_shard(now).filter(|&(shard, _)| shard != self.number);
-        self.rivals.should_borrow =
-            neighbours.zip(age).is_some_and(|((_, theirs), ours)| theirs > ours + ours / 2 + 8);
+        let elsewhere = self.shared.stalest_shard(now).filter(|&(shard, _)| shard != self.number);
+        self.rivals.elsewhere = elsewhere.map_or(0, |(_, age)| age);
+    }
+
+    /// The least age among a victim and the next few, so that one straggler from the warm queue
+    /// doesn't make the whole shard look stale.
+    fn staleness(&self, victim: Victim, now: Now) -> u32 {
+        let slabs = &self.table.slabs;
+        let next = std::iter::successors(slabs.header(victim.item).newer, |&item| slabs.header(item).newer);
+        let unused = next.take(3).map(|item| slabs.header(item)).filter(|header| !was_used(header));
+        unused.map(|header| header.accessed().age(now)).fold(victim.age, u32::min)
+    }
+
+    /// Whether another shard's items are so much staler than this one that they should go instead.
+    #[inline]
+    pub(super) fn should_borrow(&mut self, victim: Victim) -> bool {
+        let should = self.rivals.elsewhere > victim.age.saturating_add(victim.age / 2 + 8);
+        if should {
+            self.rivals.review_in = 0;
+        }
+        should
     }
 
     fn publish(&mut self, oldest: Option<Tick>) {

@@ -168,7 +168,7 @@ impl Shard {
         now: Now,
     ) -> Result<Outcome, Stall> {
         let (item, added) = (self.table.item(entry.handle), draft.value);
-        if draft.shape().size() + item.value_len() > self.shared.options.max_item_size {
+        if draft.shape().size() + item.value_len() > self.shared.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.class()));
         }
         if let Some(join) = join.filter(|join| join.old.is_value_of(&item)) {
@@ -182,6 +182,8 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
+            // Making room for the joined value mustn't evict the item itself.
+            self.table.slabs.header_mut(entry.handle).note_use(false, now.tick);
             return Err(Stall::Join(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
@@ -294,6 +296,10 @@ impl Shard {
         let class = self.table.class_for(shape);
         if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
             old = self.table.find(key);
+        }
+        if old.is_none() && !self.table.index.has_room(key.hash) {
+            self.free_index_slot(key.hash, now)?;
+            return self.put(draft, None, queue, now);
         }
         let item = match old {
             Some(old) => self.table.replace(old, draft, queue),

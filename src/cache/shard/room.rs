@@ -39,17 +39,46 @@ enum Need {
     FlashIndex,
 }
 
+impl Need {
+    fn is_optional(self) -> bool {
+        matches!(self, Self::IndexSplit | Self::FlashIndex)
+    }
+}
+
+/// Who is to have the room that is freed.
+#[derive(Clone, Copy)]
+struct Claim {
+    /// The class of the item being stored, if it is in this shard.
+    own: Option<Class>,
+    /// Classes whose free chunks must stay.
+    reserved: ClassSet,
+    /// Whether to stop short of evicting what is much fresher than another shard's items.
+    may_borrow: bool,
+    effort: Effort,
+}
+
 /// The account of one hold of the lock.
 #[derive(Default)]
 struct Work {
     done: usize,
-    /// Searches for expired items that found none. After a few, evicting is the cheaper way.
     fruitless_sweeps: usize,
 }
 
+impl Work {
+    /// About what freeing an item costs, for clearing, sweeping or giving back a page.
+    const PER_PAGE: usize = 8;
+    const BYTES_COPIED_PER_UNIT: usize = 1024;
+    /// After this many searches for expired items have found none, evicting is the cheaper way.
+    const MAX_FRUITLESS_SWEEPS: usize = 4;
+
+    fn is_spent(&self) -> bool {
+        self.done >= WORK_PER_HOLD
+    }
+}
+
 impl Shard {
-    /// Sees to it that each of these classes has a free chunk and the indexes have room for `hash`.
-    /// Says whether any item may have gone or moved.
+    /// Sees to it that each of these classes has a free chunk, and that the indexes have the pages
+    /// they want. Says whether any item may have gone or moved.
     #[inline(always)]
     pub(super) fn make_room(
         &mut self,
@@ -58,10 +87,10 @@ impl Shard {
         own: Class,
         now: Now,
     ) -> Result<bool, Stall> {
-        if self.next_need(hash, chunks, true).is_none() && self.table.index.has_room(hash) {
-            return Ok(false);
+        match self.next_need(hash, chunks, true) {
+            Some(need) => self.meet_needs(need, hash, chunks, own, now).map(|()| true),
+            None => Ok(false),
         }
-        self.find_room(hash, chunks, own, now).map(|()| true)
     }
 
     #[inline(always)]
@@ -78,30 +107,50 @@ impl Shard {
         }
     }
 
-    fn find_room(&mut self, hash: Hash, chunks: ClassSet, own: Class, now: Now) -> Result<(), Stall> {
-        if !self.table.index.has_room(hash) {
-            self.free_index_slot(hash, now)?;
-        }
-        let (mut work, mut optional, mut reclaimed) = (Work::default(), true, false);
-        while let Some(need) = self.next_need(hash, chunks, optional) {
-            let is_optional = matches!(need, Need::IndexSplit | Need::FlashIndex);
-            let may_work = work.done < WORK_PER_HOLD;
-            if may_work && let Some(page) = self.free_page(need) {
-                // Clearing an index page is work too, and a presized index has thousands.
-                work.done += 8;
-                self.supply(need, hash, page);
-            } else if !is_optional && std::mem::take(&mut self.rivals.should_borrow) {
-                return Err(Stall::NoRoom);
-            } else if may_work && self.free_something(chunks, Some(own), Effort::Normal, &mut work, now) {
-                reclaimed = true;
-            } else if is_optional {
-                (optional, work.done) = (false, work.done.min(WORK_PER_HOLD / 2));
+    fn meet_needs(
+        &mut self,
+        first: Need,
+        hash: Hash,
+        chunks: ClassSet,
+        own: Class,
+        now: Now,
+    ) -> Result<(), Stall> {
+        let (mut work, mut has_reclaimed, mut tries_optional) = (Work::default(), false, true);
+        let mut next = Some(first);
+        while let Some(need) = next {
+            let claim = Claim {
+                own: Some(own),
+                reserved: chunks,
+                may_borrow: !need.is_optional(),
+                effort: Effort::Normal,
+            };
+            let progress = if work.is_spent() {
+                Progress::None
             } else {
-                return Err(Stall::NoRoom);
+                self.step_towards_page(need, claim, &mut work, now)
+            };
+            match progress {
+                Progress::Page(page) => {
+                    work.done += Work::PER_PAGE;
+                    self.supply(need, hash, page);
+                }
+                Progress::Some => has_reclaimed = true,
+                Progress::None if need.is_optional() => tries_optional = false,
+                Progress::None => return Err(Stall::NoRoom),
             }
+            next = self.next_need(hash, chunks, tries_optional);
         }
-        self.events_of(own).direct_reclaims += u64::from(reclaimed);
+        self.events_of(own).direct_reclaims += u64::from(has_reclaimed);
         Ok(())
+    }
+
+    #[inline(always)]
+    fn step_towards_page(&mut self, need: Need, claim: Claim, work: &mut Work, now: Now) -> Progress {
+        match self.free_page(need) {
+            Some(page) => Progress::Page(page),
+            None if self.free_something(claim, work, now) => Progress::Some,
+            None => Progress::None,
+        }
     }
 
     #[inline]
@@ -131,7 +180,7 @@ impl Shard {
 
     /// Makes room in an index page that is full and hasn't split, by losing one of its items.
     #[cold]
-    fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Stall> {
+    pub(super) fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Stall> {
         self.table.advance_index(usize::MAX);
         if self.table.index.has_room(hash) {
             return Ok(());
@@ -163,50 +212,44 @@ impl Shard {
 
     /// Works towards a page for someone else, for one hold of the lock.
     pub fn release_page(&mut self, effort: Effort, now: Now) -> Progress {
-        let mut work = Work::default();
+        let (claim, mut work) =
+            (Claim { own: None, reserved: ClassSet::default(), may_borrow: false, effort }, Work::default());
         let progress = loop {
-            if let Some(page) = self.table.slabs.spare.pop().or_else(|| self.shared.pool.take()) {
-                break Progress::Page(page);
-            }
-            if work.done >= WORK_PER_HOLD
-                || !self.free_something(ClassSet::default(), None, effort, &mut work, now)
-            {
-                break if work.done > 0 { Progress::Some } else { Progress::None };
+            match self.step_towards_page(Need::IndexRoot, claim, &mut work, now) {
+                Progress::Some if !work.is_spent() => {}
+                Progress::None if work.done > 0 => break Progress::Some,
+                progress => break progress,
             }
         };
         self.review(now);
         progress
     }
 
-    /// Takes the cheapest step towards free memory, leaving the free chunks of `reserved` alone.
+    /// Takes the cheapest step towards free memory, if there is one.
     #[inline]
-    fn free_something(
-        &mut self,
-        reserved: ClassSet,
-        own: Option<Class>,
-        effort: Effort,
-        work: &mut Work,
-        now: Now,
-    ) -> bool {
+    fn free_something(&mut self, claim: Claim, work: &mut Work, now: Now) -> bool {
+        if !self.flushed.is_empty() {
+            work.done += Work::PER_PAGE * 8;
+            return self.free_flushed(8);
+        }
+        if let Some(moved) = self.compact(claim.reserved.complement()) {
+            work.done += moved + 1;
+            return true;
+        }
         let evicts = self.tuning.evicts;
-        work.done += if !self.flushed.is_empty() && self.free_flushed(8) {
-            8
-        } else if let Some(moved) = self.compact(reserved.complement()) {
-            moved + 1
-        } else if self.table.slabs.has_due(now) && (work.fruitless_sweeps < 4 || !evicts) {
+        if self.table.slabs.has_due(now) && (work.fruitless_sweeps < Work::MAX_FRUITLESS_SWEEPS || !evicts) {
             let freed = self.sweep(now, |events| events.reclaimed += 1).freed;
             work.fruitless_sweeps += usize::from(freed == 0);
-            freed + 16
-        } else if evicts
-            && let Some(victim) = self
-                .victim(own, now)
-                .or_else(|| self.last_resort(Queue::Temp).filter(|_| effort == Effort::LastResort))
-        {
-            // A value that goes to flash is copied.
-            1 + self.evict(victim, now) / 1024
-        } else {
-            return false;
+            work.done += freed + 2 * Work::PER_PAGE;
+            return true;
+        }
+        let victim = match evicts.then(|| self.victim(claim.own, now)) {
+            Some(Some(victim)) if claim.may_borrow && self.should_borrow(victim) => None,
+            Some(None) if claim.effort == Effort::LastResort => self.last_resort(Queue::Temp),
+            victim => victim.flatten(),
         };
+        let Some(victim) = victim else { return false };
+        work.done += 1 + self.evict(victim, now) / Work::BYTES_COPIED_PER_UNIT;
         true
     }
 

@@ -33,6 +33,10 @@ impl Shard {
                 self.forget_on_flash(key.hash);
                 Ok(Miss::Expired)
             }
+            Some(entry) if self.shared.deleted.read().covers(key.bytes, entry.place.position) => {
+                self.forget_on_flash(key.hash);
+                Ok(miss)
+            }
             Some(entry) => Err(Stall::Wait(Wait::Flash(entry))),
             None => Ok(miss),
         }

@@ -25,6 +25,7 @@ const POSITION_BITS: u32 = 40;
 /// Positions are stored modulo four times this, so a log no longer than it is never ambiguous.
 pub const MAX_LOG_LEN: u64 = RECORD_ALIGN << (POSITION_BITS - 2);
 
+pub const MAX_ROOTS: usize = 15;
 const WAYS: usize = 8;
 const SLOTS: usize = PAGE / size_of::<u128>();
 const BUCKETS: usize = SLOTS / WAYS;
@@ -137,7 +138,7 @@ impl FlashIndex {
     /// The index grows to about `max_pages`. With 8 to 15 roots, every segment is as deep as the
     /// others when it gets there, so they fill evenly and little of the allowance goes unused.
     pub fn new(max_pages: usize, floor: u64, page_len: u64) -> Self {
-        let max_depth = (max_pages / 8).max(1).ilog2();
+        let max_depth = (max_pages / MAX_ROOTS.div_ceil(2)).max(1).ilog2();
         Self {
             directory: Directory::new((max_pages >> max_depth).max(1), None),
             max_depth,

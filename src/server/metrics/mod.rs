@@ -47,6 +47,7 @@ async fn converse(shared: Arc<Shared>, stream: TcpStream) {
     });
     let connection = http1::Builder::new()
         .keep_alive(false)
+        .half_close(true)
         .max_buf_size(MAX_REQUEST)
         .serve_connection(TokioIo::new(stream), service);
     // A client that fails or dawdles has only itself to tell.

@@ -14,6 +14,7 @@ pub const GENERAL: &[Mapping] = &[
     ("written_bytes_total", "bytes_written", COUNTER),
     ("current_connections", "curr_connections", GAUGE),
     ("max_connections", "max_connections", GAUGE),
+    ("accepting_conns", "accepting_conns", GAUGE),
     ("accepting_connections", "accepting_conns", GAUGE),
     ("connections_total", "total_connections", COUNTER),
     ("connections_rejected_total", "rejected_connections", COUNTER),
@@ -88,6 +89,10 @@ pub const BY_CLASS: &[Mapping] = &[
     ("slab_items_outofmemory_total", "outofmemory", COUNTER),
     ("slab_items_reclaimed_total", "reclaimed", COUNTER),
     ("slab_items_tailrepairs_total", "tailrepairs", COUNTER),
+    // Dashboards have these three with and without the suffix.
+    ("slab_items_moves_to_cold_total", "moves_to_cold", COUNTER),
+    ("slab_items_moves_to_warm_total", "moves_to_warm", COUNTER),
+    ("slab_items_moves_within_lru_total", "moves_within_lru", COUNTER),
     ("slab_items_moves_to_cold", "moves_to_cold", COUNTER),
     ("slab_items_moves_to_warm", "moves_to_warm", COUNTER),
     ("slab_items_moves_within_lru", "moves_within_lru", COUNTER),

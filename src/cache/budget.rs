@@ -1,0 +1,68 @@
+//! How the memory limit is shared, so that there is always room for items. Amounts are in pages.
+//!
+//! | Part | At most |
+//! |---|---|
+//! | a presized index | a quarter |
+//! | that and the flash index together | three quarters, or seven eighths on request |
+//! | values in transit | half of what those two may leave |
+//! | one item | half |
+
+use super::memory::PAGE;
+use super::options::Options;
+use super::table::flash_index::MAX_ROOTS;
+use super::table::index::SLOTS_PER_PAGE;
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    shards: usize,
+    /// The pages that each shard's index starts with, and never shrinks below.
+    pub index_roots: usize,
+    has_flash: bool,
+    flash_index_limit: Option<usize>,
+}
+
+impl Budget {
+    pub fn new(options: &Options, shards: usize, has_flash: bool) -> Self {
+        let presized =
+            options.hash_power.map_or(1, |power| (1usize << power).div_ceil(shards * SLOTS_PER_PAGE));
+        let index_roots = presized.min(options.memory / PAGE / 4 / shards).max(1);
+        Self {
+            shards,
+            index_roots,
+            has_flash,
+            flash_index_limit: options.flash_index_limit.map(|bytes| bytes / PAGE),
+        }
+    }
+
+    /// What presizing adds to the smallest index.
+    fn presized(self) -> usize {
+        (self.index_roots - 1) * self.shards
+    }
+
+    pub fn flash_index_per_shard(self, limit: usize) -> usize {
+        let left_of = |share: usize| share.saturating_sub(self.presized());
+        let pages =
+            self.flash_index_limit.map_or(left_of(limit / 4 * 3), |asked| asked.min(left_of(limit / 8 * 7)));
+        if self.has_flash { pages / self.shards } else { 0 }
+    }
+
+    pub fn transit(self, limit: usize) -> usize {
+        limit.saturating_sub(self.presized() + self.flash_index_per_shard(limit) * self.shards) / 2
+    }
+
+    /// In bytes.
+    #[inline]
+    pub fn largest_item(limit: usize) -> usize {
+        limit * (PAGE / 2)
+    }
+
+    /// Under this, the smallest indexes would take more than half.
+    pub fn lowest_limit(self) -> usize {
+        2 * self.shards * (self.index_roots + if self.has_flash { MAX_ROOTS } else { 0 })
+    }
+
+    /// How low the limit may be on its way down to `target`, while the indexes have yet to shrink.
+    pub fn lowest_step(index_pages: usize, target: usize) -> usize {
+        target.max(index_pages + target / 16)
+    }
+}

@@ -1,0 +1,78 @@
+//! Property tests: random steps on the cache, its flash tier and its restart file, against a map.
+//!
+//! The cache may forget an item whenever it could have run out of room. Whatever it does return
+//! must be exactly what the map holds, and its invariants are checked after every step.
+
+mod expected;
+mod steps;
+mod world;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+use self::world::{Coverage, Setup, World};
+
+/// `SEED` and `CASES` in the environment widen the search.
+fn check(setup: Setup, restarts: bool) -> Coverage {
+    let from_environment = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
+    let (cases, seed) =
+        (from_environment("CASES").unwrap_or(12) as u32, from_environment("SEED").unwrap_or(1));
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(seed),
+        failure_persistence: None,
+        max_shrink_time: 20_000,
+        ..Config::default()
+    };
+    let coverage = std::cell::Cell::new(Coverage::default());
+    let result = TestRunner::new(config).run(
+        &(any::<u64>(), prop::collection::vec(steps::step(restarts), 200..400)),
+        |(seed, steps)| {
+            let mut world = World::new(setup, seed);
+            steps.iter().for_each(|step| world.take(step));
+            coverage.set([coverage.get(), world.finish()].into_iter().sum());
+            Ok(())
+        },
+    );
+    result.unwrap_or_else(|failure| panic!("{failure}"));
+    coverage.get()
+}
+
+const SMALL: Setup =
+    Setup { memory: 2 << 20, flash: 0, fault_rate: 0.0, evicts: true, index_grows: true, may_forget: true };
+
+#[test]
+fn with_room_to_spare_nothing_is_forgotten() {
+    let coverage = check(Setup { memory: 256 << 20, may_forget: false, ..SMALL }, true);
+    assert!(coverage.hits > 100 && coverage.restarts > 0, "{coverage:?}");
+}
+
+#[test]
+fn eviction_page_moves_and_index_growth_change_nothing() {
+    let Coverage { hits, evictions, page_moves, index_growths, .. } = check(SMALL, false);
+    assert!(hits > 100 && evictions > 0 && page_moves > 0 && index_growths > 0);
+}
+
+#[test]
+fn a_fixed_index_evicts() {
+    let coverage = check(Setup { index_grows: false, ..SMALL }, false);
+    assert!(coverage.evictions > 0 && coverage.index_growths == 0, "{coverage:?}");
+}
+
+#[test]
+fn without_eviction_stores_are_refused_and_nothing_is_forgotten() {
+    let coverage = check(Setup { evicts: false, may_forget: false, ..SMALL }, false);
+    assert!(coverage.refusals > 0 && coverage.evictions == 0, "{coverage:?}");
+}
+
+#[test]
+fn flash_and_restarts_bring_nothing_old_back() {
+    let coverage = check(Setup { flash: 4 << 20, ..SMALL }, true);
+    assert!(coverage.flash_hits > 5 && coverage.restarts > 0 && coverage.flash_faults == 0, "{coverage:?}");
+}
+
+#[test]
+fn nor_does_a_device_that_fails_and_corrupts() {
+    let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, ..SMALL }, true);
+    assert!(coverage.flash_hits > 0 && coverage.flash_faults > 0, "{coverage:?}");
+}

@@ -1,0 +1,425 @@
+//! Takes each step on both the cache and the map, and compares them.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use super::expected::{Entry, Expected};
+use super::steps::{Condition, KEYS, Step};
+use crate::cache::*;
+use crate::flash::fake::FakeDevice;
+use crate::flash::{Buffer, Log};
+use crate::snapshot::{self, Clocks, Saved};
+use crate::stats::counters;
+
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub memory: usize,
+    pub flash: usize,
+    pub fault_rate: f64,
+    pub evicts: bool,
+    pub index_grows: bool,
+    pub may_forget: bool,
+}
+
+counters! {
+    /// What a run went through, so that a test can tell that it tested something.
+    Coverage {
+        hits,
+        refusals,
+        evictions,
+        page_moves,
+        index_growths,
+        flash_hits,
+        flash_faults,
+        restarts,
+    }
+}
+
+pub struct World {
+    setup: Setup,
+    cache: Cache,
+    flash: Option<(FakeDevice, Arc<Log>)>,
+    expected: Expected,
+    millis: u64,
+    rng: fastrand::Rng,
+    fillers: u32,
+    pins: VecDeque<(Pin, Vec<u8>)>,
+    reads: VecDeque<(FlashEntry, Option<Option<Buffer>>)>,
+    coverage: Coverage,
+}
+
+/// Short and long keys, in groups of four that share their first two bytes.
+fn name(key: u8) -> Vec<u8> {
+    let mut name = vec![b'k', key / 4, key];
+    name.resize(if key.is_multiple_of(5) { MAX_KEY_LEN } else { 3 + usize::from(key) }, b'.');
+    name
+}
+
+fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> Options {
+    Options {
+        memory: setup.memory / 100 * percent,
+        memory_ceiling: setup.memory * 2,
+        shards: Some(shards),
+        max_item_size: 200_000,
+        index_grows: setup.index_grows,
+        buckets_per_step: 1,
+        flash_index_limit: Some(setup.memory / 16),
+        seed: seed.to_le_bytes(),
+        tuning: Tuning { evicts: setup.evicts, temporary_ttl: Some(2), ..Tuning::default() },
+        ..Options::default()
+    }
+}
+
+fn new_cache(options: Options, flash: &Option<(FakeDevice, Arc<Log>)>) -> Cache {
+    Cache::new(options, flash.as_ref().map(|(_, log)| log.clone() as Arc<dyn FlashLog>)).unwrap()
+}
+
+impl World {
+    pub fn new(setup: Setup, seed: u64) -> Self {
+        let device = (setup.flash > 0).then(|| FakeDevice::new(setup.flash, seed));
+        let flash = device.map(|device| (device.clone(), device.open_log(None).unwrap().0));
+        flash.iter().for_each(|(device, _)| device.state().fault_rate = setup.fault_rate);
+        Self {
+            cache: new_cache(options(setup, 2, 100, seed.into()), &flash),
+            setup,
+            flash,
+            expected: Expected::default(),
+            millis: 1_800_000_000_000,
+            rng: fastrand::Rng::with_seed(seed),
+            fillers: 0,
+            pins: VecDeque::new(),
+            reads: VecDeque::new(),
+            coverage: Coverage::default(),
+        }
+    }
+
+    fn now(&self) -> Now {
+        Now::from_millis(self.millis)
+    }
+
+    pub fn take(&mut self, step: &Step) {
+        let (now, index_before) = (self.now(), self.cache.census(self.now()).index);
+        let expiry = |exptime| Expiry::from_exptime(exptime, now);
+        match *step {
+            Step::Fetch { key, touch, leases } => _ = self.fetch(&name(key), touch.map(expiry), leases),
+            Step::Store { key, mode, len, exptime, condition } => {
+                let (value, flags) = (self.random_bytes(len), self.rng.u32(..3));
+                let store = Store {
+                    mode,
+                    flags,
+                    expiry: expiry(exptime),
+                    if_cas: self.cas_for(key, condition),
+                    ..Store::SET
+                };
+                self.store(&name(key), &store, &value);
+            }
+            Step::StoreNumber { key, number } => {
+                self.store(&name(key), &Store::SET, number.to_string().as_bytes())
+            }
+            Step::Delete { key, invalidates, condition } => {
+                self.delete(
+                    &name(key),
+                    &Delete { invalidates, if_cas: self.cas_for(key, condition), ..Delete::default() },
+                );
+            }
+            Step::Increment { key, delta } => self.increment(&name(key), delta),
+            Step::Fill { bytes, len, exptime } => self.fill(bytes, len, expiry(exptime)),
+            Step::Flush { delay } => {
+                self.expected.flush_at = if delay == 0 { Expiry::PAST } else { expiry(delay) };
+                self.cache.flush(self.expected.flush_at, now);
+            }
+            Step::DeletePrefix { key } => {
+                let prefix = &name(key)[..2];
+                let mut deletion = self.cache.begin_deleting(prefix);
+                while self.cache.continue_deleting(&mut deletion, now) {
+                    self.fill(20_000, 500, Expiry::NEVER);
+                }
+                self.expected.entries.retain(|key, _| !key.starts_with(prefix));
+            }
+            Step::Pass { millis } => self.millis += millis,
+            Step::Maintain => _ = self.cache.maintain(now),
+            Step::Crawl => _ = self.cache.crawl(now),
+            Step::ScanAll => self.scan_all(),
+            Step::SetLimit { percent } => {
+                self.cache.set_memory_limit(self.setup.memory / 100 * percent, now).unwrap_or(())
+            }
+            Step::Pin { key } => {
+                let pinned = self.fetch(&name(key), None, false);
+                self.pins.extend(pinned);
+            }
+            Step::Unpin => self.unpin(),
+            Step::AbandonUpload { len } => {
+                _ = self
+                    .cache
+                    .begin_upload(len)
+                    .map(|mut upload| upload.extend(&self.cache, &vec![0; len - 1], now))
+            }
+            Step::BeginRead { key, reads_now } => {
+                let entry = self.cache.flash_entry(self.cache.key(&name(key)).hash, now);
+                let read = entry.map(|entry| (entry, reads_now.then(|| self.read(entry))));
+                self.reads.extend(read);
+            }
+            Step::FinishRead => self
+                .reads
+                .pop_front()
+                .into_iter()
+                .for_each(|(entry, read)| self.restore(entry, read.unwrap_or_else(|| self.read(entry)))),
+            Step::DiskCatchesUp => self.write_segments(),
+            Step::Restart { shards, percent, truncates } => {
+                self.restart(shards, percent, truncates && self.setup.may_forget)
+            }
+        }
+        self.coverage.index_growths +=
+            u64::from(self.cache.census(self.now()).index > index_before.max(4 * PAGE as u64));
+        self.expected.catch_up(self.now());
+        self.cache.check_invariants(self.now());
+    }
+
+    pub fn finish(mut self) -> Coverage {
+        (0..KEYS).for_each(|key| _ = self.fetch(&name(key), None, false));
+        self.wind_down();
+        assert_eq!(self.cache.census(self.now()).in_transit, 0);
+        self.cache.check_invariants(self.now());
+        self.coverage
+    }
+
+    /// Lets go of what belongs to this cache, and adds its counts to the coverage.
+    fn wind_down(&mut self) {
+        (0..self.pins.len()).for_each(|_| self.unpin());
+        self.reads.clear();
+        let census = self.cache.census(self.now());
+        self.coverage.evictions += census.sum(|class| class.events.evicted);
+        self.coverage.page_moves +=
+            census.events.slab_reassign_rescues + census.events.slab_reassign_chunk_rescues;
+        self.coverage.flash_hits += census.flash_events.recache_from_extstore;
+        let faults = self.flash.as_ref().map(|(_, log)| log.counts.read()).unwrap_or_default();
+        self.coverage.flash_faults += faults.badcrc_from_extstore + faults.extstore_io_errors;
+    }
+
+    fn random_bytes(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.rng.fill(&mut bytes);
+        // It must never pass for a number.
+        bytes.first_mut().into_iter().for_each(|first| *first = b'#');
+        bytes
+    }
+
+    fn cas_for(&self, key: u8, condition: Condition) -> Option<u64> {
+        match condition {
+            Condition::None => None,
+            Condition::Current => self.expected.entries.get(&name(key)).map_or(Some(1), |entry| entry.cas),
+            Condition::Wrong => Some(u64::MAX),
+        }
+    }
+
+    fn read(&self, entry: FlashEntry) -> Option<Buffer> {
+        let (_, log) = self.flash.as_ref()?;
+        log.read_buffered(entry.place).or_else(|| log.read(entry.place))
+    }
+
+    fn restore(&self, entry: FlashEntry, read: Option<Buffer>) {
+        let record = read
+            .as_ref()
+            .zip(self.flash.as_ref())
+            .and_then(|(bytes, (_, log))| log.record(bytes, entry.place.position));
+        self.cache.restore(entry, record, self.now());
+    }
+
+    fn write_segments(&self) {
+        while self.flash.as_ref().is_some_and(|(_, log)| log.write_next()) {}
+    }
+
+    /// Runs an operation to its end, as a session would.
+    fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
+        loop {
+            match operation(&self.cache, self.now()) {
+                Ok(result) => return result,
+                Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
+                Err(Wait::Transit(_)) => self.unpin(),
+            }
+        }
+    }
+
+    fn unpin(&mut self) {
+        if let Some((pin, value)) = self.pins.pop_front() {
+            assert!(pin.chain().parts().eq(value.chunks_exact(PAGE)), "a pinned value changed");
+        }
+    }
+
+    /// What the key held before an operation that did or didn't find it.
+    fn before(&mut self, key: &[u8], was_found: bool) -> Option<Entry> {
+        let entry = self.expected.entries.get(key).cloned();
+        assert!(entry.is_some() || !was_found, "an item came back");
+        assert!(entry.is_none() || was_found || self.setup.may_forget, "an item was lost");
+        self.coverage.hits += u64::from(was_found);
+        if !was_found {
+            self.expected.entries.remove(key);
+        }
+        entry.filter(|_| was_found)
+    }
+
+    fn fetch(&mut self, key: &[u8], touch: Option<Expiry>, leases: bool) -> Option<(Pin, Vec<u8>)> {
+        let (fetch, mut seen) = (Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET }, None);
+        self.complete(|cache, now| {
+            cache.fetch(cache.key(key), &fetch, now, |hit| {
+                seen =
+                    Some((hit.item.parts().collect::<Vec<_>>().concat(), hit.item.meta(), hit.won, hit.pin))
+            })
+        });
+        let (old, (value, meta, won, pin)) = self.before(key, seen.is_some()).zip(seen)?;
+        let cas = old.cas.or_else(|| self.expected.new_cas(key, meta.cas));
+        assert!(value == old.value, "a value is wrong");
+        let seen = (meta.flags, meta.expiry, Some(meta.cas), meta.marks.stale, meta.marks.won, won);
+        assert_eq!(seen, (old.flags, old.expiry, cas, old.stale, old.won, leases && old.stale && !old.won));
+        self.expected.entries.insert(
+            key.into(),
+            Entry { cas, expiry: touch.unwrap_or(old.expiry), won: old.won || won, ..old },
+        );
+        pin.map(|pin| (pin, value))
+    }
+
+    fn store(&mut self, key: &[u8], store: &Store, value: &[u8]) {
+        let outcome = self.complete(|cache, now| cache.store(cache.key(key), store, value.into(), now));
+        if outcome.status == Status::NoMemory {
+            return self.refused(key, store.is_unconditional());
+        }
+        let old = if store.is_unconditional() { None } else { self.before(key, outcome.miss.is_none()) };
+        let mut new = Entry {
+            value: value.into(),
+            flags: store.flags,
+            expiry: store.expiry,
+            cas: None,
+            stale: false,
+            won: false,
+        };
+        let status = match (store.mode, old) {
+            (Mode::Add, old) => old.map_or(Status::Done, |_| Status::NotStored),
+            (Mode::Set | Mode::Replace, None) if store.if_cas.is_some() => Status::NotFound,
+            (Mode::Replace | Mode::Append | Mode::Prepend, None) => Status::NotStored,
+            (_, Some(old)) if store.if_cas.is_some() && store.if_cas != old.cas => Status::Exists,
+            (Mode::Append | Mode::Prepend, Some(old)) => {
+                let parts =
+                    if store.mode == Mode::Append { [&old.value[..], value] } else { [value, &old.value] };
+                new = Entry { value: parts.concat(), flags: old.flags, expiry: old.expiry, ..new };
+                if self.cache.admits(key, new.flags, new.value.len()) {
+                    Status::Done
+                } else {
+                    Status::NotStored
+                }
+            }
+            _ => Status::Done,
+        };
+        assert_eq!(outcome.status, status);
+        if status == Status::Done {
+            new.cas = self.expected.new_cas(key, outcome.cas);
+            self.expected.entries.insert(key.into(), new);
+        }
+    }
+
+    fn refused(&mut self, key: &[u8], loses_old_value: bool) {
+        assert!(!self.setup.evicts, "a store was refused by a cache that evicts");
+        self.coverage.refusals += 1;
+        self.expected.entries.retain(|other, _| other != key || !loses_old_value);
+    }
+
+    fn delete(&mut self, key: &[u8], delete: &Delete) {
+        let outcome = self.complete(|cache, now| cache.delete(cache.key(key), delete, now));
+        let Some(old) = self.before(key, outcome.miss.is_none()) else {
+            return assert_eq!(outcome.status, Status::NotFound);
+        };
+        let conflicts = delete.if_cas.is_some() && delete.if_cas != old.cas;
+        assert_eq!(outcome.status, if conflicts { Status::Exists } else { Status::Done });
+        match (conflicts, delete.invalidates) {
+            (true, _) => None,
+            (false, true) => {
+                self.expected.entries.insert(key.into(), Entry { cas: None, stale: true, won: false, ..old })
+            }
+            (false, false) => self.expected.entries.remove(key),
+        };
+    }
+
+    fn increment(&mut self, key: &[u8], delta: u64) {
+        let outcome = self.complete(|cache, now| {
+            cache.arithmetic(cache.key(key), &Arithmetic { delta, ..Arithmetic::default() }, now)
+        });
+        if outcome.status == Status::NoMemory {
+            return self.refused(key, false);
+        }
+        let Some(old) = self.before(key, outcome.miss.is_none()) else {
+            return assert_eq!(outcome.status, Status::NotFound);
+        };
+        let Ok(number) = String::from_utf8_lossy(&old.value).parse::<u64>() else {
+            return assert_eq!(outcome.status, Status::NotNumeric);
+        };
+        assert_eq!((outcome.status, outcome.number), (Status::Done, number.wrapping_add(delta)));
+        let new = Entry {
+            value: outcome.number.to_string().into(),
+            cas: self.expected.new_cas(key, outcome.cas),
+            ..old
+        };
+        self.expected.entries.insert(key.into(), new);
+    }
+
+    fn fill(&mut self, bytes: usize, len: usize, expiry: Expiry) {
+        let (value, disk_keeps_up) = (vec![b'f'; len], self.rng.u8(..4) > 0);
+        for _ in 0..bytes / (len + 100) {
+            self.fillers += 1;
+            let key = format!("filler:{}", self.fillers);
+            let outcome = self.cache.store(
+                self.cache.key(key.as_bytes()),
+                &Store { expiry, ..Store::SET },
+                value[..].into(),
+                self.now(),
+            );
+            if outcome.unwrap().status != Status::Done {
+                return self.refused(key.as_bytes(), true);
+            } else if disk_keeps_up {
+                self.write_segments();
+            }
+        }
+    }
+
+    /// No item is listed twice or missed, though the index is reshaped between steps.
+    fn scan_all(&mut self) {
+        let (mut scan, mut seen, now) = (Scan::default(), HashSet::new(), self.now());
+        while self.cache.scan(&mut scan, now, |item| {
+            assert!(seen.insert(item.key().to_vec()), "an item was listed twice")
+        }) {
+            self.fill(50_000, 0, Expiry::NEVER);
+            self.cache.maintain(now);
+        }
+        assert!(seen.iter().all(|key| key[0] != b'k' || self.expected.entries.contains_key(key)));
+        assert!(self.setup.may_forget || self.expected.entries.keys().all(|key| seen.contains(key)));
+    }
+
+    fn restart(&mut self, shards: usize, percent: usize, truncates: bool) {
+        self.wind_down();
+        let clocks = |world: &Self| Clocks { now: world.now(), wall_secs: world.now().secs };
+        self.flash.iter().for_each(|(_, log)| log.close());
+        self.write_segments();
+        let checkpoint =
+            self.flash.as_ref().and_then(|(_, log)| log.checkpoint(self.rng.u128(1..).to_le_bytes()).ok());
+        let mut file = Vec::new();
+        snapshot::save(&mut file, &self.cache, checkpoint, clocks(self)).unwrap();
+        file.truncate(if truncates { self.rng.usize(..file.len()) } else { file.len() });
+        self.millis += self.rng.u64(..3000);
+
+        let (mut saved, mut options) = (
+            Saved::open(&file[..], clocks(self)).ok(),
+            options(self.setup, shards, percent, self.rng.u128(..)),
+        );
+        let mut resumes = false;
+        if let Some((device, log)) = &mut self.flash {
+            let checkpoint = saved.as_ref().and_then(Saved::checkpoint);
+            (*log, resumes) =
+                std::iter::repeat_with(|| device.open_log(checkpoint)).find_map(Result::ok).unwrap();
+        }
+        saved.iter_mut().for_each(|saved| saved.configure(&mut options, resumes));
+        self.cache = new_cache(options, &self.flash);
+        match saved {
+            Some(saved) => _ = saved.load(&self.cache, self.now()),
+            None => self.expected = Expected::default(),
+        }
+        self.coverage.restarts += 1;
+    }
+}

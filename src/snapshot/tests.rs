@@ -1,0 +1,152 @@
+use std::sync::Arc;
+
+use super::*;
+use crate::cache::{Fetch, FlashLog, Found, Store, Tuning, Wait};
+use crate::flash::Log;
+use crate::flash::fake::FakeDevice;
+
+const SAVED_AT: u32 = 1_800_000_000;
+
+fn clocks(server_secs: u32, wall_secs: u32) -> Clocks {
+    Clocks { now: Now::from_millis(u64::from(server_secs) * 1000), wall_secs }
+}
+
+fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
+    let now = clocks(SAVED_AT, SAVED_AT).now;
+    let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
+    cache.store(cache.key(key.as_bytes()), &store, value.into(), now).unwrap();
+}
+
+fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, Vec<u8>)> {
+    let mut item = None;
+    loop {
+        let keep =
+            |hit: cache::Hit| item = Some((hit.item.meta(), hit.item.parts().collect::<Vec<_>>().concat()));
+        match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
+            (Err(Wait::Flash(entry)), Some(log)) => {
+                cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now);
+            }
+            (found, _) => return item.filter(|_| matches!(found, Ok(Found::Hit { .. }))),
+        }
+    }
+}
+
+fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
+    let (cache, mut file) = (Cache::new(Options::default(), None).unwrap(), Vec::new());
+    fill(&cache);
+    save(&mut file, &cache, None, clocks(SAVED_AT, SAVED_AT + 500)).unwrap();
+    file
+}
+
+fn load(file: &[u8], options: Options, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
+    let (saved, cache) = (Saved::open(file, clocks)?, Cache::new(options, None).unwrap());
+    let (_, result) = saved.load(&cache, clocks.now);
+    Ok((cache, result))
+}
+
+#[test]
+fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped() {
+    // The wall clock was stepped 500 seconds ahead while the server ran.
+    let file = saved(|cache| {
+        set(cache, "k", b"v", 100);
+        cache.flush(Expiry(SAVED_AT + 60), clocks(SAVED_AT, 0).now);
+    });
+    let after = |downtime: i64| {
+        let secs = (i64::from(SAVED_AT) + 500 + downtime) as u32;
+        let (clocks, (cache, _)) = (clocks(secs, secs), load(&file, Options::default(), clocks(secs, secs))?);
+        let lifetime =
+            get(&cache, None, "k", clocks.now).map(|(meta, _)| meta.expiry.remaining(clocks.now).unwrap());
+        Ok::<_, String>((lifetime, cache.pending_flush(clocks.now).remaining(clocks.now)))
+    };
+    assert_eq!(after(30), Ok((Some(70), Some(30))));
+    assert_eq!(after(60), Ok((None, None)));
+    assert!(after(-10).unwrap_err().contains("clock has gone back"));
+}
+
+#[test]
+fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
+    let (at, value) = (clocks(SAVED_AT, SAVED_AT + 500), [b'v'; 1000]);
+    let file = saved(|cache| {
+        (0..20_000).for_each(|number| set(cache, &number.to_string(), &value, 0));
+        (0..500).for_each(|number| assert!(get(cache, None, &number.to_string(), at.now).is_some()));
+    });
+    let small = Options {
+        memory: 4 << 20,
+        tuning: Tuning { evicts: false, ..Tuning::default() },
+        ..Options::default()
+    };
+    let (cache, _) = load(&file, small, at).unwrap();
+    let held = |keys: std::ops::Range<u32>| {
+        keys.filter(|number| get(&cache, None, &number.to_string(), at.now).is_some()).count()
+    };
+    assert_eq!((held(0..500), held(500..10_000), held(19_000..20_000)), (500, 0, 1000));
+}
+
+#[test]
+fn damage_anywhere_loses_items_and_changes_none() {
+    let (at, mut rng) = (clocks(SAVED_AT, SAVED_AT + 500), fastrand::Rng::with_seed(1));
+    let value = |number: usize| vec![number as u8; number * 300];
+    let file = saved(|cache| (0..100).for_each(|number| set(cache, &number.to_string(), &value(number), 0)));
+    for round in 0..40 {
+        let (mut damaged, place) = (file.clone(), rng.usize(..file.len()));
+        if round % 2 == 0 {
+            damaged.truncate(place)
+        } else {
+            damaged[place] ^= 1 << rng.u8(..8)
+        }
+        let Ok((cache, result)) = load(&damaged, Options::default(), at) else { continue };
+        assert!(result.is_err());
+        assert!((0..100).all(|number| {
+            get(&cache, None, &number.to_string(), at.now).is_none_or(|(_, held)| held == value(number))
+        }));
+    }
+}
+
+/// What the fixtures hold. They are never rewritten: a later format adds new ones.
+fn fixture_item(number: usize) -> (String, Store, Vec<u8>) {
+    let expiry = if number.is_multiple_of(2) { Expiry::NEVER } else { Expiry(SAVED_AT + 1000) };
+    let store = Store { flags: number as u32, expiry, new_cas: Some(7000 + number as u64), ..Store::SET };
+    let value = (0..[0, 90, 2500, 17_000][number % 4]).map(|at| (at * 7 + number) as u8).collect();
+    (format!("{}:{number}", if number == 4 { "gone" } else { "item" }), store, value)
+}
+
+const FIXTURE_ITEMS: usize = 60;
+
+#[test]
+fn the_version_1_files_open_whole() {
+    let (folder, at) = (tempfile::tempdir().unwrap(), clocks(SAVED_AT + 100, SAVED_AT + 100));
+    let (path, flash) = (folder.path().join("restart"), include_bytes!("../../tests/fixtures/flash-v1"));
+    std::fs::write(&path, include_bytes!("../../tests/fixtures/restart-v1")).unwrap();
+    let (file, device, mut options) =
+        (RestartFile::open(&path).unwrap(), FakeDevice::new(flash.len(), 0), Options::default());
+    device.state().bytes.copy_from_slice(flash);
+
+    let mut saved = Saved::open(file.consume().unwrap().unwrap(), at).unwrap();
+    let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
+    assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
+    saved.configure(&mut options, resumes);
+    let cache = Cache::new(options, Some(log.clone() as Arc<dyn FlashLog>)).unwrap();
+    let (totals, result) = saved.load(&cache, at.now);
+    assert!(result.is_ok() && totals.in_ram > 10 && totals.on_flash > 10, "{totals:?}");
+    assert_eq!(cache.pending_flush(at.now), Expiry(SAVED_AT + 5000));
+    for (number, (key, store, value)) in (0..FIXTURE_ITEMS).map(fixture_item).enumerate() {
+        let item = get(&cache, Some(&log), &key, at.now)
+            .map(|(meta, value)| (meta.flags, meta.expiry, Some(meta.cas), meta.marks.stale, value));
+        assert!(
+            item == (number != 4).then_some((
+                store.flags,
+                store.expiry,
+                store.new_cas,
+                number % 10 == 1,
+                value
+            )),
+            "{key}"
+        );
+    }
+    assert!(RestartFile::open(&path).is_err(), "it is locked");
+    drop(file);
+    assert_eq!(
+        RestartFile::open(&path).unwrap().consume().unwrap().err(),
+        Some("an earlier start was cut short while loading it")
+    );
+}
