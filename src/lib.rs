@@ -12,9 +12,11 @@
 //! | `snapshot`, `flash` | the restart file; the SSD tier |
 //! | `cache` | shards, index, items, slabs and eviction, with no sockets, files or clock |
 //! | `stats` | each counter, declared once |
+//! | `cpu` | the few instructions that safe Rust lacks |
 
 mod cache;
 mod config;
+mod cpu;
 mod flash;
 #[cfg(test)]
 mod model;

@@ -16,6 +16,7 @@ mod key;
 mod memory;
 mod operations;
 mod options;
+mod prefetch;
 mod request;
 mod scan;
 mod shard;
@@ -27,7 +28,6 @@ mod transfer;
 mod upload;
 
 use std::io;
-use std::num::NonZeroUsize;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
@@ -42,6 +42,7 @@ pub use self::flash_log::{DeletedPrefix, FlashLog};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::memory::{PAGE, Pin};
 pub use self::options::{Options, Tuning};
+pub use self::prefetch::BATCH;
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
 pub use self::table::flash_index::{FlashEntry, MAX_LOG_LEN, MAX_RECORD_LEN, Place, RECORD_ALIGN};
@@ -60,7 +61,7 @@ use self::key::Hasher;
 use self::memory::{Page, Pool};
 use self::shard::{Effort, Progress, Shard};
 use self::table::Hints;
-use self::table::index::{self, Geometry};
+use self::table::index::Geometry;
 
 pub struct Cache {
     shards: Box<[Apart<Mutex<Shard>>]>,
@@ -147,10 +148,6 @@ impl Drop for Locked<'_> {
     }
 }
 
-/// The second half of a prefetch: see [`Cache::prefetch_bucket`].
-#[derive(Clone, Copy, Default)]
-pub struct Prefetch(Option<NonZeroUsize>);
-
 impl Cache {
     pub fn new(options: Options, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
         let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
@@ -205,26 +202,6 @@ impl Cache {
         Key { bytes, hash: self.shared.hasher.hash(bytes) }
     }
 
-    /// A lookup is two cache misses, the second depending on the first. Call this for each key of a
-    /// batch and then [`Cache::prefetch_item`] for each, and the batch's misses overlap.
-    #[inline(always)]
-    pub fn prefetch_bucket(&self, hash: Hash) -> Prefetch {
-        let hints = &self.hints[hash.shard(self.hints.len())];
-        Prefetch(NonZeroUsize::new(self.shared.geometry.prefetch_bucket(hash, hints, &self.shared.pool)))
-    }
-
-    #[inline(always)]
-    pub fn prefetch_item(&self, hash: Hash, bucket: Prefetch) {
-        if let Prefetch(Some(bucket)) = bucket {
-            index::prefetch_item(
-                hash,
-                bucket.get(),
-                &self.hints[hash.shard(self.hints.len())],
-                &self.shared.pool,
-            );
-        }
-    }
-
     #[inline(always)]
     fn lock(&self, number: usize, now: Now) -> Locked<'_> {
         let mut shard = Locked(self.shards[number].0.lock());
@@ -276,7 +253,7 @@ impl Cache {
         let _ = self.shared.eviction_watcher.set(Box::new(watcher));
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
         let mut pages = 0;
         for shard in self.each_shard(now) {

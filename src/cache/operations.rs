@@ -16,7 +16,12 @@ impl Cache {
         now: Now,
         mut on_hit: impl FnMut(Hit),
     ) -> Result<Found, Wait> {
-        match self.with_room(key.hash, now, |shard| shard.fetch(key, fetch, now, &mut on_hit)) {
+        match self.with_room(
+            key.hash,
+            now,
+            #[inline(always)]
+            |shard| shard.fetch(key, fetch, now, &mut on_hit),
+        ) {
             Ok(found) => Ok(found),
             Err(Stall::Wait(wait)) => Err(wait),
             Err(_) => Ok(Found::Miss(Miss::Absent)),
@@ -43,7 +48,12 @@ impl Cache {
         if value.rest.len() >= PAGE {
             return self.store_unpaged(key, store, value, now);
         }
-        match self.with_room(key.hash, now, |shard| shard.store(key, store, value, None, now)) {
+        match self.with_room(
+            key.hash,
+            now,
+            #[inline(always)]
+            |shard| shard.store(key, store, value, None, now),
+        ) {
             Ok(outcome) => Ok(outcome),
             Err(stall) => self.finish_store(key, store, value, stall, now),
         }

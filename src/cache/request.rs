@@ -30,6 +30,8 @@ pub struct Lease {
     pub new_cas: Option<u64>,
     /// Wins an item that expires before this.
     pub if_expires_before: Option<Expiry>,
+    /// That goes by the expiry that the fetch's own touch gives it.
+    pub judges_touched: bool,
     /// The client holds this version, and needs the value only if it has changed.
     pub held_cas: Option<u64>,
 }

@@ -139,7 +139,8 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
         (_, [.., version]) if version.starts_with(b"HTTP/") => Err(&Notice::HANG_UP),
         _ => Err(&Notice::ERROR),
     };
-    Request::new(b"", admin.map_or_else(Command::Answer, Command::Admin), Style::Text { noreply })
+    let command = admin.map_or_else(Command::Answer, Command::Admin);
+    Request { command, style: Style::Text { noreply }, ..Request::BLANK }
 }
 
 pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {

@@ -11,8 +11,8 @@ use bytes::Buf;
 
 use super::admin::{self, Admin};
 use super::output::Output;
-use super::parser::{Parser, take_body};
-use super::request::{Command, Notice, Request, Style};
+use super::parser::{Parser, take_value};
+use super::request::{Body, Command, Notice, Request, Style};
 use super::words::Words;
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
 
@@ -130,36 +130,47 @@ fn is_well_formed(kind: Kind, extras: usize, key: usize, value: usize) -> bool {
 }
 
 #[inline(always)]
-pub fn parse<'a>(parser: &mut Parser, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
+pub fn parse<'a>(
+    parser: &mut Parser,
+    request: &mut Request<'a>,
+    input: &mut &'a [u8],
+    now: Now,
+) -> Option<()> {
     if input[0] != REQUEST_MAGIC {
-        return Some(Request::answer(&Notice::HANG_UP, Style::TEXT));
+        request.command = Command::Answer(&Notice::HANG_UP);
+        return Some(());
     }
     let (header, mut rest) = input.split_first_chunk::<HEADER>()?;
     let (opcode, key_len, extras_len) =
         (header[1], usize::from((&header[2..]).get_u16()), usize::from(header[4]));
     let (body_len, cas) = ((&header[8..]).get_u32() as usize, (&header[16..]).get_u64());
-    let style = Style::Binary { opcode, opaque: (&header[12..]).get_u32() };
+    request.style = Style::Binary { opcode, opaque: (&header[12..]).get_u32() };
     let (kind, _) = OPCODES[usize::from(opcode)];
     let Some(value_len) = body_len
         .checked_sub(key_len + extras_len)
         .filter(|&len| is_well_formed(kind, extras_len, key_len, len))
     else {
-        return Some(Request::answer(&INVALID, style));
+        request.command = Command::Answer(&INVALID);
+        return Some(());
     };
     if kind == Kind::Unknown {
         *input = rest;
         parser.swallow(body_len);
-        return Some(Request::answer(&Notice::ERROR, style));
+        request.command = Command::Answer(&Notice::ERROR);
+        return Some(());
     }
     let (mut extras, key) = (rest.split_off(..extras_len)?, rest.split_off(..key_len)?);
     let if_cas = Some(cas).filter(|&cas| cas != 0);
     let expiry = |exptime: u32| Expiry::from_exptime(exptime.into(), now);
-    let command = match kind {
+    request.key = key;
+    match kind {
         Kind::Get { touches, .. } => {
-            Command::Fetch(Fetch { touch: touches.then(|| expiry(extras.get_u32())), ..Fetch::GET })
+            let touch = touches.then(|| expiry(extras.get_u32()));
+            request.command = Command::Fetch(Fetch { touch, ..Fetch::GET });
         }
         Kind::Touch => {
-            Command::Fetch(Fetch { wants_value: false, touch: Some(expiry(extras.get_u32())), ..Fetch::GET })
+            let touch = Some(expiry(extras.get_u32()));
+            request.command = Command::Fetch(Fetch { wants_value: false, touch, ..Fetch::GET });
         }
         Kind::Store(mode) => {
             let (flags, exptime) =
@@ -168,24 +179,34 @@ pub fn parse<'a>(parser: &mut Parser, input: &mut &'a [u8], now: Now) -> Option<
             let mode =
                 if if_cas.is_some() && matches!(mode, Mode::Add | Mode::Replace) { Mode::Set } else { mode };
             let store = Store { mode, flags, expiry: expiry(exptime), if_cas, ..Store::SET };
-            take_body(&mut rest, value_len, b"")?
-                .map_or_else(Command::Answer, |body| Command::Store(store, body))
+            request.command = Command::Store(store, Body::Coming { len: value_len });
+            take_value(&mut request.command, &mut rest, b"")?;
         }
-        Kind::Delete => Command::Delete(Delete { if_cas, ..Delete::default() }),
+        Kind::Delete => request.command = Command::Delete(Delete { if_cas, ..Delete::default() }),
         Kind::Increment | Kind::Decrement => {
             let (delta, initial, exptime) = (extras.get_u64(), extras.get_u64(), extras.get_u32());
             let create = (exptime != u32::MAX).then(|| (initial, expiry(exptime)));
-            Command::Arithmetic(Arithmetic {
-                decrements: kind == Kind::Decrement,
+            let decrements = kind == Kind::Decrement;
+            request.command = Command::Arithmetic(Arithmetic {
+                decrements,
                 delta,
                 if_cas,
                 create,
                 ..Arithmetic::default()
-            })
+            });
         }
+        _ => request.command = keyless(kind, extras, key, rest.split_off(..value_len)?, now),
+    }
+    *input = rest;
+    Some(())
+}
+
+/// The commands that name no item.
+fn keyless<'a>(kind: Kind, mut extras: &[u8], key: &'a [u8], value: &'a [u8], now: Now) -> Command<'a> {
+    match kind {
         Kind::Flush => Command::Admin(Admin::flush(extras.try_get_u32().unwrap_or(0).into(), now)),
         Kind::Quit => Command::Answer(&const { Notice::OK.closing() }),
-        Kind::Noop | Kind::Unknown => Command::Answer(&Notice::OK),
+        Kind::Noop => Command::Answer(&Notice::OK),
         Kind::Version => Command::Admin(Admin::Version),
         Kind::Stat => match admin::stats(&Words::new(key).collect::<Vec<_>>()) {
             // Its lines aren't statistics, and have no binary form.
@@ -193,12 +214,9 @@ pub fn parse<'a>(parser: &mut Parser, input: &mut &'a [u8], now: Now) -> Option<
             parsed => parsed.map_or_else(Command::Answer, Command::Admin),
         },
         Kind::Mechanisms => Command::Admin(Admin::Mechanisms),
-        Kind::Authenticate => {
-            Command::Admin(Admin::Authenticate { mechanism: key, message: rest.split_off(..value_len)? })
-        }
-    };
-    *input = rest;
-    Some(Request::new(key, command, style))
+        Kind::Authenticate => Command::Admin(Admin::Authenticate { mechanism: key, message: value }),
+        _ => Command::Answer(&Notice::ERROR),
+    }
 }
 
 /// The request that a reply is to.
@@ -227,7 +245,7 @@ impl Packet {
         header[8..12].copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
         header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
         header[16..].copy_from_slice(&cas.to_be_bytes());
-        out.put(&header).put(extras).put(key);
+        out.compose(HEADER + extras.len() + key.len(), |pen| _ = pen.put(&header).put(extras).put(key));
     }
 
     pub fn pair(self, out: &mut Output, key: &[u8], value: &[u8]) {

@@ -1,12 +1,10 @@
 //! The meta commands: `mg`, `ms`, `md`, `ma` and `me`.
 
 use super::output::Output;
-use super::request::{Command, Notice, Request, Style};
-use super::text::{self, Line};
+use super::request::{Body, Command, KeyBuffer, Notice, Request, Style};
+use super::text::{self, Refusal};
 use super::words::{Words, number, signed};
-use crate::cache::{
-    Arithmetic, Delete, Expiry, Fetch, Hit, Lease, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store,
-};
+use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, Lease, Mode, Now, Outcome, Status, Store};
 
 /// With its `O`.
 const MAX_OPAQUE_LEN: usize = 32;
@@ -14,6 +12,7 @@ const MAX_OPAQUE_LEN: usize = 32;
 const BAD_TOKEN: Notice = Notice::text("CLIENT_ERROR bad token in command line format");
 const BAD_FLAG: Notice = Notice::text("CLIENT_ERROR invalid or duplicate flag");
 const BAD_KEY: Notice = Notice::text("CLIENT_ERROR error decoding key");
+const BAD_ARITHMETIC_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ma M token");
 const LONG_OPAQUE: Notice = Notice::text("CLIENT_ERROR opaque token too long");
 
 /// The flags of one command. Each command accepts them all, and ignores those it has no use for.
@@ -24,6 +23,9 @@ struct Flags {
     ttl: Option<Expiry>,
     create: Option<Expiry>,
     refresh: Option<Expiry>,
+    /// Flags act in order: after `T`, `R` judges the new lifetime and `N` replaces it.
+    refresh_follows_ttl: bool,
+    create_follows_ttl: bool,
     cas: Option<u64>,
     new_cas: Option<u64>,
     client_flags: u32,
@@ -67,8 +69,11 @@ impl Flags {
             b'O' if token.len() >= MAX_OPAQUE_LEN => return Err(&LONG_OPAQUE),
             b'O' => {}
             b'T' => self.ttl = Some(expiry()?),
-            b'N' => self.create = Some(expiry()?),
-            b'R' => self.refresh = Some(expiry()?).filter(|&time| time != Expiry::NEVER),
+            b'N' => (self.create, self.create_follows_ttl) = (Some(expiry()?), self.has(b'T')),
+            b'R' => {
+                self.refresh = Some(expiry()?).filter(|&time| time != Expiry::NEVER);
+                self.refresh_follows_ttl = self.has(b'T');
+            }
             b'C' => self.cas = Some(unsigned()?),
             b'E' => self.new_cas = Some(unsigned()?).filter(|&cas| cas != 0),
             b'J' => self.initial = unsigned()?,
@@ -83,150 +88,121 @@ impl Flags {
         Ok(())
     }
 
-    /// Flags act in order, so a created item gets the later of `N` and `T`.
-    fn created_expiry(&self, words: Words) -> Option<Expiry> {
-        let create = self.create?;
-        let last = words.map(|word| word[0]).filter(|letter| b"NT".contains(letter)).last();
-        self.ttl.filter(|_| last == Some(b'T')).or(Some(create))
+    #[inline(always)]
+    fn created_expiry(&self) -> Option<Expiry> {
+        self.create.map(|create| self.ttl.filter(|_| !self.create_follows_ttl).unwrap_or(create))
+    }
+
+    /// Reads the flags that follow a key, and fills in all of the request but its command.
+    #[inline(always)]
+    fn describe<'a>(
+        &mut self,
+        request: &mut Request<'a>,
+        key: Option<&'a [u8]>,
+        words: Words<'a>,
+        now: Now,
+    ) -> Result<(), &'static Notice> {
+        const RETURNED: u64 =
+            bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
+        request.key = text::valid_key(key.ok_or(&Notice::BAD_FORMAT)?)?;
+        self.read(words, now)?;
+        request.style = Style::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
+        // If nothing is to be sent back, the reply needn't read the flags again.
+        if self.seen & RETURNED != 0 {
+            request.flags = words.rest();
+        }
+        if request.plain_key(&mut KeyBuffer::new()).is_empty() { Err(&BAD_KEY) } else { Ok(()) }
     }
 }
 
-/// Checks a key and its flags, and has `command` say what they ask for.
 #[inline(always)]
-fn request<'a>(
-    key: &'a [u8],
-    words: Words<'a>,
-    now: Now,
-    command: impl FnOnce(&Flags) -> Result<Command<'a>, &'static Notice>,
-) -> Result<Request<'a>, &'static Notice> {
-    if key.len() > MAX_KEY_LEN {
-        return Err(&Notice::BAD_FORMAT);
-    }
+pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
     let mut flags = Flags::default();
-    flags.read(words, now)?;
-    let style = Style::Meta { quiet: flags.has(b'q'), base64: flags.has(b'b') };
-    // Most requests ask for nothing to be sent back, and then the reply needn't read them again.
-    const RETURNED: u64 =
-        bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
-    let returned = if flags.seen & RETURNED == 0 { b"" } else { words.rest() };
-    let request = Request { key, command: command(&flags)?, style, flags: returned };
-    if flags.has(b'b') && request.decoded_key().is_none_or(|key| key.is_empty()) {
-        Err(&BAD_KEY)
-    } else {
-        Ok(request)
-    }
-}
-
-#[inline(always)]
-fn complete<'a>(
-    mut words: Words<'a>,
-    now: Now,
-    command: impl FnOnce(&Flags, Words<'a>) -> Result<Command<'a>, &'static Notice>,
-) -> Result<Line<'a>, &'static Notice> {
-    let key = words.key().ok_or(&Notice::BAD_FORMAT)?;
-    request(key, words, now, |flags| command(flags, words)).map(Line::Complete)
-}
-
-#[inline(always)]
-pub fn get(words: Words, now: Now) -> Line {
-    let line = complete(words, now, |flags, words| {
-        let create = flags.created_expiry(words);
-        let lease =
-            Lease { create, new_cas: flags.new_cas, if_expires_before: flags.refresh, held_cas: flags.cas };
-        Ok(Command::Fetch(Fetch {
-            wants_value: flags.has(b'v'),
-            bumps: !flags.has(b'u'),
-            touch: flags.ttl,
-            lease: Some(lease),
-        }))
-    });
-    line.unwrap_or_else(Line::answer)
-}
-
-#[inline(always)]
-pub fn set(mut words: Words, now: Now) -> Line {
-    let (Some(key), Some(len)) = (words.key(), words.next().and_then(text::value_len)) else {
-        return Line::answer(&Notice::BAD_FORMAT);
+    flags.describe(request, words.key(), words, now)?;
+    let lease = Lease {
+        create: flags.created_expiry(),
+        new_cas: flags.new_cas,
+        if_expires_before: flags.refresh,
+        judges_touched: flags.refresh_follows_ttl,
+        held_cas: flags.cas,
     };
-    let mut store = Store::SET;
-    let request = request(key, words, now, |flags| {
-        let mode = match flags.mode {
-            None | Some(b'S') => Mode::Set,
-            Some(b'E') => Mode::Add,
-            Some(b'R') => Mode::Replace,
-            Some(b'A') => Mode::Append,
-            Some(b'P') => Mode::Prepend,
-            Some(_) => return Err(&const { Notice::text("CLIENT_ERROR invalid mode for ms M token") }),
-        };
-        store = Store {
-            mode,
-            flags: flags.client_flags,
-            expiry: flags.ttl.unwrap_or(Expiry::NEVER),
-            if_cas: flags.cas,
-            new_cas: flags.new_cas,
-            accepts_stale: flags.has(b'I'),
-            create: flags.create,
-        };
-        Ok(Command::Answer(&Notice::BAD_CHUNK))
-    });
-    match request {
-        Ok(request) => Line::Store(request, store, len),
-        Err(notice) => Line::Refused(Request::answer(notice, Style::TEXT), len),
-    }
+    let (wants_value, bumps) = (flags.has(b'v'), !flags.has(b'u'));
+    request.command = Command::Fetch(Fetch { wants_value, bumps, touch: flags.ttl, lease: Some(lease) });
+    Ok(())
+}
+
+#[inline(always)]
+pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), Refusal> {
+    const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
+    let (key, mut flags) = (words.key(), Flags::default());
+    let len = words.next().and_then(text::value_len).ok_or(&Notice::BAD_FORMAT)?;
+    flags.describe(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
+    let mode = match flags.mode {
+        None | Some(b'S') => Mode::Set,
+        Some(b'E') => Mode::Add,
+        Some(b'R') => Mode::Replace,
+        Some(b'A') => Mode::Append,
+        Some(b'P') => Mode::Prepend,
+        Some(_) => return Err(Refusal(&BAD_MODE, Some(len))),
+    };
+    let store = Store {
+        mode,
+        flags: flags.client_flags,
+        expiry: flags.ttl.unwrap_or(Expiry::NEVER),
+        if_cas: flags.cas,
+        new_cas: flags.new_cas,
+        accepts_stale: flags.has(b'I'),
+        create: flags.create,
+    };
+    request.command = Command::Store(store, Body::Coming { len });
+    Ok(())
 }
 
 /// `md` and `ma` word every fault in a flag alike.
-fn vaguely(notice: &'static Notice) -> Line<'static> {
-    let is_specific = [&Notice::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE, &BAD_ARITHMETIC_MODE].contains(&notice);
-    Line::answer(if is_specific { notice } else { &BAD_FLAG })
+fn vaguely(notice: &'static Notice) -> &'static Notice {
+    if [&Notice::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE].contains(&notice) { notice } else { &BAD_FLAG }
 }
 
-pub fn delete(words: Words, now: Now) -> Line {
-    let line = complete(words, now, |flags, _| {
-        let (invalidates, empties) = (flags.has(b'I'), flags.has(b'x'));
-        Ok(Command::Delete(Delete {
-            if_cas: flags.cas,
-            invalidates,
-            empties,
-            new_cas: flags.new_cas,
-            touch: flags.ttl,
-        }))
+pub fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
+    let mut flags = Flags::default();
+    flags.describe(request, words.key(), words, now).map_err(vaguely)?;
+    request.command = Command::Delete(Delete {
+        if_cas: flags.cas,
+        invalidates: flags.has(b'I'),
+        empties: flags.has(b'x'),
+        new_cas: flags.new_cas,
+        touch: flags.ttl,
     });
-    line.unwrap_or_else(|notice| vaguely(notice))
+    Ok(())
 }
 
-const BAD_ARITHMETIC_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ma M token");
-
-pub fn arithmetic(words: Words, now: Now) -> Line {
-    let line = complete(words, now, |flags, words| {
-        let decrements = match flags.mode {
+pub fn arithmetic<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<(), &'static Notice> {
+    let mut flags = Flags::default();
+    flags.describe(request, words.key(), words, now).map_err(vaguely)?;
+    // Here the reply depends on `v` too.
+    request.flags = words.rest();
+    request.command = Command::Arithmetic(Arithmetic {
+        decrements: match flags.mode {
             None | Some(b'I' | b'+') => false,
             Some(b'D' | b'-') => true,
             Some(_) => return Err(&BAD_ARITHMETIC_MODE),
-        };
-        Ok(Command::Arithmetic(Arithmetic {
-            decrements,
-            delta: flags.delta.unwrap_or(1),
-            if_cas: flags.cas.filter(|&cas| cas != 0),
-            new_cas: flags.new_cas,
-            touch: flags.ttl,
-            create: flags.created_expiry(words).map(|expiry| (flags.initial, expiry)),
-        }))
+        },
+        delta: flags.delta.unwrap_or(1),
+        if_cas: flags.cas.filter(|&cas| cas != 0),
+        new_cas: flags.new_cas,
+        touch: flags.ttl,
+        create: flags.created_expiry().map(|expiry| (flags.initial, expiry)),
     });
-    match line {
-        // Here the reply depends on `v` too.
-        Ok(Line::Complete(request)) => Line::Complete(Request { flags: after_key(words), ..request }),
-        line => line.unwrap_or_else(|notice| vaguely(notice)),
-    }
+    Ok(())
 }
 
-fn after_key(mut words: Words<'_>) -> &[u8] {
-    words.key();
-    words.rest()
-}
-
-pub fn inspect(words: Words) -> Line {
-    complete(words, Now::from_millis(0), |_, _| Ok(Command::Inspect)).unwrap_or_else(Line::answer)
+pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
+    request.command = Command::Inspect;
+    Flags::default().describe(request, words.key(), words, now)
 }
 
 /// Appends the flags that a request asked to have back, in its order. `number` gives the value of

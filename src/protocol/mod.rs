@@ -16,7 +16,7 @@ mod words;
 pub use admin::{Admin, Dump, Group, Stream, Streams};
 pub use output::Output;
 pub use parser::{Dialect, Parser};
-pub use request::{Body, Command, Notice, Request, Style};
+pub use request::{Body, Command, KeyBuffer, Notice, Request, Style};
 
 /// The release of memcached whose behaviour this matches. Clients gate features on the number.
 pub const VERSION: &str = "1.6.45";

@@ -7,7 +7,9 @@ use crate::cache::{Item, PAGE, Pin};
 
 #[derive(Default)]
 pub struct Output {
+    /// The first `len` are replies. The rest are room, kept initialized so that a [`Pen`] can have it.
     bytes: Vec<u8>,
+    len: usize,
     /// Each pin's pages go in front of the byte at its offset.
     pins: VecDeque<(usize, Pin)>,
     /// How much of `bytes`, and of the first pin, has been sent.
@@ -24,17 +26,17 @@ impl Output {
 
     #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= Self::COPIED_LIMIT || self.pinned >= Self::PINNED_LIMIT
+        self.len >= Self::COPIED_LIMIT || self.pinned >= Self::PINNED_LIMIT
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty() && self.pins.is_empty()
+        self.len == 0 && self.pins.is_empty()
     }
 
     /// The bytes still to send.
     pub fn unsent(&self) -> usize {
-        self.bytes.len() - self.bytes_sent + self.pinned - self.pin_sent
+        self.len - self.bytes_sent + self.pinned - self.pin_sent
     }
 
     pub fn pinned_bytes(&self) -> usize {
@@ -45,15 +47,36 @@ impl Output {
         self.bytes.capacity()
     }
 
-    /// Everything copied so far, without the pinned pages.
-    pub fn copied(&self) -> &[u8] {
-        &self.bytes
+    #[inline(always)]
+    pub fn copied_len(&self) -> usize {
+        self.len
+    }
+
+    /// What was added, without pinned pages, since [`Output::copied_len`] was `len`.
+    pub fn copied_since(&self, len: usize) -> &[u8] {
+        &self.bytes[len..self.len]
+    }
+
+    /// Appends at most `most` bytes, with one check for room however many parts they come in.
+    #[inline(always)]
+    pub fn compose(&mut self, most: usize, write: impl FnOnce(&mut Pen)) -> &mut Self {
+        if self.bytes.len() - self.len < most {
+            self.grow(most);
+        }
+        let mut pen = Pen { room: &mut self.bytes[self.len..][..most] };
+        write(&mut pen);
+        self.len += most - pen.room.len();
+        self
+    }
+
+    #[cold]
+    fn grow(&mut self, more: usize) {
+        self.bytes.resize((self.len + more).next_multiple_of(1024), 0);
     }
 
     #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        self.bytes.extend_from_slice(bytes);
-        self
+        self.compose(bytes.len(), |pen| _ = pen.put(bytes))
     }
 
     pub fn line(&mut self, line: &str) -> &mut Self {
@@ -62,14 +85,11 @@ impl Output {
 
     #[inline(always)]
     pub fn number(&mut self, number: u64) -> &mut Self {
-        let digit = |place: u64| b'0' + (number / place % 10) as u8;
-        // Most flags and lengths are short, and a copy of known length needs no call.
-        match number {
-            ..10 => self.put(&[digit(1)]),
-            ..100 => self.put(&[digit(10), digit(1)]),
-            ..1000 => self.put(&[digit(100), digit(10), digit(1)]),
-            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
-        }
+        self.compose(
+            Pen::NUMBER,
+            #[inline(always)]
+            |pen| _ = pen.number(number),
+        )
     }
 
     /// Appends an item's value. Its whole pages, which `pin` holds, are sent from where they lie.
@@ -85,7 +105,7 @@ impl Output {
     fn spread_value(&mut self, item: &Item, pin: Option<Pin>) -> &mut Self {
         if let Some(pin) = pin {
             self.pinned += pin.chain().byte_len();
-            self.pins.push_back((self.bytes.len(), pin));
+            self.pins.push_back((self.len, pin));
         }
         item.rest().fold(self, |out, part| out.put(part))
     }
@@ -101,13 +121,13 @@ impl Output {
             [before, &first[sent % PAGE..]].into_iter().chain(rest.iter().map(|page| &page[..]))
         });
         let after = self.pins.back().map_or(self.bytes_sent, |&(at, _)| at);
-        spliced.chain([&self.bytes[after..]]).filter(|part| !part.is_empty())
+        spliced.chain([&self.bytes[after..self.len]]).filter(|part| !part.is_empty())
     }
 
     /// What is still to send, if it is all in one place.
     #[inline]
     pub fn contiguous(&self) -> Option<&[u8]> {
-        self.pins.is_empty().then(|| &self.bytes[self.bytes_sent..])
+        self.pins.is_empty().then(|| &self.bytes[self.bytes_sent..self.len])
     }
 
     /// The next part of what is to send. The count is well within every system's `IOV_MAX`.
@@ -130,9 +150,8 @@ impl Output {
             self.pins.pop_front();
         }
         self.bytes_sent += sent;
-        if self.bytes_sent == self.bytes.len() {
-            self.bytes.clear();
-            self.bytes_sent = 0;
+        if self.bytes_sent == self.len {
+            (self.len, self.bytes_sent) = (0, 0);
         }
     }
 
@@ -141,6 +160,36 @@ impl Output {
         let all = self.parts().collect::<Vec<_>>().concat();
         self.advance(all.len());
         all
+    }
+}
+
+/// Writes into room that was set aside, and keeps its place in registers.
+pub struct Pen<'a> {
+    room: &'a mut [u8],
+}
+
+impl Pen<'_> {
+    /// The most bytes in a number.
+    pub const NUMBER: usize = 20;
+
+    #[inline(always)]
+    pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        let (place, room) = std::mem::take(&mut self.room).split_at_mut(bytes.len());
+        place.copy_from_slice(bytes);
+        self.room = room;
+        self
+    }
+
+    #[inline(always)]
+    pub fn number(&mut self, number: u64) -> &mut Self {
+        let digit = |place: u16| b'0' + (number as u16 / place % 10) as u8;
+        // Most flags and lengths are short, and a copy of known length needs no call.
+        match number {
+            ..10 => self.put(&[b'0' + number as u8]),
+            ..100 => self.put(&[digit(10), digit(1)]),
+            ..1000 => self.put(&[digit(100)]).put(&[digit(10), digit(1)]),
+            _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
+        }
     }
 }
 

@@ -2,8 +2,8 @@
 
 use super::binary;
 use super::request::{Body, Command, Notice, Request, Style};
-use super::text::{self, Line};
-use super::words::Words;
+use super::text::{self, Line, Refusal};
+use super::words::{Words, find};
 use crate::cache::{Expiry, Fetch, Now, PAGE};
 
 /// The longest command line, apart from a multiget's.
@@ -34,10 +34,19 @@ pub struct Parser {
 enum State {
     /// At the start of a request, of which this many bytes are known to hold no line feed.
     Start { searched: u32 },
-    /// Within a checked multiget line: its keys take `keys` more bytes, and then it has `end` more.
-    Keys { keys: u32, end: u32, touch: Option<Expiry>, with_cas: bool },
+    /// Within a checked multiget line.
+    Keys(Keys),
     /// Within the body of a request that was refused.
     Swallowing { bytes: u32 },
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Keys {
+    /// The bytes up to the end of the last key, and from there to the next line.
+    len: u32,
+    ending: u32,
+    touch: Option<Expiry>,
+    with_cas: bool,
 }
 
 const START: State = State::Start { searched: 0 };
@@ -49,117 +58,109 @@ impl Parser {
 
     /// Has the next `bytes` bytes passed over.
     pub fn swallow(&mut self, bytes: usize) {
-        self.state = State::Swallowing { bytes: bytes as u32 };
+        self.state = if bytes == 0 { START } else { State::Swallowing { bytes: bytes as u32 } };
     }
 
     pub fn is_swallowing(&self) -> bool {
-        matches!(self.state, State::Swallowing { bytes: 1.. })
+        matches!(self.state, State::Swallowing { .. })
     }
 
-    /// Takes one request off the front of `input`. If it needs more bytes, what is left of `input`
-    /// must come first in the next call.
-    #[inline(always)]
+    /// As [`Parser::fill`], where speed matters less.
+    #[inline(never)]
     pub fn next<'a>(&mut self, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
+        let mut request = Request::BLANK;
+        self.fill(&mut request, input, now).map(|()| request)
+    }
+
+    /// Takes one request off the front of `input`, into a blank one. If it needs more bytes it gives
+    /// nothing, and what is left of `input` must come first in the next call.
+    #[inline(always)]
+    pub fn fill<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], now: Now) -> Option<()> {
         let searched = match self.state {
             State::Start { searched } => searched as usize,
-            State::Keys { keys, end, touch, with_cas } => {
-                return Some(self.next_key(input, keys, end, touch, with_cas));
+            State::Keys(keys) => {
+                self.take_key(request, input, keys);
+                return Some(());
             }
             State::Swallowing { bytes } => {
                 let present = input.len().min(bytes as usize);
                 *input = &input[present..];
-                self.state = if present == bytes as usize {
-                    START
-                } else {
-                    State::Swallowing { bytes: bytes - present as u32 }
-                };
+                self.swallow(bytes as usize - present);
                 0
             }
         };
-        let first = *input.first()?;
-        match self.dialect.get_or_insert(if first == binary::REQUEST_MAGIC {
-            Dialect::Binary
-        } else {
-            Dialect::Text
-        }) {
-            Dialect::Binary => binary::parse(self, input, now),
-            Dialect::Text => self.next_line(input, searched, now),
+        let detected = if *input.first()? == binary::REQUEST_MAGIC { Dialect::Binary } else { Dialect::Text };
+        match self.dialect.get_or_insert(detected) {
+            Dialect::Binary => binary::parse(self, request, input, now),
+            Dialect::Text => self.take_line(request, input, searched, now),
         }
     }
 
     #[inline(always)]
-    fn next_line<'a>(&mut self, input: &mut &'a [u8], searched: usize, now: Now) -> Option<Request<'a>> {
-        let line_feed = memchr::memchr(b'\n', &input[searched..]).map(|at| searched + at);
+    fn take_line<'a>(
+        &mut self,
+        request: &mut Request<'a>,
+        input: &mut &'a [u8],
+        searched: usize,
+        now: Now,
+    ) -> Option<()> {
+        let line_feed = find(b'\n', &input[searched..]).map(|at| searched + at);
         let len = line_feed.unwrap_or(input.len());
         if len >= MAX_LINE
             && (len >= MAX_MULTIGET_LINE || !self.allows_long_lines || !text::is_multiget(input))
         {
-            return Some(Request::answer(&Notice::HANG_UP, Style::TEXT));
+            request.command = Command::Answer(&Notice::HANG_UP);
+            return Some(());
         }
         self.state = if line_feed.is_some() { START } else { State::Start { searched: len as u32 } };
-        let whole = *input;
-        let line = &whole[..line_feed?];
-        *input = &whole[len + 1..];
-        let request = match text::parse(Words::new(line.strip_suffix(b"\r").unwrap_or(line)), now) {
-            Line::Complete(request) => request,
-            Line::Refused(request, body_len) => {
-                self.swallow(body_len + 2);
-                request
+        let (line, mut rest) = (&input[..line_feed?], &input[len + 1..]);
+        match text::parse(request, Words::new(line.strip_suffix(b"\r").unwrap_or(line)), now) {
+            Ok(Line::Request) => take_value(&mut request.command, &mut rest, b"\r\n")?,
+            Ok(Line::Keys { keys, touch, with_cas }) => {
+                let start = keys.as_ptr().addr() - line.as_ptr().addr();
+                let ending = (len + 1 - start - keys.len()) as u32;
+                rest = &input[start..];
+                self.take_key(request, &mut rest, Keys { len: keys.len() as u32, ending, touch, with_cas });
             }
-            Line::Keys { keys, touch, with_cas } => {
-                let start = keys.as_ptr().addr() - whole.as_ptr().addr();
-                *input = &whole[start..];
-                self.next_key(
-                    input,
-                    keys.len() as u32,
-                    (len + 1 - start - keys.len()) as u32,
-                    touch,
-                    with_cas,
-                )
+            Err(Refusal(notice, value_len)) => {
+                request.command = Command::Answer(notice);
+                self.swallow(value_len.map_or(0, |len| len + 2));
             }
-            Line::Store(mut request, store, len) => {
-                request.command = match take_body(input, len, b"\r\n") {
-                    Some(Ok(body)) => Command::Store(store, body),
-                    Some(Err(notice)) => Command::Answer(notice),
-                    None => {
-                        *input = whole;
-                        return None;
-                    }
-                };
-                request
-            }
-        };
-        Some(request)
+        }
+        *input = rest;
+        Some(())
     }
 
     #[inline(always)]
-    fn next_key<'a>(
-        &mut self,
-        input: &mut &'a [u8],
-        keys: u32,
-        end: u32,
-        touch: Option<Expiry>,
-        with_cas: bool,
-    ) -> Request<'a> {
-        let mut words = Words::new(&input[..keys as usize]);
-        let key = words.key().unwrap_or_default();
-        let left = words.rest().len() as u32;
+    fn take_key<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], keys: Keys) {
+        let mut words = Words::new(&input[..keys.len as usize]);
+        request.key = words.key().unwrap_or_default();
+        let left = words.untrimmed().len() as u32;
         let is_last = left == 0;
-        *input = &input[(keys - left + if is_last { end } else { 0 }) as usize..];
-        self.state = if is_last { START } else { State::Keys { keys: left, end, touch, with_cas } };
-        Request::new(key, Command::Fetch(Fetch { touch, ..Fetch::GET }), Style::Get { with_cas, is_last })
+        request.command = Command::Fetch(Fetch { touch: keys.touch, ..Fetch::GET });
+        request.style = Style::Get { with_cas: keys.with_cas, is_last };
+        *input = &input[(keys.len - left + if is_last { keys.ending } else { 0 }) as usize..];
+        self.state = if is_last { START } else { State::Keys(Keys { len: left, ..keys }) };
     }
 }
 
-/// Takes a value and its terminator off `input`, or says that a large one is still coming.
+/// Takes a store's value and its terminator off `input`. Gives nothing if a small one hasn't all
+/// arrived, and leaves a large one [`Body::Coming`].
 #[inline(always)]
-pub(super) fn take_body<'a>(
+pub(super) fn take_value<'a>(
+    command: &mut Command<'a>,
     input: &mut &'a [u8],
-    len: usize,
     terminator: &[u8],
-) -> Option<Result<Body<'a>, &'static Notice>> {
-    let Some(body) = input.split_off(..len + terminator.len()) else {
-        return (len >= PAGE).then_some(Ok(Body::Coming { len }));
-    };
-    Some(if body.ends_with(terminator) { Ok(Body::Whole(&body[..len])) } else { Err(&Notice::BAD_CHUNK) })
+) -> Option<()> {
+    if let Command::Store(_, body) = command
+        && let Body::Coming { len } = *body
+    {
+        match input.split_off(..len + terminator.len()) {
+            Some(bytes) if bytes.ends_with(terminator) => *body = Body::Whole(&bytes[..len]),
+            Some(_) => *command = Command::Answer(&Notice::BAD_CHUNK),
+            None if len < PAGE => return None,
+            None => {}
+        }
+    }
+    Some(())
 }

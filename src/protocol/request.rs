@@ -1,15 +1,19 @@
 //! A parsed request: what to do, and how the client wants to be answered.
 
+use arrayvec::ArrayVec;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 
 use super::admin::Admin;
 use super::binary::Code;
-use crate::cache::{Arithmetic, Delete, Fetch, Store};
+use crate::cache::{Arithmetic, Delete, Fetch, MAX_KEY_LEN, Store};
+
+/// Room for a key that was sent in base64.
+pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request<'a> {
-    /// As it was sent. For a command that has a key, [`Request::decoded_key`] is a valid one.
+    /// As it was sent. For a command that has a key, [`Request::plain_key`] is a valid one.
     pub key: &'a [u8],
     pub command: Command<'a>,
     pub style: Style,
@@ -86,23 +90,30 @@ impl Style {
 }
 
 impl<'a> Request<'a> {
-    #[inline(always)]
-    pub fn new(key: &'a [u8], command: Command<'a>, style: Style) -> Self {
-        Self { key, command, style, flags: b"" }
-    }
+    /// What a parser starts from. It fills in the rest in place, since moving a request costs as
+    /// much as parsing one.
+    pub const BLANK: Self =
+        Self { key: b"", command: Command::Answer(&Notice::ERROR), style: Style::TEXT, flags: b"" };
 
-    pub fn answer(notice: &'static Notice, style: Style) -> Self {
-        Self::new(b"", Command::Answer(notice), style)
-    }
-
-    /// The key's own bytes, if it was sent in base64.
+    /// The key's own bytes, or none if it isn't the base64 that it claims to be.
     #[inline(always)]
-    pub fn decoded_key(&self) -> Option<Vec<u8>> {
-        match self.style {
-            Style::Meta { base64: true, .. } => BASE64.decode(self.key).ok(),
-            _ => None,
+    pub fn plain_key<'b>(&self, buffer: &'b mut KeyBuffer) -> &'b [u8]
+    where
+        'a: 'b,
+    {
+        if matches!(self.style, Style::Meta { base64: true, .. }) {
+            decode(self.key, buffer)
+        } else {
+            self.key
         }
     }
+}
+
+#[cold]
+fn decode<'a>(key: &[u8], buffer: &'a mut KeyBuffer) -> &'a [u8] {
+    *buffer = [0; MAX_KEY_LEN].into();
+    let len = BASE64.decode_slice(key, buffer).unwrap_or(0);
+    &buffer[..len]
 }
 
 /// A fixed reply, in the text dialects and in binary.

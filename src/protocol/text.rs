@@ -1,29 +1,25 @@
 //! The classic text commands.
 
-use super::output::Output;
-use super::request::{Command, Notice, Request, Style};
+use super::output::{Output, Pen};
+use super::request::{Body, Command, Notice, Request, Style};
 use super::words::{Words, number, signed};
 use super::{admin, meta};
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
 
-/// What a command line asks of the bytes around it.
+/// What a command line turned out to hold.
 pub enum Line<'a> {
-    Complete(Request<'a>),
-    /// A value of this length follows.
-    Store(Request<'a>, Store, usize),
-    /// A value of this length follows, and is to be passed over.
-    Refused(Request<'a>, usize),
-    /// One or more valid keys, with no space at either end.
-    Keys {
-        keys: &'a [u8],
-        touch: Option<Expiry>,
-        with_cas: bool,
-    },
+    /// One request, which has been filled in. A store's value is still [`Body::Coming`].
+    Request,
+    /// One or more valid keys to fetch, with no space at either end.
+    Keys { keys: &'a [u8], touch: Option<Expiry>, with_cas: bool },
 }
 
-impl Line<'_> {
-    pub fn answer(notice: &'static Notice) -> Self {
-        Self::Complete(Request::answer(notice, Style::TEXT))
+/// The reply to a line that isn't to be run, and the length of the value that follows it, if one does.
+pub struct Refusal(pub &'static Notice, pub Option<usize>);
+
+impl From<&'static Notice> for Refusal {
+    fn from(notice: &'static Notice) -> Self {
+        Self(notice, None)
     }
 }
 
@@ -39,147 +35,152 @@ pub fn value_len(word: &[u8]) -> Option<usize> {
 }
 
 #[inline(always)]
-pub fn parse(mut words: Words, now: Now) -> Line {
+pub fn parse<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<Line<'a>, Refusal> {
     match words.next().unwrap_or_default() {
-        b"get" => keys(words, None, false),
-        b"set" => store(words, Mode::Set, false, now),
-        b"mg" => meta::get(words, now),
-        b"ms" => meta::set(words, now),
-        name => parse_other(name, words, now),
+        b"get" => return keys(words, None, false),
+        b"gets" => return keys(words, None, true),
+        name @ (b"gat" | b"gats") => {
+            let exptime = signed(words.next().ok_or(&Notice::ERROR)?).ok_or(&Notice::BAD_EXPTIME)?;
+            return keys(words, Some(Expiry::from_exptime(exptime, now)), name == b"gats");
+        }
+        b"set" => store(request, words, Mode::Set, false, now)?,
+        b"mg" => meta::get(request, words, now)?,
+        b"ms" => meta::set(request, words, now)?,
+        name => parse_other(request, name, words, now)?,
     }
+    Ok(Line::Request)
 }
 
 #[inline(never)]
-fn parse_other<'a>(name: &[u8], mut words: Words<'a>, now: Now) -> Line<'a> {
+fn parse_other<'a>(
+    request: &mut Request<'a>,
+    name: &[u8],
+    words: Words<'a>,
+    now: Now,
+) -> Result<(), Refusal> {
+    const BAD_DELTA: Notice = Notice::text("CLIENT_ERROR invalid numeric delta argument");
     match name {
-        b"gets" => keys(words, None, true),
-        b"gat" | b"gats" => match words.next().map(signed) {
-            None => Line::answer(&Notice::ERROR),
-            Some(None) => Line::answer(&Notice::BAD_EXPTIME),
-            Some(Some(exptime)) => keys(words, Some(Expiry::from_exptime(exptime, now)), name == b"gats"),
-        },
-        b"add" => store(words, Mode::Add, false, now),
-        b"replace" => store(words, Mode::Replace, false, now),
-        b"append" => store(words, Mode::Append, false, now),
-        b"prepend" => store(words, Mode::Prepend, false, now),
-        b"cas" => store(words, Mode::Set, true, now),
-        b"delete" => delete(words),
-        b"incr" | b"decr" => with_argument(words, |delta| match number(delta) {
-            Some(delta) => Command::Arithmetic(Arithmetic {
-                decrements: name == b"decr",
-                delta,
-                ..Arithmetic::default()
-            }),
-            None => Command::Answer(&const { Notice::text("CLIENT_ERROR invalid numeric delta argument") }),
-        }),
-        b"touch" => with_argument(words, |exptime| match signed(exptime) {
-            Some(exptime) => Command::Fetch(Fetch {
-                wants_value: false,
-                touch: Some(Expiry::from_exptime(exptime, now)),
-                ..Fetch::GET
-            }),
-            None => Command::Answer(&Notice::BAD_EXPTIME),
-        }),
-        b"md" => meta::delete(words, now),
-        b"ma" => meta::arithmetic(words, now),
-        b"me" => meta::inspect(words),
-        b"mn" => Line::answer(&const { Notice::success("MN") }),
-        _ => Line::Complete(admin::parse(name, words, now)),
+        b"add" => store(request, words, Mode::Add, false, now)?,
+        b"replace" => store(request, words, Mode::Replace, false, now)?,
+        b"append" => store(request, words, Mode::Append, false, now)?,
+        b"prepend" => store(request, words, Mode::Prepend, false, now)?,
+        b"cas" => store(request, words, Mode::Set, true, now)?,
+        b"delete" => delete(request, words)?,
+        b"incr" | b"decr" => {
+            let delta = number(key_and_argument(request, words)?).ok_or(&BAD_DELTA)?;
+            let decrements = name == b"decr";
+            request.command = Command::Arithmetic(Arithmetic { decrements, delta, ..Arithmetic::default() });
+        }
+        b"touch" => {
+            let exptime = signed(key_and_argument(request, words)?).ok_or(&Notice::BAD_EXPTIME)?;
+            let touch = Some(Expiry::from_exptime(exptime, now));
+            request.command = Command::Fetch(Fetch { wants_value: false, touch, ..Fetch::GET });
+        }
+        b"md" => meta::delete(request, words, now)?,
+        b"ma" => meta::arithmetic(request, words, now)?,
+        b"me" => meta::inspect(request, words, now)?,
+        b"mn" => request.command = Command::Answer(&const { Notice::success("MN") }),
+        _ => *request = admin::parse(name, words, now),
     }
+    Ok(())
 }
 
 #[inline(always)]
-fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Line {
+fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<Line, Refusal> {
     let keys = words.rest();
     // Every window of one byte more than a key must hold a space.
     let mut unchecked = keys;
     while let Some(window) = unchecked.get(..=MAX_KEY_LEN) {
-        let Some(space) = memchr::memrchr(b' ', window) else { return Line::answer(&Notice::BAD_FORMAT) };
-        unchecked = &unchecked[space + 1..];
+        unchecked = &unchecked[memchr::memrchr(b' ', window).ok_or(&Notice::BAD_FORMAT)? + 1..];
     }
     match (keys, touch) {
-        ([], None) => Line::answer(&Notice::ERROR),
-        ([], Some(_)) => Line::answer(&const { Notice::success("END") }),
-        _ => Line::Keys { keys, touch, with_cas },
+        ([], None) => Err(Refusal(&Notice::ERROR, None)),
+        ([], Some(_)) => Err(Refusal(&const { Notice::success("END") }, None)),
+        _ => Ok(Line::Keys { keys, touch, with_cas }),
     }
 }
 
-/// Reads a command's optional last word. Gives nothing if there are more.
 #[inline(always)]
-fn ending(mut words: Words) -> Option<Style> {
+pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static Notice> {
+    if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&Notice::BAD_FORMAT) }
+}
+
+/// Reads a command's optional last word.
+#[inline(always)]
+fn ending(mut words: Words) -> Result<Style, &'static Notice> {
     let noreply = words.next().is_some_and(|word| word == b"noreply");
-    words.next().is_none().then_some(Style::Text { noreply })
+    if words.next().is_none() { Ok(Style::Text { noreply }) } else { Err(&Notice::ERROR) }
 }
 
 #[inline(always)]
-fn store(mut words: Words, mode: Mode, has_cas: bool, now: Now) -> Line {
+fn store<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+    mode: Mode,
+    has_cas: bool,
+    now: Now,
+) -> Result<(), Refusal> {
     let (Some(key), Some(flags), Some(exptime), Some(len)) =
         (words.key(), words.next(), words.next(), words.next())
     else {
-        return Line::answer(&Notice::ERROR);
+        return Err(Refusal(&Notice::ERROR, None));
     };
-    let cas = if has_cas { words.next() } else { None };
-    let Some(style) = ending(words).filter(|_| cas.is_some() == has_cas) else {
-        return Line::answer(&Notice::ERROR);
-    };
-    let refusal = Request::answer(&Notice::BAD_FORMAT, style);
-    let Some(len) = value_len(len) else { return Line::Complete(refusal) };
+    let cas = has_cas.then(|| words.next().ok_or(&Notice::ERROR)).transpose()?;
+    request.style = ending(words)?;
+    let len = value_len(len).ok_or(&Notice::BAD_FORMAT)?;
     let if_cas = cas.and_then(number);
-    match (number(flags), signed(exptime)) {
-        (Some(flags), Some(exptime)) if key.len() <= MAX_KEY_LEN && if_cas.is_some() == has_cas => {
+    match (valid_key(key), number(flags), signed(exptime)) {
+        (Ok(key), Some(flags), Some(exptime)) if if_cas.is_some() == has_cas => {
             let store =
                 Store { mode, flags, expiry: Expiry::from_exptime(exptime, now), if_cas, ..Store::SET };
-            Line::Store(Request { key, ..refusal }, store, len)
+            (request.key, request.command) = (key, Command::Store(store, Body::Coming { len }));
+            Ok(())
         }
-        _ => Line::Refused(refusal, len),
+        _ => Err(Refusal(&Notice::BAD_FORMAT, Some(len))),
     }
 }
 
-fn keyed<'a>(key: &'a [u8], command: Command<'a>, style: Style) -> Line<'a> {
-    Line::Complete(if key.len() <= MAX_KEY_LEN {
-        Request::new(key, command, style)
-    } else {
-        Request::answer(&Notice::BAD_FORMAT, style)
-    })
+/// Fills in a request's key and style, and returns its one argument.
+fn key_and_argument<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+) -> Result<&'a [u8], &'static Notice> {
+    let (key, argument) = words.key().zip(words.next()).ok_or(&Notice::ERROR)?;
+    request.style = ending(words)?;
+    request.key = valid_key(key)?;
+    Ok(argument)
 }
 
-fn with_argument<'a>(mut words: Words<'a>, command: impl FnOnce(&[u8]) -> Command<'a>) -> Line<'a> {
-    match (words.key(), words.next(), ending(words)) {
-        (Some(key), Some(argument), Some(style)) => keyed(key, command(argument), style),
-        _ => Line::answer(&Notice::ERROR),
-    }
-}
-
-fn delete(mut words: Words) -> Line {
+fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'static Notice> {
     const USAGE: Notice =
         Notice::text("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
     let (Some(key), first, second, None) = (words.key(), words.next(), words.next(), words.next()) else {
-        return Line::answer(&Notice::ERROR);
+        return Err(&Notice::ERROR);
     };
+    request.style = Style::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
+    (request.key, request.command) = (valid_key(key)?, Command::Delete(Delete::default()));
     // Old clients send a hold time, which may only be 0.
-    let noreply = second.or(first).is_some_and(|word| word == b"noreply");
-    let is_valid =
-        matches!((first, second), (None | Some(b"0" | b"noreply"), None) | (Some(b"0"), Some(b"noreply")));
-    keyed(
-        key,
-        if is_valid { Command::Delete(Delete::default()) } else { Command::Answer(&USAGE) },
-        Style::Text { noreply },
-    )
+    match (first, second) {
+        (None | Some(b"0" | b"noreply"), None) | (Some(b"0"), Some(b"noreply")) => Ok(()),
+        _ => Err(&USAGE),
+    }
 }
 
 #[inline(always)]
 pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
-    let meta = hit.item.meta();
-    out.put(b"VALUE ")
-        .put(key)
-        .put(b" ")
-        .number(meta.flags.into())
-        .put(b" ")
-        .number(hit.item.value_len() as u64);
-    if with_cas {
-        out.put(b" ").number(meta.cas);
-    }
-    out.put(b"\r\n").value(&hit.item, hit.pin).put(b"\r\n");
+    let (meta, len) = (hit.item.meta(), hit.item.value_len() as u64);
+    out.compose(
+        key.len() + 16 + 3 * Pen::NUMBER,
+        #[inline(always)]
+        |pen| {
+            pen.put(b"VALUE ").put(key).put(b" ").number(meta.flags.into()).put(b" ").number(len);
+            if with_cas {
+                pen.put(b" ").number(meta.cas);
+            }
+            pen.put(b"\r\n");
+        },
+    );
+    out.value(&hit.item, hit.pin).put(b"\r\n");
 }
 
 /// The line for a failure that every text command words alike.

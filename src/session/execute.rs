@@ -2,9 +2,9 @@
 
 use std::io::Write;
 
-use super::{Next, Session, Turn, keyed, observe};
+use super::{Next, Session, Turn, observe};
 use crate::cache::{
-    Arithmetic, Delete, Fetch, Found, Hash, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
+    Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
 use crate::protocol::{Body, Command, Notice, Request, Style, reply};
 use crate::stats::Kind;
@@ -16,37 +16,22 @@ impl Session {
         &mut self,
         turn: &mut Turn,
         request: &Request,
-        hash: Hash,
-    ) -> Result<Option<Next>, Wait> {
-        match &request.command {
-            Command::Fetch(fetch) if self.is_authenticated => {
-                keyed(request, hash, |key| self.fetch(turn, request, key, fetch))?
-            }
-            Command::Store(store, Body::Whole(value)) if self.is_authenticated => {
-                keyed(request, hash, |key| self.store(turn, request, key, store, (*value).into()))?;
-            }
-            _ => return self.execute_other(turn, request, hash),
-        }
-        Ok(None)
-    }
-
-    #[inline(never)]
-    fn execute_other(
-        &mut self,
-        turn: &mut Turn,
-        request: &Request,
-        hash: Hash,
+        key: Key,
     ) -> Result<Option<Next>, Wait> {
         match &request.command {
             _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
+            // The same code as for any other fetch, which the compiler trims for the commonest.
+            Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
+            Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
+            Command::Store(store, Body::Whole(value)) => {
+                self.store_whole(turn, request, key, store, value)?
+            }
             Command::Store(store, Body::Coming { len }) => {
-                keyed(request, hash, |key| self.begin_receiving(turn, request, key, store, *len))?
+                self.begin_receiving(turn, request, key, store, *len)?
             }
-            Command::Delete(delete) => keyed(request, hash, |key| self.delete(turn, request, key, delete))?,
-            Command::Arithmetic(change) => {
-                keyed(request, hash, |key| self.arithmetic(turn, request, key, change))?
-            }
-            Command::Inspect => keyed(request, hash, |key| self.inspect(turn, request, key))?,
+            Command::Delete(delete) => self.delete(turn, request, key, delete)?,
+            Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
+            Command::Inspect => self.inspect(turn, request, key)?,
             Command::Admin(admin) => {
                 self.commands[Kind::Other as usize] += 1;
                 let next = self.administer(turn, request.style, admin);
@@ -54,9 +39,6 @@ impl Session {
                 return Ok(next);
             }
             Command::Answer(notice) => return Ok(self.answer(turn, request.style, notice)),
-            Command::Fetch(_) | Command::Store(_, Body::Whole(_)) => {
-                return self.execute(turn, request, hash);
-            }
         }
         Ok(None)
     }
@@ -69,11 +51,32 @@ impl Session {
         notice.closes.then_some(Next::Close)
     }
 
+    #[inline(never)]
+    fn fetch_on_terms(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        fetch: &Fetch,
+    ) -> Result<(), Wait> {
+        self.fetch(turn, request, key, fetch)
+    }
+
     #[inline(always)]
     fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
-        let found = self.with_restore(turn, |turn| {
-            turn.service.cache.fetch(key, fetch, turn.now, |hit| reply::hit(turn.out, request, hit, turn.now))
-        })?;
+        let found = self.with_restore(
+            turn,
+            #[inline(always)]
+            |turn| {
+                turn.service.cache.fetch(
+                    key,
+                    fetch,
+                    turn.now,
+                    #[inline(always)]
+                    |hit| reply::hit(turn.out, request, hit, turn.now),
+                )
+            },
+        )?;
         let (counts, mut sent) = (&turn.stats.counts, 0);
         match found {
             Found::Hit { class, queue, value_len } => {
@@ -117,6 +120,18 @@ impl Session {
         Ok(())
     }
 
+    #[inline(never)]
+    fn store_whole(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        store: &Store,
+        value: &[u8],
+    ) -> Result<(), Wait> {
+        self.store(turn, request, key, store, value.into())
+    }
+
     #[inline(always)]
     pub(super) fn store(
         &mut self,
@@ -126,8 +141,11 @@ impl Session {
         store: &Store,
         value: Value,
     ) -> Result<(), Wait> {
-        let outcome =
-            self.with_restore(turn, |turn| turn.service.cache.store(key, store, value, turn.now))?;
+        let outcome = self.with_restore(
+            turn,
+            #[inline(always)]
+            |turn| turn.service.cache.store(key, store, value, turn.now),
+        )?;
         self.stored(turn, request, key, store, value.byte_len(), &outcome);
         Ok(())
     }
@@ -165,6 +183,7 @@ impl Session {
         sample(turn, key, outcome.value_len);
     }
 
+    #[inline(never)]
     fn delete(&mut self, turn: &mut Turn, request: &Request, key: Key, delete: &Delete) -> Result<(), Wait> {
         let outcome = self.with_restore(turn, |turn| turn.service.cache.delete(key, delete, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
@@ -183,6 +202,7 @@ impl Session {
         Ok(())
     }
 
+    #[inline(never)]
     fn arithmetic(
         &mut self,
         turn: &mut Turn,
@@ -212,6 +232,7 @@ impl Session {
         Ok(())
     }
 
+    #[inline(never)]
     fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
         let found = self.with_restore(turn, |turn| {

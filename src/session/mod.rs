@@ -1,6 +1,7 @@
 //! One connection's state, with no socket: bytes in, replies out.
 
 mod admin;
+mod batch;
 mod clients;
 mod credentials;
 mod dump;
@@ -21,8 +22,6 @@ mod watch;
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-
 pub use self::clients::{Client, Endpoint, State};
 pub use self::credentials::Credentials;
 pub use self::service::{Host, ProcessUsage, Service};
@@ -31,16 +30,10 @@ pub use self::watch::Subscription;
 
 use self::job::Job;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Key, Now, Place, Prefetch, Wait};
+use crate::cache::{FlashEntry, Hash, Now, Place, Wait};
 use crate::flash::Buffer;
-use crate::protocol::{Body, Command, Dialect, Output, Parser, Request};
+use crate::protocol::{Dialect, Output, Parser};
 use crate::stats::{Kind, Sampler, WorkerStats};
-
-/// Requests that are parsed together, so that their cache misses overlap.
-const BATCH: usize = 32;
-
-/// How many requests ahead of the one that runs an item is prefetched.
-const LOOKAHEAD: usize = 8;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger.
 const READ_AHEAD: u32 = 512 << 10;
@@ -88,15 +81,6 @@ struct Turn<'a> {
 enum Activity {
     Receiving(Receiving),
     Job(Job),
-}
-
-/// A request that is waiting its turn in a batch, and where parsing goes on after it.
-struct Queued<'a> {
-    request: Request<'a>,
-    hash: Hash,
-    prefetch: Prefetch,
-    parser: Parser,
-    rest: &'a [u8],
 }
 
 pub struct Session {
@@ -162,83 +146,21 @@ impl Session {
         unfinished
     }
 
-    /// Parses and runs up to a batch. Gives nothing if the turn can go on.
-    #[inline(always)]
-    fn run_batch(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> Option<Next> {
-        if *budget == 0 && !input.is_empty() || turn.out.is_full() {
-            turn.stats.counts.conn_yields.add((*budget == 0).into());
-            return Some(Next::Yield);
-        }
-        let cache = &turn.service.cache;
-        self.parser.allows_long_lines = self.is_authenticated;
-        let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
-        let (mut batch, mut parser, mut rest) = (ArrayVec::<Queued, BATCH>::new(), self.parser, *input);
-        let is_starved = loop {
-            let Some(request) = parser.next(&mut rest, turn.now) else { break true };
-            let is_keyed = request.command.is_keyed();
-            let hash = if is_keyed { with_key(&request, |key| cache.key(key).hash) } else { Hash::default() };
-            // A lone request has nothing to overlap with.
-            let is_alone = batch.is_empty() && rest.is_empty();
-            let prefetch =
-                if is_keyed && !is_alone { cache.prefetch_bucket(hash) } else { Prefetch::default() };
-            // What follows any other command may not be requests at all.
-            let is_last = !is_keyed || matches!(request.command, Command::Store(_, Body::Coming { .. }));
-            batch.push(Queued { request, hash, prefetch, parser, rest });
-            if is_last || batch.len() == limit {
-                break false;
-            }
-        };
-        *budget = budget.saturating_sub(batch.len());
-
-        batch.iter().take(LOOKAHEAD).for_each(|queued| cache.prefetch_item(queued.hash, queued.prefetch));
-        for (at, queued) in batch.iter().enumerate() {
-            batch.get(at + LOOKAHEAD).inspect(|ahead| cache.prefetch_item(ahead.hash, ahead.prefetch));
-            let (before, replied) = ((self.parser, *input), turn.out.copied().len());
-            (self.parser, *input) = (queued.parser, queued.rest);
-            let was_authenticated = self.is_authenticated;
-            let next = match self.execute(turn, &queued.request, queued.hash) {
-                Ok(next) => next,
-                Err(wait) => {
-                    (self.parser, *input) = before;
-                    return Some(self.wait_for(wait, turn, &batch[at + 1..]));
-                }
-            };
-            if turn.is_observed {
-                let sent = was_authenticated.then(|| &before.1[..before.1.len() - input.len()]);
-                observe::exchange(self.id, &queued.request, sent, &turn.out.copied()[replied..]);
-            }
-            if next.is_some() {
-                return next;
-            } else if turn.out.is_full() {
-                return Some(Next::Yield);
-            }
-        }
-        if is_starved {
-            (self.parser, *input) = (parser, rest);
-        }
-        is_starved.then_some(Next::Read)
-    }
-
     /// With one item on flash, those that later requests will need are read along with it.
     #[cold]
-    fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Queued]) -> Next {
+    fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Hash]) -> Next {
         let first = match wait {
             Wait::Flash(entry) => entry,
             Wait::Transit(pages) => return Next::Transit(pages),
         };
         self.restore_all(turn);
-        // After a write, a later request for the same key may not need what is on flash now.
-        let readers = later.iter().enumerate().filter(|&(at, queued)| {
-            queued.request.command.reads_item()
-                && later[..at].iter().all(|earlier| earlier.hash != queued.hash)
-        });
         let mut bytes = 0;
         for entry in [first]
             .into_iter()
-            .chain(readers.filter_map(|(_, queued)| turn.service.cache.flash_entry(queued.hash, turn.now)))
+            .chain(later.iter().filter_map(|&hash| turn.service.cache.flash_entry(hash, turn.now)))
         {
             bytes += entry.place.len;
-            if self.reads.is_empty() || bytes <= READ_AHEAD && entry != first {
+            if self.reads.is_empty() || bytes <= READ_AHEAD {
                 self.reads.push((entry, None));
             }
         }
@@ -319,16 +241,4 @@ impl Session {
             None => State::Waiting,
         }
     }
-}
-
-/// Calls `use_key` with the key's own bytes.
-#[inline(always)]
-fn with_key<T>(request: &Request, use_key: impl FnOnce(&[u8]) -> T) -> T {
-    let decoded = request.decoded_key();
-    use_key(decoded.as_deref().unwrap_or(request.key))
-}
-
-#[inline(always)]
-fn keyed<T>(request: &Request, hash: Hash, use_key: impl FnOnce(Key) -> T) -> T {
-    with_key(request, |bytes| use_key(Key { bytes, hash }))
 }

@@ -1,8 +1,8 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
-use super::{Activity, Next, Session, Turn, keyed, observe};
+use super::{Activity, Next, Session, Turn, observe};
 use crate::cache::{Hash, Key, OwnedValue, Status, Store, Upload, Wait};
-use crate::protocol::{Body, Command, Notice, Request, Style};
+use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
 
 pub struct Receiving {
     /// The request, which has to outlive the buffer it came in.
@@ -74,22 +74,15 @@ impl Session {
             style,
             flags: &receiving.flags,
         };
-        let replied = turn.out.copied().len();
+        let (mut buffer, replied) = (KeyBuffer::new(), turn.out.copied_len());
+        let key = Key { bytes: request.plain_key(&mut buffer), hash };
         if let Some(mut upload) = receiving.upload.take() {
             let (missing, terminator) = (upload.missing(), style.terminator());
             let part = input.split_off(..missing.min(input.len())).unwrap_or_default();
             if upload.extend(cache, part, turn.now).is_err() {
                 self.parser.swallow(missing - part.len() + terminator.len());
-                keyed(&request, hash, |key| {
-                    self.stored(
-                        turn,
-                        &request,
-                        key,
-                        &store,
-                        len,
-                        &cache.refuse(key, &store, len, Status::NoMemory, turn.now),
-                    );
-                });
+                let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
+                self.stored(turn, &request, key, &store, len, &outcome);
                 return None;
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
@@ -102,9 +95,9 @@ impl Session {
             }
         }
         let value = receiving.value.as_ref()?.as_value();
-        let wait = keyed(&request, hash, |key| self.store(turn, &request, key, &store, value)).err();
+        let wait = self.store(turn, &request, key, &store, value).err();
         if turn.is_observed {
-            observe::reply(self.id, style, &turn.out.copied()[replied..]);
+            observe::reply(self.id, style, turn.out.copied_since(replied));
         }
         wait.map(|wait| self.wait_for(wait, turn, &[]))
     }

@@ -4,6 +4,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
@@ -13,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 
-use super::cpu;
+use crate::cpu;
 
 pub const PAGE: usize = 16 << 10;
 
@@ -188,19 +189,31 @@ impl Arena {
         }
     }
 
+    pub fn peephole(&self) -> Peephole<'_> {
+        Peephole { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
+    }
+}
+
+/// A view of every page, whoever owns it, for warming the CPU's caches. See [`cpu::load_racy`].
+#[derive(Clone, Copy)]
+pub struct Peephole<'a> {
+    start: *const u8,
+    /// Just past the pages. Aligning them leaves at least one of the system's pages mapped there.
+    last_word: usize,
+    arena: PhantomData<&'a Arena>,
+}
+
+impl Peephole<'_> {
+    /// Guesses the word at `offset`.
     #[inline(always)]
-    pub fn prefetch(&self, offset: usize) {
-        cpu::prefetch(self.address(offset));
+    pub fn peek(self, offset: usize) -> [u8; 8] {
+        // SAFETY: the word is within the mapping, which the borrow of the arena keeps.
+        unsafe { cpu::load_racy(self.start.wrapping_add(offset.min(self.last_word))) }.to_ne_bytes()
     }
 
-    /// Guesses the aligned word at `offset` without owning its page. See [`cpu::load_racy`].
     #[inline(always)]
-    pub fn peek(&self, offset: usize) -> [u8; 8] {
-        if offset >= self.capacity * PAGE {
-            return [0; 8];
-        }
-        // SAFETY: the word is aligned, and within the mapping by the check above.
-        unsafe { cpu::load_racy(self.address(offset & !7)) }.to_ne_bytes()
+    pub fn load(self, offset: usize) {
+        self.peek(offset);
     }
 }
 
@@ -246,6 +259,6 @@ mod tests {
         assert_eq!(arena.high_water(), 256);
         arena.release_free_pages();
         assert!(pages.iter().all(|page| **page == [7; PAGE]));
-        assert_eq!(arena.peek(200 * PAGE), [0; 8]);
+        assert_eq!(arena.peephole().peek(200 * PAGE), [0; 8]);
     }
 }

@@ -2,9 +2,9 @@
 
 mod arena;
 mod chain;
-pub mod cpu;
+
 mod pool;
 
-pub use arena::{PAGE, Page};
+pub use arena::{PAGE, Page, Peephole};
 pub use chain::{Chain, Pin, Ticket};
 pub use pool::Pool;

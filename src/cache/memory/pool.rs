@@ -78,7 +78,7 @@ impl Pool {
             return false;
         }
         let Some(mut lower) = self.take_below(self.limit()) else { return false };
-        super::cpu::set_poisoned(&**page, false);
+        crate::cpu::set_poisoned(&**page, false);
         lower.copy_from_slice(&**page);
         self.give_back(std::mem::replace(page, lower));
         true

@@ -238,18 +238,21 @@ impl Shard {
         } else {
             Some(DEAD)
         };
-        self.rivals.stalest_age = age.unwrap_or(0);
+        self.rivals.stalest_age = stalest.map_or(0, |victim| victim.age);
         self.publish(age.map(|age| Tick(now.tick.0.wrapping_sub(age))));
         let elsewhere = self.shared.stalest_shard(now).filter(|&(shard, _)| shard != self.number);
         self.rivals.elsewhere = elsewhere.map_or(0, |(_, age)| age);
     }
 
     /// The least age among a victim and the next few, so that one straggler from the warm queue
-    /// doesn't make the whole shard look stale.
+    /// doesn't make the whole shard look stale. A large item is worth freeing by itself.
     fn staleness(&self, victim: Victim, now: Now) -> u32 {
         let slabs = &self.table.slabs;
         let next = std::iter::successors(slabs.header(victim.item).newer, |&item| slabs.header(item).newer);
-        let unused = next.take(3).map(|item| slabs.header(item)).filter(|header| !was_used(header));
+        let unused = next
+            .take(if victim.class == slabs.classes.large() { 0 } else { 3 })
+            .map(|item| slabs.header(item))
+            .filter(|header| !was_used(header));
         unused.map(|header| header.accessed().age(now)).fold(victim.age, u32::min)
     }
 

@@ -144,7 +144,9 @@ impl Shard {
     #[inline(always)]
     fn look_up(&mut self, key: Key, now: Now) -> Result<Result<Entry, Miss>, Stall> {
         match self.find(key, now) {
-            Err(miss) if self.table.flash.is_some() => self.look_on_flash(key, miss, now).map(Err),
+            Err(miss) if self.table.flash.is_some() => {
+                self.look_on_flash(key, miss, now).map(Err).map_err(|entry| Stall::Wait(Wait::Flash(entry)))
+            }
             found => Ok(found),
         }
     }

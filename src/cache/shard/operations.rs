@@ -46,7 +46,8 @@ impl Shard {
         let meta = item.meta();
         let (mut won, mut sends_value) = (false, fetch.wants_value);
         if let Some(lease) = &fetch.lease {
-            let is_expiring = lease.if_expires_before.is_some_and(|time| meta.expiry < time);
+            let expiry = fetch.touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
+            let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
             won = !meta.marks.won && (created.is_some() || meta.marks.stale || is_expiring);
             sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
         }
@@ -258,7 +259,7 @@ impl Shard {
     }
 
     /// Stores a client's item under a new CAS.
-    #[inline]
+    #[inline(always)]
     fn write(
         &mut self,
         mut draft: Draft,
@@ -279,19 +280,28 @@ impl Shard {
     }
 
     /// Makes a draft the one item with its key, in RAM or on flash. `old` is the key's entry.
-    #[inline]
+    #[inline(always)]
     pub(super) fn put(
+        &mut self,
+        draft: &Draft,
+        old: Option<Entry>,
+        queue: Queue,
+        now: Now,
+    ) -> Result<Handle, Stall> {
+        match old {
+            Some(old) if self.table.overwrite(old.handle, draft, queue) => Ok(old.handle),
+            _ => self.put_in_new_chunk(draft, old, queue, now),
+        }
+    }
+
+    #[inline(never)]
+    fn put_in_new_chunk(
         &mut self,
         draft: &Draft,
         mut old: Option<Entry>,
         queue: Queue,
         now: Now,
     ) -> Result<Handle, Stall> {
-        if let Some(old) = old
-            && self.table.overwrite(old.handle, draft, queue)
-        {
-            return Ok(old.handle);
-        }
         let (key, shape) = (draft.key, draft.shape());
         let class = self.table.class_for(shape);
         if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
@@ -299,7 +309,7 @@ impl Shard {
         }
         if old.is_none() && !self.table.index.has_room(key.hash) {
             self.free_index_slot(key.hash, now)?;
-            return self.put(draft, None, queue, now);
+            return self.put_in_new_chunk(draft, None, queue, now);
         }
         let item = match old {
             Some(old) => self.table.replace(old, draft, queue),

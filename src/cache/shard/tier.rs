@@ -7,7 +7,7 @@
 
 use super::{Shard, Stall};
 use crate::cache::key::{Hash, Key};
-use crate::cache::request::{Miss, Wait};
+use crate::cache::request::Miss;
 use crate::cache::table::Draft;
 use crate::cache::table::flash_index::{FlashEntry, Tally};
 use crate::cache::table::queues::Queue;
@@ -27,7 +27,7 @@ impl Shard {
         self.table.flash.as_ref()?.get(hash)
     }
 
-    pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Result<Miss, Stall> {
+    pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Result<Miss, FlashEntry> {
         match self.flash_entry(key.hash) {
             Some(entry) if entry.expiry.has_passed(now) => {
                 self.forget_on_flash(key.hash);
@@ -37,7 +37,7 @@ impl Shard {
                 self.forget_on_flash(key.hash);
                 Ok(miss)
             }
-            Some(entry) => Err(Stall::Wait(Wait::Flash(entry))),
+            Some(entry) => Err(entry),
             None => Ok(miss),
         }
     }

@@ -150,9 +150,7 @@ impl Directory {
         let Some(hints) = &self.hints else { return };
         hints.set_directory_len(self.entries.len());
         for entry in entries {
-            if let Some(page) = &self.segments[self.entries[entry]].page {
-                hints.set_directory_entry(entry, page);
-            }
+            hints.set_directory_entry(entry, self.entries[entry], &self.segments);
         }
     }
 }

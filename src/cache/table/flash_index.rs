@@ -29,7 +29,8 @@ pub const MAX_ROOTS: usize = 15;
 const WAYS: usize = 8;
 const SLOTS: usize = PAGE / size_of::<u128>();
 const BUCKETS: usize = SLOTS / WAYS;
-const SPLIT_AT: u32 = SLOTS as u32 * 3 / 4;
+/// Early, because the page for a split is freed by evicting up to a few hundred items into the index.
+const SPLIT_AT: u32 = SLOTS as u32 * 9 / 16;
 
 /// Where a record is in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -313,7 +314,7 @@ impl FlashIndex {
         slots.iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let mut live = Tally::default();
         for position in std::iter::successors(Some(0), |&position| self.directory.next_position(position)) {

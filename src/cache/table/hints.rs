@@ -8,15 +8,21 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::directory::{Segment, SegmentId, entry_for};
+use super::index::{BUCKET_LEN, Geometry};
 use super::slabs::{Handle, MAX_PAGES};
+use super::slots::{Slots, Whereabouts};
+use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool};
 
 pub struct Hints {
-    /// The arena's number for the page of each directory entry.
-    directory: Box<[AtomicU32]>,
+    /// The arena's number for the page of each directory entry, and its segment.
+    directory: Box<[[AtomicU32; 2]]>,
     directory_len: AtomicU32,
-    /// The arena's number for the page in each slot.
-    pages: Box<[AtomicU32]>,
+    /// The arena's number for the page in each slot, and the size of its chunks.
+    pages: Box<[[AtomicU32; 2]]>,
+    segments: Whereabouts<Segment>,
+    slots: Whereabouts<Page>,
     pool: Arc<Pool>,
 }
 
@@ -28,41 +34,52 @@ impl Hints {
             directory: bytemuck::zeroed_slice_box(pages / 2),
             directory_len: AtomicU32::new(0),
             pages: bytemuck::zeroed_slice_box(pages),
+            segments: Whereabouts::default(),
+            slots: Whereabouts::default(),
             pool,
         }
     }
 
-    pub(super) fn set_page(&self, slot: u32, page: &Page) {
-        self.set(self.pages.get(slot as usize), page);
+    pub(super) fn set_page(&self, slot: u32, pages: &Slots<Page>, chunk_size: usize) {
+        self.slots.follow(pages);
+        if let Some([page_hint, size_hint]) = self.pages.get(slot as usize) {
+            page_hint.store(self.pool.number(&pages[slot]) as u32, Relaxed);
+            size_hint.store(chunk_size as u32, Relaxed);
+        }
     }
 
-    pub(super) fn set_directory_entry(&self, entry: usize, page: &Page) {
-        self.set(self.directory.get(entry), page);
+    pub(super) fn set_directory_entry(&self, entry: usize, id: SegmentId, segments: &Slots<Segment>) {
+        self.segments.follow(segments);
+        if let (Some([page_hint, id_hint]), Some(page)) = (self.directory.get(entry), &segments[id].page) {
+            page_hint.store(self.pool.number(page) as u32, Relaxed);
+            id_hint.store(id, Relaxed);
+        }
     }
 
     pub(super) fn set_directory_len(&self, len: usize) {
         self.directory_len.store(len as u32, Relaxed);
     }
 
-    fn set(&self, hint: Option<&AtomicU32>, page: &Page) {
-        hint.inspect(|hint| hint.store(self.pool.number(page) as u32, Relaxed));
+    /// The arena offset of a hash's bucket. It also starts loading the directory's own record of it.
+    #[inline(always)]
+    pub fn bucket(&self, hash: Hash, geometry: Geometry) -> usize {
+        let entry = entry_for(geometry.position(hash), self.directory_len.load(Relaxed) as usize);
+        let [page, segment] = read(&self.directory, entry);
+        self.segments.prefetch(segment);
+        page as usize * PAGE + usize::from(hash.bucket()) * BUCKET_LEN
     }
 
-    /// The arena offset of the index page for a position.
+    /// The arena offset of a chunk, and how much further its last word is. It also starts loading the
+    /// slabs' own record of its page.
     #[inline(always)]
-    pub(super) fn index_page(&self, position: u32) -> usize {
-        let entry = super::directory::entry_for(position, self.directory_len.load(Relaxed) as usize);
-        Self::offset(self.directory.get(entry))
+    pub fn chunk(&self, handle: Handle) -> (usize, usize) {
+        self.slots.prefetch(handle.slot());
+        let [page, size] = read(&self.pages, handle.slot() as usize);
+        (page as usize * PAGE + handle.offset(), size.saturating_sub(8) as usize)
     }
+}
 
-    /// The arena offset of a chunk.
-    #[inline(always)]
-    pub(super) fn chunk(&self, handle: Handle) -> usize {
-        Self::offset(self.pages.get(handle.slot() as usize)) + handle.offset()
-    }
-
-    #[inline(always)]
-    fn offset(hint: Option<&AtomicU32>) -> usize {
-        hint.map_or(0, |number| number.load(Relaxed) as usize * PAGE)
-    }
+#[inline(always)]
+fn read(hints: &[[AtomicU32; 2]], at: usize) -> [u32; 2] {
+    hints.get(at).map_or([0; 2], |[first, second]| [first.load(Relaxed), second.load(Relaxed)])
 }

@@ -24,7 +24,8 @@ use super::directory::{Directory, Segment, SegmentId};
 use super::hints::Hints;
 use super::slabs::Handle;
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Page, Pool, cpu};
+use crate::cache::memory::{PAGE, Page, Peephole};
+use crate::cpu;
 
 const SLOTS: usize = 12;
 const BUCKETS: usize = 256;
@@ -109,30 +110,22 @@ impl Geometry {
         let x = u64::from(hash.position());
         if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
     }
-
-    /// Starts loading a hash's bucket without the shard's lock, and returns its arena offset.
-    #[inline(always)]
-    pub fn prefetch_bucket(self, hash: Hash, hints: &Hints, pool: &Pool) -> usize {
-        let bucket = hints.index_page(self.position(hash)) + usize::from(hash.bucket()) * size_of::<Bucket>();
-        pool.prefetch(bucket);
-        bucket
-    }
 }
 
-/// Once [`Geometry::prefetch_bucket`] has had time to work, starts loading the likely item.
+pub const BUCKET_LEN: usize = size_of::<Bucket>();
+
+/// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
 #[inline(always)]
-pub fn prefetch_item(hash: Hash, bucket: usize, hints: &Hints, pool: &Pool) {
-    let head: [u8; 16] = bytemuck::cast([pool.peek(bucket), pool.peek(bucket + 8)]);
-    if let Some(slot) = slots_tagged(head, hash.tag()).next() {
-        let pair: [Option<Handle>; 2] = bytemuck::cast(pool.peek(bucket + 16 + slot / 2 * 8));
-        if let Some(handle) = pair[slot % 2] {
-            // The hardware sees the pattern from there, if the item is longer.
-            let item = hints.chunk(handle);
-            [0, 64, 128, 151].into_iter().for_each(|offset| pool.prefetch(item + offset));
+pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> {
+    let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
+    let Some(slot) = slots_tagged(head, hash.tag()).next() else {
+        if head[SLOTS..] != [0; 4] {
+            arena.load(bucket + BUCKET_LEN);
         }
-    } else if head[SLOTS..] != [0; 4] {
-        pool.prefetch(bucket + size_of::<Bucket>());
-    }
+        return None;
+    };
+    // The word that ends with the handle, since one that starts with it may leave the bucket.
+    bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))[1]
 }
 
 pub struct Index {
@@ -147,7 +140,7 @@ impl Index {
         Self { directory: Directory::new(geometry.roots, Some(hints)), geometry, moving: None, len: 0 }
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn len(&self) -> usize {
         self.len
     }

@@ -12,7 +12,7 @@ use crate::cache::memory::Chain;
 /// A stored item, borrowed from its locked shard.
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
-    header: Header,
+    header: &'a Header,
     chunk: &'a [u8],
     table: &'a Table,
 }
@@ -21,7 +21,7 @@ impl<'a> Item<'a> {
     #[inline(always)]
     pub(super) fn new(table: &'a Table, handle: Handle) -> Self {
         let chunk = table.slabs.chunk(handle);
-        Self { header: *bytemuck::from_bytes(&chunk[..HEADER]), chunk, table }
+        Self { header: bytemuck::from_bytes(&chunk[..HEADER]), chunk, table }
     }
 
     #[inline(always)]
@@ -31,7 +31,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn meta(&self) -> Meta {
-        let header = &self.header;
+        let header = self.header;
         let stored_flags = || bytemuck::pod_read_unaligned(&self.chunk[HEADER + header.key_len()..][..4]);
         Meta {
             flags: if header.has_flags() { stored_flags() } else { 0 },
@@ -60,7 +60,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn queue(&self) -> Queue {
-        Queue::of(&self.header)
+        Queue::of(self.header)
     }
 
     /// The whole value, if it is in one place.

@@ -128,7 +128,7 @@ impl Table {
 
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
     /// the cache misses of unlinking it, which are most of an overwrite's cost.
-    #[inline]
+    #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, draft: &Draft, queue: Queue) -> bool {
         let (old, new) = (self.item(item), draft.shape());
         let same_queue = old.queue() == queue || old.queue().is_lru() && queue.is_lru();
@@ -353,7 +353,7 @@ impl Table {
     }
 
     /// Walks the queues, index and pages, and checks that they tell one story.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
         for class in self.slabs.classes.ids() {

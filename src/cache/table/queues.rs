@@ -121,7 +121,7 @@ impl Queues {
     }
 
     /// A queue's items from oldest to newest, with each link checked.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn checked_items(&self, slabs: &Slabs, class: Class, queue: Queue) -> Vec<Handle> {
         let list = self.list(class, queue);
         let items: Vec<_> = std::iter::successors(list.tail, |&item| slabs.header(item).newer).collect();

@@ -11,8 +11,9 @@ use bytemuck::{PodInOption, ZeroableInOption};
 use super::hints::Hints;
 use super::slots::Slots;
 use crate::cache::classes::{ALIGN, CLASSES, Class, ClassSet, Classes};
-use crate::cache::memory::{PAGE, Page, cpu};
+use crate::cache::memory::{PAGE, Page};
 use crate::cache::time::{Expiry, Now};
+use crate::cpu;
 
 /// Every chunk starts with two words. In a free chunk they are 0 and the next free offset; in a
 /// piece, 1 and its item's handle; in an item, the start of its header.
@@ -98,7 +99,7 @@ pub struct Slabs {
 
 impl Slabs {
     /// What a page costs on the heap, its hint included.
-    pub const OVERHEAD: usize = size_of::<PageState>() + size_of::<Page>() + size_of::<u32>();
+    pub const OVERHEAD: usize = size_of::<PageState>() + size_of::<Page>() + size_of::<[u32; 2]>();
 
     pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
         let mut by_class = std::array::from_fn(|_| ClassPages::default());
@@ -153,7 +154,7 @@ impl Slabs {
     pub fn add_page(&mut self, class: Class, page: Page) {
         cpu::set_poisoned(&*page, true);
         let slot = self.pages.insert(page);
-        self.hints.set_page(slot, &self.pages[slot]);
+        self.hints.set_page(slot, &self.pages, self.classes.chunk_size(class));
         self.states.resize(self.states.len().max(slot as usize + 1), VACANT);
         self.states[slot as usize] = PageState { class, ..VACANT };
         let list = &mut self.by_class[usize::from(class)];
@@ -287,7 +288,7 @@ impl Slabs {
     /// Lets `change` put a page's contents elsewhere in the arena. Handles stay as they are.
     pub fn relocate(&mut self, slot: u32, change: impl FnOnce(&mut Page) -> bool) {
         if self.pages.get_mut(slot).is_some_and(change) {
-            self.hints.set_page(slot, &self.pages[slot]);
+            self.hints.set_page(slot, &self.pages, self.classes.chunk_size(self.class_of(slot)));
         }
     }
 
@@ -330,13 +331,13 @@ impl Slabs {
         None
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn check_expiry(&self, handle: Handle, expiry: Expiry) {
         assert!(self.states[handle.slot() as usize].earliest <= expiry && self.earliest <= expiry);
     }
 
     /// Returns how many chunks are in use.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) -> usize {
         let mut counted = vec![(0, 0, 0); CLASSES];
         for slot in self.slots().filter(|&slot| self.class_of(slot) != 0) {

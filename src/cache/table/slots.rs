@@ -1,6 +1,10 @@
 //! Values named by small numbers that stay the same until the value is removed.
 
 use std::ops::{Index, IndexMut, Range};
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::cpu;
 
 /// Unlike the `slab` crate's, a slot costs no more than its value and id 0 is never given out, so
 /// that ids pack into handles and the list of pages stays dense.
@@ -76,5 +80,28 @@ impl<T> IndexMut<u32> for Slots<T> {
     #[inline(always)]
     fn index_mut(&mut self, id: u32) -> &mut T {
         self.get_mut(id).expect("the slot is in use")
+    }
+}
+
+/// Where some slots were last seen, for prefetching one without access to them.
+pub struct Whereabouts<T>(AtomicPtr<Option<T>>);
+
+impl<T> Default for Whereabouts<T> {
+    fn default() -> Self {
+        Self(AtomicPtr::default())
+    }
+}
+
+impl<T> Whereabouts<T> {
+    pub fn follow(&self, slots: &Slots<T>) {
+        let address = slots.values.as_ptr().cast_mut();
+        if self.0.load(Relaxed) != address {
+            self.0.store(address, Relaxed);
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, id: u32) {
+        cpu::prefetch(self.0.load(Relaxed).wrapping_add(id as usize));
     }
 }

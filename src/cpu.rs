@@ -21,9 +21,9 @@ pub fn prefetch<T>(address: *const T) {
 /// choosing what to prefetch.
 ///
 /// # Safety
-/// The eight bytes at `address` must be mapped and aligned.
+/// The eight bytes at `address` must be mapped.
 #[inline(always)]
-pub(super) unsafe fn load_racy(address: *const u8) -> u64 {
+pub unsafe fn load_racy(address: *const u8) -> u64 {
     #[allow(unused_mut, unused_assignments)]
     let mut word = 0;
     // A racing load in Rust is undefined even if its result is unused. In assembly it is only a load.

@@ -1,0 +1,87 @@
+//! The engine alone, with no sockets or protocol, on synthetic keys. Results are printed as Markdown.
+//!
+//!     cargo bench --bench engine -- [operations] [threads] [pauses] [--items N]
+
+mod operations;
+mod pauses;
+mod threads;
+
+use std::time::Duration;
+
+use clap::{Parser, ValueEnum};
+use embercache::internals::cache::{BATCH, Cache, Fetch, Hash, Key, Now, Options, Store};
+use nix::time::{ClockId, clock_gettime};
+
+#[derive(Parser)]
+struct Arguments {
+    #[arg(value_name = "SCENARIO", default_values = ["operations", "threads"])]
+    scenarios: Vec<Scenario>,
+    /// How many items `pauses` stores; each takes about 100 bytes
+    #[arg(long, default_value_t = 50_000_000)]
+    items: u64,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Scenario {
+    /// CPU per operation, beside the standard library's map behind a lock
+    Operations,
+    /// What a second thread adds
+    Threads,
+    /// The longest hold of a shard's lock during each kind of long work
+    Pauses,
+}
+
+fn main() {
+    let arguments = Arguments::parse();
+    for scenario in arguments.scenarios {
+        match scenario {
+            Scenario::Operations => operations::run(),
+            Scenario::Threads => threads::run(),
+            Scenario::Pauses => pauses::run(arguments.items),
+        }
+    }
+}
+
+const ITEMS: u64 = 1_000_000;
+const VALUE: &[u8] = &[b'v'; 100];
+const START_MILLIS: u64 = 1_800_000_000_000;
+
+fn name_of(number: u64) -> [u8; 20] {
+    let mut name = *b"key:________________";
+    name[4..12].copy_from_slice(&number.to_be_bytes());
+    name
+}
+
+fn thread_cpu_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).expect("every thread has a CPU clock").into()
+}
+
+fn filled(options: Options) -> Cache {
+    let (cache, now) =
+        (Cache::new(options, None).expect("there is address space"), Now::from_millis(START_MILLIS));
+    (0..ITEMS).for_each(|number| set(&cache, cache.key(&name_of(number)), now));
+    cache
+}
+
+fn set(cache: &Cache, key: Key, now: Now) {
+    cache.store(key, &Store::SET, VALUE.into(), now).expect("nothing waits without flash");
+}
+
+/// Copies the value, as a reply would.
+fn get(cache: &Cache, key: Key, now: Now) {
+    let mut copy = [0; VALUE.len()];
+    let found =
+        cache.fetch(key, &Fetch::GET, now, |hit| copy.copy_from_slice(hit.item.short_value().unwrap()));
+    assert!(found.is_ok() && copy == VALUE);
+}
+
+/// Prefetches a batch of keys as a session does, and then calls `operate` with each.
+fn in_batch(cache: &Cache, numbers: &[u64; BATCH], mut operate: impl FnMut(Key)) {
+    let names = numbers.map(name_of);
+    let hashes: [Hash; BATCH] = names.each_ref().map(|name| cache.key(name).hash);
+    cache.prefetch(&hashes);
+    names.iter().zip(hashes).for_each(|(bytes, hash)| operate(Key { bytes, hash }));
+}

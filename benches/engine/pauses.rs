@@ -1,0 +1,66 @@
+//! The longest hold of a shard's lock during each kind of long work.
+//!
+//! Every item is in one shard, and each whole call is timed. So these are upper bounds: a server has
+//! 16 or more shards at this size, and a call may take the lock several times.
+
+use std::hint::black_box;
+
+use embercache::internals::cache::{Cache, ClassSet, Expiry, Now, Options, Scan, Store};
+use hdrhistogram::Histogram;
+
+use crate::{START_MILLIS, name_of, thread_cpu_time};
+
+/// Times each step in CPU time, until one says that there is no more to do.
+fn row(work: &str, mut step: impl FnMut() -> bool) {
+    let mut times = Histogram::<u64>::new(2).expect("two digits are allowed");
+    let (mut before, mut more) = (thread_cpu_time(), true);
+    while more {
+        more = step();
+        let after = thread_cpu_time();
+        times += (after - std::mem::replace(&mut before, after)).as_nanos() as u64;
+    }
+    let [median, rare, longest] = [0.5, 0.999, 1.0].map(|share| times.value_at_quantile(share) as f64 / 1e3);
+    let over = times.len() - times.count_between(0, 1_000_000);
+    println!("| {work} | {} | {median:.1} | {rare:.1} | {longest:.0} | {over} |", times.len());
+}
+
+pub fn run(items: u64) {
+    println!("\nCPU µs per step, with {items} items of 32 bytes in one shard.\n");
+    println!("| work | steps | median | p99.9 | longest | over 1 ms |\n|---|--:|--:|--:|--:|--:|");
+    let memory = items as usize * 92;
+    let cache = Cache::new(Options { memory, shards: Some(1), ..Options::default() }, None).unwrap();
+    let after = |secs: u64| Now::from_millis(START_MILLIS + secs * 1000);
+    let mut numbers = 0..;
+    let mut fill = |work: &str, count: u64, value: &[u8], exptime: i64, now: Now| {
+        let (store, mut left) = (Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET }, count);
+        row(work, || {
+            let name = name_of(numbers.next().unwrap());
+            cache.store(cache.key(&name), &store, value.into(), now).unwrap();
+            left -= 1;
+            left > 0
+        });
+    };
+
+    fill("sets that grow the index, in new memory", items, &[0; 32], 1000, after(0));
+    assert_eq!(cache.census(after(0)).sum(|class| class.item_count()), items);
+    row("`stats`", || black_box(cache.census(after(0))).in_use == 0);
+    let mut scan = Scan::default();
+    row("dump", || cache.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
+    let mut is_asked = false;
+    row("`lru_crawler crawl all`", || {
+        if !std::mem::replace(&mut is_asked, true) {
+            cache.request_crawl(ClassSet::ALL, None, after(0));
+            return true;
+        }
+        cache.crawl(after(0))
+    });
+    fill("sets that take pages from another class", items / 100, &[0; 1000], 1000, after(10));
+    row("mass expiry", || cache.crawl(after(2000)));
+    row("shrinking the index", || cache.maintain(after(2000)));
+
+    fill("sets that grow the index, in used memory", items, &[0; 32], 0, after(2000));
+    let mut deletion = cache.begin_deleting(&name_of(items + items / 2)[..9]);
+    row("`delete_prefix`", || cache.continue_deleting(&mut deletion, after(2000)));
+    cache.flush(Expiry::PAST, after(2000));
+    row("`flush_all`", || cache.maintain(after(2000)));
+}

@@ -1,0 +1,41 @@
+//! Overlapping the cache misses of a batch of lookups.
+//!
+//! A lookup is two misses in the arena, the second depending on the first. Misses overlap only when
+//! they are issued close together, hence one tight loop for each stage. They are real loads, since
+//! a burst of prefetch instructions measures twice as slow: the CPU is free to drop them.
+
+use super::table::index;
+use super::{Cache, Hash};
+
+/// The most keys in one call of [`Cache::prefetch`].
+pub const BATCH: usize = 32;
+
+const LINE: usize = 64;
+
+impl Cache {
+    /// Loads what looking these keys up will touch. It takes no lock.
+    #[inline(never)]
+    pub fn prefetch(&self, hashes: &[Hash]) {
+        let (arena, geometry) = (self.shared.pool.peephole(), self.shared.geometry);
+        let hashes = &hashes[..hashes.len().min(BATCH)];
+        let hints = |hash: Hash| &*self.hints[hash.shard(self.hints.len())];
+
+        let buckets = &mut [0; BATCH][..hashes.len()];
+        buckets
+            .iter_mut()
+            .zip(hashes)
+            .for_each(|(bucket, &hash)| *bucket = hints(hash).bucket(hash, geometry));
+        buckets.iter().for_each(|&bucket| arena.load(bucket));
+
+        let chunks = &mut [(0, 0); BATCH][..hashes.len()];
+        for ((chunk, &bucket), &hash) in chunks.iter_mut().zip(&*buckets).zip(hashes) {
+            if let Some(handle) = index::guess_item(hash, bucket, arena) {
+                *chunk = hints(hash).chunk(handle);
+            }
+        }
+        // Beyond four lines, the copy of the value overlaps its own misses.
+        for &mut (start, last) in chunks {
+            [0, LINE, 2 * LINE, 3 * LINE].into_iter().for_each(|offset| arena.load(start + offset.min(last)));
+        }
+    }
+}

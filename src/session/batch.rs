@@ -1,0 +1,117 @@
+//! A batch: parse some requests, start loading what they will touch, then run them in order.
+
+use arrayvec::ArrayVec;
+
+use super::{Next, Session, Turn, observe};
+use crate::cache::{BATCH, Hash, Key, Now};
+use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
+
+/// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
+#[derive(Clone, Copy)]
+struct Mark<'a> {
+    parser: Parser,
+    input: &'a [u8],
+}
+
+impl<'a> Mark<'a> {
+    /// Passes over requests that have been parsed before, and returns their bytes.
+    #[cold]
+    fn skip(&mut self, requests: usize, now: Now) -> &'a [u8] {
+        let before = self.input;
+        (0..requests).for_each(|_| _ = self.parser.next(&mut self.input, now));
+        &before[..before.len() - self.input.len()]
+    }
+}
+
+impl Session {
+    /// Gives nothing if the turn can go on.
+    #[inline(always)]
+    pub(super) fn run_batch(
+        &mut self,
+        turn: &mut Turn,
+        input: &mut &[u8],
+        budget: &mut usize,
+    ) -> Option<Next> {
+        if *budget == 0 && !input.is_empty() || turn.out.is_full() {
+            turn.stats.counts.conn_yields.add((*budget == 0).into());
+            return Some(Next::Yield);
+        }
+        self.parser.allows_long_lines = self.is_authenticated;
+        let start = Mark { parser: self.parser, input };
+        let (mut batch, mut hashes) = (ArrayVec::new(), ArrayVec::new());
+        let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
+        let is_starved = self.parse_batch(turn, input, limit, &mut batch, &mut hashes);
+        *budget = budget.saturating_sub(batch.len());
+        // A lone request has nothing to overlap with.
+        if hashes.len() > 1 {
+            turn.service.cache.prefetch(&hashes);
+        }
+
+        let (was_observed, was_authenticated) = (turn.is_observed, self.is_authenticated);
+        let (mut buffer, mut observed) = (KeyBuffer::new(), start);
+        for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
+            let (key, replied) = (Key { bytes: request.plain_key(&mut buffer), hash }, turn.out.copied_len());
+            let next = match self.execute(turn, request, key) {
+                Ok(next) => next,
+                Err(wait) => {
+                    self.rewind(input, start, at, turn.now);
+                    return Some(self.wait_for(wait, turn, &later_readers(&batch[at..], &hashes[at..])));
+                }
+            };
+            if was_observed {
+                let sent = Some(observed.skip(1, turn.now)).filter(|_| was_authenticated);
+                observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
+            }
+            if next.is_some() || turn.out.is_full() {
+                if at + 1 < batch.len() {
+                    self.rewind(input, start, at + 1, turn.now);
+                }
+                return next.or(Some(Next::Yield));
+            }
+        }
+        is_starved.then_some(Next::Read)
+    }
+
+    /// Parses up to `limit` requests and hashes their keys. Says whether the input ran out first.
+    #[inline(never)]
+    fn parse_batch<'a>(
+        &mut self,
+        turn: &Turn,
+        input: &mut &'a [u8],
+        limit: usize,
+        batch: &mut ArrayVec<Request<'a>, BATCH>,
+        hashes: &mut ArrayVec<Hash, BATCH>,
+    ) -> bool {
+        let mut buffer = KeyBuffer::new();
+        for at in 0..limit {
+            batch.push(Request::BLANK);
+            let request = &mut batch[at];
+            if self.parser.fill(request, input, turn.now).is_none() {
+                batch.truncate(at);
+                return true;
+            }
+            let is_keyed = request.command.is_keyed();
+            let hash = is_keyed.then(|| turn.service.cache.key(request.plain_key(&mut buffer)).hash);
+            hashes.push(hash.unwrap_or_default());
+            // What follows any other command may not be requests at all.
+            if !is_keyed || matches!(request.command, Command::Store(_, Body::Coming { .. })) {
+                break;
+            }
+        }
+        false
+    }
+
+    /// Puts all of a batch but the requests that have run back in the input.
+    fn rewind<'a>(&mut self, input: &mut &'a [u8], mut start: Mark<'a>, run: usize, now: Now) {
+        start.skip(run, now);
+        (self.parser, *input) = (start.parser, start.input);
+    }
+}
+
+/// The keys after the first whose items a batch will need as they are now. A key that an earlier
+/// request names may have been overwritten by then.
+#[cold]
+fn later_readers(batch: &[Request], hashes: &[Hash]) -> Vec<Hash> {
+    let needs_item = |&at: &usize| batch[at].command.reads_item() && !hashes[..at].contains(&hashes[at]);
+    (1..batch.len()).filter(needs_item).map(|at| hashes[at]).collect()
+}
