@@ -3,7 +3,6 @@
 
 use embercache::internals::Testbed;
 
-
 const ITEMS: usize = 40;
 
 libfuzzer_sys::fuzz_target!(|input: (u16, Vec<(u32, &[u8])>)| {

@@ -12,7 +12,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let words = bytes.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     // `--config`, which may be shortened, would open whatever file the fuzzer names.
-    let arguments = words.filter(|word| !word.starts_with(b"--conf")).map(|word| OsString::from_vec(word.into()));
+    let arguments =
+        words.filter(|word| !word.starts_with(b"--conf")).map(|word| OsString::from_vec(word.into()));
     match config::parse(arguments, |_| None) {
         Ok(Invocation::Serve(settings)) => assert!(settings.describe().count() > 0),
         Ok(_) => {}

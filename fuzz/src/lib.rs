@@ -45,7 +45,8 @@ impl Server {
         let whole = self.replies(input, usize::MAX);
         let split = self.replies(input, usize::from(piece).max(1) + input.len() / 256);
         // Statistics tell how the bytes arrived.
-        let has_stats = input.windows(5).any(|word| word == b"stats") || whole.windows(2).any(|b| b == b"\x81\x10");
+        let has_stats =
+            input.windows(5).any(|word| word == b"stats") || whole.windows(2).any(|b| b == b"\x81\x10");
         assert!(whole == split || has_stats || input.len() > 16 << 10, "the replies depend on the split");
     }
 }

@@ -169,8 +169,9 @@ impl Cache {
             options,
             flash,
         });
-        let hints: Box<[_]> =
-            (0..count).map(|_| Arc::new(Hints::new(pool.clone(), pool.capacity() * 2 / count))).collect();
+        // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only slower.
+        let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
+        let hints: Box<[_]> = (0..count).map(|_| Arc::new(Hints::new(pool.clone(), hinted_pages))).collect();
         let shards = hints.iter().enumerate().map(|(number, hints)| {
             let mut shard = Shard::new(number, hints.clone(), shared.clone());
             let directory = &mut shard.table.index.directory;
@@ -182,6 +183,11 @@ impl Cache {
             Apart(Mutex::new(shard))
         });
         Ok(Self { shards: shards.collect(), hints, shared })
+    }
+
+    /// Fails if [`Cache::new`] would.
+    pub fn check_address_space(options: &Options) -> io::Result<()> {
+        Pool::new(options.memory, 0).map(drop)
     }
 
     pub fn options(&self) -> &Options {

@@ -27,15 +27,19 @@ impl Cache {
             .for_each(|(bucket, &hash)| *bucket = hints(hash).bucket(hash, geometry));
         buckets.iter().for_each(|&bucket| arena.load(bucket));
 
-        let chunks = &mut [(0, 0); BATCH][..hashes.len()];
-        for ((chunk, &bucket), &hash) in chunks.iter_mut().zip(&*buckets).zip(hashes) {
-            if let Some(handle) = index::guess_item(hash, bucket, arena) {
-                *chunk = hints(hash).chunk(handle);
-            }
+        let handles = &mut [None; BATCH][..hashes.len()];
+        for ((handle, &bucket), &hash) in handles.iter_mut().zip(&*buckets).zip(hashes) {
+            *handle = index::guess_item(hash, bucket, arena);
         }
+        let chunks = &mut [(0, 0); BATCH][..hashes.len()];
+        for ((chunk, handle), &hash) in chunks.iter_mut().zip(handles).zip(hashes) {
+            *chunk = handle.map_or((0, 0), |handle| hints(hash).chunk(handle));
+        }
+        // The first line brings in the item's TLB entry, which is the longer wait.
+        chunks.iter().for_each(|&(start, _)| arena.load(start));
         // Beyond four lines, the copy of the value overlaps its own misses.
         for &mut (start, last) in chunks {
-            [0, LINE, 2 * LINE, 3 * LINE].into_iter().for_each(|offset| arena.load(start + offset.min(last)));
+            [LINE, 2 * LINE, 3 * LINE].into_iter().for_each(|offset| arena.load(start + offset.min(last)));
         }
     }
 }

@@ -62,7 +62,7 @@ fn command() -> Command {
                 .value_name("FILE")
                 .help("read flags from a memcached.conf; those given here override it"),
         )
-        .arg(action("check", "check the options and their files, print the settings, and exit"))
+        .arg(action("check", "check the options, users and certificates, print the settings, and exit"))
         .arg(action("man", "print the man page"))
         .arg(action("license", "say what this program is made from").short('i'))
         .arg(action("version", "print the version").short('V'))

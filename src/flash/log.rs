@@ -102,16 +102,16 @@ impl Log {
         fresh_salt: u32,
     ) -> io::Result<(Self, Result<(), Break>)> {
         let marks = |checkpoint: &Checkpoint| {
-            let mark = |(ordinal, device): (usize, &Box<dyn Device>)| {
+            let mark = |ordinal: usize| {
                 let mut header = Buffer::aligned(BLOCK);
-                let is_read = device.read(&mut header, 0).is_ok();
+                let is_read = devices[ordinal].read(&mut header, 0).is_ok();
                 match format::stop_id_in(&header, ordinal).filter(|_| is_read) {
                     Some(stop_id) if stop_id == checkpoint.stop_id => Ok(()),
                     Some(_) => Err(Break::UsedSince),
                     None => Err(Break::Changed),
                 }
             };
-            devices.iter().enumerate().filter_map(|device| mark(device).err()).max()
+            (0..devices.len()).filter_map(|ordinal| mark(ordinal).err()).max()
         };
         let resumed = checkpoint.ok_or(Break::NoCheckpoint).and_then(|saved| match marks(saved) {
             Some(reason) => Err(reason),

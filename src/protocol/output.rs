@@ -71,7 +71,13 @@ impl Output {
 
     #[cold]
     fn grow(&mut self, more: usize) {
-        self.bytes.resize((self.len + more).next_multiple_of(1024), 0);
+        let len = (self.len + more).next_multiple_of(1024);
+        // Doubling stops at the limit, which the last reply overshoots by a little.
+        let capacity = len.max((self.capacity() * 2).min(Self::COPIED_LIMIT));
+        if len > self.capacity() {
+            self.bytes.reserve_exact(capacity - self.bytes.len());
+        }
+        self.bytes.resize(len, 0);
     }
 
     #[inline(always)]
@@ -186,8 +192,8 @@ impl Pen<'_> {
         // Most flags and lengths are short, and a copy of known length needs no call.
         match number {
             ..10 => self.put(&[b'0' + number as u8]),
-            ..100 => self.put(&[digit(10), digit(1)]),
-            ..1000 => self.put(&[digit(100)]).put(&[digit(10), digit(1)]),
+            10..100 => self.put(&[digit(10), digit(1)]),
+            100..1000 => self.put(&[digit(100)]).put(&[digit(10), digit(1)]),
             _ => self.put(itoa::Buffer::new().format(number).as_bytes()),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Context;
 
 use super::clock::Clock;
-use crate::cache::{Cache, FlashLog, Options};
+use crate::cache::{Cache, FlashLog};
 use crate::config::Settings;
 use crate::flash::{self, Break, Flash};
 use crate::process::limits;
@@ -36,8 +36,7 @@ impl Storage {
         options.memory_ceiling = if settings.locks_memory { 0 } else { limits::physical_memory() };
 
         // What could fail is tried before the restart file is used up.
-        Cache::new(Options { hash_power: None, ..options.clone() }, None)
-            .context("cannot reserve address space for -m")?;
+        Cache::check_address_space(&options).context("cannot reserve address space for -m")?;
 
         let mut saved = None;
         if let Some(file) = &self.restart {

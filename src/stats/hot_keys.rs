@@ -10,6 +10,9 @@ use super::window::{self, Window};
 
 const SLOTS: usize = 1024;
 
+/// The requests in each second that are all sampled.
+const EXACT: u32 = 64;
+
 /// Picks requests to sample. The first few in each second are all taken, and the gaps then widen,
 /// so that a quiet server is counted closely and a busy one pays for a few thousand samples a second.
 pub struct Sampler {
@@ -36,7 +39,7 @@ impl Sampler {
     /// Returns how many requests this one stands for. Gaps are random, so no rhythm of requests hides a key.
     pub fn take(&mut self) -> u64 {
         self.taken += 1;
-        self.countdown = self.rng.u32(1..=1 + self.taken / 4);
+        self.countdown = self.rng.u32(1..=1 + self.taken.saturating_sub(EXACT) / 4);
         std::mem::replace(&mut self.gap, self.countdown).into()
     }
 

@@ -75,7 +75,7 @@ fn a_pid_file_that_cannot_be_written_is_only_a_warning() {
 }
 
 #[test]
-fn under_systemd_it_stays_in_front_and_says_when_it_is_ready() {
+fn under_systemd_a_config_file_does_not_detach_it_and_it_says_when_it_is_ready() {
     let scratch = Scratch::new();
     let (daemon, path) = (Daemon(scratch.path("pid")), scratch.path("notify"));
     let systemd = UnixDatagram::bind(&path).unwrap();
@@ -85,7 +85,8 @@ fn under_systemd_it_stays_in_front_and_says_when_it_is_ready() {
         let length = systemd.recv(&mut message).unwrap();
         String::from_utf8_lossy(&message[..length]).trim().to_owned()
     };
-    let mut server = Server::with("-d -P").arg(&daemon.0).env("NOTIFY_SOCKET", path).spawn();
+    let config = scratch.file("conf", format!("-d\n-P {}\n", daemon.0));
+    let mut server = Server::with("--config").arg(config).env("NOTIFY_SOCKET", path).spawn();
     assert_eq!(hear(), "READY=1");
     assert_eq!(server.client().stat("pid"), server.pid().into());
     assert!(server.stop(Signal::SIGTERM).success());

@@ -47,9 +47,10 @@ fn open(scratch: &Scratch) -> File {
     File::options().read(true).write(true).open(scratch.path("flash")).unwrap()
 }
 
-/// Saves one item on flash and one in RAM, lets something happen, and checks that only the second comes back.
+/// Saves one item on flash and one in RAM, lets something happen, and checks that the first is
+/// lost and the log says why. Says whether the second came back.
 #[track_caller]
-fn assert_flash_is_lost(phrase: &str, meanwhile: impl FnOnce(&Scratch)) {
+fn lose_flash(phrase: &str, meanwhile: impl FnOnce(&Scratch)) -> bool {
     let scratch = Scratch::new();
     let (mut server, mut client) = holding(&scratch, ["on-flash"]);
     client.set("in-ram", "x");
@@ -57,20 +58,26 @@ fn assert_flash_is_lost(phrase: &str, meanwhile: impl FnOnce(&Scratch)) {
     meanwhile(&scratch);
     let server = launch(&scratch).flags("-m 16").start();
     let mut client = server.client();
-    assert_eq!((client.get("on-flash"), client.get("in-ram").is_some()), (None, true));
+    assert_eq!(client.get("on-flash"), None);
     server.wait_for_log(phrase);
+    client.get("in-ram").is_some()
 }
 
-const CHANGED: &str = "flash starts empty: it was used, changed or replaced";
+#[track_caller]
+fn assert_flash_is_lost(phrase: &str, meanwhile: impl FnOnce(&Scratch)) {
+    assert!(lose_flash(phrase, meanwhile), "the item in RAM was lost too");
+}
 
 #[test]
-fn a_file_that_another_server_used_is_not_trusted() {
-    assert_flash_is_lost(CHANGED, |scratch| drop(on(&scratch.path("flash"), "256m").start()));
+fn nothing_is_trusted_once_another_server_has_used_the_file() {
+    assert!(!lose_flash("that server may have changed any item", |scratch| drop(
+        on(&scratch.path("flash"), "256m").start()
+    )));
 }
 
 #[test]
 fn a_newer_file_is_not_trusted() {
-    assert_flash_is_lost(CHANGED, |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
+    assert_flash_is_lost("flash starts empty", |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
 }
 
 #[test]

@@ -41,7 +41,9 @@ pub struct Rivals {
     stalest: Option<Class>,
     /// How stale that class was, in ticks.
     stalest_age: u32,
+    /// The next review is after this many evictions, or at the next tick.
     review_in: u32,
+    reviewed_at: u32,
     /// How stale the stalest other shard was at the last review, in ticks.
     elsewhere: u32,
     /// What other shards were last told: see [`crate::cache::Shared::oldest`].
@@ -191,7 +193,7 @@ impl Shard {
     /// The item to evict on behalf of class `own`, or of no class in particular.
     #[inline]
     pub(super) fn victim(&mut self, own: Option<Class>, now: Now) -> Option<Victim> {
-        if self.rivals.review_in == 0 {
+        if self.rivals.review_in == 0 || self.rivals.reviewed_at != now.tick.0 {
             self.review(now);
         }
         self.rivals.review_in -= 1;
@@ -227,18 +229,19 @@ impl Shard {
     /// Finds the stalest class, tells the other shards how stale it is, and compares it with theirs.
     #[inline(never)]
     pub(super) fn review(&mut self, now: Now) {
-        let stalest = { self.table.queues.used }
-            .filter_map(|class| self.victim_in(class, 4, now))
-            .max_by_key(|v| v.age);
-        (self.rivals.stalest, self.rivals.review_in) = (stalest.map(|victim| victim.class), REVIEW_EVERY);
-        // Flushed and expired items are worth less than any other.
+        /// Flushed and expired items are worth less than any other.
         const DEAD: u32 = 1 << 30;
-        let age = if self.flushed.is_empty() {
-            stalest.map(|victim| self.staleness(victim, now).min(DEAD))
-        } else {
-            Some(DEAD)
-        };
+        let (mut stalest, mut age) = (None::<Victim>, (!self.flushed.is_empty()).then_some(DEAD));
+        for class in self.table.queues.used {
+            let Some(victim) = self.victim_in(class, 4, now) else { continue };
+            stalest = stalest.filter(|stalest| stalest.age > victim.age).or(Some(victim));
+            if Some(victim.age) > age {
+                age = age.max(Some(self.staleness(victim, now).min(DEAD)));
+            }
+        }
+        self.rivals.stalest = stalest.map(|victim| victim.class);
         self.rivals.stalest_age = stalest.map_or(0, |victim| victim.age);
+        (self.rivals.review_in, self.rivals.reviewed_at) = (REVIEW_EVERY, now.tick.0);
         self.publish(age.map(|age| Tick(now.tick.0.wrapping_sub(age))));
         let elsewhere = self.shared.stalest_shard(now).filter(|&(shard, _)| shard != self.number);
         self.rivals.elsewhere = elsewhere.map_or(0, |(_, age)| age);

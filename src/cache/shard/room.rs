@@ -212,9 +212,10 @@ impl Shard {
 
     /// Works towards a page for someone else, for one hold of the lock.
     pub fn release_page(&mut self, effort: Effort, now: Now) -> Progress {
-        let (claim, mut work) =
-            (Claim { own: None, reserved: ClassSet::default(), may_borrow: false, effort }, Work::default());
+        let mut work = Work::default();
         let progress = loop {
+            // It always frees something, but its stale items may run out short of a page.
+            let claim = Claim { own: None, reserved: ClassSet::default(), may_borrow: work.done > 0, effort };
             match self.step_towards_page(Need::IndexRoot, claim, &mut work, now) {
                 Progress::Some if !work.is_spent() => {}
                 Progress::None if work.done > 0 => break Progress::Some,
@@ -250,6 +251,10 @@ impl Shard {
         };
         let Some(victim) = victim else { return false };
         work.done += 1 + self.evict(victim, now) / Work::BYTES_COPIED_PER_UNIT;
+        if claim.own.is_some() && victim.class == self.shared.classes.large() {
+            // That may have been all that made this shard the one to take pages from.
+            self.review(now);
+        }
         true
     }
 

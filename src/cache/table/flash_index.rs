@@ -123,7 +123,7 @@ impl Tally {
 pub struct FlashIndex {
     pub directory: Directory,
     max_depth: u32,
-    /// A position whose segment is waiting for a page to split into.
+    /// A position in the fullest segment that is known to be waiting for a page to split into.
     crowded: Option<u32>,
     /// Where the log's oldest page starts, and how long its pages are.
     floor: u64,
@@ -224,8 +224,11 @@ impl FlashIndex {
         self.remove(hash);
         self.count(1, entry.pack());
         self.settle(entry.pack());
-        let segment = self.directory.segment(self.directory.find(hash.position()));
-        if segment.len >= SPLIT_AT && segment.depth < self.max_depth {
+        let at = |position| self.directory.segment(self.directory.find(position));
+        let segment = at(hash.position());
+        if segment.len >= self.crowded.map_or(SPLIT_AT, |other| at(other).len)
+            && segment.depth < self.max_depth
+        {
             self.crowded = Some(hash.position());
         }
     }

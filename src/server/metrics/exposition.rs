@@ -143,14 +143,8 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         }
     }
 
-    for (part, bytes) in numbers(&[Group::Memory]) {
-        families.add(
-            "embercache_memory_bytes",
-            "The lines of stats memory.",
-            GAUGE,
-            &[("part", part.trim_end_matches("_bytes"))],
-            bytes,
-        );
+    for (line, bytes) in numbers(&[Group::Memory]) {
+        families.add(&format!("embercache_memory_{line}"), "A line of stats memory.", GAUGE, &[], bytes);
     }
     for (kind, times) in service.stats.latencies(false, now.secs) {
         let help = "Time from reading a command to writing its reply.";
