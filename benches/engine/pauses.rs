@@ -11,13 +11,14 @@ use hdrhistogram::Histogram;
 use crate::{START_MILLIS, name_of, thread_cpu_time};
 
 /// Times each step in CPU time, until one says that there is no more to do.
-fn row(work: &str, mut step: impl FnMut() -> bool) {
-    let mut times = Histogram::<u64>::new(2).expect("two digits are allowed");
-    let (mut before, mut more) = (thread_cpu_time(), true);
+fn row(cache: &Cache, work: &str, mut step: impl FnMut() -> bool) {
+    let (mut times, mut more) = (Histogram::<u64>::new(2).expect("two digits are allowed"), true);
     while more {
+        // As a session does before its turn, with no lock held.
+        cache.prefault();
+        let before = thread_cpu_time();
         more = step();
-        let after = thread_cpu_time();
-        times += (after - std::mem::replace(&mut before, after)).as_nanos() as u64;
+        times += (thread_cpu_time() - before).as_nanos() as u64;
     }
     let [median, rare, longest] = [0.5, 0.999, 1.0].map(|share| times.value_at_quantile(share) as f64 / 1e3);
     let over = times.len() - times.count_between(0, 1_000_000);
@@ -33,7 +34,7 @@ pub fn run(items: u64) {
     let mut numbers = 0..;
     let mut fill = |work: &str, count: u64, value: &[u8], exptime: i64, now: Now| {
         let (store, mut left) = (Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET }, count);
-        row(work, || {
+        row(&cache, work, || {
             let name = name_of(numbers.next().unwrap());
             cache.store(cache.key(&name), &store, value.into(), now).unwrap();
             left -= 1;
@@ -43,11 +44,11 @@ pub fn run(items: u64) {
 
     fill("sets that grow the index, in new memory", items, &[0; 32], 1000, after(0));
     assert_eq!(cache.census(after(0)).sum(|class| class.item_count()), items);
-    row("`stats`", || black_box(cache.census(after(0))).in_use == 0);
+    row(&cache, "`stats`", || black_box(cache.census(after(0))).in_use == 0);
     let mut scan = Scan::default();
-    row("dump", || cache.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
+    row(&cache, "dump", || cache.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
     let mut is_asked = false;
-    row("`lru_crawler crawl all`", || {
+    row(&cache, "`lru_crawler crawl all`", || {
         if !std::mem::replace(&mut is_asked, true) {
             cache.request_crawl(ClassSet::ALL, None, after(0));
             return true;
@@ -55,12 +56,12 @@ pub fn run(items: u64) {
         cache.crawl(after(0))
     });
     fill("sets that take pages from another class", items / 100, &[0; 1000], 1000, after(10));
-    row("mass expiry", || cache.crawl(after(2000)));
-    row("shrinking the index", || cache.maintain(after(2000)));
+    row(&cache, "mass expiry", || cache.crawl(after(2000)));
+    row(&cache, "shrinking the index", || cache.maintain(after(2000)));
 
     fill("sets that grow the index, in used memory", items, &[0; 32], 0, after(2000));
     let mut deletion = cache.begin_deleting(&name_of(items + items / 2)[..9]);
-    row("`delete_prefix`", || cache.continue_deleting(&mut deletion, after(2000)));
+    row(&cache, "`delete_prefix`", || cache.continue_deleting(&mut deletion, after(2000)));
     cache.flush(Expiry::PAST, after(2000));
-    row("`flush_all`", || cache.maintain(after(2000)));
+    row(&cache, "`flush_all`", || cache.maintain(after(2000)));
 }

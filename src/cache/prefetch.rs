@@ -13,6 +13,13 @@ pub const BATCH: usize = 32;
 const LINE: usize = 64;
 
 impl Cache {
+    /// Faults in memory that stores are about to need. The kernel can take milliseconds to clear a
+    /// huge page, which would otherwise pass under a shard's lock.
+    #[inline]
+    pub fn prefault(&self) {
+        self.shared.pool.back_ahead(self.shared.pool.limit());
+    }
+
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
     pub fn prefetch(&self, hashes: &[Hash]) {

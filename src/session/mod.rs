@@ -112,6 +112,7 @@ impl Session {
     pub fn run(&mut self, worker: &mut Worker, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
         let service = &*worker.service;
         worker.sampler.note_time(now.secs);
+        service.cache.prefault();
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {
             service,

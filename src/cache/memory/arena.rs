@@ -19,7 +19,8 @@ use crate::cpu;
 pub const PAGE: usize = 16 << 10;
 
 /// A huge page. The kernel refills smaller holes, so memory goes back in these.
-pub const EXTENT: usize = 2 << 20;
+const EXTENT: usize = 2 << 20;
+pub const EXTENT_PAGES: usize = EXTENT / PAGE;
 
 /// Sole ownership of one page. Dropping it leaks the page: give it back instead.
 pub struct Page(NonNull<Bytes>);
@@ -58,6 +59,8 @@ pub struct Arena {
     taken: Mutex<Taken>,
     /// How many bits of `taken` are set, readable without its lock.
     in_use: AtomicUsize,
+    /// The pages below this have been faulted in.
+    backed: AtomicUsize,
 }
 
 /// A bit for each page that has an owner. It grows with use, as the arena's resident part does.
@@ -100,7 +103,8 @@ impl Arena {
         let _ = map.advise(Advice::HugePage);
         let skipped = map.as_ptr().align_offset(EXTENT);
         let map = ManuallyDrop::new(map);
-        Ok(Self { map, skipped, capacity: pages, taken: Mutex::default(), in_use: AtomicUsize::new(0) })
+        let (in_use, backed) = Default::default();
+        Ok(Self { map, skipped, capacity: pages, taken: Mutex::default(), in_use, backed })
     }
 
     pub fn capacity(&self) -> usize {
@@ -113,7 +117,7 @@ impl Arena {
 
     /// One more than the highest page that has been used and not released, in whole extents.
     pub fn high_water(&self) -> usize {
-        (self.taken.lock().words.len() * 64).next_multiple_of(EXTENT / PAGE)
+        (self.taken.lock().words.len() * 64).next_multiple_of(EXTENT_PAGES)
     }
 
     /// Takes the lowest free page, if its number is below `limit`. It holds whatever it held before.
@@ -128,6 +132,25 @@ impl Arena {
         self.in_use.store(self.in_use() + 1, Relaxed);
         cpu::set_poisoned(&*page, false);
         Some(page)
+    }
+
+    /// Faults in the next extent below `limit` if its pages will soon be taken.
+    #[inline]
+    pub fn back_ahead(&self, limit: usize) {
+        let backed = self.backed.load(Relaxed);
+        if backed >= limit {
+            return;
+        }
+        let wanted = (self.in_use() + EXTENT_PAGES / 4).next_multiple_of(EXTENT_PAGES).min(limit);
+        if wanted > backed && self.backed.compare_exchange(backed, wanted, Relaxed, Relaxed).is_ok() {
+            let start = backed.max(wanted.saturating_sub(EXTENT_PAGES));
+            // If the kernel is too old for this, the first write to each page faults it in.
+            let _ = self.map.advise_range(
+                Advice::PopulateWrite,
+                self.skipped + start * PAGE,
+                (wanted - start) * PAGE,
+            );
+        }
     }
 
     pub fn give_back(&self, page: Page) {
@@ -150,15 +173,15 @@ impl Arena {
 
     /// Gives the highest used extent back to the system, if it is empty and not below page `floor`.
     pub fn release_top_extent(&self, floor: usize) -> bool {
-        const PAGES: usize = EXTENT / PAGE;
         let mut taken = self.taken.lock();
-        let start = (taken.words.len() * 64).saturating_sub(1) / PAGES * PAGES;
+        let start = (taken.words.len() * 64).saturating_sub(1) / EXTENT_PAGES * EXTENT_PAGES;
         let top = &taken.words[start / 64..];
         if start < floor || top.is_empty() || top.iter().any(|&word| word != 0) {
             return false;
         }
-        self.discard(&taken, start..(start + PAGES).min(self.capacity));
+        self.discard(&taken, start..(start + EXTENT_PAGES).min(self.capacity));
         taken.words.truncate(start / 64);
+        self.backed.fetch_min(start, Relaxed);
         true
     }
 

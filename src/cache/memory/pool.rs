@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::arena::{Arena, EXTENT, PAGE, Page};
+use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
 
 /// The pages that any shard and class can take and give back.
 pub struct Pool {
@@ -65,7 +65,7 @@ impl Pool {
 
     /// Whether a lowered limit has left whole extents to give back.
     pub fn is_oversized(&self) -> bool {
-        self.high_water() > self.limit().next_multiple_of(EXTENT / PAGE)
+        self.high_water() > self.limit().next_multiple_of(EXTENT_PAGES)
     }
 
     pub fn is_above_limit(&self, page: &Page) -> bool {

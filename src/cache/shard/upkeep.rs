@@ -13,8 +13,7 @@ use crate::cache::time::{Expiry, Now};
 pub struct Cursors {
     merge: u32,
     flash: u32,
-    relocate_slot: u32,
-    relocate_position: u32,
+    pub(super) lowering: super::lowering::Cursor,
     is_crawling: bool,
 }
 
@@ -123,53 +122,16 @@ impl Shard {
         busy
     }
 
-    /// Moves some pages that lie above a lowered memory limit below it. Says whether it moved any.
-    pub fn lower_pages(&mut self) -> bool {
-        const MOVES: usize = 32;
-        let (table, cursors, pool) = (&mut self.table, &mut self.cursors, &self.shared.pool);
-        let moved = std::cell::Cell::new(0);
-        let lower =
-            |page: &mut _| moved.get() < MOVES && pool.lower(page) && moved.replace(moved.get() + 1) < MOVES;
-        let slots = table.slabs.slots().end.max(table.chain_ids().end);
-        for _ in 0..slots.min(8192) {
-            table.slabs.relocate(cursors.relocate_slot, lower);
-            table
-                .unshared_chain(cursors.relocate_slot)
-                .into_iter()
-                .flatten()
-                .for_each(|page| _ = lower(page));
-            if moved.get() == MOVES {
-                return true;
-            }
-            cursors.relocate_slot = (cursors.relocate_slot + 1) % slots;
-        }
-        for _ in 0..1024 {
-            let position = cursors.relocate_position;
-            let directories =
-                [Some(&mut table.index.directory), table.flash.as_mut().map(|flash| &mut flash.directory)];
-            let next = directories.into_iter().flatten().filter_map(|directory| {
-                directory.relocate(position, lower);
-                directory.next_position(position)
-            });
-            match next.min() {
-                _ if moved.get() == MOVES => break,
-                Some(next) => cursors.relocate_position = next,
-                None => {
-                    cursors.relocate_position = 0;
-                    break;
-                }
-            }
-        }
-        moved.get() > 0
-    }
-
     /// Shows `visit` the live items of one index page, from a position on, and removes those for
     /// which it returns false. Returns the position to go on from.
     ///
     /// Items are met in the order of their hashes, so one that is there from the first step to the
-    /// last is seen exactly once, however it is moved or the index reshaped in between.
+    /// last is seen exactly once, however it is moved or the index reshaped in between. Only a step
+    /// that removes many stops short, and then the next shows what it kept again.
     pub fn scan(&mut self, from: u32, now: Now, visit: &mut impl FnMut(Item) -> bool) -> Option<u32> {
         const AHEAD: usize = 16;
+        const MAX_REMOVED: usize = 256;
+        let mut removed = 0;
         self.table.advance_index(usize::MAX);
         let table = &mut self.table;
         let items: Vec<Handle> = table.index.handles_at(from).collect();
@@ -182,6 +144,10 @@ impl Shard {
             if !was_seen && !item.meta().expiry.has_passed(now) && !visit(item) {
                 let hash = table.hash_of(handle);
                 table.remove(hash, table.index.entry_of(hash, handle));
+                removed += 1;
+                if removed == MAX_REMOVED {
+                    return Some(from);
+                }
             }
         }
         table.index.directory.next_position(from)

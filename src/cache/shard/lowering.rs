@@ -1,0 +1,79 @@
+//! Moving pages from above a lowered memory limit to below it, so that the top can go back to the system.
+
+use super::Shard;
+use crate::cache::memory::{Page, Pool};
+use crate::cache::table::Table;
+
+/// The bounds of one step: pages copied, and slots and index pages looked at.
+const MOVES: usize = 32;
+const SLOTS: u32 = 8192;
+const INDEX_PAGES: usize = 1024;
+
+/// Where the last step stopped.
+#[derive(Default)]
+pub struct Cursor {
+    slot: u32,
+    position: u32,
+}
+
+struct Step<'a> {
+    pool: &'a Pool,
+    moved: usize,
+}
+
+impl Shard {
+    /// Takes one step. Says whether it moved any page.
+    pub fn lower_pages(&mut self) -> bool {
+        let mut step = Step { pool: &self.shared.pool, moved: 0 };
+        let Cursor { slot, position } = &mut self.cursors.lowering;
+        step.lower_items(&mut self.table, slot);
+        step.lower_indexes(&mut self.table, position);
+        step.moved > 0
+    }
+}
+
+impl Step<'_> {
+    fn is_spent(&self) -> bool {
+        self.moved == MOVES
+    }
+
+    fn lower(&mut self, page: &mut Page) -> bool {
+        let has_moved = !self.is_spent() && self.pool.lower(page);
+        self.moved += usize::from(has_moved);
+        has_moved
+    }
+
+    /// Slab pages and chains are numbered separately, and one cursor walks both.
+    fn lower_items(&mut self, table: &mut Table, slot: &mut u32) {
+        let slots = table.slabs.slots().end.max(table.chain_ids().end);
+        for _ in 0..slots.min(SLOTS) {
+            table.slabs.relocate(*slot, |page| self.lower(page));
+            for page in table.unshared_chain(*slot).into_iter().flatten() {
+                self.lower(page);
+            }
+            if self.is_spent() {
+                return;
+            }
+            *slot = (*slot + 1) % slots;
+        }
+    }
+
+    fn lower_indexes(&mut self, table: &mut Table, position: &mut u32) {
+        for _ in 0..INDEX_PAGES {
+            let directories =
+                [Some(&mut table.index.directory), table.flash.as_mut().map(|flash| &mut flash.directory)];
+            let next = directories.into_iter().flatten().filter_map(|directory| {
+                directory.relocate(*position, |page| self.lower(page));
+                directory.next_position(*position)
+            });
+            let next = next.min();
+            if self.is_spent() {
+                return;
+            }
+            *position = next.unwrap_or(0);
+            if next.is_none() {
+                return;
+            }
+        }
+    }
+}
