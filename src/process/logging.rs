@@ -40,3 +40,26 @@ pub fn abort_on_panic() {
         std::process::abort();
     }));
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    use nix::sys::resource::{Resource, setrlimit};
+
+    /// Runs itself again as the process that panics.
+    #[test]
+    fn a_panic_in_any_thread_ends_the_process_with_a_message() {
+        const CHILD: &str = "EMBERCACHE_TEST_PANICS";
+        if std::env::var_os(CHILD).is_some() {
+            setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
+            super::abort_on_panic();
+            return drop(std::thread::spawn(|| panic!("on purpose")).join());
+        }
+        let mut again = Command::new(std::env::current_exe().unwrap());
+        let child = again.arg("a_panic_in_any_thread").env(CHILD, "1").output().unwrap();
+        assert_eq!(child.status.signal(), Some(nix::libc::SIGABRT));
+        assert!(String::from_utf8_lossy(&child.stderr).contains("fatal: this is a bug in embercache"));
+    }
+}

@@ -5,11 +5,11 @@ import sys
 import time
 import traceback
 
-from checks import libraries, metrics, programs, proxy, tools, transports
+from checks import clock, libraries, metrics, programs, proxy, tools, transports
 from differential import compare
 from harness import Bench, CheckError
 
-MODULES = (libraries, programs, tools, transports, compare, proxy, metrics)
+MODULES = (libraries, programs, tools, transports, compare, proxy, metrics, clock)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 

@@ -120,7 +120,8 @@ pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> 
     let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
     let Some(slot) = slots_tagged(head, hash.tag()).next() else {
         if head[SLOTS..] != [0; 4] {
-            arena.load(bucket + BUCKET_LEN);
+            // The search goes on while buckets have overflowed, and often for more than one.
+            (1..=3).for_each(|next| arena.load(bucket + next * BUCKET_LEN));
         }
         return None;
     };

@@ -130,9 +130,12 @@ impl Slabs {
         &mut self.pages[handle.slot()][handle.offset()..]
     }
 
+    /// Starts loading an item's header and most keys, which seldom lie within one cache line.
     #[inline(always)]
     pub fn prefetch(&self, handle: Handle) {
-        cpu::prefetch(self.chunk(handle).as_ptr());
+        let start = self.chunk(handle).as_ptr();
+        cpu::prefetch(start);
+        cpu::prefetch(start.wrapping_add(56));
     }
 
     pub fn class_of(&self, slot: u32) -> Class {
