@@ -51,10 +51,7 @@ impl Cache {
         let (pool, target) = (&self.shared.pool, self.shared.target_limit.load(Relaxed));
         let before = pool.limit();
         if before != target {
-            let index_pages = self
-                .each_shard(now)
-                .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages())
-                .sum();
+            let index_pages = self.index_pages(now);
             let step = pool
                 .in_use()
                 .min(before)
@@ -75,6 +72,11 @@ impl Cache {
             busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(pool.limit())).count() > 0;
         }
         busy
+    }
+
+    /// The pages that evicting doesn't free at once.
+    pub(super) fn index_pages(&self, now: Now) -> usize {
+        self.each_shard(now).map(|shard| shard.table.index_pages() + shard.table.flash_index_pages()).sum()
     }
 
     pub fn memory_limit(&self) -> usize {

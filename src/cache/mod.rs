@@ -231,8 +231,8 @@ impl Cache {
             if let Some(page) = self.shared.pool.take() {
                 return Some(page);
             }
-            let first = self.shared.stalest_shard(now).map_or(0, |(shard, _)| shard);
             for effort in [Effort::Normal, Effort::LastResort] {
+                let first = self.stalest_shard(effort, now).unwrap_or(0);
                 for number in (first..self.shards.len()).chain(0..first) {
                     match self.lock(number, now).release_page(effort, now) {
                         Progress::Page(page) => return Some(page),
@@ -242,6 +242,15 @@ impl Cache {
                 }
             }
             return None;
+        }
+    }
+
+    fn stalest_shard(&self, effort: Effort, now: Now) -> Option<usize> {
+        let temp_age =
+            |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|victim| victim.age);
+        match effort {
+            Effort::Normal => self.shared.stalest_shard(now).map(|(shard, _)| shard),
+            Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
         }
     }
 

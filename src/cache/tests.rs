@@ -262,3 +262,41 @@ fn no_store_is_refused_while_a_lowered_limit_waits_for_the_index_to_shrink() {
     }
     assert_eq!(bench.census().touched, 2 * MIB as u64);
 }
+
+#[test]
+fn a_cache_full_of_temporary_items_loses_the_oldest_of_any_class_and_shard() {
+    let mut bench = Bench::small(Tuning { temporary_ttl: Some(3600), ..Tuning::default() });
+    for (group, count, len) in [("old", 5000, 1000), ("newer", 800, 1000), ("newest", 10_000, 100)] {
+        bench.millis += 10_000;
+        bench.fill(group, count, len, 600);
+    }
+    assert_eq!((bench.held("newer", 800), bench.held("newest", 10_000)), (800, 10_000));
+}
+
+#[test]
+fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
+    let bench = Bench::small(Tuning::default());
+    let mut deletion = bench.cache.begin_deleting(b"p");
+    let steps = (0..100).take_while(|_| {
+        bench.fill("p", 4000, 1, 0);
+        bench.cache.continue_deleting(&mut deletion, bench.now())
+    });
+    assert!((4..20).contains(&steps.count()));
+
+    let mut deletion = bench.cache.begin_deleting(b"p");
+    while bench.cache.continue_deleting(&mut deletion, bench.now()) {}
+    assert_eq!(bench.held("p", 4000), 0);
+}
+
+#[test]
+fn a_join_that_could_never_fit_is_refused_before_it_evicts() {
+    let bench = Bench::new(Options { memory: 8 * MIB, max_item_size: 4 * MIB, ..Options::default() });
+    bench.fill("small", 2000, 100, 0);
+    bench.fill("large", 1, 4 * MIB - 1000, 0);
+    let (key, prepend) = (bench.cache.key(b"large0"), Store { mode: Mode::Prepend, ..Store::SET });
+    let outcome = bench.cache.store(key, &prepend, b"x"[..].into(), bench.now()).unwrap();
+    assert_eq!(
+        (outcome.status, bench.held("small", 2000), bench.held("large", 1)),
+        (Status::NoMemory, 2000, 1)
+    );
+}

@@ -105,9 +105,24 @@ impl Cache {
 
     /// Copies values, one after another, into a new one.
     pub(super) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
-        let mut upload = self.empty_upload(values.iter().map(Value::byte_len).sum());
+        let len = values.iter().map(Value::byte_len).sum();
+        let held: usize =
+            values.iter().filter_map(|value| value.chain).map(|chain| chain.pages().len()).sum();
+        if held > 0 && !self.could_free(held + len / PAGE, now) {
+            return Err(NoMemory);
+        }
+        let mut upload = self.empty_upload(len);
         values.iter().flat_map(Value::parts).try_for_each(|part| upload.extend(self, part, now))?;
         Ok(upload.finish())
+    }
+
+    /// Whether evicting everything else would leave room for so many pages. If not, trying would only
+    /// empty the cache.
+    fn could_free(&self, pages: usize, now: Now) -> bool {
+        /// For the chunks that hold the ends of the values.
+        const SPARE: usize = 8;
+        let pool = &self.shared.pool;
+        pages < pool.limit() / 16 || pages + SPARE + pool.in_transit() + self.index_pages(now) <= pool.limit()
     }
 
     /// Takes a place for `pages` that [`Wait::Transit`] asked for. Once the ticket fits, drop it

@@ -95,7 +95,7 @@ impl Flags {
 
     /// Reads the flags that follow a key, and fills in all of the request but its command.
     #[inline(always)]
-    fn describe<'a>(
+    fn read_into<'a>(
         &mut self,
         request: &mut Request<'a>,
         key: Option<&'a [u8]>,
@@ -117,8 +117,8 @@ impl Flags {
 
 #[inline(always)]
 pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
-    let mut flags = Flags::default();
-    flags.describe(request, words.key(), words, now)?;
+    let (key, mut flags) = (words.key(), Flags::default());
+    flags.read_into(request, key, words, now)?;
     let lease = Lease {
         create: flags.created_expiry(),
         new_cas: flags.new_cas,
@@ -136,7 +136,7 @@ pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
     const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
     let (key, mut flags) = (words.key(), Flags::default());
     let len = words.next().and_then(text::value_len).ok_or(&Notice::BAD_FORMAT)?;
-    flags.describe(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
+    flags.read_into(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
@@ -164,8 +164,8 @@ fn vaguely(notice: &'static Notice) -> &'static Notice {
 }
 
 pub fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
-    let mut flags = Flags::default();
-    flags.describe(request, words.key(), words, now).map_err(vaguely)?;
+    let (key, mut flags) = (words.key(), Flags::default());
+    flags.read_into(request, key, words, now).map_err(vaguely)?;
     request.command = Command::Delete(Delete {
         if_cas: flags.cas,
         invalidates: flags.has(b'I'),
@@ -181,8 +181,8 @@ pub fn arithmetic<'a>(
     mut words: Words<'a>,
     now: Now,
 ) -> Result<(), &'static Notice> {
-    let mut flags = Flags::default();
-    flags.describe(request, words.key(), words, now).map_err(vaguely)?;
+    let (key, mut flags) = (words.key(), Flags::default());
+    flags.read_into(request, key, words, now).map_err(vaguely)?;
     // Here the reply depends on `v` too.
     request.flags = words.rest();
     request.command = Command::Arithmetic(Arithmetic {
@@ -202,7 +202,8 @@ pub fn arithmetic<'a>(
 
 pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
     request.command = Command::Inspect;
-    Flags::default().describe(request, words.key(), words, now)
+    let key = words.key();
+    Flags::default().read_into(request, key, words, now)
 }
 
 /// Appends the flags that a request asked to have back, in its order. `number` gives the value of

@@ -1,4 +1,10 @@
 //! Replies that wait to be sent: copied bytes, with pinned pages spliced in between them.
+//!
+//! ```text
+//! bytes   VALUE a 0 40000\r\n | the rest of a's value \r\nEND\r\n
+//!                             ^
+//! pins                        a's whole pages
+//! ```
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
@@ -118,13 +124,16 @@ impl Output {
 
     /// What is still to send, in order.
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
-        let (mut from, mut skipped) = (self.bytes_sent, self.pin_sent);
-        let spliced = self.pins.iter().flat_map(move |&(at, ref pin)| {
-            let (before, sent) =
-                (&self.bytes[std::mem::replace(&mut from, at)..at], std::mem::take(&mut skipped));
+        let spliced = self.pins.iter().enumerate().flat_map(|(number, &(at, ref pin))| {
+            let (from, sent) = match number {
+                0 => (self.bytes_sent, self.pin_sent),
+                _ => (self.pins[number - 1].0, 0),
+            };
             let (first, rest) =
                 pin.chain().pages()[sent / PAGE..].split_first().expect("a sent pin is dropped");
-            [before, &first[sent % PAGE..]].into_iter().chain(rest.iter().map(|page| &page[..]))
+            [&self.bytes[from..at], &first[sent % PAGE..]]
+                .into_iter()
+                .chain(rest.iter().map(|page| &page[..]))
         });
         let after = self.pins.back().map_or(self.bytes_sent, |&(at, _)| at);
         spliced.chain([&self.bytes[after..self.len]]).filter(|part| !part.is_empty())
@@ -145,14 +154,18 @@ impl Output {
     #[inline]
     pub fn advance(&mut self, mut sent: usize) {
         while let Some((at, pin)) = self.pins.front() {
-            let (before, len) = (sent.min(at - self.bytes_sent), pin.chain().byte_len());
-            let of_pin = (sent - before).min(len - self.pin_sent);
-            (self.bytes_sent, self.pin_sent, sent) =
-                (self.bytes_sent + before, self.pin_sent + of_pin, sent - before - of_pin);
+            let of_bytes = sent.min(at - self.bytes_sent);
+            self.bytes_sent += of_bytes;
+            sent -= of_bytes;
+            let len = pin.chain().byte_len();
+            let of_pin = sent.min(len - self.pin_sent);
+            self.pin_sent += of_pin;
+            sent -= of_pin;
             if self.pin_sent < len {
                 return;
             }
-            (self.pinned, self.pin_sent) = (self.pinned - len, 0);
+            self.pinned -= len;
+            self.pin_sent = 0;
             self.pins.pop_front();
         }
         self.bytes_sent += sent;

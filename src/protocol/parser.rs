@@ -155,11 +155,14 @@ pub(super) fn take_value<'a>(
     if let Command::Store(_, body) = command
         && let Body::Coming { len } = *body
     {
-        match input.split_off(..len + terminator.len()) {
-            Some(bytes) if bytes.ends_with(terminator) => *body = Body::Whole(&bytes[..len]),
-            Some(_) => *command = Command::Answer(&Notice::BAD_CHUNK),
-            None if len < PAGE => return None,
-            None => {}
+        match input.split_at_checked(len + terminator.len()) {
+            Some((bytes, rest)) if bytes.ends_with(terminator) => {
+                (*body, *input) = (Body::Whole(&bytes[..len]), rest)
+            }
+            // A bad one too, so that its reply doesn't depend on how much has arrived.
+            _ if len >= PAGE => {}
+            Some((_, rest)) => (*command, *input) = (Command::Answer(&Notice::BAD_CHUNK), rest),
+            None => return None,
         }
     }
     Some(())

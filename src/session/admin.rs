@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::escape::readable;
 use super::job::Job;
 use super::watch::MAX_WATCHERS;
-use super::{Activity, Next, Session, Turn, report};
+use super::{Activity, Next, Pause, Session, Turn, report};
 use crate::cache::{LimitError, Tuning};
 use crate::config::Settings;
 use crate::protocol::{Admin, Dump, Group, Notice, Style, reply};
@@ -63,7 +63,7 @@ fn apply(admin: &Admin, settings: &mut Settings) {
 }
 
 impl Session {
-    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> Option<Next> {
+    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> Pause {
         let (service, now) = (turn.service, turn.now);
         turn.stats.counts.cmd_flush.add(matches!(admin, Admin::Flush(_)).into());
         if let Some(notice) = service.live(|settings| refusal(admin, settings)) {

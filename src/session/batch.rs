@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::{Next, Session, Turn, observe};
+use super::{Next, Pause, Session, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, Now};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 
@@ -24,15 +24,9 @@ impl<'a> Mark<'a> {
 }
 
 impl Session {
-    /// Gives nothing if the turn can go on.
     #[inline(always)]
-    pub(super) fn run_batch(
-        &mut self,
-        turn: &mut Turn,
-        input: &mut &[u8],
-        budget: &mut usize,
-    ) -> Option<Next> {
-        if *budget == 0 && !input.is_empty() || turn.out.is_full() {
+    pub(super) fn run_batch(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> Pause {
+        if (*budget == 0 && !input.is_empty()) || turn.out.is_full() {
             turn.stats.counts.conn_yields.add((*budget == 0).into());
             return Some(Next::Yield);
         }

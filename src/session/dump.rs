@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::escape::{is_plain, readable, uri};
-use super::{Next, Turn};
+use super::{Next, Pause, Turn};
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Meta, Place, Scan};
 use crate::flash::{Buffer, Flash};
 use crate::protocol::{Dump, Notice, Style, reply};
@@ -67,7 +67,7 @@ impl Dumping {
         dump
     }
 
-    pub(super) fn step(&mut self, turn: &mut Turn) -> Option<Next> {
+    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
         while !turn.out.is_full()
             && let Some(item) = self.listed.pop_front()
         {

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{Next, Session, Turn, observe};
+use super::{Next, Pause, Session, Turn, observe};
 use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
@@ -12,12 +12,7 @@ use crate::stats::Kind;
 impl Session {
     /// After an error nothing has been done, and the request is to be run again.
     #[inline(always)]
-    pub(super) fn execute(
-        &mut self,
-        turn: &mut Turn,
-        request: &Request,
-        key: Key,
-    ) -> Result<Option<Next>, Wait> {
+    pub(super) fn execute(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<Pause, Wait> {
         match &request.command {
             _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
             // The same code as for any other fetch, which the compiler trims for the commonest.
@@ -43,7 +38,7 @@ impl Session {
         Ok(None)
     }
 
-    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> Option<Next> {
+    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> Pause {
         // memcached counts a store once its bytes have arrived, good or bad.
         turn.stats.class(0).cmd_set.add((*notice == Notice::BAD_CHUNK).into());
         self.commands[Kind::Other as usize] += 1;

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::dump::Dumping;
-use super::{Next, Turn};
+use super::{Next, Pause, Turn};
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
 use crate::protocol::{Dump, Notice, Style, reply};
@@ -26,7 +26,7 @@ impl Job {
     }
 
     /// Gives nothing when the command has been answered.
-    pub(super) fn step(&mut self, turn: &mut Turn) -> Option<Next> {
+    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
         let cache = &turn.service.cache;
         match self {
             Self::Dump(dump) => return dump.step(turn),

@@ -1,11 +1,11 @@
 //! What a client may do before it has authenticated: try to, or leave.
 
-use super::{Next, Session, Turn};
+use super::{Pause, Session, Turn};
 use crate::cache::Mode;
 use crate::protocol::{Admin, Body, Command, Notice, Request, Style, reply};
 
 impl Session {
-    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> Option<Next> {
+    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> Pause {
         let (style, is_binary) = (request.style, matches!(request.style, Style::Binary { .. }));
         match request.command {
             Command::Answer(notice) if notice.closes => return self.answer(turn, style, notice),

@@ -53,6 +53,9 @@ pub enum Next {
     Close,
 }
 
+/// How a step ends: with what the connection must do first, or with nothing if the next request can run.
+type Pause = Option<Next>;
+
 /// What the sessions of one thread share.
 pub struct Worker {
     pub service: Arc<Service>,
@@ -138,7 +141,7 @@ impl Session {
         next
     }
 
-    fn resume(&mut self, mut activity: Box<Activity>, turn: &mut Turn, input: &mut &[u8]) -> Option<Next> {
+    fn resume(&mut self, mut activity: Box<Activity>, turn: &mut Turn, input: &mut &[u8]) -> Pause {
         let unfinished = match &mut *activity {
             Activity::Receiving(receiving) => self.receive(receiving, turn, input),
             Activity::Job(job) => job.step(turn),

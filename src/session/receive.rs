@@ -1,6 +1,6 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
-use super::{Activity, Next, Session, Turn, observe};
+use super::{Activity, Next, Pause, Session, Turn, observe};
 use crate::cache::{Hash, Key, OwnedValue, Status, Store, Upload, Wait};
 use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
 
@@ -60,12 +60,7 @@ impl Session {
     }
 
     /// Takes more of the value, and stores it once it is whole. Gives nothing when it has been answered.
-    pub(super) fn receive(
-        &mut self,
-        receiving: &mut Receiving,
-        turn: &mut Turn,
-        input: &mut &[u8],
-    ) -> Option<Next> {
+    pub(super) fn receive(&mut self, receiving: &mut Receiving, turn: &mut Turn, input: &mut &[u8]) -> Pause {
         let Receiving { style, store, len, hash, .. } = *receiving;
         let cache = &turn.service.cache;
         let request = Request {

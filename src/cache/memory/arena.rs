@@ -12,6 +12,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::Mutex;
 
 use crate::cpu;
@@ -95,12 +96,17 @@ impl Taken {
     }
 }
 
+fn system_page() -> usize {
+    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(EXTENT, |size| size as usize)
+}
+
 impl Arena {
     /// Reserves address space. Memory is used only as pages are first written.
     pub fn reserve(pages: usize) -> io::Result<Self> {
         let map: MmapRaw = MmapOptions::new().len(pages * PAGE + EXTENT).no_reserve_swap().map_anon()?.into();
-        // A kernel without huge pages refuses, and the cache is only slower.
-        let _ = map.advise(Advice::HugePage);
+        // Where the system's pages are larger, its huge pages are up to 512 MiB, and the last would
+        // reach far beyond the limit. A kernel without huge pages refuses, and the cache is only slower.
+        let _ = map.advise(if system_page() == 4096 { Advice::HugePage } else { Advice::NoHugePage });
         let skipped = map.as_ptr().align_offset(EXTENT);
         let map = ManuallyDrop::new(map);
         let (in_use, backed) = Default::default();
@@ -200,8 +206,7 @@ impl Arena {
     fn discard(&self, taken: &Taken, pages: Range<usize>) {
         assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
         // The system's page may be larger than ours, and the advice applies to whole ones.
-        let system_page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE);
-        let unit = system_page.ok().flatten().map_or(EXTENT, |size| size as usize);
+        let unit = system_page();
         let (start, end) = ((pages.start * PAGE).next_multiple_of(unit), pages.end * PAGE / unit * unit);
         if start < end {
             // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked,

@@ -58,6 +58,12 @@ pub struct Victim {
     pub age: u32,
 }
 
+impl Victim {
+    fn is_clearly_staler_than(self, other: Self) -> bool {
+        self.age > other.age.saturating_add(other.age / 16 + 1)
+    }
+}
+
 #[inline(always)]
 fn was_used(header: &Header) -> bool {
     header.get(Field::READS) + header.get(Field::REWRITTEN) > 0
@@ -201,16 +207,17 @@ impl Shard {
         if ours.is_some() && !self.tuning.automove {
             return ours;
         }
-        let theirs = if self.rivals.stalest == own { ours } else { self.rival_victim(now) };
-        // Once the stalest class has run out of stale items, another is stalest.
-        let theirs = theirs.filter(|victim| victim.age >= self.rivals.stalest_age / 2).or_else(|| {
-            self.review(now);
-            self.rival_victim(now)
-        });
-        match (ours, theirs) {
-            (Some(ours), Some(theirs)) if theirs.age <= ours.age.saturating_add(ours.age / 16 + 1) => {
-                Some(ours)
+        let stalest = if self.rivals.stalest == own { ours } else { self.rival_victim(now) };
+        let theirs = match stalest {
+            Some(victim) if victim.age >= self.rivals.stalest_age / 2 => stalest,
+            // That class has run out of stale items, so another is stalest.
+            _ => {
+                self.review(now);
+                self.rival_victim(now)
             }
+        };
+        match (ours, theirs) {
+            (Some(ours), Some(theirs)) if !theirs.is_clearly_staler_than(ours) => Some(ours),
             _ => theirs.or(ours),
         }
     }
@@ -220,10 +227,12 @@ impl Shard {
     }
 
     /// The oldest item of a queue that eviction doesn't normally touch.
-    pub(super) fn last_resort(&self, queue: Queue) -> Option<Victim> {
-        let queues = &self.table.queues;
-        { queues.used }
-            .find_map(|class| Some(Victim { class, item: queues.list(class, queue).tail?, age: 0 }))
+    pub fn last_resort(&self, queue: Queue, now: Now) -> Option<Victim> {
+        let tails = { self.table.queues.used }.filter_map(|class| {
+            let item = self.table.queues.list(class, queue).tail?;
+            Some(Victim { class, item, age: self.table.slabs.header(item).accessed().age(now) })
+        });
+        tails.max_by_key(|victim| victim.age)
     }
 
     /// Finds the stalest class, tells the other shards how stale it is, and compares it with theirs.

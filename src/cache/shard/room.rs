@@ -32,6 +32,8 @@ pub enum Progress {
 /// What a page is needed for.
 #[derive(Clone, Copy)]
 enum Need {
+    /// Another shard, or a value that is being put together.
+    Elsewhere,
     IndexRoot,
     Chunk(Class),
     /// The store can go ahead without these two.
@@ -62,6 +64,8 @@ struct Claim {
 struct Work {
     done: usize,
     fruitless_sweeps: usize,
+    /// The age of the first item that was taken from a temp queue.
+    first_temp_age: Option<u32>,
 }
 
 impl Work {
@@ -169,7 +173,7 @@ impl Shard {
             (Need::Chunk(class), _) => self.table.slabs.add_page(class, page),
             (Need::IndexSplit, _) => self.table.index.split(hash, page),
             (Need::FlashIndex, Some(flash)) => flash.add_page(page),
-            (Need::FlashIndex, None) => self.table.slabs.spare.push(page),
+            (Need::FlashIndex | Need::Elsewhere, _) => self.table.slabs.spare.push(page),
         }
     }
 
@@ -216,7 +220,7 @@ impl Shard {
         let progress = loop {
             // It always frees something, but its stale items may run out short of a page.
             let claim = Claim { own: None, reserved: ClassSet::default(), may_borrow: work.done > 0, effort };
-            match self.step_towards_page(Need::IndexRoot, claim, &mut work, now) {
+            match self.step_towards_page(Need::Elsewhere, claim, &mut work, now) {
                 Progress::Some if !work.is_spent() => {}
                 Progress::None if work.done > 0 => break Progress::Some,
                 progress => break progress,
@@ -244,10 +248,16 @@ impl Shard {
             work.done += freed + 2 * Work::PER_PAGE;
             return true;
         }
-        let victim = match evicts.then(|| self.victim(claim.own, now)) {
-            Some(Some(victim)) if claim.may_borrow && self.should_borrow(victim) => None,
-            Some(None) if claim.effort == Effort::LastResort => self.last_resort(Queue::Temp),
-            victim => victim.flatten(),
+        if !evicts {
+            return false;
+        }
+        let victim = match self.victim(claim.own, now) {
+            Some(victim) if claim.may_borrow && self.should_borrow(victim) => None,
+            None if claim.effort == Effort::LastResort => self
+                .last_resort(Queue::Temp, now)
+                // Once the old ones have run out, another shard may have older.
+                .filter(|victim| victim.age >= *work.first_temp_age.get_or_insert(victim.age) / 4 * 3),
+            victim => victim,
         };
         let Some(victim) = victim else { return false };
         work.done += 1 + self.evict(victim, now) / Work::BYTES_COPIED_PER_UNIT;

@@ -127,38 +127,44 @@ impl Shard {
     ///
     /// Items are met in the order of their hashes, so one that is there from the first step to the
     /// last is seen exactly once, however it is moved or the index reshaped in between. Only a step
-    /// that removes many stops short, and then the next shows what it kept again.
+    /// that has many to remove stops within the page, and then the next shows some of them again.
     pub fn scan(&mut self, from: u32, now: Now, visit: &mut impl FnMut(Item) -> bool) -> Option<u32> {
         const AHEAD: usize = 16;
-        const MAX_REMOVED: usize = 256;
-        let mut removed = 0;
+        const MAX_REMOVED: usize = 512;
         self.table.advance_index(usize::MAX);
         let table = &mut self.table;
         let items: Vec<Handle> = table.index.handles_at(from).collect();
         let directory = &table.index.directory;
-        let has_merged = from > 0 && directory.find(from - 1) == directory.find(from);
+        let starts_within = from > 0 && directory.find(from - 1) == directory.find(from);
+        let (mut next, mut unwanted) = (directory.next_position(from), Vec::new());
         for (at, &handle) in items.iter().enumerate() {
             items.get(at + AHEAD).inspect(|&&ahead| table.slabs.prefetch(ahead));
             let item = table.item(handle);
-            let was_seen = has_merged && table.index.position(table.hash_of(handle)) < from;
+            let was_seen = starts_within && table.index.position(table.hash_of(handle)) < from;
             if !was_seen && !item.meta().expiry.has_passed(now) && !visit(item) {
                 let hash = table.hash_of(handle);
-                table.remove(hash, table.index.entry_of(hash, handle));
-                removed += 1;
-                if removed == MAX_REMOVED {
-                    return Some(from);
-                }
+                unwanted.push((table.index.position(hash), hash, handle));
             }
         }
-        table.index.directory.next_position(from)
+        if unwanted.len() > MAX_REMOVED {
+            // The lowest go, so that every step advances however fast clients store more.
+            let last = unwanted.select_nth_unstable_by_key(MAX_REMOVED, |&(position, ..)| position).1.0;
+            unwanted.retain(|&(position, ..)| position <= last);
+            next = last.checked_add(1);
+        }
+        unwanted
+            .into_iter()
+            .for_each(|(_, hash, handle)| table.remove(hash, table.index.entry_of(hash, handle)));
+        next
     }
 
     /// Hands some of the least valuable items to `save` and frees them. Says whether there were any.
     pub fn drain<E>(&mut self, now: Now, save: &mut impl FnMut(Item) -> Result<(), E>) -> Result<bool, E> {
         let mut bytes = 0;
         while bytes < 64 << 10 {
-            let last =
-                |shard: &Self| shard.last_resort(Queue::Temp).or_else(|| shard.last_resort(Queue::Kept));
+            let last = |shard: &Self| {
+                shard.last_resort(Queue::Temp, now).or_else(|| shard.last_resort(Queue::Kept, now))
+            };
             let Some(victim) = self.victim(None, now).or_else(|| last(self)) else { break };
             let item = self.table.item(victim.item);
             bytes += item.size();
