@@ -70,16 +70,16 @@ struct Pause<'a>(&'a Service, Instant);
 
 impl<'a> Pause<'a> {
     fn begin(service: &'a Service) -> Self {
-        service.clients.is_paused.store(true, Relaxed);
         service.stats.server.listen_disabled_num.add_shared(1);
+        service.clients.is_paused.store(true, Relaxed);
         Self(service, Instant::now())
     }
 }
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
-        self.0.clients.is_paused.store(false, Relaxed);
         self.0.stats.server.time_in_listen_disabled_us.add_shared(self.1.elapsed().as_micros() as u64);
+        self.0.clients.is_paused.store(false, Relaxed);
     }
 }
 
@@ -136,6 +136,8 @@ impl Dispatcher {
             }
             tokio::time::sleep(RETRY).await;
         };
+        // Before the client can ask for `stats`.
+        drop(pause);
         let worker = self.next_worker.replace((self.next_worker.get() + 1) % self.workers.len());
         // A worker outlives its channel.
         let _ = self.workers[worker].send(Arrival { socket, client, listener: listener.clone() });
