@@ -192,6 +192,9 @@ impl Settings {
         }
         if self.has_flash() {
             self.flash.geometry().map_err(|error| error.to_string())?;
+            if !self.cache.tuning.evicts {
+                self.notes.push("ext_path has no effect with -M: only evicted items go to flash".into());
+            }
         }
         self.conflict().map_or(Ok(()), Err)
     }

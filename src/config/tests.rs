@@ -44,6 +44,13 @@ fn lists_add_up() {
 }
 
 #[test]
+fn flash_without_eviction_gets_a_note() {
+    let notes = |flag| settings(&[flag, "-o", "ext_path=flash:64m"]).unwrap().notes;
+    assert_eq!(notes("-M"), ["ext_path has no effect with -M: only evicted items go to flash"]);
+    assert!(notes("-C").is_empty());
+}
+
+#[test]
 fn one_share_gives_way_to_the_other() {
     let shares = |options| {
         settings(&["-o", options])
