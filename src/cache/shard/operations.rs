@@ -234,7 +234,8 @@ impl Shard {
             (Ok(entry), _) => {
                 let item = self.table.item(entry.handle);
                 let old = item.meta();
-                if self.conflicts(&old, change.if_cas) {
+                // As in memcached, an empty value is not a number whatever its CAS.
+                if item.value_len() > 0 && self.conflicts(&old, change.if_cas) {
                     return Ok(Outcome::new(Status::Exists, item.class()));
                 }
                 let Some(number) = number_in(&item) else {

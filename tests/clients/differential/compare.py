@@ -40,6 +40,8 @@ class Pair:
         self.ours = Side(bench.server())
         self.theirs = Side(bench.server(binary=REFERENCE))
         self.dice = dice
+        # How often the reference needs tidying varies, and mustn't change what a seed generates.
+        self.tidying_dice = Dice(SEED)
         self.cas_map = known.CasMap()
         self.history = []
 
@@ -47,13 +49,13 @@ class Pair:
         on_number = command.arithmetic and holds_number(command.key)
         if on_number:
             self.tidy(command.key)
-        self.compare(command)
+        self.compare(command, self.dice)
         if on_number:
             self.tidy(command.key, always=command.counts_and_touches)
 
-    def compare(self, command, correct=known.restore_base64):
+    def compare(self, command, dice, correct=known.restore_base64):
         """Returns both servers' replies, as they were before `correct` undid a quirk."""
-        our_cas, their_cas = self.cas_map.pick(self.dice, command.key)
+        our_cas, their_cas = self.cas_map.pick(dice, command.key)
         self.history.append((command, our_cas))
 
         uncorrected = self.ours.ask(command, our_cas), self.theirs.ask(command, their_cas)
@@ -76,12 +78,12 @@ class Pair:
     def tidy(self, key, *, always=False):
         """Rewrites, on both servers, a number that the reference has padded or may get wrong."""
         get = Command(key, lambda _: packet(binary.GET[0], key), binary=True)
-        [mine], [reply] = self.compare(get, known.strip_padding)
+        [mine], [reply] = self.compare(get, self.tidying_dice, known.strip_padding)
         value = known.safe_number(reply["value"])
         if reply["status"] == 0 and (always or {mine["value"], reply["value"]} != {value}):
-            extras = reply["extras"] + struct.pack(">I", self.dice.live_ttl())
+            extras = reply["extras"] + struct.pack(">I", self.tidying_dice.live_ttl())
             request = packet(binary.SET[0], key, extras=extras, value=value)
-            self.compare(Command(key, lambda _: request, binary=True))
+            self.compare(Command(key, lambda _: request, binary=True), self.tidying_dice)
 
     def recent(self):
         """The last commands that could have touched the last one's key, flushes included."""
