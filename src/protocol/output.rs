@@ -78,10 +78,11 @@ impl Output {
     #[cold]
     fn grow(&mut self, more: usize) {
         let len = (self.len + more).next_multiple_of(1024);
-        // Doubling stops at the limit, which the last reply overshoots by a little.
-        let capacity = len.max((self.capacity() * 2).min(Self::COPIED_LIMIT));
         if len > self.capacity() {
-            self.bytes.reserve_exact(capacity - self.bytes.len());
+            // Doubling stops at the limit, which the last reply mostly overshoots by a little.
+            let step = self.capacity().min(Self::COPIED_LIMIT.saturating_sub(self.capacity()));
+            let capacity = self.capacity() + step.max(self.capacity() / 8);
+            self.bytes.reserve_exact(capacity.max(len) - self.bytes.len());
         }
         self.bytes.resize(len, 0);
     }
