@@ -77,7 +77,8 @@ fn nothing_is_trusted_once_another_server_has_used_the_file() {
 
 #[test]
 fn a_newer_file_is_not_trusted() {
-    assert_flash_is_lost("flash starts empty", |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
+    let phrase = "flash starts empty: its files, or ext_path, ext_wbuf_size or ext_page_size, have changed";
+    assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
 }
 
 #[test]
