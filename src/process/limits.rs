@@ -1,12 +1,10 @@
-//! What the system allows the process, and how much of it is used.
+//! What the system allows the process.
 
 use std::fs;
 use std::path::Path;
-use std::time::Duration;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{RLIM_INFINITY, Resource, UsageWho, getrlimit, getrusage, setrlimit};
-use nix::sys::time::TimeValLike;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
 use crate::config::Settings;
 
@@ -91,36 +89,12 @@ fn cgroup_limit(root: &Path, memberships: &str) -> Option<u64> {
     memberships.lines().filter_map(limits_of).min()
 }
 
-/// What a socket has taken and its peer hasn't yet, or 0 if that can't be told.
-#[allow(unsafe_code)]
-pub fn unsent_bytes(socket: std::os::fd::RawFd) -> usize {
-    let mut bytes: nix::libc::c_int = 0;
-    // SAFETY: whatever the descriptor, this request writes one `int` or fails.
-    unsafe { nix::libc::ioctl(socket, nix::libc::TIOCOUTQ, &raw mut bytes) };
-    bytes.try_into().unwrap_or(0)
+pub fn max_descriptors() -> Option<u64> {
+    getrlimit(Resource::RLIMIT_NOFILE).ok().map(|(soft, _)| soft)
 }
 
 pub fn physical_memory() -> usize {
     nix::sys::sysinfo::sysinfo().map_or(0, |info| info.ram_total().min(1 << 40) as usize)
-}
-
-/// In user mode, and in the kernel.
-pub fn cpu_times() -> (Duration, Duration) {
-    let duration = |time: nix::sys::time::TimeVal| Duration::from_micros(time.num_microseconds() as u64);
-    getrusage(UsageWho::RUSAGE_SELF)
-        .map(|usage| (duration(usage.user_time()), duration(usage.system_time())))
-        .unwrap_or_default()
-}
-
-/// In all, and of that what is mapped from files.
-pub fn resident_bytes() -> (u64, u64) {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let kilobytes = |name| {
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
-    };
-    (kilobytes("VmRSS:").unwrap_or(0) << 10, kilobytes("RssFile:").unwrap_or(0) << 10)
 }
 
 #[cfg(test)]

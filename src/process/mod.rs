@@ -4,3 +4,4 @@ pub mod identity;
 pub mod limits;
 pub mod logging;
 pub mod supervisor;
+pub mod usage;

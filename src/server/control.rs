@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::background::Alarm;
 use super::tls::Tls;
-use crate::process::{limits, logging};
+use crate::process::{logging, usage};
 use crate::session::{Host, ProcessUsage};
 
 pub struct Control {
@@ -77,8 +77,9 @@ impl Host for Control {
     }
 
     fn usage(&self) -> ProcessUsage {
-        let ((user_time, system_time), (resident, resident_files)) =
-            (limits::cpu_times(), limits::resident_bytes());
+        let (user_time, system_time) = usage::cpu_times();
+        let (resident, resident_files) =
+            usage::memory().map_or((0, 0), |memory| (memory.resident, memory.resident_files));
         ProcessUsage {
             user_time,
             system_time,

@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio::time::{Sleep, sleep};
 
 use crate::cache::PAGE;
-use crate::process::limits::unsent_bytes;
+use crate::process::usage::unsent_bytes;
 use crate::session::{Held, Service, Stalled};
 
 pub const STALL: Duration = Duration::from_secs(1);

@@ -28,6 +28,26 @@ fn metrics_have_the_exporters_names() {
 }
 
 #[test]
+fn the_process_is_measured_as_the_exporter_would_from_a_pid_file() {
+    let scraped = Scraped::start("-m 16 -c 100");
+    let metric = |name: &str| -> f64 {
+        let (_, body) = scraped.request("GET", "/metrics");
+        let value = body.lines().find_map(|line| line.strip_prefix(&format!("memcached_{name} ")));
+        value.unwrap_or_else(|| panic!("{name} isn't in {body}")).parse().unwrap()
+    };
+    let resident = metric("process_resident_memory_bytes");
+    assert!(1e6 < resident && resident < metric("process_virtual_memory_bytes"));
+    assert!(metric("process_user_cpu_seconds_total") <= metric("process_cpu_seconds_total"));
+    assert!((0.0..600.0).contains(&(metric("time_seconds") - metric("process_start_time_seconds"))));
+    assert!(metric("process_max_fds") > 100.0);
+
+    let before = metric("process_open_fds");
+    let _clients: Vec<_> = (0..20).map(|_| scraped.server.client()).collect();
+    // The last scrape's socket may not have been closed yet.
+    wait_until("the new descriptors", || (metric("process_open_fds") - before - 20.0).abs() <= 1.0);
+}
+
+#[test]
 fn there_are_two_pages_and_they_are_only_read() {
     let scraped = Scraped::start("");
     assert_eq!(scraped.request("GET", "/healthz?probe"), (200, "ok\n".into()));

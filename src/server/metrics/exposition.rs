@@ -8,6 +8,7 @@ use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, Me
 
 use super::names::{self, Mapping};
 use crate::cache::Now;
+use crate::process::{limits, usage};
 use crate::protocol::{Group, VERSION};
 use crate::session::{Service, report};
 use crate::stats::Distribution;
@@ -74,6 +75,27 @@ impl Families {
             );
         }
     }
+
+    /// What the exporter adds when it is given the server's pid file.
+    fn add_process(&mut self, general: &Numbers) {
+        let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
+        let (memory, number) = (usage::memory(), |count: u64| count as f64);
+        for (name, kind, value) in [
+            (
+                "cpu_seconds_total",
+                COUNTER,
+                pair("rusage_user", "rusage_system").map(|(user, system)| user + system),
+            ),
+            ("start_time_seconds", GAUGE, pair("time", "uptime").map(|(time, uptime)| time - uptime)),
+            ("resident_memory_bytes", GAUGE, memory.as_ref().map(|memory| number(memory.resident))),
+            ("virtual_memory_bytes", GAUGE, memory.as_ref().map(|memory| number(memory.reserved))),
+            ("open_fds", GAUGE, usage::open_descriptors().map(number)),
+            ("max_fds", GAUGE, limits::max_descriptors().map(number)),
+        ] {
+            let name = format!("memcached_process_{name}");
+            value.inspect(|&value| self.add(&name, "A measure of the whole process.", kind, &[], value));
+        }
+    }
 }
 
 fn histogram(times: &Distribution) -> Metric {
@@ -119,6 +141,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     families.add_mapped("embercache", names::OWN, &general, &[]);
     families.add_mapped("memcached", names::SETTINGS, &numbers(&[Group::Settings]), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
+    families.add_process(&general);
 
     let (slabs, mut classes) = (numbers(&[Group::Items, Group::Slabs]), BTreeMap::<&str, Numbers>::new());
     families.add_mapped("memcached", names::SLAB_TOTALS, &slabs, &[]);

@@ -1,0 +1,54 @@
+//! What the process is using, by the kernel's account.
+
+use std::fs;
+use std::time::Duration;
+
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+
+/// In bytes.
+pub struct Memory {
+    pub reserved: u64,
+    pub resident: u64,
+    /// The part of `resident` that is mapped from files.
+    pub resident_files: u64,
+}
+
+pub fn memory() -> Option<Memory> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let bytes = |name| {
+        let kilobytes = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next())?;
+        Some(kilobytes.parse::<u64>().ok()? << 10)
+    };
+    Some(Memory {
+        reserved: bytes("VmSize:")?,
+        resident: bytes("VmRSS:")?,
+        resident_files: bytes("RssFile:")?,
+    })
+}
+
+/// In user mode, and in the kernel.
+pub fn cpu_times() -> (Duration, Duration) {
+    let duration = |time: nix::sys::time::TimeVal| Duration::from_micros(time.num_microseconds() as u64);
+    getrusage(UsageWho::RUSAGE_SELF)
+        .map(|usage| (duration(usage.user_time()), duration(usage.system_time())))
+        .unwrap_or_default()
+}
+
+pub fn open_descriptors() -> Option<u64> {
+    const LIST: &str = "/proc/self/fd";
+    match fs::metadata(LIST).ok()?.len() {
+        // Before Linux 6.2 the size isn't the count, and listing them opens one more.
+        0 => Some(fs::read_dir(LIST).ok()?.skip(1).count() as u64),
+        count => Some(count),
+    }
+}
+
+/// What a socket has taken and its peer hasn't yet, or 0 if that can't be told.
+#[allow(unsafe_code)]
+pub fn unsent_bytes(socket: std::os::fd::RawFd) -> usize {
+    let mut bytes: nix::libc::c_int = 0;
+    // SAFETY: whatever the descriptor, this request writes one `int` or fails.
+    unsafe { nix::libc::ioctl(socket, nix::libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
