@@ -93,6 +93,9 @@ impl Disk {
         let len = file.seek(SeekFrom::End(0))?;
         let mut start = vec![0; magic.len()];
         let is_ours = file.read_exact_at(&mut start, 0).is_ok() && start == magic;
+        if is_device && !is_ours && !claims {
+            bail!("ext_path {name} is a device that we haven't used; pass -o ext_claim to overwrite it");
+        }
         if len > 0 && !is_ours && !claims {
             bail!(
                 "ext_path {name} holds data that isn't ours; delete it, or pass -o ext_claim to overwrite it \

@@ -66,9 +66,9 @@ pub fn is_exhaustion(error: &io::Error) -> bool {
 }
 
 /// Counts a time in which clients are left in the backlog, until it is dropped.
-struct Pause<'a>(&'a Service, Instant);
+struct Backlogged<'a>(&'a Service, Instant);
 
-impl<'a> Pause<'a> {
+impl<'a> Backlogged<'a> {
     fn begin(service: &'a Service) -> Self {
         service.stats.server.listen_disabled_num.add_shared(1);
         service.clients.is_paused.store(true, Relaxed);
@@ -76,7 +76,7 @@ impl<'a> Pause<'a> {
     }
 }
 
-impl Drop for Pause<'_> {
+impl Drop for Backlogged<'_> {
     fn drop(&mut self) {
         self.0.stats.server.time_in_listen_disabled_us.add_shared(self.1.elapsed().as_micros() as u64);
         self.0.clients.is_paused.store(false, Relaxed);
@@ -100,7 +100,7 @@ impl Dispatcher {
                         );
                         last_warning = Some(Instant::now());
                     }
-                    pause.get_or_insert_with(|| Pause::begin(service));
+                    pause.get_or_insert_with(|| Backlogged::begin(service));
                     tokio::time::sleep(RETRY).await;
                     // The failure comes before the backlog is looked at, so there may be nobody in it.
                     pause.take_if(|_| acceptor.0.get_ref().try_clone().is_ok());
@@ -132,7 +132,7 @@ impl Dispatcher {
                     }
                     return;
                 }
-                None => _ = pause.get_or_insert_with(|| Pause::begin(service)),
+                None => _ = pause.get_or_insert_with(|| Backlogged::begin(service)),
             }
             tokio::time::sleep(RETRY).await;
         };
