@@ -51,7 +51,8 @@ fn detail_prefixes() {
 fn deleted_prefixes() {
     let scratch = Scratch::new();
     let (_server, mut client) = flash::holding(&scratch, ["alike:1", "alike:2", "alike:a", "other"]);
-    for prefix in (0..1022).map(|number| format!("{number:04}")).chain(["alike:a".into(), "alike:b".into()]) {
+    for prefix in (0..16_382).map(|number| format!("{number:05}")).chain(["alike:a".into(), "alike:b".into()])
+    {
         client.send(format!("delete_prefix {prefix} noreply\r\n"));
     }
     assert!(client.get("alike:1").is_some());
