@@ -61,13 +61,15 @@ impl DerefMut for Buffer {
 
 pub struct Disk {
     file: File,
+    /// The size that it is to have, if it is a file and longer than that.
+    trim_to: Option<u64>,
     /// Whether reads and writes bypass the page cache.
     pub is_direct: bool,
 }
 
 impl Disk {
     /// Opens and locks `path`, and checks that it may be used: it is new, empty, starts with
-    /// `magic`, or is claimed. A file is then given `size` bytes.
+    /// `magic`, or is claimed. A file is then given at least `size` bytes.
     pub fn open(path: &Path, size: u64, magic: &[u8], claims: bool) -> anyhow::Result<Self> {
         let name = path.display();
         let is_device = path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
@@ -107,14 +109,15 @@ impl Disk {
         }
         if !is_ours {
             // Marked before it grows, so that a crash here can't leave a file that looks foreign.
-            file.write_all_at(magic, 0)
+            // Version 0 says that it has never been used.
+            file.write_all_at(&[magic, &[0; 4]].concat(), 0)
                 .and_then(|()| file.sync_data())
                 .with_context(|| format!("cannot write to ext_path {name}"))?;
         }
         if !is_device {
             file.set_permissions(Permissions::from_mode(0o600))
                 .with_context(|| format!("cannot make ext_path {name} private"))?;
-            file.set_len(size)
+            file.set_len(size.max(len))
                 .with_context(|| format!("cannot make ext_path {name} {} MiB long", size >> 20))?;
         }
         let is_direct = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok()
@@ -122,7 +125,12 @@ impl Disk {
         if !is_direct {
             fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
         }
-        Ok(Self { file, is_direct })
+        Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
+    }
+
+    /// Cuts off what lies beyond its size. That loses items, so a start does it only once it will go on.
+    pub fn trim(&self) -> io::Result<()> {
+        self.trim_to.map_or(Ok(()), |size| self.file.set_len(size))
     }
 }
 

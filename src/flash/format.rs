@@ -22,10 +22,18 @@ pub fn file_header(ordinal: usize, stop_id: StopId) -> Buffer {
     block
 }
 
-/// The stop id in a first block that this version wrote for this place among the files.
-pub fn stop_id_in(block: &[u8], ordinal: usize) -> Option<StopId> {
-    let stop_id = *block.get(16..)?.first_chunk()?;
-    (*block == *file_header(ordinal, stop_id)).then_some(stop_id)
+pub struct FileHeader {
+    /// Its place among the files, unless another version wrote it.
+    pub ordinal: Option<usize>,
+    pub stop_id: StopId,
+}
+
+/// Gives nothing for a file that has been claimed and never used.
+pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
+    let mut fields = block.strip_prefix(MAGIC)?;
+    let (version, ordinal) = (fields.try_get_u32_le().ok()?, fields.try_get_u32_le().ok()?);
+    let stop_id = *fields.first_chunk()?;
+    (version != 0).then(|| FileHeader { ordinal: (version == VERSION).then_some(ordinal as usize), stop_id })
 }
 
 const RECORD_HEADER: usize = 42;

@@ -105,10 +105,10 @@ impl Log {
             let mark = |ordinal: usize| {
                 let mut header = Buffer::aligned(BLOCK);
                 let is_read = devices[ordinal].read(&mut header, 0).is_ok();
-                match format::stop_id_in(&header, ordinal).filter(|_| is_read) {
-                    Some(stop_id) if stop_id == checkpoint.stop_id => Ok(()),
-                    Some(_) => Err(Break::UsedSince),
-                    None => Err(Break::Changed),
+                match format::decode_file_header(&header).filter(|_| is_read) {
+                    Some(header) if header.stop_id != checkpoint.stop_id => Err(Break::UsedSince),
+                    Some(header) if header.ordinal == Some(ordinal) => Ok(()),
+                    _ => Err(Break::Changed),
                 }
             };
             (0..devices.len()).filter_map(|ordinal| mark(ordinal).err()).max()

@@ -82,6 +82,7 @@ impl Files {
 
     /// Starts the tier, and says whether it goes on from `checkpoint`.
     pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), Break>)> {
+        self.disks.iter().try_for_each(Disk::trim).context("cannot shorten ext_path")?;
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
             tracing::warn!(

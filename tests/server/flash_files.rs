@@ -76,6 +76,26 @@ fn nothing_is_trusted_once_another_server_has_used_the_file() {
 }
 
 #[test]
+fn nor_if_it_had_another_place_among_that_servers_files() {
+    assert!(!lose_flash("that server may have changed any item", |scratch| {
+        let second = format!("-o ext_path={}:256m", scratch.path("flash"));
+        drop(on(&scratch.path("other"), "8m").flags(&second).start());
+    }));
+}
+
+#[test]
+fn a_start_that_fails_leaves_the_items_on_flash() {
+    let (scratch, in_the_way) = (Scratch::new(), Server::start(""));
+    assert!(holding(&scratch, ["on-flash"]).0.stop(Signal::SIGTERM).success());
+    let len = open(&scratch).metadata().unwrap().len();
+    on(&scratch.path("flash"), "1m")
+        .flags(&format!("-p {}", in_the_way.port()))
+        .fails(CANNOT_RUN, &["in use"]);
+    assert_eq!(open(&scratch).metadata().unwrap().len(), len);
+    assert!(launch(&scratch).start().client().get("on-flash").is_some());
+}
+
+#[test]
 fn a_newer_file_is_not_trusted() {
     let phrase = "flash starts empty: its files, or ext_path, ext_wbuf_size or ext_page_size, have changed";
     assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[2], 8).unwrap());
