@@ -1,4 +1,7 @@
-//! `stats cachedump`, `lru_crawler metadump` and `mgdump`: RAM's items, then those on flash.
+//! `stats cachedump`, `lru_crawler metadump` and `mgdump`.
+//!
+//! Items move between RAM and flash during a dump. So it lists the log as it was at the start, then
+//! RAM, which has what was read back meanwhile, then what the log has gained.
 
 use std::collections::VecDeque;
 use std::io::Write;
@@ -27,9 +30,17 @@ struct Listed {
 }
 
 enum Source {
-    Ram(Scan),
-    /// What is left of the log, and a read of its start if one has come back.
-    Flash(Range<u64>, Option<Option<Buffer>>),
+    Flash {
+        left: Range<u64>,
+        /// A read of the start of `left`, once one has come back.
+        read: Option<Option<Buffer>>,
+        is_before_ram: bool,
+    },
+    Ram {
+        scan: Scan,
+        /// Where the part of the log that is still to be listed starts.
+        unlisted: u64,
+    },
     Finished,
 }
 
@@ -47,11 +58,15 @@ impl Dumping {
         let mut dump = Self {
             kind,
             classes,
-            source: Source::Ram(Scan::default()),
+            source: Source::Ram { scan: Scan::default(), unlisted: 0 },
             listed: VecDeque::new(),
             allowance: (usize::MAX, usize::MAX),
         };
+        // A cachedump is only a sample, which RAM gives sooner.
         let Dump::Items { limit } = kind else {
+            if let Some(flash) = &turn.service.flash {
+                dump.source = Source::Flash { left: 0..flash.head(), read: None, is_before_ram: true };
+            }
             reply::notice(turn.out, style, &Notice::OK);
             return dump;
         };
@@ -78,7 +93,7 @@ impl Dumping {
         }
         let (cache, flash) = (&turn.service.cache, turn.service.flash.as_ref());
         match (&mut self.source, flash) {
-            (Source::Ram(scan), _) => {
+            (Source::Ram { scan, unlisted }, _) => {
                 let has_more = cache.scan(scan, turn.now, |item| {
                     if self.classes.contains(item.class()) {
                         self.listed.push_back(Listed {
@@ -89,11 +104,11 @@ impl Dumping {
                     }
                 });
                 if !has_more {
-                    self.source = flash
-                        .map_or(Source::Finished, |flash| Source::Flash(flash.floor()..flash.head(), None));
+                    let left = *unlisted..flash.map_or(0, |flash| flash.head());
+                    self.source = Source::Flash { left, read: None, is_before_ram: false };
                 }
             }
-            (Source::Flash(left, read), Some(flash)) if !left.is_empty() => match read.take() {
+            (Source::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => match read.take() {
                 Some(read) => {
                     left.start =
                         Self::list_window(&mut self.listed, self.classes, flash, left.clone(), read, turn)
@@ -103,6 +118,9 @@ impl Dumping {
                     return Some(Next::Flash(vec![Place { position: left.start, len: WINDOW }]));
                 }
             },
+            (Source::Flash { left, is_before_ram: true, .. }, _) => {
+                self.source = Source::Ram { scan: Scan::default(), unlisted: left.end }
+            }
             _ => {
                 turn.out.line(if self.kind == Dump::Keys { "EN" } else { "END" });
                 return None;
@@ -174,7 +192,7 @@ impl Dumping {
     }
 
     pub fn supply(&mut self, result: Option<Buffer>) {
-        if let Source::Flash(_, read) = &mut self.source {
+        if let Source::Flash { read, .. } = &mut self.source {
             *read = Some(result);
         }
     }

@@ -7,7 +7,7 @@ use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
 use crate::protocol::{Body, Command, Notice, Request, Style, reply};
-use crate::stats::Kind;
+use crate::stats::{Kind, LARGE_VALUE};
 
 impl Session {
     /// After an error nothing has been done, and the request is to be run again.
@@ -265,16 +265,12 @@ fn count_miss(turn: &Turn, miss: Miss) {
 #[inline(always)]
 fn sample(turn: &mut Turn, key: Key, value_len: u32) {
     #[cold]
-    fn take(turn: &mut Turn, key: Key, value_len: u32) {
-        turn.stats.hot_keys.lock().record(
-            key.bytes,
-            key.hash.0,
-            turn.sampler.take(),
-            value_len.into(),
-            turn.now.secs,
-        );
+    fn record(turn: &mut Turn, key: Key, value_len: u32, is_due: bool) {
+        let requests = if is_due { turn.sampler.take() } else { 0 };
+        turn.stats.hot_keys.lock().record(key.bytes, key.hash.0, requests, value_len, turn.now.secs);
     }
-    if turn.sampler.is_due() {
-        take(turn, key, value_len);
+    let is_due = turn.sampler.is_due();
+    if is_due || value_len >= LARGE_VALUE {
+        record(turn, key, value_len, is_due);
     }
 }

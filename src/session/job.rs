@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::dump::Dumping;
-use super::{Next, Pause, Turn};
+use super::{Next, Pause, Turn, observe};
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
 use crate::protocol::{Dump, Notice, Style, reply};
@@ -26,15 +26,16 @@ impl Job {
     }
 
     /// Gives nothing when the command has been answered.
-    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
-        let cache = &turn.service.cache;
-        match self {
+    pub(super) fn step(&mut self, connection: i32, turn: &mut Turn) -> Pause {
+        let (cache, replied) = (&turn.service.cache, turn.out.copied_len());
+        let style = match self {
             Self::Dump(dump) => return dump.step(turn),
             Self::Deletion(deletion, style) => {
                 if cache.continue_deleting(deletion, turn.now) {
                     return Some(Next::Yield);
                 }
                 reply::notice(turn.out, *style, &Notice::OK);
+                style
             }
             Self::Sizes(scan, counts, style) => {
                 // Above a megabyte the steps widen, which bounds the reply.
@@ -45,7 +46,11 @@ impl Job {
                     return Some(Next::Yield);
                 }
                 reply::stats(turn.out, *style, counts.iter());
+                style
             }
+        };
+        if turn.is_observed {
+            observe::reply(connection, *style, turn.out.copied_since(replied));
         }
         None
     }

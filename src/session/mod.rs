@@ -38,6 +38,10 @@ use crate::stats::{Kind, Sampler, WorkerStats};
 /// The most bytes that one connection reads from flash at once, unless one item is larger.
 const READ_AHEAD: u32 = 512 << 10;
 
+/// Making room for an item's new value evicts the item itself if nothing else may go. A request
+/// that has brought its item back from flash this often forgets it, as a cache without flash would.
+const MAX_RESTORES: u8 = 3;
+
 /// What the connection should do once it has sent the replies so far.
 pub enum Next {
     /// Bring more input, after what was left over.
@@ -94,6 +98,8 @@ pub struct Session {
     activity: Option<Box<Activity>>,
     /// Flash reads that were asked for, with their results once those are supplied.
     reads: Vec<(FlashEntry, Option<Buffer>)>,
+    /// How often the request that is running has had its item restored.
+    restores: u8,
     /// The commands of each [`Kind`] that have run since the connection last took this.
     pub commands: [u32; Kind::ALL.len()],
 }
@@ -107,6 +113,7 @@ impl Session {
             is_authenticated,
             activity: None,
             reads: Vec::new(),
+            restores: 0,
             commands: Default::default(),
         }
     }
@@ -144,7 +151,7 @@ impl Session {
     fn resume(&mut self, mut activity: Box<Activity>, turn: &mut Turn, input: &mut &[u8]) -> Pause {
         let unfinished = match &mut *activity {
             Activity::Receiving(receiving) => self.receive(receiving, turn, input),
-            Activity::Job(job) => job.step(turn),
+            Activity::Job(job) => job.step(self.id, turn),
         };
         self.activity = unfinished.is_some().then_some(activity);
         unfinished
@@ -192,8 +199,15 @@ impl Session {
     ) -> Result<T, Wait> {
         loop {
             match operation(turn) {
-                Err(Wait::Flash(entry)) if self.restore(turn, entry) => {}
-                result => return result,
+                Err(Wait::Flash(entry)) if self.restores == MAX_RESTORES => {
+                    turn.service.cache.restore(entry, None, turn.now)
+                }
+                Err(Wait::Flash(entry)) if self.restore(turn, entry) => self.restores += 1,
+                Err(wait) => return Err(wait),
+                Ok(result) => {
+                    self.restores = 0;
+                    return Ok(result);
+                }
             }
         }
     }

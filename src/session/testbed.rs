@@ -38,6 +38,7 @@ pub struct Testbed {
     pub device: Option<FakeDevice>,
     /// Unix time in milliseconds. It moves only when it is changed.
     pub millis: u64,
+    out: Output,
 }
 
 /// One client's side of a session.
@@ -69,7 +70,7 @@ impl Testbed {
             Arc::new(NoHost),
             Now::from_millis(millis),
         );
-        Self { worker: Worker::new(Arc::new(service), 0), device, millis }
+        Self { worker: Worker::new(Arc::new(service), 0), device, millis, out: Output::default() }
     }
 
     pub fn service(&self) -> &Service {
@@ -88,31 +89,34 @@ impl Testbed {
     /// Delivers bytes, and returns all the replies that they bring about. If the session has to wait
     /// for memory in transit, the rest of its input stays unread.
     pub fn send(&mut self, peer: &mut Peer, bytes: &[u8]) -> Vec<u8> {
-        let (now, service, mut out, mut replies) =
-            (self.now(), self.worker.service.clone(), Output::default(), Vec::new());
-        peer.unread.extend_from_slice(bytes);
-        let mut input = &peer.unread[..];
-        while !peer.is_closed && peer.subscription.is_none() {
-            let next = peer.session.run(&mut self.worker, &mut input, &mut out, now);
-            replies.append(&mut out.take_all());
-            peer.session.commands = Default::default();
-            while service.flash.as_ref().is_some_and(|flash| flash.write_next()) {}
-            match (next, &service.flash) {
-                (Next::Flash(places), Some(flash)) => {
-                    peer.session.supply(
-                        places
-                            .into_iter()
-                            .map(|place| flash.read_buffered(place).or_else(|| flash.read(place)))
-                            .collect(),
-                    );
-                }
-                (Next::Yield, _) => {}
-                (Next::Watch(subscription), _) => peer.subscription = Some(subscription),
-                (Next::Close, _) => peer.is_closed = true,
-                _ => break,
-            }
+        let (unread, mut replies) = ([&peer.unread[..], bytes].concat(), Vec::new());
+        let mut input = &unread[..];
+        while !peer.is_closed && peer.subscription.is_none() && self.take_turn(peer, &mut input, &mut replies)
+        {
         }
         peer.unread = input.to_vec();
         replies
+    }
+
+    /// Runs a session once, as a connection would. Says whether it has more to do.
+    pub fn take_turn(&mut self, peer: &mut Peer, input: &mut &[u8], replies: &mut Vec<u8>) -> bool {
+        let now = self.now();
+        let next = peer.session.run(&mut self.worker, input, &mut self.out, now);
+        replies.append(&mut self.out.take_all());
+        peer.session.commands = Default::default();
+        let flash = self.service().flash.as_ref();
+        while flash.is_some_and(|flash| flash.write_next()) {}
+        match (next, flash) {
+            (Next::Flash(places), Some(flash)) => {
+                let read = |place| flash.read_buffered(place).or_else(|| flash.read(place));
+                peer.session.supply(places.into_iter().map(read).collect());
+                return true;
+            }
+            (Next::Yield, _) => return true,
+            (Next::Watch(subscription), _) => peer.subscription = Some(subscription),
+            (Next::Close, _) => peer.is_closed = true,
+            _ => {}
+        }
+        false
     }
 }

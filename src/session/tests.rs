@@ -1,5 +1,8 @@
 //! Sessions on a testbed: what transcripts can't show.
 
+use std::collections::HashSet;
+
+use super::MAX_RESTORES;
 use super::testbed::{Peer, Testbed};
 use crate::cache::FlashLog;
 
@@ -97,6 +100,47 @@ fn dumps_and_deleted_prefixes_reach_flash() {
 }
 
 #[test]
+fn a_dump_lists_the_items_that_move_between_flash_and_ram_meanwhile() {
+    for turns_before_the_move in [1, 8, 20] {
+        let mut talk = Talk::with_flash("");
+        talk.spill();
+        talk.fill("k", 3000, 1000);
+        let (mut dumper, mut input) = (talk.0.connect(), &b"lru_crawler mgdump all\r\n"[..]);
+        let mut dump = Vec::new();
+        for _ in 0..turns_before_the_move {
+            talk.0.take_turn(&mut dumper, &mut input, &mut dump);
+        }
+        assert!(!dump.ends_with(b"EN\r\n"));
+        (0..500).for_each(|number| assert_eq!(talk.ask(&format!("mg k{number}")), "HD\r\n"));
+        while talk.0.take_turn(&mut dumper, &mut input, &mut dump) {}
+        let keys: HashSet<_> =
+            dump.split(|&byte| byte == b'\n').filter(|line| line.starts_with(b"mg")).collect();
+        assert_eq!(keys.len(), 6000, "{turns_before_the_move}");
+    }
+}
+
+#[test]
+fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
+    for (option, others_ttl) in [("temporary_ttl=60", 60), ("expirezero_does_not_evict", 0)] {
+        let mut most_restores = 0;
+        for (mode, len) in ["A", "P", "R"].into_iter().flat_map(|mode| [(mode, 3000), (mode, 20_000)]) {
+            let mut talk = Talk::with_flash(&format!("-o {option}"));
+            for number in 0..12_000 {
+                talk.ask(&format!("ms o{number:05} 150 T{others_ttl}\r\n{}", "o".repeat(150)));
+            }
+            let replies =
+                talk.ask(&format!("md o11999\r\nmd o00000\r\nms target 150 T600\r\n{}", "t".repeat(150)));
+            assert!(replies.ends_with("HD\r\n"), "{replies}");
+            let reply = talk.ask(&format!("ms target {len} T600 M{mode}\r\n{}", "n".repeat(len)));
+            let is_refused = others_ttl == 0 && reply.contains("out of memory");
+            assert!(is_refused || ["HD\r\n", "NS\r\n"].contains(&&*reply), "{reply}");
+            most_restores = most_restores.max(talk.stat("", "recache_from_extstore"));
+        }
+        assert_eq!(most_restores, u64::from(MAX_RESTORES), "{option}");
+    }
+}
+
+#[test]
 fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_oldest() {
     let mut talk = Talk::with_flash("-o ext_index_limit=1");
     let mut stored = 0;
@@ -172,6 +216,16 @@ fn keys_stay_text_in_stats_and_dumps() {
     ] {
         assert!(talk.ask(command).lines().any(|shown| shown == line), "{command}");
     }
+}
+
+#[test]
+fn a_rare_large_value_is_counted_exactly_among_many_small_ones() {
+    let mut talk = Talk::new("");
+    talk.fill("large", 1, 500_000);
+    for _ in 0..9 {
+        talk.ask(&format!("get{} large0", " absent".repeat(2000)));
+    }
+    assert_eq!(talk.stat("hotkeys", "bytes_1_count"), 10 * 500_000);
 }
 
 #[test]

@@ -13,6 +13,10 @@ const SLOTS: usize = 1024;
 /// The requests in each second that are all sampled.
 const EXACT: u32 = 64;
 
+/// A value of this size is counted every time, which costs little beside sending it. A sample would
+/// miss a rare one, or multiply it.
+pub const LARGE_VALUE: u32 = 4 << 10;
+
 /// Picks requests to sample. The first few in each second are all taken, and the gaps then widen,
 /// so that a quiet server is counted closely and a busy one pays for a few thousand samples a second.
 pub struct Sampler {
@@ -81,10 +85,11 @@ impl Ranking {
 pub struct HotKeys(Window<[Ranking; 2]>);
 
 impl HotKeys {
-    pub fn record(&mut self, key: &[u8], hash: u64, requests: u64, value_len: u64, now_secs: u32) {
+    /// `requests` is how many this one stands for, or 0 if it is here only for its [`LARGE_VALUE`].
+    pub fn record(&mut self, key: &[u8], hash: u64, requests: u64, value_len: u32, now_secs: u32) {
         let [by_requests, by_bytes] = self.0.current(now_secs, drop);
         by_requests.vote(key, hash, requests);
-        by_bytes.vote(key, hash, requests * value_len);
+        by_bytes.vote(key, hash, u64::from(value_len) * if value_len < LARGE_VALUE { requests } else { 1 });
     }
 }
 

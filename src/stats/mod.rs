@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 pub use counter::Counter;
 pub(crate) use counter::counters;
-pub use hot_keys::{HotKeys, Sampler};
+pub use hot_keys::{HotKeys, LARGE_VALUE, Sampler};
 pub use latency::{Distribution, Kind, Latencies};
 pub use prefixes::{PrefixCounts, Prefixes};
 
