@@ -1,10 +1,12 @@
 //! `memcached top`: a live view of a server, ours or memcached's, drawn from its `stats`.
 
 mod history;
+mod lifeline;
 mod source;
 mod view;
 
 use std::io::IsTerminal;
+use std::mem::ManuallyDrop;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
@@ -23,9 +25,12 @@ pub fn run(address: &str) -> anyhow::Result<()> {
         std::io::stdout().is_terminal(),
         "top needs a terminal; scripts can send stats, stats latency and stats hotkeys"
     );
-    let result = watch(&mut ratatui::try_init()?, address, source, history);
-    ratatui::restore();
-    result
+    lifeline::watch()?;
+    // Dropping it would panic if standard error had gone with the terminal.
+    let mut terminal = ManuallyDrop::new(ratatui::try_init()?);
+    let result = watch(&mut terminal, address, source, history);
+    let restored = lifeline::restore_terminal();
+    result.and(restored.map_err(Into::into))
 }
 
 fn watch(

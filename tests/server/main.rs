@@ -26,6 +26,7 @@ mod restart;
 mod start_up;
 mod stats;
 mod tls;
+mod top;
 mod users;
 mod watch;
 

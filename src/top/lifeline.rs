@@ -1,0 +1,35 @@
+//! Ends `top` on a signal, which would leave the terminal raw, and when the terminal goes away, on
+//! which the reader of keys would spin.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use ratatui::crossterm::{ExecutableCommand, cursor};
+
+pub fn restore_terminal() -> io::Result<()> {
+    ratatui::try_restore()?;
+    io::stdout().execute(cursor::Show).map(drop)
+}
+
+/// Call it before any other thread is started, so that none takes the signals.
+pub fn watch() -> io::Result<()> {
+    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    endings.thread_block()?;
+    let (signals, terminal) = (SignalFd::new(&endings)?, io::stdout());
+    std::thread::Builder::new().spawn(move || {
+        // A hang-up is reported without being asked for.
+        let mut waits = [
+            PollFd::new(signals.as_fd(), PollFlags::POLLIN),
+            PollFd::new(terminal.as_fd(), PollFlags::empty()),
+        ];
+        while poll(&mut waits, PollTimeout::NONE) == Err(Errno::EINTR) {}
+        // The lock keeps another frame from being drawn.
+        let _last_frame = terminal.lock();
+        std::process::exit(restore_terminal().is_err().into());
+    })?;
+    Ok(())
+}
