@@ -55,7 +55,7 @@ pub fn run() -> ExitCode {
         }
         Ok(Invocation::Check(settings)) => {
             let described: String =
-                settings.describe().map(|(name, value)| format!("{name} {value}\n")).collect();
+                settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
             prepare(*settings).map_or_else(|status| status, |_| print(&described))
         }
         Ok(Invocation::Serve(settings)) => match prepare(*settings).map(Prepared::serve) {
@@ -79,6 +79,6 @@ fn print(text: &str) -> ExitCode {
 }
 
 fn fail(status: u8, problem: impl Display) -> ExitCode {
-    let _ = writeln!(std::io::stderr(), "error: {problem:#}");
+    logging::fatal(format_args!("{problem:#}"));
     ExitCode::from(status)
 }

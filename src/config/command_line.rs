@@ -9,10 +9,10 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use super::extended::{self, EXTENDED};
 use super::flags::FLAGS;
 use super::help::{self, versions};
-use super::option::Opt;
+use super::option::{Opt, show_path};
 use super::settings::Settings;
 use super::text_file;
-use super::values::{number, yes_no};
+use super::values::{number, show_size, yes_no};
 use crate::protocol::VERSION;
 
 pub enum Invocation {
@@ -66,6 +66,7 @@ fn command() -> Command {
         .arg(action("man", "print the man page"))
         .arg(action("license", "say what this program is made from").short('i'))
         .arg(action("version", "print the version").short('V'))
+        .arg(Arg::new("strays").action(ArgAction::Append).hide(true))
         .subcommand(top.arg(address))
         .after_help(help::after_flags())
 }
@@ -99,7 +100,11 @@ pub fn parse(
         settings.listen.retain(|_| !matches.contains_id("listen"));
         settings.verbosity *= u32::from(matches.get_count("verbose") == 0);
     }
+    let flash_files = std::mem::take(&mut settings.flash.files);
     apply(&mut settings, &matches)?;
+    if !settings.has_flash() {
+        settings.flash.files = flash_files;
+    }
     settings.sasl_file =
         environment("MEMCACHED_SASL_PWDB").filter(|path| settings.sasl && !path.is_empty()).map(Into::into);
     if let Some(value) = environment("MEMCACHED_HASH_BULK_MOVE") {
@@ -132,6 +137,10 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
             Some(_) => values(opt.name()).try_for_each(|value| opt.apply(settings, &label, Some(value)))?,
             None => (0..matches.get_count(opt.name())).try_for_each(|_| opt.apply(settings, &label, None))?,
         }
+    }
+    // Start scripts have these by mistake, and memcached passes over them.
+    for word in values("strays").filter(|word| !word.trim().is_empty()) {
+        settings.notes.push(format!("'{}' has no effect: no flag takes it as a value", word.escape_debug()));
     }
     values("extended").try_for_each(|list| extended::apply(settings, list))
 }
@@ -183,5 +192,20 @@ impl Settings {
             ("temp_lru", yes_no(self.cache.tuning.temporary_ttl.is_some())),
             ("num_threads_per_udp", self.cache.threads.to_string()),
         ])
+    }
+
+    /// Those, and the settings that are no client's business.
+    pub fn describe_all(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let flash =
+            self.flash.files.iter().map(|(path, size)| format!("{}:{}", path.display(), show_size(*size)));
+        let private = [
+            ("daemon", yes_no(self.daemon)),
+            ("user", self.user.clone().unwrap_or("NULL".into())),
+            ("pidfile", show_path(&self.pid_file)),
+            ("logfile", show_path(&self.log_file)),
+            ("auth_file", show_path(&self.auth_file)),
+            ("sasl_file", show_path(&self.sasl_file)),
+        ];
+        self.describe().chain(private).chain(flash.map(|file| ("ext_path", file)))
     }
 }

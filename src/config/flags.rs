@@ -20,7 +20,7 @@ pub const FLAGS: &[Opt] = &[
         .short('U').shown("udpport", |s| s.udp_port.to_string()),
     Opt::value("listen=ADDR", "addresses to listen on, as host or host:port, each after any of notls:, btls:, \
         mtls: and proto[ascii|binary|negotiate]: (default: all)", |s, v| {
-        v.split([',', ';']).try_for_each(|one| Listen::parse(one.trim()).map(|listen| s.listen.push(listen)))
+        v.trim_end_matches([',', ';']).split([',', ';']).try_for_each(|one| Listen::parse(one.trim()).map(|listen| s.listen.push(listen)))
     })
         .short('l').shown("inter", |s| match &s.listen[..] {
             [] => "NULL".into(),
@@ -35,7 +35,7 @@ pub const FLAGS: &[Opt] = &[
     })
         .short('a').shown("umask", |s| format!("{:o}", s.unix_mode)),
     Opt::value("listen-backlog=NUM", "connections that may wait to be accepted (default: 1024)",
-        |s, v| set(&mut s.backlog, number(v, 1..=i32::MAX)?))
+        |s, v| set(&mut s.backlog, number(v, 0..=i32::MAX)?))
         .short('b').shown("tcp_backlog", |s| s.backlog.to_string()),
     Opt::value("protocol=NAME", "ascii, binary or auto (default: auto)",
         |s, v| set(&mut s.dialect, listen::dialect(v)?))

@@ -76,7 +76,7 @@ pub(super) struct Given {
     pub warm_percent: bool,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tls {
     pub enabled: bool,
     pub chain: Option<PathBuf>,
@@ -179,6 +179,12 @@ impl Settings {
             tuning.warm_percent = tuning.warm_percent.min(Tuning::MAX_PERCENT - tuning.hot_percent);
         } else if !self.given.hot_percent {
             tuning.hot_percent = tuning.hot_percent.min(Tuning::MAX_PERCENT - tuning.warm_percent);
+        }
+        if !self.tls.enabled && self.tls != Tls::default() {
+            self.notes.push("the ssl_ options have no effect without -Z".into());
+        }
+        if !self.daemon && self.log_file.is_some() {
+            self.notes.push("--logfile has no effect without -d: the log goes to standard error".into());
         }
         if self.unix_socket.is_some() {
             if !self.listen.is_empty() || self.udp_port != 0 || self.tls.enabled {

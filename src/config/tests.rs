@@ -51,6 +51,45 @@ fn flash_without_eviction_gets_a_note() {
 }
 
 #[test]
+fn what_would_do_nothing_in_silence_gets_a_note() {
+    for (arguments, note) in [
+        (&["-v", "2"][..], "'2' has no effect: no flag takes it as a value"),
+        (&["-o", "ssl_verify_mode=2"], "the ssl_ options have no effect without -Z"),
+        (&["--logfile", "log"], "--logfile has no effect without -d: the log goes to standard error"),
+    ] {
+        assert_eq!(settings(arguments).unwrap().notes, [note]);
+    }
+}
+
+#[test]
+fn what_a_script_leaves_empty_is_passed_over_unless_it_would_open_every_interface() {
+    let started = settings(&["", "-l", "127.0.0.1,", "", "-m", "8"]).unwrap();
+    assert_eq!((started.listen.len(), started.cache.memory, started.notes.len()), (1, 8 << 20, 0));
+    assert!(settings(&["-l", ","]).is_err() && settings(&["-l", ""]).is_err());
+}
+
+#[test]
+fn flash_files_on_the_command_line_replace_the_config_files() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&config, "-o ext_path=a:64m,ext_path=b:64m").unwrap();
+    let files = |option| {
+        let all = settings(&["--config", config.path().to_str().unwrap(), "-o", option]).unwrap();
+        all.describe_all().filter(|&(name, _)| name == "ext_path").map(|(_, file)| file).collect::<Vec<_>>()
+    };
+    assert_eq!(files("ext_path=a:128m"), ["a:128m"]);
+    assert_eq!(files("ext_claim"), ["a:64m", "b:64m"]);
+}
+
+#[test]
+fn line_endings_may_be_mixed() {
+    let lines = text_file::lines(b"# one\r-m 2\r\n\n-t 4\r-c 5\n").unwrap();
+    assert_eq!(
+        lines,
+        [(1, "# one"), (2, "-m 2"), (4, "-t 4"), (5, "-c 5")].map(|(at, line)| (at, line.into()))
+    );
+}
+
+#[test]
 fn one_share_gives_way_to_the_other() {
     let shares = |options| {
         settings(&["-o", options])

@@ -34,8 +34,10 @@ pub fn lines(bytes: &[u8]) -> Option<Vec<(usize, Vec<u8>)>> {
         None => None,
     };
     let text = decoded.as_ref().map_or(bytes, |text| text.as_bytes());
-    let ending = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    let lines = (1..).zip(text.split(|&byte| byte == ending).map(<[u8]>::trim_ascii));
+    // One file may mix the three kinds of line ending.
+    let lines =
+        text.split(|&byte| byte == b'\n').flat_map(|line| line.trim_ascii_end().split(|&byte| byte == b'\r'));
+    let lines = (1..).zip(lines.map(<[u8]>::trim_ascii));
     (!text.contains(&0)).then(|| {
         lines.filter(|(_, line)| !line.is_empty()).map(|(number, line)| (number, line.to_vec())).collect()
     })

@@ -1,8 +1,8 @@
 //! The log, on standard error, at a verbosity that can change while serving.
 
 use std::io::Write;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tracing::Level;
 use tracing_subscriber::filter::dynamic_filter_fn;
@@ -12,6 +12,7 @@ use tracing_subscriber::prelude::*;
 pub const NOTICE: &str = "embercache::notice";
 
 static VERBOSITY: AtomicU32 = AtomicU32::new(0);
+static IS_JSON: AtomicBool = AtomicBool::new(false);
 
 pub fn set_verbosity(level: u32) {
     VERBOSITY.store(level, Relaxed);
@@ -19,6 +20,7 @@ pub fn set_verbosity(level: u32) {
 
 pub fn start(verbosity: u32, as_json: bool) {
     set_verbosity(verbosity);
+    IS_JSON.store(as_json, Relaxed);
     let filter = dynamic_filter_fn(|event, _| {
         let most =
             [Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE][VERBOSITY.load(Relaxed).min(3) as usize];
@@ -31,6 +33,15 @@ pub fn start(verbosity: u32, as_json: bool) {
         .log_internal_errors(false);
     let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
     tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+}
+
+/// Says why the process is about to exit, whether or not the log has started.
+pub fn fatal(problem: std::fmt::Arguments) {
+    if IS_JSON.load(Relaxed) {
+        tracing::error!("{problem}");
+    } else {
+        let _ = writeln!(std::io::stderr(), "error: {problem}");
+    }
 }
 
 /// A thread that panicked may have left a shard half changed, so nothing may go on serving.

@@ -35,16 +35,12 @@ pub struct Sockets {
 impl Sockets {
     pub fn bind(settings: &Settings) -> anyhow::Result<Self> {
         let mut sockets = Self::default();
+        let terms =
+            |listen: &Listen| (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen));
         let describe = |socket: Socket, transport, name, listen: &Listen| {
             let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
-            (
-                socket,
-                Arc::new(Listener {
-                    endpoint,
-                    dialect: listen.dialect.unwrap_or(settings.dialect),
-                    security: settings.security_of(listen),
-                }),
-            )
+            let (dialect, security) = terms(listen);
+            (socket, Arc::new(Listener { endpoint, dialect, security }))
         };
         let everywhere = [Listen::default()];
         for listen in if settings.listen.is_empty() { &everywhere } else { &settings.listen[..] } {
@@ -60,9 +56,15 @@ impl Sockets {
             {
                 // `-l localhost,127.0.0.1` names one address twice.
                 let is_bound = |address| {
-                    bound
-                        .iter()
-                        .any(|(_, old)| old.endpoint.name == Endpoint::network_name(transport, address))
+                    let name = Endpoint::network_name(transport, address);
+                    match bound.iter().find(|(_, old)| old.endpoint.name == name) {
+                        Some((_, old)) if (old.dialect, old.security) != terms(listen) => {
+                            bail!(
+                                "-l gives {address} twice, with different prefixes; keep one, or give each a port"
+                            )
+                        }
+                        old => Ok(old.is_some()),
+                    }
                 };
                 for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, is_bound)? {
                     bound.push(describe(
@@ -85,8 +87,8 @@ impl Sockets {
             ));
         }
         if let Some(Listen { host, port: Some(port), .. }) = &settings.metrics {
-            let bound =
-                bind_host(host.as_deref(), *port, Type::STREAM, settings, |_| false).context("--metrics")?;
+            let bound = bind_host(host.as_deref(), *port, Type::STREAM, settings, |_| Ok(false))
+                .context("--metrics")?;
             sockets.metrics = bound.into_iter().map(|(socket, _)| socket).collect();
         }
         Ok(sockets)
@@ -111,7 +113,7 @@ fn bind_host(
     port: u16,
     kind: Type,
     settings: &Settings,
-    is_bound: impl Fn(SocketAddr) -> bool,
+    is_bound: impl Fn(SocketAddr) -> anyhow::Result<bool>,
 ) -> anyhow::Result<Vec<(Socket, SocketAddr)>> {
     let mut addresses: Vec<SocketAddr> = match host {
         Some(host) => {
@@ -122,7 +124,10 @@ fn bind_host(
     addresses.sort();
     addresses.dedup();
     let (mut sockets, mut missing) = (Vec::new(), Vec::new());
-    for &address in addresses.iter().filter(|&&address| !is_bound(address)) {
+    for &address in &addresses {
+        if is_bound(address)? {
+            continue;
+        }
         match bind_address(address, kind, settings) {
             Ok(socket) => sockets.push((socket, address)),
             Err(error)

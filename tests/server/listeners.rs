@@ -55,6 +55,12 @@ fn a_prefix_overrides_the_protocol() {
 }
 
 #[test]
+fn an_address_given_twice_must_not_lose_a_prefix() {
+    Server::with("-l 127.0.0.1 -l proto[binary]:localhost")
+        .fails(CANNOT_RUN, &["twice, with different prefixes"]);
+}
+
+#[test]
 fn a_port_in_use_is_an_error() {
     let first = Server::start("");
     Server::with(&format!("-p {}", first.port()))

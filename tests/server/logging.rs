@@ -81,6 +81,12 @@ fn json_lines_are_objects_of_strings() {
     }
 }
 
+#[test]
+fn so_is_the_error_that_ends_a_start() {
+    let launch = Server::with("--log-format json -e /");
+    launch.fails(CANNOT_RUN, &[r#""level":"ERROR","message":"cannot open the restart file"#]);
+}
+
 /// Whether a server that is bound to every interface warns of it. It never gets to listen there,
 /// since it has too little address space for its cache.
 fn warns_of_exposure(flags: &str) -> bool {
