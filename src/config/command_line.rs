@@ -138,11 +138,22 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
             None => (0..matches.get_count(opt.name())).try_for_each(|_| opt.apply(settings, &label, None))?,
         }
     }
-    // Start scripts have these by mistake, and memcached passes over them.
-    for word in values("strays").filter(|word| !word.trim().is_empty()) {
-        settings.notes.push(format!("'{}' has no effect: no flag takes it as a value", word.escape_debug()));
-    }
+    values("strays").try_for_each(|word| pass_over(settings, word.trim()))?;
     values("extended").try_for_each(|list| extended::apply(settings, list))
+}
+
+/// Start scripts have stray words by mistake, and memcached passes over them. But one that was meant as
+/// a flag or as `top` would start a server that nobody asked for, perhaps on every interface.
+fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
+    let shown = word.escape_debug();
+    if word == "top" {
+        return Err("top comes first and takes no flags: memcached top [ADDR]".into());
+    } else if word.starts_with(|first| matches!(first, '\u{2010}'..='\u{2015}' | '\u{2212}')) {
+        return Err(format!("'{shown}' starts with a typographic dash; type a plain - instead"));
+    } else if !word.is_empty() {
+        settings.notes.push(format!("'{shown}' has no effect: no flag takes it as a value"));
+    }
+    Ok(())
 }
 
 /// Reads Debian's format: flags on lines of their own, `logfile PATH`, and `#` comments. An error

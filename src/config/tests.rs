@@ -62,6 +62,12 @@ fn what_would_do_nothing_in_silence_gets_a_note() {
 }
 
 #[test]
+fn a_stray_word_that_was_meant_as_a_flag_or_as_top_is_refused() {
+    assert!(settings(&["\u{2013}l", "127.0.0.1"]).unwrap_err().contains("typographic dash"));
+    assert!(settings(&["-v", "top", "cache:11211"]).unwrap_err().starts_with("top comes first"));
+}
+
+#[test]
 fn what_a_script_leaves_empty_is_passed_over_unless_it_would_open_every_interface() {
     let started = settings(&["", "-l", "127.0.0.1,", "", "-m", "8"]).unwrap();
     assert_eq!((started.listen.len(), started.cache.memory, started.notes.len()), (1, 8 << 20, 0));
