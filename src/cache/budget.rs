@@ -3,7 +3,7 @@
 //! | Part | At most |
 //! |---|---|
 //! | a presized index | a quarter |
-//! | that and the flash index together | three quarters, or seven eighths on request |
+//! | that and the flash index together | three quarters, or seven eighths on request, and less if `-I` needs it |
 //! | values in transit | half of what those two may leave |
 //! | one item | half |
 
@@ -19,6 +19,7 @@ pub struct Budget {
     pub index_roots: usize,
     has_flash: bool,
     flash_index_limit: Option<usize>,
+    max_item_size: usize,
 }
 
 impl Budget {
@@ -31,6 +32,7 @@ impl Budget {
             index_roots,
             has_flash,
             flash_index_limit: options.flash_index_limit.map(|bytes| bytes / PAGE),
+            max_item_size: options.max_item_size,
         }
     }
 
@@ -43,7 +45,9 @@ impl Budget {
         let left_of = |share: usize| share.saturating_sub(self.presized());
         let pages =
             self.flash_index_limit.map_or(left_of(limit / 4 * 3), |asked| asked.min(left_of(limit / 8 * 7)));
-        if self.has_flash { pages / self.shards } else { 0 }
+        // The largest item must still fit, beside the index of the small ones that it evicts.
+        let kept = self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE) * 3 / 2;
+        if self.has_flash { pages.min(left_of(limit.saturating_sub(kept))) / self.shards } else { 0 }
     }
 
     pub fn transit(self, limit: usize) -> usize {

@@ -1,18 +1,19 @@
 //! The four operations, and what they do when the shard can't finish them under one lock.
 
-use super::memory::PAGE;
-use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait};
-use super::shard::{Join, Shard, Stall};
+use super::memory::{PAGE, Ticket};
+use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
+use super::shard::{Shard, Stall};
 use super::table::layout::Shape;
 use super::{Cache, Class, Hash, Key, Now, Value};
 
 impl Cache {
-    /// Calls `on_hit` at most once, under the shard's lock.
+    /// Calls `on_hit` at most once, under the shard's lock. Pinning a value uses up the `ticket`.
     #[inline(always)]
     pub fn fetch(
         &self,
         key: Key,
         fetch: &Fetch,
+        ticket: &mut Option<Ticket>,
         now: Now,
         mut on_hit: impl FnMut(Hit),
     ) -> Result<Found, Wait> {
@@ -20,7 +21,7 @@ impl Cache {
             key.hash,
             now,
             #[inline(always)]
-            |shard| shard.fetch(key, fetch, now, &mut on_hit),
+            |shard| shard.fetch(key, fetch, ticket, now, &mut on_hit),
         ) {
             Ok(found) => Ok(found),
             Err(Stall::Wait(wait)) => Err(wait),
@@ -68,36 +69,23 @@ impl Cache {
         }
     }
 
-    /// A join is tried again only when another client has changed the item, so someone always gets on.
     #[cold]
     fn finish_store(
         &self,
         key: Key,
         store: &Store,
         value: Value,
-        mut stall: Stall,
+        stall: Stall,
         now: Now,
     ) -> Result<Outcome, Wait> {
-        while let Stall::Join(old) = stall {
-            let parts =
-                if store.mode == Mode::Append { [old.as_value(), value] } else { [value, old.as_value()] };
-            stall = match self.concatenate(&parts, now) {
-                Err(_) => Stall::NoRoom,
-                Ok(joined) => {
-                    let join = Join { old, joined };
-                    match self
-                        .with_room(key.hash, now, |shard| shard.store(key, store, value, Some(&join), now))
-                    {
-                        Ok(outcome) => return Ok(outcome),
-                        Err(stall) => stall,
-                    }
-                }
-            };
-        }
-        match stall {
+        let result = match stall {
+            Stall::Join(old) => self.join(key, store, value, old, now),
+            stall => Err(stall),
+        };
+        result.or_else(|stall| match stall {
             Stall::Wait(wait) => Err(wait),
             _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
-        }
+        })
     }
 
     /// Ends a store whose value can't be kept. A client that sets a key means its old value to be

@@ -178,6 +178,6 @@ impl Outcome {
 pub enum Wait {
     /// The item is on flash: read it, and [`super::Cache::restore`] it.
     Flash(FlashEntry),
-    /// Too much memory is in transit to pin this many more pages.
+    /// Too much memory is in transit: wait in line for a [`super::Ticket`] for this many pages.
     Transit(usize),
 }

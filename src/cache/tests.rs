@@ -38,7 +38,9 @@ impl Bench {
     fn get(&self, key: &str) -> Result<Option<Option<Pin>>, Wait> {
         let mut pin = None;
         self.cache
-            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |hit| pin = Some(hit.pin))
+            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, &mut None, self.now(), |hit| {
+                pin = Some(hit.pin)
+            })
             .map(|_| pin)
     }
 
@@ -187,7 +189,9 @@ fn a_flush_is_exact_and_its_memory_is_used_first() {
         bench.fill("a", 20_000, 100, 0);
         assert_eq!(bench.held("a", 20_000), 20_000);
         bench.cache.flush(Expiry::PAST, bench.now());
-        let miss = || bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, bench.now(), |_| {}).unwrap();
+        let miss = || {
+            bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, &mut None, bench.now(), |_| {}).unwrap()
+        };
         assert_eq!([miss(), miss()], [Miss::Flushed, Miss::Absent].map(Found::Miss), "round {round}");
     }
 }
@@ -198,7 +202,9 @@ fn pins_hold_half_the_memory_at_most_and_never_block_a_store() {
     bench.fill("big", 4, 1_000_000, 0);
     let pins = ["big0", "big0", "big1"].map(|key| bench.get(key).unwrap());
     assert_eq!(bench.get("big2").err(), Some(Wait::Transit(61)));
-    assert!(bench.cache.begin_upload(200_000).is_err() && bench.cache.begin_upload(90_000).is_ok());
+    assert!(
+        bench.cache.begin_upload(200_000, None).is_err() && bench.cache.begin_upload(90_000, None).is_ok()
+    );
     bench.cache.flush(Expiry::PAST, bench.now());
     bench.fill("other", 20, 500_000, 0);
     assert!(
@@ -241,7 +247,7 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
             let check = |hit: Hit| {
                 assert!(hit.item.parts().all(|part| part.iter().step_by(61).all(|&byte| byte == name[0])))
             };
-            cache.fetch(key, &Fetch::GET, now, check).unwrap();
+            cache.fetch(key, &Fetch::GET, &mut None, now, check).unwrap();
             if step % 64 == seed {
                 cache.maintain(now);
             }
@@ -286,6 +292,31 @@ fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
     let mut deletion = bench.cache.begin_deleting(b"p");
     while bench.cache.continue_deleting(&mut deletion, bench.now()) {}
     assert_eq!(bench.held("p", 4000), 0);
+}
+
+#[test]
+fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_margin() {
+    let bench = Bench::small(Tuning::default());
+    let (cache, now, key) = (&bench.cache, bench.now(), bench.cache.key(b"k"));
+    let (prepend, added) = (Store { mode: Mode::Prepend, ..Store::SET }, b"front"[..].into());
+    for (new_len, succeeds) in [(100_001, true), (100_000 + 2 * PAGE, true), (20_000, true), (200_000, false)]
+    {
+        bench.set("k", 100_000, 0);
+        let Err(shard::Stall::Join(old)) =
+            cache.lock_for(key.hash, now).store(key, &prepend, added, None, now)
+        else {
+            panic!("a large prepend leaves the lock");
+        };
+        bench.set("k", new_len, 0);
+        assert_eq!(cache.join_locked(key, &prepend, added, old, 2, now).is_ok(), succeeds, "{new_len}");
+        let expected = [if succeeds { &b"front"[..] } else { b"" }, &vec![b'v'; new_len]].concat();
+        let mut value = Vec::<u8>::new();
+        cache
+            .fetch(key, &Fetch::GET, &mut None, now, |hit| value.extend(hit.item.parts().flatten()))
+            .unwrap();
+        assert!(value == expected, "{new_len}");
+        cache.check_invariants(now);
+    }
 }
 
 #[test]

@@ -204,13 +204,10 @@ impl Log {
         !buffers.sealed.is_empty()
     }
 
-    /// Says whether at most `segments` were waiting for the disk before `patience` ran out.
-    pub fn wait_for_backlog(&self, segments: usize, patience: Duration) -> bool {
+    /// Says whether every sealed segment was written before `patience` ran out.
+    pub fn wait_until_written(&self, patience: Duration) -> bool {
         let mut buffers = self.buffers.lock();
-        !self
-            .changed
-            .wait_while_for(&mut buffers, |buffers| buffers.sealed.len() > segments, patience)
-            .timed_out()
+        !self.changed.wait_while_for(&mut buffers, |buffers| !buffers.sealed.is_empty(), patience).timed_out()
     }
 
     /// Writes the oldest sealed segment, if there is one. If that fails, its records will fail

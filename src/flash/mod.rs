@@ -18,6 +18,7 @@ use std::{io, thread};
 use anyhow::Context;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::time::Instant;
 
 pub use self::device::Buffer;
 pub use self::geometry::Geometry;
@@ -26,7 +27,7 @@ pub use self::log::{Break, Checkpoint, Log};
 use self::device::{BLOCK, Device, Disk};
 use crate::cache::Place;
 
-/// The most bytes that reads may be waiting for at once.
+/// The most bytes that are being read, or have been and wait to come into RAM.
 pub const READS_IN_FLIGHT: usize = 16 << 20;
 
 /// A read that takes longer is a miss, so that a hung disk leaves a working RAM cache.
@@ -107,7 +108,7 @@ impl Files {
 struct Read {
     place: Place,
     reply: oneshot::Sender<Option<Buffer>>,
-    _in_flight: OwnedSemaphorePermit,
+    _in_flight: Arc<OwnedSemaphorePermit>,
 }
 
 #[derive(Default)]
@@ -156,31 +157,49 @@ impl Flash {
         Ok(())
     }
 
-    /// Reads places concurrently. A read that fails or times out gives nothing.
+    /// Reads places concurrently, for items that are then to come into RAM at once. A read that fails
+    /// or times out gives nothing.
     pub async fn read_all(&self, places: &[Place]) -> Vec<Option<Buffer>> {
-        let mut results: Vec<_> = places.iter().map(|&place| self.log.read_buffered(place)).collect();
-        let from_disk = async {
-            let mut replies = Vec::new();
-            for (at, &place) in places.iter().enumerate().filter(|&(at, _)| results[at].is_none()) {
-                let bytes = (place.len as usize + 2 * BLOCK).min(READS_IN_FLIGHT) as u32;
-                let Ok(permit) = self.in_flight.clone().acquire_many_owned(bytes).await else { break };
-                let (reply, receiver) = oneshot::channel();
-                self.queue.reads.lock().push_back(Read { place, reply, _in_flight: permit });
-                self.queue.has_work.notify_one();
-                replies.push((at, receiver));
+        let bytes: usize = places.iter().map(|place| place.len as usize).sum();
+        let (mut results, mut in_flight): (Vec<_>, _) = (places.iter().map(|_| None).collect(), None);
+        let read = async {
+            let aligned = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT) as u32;
+            let Ok(permit) = self.in_flight.clone().acquire_many_owned(aligned).await else { return };
+            let (permit, mut replies) = (&*in_flight.insert(Arc::new(permit)), Vec::new());
+            for (result, &place) in results.iter_mut().zip(places) {
+                *result = self.log.read_buffered(place);
+                if result.is_none() {
+                    let (reply, receiver) = oneshot::channel();
+                    self.queue.reads.lock().push_back(Read { place, reply, _in_flight: permit.clone() });
+                    self.queue.has_work.notify_one();
+                    replies.push((result, receiver));
+                }
             }
             // The last is likely to finish last, so the task is woken about once.
-            for (at, receiver) in replies.into_iter().rev() {
-                results[at] = receiver.await.ok().flatten();
+            for (result, receiver) in replies.into_iter().rev() {
+                *result = receiver.await.ok().flatten();
             }
         };
-        if tokio::time::timeout(READ_TIMEOUT, from_disk).await.is_err() {
+        if tokio::time::timeout(READ_TIMEOUT, read).await.is_err() {
             self.counts
                 .get_aborted_extstore
                 .add_shared(results.iter().filter(|read| read.is_none()).count() as u64);
             self.warn(format_args!("a read took over {READ_TIMEOUT:?}, and counts as a miss"));
+        } else {
+            self.give_way_to_writes(bytes).await;
         }
         results
+    }
+
+    /// An item that returns to RAM pushes others out, so reading alone could outrun the disk's writes and
+    /// lose items. Reads therefore leave the last write buffer alone, for a time that suits their size.
+    /// If that one fills too, it is stores that outrun the disk, and waiting would save nothing.
+    async fn give_way_to_writes(&self, bytes: usize) {
+        let patience = Duration::from_millis(20) + Duration::from_micros(bytes.min(1_000_000) as u64);
+        let deadline = Instant::now() + patience;
+        while self.backlog().0 == log::WRITE_BUFFERS - 1 && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
     }
 
     /// Reads and writes that wait for the disk.
@@ -196,7 +215,7 @@ impl Flash {
     pub fn stop(&self) -> anyhow::Result<Checkpoint> {
         self.close();
         anyhow::ensure!(
-            self.wait_for_backlog(0, Duration::from_secs(20)),
+            self.wait_until_written(Duration::from_secs(20)),
             "the disk has stopped taking writes"
         );
         let mut stop_id = format::StopId::default();
@@ -211,9 +230,6 @@ fn serve_reads(log: &Log, queue: &ReadQueue) {
         queue.has_work.wait_while(&mut reads, |reads| reads.is_empty());
         let Some(read) = reads.pop_front().filter(|read| !read.reply.is_closed()) else { continue };
         drop(reads);
-        // An item that returns to RAM pushes another out. Reads give way to a disk that is behind
-        // with those writes, or reading alone would lose items.
-        log.wait_for_backlog(log::WRITE_BUFFERS - 2, Duration::from_millis(20));
         let _ = read.reply.send(log.read(read.place));
     }
 }

@@ -151,7 +151,7 @@ impl World {
             Step::AbandonUpload { len } => {
                 _ = self
                     .cache
-                    .begin_upload(len)
+                    .begin_upload(len, None)
                     .map(|mut upload| upload.extend(&self.cache, &vec![0; len - 1], now))
             }
             Step::BeginRead { key, reads_now } => {
@@ -261,7 +261,7 @@ impl World {
     fn fetch(&mut self, key: &[u8], touch: Option<Expiry>, leases: bool) -> Option<(Pin, Vec<u8>)> {
         let (fetch, mut seen) = (Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET }, None);
         self.complete(|cache, now| {
-            cache.fetch(cache.key(key), &fetch, now, |hit| {
+            cache.fetch(cache.key(key), &fetch, &mut None, now, |hit| {
                 seen =
                     Some((hit.item.parts().collect::<Vec<_>>().concat(), hit.item.meta(), hit.won, hit.pin))
             })

@@ -183,10 +183,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 self.local.read_flash(&mut self.session, places).await;
             }
             Next::Transit(pages) => {
-                let shared = self.local.shared.clone();
-                let _first_in_line = Local::wait_for_transit(&shared, pages).await;
+                self.local.wait_for_transit(&mut self.session, pages).await;
                 self.patience.forgive();
-                return Ok(self.run(0));
             }
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {

@@ -12,6 +12,7 @@ use super::patience::STALL;
 use super::tls::{HANDSHAKE_TIMEOUT, Tls};
 use super::worker::Local;
 use super::{Clock, Control, Shared};
+use crate::cache::{FlashLog, Place};
 use crate::config::{self, Security};
 use crate::session::testbed::Testbed;
 use crate::session::{Client, Endpoint};
@@ -103,6 +104,61 @@ fn a_large_value_waits_a_second_for_readers_that_only_trickle() {
         expect(&mut server.connect(&set("c", 500_000, 500_000)).await, "STORED\r\n").await;
         assert!((STALL..STALL * 2).contains(&start.elapsed()));
         assert_eq!(server.0.service().stats.own.stalled_kicks.get(), 1);
+    });
+}
+
+#[test]
+fn readers_that_keep_a_value_pinned_between_them_let_a_waiting_client_through() {
+    with_server("-m 8 -I 4m", async |server| {
+        let mut writer = server.connect(&set("hot", 3_000_000, 3_000_000)).await;
+        expect(&mut writer, "STORED\r\n").await;
+        for _ in 0..3 {
+            let mut reader = server.connect(&"get hot\r\n".repeat(20)).await;
+            tokio::task::spawn_local(async move {
+                // About a second for each value.
+                while reader.read_exact(&mut [0; 30_000]).await.is_ok() {
+                    sleep(Duration::from_millis(10)).await;
+                }
+            });
+            sleep(Duration::from_millis(300)).await;
+        }
+        let start = Instant::now();
+        writer.write_all(set("new", 2_000_000, 2_000_000).as_bytes()).await.unwrap();
+        expect(&mut writer, "STORED\r\n").await;
+        assert!(start.elapsed() < Duration::from_secs(2), "{:?}", start.elapsed());
+        assert_eq!(server.open(), 4);
+    });
+}
+
+#[test]
+fn reads_from_flash_give_way_to_a_disk_that_is_behind_unless_stores_outrun_it() {
+    with_server("-m 2 -I 64k -o ext_path=fake:16m", async |server| {
+        let (flash, mut writer) = (server.0.service().flash.as_ref().unwrap(), server.connect("").await);
+        let mut keys = 0..;
+        let mut fill_until = async |segments| {
+            while flash.backlog().0 < segments {
+                writer
+                    .write_all(set(&keys.next().unwrap().to_string(), 4000, 4000).as_bytes())
+                    .await
+                    .unwrap();
+                expect(&mut writer, "STORED\r\n").await;
+            }
+        };
+        let time_to_read = async || {
+            let (start, place) = (Instant::now(), Place { position: flash.head() - 32, len: 50_000 });
+            assert!(flash.read_all(&[place]).await[0].is_some());
+            start.elapsed().as_millis()
+        };
+        for (segments, millis) in [(2, 0), (3, 70), (4, 0)] {
+            fill_until(segments).await;
+            assert_eq!(time_to_read().await, millis, "{segments}");
+        }
+        flash.write_next();
+        let write_later = async {
+            sleep(Duration::from_millis(9)).await;
+            flash.write_next();
+        };
+        assert_eq!(tokio::join!(time_to_read(), write_later).0, 10);
     });
 }
 

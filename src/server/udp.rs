@@ -36,11 +36,10 @@ pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>)
 }
 
 async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
-    let (mut out, mut reply, mut first_in_line) = (Output::default(), Vec::new(), None);
+    let (mut out, mut reply) = (Output::default(), Vec::new());
     loop {
         let next =
             session.run(&mut local.sessions.borrow_mut(), &mut input, &mut out, local.shared.clock.now());
-        drop(first_in_line.take());
         if reply.len() + out.unsent() > MAX_REPLY {
             return Err("reply too large for UDP");
         }
@@ -49,7 +48,7 @@ async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Resul
             Next::Read | Next::Close => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
             Next::Flash(places) => local.read_flash(session, places).await,
-            Next::Transit(pages) => first_in_line = Some(Local::wait_for_transit(&local.shared, pages).await),
+            Next::Transit(pages) => local.wait_for_transit(session, pages).await,
             Next::Watch(_) => return Err("watch needs a connection"),
         }
     }

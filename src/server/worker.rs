@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use socket2::Socket;
 use tokio::net::{TcpStream, UdpSocket, UnixStream};
-use tokio::sync::{MutexGuard, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::Shared;
@@ -78,18 +78,18 @@ impl Local {
     }
 
     /// Waits until `pages` more may be in transit, closing stalled clients if that is what it takes.
-    /// Waiters go in order: the next starts waiting when the result is dropped.
-    pub async fn wait_for_transit(shared: &Shared, pages: usize) -> MutexGuard<'_, ()> {
-        let Service { cache, stalls, stats, .. } = &*shared.service;
+    /// Waiters go in order.
+    pub async fn wait_for_transit(&self, session: &mut Session, pages: usize) {
+        let Service { cache, stalls, stats, .. } = self.service();
         stats.own.transit_waits.add_shared(1);
-        let turn = shared.transit_queue.lock().await;
+        let _first_in_line = self.shared.transit_queue.lock().await;
         let ticket = cache.queue_for_transit(pages);
         // Clients may share a pin, so closing one can release nothing. Each round asks for more.
         for round in (1..).take_while(|_| !ticket.fits()) {
             stalls.reclaim(Held { in_transit: cache.transit_excess() * (1 + round / 8), buffered: 0 });
             tokio::time::sleep(Duration::from_millis(round.min(10) as u64)).await;
         }
-        turn
+        session.grant(ticket);
     }
 }
 

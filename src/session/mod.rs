@@ -30,7 +30,7 @@ pub use self::watch::Subscription;
 
 use self::job::Job;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Now, Place, Wait};
+use crate::cache::{FlashEntry, Hash, Now, Place, Ticket, Wait};
 use crate::flash::Buffer;
 use crate::protocol::{Dialect, Output, Parser};
 use crate::stats::{Kind, Sampler, WorkerStats};
@@ -50,7 +50,7 @@ pub enum Next {
     Yield,
     /// Read these, and [`Session::supply`] the results.
     Flash(Vec<Place>),
-    /// Wait until this many more pages may be in transit.
+    /// Wait until this many more pages may be in transit, and [`Session::grant`] them.
     Transit(usize),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
@@ -100,6 +100,8 @@ pub struct Session {
     reads: Vec<(FlashEntry, Option<Buffer>)>,
     /// How often the request that is running has had its item restored.
     restores: u8,
+    /// The place in transit that the request waited for.
+    ticket: Option<Ticket>,
     /// The commands of each [`Kind`] that have run since the connection last took this.
     pub commands: [u32; Kind::ALL.len()],
 }
@@ -114,6 +116,7 @@ impl Session {
             activity: None,
             reads: Vec::new(),
             restores: 0,
+            ticket: None,
             commands: Default::default(),
         }
     }
@@ -188,6 +191,12 @@ impl Session {
             Some(Activity::Job(job)) => job.supply(results.pop().flatten()),
             _ => self.reads.iter_mut().zip(results).for_each(|((_, read), result)| *read = result),
         }
+    }
+
+    /// Takes the result of [`Next::Transit`].
+    pub fn grant(&mut self, ticket: Ticket) {
+        // An item that others evicted during the wait hasn't been evicted by its own request.
+        (self.ticket, self.restores) = (Some(ticket), 0);
     }
 
     /// Runs an operation, again if its item is on flash and has been read already.

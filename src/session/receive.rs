@@ -36,14 +36,14 @@ impl Session {
         store: &Store,
         len: usize,
     ) -> Result<(), Wait> {
-        let cache = &turn.service.cache;
+        let (cache, ticket) = (&turn.service.cache, self.ticket.take());
         if !cache.admits(key.bytes, store.flags, len) {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
             self.stored(turn, request, key, store, len, &outcome);
             self.parser.swallow(len + request.style.terminator().len());
             return Ok(());
         }
-        let upload = Some(cache.begin_upload(len)?);
+        let upload = Some(cache.begin_upload(len, ticket)?);
         let (Request { style, .. }, hash) = (*request, key.hash);
         let receiving = Receiving {
             key: request.key.into(),

@@ -141,6 +141,23 @@ fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
 }
 
 #[test]
+fn a_get_keeps_its_place_in_transit_though_its_item_goes_to_flash_meanwhile() {
+    let mut talk = Talk::with_flash("");
+    talk.fill("k", 1, 40_000);
+    let (mut reader, cache) = (talk.0.connect(), &talk.0.worker.service.clone().cache);
+    let others = cache.queue_for_transit(1000);
+    assert_eq!(talk.0.send(&mut reader, b"mg k0 v\r\n"), b"");
+    // A ticket that is too small stands for a wait that ends in another.
+    for pages in [0, 0, 0, 0, 2] {
+        talk.spill();
+        reader.session.grant(cache.queue_for_transit(pages));
+        assert_eq!(talk.0.send(&mut reader, b"").starts_with(b"VA 40000"), pages == 2);
+    }
+    drop(others);
+    assert_eq!(talk.stat("memory", "transit_bytes"), 0);
+}
+
+#[test]
 fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_oldest() {
     let mut talk = Talk::with_flash("-o ext_index_limit=1");
     let mut stored = 0;
@@ -156,6 +173,16 @@ fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_o
         stored - talk.stat("", "curr_items")
     );
     assert_eq!(talk.ask("mg 0:0\r\nmg 5000:0"), "EN\r\nHD\r\n");
+}
+
+#[test]
+fn a_full_flash_index_leaves_room_for_the_largest_item() {
+    for megabytes in [2, 4, 6] {
+        let mut talk = Talk::new(&format!("-m {megabytes} -I 1m -o ext_path=fake:32m"));
+        talk.fill("", megabytes * 65_000, 1);
+        assert!(talk.0.service().flash.as_ref().unwrap().floor() > 0);
+        talk.fill("largest", 2, (1 << 20) - 100);
+    }
 }
 
 #[test]

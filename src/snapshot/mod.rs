@@ -207,7 +207,8 @@ impl<R: Read> Saved<R> {
             self.input.read_exact(scratch)?;
             return Ok(is_wanted && import(scratch[..].into()));
         }
-        let (mut upload, mut missing) = (is_wanted.then(|| cache.begin_upload(len).ok()).flatten(), len);
+        let (mut upload, mut missing) =
+            (is_wanted.then(|| cache.begin_upload(len, None).ok()).flatten(), len);
         while missing > 0 {
             let available = self.input.fill_buf()?;
             let part = &available[..available.len().min(missing)];

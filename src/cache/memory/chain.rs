@@ -28,6 +28,10 @@ impl Chain {
         self.pages.push(page);
     }
 
+    pub fn truncate(&mut self, pages: usize) {
+        self.pages.drain(pages..).for_each(|page| self.pool.give_back(page));
+    }
+
     pub fn share(mut self) -> Arc<Self> {
         self.pages.shrink_to_fit();
         Arc::new(self)
@@ -52,7 +56,7 @@ impl Chain {
 
 impl Drop for Chain {
     fn drop(&mut self) {
-        self.pages.drain(..).for_each(|page| self.pool.give_back(page));
+        self.truncate(0);
     }
 }
 
@@ -63,9 +67,9 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// Fails if that would put too much in transit.
-    pub fn admit(pool: &Arc<Pool>, pages: usize) -> Option<Self> {
-        enter_transit(pool, pages).then(|| Self { pool: pool.clone(), pages })
+    /// Fails if that would put too much in transit, unless `granted` covers it.
+    pub fn admit(pool: &Arc<Pool>, pages: usize, granted: Option<Self>) -> Option<Self> {
+        enter_transit(pool, pages, granted).then(|| Self { pool: pool.clone(), pages })
     }
 
     /// Counts the pages at once, which keeps newcomers out until [`Ticket::fits`].
@@ -75,7 +79,7 @@ impl Ticket {
     }
 
     pub fn fits(&self) -> bool {
-        self.pool.in_transit() <= self.pool.transit_limit().max(self.pages)
+        self.pages == 0 || is_within_limit(&self.pool, self.pages)
     }
 
     pub fn bytes(&self) -> usize {
@@ -89,23 +93,37 @@ impl Drop for Ticket {
     }
 }
 
-/// A lone value always passes, since one may be larger than the allowance.
-fn enter_transit(pool: &Pool, pages: usize) -> bool {
-    let admit = |held| (held == 0 || held + pages <= pool.transit_limit()).then_some(held + pages);
-    pool.in_transit.fetch_update(Relaxed, Relaxed, admit).is_ok()
+/// Whether what is in transit, which includes `own` pages, is allowed. A lone value always is, since
+/// one may be larger than the limit.
+fn is_within_limit(pool: &Pool, own: usize) -> bool {
+    pool.in_transit() <= pool.transit_limit().max(own)
+}
+
+fn enter_transit(pool: &Pool, pages: usize, granted: Option<Ticket>) -> bool {
+    let granted = granted.filter(|ticket| ticket.pages >= pages);
+    let fits = |held| granted.is_some() || held == 0 || held + pages <= pool.transit_limit();
+    pool.in_transit.fetch_update(Relaxed, Relaxed, |held| fits(held).then_some(held + pages)).is_ok()
 }
 
 /// A chain that is being sent. However many clients read it, its pages count as in transit once.
 pub struct Pin(Arc<Chain>);
 
 impl Pin {
-    /// Fails as [`Ticket::admit`] does. The lock of the chain's shard keeps out other callers.
-    pub fn admit(chain: &Arc<Chain>) -> Option<Self> {
-        if chain.pins.fetch_add(1, Relaxed) == 0 && !enter_transit(&chain.pool, chain.pages.len()) {
-            chain.pins.fetch_sub(1, Relaxed);
-            return None;
+    /// Fails as [`Ticket::admit`] does, with the pages to wait for. The lock of the chain's shard keeps
+    /// out other callers.
+    pub fn admit(chain: &Arc<Chain>, granted: Option<Ticket>) -> Result<Self, usize> {
+        let (pool, pages) = (&*chain.pool, chain.pages.len());
+        if chain.pins.fetch_add(1, Relaxed) > 0 {
+            // This reader needs no pages, but it mustn't pass a client that waits for some: readers
+            // that overlap could keep the chain pinned for ever.
+            let pin = Self(chain.clone());
+            return if granted.is_some() || is_within_limit(pool, pages) { Ok(pin) } else { Err(0) };
         }
-        Some(Self(chain.clone()))
+        if !enter_transit(pool, pages, granted) {
+            chain.pins.fetch_sub(1, Relaxed);
+            return Err(pages);
+        }
+        Ok(Self(chain.clone()))
     }
 
     pub fn chain(&self) -> &Chain {

@@ -2,7 +2,7 @@
 
 use super::{Shard, Stall};
 use crate::cache::key::Key;
-use crate::cache::memory::{PAGE, Pin};
+use crate::cache::memory::{PAGE, Pin, Ticket};
 use crate::cache::request::{
     Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
 };
@@ -32,6 +32,7 @@ impl Shard {
         &mut self,
         key: Key,
         fetch: &Fetch,
+        ticket: &mut Option<Ticket>,
         now: Now,
         on_hit: &mut impl FnMut(Hit),
     ) -> Result<Found, Stall> {
@@ -53,7 +54,7 @@ impl Shard {
         }
         let pin = match item.chain() {
             Some(chain) if sends_value => {
-                Some(Pin::admit(chain).ok_or(Stall::Wait(Wait::Transit(chain.pages().len())))?)
+                Some(Pin::admit(chain, ticket.take()).map_err(|pages| Stall::Wait(Wait::Transit(pages)))?)
             }
             _ => None,
         };

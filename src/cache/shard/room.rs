@@ -18,7 +18,7 @@ const WORK_PER_HOLD: usize = 1024;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
     Normal,
-    /// No shard has anything else, so items in the temp queues go too.
+    /// No shard has anything else, so items in the temp queues go too, and a sparse index shrinks.
     LastResort,
 }
 
@@ -223,6 +223,9 @@ impl Shard {
             match self.step_towards_page(Need::Elsewhere, claim, &mut work, now) {
                 Progress::Some if !work.is_spent() => {}
                 Progress::None if work.done > 0 => break Progress::Some,
+                Progress::None if effort == Effort::LastResort && self.shrink_index() => {
+                    break Progress::Some;
+                }
                 progress => break progress,
             }
         };

@@ -96,16 +96,29 @@ impl Shard {
         busy
     }
 
-    fn maintain_indexes(&mut self, now: Now) -> bool {
-        let (table, cursors) = (&mut self.table, &mut self.cursors);
+    /// Looks for two index pages to merge, unless some are moving already. Says whether any now are.
+    fn begin_merge(&mut self) -> bool {
+        let (index, position) = (&mut self.table.index, &mut self.cursors.merge);
         for _ in 0..64 {
-            if !table.index.is_sparse() || table.index.is_moving() {
+            if !index.is_sparse() || index.is_moving() {
                 break;
             }
-            table.index.merge_if_sparse(cursors.merge);
-            cursors.merge = table.index.directory.next_position(cursors.merge).unwrap_or(0);
+            index.merge_if_sparse(*position);
+            *position = index.directory.next_position(*position).unwrap_or(0);
         }
-        let mut busy = table.index.is_moving();
+        index.is_moving()
+    }
+
+    /// Takes a step towards a smaller index, for a store that can't wait for the maintainer.
+    pub(super) fn shrink_index(&mut self) -> bool {
+        let is_moving = self.begin_merge();
+        self.table.advance_index(usize::MAX);
+        is_moving
+    }
+
+    fn maintain_indexes(&mut self, now: Now) -> bool {
+        let mut busy = self.begin_merge();
+        let (table, cursors) = (&mut self.table, &mut self.cursors);
         // A merge has few items to move, and a split has writes to help it along.
         table.advance_index(if table.index.is_growing() {
             self.shared.options.buckets_per_step * 8

@@ -1,0 +1,81 @@
+//! An append or prepend that is too much copying to do under the shard's lock.
+//!
+//! The old value is shared, the joined one is made unlocked, and it is stored if the item is still the
+//! same. Quick changes by other clients could defeat that for ever, so in the end the copy is made locked.
+
+use super::memory::PAGE;
+use super::request::{Mode, Outcome, Store};
+use super::shard::{Join, Stall};
+use super::upload::OwnedValue;
+use super::{Cache, Key, Now, Value};
+
+const UNLOCKED_COPIES: u32 = 3;
+
+fn in_order<'a>(store: &Store, old: &'a OwnedValue, added: Value<'a>) -> [Value<'a>; 2] {
+    if store.mode == Mode::Append { [old.as_value(), added] } else { [added, old.as_value()] }
+}
+
+impl Cache {
+    /// Goes on from [`Stall::Join`], and never returns it.
+    #[cold]
+    pub(super) fn join(
+        &self,
+        key: Key,
+        store: &Store,
+        added: Value,
+        mut old: Box<OwnedValue>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let mut attempts: u32 = 0;
+        loop {
+            let result = match attempts.checked_sub(UNLOCKED_COPIES) {
+                None => self.join_unlocked(key, store, added, old, now),
+                // The margin doubles, so it soon covers any size that the item can grow to.
+                Some(outgrown) => self.join_locked(key, store, added, old, 2 << outgrown.min(16), now),
+            };
+            let Err(Stall::Join(changed)) = result else { return result };
+            (old, attempts) = (changed, attempts + 1);
+        }
+    }
+
+    fn join_unlocked(
+        &self,
+        key: Key,
+        store: &Store,
+        added: Value,
+        old: Box<OwnedValue>,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Stall::NoRoom)?;
+        let join = Join { old, joined };
+        self.with_room(key.hash, now, |shard| shard.store(key, store, added, Some(&join), now))
+    }
+
+    /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
+    pub(super) fn join_locked(
+        &self,
+        key: Key,
+        store: &Store,
+        added: Value,
+        old: Box<OwnedValue>,
+        margin: usize,
+        now: Now,
+    ) -> Result<Outcome, Stall> {
+        let pages_for = |old: &OwnedValue| (old.as_value().byte_len() + added.byte_len()) / PAGE;
+        let wanted = (pages_for(&old) + margin).min(self.shared.max_item_size() / PAGE);
+        let blank = self.blank_pages(wanted, &in_order(store, &old, added), now);
+        let (mut blank, mut join) = (Some(blank.map_err(|_| Stall::NoRoom)?), None);
+        drop(old);
+        self.with_room(key.hash, now, |shard| {
+            let old = match shard.store(key, store, added, join.as_ref(), now) {
+                Err(Stall::Join(old)) => old,
+                result => return result,
+            };
+            let Some(pages) = blank.take_if(|blank| blank.pages().len() >= pages_for(&old)) else {
+                return Err(Stall::Join(old));
+            };
+            let joined = OwnedValue::copy_into(pages, &in_order(store, &old, added));
+            shard.store(key, store, added, Some(join.insert(Join { old, joined })), now)
+        })
+    }
+}
