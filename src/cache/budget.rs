@@ -46,8 +46,9 @@ impl Budget {
         let pages =
             self.flash_index_limit.map_or(left_of(limit / 4 * 3), |asked| asked.min(left_of(limit / 8 * 7)));
         // The largest item must still fit, beside the index of the small ones that it evicts.
-        let kept = self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE) * 3 / 2;
-        if self.has_flash { pages.min(left_of(limit.saturating_sub(kept))) / self.shards } else { 0 }
+        let largest = self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE);
+        let kept = largest + (largest / 2).max(self.presized() + limit / 16);
+        if self.has_flash { pages.min(limit.saturating_sub(kept)) / self.shards } else { 0 }
     }
 
     pub fn transit(self, limit: usize) -> usize {

@@ -26,15 +26,17 @@ impl Cache {
         mut old: Box<OwnedValue>,
         now: Now,
     ) -> Result<Outcome, Stall> {
-        let mut attempts: u32 = 0;
+        let (mut losses, mut margin) = (0, 2);
         loop {
-            let result = match attempts.checked_sub(UNLOCKED_COPIES) {
-                None => self.join_unlocked(key, store, added, old, now),
-                // The margin doubles, so it soon covers any size that the item can grow to.
-                Some(outgrown) => self.join_locked(key, store, added, old, 2 << outgrown.min(16), now),
+            let len = old.as_value().byte_len();
+            let result = match losses {
+                ..UNLOCKED_COPIES => self.join_unlocked(key, store, added, old, now),
+                _ => self.join_locked(key, store, added, old, margin, now),
             };
             let Err(Stall::Join(changed)) = result else { return result };
-            (old, attempts) = (changed, attempts + 1);
+            // Doubled, the margin soon covers any size that the item can grow to.
+            margin <<= u32::from(changed.as_value().byte_len() > len + margin * PAGE);
+            (old, losses) = (changed, losses + 1);
         }
     }
 

@@ -41,7 +41,7 @@ pub use self::census::{Census, ClassCensus, ClassEvents};
 pub use self::classes::{CLASSES, Class, ClassSet};
 pub use self::flash_log::{DeletedPrefix, FlashLog};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
-pub use self::memory::{PAGE, Pin, Ticket};
+pub use self::memory::{PAGE, Pin, Ticket, Want};
 pub use self::options::{Options, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;

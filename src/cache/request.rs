@@ -1,7 +1,7 @@
 //! The four operations that every dialect's commands come down to, and their results.
 
 use super::classes::Class;
-use super::memory::Pin;
+use super::memory::{Pin, Want};
 use super::table::Item;
 use super::table::flash_index::FlashEntry;
 use super::table::queues::Queue;
@@ -174,10 +174,10 @@ impl Outcome {
 }
 
 /// Why an operation has done nothing yet. The caller sees to it, and asks again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Wait {
     /// The item is on flash: read it, and [`super::Cache::restore`] it.
     Flash(FlashEntry),
-    /// Too much memory is in transit: wait in line for a [`super::Ticket`] for this many pages.
-    Transit(usize),
+    /// Too much memory is in transit: wait in line for a [`super::Ticket`].
+    Transit(Want),
 }

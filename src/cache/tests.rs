@@ -201,7 +201,7 @@ fn pins_hold_half_the_memory_at_most_and_never_block_a_store() {
     let bench = Bench::small(Tuning::default());
     bench.fill("big", 4, 1_000_000, 0);
     let pins = ["big0", "big0", "big1"].map(|key| bench.get(key).unwrap());
-    assert_eq!(bench.get("big2").err(), Some(Wait::Transit(61)));
+    assert!(matches!(bench.get("big2"), Err(Wait::Transit(Want { pages: 61, .. }))));
     assert!(
         bench.cache.begin_upload(200_000, None).is_err() && bench.cache.begin_upload(90_000, None).is_ok()
     );

@@ -106,8 +106,7 @@ impl Cache {
     /// Starts on a value that a client will send at its own pace. All of it counts as in transit
     /// from now, so that uploads can't each get half way and then wait for one another.
     pub fn begin_upload(&self, len: usize, granted: Option<Ticket>) -> Result<Upload, Wait> {
-        let ticket =
-            Ticket::admit(&self.shared.pool, len / PAGE, granted).ok_or(Wait::Transit(len / PAGE))?;
+        let ticket = Ticket::admit(&self.shared.pool, len / PAGE, granted).map_err(Wait::Transit)?;
         Ok(Upload { ticket: Some(ticket), ..self.empty_upload(len) })
     }
 

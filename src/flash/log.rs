@@ -19,7 +19,7 @@ use crate::cache::{FlashLog, Item, Now, Place, RECORD_ALIGN, Record};
 use crate::stats::{Counter, counters};
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped.
-pub const WRITE_BUFFERS: usize = 4;
+const WRITE_BUFFERS: usize = 4;
 
 /// An item with fewer seconds left isn't worth a write.
 const SHORTEST_LIFE: u32 = 5;
@@ -293,6 +293,13 @@ impl Log {
     pub fn backlog(&self) -> (usize, u64) {
         let buffers = self.buffers.lock();
         (buffers.sealed.len(), buffers.allocated as u64 * self.geometry.segment_len)
+    }
+
+    /// The bytes that can be appended before the disk has to take any.
+    pub fn buffer_room(&self) -> u64 {
+        let buffers = self.buffers.lock();
+        let filled = buffers.open.as_ref().map_or(0, |open| buffers.head - open.position);
+        (WRITE_BUFFERS - buffers.sealed.len()) as u64 * self.geometry.segment_len - filled
     }
 
     /// Logs at most one line in ten seconds. The counters tell the rest.

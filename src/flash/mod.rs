@@ -6,6 +6,7 @@ pub mod fake;
 mod format;
 mod geometry;
 mod log;
+mod pacing;
 
 use std::collections::VecDeque;
 use std::ops::Deref;
@@ -18,16 +19,16 @@ use std::{io, thread};
 use anyhow::Context;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
-use tokio::time::Instant;
 
 pub use self::device::Buffer;
 pub use self::geometry::Geometry;
 pub use self::log::{Break, Checkpoint, Log};
 
 use self::device::{BLOCK, Device, Disk};
+use self::pacing::Pacing;
 use crate::cache::Place;
 
-/// The most bytes that are being read, or have been and wait to come into RAM.
+/// The most bytes that reads may be waiting for at once.
 pub const READS_IN_FLIGHT: usize = 16 << 20;
 
 /// A read that takes longer is a miss, so that a hung disk leaves a working RAM cache.
@@ -108,7 +109,7 @@ impl Files {
 struct Read {
     place: Place,
     reply: oneshot::Sender<Option<Buffer>>,
-    _in_flight: Arc<OwnedSemaphorePermit>,
+    _in_flight: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
@@ -122,6 +123,7 @@ pub struct Flash {
     pub is_direct: bool,
     queue: Arc<ReadQueue>,
     in_flight: Arc<Semaphore>,
+    pacing: Pacing,
 }
 
 impl Deref for Flash {
@@ -140,6 +142,7 @@ impl Flash {
             is_direct: false,
             queue: Arc::default(),
             in_flight: Arc::new(Semaphore::new(READS_IN_FLIGHT)),
+            pacing: Pacing::default(),
         }
     }
 
@@ -157,49 +160,32 @@ impl Flash {
         Ok(())
     }
 
-    /// Reads places concurrently, for items that are then to come into RAM at once. A read that fails
-    /// or times out gives nothing.
+    /// Reads places concurrently. A read that fails or times out gives nothing.
     pub async fn read_all(&self, places: &[Place]) -> Vec<Option<Buffer>> {
-        let bytes: usize = places.iter().map(|place| place.len as usize).sum();
-        let (mut results, mut in_flight): (Vec<_>, _) = (places.iter().map(|_| None).collect(), None);
-        let read = async {
-            let aligned = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT) as u32;
-            let Ok(permit) = self.in_flight.clone().acquire_many_owned(aligned).await else { return };
-            let (permit, mut replies) = (&*in_flight.insert(Arc::new(permit)), Vec::new());
-            for (result, &place) in results.iter_mut().zip(places) {
-                *result = self.log.read_buffered(place);
-                if result.is_none() {
-                    let (reply, receiver) = oneshot::channel();
-                    self.queue.reads.lock().push_back(Read { place, reply, _in_flight: permit.clone() });
-                    self.queue.has_work.notify_one();
-                    replies.push((result, receiver));
-                }
+        let _room = self.pacing.book(self, places.iter().map(|place| u64::from(place.len)).sum()).await;
+        let mut results: Vec<_> = places.iter().map(|&place| self.log.read_buffered(place)).collect();
+        let from_disk = async {
+            let mut replies = Vec::new();
+            for (at, &place) in places.iter().enumerate().filter(|&(at, _)| results[at].is_none()) {
+                let bytes = (place.len as usize + 2 * BLOCK).min(READS_IN_FLIGHT) as u32;
+                let Ok(permit) = self.in_flight.clone().acquire_many_owned(bytes).await else { break };
+                let (reply, receiver) = oneshot::channel();
+                self.queue.reads.lock().push_back(Read { place, reply, _in_flight: permit });
+                self.queue.has_work.notify_one();
+                replies.push((at, receiver));
             }
             // The last is likely to finish last, so the task is woken about once.
-            for (result, receiver) in replies.into_iter().rev() {
-                *result = receiver.await.ok().flatten();
+            for (at, receiver) in replies.into_iter().rev() {
+                results[at] = receiver.await.ok().flatten();
             }
         };
-        if tokio::time::timeout(READ_TIMEOUT, read).await.is_err() {
+        if tokio::time::timeout(READ_TIMEOUT, from_disk).await.is_err() {
             self.counts
                 .get_aborted_extstore
                 .add_shared(results.iter().filter(|read| read.is_none()).count() as u64);
             self.warn(format_args!("a read took over {READ_TIMEOUT:?}, and counts as a miss"));
-        } else {
-            self.give_way_to_writes(bytes).await;
         }
         results
-    }
-
-    /// An item that returns to RAM pushes others out, so reading alone could outrun the disk's writes and
-    /// lose items. Reads therefore leave the last write buffer alone, for a time that suits their size.
-    /// If that one fills too, it is stores that outrun the disk, and waiting would save nothing.
-    async fn give_way_to_writes(&self, bytes: usize) {
-        let patience = Duration::from_millis(20) + Duration::from_micros(bytes.min(1_000_000) as u64);
-        let deadline = Instant::now() + patience;
-        while self.backlog().0 == log::WRITE_BUFFERS - 1 && Instant::now() < deadline {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
     }
 
     /// Reads and writes that wait for the disk.

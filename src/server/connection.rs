@@ -182,8 +182,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 self.client.set_state(State::ReadingFlash);
                 self.local.read_flash(&mut self.session, places).await;
             }
-            Next::Transit(pages) => {
-                self.local.wait_for_transit(&mut self.session, pages).await;
+            Next::Transit(want) => {
+                self.local.wait_for_transit(&mut self.session, want).await;
                 self.patience.forgive();
             }
             Next::Watch(subscription) => self.watch(subscription).await?,

@@ -131,34 +131,47 @@ fn readers_that_keep_a_value_pinned_between_them_let_a_waiting_client_through() 
 }
 
 #[test]
-fn reads_from_flash_give_way_to_a_disk_that_is_behind_unless_stores_outrun_it() {
+fn readers_that_waited_for_the_same_value_share_it() {
+    with_server("-m 8 -I 4m", async |server| {
+        expect(&mut server.connect(&set("v", 3_000_000, 3_000_000)).await, "STORED\r\n").await;
+        let uploader = server.connect(&set("other", 3_000_000, 10)).await;
+        let mut readers = vec![server.connect("mg v v\r\n").await, server.connect("mg v v\r\n").await];
+        drop(uploader);
+        readers.push(server.connect("mg v v\r\n").await);
+        let start = Instant::now();
+        for reader in &mut readers {
+            expect(reader, "VA 3000000\r\n").await;
+        }
+        assert!(start.elapsed() < STALL / 10 && server.open() == 3, "{:?}", start.elapsed());
+    });
+}
+
+#[test]
+fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
     with_server("-m 2 -I 64k -o ext_path=fake:16m", async |server| {
         let (flash, mut writer) = (server.0.service().flash.as_ref().unwrap(), server.connect("").await);
         let mut keys = 0..;
         let mut fill_until = async |segments| {
             while flash.backlog().0 < segments {
-                writer
-                    .write_all(set(&keys.next().unwrap().to_string(), 4000, 4000).as_bytes())
-                    .await
-                    .unwrap();
+                let key = keys.next().unwrap().to_string();
+                writer.write_all(set(&key, 4000, 4000).as_bytes()).await.unwrap();
                 expect(&mut writer, "STORED\r\n").await;
             }
         };
-        let time_to_read = async || {
-            let (start, place) = (Instant::now(), Place { position: flash.head() - 32, len: 50_000 });
+        let millis_to_read = async |len| {
+            let (start, place) = (Instant::now(), Place { position: flash.head() - 32, len });
             assert!(flash.read_all(&[place]).await[0].is_some());
             start.elapsed().as_millis()
         };
-        for (segments, millis) in [(2, 0), (3, 70), (4, 0)] {
+        for (segments, millis) in [(2, (0, 0)), (3, (70, 0)), (4, (70, 25))] {
             fill_until(segments).await;
-            assert_eq!(time_to_read().await, millis, "{segments}");
+            assert_eq!(tokio::join!(millis_to_read(50_000), millis_to_read(1000)), millis, "{segments}");
         }
-        flash.write_next();
         let write_later = async {
             sleep(Duration::from_millis(9)).await;
-            flash.write_next();
+            assert!(flash.write_next() && flash.write_next());
         };
-        assert_eq!(tokio::join!(time_to_read(), write_later).0, 10);
+        assert_eq!(tokio::join!(millis_to_read(50_000), write_later).0, 10);
     });
 }
 

@@ -48,7 +48,7 @@ async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Resul
             Next::Read | Next::Close => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
             Next::Flash(places) => local.read_flash(session, places).await,
-            Next::Transit(pages) => local.wait_for_transit(session, pages).await,
+            Next::Transit(want) => local.wait_for_transit(session, want).await,
             Next::Watch(_) => return Err("watch needs a connection"),
         }
     }

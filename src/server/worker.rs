@@ -16,7 +16,7 @@ use super::Shared;
 use super::connection::Connection;
 use super::listeners::Listener;
 use super::udp;
-use crate::cache::Place;
+use crate::cache::{Place, Want};
 use crate::config::Security;
 use crate::protocol::Output;
 use crate::session::{self, Client, Held, Service, Session};
@@ -77,15 +77,18 @@ impl Local {
         }
     }
 
-    /// Waits until `pages` more may be in transit, closing stalled clients if that is what it takes.
+    /// Waits until what a session wants may be in transit, closing stalled clients if that is what it takes.
     /// Waiters go in order.
-    pub async fn wait_for_transit(&self, session: &mut Session, pages: usize) {
+    pub async fn wait_for_transit(&self, session: &mut Session, want: Want) {
         let Service { cache, stalls, stats, .. } = self.service();
         stats.own.transit_waits.add_shared(1);
         let _first_in_line = self.shared.transit_queue.lock().await;
-        let ticket = cache.queue_for_transit(pages);
+        let ticket = cache.queue_for_transit(want.pages);
         // Clients may share a pin, so closing one can release nothing. Each round asks for more.
         for round in (1..).take_while(|_| !ticket.fits()) {
+            if want.is_shared() {
+                return session.grant(cache.queue_for_transit(0));
+            }
             stalls.reclaim(Held { in_transit: cache.transit_excess() * (1 + round / 8), buffered: 0 });
             tokio::time::sleep(Duration::from_millis(round.min(10) as u64)).await;
         }

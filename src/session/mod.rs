@@ -30,7 +30,7 @@ pub use self::watch::Subscription;
 
 use self::job::Job;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Now, Place, Ticket, Wait};
+use crate::cache::{FlashEntry, Hash, Now, Place, Ticket, Wait, Want};
 use crate::flash::Buffer;
 use crate::protocol::{Dialect, Output, Parser};
 use crate::stats::{Kind, Sampler, WorkerStats};
@@ -50,8 +50,8 @@ pub enum Next {
     Yield,
     /// Read these, and [`Session::supply`] the results.
     Flash(Vec<Place>),
-    /// Wait until this many more pages may be in transit, and [`Session::grant`] them.
-    Transit(usize),
+    /// Wait until this may be in transit, and [`Session::grant`] it.
+    Transit(Want),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
     Close,
@@ -165,7 +165,7 @@ impl Session {
     fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Hash]) -> Next {
         let first = match wait {
             Wait::Flash(entry) => entry,
-            Wait::Transit(pages) => return Next::Transit(pages),
+            Wait::Transit(want) => return Next::Transit(want),
         };
         self.restore_all(turn);
         let mut bytes = 0;

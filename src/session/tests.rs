@@ -177,10 +177,11 @@ fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_o
 
 #[test]
 fn a_full_flash_index_leaves_room_for_the_largest_item() {
-    for megabytes in [2, 4, 6] {
-        let mut talk = Talk::new(&format!("-m {megabytes} -I 1m -o ext_path=fake:32m"));
+    for (megabytes, presizing) in [(2, ""), (4, ""), (2, ",hashpower=30")] {
+        let mut talk = Talk::new(&format!("-m {megabytes} -I 1m -o ext_path=fake:32m{presizing}"));
         talk.fill("", megabytes * 65_000, 1);
         assert!(talk.0.service().flash.as_ref().unwrap().floor() > 0);
+        assert!(talk.stat("memory", "flash_index_bytes") > (megabytes << 20) as u64 / 8);
         talk.fill("largest", 2, (1 << 20) - 100);
     }
 }

@@ -4,9 +4,9 @@
 //! lets go. So an item can be overwritten, evicted or flushed while its old value is being sent,
 //! and no pin ever stands in the way of eviction or of a page move.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use super::{PAGE, Page, Pool};
 
@@ -60,6 +60,21 @@ impl Drop for Chain {
     }
 }
 
+/// What a client that was kept out of transit waits for.
+#[derive(Debug)]
+pub struct Want {
+    pub pages: usize,
+    /// The value, if it is one to send.
+    chain: Weak<Chain>,
+}
+
+impl Want {
+    /// Whether the value is being sent to another client, so that sending it again takes no more pages.
+    pub fn is_shared(&self) -> bool {
+        self.chain.upgrade().is_some_and(|chain| chain.pins.load(Relaxed) > 0)
+    }
+}
+
 /// Counts pages as in transit until it is dropped.
 pub struct Ticket {
     pool: Arc<Pool>,
@@ -68,8 +83,9 @@ pub struct Ticket {
 
 impl Ticket {
     /// Fails if that would put too much in transit, unless `granted` covers it.
-    pub fn admit(pool: &Arc<Pool>, pages: usize, granted: Option<Self>) -> Option<Self> {
-        enter_transit(pool, pages, granted).then(|| Self { pool: pool.clone(), pages })
+    pub fn admit(pool: &Arc<Pool>, pages: usize, granted: Option<Self>) -> Result<Self, Want> {
+        let ticket = enter_transit(pool, pages, granted).then(|| Self { pool: pool.clone(), pages });
+        ticket.ok_or(Want { pages, chain: Weak::new() })
     }
 
     /// Counts the pages at once, which keeps newcomers out until [`Ticket::fits`].
@@ -79,7 +95,7 @@ impl Ticket {
     }
 
     pub fn fits(&self) -> bool {
-        self.pages == 0 || is_within_limit(&self.pool, self.pages)
+        is_within_limit(&self.pool, self.pages)
     }
 
     pub fn bytes(&self) -> usize {
@@ -109,19 +125,19 @@ fn enter_transit(pool: &Pool, pages: usize, granted: Option<Ticket>) -> bool {
 pub struct Pin(Arc<Chain>);
 
 impl Pin {
-    /// Fails as [`Ticket::admit`] does, with the pages to wait for. The lock of the chain's shard keeps
-    /// out other callers.
-    pub fn admit(chain: &Arc<Chain>, granted: Option<Ticket>) -> Result<Self, usize> {
+    /// Fails as [`Ticket::admit`] does. The lock of the chain's shard keeps out other callers.
+    pub fn admit(chain: &Arc<Chain>, granted: Option<Ticket>) -> Result<Self, Want> {
         let (pool, pages) = (&*chain.pool, chain.pages.len());
+        let refusal = || Err(Want { pages, chain: Arc::downgrade(chain) });
         if chain.pins.fetch_add(1, Relaxed) > 0 {
             // This reader needs no pages, but it mustn't pass a client that waits for some: readers
             // that overlap could keep the chain pinned for ever.
             let pin = Self(chain.clone());
-            return if granted.is_some() || is_within_limit(pool, pages) { Ok(pin) } else { Err(0) };
+            return if granted.is_some() || is_within_limit(pool, pages) { Ok(pin) } else { refusal() };
         }
         if !enter_transit(pool, pages, granted) {
             chain.pins.fetch_sub(1, Relaxed);
-            return Err(pages);
+            return refusal();
         }
         Ok(Self(chain.clone()))
     }

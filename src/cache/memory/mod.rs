@@ -6,5 +6,5 @@ mod chain;
 mod pool;
 
 pub use arena::{PAGE, Page, Peephole};
-pub use chain::{Chain, Pin, Ticket};
+pub use chain::{Chain, Pin, Ticket, Want};
 pub use pool::Pool;

@@ -54,7 +54,7 @@ impl Shard {
         }
         let pin = match item.chain() {
             Some(chain) if sends_value => {
-                Some(Pin::admit(chain, ticket.take()).map_err(|pages| Stall::Wait(Wait::Transit(pages)))?)
+                Some(Pin::admit(chain, ticket.take()).map_err(|want| Stall::Wait(Wait::Transit(want)))?)
             }
             _ => None,
         };
