@@ -1,5 +1,7 @@
 //! Requests that are sent together, and the check of their replies.
 
+use std::sync::Once;
+
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::dataset::{KEY_BYTES, PADDING, Sizes, key, stamp};
@@ -75,11 +77,16 @@ pub struct Replies {
     /// `input[checked..]` has been received and not yet checked.
     input: Vec<u8>,
     checked: usize,
+    may_refuse_sets: bool,
     /// The items that the last batch asked for in vain.
     pub missed: Vec<u64>,
 }
 
 impl Replies {
+    pub fn new(may_refuse_sets: bool) -> Self {
+        Self { may_refuse_sets, ..Self::default() }
+    }
+
     /// Receives the replies to `batch`, and panics at a wrong one.
     pub async fn check(&mut self, batch: &Batch, stream: &mut (impl AsyncRead + Unpin)) {
         self.missed.clear();
@@ -93,6 +100,12 @@ impl Replies {
             pending = rest;
             match (expected, reply) {
                 (Expected::Stored, Reply::Done) | (Expected::End, Reply::End) => {}
+                (Expected::Stored, Reply::Error(b"SERVER_ERROR out of memory storing object"))
+                    if self.may_refuse_sets =>
+                {
+                    static SAID: Once = Once::new();
+                    SAID.call_once(|| eprintln!("The peer refused a set. Its refusals count as served."));
+                }
                 (Expected::Item(number, key), Reply::Value { key: named, data, flags, .. })
                     if !text || named == key =>
                 {

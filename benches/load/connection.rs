@@ -10,6 +10,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::batch::{Batch, Replies};
+use crate::contender::Contender;
 use crate::dataset::Sizes;
 use crate::support::{Certificates, Dialect, PATIENCE, Server, server_name};
 
@@ -21,13 +22,20 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 pub struct Target {
     address: SocketAddr,
     tls: Option<TlsConnector>,
+    may_refuse_sets: bool,
     pub dialect: Dialect,
     pub sizes: Sizes,
 }
 
 impl Target {
-    pub fn new(server: &Server, sizes: &Sizes) -> Self {
-        Self { address: server.address(), tls: None, dialect: Dialect::Text, sizes: sizes.clone() }
+    pub fn new(contender: &Contender, server: &Server, sizes: &Sizes) -> Self {
+        Self {
+            address: server.address(),
+            tls: None,
+            may_refuse_sets: contender.may_refuse_sets,
+            dialect: Dialect::Text,
+            sizes: sizes.clone(),
+        }
     }
 
     pub fn speaking(self, dialect: Dialect, tls: Option<&Certificates>) -> Self {
@@ -43,7 +51,11 @@ impl Target {
             Some(tls) => Box::new(tls.connect(server_name(), stream).await.expect("a TLS handshake")),
             None => Box::new(stream),
         };
-        Connection { stream, batch: Batch::new(self.dialect, &self.sizes), replies: Replies::default() }
+        Connection {
+            stream,
+            batch: Batch::new(self.dialect, &self.sizes),
+            replies: Replies::new(self.may_refuse_sets),
+        }
     }
 
     /// Stores these items.

@@ -15,6 +15,8 @@ pub const PEER_TUNING: &str = "-L -R 1000 -o hashpower=21";
 pub struct Contender {
     pub name: &'static str,
     pub version: String,
+    /// memcached now and then refuses a set on a full cache. From our server, that fails the run.
+    pub may_refuse_sets: bool,
     launch: Launch,
     tuning: &'static str,
 }
@@ -25,7 +27,7 @@ impl Contender {
     }
 
     pub fn peer(binary: &Path) -> Result<Self> {
-        Self::new("peer", binary, PEER_TUNING)
+        Ok(Self { may_refuse_sets: true, ..Self::new("peer", binary, PEER_TUNING)? })
     }
 
     fn new(name: &'static str, binary: &Path, tuning: &'static str) -> Result<Self> {
@@ -33,7 +35,13 @@ impl Contender {
         let output = output.with_context(|| format!("can't run {}", binary.display()))?;
         // Our first line is the memcached version that we imitate, and our own comes after it.
         let version = String::from_utf8_lossy(&output.stdout).lines().last().unwrap_or("unknown").into();
-        Ok(Self { name, version, launch: Launch::new(binary).core(SERVER_CORE), tuning })
+        Ok(Self {
+            name,
+            version,
+            may_refuse_sets: false,
+            launch: Launch::new(binary).core(SERVER_CORE),
+            tuning,
+        })
     }
 
     pub fn with(&self, flags: &str) -> Launch {

@@ -25,7 +25,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) {
     ] {
         let measure = async |contender: &Contender| {
             let server = contender.start(&flags);
-            let target = Target::new(&server, &Sizes::fixed(100));
+            let target = Target::new(contender, &server, &Sizes::fixed(100));
             target.store(0..items).await;
             let outcome = load.run(&server, &target, options.duration).await;
             [outcome.keys_per_second, outcome.cpu_ns_per_key, outcome.p99_us, server.peak_rss() as f64 / MIB]

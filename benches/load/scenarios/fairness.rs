@@ -22,7 +22,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) {
     for (label, crowded) in [("alone", false), ("beside the other", true)] {
         let measure = async |contender: &Contender| {
             let server = contender.start(&format!("-t 1 -m {}", options.megabytes(64)));
-            let target = Target::new(&server, &Sizes::fixed(100));
+            let target = Target::new(contender, &server, &Sizes::fixed(100));
             target.store(0..items).await;
             let (other, mut gets) = (target.connect().await, 0);
             let outcome = tokio::select! {

@@ -39,7 +39,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
         let file = directory.path().join("flash");
         let flash = format!("ext_path={}:{file_megabytes}m", file.display());
         let server = contender.with(&format!("-t 1 -m {megabytes} -o")).arg(flash).start();
-        let target = Target::new(&server, &Sizes::fixed(VALUE_BYTES));
+        let target = Target::new(contender, &server, &Sizes::fixed(VALUE_BYTES));
         store_steadily(&target, items, options.flash_rate).await;
 
         // An odd stride doesn't fall in step with pages and segments.

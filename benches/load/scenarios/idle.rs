@@ -24,7 +24,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) {
     {
         let measure = async |contender: &Contender| {
             let server = contender.start(&format!("-m {megabytes}"));
-            Target::new(&server, &sizes).store(0..items).await;
+            Target::new(contender, &server, &sizes).store(0..items).await;
             sleep(settle).await;
             let before = server.cpu_time();
             sleep(watch).await;

@@ -26,7 +26,7 @@ pub async fn run(options: &Options, ours: &Contender) {
         assert_eq!(observer.stat("curr_items"), 0);
         let empty = server.rss();
 
-        let target = Target::new(&server, &Sizes::fixed(32));
+        let target = Target::new(ours, &server, &Sizes::fixed(32));
         target.store(0..items).await;
         wait_until("the index has grown", || observer.stat("hash_is_expanding") == 0);
         assert_eq!(observer.stat("curr_items"), items);

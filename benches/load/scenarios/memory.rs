@@ -29,7 +29,7 @@ async fn fills(options: &Options, contenders: &[Contender]) {
         let items = 0..sizes.overfilling(megabytes);
         let measure = async |contender: &Contender| {
             let server = contender.start(&format!("-m {megabytes}"));
-            let target = Target::new(&server, &sizes);
+            let target = Target::new(contender, &server, &sizes);
             target.store(items.clone()).await;
             let held = target.count_held(items.clone()).await;
             let peak = server.peak_rss() as f64 / MIB;
@@ -53,7 +53,7 @@ async fn miss_ratios(options: &Options, contenders: &[Contender]) {
         let (items, half) = (options.scaled(items), options.scaled(requests / 2) as usize);
         let measure = async |contender: &Contender| {
             let server = contender.start(&format!("-m {megabytes}"));
-            let target = Target::new(&server, &Sizes::log_normal(median, sigma));
+            let target = Target::new(contender, &server, &Sizes::log_normal(median, sigma));
             let mut requests = zipf(items, alpha);
             read_through(&target, requests.by_ref().take(half)).await;
             let misses = read_through(&target, requests.take(half)).await;

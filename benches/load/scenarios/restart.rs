@@ -36,7 +36,7 @@ pub async fn run(options: &Options, ours: &Contender) -> Result<()> {
     let written = 0..sizes.overfilling(megabytes) * 6 / 10;
 
     let mut server = launch.start();
-    Target::new(&server, &sizes).store(written.clone()).await;
+    Target::new(ours, &server, &sizes).store(written.clone()).await;
     let saved = server.client().stat("curr_items");
     server.signal(Signal::SIGUSR1);
     let saving = watch(&mut server, directory.path(), |server| server.exit_status().is_some());
@@ -53,7 +53,7 @@ pub async fn run(options: &Options, ours: &Contender) -> Result<()> {
         assert_eq!(server.exit_status(), None, "the server ended while loading");
         first_request.is_finished()
     });
-    let loaded = Target::new(&server, &sizes).count_held(written).await;
+    let loaded = Target::new(ours, &server, &sizes).count_held(written).await;
     report("load", loaded, loading);
     // The cache was full to the brim, and the items need not pack the same way twice.
     ensure!(loaded >= saved - saved / 100, "only {loaded} of {saved} items came back: {}", server.stderr());

@@ -62,7 +62,7 @@ impl Workload {
     async fn measure(&self, contender: &Contender, options: &Options) -> [f64; 3] {
         let tls_flags = self.tls.as_ref().map(Certificates::server_flags).unwrap_or_default();
         let server = contender.start_tuned(&format!("-t 1 -m {} {tls_flags}", self.megabytes));
-        let target = Target::new(&server, &Sizes::fixed(self.value_bytes));
+        let target = Target::new(contender, &server, &Sizes::fixed(self.value_bytes));
         let target = target.speaking(self.dialect, self.tls.as_ref());
         target.store(0..self.preloaded).await;
         let outcome = self.load.run(&server, &target, options.duration).await;
