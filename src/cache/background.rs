@@ -38,7 +38,7 @@ impl Cache {
         self.each_shard(now).for_each(|mut shard| shard.request_crawl(classes, limit));
     }
 
-    /// Frees flushed items, balances queues, resizes indexes and follows a lowered memory limit,
+    /// Frees flushed items, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
         self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
@@ -76,7 +76,9 @@ impl Cache {
 
     /// The pages that evicting doesn't free at once.
     pub(super) fn index_pages(&self, now: Now) -> usize {
-        self.each_shard(now).map(|shard| shard.table.index_pages() + shard.table.flash_index_pages()).sum()
+        self.each_shard(now)
+            .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.observer.pages())
+            .sum()
     }
 
     pub fn memory_limit(&self) -> usize {

@@ -78,6 +78,8 @@ pub struct Census {
     pub index_is_growing: bool,
     pub crawler_is_due: bool,
     pub flash_index: u64,
+    /// What the eviction policy remembers.
+    pub policy: u64,
     /// Held by flushed items that haven't been freed yet.
     pub flushed: u64,
     /// Outside the memory limit: the lists that keep track of pages.
@@ -116,8 +118,10 @@ impl Cache {
                 sum.bytes += table.bytes[usize::from(class)];
                 sum.events += shard.class_events[usize::from(class)];
                 sum.evicted_time = sum.evicted_time.max(shard.evicted_time[usize::from(class)]);
-                for queue in Queue::ALL {
-                    let list = table.queues.list(class, queue);
+                for (lane, queue) in
+                    classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)))
+                {
+                    let list = table.queues.list(lane, queue);
                     let age = list.tail.map_or(0, |tail| table.slabs.header(tail).accessed().age_secs(now));
                     sum.items[queue as usize] += u64::from(list.len);
                     sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
@@ -133,9 +137,11 @@ impl Cache {
             census.index_is_growing |= table.index.is_growing();
             census.crawler_is_due |= table.slabs.has_due(now);
             census.flash_index += bytes(table.flash_index_pages());
+            census.policy += bytes(shard.observer.pages());
             census.flushed += bytes(shard.flushed_pages());
             census.bookkeeping += table.overhead() as u64;
         }
+        census.policy += bytes(self.policy_report.lock().1);
         (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
         (census.in_transit, census.touched) = (bytes(pool.in_transit()), bytes(pool.high_water()));
         census

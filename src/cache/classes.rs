@@ -64,6 +64,15 @@ impl Classes {
         self.large
     }
 
+    /// The class that statistics show a lane's items under.
+    pub fn of_lane(&self, lane: Lane) -> Class {
+        lane.0.min(self.large)
+    }
+
+    pub fn lanes(&self, class: Class) -> impl Iterator<Item = Lane> + use<> {
+        (if class == self.large { CLASSES as u8..Lane::COUNT as u8 } else { class..class + 1 }).map(Lane)
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = Class> + use<> {
         1..=self.large
     }
@@ -88,6 +97,37 @@ fn item_sizes(smallest: usize, factor: f64) -> Vec<usize> {
         _ => Some(widened(((size as f64 * factor).min(PAGE as f64) as usize).max(size + ALIGN))),
     };
     std::iter::successors(Some(widened(smallest)), next).collect()
+}
+
+/// The items that share a set of queues: those of one class, or the large items within a factor of two
+/// in size. Eviction looks only at the tails of queues, so each must hold items of like size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lane(u8);
+
+impl Lane {
+    /// From 2 KiB to 1 MiB and more.
+    const LARGE: usize = 10;
+    pub const COUNT: usize = CLASSES + Self::LARGE;
+
+    pub fn of_class(class: Class) -> Self {
+        Self(class)
+    }
+
+    pub fn of_large(size: usize) -> Self {
+        Self((CLASSES + ((size >> 11).max(1).ilog2() as usize).min(Self::LARGE - 1)) as u8)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    pub fn is_large(self) -> bool {
+        self.index() >= CLASSES
+    }
 }
 
 /// A set of class ids.

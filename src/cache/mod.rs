@@ -2,7 +2,7 @@
 //!
 //! A keyed hash picks a shard, and one lock guards all of a shard, so an operation takes one lock.
 //!
-//! **Lock order.** A thread holds at most one shard's lock. Under it, it may take the arena's, the
+//! **Lock order.** A thread holds at most one shard's lock, and the learner's only before it. Under a shard's, it may take the arena's, the
 //! flash log's, the deleted prefixes' or the eviction watcher's, none of which leads to a shard. A
 //! store that needs another shard's memory unlocks, takes pages, and starts over.
 
@@ -10,10 +10,12 @@ mod background;
 mod budget;
 mod census;
 mod classes;
+mod eviction;
 mod flash_log;
 mod flush;
 mod join;
 mod key;
+mod learning;
 mod memory;
 mod operations;
 mod options;
@@ -39,6 +41,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub use self::background::LimitError;
 pub use self::census::{Census, ClassCensus, ClassEvents};
 pub use self::classes::{CLASSES, Class, ClassSet};
+pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{DeletedPrefix, FlashLog};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::memory::{PAGE, Pin, Ticket, Want};
@@ -50,17 +53,18 @@ pub use self::table::flash_index::{FlashEntry, MAX_LOG_LEN, MAX_RECORD_LEN, Plac
 pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
 pub use self::table::queues::Queue;
 pub use self::table::{Item, Value};
-pub use self::time::{Expiry, Now, Tick};
+pub use self::time::{AccessTime, Expiry, Now};
 pub use self::transfer::Record;
 pub use self::upload::{OwnedValue, Upload};
 
 use self::budget::Budget;
 use self::classes::Classes;
+use self::eviction::Learner;
 use self::flash_log::DeletedPrefixes;
 use self::flush::Flushes;
 use self::key::Hasher;
 use self::memory::{Page, Pool};
-use self::shard::{Effort, Progress, Shard};
+use self::shard::{Effort, NO_VICTIM, Progress, Shard};
 use self::table::Hints;
 use self::table::index::Geometry;
 
@@ -68,6 +72,10 @@ pub struct Cache {
     shards: Box<[Apart<Mutex<Shard>>]>,
     hints: Box<[Arc<Hints>]>,
     shared: Arc<Shared>,
+    /// Taken before any shard's lock.
+    learner: Mutex<Learner>,
+    /// The learner's findings and its pages, for statistics, which mustn't wait for a round to end.
+    policy_report: Mutex<(Sizing, usize)>,
 }
 
 /// Keeps what is often written off its neighbours' cache lines.
@@ -88,21 +96,20 @@ struct Shared {
     target_limit: AtomicUsize,
     flushes: Flushes,
     last_cas: Apart<AtomicU64>,
-    /// For each shard, the tick at which its next victim was last used, or 0 if it has none.
-    oldest: Box<[AtomicU32]>,
+    /// For each shard, the price of room there: the value of what it would evict next, as an `f32`'s bits.
+    prices: Box<[AtomicU32]>,
     flash: Option<Arc<dyn FlashLog>>,
     deleted: RwLock<DeletedPrefixes>,
     eviction_watcher: OnceLock<EvictionWatcher>,
 }
 
 impl Shared {
-    /// The shard whose next victim has been idle longest, and for how many ticks.
-    fn stalest_shard(&self, now: Now) -> Option<(usize, u32)> {
-        let ticks = self.oldest.iter().map(|tick| tick.load(Relaxed)).enumerate();
-        ticks
-            .filter(|&(_, tick)| tick != 0)
-            .map(|(shard, tick)| (shard, Tick(tick).age(now)))
-            .max_by_key(|&(_, age)| age)
+    /// The shard with the lowest price, and that price.
+    fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, f32)> {
+        // No price is negative, so their bits are in the same order.
+        let prices = self.prices.iter().map(|price| price.load(Relaxed)).enumerate();
+        let others = prices.filter(|&(shard, _)| Some(shard) != except);
+        others.min_by_key(|&(_, price)| price).map(|(shard, price)| (shard, f32::from_bits(price)))
     }
 
     /// One shard's allowance.
@@ -163,7 +170,7 @@ impl Cache {
             budget,
             flushes: Flushes::default(),
             last_cas: Apart(AtomicU64::new(options.first_cas.max(1))),
-            oldest: (0..count).map(|_| AtomicU32::new(0)).collect(),
+            prices: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),
             pool: pool.clone(),
@@ -183,7 +190,11 @@ impl Cache {
             }
             Apart(Mutex::new(shard))
         });
-        Ok(Self { shards: shards.collect(), hints, shared })
+        let (learner, policy_report) = Default::default();
+        let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report };
+        // With no traffic yet, this only takes the policy's pages.
+        cache.learn(Now::from_millis(0));
+        Ok(cache)
     }
 
     /// Fails if [`Cache::new`] would.
@@ -226,14 +237,14 @@ impl Cache {
         (0..self.shards.len()).map(move |number| self.lock(number, now))
     }
 
-    /// A free page, or one freed in whichever shard has the stalest items. No shard may be locked.
+    /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
     fn take_page(&self, now: Now) -> Option<Page> {
         'again: loop {
             if let Some(page) = self.shared.pool.take() {
                 return Some(page);
             }
             for effort in [Effort::Normal, Effort::LastResort] {
-                let first = self.stalest_shard(effort, now).unwrap_or(0);
+                let first = self.cheapest_shard(effort, now).unwrap_or(0);
                 for number in (first..self.shards.len()).chain(0..first) {
                     match self.lock(number, now).release_page(effort, now) {
                         Progress::Page(page) => return Some(page),
@@ -246,11 +257,11 @@ impl Cache {
         }
     }
 
-    fn stalest_shard(&self, effort: Effort, now: Now) -> Option<usize> {
+    fn cheapest_shard(&self, effort: Effort, now: Now) -> Option<usize> {
         let temp_age =
-            |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|victim| victim.age);
+            |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|(_, age)| age);
         match effort {
-            Effort::Normal => self.shared.stalest_shard(now).map(|(shard, _)| shard),
+            Effort::Normal => self.shared.cheapest_shard(None).map(|(shard, _)| shard),
             Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
         }
     }
@@ -261,7 +272,12 @@ impl Cache {
     }
 
     pub fn tune(&self, now: Now, change: impl Fn(&mut Tuning)) {
-        self.each_shard(now).for_each(|mut shard| change(&mut shard.tuning));
+        self.each_shard(now).for_each(|mut shard| {
+            change(&mut shard.tuning);
+            if !shard.tuning.segmented {
+                shard.set_values(Arc::default());
+            }
+        });
     }
 
     /// Names who is told of each eviction, under the shard's lock. Only the first call counts.
@@ -271,10 +287,10 @@ impl Cache {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
-        let mut pages = 0;
+        let mut pages = self.learner.lock().pages();
         for shard in self.each_shard(now) {
             shard.table.check_invariants();
-            pages += shard.table.pages() + shard.flushed_pages();
+            pages += shard.table.pages() + shard.flushed_pages() + shard.observer.pages();
         }
         let pool = &self.shared.pool;
         assert!(pages <= pool.in_use() && pool.in_use() <= pages + pool.in_transit(), "pages have leaked");

@@ -72,35 +72,16 @@ impl Options {
 pub struct Tuning {
     /// Without this, a store that finds no room is refused.
     pub evicts: bool,
-    /// Without this, each class has a single queue.
+    /// Without this, each class has a single queue, and eviction is plain LRU.
     pub segmented: bool,
-    pub hot_percent: u32,
-    pub warm_percent: u32,
-    /// An item leaves hot or warm once idle this many times as long as the cold tail. 0 is never.
-    pub hot_max_factor: f64,
-    pub warm_max_factor: f64,
     /// Items that live for at most this many seconds go to the temp queue.
     pub temporary_ttl: Option<u32>,
     /// Without this, a class takes another's memory only when it has nothing of its own to evict.
     pub automove: bool,
 }
 
-impl Tuning {
-    /// The most that hot and warm may add up to.
-    pub const MAX_PERCENT: u32 = 80;
-}
-
 impl Default for Tuning {
     fn default() -> Self {
-        Self {
-            evicts: true,
-            segmented: true,
-            hot_percent: 5,
-            warm_percent: 75,
-            hot_max_factor: 0.0,
-            warm_max_factor: 0.0,
-            temporary_ttl: None,
-            automove: true,
-        }
+        Self { evicts: true, segmented: true, temporary_ttl: None, automove: true }
     }
 }

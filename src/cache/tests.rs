@@ -55,21 +55,14 @@ impl Bench {
     }
 
     fn settle(&self) {
+        self.cache.learn(self.now());
         while self.cache.maintain(self.now()) | self.cache.crawl(self.now()) {}
+        self.cache.learn(self.now());
     }
 
     fn in_queue(&self, queue: Queue) -> u64 {
         self.census().sum(|class| class.items[queue as usize])
     }
-}
-
-#[test]
-fn items_that_are_read_outlast_a_flood_of_new_ones() {
-    let bench = Bench::small(Tuning::default());
-    bench.fill("read", 5000, 100, 0);
-    assert_eq!(bench.held("read", 5000), 5000);
-    bench.fill("flood", 100_000, 100, 0);
-    assert_eq!(bench.held("read", 5000), 5000);
 }
 
 #[test]
@@ -88,6 +81,7 @@ fn memory_follows_the_sizes_in_use() {
         [("tiny", 50_000, 10), ("medium", 800, 4000), ("large", 30, 100_000), ("small", 20_000, 100)]
     {
         bench.millis += 10_000;
+        bench.settle();
         bench.fill(group, count, len, 0);
         assert_eq!(bench.held(group, count), count, "{group}");
         bench.millis += 10_000;
@@ -133,18 +127,28 @@ fn the_crawler_reads_only_pages_on_which_something_is_due() {
 }
 
 #[test]
-fn queues_keep_their_shares() {
-    let bench = Bench::small(Tuning { hot_percent: 10, warm_percent: 30, ..Tuning::default() });
-    for round in 0..10 {
-        bench.fill(&format!("{round}:"), 10_000, 100, 0);
-        bench.held(&format!("{round}:"), 10_000);
+fn unread_items_are_hot_and_read_ones_warm_until_they_are_chosen() {
+    let bench = Bench::small(Tuning::default());
+    bench.fill("read", 5000, 100, 0);
+    bench.held("read", 5000);
+    bench.fill("flood", 25_000, 100, 0);
+    let ClassEvents { moves_to_warm, moves_to_cold, evicted, .. } = bench.census().sum(|class| class.events);
+    assert!(moves_to_warm > 0 && bench.in_queue(Queue::Hot) > 15_000);
+    assert_eq!(moves_to_cold, evicted + bench.in_queue(Queue::Cold));
+}
+
+#[test]
+fn last_access_times_are_right_after_months() {
+    const DAY: u64 = 24 * 60 * 60;
+    let mut bench = Bench::small(Tuning::default());
+    bench.fill("a", 10_000, 100, 0);
+    for _ in 0..100 {
+        bench.millis += DAY * 1000;
+        bench.settle();
     }
-    bench.settle();
-    let [hot, warm, cold] = [Queue::Hot, Queue::Warm, Queue::Cold].map(|queue| bench.in_queue(queue));
-    assert!(hot * 10 <= hot + warm + cold && warm * 10 <= (hot + warm + cold) * 3 && warm > hot);
-    bench.cache.tune(bench.now(), |tuning| tuning.segmented = false);
-    bench.settle();
-    assert_eq!(bench.in_queue(Queue::Cold), hot + warm + cold);
+    let mut scan = Scan::default();
+    let check = |item: Item| assert_eq!(u64::from(item.meta().accessed.age_secs(bench.now())), 100 * DAY);
+    while bench.cache.scan(&mut scan, bench.now(), check) {}
 }
 
 #[test]
@@ -172,7 +176,8 @@ fn the_index_grows_in_steps_and_shrinks_again() {
     assert!((8..12).contains(&(bench.census().index / 100_000)));
     bench.millis += 10_000;
     bench.settle();
-    assert_eq!((bench.census().index, bench.census().in_use), (start, start));
+    let census = bench.census();
+    assert_eq!((census.index, census.in_use), (start, start + census.policy));
 }
 
 #[test]

@@ -1,7 +1,5 @@
 //! Time as the cache sees it: an argument, never a clock.
 
-const TICKS_PER_SECOND: u32 = 16;
-
 /// A lifetime of more seconds than this (30 days) is a Unix time.
 const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
 
@@ -10,33 +8,83 @@ const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
 pub struct Now {
     /// Unix time.
     pub secs: u32,
-    pub tick: Tick,
+    /// The same in milliseconds.
+    pub millis: u64,
 }
 
 impl Now {
-    pub fn from_millis(unix_millis: u64) -> Self {
-        let ticks = unix_millis * u64::from(TICKS_PER_SECOND) / 1000;
-        Self { secs: (unix_millis / 1000) as u32, tick: Tick(ticks as u32) }
+    pub const fn from_millis(millis: u64) -> Self {
+        Self { secs: (millis / 1000) as u32, millis }
+    }
+
+    fn sixteenths(self) -> u64 {
+        self.millis * 16 / 1000
     }
 }
 
-/// When an item was last used, in sixteenths of a second. A busy cache turns over in a few seconds,
-/// so whole seconds couldn't say which class is stalest. It wraps, and tells ages of up to four years.
+/// When an item was last used, in 31 bits that wrap and one that gives their unit.
+///
+/// A small, busy cache turns over many times a second, so a new time is *fine*: it counts
+/// milliseconds, and tells ages of up to 24 days. Before that the maintainer makes it *coarse*: it
+/// then counts sixteenths of a second, as the files do, and tells ages of up to four years.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tick(pub u32);
+pub struct AccessTime(pub(super) u32);
 
-impl Tick {
-    /// Ticks since then. Another thread's clock may be a little ahead, which counts as no age.
-    pub fn age(self, now: Now) -> u32 {
-        (now.tick.0.wrapping_sub(self.0) as i32).max(0) as u32
+impl AccessTime {
+    const COARSE: u32 = 1 << 31;
+    const COUNT: u32 = Self::COARSE - 1;
+
+    /// Every time must be [coarsened](Self::coarsened) this often, in seconds. A fine time is then
+    /// at most twice this old.
+    pub(super) const COARSEN_EVERY: u32 = 7 * 24 * 60 * 60;
+
+    #[inline]
+    pub fn at(now: Now) -> Self {
+        Self(now.millis as u32 & Self::COUNT)
+    }
+
+    /// Milliseconds since then.
+    #[inline]
+    pub fn age(self, now: Now) -> u64 {
+        // Another thread's clock may be a little ahead, which counts as no age.
+        const AHEAD: u32 = 1 << 24;
+        let since = |present: u64| match (present as u32).wrapping_sub(self.0) & Self::COUNT {
+            units if units > Self::COUNT - AHEAD => 0,
+            units => u64::from(units),
+        };
+        if self.0 & Self::COARSE == 0 { since(now.millis) } else { since(now.sixteenths()) * 1000 / 16 }
     }
 
     pub fn age_secs(self, now: Now) -> u32 {
-        self.age(now) / TICKS_PER_SECOND
+        (self.age(now) / 1000) as u32
+    }
+
+    /// The same time, in the unit that suits its age.
+    pub(super) fn coarsened(self, now: Now) -> Self {
+        if self.age_secs(now) < Self::COARSEN_EVERY {
+            self
+        } else {
+            Self::from_sixteenths(self.to_sixteenths(now))
+        }
+    }
+
+    /// The form that the restart file and the flash log store.
+    pub fn to_sixteenths(self, now: Now) -> u32 {
+        let age = if self.0 & Self::COARSE == 0 {
+            now.sixteenths() - Now::from_millis(now.millis.saturating_sub(self.age(now))).sixteenths()
+        } else {
+            (self.age(now) * 16).div_ceil(1000)
+        };
+        now.sixteenths().wrapping_sub(age) as u32
+    }
+
+    pub fn from_sixteenths(sixteenths: u32) -> Self {
+        Self(sixteenths | Self::COARSE)
     }
 
     pub fn shifted(self, secs: i64) -> Self {
-        Self(self.0.wrapping_add((secs * i64::from(TICKS_PER_SECOND)) as u32))
+        let per_second = if self.0 & Self::COARSE == 0 { 1000 } else { 16 };
+        Self(self.0 & Self::COARSE | self.0.wrapping_add((secs * per_second) as u32) & Self::COUNT)
     }
 }
 
@@ -100,8 +148,21 @@ mod tests {
 
     #[test]
     fn ages_survive_the_wrap_and_a_clock_that_is_ahead() {
-        let now = Now { secs: 0, tick: Tick(16) };
-        assert_eq!(Tick(u32::MAX - 15).age_secs(now), 2);
-        assert_eq!(Tick(17).age(now), 0);
+        let at = |millis| AccessTime::at(Now::from_millis(millis));
+        let now = Now::from_millis((1 << 40) + 1000);
+        assert_eq!(at((1 << 40) - 1001).age(now), 2001);
+        assert_eq!(at(now.millis + 50).age(now), 0);
+    }
+
+    #[test]
+    fn a_time_that_is_coarsened_weekly_keeps_its_age_for_years() {
+        let mut now = Now::from_millis(1_800_000_000_123);
+        let (mut time, stored) = (AccessTime::at(now), (now.millis * 16 / 1000) as u32);
+        for week in 1..200 {
+            now = Now::from_millis(now.millis + u64::from(AccessTime::COARSEN_EVERY) * 1000);
+            time = time.coarsened(now);
+            assert_eq!(time.age_secs(now), week * AccessTime::COARSEN_EVERY);
+            assert_eq!(time.to_sixteenths(now), stored);
+        }
     }
 }

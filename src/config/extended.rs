@@ -3,14 +3,16 @@
 use super::option::{Opt, set, show_path};
 use super::settings::Settings;
 use super::values::{choice, number, size, suggestion, yes_no};
-use crate::cache::{MAX_RECORD_LEN, Tuning};
+use crate::cache::MAX_RECORD_LEN;
+use crate::protocol::LruTuning;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
 const NO_COMPACTION: &str = "the flash log drops its oldest part instead of compacting";
-const MOVES_AT_ONCE: &str = "a store takes its page from the stalest class on the spot";
+const MOVES_AT_ONCE: &str = "a store takes its page from the least valuable items on the spot";
+const LEARNED: &str = "how long each queue keeps its items is learned from the traffic";
 const CHAINS: &str = "large values are always spread over small pages";
 const NO_STORED_HEADER: &str = "replies are always built when they are sent";
 const NO_SECCOMP: &str = "no system call filter is built in";
@@ -92,25 +94,9 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("lru_crawler_tocrawl=NUM", "items per class in a requested crawl (default: 0, all)",
         |s, v| set(&mut s.crawler_limit, number(v, 0..=u32::MAX)?))
         .shown("lru_crawler_tocrawl", |s| s.crawler_limit.to_string()),
-    Opt::switch("lru_maintainer", "keep hot, warm and cold queues (default)", |s| s.cache.tuning.segmented = true)
+    Opt::switch("lru_maintainer", "learn from the traffic what to evict (default)", |s| s.cache.tuning.segmented = true)
         .shown("lru_segmented", |s| yes_no(s.cache.tuning.segmented)),
-    Opt::switch("no_lru_maintainer", "keep one queue per class", |s| s.cache.tuning.segmented = false),
-    Opt::value("hot_lru_pct=NUM", "share of each class for new items (default: 5)", |s, v| {
-        s.given.hot_percent = true;
-        set(&mut s.cache.tuning.hot_percent, number(v, 1..=Tuning::MAX_PERCENT - 1)?)
-    })
-        .shown("hot_lru_pct", |s| s.cache.tuning.hot_percent.to_string()),
-    Opt::value("warm_lru_pct=NUM", "share of each class for items that were read (default: 75)", |s, v| {
-        s.given.warm_percent = true;
-        set(&mut s.cache.tuning.warm_percent, number(v, 1..=Tuning::MAX_PERCENT - 1)?)
-    })
-        .shown("warm_lru_pct", |s| s.cache.tuning.warm_percent.to_string()),
-    Opt::value("hot_max_factor=NUM", "leave hot when idle this many times as long as the cold tail (default: off)",
-        |s, v| set(&mut s.cache.tuning.hot_max_factor, number(v, 0.0001..=1e6)?))
-        .shown("hot_max_factor", |s| format!("{:.2}", s.cache.tuning.hot_max_factor)),
-    Opt::value("warm_max_factor=NUM", "the same for warm (default: off)",
-        |s, v| set(&mut s.cache.tuning.warm_max_factor, number(v, 0.0001..=1e6)?))
-        .shown("warm_max_factor", |s| format!("{:.2}", s.cache.tuning.warm_max_factor)),
+    Opt::switch("no_lru_maintainer", "evict by plain LRU, with one queue per class", |s| s.cache.tuning.segmented = false),
     Opt::value("temporary_ttl=SECONDS", "items that live at most this long are evicted last of all (default: off)",
         |s, v| set(&mut s.cache.tuning.temporary_ttl, Some(number(v, 0..=i32::MAX as u32)?)))
         .shown("temporary_ttl", |s| s.cache.tuning.temporary_ttl.unwrap_or(0).to_string()),
@@ -168,6 +154,20 @@ pub const EXTENDED: &[Opt] = &[
         .shown("tail_repair_time", |_| "0".into()),
     Opt::inert("hash_algorithm", "a randomly keyed hash is always used, so that clients can't make keys collide")
         .shown("hash_algorithm", |s| if s.has_flash() { "siphash13" } else { "ahash" }.into()),
+    Opt::recorded("hot_lru_pct=NUM", LEARNED, |s, v| {
+        s.given.hot_percent = true;
+        set(&mut s.lru.hot_percent, number(v, 1..=LruTuning::MAX_PERCENT - 1)?)
+    })
+        .shown("hot_lru_pct", |s| s.lru.hot_percent.to_string()),
+    Opt::recorded("warm_lru_pct=NUM", LEARNED, |s, v| {
+        s.given.warm_percent = true;
+        set(&mut s.lru.warm_percent, number(v, 1..=LruTuning::MAX_PERCENT - 1)?)
+    })
+        .shown("warm_lru_pct", |s| s.lru.warm_percent.to_string()),
+    Opt::recorded("hot_max_factor=NUM", LEARNED, |s, v| set(&mut s.lru.hot_factor, number(v, 0.0001..=1e6)?))
+        .shown("hot_max_factor", |s| format!("{:.2}", s.lru.hot_factor)),
+    Opt::recorded("warm_max_factor=NUM", LEARNED, |s, v| set(&mut s.lru.warm_factor, number(v, 0.0001..=1e6)?))
+        .shown("warm_max_factor", |s| format!("{:.2}", s.lru.warm_factor)),
     Opt::inert("slab_reassign", MOVES_AT_ONCE).shown("slab_reassign", |_| yes_no(true)),
     Opt::inert("no_slab_reassign", MOVES_AT_ONCE),
     Opt::inert("slab_automove_ratio", MOVES_AT_ONCE),

@@ -11,6 +11,8 @@ pub enum Effect {
     Value(Apply),
     /// Accepted, with this reason why it does nothing here.
     None(&'static str),
+    /// The same, but its value is checked and shown.
+    Recorded(&'static str, Apply),
     /// Unsafe to ignore, with the way out.
     Refused(&'static str),
 }
@@ -45,6 +47,10 @@ impl Opt {
         Self::new(spelling, reason, Effect::None(reason))
     }
 
+    pub const fn recorded(spelling: &'static str, reason: &'static str, apply: Apply) -> Self {
+        Self::new(spelling, reason, Effect::Recorded(reason, apply))
+    }
+
     pub const fn refused(spelling: &'static str, way_out: &'static str) -> Self {
         Self::new(spelling, way_out, Effect::Refused(way_out))
     }
@@ -70,7 +76,7 @@ impl Opt {
     }
 
     pub fn description(&self) -> String {
-        if matches!(self.effect, Effect::None(_)) {
+        if matches!(self.effect, Effect::None(_) | Effect::Recorded(..)) {
             format!("no effect: {}", self.help)
         } else {
             self.help.into()
@@ -83,18 +89,21 @@ impl Opt {
         match (self.effect, value.map(str::trim).or(self.implied)) {
             (Effect::Switch(apply), None) => apply(settings),
             (Effect::Switch(_), Some(_)) => return Err(format!("{label} takes no value")),
-            (Effect::Value(apply), Some(value)) if !value.is_empty() => {
+            (Effect::Value(apply) | Effect::Recorded(_, apply), Some(value)) if !value.is_empty() => {
                 apply(settings, value).map_err(|problem| {
                     format!("bad value '{}' for {label}: {problem}", value.escape_debug())
                 })?;
             }
-            (Effect::Value(_), _) => return Err(format!("{label} needs a value: {}", self.spelling)),
-            (Effect::None(reason), _) => {
-                let note = format!("{label} has no effect: {reason}");
-                settings.notes.retain(|earlier| *earlier != note);
-                settings.notes.push(note);
+            (Effect::Value(_) | Effect::Recorded(..), _) => {
+                return Err(format!("{label} needs a value: {}", self.spelling));
             }
+            (Effect::None(_), _) => {}
             (Effect::Refused(way_out), _) => return Err(format!("{label} is not supported: {way_out}")),
+        }
+        if let Effect::None(reason) | Effect::Recorded(reason, _) = self.effect {
+            let note = format!("{label} has no effect: {reason}");
+            settings.notes.retain(|earlier| *earlier != note);
+            settings.notes.push(note);
         }
         Ok(())
     }

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use super::listen::{Listen, Security};
 use super::values::show_size;
-use crate::cache::{self, Tuning};
-use crate::flash;
-use crate::protocol::Dialect;
+use crate::protocol::{Dialect, LruTuning};
+use crate::{cache, flash};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -58,6 +57,7 @@ pub struct Settings {
     pub crawler_sleep_micros: u32,
     /// Items per class in a requested crawl; 0 is all.
     pub crawler_limit: u32,
+    pub lru: LruTuning,
     pub automove: u8,
     pub tracks_sizes: bool,
     pub tracks_prefixes: bool,
@@ -130,6 +130,7 @@ impl Default for Settings {
             crawler: true,
             crawler_sleep_micros: 100,
             crawler_limit: 0,
+            lru: LruTuning { hot_percent: 5, warm_percent: 75, hot_factor: 0.0, warm_factor: 0.0 },
             automove: 1,
             tracks_sizes: false,
             tracks_prefixes: false,
@@ -174,11 +175,11 @@ impl Settings {
 
     /// Settles the defaults that depend on other options, and checks that all agree.
     pub(super) fn finish(&mut self) -> Result<(), String> {
-        let tuning = &mut self.cache.tuning;
+        let tuning = &mut self.lru;
         if !self.given.warm_percent {
-            tuning.warm_percent = tuning.warm_percent.min(Tuning::MAX_PERCENT - tuning.hot_percent);
+            tuning.warm_percent = tuning.warm_percent.min(LruTuning::MAX_PERCENT - tuning.hot_percent);
         } else if !self.given.hot_percent {
-            tuning.hot_percent = tuning.hot_percent.min(Tuning::MAX_PERCENT - tuning.warm_percent);
+            tuning.hot_percent = tuning.hot_percent.min(LruTuning::MAX_PERCENT - tuning.warm_percent);
         }
         if !self.tls.enabled && self.tls != Tls::default() {
             self.notes.push("the ssl_ options have no effect without -Z".into());
@@ -217,7 +218,7 @@ impl Settings {
                 &*format!("-I {item} is more than half of -m {megabytes}; raise -m or lower -I"),
             ),
             (
-                cache.tuning.hot_percent + cache.tuning.warm_percent > Tuning::MAX_PERCENT,
+                self.lru.hot_percent + self.lru.warm_percent > LruTuning::MAX_PERCENT,
                 "hot_lru_pct and warm_lru_pct add up to more than 80; lower one of them",
             ),
             (

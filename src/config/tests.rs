@@ -98,8 +98,7 @@ fn line_endings_may_be_mixed() {
 #[test]
 fn one_share_gives_way_to_the_other() {
     let shares = |options| {
-        settings(&["-o", options])
-            .map(|settings| (settings.cache.tuning.hot_percent, settings.cache.tuning.warm_percent))
+        settings(&["-o", options]).map(|settings| (settings.lru.hot_percent, settings.lru.warm_percent))
     };
     assert_eq!((shares("hot_lru_pct=20"), shares("warm_lru_pct=78")), (Ok((20, 60)), Ok((2, 78))));
     assert!(shares("hot_lru_pct=20,warm_lru_pct=61").is_err());

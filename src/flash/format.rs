@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::device::{BLOCK, Buffer};
-use crate::cache::{Expiry, Item, Marks, Meta, RECORD_ALIGN, Record, Tick};
+use crate::cache::{AccessTime, Expiry, Item, Marks, Meta, Now, RECORD_ALIGN, Record};
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
 const VERSION: u32 = 1;
@@ -50,7 +50,7 @@ fn checksum(salt: u32, bytes: &[u8]) -> u32 {
 }
 
 /// Fills `record`, which is [`record_len`] long.
-pub fn encode(record: &mut [u8], item: &Item, position: u64, salt: u32) {
+pub fn encode(record: &mut [u8], item: &Item, position: u64, salt: u32, now: Now) {
     let (key, meta) = (item.key(), item.meta());
     let (head, body) = record.split_at_mut(RECORD_HEADER + key.len());
     let mut rest = &mut body[..];
@@ -60,7 +60,7 @@ pub fn encode(record: &mut [u8], item: &Item, position: u64, salt: u32) {
     rest.put_u32_le(checksum(salt, &body[..item.value_len()]));
     rest.put_u64_le(position);
     rest.put_u64_le(meta.cas);
-    [meta.flags, meta.expiry.0, meta.accessed.0, item.value_len() as u32]
+    [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), item.value_len() as u32]
         .into_iter()
         .for_each(|word| rest.put_u32_le(word));
     rest.put_slice(&[meta.marks.to_byte(), key.len() as u8]);
@@ -87,8 +87,12 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
     if fields.get_u64_le() != position {
         return None;
     }
-    let (cas, flags, expiry, accessed) =
-        (fields.get_u64_le(), fields.get_u32_le(), Expiry(fields.get_u32_le()), Tick(fields.get_u32_le()));
+    let (cas, flags, expiry, accessed) = (
+        fields.get_u64_le(),
+        fields.get_u32_le(),
+        Expiry(fields.get_u32_le()),
+        AccessTime::from_sixteenths(fields.get_u32_le()),
+    );
     let (value_len, marks, key_len) =
         (fields.get_u32_le() as usize, Marks::from_byte(fields.get_u8()), usize::from(fields.get_u8()));
     let head = bytes.get(..RECORD_HEADER + key_len)?;

@@ -353,6 +353,7 @@ impl FlashLog for Log {
             item,
             position,
             self.salt,
+            now,
         );
         buffers.head += len as u64;
         self.counts.extstore_objects_written.add_shared(1);

@@ -137,7 +137,10 @@ impl World {
                 self.expected.entries.retain(|key, _| !key.starts_with(prefix));
             }
             Step::Pass { millis } => self.millis += millis,
-            Step::Maintain => _ = self.cache.maintain(now),
+            Step::Maintain => {
+                self.cache.learn(now);
+                self.cache.maintain(now);
+            }
             Step::Crawl => _ = self.cache.crawl(now),
             Step::ScanAll => self.scan_all(),
             Step::SetLimit { percent } => {

@@ -2,7 +2,7 @@
 
 use super::request::{Command, Notice, Request, Style};
 use super::words::{Words, fraction, number, signed};
-use crate::cache::{CLASSES, Class, ClassSet, Expiry, MAX_KEY_LEN, Now, Tuning};
+use crate::cache::{CLASSES, Class, ClassSet, Expiry, MAX_KEY_LEN, Now};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Admin<'a> {
@@ -30,12 +30,7 @@ pub enum Admin<'a> {
         microseconds: u32,
     },
     CrawlerLimit(u32),
-    TuneLru {
-        hot_percent: u32,
-        warm_percent: u32,
-        hot_factor: f64,
-        warm_factor: f64,
-    },
+    TuneLru(LruTuning),
     SegmentLru(bool),
     TemporaryTtl(Option<u32>),
     Automove(u8),
@@ -53,6 +48,21 @@ pub enum Admin<'a> {
     },
 }
 
+/// memcached's fixed shares and ages for the hot and warm queues. They are checked and shown as they are
+/// there, and have no effect, since the eviction policy learns them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LruTuning {
+    pub hot_percent: u32,
+    pub warm_percent: u32,
+    pub hot_factor: f64,
+    pub warm_factor: f64,
+}
+
+impl LruTuning {
+    /// The most that hot and warm may add up to.
+    pub const MAX_PERCENT: u32 = 80;
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Group {
     General,
@@ -65,6 +75,7 @@ pub enum Group {
     HotKeys,
     Latency,
     Memory,
+    Sizing,
     Embercache,
 }
 
@@ -155,6 +166,7 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"hotkeys", ..] => Group::HotKeys,
         [b"latency", ..] => Group::Latency,
         [b"memory", ..] => Group::Memory,
+        [b"sizing", ..] => Group::Sizing,
         [b"embercache", ..] => Group::Embercache,
         [b"reset", ..] => return Ok(Admin::ResetStats),
         [b"sizes_enable", ..] => return Ok(Admin::TrackSizes(true)),
@@ -233,12 +245,12 @@ fn lru<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
                 number(hot).zip(number(warm)).ok_or(&Notice::ERROR)?;
             let (hot_factor, warm_factor) =
                 fraction(hot_factor).zip(fraction(warm_factor)).ok_or(&Notice::ERROR)?;
-            if hot_percent.saturating_add(warm_percent) > Tuning::MAX_PERCENT {
+            if hot_percent.saturating_add(warm_percent) > LruTuning::MAX_PERCENT {
                 Err(&const { Notice::text("ERROR hot and warm pcts must not exceed 80") })
             } else if hot_factor <= 0.0 || warm_factor <= 0.0 {
                 Err(&const { Notice::text("ERROR hot/warm age factors must be greater than 0") })
             } else {
-                Ok(Admin::TuneLru { hot_percent, warm_percent, hot_factor, warm_factor })
+                Ok(Admin::TuneLru(LruTuning { hot_percent, warm_percent, hot_factor, warm_factor }))
             }
         }
         _ => Err(&Notice::ERROR),

@@ -4,7 +4,7 @@ use super::parser::{MAX_LINE, MAX_MULTIGET_LINE};
 use super::*;
 use crate::cache::{Cache, Fetch, Now, Options, PAGE, Store};
 
-const NOW: Now = Now { secs: 1_800_000_000, tick: crate::cache::Tick(0) };
+const NOW: Now = Now::from_millis(1_800_000_000_000);
 
 /// The requests in a stream that arrives in these pieces, as text.
 fn parse(pieces: &[&[u8]]) -> Vec<String> {

@@ -1,4 +1,4 @@
-//! The maintainer and the crawler. Each takes short steps on a thread of its own.
+//! The maintainer, the crawler and the learner. Each takes short steps on a thread of its own.
 
 use std::io;
 use std::sync::Arc;
@@ -41,12 +41,12 @@ impl Alarm {
     }
 }
 
-pub fn spawn(shared: &Arc<Shared>) -> io::Result<[JoinHandle<()>; 2]> {
+pub fn spawn(shared: &Arc<Shared>) -> io::Result<[JoinHandle<()>; 3]> {
     let start = |name: &str, work: fn(&Shared)| {
         let shared = shared.clone();
         thread::Builder::new().name(name.into()).spawn(move || work(&shared))
     };
-    Ok([start("maintainer", maintain)?, start("crawler", crawl)?])
+    Ok([start("maintainer", maintain)?, start("crawler", crawl)?, start("learner", learn)?])
 }
 
 fn maintain(Shared { service, clock, control, .. }: &Shared) {
@@ -73,4 +73,8 @@ fn crawl(Shared { service, clock, control, .. }: &Shared) {
             _ => LONGEST_SLEEP,
         }
     });
+}
+
+fn learn(Shared { service, clock, control, .. }: &Shared) {
+    control.alarm.repeat(|| service.cache.learn(clock.now()));
 }

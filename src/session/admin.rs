@@ -6,7 +6,7 @@ use super::escape::readable;
 use super::job::Job;
 use super::watch::MAX_WATCHERS;
 use super::{Activity, Next, Pause, Session, Turn, report};
-use crate::cache::{LimitError, Tuning};
+use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{Admin, Dump, Group, Notice, Style, reply};
 use crate::stats::PrefixCounts;
@@ -45,15 +45,7 @@ fn apply(admin: &Admin, settings: &mut Settings) {
         Admin::EnableCrawler(on) => settings.crawler = on,
         Admin::CrawlerSleep { microseconds } => settings.crawler_sleep_micros = microseconds,
         Admin::CrawlerLimit(limit) => settings.crawler_limit = limit,
-        Admin::TuneLru { hot_percent, warm_percent, hot_factor, warm_factor } => {
-            *tuning = Tuning {
-                hot_percent,
-                warm_percent,
-                hot_max_factor: hot_factor,
-                warm_max_factor: warm_factor,
-                ..*tuning
-            };
-        }
+        Admin::TuneLru(lru) => settings.lru = lru,
         Admin::SegmentLru(on) => tuning.segmented = on,
         Admin::TemporaryTtl(ttl) => tuning.temporary_ttl = ttl,
         Admin::Automove(level) => settings.set_automove(level),

@@ -92,7 +92,7 @@ impl Session {
                 let counter = match queue {
                     _ if fetch.touch.is_some() => &class.touch_hits,
                     Queue::Hot => &class.hits_to_hot,
-                    Queue::Warm => &class.hits_to_warm,
+                    Queue::WarmOnce | Queue::WarmTwice | Queue::WarmOften => &class.hits_to_warm,
                     Queue::Cold => &class.hits_to_cold,
                     Queue::Temp => &class.hits_to_temp,
                     Queue::Kept => &class.hits_to_noexp,

@@ -6,7 +6,9 @@ use std::io::{self, Read, Write};
 
 use arrayvec::ArrayVec;
 
-use crate::cache::{DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Place, Seed, Tick};
+use crate::cache::{
+    AccessTime, DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Now, Place, Seed,
+};
 use crate::flash::{Checkpoint, Geometry};
 
 const END: u8 = 0;
@@ -66,9 +68,9 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
     numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))
 }
 
-pub fn write_item(out: &mut impl Write, item: &Item) -> io::Result<()> {
+pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
     let (Meta { flags, cas, expiry, accessed, marks }, key) = (item.meta(), item.key());
-    let words = [flags, expiry.0, accessed.0, item.value_len() as u32].map(u32::to_le_bytes);
+    let words = [flags, expiry.0, accessed.to_sixteenths(now), item.value_len() as u32].map(u32::to_le_bytes);
     put(out, &[&[ITEM, marks.to_byte()], &cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key])?;
     item.parts().try_for_each(|part| out.write_all(part))
 }
@@ -161,7 +163,13 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
         END => Record::End,
         ITEM => {
             let (marks, cas, flags) = (Marks::from_byte(input.u8()?), input.u64()?, input.u32()?);
-            let meta = Meta { flags, cas, expiry: Expiry(input.u32()?), accessed: Tick(input.u32()?), marks };
+            let meta = Meta {
+                flags,
+                cas,
+                expiry: Expiry(input.u32()?),
+                accessed: AccessTime::from_sixteenths(input.u32()?),
+                marks,
+            };
             let (value_len, key) = (input.u32()? as usize, input.key()?);
             if key.is_empty() {
                 return Err(io::ErrorKind::InvalidData.into());

@@ -78,7 +78,7 @@ pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: C
     }
     cache.drain(now, |item| {
         progress.count(|totals| &mut totals.in_ram);
-        format::write_item(out, &item)
+        format::write_item(out, &item, now)
     })?;
     format::write_end(out)?;
     out.flush().map(|()| progress.totals)

@@ -63,6 +63,20 @@ fn the_busiest_key_tops_hotkeys() {
 }
 
 #[test]
+fn sizing_gives_no_ratios_until_there_have_been_gets() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let before = client.stats("sizing");
+    assert!(&before["status"] == "collecting" && !before.0.contains_key("hit_ratio_at_100_pct"));
+    client.set("a", "x");
+    client.send(format!("get{}\r\n", " a b b b".repeat(1000)));
+    client.lines_until("END");
+    wait_until("the learner has come by", || &client.stats("sizing")["status"] == "ready");
+    let ratio: f64 = client.stats("sizing")["hit_ratio_at_400_pct"].parse().unwrap();
+    assert!((ratio - 0.25).abs() < 0.01, "{ratio}");
+}
+
+#[test]
 fn latency_counts_each_kind_of_command() {
     let server = Server::start("");
     let mut client = server.client();

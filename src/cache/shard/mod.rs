@@ -1,11 +1,12 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 
 mod lowering;
-mod lru;
 mod operations;
 mod room;
 mod tier;
 mod upkeep;
+mod uses;
+mod victims;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,10 +14,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use operations::Join;
 pub use room::{Effort, Progress};
+pub use victims::NO_VICTIM;
 
 use super::Shared;
 use super::census::{ClassEvents, FlashEvents, ShardEvents};
 use super::classes::{CLASSES, Class};
+use super::eviction::Observer;
 use super::key::Key;
 use super::options::Tuning;
 use super::request::{Miss, Wait};
@@ -47,7 +50,8 @@ pub struct Shard {
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
     pub tuning: Tuning,
-    rivals: lru::Rivals,
+    pub observer: Observer,
+    search: victims::VictimSearch,
     cursors: upkeep::Cursors,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
@@ -67,7 +71,8 @@ impl Shard {
             flushed_is_whole: false,
             cas_values: 0..0,
             tuning: shared.options.tuning,
-            rivals: lru::Rivals::default(),
+            observer: Observer::default(),
+            search: victims::VictimSearch::default(),
             cursors: upkeep::Cursors::default(),
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
@@ -103,6 +108,7 @@ impl Shard {
         let old = std::mem::replace(&mut self.table, new_table(&self.shared, &self.hints));
         self.flushed.push(old);
         self.flushed_is_whole = true;
+        self.observer.forget_all(now);
         self.review(now);
     }
 

@@ -8,10 +8,9 @@ use crate::cache::request::{
 };
 use crate::cache::table::index::Entry;
 use crate::cache::table::layout::{Marks, Meta};
-use crate::cache::table::queues::Queue;
 use crate::cache::table::slabs::Handle;
-use crate::cache::table::{Draft, Item, Value};
-use crate::cache::time::{Expiry, Now};
+use crate::cache::table::{Draft, Item, Standing, Value};
+use crate::cache::time::{AccessTime, Expiry, Now};
 use crate::cache::upload::OwnedValue;
 
 /// An append or prepend that was worked out while the shard was unlocked.
@@ -23,7 +22,7 @@ pub struct Join {
 /// The metadata of a new item, but for its CAS.
 #[inline]
 fn fresh(flags: u32, expiry: Expiry, now: Now) -> Meta {
-    Meta { flags, cas: 0, expiry, accessed: now.tick, marks: Marks::default() }
+    Meta { flags, cas: 0, expiry, accessed: AccessTime::at(now), marks: Marks::default() }
 }
 
 impl Shard {
@@ -38,10 +37,15 @@ impl Shard {
     ) -> Result<Found, Stall> {
         let (handle, created) = match self.look_up(key, now)? {
             Ok(entry) => (entry.handle, None),
-            Err(miss) => match fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas))) {
-                Some((expiry, cas)) => (self.create_empty(key, expiry, cas, now)?, Some(miss)),
-                None => return Ok(Found::Miss(miss)),
-            },
+            Err(miss) => {
+                if fetch.bumps {
+                    self.note_miss(key.hash, true, now);
+                }
+                match fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas))) {
+                    Some((expiry, cas)) => (self.create_empty(key, expiry, cas, now)?, Some(miss)),
+                    None => return Ok(Found::Miss(miss)),
+                }
+            }
         };
         let item = self.table.item(handle);
         let meta = item.meta();
@@ -63,15 +67,16 @@ impl Shard {
         let touch = fetch.touch.filter(|_| created.is_none());
         on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value, pin });
 
-        let header = self.table.slabs.header_mut(handle);
         if won {
-            header.set_marks(Marks { won, ..meta.marks });
-        }
-        if fetch.bumps {
-            header.note_use(true, now.tick);
+            self.table.slabs.header_mut(handle).set_marks(Marks { won, ..meta.marks });
         }
         if let Some(expiry) = touch {
             self.touch(handle, expiry, now);
+        }
+        if fetch.bumps && created.is_none() {
+            self.note_hit(key.hash, handle, true, now);
+        } else if fetch.bumps {
+            self.table.slabs.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }
         Ok(created.map_or(found, Found::Created))
     }
@@ -85,8 +90,8 @@ impl Shard {
         now: Now,
     ) -> Result<Handle, Stall> {
         let meta = Meta { cas: self.next_cas(cas), ..fresh(0, expiry, now) };
-        let item =
-            self.put(&Draft { key, meta, value: Value::default() }, None, self.queue_for(expiry, now), now)?;
+        let item = self.put(&Draft { key, meta, value: Value::default() }, None, now)?;
+        self.note_store(key.hash, item, now);
         self.events.total_items += 1;
         Ok(item)
     }
@@ -128,6 +133,7 @@ impl Shard {
         let entry = match self.look_up(draft.key, now)? {
             Ok(entry) => entry,
             Err(miss) => {
+                self.note_miss(draft.key.hash, false, now);
                 let outcome = match (store.mode, store.create, store.if_cas) {
                     (Mode::Add, ..) => self.write(draft, None, store.new_cas, now)?,
                     (Mode::Append | Mode::Prepend, Some(expiry), _) => {
@@ -142,8 +148,11 @@ impl Shard {
         };
         let old = self.table.item(entry.handle).meta();
         let joins = matches!(store.mode, Mode::Append | Mode::Prepend);
+        // A large join comes here a second time, with its copy made.
+        if join.is_none() {
+            self.note_hit(draft.key.hash, entry.handle, false, now);
+        }
         if store.mode == Mode::Add {
-            self.table.slabs.header_mut(entry.handle).note_use(false, now.tick);
             return Ok(Outcome::new(Status::NotStored, class));
         }
         if self.conflicts(&old, store.if_cas) {
@@ -184,8 +193,6 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
-            // Making room for the joined value mustn't evict the item itself.
-            self.table.slabs.header_mut(entry.handle).note_use(false, now.tick);
             return Err(Stall::Join(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
@@ -195,6 +202,9 @@ impl Shard {
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Stall> {
+        if delete.is_unconditional() {
+            self.observer.note_write(key.hash, None, now);
+        }
         let found = match self.look_up(key, now) {
             Err(Stall::Wait(Wait::Flash(_))) if delete.is_unconditional() => {
                 self.forget_on_flash(key.hash);
@@ -231,6 +241,10 @@ impl Shard {
 
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Stall> {
         let found = self.look_up(key, now)?;
+        match found {
+            Ok(entry) => self.note_hit(key.hash, entry.handle, false, now),
+            Err(_) => self.note_miss(key.hash, false, now),
+        }
         let (number, meta) = match (found, change.create) {
             (Ok(entry), _) => {
                 let item = self.table.item(entry.handle);
@@ -247,7 +261,10 @@ impl Shard {
                 } else {
                     number.wrapping_add(change.delta)
                 };
-                (number, Meta { accessed: now.tick, expiry: change.touch.unwrap_or(old.expiry), ..old })
+                (
+                    number,
+                    Meta { accessed: AccessTime::at(now), expiry: change.touch.unwrap_or(old.expiry), ..old },
+                )
             }
             (Err(_), Some((number, expiry))) => (number, fresh(0, expiry, now)),
             (Err(miss), None) => return Ok(not_found(miss)),
@@ -271,7 +288,8 @@ impl Shard {
     ) -> Result<Outcome, Stall> {
         draft.meta.cas = self.next_cas(chosen_cas);
         let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.shape());
-        self.put(&draft, old, self.queue_for(expiry, now), now)?;
+        let item = self.put(&draft, old, now)?;
+        self.note_store(draft.key.hash, item, now);
         self.events.total_items += 1;
         Ok(Outcome {
             cas,
@@ -283,27 +301,19 @@ impl Shard {
 
     /// Makes a draft the one item with its key, in RAM or on flash. `old` is the key's entry.
     #[inline(always)]
-    pub(super) fn put(
-        &mut self,
-        draft: &Draft,
-        old: Option<Entry>,
-        queue: Queue,
-        now: Now,
-    ) -> Result<Handle, Stall> {
+    pub(super) fn put(&mut self, draft: &Draft, old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
         match old {
-            Some(old) if self.table.overwrite(old.handle, draft, queue) => Ok(old.handle),
-            _ => self.put_in_new_chunk(draft, old, queue, now),
+            Some(old)
+                if self.table.overwrite(old.handle, draft, self.queue_for(draft.meta.expiry, 0, now)) =>
+            {
+                Ok(old.handle)
+            }
+            _ => self.put_in_new_chunk(draft, old, now),
         }
     }
 
     #[inline(never)]
-    fn put_in_new_chunk(
-        &mut self,
-        draft: &Draft,
-        mut old: Option<Entry>,
-        queue: Queue,
-        now: Now,
-    ) -> Result<Handle, Stall> {
+    fn put_in_new_chunk(&mut self, draft: &Draft, mut old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
         let (key, shape) = (draft.key, draft.shape());
         let class = self.table.class_for(shape);
         if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
@@ -311,16 +321,23 @@ impl Shard {
         }
         if old.is_none() && !self.table.index.has_room(key.hash) {
             self.free_index_slot(key.hash, now)?;
-            return self.put_in_new_chunk(draft, None, queue, now);
+            return self.put_in_new_chunk(draft, None, now);
         }
+        let reads = match old {
+            Some(old) => self.table.slabs.header(old.handle).reads(),
+            // An item that comes from storage has only its mark to show that it was read.
+            None => self.table.index.ghost_reads(key.hash).unwrap_or(draft.meta.marks.fetched.into()),
+        };
+        let standing = Standing { queue: self.queue_for(draft.meta.expiry, reads, now), reads };
         let item = match old {
-            Some(old) => self.table.replace(old, draft, queue),
+            Some(old) => self.table.replace(old, draft, standing),
             None => {
                 self.forget_on_flash(key.hash);
-                self.table.insert(draft, queue)
+                self.observer.traffic.stored_bytes += shape.size() as u64;
+                self.table.insert(draft, standing)
             }
         };
-        self.admitted(class, now);
+        self.admitted(shape.lane(&self.table.slabs.classes), now);
         if self.table.index.is_moving() {
             self.table.advance_index(self.shared.options.buckets_per_step);
         }

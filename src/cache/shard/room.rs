@@ -1,12 +1,11 @@
 //! Making room for a store: free pages first, then flushed and expired items, then eviction.
 
-use super::lru::Victim;
+use super::victims::Choice;
 use super::{Shard, Stall};
 use crate::cache::classes::{Class, ClassSet};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 use crate::cache::table::index::Entry;
-use crate::cache::table::layout::Field;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::slabs::Handle;
 use crate::cache::time::{Expiry, Now};
@@ -54,7 +53,7 @@ struct Claim {
     own: Option<Class>,
     /// Classes whose free chunks must stay.
     reserved: ClassSet,
-    /// Whether to stop short of evicting what is much fresher than another shard's items.
+    /// Whether to stop short of evicting what is worth much more than another shard's items.
     may_borrow: bool,
     effort: Effort,
 }
@@ -65,7 +64,7 @@ struct Work {
     done: usize,
     fruitless_sweeps: usize,
     /// The age of the first item that was taken from a temp queue.
-    first_temp_age: Option<u32>,
+    first_temp_age: Option<u64>,
 }
 
 impl Work {
@@ -196,19 +195,13 @@ impl Shard {
             self.table.advance_index(usize::MAX);
             return self.free_index_slot(hash, now);
         }
-        let as_victim = |handle: Handle| {
-            let item = self.table.item(handle);
-            let (meta, class) = (item.meta(), item.class());
-            let evictable = self.tuning.evicts && item.queue() != Queue::Kept;
-            let age = if meta.expiry.has_passed(now) {
-                Some(u32::MAX)
-            } else {
-                evictable.then(|| meta.accessed.age(now))
-            };
-            age.map(|age| Victim { class, item: handle, age })
+        let may_go = |&item: &Handle| {
+            let header = self.table.slabs.header(item);
+            header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
         };
-        let nearby = self.table.index.neighbours(hash).filter_map(as_victim).max_by_key(|victim| victim.age);
-        let anywhere = || self.table.index.handles_at(self.table.index.position(hash)).find_map(as_victim);
+        let by_value = |&a: &Handle, &b: &Handle| self.value_of(a, now).total_cmp(&self.value_of(b, now));
+        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_value);
+        let anywhere = || self.table.index.handles_at(self.table.index.position(hash)).find(may_go);
         let victim = nearby.or_else(anywhere).ok_or(Stall::Full)?;
         self.evict(victim, now);
         Ok(())
@@ -218,7 +211,7 @@ impl Shard {
     pub fn release_page(&mut self, effort: Effort, now: Now) -> Progress {
         let mut work = Work::default();
         let progress = loop {
-            // It always frees something, but its stale items may run out short of a page.
+            // It always frees something, but its cheap items may run out short of a page.
             let claim = Claim { own: None, reserved: ClassSet::default(), may_borrow: work.done > 0, effort };
             match self.step_towards_page(Need::Elsewhere, claim, &mut work, now) {
                 Progress::Some if !work.is_spent() => {}
@@ -229,7 +222,7 @@ impl Shard {
                 progress => break progress,
             }
         };
-        self.review(now);
+        self.refresh_price(now);
         progress
     }
 
@@ -254,20 +247,17 @@ impl Shard {
         if !evicts {
             return false;
         }
-        let victim = match self.victim(claim.own, now) {
-            Some(victim) if claim.may_borrow && self.should_borrow(victim) => None,
-            None if claim.effort == Effort::LastResort => self
+        let victim = match self.choose_victim(claim.own, claim.may_borrow, now) {
+            Choice::Evict(item) => Some(item),
+            Choice::Nothing if claim.effort == Effort::LastResort => self
                 .last_resort(Queue::Temp, now)
                 // Once the old ones have run out, another shard may have older.
-                .filter(|victim| victim.age >= *work.first_temp_age.get_or_insert(victim.age) / 4 * 3),
-            victim => victim,
+                .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
+                .map(|(item, _)| item),
+            Choice::Borrow | Choice::Nothing => None,
         };
         let Some(victim) = victim else { return false };
         work.done += 1 + self.evict(victim, now) / Work::BYTES_COPIED_PER_UNIT;
-        if claim.own.is_some() && victim.class == self.shared.classes.large() {
-            // That may have been all that made this shard the one to take pages from.
-            self.review(now);
-        }
         true
     }
 
@@ -288,27 +278,26 @@ impl Shard {
 
     /// Removes an item from RAM, to flash if that will take it. Returns the bytes copied there.
     #[inline]
-    pub(super) fn evict(&mut self, victim: Victim, now: Now) -> usize {
-        let hash = self.table.hash_of(victim.item);
-        let entry = self.table.index.entry_of(hash, victim.item);
-        let header = *self.table.slabs.header(victim.item);
+    pub(super) fn evict(&mut self, victim: Handle, now: Now) -> usize {
+        let hash = self.table.hash_of(victim);
+        let entry = self.table.index.entry_of(hash, victim);
+        let (header, class) = (*self.table.slabs.header(victim), self.table.item(victim).class());
         if header.expiry().has_passed(now) {
-            self.events_of(victim.class).reclaimed += 1;
+            self.events_of(class).reclaimed += 1;
             self.expire(hash, entry);
             return 0;
         }
-        let spilled = if self.table.flash.is_some() { self.spill(hash, victim.item, now) } else { None };
+        let spilled = if self.table.flash.is_some() { self.spill(hash, victim, now) } else { None };
         if spilled.is_none() {
-            self.shared.report_eviction(|| self.table.item(victim.item), now);
-            self.evicted_time[usize::from(victim.class)] = header.accessed().age_secs(now);
-            let events = self.events_of(victim.class);
+            self.shared.report_eviction(|| self.table.item(victim), now);
+            self.evicted_time[usize::from(class)] = header.accessed().age_secs(now);
+            let events = self.events_of(class);
             events.evicted += 1;
             events.evicted_nonzero += u64::from(header.expiry() != Expiry::NEVER);
             events.evicted_unfetched += u64::from(!header.marks().fetched);
-            events.evicted_active += u64::from(header.get(Field::READS) > 0);
+            events.evicted_active += u64::from(header.was_used() && header.reads() > 0);
         }
         self.table.remove(hash, entry);
-        self.table.prefetch_victim(victim.class);
         spilled.unwrap_or(0)
     }
 
@@ -336,7 +325,7 @@ impl Shard {
                 }
                 return true;
             }
-            let Some(victim) = self.victim_in(from, 4, now) else { break };
+            let Some(victim) = self.victim_in(from, now) else { break };
             self.evict(victim, now);
         }
         false

@@ -79,7 +79,8 @@ impl Shard {
         match record.filter(|draft| !self.shared.deleted.read().covers(draft.key.bytes, entry.place.position))
         {
             Some(draft) => {
-                self.put(draft, None, self.queue_for(draft.meta.expiry, now), now)?;
+                self.put(draft, None, now)?;
+                self.observer.traffic.misses += 1;
                 self.flash_events.recache_from_extstore += 1;
             }
             None => {
@@ -92,10 +93,12 @@ impl Shard {
 
     /// Adds an item from a restart file. They come coldest first, so the cold queue keeps their order.
     pub fn import(&mut self, draft: &Draft, now: Now) -> Result<(), Stall> {
-        let queue = Some(self.queue_for(draft.meta.expiry, now))
-            .filter(|queue| !queue.is_lru())
-            .unwrap_or(Queue::Cold);
-        self.put(draft, self.table.find(draft.key), queue, now).map(|_| ())
+        let handle = self.put(draft, self.table.find(draft.key), now)?;
+        let item = self.table.item(handle);
+        if item.queue().is_evictable() {
+            self.table.requeue(item.lane(), handle, Queue::Cold);
+        }
+        Ok(())
     }
 
     /// Adds a flash entry from a restart file, before any item is in RAM.

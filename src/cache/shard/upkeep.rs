@@ -1,12 +1,13 @@
 //! Background work, a bounded step at a time. Correctness never waits for any of it.
 
 use super::Shard;
+use super::victims::Choice;
 use crate::cache::census::ClassEvents;
 use crate::cache::classes::ClassSet;
 use crate::cache::table::Item;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::slabs::Handle;
-use crate::cache::time::{Expiry, Now};
+use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// Where each round of background work has got to.
 #[derive(Default)]
@@ -15,6 +16,8 @@ pub struct Cursors {
     flash: u32,
     pub(super) lowering: super::lowering::Cursor,
     is_crawling: bool,
+    /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
+    coarsening: (u32, u32),
 }
 
 #[derive(Default)]
@@ -85,15 +88,31 @@ impl Shard {
             return true;
         }
         let mut busy = self.maintain_indexes(now);
-        for class in self.table.queues.used {
-            busy |= self.balance(class, 16) | self.age_out(class, 16, now);
-        }
+        busy |= self.coarsen_access_times(now);
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.shared.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
         self.review(now);
         busy
+    }
+
+    /// Takes a step of the weekly pass that keeps old access times from wrapping. Says whether more remain.
+    fn coarsen_access_times(&mut self, now: Now) -> bool {
+        const PAGES: u32 = 32;
+        let ((next, began), slabs) = (&mut self.cursors.coarsening, &mut self.table.slabs);
+        if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
+            (*next, *began) = (slabs.slots().end, now.secs);
+        }
+        let end = (*next).min(slabs.slots().end);
+        *next = end.saturating_sub(PAGES);
+        for slot in *next..end {
+            if slabs.classes.holds_items(slabs.class_of(slot)) {
+                let items: Vec<_> = slabs.chunks_on(slot).collect();
+                items.into_iter().for_each(|item| slabs.header_mut(item).coarsen_access_time(now));
+            }
+        }
+        *next > 0
     }
 
     /// Looks for two index pages to merge, unless some are moving already. Says whether any now are.
@@ -175,21 +194,24 @@ impl Shard {
     pub fn drain<E>(&mut self, now: Now, save: &mut impl FnMut(Item) -> Result<(), E>) -> Result<bool, E> {
         let mut bytes = 0;
         while bytes < 64 << 10 {
-            let last = |shard: &Self| {
-                shard.last_resort(Queue::Temp, now).or_else(|| shard.last_resort(Queue::Kept, now))
+            let victim = match self.choose_victim(None, false, now) {
+                Choice::Evict(item) => item,
+                _ => {
+                    match self.last_resort(Queue::Temp, now).or_else(|| self.last_resort(Queue::Kept, now)) {
+                        Some((item, _)) => item,
+                        None => break,
+                    }
+                }
             };
-            let Some(victim) = self.victim(None, now).or_else(|| last(self)) else { break };
-            let item = self.table.item(victim.item);
+            let item = self.table.item(victim);
             bytes += item.size();
             if !item.meta().expiry.has_passed(now) {
                 save(item)?;
             }
-            let hash = self.table.hash_of(victim.item);
-            self.table.remove(hash, self.table.index.entry_of(hash, victim.item));
-            self.table.prefetch_victim(victim.class);
+            let hash = self.table.hash_of(victim);
+            self.table.remove(hash, self.table.index.entry_of(hash, victim));
         }
         while self.free_flushed(usize::MAX) || self.compact(self.table.slabs.roomy_classes()).is_some() {}
-        self.review(now);
         Ok(bytes > 0)
     }
 }

@@ -12,6 +12,10 @@
 //! An item whose bucket is full goes to the next with room, and each bucket it passed counts it in
 //! `overflow`. A lookup stops at the first bucket that nothing has passed, so no tombstones exist.
 //!
+//! A free slot has the tag 0, and may hold a *ghost* where its handle would be: a fingerprint of a key
+//! that has gone, with the key's read count. Ghosts thus take no memory and cost no cache miss.
+//! There are about as many as items, and each lasts until an item needs its slot.
+//!
 //! When a segment splits or two merge, the directory changes at once and the items follow a few
 //! buckets at a time. Until they have, a lookup that misses in the new segment tries the old.
 
@@ -22,6 +26,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::directory::{Directory, Segment, SegmentId};
 use super::hints::Hints;
+use super::layout::MAX_READS;
 use super::slabs::Handle;
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Peephole};
@@ -41,7 +46,8 @@ const MERGE_BELOW: u32 = SPLIT_AT / 2;
 struct Bucket {
     tags: [u8; SLOTS],
     overflow: u32,
-    handles: [Option<Handle>; SLOTS],
+    /// A [`Handle`] under a tag. Under 0, a ghost or nothing.
+    words: [u32; SLOTS],
 }
 
 const _: () = assert!(size_of::<Bucket>() == 64 && size_of::<Bucket>() * BUCKETS == PAGE);
@@ -62,6 +68,34 @@ impl Bucket {
     fn tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         slots_tagged(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], tag)
     }
+
+    fn handles(&self) -> [Option<Handle>; SLOTS] {
+        std::array::from_fn(|slot| if self.tags[slot] == 0 { None } else { bytemuck::cast(self.words[slot]) })
+    }
+
+    #[inline]
+    fn ghost_of(&self, hash: Hash) -> Option<usize> {
+        self.tagged(0).find(|&slot| self.words[slot] & !GHOST_READS == ghost(hash))
+    }
+
+    /// The slot for a new entry: its own ghost's, an empty one, or that of a ghost picked by the hash.
+    #[inline]
+    fn free_slot(&self, hash: Hash) -> Option<usize> {
+        let loss = |&slot: &usize| match self.words[slot] & !GHOST_READS {
+            0 => 1,
+            word if word == ghost(hash) => 0,
+            word => word.wrapping_mul(ghost(hash) | 1) | 2,
+        };
+        self.tagged(0).min_by_key(loss)
+    }
+}
+
+/// The bits of a ghost that count reads.
+const GHOST_READS: u32 = MAX_READS as u32;
+
+/// The ghost of a key that was never read. It is never 0.
+fn ghost(hash: Hash) -> u32 {
+    (hash.0 >> 24) as u32 & !GHOST_READS | 1 << 31
 }
 
 impl Segment {
@@ -141,7 +175,6 @@ impl Index {
         Self { directory: Directory::new(geometry.roots, Some(hints)), geometry, moving: None, len: 0 }
     }
 
-    #[cfg(any(test, fuzzing))]
     pub fn len(&self) -> usize {
         self.len
     }
@@ -179,7 +212,8 @@ impl Index {
         loop {
             let bucket = &buckets[usize::from(at)];
             for slot in bucket.tagged(hash.tag()) {
-                if let Some(handle) = bucket.handles[slot].filter(|&handle| accept(handle)) {
+                let handle: Option<Handle> = bytemuck::cast(bucket.words[slot]);
+                if let Some(handle) = handle.filter(|&handle| accept(handle)) {
                     return Some(Entry { handle, segment, bucket: at, slot: slot as u8 });
                 }
             }
@@ -225,8 +259,8 @@ impl Index {
         let (buckets, mut at) = (segment.buckets_mut(), hash.bucket());
         loop {
             let bucket = &mut buckets[usize::from(at)];
-            if let Some(slot) = bucket.tagged(0).next() {
-                (bucket.tags[slot], bucket.handles[slot]) = (hash.tag(), Some(handle));
+            if let Some(slot) = bucket.free_slot(hash) {
+                (bucket.tags[slot], bucket.words[slot]) = (hash.tag(), bytemuck::cast(Some(handle)));
                 return;
             }
             bucket.overflow += 1;
@@ -237,7 +271,7 @@ impl Index {
     #[inline]
     pub fn repoint(&mut self, entry: Entry, handle: Handle) {
         let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
-        buckets[usize::from(entry.bucket)].handles[usize::from(entry.slot)] = Some(handle);
+        buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] = bytemuck::cast(Some(handle));
     }
 
     #[inline]
@@ -251,19 +285,51 @@ impl Index {
             at = at.wrapping_add(1);
         }
         let (bucket, slot) = (&mut buckets[usize::from(at)], usize::from(entry.slot));
-        (bucket.tags[slot], bucket.handles[slot]) = (0, None);
+        (bucket.tags[slot], bucket.words[slot]) = (0, 0);
+    }
+
+    #[inline]
+    pub fn replace_with_ghost(&mut self, hash: Hash, entry: Entry, reads: u8) {
+        self.remove(hash, entry);
+        // Ghosts are looked for in their own bucket alone, so an entry that overflowed leaves none.
+        if entry.bucket == hash.bucket() {
+            let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
+            buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] =
+                ghost(hash) | u32::from(reads);
+        }
+    }
+
+    /// How often a key that isn't here has been read, if its ghost still is.
+    #[inline]
+    pub fn ghost_reads(&self, hash: Hash) -> Option<u8> {
+        let bucket = &self.directory.segment(self.home(hash)).buckets()?[usize::from(hash.bucket())];
+        Some((bucket.words[bucket.ghost_of(hash)?] & GHOST_READS) as u8)
+    }
+
+    /// Counts a miss as a read of the key's ghost, which it gets if it had none. So an item that is stored
+    /// because it was asked for is told apart from one that nobody has asked for yet.
+    #[inline]
+    pub fn note_miss(&mut self, hash: Hash) {
+        let segment = self.directory.segment_mut(self.home(hash));
+        if segment.page.is_some() {
+            let bucket = &mut segment.buckets_mut()[usize::from(hash.bucket())];
+            if let Some(word) = bucket.free_slot(hash).map(|slot| &mut bucket.words[slot]) {
+                let reads = if *word & !GHOST_READS == ghost(hash) { *word & GHOST_READS } else { 0 };
+                *word = ghost(hash) | (reads + 1).min(GHOST_READS);
+            }
+        }
     }
 
     /// The items in the bucket that a hash would go to.
     pub fn neighbours(&self, hash: Hash) -> impl Iterator<Item = Handle> {
         let buckets = self.directory.segment(self.home(hash)).buckets();
-        buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles).flatten()
+        buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles()).flatten()
     }
 
     /// The items in a position's segment, which is all of them only while nothing is moving.
     pub fn handles_at(&self, position: u32) -> impl Iterator<Item = Handle> {
         let buckets = self.directory.segment(self.directory.find(position)).buckets();
-        buckets.into_iter().flatten().flat_map(|bucket| bucket.handles).flatten()
+        buckets.into_iter().flatten().flat_map(Bucket::handles).flatten()
     }
 
     #[inline]
@@ -311,7 +377,7 @@ impl Index {
         let Move { from, next_bucket, merging, .. } = self.moving?;
         let end = next_bucket.saturating_add(buckets).min(BUCKETS);
         let handles =
-            |index: &Self, at: usize| index.directory.segment(from).buckets().map(|all| all[at].handles);
+            |index: &Self, at: usize| index.directory.segment(from).buckets().map(|all| all[at].handles());
         handles(self, next_bucket)?.into_iter().flatten().for_each(&prefetch);
         for at in next_bucket..end {
             handles(self, (at + 1) % BUCKETS)?.into_iter().flatten().for_each(&prefetch);

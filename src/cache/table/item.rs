@@ -6,7 +6,7 @@ use super::Table;
 use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
 use super::slabs::{CHUNK_PREFIX, Handle};
-use crate::cache::classes::Class;
+use crate::cache::classes::{Class, Lane};
 use crate::cache::memory::Chain;
 
 /// A stored item, borrowed from its locked shard.
@@ -52,10 +52,14 @@ impl<'a> Item<'a> {
         self.shape().size()
     }
 
-    /// The class whose queues it is in.
     #[inline(always)]
     pub fn class(&self) -> Class {
         self.table.class_for(self.shape())
+    }
+
+    #[inline]
+    pub(in crate::cache) fn lane(&self) -> Lane {
+        self.shape().lane(&self.table.slabs.classes)
     }
 
     #[inline(always)]

@@ -15,10 +15,13 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::slabs::{CHUNK_PREFIX, Handle};
-use crate::cache::classes::{Class, Classes, LARGEST_ITEM_CHUNK, PIECE_CHUNKS};
+use crate::cache::classes::{Class, Classes, LARGEST_ITEM_CHUNK, Lane, PIECE_CHUNKS};
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
-use crate::cache::time::{Expiry, Tick};
+use crate::cache::time::{AccessTime, Expiry, Now};
+
+/// Reads are counted up to this.
+pub const MAX_READS: u8 = Field::READS.max() as u8;
 
 pub const HEADER: usize = size_of::<Header>();
 const SPREAD: usize = size_of::<Spread>();
@@ -59,11 +62,11 @@ impl Field {
     /// The value's length, or [`SPREAD_FROM`] if it is spread.
     const LENGTH: Self = Self { shift: 8, width: 11 };
     const HAS_FLAGS: Self = Self { shift: 19, width: 1 };
-    pub const QUEUE: Self = Self { shift: 20, width: 3 };
-    /// Reads that have not yet earned the item a move.
-    pub const READS: Self = Self { shift: 23, width: 2 };
-    /// Overwritten where it lay, so its place in its queue makes it look older than it is.
-    pub const REWRITTEN: Self = Self { shift: 25, width: 1 };
+    pub(super) const QUEUE: Self = Self { shift: 20, width: 3 };
+    /// How often its key has been read, as far as is remembered.
+    const READS: Self = Self { shift: 23, width: 2 };
+    /// Read or overwritten since it was queued, so its place there makes it look older than it is.
+    const USED: Self = Self { shift: 25, width: 1 };
     const FETCHED: Self = Self { shift: 26, width: 1 };
     const STALE: Self = Self { shift: 27, width: 1 };
     const WON: Self = Self { shift: 28, width: 1 };
@@ -79,7 +82,7 @@ pub struct Meta {
     pub flags: u32,
     pub cas: u64,
     pub expiry: Expiry,
-    pub accessed: Tick,
+    pub accessed: AccessTime,
     pub marks: Marks,
 }
 
@@ -107,12 +110,13 @@ impl Marks {
 impl Header {
     /// A header that is in no queue.
     #[inline]
-    pub fn new(shape: Shape, meta: &Meta) -> Self {
+    pub fn new(shape: Shape, meta: &Meta, reads: u8) -> Self {
         let (expiry, accessed) = (meta.expiry.0, meta.accessed.0);
         let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
         header.set(Field::KEY_LEN, shape.key_len as u32);
         header.set(Field::LENGTH, shape.value_len.min(SPREAD_FROM) as u32);
         header.set(Field::HAS_FLAGS, shape.has_flags.into());
+        header.set(Field::READS, reads.into());
         header.set_marks(meta.marks);
         header
     }
@@ -149,20 +153,37 @@ impl Header {
         self.expiry = expiry.0;
     }
 
-    pub fn accessed(&self) -> Tick {
-        Tick(self.accessed)
+    pub fn accessed(&self) -> AccessTime {
+        AccessTime(self.accessed)
     }
 
-    /// Notes a read, or a sign of interest that fetched nothing. A hot item's header is seldom
-    /// written, so its cache line can stay shared.
+    pub fn coarsen_access_time(&mut self, now: Now) {
+        self.accessed = self.accessed().coarsened(now).0;
+    }
+
+    pub fn reads(&self) -> u8 {
+        self.get(Field::READS) as u8
+    }
+
+    /// Whether it has been read or overwritten since it was queued.
+    pub fn was_used(&self) -> bool {
+        self.get(Field::USED) == 1
+    }
+
+    pub fn set_used(&mut self, used: bool) {
+        self.set(Field::USED, used.into());
+    }
+
+    /// Counts a command that needed the item, whether or not it was sent the value. After the first read,
+    /// one that comes within `burst_millis` of the last use adds nothing to the count.
     #[inline]
-    pub fn note_use(&mut self, fetched: bool, tick: Tick) {
-        let mut updated = *self;
-        updated.set(Field::READS, (self.get(Field::READS) + 1).min(Field::READS.max()));
-        updated.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
-        if (updated.bits, tick.0) != (self.bits, self.accessed) {
-            (self.bits, self.accessed) = (updated.bits, tick.0);
+    pub fn note_read(&mut self, fetched: bool, burst_millis: u64, now: Now) {
+        if self.reads() == 0 || self.reads() < MAX_READS && self.accessed().age(now) >= burst_millis {
+            self.set(Field::READS, u32::from(self.reads()) + 1);
         }
+        self.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
+        self.set_used(true);
+        self.accessed = AccessTime::at(now).0;
     }
 
     #[inline(always)]
@@ -220,6 +241,15 @@ impl Shape {
     #[inline(always)]
     pub fn class(self, classes: &Classes) -> Class {
         if self.is_spread() { classes.large() } else { classes.fitting(self.size()) }
+    }
+
+    #[inline]
+    pub fn lane(self, classes: &Classes) -> Lane {
+        if self.is_spread() {
+            Lane::of_large(self.size())
+        } else {
+            Lane::of_class(classes.fitting(self.size()))
+        }
     }
 
     /// Which of [`PIECES`] the value uses, and how many bytes are then left.

@@ -24,7 +24,7 @@ use self::layout::{Field, HEADER, Header, Meta, PIECES, Shape, Spread};
 use self::queues::{Queue, Queues};
 use self::slabs::{CHUNK_PREFIX, Handle, Slabs};
 use self::slots::Slots;
-use super::classes::{CLASSES, Class, ClassSet, Classes};
+use super::classes::{CLASSES, Class, ClassSet, Classes, Lane};
 use super::key::{Hash, Hasher, Key};
 use super::memory::{Chain, PAGE, Page, Pool};
 use super::time::Expiry;
@@ -34,6 +34,14 @@ pub struct Draft<'a> {
     pub key: Key<'a>,
     pub meta: Meta,
     pub value: Value<'a>,
+}
+
+/// Where a new item starts in the order of eviction.
+#[derive(Clone, Copy)]
+pub struct Standing {
+    pub queue: Queue,
+    /// How often its key has been read.
+    pub reads: u8,
 }
 
 impl Draft<'_> {
@@ -93,7 +101,6 @@ impl Table {
         self.hasher.hash(key_in(&self.slabs, item))
     }
 
-    /// The class whose queues an item of this shape goes in.
     #[inline(always)]
     pub fn class_for(&self, shape: Shape) -> Class {
         shape.class(&self.slabs.classes)
@@ -112,15 +119,15 @@ impl Table {
 
     /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
     #[inline]
-    pub fn insert(&mut self, draft: &Draft, queue: Queue) -> Handle {
-        let item = self.build(draft, queue);
+    pub fn insert(&mut self, draft: &Draft, standing: Standing) -> Handle {
+        let item = self.build(draft, standing);
         self.index.insert(draft.key.hash, item);
         item
     }
 
     /// Puts a new item in an old one's entry. Its chunks must be free.
-    pub fn replace(&mut self, old: Entry, draft: &Draft, queue: Queue) -> Handle {
-        let item = self.build(draft, queue);
+    pub fn replace(&mut self, old: Entry, draft: &Draft, standing: Standing) -> Handle {
+        let item = self.build(draft, standing);
         self.index.repoint(old, item);
         self.destroy(old.handle);
         item
@@ -131,38 +138,39 @@ impl Table {
     #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, draft: &Draft, queue: Queue) -> bool {
         let (old, new) = (self.item(item), draft.shape());
-        let same_queue = old.queue() == queue || old.queue().is_lru() && queue.is_lru();
+        let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
         let (class, old_size) = (old.class(), old.size());
         if new.is_spread() || class != self.class_for(new) || !same_queue {
             return false;
         }
-        let (was, mut header) = (*self.slabs.header(item), Header::new(new, &draft.meta));
+        let was = *self.slabs.header(item);
+        let mut header = Header::new(new, &draft.meta, was.reads());
         (header.newer, header.older) = (was.newer, was.older);
         header.set(Field::QUEUE, was.get(Field::QUEUE));
-        header.set(Field::READS, was.get(Field::READS));
-        header.set(Field::REWRITTEN, 1);
+        header.set_used(true);
         self.write(item, header, draft.meta.flags, None, draft.value.rest);
         self.bytes[usize::from(class)] += new.size() as u64;
         self.bytes[usize::from(class)] -= old_size as u64;
         true
     }
 
+    /// Removes an item, and leaves its ghost.
     #[inline]
     pub fn remove(&mut self, hash: Hash, entry: Entry) {
-        self.index.remove(hash, entry);
+        self.index.replace_with_ghost(hash, entry, self.slabs.header(entry.handle).reads());
         self.destroy(entry.handle);
     }
 
     #[inline]
-    fn build(&mut self, draft: &Draft, queue: Queue) -> Handle {
+    fn build(&mut self, draft: &Draft, standing: Standing) -> Handle {
         let (shape, mut rest) = (draft.shape(), draft.value.rest);
         let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
         let spread = shape.is_spread().then(|| self.spread(item, shape, draft.value.chain, &mut rest));
         self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(draft.key.bytes);
-        self.write(item, Header::new(shape, &draft.meta), draft.meta.flags, spread, rest);
-        let class = self.class_for(shape);
-        self.queues.push(&mut self.slabs, class, queue, item);
-        self.bytes[usize::from(class)] += shape.size() as u64;
+        self.write(item, Header::new(shape, &draft.meta, standing.reads), draft.meta.flags, spread, rest);
+        let lane = shape.lane(&self.slabs.classes);
+        self.queues.push(&mut self.slabs, lane, standing.queue, item);
+        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] += shape.size() as u64;
         item
     }
 
@@ -205,9 +213,9 @@ impl Table {
     #[inline]
     fn destroy(&mut self, handle: Handle) {
         let item = self.item(handle);
-        let (class, size, spread) = (item.class(), item.size(), item.spread());
-        self.queues.unlink(&mut self.slabs, class, handle);
-        self.bytes[usize::from(class)] -= size as u64;
+        let (lane, size, spread) = (item.lane(), item.size(), item.spread());
+        self.queues.unlink(&mut self.slabs, lane, handle);
+        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
         self.slabs.free(handle);
         if let Some(Spread { value_len, chain, pieces }) = spread {
             pieces.into_iter().flatten().for_each(|piece| self.slabs.free(piece));
@@ -220,26 +228,17 @@ impl Table {
 
     /// Moves an item to the head of a queue.
     #[inline]
-    pub fn requeue(&mut self, class: Class, item: Handle, queue: Queue) {
-        self.queues.unlink(&mut self.slabs, class, item);
-        self.queues.push(&mut self.slabs, class, queue, item);
+    pub fn requeue(&mut self, lane: Lane, item: Handle, queue: Queue) {
+        self.queues.unlink(&mut self.slabs, lane, item);
+        self.queues.push(&mut self.slabs, lane, queue, item);
     }
 
     /// Starts loading the item that follows a queue's tail, which the next move will write to.
     #[inline]
-    pub fn prefetch_tail(&self, class: Class, queue: Queue) {
-        if let Some(next) = self.queues.list(class, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
+    pub fn prefetch_tail(&self, lane: Lane, queue: Queue) {
+        if let Some(next) = self.queues.list(lane, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
         {
             self.slabs.prefetch(next);
-        }
-    }
-
-    /// Starts loading what evicting a class's cold tail will touch.
-    #[inline]
-    pub fn prefetch_victim(&self, class: Class) {
-        if let Some(tail) = self.queues.list(class, Queue::Cold).tail {
-            self.index.prefetch(self.hash_of(tail));
-            self.prefetch_tail(class, Queue::Cold);
         }
     }
 
@@ -275,9 +274,9 @@ impl Table {
 
     fn item_moved(&mut self, from: Handle, to: Handle) {
         let item = self.item(to);
-        let (class, expiry, spread) = (item.class(), item.meta().expiry, item.spread());
+        let (lane, expiry, spread) = (item.lane(), item.meta().expiry, item.spread());
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
-        self.queues.relink(&mut self.slabs, class, to);
+        self.queues.relink(&mut self.slabs, lane, to);
         self.slabs.note_expiry(to.slot(), expiry);
         spread
             .into_iter()
@@ -358,8 +357,9 @@ impl Table {
         let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
         for class in self.slabs.classes.ids() {
             let mut bytes = 0;
-            for handle in
-                Queue::ALL.into_iter().flat_map(|q| self.queues.checked_items(&self.slabs, class, q))
+            let lists =
+                self.slabs.classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)));
+            for handle in lists.flat_map(|(lane, queue)| self.queues.checked_items(&self.slabs, lane, queue))
             {
                 let (item, hash) = (self.item(handle), self.hash_of(handle));
                 assert_eq!(

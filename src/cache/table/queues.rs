@@ -1,13 +1,18 @@
-//! The queues that order each class's items: lists linked through the item headers.
+//! The queues that order each lane's items: lists linked through the item headers.
 
 use super::layout::{Field, HEADER, Header};
 use super::slabs::{Handle, Slabs};
-use crate::cache::classes::{CLASSES, Class, ClassSet};
+use crate::cache::classes::Lane;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
+    /// Items that had not been read when they were queued.
     Hot,
-    Warm,
+    /// Items that had. Statistics show these three as one.
+    WarmOnce,
+    WarmTwice,
+    WarmOften,
+    /// Items that are next to go. It also holds what a restart loads, and everything in flat mode.
     Cold,
     /// Items with short lifetimes, which are evicted only when nothing else is left.
     Temp,
@@ -16,17 +21,26 @@ pub enum Queue {
 }
 
 impl Queue {
-    pub const ALL: [Self; 5] = [Self::Hot, Self::Warm, Self::Cold, Self::Temp, Self::Kept];
+    pub const ALL: [Self; 7] =
+        [Self::Hot, Self::WarmOnce, Self::WarmTwice, Self::WarmOften, Self::Cold, Self::Temp, Self::Kept];
+    pub const WARM: [Self; 3] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
+
+    /// The queues that eviction takes from. A used item moves to its own or to a later one.
+    pub const EVICTABLE: [Self; 5] =
+        [Self::Cold, Self::Hot, Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
+
+    pub fn for_reads(reads: u8) -> Self {
+        Self::ALL[usize::from(reads).min(Self::WarmOften as usize)]
+    }
 
     #[inline]
     pub fn of(header: &Header) -> Self {
         Self::ALL[(header.get(Field::QUEUE) as usize).min(Self::Kept as usize)]
     }
 
-    /// Whether it is one of the three that items move between.
     #[inline]
-    pub fn is_lru(self) -> bool {
-        matches!(self, Self::Hot | Self::Warm | Self::Cold)
+    pub fn is_evictable(self) -> bool {
+        !matches!(self, Self::Temp | Self::Kept)
     }
 }
 
@@ -50,32 +64,29 @@ pub struct List {
 }
 
 pub struct Queues {
-    lists: [[List; Queue::ALL.len()]; CLASSES],
-    /// Every class that has ever had an item, so that searches skip the rest.
-    pub used: ClassSet,
+    lists: [[List; Queue::ALL.len()]; Lane::COUNT],
 }
 
 impl Default for Queues {
     fn default() -> Self {
-        Self { lists: [Default::default(); CLASSES], used: ClassSet::default() }
+        Self { lists: [Default::default(); Lane::COUNT] }
     }
 }
 
 impl Queues {
-    #[inline(always)]
-    pub fn list(&self, class: Class, queue: Queue) -> &List {
-        &self.lists[usize::from(class) % CLASSES][queue as usize]
-    }
-
-    #[inline(always)]
-    fn list_mut(&mut self, class: Class, queue: Queue) -> &mut List {
-        &mut self.lists[usize::from(class) % CLASSES][queue as usize]
+    #[inline]
+    pub fn list(&self, lane: Lane, queue: Queue) -> &List {
+        &self.lists[lane.index()][queue as usize]
     }
 
     #[inline]
-    pub fn push(&mut self, slabs: &mut Slabs, class: Class, queue: Queue, item: Handle) {
-        self.used.set(class, true);
-        let list = self.list_mut(class, queue);
+    fn list_mut(&mut self, lane: Lane, queue: Queue) -> &mut List {
+        &mut self.lists[lane.index()][queue as usize]
+    }
+
+    #[inline]
+    pub fn push(&mut self, slabs: &mut Slabs, lane: Lane, queue: Queue, item: Handle) {
+        let list = self.list_mut(lane, queue);
         let header = slabs.header_mut(item);
         header.set(Field::QUEUE, queue as u32);
         (header.newer, header.older) = (None, list.head);
@@ -87,16 +98,16 @@ impl Queues {
     }
 
     #[inline]
-    pub fn unlink(&mut self, slabs: &mut Slabs, class: Class, item: Handle) {
+    pub fn unlink(&mut self, slabs: &mut Slabs, lane: Lane, item: Handle) {
         let header = *slabs.header(item);
-        self.list_mut(class, Queue::of(&header)).len -= 1;
-        self.join(slabs, class, &header, header.older, header.newer);
+        self.list_mut(lane, Queue::of(&header)).len -= 1;
+        self.join(slabs, lane, &header, header.older, header.newer);
     }
 
     /// Points the neighbours of an item that was copied at its new chunk.
-    pub fn relink(&mut self, slabs: &mut Slabs, class: Class, item: Handle) {
+    pub fn relink(&mut self, slabs: &mut Slabs, lane: Lane, item: Handle) {
         let header = *slabs.header(item);
-        self.join(slabs, class, &header, Some(item), Some(item));
+        self.join(slabs, lane, &header, Some(item), Some(item));
     }
 
     /// Gives the item's newer neighbour `older`, and its older neighbour `newer`.
@@ -104,12 +115,12 @@ impl Queues {
     fn join(
         &mut self,
         slabs: &mut Slabs,
-        class: Class,
+        lane: Lane,
         of: &Header,
         older: Option<Handle>,
         newer: Option<Handle>,
     ) {
-        let list = self.list_mut(class, Queue::of(of));
+        let list = self.list_mut(lane, Queue::of(of));
         match of.newer {
             Some(neighbour) => slabs.header_mut(neighbour).older = older,
             None => list.head = older,
@@ -122,8 +133,8 @@ impl Queues {
 
     /// A queue's items from oldest to newest, with each link checked.
     #[cfg(any(test, fuzzing))]
-    pub fn checked_items(&self, slabs: &Slabs, class: Class, queue: Queue) -> Vec<Handle> {
-        let list = self.list(class, queue);
+    pub fn checked_items(&self, slabs: &Slabs, lane: Lane, queue: Queue) -> Vec<Handle> {
+        let list = self.list(lane, queue);
         let items: Vec<_> = std::iter::successors(list.tail, |&item| slabs.header(item).newer).collect();
         assert_eq!((items.len(), items.last()), (list.len as usize, list.head.as_ref()));
         for (at, &item) in items.iter().enumerate() {

@@ -1,7 +1,7 @@
 //! The groups that memcached doesn't have.
 
 use super::Report;
-use crate::cache::{Now, PAGE};
+use crate::cache::{Now, PAGE, SIZING_PERCENTS};
 use crate::session::Service;
 use crate::session::escape::readable;
 
@@ -41,9 +41,12 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
         ("flushed", census.flushed),
         (
             "detached",
-            census.in_use.saturating_sub(slabs + census.index + census.flash_index + census.flushed),
+            census
+                .in_use
+                .saturating_sub(slabs + census.index + census.flash_index + census.policy + census.flushed),
         ),
         ("free", census.limit.saturating_sub(census.in_use)),
+        ("policy", census.policy),
         ("transit", census.in_transit),
     ];
     let outside = [
@@ -61,6 +64,25 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
         .chain([("other", other)])
     {
         report.add(format_args!("{name}_bytes"), bytes);
+    }
+}
+
+pub fn sizing(report: &mut Report, service: &Service) {
+    let sizing = service.cache.sizing();
+    let status = match sizing.hit_ratios {
+        Some(_) => "ready",
+        None if sizing.has_sample => "collecting",
+        None => "unavailable",
+    };
+    report.add("status", status);
+    let sample = [
+        ("recent_gets", sizing.gets),
+        ("sample_gets", sizing.sampled_gets),
+        ("sample_keys", sizing.watched_keys),
+    ];
+    report.add_all("", sample);
+    for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(sizing.hit_ratios.into_iter().flatten()) {
+        report.add(format_args!("hit_ratio_at_{percent}_pct"), format_args!("{ratio:.3}"));
     }
 }
 

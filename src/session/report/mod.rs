@@ -51,6 +51,7 @@ pub fn group(service: &Service, group: Group, now: Now) -> Report {
         Group::HotKeys => insight::hot_keys(&mut report, service, now),
         Group::Latency => insight::latency(&mut report, service, now),
         Group::Memory => insight::memory(&mut report, service, now),
+        Group::Sizing => insight::sizing(&mut report, service),
         Group::Embercache => insight::own(&mut report, service),
     }
     report

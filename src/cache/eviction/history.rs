@@ -1,0 +1,117 @@
+//! What the watched keys have done lately, and what that promises for an item of each group and age.
+
+use super::grid::{self, AGES, Grid, grid, grid_mut};
+use super::sample::Observed;
+use crate::cache::memory::Chain;
+
+/// Three grids, each on a page of the pool.
+pub struct History(Chain);
+
+/// The reads at each age.
+const READS: usize = 0;
+/// How many keys have waited through each age. One that is part of the way through counts as half.
+const PASSES: usize = 1;
+/// The keys that were at each age in the last round. Unlike the others, it doesn't fade.
+const WAITING: usize = 2;
+
+/// The share of a group's history that a round keeps.
+#[derive(Clone, Copy)]
+pub struct Fade {
+    pub steady: f32,
+    /// For a group whose keys have not done what its history foretold.
+    pub changed: f32,
+}
+
+/// How many keys have waited through each age since those of `before` were counted.
+fn passes_since(before: &[f32; AGES], observed: &[Observed; AGES]) -> [f32; AGES] {
+    // Whatever has reached a later age has passed through this one.
+    let (mut passes, mut beyond) = ([0.0; AGES], 0.0);
+    for (age, cell) in observed.iter().enumerate().rev() {
+        let arrived = cell.endings + cell.waiting - before[age];
+        passes[age] = f32::max(beyond + arrived / 2.0, 0.0);
+        beyond += arrived;
+    }
+    passes
+}
+
+/// Whether one count is twice the other, and further from it than chance explains.
+fn differ(a: f32, b: f32) -> bool {
+    a.max(b) > 2.0 * a.min(b) && (a - b).powi(2) > 6.0 * (a + b)
+}
+
+impl History {
+    pub const PAGES: usize = 3;
+
+    pub fn new(mut pages: Chain) -> Self {
+        pages.pages_mut().iter_mut().for_each(|page| page.fill(0));
+        Self(pages)
+    }
+
+    /// Adds a round, and keeps a share of what it knew before.
+    pub fn add(&mut self, observed: &Grid<Observed>, fade: Fade) {
+        let Ok([reads, passes, waiting]) = self.0.pages_mut().get_disjoint_mut([READS, PASSES, WAITING])
+        else {
+            unreachable!("a history has three pages");
+        };
+        let [reads, passes, waiting] = [reads, passes, waiting].map(grid_mut::<f32>);
+        for (group, observed) in observed.iter().enumerate() {
+            let (reads, passes) = (&mut reads[group], &mut passes[group]);
+            let new_passes = passes_since(&waiting[group], observed);
+            let expected = |age: usize| new_passes[age] * reads[age] / (passes[age] + 0.5);
+            let has_changed = (0..AGES).step_by(4).any(|first| {
+                let doubling = first..first + 4;
+                differ(doubling.clone().map(expected).sum(), doubling.map(|age| observed[age].reads).sum())
+            });
+            let kept = if has_changed { fade.changed } else { fade.steady };
+            // Arithmetic on numbers that have faded to almost nothing is slow.
+            let faded = |count: f32| if count < 1e-6 { 0.0 } else { count * kept };
+            for age in 0..AGES {
+                reads[age] = faded(reads[age]) + observed[age].reads;
+                passes[age] = faded(passes[age]) + new_passes[age];
+                waiting[group][age] = observed[age].waiting;
+            }
+        }
+    }
+
+    /// The milliseconds that a group's watched keys have spent at an age, added up.
+    pub fn time_spent(&self, group: usize, age: usize) -> f32 {
+        grid::<f32>(&self.0.pages()[PASSES])[group][age] * grid::width(age)
+    }
+
+    /// The reads that keeping an item of each age earns, per millisecond that it is kept.
+    ///
+    /// A queue gives up its oldest items first, so it can keep an item to one age only by keeping all
+    /// to every younger one. Where later ages earn more than earlier ones, they are therefore pooled.
+    /// A result that is read after a minute is worth one read a minute from the start, and the
+    /// promise never rises with age. Pooling also evens out the noise of thin cells.
+    pub fn promises(&self, group: usize) -> [f32; AGES] {
+        struct Run {
+            start: usize,
+            reads: f32,
+            time: f32,
+        }
+        let mut runs = arrayvec::ArrayVec::<Run, AGES>::new();
+        for (age, &reads) in grid::<f32>(&self.0.pages()[READS])[group].iter().enumerate() {
+            // Half an imagined key that is never read keeps one lucky read from promising much.
+            let mut run =
+                Run { start: age, reads, time: self.time_spent(group, age) + grid::width(age) / 2.0 };
+            while let Some(earlier) =
+                runs.last().filter(|last| last.reads * run.time <= run.reads * last.time)
+            {
+                run = Run {
+                    start: earlier.start,
+                    reads: earlier.reads + run.reads,
+                    time: earlier.time + run.time,
+                };
+                runs.pop();
+            }
+            runs.push(run);
+        }
+        let (mut promises, mut end) = ([0.0; AGES], AGES);
+        for run in runs.iter().rev() {
+            promises[run.start..end].fill(run.reads / run.time);
+            end = run.start;
+        }
+        promises
+    }
+}

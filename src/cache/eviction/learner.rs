@@ -1,0 +1,157 @@
+//! When to learn, how fast to forget, and how much memory to do it in.
+
+use std::time::Duration;
+
+use super::grid::Grid;
+use super::history::{Fade, History};
+use super::sample::{KEYS_PER_PAGE, Observed, Sample, Traffic};
+use super::sizing::{self, Curve, Cutoffs, Served, Sizing};
+use super::values::{self, Values};
+use crate::cache::memory::PAGE;
+use crate::cache::time::Now;
+
+/// The learner's unit of time is the *turnover*: the traffic that stores as many bytes as the cache
+/// holds. A cache that seldom misses would never turn over, so this many requests for each item also
+/// count as one.
+const REQUESTS_PER_ITEM: f32 = 8.0;
+
+/// A cache of a few large items turns over too fast to learn from, so a turnover takes at least this many.
+const FEWEST_REQUESTS: f32 = 1024.0;
+
+/// What was learned loses half of its weight in this many turnovers.
+const HALF_LIFE: f32 = 0.5;
+
+/// While traffic is steady a small sample gets longer: until this many of its keys have passed through
+/// the cache, or this many turnovers.
+const STEADY_HALF_LIFE_KEYS: f32 = 4000.0;
+const LONGEST_HALF_LIFE: f32 = 2.0;
+
+/// A round is due after this many turnovers, or after a second with any request in it.
+const ROUND: f32 = 1.0 / 16.0;
+const ROUND_MILLIS: u64 = 1000;
+
+/// How long the learner may sleep: little enough that it notices a burst of traffic.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+
+/// How the policy's pages are shared.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Allowance {
+    pub sample_pages: usize,
+    pub bytes_per_key: u64,
+}
+
+impl Allowance {
+    /// At most 2% of `limit` pages. Gives nothing if that is too little.
+    pub fn new(limit: usize, shards: usize) -> Option<Self> {
+        /// The sample reaches this many times as far as the cache. With less, items that pay only in a
+        /// larger cache look as if they never did.
+        const REACH: usize = 8;
+        /// More keys than this would make a round slower and the values no better.
+        const ENOUGH_KEYS: usize = 64 << 10;
+        // A shard's first page is for its counts.
+        let affordable = ((limit / 50).checked_sub(History::PAGES)? / shards).checked_sub(1)?;
+        let key_pages = affordable.min(ENOUGH_KEYS.div_ceil(KEYS_PER_PAGE * shards));
+        let bytes_per_key = (REACH * limit * PAGE).checked_div(key_pages * KEYS_PER_PAGE * shards)?;
+        Some(Self { sample_pages: key_pages + 1, bytes_per_key: bytes_per_key as u64 })
+    }
+}
+
+/// What the shards report in one round.
+pub struct Round {
+    observed: Box<Grid<Observed>>,
+    served: Served,
+    pub traffic: Traffic,
+    pub items: usize,
+    pub item_bytes: u64,
+    /// The bytes of the pages that hold and index items.
+    pub held: usize,
+}
+
+impl Default for Round {
+    fn default() -> Self {
+        let (served, traffic) = Default::default();
+        Self { observed: bytemuck::zeroed_box(), served, traffic, items: 0, item_bytes: 0, held: 0 }
+    }
+}
+
+impl Round {
+    pub fn add(&mut self, sample: &mut Sample, now: Now) {
+        sample.report(&mut self.observed, &mut self.served, now);
+    }
+}
+
+/// What is known of the traffic of all shards together.
+#[derive(Default)]
+pub struct Learner {
+    /// The memory limit that the history and the shards' samples were made for, in pages.
+    pub limit: usize,
+    history: Option<History>,
+    steady_half_life: f32,
+    curve: Curve,
+    pub sizing: Sizing,
+    last_round: u64,
+}
+
+fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
+    let requests = traffic.requests as f32;
+    let by_stores = traffic.stored_bytes as f32 / (limit * PAGE) as f32;
+    let by_requests = requests / (REQUESTS_PER_ITEM * (items as f32).max(FEWEST_REQUESTS));
+    by_stores.max(by_requests).min(requests / FEWEST_REQUESTS)
+}
+
+impl Learner {
+    pub fn new(limit: usize, allowance: Allowance, history: History) -> Self {
+        let keys_per_turnover = (limit * PAGE) as f32 / allowance.bytes_per_key as f32;
+        let steady_half_life =
+            (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
+        let sizing = Sizing { has_sample: true, ..Sizing::default() };
+        Self { limit, history: Some(history), steady_half_life, sizing, ..Self::default() }
+    }
+
+    pub fn pages(&self) -> usize {
+        self.history.as_ref().map_or(0, |_| History::PAGES)
+    }
+
+    /// How long it should be until the next round, given the traffic since the last. None if it is due.
+    pub fn wait(&self, traffic: Traffic, items: usize, limit: usize, now: Now) -> Option<Duration> {
+        let (elapsed, done) =
+            (now.millis.saturating_sub(self.last_round), turnovers(traffic, items, limit) / ROUND);
+        if done >= 1.0 || traffic.requests > 0 && elapsed >= ROUND_MILLIS {
+            return None;
+        }
+        // Traffic may be speeding up, so the wait is at most as long again as it has been.
+        let millis = elapsed as f32 * (1.0 / done - 1.0).min(1.0);
+        Some(Duration::from_millis(millis as u64).clamp(SHORTEST_PAUSE, LONGEST_PAUSE))
+    }
+
+    /// `capacity` is the bytes that items and their index may take. With `is_flat`, the result is plain LRU.
+    pub fn finish(
+        &mut self,
+        round: Round,
+        capacity: usize,
+        is_flat: bool,
+        now: Now,
+    ) -> Option<(Values, Cutoffs)> {
+        self.last_round = now.millis;
+        // Chunks and pages are never quite full, so less than the whole capacity goes to items.
+        let fullness = round.held as f32 / capacity as f32;
+        let packing = (round.item_bytes as f32 + round.items as f32 * values::OVERHEAD) / round.held as f32;
+        let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
+
+        let (history, turnovers) =
+            (self.history.as_mut()?, turnovers(round.traffic, round.items, self.limit));
+        let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
+        history.add(&round.observed, Fade { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
+        let (values, ranking) = if is_flat {
+            (Values::default(), values::youngest_first(&round.observed))
+        } else {
+            Values::learn(history, &round.observed, capacity)
+        };
+        self.curve.add(round.traffic, round.served, round.items);
+        let watched_keys = round.observed.as_flattened().iter().map(|cell| cell.waiting).sum();
+        let watched: f32 = ranking.iter().map(|cell| cell.bytes).sum();
+        self.sizing = self.curve.sizing(watched_keys, watched / capacity, fullness);
+        Some((values, sizing::cutoffs(&ranking, capacity)))
+    }
+}

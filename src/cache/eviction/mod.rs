@@ -1,0 +1,34 @@
+//! What an item is still worth, learned from the traffic.
+//!
+//! An item's *value* is the misses that keeping it should save, per byte and per millisecond. It is
+//! looked up by the item's size, how often its key has been read, and its age since it was last used.
+//! Each shard evicts its least valuable items (`shard/victims.rs`). This module supplies the values:
+//!
+//! ```text
+//!  each shard, under its lock                  the learner, in the background
+//! +---------------------------+              +-------------------------------+
+//! | Sample: some keys, cached | --- counts ->| History: reads and time spent |
+//! | or not, and at what age   |              | by group and age, fading      |
+//! | each was read or replaced |              |        |            |         |
+//! | Values <------------------|--------------|---- Values       Sizing       |
+//! +---------------------------+              +-------------------------------+
+//! ```
+//!
+//! The idea is that of LHD (Beckmann, Chen and Cidon, NSDI 2018). The sample goes on watching a key after
+//! its eviction, and counts a miss as a read. So what is learned describes the clients, and doesn't
+//! depend on what was evicted: a mistake can't confirm itself.
+
+mod grid;
+mod history;
+mod learner;
+mod sample;
+mod sizing;
+#[cfg(test)]
+mod tests;
+mod values;
+
+pub use history::History;
+pub use learner::{Allowance, Learner, Round};
+pub use sample::{Access, Observer, Sample, Traffic};
+pub use sizing::{SIZING_PERCENTS, Sizing};
+pub use values::Values;

@@ -1,0 +1,287 @@
+//! A shard's sample of keys, and its counts of what they have done since the learner last came by.
+//!
+//! A key is picked by its hash, with a chance in proportion to its item's size, so every watched key
+//! stands for about the same number of bytes. It stays until newer keys push it out, long after the
+//! cache has evicted its item.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::grid::{self, GROUPS, Grid, grid_mut};
+use super::sizing::{Cutoffs, Served};
+use crate::cache::key::Hash;
+use crate::cache::memory::{Chain, PAGE};
+use crate::cache::table::layout::MAX_READS;
+use crate::cache::time::{AccessTime, Expiry, Now};
+
+/// A key can be in any slot of one set, and takes the place of the longest unused.
+const WAYS: usize = 8;
+const SETS_PER_PAGE: usize = PAGE / size_of::<[Watched; WAYS]>();
+pub const KEYS_PER_PAGE: usize = SETS_PER_PAGE * WAYS;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Watched {
+    /// Part of the key's hash, or 0 in an empty slot.
+    tag: u32,
+    accessed: u32,
+    expiry: u32,
+    /// The size of its item times four, plus its read count.
+    size_and_reads: u32,
+}
+
+impl Watched {
+    fn new(tag: u32, access: Access, now: Now) -> Self {
+        let size_and_reads = (access.size.min((1 << 30) - 1) as u32) << 2 | u32::from(access.reads);
+        Self { tag, accessed: AccessTime::at(now).0, expiry: access.expiry.0, size_and_reads }
+    }
+
+    fn state(&self) -> Access {
+        let (size, reads) = (self.size_and_reads as usize >> 2, self.size_and_reads as u8 & 3);
+        Access { size, reads, expiry: Expiry(self.expiry) }
+    }
+
+    fn group(&self) -> usize {
+        grid::group(self.state().size, self.state().reads)
+    }
+
+    /// It stops ageing when its item expires, or would have.
+    fn age(&self, now: Now) -> u64 {
+        let expired_for = now.millis.saturating_sub(u64::from(self.expiry) * 1000);
+        AccessTime(self.accessed).age(now).saturating_sub(expired_for)
+    }
+}
+
+/// An item as a command has left it.
+#[derive(Clone, Copy)]
+pub struct Access {
+    pub size: usize,
+    pub reads: u8,
+    pub expiry: Expiry,
+}
+
+/// How many watched keys stopped waiting at one age: because they were read, or for any other reason.
+/// Only a very hot key can saturate a count, and it is at an age at which nothing is evicted.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Endings {
+    pub reads: u16,
+    pub others: u16,
+}
+
+/// What all of a shard's keys have done.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub requests: u64,
+    /// Fetches, and those that RAM could not serve.
+    pub gets: u64,
+    pub misses: u64,
+    /// The sizes of the items that took new memory, added up.
+    pub stored_bytes: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.requests += other.requests;
+        self.gets += other.gets;
+        self.misses += other.misses;
+        self.stored_bytes += other.stored_bytes;
+    }
+}
+
+/// What the learner gathers from every shard in one round.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Observed {
+    /// Since the last round.
+    pub reads: f32,
+    pub endings: f32,
+    /// The watched keys that are at this age now, and the bytes and items that they stand for.
+    pub waiting: f32,
+    pub bytes: f32,
+    pub items: f32,
+}
+
+pub struct Sample {
+    /// A grid of [`Endings`], and then the sets of watched keys.
+    pages: Chain,
+    /// An item of this size or more is always watched.
+    bytes_per_key: u64,
+    cutoffs: Cutoffs,
+    served: Served,
+}
+
+impl Sample {
+    /// It needs two pages or more.
+    pub fn new(mut pages: Chain, bytes_per_key: u64) -> Self {
+        pages.pages_mut().iter_mut().for_each(|page| page.fill(0));
+        Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: Served::default() }
+    }
+
+    /// How many keys a watched one of this size stands for.
+    fn weight(&self, size: usize) -> f32 {
+        (self.bytes_per_key as f32 / size as f32).max(1.0)
+    }
+
+    fn set_of(&mut self, tag: u32) -> &mut [Watched; WAYS] {
+        let pages = &mut self.pages.pages_mut()[1..];
+        let set = (tag as usize * pages.len() * SETS_PER_PAGE) >> 32;
+        &mut bytemuck::cast_slice_mut(&mut pages[set / SETS_PER_PAGE][..])[set % SETS_PER_PAGE]
+    }
+
+    fn count_ending(&mut self, key: Watched, is_read: bool, now: Now) {
+        let endings = grid_mut::<Endings>(&mut self.pages.pages_mut()[0]);
+        let cell = &mut endings[key.group()][grid::column(key.age(now))];
+        let count = if is_read { &mut cell.reads } else { &mut cell.others };
+        *count = count.saturating_add(1);
+    }
+
+    /// Ends a key's wait, and gives what was known of it unless it had expired.
+    fn end(&mut self, tag: u32, is_read: bool, now: Now) -> Option<Watched> {
+        let slot = self.set_of(tag).iter_mut().find(|key| key.tag == tag)?;
+        let key = std::mem::replace(slot, Watched::zeroed());
+        let is_live = !key.state().expiry.has_passed(now);
+        self.count_ending(key, is_read && is_live, now);
+        is_live.then_some(key)
+    }
+
+    fn begin(&mut self, key: Watched, now: Now) {
+        /// The policy keeps some groups far longer than LRU would. Their keys are watched this many times
+        /// as long as others, if the largest size in the sizing curve would still have them.
+        const FAVOUR: u64 = 8;
+        let set = *self.set_of(key.tag);
+        let idleness = |&at: &usize| match (set[at], AccessTime(set[at].accessed).age(now)) {
+            (Watched { tag: 0, .. }, _) => u64::MAX,
+            (key, age) if self.cutoffs[key.group()].iter().any(|&cutoff| (age as f32) < cutoff) => age,
+            (_, age) => age * FAVOUR,
+        };
+        let at = (0..WAYS).max_by_key(idleness).unwrap_or(0);
+        let slot = &mut self.set_of(key.tag)[at];
+        let old = std::mem::replace(slot, key);
+        if old.tag != 0 {
+            self.count_ending(old, false, now);
+        }
+    }
+
+    /// Shows `keep` every watched key that hasn't expired, and forgets all but those that it keeps.
+    fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, Watched) -> bool) {
+        for page in 1..self.pages.pages().len() {
+            for slot in 0..KEYS_PER_PAGE {
+                let key: Watched = bytemuck::cast_slice(&self.pages.pages()[page][..])[slot];
+                if key.tag == 0 {
+                    continue;
+                }
+                let kept = if !key.state().expiry.has_passed(now) && keep(self, key) {
+                    Watched { accessed: AccessTime(key.accessed).coarsened(now).0, ..key }
+                } else {
+                    self.count_ending(key, false, now);
+                    Watched::zeroed()
+                };
+                bytemuck::cast_slice_mut(&mut self.pages.pages_mut()[page][..])[slot] = kept;
+            }
+        }
+    }
+
+    /// Adds its keys and counts to what other shards observed, and starts counting afresh.
+    pub fn report(&mut self, observed: &mut Grid<Observed>, served: &mut Served, now: Now) {
+        self.retain(now, |sample, key| {
+            let (cell, size) = (&mut observed[key.group()][grid::column(key.age(now))], key.state().size);
+            cell.waiting += 1.0;
+            cell.items += sample.weight(size);
+            cell.bytes += sample.weight(size) * size as f32;
+            true
+        });
+        let endings = grid_mut::<Endings>(&mut self.pages.pages_mut()[0]).as_flattened_mut();
+        for (cell, ended) in observed.as_flattened_mut().iter_mut().zip(endings) {
+            let Endings { reads, others } = std::mem::replace(ended, Endings::zeroed());
+            cell.reads += f32::from(reads);
+            cell.endings += f32::from(reads) + f32::from(others);
+        }
+        *served += std::mem::take(&mut self.served);
+    }
+
+    pub fn set_cutoffs(&mut self, cutoffs: &Cutoffs) {
+        self.cutoffs = *cutoffs;
+    }
+}
+
+/// The part of the policy that requests run through. For most keys each method is one comparison.
+#[derive(Default)]
+pub struct Observer {
+    pub traffic: Traffic,
+    /// The largest item ever watched. A key that only a larger one would get watched isn't looked for.
+    largest: usize,
+    /// None if the memory limit is too low for one.
+    pub sample: Option<Sample>,
+}
+
+/// A key's tag, and the size above which its item is watched.
+#[inline]
+fn draw(hash: Hash, sample: &Sample) -> (u32, usize) {
+    // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
+    let mixed = (hash.0 ^ hash.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed as u32 | 1, (((mixed >> 32) * sample.bytes_per_key) >> 32) as usize)
+}
+
+/// What a command wanted with a key.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Get,
+    /// It depends on the item without fetching it, as arithmetic and `cas` do.
+    Update,
+    Replace,
+}
+
+impl Observer {
+    /// A command that needed a key's item found this, or missed.
+    #[inline]
+    pub fn note_read(&mut self, hash: Hash, found: Option<Access>, is_get: bool, now: Now) {
+        self.traffic.gets += u64::from(is_get);
+        self.traffic.misses += u64::from(is_get && found.is_none());
+        self.note(hash, if is_get { Purpose::Get } else { Purpose::Update }, found, now);
+    }
+
+    /// A client has stored this under a key, or deleted it.
+    #[inline]
+    pub fn note_write(&mut self, hash: Hash, stored: Option<Access>, now: Now) {
+        self.note(hash, Purpose::Replace, stored, now);
+    }
+
+    #[inline]
+    fn note(&mut self, hash: Hash, purpose: Purpose, item: Option<Access>, now: Now) {
+        self.traffic.requests += 1;
+        let Some(sample) = &self.sample else { return };
+        let (tag, threshold) = draw(hash, sample);
+        let watched = item.filter(|item| item.size > threshold);
+        // An item that was found has the size at which its key was last stored.
+        let may_be_watched = threshold < self.largest && (item.is_none() || purpose == Purpose::Replace);
+        if watched.is_some() || may_be_watched {
+            self.record(tag, purpose, watched, now);
+        }
+    }
+
+    #[inline(never)]
+    fn record(&mut self, tag: u32, purpose: Purpose, item: Option<Access>, now: Now) {
+        let Some(sample) = &mut self.sample else { return };
+        let ended = sample.end(tag, purpose != Purpose::Replace, now);
+        if let Some(key) = ended.filter(|_| purpose == Purpose::Get) {
+            let weight = sample.weight(key.state().size);
+            sample.served.count(&sample.cutoffs[key.group()], key.age(now), weight);
+        }
+        let missed = ended
+            .filter(|_| purpose != Purpose::Replace)
+            .map(|key| Access { reads: (key.state().reads + 1).min(MAX_READS), ..key.state() });
+        if let Some(state) = item.or(missed) {
+            self.largest = self.largest.max(state.size);
+            sample.begin(Watched::new(tag, state, now), now);
+        }
+    }
+
+    /// After a flush, no cache of any size would have these keys.
+    pub fn forget_all(&mut self, now: Now) {
+        self.sample.iter_mut().for_each(|sample| sample.retain(now, |_, _| false));
+    }
+
+    pub fn pages(&self) -> usize {
+        self.sample.as_ref().map_or(0, |sample| sample.pages.pages().len())
+    }
+}

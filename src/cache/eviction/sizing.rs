@@ -1,0 +1,114 @@
+//! What hit ratio a smaller or larger cache would have.
+//!
+//! The watched keys stand for several times what the cache holds. Ranked by value, they show to what age
+//! a cache of each size would keep each group. A get of a watched key then counts for every size that would
+//! still have had it. Only the difference from the present size is taken from the sample, and added to the
+//! ratio that was measured, so that a hot key's being in the sample or not changes nothing.
+
+use super::grid::{self, GROUPS};
+use super::sample::Traffic;
+use super::values::Ranked;
+
+/// The sizes, as shares of the memory limit.
+pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
+const PRESENT: usize = 2;
+
+type BySize = [f32; SIZING_PERCENTS.len()];
+
+/// For each group, the age in milliseconds up to which each size would keep it.
+pub type Cutoffs = [BySize; GROUPS];
+
+pub fn cutoffs(ranking: &[Ranked], capacity: f32) -> Cutoffs {
+    let mut cutoffs = [[f32::INFINITY; SIZING_PERCENTS.len()]; GROUPS];
+    for (size, percent) in SIZING_PERCENTS.into_iter().enumerate() {
+        let mut room = capacity * percent as f32 / 100.0;
+        // Cells that tie are evicted together, oldest first, so they share what room is left.
+        for tied in ranking.chunk_by(|a, b| a.age == b.age && a.value == b.value) {
+            let bytes: f32 = tied.iter().map(|cell| cell.bytes).sum();
+            for cell in tied.iter().filter(|_| room < bytes) {
+                let age = grid::start(cell.age) + grid::width(cell.age) * room.max(0.0) / bytes;
+                cutoffs[cell.group][size] = cutoffs[cell.group][size].min(age);
+            }
+            room -= bytes;
+        }
+    }
+    cutoffs
+}
+
+/// The gets of watched keys, and how many gets each size would have served, less those of the present size.
+#[derive(Clone, Copy, Default)]
+pub struct Served {
+    sampled: f32,
+    more: BySize,
+}
+
+impl Served {
+    pub fn count(&mut self, cutoffs: &BySize, age: u64, weight: f32) {
+        let serves = |size: usize| f32::from(age as f32 + 0.5 < cutoffs[size]);
+        self.sampled += 1.0;
+        for (size, more) in self.more.iter_mut().enumerate() {
+            *more += (serves(size) - serves(PRESENT)) * weight;
+        }
+    }
+}
+
+impl std::ops::AddAssign for Served {
+    fn add_assign(&mut self, other: Self) {
+        self.sampled += other.sampled;
+        self.more.iter_mut().zip(other.more).for_each(|(sum, more)| *sum += more);
+    }
+}
+
+/// Recent gets. They lose half of their weight in as many requests as the cache has items.
+#[derive(Default)]
+pub struct Curve {
+    gets: f32,
+    misses: f32,
+    served: Served,
+}
+
+/// The answer to `stats sizing`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizing {
+    /// Whether the memory limit leaves room for a sample.
+    pub has_sample: bool,
+    pub watched_keys: u64,
+    /// The recent gets that the ratios are of, and those of them that were for watched keys.
+    pub gets: u64,
+    pub sampled_gets: u64,
+    /// For each of [`SIZING_PERCENTS`], once there is enough to go on.
+    pub hit_ratios: Option<[f32; SIZING_PERCENTS.len()]>,
+}
+
+impl Curve {
+    pub fn add(&mut self, traffic: Traffic, served: Served, items: usize) {
+        /// A cache of few items needs longer to gather enough.
+        const SHORTEST_HALF_LIFE: usize = 50_000;
+        let kept = 0.5f32.powf(traffic.requests as f32 / items.max(SHORTEST_HALF_LIFE) as f32);
+        self.gets = self.gets * kept + traffic.gets as f32;
+        self.misses = self.misses * kept + traffic.misses as f32;
+        self.served =
+            Served { sampled: self.served.sampled * kept, more: self.served.more.map(|more| more * kept) };
+        self.served += served;
+    }
+
+    /// `watched` and `held` are the bytes that the sample stands for and that the cache holds, as shares
+    /// of its capacity.
+    pub fn sizing(&self, watched_keys: f32, watched: f32, held: f32) -> Sizing {
+        /// With fewer, chance alone could move a ratio by 0.03.
+        const ENOUGH_GETS: f32 = 1000.0;
+        const ENOUGH_SAMPLED: f32 = 200.0;
+        // After a restart, the sample knows only the keys that have been used since.
+        let is_representative = self.served.sampled >= ENOUGH_SAMPLED && watched >= held * 0.8;
+        let fits_any_size = held.max(watched) < SIZING_PERCENTS[0] as f32 / 100.0;
+        let ratio = |more: f32| ((self.gets - self.misses + more) / self.gets).clamp(0.0, 1.0);
+        let is_known = self.gets >= ENOUGH_GETS && (is_representative || fits_any_size);
+        Sizing {
+            has_sample: true,
+            watched_keys: watched_keys as u64,
+            gets: self.gets as u64,
+            sampled_gets: self.served.sampled as u64,
+            hit_ratios: is_known.then(|| self.served.more.map(ratio)),
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! The policy on synthetic patterns of use, beside plain LRU. `SEED` in the environment varies them, and
+//! `--nocapture` shows the miss ratios.
+
+mod application;
+mod patterns;
+
+use self::application::{Application, Setup};
+use self::patterns::*;
+use crate::cache::*;
+
+/// How much more often than LRU a pattern may miss.
+const MARGIN: f64 = 0.02;
+
+fn miss_ratio(setup: Setup, pattern: Pattern) -> f64 {
+    let mut app = Application::warmed(setup);
+    pattern(&mut app);
+    app.cache.check_invariants(app.now());
+    app.miss_ratio()
+}
+
+/// `share` is how many of LRU's misses may remain.
+#[track_caller]
+fn assert_misses(setup: Setup, pattern: Pattern, share: f64) {
+    let (learned, lru) = (miss_ratio(setup, pattern), miss_ratio(Setup { is_flat: true, ..setup }, pattern));
+    println!("{}: {learned:.3}, LRU {lru:.3}", std::thread::current().name().unwrap_or_default());
+    assert!(learned <= lru * share + MARGIN, "{learned:.3} against LRU's {lru:.3}, with {setup:?}");
+}
+
+macro_rules! beside_lru {
+    ($($pattern:ident: $share:literal,)*) => {
+        mod beside_lru {
+            $(#[test]
+            fn $pattern() {
+                super::assert_misses(super::Setup::default(), super::$pattern, $share);
+            })*
+        }
+    };
+}
+
+beside_lru! {
+    read_once_soon: 1.0,
+    read_once_late: 0.0,
+    read_once_beside_rows: 1.0,
+    read_once_too_late_beside_rows: 1.0,
+    read_once_at_any_time: 1.0,
+    read_in_batches_beside_rows: 1.0,
+    rare_tokens_beside_rows: 1.0,
+    new_working_set: 1.0,
+    drifting_popularity: 1.0,
+    sessions: 1.0,
+    timeline: 1.0,
+    bursts: 1.0,
+    uniform: 1.0,
+    rows_of_many_sizes: 0.9,
+    scan: 0.75,
+    reading_scan: 1.0,
+    short_lived_flood: 0.75,
+    large_among_small: 0.1,
+    large_beside_popular_small: 1.0,
+    small_among_large: 0.1,
+    counters: 1.0,
+}
+
+fn assert_learns(setup: Setup) {
+    assert!(miss_ratio(setup, read_once_late) < MARGIN && miss_ratio(setup, new_working_set) < MARGIN);
+    assert!(miss_ratio(setup, scan) < 0.26);
+}
+
+#[test]
+fn it_learns_at_ten_requests_a_second() {
+    assert_learns(Setup { requests_per_second: 10, megabytes: 8, ..Setup::default() });
+}
+
+#[test]
+fn it_learns_at_a_million_requests_a_second() {
+    assert_learns(Setup { requests_per_second: 1_000_000, megabytes: 8, ..Setup::default() });
+}
+
+#[test]
+fn it_learns_with_many_shards() {
+    assert_learns(Setup { megabytes: 32, shards: 8, ..Setup::default() });
+}
+
+#[test]
+fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
+    let tiny = Setup { megabytes: 3, ..Setup::default() };
+    assert!(!Application::new(tiny).cache.sizing().has_sample);
+    for pattern in [read_once_late, sessions, scan] {
+        assert_misses(tiny, pattern, 1.0);
+    }
+}
+
+#[test]
+fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
+    let mut app = Application::new(Setup::default());
+    let size = |number: u64| 100 << (number % 7);
+    (0..20_000).for_each(|number| app.write("a", number, size(number)));
+    let held = |numbers: std::ops::Range<u64>| numbers.filter(|&number| app.holds("a", number)).count();
+    assert_eq!((held(0..9000), held(14_000..20_000)), (0, 6000));
+}
+
+#[test]
+fn flat_mode_evicts_in_the_exact_order_of_use() {
+    let mut app = Application::new(Setup { is_flat: true, ..Setup::default() });
+    (0..10_000).for_each(|number| app.write("a", number, 1000));
+    (0..10_000).rev().for_each(|number| _ = app.read("a", number));
+    (0..10_000).for_each(|number| app.write("b", number, 1000));
+    let held = (0..10_000).take_while(|&number| app.holds("a", number)).count() as u64;
+    assert!((3000..7000).contains(&held) && (held..10_000).all(|number| !app.holds("a", number)));
+}
+
+#[test]
+fn every_use_counts_unless_it_asks_not_to() {
+    type Use = fn(&Cache, Key, Now);
+    fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
+        cache.fetch(key, &fetch, &mut None, now, |_| {}).unwrap();
+    }
+    fn store(cache: &Cache, key: Key, store: Store, now: Now) {
+        cache.store(key, &store, b""[..].into(), now).unwrap();
+    }
+    const TOUCH: Fetch = Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET };
+    let uses: [(Use, bool); 7] = [
+        (|cache, key, now| fetch(cache, key, Fetch::GET, now), true),
+        (|cache, key, now| fetch(cache, key, TOUCH, now), true),
+        (|cache, key, now| _ = cache.arithmetic(key, &Arithmetic::default(), now), true),
+        (|cache, key, now| store(cache, key, Store { mode: Mode::Append, ..Store::SET }, now), true),
+        (|cache, key, now| store(cache, key, Store { mode: Mode::Add, ..Store::SET }, now), true),
+        (|cache, key, now| store(cache, key, Store { if_cas: Some(0), ..Store::SET }, now), true),
+        (|cache, key, now| fetch(cache, key, Fetch { bumps: false, ..Fetch::GET }, now), false),
+    ];
+    for (number, (apply, counts)) in uses.into_iter().enumerate() {
+        let mut app = Application::new(Setup { megabytes: 8, ..Setup::default() });
+        let key = app.cache.key(b"used");
+        app.cache.store(key, &Store::SET, b"1"[..].into(), app.now()).unwrap();
+        for filler in 0..30_000 {
+            app.write("filler", filler, 1000);
+            if filler % 3000 == 0 {
+                apply(&app.cache, key, app.now());
+            }
+        }
+        let found = app.cache.fetch(key, &Fetch::GET, &mut None, app.now(), |_| {}).unwrap();
+        assert_eq!(matches!(found, Found::Hit { .. }), counts, "use {number}");
+    }
+}
+
+#[test]
+fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
+    let usual = Setup { megabytes: 32, ..Setup::default() };
+    for pattern in [rows_of_many_sizes, scan, uniform, timeline] {
+        let hit_ratio = |percent: u32| {
+            let mut app = Application::new(Setup { percent: percent as usize, ..usual });
+            pattern(&mut app);
+            (1.0 - app.miss_ratio(), app.cache.sizing().hit_ratios)
+        };
+        let (real, predicted) =
+            (SIZING_PERCENTS.map(|percent| hit_ratio(percent).0), hit_ratio(100).1.unwrap());
+        println!("{real:.3?} against {predicted:.3?}");
+        assert!(
+            real.iter().zip(predicted).all(|(real, predicted)| (real - f64::from(predicted)).abs() < 0.03)
+        );
+    }
+}
+
+#[test]
+fn there_is_no_curve_until_there_is_enough_to_go_on() {
+    let mut app = Application::new(Setup::default());
+    (0..20_000).for_each(|number| app.write("a", number, 1000));
+    (0..100).for_each(|number| _ = app.read("a", number));
+    app.pass(2000);
+    let sizing = app.cache.sizing();
+    assert!(sizing.has_sample && sizing.watched_keys > 500 && sizing.hit_ratios.is_none(), "{sizing:?}");
+}
+
+#[test]
+fn the_policy_takes_two_percent_of_any_limit_at_most() {
+    for (megabytes, threads) in [(8, 4), (64, 4), (100, 1), (1024, 64), (1 << 20, 4)] {
+        let options = Options { memory: megabytes << 20, threads, ..Options::default() };
+        let (cache, now) = (Cache::new(options, None).unwrap(), Now::from_millis(0));
+        let policy = cache.census(now).policy as usize;
+        assert!(policy > 0 && policy <= cache.memory_limit() / 50, "{policy} bytes of {megabytes} MiB");
+    }
+}

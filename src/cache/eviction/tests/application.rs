@@ -1,0 +1,173 @@
+//! A client of a cache, with a clock that each request moves.
+
+use crate::cache::*;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// The size that the pattern is made for, and the share of it that the cache has.
+    pub megabytes: usize,
+    pub percent: usize,
+    pub shards: usize,
+    pub requests_per_second: u64,
+    pub is_flat: bool,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Self { megabytes: 16, percent: 100, shards: 1, requests_per_second: 20_000, is_flat: false }
+    }
+}
+
+pub struct Application {
+    pub cache: Cache,
+    pub rng: fastrand::Rng,
+    /// The usual size of a value, and about how many such values fit.
+    pub size: usize,
+    pub room: u64,
+    setup: Setup,
+    micros: u64,
+    learns_at: u64,
+    reads: u64,
+    misses: u64,
+}
+
+static FILLER: [u8; 200_000] = [b'1'; _];
+
+fn name(family: &str, number: u64) -> arrayvec::ArrayVec<u8, 32> {
+    family.bytes().chain(number.to_le_bytes()).collect()
+}
+
+impl Application {
+    pub fn new(setup: Setup) -> Self {
+        let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let options = Options {
+            memory: (setup.megabytes << 20) * setup.percent / 100,
+            shards: Some(setup.shards),
+            seed: rng.u128(..).to_le_bytes(),
+            tuning: Tuning { segmented: !setup.is_flat, ..Tuning::default() },
+            ..Options::default()
+        };
+        let (cache, size) = (Cache::new(options, None).unwrap(), rng.usize(700..1500));
+        let room = ((setup.megabytes << 20) * 15 / 16 / (size + 70)) as u64;
+        Self {
+            cache,
+            rng,
+            size,
+            room,
+            setup,
+            micros: 1_800_000_000_000_000,
+            learns_at: 0,
+            reads: 0,
+            misses: 0,
+        }
+    }
+
+    /// Its cache is full of rows that have been read again and again.
+    pub fn warmed(setup: Setup) -> Self {
+        let mut app = Self::new(setup);
+        let rows = app.room * 9 / 10;
+        (0..(3 * rows).max(setup.requests_per_second / 8))
+            .for_each(|number| app.read_through("row", number % rows, app.size));
+        app
+    }
+
+    pub fn now(&self) -> Now {
+        Now::from_millis(self.micros / 1000)
+    }
+
+    /// Moves the clock, and runs the learner as its thread would.
+    pub fn pass(&mut self, millis: u64) {
+        self.micros += millis * 1000;
+        if self.micros >= self.learns_at {
+            self.learns_at = self.micros + self.cache.learn(self.now()).as_micros() as u64;
+        }
+    }
+
+    fn begin_request(&mut self) -> Now {
+        self.micros += 1_000_000 / self.setup.requests_per_second;
+        self.pass(0);
+        self.now()
+    }
+
+    /// A share of the room, somewhere in a range.
+    pub fn share(&mut self, low: f64, high: f64) -> u64 {
+        (self.room as f64 * (low + self.rng.f64() * (high - low))) as u64
+    }
+
+    /// One of so many keys, with a chance in inverse proportion to its rank.
+    pub fn zipf(&mut self, keys: u64) -> u64 {
+        (keys as f64).powf(self.rng.f64()) as u64
+    }
+
+    /// Takes a step for each of so many rooms' worth of numbers. Only the second half is counted.
+    pub fn steps(&mut self, rooms: u64, mut step: impl FnMut(&mut Self, u64)) {
+        for number in 0..rooms * self.room {
+            if number == rooms * self.room / 2 {
+                (self.reads, self.misses) = (0, 0);
+            }
+            step(self, number);
+        }
+    }
+
+    pub fn write(&mut self, family: &str, number: u64, size: usize) {
+        self.write_for(family, number, size, 0);
+    }
+
+    pub fn write_for(&mut self, family: &str, number: u64, size: usize, exptime: i64) {
+        let (name, now) = (name(family, number), self.begin_request());
+        let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
+        let outcome = self.cache.store(self.cache.key(&name), &store, FILLER[..size].into(), now);
+        assert_eq!(outcome.unwrap().status, Status::Done);
+    }
+
+    fn fetch(&self, family: &str, number: u64, fetch: &Fetch) -> bool {
+        let name = name(family, number);
+        let found = self.cache.fetch(self.cache.key(&name), fetch, &mut None, self.now(), |_| {});
+        matches!(found.unwrap(), Found::Hit { .. })
+    }
+
+    /// Looks without using.
+    pub fn holds(&self, family: &str, number: u64) -> bool {
+        self.fetch(family, number, &Fetch { bumps: false, ..Fetch::GET })
+    }
+
+    fn count(&mut self, is_hit: bool) -> bool {
+        self.reads += 1;
+        self.misses += u64::from(!is_hit);
+        is_hit
+    }
+
+    pub fn read(&mut self, family: &str, number: u64) -> bool {
+        self.begin_request();
+        self.count(self.fetch(family, number, &Fetch::GET))
+    }
+
+    pub fn read_through(&mut self, family: &str, number: u64, size: usize) {
+        if !self.read(family, number) {
+            self.write(family, number, size);
+        }
+    }
+
+    pub fn read_popular_row(&mut self) {
+        let row = self.zipf(4 * self.room);
+        self.read_through("row", row, self.size);
+    }
+
+    /// Runs traffic whose own misses aren't counted.
+    pub fn in_background(&mut self, traffic: impl FnOnce(&mut Self)) {
+        let counts = (self.reads, self.misses);
+        traffic(self);
+        (self.reads, self.misses) = counts;
+    }
+
+    pub fn increment(&mut self, family: &str, number: u64) -> bool {
+        let (name, now) = (name(family, number), self.begin_request());
+        let outcome = self.cache.arithmetic(self.cache.key(&name), &Arithmetic::default(), now);
+        self.count(outcome.unwrap().status == Status::Done)
+    }
+
+    pub fn miss_ratio(&self) -> f64 {
+        self.misses as f64 / self.reads as f64
+    }
+}

@@ -1,0 +1,119 @@
+//! The table that the shards look an item's value up in.
+
+use super::grid::{self, AGES, GROUPS, Grid};
+use super::history::History;
+use super::sample::Observed;
+
+/// A miss costs the client a fixed amount, and as much again for this many bytes.
+const MISS_BYTES: f32 = 16_384.0;
+
+/// Items that are read this often in the time that LRU would keep them are *in use*. The cost of a large
+/// miss is raised until they are worth keeping at any size, or small items that are seldom read would
+/// starve them.
+const READS_IN_USE: f32 = 2.0;
+
+/// Reads that follow each other within this share of that time count as one. A burst of reads says less
+/// of the future than as many reads spread out.
+const BURST: f32 = 1.0 / 16.0;
+
+/// What an item takes besides its own size: its slot in the index, and the slack in its chunk.
+pub const OVERHEAD: f32 = 14.0;
+
+/// Every value includes this over the item's age. It is less than any reads that a sample could show,
+/// so it decides only among items that promise nothing, and does so as LRU would.
+const RECENCY: f32 = 1e-8;
+
+/// The default is plain LRU.
+#[derive(Default)]
+pub struct Values {
+    /// The reads per millisecond that an item of each group and age promises.
+    promises: Option<Box<Grid<f32>>>,
+    /// What a miss costs for each byte of the item, if its fixed cost is 1.
+    cost_per_byte: f32,
+    /// A read counts as another if the one before it was at least this many milliseconds ago.
+    pub burst_millis: u64,
+}
+
+/// What one read is worth, per byte of an item of this size.
+fn worth_of_read(size: f32, cost_per_byte: f32) -> f32 {
+    1.0 / (size + OVERHEAD) + cost_per_byte
+}
+
+/// The mean size of a group's items.
+fn mean_size(observed: &Grid<Observed>, group: usize) -> f32 {
+    let (bytes, items) =
+        observed[group].iter().fold((0.0, 0.0), |sum, cell| (sum.0 + cell.bytes, sum.1 + cell.items));
+    if items > 0.0 { bytes / items } else { grid::typical_size(group) }
+}
+
+impl Values {
+    /// Takes an item's age in milliseconds. Values can be compared between classes and shards.
+    #[inline]
+    pub fn of(&self, size: usize, reads: u8, age: u64) -> f32 {
+        let promise =
+            self.promises.as_ref().map_or(0.0, |grid| grid[grid::group(size, reads)][grid::column(age)]);
+        // Within one millisecond, the item that was read is taken to be the younger.
+        let recency = RECENCY / (age as f32 + if reads > 0 { 0.5 } else { 1.0 });
+        promise * worth_of_read(size as f32, self.cost_per_byte) + recency
+    }
+
+    /// Also ranks the watched keys by value, the best first. A cache of `capacity` bytes holds the top.
+    pub(super) fn learn(history: &History, observed: &Grid<Observed>, capacity: f32) -> (Self, Vec<Ranked>) {
+        let mut promises: Box<Grid<f32>> = bytemuck::zeroed_box();
+        (0..GROUPS).for_each(|group| promises[group] = history.promises(group));
+        let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
+        let mut ranking = youngest_first(observed);
+        let lru_age = margin(&ranking, capacity).map_or(0.0, |cell| grid::start(cell.age + 1));
+
+        // Keeping more large items raises the value that the least of the kept must have, so this repeats.
+        let (mut cost_per_byte, mut least_kept) = (0.0, 0.0);
+        for _ in 0..4 {
+            cost_per_byte = f32::max(1.0 / MISS_BYTES, least_kept * lru_age / READS_IN_USE);
+            for cell in &mut ranking {
+                cell.value = promises[cell.group][cell.age] * worth_of_read(sizes[cell.group], cost_per_byte);
+            }
+            ranking.sort_unstable_by(|a, b| b.value.total_cmp(&a.value).then(a.age.cmp(&b.age)));
+            least_kept = margin(&ranking, capacity).map_or(0.0, |cell| cell.value);
+        }
+
+        // Until the sample shows otherwise, an item has the value that would have it evicted at the age at
+        // which LRU would evict it.
+        for (group, promises) in promises.iter_mut().enumerate() {
+            let at_margin = least_kept / worth_of_read(sizes[group], cost_per_byte);
+            for (age, promise) in promises.iter_mut().enumerate() {
+                let as_lru = at_margin * lru_age / grid::start(age + 1);
+                // One more read, in a doubling of the age, could have been missed by chance.
+                let most = *promise + 1.0 / (4.0 * history.time_spent(group, age));
+                *promise = as_lru.min(most).max(*promise);
+            }
+        }
+        (Self { promises: Some(promises), cost_per_byte, burst_millis: (lru_age * BURST) as u64 }, ranking)
+    }
+}
+
+/// The items of one group and age.
+pub struct Ranked {
+    pub group: usize,
+    pub age: usize,
+    /// The memory that they would take if all were cached.
+    pub bytes: f32,
+    pub value: f32,
+}
+
+/// The cells that have keys in them, youngest first, which is how LRU ranks them.
+pub fn youngest_first(observed: &Grid<Observed>) -> Vec<Ranked> {
+    let cells = (0..AGES).flat_map(|age| (0..GROUPS).map(move |group| (group, age)));
+    let ranked = cells.filter(|&(group, age)| observed[group][age].waiting > 0.0).map(|(group, age)| {
+        let Observed { bytes, items, .. } = observed[group][age];
+        Ranked { group, age, bytes: bytes + items * OVERHEAD, value: 0.0 }
+    });
+    ranked.collect()
+}
+
+/// The first cell that doesn't fit whole.
+fn margin(ranking: &[Ranked], mut room: f32) -> Option<&Ranked> {
+    ranking.iter().find(|cell| {
+        room -= cell.bytes;
+        room < 0.0
+    })
+}

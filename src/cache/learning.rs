@@ -1,0 +1,92 @@
+//! The learner's rounds over the shards. It holds its own lock throughout, and one shard's at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::eviction::{Allowance, History, Learner, Round, Sample, Sizing, Traffic};
+use super::memory::Chain;
+use super::{Cache, Now, PAGE};
+
+impl Cache {
+    /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
+    pub fn learn(&self, now: Now) -> Duration {
+        let (mut learner, limit) = (self.learner.lock(), self.shared.target_limit.load(Relaxed));
+        if learner.limit != limit {
+            self.resize_policy(&mut learner, limit, now);
+        }
+        let (mut traffic, mut items) = (Traffic::default(), 0);
+        for shard in self.each_shard(now) {
+            traffic += shard.observer.traffic;
+            items += shard.table.index.len();
+        }
+        let pause = learner.wait(traffic, items, limit, now).unwrap_or_else(|| {
+            self.take_round(&mut learner, limit, now);
+            Duration::ZERO
+        });
+        *self.policy_report.lock() = (learner.sizing, learner.pages());
+        pause
+    }
+
+    fn take_round(&self, learner: &mut Learner, limit: usize, now: Now) {
+        let (mut round, mut is_flat, mut other_pages) = (Round::default(), false, learner.pages());
+        for mut shard in self.each_shard(now) {
+            round.traffic += std::mem::take(&mut shard.observer.traffic);
+            round.items += shard.table.index.len();
+            round.item_bytes += shard.table.bytes.iter().sum::<u64>();
+            round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
+            shard.observer.sample.iter_mut().for_each(|sample| round.add(sample, now));
+            other_pages += shard.observer.pages() + shard.table.flash_index_pages();
+            is_flat = !shard.tuning.segmented;
+            MutexGuard::bump(&mut shard.0);
+        }
+        let capacity = limit.saturating_sub(other_pages).max(1) * PAGE;
+        let learned = learner
+            .finish(round, capacity, is_flat, now)
+            .map(|(values, cutoffs)| (Arc::new(values), cutoffs));
+        for mut shard in self.each_shard(now) {
+            if let Some((values, cutoffs)) = &learned {
+                shard.observer.sample.iter_mut().for_each(|sample| sample.set_cutoffs(cutoffs));
+                if shard.tuning.segmented {
+                    shard.set_values(values.clone());
+                }
+            }
+            // Values fall with age, and a shard that stores nothing wouldn't tell the others.
+            shard.review(now);
+        }
+    }
+
+    /// Starts learning afresh, in the pages that suit a new limit. While the cache is still on its way
+    /// down to that limit, it only gives up the old pages, and the shards go by the values that they have.
+    fn resize_policy(&self, learner: &mut Learner, limit: usize, now: Now) {
+        *learner = Learner::default();
+        self.each_shard(now).for_each(|mut shard| shard.observer.sample = None);
+        if self.shared.pool.limit() != limit || self.shared.pool.in_use() > limit {
+            return;
+        }
+        let Some(allowance) = Allowance::new(limit, self.shards.len()) else {
+            self.each_shard(now).for_each(|mut shard| shard.set_values(Arc::default()));
+            learner.limit = limit;
+            return;
+        };
+        let take = |pages: usize| {
+            let mut chain = Chain::new(self.shared.pool.clone());
+            (0..pages).try_for_each(|_| self.take_page(now).map(|page| chain.push(page)))?;
+            Some(chain)
+        };
+        let samples: Option<Vec<_>> = self.shards.iter().map(|_| take(allowance.sample_pages)).collect();
+        // With `-M` there may be no pages yet, and the next round tries again.
+        let Some((samples, history)) = samples.zip(take(History::PAGES)) else { return };
+        for (mut shard, pages) in self.each_shard(now).zip(samples) {
+            shard.observer.sample = Some(Sample::new(pages, allowance.bytes_per_key));
+        }
+        *learner = Learner::new(limit, allowance, History::new(history));
+    }
+
+    /// As of the last round.
+    pub fn sizing(&self) -> Sizing {
+        self.policy_report.lock().0
+    }
+}

@@ -1,0 +1,102 @@
+//! What counts as a use of an item, and which queue it then belongs in.
+//!
+//! ```text
+//!  new ---> HOT ----read----> WARM: read once -> twice -> more
+//!            |                 |   ^
+//!            | least           |   | read
+//!            | valuable        v   |
+//!            '---------------> COLD ---> evicted
+//! ```
+//!
+//! A use moves nothing. It is noted in the item's header, and the item moves when it reaches the tail of
+//! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
+
+use super::Shard;
+use crate::cache::classes::Lane;
+use crate::cache::eviction::Access;
+use crate::cache::key::Hash;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::time::{Expiry, Now};
+
+impl Shard {
+    /// The queue for a new item.
+    #[inline]
+    pub(super) fn queue_for(&self, expiry: Expiry, reads: u8, now: Now) -> Queue {
+        match (expiry.remaining(now), self.tuning.temporary_ttl) {
+            (None, _) if self.shared.options.keeps_unexpiring => Queue::Kept,
+            (Some(lifetime), Some(limit)) if lifetime <= limit => Queue::Temp,
+            _ if self.tuning.segmented => Queue::for_reads(reads),
+            _ => Queue::Cold,
+        }
+    }
+
+    /// Changes an item's expiry, which may take it to another kind of queue.
+    pub(super) fn touch(&mut self, item: Handle, expiry: Expiry, now: Now) {
+        self.table.set_expiry(item, expiry);
+        let old = self.table.item(item).queue();
+        let new = self.queue_for(expiry, self.table.slabs.header(item).reads(), now);
+        if old != new && !(old.is_evictable() && new.is_evictable()) {
+            self.table.requeue(self.table.item(item).lane(), item, new);
+        }
+    }
+
+    #[inline]
+    fn access(&self, item: Handle) -> Access {
+        let header = self.table.slabs.header(item);
+        Access { size: self.table.item(item).size(), reads: header.reads(), expiry: header.expiry() }
+    }
+
+    /// Counts a command that needed a key's item. `is_get` says that it was a fetch.
+    #[inline(always)]
+    pub(super) fn note_hit(&mut self, hash: Hash, item: Handle, is_get: bool, now: Now) {
+        self.table.slabs.header_mut(item).note_read(is_get, self.search.values.burst_millis, now);
+        self.observer.note_read(hash, Some(self.access(item)), is_get, now);
+        if !self.tuning.segmented {
+            self.move_to_front(item);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_miss(&mut self, hash: Hash, is_get: bool, now: Now) {
+        self.table.index.note_miss(hash);
+        self.observer.note_read(hash, None, is_get, now);
+    }
+
+    /// Counts an item that a client has stored.
+    #[inline]
+    pub(super) fn note_store(&mut self, hash: Hash, item: Handle, now: Now) {
+        self.observer.note_write(hash, Some(self.access(item)), now);
+        if !self.tuning.segmented {
+            self.move_to_front(item);
+        }
+    }
+
+    /// In flat mode a use moves its item at once, which makes each queue an exact LRU list.
+    #[cold]
+    fn move_to_front(&mut self, handle: Handle) {
+        let item = self.table.item(handle);
+        if item.queue().is_evictable() {
+            self.table.requeue(item.lane(), handle, Queue::Cold);
+            self.table.slabs.header_mut(handle).set_used(false);
+        }
+    }
+
+    /// Moves a tail that was used to the head of the queue for its read count.
+    #[inline]
+    pub(super) fn requeue_used(&mut self, lane: Lane, item: Handle, from: Queue) {
+        let header = self.table.slabs.header_mut(item);
+        header.set_used(false);
+        let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
+        self.table.requeue(lane, item, to);
+        self.table.prefetch_tail(lane, from);
+        let events = self.events_of(self.table.slabs.classes.of_lane(lane));
+        match (Queue::WARM.contains(&from), Queue::WARM.contains(&to)) {
+            (false, true) => events.moves_to_warm += 1,
+            (true, true) => events.moves_within_lru += 1,
+            _ if to == from => events.moves_within_lru += 1,
+            _ if to == Queue::Cold => events.moves_to_cold += 1,
+            _ => {}
+        }
+    }
+}

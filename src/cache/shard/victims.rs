@@ -1,0 +1,265 @@
+//! Which item goes next: the least valuable of those at the tails of the queues.
+//!
+//! Looking at every tail for every eviction would cost too much. So the least value in each lane is
+//! remembered between *reviews*, and victims are chosen in *runs*, which wait in the cold queue.
+//!
+//! Taking room from another class moves a page, and taking it from another shard takes a second lock.
+//! So a store evicts in its own class, and in its own shard, unless that is clearly the greater loss.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Shard;
+use crate::cache::classes::{Class, Lane};
+use crate::cache::eviction::Values;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::time::Now;
+
+/// Values within this factor are as good as equal.
+const CLASS_TOLERANCE: f32 = 1.1;
+const SHARD_TOLERANCE: f32 = 1.5;
+
+/// The most in one run.
+const RUN_ITEMS: u32 = 32;
+const RUN_BYTES: usize = 8 << 10;
+
+/// A review is due when this share of the shard's pages has been chosen, or after this long.
+const REVIEW_SHARE: usize = 256;
+const REVIEW_MILLIS: u64 = 100;
+
+/// How many used items one look at a queue may move off its tail, and how often a lane is looked at
+/// before such an item is evicted instead.
+const MAX_REQUEUED: usize = 32;
+const MAX_LOOKS: usize = 16;
+
+/// Stands for a lane or a shard with nothing to evict.
+pub const NO_VICTIM: f32 = f32::INFINITY;
+
+pub struct VictimSearch {
+    pub values: Arc<Values>,
+    /// The least value among each lane's tails, when they were last looked at.
+    least: [f32; Lane::COUNT],
+    reviewed_at: u64,
+    /// Since the last review: the bytes chosen, and the highest value among them.
+    chosen_bytes: usize,
+    highest_chosen: f32,
+    /// The price of room in this shard, as [`crate::cache::Shared::prices`] has it.
+    price: f32,
+}
+
+impl Default for VictimSearch {
+    fn default() -> Self {
+        Self {
+            values: Arc::default(),
+            least: [NO_VICTIM; Lane::COUNT],
+            reviewed_at: 0,
+            chosen_bytes: 0,
+            highest_chosen: 0.0,
+            price: NO_VICTIM,
+        }
+    }
+}
+
+/// The least valuable of a lane's tails.
+#[derive(Clone, Copy)]
+struct Candidate {
+    lane: Lane,
+    queue: Queue,
+    item: Handle,
+    value: f32,
+    /// It was used, and is still there only because a look is bounded.
+    is_spared: bool,
+}
+
+pub enum Choice {
+    Evict(Handle),
+    /// Another shard has much less valuable items.
+    Borrow,
+    Nothing,
+}
+
+impl Shard {
+    pub fn set_values(&mut self, values: Arc<Values>) {
+        self.search.values = values;
+    }
+
+    #[inline]
+    pub(super) fn value_of(&self, item: Handle, now: Now) -> f32 {
+        let header = self.table.slabs.header(item);
+        if header.expiry().has_passed(now) {
+            return 0.0;
+        }
+        self.search.values.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
+    }
+
+    /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or
+    /// a large one. The pages for large values come from whichever shard has the lowest price.
+    #[inline]
+    pub(super) fn admitted(&mut self, lane: Lane, now: Now) {
+        if lane.is_large() || self.search.least[lane.index()] == NO_VICTIM {
+            let value = self.candidate_in(lane, now).map_or(NO_VICTIM, |candidate| candidate.value);
+            self.publish(value.min(self.search.price));
+        }
+    }
+
+    /// Moves used items off a lane's tails, and compares the tails that are left.
+    fn candidate_in(&mut self, lane: Lane, now: Now) -> Option<Candidate> {
+        let mut best = None::<Candidate>;
+        for queue in Queue::EVICTABLE {
+            let mut requeued = 0;
+            while let Some(item) = self.table.queues.list(lane, queue).tail {
+                let value = self.value_of(item, now);
+                // An item that was used so long ago that it would go anyway isn't given another round.
+                let is_spared =
+                    self.table.slabs.header(item).was_used() && value > self.search.highest_chosen;
+                if !is_spared || requeued == MAX_REQUEUED {
+                    best = best
+                        .filter(|best| best.value < value || best.value == value && !is_spared)
+                        .or(Some(Candidate { lane, queue, item, value, is_spared }));
+                    break;
+                }
+                self.requeue_used(lane, item, queue);
+                requeued += 1;
+            }
+        }
+        self.search.least[lane.index()] = best.map_or(NO_VICTIM, |best| best.value);
+        best
+    }
+
+    fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
+        let candidates =
+            self.table.slabs.classes.lanes(class).filter_map(|lane| self.candidate_in(lane, now));
+        candidates.min_by(|a, b| a.value.total_cmp(&b.value))
+    }
+
+    fn least_value(&self) -> f32 {
+        self.search.least.iter().fold(NO_VICTIM, |least, &value| if value < least { value } else { least })
+    }
+
+    /// The least valuable tail of all. A lane may have gained since it was last looked at, so it is
+    /// looked at again before it is believed.
+    fn best_candidate(&mut self, now: Now) -> Option<Candidate> {
+        let mut best = None::<Candidate>;
+        for _ in 0..Lane::COUNT {
+            let least = self.least_value();
+            if least == NO_VICTIM || best.is_some_and(|best| best.value <= least * CLASS_TOLERANCE) {
+                break;
+            }
+            let lane = Lane::all().find(|lane| self.search.least[lane.index()] == least)?;
+            best = self.candidate_in(lane, now);
+        }
+        best
+    }
+
+    /// The item to evict on behalf of class `own`, or of no class in particular.
+    #[inline]
+    pub(super) fn choose_victim(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> Choice {
+        let run = own.map(|class| self.table.queues.list(Lane::of_class(class), Queue::Cold));
+        match run.filter(|run| run.len < RUN_ITEMS && self.tuning.segmented).and_then(|run| run.tail) {
+            Some(item) if !self.table.slabs.header(item).was_used() => Choice::Evict(item),
+            _ => self.choose_run(own, may_borrow, now),
+        }
+    }
+
+    #[inline(never)]
+    fn choose_run(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> Choice {
+        let VictimSearch { chosen_bytes, reviewed_at, .. } = self.search;
+        if chosen_bytes * REVIEW_SHARE >= self.table.pages() * crate::cache::PAGE
+            || now.millis >= reviewed_at + REVIEW_MILLIS
+        {
+            self.review(now);
+        }
+        let ours = own.and_then(|class| self.candidate_of(class, now));
+        let is_cheap =
+            |ours: &Candidate| !self.tuning.automove || ours.value <= self.least_value() * CLASS_TOLERANCE;
+        let best = ours.filter(is_cheap).or_else(|| self.best_candidate(now)).or_else(|| {
+            // Items may have come from the temp queue, by a touch.
+            self.review(now);
+            self.best_candidate(now)
+        });
+        let Some(mut best) = best else { return Choice::Nothing };
+        for _ in 1..MAX_LOOKS {
+            if !best.is_spared {
+                break;
+            }
+            best = self.candidate_in(best.lane, now).unwrap_or(best);
+        }
+        if may_borrow && best.value > self.price_elsewhere() * SHARD_TOLERANCE {
+            self.publish(best.value);
+            return Choice::Borrow;
+        }
+        self.search.highest_chosen = self.search.highest_chosen.max(best.value);
+        self.search.chosen_bytes += self.start_run(best, now);
+        Choice::Evict(best.item)
+    }
+
+    /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
+    /// buckets start loading together, so the cache misses overlap. Returns their bytes.
+    fn start_run(&mut self, first: Candidate, now: Now) -> usize {
+        let Candidate { lane, queue, .. } = first;
+        if queue == Queue::Cold {
+            return self.table.item(first.item).size();
+        }
+        let (mut items, mut bytes, mut next) = (0, 0, Some(first.item));
+        while let Some(item) = next {
+            self.table.requeue(lane, item, Queue::Cold);
+            self.table.prefetch_tail(lane, queue);
+            self.table.index.prefetch(self.table.hash_of(item));
+            (items, bytes) = (items + 1, bytes + self.table.item(item).size());
+            next = self.table.queues.list(lane, queue).tail.filter(|&item| {
+                items < RUN_ITEMS
+                    && bytes < RUN_BYTES
+                    && !self.table.slabs.header(item).was_used()
+                    && self.value_of(item, now) <= first.value * CLASS_TOLERANCE
+            });
+        }
+        self.events_of(self.table.slabs.classes.of_lane(lane)).moves_to_cold += u64::from(items);
+        bytes
+    }
+
+    /// A class's least valuable item.
+    pub(super) fn victim_in(&mut self, class: Class, now: Now) -> Option<Handle> {
+        self.candidate_of(class, now).map(|candidate| candidate.item)
+    }
+
+    /// The oldest item of a queue that eviction doesn't normally touch, and its age.
+    pub fn last_resort(&self, queue: Queue, now: Now) -> Option<(Handle, u64)> {
+        let tails = Lane::all().filter_map(|lane| self.table.queues.list(lane, queue).tail);
+        tails
+            .map(|item| (item, self.table.slabs.header(item).accessed().age(now)))
+            .max_by_key(|&(_, age)| age)
+    }
+
+    /// Looks at every tail, and tells the other shards its price.
+    #[inline(never)]
+    pub fn review(&mut self, now: Now) {
+        Lane::all().for_each(|lane| _ = self.candidate_in(lane, now));
+        self.quote_price();
+        let search = &mut self.search;
+        (search.reviewed_at, search.chosen_bytes, search.highest_chosen) = (now.millis, 0, 0.0);
+    }
+
+    /// Tells the other shards what room costs here. A few worthless items at the tails don't make it
+    /// cheap, if better ones have had to go lately.
+    fn quote_price(&mut self) {
+        let price = self.least_value().max(self.search.highest_chosen);
+        self.publish(if self.flushed.is_empty() { price } else { 0.0 });
+    }
+
+    /// The same, after evictions that may have taken the cheapest items.
+    pub(super) fn refresh_price(&mut self, now: Now) {
+        self.best_candidate(now);
+        self.quote_price();
+    }
+
+    fn price_elsewhere(&self) -> f32 {
+        self.shared.cheapest_shard(Some(self.number)).map_or(NO_VICTIM, |(_, price)| price)
+    }
+
+    fn publish(&mut self, price: f32) {
+        if std::mem::replace(&mut self.search.price, price) != price {
+            self.shared.prices[self.number].store(price.to_bits(), Relaxed);
+        }
+    }
+}
