@@ -41,6 +41,7 @@ pub struct Sample {
     pub memory: Group,
     pub latency: Group,
     pub hot_keys: Group,
+    pub sizing: Group,
 }
 
 pub struct Source {
@@ -67,8 +68,9 @@ impl Source {
                 self.address
             ),
         };
-        let [own, memory, latency, hot_keys] = ["embercache", "memory", "latency", "hotkeys"]
-            .map(|group| ask(group).map(Result::unwrap_or_default));
+        let [own, memory, latency, hot_keys, sizing] =
+            ["embercache", "memory", "latency", "hotkeys", "sizing"]
+                .map(|group| ask(group).map(Result::unwrap_or_default));
         let sample = Sample {
             at: Instant::now(),
             general,
@@ -76,6 +78,7 @@ impl Source {
             memory: memory?,
             latency: latency?,
             hot_keys: hot_keys?,
+            sizing: sizing?,
         };
         self.connection = Some(connection);
         Ok(sample)

@@ -5,10 +5,11 @@ use ratatui::layout::Constraint::{self, Fill, Length};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Text};
-use ratatui::widgets::{Block, Gauge, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
+use ratatui::widgets::{Block, Gauge, LineGauge, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
 use super::history::History;
 use super::source::{Group, Sample};
+use crate::cache::SIZING_PERCENTS;
 use crate::stats::Kind;
 
 const ACCENT: Color = Color::Yellow;
@@ -16,9 +17,11 @@ const ACCENT: Color = Color::Yellow;
 pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     let Some(sample) = &history.latest else { return };
     let [title, chart, gauges, panels, keys] =
-        Layout::vertical([Length(1), Length(5), Length(3), Length(9), Fill(1)]).areas(frame.area());
+        Layout::vertical([Length(1), Length(7), Length(3), Length(9), Fill(1)]).areas(frame.area());
     frame.render_widget(headline(address, sample, history), title);
 
+    let [chart, curve] = Layout::horizontal([Fill(1), Length(40)]).areas(chart);
+    draw_sizing(frame, curve, sample);
     let rate = history.requests.front().copied().unwrap_or(0);
     let requests =
         Sparkline::default().data(&history.requests).direction(RenderDirection::RightToLeft).fg(ACCENT);
@@ -64,6 +67,30 @@ fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'
         up / 60 % 60
     );
     Line::from(vec![format!(" {name} {}", version.unwrap_or("")).fg(ACCENT).bold(), rest.into()])
+}
+
+/// A bar for each size, as long as its hit ratio.
+fn draw_sizing(frame: &mut Frame, area: Rect, Sample { general, sizing, .. }: &Sample) {
+    let block = panel("hit ratio with other -m");
+    match sizing.text("status") {
+        Some("ready") => {}
+        Some("collecting") => {
+            return frame.render_widget(Paragraph::new("Too few gets so far.").block(block), area);
+        }
+        _ => return frame.render_widget(unavailable(block), area),
+    }
+    let rows = Layout::vertical([Length(1); SIZING_PERCENTS.len()]).split(block.inner(area));
+    frame.render_widget(block, area);
+    for (percent, &row) in SIZING_PERCENTS.into_iter().zip(&*rows) {
+        let ratio = sizing.number(&format!("hit_ratio_at_{percent}_pct")).clamp(0.0, 1.0);
+        let size = bytes(general.number("limit_maxbytes") * f64::from(percent) / 100.0);
+        let label = Line::from(format!("{size:>8} {:5.1}%", ratio * 100.0));
+        let bar = LineGauge::default().ratio(ratio).filled_symbol("\u{2588}").unfilled_symbol(" ");
+        frame.render_widget(
+            bar.filled_style(ACCENT).label(if percent == 100 { label.bold() } else { label }),
+            row,
+        );
+    }
 }
 
 fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
@@ -186,7 +213,7 @@ mod tests {
 
     use super::*;
 
-    fn screen(hot_keys: &[(&str, &str)], width: u16, height: u16) -> String {
+    fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
         let group = |stats: &[(&str, &str)]| {
             Group(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
         };
@@ -194,12 +221,21 @@ mod tests {
         for (seconds, gets, hits, misses) in [(0, "0", "0", "0"), (2, "4000", "3000", "1000")] {
             let general = group(&[
                 ("version", "1.6.18"),
+                ("limit_maxbytes", "67108864"),
                 ("cmd_get", gets),
                 ("get_hits", hits),
                 ("get_misses", misses),
             ]);
             let (at, [own, memory, latency]) = (start + Duration::from_secs(seconds), Default::default());
-            history.push(Ok(Sample { at, general, own, memory, latency, hot_keys: group(hot_keys) }));
+            history.push(Ok(Sample {
+                at,
+                general,
+                own,
+                memory,
+                latency,
+                hot_keys: group(extras),
+                sizing: group(extras),
+            }));
         }
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
         terminal.draw(|frame| draw(frame, "cache:11211", &history)).unwrap();
@@ -212,6 +248,12 @@ mod tests {
         for text in ["memcached 1.6.18", "2.0k requests/s", "75.0%", "doesn't report"] {
             assert!(screen.contains(text), "no {text} in\n{screen}");
         }
+    }
+
+    #[test]
+    fn the_sizing_curve_names_each_size() {
+        let screen = screen(&[("status", "ready"), ("hit_ratio_at_200_pct", "0.912")], 80, 24);
+        assert!(screen.contains("128 MiB  91.2% \u{2588}"), "{screen}");
     }
 
     #[test]

@@ -7,7 +7,7 @@ use prometheus::proto::MetricType::{self, COUNTER, GAUGE, HISTOGRAM};
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily};
 
 use super::names::{self, Mapping};
-use crate::cache::Now;
+use crate::cache::{Now, SIZING_PERCENTS};
 use crate::process::{limits, usage};
 use crate::protocol::{Group, VERSION};
 use crate::session::{Service, report};
@@ -139,6 +139,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     );
     families.add_mapped("memcached", names::GENERAL, &general, &[]);
     families.add_mapped("embercache", names::OWN, &general, &[]);
+    families.add_mapped("embercache", names::SIZING, &numbers(&[Group::Sizing]), &[]);
     families.add_mapped("memcached", names::SETTINGS, &numbers(&[Group::Settings]), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
     families.add_process(&general);
@@ -168,6 +169,12 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
 
     for (line, bytes) in numbers(&[Group::Memory]) {
         families.add(&format!("embercache_memory_{line}"), "A line of stats memory.", GAUGE, &[], bytes);
+    }
+    let ratios = service.cache.sizing().hit_ratios.into_iter().flatten();
+    for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(ratios) {
+        let help = "The hit ratio that recent gets would have had, by memory as a percentage of the limit.";
+        let labels = [("memory_percent", &*percent.to_string())];
+        families.add("embercache_sizing_hit_ratio", help, GAUGE, &labels, ratio.into());
     }
     for (kind, times) in service.stats.latencies(false, now.secs) {
         let help = "Time from reading a command to writing its reply.";

@@ -141,3 +141,7 @@ pub const OWN: &[Mapping] = &[
     ("flash_io_errors_total", "extstore_io_errors", COUNTER),
     ("flash_bad_checksums_total", "badcrc_from_extstore", COUNTER),
 ];
+
+/// From `stats sizing`, under `embercache_`.
+pub const SIZING: &[Mapping] =
+    &[("sizing_sample_keys", "sample_keys", GAUGE), ("sizing_sample_gets", "sample_gets", GAUGE)];
