@@ -41,6 +41,8 @@ pub enum Admin<'a> {
     },
     /// `extstore`: the smallest item for flash, or nothing for a setting that has no effect here.
     FlashItemSize(Option<u32>),
+    /// A valid setting for a part of memcached that has no counterpart here.
+    NoEffect,
     Mechanisms,
     Authenticate {
         mechanism: &'a [u8],
@@ -125,8 +127,12 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
         (b"version", _) => Ok(Admin::Version),
         (b"quit", _) => Err(&Notice::HANG_UP),
         (b"stats", arguments) => stats(arguments),
-        (b"verbosity", []) => Err(&Notice::BAD_FORMAT),
-        (b"verbosity", [level]) => number(level).map(Admin::Verbosity).ok_or(&Notice::BAD_FORMAT),
+        (b"verbosity" | b"cache_memlimit" | b"lru" | b"lru_crawler" | b"slabs" | b"extstore", []) => {
+            Err(&Notice::BAD_FORMAT)
+        }
+        (b"verbosity", [level] | [level, _]) => {
+            number(level).map(Admin::Verbosity).ok_or(&Notice::BAD_FORMAT)
+        }
         (b"flush_all", []) => Ok(Admin::flush(0, now)),
         (b"flush_all", [delay] | [delay, _]) => {
             signed(delay).map(|delay| Admin::flush(delay, now)).ok_or(&Notice::BAD_EXPTIME)
@@ -135,7 +141,7 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
         (b"delete_prefix", _) => {
             Err(&const { Notice::text("CLIENT_ERROR usage: delete_prefix <prefix> [noreply]") })
         }
-        (b"cache_memlimit", [size]) => {
+        (b"cache_memlimit", [size] | [size, _]) => {
             number(size).map(|megabytes| Admin::MemoryLimit { megabytes }).ok_or(&Notice::ERROR)
         }
         (b"shutdown", [] | [b"graceful"]) => Ok(Admin::Shutdown { graceful: !arguments.is_empty() }),
@@ -212,7 +218,7 @@ fn classes(list: &[u8]) -> Result<ClassSet, &'static Notice> {
         return Ok(ClassSet::ALL);
     }
     let mut set = ClassSet::default();
-    for id in list.split(|&byte| byte == b',') {
+    for id in list.split(|&byte| byte == b',').filter(|id| !id.is_empty()) {
         let class = number(id).filter(|class: &Class| (1..CLASSES).contains(&usize::from(*class)));
         set.set(class.ok_or(&const { Notice::text("BADCLASS invalid class id") })?, true);
     }
@@ -263,9 +269,14 @@ impl Notice {
 
 fn slabs<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
     match arguments {
-        [b"automove", level] | [b"automove", level, _] => {
-            number(level).filter(|&level| level <= 2).map(Admin::Automove).ok_or(&Notice::ERROR)
+        // These tune a page mover, which there isn't.
+        [b"automove", b"ratio" | b"window" | b"freeratio", value] => {
+            fraction(value).map(|_| Admin::NoEffect).ok_or(&Notice::BAD_FORMAT)
         }
+        [b"automove", level] | [b"automove", level, _] => match number(level).ok_or(&Notice::BAD_FORMAT)? {
+            level @ ..=2 => Ok(Admin::Automove(level as u8)),
+            3u32.. => Err(&Notice::ERROR),
+        },
         [b"reassign", from, to] => match signed(from).zip(signed(to)).ok_or(&Notice::BAD_FORMAT)? {
             (from, to) if from == to => Err(&const { Notice::text("SAME src and dst class are identical") }),
             (from @ (-1 | 1..=63), to @ 0..=63) => Ok(Admin::Reassign {

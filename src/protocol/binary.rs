@@ -11,7 +11,7 @@ use bytes::Buf;
 
 use super::admin::{self, Admin};
 use super::output::Output;
-use super::parser::{Parser, take_value};
+use super::parser::Parser;
 use super::request::{Body, Command, Notice, Request, Style};
 use super::words::Words;
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
@@ -180,7 +180,7 @@ pub fn parse<'a>(
                 if if_cas.is_some() && matches!(mode, Mode::Add | Mode::Replace) { Mode::Set } else { mode };
             let store = Store { mode, flags, expiry: expiry(exptime), if_cas, ..Store::SET };
             request.command = Command::Store(store, Body::Coming { len: value_len });
-            take_value(&mut request.command, &mut rest, b"")?;
+            parser.take_value(&mut request.command, &mut rest, b"")?;
         }
         Kind::Delete => request.command = Command::Delete(Delete { if_cas, ..Delete::default() }),
         Kind::Increment | Kind::Decrement => {

@@ -203,7 +203,9 @@ pub fn arithmetic<'a>(
 pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
     request.command = Command::Inspect;
     let key = words.key();
-    Flags::default().read_into(request, key, words, now)
+    // It has one flag, and ignores any other word.
+    let flags = if words.any(|word| word == b"b") { &b"b"[..] } else { b"" };
+    Flags::default().read_into(request, key, Words::new(flags), now)
 }
 
 /// Appends the flags that a request asked to have back, in its order. `number` gives the value of

@@ -4,7 +4,7 @@ use super::binary;
 use super::request::{Body, Command, Notice, Request, Style};
 use super::text::{self, Line, Refusal};
 use super::words::{Words, find};
-use crate::cache::{Expiry, Fetch, Now, PAGE};
+use crate::cache::{Expiry, Fetch, Now, PAGE, Store};
 
 /// The longest command line, apart from a multiget's.
 pub const MAX_LINE: usize = 8 << 10;
@@ -25,8 +25,8 @@ pub enum Dialect {
 pub struct Parser {
     /// Decided by the first byte, unless the listener fixes it.
     dialect: Option<Dialect>,
-    /// Off until the client has authenticated.
-    pub allows_long_lines: bool,
+    /// Until it is, lines are short, and a `set` is a login.
+    pub is_authenticated: bool,
     state: State,
 }
 
@@ -34,6 +34,8 @@ pub struct Parser {
 enum State {
     /// At the start of a request, of which this many bytes are known to hold no line feed.
     Start { searched: u32 },
+    /// At the start of a store whose line has arrived, and whose small value has not.
+    AwaitingValue,
     /// Within a checked multiget line.
     Keys(Keys),
     /// Within the body of a request that was refused.
@@ -53,12 +55,16 @@ const START: State = State::Start { searched: 0 };
 
 impl Parser {
     pub fn new(dialect: Option<Dialect>) -> Self {
-        Self { dialect, allows_long_lines: true, state: START }
+        Self { dialect, is_authenticated: true, state: START }
     }
 
     /// Has the next `bytes` bytes passed over.
     pub fn swallow(&mut self, bytes: usize) {
         self.state = if bytes == 0 { START } else { State::Swallowing { bytes: bytes as u32 } };
+    }
+
+    pub fn is_awaiting_value(&self) -> bool {
+        matches!(self.state, State::AwaitingValue)
     }
 
     pub fn is_swallowing(&self) -> bool {
@@ -78,6 +84,10 @@ impl Parser {
     pub fn fill<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], now: Now) -> Option<()> {
         let searched = match self.state {
             State::Start { searched } => searched as usize,
+            State::AwaitingValue => {
+                self.state = START;
+                0
+            }
             State::Keys(keys) => {
                 self.take_key(request, input, keys);
                 return Some(());
@@ -107,15 +117,23 @@ impl Parser {
         let line_feed = find(b'\n', &input[searched..]).map(|at| searched + at);
         let len = line_feed.unwrap_or(input.len());
         if len >= MAX_LINE
-            && (len >= MAX_MULTIGET_LINE || !self.allows_long_lines || !text::is_multiget(input))
+            && (len >= MAX_MULTIGET_LINE || !self.is_authenticated || !text::is_multiget(input))
         {
             request.command = Command::Answer(&Notice::HANG_UP);
             return Some(());
         }
         self.state = if line_feed.is_some() { START } else { State::Start { searched: len as u32 } };
         let (line, mut rest) = (&input[..line_feed?], &input[len + 1..]);
-        match text::parse(request, Words::new(line.strip_suffix(b"\r").unwrap_or(line)), now) {
-            Ok(Line::Request) => take_value(&mut request.command, &mut rest, b"\r\n")?,
+        let words = Words::new(line.strip_suffix(b"\r").unwrap_or(line));
+        let parsed = match (!self.is_authenticated).then(|| text::login_len(words)).flatten() {
+            Some(len) => {
+                (request.key, request.command) = (b"login", Command::Store(Store::SET, Body::Coming { len }));
+                Ok(Line::Request)
+            }
+            None => text::parse(request, words, now),
+        };
+        match parsed {
+            Ok(Line::Request) => self.take_value(&mut request.command, &mut rest, b"\r\n")?,
             Ok(Line::Keys { keys, touch, with_cas }) => {
                 let start = keys.as_ptr().addr() - line.as_ptr().addr();
                 let ending = (len + 1 - start - keys.len()) as u32;
@@ -142,28 +160,32 @@ impl Parser {
         *input = &input[(keys.len - left + if is_last { keys.ending } else { 0 }) as usize..];
         self.state = if is_last { START } else { State::Keys(Keys { len: left, ..keys }) };
     }
-}
 
-/// Takes a store's value and its terminator off `input`. Gives nothing if a small one hasn't all
-/// arrived, and leaves a large one [`Body::Coming`].
-#[inline(always)]
-pub(super) fn take_value<'a>(
-    command: &mut Command<'a>,
-    input: &mut &'a [u8],
-    terminator: &[u8],
-) -> Option<()> {
-    if let Command::Store(_, body) = command
-        && let Body::Coming { len } = *body
-    {
-        match input.split_at_checked(len + terminator.len()) {
-            Some((bytes, rest)) if bytes.ends_with(terminator) => {
-                (*body, *input) = (Body::Whole(&bytes[..len]), rest)
+    /// Takes a store's value and its terminator off `input`. Gives nothing if a small one hasn't all
+    /// arrived, and leaves a large one [`Body::Coming`].
+    #[inline(always)]
+    pub(super) fn take_value<'a>(
+        &mut self,
+        command: &mut Command<'a>,
+        input: &mut &'a [u8],
+        terminator: &[u8],
+    ) -> Option<()> {
+        if let Command::Store(_, body) = command
+            && let Body::Coming { len } = *body
+        {
+            match input.split_at_checked(len + terminator.len()) {
+                Some((bytes, rest)) if bytes.ends_with(terminator) => {
+                    (*body, *input) = (Body::Whole(&bytes[..len]), rest)
+                }
+                // A bad one too, so that its reply doesn't depend on how much has arrived.
+                _ if len >= PAGE => {}
+                Some((_, rest)) => (*command, *input) = (Command::Answer(&Notice::BAD_CHUNK), rest),
+                None => {
+                    self.state = State::AwaitingValue;
+                    return None;
+                }
             }
-            // A bad one too, so that its reply doesn't depend on how much has arrived.
-            _ if len >= PAGE => {}
-            Some((_, rest)) => (*command, *input) = (Command::Answer(&Notice::BAD_CHUNK), rest),
-            None => return None,
         }
+        Some(())
     }
-    Some(())
 }

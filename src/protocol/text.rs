@@ -40,12 +40,13 @@ pub fn parse<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> R
         b"get" => return keys(words, None, false),
         b"gets" => return keys(words, None, true),
         name @ (b"gat" | b"gats") => {
-            let exptime = signed(words.next().ok_or(&Notice::ERROR)?).ok_or(&Notice::BAD_EXPTIME)?;
+            let exptime = signed(words.next().ok_or(&Notice::BAD_FORMAT)?).ok_or(&Notice::BAD_EXPTIME)?;
             return keys(words, Some(Expiry::from_exptime(exptime, now)), name == b"gats");
         }
         b"set" => store(request, words, Mode::Set, false, now)?,
         b"mg" => meta::get(request, words, now)?,
         b"ms" => meta::set(request, words, now)?,
+        b"" => return Err(Refusal(&Notice::BAD_FORMAT, None)),
         name => parse_other(request, name, words, now)?,
     }
     Ok(Line::Request)
@@ -93,10 +94,10 @@ fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<Line, Ref
     while let Some(window) = unchecked.get(..=MAX_KEY_LEN) {
         unchecked = &unchecked[memchr::memrchr(b' ', window).ok_or(&Notice::BAD_FORMAT)? + 1..];
     }
-    match (keys, touch) {
-        ([], None) => Err(Refusal(&Notice::ERROR, None)),
-        ([], Some(_)) => Err(Refusal(&const { Notice::success("END") }, None)),
-        _ => Ok(Line::Keys { keys, touch, with_cas }),
+    if keys.is_empty() {
+        Err(Refusal(&Notice::BAD_FORMAT, None))
+    } else {
+        Ok(Line::Keys { keys, touch, with_cas })
     }
 }
 
@@ -105,11 +106,16 @@ pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static Notice> {
     if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&Notice::BAD_FORMAT) }
 }
 
-/// Reads a command's optional last word.
-#[inline(always)]
-fn ending(mut words: Words) -> Result<Style, &'static Notice> {
-    let noreply = words.next().is_some_and(|word| word == b"noreply");
-    if words.next().is_none() { Ok(Style::Text { noreply }) } else { Err(&Notice::ERROR) }
+/// Reads what follows a command's arguments. All of it is ignored but a last `noreply`.
+#[inline]
+fn ending(words: Words) -> Style {
+    Style::Text { noreply: words.last().is_some_and(|word| word == b"noreply") }
+}
+
+/// Reads the line of a client that has yet to log in. Only the length of its `set` matters, and clients
+/// put anything in the other fields.
+pub fn login_len(mut words: Words) -> Option<usize> {
+    words.next().filter(|&name| name == b"set").and_then(|_| value_len(words.nth(3)?))
 }
 
 #[inline(always)]
@@ -123,12 +129,11 @@ fn store<'a>(
     let (Some(key), Some(flags), Some(exptime), Some(len)) =
         (words.key(), words.next(), words.next(), words.next())
     else {
-        return Err(Refusal(&Notice::ERROR, None));
+        return Err(Refusal(&Notice::BAD_FORMAT, None));
     };
-    let cas = has_cas.then(|| words.next().ok_or(&Notice::ERROR)).transpose()?;
-    request.style = ending(words)?;
+    request.style = ending(words);
     let len = value_len(len).ok_or(&Notice::BAD_FORMAT)?;
-    let if_cas = cas.and_then(number);
+    let if_cas = if has_cas { words.next().and_then(number) } else { None };
     match (valid_key(key), number(flags), signed(exptime)) {
         (Ok(key), Some(flags), Some(exptime)) if if_cas.is_some() == has_cas => {
             let store =
@@ -145,8 +150,8 @@ fn key_and_argument<'a>(
     request: &mut Request<'a>,
     mut words: Words<'a>,
 ) -> Result<&'a [u8], &'static Notice> {
-    let (key, argument) = words.key().zip(words.next()).ok_or(&Notice::ERROR)?;
-    request.style = ending(words)?;
+    let (key, argument) = words.key().zip(words.next()).ok_or(&Notice::BAD_FORMAT)?;
+    request.style = ending(words);
     request.key = valid_key(key)?;
     Ok(argument)
 }
@@ -154,14 +159,20 @@ fn key_and_argument<'a>(
 fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'static Notice> {
     const USAGE: Notice =
         Notice::text("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
-    let (Some(key), first, second, None) = (words.key(), words.next(), words.next(), words.next()) else {
+    let key = words.key().ok_or(&Notice::BAD_FORMAT)?;
+    let (first, second, None) = (words.next(), words.next(), words.next()) else {
         return Err(&Notice::ERROR);
     };
     request.style = Style::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
     (request.key, request.command) = (valid_key(key)?, Command::Delete(Delete::default()));
-    // Old clients send a hold time, which may only be 0.
+    // Old clients and proxies send a hold time. It means nothing now, but the item must go.
+    let is_time = |word: &[u8]| {
+        let digits = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
+        !digits.is_empty() && digits.iter().all(u8::is_ascii_digit)
+    };
     match (first, second) {
-        (None | Some(b"0" | b"noreply"), None) | (Some(b"0"), Some(b"noreply")) => Ok(()),
+        (None | Some(b"noreply"), None) => Ok(()),
+        (Some(time), None | Some(b"noreply")) if is_time(time) => Ok(()),
         _ => Err(&USAGE),
     }
 }

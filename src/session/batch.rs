@@ -30,7 +30,7 @@ impl Session {
             turn.stats.counts.conn_yields.add((*budget == 0).into());
             return Some(Next::Yield);
         }
-        self.parser.allows_long_lines = self.is_authenticated;
+        self.parser.is_authenticated = self.is_authenticated;
         let start = Mark { parser: self.parser, input };
         let (mut batch, mut hashes) = (ArrayVec::new(), ArrayVec::new());
         let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };

@@ -1,6 +1,6 @@
 //! What a client may do before it has authenticated: try to, or leave.
 
-use super::{Pause, Session, Turn};
+use super::{Next, Pause, Session, Turn};
 use crate::cache::Mode;
 use crate::protocol::{Admin, Body, Command, Notice, Request, Style, reply};
 
@@ -27,7 +27,8 @@ impl Session {
             _ => {}
         }
         reply::notice(turn.out, style, &Notice::UNAUTHENTICATED);
-        None
+        // A binary client takes the close as its cue to connect and log in again.
+        is_binary.then_some(Next::Close)
     }
 
     /// The value of a `set` is the user, a space and the password.

@@ -263,6 +263,7 @@ impl Session {
     pub fn reading_state(&self, has_leftover: bool) -> State {
         match self.activity {
             Some(_) => State::ReadingValue,
+            None if self.parser.is_awaiting_value() => State::ReadingValue,
             None if self.parser.is_swallowing() => State::Swallowing,
             None if has_leftover => State::ReadingCommand,
             None => State::Waiting,

@@ -48,6 +48,14 @@ fn a_text_client_logs_in_with_its_own_password() {
 }
 
 #[test]
+fn only_the_length_of_a_login_is_read() {
+    let server = start("");
+    for line in ["set _ _ _ 14", "set - -1 x 14", &format!("set {} 0 0 14 x y", "k".repeat(300))] {
+        assert_eq!(server.client().ask(&format!("{line}\r\nann secret-one")), "STORED", "{line}");
+    }
+}
+
+#[test]
 fn a_binary_client_logs_in_by_sasl() {
     let scratch = Scratch::new();
     let by_variable = Server::with("-S").env("MEMCACHED_SASL_PWDB", scratch.file("users", USERS)).start();
@@ -80,7 +88,7 @@ fn a_stranger_can_read_and_change_nothing_in_text() {
 fn a_stranger_can_read_and_change_nothing_in_binary() {
     for flags in ["", "-S"] {
         let server = start(flags);
-        let (mut member, mut stranger) = (member(&server), server.client());
+        let mut member = member(&server);
         member.set("a", "1");
         let keyed = |opcode, extras, value| Packet { key: b"a", extras, value, ..Packet::new(opcode) };
         for request in [
@@ -94,7 +102,9 @@ fn a_stranger_can_read_and_change_nothing_in_binary() {
             Packet::new(opcode::FLUSH),
             Packet::new(opcode::STAT),
         ] {
+            let mut stranger = server.client();
             assert_eq!(stranger.exchange(request).status, status::AUTH_ERROR, "{request:?}");
+            assert_eq!(stranger.until_closed(), b"");
         }
         assert_eq!(value(&mut member, "a").as_deref(), Some("1"));
     }
