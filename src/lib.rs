@@ -7,6 +7,7 @@
 //! | `server`, `top` | sockets, threads and signals; the terminal view |
 //! | `process` | the log, limits, privileges, daemonizing |
 //! | `session` | one connection's state, with no socket: runs each command |
+//! | `service` | what all connections share: clients, credentials, watchers, reports |
 //! | `config` | each option, declared once |
 //! | `protocol` | text, meta and binary: parse and encode |
 //! | `snapshot`, `flash` | the restart file; the SSD tier |
@@ -23,6 +24,7 @@ mod model;
 mod process;
 mod protocol;
 mod server;
+mod service;
 mod session;
 mod snapshot;
 mod stats;

@@ -19,7 +19,7 @@ use super::Shared;
 use super::listeners::Listener;
 use super::worker::Arrival;
 use crate::config::Security;
-use crate::session::{Client, Service};
+use crate::service::{Client, Service};
 
 /// How often a paused loop tries again.
 const RETRY: Duration = Duration::from_millis(20);

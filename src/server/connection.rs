@@ -12,7 +12,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use super::patience::{Ending, Patience};
 use super::worker::{Local, READ_SIZE};
 use crate::protocol::{Dialect, Output};
-use crate::session::{Client, Held, Next, Session, State, Subscription};
+use crate::service::{Client, Held, State, Subscription};
+use crate::session::{Next, Session};
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::background::Alarm;
 use super::tls::Tls;
 use crate::process::{logging, usage};
-use crate::session::{Host, ProcessUsage};
+use crate::service::{Host, ProcessUsage};
 
 pub struct Control {
     pub tls: Option<Tls>,

@@ -16,7 +16,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::config::{Listen, Security, Settings};
 use crate::protocol::Dialect;
-use crate::session::Endpoint;
+use crate::service::Endpoint;
 
 /// How the clients of one socket are served.
 pub struct Listener {

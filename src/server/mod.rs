@@ -33,7 +33,7 @@ use crate::config::{PRODUCT, Security, Settings};
 use crate::process::identity::Identity;
 use crate::process::limits;
 use crate::process::supervisor::Supervisor;
-use crate::session::{Credentials, Service};
+use crate::service::{Credentials, Service};
 
 /// What the server's threads share.
 pub struct Shared {

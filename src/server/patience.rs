@@ -14,7 +14,7 @@ use tokio::time::{Sleep, sleep};
 
 use crate::cache::PAGE;
 use crate::process::usage::unsent_bytes;
-use crate::session::{Held, Service, Stalled};
+use crate::service::{Held, Service, Stalled};
 
 pub const STALL: Duration = Duration::from_secs(1);
 

@@ -11,7 +11,7 @@ use crate::config::Settings;
 use crate::flash::{self, Break, Flash};
 use crate::process::limits;
 use crate::process::logging::NOTICE;
-use crate::session::Service;
+use crate::service::Service;
 use crate::snapshot::{self, RestartFile, Saved, Totals};
 
 /// The files, opened and locked, with nothing in them used up yet.

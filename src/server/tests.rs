@@ -14,8 +14,8 @@ use super::worker::Local;
 use super::{Clock, Control, Shared};
 use crate::cache::{FlashLog, Place};
 use crate::config::{self, Security};
+use crate::service::{Client, Endpoint};
 use crate::session::testbed::Testbed;
-use crate::session::{Client, Endpoint};
 
 struct Server(Rc<Local>);
 

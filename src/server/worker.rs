@@ -19,7 +19,8 @@ use super::udp;
 use crate::cache::{Place, Want};
 use crate::config::Security;
 use crate::protocol::Output;
-use crate::session::{self, Client, Held, Service, Session};
+use crate::service::{Client, Held, Service};
+use crate::session::{self, Session};
 use crate::stats::WorkerStats;
 
 /// The most bytes taken from a socket at once.

@@ -2,13 +2,13 @@
 
 use std::fmt::Write;
 
-use super::escape::readable;
 use super::job::Job;
-use super::watch::MAX_WATCHERS;
-use super::{Activity, Next, Pause, Session, Turn, report};
+use super::{Activity, Next, Pause, Session, Turn};
 use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{Admin, Dump, Group, Notice, Style, reply};
+use crate::service::escape::readable;
+use crate::service::{MAX_WATCHERS, report};
 use crate::stats::PrefixCounts;
 
 /// Why the settings forbid a command, if they do.

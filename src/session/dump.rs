@@ -10,11 +10,11 @@ use std::ops::Range;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use super::escape::{is_plain, readable, uri};
 use super::{Next, Pause, Turn};
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Meta, Place, Scan};
 use crate::flash::{Buffer, Flash};
 use crate::protocol::{Dump, Notice, Style, reply};
+use crate::service::escape::{is_plain, readable, uri};
 
 /// `stats cachedump` stops before its reply passes this.
 pub const MAX_CACHEDUMP: usize = 2 << 20;

@@ -2,37 +2,25 @@
 
 mod admin;
 mod batch;
-mod clients;
-mod credentials;
 mod dump;
-mod escape;
 mod execute;
 mod job;
 mod login;
 mod observe;
 mod receive;
-pub mod report;
-mod service;
-mod stalls;
 #[cfg(any(test, feature = "internals"))]
 pub mod testbed;
 #[cfg(test)]
 mod tests;
-mod watch;
 
 use std::sync::Arc;
-
-pub use self::clients::{Client, Endpoint, State};
-pub use self::credentials::Credentials;
-pub use self::service::{Host, ProcessUsage, Service};
-pub use self::stalls::{Held, Stalled};
-pub use self::watch::Subscription;
 
 use self::job::Job;
 use self::receive::Receiving;
 use crate::cache::{FlashEntry, Hash, Now, Place, Ticket, Wait, Want};
 use crate::flash::Buffer;
 use crate::protocol::{Dialect, Output, Parser};
+use crate::service::{Held, Service, State, Subscription};
 use crate::stats::{Kind, Sampler, WorkerStats};
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger.

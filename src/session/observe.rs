@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Turn;
-use super::escape::{readable, uri};
 use crate::cache::{Arithmetic, Found, Miss, Mode, Outcome, Status, Store};
 use crate::protocol::{Request, Stream, Style};
+use crate::service::escape::{readable, uri};
 use crate::stats::PrefixCounts;
 
 /// The first line of `bytes`, which leaves out any value.

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Credentials, Host, Next, ProcessUsage, Service, Session, Subscription, Worker};
+use super::{Next, Session, Worker};
 use crate::cache::{Cache, FlashLog, Now};
 use crate::config::{self, Invocation};
 use crate::flash::Flash;
 use crate::flash::fake::FakeDevice;
 use crate::protocol::Output;
+use crate::service::{Credentials, Host, ProcessUsage, Service, Subscription};
 
 struct NoHost;
 

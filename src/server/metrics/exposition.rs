@@ -10,7 +10,7 @@ use super::names::{self, Mapping};
 use crate::cache::{Now, SIZING_PERCENTS};
 use crate::process::{limits, usage};
 use crate::protocol::{Group, VERSION};
-use crate::session::{Service, report};
+use crate::service::{Service, report};
 use crate::stats::Distribution;
 
 const BUCKET_MICROS: [u64; 16] =

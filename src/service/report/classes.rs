@@ -2,7 +2,7 @@
 
 use super::Report;
 use crate::cache::{Now, PAGE, Queue};
-use crate::session::Service;
+use crate::service::Service;
 
 pub fn items(report: &mut Report, service: &Service, now: Now) {
     for (id, class) in service.cache.census(now).classes().filter(|(_, class)| class.item_count() > 0) {

@@ -7,7 +7,7 @@ use super::Report;
 use crate::cache::{Census, ClassCensus, ClassEvents, FlashLog, Now, PAGE};
 use crate::flash::Flash;
 use crate::protocol::VERSION;
-use crate::session::Service;
+use crate::service::Service;
 
 /// Events that can't happen here, as `docs/protocol.md` explains. Dashboards expect the names.
 const NEVER: [&str; 10] = [

@@ -2,8 +2,8 @@
 
 use super::Report;
 use crate::cache::{Now, PAGE, SIZING_PERCENTS};
-use crate::session::Service;
-use crate::session::escape::readable;
+use crate::service::Service;
+use crate::service::escape::readable;
 
 pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
     const TOP: usize = 20;

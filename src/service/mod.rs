@@ -1,4 +1,12 @@
-//! What all sessions share.
+//! What all connections share: the cache and its flash tier, the settings, the counters, and the lists of
+//! clients and watchers. A session runs one client's commands against a [`Service`].
+
+mod clients;
+mod credentials;
+pub mod escape;
+pub mod report;
+mod stalls;
+mod watch;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -7,10 +15,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::clients::Clients;
-use super::credentials::Credentials;
-use super::stalls::Stalls;
-use super::watch::Watchers;
+pub use self::clients::{Client, Endpoint, State};
+pub use self::credentials::Credentials;
+pub use self::stalls::{Held, Stalled};
+pub use self::watch::{MAX_WATCHERS, Subscription};
+
+use self::clients::Clients;
+use self::stalls::Stalls;
+use self::watch::Watchers;
 use crate::cache::{Cache, Now};
 use crate::config::Settings;
 use crate::flash::Flash;
@@ -56,12 +68,12 @@ pub struct Service {
     pub stats: Stats,
     pub clients: Clients,
     pub stalls: Stalls,
-    pub(super) watchers: Arc<Watchers>,
-    pub(super) credentials: Credentials,
-    pub(super) host: Arc<dyn Host>,
-    pub(super) started: Now,
+    pub watchers: Arc<Watchers>,
+    pub credentials: Credentials,
+    pub host: Arc<dyn Host>,
+    pub started: Now,
     /// Copies of two live settings that every turn reads.
-    pub(super) tracks_prefixes: AtomicBool,
+    pub tracks_prefixes: AtomicBool,
     logs_commands: AtomicBool,
 }
 
@@ -101,7 +113,7 @@ impl Service {
     }
 
     #[inline]
-    pub(super) fn is_observed(&self) -> bool {
+    pub fn is_observed(&self) -> bool {
         self.watchers.wanted().0 != 0
             || self.tracks_prefixes.load(Relaxed)
             || self.logs_commands.load(Relaxed)
@@ -112,7 +124,7 @@ impl Service {
     }
 
     /// Changes the live settings, and passes them on to all that keep a copy.
-    pub(super) fn change_settings(&self, now: Now, change: impl FnOnce(&mut Settings)) {
+    pub fn change_settings(&self, now: Now, change: impl FnOnce(&mut Settings)) {
         let mut live = self.live.lock();
         change(&mut live);
         self.cache.tune(now, |tuning| *tuning = live.cache.tuning);
