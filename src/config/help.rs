@@ -19,7 +19,7 @@ const ENVIRONMENT: [(&str, &str); 2] = [
 const SIGNALS: [(&str, &str); 3] = [
     ("SIGTERM, SIGUSR1", "stop, and save the cache if -e is given"),
     ("SIGINT", "stop without saving"),
-    ("SIGHUP", "reload the TLS certificates"),
+    ("SIGHUP", "reload the password files and the TLS certificates"),
 ];
 
 const STATUSES: [(&str, &str); 3] = [

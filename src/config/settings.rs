@@ -163,6 +163,8 @@ impl Settings {
         let paths = [
             &mut self.unix_socket,
             &mut self.pid_file,
+            &mut self.auth_file,
+            &mut self.sasl_file,
             &mut self.tls.chain,
             &mut self.tls.key,
             &mut self.tls.client_ca,

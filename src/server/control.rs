@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::background::Alarm;
 use super::tls::Tls;
 use crate::process::{logging, usage};
-use crate::service::{Host, ProcessUsage};
+use crate::service::{Credentials, Host, ProcessUsage};
 
 pub struct Control {
     pub tls: Option<Tls>,
@@ -32,14 +32,15 @@ impl Control {
     }
 
     /// Waits for a signal or command that stops the server, and says whether it asks for a save.
-    pub async fn stopped(&self, signals: &mut Signals) -> bool {
+    pub async fn stopped(&self, signals: &mut Signals, credentials: &Credentials) -> bool {
         loop {
             tokio::select! {
                 _ = signals.terminate.recv() => return true,
                 _ = signals.user.recv() => return true,
                 _ = signals.interrupt.recv() => return false,
                 () = self.stop.notified() => return self.saves.load(SeqCst),
-                _ = signals.hang_up.recv(), if self.tls.is_some() => {
+                _ = signals.hang_up.recv() => {
+                    credentials.reload();
                     // The outcome is logged, and there is nobody else to tell.
                     let _ = self.reload_certificates();
                 }

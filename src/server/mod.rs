@@ -97,7 +97,7 @@ impl Prepared {
         let mut threads = Vec::new();
         let served = start(&shared, sockets, &runtime, &mut threads).map(|()| {
             supervisor.ready();
-            runtime.block_on(shared.control.stopped(&mut signals))
+            runtime.block_on(shared.control.stopped(&mut signals, &shared.service.credentials))
         });
         supervisor.stopping();
         drop(runtime);

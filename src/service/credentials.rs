@@ -1,24 +1,30 @@
 //! Users and their passwords, from files of `user:password` lines.
 
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use ahash::AHashMap;
+use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::config::{Settings, text_file};
 
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Plain,
+    /// A second colon may start a third field, which memcached ignores. It may also be part of the
+    /// password, so both readings let the user in.
+    Sasl,
+}
+
 /// Only digests are kept, so comparing takes the same time whatever the passwords' lengths.
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Users(AHashMap<Vec<u8>, Vec<[u8; 32]>>);
 
 impl Users {
-    fn read(path: &Path) -> Result<Self, String> {
-        Self::parse(&text_file::read(path)?).map_err(|problem| format!("{}:{problem}", path.display()))
-    }
-
     /// An error starts with its line's number, and never quotes the line.
-    fn parse(bytes: &[u8]) -> Result<Self, String> {
+    fn parse(bytes: &[u8], format: Format) -> Result<Self, String> {
         const NOT_TEXT: &str = "1: this isn't a text file. If it is a sasldb, list its users with sasldblistusers2 \
             and write a user:password line for each to a new file";
         let mut users = Self::default();
@@ -31,7 +37,13 @@ impl Users {
                 .filter(|(user, password)| !user.is_empty() && !password.is_empty())
                 .ok_or(format!("{number}: expected user:password"))?;
             // A user may have several passwords, which lets one be replaced without downtime.
-            users.0.entry(user.to_vec()).or_default().push(Sha256::digest(password).into());
+            let digests = users.0.entry(user.to_vec()).or_default();
+            digests.push(Sha256::digest(password).into());
+            if format == Format::Sasl
+                && let Some(colon @ 1..) = memchr::memchr(b':', password)
+            {
+                digests.push(Sha256::digest(&password[..colon]).into());
+            }
         }
         if users.0.is_empty() {
             Err("1: there are no users; add a user:password line".into())
@@ -50,28 +62,88 @@ impl Users {
     }
 }
 
+/// Enough of a file's metadata to tell that it has been changed or replaced. None if it can't be seen.
+type Version = Option<(u64, u64, i64, i64)>;
+
+/// A file, and the users that it had when it could last be read.
+struct PasswordFile {
+    path: PathBuf,
+    format: Format,
+    users: Mutex<Users>,
+    /// When it was last read, or that was last tried.
+    version: Mutex<Version>,
+}
+
+impl PasswordFile {
+    fn open(path: PathBuf, format: Format) -> Result<Self, String> {
+        let file = Self { path, format, users: Mutex::default(), version: Mutex::default() };
+        file.read().map(|()| file)
+    }
+
+    fn current_version(&self) -> Version {
+        let metadata = self.path.metadata().ok()?;
+        Some((metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec()))
+    }
+
+    fn read(&self) -> Result<(), String> {
+        // Held throughout, so that an older reading can't replace a newer one.
+        let mut version = self.version.lock();
+        *version = self.current_version();
+        let users = Users::parse(&text_file::read(&self.path)?, self.format);
+        *self.users.lock() = users.map_err(|problem| format!("{}:{problem}", self.path.display()))?;
+        Ok(())
+    }
+
+    fn reload(&self) {
+        match self.read() {
+            Ok(()) => tracing::info!(target: "embercache::notice", "reloaded {}", self.path.display()),
+            Err(problem) => tracing::warn!("keeping the old passwords: {problem}"),
+        }
+    }
+
+    fn reload_if_changed(&self) {
+        if *self.version.lock() != self.current_version() {
+            self.reload();
+        }
+    }
+}
+
+/// Who may log in. Connections that have done so are unaffected by later changes.
 #[derive(Default)]
 pub struct Credentials {
-    text: Users,
-    sasl: Users,
+    /// The file of `-Y`, and that of `MEMCACHED_SASL_PWDB`. Without the second, SASL uses the first.
+    text: Option<PasswordFile>,
+    sasl: Option<PasswordFile>,
     /// `@` and this host's name, which Cyrus SASL adds to users, so files written for memcached have it.
     realm: Vec<u8>,
 }
 
 impl Credentials {
     pub fn read(settings: &Settings, host_name: &[u8]) -> Result<Self, String> {
-        let text = settings.auth_file.as_deref().map(Users::read).transpose()?.unwrap_or_default();
-        let sasl =
-            settings.sasl_file.as_deref().map(Users::read).transpose()?.unwrap_or_else(|| text.clone());
-        Ok(Self { text, sasl, realm: [b"@", host_name].concat() })
+        let open = |path: &Option<PathBuf>, format| {
+            path.clone().map(|path| PasswordFile::open(path, format)).transpose()
+        };
+        Ok(Self {
+            text: open(&settings.auth_file, Format::Plain)?,
+            sasl: open(&settings.sasl_file, Format::Sasl)?,
+            realm: [b"@", host_name].concat(),
+        })
+    }
+
+    /// Reads the files again. One that has become unreadable or malformed keeps its old users.
+    pub fn reload(&self) {
+        self.text.iter().chain(&self.sasl).for_each(PasswordFile::reload);
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
-        self.text.allow(user, password).into()
+        self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password).into())
     }
 
     pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> bool {
-        (self.sasl.allow(user, password) | self.sasl.allow(&[user, &self.realm].concat(), password)).into()
+        self.sasl.iter().for_each(PasswordFile::reload_if_changed);
+        let Some(file) = self.sasl.as_ref().or(self.text.as_ref()) else { return false };
+        let users = file.users.lock();
+        (users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)).into()
     }
 }
 
@@ -92,7 +164,7 @@ mod tests {
             utf16(u16::to_be_bytes, text),
         ];
         for file in files {
-            let users = Users::parse(&file).unwrap();
+            let users = Users::parse(&file, Format::Plain).unwrap();
             let allows =
                 |user: &str, password: &str| bool::from(users.allow(user.as_bytes(), password.as_bytes()));
             assert!(allows("ann", "p:w d") && allows("ann", "old") && allows("bo", "pä"));
@@ -102,8 +174,16 @@ mod tests {
 
     #[test]
     fn errors_give_the_line_and_not_its_secret() {
-        assert_eq!(Users::parse(b"a:b\n\nsecret\n").err().unwrap(), "3: expected user:password");
-        assert!(Users::parse(b"\0\0\0\0\x01\0\0\0a\x15\x06\0").err().unwrap().contains("sasldblistusers2"));
-        assert!(Users::parse(b"\n").err().unwrap().contains("no users"));
+        assert_eq!(
+            Users::parse(b"a:b\n\nsecret\n", Format::Plain).err().unwrap(),
+            "3: expected user:password"
+        );
+        assert!(
+            Users::parse(b"\0\0\0\0\x01\0\0\0a\x15\x06\0", Format::Plain)
+                .err()
+                .unwrap()
+                .contains("sasldblistusers2")
+        );
+        assert!(Users::parse(b"\n", Format::Plain).err().unwrap().contains("no users"));
     }
 }

@@ -4,7 +4,7 @@ use crate::BAD_OPTIONS;
 use crate::items::{assert_serves, value};
 use crate::scratch::Scratch;
 use crate::support::packet::{opcode, status};
-use crate::support::{Client, Dialect, Packet, Server};
+use crate::support::{Client, Dialect, Packet, Server, Signal};
 
 const USERS: &str = "ann:secret-one\r\nbo:secret-two";
 const REFUSED: &str = "CLIENT_ERROR unauthenticated";
@@ -67,6 +67,37 @@ fn a_binary_client_logs_in_by_sasl() {
         assert_serves(&mut client);
     }
     assert_eq!(log_in(&mut by_variable.client(), "ann secret-one"), REFUSED);
+}
+
+#[test]
+fn sighup_rereads_the_passwords_and_a_bad_file_keeps_the_old_ones() {
+    let scratch = Scratch::new();
+    let server = Server::with("-Y").arg(scratch.file("users", USERS)).start();
+    let (mut member, lets_in) = (member(&server), |token| log_in(&mut server.client(), token) == "STORED");
+    let path = scratch.file("users", "ann:new");
+    server.signal(Signal::SIGHUP);
+    server.wait_for_log("reloaded");
+    assert!(lets_in("ann new") && !lets_in("ann secret-one"));
+    assert_serves(&mut member);
+
+    scratch.file("users", "ann");
+    server.signal(Signal::SIGHUP);
+    server.wait_for_log(&format!("keeping the old passwords: {path}:1: expected user:password"));
+    std::fs::remove_file(&path).unwrap();
+    server.signal(Signal::SIGHUP);
+    server.wait_for_log("keeping the old passwords: cannot read");
+    assert!(lets_in("ann new"));
+}
+
+#[test]
+fn the_sasl_file_is_reread_when_it_is_used_and_may_have_a_third_field() {
+    let scratch = Scratch::new();
+    let server = Server::with("-S").env("MEMCACHED_SASL_PWDB", scratch.file("users", USERS)).start();
+    let lets_in = |password| log_in_by_sasl(&mut server.client(), "ann", password) == status::OK;
+    scratch.file("users", "ann:new:note");
+    assert_eq!(["secret-one", "new", "new:note", ""].map(lets_in), [false, true, true, false]);
+    scratch.file("users", "");
+    assert!(lets_in("new"));
 }
 
 #[test]
