@@ -25,6 +25,7 @@ pub enum Invocation {
 fn command() -> Command {
     let flag = |opt: &Opt| {
         let arg = Arg::new(opt.name()).long(opt.name()).short(opt.short).help(opt.description());
+        let arg = if opt.name().contains('_') { arg.alias(opt.name().replace('_', "-")) } else { arg };
         match opt.value_name() {
             Some(name) => arg.value_name(name).allow_hyphen_values(true).action(ArgAction::Append),
             None => arg.action(ArgAction::Count),
@@ -76,6 +77,18 @@ pub fn parse(
     arguments: impl IntoIterator<Item = OsString>,
     environment: impl Fn(&str) -> Option<OsString>,
 ) -> Result<Invocation, String> {
+    let mut arguments: Vec<_> = arguments.into_iter().collect();
+    // Other stray words are passed over, but whoever typed one of these doesn't want a server.
+    match arguments.first().and_then(|word| word.to_str()) {
+        Some(word @ ("help" | "version")) => arguments = vec![format!("--{word}").into()],
+        Some(word @ ("stats" | "status")) => {
+            return Err(format!("'{word}' isn't a command; memcached top [ADDR] shows a running server"));
+        }
+        Some("stop") => {
+            return Err("'stop' isn't a command; send the server SIGTERM, or use systemctl".into());
+        }
+        _ => {}
+    }
     let matches = match command().try_get_matches_from(arguments) {
         Err(help) if help.kind() == ErrorKind::DisplayHelp => return Ok(Invocation::Print(help.to_string())),
         matches => matches.map_err(explain)?,
@@ -107,6 +120,8 @@ pub fn parse(
     }
     settings.sasl_file =
         environment("MEMCACHED_SASL_PWDB").filter(|path| settings.sasl && !path.is_empty()).map(Into::into);
+    settings.port_file =
+        environment("MEMCACHED_PORT_FILENAME").filter(|path| !path.is_empty()).map(Into::into);
     if let Some(value) = environment("MEMCACHED_HASH_BULK_MOVE") {
         let buckets = number(&value.to_string_lossy(), 1..=1 << 30);
         settings.cache.buckets_per_step =
@@ -198,6 +213,8 @@ impl Settings {
         let declared =
             FLAGS.iter().chain(EXTENDED).filter_map(|opt| opt.shown).map(|(name, show)| (name, show(self)));
         declared.chain([
+            ("oldest", self.flushed_at.to_string()),
+            ("client_flags_size", size_of::<u32>().to_string()),
             ("detail_enabled", yes_no(self.tracks_prefixes)),
             ("lru_maintainer_thread", yes_no(true)),
             ("temp_lru", yes_no(self.cache.tuning.temporary_ttl.is_some())),

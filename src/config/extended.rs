@@ -170,30 +170,45 @@ pub const EXTENDED: &[Opt] = &[
         .shown("warm_max_factor", |s| format!("{:.2}", s.lru.warm_factor)),
     Opt::inert("slab_reassign", MOVES_AT_ONCE).shown("slab_reassign", |_| yes_no(true)),
     Opt::inert("no_slab_reassign", MOVES_AT_ONCE),
-    Opt::inert("slab_automove_ratio", MOVES_AT_ONCE),
-    Opt::inert("slab_automove_window", MOVES_AT_ONCE),
-    Opt::inert("slab_automove_freeratio", MOVES_AT_ONCE),
+    Opt::inert("slab_automove_ratio", MOVES_AT_ONCE)
+        .shown("slab_automove_ratio", |s| s.ignored("slab_automove_ratio", "0.80")),
+    Opt::inert("slab_automove_window", MOVES_AT_ONCE)
+        .shown("slab_automove_window", |s| s.ignored("slab_automove_window", "30")),
+    Opt::inert("slab_automove_freeratio", MOVES_AT_ONCE)
+        .shown("slab_automove_freeratio", |s| s.ignored("slab_automove_freeratio", "0.010")),
     Opt::inert("slab_chunk_max", CHAINS).shown("slab_chunk_max", |_| crate::cache::PAGE.to_string()),
     Opt::inert("no_chunked_items", CHAINS),
     Opt::inert("slab_sizes", "classes are close enough together to fit any size"),
     Opt::inert("inline_ascii_resp", NO_STORED_HEADER).shown("inline_ascii_response", |_| yes_no(false)),
     Opt::inert("no_inline_ascii_resp", NO_STORED_HEADER),
-    Opt::inert("worker_logbuf_size", "workers write straight to each watcher's buffer"),
+    Opt::inert("worker_logbuf_size", "workers write straight to each watcher's buffer")
+        .shown("worker_logbuf_size", |s| s.ignored("worker_logbuf_size", "65536")),
     Opt::inert("resp_obj_mem_limit", "read_buf_mem_limit covers replies too"),
     Opt::inert("no_drop_privileges", NO_SECCOMP),
     Opt::inert("relaxed_privileges", NO_SECCOMP),
-    Opt::inert("ext_item_age", "items go to flash when RAM needs their room"),
-    Opt::inert("ext_low_ttl", "all items share one log, and those with under 5 seconds left skip it"),
-    Opt::inert("ext_recache_rate", "every item that is read returns to RAM"),
+    Opt::inert("ext_item_age", "items go to flash when RAM needs their room")
+        .shown("ext_item_age", |s| s.ignored("ext_item_age", "4294967295")),
+    Opt::inert("ext_low_ttl", "all items share one log, and those with under 5 seconds left skip it")
+        .shown("ext_low_ttl", |s| s.ignored("ext_low_ttl", "0")),
+    Opt::inert("ext_recache_rate", "every item that is read returns to RAM")
+        .shown("ext_recache_rate", |s| s.ignored("ext_recache_rate", "2000")),
     Opt::inert("ext_io_depth", "each of ext_threads has one read in flight"),
-    Opt::inert("ext_drop_unread", NO_COMPACTION),
-    Opt::inert("ext_compact_under", NO_COMPACTION),
-    Opt::inert("ext_drop_under", NO_COMPACTION),
-    Opt::inert("ext_max_frag", NO_COMPACTION),
-    Opt::inert("ext_max_sleep", "the flash threads wake when there is work"),
-    Opt::inert("ssl_ciphers", "only forward-secret AES-GCM and ChaCha20 suites are offered"),
-    Opt::inert("ssl_wbuf_size", "replies are encrypted a record at a time"),
-    Opt::inert("ssl_kernel_tls", "encryption is done in the process"),
+    Opt::inert("ext_drop_unread", NO_COMPACTION)
+        .shown("ext_drop_unread", |s| s.ignored("ext_drop_unread", "no")),
+    Opt::inert("ext_compact_under", NO_COMPACTION)
+        .shown("ext_compact_under", |s| s.ignored("ext_compact_under", "0")),
+    Opt::inert("ext_drop_under", NO_COMPACTION)
+        .shown("ext_drop_under", |s| s.ignored("ext_drop_under", "0")),
+    Opt::inert("ext_max_frag", NO_COMPACTION)
+        .shown("ext_max_frag", |s| s.ignored("ext_max_frag", "0.80")),
+    Opt::inert("ext_max_sleep", "the flash threads wake when there is work")
+        .shown("ext_max_sleep", |s| s.ignored("ext_max_sleep", "1000000")),
+    Opt::inert("ssl_ciphers", "only forward-secret AES-GCM and ChaCha20 suites are offered")
+        .shown("ssl_ciphers", |s| s.ignored("ssl_ciphers", "NULL")),
+    Opt::inert("ssl_wbuf_size", "replies are encrypted a record at a time")
+        .shown("ssl_wbuf_size", |s| s.ignored("ssl_wbuf_size", "16384")),
+    Opt::inert("ssl_kernel_tls", "encryption is done in the process")
+        .shown("ssl_kernel_tls", |s| s.ignored("ssl_kernel_tls", "no")),
 
     Opt::refused("drop_privileges", "use SystemCallFilter in the service's unit, as the packaged one does"),
     Opt::refused("proxy_*", "there is no built-in proxy; docs/scaling.md shows how to run behind one"),

@@ -1,8 +1,9 @@
 //! The flags, under memcached's names.
 
-use super::listen::{self, Listen};
+use super::listen::{self, Listen, Port};
 use super::option::{Opt, set, show_path};
 use super::values::{choice, number, size, yes_no};
+use crate::cache::PAGE;
 use crate::protocol::Dialect;
 
 const KIB: u64 = 1 << 10;
@@ -10,13 +11,13 @@ const MIB: u64 = 1 << 20;
 
 #[rustfmt::skip]
 pub const FLAGS: &[Opt] = &[
-    Opt::value("port=NUM", "TCP port to listen on (default: 11211; 0 is off)", |s, v| {
+    Opt::value("port=NUM", "TCP port to listen on (default: 11211; 0 is off, and -1 is any free port)", |s, v| {
         s.given.port = true;
-        set(&mut s.port, number(v, 0..=u16::MAX)?)
+        set(&mut s.port, Port::parse(v)?)
     })
         .short('p').shown("tcpport", |s| s.port.to_string()),
     Opt::value("udp-port=NUM", "UDP port to listen on (default: 0, off)",
-        |s, v| set(&mut s.udp_port, number(v, 0..=u16::MAX)?))
+        |s, v| set(&mut s.udp_port, Port::parse(v)?))
         .short('U').shown("udpport", |s| s.udp_port.to_string()),
     Opt::value("listen=ADDR", "addresses to listen on, as host or host:port, each after any of notls:, btls:, \
         mtls: and proto[ascii|binary|negotiate]: (default: all)", |s, v| {
@@ -55,7 +56,7 @@ pub const FLAGS: &[Opt] = &[
         .short('R').shown("reqs_per_event", |s| s.requests_per_turn.to_string()),
 
     Opt::value("memory-limit=NUM", "memory for items and their index, in megabytes (default: 64)",
-        |s, v| set(&mut s.cache.memory, size(v, MIB, MIB..=MIB * MIB)? as usize))
+        |s, v| set(&mut s.cache.memory, size(v, MIB, MIB..=MIB * MIB)? as usize / PAGE * PAGE))
         .short('m').shown("maxbytes", |s| s.cache.memory.to_string()),
     Opt::switch("disable-evictions", "refuse a store when memory is full, instead of evicting",
         |s| s.cache.tuning.evicts = false)
@@ -76,7 +77,8 @@ pub const FLAGS: &[Opt] = &[
         .short('e').shown("memory_file", |s| show_path(&s.restart_file)),
     Opt::switch("lock-memory", "keep the process's memory out of swap", |s| s.locks_memory = true).short('k'),
     Opt::inert("enable-largepages", "item memory always asks for huge pages").short('L'),
-    Opt::inert("napi_ids=NUM", "connections go to the workers in turn").short('N'),
+    Opt::inert("napi_ids=NUM", "connections go to the workers in turn").short('N')
+        .shown("num_napi_ids", |s| s.ignored("napi_ids", "0")),
 
     Opt::value("auth-file=FILE", "text and meta clients must log in as a user:password line of this file",
         |s, v| set(&mut s.auth_file, Some(v.into())))

@@ -11,7 +11,8 @@ use super::extended::EXTENDED;
 use super::option::Effect;
 use crate::protocol::VERSION;
 
-const ENVIRONMENT: [(&str, &str); 2] = [
+const ENVIRONMENT: [(&str, &str); 3] = [
+    ("MEMCACHED_PORT_FILENAME", "a file to write the ports to, for -p -1"),
     ("MEMCACHED_SASL_PWDB", "the file of user:password lines for -S"),
     ("MEMCACHED_HASH_BULK_MOVE", "buckets moved per step while the index grows (default: 8)"),
 ];

@@ -16,6 +16,43 @@ pub enum Security {
     Mutual,
 }
 
+/// The value of `-p` or `-U`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Port {
+    Off,
+    Any,
+    Number(u16),
+}
+
+impl Port {
+    pub fn parse(value: &str) -> Result<Self, String> {
+        Ok(match number(value, -1..=i32::from(u16::MAX))? {
+            -1 => Self::Any,
+            0 => Self::Off,
+            port => Self::Number(port as u16),
+        })
+    }
+
+    /// What to bind, unless it is off.
+    pub fn to_bind(self) -> Option<u16> {
+        match self {
+            Self::Off => None,
+            Self::Any => Some(0),
+            Self::Number(port) => Some(port),
+        }
+    }
+}
+
+impl std::fmt::Display for Port {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Off => f.write_str("0"),
+            Self::Any => f.write_str("-1"),
+            Self::Number(port) => port.fmt(f),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listen {
     /// As it was written.

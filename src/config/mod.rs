@@ -16,7 +16,7 @@ mod values;
 #[cfg(feature = "internals")]
 pub use command_line::apply_config;
 pub use command_line::{Invocation, parse};
-pub use listen::{Listen, Security};
+pub use listen::{Listen, Port, Security};
 pub use settings::{Settings, Tls};
 
 /// This program's own name and version.

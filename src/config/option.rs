@@ -97,7 +97,9 @@ impl Opt {
             (Effect::Value(_) | Effect::Recorded(..), _) => {
                 return Err(format!("{label} needs a value: {}", self.spelling));
             }
-            (Effect::None(_), _) => {}
+            (Effect::None(_), value) => {
+                settings.ignored.insert(self.name(), value.unwrap_or("yes").escape_debug().to_string());
+            }
             (Effect::Refused(way_out), _) => return Err(format!("{label} is not supported: {way_out}")),
         }
         if let Effect::None(reason) | Effect::Recorded(reason, _) = self.effect {

@@ -1,17 +1,19 @@
 //! What the options come to.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use super::listen::{Listen, Security};
+use super::listen::{Listen, Port, Security};
 use super::values::show_size;
 use crate::protocol::{Dialect, LruTuning};
 use crate::{cache, flash};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// 0 is off, for both.
-    pub port: u16,
-    pub udp_port: u16,
+    pub port: Port,
+    pub udp_port: Port,
+    /// From `MEMCACHED_PORT_FILENAME`.
+    pub port_file: Option<PathBuf>,
     pub listen: Vec<Listen>,
     pub unix_socket: Option<PathBuf>,
     pub unix_mode: u32,
@@ -62,9 +64,13 @@ pub struct Settings {
     pub tracks_sizes: bool,
     pub tracks_prefixes: bool,
     pub prefix_delimiter: u8,
+    /// When the last `flush_all` took or takes effect, in seconds since the start.
+    pub flushed_at: u32,
 
     /// One line for each option that was accepted and has no effect.
     pub notes: Vec<String>,
+    /// The values of those options, by name, for `stats settings`.
+    pub(super) ignored: BTreeMap<&'static str, String>,
     pub(super) given: Given,
 }
 
@@ -92,8 +98,9 @@ pub struct Tls {
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            port: 11211,
-            udp_port: 0,
+            port: Port::Number(11211),
+            udp_port: Port::Off,
+            port_file: None,
             listen: Vec::new(),
             unix_socket: None,
             unix_mode: 0o700,
@@ -135,7 +142,9 @@ impl Default for Settings {
             tracks_sizes: false,
             tracks_prefixes: false,
             prefix_delimiter: b':',
+            flushed_at: 0,
             notes: Vec::new(),
+            ignored: BTreeMap::new(),
             given: Given::default(),
         }
     }
@@ -144,6 +153,11 @@ impl Default for Settings {
 impl Settings {
     pub fn needs_authentication(&self) -> bool {
         self.sasl || self.auth_file.is_some()
+    }
+
+    /// What an option without effect was given, or else memcached's default for it.
+    pub(super) fn ignored(&self, option: &str, default: &str) -> String {
+        self.ignored.get(option).map_or(default, String::as_str).into()
     }
 
     pub fn has_flash(&self) -> bool {
@@ -190,13 +204,14 @@ impl Settings {
             self.notes.push("--logfile has no effect without -d: the log goes to standard error".into());
         }
         if self.unix_socket.is_some() {
-            if !self.listen.is_empty() || self.udp_port != 0 || self.tls.enabled {
+            if !self.listen.is_empty() || self.udp_port != Port::Off || self.tls.enabled {
                 self.notes.push(
                     "-l, -U and -Z have no effect: -s turns the network off, as it does in memcached".into(),
                 );
             }
-            (self.port, self.udp_port, self.listen, self.tls.enabled) = (0, 0, Vec::new(), false);
-        } else if self.udp_port != 0 && !self.given.port {
+            (self.port, self.udp_port, self.listen, self.tls.enabled) =
+                (Port::Off, Port::Off, Vec::new(), false);
+        } else if self.udp_port != Port::Off && !self.given.port {
             self.port = self.udp_port;
         }
         if self.has_flash() {
@@ -212,8 +227,8 @@ impl Settings {
         let (cache, tls) = (&self.cache, &self.tls);
         let (item, megabytes) = (show_size(cache.max_item_size as u64), cache.memory >> 20);
         let asks = |security| self.listen.iter().any(|listen| listen.security == Some(security));
-        let has_udp = self.udp_port != 0;
-        let has_tcp = self.port != 0 || self.listen.iter().any(|listen| listen.port.is_some());
+        let has_udp = self.udp_port != Port::Off;
+        let has_tcp = self.port != Port::Off || self.listen.iter().any(|listen| listen.port.is_some());
         [
             (
                 cache.max_item_size > cache.memory / 2,

@@ -26,6 +26,33 @@ fn every_spelling_means_the_same() {
 }
 
 #[test]
+fn computed_and_kubernetes_sizes_mean_what_they_say() {
+    for (spelling, kilobytes) in [
+        ("1024.0", 1 << 20),
+        ("972.75", 996_096),
+        ("256Mi", 256 << 10),
+        ("1.5Gi", 3 << 19),
+        ("1.024e+03", 1 << 20),
+    ] {
+        assert_eq!(settings(&["-m", spelling]).unwrap().cache.memory, kilobytes << 10, "{spelling}");
+    }
+    assert_eq!(settings(&["-I", "1.5m"]).unwrap().cache.max_item_size, 3 << 19);
+    assert_eq!(settings(&["-c", "1228.8", "--napi-ids=2"]).unwrap().max_connections, 1228);
+    for wrong in ["nan", "inf", "1e30", "-0.5", "1.2.3", "Mi", "64x"] {
+        assert!(settings(&["-m", wrong]).is_err() && settings(&["-c", wrong]).is_err(), "{wrong}");
+    }
+}
+
+#[test]
+fn a_first_word_that_reads_as_a_command_starts_no_server() {
+    for word in ["help", "version", "stats", "status", "stop"] {
+        let parsed = parse([word, "-p", "1"].map(Into::into), |_| None);
+        assert!(matches!(parsed, Ok(Invocation::Print(_)) | Err(_)), "{word}");
+    }
+    assert!(settings(&["memcached", "-m", "8", "stop"]).is_ok());
+}
+
+#[test]
 fn lists_add_up() {
     let settings = settings(&[
         "-l",

@@ -4,24 +4,29 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+/// Templates compute numbers, so a whole one may come as `1024.0` or `1.5e3`. Any fraction is dropped.
 pub fn number<T: FromStr + PartialOrd + Display>(value: &str, range: RangeInclusive<T>) -> Result<T, String> {
-    let number = value.parse().ok().filter(|number| range.contains(number));
+    let truncated =
+        || value.parse::<f64>().ok().filter(|number| number.is_finite())?.trunc().to_string().parse().ok();
+    let number = value.parse().ok().or_else(truncated).filter(|number| range.contains(number));
     number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
 }
 
-/// Bytes, from a number of `unit`s or a number with a suffix of k, m, g or t.
+/// Bytes, from a number of `unit`s or a number with a suffix such as `m`, `MB`, `Mi` or `MiB`. All are
+/// powers of 1,024, and the number may have a fraction.
 pub fn size(value: &str, unit: u64, range: RangeInclusive<u64>) -> Result<u64, String> {
     let lower = value.to_ascii_lowercase();
-    let (digits, suffix) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit()).unwrap_or(lower.len()));
-    let scale = match suffix.strip_suffix("ib").or(suffix.strip_suffix('b')).unwrap_or(suffix) {
-        _ if suffix.is_empty() => Some(unit),
-        "k" => Some(1 << 10),
-        "m" => Some(1 << 20),
-        "g" => Some(1 << 30),
-        "t" => Some(1 << 40),
+    let count = lower.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let scale = match &lower[count.len()..] {
+        "" => Some(unit),
+        "k" | "kb" | "ki" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mi" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gi" | "gib" => Some(1 << 30),
+        "t" | "tb" | "ti" | "tib" => Some(1 << 40),
         _ => None,
     };
-    let bytes = digits.parse::<u64>().ok().zip(scale).and_then(|(count, scale)| count.checked_mul(scale));
+    let count = count.trim_end().parse::<f64>().ok().filter(|&count| count >= 0.0);
+    let bytes = count.zip(scale).map(|(count, scale)| (count * scale as f64) as u64);
     let expected =
         || format!("expected a size from {} to {}", show_size(*range.start()), show_size(*range.end()));
     bytes.filter(|bytes| range.contains(bytes)).ok_or_else(expected)

@@ -6,7 +6,7 @@ use std::path::Path;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
-use crate::config::Settings;
+use crate::config::{Port, Settings};
 
 /// Raises a limit to `wanted`, or as far as is allowed, and returns what it then is.
 fn raise(resource: Resource, wanted: u64) -> u64 {
@@ -25,19 +25,22 @@ fn raise(resource: Resource, wanted: u64) -> u64 {
 /// aside besides the clients'.
 pub fn apply(settings: &Settings) -> u64 {
     let addresses = 2 * settings.listen.len().max(1);
-    let per_worker = 4 + if settings.udp_port == 0 { 0 } else { addresses };
+    let per_worker = 4 + if settings.udp_port == Port::Off { 0 } else { addresses };
     let reserved =
         (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64;
     let wanted = settings.max_connections as u64 + reserved;
     let allowed = raise(Resource::RLIMIT_NOFILE, wanted);
     if allowed < wanted {
         tracing::warn!(
-            "-c {} needs {wanted} descriptors, but only {allowed} are allowed; raise the hard limit or lower -c",
+            "-c {} needs {wanted} descriptors, but only {allowed} are allowed, so fewer clients fit; raise the hard limit or lower -c",
             settings.max_connections
         );
     }
     if settings.core_dumps && raise(Resource::RLIMIT_CORE, RLIM_INFINITY) == 0 {
         tracing::warn!("-r has no effect: the hard limit on core files is 0");
+    }
+    if address_space().is_some() {
+        share_one_heap();
     }
     if settings.locks_memory {
         lock_memory(settings.cache.memory as u64);
@@ -93,8 +96,40 @@ pub fn max_descriptors() -> Option<u64> {
     getrlimit(Resource::RLIMIT_NOFILE).ok().map(|(soft, _)| soft)
 }
 
-pub fn physical_memory() -> usize {
+fn physical_memory() -> usize {
     nix::sys::sysinfo::sysinfo().map_or(0, |info| info.ram_total().min(1 << 40) as usize)
+}
+
+/// The limit on the process's mappings, if there is one.
+fn address_space() -> Option<u64> {
+    let limits =
+        [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(|resource| Some(getrlimit(resource).ok()?.0));
+    limits.into_iter().flatten().filter(|&limit| limit != RLIM_INFINITY).min()
+}
+
+/// glibc would reserve 64 MiB of address space for each thread's heap.
+#[allow(unsafe_code)]
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this sets one of the allocator's parameters, and no other thread has been started.
+    unsafe {
+        nix::libc::mallopt(nix::libc::M_ARENA_MAX, 1);
+    }
+}
+
+/// How far `cache_memlimit` may raise `-m`. That much address space is reserved at the start, so it is no
+/// more than `-m` where a reservation has a price.
+pub fn memory_ceiling(settings: &Settings) -> usize {
+    let is_strict = fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() == "2");
+    let memory = settings.cache.memory;
+    match address_space() {
+        _ if settings.locks_memory || is_strict => memory,
+        // Half of what lies beyond this much is left for threads and buffers.
+        Some(limit) => {
+            physical_memory().min(memory + (limit as usize).saturating_sub(memory + (1 << 30)) / 2)
+        }
+        None => physical_memory(),
+    }
 }
 
 #[cfg(test)]

@@ -2,14 +2,16 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, PipeWriter, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 
 use anyhow::Context;
 use nix::fcntl::OFlag;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
-use sd_notify::NotifyState;
 
 use crate::config::Settings;
 
@@ -86,7 +88,7 @@ impl Supervisor {
     }
 
     pub fn ready(&mut self) {
-        notify(NotifyState::Ready);
+        notify("READY=1");
         if let Some(Detachment { mut parent, null, log, keeps_directory }) = self.detachment.take() {
             let redirected = unistd::dup2_stdin(&null).and_then(|()| unistd::dup2_stdout(&null));
             let redirected = redirected.and_then(|()| log.map_or(Ok(()), unistd::dup2_stderr));
@@ -97,7 +99,7 @@ impl Supervisor {
     }
 
     pub fn stopping(&self) {
-        notify(NotifyState::Stopping);
+        notify("STOPPING=1");
     }
 }
 
@@ -111,6 +113,15 @@ fn no_links(options: &mut OpenOptions) -> &mut OpenOptions {
     options.create(true).custom_flags(OFlag::O_NOFOLLOW.bits())
 }
 
-fn notify(state: NotifyState) {
-    sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
+/// Tells systemd, if it is listening. A name that starts with `@` is in the abstract namespace.
+fn notify(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else { return };
+    let address = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&name),
+    };
+    let sent = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address));
+    if let Err(error) = sent {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
 }

@@ -24,10 +24,14 @@ use crate::service::{Client, Service};
 /// How often a paused loop tries again.
 const RETRY: Duration = Duration::from_millis(20);
 
+/// Descriptors that clients may not have, so that one too many can still be told so, and files reloaded.
+const SPARE_DESCRIPTORS: u64 = 8;
+
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub workers: Vec<UnboundedSender<Arrival>>,
     pub next_worker: Cell<usize>,
+    pub max_descriptors: u64,
 }
 
 /// A listening socket of any family. Unlike tokio's listeners, it gives sockets that belong to no
@@ -112,20 +116,25 @@ impl Dispatcher {
 
     async fn dispatch(&self, socket: Socket, peer: &SockAddr, listener: &Arc<Listener>) {
         let (service, mut pause) = (&self.shared.service, None);
-        let client = loop {
-            match Client::admit(
+        // The kernel gives out the lowest descriptor that is free, so a high one means that few are left.
+        let is_spare = socket.as_raw_fd() as u64 + SPARE_DESCRIPTORS >= self.max_descriptors;
+        let admit = || {
+            Client::admit(
                 service,
                 socket.as_raw_fd(),
                 peer.as_socket(),
                 listener.endpoint.clone(),
                 self.shared.clock.now(),
-            ) {
+            )
+        };
+        let client = loop {
+            match if is_spare && service.settings.rejects_connections { None } else { admit() } {
                 Some(client) => break client,
                 None if service.settings.rejects_connections => {
                     service.stats.server.rejected_connections.add_shared(1);
                     tracing::info!(
-                        "turned a client away: -c {} is reached",
-                        service.settings.max_connections
+                        "turned a client away: {} is reached",
+                        if is_spare { "the limit on descriptors" } else { "-c" }
                     );
                     if listener.security == Security::Plain {
                         let _ = socket.send(b"ERROR Too many open connections\r\n");

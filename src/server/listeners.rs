@@ -2,15 +2,16 @@
 //! before it has touched the restart file, and listen only once the cache is ready.
 
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use nix::errno::Errno;
+use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -44,16 +45,14 @@ impl Sockets {
         };
         let everywhere = [Listen::default()];
         for listen in if settings.listen.is_empty() { &everywhere } else { &settings.listen[..] } {
-            let (tcp, udp) = (
-                listen.port.unwrap_or(settings.port),
-                if settings.udp_port == 0 { 0 } else { listen.port.unwrap_or(settings.udp_port) },
-            );
+            let tcp = listen.port.or(settings.port.to_bind());
+            let udp = settings.udp_port.to_bind().map(|port| listen.port.unwrap_or(port));
             let transports = [
                 ("tcp", Type::STREAM, tcp, &mut sockets.streams),
                 ("udp", Type::DGRAM, udp, &mut sockets.datagrams),
             ];
-            for (transport, kind, port, bound) in transports.into_iter().filter(|&(_, _, port, _)| port != 0)
-            {
+            for (transport, kind, port, bound) in transports {
+                let Some(port) = port else { continue };
                 // `-l localhost,127.0.0.1` names one address twice.
                 let is_bound = |address| {
                     let name = Endpoint::network_name(transport, address);
@@ -91,7 +90,28 @@ impl Sockets {
                 .context("--metrics")?;
             sockets.metrics = bound.into_iter().map(|(socket, _)| socket).collect();
         }
+        if let Some(path) = &settings.port_file {
+            // Whoever reads the file connects at once, and can wait in the backlog.
+            sockets.listen(settings.backlog)?;
+            sockets
+                .write_ports(path)
+                .with_context(|| format!("cannot write the port file {}", path.display()))?;
+        }
         Ok(sockets)
+    }
+
+    /// The file appears whole, since it is polled for.
+    fn write_ports(&self, path: &Path) -> io::Result<()> {
+        let line = |(socket, listener): &(Socket, Arc<Listener>)| {
+            let address = socket.local_addr().ok()?.as_socket()?;
+            let family = if address.is_ipv6() { "INET6" } else { "INET" };
+            Some(format!("{} {family}: {}\n", listener.endpoint.transport.to_uppercase(), address.port()))
+        };
+        let unfinished = path.with_added_extension("lck");
+        let _ = fs::remove_file(&unfinished);
+        fs::File::create_new(&unfinished)?
+            .write_all(self.clients().filter_map(line).collect::<String>().as_bytes())?;
+        fs::rename(unfinished, path)
     }
 
     pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
@@ -107,7 +127,7 @@ impl Sockets {
     }
 }
 
-/// Binds each address of a host. One of a family that this machine lacks is passed over, if another works.
+/// Binds each address of a host. One that this machine lacks, or that is taken, is passed over if another works.
 fn bind_host(
     host: Option<&str>,
     port: u16,
@@ -123,13 +143,17 @@ fn bind_host(
     };
     addresses.sort();
     addresses.dedup();
-    let (mut sockets, mut missing) = (Vec::new(), Vec::new());
+    let (mut sockets, mut missing, mut taken) = (Vec::new(), Vec::new(), Vec::new());
     for &address in &addresses {
         if is_bound(address)? {
             continue;
         }
         match bind_address(address, kind, settings) {
-            Ok(socket) => sockets.push((socket, address)),
+            Ok(socket) => {
+                let bound = socket.local_addr()?.as_socket().unwrap_or(address);
+                sockets.push((socket, bound));
+            }
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => taken.push((address, error)),
             Err(error)
                 if matches!(
                     error.raw_os_error().map(Errno::from_raw),
@@ -140,6 +164,10 @@ fn bind_host(
             }
             Err(error) => bail!("cannot listen on {address}: {error}"),
         }
+    }
+    for (address, error) in taken {
+        ensure!(!sockets.is_empty(), "cannot listen on {address}: {error}");
+        tracing::warn!("not listening on {address}: {error}");
     }
     match missing.first() {
         // Stock settings name ::1 beside 127.0.0.1, and many containers have no IPv6.
@@ -164,6 +192,12 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
         socket.set_reuse_address(true)?;
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
+    }
+    // A reply must come from the address that its request went to, which a wildcard doesn't tell.
+    match address {
+        _ if kind == Type::STREAM || !address.ip().is_unspecified() => {}
+        SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
+        SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
     }
     settings.socket_mark.map(|mark| socket.set_mark(mark)).transpose()?;
     socket.bind(&address.into())?;

@@ -138,7 +138,13 @@ fn start(
         .for_each(|(_, listener)| tracing::info!("{PRODUCT} is listening on {}", listener.endpoint.name));
 
     let _context = runtime.enter();
-    let dispatcher = Rc::new(Dispatcher { shared: shared.clone(), workers, next_worker: Default::default() });
+    let max_descriptors = limits::max_descriptors().unwrap_or(u64::MAX);
+    let dispatcher = Rc::new(Dispatcher {
+        shared: shared.clone(),
+        workers,
+        next_worker: Default::default(),
+        max_descriptors,
+    });
     for (socket, listener) in sockets.streams {
         runtime.spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener));
     }

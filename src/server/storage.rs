@@ -33,7 +33,7 @@ impl Storage {
         let started = Instant::now();
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
-        options.memory_ceiling = if settings.locks_memory { 0 } else { limits::physical_memory() };
+        options.memory_ceiling = limits::memory_ceiling(settings);
 
         // What could fail is tried before the restart file is used up.
         Cache::check_address_space(&options).context("cannot reserve address space for -m")?;

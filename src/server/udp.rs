@@ -1,9 +1,14 @@
 //! UDP: each datagram is a session of its own.
 
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
+use nix::libc::{in_pktinfo, in6_pktinfo};
+use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg};
+use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::listeners::Listener;
@@ -12,12 +17,40 @@ use crate::protocol::Output;
 use crate::protocol::udp::{self, Datagram, MAX_REPLY};
 use crate::session::{Next, Session};
 
+/// Where a request came from and, on a wildcard socket, which of our addresses it went to.
+struct Route {
+    peer: Option<SockaddrStorage>,
+    local: Option<ControlMessageOwned>,
+}
+
+fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, Route)> {
+    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
+    let message = recvmsg(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
+    Ok((message.bytes, Route { peer: message.address, local: message.cmsgs()?.next() }))
+}
+
+fn send(socket: &UdpSocket, frame: &[u8], route: &Route) -> io::Result<usize> {
+    // Only the address is fixed. The way back is left to the routing table.
+    let source = match route.local {
+        Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
+            Some(ControlMessage::Ipv4PacketInfo(&in_pktinfo { ipi_ifindex: 0, ..info }))
+        }
+        Some(ControlMessageOwned::Ipv6PacketInfo(info)) => {
+            Some(ControlMessage::Ipv6PacketInfo(&in6_pktinfo { ipi6_ifindex: 0, ..info }))
+        }
+        _ => None,
+    };
+    let parts = [IoSlice::new(frame)];
+    Ok(sendmsg(socket.as_raw_fd(), &parts, source.as_slice(), MsgFlags::empty(), route.peer.as_ref())?)
+}
+
 /// Every worker takes datagrams from the same socket, one at a time.
 pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>) {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
         // An error here is an earlier reply's failure, reported late.
-        let Ok((len, peer)) = socket.recv_from(&mut buffer).await else { continue };
+        let received = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer)).await;
+        let Ok((len, route)) = received else { continue };
         let (arrived, counts) = (Instant::now(), &local.stats().counts);
         counts.bytes_read.add(len as u64);
         let mut session = Session::new(local.service(), listener.endpoint.id, listener.dialect);
@@ -28,7 +61,9 @@ pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>)
         };
         let reply = reply.unwrap_or_else(|problem| format!("SERVER_ERROR {problem}\r\n").into());
         for frame in udp::frames(id, &reply) {
-            let Ok(sent) = socket.send_to(&frame, peer).await else { break };
+            let Ok(sent) = socket.async_io(Interest::WRITABLE, || send(&socket, &frame, &route)).await else {
+                break;
+            };
             counts.bytes_written.add(sent as u64);
         }
         local.record_latency(&mut session, arrived);

@@ -23,7 +23,7 @@ pub use self::watch::{MAX_WATCHERS, Subscription};
 use self::clients::Clients;
 use self::stalls::Stalls;
 use self::watch::Watchers;
-use crate::cache::{Cache, Now};
+use crate::cache::{Cache, Expiry, Now};
 use crate::config::Settings;
 use crate::flash::Flash;
 use crate::protocol::Stream;
@@ -132,6 +132,11 @@ impl Service {
         self.tracks_prefixes.store(live.tracks_prefixes && live.allows_dumps, Relaxed);
         self.logs_commands.store(live.verbosity >= 2, Relaxed);
         self.host.set_verbosity(live.verbosity);
+        self.host.wake_background();
+    }
+
+    pub fn note_flush(&self, at: Expiry, now: Now) {
+        self.live.lock().flushed_at = at.0.max(now.secs).saturating_sub(self.started.secs);
         self.host.wake_background();
     }
 

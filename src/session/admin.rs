@@ -67,7 +67,7 @@ impl Session {
             Admin::Version => reply::version(turn.out, style),
             Admin::Flush(at) => {
                 service.cache.flush(at, now);
-                service.host.wake_background();
+                service.note_flush(at, now);
                 reply::notice(turn.out, style, &Notice::OK);
             }
             Admin::DeletePrefix(prefix) => {

@@ -39,7 +39,11 @@ impl RestartFile {
         }
         file.set_permissions(Permissions::from_mode(0o600))
             .with_context(|| format!("cannot make the restart file {name} private"))?;
-        Ok(Self { file, path: std::path::absolute(path)? })
+        let path = std::path::absolute(path)?;
+        // A new file's name is safe from a power cut only once its directory is synced. A directory that
+        // can't be read can't be synced either, and the cost is no more than a cold start.
+        let _ = path.parent().map(|directory| File::open(directory)?.sync_all());
+        Ok(Self { file, path })
     }
 
     /// Makes sure that no later start can load the file, and then gives its contents, or the reason

@@ -13,6 +13,7 @@ mod authentication;
 mod command_lines;
 mod config_file;
 mod daemon;
+mod environments;
 mod faults;
 mod flash;
 mod flash_files;

@@ -1,0 +1,77 @@
+//! Test rigs, service managers and tight limits.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, UnixDatagram};
+
+use crate::items::{self, assert_serves};
+use crate::scratch::Scratch;
+use crate::support::{Client, PATIENCE, Server, wait_until};
+
+#[test]
+fn any_free_port_is_taken_and_written_to_the_port_file() {
+    let scratch = Scratch::new();
+    let path = scratch.path("ports");
+    let _server = Server::with("-p -1 -U -1").env("MEMCACHED_PORT_FILENAME", &path).spawn();
+    wait_until("the file appears", || std::fs::exists(&path).unwrap());
+    let ports = std::fs::read_to_string(path).unwrap();
+    let (tcp, udp) = ports.split_once('\n').unwrap();
+    let port = tcp.strip_prefix("TCP INET: ").unwrap().parse().unwrap();
+    assert_serves(&mut Client::connect(SocketAddr::from(([127, 0, 0, 1], port))));
+    assert!(udp.starts_with("UDP INET: "), "{ports}");
+}
+
+#[test]
+fn with_one_address_family_taken_the_other_is_served() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port();
+    let (scratch, launch) = (Scratch::new(), Server::with(&format!("-l *:{port}")));
+    // The password keeps out whoever might reach the wildcard address.
+    let launch = launch.flags("-Y").arg(scratch.file("users", "ann:secret"));
+    if TcpListener::bind("[::1]:0").is_ok() {
+        launch.spawn().wait_for_log(&format!("not listening on 0.0.0.0:{port}"));
+    } else {
+        launch.fails(crate::CANNOT_RUN, &["cannot listen on"]);
+    }
+}
+
+#[test]
+fn a_udp_reply_comes_from_the_address_that_was_asked() {
+    let server = Server::start("-l 0.0.0.0 -U {port}");
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let asked = SocketAddr::from(([127, 0, 0, 2], server.port()));
+    socket.send_to(b"\0\0\0\0\0\x01\0\0version\r\n", asked).unwrap();
+    assert_eq!(socket.recv_from(&mut [0; 100]).unwrap().1, asked);
+}
+
+#[test]
+fn systemd_is_told_on_an_abstract_socket() {
+    let name = format!("embercache-test-{}", std::process::id());
+    let socket = UnixDatagram::bind_addr(&net::SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let (_server, mut message) = (Server::with("").env("NOTIFY_SOCKET", format!("@{name}")).start(), [0; 7]);
+    socket.recv(&mut message).unwrap();
+    assert_eq!(&message, b"READY=1");
+}
+
+#[test]
+fn with_no_more_descriptors_than_c_a_client_too_many_is_still_told() {
+    let mut wrapper = vec!["prlimit", "--nofile=64:64"];
+    if nix::unistd::geteuid().is_root() {
+        wrapper.extend(["setpriv", "--bounding-set=-sys_resource", "--inh-caps=-sys_resource"]);
+    }
+    let server = Server::with("-c 64").through(&wrapper).start();
+    let mut clients = [(); 64].map(|()| server.client());
+    assert_eq!(server.client().line(), "ERROR Too many open connections");
+    clients[..20].iter_mut().for_each(assert_serves);
+}
+
+#[test]
+fn it_fills_m_under_a_limit_on_address_space() {
+    let server = Server::with("-m 32 -t 8").through(&["prlimit", "--as=200000000"]).start();
+    for _ in 0..8 {
+        items::store(&mut server.client(), 0..100, 400_000);
+    }
+    assert!(items::count(&mut server.client(), 0..100) > 60);
+}
