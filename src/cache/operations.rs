@@ -29,6 +29,11 @@ impl Cache {
         }
     }
 
+    /// What a fetch would find in RAM, without any of its effects.
+    pub fn peek(&self, key: Key, now: Now) -> Found {
+        self.lock_for(key.hash, now).peek(key, now)
+    }
+
     /// Whether an item would be within the size limit.
     #[inline]
     pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {

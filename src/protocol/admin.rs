@@ -125,7 +125,7 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
     let noreply = arguments.pop_if(|word| takes_noreply && *word == b"noreply").is_some();
     let admin = match (name, &arguments[..]) {
         (b"version", _) => Ok(Admin::Version),
-        (b"quit", _) => Err(&Notice::HANG_UP),
+        (b"quit", _) => Err(&Notice::QUIT),
         (b"stats", arguments) => stats(arguments),
         (b"verbosity" | b"cache_memlimit" | b"lru" | b"lru_crawler" | b"slabs" | b"extstore", []) => {
             Err(&Notice::BAD_FORMAT)

@@ -134,6 +134,8 @@ impl Notice {
     pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
     pub const UNKNOWN_GROUP: Self = Self::new("ERROR", Code::NotFound);
     pub const UNAUTHENTICATED: Self = Self::forbidden("CLIENT_ERROR unauthenticated");
+    /// It has a line, which is never sent, only to tell it from [`Notice::HANG_UP`].
+    pub const QUIT: Self = Self { line: "quit", code: None, closes: true };
     /// For input that can't be the protocol at all.
     pub const HANG_UP: Self = Self { line: "", code: None, closes: true };
 

@@ -192,6 +192,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 self.linger().await;
                 return Err(Ending::Normal);
             }
+            Next::Abort => {
+                self.linger().await;
+                return Err(Ending::Error);
+            }
             Next::Read | Next::Yield => {}
         }
         Ok(self.run(0))

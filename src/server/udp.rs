@@ -23,13 +23,13 @@ struct Route {
     local: Option<ControlMessageOwned>,
 }
 
-fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, Route)> {
+fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, Route)> {
     let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
     let message = recvmsg(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
     Ok((message.bytes, Route { peer: message.address, local: message.cmsgs()?.next() }))
 }
 
-fn send(socket: &UdpSocket, frame: &[u8], route: &Route) -> io::Result<usize> {
+fn send(socket: &impl AsRawFd, frame: &[u8], route: &Route) -> io::Result<usize> {
     // Only the address is fixed. The way back is left to the routing table.
     let source = match route.local {
         Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
@@ -80,11 +80,34 @@ async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Resul
         }
         reply.append(&mut out.take_all());
         match next {
-            Next::Read | Next::Close => return Ok(reply),
+            Next::Read | Next::Close | Next::Abort => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
             Next::Flash(places) => local.read_flash(session, places).await,
             Next::Transit(want) => local.wait_for_transit(session, want).await,
             Next::Watch(_) => return Err("watch needs a connection"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{SocketAddr, UdpSocket};
+
+    use nix::sys::socket::{setsockopt, sockopt};
+    use socket2::{Domain, Socket, Type};
+
+    #[test]
+    fn a_reply_comes_from_the_address_that_was_asked() {
+        let server = Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap();
+        server.bind_device(Some(b"lo")).unwrap();
+        setsockopt(&server, sockopt::Ipv4PacketInfo, &true).unwrap();
+        server.bind(&SocketAddr::from(([0, 0, 0, 0], 0)).into()).unwrap();
+        let port = server.local_addr().unwrap().as_socket().unwrap().port();
+        let (client, asked) =
+            (UdpSocket::bind("127.0.0.1:0").unwrap(), SocketAddr::from(([127, 0, 0, 2], port)));
+        client.send_to(b"request", asked).unwrap();
+        let (_, route) = super::receive(&server, &mut [0; 16]).unwrap();
+        super::send(&server, b"reply", &route).unwrap();
+        assert_eq!(client.recv_from(&mut [0; 16]).unwrap(), (5, asked));
     }
 }

@@ -45,7 +45,10 @@ impl Session {
         turn.stats.class(0).cmd_set.add((*notice == Notice::BAD_CHUNK).into());
         self.commands[Kind::Other as usize] += 1;
         reply::notice(turn.out, style, notice);
-        notice.closes.then_some(Next::Close)
+        match *notice {
+            Notice::HANG_UP => Some(Next::Abort),
+            Notice { closes, .. } => closes.then_some(Next::Close),
+        }
     }
 
     #[inline(never)]
@@ -148,13 +151,40 @@ impl Session {
         store: &Store,
         value: Value,
     ) -> Result<(), Wait> {
-        let outcome = self.with_restore(
+        let outcome = self.update(
             turn,
+            key,
             #[inline(always)]
             |turn| turn.service.cache.store(key, store, value, turn.now),
         )?;
         self.stored(turn, request, key, store, value.byte_len(), &outcome);
         Ok(())
+    }
+
+    /// Runs an operation that changes a key, and tells any observers what it found there.
+    #[inline(always)]
+    fn update(
+        &mut self,
+        turn: &mut Turn,
+        key: Key,
+        mut operation: impl FnMut(&mut Turn) -> Result<Outcome, Wait>,
+    ) -> Result<Outcome, Wait> {
+        let mut found = None;
+        let outcome = self.with_restore(
+            turn,
+            #[inline(always)]
+            |turn| {
+                found = turn.is_observed.then(|| turn.service.cache.peek(key, turn.now));
+                operation(turn)
+            },
+        )?;
+        if let Some(found) = found {
+            observe::lookup(turn, self.id, key.bytes, found);
+        }
+        if let Some(miss) = outcome.miss {
+            count_miss(turn, miss);
+        }
+        Ok(outcome)
     }
 
     /// Answers and counts a store that is over, one way or another.
@@ -192,7 +222,7 @@ impl Session {
 
     #[inline(never)]
     fn delete(&mut self, turn: &mut Turn, request: &Request, key: Key, delete: &Delete) -> Result<(), Wait> {
-        let outcome = self.with_restore(turn, |turn| turn.service.cache.delete(key, delete, turn.now))?;
+        let outcome = self.update(turn, key, |turn| turn.service.cache.delete(key, delete, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
         match (outcome.status, request.style) {
             (Status::Done, _) if !delete.invalidates => turn.stats.class(outcome.class).delete_hits.add(1),
@@ -202,7 +232,7 @@ impl Session {
             _ => {}
         }
         if turn.is_observed {
-            observe::delete(turn, self.id, key.bytes, request.style, &outcome);
+            observe::delete(turn, self.id, key.bytes, request.style, delete, &outcome);
         }
         self.commands[Kind::Delete as usize] += 1;
         sample(turn, key, 0);
@@ -217,7 +247,7 @@ impl Session {
         key: Key,
         change: &Arithmetic,
     ) -> Result<(), Wait> {
-        let outcome = self.with_restore(turn, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
+        let outcome = self.update(turn, key, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
         let (counts, class) = (&turn.stats.counts, turn.stats.class(outcome.class));
         let (hits, misses) = if change.decrements {
@@ -232,7 +262,7 @@ impl Session {
             _ => {}
         }
         if turn.is_observed {
-            observe::arithmetic(turn, self.id, key.bytes, change, &outcome);
+            observe::arithmetic(turn, self.id, key.bytes, &outcome);
         }
         self.commands[Kind::Arithmetic as usize] += 1;
         sample(turn, key, outcome.value_len);
@@ -258,6 +288,9 @@ impl Session {
         })?;
         if matches!(found, Found::Miss(_)) {
             turn.out.line("EN");
+        }
+        if turn.is_observed {
+            observe::lookup(turn, self.id, key.bytes, found);
         }
         turn.stats.counts.cmd_meta.add(1);
         self.commands[Kind::Other as usize] += 1;

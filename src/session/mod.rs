@@ -43,6 +43,8 @@ pub enum Next {
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
     Close,
+    /// The same, because the client isn't speaking the protocol.
+    Abort,
 }
 
 /// How a step ends: with what the connection must do first, or with nothing if the next request can run.

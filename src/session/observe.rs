@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Turn;
-use crate::cache::{Arithmetic, Found, Miss, Mode, Outcome, Status, Store};
+use crate::cache::{Delete, Found, Miss, Mode, Outcome, Status, Store};
 use crate::protocol::{Request, Stream, Style};
 use crate::service::escape::{readable, uri};
 use crate::stats::PrefixCounts;
@@ -44,38 +44,33 @@ fn count_prefix(turn: &Turn, key: &[u8], count: impl FnOnce(&mut PrefixCounts)) 
     }
 }
 
-fn lookup(key: &[u8], miss: Option<Miss>) -> &'static str {
-    let status = match miss {
-        None => "found",
-        Some(Miss::Absent) => "not_found",
-        Some(Miss::Expired) => "expired",
-        Some(Miss::Flushed) => "flushed",
+/// Every command on a key starts with one of these.
+#[cold]
+pub fn lookup(turn: &Turn, connection: i32, key: &[u8], found: Found) {
+    let (status, class, size) = match found {
+        Found::Hit { class, value_len, .. } => ("found", class, value_len),
+        Found::Created(Miss::Absent) | Found::Miss(Miss::Absent) => ("not_found", 0, 0),
+        Found::Created(Miss::Expired) | Found::Miss(Miss::Expired) => ("expired", 0, 0),
+        Found::Created(Miss::Flushed) | Found::Miss(Miss::Flushed) => ("flushed", 0, 0),
     };
     tracing::trace!("lookup of {}: {}", readable(key), status.replace('_', " "));
-    status
-}
-
-#[cold]
-pub fn fetch(turn: &Turn, connection: i32, key: &[u8], found: Found) {
-    let (miss, class, size) = match found {
-        Found::Hit { class, value_len, .. } => (None, class, value_len),
-        Found::Created(miss) | Found::Miss(miss) => (Some(miss), 0, 0),
-    };
-    count_prefix(turn, key, |counts| {
-        (counts.gets, counts.hits) = (counts.gets + 1, counts.hits + u64::from(miss.is_none()))
-    });
-    let status = lookup(key, miss);
     let line =
         format_args!("item_get key={} status={status} clsid={class} cfd={connection} size={size}", uri(key));
     turn.service.watchers.publish(Stream::Fetchers, line);
 }
 
 #[cold]
+pub fn fetch(turn: &Turn, connection: i32, key: &[u8], found: Found) {
+    count_prefix(turn, key, |counts| {
+        counts.gets += 1;
+        counts.hits += u64::from(matches!(found, Found::Hit { .. }));
+    });
+    lookup(turn, connection, key, found);
+}
+
+#[cold]
 pub fn store(turn: &Turn, connection: i32, key: &[u8], store: &Store, size: usize, outcome: &Outcome) {
     count_prefix(turn, key, |counts| counts.sets += 1);
-    if !store.is_unconditional() {
-        lookup(key, outcome.miss);
-    }
     let command = match store.mode {
         Mode::Set if store.if_cas.is_some() => "cas",
         Mode::Set => "set",
@@ -84,19 +79,20 @@ pub fn store(turn: &Turn, connection: i32, key: &[u8], store: &Store, size: usiz
         Mode::Append => "append",
         Mode::Prepend => "prepend",
     };
-    mutation(
-        turn,
-        connection,
-        key,
-        command,
-        &Outcome { expiry: store.expiry, value_len: size as u32, ..*outcome },
-    );
+    let value_len = match outcome.status {
+        Status::Done => outcome.value_len,
+        Status::TooLarge | Status::NoMemory => 0,
+        _ => size as u32,
+    };
+    mutation(turn, connection, key, command, &Outcome { expiry: store.expiry, value_len, ..*outcome });
 }
 
 #[cold]
-pub fn arithmetic(turn: &Turn, connection: i32, key: &[u8], change: &Arithmetic, outcome: &Outcome) {
-    lookup(key, outcome.miss);
-    mutation(turn, connection, key, if change.decrements { "decr" } else { "incr" }, outcome);
+pub fn arithmetic(turn: &Turn, connection: i32, key: &[u8], outcome: &Outcome) {
+    // As in memcached, changing a number is no store, but creating one is.
+    if outcome.status == Status::Done && outcome.miss.is_some() {
+        mutation(turn, connection, key, "add", outcome);
+    }
 }
 
 fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &Outcome) {
@@ -117,10 +113,11 @@ fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &O
 }
 
 #[cold]
-pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Style, outcome: &Outcome) {
+pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Style, delete: &Delete, outcome: &Outcome) {
     count_prefix(turn, key, |counts| counts.deletes += 1);
-    lookup(key, outcome.miss);
-    if let Outcome { status: Status::Done, class, value_len, .. } = outcome {
+    if let Outcome { status: Status::Done, class, value_len, .. } = outcome
+        && !delete.invalidates
+    {
         let command = if matches!(style, Style::Meta { .. }) { "md" } else { "delete" };
         let line = format_args!(
             "deleted key={} cmd={command} clsid={class} size={value_len} cfd={connection}",

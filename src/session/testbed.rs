@@ -115,7 +115,7 @@ impl Testbed {
             }
             (Next::Yield, _) => return true,
             (Next::Watch(subscription), _) => peer.subscription = Some(subscription),
-            (Next::Close, _) => peer.is_closed = true,
+            (Next::Close | Next::Abort, _) => peer.is_closed = true,
             _ => {}
         }
         false

@@ -55,27 +55,57 @@ impl Sampler {
     }
 }
 
+/// What the samples of one key add up to.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    samples: u64,
+    /// What the sampled requests themselves came to, and what they stand for.
+    seen: u64,
+    scaled: u64,
+}
+
+impl Tally {
+    fn add(&mut self, other: Self) {
+        *self = Self {
+            samples: self.samples + other.samples,
+            seen: self.seen + other.seen,
+            scaled: self.scaled + other.scaled,
+        };
+    }
+
+    /// Among many keys that are seldom asked for, some are sampled a few times by chance. So the first
+    /// few samples stand for no more than themselves.
+    fn estimate(self) -> u64 {
+        const BY_CHANCE: u64 = 3;
+        let unseen = (self.scaled - self.seen) as f64;
+        self.seen + (unseen * self.samples.saturating_sub(BY_CHANCE) as f64 / self.samples as f64) as u64
+    }
+}
+
 #[derive(Clone, Default)]
 struct Slot {
     key: Vec<u8>,
     lead: u64,
-    count: u64,
+    tally: Tally,
 }
 
 #[derive(Default)]
 struct Ranking(Vec<Slot>);
 
 impl Ranking {
-    fn vote(&mut self, key: &[u8], hash: u64, weight: u64) {
+    /// Counts a request that came to `amount`, and stands for `requests` like it.
+    fn vote(&mut self, key: &[u8], hash: u64, amount: u64, requests: u64) {
         self.0.resize_with(SLOTS, Slot::default);
         let slot = &mut self.0[(hash >> 32) as usize % SLOTS];
+        let vote = Tally { samples: 1, seen: amount, scaled: amount * requests };
         if slot.key == key {
-            (slot.lead, slot.count) = (slot.lead + weight, slot.count + weight);
-        } else if slot.lead >= weight {
-            slot.lead -= weight;
+            slot.lead += vote.scaled;
+            slot.tally.add(vote);
+        } else if slot.lead >= vote.scaled {
+            slot.lead -= vote.scaled;
         } else {
             key.clone_into(&mut slot.key);
-            (slot.lead, slot.count) = (weight - slot.lead, weight);
+            (slot.lead, slot.tally) = (vote.scaled - slot.lead, vote);
         }
     }
 }
@@ -88,8 +118,10 @@ impl HotKeys {
     /// `requests` is how many this one stands for, or 0 if it is here only for its [`LARGE_VALUE`].
     pub fn record(&mut self, key: &[u8], hash: u64, requests: u64, value_len: u32, now_secs: u32) {
         let [by_requests, by_bytes] = self.0.current(now_secs, drop);
-        by_requests.vote(key, hash, requests);
-        by_bytes.vote(key, hash, u64::from(value_len) * if value_len < LARGE_VALUE { requests } else { 1 });
+        if requests > 0 {
+            by_requests.vote(key, hash, 1, requests);
+        }
+        by_bytes.vote(key, hash, value_len.into(), if value_len < LARGE_VALUE { requests } else { 1 });
     }
 }
 
@@ -102,15 +134,17 @@ impl Stats {
     /// The top keys by requests and by value bytes, and the most seconds that their counts cover.
     pub fn hot_keys(&self, top: usize, now_secs: u32) -> ([Vec<HotKey>; 2], u32) {
         let ranked = [0, 1].map(|ranking| {
-            let mut counts = AHashMap::<Vec<u8>, u64>::new();
+            let mut counts = AHashMap::<Vec<u8>, Tally>::new();
             for worker in &self.workers {
                 let recent =
                     worker.hot_keys.lock().0.recent(now_secs, drop).map(|period| period[ranking].0.clone());
-                for slot in recent.into_iter().flatten().filter(|slot| slot.count > 0) {
-                    *counts.entry(slot.key).or_default() += slot.count;
+                for slot in recent.into_iter().flatten() {
+                    counts.entry(slot.key).or_default().add(slot.tally);
                 }
             }
-            let mut keys: Vec<_> = counts.into_iter().map(|(key, count)| HotKey { key, count }).collect();
+            let repeated = counts.into_iter().filter(|(_, tally)| tally.samples > 1 && tally.seen > 0);
+            let mut keys: Vec<_> =
+                repeated.map(|(key, tally)| HotKey { key, count: tally.estimate() }).collect();
             keys.sort_unstable_by(|a, b| (b.count, &a.key).cmp(&(a.count, &b.key)));
             keys.truncate(top);
             keys

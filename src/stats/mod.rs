@@ -90,6 +90,7 @@ counters! {
 counters! {
     TlsCounts {
         ssl_handshake_errors,
+        ssl_proto_errors,
         ssl_new_sessions,
     }
 }

@@ -1,6 +1,6 @@
 //! Test rigs, service managers and tight limits.
 
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, UnixDatagram};
 
@@ -25,24 +25,11 @@ fn any_free_port_is_taken_and_written_to_the_port_file() {
 fn with_one_address_family_taken_the_other_is_served() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = taken.local_addr().unwrap().port();
-    let (scratch, launch) = (Scratch::new(), Server::with(&format!("-l *:{port}")));
-    // The password keeps out whoever might reach the wildcard address.
-    let launch = launch.flags("-Y").arg(scratch.file("users", "ann:secret"));
-    if TcpListener::bind("[::1]:0").is_ok() {
-        launch.spawn().wait_for_log(&format!("not listening on 0.0.0.0:{port}"));
-    } else {
-        launch.fails(crate::CANNOT_RUN, &["cannot listen on"]);
-    }
-}
-
-#[test]
-fn a_udp_reply_comes_from_the_address_that_was_asked() {
-    let server = Server::start("-l 0.0.0.0 -U {port}");
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    let asked = SocketAddr::from(([127, 0, 0, 2], server.port()));
-    socket.send_to(b"\0\0\0\0\0\x01\0\0version\r\n", asked).unwrap();
-    assert_eq!(socket.recv_from(&mut [0; 100]).unwrap().1, asked);
+    // It has too little address space to go on and listen there.
+    let launch = Server::with(&format!("-m 1t -l *:{port}")).through(&["prlimit", "--as=8000000000"]);
+    let said = launch.fails(crate::CANNOT_RUN, &[]);
+    let goes_on = said.contains("not listening on 0.0.0.0") && said.contains("cannot reserve address space");
+    assert_eq!(goes_on, TcpListener::bind("[::1]:0").is_ok(), "{said}");
 }
 
 #[test]

@@ -63,6 +63,32 @@ fn the_busiest_key_tops_hotkeys() {
 }
 
 #[test]
+fn keys_that_were_seldom_asked_for_are_not_hot() {
+    let server = Server::start("");
+    let mut client = server.client();
+    for times in [1, 3] {
+        let keys: String = (0..50_000).map(|number| format!(" {times}:{number}").repeat(times)).collect();
+        assert_eq!(client.ask(&format!("get{keys}")), "END");
+        let top = client.stats("hotkeys").0.get("requests_1_count").map(|count| count.parse().unwrap());
+        assert!(top <= (times > 1).then_some(times), "{top:?}");
+    }
+}
+
+#[test]
+fn flushed_and_expired_items_are_counted_when_they_are_met_or_freed() {
+    let server = Server::start("-o no_lru_crawler");
+    let mut client = server.client();
+    client.send("set a 0 -1 1 noreply\r\nx\r\nset b 0 -1 1 noreply\r\nx\r\n");
+    assert_eq!([client.ask("delete a"), client.ask("incr b 1")], ["NOT_FOUND"; 2]);
+    items::store(&mut client, 0..100, 20);
+    assert_eq!(client.ask("flush_all"), "OK");
+    assert_eq!(items::count(&mut client, 0..10), 0);
+    assert_eq!(["get_expired", "get_flushed"].map(|name| client.stat(name)), [2, 10]);
+    items::store(&mut client, 0..100, 900_000);
+    wait_until("the flushed items are freed", || client.stat("reclaimed") == 100);
+}
+
+#[test]
 fn sizing_gives_no_ratios_until_there_have_been_gets() {
     let server = Server::start("");
     let mut client = server.client();
@@ -91,7 +117,7 @@ fn conns_shows_what_each_client_is_doing() {
     let server = Server::start("");
     let (mut client, mut uploader) = (server.client(), server.client());
     let address = format!("tcp:{}", uploader.stream().local_addr().unwrap());
-    uploader.send("set a 0 0 100000\r\nbeginning");
+    uploader.send("set a 0 0 100\r\nbeginning");
     wait_until("the upload shows", || {
         let conns = client.stats("conns");
         conns

@@ -10,7 +10,7 @@ fn watcher(server: &Server, streams: &str) -> Client {
 }
 
 #[track_caller]
-fn assert_next(watcher: &mut Client, events: &[&str]) {
+fn assert_next(watcher: &mut Client, events: &[impl std::fmt::Display]) {
     for event in events {
         let line = watcher.line();
         assert!(line.starts_with("ts=") && line.contains(&format!(" type={event}")), "{line} isn't {event}");
@@ -30,7 +30,8 @@ fn each_stream_has_its_own_events() {
         assert!(client.delete("a/b") && client.get("a/b").is_none());
         assert_next(
             &mut fetches,
-            &["item_get key=a%2Fb status=found", "item_get key=a%2Fb status=not_found"],
+            &["not_found", "found", "found", "found", "not_found"]
+                .map(|status| format!("item_get key=a%2Fb status={status}")),
         );
         assert_next(
             &mut changes,
@@ -38,6 +39,18 @@ fn each_stream_has_its_own_events() {
         );
         assert_next(&mut deletions, &["deleted key=a%2Fb cmd=delete"]);
     }
+}
+
+#[test]
+fn an_invalidation_is_no_deletion_and_http_is_an_error() {
+    let server = Server::start("");
+    let (mut client, mut watcher) = (server.client(), watcher(&server, "deletions connevents"));
+    client.set("a", "x");
+    client.set("b", "x");
+    assert_eq!([client.ask("md a I"), client.ask("md b")], ["HD"; 2]);
+    client.send("GET / HTTP/1.1\r\n");
+    assert_next(&mut watcher, &["deleted key=b cmd=md"]);
+    assert!(watcher.line().contains("reason=error"));
 }
 
 #[test]

@@ -18,13 +18,14 @@ pub use victims::NO_VICTIM;
 
 use super::Shared;
 use super::census::{ClassEvents, FlashEvents, ShardEvents};
-use super::classes::{CLASSES, Class};
+use super::classes::{CLASSES, Class, Lane};
 use super::eviction::Observer;
 use super::key::Key;
 use super::options::Tuning;
-use super::request::{Miss, Wait};
+use super::request::{Found, Miss, Wait};
 use super::table::flash_index::FlashIndex;
 use super::table::index::Entry;
+use super::table::queues::Queue;
 use super::table::{Hints, Table};
 use super::time::Now;
 use super::upload::OwnedValue;
@@ -45,8 +46,9 @@ pub struct Shard {
     pub table: Table,
     /// Tables that flushes have set aside, until their pages are freed.
     flushed: Vec<Table>,
-    /// Whether the newest of them can still be searched.
+    /// Whether the newest of them can still be searched, and when it was flushed.
     flushed_is_whole: bool,
+    flushed_at: u32,
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
     pub tuning: Tuning,
@@ -69,6 +71,7 @@ impl Shard {
             table: new_table(&shared, &hints),
             flushed: Vec::new(),
             flushed_is_whole: false,
+            flushed_at: 0,
             cas_values: 0..0,
             tuning: shared.options.tuning,
             observer: Observer::default(),
@@ -103,11 +106,11 @@ impl Shard {
         self.generation = generation;
         if self.flushed.len() == MAX_FLUSHED {
             self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
-            self.flushed.pop();
+            self.drop_flushed();
         }
         let old = std::mem::replace(&mut self.table, new_table(&self.shared, &self.hints));
         self.flushed.push(old);
-        self.flushed_is_whole = true;
+        (self.flushed_is_whole, self.flushed_at) = (true, now.secs);
         self.observer.forget_all(now);
         self.review(now);
     }
@@ -117,9 +120,17 @@ impl Shard {
         self.flushed_is_whole = false;
         let Some(table) = self.flushed.last_mut() else { return false };
         if !table.dismantle(pages) {
-            self.flushed.pop();
+            self.drop_flushed();
         }
         true
+    }
+
+    fn drop_flushed(&mut self) {
+        let Some(table) = self.flushed.pop() else { return };
+        for lane in Lane::all() {
+            let items: u32 = Queue::ALL.map(|queue| table.queues.list(lane, queue).len).iter().sum();
+            self.events_of(table.slabs.classes.of_lane(lane)).reclaimed += u64::from(items);
+        }
     }
 
     pub fn flushed_pages(&self) -> usize {
@@ -137,6 +148,18 @@ impl Shard {
             }
             None if self.flushed_is_whole && self.was_flushed(key) => Err(Miss::Flushed),
             None => Err(Miss::Absent),
+        }
+    }
+
+    pub fn peek(&self, key: Key, now: Now) -> Found {
+        let flushed = self.flushed.last().filter(|_| self.flushed_is_whole);
+        match self.table.find(key).map(|entry| self.table.item(entry.handle)) {
+            Some(item) if item.meta().expiry.has_passed(now) => Found::Miss(Miss::Expired),
+            Some(item) => {
+                Found::Hit { class: item.class(), queue: item.queue(), value_len: item.value_len() as u32 }
+            }
+            None if flushed.is_some_and(|table| table.find(key).is_some()) => Found::Miss(Miss::Flushed),
+            None => Found::Miss(Miss::Absent),
         }
     }
 

@@ -239,7 +239,7 @@ impl Shard {
         }
         let evicts = self.tuning.evicts;
         if self.table.slabs.has_due(now) && (work.fruitless_sweeps < Work::MAX_FRUITLESS_SWEEPS || !evicts) {
-            let freed = self.sweep(now, |events| events.reclaimed += 1).freed;
+            let freed = self.sweep(now, false).freed;
             work.fruitless_sweeps += usize::from(freed == 0);
             work.done += freed + 2 * Work::PER_PAGE;
             return true;

@@ -2,7 +2,6 @@
 
 use super::Shard;
 use super::victims::Choice;
-use crate::cache::census::ClassEvents;
 use crate::cache::classes::ClassSet;
 use crate::cache::table::Item;
 use crate::cache::table::queues::Queue;
@@ -27,8 +26,8 @@ pub struct Swept {
 }
 
 impl Shard {
-    /// Frees the expired items on the next page that may have some, counting each with `count`.
-    pub(super) fn sweep(&mut self, now: Now, count: impl Fn(&mut ClassEvents)) -> Swept {
+    /// Frees the expired items on the next page that may have some.
+    pub(super) fn sweep(&mut self, now: Now, is_crawler: bool) -> Swept {
         let slabs = &mut self.table.slabs;
         let Some(slot) = slabs.next_due_page(now) else { return Swept::default() };
         let (mut expired, mut checked, mut earliest) = (Vec::new(), 0, Expiry::NEVER);
@@ -45,7 +44,9 @@ impl Shard {
         let hashes: Vec<_> = expired.iter().map(|&item| self.table.hash_of(item)).collect();
         hashes.iter().for_each(|&hash| self.table.index.prefetch(hash));
         for (&item, hash) in expired.iter().zip(hashes) {
-            count(self.events_of(self.table.item(item).class()));
+            let events = self.events_of(self.table.item(item).class());
+            events.reclaimed += 1;
+            events.crawler_reclaimed += u64::from(is_crawler);
             self.expire(hash, self.table.index.entry_of(hash, item));
         }
         Swept { checked, freed: expired.len() }
@@ -57,7 +58,7 @@ impl Shard {
         self.events.lru_crawler_starts += u64::from(is_due && !self.cursors.is_crawling);
         let mut work = 0;
         while work < 4096 && self.table.slabs.has_due(now) {
-            let swept = self.sweep(now, |events| events.crawler_reclaimed += 1);
+            let swept = self.sweep(now, true);
             work += 64 + swept.checked + swept.freed * 4;
         }
         self.cursors.is_crawling = self.table.slabs.has_due(now);
@@ -83,7 +84,12 @@ impl Shard {
 
     /// One step of the maintainer. Says whether there is more to do.
     pub fn maintain(&mut self, now: Now) -> bool {
-        if self.free_flushed(256) {
+        /// Flushed items stay this many seconds, unless their room is needed, so that `get_flushed` can
+        /// count the clients that still ask for them.
+        const FLUSHED_STAY: u32 = 5;
+        let may_stay =
+            self.flushed_is_whole && self.flushed.len() == 1 && now.secs < self.flushed_at + FLUSHED_STAY;
+        if !may_stay && self.free_flushed(256) {
             self.review(now);
             return true;
         }

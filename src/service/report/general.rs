@@ -10,8 +10,14 @@ use crate::protocol::VERSION;
 use crate::service::Service;
 
 /// Events that can't happen here, as `docs/protocol.md` explains. Dashboards expect the names.
-const NEVER: [&str; 10] = [
+const NEVER: [&str; 16] = [
     "response_obj_oom",
+    "response_obj_count",
+    "response_obj_bytes",
+    "read_buf_bytes_free",
+    "unexpected_napi_ids",
+    "round_robin_fallback",
+    "slab_reassign_busy_nomem",
     "malloc_fails",
     "slab_reassign_running",
     "slab_reassign_evictions_nomem",
@@ -43,6 +49,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
         ],
     );
     report.add("version", VERSION);
+    report.add("libevent", "none");
     report.add("pointer_size", usize::BITS);
     report.add_all(
         "",
@@ -66,6 +73,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     commands(report, service);
     contents(report, service, &census);
     report.add_all("", NEVER.map(|name| (name, 0)));
+    report.add("slab_reassign_last_busy_status", "none");
     if let Some(flash) = &service.flash {
         on_flash(report, flash, &census);
     }
@@ -116,6 +124,11 @@ fn on_flash(report: &mut Report, flash: &Flash, census: &Census) {
         ("extstore_limit_maxbytes", capacity),
         ("extstore_io_queue", flash.queued() as u64),
     ];
+    // How full RAM is, as a percentage. Items go to flash from 100 on.
+    report.add(
+        "extstore_memory_pressure",
+        format_args!("{:.2}", census.in_use as f64 * 100.0 / census.limit as f64),
+    );
     let counts = flash.counts.read().named().chain(census.flash_events.named());
     report.add_all("", counts.chain(state).chain(NEVER_ON_FLASH.map(|name| (name, 0))));
 }
