@@ -49,6 +49,12 @@ const CANNOT_RUN: u8 = 71;
 /// Does what the process's arguments say. Call it before starting any thread.
 pub fn run() -> ExitCode {
     logging::abort_on_panic();
+    let status = invoke();
+    logging::flush();
+    status
+}
+
+fn invoke() -> ExitCode {
     match config::parse(std::env::args_os().skip(1), |name| std::env::var_os(name)) {
         Err(problem) => fail(BAD_OPTIONS, problem),
         Ok(Invocation::Print(text)) => print(&text),

@@ -109,7 +109,7 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.user, Some(v.into()))).short('u'),
     Opt::value("pidfile=FILE", "write the process id here", |s, v| set(&mut s.pid_file, Some(v.into()))).short('P'),
     Opt::switch("enable-coredumps", "raise the core file limit", |s| s.core_dumps = true).short('r'),
-    Opt::switch("verbose", "log more: -v connections and errors, -vv commands and replies, -vvv lookups and \
+    Opt::switch("verbose", "log more: -v errors, -vv connections, commands and replies, -vvv lookups and \
         background work", |s| s.verbosity += 1)
         .short('v').shown("verbosity", |s| s.verbosity.to_string()),
     Opt::value("log-format=NAME", "text or json (default: text)",

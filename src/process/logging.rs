@@ -8,6 +8,8 @@ use tracing::Level;
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::prelude::*;
 
+use super::log_queue::LogQueue;
+
 /// The target of the few informational lines that are shown even without `-v`.
 pub const NOTICE: &str = "embercache::notice";
 
@@ -28,7 +30,7 @@ pub fn start(verbosity: u32, as_json: bool) {
     });
     // Reporting a failed write to standard error on standard error would panic.
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(|| LogQueue)
         .with_target(false)
         .log_internal_errors(false);
     let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
@@ -40,14 +42,20 @@ pub fn fatal(problem: std::fmt::Arguments) {
     if IS_JSON.load(Relaxed) {
         tracing::error!("{problem}");
     } else {
-        let _ = writeln!(std::io::stderr(), "error: {problem}");
+        let _ = LogQueue.write_all(format!("error: {problem}\n").as_bytes());
     }
+}
+
+/// Lets the last lines out, if anyone is reading them.
+pub fn flush() {
+    let _ = LogQueue.flush();
 }
 
 /// A thread that panicked may have left a shard half changed, so nothing may go on serving.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
-        let _ = writeln!(std::io::stderr(), "fatal: this is a bug in embercache, which {panic}");
+        let _ = LogQueue.write_all(format!("fatal: this is a bug in embercache, which {panic}\n").as_bytes());
+        flush();
         std::process::abort();
     }));
 }

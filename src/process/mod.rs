@@ -2,6 +2,7 @@
 
 pub mod identity;
 pub mod limits;
+pub mod log_queue;
 pub mod logging;
 pub mod supervisor;
 pub mod usage;

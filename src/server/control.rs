@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::background::Alarm;
 use super::tls::Tls;
-use crate::process::{logging, usage};
+use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 
 pub struct Control {
@@ -75,6 +75,10 @@ impl Host for Control {
 
     fn certificate_age(&self) -> Option<Duration> {
         self.tls.as_ref().map(Tls::age)
+    }
+
+    fn dropped_log_lines(&self) -> u64 {
+        log_queue::dropped_lines()
     }
 
     fn usage(&self) -> ProcessUsage {

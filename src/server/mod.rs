@@ -31,8 +31,8 @@ use self::storage::Storage;
 use self::tls::Tls;
 use crate::config::{PRODUCT, Security, Settings};
 use crate::process::identity::Identity;
-use crate::process::limits;
 use crate::process::supervisor::Supervisor;
+use crate::process::{limits, log_queue};
 use crate::service::{Credentials, Service};
 
 /// What the server's threads share.
@@ -120,6 +120,8 @@ fn start(
     threads: &mut Vec<JoinHandle<()>>,
 ) -> anyhow::Result<()> {
     let (settings, mut workers) = (&shared.service.settings, Vec::new());
+    // What the start has logged is out by now, so it is there when a port first answers.
+    log_queue::start_writer().context("cannot start the log's thread")?;
     threads.extend(background::spawn(shared).context("cannot start the background threads")?);
     for number in 0..settings.cache.threads {
         let udp =

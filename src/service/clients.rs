@@ -163,7 +163,12 @@ impl Client {
             None => write!(f, "rip=unix rport=0 transport=local"),
         });
         let line = format_args!("{event} {address}{detail} cfd={id}");
-        tracing::info!("{line}");
+        // Charts always pass -v, and their probes connect every few seconds.
+        if ["normal", "error"].contains(&self.ending) {
+            tracing::debug!("{line}");
+        } else {
+            tracing::info!("{line}");
+        }
         self.service.watchers.publish(Stream::Connections, line);
     }
 }

@@ -45,6 +45,8 @@ pub trait Host: Send + Sync {
     fn certificate_age(&self) -> Option<Duration>;
 
     fn usage(&self) -> ProcessUsage;
+
+    fn dropped_log_lines(&self) -> u64;
 }
 
 #[derive(Clone, Copy, Default)]

@@ -28,6 +28,10 @@ impl Host for NoHost {
         None
     }
 
+    fn dropped_log_lines(&self) -> u64 {
+        0
+    }
+
     fn usage(&self) -> ProcessUsage {
         ProcessUsage::default()
     }

@@ -155,13 +155,14 @@ fn a_stranger_can_make_it_hold_nothing() {
 
 #[test]
 fn secrets_are_never_logged() {
-    let server = start("-S -vvv");
+    let mut server = start("-S -vvv");
     for password in ["secret-wrong", "secret-one"] {
         let mut text = server.client();
         assert_eq!(text.ask(&format!("auth ann {password}")), REFUSED);
         log_in(&mut text, &format!("ann {password}"));
         log_in_by_sasl(&mut server.client(), "ann", password);
     }
+    server.stop(Signal::SIGTERM);
     let log = server.stderr();
     assert!(log.contains("authentication failed") && !log.contains("secret"));
 

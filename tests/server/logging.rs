@@ -1,4 +1,4 @@
-//! The log. A command's lines are written before its reply is sent, so they needn't be waited for.
+//! The log. A thread of its own writes it, so it is whole only once the server has stopped.
 
 use crate::CANNOT_RUN;
 use crate::scratch::Scratch;
@@ -7,15 +7,16 @@ use crate::support::{Dialect, Server, Signal, wait_until};
 #[test]
 fn each_v_adds_to_the_log() {
     let by_level = [
-        &["is listening on", "conn_new"][..],
-        &[" set a 0 0 6\n", " STORED\n", " gets a\n"],
+        &["is listening on"][..],
+        &["conn_new", " set a 0 0 6\n", " STORED\n", " gets a\n"],
         &["lookup of a: found", "lookup of b: not found"],
     ];
     for (level, flag) in ["", "-v", "-vv", "-vvv"].into_iter().enumerate() {
-        let server = Server::start(flag);
+        let mut server = Server::start(flag);
         let mut client = server.client();
         client.set("a", "secret");
         assert!(client.get("a").is_some() && client.get("b").is_none());
+        server.stop(Signal::SIGTERM);
         let log = server.stderr();
         for (needed, phrases) in (1..).zip(by_level) {
             phrases
@@ -42,14 +43,32 @@ fn a_miss_is_logged_with_its_cause() {
 
 #[test]
 fn verbosity_changes_the_log_while_serving() {
-    let server = Server::start("");
+    let mut server = Server::start("");
     let (mut operator, mut client) = (server.client(), server.client());
-    for (level, key, is_logged) in [(0, "first", false), (2, "second", true), (1, "third", false)] {
+    for (level, key) in [(0, "first"), (2, "second"), (1, "third")] {
         assert_eq!(operator.ask(&format!("verbosity {level}")), "OK");
         client.set(key, "x");
-        assert_eq!(server.stderr().contains(key), is_logged, "{key}");
         assert_eq!(operator.stats("settings").number("verbosity"), level);
     }
+    server.stop(Signal::SIGTERM);
+    assert_eq!(["first", "second", "third"].map(|key| server.stderr().contains(key)), [false, true, false]);
+}
+
+#[test]
+fn a_log_that_is_not_read_holds_nobody_up_and_its_last_lines_get_out() {
+    let scratch = Scratch::new();
+    let pipe = scratch.fifo("log");
+    let shell = format!("exec \"$@\" 2<>{pipe}");
+    let launch =
+        Server::with(&format!("-vv -e {}", scratch.path("state"))).through(&["sh", "-c", &shell, "sh"]);
+    let mut server = launch.start();
+    let mut client = server.client();
+    assert_eq!(client.ask(&format!("get{}", format!(" {}", "k".repeat(200)).repeat(10_000))), "END");
+    assert!(client.stats("embercache").number("log_lines_dropped") > 0);
+    let reader = std::fs::File::open(pipe).unwrap();
+    server.signal(Signal::SIGTERM);
+    let log = std::io::read_to_string(reader).unwrap();
+    assert!(log.contains("lines were dropped") && log.contains("saved 0 items") && server.wait().success());
 }
 
 /// The log of a server that was asked for keys which could forge a line or drive a terminal.

@@ -136,6 +136,7 @@ pub const COMMANDS: &[(&str, &str, &str)] = &[
 pub const OWN: &[Mapping] = &[
     ("stalled_kicks_total", "stalled_kicks", COUNTER),
     ("transit_waits_total", "transit_waits", COUNTER),
+    ("log_lines_dropped_total", "log_lines_dropped", COUNTER),
     ("prefix_deletions_total", "cmd_delete_prefix", COUNTER),
     ("flash_dropped_total", "extstore_objects_dropped", COUNTER),
     ("flash_io_errors_total", "extstore_io_errors", COUNTER),

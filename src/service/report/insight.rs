@@ -90,6 +90,7 @@ pub fn own(report: &mut Report, service: &Service) {
     report.add("embercache_version", env!("CARGO_PKG_VERSION"));
     report.add("shards", service.cache.shard_count());
     report.add_all("", service.stats.own.read().named());
+    report.add("log_lines_dropped", service.host.dropped_log_lines());
     if let Some(flash) = &service.flash {
         report.add("flash_direct_io", u8::from(flash.is_direct));
     }
