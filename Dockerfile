@@ -7,6 +7,7 @@
 # `-e /var/lib/memcached/restart`, and give `docker stop -t` time for the save.
 
 FROM rust:1.95-slim-bookworm AS build
+RUN apt-get update && apt-get install -y --no-install-recommends libssl-dev pkg-config
 WORKDIR /build
 COPY . .
 RUN cargo build --release --locked
@@ -14,7 +15,7 @@ RUN cargo build --release --locked
 FROM debian:bookworm-slim
 # Helm charts probe with procps's pgrep.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends procps \
+    && apt-get install -y --no-install-recommends libssl3 procps \
     && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 11211 memcache \
     && useradd --uid 11211 --gid memcache --home-dir /nonexistent --shell /usr/sbin/nologin memcache \

@@ -203,7 +203,7 @@ pub const EXTENDED: &[Opt] = &[
         .shown("ext_max_frag", |s| s.ignored("ext_max_frag", "0.80")),
     Opt::inert("ext_max_sleep", "the flash threads wake when there is work")
         .shown("ext_max_sleep", |s| s.ignored("ext_max_sleep", "1000000")),
-    Opt::inert("ssl_ciphers", "only forward-secret AES-GCM and ChaCha20 suites are offered")
+    Opt::inert("ssl_ciphers", "OpenSSL's strong suites are offered, and the client chooses")
         .shown("ssl_ciphers", |s| s.ignored("ssl_ciphers", "NULL")),
     Opt::inert("ssl_wbuf_size", "replies are encrypted a record at a time")
         .shown("ssl_wbuf_size", |s| s.ignored("ssl_wbuf_size", "16384")),

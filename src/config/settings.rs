@@ -200,6 +200,11 @@ impl Settings {
         if !self.tls.enabled && self.tls != Tls::default() {
             self.notes.push("the ssl_ options have no effect without -Z".into());
         }
+        if self.tls.enabled && self.tls.verify_mode == 1 && self.tls.client_ca.is_none() {
+            self.notes.push(
+                "without ssl_ca_cert, ssl_verify_mode=1 lets in only clients that have no certificate".into(),
+            );
+        }
         if !self.daemon && self.log_file.is_some() {
             self.notes.push("--logfile has no effect without -d: the log goes to standard error".into());
         }
@@ -262,7 +267,7 @@ impl Settings {
                 "btls: and mtls: listeners need -Z",
             ),
             (
-                tls.enabled && tls.client_ca.is_none() && (tls.verify_mode > 0 || asks(Security::Mutual)),
+                tls.enabled && tls.client_ca.is_none() && (tls.verify_mode > 1 || asks(Security::Mutual)),
                 "client certificates need an authority to check them against; add -o ssl_ca_cert=FILE",
             ),
             (self.flash.files.len() > 255, "ext_path is given more than 255 times; use fewer, larger files"),

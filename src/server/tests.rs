@@ -201,7 +201,7 @@ fn a_stalled_handshake_times_out() {
     with_server("", async |server| {
         let ((_silent, far), start, counts) =
             (tokio::io::duplex(64), Instant::now(), &server.0.service().stats.tls);
-        assert!(tls.handshake(far, Security::Tls, counts).await.is_err());
+        assert!(tls.handshake(far, Security::Tls, server.0.shared.service.clone()).await.is_err());
         assert_eq!((start.elapsed(), counts.ssl_handshake_errors.get()), (HANDSHAKE_TIMEOUT, 1));
     });
 }

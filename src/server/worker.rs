@@ -150,10 +150,13 @@ fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) ->
     }
     spawn_local(async move {
         let Some(tls) = &local.shared.control.tls else { return };
-        match Box::pin(tls.handshake(stream, listener.security, &local.service().stats.tls)).await {
+        match Box::pin(tls.handshake(stream, listener.security, local.shared.service.clone())).await {
             Ok(stream) => Connection::new(local, stream, client, dialect).serve().await,
             Err(error) => {
-                tracing::info!(connection = client.id(), "TLS handshake failed: {error}");
+                // A probe that only connects is no failure worth a line.
+                if error.kind() != io::ErrorKind::UnexpectedEof {
+                    tracing::info!(connection = client.id(), "TLS handshake failed: {error}");
+                }
                 client.end("error");
             }
         }
