@@ -73,8 +73,8 @@ fn set(cache: &Cache, key: Key, now: Now) {
 /// Copies the value, as a reply would.
 fn get(cache: &Cache, key: Key, now: Now) {
     let mut copy = [0; VALUE.len()];
-    let found = cache
-        .fetch(key, &Fetch::GET, &mut None, now, |hit| copy.copy_from_slice(hit.item.short_value().unwrap()));
+    let found =
+        cache.fetch(key, &Fetch::GET, now, |hit| copy.copy_from_slice(hit.item.short_value().unwrap()));
     assert!(found.is_ok() && copy == VALUE);
 }
 

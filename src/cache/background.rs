@@ -41,6 +41,7 @@ impl Cache {
     /// Frees flushed items, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
+        self.fit_transit(now);
         self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
     }
 
@@ -74,6 +75,12 @@ impl Cache {
         busy
     }
 
+    /// Sets the share for values in transit, which depends on how large the indexes have grown.
+    pub(super) fn fit_transit(&self, now: Now) {
+        let limit = self.shared.target_limit.load(Relaxed);
+        self.shared.pool.transit.set_limit(self.shared.budget.transit(limit, self.index_pages(now)));
+    }
+
     /// The pages that evicting doesn't free at once.
     pub(super) fn index_pages(&self, now: Now) -> usize {
         self.each_shard(now)
@@ -95,7 +102,7 @@ impl Cache {
             return Err(LimitError::Above(most * PAGE));
         }
         shared.target_limit.store(pages, Relaxed);
-        shared.pool.set_transit_limit(shared.budget.transit(pages));
+        self.fit_transit(now);
         if pages >= shared.pool.in_use() {
             shared.pool.set_limit(pages);
         }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | a presized index | a quarter |
 //! | that and the flash index together | three quarters, or seven eighths on request, and less if `-I` needs it |
-//! | values in transit | half of what those two may leave |
+//! | values in transit | half of what the indexes leave, and less if one item could then not finish |
 //! | one item | half |
 
 use super::memory::PAGE;
@@ -51,8 +51,12 @@ impl Budget {
         if self.has_flash { pages.min(limit.saturating_sub(kept)) / self.shards } else { 0 }
     }
 
-    pub fn transit(self, limit: usize) -> usize {
-        limit.saturating_sub(self.presized() + self.flash_index_per_shard(limit) * self.shards) / 2
+    /// `fixed` is the pages of the indexes and the policy as they are now.
+    pub fn transit(self, limit: usize, fixed: usize) -> usize {
+        let (left, largest) =
+            (limit.saturating_sub(fixed), self.max_item_size.min(Self::largest_item(limit)) / PAGE);
+        // The upload that has the overdraft comes on top, and an eighth stays for small items.
+        (left / 2).min((left / 8 * 7).saturating_sub(largest))
     }
 
     /// In bytes.

@@ -143,7 +143,7 @@ impl Cache {
         }
         census.policy += bytes(self.policy_report.lock().1);
         (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
-        (census.in_transit, census.touched) = (bytes(pool.in_transit()), bytes(pool.high_water()));
+        (census.in_transit, census.touched) = (bytes(pool.transit.pages()), bytes(pool.high_water()));
         census
     }
 

@@ -44,7 +44,7 @@ pub use self::classes::{CLASSES, Class, ClassSet};
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{DeletedPrefix, FlashLog};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
-pub use self::memory::{PAGE, Pin, Ticket, Want};
+pub use self::memory::{Chain, Overdraft, PAGE, PinCost, Shortage, Transit};
 pub use self::options::{Options, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;
@@ -55,7 +55,7 @@ pub use self::table::queues::Queue;
 pub use self::table::{Item, Value};
 pub use self::time::{AccessTime, Expiry, Now};
 pub use self::transfer::Record;
-pub use self::upload::{OwnedValue, Upload};
+pub use self::upload::{Halt, OwnedValue, Upload};
 
 use self::budget::Budget;
 use self::classes::Classes;
@@ -161,7 +161,6 @@ impl Cache {
         let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
         let count = options.shard_count();
         let budget = Budget::new(&options, count, flash.is_some());
-        pool.set_transit_limit(budget.transit(pool.limit()));
         let shared = Arc::new(Shared {
             classes: Classes::new(ITEM_HEADER + options.min_chunk_room, options.growth_factor),
             geometry: Geometry { roots: budget.index_roots, grows: options.index_grows },
@@ -194,6 +193,7 @@ impl Cache {
         let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report };
         // With no traffic yet, this only takes the policy's pages.
         cache.learn(Now::from_millis(0));
+        cache.fit_transit(Now::from_millis(0));
         Ok(cache)
     }
 
@@ -204,6 +204,10 @@ impl Cache {
 
     pub fn options(&self) -> &Options {
         &self.shared.options
+    }
+
+    pub fn transit(&self) -> &Transit {
+        &self.shared.pool.transit
     }
 
     pub fn shard_count(&self) -> usize {
@@ -293,6 +297,6 @@ impl Cache {
             pages += shard.table.pages() + shard.flushed_pages() + shard.observer.pages();
         }
         let pool = &self.shared.pool;
-        assert!(pages <= pool.in_use() && pool.in_use() <= pages + pool.in_transit(), "pages have leaked");
+        assert!(pages <= pool.in_use() && pool.in_use() <= pages + pool.transit.pages(), "pages have leaked");
     }
 }

@@ -1,19 +1,18 @@
 //! The four operations, and what they do when the shard can't finish them under one lock.
 
-use super::memory::{PAGE, Ticket};
+use super::memory::{PAGE, Shortage};
 use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
 use super::shard::{Shard, Stall};
 use super::table::layout::Shape;
 use super::{Cache, Class, Hash, Key, Now, Value};
 
 impl Cache {
-    /// Calls `on_hit` at most once, under the shard's lock. Pinning a value uses up the `ticket`.
+    /// Calls `on_hit` at most once, under the shard's lock.
     #[inline(always)]
     pub fn fetch(
         &self,
         key: Key,
         fetch: &Fetch,
-        ticket: &mut Option<Ticket>,
         now: Now,
         mut on_hit: impl FnMut(Hit),
     ) -> Result<Found, Wait> {
@@ -21,7 +20,7 @@ impl Cache {
             key.hash,
             now,
             #[inline(always)]
-            |shard| shard.fetch(key, fetch, ticket, now, &mut on_hit),
+            |shard| shard.fetch(key, fetch, now, &mut on_hit),
         ) {
             Ok(found) => Ok(found),
             Err(Stall::Wait(wait)) => Err(wait),
@@ -70,7 +69,7 @@ impl Cache {
     fn store_unpaged(&self, key: Key, store: &Store, value: Value, now: Now) -> Result<Outcome, Wait> {
         match self.concatenate(&[value], now) {
             Ok(paged) => self.store(key, store, paged.as_value(), now),
-            Err(_) => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
+            Err(_) => self.finish_store(key, store, value, Stall::NoRoom, now),
         }
     }
 
@@ -89,8 +88,14 @@ impl Cache {
         };
         result.or_else(|stall| match stall {
             Stall::Wait(wait) => Err(wait),
+            Stall::NoRoom if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
             _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
         })
+    }
+
+    /// Whether a lack of pages is the doing of slow clients, which will have to give them up.
+    pub(super) fn is_held_up(&self) -> bool {
+        self.shared.pool.transit.excess(0) > 0
     }
 
     /// Ends a store whose value can't be kept. A client that sets a key means its old value to be
@@ -119,6 +124,7 @@ impl Cache {
         self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|stall| match stall
         {
             Stall::Wait(wait) => Err(wait),
+            Stall::NoRoom if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
             _ => Ok(Outcome::new(Status::NoMemory, 0)),
         })
     }

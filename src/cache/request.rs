@@ -1,7 +1,7 @@
 //! The four operations that every dialect's commands come down to, and their results.
 
 use super::classes::Class;
-use super::memory::{Pin, Want};
+use super::memory::Shortage;
 use super::table::Item;
 use super::table::flash_index::FlashEntry;
 use super::table::queues::Queue;
@@ -44,8 +44,6 @@ pub struct Hit<'a> {
     pub expiry: Expiry,
     pub won: bool,
     pub sends_value: bool,
-    /// Keeps the value's chain, if it has one and is to be sent.
-    pub pin: Option<Pin>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -178,6 +176,6 @@ impl Outcome {
 pub enum Wait {
     /// The item is on flash: read it, and [`super::Cache::restore`] it.
     Flash(FlashEntry),
-    /// Too much memory is in transit: wait in line for a [`super::Ticket`].
-    Transit(Want),
+    /// Slow clients hold the memory: see [`super::Transit::wait`].
+    Memory(Shortage),
 }

@@ -35,11 +35,11 @@ impl Bench {
             .for_each(|number| assert_eq!(self.set(&format!("{group}{number}"), len, exptime), Status::Done));
     }
 
-    fn get(&self, key: &str) -> Result<Option<Option<Pin>>, Wait> {
+    fn get(&self, key: &str) -> Result<Option<Option<Arc<Chain>>>, Wait> {
         let mut pin = None;
         self.cache
-            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, &mut None, self.now(), |hit| {
-                pin = Some(hit.pin)
+            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |hit| {
+                pin = Some(hit.item.chain().cloned())
             })
             .map(|_| pin)
     }
@@ -194,29 +194,42 @@ fn a_flush_is_exact_and_its_memory_is_used_first() {
         bench.fill("a", 20_000, 100, 0);
         assert_eq!(bench.held("a", 20_000), 20_000);
         bench.cache.flush(Expiry::PAST, bench.now());
-        let miss = || {
-            bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, &mut None, bench.now(), |_| {}).unwrap()
-        };
+        let miss = || bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, bench.now(), |_| {}).unwrap();
         assert_eq!([miss(), miss()], [Miss::Flushed, Miss::Absent].map(Found::Miss), "round {round}");
     }
 }
 
 #[test]
-fn pins_hold_half_the_memory_at_most_and_never_block_a_store() {
+fn a_pin_costs_nothing_until_its_item_has_gone_and_then_stores_wait_and_are_not_refused() {
     let bench = Bench::small(Tuning::default());
     bench.fill("big", 4, 1_000_000, 0);
-    let pins = ["big0", "big0", "big1"].map(|key| bench.get(key).unwrap());
-    assert!(matches!(bench.get("big2"), Err(Wait::Transit(Want { pages: 61, .. }))));
-    assert!(
-        bench.cache.begin_upload(200_000, None).is_err() && bench.cache.begin_upload(90_000, None).is_ok()
-    );
-    bench.cache.flush(Expiry::PAST, bench.now());
-    bench.fill("other", 20, 500_000, 0);
-    assert!(
-        pins.iter().flatten().flatten().all(|pin| pin.chain().parts().flatten().all(|&byte| byte == b'v'))
-    );
-    drop(pins);
+    let pins = ["big0", "big0", "big1", "big2", "big3"].map(|key| bench.get(key).unwrap());
     assert_eq!(bench.census().in_transit, 0);
+    bench.set("big0", 1, 0);
+    assert_eq!(bench.census().in_transit, 61 * PAGE as u64);
+    let store =
+        bench.cache.store(bench.cache.key(b"new"), &Store::SET, vec![0; 500_000][..].into(), bench.now());
+    assert!(matches!(store, Err(Wait::Memory(Shortage::Pages))));
+    assert!(pins.iter().flatten().flatten().all(|pin| pin.parts().flatten().all(|&byte| byte == b'v')));
+    drop(pins);
+    assert_eq!((bench.set("new", 500_000, 0), bench.census().in_transit), (Status::Done, 0));
+}
+
+#[test]
+fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
+    let bench = Bench::small(Tuning::default());
+    let (cache, bytes) = (&bench.cache, vec![0; 1_000_000]);
+    let mut uploads = [(); 8].map(|()| cache.begin_upload(bytes.len()));
+    uploads.iter_mut().for_each(|upload| upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap());
+    assert_eq!(bench.census().in_transit, 8 * PAGE as u64);
+    let mut uploads = Vec::from(uploads);
+    while !uploads.is_empty() {
+        let before: usize = uploads.iter().map(Upload::missing).sum();
+        uploads.iter_mut().for_each(|upload| _ = upload.extend(cache, &mut &bytes[..50_000], bench.now()));
+        assert!(uploads.iter().map(Upload::missing).sum::<usize>() < before, "all are stuck");
+        assert_eq!((cache.transit().excess(0), bench.set("small", 100, 0)), (0, Status::Done));
+        uploads.retain(|upload| upload.missing() > 0);
+    }
 }
 
 #[test]
@@ -252,7 +265,7 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
             let check = |hit: Hit| {
                 assert!(hit.item.parts().all(|part| part.iter().step_by(61).all(|&byte| byte == name[0])))
             };
-            cache.fetch(key, &Fetch::GET, &mut None, now, check).unwrap();
+            cache.fetch(key, &Fetch::GET, now, check).unwrap();
             if step % 64 == seed {
                 cache.maintain(now);
             }
@@ -316,9 +329,7 @@ fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_marg
         assert_eq!(cache.join_locked(key, &prepend, added, old, 2, now).is_ok(), succeeds, "{new_len}");
         let expected = [if succeeds { &b"front"[..] } else { b"" }, &vec![b'v'; new_len]].concat();
         let mut value = Vec::<u8>::new();
-        cache
-            .fetch(key, &Fetch::GET, &mut None, now, |hit| value.extend(hit.item.parts().flatten()))
-            .unwrap();
+        cache.fetch(key, &Fetch::GET, now, |hit| value.extend(hit.item.parts().flatten())).unwrap();
         assert!(value == expected, "{new_len}");
         cache.check_invariants(now);
     }

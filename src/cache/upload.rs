@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::Cache;
-use super::memory::{Chain, PAGE, Page, Ticket};
-use super::request::Wait;
+use super::memory::{Chain, Overdraft, PAGE, Shortage};
 use super::table::{Item, Value};
 use super::time::Now;
 
@@ -15,7 +14,7 @@ pub struct NoMemory;
 pub struct OwnedValue {
     pub(super) chain: Option<Arc<Chain>>,
     pub(super) rest: Vec<u8>,
-    ticket: Option<Ticket>,
+    overdraft: Option<Overdraft>,
 }
 
 impl OwnedValue {
@@ -23,14 +22,15 @@ impl OwnedValue {
     pub(super) fn of(item: &Item) -> Self {
         let mut rest = Vec::with_capacity(item.value_len() % PAGE);
         item.rest().for_each(|part| rest.extend_from_slice(part));
-        Self { chain: item.chain().cloned(), rest, ticket: None }
+        Self { chain: item.chain().cloned(), rest, overdraft: None }
     }
 
     /// Copies values, one after another, into pages that are enough for them. It takes no shard's lock.
     pub(super) fn copy_into(pages: Chain, values: &[Value]) -> Self {
         let mut upload = Upload::new(pages, values.iter().map(Value::byte_len).sum());
-        let copied = values.iter().flat_map(Value::parts).try_for_each(|part| upload.fill(part, || None));
-        copied.expect("there are enough pages");
+        for mut part in values.iter().flat_map(Value::parts) {
+            upload.fill(&mut part, |_| Err(NoMemory)).expect("there are enough pages");
+        }
         upload.finish()
     }
 
@@ -45,9 +45,16 @@ impl OwnedValue {
         Value { chain: self.chain.as_ref(), rest: &self.rest }
     }
 
-    pub fn bytes_in_transit(&self) -> usize {
-        self.ticket.as_ref().map_or(0, Ticket::bytes)
+    pub fn has_overdraft(&self) -> bool {
+        self.overdraft.is_some()
     }
+}
+
+/// Why an upload has not taken all of its input.
+#[derive(Debug)]
+pub enum Halt {
+    Wait(Shortage),
+    NoMemory,
 }
 
 /// A large value that takes pages as its bytes arrive. Dropping it gives them back.
@@ -56,39 +63,66 @@ pub struct Upload {
     rest: Vec<u8>,
     len: usize,
     received: usize,
-    ticket: Option<Ticket>,
+    overdraft: Option<Overdraft>,
 }
 
 impl Upload {
     fn new(chain: Chain, len: usize) -> Self {
-        Self { chain, rest: Vec::new(), len, received: 0, ticket: None }
+        Self { chain, rest: Vec::new(), len, received: 0, overdraft: None }
     }
 
     pub fn missing(&self) -> usize {
         self.len - self.received
     }
 
-    pub fn bytes_in_transit(&self) -> usize {
-        self.ticket.as_ref().map_or(0, Ticket::bytes)
+    /// What its pages take of the memory limit.
+    pub fn held_bytes(&self) -> usize {
+        self.chain.byte_len()
     }
 
-    /// Adds no more than [`Upload::missing`] bytes.
-    pub fn extend(&mut self, cache: &Cache, bytes: &[u8], now: Now) -> Result<(), NoMemory> {
-        self.fill(bytes, || cache.take_page(now))
+    pub fn has_overdraft(&self) -> bool {
+        self.overdraft.is_some()
     }
 
-    fn fill(&mut self, mut bytes: &[u8], take_page: impl Fn() -> Option<Page>) -> Result<(), NoMemory> {
-        while self.received < self.len / PAGE * PAGE && !bytes.is_empty() {
+    pub fn grant(&mut self, overdraft: Overdraft) {
+        overdraft.cover(self.chain.pages().len());
+        self.overdraft = Some(overdraft);
+    }
+
+    /// Takes up to [`Upload::missing`] bytes off the front of `input`.
+    pub fn extend(&mut self, cache: &Cache, input: &mut &[u8], now: Now) -> Result<(), Halt> {
+        self.fill(input, |upload| upload.add_page(cache, now))
+    }
+
+    fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), Halt> {
+        let (transit, held) = (cache.transit(), self.chain.pages().len());
+        // One upload mustn't fill the share and then wait there, with others behind it.
+        let has_had_its_part = held >= transit.limit() / 2;
+        if self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
+            let missing = self.len / PAGE - held;
+            let shortage = if has_had_its_part { Shortage::Overdraft } else { Shortage::Upload { missing } };
+            self.grant(transit.try_overdraft().ok_or(Halt::Wait(shortage))?);
+        }
+        let halt = || if cache.is_held_up() { Halt::Wait(Shortage::Pages) } else { Halt::NoMemory };
+        self.chain.push(cache.take_page(now).ok_or_else(halt)?);
+        self.overdraft.iter().for_each(|overdraft| overdraft.cover(held + 1));
+        self.chain.charge();
+        Ok(())
+    }
+
+    fn fill<E>(&mut self, input: &mut &[u8], add_page: impl Fn(&mut Self) -> Result<(), E>) -> Result<(), E> {
+        while self.received < self.len / PAGE * PAGE && !input.is_empty() {
             let (page, at) = (self.received / PAGE, self.received % PAGE);
             if page == self.chain.pages().len() {
-                self.chain.push(take_page().ok_or(NoMemory)?);
+                add_page(self)?;
             }
-            let (part, after) = bytes.split_at(bytes.len().min(PAGE - at));
+            let part = input.split_off(..input.len().min(PAGE - at)).unwrap_or_default();
             self.chain.pages_mut()[page][at..][..part.len()].copy_from_slice(part);
-            (self.received, bytes) = (self.received + part.len(), after);
+            self.received += part.len();
         }
-        self.rest.extend_from_slice(bytes);
-        self.received += bytes.len();
+        let part = input.split_off(..input.len().min(self.missing())).unwrap_or_default();
+        self.rest.extend_from_slice(part);
+        self.received += part.len();
         Ok(())
     }
 
@@ -97,30 +131,21 @@ impl Upload {
         OwnedValue {
             chain: (self.len >= PAGE).then(|| self.chain.share()),
             rest: self.rest,
-            ticket: self.ticket,
+            overdraft: self.overdraft,
         }
     }
 }
 
 impl Cache {
-    /// Starts on a value that a client will send at its own pace. All of it counts as in transit
-    /// from now, so that uploads can't each get half way and then wait for one another.
-    pub fn begin_upload(&self, len: usize, granted: Option<Ticket>) -> Result<Upload, Wait> {
-        let ticket = Ticket::admit(&self.shared.pool, len / PAGE, granted).map_err(Wait::Transit)?;
-        Ok(Upload { ticket: Some(ticket), ..self.empty_upload(len) })
-    }
-
-    fn empty_upload(&self, len: usize) -> Upload {
+    /// Starts on a value that a client will send at its own pace. Announcing it takes no memory.
+    pub fn begin_upload(&self, len: usize) -> Upload {
         Upload::new(Chain::new(self.shared.pool.clone()), len)
     }
 
-    /// Copies values, one after another, into a new one.
+    /// Copies values, one after another, into a new one. They are all here, so it isn't in transit.
     pub(super) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
-        let len = values.iter().map(Value::byte_len).sum();
-        self.check_room(len / PAGE, values, now)?;
-        let mut upload = self.empty_upload(len);
-        values.iter().flat_map(Value::parts).try_for_each(|part| upload.extend(self, part, now))?;
-        Ok(upload.finish())
+        let len: usize = values.iter().map(Value::byte_len).sum();
+        Ok(OwnedValue::copy_into(self.blank_pages(len / PAGE, values, now)?, values))
     }
 
     /// Takes pages for a copy of `values` that is to be made later.
@@ -143,18 +168,7 @@ impl Cache {
         let (pool, pages) = (&self.shared.pool, held + pages);
         let could_fit = held == 0
             || pages < pool.limit() / 16
-            || pages + SPARE + pool.in_transit() + self.index_pages(now) <= pool.limit();
+            || pages + SPARE + pool.transit.pages() + self.index_pages(now) <= pool.limit();
         could_fit.then_some(()).ok_or(NoMemory)
-    }
-
-    /// Takes a place for `pages` that [`Wait::Transit`] asked for. Once the ticket fits, try again
-    /// with it.
-    pub fn queue_for_transit(&self, pages: usize) -> Ticket {
-        Ticket::queue(&self.shared.pool, pages)
-    }
-
-    /// How many bytes in transit must be released before the client that is waiting can go on.
-    pub fn transit_excess(&self) -> usize {
-        self.shared.pool.in_transit().saturating_sub(self.shared.pool.transit_limit()) * PAGE
     }
 }

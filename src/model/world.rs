@@ -43,7 +43,7 @@ pub struct World {
     millis: u64,
     rng: fastrand::Rng,
     fillers: u32,
-    pins: VecDeque<(Pin, Vec<u8>)>,
+    pins: VecDeque<(Arc<Chain>, Vec<u8>)>,
     reads: VecDeque<(FlashEntry, Option<Option<Buffer>>)>,
     coverage: Coverage,
 }
@@ -152,10 +152,7 @@ impl World {
             }
             Step::Unpin => self.unpin(),
             Step::AbandonUpload { len } => {
-                _ = self
-                    .cache
-                    .begin_upload(len, None)
-                    .map(|mut upload| upload.extend(&self.cache, &vec![0; len - 1], now))
+                _ = self.cache.begin_upload(len).extend(&self.cache, &mut &vec![0; len - 1][..], now)
             }
             Step::BeginRead { key, reads_now } => {
                 let entry = self.cache.flash_entry(self.cache.key(&name(key)).hash, now);
@@ -238,14 +235,14 @@ impl World {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
                 Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
-                Err(Wait::Transit(_)) => self.unpin(),
+                Err(Wait::Memory(_)) => self.unpin(),
             }
         }
     }
 
     fn unpin(&mut self) {
         if let Some((pin, value)) = self.pins.pop_front() {
-            assert!(pin.chain().parts().eq(value.chunks_exact(PAGE)), "a pinned value changed");
+            assert!(pin.parts().eq(value.chunks_exact(PAGE)), "a pinned value changed");
         }
     }
 
@@ -261,12 +258,16 @@ impl World {
         entry.filter(|_| was_found)
     }
 
-    fn fetch(&mut self, key: &[u8], touch: Option<Expiry>, leases: bool) -> Option<(Pin, Vec<u8>)> {
+    fn fetch(&mut self, key: &[u8], touch: Option<Expiry>, leases: bool) -> Option<(Arc<Chain>, Vec<u8>)> {
         let (fetch, mut seen) = (Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET }, None);
         self.complete(|cache, now| {
-            cache.fetch(cache.key(key), &fetch, &mut None, now, |hit| {
-                seen =
-                    Some((hit.item.parts().collect::<Vec<_>>().concat(), hit.item.meta(), hit.won, hit.pin))
+            cache.fetch(cache.key(key), &fetch, now, |hit| {
+                seen = Some((
+                    hit.item.parts().collect::<Vec<_>>().concat(),
+                    hit.item.meta(),
+                    hit.won,
+                    hit.item.chain().cloned(),
+                ))
             })
         });
         let (old, (value, meta, won, pin)) = self.before(key, seen.is_some()).zip(seen)?;

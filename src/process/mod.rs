@@ -4,5 +4,6 @@ pub mod identity;
 pub mod limits;
 pub mod log_queue;
 pub mod logging;
+pub mod socket;
 pub mod supervisor;
 pub mod usage;

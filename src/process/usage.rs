@@ -43,12 +43,3 @@ pub fn open_descriptors() -> Option<u64> {
         count => Some(count),
     }
 }
-
-/// What a socket has taken and its peer hasn't yet, or 0 if that can't be told.
-#[allow(unsafe_code)]
-pub fn unsent_bytes(socket: std::os::fd::RawFd) -> usize {
-    let mut bytes: nix::libc::c_int = 0;
-    // SAFETY: whatever the descriptor, this request writes one `int` or fails.
-    unsafe { nix::libc::ioctl(socket, nix::libc::TIOCOUTQ, &raw mut bytes) };
-    bytes.try_into().unwrap_or(0)
-}

@@ -276,7 +276,7 @@ impl Packet {
             len,
         );
         if hit.sends_value {
-            out.value(&hit.item, hit.pin);
+            out.value(&hit.item);
         }
     }
 

@@ -258,7 +258,7 @@ pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     }
     out.put(b"\r\n");
     if hit.sends_value {
-        out.value(&hit.item, hit.pin).put(b"\r\n");
+        out.value(&hit.item).put(b"\r\n");
     }
 }
 

@@ -8,8 +8,9 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
+use std::sync::Arc;
 
-use crate::cache::{Item, PAGE, Pin};
+use crate::cache::{Chain, Item, PAGE, PinCost};
 
 #[derive(Default)]
 pub struct Output {
@@ -17,7 +18,7 @@ pub struct Output {
     bytes: Vec<u8>,
     len: usize,
     /// Each pin's pages go in front of the byte at its offset.
-    pins: VecDeque<(usize, Pin)>,
+    pins: VecDeque<(usize, Arc<Chain>)>,
     /// How much of `bytes`, and of the first pin, has been sent.
     bytes_sent: usize,
     pin_sent: usize,
@@ -45,8 +46,12 @@ impl Output {
         self.len - self.bytes_sent + self.pinned - self.pin_sent
     }
 
-    pub fn pinned_bytes(&self) -> usize {
-        self.pinned
+    pub fn has_pins(&self) -> bool {
+        !self.pins.is_empty()
+    }
+
+    pub fn pin_costs(&self) -> Vec<PinCost> {
+        self.pins.iter().map(|(_, pin)| PinCost::of(pin)).collect()
     }
 
     pub fn capacity(&self) -> usize {
@@ -105,20 +110,20 @@ impl Output {
         )
     }
 
-    /// Appends an item's value. Its whole pages, which `pin` holds, are sent from where they lie.
+    /// Appends an item's value. Its whole pages are pinned, and sent from where they lie.
     #[inline(always)]
-    pub fn value(&mut self, item: &Item, pin: Option<Pin>) -> &mut Self {
+    pub fn value(&mut self, item: &Item) -> &mut Self {
         match item.short_value() {
             Some(value) => self.put(value),
-            None => self.spread_value(item, pin),
+            None => self.spread_value(item),
         }
     }
 
     #[inline(never)]
-    fn spread_value(&mut self, item: &Item, pin: Option<Pin>) -> &mut Self {
-        if let Some(pin) = pin {
-            self.pinned += pin.chain().byte_len();
-            self.pins.push_back((self.len, pin));
+    fn spread_value(&mut self, item: &Item) -> &mut Self {
+        if let Some(pin) = item.chain() {
+            self.pinned += pin.byte_len();
+            self.pins.push_back((self.len, pin.clone()));
         }
         item.rest().fold(self, |out, part| out.put(part))
     }
@@ -130,8 +135,7 @@ impl Output {
                 0 => (self.bytes_sent, self.pin_sent),
                 _ => (self.pins[number - 1].0, 0),
             };
-            let (first, rest) =
-                pin.chain().pages()[sent / PAGE..].split_first().expect("a sent pin is dropped");
+            let (first, rest) = pin.pages()[sent / PAGE..].split_first().expect("a sent pin is dropped");
             [&self.bytes[from..at], &first[sent % PAGE..]]
                 .into_iter()
                 .chain(rest.iter().map(|page| &page[..]))
@@ -158,7 +162,7 @@ impl Output {
             let of_bytes = sent.min(at - self.bytes_sent);
             self.bytes_sent += of_bytes;
             sent -= of_bytes;
-            let len = pin.chain().byte_len();
+            let len = pin.byte_len();
             let of_pin = sent.min(len - self.pin_sent);
             self.pin_sent += of_pin;
             sent -= of_pin;

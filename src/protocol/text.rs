@@ -191,7 +191,7 @@ pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
             pen.put(b"\r\n");
         },
     );
-    out.value(&hit.item, hit.pin).put(b"\r\n");
+    out.value(&hit.item).put(b"\r\n");
 }
 
 /// The line for a failure that every text command words alike.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
-use super::patience::{Ending, Patience};
+use super::timeouts::{Ending, Timeouts};
 use super::worker::{Local, READ_SIZE};
 use crate::protocol::{Dialect, Output};
 use crate::service::{Client, Held, State, Subscription};
@@ -31,7 +31,7 @@ pub struct Connection<S> {
     arrived: Instant,
     /// Bytes read since the task last let others run.
     read_in_a_row: usize,
-    patience: Patience,
+    timeouts: Timeouts,
     local: Rc<Local>,
 }
 
@@ -46,7 +46,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             out: Output::default(),
             arrived: Instant::now(),
             read_in_a_row: 0,
-            patience: Patience::new(local.shared.service.clone(), socket),
+            timeouts: Timeouts::new(local.shared.service.clone(), socket),
             local,
         })
     }
@@ -54,6 +54,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     pub async fn serve(mut self: Box<Self>) {
         let Err(ending) = self.converse().await;
         self.client.end(ending.reason());
+        if matches!(ending, Ending::Evicted | Ending::Deserted) {
+            self.session.abandon(self.local.service(), self.local.shared.clock.now());
+        }
         if ending == Ending::Normal {
             // Under TLS this sends the alert that ends a session properly. It isn't waited for.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.stream).poll_shutdown(cx))).await;
@@ -119,19 +122,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     #[inline(always)]
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<usize, Ending>> {
         if self.leftover.len() > ORDINARY_INPUT {
-            self.patience.afford(self.held())?;
+            self.timeouts.allow_growth(self.held())?;
         }
         let mut buffer = self.local.read_buffer.borrow_mut();
         let mut buffer = ReadBuf::new(&mut buffer);
         if Pin::new(&mut self.stream).poll_read(cx, &mut buffer)?.is_pending() {
             self.read_in_a_row = 0;
             self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
-            return self.patience.poll_exhausted(cx, self.held()).map(Err);
+            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
         let len = buffer.filled().len();
         self.read_in_a_row += len;
         self.local.stats().counts.bytes_read.add(len as u64);
-        self.patience.note_progress(len);
+        self.timeouts.note_progress(len);
         Poll::Ready(if len == 0 { Err(Ending::Normal) } else { Ok(len) })
     }
 
@@ -140,7 +143,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(State::Writing);
-            return self.patience.poll_exhausted(cx, self.held()).map(Err);
+            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        }
+        if !self.session.is_receiving() {
+            self.timeouts.note_finished();
         }
         let out = std::mem::take(&mut self.out);
         if out.capacity() <= 4 * Output::COPIED_LIMIT {
@@ -162,30 +168,29 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             }
             self.out.advance(written);
             self.local.stats().counts.bytes_written.add(written as u64);
-            self.patience.note_progress(written);
+            self.timeouts.note_progress(written);
         }
         Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
     }
 
     #[inline(always)]
     fn held(&self) -> Held {
-        let Held { in_transit, buffered } = self.session.held();
-        Held {
-            in_transit: in_transit + self.out.pinned_bytes(),
-            buffered: buffered + self.leftover.capacity() + self.out.capacity(),
-        }
+        let held = self.session.held();
+        Held { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }
     }
 
     async fn wait(&mut self, next: Next) -> Result<Next, Ending> {
-        self.patience.account(self.held());
+        self.timeouts.account(self.held());
         match next {
             Next::Flash(places) => {
                 self.client.set_state(State::ReadingFlash);
-                self.local.read_flash(&mut self.session, places).await;
+                self.timeouts.unless_deserted(self.local.read_flash(&mut self.session, places)).await?;
             }
-            Next::Transit(want) => {
-                self.local.wait_for_transit(&mut self.session, want).await;
-                self.patience.forgive();
+            Next::Memory(shortage) => {
+                self.client.set_state(State::ReadingValue);
+                if let Some(overdraft) = self.timeouts.wait_for_memory(shortage).await? {
+                    self.session.grant(overdraft);
+                }
             }
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {

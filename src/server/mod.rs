@@ -7,10 +7,10 @@ mod connection;
 mod control;
 mod listeners;
 mod metrics;
-mod patience;
 mod storage;
 #[cfg(test)]
 mod tests;
+mod timeouts;
 mod tls;
 mod udp;
 mod worker;
@@ -40,8 +40,6 @@ pub struct Shared {
     service: Arc<Service>,
     clock: Clock,
     control: Arc<Control>,
-    /// The line of clients that wait for memory in transit.
-    transit_queue: tokio::sync::Mutex<()>,
 }
 
 /// What the settings name and reading can check. Nothing is changed by making one.
@@ -91,7 +89,7 @@ impl Prepared {
         let (cache, flash) = storage.load(&settings, clock)?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
-        let shared = Arc::new(Shared { service, clock, control, transit_queue: Default::default() });
+        let shared = Arc::new(Shared { service, clock, control });
 
         // From here the restart file is used up, so even a failed start saves.
         let mut threads = Vec::new();

@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::connection::Connection;
-use super::patience::STALL;
+use super::timeouts::{PERIOD, RECLAIM_AFTER};
 use super::tls::{HANDSHAKE_TIMEOUT, Tls};
 use super::worker::Local;
 use super::{Clock, Control, Shared};
@@ -21,8 +21,7 @@ struct Server(Rc<Local>);
 
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {
     let (service, control) = (Testbed::new(flags).worker.service, Arc::new(Control::new(None, 0)));
-    let shared =
-        Arc::new(Shared { service, clock: Clock::start(), control, transit_queue: Default::default() });
+    let shared = Arc::new(Shared { service, clock: Clock::start(), control });
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
@@ -76,73 +75,115 @@ fn an_idle_connection_is_closed_and_a_busy_one_or_a_watcher_is_not() {
     });
 }
 
-#[test]
-fn stalled_clients_are_closed_longest_first_and_only_when_their_memory_is_needed() {
-    with_server("-m 4", async |server| {
-        let mut first = server.connect(&set("a", 1_000_000, 10)).await;
-        let mut second = server.connect(&set("b", 1_000_000, 10)).await;
-        sleep(STALL * 100).await;
-        assert_eq!(server.open(), 2);
-        expect(&mut server.connect(&set("c", 500_000, 500_000)).await, "STORED\r\n").await;
-        assert!(is_closed(&mut first).await && !is_closed(&mut second).await);
-    });
+/// Sends the rest of a value at so many bytes a second, and says whether it was stored.
+fn trickle(mut stream: DuplexStream, len: usize, pace: usize) -> tokio::task::JoinHandle<bool> {
+    tokio::task::spawn_local(async move {
+        for part in ("x".repeat(len) + "\r\n").as_bytes().chunks(pace / 10) {
+            sleep(Duration::from_millis(100)).await;
+            if stream.write_all(part).await.is_err() {
+                return false;
+            }
+        }
+        stream.read_u8().await.is_ok_and(|first| first == b'S')
+    })
 }
 
-#[test]
-fn a_large_value_waits_a_second_for_readers_that_only_trickle() {
-    with_server("-m 4", async |server| {
-        let (start, mut readers) = (Instant::now(), Vec::new());
-        for key in ["a", "b"] {
-            let mut reader =
-                server.connect(&format!("{}get {key}\r\n", set(key, 1_000_000, 1_000_000))).await;
-            readers.push(tokio::task::spawn_local(async move {
-                while reader.read_exact(&mut [0; 1000]).await.is_ok() {
-                    sleep(STALL / 4).await;
-                }
-            }));
-        }
-        expect(&mut server.connect(&set("c", 500_000, 500_000)).await, "STORED\r\n").await;
-        assert!((STALL..STALL * 2).contains(&start.elapsed()));
-        assert_eq!(server.0.service().stats.own.stalled_kicks.get(), 1);
-    });
-}
-
-#[test]
-fn readers_that_keep_a_value_pinned_between_them_let_a_waiting_client_through() {
-    with_server("-m 8 -I 4m", async |server| {
-        let mut writer = server.connect(&set("hot", 3_000_000, 3_000_000)).await;
-        expect(&mut writer, "STORED\r\n").await;
-        for _ in 0..3 {
-            let mut reader = server.connect(&"get hot\r\n".repeat(20)).await;
-            tokio::task::spawn_local(async move {
-                // About a second for each value.
-                while reader.read_exact(&mut [0; 30_000]).await.is_ok() {
-                    sleep(Duration::from_millis(10)).await;
-                }
-            });
-            sleep(Duration::from_millis(300)).await;
-        }
+impl Server {
+    /// How long it takes a healthy client to store and read a large value.
+    async fn round_trip(&self) -> Duration {
         let start = Instant::now();
-        writer.write_all(set("new", 2_000_000, 2_000_000).as_bytes()).await.unwrap();
-        expect(&mut writer, "STORED\r\n").await;
-        assert!(start.elapsed() < Duration::from_secs(2), "{:?}", start.elapsed());
-        assert_eq!(server.open(), 4);
+        let mut client = self.connect(&(set("healthy", 600_000, 600_000) + "mg healthy v\r\n")).await;
+        expect(&mut client, &format!("STORED\r\nVA 600000\r\n{}\r\n", "x".repeat(600_000))).await;
+        start.elapsed()
+    }
+
+    fn kicks(&self) -> u64 {
+        self.0.service().stats.own.stalled_kicks.get()
+    }
+}
+
+#[test]
+fn an_announced_value_holds_nobody_up() {
+    with_server("-m 8", async |server| {
+        let mut quiet = Vec::new();
+        for _ in 0..100 {
+            quiet.push(server.connect(&set("a", 1_000_000, 3)).await);
+        }
+        assert!(server.round_trip().await < PERIOD / 10 && server.kicks() == 0);
     });
 }
 
 #[test]
-fn readers_that_waited_for_the_same_value_share_it() {
-    with_server("-m 8 -I 4m", async |server| {
-        expect(&mut server.connect(&set("v", 3_000_000, 3_000_000)).await, "STORED\r\n").await;
-        let uploader = server.connect(&set("other", 3_000_000, 10)).await;
-        let mut readers = vec![server.connect("mg v v\r\n").await, server.connect("mg v v\r\n").await];
-        drop(uploader);
-        readers.push(server.connect("mg v v\r\n").await);
-        let start = Instant::now();
-        for reader in &mut readers {
-            expect(reader, "VA 3000000\r\n").await;
+fn stalled_uploads_are_closed_only_when_their_memory_is_needed_and_their_old_values_go() {
+    with_server("-m 4", async |server| {
+        let mut stalled = Vec::new();
+        for key in ["a", "b", "c"] {
+            stalled.push(server.connect(&(set(key, 1, 1) + &set(key, 1_000_000, 900_000))).await);
         }
-        assert!(start.elapsed() < STALL / 10 && server.open() == 3, "{:?}", start.elapsed());
+        sleep(PERIOD * 100).await;
+        assert_eq!(server.open(), 3);
+        assert!(server.round_trip().await < RECLAIM_AFTER * 2 && server.kicks() == 1);
+        expect(&mut server.connect("mg a\r\nmg b\r\n").await, "EN\r\nHD\r\n").await;
+    });
+}
+
+#[test]
+fn slow_uploads_that_outgrow_their_share_all_finish_unless_a_healthy_one_needs_it() {
+    for has_healthy_client in [false, true] {
+        with_server("-m 8", async |server| {
+            let mut uploads = Vec::new();
+            for _ in 0..10 {
+                uploads.push(trickle(server.connect(&set("slow", 1_000_000, 0)).await, 1_000_000, 50_000));
+            }
+            sleep(Duration::from_secs(15)).await;
+            assert!(!has_healthy_client || server.round_trip().await < RECLAIM_AFTER * 2);
+            let mut lost = 0;
+            for upload in uploads {
+                lost += u64::from(!upload.await.unwrap());
+            }
+            assert!(
+                lost == server.kicks()
+                    && if has_healthy_client { (1..=3).contains(&lost) } else { lost == 0 },
+                "{lost}"
+            );
+        });
+    }
+}
+
+#[test]
+fn a_read_never_waits_for_uploads() {
+    with_server("-m 8 -I 3m", async |server| {
+        expect(&mut server.connect(&set("v", 500_000, 500_000)).await, "STORED\r\n").await;
+        let _uploads = [
+            server.connect(&set("a", 3_000_000, 2_900_000)).await,
+            server.connect(&set("b", 3_000_000, 1_000_000)).await,
+        ];
+        let (mut reader, start) = (server.connect("mg v v\r\n").await, Instant::now());
+        expect(&mut reader, "VA 500000\r\n").await;
+        assert_eq!(start.elapsed(), Duration::ZERO);
+    });
+}
+
+#[test]
+fn deaf_readers_stay_until_their_values_have_gone_and_outgrown_the_share() {
+    with_server("-m 8 -o idle_timeout=1", async |server| {
+        let mut deaf = Vec::new();
+        for key in 0..7 {
+            deaf.push(
+                server
+                    .connect(&format!("{}get {key}\r\n", set(&key.to_string(), 1_000_000, 1_000_000)))
+                    .await,
+            );
+        }
+        sleep(PERIOD * 100).await;
+        assert_eq!(server.open(), 7);
+        let mut writer = server.connect("").await;
+        for key in 0..20 {
+            writer.write_all(set(&format!("new{key}"), 500_000, 500_000).as_bytes()).await.unwrap();
+            expect(&mut writer, "STORED\r\n").await;
+        }
+        sleep(PERIOD / 2).await;
+        assert!((3..=5).contains(&server.kicks()), "{}", server.kicks());
     });
 }
 
@@ -183,11 +224,11 @@ fn the_buffers_of_deaf_clients_come_within_their_limit() {
             clients.push(server.connect(&format!("get{}\r\n", " k".repeat(500))).await);
         }
         assert!(server.0.service().buffer_excess() > 0);
-        sleep(STALL * 2).await;
+        sleep(PERIOD * 2).await;
         assert!(server.0.service().buffer_excess() == 0 && server.open() > 8);
         drop(clients);
-        sleep(STALL).await;
-        assert_eq!(server.0.service().stalls.buffered(), 0);
+        sleep(PERIOD).await;
+        assert_eq!(server.0.service().slow_clients.buffered(), 0);
     });
 }
 

@@ -12,9 +12,11 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::listeners::Listener;
+use super::timeouts::wait_for_memory;
 use super::worker::Local;
 use crate::protocol::Output;
 use crate::protocol::udp::{self, Datagram, MAX_REPLY};
+use crate::service::STALLED;
 use crate::session::{Next, Session};
 
 /// Where a request came from and, on a wildcard socket, which of our addresses it went to.
@@ -83,7 +85,12 @@ async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Resul
             Next::Read | Next::Close | Next::Abort => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
             Next::Flash(places) => local.read_flash(session, places).await,
-            Next::Transit(want) => local.wait_for_transit(session, want).await,
+            Next::Memory(shortage) => {
+                let now = tokio::time::Instant::now();
+                if let Some(overdraft) = wait_for_memory(local.service(), shortage, STALLED, now).await {
+                    session.grant(overdraft);
+                }
+            }
             Next::Watch(_) => return Err("watch needs a connection"),
         }
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use socket2::Socket;
 use tokio::net::{TcpStream, UdpSocket, UnixStream};
@@ -16,10 +16,10 @@ use super::Shared;
 use super::connection::Connection;
 use super::listeners::Listener;
 use super::udp;
-use crate::cache::{Place, Want};
+use crate::cache::Place;
 use crate::config::Security;
 use crate::protocol::Output;
-use crate::service::{Client, Held, Service};
+use crate::service::{Client, Service};
 use crate::session::{self, Session};
 use crate::stats::WorkerStats;
 
@@ -76,24 +76,6 @@ impl Local {
         if let Some(flash) = &self.service().flash {
             session.supply(flash.read_all(&places).await);
         }
-    }
-
-    /// Waits until what a session wants may be in transit, closing stalled clients if that is what it takes.
-    /// Waiters go in order.
-    pub async fn wait_for_transit(&self, session: &mut Session, want: Want) {
-        let Service { cache, stalls, stats, .. } = self.service();
-        stats.own.transit_waits.add_shared(1);
-        let _first_in_line = self.shared.transit_queue.lock().await;
-        let ticket = cache.queue_for_transit(want.pages);
-        // Clients may share a pin, so closing one can release nothing. Each round asks for more.
-        for round in (1..).take_while(|_| !ticket.fits()) {
-            if want.is_shared() {
-                return session.grant(cache.queue_for_transit(0));
-            }
-            stalls.reclaim(Held { in_transit: cache.transit_excess() * (1 + round / 8), buffered: 0 });
-            tokio::time::sleep(Duration::from_millis(round.min(10) as u64)).await;
-        }
-        session.grant(ticket);
     }
 }
 

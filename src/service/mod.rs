@@ -5,25 +5,25 @@ mod clients;
 mod credentials;
 pub mod escape;
 pub mod report;
-mod stalls;
+mod slow_clients;
 mod watch;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use self::clients::{Client, Endpoint, State};
 pub use self::credentials::Credentials;
-pub use self::stalls::{Held, Stalled};
+pub use self::slow_clients::{Held, Holder, Listing, Pace, STALLED};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
 use self::clients::Clients;
-use self::stalls::Stalls;
+use self::slow_clients::SlowClients;
 use self::watch::Watchers;
-use crate::cache::{Cache, Expiry, Now};
+use crate::cache::{Cache, Expiry, Now, PAGE};
 use crate::config::Settings;
 use crate::flash::Flash;
 use crate::protocol::Stream;
@@ -69,7 +69,9 @@ pub struct Service {
     live: Mutex<Settings>,
     pub stats: Stats,
     pub clients: Clients,
-    pub stalls: Stalls,
+    pub slow_clients: SlowClients,
+    /// When slow clients were last closed for holding too much, in Unix milliseconds.
+    reclaimed_at: AtomicU64,
     pub watchers: Arc<Watchers>,
     pub credentials: Credentials,
     pub host: Arc<dyn Host>,
@@ -101,7 +103,8 @@ impl Service {
             live: Mutex::new(settings.clone()),
             stats: Stats::new(settings.cache.threads),
             clients: Clients::default(),
-            stalls: Stalls::default(),
+            slow_clients: SlowClients::default(),
+            reclaimed_at: AtomicU64::new(0),
             watchers,
             credentials,
             host,
@@ -142,12 +145,25 @@ impl Service {
         self.host.wake_background();
     }
 
+    /// Replacing or evicting a value that is being sent puts it in transit, and never waits. So whoever has
+    /// run a command sees to it afterwards that the share still holds.
+    #[inline]
+    pub fn keep_transit_in_bounds(&self, now: Now) {
+        /// Closed clients take a moment to let go, and more mustn't be closed for the same bytes.
+        const PAUSE_MILLIS: u64 = 5;
+        let excess = self.cache.transit().excess(0);
+        let is_due = |last: u64| (now.millis >= last + PAUSE_MILLIS).then_some(now.millis);
+        if excess > 0 && self.reclaimed_at.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
+            self.slow_clients.reclaim_transit(excess * PAGE, Pace::MAX);
+        }
+    }
+
     /// How far the buffers of waiting connections are over their limit.
     pub fn buffer_excess(&self) -> usize {
         if self.settings.buffer_limit == 0 {
             0
         } else {
-            self.stalls.buffered().saturating_sub(self.settings.buffer_limit)
+            self.slow_clients.buffered().saturating_sub(self.settings.buffer_limit)
         }
     }
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::{Next, Pause, Session, Turn, observe};
 use crate::cache::{
-    Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Ticket, Value, Wait,
+    Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
 use crate::protocol::{Body, Command, Notice, Request, Style, reply};
 use crate::stats::{Kind, LARGE_VALUE};
@@ -16,15 +16,13 @@ impl Session {
         match &request.command {
             _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
             // The same code as for any other fetch, which the compiler trims for the commonest.
-            Command::Fetch(Fetch::GET) if self.ticket.is_none() => {
-                self.fetch(turn, request, key, &Fetch::GET, &mut None)?
-            }
+            Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
             Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
             Command::Store(store, Body::Whole(value)) => {
                 self.store_whole(turn, request, key, store, value)?
             }
             Command::Store(store, Body::Coming { len }) => {
-                self.begin_receiving(turn, request, key, store, *len)?
+                self.begin_receiving(turn, request, key, store, *len)
             }
             Command::Delete(delete) => self.delete(turn, request, key, delete)?,
             Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
@@ -59,20 +57,11 @@ impl Session {
         key: Key,
         fetch: &Fetch,
     ) -> Result<(), Wait> {
-        let mut ticket = self.ticket.take();
-        // The item may have gone to flash during the wait, and the ticket holds while it is read.
-        self.fetch(turn, request, key, fetch, &mut ticket).inspect_err(|_| self.ticket = ticket)
+        self.fetch(turn, request, key, fetch)
     }
 
     #[inline(always)]
-    fn fetch(
-        &mut self,
-        turn: &mut Turn,
-        request: &Request,
-        key: Key,
-        fetch: &Fetch,
-        ticket: &mut Option<Ticket>,
-    ) -> Result<(), Wait> {
+    fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
         let found = self.with_restore(
             turn,
             #[inline(always)]
@@ -80,7 +69,6 @@ impl Session {
                 turn.service.cache.fetch(
                     key,
                     fetch,
-                    ticket,
                     turn.now,
                     #[inline(always)]
                     |hit| reply::hit(turn.out, request, hit, turn.now),
@@ -273,7 +261,7 @@ impl Session {
     fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
         let found = self.with_restore(turn, |turn| {
-            turn.service.cache.fetch(key, &LOOK, &mut None, turn.now, |hit| {
+            turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
                 let (meta, class, size) = (hit.item.meta(), hit.item.class(), hit.item.size());
                 let (left, idle) =
                     (meta.expiry.remaining(turn.now).map_or(-1, i64::from), meta.accessed.age_secs(turn.now));

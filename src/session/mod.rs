@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 use self::job::Job;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Now, Place, Ticket, Wait, Want};
+use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Wait};
 use crate::flash::Buffer;
 use crate::protocol::{Dialect, Output, Parser};
 use crate::service::{Held, Service, State, Subscription};
@@ -38,8 +38,8 @@ pub enum Next {
     Yield,
     /// Read these, and [`Session::supply`] the results.
     Flash(Vec<Place>),
-    /// Wait until this may be in transit, and [`Session::grant`] it.
-    Transit(Want),
+    /// Wait for memory that slow clients hold, and [`Session::grant`] the overdraft if that comes.
+    Memory(Shortage),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
     Close,
@@ -90,8 +90,6 @@ pub struct Session {
     reads: Vec<(FlashEntry, Option<Buffer>)>,
     /// How often the request that is running has had its item restored.
     restores: u8,
-    /// The place in transit that the request waited for.
-    ticket: Option<Ticket>,
     /// The commands of each [`Kind`] that have run since the connection last took this.
     pub commands: [u32; Kind::ALL.len()],
 }
@@ -106,7 +104,6 @@ impl Session {
             activity: None,
             reads: Vec::new(),
             restores: 0,
-            ticket: None,
             commands: Default::default(),
         }
     }
@@ -138,6 +135,7 @@ impl Session {
         if !self.reads.is_empty() && !matches!(next, Next::Flash(_)) {
             self.restore_all(&turn);
         }
+        service.keep_transit_in_bounds(now);
         next
     }
 
@@ -155,7 +153,7 @@ impl Session {
     fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Hash]) -> Next {
         let first = match wait {
             Wait::Flash(entry) => entry,
-            Wait::Transit(want) => return Next::Transit(want),
+            Wait::Memory(shortage) => return Next::Memory(shortage),
         };
         self.restore_all(turn);
         let mut bytes = 0;
@@ -183,10 +181,17 @@ impl Session {
         }
     }
 
-    /// Takes the result of [`Next::Transit`].
-    pub fn grant(&mut self, ticket: Ticket) {
-        // An item that others evicted during the wait hasn't been evicted by its own request.
-        (self.ticket, self.restores) = (Some(ticket), 0);
+    pub fn grant(&mut self, overdraft: Overdraft) {
+        if let Some(Activity::Receiving(receiving)) = self.activity.as_deref_mut() {
+            receiving.grant(overdraft);
+        }
+    }
+
+    /// The server is closing the connection, though the client may have sent all of a value.
+    pub fn abandon(&self, service: &Service, now: Now) {
+        if let Some(Activity::Receiving(receiving)) = self.activity.as_deref() {
+            receiving.abandon(&service.cache, now);
+        }
     }
 
     /// Runs an operation, again if its item is on flash and has been read already.
@@ -241,11 +246,14 @@ impl Session {
     pub fn held(&self) -> Held {
         match self.activity.as_deref() {
             None => Held::default(),
-            Some(Activity::Receiving(receiving)) => {
-                Held { in_transit: receiving.bytes_in_transit(), buffered: crate::cache::PAGE }
-            }
-            Some(Activity::Job(job)) => Held { in_transit: 0, buffered: job.buffered() },
+            Some(Activity::Receiving(receiving)) => receiving.held(),
+            Some(Activity::Job(job)) => Held { buffered: job.buffered(), ..Held::default() },
         }
+    }
+
+    #[inline]
+    pub fn is_receiving(&self) -> bool {
+        matches!(self.activity.as_deref(), Some(Activity::Receiving(_)))
     }
 
     /// What `stats conns` should say while more input is awaited.

@@ -1,8 +1,9 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
 use super::{Activity, Next, Pause, Session, Turn, observe};
-use crate::cache::{Hash, Key, OwnedValue, Status, Store, Upload, Wait};
+use crate::cache::{Cache, Halt, Hash, Key, Now, Overdraft, OwnedValue, PAGE, Status, Store, Upload};
 use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
+use crate::service::Held;
 
 pub struct Receiving {
     /// The request, which has to outlive the buffer it came in.
@@ -18,12 +19,28 @@ pub struct Receiving {
 }
 
 impl Receiving {
-    pub fn bytes_in_transit(&self) -> usize {
-        self.upload
-            .as_ref()
-            .map(Upload::bytes_in_transit)
-            .or(self.value.as_ref().map(OwnedValue::bytes_in_transit))
-            .unwrap_or(0)
+    pub fn held(&self) -> Held {
+        let (uploaded, has_overdraft) = match (&self.upload, &self.value) {
+            (Some(upload), _) => (upload.held_bytes(), upload.has_overdraft()),
+            (None, value) => (self.len, value.as_ref().is_some_and(OwnedValue::has_overdraft)),
+        };
+        // The end of the value waits on the heap.
+        let missing = self.upload.as_ref().map_or(0, Upload::missing);
+        Held { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
+    }
+
+    pub fn grant(&mut self, overdraft: Overdraft) {
+        if let Some(upload) = &mut self.upload {
+            upload.grant(overdraft);
+        }
+    }
+
+    /// The server has given up on the value. As when memory runs out, a `set` still ends the old one.
+    pub fn abandon(&self, cache: &Cache, now: Now) {
+        let (request, mut buffer) =
+            (Request { key: &self.key, style: self.style, ..Request::BLANK }, KeyBuffer::new());
+        let key = Key { bytes: request.plain_key(&mut buffer), hash: self.hash };
+        cache.refuse(key, &self.store, self.len, Status::NoMemory, now);
     }
 }
 
@@ -35,15 +52,15 @@ impl Session {
         key: Key,
         store: &Store,
         len: usize,
-    ) -> Result<(), Wait> {
-        let (cache, ticket) = (&turn.service.cache, self.ticket.take());
+    ) {
+        let cache = &turn.service.cache;
         if !cache.admits(key.bytes, store.flags, len) {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
             self.stored(turn, request, key, store, len, &outcome);
             self.parser.swallow(len + request.style.terminator().len());
-            return Ok(());
+            return;
         }
-        let upload = Some(cache.begin_upload(len, ticket)?);
+        let upload = Some(cache.begin_upload(len));
         let (Request { style, .. }, hash) = (*request, key.hash);
         let receiving = Receiving {
             key: request.key.into(),
@@ -56,7 +73,6 @@ impl Session {
             value: None,
         };
         self.activity = Some(Box::new(Activity::Receiving(receiving)));
-        Ok(())
     }
 
     /// Takes more of the value, and stores it once it is whole. Gives nothing when it has been answered.
@@ -72,13 +88,19 @@ impl Session {
         let (mut buffer, replied) = (KeyBuffer::new(), turn.out.copied_len());
         let key = Key { bytes: request.plain_key(&mut buffer), hash };
         if let Some(mut upload) = receiving.upload.take() {
-            let (missing, terminator) = (upload.missing(), style.terminator());
-            let part = input.split_off(..missing.min(input.len())).unwrap_or_default();
-            if upload.extend(cache, part, turn.now).is_err() {
-                self.parser.swallow(missing - part.len() + terminator.len());
-                let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
-                self.stored(turn, &request, key, &store, len, &outcome);
-                return None;
+            let terminator = style.terminator();
+            match upload.extend(cache, input, turn.now) {
+                Ok(()) => {}
+                Err(Halt::Wait(shortage)) => {
+                    receiving.upload = Some(upload);
+                    return Some(Next::Memory(shortage));
+                }
+                Err(Halt::NoMemory) => {
+                    self.parser.swallow(upload.missing() + terminator.len());
+                    let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
+                    self.stored(turn, &request, key, &store, len, &outcome);
+                    return None;
+                }
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
                 Some(ending) if ending == terminator => receiving.value = Some(upload.finish()),

@@ -207,12 +207,11 @@ impl<R: Read> Saved<R> {
             self.input.read_exact(scratch)?;
             return Ok(is_wanted && import(scratch[..].into()));
         }
-        let (mut upload, mut missing) =
-            (is_wanted.then(|| cache.begin_upload(len, None).ok()).flatten(), len);
+        let (mut upload, mut missing) = (is_wanted.then(|| cache.begin_upload(len)), len);
         while missing > 0 {
             let available = self.input.fill_buf()?;
             let part = &available[..available.len().min(missing)];
-            upload.take_if(|upload| upload.extend(cache, part, now).is_err());
+            upload.take_if(|upload| upload.extend(cache, &mut { part }, now).is_err());
             let taken = part.len();
             missing -= taken;
             self.input.consume(taken);

@@ -22,7 +22,7 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, V
     loop {
         let keep =
             |hit: cache::Hit| item = Some((hit.item.meta(), hit.item.parts().collect::<Vec<_>>().concat()));
-        match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, &mut None, now, keep), log) {
+        match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
                 cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now);
             }

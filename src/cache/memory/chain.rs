@@ -1,8 +1,10 @@
-//! The whole pages of a large value, and the guards that keep them while a client is slow.
+//! The whole pages of a large value.
 //!
 //! A chain never changes once it is shared, and its pages go back to the pool when its last holder
-//! lets go. So an item can be overwritten, evicted or flushed while its old value is being sent,
-//! and no pin ever stands in the way of eviction or of a page move.
+//! lets go. A reply *pins* a value just by holding its chain. So an item can be overwritten, evicted or
+//! flushed while its old value is being sent, and a reader never waits for anything.
+//!
+//! A chain that a client holds and no item has is *in transit*, and is charged to [`super::Transit`].
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +14,10 @@ use super::{PAGE, Page, Pool};
 
 pub struct Chain {
     pages: Vec<Page>,
-    pins: AtomicUsize,
+    /// The items that have it. There are two only while one is replacing the other.
+    items: AtomicUsize,
+    /// How many of its pages count as in transit.
+    charged: AtomicUsize,
     pool: Arc<Pool>,
 }
 
@@ -21,7 +26,7 @@ impl Chain {
     pub const OVERHEAD: usize = size_of::<Self>() + 3 * size_of::<usize>();
 
     pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pages: Vec::new(), pins: AtomicUsize::new(0), pool }
+        Self { pages: Vec::new(), items: AtomicUsize::new(0), charged: AtomicUsize::new(0), pool }
     }
 
     pub fn push(&mut self, page: Page) {
@@ -52,105 +57,66 @@ impl Chain {
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
         self.pages.iter().map(|page| &page[..])
     }
+
+    /// Counts all of its pages as in transit, until an item has it or it is dropped.
+    pub fn charge(&self) {
+        self.pool.transit.add(self.pages.len() - self.charged.swap(self.pages.len(), Relaxed));
+    }
+
+    fn discharge(&self) {
+        let pages = self.charged.swap(0, Relaxed);
+        if pages > 0 {
+            self.pool.transit.release(pages);
+        }
+    }
 }
 
 impl Drop for Chain {
     fn drop(&mut self) {
         self.truncate(0);
+        self.discharge();
     }
 }
 
-/// What a client that was kept out of transit waits for.
-#[derive(Debug)]
-pub struct Want {
-    pub pages: usize,
-    /// The value, if it is one to send.
-    chain: Weak<Chain>,
-}
+/// An item's hold on its chain.
+pub struct StoredChain(Arc<Chain>);
 
-impl Want {
-    /// Whether the value is being sent to another client, so that sending it again takes no more pages.
-    pub fn is_shared(&self) -> bool {
-        self.chain.upgrade().is_some_and(|chain| chain.pins.load(Relaxed) > 0)
-    }
-}
-
-/// Counts pages as in transit until it is dropped.
-pub struct Ticket {
-    pool: Arc<Pool>,
-    pages: usize,
-}
-
-impl Ticket {
-    /// Fails if that would put too much in transit, unless `granted` covers it.
-    pub fn admit(pool: &Arc<Pool>, pages: usize, granted: Option<Self>) -> Result<Self, Want> {
-        let ticket = enter_transit(pool, pages, granted).then(|| Self { pool: pool.clone(), pages });
-        ticket.ok_or(Want { pages, chain: Weak::new() })
+impl StoredChain {
+    pub fn new(chain: &Arc<Chain>) -> Self {
+        chain.items.fetch_add(1, Relaxed);
+        chain.discharge();
+        Self(chain.clone())
     }
 
-    /// Counts the pages at once, which keeps newcomers out until [`Ticket::fits`].
-    pub fn queue(pool: &Arc<Pool>, pages: usize) -> Self {
-        pool.in_transit.fetch_add(pages, Relaxed);
-        Self { pool: pool.clone(), pages }
-    }
-
-    pub fn fits(&self) -> bool {
-        is_within_limit(&self.pool, self.pages)
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.pages * PAGE
-    }
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        self.pool.in_transit.fetch_sub(self.pages, Relaxed);
-    }
-}
-
-/// Whether what is in transit, which includes `own` pages, is allowed. A lone value always is, since
-/// one may be larger than the limit.
-fn is_within_limit(pool: &Pool, own: usize) -> bool {
-    pool.in_transit() <= pool.transit_limit().max(own)
-}
-
-fn enter_transit(pool: &Pool, pages: usize, granted: Option<Ticket>) -> bool {
-    let granted = granted.filter(|ticket| ticket.pages >= pages);
-    let fits = |held| granted.is_some() || held == 0 || held + pages <= pool.transit_limit();
-    pool.in_transit.fetch_update(Relaxed, Relaxed, |held| fits(held).then_some(held + pages)).is_ok()
-}
-
-/// A chain that is being sent. However many clients read it, its pages count as in transit once.
-pub struct Pin(Arc<Chain>);
-
-impl Pin {
-    /// Fails as [`Ticket::admit`] does. The lock of the chain's shard keeps out other callers.
-    pub fn admit(chain: &Arc<Chain>, granted: Option<Ticket>) -> Result<Self, Want> {
-        let (pool, pages) = (&*chain.pool, chain.pages.len());
-        let refusal = || Err(Want { pages, chain: Arc::downgrade(chain) });
-        if chain.pins.fetch_add(1, Relaxed) > 0 {
-            // This reader needs no pages, but it mustn't pass a client that waits for some: readers
-            // that overlap could keep the chain pinned for ever.
-            let pin = Self(chain.clone());
-            return if granted.is_some() || is_within_limit(pool, pages) { Ok(pin) } else { refusal() };
-        }
-        if !enter_transit(pool, pages, granted) {
-            chain.pins.fetch_sub(1, Relaxed);
-            return refusal();
-        }
-        Ok(Self(chain.clone()))
-    }
-
-    pub fn chain(&self) -> &Chain {
+    pub fn chain(&self) -> &Arc<Chain> {
         &self.0
     }
+
+    /// Its pages, unless someone is reading them.
+    pub fn unshared(&mut self) -> Option<&mut [Page]> {
+        Arc::get_mut(&mut self.0).map(Chain::pages_mut)
+    }
 }
 
-impl Drop for Pin {
+impl Drop for StoredChain {
     fn drop(&mut self) {
-        if self.0.pins.fetch_sub(1, Relaxed) == 1 {
-            self.0.pool.in_transit.fetch_sub(self.0.pages.len(), Relaxed);
+        if self.0.items.fetch_sub(1, Relaxed) == 1 && Arc::strong_count(&self.0) > 1 {
+            self.0.charge();
         }
+    }
+}
+
+/// Tells what one reader's pin costs, without keeping the chain.
+pub struct PinCost(Weak<Chain>);
+
+impl PinCost {
+    pub fn of(chain: &Arc<Chain>) -> Self {
+        Self(Arc::downgrade(chain))
+    }
+
+    /// Nothing while the value is stored. Afterwards its readers share the cost.
+    pub fn bytes(&self) -> usize {
+        let readers = self.0.strong_count().max(1);
+        self.0.upgrade().map_or(0, |chain| (chain.charged.load(Relaxed) * PAGE).div_ceil(readers))
     }
 }

@@ -2,9 +2,10 @@
 
 mod arena;
 mod chain;
-
 mod pool;
+mod transit;
 
 pub use arena::{PAGE, Page, Peephole};
-pub use chain::{Chain, Pin, Ticket, Want};
+pub use chain::{Chain, PinCost, StoredChain};
 pub use pool::Pool;
+pub use transit::{Overdraft, Shortage, Transit};

@@ -1,19 +1,18 @@
-//! The memory limit, and the share of it that clients may tie up.
+//! The memory limit.
 
 use std::io;
 use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Transit;
 use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
 
 /// The pages that any shard and class can take and give back.
 pub struct Pool {
     arena: Arena,
     limit: AtomicUsize,
-    /// Pages promised to values that are being sent or received.
-    pub(super) in_transit: AtomicUsize,
-    transit_limit: AtomicUsize,
+    pub transit: Transit,
 }
 
 impl Deref for Pool {
@@ -28,12 +27,7 @@ impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
         let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
-        Ok(Self {
-            arena,
-            limit: AtomicUsize::new(limit / PAGE),
-            in_transit: AtomicUsize::new(0),
-            transit_limit: AtomicUsize::new(0),
-        })
+        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), transit: Transit::default() })
     }
 
     /// In pages.
@@ -48,19 +42,6 @@ impl Pool {
     /// A full pool, which is the usual state, answers without its lock.
     pub fn take(&self) -> Option<Page> {
         if self.in_use() < self.limit() { self.take_below(self.limit()) } else { None }
-    }
-
-    pub fn in_transit(&self) -> usize {
-        self.in_transit.load(Relaxed)
-    }
-
-    /// The most pages that may be in transit.
-    pub fn transit_limit(&self) -> usize {
-        self.transit_limit.load(Relaxed)
-    }
-
-    pub fn set_transit_limit(&self, pages: usize) {
-        self.transit_limit.store(pages, Relaxed);
     }
 
     /// Whether a lowered limit has left whole extents to give back.

@@ -2,7 +2,7 @@
 
 use super::{Shard, Stall};
 use crate::cache::key::Key;
-use crate::cache::memory::{PAGE, Pin, Ticket};
+use crate::cache::memory::PAGE;
 use crate::cache::request::{
     Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
 };
@@ -31,7 +31,6 @@ impl Shard {
         &mut self,
         key: Key,
         fetch: &Fetch,
-        ticket: &mut Option<Ticket>,
         now: Now,
         on_hit: &mut impl FnMut(Hit),
     ) -> Result<Found, Stall> {
@@ -56,16 +55,10 @@ impl Shard {
             won = !meta.marks.won && (created.is_some() || meta.marks.stale || is_expiring);
             sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
         }
-        let pin = match item.chain() {
-            Some(chain) if sends_value => {
-                Some(Pin::admit(chain, ticket.take()).map_err(|want| Stall::Wait(Wait::Transit(want)))?)
-            }
-            _ => None,
-        };
         let found =
             Found::Hit { class: item.class(), queue: item.queue(), value_len: item.value_len() as u32 };
         let touch = fetch.touch.filter(|_| created.is_none());
-        on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value, pin });
+        on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value });
 
         if won {
             self.table.slabs.header_mut(handle).set_marks(Marks { won, ..meta.marks });

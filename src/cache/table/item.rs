@@ -7,7 +7,7 @@ use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
 use super::slabs::{CHUNK_PREFIX, Handle};
 use crate::cache::classes::{Class, Lane};
-use crate::cache::memory::Chain;
+use crate::cache::memory::{Chain, StoredChain};
 
 /// A stored item, borrowed from its locked shard.
 #[derive(Clone, Copy)]
@@ -76,7 +76,7 @@ impl<'a> Item<'a> {
     /// The pages that the value starts with, if it fills any.
     #[inline(always)]
     pub fn chain(&self) -> Option<&'a Arc<Chain>> {
-        self.table.chains.get(self.spread()?.chain)
+        self.table.chains.get(self.spread()?.chain).map(StoredChain::chain)
     }
 
     /// The value after its chain: less than a page.

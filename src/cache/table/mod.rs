@@ -26,7 +26,7 @@ use self::slabs::{CHUNK_PREFIX, Handle, Slabs};
 use self::slots::Slots;
 use super::classes::{CLASSES, Class, ClassSet, Classes, Lane};
 use super::key::{Hash, Hasher, Key};
-use super::memory::{Chain, PAGE, Page, Pool};
+use super::memory::{Chain, PAGE, Page, Pool, StoredChain};
 use super::time::Expiry;
 
 /// An item that is about to be stored. Its value's `rest` is less than a page.
@@ -56,7 +56,7 @@ pub struct Table {
     pub slabs: Slabs,
     pub queues: Queues,
     pub flash: Option<FlashIndex>,
-    chains: Slots<Arc<Chain>>,
+    chains: Slots<StoredChain>,
     /// The pages in `chains`.
     pub chain_pages: usize,
     /// The sizes of each class's items, added up.
@@ -185,7 +185,7 @@ impl Table {
             Some(piece)
         });
         self.chain_pages += shape.value_len / PAGE;
-        let chain = chain.map_or(0, |chain| self.chains.insert(chain.clone()));
+        let chain = chain.map_or(0, |chain| self.chains.insert(StoredChain::new(chain)));
         Spread { value_len: shape.value_len as u32, chain, pieces }
     }
 
@@ -310,7 +310,7 @@ impl Table {
 
     /// A chain's pages, unless someone is reading them.
     pub fn unshared_chain(&mut self, id: u32) -> Option<&mut [Page]> {
-        self.chains.get_mut(id).and_then(Arc::get_mut).map(Chain::pages_mut)
+        self.chains.get_mut(id).and_then(StoredChain::unshared)
     }
 
     pub fn index_pages(&self) -> usize {
@@ -337,8 +337,8 @@ impl Table {
         let mut freed = 0;
         while freed < pages {
             if let Some(chain) = self.chains.pop() {
-                freed += chain.pages().len();
-                self.chain_pages -= chain.pages().len();
+                freed += chain.chain().pages().len();
+                self.chain_pages -= chain.chain().pages().len();
                 continue;
             }
             let page = self.slabs.dismantle().or_else(|| self.index.directory.dismantle());

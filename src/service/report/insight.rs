@@ -52,7 +52,7 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
     let outside = [
         ("arena", census.touched),
         ("bookkeeping", census.bookkeeping),
-        ("connection_buffer", service.stalls.buffered() as u64),
+        ("connection_buffer", service.slow_clients.buffered() as u64),
         ("flash_buffer", service.flash.as_ref().map_or(0, |flash| flash.buffer_bytes())),
         ("program", usage.resident_files),
     ];

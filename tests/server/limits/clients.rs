@@ -1,10 +1,12 @@
 //! How many clients there may be, and how much they may hold.
 
+use std::time::Duration;
+
 use super::{KIB, MIB};
 use crate::VERSION;
 use crate::http::{self, Scraped};
 use crate::items::assert_serves;
-use crate::support::{Reply, Server, wait_until};
+use crate::support::{Client, Reply, Server, wait_until};
 
 #[test]
 fn connections() {
@@ -54,19 +56,45 @@ fn unsent_replies() {
 #[test]
 fn half_received_values() {
     let server = Server::start("-m 8 -I 3m");
-    let [mut observer, mut first, mut second, mut third] = [(); 4].map(|()| server.client());
-    for client in [&mut first, &mut second] {
-        client.send(format!("set a 0 0 {}\r\n", 2 * MIB));
-    }
-    wait_until("both have begun", || observer.stats("memory").number("transit_bytes") == 4 * MIB as u64);
+    let (mut observer, mut first) = (server.client(), server.client());
+    first.send(format!("set a 0 0 {}\r\n{}", 2 * MIB, "x".repeat(100 * KIB)));
+    wait_until("it has begun", || observer.stats("memory").number("transit_bytes") == 112 * KIB as u64);
+    first.send("x".repeat(2 * MIB - 100 * KIB));
+    wait_until("it has the overdraft", || observer.stats("memory").number("transit_bytes") == 2 * MIB as u64);
     assert_eq!(observer.stats("embercache").number("transit_waits"), 0);
 
-    third.send(format!("set b 0 0 {}\r\n", 16 * KIB));
-    wait_until("the third waits", || observer.stats("embercache").number("transit_waits") > 0);
-    assert_serves(&mut observer);
-    drop((first, second));
-    assert_eq!(third.ask(&"x".repeat(16 * KIB)), "STORED");
-    wait_until("all is released", || observer.stats("memory").number("transit_bytes") == 0);
+    let mut second = server.client();
+    second.set("b", vec![b'x'; 2 * MIB]);
+    assert_eq!(first.until_closed(), b"");
+    assert_eq!(observer.stats("embercache").number("stalled_kicks"), 1);
+    assert_eq!(observer.stats("memory").number("transit_bytes"), 0);
+}
+
+#[test]
+fn a_client_that_waits_for_memory_leaves_when_it_is_reset() {
+    let server = Server::start("-m 64 -I 32m");
+    let [mut observer, mut uploader, mut waiter] = [(); 3].map(|()| server.client());
+    let start = format!("set a 0 0 {}\r\n{}", 31 * MIB, "x".repeat(12 * MIB));
+    uploader.send(&start);
+    wait_until("it has the overdraft", || {
+        observer.stats("memory").number("transit_bytes") == 12 * MIB as u64
+    });
+    // The uploader keeps too good a pace to be closed.
+    let mut wait_until = |what, mut condition: Box<dyn FnMut(&mut Client) -> bool>| {
+        wait_until(what, || {
+            uploader.send("x".repeat(64 * KIB));
+            condition(&mut observer)
+        });
+    };
+    waiter.stream().set_write_timeout(Some(Duration::from_millis(200))).unwrap();
+    let _ = waiter.try_send(&start);
+    wait_until(
+        "the other waits",
+        Box::new(|observer| observer.stats("embercache").number("transit_waits") > 0),
+    );
+    socket2::SockRef::from(&*waiter.stream()).set_linger(Some(Duration::ZERO)).unwrap();
+    drop(waiter);
+    wait_until("its place is free", Box::new(|observer| observer.stat("curr_connections") == 2));
 }
 
 #[test]

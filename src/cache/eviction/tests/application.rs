@@ -123,7 +123,7 @@ impl Application {
 
     fn fetch(&self, family: &str, number: u64, fetch: &Fetch) -> bool {
         let name = name(family, number);
-        let found = self.cache.fetch(self.cache.key(&name), fetch, &mut None, self.now(), |_| {});
+        let found = self.cache.fetch(self.cache.key(&name), fetch, self.now(), |_| {});
         matches!(found.unwrap(), Found::Hit { .. })
     }
 

@@ -1,0 +1,117 @@
+//! The share of the memory limit that clients may tie up: the pages of uploads, and of values that were
+//! replaced or evicted while being sent. Amounts are in pages.
+//!
+//! An upload takes a page only when it has bytes for it. Uploads could then fill the share and all be stuck
+//! half done, so one at a time may go beyond it, with the *overdraft*.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+pub struct Transit {
+    pages: AtomicUsize,
+    limit: AtomicUsize,
+    /// Those of `pages` that the overdraft covers.
+    overdrawn: Arc<AtomicUsize>,
+    overdraft: Arc<Semaphore>,
+    released: Notify,
+}
+
+/// Lets one upload finish, whatever else is in transit. Those that wait for it get it in turn.
+pub struct Overdraft {
+    overdrawn: Arc<AtomicUsize>,
+    _turn: OwnedSemaphorePermit,
+}
+
+impl Overdraft {
+    pub fn cover(&self, pages: usize) {
+        self.overdrawn.store(pages, Relaxed);
+    }
+}
+
+impl Drop for Overdraft {
+    fn drop(&mut self) {
+        self.cover(0);
+    }
+}
+
+/// What a request that can't have memory yet is waiting for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// Room in the share for an upload that still needs so many pages, or else the overdraft.
+    Upload { missing: usize },
+    /// The overdraft, for an upload that has taken as much of the share as one may.
+    Overdraft,
+    /// Any page at all. Clients hold more than the share, and nothing is left to evict.
+    Pages,
+}
+
+impl Default for Transit {
+    fn default() -> Self {
+        let (pages, limit, overdrawn, released) = Default::default();
+        Self { pages, limit, overdrawn, overdraft: Arc::new(Semaphore::new(1)), released }
+    }
+}
+
+impl Transit {
+    pub fn pages(&self) -> usize {
+        self.pages.load(Relaxed)
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    pub fn set_limit(&self, pages: usize) {
+        if self.limit.swap(pages, Relaxed) < pages {
+            self.released.notify_waiters();
+        }
+    }
+
+    /// How much must be released before `wanted` more fit in the share.
+    #[inline]
+    pub fn excess(&self, wanted: usize) -> usize {
+        (self.pages() + wanted).saturating_sub(self.overdrawn.load(Relaxed) + self.limit())
+    }
+
+    pub(super) fn add(&self, pages: usize) {
+        self.pages.fetch_add(pages, Relaxed);
+    }
+
+    pub(super) fn release(&self, pages: usize) {
+        self.pages.fetch_sub(pages, Relaxed);
+        self.released.notify_waiters();
+    }
+
+    fn overdraft_with(&self, turn: OwnedSemaphorePermit) -> Overdraft {
+        Overdraft { overdrawn: self.overdrawn.clone(), _turn: turn }
+    }
+
+    pub fn try_overdraft(&self) -> Option<Overdraft> {
+        self.overdraft.clone().try_acquire_owned().ok().map(|turn| self.overdraft_with(turn))
+    }
+
+    /// Completes when it is worth trying again.
+    pub async fn wait(&self, shortage: Shortage) -> Option<Overdraft> {
+        let overdraft =
+            async { Some(self.overdraft_with(self.overdraft.clone().acquire_owned().await.ok()?)) };
+        let room = async |wanted| {
+            loop {
+                let released = self.released.notified();
+                if self.excess(wanted) == 0 {
+                    break None;
+                }
+                released.await;
+            }
+        };
+        match shortage {
+            Shortage::Upload { .. } => {
+                tokio::select! { biased; granted = overdraft => granted, none = room(1) => none }
+            }
+            Shortage::Overdraft => overdraft.await,
+            Shortage::Pages => room(0).await,
+        }
+    }
+}

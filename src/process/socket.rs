@@ -1,0 +1,34 @@
+//! What the kernel knows of a connection, and reading and writing wouldn't tell.
+#![allow(unsafe_code)]
+
+use std::os::fd::RawFd;
+
+use nix::libc;
+
+/// What a socket has taken and its peer hasn't yet, or 0 if that can't be told.
+pub fn unsent_bytes(socket: RawFd) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: whatever the descriptor, this request writes one `int` or fails.
+    unsafe { libc::ioctl(socket, libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
+
+#[derive(PartialEq)]
+pub enum Peer {
+    Connected,
+    /// It will send no more. It may have gone, or be waiting for its replies.
+    Finished,
+    Reset,
+}
+
+/// Looks past any input that hasn't been read.
+pub fn peer_of(socket: RawFd) -> Peer {
+    let mut request = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: it is given one `pollfd`, and doesn't wait.
+    unsafe { libc::poll(&raw mut request, 1, 0) };
+    match request.revents {
+        events if events & libc::POLLERR != 0 => Peer::Reset,
+        events if events & (libc::POLLRDHUP | libc::POLLHUP) != 0 => Peer::Finished,
+        _ => Peer::Connected,
+    }
+}

@@ -1,0 +1,289 @@
+//! How long the server waits for a client, and a client for memory.
+//!
+//! A connection that holds memory while it waits for its client measures the client's pace, and after
+//! [`PERIOD`] joins the list of slow clients. It is closed only when a faster client needs what it holds.
+
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::RawFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep, sleep_until};
+
+use crate::cache::{Overdraft, PAGE, Shortage};
+use crate::process::socket::{Peer, peer_of, unsent_bytes};
+use crate::protocol::Output;
+use crate::service::{Held, Holder, Listing, Pace, STALLED, Service};
+
+/// A healthy client has sent or read any usual value by then. A pace is that of the last two periods.
+pub const PERIOD: Duration = Duration::from_millis(500);
+
+/// A wait for memory closes nobody before this, since a burst of healthy uploads clears by itself.
+pub const RECLAIM_AFTER: Duration = Duration::from_millis(200);
+
+/// The pace that a client is credited with until it is measured, and at most. Only those under half of it
+/// give way, so uploads that merely share a busy network never close each other.
+const HEALTHY: Pace = 1 << 20;
+
+/// How often a connection that waits for the server looks at its socket, and at those that hold it up.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+
+/// How much longer it waits once its client has stopped sending. The client may have only half-closed.
+pub const AFTER_FIN: Duration = Duration::from_secs(3);
+
+/// The start of a command line is too little to keep an account of.
+const NEGLIGIBLE: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Normal,
+    Error,
+    Idle,
+    /// It was keeping memory from others.
+    Evicted,
+    /// Its client hung up while it waited for the server.
+    Deserted,
+}
+
+impl Ending {
+    /// As `watch connevents` puts it.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Normal | Self::Deserted => "normal",
+            Self::Error => "error",
+            Self::Idle => "idle_timeout",
+            Self::Evicted => "stalled",
+        }
+    }
+}
+
+impl From<io::Error> for Ending {
+    fn from(_: io::Error) -> Self {
+        Self::Error
+    }
+}
+
+/// A time during which memory is held.
+struct Hold {
+    period: Pin<Box<Sleep>>,
+    /// The bytes read and written in this period, and what the client moved in the one before.
+    moved: usize,
+    moved_before: Option<usize>,
+    /// What the kernel had yet to send at the last look. A socket becomes writable again only after
+    /// megabytes have gone, so a steady reader's progress shows here alone.
+    unsent: usize,
+    pace: Pace,
+    listing: Option<Listing>,
+    /// When it first had to wait for memory.
+    short_since: Option<Instant>,
+}
+
+/// One connection's account of its client.
+pub struct Timeouts {
+    service: Arc<Service>,
+    socket: RawFd,
+    /// The buffers that the service has been told of.
+    buffered: usize,
+    hold: Option<Box<Hold>>,
+    idle_timer: Option<Pin<Box<Sleep>>>,
+    /// When the client was last seen to move, or none if it has since the last wait.
+    quiet_since: Option<Instant>,
+}
+
+impl Timeouts {
+    pub fn new(service: Arc<Service>, socket: RawFd) -> Self {
+        Self { service, socket, buffered: 0, hold: None, idle_timer: None, quiet_since: None }
+    }
+
+    #[inline]
+    pub fn note_progress(&mut self, bytes: usize) {
+        self.quiet_since = None;
+        if let Some(hold) = &mut self.hold {
+            hold.moved += bytes;
+        }
+    }
+
+    /// The connection has sent all its replies, and isn't receiving a value.
+    #[inline]
+    pub fn note_finished(&mut self) {
+        self.hold.take_if(|hold| hold.moved >= PAGE || self.buffered == 0);
+    }
+
+    #[inline]
+    pub fn account(&mut self, held: Held) {
+        let buffered = if held.buffered > NEGLIGIBLE { held.buffered } else { 0 };
+        if buffered != self.buffered {
+            self.service.slow_clients.rebuffer(std::mem::replace(&mut self.buffered, buffered), buffered);
+        }
+    }
+
+    /// Checks that a buffer which is still growing fits within the limit for all of them.
+    #[cold]
+    pub fn allow_growth(&mut self, held: Held) -> Result<(), Ending> {
+        let has_grown = held.buffered > self.buffered;
+        self.account(held);
+        if has_grown && !self.service.slow_clients.reclaim_buffers(self.service.buffer_excess()) {
+            self.service.stats.server.read_buf_oom.add_shared(1);
+            return Err(Ending::Evicted);
+        }
+        Ok(())
+    }
+
+    /// Called while the socket isn't ready. Completes if the connection should close instead of waiting.
+    #[inline]
+    pub fn poll_expired(&mut self, cx: &mut Context, held: Held, out: &Output) -> Poll<Ending> {
+        self.account(held);
+        if held.uploaded + self.buffered == 0 && !held.has_overdraft && !out.has_pins() {
+            self.hold = None;
+        } else if self.poll_evicted(cx, held, out).is_ready() {
+            return Poll::Ready(Ending::Evicted);
+        }
+        match self.service.settings.idle_timeout {
+            // A slow reader's progress can't be seen for minutes on end, so one with replies to read is
+            // never idle. Nor is it to memcached.
+            seconds @ 1.. if out.is_empty() => {
+                self.poll_idle(cx, Duration::from_secs(seconds.into())).map(|()| Ending::Idle)
+            }
+            _ => Poll::Pending,
+        }
+    }
+
+    fn begin_hold(&mut self, is_writing: bool) -> &mut Hold {
+        self.hold.get_or_insert_with(|| {
+            Box::new(Hold {
+                period: Box::pin(sleep(PERIOD)),
+                moved: 0,
+                moved_before: None,
+                unsent: if is_writing { unsent_bytes(self.socket) } else { 0 },
+                pace: HEALTHY,
+                listing: None,
+                short_since: None,
+            })
+        })
+    }
+
+    #[inline(never)]
+    fn poll_evicted(&mut self, cx: &mut Context, held: Held, out: &Output) -> Poll<()> {
+        self.begin_hold(!out.is_empty());
+        let (service, Some(hold)) = (&*self.service, &mut self.hold) else { return Poll::Pending };
+        while hold.period.as_mut().poll(cx).is_ready() {
+            let unsent = unsent_bytes(self.socket);
+            let moved = (std::mem::take(&mut hold.moved) + hold.unsent).saturating_sub(unsent);
+            hold.pace = moved + hold.moved_before.replace(moved).unwrap_or(moved);
+            hold.unsent = unsent;
+            hold.period.set(sleep(PERIOD));
+            let holder = Holder { pace: hold.pace, held, pins: out.pin_costs() };
+            match &hold.listing {
+                Some(listing) => listing.update(holder),
+                None => hold.listing = Some(service.slow_clients.join(holder)),
+            }
+            if hold.pace < STALLED {
+                service.slow_clients.reclaim_buffers(service.buffer_excess());
+            }
+        }
+        self.poll_closing(cx)
+    }
+
+    fn poll_closing(&mut self, cx: &mut Context) -> Poll<()> {
+        let Some(listing) = self.hold.as_mut().and_then(|hold| hold.listing.as_mut()) else {
+            return Poll::Pending;
+        };
+        let _ = ready!(Pin::new(&mut listing.closing).poll(cx));
+        self.service.stats.own.stalled_kicks.add_shared(1);
+        Poll::Ready(())
+    }
+
+    /// The timer is moved only when it fires, so a busy connection doesn't pay for it.
+    #[inline(never)]
+    fn poll_idle(&mut self, cx: &mut Context, timeout: Duration) -> Poll<()> {
+        let mut deadline = *self.quiet_since.get_or_insert_with(Instant::now) + timeout;
+        let timer = self.idle_timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        loop {
+            ready!(timer.as_mut().poll(cx));
+            if timer.deadline() >= deadline {
+                if unsent_bytes(self.socket) == 0 {
+                    self.service.stats.server.idle_kicks.add_shared(1);
+                    return Poll::Ready(());
+                }
+                // The client is still reading what the kernel took, and gets a whole timeout after that.
+                deadline = *self.quiet_since.insert(Instant::now() + timeout) + timeout;
+            }
+            timer.as_mut().reset(deadline);
+        }
+    }
+
+    /// Waits for something that the server owes the client, unless the client goes first.
+    pub async fn unless_deserted<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Ending> {
+        let (socket, started) = (self.socket, Instant::now());
+        let result = tokio::select! {
+            biased;
+            result = work => Ok(result),
+            () = poll_fn(|cx| self.poll_closing(cx)) => Err(Ending::Evicted),
+            ending = hang_up(socket) => Err(ending),
+        };
+        // The wait wasn't the client's doing, so it counts neither as idle nor against its pace.
+        self.quiet_since = None;
+        if let Some(hold) = &mut self.hold {
+            let deadline = hold.period.deadline() + started.elapsed();
+            hold.period.as_mut().reset(deadline);
+        }
+        result
+    }
+
+    /// Waits for memory that other clients hold, and closes much slower ones if that is what it takes.
+    pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, Ending> {
+        let (service, hold) = (self.service.clone(), self.begin_hold(false));
+        let (pace, since) = (hold.pace, *hold.short_since.get_or_insert_with(Instant::now));
+        // Among the stalled, whoever has bytes to add goes on.
+        let slower_than = if pace < STALLED { pace } else { (pace.min(HEALTHY) / 2).max(STALLED) };
+        self.unless_deserted(wait_for_memory(&service, shortage, slower_than, since)).await
+    }
+}
+
+/// `since` is when the value first had to wait.
+pub async fn wait_for_memory(
+    service: &Service,
+    shortage: Shortage,
+    slower_than: Pace,
+    since: Instant,
+) -> Option<Overdraft> {
+    let (transit, slow) = (service.cache.transit(), &service.slow_clients);
+    service.stats.own.transit_waits.add_shared(1);
+    let reclaim = async {
+        sleep_until(since + RECLAIM_AFTER).await;
+        loop {
+            match shortage {
+                Shortage::Upload { missing } => {
+                    let wanted = transit.excess(missing.min(transit.limit() / 2)) * PAGE;
+                    let _ = slow.reclaim_transit(wanted, slower_than) || slow.reclaim_overdraft(slower_than);
+                }
+                Shortage::Overdraft => _ = slow.reclaim_overdraft(slower_than),
+                Shortage::Pages => _ = slow.reclaim_transit(transit.excess(0) * PAGE, Pace::MAX),
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        overdraft = transit.wait(shortage) => overdraft,
+        never = reclaim => never,
+    }
+}
+
+/// Completes when a client has gone. The socket may have unread input, so its readiness wouldn't tell.
+async fn hang_up(socket: RawFd) -> Ending {
+    let mut finished_at = None;
+    loop {
+        sleep(LOOK_EVERY).await;
+        match peer_of(socket) {
+            Peer::Reset => return Ending::Error,
+            Peer::Finished if finished_at.get_or_insert_with(Instant::now).elapsed() >= AFTER_FIN => {
+                return Ending::Deserted;
+            }
+            Peer::Finished | Peer::Connected => {}
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Clients that have held memory for a while. They are left alone until someone else needs it, and then
+//! the slowest are closed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::cache::PinCost;
+
+/// Bytes that a client moves in a second.
+pub type Pace = usize;
+
+/// A client that is slower than this has *stalled*, and gives way to anyone.
+pub const STALLED: Pace = 16 << 10;
+
+/// What a connection keeps from others, apart from the values that it is being sent.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Held {
+    /// Within `-m`: the pages of its upload.
+    pub uploaded: usize,
+    pub has_overdraft: bool,
+    /// Outside it: input and replies.
+    pub buffered: usize,
+}
+
+/// A slow client, as it last described itself.
+pub struct Holder {
+    pub pace: Pace,
+    pub held: Held,
+    pub pins: Vec<PinCost>,
+}
+
+impl Holder {
+    /// What it takes of the share for values in transit.
+    fn in_transit(&self) -> usize {
+        let uploaded = if self.held.has_overdraft { 0 } else { self.held.uploaded };
+        uploaded + self.pins.iter().map(PinCost::bytes).sum::<usize>()
+    }
+}
+
+#[derive(Default)]
+struct List {
+    last: u64,
+    /// In the order in which they joined.
+    holders: BTreeMap<u64, (Holder, oneshot::Sender<()>)>,
+}
+
+#[derive(Default)]
+pub struct SlowClients {
+    list: Arc<Mutex<List>>,
+    /// The buffers of all waiting connections, slow or not, and how many connections have one.
+    buffered: AtomicUsize,
+    buffers: AtomicUsize,
+}
+
+/// A connection's place in the list, until it is dropped.
+pub struct Listing {
+    list: Arc<Mutex<List>>,
+    number: u64,
+    /// Completes when the connection is to close.
+    pub closing: oneshot::Receiver<()>,
+}
+
+impl SlowClients {
+    pub fn buffered(&self) -> usize {
+        self.buffered.load(Relaxed)
+    }
+
+    pub fn buffers(&self) -> usize {
+        self.buffers.load(Relaxed)
+    }
+
+    /// Notes that one connection's buffers have gone from `old` to `new` bytes.
+    pub fn rebuffer(&self, old: usize, new: usize) {
+        self.buffered.fetch_add(new.wrapping_sub(old), Relaxed);
+        self.buffers.fetch_add(usize::from(new > 0).wrapping_sub(usize::from(old > 0)), Relaxed);
+    }
+
+    pub fn join(&self, holder: Holder) -> Listing {
+        let ((close, closing), mut list) = (oneshot::channel(), self.list.lock());
+        list.last += 1;
+        let number = list.last;
+        list.holders.insert(number, (holder, close));
+        Listing { list: self.list.clone(), number, closing }
+    }
+
+    /// Each of these closes clients that are slower than a pace, and says whether that released enough.
+    pub fn reclaim_transit(&self, bytes: usize, slower_than: Pace) -> bool {
+        self.reclaim(bytes, slower_than, Holder::in_transit)
+    }
+
+    pub fn reclaim_overdraft(&self, slower_than: Pace) -> bool {
+        self.reclaim(1, slower_than, |holder| holder.held.has_overdraft.into())
+    }
+
+    /// A buffer is small, so only those of stalled clients are taken.
+    pub fn reclaim_buffers(&self, bytes: usize) -> bool {
+        self.reclaim(bytes, STALLED, |holder| holder.held.buffered)
+    }
+
+    fn reclaim(&self, mut wanted: usize, slower_than: Pace, held_by: impl Fn(&Holder) -> usize) -> bool {
+        if wanted == 0 {
+            return true;
+        }
+        let mut list = self.list.lock();
+        let slow = list.holders.iter().filter(|(_, (holder, _))| holder.pace < slower_than);
+        let mut candidates: Vec<_> = slow
+            .map(|(&number, (holder, _))| (holder.pace, number, held_by(holder)))
+            .filter(|&(.., held)| held > 0)
+            .collect();
+        candidates.sort_unstable();
+        for (_, number, held) in candidates {
+            if wanted > 0
+                && let Some((_, close)) = list.holders.remove(&number)
+            {
+                wanted = wanted.saturating_sub(held);
+                let _ = close.send(());
+            }
+        }
+        wanted == 0
+    }
+}
+
+impl Listing {
+    pub fn update(&self, holder: Holder) {
+        if let Some((old, _)) = self.list.lock().holders.get_mut(&self.number) {
+            *old = holder;
+        }
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.list.lock().holders.remove(&self.number);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_slowest_holders_go_first_and_no_more_than_are_needed() {
+        let slow = SlowClients::default();
+        let mut clients = [(0, 0), (5, 10), (1, 10), (5, 10), (2, 10)].map(|(pace, uploaded)| {
+            slow.join(Holder { pace, held: Held { uploaded, ..Held::default() }, pins: Vec::new() })
+        });
+        assert!(slow.reclaim_transit(21, 6) && !slow.reclaim_transit(1, 5));
+        let closed = clients.each_mut().map(|client| client.closing.try_recv().is_ok());
+        assert_eq!(closed, [false, true, true, false, true]);
+    }
+}
