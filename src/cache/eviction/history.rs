@@ -78,6 +78,12 @@ impl History {
         grid::<f32>(&self.0.pages()[PASSES])[group][age] * grid::width(age)
     }
 
+    /// The reads per millisecond at one age alone.
+    pub fn read_rate(&self, group: usize, age: usize) -> f32 {
+        grid::<f32>(&self.0.pages()[READS])[group][age]
+            / (self.time_spent(group, age) + grid::width(age) / 2.0)
+    }
+
     /// The reads that keeping an item of each age earns, per millisecond that it is kept.
     ///
     /// A queue gives up its oldest items first, so it can keep an item to one age only by keeping all

@@ -84,8 +84,9 @@ impl Round {
 /// What is known of the traffic of all shards together.
 #[derive(Default)]
 pub struct Learner {
-    /// The memory limit that the history and the shards' samples were made for, in pages.
+    /// The memory limit, in pages, and the number of shards that the history and the samples were made for.
     pub limit: usize,
+    pub shards: usize,
     history: Option<History>,
     steady_half_life: f32,
     curve: Curve,
@@ -101,12 +102,12 @@ fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
-    pub fn new(limit: usize, allowance: Allowance, history: History) -> Self {
+    pub fn new(limit: usize, shards: usize, allowance: Allowance, history: History) -> Self {
         let keys_per_turnover = (limit * PAGE) as f32 / allowance.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
         let sizing = Sizing { has_sample: true, ..Sizing::default() };
-        Self { limit, history: Some(history), steady_half_life, sizing, ..Self::default() }
+        Self { limit, shards, history: Some(history), steady_half_life, sizing, ..Self::default() }
     }
 
     pub fn pages(&self) -> usize {

@@ -76,10 +76,17 @@ impl Values {
             least_kept = margin(&ranking, capacity).map_or(0.0, |cell| cell.value);
         }
 
+        let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
+        let earning = |cell: &Ranked| history.read_rate(cell.group, cell.age) * worth(cell.group);
+        for (cells, value) in settle_margin(&ranking, capacity, earning) {
+            let (first, last) = (&cells[0], &cells[cells.len() - 1]);
+            promises[first.group][first.age..=last.age].fill(value / worth(first.group));
+        }
+
         // Until the sample shows otherwise, an item has the value that would have it evicted at the age at
         // which LRU would evict it.
         for (group, promises) in promises.iter_mut().enumerate() {
-            let at_margin = least_kept / worth_of_read(sizes[group], cost_per_byte);
+            let at_margin = least_kept / worth(group);
             for (age, promise) in promises.iter_mut().enumerate() {
                 let as_lru = at_margin * lru_age / grid::start(age + 1);
                 // One more read, in a doubling of the age, could have been missed by chance.
@@ -116,4 +123,60 @@ fn margin(ranking: &[Ranked], mut room: f32) -> Option<&Ranked> {
         room -= cell.bytes;
         room < 0.0
     })
+}
+
+/// Ages that were pooled may earn all their reads at the end, as results that are fetched late do. Keeping
+/// only the younger part of such a run then earns nothing. So a run that the capacity cuts through is
+/// either given up, or kept whole at the cost of better items. Returns those runs, with their new values.
+fn settle_margin(
+    ranking: &[Ranked],
+    mut room: f32,
+    earning: impl Fn(&Ranked) -> f32,
+) -> Vec<(&[Ranked], f32)> {
+    /// A part is left alone unless the alternative earns this many times as much.
+    const CLEARLY: f32 = 2.0;
+    let (mut settled, mut end) = (Vec::new(), 0);
+    let mut kept = Vec::new();
+    for run in ranking.chunk_by(|a, b| a.group == b.group && a.value == b.value && a.value > 0.0) {
+        let bytes: f32 = run.iter().map(|cell| cell.bytes).sum();
+        end += run.len();
+        if bytes <= room {
+            room -= bytes;
+            kept.extend(run);
+            continue;
+        }
+        let part = earned(run.iter(), room, &earning);
+        let instead = earned(ranking[end..].iter(), room, |cell| cell.value);
+        let displaced = earned(kept.iter().rev().copied(), bytes - room, |cell| cell.value);
+        let mut missing = bytes - room;
+        let best_displaced = kept.iter().rev().find(|cell| {
+            missing -= cell.bytes;
+            missing <= 0.0
+        });
+        let whole = best_displaced.map_or(0.0, |_| run[0].value * bytes - displaced);
+        match best_displaced {
+            _ if instead.max(whole) <= part * CLEARLY => {}
+            Some(cell) if whole > instead => settled.push((run, cell.value * 1.25)),
+            _ => {
+                settled.push((run, 0.0));
+                continue;
+            }
+        }
+        break;
+    }
+    settled
+}
+
+/// What the first `room` bytes of these cells earn.
+fn earned<'a>(
+    cells: impl Iterator<Item = &'a Ranked>,
+    mut room: f32,
+    per_byte: impl Fn(&Ranked) -> f32,
+) -> f32 {
+    let part_of = |cell: &Ranked| {
+        let bytes = cell.bytes.min(room);
+        room -= bytes;
+        bytes * per_byte(cell)
+    };
+    cells.map(part_of).sum()
 }

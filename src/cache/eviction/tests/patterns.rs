@@ -28,6 +28,12 @@ pub fn read_once_beside_rows(app: &mut Application) {
     hand_off(app, lag, Application::read_popular_row);
 }
 
+/// The results fit only if most of the rows make way, which is worth it.
+pub fn read_once_late_beside_rows(app: &mut Application) {
+    let lag = app.share(0.7, 0.8);
+    hand_off(app, lag, Application::read_popular_row);
+}
+
 /// No policy can serve the results, and trying would only push the rows out.
 pub fn read_once_too_late_beside_rows(app: &mut Application) {
     let lag = app.share(1.3, 2.0);
