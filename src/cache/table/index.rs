@@ -73,21 +73,40 @@ impl Bucket {
         std::array::from_fn(|slot| if self.tags[slot] == 0 { None } else { bytemuck::cast(self.words[slot]) })
     }
 
+    /// A bit for each slot whose word is this one, but for its read count. It compiles to a few vector
+    /// instructions, with no branch to mispredict.
+    #[inline]
+    fn words_like(&self, wanted: u32) -> u32 {
+        let mut same = [0; 16];
+        same.iter_mut()
+            .zip(self.words)
+            .for_each(|(same, word)| *same = u8::from(word & !GHOST_READS == wanted));
+        cpu::matching_bytes(same, 1)
+    }
+
+    #[inline]
+    fn free_slots(&self) -> u32 {
+        cpu::matching_bytes(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], 0) & ((1 << SLOTS) - 1)
+    }
+
     #[inline]
     fn ghost_of(&self, hash: Hash) -> Option<usize> {
-        self.tagged(0).find(|&slot| self.words[slot] & !GHOST_READS == ghost(hash))
+        lowest_bit(self.free_slots() & self.words_like(ghost(hash)))
     }
 
     /// The slot for a new entry: its own ghost's, an empty one, or that of a ghost picked by the hash.
     #[inline]
     fn free_slot(&self, hash: Hash) -> Option<usize> {
-        let loss = |&slot: &usize| match self.words[slot] & !GHOST_READS {
-            0 => 1,
-            word if word == ghost(hash) => 0,
-            word => word.wrapping_mul(ghost(hash) | 1) | 2,
-        };
-        self.tagged(0).min_by_key(loss)
+        let free = self.free_slots();
+        let from_hash = free & !0 << (u32::from(hash.tag()) * SLOTS as u32 / 256);
+        let choices = [free & self.words_like(ghost(hash)), free & self.words_like(0), from_hash, free];
+        let ranked = choices.into_iter().rev().fold(0, |ranked, slots| ranked << 16 | u64::from(slots));
+        (free != 0).then(|| ranked.trailing_zeros() as usize % 16)
     }
+}
+
+fn lowest_bit(bits: u32) -> Option<usize> {
+    (bits != 0).then(|| bits.trailing_zeros() as usize)
 }
 
 /// The bits of a ghost that count reads.
