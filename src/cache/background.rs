@@ -34,7 +34,7 @@ impl Cache {
 
     /// Has the crawler look at about `limit` items of each of these classes, even if none is due.
     pub fn request_crawl(&self, classes: ClassSet, limit: Option<usize>, now: Now) {
-        let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shards.len()));
+        let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shard_count()));
         self.each_shard(now).for_each(|mut shard| shard.request_crawl(classes, limit));
     }
 
@@ -42,7 +42,8 @@ impl Cache {
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
         self.fit_transit(now);
-        self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
+        // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
+        self.reshard(now) || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
     }
 
     /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
@@ -105,9 +106,6 @@ impl Cache {
         self.fit_transit(now);
         if pages >= shared.pool.in_use() {
             shared.pool.set_limit(pages);
-        }
-        for mut shard in self.each_shard(now) {
-            shard.table.flash.iter_mut().for_each(|index| index.set_max_pages(shared.flash_index_pages()));
         }
         Ok(())
     }

@@ -41,14 +41,14 @@ impl Budget {
         (self.index_roots - 1) * self.shards
     }
 
-    pub fn flash_index_per_shard(self, limit: usize) -> usize {
+    pub fn flash_index(self, limit: usize) -> usize {
         let left_of = |share: usize| share.saturating_sub(self.presized());
         let pages =
             self.flash_index_limit.map_or(left_of(limit / 4 * 3), |asked| asked.min(left_of(limit / 8 * 7)));
         // The largest item must still fit, beside the index of the small ones that it evicts.
         let largest = self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE);
         let kept = largest + (largest / 2).max(self.presized() + limit / 16);
-        if self.has_flash { pages.min(limit.saturating_sub(kept)) / self.shards } else { 0 }
+        if self.has_flash { pages.min(limit.saturating_sub(kept)) } else { 0 }
     }
 
     /// `fixed` is the pages of the indexes and the policy as they are now.

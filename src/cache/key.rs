@@ -29,8 +29,12 @@ impl Hash {
         (self.0 >> 32) as u32
     }
 
+    /// This is linear hashing: one shard more takes half of the keys of one other, and no more move.
+    #[inline]
     pub fn shard(self, shards: usize) -> usize {
-        (self.0 >> 16) as usize & (shards - 1)
+        let span = shards.next_power_of_two();
+        let shard = (self.0 >> 16) as usize & (span - 1);
+        if shard < shards { shard } else { shard - span / 2 }
     }
 
     /// Never 0, which marks an empty slot.

@@ -14,7 +14,7 @@ impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
     pub fn learn(&self, now: Now) -> Duration {
         let (mut learner, limit) = (self.learner.lock(), self.shared.target_limit.load(Relaxed));
-        if learner.limit != limit {
+        if (learner.limit, learner.shards) != (limit, self.shard_count()) {
             self.resize_policy(&mut learner, limit, now);
         }
         let (mut traffic, mut items) = (Traffic::default(), 0);
@@ -62,13 +62,14 @@ impl Cache {
     /// down to that limit, it only gives up the old pages, and the shards go by the values that they have.
     fn resize_policy(&self, learner: &mut Learner, limit: usize, now: Now) {
         *learner = Learner::default();
+        let shards = self.shard_count();
         self.each_shard(now).for_each(|mut shard| shard.observer.sample = None);
         if self.shared.pool.limit() != limit || self.shared.pool.in_use() > limit {
             return;
         }
-        let Some(allowance) = Allowance::new(limit, self.shards.len()) else {
+        let Some(allowance) = Allowance::new(limit, shards) else {
             self.each_shard(now).for_each(|mut shard| shard.set_values(Arc::default()));
-            learner.limit = limit;
+            (learner.limit, learner.shards) = (limit, shards);
             return;
         };
         let take = |pages: usize| {
@@ -76,13 +77,13 @@ impl Cache {
             (0..pages).try_for_each(|_| self.take_page(now).map(|page| chain.push(page)))?;
             Some(chain)
         };
-        let samples: Option<Vec<_>> = self.shards.iter().map(|_| take(allowance.sample_pages)).collect();
+        let samples: Option<Vec<_>> = (0..shards).map(|_| take(allowance.sample_pages)).collect();
         // With `-M` there may be no pages yet, and the next round tries again.
         let Some((samples, history)) = samples.zip(take(History::PAGES)) else { return };
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.observer.sample = Some(Sample::new(pages, allowance.bytes_per_key));
         }
-        *learner = Learner::new(limit, allowance, History::new(history));
+        *learner = Learner::new(limit, shards, allowance, History::new(history));
     }
 
     /// As of the last round.

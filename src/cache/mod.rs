@@ -2,7 +2,7 @@
 //!
 //! A keyed hash picks a shard, and one lock guards all of a shard, so an operation takes one lock.
 //!
-//! **Lock order.** A thread holds at most one shard's lock, and the learner's only before it. Under a shard's, it may take the arena's, the
+//! **Lock order.** A thread holds at most one shard's lock (but see `resharding`), and the learner's only before it. Under a shard's, it may take the arena's, the
 //! flash log's, the deleted prefixes' or the eviction watcher's, none of which leads to a shard. A
 //! store that needs another shard's memory unlocks, takes pages, and starts over.
 
@@ -21,6 +21,7 @@ mod operations;
 mod options;
 mod prefetch;
 mod request;
+mod resharding;
 mod scan;
 mod shard;
 mod table;
@@ -94,6 +95,10 @@ struct Shared {
     pool: Arc<Pool>,
     /// In pages. The pool's limit follows it down a little at a time.
     target_limit: AtomicUsize,
+    /// How many of the shards have keys, and how often that has changed. A change holds the locks of the
+    /// two shards that it concerns.
+    active_shards: AtomicUsize,
+    reshardings: AtomicUsize,
     flushes: Flushes,
     last_cas: Apart<AtomicU64>,
     /// For each shard, the price of room there: the value of what it would evict next, as an `f32`'s bits.
@@ -114,7 +119,7 @@ impl Shared {
 
     /// One shard's allowance.
     fn flash_index_pages(&self) -> usize {
-        self.budget.flash_index_per_shard(self.target_limit.load(Relaxed))
+        self.budget.flash_index(self.target_limit.load(Relaxed)) / self.active_shards.load(Relaxed)
     }
 
     #[inline]
@@ -167,6 +172,8 @@ impl Cache {
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
             budget,
+            active_shards: AtomicUsize::new(count),
+            reshardings: AtomicUsize::new(0),
             flushes: Flushes::default(),
             last_cas: Apart(AtomicU64::new(options.first_cas.max(1))),
             prices: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
@@ -210,8 +217,10 @@ impl Cache {
         &self.shared.pool.transit
     }
 
+    /// The shards in use. A lowered limit may leave others empty.
+    #[inline]
     pub fn shard_count(&self) -> usize {
-        self.shards.len()
+        self.shared.active_shards.load(Relaxed)
     }
 
     pub fn highest_class(&self) -> Class {
@@ -233,7 +242,13 @@ impl Cache {
 
     #[inline(always)]
     fn lock_for(&self, hash: Hash, now: Now) -> Locked<'_> {
-        self.lock(hash.shard(self.shards.len()), now)
+        loop {
+            let count = self.shard_count();
+            let shard = self.lock(hash.shard(count), now);
+            if count == self.shard_count() {
+                return shard;
+            }
+        }
     }
 
     /// Locks each shard in turn. Let go of one before asking for the next.

@@ -25,7 +25,8 @@ impl Cache {
     pub fn prefetch(&self, hashes: &[Hash]) {
         let (arena, geometry) = (self.shared.pool.peephole(), self.shared.geometry);
         let hashes = &hashes[..hashes.len().min(BATCH)];
-        let hints = |hash: Hash| &*self.hints[hash.shard(self.hints.len())];
+        let shards = self.shard_count();
+        let hints = |hash: Hash| &*self.hints[hash.shard(shards)];
 
         let buckets = &mut [0; BATCH][..hashes.len()];
         buckets

@@ -1,6 +1,7 @@
 //! Walks over every item in RAM, one index page per hold of a lock.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
@@ -11,6 +12,8 @@ use super::{Cache, DeletedPrefix, Item, Now, Shared};
 pub struct Scan {
     shard: usize,
     position: u32,
+    /// How often keys had moved between shards when it began.
+    reshardings: usize,
 }
 
 /// A `delete_prefix` that is under way.
@@ -32,9 +35,17 @@ impl Cache {
     fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
         if scan.shard < self.shards.len() {
             let mut shard = self.lock(scan.shard, now);
+            let reshardings = self.shared.reshardings.load(Relaxed);
+            if std::mem::replace(&mut scan.reshardings, reshardings) != reshardings
+                && (scan.shard, scan.position) != (0, 0)
+            {
+                // Keys may have moved to where it has already been, so it starts again.
+                *scan = Scan { reshardings, ..Scan::default() };
+                return true;
+            }
             *scan = match shard.scan(scan.position, now, &mut keep) {
                 Some(position) => Scan { position, ..*scan },
-                None => Scan { shard: scan.shard + 1, position: 0 },
+                None => Scan { shard: scan.shard + 1, position: 0, reshardings },
             };
             MutexGuard::bump(&mut shard.0);
         }

@@ -250,6 +250,36 @@ fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
 }
 
 #[test]
+fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_when_raised() {
+    let fill = |bench: &mut Bench| {
+        for number in 0..60_000 {
+            bench.millis += 1;
+            bench.set(&format!("k{number}"), 16 + number * 7919 % 1500, 0);
+        }
+    };
+    let mut small = Bench::new(Options { memory: 16 * MIB, ..Options::default() });
+    let mut large = Bench::new(Options { memory: 1024 * MIB, threads: 16, ..Options::default() });
+    fill(&mut small);
+    fill(&mut large);
+    large.cache.set_memory_limit(16 * MIB, large.now()).unwrap();
+    large.settle();
+    let held = large.held("k", 60_000);
+    let fresh = small.held("k", 60_000);
+    assert!(large.cache.shard_count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
+
+    let mut deletion = large.cache.begin_deleting(b"k5");
+    assert!(large.cache.continue_deleting(&mut deletion, large.now()));
+    let (others, _) = (large.held("k4", 10_000), large.cache.set_memory_limit(1024 * MIB, large.now()));
+    large.settle();
+    while large.cache.continue_deleting(&mut deletion, large.now()) {}
+    assert_eq!(
+        (large.cache.shard_count(), large.held("k4", 10_000), large.held("k5", 10_000)),
+        (64, others, 0)
+    );
+    assert!(others > 0 && large.census().policy > 0);
+}
+
+#[test]
 fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
     let bench = Bench::new(Options { memory: 4 * MIB, shards: Some(4), ..Options::default() });
     let work = |seed: u64| {

@@ -90,6 +90,7 @@ impl Supervisor {
     pub fn ready(&mut self) {
         notify("READY=1");
         if let Some(Detachment { mut parent, null, log, keeps_directory }) = self.detachment.take() {
+            super::logging::flush();
             let redirected = unistd::dup2_stdin(&null).and_then(|()| unistd::dup2_stdout(&null));
             let redirected = redirected.and_then(|()| log.map_or(Ok(()), unistd::dup2_stderr));
             let moved = redirected.and_then(|()| if keeps_directory { Ok(()) } else { unistd::chdir("/") });

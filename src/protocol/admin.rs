@@ -273,7 +273,7 @@ fn slabs<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"automove", b"ratio" | b"window" | b"freeratio", value] => {
             fraction(value).map(|_| Admin::NoEffect).ok_or(&Notice::BAD_FORMAT)
         }
-        [b"automove", level] | [b"automove", level, _] => match number(level).ok_or(&Notice::BAD_FORMAT)? {
+        [b"automove", level, ..] => match number(level).ok_or(&Notice::BAD_FORMAT)? {
             level @ ..=2 => Ok(Admin::Automove(level as u8)),
             3u32.. => Err(&Notice::ERROR),
         },

@@ -243,6 +243,12 @@ impl Timeouts {
     }
 }
 
+impl Drop for Timeouts {
+    fn drop(&mut self) {
+        self.account(Held::default());
+    }
+}
+
 /// `since` is when the value first had to wait.
 pub async fn wait_for_memory(
     service: &Service,

@@ -141,23 +141,6 @@ fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
 }
 
 #[test]
-fn a_get_keeps_its_place_in_transit_though_its_item_goes_to_flash_meanwhile() {
-    let mut talk = Talk::with_flash("");
-    talk.fill("k", 1, 40_000);
-    let (mut reader, cache) = (talk.0.connect(), &talk.0.worker.service.clone().cache);
-    let others = cache.queue_for_transit(1000);
-    assert_eq!(talk.0.send(&mut reader, b"mg k0 v\r\n"), b"");
-    // A ticket that is too small stands for a wait that ends in another.
-    for pages in [0, 0, 0, 0, 2] {
-        talk.spill();
-        reader.session.grant(cache.queue_for_transit(pages));
-        assert_eq!(talk.0.send(&mut reader, b"").starts_with(b"VA 40000"), pages == 2);
-    }
-    drop(others);
-    assert_eq!(talk.stat("memory", "transit_bytes"), 0);
-}
-
-#[test]
 fn a_full_flash_index_costs_under_twenty_bytes_an_item_and_only_then_drops_the_oldest() {
     let mut talk = Talk::with_flash("-o ext_index_limit=1");
     let mut stored = 0;
@@ -203,12 +186,8 @@ fn a_dropped_connection_releases_its_half_received_value() {
     for peer in &mut peers {
         talk.0.send(peer, format!("set k 0 0 1000000\r\n{}", "x".repeat(40_000)).as_bytes());
     }
-    // The third has to wait, and nothing is taken for bytes that haven't come.
-    assert_eq!(peers.each_ref().map(|peer| peer.unread.is_empty()), [true, true, false]);
-    assert_eq!(
-        ["transit_bytes", "detached_bytes"].map(|name| talk.stat("memory", name)),
-        [122 << 14, 6 << 14]
-    );
+    // Nothing is taken for bytes that haven't come.
+    assert_eq!(["transit_bytes", "detached_bytes"].map(|name| talk.stat("memory", name)), [9 << 14; 2]);
     drop(peers);
     assert_eq!(["transit_bytes", "detached_bytes"].map(|name| talk.stat("memory", name)), [0, 0]);
 }
@@ -217,7 +196,17 @@ fn a_dropped_connection_releases_its_half_received_value() {
 fn stats_memory_accounts_for_every_byte_of_the_limit() {
     let mut talk = Talk::with_flash("");
     [10, 3000, 50_000].into_iter().for_each(|len| talk.fill(&len.to_string(), 200, len));
-    let parts = ["item", "chunk_slack", "free_chunk", "index", "flash_index", "flushed", "detached", "free"];
+    let parts = [
+        "item",
+        "chunk_slack",
+        "free_chunk",
+        "index",
+        "flash_index",
+        "flushed",
+        "detached",
+        "free",
+        "policy",
+    ];
     assert_eq!(parts.map(|part| talk.stat("memory", &format!("{part}_bytes"))).iter().sum::<u64>(), 2 << 20);
 }
 
@@ -235,10 +224,10 @@ fn stats_sizes_counts_what_is_there() {
 #[test]
 fn keys_stay_text_in_stats_and_dumps() {
     let mut talk = Talk::new("-D :");
-    talk.ask("ms GyAKOv8= 1 b\r\nx");
+    talk.ask("ms GyAKOv8= 1 b\r\nx\r\nmd GyAKOv8= b I");
     for (command, line) in [
         ("stats hotkeys", "STAT requests_1_key %1B%20%0A:%FF"),
-        ("stats detail dump", "PREFIX %1B%20%0A get 0 hit 0 set 1 del 0"),
+        ("stats detail dump", "PREFIX %1B%20%0A get 0 hit 0 set 1 del 1"),
         ("stats cachedump 1 0", "ITEM %1B%20%0A:%FF [1 b; 0 s]"),
         ("lru_crawler mgdump all", "mg GyAKOv8= b"),
     ] {

@@ -57,13 +57,13 @@ fn debians_config_file_starts_a_daemon_that_logs_to_its_file() {
     let scratch = Scratch::new();
     let (daemon, log) = (Daemon(scratch.path("pid")), scratch.path("log"));
     let text = format!(
-        "# Run as a daemon.\n-d\n\nlogfile {log}\n\n# -vv\n-v\n-m 64\n-p 11211\n-u nobody\n-l 127.0.0.1\n-P {}\n",
+        "# Run as a daemon.\n-d\n\nlogfile {log}\n\n# -v\n-vv\n-m 64\n-p 11211\n-u nobody\n-l 127.0.0.1\n-P {}\n",
         daemon.0
     );
     let mut parent = Server::with("--config").arg(scratch.file("conf", text)).without_user().spawn();
     assert!(parent.wait().success());
     assert_serves(&mut parent.client());
-    assert!(fs::read_to_string(log).unwrap().contains("conn_new"));
+    crate::support::wait_until("it is logged", || fs::read_to_string(&log).unwrap().contains("conn_new"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 
+mod handover;
 mod lowering;
 mod operations;
 mod room;

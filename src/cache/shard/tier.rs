@@ -101,11 +101,11 @@ impl Shard {
         Ok(())
     }
 
-    /// Adds a flash entry from a restart file, before any item is in RAM.
+    /// Adds a flash entry from a restart file or from another shard. Its key isn't in RAM.
     pub fn import_entry(&mut self, entry: FlashEntry) {
         let Some(index) = &mut self.table.flash else { return };
         while index.wants_page()
-            && let Some(page) = self.shared.pool.take()
+            && let Some(page) = self.table.slabs.spare.pop().or_else(|| self.shared.pool.take())
         {
             index.add_page(page);
         }

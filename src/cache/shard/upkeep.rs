@@ -143,6 +143,7 @@ impl Shard {
 
     fn maintain_indexes(&mut self, now: Now) -> bool {
         let mut busy = self.begin_merge();
+        self.fit_flash_index();
         let (table, cursors) = (&mut self.table, &mut self.cursors);
         // A merge has few items to move, and a split has writes to help it along.
         table.advance_index(if table.index.is_growing() {

@@ -73,6 +73,10 @@ impl Directory {
         self.backed_roots < self.roots
     }
 
+    pub fn missing_roots(&self) -> usize {
+        self.roots - self.backed_roots
+    }
+
     /// Gives a page to the next root. No segment may split until all have one.
     pub fn back_root(&mut self, mut page: Page) {
         page.fill(0);

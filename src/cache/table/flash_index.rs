@@ -153,8 +153,10 @@ impl FlashIndex {
     }
 
     pub fn set_max_pages(&mut self, pages: usize) {
-        self.max_depth = (pages / self.directory.roots()).max(1).ilog2();
-        self.crowded = None;
+        let max_depth = (pages / self.directory.roots()).max(1).ilog2();
+        if max_depth != self.max_depth {
+            (self.max_depth, self.crowded) = (max_depth, None);
+        }
     }
 
     pub fn is_oversized(&self) -> bool {
@@ -317,14 +319,17 @@ impl FlashIndex {
         slots.iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
     }
 
+    pub fn entries(&self) -> impl Iterator<Item = FlashEntry> {
+        let positions = std::iter::successors(Some(0), |&position| self.directory.next_position(position));
+        positions.flat_map(|position| self.entries_at(position))
+    }
+
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let mut live = Tally::default();
-        for position in std::iter::successors(Some(0), |&position| self.directory.next_position(position)) {
-            for entry in self.entries_at(position) {
-                assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
-                live.add(1, Tally { items: 1, bytes: entry.place.len.into() });
-            }
+        for entry in self.entries() {
+            assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
+            live.add(1, Tally { items: 1, bytes: entry.place.len.into() });
         }
         assert_eq!(live, self.live);
     }

@@ -174,6 +174,12 @@ impl Header {
         self.set(Field::USED, used.into());
     }
 
+    /// Takes over the read count and the mark of another copy of the item.
+    pub fn copy_use(&mut self, from: &Self) {
+        self.set(Field::READS, from.get(Field::READS));
+        self.set_used(from.was_used());
+    }
+
     /// Counts a command that needed the item, whether or not it was sent the value. After the first read,
     /// one that comes within `burst_millis` of the last use adds nothing to the count.
     #[inline]

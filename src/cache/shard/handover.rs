@@ -1,0 +1,93 @@
+//! Moving keys to another shard, with both locked.
+
+use std::cmp::Reverse;
+
+use super::{Shard, new_table};
+use crate::cache::classes::Lane;
+use crate::cache::key::{Hash, Key};
+use crate::cache::table::Draft;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::slabs::Handle;
+use crate::cache::time::Now;
+use crate::cache::upload::OwnedValue;
+
+/// Enough for one item's chunks, and for both indexes to grow.
+const PAGES_PER_ITEM: usize = 8;
+
+impl Shard {
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
+    /// Gives `to` the items and flash entries whose hashes `belongs` picks.
+    pub fn hand_over(&mut self, to: &mut Self, belongs: impl Fn(Hash) -> bool, now: Now) {
+        // A key's CAS mustn't go back, and neither shard knows what the other has given out.
+        (self.cas_values, to.cas_values) = (0..0, 0..0);
+        [&mut *self, &mut *to].into_iter().for_each(Self::fit_flash_index);
+        for entry in self.table.flash.iter().flat_map(|index| index.entries()).collect::<Vec<_>>() {
+            let hash = Hash::from_digest(entry.digest);
+            if belongs(hash) {
+                self.forget_on_flash(hash);
+                to.borrow_pages();
+                to.import_entry(entry);
+            }
+        }
+        for (lane, queue) in Lane::all().flat_map(|lane| Queue::ALL.map(|queue| (lane, queue))) {
+            for item in self.items_in(lane, queue) {
+                let hash = self.table.hash_of(item);
+                if belongs(hash) {
+                    self.move_item(item, hash, to, now);
+                }
+            }
+            // The two shards' items take their places among each other.
+            let mut items = to.items_in(lane, queue);
+            items.sort_by_cached_key(|&item| Reverse(to.table.slabs.header(item).accessed().age(now)));
+            items.into_iter().for_each(|item| to.table.requeue(lane, item, queue));
+        }
+        self.review(now);
+        to.review(now);
+    }
+
+    /// From the tail to the head.
+    fn items_in(&self, lane: Lane, queue: Queue) -> Vec<Handle> {
+        let tail = self.table.queues.list(lane, queue).tail;
+        std::iter::successors(tail, |&item| self.table.slabs.header(item).newer).collect()
+    }
+
+    fn move_item(&mut self, handle: Handle, hash: Hash, to: &mut Self, now: Now) {
+        let (item, header) = (self.table.item(handle), *self.table.slabs.header(handle));
+        let value = OwnedValue::of(&item);
+        let draft =
+            Draft { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
+        to.borrow_pages();
+        if let Ok(moved) = to.put(&draft, None, now) {
+            to.table.slabs.header_mut(moved).copy_use(&header);
+            to.table.requeue(item.lane(), moved, item.queue());
+        }
+        drop(value);
+        self.table.remove(hash, self.table.index.entry_of(hash, handle));
+        to.table.slabs.spare.append(&mut self.table.slabs.spare);
+    }
+
+    /// Takes pages even beyond the limit, so that a move evicts nothing. The other shard frees as many.
+    fn borrow_pages(&mut self) {
+        let wanted = PAGES_PER_ITEM + self.table.index.directory.missing_roots();
+        while self.table.slabs.spare.len() < wanted
+            && let Some(page) = self.shared.pool.take_below(usize::MAX)
+        {
+            self.table.slabs.spare.push(page);
+        }
+    }
+
+    /// Gives up all that an empty shard holds.
+    pub fn retire(&mut self, now: Now) {
+        self.table = new_table(&self.shared, &self.hints);
+        self.review(now);
+    }
+
+    pub fn fit_flash_index(&mut self) {
+        if let Some(index) = &mut self.table.flash {
+            index.set_max_pages(self.shared.flash_index_pages());
+        }
+    }
+}
