@@ -5,11 +5,12 @@ import sys
 import time
 import traceback
 
-from checks import clock, libraries, metrics, programs, proxy, tools, transports
-from differential import compare
+from checks import certificates, clock, libraries, metrics, programs, proxy, tools, transports
+from differential import compare, malformed
 from harness import Bench, CheckError
 
-MODULES = (libraries, programs, tools, transports, compare, proxy, metrics, clock)
+MODULES = (libraries, programs, tools, transports, certificates)
+MODULES += (compare, malformed, proxy, metrics, clock)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 

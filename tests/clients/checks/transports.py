@@ -1,10 +1,13 @@
 """TLS, both kinds of authentication, UDP and Unix sockets, each through a real client."""
 
+import asyncio
 import re
 import socket
 import ssl
 import struct
 
+import bmemcached
+import emcache
 import pylibmc
 from pymemcache import MemcacheClientError
 
@@ -47,6 +50,16 @@ def check_text_authentication(bench):
 
     expect_error(MemcacheClientError, connect(server.address).get, "a")
     expect_error(MemcacheClientError, connect(server.address).set, "login", f"{USER} wrong")
+    asyncio.run(use_emcache(server))
+
+
+async def use_emcache(server):
+    """Its login has placeholders for the key, the flags and the expiry."""
+    nodes = [emcache.MemcachedHostAddress(HOST, server.port)]
+    client = await emcache.create_client(nodes, username=USER, password=PASSWORD, timeout=10)
+    await client.set(b"async", b"value")
+    expect((await client.get(b"async")).value, b"value")
+    await client.close()
 
 
 def check_sasl(bench):
@@ -60,6 +73,15 @@ def check_sasl(bench):
     expect_error(pylibmc.Error, client(username=USER, password="wrong").set, "a", "changed")
     expect_error(pylibmc.Error, client().set, "a", "changed")
     expect(client(username=USER, password=PASSWORD).get("a"), "first!")
+
+    def binary_client(*login):
+        return bmemcached.Client([server.address], *login)
+
+    expect(binary_client(USER, PASSWORD).set("b", "pure Python"), True)
+    expect(binary_client(USER, PASSWORD).get("b"), "pure Python")
+    refusal = bmemcached.exceptions.MemcachedException
+    expect_error(refusal, binary_client(USER, "wrong").get, "b")
+    expect_error(refusal, binary_client().get, "b")
     drive(DALLI, bench.server("-S", env=env), "sasl", USER, PASSWORD)
 
 
