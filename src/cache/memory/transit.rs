@@ -16,18 +16,22 @@ pub struct Transit {
     /// Those of `pages` that the overdraft covers.
     overdrawn: Arc<AtomicUsize>,
     overdraft: Arc<Semaphore>,
-    released: Notify,
+    released: Arc<Notify>,
 }
 
 /// Lets one upload finish, whatever else is in transit. Those that wait for it get it in turn.
 pub struct Overdraft {
     overdrawn: Arc<AtomicUsize>,
+    released: Arc<Notify>,
     _turn: OwnedSemaphorePermit,
 }
 
 impl Overdraft {
     pub fn cover(&self, pages: usize) {
-        self.overdrawn.store(pages, Relaxed);
+        // What it covers no longer counts against the share.
+        if self.overdrawn.swap(pages, Relaxed) < pages {
+            self.released.notify_waiters();
+        }
     }
 }
 
@@ -86,7 +90,7 @@ impl Transit {
     }
 
     fn overdraft_with(&self, turn: OwnedSemaphorePermit) -> Overdraft {
-        Overdraft { overdrawn: self.overdrawn.clone(), _turn: turn }
+        Overdraft { overdrawn: self.overdrawn.clone(), released: self.released.clone(), _turn: turn }
     }
 
     pub fn try_overdraft(&self) -> Option<Overdraft> {
@@ -113,5 +117,25 @@ impl Transit {
             Shortage::Overdraft => overdraft.await,
             Shortage::Pages => room(0).await,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+    use std::task::{Context, Waker};
+
+    use super::*;
+
+    #[test]
+    fn the_room_that_an_overdraft_makes_wakes_those_who_wait() {
+        let transit = Transit::default();
+        transit.set_limit(10);
+        transit.add(10);
+        let overdraft = transit.try_overdraft().unwrap();
+        let mut wait = pin!(transit.wait(Shortage::Upload { missing: 1 }));
+        assert!(wait.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        overdraft.cover(5);
+        assert!(wait.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
     }
 }
