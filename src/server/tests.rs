@@ -151,6 +151,23 @@ fn slow_uploads_that_outgrow_their_share_all_finish_unless_a_healthy_one_needs_i
 }
 
 #[test]
+fn an_upload_that_resumes_goes_before_those_that_are_still_stalled() {
+    with_server("-m 8", async |server| {
+        let (whole, sent) = (set("v", 1_000_000, 1_000_000), set("v", 1_000_000, 20_000).len());
+        let (mut paused, mut stalled) = (server.connect(&whole[..sent]).await, Vec::new());
+        for key in ["a", "b", "c"] {
+            stalled.push(server.connect(&set(key, 1_000_000, 900_000)).await);
+        }
+        sleep(PERIOD * 100).await;
+        let finish = async {
+            paused.write_all(&whole.as_bytes()[sent..]).await.unwrap();
+            expect(&mut paused, "STORED\r\n").await;
+        };
+        assert!(timeout(RECLAIM_AFTER * 3, finish).await.is_ok());
+    });
+}
+
+#[test]
 fn a_read_never_waits_for_uploads() {
     with_server("-m 8 -I 3m", async |server| {
         expect(&mut server.connect(&set("v", 500_000, 500_000)).await, "STORED\r\n").await;

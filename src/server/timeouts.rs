@@ -236,6 +236,9 @@ impl Timeouts {
     /// Waits for memory that other clients hold, and closes much slower ones if that is what it takes.
     pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, Ending> {
         let (service, hold) = (self.service.clone(), self.begin_hold(false));
+        // It may just have resumed after a pause, and nothing is measured while it waits.
+        hold.pace = hold.pace.max(hold.moved).max(1);
+        hold.listing.iter().for_each(|listing| listing.set_pace(hold.pace));
         let (pace, since) = (hold.pace, *hold.short_since.get_or_insert_with(Instant::now));
         // Among the stalled, whoever has bytes to add goes on.
         let slower_than = if pace < STALLED { pace } else { (pace.min(HEALTHY) / 2).max(STALLED) };

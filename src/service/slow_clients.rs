@@ -17,6 +17,10 @@ pub type Pace = usize;
 /// A client that is slower than this has *stalled*, and gives way to anyone.
 pub const STALLED: Pace = 16 << 10;
 
+/// The pace that a client is credited with until it is measured, and at most. Only those under half of it
+/// give way, so clients that merely share a busy network never close each other.
+pub const HEALTHY: Pace = 1 << 20;
+
 /// What a connection keeps from others, apart from the values that it is being sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Held {
@@ -129,6 +133,12 @@ impl Listing {
     pub fn update(&self, holder: Holder) {
         if let Some((old, _)) = self.list.lock().holders.get_mut(&self.number) {
             *old = holder;
+        }
+    }
+
+    pub fn set_pace(&self, pace: Pace) {
+        if let Some((holder, _)) = self.list.lock().holders.get_mut(&self.number) {
+            holder.pace = pace;
         }
     }
 }
