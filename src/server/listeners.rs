@@ -206,12 +206,13 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
 }
 
 fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {
-    let (address, new_socket) =
-        (SockAddr::unix(path)?, || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None));
+    let address = SockAddr::unix(path)?;
+    // A stream would also be refused by a server that is still loading, and has yet to listen.
+    let probe = || Socket::new(Domain::UNIX, Type::DGRAM, None);
     if let Ok(metadata) = path.symlink_metadata() {
         if !metadata.file_type().is_socket() {
             bail!("it exists and isn't a socket");
-        } else if !new_socket()?
+        } else if !probe()?
             .connect(&address)
             .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
         {
@@ -219,7 +220,7 @@ fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {
         }
         fs::remove_file(path)?;
     }
-    let socket = new_socket()?;
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     // The mask gives the file its mode from the first moment. No other thread exists yet to be affected.
     let old_mask = umask(Mode::from_bits_truncate(!mode & 0o777));
     let bound = socket.bind(&address);
