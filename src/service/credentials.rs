@@ -70,13 +70,20 @@ struct PasswordFile {
     path: PathBuf,
     format: Format,
     users: Mutex<Users>,
-    /// When it was last read, or that was last tried.
+    /// When it was last read, and when that last failed.
     version: Mutex<Version>,
+    failed_version: Mutex<Option<Version>>,
 }
 
 impl PasswordFile {
     fn open(path: PathBuf, format: Format) -> Result<Self, String> {
-        let file = Self { path, format, users: Mutex::default(), version: Mutex::default() };
+        let file = Self {
+            path,
+            format,
+            users: Mutex::default(),
+            version: Mutex::default(),
+            failed_version: Mutex::default(),
+        };
         file.read().map(|()| file)
     }
 
@@ -88,22 +95,30 @@ impl PasswordFile {
     fn read(&self) -> Result<(), String> {
         // Held throughout, so that an older reading can't replace a newer one.
         let mut version = self.version.lock();
-        *version = self.current_version();
-        let users = Users::parse(&text_file::read(&self.path)?, self.format);
+        // A failure to read may pass, so it leaves the file due for another try.
+        let (current, text) = (self.current_version(), text_file::read(&self.path)?);
+        *version = current;
+        let users = Users::parse(&text, self.format);
         *self.users.lock() = users.map_err(|problem| format!("{}:{problem}", self.path.display()))?;
         Ok(())
     }
 
-    fn reload(&self) {
+    fn reload(&self, is_retry: bool) {
         match self.read() {
             Ok(()) => tracing::info!(target: "embercache::notice", "reloaded {}", self.path.display()),
-            Err(problem) => tracing::warn!("keeping the old passwords: {problem}"),
+            Err(_) if is_retry => {}
+            Err(problem) => {
+                *self.failed_version.lock() = Some(self.current_version());
+                tracing::warn!("keeping the old passwords: {problem}");
+            }
         }
     }
 
     fn reload_if_changed(&self) {
-        if *self.version.lock() != self.current_version() {
-            self.reload();
+        let current = self.current_version();
+        if *self.version.lock() != current {
+            let is_retry = *self.failed_version.lock() == Some(current);
+            self.reload(is_retry);
         }
     }
 }
@@ -132,7 +147,7 @@ impl Credentials {
 
     /// Reads the files again. One that has become unreadable or malformed keeps its old users.
     pub fn reload(&self) {
-        self.text.iter().chain(&self.sasl).for_each(PasswordFile::reload);
+        self.text.iter().chain(&self.sasl).for_each(|file| file.reload(false));
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
