@@ -111,7 +111,12 @@ impl Files {
             ClientCheck::Optional => SslVerifyMode::PEER,
             ClientCheck::Required => SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT,
         };
-        let authorities = self.authorities.clone();
+        // One that says so is listed to admit its own holder, who mustn't be able to admit others.
+        let is_leaf = |listed: &X509| {
+            listed.to_text().is_ok_and(|text| String::from_utf8_lossy(&text).contains("CA:FALSE"))
+        };
+        let authorities: Vec<_> =
+            self.authorities.iter().filter(|listed| !is_leaf(listed)).cloned().collect();
         context.set_verify_callback(mode, move |is_valid, chain| {
             is_valid || is_fault_of_authority(chain, &authorities)
         });
