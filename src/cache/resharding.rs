@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Cache, Hash, Now, PAGE};
+use super::{CLASSES, Cache, Hash, Now, PAGE};
 
 /// The least that a shard should have. Shards are merged only once they hold no more than this, which
 /// bounds how long their locks are held.
@@ -18,25 +18,29 @@ impl Cache {
     pub(super) fn reshard(&self, now: Now) -> bool {
         let (shared, active) = (&*self.shared, self.shard_count());
         let limit = shared.target_limit.load(Relaxed);
-        let is_lowered = limit * PAGE < shared.options.memory;
+        let is_lowered = limit < shared.options.memory / PAGE;
         let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
         match affordable.min(self.shards.len()) {
             wanted if wanted > active => self.set_shard_count(active, active + 1, now),
             wanted if wanted < active && shared.pool.in_use() <= active * SHARD_PAGES => {
                 self.set_shard_count(active, active - 1, now)
             }
-            _ => return false,
+            _ => false,
         }
-        true
     }
 
-    fn set_shard_count(&self, old: usize, new: usize, now: Now) {
+    fn set_shard_count(&self, old: usize, new: usize, now: Now) -> bool {
         let last = old.max(new) - 1;
         let mut parent = self.lock(last - (1 << last.ilog2()), now);
         let mut child = self.lock(last, now);
         // A flush between the two locks would let items from before it into a table from after it.
         if parent.generation() != child.generation() || self.shard_count() != old {
-            return;
+            return true;
+        }
+        // The items' old pages may not come free until they have all moved, and each class starts a page.
+        let (pool, giver) = (&self.shared.pool, if new < old { &child } else { &parent });
+        if pool.in_use() + giver.table.pages() + CLASSES > pool.capacity() {
+            return false;
         }
         self.shared.active_shards.store(new, Relaxed);
         self.shared.reshardings.fetch_add(1, Relaxed);
@@ -46,5 +50,6 @@ impl Cache {
         } else {
             parent.hand_over(&mut child, |hash: Hash| hash.shard(new) == last, now);
         }
+        true
     }
 }
