@@ -86,6 +86,9 @@ impl Disk {
         if !is_device && !file.metadata()?.is_file() {
             bail!("ext_path {name} is neither a file nor a block device");
         }
+        if !is_device {
+            crate::process::ownership::ensure_not_planted(&file, path)?;
+        }
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!("ext_path {name} is in use by a server; give each its own file")

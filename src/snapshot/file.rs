@@ -9,8 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 
+use crate::process::ownership::ensure_not_planted;
+
 const MAGIC: &[u8; 8] = b"EMBERSAV";
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Takes the version's place once loading has begun.
 const CONSUMED: u32 = 0;
@@ -31,6 +33,7 @@ impl RestartFile {
         if !file.metadata()?.is_file() {
             bail!("the restart file {name} is not a regular file");
         }
+        ensure_not_planted(&file, path)?;
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!("the restart file {name} is in use by a server; give each its own")
