@@ -1,5 +1,7 @@
 //! What the cache holds and has done, summed over its shards.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::classes::{CLASSES, Class};
 use super::table::flash_index::Tally;
 use super::table::queues::Queue;
@@ -91,6 +93,14 @@ pub struct Census {
     pub touched: u64,
 }
 
+/// What is live in the flash log.
+#[derive(Default)]
+pub struct FlashUsage {
+    /// By the page's number since the log began. Pages with nothing live are left out.
+    pub pages: ahash::AHashMap<u64, Tally>,
+    pub is_index_nearly_full: bool,
+}
+
 impl Census {
     pub fn classes(&self) -> impl Iterator<Item = (Class, &ClassCensus)> {
         (0..).zip(&self.by_class).filter(|(_, class)| class.chunk_size > 0)
@@ -130,8 +140,7 @@ impl Cache {
             census.events += shard.events;
             census.flash_events += shard.flash_events;
             let on_flash = table.flash.as_ref().map(|flash| flash.live).unwrap_or_default();
-            census.on_flash.items += on_flash.items;
-            census.on_flash.bytes += on_flash.bytes;
+            census.on_flash.add(on_flash);
             census.index += bytes(table.index_pages());
             census.index_slots += table.index.slots() as u64;
             census.index_is_growing |= table.index.is_growing();
@@ -147,15 +156,17 @@ impl Cache {
         census
     }
 
-    /// The live bytes in each page of the flash log, by the page's number since the log began.
-    pub fn flash_bytes_by_page(&self, now: Now) -> std::collections::BTreeMap<u64, u64> {
-        let mut pages = std::collections::BTreeMap::new();
+    /// Gives nothing if keys moved between shards meanwhile, since some may then not have been counted.
+    pub fn flash_usage(&self, now: Now) -> Option<FlashUsage> {
+        let (mut usage, reshardings) = (FlashUsage::default(), self.shared.reshardings.load(Relaxed));
         for shard in self.each_shard(now) {
-            let of_shard: Vec<_> = shard.table.flash.iter().flat_map(|flash| flash.bytes_by_page()).collect();
+            let Some(index) = &shard.table.flash else { continue };
+            usage.is_index_nearly_full |= index.is_nearly_full();
+            let pages: Vec<_> = index.by_page().filter(|(_, tally)| tally.bytes > 0).collect();
             drop(shard);
-            of_shard.into_iter().for_each(|(page, bytes)| *pages.entry(page).or_default() += bytes);
+            pages.into_iter().for_each(|(page, tally)| usage.pages.entry(page).or_default().add(tally));
         }
-        pages
+        (self.shared.reshardings.load(Relaxed) == reshardings).then_some(usage)
     }
 
     pub fn reset_counts(&self, now: Now) {

@@ -132,7 +132,7 @@ impl Lane {
 
 /// A set of class ids.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ClassSet(u64);
+pub struct ClassSet(pub u64);
 
 impl ClassSet {
     pub const ALL: Self = Self(!0);

@@ -4,11 +4,24 @@ use super::table::Item;
 use super::table::flash_index::Place;
 use super::time::Now;
 
-/// An endless log of which only the newest pages are kept. Its methods are called under a shard's
+/// An item that is leaving RAM.
+pub struct Spill<'a> {
+    pub item: Item<'a>,
+    /// The misses that writing it should save, per byte.
+    pub worth: f32,
+}
+
+/// What the compactor has done with a live record.
+pub enum Relocation {
+    Moved { place: Place, was_read: bool },
+    Dropped,
+}
+
+/// An endless log of which only some pages are kept. Its methods are called under a shard's
 /// lock, so none may wait for the disk.
 pub trait FlashLog: Send + Sync {
-    /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be kept up with.
-    fn append(&self, item: &Item, now: Now) -> Option<Place>;
+    /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be afforded.
+    fn append(&self, spill: Spill, now: Now) -> Option<Place>;
 
     /// The position of the oldest page that is kept. It never falls.
     fn floor(&self) -> u64;
@@ -18,7 +31,7 @@ pub trait FlashLog: Send + Sync {
 
     fn page_len(&self) -> u64;
 
-    /// Drops the page at `floor`, unless it has gone already or is still being written.
+    /// Drops the page at `floor` for a full index, unless it has gone already or is still being written.
     fn drop_page(&self, floor: u64);
 }
 

@@ -72,13 +72,16 @@ impl Cache {
             (learner.limit, learner.shards) = (limit, shards);
             return;
         };
+        // Nothing is evicted for the policy's sake until a store would evict something anyway.
+        let has_stores = self.each_shard(now).any(|shard| shard.observer.traffic.stored_bytes > 0);
+        let take_page = || if has_stores { self.take_page(now) } else { self.shared.pool.take() };
         let take = |pages: usize| {
             let mut chain = Chain::new(self.shared.pool.clone());
-            (0..pages).try_for_each(|_| self.take_page(now).map(|page| chain.push(page)))?;
+            (0..pages).try_for_each(|_| take_page().map(|page| chain.push(page)))?;
             Some(chain)
         };
         let samples: Option<Vec<_>> = (0..shards).map(|_| take(allowance.sample_pages)).collect();
-        // With `-M` there may be no pages yet, and the next round tries again.
+        // There may be no pages yet, and the next round tries again.
         let Some((samples, history)) = samples.zip(take(History::PAGES)) else { return };
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.observer.sample = Some(Sample::new(pages, allowance.bytes_per_key));

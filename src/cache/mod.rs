@@ -43,14 +43,16 @@ pub use self::background::LimitError;
 pub use self::census::{Census, ClassCensus, ClassEvents};
 pub use self::classes::{CLASSES, Class, ClassSet};
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
-pub use self::flash_log::{DeletedPrefix, FlashLog};
+pub use self::flash_log::{DeletedPrefix, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::memory::{Chain, Overdraft, PAGE, PinCost, Shortage, Transit};
 pub use self::options::{Options, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
-pub use self::table::flash_index::{FlashEntry, MAX_LOG_LEN, MAX_RECORD_LEN, Place, RECORD_ALIGN};
+#[cfg(test)]
+pub use self::shard::PLANTED_FAULT;
+pub use self::table::flash_index::{FlashEntry, MAX_LOG_SPAN, Place, RECORD_ALIGN};
 pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
 pub use self::table::queues::Queue;
 pub use self::table::{Item, Value};
@@ -198,8 +200,10 @@ impl Cache {
         });
         let (learner, policy_report) = Default::default();
         let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report };
-        // With no traffic yet, this only takes the policy's pages.
-        cache.learn(Now::from_millis(0));
+        if !cache.options().will_be_loaded {
+            // With no traffic yet, this only takes the policy's pages.
+            cache.learn(Now::from_millis(0));
+        }
         cache.fit_transit(Now::from_millis(0));
         Ok(cache)
     }

@@ -30,6 +30,8 @@ pub struct Options {
     pub first_cas: u64,
     /// The most bytes for the flash index, in place of its usual share.
     pub flash_index_limit: Option<usize>,
+    /// A restart file is about to fill it. The eviction policy then takes its pages only afterwards.
+    pub will_be_loaded: bool,
     pub seed: Seed,
     pub tuning: Tuning,
 }
@@ -51,6 +53,7 @@ impl Default for Options {
             uses_cas: true,
             first_cas: 0,
             flash_index_limit: None,
+            will_be_loaded: false,
             seed: Seed::default(),
             tuning: Tuning::default(),
         }

@@ -2,7 +2,10 @@
 
 use super::shard::{Shard, Stall};
 use super::table::Draft;
-use super::{Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Key, Meta, Now, PAGE, Value};
+use super::{
+    Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Key, Meta, Now, PAGE, Relocation, Shortage, Value,
+    Wait,
+};
 
 /// An item as storage holds it.
 #[derive(Clone, Copy)]
@@ -15,54 +18,61 @@ pub struct Record<'a> {
 impl Cache {
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
     pub fn flash_entry(&self, hash: Hash, now: Now) -> Option<FlashEntry> {
-        self.lock_for(hash, now).flash_entry(hash).filter(|entry| !entry.expiry.has_passed(now))
+        let entry = self.lock_for(hash, now).flash_entry(hash);
+        entry.filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now))
     }
 
-    /// The entry for a record found in the log, unless the record is dead.
-    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<FlashEntry> {
-        let entry = self.flash_entry(key.hash, now).filter(|entry| entry.place.position == position);
-        entry.filter(|_| !self.shared.deleted.read().covers(key.bytes, position))
+    /// The entry for a record found in the log, unless the record is dead, and the metadata of its copy
+    /// in RAM if it has one.
+    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<(FlashEntry, Option<Meta>)> {
+        let mut shard = self.lock_for(key.hash, now);
+        let entry = shard.entry_at(key, position, now)?;
+        Some((entry, shard.table.find(key).map(|found| shard.table.item(found.handle).meta())))
     }
 
-    /// Finishes a read that [`super::Wait::Flash`] asked for, with no record if it failed. Either way
-    /// the entry is gone afterwards. If two keys share a digest, the record's own comes into RAM.
-    pub fn restore(&self, entry: FlashEntry, record: Option<Record>, now: Now) {
-        // The entry's expiry is the one that a restart adjusts.
-        let restored = record
-            .filter(|record| self.key(record.key).hash.digest() == entry.digest)
-            .map(|record| Record { meta: Meta { expiry: entry.expiry, ..record.meta }, ..record })
-            .is_some_and(|record| {
-                self.admit(record, now, |shard, draft| shard.restore(entry, Some(draft), now))
-            });
-        if !restored {
-            // Forgetting never stalls.
-            let _ = self.lock_for(Hash::from_digest(entry.digest), now).restore(entry, None, now);
+    /// Calls `decide` under the shard's lock, if the record at `position` is live.
+    pub fn relocate(&self, key: Key, position: u64, now: Now, decide: impl FnOnce(FlashEntry) -> Relocation) {
+        self.lock_for(key.hash, now).relocate(key, position, now, decide);
+    }
+
+    /// Finishes a read that [`Wait::Flash`] asked for, with no record if it failed. If two keys share a
+    /// digest, the record's own comes into RAM. An item that can't is forgotten, unless waiting would help.
+    pub fn restore(&self, entry: FlashEntry, record: Option<Record>, now: Now) -> Result<(), Wait> {
+        let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
+        let restore = |shard: &mut Shard, draft: Draft| shard.restore(entry.place.position, draft, now);
+        match record.map(|record| self.admit(record, now, restore)) {
+            Some(Ok(())) => {}
+            Some(Err(Stall::NoRoom)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),
+            _ => self.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry),
         }
+        Ok(())
     }
 
     /// Adds an item from a restart file. Says whether it fits.
     pub fn import(&self, record: Record, now: Now) -> bool {
-        self.admit(record, now, |shard, draft| shard.import(draft, now))
+        self.admit(record, now, |shard, draft| shard.import(&draft, now)).is_ok()
     }
 
-    fn admit(&self, record: Record, now: Now, put: impl Fn(&mut Shard, &Draft) -> Result<(), Stall>) -> bool {
+    fn admit(
+        &self,
+        record: Record,
+        now: Now,
+        put: impl Fn(&mut Shard, Draft) -> Result<(), Stall>,
+    ) -> Result<(), Stall> {
         let Record { key, mut meta, value } = record;
         if !self.admits(key, meta.flags, value.byte_len()) {
-            return false;
+            return Err(Stall::Full);
         }
-        let Ok(paged) = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now)).transpose()
-        else {
-            return false;
-        };
+        let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));
+        let paged = paged.transpose().map_err(|_| Stall::NoRoom)?;
         // `-C` may have changed since the record was written.
         meta.cas = match meta.cas {
             _ if !self.shared.options.uses_cas => 0,
             0 => self.shared.options.first_cas.max(1),
             cas => cas,
         };
-        let draft =
-            Draft { key: self.key(key), meta, value: paged.as_ref().map_or(value, |paged| paged.as_value()) };
-        self.with_room(draft.key.hash, now, |shard| put(shard, &draft)).is_ok()
+        let (key, value) = (self.key(key), paged.as_ref().map_or(value, |paged| paged.as_value()));
+        self.with_room(key.hash, now, |shard| put(shard, Draft { key, meta, value }))
     }
 
     /// Adds a flash entry from a restart file. All of them come before the first item.
@@ -88,7 +98,8 @@ impl Cache {
         self.shared.last_cas.0.load(std::sync::atomic::Ordering::Relaxed)
     }
 
-    /// Empties the flash index into `save`. Nothing else may be using the cache, now or later.
+    /// Empties the flash index into `save`, but for the items that RAM has too. Nothing else may be using
+    /// the cache, now or later.
     pub fn drain_flash_index<E>(
         &self,
         now: Now,
@@ -100,7 +111,8 @@ impl Cache {
             let (mut position, mut result) = (Some(0), Ok(()));
             // After a failure it goes on, so that every page is given back.
             while let Some(at) = position {
-                let mut live = index.entries_at(at).filter(|entry| !entry.expiry.has_passed(now));
+                let mut live =
+                    index.entries_at(at).filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now));
                 result = result.and_then(|()| live.try_for_each(&mut save));
                 drop(live);
                 position = index.directory.next_position(at);

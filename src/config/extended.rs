@@ -3,14 +3,16 @@
 use super::option::{Opt, set, show_path};
 use super::settings::Settings;
 use super::values::{choice, number, size, suggestion, yes_no};
-use crate::cache::MAX_RECORD_LEN;
+use crate::flash::ReadMethod;
 use crate::protocol::LruTuning;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
-const NO_COMPACTION: &str = "the flash log drops its oldest part instead of compacting";
+/// Four such buffers lie outside `-m`.
+const LARGEST_WRITE: u64 = 15 * MIB;
+
 const MOVES_AT_ONCE: &str = "a store takes its page from the least valuable items on the spot";
 const LEARNED: &str = "how long each queue keeps its items is learned from the traffic";
 const CHAINS: &str = "large values are always spread over small pages";
@@ -51,6 +53,10 @@ fn flash_file(settings: &mut Settings, value: &str) -> Result<(), String> {
     }
     settings.flash.files.push((path.into(), size(len, 1, MIB..=4096 * GIB)?));
     Ok(())
+}
+
+fn compaction_thresholds(settings: &Settings) -> (usize, usize) {
+    settings.flash.compaction.thresholds(settings.flash.geometry().map_or(0, |geometry| geometry.slots()))
 }
 
 fn tls_version(settings: &mut Settings, value: &str) -> Result<(), String> {
@@ -116,18 +122,39 @@ pub const EXTENDED: &[Opt] = &[
         .shown("ext_item_size", |s| s.flash.min_item_size.to_string()),
     Opt::value("ext_index_limit=MEGABYTES", "RAM for the flash index, at most 7/8 of -m (default: 3/4)",
         |s, v| set(&mut s.cache.flash_index_limit, Some(size(v, MIB, MIB..=1024 * GIB)? as usize))),
-    Opt::value("ext_wbuf_size=MEGABYTES", "size of each write, and of the largest item on flash, up to 15 (default: 4)", |s, v| {
+    Opt::value("ext_wbuf_size=MEGABYTES", "size of each write to flash, up to 15 (default: 4)", |s, v| {
         // Larger buffers are common in memcached's settings, and harmless to make smaller.
-        let (asked, most) = (size(v, MIB, 64 * KIB..=GIB)?, MAX_RECORD_LEN as u64 / MIB * MIB);
+        let (asked, most) = (size(v, MIB, 64 * KIB..=GIB)?, LARGEST_WRITE);
         if asked > most {
             s.notes.push(format!("-o ext_wbuf_size={v} is taken as {}, the most there is", most / MIB));
         }
         set(&mut s.flash.segment_len, asked.min(most).next_multiple_of(4 * KIB))
     })
         .shown("ext_wbuf_size", |s| s.flash.segment_len.to_string()),
-    Opt::value("ext_page_size=MEGABYTES", "how much of the log is dropped at once (default: a write, or 1/4096 of it)",
+    Opt::value("ext_page_size=MEGABYTES", "how much of the log is reclaimed at once (default: a write, or 1/4096 of it)",
         |s, v| set(&mut s.flash.page_len, Some(size(v, MIB, MIB..=64 * GIB)?))),
-    Opt::value("ext_threads=NUM", "threads that read from flash (default: 16)",
+    Opt::value("ext_write_budget=SIZE", "most bytes written to flash in a day, such as 500g (default: 0, no limit)", |s, v| {
+        let bytes = size(v, MIB, 0..=1 << 60)?;
+        set(&mut s.flash.write_budget, (bytes > 0).then_some(bytes))
+    })
+        .shown("ext_write_budget", |s| s.flash.write_budget.unwrap_or(0).to_string()),
+    Opt::value("ext_compact_under=NUM", "compact while fewer pages than this are free (default: 1/16 of them, from 2 to 32)",
+        |s, v| set(&mut s.flash.compaction.compact_under, Some(number(v, 0..=u32::MAX as usize)?)))
+        .shown("ext_compact_under", |s| compaction_thresholds(s).0.to_string()),
+    Opt::value("ext_drop_under=NUM", "drop unread items while fewer pages than this are free (default: the same)",
+        |s, v| set(&mut s.flash.compaction.drop_under, Some(number(v, 0..=u32::MAX as usize)?)))
+        .shown("ext_drop_under", |s| compaction_thresholds(s).1.to_string()),
+    Opt::value("ext_max_frag=NUM", "compact only pages of which this share is dead, from 0.1 (default: 0.3)",
+        |s, v| number(v, 0.0..=f64::from(u32::MAX)).map(|share| s.flash.compaction.set_max_fragmentation(share)))
+        .shown("ext_max_frag", |s| format!("{:.2}", s.flash.compaction.max_fragmentation)),
+    Opt::value("ext_drop_unread=0|1", "under ext_drop_under, drop unread items even from pages that are cheap to compact",
+        |s, v| set(&mut s.flash.compaction.drops_unread, !matches!(v, "0" | "no" | "off" | "false")))
+        .or_by_itself("1").shown("ext_drop_unread", |s| yes_no(s.flash.compaction.drops_unread)),
+    Opt::value("ext_io=NAME", "read flash by io_uring or threads (default: auto, io_uring where it is allowed)", |s, v| {
+        let methods = [("auto", None), ("io_uring", Some(ReadMethod::Ring)), ("threads", Some(ReadMethod::Threads))];
+        set(&mut s.flash.read_method, choice(v, &methods)?)
+    }),
+    Opt::value("ext_threads=NUM", "threads that read from flash where io_uring doesn't (default: 16)",
         |s, v| set(&mut s.flash.read_threads, number(v, 1..=1024)?))
         .shown("ext_threads", |s| s.flash.read_threads.to_string()),
 
@@ -190,17 +217,9 @@ pub const EXTENDED: &[Opt] = &[
         .shown("ext_item_age", |s| s.ignored("ext_item_age", "4294967295")),
     Opt::inert("ext_low_ttl", "all items share one log, and those with under 5 seconds left skip it")
         .shown("ext_low_ttl", |s| s.ignored("ext_low_ttl", "0")),
-    Opt::inert("ext_recache_rate", "every item that is read returns to RAM")
+    Opt::inert("ext_recache_rate", "every item that is read is copied to RAM, which writes nothing")
         .shown("ext_recache_rate", |s| s.ignored("ext_recache_rate", "2000")),
-    Opt::inert("ext_io_depth", "each of ext_threads has one read in flight"),
-    Opt::inert("ext_drop_unread", NO_COMPACTION)
-        .shown("ext_drop_unread", |s| s.ignored("ext_drop_unread", "no")),
-    Opt::inert("ext_compact_under", NO_COMPACTION)
-        .shown("ext_compact_under", |s| s.ignored("ext_compact_under", "0")),
-    Opt::inert("ext_drop_under", NO_COMPACTION)
-        .shown("ext_drop_under", |s| s.ignored("ext_drop_under", "0")),
-    Opt::inert("ext_max_frag", NO_COMPACTION)
-        .shown("ext_max_frag", |s| s.ignored("ext_max_frag", "0.80")),
+    Opt::inert("ext_io_depth", "reads in flight are bounded by their bytes"),
     Opt::inert("ext_max_sleep", "the flash threads wake when there is work")
         .shown("ext_max_sleep", |s| s.ignored("ext_max_sleep", "1000000")),
     Opt::inert("ssl_ciphers", "OpenSSL's strong suites are offered, and the client chooses")

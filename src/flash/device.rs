@@ -3,6 +3,7 @@
 use std::fs::{File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::{Deref, DerefMut, Range};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
@@ -19,6 +20,9 @@ pub trait Device: Send + Sync {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+
+    /// What the kernel should read to get these bytes.
+    fn descriptor(&self, offset: u64, len: usize) -> RawFd;
 }
 
 /// Zeroed bytes that start on a block boundary, of which a part is in view.
@@ -36,12 +40,6 @@ impl Buffer {
 
     pub fn narrowed(self, start: usize, len: usize) -> Self {
         Self { view: self.view.start + start..self.view.start + start + len, ..self }
-    }
-}
-
-impl From<&[u8]> for Buffer {
-    fn from(bytes: &[u8]) -> Self {
-        Self { bytes: bytes.to_vec(), view: 0..bytes.len() }
     }
 }
 
@@ -148,5 +146,9 @@ impl Device for Disk {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn descriptor(&self, _: u64, _: usize) -> RawFd {
+        self.file.as_raw_fd()
     }
 }

@@ -1,11 +1,15 @@
 //! A device in memory that counts what is asked of it, and misbehaves on request.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::device::{BLOCK, Device};
+use super::device::{BLOCK, Buffer, Device};
 use super::{Checkpoint, Geometry, Log};
 
 pub struct State {
@@ -14,6 +18,8 @@ pub struct State {
     /// The share of reads and writes that go wrong.
     pub fault_rate: f64,
     rng: fastrand::Rng,
+    /// Holds what a ring is about to read, faults included.
+    staging: File,
 }
 
 #[derive(Clone)]
@@ -28,8 +34,15 @@ enum Fault {
 
 impl FakeDevice {
     pub fn new(len: usize, seed: u64) -> Self {
-        let state =
-            State { bytes: vec![0; len], reads: 0, fault_rate: 0.0, rng: fastrand::Rng::with_seed(seed) };
+        let staging =
+            memfd_create("fake-flash", MFdFlags::MFD_CLOEXEC).expect("a file can be made in memory").into();
+        let state = State {
+            bytes: vec![0; len],
+            reads: 0,
+            fault_rate: 0.0,
+            rng: fastrand::Rng::with_seed(seed),
+            staging,
+        };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -42,7 +55,7 @@ impl FakeDevice {
         let geometry =
             Geometry::new(&[self.state().bytes.len() as u64], 64 << 10, None).map_err(io::Error::other)?;
         let salt = self.state().rng.u32(..);
-        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt)?;
+        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt, None)?;
         Ok((Arc::new(log), resumed.is_ok()))
     }
 }
@@ -71,7 +84,7 @@ fn range_of(buffer: &[u8], offset: u64) -> std::ops::Range<usize> {
 
 impl Device for FakeDevice {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let State { bytes, reads, fault_rate, rng } = &mut *self.state();
+        let State { bytes, reads, fault_rate, rng, .. } = &mut *self.state();
         *reads += 1;
         transfer(rng, *fault_rate, &bytes[range_of(buffer, offset)], buffer)
     }
@@ -79,6 +92,13 @@ impl Device for FakeDevice {
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
         let State { bytes, fault_rate, rng, .. } = &mut *self.state();
         transfer(rng, *fault_rate, buffer, &mut bytes[range_of(buffer, offset)])
+    }
+
+    fn descriptor(&self, offset: u64, len: usize) -> RawFd {
+        let mut bytes = Buffer::aligned(len);
+        let staged =
+            self.read(&mut bytes, offset).and_then(|()| self.state().staging.write_all_at(&bytes, offset));
+        staged.map_or(-1, |()| self.state().staging.as_raw_fd())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -1,12 +1,13 @@
 //! The bytes of a flash file, as `docs/formats.md` describes them. Numbers are little-endian.
 
+use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 
 use super::device::{BLOCK, Buffer};
 use crate::cache::{AccessTime, Expiry, Item, Marks, Meta, Now, RECORD_ALIGN, Record};
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// Random, and shared by a restart file and the flash files that were closed with it.
 pub type StopId = [u8; 16];
@@ -23,7 +24,7 @@ pub fn file_header(ordinal: usize, stop_id: StopId) -> Buffer {
 }
 
 pub struct FileHeader {
-    /// Its place among the files, unless another version wrote it.
+    /// Its place among the files, unless a newer version wrote it.
     pub ordinal: Option<usize>,
     pub stop_id: StopId,
 }
@@ -33,14 +34,10 @@ pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
     let mut fields = block.strip_prefix(MAGIC)?;
     let (version, ordinal) = (fields.try_get_u32_le().ok()?, fields.try_get_u32_le().ok()?);
     let stop_id = *fields.first_chunk()?;
-    (version != 0).then(|| FileHeader { ordinal: (version == VERSION).then_some(ordinal as usize), stop_id })
+    (version != 0).then(|| FileHeader { ordinal: (version <= VERSION).then_some(ordinal as usize), stop_id })
 }
 
 const RECORD_HEADER: usize = 42;
-
-pub fn record_len(key_len: usize, value_len: usize) -> usize {
-    (RECORD_HEADER + key_len + value_len).next_multiple_of(RECORD_ALIGN as usize)
-}
 
 /// Checksums start from the log's salt, so that what an earlier log left in the file never passes.
 fn checksum(salt: u32, bytes: &[u8]) -> u32 {
@@ -49,32 +46,47 @@ fn checksum(salt: u32, bytes: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-/// Fills `record`, which is [`record_len`] long.
-pub fn encode(record: &mut [u8], item: &Item, position: u64, salt: u32, now: Now) {
-    let (key, meta) = (item.key(), item.meta());
-    let (head, body) = record.split_at_mut(RECORD_HEADER + key.len());
-    let mut rest = &mut body[..];
-    item.parts().for_each(|part| rest.put_slice(part));
-    rest.fill(0);
-    let mut rest = &mut head[4..];
-    rest.put_u32_le(checksum(salt, &body[..item.value_len()]));
-    rest.put_u64_le(position);
-    rest.put_u64_le(meta.cas);
-    [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), item.value_len() as u32]
-        .into_iter()
-        .for_each(|word| rest.put_u32_le(word));
-    rest.put_slice(&[meta.marks.to_byte(), key.len() as u8]);
-    rest.put_slice(key);
-    let sum = checksum(salt, &head[4..]);
-    head[..4].copy_from_slice(&sum.to_le_bytes());
-}
-
-/// A record without its value. It has a checksum of its own, so a dump needn't read values.
+/// A record without its value. It has a checksum of its own, so a dump needn't read values, and a record
+/// can be moved without summing its value again.
+#[derive(Clone, Copy)]
 pub struct Head<'a> {
     pub key: &'a [u8],
     pub meta: Meta,
     pub value_len: usize,
     value_sum: u32,
+}
+
+impl<'a> Head<'a> {
+    pub fn of(item: &Item<'a>, salt: u32) -> Self {
+        let value_sum = item.parts().fold(salt, checksum);
+        Self { key: item.key(), meta: item.meta(), value_len: item.value_len(), value_sum }
+    }
+
+    pub fn record_len(&self) -> usize {
+        (RECORD_HEADER + self.key.len() + self.value_len).next_multiple_of(RECORD_ALIGN as usize)
+    }
+
+    /// Its value, out of bytes that start with the record.
+    pub fn value_in<'b>(&self, record: &'b [u8]) -> Option<&'b [u8]> {
+        record.get(RECORD_HEADER + self.key.len()..)?.get(..self.value_len)
+    }
+
+    pub fn encode(&self, position: u64, salt: u32, now: Now) -> ArrayVec<u8, MAX_HEAD> {
+        let (Self { key, meta, value_len, value_sum }, mut head) = (self, ArrayVec::from([0; MAX_HEAD]));
+        head.truncate(RECORD_HEADER + key.len());
+        let mut rest = &mut head[4..];
+        rest.put_u32_le(*value_sum);
+        rest.put_u64_le(position);
+        rest.put_u64_le(meta.cas);
+        for word in [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), *value_len as u32] {
+            rest.put_u32_le(word);
+        }
+        rest.put_slice(&[meta.marks.to_byte(), key.len() as u8]);
+        rest.put_slice(key);
+        let sum = checksum(salt, &head[4..]);
+        head[..4].copy_from_slice(&sum.to_le_bytes());
+        head
+    }
 }
 
 /// The most bytes that [`decode_head`] looks at.
@@ -107,7 +119,7 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
 }
 
 pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<Record<'_>> {
-    let Head { key, meta, value_len, value_sum } = decode_head(bytes, position, salt)?;
-    let value = bytes[RECORD_HEADER + key.len()..].get(..value_len)?;
-    (checksum(salt, value) == value_sum).then(|| Record { key, meta, value: value.into() })
+    let head = decode_head(bytes, position, salt)?;
+    let value = head.value_in(bytes).filter(|value| checksum(salt, value) == head.value_sum)?;
+    Some(Record { key: head.key, meta: head.meta, value: value.into() })
 }

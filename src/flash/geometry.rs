@@ -1,13 +1,14 @@
-//! How the log's endless positions map onto files of fixed size.
+//! How files of fixed size are cut into slots for the log's pages.
 //!
-//! The log is written a *segment* at a time and dropped a *page* at a time. A page is one segment,
+//! The log is written a *segment* at a time and reclaimed a *page* at a time. A page is one segment,
 //! or several on a large disk, so that the tallies kept for each page stay few.
 
 use anyhow::{Result, ensure};
 
 use super::device::BLOCK;
-use crate::cache::MAX_LOG_LEN;
+use crate::cache::MAX_LOG_SPAN;
 
+const MAX_CAPACITY: u64 = 4 << 40;
 const MAX_PAGES: u64 = 4096;
 const SMALLEST_SEGMENT: u64 = 64 << 10;
 
@@ -29,7 +30,7 @@ impl Geometry {
         let total: u64 = fitting(segment_len).sum();
         ensure!(total >= 4, "ext_path is too small; give it at least 1m");
         ensure!(
-            total * segment_len <= MAX_LOG_LEN / 2,
+            total * segment_len <= MAX_CAPACITY,
             "the ext_path sizes add up to more than 4t; make them smaller"
         );
         let per_page = (page_len.unwrap_or(0) / segment_len).min(total / 4).max(total.div_ceil(MAX_PAGES));
@@ -41,9 +42,19 @@ impl Geometry {
         self.segments.iter().sum::<u64>() * self.segment_len / self.page_len * self.page_len
     }
 
-    /// The file and the offset in it.
-    pub fn locate(&self, position: u64) -> (usize, u64) {
-        let (mut file, mut offset) = (0, position % self.capacity());
+    pub fn slots(&self) -> u64 {
+        self.capacity() / self.page_len
+    }
+
+    /// How far the head may get from the floor. The tallies have a place for every page between the two,
+    /// and deleted prefixes are kept until the floor has passed them.
+    pub fn max_span(&self) -> u64 {
+        (4 * self.capacity()).min(MAX_LOG_SPAN - self.page_len)
+    }
+
+    /// The file and the offset in it, for a position whose page is in this slot.
+    pub fn locate(&self, slot: u32, position: u64) -> (usize, u64) {
+        let (mut file, mut offset) = (0, u64::from(slot) * self.page_len + position % self.page_len);
         while offset >= self.segments[file] * self.segment_len {
             (file, offset) = (file + 1, offset - self.segments[file] * self.segment_len);
         }
@@ -60,11 +71,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_log_runs_through_each_file_and_starts_again() {
+    fn the_slots_run_through_each_file() {
         const MIB: u64 = 1 << 20;
         let geometry = Geometry::new(&[3 * MIB, MIB / 2, 4 * MIB], MIB, None).unwrap();
-        let places = [0, 1, 2, 4, 5].map(|segment| geometry.locate(segment * MIB + 32));
-        assert_eq!(places, [(0, 4128), (0, MIB + 4128), (2, 4128), (2, 2 * MIB + 4128), (0, 4128)]);
+        let places = [0, 1, 2, 4].map(|slot| geometry.locate(slot, 7 * MIB + 32));
+        assert_eq!(places, [(0, 4128), (0, MIB + 4128), (2, 4128), (2, 2 * MIB + 4128)]);
     }
 
     #[test]

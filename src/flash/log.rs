@@ -1,9 +1,9 @@
 //! The log: records are appended to a buffer, and full buffers go to the disk as whole segments.
 //!
-//! It has no threads. [`Log::write_next`] and [`Log::read`] block, and [`super::Flash`] calls them
-//! on threads of its own.
+//! It has no threads. [`Log::write_next`] blocks, and [`super::Flash`] calls it on a thread of its own.
+//! When no slot is free for a new page, the oldest page is dropped. The compactor works to forestall that.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -12,84 +12,74 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::device::{BLOCK, Buffer, Device};
+use super::budget::WriteBudget;
+use super::checkpoint::{Break, Checkpoint};
+use super::device::{Buffer, Device};
 use super::format::{self, Head, StopId};
 use super::geometry::Geometry;
-use crate::cache::{FlashLog, Item, Now, Place, RECORD_ALIGN, Record};
-use crate::stats::{Counter, counters};
+use super::pages::{PageInfo, PageTable};
+use super::{FlashCounts, OwnFlashCounts};
+use crate::cache::{Class, FlashLog, Now, Place, RECORD_ALIGN, Spill};
+use crate::stats::Counter;
 
-/// One is being filled while the others wait for the disk. When all wait, items are dropped.
+/// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
+/// is larger than a buffer gets enough more for two of its kind, since one store may evict two.
 const WRITE_BUFFERS: usize = 4;
+
+/// A record that doesn't fit in what is left of a segment starts the next, so that one read finds it.
+/// That would waste too much if it is larger than this share of a segment, and then it runs on.
+const RUNS_ON_FROM: u64 = 8;
 
 /// An item with fewer seconds left isn't worth a write.
 const SHORTEST_LIFE: u32 = 5;
 
-counters! {
-    FlashCounts {
-        get_extstore,
-        get_aborted_extstore,
-        badcrc_from_extstore,
-        extstore_page_allocs,
-        extstore_page_evictions,
-        extstore_objects_read,
-        extstore_objects_written,
-        extstore_objects_dropped,
-        extstore_bytes_read,
-        extstore_bytes_written,
-        extstore_io_errors,
-    }
+pub(super) struct Segment {
+    pub position: u64,
+    slot: u32,
+    pub buffer: Buffer,
 }
 
-/// What a restart needs to go on with a log.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Checkpoint {
-    pub stop_id: StopId,
-    pub salt: u32,
-    pub floor: u64,
-    pub head: u64,
-    pub geometry: Geometry,
-}
-
-/// Why a log doesn't go on from where it was.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Break {
-    #[error("no restart file describes it")]
-    NoCheckpoint,
-    #[error("its files, or ext_path, ext_wbuf_size or ext_page_size, have changed")]
-    Changed,
-    /// So clients may have changed any item, and the whole restart file is out of date.
-    #[error("a server has used it since the restart file was written")]
-    UsedSince,
-}
-
-struct Segment {
-    position: u64,
-    buffer: Buffer,
-}
-
-#[derive(Default)]
-struct Buffers {
+pub(super) struct State {
     /// Where the next record goes. If there is no open segment, it is where one would start.
-    head: u64,
-    open: Option<Segment>,
+    pub head: u64,
+    pub open: Option<Segment>,
     /// Oldest first. Each stays here, and readable, until it has been written.
-    sealed: VecDeque<Arc<Segment>>,
+    pub sealed: VecDeque<Arc<Segment>>,
     spare: Vec<Buffer>,
-    allocated: usize,
+    pub pages: PageTable,
+    budget: WriteBudget,
     is_closed: bool,
 }
 
+impl State {
+    fn buffers_in_use(&self) -> usize {
+        self.sealed.len() + usize::from(self.open.is_some())
+    }
+}
+
 pub struct Log {
-    devices: Vec<Box<dyn Device>>,
+    pub(super) devices: Vec<Box<dyn Device>>,
     pub geometry: Geometry,
-    salt: u32,
+    pub(super) salt: u32,
     floor: AtomicU64,
-    buffers: Mutex<Buffers>,
+    /// Where the head was at the start.
+    pub(super) first_head: u64,
+    pub(super) state: Mutex<State>,
     /// Signalled whenever `sealed` changes.
     changed: Condvar,
     pub min_item_size: AtomicUsize,
     pub counts: FlashCounts<Counter>,
+    pub own_counts: OwnFlashCounts<Counter>,
     last_warning: Mutex<Option<Instant>>,
+}
+
+/// The log's pages at one moment.
+pub struct Layout {
+    pub kept: BTreeMap<u64, PageInfo>,
+    pub free_slots: usize,
+    pub head: u64,
+    /// Everything before this has been written to the disk.
+    pub written: u64,
 }
 
 impl Log {
@@ -100,39 +90,46 @@ impl Log {
         geometry: Geometry,
         checkpoint: Option<&Checkpoint>,
         fresh_salt: u32,
+        write_budget: Option<u64>,
     ) -> io::Result<(Self, Result<(), Break>)> {
-        let marks = |checkpoint: &Checkpoint| {
-            let mark = |ordinal: usize| {
-                let mut header = Buffer::aligned(BLOCK);
-                let is_read = devices[ordinal].read(&mut header, 0).is_ok();
-                match format::decode_file_header(&header).filter(|_| is_read) {
-                    Some(header) if header.stop_id != checkpoint.stop_id => Err(Break::UsedSince),
-                    Some(header) if header.ordinal == Some(ordinal) => Ok(()),
-                    _ => Err(Break::Changed),
-                }
-            };
-            (0..devices.len()).filter_map(|ordinal| mark(ordinal).err()).max()
+        let resumed = checkpoint
+            .ok_or(Break::NoCheckpoint)
+            .and_then(|saved| Ok((saved, saved.resume(&devices, &geometry)?)));
+        let outcome = resumed.as_ref().map(|_| ()).map_err(|&reason| reason);
+        let (salt, floor, head, pages) = match resumed {
+            Ok((saved, pages)) => (saved.salt, saved.floor, saved.head, pages),
+            Err(_) => (
+                fresh_salt,
+                0,
+                0,
+                PageTable::new(geometry.slots(), BTreeMap::new()).expect("no page is kept"),
+            ),
         };
-        let resumed = checkpoint.ok_or(Break::NoCheckpoint).and_then(|saved| match marks(saved) {
-            Some(reason) => Err(reason),
-            None if saved.geometry != geometry || !saved.is_sound() => Err(Break::Changed),
-            None => Ok(saved),
-        });
-        let (salt, floor, head) =
-            resumed.map_or((fresh_salt, 0, 0), |saved| (saved.salt, saved.floor, saved.head));
+        let budget = WriteBudget::new(write_budget, checkpoint.map(|saved| saved.writes).unwrap_or_default());
+        let state = State {
+            head,
+            open: None,
+            sealed: VecDeque::new(),
+            spare: Vec::new(),
+            pages,
+            budget,
+            is_closed: false,
+        };
         let log = Self {
             devices,
             geometry,
             salt,
             floor: AtomicU64::new(floor),
-            buffers: Mutex::new(Buffers { head, ..Buffers::default() }),
+            first_head: head,
+            state: Mutex::new(state),
             changed: Condvar::new(),
             min_item_size: AtomicUsize::new(0),
             counts: FlashCounts::default(),
+            own_counts: OwnFlashCounts::default(),
             last_warning: Mutex::new(None),
         };
         log.write_headers(StopId::default())?;
-        Ok((log, resumed.map(|_| ())))
+        Ok((log, outcome))
     }
 
     fn write_headers(&self, stop_id: StopId) -> io::Result<()> {
@@ -145,161 +142,189 @@ impl Log {
 
     /// Sends the open segment on its way, and takes no more records.
     pub fn close(&self) {
-        let mut buffers = self.buffers.lock();
-        self.seal(&mut buffers);
-        buffers.is_closed = true;
+        let mut state = self.state.lock();
+        self.seal(&mut state);
+        state.is_closed = true;
         self.changed.notify_all();
     }
 
     /// Marks a closed log whose segments have all been written as belonging to one restart file.
     pub fn checkpoint(&self, stop_id: StopId) -> io::Result<Checkpoint> {
         self.write_headers(stop_id)?;
+        let (state, geometry) = (self.state.lock(), self.geometry.clone());
+        let (pages, writes) = (Some(state.pages.kept.clone()), state.budget.history);
         Ok(Checkpoint {
             stop_id,
             salt: self.salt,
             floor: self.floor(),
-            head: self.head(),
-            geometry: self.geometry.clone(),
+            head: state.head,
+            geometry,
+            pages,
+            writes,
         })
     }
 
-    fn seal(&self, buffers: &mut Buffers) {
-        if let Some(mut segment) = buffers.open.take() {
-            segment.buffer[(buffers.head - segment.position) as usize..].fill(0);
-            buffers.head = segment.position + self.geometry.segment_len;
-            buffers.sealed.push_back(Arc::new(segment));
-            self.changed.notify_all();
-        }
+    fn seal(&self, state: &mut State) {
+        let Some(mut segment) = state.open.take() else { return };
+        let padding = &mut segment.buffer[(state.head - segment.position) as usize..];
+        padding.fill(0);
+        state.head += padding.len() as u64;
+        self.count_written(state, padding.len() as u64);
+        state.sealed.push_back(Arc::new(segment));
+        self.changed.notify_all();
     }
 
-    /// Starts a segment if a buffer is free, dropping the page whose place on disk it will take.
-    fn open_segment(&self, buffers: &mut Buffers) -> Option<Segment> {
+    fn count_written(&self, state: &mut State, len: u64) {
+        state.budget.spend(len);
+        self.own_counts.disk_bytes_written.add_shared(len);
+    }
+
+    /// Starts a segment at the head, for a record that starts at `record`.
+    fn open_segment(&self, state: &mut State, record: u64) -> Segment {
         let Geometry { segment_len, page_len, .. } = self.geometry;
-        let buffer = match buffers.spare.pop() {
-            _ if buffers.is_closed => return None,
-            Some(buffer) => buffer,
-            None if buffers.allocated == WRITE_BUFFERS => return None,
-            None => {
-                buffers.allocated += 1;
-                Buffer::aligned(segment_len as usize)
+        let number = state.head / page_len;
+        if state.head.is_multiple_of(page_len) {
+            while (state.pages.free_slots() == 0
+                || state.head + page_len - self.floor() > self.geometry.max_span())
+                && let Some(oldest) = state.pages.oldest()
+            {
+                self.release(state, oldest, &self.counts.extstore_page_evictions);
+            }
+            state.pages.begin(number, record);
+            self.counts.extstore_page_allocs.add_shared(1);
+        }
+        let buffer = state.spare.pop().unwrap_or_else(|| Buffer::aligned(segment_len as usize));
+        Segment { position: state.head, slot: state.pages.kept[&number].slot, buffer }
+    }
+
+    /// Frees a page's slot, and counts that on `counter` unless the page had gone already.
+    pub(super) fn release(&self, state: &mut State, page: u64, counter: &Counter) {
+        counter.add_shared(state.pages.release(page).into());
+        let oldest = state.pages.oldest().unwrap_or(state.head / self.geometry.page_len);
+        self.floor.store(oldest * self.geometry.page_len, SeqCst);
+    }
+
+    /// Appends a record, unless the write buffers have no room for it.
+    fn write<'a>(
+        &self,
+        state: &mut State,
+        head: &Head,
+        value: impl Iterator<Item = &'a [u8]>,
+        class: Class,
+        now: Now,
+    ) -> Option<Place> {
+        let (len, segment_len) = (head.record_len() as u64, self.geometry.segment_len);
+        let left_in =
+            |state: &State| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
+        if len > left_in(state)
+            && (len <= segment_len / RUNS_ON_FROM || left_in(state) < format::MAX_HEAD as u64)
+        {
+            self.seal(state);
+        }
+        let needed = len.saturating_sub(left_in(state)).div_ceil(segment_len) as usize;
+        let allowed = WRITE_BUFFERS + if len > segment_len { 2 * needed } else { 0 };
+        if state.is_closed || needed > 0 && state.buffers_in_use() + needed > allowed {
+            return None;
+        }
+        let position = state.head;
+        let mut put = |mut bytes: &[u8]| {
+            while !bytes.is_empty() {
+                let mut segment = state.open.take().unwrap_or_else(|| self.open_segment(state, position));
+                let room = &mut segment.buffer[(state.head - segment.position) as usize..];
+                let (part, is_filled) = (bytes.len().min(room.len()), bytes.len() >= room.len());
+                room[..part].copy_from_slice(&bytes[..part]);
+                (bytes, state.open) = (&bytes[part..], Some(segment));
+                state.head += part as u64;
+                if is_filled {
+                    self.seal(state);
+                }
             }
         };
-        self.counts.extstore_page_allocs.add_shared(buffers.head.is_multiple_of(page_len).into());
-        if buffers.head - self.floor() >= self.geometry.capacity() {
-            self.raise_floor();
+        let encoded = head.encode(position, self.salt, now);
+        put(&encoded);
+        value.for_each(&mut put);
+        put(&[0; RECORD_ALIGN as usize][..len as usize - encoded.len() - head.value_len]);
+
+        self.count_written(state, len);
+        if let Some(page) = state.pages.kept.get_mut(&(position / self.geometry.page_len)) {
+            page.classes.set(class, true);
         }
-        Some(Segment { position: buffers.head, buffer })
+        self.counts.extstore_objects_written.add_shared(1);
+        self.counts.extstore_bytes_written.add_shared(len);
+        Some(Place { position, len: len as u32 })
     }
 
-    /// Only under the lock of the buffers.
-    fn raise_floor(&self) {
-        self.floor.fetch_add(self.geometry.page_len, SeqCst);
-        self.counts.extstore_page_evictions.add_shared(1);
+    /// Appends a copy of a record that the compactor has read, if the buffers and the budget allow.
+    pub(super) fn rewrite(&self, head: &Head, value: &[u8], class: Class, now: Now) -> Option<Place> {
+        let state = &mut *self.state.lock();
+        let can_afford = state.budget.can_afford(head.record_len() as u64, now);
+        can_afford.then(|| self.write(state, head, std::iter::once(value), class, now)).flatten()
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.
     pub fn wait_for_segment(&self) -> bool {
-        let mut buffers = self.buffers.lock();
-        self.changed.wait_while(&mut buffers, |buffers| buffers.sealed.is_empty() && !buffers.is_closed);
-        !buffers.sealed.is_empty()
+        let mut state = self.state.lock();
+        self.changed.wait_while(&mut state, |state| state.sealed.is_empty() && !state.is_closed);
+        !state.sealed.is_empty()
     }
 
-    /// Says whether every sealed segment was written before `patience` ran out.
-    pub fn wait_until_written(&self, patience: Duration) -> bool {
-        let mut buffers = self.buffers.lock();
-        !self.changed.wait_while_for(&mut buffers, |buffers| !buffers.sealed.is_empty(), patience).timed_out()
+    /// Waits until a segment is sealed or written.
+    pub fn wait_for_change(&self, timeout: Duration) {
+        self.changed.wait_for(&mut self.state.lock(), timeout);
     }
 
-    /// Writes the oldest sealed segment, if there is one. If that fails, its records will fail
-    /// their checks when they are read. Only one thread may call this.
+    /// Says whether every sealed segment was written in time.
+    pub fn wait_until_written(&self, timeout: Duration) -> bool {
+        let mut state = self.state.lock();
+        !self.changed.wait_while_for(&mut state, |state| !state.sealed.is_empty(), timeout).timed_out()
+    }
+
+    /// Writes the oldest sealed segment, if there is one. If that fails, its records will fail their checks
+    /// when they are read. Only one thread may call this, so writes to a reused slot keep their order.
     pub fn write_next(&self) -> bool {
-        let Some(segment) = self.buffers.lock().sealed.front().cloned() else { return false };
-        let (device, offset) = self.geometry.locate(segment.position);
+        let Some(segment) = self.state.lock().sealed.front().cloned() else { return false };
+        let (device, offset) = self.geometry.locate(segment.slot, segment.position);
         if let Err(error) = self.devices[device].write(&segment.buffer, offset) {
             self.counts.extstore_io_errors.add_shared(1);
             self.warn(format_args!("a write failed, and its items are lost: {error}"));
         }
-        let mut buffers = self.buffers.lock();
-        buffers.sealed.pop_front();
-        buffers.spare.extend(Arc::into_inner(segment).map(|segment| segment.buffer));
+        let mut state = self.state.lock();
+        state.sealed.pop_front();
+        if state.buffers_in_use() + state.spare.len() < WRITE_BUFFERS {
+            state.spare.extend(Arc::into_inner(segment).map(|segment| segment.buffer));
+        }
         self.changed.notify_all();
         true
     }
 
-    /// The part of a place that lies in its segment, which is all of any record.
-    fn len_within_segment(&self, place: Place) -> usize {
-        u64::from(place.len).min(self.geometry.segment_end(place.position) - place.position) as usize
-    }
-
-    /// Copies a place that is still in a write buffer.
-    pub fn read_buffered(&self, place: Place) -> Option<Buffer> {
-        let buffers = self.buffers.lock();
-        let mut segments = buffers.sealed.iter().map(|segment| &**segment).chain(&buffers.open);
-        let segment = segments.find(|segment| {
-            (segment.position..segment.position + self.geometry.segment_len).contains(&place.position)
-        })?;
-        Some(
-            segment.buffer[(place.position - segment.position) as usize..][..self.len_within_segment(place)]
-                .into(),
-        )
-    }
-
-    /// Reads a place that has left the write buffers, with one aligned read.
-    pub fn read(&self, place: Place) -> Option<Buffer> {
-        let ((device, offset), len) = (self.geometry.locate(place.position), self.len_within_segment(place));
-        let lead = offset as usize % BLOCK;
-        let mut buffer = Buffer::aligned((lead + len).next_multiple_of(BLOCK));
-        if let Err(error) = self.devices[device].read(&mut buffer, offset - lead as u64) {
-            self.counts.extstore_io_errors.add_shared(1);
-            self.warn(format_args!("a read failed, and counts as a miss: {error}"));
-            return None;
+    pub fn layout(&self) -> Layout {
+        let state = self.state.lock();
+        let unwritten = state.sealed.front().map(|segment| &**segment).or(state.open.as_ref());
+        let written = unwritten.map_or(state.head, |segment| segment.position);
+        Layout {
+            kept: state.pages.kept.clone(),
+            free_slots: state.pages.free_slots(),
+            head: state.head,
+            written,
         }
-        self.counts.extstore_bytes_read.add_shared(buffer.len() as u64);
-        Some(buffer.narrowed(lead, len))
-    }
-
-    /// Checks what was read from a record's place.
-    pub fn record<'a>(&self, bytes: &'a [u8], position: u64) -> Option<Record<'a>> {
-        let record = format::decode(bytes, position, self.salt);
-        self.counts.extstore_objects_read.add_shared(1);
-        // Below the floor, a newer segment may rightly have taken its place.
-        if record.is_none() && position >= self.floor() {
-            self.counts.badcrc_from_extstore.add_shared(1);
-            self.warn(format_args!("a record failed its checksum, and counts as a miss"));
-        }
-        record
-    }
-
-    /// Shows `visit` each record that starts in `bytes`, which were read from `position`, passing over
-    /// damage. Returns the position to read from next.
-    pub fn each_head(&self, bytes: &[u8], position: u64, mut visit: impl FnMut(u64, Head)) -> u64 {
-        let ends_segment = position + bytes.len() as u64 == self.geometry.segment_end(position);
-        let end =
-            if ends_segment { bytes.len() } else { bytes.len().saturating_sub(format::MAX_HEAD).max(1) };
-        let mut at = 0;
-        while at < end {
-            let head =
-                bytes.get(at..).and_then(|bytes| format::decode_head(bytes, position + at as u64, self.salt));
-            let len = head
-                .as_ref()
-                .map_or(RECORD_ALIGN as usize, |head| format::record_len(head.key.len(), head.value_len));
-            head.into_iter().for_each(|head| visit(position + at as u64, head));
-            at += len;
-        }
-        position + at as u64
     }
 
     /// The segments that wait for the disk, and the bytes of all write buffers.
     pub fn backlog(&self) -> (usize, u64) {
-        let buffers = self.buffers.lock();
-        (buffers.sealed.len(), buffers.allocated as u64 * self.geometry.segment_len)
+        let state = self.state.lock();
+        (state.sealed.len(), (state.buffers_in_use() + state.spare.len()) as u64 * self.geometry.segment_len)
     }
 
     /// The bytes that can be appended before the disk has to take any.
     pub fn buffer_room(&self) -> u64 {
-        let buffers = self.buffers.lock();
-        let filled = buffers.open.as_ref().map_or(0, |open| buffers.head - open.position);
-        (WRITE_BUFFERS - buffers.sealed.len()) as u64 * self.geometry.segment_len - filled
+        let state = self.state.lock();
+        let filled = state.open.as_ref().map_or(0, |open| state.head - open.position);
+        (WRITE_BUFFERS.saturating_sub(state.sealed.len()) as u64 * self.geometry.segment_len)
+            .saturating_sub(filled)
+    }
+
+    pub fn written_in_last_day(&self, now: Now) -> u64 {
+        self.state.lock().budget.written_in_last_day(now)
     }
 
     /// Logs at most one line in ten seconds. The counters tell the rest.
@@ -313,52 +338,28 @@ impl Log {
     }
 }
 
-impl Checkpoint {
-    fn is_sound(&self) -> bool {
-        let Self { floor, head, geometry, .. } = self;
-        let is_aligned = floor.is_multiple_of(geometry.page_len) && head.is_multiple_of(geometry.segment_len);
-        is_aligned
-            && self.stop_id != StopId::default()
-            && *head < 1 << 62
-            && head.checked_sub(*floor).is_some_and(|len| len <= geometry.capacity())
-    }
-}
-
 impl FlashLog for Log {
-    fn append(&self, item: &Item, now: Now) -> Option<Place> {
-        let len = format::record_len(item.key().len(), item.value_len());
+    fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<Place> {
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
-        if is_short_lived
-            || len as u64 > self.geometry.segment_len
-            || item.size() < self.min_item_size.load(Relaxed)
-        {
+        // A larger item could push its own start out of the log.
+        let sizes =
+            self.min_item_size.load(Relaxed)..self.geometry.capacity() as usize / 2 - format::MAX_HEAD;
+        if is_short_lived || !sizes.contains(&item.size()) {
+            self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }
-        let buffers = &mut *self.buffers.lock();
-        if buffers
-            .open
-            .as_ref()
-            .is_some_and(|open| buffers.head + len as u64 > open.position + self.geometry.segment_len)
-        {
-            self.seal(buffers);
-        }
-        buffers.open = buffers.open.take().or_else(|| self.open_segment(buffers));
-        let Some(segment) = &mut buffers.open else {
-            self.counts.extstore_objects_dropped.add_shared(1);
+        let head = Head::of(&item, self.salt);
+        let state = &mut *self.state.lock();
+        if !state.budget.admits(head.record_len() as u64, worth, now) {
+            self.own_counts.lost_to_budget.add_shared(1);
             return None;
-        };
-        let position = buffers.head;
-        format::encode(
-            &mut segment.buffer[(position - segment.position) as usize..][..len],
-            item,
-            position,
-            self.salt,
-            now,
-        );
-        buffers.head += len as u64;
-        self.counts.extstore_objects_written.add_shared(1);
-        self.counts.extstore_bytes_written.add_shared(len as u64);
-        Some(Place { position, len: len as u32 })
+        }
+        let place = self.write(state, &head, item.parts(), item.class(), now);
+        match place {
+            Some(place) => self.own_counts.new_bytes_written.add_shared(place.len.into()),
+            None => self.counts.extstore_objects_dropped.add_shared(1),
+        }
+        place
     }
 
     fn floor(&self) -> u64 {
@@ -366,7 +367,7 @@ impl FlashLog for Log {
     }
 
     fn head(&self) -> u64 {
-        self.buffers.lock().head
+        self.state.lock().head
     }
 
     fn page_len(&self) -> u64 {
@@ -374,9 +375,10 @@ impl FlashLog for Log {
     }
 
     fn drop_page(&self, floor: u64) {
-        let buffers = self.buffers.lock();
-        if floor == self.floor() && floor + self.geometry.page_len < buffers.head {
-            self.raise_floor();
+        let state = &mut *self.state.lock();
+        if floor == self.floor() && floor + self.geometry.page_len < state.head {
+            self.release(state, floor / self.geometry.page_len, &self.counts.extstore_page_evictions);
+            self.own_counts.pages_evicted_for_index.add_shared(1);
         }
     }
 }

@@ -39,8 +39,7 @@ pub enum Admin<'a> {
         from: Option<Class>,
         to: Option<Class>,
     },
-    /// `extstore`: the smallest item for flash, or nothing for a setting that has no effect here.
-    FlashItemSize(Option<u32>),
+    TuneFlash(FlashSetting),
     /// A valid setting for a part of memcached that has no counterpart here.
     NoEffect,
     Mechanisms,
@@ -65,6 +64,18 @@ impl LruTuning {
     pub const MAX_PERCENT: u32 = 80;
 }
 
+/// What an `extstore` command sets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum FlashSetting {
+    ItemSize(usize),
+    CompactUnder(usize),
+    DropUnder(usize),
+    MaxFragmentation(f64),
+    DropUnread(bool),
+    /// One that has no effect here.
+    Other,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Group {
     General,
@@ -78,6 +89,7 @@ pub enum Group {
     Latency,
     Memory,
     Sizing,
+    Flash,
     Embercache,
 }
 
@@ -173,6 +185,7 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"latency", ..] => Group::Latency,
         [b"memory", ..] => Group::Memory,
         [b"sizing", ..] => Group::Sizing,
+        [b"flash", ..] => Group::Flash,
         [b"embercache", ..] => Group::Embercache,
         [b"reset", ..] => return Ok(Admin::ResetStats),
         [b"sizes_enable", ..] => return Ok(Admin::TrackSizes(true)),
@@ -290,14 +303,17 @@ fn slabs<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
 }
 
 fn extstore<'a>(arguments: &[&[u8]]) -> Option<Admin<'a>> {
-    match arguments {
-        [b"item_size", size] => number(size).map(|size| Admin::FlashItemSize(Some(size))),
+    let setting = match arguments {
+        [b"item_size", size] => FlashSetting::ItemSize(number::<u32>(size)? as usize),
+        [b"compact_under", pages] => FlashSetting::CompactUnder(fraction(pages)? as usize),
+        [b"drop_under", pages] => FlashSetting::DropUnder(fraction(pages)? as usize),
+        [b"max_frag", share] => FlashSetting::MaxFragmentation(fraction(share)?),
+        [b"drop_unread", on] => FlashSetting::DropUnread(fraction(on)? != 0.0),
         [b"free_memchunks", _, value]
-        | [
-            b"item_age" | b"low_ttl" | b"recache_rate" | b"compact_under" | b"drop_under" | b"max_sleep"
-            | b"max_frag" | b"drop_unread",
-            value,
-        ] => fraction(value).map(|_| Admin::FlashItemSize(None)),
-        _ => None,
-    }
+        | [b"item_age" | b"low_ttl" | b"recache_rate" | b"max_sleep", value] => {
+            fraction(value).map(|_| FlashSetting::Other)?
+        }
+        _ => return None,
+    };
+    Some(Admin::TuneFlash(setting))
 }

@@ -13,7 +13,7 @@ mod text;
 pub mod udp;
 mod words;
 
-pub use admin::{Admin, Dump, Group, LruTuning, Stream, Streams};
+pub use admin::{Admin, Dump, FlashSetting, Group, LruTuning, Stream, Streams};
 pub use output::Output;
 pub use parser::{Dialect, Parser};
 pub use request::{Body, Command, KeyBuffer, Notice, Request, Style};

@@ -1,4 +1,4 @@
-//! The maintainer, the crawler and the learner. Each takes short steps on a thread of its own.
+//! The maintainer, the crawler, the learner and the compactor. Each takes short steps on a thread of its own.
 
 use std::io;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::Shared;
+use crate::flash::Compactor;
 
 const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
@@ -41,12 +42,16 @@ impl Alarm {
     }
 }
 
-pub fn spawn(shared: &Arc<Shared>) -> io::Result<[JoinHandle<()>; 3]> {
+pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
     let start = |name: &str, work: fn(&Shared)| {
         let shared = shared.clone();
         thread::Builder::new().name(name.into()).spawn(move || work(&shared))
     };
-    Ok([start("maintainer", maintain)?, start("crawler", crawl)?, start("learner", learn)?])
+    let compactor = shared.service.flash.is_some().then(|| start("compactor", compact));
+    [start("maintainer", maintain), start("crawler", crawl), start("learner", learn)]
+        .into_iter()
+        .chain(compactor)
+        .collect()
 }
 
 fn maintain(Shared { service, clock, control, .. }: &Shared) {
@@ -77,4 +82,17 @@ fn crawl(Shared { service, clock, control, .. }: &Shared) {
 
 fn learn(Shared { service, clock, control, .. }: &Shared) {
     control.alarm.repeat(|| service.cache.learn(clock.now()));
+}
+
+fn compact(Shared { service, clock, control, .. }: &Shared) {
+    /// It waits on the log instead of the alarm, and this is how long a stop may have to wait for it.
+    const LONGEST_WAIT: Duration = Duration::from_millis(200);
+    let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };
+    control.alarm.repeat(|| {
+        let options = service.live(|settings| settings.flash.compaction);
+        if !compactor.step(flash, &service.cache, options, clock.now()) {
+            flash.wait_for_change(LONGEST_WAIT);
+        }
+        Duration::ZERO
+    });
 }

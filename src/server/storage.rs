@@ -44,7 +44,7 @@ impl Storage {
                 file.consume().with_context(|| format!("cannot mark {} as used", file.path.display()))?;
             match contents
                 .map_err(String::from)
-                .and_then(|contents| Saved::open(contents, clock.beside_wall()))
+                .and_then(|(contents, version)| Saved::open(contents, version, clock.beside_wall()))
             {
                 Ok(opened) => saved = Some(opened),
                 Err(reason) => tracing::warn!("starting empty, without {}: {reason}", file.path.display()),

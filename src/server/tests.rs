@@ -26,7 +26,7 @@ fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) ->
         .enable_time()
         .start_paused(true)
         .build_local(Default::default());
-    runtime.unwrap().block_on(test(Server(Rc::new(Local::new(shared, 0)))));
+    runtime.unwrap().block_on(test(Server(Rc::new(Local::new(shared, 0).unwrap()))));
 }
 
 impl Server {
@@ -218,7 +218,8 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
         };
         let millis_to_read = async |len| {
             let (start, place) = (Instant::now(), Place { position: flash.head() - 32, len });
-            assert!(flash.read_all(&[place]).await[0].is_some());
+            let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.shared.clock.now()).await;
+            assert!(reads.results[0].is_some());
             start.elapsed().as_millis()
         };
         for (segments, millis) in [(2, (0, 0)), (3, (70, 0)), (4, (70, 25))] {

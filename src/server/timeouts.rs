@@ -16,17 +16,13 @@ use tokio::time::{Instant, Sleep, sleep, sleep_until};
 use crate::cache::{Overdraft, PAGE, Shortage};
 use crate::process::socket::{Peer, peer_of, unsent_bytes};
 use crate::protocol::Output;
-use crate::service::{Held, Holder, Listing, Pace, STALLED, Service};
+use crate::service::{HEALTHY, Held, Holder, Listing, Pace, STALLED, Service};
 
 /// A healthy client has sent or read any usual value by then. A pace is that of the last two periods.
 pub const PERIOD: Duration = Duration::from_millis(500);
 
 /// A wait for memory closes nobody before this, since a burst of healthy uploads clears by itself.
 pub const RECLAIM_AFTER: Duration = Duration::from_millis(200);
-
-/// The pace that a client is credited with until it is measured, and at most. Only those under half of it
-/// give way, so uploads that merely share a busy network never close each other.
-const HEALTHY: Pace = 1 << 20;
 
 /// How often a connection that waits for the server looks at its socket, and at those that hold it up.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
@@ -270,7 +266,7 @@ pub async fn wait_for_memory(
                     let _ = slow.reclaim_transit(wanted, slower_than) || slow.reclaim_overdraft(slower_than);
                 }
                 Shortage::Overdraft => _ = slow.reclaim_overdraft(slower_than),
-                Shortage::Pages => _ = slow.reclaim_transit(transit.excess(0) * PAGE, Pace::MAX),
+                Shortage::Pages => _ = slow.reclaim_transit(transit.excess(0) * PAGE, HEALTHY / 2),
             }
             sleep(LOOK_EVERY).await;
         }

@@ -18,6 +18,7 @@ use super::listeners::Listener;
 use super::udp;
 use crate::cache::Place;
 use crate::config::Security;
+use crate::flash::{Flash, Reader};
 use crate::protocol::Output;
 use crate::service::{Client, Service};
 use crate::session::{self, Session};
@@ -33,19 +34,23 @@ pub struct Local {
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_output: Cell<Output>,
+    flash_reader: Option<Reader>,
     number: usize,
 }
 
 impl Local {
-    pub fn new(shared: Arc<Shared>, number: usize) -> Self {
+    /// Call it within the worker's runtime.
+    pub fn new(shared: Arc<Shared>, number: usize) -> io::Result<Self> {
+        let flash_reader = shared.service.flash.as_ref().map(Flash::reader).transpose()?;
         let sessions = RefCell::new(session::Worker::new(shared.service.clone(), number));
-        Self {
+        Ok(Self {
+            flash_reader,
             shared,
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
             spare_output: Cell::default(),
             number,
-        }
+        })
     }
 
     #[inline]
@@ -73,8 +78,8 @@ impl Local {
     }
 
     pub async fn read_flash(&self, session: &mut Session, places: Vec<Place>) {
-        if let Some(flash) = &self.service().flash {
-            session.supply(flash.read_all(&places).await);
+        if let Some((flash, reader)) = self.service().flash.as_ref().zip(self.flash_reader.as_ref()) {
+            session.supply(flash.read_all(reader, &places, self.shared.clock.now()).await);
         }
     }
 }
@@ -99,7 +104,7 @@ pub fn spawn(
         let start = || {
             let runtime =
                 tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
-            let local = Rc::new(Local::new(shared, number));
+            let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
             for (socket, listener) in udp {
                 let _context = runtime.enter();
                 runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));

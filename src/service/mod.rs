@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 
 pub use self::clients::{Client, Endpoint, State};
 pub use self::credentials::Credentials;
-pub use self::slow_clients::{Held, Holder, Listing, Pace, STALLED};
+pub use self::slow_clients::{HEALTHY, Held, Holder, Listing, Pace, STALLED};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
 use self::clients::Clients;
@@ -154,7 +154,7 @@ impl Service {
         let excess = self.cache.transit().excess(0);
         let is_due = |last: u64| (now.millis >= last + PAUSE_MILLIS).then_some(now.millis);
         if excess > 0 && self.reclaimed_at.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
-            self.slow_clients.reclaim_transit(excess * PAGE, Pace::MAX);
+            self.slow_clients.reclaim_transit(excess * PAGE, HEALTHY / 2);
         }
     }
 

@@ -6,7 +6,7 @@ use super::job::Job;
 use super::{Activity, Next, Pause, Session, Turn};
 use crate::cache::LimitError;
 use crate::config::Settings;
-use crate::protocol::{Admin, Dump, Group, Notice, Style, reply};
+use crate::protocol::{Admin, Dump, FlashSetting, Group, Notice, Style, reply};
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
 use crate::stats::PrefixCounts;
@@ -29,7 +29,7 @@ fn refusal(admin: &Admin, settings: &Settings) -> Option<Notice> {
             "CLIENT_ERROR lru crawler disabled"
         }
         Admin::Mechanisms | Admin::Authenticate { .. } if !settings.sasl => return Some(Notice::ERROR),
-        Admin::FlashItemSize(_) if !settings.has_flash() => return Some(Notice::ERROR),
+        Admin::TuneFlash(_) if !settings.has_flash() => return Some(Notice::ERROR),
         _ => return None,
     };
     Some(Notice::forbidden(line))
@@ -37,7 +37,7 @@ fn refusal(admin: &Admin, settings: &Settings) -> Option<Notice> {
 
 /// Makes the change that a command asks of the settings.
 fn apply(admin: &Admin, settings: &mut Settings) {
-    let tuning = &mut settings.cache.tuning;
+    let (tuning, compaction) = (&mut settings.cache.tuning, &mut settings.flash.compaction);
     match *admin {
         Admin::Verbosity(level) => settings.verbosity = level.min(3),
         Admin::Detail(Some(on)) => settings.tracks_prefixes = on,
@@ -49,7 +49,11 @@ fn apply(admin: &Admin, settings: &mut Settings) {
         Admin::SegmentLru(on) => tuning.segmented = on,
         Admin::TemporaryTtl(ttl) => tuning.temporary_ttl = ttl,
         Admin::Automove(level) => settings.set_automove(level),
-        Admin::FlashItemSize(Some(size)) => settings.flash.min_item_size = size as usize,
+        Admin::TuneFlash(FlashSetting::ItemSize(size)) => settings.flash.min_item_size = size,
+        Admin::TuneFlash(FlashSetting::CompactUnder(pages)) => compaction.compact_under = Some(pages),
+        Admin::TuneFlash(FlashSetting::DropUnder(pages)) => compaction.drop_under = Some(pages),
+        Admin::TuneFlash(FlashSetting::MaxFragmentation(share)) => compaction.set_max_fragmentation(share),
+        Admin::TuneFlash(FlashSetting::DropUnread(on)) => compaction.drops_unread = on,
         _ => {}
     }
 }

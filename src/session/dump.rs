@@ -1,7 +1,7 @@
 //! `stats cachedump`, `lru_crawler metadump` and `mgdump`.
 //!
 //! Items move between RAM and flash during a dump. So it lists the log as it was at the start, then
-//! RAM, which has what was read back meanwhile, then what the log has gained.
+//! what only RAM has, then what the log has gained by eviction and compaction.
 
 use std::collections::VecDeque;
 use std::io::Write;
@@ -11,7 +11,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::{Next, Pause, Turn};
-use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Meta, Place, Scan};
+use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
 use crate::flash::{Buffer, Flash};
 use crate::protocol::{Dump, Notice, Style, reply};
 use crate::service::escape::{is_plain, readable, uri};
@@ -20,7 +20,13 @@ use crate::service::escape::{is_plain, readable, uri};
 pub const MAX_CACHEDUMP: usize = 2 << 20;
 
 /// How much of the log is read at a time. The index has no keys, so they come from the records.
-const WINDOW: u32 = 128 << 10;
+const WINDOW: u64 = 128 << 10;
+
+/// A cachedump is only a sample. For a number of items, it reads this many windows, and one for each item.
+const SAMPLE_WINDOWS: usize = 8;
+
+/// How often a dump goes on to what the log has gained since it last looked. A busy log never stops gaining.
+const CATCH_UPS: u8 = 4;
 
 /// An item's particulars, copied so that they are formatted after its shard is unlocked.
 struct Listed {
@@ -51,6 +57,8 @@ pub struct Dumping {
     listed: VecDeque<Listed>,
     /// The items and bytes that may still be sent.
     allowance: (usize, usize),
+    windows_left: usize,
+    catch_ups_left: u8,
 }
 
 impl Dumping {
@@ -61,6 +69,8 @@ impl Dumping {
             source: Source::Ram { scan: Scan::default(), unlisted: 0 },
             listed: VecDeque::new(),
             allowance: (usize::MAX, usize::MAX),
+            windows_left: usize::MAX,
+            catch_ups_left: CATCH_UPS,
         };
         // A cachedump is only a sample, which RAM gives sooner.
         let Dump::Items { limit } = kind else {
@@ -72,6 +82,7 @@ impl Dumping {
         };
         dump.allowance =
             (if limit == 0 { usize::MAX } else { limit as usize }, MAX_CACHEDUMP - "END\r\n".len());
+        (dump.windows_left, dump.catch_ups_left) = (dump.allowance.0.saturating_add(SAMPLE_WINDOWS), 0);
         // Tools ask for all 64 classes in turn, and most are empty.
         let census = turn.service.cache.census(turn.now);
         if census.on_flash.items == 0
@@ -92,10 +103,12 @@ impl Dumping {
             return Some(Next::Yield);
         }
         let (cache, flash) = (&turn.service.cache, turn.service.flash.as_ref());
+        // A sample starts with RAM, so it takes an item that is in both from there.
+        let is_sample = matches!(self.kind, Dump::Items { .. });
         match (&mut self.source, flash) {
             (Source::Ram { scan, unlisted }, _) => {
                 let has_more = cache.scan(scan, turn.now, |item| {
-                    if self.classes.contains(item.class()) {
+                    if self.classes.contains(item.class()) && (is_sample || !item.is_on_flash()) {
                         self.listed.push_back(Listed {
                             key: item.key().into(),
                             meta: item.meta(),
@@ -110,16 +123,35 @@ impl Dumping {
             }
             (Source::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => match read.take() {
                 Some(read) => {
-                    left.start =
-                        Self::list_window(&mut self.listed, self.classes, flash, left.clone(), read, turn)
+                    left.start = Self::list_window(
+                        &mut self.listed,
+                        (self.classes, is_sample),
+                        flash,
+                        left.clone(),
+                        read,
+                        turn,
+                    )
                 }
                 None => {
-                    left.start = left.start.max(flash.floor());
-                    return Some(Next::Flash(vec![Place { position: left.start, len: WINDOW }]));
+                    // A page's classes are those that it had when it was written, which only a sample may trust.
+                    let next =
+                        flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
+                    left.start =
+                        next.filter(|_| self.windows_left > 0).map_or(left.end, |next| next.min(left.end));
+                    if !left.is_empty() {
+                        self.windows_left -= 1;
+                        return Some(Next::Flash(vec![flash.window(left.start, WINDOW)]));
+                    }
                 }
             },
             (Source::Flash { left, is_before_ram: true, .. }, _) => {
                 self.source = Source::Ram { scan: Scan::default(), unlisted: left.end }
+            }
+            (Source::Flash { left, .. }, Some(flash))
+                if self.catch_ups_left > 0 && left.end < flash.head() =>
+            {
+                *left = left.end..flash.head();
+                self.catch_ups_left -= 1;
             }
             _ => {
                 turn.out.line(if self.kind == Dump::Keys { "EN" } else { "END" });
@@ -132,7 +164,7 @@ impl Dumping {
     /// Lists the live records of a window, and returns where the next starts.
     fn list_window(
         listed: &mut VecDeque<Listed>,
-        classes: ClassSet,
+        (classes, is_sample): (ClassSet, bool),
         flash: &Flash,
         left: Range<u64>,
         read: Option<Buffer>,
@@ -140,13 +172,17 @@ impl Dumping {
     ) -> u64 {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
-        flash.each_head(&bytes, left.start, |position, head| {
+        flash.each_head(&bytes, left.start, |position, head, _| {
             let is_wanted = position < left.end
                 && classes.contains(cache.measure(head.key, head.meta.flags, head.value_len).0);
-            if is_wanted && let Some(entry) = cache.live_entry(cache.key(head.key), position, turn.now) {
+            if is_wanted
+                && let Some((entry, in_ram)) = cache.live_entry(cache.key(head.key), position, turn.now)
+                && !(is_sample && entry.in_ram)
+            {
+                let marks = Marks { fetched: head.meta.marks.fetched || entry.was_read, ..head.meta.marks };
                 listed.push_back(Listed {
                     key: head.key.into(),
-                    meta: Meta { expiry: entry.expiry, ..head.meta },
+                    meta: in_ram.unwrap_or(Meta { expiry: entry.expiry, marks, ..head.meta }),
                     value_len: head.value_len,
                 });
             }

@@ -15,10 +15,12 @@ mod tests;
 
 use std::sync::Arc;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use self::job::Job;
 use self::receive::Receiving;
 use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Wait};
-use crate::flash::Buffer;
+use crate::flash::{Buffer, Reads};
 use crate::protocol::{Dialect, Output, Parser};
 use crate::service::{Held, Service, State, Subscription};
 use crate::stats::{Kind, Sampler, WorkerStats};
@@ -88,6 +90,8 @@ pub struct Session {
     activity: Option<Box<Activity>>,
     /// Flash reads that were asked for, with their results once those are supplied.
     reads: Vec<(FlashEntry, Option<Buffer>)>,
+    /// Keeps those results counted among the reads in flight.
+    read_room: Option<Arc<OwnedSemaphorePermit>>,
     /// How often the request that is running has had its item restored.
     restores: u8,
     /// The commands of each [`Kind`] that have run since the connection last took this.
@@ -103,6 +107,7 @@ impl Session {
             is_authenticated,
             activity: None,
             reads: Vec::new(),
+            read_room: None,
             restores: 0,
             commands: Default::default(),
         }
@@ -135,6 +140,7 @@ impl Session {
         if !self.reads.is_empty() && !matches!(next, Next::Flash(_)) {
             self.restore_all(&turn);
         }
+        self.read_room = None;
         service.keep_transit_in_bounds(now);
         next
     }
@@ -174,7 +180,8 @@ impl Session {
     }
 
     /// Takes the results of [`Next::Flash`], in its order.
-    pub fn supply(&mut self, mut results: Vec<Option<Buffer>>) {
+    pub fn supply(&mut self, Reads { mut results, room }: Reads) {
+        self.read_room = room;
         match self.activity.as_deref_mut() {
             Some(Activity::Job(job)) => job.supply(results.pop().flatten()),
             _ => self.reads.iter_mut().zip(results).for_each(|((_, read), result)| *read = result),
@@ -204,9 +211,12 @@ impl Session {
         loop {
             match operation(turn) {
                 Err(Wait::Flash(entry)) if self.restores == MAX_RESTORES => {
-                    turn.service.cache.restore(entry, None, turn.now)
+                    turn.service.cache.restore(entry, None, turn.now)?
                 }
-                Err(Wait::Flash(entry)) if self.restore(turn, entry) => self.restores += 1,
+                Err(Wait::Flash(entry)) => {
+                    self.restore(turn, entry)?;
+                    self.restores += 1;
+                }
                 Err(wait) => return Err(wait),
                 Ok(result) => {
                     self.restores = 0;
@@ -217,26 +227,26 @@ impl Session {
     }
 
     /// An item comes into RAM only when its request is about to run, so no other in the batch can
-    /// push it out again first.
+    /// push it out again first. It waits for flash if the entry has yet to be read.
     #[cold]
-    fn restore(&mut self, turn: &Turn, entry: FlashEntry) -> bool {
+    fn restore(&mut self, turn: &Turn, entry: FlashEntry) -> Result<(), Wait> {
         let Some(at) = self.reads.iter().position(|(asked, _)| asked.place == entry.place) else {
-            return false;
+            return Err(Wait::Flash(entry));
         };
         let (entry, read) = self.reads.swap_remove(at);
         let record = read
             .as_ref()
             .zip(turn.service.flash.as_ref())
             .and_then(|(bytes, flash)| flash.record(bytes, entry.place.position));
-        turn.service.cache.restore(entry, record, turn.now);
-        true
+        turn.service.cache.restore(entry, record, turn.now)
     }
 
     /// Puts what was read and not yet needed into RAM, so that a waiting connection holds none of it.
     #[cold]
     fn restore_all(&mut self, turn: &Turn) {
         while let Some(&(entry, _)) = self.reads.last() {
-            self.restore(turn, entry);
+            // If there is no room, the item stays on flash and is read again.
+            let _ = self.restore(turn, entry);
         }
         self.reads.shrink_to_fit();
     }

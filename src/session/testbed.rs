@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::{Next, Session, Worker};
 use crate::cache::{Cache, FlashLog, Now};
 use crate::config::{self, Invocation};
-use crate::flash::Flash;
 use crate::flash::fake::FakeDevice;
+use crate::flash::{Compactor, Flash, Reads};
 use crate::protocol::Output;
 use crate::service::{Credentials, Host, ProcessUsage, Service, Subscription};
 
@@ -44,6 +44,7 @@ pub struct Testbed {
     /// Unix time in milliseconds. It moves only when it is changed.
     pub millis: u64,
     out: Output,
+    compactor: Compactor,
 }
 
 /// One client's side of a session.
@@ -75,7 +76,13 @@ impl Testbed {
             Arc::new(NoHost),
             Now::from_millis(millis),
         );
-        Self { worker: Worker::new(Arc::new(service), 0), device, millis, out: Output::default() }
+        Self {
+            worker: Worker::new(Arc::new(service), 0),
+            device,
+            millis,
+            out: Output::default(),
+            compactor: Compactor::default(),
+        }
     }
 
     pub fn service(&self) -> &Service {
@@ -109,12 +116,17 @@ impl Testbed {
         let next = peer.session.run(&mut self.worker, input, &mut self.out, now);
         replies.append(&mut self.out.take_all());
         peer.session.commands = Default::default();
-        let flash = self.service().flash.as_ref();
-        while flash.is_some_and(|flash| flash.write_next()) {}
+        let flash = self.worker.service.flash.as_ref();
+        if let Some(flash) = flash
+            && flash.write_next()
+        {
+            let Service { cache, settings, .. } = &*self.worker.service;
+            while flash.write_next() || self.compactor.step(flash, cache, settings.flash.compaction, now) {}
+        }
         match (next, flash) {
             (Next::Flash(places), Some(flash)) => {
-                let read = |place| flash.read_buffered(place).or_else(|| flash.read(place));
-                peer.session.supply(places.into_iter().map(read).collect());
+                let results = places.into_iter().map(|place| flash.read(place)).collect();
+                peer.session.supply(Reads { results, room: None });
                 return true;
             }
             (Next::Yield, _) => return true,

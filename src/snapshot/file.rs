@@ -49,9 +49,9 @@ impl RestartFile {
         Ok(Self { file, path })
     }
 
-    /// Makes sure that no later start can load the file, and then gives its contents, or the reason
+    /// Makes sure that no later start can load the file, and then gives its contents and version, or the reason
     /// why there are none. An error means that it can't be made sure, so the server mustn't serve.
-    pub fn consume(&self) -> io::Result<Result<impl Read, &'static str>> {
+    pub fn consume(&self) -> io::Result<Result<(impl Read, u32), &'static str>> {
         let mut header = Vec::new();
         (&self.file).take(HEADER as u64).read_to_end(&mut header)?;
         let version = header.strip_prefix(MAGIC).map(|version| version.try_into().map(u32::from_le_bytes));
@@ -60,10 +60,10 @@ impl RestartFile {
             None if !MAGIC.starts_with(&header) => {
                 return Ok(Err("it isn't one of ours, and will be replaced at the next clean stop"));
             }
-            Some(Ok(VERSION)) => {
+            Some(Ok(version @ 1..=VERSION)) => {
                 self.file.write_all_at(&CONSUMED.to_le_bytes(), MAGIC.len() as u64)?;
                 self.file.sync_data()?;
-                return Ok(Ok(Consuming { file: &self.file, read: HEADER as u64, punched: 0 }));
+                return Ok(Ok((Consuming { file: &self.file, read: HEADER as u64, punched: 0 }, version)));
             }
             Some(Ok(CONSUMED)) => "an earlier start was cut short while loading it",
             Some(Ok(_)) => "a newer version wrote it",

@@ -2,19 +2,22 @@
 //!
 //! They say nothing of shards, classes or pages, so a file fits any settings.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 
 use arrayvec::ArrayVec;
 
 use crate::cache::{
-    AccessTime, DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Now, Place, Seed,
+    AccessTime, ClassSet, DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Now, Place, Seed,
 };
-use crate::flash::{Checkpoint, Geometry};
+use crate::flash::{Checkpoint, Geometry, PageInfo, WriteHistory};
 
 const END: u8 = 0;
 const ITEM: u8 = 1;
 const FLASH_ENTRY: u8 = 2;
 const DELETED_PREFIX: u8 = 3;
+/// A flash entry whose item has been read. Since version 2.
+const READ_FLASH_ENTRY: u8 = 4;
 
 /// What must be known before the cache can be built.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -59,13 +62,27 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
             &pending_flush.0.to_le_bytes(),
         ],
     )?;
-    let Some((Checkpoint { stop_id, salt, floor, head, geometry }, seed)) = flash else {
+    let Some((Checkpoint { stop_id, salt, floor, head, geometry, pages, writes }, seed)) = flash else {
         return out.write_all(&[0]);
     };
     put(out, &[&[geometry.segments.len() as u8], stop_id, seed, &salt.to_le_bytes()])?;
     let mut numbers =
         [floor, head, &geometry.segment_len, &geometry.page_len].into_iter().chain(&geometry.segments);
-    numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))
+    numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))?;
+    let hours = writes.hours.map(u64::to_le_bytes);
+    put(out, &[&writes.secs.to_le_bytes(), &writes.debt.to_le_bytes(), hours.as_flattened()])?;
+    out.write_all(&(pages.iter().flatten().count() as u32).to_le_bytes())?;
+    pages.iter().flatten().try_for_each(|(number, PageInfo { slot, first_record, classes })| {
+        put(
+            out,
+            &[
+                &number.to_le_bytes(),
+                &slot.to_le_bytes(),
+                &first_record.to_le_bytes(),
+                &classes.0.to_le_bytes(),
+            ],
+        )
+    })
 }
 
 pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
@@ -76,11 +93,11 @@ pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()>
 }
 
 pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {
-    let FlashEntry { digest, place: Place { position, len }, expiry } = entry;
+    let FlashEntry { digest, place: Place { position, len }, expiry, was_read, .. } = entry;
     put(
         out,
         &[
-            &[FLASH_ENTRY],
+            &[if was_read { READ_FLASH_ENTRY } else { FLASH_ENTRY }],
             &digest.to_le_bytes()[..6],
             &position.to_le_bytes(),
             &len.to_le_bytes(),
@@ -130,7 +147,29 @@ trait Fields: Read + Sized {
 
 impl<R: Read> Fields for R {}
 
-pub fn read_preamble(input: &mut impl Read) -> io::Result<Preamble> {
+fn read_write_history(input: &mut impl Read) -> io::Result<WriteHistory> {
+    /// No disk takes this much, and sums of such numbers can't overflow.
+    const MOST: u64 = 1 << 56;
+    let mut writes =
+        WriteHistory { secs: input.u32()?, debt: input.u64()?.min(MOST), ..WriteHistory::default() };
+    for hour in &mut writes.hours {
+        *hour = input.u64()?.min(MOST);
+    }
+    Ok(writes)
+}
+
+fn read_pages(input: &mut impl Read) -> io::Result<BTreeMap<u64, PageInfo>> {
+    let count = input.u32()?;
+    let read_page = |_| {
+        Ok((
+            input.u64()?,
+            PageInfo { slot: input.u32()?, first_record: input.u64()?, classes: ClassSet(input.u64()?) },
+        ))
+    };
+    (0..count).map(read_page).collect()
+}
+
+pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble> {
     let (server_secs, wall_secs, last_cas, pending_flush) =
         (input.u32()?, input.u32()?, input.u64()?, Expiry(input.u32()?));
     let flash = match input.u8()? {
@@ -140,8 +179,12 @@ pub fn read_preamble(input: &mut impl Read) -> io::Result<Preamble> {
                 (input.array()?, input.array()?, input.u32()?, input.u64()?, input.u64()?);
             let (segment_len, page_len) = (input.u64()?, input.u64()?);
             let segments = (0..files).map(|_| input.u64()).collect::<Result<_, _>>()?;
+            let writes = if version > 1 { read_write_history(input)? } else { WriteHistory::default() };
+            let pages = (version > 1).then(|| read_pages(input)).transpose()?;
             Some((
                 Checkpoint {
+                    pages,
+                    writes,
                     stop_id,
                     salt,
                     floor,
@@ -176,11 +219,17 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
             }
             Record::Item { key, meta, value_len }
         }
-        FLASH_ENTRY => {
+        kind @ (FLASH_ENTRY | READ_FLASH_ENTRY) => {
             let digest =
                 input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
             let place = Place { position: input.u64()?, len: input.u32()? };
-            Record::FlashEntry(FlashEntry { digest, place, expiry: Expiry(input.u32()?) })
+            Record::FlashEntry(FlashEntry {
+                digest,
+                place,
+                expiry: Expiry(input.u32()?),
+                was_read: kind == READ_FLASH_ENTRY,
+                in_ram: false,
+            })
         }
         DELETED_PREFIX => {
             Record::DeletedPrefix(DeletedPrefix { before: input.u64()?, prefix: input.key()?.to_vec() })

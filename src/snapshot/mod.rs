@@ -13,6 +13,8 @@ use std::io::{self, BufRead, Read, Write};
 use std::time::{Duration, Instant};
 
 pub use self::file::RestartFile;
+#[cfg(any(test, feature = "internals"))]
+pub use self::file::VERSION;
 
 use self::format::{Preamble, Record};
 use self::frames::{FrameReader, FrameWriter};
@@ -124,9 +126,9 @@ fn explain(error: io::Error) -> String {
 }
 
 impl<R: Read> Saved<R> {
-    pub fn open(input: R, clocks: Clocks) -> Result<Self, String> {
+    pub fn open(input: R, version: u32, clocks: Clocks) -> Result<Self, String> {
         let mut input = FrameReader::new(input);
-        let preamble = format::read_preamble(&mut input).map_err(explain)?;
+        let preamble = format::read_preamble(&mut input, version).map_err(explain)?;
         let downtime = i64::from(clocks.wall_secs) - i64::from(preamble.wall_secs);
         if downtime < -1 {
             return Err("the clock has gone back since it was written, so lifetimes can't be known".into());
@@ -143,6 +145,7 @@ impl<R: Read> Saved<R> {
     /// from [`Saved::checkpoint`]; if not, the entries for it will be passed over.
     pub fn configure(&mut self, options: &mut Options, resumes_flash: bool) {
         self.preamble.flash.take_if(|_| !resumes_flash);
+        options.will_be_loaded = true;
         options.first_cas = options.first_cas.max(self.preamble.last_cas);
         options.seed = self.preamble.flash.as_ref().map_or(options.seed, |&(_, seed)| seed);
     }
@@ -170,7 +173,9 @@ impl<R: Read> Saved<R> {
                 Record::End => return Ok(()),
                 Record::DeletedPrefix(deleted) if !log.is_empty() => cache.import_deleted_prefix(deleted),
                 Record::FlashEntry(entry)
-                    if log.contains(&entry.place.position) && progress.totals.in_ram == 0 =>
+                    if log.contains(&entry.place.position)
+                        && u64::from(entry.place.len) <= 2 * (log.end - entry.place.position)
+                        && progress.totals.in_ram == 0 =>
                 {
                     cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(self.shift), ..entry }, now);
                     progress.count(|totals| &mut totals.on_flash);

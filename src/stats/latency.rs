@@ -43,33 +43,53 @@ impl Default for Distribution {
 }
 
 impl Distribution {
+    fn record(&mut self, count: u32, took: Duration) {
+        self.histogram.saturating_record_n(took.as_nanos() as u64, count.into());
+        self.total = self.total.saturating_add(took.saturating_mul(count));
+    }
+
     fn add(&mut self, other: &Self) {
         self.histogram.add(&other.histogram).expect("the bounds are the same");
         self.total = self.total.saturating_add(other.total);
     }
 }
 
-type ByKind = [Distribution; Kind::ALL.len()];
-
-fn add_all(sum: &mut ByKind, other: &ByKind) {
-    sum.iter_mut().zip(other).for_each(|(sum, other)| sum.add(other));
-}
-
+/// The times of each [`Kind`].
 #[derive(Default)]
-pub struct Latencies {
-    window: Window<ByKind>,
-    earlier: ByKind,
-}
+pub struct Latencies([RecentTimes; Kind::ALL.len()]);
 
 impl Latencies {
     /// Records commands that arrived together and were answered together, counted by kind.
     #[inline]
     pub fn record(&mut self, counts: &[u32; Kind::ALL.len()], took: Duration, now_secs: u32) {
-        let current = self.window.current(now_secs, |old| add_all(&mut self.earlier, &old));
-        for (distribution, &count) in current.iter_mut().zip(counts).filter(|&(_, &count)| count > 0) {
-            distribution.histogram.saturating_record_n(took.as_nanos() as u64, count.into());
-            distribution.total = distribution.total.saturating_add(took.saturating_mul(count));
+        for (times, &count) in self.0.iter_mut().zip(counts).filter(|&(_, &count)| count > 0) {
+            times.record(count, took, now_secs);
         }
+    }
+}
+
+/// The times of one thing, in the recent past and since the start.
+#[derive(Default)]
+pub struct RecentTimes {
+    window: Window<Distribution>,
+    earlier: Distribution,
+}
+
+impl RecentTimes {
+    pub fn record(&mut self, count: u32, took: Duration, now_secs: u32) {
+        self.window.current(now_secs, |old| self.earlier.add(&old)).record(count, took);
+    }
+
+    pub fn read(&mut self, only_recent: bool, now_secs: u32) -> Distribution {
+        let mut sum = Distribution::default();
+        self.window
+            .recent(now_secs, |old| self.earlier.add(&old))
+            .into_iter()
+            .for_each(|recent| sum.add(recent));
+        if !only_recent {
+            sum.add(&self.earlier);
+        }
+        sum
     }
 }
 
@@ -80,16 +100,10 @@ impl Stats {
         only_recent: bool,
         now_secs: u32,
     ) -> impl Iterator<Item = (Kind, Distribution)> + use<> {
-        let mut sum = ByKind::default();
+        let mut sum = <[Distribution; Kind::ALL.len()]>::default();
         for worker in &self.workers {
-            let Latencies { window, earlier } = &mut *worker.latencies.lock();
-            window
-                .recent(now_secs, |old| add_all(earlier, &old))
-                .into_iter()
-                .for_each(|recent| add_all(&mut sum, recent));
-            if !only_recent {
-                add_all(&mut sum, earlier);
-            }
+            let by_kind = &mut worker.latencies.lock().0;
+            sum.iter_mut().zip(by_kind).for_each(|(sum, times)| sum.add(&times.read(only_recent, now_secs)));
         }
         Kind::ALL.into_iter().zip(sum)
     }

@@ -126,3 +126,16 @@ fn flash_items_and_their_deletions_survive_a_restart() {
     assert_eq!((items::count(&mut client, 0..200), client.stat("recache_from_extstore")), (200, 200));
     assert_eq!((client.get("deleted"), client.get("user1")), (None, None));
 }
+
+#[test]
+fn a_write_budget_turns_items_away_and_counts_them() {
+    const BUDGET: u64 = 48 << 20;
+    let scratch = Scratch::new();
+    let server = launch(&scratch).flags("-o ext_write_budget=48m").start();
+    let mut client = server.client();
+    (0..3000).for_each(|key| client.set(&key.to_string(), "v".repeat(4000)));
+    let stats = client.stats("flash");
+    assert_eq!(stats.number("write_budget_bytes"), BUDGET);
+    assert!((BUDGET / 48..BUDGET / 20).contains(&stats.number("last_day_bytes_written")));
+    assert!(stats.number("lost_to_budget") > 1000);
+}

@@ -78,6 +78,17 @@ impl History {
         grid::<f32>(&self.0.pages()[PASSES])[group][age] * grid::width(age)
     }
 
+    /// The chance that an item of each age is read at all, at any later age that the sample reaches.
+    pub fn chances(&self, group: usize) -> [f32; AGES] {
+        let [reads, passes] = [READS, PASSES].map(|page| &grid::<f32>(&self.0.pages()[page])[group]);
+        let (mut chances, mut later) = ([0.0; AGES], 0.0);
+        for age in (0..AGES).rev() {
+            later += reads[age];
+            chances[age] = f32::min(later / (passes[age] + reads[age] / 2.0 + 1.0), 1.0);
+        }
+        chances
+    }
+
     /// The reads per millisecond at one age alone.
     pub fn read_rate(&self, group: usize, age: usize) -> f32 {
         grid::<f32>(&self.0.pages()[READS])[group][age]

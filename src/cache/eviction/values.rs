@@ -28,6 +28,8 @@ const RECENCY: f32 = 1e-8;
 pub struct Values {
     /// The reads per millisecond that an item of each group and age promises.
     promises: Option<Box<Grid<f32>>>,
+    /// And the chance that it is ever read.
+    chances: Option<Box<Grid<f32>>>,
     /// What a miss costs for each byte of the item, if its fixed cost is 1.
     cost_per_byte: f32,
     /// A read counts as another if the one before it was at least this many milliseconds ago.
@@ -55,6 +57,16 @@ impl Values {
         // Within one millisecond, the item that was read is taken to be the younger.
         let recency = RECENCY / (age as f32 + if reads > 0 { 0.5 } else { 1.0 });
         promise * worth_of_read(size as f32, self.cost_per_byte) + recency
+    }
+
+    /// What writing an evicted item to flash is worth, per byte. There it costs no RAM to keep, so it
+    /// doesn't matter how soon a read comes.
+    pub fn of_writing(&self, size: usize, reads: u8, age: u64) -> f32 {
+        /// Reads may come later than the sample reaches, and more likely for a key that has had some.
+        const CHANCE_PER_READ: f32 = 0.01;
+        let chance =
+            self.chances.as_ref().map_or(0.0, |grid| grid[grid::group(size, reads)][grid::column(age)]);
+        (chance + CHANCE_PER_READ * f32::from(reads + 1)) * worth_of_read(size as f32, 1.0 / MISS_BYTES)
     }
 
     /// Also ranks the watched keys by value, the best first. A cache of `capacity` bytes holds the top.
@@ -94,7 +106,17 @@ impl Values {
                 *promise = as_lru.min(most).max(*promise);
             }
         }
-        (Self { promises: Some(promises), cost_per_byte, burst_millis: (lru_age * BURST) as u64 }, ranking)
+        let mut chances: Box<Grid<f32>> = bytemuck::zeroed_box();
+        (0..GROUPS).for_each(|group| chances[group] = history.chances(group));
+        (
+            Self {
+                promises: Some(promises),
+                chances: Some(chances),
+                cost_per_byte,
+                burst_millis: (lru_age * BURST) as u64,
+            },
+            ranking,
+        )
     }
 }
 

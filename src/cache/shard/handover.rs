@@ -28,8 +28,11 @@ impl Shard {
             let hash = Hash::from_digest(entry.digest);
             if belongs(hash) {
                 self.forget_on_flash(hash);
-                to.borrow_pages();
-                to.import_entry(entry);
+                // A clean item moves without its record, and is written again if it is evicted.
+                if !entry.in_ram {
+                    to.borrow_pages();
+                    to.import_entry(entry);
+                }
             }
         }
         for (lane, queue) in Lane::all().flat_map(|lane| Queue::ALL.map(|queue| (lane, queue))) {

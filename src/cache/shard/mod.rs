@@ -15,6 +15,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use operations::Join;
 pub use room::{Effort, Progress};
+#[cfg(test)]
+pub use tier::PLANTED_FAULT;
 pub use victims::NO_VICTIM;
 
 use super::Shared;

@@ -61,10 +61,11 @@ impl Shard {
         on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value });
 
         if won {
+            self.table.mark_dirty(key.hash, handle);
             self.table.slabs.header_mut(handle).set_marks(Marks { won, ..meta.marks });
         }
         if let Some(expiry) = touch {
-            self.touch(handle, expiry, now);
+            self.touch(key.hash, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
             self.note_hit(key.hash, handle, true, now);
@@ -83,7 +84,7 @@ impl Shard {
         now: Now,
     ) -> Result<Handle, Stall> {
         let meta = Meta { cas: self.next_cas(cas), ..fresh(0, expiry, now) };
-        let item = self.put(&Draft { key, meta, value: Value::default() }, None, now)?;
+        let item = self.put_new(&Draft { key, meta, value: Value::default() }, None, now)?;
         self.note_store(key.hash, item, now);
         self.events.total_items += 1;
         Ok(item)
@@ -186,6 +187,7 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
+            self.shelter(entry.handle, now);
             return Err(Stall::Join(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
@@ -222,10 +224,11 @@ impl Shard {
         }
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
+            self.table.mark_dirty(key.hash, entry.handle);
             let header = self.table.slabs.header_mut(entry.handle);
             header.cas = cas;
             header.set_marks(marks);
-            self.touch(entry.handle, expiry, now);
+            self.touch(key.hash, entry.handle, expiry, now);
         } else {
             self.table.remove(key.hash, entry);
         }
@@ -281,7 +284,7 @@ impl Shard {
     ) -> Result<Outcome, Stall> {
         draft.meta.cas = self.next_cas(chosen_cas);
         let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.shape());
-        let item = self.put(&draft, old, now)?;
+        let item = self.put_new(&draft, old, now)?;
         self.note_store(draft.key.hash, item, now);
         self.events.total_items += 1;
         Ok(Outcome {
@@ -292,7 +295,16 @@ impl Shard {
         })
     }
 
-    /// Makes a draft the one item with its key, in RAM or on flash. `old` is the key's entry.
+    /// Makes a draft the one item with its key, in RAM or on flash.
+    #[inline(always)]
+    pub(super) fn put_new(&mut self, draft: &Draft, old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
+        let item = self.put(draft, old, now)?;
+        // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
+        self.forget_on_flash(draft.key.hash);
+        Ok(item)
+    }
+
+    /// Makes a draft the one item with its key in RAM. `old` is the key's entry.
     #[inline(always)]
     pub(super) fn put(&mut self, draft: &Draft, old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
         match old {
@@ -325,7 +337,6 @@ impl Shard {
         let item = match old {
             Some(old) => self.table.replace(old, draft, standing),
             None => {
-                self.forget_on_flash(key.hash);
                 self.observer.traffic.stored_bytes += shape.size() as u64;
                 self.table.insert(draft, standing)
             }

@@ -214,6 +214,13 @@ impl Shard {
             // It always frees something, but its cheap items may run out short of a page.
             let claim = Claim { own: None, reserved: ClassSet::default(), may_borrow: work.done > 0, effort };
             match self.step_towards_page(Need::Elsewhere, claim, &mut work, now) {
+                // The items that were evicted for it need their entries, and no store may come to see to that.
+                Progress::Page(page)
+                    if let Some(index) = self.table.flash.as_mut().filter(|index| index.wants_page()) =>
+                {
+                    index.add_page(page);
+                    break Progress::Some;
+                }
                 Progress::Some if !work.is_spent() => {}
                 Progress::None if work.done > 0 => break Progress::Some,
                 Progress::None if effort == Effort::LastResort && self.shrink_index() => {

@@ -1,15 +1,19 @@
 //! Moving items between RAM and flash.
 //!
-//! These rules keep an old value from coming back:
-//! - A key is in RAM or in the flash index, never both, and a digest has one entry.
+//! An item that is read from flash comes into RAM as a *clean* copy, and its record stays valid. Evicting
+//! it again writes nothing. These rules keep an old value from coming back:
+//! - A key that is in RAM has a flash entry only while its item is clean. Any change but to the expiry,
+//!   which the entry holds too, drops the entry under the same lock.
 //! - A plain set or delete only drops the entry. All else brings the item into RAM first.
-//! - A finished read counts only if the entry still names its position, and positions never repeat.
+//! - A finished read or move counts only if the entry still names the position that it started from, and
+//!   no deleted prefix covers that. Positions never repeat, and a flush replaces the whole index.
 
 use super::{Shard, Stall};
+use crate::cache::flash_log::{Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
 use crate::cache::table::Draft;
-use crate::cache::table::flash_index::{FlashEntry, Tally};
+use crate::cache::table::flash_index::FlashEntry;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::slabs::Handle;
 use crate::cache::time::Now;
@@ -18,26 +22,32 @@ impl Shard {
     pub(super) fn follow_log(&mut self) {
         let (Some(index), Some(log)) = (&mut self.table.flash, &self.shared.flash) else { return };
         index.raise_floor(log.floor());
-        let Tally { items, bytes } = std::mem::take(&mut index.lost);
-        self.flash_events.extstore_objects_evicted += items;
-        self.flash_events.extstore_bytes_evicted += bytes;
+        let lost = std::mem::take(&mut index.lost);
+        self.flash_events.extstore_objects_evicted += lost.only_on_flash();
+        self.flash_events.extstore_bytes_evicted += lost.bytes;
     }
 
     pub fn flash_entry(&self, hash: Hash) -> Option<FlashEntry> {
         self.table.flash.as_ref()?.get(hash)
     }
 
+    /// The entry for a record, unless the record is dead. An entry that turns out to be is dropped.
+    pub fn entry_at(&mut self, key: Key, position: u64, now: Now) -> Option<FlashEntry> {
+        let entry = self.flash_entry(key.hash).filter(|entry| entry.place.position == position)?;
+        if entry.expiry.has_passed(now) || self.shared.deleted.read().covers(key.bytes, position) {
+            self.forget_on_flash(key.hash);
+            return None;
+        }
+        Some(entry)
+    }
+
+    /// For a key that RAM doesn't have.
     pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Result<Miss, FlashEntry> {
-        match self.flash_entry(key.hash) {
-            Some(entry) if entry.expiry.has_passed(now) => {
-                self.forget_on_flash(key.hash);
-                Ok(Miss::Expired)
-            }
-            Some(entry) if self.shared.deleted.read().covers(key.bytes, entry.place.position) => {
-                self.forget_on_flash(key.hash);
-                Ok(miss)
-            }
+        // An entry whose item is in RAM is another key's, with the same digest.
+        let Some(entry) = self.flash_entry(key.hash).filter(|entry| !entry.in_ram) else { return Ok(miss) };
+        match self.entry_at(key, entry.place.position, now) {
             Some(entry) => Err(entry),
+            None if entry.expiry.has_passed(now) => Ok(Miss::Expired),
             None => Ok(miss),
         }
     }
@@ -49,12 +59,28 @@ impl Shard {
         }
     }
 
-    /// Copies an item that is about to leave RAM to the log. Returns its length, if it was taken.
-    pub(super) fn spill(&mut self, hash: Hash, item: Handle, now: Now) -> Option<usize> {
-        self.table.flash.as_ref().filter(|index| index.is_ready())?;
-        let item = self.table.item(item);
-        let (place, expiry) = (self.shared.flash.as_ref()?.append(&item, now)?, item.meta().expiry);
-        self.index_on_flash(FlashEntry { digest: hash.digest(), place, expiry });
+    /// Sees to it that flash has an item that is about to leave RAM. Returns the bytes copied, if it has.
+    pub(super) fn spill(&mut self, hash: Hash, handle: Handle, now: Now) -> Option<usize> {
+        let index = self.table.flash.as_mut().filter(|index| index.is_ready())?;
+        let header = self.table.slabs.header_mut(handle);
+        if header.is_clean() && index.get(hash).is_some_and(|entry| entry.in_ram) {
+            header.set_clean(false);
+            let was_read = header.marks().fetched;
+            index.update(hash, |entry| (entry.in_ram, entry.was_read) = (false, entry.was_read || was_read));
+            return Some(0);
+        }
+        header.set_clean(false);
+        let (reads, age, item) = (header.reads(), header.accessed().age(now), self.table.item(handle));
+        let worth = self.search.values.of_writing(item.size(), reads, age);
+        let (place, expiry) =
+            (self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?, item.meta().expiry);
+        self.index_on_flash(FlashEntry {
+            digest: hash.digest(),
+            place,
+            expiry,
+            was_read: false,
+            in_ram: false,
+        });
         Some(place.len as usize)
     }
 
@@ -69,31 +95,72 @@ impl Shard {
         index.insert(entry);
     }
 
-    /// Finishes a read of `entry`: its item comes into RAM, or is forgotten if there is none to
-    /// trust. Nothing happens if the key was overwritten, deleted or flushed in the meantime.
-    pub fn restore(&mut self, entry: FlashEntry, record: Option<&Draft>, now: Now) -> Result<(), Stall> {
-        let hash = Hash::from_digest(entry.digest);
-        if self.flash_entry(hash).is_none_or(|current| current.place.position != entry.place.position) {
+    /// Finishes a read of the record at `position`: its item comes into RAM. Nothing happens if the key was
+    /// overwritten, deleted, flushed or moved in the meantime, or another read finished first.
+    pub fn restore(&mut self, position: u64, mut draft: Draft, now: Now) -> Result<(), Stall> {
+        let Some(entry) = self.entry_at(draft.key, position, now) else { return Ok(()) };
+        if self.table.find(draft.key).is_some() {
             return Ok(());
         }
-        match record.filter(|draft| !self.shared.deleted.read().covers(draft.key.bytes, entry.place.position))
+        draft.meta.expiry = entry.expiry;
+        draft.meta.marks.fetched |= entry.was_read;
+        let item = self.put(&draft, None, now)?;
+        // Making room may have pushed the entry out of the index.
+        if let Some(index) = &mut self.table.flash
+            && index.get(draft.key.hash).is_some_and(|entry| entry.place.position == position)
         {
-            Some(draft) => {
-                self.put(draft, None, now)?;
-                self.observer.traffic.misses += 1;
-                self.flash_events.recache_from_extstore += 1;
+            index.update(draft.key.hash, |entry| entry.in_ram = true);
+            self.table.slabs.header_mut(item).set_clean(true);
+        }
+        self.shelter(item, now);
+        self.observer.traffic.misses += 1;
+        self.flash_events.recache_from_extstore += 1;
+        Ok(())
+    }
+
+    /// Finishes a read that brought nothing to trust.
+    pub fn forget_record(&mut self, entry: FlashEntry) {
+        let hash = Hash::from_digest(entry.digest);
+        if self.flash_entry(hash).is_some_and(|current| current.place.position == entry.place.position) {
+            self.forget_on_flash(hash);
+            self.flash_events.miss_from_extstore += 1;
+        }
+    }
+
+    /// Lets the compactor decide about a record, if it is live. The check and the move are one step.
+    pub fn relocate(
+        &mut self,
+        key: Key,
+        position: u64,
+        now: Now,
+        decide: impl FnOnce(FlashEntry) -> Relocation,
+    ) {
+        #[cfg(test)]
+        let position = match self.flash_entry(key.hash) {
+            Some(entry) if PLANTED_FAULT.get() => entry.place.position,
+            _ => position,
+        };
+        let Some(entry) = self.entry_at(key, position, now) else { return };
+        let relocation = decide(entry);
+        // The move may have made the log drop its oldest page, which needn't count this entry as lost.
+        self.forget_on_flash(key.hash);
+        match relocation {
+            Relocation::Moved { place, was_read } => {
+                self.index_on_flash(FlashEntry { place, was_read, ..entry })
             }
-            None => {
-                self.forget_on_flash(hash);
-                self.flash_events.miss_from_extstore += 1;
+            Relocation::Dropped if entry.in_ram => {}
+            Relocation::Dropped => {
+                self.flash_events.extstore_objects_evicted += 1;
+                self.flash_events.extstore_bytes_evicted += u64::from(entry.place.len);
             }
         }
-        Ok(())
     }
 
     /// Adds an item from a restart file. They come coldest first, so the cold queue keeps their order.
     pub fn import(&mut self, draft: &Draft, now: Now) -> Result<(), Stall> {
-        let handle = self.put(draft, self.table.find(draft.key), now)?;
+        let traffic = self.observer.traffic;
+        let handle = self.put_new(draft, self.table.find(draft.key), now)?;
+        self.observer.traffic = traffic;
         let item = self.table.item(handle);
         if item.queue().is_evictable() {
             self.table.requeue(item.lane(), handle, Queue::Cold);
@@ -113,4 +180,10 @@ impl Shard {
             self.index_on_flash(entry);
         }
     }
+}
+
+#[cfg(test)]
+thread_local! {
+    /// Has the compactor take any record of a key for its current one, so that a test can show that this is caught.
+    pub static PLANTED_FAULT: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }

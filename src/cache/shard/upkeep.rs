@@ -152,7 +152,8 @@ impl Shard {
             usize::MAX
         });
         if let Some(flash) = table.flash.as_mut().filter(|flash| flash.is_ready()) {
-            for _ in 0..8 {
+            // A whole pass takes ten minutes at most, however seldom the maintainer comes.
+            for _ in 0..8.max(flash.directory.pages() / 1024) {
                 table.slabs.spare.extend(flash.tidy(cursors.flash, now));
                 cursors.flash = flash.directory.next_position(cursors.flash).unwrap_or(0);
             }

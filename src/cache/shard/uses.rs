@@ -32,8 +32,8 @@ impl Shard {
     }
 
     /// Changes an item's expiry, which may take it to another kind of queue.
-    pub(super) fn touch(&mut self, item: Handle, expiry: Expiry, now: Now) {
-        self.table.set_expiry(item, expiry);
+    pub(super) fn touch(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
+        self.table.set_expiry(hash, item, expiry);
         let old = self.table.item(item).queue();
         let new = self.queue_for(expiry, self.table.slabs.header(item).reads(), now);
         if old != new && !(old.is_evictable() && new.is_evictable()) {

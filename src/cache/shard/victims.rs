@@ -46,6 +46,8 @@ pub struct VictimSearch {
     highest_chosen: f32,
     /// The price of room in this shard, as [`crate::cache::Shared::prices`] has it.
     price: f32,
+    /// See [`Shard::shelter`], with the millisecond that it holds for.
+    sheltered: Option<(Handle, u64)>,
 }
 
 impl Default for VictimSearch {
@@ -57,6 +59,7 @@ impl Default for VictimSearch {
             chosen_bytes: 0,
             highest_chosen: 0.0,
             price: NO_VICTIM,
+            sheltered: None,
         }
     }
 }
@@ -89,8 +92,18 @@ impl Shard {
         let header = self.table.slabs.header(item);
         if header.expiry().has_passed(now) {
             return 0.0;
+        } else if self.search.sheltered == Some((item, now.millis)) {
+            return f32::MAX;
         }
         self.search.values.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
+    }
+
+    /// Makes an item the last to go, while the command that is about to change it finds room for the change.
+    pub(super) fn shelter(&mut self, item: Handle, now: Now) {
+        self.search.sheltered = Some((item, now.millis));
+        if self.table.item(item).lane().is_large() {
+            self.refresh_price(now);
+        }
     }
 
     /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or

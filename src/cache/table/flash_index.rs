@@ -1,15 +1,15 @@
 //! The index of items on flash: 16 bytes each, and no keys.
 //!
 //! ```text
-//! 127          80 79             40 39      32 31       0
-//! +--------------+-----------------+----------+----------+
-//! | digest       | log position/32 | length   | expiry   |
-//! +--------------+-----------------+----------+----------+
+//! 127      80 79 78 77              40 39      32 31       0
+//! +----------+-----+------------------+----------+----------+
+//! | digest   |flags| log position/32  | length   | expiry   |
+//! +----------+-----+------------------+----------+----------+
 //! ```
 //!
 //! A digest may be in either of two buckets of eight, which lets the index run at seven eighths
-//! full. Dropping the oldest part of the log touches no entry: those below the log's floor are
-//! simply dead, and their slots count as free.
+//! full. Dropping the oldest page of the log touches no entry: those below the log's floor are
+//! simply dead, and their slots count as free. Any other page is emptied entry by entry.
 
 use std::collections::VecDeque;
 
@@ -20,10 +20,11 @@ use crate::cache::time::{Expiry, Now};
 
 /// Records start at multiples of this.
 pub const RECORD_ALIGN: u64 = 32;
-const POSITION_BITS: u32 = 40;
+const POSITION_BITS: u32 = 38;
 
-/// Positions are stored modulo four times this, so a log no longer than it is never ambiguous.
-pub const MAX_LOG_LEN: u64 = RECORD_ALIGN << (POSITION_BITS - 2);
+/// The log's head may be this far from its floor: 6 TiB. Positions wrap at 8, so a dead entry would look
+/// alive again once the floor had passed it by 2 TiB, and is tidied away long before.
+pub const MAX_LOG_SPAN: u64 = (RECORD_ALIGN << POSITION_BITS) / 4 * 3;
 
 pub const MAX_ROOTS: usize = 15;
 const WAYS: usize = 8;
@@ -37,7 +38,7 @@ const SPLIT_AT: u32 = SLOTS as u32 * 9 / 16;
 pub struct Place {
     /// Bytes written to the log before it. Never the same for two records.
     pub position: u64,
-    /// At least the record's length, and at most a sixteenth more.
+    /// At least the record's length, and at most a fourteenth more.
     pub len: u32,
 }
 
@@ -45,30 +46,44 @@ pub struct Place {
 pub struct FlashEntry {
     pub digest: u64,
     pub place: Place,
+    /// It overrides the record's, so that a touch needs no write.
     pub expiry: Expiry,
+    /// The item has been read since its record was written.
+    pub was_read: bool,
+    /// RAM has a clean copy of the item.
+    pub in_ram: bool,
 }
 
-/// Rounds a length up to a float with four bits of exponent and four of mantissa.
+/// The lengths that an entry can name, in units of [`RECORD_ALIGN`]. They reach past the largest item.
+const LENGTHS: [u32; 256] = {
+    let (mut lengths, mut code) = ([1; 256], 1);
+    while code < lengths.len() {
+        let step = lengths[code - 1] / 14;
+        lengths[code] = lengths[code - 1] + if step > 0 { step } else { 1 };
+        code += 1;
+    }
+    lengths
+};
+
+const _: () = assert!(LENGTHS[255] as u64 * RECORD_ALIGN > 1 << 30);
+
 fn length_code(len: u32) -> u8 {
-    let units = len.div_ceil(RECORD_ALIGN as u32).max(1);
-    let shift = units.ilog2().saturating_sub(4);
-    (shift * 16 + units.div_ceil(1 << shift)).min(255) as u8
+    let units = len.div_ceil(RECORD_ALIGN as u32);
+    LENGTHS.partition_point(|&length| length < units).min(255) as u8
 }
 
-const fn coded_length(code: u8) -> u32 {
-    let (exponent, mantissa) = (code as u32 / 16, code as u32 % 16);
-    (if exponent == 0 { mantissa } else { (16 + mantissa) << (exponent - 1) }) * RECORD_ALIGN as u32
+fn coded_length(code: u8) -> u32 {
+    LENGTHS[usize::from(code)].saturating_mul(RECORD_ALIGN as u32)
 }
-
-pub const MAX_RECORD_LEN: usize = coded_length(u8::MAX) as usize;
 
 impl FlashEntry {
     fn pack(self) -> u128 {
         let position = self.place.position / RECORD_ALIGN % (1 << POSITION_BITS);
-        let length = length_code(self.place.len);
         u128::from(self.digest) << 80
+            | u128::from(self.was_read) << 79
+            | u128::from(self.in_ram) << 78
             | u128::from(position) << 40
-            | u128::from(length) << 32
+            | u128::from(length_code(self.place.len)) << 32
             | u128::from(self.expiry.0)
     }
 
@@ -76,9 +91,13 @@ impl FlashEntry {
     fn unpack(slot: u128, floor: u64) -> Option<Self> {
         let above_floor =
             ((slot >> 40) as u64).wrapping_sub(floor / RECORD_ALIGN) % (1 << POSITION_BITS) * RECORD_ALIGN;
-        let place = Place { position: floor + above_floor, len: coded_length((slot >> 32) as u8) };
-        let entry = Self { digest: digest_in(slot), place, expiry: Expiry(slot as u32) };
-        (slot != 0 && above_floor <= MAX_LOG_LEN).then_some(entry)
+        (slot != 0 && above_floor <= MAX_LOG_SPAN).then(|| Self {
+            digest: digest_in(slot),
+            place: Place { position: floor + above_floor, len: coded_length((slot >> 32) as u8) },
+            expiry: Expiry(slot as u32),
+            was_read: slot >> 79 & 1 == 1,
+            in_ram: slot >> 78 & 1 == 1,
+        })
     }
 }
 
@@ -107,17 +126,48 @@ impl Segment {
     }
 }
 
+/// Some entries, added up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub items: u64,
     pub bytes: u64,
+    /// Those of the items that have been read, and those that RAM has too.
+    pub read: u64,
+    pub in_ram: u64,
 }
 
 impl Tally {
-    fn add(&mut self, sign: i64, other: Self) {
-        self.items = self.items.saturating_add_signed(sign * other.items as i64);
-        self.bytes = self.bytes.saturating_add_signed(sign * other.bytes as i64);
+    fn of(entry: FlashEntry) -> Self {
+        Self {
+            items: 1,
+            bytes: entry.place.len.into(),
+            read: entry.was_read.into(),
+            in_ram: entry.in_ram.into(),
+        }
     }
+
+    pub fn add(&mut self, other: Self) {
+        self.combine(other, u64::saturating_add);
+    }
+
+    fn combine(&mut self, other: Self, operation: fn(u64, u64) -> u64) {
+        self.items = operation(self.items, other.items);
+        self.bytes = operation(self.bytes, other.bytes);
+        self.read = operation(self.read, other.read);
+        self.in_ram = operation(self.in_ram, other.in_ram);
+    }
+
+    /// The items that would be lost with these entries.
+    pub fn only_on_flash(self) -> u64 {
+        self.items - self.in_ram
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct PageTally {
+    tally: Tally,
+    /// How far the records that have bytes in this page run on past its end.
+    overrun: u64,
 }
 
 pub struct FlashIndex {
@@ -128,8 +178,9 @@ pub struct FlashIndex {
     /// Where the log's oldest page starts, and how long its pages are.
     floor: u64,
     page_len: u64,
-    /// The live entries in each page of the log, from the floor up.
-    by_page: VecDeque<Tally>,
+    /// The live entries in each page of the log, from the floor up. A record that runs on into later
+    /// pages is an item of the first, and bytes of each.
+    by_page: VecDeque<PageTally>,
     pub live: Tally,
     /// Entries lost to a dropped log page or a full index, since the shard last took the count.
     pub lost: Tally,
@@ -163,34 +214,61 @@ impl FlashIndex {
         self.directory.pages() > self.directory.roots() << self.max_depth
     }
 
+    fn capacity(&self) -> u64 {
+        ((self.directory.roots() << self.max_depth) * SLOTS * 7 / 8) as u64
+    }
+
     pub fn is_full(&self) -> bool {
-        self.live.items as usize >= (self.directory.roots() << self.max_depth) * SLOTS * 7 / 8
+        self.live.items >= self.capacity()
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.live.items >= self.capacity() / 64 * 63
     }
 
     /// Catches up with the log, which may have dropped pages.
     pub fn raise_floor(&mut self, floor: u64) {
         let pages = ((floor - self.floor) / self.page_len) as usize;
+        let mut overrun = 0;
         for page in self.by_page.drain(..pages.min(self.by_page.len())) {
-            self.live.add(-1, page);
-            self.lost.add(1, page);
+            let whole = Tally { bytes: page.tally.bytes + page.overrun - overrun, ..page.tally };
+            self.live.combine(whole, u64::saturating_sub);
+            self.lost.add(whole);
+            overrun = page.overrun;
+        }
+        // What the dropped records had in later pages is dead with them.
+        for page in &mut self.by_page {
+            if overrun == 0 {
+                break;
+            }
+            let here = overrun.min(self.page_len);
+            (page.tally.bytes, overrun) = (page.tally.bytes.saturating_sub(here), overrun - here);
+            page.overrun = page.overrun.saturating_sub(overrun);
         }
         self.floor = floor;
     }
 
-    /// The live bytes in each page of the log, from the oldest.
-    pub fn bytes_by_page(&self) -> impl Iterator<Item = (u64, u64)> {
-        (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.bytes))
+    /// The live entries in each page of the log, by the page's number.
+    pub fn by_page(&self) -> impl Iterator<Item = (u64, Tally)> {
+        (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.tally))
     }
 
-    fn count(&mut self, sign: i64, slot: u128) -> Tally {
+    /// Adds an entry to the tallies, or takes it off them, if it is live. Returns its own tally.
+    fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> Tally {
         let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return Tally::default() };
-        let page = ((entry.place.position - self.floor) / self.page_len) as usize;
-        let tally = Tally { items: 1, bytes: entry.place.len.into() };
-        if sign > 0 && page >= self.by_page.len() {
-            self.by_page.resize(page + 1, Tally::default());
+        let (mut start, mut part) = (entry.place.position - self.floor, Tally::of(entry));
+        let end = start + part.bytes;
+        self.live.combine(part, operation);
+        while start < end {
+            let page = (start / self.page_len) as usize;
+            let stop = end.min((page as u64 + 1) * self.page_len);
+            self.by_page.resize(self.by_page.len().max(page + 1), PageTally::default());
+            let page = &mut self.by_page[page];
+            page.tally.combine(Tally { bytes: stop - start, ..part }, operation);
+            page.overrun = operation(page.overrun, end - stop);
+            (start, part) = (stop, Tally::default());
         }
-        self.by_page.get_mut(page).into_iter().chain([&mut self.live]).for_each(|sum| sum.add(sign, tally));
-        tally
+        Tally::of(entry)
     }
 
     fn locate(&self, digest: u64) -> (SegmentId, Option<usize>) {
@@ -211,8 +289,20 @@ impl FlashIndex {
     pub fn remove(&mut self, hash: Hash) -> Option<FlashEntry> {
         let (id, at) = self.locate(hash.digest());
         let slot = self.directory.segment_mut(id).set_slot(at?, 0);
-        self.count(-1, slot);
+        self.count(slot, u64::saturating_sub);
         FlashEntry::unpack(slot, self.floor)
+    }
+
+    /// Changes an entry where it lies. `change` must leave its digest as it is.
+    pub fn update(&mut self, hash: Hash, change: impl FnOnce(&mut FlashEntry)) {
+        let (id, Some(at)) = self.locate(hash.digest()) else { return };
+        let Some(mut entry) = FlashEntry::unpack(self.directory.segment(id).slots()[at], self.floor) else {
+            return;
+        };
+        change(&mut entry);
+        let old = self.directory.segment_mut(id).set_slot(at, entry.pack());
+        self.count(old, u64::saturating_sub);
+        self.count(entry.pack(), u64::saturating_add);
     }
 
     /// Whether it can take entries, which it can't until its roots have pages.
@@ -224,7 +314,7 @@ impl FlashIndex {
     pub fn insert(&mut self, entry: FlashEntry) {
         let hash = Hash::from_digest(entry.digest);
         self.remove(hash);
-        self.count(1, entry.pack());
+        self.count(entry.pack(), u64::saturating_add);
         self.settle(entry.pack());
         let at = |position| self.directory.segment(self.directory.find(position));
         let segment = at(hash.position());
@@ -260,8 +350,8 @@ impl FlashIndex {
             segment.set_slot(elsewhere, displaced);
         } else if let Some(oldest) = candidates(digest).min_by_key(|&at| position_at(at)) {
             let displaced = segment.set_slot(oldest, slot);
-            let lost = self.count(-1, displaced);
-            self.lost.add(1, lost);
+            let lost = self.count(displaced, u64::saturating_sub);
+            self.lost.add(lost);
         }
     }
 
@@ -300,7 +390,7 @@ impl FlashIndex {
                 && FlashEntry::unpack(slot, self.floor).is_none_or(|entry| entry.expiry.has_passed(now))
             {
                 self.directory.segment_mut(id).set_slot(at, 0);
-                self.count(-1, slot);
+                self.count(slot, u64::saturating_sub);
             }
         }
         let buddy = self.directory.buddy(position)?;
@@ -329,9 +419,10 @@ impl FlashIndex {
         let mut live = Tally::default();
         for entry in self.entries() {
             assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
-            live.add(1, Tally { items: 1, bytes: entry.place.len.into() });
+            live.add(Tally::of(entry));
         }
         assert_eq!(live, self.live);
+        assert_eq!(live.bytes, self.by_page().map(|(_, page)| page.bytes).sum::<u64>());
     }
 }
 
@@ -340,10 +431,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lengths_round_up_by_a_sixteenth_at_most() {
-        for len in (32..=MAX_RECORD_LEN as u32).step_by(32 * 7) {
+    fn lengths_round_up_by_a_fourteenth_at_most() {
+        for len in (32..1 << 20).step_by(32).chain((1 << 20..(1 << 30) + 1024).step_by(32 * 1001)) {
             let coded = coded_length(length_code(len));
-            assert!(len <= coded && coded <= len + len / 16, "{len} became {coded}");
+            assert!(len <= coded && coded <= len + len / 14, "{len} became {coded}");
             assert_eq!(length_code(coded), length_code(len));
         }
     }
@@ -352,7 +443,8 @@ mod tests {
     fn positions_survive_their_wrap() {
         let floor = (RECORD_ALIGN << POSITION_BITS) * 3 - 4096;
         let place = Place { position: floor + 8192, len: 64 };
-        let entry = FlashEntry { digest: (1 << 48) - 1, place, expiry: Expiry(9) };
+        let entry =
+            FlashEntry { digest: (1 << 48) - 1, place, expiry: Expiry(9), was_read: true, in_ram: false };
         assert_eq!(FlashEntry::unpack(entry.pack(), floor), Some(entry));
         assert_eq!(FlashEntry::unpack(entry.pack(), floor + 8192 + 32), None);
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Table;
+use super::flash_index::FlashIndex;
 use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
 use super::slabs::{CHUNK_PREFIX, Handle};
@@ -65,6 +66,12 @@ impl<'a> Item<'a> {
     #[inline(always)]
     pub fn queue(&self) -> Queue {
         Queue::of(self.header)
+    }
+
+    /// Whether flash has a record that stands for it too.
+    pub fn is_on_flash(&self) -> bool {
+        let entry = |flash: &FlashIndex| flash.get(self.table.hasher.hash(self.key()));
+        self.header.is_clean() && self.table.flash.as_ref().and_then(entry).is_some_and(|entry| entry.in_ram)
     }
 
     /// The whole value, if it is in one place.

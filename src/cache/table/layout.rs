@@ -70,6 +70,8 @@ impl Field {
     const FETCHED: Self = Self { shift: 26, width: 1 };
     const STALE: Self = Self { shift: 27, width: 1 };
     const WON: Self = Self { shift: 28, width: 1 };
+    /// It came from flash and hasn't changed, so its record there may still stand for it.
+    const CLEAN: Self = Self { shift: 29, width: 1 };
 
     const fn max(self) -> u32 {
         (1 << self.width) - 1
@@ -172,6 +174,14 @@ impl Header {
 
     pub fn set_used(&mut self, used: bool) {
         self.set(Field::USED, used.into());
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.get(Field::CLEAN) == 1
+    }
+
+    pub fn set_clean(&mut self, clean: bool) {
+        self.set(Field::CLEAN, clean.into());
     }
 
     /// Takes over the read count and the mark of another copy of the item.

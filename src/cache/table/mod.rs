@@ -127,6 +127,7 @@ impl Table {
 
     /// Puts a new item in an old one's entry. Its chunks must be free.
     pub fn replace(&mut self, old: Entry, draft: &Draft, standing: Standing) -> Handle {
+        self.mark_dirty(draft.key.hash, old.handle);
         let item = self.build(draft, standing);
         self.index.repoint(old, item);
         self.destroy(old.handle);
@@ -143,6 +144,7 @@ impl Table {
         if new.is_spread() || class != self.class_for(new) || !same_queue {
             return false;
         }
+        self.mark_dirty(draft.key.hash, item);
         let was = *self.slabs.header(item);
         let mut header = Header::new(new, &draft.meta, was.reads());
         (header.newer, header.older) = (was.newer, was.older);
@@ -154,9 +156,21 @@ impl Table {
         true
     }
 
-    /// Removes an item, and leaves its ghost.
+    /// Ends the life of a clean item's record, since the item is about to change or to go for good.
+    #[inline]
+    pub fn mark_dirty(&mut self, hash: Hash, item: Handle) {
+        if let Some(flash) = &mut self.flash
+            && self.slabs.header(item).is_clean()
+        {
+            self.slabs.header_mut(item).set_clean(false);
+            flash.remove(hash);
+        }
+    }
+
+    /// Removes an item, with its record if it is clean, and leaves its ghost.
     #[inline]
     pub fn remove(&mut self, hash: Hash, entry: Entry) {
+        self.mark_dirty(hash, entry.handle);
         self.index.replace_with_ghost(hash, entry, self.slabs.header(entry.handle).reads());
         self.destroy(entry.handle);
     }
@@ -242,7 +256,13 @@ impl Table {
         }
     }
 
-    pub fn set_expiry(&mut self, item: Handle, expiry: Expiry) {
+    pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry) {
+        if let Some(flash) = &mut self.flash
+            && self.slabs.header(item).is_clean()
+        {
+            // An entry that doesn't know of a copy in RAM is another key's, with the same digest.
+            flash.update(hash, |entry| entry.expiry = if entry.in_ram { expiry } else { entry.expiry });
+        }
         self.slabs.header_mut(item).set_expiry(expiry);
         self.slabs.note_expiry(item.slot(), expiry);
     }
@@ -355,6 +375,7 @@ impl Table {
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
+        let mut clean = 0;
         for class in self.slabs.classes.ids() {
             let mut bytes = 0;
             let lists =
@@ -372,7 +393,14 @@ impl Table {
                     self.slabs.classes.fitting(item.shape().chunk_len())
                 );
                 assert_eq!(item.parts().map(<[u8]>::len).sum::<usize>(), item.value_len());
-                assert!(self.flash.as_ref().is_none_or(|flash| flash.get(hash).is_none()));
+                if let Some(entry) = self.flash.as_ref().and_then(|flash| flash.get(hash)) {
+                    assert!(
+                        entry.in_ram
+                            && self.slabs.header(handle).is_clean()
+                            && entry.expiry == item.meta().expiry
+                    );
+                    clean += 1;
+                }
                 self.slabs.check_expiry(handle, item.meta().expiry);
                 for piece in item.spread().into_iter().flat_map(|spread| spread.pieces).flatten() {
                     assert_eq!(self.owner(piece), handle);
@@ -386,6 +414,7 @@ impl Table {
         }
         assert_eq!((items, chains, chain_pages), (self.index.len(), self.chains.len(), self.chain_pages));
         assert_eq!(items + pieces, self.slabs.check_invariants());
+        assert_eq!(clean, self.flash.as_ref().map_or(0, |flash| flash.live.in_ram));
         self.flash.iter().for_each(FlashIndex::check_invariants);
     }
 }

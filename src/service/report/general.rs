@@ -4,8 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Report;
-use crate::cache::{Census, ClassCensus, ClassEvents, FlashLog, Now, PAGE};
-use crate::flash::Flash;
+use crate::cache::{Census, ClassCensus, ClassEvents, Now, PAGE};
 use crate::protocol::VERSION;
 use crate::service::Service;
 
@@ -27,14 +26,6 @@ const NEVER: [&str; 16] = [
     "lrutail_reflocked",
     "lru_bumps_dropped",
     "log_worker_dropped",
-];
-
-const NEVER_ON_FLASH: [&str; 5] = [
-    "get_oom_extstore",
-    "extstore_compact_lost",
-    "extstore_compact_rescues",
-    "extstore_compact_skipped",
-    "extstore_page_reclaims",
 ];
 
 pub fn general(report: &mut Report, service: &Service, now: Now) {
@@ -75,7 +66,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     report.add_all("", NEVER.map(|name| (name, 0)));
     report.add("slab_reassign_last_busy_status", "none");
     if let Some(flash) = &service.flash {
-        on_flash(report, flash, &census);
+        super::flash::general(report, flash, &census);
     }
     if let Some(age) = service.host.certificate_age() {
         report.add_all(
@@ -98,7 +89,7 @@ fn contents(report: &mut Report, service: &Service, census: &Census) {
     let state = [
         ("limit_maxbytes", census.limit),
         ("bytes", census.sum(|class| class.bytes)),
-        ("curr_items", census.sum(ClassCensus::item_count) + census.on_flash.items),
+        ("curr_items", census.sum(ClassCensus::item_count) + census.on_flash.only_on_flash()),
         ("evictions", events.evicted),
         ("hash_power_level", census.index_slots.ilog2().into()),
         ("hash_bytes", census.index),
@@ -110,25 +101,4 @@ fn contents(report: &mut Report, service: &Service, census: &Census) {
     let totals =
         events.named().filter(|(name, _)| !["evicted", "evicted_nonzero", "outofmemory"].contains(name));
     report.add_all("", state.into_iter().chain(census.events.named()).chain(totals));
-}
-
-fn on_flash(report: &mut Report, flash: &Flash, census: &Census) {
-    let (floor, capacity, page_len) = (flash.floor(), flash.geometry.capacity(), flash.page_len());
-    let kept = (flash.head() - floor).min(capacity);
-    let state = [
-        ("extstore_pages_used", kept.div_ceil(page_len)),
-        ("extstore_pages_free", (capacity - kept) / page_len),
-        ("extstore_objects_used", census.on_flash.items),
-        ("extstore_bytes_used", census.on_flash.bytes),
-        ("extstore_bytes_fragmented", kept.saturating_sub(census.on_flash.bytes)),
-        ("extstore_limit_maxbytes", capacity),
-        ("extstore_io_queue", flash.queued() as u64),
-    ];
-    // How full RAM is, as a percentage. Items go to flash from 100 on.
-    report.add(
-        "extstore_memory_pressure",
-        format_args!("{:.2}", census.in_use as f64 * 100.0 / census.limit as f64),
-    );
-    let counts = flash.counts.read().named().chain(census.flash_events.named());
-    report.add_all("", counts.chain(state).chain(NEVER_ON_FLASH.map(|name| (name, 0))));
 }

@@ -4,6 +4,7 @@ use super::Report;
 use crate::cache::{Now, PAGE, SIZING_PERCENTS};
 use crate::service::Service;
 use crate::service::escape::readable;
+use crate::stats::Distribution;
 
 pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
     const TOP: usize = 20;
@@ -18,12 +19,16 @@ pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
 }
 
 pub fn latency(report: &mut Report, service: &Service, now: Now) {
-    for (kind, times) in service.stats.latencies(true, now.secs) {
-        report.add(format_args!("{}_count", kind.name()), times.histogram.len());
-        for (name, quantile) in [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)] {
-            let micros = times.histogram.value_at_quantile(quantile) as f64 / 1000.0;
-            report.add(format_args!("{}_{name}_us", kind.name()), format_args!("{micros:.1}"));
-        }
+    for (kind, distribution) in service.stats.latencies(true, now.secs) {
+        times(report, kind.name(), &distribution);
+    }
+}
+
+pub fn times(report: &mut Report, subject: &str, times: &Distribution) {
+    report.add(format_args!("{subject}_count"), times.histogram.len());
+    for (name, quantile) in [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)] {
+        let micros = times.histogram.value_at_quantile(quantile) as f64 / 1000.0;
+        report.add(format_args!("{subject}_{name}_us"), format_args!("{micros:.1}"));
     }
 }
 

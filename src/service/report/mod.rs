@@ -1,13 +1,14 @@
 //! The groups of `stats`. `/metrics` is built from the same lines.
 
 mod classes;
+mod flash;
 mod general;
 mod insight;
 
 use std::fmt::Display;
 
 use super::{Endpoint, Service};
-use crate::cache::{FlashLog, Now};
+use crate::cache::Now;
 use crate::protocol::Group;
 
 /// Names and values, in order.
@@ -47,11 +48,12 @@ pub fn group(service: &Service, group: Group, now: Now) -> Report {
         // When it is on, it is a job.
         Group::Sizes => report.add("sizes_status", "disabled"),
         Group::Conns => connections(&mut report, service, now),
-        Group::Extstore => flash_pages(&mut report, service, now),
+        Group::Extstore => flash::pages(&mut report, service, now),
         Group::HotKeys => insight::hot_keys(&mut report, service, now),
         Group::Latency => insight::latency(&mut report, service, now),
         Group::Memory => insight::memory(&mut report, service, now),
         Group::Sizing => insight::sizing(&mut report, service),
+        Group::Flash => flash::own(&mut report, service, now),
         Group::Embercache => insight::own(&mut report, service),
     }
     report
@@ -61,7 +63,11 @@ pub fn reset(service: &Service, now: Now) {
     service.stats.reset();
     service.watchers.counts.reset();
     service.cache.reset_counts(now);
-    service.flash.iter().for_each(|flash| flash.counts.reset());
+    if let Some(flash) = &service.flash {
+        flash.counts.reset();
+        flash.own_counts.reset();
+        *flash.read_times.lock() = Default::default();
+    }
 }
 
 fn connections(report: &mut Report, service: &Service, now: Now) {
@@ -82,22 +88,5 @@ fn connections(report: &mut Report, service: &Service, now: Now) {
             ("secs_since_last_cmd", &idle),
         ];
         report.add_all(format_args!("{}:", client.id), stats);
-    }
-}
-
-/// Each page of the files: which page of the log it holds, counted from 1, and its live bytes.
-fn flash_pages(report: &mut Report, service: &Service, now: Now) {
-    let Some(flash) = &service.flash else { return };
-    let (live, page_len) = (service.cache.flash_bytes_by_page(now), flash.page_len());
-    let (slots, kept) =
-        (flash.geometry.capacity() / page_len, flash.floor() / page_len..flash.head().div_ceil(page_len));
-    for slot in 0..slots {
-        let page =
-            Some(kept.start + (slot + slots - kept.start % slots) % slots).filter(|page| kept.contains(page));
-        let bytes = page.and_then(|page| live.get(&page).copied()).unwrap_or(0);
-        report.add_all(
-            format_args!("{slot}:"),
-            [("version", page.map_or(0, |page| page + 1)), ("bytes", bytes)],
-        );
     }
 }

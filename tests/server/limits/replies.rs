@@ -63,11 +63,14 @@ fn deleted_prefixes() {
 #[test]
 fn item_on_flash() {
     let scratch = Scratch::new();
-    let server = flash::launch(&scratch).flags("-m 8 -I 2m").start();
+    let server =
+        Server::start(&format!("-m 8 -I 4m -o ext_wbuf_size=1,ext_path={}:7m", scratch.path("flash")));
     let mut client = server.client();
-    let largest = MIB - 42 - "a".len();
-    client.set("a", vec![b'x'; largest]);
-    client.set("b", vec![b'x'; largest + 1]);
-    items::push_to_flash(&mut client);
+    // Six pages fit after the header.
+    client.set("b", vec![b'x'; 3 * MIB]);
+    client.set("a", vec![b'x'; 3 * MIB - 1000]);
+    client.set("c", vec![b'x'; 4 * MIB - 1000]);
+    client.set("d", vec![b'x'; 4 * MIB - 1000]);
+    assert!(client.delete("d"));
     assert_eq!(["a", "b"].map(|key| client.get(key).is_some()), [true, false]);
 }

@@ -1,0 +1,186 @@
+//! Frees slots for the log ahead of need, a bounded step at a time. In order, it takes:
+//!
+//! 1. Pages with nothing live, which cost nothing.
+//! 2. The emptiest page, if enough of it is dead. Its live records are written again at the head.
+//! 3. The oldest page. Only records that were read since they were written are kept, up to half a page.
+//!
+//! So each page that is freed costs at most `1 - ext_max_frag`, or half, of a page in writes. The
+//! oldest page is also moved when it has fallen far behind, however full, since the floor can't rise past it.
+
+use super::Log;
+use super::format::Head;
+use super::log::Layout;
+use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Relocation};
+
+/// How much is read at a time.
+const WINDOW: u64 = 1 << 20;
+
+/// extstore's options, with its meanings.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Compaction {
+    /// Pages are compacted while fewer than this many are free.
+    pub compact_under: Option<usize>,
+    /// Unread items are dropped while fewer than this many are.
+    pub drop_under: Option<usize>,
+    /// The share of a page that must be dead for it to be compacted.
+    pub max_fragmentation: f64,
+    /// Below `drop_under`, unread items go even from such a page.
+    pub drops_unread: bool,
+}
+
+impl Default for Compaction {
+    fn default() -> Self {
+        Self { compact_under: None, drop_under: None, max_fragmentation: 0.3, drops_unread: false }
+    }
+}
+
+impl Compaction {
+    /// Under a tenth, each byte that is freed would cost more than ten in writes.
+    pub fn set_max_fragmentation(&mut self, share: f64) {
+        self.max_fragmentation = share.clamp(0.1, 1.0);
+    }
+
+    /// The two thresholds, for a log with so many slots.
+    pub fn thresholds(&self, slots: u64) -> (usize, usize) {
+        // Enough to take a burst of evictions while a page is read, and few enough not to be missed.
+        let usual = (slots as usize / 16).clamp(2, 32).min(slots as usize / 4);
+        let compact_under = self.compact_under.unwrap_or(usual).min(slots as usize / 2);
+        (compact_under, self.drop_under.unwrap_or(usual).min(compact_under))
+    }
+}
+
+/// A page that is being emptied.
+struct Job {
+    page: u64,
+    /// The next record to look at.
+    position: u64,
+    /// With a bound, only records that were read are kept, and only so many bytes of them.
+    allowance: Option<u64>,
+    has_lost_items: bool,
+}
+
+#[derive(Default)]
+pub struct Compactor {
+    job: Option<Job>,
+}
+
+impl Compactor {
+    /// Says whether there is more to do at once. If not, there may be when the log has changed.
+    pub fn step(&mut self, log: &Log, cache: &Cache, options: Compaction, now: Now) -> bool {
+        let Some(mut job) = self.job.take() else { return self.plan(log, cache, options, now) };
+        // The buffers are for evictions first.
+        if log.backlog().0 > 1 {
+            self.job = Some(job);
+            return false;
+        }
+        job.position = job.position.max(log.floor());
+        if job.position < (job.page + 1) * log.page_len() {
+            job.empty_window(log, cache, now);
+            self.job = Some(job);
+        } else {
+            let counts = &log.counts;
+            let counter = if job.has_lost_items {
+                &counts.extstore_page_evictions
+            } else {
+                &counts.extstore_page_reclaims
+            };
+            log.release(&mut log.state.lock(), job.page, counter);
+        }
+        true
+    }
+
+    fn plan(&mut self, log: &Log, cache: &Cache, options: Compaction, now: Now) -> bool {
+        // In this order, every record of a written page is in an index by the time that those are counted.
+        let Layout { mut kept, mut free_slots, head, written } = log.layout();
+        let (Some(usage), page_len) = (cache.flash_usage(now), log.page_len()) else { return false };
+        kept.retain(|page, _| (page + 1) * page_len <= written);
+        for (page, _) in kept.extract_if(.., |page, _| !usage.pages.contains_key(page)) {
+            log.release(&mut log.state.lock(), page, &log.counts.extstore_page_reclaims);
+            free_slots += 1;
+        }
+        // What a restart has loaded stays whole until something new needs room.
+        let Some(&oldest) = kept.keys().next().filter(|_| head > log.first_head) else { return false };
+
+        let (compact_under, drop_under) = options.thresholds(log.geometry.slots());
+        let emptiest = kept.keys().copied().min_by_key(|page| usage.pages[page].bytes).unwrap_or(oldest);
+        let is_cheap =
+            usage.pages[&emptiest].bytes as f64 <= page_len as f64 * (1.0 - options.max_fragmentation);
+        let must_drop = free_slots < drop_under;
+        let (page, drops) = if usage.is_index_nearly_full {
+            (oldest, true)
+        } else if head - oldest * page_len > log.geometry.max_span() / 4 * 3 {
+            (oldest, must_drop && !is_cheap)
+        } else if free_slots < compact_under && is_cheap {
+            (emptiest, must_drop && options.drops_unread)
+        } else if must_drop {
+            (oldest, true)
+        } else {
+            return false;
+        };
+        log.own_counts.pages_evicted_for_index.add_shared(usage.is_index_nearly_full.into());
+        if drops && page == oldest && usage.pages[&page].read == 0 {
+            // Raising the floor ends all of its entries at once.
+            log.release(&mut log.state.lock(), page, &log.counts.extstore_page_evictions);
+        } else {
+            let allowance = drops.then_some(page_len / 2);
+            self.job =
+                Some(Job { page, position: kept[&page].first_record, allowance, has_lost_items: false });
+        }
+        true
+    }
+}
+
+impl Job {
+    fn empty_window(&mut self, log: &Log, cache: &Cache, now: Now) {
+        let window = log.window(self.position, WINDOW);
+        // The entries of what can't be read stay behind, and are forgotten when they are next used.
+        let Some(bytes) = log.read(window) else { return self.position += u64::from(window.len) };
+        let start = self.page * log.page_len();
+        self.position = log.each_head(&bytes, window.position, |position, head, record| {
+            // Where the record that ran on into this page has gone, others of earlier pages are met.
+            if position + head.record_len() as u64 <= start {
+                return;
+            }
+            let key = cache.key(head.key);
+            let whole = (head.value_in(record).is_none() && cache.live_entry(key, position, now).is_some())
+                .then(|| log.read(Place { position, len: head.record_len() as u32 }))
+                .flatten();
+            let value = head.value_in(whole.as_deref().unwrap_or(record));
+            cache.relocate(key, position, now, |entry| self.relocate(log, cache, entry, head, value, now));
+        });
+    }
+
+    /// Runs under the lock of the entry's shard.
+    fn relocate(
+        &mut self,
+        log: &Log,
+        cache: &Cache,
+        entry: FlashEntry,
+        mut head: Head,
+        value: Option<&[u8]>,
+        now: Now,
+    ) -> Relocation {
+        // It will be written when it leaves RAM, if it ever does.
+        if entry.in_ram {
+            return Relocation::Dropped;
+        }
+        if let Some(left) = &mut self.allowance {
+            if !entry.was_read || *left == 0 {
+                self.has_lost_items = true;
+                log.counts.extstore_compact_skipped.add_shared(1);
+                return Relocation::Dropped;
+            }
+            *left = left.saturating_sub(head.record_len() as u64);
+        }
+        head.meta.marks.fetched |= entry.was_read;
+        let (class, _) = cache.measure(head.key, head.meta.flags, head.value_len);
+        let Some(place) = value.and_then(|value| log.rewrite(&head, value, class, now)) else {
+            self.has_lost_items = true;
+            log.counts.extstore_compact_lost.add_shared(1);
+            return Relocation::Dropped;
+        };
+        log.counts.extstore_compact_rescues.add_shared(1);
+        // A read buys one reprieve.
+        Relocation::Moved { place, was_read: entry.was_read && self.allowance.is_none() }
+    }
+}

@@ -1,0 +1,132 @@
+//! Reading from the log: where a place's bytes are, and whether they are what was written.
+
+use std::io;
+use std::ops::Range;
+
+use super::Log;
+use super::device::{BLOCK, Buffer};
+use super::format::{self, Head};
+use crate::cache::{ClassSet, Place, RECORD_ALIGN, Record};
+
+/// A part of a read that has to come from a disk. All of it is aligned for direct I/O.
+pub struct Extent {
+    pub device: usize,
+    pub offset: u64,
+    pub in_buffer: Range<usize>,
+}
+
+/// A read that is under way. What was still in the write buffers is in it already.
+pub struct Read {
+    pub buffer: Buffer,
+    /// What is left to do, from the last to the first. Only a record that crosses segments has several.
+    pub extents: Vec<Extent>,
+    wanted: Range<usize>,
+}
+
+impl Log {
+    /// Whatever lies in a page that has gone stays zero, and so fails its checks.
+    pub fn begin_read(&self, Place { position, len }: Place) -> Read {
+        let start = position / BLOCK as u64 * BLOCK as u64;
+        let end = (position + u64::from(len)).next_multiple_of(BLOCK as u64);
+        let (mut buffer, mut extents) = (Buffer::aligned((end - start) as usize), Vec::new());
+        let mut from = start;
+        while from < end {
+            let to = self.geometry.segment_end(from).min(end);
+            let (state, in_buffer) = (self.state.lock(), (from - start) as usize..(to - start) as usize);
+            let mut buffered = state.sealed.iter().map(|segment| &**segment).chain(&state.open);
+            let page = state.pages.kept.get(&(from / self.geometry.page_len));
+            if let Some(segment) =
+                buffered.find(|segment| segment.position == from - from % self.geometry.segment_len)
+            {
+                let bytes = &segment.buffer[(from - segment.position) as usize..][..in_buffer.len()];
+                buffer[in_buffer].copy_from_slice(bytes);
+            } else if let Some(page) = page.filter(|_| from < state.head) {
+                let (device, offset) = self.geometry.locate(page.slot, from);
+                extents.push(Extent { device, offset, in_buffer });
+            }
+            from = to;
+        }
+        extents.reverse();
+        let lead = (position - start) as usize;
+        Read { buffer, extents, wanted: lead..lead + len as usize }
+    }
+
+    /// Takes the outcome of a read's last extent. Gives nothing if it failed.
+    pub fn finish_extent(&self, mut read: Read, outcome: io::Result<()>) -> Option<Read> {
+        if let Err(error) = outcome {
+            self.counts.extstore_io_errors.add_shared(1);
+            self.warn(format_args!("a read failed, and counts as a miss: {error}"));
+            return None;
+        }
+        self.counts.extstore_bytes_read.add_shared(read.extents.pop()?.in_buffer.len() as u64);
+        Some(read)
+    }
+
+    /// Does the rest of a read on this thread.
+    pub fn complete(&self, mut read: Read) -> Option<Buffer> {
+        while let Some(Extent { device, offset, in_buffer }) = read.extents.last() {
+            let outcome = self.devices[*device].read(&mut read.buffer[in_buffer.clone()], *offset);
+            read = self.finish_extent(read, outcome)?;
+        }
+        Some(read.into_bytes())
+    }
+
+    pub fn read(&self, place: Place) -> Option<Buffer> {
+        self.complete(self.begin_read(place))
+    }
+
+    /// Checks what was read from a record's place.
+    pub fn record<'a>(&self, bytes: &'a [u8], position: u64) -> Option<Record<'a>> {
+        let record = format::decode(bytes, position, self.salt);
+        self.counts.extstore_objects_read.add_shared(1);
+        // If one of its pages has gone, another may rightly have taken the slot.
+        let pages = position / self.geometry.page_len
+            ..=(position + bytes.len() as u64 * 7 / 8) / self.geometry.page_len;
+        if record.is_none() && pages.into_iter().all(|page| self.state.lock().pages.kept.contains_key(&page))
+        {
+            self.counts.badcrc_from_extstore.add_shared(1);
+            self.warn(format_args!("a record failed its checksum, and counts as a miss"));
+        }
+        record
+    }
+
+    /// The first position from this one on that lies in a kept page with items of one of these classes.
+    pub fn next_kept(&self, position: u64, classes: ClassSet) -> Option<u64> {
+        let state = self.state.lock();
+        let mut later = state.pages.kept.range(position / self.geometry.page_len..);
+        let (number, _) = later.find(|(_, page)| page.classes.find_in(classes).is_some())?;
+        Some(position.max(number * self.geometry.page_len))
+    }
+
+    /// Up to `len` bytes from a position, for [`Log::each_head`].
+    pub fn window(&self, position: u64, len: u64) -> Place {
+        Place { position, len: len.min(self.geometry.segment_end(position) - position) as u32 }
+    }
+
+    /// Shows `visit` each record that starts in a window, with its bytes as far as the window has them.
+    /// It passes over damage, and returns the position to read from next.
+    pub fn each_head<'a>(
+        &self,
+        bytes: &'a [u8],
+        position: u64,
+        mut visit: impl FnMut(u64, Head<'a>, &'a [u8]),
+    ) -> u64 {
+        let ends_segment = position + bytes.len() as u64 == self.geometry.segment_end(position);
+        let end =
+            if ends_segment { bytes.len() } else { bytes.len().saturating_sub(format::MAX_HEAD).max(1) };
+        let mut at = 0;
+        while at < end {
+            let record = bytes.get(at..).unwrap_or_default();
+            let head = format::decode_head(record, position + at as u64, self.salt);
+            head.inspect(|&head| visit(position + at as u64, head, record));
+            at += head.map_or(RECORD_ALIGN as usize, |head| head.record_len());
+        }
+        position + at as u64
+    }
+}
+
+impl Read {
+    pub fn into_bytes(self) -> Buffer {
+        self.buffer.narrowed(self.wanted.start, self.wanted.len())
+    }
+}

@@ -1,0 +1,71 @@
+//! The flash tier's part of plain `stats`, `stats extstore` and `stats flash`.
+
+use super::Report;
+use crate::cache::{Census, FlashLog, Now};
+use crate::flash::Flash;
+use crate::service::Service;
+
+/// The files' bytes: those of live records, those that compaction could free, and those that are free.
+fn occupancy(flash: &Flash, census: &Census) -> [u64; 3] {
+    let (layout, page_len) = (flash.layout(), flash.page_len());
+    let free = layout.free_slots as u64 * page_len + (layout.head.next_multiple_of(page_len) - layout.head);
+    // An entry's length is rounded up.
+    let live = census.on_flash.bytes.min(flash.geometry.capacity() - free);
+    [live, flash.geometry.capacity() - free - live, free]
+}
+
+pub fn general(report: &mut Report, flash: &Flash, census: &Census) {
+    let (layout, [live, dead, _]) = (flash.layout(), occupancy(flash, census));
+    let state = [
+        ("extstore_pages_used", layout.kept.len() as u64),
+        ("extstore_pages_free", layout.free_slots as u64),
+        ("extstore_objects_used", census.on_flash.items),
+        ("extstore_bytes_used", live),
+        ("extstore_bytes_fragmented", dead),
+        ("extstore_limit_maxbytes", flash.geometry.capacity()),
+        ("extstore_io_queue", flash.queued() as u64),
+        // Reads wait for their buffers, and never fail to get one.
+        ("get_oom_extstore", 0),
+    ];
+    report.add_all("", flash.counts.read().named().chain(census.flash_events.named()).chain(state));
+    // How full RAM is, as a percentage. Items go to flash from 100 on.
+    report.add(
+        "extstore_memory_pressure",
+        format_args!("{:.2}", census.in_use as f64 * 100.0 / census.limit as f64),
+    );
+}
+
+/// Each slot of the files: which page of the log it holds, counted from 1, and its live bytes.
+pub fn pages(report: &mut Report, service: &Service, now: Now) {
+    let Some(flash) = &service.flash else { return };
+    let (usage, mut slots) =
+        (service.cache.flash_usage(now).unwrap_or_default(), vec![(0, 0); flash.geometry.slots() as usize]);
+    for (number, page) in flash.layout().kept {
+        slots[page.slot as usize] = (number + 1, usage.pages.get(&number).map_or(0, |live| live.bytes));
+    }
+    for (slot, (version, bytes)) in slots.into_iter().enumerate() {
+        report.add_all(format_args!("{slot}:"), [("version", version), ("bytes", bytes)]);
+    }
+}
+
+pub fn own(report: &mut Report, service: &Service, now: Now) {
+    let Some(flash) = &service.flash else { return };
+    let (census, counts, own) = (service.cache.census(now), flash.counts.read(), flash.own_counts.read());
+    let [live, dead, free] = occupancy(flash, &census);
+    report.add("io", flash.read_method.name());
+    let amplification = own.disk_bytes_written.max(1) as f64 / own.new_bytes_written.max(1) as f64;
+    report.add("write_amplification", format_args!("{amplification:.2}"));
+    let state = [
+        ("live_bytes", live),
+        ("dead_bytes", dead),
+        ("free_bytes", free),
+        ("clean_items", census.on_flash.in_ram),
+        ("last_day_bytes_written", flash.written_in_last_day(now)),
+        ("write_budget_bytes", service.settings.flash.write_budget.unwrap_or(0)),
+        ("lost_to_space", census.flash_events.extstore_objects_evicted),
+        ("lost_to_slow_disk", counts.extstore_objects_dropped),
+        ("lost_to_faults", census.flash_events.miss_from_extstore),
+    ];
+    report.add_all("", state.into_iter().chain(own.named()));
+    super::insight::times(report, "read", &flash.read_times.lock().read(true, now.secs));
+}
