@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::source::Sample;
+use super::source::{Group, Sample};
 
 /// More than any terminal is wide.
 const KEPT: usize = 512;
@@ -39,9 +39,13 @@ impl History {
 
     /// How fast these counters together rose between the last two samples. A reset or restart gives 0.
     pub fn rate(&self, names: &[&str]) -> f64 {
+        self.rate_in(|sample| &sample.general, names)
+    }
+
+    pub fn rate_in(&self, group: fn(&Sample) -> &Group, names: &[&str]) -> f64 {
         let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
         let rise: f64 =
-            names.iter().map(|name| latest.general.number(name) - previous.general.number(name)).sum();
+            names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum();
         rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
     }
 

@@ -42,6 +42,7 @@ pub struct Sample {
     pub latency: Group,
     pub hot_keys: Group,
     pub sizing: Group,
+    pub flash: Group,
 }
 
 pub struct Source {
@@ -68,8 +69,8 @@ impl Source {
                 self.address
             ),
         };
-        let [own, memory, latency, hot_keys, sizing] =
-            ["embercache", "memory", "latency", "hotkeys", "sizing"]
+        let [own, memory, latency, hot_keys, sizing, flash] =
+            ["embercache", "memory", "latency", "hotkeys", "sizing", "flash"]
                 .map(|group| ask(group).map(Result::unwrap_or_default));
         let sample = Sample {
             at: Instant::now(),
@@ -79,6 +80,7 @@ impl Source {
             latency: latency?,
             hot_keys: hot_keys?,
             sizing: sizing?,
+            flash: flash?,
         };
         self.connection = Some(connection);
         Ok(sample)

@@ -16,8 +16,11 @@ const ACCENT: Color = Color::Yellow;
 
 pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     let Some(sample) = &history.latest else { return };
-    let [title, chart, gauges, panels, keys] =
-        Layout::vertical([Length(1), Length(7), Length(3), Length(9), Fill(1)]).areas(frame.area());
+    let flash_height = if sample.flash.0.is_empty() { 0 } else { 4 };
+    let [title, chart, gauges, panels, flash, keys] =
+        Layout::vertical([Length(1), Length(7), Length(3), Length(9), Length(flash_height), Fill(1)])
+            .areas(frame.area());
+    draw_flash(frame, flash, &sample.flash, history);
     frame.render_widget(headline(address, sample, history), title);
 
     let [chart, curve] = Layout::horizontal([Fill(1), Length(40)]).areas(chart);
@@ -91,6 +94,30 @@ fn draw_sizing(frame: &mut Frame, area: Rect, Sample { general, sizing, .. }: &S
             row,
         );
     }
+}
+
+fn draw_flash(frame: &mut Frame, area: Rect, flash: &Group, history: &History) {
+    let size = |name| bytes(flash.number(name));
+    let state = format!(
+        "{} live, {} dead, {} written in 24 h, amplification {:.1}",
+        size("live_bytes"),
+        size("dead_bytes"),
+        size("last_day_bytes_written"),
+        flash.number("write_amplification"),
+    );
+    let reasons = [
+        ("space", "lost_to_space"),
+        ("slow disk", "lost_to_slow_disk"),
+        ("budget", "lost_to_budget"),
+        ("faults", "lost_to_faults"),
+    ];
+    let losses = reasons.map(|(reason, name)| {
+        format!("{} to {reason}", count(history.rate_in(|sample| &sample.flash, &[name])))
+    });
+    let lines = Text::from_iter([state, format!("lost a second: {}", losses.join(", "))]);
+    let [median, p99] = ["read_p50_us", "read_p99_us"].map(|name| flash.number(name) / 1000.0);
+    let title = format!("flash: reads take {median:.2} ms, p99 {p99:.2} ms");
+    frame.render_widget(Paragraph::new(lines).block(panel(title)), area);
 }
 
 fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
@@ -226,7 +253,8 @@ mod tests {
                 ("get_hits", hits),
                 ("get_misses", misses),
             ]);
-            let (at, [own, memory, latency]) = (start + Duration::from_secs(seconds), Default::default());
+            let (at, [own, memory, latency, flash]) =
+                (start + Duration::from_secs(seconds), Default::default());
             history.push(Ok(Sample {
                 at,
                 general,
@@ -234,6 +262,7 @@ mod tests {
                 memory,
                 latency,
                 hot_keys: group(extras),
+                flash,
                 sizing: group(extras),
             }));
         }

@@ -170,6 +170,19 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     for (line, bytes) in numbers(&[Group::Memory]) {
         families.add(&format!("embercache_memory_{line}"), "A line of stats memory.", GAUGE, &[], bytes);
     }
+    let flash = numbers(&[Group::Flash]);
+    families.add_mapped("embercache_flash", names::FLASH, &flash, &[]);
+    for (name, &count) in &flash {
+        if let Some(reason) = name.strip_prefix("lost_to_").or(name.strip_prefix("lost_")) {
+            let help = "Items that flash lost or turned away, by reason.";
+            families.add("embercache_flash_lost_items_total", help, COUNTER, &[("reason", reason)], count);
+        }
+    }
+    if let Some(flash) = &service.flash {
+        let times = histogram(&flash.read_times.lock().read(false, now.secs));
+        let help = "Time from asking flash for an item to having it.";
+        families.push("embercache_flash_read_duration_seconds", help, HISTOGRAM, &[], times);
+    }
     let ratios = service.cache.sizing().hit_ratios.into_iter().flatten();
     for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(ratios) {
         let help = "The hit ratio that recent gets would have had, by memory as a percentage of the limit.";

@@ -146,3 +146,17 @@ pub const OWN: &[Mapping] = &[
 /// From `stats sizing`, under `embercache_`.
 pub const SIZING: &[Mapping] =
     &[("sizing_sample_keys", "sample_keys", GAUGE), ("sizing_sample_gets", "sample_gets", GAUGE)];
+
+/// From `stats flash`, under `embercache_flash_`.
+pub const FLASH: &[Mapping] = &[
+    ("live_bytes", "live_bytes", GAUGE),
+    ("dead_bytes", "dead_bytes", GAUGE),
+    ("free_bytes", "free_bytes", GAUGE),
+    ("clean_items", "clean_items", GAUGE),
+    ("write_amplification", "write_amplification", GAUGE),
+    ("last_day_written_bytes", "last_day_bytes_written", GAUGE),
+    ("write_budget_bytes", "write_budget_bytes", GAUGE),
+    ("new_written_bytes_total", "new_bytes_written", COUNTER),
+    ("disk_written_bytes_total", "disk_bytes_written", COUNTER),
+    ("pages_evicted_for_index_total", "pages_evicted_for_index", COUNTER),
+];
