@@ -11,6 +11,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use self::world::{Coverage, Setup, World};
+use crate::cache::PLANTED_FAULT;
+use crate::flash::ReadMethod;
 
 /// `SEED` and `CASES` in the environment widen the search.
 fn check(setup: Setup, restarts: bool) -> Coverage {
@@ -21,7 +23,8 @@ fn check(setup: Setup, restarts: bool) -> Coverage {
         cases,
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
-        max_shrink_time: 20_000,
+        max_shrink_time: 5_000,
+        max_shrink_iters: if PLANTED_FAULT.get() { 0 } else { u32::MAX },
         ..Config::default()
     };
     let coverage = std::cell::Cell::new(Coverage::default());
@@ -38,8 +41,15 @@ fn check(setup: Setup, restarts: bool) -> Coverage {
     coverage.get()
 }
 
-const SMALL: Setup =
-    Setup { memory: 2 << 20, flash: 0, fault_rate: 0.0, evicts: true, index_grows: true, may_forget: true };
+const SMALL: Setup = Setup {
+    memory: 2 << 20,
+    flash: 0,
+    fault_rate: 0.0,
+    read_method: ReadMethod::Threads,
+    evicts: true,
+    index_grows: true,
+    may_forget: true,
+};
 
 #[test]
 fn with_room_to_spare_nothing_is_forgotten() {
@@ -66,13 +76,28 @@ fn without_eviction_stores_are_refused_and_nothing_is_forgotten() {
 }
 
 #[test]
-fn flash_and_restarts_bring_nothing_old_back() {
-    let coverage = check(Setup { flash: 4 << 20, ..SMALL }, true);
-    assert!(coverage.flash_hits > 5 && coverage.restarts > 0 && coverage.flash_faults == 0, "{coverage:?}");
+fn flash_compaction_and_restarts_bring_nothing_old_back() {
+    for read_method in [ReadMethod::Threads, ReadMethod::Ring] {
+        let coverage = check(Setup { flash: 4 << 20, read_method, ..SMALL }, true);
+        let Coverage { flash_hits, records_moved, restarts, flash_faults, .. } = coverage;
+        assert!(flash_hits > 5 && records_moved > 100 && restarts > 0 && flash_faults == 0, "{coverage:?}");
+    }
 }
 
 #[test]
 fn nor_does_a_device_that_fails_and_corrupts() {
-    let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, ..SMALL }, true);
-    assert!(coverage.flash_hits > 0 && coverage.flash_faults > 0, "{coverage:?}");
+    for read_method in [ReadMethod::Threads, ReadMethod::Ring] {
+        let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, read_method, ..SMALL }, true);
+        assert!(
+            coverage.flash_hits > 0 && coverage.records_moved > 0 && coverage.flash_faults > 0,
+            "{coverage:?}"
+        );
+    }
+}
+
+#[test]
+#[should_panic(expected = "Test failed")]
+fn a_compactor_that_moves_an_old_record_is_caught() {
+    PLANTED_FAULT.set(true);
+    check(Setup { flash: 4 << 20, ..SMALL }, false);
 }

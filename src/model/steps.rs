@@ -76,6 +76,12 @@ pub enum Step {
     FinishRead,
     /// The disk takes no writes until this.
     DiskCatchesUp,
+    /// The compactor gets so far, and may be left in the middle of a page.
+    Compact {
+        steps: usize,
+    },
+    /// A key goes to flash with one value and then another, and is read after both pages were compacted.
+    Supersede,
     Restart {
         shards: usize,
         percent: usize,
@@ -129,6 +135,8 @@ pub fn step(restarts: bool) -> impl Strategy<Value = Step> {
         25 => (key(), any::<bool>()).prop_map(|(key, reads_now)| Step::BeginRead { key, reads_now }),
         10 => Just(Step::FinishRead),
         10 => Just(Step::DiskCatchesUp),
+        30 => (1..40usize).prop_map(|steps| Step::Compact { steps }),
+        2 => Just(Step::Supersede),
         3 => restart,
     ]
 }

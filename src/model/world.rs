@@ -7,7 +7,7 @@ use super::expected::{Entry, Expected};
 use super::steps::{Condition, KEYS, Step};
 use crate::cache::*;
 use crate::flash::fake::FakeDevice;
-use crate::flash::{Buffer, Log};
+use crate::flash::{Buffer, Compaction, Compactor, Log, ReadMethod, Ring};
 use crate::snapshot::{self, Clocks, Saved};
 use crate::stats::counters;
 
@@ -16,6 +16,7 @@ pub struct Setup {
     pub memory: usize,
     pub flash: usize,
     pub fault_rate: f64,
+    pub read_method: ReadMethod,
     pub evicts: bool,
     pub index_grows: bool,
     pub may_forget: bool,
@@ -31,6 +32,7 @@ counters! {
         index_growths,
         flash_hits,
         flash_faults,
+        records_moved,
         restarts,
     }
 }
@@ -39,6 +41,7 @@ pub struct World {
     setup: Setup,
     cache: Cache,
     flash: Option<(FakeDevice, Arc<Log>)>,
+    compactor: Compactor,
     expected: Expected,
     millis: u64,
     rng: fastrand::Rng,
@@ -83,6 +86,7 @@ impl World {
             cache: new_cache(options(setup, 2, 100, seed.into()), &flash),
             setup,
             flash,
+            compactor: Compactor::default(),
             expected: Expected::default(),
             millis: 1_800_000_000_000,
             rng: fastrand::Rng::with_seed(seed),
@@ -165,6 +169,8 @@ impl World {
                 .into_iter()
                 .for_each(|(entry, read)| self.restore(entry, read.unwrap_or_else(|| self.read(entry)))),
             Step::DiskCatchesUp => self.write_segments(),
+            Step::Compact { steps } => self.compact(steps),
+            Step::Supersede => self.supersede(),
             Step::Restart { shards, percent, truncates } => {
                 self.restart(shards, percent, truncates && self.setup.may_forget)
             }
@@ -194,6 +200,8 @@ impl World {
         self.coverage.flash_hits += census.flash_events.recache_from_extstore;
         let faults = self.flash.as_ref().map(|(_, log)| log.counts.read()).unwrap_or_default();
         self.coverage.flash_faults += faults.badcrc_from_extstore + faults.extstore_io_errors;
+        self.coverage.records_moved += faults.extstore_compact_rescues;
+        self.compactor = Compactor::default();
     }
 
     fn random_bytes(&mut self, len: usize) -> Vec<u8> {
@@ -214,15 +222,58 @@ impl World {
 
     fn read(&self, entry: FlashEntry) -> Option<Buffer> {
         let (_, log) = self.flash.as_ref()?;
-        log.read_buffered(entry.place).or_else(|| log.read(entry.place))
+        match self.setup.read_method {
+            ReadMethod::Ring => Ring::new(log.clone()).unwrap().read(entry.place),
+            ReadMethod::Threads => log.read(entry.place),
+        }
     }
 
-    fn restore(&self, entry: FlashEntry, read: Option<Buffer>) {
+    fn restore(&mut self, entry: FlashEntry, read: Option<Buffer>) {
         let record = read
             .as_ref()
             .zip(self.flash.as_ref())
             .and_then(|(bytes, (_, log))| log.record(bytes, entry.place.position));
-        self.cache.restore(entry, record, self.now());
+        if self.cache.restore(entry, record, self.now()).is_err() {
+            self.unpin();
+        }
+    }
+
+    fn supersede(&mut self) {
+        if self.flash.is_none() {
+            return;
+        }
+        // A key that has never been read leaves RAM as soon as the fillers do.
+        let (key, first_filler) = (format!("k-{}", self.fillers).into_bytes(), self.fillers);
+        for _ in 0..2 {
+            self.expected.catch_up(self.now());
+            let value = self.random_bytes(5000);
+            self.store(&key, &Store::SET, &value);
+            for _ in 0..200 {
+                self.millis += 5;
+                if self.cache.flash_entry(self.cache.key(&key).hash, self.now()).is_none() {
+                    self.fill(16_000, 5000, Expiry::NEVER);
+                }
+            }
+        }
+        for filler in (first_filler..self.fillers).filter(|filler| filler % 4 > 0) {
+            let filler = format!("filler:{filler}");
+            let _ = self.cache.delete(self.cache.key(filler.as_bytes()), &Delete::default(), self.now());
+        }
+        self.expected.catch_up(self.now());
+        self.compact(500);
+        self.fetch(&key, None, false);
+    }
+
+    fn compact(&mut self, steps: usize) {
+        let Some((_, log)) = &self.flash else { return };
+        // Eager, so that the few keys that are checked are often among those that it moves.
+        let options =
+            Compaction { compact_under: Some(usize::MAX), max_fragmentation: 0.1, ..Compaction::default() };
+        for _ in 0..steps {
+            if !self.compactor.step(log, &self.cache, options, Now::from_millis(self.millis)) {
+                log.write_next();
+            }
+        }
     }
 
     fn write_segments(&self) {
@@ -231,13 +282,14 @@ impl World {
 
     /// Runs an operation to its end, as a session would.
     fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
-        loop {
+        for _ in 0..self.pins.len() + 5 {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
                 Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
                 Err(Wait::Memory(_)) => self.unpin(),
             }
         }
+        panic!("an operation keeps pushing out its own item");
     }
 
     fn unpin(&mut self) {
@@ -380,6 +432,9 @@ impl World {
             } else if disk_keeps_up {
                 self.write_segments();
             }
+            if self.fillers.is_multiple_of(64) && len > 1000 {
+                self.compact(2);
+            }
         }
     }
 
@@ -411,7 +466,7 @@ impl World {
         self.millis += self.rng.u64(..3000);
 
         let (mut saved, mut options) = (
-            Saved::open(&file[..], clocks(self)).ok(),
+            Saved::open(&file[..], snapshot::VERSION, clocks(self)).ok(),
             options(self.setup, shards, percent, self.rng.u128(..)),
         );
         let mut resumes = false;

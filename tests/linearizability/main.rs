@@ -34,12 +34,26 @@ fn histories_in_ram_are_linearizable() {
 }
 
 #[test]
-fn histories_across_ram_and_flash_are_linearizable() {
+fn histories_across_flash_and_a_ring_are_linearizable() {
+    check_with_flash("io_uring");
+}
+
+#[test]
+fn histories_across_flash_and_reader_threads_are_linearizable() {
+    check_with_flash("threads");
+}
+
+fn check_with_flash(io: &str) {
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let flash = format!("ext_path={}:64m,ext_wbuf_size=1", directory.path().join("flash").display());
-    let server = Server::with(FLAGS).arg("-o").arg(flash).start();
+    let flash =
+        format!("ext_path={}:32m,ext_wbuf_size=1,ext_io={io}", directory.path().join("flash").display());
+    let server = Server::with(FLAGS).flags("-o ext_compact_under=16,ext_max_frag=0.1 -o").arg(flash).start();
+    assert_eq!(&server.client().stats("flash")["io"], io);
     // The filler reads nothing, so every read from flash is part of a checked history.
-    check(&server, &[("extstore_objects_written", 1000), ("get_extstore", 30)]);
+    check(
+        &server,
+        &[("extstore_objects_written", 1000), ("extstore_compact_rescues", 1000), ("get_extstore", 30)],
+    );
 }
 
 /// Races until each stat in `goals` has risen by that much, and checks every key's history.

@@ -1,0 +1,104 @@
+//! The tier as a client sees it, on a fake device and an injected clock.
+
+use crate::cache::FlashLog;
+use crate::session::testbed::{Peer, Testbed};
+
+struct Client(Testbed, Peer);
+
+fn value(key: usize, version: u8, len: usize) -> Vec<u8> {
+    (0..len).map(|at| (at / 100 + key) as u8 ^ version).collect()
+}
+
+impl Client {
+    fn new(flags: &str) -> Self {
+        let testbed = Testbed::new(flags);
+        let peer = testbed.connect();
+        Self(testbed, peer)
+    }
+
+    fn ask(&mut self, request: &[u8]) -> Vec<u8> {
+        self.0.millis += 1;
+        self.0.send(&mut self.1, request)
+    }
+
+    fn set(&mut self, key: usize, version: u8, len: usize) {
+        let request = [format!("ms {key} {len}\r\n").as_bytes(), &value(key, version, len), b"\r\n"].concat();
+        assert_eq!(self.ask(&request), b"HD\r\n");
+    }
+
+    fn has(&mut self, key: usize, version: u8, len: usize) -> bool {
+        let reply = self.ask(format!("mg {key} v\r\n").as_bytes());
+        let hit = [format!("VA {len}\r\n").as_bytes(), &value(key, version, len), b"\r\n"].concat();
+        assert!(reply == hit || reply == b"EN\r\n", "{key} is wrong");
+        reply == hit
+    }
+
+    fn stat(&mut self, name: &str) -> f64 {
+        let stats = String::from_utf8(self.ask(b"stats flash\r\n")).unwrap();
+        stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))?.parse().ok()).unwrap()
+    }
+
+    fn head(&self) -> u64 {
+        self.0.service().flash.as_ref().unwrap().head()
+    }
+}
+
+#[test]
+fn reading_and_touching_write_nothing() {
+    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    (0..2000).for_each(|key| client.set(key, 0, 3000));
+    // These push out the items that have never been written.
+    (0..3).for_each(|_| assert!((0..2000).all(|key| client.has(key, 0, 3000))));
+    let head = client.head();
+    for key in (0..2000).cycle().take(6000) {
+        assert!(client.has(key, 0, 3000) && client.ask(format!("mg {key} T600\r\n").as_bytes()) == b"HD\r\n");
+    }
+    assert!(client.head() - head < 200_000, "{} bytes were written", client.head() - head);
+    client.0.millis += 601_000;
+    assert!(!(0..2000).any(|key| client.has(key, 0, 3000)));
+}
+
+#[test]
+fn overwrites_cost_dead_space_and_no_live_item() {
+    let (mut client, mut rng) =
+        (Client::new("-m 2 -I 64k -o ext_path=fake:16m"), fastrand::Rng::with_seed(1));
+    let mut versions = [0u8; 3000];
+    (0..versions.len()).for_each(|key| client.set(key, 0, 3000));
+    for _ in 0..25_000 {
+        let key = rng.usize(..versions.len() * 2 / 3);
+        versions[key] += 1;
+        client.set(key, versions[key], 3000);
+    }
+    assert!(versions.iter().enumerate().all(|(key, &version)| client.has(key, version, 3000)));
+    assert!((1.01..2.0).contains(&client.stat("write_amplification")) && client.stat("lost_to_space") == 0.0);
+}
+
+#[test]
+fn a_full_file_keeps_the_items_that_are_read() {
+    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    for key in 0..20_000 {
+        client.set(key, 0, 3000);
+        assert!(key < 1000 || key % 3 > 0 || client.has(key / 3 % 300 * 3, 0, 3000), "lost at {key}");
+    }
+    assert!(!client.has(1, 0, 3000) && client.stat("lost_to_space") > 10_000.0);
+}
+
+#[test]
+fn an_item_of_many_write_buffers_goes_to_flash() {
+    let mut client = Client::new("-m 8 -I 2m -o ext_path=fake:64m");
+    (0..20).for_each(|key| client.set(key, 0, 1_000_000 + key * 50_001));
+    assert!((0..20).all(|key| client.has(key, 0, 1_000_000 + key * 50_001)));
+}
+
+#[test]
+fn an_append_does_not_push_out_its_own_item() {
+    let mut client = Client::new("-m 4 -o ext_path=fake:64m");
+    (100..20_000).for_each(|key| client.set(key, 0, 200));
+    for key in 0..20 {
+        client.set(key, 0, 300_000);
+        (0..key * 100).for_each(|small| client.set(20_000 + key * 2000 + small, 0, 200));
+        assert_eq!(client.ask(format!("ms {key} 1 MP\r\nx\r\n").as_bytes()), b"HD\r\n", "{key}");
+    }
+    // Nor does it outrun the index, with all the small items that it sends to flash.
+    assert_eq!(client.stat("lost_to_space"), 0.0);
+}
