@@ -7,13 +7,13 @@ const ITEMS: usize = 40;
 
 libfuzzer_sys::fuzz_target!(|input: (u16, Vec<(u32, &[u8])>)| {
     let (len, damage) = input;
-    let mut testbed = Testbed::new("-m 2 -t 1 -I 512k -o ext_path=fake:1m");
+    let mut testbed = Testbed::new("-m 2 -t 1 -I 512k -o ext_path=fake:8m");
     let (mut peer, len) = (testbed.connect(), usize::from(len) % 20_000);
     let value = |number: usize| [&vec![number as u8; len][..], b"\r\n"].concat();
     for number in 0..ITEMS {
         testbed.send(&mut peer, &[format!("ms {number} {len}\r\n").into(), value(number)].concat());
     }
-    // Values too large for a segment push the items out of RAM, and then a segment out of its buffer.
+    // These push the items out of RAM, and then out of the write buffers.
     testbed.millis += 60_000;
     for (number, len) in [[400_000; 6], [60_000; 6], [400_000; 6]].into_iter().flatten().enumerate() {
         let set = [format!("ms flood{number} {len}\r\n").as_bytes(), &vec![0; len], b"\r\n"].concat();

@@ -8,14 +8,17 @@ use embercache::internals::cache::{Cache, FlashLog, Now, Options};
 use embercache::internals::flash::fake::FakeDevice;
 use embercache::internals::snapshot::{self, Clocks, Saved};
 
-const FLASH: &[u8] = include_bytes!("../../tests/fixtures/flash-v1");
+const FLASH: [&[u8]; 2] =
+ [include_bytes!("../../tests/fixtures/flash-v1"), include_bytes!("../../tests/fixtures/flash-v2")];
 
-libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+libfuzzer_sys::fuzz_target!(|file: &[u8]| (1..).zip(FLASH).for_each(|(version, flash)| load(file, version, flash)));
+
+fn load(file: &[u8], version: u32, flash: &[u8]) {
     // Shortly after the fixtures were written.
     let clocks = Clocks { now: Now::from_millis(1_800_000_100_000), wall_secs: 1_800_000_100 };
-    let Ok(mut saved) = Saved::open(file, clocks) else { return };
-    let device = FakeDevice::new(FLASH.len(), 0);
-    device.state().bytes.copy_from_slice(FLASH);
+    let Ok(mut saved) = Saved::open(file, version, clocks) else { return };
+    let device = FakeDevice::new(flash.len(), 0);
+    device.state().bytes.copy_from_slice(flash);
     let (log, resumes) = device.open_log(saved.checkpoint()).expect("the device is sound");
     let mut options = Options { memory: 2 << 20, ..Options::default() };
     saved.configure(&mut options, resumes);
@@ -24,4 +27,4 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     cache.maintain(clocks.now);
     cache.check_invariants(clocks.now);
     snapshot::save(sink(), &cache, None, clocks).expect("what was loaded can be saved");
-});
+}

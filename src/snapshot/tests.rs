@@ -24,7 +24,7 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, V
             |hit: cache::Hit| item = Some((hit.item.meta(), hit.item.parts().collect::<Vec<_>>().concat()));
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
-                cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now);
+                cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now).unwrap();
             }
             (found, _) => return item.filter(|_| matches!(found, Ok(Found::Hit { .. }))),
         }
@@ -39,7 +39,7 @@ fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
 }
 
 fn load(file: &[u8], options: Options, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
-    let (saved, cache) = (Saved::open(file, clocks)?, Cache::new(options, None).unwrap());
+    let (saved, cache) = (Saved::open(file, VERSION, clocks)?, Cache::new(options, None).unwrap());
     let (_, result) = saved.load(&cache, clocks.now);
     Ok((cache, result))
 }
@@ -114,14 +114,31 @@ const FIXTURE_ITEMS: usize = 60;
 
 #[test]
 fn the_version_1_files_open_whole() {
+    open_whole(
+        include_bytes!("../../tests/fixtures/restart-v1"),
+        include_bytes!("../../tests/fixtures/flash-v1"),
+    );
+}
+
+/// Their pages are out of order in the slots, with gaps between them, and have records that were moved or read.
+#[test]
+fn the_version_2_files_open_whole() {
+    open_whole(
+        include_bytes!("../../tests/fixtures/restart-v2"),
+        include_bytes!("../../tests/fixtures/flash-v2"),
+    );
+}
+
+fn open_whole(restart: &[u8], flash: &[u8]) {
     let (folder, at) = (tempfile::tempdir().unwrap(), clocks(SAVED_AT + 100, SAVED_AT + 100));
-    let (path, flash) = (folder.path().join("restart"), include_bytes!("../../tests/fixtures/flash-v1"));
-    std::fs::write(&path, include_bytes!("../../tests/fixtures/restart-v1")).unwrap();
+    let path = folder.path().join("restart");
+    std::fs::write(&path, restart).unwrap();
     let (file, device, mut options) =
         (RestartFile::open(&path).unwrap(), FakeDevice::new(flash.len(), 0), Options::default());
     device.state().bytes.copy_from_slice(flash);
 
-    let mut saved = Saved::open(file.consume().unwrap().unwrap(), at).unwrap();
+    let (contents, version) = file.consume().unwrap().unwrap();
+    let mut saved = Saved::open(contents, version, at).unwrap();
     let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
     saved.configure(&mut options, resumes);
