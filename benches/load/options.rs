@@ -31,10 +31,10 @@ pub struct Options {
     /// Draws the CPU per key of `speed` into this SVG file
     #[arg(long, value_name = "FILE")]
     pub chart: Option<PathBuf>,
-    /// Where `flash` puts its 4 GiB file [default: under target/]
+    /// Where `flash` and `churn` put their files, of up to 4 GiB [default: under target/]
     #[arg(long, value_name = "DIR", default_value = env!("CARGO_TARGET_TMPDIR"), hide_default_value = true)]
     pub flash_dir: PathBuf,
-    /// How fast `flash` writes; the disk must be able to keep up
+    /// How fast they write; the disk must be able to keep up
     #[arg(long, value_name = "MB/s", default_value_t = 100)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     pub flash_rate: u32,
@@ -70,6 +70,8 @@ pub enum Scenario {
     Idle,
     /// Items held on flash, and the speed of reading them
     Flash,
+    /// Hit ratio and write amplification of a flash file under skewed reads and overwrites
+    Churn,
     /// Speed and memory of saving and loading (ours only)
     Restart,
 }

@@ -1,5 +1,6 @@
 //! One module per scenario. Each prints its method and its tables.
 
+mod churn;
 mod connections;
 mod fairness;
 mod flash;
@@ -26,6 +27,7 @@ pub async fn run(scenario: Scenario, options: &Options, contenders: &[Contender]
         Scenario::Connections => connections::run(options, contenders).await,
         Scenario::Idle => idle::run(options, contenders).await,
         Scenario::Flash => flash::run(options, contenders).await?,
+        Scenario::Churn => churn::run(options, contenders).await?,
         Scenario::Restart => restart::run(options, &contenders[0]).await?,
     }
     Ok(())
