@@ -8,7 +8,10 @@ use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, bail};
+use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+use crate::process::ownership::ensure_not_planted;
 
 /// Direct I/O wants offsets, lengths and addresses in multiples of the device's block. The rare
 /// device whose block is larger than this is used through the page cache.
@@ -27,15 +30,27 @@ pub trait Device: Send + Sync {
 
 /// Zeroed bytes that start on a block boundary, of which a part is in view.
 pub struct Buffer {
-    bytes: Vec<u8>,
+    bytes: Backing,
     view: Range<usize>,
+}
+
+enum Backing {
+    Heap(Vec<u8>),
+    /// The allocator would keep large buffers resident after they are freed, well beyond the bound on reads.
+    Mapped(MmapMut),
 }
 
 impl Buffer {
     pub fn aligned(len: usize) -> Self {
+        const MAPPED_FROM: usize = 1 << 20;
+        if len >= MAPPED_FROM
+            && let Ok(mapping) = MmapOptions::new().len(len).map_anon()
+        {
+            return Self { bytes: Backing::Mapped(mapping), view: 0..len };
+        }
         let bytes = vec![0; len + BLOCK];
         let start = bytes.as_ptr().align_offset(BLOCK);
-        Self { bytes, view: start..start + len }
+        Self { bytes: Backing::Heap(bytes), view: start..start + len }
     }
 
     pub fn narrowed(self, start: usize, len: usize) -> Self {
@@ -47,13 +62,19 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.bytes[self.view.clone()]
+        match &self.bytes {
+            Backing::Heap(bytes) => &bytes[self.view.clone()],
+            Backing::Mapped(bytes) => &bytes[self.view.clone()],
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.view.clone()]
+        match &mut self.bytes {
+            Backing::Heap(bytes) => &mut bytes[self.view.clone()],
+            Backing::Mapped(bytes) => &mut bytes[self.view.clone()],
+        }
     }
 }
 
@@ -85,7 +106,7 @@ impl Disk {
             bail!("ext_path {name} is neither a file nor a block device");
         }
         if !is_device {
-            crate::process::ownership::ensure_not_planted(&file, path)?;
+            ensure_not_planted(&file, path)?;
         }
         match file.try_lock() {
             Err(TryLockError::WouldBlock) => {

@@ -28,7 +28,9 @@ pub struct Ring<T> {
 impl<T> Ring<T> {
     /// Fails where the kernel is too old, or a container or a sysctl forbids io_uring.
     pub fn new(log: Arc<Log>) -> io::Result<Self> {
-        let (ring, mut probe) = (IoUring::new(DEPTH as u32)?, Probe::new());
+        // From Linux 5.19 on, a completion needn't interrupt a worker that is busy.
+        let ring = IoUring::builder().setup_coop_taskrun().build(DEPTH as u32);
+        let (ring, mut probe) = (ring.or_else(|_| IoUring::new(DEPTH as u32))?, Probe::new());
         ring.submitter().register_probe(&mut probe)?;
         // A filter may allow a ring to be made, and not to be used.
         ring.submit()?;
@@ -56,7 +58,7 @@ impl<T> Ring<T> {
             let entry =
                 opcode::Read::new(types::Fd(file), bytes.as_mut_ptr(), bytes.len() as u32).offset(*offset);
             #[allow(unsafe_code)]
-            // SAFETY: the bytes are on the heap, and stay untouched in `in_flight` until their completion
+            // SAFETY: the bytes never move, and stay untouched in `in_flight` until their completion
             // is reaped. If the ring is dropped first they are leaked. `log` keeps the file open.
             let pushed = unsafe { self.ring.submission().push(&entry.build().user_data(slot as u64)) };
             pushed.expect("the queue has a place for every slot");
