@@ -9,9 +9,13 @@ use embercache::internals::flash::fake::FakeDevice;
 use embercache::internals::snapshot::{self, Clocks, Saved};
 
 const FLASH: [&[u8]; 2] =
- [include_bytes!("../../tests/fixtures/flash-v1"), include_bytes!("../../tests/fixtures/flash-v2")];
+    [include_bytes!("../../tests/fixtures/flash-v1"), include_bytes!("../../tests/fixtures/flash-v2")];
 
-libfuzzer_sys::fuzz_target!(|file: &[u8]| (1..).zip(FLASH).for_each(|(version, flash)| load(file, version, flash)));
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    for (version, flash) in (1..).zip(FLASH) {
+        load(file, version, flash);
+    }
+});
 
 fn load(file: &[u8], version: u32, flash: &[u8]) {
     // Shortly after the fixtures were written.
