@@ -84,6 +84,8 @@ impl Tally {
 
 #[derive(Clone, Default)]
 struct Slot {
+    /// Comparing this instead of the key saves a cache miss.
+    hash: u64,
     key: Vec<u8>,
     lead: u64,
     tally: Tally,
@@ -98,14 +100,14 @@ impl Ranking {
         self.0.resize_with(SLOTS, Slot::default);
         let slot = &mut self.0[(hash >> 32) as usize % SLOTS];
         let vote = Tally { samples: 1, seen: amount, scaled: amount * requests };
-        if slot.key == key {
+        if slot.hash == hash && slot.tally.samples > 0 {
             slot.lead += vote.scaled;
             slot.tally.add(vote);
         } else if slot.lead >= vote.scaled {
             slot.lead -= vote.scaled;
         } else {
             key.clone_into(&mut slot.key);
-            (slot.lead, slot.tally) = (vote.scaled - slot.lead, vote);
+            (slot.hash, slot.lead, slot.tally) = (hash, vote.scaled - slot.lead, vote);
         }
     }
 }
