@@ -11,6 +11,7 @@ use std::io::IoSlice;
 use std::sync::Arc;
 
 use crate::cache::{Chain, Item, PAGE, PinCost};
+use crate::cpu;
 
 #[derive(Default)]
 pub struct Output {
@@ -121,11 +122,17 @@ impl Output {
 
     #[inline(never)]
     fn spread_value(&mut self, item: &Item) -> &mut Self {
+        // The value's parts and its chain all lie apart, so their cache misses are started together.
+        item.rest().for_each(cpu::prefetch_all);
+        item.chain().inspect(|&pin| cpu::prefetch(Arc::as_ptr(pin)));
+        let start = self.len;
+        item.rest().for_each(|part| _ = self.put(part));
         if let Some(pin) = item.chain() {
+            cpu::prefetch(pin.pages().as_ptr());
             self.pinned += pin.byte_len();
-            self.pins.push_back((self.len, pin.clone()));
+            self.pins.push_back((start, pin.clone()));
         }
-        item.rest().fold(self, |out, part| out.put(part))
+        self
     }
 
     /// What is still to send, in order.
