@@ -1,11 +1,17 @@
 //! Values that are put together outside any shard's lock.
 
+use std::io::IoSliceMut;
 use std::sync::Arc;
+
+use arrayvec::ArrayVec;
 
 use super::Cache;
 use super::memory::{Chain, Overdraft, PAGE, Shortage};
 use super::table::{Item, Value};
 use super::time::Now;
+
+/// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool.
+const PAGES_PER_READ: usize = 8;
 
 /// No page could be had: eviction is off, or nothing may be evicted.
 #[derive(Debug)]
@@ -71,6 +77,11 @@ impl Upload {
         Self { chain, rest: Vec::new(), len, received: 0, overdraft: None }
     }
 
+    /// The length of the whole value.
+    pub fn value_len(&self) -> usize {
+        self.len
+    }
+
     pub fn missing(&self) -> usize {
         self.len - self.received
     }
@@ -94,6 +105,49 @@ impl Upload {
         self.fill(input, |upload| upload.add_page(cache, now))
     }
 
+    /// Whether its next bytes belong in a whole page.
+    pub fn is_filling_pages(&self) -> bool {
+        self.received < self.len / PAGE * PAGE
+    }
+
+    /// Has `read` put the next bytes straight into pages, and what follows those into `overflow`.
+    /// `read` returns how many bytes it put, and this returns how many of them are in `overflow`.
+    ///
+    /// It uses only pages that can be had without waiting. [`Upload::extend`] deals with a shortage.
+    pub fn read_into_pages(
+        &mut self,
+        cache: &Cache,
+        overflow: &mut [u8],
+        now: Now,
+        read: impl FnOnce(&mut [IoSliceMut]) -> usize,
+    ) -> usize {
+        let (transit, first, held) = (cache.transit(), self.received / PAGE, self.chain.pages().len());
+        for page in held..(self.len / PAGE).min(first + PAGES_PER_READ) {
+            let is_within_share = page < transit.limit() / 2 && transit.excess(page - held + 1) == 0;
+            let page = (is_within_share || self.has_overdraft()).then(|| cache.take_page(now));
+            let Some(page) = page.flatten() else { break };
+            self.chain.push(page);
+        }
+
+        let room = self.chain.byte_len() - self.received;
+        let mut parts: ArrayVec<_, { PAGES_PER_READ + 1 }> =
+            self.chain.pages_mut()[first..].iter_mut().map(|page| IoSliceMut::new(&mut page[..])).collect();
+        parts.push(IoSliceMut::new(overflow));
+        parts[0].advance(self.received % PAGE);
+        let len = read(&mut parts);
+        drop(parts);
+
+        self.received += len.min(room);
+        self.chain.truncate(self.received.div_ceil(PAGE));
+        self.account_for_pages();
+        len.saturating_sub(room)
+    }
+
+    fn account_for_pages(&self) {
+        self.overdraft.iter().for_each(|overdraft| overdraft.cover(self.chain.pages().len()));
+        self.chain.charge();
+    }
+
     fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), Halt> {
         let (transit, held) = (cache.transit(), self.chain.pages().len());
         // One upload mustn't fill the share and then wait there, with others behind it.
@@ -105,13 +159,12 @@ impl Upload {
         }
         let halt = || if cache.is_held_up() { Halt::Wait(Shortage::Pages) } else { Halt::NoMemory };
         self.chain.push(cache.take_page(now).ok_or_else(halt)?);
-        self.overdraft.iter().for_each(|overdraft| overdraft.cover(held + 1));
-        self.chain.charge();
+        self.account_for_pages();
         Ok(())
     }
 
     fn fill<E>(&mut self, input: &mut &[u8], add_page: impl Fn(&mut Self) -> Result<(), E>) -> Result<(), E> {
-        while self.received < self.len / PAGE * PAGE && !input.is_empty() {
+        while self.is_filling_pages() && !input.is_empty() {
             let (page, at) = (self.received / PAGE, self.received % PAGE);
             if page == self.chain.pages().len() {
                 add_page(self)?;

@@ -17,6 +17,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::Shared;
 use super::listeners::Listener;
+use super::stream::register;
 use super::worker::Arrival;
 use crate::config::Security;
 use crate::service::{Client, Service};
@@ -39,10 +40,8 @@ pub struct Dispatcher {
 pub struct Acceptor(AsyncFd<Socket>);
 
 impl Acceptor {
-    #[allow(unsafe_code)]
     pub fn new(socket: Socket) -> io::Result<Self> {
-        // SAFETY: a `Socket` owns one descriptor for life, and this type never lends it mutably.
-        Ok(Self(unsafe { AsyncFd::register(socket) }?))
+        register(socket).map(Self)
     }
 
     pub async fn accept(&self) -> io::Result<(Socket, SockAddr)> {

@@ -1,22 +1,29 @@
 //! The connection loop: read, run, write.
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 
+use super::stream::Stream;
 use super::timeouts::{Ending, Timeouts};
 use super::worker::{Local, READ_SIZE};
+use crate::cache::Now;
 use crate::protocol::{Dialect, Output};
 use crate::service::{Client, Held, State, Subscription};
 use crate::session::{Next, Session};
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
+
+/// The first read of a request, from a client whose large input tends to be one value. What this brings
+/// is copied to the value's pages, and the next read goes straight there.
+const HEAD_READ_SIZE: usize = 2 << 10;
 
 pub struct Connection<S> {
     /// First, so that its place is free before the socket closes and the client can come back.
@@ -31,11 +38,13 @@ pub struct Connection<S> {
     arrived: Instant,
     /// Bytes read since the task last let others run.
     read_in_a_row: usize,
+    /// Whether the last long input was a value too large for one read. See [`HEAD_READ_SIZE`].
+    expects_upload: bool,
     timeouts: Timeouts,
     local: Rc<Local>,
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+impl<S: Stream> Connection<S> {
     pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Dialect>) -> Box<Self> {
         let socket = client.id();
         Box::new(Self {
@@ -46,6 +55,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             out: Output::default(),
             arrived: Instant::now(),
             read_in_a_row: 0,
+            expects_upload: false,
             timeouts: Timeouts::new(local.shared.service.clone(), socket),
             local,
         })
@@ -69,12 +79,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             next = match next {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
                     let len = poll_fn(|cx| self.poll_receive(cx)).await?;
-                    self.run(len)
+                    let now = self.note_arrival();
+                    let next = self.run(len, now);
+                    self.predict_upload(len);
+                    next
                 }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
                     self.read_in_a_row = 0;
-                    self.run(0)
+                    self.run(0, self.local.shared.clock.now())
                 }
                 // Boxed, so that an idle connection's task stays small.
                 rare => Box::pin(self.wait(rare)).await?,
@@ -84,16 +97,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
     }
 
+    fn note_arrival(&mut self) -> Now {
+        self.arrived = Instant::now();
+        let now = self.local.shared.clock.at(self.arrived);
+        self.client.note_command(now);
+        now
+    }
+
+    /// `fresh` is how much input has just been run.
+    fn predict_upload(&mut self, fresh: usize) {
+        if self.session.upload().is_some_and(|upload| upload.value_len() >= READ_SIZE) {
+            self.expects_upload = self.stream.as_plain().is_some();
+        } else if fresh == HEAD_READ_SIZE {
+            self.expects_upload = false;
+        }
+    }
+
     /// Runs one turn on the leftover and the first `fresh` bytes of the worker's read buffer.
     #[inline(always)]
-    fn run(&mut self, fresh: usize) -> Next {
-        let (buffer, instant) = (self.local.read_buffer.borrow(), Instant::now());
-        let now = self.local.shared.clock.at(instant);
-        if fresh > 0 {
-            self.arrived = instant;
-            self.client.note_command(now);
-        }
-        self.out = self.local.spare_output.take();
+    fn run(&mut self, fresh: usize, now: Now) -> Next {
+        let buffer = self.local.read_buffer.borrow();
+        self.out = self.local.spare_outputs.borrow_mut().take();
         let mut run = |input: &mut &[u8]| {
             self.session.run(&mut self.local.sessions.borrow_mut(), input, &mut self.out, now)
         };
@@ -118,24 +142,49 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         next
     }
 
-    /// Reads into the worker's buffer.
+    /// Waits for input, and returns how much of it is in the worker's buffer.
     #[inline(always)]
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<usize, Ending>> {
         if self.leftover.len() > ORDINARY_INPUT {
             self.timeouts.allow_growth(self.held())?;
         }
-        let mut buffer = self.local.read_buffer.borrow_mut();
-        let mut buffer = ReadBuf::new(&mut buffer);
-        if Pin::new(&mut self.stream).poll_read(cx, &mut buffer)?.is_pending() {
+        let Poll::Ready(Received { total, buffered, has_filled_buffer }) = self.poll_read(cx)? else {
             self.read_in_a_row = 0;
             self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        };
+        // An emptied socket makes the task wait anyway. Under TLS, a short read is only the end of a record.
+        let is_emptied = !has_filled_buffer && self.stream.as_plain().is_some();
+        self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
+        self.local.stats().counts.bytes_read.add(total as u64);
+        self.timeouts.note_progress(total);
+        Poll::Ready(if total == 0 { Err(Ending::Normal) } else { Ok(buffered) })
+    }
+
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
+        let mut buffer = self.local.read_buffer.borrow_mut();
+        if let Some(upload) = self.session.upload().filter(|upload| upload.is_filling_pages())
+            && let Some(socket) = self.stream.as_plain().filter(|_| self.leftover.is_empty())
+        {
+            // No page is taken for a client that has sent nothing.
+            ready!(socket.poll_readable(cx))?;
+            let (cache, now) = (&self.local.service().cache, self.local.shared.clock.now());
+            let mut result = Poll::Pending;
+            let buffered = upload.read_into_pages(cache, &mut buffer, now, |parts| {
+                result = socket.poll_read_vectored(cx, parts);
+                if let Poll::Ready(Ok(len)) = result { len } else { 0 }
+            });
+            return result.map_ok(|total| Received {
+                total,
+                buffered,
+                has_filled_buffer: buffered == READ_SIZE,
+            });
         }
-        let len = buffer.filled().len();
-        self.read_in_a_row += len;
-        self.local.stats().counts.bytes_read.add(len as u64);
-        self.timeouts.note_progress(len);
-        Poll::Ready(if len == 0 { Err(Ending::Normal) } else { Ok(len) })
+        let is_head = self.expects_upload && !self.session.is_receiving();
+        let mut buffer = ReadBuf::new(&mut buffer[..if is_head { HEAD_READ_SIZE } else { READ_SIZE }]);
+        let result = Pin::new(&mut self.stream).poll_read(cx, &mut buffer);
+        let (len, has_filled_buffer) = (buffer.filled().len(), buffer.remaining() == 0);
+        result.map_ok(|()| Received { total: len, buffered: len, has_filled_buffer })
     }
 
     /// Sends all the replies, and gives the worker its buffer back.
@@ -148,10 +197,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         if !self.session.is_receiving() {
             self.timeouts.note_finished();
         }
-        let out = std::mem::take(&mut self.out);
-        if out.capacity() <= 4 * Output::COPIED_LIMIT {
-            self.local.spare_output.set(out);
-        }
+        self.local.spare_outputs.borrow_mut().give_back(std::mem::take(&mut self.out));
         Poll::Ready(Ok(()))
     }
 
@@ -203,7 +249,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             }
             Next::Read | Next::Yield => {}
         }
-        Ok(self.run(0))
+        Ok(self.run(0, self.local.shared.clock.now()))
     }
 
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
@@ -233,4 +279,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         };
         let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
     }
+}
+
+/// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's pages.
+struct Received {
+    total: usize,
+    buffered: usize,
+    has_filled_buffer: bool,
 }

@@ -7,7 +7,9 @@ mod connection;
 mod control;
 mod listeners;
 mod metrics;
+mod output_pool;
 mod storage;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod timeouts;

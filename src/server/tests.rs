@@ -17,6 +17,8 @@ use crate::config::{self, Security};
 use crate::service::{Client, Endpoint};
 use crate::session::testbed::Testbed;
 
+impl super::stream::Stream for DuplexStream {}
+
 struct Server(Rc<Local>);
 
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {

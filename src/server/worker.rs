@@ -1,6 +1,6 @@
 //! A worker: one thread with its own runtime, on which each of its connections is a task.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,18 +8,19 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use socket2::Socket;
-use tokio::net::{TcpStream, UdpSocket, UnixStream};
+use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::Shared;
 use super::connection::Connection;
 use super::listeners::Listener;
+use super::output_pool::OutputPool;
+use super::stream::PlainStream;
 use super::udp;
 use crate::cache::Place;
 use crate::config::Security;
 use crate::flash::{Flash, Reader};
-use crate::protocol::Output;
 use crate::service::{Client, Service};
 use crate::session::{self, Session};
 use crate::stats::WorkerStats;
@@ -33,7 +34,7 @@ pub struct Local {
     pub sessions: RefCell<session::Worker>,
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
-    pub spare_output: Cell<Output>,
+    pub spare_outputs: RefCell<OutputPool>,
     flash_reader: Option<Reader>,
     number: usize,
 }
@@ -48,7 +49,7 @@ impl Local {
             shared,
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
-            spare_output: Cell::default(),
+            spare_outputs: RefCell::default(),
             number,
         })
     }
@@ -125,13 +126,8 @@ pub fn spawn(
 }
 
 fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
-    let dialect = listener.dialect;
-    if listener.endpoint.transport == "unix" {
-        spawn_local(Connection::new(local, UnixStream::from_std(socket.into())?, client, dialect).serve());
-        return Ok(());
-    }
-    let stream = TcpStream::from_std(socket.into())?;
-    if listener.security == Security::Plain {
+    let (stream, dialect) = (PlainStream::new(socket)?, listener.dialect);
+    if listener.security == Security::Plain || listener.endpoint.transport == "unix" {
         spawn_local(Connection::new(local, stream, client, dialect).serve());
         return Ok(());
     }

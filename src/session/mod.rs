@@ -19,7 +19,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use self::job::Job;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Wait};
+use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Upload, Wait};
 use crate::flash::{Buffer, Reads};
 use crate::protocol::{Dialect, Output, Parser};
 use crate::service::{Held, Service, State, Subscription};
@@ -189,8 +189,17 @@ impl Session {
     }
 
     pub fn grant(&mut self, overdraft: Overdraft) {
-        if let Some(Activity::Receiving(receiving)) = self.activity.as_deref_mut() {
-            receiving.grant(overdraft);
+        if let Some(upload) = self.upload() {
+            upload.grant(overdraft);
+        }
+    }
+
+    /// The large value that the client is part of the way through sending.
+    #[inline]
+    pub fn upload(&mut self) -> Option<&mut Upload> {
+        match self.activity.as_deref_mut()? {
+            Activity::Receiving(receiving) => receiving.upload(),
+            Activity::Job(_) => None,
         }
     }
 

@@ -1,7 +1,7 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
 use super::{Activity, Next, Pause, Session, Turn, observe};
-use crate::cache::{Cache, Halt, Hash, Key, Now, Overdraft, OwnedValue, PAGE, Status, Store, Upload};
+use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Store, Upload};
 use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
 use crate::service::Held;
 
@@ -29,10 +29,8 @@ impl Receiving {
         Held { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
     }
 
-    pub fn grant(&mut self, overdraft: Overdraft) {
-        if let Some(upload) = &mut self.upload {
-            upload.grant(overdraft);
-        }
+    pub fn upload(&mut self) -> Option<&mut Upload> {
+        self.upload.as_mut()
     }
 
     /// The server has given up on the value. As when memory runs out, a `set` still ends the old one.

@@ -1,0 +1,120 @@
+//! The byte streams that connections are served over.
+
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::net::Shutdown;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+use socket2::Socket;
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// The socket itself, if nothing has to be decrypted. A value can then be read straight into its pages.
+    fn as_plain(&self) -> Option<&PlainStream> {
+        None
+    }
+}
+
+/// A TCP or Unix socket. Unlike tokio's streams, it can read into several buffers at once. Its two
+/// commonest calls go straight to the kernel, since the C library makes each a cancellation point.
+pub struct PlainStream(AsyncFd<Socket>);
+
+impl Stream for PlainStream {
+    fn as_plain(&self) -> Option<&PlainStream> {
+        Some(self)
+    }
+}
+
+/// Has the current runtime watch a socket.
+#[allow(unsafe_code)]
+pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
+    // SAFETY: a `Socket` owns one descriptor for life, and nothing here lends it mutably.
+    Ok(unsafe { AsyncFd::register(socket) }?)
+}
+
+impl PlainStream {
+    pub fn new(socket: Socket) -> io::Result<Self> {
+        register(socket).map(Self)
+    }
+
+    /// Completes when there may be something to read.
+    pub fn poll_readable(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.0.poll_read_ready(cx).map_ok(drop)
+    }
+
+    pub fn poll_read_vectored(&self, cx: &mut Context, parts: &mut [IoSliceMut]) -> Poll<io::Result<usize>> {
+        let room = parts.iter().map(|part| part.len()).sum();
+        self.poll_read_with(cx, room, |mut socket| socket.read_vectored(parts))
+    }
+
+    fn poll_read_with(
+        &self,
+        cx: &mut Context,
+        room: usize,
+        mut read: impl FnMut(&Socket) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            let mut readiness = ready!(self.0.poll_read_ready(cx))?;
+            if let Ok(result) = readiness.try_io(|socket| read(socket.get_ref())) {
+                // A short read has emptied the socket, which saves the call that would say so.
+                if result.as_ref().is_ok_and(|len| (1..room).contains(len)) {
+                    readiness.clear_ready();
+                }
+                return Poll::Ready(result);
+            }
+        }
+    }
+
+    /// A socket nearly always has room, so the write is tried before the runtime is asked.
+    fn poll_write_with(
+        &self,
+        cx: &mut Context,
+        write: impl Fn(&Socket) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        match write(self.0.get_ref()) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            result => return Poll::Ready(result),
+        }
+        loop {
+            if let Ok(result) = ready!(self.0.poll_write_ready(cx))?.try_io(|socket| write(socket.get_ref()))
+            {
+                return Poll::Ready(result);
+            }
+        }
+    }
+}
+
+impl AsyncRead for PlainStream {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let room = buffer.initialize_unfilled();
+        let len = ready!(
+            self.poll_read_with(cx, room.len(), |socket| Ok(recv(socket, &mut *room, RecvFlags::empty())?.0))
+        )?;
+        buffer.advance(len);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for PlainStream {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_with(cx, |socket| Ok(send(socket, bytes, SendFlags::NOSIGNAL)?))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        parts: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_with(cx, |mut socket| socket.write_vectored(parts))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(self.0.get_ref().shutdown(Shutdown::Write))
+    }
+}
