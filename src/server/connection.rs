@@ -13,7 +13,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 use super::stream::Stream;
 use super::timeouts::{Ending, Timeouts};
 use super::worker::{Local, READ_SIZE};
-use crate::cache::Now;
+use crate::cache::{Now, PAGE};
 use crate::protocol::{Dialect, Output};
 use crate::service::{Client, Held, State, Subscription};
 use crate::session::{Next, Session};
@@ -80,9 +80,18 @@ impl<S: Stream> Connection<S> {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
                     let len = poll_fn(|cx| self.poll_receive(cx)).await?;
                     let now = self.note_arrival();
-                    let next = self.run(len, now);
-                    self.predict_upload(len);
-                    next
+                    if self.set_aside(len, now) {
+                        take_turns().await;
+                        let next = self.run(0, now);
+                        if self.out.copied_len() <= PAGE {
+                            take_turns().await;
+                        }
+                        next
+                    } else {
+                        let next = self.run(len, now);
+                        self.predict_upload(len);
+                        next
+                    }
                 }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
@@ -102,6 +111,17 @@ impl<S: Stream> Connection<S> {
         let now = self.local.shared.clock.at(self.arrived);
         self.client.note_command(now);
         now
+    }
+
+    /// Keeps fresh input for later, if the session wants its key loaded along with other connections' keys.
+    fn set_aside(&mut self, fresh: usize, now: Now) -> bool {
+        let input = &self.local.read_buffer.borrow()[..fresh];
+        let is_announced = self.leftover.is_empty()
+            && self.session.announce(&mut self.local.sessions.borrow_mut(), input, now);
+        if is_announced {
+            self.leftover.extend_from_slice(input);
+        }
+        is_announced
     }
 
     /// `fresh` is how much input has just been run.
@@ -286,4 +306,18 @@ struct Received {
     total: usize,
     buffered: usize,
     has_filled_buffer: bool,
+}
+
+/// Goes to the back of the worker's queue. Unlike tokio's `yield_now`, it makes no system call to look
+/// for more ready sockets first.
+async fn take_turns() {
+    let mut has_waited = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
 }

@@ -18,7 +18,7 @@ use super::listeners::Listener;
 use super::output_pool::OutputPool;
 use super::stream::PlainStream;
 use super::udp;
-use crate::cache::Place;
+use crate::cache::{BATCH, Place};
 use crate::config::Security;
 use crate::flash::{Flash, Reader};
 use crate::service::{Client, Service};
@@ -103,8 +103,12 @@ pub fn spawn(
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let start = || {
-            let runtime =
-                tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+            // A round of connections is one batch of lookups, and each takes three polls in it.
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .max_io_events_per_tick(BATCH)
+                .event_interval(4 * BATCH as u32)
+                .build_local(Default::default())?;
             let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
             for (socket, listener) in udp {
                 let _context = runtime.enter();

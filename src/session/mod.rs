@@ -6,6 +6,7 @@ mod dump;
 mod execute;
 mod job;
 mod login;
+mod lookahead;
 mod observe;
 mod receive;
 #[cfg(any(test, feature = "internals"))]
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
 
 use self::job::Job;
+use self::lookahead::Lookahead;
 use self::receive::Receiving;
 use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Upload, Wait};
 use crate::flash::{Buffer, Reads};
@@ -57,11 +59,12 @@ pub struct Worker {
     pub service: Arc<Service>,
     number: usize,
     sampler: Sampler,
+    lookahead: Lookahead,
 }
 
 impl Worker {
     pub fn new(service: Arc<Service>, number: usize) -> Self {
-        Self { service, number, sampler: Sampler::new(fastrand::u64(..)) }
+        Self { service, number, sampler: Sampler::new(fastrand::u64(..)), lookahead: Lookahead::default() }
     }
 }
 
@@ -118,6 +121,7 @@ impl Session {
         let service = &*worker.service;
         worker.sampler.note_time(now.secs);
         service.cache.prefault();
+        worker.lookahead.load(&service.cache);
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {
             service,

@@ -26,6 +26,7 @@ mod options;
 mod restart;
 mod start_up;
 mod stats;
+mod streams;
 mod tls;
 mod top;
 mod users;
