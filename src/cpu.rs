@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 /// Starts loading the cache line at `address`, which need not be valid.
-#[inline(always)]
+#[inline]
 pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch neither faults nor changes memory.
@@ -28,7 +28,7 @@ pub fn prefetch_all(bytes: &[u8]) {
 ///
 /// # Safety
 /// The eight bytes at `address` must be mapped.
-#[inline(always)]
+#[inline]
 pub unsafe fn load_racy(address: *const u8) -> u64 {
     #[allow(unused_mut, unused_assignments)]
     let mut word = 0;
@@ -48,7 +48,7 @@ pub unsafe fn load_racy(address: *const u8) -> u64 {
 }
 
 /// A bit for each of the bytes that equals `wanted`.
-#[inline(always)]
+#[inline]
 pub fn matching_bytes(bytes: [u8; 16], wanted: u8) -> u32 {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE2 is part of x86-64, and these work on registers alone.
@@ -73,7 +73,7 @@ fn matching_bytes_portable(bytes: [u8; 16], wanted: u8) -> u32 {
 }
 
 /// Tells AddressSanitizer whether these bytes may be used. Does nothing in an ordinary build.
-#[inline(always)]
+#[inline]
 pub fn set_poisoned(bytes: &[u8], poisoned: bool) {
     #[cfg(asan)]
     {

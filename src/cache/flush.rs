@@ -26,7 +26,7 @@ impl Default for Flushes {
 }
 
 impl Flushes {
-    #[inline(always)]
+    #[inline]
     pub fn generation(&self, now: Now) -> u32 {
         let (generation, next) = unpack(self.0.load(SeqCst));
         if next.has_passed(now) { self.update(now, None) } else { generation }

@@ -155,7 +155,7 @@ impl DerefMut for Locked<'_> {
 }
 
 impl Drop for Locked<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if !self.table.slabs.spare.is_empty() {
             self.return_spare_pages();
@@ -231,7 +231,7 @@ impl Cache {
         self.shared.classes.large()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         debug_assert!((1..=MAX_KEY_LEN).contains(&bytes.len()));
         Key { bytes, hash: self.shared.hasher.hash(bytes) }

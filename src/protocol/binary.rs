@@ -112,7 +112,7 @@ const OPCODES: [(Kind, bool); 256] = {
 };
 
 /// Whether a request of this kind may have parts of these lengths.
-#[inline(always)]
+#[inline]
 fn is_well_formed(kind: Kind, extras: usize, key: usize, value: usize) -> bool {
     let is_keyed = (1..=MAX_KEY_LEN).contains(&key);
     match kind {
@@ -129,7 +129,7 @@ fn is_well_formed(kind: Kind, extras: usize, key: usize, value: usize) -> bool {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub fn parse<'a>(
     parser: &mut Parser,
     request: &mut Request<'a>,
@@ -236,7 +236,7 @@ impl Packet {
     }
 
     /// Writes all of a reply but its value.
-    #[inline(always)]
+    #[inline]
     fn begin(self, out: &mut Output, code: Code, cas: u64, extras: &[u8], key: &[u8], value_len: usize) {
         let mut header = [0; HEADER];
         (header[0], header[1], header[4]) = (REPLY_MAGIC, self.opcode, extras.len() as u8);
@@ -264,7 +264,7 @@ impl Packet {
         matches!(self.kind(), Kind::Get { returns_key: true, .. })
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn hit(self, out: &mut Output, key: &[u8], hit: Hit) {
         let (meta, len) = (hit.item.meta(), if hit.sends_value { hit.item.value_len() } else { 0 });
         self.begin(
@@ -288,7 +288,7 @@ impl Packet {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn outcome(self, out: &mut Output, outcome: &Outcome) {
         let code = match (outcome.status, self.kind()) {
             (Status::Done, _) if self.is_quiet() => return,

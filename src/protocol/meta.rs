@@ -39,7 +39,7 @@ const fn bit(letter: u8) -> u64 {
 }
 
 impl Flags {
-    #[inline(always)]
+    #[inline]
     fn has(&self, letter: u8) -> bool {
         self.seen & bit(letter) != 0
     }
@@ -88,7 +88,7 @@ impl Flags {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn created_expiry(&self) -> Option<Expiry> {
         self.create.map(|create| self.ttl.filter(|_| !self.create_follows_ttl).unwrap_or(create))
     }
@@ -115,7 +115,7 @@ impl Flags {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
     let (key, mut flags) = (words.key(), Flags::default());
     flags.read_into(request, key, words, now)?;
@@ -131,7 +131,7 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
     Ok(())
 }
 
-#[inline(always)]
+#[inline]
 pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), Refusal> {
     const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
     let (key, mut flags) = (words.key(), Flags::default());
@@ -210,7 +210,7 @@ pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) ->
 
 /// Appends the flags that a request asked to have back, in its order. `number` gives the value of
 /// any but the key and the opaque token, if this reply has one.
-#[inline(always)]
+#[inline]
 fn return_flags(out: &mut Output, request: &Request, mut number: impl FnMut(u8) -> Option<i128>) {
     for word in Words::new(request.flags) {
         match word[0] {
@@ -232,7 +232,7 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
     expiry.remaining(now).map_or(-1, i128::from)
 }
 
-#[inline(always)]
+#[inline]
 pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     let (meta, len) = (hit.item.meta(), hit.item.value_len() as u64);
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
@@ -267,7 +267,7 @@ pub fn encode_miss(out: &mut Output, request: &Request) {
     out.put(b"\r\n");
 }
 
-#[inline(always)]
+#[inline]
 pub fn encode_outcome(out: &mut Output, request: &Request, outcome: &Outcome, quiet: bool, now: Now) {
     let is_done = outcome.status == Status::Done;
     let (is_store, is_counted) = match request.command {

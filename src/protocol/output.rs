@@ -32,7 +32,7 @@ impl Output {
     pub const COPIED_LIMIT: usize = 64 << 10;
     pub const PINNED_LIMIT: usize = 256 << 10;
 
-    #[inline(always)]
+    #[inline]
     pub fn is_full(&self) -> bool {
         self.len >= Self::COPIED_LIMIT || self.pinned >= Self::PINNED_LIMIT
     }
@@ -59,7 +59,7 @@ impl Output {
         self.bytes.capacity()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn copied_len(&self) -> usize {
         self.len
     }
@@ -93,7 +93,7 @@ impl Output {
         self.bytes.resize(len, 0);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
         self.compose(bytes.len(), |pen| _ = pen.put(bytes))
     }
@@ -102,17 +102,13 @@ impl Output {
         self.put(line.as_bytes()).put(b"\r\n")
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn number(&mut self, number: u64) -> &mut Self {
-        self.compose(
-            Pen::NUMBER,
-            #[inline(always)]
-            |pen| _ = pen.number(number),
-        )
+        self.compose(Pen::NUMBER, |pen| _ = pen.number(number))
     }
 
     /// Appends an item's value. Its whole pages are pinned, and sent from where they lie.
-    #[inline(always)]
+    #[inline]
     pub fn value(&mut self, item: &Item) -> &mut Self {
         match item.short_value() {
             Some(value) => self.put(value),
@@ -203,7 +199,7 @@ impl Pen<'_> {
     /// The most bytes in a number.
     pub const NUMBER: usize = 20;
 
-    #[inline(always)]
+    #[inline]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
         let (place, room) = std::mem::take(&mut self.room).split_at_mut(bytes.len());
         place.copy_from_slice(bytes);

@@ -21,7 +21,7 @@ pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub fn miss(out: &mut Output, request: &Request) {
     match request.style {
         Style::Get { is_last, .. } => end_of_keys(out, is_last),
@@ -32,7 +32,7 @@ pub fn miss(out: &mut Output, request: &Request) {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn end_of_keys(out: &mut Output, is_last: bool) {
     if is_last {
         out.put(b"END\r\n");

@@ -36,7 +36,7 @@ pub enum Command<'a> {
 }
 
 impl Command<'_> {
-    #[inline(always)]
+    #[inline]
     pub fn is_keyed(&self) -> bool {
         !matches!(self, Self::Admin(_) | Self::Answer(_))
     }
@@ -96,7 +96,7 @@ impl<'a> Request<'a> {
         Self { key: b"", command: Command::Answer(&Notice::ERROR), style: Style::TEXT, flags: b"" };
 
     /// The key's own bytes, or none if it isn't the base64 that it claims to be.
-    #[inline(always)]
+    #[inline]
     pub fn plain_key<'b>(&self, buffer: &'b mut KeyBuffer) -> &'b [u8]
     where
         'a: 'b,

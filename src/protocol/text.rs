@@ -29,7 +29,7 @@ pub fn is_multiget(line: &[u8]) -> bool {
 }
 
 /// A value's length. With its terminator it fits an `i32`, as clients expect.
-#[inline(always)]
+#[inline]
 pub fn value_len(word: &[u8]) -> Option<usize> {
     number(word).filter(|&len| len <= i32::MAX as usize - 2)
 }
@@ -101,7 +101,7 @@ fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<Line, Ref
     }
 }
 
-#[inline(always)]
+#[inline]
 pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static Notice> {
     if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&Notice::BAD_FORMAT) }
 }
@@ -204,7 +204,7 @@ pub fn error_line(status: Status) -> Option<&'static str> {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub fn encode_outcome(out: &mut Output, command: &Command, outcome: &Outcome) {
     match (outcome.status, command) {
         (Status::Done, Command::Store(..)) => out.put(b"STORED\r\n"),

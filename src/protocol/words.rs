@@ -3,7 +3,7 @@
 use crate::cpu;
 
 /// As `memchr`, which costs more to call than searching a key or a command line does.
-#[inline(always)]
+#[inline]
 pub fn find(byte: u8, bytes: &[u8]) -> Option<usize> {
     const BLOCK: usize = 16;
     const INLINE: usize = 4 * BLOCK;
@@ -47,12 +47,9 @@ impl<'a> Words<'a> {
     }
 
     /// The next word, where it is likely to be long.
-    #[inline(always)]
+    #[inline]
     pub fn key(&mut self) -> Option<&'a [u8]> {
-        self.take(
-            #[inline(always)]
-            |bytes| find(b' ', bytes),
-        )
+        self.take(|bytes| find(b' ', bytes))
     }
 
     #[inline(always)]
@@ -72,7 +69,7 @@ impl<'a> Words<'a> {
 impl<'a> Iterator for Words<'a> {
     type Item = &'a [u8];
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
         self.take(|bytes| bytes.iter().position(|&byte| byte == b' '))
     }

@@ -134,7 +134,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Runs one turn on the leftover and the first `fresh` bytes of the worker's read buffer.
-    #[inline(always)]
+    #[inline]
     fn run(&mut self, fresh: usize, now: Now) -> Next {
         let buffer = self.local.read_buffer.borrow();
         self.out = self.local.spare_outputs.borrow_mut().take();
@@ -163,7 +163,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Waits for input, and returns how much of it is in the worker's buffer.
-    #[inline(always)]
+    #[inline]
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<usize, Ending>> {
         if self.leftover.len() > ORDINARY_INPUT {
             self.timeouts.allow_growth(self.held())?;
@@ -208,7 +208,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Sends all the replies, and gives the worker its buffer back.
-    #[inline(always)]
+    #[inline]
     fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(State::Writing);
@@ -221,7 +221,7 @@ impl<S: Stream> Connection<S> {
         Poll::Ready(Ok(()))
     }
 
-    #[inline(always)]
+    #[inline]
     fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
         while !self.out.is_empty() {
             let stream = Pin::new(&mut self.stream);
@@ -239,7 +239,7 @@ impl<S: Stream> Connection<S> {
         Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
     }
 
-    #[inline(always)]
+    #[inline]
     fn held(&self) -> Held {
         let held = self.session.held();
         Held { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }

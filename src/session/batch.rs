@@ -24,7 +24,7 @@ impl<'a> Mark<'a> {
 }
 
 impl Session {
-    #[inline(always)]
+    #[inline]
     pub(super) fn run_batch(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> Pause {
         if (*budget == 0 && !input.is_empty()) || turn.out.is_full() {
             turn.stats.counts.conn_yields.add((*budget == 0).into());

@@ -11,7 +11,7 @@ use crate::stats::{Kind, LARGE_VALUE};
 
 impl Session {
     /// After an error nothing has been done, and the request is to be run again.
-    #[inline(always)]
+    #[inline]
     pub(super) fn execute(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<Pause, Wait> {
         match &request.command {
             _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
@@ -295,7 +295,7 @@ fn count_miss(turn: &Turn, miss: Miss) {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn sample(turn: &mut Turn, key: Key, value_len: u32) {
     #[cold]
     fn record(turn: &mut Turn, key: Key, value_len: u32, is_due: bool) {

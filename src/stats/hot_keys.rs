@@ -34,7 +34,7 @@ impl Sampler {
     }
 
     /// Counts a request, and says whether to call [`Sampler::take`] for it.
-    #[inline(always)]
+    #[inline]
     pub fn is_due(&mut self) -> bool {
         self.countdown -= 1;
         self.countdown == 0

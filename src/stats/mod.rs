@@ -117,7 +117,7 @@ pub struct WorkerStats {
 }
 
 impl WorkerStats {
-    #[inline(always)]
+    #[inline]
     pub fn class(&self, class: u8) -> &ClassCounts<Counter> {
         &self.classes[usize::from(class) % CLASSES]
     }

@@ -11,7 +11,7 @@ pub struct Window<T> {
 
 impl<T: Default> Window<T> {
     /// The record for the present. Records that fall out of the window go to `retire`.
-    #[inline(always)]
+    #[inline]
     pub fn current(&mut self, now_secs: u32, retire: impl FnMut(T)) -> &mut T {
         if now_secs / PERIOD_SECS > self.period {
             self.turn(now_secs / PERIOD_SECS, retire);

@@ -37,7 +37,7 @@ unsafe impl Sync for Page {}
 impl Deref for Page {
     type Target = [u8; PAGE];
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &[u8; PAGE] {
         // SAFETY: the arena makes one `Page` per page, and stays mapped while any is out.
         unsafe { &self.0.as_ref().0 }
@@ -45,7 +45,7 @@ impl Deref for Page {
 }
 
 impl DerefMut for Page {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut [u8; PAGE] {
         // SAFETY: as in `deref`, and `&mut self` excludes every other borrow.
         unsafe { &mut self.0.as_mut().0 }
@@ -172,7 +172,7 @@ impl Arena {
         page.0.addr().get().wrapping_sub(self.address(0).addr()) / PAGE
     }
 
-    #[inline(always)]
+    #[inline]
     fn address(&self, offset: usize) -> *mut u8 {
         self.map.as_mut_ptr().wrapping_add(self.skipped).wrapping_add(offset)
     }
@@ -233,13 +233,13 @@ pub struct Peephole<'a> {
 
 impl Peephole<'_> {
     /// Guesses the word at `offset`.
-    #[inline(always)]
+    #[inline]
     pub fn peek(self, offset: usize) -> [u8; 8] {
         // SAFETY: the word is within the mapping, which the borrow of the arena keeps.
         unsafe { cpu::load_racy(self.start.wrapping_add(offset.min(self.last_word))) }.to_ne_bytes()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn load(self, offset: usize) {
         self.peek(offset);
     }

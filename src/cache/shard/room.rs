@@ -82,7 +82,7 @@ impl Work {
 impl Shard {
     /// Sees to it that each of these classes has a free chunk, and that the indexes have the pages
     /// they want. Says whether any item may have gone or moved.
-    #[inline(always)]
+    #[inline]
     pub(super) fn make_room(
         &mut self,
         hash: Hash,
@@ -96,7 +96,7 @@ impl Shard {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn next_need(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<Need> {
         let table = &self.table;
         if table.index.directory.lacks_root() {
@@ -147,7 +147,7 @@ impl Shard {
         Ok(())
     }
 
-    #[inline(always)]
+    #[inline]
     fn step_towards_page(&mut self, need: Need, claim: Claim, work: &mut Work, now: Now) -> Progress {
         match self.free_page(need) {
             Some(page) => Progress::Page(page),

@@ -41,7 +41,7 @@ impl Shard {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn access(&self, item: Handle) -> Access {
         let header = self.table.slabs.header(item);
         Access { size: self.table.item(item).size(), reads: header.reads(), expiry: header.expiry() }

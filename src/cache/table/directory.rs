@@ -33,7 +33,7 @@ pub struct Directory {
     hints: Option<Arc<Hints>>,
 }
 
-#[inline(always)]
+#[inline]
 pub fn entry_for(position: u32, entries: usize) -> usize {
     (position as usize * entries) >> 32
 }
@@ -45,17 +45,17 @@ impl Directory {
         Self { entries, depth: 0, segments, roots, backed_roots: 0, hints }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn find(&self, position: u32) -> SegmentId {
         self.entries[entry_for(position, self.entries.len())]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn segment(&self, id: SegmentId) -> &Segment {
         &self.segments[id]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn segment_mut(&mut self, id: SegmentId) -> &mut Segment {
         &mut self.segments[id]
     }

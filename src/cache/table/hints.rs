@@ -61,7 +61,7 @@ impl Hints {
     }
 
     /// The arena offset of a hash's bucket. It also starts loading the directory's own record of it.
-    #[inline(always)]
+    #[inline]
     pub fn bucket(&self, hash: Hash, geometry: Geometry) -> usize {
         let entry = entry_for(geometry.position(hash), self.directory_len.load(Relaxed) as usize);
         let [page, segment] = read(&self.directory, entry);
@@ -71,7 +71,7 @@ impl Hints {
 
     /// The arena offset of a chunk, and how much further its last word is. It also starts loading the
     /// slabs' own record of its page.
-    #[inline(always)]
+    #[inline]
     pub fn chunk(&self, handle: Handle) -> (usize, usize) {
         self.slots.prefetch(handle.slot());
         let [page, size] = read(&self.pages, handle.slot() as usize);
@@ -79,7 +79,7 @@ impl Hints {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn read(hints: &[[AtomicU32; 2]], at: usize) -> [u32; 2] {
     hints.get(at).map_or([0; 2], |[first, second]| [first.load(Relaxed), second.load(Relaxed)])
 }

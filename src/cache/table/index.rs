@@ -53,7 +53,7 @@ struct Bucket {
 const _: () = assert!(size_of::<Bucket>() == 64 && size_of::<Bucket>() * BUCKETS == PAGE);
 
 /// The slots with this tag, given a bucket's first 16 bytes.
-#[inline(always)]
+#[inline]
 fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
     let mut found = cpu::matching_bytes(head, tag) & ((1 << SLOTS) - 1);
     std::iter::from_fn(move || {
@@ -64,7 +64,7 @@ fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
 }
 
 impl Bucket {
-    #[inline(always)]
+    #[inline]
     fn tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
         slots_tagged(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], tag)
     }
@@ -118,12 +118,12 @@ fn ghost(hash: Hash) -> u32 {
 }
 
 impl Segment {
-    #[inline(always)]
+    #[inline]
     fn buckets(&self) -> Option<&[Bucket; BUCKETS]> {
         self.page.as_ref().map(|page| bytemuck::cast_ref(&**page))
     }
 
-    #[inline(always)]
+    #[inline]
     fn buckets_mut(&mut self) -> &mut [Bucket; BUCKETS] {
         bytemuck::cast_mut(&mut **self.page.as_mut().expect("a segment with entries has a page"))
     }
@@ -158,7 +158,7 @@ impl Geometry {
     /// A uniform hash would fill every segment at the same time, so the index would double in one
     /// burst. This makes the first positions twice as dense as the last: splits then come at an
     /// even rate, and the bytes per item don't depend on the number of items.
-    #[inline(always)]
+    #[inline]
     pub fn position(self, hash: Hash) -> u32 {
         let x = u64::from(hash.position());
         if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
@@ -168,7 +168,7 @@ impl Geometry {
 pub const BUCKET_LEN: usize = size_of::<Bucket>();
 
 /// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
-#[inline(always)]
+#[inline]
 pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> {
     let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
     let Some(slot) = slots_tagged(head, hash.tag()).next() else {
@@ -206,7 +206,7 @@ impl Index {
         self.geometry.position(hash)
     }
 
-    #[inline(always)]
+    #[inline]
     fn home(&self, hash: Hash) -> SegmentId {
         self.directory.find(self.position(hash))
     }

@@ -19,18 +19,18 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(table: &'a Table, handle: Handle) -> Self {
         let chunk = table.slabs.chunk(handle);
         Self { header: bytemuck::from_bytes(&chunk[..HEADER]), chunk, table }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn key(&self) -> &'a [u8] {
         &self.chunk[HEADER..][..self.header.key_len()]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn meta(&self) -> Meta {
         let header = self.header;
         let stored_flags = || bytemuck::pod_read_unaligned(&self.chunk[HEADER + header.key_len()..][..4]);
@@ -43,7 +43,7 @@ impl<'a> Item<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn value_len(&self) -> usize {
         self.header.short_len().unwrap_or_else(|| self.stored_spread().value_len as usize)
     }
@@ -53,7 +53,7 @@ impl<'a> Item<'a> {
         self.shape().size()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn class(&self) -> Class {
         self.table.class_for(self.shape())
     }
@@ -63,7 +63,7 @@ impl<'a> Item<'a> {
         self.shape().lane(&self.table.slabs.classes)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn queue(&self) -> Queue {
         Queue::of(self.header)
     }
@@ -75,13 +75,13 @@ impl<'a> Item<'a> {
     }
 
     /// The whole value, if it is in one place.
-    #[inline(always)]
+    #[inline]
     pub fn short_value(&self) -> Option<&'a [u8]> {
         self.header.short_len().map(|len| &self.chunk[self.header.body_offset()..][..len])
     }
 
     /// The pages that the value starts with, if it fills any.
-    #[inline(always)]
+    #[inline]
     pub fn chain(&self) -> Option<&'a Arc<Chain>> {
         self.table.chains.get(self.spread()?.chain).map(StoredChain::chain)
     }
@@ -102,7 +102,7 @@ impl<'a> Item<'a> {
         self.chain().into_iter().flat_map(|chain| chain.parts()).chain(self.rest())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn shape(&self) -> Shape {
         Shape {
             key_len: self.header.key_len(),
@@ -111,12 +111,12 @@ impl<'a> Item<'a> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn spread(&self) -> Option<Spread> {
         self.header.short_len().is_none().then(|| self.stored_spread())
     }
 
-    #[inline(always)]
+    #[inline]
     fn stored_spread(&self) -> Spread {
         *bytemuck::from_bytes(&self.chunk[self.header.body_offset()..][..size_of::<Spread>()])
     }

@@ -123,12 +123,12 @@ impl Header {
         header
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, field: Field) -> u32 {
         self.bits >> field.shift & field.max()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set(&mut self, field: Field, value: u32) {
         self.bits = self.bits & !(field.max() << field.shift) | value << field.shift;
     }
@@ -202,24 +202,24 @@ impl Header {
         self.accessed = AccessTime::at(now).0;
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn key_len(&self) -> usize {
         self.get(Field::KEY_LEN) as usize
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn has_flags(&self) -> bool {
         self.get(Field::HAS_FLAGS) == 1
     }
 
     /// The value's length, unless it is spread.
-    #[inline(always)]
+    #[inline]
     pub fn short_len(&self) -> Option<usize> {
         Some(self.get(Field::LENGTH) as usize).filter(|&len| len < SPREAD_FROM)
     }
 
     /// Where the value or its [`Spread`] starts.
-    #[inline(always)]
+    #[inline]
     pub fn body_offset(&self) -> usize {
         HEADER + self.key_len() + 4 * usize::from(self.has_flags())
     }
@@ -254,7 +254,7 @@ impl Shape {
         self.value_len >= SPREAD_FROM
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn class(self, classes: &Classes) -> Class {
         if self.is_spread() { classes.large() } else { classes.fitting(self.size()) }
     }

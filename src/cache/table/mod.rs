@@ -86,7 +86,7 @@ impl Table {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn item(&self, handle: Handle) -> Item<'_> {
         Item::new(self, handle)
     }
@@ -101,7 +101,7 @@ impl Table {
         self.hasher.hash(key_in(&self.slabs, item))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn class_for(&self, shape: Shape) -> Class {
         shape.class(&self.slabs.classes)
     }
@@ -425,7 +425,7 @@ impl Drop for Table {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn key_in(slabs: &Slabs, item: Handle) -> &[u8] {
     &slabs.chunk(item)[HEADER..][..slabs.header(item).key_len()]
 }

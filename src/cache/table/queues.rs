@@ -45,12 +45,12 @@ impl Queue {
 }
 
 impl Slabs {
-    #[inline(always)]
+    #[inline]
     pub fn header(&self, item: Handle) -> &Header {
         bytemuck::from_bytes(&self.chunk(item)[..HEADER])
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn header_mut(&mut self, item: Handle) -> &mut Header {
         bytemuck::from_bytes_mut(&mut self.chunk_mut(item)[..HEADER])
     }
@@ -111,7 +111,7 @@ impl Queues {
     }
 
     /// Gives the item's newer neighbour `older`, and its older neighbour `newer`.
-    #[inline(always)]
+    #[inline]
     fn join(
         &mut self,
         slabs: &mut Slabs,

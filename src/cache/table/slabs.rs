@@ -41,12 +41,12 @@ impl Handle {
         Self(NonZeroU32::new(slot << OFFSET_BITS | (offset / ALIGN) as u32).expect("slot 0 is never used"))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn slot(self) -> u32 {
         self.0.get() >> OFFSET_BITS
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn offset(self) -> usize {
         self.0.get() as usize * ALIGN % PAGE
     }
@@ -120,18 +120,18 @@ impl Slabs {
     }
 
     /// The chunk and whatever follows it on its page.
-    #[inline(always)]
+    #[inline]
     pub fn chunk(&self, handle: Handle) -> &[u8] {
         &self.pages[handle.slot()][handle.offset()..]
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn chunk_mut(&mut self, handle: Handle) -> &mut [u8] {
         &mut self.pages[handle.slot()][handle.offset()..]
     }
 
     /// Starts loading an item's header and most keys, which seldom lie within one cache line.
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, handle: Handle) {
         let start = self.chunk(handle).as_ptr();
         cpu::prefetch(start);

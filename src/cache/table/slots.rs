@@ -70,14 +70,14 @@ impl<T> Slots<T> {
 impl<T> Index<u32> for Slots<T> {
     type Output = T;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, id: u32) -> &T {
         self.get(id).expect("the slot is in use")
     }
 }
 
 impl<T> IndexMut<u32> for Slots<T> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, id: u32) -> &mut T {
         self.get_mut(id).expect("the slot is in use")
     }
@@ -100,7 +100,7 @@ impl<T> Whereabouts<T> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn prefetch(&self, id: u32) {
         cpu::prefetch(self.0.load(Relaxed).wrapping_add(id as usize));
     }
