@@ -4,9 +4,9 @@ use crate::contender::Contender;
 use crate::table::number;
 
 const WIDTH: usize = 640;
-const LEFT: usize = 90;
+const LEFT: usize = 100;
 const TOP: usize = 66;
-const LONGEST_BAR: f64 = 470.0;
+const LONGEST_BAR: f64 = 460.0;
 const BAR_PITCH: usize = 15;
 const ROW_GAP: usize = 11;
 /// Mid tones, which show on white and on near black alike. The background is left transparent.

@@ -78,8 +78,18 @@ pub enum Scenario {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Row {
-    /// 32 connections, one request at a time, 10% sets
+    /// One connection, one request at a time, 10% sets
+    Lone,
+    /// The same on 32 connections
     Single,
+    /// The same on 500 connections
+    Crowd,
+    /// As single, with 20 KB values
+    Pages,
+    /// 8 connections, one get at a time, 100 KB values
+    LargeGet,
+    /// The same with sets
+    LargeSet,
     /// 8 connections, 32 requests at a time, 10% sets
     Pipelined,
     /// 8 connections, gets of 100 keys
@@ -88,12 +98,16 @@ pub enum Row {
     Overwrite,
     /// As overwrite, with new keys into a full cache
     Evicting,
-    /// 8 connections, one request at a time, 10% sets, 100 KB values
-    Large,
+    /// As single, in the meta protocol
+    MetaSingle,
     /// As pipelined, in the meta protocol
     Meta,
+    /// As single, in the binary protocol
+    BinarySingle,
     /// As pipelined, in the binary protocol
     Binary,
+    /// As single, over TLS
+    TlsSingle,
     /// As pipelined, over TLS
     Tls,
 }
