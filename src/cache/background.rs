@@ -86,7 +86,8 @@ impl Cache {
     pub(super) fn index_pages(&self, now: Now) -> usize {
         self.each_shard(now)
             .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.observer.pages())
-            .sum()
+            .sum::<usize>()
+            + self.compression.holdings().pages
     }
 
     pub fn memory_limit(&self) -> usize {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::classes::{CLASSES, Class};
 use super::table::flash_index::Tally;
 use super::table::queues::Queue;
+use super::table::usage::Named;
 use super::time::Now;
 use super::{Cache, PAGE};
 use crate::stats::counters;
@@ -82,6 +83,9 @@ pub struct Census {
     pub flash_index: u64,
     /// What the eviction policy remembers.
     pub policy: u64,
+    /// The compressed items in RAM, and what is set aside for dictionaries and their sample.
+    pub compressed: Named,
+    pub compression: u64,
     /// Held by flushed items that haven't been freed yet.
     pub flushed: u64,
     /// Outside the memory limit: the lists that keep track of pages.
@@ -138,6 +142,7 @@ impl Cache {
                 }
             }
             census.events += shard.events;
+            census.compressed.add(table.usage.total());
             census.flash_events += shard.flash_events;
             let on_flash = table.flash.as_ref().map(|flash| flash.live).unwrap_or_default();
             census.on_flash.add(on_flash);
@@ -151,6 +156,7 @@ impl Cache {
             census.bookkeeping += table.overhead() as u64;
         }
         census.policy += bytes(self.policy_report.lock().1);
+        census.compression = bytes(self.compression.holdings().pages);
         (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
         (census.in_transit, census.touched) = (bytes(pool.transit.pages()), bytes(pool.high_water()));
         census
@@ -171,5 +177,6 @@ impl Cache {
 
     pub fn reset_counts(&self, now: Now) {
         self.each_shard(now).for_each(|mut shard| shard.reset_counts());
+        self.compression.reset_counts();
     }
 }

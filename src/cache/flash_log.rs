@@ -1,5 +1,6 @@
 //! What the cache needs from a flash tier, and the prefixes that were deleted from it.
 
+use super::compression::Prefix;
 use super::table::Item;
 use super::table::flash_index::Place;
 use super::time::Now;
@@ -13,7 +14,12 @@ pub struct Spill<'a> {
 
 /// What the compactor has done with a live record.
 pub enum Relocation {
-    Moved { place: Place, was_read: bool },
+    /// The prefix is that of its value, if that is compressed.
+    Moved {
+        place: Place,
+        was_read: bool,
+        prefix: Option<Prefix>,
+    },
     Dropped,
 }
 

@@ -42,6 +42,7 @@ impl Cache {
             is_flat = !shard.tuning.segmented;
             MutexGuard::bump(&mut shard.0);
         }
+        other_pages += self.compression.holdings().pages;
         let capacity = limit.saturating_sub(other_pages).max(1) * PAGE;
         let learned = learner
             .finish(round, capacity, is_flat, now)

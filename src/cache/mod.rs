@@ -10,6 +10,7 @@ mod background;
 mod budget;
 mod census;
 mod classes;
+mod compression;
 mod eviction;
 mod flash_log;
 mod flush;
@@ -42,6 +43,12 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub use self::background::LimitError;
 pub use self::census::{Census, ClassCensus, ClassEvents};
 pub use self::classes::{CLASSES, Class, ClassSet};
+#[cfg(test)]
+pub use self::compression::tests::synthetic_record;
+pub use self::compression::{
+    Coder, Compressing, Damaged, DictionaryId, Expanding, MAX_DICTIONARY_LEN, Prefix, Recoded,
+    SavedDictionary, Step,
+};
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{DeletedPrefix, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
@@ -58,10 +65,11 @@ pub use self::table::queues::Queue;
 pub use self::table::{Item, Value};
 pub use self::time::{AccessTime, Expiry, Now};
 pub use self::transfer::Record;
-pub use self::upload::{Halt, OwnedValue, Upload};
+pub use self::upload::{Halt, NoMemory, OwnedValue, Upload};
 
 use self::budget::Budget;
 use self::classes::Classes;
+use self::compression::Compression;
 use self::eviction::Learner;
 use self::flash_log::DeletedPrefixes;
 use self::flush::Flushes;
@@ -79,6 +87,7 @@ pub struct Cache {
     learner: Mutex<Learner>,
     /// The learner's findings and its pages, for statistics, which mustn't wait for a round to end.
     policy_report: Mutex<(Sizing, usize)>,
+    compression: Compression,
 }
 
 /// Keeps what is often written off its neighbours' cache lines.
@@ -199,7 +208,8 @@ impl Cache {
             Apart(Mutex::new(shard))
         });
         let (learner, policy_report) = Default::default();
-        let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report };
+        let compression = Compression::new(shared.options.threads);
+        let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report, compression };
         if !cache.options().will_be_loaded {
             // With no traffic yet, this only takes the policy's pages.
             cache.learn(Now::from_millis(0));
@@ -310,7 +320,7 @@ impl Cache {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
-        let mut pages = self.learner.lock().pages();
+        let mut pages = self.learner.lock().pages() + self.compression.holdings().pages;
         for shard in self.each_shard(now) {
             shard.table.check_invariants();
             pages += shard.table.pages() + shard.flushed_pages() + shard.observer.pages();

@@ -32,6 +32,8 @@ pub struct Options {
     pub flash_index_limit: Option<usize>,
     /// A restart file is about to fill it. The eviction policy then takes its pages only afterwards.
     pub will_be_loaded: bool,
+    /// New values are stored compressed, where that pays.
+    pub compresses: bool,
     pub seed: Seed,
     pub tuning: Tuning,
 }
@@ -54,6 +56,7 @@ impl Default for Options {
             first_cas: 0,
             flash_index_limit: None,
             will_be_loaded: false,
+            compresses: false,
             seed: Seed::default(),
             tuning: Tuning::default(),
         }

@@ -58,6 +58,17 @@ pub enum Found {
     Miss(Miss),
 }
 
+impl Found {
+    #[inline]
+    pub(super) fn of(item: &Item) -> Self {
+        Self::Hit {
+            class: item.plain_class_and_size().0,
+            queue: item.queue(),
+            value_len: item.plain_len() as u32,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Miss {
     #[default]
@@ -86,6 +97,8 @@ pub struct Store {
     pub accepts_stale: bool,
     /// An append or prepend to a missing item creates it with this expiry.
     pub create: Option<Expiry>,
+    /// The value has been compressed by a [`super::Coder`]. That is never so for an append or prepend.
+    pub is_compressed: bool,
 }
 
 impl Store {
@@ -97,6 +110,7 @@ impl Store {
         new_cas: None,
         accepts_stale: false,
         create: None,
+        is_compressed: false,
     };
 
     /// Whether it replaces whatever is there.
@@ -178,4 +192,6 @@ pub enum Wait {
     Flash(FlashEntry),
     /// Slow clients hold the memory: see [`super::Transit::wait`].
     Memory(Shortage),
+    /// The value of this key must be made plain: see [`super::Cache::begin_expanding`].
+    Compressed(Box<[u8]>),
 }

@@ -3,8 +3,8 @@
 use super::shard::{Shard, Stall};
 use super::table::Draft;
 use super::{
-    Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Key, Meta, Now, PAGE, Relocation, Shortage, Value,
-    Wait,
+    Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Key, Meta, Now, PAGE, Prefix, Relocation, Shortage,
+    Value, Wait,
 };
 
 /// An item as storage holds it.
@@ -60,7 +60,9 @@ impl Cache {
         put: impl Fn(&mut Shard, Draft) -> Result<(), Stall>,
     ) -> Result<(), Stall> {
         let Record { key, mut meta, value } = record;
-        if !self.admits(key, meta.flags, value.byte_len()) {
+        let prefix = || value.parts().next().and_then(Prefix::of).map(|prefix| prefix.plain_len);
+        let plain_len = if meta.is_compressed { prefix() } else { Some(value.byte_len()) };
+        if !plain_len.is_some_and(|len| len >= value.byte_len() && self.admits(key, meta.flags, len)) {
             return Err(Stall::Full);
         }
         let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));

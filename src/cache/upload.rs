@@ -20,15 +20,21 @@ pub struct NoMemory;
 pub struct OwnedValue {
     pub(super) chain: Option<Arc<Chain>>,
     pub(super) rest: Vec<u8>,
+    /// It is a copy of a compressed item's.
+    pub(super) is_compressed: bool,
     overdraft: Option<Overdraft>,
 }
 
 impl OwnedValue {
+    pub(super) fn compressed(bytes: Vec<u8>) -> Self {
+        Self { chain: None, rest: bytes, is_compressed: true, overdraft: None }
+    }
+
     /// Shares an item's chain and copies the rest.
     pub(super) fn of(item: &Item) -> Self {
         let mut rest = Vec::with_capacity(item.value_len() % PAGE);
         item.rest().for_each(|part| rest.extend_from_slice(part));
-        Self { chain: item.chain().cloned(), rest, overdraft: None }
+        Self { chain: item.chain().cloned(), rest, is_compressed: item.is_compressed(), overdraft: None }
     }
 
     /// Copies values, one after another, into pages that are enough for them. It takes no shard's lock.
@@ -43,7 +49,8 @@ impl OwnedValue {
     /// Compares the bytes, since a client may have chosen the CAS. Holding the chain keeps its
     /// address from being reused.
     pub(super) fn is_value_of(&self, item: &Item) -> bool {
-        self.chain.as_ref().map(Arc::as_ptr) == item.chain().map(Arc::as_ptr)
+        self.is_compressed == item.is_compressed()
+            && self.chain.as_ref().map(Arc::as_ptr) == item.chain().map(Arc::as_ptr)
             && item.rest().flatten().eq(&self.rest)
     }
 
@@ -179,11 +186,18 @@ impl Upload {
         Ok(())
     }
 
+    /// Ends the value with the bytes that it has, which may be fewer than were announced.
     pub fn finish(mut self) -> OwnedValue {
+        if self.is_filling_pages() {
+            let last = self.chain.pages().get(self.received / PAGE);
+            self.rest = last.map_or(Vec::new(), |page| page[..self.received % PAGE].into());
+            self.len = self.received;
+        }
         self.chain.truncate(self.len / PAGE);
         OwnedValue {
             chain: (self.len >= PAGE).then(|| self.chain.share()),
             rest: self.rest,
+            is_compressed: false,
             overdraft: self.overdraft,
         }
     }

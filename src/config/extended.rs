@@ -115,6 +115,9 @@ pub const EXTENDED: &[Opt] = &[
     Opt::switch("track_sizes", "allow stats sizes", |s| s.tracks_sizes = true)
         .shown("track_sizes", |s| yes_no(s.tracks_sizes)),
 
+    Opt::switch("compress", "store values compressed, with dictionaries learned from them", |s| s.cache.compresses = true)
+        .shown("compress", |s| yes_no(s.cache.compresses)),
+
     Opt::value("ext_path=FILE:SIZE", "keep what RAM evicts in this file or device; may be repeated", flash_file),
     Opt::switch("ext_claim", "overwrite an ext_path that holds something else", |s| s.flash.claims = true),
     Opt::value("ext_item_size=BYTES", "smallest item that goes to flash (default: 0)",

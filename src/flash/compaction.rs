@@ -10,7 +10,7 @@
 use super::Log;
 use super::format::Head;
 use super::log::Layout;
-use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Relocation};
+use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Prefix, Relocation};
 
 /// How much is read at a time.
 const WINDOW: u64 = 1 << 20;
@@ -146,6 +146,19 @@ impl Job {
                 .then(|| log.read(Place { position, len: head.record_len() as u32 }))
                 .flatten();
             let value = head.value_in(whole.as_deref().unwrap_or(record));
+            // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
+            let recoded = value
+                .filter(|_| head.prefix_in(record).is_some_and(|prefix| cache.is_worth_recoding(prefix)))
+                .filter(|value| {
+                    cache.live_entry(key, position, now).is_some() && head.is_checksum_of(value, log.salt)
+                })
+                .and_then(|value| cache.recode_record(head.key, head.meta.flags, value));
+            let (head, value) = match &recoded {
+                Some(new) => {
+                    (head.with_value(&new.bytes, new.is_compressed(), log.salt), Some(&new.bytes[..]))
+                }
+                None => (head, value),
+            };
             cache.relocate(key, position, now, |entry| self.relocate(log, cache, entry, head, value, now));
         });
     }
@@ -180,7 +193,8 @@ impl Job {
             return Relocation::Dropped;
         };
         log.counts.extstore_compact_rescues.add_shared(1);
+        let prefix = value.filter(|_| head.meta.is_compressed).and_then(Prefix::of);
         // A read buys one reprieve.
-        Relocation::Moved { place, was_read: entry.was_read && self.allowance.is_none() }
+        Relocation::Moved { place, prefix, was_read: entry.was_read && self.allowance.is_none() }
     }
 }

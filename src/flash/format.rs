@@ -4,10 +4,10 @@ use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 
 use super::device::{BLOCK, Buffer};
-use crate::cache::{AccessTime, Expiry, Item, Marks, Meta, Now, RECORD_ALIGN, Record};
+use crate::cache::{AccessTime, Expiry, Item, Meta, Now, Prefix, RECORD_ALIGN, Record};
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 /// Random, and shared by a restart file and the flash files that were closed with it.
 pub type StopId = [u8; 16];
@@ -62,6 +62,21 @@ impl<'a> Head<'a> {
         Self { key: item.key(), meta: item.meta(), value_len: item.value_len(), value_sum }
     }
 
+    /// The head for another form of the same value.
+    pub fn with_value(self, value: &[u8], is_compressed: bool, salt: u32) -> Self {
+        let meta = Meta { is_compressed, ..self.meta };
+        Self { meta, value_len: value.len(), value_sum: checksum(salt, value), ..self }
+    }
+
+    pub fn is_checksum_of(&self, value: &[u8], salt: u32) -> bool {
+        checksum(salt, value) == self.value_sum
+    }
+
+    /// What its value starts with if that is compressed, out of bytes that start with the record.
+    pub fn prefix_in(&self, record: &[u8]) -> Option<Prefix> {
+        record.get(RECORD_HEADER + self.key.len()..).filter(|_| self.meta.is_compressed).and_then(Prefix::of)
+    }
+
     pub fn record_len(&self) -> usize {
         (RECORD_HEADER + self.key.len() + self.value_len).next_multiple_of(RECORD_ALIGN as usize)
     }
@@ -81,7 +96,7 @@ impl<'a> Head<'a> {
         for word in [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), *value_len as u32] {
             rest.put_u32_le(word);
         }
-        rest.put_slice(&[meta.marks.to_byte(), key.len() as u8]);
+        rest.put_slice(&[meta.marks_byte(), key.len() as u8]);
         rest.put_slice(key);
         let sum = checksum(salt, &head[4..]);
         head[..4].copy_from_slice(&sum.to_le_bytes());
@@ -89,8 +104,8 @@ impl<'a> Head<'a> {
     }
 }
 
-/// The most bytes that [`decode_head`] looks at.
-pub const MAX_HEAD: usize = RECORD_HEADER + u8::MAX as usize;
+/// The most bytes that [`decode_head`] and [`Head::prefix_in`] look at.
+pub const MAX_HEAD: usize = RECORD_HEADER + u8::MAX as usize + Prefix::MAX_LEN;
 
 /// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
 pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
@@ -106,13 +121,13 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
         AccessTime::from_sixteenths(fields.get_u32_le()),
     );
     let (value_len, marks, key_len) =
-        (fields.get_u32_le() as usize, Marks::from_byte(fields.get_u8()), usize::from(fields.get_u8()));
+        (fields.get_u32_le() as usize, fields.get_u8(), usize::from(fields.get_u8()));
     let head = bytes.get(..RECORD_HEADER + key_len)?;
     let is_sound =
         (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;
     is_sound.then(|| Head {
         key: &head[RECORD_HEADER..],
-        meta: Meta { flags, cas, expiry, accessed, marks },
+        meta: Meta::from_stored(flags, cas, expiry, accessed, marks),
         value_len,
         value_sum,
     })
@@ -120,6 +135,6 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
 
 pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<Record<'_>> {
     let head = decode_head(bytes, position, salt)?;
-    let value = head.value_in(bytes).filter(|value| checksum(salt, value) == head.value_sum)?;
+    let value = head.value_in(bytes).filter(|value| head.is_checksum_of(value, salt))?;
     Some(Record { key: head.key, meta: head.meta, value: value.into() })
 }

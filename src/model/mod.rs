@@ -4,6 +4,7 @@
 //! must be exactly what the map holds, and its invariants are checked after every step.
 
 mod expected;
+pub mod sessions;
 mod steps;
 mod world;
 
@@ -49,6 +50,7 @@ const SMALL: Setup = Setup {
     evicts: true,
     index_grows: true,
     may_forget: true,
+    compresses: false,
 };
 
 #[test]
@@ -93,6 +95,26 @@ fn nor_does_a_device_that_fails_and_corrupts() {
             "{coverage:?}"
         );
     }
+}
+
+#[test]
+fn compression_retraining_and_restarts_with_it_on_or_off_forget_nothing() {
+    let coverage = check(Setup { memory: 256 << 20, may_forget: false, compresses: true, ..SMALL }, true);
+    let Coverage { values_expanded, items_recoded, dictionaries_adopted, restarts, .. } = coverage;
+    assert!(
+        values_expanded > 100 && items_recoded > 100 && dictionaries_adopted > 12 && restarts > 0,
+        "{coverage:?}"
+    );
+}
+
+#[test]
+fn compressed_items_go_to_flash_and_outlive_their_dictionaries_retirement() {
+    let coverage = check(Setup { flash: 4 << 20, compresses: true, ..SMALL }, true);
+    let Coverage { flash_hits, records_moved, dictionaries_adopted, dictionaries_dropped, .. } = coverage;
+    assert!(
+        flash_hits > 0 && records_moved > 0 && dictionaries_adopted > 12 && dictionaries_dropped > 0,
+        "{coverage:?}"
+    );
 }
 
 #[test]

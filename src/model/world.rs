@@ -4,6 +4,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use super::expected::{Entry, Expected};
+use super::sessions;
 use super::steps::{Condition, KEYS, Step};
 use crate::cache::*;
 use crate::flash::fake::FakeDevice;
@@ -20,6 +21,8 @@ pub struct Setup {
     pub evicts: bool,
     pub index_grows: bool,
     pub may_forget: bool,
+    /// A restart may then turn it off, and on again.
+    pub compresses: bool,
 }
 
 counters! {
@@ -34,6 +37,10 @@ counters! {
         flash_faults,
         records_moved,
         restarts,
+        values_expanded,
+        items_recoded,
+        dictionaries_adopted,
+        dictionaries_dropped,
     }
 }
 
@@ -66,6 +73,7 @@ fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> Options {
         max_item_size: 200_000,
         index_grows: setup.index_grows,
         buckets_per_step: 1,
+        compresses: setup.compresses && percent % 4 != 1,
         flash_index_limit: Some(setup.memory / 16),
         seed: seed.to_le_bytes(),
         tuning: Tuning { evicts: setup.evicts, temporary_ttl: Some(2), ..Tuning::default() },
@@ -143,6 +151,7 @@ impl World {
             Step::Pass { millis } => self.millis += millis,
             Step::Maintain => {
                 self.cache.learn(now);
+                (0..5).for_each(|_| _ = self.cache.train(now));
                 self.cache.maintain(now);
             }
             Step::Crawl => _ = self.cache.crawl(now),
@@ -201,10 +210,20 @@ impl World {
         let faults = self.flash.as_ref().map(|(_, log)| log.counts.read()).unwrap_or_default();
         self.coverage.flash_faults += faults.badcrc_from_extstore + faults.extstore_io_errors;
         self.coverage.records_moved += faults.extstore_compact_rescues;
+        let compression = self.cache.compression().counts();
+        assert_eq!(compression.values_damaged, 0);
+        self.coverage.values_expanded += compression.values_expanded;
+        self.coverage.items_recoded += compression.items_recoded;
+        self.coverage.dictionaries_adopted += compression.dictionaries_adopted;
+        self.coverage.dictionaries_dropped += compression.dictionaries_dropped;
         self.compactor = Compactor::default();
     }
 
     fn random_bytes(&mut self, len: usize) -> Vec<u8> {
+        if self.setup.compresses && self.rng.u8(..4) > 0 {
+            // The style changes every few seconds, which calls for a new dictionary.
+            return synthetic_record(self.millis / 4000, len, &mut self.rng);
+        }
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
         // It must never pass for a number.
@@ -282,11 +301,12 @@ impl World {
 
     /// Runs an operation to its end, as a session would.
     fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
-        for _ in 0..self.pins.len() + 5 {
+        for _ in 0..self.pins.len() + 8 {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
                 Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
                 Err(Wait::Memory(_)) => self.unpin(),
+                Err(Wait::Compressed(key)) => sessions::make_plain(&self.cache, &key, self.now()),
             }
         }
         panic!("an operation keeps pushing out its own item");
@@ -315,10 +335,10 @@ impl World {
         self.complete(|cache, now| {
             cache.fetch(cache.key(key), &fetch, now, |hit| {
                 seen = Some((
-                    hit.item.parts().collect::<Vec<_>>().concat(),
+                    sessions::plain_value(cache, &hit.item),
                     hit.item.meta(),
                     hit.won,
-                    hit.item.chain().cloned(),
+                    hit.item.chain().filter(|_| !hit.item.is_compressed()).cloned(),
                 ))
             })
         });
@@ -335,7 +355,7 @@ impl World {
     }
 
     fn store(&mut self, key: &[u8], store: &Store, value: &[u8]) {
-        let outcome = self.complete(|cache, now| cache.store(cache.key(key), store, value.into(), now));
+        let outcome = self.complete(|cache, now| sessions::store(cache, key, store, value, now));
         if outcome.status == Status::NoMemory {
             return self.refused(key, store.is_unconditional());
         }
@@ -417,14 +437,18 @@ impl World {
     }
 
     fn fill(&mut self, bytes: usize, len: usize, expiry: Expiry) {
-        let (value, disk_keeps_up) = (vec![b'f'; len], self.rng.u8(..4) > 0);
+        let (mut value, disk_keeps_up) = (vec![b'f'; len], self.rng.u8(..4) > 0);
         for _ in 0..bytes / (len + 100) {
             self.fillers += 1;
             let key = format!("filler:{}", self.fillers);
-            let outcome = self.cache.store(
-                self.cache.key(key.as_bytes()),
+            if self.setup.compresses {
+                value = self.random_bytes(len);
+            }
+            let outcome = sessions::store(
+                &self.cache,
+                key.as_bytes(),
                 &Store { expiry, ..Store::SET },
-                value[..].into(),
+                &value,
                 self.now(),
             );
             if outcome.unwrap().status != Status::Done {

@@ -90,6 +90,7 @@ pub enum Group {
     Memory,
     Sizing,
     Flash,
+    Compression,
     Embercache,
 }
 
@@ -186,6 +187,7 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"memory", ..] => Group::Memory,
         [b"sizing", ..] => Group::Sizing,
         [b"flash", ..] => Group::Flash,
+        [b"compression", ..] => Group::Compression,
         [b"embercache", ..] => Group::Embercache,
         [b"reset", ..] => return Ok(Admin::ResetStats),
         [b"sizes_enable", ..] => return Ok(Admin::TrackSizes(true)),

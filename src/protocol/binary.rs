@@ -266,7 +266,7 @@ impl Packet {
 
     #[inline]
     pub fn hit(self, out: &mut Output, key: &[u8], hit: Hit) {
-        let (meta, len) = (hit.item.meta(), if hit.sends_value { hit.item.value_len() } else { 0 });
+        let (meta, len) = (hit.item.meta(), if hit.sends_value { hit.item.plain_len() } else { 0 });
         self.begin(
             out,
             Code::Success,

@@ -153,6 +153,7 @@ pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
         new_cas: flags.new_cas,
         accepts_stale: flags.has(b'I'),
         create: flags.create,
+        ..Store::SET
     };
     request.command = Command::Store(store, Body::Coming { len });
     Ok(())
@@ -234,7 +235,7 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
 
 #[inline]
 pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
-    let (meta, len) = (hit.item.meta(), hit.item.value_len() as u64);
+    let (meta, len) = (hit.item.meta(), hit.item.plain_len() as u64);
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
     // A `t` in front of `T` gives the lifetime that the item had.
     let mut expiry = meta.expiry;

@@ -14,7 +14,7 @@ pub mod udp;
 mod words;
 
 pub use admin::{Admin, Dump, FlashSetting, Group, LruTuning, Stream, Streams};
-pub use output::Output;
+pub use output::{Output, ReplyEnd};
 pub use parser::{Dialect, Parser};
 pub use request::{Body, Command, KeyBuffer, Notice, Request, Style};
 

@@ -13,6 +13,9 @@ use std::sync::Arc;
 use crate::cache::{Chain, Item, PAGE, PinCost};
 use crate::cpu;
 
+/// What follows a value in its reply.
+pub type ReplyEnd = arrayvec::ArrayVec<u8, 8>;
+
 #[derive(Default)]
 pub struct Output {
     /// The first `len` are replies. The rest are room, kept initialized so that a [`Pen`] can have it.
@@ -24,6 +27,8 @@ pub struct Output {
     bytes_sent: usize,
     pin_sent: usize,
     pinned: usize,
+    /// Where the last compressed value belongs. See [`Output::split_at_gap`].
+    gap: usize,
 }
 
 impl Output {
@@ -107,10 +112,15 @@ impl Output {
         self.compose(Pen::NUMBER, |pen| _ = pen.number(number))
     }
 
-    /// Appends an item's value. Its whole pages are pinned, and sent from where they lie.
+    /// Appends an item's value. Its whole pages are pinned, and sent from where they lie. A compressed one
+    /// leaves a gap, to be filled once its shard is unlocked.
     #[inline]
     pub fn value(&mut self, item: &Item) -> &mut Self {
         match item.short_value() {
+            _ if item.is_compressed() => {
+                self.gap = self.len;
+                self
+            }
             Some(value) => self.put(value),
             None => self.spread_value(item),
         }
@@ -129,6 +139,19 @@ impl Output {
             self.pins.push_back((start, pin.clone()));
         }
         self
+    }
+
+    /// Takes off the end of the last reply, so that the value which it lacks can be appended first.
+    pub fn split_at_gap(&mut self) -> ReplyEnd {
+        let end =
+            self.bytes[self.gap..self.len].try_into().expect("only line endings and END follow a value");
+        self.len = self.gap;
+        end
+    }
+
+    /// Takes back what was added since [`Output::copied_len`] was `len`. That must have had no pins.
+    pub fn truncate(&mut self, len: usize) {
+        self.len = len;
     }
 
     /// What is still to send, in order.

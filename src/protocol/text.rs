@@ -179,7 +179,7 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
 
 #[inline(always)]
 pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
-    let (meta, len) = (hit.item.meta(), hit.item.value_len() as u64);
+    let (meta, len) = (hit.item.meta(), hit.item.plain_len() as u64);
     out.compose(
         key.len() + 16 + 3 * Pen::NUMBER,
         #[inline(always)]

@@ -1,9 +1,9 @@
-//! The maintainer, the crawler, the learner and the compactor. Each takes short steps on a thread of its own.
+//! The maintainer, the crawler, the learner, the compactor and the trainer. Each takes short steps on a thread of its own.
 
 use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -48,9 +48,11 @@ pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
         thread::Builder::new().name(name.into()).spawn(move || work(&shared))
     };
     let compactor = shared.service.flash.is_some().then(|| start("compactor", compact));
+    let trainer = shared.service.cache.needs_trainer().then(|| start("trainer", train));
     [start("maintainer", maintain), start("crawler", crawl), start("learner", learn)]
         .into_iter()
         .chain(compactor)
+        .chain(trainer)
         .collect()
 }
 
@@ -82,6 +84,15 @@ fn crawl(Shared { service, clock, control, .. }: &Shared) {
 
 fn learn(Shared { service, clock, control, .. }: &Shared) {
     control.alarm.repeat(|| service.cache.learn(clock.now()));
+}
+
+fn train(Shared { service, clock, control, .. }: &Shared) {
+    /// It rests so many times as long as it has worked, and thus takes a fifth of a core at most.
+    const REST: u32 = 4;
+    control.alarm.repeat(|| {
+        let started = Instant::now();
+        service.cache.train(clock.now()).max(started.elapsed() * REST)
+    });
 }
 
 fn compact(Shared { service, clock, control, .. }: &Shared) {

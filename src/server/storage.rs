@@ -74,6 +74,8 @@ impl Storage {
             tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
             cache.reset_counts(clock.now());
         }
+        // The first values that clients store are then sampled.
+        cache.train(clock.now());
         self.restart.iter().try_for_each(RestartFile::discard).context("cannot empty the restart file")?;
         Ok((cache, flash))
     }

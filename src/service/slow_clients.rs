@@ -31,6 +31,18 @@ pub struct Held {
     pub buffered: usize,
 }
 
+impl std::ops::Add for Held {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            uploaded: self.uploaded + other.uploaded,
+            has_overdraft: self.has_overdraft || other.has_overdraft,
+            buffered: self.buffered + other.buffered,
+        }
+    }
+}
+
 /// A slow client, as it last described itself.
 pub struct Holder {
     pub pace: Pace,

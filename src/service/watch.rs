@@ -107,7 +107,7 @@ impl Watchers {
     }
 
     pub fn publish_eviction(&self, item: &Item, now: Now) {
-        let (meta, class, size) = (item.meta(), item.class(), item.value_len());
+        let (meta, class, size) = (item.meta(), item.plain_class_and_size().0, item.plain_len());
         let (ttl, idle) = (meta.expiry.remaining(now).map_or(-1, i64::from), meta.accessed.age_secs(now));
         let fetched = if meta.marks.fetched { "yes" } else { "no" };
         self.publish(

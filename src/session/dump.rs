@@ -112,7 +112,7 @@ impl Dumping {
                         self.listed.push_back(Listed {
                             key: item.key().into(),
                             meta: item.meta(),
-                            value_len: item.value_len(),
+                            value_len: item.plain_len(),
                         });
                     }
                 });
@@ -172,7 +172,7 @@ impl Dumping {
     ) -> u64 {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
-        flash.each_head(&bytes, left.start, |position, head, _| {
+        flash.each_head(&bytes, left.start, |position, head, record| {
             let is_wanted = position < left.end
                 && classes.contains(cache.measure(head.key, head.meta.flags, head.value_len).0);
             if is_wanted
@@ -183,7 +183,7 @@ impl Dumping {
                 listed.push_back(Listed {
                     key: head.key.into(),
                     meta: in_ram.unwrap_or(Meta { expiry: entry.expiry, marks, ..head.meta }),
-                    value_len: head.value_len,
+                    value_len: head.prefix_in(record).map_or(head.value_len, |prefix| prefix.plain_len),
                 });
             }
         })

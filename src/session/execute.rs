@@ -62,7 +62,8 @@ impl Session {
 
     #[inline(always)]
     fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
-        let found = self.with_restore(
+        let (replied, mut compressed) = (turn.out.copied_len(), None);
+        let mut found = self.with_restore(
             turn,
             #[inline(always)]
             |turn| {
@@ -71,10 +72,24 @@ impl Session {
                     fetch,
                     turn.now,
                     #[inline(always)]
-                    |hit| reply::hit(turn.out, request, hit, turn.now),
+                    |hit| {
+                        if hit.item.is_compressed() && hit.sends_value {
+                            compressed = Some(
+                                turn.service
+                                    .cache
+                                    .compression()
+                                    .coder(turn.worker)
+                                    .begin_expanding(&hit.item),
+                            );
+                        }
+                        reply::hit(turn.out, request, hit, turn.now)
+                    },
                 )
             },
         )?;
+        if compressed.is_some_and(|value| self.send_compressed(turn, key, value, replied).is_err()) {
+            found = Found::Miss(Miss::Absent);
+        }
         let (counts, mut sent) = (&turn.stats.counts, 0);
         match found {
             Found::Hit { class, queue, value_len } => {
@@ -127,9 +142,35 @@ impl Session {
         store: &Store,
         value: &[u8],
     ) -> Result<(), Wait> {
-        self.store(turn, request, key, store, value.into())
+        let (cache, len) = (&turn.service.cache, value.len());
+        if !cache.may_compress(key, store, value.into()) {
+            return self.store(turn, request, key, store, value.into(), len);
+        }
+        self.store_compressed(turn, request, key, store, value)
     }
 
+    /// The value came in one read, which bounds the work.
+    #[inline(never)]
+    fn store_compressed(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        store: &Store,
+        plain: &[u8],
+    ) -> Result<(), Wait> {
+        let (compression, mut compressed) =
+            (turn.service.cache.compression(), std::mem::take(turn.compressed));
+        let job =
+            compression.coder(turn.worker).compress(key.bytes, store.flags, plain.into(), &mut compressed);
+        let store = Store { is_compressed: job.is_some(), ..*store };
+        let value = if store.is_compressed { &compressed } else { plain };
+        let result = self.store(turn, request, key, &store, value.into(), plain.len());
+        *turn.compressed = compressed;
+        result
+    }
+
+    /// `len` is the length that the client gave the value.
     #[inline(always)]
     pub(super) fn store(
         &mut self,
@@ -138,14 +179,20 @@ impl Session {
         key: Key,
         store: &Store,
         value: Value,
+        len: usize,
     ) -> Result<(), Wait> {
         let outcome = self.update(
             turn,
             key,
             #[inline(always)]
-            |turn| turn.service.cache.store(key, store, value, turn.now),
+            |turn| match turn.service.cache.store(key, store, value, turn.now) {
+                Err(Wait::Compressed(_)) if std::mem::take(&mut turn.has_no_room_to_expand) => {
+                    Ok(turn.service.cache.refuse(key, store, len, Status::NoMemory, turn.now))
+                }
+                result => result,
+            },
         )?;
-        self.stored(turn, request, key, store, value.byte_len(), &outcome);
+        self.stored(turn, request, key, store, len, &outcome);
         Ok(())
     }
 
@@ -262,7 +309,7 @@ impl Session {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
         let found = self.with_restore(turn, |turn| {
             turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
-                let (meta, class, size) = (hit.item.meta(), hit.item.class(), hit.item.size());
+                let (meta, (class, size)) = (hit.item.meta(), hit.item.plain_class_and_size());
                 let (left, idle) =
                     (meta.expiry.remaining(turn.now).map_or(-1, i64::from), meta.accessed.age_secs(turn.now));
                 let fetched = if meta.marks.fetched { "yes" } else { "no" };

@@ -41,7 +41,8 @@ impl Job {
                 // Above a megabyte the steps widen, which bounds the reply.
                 let step = |size: usize| if size <= 1 << 20 { 32 } else { size.next_power_of_two() / 1024 };
                 if cache.scan(scan, turn.now, |item| {
-                    *counts.entry(item.size().next_multiple_of(step(item.size()))).or_default() += 1
+                    let (_, size) = item.plain_class_and_size();
+                    *counts.entry(size.next_multiple_of(step(size))).or_default() += 1
                 }) {
                     return Some(Next::Yield);
                 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod batch;
+mod compressed;
 mod dump;
 mod execute;
 mod job;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
+use self::compressed::{Restoring, Sending};
 use self::job::Job;
 use self::lookahead::Lookahead;
 use self::receive::Receiving;
@@ -60,11 +62,18 @@ pub struct Worker {
     number: usize,
     sampler: Sampler,
     lookahead: Lookahead,
+    compressed: Vec<u8>,
 }
 
 impl Worker {
     pub fn new(service: Arc<Service>, number: usize) -> Self {
-        Self { service, number, sampler: Sampler::new(fastrand::u64(..)), lookahead: Lookahead::default() }
+        Self {
+            service,
+            number,
+            sampler: Sampler::new(fastrand::u64(..)),
+            lookahead: Lookahead::default(),
+            compressed: Vec::new(),
+        }
     }
 }
 
@@ -72,7 +81,12 @@ impl Worker {
 struct Turn<'a> {
     service: &'a Service,
     stats: &'a WorkerStats,
+    worker: usize,
     sampler: &'a mut Sampler,
+    /// Holds a value between compressing and storing it.
+    compressed: &'a mut Vec<u8>,
+    /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
+    has_no_room_to_expand: bool,
     out: &'a mut Output,
     now: Now,
     /// Whether a watcher, the log or `stats detail` wants to hear of each command.
@@ -82,6 +96,7 @@ struct Turn<'a> {
 /// A command that takes more than one turn.
 enum Activity {
     Receiving(Receiving),
+    Sending(Sending),
     Job(Job),
 }
 
@@ -91,6 +106,8 @@ pub struct Session {
     parser: Parser,
     is_authenticated: bool,
     activity: Option<Box<Activity>>,
+    /// It comes before the activity or the request that is waiting for it.
+    restoring: Option<Box<Restoring>>,
     /// Flash reads that were asked for, with their results once those are supplied.
     reads: Vec<(FlashEntry, Option<Buffer>)>,
     /// Keeps those results counted among the reads in flight.
@@ -109,6 +126,7 @@ impl Session {
             parser: Parser::new(dialect),
             is_authenticated,
             activity: None,
+            restoring: None,
             reads: Vec::new(),
             read_room: None,
             restores: 0,
@@ -126,13 +144,19 @@ impl Session {
         let mut turn = Turn {
             service,
             stats,
+            worker: worker.number,
             sampler: &mut worker.sampler,
+            compressed: &mut worker.compressed,
+            has_no_room_to_expand: false,
             out,
             now,
             is_observed: service.is_observed(),
         };
         let mut budget = service.settings.requests_per_turn as usize;
         let next = loop {
+            if let Some(next) = self.restoring.take().and_then(|job| self.restore_plain(job, &mut turn)) {
+                break next;
+            }
             let next = match self.activity.take() {
                 Some(activity) => self.resume(activity, &mut turn, input),
                 None => self.run_batch(&mut turn, input, &mut budget),
@@ -152,6 +176,7 @@ impl Session {
     fn resume(&mut self, mut activity: Box<Activity>, turn: &mut Turn, input: &mut &[u8]) -> Pause {
         let unfinished = match &mut *activity {
             Activity::Receiving(receiving) => self.receive(receiving, turn, input),
+            Activity::Sending(sending) => sending.step(turn),
             Activity::Job(job) => job.step(self.id, turn),
         };
         self.activity = unfinished.is_some().then_some(activity);
@@ -164,6 +189,10 @@ impl Session {
         let first = match wait {
             Wait::Flash(entry) => entry,
             Wait::Memory(shortage) => return Next::Memory(shortage),
+            Wait::Compressed(key) => {
+                self.restoring = Restoring::begin(turn, key).map(Box::new);
+                return Next::Yield;
+            }
         };
         self.restore_all(turn);
         let mut bytes = 0;
@@ -193,7 +222,9 @@ impl Session {
     }
 
     pub fn grant(&mut self, overdraft: Overdraft) {
-        if let Some(upload) = self.upload() {
+        if let Some(restoring) = &mut self.restoring {
+            restoring.grant(overdraft);
+        } else if let Some(upload) = self.upload() {
             upload.grant(overdraft);
         }
     }
@@ -203,7 +234,7 @@ impl Session {
     pub fn upload(&mut self) -> Option<&mut Upload> {
         match self.activity.as_deref_mut()? {
             Activity::Receiving(receiving) => receiving.upload(),
-            Activity::Job(_) => None,
+            Activity::Sending(_) | Activity::Job(_) => None,
         }
     }
 
@@ -267,11 +298,13 @@ impl Session {
     /// The memory that the session keeps from others while its client is slow.
     #[inline]
     pub fn held(&self) -> Held {
-        match self.activity.as_deref() {
+        let held = match self.activity.as_deref() {
             None => Held::default(),
+            Some(Activity::Sending(sending)) => sending.held(),
             Some(Activity::Receiving(receiving)) => receiving.held(),
             Some(Activity::Job(job)) => Held { buffered: job.buffered(), ..Held::default() },
-        }
+        };
+        self.restoring.as_ref().map_or(held, |restoring| held + restoring.held())
     }
 
     #[inline]

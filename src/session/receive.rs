@@ -1,7 +1,8 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
+use super::compressed::Shrinking;
 use super::{Activity, Next, Pause, Session, Turn, observe};
-use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Store, Upload};
+use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload};
 use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
 use crate::service::Held;
 
@@ -16,6 +17,7 @@ pub struct Receiving {
     /// First one of these, then the other.
     upload: Option<Upload>,
     value: Option<OwnedValue>,
+    shrinking: Option<Box<Shrinking>>,
 }
 
 impl Receiving {
@@ -26,6 +28,7 @@ impl Receiving {
         };
         // The end of the value waits on the heap.
         let missing = self.upload.as_ref().map_or(0, Upload::missing);
+        let uploaded = uploaded + self.shrinking.as_deref().map_or(0, Shrinking::held_bytes);
         Held { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
     }
 
@@ -69,6 +72,7 @@ impl Session {
             hash,
             upload,
             value: None,
+            shrinking: None,
         };
         self.activity = Some(Box::new(Activity::Receiving(receiving)));
     }
@@ -101,7 +105,10 @@ impl Session {
                 }
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
-                Some(ending) if ending == terminator => receiving.value = Some(upload.finish()),
+                Some(ending) if ending == terminator => {
+                    let value = receiving.value.insert(upload.finish());
+                    receiving.shrinking = Shrinking::begin(turn, key, &store, value.as_value()).map(Box::new);
+                }
                 Some(_) => return self.answer(turn, style, &Notice::BAD_CHUNK),
                 None => {
                     receiving.upload = Some(upload);
@@ -109,8 +116,14 @@ impl Session {
                 }
             }
         }
-        let value = receiving.value.as_ref()?.as_value();
-        let wait = self.store(turn, &request, key, &store, value).err();
+        let value = receiving.value.as_mut()?;
+        match receiving.shrinking.as_mut().map(|shrinking| shrinking.step(turn, value)) {
+            Some(Step::More) => return Some(Next::Yield),
+            Some(Step::NotWorthIt) => receiving.shrinking = None,
+            Some(Step::Done) | None => {}
+        }
+        let store = Store { is_compressed: receiving.shrinking.is_some(), ..store };
+        let wait = self.store(turn, &request, key, &store, value.as_value(), len).err();
         if turn.is_observed {
             observe::reply(self.id, style, turn.out.copied_since(replied));
         }

@@ -12,7 +12,7 @@ use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 use crate::process::ownership::ensure_not_planted;
 
 const MAGIC: &[u8; 8] = b"EMBERSAV";
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 /// Takes the version's place once loading has begun.
 const CONSUMED: u32 = 0;

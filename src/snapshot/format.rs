@@ -8,7 +8,8 @@ use std::io::{self, Read, Write};
 use arrayvec::ArrayVec;
 
 use crate::cache::{
-    AccessTime, ClassSet, DeletedPrefix, Expiry, FlashEntry, Item, MAX_KEY_LEN, Marks, Meta, Now, Place, Seed,
+    AccessTime, ClassSet, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, MAX_DICTIONARY_LEN,
+    MAX_KEY_LEN, Meta, Now, Place, SavedDictionary, Seed,
 };
 use crate::flash::{Checkpoint, Geometry, PageInfo, WriteHistory};
 
@@ -18,6 +19,10 @@ const FLASH_ENTRY: u8 = 2;
 const DELETED_PREFIX: u8 = 3;
 /// A flash entry whose item has been read. Since version 2.
 const READ_FLASH_ENTRY: u8 = 4;
+
+/// Both since version 3.
+const DICTIONARY: u8 = 5;
+const LAST_DICTIONARY_ID: u8 = 6;
 
 /// What must be known before the cache can be built.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +49,8 @@ pub enum Record {
     },
     FlashEntry(FlashEntry),
     DeletedPrefix(DeletedPrefix),
+    Dictionary(SavedDictionary),
+    LastDictionaryId(DictionaryId),
     End,
 }
 
@@ -86,9 +93,12 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
 }
 
 pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
-    let (Meta { flags, cas, expiry, accessed, marks }, key) = (item.meta(), item.key());
+    let (meta @ Meta { flags, cas, expiry, accessed, .. }, key) = (item.meta(), item.key());
     let words = [flags, expiry.0, accessed.to_sixteenths(now), item.value_len() as u32].map(u32::to_le_bytes);
-    put(out, &[&[ITEM, marks.to_byte()], &cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key])?;
+    put(
+        out,
+        &[&[ITEM, meta.marks_byte()], &cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key],
+    )?;
     item.parts().try_for_each(|part| out.write_all(part))
 }
 
@@ -111,6 +121,27 @@ pub fn write_deleted_prefix(out: &mut impl Write, deleted: &DeletedPrefix) -> io
         out,
         &[&[DELETED_PREFIX], &deleted.before.to_le_bytes(), &[deleted.prefix.len() as u8], &deleted.prefix],
     )
+}
+
+pub fn write_dictionaries(
+    out: &mut impl Write,
+    last_id: DictionaryId,
+    all: &[SavedDictionary],
+) -> io::Result<()> {
+    for SavedDictionary { id, is_active, last_on_flash, bytes } in all {
+        let (position, len) = (last_on_flash.unwrap_or(u64::MAX), bytes.len() as u32);
+        put(
+            out,
+            &[
+                &[DICTIONARY, (*is_active).into()],
+                &id.to_le_bytes(),
+                &position.to_le_bytes(),
+                &len.to_le_bytes(),
+                bytes,
+            ],
+        )?;
+    }
+    put(out, &[&[LAST_DICTIONARY_ID], &last_id.to_le_bytes()])
 }
 
 pub fn write_end(out: &mut impl Write) -> io::Result<()> {
@@ -205,14 +236,9 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
     Ok(match input.u8()? {
         END => Record::End,
         ITEM => {
-            let (marks, cas, flags) = (Marks::from_byte(input.u8()?), input.u64()?, input.u32()?);
-            let meta = Meta {
-                flags,
-                cas,
-                expiry: Expiry(input.u32()?),
-                accessed: AccessTime::from_sixteenths(input.u32()?),
-                marks,
-            };
+            let (marks, cas, flags, expiry) = (input.u8()?, input.u64()?, input.u32()?, Expiry(input.u32()?));
+            let meta =
+                Meta::from_stored(flags, cas, expiry, AccessTime::from_sixteenths(input.u32()?), marks);
             let (value_len, key) = (input.u32()? as usize, input.key()?);
             if key.is_empty() {
                 return Err(io::ErrorKind::InvalidData.into());
@@ -231,6 +257,22 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
                 in_ram: false,
             })
         }
+        DICTIONARY => {
+            let (is_active, id, position, len) =
+                (input.u8()? == 1, input.u32()?, input.u64()?, input.u32()? as usize);
+            if len > MAX_DICTIONARY_LEN {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            let mut bytes = vec![0; len];
+            input.read_exact(&mut bytes)?;
+            Record::Dictionary(SavedDictionary {
+                id,
+                is_active,
+                last_on_flash: (position != u64::MAX).then_some(position),
+                bytes,
+            })
+        }
+        LAST_DICTIONARY_ID => Record::LastDictionaryId(input.u32()?),
         DELETED_PREFIX => {
             Record::DeletedPrefix(DeletedPrefix { before: input.u64()?, prefix: input.key()?.to_vec() })
         }

@@ -70,6 +70,8 @@ pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: C
         flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
     };
     format::write_preamble(out, &preamble)?;
+    let (last_id, dictionaries) = cache.dictionaries(now);
+    format::write_dictionaries(out, last_id, &dictionaries)?;
     if has_flash {
         // These come first, so that no entry is ever read without the prefixes that hide it.
         cache.deleted_prefixes().iter().try_for_each(|deleted| format::write_deleted_prefix(out, deleted))?;
@@ -171,6 +173,11 @@ impl<R: Read> Saved<R> {
         loop {
             match format::read_record(&mut self.input)? {
                 Record::End => return Ok(()),
+                Record::Dictionary(mut saved) => {
+                    saved.last_on_flash.take_if(|position| !log.contains(position));
+                    cache.import_dictionary(saved, now);
+                }
+                Record::LastDictionaryId(id) => cache.import_last_dictionary_id(id),
                 Record::DeletedPrefix(deleted) if !log.is_empty() => cache.import_deleted_prefix(deleted),
                 Record::FlashEntry(entry)
                     if log.contains(&entry.place.position)

@@ -4,6 +4,7 @@ use super::*;
 use crate::cache::{Fetch, FlashLog, Found, Store, Tuning, Wait};
 use crate::flash::Log;
 use crate::flash::fake::FakeDevice;
+use crate::model::sessions::plain_value;
 
 const SAVED_AT: u32 = 1_800_000_000;
 
@@ -20,8 +21,7 @@ fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
 fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, Vec<u8>)> {
     let mut item = None;
     loop {
-        let keep =
-            |hit: cache::Hit| item = Some((hit.item.meta(), hit.item.parts().collect::<Vec<_>>().concat()));
+        let keep = |hit: cache::Hit| item = Some((hit.item.meta(), plain_value(cache, &hit.item)));
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
                 cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now).unwrap();
@@ -126,6 +126,15 @@ fn the_version_2_files_open_whole() {
     open_whole(
         include_bytes!("../../tests/fixtures/restart-v2"),
         include_bytes!("../../tests/fixtures/flash-v2"),
+    );
+}
+
+/// Their values are compressed, with and without a dictionary. The cache that opens them doesn't compress.
+#[test]
+fn the_version_3_files_open_whole() {
+    open_whole(
+        include_bytes!("../../tests/fixtures/restart-v3"),
+        include_bytes!("../../tests/fixtures/flash-v3"),
     );
 }
 

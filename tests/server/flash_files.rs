@@ -98,7 +98,7 @@ fn a_start_that_fails_leaves_the_items_on_flash() {
 #[test]
 fn a_newer_file_is_not_trusted() {
     let phrase = "flash starts empty: its files, or ext_path, ext_wbuf_size or ext_page_size, have changed";
-    assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[3], 8).unwrap());
+    assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[200], 8).unwrap());
 }
 
 #[test]

@@ -24,6 +24,7 @@ impl Shard {
         // A key's CAS mustn't go back, and neither shard knows what the other has given out.
         (self.cas_values, to.cas_values) = (0..0, 0..0);
         [&mut *self, &mut *to].into_iter().for_each(Self::fit_flash_index);
+        to.table.usage.share_flash(&self.table.usage);
         for entry in self.table.flash.iter().flat_map(|index| index.entries()).collect::<Vec<_>>() {
             let hash = Hash::from_digest(entry.digest);
             if belongs(hash) {

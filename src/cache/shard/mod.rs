@@ -158,9 +158,7 @@ impl Shard {
         let flushed = self.flushed.last().filter(|_| self.flushed_is_whole);
         match self.table.find(key).map(|entry| self.table.item(entry.handle)) {
             Some(item) if item.meta().expiry.has_passed(now) => Found::Miss(Miss::Expired),
-            Some(item) => {
-                Found::Hit { class: item.class(), queue: item.queue(), value_len: item.value_len() as u32 }
-            }
+            Some(item) => Found::of(&item),
             None if flushed.is_some_and(|table| table.find(key).is_some()) => Found::Miss(Miss::Flushed),
             None => Found::Miss(Miss::Absent),
         }

@@ -9,7 +9,7 @@ use crate::cache::request::{
 use crate::cache::table::index::Entry;
 use crate::cache::table::layout::{Marks, Meta};
 use crate::cache::table::slabs::Handle;
-use crate::cache::table::{Draft, Item, Standing, Value};
+use crate::cache::table::{Draft, Item, Standing, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
 use crate::cache::upload::OwnedValue;
 
@@ -22,7 +22,14 @@ pub struct Join {
 /// The metadata of a new item, but for its CAS.
 #[inline]
 fn fresh(flags: u32, expiry: Expiry, now: Now) -> Meta {
-    Meta { flags, cas: 0, expiry, accessed: AccessTime::at(now), marks: Marks::default() }
+    Meta {
+        flags,
+        cas: 0,
+        expiry,
+        accessed: AccessTime::at(now),
+        marks: Marks::default(),
+        is_compressed: false,
+    }
 }
 
 impl Shard {
@@ -55,8 +62,7 @@ impl Shard {
             won = !meta.marks.won && (created.is_some() || meta.marks.stale || is_expiring);
             sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
         }
-        let found =
-            Found::Hit { class: item.class(), queue: item.queue(), value_len: item.value_len() as u32 };
+        let found = Found::of(&item);
         let touch = fetch.touch.filter(|_| created.is_none());
         on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value });
 
@@ -108,7 +114,7 @@ impl Shard {
         join: Option<&Join>,
         now: Now,
     ) -> Result<Outcome, Stall> {
-        let meta = fresh(store.flags, store.expiry, now);
+        let meta = Meta { is_compressed: store.is_compressed, ..fresh(store.flags, store.expiry, now) };
         if store.is_unconditional() {
             let old = self.table.find(key);
             return self.write(Draft { key, meta, value }, old, store.new_cas, now);
@@ -123,7 +129,7 @@ impl Shard {
         join: Option<&Join>,
         now: Now,
     ) -> Result<Outcome, Stall> {
-        let class = self.table.class_for(draft.shape());
+        let class = self.table.class_for(draft.plain_shape());
         let entry = match self.look_up(draft.key, now)? {
             Ok(entry) => entry,
             Err(miss) => {
@@ -173,8 +179,11 @@ impl Shard {
         now: Now,
     ) -> Result<Outcome, Stall> {
         let (item, added) = (self.table.item(entry.handle), draft.value);
-        if draft.shape().size() + item.value_len() > self.shared.max_item_size() {
-            return Ok(Outcome::new(Status::NotStored, item.class()));
+        if draft.shape().size() + item.plain_len() > self.shared.max_item_size() {
+            return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
+        } else if item.is_compressed() {
+            self.shelter(entry.handle, now);
+            return Err(Stall::Wait(Wait::Compressed(draft.key.bytes.into())));
         }
         if let Some(join) = join.filter(|join| join.old.is_value_of(&item)) {
             return self.write(
@@ -212,7 +221,7 @@ impl Shard {
             Err(miss) => return Ok(not_found(miss)),
         };
         let item = self.table.item(entry.handle);
-        let (old, class, value_len) = (item.meta(), item.class(), item.value_len() as u32);
+        let (old, class, value_len) = (item.meta(), item.plain_class_and_size().0, item.plain_len() as u32);
         if self.conflicts(&old, delete.if_cas) {
             return Ok(Outcome::new(Status::Exists, class));
         }
@@ -244,13 +253,14 @@ impl Shard {
         let (number, meta) = match (found, change.create) {
             (Ok(entry), _) => {
                 let item = self.table.item(entry.handle);
-                let old = item.meta();
+                let (old, (class, _)) = (item.meta(), item.plain_class_and_size());
                 // As in memcached, an empty value is not a number whatever its CAS.
                 if item.value_len() > 0 && self.conflicts(&old, change.if_cas) {
-                    return Ok(Outcome::new(Status::Exists, item.class()));
+                    return Ok(Outcome::new(Status::Exists, class));
                 }
-                let Some(number) = number_in(&item) else {
-                    return Ok(Outcome::new(Status::NotNumeric, item.class()));
+                let Some(number) = item.short_value().filter(|_| !item.is_compressed()).and_then(number_in)
+                else {
+                    return Ok(Outcome::new(Status::NotNumeric, class));
                 };
                 let number = if change.decrements {
                     number.saturating_sub(change.delta)
@@ -273,6 +283,40 @@ impl Shard {
         Ok(Outcome { number, miss: found.err(), ..outcome })
     }
 
+    /// A live item in RAM. Looking at it has no effect.
+    pub fn item(&self, key: Key, now: Now) -> Option<Item<'_>> {
+        let item = self.table.item(self.table.find(key)?.handle);
+        Some(item).filter(|item| !item.meta().expiry.has_passed(now))
+    }
+
+    fn entry_with(&mut self, key: Key, value: &OwnedValue, now: Now) -> Option<Entry> {
+        self.find(key, now).ok().filter(|entry| value.is_value_of(&self.table.item(entry.handle)))
+    }
+
+    /// Stores the same value in another form, if the item still has the old one. Says whether it did.
+    pub fn replace_form(
+        &mut self,
+        key: Key,
+        old: &OwnedValue,
+        value: Value,
+        is_compressed: bool,
+        now: Now,
+    ) -> Result<bool, Stall> {
+        let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
+        let meta = Meta { is_compressed, ..self.table.item(entry.handle).meta() };
+        self.shelter(entry.handle, now);
+        let item = self.put_new(&Draft { key, meta, value }, Some(entry), now)?;
+        self.shelter(item, now);
+        Ok(true)
+    }
+
+    /// Removes an item, if it still has this value.
+    pub fn discard(&mut self, key: Key, value: &OwnedValue, now: Now) {
+        if let Some(entry) = self.entry_with(key, value, now) {
+            self.table.remove(key.hash, entry);
+        }
+    }
+
     /// Stores a client's item under a new CAS.
     #[inline(always)]
     fn write(
@@ -283,7 +327,7 @@ impl Shard {
         now: Now,
     ) -> Result<Outcome, Stall> {
         draft.meta.cas = self.next_cas(chosen_cas);
-        let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.shape());
+        let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.plain_shape());
         let item = self.put_new(&draft, old, now)?;
         self.note_store(draft.key.hash, item, now);
         self.events.total_items += 1;
@@ -351,10 +395,4 @@ impl Shard {
 
 fn not_found(miss: Miss) -> Outcome {
     Outcome { miss: Some(miss), ..Outcome::new(Status::NotFound, 0) }
-}
-
-/// Reads a value's first word as a number. Other servers pad numbers with spaces.
-fn number_in(item: &Item) -> Option<u64> {
-    let word = item.short_value()?.split(u8::is_ascii_whitespace).find(|word| !word.is_empty())?;
-    str::from_utf8(word).ok()?.parse().ok()
 }

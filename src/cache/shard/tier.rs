@@ -74,6 +74,7 @@ impl Shard {
         let worth = self.search.values.of_writing(item.size(), reads, age);
         let (place, expiry) =
             (self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?, item.meta().expiry);
+        item.prefix().inspect(|prefix| self.table.usage.note_on_flash(prefix.dictionary, place.position));
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),
             place,
@@ -145,7 +146,8 @@ impl Shard {
         // The move may have made the log drop its oldest page, which needn't count this entry as lost.
         self.forget_on_flash(key.hash);
         match relocation {
-            Relocation::Moved { place, was_read } => {
+            Relocation::Moved { place, was_read, prefix } => {
+                prefix.inspect(|prefix| self.table.usage.note_on_flash(prefix.dictionary, place.position));
                 self.index_on_flash(FlashEntry { place, was_read, ..entry })
             }
             Relocation::Dropped if entry.in_ram => {}

@@ -1,5 +1,6 @@
 //! An item as its readers see it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Table;
@@ -8,7 +9,8 @@ use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
 use super::slabs::{CHUNK_PREFIX, Handle};
 use crate::cache::classes::{Class, Lane};
-use crate::cache::memory::{Chain, StoredChain};
+use crate::cache::compression::Prefix;
+use crate::cache::memory::{Chain, PAGE, StoredChain};
 
 /// A stored item, borrowed from its locked shard.
 #[derive(Clone, Copy)]
@@ -40,9 +42,40 @@ impl<'a> Item<'a> {
             expiry: header.expiry(),
             accessed: header.accessed(),
             marks: header.marks(),
+            is_compressed: header.is_compressed(),
         }
     }
 
+    #[inline]
+    pub fn is_compressed(&self) -> bool {
+        self.header.is_compressed()
+    }
+
+    /// What its value starts with, if that is compressed.
+    #[inline]
+    pub fn prefix(&self) -> Option<Prefix> {
+        #[inline(never)]
+        fn read(item: &Item) -> Prefix {
+            let start = item.short_value().or_else(|| item.parts().next());
+            start.and_then(Prefix::of).expect("a value is checked before it is stored")
+        }
+        self.is_compressed().then(|| read(self))
+    }
+
+    /// The length of the value that a client gets.
+    #[inline]
+    pub fn plain_len(&self) -> usize {
+        self.prefix().map_or_else(|| self.value_len(), |prefix| prefix.plain_len)
+    }
+
+    /// The class and the size that clients are told of, which compression doesn't change.
+    #[inline]
+    pub fn plain_class_and_size(&self) -> (Class, usize) {
+        let shape = Shape { value_len: self.plain_len(), ..self.shape() };
+        (self.table.class_for(shape), shape.size())
+    }
+
+    /// The length of the value as it is stored.
     #[inline]
     pub fn value_len(&self) -> usize {
         self.header.short_len().unwrap_or_else(|| self.stored_spread().value_len as usize)
@@ -138,6 +171,19 @@ impl<'a> Value<'a> {
     pub fn parts(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         self.chain.into_iter().flat_map(|chain| chain.parts()).chain([self.rest])
     }
+
+    /// The pieces of as much of a range as it has.
+    pub fn range(&self, range: Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let pages = self.chain.map_or(&[][..], |chain| chain.pages());
+        let first = (range.start / PAGE).min(pages.len());
+        let (mut skipped, mut missing) = (range.start - first * PAGE, range.len());
+        pages[first..].iter().map(|page| &page[..]).chain([self.rest]).map_while(move |part| {
+            let part = part.get(std::mem::take(&mut skipped)..).filter(|_| missing > 0)?;
+            let piece = &part[..part.len().min(missing)];
+            missing -= piece.len();
+            Some(piece)
+        })
+    }
 }
 
 impl<'a> From<&'a [u8]> for Value<'a> {
@@ -145,4 +191,12 @@ impl<'a> From<&'a [u8]> for Value<'a> {
     fn from(rest: &'a [u8]) -> Self {
         Self { chain: None, rest }
     }
+}
+
+/// Reads a value's first word as a number. Other servers pad numbers with spaces.
+#[inline]
+pub fn number_in(value: &[u8]) -> Option<u64> {
+    let value = value.trim_ascii_start();
+    value.first().filter(|&&first| first.is_ascii_digit() || first == b'+')?;
+    str::from_utf8(value.split(u8::is_ascii_whitespace).next()?).ok()?.parse().ok()
 }

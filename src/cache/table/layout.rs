@@ -73,6 +73,8 @@ impl Field {
     /// It came from flash and hasn't changed, so its record there may still stand for it.
     const CLEAN: Self = Self { shift: 29, width: 1 };
 
+    const COMPRESSED: Self = Self { shift: 30, width: 1 };
+
     const fn max(self) -> u32 {
         (1 << self.width) - 1
     }
@@ -86,6 +88,21 @@ pub struct Meta {
     pub expiry: Expiry,
     pub accessed: AccessTime,
     pub marks: Marks,
+    /// Its value is in the form that `compression/format.rs` draws. Clients can't tell.
+    pub is_compressed: bool,
+}
+
+impl Meta {
+    /// The byte of marks that the restart file and the flash log store.
+    pub fn marks_byte(&self) -> u8 {
+        let Marks { fetched, stale, won } = self.marks;
+        u8::from(fetched) | u8::from(stale) << 1 | u8::from(won) << 2 | u8::from(self.is_compressed) << 3
+    }
+
+    pub fn from_stored(flags: u32, cas: u64, expiry: Expiry, accessed: AccessTime, marks: u8) -> Self {
+        let [fetched, stale, won, is_compressed] = [0, 1, 2, 3].map(|bit| marks >> bit & 1 == 1);
+        Self { flags, cas, expiry, accessed, marks: Marks { fetched, stale, won }, is_compressed }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,17 +115,6 @@ pub struct Marks {
     pub won: bool,
 }
 
-impl Marks {
-    /// The form that the restart file and the flash log store.
-    pub fn to_byte(self) -> u8 {
-        u8::from(self.fetched) | u8::from(self.stale) << 1 | u8::from(self.won) << 2
-    }
-
-    pub fn from_byte(byte: u8) -> Self {
-        Self { fetched: byte & 1 != 0, stale: byte & 2 != 0, won: byte & 4 != 0 }
-    }
-}
-
 impl Header {
     /// A header that is in no queue.
     #[inline]
@@ -119,6 +125,7 @@ impl Header {
         header.set(Field::LENGTH, shape.value_len.min(SPREAD_FROM) as u32);
         header.set(Field::HAS_FLAGS, shape.has_flags.into());
         header.set(Field::READS, reads.into());
+        header.set(Field::COMPRESSED, meta.is_compressed.into());
         header.set_marks(meta.marks);
         header
     }
@@ -174,6 +181,11 @@ impl Header {
 
     pub fn set_used(&mut self, used: bool) {
         self.set(Field::USED, used.into());
+    }
+
+    #[inline]
+    pub fn is_compressed(&self) -> bool {
+        self.get(Field::COMPRESSED) == 1
     }
 
     pub fn is_clean(&self) -> bool {

@@ -12,11 +12,12 @@ pub mod layout;
 pub mod queues;
 pub mod slabs;
 mod slots;
+pub mod usage;
 
 use std::sync::Arc;
 
 pub use hints::Hints;
-pub use item::{Item, Value};
+pub use item::{Item, Value, number_in};
 
 use self::flash_index::FlashIndex;
 use self::index::{Entry, Geometry, Index};
@@ -24,7 +25,9 @@ use self::layout::{Field, HEADER, Header, Meta, PIECES, Shape, Spread};
 use self::queues::{Queue, Queues};
 use self::slabs::{CHUNK_PREFIX, Handle, Slabs};
 use self::slots::Slots;
+use self::usage::Usage;
 use super::classes::{CLASSES, Class, ClassSet, Classes, Lane};
+use super::compression::{DictionaryId, Prefix};
 use super::key::{Hash, Hasher, Key};
 use super::memory::{Chain, PAGE, Page, Pool, StoredChain};
 use super::time::Expiry;
@@ -49,6 +52,14 @@ impl Draft<'_> {
     pub fn shape(&self) -> Shape {
         Shape::of(self.key.bytes, self.meta.flags, self.value.byte_len())
     }
+
+    /// The shape that it would have if it weren't compressed, which is what clients are told of.
+    #[inline]
+    pub fn plain_shape(&self) -> Shape {
+        let prefix =
+            self.meta.is_compressed.then(|| self.value.parts().next().and_then(Prefix::of)).flatten();
+        prefix.map_or(self.shape(), |prefix| Shape { value_len: prefix.plain_len, ..self.shape() })
+    }
 }
 
 pub struct Table {
@@ -61,6 +72,7 @@ pub struct Table {
     pub chain_pages: usize,
     /// The sizes of each class's items, added up.
     pub bytes: [u64; CLASSES],
+    pub usage: Usage,
     hasher: Hasher,
     pool: Arc<Pool>,
 }
@@ -81,6 +93,7 @@ impl Table {
             chains: Slots::default(),
             chain_pages: 0,
             bytes: [0; CLASSES],
+            usage: Usage::default(),
             hasher,
             pool,
         }
@@ -145,6 +158,7 @@ impl Table {
             return false;
         }
         self.mark_dirty(draft.key.hash, item);
+        self.count_usage(item, Usage::remove_item);
         let was = *self.slabs.header(item);
         let mut header = Header::new(new, &draft.meta, was.reads());
         (header.newer, header.older) = (was.newer, was.older);
@@ -221,11 +235,21 @@ impl Table {
         }
         put(tail);
         self.slabs.note_expiry(item.slot(), header.expiry());
+        self.count_usage(item, Usage::add_item);
+    }
+
+    #[inline]
+    fn count_usage(&mut self, item: Handle, count: fn(&mut Usage, DictionaryId, usize, usize)) {
+        if let Some(Prefix { dictionary, plain_len }) = self.item(item).prefix() {
+            let stored_len = self.item(item).value_len();
+            count(&mut self.usage, dictionary, plain_len, stored_len);
+        }
     }
 
     /// Frees an item that the index no longer names.
     #[inline]
     fn destroy(&mut self, handle: Handle) {
+        self.count_usage(handle, Usage::remove_item);
         let item = self.item(handle);
         let (lane, size, spread) = (item.lane(), item.size(), item.spread());
         self.queues.unlink(&mut self.slabs, lane, handle);
@@ -375,7 +399,7 @@ impl Table {
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
-        let mut clean = 0;
+        let (mut clean, mut compressed) = (0, 0);
         for class in self.slabs.classes.ids() {
             let mut bytes = 0;
             let lists =
@@ -408,11 +432,13 @@ impl Table {
                 }
                 (items, bytes) = (items + 1, bytes + item.size() as u64);
                 chains += usize::from(item.chain().is_some());
+                compressed += u64::from(item.is_compressed());
                 chain_pages += item.value_len() / PAGE;
             }
             assert_eq!(bytes, self.bytes[usize::from(class)]);
         }
         assert_eq!((items, chains, chain_pages), (self.index.len(), self.chains.len(), self.chain_pages));
+        assert_eq!(compressed, self.usage.total().items);
         assert_eq!(items + pieces, self.slabs.check_invariants());
         assert_eq!(clean, self.flash.as_ref().map_or(0, |flash| flash.live.in_ram));
         self.flash.iter().for_each(FlashIndex::check_invariants);

@@ -46,12 +46,18 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
         ("flushed", census.flushed),
         (
             "detached",
-            census
-                .in_use
-                .saturating_sub(slabs + census.index + census.flash_index + census.policy + census.flushed),
+            census.in_use.saturating_sub(
+                slabs
+                    + census.index
+                    + census.flash_index
+                    + census.policy
+                    + census.compression
+                    + census.flushed,
+            ),
         ),
         ("free", census.limit.saturating_sub(census.in_use)),
         ("policy", census.policy),
+        ("compression", census.compression),
         ("transit", census.in_transit),
     ];
     let outside = [

@@ -1,6 +1,7 @@
 //! The groups of `stats`. `/metrics` is built from the same lines.
 
 mod classes;
+mod compression;
 mod flash;
 mod general;
 mod insight;
@@ -54,6 +55,7 @@ pub fn group(service: &Service, group: Group, now: Now) -> Report {
         Group::Memory => insight::memory(&mut report, service, now),
         Group::Sizing => insight::sizing(&mut report, service),
         Group::Flash => flash::own(&mut report, service, now),
+        Group::Compression => compression::compression(&mut report, service, now),
         Group::Embercache => insight::own(&mut report, service),
     }
     report

@@ -1,0 +1,266 @@
+//! Compressing and expanding values, a part at a time. No shard is locked meanwhile.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::choice::Choice;
+use super::format::{DictionaryId, NO_DICTIONARY, PART, Prefix};
+use super::kind::Kind;
+use super::sample::Sample;
+use super::zstd::{Contexts, Decoder, Encoder};
+use super::{CompressionCounts, MAX_RECODED};
+use crate::cache::memory::PinCost;
+use crate::cache::table::{Item, Value};
+use crate::cache::upload::OwnedValue;
+
+/// So much of a value is enough to tell which dictionary suits it.
+const TRIAL_LEN: usize = 4 << 10;
+
+/// The values of one kind that have been offered since the trainer last looked.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub plain: usize,
+    pub stored: usize,
+    /// The one that the last of them used.
+    pub dictionary: DictionaryId,
+}
+
+/// One thread's means of compressing and expanding.
+pub struct Coder {
+    /// The active dictionaries, and those with the retired ones.
+    encoders: Vec<Arc<Encoder>>,
+    decoders: Vec<Arc<Decoder>>,
+    contexts: Contexts,
+    choices: [Choice; Kind::COUNT],
+    pub(super) traffic: [Traffic; Kind::COUNT],
+    /// The sample that is being filled, and the kind that it takes if it doesn't take all.
+    pub(super) sample: Option<(Option<Kind>, Arc<Mutex<Sample>>)>,
+    pub counts: CompressionCounts,
+    /// A part that lay in several pages, in one piece.
+    gathered: Vec<u8>,
+}
+
+/// A value that is being compressed. While it lives, its dictionary stays.
+pub struct Compressing {
+    encoder: Option<Arc<Encoder>>,
+    kind: Kind,
+    /// The plain bytes that have been taken, and the bytes made of them.
+    taken: usize,
+    made: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    More,
+    Done,
+    /// It wouldn't shrink enough, and what has been made of it is to be thrown away.
+    NotWorthIt,
+}
+
+/// A copy of a compressed value, which is being expanded.
+pub struct Expanding {
+    pub(in crate::cache) stored: OwnedValue,
+    pub(super) dictionary: DictionaryId,
+    decoder: Option<Arc<Decoder>>,
+    /// Where the next part starts, and the plain bytes that are still to come.
+    at: usize,
+    missing: usize,
+}
+
+/// A stored value can't be expanded. Only a file with forged checksums should bring that about.
+#[derive(Debug)]
+pub struct Damaged;
+
+impl Expanding {
+    pub fn missing(&self) -> usize {
+        self.missing
+    }
+
+    /// What it keeps on the heap, and of the memory limit once its item has gone.
+    pub fn held_bytes(&self) -> (usize, usize) {
+        (self.stored.rest.len(), self.stored.chain.as_ref().map_or(0, |chain| PinCost::of(chain).bytes()))
+    }
+}
+
+impl Default for Coder {
+    fn default() -> Self {
+        Self {
+            encoders: Vec::new(),
+            decoders: Vec::new(),
+            contexts: Contexts::default(),
+            choices: [Choice::default(); Kind::COUNT],
+            traffic: [Traffic::default(); Kind::COUNT],
+            sample: None,
+            counts: CompressionCounts::default(),
+            gathered: Vec::new(),
+        }
+    }
+}
+
+/// The bytes of a value from `start`, up to `most` of them, in one piece.
+fn contiguous<'a>(value: Value<'a>, start: usize, most: usize, gathered: &'a mut Vec<u8>) -> &'a [u8] {
+    let range = start..value.byte_len().min(start + most);
+    if value.chain.is_none() {
+        return &value.rest[range];
+    }
+    gathered.clear();
+    value.range(range).for_each(|piece| gathered.extend_from_slice(piece));
+    gathered
+}
+
+impl Coder {
+    pub(super) fn set_decoders(&mut self, decoders: Vec<Arc<Decoder>>) {
+        self.decoders = decoders;
+    }
+
+    pub(super) fn set_encoders(&mut self, encoders: Vec<Arc<Encoder>>) {
+        self.encoders = encoders;
+        self.choices.fill(Choice::default());
+    }
+
+    /// Whether a stored value names a dictionary that has been retired.
+    pub(super) fn is_retired(&self, dictionary: DictionaryId) -> bool {
+        dictionary != NO_DICTIONARY && self.encoders.iter().all(|encoder| encoder.id != dictionary)
+    }
+
+    pub(super) fn active_ids(&self) -> Vec<DictionaryId> {
+        self.encoders.iter().map(|encoder| encoder.id).collect()
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.contexts.memory() + self.gathered.capacity()
+    }
+
+    /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind has lately not shrunk.
+    pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<Compressing> {
+        let (kind, len) = (Kind::of(key, flags, value), value.byte_len());
+        self.offer_to_sample(kind, value);
+        let (choice, encoders) = (&mut self.choices[kind.index()], &self.encoders);
+        if choice.skips() {
+            self.note_plain(kind, len);
+            return None;
+        }
+        if !encoders.is_empty() && choice.is_trial_due() {
+            let (started, start) = (Instant::now(), contiguous(value, 0, TRIAL_LEN, &mut self.gathered));
+            let options = (0..encoders.len() + 1).map(|option| encoders.get(option).map(Arc::as_ref));
+            choice.note_trial(options.map(|encoder| self.contexts.measure(start, encoder)));
+            self.counts.compress_ns += started.elapsed().as_nanos() as u64;
+        }
+        let encoder = encoders.get(choice.best).filter(|_| len <= MAX_RECODED).cloned();
+        Some(Compressing { encoder, kind, taken: 0, made: 0 })
+    }
+
+    fn offer_to_sample(&mut self, kind: Kind, value: Value) {
+        let Some((wanted, sample)) = &self.sample else { return };
+        if wanted.is_none_or(|wanted| wanted == kind) && !sample.lock().add(value) {
+            self.sample = None;
+        }
+    }
+
+    fn note_plain(&mut self, kind: Kind, len: usize) {
+        let traffic = &mut self.traffic[kind.index()];
+        (traffic.plain, traffic.stored) = (traffic.plain + len, traffic.stored + len);
+        self.counts.values_not_shrunk += 1;
+    }
+
+    /// Appends the next part of a value's stored form to `out`.
+    pub fn compress_part(&mut self, job: &mut Compressing, value: Value, out: &mut Vec<u8>) -> Step {
+        let (started, before, len) = (Instant::now(), out.len(), value.byte_len());
+        let dictionary = job.encoder.as_ref().map_or(NO_DICTIONARY, |encoder| encoder.id);
+        if job.taken == 0 {
+            Prefix { dictionary, plain_len: len }.encode(out);
+        }
+        let plain = contiguous(value, job.taken, PART, &mut self.gathered);
+        let part = self.contexts.compress(plain, job.encoder.as_deref()).unwrap_or(plain);
+        job.taken += plain.len();
+        if job.taken < len {
+            out.extend_from_slice(&(part.len() as u16).to_le_bytes());
+        }
+        out.extend_from_slice(part);
+        job.made += out.len() - before;
+        self.counts.compress_ns += started.elapsed().as_nanos() as u64;
+
+        // An eighth is more than the step between two sizes of chunk, so the value takes less room too.
+        if job.made > len - len / 8 {
+            self.choices[job.kind.index()].note_outcome(false);
+            self.note_plain(job.kind, len);
+            return Step::NotWorthIt;
+        } else if job.taken < len {
+            return Step::More;
+        }
+        self.choices[job.kind.index()].note_outcome(true);
+        let traffic = &mut self.traffic[job.kind.index()];
+        *traffic = Traffic { plain: traffic.plain + len, stored: traffic.stored + job.made, dictionary };
+        self.counts.values_compressed += 1;
+        self.counts.bytes_before += len as u64;
+        self.counts.bytes_after += job.made as u64;
+        Step::Done
+    }
+
+    /// Puts all of a value's stored form in `out`, if it is worth compressing. Keep the result until that
+    /// has been stored.
+    pub fn compress(
+        &mut self,
+        key: &[u8],
+        flags: u32,
+        value: Value,
+        out: &mut Vec<u8>,
+    ) -> Option<Compressing> {
+        let mut job = self.begin_compressing(key, flags, value)?;
+        out.clear();
+        loop {
+            match self.compress_part(&mut job, value, out) {
+                Step::More => {}
+                Step::Done => return Some(job),
+                Step::NotWorthIt => return None,
+            }
+        }
+    }
+
+    /// Copies what it takes to expand an item's value, after its shard has been unlocked.
+    pub fn begin_expanding(&self, item: &Item) -> Expanding {
+        self.begin_expanding_copy(OwnedValue::of(item))
+    }
+
+    pub(in crate::cache) fn begin_expanding_copy(&self, stored: OwnedValue) -> Expanding {
+        let start = stored.as_value().parts().next().unwrap_or_default();
+        let mut rest = start;
+        let Prefix { dictionary, plain_len } = Prefix::take(&mut rest).unwrap_or_default();
+        let decoder = self.decoders.iter().find(|decoder| decoder.id == dictionary).cloned();
+        Expanding { dictionary, decoder, at: start.len() - rest.len(), missing: plain_len, stored }
+    }
+
+    /// The next plain bytes of a value that has some missing.
+    pub fn expand_part(&mut self, job: &mut Expanding) -> Result<&[u8], Damaged> {
+        let (started, value, len) = (Instant::now(), job.stored.as_value(), job.missing.min(PART));
+        let (start, end) = if job.missing > PART {
+            let length = value.range(job.at..job.at + 2).flatten().enumerate();
+            (job.at + 2, job.at + 2 + length.map(|(at, &byte)| usize::from(byte) << (8 * at)).sum::<usize>())
+        } else {
+            (job.at, value.byte_len())
+        };
+        let is_sound = (start + 1..=value.byte_len().min(start + len)).contains(&end)
+            && job.decoder.is_some() == (job.dictionary != NO_DICTIONARY);
+        let plain =
+            is_sound.then(|| self.contexts.expand(value.range(start..end), len, job.decoder.as_deref()));
+        self.counts.expand_ns += started.elapsed().as_nanos() as u64;
+        let Some(plain) = plain.flatten() else {
+            self.counts.values_damaged += 1;
+            return Err(Damaged);
+        };
+        (job.at, job.missing) = (end, job.missing - len);
+        self.counts.values_expanded += u64::from(job.missing == 0);
+        Ok(plain)
+    }
+
+    /// All of a value's plain bytes. They take memory only as they turn out to exist.
+    pub fn expand(&mut self, job: &mut Expanding) -> Result<Vec<u8>, Damaged> {
+        let mut plain = Vec::new();
+        while job.missing > 0 {
+            plain.extend_from_slice(self.expand_part(job)?);
+        }
+        Ok(plain)
+    }
+}

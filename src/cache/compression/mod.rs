@@ -1,0 +1,153 @@
+//! Storing values compressed, with dictionaries that are learned from the values themselves.
+//!
+//! ```text
+//! stores --> each thread's coder --> the shards      reads --> the coder, once the shard is unlocked
+//!              |           ^             ^
+//!       sample, traffic  dictionaries    | items of a retired dictionary, and plain ones
+//!              v           |             v
+//!             the trainer's thread ---- recoding
+//! ```
+//!
+//! A shard only counts which dictionaries its items and flash records name. A dictionary is *active* while new
+//! values may use it, then *retired*, and goes when nothing names it any more.
+//!
+//! Expanding works even without `-o compress`, since a restart file may bring compressed items.
+//!
+//! **Lock order.** The trainer's lock comes before any shard's. A coder's lock may be taken under a shard's,
+//! and the sample's under a coder's. Nobody locks a shard while holding a coder.
+
+mod choice;
+mod coder;
+mod format;
+mod kind;
+mod library;
+mod recoding;
+mod sample;
+mod schedule;
+#[cfg(test)]
+pub mod tests;
+mod trainer;
+mod zstd;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
+pub use self::format::{DictionaryId, Prefix};
+use self::kind::is_promising;
+pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
+pub use self::recoding::Recoded;
+use self::trainer::Trainer;
+use super::{Cache, Hash, Key, Mode, Store, Value};
+use crate::stats::counters;
+
+/// Each active dictionary adds to the cost of a trial.
+const MAX_ACTIVE: usize = 8;
+
+/// Recoding holds a whole value on the heap. A longer one uses no dictionary, so it never has to be recoded.
+const MAX_RECODED: usize = 4 << 20;
+
+counters! {
+    /// Work that has been done. The times are measured with a stopwatch, and decide nothing.
+    CompressionCounts {
+        values_compressed,
+        /// They looked promising, and stayed plain.
+        values_not_shrunk,
+        values_expanded,
+        values_damaged,
+        /// Of the values that were compressed.
+        bytes_before,
+        bytes_after,
+        items_recoded,
+        trainings,
+        dictionaries_adopted,
+        dictionaries_dropped,
+        compress_ns,
+        expand_ns,
+        train_ns,
+    }
+}
+
+/// What the trainer holds, as of its last step. Sizes are in bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Holdings {
+    pub active_dictionaries: usize,
+    pub retired_dictionaries: usize,
+    pub dictionary_bytes: usize,
+    pub sample_bytes: usize,
+    /// The pages that are set aside for both.
+    pub pages: usize,
+}
+
+pub struct Compression {
+    /// One for each worker, then the compactor's and the trainer's.
+    coders: Box<[Mutex<Coder>]>,
+    trainer: Mutex<Trainer>,
+    /// A copy, since statistics mustn't wait for training to end.
+    holdings: Mutex<Holdings>,
+    /// The hash of a key whose values are left plain. An append has to expand the old value first, and would
+    /// never finish if other clients kept storing compressed ones faster than that.
+    kept_plain: AtomicU64,
+}
+
+impl Compression {
+    pub(super) fn new(workers: usize) -> Self {
+        let coders = (0..workers + 2).map(|_| Mutex::default()).collect();
+        Self { coders, trainer: Mutex::default(), holdings: Mutex::default(), kept_plain: AtomicU64::new(0) }
+    }
+
+    pub fn coder(&self, worker: usize) -> MutexGuard<'_, Coder> {
+        self.coders[worker].lock()
+    }
+
+    fn workers(&self) -> &[Mutex<Coder>] {
+        &self.coders[..self.coders.len() - 2]
+    }
+
+    fn compactors_coder(&self) -> MutexGuard<'_, Coder> {
+        self.coder(self.coders.len() - 2)
+    }
+
+    fn trainers_coder(&self) -> MutexGuard<'_, Coder> {
+        self.coder(self.coders.len() - 1)
+    }
+
+    fn keep_plain(&self, hash: Hash) {
+        self.kept_plain.store(hash.0, Relaxed);
+    }
+
+    pub fn counts(&self) -> CompressionCounts {
+        self.coders.iter().map(|coder| coder.lock().counts).sum()
+    }
+
+    pub fn reset_counts(&self) {
+        self.coders.iter().for_each(|coder| coder.lock().counts = CompressionCounts::default());
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        *self.holdings.lock()
+    }
+
+    /// The threads' working memory, which lies outside the memory limit.
+    pub fn context_bytes(&self) -> usize {
+        self.coders.iter().map(|coder| coder.lock().memory()).sum()
+    }
+}
+
+impl Cache {
+    pub fn compression(&self) -> &Compression {
+        &self.compression
+    }
+
+    /// Whether to offer a store's value to a [`Coder`]. A value that is too large must be refused as it is.
+    #[inline]
+    pub fn may_compress(&self, key: Key, store: &Store, value: Value) -> bool {
+        self.shared.options.compresses
+            && is_promising(value)
+            && !matches!(store.mode, Mode::Append | Mode::Prepend)
+            && self.admits(key.bytes, store.flags, value.byte_len())
+            && self.compression.kept_plain.load(Relaxed) != key.hash.0
+    }
+}

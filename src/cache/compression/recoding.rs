@@ -1,0 +1,182 @@
+//! Changing how a value is stored, and nothing that a client can see.
+//!
+//! The old form is copied under the shard's lock, the new one is made unlocked, and it takes the old one's
+//! place only if that is still there.
+
+use super::MAX_RECODED;
+use super::coder::{Coder, Compressing, Damaged, Expanding};
+use super::format::{NO_DICTIONARY, Prefix};
+use super::kind::{MIN_LEN, is_promising};
+use crate::cache::shard::Stall;
+use crate::cache::upload::{NoMemory, OwnedValue};
+use crate::cache::{Cache, Item, Key, Now, PAGE, Scan, Value};
+
+/// The plain bytes that one step of a pass takes on, which is about two milliseconds' work.
+const STEP_BYTES: usize = 256 << 10;
+
+/// A walk over the items in RAM, which recodes those that name a retired dictionary.
+#[derive(Default)]
+pub struct Pass {
+    scan: Scan,
+    /// Whether it also takes those that have no dictionary, for which there is now a new one.
+    includes_plain: bool,
+    /// The keys of the index page that it has reached.
+    keys: Vec<Vec<u8>>,
+    /// What is asked for once it has begun waits for another.
+    has_begun: bool,
+    next: Option<Box<Self>>,
+}
+
+/// A value's new form.
+pub struct Recoded {
+    pub bytes: Vec<u8>,
+    /// Without one, the bytes are plain.
+    job: Option<Compressing>,
+}
+
+impl Recoded {
+    pub fn is_compressed(&self) -> bool {
+        self.job.is_some()
+    }
+}
+
+impl Coder {
+    fn encode(&mut self, key: &[u8], flags: u32, plain: Vec<u8>) -> Recoded {
+        let (value, mut bytes) = (Value::from(&plain[..]), Vec::new());
+        let job = is_promising(value).then(|| self.compress(key, flags, value, &mut bytes)).flatten();
+        Recoded { bytes: if job.is_some() { bytes } else { plain }, job }
+    }
+}
+
+impl Pass {
+    /// The pass that will see every item from now on.
+    fn whole(&mut self) -> &mut Self {
+        if self.has_begun { self.next.get_or_insert_default() } else { self }
+    }
+
+    pub fn start_again(&mut self) {
+        self.whole();
+    }
+
+    pub fn include_plain(&mut self) {
+        self.whole().includes_plain = true;
+    }
+
+    /// Says whether there is more to do.
+    pub fn step(&mut self, cache: &Cache, now: Now) -> bool {
+        if self.keys.is_empty() && !self.list_keys(cache, now) {
+            return self.next.take().map(|next| *self = *next).is_some();
+        }
+        let mut bytes = 0;
+        while bytes < STEP_BYTES
+            && let Some(key) = self.keys.pop()
+        {
+            bytes += cache.recode(cache.key(&key), now).max(MIN_LEN);
+        }
+        true
+    }
+
+    /// Says whether there were any more items to look at.
+    fn list_keys(&mut self, cache: &Cache, now: Now) -> bool {
+        self.has_begun = true;
+        let active = cache.compression.trainers_coder().active_ids();
+        let is_due = |item: &Item| match item.prefix().map_or(NO_DICTIONARY, |prefix| prefix.dictionary) {
+            NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
+            dictionary => !active.contains(&dictionary),
+        };
+        let has_more = cache.scan(&mut self.scan, now, |item| {
+            // Recoding a clean item would have it written to flash again. The compactor sees to its record.
+            if is_due(&item) && !item.is_on_flash() {
+                self.keys.push(item.key().into());
+            }
+        });
+        has_more || !self.keys.is_empty()
+    }
+}
+
+impl Cache {
+    /// Stores an item's value with whichever dictionary now suits it. Returns the plain bytes that it looked at.
+    fn recode(&self, key: Key, now: Now) -> usize {
+        let copy = |item: Item| (OwnedValue::of(&item), item.meta().flags, item.plain_len());
+        let Some((old, flags, len)) = self.lock_for(key.hash, now).item(key, now).map(copy) else { return 0 };
+        if len > MAX_RECODED || !old.is_compressed && !is_promising(old.as_value()) {
+            return 0;
+        }
+        let mut coder = self.compression.trainers_coder();
+        let (plain, old, must_change) = if old.is_compressed {
+            let mut job = coder.begin_expanding_copy(old);
+            (coder.expand(&mut job), job.stored, coder.is_retired(job.dictionary))
+        } else {
+            (Ok(old.as_value().parts().collect::<Vec<_>>().concat()), old, false)
+        };
+        let new = plain.map(|plain| coder.encode(key.bytes, flags, plain));
+        drop(coder);
+        match new {
+            Err(Damaged) => self.lock_for(key.hash, now).discard(key, &old, now),
+            Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
+                let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
+                self.compression.trainers_coder().counts.items_recoded +=
+                    u64::from(matches!(replaced, Ok(true)));
+            }
+            Ok(_) => {}
+        }
+        len
+    }
+
+    /// Says whether the item still had the old form.
+    fn replace_form(
+        &self,
+        key: Key,
+        old: &OwnedValue,
+        new: Value,
+        is_compressed: bool,
+        now: Now,
+    ) -> Result<bool, NoMemory> {
+        let paged = (new.rest.len() >= PAGE).then(|| self.concatenate(&[new], now)).transpose()?;
+        let new = paged.as_ref().map_or(new, OwnedValue::as_value);
+        let replaced =
+            self.with_room(key.hash, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
+        replaced.map_err(|_: Stall| NoMemory)
+    }
+
+    /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
+    pub fn begin_expanding(&self, worker: usize, key: Key, now: Now) -> Option<Expanding> {
+        let shard = self.lock_for(key.hash, now);
+        let item = shard.item(key, now).filter(Item::is_compressed)?;
+        Some(self.compression.coder(worker).begin_expanding(&item))
+    }
+
+    /// Finishes it. Says whether the item still had the value that was expanded.
+    pub fn store_expanded(
+        &self,
+        key: Key,
+        job: &Expanding,
+        plain: Value,
+        now: Now,
+    ) -> Result<bool, NoMemory> {
+        let is_stored = self.replace_form(key, &job.stored, plain, false, now)?;
+        if !is_stored {
+            self.compression.keep_plain(key.hash);
+        }
+        Ok(is_stored)
+    }
+
+    /// Removes the item whose value turned out to be [`Damaged`].
+    pub fn discard(&self, key: Key, job: &Expanding, now: Now) {
+        self.lock_for(key.hash, now).discard(key, &job.stored, now);
+    }
+
+    /// Whether a flash record that is about to be moved should first go through [`Cache::recode_record`].
+    pub fn is_worth_recoding(&self, prefix: Prefix) -> bool {
+        self.options().compresses
+            && prefix.plain_len <= MAX_RECODED
+            && self.compression.compactors_coder().is_retired(prefix.dictionary)
+    }
+
+    pub fn recode_record(&self, key: &[u8], flags: u32, stored: &[u8]) -> Option<Recoded> {
+        let mut coder = self.compression.compactors_coder();
+        let mut job = coder.begin_expanding_copy(OwnedValue::compressed(stored.into()));
+        let plain = coder.expand(&mut job).ok()?;
+        Some(coder.encode(key, flags, plain))
+    }
+}

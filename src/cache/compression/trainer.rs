@@ -1,0 +1,366 @@
+//! The background work of compression: sampling, training, and retiring dictionaries.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Holdings;
+use super::coder::Traffic;
+use super::format::DictionaryId;
+use super::kind::Kind;
+use super::library::{Allowance, Dictionary, Library, SavedDictionary};
+use super::recoding::Pass;
+use super::sample::Sample;
+use super::schedule::Schedule;
+use super::zstd::{self, Contexts, Encoder};
+use crate::cache::memory::{Chain, PAGE};
+use crate::cache::table::usage::Usage;
+use crate::cache::{Cache, Now};
+
+/// How soon the next step comes, while values are being offered and while none are.
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+const IDLE_PAUSE: Duration = Duration::from_millis(250);
+
+/// A new dictionary must leave at most this share of what the best old one does.
+const REQUIRED_GAIN: f32 = 0.95;
+
+/// A sample that is a sixteenth full is used after so many seconds, and any other is given up when so many
+/// times its size has been offered. Its kind of value may have stopped coming.
+const SAMPLING_SECS: u32 = 2;
+const SAMPLING_TRAFFIC: usize = 64;
+
+/// Unless a kind's values have changed, it is trained for again only after so many samples' worth of them,
+/// and such trainings are so many seconds apart.
+const ROUTINE_TRAFFIC: usize = 32;
+const ROUTINE_SECS: u32 = 10;
+
+/// A dictionary that no value has used for so many seconds may be retired. Passes over the items that keep
+/// a retired one alive are as far apart.
+const DISUSE_SECS: u32 = 60;
+
+/// A sample that the workers are filling.
+struct Sampling {
+    /// Without one, it takes every kind.
+    kind: Option<Kind>,
+    sample: Arc<Mutex<Sample>>,
+    began: u32,
+    /// The bytes of all kinds that have been offered since.
+    offered: usize,
+}
+
+#[derive(Default)]
+pub struct Trainer {
+    library: Library,
+    schedule: Schedule,
+    sampling: Option<Sampling>,
+    /// When the last training and the last pass began, in Unix seconds.
+    trained_at: Option<u32>,
+    passed_at: u32,
+    pass: Option<Pass>,
+    /// The flush generation that the sample and the active dictionaries come from.
+    generation: u32,
+    /// Stands for the heap memory of both within the memory limit.
+    reserved: Option<Chain>,
+}
+
+impl Cache {
+    /// Takes one step of the trainer. Says how long to wait for the next.
+    pub fn train(&self, now: Now) -> Duration {
+        self.compression.trainer.lock().step(self, now)
+    }
+
+    /// Whether [`Cache::train`] can ever have anything to do.
+    pub fn needs_trainer(&self) -> bool {
+        self.options().compresses || !self.compression.trainer.lock().library.dictionaries.is_empty()
+    }
+
+    /// The last id that was given out, and the dictionaries that anything names. Nothing else may be using
+    /// the cache.
+    pub fn dictionaries(&self, now: Now) -> (DictionaryId, Vec<SavedDictionary>) {
+        let (trainer, usage) =
+            (self.compression.trainer.lock(), self.dictionary_usage(now).unwrap_or_default());
+        let is_flushed = trainer.generation != self.shared.flushes.generation(now);
+        let saved = trainer.library.dictionaries.iter().filter(|one| !usage.of(one.id()).is_unused());
+        let saved = saved.map(|dictionary| SavedDictionary {
+            id: dictionary.id(),
+            is_active: dictionary.encoder.is_some() && !is_flushed,
+            last_on_flash: usage.of(dictionary.id()).last_on_flash,
+            bytes: dictionary.decoder.bytes.clone(),
+        });
+        (trainer.library.last_id, saved.collect())
+    }
+
+    /// Adds a dictionary from a restart file. One that is damaged is left out, so its items will be misses.
+    pub fn import_dictionary(&self, saved: SavedDictionary, now: Now) {
+        /// More than any allowance has room for.
+        const MOST: usize = 256;
+        let trainer = &mut *self.compression.trainer.lock();
+        let library = &mut trainer.library;
+        let is_active =
+            saved.is_active && self.options().compresses && library.active().count() < super::MAX_ACTIVE;
+        let is_new = saved.id > library.last_id && library.dictionaries.len() < MOST;
+        if is_new && let Some(dictionary) = Dictionary::new(saved.id, saved.bytes, is_active, now.secs) {
+            library.last_id = saved.id;
+            library.dictionaries.push(dictionary);
+            saved.last_on_flash.inspect(|&at| self.lock(0, now).table.usage.note_on_flash(saved.id, at));
+            trainer.publish(self);
+            trainer.reserve(self, 0, now);
+        }
+    }
+
+    /// Sees to it that new dictionaries are numbered after this one. Those of the restart file come first.
+    pub fn import_last_dictionary_id(&self, id: DictionaryId) {
+        let library = &mut self.compression.trainer.lock().library;
+        library.last_id = library.last_id.max(id);
+    }
+
+    /// What names each dictionary. Gives nothing if keys moved between shards meanwhile.
+    fn dictionary_usage(&self, now: Now) -> Option<Usage> {
+        // A shard has dropped every record below this by the time that it is counted.
+        let floor = self.shared.flash.as_ref().map_or(u64::MAX, |log| log.floor());
+        let (mut usage, reshardings) = (Usage::default(), self.shared.reshardings.load(Relaxed));
+        for mut shard in self.each_shard(now) {
+            shard.table.usage.forget_below(floor);
+            usage.add(&shard.table.usage);
+        }
+        (self.shared.reshardings.load(Relaxed) == reshardings).then_some(usage)
+    }
+}
+
+impl Trainer {
+    fn step(&mut self, cache: &Cache, now: Now) -> Duration {
+        let allowance = Allowance::of(cache.memory_limit());
+        let generation = cache.shared.flushes.generation(now);
+        if std::mem::replace(&mut self.generation, generation) != generation {
+            // Both hold fragments of values that have been flushed.
+            self.end_sampling(cache);
+            (self.schedule, self.trained_at) = Default::default();
+            self.retire(cache, |_| true);
+        }
+        let offered = self.collect_traffic(cache, now);
+        self.prune(cache, allowance, now);
+        if cache.options().compresses {
+            self.advance_sampling(cache, allowance, now);
+            self.pass.take_if(|pass| !pass.step(cache, now));
+        }
+        self.reserve(cache, 0, now);
+        match (&self.pass, offered) {
+            (Some(_), _) if cache.options().compresses => Duration::ZERO,
+            (_, 0) => IDLE_PAUSE,
+            _ => BUSY_PAUSE,
+        }
+    }
+
+    /// Returns the bytes that the workers have been offered since the last step.
+    fn collect_traffic(&mut self, cache: &Cache, now: Now) -> usize {
+        let mut offered = 0;
+        for coder in cache.compression.workers() {
+            let traffic = std::mem::replace(&mut coder.lock().traffic, [Traffic::default(); Kind::COUNT]);
+            let bytes: usize = traffic.iter().map(|kind| kind.plain).sum();
+            for dictionary in &mut self.library.dictionaries {
+                dictionary.bytes_since_use += bytes;
+                if traffic.iter().any(|kind| kind.dictionary == dictionary.id()) {
+                    (dictionary.used_at, dictionary.bytes_since_use) = (now.secs, 0);
+                }
+            }
+            self.schedule.add(&traffic);
+            offered += bytes;
+        }
+        self.sampling.iter_mut().for_each(|sampling| sampling.offered += offered);
+        offered
+    }
+
+    /// Retires the dictionaries that have fallen out of use, and drops those that nothing names.
+    fn prune(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+        if self.library.dictionaries.is_empty() {
+            return;
+        }
+        let settled = self.library.settled();
+        let Some(usage) = cache.dictionary_usage(now) else { return };
+        let dropped = self.library.drop_unused(&settled, &usage);
+        if dropped > 0 {
+            self.publish(cache);
+            cache.compression.trainers_coder().counts.dictionaries_dropped += dropped as u64;
+        }
+
+        let limit = cache.memory_limit();
+        self.retire(cache, |dictionary| {
+            let named = usage.of(dictionary.id());
+            let has_only_stragglers =
+                dictionary.bytes_since_use > limit / 4 && named.stored_bytes < limit as u64 / 64;
+            now.secs >= dictionary.used_at + DISUSE_SECS && (named.is_unused() || has_only_stragglers)
+        });
+        // The memory limit has been lowered.
+        if self.library.active().map(Dictionary::memory).sum::<usize>() > allowance.library {
+            let oldest = self.library.active().map(Dictionary::id).min();
+            self.retire(cache, |dictionary| Some(dictionary.id()) == oldest);
+        }
+
+        // Items come back from flash, and a pass can miss one that is stored meanwhile.
+        let is_kept_by_ram =
+            |&id: &DictionaryId| usage.of(id).items > 0 && usage.of(id).last_on_flash.is_none();
+        if self.pass.is_none()
+            && now.secs >= self.passed_at + DISUSE_SECS
+            && settled.iter().any(is_kept_by_ram)
+        {
+            (self.pass, self.passed_at) = (Some(Pass::default()), now.secs);
+        }
+    }
+
+    fn retire(&mut self, cache: &Cache, is_chosen: impl Fn(&Dictionary) -> bool) {
+        if self.library.retire(is_chosen) {
+            self.publish(cache);
+            self.pass.get_or_insert_default().start_again();
+        }
+    }
+
+    fn publish(&self, cache: &Cache) {
+        // Every coder must be able to expand a value before any can store it.
+        let all = &self.library.dictionaries;
+        for coder in &cache.compression.coders {
+            coder.lock().set_decoders(all.iter().map(|one| one.decoder.clone()).collect());
+        }
+        for coder in &cache.compression.coders {
+            coder.lock().set_encoders(all.iter().filter_map(|one| one.encoder.clone()).collect());
+        }
+    }
+
+    fn advance_sampling(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+        let Some(Sampling { kind, sample, began, offered }) = &self.sampling else {
+            return self.begin_sampling(cache, allowance, now);
+        };
+        let (kind, is_full, len) = {
+            let sample = sample.lock();
+            (*kind, sample.is_full(), sample.byte_len())
+        };
+        let is_enough = len >= allowance.sample_len / 16;
+        if is_full
+            || is_enough && now.secs >= began + SAMPLING_SECS
+            || *offered > SAMPLING_TRAFFIC * allowance.sample_len
+        {
+            // It is counted while it is trained on, and isn't used if the memory can't be had.
+            let is_usable = is_enough && self.reserve(cache, 0, now);
+            let sample = self.end_sampling(cache).filter(|_| is_usable);
+            let ratio = sample.and_then(|sample| self.try_dictionary(cache, &sample, kind, allowance, now));
+            kind.inspect(|&kind| self.schedule.note_training(kind, ratio));
+            self.trained_at = Some(now.secs);
+        }
+    }
+
+    fn begin_sampling(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+        if self.library.is_waiting_for_room(allowance) {
+            return;
+        }
+        // The first dictionary is for all kinds together, and goes on serving those too rare for their own.
+        let kind = match self.trained_at {
+            None => None,
+            Some(trained_at) => {
+                let routine = self.schedule.longest_untrained(ROUTINE_TRAFFIC * allowance.sample_len);
+                let routine = routine.filter(|_| now.secs >= trained_at + ROUTINE_SECS);
+                let Some(kind) = self.schedule.most_wasteful(allowance.sample_len / 4).or(routine) else {
+                    return;
+                };
+                Some(kind)
+            }
+        };
+        let sample = Arc::new(Mutex::new(Sample::new(allowance.sample_len)));
+        for coder in cache.compression.workers() {
+            coder.lock().sample = Some((kind, sample.clone()));
+        }
+        self.sampling = Some(Sampling { kind, sample, began: now.secs, offered: 0 });
+    }
+
+    fn end_sampling(&mut self, cache: &Cache) -> Option<Sample> {
+        cache.compression.workers().iter().for_each(|coder| coder.lock().sample = None);
+        self.sampling.take().map(|sampling| std::mem::take(&mut *sampling.sample.lock()))
+    }
+
+    /// Trains a dictionary, and adopts it if it does better than the others on values that it hasn't seen.
+    /// Returns the ratio that such values will have.
+    fn try_dictionary(
+        &mut self,
+        cache: &Cache,
+        sample: &Sample,
+        kind: Option<Kind>,
+        allowance: Allowance,
+        now: Now,
+    ) -> Option<f32> {
+        let (started, mut contexts, (values, lens)) =
+            (Instant::now(), Contexts::default(), sample.for_training());
+        let plain: usize = sample.for_judging().map(<[u8]>::len).sum();
+        let mut ratio_with = |encoder: Option<&Encoder>| {
+            sample.for_judging().map(|value| contexts.measure(value, encoder)).sum::<usize>() as f32
+                / plain as f32
+        };
+        let options = self.library.active().map(|dictionary| dictionary.encoder.as_deref()).chain([None]);
+        let old_ratio = options.map(&mut ratio_with).fold(1.0, f32::min);
+        let id = self.library.last_id.checked_add(1)?;
+        let trained = zstd::train(values, lens, allowance.dictionary_len.min(values.len() / 4));
+        let candidate = trained.and_then(|bytes| Dictionary::new(id, bytes, true, now.secs));
+        let ratio = candidate.as_ref().map_or(1.0, |candidate| ratio_with(candidate.encoder.as_deref()));
+        let candidate = candidate.filter(|_| ratio < (old_ratio * REQUIRED_GAIN).min(7.0 / 8.0));
+        let spent = started.elapsed();
+
+        let is_adopted =
+            candidate.is_some_and(|candidate| self.adopt(cache, candidate, kind, allowance, now));
+        let counts = &mut cache.compression.trainers_coder().counts;
+        counts.trainings += 1;
+        counts.dictionaries_adopted += u64::from(is_adopted);
+        counts.train_ns += spent.as_nanos() as u64;
+        // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there is some.
+        Some(if is_adopted || self.library.is_waiting_for_room(allowance) { ratio } else { old_ratio })
+    }
+
+    /// Says whether there was a place for it.
+    fn adopt(
+        &mut self,
+        cache: &Cache,
+        new: Dictionary,
+        kind: Option<Kind>,
+        allowance: Allowance,
+        now: Now,
+    ) -> bool {
+        if !self.library.has_vacancy(&new, allowance) {
+            // The margin keeps kinds that are about as common from taking one place in turns.
+            let demands = self.library.active().map(|old| (old.id(), self.schedule.demand(old.id(), kind)));
+            let least = demands.min_by(|a, b| a.1.total_cmp(&b.1));
+            let Some((old, _)) = least.filter(|&(_, demand)| demand < self.schedule.recent(kind) / 2.0)
+            else {
+                return false;
+            };
+            self.retire(cache, |dictionary| dictionary.id() == old);
+        }
+        if self.library.memory() + new.memory() > allowance.library || !self.reserve(cache, new.memory(), now)
+        {
+            return false;
+        }
+        self.library.last_id = new.id();
+        self.library.dictionaries.push(new);
+        self.publish(cache);
+        self.pass.get_or_insert_default().include_plain();
+        true
+    }
+
+    /// Sets pages aside for what it holds and `more` bytes, and gives back any others. Says whether there
+    /// were enough.
+    fn reserve(&mut self, cache: &Cache, more: usize, now: Now) -> bool {
+        let (pool, dictionary_bytes) = (&cache.shared.pool, self.library.memory());
+        let sample_bytes = self.sampling.as_ref().map_or(0, |sampling| sampling.sample.lock().memory());
+        let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
+        let reserved = self.reserved.get_or_insert_with(|| Chain::new(pool.clone()));
+        reserved.truncate(wanted.min(reserved.pages().len()));
+        reserved.pages_mut().iter_mut().for_each(|page| _ = pool.lower(page));
+        while reserved.pages().len() < wanted
+            && let Some(page) = cache.take_page(now)
+        {
+            reserved.push(page);
+        }
+        let (pages, active_dictionaries) = (reserved.pages().len(), self.library.active().count());
+        let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
+        *cache.compression.holdings.lock() =
+            Holdings { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
+        pages == wanted
+    }
+}

@@ -1,0 +1,87 @@
+//! Which dictionaries a table's compressed values name, so that each is kept exactly as long as it is needed.
+
+use std::collections::BTreeMap;
+
+use crate::cache::compression::DictionaryId;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Named {
+    /// The items in RAM, and their values' bytes.
+    pub items: u64,
+    pub plain_bytes: u64,
+    pub stored_bytes: u64,
+    /// A flash entry has no room for a dictionary's id, so this is all that is known of records: none after
+    /// this position names it.
+    pub last_on_flash: Option<u64>,
+}
+
+impl Named {
+    pub fn is_unused(self) -> bool {
+        self.items == 0 && self.last_on_flash.is_none()
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.items += other.items;
+        self.plain_bytes += other.plain_bytes;
+        self.stored_bytes += other.stored_bytes;
+        self.last_on_flash = self.last_on_flash.max(other.last_on_flash);
+    }
+}
+
+#[derive(Default)]
+pub struct Usage(BTreeMap<DictionaryId, Named>);
+
+impl Usage {
+    pub fn of(&self, dictionary: DictionaryId) -> Named {
+        self.0.get(&dictionary).copied().unwrap_or_default()
+    }
+
+    pub fn total(&self) -> Named {
+        let mut total = Named::default();
+        self.0.values().for_each(|&named| total.add(named));
+        total
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        other.0.iter().for_each(|(&id, &named)| self.0.entry(id).or_default().add(named));
+    }
+
+    pub fn add_item(&mut self, dictionary: DictionaryId, plain_len: usize, stored_len: usize) {
+        let item = Named {
+            items: 1,
+            plain_bytes: plain_len as u64,
+            stored_bytes: stored_len as u64,
+            last_on_flash: None,
+        };
+        self.0.entry(dictionary).or_default().add(item);
+    }
+
+    pub fn remove_item(&mut self, dictionary: DictionaryId, plain_len: usize, stored_len: usize) {
+        let named = self.0.get_mut(&dictionary).expect("the item was counted");
+        named.items -= 1;
+        named.plain_bytes -= plain_len as u64;
+        named.stored_bytes -= stored_len as u64;
+    }
+
+    pub fn note_on_flash(&mut self, dictionary: DictionaryId, position: u64) {
+        self.0
+            .entry(dictionary)
+            .or_default()
+            .add(Named { last_on_flash: Some(position), ..Named::default() });
+    }
+
+    /// Some of another table's flash entries are about to move to this one.
+    pub fn share_flash(&mut self, other: &Self) {
+        for (&id, named) in &other.0 {
+            named.last_on_flash.inspect(|&position| self.note_on_flash(id, position));
+        }
+    }
+
+    /// The log's records before `floor` have gone.
+    pub fn forget_below(&mut self, floor: u64) {
+        self.0.retain(|_, named| {
+            named.last_on_flash.take_if(|position| *position < floor);
+            !named.is_unused()
+        });
+    }
+}

@@ -1,0 +1,34 @@
+//! `stats compression`: what it saves, and what it costs.
+
+use super::Report;
+use crate::cache::Now;
+use crate::service::Service;
+
+pub fn compression(report: &mut Report, service: &Service, now: Now) {
+    let (compression, in_ram) = (service.cache.compression(), service.cache.census(now).compressed);
+    let holdings = compression.holdings();
+    report.add("status", if service.settings.cache.compresses { "on" } else { "off" });
+    report.add(
+        "ratio",
+        format_args!("{:.2}", in_ram.plain_bytes.max(1) as f64 / in_ram.stored_bytes.max(1) as f64),
+    );
+    let items =
+        [("items", in_ram.items), ("plain_bytes", in_ram.plain_bytes), ("stored_bytes", in_ram.stored_bytes)];
+    report.add_all("", items);
+    let memory = [
+        ("active_dictionaries", holdings.active_dictionaries),
+        ("retired_dictionaries", holdings.retired_dictionaries),
+        ("dictionary_bytes", holdings.dictionary_bytes),
+        ("sample_bytes", holdings.sample_bytes),
+        ("context_bytes", compression.context_bytes()),
+    ];
+    report.add_all("", memory);
+    for (name, count) in compression.counts().named() {
+        match name.strip_suffix("_ns") {
+            Some(work) => {
+                report.add(format_args!("{work}_seconds"), format_args!("{:.6}", count as f64 / 1e9))
+            }
+            None => report.add(name, count),
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! The parts of commands that compress or expand a value. Each turn does a bounded amount, with no shard locked.
+
+use super::{Activity, Next, Pause, Session, Turn};
+use crate::cache::{
+    Compressing, Damaged, Expanding, Halt, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload, Value,
+};
+use crate::protocol::ReplyEnd;
+use crate::service::Held;
+
+/// The parts of a large value that one turn takes on: as many bytes as one read brings.
+const PARTS_PER_TURN: usize = 2;
+
+/// A reply whose value is expanded as fast as the client reads it.
+pub struct Sending {
+    key: Vec<u8>,
+    value: Expanding,
+    end: ReplyEnd,
+}
+
+/// A value that has been received into pages, and is being compressed into others.
+pub struct Shrinking {
+    job: Compressing,
+    /// None once it is finished.
+    made: Option<Upload>,
+}
+
+/// A stored value that is being made plain, so that something can be appended or prepended to it.
+pub struct Restoring {
+    key: Box<[u8]>,
+    value: Expanding,
+    plain: Upload,
+    /// The last part that was expanded, as far as there have been no pages for it.
+    waiting: Vec<u8>,
+}
+
+fn held_by(value: &Expanding) -> Held {
+    let (buffered, uploaded) = value.held_bytes();
+    Held { buffered, uploaded, has_overdraft: false }
+}
+
+impl Sending {
+    pub fn held(&self) -> Held {
+        held_by(&self.value)
+    }
+
+    /// Gives nothing when the reply is whole.
+    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
+        match expand_into_reply(&mut self.value, &self.end, turn) {
+            Ok(is_whole) => (!is_whole).then_some(Next::Yield),
+            // Its start has been sent, so it is too late for a miss.
+            Err(Damaged) => {
+                turn.service.cache.discard(turn.service.cache.key(&self.key), &self.value, turn.now);
+                Some(Next::Abort)
+            }
+        }
+    }
+}
+
+/// Goes on until the output is full. Says whether the reply is whole.
+fn expand_into_reply(value: &mut Expanding, end: &[u8], turn: &mut Turn) -> Result<bool, Damaged> {
+    let mut coder = turn.service.cache.compression().coder(turn.worker);
+    while value.missing() > 0 {
+        turn.out.put(coder.expand_part(value)?);
+        if turn.out.is_full() && value.missing() > 0 {
+            return Ok(false);
+        }
+    }
+    turn.out.put(end);
+    Ok(true)
+}
+
+impl Shrinking {
+    pub(super) fn begin(turn: &Turn, key: Key, store: &Store, value: Value) -> Option<Self> {
+        let cache = &turn.service.cache;
+        if !cache.may_compress(key, store, value) {
+            return None;
+        }
+        let job = cache.compression().coder(turn.worker).begin_compressing(key.bytes, store.flags, value)?;
+        Some(Self { job, made: Some(cache.begin_upload(value.byte_len())) })
+    }
+
+    /// Compresses some more. When that is [`Step::Done`], the result has taken `value`'s place.
+    pub(super) fn step(&mut self, turn: &mut Turn, value: &mut OwnedValue) -> Step {
+        let (cache, Some(made)) = (&turn.service.cache, &mut self.made) else { return Step::Done };
+        for _ in 0..PARTS_PER_TURN {
+            turn.compressed.clear();
+            let step = cache.compression().coder(turn.worker).compress_part(
+                &mut self.job,
+                value.as_value(),
+                turn.compressed,
+            );
+            // The value is here already, so it is stored as it is rather than wait for pages.
+            if step == Step::NotWorthIt || made.extend(cache, &mut &turn.compressed[..], turn.now).is_err() {
+                return Step::NotWorthIt;
+            } else if step == Step::Done {
+                *value = self.made.take().expect("it was there above").finish();
+                return Step::Done;
+            }
+        }
+        Step::More
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.made.as_ref().map_or(0, Upload::held_bytes)
+    }
+}
+
+impl Restoring {
+    pub(super) fn begin(turn: &Turn, key: Box<[u8]>) -> Option<Self> {
+        let cache = &turn.service.cache;
+        let value = cache.begin_expanding(turn.worker, cache.key(&key), turn.now)?;
+        Some(Self { key, plain: cache.begin_upload(value.missing()), value, waiting: Vec::new() })
+    }
+
+    pub fn grant(&mut self, overdraft: Overdraft) {
+        self.plain.grant(overdraft);
+    }
+
+    pub fn held(&self) -> Held {
+        let held = held_by(&self.value);
+        Held {
+            uploaded: held.uploaded + self.plain.held_bytes(),
+            has_overdraft: self.plain.has_overdraft(),
+            buffered: held.buffered + self.waiting.capacity(),
+        }
+    }
+}
+
+impl Session {
+    /// Fills the gap that a hit has left in its reply, which began at `replied`. If the output fills up
+    /// first, later turns go on. A damaged value is removed, with its reply.
+    #[inline(never)]
+    pub(super) fn send_compressed(
+        &mut self,
+        turn: &mut Turn,
+        key: Key,
+        mut value: Expanding,
+        replied: usize,
+    ) -> Result<(), Damaged> {
+        let end = turn.out.split_at_gap();
+        let is_whole = expand_into_reply(&mut value, &end, turn).inspect_err(|_| {
+            turn.out.truncate(replied);
+            turn.service.cache.discard(key, &value, turn.now);
+        })?;
+        if !is_whole {
+            self.activity = Some(Box::new(Activity::Sending(Sending { key: key.bytes.into(), value, end })));
+        }
+        Ok(())
+    }
+
+    /// Gives nothing when the request that needs the plain value can run again.
+    #[cold]
+    pub(super) fn restore_plain(&mut self, mut job: Box<Restoring>, turn: &mut Turn) -> Pause {
+        let (cache, mut parts) = (&turn.service.cache, 0);
+        while job.plain.missing() > 0 {
+            if parts == PARTS_PER_TURN {
+                self.restoring = Some(job);
+                return Some(Next::Yield);
+            }
+            parts += 1;
+            if job.waiting.is_empty() {
+                let expanded =
+                    cache.compression().coder(turn.worker).expand_part(&mut job.value).map(<[u8]>::to_vec);
+                let Ok(part) = expanded else {
+                    cache.discard(cache.key(&job.key), &job.value, turn.now);
+                    return None;
+                };
+                job.waiting = part;
+            }
+            let mut rest = &job.waiting[..];
+            let extended = job.plain.extend(cache, &mut rest, turn.now);
+            job.waiting = rest.into();
+            match extended {
+                Ok(()) => {}
+                Err(Halt::Wait(shortage)) => {
+                    self.restoring = Some(job);
+                    return Some(Next::Memory(shortage));
+                }
+                Err(Halt::NoMemory) => {
+                    turn.has_no_room_to_expand = true;
+                    return None;
+                }
+            }
+        }
+        let Restoring { key, value, plain, .. } = *job;
+        let stored = cache.store_expanded(cache.key(&key), &value, plain.finish().as_value(), turn.now);
+        turn.has_no_room_to_expand = matches!(stored, Err(NoMemory));
+        None
+    }
+}
