@@ -43,6 +43,7 @@ pub struct Sample {
     pub hot_keys: Group,
     pub sizing: Group,
     pub flash: Group,
+    pub compression: Group,
 }
 
 pub struct Source {
@@ -69,8 +70,8 @@ impl Source {
                 self.address
             ),
         };
-        let [own, memory, latency, hot_keys, sizing, flash] =
-            ["embercache", "memory", "latency", "hotkeys", "sizing", "flash"]
+        let [own, memory, latency, hot_keys, sizing, flash, compression] =
+            ["embercache", "memory", "latency", "hotkeys", "sizing", "flash", "compression"]
                 .map(|group| ask(group).map(Result::unwrap_or_default));
         let sample = Sample {
             at: Instant::now(),
@@ -81,6 +82,7 @@ impl Source {
             hot_keys: hot_keys?,
             sizing: sizing?,
             flash: flash?,
+            compression: compression?,
         };
         self.connection = Some(connection);
         Ok(sample)

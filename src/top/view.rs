@@ -17,10 +17,20 @@ const ACCENT: Color = Color::Yellow;
 pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     let Some(sample) = &history.latest else { return };
     let flash_height = if sample.flash.0.is_empty() { 0 } else { 4 };
-    let [title, chart, gauges, panels, flash, keys] =
-        Layout::vertical([Length(1), Length(7), Length(3), Length(9), Length(flash_height), Fill(1)])
-            .areas(frame.area());
+    let compresses =
+        sample.compression.text("status") == Some("on") || sample.compression.number("items") > 0.0;
+    let [title, chart, gauges, panels, flash, compression, keys] = Layout::vertical([
+        Length(1),
+        Length(7),
+        Length(3),
+        Length(9),
+        Length(flash_height),
+        Length(if compresses { 3 } else { 0 }),
+        Fill(1),
+    ])
+    .areas(frame.area());
     draw_flash(frame, flash, &sample.flash, history);
+    draw_compression(frame, compression, &sample.compression, history);
     frame.render_widget(headline(address, sample, history), title);
 
     let [chart, curve] = Layout::horizontal([Fill(1), Length(40)]).areas(chart);
@@ -118,6 +128,15 @@ fn draw_flash(frame: &mut Frame, area: Rect, flash: &Group, history: &History) {
     let [median, p99] = ["read_p50_us", "read_p99_us"].map(|name| flash.number(name) / 1000.0);
     let title = format!("flash: reads take {median:.2} ms, p99 {p99:.2} ms");
     frame.render_widget(Paragraph::new(lines).block(panel(title)), area);
+}
+
+fn draw_compression(frame: &mut Frame, area: Rect, compression: &Group, history: &History) {
+    let [plain, stored] = ["plain_bytes", "stored_bytes"].map(|name| bytes(compression.number(name)));
+    let cpu = history
+        .rate_in(|sample| &sample.compression, &["compress_seconds", "expand_seconds", "train_seconds"]);
+    let line =
+        format!("{plain} in {stored}, ratio {:.1}, CPU {:.0}%", compression.number("ratio"), cpu * 100.0);
+    frame.render_widget(Paragraph::new(line).block(panel("compression")), area);
 }
 
 fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
@@ -256,6 +275,7 @@ mod tests {
             let (at, [own, memory, latency, flash]) =
                 (start + Duration::from_secs(seconds), Default::default());
             history.push(Ok(Sample {
+                compression: Group::default(),
                 at,
                 general,
                 own,

@@ -170,6 +170,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     for (line, bytes) in numbers(&[Group::Memory]) {
         families.add(&format!("embercache_memory_{line}"), "A line of stats memory.", GAUGE, &[], bytes);
     }
+    families.add_mapped("embercache_compression", names::COMPRESSION, &numbers(&[Group::Compression]), &[]);
     let flash = numbers(&[Group::Flash]);
     families.add_mapped("embercache_flash", names::FLASH, &flash, &[]);
     for (name, &count) in &flash {

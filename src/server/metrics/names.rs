@@ -160,3 +160,23 @@ pub const FLASH: &[Mapping] = &[
     ("disk_written_bytes_total", "disk_bytes_written", COUNTER),
     ("pages_evicted_for_index_total", "pages_evicted_for_index", COUNTER),
 ];
+
+/// From `stats compression`, under `embercache_compression_`.
+pub const COMPRESSION: &[Mapping] = &[
+    ("items", "items", GAUGE),
+    ("plain_bytes", "plain_bytes", GAUGE),
+    ("stored_bytes", "stored_bytes", GAUGE),
+    ("active_dictionaries", "active_dictionaries", GAUGE),
+    ("retired_dictionaries", "retired_dictionaries", GAUGE),
+    ("compressed_values_total", "values_compressed", COUNTER),
+    ("unshrunk_values_total", "values_not_shrunk", COUNTER),
+    ("expanded_values_total", "values_expanded", COUNTER),
+    ("damaged_values_total", "values_damaged", COUNTER),
+    ("input_bytes_total", "bytes_before", COUNTER),
+    ("output_bytes_total", "bytes_after", COUNTER),
+    ("recoded_items_total", "items_recoded", COUNTER),
+    ("trainings_total", "trainings", COUNTER),
+    ("compress_seconds_total", "compress_seconds", COUNTER),
+    ("expand_seconds_total", "expand_seconds", COUNTER),
+    ("train_seconds_total", "train_seconds", COUNTER),
+];
