@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use crate::model::Event;
 use crate::racer::{HOT_KEYS, Key, Race, Racer};
-use crate::support::{Client, Dialect, Mode, Request};
+use crate::support::{Client, Dialect, Mode, Request, piece};
 
 const SIZES: [usize; 6] = [16, 3000, 40_000, 200, 12_000, 900];
 const BATCH_BYTES: usize = 128 << 10;
@@ -48,7 +48,7 @@ impl<'a> Filler<'a> {
     fn fill(&mut self, batch: u64, size: usize) {
         const KEY_AND_HEADER: usize = 50;
         let count = BATCH_BYTES / (size + KEY_AND_HEADER);
-        let (bytes, mut requests) = (vec![b'f'; size * 5 / 4], Vec::new());
+        let (bytes, mut requests) = (piece::make(self.race.piece_id(), size * 5 / 4), Vec::new());
         for index in 0..count {
             let value = &bytes[..self.rng.usize(size * 3 / 4..=bytes.len())];
             let ttl = if self.rng.u8(..4) == 0 { self.rng.u32(1..=2) } else { 0 };

@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 use filler::Filler;
 use model::Event;
 use racer::{Key, Race, Racer};
-use support::{Dialect, Server, env_or};
+use support::{Client, Dialect, Server, Stats, env_or};
 
 const FLAGS: &str = "-m 8 -t 4";
 const RACERS: usize = 6;
@@ -41,6 +41,18 @@ fn histories_across_flash_and_a_ring_are_linearizable() {
 #[test]
 fn histories_across_flash_and_reader_threads_are_linearizable() {
     check_with_flash("threads");
+}
+
+#[test]
+fn histories_of_compressed_values_are_linearizable_across_retraining() {
+    let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let flash = format!("ext_path={}:16m,ext_wbuf_size=1", directory.path().join("flash").display());
+    let server = Server::with("-m 4 -t 4 -o compress -o").arg(flash).start();
+    check(
+        &server,
+        &[("values_expanded", 1000), ("dictionaries_adopted", 2), ("items_recoded", 10), ("get_extstore", 5)],
+    );
+    assert_eq!(server.client().stats("compression").number("values_damaged"), 0);
 }
 
 fn check_with_flash(io: &str) {
@@ -81,11 +93,12 @@ fn check(server: &Server, goals: &[(&str, u64)]) {
 
 fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)> {
     let shortest = Duration::from_secs(env_or("LINEARIZABILITY_SECONDS", 3));
-    let race = Race::default();
+    let mut race = Race::default();
+    race.uses_text = &server.client().stats("compression")["status"] == "on";
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut racer = |id| Racer::new(id, server.client().speaking(Dialect::ALL[id % 3]), &race, rng.fork());
     let mut observer = server.client();
-    let before = observer.stats("");
+    let before = all_stats(&mut observer);
 
     thread::scope(|scope| {
         let _finish = Finish(&race);
@@ -104,12 +117,16 @@ fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)
             // Left alone, the crawler would find that most items are evicted before they are due.
             let reply = observer.ask("lru_crawler crawl all");
             assert!(reply == "OK" || reply.starts_with("BUSY"), "{reply}");
-            let now = observer.stats("");
+            let now = all_stats(&mut observer);
             unmet.retain(|&(name, rise)| now.number(name) < before.number(name) + rise);
         }
         race.over.store(true, SeqCst);
         threads.into_iter().flat_map(|thread| thread.join().expect("a client failed")).collect()
     })
+}
+
+fn all_stats(client: &mut Client) -> Stats {
+    Stats(["", "compression"].into_iter().flat_map(|group| client.stats(group).0).collect())
 }
 
 /// Ends the race on drop, so that a failed assertion doesn't wait for the clients for ever.

@@ -36,12 +36,18 @@ pub struct Race {
     /// The sleeper that was woken last.
     pub awake: AtomicU64,
     pub over: AtomicBool,
+    pub uses_text: bool,
 }
 
 impl Race {
     /// Whether there have been enough operations for even the rarest outcome to have come up.
     pub fn is_long_enough(&self) -> bool {
         self.clock.load(SeqCst) / 2 > 10_000
+    }
+
+    /// An id that no other piece has.
+    pub fn piece_id(&self) -> u64 {
+        self.tick() | if self.uses_text { piece::TEXT } else { 0 }
     }
 
     fn tick(&self) -> u64 {
@@ -118,7 +124,7 @@ impl<'a> Racer<'a> {
     }
 
     fn append(&mut self, key: Key) {
-        let piece = self.race.tick();
+        let piece = self.race.piece_id();
         let value = piece::make(piece, self.rng.usize(..3000));
         self.record(key, |client, name| Operation::Append { piece, found: client.append(name, value) });
     }
@@ -130,10 +136,10 @@ impl<'a> Racer<'a> {
 
     /// Content that no other write has, and its bytes.
     fn fresh(&mut self, key: Key) -> (Content, Vec<u8>) {
-        let id = self.race.tick();
+        let id = self.race.piece_id();
         if key.is_counter() {
             // Too far from the next one for increments to get there.
-            let number = id * 1_000_000;
+            let number = (id & !piece::TEXT) * 1_000_000;
             return (Content::Number(number), number.to_string().into());
         }
         let lengths = if self.rng.u8(..4) == 0 { 20_000..100_000 } else { 0..1000 };
