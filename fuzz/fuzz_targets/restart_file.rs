@@ -8,8 +8,11 @@ use embercache::internals::cache::{Cache, FlashLog, Now, Options};
 use embercache::internals::flash::fake::FakeDevice;
 use embercache::internals::snapshot::{self, Clocks, Saved};
 
-const FLASH: [&[u8]; 2] =
-    [include_bytes!("../../tests/fixtures/flash-v1"), include_bytes!("../../tests/fixtures/flash-v2")];
+const FLASH: [&[u8]; 3] = [
+    include_bytes!("../../tests/fixtures/flash-v1"),
+    include_bytes!("../../tests/fixtures/flash-v2"),
+    include_bytes!("../../tests/fixtures/flash-v3"),
+];
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     for (version, flash) in (1..).zip(FLASH) {

@@ -11,6 +11,7 @@ pub enum Server {
     NoEviction,
     NoCas,
     Queues,
+    Compress,
 }
 
 impl Server {
@@ -19,6 +20,7 @@ impl Server {
             Self::Plain => "",
             Self::Flash => "-o ext_path=fake:1m",
             Self::NoEviction => "-M",
+            Self::Compress => "-o compress",
             Self::NoCas => "-C -R 1",
             Self::Queues => "-o temporary_ttl=5,expirezero_does_not_evict,no_hashexpand",
         };
