@@ -93,6 +93,8 @@ class Bench:
 
     def __init__(self, binary):
         self.binary = binary
+        # Given to every server that is the binary under test.
+        self.flags = []
         self._scratch = tempfile.TemporaryDirectory(prefix="clients-")
         self.folder = Path(self._scratch.name)
         self._daemons = []
@@ -144,6 +146,7 @@ class Bench:
         port = port or self.free_port()
         listen = ["-s", port] if isinstance(port, Path) else ["-l", HOST, "-p", port]
         user = ["-u", "root"] if os.geteuid() == 0 else []
+        flags = flags if binary else [*self.flags, *flags]
         return self.daemon([binary or self.binary, *listen, *user, *flags], port, env)
 
     def expect_no_crash(self):

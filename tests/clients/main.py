@@ -4,6 +4,7 @@ import signal
 import sys
 import time
 import traceback
+from functools import partial
 
 from checks import certificates, clock, libraries, metrics, programs, proxy, tools, transports
 from differential import compare, malformed
@@ -13,6 +14,15 @@ MODULES = (libraries, programs, tools, transports, certificates)
 MODULES += (compare, malformed, proxy, metrics, clock)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
+
+
+def compressed(check, bench):
+    bench.flags = ["-o", "compress"]
+    check(bench)
+
+
+for module in (libraries, programs):
+    CHECKS |= {f"compressed-{name}": partial(compressed, one) for name, one in module.CHECKS.items()}
 
 
 def out_of_time(_signal, _frame):

@@ -9,7 +9,7 @@ from pymemcache import Client, MemcacheClientError
 from harness import HOST, expect, expect_error
 
 # Every byte value, and long enough to span many reads and TLS records.
-LARGE = bytes(range(256)) * 1200
+LARGE = bytes(sorted(list(range(256)) * 4)) * 300
 MANY = {f"many:{n}": b"value %d" % n for n in range(500)}
 
 

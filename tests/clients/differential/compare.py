@@ -7,7 +7,7 @@ from functools import partial
 from differential import binary, known, meta, text
 from differential.wire import HEADER, BinaryConnection, TextConnection, packet
 from differential.workload import LONGEST_KEY, Command, Dice, holds_number, text_line
-from harness import CheckError, brief, expect
+from harness import CheckError, brief, expect, wait_for
 
 REFERENCE = "/usr/bin/memcached"
 SEED = int(os.environ.get("SEED", "1"))
@@ -121,14 +121,31 @@ def inspect(dice):
     return Command(key, text_line("mg", key, *"utfs"))
 
 
-def check(dialects, bench):
+def retrain(pair, dice):
+    """Stores values of a new vocabulary on both servers, until ours has a dictionary for it."""
+    dice.new_vocabulary()
+    before = pair.ours.text.compression()["dictionaries_adopted"]
+
+    def has_new_dictionary():
+        for _ in range(50):
+            value = b"v" + b"".join(dice.choices(dice.vocabulary, k=100))
+            pair.step(Command(b"a", text_line("set", "a", 0, 0, len(value), body=value)))
+        return pair.ours.text.compression()["dictionaries_adopted"] > before
+
+    wait_for("a new dictionary", has_new_dictionary, 60)
+
+
+def check(dialects, bench, *, compresses=False):
     dice = Dice(SEED)
+    bench.flags = ["-o", "compress", "-m", 16] * compresses
     pair = Pair(bench, dice)
     weights = {inspect: 8}
     for dialect in dialects:
         weights |= dialect.WEIGHTS
     for step in range(STEPS):
         try:
+            if compresses and step % 1000 == 0:
+                retrain(pair, dice)
             pair.step(dice.weighted(weights)(dice))
         except (CheckError, OSError, ValueError) as error:
             raise CheckError(
@@ -143,4 +160,5 @@ CHECKS = {
     "differential-meta": partial(check, [meta]),
     "differential-binary": partial(check, [binary]),
     "differential-mixed": partial(check, [text, meta, binary]),
+    "differential-compressed": partial(check, [text, meta, binary], compresses=True),
 }

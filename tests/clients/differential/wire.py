@@ -50,6 +50,11 @@ class TextConnection(Connection):
             page += self.input.read1() or self.read(1)
         return {name.decode(): int(count) for name, count in COUNTER.findall(page)}
 
+    def compression(self):
+        self.socket.sendall(b"stats compression\r\n")
+        lines = (line.decode().split() for line in iter(self.line, b"END"))
+        return {name: int(value) for _, name, value in lines if value.isdigit()}
+
     def line(self):
         line = self.input.readline()
         if not line.endswith(b"\r\n"):

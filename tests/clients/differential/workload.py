@@ -44,6 +44,12 @@ def holds_number(key):
 
 
 class Dice(random.Random):
+    # With one, values are made of its words, and so compress well.
+    vocabulary = ()
+
+    def new_vocabulary(self):
+        self.vocabulary = [self.randbytes(8).hex().encode() for _ in range(100)]
+
     def chance(self, probability):
         return self.random() < probability
 
@@ -68,6 +74,8 @@ class Dice(random.Random):
         if self.chance(0.15):
             return self.choice((b"", b"END\r\n", b"x\r\nmn\r\n"))
         length = self.randrange(10_000, 80_000) if self.chance(0.1) else self.randrange(300)
+        if self.vocabulary:
+            return b"v" + b"".join(self.choices(self.vocabulary, k=length // 16))
         # The letter keeps it from reading as a number.
         return b"v" + self.randbytes(length)
 
