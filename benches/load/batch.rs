@@ -4,7 +4,7 @@ use std::sync::Once;
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::dataset::{KEY_BYTES, PADDING, Sizes, key, stamp};
+use crate::dataset::{KEY_BYTES, Sizes, key, stamp};
 use crate::support::{Dialect, Mode, Reply, Request};
 
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +37,7 @@ impl Batch {
 
     pub fn set(&mut self, number: u64) {
         let (key, size) = (key(number), self.sizes.of(number));
-        let set = Request::Store { mode: Mode::Set, value: &PADDING[..size], flags: 0, ttl: 0 };
+        let set = Request::Store { mode: Mode::Set, value: self.sizes.body(number), flags: 0, ttl: 0 };
         self.dialect.encode(&key, set, &mut self.bytes);
         // Stamping the value where it lies saves copying it twice.
         let trailer = if self.dialect == Dialect::Binary { 0 } else { "\r\n".len() };

@@ -30,6 +30,11 @@ impl Contender {
         Ok(Self { may_refuse_sets: true, ..Self::new("peer", binary, PEER_TUNING)? })
     }
 
+    /// The same server with more flags.
+    pub fn variant(&self, name: &'static str, flags: &str) -> Self {
+        Self { name, version: self.version.clone(), launch: self.with(flags), ..*self }
+    }
+
     fn new(name: &'static str, binary: &Path, tuning: &'static str) -> Result<Self> {
         let output = Command::new(binary).arg("-V").output();
         let output = output.with_context(|| format!("can't run {}", binary.display()))?;

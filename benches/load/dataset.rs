@@ -10,7 +10,7 @@ pub const KEY_BYTES: usize = 20;
 const LARGEST_VALUE: usize = 900_000;
 
 /// A value is its own key and then this. A very short one is the key's last bytes.
-pub static PADDING: [u8; LARGEST_VALUE] = [b'v'; LARGEST_VALUE];
+static PADDING: [u8; LARGEST_VALUE] = [b'v'; LARGEST_VALUE];
 
 pub fn key(number: u64) -> [u8; KEY_BYTES] {
     // The digits are put together in a register: reading back a key written byte by byte stalls.
@@ -26,13 +26,13 @@ pub fn stamp(key: &[u8; KEY_BYTES], size: usize) -> &[u8] {
     &key[KEY_BYTES.saturating_sub(size)..]
 }
 
-/// The size of each item's value.
+/// The size of each item's value, and the bytes that it is cut from if those aren't [`PADDING`].
 #[derive(Clone)]
-pub struct Sizes(Rc<[usize]>);
+pub struct Sizes(Rc<[usize]>, Option<Rc<[u8]>>);
 
 impl Sizes {
     pub fn fixed(size: usize) -> Self {
-        Self([size].into())
+        Self([size].into(), None)
     }
 
     pub fn log_normal(median: f64, sigma: f64) -> Self {
@@ -40,7 +40,21 @@ impl Sizes {
         // The Box-Muller transform.
         let mut normal = || (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (TAU * rng.f64()).cos();
         let size = |_| ((median * (sigma * normal()).exp()) as usize).clamp(1, LARGEST_VALUE);
-        Self((0..10_007).map(size).collect())
+        Self((0..10_007).map(size).collect(), None)
+    }
+
+    /// Each value is then a different part of `source`.
+    pub fn cut_from(self, source: Vec<u8>) -> Self {
+        Self(self.0, Some(source.into()))
+    }
+
+    /// An item's value, before its key is stamped on it.
+    pub fn body(&self, number: u64) -> &[u8] {
+        let size = self.of(number);
+        match &self.1 {
+            Some(source) => &source[number as usize * 1021 % (source.len() - size)..][..size],
+            None => &PADDING[..size],
+        }
     }
 
     pub fn of(&self, number: u64) -> usize {
@@ -63,7 +77,7 @@ impl Sizes {
     pub fn is_value_of(&self, number: u64, key: &[u8; KEY_BYTES], value: &[u8]) -> bool {
         let size = self.of(number);
         let padding = value.strip_prefix(stamp(key, size));
-        value.len() == size && padding.is_some_and(|padding| *padding == PADDING[..padding.len()])
+        value.len() == size && padding.is_some_and(|padding| self.body(number).ends_with(padding))
     }
 }
 

@@ -72,6 +72,8 @@ pub enum Scenario {
     Flash,
     /// Hit ratio and write amplification of a flash file under skewed reads and overwrites
     Churn,
+    /// What `-o compress` saves and costs (ours only)
+    Compression,
     /// Speed and memory of saving and loading (ours only)
     Restart,
 }

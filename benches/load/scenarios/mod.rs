@@ -1,6 +1,7 @@
 //! One module per scenario. Each prints its method and its tables.
 
 mod churn;
+mod compression;
 mod connections;
 mod fairness;
 mod flash;
@@ -28,6 +29,7 @@ pub async fn run(scenario: Scenario, options: &Options, contenders: &[Contender]
         Scenario::Idle => idle::run(options, contenders).await,
         Scenario::Flash => flash::run(options, contenders).await?,
         Scenario::Churn => churn::run(options, contenders).await?,
+        Scenario::Compression => compression::run(options, &contenders[0]).await,
         Scenario::Restart => restart::run(options, &contenders[0]).await?,
     }
     Ok(())
