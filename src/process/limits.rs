@@ -25,7 +25,7 @@ fn raise(resource: Resource, wanted: u64) -> u64 {
 /// aside besides the clients'.
 pub fn apply(settings: &Settings) -> u64 {
     let addresses = 2 * settings.listen.len().max(1);
-    let per_worker = 5 + if settings.udp_port == Port::Off { 0 } else { addresses };
+    let per_worker = 6 + if settings.udp_port == Port::Off { 0 } else { addresses };
     let reserved =
         (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64;
     let wanted = settings.max_connections as u64 + reserved;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 
+use super::ring::{CallId, SLOT_LEN};
 use super::stream::Stream;
 use super::timeouts::{Ending, Timeouts};
 use super::worker::{Local, READ_SIZE};
@@ -40,6 +41,8 @@ pub struct Connection<S> {
     read_in_a_row: usize,
     /// Whether the last long input was a value too large for one read. See [`HEAD_READ_SIZE`].
     expects_upload: bool,
+    /// Whether the last input was short, and ran in a round with other connections' requests.
+    was_in_round: bool,
     timeouts: Timeouts,
     local: Rc<Local>,
 }
@@ -56,6 +59,7 @@ impl<S: Stream> Connection<S> {
             arrived: Instant::now(),
             read_in_a_row: 0,
             expects_upload: false,
+            was_in_round: false,
             timeouts: Timeouts::new(local.shared.service.clone(), socket),
             local,
         })
@@ -78,15 +82,11 @@ impl<S: Stream> Connection<S> {
         loop {
             next = match next {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
-                    let len = poll_fn(|cx| self.poll_receive(cx)).await?;
+                    let len = self.receive().await?;
                     let now = self.note_arrival();
-                    if self.set_aside(len, now) {
-                        take_turns().await;
-                        let next = self.run(0, now);
-                        if self.out.copied_len() <= PAGE {
-                            take_turns().await;
-                        }
-                        next
+                    self.was_in_round = self.set_aside(len, now);
+                    if self.was_in_round {
+                        self.run_in_round(now).await?
                     } else {
                         let next = self.run(len, now);
                         self.predict_upload(len);
@@ -104,6 +104,33 @@ impl<S: Stream> Connection<S> {
             poll_fn(|cx| self.poll_send(cx)).await?;
             self.local.record_latency(&mut self.session, self.arrived);
         }
+    }
+
+    /// Runs input that was set aside, after the other connections that are ready have read theirs. Its replies
+    /// wait until those have run too.
+    async fn run_in_round(&mut self, now: Now) -> Result<Next, Ending> {
+        take_turns().await;
+        let next = self.run(0, now);
+        // Many replies wait at once, so each must be small.
+        if self.out.copied_len() > PAGE {
+            return Ok(next);
+        }
+        let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
+        let queued = ring
+            .and_then(|ring| Some((ring, ring.borrow_mut().queue_write(self.client.id(), &mut self.out)?)));
+        take_turns().await;
+        if let Some((ring, call)) = queued {
+            let written;
+            (self.out, written) = ring.borrow_mut().finish_write(call);
+            self.note_written(written.and_then(unless_blocked).transpose()?.unwrap_or(0));
+        }
+        Ok(next)
+    }
+
+    fn note_written(&mut self, len: usize) {
+        self.out.advance(len);
+        self.local.stats().counts.bytes_written.add(len as u64);
+        self.timeouts.note_progress(len);
     }
 
     fn note_arrival(&mut self) -> Now {
@@ -163,22 +190,65 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Waits for input, and returns how much of it is in the worker's buffer.
-    #[inline]
-    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<usize, Ending>> {
+    async fn receive(&mut self) -> Result<usize, Ending> {
         if self.leftover.len() > ORDINARY_INPUT {
             self.timeouts.allow_growth(self.held())?;
         }
-        let Poll::Ready(Received { total, buffered, has_filled_buffer }) = self.poll_read(cx)? else {
-            self.read_in_a_row = 0;
-            self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
-            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        let Received { total, buffered, has_filled_buffer } = loop {
+            let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
+                Read::Made(received) => break received,
+                Read::Queued(call) => call,
+            };
+            take_turns().await;
+            if let Some(received) = self.finish_queued_read(call)? {
+                break received;
+            }
         };
         // An emptied socket makes the task wait anyway. Under TLS, a short read is only the end of a record.
         let is_emptied = !has_filled_buffer && self.stream.as_plain().is_some();
         self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
         self.local.stats().counts.bytes_read.add(total as u64);
         self.timeouts.note_progress(total);
-        Poll::Ready(if total == 0 { Err(Ending::Normal) } else { Ok(buffered) })
+        if total == 0 { Err(Ending::Normal) } else { Ok(buffered) }
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<Read, Ending>> {
+        let read = match self.poll_queue_read(cx)? {
+            Poll::Ready(Some(call)) => Poll::Ready(Read::Queued(call)),
+            Poll::Ready(None) => self.poll_read(cx)?.map(Read::Made),
+            Poll::Pending => Poll::Pending,
+        };
+        if read.is_pending() {
+            self.read_in_a_row = 0;
+            self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
+            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        }
+        read.map(Ok)
+    }
+
+    /// Leaves the read to the worker's ring, if it is likely to be short and others are likely to join it.
+    fn poll_queue_read(&self, cx: &mut Context) -> Poll<io::Result<Option<CallId>>> {
+        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else {
+            return Poll::Ready(Ok(None));
+        };
+        if !self.was_in_round || self.session.is_receiving() || !self.local.sessions.borrow().has_crowd() {
+            return Poll::Ready(Ok(None));
+        }
+        socket.poll_hand_over(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
+    }
+
+    /// Gives nothing if the connection has to make the read by itself after all.
+    fn finish_queued_read(&mut self, call: CallId) -> io::Result<Option<Received>> {
+        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else { return Ok(None) };
+        let result = ring.borrow_mut().finish_read(call, &mut self.local.read_buffer.borrow_mut());
+        let Some(len) = result.and_then(unless_blocked).transpose()? else {
+            self.was_in_round = false;
+            return Ok(None);
+        };
+        if len < SLOT_LEN {
+            socket.note_emptied();
+        }
+        Ok(Some(Received { total: len, buffered: len, has_filled_buffer: len == SLOT_LEN }))
     }
 
     fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
@@ -232,9 +302,7 @@ impl<S: Stream> Connection<S> {
             if written == 0 {
                 return Poll::Ready(Err(Ending::Error));
             }
-            self.out.advance(written);
-            self.local.stats().counts.bytes_written.add(written as u64);
-            self.timeouts.note_progress(written);
+            self.note_written(written);
         }
         Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
     }
@@ -299,6 +367,16 @@ impl<S: Stream> Connection<S> {
         };
         let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
     }
+}
+
+enum Read {
+    Made(Received),
+    Queued(CallId),
+}
+
+fn unless_blocked(result: io::Result<usize>) -> Option<io::Result<usize>> {
+    Some(result)
+        .filter(|result| !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock))
 }
 
 /// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's pages.

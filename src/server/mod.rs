@@ -8,6 +8,7 @@ mod control;
 mod listeners;
 mod metrics;
 mod output_pool;
+mod ring;
 mod storage;
 mod stream;
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The byte streams that connections are served over.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::net::Shutdown;
 use std::pin::Pin;
@@ -19,7 +20,11 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
 
 /// A TCP or Unix socket. Unlike tokio's streams, it can read into several buffers at once. Its two
 /// commonest calls go straight to the kernel, since the C library makes each a cancellation point.
-pub struct PlainStream(AsyncFd<Socket>);
+pub struct PlainStream {
+    socket: AsyncFd<Socket>,
+    /// There may be input that the runtime has stopped counting on. See [`PlainStream::poll_hand_over`].
+    may_have_input: Cell<bool>,
+}
 
 impl Stream for PlainStream {
     fn as_plain(&self) -> Option<&PlainStream> {
@@ -36,12 +41,30 @@ pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
 
 impl PlainStream {
     pub fn new(socket: Socket) -> io::Result<Self> {
-        register(socket).map(Self)
+        Ok(Self { socket: register(socket)?, may_have_input: Cell::new(false) })
     }
 
     /// Completes when there may be something to read.
     pub fn poll_readable(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.0.poll_read_ready(cx).map_ok(drop)
+        if self.may_have_input.get() {
+            Poll::Ready(Ok(()))
+        } else {
+            self.socket.poll_read_ready(cx).map_ok(drop)
+        }
+    }
+
+    /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on makes
+    /// the socket ready again. If that read is known to have emptied it, call [`PlainStream::note_emptied`].
+    pub fn poll_hand_over(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+        if !self.may_have_input.get() {
+            ready!(self.socket.poll_read_ready(cx))?.clear_ready();
+            self.may_have_input.set(true);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub fn note_emptied(&self) {
+        self.may_have_input.set(false);
     }
 
     pub fn poll_read_vectored(&self, cx: &mut Context, parts: &mut [IoSliceMut]) -> Poll<io::Result<usize>> {
@@ -55,8 +78,17 @@ impl PlainStream {
         room: usize,
         mut read: impl FnMut(&Socket) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
+        if self.may_have_input.take() {
+            match read(self.socket.get_ref()) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => {
+                    self.may_have_input.set(result.as_ref().is_ok_and(|&len| len == room));
+                    return Poll::Ready(result);
+                }
+            }
+        }
         loop {
-            let mut readiness = ready!(self.0.poll_read_ready(cx))?;
+            let mut readiness = ready!(self.socket.poll_read_ready(cx))?;
             if let Ok(result) = readiness.try_io(|socket| read(socket.get_ref())) {
                 // A short read has emptied the socket, which saves the call that would say so.
                 if result.as_ref().is_ok_and(|len| (1..room).contains(len)) {
@@ -73,12 +105,13 @@ impl PlainStream {
         cx: &mut Context,
         write: impl Fn(&Socket) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        match write(self.0.get_ref()) {
+        match write(self.socket.get_ref()) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             result => return Poll::Ready(result),
         }
         loop {
-            if let Ok(result) = ready!(self.0.poll_write_ready(cx))?.try_io(|socket| write(socket.get_ref()))
+            if let Ok(result) =
+                ready!(self.socket.poll_write_ready(cx))?.try_io(|socket| write(socket.get_ref()))
             {
                 return Poll::Ready(result);
             }
@@ -115,6 +148,6 @@ impl AsyncWrite for PlainStream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
-        Poll::Ready(self.0.get_ref().shutdown(Shutdown::Write))
+        Poll::Ready(self.socket.get_ref().shutdown(Shutdown::Write))
     }
 }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -16,6 +17,7 @@ use super::Shared;
 use super::connection::Connection;
 use super::listeners::Listener;
 use super::output_pool::OutputPool;
+use super::ring::SocketRing;
 use super::stream::PlainStream;
 use super::udp;
 use crate::cache::{BATCH, Place};
@@ -35,6 +37,7 @@ pub struct Local {
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
+    pub ring: Option<RefCell<SocketRing>>,
     flash_reader: Option<Reader>,
     number: usize,
 }
@@ -43,9 +46,11 @@ impl Local {
     /// Call it within the worker's runtime.
     pub fn new(shared: Arc<Shared>, number: usize) -> io::Result<Self> {
         let flash_reader = shared.service.flash.as_ref().map(Flash::reader).transpose()?;
+        let ring = open_ring(&shared.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::Worker::new(shared.service.clone(), number));
         Ok(Self {
             flash_reader,
+            ring,
             shared,
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
@@ -85,6 +90,20 @@ impl Local {
     }
 }
 
+fn open_ring(service: &Service, worker: usize) -> Option<SocketRing> {
+    let asked = service.settings.uses_ring;
+    let ring = (asked != Some(false)).then(SocketRing::new)?;
+    match &ring {
+        Ok(_) => service.uses_ring.store(true, Relaxed),
+        Err(_) if worker > 0 => {}
+        Err(error) if asked.is_some() => {
+            tracing::warn!("serving by epoll alone, since io_uring can't be used: {error}")
+        }
+        Err(error) => tracing::debug!("serving by epoll alone, since io_uring can't be used: {error}"),
+    }
+    ring.ok()
+}
+
 /// A connection on its way from the accept loop.
 pub struct Arrival {
     pub socket: Socket,
@@ -103,11 +122,11 @@ pub fn spawn(
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let start = || {
-            // A round of connections is one batch of lookups, and each takes three polls in it.
+            // A round of connections is one batch of lookups, and each takes four polls in it.
             let runtime = tokio::runtime::Builder::new_current_thread()
                 .enable_all()
                 .max_io_events_per_tick(BATCH)
-                .event_interval(4 * BATCH as u32)
+                .event_interval(5 * BATCH as u32)
                 .build_local(Default::default())?;
             let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
             for (socket, listener) in udp {

@@ -76,6 +76,8 @@ pub struct Service {
     pub credentials: Credentials,
     pub host: Arc<dyn Host>,
     pub started: Now,
+    /// Whether the workers could have rings for their sockets.
+    pub uses_ring: AtomicBool,
     /// Copies of two live settings that every turn reads.
     pub tracks_prefixes: AtomicBool,
     logs_commands: AtomicBool,
@@ -109,6 +111,7 @@ impl Service {
             credentials,
             host,
             started: now,
+            uses_ring: AtomicBool::new(false),
             tracks_prefixes: AtomicBool::new(false),
             logs_commands: AtomicBool::new(false),
             settings,

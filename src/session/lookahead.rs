@@ -37,6 +37,13 @@ impl Lookahead {
     }
 }
 
+impl Worker {
+    /// Whether its connections have lately been ready together.
+    pub fn has_crowd(&self) -> bool {
+        self.lookahead.paused_for == 0
+    }
+}
+
 impl Session {
     /// Announces the first key in `input`, if that promises to pay. The caller should then let its worker's
     /// other connections have a turn before it runs the input.

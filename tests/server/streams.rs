@@ -27,15 +27,35 @@ fn large_values_arrive_whole_among_other_requests() {
 
 #[test]
 fn connections_that_are_ready_together_each_get_their_own_replies_in_order() {
-    let server = Server::start("-t 1");
+    for io in ["epoll", "io_uring"] {
+        let server = Server::start(&format!("-t 1 -o net_io={io}"));
+        assert_eq!(&server.client().stats("embercache")["net_io"], io);
+        converse_together(&server);
+    }
+}
+
+/// The values grow past what a round reads at once, and past what it sends.
+fn converse_together(server: &Server) {
     let mut clients: Vec<_> = (0..100).map(|_| server.client()).collect();
-    for round in 0..20 {
+    for (round, len) in [8, 8, 8, 990, 8, 8, 1000, 8, 8, 20_000, 8, 8, 70_000, 8].into_iter().enumerate() {
+        let value = |number: usize| format!("{round:4}{number:4}").repeat(len / 8);
         for (number, client) in clients.iter_mut().enumerate() {
-            client.send(format!("set {number} 0 0 8\r\n{round:4}{number:4}\r\nget {number}\r\nmg"));
+            client.send(format!("get {number}\r\n"));
+        }
+        for (number, client) in clients.iter_mut().enumerate() {
+            assert_eq!(client.lines_until("END").len(), if round == 0 { 0 } else { 2 });
+            client.send(format!(
+                "set {number} 0 0 {}\r\n{}\r\nget {number}\r\nmg",
+                len / 8 * 8,
+                value(number)
+            ));
         }
         for (number, client) in clients.iter_mut().enumerate() {
             assert_eq!(client.ask(" absent"), "STORED");
-            assert_eq!(client.lines_until("EN")[1], format!("{round:4}{number:4}"));
+            assert_eq!(client.lines_until("EN")[1], value(number));
         }
     }
+    clients.iter_mut().for_each(|client| client.send("mn\r\n"));
+    clients.iter_mut().for_each(|client| client.stream().shutdown(std::net::Shutdown::Write).unwrap());
+    assert!(clients.iter_mut().all(|client| client.until_closed() == b"MN\r\n"));
 }

@@ -1,5 +1,7 @@
 //! The groups that memcached doesn't have.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Report;
 use crate::cache::{Now, PAGE, SIZING_PERCENTS};
 use crate::service::Service;
@@ -99,6 +101,7 @@ pub fn sizing(report: &mut Report, service: &Service) {
 
 pub fn own(report: &mut Report, service: &Service) {
     report.add("embercache_version", env!("CARGO_PKG_VERSION"));
+    report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
     report.add("shards", service.cache.shard_count());
     report.add_all("", service.stats.own.read().named());
     report.add("log_lines_dropped", service.host.dropped_log_lines());
