@@ -20,6 +20,17 @@ impl Cache {
         self.shared.pool.back_ahead(self.shared.pool.limit());
     }
 
+    /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).
+    /// Nothing hints at where they are, so it takes their shards' locks.
+    pub fn prefetch_large_values(&self, hashes: &[Hash]) {
+        for &hash in hashes {
+            let shard = self.shards[hash.shard(self.shard_count())].0.lock();
+            if let Some(entry) = shard.table.index.find(hash, |_| true) {
+                shard.table.item(entry.handle).prefetch_value();
+            }
+        }
+    }
+
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
     pub fn prefetch(&self, hashes: &[Hash]) {

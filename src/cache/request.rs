@@ -59,13 +59,15 @@ pub enum Found {
 }
 
 impl Found {
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(item: &Item) -> Self {
-        Self::Hit {
-            class: item.plain_class_and_size().0,
-            queue: item.queue(),
-            value_len: item.plain_len() as u32,
+        #[inline(never)]
+        fn of_compressed(item: Item) -> (Class, usize) {
+            (item.plain_class_and_size().0, item.plain_len())
         }
+        let (class, len) =
+            if item.is_compressed() { of_compressed(*item) } else { (item.class(), item.value_len()) };
+        Self::Hit { class, queue: item.queue(), value_len: len as u32 }
     }
 }
 
@@ -97,7 +99,7 @@ pub struct Store {
     pub accepts_stale: bool,
     /// An append or prepend to a missing item creates it with this expiry.
     pub create: Option<Expiry>,
-    /// The value has been compressed by a [`super::Coder`]. That is never so for an append or prepend.
+    /// The value has been compressed by a [`super::compression::Coder`]. That is never so for an append or prepend.
     pub is_compressed: bool,
 }
 

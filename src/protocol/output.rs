@@ -114,23 +114,21 @@ impl Output {
 
     /// Appends an item's value. Its whole pages are pinned, and sent from where they lie. A compressed one
     /// leaves a gap, to be filled once its shard is unlocked.
-    #[inline]
+    #[inline(always)]
     pub fn value(&mut self, item: &Item) -> &mut Self {
         match item.short_value() {
-            _ if item.is_compressed() => {
-                self.gap = self.len;
-                self
-            }
-            Some(value) => self.put(value),
-            None => self.spread_value(item),
+            Some(value) if !item.is_compressed() => self.put(value),
+            _ => self.other_value(*item),
         }
     }
 
     #[inline(never)]
-    fn spread_value(&mut self, item: &Item) -> &mut Self {
-        // The value's parts and its chain all lie apart, so their cache misses are started together.
-        item.rest().for_each(cpu::prefetch_all);
-        item.chain().inspect(|&pin| cpu::prefetch(Arc::as_ptr(pin)));
+    fn other_value(&mut self, item: Item) -> &mut Self {
+        if item.is_compressed() {
+            self.gap = self.len;
+            return self;
+        }
+        item.prefetch_value();
         let start = self.len;
         item.rest().for_each(|part| _ = self.put(part));
         if let Some(pin) = item.chain() {

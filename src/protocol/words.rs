@@ -93,7 +93,7 @@ pub fn number<T: TryFrom<u64>>(word: &[u8]) -> Option<T> {
     number?.try_into().ok()
 }
 
-#[inline(always)]
+#[inline]
 pub fn signed(word: &[u8]) -> Option<i64> {
     match word {
         [b'-', digits @ ..] if !digits.starts_with(b"+") => number(digits).map(|number: i64| -number),

@@ -10,21 +10,17 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 
-use super::ring::{CallId, SLOT_LEN};
+use super::ring::CallId;
 use super::stream::Stream;
 use super::timeouts::{Ending, Timeouts};
 use super::worker::{Local, READ_SIZE};
 use crate::cache::{Now, PAGE};
 use crate::protocol::{Dialect, Output};
 use crate::service::{Client, Held, State, Subscription};
-use crate::session::{Next, Session};
+use crate::session::{Next, SHORT_INPUT, Session};
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
-
-/// The first read of a request, from a client whose large input tends to be one value. What this brings
-/// is copied to the value's pages, and the next read goes straight there.
-const HEAD_READ_SIZE: usize = 2 << 10;
 
 pub struct Connection<S> {
     /// First, so that its place is free before the socket closes and the client can come back.
@@ -39,7 +35,8 @@ pub struct Connection<S> {
     arrived: Instant,
     /// Bytes read since the task last let others run.
     read_in_a_row: usize,
-    /// Whether the last long input was a value too large for one read. See [`HEAD_READ_SIZE`].
+    /// Whether the last long input was a value too large for one read. The first read of a request is then
+    /// short, since what it brings has to be copied to the value's pages, and the next goes straight there.
     expects_upload: bool,
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
@@ -85,13 +82,10 @@ impl<S: Stream> Connection<S> {
                     let len = self.receive().await?;
                     let now = self.note_arrival();
                     self.was_in_round = self.set_aside(len, now);
-                    if self.was_in_round {
-                        self.run_in_round(now).await?
-                    } else {
-                        let next = self.run(len, now);
-                        self.predict_upload(len);
-                        next
-                    }
+                    let next =
+                        if self.was_in_round { self.run_in_round(now).await? } else { self.run(len, now) };
+                    self.predict_upload(len);
+                    next
                 }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
@@ -112,7 +106,7 @@ impl<S: Stream> Connection<S> {
         take_turns().await;
         let next = self.run(0, now);
         // Many replies wait at once, so each must be small.
-        if self.out.copied_len() > PAGE {
+        if self.out.is_empty() || self.out.copied_len() > PAGE {
             return Ok(next);
         }
         let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
@@ -155,7 +149,7 @@ impl<S: Stream> Connection<S> {
     fn predict_upload(&mut self, fresh: usize) {
         if self.session.upload().is_some_and(|upload| upload.value_len() >= READ_SIZE) {
             self.expects_upload = self.stream.as_plain().is_some();
-        } else if fresh == HEAD_READ_SIZE {
+        } else if fresh == SHORT_INPUT {
             self.expects_upload = false;
         }
     }
@@ -245,10 +239,10 @@ impl<S: Stream> Connection<S> {
             self.was_in_round = false;
             return Ok(None);
         };
-        if len < SLOT_LEN {
+        if len < SHORT_INPUT {
             socket.note_emptied();
         }
-        Ok(Some(Received { total: len, buffered: len, has_filled_buffer: len == SLOT_LEN }))
+        Ok(Some(Received { total: len, buffered: len, has_filled_buffer: len == SHORT_INPUT }))
     }
 
     fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
@@ -271,7 +265,7 @@ impl<S: Stream> Connection<S> {
             });
         }
         let is_head = self.expects_upload && !self.session.is_receiving();
-        let mut buffer = ReadBuf::new(&mut buffer[..if is_head { HEAD_READ_SIZE } else { READ_SIZE }]);
+        let mut buffer = ReadBuf::new(&mut buffer[..if is_head { SHORT_INPUT } else { READ_SIZE }]);
         let result = Pin::new(&mut self.stream).poll_read(cx, &mut buffer);
         let (len, has_filled_buffer) = (buffer.filled().len(), buffer.remaining() == 0);
         result.map_ok(|()| Received { total: len, buffered: len, has_filled_buffer })

@@ -12,10 +12,7 @@ use nix::libc;
 
 use crate::cache::BATCH;
 use crate::protocol::Output;
-
-/// Room for any one request that has no large value. Reading more would make the buffers too large to stay
-/// in the CPU's cache.
-pub const SLOT_LEN: usize = 1 << 10;
+use crate::session::SHORT_INPUT;
 
 /// The most parts of one write: two pages of a value, and what surrounds them.
 const MAX_PARTS: usize = 4;
@@ -27,7 +24,7 @@ struct Call {
     socket: RawFd,
     /// With replies in it, the call is a write.
     output: Output,
-    input: [u8; SLOT_LEN],
+    input: [u8; SHORT_INPUT],
     /// None if the call hasn't been made.
     result: Option<io::Result<usize>>,
 }
@@ -46,7 +43,7 @@ impl SocketRing {
         let ring = IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(BATCH as u32)?;
         // A filter may allow a ring to be made, and not to be used.
         ring.submit()?;
-        let call = |_| Call { socket: -1, output: Output::default(), input: [0; SLOT_LEN], result: None };
+        let call = |_| Call { socket: -1, output: Output::default(), input: [0; SHORT_INPUT], result: None };
         let (calls, free) = ((0..BATCH).map(call).collect(), (0..BATCH).collect());
         Ok(Self { ring: Some(ring), calls, free, queued: Vec::new() })
     }

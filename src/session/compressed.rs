@@ -2,9 +2,10 @@
 
 use super::{Activity, Next, Pause, Session, Turn};
 use crate::cache::{
-    Compressing, Damaged, Expanding, Halt, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload, Value,
+    Compressing, Damaged, Expanding, Halt, Hit, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload,
+    Value,
 };
-use crate::protocol::ReplyEnd;
+use crate::protocol::{ReplyEnd, Request, reply};
 use crate::service::Held;
 
 /// The parts of a large value that one turn takes on: as many bytes as one read brings.
@@ -13,7 +14,7 @@ const PARTS_PER_TURN: usize = 2;
 /// A reply whose value is expanded as fast as the client reads it.
 pub struct Sending {
     key: Vec<u8>,
-    value: Expanding,
+    value: Box<Expanding>,
     end: ReplyEnd,
 }
 
@@ -54,6 +55,16 @@ impl Sending {
             }
         }
     }
+}
+
+/// Runs under the item's lock, so it only copies the value, and leaves a gap for it in the reply.
+#[inline(never)]
+pub(super) fn answer_hit(turn: &mut Turn, request: &Request, hit: Hit) {
+    if hit.sends_value {
+        turn.expanding =
+            Some(Box::new(turn.service.cache.compression().coder(turn.worker).begin_expanding(&hit.item)));
+    }
+    reply::hit(turn.out, request, hit, turn.now);
 }
 
 /// Goes on until the output is full. Says whether the reply is whole.
@@ -134,9 +145,9 @@ impl Session {
         &mut self,
         turn: &mut Turn,
         key: Key,
-        mut value: Expanding,
         replied: usize,
     ) -> Result<(), Damaged> {
+        let Some(mut value) = turn.expanding.take() else { return Ok(()) };
         let end = turn.out.split_at_gap();
         let is_whole = expand_into_reply(&mut value, &end, turn).inspect_err(|_| {
             turn.out.truncate(replied);

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{Next, Pause, Session, Turn, observe};
+use super::{Next, Pause, Session, Turn, compressed, observe};
 use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
@@ -62,7 +62,7 @@ impl Session {
 
     #[inline(always)]
     fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
-        let (replied, mut compressed) = (turn.out.copied_len(), None);
+        let replied = turn.out.copied_len();
         let mut found = self.with_restore(
             turn,
             #[inline(always)]
@@ -73,21 +73,15 @@ impl Session {
                     turn.now,
                     #[inline(always)]
                     |hit| {
-                        if hit.item.is_compressed() && hit.sends_value {
-                            compressed = Some(
-                                turn.service
-                                    .cache
-                                    .compression()
-                                    .coder(turn.worker)
-                                    .begin_expanding(&hit.item),
-                            );
+                        if hit.item.is_compressed() {
+                            return compressed::answer_hit(turn, request, hit);
                         }
                         reply::hit(turn.out, request, hit, turn.now)
                     },
                 )
             },
         )?;
-        if compressed.is_some_and(|value| self.send_compressed(turn, key, value, replied).is_err()) {
+        if turn.expanding.is_some() && self.send_compressed(turn, key, replied).is_err() {
             found = Found::Miss(Miss::Absent);
         }
         let (counts, mut sent) = (&turn.stats.counts, 0);
@@ -346,6 +340,7 @@ fn count_miss(turn: &Turn, miss: Miss) {
 fn sample(turn: &mut Turn, key: Key, value_len: u32) {
     #[cold]
     fn record(turn: &mut Turn, key: Key, value_len: u32, is_due: bool) {
+        turn.lookahead.has_met_large_value |= value_len >= LARGE_VALUE;
         let requests = if is_due { turn.sampler.take() } else { 0 };
         turn.stats.hot_keys.lock().record(key.bytes, key.hash.0, requests, value_len, turn.now.secs);
     }

@@ -11,8 +11,8 @@ use super::{Session, Worker};
 use crate::cache::{BATCH, Cache, Hash, Now};
 use crate::protocol::KeyBuffer;
 
-/// Longer input is a batch or a large value, and too much to set aside.
-const LONGEST_INPUT: usize = 512;
+/// Longer input is a large batch or a large value, and too much to set aside.
+pub const SHORT_INPUT: usize = 2 << 10;
 
 /// After a key that no other joined, so many requests run at once. A worker with one client at a time
 /// thus seldom pays for waiting.
@@ -23,6 +23,8 @@ const PAUSE: u8 = 32;
 pub struct Lookahead {
     announced: ArrayVec<Hash, BATCH>,
     paused_for: u8,
+    /// Whether a large value has come up since the last load. Only then do the values need loading too.
+    pub has_met_large_value: bool,
 }
 
 impl Lookahead {
@@ -31,7 +33,12 @@ impl Lookahead {
         match self.announced.len() {
             0 => return,
             1 => self.paused_for = PAUSE,
-            _ => cache.prefetch(&self.announced),
+            _ => {
+                cache.prefetch(&self.announced);
+                if std::mem::take(&mut self.has_met_large_value) {
+                    cache.prefetch_large_values(&self.announced);
+                }
+            }
         }
         self.announced.clear();
     }
@@ -53,7 +60,7 @@ impl Session {
         if lookahead.paused_for > 0 {
             lookahead.paused_for -= 1;
             return false;
-        } else if input.len() > LONGEST_INPUT || self.activity.is_some() {
+        } else if input.len() > SHORT_INPUT || self.activity.is_some() {
             return false;
         }
         let mut parser = self.parser;

@@ -22,8 +22,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use self::compressed::{Restoring, Sending};
 use self::job::Job;
 use self::lookahead::Lookahead;
+pub use self::lookahead::SHORT_INPUT;
 use self::receive::Receiving;
-use crate::cache::{FlashEntry, Hash, Now, Overdraft, Place, Shortage, Upload, Wait};
+use crate::cache::{Expanding, FlashEntry, Hash, Now, Overdraft, Place, Shortage, Upload, Wait};
 use crate::flash::{Buffer, Reads};
 use crate::protocol::{Dialect, Output, Parser};
 use crate::service::{Held, Service, State, Subscription};
@@ -83,6 +84,9 @@ struct Turn<'a> {
     stats: &'a WorkerStats,
     worker: usize,
     sampler: &'a mut Sampler,
+    lookahead: &'a mut Lookahead,
+    /// The value of the hit that is being answered, if it has yet to be expanded.
+    expanding: Option<Box<Expanding>>,
     /// Holds a value between compressing and storing it.
     compressed: &'a mut Vec<u8>,
     /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
@@ -146,6 +150,8 @@ impl Session {
             stats,
             worker: worker.number,
             sampler: &mut worker.sampler,
+            lookahead: &mut worker.lookahead,
+            expanding: None,
             compressed: &mut worker.compressed,
             has_no_room_to_expand: false,
             out,

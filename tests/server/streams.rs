@@ -37,7 +37,7 @@ fn connections_that_are_ready_together_each_get_their_own_replies_in_order() {
 /// The values grow past what a round reads at once, and past what it sends.
 fn converse_together(server: &Server) {
     let mut clients: Vec<_> = (0..100).map(|_| server.client()).collect();
-    for (round, len) in [8, 8, 8, 990, 8, 8, 1000, 8, 8, 20_000, 8, 8, 70_000, 8].into_iter().enumerate() {
+    for (round, len) in [8, 8, 8, 2000, 8, 8, 2048, 8, 8, 20_000, 8, 8, 70_000, 8].into_iter().enumerate() {
         let value = |number: usize| format!("{round:4}{number:4}").repeat(len / 8);
         for (number, client) in clients.iter_mut().enumerate() {
             client.send(format!("get {number}\r\n"));

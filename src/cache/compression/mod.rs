@@ -38,7 +38,6 @@ pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
 pub use self::format::{DictionaryId, Prefix};
 use self::kind::is_promising;
 pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
-pub use self::recoding::Recoded;
 use self::trainer::Trainer;
 use super::{Cache, Hash, Key, Mode, Store, Value};
 use crate::stats::counters;

@@ -11,6 +11,7 @@ use super::slabs::{CHUNK_PREFIX, Handle};
 use crate::cache::classes::{Class, Lane};
 use crate::cache::compression::Prefix;
 use crate::cache::memory::{Chain, PAGE, StoredChain};
+use crate::cpu;
 
 /// A stored item, borrowed from its locked shard.
 #[derive(Clone, Copy)]
@@ -55,11 +56,11 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn prefix(&self) -> Option<Prefix> {
         #[inline(never)]
-        fn read(item: &Item) -> Prefix {
+        fn read(item: Item) -> Prefix {
             let start = item.short_value().or_else(|| item.parts().next());
             start.and_then(Prefix::of).expect("a value is checked before it is stored")
         }
-        self.is_compressed().then(|| read(self))
+        self.is_compressed().then(|| read(*self))
     }
 
     /// The length of the value that a client gets.
@@ -69,7 +70,6 @@ impl<'a> Item<'a> {
     }
 
     /// The class and the size that clients are told of, which compression doesn't change.
-    #[inline]
     pub fn plain_class_and_size(&self) -> (Class, usize) {
         let shape = Shape { value_len: self.plain_len(), ..self.shape() };
         (self.table.class_for(shape), shape.size())
@@ -128,6 +128,12 @@ impl<'a> Item<'a> {
         pieces.chain([self
             .short_value()
             .unwrap_or_else(|| &self.chunk[after_spread..self.shape().chunk_len()])])
+    }
+
+    /// Starts the cache misses of copying its value's end, and of sharing its chain.
+    pub fn prefetch_value(&self) {
+        self.rest().for_each(cpu::prefetch_all);
+        self.chain().inspect(|&chain| cpu::prefetch(Arc::as_ptr(chain)));
     }
 
     /// The whole value, in order.
