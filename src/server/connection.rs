@@ -82,11 +82,16 @@ impl<S: Stream> Connection<S> {
                     let len = self.receive().await?;
                     let now = self.note_arrival();
                     self.was_in_round = self.set_aside(len, now);
-                    let next =
-                        if self.was_in_round { self.run_in_round(now).await? } else { self.run(len, now) };
-                    self.predict_upload(len);
-                    next
-                }
+                    let next = if self.was_in_round {
+    take_turns().await;
+    self.run(0, now)
+} else {
+    self.run(len, now)
+};
+self.predict_upload(len);
+self.send_in_round().await?;
+next
+}
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
                     self.read_in_a_row = 0;
@@ -100,14 +105,12 @@ impl<S: Stream> Connection<S> {
         }
     }
 
-    /// Runs input that was set aside, after the other connections that are ready have read theirs. Its replies
-    /// wait until those have run too.
-    async fn run_in_round(&mut self, now: Now) -> Result<Next, Ending> {
-        take_turns().await;
-        let next = self.run(0, now);
+    /// Lets the other connections that are ready run before the replies are sent, so that the writes come
+    /// together, and wake their clients less often. It may leave replies unsent.
+    async fn send_in_round(&mut self) -> io::Result<()> {
         // Many replies wait at once, so each must be small.
-        if self.out.is_empty() || self.out.copied_len() > PAGE {
-            return Ok(next);
+        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.local.sessions.borrow().has_crowd() {
+            return Ok(());
         }
         let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
         let queued = ring
@@ -118,7 +121,7 @@ impl<S: Stream> Connection<S> {
             (self.out, written) = ring.borrow_mut().finish_write(call);
             self.note_written(written.and_then(unless_blocked).transpose()?.unwrap_or(0));
         }
-        Ok(next)
+        Ok(())
     }
 
     fn note_written(&mut self, len: usize) {
