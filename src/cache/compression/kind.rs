@@ -19,9 +19,10 @@ pub fn is_promising(value: Value) -> bool {
 #[inline]
 fn looks_random(bytes: &[u8]) -> bool {
     const WORDS: usize = 8;
-    let (mut seen, stride) = ([0u8; 256], bytes.len() / WORDS);
+    // The first quarter is left out if it can be, since even an encrypted value may start with a header.
+    let (mut seen, stride) = ([0u8; 256], (bytes.len() * 3 / 4 / WORDS).max(8));
     for word in 0..WORDS {
-        bytes[word * stride..][..8].iter().for_each(|&byte| seen[usize::from(byte)] = 1);
+        bytes[bytes.len() - 8 - word * stride..][..8].iter().for_each(|&byte| seen[usize::from(byte)] = 1);
     }
     seen.iter().fold(0, |distinct: u8, &bit| distinct.wrapping_add(bit)) >= 49
 }
