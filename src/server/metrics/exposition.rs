@@ -51,11 +51,10 @@ impl Families {
     }
 
     fn add_mapped(&mut self, prefix: &str, mappings: &[Mapping], numbers: &Numbers, labels: Labels) {
-        for &(name, stat, kind) in mappings {
-            let help = format!("The statistic {stat}.");
+        for &(name, stat, kind, help) in mappings {
             numbers
                 .get(stat)
-                .inspect(|&&value| self.add(&format!("{prefix}_{name}"), &help, kind, labels, value));
+                .inspect(|&&value| self.add(&format!("{prefix}_{name}"), help, kind, labels, value));
         }
     }
 
@@ -80,20 +79,36 @@ impl Families {
     fn add_process(&mut self, general: &Numbers) {
         let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
         let (memory, number) = (usage::memory(), |count: u64| count as f64);
-        for (name, kind, value) in [
+        for (name, help, kind, value) in [
             (
                 "cpu_seconds_total",
+                "CPU time of the process.",
                 COUNTER,
                 pair("rusage_user", "rusage_system").map(|(user, system)| user + system),
             ),
-            ("start_time_seconds", GAUGE, pair("time", "uptime").map(|(time, uptime)| time - uptime)),
-            ("resident_memory_bytes", GAUGE, memory.as_ref().map(|memory| number(memory.resident))),
-            ("virtual_memory_bytes", GAUGE, memory.as_ref().map(|memory| number(memory.reserved))),
-            ("open_fds", GAUGE, usage::open_descriptors().map(number)),
-            ("max_fds", GAUGE, limits::max_descriptors().map(number)),
+            (
+                "start_time_seconds",
+                "When the process started, as Unix time.",
+                GAUGE,
+                pair("time", "uptime").map(|(time, uptime)| time - uptime),
+            ),
+            (
+                "resident_memory_bytes",
+                "Memory of the process that is in RAM.",
+                GAUGE,
+                memory.as_ref().map(|memory| number(memory.resident)),
+            ),
+            (
+                "virtual_memory_bytes",
+                "Address space of the process, most of it only reserved.",
+                GAUGE,
+                memory.as_ref().map(|memory| number(memory.reserved)),
+            ),
+            ("open_fds", "Open file descriptors.", GAUGE, usage::open_descriptors().map(number)),
+            ("max_fds", "The limit on file descriptors.", GAUGE, limits::max_descriptors().map(number)),
         ] {
             let name = format!("memcached_process_{name}");
-            value.inspect(|&value| self.add(&name, "A measure of the whole process.", kind, &[], value));
+            value.inspect(|&value| self.add(&name, help, kind, &[], value));
         }
     }
 }
@@ -167,9 +182,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         }
     }
 
-    for (line, bytes) in numbers(&[Group::Memory]) {
-        families.add(&format!("embercache_memory_{line}"), "A line of stats memory.", GAUGE, &[], bytes);
-    }
+    families.add_mapped("embercache_memory", names::MEMORY, &numbers(&[Group::Memory]), &[]);
     families.add_mapped("embercache_compression", names::COMPRESSION, &numbers(&[Group::Compression]), &[]);
     let flash = numbers(&[Group::Flash]);
     families.add_mapped("embercache_flash", names::FLASH, &flash, &[]);
