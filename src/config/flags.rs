@@ -19,7 +19,7 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("udp-port=NUM", "UDP port to listen on (default: 0, off)",
         |s, v| set(&mut s.udp_port, Port::parse(v)?))
         .short('U').shown("udpport", |s| s.udp_port.to_string()),
-    Opt::value("listen=ADDR", "addresses to listen on, as host or host:port, each after any of notls:, btls:, \
+    Opt::value("listen=ADDR", "addresses to listen on, as unix:/PATH, or as host or host:port after any of notls:, btls:, \
         mtls: and proto[ascii|binary|negotiate]: (default: all)", |s, v| {
         v.trim_end_matches([',', ';']).split([',', ';']).try_for_each(|one| Listen::parse(one.trim()).map(|listen| s.listen.push(listen)))
     })

@@ -1,6 +1,7 @@
 //! One address of `-l`: `[prefix:]...host[:port]`.
 
 use std::net::Ipv6Addr;
+use std::path::PathBuf;
 
 use super::values::{choice, number};
 use crate::protocol::Dialect;
@@ -63,6 +64,8 @@ pub struct Listen {
     pub port: Option<u16>,
     pub dialect: Option<Option<Dialect>>,
     pub security: Option<Security>,
+    /// With `unix:PATH`, all else is empty.
+    pub unix_socket: Option<PathBuf>,
 }
 
 pub fn dialect(name: &str) -> Result<Option<Dialect>, String> {
@@ -80,6 +83,9 @@ pub fn dialect(name: &str) -> Result<Option<Dialect>, String> {
 impl Listen {
     pub fn parse(text: &str) -> Result<Self, String> {
         let (mut listen, mut rest) = (Self { text: text.into(), ..Self::default() }, text);
+        if let Some(path) = text.strip_prefix("unix:").filter(|path| path.contains('/')) {
+            return Ok(Self { unix_socket: Some(path.into()), ..listen });
+        }
         while let Some((prefix, after)) = rest.split_once(':') {
             match (prefix, prefix.strip_suffix(']').and_then(|prefix| prefix.split_once('['))) {
                 ("notls", _) => listen.security = Some(Security::Plain),
@@ -100,7 +106,7 @@ impl Listen {
         };
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         if host.is_empty() || host.contains([':', '[', ']', ' ']) && !is_ipv6(host) {
-            return Err("expected host, host:port or [IPv6]:port, after any of notls:, btls:, mtls:, proto[NAME]: and tag[NAME]:".into());
+            return Err("expected unix:/PATH; or host, host:port or [IPv6]:port, after any of notls:, btls:, mtls:, proto[NAME]: and tag[NAME]:".into());
         }
         listen.port = port
             .map(|port| number(port, 1..=u16::MAX).map_err(|expected| format!("for the port, {expected}")))

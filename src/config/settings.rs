@@ -211,10 +211,16 @@ impl Settings {
         if !self.daemon && self.log_file.is_some() {
             self.notes.push("--logfile has no effect without -d: the log goes to standard error".into());
         }
-        if self.unix_socket.is_some() {
+        let unix: Vec<_> = self.listen.extract_if(.., |listen| listen.unix_socket.is_some()).collect();
+        if unix.len() + usize::from(self.unix_socket.is_some()) > 1 {
+            return Err("there can be only one Unix socket; keep one of -s and -l unix:PATH".into());
+        }
+        let is_unix_only = self.unix_socket.is_some() || !unix.is_empty() && self.listen.is_empty();
+        self.unix_socket = self.unix_socket.take().or(unix.into_iter().find_map(|listen| listen.unix_socket));
+        if is_unix_only {
             if !self.listen.is_empty() || self.udp_port != Port::Off || self.tls.enabled {
                 self.notes.push(
-                    "-l, -U and -Z have no effect: -s turns the network off, as it does in memcached".into(),
+                    "-l, -U and -Z have no effect: -s turns the network off, as it does in memcached; for both, use -l unix:PATH,HOST".into(),
                 );
             }
             (self.port, self.udp_port, self.listen, self.tls.enabled) =

@@ -20,6 +20,12 @@ pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     }
 }
 
+/// The text of a PEM file, in the form that OpenSSL reads.
+pub fn read_pem(path: &Path) -> Result<String, String> {
+    let lines = lines(&read(path)?).ok_or_else(|| format!("{} isn't in PEM format", path.display()))?;
+    Ok(lines.iter().map(|(_, line)| String::from_utf8_lossy(line) + "\n").collect())
+}
+
 /// The lines that aren't blank, trimmed and numbered from 1, or nothing if this isn't text.
 /// UTF-16 becomes UTF-8. Other bytes stay as they are, since a password may be in any encoding.
 pub fn lines(bytes: &[u8]) -> Option<Vec<(usize, Vec<u8>)>> {

@@ -13,7 +13,7 @@ use super::log::Layout;
 use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Prefix, Relocation};
 
 /// How much is read at a time.
-const WINDOW: u64 = 1 << 20;
+pub(super) const WINDOW: u64 = 1 << 20;
 
 /// extstore's options, with its meanings.
 #[derive(Clone, Copy, Debug, PartialEq)]

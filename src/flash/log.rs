@@ -24,7 +24,7 @@ use crate::stats::Counter;
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
 /// is larger than a buffer gets enough more for two of its kind, since one store may evict two.
-const WRITE_BUFFERS: usize = 4;
+pub(super) const WRITE_BUFFERS: usize = 4;
 
 /// A record that doesn't fit in what is left of a segment starts the next, so that one read finds it.
 /// That would waste too much if it is larger than this share of a segment, and then it runs on.

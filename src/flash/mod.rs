@@ -142,6 +142,11 @@ impl Default for Options {
 }
 
 impl Options {
+    /// The most that the tier's buffers take while no item is larger than one of them.
+    pub fn buffer_limit(&self) -> u64 {
+        log::WRITE_BUFFERS as u64 * self.segment_len + 2 * READS_IN_FLIGHT as u64 + compaction::WINDOW
+    }
+
     pub fn geometry(&self) -> anyhow::Result<Geometry> {
         Geometry::new(
             &self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(),

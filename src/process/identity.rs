@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 use std::os::unix::fs::{MetadataExt, lchown};
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, bail};
 use nix::unistd::{self, Gid, Uid, User};
@@ -15,6 +15,12 @@ pub struct Identity {
     gid: Gid,
     /// A bare number needn't have one.
     name: Option<String>,
+}
+
+impl std::fmt::Display for Identity {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.name.clone().unwrap_or(self.uid.to_string()))
+    }
 }
 
 impl Identity {
@@ -45,16 +51,21 @@ impl Identity {
         mut open: impl FnMut() -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
         let Some(owner) = owner else { return open() };
+        owner.borrow_rights(|| open().ok())?.flatten().map_or_else(open, Ok)
+    }
+
+    /// Gives nothing if root can't take on this user's rights.
+    pub fn borrow_rights<T>(&self, work: impl FnOnce() -> T) -> anyhow::Result<Option<T>> {
         let own_group = Gid::effective();
-        let became = owner
+        let became = self
             .join_groups()
-            .and_then(|()| unistd::setegid(owner.gid))
-            .and_then(|()| unistd::seteuid(owner.uid));
-        let opened = became.ok().and_then(|()| open().ok());
+            .and_then(|()| unistd::setegid(self.gid))
+            .and_then(|()| unistd::seteuid(self.uid));
+        let result = became.ok().map(|()| work());
         unistd::seteuid(Uid::from_raw(0))
             .and_then(|()| unistd::setegid(own_group))
             .context("cannot return to root")?;
-        opened.map_or_else(open, Ok)
+        Ok(result)
     }
 
     fn join_groups(&self) -> nix::Result<()> {
@@ -64,12 +75,11 @@ impl Identity {
         }
     }
 
-    pub fn assume(self, settings: &Settings) -> anyhow::Result<()> {
-        let (uid, gid, shown) = (self.uid, self.gid, self.name.clone().unwrap_or(self.uid.to_string()));
+    pub fn assume(self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
+        let (uid, gid, shown) = (self.uid, self.gid, self.to_string());
         // Its mode lets in the user that the server runs as, and that user's group.
-        let is_roots = |path: &&PathBuf| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
-        if let Some(path) = settings.unix_socket.as_ref().filter(is_roots).filter(|_| settings.user.is_some())
-        {
+        let is_roots = |path: &&Path| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
+        if let Some(path) = unix_socket.filter(is_roots).filter(|_| settings.user.is_some()) {
             lchown(path, Some(uid.as_raw()), Some(gid.as_raw()))
                 .with_context(|| format!("cannot give {} to {shown}", path.display()))?;
         }

@@ -45,16 +45,6 @@ pub fn apply(settings: &Settings) -> u64 {
     if settings.locks_memory {
         lock_memory(settings.cache.memory as u64);
     }
-    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    if let Some(limit) = cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups)
-        .filter(|&limit| limit < settings.cache.memory as u64)
-    {
-        tracing::warn!(
-            "-m {} is more than this cgroup's limit of {} MiB, so a full cache will be killed; lower -m",
-            settings.cache.memory >> 20,
-            limit >> 20
-        );
-    }
     reserved
 }
 
@@ -72,6 +62,16 @@ fn lock_memory(cache_bytes: u64) {
         }
     };
     result.unwrap_or_else(|problem| tracing::warn!("-k has no effect: {problem}"));
+}
+
+/// The most memory that the process can have, and whose limit that is.
+pub fn available_memory() -> (u64, &'static str) {
+    let (cgroups, physical) =
+        (fs::read_to_string("/proc/self/cgroup").unwrap_or_default(), physical_memory() as u64);
+    match cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups) {
+        Some(limit) if limit < physical => (limit, "this cgroup's limit"),
+        _ => (physical, "this machine's memory"),
+    }
 }
 
 /// The lowest memory limit on the process's cgroup or any above it, in either version of cgroups.

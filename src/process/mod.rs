@@ -1,5 +1,6 @@
 //! The process's dealings with the system around it.
 
+pub mod activation;
 pub mod identity;
 pub mod limits;
 pub mod log_queue;

@@ -6,7 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use nix::fcntl::OFlag;
@@ -71,8 +71,8 @@ impl Supervisor {
     }
 
     /// Writes the pid file. Call it once the sockets are bound, when it can't be another server's.
-    pub fn claim_files(&mut self, settings: &Settings) -> anyhow::Result<()> {
-        self.files = Vec::from_iter(settings.unix_socket.clone());
+    pub fn claim_files(&mut self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
+        self.files = Vec::from_iter(unix_socket.map(PathBuf::from));
         let Some(path) = &settings.pid_file else { return Ok(()) };
         // Its directory often belongs to the user that the server is about to become, who could plant a link.
         if path.symlink_metadata().is_ok_and(|old| old.is_file()) {

@@ -83,15 +83,15 @@ impl<S: Stream> Connection<S> {
                     let now = self.note_arrival();
                     self.was_in_round = self.set_aside(len, now);
                     let next = if self.was_in_round {
-    take_turns().await;
-    self.run(0, now)
-} else {
-    self.run(len, now)
-};
-self.predict_upload(len);
-self.send_in_round().await?;
-next
-}
+                        take_turns().await;
+                        self.run(0, now)
+                    } else {
+                        self.run(len, now)
+                    };
+                    self.predict_upload(len);
+                    self.send_in_round().await?;
+                    next
+                }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
                     self.read_in_a_row = 0;

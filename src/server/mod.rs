@@ -8,6 +8,7 @@ mod control;
 mod listeners;
 mod metrics;
 mod output_pool;
+mod preflight;
 mod ring;
 mod storage;
 mod stream;
@@ -18,13 +19,16 @@ mod tls;
 mod udp;
 mod worker;
 
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use tokio::runtime::LocalRuntime;
+use tokio::sync::mpsc::UnboundedSender;
 
 use self::accept::{Acceptor, Dispatcher};
 use self::clock::Clock;
@@ -32,11 +36,17 @@ use self::control::{Control, Signals};
 use self::listeners::Sockets;
 use self::storage::Storage;
 use self::tls::Tls;
+use self::worker::Arrival;
 use crate::config::{PRODUCT, Security, Settings};
 use crate::process::identity::Identity;
+use crate::process::logging::NOTICE;
 use crate::process::supervisor::Supervisor;
-use crate::process::{limits, log_queue};
+use crate::process::{activation, limits, log_queue};
 use crate::service::{Credentials, Service};
+
+/// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
+/// stop get this long to be answered, so that a restart fails none of them.
+const DRAIN: Duration = Duration::from_millis(250);
 
 /// What the server's threads share.
 pub struct Shared {
@@ -59,18 +69,28 @@ impl Prepared {
             settings.make_paths_absolute()?;
         }
         let host_name = nix::unistd::gethostname().unwrap_or_default();
-        Ok(Self {
+        preflight::ensure_files_differ(&settings)?;
+        let prepared = Self {
             identity: Identity::to_assume(settings.user.as_deref())?,
             credentials: Credentials::read(&settings, host_name.as_bytes())
                 .map_err(|problem| anyhow!(problem))?,
             tls: settings.tls.enabled.then(|| Tls::load(&settings.tls)).transpose()?,
             settings,
-        })
+        };
+        preflight::warn(&prepared.settings, prepared.identity.as_ref())?;
+        Ok(prepared)
+    }
+
+    /// Finds what a start would find wrong with the settings, short of binding and opening.
+    pub fn check(&self) -> anyhow::Result<()> {
+        listeners::conflicts::check(&self.settings)?;
+        preflight::ensure_files_can_exist(&self.settings)
     }
 
     /// Serves until a signal or a command says to stop. No thread may have been started yet.
     pub fn serve(self) -> anyhow::Result<()> {
         let Self { settings, identity, credentials, tls } = self;
+        let inherited = activation::inherited_sockets()?;
         let mut supervisor = Supervisor::attach(&settings)?;
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
@@ -81,11 +101,12 @@ impl Prepared {
         // Nobody's files would be open to every other service that runs as nobody.
         let owner = identity.as_ref().filter(|_| settings.user.is_some());
         let mut storage = Identity::open_as(owner, || Storage::open(&settings))?;
-        let sockets = Identity::open_as(owner, || Sockets::bind(&settings))?;
+        let sockets = Identity::open_as(owner, || Sockets::bind(&settings, &inherited))?;
+        let unix_socket = settings.unix_socket.as_deref().filter(|_| sockets.owns_unix_socket);
         // memcached serves without its pid file too.
-        Identity::open_as(owner, || supervisor.claim_files(&settings))
+        Identity::open_as(owner, || supervisor.claim_files(&settings, unix_socket))
             .unwrap_or_else(|error| tracing::warn!("{error:#}"));
-        identity.map(|identity| identity.assume(&settings)).transpose()?;
+        identity.map(|identity| identity.assume(&settings, unix_socket)).transpose()?;
         warn_if_exposed(&settings, &sockets);
 
         let (clock, control) = (Clock::start(), Arc::new(Control::new(tls, reserved_descriptors)));
@@ -95,13 +116,17 @@ impl Prepared {
         let shared = Arc::new(Shared { service, clock, control });
 
         // From here the restart file is used up, so even a failed start saves.
-        let mut threads = Vec::new();
-        let served = start(&shared, sockets, &runtime, &mut threads).map(|()| {
+        let (mut threads, mut workers) = (Vec::new(), Vec::new());
+        let served = start(&shared, sockets, &runtime, &mut threads, &mut workers).map(|()| {
             supervisor.ready();
             runtime.block_on(shared.control.stopped(&mut signals, &shared.service.credentials))
         });
         supervisor.stopping();
         drop(runtime);
+        if !inherited.is_empty() {
+            std::thread::sleep(DRAIN);
+        }
+        drop(workers);
         shared.control.alarm.stop();
         threads.into_iter().for_each(|thread| _ = thread.join());
         if !matches!(served, Ok(false)) {
@@ -113,14 +138,15 @@ impl Prepared {
     }
 }
 
-/// Starts the threads and the accept loops. The workers stop when `runtime` is dropped.
+/// Starts the threads and the accept loops. The workers stop when `runtime` and `workers` have been dropped.
 fn start(
     shared: &Arc<Shared>,
     sockets: Sockets,
     runtime: &LocalRuntime,
     threads: &mut Vec<JoinHandle<()>>,
+    workers: &mut Vec<UnboundedSender<Arrival>>,
 ) -> anyhow::Result<()> {
-    let (settings, mut workers) = (&shared.service.settings, Vec::new());
+    let settings = &shared.service.settings;
     // What the start has logged is out by now, so it is there when a port first answers.
     log_queue::start_writer().context("cannot start the log's thread")?;
     threads.extend(background::spawn(shared).context("cannot start the background threads")?);
@@ -136,15 +162,12 @@ fn start(
     *shared.service.clients.endpoints.lock() =
         sockets.clients().map(|(_, listener)| listener.endpoint.clone()).collect();
     sockets.listen(settings.backlog)?;
-    sockets
-        .clients()
-        .for_each(|(_, listener)| tracing::info!("{PRODUCT} is listening on {}", listener.endpoint.name));
-
+    announce(settings, &sockets);
     let _context = runtime.enter();
     let max_descriptors = limits::max_descriptors().unwrap_or(u64::MAX);
     let dispatcher = Rc::new(Dispatcher {
         shared: shared.clone(),
-        workers,
+        workers: workers.clone(),
         next_worker: Default::default(),
         max_descriptors,
     });
@@ -160,6 +183,24 @@ fn start(
         std::future::pending::<()>().await;
     });
     Ok(())
+}
+
+fn announce(settings: &Settings, sockets: &Sockets) {
+    let names: Vec<_> = sockets.clients().map(|(_, listener)| &*listener.endpoint.name).collect();
+    let flash = settings
+        .flash
+        .geometry()
+        .map_or(String::new(), |files| format!(" and {} MiB of flash", files.capacity() >> 20));
+    let line = format!(
+        "{PRODUCT} is listening on {}, with {} MiB of memory{flash}",
+        names.join(", "),
+        settings.cache.memory >> 20
+    );
+    if std::io::stderr().is_terminal() {
+        tracing::info!(target: NOTICE, "{line}");
+    } else {
+        tracing::info!("{line}");
+    }
 }
 
 fn warn_if_exposed(settings: &Settings, sockets: &Sockets) {

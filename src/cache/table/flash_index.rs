@@ -29,6 +29,7 @@ pub const MAX_LOG_SPAN: u64 = (RECORD_ALIGN << POSITION_BITS) / 4 * 3;
 pub const MAX_ROOTS: usize = 15;
 const WAYS: usize = 8;
 const SLOTS: usize = PAGE / size_of::<u128>();
+pub const ENTRIES_PER_PAGE: usize = SLOTS * 7 / 8;
 const BUCKETS: usize = SLOTS / WAYS;
 /// Early, because the page for a split is freed by evicting up to a few hundred items into the index.
 const SPLIT_AT: u32 = SLOTS as u32 * 9 / 16;
@@ -215,7 +216,7 @@ impl FlashIndex {
     }
 
     fn capacity(&self) -> u64 {
-        ((self.directory.roots() << self.max_depth) * SLOTS * 7 / 8) as u64
+        ((self.directory.roots() << self.max_depth) * ENTRIES_PER_PAGE) as u64
     }
 
     pub fn is_full(&self) -> bool {

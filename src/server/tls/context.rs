@@ -141,12 +141,8 @@ fn is_fault_of_authority(chain: &X509StoreContextRef, authorities: &[X509]) -> b
         && chain.current_cert().is_some_and(|faulty| authorities.iter().any(|authority| authority == faulty))
 }
 
-/// The text of a PEM file, however an editor saved it.
 fn read_pem(path: &Path) -> anyhow::Result<String> {
-    let bytes = text_file::read(path).map_err(|problem| anyhow!(problem))?;
-    let lines =
-        text_file::lines(&bytes).with_context(|| format!("{} isn't in PEM format", path.display()))?;
-    Ok(lines.iter().map(|(_, line)| String::from_utf8_lossy(line) + "\n").collect())
+    text_file::read_pem(path).map_err(|problem| anyhow!(problem))
 }
 
 fn certificates(option: &str, path: &Path) -> anyhow::Result<Vec<X509>> {

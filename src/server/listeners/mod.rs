@@ -1,6 +1,9 @@
 //! The sockets that the settings ask for. They are bound early, so that a start that can't work fails
 //! before it has touched the restart file, and listen only once the cache is ready.
 
+pub mod conflicts;
+mod inherited;
+
 use std::fs;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
@@ -31,64 +34,109 @@ pub struct Sockets {
     pub streams: Vec<(Socket, Arc<Listener>)>,
     pub datagrams: Vec<(Socket, Arc<Listener>)>,
     pub metrics: Vec<Socket>,
+    /// Whether the process has made the file of its Unix socket, and so looks after it.
+    pub owns_unix_socket: bool,
+}
+
+fn terms(listen: &Listen, settings: &Settings) -> (Option<Dialect>, Security) {
+    (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen))
+}
+
+fn twice(address: SocketAddr) -> String {
+    format!("-l gives {address} twice, with different prefixes; keep one, or give each a port")
+}
+
+fn describe(
+    socket: Socket,
+    transport: &'static str,
+    name: String,
+    listen: &Listen,
+    settings: &Settings,
+) -> (Socket, Arc<Listener>) {
+    let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
+    let (dialect, security) = terms(listen, settings);
+    // Who may use a Unix socket is a matter of its file's mode.
+    let security = if transport == "unix" { Security::Plain } else { security };
+    (socket, Arc::new(Listener { endpoint, dialect, security }))
+}
+
+/// Each host and port to serve clients on. Without `-l` that is every interface, unless sockets were inherited.
+fn wanted(settings: &Settings, has_inherited: bool) -> impl Iterator<Item = (Type, Listen, u16)> {
+    let everywhere = (settings.listen.is_empty() && !has_inherited).then(Listen::default);
+    settings.listen.iter().cloned().chain(everywhere).flat_map(|listen| {
+        let tcp = listen.port.or(settings.port.to_bind()).map(|port| (Type::STREAM, listen.clone(), port));
+        let udp = settings
+            .udp_port
+            .to_bind()
+            .map(|port| (Type::DGRAM, listen.clone(), listen.port.unwrap_or(port)));
+        tcp.into_iter().chain(udp)
+    })
+}
+
+fn resolve(host: Option<&str>, port: u16) -> anyhow::Result<Vec<SocketAddr>> {
+    let mut addresses: Vec<SocketAddr> = match host {
+        Some(host) => {
+            (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host}"))?.collect()
+        }
+        None => vec![(Ipv4Addr::UNSPECIFIED, port).into(), (Ipv6Addr::UNSPECIFIED, port).into()],
+    };
+    addresses.sort();
+    addresses.dedup();
+    Ok(addresses)
 }
 
 impl Sockets {
-    pub fn bind(settings: &Settings) -> anyhow::Result<Self> {
+    /// Binds whatever the inherited sockets don't serve already.
+    pub fn bind(settings: &Settings, inherited: &[Socket]) -> anyhow::Result<Self> {
         let mut sockets = Self::default();
-        let terms =
-            |listen: &Listen| (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen));
-        let describe = |socket: Socket, transport, name, listen: &Listen| {
-            let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
-            let (dialect, security) = terms(listen);
-            (socket, Arc::new(Listener { endpoint, dialect, security }))
+        for socket in inherited {
+            sockets.adopt(socket.try_clone()?, settings).context("cannot use a socket of LISTEN_FDS")?;
+        }
+        let is_inherited = |kind, address| {
+            inherited
+                .iter()
+                .any(|socket| socket.r#type().ok() == Some(kind) && inherited::serves(socket, address))
         };
-        let everywhere = [Listen::default()];
-        for listen in if settings.listen.is_empty() { &everywhere } else { &settings.listen[..] } {
-            let tcp = listen.port.or(settings.port.to_bind());
-            let udp = settings.udp_port.to_bind().map(|port| listen.port.unwrap_or(port));
-            let transports = [
-                ("tcp", Type::STREAM, tcp, &mut sockets.streams),
-                ("udp", Type::DGRAM, udp, &mut sockets.datagrams),
-            ];
-            for (transport, kind, port, bound) in transports {
-                let Some(port) = port else { continue };
-                // `-l localhost,127.0.0.1` names one address twice.
-                let is_bound = |address| {
-                    let name = Endpoint::network_name(transport, address);
-                    match bound.iter().find(|(_, old)| old.endpoint.name == name) {
-                        Some((_, old)) if (old.dialect, old.security) != terms(listen) => {
-                            bail!(
-                                "-l gives {address} twice, with different prefixes; keep one, or give each a port"
-                            )
-                        }
-                        old => Ok(old.is_some()),
+        for (kind, listen, port) in wanted(settings, !sockets.streams.is_empty()) {
+            let (transport, bound) = if kind == Type::STREAM {
+                ("tcp", &mut sockets.streams)
+            } else {
+                ("udp", &mut sockets.datagrams)
+            };
+            // `-l localhost,127.0.0.1` names one address twice.
+            let is_bound = |address| {
+                let name = Endpoint::network_name(transport, address);
+                match bound.iter().find(|(_, old)| old.endpoint.name == name) {
+                    Some((_, old)) if (old.dialect, old.security) != terms(&listen, settings) => {
+                        bail!(twice(address))
                     }
-                };
-                for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, is_bound)? {
-                    bound.push(describe(
-                        socket,
-                        transport,
-                        Endpoint::network_name(transport, address),
-                        listen,
-                    ));
+                    old => Ok(old.is_some() || is_inherited(kind, address)),
                 }
+            };
+            for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, is_bound)? {
+                bound.push(describe(
+                    socket,
+                    transport,
+                    Endpoint::network_name(transport, address),
+                    &listen,
+                    settings,
+                ));
             }
         }
         if let Some(path) = &settings.unix_socket {
-            let socket = bind_unix(path, settings.unix_mode)
-                .with_context(|| format!("cannot listen on {}", path.display()))?;
-            sockets.streams.push(describe(
-                socket,
-                "unix",
-                format!("unix:{}", path.display()),
-                &Listen::default(),
-            ));
+            let name = format!("unix:{}", path.display());
+            sockets.owns_unix_socket = sockets.streams.iter().all(|(_, old)| old.endpoint.name != name);
+            if sockets.owns_unix_socket {
+                let socket = bind_unix(path, settings.unix_mode)
+                    .with_context(|| format!("cannot listen on {}", path.display()))?;
+                sockets.streams.push(describe(socket, "unix", name, &Listen::default(), settings));
+            }
         }
         if let Some(Listen { host, port: Some(port), .. }) = &settings.metrics {
-            let bound = bind_host(host.as_deref(), *port, Type::STREAM, settings, |_| Ok(false))
-                .context("--metrics")?;
-            sockets.metrics = bound.into_iter().map(|(socket, _)| socket).collect();
+            let is_bound = |address| Ok(is_inherited(Type::STREAM, address));
+            let bound =
+                bind_host(host.as_deref(), *port, Type::STREAM, settings, is_bound).context("--metrics")?;
+            sockets.metrics.extend(bound.into_iter().map(|(socket, _)| socket));
         }
         if let Some(path) = &settings.port_file {
             // Whoever reads the file connects at once, and can wait in the backlog.
@@ -115,7 +163,11 @@ impl Sockets {
     }
 
     pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
-        let listen = |socket: &Socket| socket.set_reuse_address(true).and_then(|()| socket.listen(backlog));
+        // An inherited socket keeps the backlog that it was given.
+        let listen = |socket: &Socket| match socket.is_listener()? {
+            true => Ok(()),
+            false => socket.set_reuse_address(true).and_then(|()| socket.listen(backlog)),
+        };
         self.metrics.iter().try_for_each(listen).context("cannot listen for --metrics")?;
         self.streams.iter().try_for_each(|(socket, listener)| {
             listen(socket).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
@@ -135,14 +187,7 @@ fn bind_host(
     settings: &Settings,
     is_bound: impl Fn(SocketAddr) -> anyhow::Result<bool>,
 ) -> anyhow::Result<Vec<(Socket, SocketAddr)>> {
-    let mut addresses: Vec<SocketAddr> = match host {
-        Some(host) => {
-            (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {host}"))?.collect()
-        }
-        None => vec![(Ipv4Addr::UNSPECIFIED, port).into(), (Ipv6Addr::UNSPECIFIED, port).into()],
-    };
-    addresses.sort();
-    addresses.dedup();
+    let addresses = resolve(host, port)?;
     let (mut sockets, mut missing, mut taken) = (Vec::new(), Vec::new(), Vec::new());
     for &address in &addresses {
         if is_bound(address)? {
@@ -193,16 +238,22 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
     }
-    // A reply must come from the address that its request went to, which a wildcard doesn't tell.
-    match address {
-        _ if kind == Type::STREAM || !address.ip().is_unspecified() => {}
-        SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
-        SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+    if kind == Type::DGRAM {
+        enable_reply_address(&socket, address)?;
     }
     settings.socket_mark.map(|mark| socket.set_mark(mark)).transpose()?;
     socket.bind(&address.into())?;
     // Until it listens, another server with this option could bind the same address.
     socket.set_reuse_address(false).map(|()| socket)
+}
+
+/// A reply must come from the address that its request went to, which a wildcard doesn't tell.
+fn enable_reply_address(socket: &Socket, address: SocketAddr) -> nix::Result<()> {
+    match address {
+        _ if !address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => setsockopt(socket, sockopt::Ipv4PacketInfo, &true),
+        SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true),
+    }
 }
 
 fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {

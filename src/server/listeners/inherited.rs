@@ -1,0 +1,88 @@
+//! Serving the sockets that systemd passes, on the terms that the settings give their addresses.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, bail, ensure};
+use socket2::{Socket, Type};
+
+use super::{Sockets, describe, enable_reply_address};
+use crate::config::{Listen, Security, Settings};
+use crate::service::Endpoint;
+
+/// Whether a socket at one address could take clients that the other is meant for.
+pub fn overlaps(first: SocketAddr, second: SocketAddr) -> bool {
+    let covers =
+        |wide: SocketAddr, other: SocketAddr| wide.ip().is_unspecified() && wide.is_ipv4() == other.is_ipv4();
+    first.port() == second.port()
+        && (first.ip() == second.ip() || covers(first, second) || covers(second, first))
+}
+
+/// systemd's socket for a bare port is an IPv6 one that takes IPv4 clients too.
+pub fn serves(socket: &Socket, address: SocketAddr) -> bool {
+    socket.local_addr().ok().and_then(|own| own.as_socket()).is_some_and(|own| {
+        let takes_both =
+            own.is_ipv6() && own.ip().is_unspecified() && socket.only_v6().is_ok_and(|only| !only);
+        overlaps(own, address) || takes_both && own.port() == address.port()
+    })
+}
+
+fn is_meant_for(socket: &Socket, listen: &Listen, default_port: Option<u16>) -> bool {
+    let Some(port) = listen.port.or(default_port) else { return false };
+    let hosts = listen.host.as_deref().map_or(vec!["0.0.0.0", "::"], |host| vec![host]);
+    let mut addresses = hosts.into_iter().flat_map(|host| (host, port).to_socket_addrs()).flatten();
+    addresses.any(|address| serves(socket, address))
+}
+
+impl Sockets {
+    pub(super) fn adopt(&mut self, socket: Socket, settings: &Settings) -> anyhow::Result<()> {
+        let (kind, address) = (socket.r#type()?, socket.local_addr()?);
+        ensure!(kind == Type::DGRAM || socket.is_listener()?, "it isn't listening; set Accept=no");
+        socket.set_nonblocking(true)?;
+        let Some(address) = address.as_socket() else {
+            ensure!(kind == Type::STREAM && address.is_unix(), "it is neither TCP, UDP nor a Unix stream");
+            let name = format!("unix:{}", address.as_pathname().unwrap_or("".as_ref()).display());
+            self.streams.push(describe(socket, "unix", name, &Listen::default(), settings));
+            return Ok(());
+        };
+        if kind == Type::STREAM {
+            socket.set_tcp_nodelay(true).and_then(|()| socket.set_keepalive(true))?;
+            if settings.metrics.as_ref().is_some_and(|metrics| is_meant_for(&socket, metrics, None)) {
+                self.metrics.push(socket);
+                return Ok(());
+            }
+        }
+        let is_unix_only = settings.unix_socket.is_some() && settings.listen.is_empty();
+        ensure!(
+            !is_unix_only,
+            "{address} is on the network, which -s turns off; use -l unix:PATH,HOST instead"
+        );
+
+        let port = if kind == Type::STREAM { settings.port } else { settings.udp_port }.to_bind();
+        let mut named = settings.listen.iter().filter(|listen| is_meant_for(&socket, listen, port));
+        let listen = named.next().cloned().unwrap_or_default();
+        if named.any(|other| (other.dialect, other.security) != (listen.dialect, listen.security)) {
+            bail!("{address} covers addresses of -l with different prefixes; give each a socket of its own");
+        }
+        if kind == Type::STREAM {
+            self.streams.push(describe(
+                socket,
+                "tcp",
+                Endpoint::network_name("tcp", address),
+                &listen,
+                settings,
+            ));
+            return Ok(());
+        }
+        let is_open = !settings.needs_authentication() && settings.security_of(&listen) == Security::Plain;
+        ensure!(is_open, "{address} is UDP, which would bypass -S, -Y and -Z");
+        enable_reply_address(&socket, address).context("cannot use it for UDP")?;
+        self.datagrams.push(describe(
+            socket,
+            "udp",
+            Endpoint::network_name("udp", address),
+            &listen,
+            settings,
+        ));
+        Ok(())
+    }
+}
