@@ -6,7 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 
 use crate::process::ownership::ensure_not_planted;
@@ -15,8 +15,34 @@ const MAGIC: &[u8; 8] = b"EMBERSAV";
 pub const VERSION: u32 = 3;
 
 /// Takes the version's place once loading has begun.
-const CONSUMED: u32 = 0;
+pub const CONSUMED: u32 = 0;
 const HEADER: usize = MAGIC.len() + 4;
+
+/// Leaves the file's position after the header.
+pub fn write_header(mut file: &File, version: u32) -> io::Result<()> {
+    file.seek(SeekFrom::Start(0))?;
+    file.write_all(&[&MAGIC[..], &version.to_le_bytes()].concat())
+}
+
+/// Fails unless there is no such file, or it is an empty one or a restart file that no server has open.
+pub fn ensure_replaceable(path: &Path) -> anyhow::Result<()> {
+    let (name, mut magic) = (path.display(), Vec::new());
+    match path.symlink_metadata() {
+        Err(_) => return Ok(()),
+        Ok(metadata) => ensure!(metadata.is_file(), "{name} is not a regular file"),
+    }
+    let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+    ensure!(
+        file.try_lock().is_ok(),
+        "{name} is in use by a server; copy to that server instead, or to another file"
+    );
+    (&file).take(MAGIC.len() as u64).read_to_end(&mut magic)?;
+    ensure!(
+        magic.is_empty() || magic == MAGIC,
+        "{name} exists and isn't a restart file; remove it, or name another"
+    );
+    Ok(())
+}
 
 pub struct RestartFile {
     file: File,
@@ -88,10 +114,9 @@ impl RestartFile {
             // Something has deleted it while the server ran, as cleaners of temporary files do.
             return Self::open(&self.path).map_err(io::Error::other)?.replace(write);
         }
-        let mut file = &self.file;
+        let file = &self.file;
         self.clear()?;
-        file.seek(SeekFrom::Start(0))?;
-        file.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        write_header(file, VERSION)?;
         let result = write(file)?;
         file.sync_all().map(|()| result)
     }

@@ -93,13 +93,24 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
 }
 
 pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
-    let (meta @ Meta { flags, cas, expiry, accessed, .. }, key) = (item.meta(), item.key());
-    let words = [flags, expiry.0, accessed.to_sixteenths(now), item.value_len() as u32].map(u32::to_le_bytes);
+    write_item_head(out, item.key(), &item.meta(), item.value_len(), now)?;
+    item.parts().try_for_each(|part| out.write_all(part))
+}
+
+/// All of an item's record but its value.
+pub fn write_item_head(
+    out: &mut impl Write,
+    key: &[u8],
+    meta: &Meta,
+    value_len: usize,
+    now: Now,
+) -> io::Result<()> {
+    let words =
+        [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), value_len as u32].map(u32::to_le_bytes);
     put(
         out,
-        &[&[ITEM, meta.marks_byte()], &cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key],
-    )?;
-    item.parts().try_for_each(|part| out.write_all(part))
+        &[&[ITEM, meta.marks_byte()], &meta.cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key],
+    )
 }
 
 pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {

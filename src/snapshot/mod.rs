@@ -3,6 +3,7 @@
 //! It is written only when the server has stopped taking requests, and made unusable before the
 //! next one takes any. So whatever can be read from it is current, even if its end is missing.
 
+mod export;
 mod file;
 mod format;
 mod frames;
@@ -12,9 +13,10 @@ mod tests;
 use std::io::{self, BufRead, Read, Write};
 use std::time::{Duration, Instant};
 
-pub use self::file::RestartFile;
+pub use self::export::Export;
 #[cfg(any(test, feature = "internals"))]
 pub use self::file::VERSION;
+pub use self::file::{RestartFile, ensure_replaceable};
 
 use self::format::{Preamble, Record};
 use self::frames::{FrameReader, FrameWriter};
