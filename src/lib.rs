@@ -4,7 +4,8 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `server`, `top` | sockets, threads and signals; the terminal view |
+//! | `cli` | the subcommands `top` and `copy`, and their client |
+//! | `server` | sockets, threads and signals |
 //! | `process` | the log, limits, privileges, daemonizing |
 //! | `session` | one connection's state, with no socket: runs each command |
 //! | `service` | what all connections share: clients, credentials, watchers, reports |
@@ -16,6 +17,7 @@
 //! | `cpu` | the few instructions that safe Rust lacks |
 
 mod cache;
+mod cli;
 mod config;
 mod cpu;
 mod flash;
@@ -28,7 +30,6 @@ mod service;
 mod session;
 mod snapshot;
 mod stats;
-mod top;
 
 #[cfg(feature = "internals")]
 #[doc(hidden)]
@@ -38,13 +39,15 @@ use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
 
+use config::subcommands::Tool;
 use config::{Invocation, Settings};
 use process::logging;
 use server::Prepared;
 
-/// `EX_USAGE` and `EX_OSERR`, as memcached uses them.
+/// `EX_USAGE` and `EX_OSERR`, as memcached uses them, and `EX_TEMPFAIL`.
 const BAD_OPTIONS: u8 = 64;
 const CANNOT_RUN: u8 = 71;
+const TRY_AGAIN: u8 = 75;
 
 /// Does what the process's arguments say. Call it before starting any thread.
 pub fn run() -> ExitCode {
@@ -58,19 +61,33 @@ fn invoke() -> ExitCode {
     match config::parse(std::env::args_os().skip(1), |name| std::env::var_os(name)) {
         Err(problem) => fail(BAD_OPTIONS, problem),
         Ok(Invocation::Print(text)) => print(&text),
-        Ok(Invocation::Top(address)) => {
-            top::run(&address).map_or_else(|error| fail(CANNOT_RUN, error), |()| ExitCode::SUCCESS)
-        }
+        Ok(Invocation::Tool(tool)) => run_tool(*tool),
         Ok(Invocation::Check(settings)) => {
             let described: String =
                 settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
-            prepare(*settings).map_or_else(|status| status, |_| print(&described))
+            match prepare(*settings).map(|prepared| prepared.check()) {
+                Ok(Ok(())) => print(&described),
+                Ok(Err(error)) => fail(BAD_OPTIONS, error),
+                Err(status) => status,
+            }
         }
         Ok(Invocation::Serve(settings)) => match prepare(*settings).map(Prepared::serve) {
             Ok(Ok(())) => ExitCode::SUCCESS,
             Ok(Err(error)) => fail(CANNOT_RUN, error),
             Err(status) => status,
         },
+    }
+}
+
+fn run_tool(tool: Tool) -> ExitCode {
+    let failed_items = match tool {
+        Tool::Top(options) => cli::top::run(options).map(|()| 0),
+        Tool::Copy(options) => cli::copy::run(&options),
+    };
+    match failed_items {
+        Ok(0) => ExitCode::SUCCESS,
+        Ok(_) => ExitCode::FAILURE,
+        Err(error) => fail(if error.is::<cli::copy::Busy>() { TRY_AGAIN } else { CANNOT_RUN }, error),
     }
 }
 

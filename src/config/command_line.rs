@@ -3,14 +3,16 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use clap::error::ErrorKind;
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Arg, ArgAction, ArgMatches, Command, FromArgMatches, Subcommand};
+use clap_complete::Shell;
 
 use super::extended::{self, EXTENDED};
 use super::flags::FLAGS;
 use super::help::{self, versions};
 use super::option::{Opt, show_path};
 use super::settings::Settings;
+use super::subcommands::Tool;
 use super::text_file;
 use super::values::{number, show_size, yes_no};
 use crate::protocol::VERSION;
@@ -18,7 +20,7 @@ use crate::protocol::VERSION;
 pub enum Invocation {
     Serve(Box<Settings>),
     Check(Box<Settings>),
-    Top(String),
+    Tool(Box<Tool>),
     Print(String),
 }
 
@@ -28,19 +30,18 @@ fn command() -> Command {
         let arg = if opt.name().contains('_') { arg.alias(opt.name().replace('_', "-")) } else { arg };
         match opt.value_name() {
             Some(name) => arg.value_name(name).allow_hyphen_values(true).action(ArgAction::Append),
-            None => arg.action(ArgAction::Count),
+            None if opt.name() == "verbose" => arg.action(ArgAction::Count),
+            None => arg.action(ArgAction::SetTrue),
         }
     };
     let action = |name: &'static str, help: &'static str| {
         Arg::new(name).long(name).help(help).action(ArgAction::SetTrue)
     };
-    let top = Command::new("top").about("watch a running server: rates, memory, latency and hot keys");
-    let address =
-        Arg::new("ADDR").help("host:port, or the path of a Unix socket").default_value("127.0.0.1:11211");
-    Command::new("memcached")
+    let command = Command::new("memcached")
         .version(VERSION)
         .about("a memcached-compatible cache server")
         .help_template(format!("{}\nUsage: {{usage}}\n\n{{all-args}}{{after-help}}", versions()))
+        .term_width(help::WIDTH)
         .no_binary_name(true)
         .bin_name("memcached")
         .infer_long_args(true)
@@ -63,13 +64,23 @@ fn command() -> Command {
                 .value_name("FILE")
                 .help("read flags from a memcached.conf; those given here override it"),
         )
-        .arg(action("check", "check the options, users and certificates, print the settings, and exit"))
+        .arg(action(
+            "check",
+            "check the options, users, certificates and resources, print the settings, and exit",
+        ))
         .arg(action("man", "print the man page"))
+        .arg(
+            Arg::new("completions")
+                .long("completions")
+                .value_name("SHELL")
+                .value_parser(clap::value_parser!(Shell))
+                .help("print the completions for a shell"),
+        )
         .arg(action("license", "say what this program is made from").short('i'))
         .arg(action("version", "print the version").short('V'))
         .arg(Arg::new("strays").action(ArgAction::Append).hide(true))
-        .subcommand(top.arg(address))
-        .after_help(help::after_flags())
+        .after_help(help::after_flags());
+    Tool::augment_subcommands(command)
 }
 
 /// An error is a message for the user. Nothing is opened but the config file.
@@ -93,8 +104,12 @@ pub fn parse(
         Err(help) if help.kind() == ErrorKind::DisplayHelp => return Ok(Invocation::Print(help.to_string())),
         matches => matches.map_err(explain)?,
     };
-    if let Some(address) = matches.subcommand().and_then(|(_, top)| top.get_one::<String>("ADDR")) {
-        return Ok(Invocation::Top(address.clone()));
+    if matches.subcommand().is_some() {
+        return Ok(Invocation::Tool(Box::new(Tool::from_arg_matches(&matches).map_err(explain)?.check()?)));
+    } else if let Some(&shell) = matches.get_one::<Shell>("completions") {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut command(), "memcached", &mut script);
+        return Ok(Invocation::Print(String::from_utf8_lossy(&script).into()));
     } else if matches.get_flag("version") {
         return Ok(Invocation::Print(versions()));
     } else if matches.get_flag("license") {
@@ -108,10 +123,12 @@ pub fn parse(
     if let Some(path) = matches.get_one::<String>("config").map(Path::new) {
         apply_config(&mut settings, &text_file::read(path)?)
             .map_err(|problem| format!("{}:{problem}", path.display()))?;
-        settings.daemon_is_from_file = matches.get_count("daemon") == 0;
+        settings.daemon_is_from_file = !matches.get_flag("daemon");
         // Elsewhere these add up, but here the command line overrides the file.
         settings.listen.retain(|_| !matches.contains_id("listen"));
-        settings.verbosity *= u32::from(matches.get_count("verbose") == 0);
+        if matches.get_count("verbose") > 0 {
+            settings.verbosity = 0;
+        }
     }
     let flash_files = std::mem::take(&mut settings.flash.files);
     apply(&mut settings, &matches)?;
@@ -131,17 +148,38 @@ pub fn parse(
     Ok(if matches.get_flag("check") { Invocation::Check } else { Invocation::Serve }(Box::new(settings)))
 }
 
+/// Puts clap's message on one line. Of its tips, only those that name a real option stay.
 fn explain(error: clap::Error) -> String {
     let text = error.to_string();
     let lines = text
         .lines()
         .map(str::trim)
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let lines: Vec<_> = lines
-        .filter(|line| !line.is_empty())
-        .map(|line| line.trim_start_matches("error: ").trim_start_matches("tip: "))
-        .collect();
-    lines.join("; ") + if lines.len() > 1 { "" } else { "; -h lists the options" }
+    let lines =
+        lines.filter(|line| !line.is_empty() && (!line.starts_with("tip: ") || line.contains("similar")));
+    let mut message = String::new();
+    for line in lines {
+        message += if message.is_empty() {
+            ""
+        } else if message.ends_with(':') {
+            " "
+        } else {
+            "; "
+        };
+        message += line.trim_start_matches("error: ").trim_start_matches("tip: ");
+    }
+    let unknown = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
+    let name =
+        unknown.map(|flag| flag.to_string().trim_start_matches('-').replace('-', "_")).unwrap_or_default();
+    match extended::usable().find(|opt| opt.name() == name) {
+        Some(opt) => format!("--{name} isn't a flag; did you mean -o {}?", opt.spelling),
+        None if message.contains("similar") => message,
+        None => message + "; -h lists the options",
+    }
+}
+
+fn times_given(matches: &ArgMatches, switch: &str) -> u8 {
+    if switch == "verbose" { matches.get_count(switch) } else { matches.get_flag(switch).into() }
 }
 
 fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
@@ -150,7 +188,9 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
         let label = opt.short.map_or(format!("--{}", opt.name()), |letter| format!("-{letter}"));
         match opt.value_name() {
             Some(_) => values(opt.name()).try_for_each(|value| opt.apply(settings, &label, Some(value)))?,
-            None => (0..matches.get_count(opt.name())).try_for_each(|_| opt.apply(settings, &label, None))?,
+            None => {
+                (0..times_given(matches, opt.name())).try_for_each(|_| opt.apply(settings, &label, None))?
+            }
         }
     }
     values("strays").try_for_each(|word| pass_over(settings, word.trim()))?;
@@ -158,11 +198,11 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
 }
 
 /// Start scripts have stray words by mistake, and memcached passes over them. But one that was meant as
-/// a flag or as `top` would start a server that nobody asked for, perhaps on every interface.
+/// a flag or as a subcommand would start a server that nobody asked for, perhaps on every interface.
 fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
     let shown = word.escape_debug();
-    if word == "top" {
-        return Err("top comes first and takes no flags: memcached top [ADDR]".into());
+    if ["top", "copy"].contains(&word) {
+        return Err(format!("{word} comes first and takes no flags of the server; see memcached {word} -h"));
     } else if word.starts_with(|first| matches!(first, '\u{2010}'..='\u{2015}' | '\u{2212}')) {
         return Err(format!("'{shown}' starts with a typographic dash; type a plain - instead"));
     } else if !word.is_empty() {
@@ -195,6 +235,7 @@ pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String>
             if error.kind() == ErrorKind::DisplayHelp { MISPLACED.into() } else { explain(error) }
         })?;
         if matches.contains_id("config")
+            || matches.contains_id("completions")
             || ["check", "man", "license", "version"].iter().any(|name| matches.get_flag(name))
         {
             return Err(MISPLACED.into());

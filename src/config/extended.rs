@@ -1,6 +1,7 @@
 //! The options of `-o`, under memcached's names.
 
-use super::option::{Opt, set, show_path};
+use super::flags::FLAGS;
+use super::option::{Effect, Opt, set, show_path};
 use super::settings::Settings;
 use super::values::{choice, number, size, suggestion, yes_no};
 use crate::flash::ReadMethod;
@@ -19,17 +20,22 @@ const CHAINS: &str = "large values are always spread over small pages";
 const NO_STORED_HEADER: &str = "replies are always built when they are sent";
 const NO_SECCOMP: &str = "no system call filter is built in";
 
+/// Those that aren't refused. Only they are suggested or listed, since scripts search `-h` for features.
+pub fn usable() -> impl Iterator<Item = &'static Opt> {
+    EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused(_)))
+}
+
 pub fn apply(settings: &mut Settings, list: &str) -> Result<(), String> {
     for one in list.split(',').map(str::trim).filter(|one| !one.is_empty()) {
         let (name, value) =
             one.split_once('=').map_or((one, None), |(name, value)| (name.trim(), Some(value)));
         let key = if name.starts_with("proxy_") { "proxy_*" } else { name };
         let unknown = || {
-            format!(
-                "unknown option -o {}{}",
-                name.escape_debug(),
-                suggestion(name, EXTENDED.iter().map(Opt::name))
-            )
+            let hint = match FLAGS.iter().find(|flag| flag.name() == name.replace('_', "-")) {
+                Some(flag) => format!("; did you mean --{}?", flag.spelling),
+                None => suggestion(name, usable().map(Opt::name)),
+            };
+            format!("unknown option -o {}{hint}", name.escape_debug())
         };
         EXTENDED.iter().find(|opt| opt.name() == key).ok_or_else(unknown)?.apply(
             settings,

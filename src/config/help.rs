@@ -1,17 +1,18 @@
 //! What `-h` and the man page say beyond the flags.
 
-use std::fmt::Write;
-
 use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
 use super::PRODUCT;
-use super::extended::EXTENDED;
-use super::option::Effect;
+use super::extended::usable;
+use super::subcommands::STALENESS;
 use crate::protocol::VERSION;
 
-const ENVIRONMENT: [(&str, &str); 3] = [
+pub const WIDTH: usize = 80;
+
+const ENVIRONMENT: [(&str, &str); 4] = [
+    ("LISTEN_FDS", "set by systemd: listening sockets to serve"),
     ("MEMCACHED_PORT_FILENAME", "a file to write the ports to, for -p -1"),
     ("MEMCACHED_SASL_PWDB", "the file of user:password lines for -S"),
     ("MEMCACHED_HASH_BULK_MOVE", "buckets moved per step while the index grows (default: 8)"),
@@ -23,10 +24,42 @@ const SIGNALS: [(&str, &str); 3] = [
     ("SIGHUP", "reload the password files and the TLS certificates"),
 ];
 
-const STATUSES: [(&str, &str); 3] = [
-    ("0", "a clean stop"),
+const STATUSES: [(&str, &str); 6] = [
+    ("0", "a clean stop, or a copy that is whole"),
+    ("1", "copy: some items failed"),
     ("64", "an option, or a file that one names, is wrong"),
-    ("71", "the system refused something, such as a port or the space to save in"),
+    (
+        "71",
+        "the system refused something, such as a port or the space to save in; or top or copy couldn't go on",
+    ),
+    ("75", "copy: the source's crawler stayed busy"),
+    ("130", "copy: it was interrupted"),
+];
+
+const FILES: [(&str, &str); 5] = [
+    ("/etc/memcached.conf", "the flags that the packaged service starts with, one on each line"),
+    ("/var/lib/memcached", "the service's folder for the files of -e and ext_path"),
+    ("/run/memcached", "its folder for those of -s and -P"),
+    ("/usr/share/embercache/monitoring", "a Grafana dashboard and Prometheus alert rules, for --metrics"),
+    ("/usr/share/doc/embercache", "the manual"),
+];
+
+const EXAMPLES: [(&str, &str); 6] = [
+    ("memcached -l 127.0.0.1 -m 4096", "Serve this machine from 4 GiB of memory."),
+    (
+        "memcached -l 127.0.0.1 -o compress -e /var/lib/memcached/restart",
+        "Compress values, and keep them across restarts.",
+    ),
+    (
+        "memcached --check --config /etc/memcached.conf",
+        "Check a config file, even while a server is using it.",
+    ),
+    ("memcached top cache-1:11211", "Watch a server."),
+    ("memcached copy old:11211 new:11211 --max-ttl 600", "Fill a new server from an old one."),
+    (
+        "memcached copy 127.0.0.1:11211 --to-file /var/lib/memcached/restart",
+        "Let the server that replaces this one start warm.",
+    ),
 ];
 
 /// Tools read the first line to learn what the server can do.
@@ -34,11 +67,9 @@ pub fn versions() -> String {
     format!("memcached {VERSION}\n{PRODUCT}\n")
 }
 
-/// Each option's name, what its value is called, and its help. What is refused isn't listed, since
-/// scripts search `-h` for features.
+/// Each option's name, what its value is called, and its help.
 fn extended() -> impl Iterator<Item = (&'static str, String, String)> {
-    let listed = EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused(_)));
-    listed.map(|opt| {
+    usable().map(|opt| {
         (opt.name(), opt.value_name().map_or(String::new(), |value| format!("={value}")), opt.description())
     })
 }
@@ -48,28 +79,40 @@ pub fn after_flags() -> String {
     let mut help = String::from("Options of -o:\n");
     for (name, value, text) in extended() {
         let value = value.strip_prefix('=').map_or(String::new(), |value| format!("<{value}> "));
-        let _ = writeln!(help, "   - {:<27}{value}{text}", format!("{name}:"));
+        help += &entry(name, &format!("{value}{text}"));
     }
     help += "\nEnvironment:\n";
     for (name, text) in ENVIRONMENT {
-        let _ = writeln!(help, "   - {:<27}{text}", format!("{name}:"));
+        help += &entry(name, text);
     }
     help
 }
 
+fn entry(name: &str, text: &str) -> String {
+    let label = format!("   - {:<27}", format!("{name}:"));
+    let indent = " ".repeat(label.len());
+    textwrap::fill(text, textwrap::Options::new(WIDTH - 1).initial_indent(&label).subsequent_indent(&indent))
+        + "\n"
+}
+
 pub fn man_page(command: Command) -> std::io::Result<String> {
+    let tools: Vec<_> = command.get_subcommands().cloned().collect();
     let (man, mut page) = (Man::new(command).source(PRODUCT), Vec::new());
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     let mut opening = Roff::new();
-    opening.control("SH", ["SYNOPSIS"]).text([bold("memcached"), roman(" [OPTIONS]")]).control("br", []);
-    opening
-        .text([bold("memcached top"), roman(" [HOST:PORT | SOCKET]")])
-        .control("SH", ["DESCRIPTION"])
-        .text([roman(
-            "The first form serves the text, meta and binary protocols, and takes the options of memcached. \
-         The second shows a running server's rates, memory, latency and hot keys, until q is pressed.",
-        )]);
+    opening.control("SH", ["SYNOPSIS"]).text([bold("memcached"), roman(" [OPTIONS]")]);
+    for (tool, arguments) in [("top", "[ADDR]"), ("copy", "FROM TO"), ("copy", "FROM --to-file FILE")] {
+        opening
+            .control("br", [])
+            .text([bold(format!("memcached {tool}")), roman(format!(" [OPTIONS] {arguments}"))]);
+    }
+    opening.control("SH", ["DESCRIPTION"]).text([roman(
+        "The first form serves the text, meta and binary protocols, and takes the options of memcached. top shows \
+         a running server's rates, memory, latency and hot keys, until q is pressed. copy copies a running \
+         server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket.",
+    )]);
+    opening.control("PP", []).text([roman(STALENESS)]);
     opening.to_writer(&mut page)?;
     man.render_options_section(&mut page)?;
 
@@ -77,11 +120,23 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     let owned = |rows: &[(&str, &str)]| rows.iter().map(|&(term, text)| (term.into(), text.into())).collect();
     let options: Vec<(String, String)> =
         extended().map(|(name, value, text)| (format!("{name}{value}"), text)).collect();
+    let options_of = |name: &str| {
+        let arguments = tools.iter().filter(|tool| tool.get_name() == name).flat_map(Command::get_arguments);
+        let row = |arg: &clap::Arg| {
+            let term = format!("--{} {}", arg.get_long()?, arg.get_value_names()?.first()?);
+            Some((term, arg.get_help()?.to_string()))
+        };
+        arguments.filter_map(row).collect()
+    };
     for (title, rows) in [
         ("EXTENDED OPTIONS", options),
+        ("OPTIONS OF TOP", options_of("top")),
+        ("OPTIONS OF COPY", options_of("copy")),
         ("ENVIRONMENT", owned(&ENVIRONMENT)),
+        ("FILES", owned(&FILES)),
         ("SIGNALS", owned(&SIGNALS)),
         ("EXIT STATUS", owned(&STATUSES)),
+        ("EXAMPLES", owned(&EXAMPLES)),
     ] {
         rest.control("SH", [title]);
         for (term, text) in rows {

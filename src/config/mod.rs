@@ -8,6 +8,7 @@ mod help;
 mod listen;
 mod option;
 mod settings;
+pub mod subcommands;
 #[cfg(test)]
 mod tests;
 pub mod text_file;

@@ -21,7 +21,7 @@ pub enum Effect {
 pub struct Opt {
     pub short: Option<char>,
     /// The long flag, or the name within `-o`, then `=` and what its value is called if it has one.
-    spelling: &'static str,
+    pub spelling: &'static str,
     pub help: &'static str,
     pub effect: Effect,
     /// The value that it has when it is given without one.

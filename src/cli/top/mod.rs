@@ -3,6 +3,7 @@
 mod history;
 mod lifeline;
 mod source;
+mod units;
 mod view;
 
 use std::io::IsTerminal;
@@ -15,11 +16,17 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
 use self::history::History;
 use self::source::Source;
+use super::client::Remote;
+use crate::config::subcommands::Top;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub fn run(address: &str) -> anyhow::Result<()> {
-    let (mut source, mut history) = (Source::new(address), History::default());
+/// The screen stands still while a server doesn't answer, so that isn't waited for long.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+pub fn run(Top { address, access }: Top) -> anyhow::Result<()> {
+    let (mut source, mut history) =
+        (Source::new(Remote::new(&address, access, TIMEOUT)?), History::default());
     history.push(Ok(source.sample()?));
     ensure!(
         std::io::stdout().is_terminal(),
@@ -28,7 +35,7 @@ pub fn run(address: &str) -> anyhow::Result<()> {
     lifeline::watch()?;
     // Dropping it would panic if standard error had gone with the terminal.
     let mut terminal = ManuallyDrop::new(ratatui::try_init()?);
-    let result = watch(&mut terminal, address, source, history);
+    let result = watch(&mut terminal, &address, source, history);
     let restored = lifeline::restore_terminal();
     result.and(restored.map_err(Into::into))
 }

@@ -1,68 +1,59 @@
-//! The screen.
+//! The screen. All of it fits in 80 columns and 24 rows, and a larger one shows more keys and more history.
 
 use ratatui::Frame;
 use ratatui::layout::Constraint::{self, Fill, Length};
 use ratatui::layout::{Layout, Rect};
-use ratatui::style::{Color, Style, Stylize};
+use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Text};
-use ratatui::widgets::{Block, Gauge, LineGauge, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
+use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
 use super::history::History;
-use super::source::{Group, Sample};
+use super::source::Sample;
+use super::units::{bytes, count, micros};
 use crate::cache::SIZING_PERCENTS;
+use crate::cli::client::Group;
 use crate::stats::Kind;
 
 const ACCENT: Color = Color::Yellow;
 
 pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     let Some(sample) = &history.latest else { return };
-    let flash_height = if sample.flash.0.is_empty() { 0 } else { 4 };
-    let compresses =
-        sample.compression.text("status") == Some("on") || sample.compression.number("items") > 0.0;
-    let [title, chart, gauges, panels, flash, compression, keys] = Layout::vertical([
+    let tiers = Text::from_iter(
+        flash_lines(&sample.flash, history).chain(compression_line(&sample.compression, history)),
+    );
+    let [title, chart, gauges, panels, notes, keys] = Layout::vertical([
         Length(1),
-        Length(7),
-        Length(3),
-        Length(9),
-        Length(flash_height),
-        Length(if compresses { 3 } else { 0 }),
+        Length(6),
+        Length(1),
+        Length(8),
+        Length(tiers.height() as u16),
         Fill(1),
     ])
     .areas(frame.area());
-    draw_flash(frame, flash, &sample.flash, history);
-    draw_compression(frame, compression, &sample.compression, history);
     frame.render_widget(headline(address, sample, history), title);
+    frame.render_widget(tiers, notes);
 
-    let [chart, curve] = Layout::horizontal([Fill(1), Length(40)]).areas(chart);
+    let [chart, curve] = Layout::horizontal([Fill(1), Length(38)]).spacing(2).areas(chart);
     draw_sizing(frame, curve, sample);
     let rate = history.requests.front().copied().unwrap_or(0);
     let requests =
         Sparkline::default().data(&history.requests).direction(RenderDirection::RightToLeft).fg(ACCENT);
     frame.render_widget(requests.block(panel(format!("{} requests/s", count(rate as f64)))), chart);
 
-    let [hits, used] = Layout::horizontal([Fill(1); 2]).areas(gauges);
+    let [hits, used] = Layout::horizontal([Fill(1), Length(38)]).spacing(2).areas(gauges);
     let ratio = history.hit_ratio();
-    frame.render_widget(
-        gauge(
-            "hit ratio",
-            ratio.unwrap_or(0.0),
-            ratio.map_or("no gets".into(), |ratio| format!("{:.1}%", ratio * 100.0)),
-        ),
-        hits,
-    );
+    let label = ratio.map_or("no gets".into(), |ratio| format!("{:5.1}%", ratio * 100.0));
+    frame.render_widget(bar(ratio.unwrap_or(0.0), format!("hit ratio {label}").bold().into()), hits);
     let (stored, limit) = (sample.general.number("bytes"), sample.general.number("limit_maxbytes"));
-    frame.render_widget(
-        gauge("items in memory", stored / limit.max(1.0), format!("{} of {}", bytes(stored), bytes(limit))),
-        used,
-    );
+    let label = format!("items {} of {}", bytes(stored), bytes(limit));
+    frame.render_widget(bar(stored / limit.max(1.0), label.bold().into()), used);
 
-    let [traffic, memory, latency] = Layout::horizontal([Fill(3), Fill(3), Fill(5)]).areas(panels);
+    let [traffic, memory, latency] =
+        Layout::horizontal([Fill(18), Fill(20), Length(38)]).spacing(2).areas(panels);
     draw_traffic(frame, traffic, history);
     draw_memory(frame, memory, sample);
     draw_latency(frame, latency, &sample.latency);
-    let [by_requests, by_bytes] = Layout::horizontal([Fill(1); 2]).areas(keys);
-    draw_hot_keys(frame, by_requests, &sample.hot_keys, "requests", count);
-    draw_hot_keys(frame, by_bytes, &sample.hot_keys, "bytes", bytes);
+    draw_hot_keys(frame, keys, &sample.hot_keys);
 }
 
 fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'a History) -> Line<'a> {
@@ -73,13 +64,10 @@ fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'
         .text("embercache_version")
         .map_or(("memcached", general.text("version")), |version| ("embercache", Some(version)));
     let (up, clients) = (general.number("uptime") as u64, general.number("curr_connections"));
-    let rest = format!(
-        "  {address}  up {}d {:02}:{:02}  {clients} connections  q quits",
-        up / 86_400,
-        up / 3600 % 24,
-        up / 60 % 60
-    );
-    Line::from(vec![format!(" {name} {}", version.unwrap_or("")).fg(ACCENT).bold(), rest.into()])
+    let name = format!("{name} {}", version.unwrap_or(""));
+    let state =
+        format!("up {}d {:02}:{:02}  {clients} clients  q quits", up / 86_400, up / 3600 % 24, up / 60 % 60);
+    Line::from(vec![name.fg(ACCENT).bold(), format!("  {state}  {address}").into()])
 }
 
 /// A bar for each size, as long as its hit ratio.
@@ -98,15 +86,11 @@ fn draw_sizing(frame: &mut Frame, area: Rect, Sample { general, sizing, .. }: &S
         let ratio = sizing.number(&format!("hit_ratio_at_{percent}_pct")).clamp(0.0, 1.0);
         let size = bytes(general.number("limit_maxbytes") * f64::from(percent) / 100.0);
         let label = Line::from(format!("{size:>8} {:5.1}%", ratio * 100.0));
-        let bar = LineGauge::default().ratio(ratio).filled_symbol("\u{2588}").unfilled_symbol(" ");
-        frame.render_widget(
-            bar.filled_style(ACCENT).label(if percent == 100 { label.bold() } else { label }),
-            row,
-        );
+        frame.render_widget(bar(ratio, if percent == 100 { label.bold() } else { label }), row);
     }
 }
 
-fn draw_flash(frame: &mut Frame, area: Rect, flash: &Group, history: &History) {
+fn flash_lines(flash: &Group, history: &History) -> impl Iterator<Item = Line<'static>> {
     let size = |name| bytes(flash.number(name));
     let state = format!(
         "{} live, {} dead, {} written in 24 h, amplification {:.1}",
@@ -117,26 +101,33 @@ fn draw_flash(frame: &mut Frame, area: Rect, flash: &Group, history: &History) {
     );
     let reasons = [
         ("space", "lost_to_space"),
-        ("slow disk", "lost_to_slow_disk"),
+        ("disk", "lost_to_slow_disk"),
         ("budget", "lost_to_budget"),
         ("faults", "lost_to_faults"),
     ];
     let losses = reasons.map(|(reason, name)| {
-        format!("{} to {reason}", count(history.rate_in(|sample| &sample.flash, &[name])))
+        format!("{reason} {}", count(history.rate_in(|sample| &sample.flash, &[name])))
     });
-    let lines = Text::from_iter([state, format!("lost a second: {}", losses.join(", "))]);
-    let [median, p99] = ["read_p50_us", "read_p99_us"].map(|name| flash.number(name) / 1000.0);
-    let title = format!("flash: reads take {median:.2} ms, p99 {p99:.2} ms");
-    frame.render_widget(Paragraph::new(lines).block(panel(title)), area);
+    let reads = format!("read p99 {}, lost/s: {}", micros(flash.number("read_p99_us")), losses.join(", "));
+    let lines = [note("flash", state), note("     ", reads)];
+    lines.into_iter().take(if flash.0.is_empty() { 0 } else { 2 })
 }
 
-fn draw_compression(frame: &mut Frame, area: Rect, compression: &Group, history: &History) {
+fn compression_line(compression: &Group, history: &History) -> Option<Line<'static>> {
     let [plain, stored] = ["plain_bytes", "stored_bytes"].map(|name| bytes(compression.number(name)));
     let cpu = history
         .rate_in(|sample| &sample.compression, &["compress_seconds", "expand_seconds", "train_seconds"]);
-    let line =
-        format!("{plain} in {stored}, ratio {:.1}, CPU {:.0}%", compression.number("ratio"), cpu * 100.0);
-    frame.render_widget(Paragraph::new(line).block(panel("compression")), area);
+    let state = format!(
+        "{plain} held in {stored}, ratio {:.1}, CPU {:.0}%",
+        compression.number("ratio"),
+        cpu * 100.0
+    );
+    (compression.text("status") == Some("on") || compression.number("items") > 0.0)
+        .then(|| note("compression", state))
+}
+
+fn note(subject: &'static str, text: String) -> Line<'static> {
+    Line::from(vec![subject.bold(), " ".into(), text.into()])
 }
 
 fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
@@ -144,7 +135,8 @@ fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
         ("gets", &["cmd_get"][..]),
         ("sets", &["cmd_set"]),
         ("deletes", &["delete_hits", "delete_misses"]),
-        ("evictions", &["evictions"]),
+        // An item that goes to flash is evicted only when flash loses it.
+        ("evictions", &["evictions", "extstore_objects_evicted"]),
     ];
     let rows =
         counted.map(|(label, names)| vec![label.into(), count(history.rate(names))]).into_iter().chain([
@@ -152,7 +144,7 @@ fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
             vec!["out".into(), bytes(history.rate(&["bytes_written"]))],
             vec!["CPU".into(), format!("{:.0}%", history.rate(&["rusage_user", "rusage_system"]) * 100.0)],
         ]);
-    frame.render_widget(table(rows, [Fill(1), Length(10)]).block(panel("per second")), area);
+    frame.render_widget(table(rows, [Fill(1), Length(8)]).block(panel("per second")), area);
 }
 
 fn draw_memory(frame: &mut Frame, area: Rect, Sample { general, memory, .. }: &Sample) {
@@ -167,18 +159,18 @@ fn draw_memory(frame: &mut Frame, area: Rect, Sample { general, memory, .. }: &S
     let known = sizes.into_iter().filter(|(_, group, name)| group.text(name).is_some());
     let rows = [vec!["items".into(), count(general.number("curr_items"))]].into_iter();
     let rows = rows.chain(known.map(|(label, group, name)| vec![label.into(), bytes(group.number(name))]));
-    frame.render_widget(table(rows, [Fill(1), Length(10)]).block(panel("memory")), area);
+    frame.render_widget(table(rows, [Fill(1), Length(8)]).block(panel("memory")), area);
 }
 
 fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
-    let (block, columns) = (panel("time in the server, \u{b5}s"), ["p50", "p99", "p999", "max"]);
+    let (block, columns) = (panel("time in the server"), ["p50", "p99", "p999", "max"]);
     if latency.0.is_empty() {
         return frame.render_widget(unavailable(block), area);
     }
     let row = |kind: &str| {
         [kind.into()]
             .into_iter()
-            .chain(columns.map(|column| count(latency.number(&format!("{kind}_{column}_us")))))
+            .chain(columns.map(|column| micros(latency.number(&format!("{kind}_{column}_us")))))
             .collect()
     };
     let rows = Kind::ALL
@@ -188,37 +180,64 @@ fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
         .map(row);
     let header = cells([""].into_iter().chain(columns).map(String::from).collect()).bold();
     frame.render_widget(
-        table(rows, [Fill(1), Length(5), Length(5), Length(5), Length(5)]).header(header).block(block),
+        table(rows, [Fill(1), Length(6), Length(6), Length(6), Length(6)]).header(header).block(block),
         area,
     );
 }
 
-fn draw_hot_keys(frame: &mut Frame, area: Rect, hot: &Group, measure: &str, show: fn(f64) -> String) {
-    let block = panel(format!("hot keys, {measure} per second"));
+/// The keys with most requests and those with most bytes take turns. A long one goes on over several lines.
+fn draw_hot_keys(frame: &mut Frame, area: Rect, hot: &Group) {
+    const COLUMN: u16 = 10;
+    let block = panel("hot keys");
     if hot.0.is_empty() {
         return frame.render_widget(unavailable(block), area);
     }
-    let row = |rank| {
-        let rate = hot.number(&format!("{measure}_{rank}_count")) / hot.number("window_seconds").max(1.0);
-        Some(vec![hot.text(&format!("{measure}_{rank}_key"))?.into(), show(rate)])
+    let ranking = |measure: &str| -> Vec<(&str, f64)> {
+        let seconds = hot.number("window_seconds").max(1.0);
+        let entry = |rank| {
+            Some((
+                hot.text(&format!("{measure}_{rank}_key"))?,
+                hot.number(&format!("{measure}_{rank}_count")) / seconds,
+            ))
+        };
+        (1..).map_while(entry).collect()
     };
-    frame.render_widget(table((1..).map_while(row), [Fill(1), Length(10)]).block(block), area);
+    let rankings = [ranking("requests"), ranking("bytes")];
+    let mut keys = Vec::new();
+    for rank in 0..rankings[0].len().max(rankings[1].len()) {
+        for &(key, _) in rankings.iter().filter_map(|ranking| ranking.get(rank)) {
+            if !keys.contains(&key) {
+                keys.push(key);
+            }
+        }
+    }
+    let width = usize::from(area.width.saturating_sub(2 * (COLUMN + 1)).max(1));
+    let row = |key: &str| {
+        let rate =
+            |ranking: &[(&str, f64)]| ranking.iter().find(|&&(other, _)| other == key).map(|&(_, rate)| rate);
+        let lines: Vec<_> = key.as_bytes().chunks(width).map(String::from_utf8_lossy).collect();
+        let rates =
+            [rate(&rankings[0]).map(count), rate(&rankings[1]).map(bytes)].map(Option::unwrap_or_default);
+        cells([lines.join("\n")].into_iter().chain(rates).collect()).height(lines.len() as u16)
+    };
+    let block = block.title(Line::from(" requests/s    bytes/s").reset().bold().right_aligned());
+    frame.render_widget(
+        Table::new(keys.into_iter().map(row), [Fill(1), Length(COLUMN), Length(COLUMN)]).block(block),
+        area,
+    );
 }
 
 fn panel(title: impl std::fmt::Display) -> Block<'static> {
-    Block::bordered().border_style(Color::DarkGray).title(format!(" {title} ").reset().bold())
+    Block::new().borders(Borders::TOP).border_style(Color::DarkGray).title(format!("{title} ").reset().bold())
 }
 
 fn unavailable(block: Block) -> Paragraph {
     Paragraph::new("This server doesn't report these.").wrap(Wrap { trim: true }).block(block)
 }
 
-fn gauge(title: &str, ratio: f64, label: String) -> Gauge<'static> {
-    Gauge::default()
-        .ratio(ratio.clamp(0.0, 1.0))
-        .label(label)
-        .gauge_style(Style::new().fg(ACCENT).bg(Color::Black))
-        .block(panel(title))
+fn bar(ratio: f64, label: Line) -> LineGauge {
+    let bar = LineGauge::default().ratio(ratio.clamp(0.0, 1.0)).label(label);
+    bar.filled_symbol("\u{2588}").unfilled_symbol(" ").filled_style(ACCENT)
 }
 
 /// A label, then numbers.
@@ -232,22 +251,6 @@ fn cells(texts: Vec<String>) -> Row<'static> {
 
 fn table<const N: usize>(rows: impl Iterator<Item = Vec<String>>, widths: [Constraint; N]) -> Table<'static> {
     Table::new(rows.map(cells), widths)
-}
-
-fn scaled(mut value: f64, step: f64, units: [&str; 5]) -> String {
-    let mut unit = 0;
-    while value >= 999.5 && unit + 1 < units.len() {
-        (value, unit) = (value / step, unit + 1);
-    }
-    format!("{value:.*}{}", usize::from(value < 99.95 && (unit > 0 || value.fract() != 0.0)), units[unit])
-}
-
-fn count(value: f64) -> String {
-    scaled(value, 1000.0, ["", "k", "M", "G", "T"])
-}
-
-fn bytes(value: f64) -> String {
-    scaled(value, 1024.0, [" B", " KiB", " MiB", " GiB", " TiB"])
 }
 
 #[cfg(test)]
@@ -271,19 +274,18 @@ mod tests {
                 ("cmd_get", gets),
                 ("get_hits", hits),
                 ("get_misses", misses),
+                ("extstore_objects_evicted", hits),
             ]);
-            let (at, [own, memory, latency, flash]) =
-                (start + Duration::from_secs(seconds), Default::default());
             history.push(Ok(Sample {
-                compression: Group::default(),
-                at,
+                at: start + Duration::from_secs(seconds),
                 general,
-                own,
-                memory,
-                latency,
+                own: group(extras),
+                memory: group(extras),
+                latency: group(extras),
                 hot_keys: group(extras),
-                flash,
+                flash: group(extras),
                 sizing: group(extras),
+                compression: group(extras),
             }));
         }
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
@@ -295,6 +297,25 @@ mod tests {
     fn it_shows_what_a_plain_memcached_has_and_says_what_it_lacks() {
         let screen = screen(&[], 100, 30);
         for text in ["memcached 1.6.18", "2.0k requests/s", "75.0%", "doesn't report"] {
+            assert!(screen.contains(text), "no {text} in\n{screen}");
+        }
+    }
+
+    #[test]
+    fn everything_is_whole_on_a_small_terminal() {
+        let (key, most) = ("k".repeat(58) + "end", "999000000000");
+        let mut stats = vec![("items", "1"), ("requests_1_key", &*key), ("bytes_1_key", "large")];
+        stats.extend(["arithmetic_count", "other_count", "arithmetic_max_us"].map(|name| (name, "285000")));
+        stats.extend(
+            ["chunk_slack_bytes", "resident_bytes", "live_bytes", "dead_bytes"].map(|name| (name, most)),
+        );
+        stats.extend([("last_day_bytes_written", most), ("write_amplification", "2.5"), ("ratio", "3.1")]);
+        let screen = screen(&stats, 80, 24);
+        let labels =
+            ["evictions     1.5k", "chunk slack  930 GiB", "arithmetic", "285ms", "CPU", "amplification 2.5"];
+        for text in
+            labels.into_iter().chain(["faults 0", "ratio 3.1", &key[..58], "end", "large", "cache:11211"])
+        {
             assert!(screen.contains(text), "no {text} in\n{screen}");
         }
     }

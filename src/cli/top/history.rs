@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::source::{Group, Sample};
+use super::source::Sample;
+use crate::cli::client::Group;
 
 /// More than any terminal is wide.
 const KEPT: usize = 512;

@@ -1,0 +1,110 @@
+//! The source's keys, from `lru_crawler metadump`.
+//!
+//! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into a file
+//! that has no name, and the copy can then go at any pace in little memory.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use bytes::Buf;
+
+use super::progress::Counts;
+use crate::cache::MAX_KEY_LEN;
+use crate::cli::client::{Client, printable, unexpected};
+
+/// memcached's own crawls are short, but another client's dump may not be.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
+const BUSY_RETRY: Duration = Duration::from_millis(250);
+
+/// A restart file has no room for a CAS from here on. Only a client can have chosen one.
+const CAS_LIMIT: u64 = 1 << 61;
+
+#[derive(Debug, thiserror::Error)]
+#[error("its crawler has been busy for {BUSY_TIMEOUT:?}, probably with another dump; try again later")]
+pub struct Busy;
+
+/// An item as the dump showed it.
+pub struct Listed {
+    pub key: Vec<u8>,
+    /// A Unix time on the source's clock.
+    pub expiry: Option<u32>,
+    pub cas: u64,
+}
+
+pub struct Listing {
+    file: BufReader<File>,
+    pub len: u64,
+    pub highest_cas: u64,
+}
+
+fn parse(line: &[u8]) -> Option<Listed> {
+    let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|field| field.strip_prefix(name));
+    let number = |name| str::from_utf8(field(name)?).ok()?.parse::<i128>().ok();
+    let key: Vec<u8> = percent_encoding::percent_decode(field(b"key=")?).collect();
+    let (expiry, cas) = (number(b"exp=")?.try_into().ok(), number(b"cas=")?.try_into().ok()?);
+    (1..=MAX_KEY_LEN).contains(&key.len()).then_some(Listed { key, expiry, cas })
+}
+
+/// Asks for the dump, and returns its first line.
+fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
+    if source.is_binary {
+        bail!("it takes only the binary protocol, which can't list keys");
+    }
+    // Walking the hash table can't miss an item that moves between queues, but old servers lack it.
+    let (mut classes, started) = ("hash", Instant::now());
+    loop {
+        let line = source.wire.ask(&[b"lru_crawler metadump ", classes.as_bytes()])?;
+        let words = printable(line);
+        if line.starts_with(b"key=") || ["OK", "END"].contains(&&*words) {
+            return Ok(line.into());
+        } else if words.starts_with("BUSY") || words.contains("try again") {
+            anyhow::ensure!(started.elapsed() < BUSY_TIMEOUT, Busy);
+            std::thread::sleep(BUSY_RETRY);
+        } else if words.contains("not allowed") {
+            bail!("its dumps are turned off; it has to run without -X");
+        } else if words.contains("disabled") {
+            bail!("its dumps are turned off with its crawler; send it: lru_crawler enable");
+        } else if std::mem::replace(&mut classes, "all") == "all" {
+            bail!(
+                "it can't list its keys, and answered '{words}'; is it memcached 1.5 or later, and no proxy?"
+            );
+        }
+    }
+}
+
+impl Listing {
+    pub fn take(source: &mut Client, counts: &Counts) -> anyhow::Result<Self> {
+        let cannot_write =
+            || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
+        let mut out = BufWriter::new(tempfile::tempfile().with_context(cannot_write)?);
+        let (mut line, mut len, mut highest_cas) = (begin(source)?, 0, 0);
+        while line != b"END" {
+            if line != b"OK" {
+                let Listed { key, expiry, cas } = parse(&line).ok_or_else(|| unexpected(&line))?;
+                let fields =
+                    [&[key.len() as u8][..], &expiry.unwrap_or(0).to_le_bytes(), &cas.to_le_bytes(), &key];
+                fields.iter().try_for_each(|field| out.write_all(field)).with_context(cannot_write)?;
+                len += 1;
+                highest_cas = highest_cas.max(if cas < CAS_LIMIT { cas } else { 0 });
+                counts.listed.store(len, Relaxed);
+            }
+            source.wire.line()?.clone_into(&mut line);
+        }
+        let mut file = out.into_inner().map_err(io::IntoInnerError::into_error).with_context(cannot_write)?;
+        file.rewind()?;
+        Ok(Self { file: BufReader::new(file), len, highest_cas })
+    }
+
+    /// There are `len` of them.
+    pub fn next_item(&mut self) -> io::Result<Listed> {
+        let mut fixed = [0; 13];
+        self.file.read_exact(&mut fixed)?;
+        let mut fields = &fixed[..];
+        let (mut key, expiry) = (vec![0; fields.get_u8().into()], fields.get_u32_le());
+        self.file.read_exact(&mut key)?;
+        Ok(Listed { key, expiry: (expiry != 0).then_some(expiry), cas: fields.get_u64_le() })
+    }
+}

@@ -1,0 +1,102 @@
+//! `memcached copy`: a running server's items, into another server or a restart file.
+//!
+//! It lists the keys first. Then one thread reads their items while another writes them.
+
+mod file;
+mod listing;
+mod progress;
+mod server;
+mod source;
+mod target;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use anyhow::Context;
+
+use self::file::Unfinished;
+pub use self::listing::Busy;
+use self::listing::Listing;
+use self::progress::{Counts, Progress};
+use self::server::Server;
+use super::client::Remote;
+use crate::config::subcommands::{Access, Copy};
+
+/// Long enough for a busy server to read a batch from a slow disk.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Item {
+    key: Vec<u8>,
+    value: Vec<u8>,
+    flags: u32,
+    /// The seconds that it has left, if it expires.
+    ttl: Option<u32>,
+    cas: u64,
+}
+
+/// Returns how many items failed.
+pub fn run(options: &Copy) -> anyhow::Result<u64> {
+    let progress = Progress::start()?;
+    let result = copy(options, &progress);
+    progress.end(result.is_ok() || options.to_file.is_none());
+    result.map(|()| progress.counts.failed())
+}
+
+fn copy(options: &Copy, progress: &Progress) -> anyhow::Result<()> {
+    let connect = |name: &str, login: &Option<PathBuf>| {
+        let access =
+            Access { login: login.clone().or(options.access.login.clone()), ..options.access.clone() };
+        Server::connect(Remote::new(name, access, TIMEOUT)?)
+    };
+    let counts = &progress.counts;
+    let mut source = connect(&options.from, &options.from_login)?;
+    // Whatever is wrong with the target is found before the source is put to work.
+    let target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
+    let file = options.to_file.as_deref().map(Unfinished::create).transpose()?;
+    *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
+    let listing = Listing::take(&mut source.client, counts);
+    let mut listing = listing.with_context(|| format!("cannot list the keys of {}", options.from))?;
+
+    if let Some(mut target) = target.map(Server::reconnect).transpose()? {
+        let lost = format!("lost the connection to {}", target.remote.name);
+        let add = |items: &[Item]| target::add_all(&mut target, items, counts).with_context(|| lost.clone());
+        transfer(options, &mut source, &mut listing, counts, add)?;
+    }
+    if let Some((file, path)) = file.zip(options.to_file.as_ref()) {
+        let cannot_write = || format!("cannot write {}", path.display());
+        let mut target = file.begin(&listing).with_context(cannot_write)?;
+        let add = |items: &[Item]| {
+            counts.copied.add_shared(items.len() as u64);
+            target.add_all(items).with_context(cannot_write)
+        };
+        transfer(options, &mut source, &mut listing, counts, add)?;
+        target.finish().with_context(cannot_write)?;
+        let mut unfinished = progress.unfinished.lock();
+        file.rename().with_context(cannot_write)?;
+        *unfinished = None;
+    }
+    Ok(())
+}
+
+fn transfer(
+    options: &Copy,
+    source: &mut Server,
+    listing: &mut Listing,
+    counts: &Counts,
+    mut add: impl FnMut(&[Item]) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (sender, batches) = mpsc::sync_channel(1);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(move || source::read_all(source, listing, options.rate, counts, &sender));
+        let added = batches.into_iter().try_for_each(|mut items: Vec<Item>| {
+            for item in &mut items {
+                item.ttl = [item.ttl, options.max_ttl].into_iter().flatten().min();
+            }
+            add(&items)
+        });
+        let read: io::Result<()> = reader.join().expect("a panic ends the process");
+        added.and(read.with_context(|| format!("lost the connection to {}", options.from)))
+    })
+}

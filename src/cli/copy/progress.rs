@@ -1,0 +1,136 @@
+//! What a copy has done so far: a line on the terminal while it runs, and the counts at its end.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use parking_lot::Mutex;
+
+use crate::service::escape::readable;
+use crate::stats::Counter;
+
+/// As a shell reports a command that SIGINT ended.
+const INTERRUPTED: i32 = 130;
+const REDRAW_MILLIS: u8 = 200;
+const CLEAR_LINE: &str = "\r\x1b[K";
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Failure {
+    TooLarge,
+    NoMemory,
+    KeyNotAddressable,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    pub listed: AtomicU64,
+    pub copied: Counter,
+    /// The target had the key.
+    pub present: Counter,
+    /// The source no longer had a value to copy.
+    pub gone: Counter,
+    /// How many failed in each way, and the first key that did.
+    failures: Mutex<BTreeMap<Failure, (u64, Vec<u8>)>>,
+}
+
+impl Counts {
+    pub fn fail(&self, failure: Failure, key: &[u8]) {
+        self.failures.lock().entry(failure).or_insert_with(|| (0, key.into())).0 += 1;
+    }
+
+    pub fn failed(&self) -> u64 {
+        self.failures.lock().values().map(|(count, _)| count).sum()
+    }
+
+    fn done(&self) -> u64 {
+        self.copied.get() + self.present.get() + self.gone.get() + self.failed()
+    }
+}
+
+pub struct Progress {
+    pub counts: Counts,
+    started: Instant,
+    /// Whether the counts have been printed. It is held while anything is.
+    has_ended: Mutex<bool>,
+    /// A file to remove if the copy is interrupted.
+    pub unfinished: Mutex<Option<PathBuf>>,
+}
+
+impl Progress {
+    /// Starts the thread that draws it, and that ends the process on a signal. Call it before starting any other.
+    pub fn start() -> io::Result<Arc<Self>> {
+        let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+        endings.thread_block()?;
+        let signals = SignalFd::new(&endings)?;
+        let (counts, has_ended, unfinished) = Default::default();
+        let progress = Arc::new(Self { counts, started: Instant::now(), has_ended, unfinished });
+        let shared = progress.clone();
+        std::thread::Builder::new().spawn(move || {
+            while poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], REDRAW_MILLIS) != Ok(1) {
+                shared.draw();
+            }
+            let unfinished = shared.unfinished.lock();
+            unfinished.iter().for_each(|path| _ = std::fs::remove_file(path));
+            shared.end(unfinished.is_none());
+            let _ = writeln!(io::stderr(), "error: interrupted");
+            std::process::exit(INTERRUPTED);
+        })?;
+        Ok(progress)
+    }
+
+    fn draw(&self) {
+        let (has_ended, listed, done) =
+            (self.has_ended.lock(), self.counts.listed.load(Relaxed), self.counts.done());
+        if !*has_ended && io::stderr().is_terminal() {
+            let line = match done {
+                0 => format!("listing keys: {listed}"),
+                _ => format!("{done} of {listed} items ({}%)", done * 100 / listed.max(1)),
+            };
+            let _ = write!(io::stderr(), "{CLEAR_LINE}{line}");
+        }
+    }
+
+    /// `is_kept` says that what was copied is there to be used, which it isn't in an unfinished file.
+    pub fn end(&self, is_kept: bool) {
+        let mut has_ended = self.has_ended.lock();
+        if std::mem::replace(&mut *has_ended, true) {
+            return;
+        }
+        let _ = write!(io::stderr(), "{}", if io::stderr().is_terminal() { CLEAR_LINE } else { "" });
+        let counts = &self.counts;
+        let (copied, present, gone) =
+            (if is_kept { counts.copied.get() } else { 0 }, counts.present.get(), counts.gone.get());
+        let (failed, seconds) = (counts.failed(), self.started.elapsed().as_secs_f64());
+        let mut report =
+            format!("copied {copied}, skipped {}, failed {failed} in {seconds:.1} s\n", present + gone);
+        let unreached = counts.listed.load(Relaxed) - (copied + present + gone + failed);
+        for (count, reason) in [
+            (present, "skipped: the target had the key"),
+            (gone, "skipped: expired, deleted, changed or marked stale at the source"),
+            (unreached, "not copied, since the copy broke off"),
+        ] {
+            if count > 0 {
+                report += &format!("  {count} {reason}\n");
+            }
+        }
+        for (failure, (count, key)) in &*counts.failures.lock() {
+            let reason = match failure {
+                Failure::TooLarge => "too large for the target; raise its -I",
+                Failure::NoMemory => "the target is out of memory; raise its -m, or drop its -M",
+                Failure::KeyNotAddressable => {
+                    "the key needs the binary protocol, which a server doesn't take"
+                }
+            };
+            report += &format!("  {count} failed: {reason} (the first was {})\n", readable(key));
+        }
+        let _ = io::stdout().write_all(report.as_bytes());
+    }
+}

@@ -1,0 +1,181 @@
+//! Reading the listed items from the source.
+
+use std::io;
+use std::sync::mpsc::SyncSender;
+use std::time::{Duration, Instant};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use bytes::Buf;
+
+use super::Item;
+use super::listing::{Listed, Listing};
+use super::progress::{Counts, Failure};
+use super::server::{Route, Server};
+use crate::cli::client::{Wire, opcode, unexpected};
+
+/// All requests of a batch are sent before any reply is read, so they must fit in the sockets' buffers.
+const BATCH_KEYS: u64 = 500;
+const BATCH_KEY_BYTES: usize = 16 << 10;
+
+/// Items are handed on when they come to this many bytes.
+const HAND_OVER_BYTES: usize = 256 << 10;
+
+/// What the source had for a key.
+enum Fetched {
+    Item(Item),
+    Nothing,
+    /// It is stale, or stands in for a value that a client is fetching. The copy would pass for a fresh one.
+    /// With a CAS, we have been told to refresh it, and must give that right back.
+    Unusable {
+        won: Option<u64>,
+    },
+}
+
+/// Ends early, and without an error, if nobody takes the items any more.
+pub fn read_all(
+    source: &mut Server,
+    listing: &mut Listing,
+    rate: Option<u32>,
+    counts: &Counts,
+    out: &SyncSender<Vec<Item>>,
+) -> io::Result<()> {
+    // Under a limit, twenty batches make a second.
+    let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
+    let (mut left, mut due) = (listing.len, Instant::now());
+    while left > 0 {
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        let (started, before) = (Instant::now(), left);
+        let (mut asked, mut key_bytes) = (Vec::new(), 0);
+        while left > 0 && before - left < most && key_bytes < BATCH_KEY_BYTES {
+            let listed = listing.next_item()?;
+            (left, key_bytes) = (left - 1, key_bytes + listed.key.len());
+            match source.route(&listed.key) {
+                Some(route) => {
+                    ask(source.wire(route), route, &listed.key);
+                    asked.push((listed, route));
+                }
+                None => counts.fail(Failure::KeyNotAddressable, &listed.key),
+            }
+        }
+        source.flush()?;
+        if !read_batch(source, asked, counts, out)? {
+            break;
+        }
+        // Time that was lost to a stall isn't made up in a burst.
+        due = started + rate.map_or(Duration::ZERO, |rate| Duration::from_secs(before - left) / rate);
+    }
+    Ok(())
+}
+
+/// Says whether the items are still wanted.
+fn read_batch(
+    source: &mut Server,
+    asked: Vec<(Listed, Route)>,
+    counts: &Counts,
+    out: &SyncSender<Vec<Item>>,
+) -> io::Result<bool> {
+    let (mut items, mut bytes, mut won_keys, mut is_wanted) = (Vec::new(), 0, Vec::new(), true);
+    for (listed, route) in asked {
+        let now = source.now();
+        let fetched = match route {
+            Route::Meta => read_meta(source.wire(route), &listed)?,
+            Route::Text => as_listed(read_text(source.wire(route), &listed)?, &listed, now),
+            Route::Binary => as_listed(read_binary(source.wire(route), &listed)?, &listed, now),
+        };
+        match fetched {
+            Fetched::Item(item) => {
+                bytes += item.value.len();
+                items.push(item);
+            }
+            Fetched::Nothing => counts.gone.add_shared(1),
+            Fetched::Unusable { won } => {
+                counts.gone.add_shared(1);
+                won_keys.extend(won.map(|cas| (listed.key, cas)));
+            }
+        }
+        if bytes >= HAND_OVER_BYTES {
+            is_wanted &= out.send(std::mem::take(&mut items)).is_ok();
+            bytes = 0;
+        }
+    }
+    for (key, cas) in won_keys {
+        // Invalidating it again lets the next client win it.
+        source.wire(Route::Meta).ask(&[format!("md {} b I C{cas}", BASE64.encode(key)).as_bytes()])?;
+    }
+    Ok(is_wanted && out.send(items).is_ok())
+}
+
+fn ask(wire: &mut Wire, route: Route, key: &[u8]) {
+    match route {
+        // With `u`, it doesn't count as a use.
+        Route::Meta => wire.put(&[b"mg ", BASE64.encode(key).as_bytes(), b" b u v f t c\r\n"]),
+        Route::Text => wire.put(&[b"gets ", key, b"\r\n"]),
+        Route::Binary => wire.put_packet(opcode::GET, b"", key, b""),
+    }
+}
+
+fn number<T: std::str::FromStr>(word: Option<&[u8]>) -> Option<T> {
+    str::from_utf8(word?).ok()?.parse().ok()
+}
+
+fn read_meta(wire: &mut Wire, listed: &Listed) -> io::Result<Fetched> {
+    let line = wire.line()?;
+    if line.starts_with(b"EN") {
+        return Ok(Fetched::Nothing);
+    }
+    let mut words = line.strip_prefix(b"VA ").ok_or_else(|| unexpected(line))?.split(|&byte| byte == b' ');
+    let len = number(words.next());
+    let flag = |letter: u8| words.clone().find_map(|word| word.strip_prefix(&[letter]));
+    let (Some(len), Some(flags), Some(ttl), Some(cas)) =
+        (len, number(flag(b'f')), number::<i64>(flag(b't')), number(flag(b'c')))
+    else {
+        return Err(unexpected(line));
+    };
+    let [is_won, is_stale, is_taken] = [b'W', b'X', b'Z'].map(|letter| flag(letter).is_some());
+    let value = wire.value(len)?;
+    Ok(match ttl {
+        _ if is_stale || is_taken && value.is_empty() => Fetched::Unusable { won: is_won.then_some(cas) },
+        -1 | 1.. => {
+            Fetched::Item(Item { key: listed.key.clone(), value, flags, ttl: ttl.try_into().ok(), cas })
+        }
+        _ => Fetched::Nothing,
+    })
+}
+
+/// These protocols don't tell a lifetime. The dump's holds only for the version that it listed.
+fn as_listed(item: Option<Item>, listed: &Listed, now: u32) -> Fetched {
+    let ttl = listed.expiry.map(|expiry| expiry.saturating_sub(now));
+    let item = item.filter(|item| item.cas == listed.cas && ttl != Some(0));
+    item.map_or(Fetched::Nothing, |item| Fetched::Item(Item { ttl, ..item }))
+}
+
+fn read_text(wire: &mut Wire, listed: &Listed) -> io::Result<Option<Item>> {
+    let line = wire.line()?;
+    if line == b"END" {
+        return Ok(None);
+    }
+    let mut words = line.split(|&byte| byte == b' ');
+    let is_named = words.next() == Some(b"VALUE") && words.next() == Some(&listed.key);
+    let (true, Some(flags), Some(len), Some(cas)) =
+        (is_named, number(words.next()), number(words.next()), number(words.next()))
+    else {
+        return Err(unexpected(line));
+    };
+    let value = wire.value(len)?;
+    match wire.line()? {
+        b"END" => Ok(Some(Item { key: listed.key.clone(), value, flags, ttl: None, cas })),
+        other => Err(unexpected(other)),
+    }
+}
+
+fn read_binary(wire: &mut Wire, listed: &Listed) -> io::Result<Option<Item>> {
+    let packet = wire.packet()?;
+    match (packet.status, (&packet.extras[..]).try_get_u32()) {
+        (0, Ok(flags)) => {
+            Ok(Some(Item { key: listed.key.clone(), value: packet.value, flags, ttl: None, cas: packet.cas }))
+        }
+        (1, _) => Ok(None),
+        _ => Err(unexpected(&packet.value)),
+    }
+}

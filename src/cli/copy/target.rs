@@ -1,0 +1,80 @@
+//! Adding items to a running server.
+
+use std::io::{self, Write};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+
+use super::Item;
+use super::progress::{Counts, Failure};
+use super::server::{Route, Server};
+use crate::cli::client::{Wire, opcode, unexpected};
+
+/// The protocols take a longer lifetime for a Unix time.
+const LONGEST_RELATIVE: u32 = 30 * 24 * 60 * 60;
+
+enum Added {
+    Yes,
+    WasThere,
+    No(Failure),
+}
+
+/// The replies to one batch are a few kilobytes, so all of it can be sent before any is read.
+pub fn add_all(target: &mut Server, items: &[Item], counts: &Counts) -> io::Result<()> {
+    let (mut sent, now) = (Vec::new(), target.now());
+    for item in items {
+        let exptime = item.ttl.map_or(0, |ttl| {
+            if ttl > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }
+        });
+        match target.route(&item.key) {
+            Some(route) => {
+                add(target.wire(route), route, item, exptime)?;
+                sent.push((item, route));
+            }
+            None => counts.fail(Failure::KeyNotAddressable, &item.key),
+        }
+    }
+    target.flush()?;
+    for (item, route) in sent {
+        match read_reply(target.wire(route), route)? {
+            Added::Yes => counts.copied.add_shared(1),
+            Added::WasThere => counts.present.add_shared(1),
+            Added::No(failure) => counts.fail(failure, &item.key),
+        }
+    }
+    Ok(())
+}
+
+fn add(wire: &mut Wire, route: Route, Item { key, value, flags, .. }: &Item, exptime: u32) -> io::Result<()> {
+    let len = value.len();
+    match route {
+        Route::Meta => write!(wire.requests, "ms {} {len} b ME F{flags} T{exptime}", BASE64.encode(key))?,
+        Route::Text => wire.put(&[b"add ", key, format!(" {flags} {exptime} {len}").as_bytes()]),
+        Route::Binary => {
+            wire.put_packet(opcode::ADD, [*flags, exptime].map(u32::to_be_bytes).as_flattened(), key, value);
+            return Ok(());
+        }
+    }
+    wire.put(&[b"\r\n", value, b"\r\n"]);
+    Ok(())
+}
+
+fn read_reply(wire: &mut Wire, route: Route) -> io::Result<Added> {
+    if route == Route::Binary {
+        let packet = wire.packet()?;
+        return match packet.status {
+            0x00 => Ok(Added::Yes),
+            0x02 => Ok(Added::WasThere),
+            0x03 => Ok(Added::No(Failure::TooLarge)),
+            0x82 => Ok(Added::No(Failure::NoMemory)),
+            _ => Err(unexpected(&packet.value)),
+        };
+    }
+    match wire.line()?.trim_ascii_end() {
+        b"HD" | b"OK" | b"STORED" => Ok(Added::Yes),
+        b"NS" | b"NOT_STORED" => Ok(Added::WasThere),
+        line if line.starts_with(b"SERVER_ERROR object too large") => Ok(Added::No(Failure::TooLarge)),
+        line if line.starts_with(b"SERVER_ERROR out of memory") => Ok(Added::No(Failure::NoMemory)),
+        line => Err(unexpected(line)),
+    }
+}

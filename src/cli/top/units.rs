@@ -1,0 +1,24 @@
+//! Numbers in a few characters.
+
+fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
+    let mut unit = 0;
+    while value >= 999.5 && unit + 1 < units.len() {
+        (value, unit) = (value / step, unit + 1);
+    }
+    format!("{value:.*}{}", usize::from(value < 99.95 && (unit > 0 || value.fract() != 0.0)), units[unit])
+}
+
+/// At most 5 characters.
+pub fn count(value: f64) -> String {
+    scaled(value, 1000.0, &["", "k", "M", "G", "T"])
+}
+
+/// At most 8.
+pub fn bytes(value: f64) -> String {
+    scaled(value, 1024.0, &[" B", " KiB", " MiB", " GiB", " TiB"])
+}
+
+/// At most 6.
+pub fn micros(value: f64) -> String {
+    scaled(value, 1000.0, &["\u{b5}s", "ms", "s"])
+}

@@ -1,0 +1,124 @@
+//! The arguments of `top` and `copy`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use super::Listen;
+
+const ADDRESSES: &str = "An address is host, host:port, tls://host:port, or the path of a Unix socket. A login \
+    file has one user:password line.";
+
+pub const STALENESS: &str = "A value that is changed or deleted at the source after it was copied is stale in \
+    the copy. To avoid that, stop the clients' writes, then copy, then send the clients to the target. If writes \
+    can't stop, send the clients to the target first: what they store there is left alone, and only a key that \
+    they delete there can come back. --max-ttl bounds how long any stale copy lives.";
+
+const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if some items failed; 64 for a bad \
+    argument; 71 if the copy couldn't begin or broke off; 75 if the source's crawler stayed busy; 130 if it was \
+    interrupted.";
+
+#[derive(Subcommand)]
+pub enum Tool {
+    #[command(about = "watch a running server: rates, memory, latency and hot keys", after_help = ADDRESSES)]
+    Top(Top),
+    #[command(
+        about = "copy a running server's items to another, or to a file for -e",
+        after_help = format!("{ADDRESSES}\n\n{STALENESS}\n\n{COPY_STATUSES}"),
+        override_usage = "memcached copy [OPTIONS] <FROM> <TO>\n       memcached copy [OPTIONS] <FROM> --to-file <FILE>"
+    )]
+    Copy(Copy),
+}
+
+#[derive(Args)]
+pub struct Top {
+    #[arg(value_name = "ADDR", default_value = "127.0.0.1:11211", help = "the server to watch")]
+    pub address: String,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+pub struct Copy {
+    #[arg(help = "memcached 1.5 or later, or embercache")]
+    pub from: String,
+    #[arg(required_unless_present = "to_file", help = "the server to fill; keys that it has are left alone")]
+    pub to: Option<String>,
+    #[arg(long, value_name = "FILE", conflicts_with = "to", help = "write a restart file instead")]
+    pub to_file: Option<PathBuf>,
+    #[arg(long, value_name = "ITEMS", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(help = "copy at most so many items a second")]
+    pub rate: Option<u32>,
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(help = "let no copy live longer than this")]
+    pub max_ttl: Option<u32>,
+    #[command(flatten)]
+    pub access: Access,
+    #[arg(long, value_name = "FILE", help = "the login for the source alone")]
+    pub from_login: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", conflicts_with = "to_file", help = "the login for the target alone")]
+    pub to_login: Option<PathBuf>,
+}
+
+// What it takes to be let in, and to trust a server. A doc comment would become the help's first line.
+#[derive(Args, Clone)]
+pub struct Access {
+    #[arg(long, value_name = "FILE", help = "log in as the user:password line of this file")]
+    pub login: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", help = "trust these authorities, instead of the system's")]
+    pub tls_ca: Option<PathBuf>,
+    #[arg(long, value_name = "NAME", help = "expect this name in the certificate, instead of the host's")]
+    pub tls_name: Option<String>,
+    #[arg(long, value_name = "FILE", help = "show this client certificate, in PEM")]
+    pub tls_cert: Option<PathBuf>,
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "tls_cert",
+        help = "its key, unless that is in the same file"
+    )]
+    pub tls_key: Option<PathBuf>,
+}
+
+/// Where a server is.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Address {
+    Unix(PathBuf),
+    Network { host: String, port: u16, is_tls: bool },
+}
+
+impl Address {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
+        if scheme == "unix" || scheme.is_empty() && rest.contains('/') {
+            return Ok(Self::Unix(rest.strip_prefix("unix:").unwrap_or(rest).into()));
+        } else if rest.contains('@') {
+            // The message doesn't repeat it.
+            return Err(
+                "an address can't hold a login; put user:password in a file, and pass --login FILE".into()
+            );
+        }
+        match Listen::parse(rest) {
+            Ok(Listen { host: Some(host), port, security: None, dialect: None, .. })
+                if ["", "tcp", "tls"].contains(&scheme) =>
+            {
+                Ok(Self::Network { host, port: port.unwrap_or(11211), is_tls: scheme == "tls" })
+            }
+            _ => Err(format!(
+                "bad address '{}': expected host, host:port, tls://host:port or a socket's path",
+                text.escape_debug()
+            )),
+        }
+    }
+}
+
+impl Tool {
+    pub(super) fn check(self) -> Result<Self, String> {
+        let addresses = match &self {
+            Self::Top(top) => [Some(&top.address), None],
+            Self::Copy(copy) => [Some(&copy.from), copy.to.as_ref()],
+        };
+        addresses.into_iter().flatten().try_for_each(|text| Address::parse(text).map(drop))?;
+        Ok(self)
+    }
+}
