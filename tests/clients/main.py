@@ -6,12 +6,22 @@ import time
 import traceback
 from functools import partial
 
-from checks import certificates, clock, libraries, metrics, programs, proxy, tools, transports
+from checks import (
+    certificates,
+    clock,
+    copying,
+    libraries,
+    metrics,
+    programs,
+    proxy,
+    tools,
+    transports,
+)
 from differential import compare, malformed
 from harness import Bench, CheckError
 
 MODULES = (libraries, programs, tools, transports, certificates)
-MODULES += (compare, malformed, proxy, metrics, clock)
+MODULES += (compare, malformed, proxy, metrics, clock, copying)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 
@@ -22,7 +32,9 @@ def compressed(check, bench):
 
 
 for module in (libraries, programs):
-    CHECKS |= {f"compressed-{name}": partial(compressed, one) for name, one in module.CHECKS.items()}
+    CHECKS |= {
+        f"compressed-{name}": partial(compressed, one) for name, one in module.CHECKS.items()
+    }
 
 
 def out_of_time(_signal, _frame):

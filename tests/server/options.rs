@@ -28,11 +28,27 @@ fn help_names_the_features_that_scripts_look_for_and_no_others() {
 }
 
 #[test]
+fn help_fits_80_columns_and_the_man_page_has_its_sections() {
+    for arguments in [&["-h"][..], &["--help"], &["top", "-h"], &["copy", "--help"]] {
+        let output = std::process::Command::new(crate::support::OURS).args(arguments).output().unwrap();
+        let help = String::from_utf8(output.stdout).unwrap();
+        assert!(help.contains("Usage") && help.lines().all(|line| line.len() <= 80), "{help}");
+    }
+    let page = Server::with("--man").output();
+    for section in ["FILES", "SIGNALS", "\"EXIT STATUS\"", "EXAMPLES", "\"OPTIONS OF COPY\"\n.TP"] {
+        assert!(page.contains(&format!(".SH {section}")), "{section}");
+    }
+    assert!(Server::with("--completions bash").output().contains("--to-file"));
+}
+
+#[test]
 fn a_misspelling_is_named_with_the_nearest_spelling() {
     for (flags, wrong, right) in [
         ("--memory-limt=64", "--memory-limt", "--memory-limit"),
         ("-o hashpowr=20", "hashpowr", "did you mean hashpower?"),
         ("-o modern,trak_sizes", "trak_sizes", "did you mean track_sizes?"),
+        ("--hashpower=20", "--hashpower", "did you mean -o hashpower=NUM?"),
+        ("-o threads=4", "threads", "did you mean --threads=NUM?"),
         ("-B binry", "'binry' for -B", "did you mean binary?"),
         ("--log-format jsn", "'jsn' for --log-format", "did you mean json?"),
         ("-l proto[asci]:127.0.0.1", "asci", "did you mean ascii?"),
@@ -45,6 +61,7 @@ fn a_misspelling_is_named_with_the_nearest_spelling() {
 fn a_bad_option_is_named_in_one_line() {
     for (flags, phrase) in [
         ("-Q", "-Q"),
+        ("--bogus", "'--bogus' found; -h lists the options"),
         ("-m", "--memory-limit"),
         ("-m lots", "'lots' for -m"),
         ("-m -1", "'-1' for -m"),
