@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
 use crate::scratch::Scratch;
-use crate::support::{Certificates, Client, OURS, Process, Server, Signal, piece, wait_until};
+use crate::support::{Certificates, Client, Dialect, OURS, Process, Server, Signal, piece, wait_until};
 use crate::{BAD_OPTIONS, CANNOT_RUN};
 
 /// Returns all that it said.
@@ -61,6 +61,21 @@ fn items_arrive_intact_and_neither_server_is_disturbed() {
     assert_filled(&to);
     assert_eq!((to.client().get("both").unwrap().value, to.client().get("stale")), (b"new".into(), None));
     assert_eq!([source.ask("mg forever h"), source.ask("mg stale")], ["HD h0", "HD X W"]);
+}
+
+#[test]
+fn the_longest_keys_are_copied_whatever_their_bytes() {
+    let keys = [186, 187, 250].map(|len| ["k".repeat(len), " ".repeat(len)]).concat();
+    let (from, to) = (Server::start(""), Server::start(""));
+    keys.iter().for_each(|key| from.client().speaking(Dialect::Binary).set(key, "v"));
+    assert!(copy(&format!("{} {}", from.address(), to.address()), 0).starts_with("copied 6,"));
+    assert!(keys.iter().all(|key| to.client().speaking(Dialect::Binary).get(key).is_some()));
+
+    let text_only = Server::start("-B ascii");
+    assert!(
+        copy(&format!("{} {}", from.address(), text_only.address()), 1)
+            .starts_with("copied 4, skipped 0, failed 2")
+    );
 }
 
 #[test]

@@ -1,6 +1,10 @@
 //! One end of a copy, and the protocol that each key has to go by there.
 
+use std::borrow::Cow;
 use std::time::Instant;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cli::client::{Client, Remote, Wire};
 
@@ -11,12 +15,28 @@ pub enum Route {
     Binary,
 }
 
+pub enum Purpose {
+    /// Only `mg` leaves the order of eviction alone, and tells a lifetime.
+    Read,
+    /// When memcached refuses the value of an `ms`, it drops the key's old one, whatever the mode.
+    Add,
+}
+
+/// A meta command's key, and the flag that it needs.
+pub fn meta_key(key: &[u8]) -> (Cow<'_, [u8]>, &'static [u8]) {
+    if is_plain(key) { (key.into(), b"") } else { (BASE64.encode(key).into_bytes().into(), b" b") }
+}
+
+/// Whether it can stand in a command line as it is.
+fn is_plain(key: &[u8]) -> bool {
+    key.iter().all(|&byte| byte > b' ' && byte != 0x7f)
+}
+
 pub struct Server {
     pub remote: Remote,
     pub client: Client,
     has_meta: bool,
-    /// Before 1.6.10, a key with a space or a control character can go only by the binary protocol. This is
-    /// a second connection for those, once one has been tried.
+    /// A connection in the binary protocol, for keys with a space or a control character, once one was needed.
     second: Option<Option<Client>>,
     /// Its clock, at a moment on ours.
     clock: (u32, Instant),
@@ -35,18 +55,21 @@ impl Server {
     }
 
     /// Gives nothing for a key that it can't be asked about.
-    pub fn route(&mut self, key: &[u8]) -> Option<Route> {
-        if self.has_meta {
-            Some(Route::Meta)
-        } else if self.client.is_binary {
-            Some(Route::Binary)
-        } else if key.iter().all(|&byte| byte > b' ' && byte != 0x7f) {
-            Some(Route::Text)
-        } else {
-            self.second
+    pub fn route(&mut self, key: &[u8], purpose: Purpose) -> Option<Route> {
+        /// The limit of 250 holds for a key's base64.
+        const LONGEST_IN_BASE64: usize = 186;
+        let is_plain = is_plain(key);
+        let meta = (self.has_meta && (is_plain || key.len() <= LONGEST_IN_BASE64)).then_some(Route::Meta);
+        match purpose {
+            _ if self.client.is_binary => Some(Route::Binary),
+            Purpose::Read if meta.is_some() => meta,
+            _ if is_plain => Some(Route::Text),
+            _ => self
+                .second
                 .get_or_insert_with(|| self.remote.connect_binary().ok())
                 .as_ref()
                 .map(|_| Route::Binary)
+                .or(meta),
         }
     }
 

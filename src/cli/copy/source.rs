@@ -4,14 +4,12 @@ use std::io;
 use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Buf;
 
 use super::Item;
 use super::listing::{Listed, Listing};
 use super::progress::{Counts, Failure};
-use super::server::{Route, Server};
+use super::server::{Purpose, Route, Server, meta_key};
 use crate::cli::client::{Wire, opcode, unexpected};
 
 /// All requests of a batch are sent before any reply is read, so they must fit in the sockets' buffers.
@@ -50,7 +48,7 @@ pub fn read_all(
         while left > 0 && before - left < most && key_bytes < BATCH_KEY_BYTES {
             let listed = listing.next_item()?;
             (left, key_bytes) = (left - 1, key_bytes + listed.key.len());
-            match source.route(&listed.key) {
+            match source.route(&listed.key, Purpose::Read) {
                 Some(route) => {
                     ask(source.wire(route), route, &listed.key);
                     asked.push((listed, route));
@@ -101,7 +99,8 @@ fn read_batch(
     }
     for (key, cas) in won_keys {
         // Invalidating it again lets the next client win it.
-        source.wire(Route::Meta).ask(&[format!("md {} b I C{cas}", BASE64.encode(key)).as_bytes()])?;
+        let (key, flag) = meta_key(&key);
+        source.wire(Route::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
     }
     Ok(is_wanted && out.send(items).is_ok())
 }
@@ -109,7 +108,10 @@ fn read_batch(
 fn ask(wire: &mut Wire, route: Route, key: &[u8]) {
     match route {
         // With `u`, it doesn't count as a use.
-        Route::Meta => wire.put(&[b"mg ", BASE64.encode(key).as_bytes(), b" b u v f t c\r\n"]),
+        Route::Meta => {
+            let (key, flag) = meta_key(key);
+            wire.put(&[b"mg ", &key, flag, b" u v f t c\r\n"]);
+        }
         Route::Text => wire.put(&[b"gets ", key, b"\r\n"]),
         Route::Binary => wire.put_packet(opcode::GET, b"", key, b""),
     }

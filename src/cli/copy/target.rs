@@ -1,13 +1,10 @@
 //! Adding items to a running server.
 
-use std::io::{self, Write};
-
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use std::io;
 
 use super::Item;
 use super::progress::{Counts, Failure};
-use super::server::{Route, Server};
+use super::server::{Purpose, Route, Server, meta_key};
 use crate::cli::client::{Wire, opcode, unexpected};
 
 /// The protocols take a longer lifetime for a Unix time.
@@ -26,9 +23,9 @@ pub fn add_all(target: &mut Server, items: &[Item], counts: &Counts) -> io::Resu
         let exptime = item.ttl.map_or(0, |ttl| {
             if ttl > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }
         });
-        match target.route(&item.key) {
+        match target.route(&item.key, Purpose::Add) {
             Some(route) => {
-                add(target.wire(route), route, item, exptime)?;
+                add(target.wire(route), route, item, exptime);
                 sent.push((item, route));
             }
             None => counts.fail(Failure::KeyNotAddressable, &item.key),
@@ -45,18 +42,20 @@ pub fn add_all(target: &mut Server, items: &[Item], counts: &Counts) -> io::Resu
     Ok(())
 }
 
-fn add(wire: &mut Wire, route: Route, Item { key, value, flags, .. }: &Item, exptime: u32) -> io::Result<()> {
+fn add(wire: &mut Wire, route: Route, Item { key, value, flags, .. }: &Item, exptime: u32) {
     let len = value.len();
     match route {
-        Route::Meta => write!(wire.requests, "ms {} {len} b ME F{flags} T{exptime}", BASE64.encode(key))?,
+        Route::Meta => {
+            let (key, flag) = meta_key(key);
+            wire.put(&[b"ms ", &key, format!(" {len} ME F{flags} T{exptime}").as_bytes(), flag]);
+        }
         Route::Text => wire.put(&[b"add ", key, format!(" {flags} {exptime} {len}").as_bytes()]),
         Route::Binary => {
             wire.put_packet(opcode::ADD, [*flags, exptime].map(u32::to_be_bytes).as_flattened(), key, value);
-            return Ok(());
+            return;
         }
     }
     wire.put(&[b"\r\n", value, b"\r\n"]);
-    Ok(())
 }
 
 fn read_reply(wire: &mut Wire, route: Route) -> io::Result<Added> {
