@@ -77,11 +77,13 @@ pub struct Upload {
     len: usize,
     received: usize,
     overdraft: Option<Overdraft>,
+    /// See [`Upload::never_wait`].
+    may_wait: bool,
 }
 
 impl Upload {
     fn new(chain: Chain, len: usize) -> Self {
-        Self { chain, rest: Vec::new(), len, received: 0, overdraft: None }
+        Self { chain, rest: Vec::new(), len, received: 0, overdraft: None, may_wait: true }
     }
 
     /// The length of the whole value.
@@ -105,6 +107,11 @@ impl Upload {
     pub fn grant(&mut self, overdraft: Overdraft) {
         overdraft.cover(self.chain.pages().len());
         self.overdraft = Some(overdraft);
+    }
+
+    /// For a connection that has the overdraft for another value, and so would be waiting for itself.
+    pub fn never_wait(&mut self) {
+        self.may_wait = false;
     }
 
     /// Takes up to [`Upload::missing`] bytes off the front of `input`.
@@ -159,12 +166,13 @@ impl Upload {
         let (transit, held) = (cache.transit(), self.chain.pages().len());
         // One upload mustn't fill the share and then wait there, with others behind it.
         let has_had_its_part = held >= transit.limit() / 2;
-        if self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
+        if self.may_wait && self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
             let missing = self.len / PAGE - held;
             let shortage = if has_had_its_part { Shortage::Overdraft } else { Shortage::Upload { missing } };
             self.grant(transit.try_overdraft().ok_or(Halt::Wait(shortage))?);
         }
-        let halt = || if cache.is_held_up() { Halt::Wait(Shortage::Pages) } else { Halt::NoMemory };
+        let halt =
+            || if self.may_wait && cache.is_held_up() { Halt::Wait(Shortage::Pages) } else { Halt::NoMemory };
         self.chain.push(cache.take_page(now).ok_or_else(halt)?);
         self.account_for_pages();
         Ok(())

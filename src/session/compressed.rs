@@ -123,6 +123,10 @@ impl Restoring {
         Some(Self { key, plain: cache.begin_upload(value.missing()), value, waiting: Vec::new() })
     }
 
+    pub fn never_wait(&mut self) {
+        self.plain.never_wait();
+    }
+
     pub fn grant(&mut self, overdraft: Overdraft) {
         self.plain.grant(overdraft);
     }

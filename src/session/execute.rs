@@ -175,12 +175,13 @@ impl Session {
         value: Value,
         len: usize,
     ) -> Result<(), Wait> {
+        let has_no_room_to_expand = std::mem::take(&mut turn.has_no_room_to_expand);
         let outcome = self.update(
             turn,
             key,
             #[inline(always)]
             |turn| match turn.service.cache.store(key, store, value, turn.now) {
-                Err(Wait::Compressed(_)) if std::mem::take(&mut turn.has_no_room_to_expand) => {
+                Err(Wait::Compressed(_)) if has_no_room_to_expand => {
                     Ok(turn.service.cache.refuse(key, store, len, Status::NoMemory, turn.now))
                 }
                 result => result,

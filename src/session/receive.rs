@@ -127,6 +127,10 @@ impl Session {
         if turn.is_observed {
             observe::reply(self.id, style, turn.out.copied_since(replied));
         }
-        wait.map(|wait| self.wait_for(wait, turn, &[]))
+        let next = self.wait_for(wait?, turn, &[]);
+        if let Some(restoring) = self.restoring.as_mut().filter(|_| value.has_overdraft()) {
+            restoring.never_wait();
+        }
+        Some(next)
     }
 }

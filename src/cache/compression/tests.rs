@@ -226,6 +226,18 @@ fn an_append_without_room_for_the_plain_value_is_refused_and_loses_nothing() {
 }
 
 #[test]
+fn an_append_that_has_the_overdraft_does_not_wait_for_it() {
+    let mut client = Client::new("-m 16 -I 8m -o compress");
+    let value = vec![b'a'; 3_000_000];
+    client.set("log", &value);
+    assert!(client.cache().census(client.testbed.now()).compressed.items == 1);
+    let replies: Vec<_> =
+        with_value("append log 0 0", &value).chunks(1 << 20).flat_map(|part| client.send(part)).collect();
+    assert_eq!(String::from_utf8_lossy(&replies), "STORED\r\n");
+    assert!(client.holds("log", &value.repeat(2)));
+}
+
+#[test]
 fn a_large_value_is_compressed_and_expanded_in_bounded_steps() {
     let mut client = Client::new("-m 64 -I 8m -o compress");
     let value = synthetic_record(1, 4_000_000, &mut client.rng);
