@@ -46,7 +46,7 @@ pub use self::classes::{CLASSES, Class, ClassSet};
 #[cfg(test)]
 pub use self::compression::tests::synthetic_record;
 pub use self::compression::{
-    Compressing, Damaged, DictionaryId, Expanding, MAX_DICTIONARY_LEN, Prefix, SavedDictionary, Step,
+    Compressing, Damaged, DictionaryId, Expanding, MAX_DICTIONARY_LEN, Prefix, SavedDictionary, Screen, Step,
 };
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{DeletedPrefix, FlashLog, Relocation, Spill};

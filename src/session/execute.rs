@@ -137,7 +137,7 @@ impl Session {
         value: &[u8],
     ) -> Result<(), Wait> {
         let (cache, len) = (&turn.service.cache, value.len());
-        if !cache.may_compress(key, store, value.into()) {
+        if !turn.screen.passes(len, || cache.may_compress(key, store, value.into())) {
             return self.store(turn, request, key, store, value.into(), len);
         }
         self.store_compressed(turn, request, key, store, value)

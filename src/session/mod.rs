@@ -24,7 +24,7 @@ use self::job::Job;
 use self::lookahead::Lookahead;
 pub use self::lookahead::SHORT_INPUT;
 use self::receive::Receiving;
-use crate::cache::{Expanding, FlashEntry, Hash, Now, Overdraft, Place, Shortage, Upload, Wait};
+use crate::cache::{Expanding, FlashEntry, Hash, Now, Overdraft, Place, Screen, Shortage, Upload, Wait};
 use crate::flash::{Buffer, Reads};
 use crate::protocol::{Dialect, Output, Parser};
 use crate::service::{Held, Service, State, Subscription};
@@ -64,6 +64,7 @@ pub struct Worker {
     sampler: Sampler,
     lookahead: Lookahead,
     compressed: Vec<u8>,
+    screen: Screen,
 }
 
 impl Worker {
@@ -74,6 +75,7 @@ impl Worker {
             sampler: Sampler::new(fastrand::u64(..)),
             lookahead: Lookahead::default(),
             compressed: Vec::new(),
+            screen: Screen::default(),
         }
     }
 }
@@ -89,6 +91,7 @@ struct Turn<'a> {
     expanding: Option<Box<Expanding>>,
     /// Holds a value between compressing and storing it.
     compressed: &'a mut Vec<u8>,
+    screen: &'a mut Screen,
     /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
     has_no_room_to_expand: bool,
     out: &'a mut Output,
@@ -153,6 +156,7 @@ impl Session {
             lookahead: &mut worker.lookahead,
             expanding: None,
             compressed: &mut worker.compressed,
+            screen: &mut worker.screen,
             has_no_room_to_expand: false,
             out,
             now,

@@ -24,6 +24,7 @@ mod library;
 mod recoding;
 mod sample;
 mod schedule;
+mod screen;
 #[cfg(test)]
 pub mod tests;
 mod trainer;
@@ -38,6 +39,7 @@ pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
 pub use self::format::{DictionaryId, Prefix};
 use self::kind::is_promising;
 pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
+pub use self::screen::Screen;
 use self::trainer::Trainer;
 use super::{Cache, Hash, Key, Mode, Store, Value};
 use crate::stats::counters;
