@@ -101,10 +101,10 @@ pub fn sizing(report: &mut Report, service: &Service) {
 
 pub fn own(report: &mut Report, service: &Service) {
     report.add("embercache_version", env!("CARGO_PKG_VERSION"));
-    report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
     report.add("shards", service.cache.shard_count());
     report.add_all("", service.stats.own.read().named());
     report.add("log_lines_dropped", service.host.dropped_log_lines());
+    report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
     if let Some(flash) = &service.flash {
         report.add("flash_direct_io", u8::from(flash.is_direct));
     }
