@@ -63,26 +63,17 @@ impl Sockets {
         if named.any(|other| (other.dialect, other.security) != (listen.dialect, listen.security)) {
             bail!("{address} covers addresses of -l with different prefixes; give each a socket of its own");
         }
+        let listener = |socket, transport| {
+            describe(socket, transport, Endpoint::network_name(transport, address), &listen, settings)
+        };
         if kind == Type::STREAM {
-            self.streams.push(describe(
-                socket,
-                "tcp",
-                Endpoint::network_name("tcp", address),
-                &listen,
-                settings,
-            ));
+            self.streams.push(listener(socket, "tcp"));
             return Ok(());
         }
         let is_open = !settings.needs_authentication() && settings.security_of(&listen) == Security::Plain;
         ensure!(is_open, "{address} is UDP, which would bypass -S, -Y and -Z");
         enable_reply_address(&socket, address).context("cannot use it for UDP")?;
-        self.datagrams.push(describe(
-            socket,
-            "udp",
-            Endpoint::network_name("udp", address),
-            &listen,
-            settings,
-        ));
+        self.datagrams.push(listener(socket, "udp"));
         Ok(())
     }
 }
