@@ -6,7 +6,7 @@ use parking_lot::MutexGuard;
 
 use super::budget::Budget;
 use super::shard::Shard;
-use super::table::slabs::MAX_PAGES;
+use super::table::handle::MAX_PAGES;
 use super::{Cache, Class, ClassSet, Now, PAGE};
 
 #[derive(Debug, PartialEq, Eq)]

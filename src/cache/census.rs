@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::classes::{CLASSES, Class};
-use super::table::flash_index::Tally;
+use super::table::flash_entry::Tally;
 use super::table::queues::Queue;
 use super::table::usage::Named;
 use super::time::Now;

@@ -1,8 +1,7 @@
 //! What the cache needs from a flash tier, and the prefixes that were deleted from it.
 
-use super::compression::Prefix;
-use super::table::Item;
-use super::table::flash_index::Place;
+use super::table::flash_entry::Place;
+use super::table::{Item, Prefix};
 use super::time::Now;
 
 /// An item that is leaving RAM.

@@ -6,7 +6,7 @@
 use super::memory::PAGE;
 use super::request::{Mode, Outcome, Store};
 use super::shard::{Join, Stall};
-use super::upload::OwnedValue;
+use super::table::OwnedValue;
 use super::{Cache, Key, Now, Value};
 
 const UNLOCKED_COPIES: u32 = 3;

@@ -46,7 +46,7 @@ pub use self::classes::{CLASSES, Class, ClassSet};
 #[cfg(test)]
 pub use self::compression::tests::synthetic_record;
 pub use self::compression::{
-    Compressing, Damaged, DictionaryId, Expanding, MAX_DICTIONARY_LEN, Prefix, SavedDictionary, Screen, Step,
+    Compressing, Damaged, Expanding, MAX_DICTIONARY_LEN, SavedDictionary, Screen, Step,
 };
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{DeletedPrefix, FlashLog, Relocation, Spill};
@@ -58,13 +58,13 @@ pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
 #[cfg(test)]
 pub use self::shard::PLANTED_FAULT;
-pub use self::table::flash_index::{FlashEntry, MAX_LOG_SPAN, Place, RECORD_ALIGN};
+pub use self::table::flash_entry::{FlashEntry, MAX_LOG_SPAN, Place, RECORD_ALIGN};
 pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
 pub use self::table::queues::Queue;
-pub use self::table::{Item, Value};
+pub use self::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
 pub use self::time::{AccessTime, Expiry, Now};
 pub use self::transfer::Record;
-pub use self::upload::{Halt, NoMemory, OwnedValue, Upload};
+pub use self::upload::{Halt, NoMemory, Upload};
 
 use self::budget::Budget;
 use self::classes::Classes;
@@ -76,7 +76,7 @@ use self::key::Hasher;
 use self::memory::{Page, Pool};
 use self::shard::{Effort, NO_VICTIM, Progress, Shard};
 use self::table::Hints;
-use self::table::index::Geometry;
+use self::table::subtable::Geometry;
 
 pub struct Cache {
     shards: Box<[Apart<Mutex<Shard>>]>,

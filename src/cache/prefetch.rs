@@ -4,7 +4,7 @@
 //! they are issued close together, hence one tight loop for each stage. They are real loads, since
 //! a burst of prefetch instructions measures twice as slow: the CPU is free to drop them.
 
-use super::table::index;
+use super::table::bucket::guess_item;
 use super::{Cache, Hash};
 
 /// The most keys in one call of [`Cache::prefetch`].
@@ -48,7 +48,7 @@ impl Cache {
 
         let handles = &mut [None; BATCH][..hashes.len()];
         for ((handle, &bucket), &hash) in handles.iter_mut().zip(&*buckets).zip(hashes) {
-            *handle = index::guess_item(hash, bucket, arena);
+            *handle = guess_item(hash, bucket, arena);
         }
         let chunks = &mut [(0, 0); BATCH][..hashes.len()];
         for ((chunk, handle), &hash) in chunks.iter_mut().zip(handles).zip(hashes) {

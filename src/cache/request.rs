@@ -3,7 +3,7 @@
 use super::classes::Class;
 use super::memory::Shortage;
 use super::table::Item;
-use super::table::flash_index::FlashEntry;
+use super::table::flash_entry::FlashEntry;
 use super::table::queues::Queue;
 use super::time::Expiry;
 

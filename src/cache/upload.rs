@@ -1,13 +1,12 @@
 //! Values that are put together outside any shard's lock.
 
 use std::io::IoSliceMut;
-use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
 use super::Cache;
 use super::memory::{Chain, Overdraft, PAGE, Shortage};
-use super::table::{Item, Value};
+use super::table::{OwnedValue, Value};
 use super::time::Now;
 
 /// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool.
@@ -17,26 +16,7 @@ const PAGES_PER_READ: usize = 8;
 #[derive(Debug)]
 pub struct NoMemory;
 
-pub struct OwnedValue {
-    pub(super) chain: Option<Arc<Chain>>,
-    pub(super) rest: Vec<u8>,
-    /// It is a copy of a compressed item's.
-    pub(super) is_compressed: bool,
-    overdraft: Option<Overdraft>,
-}
-
 impl OwnedValue {
-    pub(super) fn compressed(bytes: Vec<u8>) -> Self {
-        Self { chain: None, rest: bytes, is_compressed: true, overdraft: None }
-    }
-
-    /// Shares an item's chain and copies the rest.
-    pub(super) fn of(item: &Item) -> Self {
-        let mut rest = Vec::with_capacity(item.value_len() % PAGE);
-        item.rest().for_each(|part| rest.extend_from_slice(part));
-        Self { chain: item.chain().cloned(), rest, is_compressed: item.is_compressed(), overdraft: None }
-    }
-
     /// Copies values, one after another, into pages that are enough for them. It takes no shard's lock.
     pub(super) fn copy_into(pages: Chain, values: &[Value]) -> Self {
         let mut upload = Upload::new(pages, values.iter().map(Value::byte_len).sum());
@@ -44,22 +24,6 @@ impl OwnedValue {
             upload.fill(&mut part, |_| Err(NoMemory)).expect("there are enough pages");
         }
         upload.finish()
-    }
-
-    /// Compares the bytes, since a client may have chosen the CAS. Holding the chain keeps its
-    /// address from being reused.
-    pub(super) fn is_value_of(&self, item: &Item) -> bool {
-        self.is_compressed == item.is_compressed()
-            && self.chain.as_ref().map(Arc::as_ptr) == item.chain().map(Arc::as_ptr)
-            && item.rest().flatten().eq(&self.rest)
-    }
-
-    pub fn as_value(&self) -> Value<'_> {
-        Value { chain: self.chain.as_ref(), rest: &self.rest }
-    }
-
-    pub fn has_overdraft(&self) -> bool {
-        self.overdraft.is_some()
     }
 }
 

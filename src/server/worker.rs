@@ -13,13 +13,12 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
-use super::Shared;
 use super::connection::Connection;
 use super::listeners::Listener;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
 use super::stream::PlainStream;
-use super::udp;
+use super::{Shared, udp};
 use crate::cache::{BATCH, Place};
 use crate::config::Security;
 use crate::flash::{Flash, Reader};

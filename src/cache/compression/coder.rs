@@ -6,14 +6,13 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::choice::Choice;
-use super::format::{DictionaryId, NO_DICTIONARY, PART, Prefix};
 use super::kind::Kind;
 use super::sample::Sample;
 use super::zstd::{Contexts, Decoder, Encoder};
 use super::{CompressionCounts, MAX_RECODED};
 use crate::cache::memory::PinCost;
-use crate::cache::table::{Item, Value};
-use crate::cache::upload::OwnedValue;
+use crate::cache::table::compressed::{NO_DICTIONARY, PART};
+use crate::cache::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
 
 /// So much of a value is enough to tell which dictionary suits it.
 const TRIAL_LEN: usize = 4 << 10;

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Weak};
 
 use super::MAX_ACTIVE;
-use super::format::DictionaryId;
 use super::zstd::{Decoder, Encoder};
+use crate::cache::table::DictionaryId;
 use crate::cache::table::usage::Usage;
 
 /// A larger one gains little on small values, and pushes more out of the CPU's caches.

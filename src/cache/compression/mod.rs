@@ -18,7 +18,6 @@
 
 mod choice;
 mod coder;
-mod format;
 mod kind;
 mod library;
 mod recoding;
@@ -36,7 +35,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
-pub use self::format::{DictionaryId, Prefix};
 use self::kind::is_promising;
 pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
 pub use self::screen::Screen;

@@ -5,10 +5,11 @@
 
 use super::MAX_RECODED;
 use super::coder::{Coder, Compressing, Damaged, Expanding};
-use super::format::{NO_DICTIONARY, Prefix};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::shard::Stall;
-use crate::cache::upload::{NoMemory, OwnedValue};
+use crate::cache::table::compressed::NO_DICTIONARY;
+use crate::cache::table::{OwnedValue, Prefix};
+use crate::cache::upload::NoMemory;
 use crate::cache::{Cache, Item, Key, Now, PAGE, Scan, Value};
 
 /// The plain bytes that one step of a pass takes on, which is about two milliseconds' work.

@@ -4,8 +4,8 @@
 //! Every kind also comes due now and then, in case a better dictionary could be had.
 
 use super::coder::Traffic;
-use super::format::DictionaryId;
 use super::kind::Kind;
+use crate::cache::table::DictionaryId;
 
 /// The share of their bytes that values are hoped to keep, until training shows what can be had.
 const HOPED_RATIO: f32 = 0.1;

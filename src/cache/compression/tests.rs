@@ -1,7 +1,7 @@
 use fastrand::Rng;
 
-use super::format::PART;
 use super::*;
+use crate::cache::table::compressed::PART;
 use crate::cache::{Meta, Record};
 use crate::session::testbed::{Peer, Testbed};
 

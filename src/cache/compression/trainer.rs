@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 
 use super::Holdings;
 use super::coder::Traffic;
-use super::format::DictionaryId;
 use super::kind::Kind;
 use super::library::{Allowance, Dictionary, Library, SavedDictionary};
 use super::recoding::Pass;
@@ -16,6 +15,7 @@ use super::sample::Sample;
 use super::schedule::Schedule;
 use super::zstd::{self, Contexts, Encoder};
 use crate::cache::memory::{Chain, PAGE};
+use crate::cache::table::DictionaryId;
 use crate::cache::table::usage::Usage;
 use crate::cache::{Cache, Now};
 

@@ -5,7 +5,8 @@
 
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
-use super::format::{DictionaryId, PART};
+use crate::cache::table::DictionaryId;
+use crate::cache::table::compressed::PART;
 
 /// Higher levels shrink small values by 3% more, for a third more time and larger tables.
 const LEVEL: i32 = 1;

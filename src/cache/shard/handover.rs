@@ -5,11 +5,10 @@ use std::cmp::Reverse;
 use super::{Shard, new_table};
 use crate::cache::classes::Lane;
 use crate::cache::key::{Hash, Key};
-use crate::cache::table::Draft;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
+use crate::cache::table::{Draft, OwnedValue};
 use crate::cache::time::Now;
-use crate::cache::upload::OwnedValue;
 
 /// Enough for one item's chunks, and for both indexes to grow.
 const PAGES_PER_ITEM: usize = 8;

@@ -29,9 +29,8 @@ use super::request::{Found, Miss, Wait};
 use super::table::flash_index::FlashIndex;
 use super::table::index::Entry;
 use super::table::queues::Queue;
-use super::table::{Hints, Table};
+use super::table::{Hints, OwnedValue, Table};
 use super::time::Now;
-use super::upload::OwnedValue;
 
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
 pub enum Stall {

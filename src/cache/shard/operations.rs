@@ -6,12 +6,11 @@ use crate::cache::memory::PAGE;
 use crate::cache::request::{
     Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
 };
+use crate::cache::table::handle::Handle;
 use crate::cache::table::index::Entry;
 use crate::cache::table::layout::{Marks, Meta};
-use crate::cache::table::slabs::Handle;
-use crate::cache::table::{Draft, Item, Standing, Value, number_in};
+use crate::cache::table::{Draft, Item, OwnedValue, Standing, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
-use crate::cache::upload::OwnedValue;
 
 /// An append or prepend that was worked out while the shard was unlocked.
 pub struct Join {

@@ -5,9 +5,9 @@ use super::{Shard, Stall};
 use crate::cache::classes::{Class, ClassSet};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::index::Entry;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
 use crate::cache::time::{Expiry, Now};
 
 /// How much may be done under one hold of the lock, in items freed or moved.

@@ -13,9 +13,9 @@ use crate::cache::flash_log::{Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
 use crate::cache::table::Draft;
-use crate::cache::table::flash_index::FlashEntry;
+use crate::cache::table::flash_entry::FlashEntry;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
 use crate::cache::time::Now;
 
 impl Shard {

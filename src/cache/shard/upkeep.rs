@@ -4,8 +4,8 @@ use super::Shard;
 use super::victims::Choice;
 use crate::cache::classes::ClassSet;
 use crate::cache::table::Item;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// Where each round of background work has got to.

@@ -15,8 +15,8 @@ use super::Shard;
 use crate::cache::classes::Lane;
 use crate::cache::eviction::Access;
 use crate::cache::key::Hash;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
 use crate::cache::time::{Expiry, Now};
 
 impl Shard {

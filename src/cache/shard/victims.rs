@@ -12,8 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Shard;
 use crate::cache::classes::{Class, Lane};
 use crate::cache::eviction::Values;
+use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::slabs::Handle;
 use crate::cache::time::Now;
 
 /// Values within this factor are as good as equal.

@@ -9,18 +9,8 @@ use std::sync::Arc;
 
 use super::hints::Hints;
 use super::slots::Slots;
+use super::subtable::{Segment, SegmentId, entry_for};
 use crate::cache::memory::Page;
-
-pub type SegmentId = u32;
-
-pub struct Segment {
-    /// A root starts without one.
-    pub page: Option<Page>,
-    /// Occupied slots.
-    pub len: u32,
-    /// How many times its root was split to make it.
-    pub depth: u32,
-}
 
 pub struct Directory {
     /// `roots << depth` entries, of which each segment has an aligned run.
@@ -31,11 +21,6 @@ pub struct Directory {
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
     hints: Option<Arc<Hints>>,
-}
-
-#[inline]
-pub fn entry_for(position: u32, entries: usize) -> usize {
-    (position as usize * entries) >> 32
 }
 
 impl Directory {

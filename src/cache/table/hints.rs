@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::directory::{Segment, SegmentId, entry_for};
-use super::index::{BUCKET_LEN, Geometry};
-use super::slabs::{Handle, MAX_PAGES};
+use super::bucket::BUCKET_LEN;
+use super::handle::{Handle, MAX_PAGES};
 use super::slots::{Slots, Whereabouts};
+use super::subtable::{Geometry, Segment, SegmentId, entry_for};
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool};
 

@@ -1,133 +1,27 @@
 //! The hash index: from a key's hash to its item's handle.
 //!
-//! A segment is 256 buckets of one cache line each:
-//!
-//! ```text
-//! 0           12         16                                  64
-//! +-----------+----------+-----------------------------------+
-//! | 12 tags   | overflow | 12 handles                        |
-//! +-----------+----------+-----------------------------------+
-//! ```
-//!
-//! An item whose bucket is full goes to the next with room, and each bucket it passed counts it in
-//! `overflow`. A lookup stops at the first bucket that nothing has passed, so no tombstones exist.
-//!
-//! A free slot has the tag 0, and may hold a *ghost* where its handle would be: a fingerprint of a key
-//! that has gone, with the key's read count. Ghosts thus take no memory and cost no cache miss.
-//! There are about as many as items, and each lasts until an item needs its slot.
-//!
 //! When a segment splits or two merge, the directory changes at once and the items follow a few
 //! buckets at a time. Until they have, a lookup that misses in the new segment tries the old.
 
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use bytemuck::{Pod, Zeroable};
 
-use super::directory::{Directory, Segment, SegmentId};
+use super::bucket::{BUCKETS, Bucket, GHOST_READS, SLOTS, ghost};
+use super::directory::Directory;
+use super::handle::Handle;
 use super::hints::Hints;
-use super::layout::MAX_READS;
-use super::slabs::Handle;
+use super::subtable::{Geometry, SegmentId};
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Page, Peephole};
+use crate::cache::memory::Page;
 use crate::cpu;
 
-const SLOTS: usize = 12;
-const BUCKETS: usize = 256;
 pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
 
 /// Past four fifths full, too many lookups need a second cache line.
 const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 4 / 5;
 /// Two buddies merge when the result would be far from splitting again.
 const MERGE_BELOW: u32 = SPLIT_AT / 2;
-
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct Bucket {
-    tags: [u8; SLOTS],
-    overflow: u32,
-    /// A [`Handle`] under a tag. Under 0, a ghost or nothing.
-    words: [u32; SLOTS],
-}
-
-const _: () = assert!(size_of::<Bucket>() == 64 && size_of::<Bucket>() * BUCKETS == PAGE);
-
-/// The slots with this tag, given a bucket's first 16 bytes.
-#[inline]
-fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
-    let mut found = cpu::matching_bytes(head, tag) & ((1 << SLOTS) - 1);
-    std::iter::from_fn(move || {
-        let slot = (found != 0).then(|| found.trailing_zeros() as usize)?;
-        found &= found - 1;
-        Some(slot)
-    })
-}
-
-impl Bucket {
-    #[inline]
-    fn tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        slots_tagged(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], tag)
-    }
-
-    fn handles(&self) -> [Option<Handle>; SLOTS] {
-        std::array::from_fn(|slot| if self.tags[slot] == 0 { None } else { bytemuck::cast(self.words[slot]) })
-    }
-
-    /// A bit for each slot whose word is this one, but for its read count. It compiles to a few vector
-    /// instructions, with no branch to mispredict.
-    #[inline]
-    fn words_like(&self, wanted: u32) -> u32 {
-        let mut same = [0; 16];
-        same.iter_mut()
-            .zip(self.words)
-            .for_each(|(same, word)| *same = u8::from(word & !GHOST_READS == wanted));
-        cpu::matching_bytes(same, 1)
-    }
-
-    #[inline]
-    fn free_slots(&self) -> u32 {
-        cpu::matching_bytes(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], 0) & ((1 << SLOTS) - 1)
-    }
-
-    #[inline]
-    fn ghost_of(&self, hash: Hash) -> Option<usize> {
-        lowest_bit(self.free_slots() & self.words_like(ghost(hash)))
-    }
-
-    /// The slot for a new entry: its own ghost's, an empty one, or that of a ghost picked by the hash.
-    #[inline]
-    fn free_slot(&self, hash: Hash) -> Option<usize> {
-        let free = self.free_slots();
-        let from_hash = free & !0 << (u32::from(hash.tag()) * SLOTS as u32 / 256);
-        let choices = [free & self.words_like(ghost(hash)), free & self.words_like(0), from_hash, free];
-        let ranked = choices.into_iter().rev().fold(0, |ranked, slots| ranked << 16 | u64::from(slots));
-        (free != 0).then(|| ranked.trailing_zeros() as usize % 16)
-    }
-}
-
-fn lowest_bit(bits: u32) -> Option<usize> {
-    (bits != 0).then(|| bits.trailing_zeros() as usize)
-}
-
-/// The bits of a ghost that count reads.
-const GHOST_READS: u32 = MAX_READS as u32;
-
-/// The ghost of a key that was never read. It is never 0.
-fn ghost(hash: Hash) -> u32 {
-    (hash.0 >> 24) as u32 & !GHOST_READS | 1 << 31
-}
-
-impl Segment {
-    #[inline]
-    fn buckets(&self) -> Option<&[Bucket; BUCKETS]> {
-        self.page.as_ref().map(|page| bytemuck::cast_ref(&**page))
-    }
-
-    #[inline]
-    fn buckets_mut(&mut self) -> &mut [Bucket; BUCKETS] {
-        bytemuck::cast_mut(&mut **self.page.as_mut().expect("a segment with entries has a page"))
-    }
-}
 
 /// Where an entry is. It holds until the index next changes.
 #[derive(Clone, Copy)]
@@ -145,41 +39,6 @@ struct Move {
     to: SegmentId,
     next_bucket: usize,
     merging: bool,
-}
-
-/// How an index is sized.
-#[derive(Clone, Copy)]
-pub struct Geometry {
-    pub roots: usize,
-    pub grows: bool,
-}
-
-impl Geometry {
-    /// A uniform hash would fill every segment at the same time, so the index would double in one
-    /// burst. This makes the first positions twice as dense as the last: splits then come at an
-    /// even rate, and the bytes per item don't depend on the number of items.
-    #[inline]
-    pub fn position(self, hash: Hash) -> u32 {
-        let x = u64::from(hash.position());
-        if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
-    }
-}
-
-pub const BUCKET_LEN: usize = size_of::<Bucket>();
-
-/// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
-#[inline]
-pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> {
-    let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
-    let Some(slot) = slots_tagged(head, hash.tag()).next() else {
-        if head[SLOTS..] != [0; 4] {
-            // The search goes on while buckets have overflowed, and often for more than one.
-            (1..=3).for_each(|next| arena.load(bucket + next * BUCKET_LEN));
-        }
-        return None;
-    };
-    // The word that ends with the handle, since one that starts with it may leave the bucket.
-    bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))[1]
 }
 
 pub struct Index {

@@ -1,16 +1,15 @@
 //! An item as its readers see it.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::Table;
+use super::compressed::Prefix;
+use super::contents::Table;
 use super::flash_index::FlashIndex;
+use super::handle::{CHUNK_PREFIX, Handle};
 use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
-use super::slabs::{CHUNK_PREFIX, Handle};
 use crate::cache::classes::{Class, Lane};
-use crate::cache::compression::Prefix;
-use crate::cache::memory::{Chain, PAGE, StoredChain};
+use crate::cache::memory::{Chain, StoredChain};
 use crate::cpu;
 
 /// A stored item, borrowed from its locked shard.
@@ -21,13 +20,15 @@ pub struct Item<'a> {
     table: &'a Table,
 }
 
-impl<'a> Item<'a> {
+impl Table {
     #[inline]
-    pub(super) fn new(table: &'a Table, handle: Handle) -> Self {
-        let chunk = table.slabs.chunk(handle);
-        Self { header: bytemuck::from_bytes(&chunk[..HEADER]), chunk, table }
+    pub fn item(&self, handle: Handle) -> Item<'_> {
+        let chunk = self.slabs.chunk(handle);
+        Item { header: bytemuck::from_bytes(&chunk[..HEADER]), chunk, table: self }
     }
+}
 
+impl<'a> Item<'a> {
     #[inline]
     pub fn key(&self) -> &'a [u8] {
         &self.chunk[HEADER..][..self.header.key_len()]
@@ -159,50 +160,4 @@ impl<'a> Item<'a> {
     fn stored_spread(&self) -> Spread {
         *bytemuck::from_bytes(&self.chunk[self.header.body_offset()..][..size_of::<Spread>()])
     }
-}
-
-/// A value on its way in: whole pages, then the rest.
-#[derive(Clone, Copy, Default)]
-pub struct Value<'a> {
-    pub chain: Option<&'a Arc<Chain>>,
-    pub rest: &'a [u8],
-}
-
-impl<'a> Value<'a> {
-    #[inline]
-    pub fn byte_len(&self) -> usize {
-        self.chain.map_or(0, |chain| chain.byte_len()) + self.rest.len()
-    }
-
-    pub fn parts(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        self.chain.into_iter().flat_map(|chain| chain.parts()).chain([self.rest])
-    }
-
-    /// The pieces of as much of a range as it has.
-    pub fn range(&self, range: Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let pages = self.chain.map_or(&[][..], |chain| chain.pages());
-        let first = (range.start / PAGE).min(pages.len());
-        let (mut skipped, mut missing) = (range.start - first * PAGE, range.len());
-        pages[first..].iter().map(|page| &page[..]).chain([self.rest]).map_while(move |part| {
-            let part = part.get(std::mem::take(&mut skipped)..).filter(|_| missing > 0)?;
-            let piece = &part[..part.len().min(missing)];
-            missing -= piece.len();
-            Some(piece)
-        })
-    }
-}
-
-impl<'a> From<&'a [u8]> for Value<'a> {
-    #[inline]
-    fn from(rest: &'a [u8]) -> Self {
-        Self { chain: None, rest }
-    }
-}
-
-/// Reads a value's first word as a number. Other servers pad numbers with spaces.
-#[inline]
-pub fn number_in(value: &[u8]) -> Option<u64> {
-    let value = value.trim_ascii_start();
-    value.first().filter(|&&first| first.is_ascii_digit() || first == b'+')?;
-    str::from_utf8(value.split(u8::is_ascii_whitespace).next()?).ok()?.parse().ok()
 }

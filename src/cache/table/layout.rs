@@ -14,7 +14,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::slabs::{CHUNK_PREFIX, Handle};
+use super::handle::{CHUNK_PREFIX, Handle};
 use crate::cache::classes::{Class, Classes, LARGEST_ITEM_CHUNK, Lane, PIECE_CHUNKS};
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
@@ -88,7 +88,7 @@ pub struct Meta {
     pub expiry: Expiry,
     pub accessed: AccessTime,
     pub marks: Marks,
-    /// Its value is in the form that `compression/format.rs` draws. Clients can't tell.
+    /// Its value is in the form that [`super::compressed`] draws. Clients can't tell.
     pub is_compressed: bool,
 }
 

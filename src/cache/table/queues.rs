@@ -1,7 +1,8 @@
 //! The queues that order each lane's items: lists linked through the item headers.
 
-use super::layout::{Field, HEADER, Header};
-use super::slabs::{Handle, Slabs};
+use super::handle::Handle;
+use super::layout::{Field, Header};
+use super::slabs::Slabs;
 use crate::cache::classes::Lane;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,18 +42,6 @@ impl Queue {
     #[inline]
     pub fn is_evictable(self) -> bool {
         !matches!(self, Self::Temp | Self::Kept)
-    }
-}
-
-impl Slabs {
-    #[inline]
-    pub fn header(&self, item: Handle) -> &Header {
-        bytemuck::from_bytes(&self.chunk(item)[..HEADER])
-    }
-
-    #[inline]
-    pub fn header_mut(&mut self, item: Handle) -> &mut Header {
-        bytemuck::from_bytes_mut(&mut self.chunk_mut(item)[..HEADER])
     }
 }
 

@@ -3,54 +3,16 @@
 //! Each page keeps its own free list, so an emptied page leaves its class at once. Each also knows
 //! the earliest expiry on it, so the crawler reads only pages on which something is due.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use bytemuck::{PodInOption, ZeroableInOption};
-
+use super::handle::{CHUNK_PREFIX, Handle, MAX_PAGES};
 use super::hints::Hints;
+use super::layout::{HEADER, Header};
 use super::slots::Slots;
-use crate::cache::classes::{ALIGN, CLASSES, Class, ClassSet, Classes};
-use crate::cache::memory::{PAGE, Page};
+use crate::cache::classes::{CLASSES, Class, ClassSet, Classes};
+use crate::cache::memory::Page;
 use crate::cache::time::{Expiry, Now};
 use crate::cpu;
-
-/// Every chunk starts with two words. In a free chunk they are 0 and the next free offset; in a
-/// piece, 1 and its item's handle; in an item, the start of its header.
-pub const CHUNK_PREFIX: usize = 8;
-
-const OFFSET_BITS: u32 = (PAGE / ALIGN).ilog2();
-
-/// The most pages that handles can name: 32 GiB per shard.
-pub const MAX_PAGES: usize = 1 << (u32::BITS - OFFSET_BITS);
-
-/// A chunk's place: a slot in the shard's own list of pages, and an offset in that page.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(transparent)]
-pub struct Handle(NonZeroU32);
-
-#[allow(unsafe_code)]
-// SAFETY: `Handle` is a transparent `NonZeroU32`, so `None` is all zeros.
-unsafe impl ZeroableInOption for Handle {}
-#[allow(unsafe_code)]
-// SAFETY: and every other four bytes are a valid `Some`.
-unsafe impl PodInOption for Handle {}
-
-impl Handle {
-    fn new(slot: u32, offset: usize) -> Self {
-        Self(NonZeroU32::new(slot << OFFSET_BITS | (offset / ALIGN) as u32).expect("slot 0 is never used"))
-    }
-
-    #[inline]
-    pub fn slot(self) -> u32 {
-        self.0.get() >> OFFSET_BITS
-    }
-
-    #[inline]
-    pub fn offset(self) -> usize {
-        self.0.get() as usize * ALIGN % PAGE
-    }
-}
 
 /// Ends a page's free list.
 const NO_CHUNK: u16 = u16::MAX;
@@ -128,6 +90,16 @@ impl Slabs {
     #[inline]
     pub fn chunk_mut(&mut self, handle: Handle) -> &mut [u8] {
         &mut self.pages[handle.slot()][handle.offset()..]
+    }
+
+    #[inline]
+    pub fn header(&self, item: Handle) -> &Header {
+        bytemuck::from_bytes(&self.chunk(item)[..HEADER])
+    }
+
+    #[inline]
+    pub fn header_mut(&mut self, item: Handle) -> &mut Header {
+        bytemuck::from_bytes_mut(&mut self.chunk_mut(item)[..HEADER])
     }
 
     /// Starts loading an item's header and most keys, which seldom lie within one cache line.
@@ -359,4 +331,9 @@ impl Slabs {
         }
         self.states.iter().map(|state| usize::from(state.used)).sum()
     }
+}
+
+#[inline]
+pub(super) fn key_in(slabs: &Slabs, item: Handle) -> &[u8] {
+    &slabs.chunk(item)[HEADER..][..slabs.header(item).key_len()]
 }

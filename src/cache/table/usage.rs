@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::cache::compression::DictionaryId;
+use super::compressed::DictionaryId;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Named {

@@ -1,0 +1,133 @@
+//! One bucket of the hash index.
+//!
+//! A segment is 256 buckets of one cache line each:
+//!
+//! ```text
+//! 0           12         16                                  64
+//! +-----------+----------+-----------------------------------+
+//! | 12 tags   | overflow | 12 handles                        |
+//! +-----------+----------+-----------------------------------+
+//! ```
+//!
+//! An item whose bucket is full goes to the next with room, and each bucket it passed counts it in
+//! `overflow`. A lookup stops at the first bucket that nothing has passed, so no tombstones exist.
+//!
+//! A free slot has the tag 0, and may hold a *ghost* where its handle would be: a fingerprint of a key
+//! that has gone, with the key's read count. Ghosts thus take no memory and cost no cache miss.
+//! There are about as many as items, and each lasts until an item needs its slot.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::handle::Handle;
+use super::layout::MAX_READS;
+use super::subtable::Segment;
+use crate::cache::key::Hash;
+use crate::cache::memory::{PAGE, Peephole};
+use crate::cpu;
+
+pub const SLOTS: usize = 12;
+pub const BUCKETS: usize = 256;
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Bucket {
+    pub tags: [u8; SLOTS],
+    pub overflow: u32,
+    /// A [`Handle`] under a tag. Under 0, a ghost or nothing.
+    pub words: [u32; SLOTS],
+}
+
+const _: () = assert!(size_of::<Bucket>() == 64 && size_of::<Bucket>() * BUCKETS == PAGE);
+
+/// The slots with this tag, given a bucket's first 16 bytes.
+#[inline]
+fn slots_tagged(head: [u8; 16], tag: u8) -> impl Iterator<Item = usize> {
+    let mut found = cpu::matching_bytes(head, tag) & ((1 << SLOTS) - 1);
+    std::iter::from_fn(move || {
+        let slot = (found != 0).then(|| found.trailing_zeros() as usize)?;
+        found &= found - 1;
+        Some(slot)
+    })
+}
+
+impl Bucket {
+    #[inline]
+    pub fn tagged(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
+        slots_tagged(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], tag)
+    }
+
+    pub fn handles(&self) -> [Option<Handle>; SLOTS] {
+        std::array::from_fn(|slot| if self.tags[slot] == 0 { None } else { bytemuck::cast(self.words[slot]) })
+    }
+
+    /// A bit for each slot whose word is this one, but for its read count. It compiles to a few vector
+    /// instructions, with no branch to mispredict.
+    #[inline]
+    fn words_like(&self, wanted: u32) -> u32 {
+        let mut same = [0; 16];
+        same.iter_mut()
+            .zip(self.words)
+            .for_each(|(same, word)| *same = u8::from(word & !GHOST_READS == wanted));
+        cpu::matching_bytes(same, 1)
+    }
+
+    #[inline]
+    fn free_slots(&self) -> u32 {
+        cpu::matching_bytes(bytemuck::cast_ref::<_, [[u8; 16]; 4]>(self)[0], 0) & ((1 << SLOTS) - 1)
+    }
+
+    #[inline]
+    pub fn ghost_of(&self, hash: Hash) -> Option<usize> {
+        lowest_bit(self.free_slots() & self.words_like(ghost(hash)))
+    }
+
+    /// The slot for a new entry: its own ghost's, an empty one, or that of a ghost picked by the hash.
+    #[inline]
+    pub fn free_slot(&self, hash: Hash) -> Option<usize> {
+        let free = self.free_slots();
+        let from_hash = free & !0 << (u32::from(hash.tag()) * SLOTS as u32 / 256);
+        let choices = [free & self.words_like(ghost(hash)), free & self.words_like(0), from_hash, free];
+        let ranked = choices.into_iter().rev().fold(0, |ranked, slots| ranked << 16 | u64::from(slots));
+        (free != 0).then(|| ranked.trailing_zeros() as usize % 16)
+    }
+}
+
+fn lowest_bit(bits: u32) -> Option<usize> {
+    (bits != 0).then(|| bits.trailing_zeros() as usize)
+}
+
+/// The bits of a ghost that count reads.
+pub const GHOST_READS: u32 = MAX_READS as u32;
+
+/// The ghost of a key that was never read. It is never 0.
+pub fn ghost(hash: Hash) -> u32 {
+    (hash.0 >> 24) as u32 & !GHOST_READS | 1 << 31
+}
+
+impl Segment {
+    #[inline]
+    pub fn buckets(&self) -> Option<&[Bucket; BUCKETS]> {
+        self.page.as_ref().map(|page| bytemuck::cast_ref(&**page))
+    }
+
+    #[inline]
+    pub fn buckets_mut(&mut self) -> &mut [Bucket; BUCKETS] {
+        bytemuck::cast_mut(&mut **self.page.as_mut().expect("a segment with entries has a page"))
+    }
+}
+
+pub const BUCKET_LEN: usize = size_of::<Bucket>();
+
+/// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
+#[inline]
+pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> {
+    let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
+    let Some(slot) = slots_tagged(head, hash.tag()).next() else {
+        if head[SLOTS..] != [0; 4] {
+            // The search goes on while buckets have overflowed, and often for more than one.
+            (1..=3).for_each(|next| arena.load(bucket + next * BUCKET_LEN));
+        }
+        return None;
+    };
+    // The word that ends with the handle, since one that starts with it may leave the bucket.
+    bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))[1]
+}

@@ -1,0 +1,46 @@
+//! Emptying a page by moving its chunks to others of their class.
+
+use super::contents::Table;
+use super::handle::Handle;
+use super::layout::Spread;
+use crate::cache::classes::{Class, ClassSet};
+
+impl Table {
+    /// Makes a page spare by moving its chunks to others of its class, if one of these classes has
+    /// the room. Returns the class and how many chunks moved.
+    pub fn compact(&mut self, among: ClassSet) -> Option<(Class, usize)> {
+        let slot = self.slabs.close_loose_page(among)?;
+        let (class, chunks) = (self.slabs.class_of(slot), self.slabs.chunks_on(slot).collect::<Vec<_>>());
+        for &from in &chunks {
+            let to = self.slabs.duplicate(from);
+            if self.slabs.classes.holds_items(class) {
+                self.item_moved(from, to)
+            } else {
+                self.piece_moved(from, to)
+            }
+        }
+        self.slabs.retire(slot);
+        Some((class, chunks.len()))
+    }
+
+    fn item_moved(&mut self, from: Handle, to: Handle) {
+        let item = self.item(to);
+        let (lane, expiry, spread) = (item.lane(), item.meta().expiry, item.spread());
+        self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
+        self.queues.relink(&mut self.slabs, lane, to);
+        self.slabs.note_expiry(to.slot(), expiry);
+        spread
+            .into_iter()
+            .flat_map(|spread| spread.pieces)
+            .flatten()
+            .for_each(|piece| self.set_owner(piece, to));
+    }
+
+    fn piece_moved(&mut self, from: Handle, to: Handle) {
+        let owner = self.owner(to);
+        let at = self.slabs.header(owner).body_offset();
+        let spread: &mut Spread =
+            bytemuck::from_bytes_mut(&mut self.slabs.chunk_mut(owner)[at..][..size_of::<Spread>()]);
+        spread.pieces = { spread.pieces }.map(|piece| if piece == Some(from) { Some(to) } else { piece });
+    }
+}

@@ -1,0 +1,169 @@
+//! The [`Table`] itself: its parts, finding a key among them, and giving their pages back.
+
+use std::sync::Arc;
+
+use super::flash_index::FlashIndex;
+use super::handle::{CHUNK_PREFIX, Handle};
+use super::hints::Hints;
+use super::index::{Entry, Index};
+use super::layout::Shape;
+use super::queues::{Queue, Queues};
+use super::slabs::{Slabs, key_in};
+use super::slots::Slots;
+use super::subtable::Geometry;
+use super::usage::Usage;
+use crate::cache::classes::{CLASSES, Class, ClassSet, Classes, Lane};
+use crate::cache::key::{Hash, Hasher, Key};
+use crate::cache::memory::{Chain, Page, Pool, StoredChain};
+
+pub struct Table {
+    pub index: Index,
+    pub slabs: Slabs,
+    pub queues: Queues,
+    pub flash: Option<FlashIndex>,
+    pub(super) chains: Slots<StoredChain>,
+    /// The pages in `chains`.
+    pub chain_pages: usize,
+    /// The sizes of each class's items, added up.
+    pub bytes: [u64; CLASSES],
+    pub usage: Usage,
+    pub(super) hasher: Hasher,
+    pool: Arc<Pool>,
+}
+
+impl Table {
+    pub fn new(
+        classes: Classes,
+        geometry: Geometry,
+        hasher: Hasher,
+        hints: Arc<Hints>,
+        pool: Arc<Pool>,
+    ) -> Self {
+        Self {
+            index: Index::new(geometry, hints.clone()),
+            slabs: Slabs::new(classes, hints),
+            queues: Queues::default(),
+            flash: None,
+            chains: Slots::default(),
+            chain_pages: 0,
+            bytes: [0; CLASSES],
+            usage: Usage::default(),
+            hasher,
+            pool,
+        }
+    }
+
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<Entry> {
+        self.index.find(key.hash, |handle| key_in(&self.slabs, handle) == key.bytes)
+    }
+
+    #[inline]
+    pub fn hash_of(&self, item: Handle) -> Hash {
+        self.hasher.hash(key_in(&self.slabs, item))
+    }
+
+    #[inline]
+    pub fn class_for(&self, shape: Shape) -> Class {
+        shape.class(&self.slabs.classes)
+    }
+
+    /// The classes that an item of this shape takes a chunk from.
+    #[inline]
+    pub fn chunks_for(&self, shape: Shape) -> ClassSet {
+        let classes = &self.slabs.classes;
+        let mut chunks = ClassSet::of(classes.fitting(shape.chunk_len()));
+        if shape.is_spread() {
+            (0..).zip(shape.pieces().0).for_each(|(piece, used)| chunks.set(classes.of_piece(piece), used));
+        }
+        chunks
+    }
+
+    /// Moves an item to the head of a queue.
+    #[inline]
+    pub fn requeue(&mut self, lane: Lane, item: Handle, queue: Queue) {
+        self.queues.unlink(&mut self.slabs, lane, item);
+        self.queues.push(&mut self.slabs, lane, queue, item);
+    }
+
+    /// Starts loading the item that follows a queue's tail, which the next move will write to.
+    #[inline]
+    pub fn prefetch_tail(&self, lane: Lane, queue: Queue) {
+        if let Some(next) = self.queues.list(lane, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
+        {
+            self.slabs.prefetch(next);
+        }
+    }
+
+    /// Moves some buckets of a split or merge, if one is under way.
+    pub fn advance_index(&mut self, buckets: usize) {
+        let (slabs, hasher) = (&self.slabs, &self.hasher);
+        let freed =
+            self.index.advance(buckets, |item| slabs.prefetch(item), |item| hasher.hash(key_in(slabs, item)));
+        self.slabs.spare.extend(freed);
+    }
+
+    pub(super) fn owner(&self, piece: Handle) -> Handle {
+        let owner: Option<Handle> = bytemuck::pod_read_unaligned(&self.slabs.chunk(piece)[4..CHUNK_PREFIX]);
+        owner.expect("every piece has an item")
+    }
+
+    pub(super) fn set_owner(&mut self, piece: Handle, item: Handle) {
+        let chunk = self.slabs.chunk_mut(piece);
+        chunk[..4].copy_from_slice(&1u32.to_ne_bytes());
+        chunk[4..CHUNK_PREFIX].copy_from_slice(bytemuck::bytes_of(&Some(item)));
+    }
+
+    pub fn chain_ids(&self) -> std::ops::Range<u32> {
+        self.chains.ids()
+    }
+
+    /// A chain's pages, unless someone is reading them.
+    pub fn unshared_chain(&mut self, id: u32) -> Option<&mut [Page]> {
+        self.chains.get_mut(id).and_then(StoredChain::unshared)
+    }
+
+    pub fn index_pages(&self) -> usize {
+        self.index.directory.pages()
+    }
+
+    pub fn flash_index_pages(&self) -> usize {
+        self.flash.as_ref().map_or(0, |flash| flash.directory.pages())
+    }
+
+    pub fn pages(&self) -> usize {
+        self.slabs.page_count() + self.chain_pages + self.index_pages() + self.flash_index_pages()
+    }
+
+    /// The heap bytes that keep track of its pages.
+    pub fn overhead(&self) -> usize {
+        let chains = self.chains.len() * Chain::OVERHEAD + self.chain_pages * size_of::<Page>();
+        size_of::<Self>() + self.slabs.page_count() * Slabs::OVERHEAD + chains
+    }
+
+    /// Gives about `pages` pages to the pool, and says whether any are left. The table is of no
+    /// other use afterwards.
+    pub fn dismantle(&mut self, pages: usize) -> bool {
+        let mut freed = 0;
+        while freed < pages {
+            if let Some(chain) = self.chains.pop() {
+                freed += chain.chain().pages().len();
+                self.chain_pages -= chain.chain().pages().len();
+                continue;
+            }
+            let page = self.slabs.dismantle().or_else(|| self.index.directory.dismantle());
+            let Some(page) = page.or_else(|| self.flash.as_mut()?.directory.dismantle()) else {
+                return false;
+            };
+            self.pool.give_back(page);
+            freed += 1;
+        }
+        true
+    }
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        self.dismantle(usize::MAX);
+    }
+}

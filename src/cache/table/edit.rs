@@ -1,0 +1,162 @@
+//! Adding, replacing and removing items, with the index, the queues and the totals kept in step.
+
+use std::sync::Arc;
+
+use super::compressed::{DictionaryId, Prefix};
+use super::contents::Table;
+use super::handle::{CHUNK_PREFIX, Handle};
+use super::index::Entry;
+use super::layout::{Field, HEADER, Header, PIECES, Shape, Spread};
+use super::new_item::{Draft, Standing};
+use super::queues::Queue;
+use super::usage::Usage;
+use crate::cache::key::Hash;
+use crate::cache::memory::{Chain, PAGE, StoredChain};
+use crate::cache::time::Expiry;
+
+impl Table {
+    /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
+    #[inline]
+    pub fn insert(&mut self, draft: &Draft, standing: Standing) -> Handle {
+        let item = self.build(draft, standing);
+        self.index.insert(draft.key.hash, item);
+        item
+    }
+
+    /// Puts a new item in an old one's entry. Its chunks must be free.
+    pub fn replace(&mut self, old: Entry, draft: &Draft, standing: Standing) -> Handle {
+        self.mark_dirty(draft.key.hash, old.handle);
+        let item = self.build(draft, standing);
+        self.index.repoint(old, item);
+        self.destroy(old.handle);
+        item
+    }
+
+    /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
+    /// the cache misses of unlinking it, which are most of an overwrite's cost.
+    #[inline(always)]
+    pub fn overwrite(&mut self, item: Handle, draft: &Draft, queue: Queue) -> bool {
+        let (old, new) = (self.item(item), draft.shape());
+        let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
+        let (class, old_size) = (old.class(), old.size());
+        if new.is_spread() || class != self.class_for(new) || !same_queue {
+            return false;
+        }
+        self.mark_dirty(draft.key.hash, item);
+        self.count_usage(item, Usage::remove_item);
+        let was = *self.slabs.header(item);
+        let mut header = Header::new(new, &draft.meta, was.reads());
+        (header.newer, header.older) = (was.newer, was.older);
+        header.set(Field::QUEUE, was.get(Field::QUEUE));
+        header.set_used(true);
+        self.write(item, header, draft.meta.flags, None, draft.value.rest);
+        self.bytes[usize::from(class)] += new.size() as u64;
+        self.bytes[usize::from(class)] -= old_size as u64;
+        true
+    }
+
+    /// Ends the life of a clean item's record, since the item is about to change or to go for good.
+    #[inline]
+    pub fn mark_dirty(&mut self, hash: Hash, item: Handle) {
+        if let Some(flash) = &mut self.flash
+            && self.slabs.header(item).is_clean()
+        {
+            self.slabs.header_mut(item).set_clean(false);
+            flash.remove(hash);
+        }
+    }
+
+    /// Removes an item, with its record if it is clean, and leaves its ghost.
+    #[inline]
+    pub fn remove(&mut self, hash: Hash, entry: Entry) {
+        self.mark_dirty(hash, entry.handle);
+        self.index.replace_with_ghost(hash, entry, self.slabs.header(entry.handle).reads());
+        self.destroy(entry.handle);
+    }
+
+    #[inline]
+    fn build(&mut self, draft: &Draft, standing: Standing) -> Handle {
+        let (shape, mut rest) = (draft.shape(), draft.value.rest);
+        let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
+        let spread = shape.is_spread().then(|| self.spread(item, shape, draft.value.chain, &mut rest));
+        self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(draft.key.bytes);
+        self.write(item, Header::new(shape, &draft.meta, standing.reads), draft.meta.flags, spread, rest);
+        let lane = shape.lane(&self.slabs.classes);
+        self.queues.push(&mut self.slabs, lane, standing.queue, item);
+        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] += shape.size() as u64;
+        item
+    }
+
+    /// Stores the parts of a value that don't go in its item's chunk, and takes them off `rest`.
+    fn spread(&mut self, item: Handle, shape: Shape, chain: Option<&Arc<Chain>>, rest: &mut &[u8]) -> Spread {
+        let (used, _) = shape.pieces();
+        let pieces = std::array::from_fn(|at| {
+            let bytes = used[at].then(|| rest.split_off(..PIECES[at])).flatten()?;
+            let piece = self.slabs.allocate(self.slabs.classes.of_piece(at));
+            self.slabs.chunk_mut(piece)[CHUNK_PREFIX..][..bytes.len()].copy_from_slice(bytes);
+            self.set_owner(piece, item);
+            Some(piece)
+        });
+        self.chain_pages += shape.value_len / PAGE;
+        let chain = chain.map_or(0, |chain| self.chains.insert(StoredChain::new(chain)));
+        Spread { value_len: shape.value_len as u32, chain, pieces }
+    }
+
+    /// Writes all of an item's chunk but its key.
+    #[inline(always)]
+    fn write(&mut self, item: Handle, header: Header, flags: u32, spread: Option<Spread>, tail: &[u8]) {
+        let chunk = self.slabs.chunk_mut(item);
+        chunk[..HEADER].copy_from_slice(bytemuck::bytes_of(&header));
+        let mut at = HEADER + header.key_len();
+        let mut put = |bytes: &[u8]| {
+            chunk[at..][..bytes.len()].copy_from_slice(bytes);
+            at += bytes.len();
+        };
+        if header.has_flags() {
+            put(&flags.to_ne_bytes());
+        }
+        if let Some(spread) = spread {
+            put(bytemuck::bytes_of(&spread));
+        }
+        put(tail);
+        self.slabs.note_expiry(item.slot(), header.expiry());
+        self.count_usage(item, Usage::add_item);
+    }
+
+    #[inline]
+    fn count_usage(&mut self, item: Handle, count: fn(&mut Usage, DictionaryId, usize, usize)) {
+        if let Some(Prefix { dictionary, plain_len }) = self.item(item).prefix() {
+            let stored_len = self.item(item).value_len();
+            count(&mut self.usage, dictionary, plain_len, stored_len);
+        }
+    }
+
+    /// Frees an item that the index no longer names.
+    #[inline]
+    fn destroy(&mut self, handle: Handle) {
+        self.count_usage(handle, Usage::remove_item);
+        let item = self.item(handle);
+        let (lane, size, spread) = (item.lane(), item.size(), item.spread());
+        self.queues.unlink(&mut self.slabs, lane, handle);
+        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
+        self.slabs.free(handle);
+        if let Some(Spread { value_len, chain, pieces }) = spread {
+            pieces.into_iter().flatten().for_each(|piece| self.slabs.free(piece));
+            self.chain_pages -= value_len as usize / PAGE;
+            if chain != 0 {
+                self.chains.remove(chain);
+            }
+        }
+    }
+
+    pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry) {
+        if let Some(flash) = &mut self.flash
+            && self.slabs.header(item).is_clean()
+        {
+            // An entry that doesn't know of a copy in RAM is another key's, with the same digest.
+            flash.update(hash, |entry| entry.expiry = if entry.in_ram { expiry } else { entry.expiry });
+        }
+        self.slabs.header_mut(item).set_expiry(expiry);
+        self.slabs.note_expiry(item.slot(), expiry);
+    }
+}

@@ -1,0 +1,57 @@
+//! What always holds in a table. Tests and fuzz targets check it after each step.
+
+use super::contents::Table;
+use super::flash_index::FlashIndex;
+use super::queues::Queue;
+use crate::cache::key::Key;
+use crate::cache::memory::PAGE;
+
+impl Table {
+    /// Walks the queues, index and pages, and checks that they tell one story.
+    pub fn check_invariants(&self) {
+        let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
+        let (mut clean, mut compressed) = (0, 0);
+        for class in self.slabs.classes.ids() {
+            let mut bytes = 0;
+            let lists =
+                self.slabs.classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)));
+            for handle in lists.flat_map(|(lane, queue)| self.queues.checked_items(&self.slabs, lane, queue))
+            {
+                let (item, hash) = (self.item(handle), self.hash_of(handle));
+                assert_eq!(
+                    self.find(Key { bytes: item.key(), hash }).map(|entry| entry.handle),
+                    Some(handle)
+                );
+                assert_eq!(item.class(), class);
+                assert_eq!(
+                    self.slabs.class_of(handle.slot()),
+                    self.slabs.classes.fitting(item.shape().chunk_len())
+                );
+                assert_eq!(item.parts().map(<[u8]>::len).sum::<usize>(), item.value_len());
+                if let Some(entry) = self.flash.as_ref().and_then(|flash| flash.get(hash)) {
+                    assert!(
+                        entry.in_ram
+                            && self.slabs.header(handle).is_clean()
+                            && entry.expiry == item.meta().expiry
+                    );
+                    clean += 1;
+                }
+                self.slabs.check_expiry(handle, item.meta().expiry);
+                for piece in item.spread().into_iter().flat_map(|spread| spread.pieces).flatten() {
+                    assert_eq!(self.owner(piece), handle);
+                    pieces += 1;
+                }
+                (items, bytes) = (items + 1, bytes + item.size() as u64);
+                chains += usize::from(item.chain().is_some());
+                compressed += u64::from(item.is_compressed());
+                chain_pages += item.value_len() / PAGE;
+            }
+            assert_eq!(bytes, self.bytes[usize::from(class)]);
+        }
+        assert_eq!((items, chains, chain_pages), (self.index.len(), self.chains.len(), self.chain_pages));
+        assert_eq!(compressed, self.usage.total().items);
+        assert_eq!(items + pieces, self.slabs.check_invariants());
+        assert_eq!(clean, self.flash.as_ref().map_or(0, |flash| flash.live.in_ram));
+        self.flash.iter().for_each(FlashIndex::check_invariants);
+    }
+}

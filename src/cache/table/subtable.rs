@@ -1,0 +1,38 @@
+//! The pages that an index is made of, and how a hash picks one.
+
+use crate::cache::key::Hash;
+use crate::cache::memory::Page;
+
+pub type SegmentId = u32;
+
+pub struct Segment {
+    /// A root starts without one.
+    pub page: Option<Page>,
+    /// Occupied slots.
+    pub len: u32,
+    /// How many times its root was split to make it.
+    pub depth: u32,
+}
+
+#[inline]
+pub fn entry_for(position: u32, entries: usize) -> usize {
+    (position as usize * entries) >> 32
+}
+
+/// How an index is sized.
+#[derive(Clone, Copy)]
+pub struct Geometry {
+    pub roots: usize,
+    pub grows: bool,
+}
+
+impl Geometry {
+    /// A uniform hash would fill every segment at the same time, so the index would double in one
+    /// burst. This makes the first positions twice as dense as the last: splits then come at an
+    /// even rate, and the bytes per item don't depend on the number of items.
+    #[inline]
+    pub fn position(self, hash: Hash) -> u32 {
+        let x = u64::from(hash.position());
+        if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
+    }
+}
