@@ -1,9 +1,6 @@
 //! What a cache is built with, and what can be changed while it serves.
 
-use super::budget::Budget;
 use super::key::Seed;
-use super::memory::PAGE;
-use super::table::flash_index::ENTRIES_PER_PAGE;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -67,12 +64,6 @@ impl Default for Options {
 }
 
 impl Options {
-    /// About how many items a flash index may hold.
-    pub fn flash_index_capacity(&self) -> u64 {
-        (Budget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * ENTRIES_PER_PAGE)
-            as u64
-    }
-
     /// More threads want more shards, but each shard strands part of a page per class.
     pub(super) fn shard_count(&self) -> usize {
         const SMALLEST: usize = 16 << 20;

@@ -24,7 +24,7 @@ impl Cache {
     /// Nothing hints at where they are, so it takes their shards' locks.
     pub fn prefetch_large_values(&self, hashes: &[Hash]) {
         for &hash in hashes {
-            let shard = self.shards[hash.shard(self.shard_count())].0.lock();
+            let shard = self.shards[hash.shard(self.shard_count())].lock();
             if let Some(entry) = shard.table.index.find(hash, |_| true) {
                 shard.table.item(entry.handle).prefetch_value();
             }

@@ -1,7 +1,7 @@
 //! The four operations that every dialect's commands come down to, and their results.
 
-use super::classes::Class;
 use super::memory::Shortage;
+use super::memory::classes::Class;
 use super::table::Item;
 use super::table::flash_entry::FlashEntry;
 use super::table::queues::Queue;

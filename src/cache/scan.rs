@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::MutexGuard;
-
 use super::{Cache, DeletedPrefix, Item, Now, Shared};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
@@ -47,7 +45,7 @@ impl Cache {
                 Some(position) => Scan { position, ..*scan },
                 None => Scan { shard: scan.shard + 1, position: 0, reshardings },
             };
-            MutexGuard::bump(&mut shard.0);
+            shard.yield_to_waiters();
         }
         scan.shard < self.shards.len()
     }

@@ -1,4 +1,4 @@
-//! The flash tier: a log of the items that RAM has evicted. The cache keeps its index (`cache/shard/tier.rs`).
+//! The flash tier: a log of the items that RAM has evicted. The cache keeps its index (`cache/shard/flash.rs`).
 //!
 //! ```text
 //! evictions --> write buffers --> writer thread --> pages in the files' slots

@@ -6,10 +6,10 @@
 use super::MAX_RECODED;
 use super::coder::{Coder, Compressing, Damaged, Expanding};
 use super::kind::{MIN_LEN, is_promising};
+use crate::cache::large::NoMemory;
 use crate::cache::shard::Stall;
 use crate::cache::table::compressed::NO_DICTIONARY;
 use crate::cache::table::{OwnedValue, Prefix};
-use crate::cache::upload::NoMemory;
 use crate::cache::{Cache, Item, Key, Now, PAGE, Scan, Value};
 
 /// The plain bytes that one step of a pass takes on, which is about two milliseconds' work.

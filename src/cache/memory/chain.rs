@@ -10,7 +10,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use super::{PAGE, Page, Pool};
+use super::arena::{PAGE, Page};
+use super::pool::Pool;
 
 pub struct Chain {
     pages: Vec<Page>,

@@ -2,10 +2,11 @@
 
 mod arena;
 mod chain;
+pub mod classes;
+mod in_flight;
 mod pool;
-mod transit;
 
 pub use arena::{PAGE, Page, Peephole};
 pub use chain::{Chain, PinCost, StoredChain};
+pub use in_flight::{Overdraft, Shortage, Transit};
 pub use pool::Pool;
-pub use transit::{Overdraft, Shortage, Transit};

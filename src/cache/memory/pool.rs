@@ -5,8 +5,8 @@ use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Transit;
 use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
+use super::in_flight::Transit;
 
 /// The pages that any shard and class can take and give back.
 pub struct Pool {

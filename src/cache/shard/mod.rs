@@ -1,36 +1,42 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 
-mod handover;
-mod lowering;
+pub mod budget;
+mod context;
+mod deleted_prefixes;
+mod events;
+mod eviction;
+mod flash;
+mod flush;
+mod guard;
+mod lru;
+mod maintenance;
 mod operations;
-mod room;
-mod tier;
-mod upkeep;
-mod uses;
+mod resharding;
+mod shrink;
 mod victims;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use operations::Join;
-pub use room::{Effort, Progress};
+pub use self::context::Shared;
+pub use self::deleted_prefixes::DeletedPrefix;
+pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
+pub use self::eviction::{Effort, Progress};
 #[cfg(test)]
-pub use tier::PLANTED_FAULT;
-pub use victims::NO_VICTIM;
-
-use super::Shared;
-use super::census::{ClassEvents, FlashEvents, ShardEvents};
-use super::classes::{CLASSES, Class, Lane};
-use super::eviction::Observer;
-use super::key::Key;
-use super::options::Tuning;
-use super::request::{Found, Miss, Wait};
-use super::table::flash_index::FlashIndex;
-use super::table::index::Entry;
-use super::table::queues::Queue;
-use super::table::{Hints, OwnedValue, Table};
-use super::time::Now;
+pub use self::flash::PLANTED_FAULT;
+pub use self::guard::Locked;
+pub use self::operations::Join;
+use crate::cache::eviction::Observer;
+use crate::cache::key::Key;
+use crate::cache::memory::classes::{CLASSES, Class, Lane};
+use crate::cache::options::Tuning;
+use crate::cache::request::{Found, Miss, Wait};
+use crate::cache::table::flash_index::FlashIndex;
+use crate::cache::table::index::Entry;
+use crate::cache::table::queues::Queue;
+use crate::cache::table::{Hints, OwnedValue, Table};
+use crate::cache::time::Now;
 
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
 pub enum Stall {
@@ -56,7 +62,7 @@ pub struct Shard {
     pub tuning: Tuning,
     pub observer: Observer,
     search: victims::VictimSearch,
-    cursors: upkeep::Cursors,
+    cursors: maintenance::Cursors,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
     pub class_events: [ClassEvents; CLASSES],
@@ -78,7 +84,7 @@ impl Shard {
             tuning: shared.options.tuning,
             observer: Observer::default(),
             search: victims::VictimSearch::default(),
-            cursors: upkeep::Cursors::default(),
+            cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
             class_events: [ClassEvents::default(); CLASSES],
@@ -187,7 +193,7 @@ impl Shard {
     fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
         const RUN: u64 = 1024;
         let generated = self.cas_values.next().unwrap_or_else(|| {
-            let first = self.shared.last_cas.0.fetch_add(RUN, Relaxed) + 1;
+            let first = self.shared.last_cas.fetch_add(RUN, Relaxed) + 1;
             self.cas_values = first + 1..first + RUN;
             first
         });

@@ -10,8 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
-use crate::cache::classes::{Class, Lane};
+use super::context::NO_VICTIM;
 use crate::cache::eviction::Values;
+use crate::cache::memory::classes::{Class, Lane};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
@@ -32,9 +33,6 @@ const REVIEW_MILLIS: u64 = 100;
 /// before such an item is evicted instead.
 const MAX_REQUEUED: usize = 32;
 const MAX_LOOKS: usize = 16;
-
-/// Stands for a lane or a shard with nothing to evict.
-pub const NO_VICTIM: f32 = f32::INFINITY;
 
 pub struct VictimSearch {
     pub values: Arc<Values>,

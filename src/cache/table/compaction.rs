@@ -3,7 +3,7 @@
 use super::contents::Table;
 use super::handle::Handle;
 use super::layout::Spread;
-use crate::cache::classes::{Class, ClassSet};
+use crate::cache::memory::classes::{Class, ClassSet};
 
 impl Table {
     /// Makes a page spare by moving its chunks to others of its class, if one of these classes has

@@ -12,8 +12,8 @@ use super::slabs::{Slabs, key_in};
 use super::slots::Slots;
 use super::subtable::Geometry;
 use super::usage::Usage;
-use crate::cache::classes::{CLASSES, Class, ClassSet, Classes, Lane};
 use crate::cache::key::{Hash, Hasher, Key};
+use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, Lane};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 
 pub struct Table {

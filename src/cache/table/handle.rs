@@ -4,8 +4,8 @@ use std::num::NonZeroU32;
 
 use bytemuck::{PodInOption, ZeroableInOption};
 
-use crate::cache::classes::ALIGN;
 use crate::cache::memory::PAGE;
+use crate::cache::memory::classes::ALIGN;
 
 /// Every chunk starts with two words. In a free chunk they are 0 and the next free offset; in a
 /// piece, 1 and its item's handle; in an item, the start of its header.

@@ -8,7 +8,7 @@ use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
 use super::queues::Queue;
-use crate::cache::classes::{Class, Lane};
+use crate::cache::memory::classes::{Class, Lane};
 use crate::cache::memory::{Chain, StoredChain};
 use crate::cpu;
 

@@ -15,9 +15,9 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handle::{CHUNK_PREFIX, Handle};
-use crate::cache::classes::{Class, Classes, LARGEST_ITEM_CHUNK, Lane, PIECE_CHUNKS};
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
+use crate::cache::memory::classes::{Class, Classes, LARGEST_ITEM_CHUNK, Lane, PIECE_CHUNKS};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// Reads are counted up to this.

@@ -3,7 +3,7 @@
 use super::handle::Handle;
 use super::layout::{Field, Header};
 use super::slabs::Slabs;
-use crate::cache::classes::Lane;
+use crate::cache::memory::classes::Lane;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {

@@ -9,8 +9,8 @@ use super::handle::{CHUNK_PREFIX, Handle, MAX_PAGES};
 use super::hints::Hints;
 use super::layout::{HEADER, Header};
 use super::slots::Slots;
-use crate::cache::classes::{CLASSES, Class, ClassSet, Classes};
 use crate::cache::memory::Page;
+use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes};
 use crate::cache::time::{Expiry, Now};
 use crate::cpu;
 

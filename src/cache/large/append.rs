@@ -3,11 +3,11 @@
 //! The old value is shared, the joined one is made unlocked, and it is stored if the item is still the
 //! same. Quick changes by other clients could defeat that for ever, so in the end the copy is made locked.
 
-use super::memory::PAGE;
-use super::request::{Mode, Outcome, Store};
-use super::shard::{Join, Stall};
-use super::table::OwnedValue;
-use super::{Cache, Key, Now, Value};
+use crate::cache::memory::PAGE;
+use crate::cache::request::{Mode, Outcome, Store};
+use crate::cache::shard::{Join, Stall};
+use crate::cache::table::OwnedValue;
+use crate::cache::{Cache, Key, Now, Value};
 
 const UNLOCKED_COPIES: u32 = 3;
 
@@ -18,7 +18,7 @@ fn in_order<'a>(store: &Store, old: &'a OwnedValue, added: Value<'a>) -> [Value<
 impl Cache {
     /// Goes on from [`Stall::Join`], and never returns it.
     #[cold]
-    pub(super) fn join(
+    pub(in crate::cache) fn join(
         &self,
         key: Key,
         store: &Store,
@@ -54,7 +54,7 @@ impl Cache {
     }
 
     /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
-    pub(super) fn join_locked(
+    pub(in crate::cache) fn join_locked(
         &self,
         key: Key,
         store: &Store,

@@ -2,51 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::classes::{CLASSES, Class};
+use super::memory::classes::{CLASSES, Class};
+use super::shard::{ClassEvents, FlashEvents, ShardEvents};
 use super::table::flash_entry::Tally;
 use super::table::queues::Queue;
 use super::table::usage::Named;
 use super::time::Now;
 use super::{Cache, PAGE};
-use crate::stats::counters;
-
-counters! {
-    /// What has happened to one class's items.
-    ClassEvents {
-        evicted,
-        evicted_nonzero,
-        outofmemory,
-        reclaimed,
-        expired_unfetched,
-        evicted_unfetched,
-        evicted_active,
-        crawler_reclaimed,
-        crawler_items_checked,
-        moves_to_cold,
-        moves_to_warm,
-        moves_within_lru,
-        direct_reclaims,
-    }
-}
-
-counters! {
-    ShardEvents {
-        total_items,
-        slabs_moved,
-        slab_reassign_rescues,
-        slab_reassign_chunk_rescues,
-        lru_crawler_starts,
-    }
-}
-
-counters! {
-    FlashEvents {
-        recache_from_extstore,
-        miss_from_extstore,
-        extstore_objects_evicted,
-        extstore_bytes_evicted,
-    }
-}
 
 #[derive(Clone, Copy, Default)]
 pub struct ClassCensus {

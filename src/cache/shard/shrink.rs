@@ -25,7 +25,7 @@ impl Shard {
     /// Takes one step. Says whether it moved any page.
     pub fn lower_pages(&mut self) -> bool {
         let mut step = Step { pool: &self.shared.pool, moved: 0 };
-        let Cursor { slot, position } = &mut self.cursors.lowering;
+        let Cursor { slot, position } = &mut self.cursors.shrink;
         step.lower_items(&mut self.table, slot);
         step.lower_indexes(&mut self.table, position);
         step.moved > 0

@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::time::{Expiry, Now};
+use crate::cache::time::{Expiry, Now};
 
 /// The generation in the high half; in the low half, when the next begins.
 pub struct Flushes(AtomicU64);

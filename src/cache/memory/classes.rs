@@ -4,7 +4,7 @@
 //! pieces of larger values, and last the class of whole pages, whose queues order every item that
 //! is too large for one chunk.
 
-use super::memory::PAGE;
+use super::arena::PAGE;
 
 pub type Class = u8;
 

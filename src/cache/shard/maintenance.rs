@@ -2,7 +2,7 @@
 
 use super::Shard;
 use super::victims::Choice;
-use crate::cache::classes::ClassSet;
+use crate::cache::memory::classes::ClassSet;
 use crate::cache::table::Item;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
@@ -13,7 +13,7 @@ use crate::cache::time::{AccessTime, Expiry, Now};
 pub struct Cursors {
     merge: u32,
     flash: u32,
-    pub(super) lowering: super::lowering::Cursor,
+    pub(super) shrink: super::shrink::Cursor,
     is_crawling: bool,
     /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
     coarsening: (u32, u32),

@@ -4,10 +4,10 @@ use std::io::IoSliceMut;
 
 use arrayvec::ArrayVec;
 
-use super::Cache;
-use super::memory::{Chain, Overdraft, PAGE, Shortage};
-use super::table::{OwnedValue, Value};
-use super::time::Now;
+use crate::cache::Cache;
+use crate::cache::memory::{Chain, Overdraft, PAGE, Shortage};
+use crate::cache::table::{OwnedValue, Value};
+use crate::cache::time::Now;
 
 /// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool.
 const PAGES_PER_READ: usize = 8;
@@ -18,7 +18,7 @@ pub struct NoMemory;
 
 impl OwnedValue {
     /// Copies values, one after another, into pages that are enough for them. It takes no shard's lock.
-    pub(super) fn copy_into(pages: Chain, values: &[Value]) -> Self {
+    pub(in crate::cache) fn copy_into(pages: Chain, values: &[Value]) -> Self {
         let mut upload = Upload::new(pages, values.iter().map(Value::byte_len).sum());
         for mut part in values.iter().flat_map(Value::parts) {
             upload.fill(&mut part, |_| Err(NoMemory)).expect("there are enough pages");
@@ -182,13 +182,18 @@ impl Cache {
     }
 
     /// Copies values, one after another, into a new one. They are all here, so it isn't in transit.
-    pub(super) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
+    pub(in crate::cache) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
         let len: usize = values.iter().map(Value::byte_len).sum();
         Ok(OwnedValue::copy_into(self.blank_pages(len / PAGE, values, now)?, values))
     }
 
     /// Takes pages for a copy of `values` that is to be made later.
-    pub(super) fn blank_pages(&self, pages: usize, values: &[Value], now: Now) -> Result<Chain, NoMemory> {
+    pub(in crate::cache) fn blank_pages(
+        &self,
+        pages: usize,
+        values: &[Value],
+        now: Now,
+    ) -> Result<Chain, NoMemory> {
         self.check_room(pages, values, now)?;
         let mut chain = Chain::new(self.shared.pool.clone());
         for _ in 0..pages {

@@ -12,9 +12,9 @@
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
-use crate::cache::classes::Lane;
 use crate::cache::eviction::Access;
 use crate::cache::key::Hash;
+use crate::cache::memory::classes::Lane;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};

@@ -2,9 +2,9 @@
 
 use super::victims::Choice;
 use super::{Shard, Stall};
-use crate::cache::classes::{Class, ClassSet};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
+use crate::cache::memory::classes::{Class, ClassSet};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::Entry;
 use crate::cache::table::queues::Queue;

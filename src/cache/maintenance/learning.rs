@@ -4,11 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
-
-use super::eviction::{Allowance, History, Learner, Round, Sample, Sizing, Traffic};
-use super::memory::Chain;
-use super::{Cache, Now, PAGE};
+use crate::cache::eviction::{Allowance, History, Learner, Round, Sample, Sizing, Traffic};
+use crate::cache::memory::Chain;
+use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
@@ -40,7 +38,7 @@ impl Cache {
             shard.observer.sample.iter_mut().for_each(|sample| round.add(sample, now));
             other_pages += shard.observer.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;
-            MutexGuard::bump(&mut shard.0);
+            shard.yield_to_waiters();
         }
         other_pages += self.compression.holdings().pages;
         let capacity = limit.saturating_sub(other_pages).max(1) * PAGE;

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 
 use super::{Shard, new_table};
-use crate::cache::classes::Lane;
 use crate::cache::key::{Hash, Key};
+use crate::cache::memory::classes::Lane;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::{Draft, OwnedValue};

@@ -7,10 +7,10 @@
 //! | values in transit | half of what the indexes leave, and less if one item could then not finish |
 //! | one item | half |
 
-use super::memory::PAGE;
-use super::options::Options;
-use super::table::flash_index::MAX_ROOTS;
-use super::table::index::SLOTS_PER_PAGE;
+use crate::cache::memory::PAGE;
+use crate::cache::options::Options;
+use crate::cache::table::flash_index::{ENTRIES_PER_PAGE, MAX_ROOTS};
+use crate::cache::table::index::SLOTS_PER_PAGE;
 
 #[derive(Clone, Copy)]
 pub struct Budget {
@@ -73,5 +73,13 @@ impl Budget {
     /// How low the limit may be on its way down to `target`, while the indexes have yet to shrink.
     pub fn lowest_step(index_pages: usize, target: usize) -> usize {
         target.max(index_pages + target / 16)
+    }
+}
+
+impl Options {
+    /// About how many items a flash index may hold.
+    pub fn flash_index_capacity(&self) -> u64 {
+        (Budget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * ENTRIES_PER_PAGE)
+            as u64
     }
 }

@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{CLASSES, Cache, Hash, Now, PAGE};
+use crate::cache::{CLASSES, Cache, Hash, Now, PAGE};
 
 /// The least that a shard should have. Shards are merged only once they hold no more than this, which
 /// bounds how long their locks are held.

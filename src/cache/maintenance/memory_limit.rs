@@ -1,0 +1,83 @@
+//! Changing the memory limit while the cache serves.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::cache::shard::Shard;
+use crate::cache::shard::budget::Budget;
+use crate::cache::table::handle::MAX_PAGES;
+use crate::cache::{Cache, Now, PAGE};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum LimitError {
+    /// In bytes: the indexes would leave no room for items with less.
+    Below(usize),
+    /// In bytes: the address space that was reserved at the start.
+    Above(usize),
+}
+
+impl Cache {
+    pub fn memory_limit(&self) -> usize {
+        self.shared.target_limit.load(Relaxed) * PAGE
+    }
+
+    pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
+        let (shared, pages) = (&self.shared, bytes / PAGE);
+        let least = shared.budget.lowest_limit();
+        let most = shared.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
+        if pages < least {
+            return Err(LimitError::Below(least * PAGE));
+        } else if pages > most {
+            return Err(LimitError::Above(most * PAGE));
+        }
+        shared.target_limit.store(pages, Relaxed);
+        self.fit_transit(now);
+        if pages >= shared.pool.in_use() {
+            shared.pool.set_limit(pages);
+        }
+        Ok(())
+    }
+
+    /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
+    /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
+    pub(super) fn shrink(&self, now: Now) -> bool {
+        const PAGES_PER_STEP: usize = 64;
+        let (pool, target) = (&self.shared.pool, self.shared.target_limit.load(Relaxed));
+        let before = pool.limit();
+        if before != target {
+            let index_pages = self.index_pages(now);
+            let step = pool
+                .in_use()
+                .min(before)
+                .saturating_sub(PAGES_PER_STEP)
+                .max(Budget::lowest_step(index_pages, target).min(before));
+            // Without eviction there are no steps to take: what is there stays until it expires.
+            pool.set_limit(if self.shared.options.tuning.evicts { step.max(target) } else { target });
+        }
+        let mut busy = pool.limit() != before;
+        for _ in 0..PAGES_PER_STEP {
+            let page = if pool.in_use() > pool.limit() { self.take_page(now) } else { None };
+            let Some(page) = page else { break };
+            pool.give_back(page);
+            busy = true;
+        }
+        if !busy && pool.is_oversized() {
+            busy |= self.step_each(now, Shard::lower_pages);
+            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(pool.limit())).count() > 0;
+        }
+        busy
+    }
+
+    /// Sets the share for values in transit, which depends on how large the indexes have grown.
+    pub(in crate::cache) fn fit_transit(&self, now: Now) {
+        let limit = self.shared.target_limit.load(Relaxed);
+        self.shared.pool.transit.set_limit(self.shared.budget.transit(limit, self.index_pages(now)));
+    }
+
+    /// The pages that evicting doesn't free at once.
+    pub(in crate::cache) fn index_pages(&self, now: Now) -> usize {
+        self.each_shard(now)
+            .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.observer.pages())
+            .sum::<usize>()
+            + self.compression.holdings().pages
+    }
+}

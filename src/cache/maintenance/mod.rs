@@ -1,0 +1,53 @@
+//! Work that no request waits for: freeing expired and flushed items, growing the index, learning
+//! the eviction policy, changing the memory limit and splitting shards.
+//!
+//! The cache starts no thread. Each function here takes one bounded step and says whether there is
+//! more to do, and the server's background threads call it again.
+
+mod learning;
+mod memory_limit;
+mod resharding;
+
+pub use self::memory_limit::LimitError;
+
+use crate::cache::shard::Shard;
+use crate::cache::{Cache, Class, ClassSet, Now};
+
+impl Cache {
+    /// Runs a step on each shard. A client that waits for a shard gets it before the next step does.
+    fn step_each(&self, now: Now, step: impl Fn(&mut Shard) -> bool) -> bool {
+        self.each_shard(now).fold(false, |busy, mut shard| {
+            let more = step(&mut shard);
+            shard.yield_to_waiters();
+            busy | more
+        })
+    }
+
+    /// Frees some expired items in each shard. Says whether more are due.
+    pub fn crawl(&self, now: Now) -> bool {
+        self.step_each(now, |shard| shard.crawl(now))
+    }
+
+    /// Has the crawler look at about `limit` items of each of these classes, even if none is due.
+    pub fn request_crawl(&self, classes: ClassSet, limit: Option<usize>, now: Now) {
+        let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shard_count()));
+        self.each_shard(now).for_each(|mut shard| shard.request_crawl(classes, limit));
+    }
+
+    /// Frees flushed items, resizes indexes and follows a lowered memory limit,
+    /// a step of each. Says whether there is more to do.
+    pub fn maintain(&self, now: Now) -> bool {
+        self.fit_transit(now);
+        // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
+        self.reshard(now) || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
+    }
+
+    /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.
+    pub fn reassign_page(&self, from: Option<Class>, to: Option<Class>, now: Now) -> bool {
+        let sources = || {
+            self.shared.classes.ids().filter(|&class| from.map_or(Some(class) != to, |from| class == from))
+        };
+        (0..self.shards.len())
+            .any(|shard| sources().any(|class| self.lock(shard, now).reassign(class, to, now)))
+    }
+}

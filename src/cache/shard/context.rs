@@ -1,0 +1,98 @@
+//! What every shard can see without another's lock.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::RwLock;
+
+use super::budget::Budget;
+use super::deleted_prefixes::DeletedPrefixes;
+use super::flush::Flushes;
+use crate::cache::flash_log::FlashLog;
+use crate::cache::key::Hasher;
+use crate::cache::memory::Pool;
+use crate::cache::memory::classes::Classes;
+use crate::cache::options::Options;
+use crate::cache::table::Item;
+use crate::cache::table::layout::HEADER;
+use crate::cache::table::subtable::Geometry;
+use crate::cache::time::Now;
+
+/// Stands for a lane or a shard with nothing to evict.
+pub const NO_VICTIM: f32 = f32::INFINITY;
+
+pub type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
+
+/// What every shard can see.
+pub struct Shared {
+    pub options: Options,
+    pub budget: Budget,
+    pub classes: Classes,
+    pub geometry: Geometry,
+    pub hasher: Hasher,
+    pub pool: Arc<Pool>,
+    /// In pages. The pool's limit follows it down a little at a time.
+    pub target_limit: AtomicUsize,
+    /// How many of the shards have keys, and how often that has changed. A change holds the locks of the
+    /// two shards that it concerns.
+    pub active_shards: AtomicUsize,
+    pub reshardings: AtomicUsize,
+    pub flushes: Flushes,
+    pub last_cas: CachePadded<AtomicU64>,
+    /// For each shard, the price of room there: the value of what it would evict next, as an `f32`'s bits.
+    pub prices: Box<[AtomicU32]>,
+    pub flash: Option<Arc<dyn FlashLog>>,
+    pub deleted: RwLock<DeletedPrefixes>,
+    pub eviction_watcher: OnceLock<EvictionWatcher>,
+}
+
+impl Shared {
+    pub fn new(options: Options, pool: Arc<Pool>, flash: Option<Arc<dyn FlashLog>>) -> Self {
+        let count = options.shard_count();
+        let budget = Budget::new(&options, count, flash.is_some());
+        Self {
+            classes: Classes::new(HEADER + options.min_chunk_room, options.growth_factor),
+            geometry: Geometry { roots: budget.index_roots, grows: options.index_grows },
+            hasher: Hasher::new(options.seed, flash.is_some()),
+            target_limit: AtomicUsize::new(pool.limit()),
+            budget,
+            active_shards: AtomicUsize::new(count),
+            reshardings: AtomicUsize::new(0),
+            flushes: Flushes::default(),
+            last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
+            prices: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
+            deleted: RwLock::default(),
+            eviction_watcher: OnceLock::new(),
+            pool,
+            options,
+            flash,
+        }
+    }
+
+    /// The shard with the lowest price, and that price.
+    pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, f32)> {
+        // No price is negative, so their bits are in the same order.
+        let prices = self.prices.iter().map(|price| price.load(Relaxed)).enumerate();
+        let others = prices.filter(|&(shard, _)| Some(shard) != except);
+        others.min_by_key(|&(_, price)| price).map(|(shard, price)| (shard, f32::from_bits(price)))
+    }
+
+    /// One shard's allowance.
+    pub fn flash_index_pages(&self) -> usize {
+        self.budget.flash_index(self.target_limit.load(Relaxed)) / self.active_shards.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn max_item_size(&self) -> usize {
+        self.options.max_item_size.min(Budget::largest_item(self.target_limit.load(Relaxed)))
+    }
+
+    #[inline]
+    pub fn report_eviction<'a>(&self, item: impl FnOnce() -> Item<'a>, now: Now) {
+        if let Some(watcher) = self.eviction_watcher.get() {
+            watcher(&item(), now);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The prefixes that `delete_prefix` has removed, for as long as flash may have records that start with them.
+
+/// Records whose keys start with `prefix` are dead if they lie before position `before`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DeletedPrefix {
+    pub prefix: Vec<u8>,
+    pub before: u64,
+}
+
+/// The flash index has no keys, so a deleted prefix is checked when a record is read.
+#[derive(Default)]
+pub struct DeletedPrefixes {
+    /// Sorted by prefix, and none twice.
+    finished: Vec<DeletedPrefix>,
+    /// While RAM is searched, matching items may still move either way, so none on flash counts.
+    running: Vec<Vec<u8>>,
+}
+
+fn shared_len(first: &[u8], second: &[u8]) -> usize {
+    first.iter().zip(second).take_while(|(a, b)| a == b).count()
+}
+
+impl DeletedPrefixes {
+    pub const LIMIT: usize = 16_384;
+
+    pub fn covers(&self, key: &[u8], position: u64) -> bool {
+        self.prefixes_of(key).any(|deleted| position < deleted.before)
+            || self.running.iter().any(|prefix| key.starts_with(prefix))
+    }
+
+    /// Longest first. Any prefix of a key is also one of all that sorts between the two, so each
+    /// search narrows both the key and the list.
+    fn prefixes_of<'a>(&'a self, mut key: &'a [u8]) -> impl Iterator<Item = &'a DeletedPrefix> {
+        let mut candidates = &self.finished[..];
+        std::iter::from_fn(move || {
+            loop {
+                let nearest;
+                let end = candidates.partition_point(|deleted| *deleted.prefix <= *key);
+                (nearest, candidates) = candidates[..end].split_last()?;
+                key = &key[..shared_len(key, &nearest.prefix)];
+                if key.len() == nearest.prefix.len() {
+                    return Some(nearest);
+                }
+            }
+        })
+    }
+
+    pub fn begin(&mut self, prefix: &[u8]) {
+        self.running.push(prefix.to_vec());
+    }
+
+    pub fn finish(&mut self, deleted: DeletedPrefix, floor: u64) {
+        if let Some(at) = self.running.iter().position(|prefix| *prefix == deleted.prefix) {
+            self.running.swap_remove(at);
+        }
+        if floor > 0 {
+            self.finished.retain(|old| old.before > floor);
+        }
+        if deleted.before > floor {
+            self.insert(deleted);
+        }
+        if self.finished.len() > Self::LIMIT {
+            self.merge_most_alike();
+        }
+    }
+
+    /// Adds a prefix in place of those that it implies, unless it is implied itself.
+    fn insert(&mut self, deleted: DeletedPrefix) {
+        if self.prefixes_of(&deleted.prefix).any(|old| old.before >= deleted.before) {
+            return;
+        }
+        let start = self.finished.partition_point(|old| old.prefix < deleted.prefix);
+        let len = self.finished[start..].partition_point(|old| old.prefix.starts_with(&deleted.prefix));
+        self.finished.extract_if(start..start + len, |old| old.before <= deleted.before).for_each(drop);
+        self.finished.insert(start, deleted);
+    }
+
+    /// Two prefixes become the one they share, which forgets some innocent items and revives none.
+    fn merge_most_alike(&mut self) {
+        let pairs = self.finished.array_windows();
+        let alike = pairs.map(|[first, second]| (shared_len(&first.prefix, &second.prefix), first, second));
+        if let Some((len, first, second)) = alike.max_by_key(|&(len, ..)| len) {
+            let merged =
+                DeletedPrefix { prefix: first.prefix[..len].into(), before: first.before.max(second.before) };
+            self.insert(merged);
+        }
+    }
+
+    pub fn finished(&self) -> &[DeletedPrefix] {
+        &self.finished
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn within_the_limit_exactly_what_was_deleted_is_covered() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let word = |rng: &mut fastrand::Rng| -> Vec<u8> { (0..rng.u8(1..7)).map(|_| rng.u8(..3)).collect() };
+        let (mut deleted, mut all) = (DeletedPrefixes::default(), Vec::new());
+        for step in 0..400 {
+            all.push(DeletedPrefix { prefix: word(&mut rng), before: step + rng.u64(..20) });
+            deleted.finish(all[step as usize].clone(), 0);
+            for _ in 0..50 {
+                let (key, position) = (word(&mut rng), rng.u64(..step + 20));
+                let expected = all.iter().any(|old| position < old.before && key.starts_with(&old.prefix));
+                assert_eq!(deleted.covers(&key, position), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn past_the_limit_prefixes_merge_and_nothing_deleted_returns() {
+        const LIMIT: u64 = DeletedPrefixes::LIMIT as u64;
+        let mut deleted = DeletedPrefixes::default();
+        let prefix = |n: u64| format!("user:{n}:").into_bytes();
+        for n in 1..=LIMIT + 200 {
+            deleted.finish(DeletedPrefix { prefix: prefix(n), before: n }, 0);
+            let len = deleted.finished().len() as u64;
+            assert!(if n <= LIMIT { len == n } else { len <= LIMIT });
+        }
+        assert!((1..=LIMIT + 200).all(|n| deleted.covers(&prefix(n), n - 1)));
+        assert!(!deleted.covers(b"session:1", 0));
+        assert!(!deleted.covers(&prefix(5), 2 * LIMIT));
+    }
+}

@@ -1,0 +1,40 @@
+//! What the flash reader and the compactor ask of the cache.
+
+use super::record::Record;
+use crate::cache::shard::{Shard, Stall};
+use crate::cache::table::Draft;
+use crate::cache::{Cache, FlashEntry, Hash, Key, Meta, Now, Relocation, Shortage, Wait};
+
+impl Cache {
+    /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
+    pub fn flash_entry(&self, hash: Hash, now: Now) -> Option<FlashEntry> {
+        let entry = self.lock_for(hash, now).flash_entry(hash);
+        entry.filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now))
+    }
+
+    /// The entry for a record found in the log, unless the record is dead, and the metadata of its copy
+    /// in RAM if it has one.
+    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<(FlashEntry, Option<Meta>)> {
+        let mut shard = self.lock_for(key.hash, now);
+        let entry = shard.entry_at(key, position, now)?;
+        Some((entry, shard.table.find(key).map(|found| shard.table.item(found.handle).meta())))
+    }
+
+    /// Calls `decide` under the shard's lock, if the record at `position` is live.
+    pub fn relocate(&self, key: Key, position: u64, now: Now, decide: impl FnOnce(FlashEntry) -> Relocation) {
+        self.lock_for(key.hash, now).relocate(key, position, now, decide);
+    }
+
+    /// Finishes a read that [`Wait::Flash`] asked for, with no record if it failed. If two keys share a
+    /// digest, the record's own comes into RAM. An item that can't is forgotten, unless waiting would help.
+    pub fn restore(&self, entry: FlashEntry, record: Option<Record>, now: Now) -> Result<(), Wait> {
+        let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
+        let restore = |shard: &mut Shard, draft: Draft| shard.restore(entry.place.position, draft, now);
+        match record.map(|record| self.admit(record, now, restore)) {
+            Some(Ok(())) => {}
+            Some(Err(Stall::NoRoom)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),
+            _ => self.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry),
+        }
+        Ok(())
+    }
+}

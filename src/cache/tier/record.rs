@@ -1,0 +1,39 @@
+//! Bringing an item from either file into RAM.
+
+use crate::cache::shard::{Shard, Stall};
+use crate::cache::table::Draft;
+use crate::cache::{Cache, Meta, Now, PAGE, Prefix, Value};
+
+/// An item as storage holds it.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    pub key: &'a [u8],
+    pub meta: Meta,
+    pub value: Value<'a>,
+}
+
+impl Cache {
+    pub(super) fn admit(
+        &self,
+        record: Record,
+        now: Now,
+        put: impl Fn(&mut Shard, Draft) -> Result<(), Stall>,
+    ) -> Result<(), Stall> {
+        let Record { key, mut meta, value } = record;
+        let prefix = || value.parts().next().and_then(Prefix::of).map(|prefix| prefix.plain_len);
+        let plain_len = if meta.is_compressed { prefix() } else { Some(value.byte_len()) };
+        if !plain_len.is_some_and(|len| len >= value.byte_len() && self.admits(key, meta.flags, len)) {
+            return Err(Stall::Full);
+        }
+        let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));
+        let paged = paged.transpose().map_err(|_| Stall::NoRoom)?;
+        // `-C` may have changed since the record was written.
+        meta.cas = match meta.cas {
+            _ if !self.shared.options.uses_cas => 0,
+            0 => self.shared.options.first_cas.max(1),
+            cas => cas,
+        };
+        let (key, value) = (self.key(key), paged.as_ref().map_or(value, |paged| paged.as_value()));
+        self.with_room(key.hash, now, |shard| put(shard, Draft { key, meta, value }))
+    }
+}
