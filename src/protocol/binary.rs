@@ -1,4 +1,4 @@
-//! The binary protocol.
+//! The binary protocol: its requests parsed, and its replies encoded. Both have this header.
 //!
 //! ```text
 //! 0       1        2         4        5      6        8          12       16    24
@@ -9,10 +9,12 @@
 
 use bytes::Buf;
 
-use super::admin::{self, Admin};
+use super::admin::Admin;
+use super::admin_parser;
+use super::fixed_reply::{Code, Notice};
 use super::output::Output;
-use super::parser::Parser;
-use super::request::{Body, Command, Notice, Request, Style};
+use super::parser_state::State;
+use super::request::{Body, Command, Request, Style};
 use super::words::Words;
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
 
@@ -20,42 +22,13 @@ pub const REQUEST_MAGIC: u8 = 0x80;
 const REPLY_MAGIC: u8 = 0x81;
 const HEADER: usize = 24;
 
-/// The longest SASL message.
+/// The longest SASL message. It is buffered whole for a client that has yet to log in, so it must
+/// be small.
 const MAX_CREDENTIALS: usize = 4096;
 
 const INVALID: Notice = Notice::new("", Code::Invalid).closing();
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Code {
-    Success = 0x00,
-    NotFound = 0x01,
-    Exists = 0x02,
-    TooLarge = 0x03,
-    Invalid = 0x04,
-    NotStored = 0x05,
-    NotNumeric = 0x06,
-    AuthError = 0x20,
-    UnknownCommand = 0x81,
-    NoMemory = 0x82,
-}
-
-impl Code {
-    fn message(self) -> &'static str {
-        match self {
-            Self::Success => "",
-            Self::NotFound => "Not found",
-            Self::Exists => "Data exists for key.",
-            Self::TooLarge => "Too large.",
-            Self::Invalid => "Invalid arguments",
-            Self::NotStored => "Not stored.",
-            Self::NotNumeric => "Non-numeric server-side value for incr or decr",
-            Self::AuthError => "Auth failure.",
-            Self::UnknownCommand => "Unknown command",
-            Self::NoMemory => "Out of memory",
-        }
-    }
-}
-
+/// What an opcode does. A loud opcode and its quiet twin share one.
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Get { returns_key: bool, touches: bool },
@@ -129,13 +102,9 @@ fn is_well_formed(kind: Kind, extras: usize, key: usize, value: usize) -> bool {
     }
 }
 
+/// Takes one request off the front of `input`, or gives nothing if more bytes are needed.
 #[inline]
-pub fn parse<'a>(
-    parser: &mut Parser,
-    request: &mut Request<'a>,
-    input: &mut &'a [u8],
-    now: Now,
-) -> Option<()> {
+pub fn parse<'a>(state: &mut State, request: &mut Request<'a>, input: &mut &'a [u8], now: Now) -> Option<()> {
     if input[0] != REQUEST_MAGIC {
         request.command = Command::Answer(&Notice::HANG_UP);
         return Some(());
@@ -155,7 +124,7 @@ pub fn parse<'a>(
     };
     if kind == Kind::Unknown {
         *input = rest;
-        parser.swallow(body_len);
+        state.swallow(body_len);
         request.command = Command::Answer(&Notice::ERROR);
         return Some(());
     }
@@ -180,7 +149,7 @@ pub fn parse<'a>(
                 if if_cas.is_some() && matches!(mode, Mode::Add | Mode::Replace) { Mode::Set } else { mode };
             let store = Store { mode, flags, expiry: expiry(exptime), if_cas, ..Store::SET };
             request.command = Command::Store(store, Body::Coming { len: value_len });
-            parser.take_value(&mut request.command, &mut rest, b"")?;
+            state.take_value(&mut request.command, &mut rest, b"")?;
         }
         Kind::Delete => request.command = Command::Delete(Delete { if_cas, ..Delete::default() }),
         Kind::Increment | Kind::Decrement => {
@@ -208,7 +177,7 @@ fn keyless<'a>(kind: Kind, mut extras: &[u8], key: &'a [u8], value: &'a [u8], no
         Kind::Quit => Command::Answer(&const { Notice::OK.closing() }),
         Kind::Noop => Command::Answer(&Notice::OK),
         Kind::Version => Command::Admin(Admin::Version),
-        Kind::Stat => match admin::stats(&Words::new(key).collect::<Vec<_>>()) {
+        Kind::Stat => match admin_parser::stats(&Words::new(key).collect::<Vec<_>>()) {
             // Its lines aren't statistics, and have no binary form.
             Ok(Admin::Dump(..)) => Command::Answer(&Notice::UNKNOWN_GROUP),
             parsed => parsed.map_or_else(Command::Answer, Command::Admin),
@@ -219,7 +188,7 @@ fn keyless<'a>(kind: Kind, mut extras: &[u8], key: &'a [u8], value: &'a [u8], no
     }
 }
 
-/// The request that a reply is to.
+/// Encodes the reply to one request, whose opcode and opaque number it echoes.
 #[derive(Clone, Copy)]
 pub struct Packet {
     pub opcode: u8,
@@ -281,10 +250,13 @@ impl Packet {
     }
 
     pub fn miss(self, out: &mut Output, key: &[u8]) {
-        match (self.is_quiet(), self.returns_key()) {
-            (true, _) => {}
-            (false, true) => self.begin(out, Code::NotFound, 0, b"", key, 0),
-            (false, false) => self.status(out, Code::NotFound),
+        if self.is_quiet() {
+            return;
+        }
+        if self.returns_key() {
+            self.begin(out, Code::NotFound, 0, b"", key, 0);
+        } else {
+            self.status(out, Code::NotFound);
         }
     }
 

@@ -1,12 +1,17 @@
-//! The meta commands: `mg`, `ms`, `md`, `ma` and `me`.
+//! The meta commands `mg`, `ms`, `md`, `ma` and `me`: their flags parsed, and their replies
+//! encoded.
+//!
+//! A reply lists the flags that were asked for in the request's order, so encoding reads the
+//! request's flags a second time.
 
+use super::fixed_reply::Notice;
+use super::line::{self, Refusal};
 use super::output::Output;
-use super::request::{Body, Command, KeyBuffer, Notice, Request, Style};
-use super::text::{self, Refusal};
+use super::request::{Body, Command, KeyBuffer, Request, Style};
 use super::words::{Words, number, signed};
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, Lease, Mode, Now, Outcome, Status, Store};
 
-/// With its `O`.
+/// The longest opaque token, with its `O`. The limit is memcached's.
 const MAX_OPAQUE_LEN: usize = 32;
 
 const BAD_TOKEN: Notice = Notice::text("CLIENT_ERROR bad token in command line format");
@@ -104,7 +109,7 @@ impl Flags {
     ) -> Result<(), &'static Notice> {
         const RETURNED: u64 =
             bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
-        request.key = text::valid_key(key.ok_or(&Notice::BAD_FORMAT)?)?;
+        request.key = line::valid_key(key.ok_or(&Notice::BAD_FORMAT)?)?;
         self.read(words, now)?;
         request.style = Style::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
         // If nothing is to be sent back, the reply needn't read the flags again.
@@ -135,7 +140,7 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
 pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), Refusal> {
     const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
     let (key, mut flags) = (words.key(), Flags::default());
-    let len = words.next().and_then(text::value_len).ok_or(&Notice::BAD_FORMAT)?;
+    let len = words.next().and_then(line::value_len).ok_or(&Notice::BAD_FORMAT)?;
     flags.read_into(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
@@ -282,7 +287,7 @@ pub fn encode_outcome(out: &mut Output, request: &Request, outcome: &Outcome, qu
         Status::Done => out.put(b"HD"),
         Status::NotStored => out.put(b"NS"),
         Status::Exists => out.put(b"EX"),
-        status => match text::error_line(status) {
+        status => match line::error_line(status) {
             Some(line) => {
                 out.line(line);
                 return;

@@ -1,10 +1,22 @@
-//! The three dialects of the wire: bytes to requests, and results to bytes. Nothing here runs a command.
+//! The wire: bytes to requests, and results to bytes. Nothing here runs a command or touches a
+//! socket.
+//!
+//! | Direction | Way in | Then |
+//! |---|---|---|
+//! | requests | [`Parser`] gives a [`Request`] that borrows from the input | [`text`], [`meta`], [`admin_parser`], [`binary`] |
+//! | replies | [`reply`] appends to an [`Output`] | the same files, by the request's [`Style`] |
+//!
+//! [`udp`] frames either protocol in datagrams.
 
 mod admin;
+mod admin_parser;
 mod binary;
+mod fixed_reply;
+mod line;
 mod meta;
 mod output;
 mod parser;
+mod parser_state;
 pub mod reply;
 mod request;
 #[cfg(test)]
@@ -14,9 +26,8 @@ pub mod udp;
 mod words;
 
 pub use admin::{Admin, Dump, FlashSetting, Group, LruTuning, Stream, Streams};
+pub use fixed_reply::Notice;
 pub use output::{Output, ReplyEnd};
 pub use parser::{Dialect, Parser};
-pub use request::{Body, Command, KeyBuffer, Notice, Request, Style};
-
-/// The release of memcached whose behaviour this matches. Clients gate features on the number.
-pub const VERSION: &str = "1.6.45";
+pub use reply::VERSION;
+pub use request::{Body, Command, KeyBuffer, Request, Style};

@@ -16,6 +16,10 @@ use crate::cpu;
 /// What follows a value in its reply.
 pub type ReplyEnd = arrayvec::ArrayVec<u8, 8>;
 
+/// A connection's replies, in order, from when they are encoded until they are sent.
+///
+/// A value of a page or more isn't copied. Its pages are *pinned*: a reference keeps them from
+/// being reused, even if the item is replaced or evicted before the last byte has gone.
 #[derive(Default)]
 pub struct Output {
     /// The first `len` are replies. The rest are room, kept initialized so that a [`Pen`] can have it.
@@ -35,6 +39,7 @@ impl Output {
     /// No further command runs once this much waits, so a client that doesn't read holds this
     /// and one more reply.
     pub const COPIED_LIMIT: usize = 64 << 10;
+    /// The same for pinned pages, which cost no copy but may outlive their item.
     pub const PINNED_LIMIT: usize = 256 << 10;
 
     #[inline]

@@ -1,18 +1,26 @@
 //! Cuts a connection's bytes into requests, wherever the reads happened to end.
+//!
+//! The [`Parser`] finds the end of each request and hands it to [`text`] or [`binary`]. It keeps no
+//! bytes: what it leaves of the input, the caller must offer again.
 
 use super::binary;
-use super::request::{Body, Command, Notice, Request, Style};
-use super::text::{self, Line, Refusal};
+use super::fixed_reply::Notice;
+use super::line::Refusal;
+use super::parser_state::{Keys, START, State};
+use super::request::{Body, Command, Request, Style};
+use super::text::{self, Line};
 use super::words::{Words, find};
-use crate::cache::{Expiry, Fetch, Now, PAGE, Store};
+use crate::cache::{Fetch, Now, Store};
 
-/// The longest command line, apart from a multiget's.
+/// The longest command line, apart from a multiget's. Valid ones are far shorter, so input that has
+/// no line feed by then isn't this protocol.
 pub const MAX_LINE: usize = 8 << 10;
 
 /// A multiget is taken in whole before it is answered, because a client that writes all of it
 /// before reading would otherwise deadlock with us.
 pub const MAX_MULTIGET_LINE: usize = 32 << 20;
 
+/// One of the two protocols. A connection speaks the same one for life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     /// The classic commands and the meta ones.
@@ -20,7 +28,10 @@ pub enum Dialect {
     Binary,
 }
 
-/// Small and `Copy`, so that the caller can go back to any request that it couldn't run yet.
+/// One connection's position in its stream of requests.
+///
+/// It is small and `Copy`, so that the caller can go back to any request that it couldn't run yet.
+/// The requests are the same however the input is divided among calls.
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
     /// Decided by the first byte, unless the listener fixes it.
@@ -30,29 +41,6 @@ pub struct Parser {
     state: State,
 }
 
-#[derive(Clone, Copy, Debug)]
-enum State {
-    /// At the start of a request, of which this many bytes are known to hold no line feed.
-    Start { searched: u32 },
-    /// At the start of a store whose line has arrived, and whose small value has not.
-    AwaitingValue,
-    /// Within a checked multiget line.
-    Keys(Keys),
-    /// Within the body of a request that was refused.
-    Swallowing { bytes: u32 },
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Keys {
-    /// The bytes up to the end of the last key, and from there to the next line.
-    len: u32,
-    ending: u32,
-    touch: Option<Expiry>,
-    with_cas: bool,
-}
-
-const START: State = State::Start { searched: 0 };
-
 impl Parser {
     pub fn new(dialect: Option<Dialect>) -> Self {
         Self { dialect, is_authenticated: true, state: START }
@@ -60,7 +48,7 @@ impl Parser {
 
     /// Has the next `bytes` bytes passed over.
     pub fn swallow(&mut self, bytes: usize) {
-        self.state = if bytes == 0 { START } else { State::Swallowing { bytes: bytes as u32 } };
+        self.state.swallow(bytes);
     }
 
     pub fn is_awaiting_value(&self) -> bool {
@@ -101,7 +89,7 @@ impl Parser {
         };
         let detected = if *input.first()? == binary::REQUEST_MAGIC { Dialect::Binary } else { Dialect::Text };
         match self.dialect.get_or_insert(detected) {
-            Dialect::Binary => binary::parse(self, request, input, now),
+            Dialect::Binary => binary::parse(&mut self.state, request, input, now),
             Dialect::Text => self.take_line(request, input, searched, now),
         }
     }
@@ -125,7 +113,8 @@ impl Parser {
         self.state = if line_feed.is_some() { START } else { State::Start { searched: len as u32 } };
         let (line, mut rest) = (&input[..line_feed?], &input[len + 1..]);
         let words = Words::new(line.strip_suffix(b"\r").unwrap_or(line));
-        let parsed = match (!self.is_authenticated).then(|| text::login_len(words)).flatten() {
+        let login_len = if self.is_authenticated { None } else { text::login_len(words) };
+        let parsed = match login_len {
             Some(len) => {
                 (request.key, request.command) = (b"login", Command::Store(Store::SET, Body::Coming { len }));
                 Ok(Line::Request)
@@ -133,7 +122,7 @@ impl Parser {
             None => text::parse(request, words, now),
         };
         match parsed {
-            Ok(Line::Request) => self.take_value(&mut request.command, &mut rest, b"\r\n")?,
+            Ok(Line::Request) => self.state.take_value(&mut request.command, &mut rest, b"\r\n")?,
             Ok(Line::Keys { keys, touch, with_cas }) => {
                 let start = keys.as_ptr().addr() - line.as_ptr().addr();
                 let ending = (len + 1 - start - keys.len()) as u32;
@@ -159,33 +148,5 @@ impl Parser {
         request.style = Style::Get { with_cas: keys.with_cas, is_last };
         *input = &input[(keys.len - left + if is_last { keys.ending } else { 0 }) as usize..];
         self.state = if is_last { START } else { State::Keys(Keys { len: left, ..keys }) };
-    }
-
-    /// Takes a store's value and its terminator off `input`. Gives nothing if a small one hasn't all
-    /// arrived, and leaves a large one [`Body::Coming`].
-    #[inline(always)]
-    pub(super) fn take_value<'a>(
-        &mut self,
-        command: &mut Command<'a>,
-        input: &mut &'a [u8],
-        terminator: &[u8],
-    ) -> Option<()> {
-        if let Command::Store(_, body) = command
-            && let Body::Coming { len } = *body
-        {
-            match input.split_at_checked(len + terminator.len()) {
-                Some((bytes, rest)) if bytes.ends_with(terminator) => {
-                    (*body, *input) = (Body::Whole(&bytes[..len]), rest)
-                }
-                // A bad one too, so that its reply doesn't depend on how much has arrived.
-                _ if len >= PAGE => {}
-                Some((_, rest)) => (*command, *input) = (Command::Answer(&Notice::BAD_CHUNK), rest),
-                None => {
-                    self.state = State::AwaitingValue;
-                    return None;
-                }
-            }
-        }
-        Some(())
     }
 }

@@ -1,12 +1,17 @@
-//! Answers a request in its own dialect.
+//! Answers a request in the form that it came in. The session says what happened, and never looks
+//! at the protocol itself.
 
 use std::fmt::Display;
 
-use super::binary::{Code, Packet};
+use super::binary::Packet;
+use super::fixed_reply::{Code, Notice};
 use super::output::Output;
-use super::request::{Notice, Request, Style};
-use super::{VERSION, meta, text};
+use super::request::{Request, Style};
+use super::{meta, text};
 use crate::cache::{Hit, Now, Outcome};
+
+/// The release of memcached whose behaviour this matches. Clients gate features on the number.
+pub const VERSION: &str = "1.6.45";
 
 #[inline(always)]
 pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {

@@ -1,16 +1,21 @@
 //! A parsed request: what to do, and how the client wants to be answered.
+//!
+//! Every protocol parses into the one [`Request`] type, so each command is run by one piece of
+//! code.
 
 use arrayvec::ArrayVec;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 
 use super::admin::Admin;
-use super::binary::Code;
+use super::fixed_reply::Notice;
 use crate::cache::{Arithmetic, Delete, Fetch, MAX_KEY_LEN, Store};
 
 /// Room for a key that was sent in base64.
 pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
 
+/// One command, or one key of a multiget. It borrows from the connection's input, so parsing copies
+/// and allocates nothing.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request<'a> {
     /// As it was sent. For a command that has a key, [`Request::plain_key`] is a valid one.
@@ -21,6 +26,7 @@ pub struct Request<'a> {
     pub flags: &'a [u8],
 }
 
+/// What a request asks for, whichever protocol it came in.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Command<'a> {
     /// One key: a multiget is a run of these.
@@ -51,6 +57,7 @@ impl Command<'_> {
     }
 }
 
+/// The value of a store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Body<'a> {
     Whole(&'a [u8]),
@@ -60,6 +67,7 @@ pub enum Body<'a> {
     },
 }
 
+/// The form that a request's reply takes, with the parts of the request that decide it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     Text {
@@ -114,49 +122,4 @@ fn decode<'a>(key: &[u8], buffer: &'a mut KeyBuffer) -> &'a [u8] {
     *buffer = [0; MAX_KEY_LEN].into();
     let len = BASE64.decode_slice(key, buffer).unwrap_or(0);
     &buffer[..len]
-}
-
-/// A fixed reply, in the text dialects and in binary.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Notice {
-    /// Empty if there is none.
-    pub line: &'static str,
-    pub(super) code: Option<Code>,
-    /// The connection can't go on afterwards.
-    pub closes: bool,
-}
-
-impl Notice {
-    pub const OK: Self = Self::new("OK", Code::Success);
-    pub const ERROR: Self = Self::new("ERROR", Code::UnknownCommand);
-    pub const BAD_FORMAT: Self = Self::text("CLIENT_ERROR bad command line format");
-    pub const BAD_CHUNK: Self = Self::text("CLIENT_ERROR bad data chunk");
-    pub const BAD_EXPTIME: Self = Self::text("CLIENT_ERROR invalid exptime argument");
-    pub const UNKNOWN_GROUP: Self = Self::new("ERROR", Code::NotFound);
-    pub const UNAUTHENTICATED: Self = Self::forbidden("CLIENT_ERROR unauthenticated");
-    /// It has a line, which is never sent, only to tell it from [`Notice::HANG_UP`].
-    pub const QUIT: Self = Self { line: "quit", code: None, closes: true };
-    /// For input that can't be the protocol at all.
-    pub const HANG_UP: Self = Self { line: "", code: None, closes: true };
-
-    pub(super) const fn new(line: &'static str, code: Code) -> Self {
-        Self { line, code: Some(code), closes: false }
-    }
-
-    /// For a command that binary doesn't have.
-    pub const fn text(line: &'static str) -> Self {
-        Self::new(line, Code::Invalid)
-    }
-
-    pub const fn success(line: &'static str) -> Self {
-        Self::new(line, Code::Success)
-    }
-
-    pub const fn forbidden(line: &'static str) -> Self {
-        Self::new(line, Code::AuthError)
-    }
-
-    pub const fn closing(self) -> Self {
-        Self { closes: true, ..self }
-    }
 }

@@ -1,9 +1,15 @@
-//! The classic text commands.
+//! The classic text commands (`get`, `set`, `delete`, `incr` and their kin): their lines parsed,
+//! and their replies encoded.
+//!
+//! Every text line starts at [`parse`], which passes the meta commands on to [`meta`] and all
+//! others to [`admin_parser`].
 
+use super::fixed_reply::Notice;
+use super::line::{Refusal, error_line, valid_key, value_len};
 use super::output::{Output, Pen};
-use super::request::{Body, Command, Notice, Request, Style};
+use super::request::{Body, Command, Request, Style};
 use super::words::{Words, number, signed};
-use super::{admin, meta};
+use super::{admin_parser, meta};
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
 
 /// What a command line turned out to hold.
@@ -14,24 +20,9 @@ pub enum Line<'a> {
     Keys { keys: &'a [u8], touch: Option<Expiry>, with_cas: bool },
 }
 
-/// The reply to a line that isn't to be run, and the length of the value that follows it, if one does.
-pub struct Refusal(pub &'static Notice, pub Option<usize>);
-
-impl From<&'static Notice> for Refusal {
-    fn from(notice: &'static Notice) -> Self {
-        Self(notice, None)
-    }
-}
-
 pub fn is_multiget(line: &[u8]) -> bool {
     let start = &line[..line.len().min(128)];
     matches!(Words::new(start).next(), Some(b"get" | b"gets" | b"gat" | b"gats"))
-}
-
-/// A value's length. With its terminator it fits an `i32`, as clients expect.
-#[inline]
-pub fn value_len(word: &[u8]) -> Option<usize> {
-    number(word).filter(|&len| len <= i32::MAX as usize - 2)
 }
 
 #[inline(always)]
@@ -81,7 +72,7 @@ fn parse_other<'a>(
         b"ma" => meta::arithmetic(request, words, now)?,
         b"me" => meta::inspect(request, words, now)?,
         b"mn" => request.command = Command::Answer(&const { Notice::success("MN") }),
-        _ => *request = admin::parse(name, words, now),
+        _ => *request = admin_parser::parse(name, words, now),
     }
     Ok(())
 }
@@ -99,11 +90,6 @@ fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<Line, Ref
     } else {
         Ok(Line::Keys { keys, touch, with_cas })
     }
-}
-
-#[inline]
-pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static Notice> {
-    if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&Notice::BAD_FORMAT) }
 }
 
 /// Reads what follows a command's arguments. All of it is ignored but a last `noreply`.
@@ -192,16 +178,6 @@ pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
         },
     );
     out.value(&hit.item).put(b"\r\n");
-}
-
-/// The line for a failure that every text command words alike.
-pub fn error_line(status: Status) -> Option<&'static str> {
-    match status {
-        Status::NotNumeric => Some("CLIENT_ERROR cannot increment or decrement non-numeric value"),
-        Status::TooLarge => Some("SERVER_ERROR object too large for cache"),
-        Status::NoMemory => Some("SERVER_ERROR out of memory storing object"),
-        _ => None,
-    }
 }
 
 #[inline]

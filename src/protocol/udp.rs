@@ -1,11 +1,14 @@
 //! The frame header of a UDP datagram: request id, sequence number, count and 0, two bytes each.
+//! What follows it is the text or the binary protocol.
 
 pub const HEADER: usize = 8;
+/// memcached's size, which fits an Ethernet frame with room for IP options and tunnels.
 pub const MAX_DATAGRAM: usize = 1400;
 
 /// The longest reply. It is built whole, since each of its datagrams holds their count.
 pub const MAX_REPLY: usize = 2 << 20;
 
+/// A datagram from a client. Its `id` comes back in each datagram of the reply.
 pub enum Datagram<'a> {
     Request {
         id: [u8; 2],

@@ -1,4 +1,4 @@
-//! The words and numbers of a command line.
+//! The words and numbers of a command line, read in place from the input.
 
 use crate::cpu;
 
