@@ -15,10 +15,10 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::Shared;
 use super::listeners::Listener;
+use super::state::Shared;
 use super::stream::register;
-use super::worker::Arrival;
+use super::worker_thread::Arrival;
 use crate::config::Security;
 use crate::service::{Client, Service};
 

@@ -5,42 +5,11 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
-use super::Shared;
+use super::state::Shared;
 use crate::flash::Compactor;
 
 const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
-
-/// Ends the background threads' sleep early.
-#[derive(Default)]
-pub struct Alarm {
-    /// How often it has rung, and whether the threads are to stop.
-    state: Mutex<(u64, bool)>,
-    changed: Condvar,
-}
-
-impl Alarm {
-    pub fn ring(&self) {
-        self.state.lock().0 += 1;
-        self.changed.notify_all();
-    }
-
-    pub fn stop(&self) {
-        self.state.lock().1 = true;
-        self.changed.notify_all();
-    }
-
-    /// Takes steps until told to stop. Each says how long to sleep before the next.
-    fn repeat(&self, mut step: impl FnMut() -> Duration) {
-        let mut state = self.state.lock();
-        while let seen @ (_, false) = *state {
-            let pause = parking_lot::MutexGuard::unlocked(&mut state, &mut step);
-            self.changed.wait_while_for(&mut state, |state| *state == seen, pause);
-        }
-    }
-}
 
 pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
     let start = |name: &str, work: fn(&Shared)| {

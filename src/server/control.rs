@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
-use super::background::Alarm;
 use super::tls::Tls;
+use super::wakeup::Alarm;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 

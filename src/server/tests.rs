@@ -7,11 +7,13 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::clock::Clock;
 use super::connection::Connection;
+use super::control::Control;
+use super::state::Shared;
 use super::timeouts::{PERIOD, RECLAIM_AFTER};
 use super::tls::{HANDSHAKE_TIMEOUT, Tls};
 use super::worker::Local;
-use super::{Clock, Control, Shared};
 use crate::cache::{FlashLog, Place};
 use crate::config::{self, Security};
 use crate::service::{Client, Endpoint};

@@ -1,35 +1,28 @@
-//! A worker: one thread with its own runtime, on which each of its connections is a task.
+//! What the connections of one worker thread share: its buffers, its rings and its statistics.
 
 use std::cell::RefCell;
 use std::io;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use socket2::Socket;
-use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
-use tokio::task::spawn_local;
-
-use super::connection::Connection;
-use super::listeners::Listener;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
-use super::stream::PlainStream;
-use super::{Shared, udp};
-use crate::cache::{BATCH, Place};
-use crate::config::Security;
+use super::state::Shared;
+use crate::cache::Place;
 use crate::flash::{Flash, Reader};
-use crate::service::{Client, Service};
+use crate::service::Service;
 use crate::session::{self, Session};
 use crate::stats::WorkerStats;
 
-/// The most bytes taken from a socket at once.
+/// The most bytes taken from a socket at once. It bounds one connection's turn, and is enough for a
+/// system call to cost little beside the copy.
 pub const READ_SIZE: usize = 64 << 10;
 
-/// What the tasks of one worker share. They take turns with its buffers, so an idle one holds none.
+/// One worker's state, shared by its tasks and by no other thread.
+///
+/// The tasks take turns with its buffers, so an idle connection holds none. No borrow of a
+/// `RefCell` here lasts across an `await`.
 pub struct Local {
     pub shared: Arc<Shared>,
     pub sessions: RefCell<session::Worker>,
@@ -101,70 +94,4 @@ fn open_ring(service: &Service, worker: usize) -> Option<SocketRing> {
         Err(error) => tracing::debug!("serving by epoll alone, since io_uring can't be used: {error}"),
     }
     ring.ok()
-}
-
-/// A connection on its way from the accept loop.
-pub struct Arrival {
-    pub socket: Socket,
-    pub client: Client,
-    pub listener: Arc<Listener>,
-}
-
-/// The worker stops, closing its connections, when every sender has been dropped. The channel is
-/// bounded by `-c`, since each arrival holds one of its places.
-pub fn spawn(
-    shared: Arc<Shared>,
-    number: usize,
-    udp: Vec<(Socket, Arc<Listener>)>,
-) -> io::Result<(mpsc::UnboundedSender<Arrival>, JoinHandle<()>)> {
-    let (sender, mut arrivals) = mpsc::unbounded_channel();
-    let (report, started) = std::sync::mpsc::channel();
-    let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-        let start = || {
-            // A round of connections is one batch of lookups, and each takes four polls in it.
-            let runtime = tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .max_io_events_per_tick(BATCH)
-                .event_interval(5 * BATCH as u32)
-                .build_local(Default::default())?;
-            let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
-            for (socket, listener) in udp {
-                let _context = runtime.enter();
-                runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));
-            }
-            Ok((runtime, local))
-        };
-        let Ok((runtime, local)) = start().map_err(|error: io::Error| report.send(error)) else { return };
-        drop(report);
-        runtime.block_on(async {
-            while let Some(arrival) = arrivals.recv().await {
-                if let Err(error) = adopt(local.clone(), arrival) {
-                    tracing::warn!("cannot serve a new connection: {error}");
-                }
-            }
-        });
-    })?;
-    started.recv().map_or(Ok((sender, thread)), Err)
-}
-
-fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
-    let (stream, dialect) = (PlainStream::new(socket)?, listener.dialect);
-    if listener.security == Security::Plain {
-        spawn_local(Connection::new(local, stream, client, dialect).serve());
-        return Ok(());
-    }
-    spawn_local(async move {
-        let Some(tls) = &local.shared.control.tls else { return };
-        match Box::pin(tls.handshake(stream, listener.security, local.shared.service.clone())).await {
-            Ok(stream) => Connection::new(local, stream, client, dialect).serve().await,
-            Err(error) => {
-                // A probe that only connects is no failure worth a line.
-                if error.kind() != io::ErrorKind::UnexpectedEof {
-                    tracing::info!(connection = client.id(), "TLS handshake failed: {error}");
-                }
-                client.end("error");
-            }
-        }
-    });
-    Ok(())
 }

@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, bail, ensure};
 use socket2::{SockAddr, Type};
 
-use super::inherited::overlaps;
-use super::{resolve, terms, twice, wanted};
+use super::addresses::{overlaps, resolve, terms, twice, wanted};
 use crate::config::{Listen, Settings};
 
 pub fn check(settings: &Settings) -> anyhow::Result<()> {

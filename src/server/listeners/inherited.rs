@@ -5,17 +5,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use anyhow::{Context, bail, ensure};
 use socket2::{Socket, Type};
 
-use super::{Sockets, describe, enable_reply_address};
+use super::addresses::overlaps;
+use super::sockets::{Sockets, describe, enable_reply_address};
 use crate::config::{Listen, Security, Settings};
 use crate::service::Endpoint;
-
-/// Whether a socket at one address could take clients that the other is meant for.
-pub fn overlaps(first: SocketAddr, second: SocketAddr) -> bool {
-    let covers =
-        |wide: SocketAddr, other: SocketAddr| wide.ip().is_unspecified() && wide.is_ipv4() == other.is_ipv4();
-    first.port() == second.port()
-        && (first.ip() == second.ip() || covers(first, second) || covers(second, first))
-}
 
 /// systemd's socket for a bare port is an IPv6 one that takes IPv4 clients too.
 pub fn serves(socket: &Socket, address: SocketAddr) -> bool {

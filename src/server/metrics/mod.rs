@@ -16,8 +16,8 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
-use super::Shared;
 use super::accept::{Acceptor, is_exhaustion};
+use super::state::Shared;
 
 /// One more closes the oldest, so that idle connections can't keep a scrape out.
 pub const MAX_CONNECTIONS: usize = 16;

@@ -1,0 +1,92 @@
+//! The bound sockets, each with how its clients are served.
+
+use std::fs;
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::Socket;
+
+use super::addresses::terms;
+use crate::config::{Listen, Security, Settings};
+use crate::protocol::Dialect;
+use crate::service::Endpoint;
+
+/// How the clients of one socket are served.
+pub struct Listener {
+    pub endpoint: Arc<Endpoint>,
+    pub dialect: Option<Dialect>,
+    pub security: Security,
+}
+
+/// All of the server's listening sockets: TCP and Unix, UDP, and those of `--metrics`.
+#[derive(Default)]
+pub struct Sockets {
+    pub streams: Vec<(Socket, Arc<Listener>)>,
+    pub datagrams: Vec<(Socket, Arc<Listener>)>,
+    pub metrics: Vec<Socket>,
+    /// Whether the process has made the file of its Unix socket, and so looks after it.
+    pub owns_unix_socket: bool,
+}
+
+pub fn describe(
+    socket: Socket,
+    transport: &'static str,
+    name: String,
+    listen: &Listen,
+    settings: &Settings,
+) -> (Socket, Arc<Listener>) {
+    let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
+    let (dialect, security) = terms(listen, settings);
+    // Who may use a Unix socket is a matter of its file's mode.
+    let security = if transport == "unix" { Security::Plain } else { security };
+    (socket, Arc::new(Listener { endpoint, dialect, security }))
+}
+
+impl Sockets {
+    /// The file appears whole, since it is polled for.
+    pub fn write_ports(&self, path: &Path) -> io::Result<()> {
+        let line = |(socket, listener): &(Socket, Arc<Listener>)| {
+            let address = socket.local_addr().ok()?.as_socket()?;
+            let family = if address.is_ipv6() { "INET6" } else { "INET" };
+            Some(format!("{} {family}: {}\n", listener.endpoint.transport.to_uppercase(), address.port()))
+        };
+        let unfinished = path.with_added_extension("lck");
+        let _ = fs::remove_file(&unfinished);
+        fs::File::create_new(&unfinished)?
+            .write_all(self.clients().filter_map(line).collect::<String>().as_bytes())?;
+        fs::rename(unfinished, path)
+    }
+
+    pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
+        // An inherited socket keeps the backlog that it was given.
+        let listen = |socket: &Socket| -> io::Result<()> {
+            if !socket.is_listener()? {
+                socket.set_reuse_address(true)?;
+                socket.listen(backlog)?;
+            }
+            Ok(())
+        };
+        self.metrics.iter().try_for_each(listen).context("cannot listen for --metrics")?;
+        self.streams.iter().try_for_each(|(socket, listener)| {
+            listen(socket).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
+        })
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = &(Socket, Arc<Listener>)> {
+        self.streams.iter().chain(&self.datagrams)
+    }
+}
+
+/// A reply must come from the address that its request went to, which a wildcard doesn't tell.
+pub fn enable_reply_address(socket: &Socket, address: SocketAddr) -> nix::Result<()> {
+    match address {
+        _ if !address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => setsockopt(socket, sockopt::Ipv4PacketInfo, &true),
+        SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true),
+    }
+}

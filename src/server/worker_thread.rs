@@ -1,0 +1,88 @@
+//! A worker's thread. It has a runtime of its own, and makes a task of each connection that the
+//! accept loop hands it.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use socket2::Socket;
+use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+use tokio::task::spawn_local;
+
+use super::connection::Connection;
+use super::listeners::Listener;
+use super::state::Shared;
+use super::stream::PlainStream;
+use super::udp;
+use super::worker::Local;
+use crate::cache::BATCH;
+use crate::config::Security;
+use crate::service::Client;
+
+/// A connection on its way from the accept loop.
+pub struct Arrival {
+    pub socket: Socket,
+    pub client: Client,
+    pub listener: Arc<Listener>,
+}
+
+/// The worker stops, closing its connections, when every sender has been dropped. The channel is
+/// bounded by `-c`, since each arrival holds one of its places.
+pub fn spawn(
+    shared: Arc<Shared>,
+    number: usize,
+    udp: Vec<(Socket, Arc<Listener>)>,
+) -> io::Result<(mpsc::UnboundedSender<Arrival>, JoinHandle<()>)> {
+    let (sender, mut arrivals) = mpsc::unbounded_channel();
+    let (report, started) = std::sync::mpsc::channel();
+    let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        let start = || {
+            // A round of connections is one batch of lookups, and each takes four polls in it.
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .max_io_events_per_tick(BATCH)
+                .event_interval(5 * BATCH as u32)
+                .build_local(Default::default())?;
+            let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
+            for (socket, listener) in udp {
+                let _context = runtime.enter();
+                runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));
+            }
+            Ok((runtime, local))
+        };
+        let Ok((runtime, local)) = start().map_err(|error: io::Error| report.send(error)) else { return };
+        drop(report);
+        runtime.block_on(async {
+            while let Some(arrival) = arrivals.recv().await {
+                if let Err(error) = adopt(local.clone(), arrival) {
+                    tracing::warn!("cannot serve a new connection: {error}");
+                }
+            }
+        });
+    })?;
+    started.recv().map_or(Ok((sender, thread)), Err)
+}
+
+fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
+    let (stream, dialect) = (PlainStream::new(socket)?, listener.dialect);
+    if listener.security == Security::Plain {
+        spawn_local(Connection::new(local, stream, client, dialect).serve());
+        return Ok(());
+    }
+    spawn_local(async move {
+        let Some(tls) = &local.shared.control.tls else { return };
+        match Box::pin(tls.handshake(stream, listener.security, local.shared.service.clone())).await {
+            Ok(stream) => Connection::new(local, stream, client, dialect).serve().await,
+            Err(error) => {
+                // A probe that only connects is no failure worth a line.
+                if error.kind() != io::ErrorKind::UnexpectedEof {
+                    tracing::info!(connection = client.id(), "TLS handshake failed: {error}");
+                }
+                client.end("error");
+            }
+        }
+    });
+    Ok(())
+}
