@@ -1,4 +1,12 @@
-//! The maintainer, the crawler, the learner, the compactor and the trainer. Each takes short steps on a thread of its own.
+//! The background threads. Each calls one step function of the cache again and again.
+//!
+//! | Thread | Job |
+//! |---|---|
+//! | maintainer | frees flushed items, keeps free pages ready, resizes the index |
+//! | crawler | frees expired items |
+//! | learner | fits the eviction policy to the traffic |
+//! | compactor | reclaims the flash log's space, if there is a flash tier |
+//! | trainer | trains dictionaries, if values are compressed |
 
 use std::io;
 use std::sync::Arc;
@@ -6,28 +14,36 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::state::Shared;
+use super::wakeup::Sleeper;
 use crate::flash::Compactor;
 
+/// Between the steps of a maintainer that has work. It leaves the shards, and the core, to the
+/// workers for most of the time.
 const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
+/// With no work. An idle server then uses next to no CPU, and still notices an expiry within its
+/// second.
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
-    let start = |name: &str, work: fn(&Shared)| {
+    let start = |name: &str, work: fn(&Shared, Sleeper)| {
         let shared = shared.clone();
-        thread::Builder::new().name(name.into()).spawn(move || work(&shared))
+        let sleeper = shared.control.alarm.subscribe();
+        thread::Builder::new().name(name.into()).spawn(move || work(&shared, sleeper))
     };
-    let compactor = shared.service.flash.is_some().then(|| start("compactor", compact));
-    let trainer = shared.service.cache.needs_trainer().then(|| start("trainer", train));
-    [start("maintainer", maintain), start("crawler", crawl), start("learner", learn)]
-        .into_iter()
-        .chain(compactor)
-        .chain(trainer)
-        .collect()
+    let mut threads =
+        vec![start("maintainer", maintain)?, start("crawler", crawl)?, start("learner", learn)?];
+    if shared.service.flash.is_some() {
+        threads.push(start("compactor", compact)?);
+    }
+    if shared.service.cache.needs_trainer() {
+        threads.push(start("trainer", train)?);
+    }
+    Ok(threads)
 }
 
-fn maintain(Shared { service, clock, control, .. }: &Shared) {
+fn maintain(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
     let mut pause = SHORTEST_SLEEP;
-    control.alarm.repeat(|| {
+    sleeper.repeat(|| {
         service.stats.server.lru_maintainer_juggles.add_shared(1);
         let is_busy = service.cache.maintain(clock.now());
         if is_busy && pause > SHORTEST_SLEEP {
@@ -39,36 +55,34 @@ fn maintain(Shared { service, clock, control, .. }: &Shared) {
 }
 
 /// With nothing due, a step only reads one number in each shard.
-fn crawl(Shared { service, clock, control, .. }: &Shared) {
-    control.alarm.repeat(|| {
-        match service.live(|settings| (settings.crawler, settings.crawler_sleep_micros)) {
-            (true, micros) if service.cache.crawl(clock.now()) => {
-                tracing::trace!("the crawler has more expired items to free");
-                Duration::from_micros(micros.into())
-            }
-            _ => LONGEST_SLEEP,
+fn crawl(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+    sleeper.repeat(|| match service.live(|settings| (settings.crawler, settings.crawler_sleep_micros)) {
+        (true, micros) if service.cache.crawl(clock.now()) => {
+            tracing::trace!("the crawler has more expired items to free");
+            Duration::from_micros(micros.into())
         }
+        _ => LONGEST_SLEEP,
     });
 }
 
-fn learn(Shared { service, clock, control, .. }: &Shared) {
-    control.alarm.repeat(|| service.cache.learn(clock.now()));
+fn learn(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+    sleeper.repeat(|| service.cache.learn(clock.now()));
 }
 
-fn train(Shared { service, clock, control, .. }: &Shared) {
+fn train(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
     /// It rests so many times as long as it has worked, and thus takes a fifth of a core at most.
     const REST: u32 = 4;
-    control.alarm.repeat(|| {
+    sleeper.repeat(|| {
         let started = Instant::now();
         service.cache.train(clock.now()).max(started.elapsed() * REST)
     });
 }
 
-fn compact(Shared { service, clock, control, .. }: &Shared) {
+fn compact(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
     /// It waits on the log instead of the alarm, and this is how long a stop may have to wait for it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };
-    control.alarm.repeat(|| {
+    sleeper.repeat(|| {
         let options = service.live(|settings| settings.flash.compaction);
         if !compactor.step(flash, &service.cache, options, clock.now()) {
             flash.wait_for_change(LONGEST_WAIT);

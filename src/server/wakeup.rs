@@ -1,34 +1,68 @@
-//! How commands reach the background threads while those sleep.
+//! How a command, or the stop, reaches the background threads while they sleep.
 
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
-/// Ends the background threads' sleep early.
+/// Ends the background threads' sleep early. It has a channel to each, with room for one signal.
 #[derive(Default)]
 pub struct Alarm {
-    /// How often it has rung, and whether the threads are to stop.
-    state: Mutex<(u64, bool)>,
-    changed: Condvar,
+    threads: Mutex<Vec<SyncSender<()>>>,
 }
 
+/// One background thread's end of the [`Alarm`].
+pub struct Sleeper(Receiver<()>);
+
 impl Alarm {
+    pub fn subscribe(&self) -> Sleeper {
+        let (sender, receiver) = mpsc::sync_channel(1);
+        self.threads.lock().push(sender);
+        Sleeper(receiver)
+    }
+
     pub fn ring(&self) {
-        self.state.lock().0 += 1;
-        self.changed.notify_all();
-    }
-
-    pub fn stop(&self) {
-        self.state.lock().1 = true;
-        self.changed.notify_all();
-    }
-
-    /// Takes steps until told to stop. Each says how long to sleep before the next.
-    pub fn repeat(&self, mut step: impl FnMut() -> Duration) {
-        let mut state = self.state.lock();
-        while let seen @ (_, false) = *state {
-            let pause = parking_lot::MutexGuard::unlocked(&mut state, &mut step);
-            self.changed.wait_while_for(&mut state, |state| *state == seen, pause);
+        for thread in self.threads.lock().iter() {
+            // If its channel is full, the thread is about to wake anyway.
+            let _ = thread.try_send(());
         }
+    }
+
+    /// Closes the channels, which ends every [`Sleeper::repeat`].
+    pub fn stop(&self) {
+        self.threads.lock().clear();
+    }
+}
+
+impl Sleeper {
+    /// Takes steps until the server stops. Each step says how long to sleep before the next.
+    pub fn repeat(self, mut step: impl FnMut() -> Duration) {
+        loop {
+            let pause = step();
+            if self.0.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
+                return;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signal_during_a_step_ends_the_sleep_after_it() {
+        let alarm = Alarm::default();
+        let mut steps = 0;
+        alarm.subscribe().repeat(|| {
+            steps += 1;
+            if steps < 3 {
+                alarm.ring()
+            } else {
+                alarm.stop()
+            }
+            Duration::MAX
+        });
+        assert_eq!(steps, 3);
     }
 }
