@@ -1,4 +1,7 @@
-//! The accept loop, which hands each connection to the workers in turn.
+//! The accept loop, which admits each connection under `-c` and hands it to the workers in turn.
+//!
+//! At the limit a client is turned away. With `-o no_maxconns_fast`, the loop instead waits for a
+//! place, and leaves later clients in the kernel's backlog.
 
 use std::cell::Cell;
 use std::io;
@@ -22,12 +25,17 @@ use super::worker_thread::Arrival;
 use crate::config::Security;
 use crate::service::{Client, Service};
 
-/// How often a paused loop tries again.
+/// How often the loop tries again while the process has no descriptor to spare. Nothing signals that one
+/// has been freed, and the listener stays ready meanwhile, so it has to poll.
 const RETRY: Duration = Duration::from_millis(20);
+
+/// A shortage can last for hours, and mustn't flood the log.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Descriptors that clients may not have, so that one too many can still be told so, and files reloaded.
 const SPARE_DESCRIPTORS: u64 = 8;
 
+/// What the accept loops of all listeners share. They run on the main thread.
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub workers: Vec<UnboundedSender<Arrival>>,
@@ -97,7 +105,7 @@ impl Dispatcher {
                     self.dispatch(socket, &peer, &listener).await;
                 }
                 Err(error) if is_exhaustion(&error) => {
-                    if last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10)) {
+                    if last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
                         tracing::warn!(
                             "new clients are waiting: {error}; raise the descriptor limit or lower -c"
                         );
@@ -114,40 +122,41 @@ impl Dispatcher {
     }
 
     async fn dispatch(&self, socket: Socket, peer: &SockAddr, listener: &Arc<Listener>) {
-        let (service, mut pause) = (&self.shared.service, None);
+        let service = &self.shared.service;
+        let descriptor = socket.as_raw_fd();
         // The kernel gives out the lowest descriptor that is free, so a high one means that few are left.
-        let is_spare = socket.as_raw_fd() as u64 + SPARE_DESCRIPTORS >= self.max_descriptors;
-        let admit = || {
-            Client::admit(
-                service,
-                socket.as_raw_fd(),
-                peer.as_socket(),
-                listener.endpoint.clone(),
-                self.shared.clock.now(),
-            )
-        };
-        let client = loop {
-            match if is_spare && service.settings.rejects_connections { None } else { admit() } {
-                Some(client) => break client,
-                None if service.settings.rejects_connections => {
-                    service.stats.server.rejected_connections.add_shared(1);
-                    tracing::info!(
-                        "turned a client away: {} is reached",
-                        if is_spare { "the limit on descriptors" } else { "-c" }
-                    );
-                    if listener.security == Security::Plain {
-                        let _ = socket.send(b"ERROR Too many open connections\r\n");
-                    }
-                    return;
-                }
-                None => _ = pause.get_or_insert_with(|| Backlogged::begin(service)),
+        if service.settings.rejects_connections
+            && descriptor as u64 + SPARE_DESCRIPTORS >= self.max_descriptors
+        {
+            return self.reject(&socket, listener, "the limit on descriptors");
+        }
+        let place = match service.clients.try_reserve() {
+            Some(place) => place,
+            None if service.settings.rejects_connections => return self.reject(&socket, listener, "-c"),
+            None => {
+                let _pause = Backlogged::begin(service);
+                service.clients.reserve().await
             }
-            tokio::time::sleep(RETRY).await;
         };
-        // Before the client can ask for `stats`.
-        drop(pause);
-        let worker = self.next_worker.replace((self.next_worker.get() + 1) % self.workers.len());
+        let client = Client::admit(
+            service,
+            place,
+            descriptor,
+            peer.as_socket(),
+            listener.endpoint.clone(),
+            self.shared.clock.now(),
+        );
+        let worker = self.next_worker.get();
+        self.next_worker.set((worker + 1) % self.workers.len());
         // A worker outlives its channel.
         let _ = self.workers[worker].send(Arrival { socket, client, listener: listener.clone() });
+    }
+
+    fn reject(&self, socket: &Socket, listener: &Listener, limit: &str) {
+        self.shared.service.stats.server.rejected_connections.add_shared(1);
+        tracing::info!("turned a client away: {limit} is reached");
+        if listener.security == Security::Plain {
+            let _ = socket.send(b"ERROR Too many open connections\r\n");
+        }
     }
 }

@@ -38,7 +38,8 @@ impl Server {
     async fn connect(&self, request: &str) -> DuplexStream {
         let ((mut near, far), shared) = (tokio::io::duplex(4096), &self.0.shared);
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let client = Client::admit(&shared.service, -1, None, endpoint, shared.clock.now()).unwrap();
+        let place = shared.service.clients.try_reserve().unwrap();
+        let client = Client::admit(&shared.service, place, -1, None, endpoint, shared.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();
         sleep(Duration::from_millis(10)).await;

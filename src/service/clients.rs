@@ -1,4 +1,5 @@
-//! The open connections, for the `-c` limit and `stats conns`.
+//! The list of open connections, for the `-c` limit and `stats conns`. A connection is on it for as
+//! long as it holds a [`Client`](super::Client).
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -7,10 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Service;
 use crate::cache::Now;
-use crate::protocol::Stream;
 
 /// A socket that the server listens on.
 #[derive(Debug)]
@@ -28,6 +28,7 @@ impl Endpoint {
     }
 }
 
+/// What a connection is doing, for `stats conns`.
 #[derive(Clone, Copy)]
 pub enum State {
     Waiting,
@@ -40,6 +41,7 @@ pub enum State {
     Watching,
 }
 
+/// memcached's name for each [`State`], in their order.
 const STATE_NAMES: [&str; 8] = [
     "conn_waiting",
     "conn_read",
@@ -51,12 +53,14 @@ const STATE_NAMES: [&str; 8] = [
     "conn_watch",
 ];
 
+/// What `stats conns` shows of one connection. Its worker writes it, and any other may read it.
 pub struct Status {
     pub id: i32,
     pub peer: Option<SocketAddr>,
     pub endpoint: Arc<Endpoint>,
-    state: AtomicU8,
-    last_command: AtomicU32,
+    pub(super) state: AtomicU8,
+    /// In Unix seconds.
+    pub(super) last_command: AtomicU32,
 }
 
 impl Status {
@@ -69,18 +73,57 @@ impl Status {
     }
 }
 
-#[derive(Default)]
+/// The open connections, and the places that `-c` leaves for more.
 pub struct Clients {
-    /// By a number of their own, since a descriptor may be reused before its last user has left.
-    open: Mutex<(u64, BTreeMap<u64, Arc<Status>>)>,
+    places: Arc<Semaphore>,
+    open: Mutex<Open>,
     pub endpoints: Mutex<Vec<Arc<Endpoint>>>,
     /// New clients are being left in the backlog.
     pub is_paused: AtomicBool,
 }
 
+#[derive(Default)]
+struct Open {
+    last_number: u64,
+    /// By a number of their own, since a descriptor may be reused before its last user has left.
+    by_number: BTreeMap<u64, Arc<Status>>,
+}
+
 impl Clients {
+    pub fn new(max_connections: usize) -> Self {
+        Self {
+            places: Arc::new(Semaphore::new(max_connections)),
+            open: Mutex::default(),
+            endpoints: Mutex::default(),
+            is_paused: AtomicBool::new(false),
+        }
+    }
+
+    /// One of the `-c` places, if any is free.
+    pub fn try_reserve(&self) -> Option<OwnedSemaphorePermit> {
+        self.places.clone().try_acquire_owned().ok()
+    }
+
+    /// Waits for a place.
+    pub async fn reserve(&self) -> OwnedSemaphorePermit {
+        self.places.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    /// Returns the number to remove it by.
+    pub(super) fn insert(&self, status: Arc<Status>) -> u64 {
+        let mut open = self.open.lock();
+        open.last_number += 1;
+        let number = open.last_number;
+        open.by_number.insert(number, status);
+        number
+    }
+
+    pub(super) fn remove(&self, number: u64) {
+        self.open.lock().by_number.remove(&number);
+    }
+
     pub fn count(&self) -> usize {
-        self.open.lock().1.len()
+        self.open.lock().by_number.len()
     }
 
     /// Copied a few at a time, so that connecting never waits long for the list.
@@ -88,7 +131,7 @@ impl Clients {
         let (mut all, mut from) = (Vec::new(), 0);
         loop {
             let (open, before) = (self.open.lock(), all.len());
-            for (&number, status) in open.1.range(from..).take(1024) {
+            for (&number, status) in open.by_number.range(from..).take(1024) {
                 all.push(status.clone());
                 from = number + 1;
             }
@@ -96,86 +139,5 @@ impl Clients {
                 return all;
             }
         }
-    }
-}
-
-/// One of the `-c` places, until it is dropped.
-pub struct Client {
-    status: Arc<Status>,
-    number: u64,
-    service: Arc<Service>,
-    ending: &'static str,
-}
-
-impl Client {
-    pub fn admit(
-        service: &Arc<Service>,
-        id: i32,
-        peer: Option<SocketAddr>,
-        endpoint: Arc<Endpoint>,
-        now: Now,
-    ) -> Option<Self> {
-        let status = Arc::new(Status {
-            id,
-            peer,
-            endpoint,
-            state: AtomicU8::new(0),
-            last_command: AtomicU32::new(now.secs),
-        });
-        let number = {
-            let (last, open) = &mut *service.clients.open.lock();
-            *last += 1;
-            (open.len() < service.settings.max_connections).then(|| open.insert(*last, status.clone()))?;
-            *last
-        };
-        service.stats.server.total_connections.add_shared(1);
-        let client = Self { status, number, service: service.clone(), ending: "normal" };
-        client.announce("conn_new", format_args!(""));
-        Some(client)
-    }
-
-    pub fn id(&self) -> i32 {
-        self.status.id
-    }
-
-    /// Says why the connection is about to close, as `watch connevents` puts it.
-    pub fn end(&mut self, reason: &'static str) {
-        self.ending = reason;
-    }
-
-    #[inline]
-    pub fn set_state(&self, state: State) {
-        self.status.state.store(state as u8, Relaxed);
-    }
-
-    #[inline]
-    pub fn note_command(&self, now: Now) {
-        self.set_state(State::Running);
-        self.status.last_command.store(now.secs, Relaxed);
-    }
-
-    fn announce(&self, event: &str, detail: std::fmt::Arguments) {
-        let Status { id, peer, endpoint, .. } = &*self.status;
-        let address = std::fmt::from_fn(|f| match peer {
-            Some(peer) => {
-                write!(f, "rip={} rport={} transport={}", peer.ip(), peer.port(), endpoint.transport)
-            }
-            None => write!(f, "rip=unix rport=0 transport=local"),
-        });
-        let line = format_args!("{event} {address}{detail} cfd={id}");
-        // Charts always pass -v, and their probes connect every few seconds.
-        if ["normal", "error"].contains(&self.ending) {
-            tracing::debug!("{line}");
-        } else {
-            tracing::info!("{line}");
-        }
-        self.service.watchers.publish(Stream::Connections, line);
-    }
-}
-
-impl Drop for Client {
-    fn drop(&mut self) {
-        self.service.clients.open.lock().1.remove(&self.number);
-        self.announce("conn_close", format_args!(" reason={}", self.ending));
     }
 }

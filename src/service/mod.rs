@@ -1,6 +1,7 @@
 //! What all connections share: the cache and its flash tier, the settings, the counters, and the lists of
 //! clients and watchers. A session runs one client's commands against a [`Service`].
 
+mod client_handle;
 mod clients;
 mod credentials;
 pub mod escape;
@@ -15,7 +16,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use self::clients::{Client, Endpoint, State};
+pub use self::client_handle::Client;
+pub use self::clients::{Endpoint, State};
 pub use self::credentials::Credentials;
 pub use self::slow_clients::{HEALTHY, Held, Holder, Listing, Pace, STALLED};
 pub use self::watch::{MAX_WATCHERS, Subscription};
@@ -104,7 +106,7 @@ impl Service {
             flash,
             live: Mutex::new(settings.clone()),
             stats: Stats::new(settings.cache.threads),
-            clients: Clients::default(),
+            clients: Clients::new(settings.max_connections),
             slow_clients: SlowClients::default(),
             reclaimed_at: AtomicU64::new(0),
             watchers,

@@ -1,0 +1,92 @@
+//! A connection's membership of the service: it is counted, listed and announced from its accept to
+//! its close.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32};
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Service;
+use super::clients::{Endpoint, State, Status};
+use crate::cache::Now;
+use crate::protocol::Stream;
+
+/// One of the `-c` places, until it is dropped.
+pub struct Client {
+    status: Arc<Status>,
+    number: u64,
+    service: Arc<Service>,
+    ending: &'static str,
+    _place: OwnedSemaphorePermit,
+}
+
+impl Client {
+    pub fn admit(
+        service: &Arc<Service>,
+        place: OwnedSemaphorePermit,
+        id: i32,
+        peer: Option<SocketAddr>,
+        endpoint: Arc<Endpoint>,
+        now: Now,
+    ) -> Self {
+        let status = Arc::new(Status {
+            id,
+            peer,
+            endpoint,
+            state: AtomicU8::new(0),
+            last_command: AtomicU32::new(now.secs),
+        });
+        let number = service.clients.insert(status.clone());
+        service.stats.server.total_connections.add_shared(1);
+        let client = Self { status, number, service: service.clone(), ending: "normal", _place: place };
+        client.announce("conn_new", format_args!(""));
+        client
+    }
+
+    pub fn id(&self) -> i32 {
+        self.status.id
+    }
+
+    /// Says why the connection is about to close, as `watch connevents` puts it.
+    pub fn end(&mut self, reason: &'static str) {
+        self.ending = reason;
+    }
+
+    #[inline]
+    pub fn set_state(&self, state: State) {
+        self.status.state.store(state as u8, Relaxed);
+    }
+
+    #[inline]
+    pub fn note_command(&self, now: Now) {
+        self.set_state(State::Running);
+        self.status.last_command.store(now.secs, Relaxed);
+    }
+
+    fn announce(&self, event: &str, detail: std::fmt::Arguments) {
+        let Status { id, peer, endpoint, .. } = &*self.status;
+        let address = std::fmt::from_fn(|f| match peer {
+            Some(peer) => {
+                write!(f, "rip={} rport={} transport={}", peer.ip(), peer.port(), endpoint.transport)
+            }
+            None => write!(f, "rip=unix rport=0 transport=local"),
+        });
+        let line = format_args!("{event} {address}{detail} cfd={id}");
+        // Charts always pass -v, and their probes connect every few seconds.
+        if ["normal", "error"].contains(&self.ending) {
+            tracing::debug!("{line}");
+        } else {
+            tracing::info!("{line}");
+        }
+        self.service.watchers.publish(Stream::Connections, line);
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.service.clients.remove(self.number);
+        self.announce("conn_close", format_args!(" reason={}", self.ending));
+    }
+}
