@@ -29,6 +29,17 @@ struct Call {
     result: Option<io::Result<usize>>,
 }
 
+impl Call {
+    /// A call that would have blocked is as good as not made.
+    fn take_result(&mut self) -> io::Result<Option<usize>> {
+        match self.result.take() {
+            Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            result => result.transpose(),
+        }
+    }
+}
+
+/// One worker's ring. Connections queue their calls, and the first to ask for its result makes them all.
 pub struct SocketRing {
     /// None after a failure, from which on connections make their own calls.
     ring: Option<IoUring>,
@@ -65,16 +76,21 @@ impl SocketRing {
         Some(id)
     }
 
-    /// Copies what a read brought to the start of `buffer`. Gives nothing if the read hasn't been made.
-    pub fn finish_read(&mut self, id: CallId, buffer: &mut [u8]) -> Option<io::Result<usize>> {
+    /// Copies what a read brought to the start of `buffer`. Gives no length if the read hasn't been made, or
+    /// found nothing.
+    pub fn finish_read(&mut self, id: CallId, buffer: &mut [u8]) -> io::Result<Option<usize>> {
         let call = self.finish(id);
-        Some(call.result.take()?.inspect(|&len| buffer[..len].copy_from_slice(&call.input[..len])))
+        let len = call.take_result()?;
+        if let Some(len) = len {
+            buffer[..len].copy_from_slice(&call.input[..len]);
+        }
+        Ok(len)
     }
 
-    /// Gives the replies back, with the result of writing them if that has been tried.
-    pub fn finish_write(&mut self, id: CallId) -> (Output, Option<io::Result<usize>>) {
+    /// Gives the replies back, with how much of them was written, if any was.
+    pub fn finish_write(&mut self, id: CallId) -> (Output, io::Result<Option<usize>>) {
         let call = self.finish(id);
-        (std::mem::take(&mut call.output), call.result.take())
+        (std::mem::take(&mut call.output), call.take_result())
     }
 
     fn finish(&mut self, CallId(slot): CallId) -> &mut Call {

@@ -1,9 +1,11 @@
 //! What the connections of one worker thread share: its buffers, its rings and its statistics.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Instant;
 
 use super::output_pool::OutputPool;
@@ -94,4 +96,18 @@ fn open_ring(service: &Service, worker: usize) -> Option<SocketRing> {
         Err(error) => tracing::debug!("serving by epoll alone, since io_uring can't be used: {error}"),
     }
     ring.ok()
+}
+
+/// Goes to the back of the worker's queue. Unlike tokio's `yield_now`, it makes no system call to look
+/// for more ready sockets first.
+pub async fn take_turns() {
+    let mut has_waited = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
 }

@@ -1,0 +1,229 @@
+//! The connection loop: read, run, write.
+//!
+//! A [`Connection`] is a task that moves bytes between a socket and a [`Session`]. The session says
+//! what it needs [`Next`], and the loop gets it: more input, a read from flash, or memory. [`read`]
+//! and [`write`](self::write) are the two directions.
+//!
+//! When several of a worker's connections are ready at once, they go in a *round*. Each reads its
+//! request and lets the others do the same, then each runs, then each writes. Their lookups overlap
+//! that way, and with io_uring their system calls are shared.
+
+mod read;
+mod write;
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::worker::take_turns;
+use crate::cache::Now;
+use crate::protocol::{Dialect, Output};
+use crate::server::stream::Stream;
+use crate::server::timeouts::{Ending, Timeouts};
+use crate::server::worker::{Local, READ_SIZE};
+use crate::service::{Client, Held, State, Subscription};
+use crate::session::{Next, Session};
+
+/// How much a closing connection reads and throws away, and for how long. That covers the requests that a
+/// client had on their way, and one that goes on sending can't keep its place.
+const LINGER_BYTES: u64 = 1 << 20;
+const LINGER_TIME: Duration = Duration::from_millis(500);
+
+/// One client's task.
+///
+/// It takes no more input while replies are unsent, so a client that doesn't read can't make it
+/// grow. While idle it holds no buffer: it borrows the worker's for each turn.
+pub struct Connection<S> {
+    /// First, so that its place is free before the socket closes and the client can come back.
+    client: Client,
+    stream: S,
+    session: Session,
+    /// Input that has been read and not run.
+    leftover: BytesMut,
+    /// The worker's, borrowed from when replies are written until they are sent.
+    out: Output,
+    /// When the input that is being run arrived.
+    arrived: Instant,
+    /// Bytes read since the task last let others run.
+    read_in_a_row: usize,
+    /// Whether the last long input was a value too large for one read. The first read of a request is then
+    /// short, since what it brings has to be copied to the value's pages, and the next goes straight there.
+    expects_upload: bool,
+    /// Whether the last input was short, and ran in a round with other connections' requests.
+    was_in_round: bool,
+    timeouts: Timeouts,
+    local: Rc<Local>,
+}
+
+impl<S: Stream> Connection<S> {
+    pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Dialect>) -> Box<Self> {
+        let socket = client.id();
+        Box::new(Self {
+            session: Session::new(local.service(), socket, dialect),
+            client,
+            stream,
+            leftover: BytesMut::new(),
+            out: Output::default(),
+            arrived: Instant::now(),
+            read_in_a_row: 0,
+            expects_upload: false,
+            was_in_round: false,
+            timeouts: Timeouts::new(local.shared.service.clone(), socket),
+            local,
+        })
+    }
+
+    /// Serves the client until the connection ends, and records why it did.
+    pub async fn serve(mut self: Box<Self>) {
+        let Err(ending) = self.converse().await;
+        self.client.end(ending.reason());
+        if matches!(ending, Ending::Evicted | Ending::Deserted) {
+            self.session.abandon(self.local.service(), self.local.shared.clock.now());
+        }
+        if ending == Ending::Normal {
+            // Under TLS this sends the alert that ends a session properly. It isn't waited for.
+            let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.stream).poll_shutdown(cx))).await;
+        }
+    }
+
+    async fn converse(&mut self) -> Result<std::convert::Infallible, Ending> {
+        let mut next = Next::Read;
+        loop {
+            next = match next {
+                Next::Read if self.read_in_a_row < READ_SIZE => {
+                    let len = self.receive().await?;
+                    let now = self.note_arrival();
+                    self.was_in_round = self.set_aside(len, now);
+                    let next = if self.was_in_round {
+                        take_turns().await;
+                        self.run(0, now)
+                    } else {
+                        self.run(len, now)
+                    };
+                    self.predict_upload(len);
+                    self.send_in_round().await?;
+                    next
+                }
+                Next::Read | Next::Yield => {
+                    tokio::task::yield_now().await;
+                    self.read_in_a_row = 0;
+                    self.run(0, self.local.shared.clock.now())
+                }
+                // Boxed, so that an idle connection's task stays small.
+                rare => Box::pin(self.wait(rare)).await?,
+            };
+            poll_fn(|cx| self.poll_send(cx)).await?;
+            self.local.record_latency(&mut self.session, self.arrived);
+        }
+    }
+
+    fn note_arrival(&mut self) -> Now {
+        self.arrived = Instant::now();
+        let now = self.local.shared.clock.at(self.arrived);
+        self.client.note_command(now);
+        now
+    }
+
+    /// Keeps fresh input for later, if the session wants its key loaded along with other connections' keys.
+    fn set_aside(&mut self, fresh: usize, now: Now) -> bool {
+        let input = &self.local.read_buffer.borrow()[..fresh];
+        let is_announced = self.leftover.is_empty()
+            && self.session.announce(&mut self.local.sessions.borrow_mut(), input, now);
+        if is_announced {
+            self.leftover.extend_from_slice(input);
+        }
+        is_announced
+    }
+
+    /// Runs one turn on the leftover and the first `fresh` bytes of the worker's read buffer.
+    #[inline]
+    fn run(&mut self, fresh: usize, now: Now) -> Next {
+        let buffer = self.local.read_buffer.borrow();
+        self.out = self.local.spare_outputs.borrow_mut().take();
+        let mut run = |input: &mut &[u8]| {
+            self.session.run(&mut self.local.sessions.borrow_mut(), input, &mut self.out, now)
+        };
+        if self.leftover.is_empty() {
+            let mut input = &buffer[..fresh];
+            let next = run(&mut input);
+            if !input.is_empty() {
+                self.leftover.extend_from_slice(input);
+            }
+            return next;
+        }
+        self.leftover.extend_from_slice(&buffer[..fresh]);
+        let mut input = &self.leftover[..];
+        let next = run(&mut input);
+        let taken = self.leftover.len() - input.len();
+        if taken > 0 && (input.is_empty() || matches!(next, Next::Read)) {
+            // What remains is at most the start of a request, and needn't keep a large allocation.
+            self.leftover = input.into();
+        } else {
+            self.leftover.advance(taken);
+        }
+        next
+    }
+
+    #[inline]
+    fn held(&self) -> Held {
+        let held = self.session.held();
+        Held { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }
+    }
+
+    async fn wait(&mut self, next: Next) -> Result<Next, Ending> {
+        self.timeouts.account(self.held());
+        match next {
+            Next::Flash(places) => {
+                self.client.set_state(State::ReadingFlash);
+                self.timeouts.unless_deserted(self.local.read_flash(&mut self.session, places)).await?;
+            }
+            Next::Memory(shortage) => {
+                self.client.set_state(State::ReadingValue);
+                if let Some(overdraft) = self.timeouts.wait_for_memory(shortage).await? {
+                    self.session.grant(overdraft);
+                }
+            }
+            Next::Watch(subscription) => self.watch(subscription).await?,
+            Next::Close => {
+                self.linger().await;
+                return Err(Ending::Normal);
+            }
+            Next::Abort => {
+                self.linger().await;
+                return Err(Ending::Error);
+            }
+            Next::Read | Next::Yield => {}
+        }
+        Ok(self.run(0, self.local.shared.clock.now()))
+    }
+
+    /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
+    async fn watch(&mut self, subscription: Subscription) -> Result<(), Ending> {
+        self.client.set_state(State::Watching);
+        loop {
+            let mut ignored = [0; 256];
+            tokio::select! {
+                read = self.stream.read(&mut ignored) => if read? == 0 { return Err(Ending::Normal) },
+                () = subscription.changed() => {
+                    self.stream.write_all(&subscription.take_lines()).await?;
+                    self.stream.flush().await?;
+                }
+            }
+        }
+    }
+
+    /// Closing with input unread would reset the connection, which can destroy the last reply on its way.
+    async fn linger(&mut self) {
+        let drain = async {
+            self.stream.shutdown().await?;
+            let most = if self.leftover.is_empty() { 0 } else { LINGER_BYTES };
+            tokio::io::copy(&mut (&mut self.stream).take(most), &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(LINGER_TIME, drain).await;
+    }
+}

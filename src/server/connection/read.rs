@@ -1,0 +1,130 @@
+//! A connection's input. It goes to the worker's buffer, or straight into the pages of a large
+//! value, by a system call of its own or by the worker's ring.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::ReadBuf;
+
+use super::Connection;
+use crate::server::ring::CallId;
+use crate::server::stream::Stream;
+use crate::server::timeouts::Ending;
+use crate::server::worker::{READ_SIZE, take_turns};
+use crate::session::SHORT_INPUT;
+
+/// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
+const ORDINARY_INPUT: usize = 2 * READ_SIZE;
+
+enum Read {
+    Made(Received),
+    Queued(CallId),
+}
+
+/// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's pages.
+struct Received {
+    total: usize,
+    buffered: usize,
+    has_filled_buffer: bool,
+}
+
+impl<S: Stream> Connection<S> {
+    /// `fresh` is how much input has just been run.
+    pub(super) fn predict_upload(&mut self, fresh: usize) {
+        if self.session.upload().is_some_and(|upload| upload.value_len() >= READ_SIZE) {
+            self.expects_upload = self.stream.as_plain().is_some();
+        } else if fresh == SHORT_INPUT {
+            self.expects_upload = false;
+        }
+    }
+
+    /// Waits for input, and returns how much of it is in the worker's buffer.
+    pub(super) async fn receive(&mut self) -> Result<usize, Ending> {
+        if self.leftover.len() > ORDINARY_INPUT {
+            self.timeouts.allow_growth(self.held())?;
+        }
+        let Received { total, buffered, has_filled_buffer } = loop {
+            let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
+                Read::Made(received) => break received,
+                Read::Queued(call) => call,
+            };
+            take_turns().await;
+            if let Some(received) = self.finish_queued_read(call)? {
+                break received;
+            }
+        };
+        // An emptied socket makes the task wait anyway. Under TLS, a short read is only the end of a record.
+        let is_emptied = !has_filled_buffer && self.stream.as_plain().is_some();
+        self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
+        self.local.stats().counts.bytes_read.add(total as u64);
+        self.timeouts.note_progress(total);
+        if total == 0 { Err(Ending::Normal) } else { Ok(buffered) }
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<Read, Ending>> {
+        let read = match self.poll_queue_read(cx)? {
+            Poll::Ready(Some(call)) => Poll::Ready(Read::Queued(call)),
+            Poll::Ready(None) => self.poll_read(cx)?.map(Read::Made),
+            Poll::Pending => Poll::Pending,
+        };
+        if read.is_pending() {
+            self.read_in_a_row = 0;
+            self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
+            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        }
+        read.map(Ok)
+    }
+
+    /// Leaves the read to the worker's ring, if it is likely to be short and others are likely to join it.
+    fn poll_queue_read(&self, cx: &mut Context) -> Poll<io::Result<Option<CallId>>> {
+        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else {
+            return Poll::Ready(Ok(None));
+        };
+        if !self.was_in_round || self.session.is_receiving() || !self.local.sessions.borrow().has_crowd() {
+            return Poll::Ready(Ok(None));
+        }
+        socket.poll_hand_over(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
+    }
+
+    /// Gives nothing if the connection has to make the read by itself after all.
+    fn finish_queued_read(&mut self, call: CallId) -> io::Result<Option<Received>> {
+        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else { return Ok(None) };
+        let result = ring.borrow_mut().finish_read(call, &mut self.local.read_buffer.borrow_mut());
+        let Some(len) = result? else {
+            self.was_in_round = false;
+            return Ok(None);
+        };
+        if len < SHORT_INPUT {
+            socket.note_emptied();
+        }
+        Ok(Some(Received { total: len, buffered: len, has_filled_buffer: len == SHORT_INPUT }))
+    }
+
+    fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
+        let mut buffer = self.local.read_buffer.borrow_mut();
+        if let Some(upload) = self.session.upload().filter(|upload| upload.is_filling_pages())
+            && let Some(socket) = self.stream.as_plain().filter(|_| self.leftover.is_empty())
+        {
+            // No page is taken for a client that has sent nothing.
+            ready!(socket.poll_readable(cx))?;
+            let (cache, now) = (&self.local.service().cache, self.local.shared.clock.now());
+            let mut result = Poll::Pending;
+            let buffered = upload.read_into_pages(cache, &mut buffer, now, |parts| {
+                result = socket.poll_read_vectored(cx, parts);
+                if let Poll::Ready(Ok(len)) = result { len } else { 0 }
+            });
+            return result.map_ok(|total| Received {
+                total,
+                buffered,
+                has_filled_buffer: buffered == READ_SIZE,
+            });
+        }
+        let is_head = self.expects_upload && !self.session.is_receiving();
+        let mut buffer = ReadBuf::new(&mut buffer[..if is_head { SHORT_INPUT } else { READ_SIZE }]);
+        let result = Pin::new(&mut self.stream).poll_read(cx, &mut buffer);
+        let (len, has_filled_buffer) = (buffer.filled().len(), buffer.remaining() == 0);
+        result.map_ok(|()| Received { total: len, buffered: len, has_filled_buffer })
+    }
+}

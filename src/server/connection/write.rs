@@ -1,0 +1,69 @@
+//! A connection's replies, from its [`Output`](crate::protocol::Output) to its socket.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::Connection;
+use crate::cache::PAGE;
+use crate::server::stream::Stream;
+use crate::server::timeouts::Ending;
+use crate::server::worker::take_turns;
+use crate::service::State;
+
+impl<S: Stream> Connection<S> {
+    /// Lets the other connections that are ready run before the replies are sent, so that the writes come
+    /// together, and wake their clients less often. It may leave replies unsent.
+    pub(super) async fn send_in_round(&mut self) -> io::Result<()> {
+        // Many replies wait at once, so each must be small.
+        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.local.sessions.borrow().has_crowd() {
+            return Ok(());
+        }
+        let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
+        let queued = ring
+            .and_then(|ring| Some((ring, ring.borrow_mut().queue_write(self.client.id(), &mut self.out)?)));
+        take_turns().await;
+        if let Some((ring, call)) = queued {
+            let written;
+            (self.out, written) = ring.borrow_mut().finish_write(call);
+            self.note_written(written?.unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    fn note_written(&mut self, len: usize) {
+        self.out.advance(len);
+        self.local.stats().counts.bytes_written.add(len as u64);
+        self.timeouts.note_progress(len);
+    }
+
+    /// Sends all the replies, and gives the worker its buffer back.
+    #[inline]
+    pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+        if self.poll_write(cx)?.is_pending() {
+            self.client.set_state(State::Writing);
+            return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
+        }
+        if !self.session.is_receiving() {
+            self.timeouts.note_finished();
+        }
+        self.local.spare_outputs.borrow_mut().give_back(std::mem::take(&mut self.out));
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+        while !self.out.is_empty() {
+            let stream = Pin::new(&mut self.stream);
+            let written = match self.out.contiguous() {
+                Some(bytes) => ready!(stream.poll_write(cx, bytes))?,
+                None => ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?,
+            };
+            if written == 0 {
+                return Poll::Ready(Err(Ending::Error));
+            }
+            self.note_written(written);
+        }
+        Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
+    }
+}
