@@ -1,5 +1,13 @@
-//! What all connections share: the cache and its flash tier, the settings, the counters, and the lists of
-//! clients and watchers. A session runs one client's commands against a [`Service`].
+//! What all connections share: the cache and its flash tier, the settings, the counters, and the
+//! lists of clients and watchers. A session runs one client's commands against a [`Service`].
+//!
+//! | File | Owns |
+//! |---|---|
+//! | [`clients`], [`client_handle`] | the open connections, and the `-c` limit |
+//! | [`slow_clients`] | who is closed when slow clients hold memory that others need |
+//! | [`credentials`] | users and passwords |
+//! | [`watch`] | the event streams of `watch` |
+//! | [`report`] | the replies to `stats` |
 
 mod client_handle;
 mod clients;
@@ -51,6 +59,7 @@ pub trait Host: Send + Sync {
     fn dropped_log_lines(&self) -> u64;
 }
 
+/// What the process has taken from the machine, for `stats`.
 #[derive(Clone, Copy, Default)]
 pub struct ProcessUsage {
     pub user_time: Duration,
@@ -62,6 +71,10 @@ pub struct ProcessUsage {
     pub reserved_descriptors: u64,
 }
 
+/// The one instance of everything that commands act on. All workers use it at once, and each part
+/// has its own lock or atomics.
+///
+/// It has no sockets, threads or clock. What it needs of the process, it asks of its [`Host`].
 pub struct Service {
     pub cache: Cache,
     pub flash: Option<Flash>,

@@ -65,6 +65,8 @@ struct List {
     holders: BTreeMap<u64, (Holder, oneshot::Sender<()>)>,
 }
 
+/// The connections that hold memory while they wait for their clients. Only those that have held it
+/// for a while are listed, so healthy traffic never takes the list's lock.
 #[derive(Default)]
 pub struct SlowClients {
     list: Arc<Mutex<List>>,
@@ -104,7 +106,7 @@ impl SlowClients {
         Listing { list: self.list.clone(), number, closing }
     }
 
-    /// Each of these closes clients that are slower than a pace, and says whether that released enough.
+    /// Closes clients that are slower than a pace, and says whether that released enough. So do the next two.
     pub fn reclaim_transit(&self, bytes: usize, slower_than: Pace) -> bool {
         self.reclaim(bytes, slower_than, Holder::in_transit)
     }

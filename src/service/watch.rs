@@ -14,6 +14,7 @@ use crate::cache::{Item, Now};
 use crate::protocol::{Stream, Streams};
 use crate::stats::{Counter, counters};
 
+/// memcached's limit. Every event is copied to each watcher under one lock, so there can't be many.
 pub const MAX_WATCHERS: usize = 20;
 
 counters! {
@@ -38,6 +39,7 @@ struct Audience {
     last_id: u64,
 }
 
+/// The connections that are watching. Each has a bounded buffer, and loses lines when that is full.
 pub struct Watchers {
     /// Every stream that has a watcher.
     wanted: AtomicU8,
@@ -66,17 +68,19 @@ impl Watchers {
     }
 
     pub fn subscribe(self: &Arc<Self>, streams: Streams) -> Option<Subscription> {
-        let (mut audience, has_lines) = (self.audience.lock(), Arc::new(Notify::new()));
-        (audience.watchers.len() < MAX_WATCHERS).then(|| {
-            audience.watchers.push(Watcher {
-                streams,
-                lines: Vec::new(),
-                skipped: 0,
-                has_lines: has_lines.clone(),
-            });
-            self.wanted.fetch_or(streams.0, Relaxed);
-            Subscription { watchers: self.clone(), has_lines }
-        })
+        let mut audience = self.audience.lock();
+        if audience.watchers.len() >= MAX_WATCHERS {
+            return None;
+        }
+        let has_lines = Arc::new(Notify::new());
+        audience.watchers.push(Watcher {
+            streams,
+            lines: Vec::new(),
+            skipped: 0,
+            has_lines: has_lines.clone(),
+        });
+        self.wanted.fetch_or(streams.0, Relaxed);
+        Some(Subscription { watchers: self.clone(), has_lines })
     }
 
     /// `event` starts with the event's type.

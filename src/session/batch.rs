@@ -1,8 +1,14 @@
 //! A batch: parse some requests, start loading what they will touch, then run them in order.
+//!
+//! A lookup mostly waits for memory. With a batch's keys known beforehand, those waits overlap,
+//! which is why pipelines and multigets cost so little for each key.
 
 use arrayvec::ArrayVec;
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::{Next, Pause, Session, Turn, observe};
+use super::lookahead::SHORT_INPUT;
+use super::turn::Worker;
+use super::{Next, Session, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, Now};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 
@@ -18,17 +24,26 @@ impl<'a> Mark<'a> {
     #[cold]
     fn skip(&mut self, requests: usize, now: Now) -> &'a [u8] {
         let before = self.input;
-        (0..requests).for_each(|_| _ = self.parser.next(&mut self.input, now));
+        for _ in 0..requests {
+            self.parser.next(&mut self.input, now);
+        }
         &before[..before.len() - self.input.len()]
     }
 }
 
 impl Session {
     #[inline]
-    pub(super) fn run_batch(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> Pause {
+    pub(super) fn run_batch(
+        &mut self,
+        turn: &mut Turn,
+        input: &mut &[u8],
+        budget: &mut usize,
+    ) -> ControlFlow<Next> {
         if (*budget == 0 && !input.is_empty()) || turn.out.is_full() {
-            turn.stats.counts.conn_yields.add((*budget == 0).into());
-            return Some(Next::Yield);
+            if *budget == 0 {
+                turn.stats.counts.conn_yields.add(1);
+            }
+            return Break(Next::Yield);
         }
         self.parser.is_authenticated = self.is_authenticated;
         let start = Mark { parser: self.parser, input };
@@ -45,25 +60,25 @@ impl Session {
         let (mut buffer, mut observed) = (KeyBuffer::new(), start);
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
             let (key, replied) = (Key { bytes: request.plain_key(&mut buffer), hash }, turn.out.copied_len());
-            let next = match self.execute(turn, request, key) {
-                Ok(next) => next,
+            let flow = match self.execute(turn, request, key) {
+                Ok(flow) => flow,
                 Err(wait) => {
                     self.rewind(input, start, at, turn.now);
-                    return Some(self.wait_for(wait, turn, &later_readers(&batch[at..], &hashes[at..])));
+                    return Break(self.wait_for(wait, turn, &later_readers(&batch[at..], &hashes[at..])));
                 }
             };
             if was_observed {
                 let sent = Some(observed.skip(1, turn.now)).filter(|_| was_authenticated);
                 observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
             }
-            if next.is_some() || turn.out.is_full() {
+            if flow.is_break() || turn.out.is_full() {
                 if at + 1 < batch.len() {
                     self.rewind(input, start, at + 1, turn.now);
                 }
-                return next.or(Some(Next::Yield));
+                return Break(flow.break_value().unwrap_or(Next::Yield));
             }
         }
-        is_starved.then_some(Next::Read)
+        if is_starved { Break(Next::Read) } else { Continue(()) }
     }
 
     /// Parses up to `limit` requests and hashes their keys. Says whether the input ran out first.
@@ -108,4 +123,22 @@ impl Session {
 fn later_readers(batch: &[Request], hashes: &[Hash]) -> Vec<Hash> {
     let needs_item = |&at: &usize| batch[at].command.reads_item() && !hashes[..at].contains(&hashes[at]);
     (1..batch.len()).filter(needs_item).map(|at| hashes[at]).collect()
+}
+
+impl Session {
+    /// Announces the first key in `input`, if that promises to pay. The caller should then let its worker's
+    /// other connections have a turn before it runs the input.
+    #[inline]
+    pub fn announce(&self, worker: &mut Worker, mut input: &[u8], now: Now) -> bool {
+        if worker.lookahead.skips_request() || input.len() > SHORT_INPUT || self.activity.is_some() {
+            return false;
+        }
+        let mut parser = self.parser;
+        let Some(request) = parser.next(&mut input, now).filter(|request| request.command.is_keyed()) else {
+            return false;
+        };
+        let cache = &worker.service.cache;
+        worker.lookahead.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash);
+        true
+    }
 }

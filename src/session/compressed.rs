@@ -1,12 +1,13 @@
 //! The parts of commands that compress or expand a value. Each turn does a bounded amount, with no shard locked.
 
-use super::{Activity, Next, Pause, Session, Turn};
+use super::{Activity, Next, Session, Turn};
 use crate::cache::{
     Compressing, Damaged, Expanding, Halt, Hit, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload,
     Value,
 };
 use crate::protocol::{ReplyEnd, Request, reply};
 use crate::service::Held;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 /// The parts of a large value that one turn takes on: as many bytes as one read brings.
 const PARTS_PER_TURN: usize = 2;
@@ -44,14 +45,15 @@ impl Sending {
         held_by(&self.value)
     }
 
-    /// Gives nothing when the reply is whole.
-    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
+    /// Breaks until the reply is whole.
+    pub(super) fn step(&mut self, turn: &mut Turn) -> ControlFlow<Next> {
         match expand_into_reply(&mut self.value, &self.end, turn) {
-            Ok(is_whole) => (!is_whole).then_some(Next::Yield),
+            Ok(true) => Continue(()),
+            Ok(false) => Break(Next::Yield),
             // Its start has been sent, so it is too late for a miss.
             Err(Damaged) => {
                 turn.service.cache.discard(turn.service.cache.key(&self.key), &self.value, turn.now);
-                Some(Next::Abort)
+                Break(Next::Abort)
             }
         }
     }
@@ -153,24 +155,25 @@ impl Session {
     ) -> Result<(), Damaged> {
         let Some(mut value) = turn.expanding.take() else { return Ok(()) };
         let end = turn.out.split_at_gap();
-        let is_whole = expand_into_reply(&mut value, &end, turn).inspect_err(|_| {
+        let Ok(is_whole) = expand_into_reply(&mut value, &end, turn) else {
             turn.out.truncate(replied);
             turn.service.cache.discard(key, &value, turn.now);
-        })?;
+            return Err(Damaged);
+        };
         if !is_whole {
             self.activity = Some(Box::new(Activity::Sending(Sending { key: key.bytes.into(), value, end })));
         }
         Ok(())
     }
 
-    /// Gives nothing when the request that needs the plain value can run again.
+    /// Breaks until the request that needs the plain value can run again.
     #[cold]
-    pub(super) fn restore_plain(&mut self, mut job: Box<Restoring>, turn: &mut Turn) -> Pause {
+    pub(super) fn restore_plain(&mut self, mut job: Box<Restoring>, turn: &mut Turn) -> ControlFlow<Next> {
         let (cache, mut parts) = (&turn.service.cache, 0);
         while job.plain.missing() > 0 {
             if parts == PARTS_PER_TURN {
                 self.restoring = Some(job);
-                return Some(Next::Yield);
+                return Break(Next::Yield);
             }
             parts += 1;
             if job.waiting.is_empty() {
@@ -178,7 +181,7 @@ impl Session {
                     cache.compression().coder(turn.worker).expand_part(&mut job.value).map(<[u8]>::to_vec);
                 let Ok(part) = expanded else {
                     cache.discard(cache.key(&job.key), &job.value, turn.now);
-                    return None;
+                    return Continue(());
                 };
                 job.waiting = part;
             }
@@ -189,17 +192,17 @@ impl Session {
                 Ok(()) => {}
                 Err(Halt::Wait(shortage)) => {
                     self.restoring = Some(job);
-                    return Some(Next::Memory(shortage));
+                    return Break(Next::Memory(shortage));
                 }
                 Err(Halt::NoMemory) => {
                     turn.has_no_room_to_expand = true;
-                    return None;
+                    return Continue(());
                 }
             }
         }
         let Restoring { key, value, plain, .. } = *job;
         let stored = cache.store_expanded(cache.key(&key), &value, plain.finish().as_value(), turn.now);
         turn.has_no_room_to_expand = matches!(stored, Err(NoMemory));
-        None
+        Continue(())
     }
 }

@@ -7,9 +7,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::{Session, Worker};
-use crate::cache::{BATCH, Cache, Hash, Now};
-use crate::protocol::KeyBuffer;
+use crate::cache::{BATCH, Cache, Hash};
 
 /// Longer input is a large batch or a large value, and too much to set aside.
 pub const SHORT_INPUT: usize = 2 << 10;
@@ -28,6 +26,26 @@ pub struct Lookahead {
 }
 
 impl Lookahead {
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused_for > 0
+    }
+
+    /// Counts a request against the pause, and says whether there was one.
+    #[inline]
+    pub(super) fn skips_request(&mut self) -> bool {
+        let is_paused = self.is_paused();
+        self.paused_for = self.paused_for.saturating_sub(1);
+        is_paused
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, cache: &Cache, hash: Hash) {
+        if self.announced.is_full() {
+            self.load(cache);
+        }
+        self.announced.push(hash);
+    }
+
     #[inline]
     pub(super) fn load(&mut self, cache: &Cache) {
         match self.announced.len() {
@@ -41,36 +59,5 @@ impl Lookahead {
             }
         }
         self.announced.clear();
-    }
-}
-
-impl Worker {
-    /// Whether its connections have lately been ready together.
-    pub fn has_crowd(&self) -> bool {
-        self.lookahead.paused_for == 0
-    }
-}
-
-impl Session {
-    /// Announces the first key in `input`, if that promises to pay. The caller should then let its worker's
-    /// other connections have a turn before it runs the input.
-    #[inline]
-    pub fn announce(&self, worker: &mut Worker, mut input: &[u8], now: Now) -> bool {
-        let (lookahead, cache) = (&mut worker.lookahead, &worker.service.cache);
-        if lookahead.paused_for > 0 {
-            lookahead.paused_for -= 1;
-            return false;
-        } else if input.len() > SHORT_INPUT || self.activity.is_some() {
-            return false;
-        }
-        let mut parser = self.parser;
-        let Some(request) = parser.next(&mut input, now).filter(|request| request.command.is_keyed()) else {
-            return false;
-        };
-        if lookahead.announced.is_full() {
-            lookahead.load(cache);
-        }
-        lookahead.announced.push(cache.key(request.plain_key(&mut KeyBuffer::new())).hash);
-        true
     }
 }

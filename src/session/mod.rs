@@ -1,12 +1,23 @@
 //! One connection's state, with no socket: bytes in, replies out.
+//!
+//! The server calls [`Session::run`] with the input that it has. That call is a *turn*. It runs a
+//! bounded number of requests, appends their replies to an [`Output`], and returns what it needs
+//! [`Next`]. A session never waits and never reads a clock, so tests drive it with byte strings and
+//! a made-up time.
+//!
+//! | Step | File |
+//! |---|---|
+//! | parse a batch, and start loading its items | [`batch`], [`lookahead`] |
+//! | run each request, answer it and count it | [`commands`] |
+//! | go on with a large or compressed value | [`receive`], [`compressed`] |
+//! | bring an item back from flash | [`flash_reads`] |
+//! | tell the log and the watchers | [`observe`] |
 
-mod admin;
 mod batch;
+mod commands;
 mod compressed;
-mod dump;
-mod execute;
-mod job;
-mod login;
+mod flash_reads;
+
 mod lookahead;
 mod observe;
 mod receive;
@@ -14,91 +25,25 @@ mod receive;
 pub mod testbed;
 #[cfg(test)]
 mod tests;
+mod turn;
 
+use std::ops::ControlFlow::{self, Break};
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
+use self::commands::scans::Job;
 use self::compressed::{Restoring, Sending};
-use self::job::Job;
-use self::lookahead::Lookahead;
-pub use self::lookahead::SHORT_INPUT;
 use self::receive::Receiving;
-use crate::cache::{Expanding, FlashEntry, Hash, Now, Overdraft, Place, Screen, Shortage, Upload, Wait};
-use crate::flash::{Buffer, Reads};
+use self::turn::Turn;
+use crate::cache::{FlashEntry, Now, Overdraft, Upload};
+use crate::flash::Buffer;
 use crate::protocol::{Dialect, Output, Parser};
-use crate::service::{Held, Service, State, Subscription};
-use crate::stats::{Kind, Sampler, WorkerStats};
+use crate::service::{Held, Service, State};
+use crate::stats::Kind;
 
-/// The most bytes that one connection reads from flash at once, unless one item is larger.
-const READ_AHEAD: u32 = 512 << 10;
-
-/// Making room for an item's new value evicts the item itself if nothing else may go. A request
-/// that has brought its item back from flash this often forgets it, as a cache without flash would.
-const MAX_RESTORES: u8 = 3;
-
-/// What the connection should do once it has sent the replies so far.
-pub enum Next {
-    /// Bring more input, after what was left over.
-    Read,
-    /// Let other connections run, and come back.
-    Yield,
-    /// Read these, and [`Session::supply`] the results.
-    Flash(Vec<Place>),
-    /// Wait for memory that slow clients hold, and [`Session::grant`] the overdraft if that comes.
-    Memory(Shortage),
-    /// From now on, send nothing but this watcher's lines.
-    Watch(Subscription),
-    Close,
-    /// The same, because the client isn't speaking the protocol.
-    Abort,
-}
-
-/// How a step ends: with what the connection must do first, or with nothing if the next request can run.
-type Pause = Option<Next>;
-
-/// What the sessions of one thread share.
-pub struct Worker {
-    pub service: Arc<Service>,
-    number: usize,
-    sampler: Sampler,
-    lookahead: Lookahead,
-    compressed: Vec<u8>,
-    screen: Screen,
-}
-
-impl Worker {
-    pub fn new(service: Arc<Service>, number: usize) -> Self {
-        Self {
-            service,
-            number,
-            sampler: Sampler::new(fastrand::u64(..)),
-            lookahead: Lookahead::default(),
-            compressed: Vec::new(),
-            screen: Screen::default(),
-        }
-    }
-}
-
-/// What running a command needs, for one call of [`Session::run`].
-struct Turn<'a> {
-    service: &'a Service,
-    stats: &'a WorkerStats,
-    worker: usize,
-    sampler: &'a mut Sampler,
-    lookahead: &'a mut Lookahead,
-    /// The value of the hit that is being answered, if it has yet to be expanded.
-    expanding: Option<Box<Expanding>>,
-    /// Holds a value between compressing and storing it.
-    compressed: &'a mut Vec<u8>,
-    screen: &'a mut Screen,
-    /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
-    has_no_room_to_expand: bool,
-    out: &'a mut Output,
-    now: Now,
-    /// Whether a watcher, the log or `stats detail` wants to hear of each command.
-    is_observed: bool,
-}
+pub use self::lookahead::SHORT_INPUT;
+pub use self::turn::{Next, Worker};
 
 /// A command that takes more than one turn.
 enum Activity {
@@ -107,6 +52,17 @@ enum Activity {
     Job(Job),
 }
 
+/// Everything that the server remembers of one connection between two reads.
+///
+/// What always holds:
+///
+/// - Replies are in the order of their requests. A request that has to wait holds up those behind
+///   it.
+/// - A request that has to wait has done nothing yet. It stays in the input, and is parsed and run
+///   again.
+/// - Between turns no shard is locked. The memory that is kept from other clients is what
+///   [`Session::held`] reports.
+/// - At most one command is unfinished at a time.
 pub struct Session {
     /// The connection's descriptor, by which logs and statistics know it.
     id: i32,
@@ -164,14 +120,7 @@ impl Session {
         };
         let mut budget = service.settings.requests_per_turn as usize;
         let next = loop {
-            if let Some(next) = self.restoring.take().and_then(|job| self.restore_plain(job, &mut turn)) {
-                break next;
-            }
-            let next = match self.activity.take() {
-                Some(activity) => self.resume(activity, &mut turn, input),
-                None => self.run_batch(&mut turn, input, &mut budget),
-            };
-            if let Some(next) = next {
+            if let Break(next) = self.step(&mut turn, input, &mut budget) {
                 break next;
             }
         };
@@ -183,52 +132,32 @@ impl Session {
         next
     }
 
-    fn resume(&mut self, mut activity: Box<Activity>, turn: &mut Turn, input: &mut &[u8]) -> Pause {
-        let unfinished = match &mut *activity {
+    /// Goes on with what is unfinished, or else runs a batch. Here and below, `Break` ends the turn with what the
+    /// connection must do first, and `Continue` means that the next request can run.
+    #[inline]
+    fn step(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> ControlFlow<Next> {
+        if let Some(job) = self.restoring.take() {
+            self.restore_plain(job, turn)?;
+        }
+        match self.activity.take() {
+            Some(activity) => self.resume(activity, turn, input),
+            None => self.run_batch(turn, input, budget),
+        }
+    }
+
+    fn resume(
+        &mut self,
+        mut activity: Box<Activity>,
+        turn: &mut Turn,
+        input: &mut &[u8],
+    ) -> ControlFlow<Next> {
+        let flow = match &mut *activity {
             Activity::Receiving(receiving) => self.receive(receiving, turn, input),
             Activity::Sending(sending) => sending.step(turn),
             Activity::Job(job) => job.step(self.id, turn),
         };
-        self.activity = unfinished.is_some().then_some(activity);
-        unfinished
-    }
-
-    /// With one item on flash, those that later requests will need are read along with it.
-    #[cold]
-    fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Hash]) -> Next {
-        let first = match wait {
-            Wait::Flash(entry) => entry,
-            Wait::Memory(shortage) => return Next::Memory(shortage),
-            Wait::Compressed(key) => {
-                self.restoring = Restoring::begin(turn, key).map(Box::new);
-                return Next::Yield;
-            }
-        };
-        self.restore_all(turn);
-        let mut bytes = 0;
-        for entry in [first]
-            .into_iter()
-            .chain(later.iter().filter_map(|&hash| turn.service.cache.flash_entry(hash, turn.now)))
-        {
-            bytes += entry.place.len;
-            if self.reads.is_empty() || bytes <= READ_AHEAD {
-                self.reads.push((entry, None));
-            }
-        }
-        turn.service
-            .flash
-            .iter()
-            .for_each(|flash| flash.counts.get_extstore.add_shared(self.reads.len() as u64));
-        Next::Flash(self.reads.iter().map(|(entry, _)| entry.place).collect())
-    }
-
-    /// Takes the results of [`Next::Flash`], in its order.
-    pub fn supply(&mut self, Reads { mut results, room }: Reads) {
-        self.read_room = room;
-        match self.activity.as_deref_mut() {
-            Some(Activity::Job(job)) => job.supply(results.pop().flatten()),
-            _ => self.reads.iter_mut().zip(results).for_each(|((_, read), result)| *read = result),
-        }
+        self.activity = flow.is_break().then_some(activity);
+        flow
     }
 
     pub fn grant(&mut self, overdraft: Overdraft) {
@@ -253,56 +182,6 @@ impl Session {
         if let Some(Activity::Receiving(receiving)) = self.activity.as_deref() {
             receiving.abandon(&service.cache, now);
         }
-    }
-
-    /// Runs an operation, again if its item is on flash and has been read already.
-    #[inline(always)]
-    fn with_restore<T>(
-        &mut self,
-        turn: &mut Turn,
-        mut operation: impl FnMut(&mut Turn) -> Result<T, Wait>,
-    ) -> Result<T, Wait> {
-        loop {
-            match operation(turn) {
-                Err(Wait::Flash(entry)) if self.restores == MAX_RESTORES => {
-                    turn.service.cache.restore(entry, None, turn.now)?
-                }
-                Err(Wait::Flash(entry)) => {
-                    self.restore(turn, entry)?;
-                    self.restores += 1;
-                }
-                Err(wait) => return Err(wait),
-                Ok(result) => {
-                    self.restores = 0;
-                    return Ok(result);
-                }
-            }
-        }
-    }
-
-    /// An item comes into RAM only when its request is about to run, so no other in the batch can
-    /// push it out again first. It waits for flash if the entry has yet to be read.
-    #[cold]
-    fn restore(&mut self, turn: &Turn, entry: FlashEntry) -> Result<(), Wait> {
-        let Some(at) = self.reads.iter().position(|(asked, _)| asked.place == entry.place) else {
-            return Err(Wait::Flash(entry));
-        };
-        let (entry, read) = self.reads.swap_remove(at);
-        let record = read
-            .as_ref()
-            .zip(turn.service.flash.as_ref())
-            .and_then(|(bytes, flash)| flash.record(bytes, entry.place.position));
-        turn.service.cache.restore(entry, record, turn.now)
-    }
-
-    /// Puts what was read and not yet needed into RAM, so that a waiting connection holds none of it.
-    #[cold]
-    fn restore_all(&mut self, turn: &Turn) {
-        while let Some(&(entry, _)) = self.reads.last() {
-            // If there is no room, the item stays on flash and is read again.
-            let _ = self.restore(turn, entry);
-        }
-        self.reads.shrink_to_fit();
     }
 
     /// The memory that the session keeps from others while its client is slow.

@@ -1,11 +1,14 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
 use super::compressed::Shrinking;
-use super::{Activity, Next, Pause, Session, Turn, observe};
+use super::{Activity, Next, Session, Turn, observe};
 use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload};
 use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
 use crate::service::Held;
+use std::ops::ControlFlow::{self, Break, Continue};
 
+/// A store whose value is still arriving. Other clients see the key's old value until this one is
+/// stored.
 pub struct Receiving {
     /// The request, which has to outlive the buffer it came in.
     key: Vec<u8>,
@@ -77,8 +80,13 @@ impl Session {
         self.activity = Some(Box::new(Activity::Receiving(receiving)));
     }
 
-    /// Takes more of the value, and stores it once it is whole. Gives nothing when it has been answered.
-    pub(super) fn receive(&mut self, receiving: &mut Receiving, turn: &mut Turn, input: &mut &[u8]) -> Pause {
+    /// Takes more of the value, and stores it once it is whole. Breaks until it has been answered.
+    pub(super) fn receive(
+        &mut self,
+        receiving: &mut Receiving,
+        turn: &mut Turn,
+        input: &mut &[u8],
+    ) -> ControlFlow<Next> {
         let Receiving { style, store, len, hash, .. } = *receiving;
         let cache = &turn.service.cache;
         let request = Request {
@@ -95,13 +103,13 @@ impl Session {
                 Ok(()) => {}
                 Err(Halt::Wait(shortage)) => {
                     receiving.upload = Some(upload);
-                    return Some(Next::Memory(shortage));
+                    return Break(Next::Memory(shortage));
                 }
                 Err(Halt::NoMemory) => {
                     self.parser.swallow(upload.missing() + terminator.len());
                     let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
                     self.stored(turn, &request, key, &store, len, &outcome);
-                    return None;
+                    return Continue(());
                 }
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
@@ -112,25 +120,26 @@ impl Session {
                 Some(_) => return self.answer(turn, style, &Notice::BAD_CHUNK),
                 None => {
                     receiving.upload = Some(upload);
-                    return Some(Next::Read);
+                    return Break(Next::Read);
                 }
             }
         }
-        let value = receiving.value.as_mut()?;
+        let Some(value) = &mut receiving.value else { return Continue(()) };
         match receiving.shrinking.as_mut().map(|shrinking| shrinking.step(turn, value)) {
-            Some(Step::More) => return Some(Next::Yield),
+            Some(Step::More) => return Break(Next::Yield),
             Some(Step::NotWorthIt) => receiving.shrinking = None,
             Some(Step::Done) | None => {}
         }
         let store = Store { is_compressed: receiving.shrinking.is_some(), ..store };
-        let wait = self.store(turn, &request, key, &store, value.as_value(), len).err();
+        let stored = self.store(turn, &request, key, &store, value.as_value(), len);
         if turn.is_observed {
             observe::reply(self.id, style, turn.out.copied_since(replied));
         }
-        let next = self.wait_for(wait?, turn, &[]);
+        let Err(wait) = stored else { return Continue(()) };
+        let next = self.wait_for(wait, turn, &[]);
         if let Some(restoring) = self.restoring.as_mut().filter(|_| value.has_overdraft()) {
             restoring.never_wait();
         }
-        Some(next)
+        Break(next)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::MAX_RESTORES;
+use super::flash_reads::MAX_RESTORES;
 use super::testbed::{Peer, Testbed};
 use crate::cache::FlashLog;
 

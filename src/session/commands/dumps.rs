@@ -5,18 +5,19 @@
 
 use std::collections::VecDeque;
 use std::io::Write;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use super::{Next, Pause, Turn};
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
 use crate::flash::{Buffer, Flash};
 use crate::protocol::{Dump, Notice, Style, reply};
 use crate::service::escape::{is_plain, readable, uri};
+use crate::session::{Next, Turn};
 
-/// `stats cachedump` stops before its reply passes this.
+/// `stats cachedump` stops before its reply passes this, as memcached's does.
 pub const MAX_CACHEDUMP: usize = 2 << 20;
 
 /// How much of the log is read at a time. The index has no keys, so they come from the records.
@@ -35,6 +36,7 @@ struct Listed {
     value_len: usize,
 }
 
+/// Where a dump is taking its items from.
 enum Source {
     Flash {
         left: Range<u64>,
@@ -50,13 +52,15 @@ enum Source {
     Finished,
 }
 
+/// A dump in progress. It holds one step's items at a time, however many the cache has.
 pub struct Dumping {
     kind: Dump,
     classes: ClassSet,
     source: Source,
     listed: VecDeque<Listed>,
     /// The items and bytes that may still be sent.
-    allowance: (usize, usize),
+    items_left: usize,
+    bytes_left: usize,
     windows_left: usize,
     catch_ups_left: u8,
 }
@@ -68,7 +72,8 @@ impl Dumping {
             classes,
             source: Source::Ram { scan: Scan::default(), unlisted: 0 },
             listed: VecDeque::new(),
-            allowance: (usize::MAX, usize::MAX),
+            items_left: usize::MAX,
+            bytes_left: usize::MAX,
             windows_left: usize::MAX,
             catch_ups_left: CATCH_UPS,
         };
@@ -80,9 +85,12 @@ impl Dumping {
             reply::notice(turn.out, style, &Notice::OK);
             return dump;
         };
-        dump.allowance =
-            (if limit == 0 { usize::MAX } else { limit as usize }, MAX_CACHEDUMP - "END\r\n".len());
-        (dump.windows_left, dump.catch_ups_left) = (dump.allowance.0.saturating_add(SAMPLE_WINDOWS), 0);
+        if limit > 0 {
+            dump.items_left = limit as usize;
+        }
+        dump.bytes_left = MAX_CACHEDUMP - "END\r\n".len();
+        dump.windows_left = dump.items_left.saturating_add(SAMPLE_WINDOWS);
+        dump.catch_ups_left = 0;
         // Tools ask for all 64 classes in turn, and most are empty.
         let census = turn.service.cache.census(turn.now);
         if census.on_flash.items == 0
@@ -93,14 +101,14 @@ impl Dumping {
         dump
     }
 
-    pub(super) fn step(&mut self, turn: &mut Turn) -> Pause {
+    pub(super) fn step(&mut self, turn: &mut Turn) -> ControlFlow<Next> {
         while !turn.out.is_full()
             && let Some(item) = self.listed.pop_front()
         {
             self.send(&item, turn);
         }
         if !self.listed.is_empty() {
-            return Some(Next::Yield);
+            return Break(Next::Yield);
         }
         let (cache, flash) = (&turn.service.cache, turn.service.flash.as_ref());
         // A sample starts with RAM, so it takes an item that is in both from there.
@@ -125,7 +133,8 @@ impl Dumping {
                 Some(read) => {
                     left.start = Self::list_window(
                         &mut self.listed,
-                        (self.classes, is_sample),
+                        self.classes,
+                        is_sample,
                         flash,
                         left.clone(),
                         read,
@@ -140,7 +149,7 @@ impl Dumping {
                         next.filter(|_| self.windows_left > 0).map_or(left.end, |next| next.min(left.end));
                     if !left.is_empty() {
                         self.windows_left -= 1;
-                        return Some(Next::Flash(vec![flash.window(left.start, WINDOW)]));
+                        return Break(Next::Flash(vec![flash.window(left.start, WINDOW)]));
                     }
                 }
             },
@@ -155,16 +164,17 @@ impl Dumping {
             }
             _ => {
                 turn.out.line(if self.kind == Dump::Keys { "EN" } else { "END" });
-                return None;
+                return Continue(());
             }
         }
-        Some(Next::Yield)
+        Break(Next::Yield)
     }
 
     /// Lists the live records of a window, and returns where the next starts.
     fn list_window(
         listed: &mut VecDeque<Listed>,
-        (classes, is_sample): (ClassSet, bool),
+        classes: ClassSet,
+        is_sample: bool,
         flash: &Flash,
         left: Range<u64>,
         read: Option<Buffer>,
@@ -217,12 +227,14 @@ impl Dumping {
                 )
             }
         };
-        let (items, bytes) = self.allowance;
-        self.allowance = bytes.checked_sub(line.len()).map_or((0, 0), |bytes| {
+        if line.len() <= self.bytes_left {
             turn.out.put(&line);
-            (items - 1, bytes)
-        });
-        if self.allowance.0 == 0 {
+            self.bytes_left -= line.len();
+            self.items_left -= 1;
+        } else {
+            self.items_left = 0;
+        }
+        if self.items_left == 0 {
             (self.source, self.listed) = (Source::Finished, VecDeque::new());
         }
     }

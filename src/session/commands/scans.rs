@@ -2,13 +2,15 @@
 //! slow reader holds up nothing but itself.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::dump::Dumping;
-use super::{Next, Pause, Turn, observe};
+use super::dumps::Dumping;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
 use crate::protocol::{Dump, Notice, Style, reply};
+use crate::session::{Next, Turn, observe};
 
+/// A command that is part of the way through the cache's items.
 pub enum Job {
     Deletion(PrefixDeletion, Style),
     /// Counting when asked makes `stats sizes` exact, and free for stores.
@@ -21,18 +23,18 @@ impl Job {
         Self::Sizes(Scan::default(), BTreeMap::new(), style)
     }
 
-    pub(super) fn dump(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
+    pub(in crate::session) fn dump(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
         Self::Dump(Dumping::begin(kind, classes, style, turn))
     }
 
-    /// Gives nothing when the command has been answered.
-    pub(super) fn step(&mut self, connection: i32, turn: &mut Turn) -> Pause {
+    /// Breaks until the command has been answered.
+    pub(in crate::session) fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
         let (cache, replied) = (&turn.service.cache, turn.out.copied_len());
         let style = match self {
             Self::Dump(dump) => return dump.step(turn),
             Self::Deletion(deletion, style) => {
                 if cache.continue_deleting(deletion, turn.now) {
-                    return Some(Next::Yield);
+                    return Break(Next::Yield);
                 }
                 reply::notice(turn.out, *style, &Notice::OK);
                 style
@@ -44,7 +46,7 @@ impl Job {
                     let (_, size) = item.plain_class_and_size();
                     *counts.entry(size.next_multiple_of(step(size))).or_default() += 1
                 }) {
-                    return Some(Next::Yield);
+                    return Break(Next::Yield);
                 }
                 reply::stats(turn.out, *style, counts.iter());
                 style
@@ -53,7 +55,7 @@ impl Job {
         if turn.is_observed {
             observe::reply(connection, *style, turn.out.copied_since(replied));
         }
-        None
+        Continue(())
     }
 
     pub fn supply(&mut self, read: Option<Buffer>) {

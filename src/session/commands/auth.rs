@@ -1,11 +1,13 @@
-//! What a client may do before it has authenticated: try to, or leave.
+//! What a client may do before it has authenticated: try to, or leave. The text protocol logs in by
+//! a `set` (`-Y`), and the binary one by SASL PLAIN (`-S`).
 
-use super::{Next, Pause, Session, Turn};
 use crate::cache::Mode;
 use crate::protocol::{Admin, Body, Command, Notice, Request, Style, reply};
+use crate::session::{Next, Session, Turn};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
-    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> Pause {
+    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
         let (style, is_binary) = (request.style, matches!(request.style, Style::Binary { .. }));
         match request.command {
             Command::Answer(notice) if notice.closes => return self.answer(turn, style, notice),
@@ -21,14 +23,14 @@ impl Session {
                     && turn.service.settings.auth_file.is_some() =>
             {
                 self.log_in_by_set(turn, token);
-                return None;
+                return Continue(());
             }
             Command::Store(_, Body::Coming { len }) => self.parser.swallow(len + style.terminator().len()),
             _ => {}
         }
         reply::notice(turn.out, style, &Notice::UNAUTHENTICATED);
         // A binary client takes the close as its cue to connect and log in again.
-        is_binary.then_some(Next::Close)
+        if is_binary { Break(Next::Close) } else { Continue(()) }
     }
 
     /// The value of a `set` is the user, a space and the password.
@@ -66,8 +68,8 @@ impl Session {
     fn conclude_login(&mut self, turn: &Turn, is_allowed: bool) {
         self.is_authenticated = is_allowed;
         turn.stats.counts.auth_cmds.add(1);
-        turn.stats.counts.auth_errors.add((!is_allowed).into());
         if !is_allowed {
+            turn.stats.counts.auth_errors.add(1);
             tracing::info!(connection = self.id, "authentication failed");
         }
     }

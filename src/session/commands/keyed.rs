@@ -1,56 +1,18 @@
-//! The one path that every dialect's commands take: run the operation, answer it, count it.
+//! The commands on one key. Each runs one operation of the cache, answers it and counts it, the
+//! same way for every protocol.
 
 use std::io::Write;
 
-use super::{Next, Pause, Session, Turn, compressed, observe};
 use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
-use crate::protocol::{Body, Command, Notice, Request, Style, reply};
+use crate::protocol::{Request, Style, reply};
+use crate::session::{Session, Turn, compressed, observe};
 use crate::stats::{Kind, LARGE_VALUE};
 
 impl Session {
-    /// After an error nothing has been done, and the request is to be run again.
-    #[inline]
-    pub(super) fn execute(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<Pause, Wait> {
-        match &request.command {
-            _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
-            // The same code as for any other fetch, which the compiler trims for the commonest.
-            Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
-            Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
-            Command::Store(store, Body::Whole(value)) => {
-                self.store_whole(turn, request, key, store, value)?
-            }
-            Command::Store(store, Body::Coming { len }) => {
-                self.begin_receiving(turn, request, key, store, *len)
-            }
-            Command::Delete(delete) => self.delete(turn, request, key, delete)?,
-            Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
-            Command::Inspect => self.inspect(turn, request, key)?,
-            Command::Admin(admin) => {
-                self.commands[Kind::Other as usize] += 1;
-                let next = self.administer(turn, request.style, admin);
-                turn.is_observed = turn.service.is_observed();
-                return Ok(next);
-            }
-            Command::Answer(notice) => return Ok(self.answer(turn, request.style, notice)),
-        }
-        Ok(None)
-    }
-
-    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> Pause {
-        // memcached counts a store once its bytes have arrived, good or bad.
-        turn.stats.class(0).cmd_set.add((*notice == Notice::BAD_CHUNK).into());
-        self.commands[Kind::Other as usize] += 1;
-        reply::notice(turn.out, style, notice);
-        match *notice {
-            Notice::HANG_UP => Some(Next::Abort),
-            Notice { closes, .. } => closes.then_some(Next::Close),
-        }
-    }
-
     #[inline(never)]
-    fn fetch_on_terms(
+    pub(super) fn fetch_on_terms(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -61,7 +23,13 @@ impl Session {
     }
 
     #[inline(always)]
-    fn fetch(&mut self, turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Result<(), Wait> {
+    pub(super) fn fetch(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        fetch: &Fetch,
+    ) -> Result<(), Wait> {
         let replied = turn.out.copied_len();
         let mut found = self.with_restore(
             turn,
@@ -102,17 +70,15 @@ impl Session {
             // As in memcached, this is a hit, and `mg` with `T` is a touch only if it hits.
             Found::Created(miss) => {
                 let class = turn.stats.class(0);
-                if fetch.touch.is_some() { &class.touch_hits } else { &class.hits_to_hot }.add(1);
+                let counter = if fetch.touch.is_some() { &class.touch_hits } else { &class.hits_to_hot };
+                counter.add(1);
                 count_miss(turn, miss);
             }
             Found::Miss(miss) => {
                 reply::miss(turn.out, request);
-                if fetch.touch.is_some() && fetch.lease.is_none() {
-                    &counts.touch_misses
-                } else {
-                    &counts.get_misses
-                }
-                .add(1);
+                let is_touch = fetch.touch.is_some() && fetch.lease.is_none();
+                let counter = if is_touch { &counts.touch_misses } else { &counts.get_misses };
+                counter.add(1);
                 count_miss(turn, miss);
             }
         }
@@ -120,15 +86,16 @@ impl Session {
             observe::fetch(turn, self.id, key.bytes, found);
         }
         // A multiget is one command.
-        let is_finished = !matches!(request.style, Style::Get { is_last: false, .. });
-        self.commands[if fetch.touch.is_some() { Kind::Touch } else { Kind::Get } as usize] +=
-            u32::from(is_finished);
+        if !matches!(request.style, Style::Get { is_last: false, .. }) {
+            let kind = if fetch.touch.is_some() { Kind::Touch } else { Kind::Get };
+            self.commands[kind as usize] += 1;
+        }
         sample(turn, key, sent);
         Ok(())
     }
 
     #[inline(never)]
-    fn store_whole(
+    pub(super) fn store_whole(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -166,7 +133,7 @@ impl Session {
 
     /// `len` is the length that the client gave the value.
     #[inline(always)]
-    pub(super) fn store(
+    pub(in crate::session) fn store(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -219,7 +186,7 @@ impl Session {
 
     /// Answers and counts a store that is over, one way or another.
     #[inline(always)]
-    pub(super) fn stored(
+    pub(in crate::session) fn stored(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -251,7 +218,13 @@ impl Session {
     }
 
     #[inline(never)]
-    fn delete(&mut self, turn: &mut Turn, request: &Request, key: Key, delete: &Delete) -> Result<(), Wait> {
+    pub(super) fn delete(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        delete: &Delete,
+    ) -> Result<(), Wait> {
         let outcome = self.update(turn, key, |turn| turn.service.cache.delete(key, delete, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
         match (outcome.status, request.style) {
@@ -270,7 +243,7 @@ impl Session {
     }
 
     #[inline(never)]
-    fn arithmetic(
+    pub(super) fn arithmetic(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -300,7 +273,7 @@ impl Session {
     }
 
     #[inline(never)]
-    fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
+    pub(super) fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
         let found = self.with_restore(turn, |turn| {
             turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {

@@ -1,14 +1,18 @@
 //! Runs the commands that aren't about one key.
+//!
+//! [`refusal`] says whether the settings forbid one. One that only changes a setting needs no more
+//! than a line in [`apply`], and the others have an arm in [`Session::administer`].
 
 use std::fmt::Write;
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::job::Job;
-use super::{Activity, Next, Pause, Session, Turn};
+use super::scans::Job;
 use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{Admin, Dump, FlashSetting, Group, Notice, Style, reply};
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
+use crate::session::{Activity, Next, Session, Turn};
 use crate::stats::PrefixCounts;
 
 /// Why the settings forbid a command, if they do.
@@ -59,12 +63,14 @@ fn apply(admin: &Admin, settings: &mut Settings) {
 }
 
 impl Session {
-    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> Pause {
+    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> ControlFlow<Next> {
         let (service, now) = (turn.service, turn.now);
-        turn.stats.counts.cmd_flush.add(matches!(admin, Admin::Flush(_)).into());
+        if matches!(admin, Admin::Flush(_)) {
+            turn.stats.counts.cmd_flush.add(1);
+        }
         if let Some(notice) = service.live(|settings| refusal(admin, settings)) {
             reply::notice(turn.out, style, &notice);
-            return None;
+            return Continue(());
         }
         let mut start = |job| self.activity = Some(Box::new(Activity::Job(job)));
         match *admin {
@@ -97,17 +103,20 @@ impl Session {
             }
             Admin::Shutdown { graceful } => {
                 service.host.stop(graceful);
-                return Some(Next::Close);
+                return Break(Next::Close);
             }
             Admin::RefreshCerts => match service.host.reload_certificates() {
                 Ok(()) => reply::notice(turn.out, style, &Notice::OK),
                 Err(problem) => reply::message(turn.out, style, &format!("Error {}", problem.escape_debug())),
             },
             Admin::Watch(streams) => {
-                let subscription = service.watchers.subscribe(streams);
-                let too_many = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
-                reply::message(turn.out, style, if subscription.is_some() { "OK" } else { &too_many });
-                return subscription.map(Next::Watch);
+                let Some(subscription) = service.watchers.subscribe(streams) else {
+                    let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
+                    reply::message(turn.out, style, &line);
+                    return Continue(());
+                };
+                reply::message(turn.out, style, "OK");
+                return Break(Next::Watch(subscription));
             }
             Admin::Crawl(classes) => {
                 let limit = service.live(|settings| settings.crawler_limit);
@@ -133,7 +142,7 @@ impl Session {
             }
         }
         // Some of these visit every shard, so a pipeline of them takes turns with other clients.
-        (!matches!(admin, Admin::Version)).then_some(Next::Yield)
+        if matches!(admin, Admin::Version) { Continue(()) } else { Break(Next::Yield) }
     }
 }
 
@@ -148,12 +157,15 @@ fn prefix_lines(turn: &Turn) -> String {
 
 fn set_memory_limit(turn: &Turn, megabytes: u64) -> String {
     const MIB: usize = 1 << 20;
-    if megabytes > 1_000_000_000 {
+    // Both bounds are memcached's, whose replies scripts look for.
+    const LEAST: usize = 8 * MIB;
+    const MOST_MEGABYTES: u64 = 1_000_000_000;
+    if megabytes > MOST_MEGABYTES {
         return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into();
     }
     let (service, bytes) = (turn.service, megabytes as usize * MIB);
-    let mut result = Err(LimitError::Below(8 * MIB));
-    if bytes >= 8 * MIB {
+    let mut result = Err(LimitError::Below(LEAST));
+    if bytes >= LEAST {
         service.change_settings(turn.now, |settings| {
             result = service.cache.set_memory_limit(bytes, turn.now);
             settings.cache.memory = service.cache.memory_limit();

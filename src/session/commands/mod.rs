@@ -1,0 +1,71 @@
+//! Runs a parsed request. There is a file for each family of commands.
+//!
+//! | File | Commands |
+//! |---|---|
+//! | [`keyed`] | `get`, `set`, `delete`, `incr`, `touch`, and their meta and binary forms |
+//! | [`auth`] | logins, and whatever comes before one |
+//! | [`admin`] | `stats`, `flush_all`, `watch` and the live settings |
+//! | [`scans`], [`dumps`] | those that visit every item, over many turns |
+
+mod admin;
+mod auth;
+mod dumps;
+mod keyed;
+pub mod scans;
+
+use super::Session;
+use super::turn::{Next, Turn};
+use crate::cache::{Fetch, Key, Wait};
+use crate::protocol::reply;
+use crate::protocol::{Body, Command, Notice, Request, Style};
+use crate::stats::Kind;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+impl Session {
+    /// After an error nothing has been done, and the request is to be run again.
+    #[inline]
+    pub(super) fn execute(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+    ) -> Result<ControlFlow<Next>, Wait> {
+        match &request.command {
+            _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
+            // The same code as for any other fetch, which the compiler trims for the commonest.
+            Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
+            Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
+            Command::Store(store, Body::Whole(value)) => {
+                self.store_whole(turn, request, key, store, value)?
+            }
+            Command::Store(store, Body::Coming { len }) => {
+                self.begin_receiving(turn, request, key, store, *len)
+            }
+            Command::Delete(delete) => self.delete(turn, request, key, delete)?,
+            Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
+            Command::Inspect => self.inspect(turn, request, key)?,
+            Command::Admin(admin) => {
+                self.commands[Kind::Other as usize] += 1;
+                let flow = self.administer(turn, request.style, admin);
+                turn.is_observed = turn.service.is_observed();
+                return Ok(flow);
+            }
+            Command::Answer(notice) => return Ok(self.answer(turn, request.style, notice)),
+        }
+        Ok(Continue(()))
+    }
+
+    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> ControlFlow<Next> {
+        // memcached counts a store once its bytes have arrived, good or bad.
+        if *notice == Notice::BAD_CHUNK {
+            turn.stats.class(0).cmd_set.add(1);
+        }
+        self.commands[Kind::Other as usize] += 1;
+        reply::notice(turn.out, style, notice);
+        match *notice {
+            Notice::HANG_UP => Break(Next::Abort),
+            Notice { closes: true, .. } => Break(Next::Close),
+            _ => Continue(()),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! One call of [`Session::run`](super::Session::run): what it works with, and how it ends.
+
+use std::sync::Arc;
+
+use super::lookahead::Lookahead;
+use crate::cache::{Expanding, Now, Place, Screen, Shortage};
+use crate::protocol::Output;
+use crate::service::{Service, Subscription};
+use crate::stats::{Sampler, WorkerStats};
+
+/// What the connection should do once it has sent the replies so far.
+pub enum Next {
+    /// Bring more input, after what was left over.
+    Read,
+    /// Let other connections run, and come back.
+    Yield,
+    /// Read these, and [`Session::supply`](super::Session::supply) the results.
+    Flash(Vec<Place>),
+    /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the overdraft if that comes.
+    Memory(Shortage),
+    /// From now on, send nothing but this watcher's lines.
+    Watch(Subscription),
+    Close,
+    /// The same, because the client isn't speaking the protocol.
+    Abort,
+}
+
+/// What the sessions of one thread share.
+pub struct Worker {
+    pub service: Arc<Service>,
+    pub(super) number: usize,
+    pub(super) sampler: Sampler,
+    pub(super) lookahead: Lookahead,
+    pub(super) compressed: Vec<u8>,
+    pub(super) screen: Screen,
+}
+
+impl Worker {
+    /// Whether its connections have lately been ready together.
+    pub fn has_crowd(&self) -> bool {
+        !self.lookahead.is_paused()
+    }
+
+    pub fn new(service: Arc<Service>, number: usize) -> Self {
+        Self {
+            service,
+            number,
+            sampler: Sampler::new(fastrand::u64(..)),
+            lookahead: Lookahead::default(),
+            compressed: Vec::new(),
+            screen: Screen::default(),
+        }
+    }
+}
+
+/// What running a command needs, for one call of [`Session::run`](super::Session::run).
+pub(super) struct Turn<'a> {
+    pub(super) service: &'a Service,
+    pub(super) stats: &'a WorkerStats,
+    pub(super) worker: usize,
+    pub(super) sampler: &'a mut Sampler,
+    pub(super) lookahead: &'a mut Lookahead,
+    /// The value of the hit that is being answered, if it has yet to be expanded.
+    pub(super) expanding: Option<Box<Expanding>>,
+    /// Holds a value between compressing and storing it.
+    pub(super) compressed: &'a mut Vec<u8>,
+    pub(super) screen: &'a mut Screen,
+    /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
+    pub(super) has_no_room_to_expand: bool,
+    pub(super) out: &'a mut Output,
+    pub(super) now: Now,
+    /// Whether a watcher, the log or `stats detail` wants to hear of each command.
+    pub(super) is_observed: bool,
+}
