@@ -17,12 +17,15 @@
 //! | `cpu` | the few instructions that safe Rust lacks |
 
 mod cache;
+mod checksum;
 mod cli;
 mod config;
 mod cpu;
 mod flash;
+mod log_target;
 #[cfg(test)]
 mod model;
+mod private_file;
 mod process;
 mod protocol;
 mod server;
@@ -65,17 +68,22 @@ fn invoke() -> ExitCode {
         Ok(Invocation::Check(settings)) => {
             let described: String =
                 settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
-            match prepare(*settings).map(|prepared| prepared.check()) {
-                Ok(Ok(())) => print(&described),
-                Ok(Err(error)) => fail(BAD_OPTIONS, error),
-                Err(status) => status,
+            match prepare(*settings).and_then(|prepared| prepared.check()) {
+                Ok(()) => print(&described),
+                Err(error) => fail(BAD_OPTIONS, error),
             }
         }
-        Ok(Invocation::Serve(settings)) => match prepare(*settings).map(Prepared::serve) {
-            Ok(Ok(())) => ExitCode::SUCCESS,
-            Ok(Err(error)) => fail(CANNOT_RUN, error),
-            Err(status) => status,
+        Ok(Invocation::Serve(settings)) => match prepare(*settings) {
+            Ok(prepared) => serve(prepared),
+            Err(error) => fail(BAD_OPTIONS, error),
         },
+    }
+}
+
+fn serve(prepared: Prepared) -> ExitCode {
+    match prepared.serve() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => fail(CANNOT_RUN, error),
     }
 }
 
@@ -91,10 +99,10 @@ fn run_tool(tool: Tool) -> ExitCode {
     }
 }
 
-fn prepare(settings: Settings) -> Result<Prepared, ExitCode> {
+fn prepare(settings: Settings) -> anyhow::Result<Prepared> {
     logging::start(settings.verbosity, settings.logs_json);
     settings.notes.iter().for_each(|note| tracing::warn!("{note}"));
-    Prepared::new(settings).map_err(|error| fail(BAD_OPTIONS, error))
+    Prepared::new(settings)
 }
 
 /// A reader that has gone away, as `memcached -h | head -1` leaves it, is no failure.

@@ -1,17 +1,17 @@
 //! The disk under the log: a file or block device, or a fake one in tests.
 
-use std::fs::{File, OpenOptions, Permissions, TryLockError};
+use std::fs::{File, OpenOptions};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, bail};
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use crate::process::ownership::ensure_not_planted;
+use crate::private_file;
 
 /// Direct I/O wants offsets, lengths and addresses in multiples of the device's block. The rare
 /// device whose block is larger than this is used through the page cache.
@@ -78,6 +78,7 @@ impl DerefMut for Buffer {
     }
 }
 
+/// One file or block device of `ext_path`, open and locked.
 pub struct Disk {
     file: File,
     /// The size that it is to have, if it is a file and longer than that.
@@ -93,12 +94,14 @@ impl Disk {
         let name = path.display();
         let is_device = path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
         let mut options = OpenOptions::new();
-        let flags = match is_device {
+        let flags = if is_device {
             // It then fails if the device is mounted.
-            true => OFlag::O_EXCL,
+            OFlag::O_EXCL
+        } else if nix::unistd::geteuid().is_root() {
             // A link that someone else planted must not lead root to overwrite their choice of file.
-            false if nix::unistd::geteuid().is_root() => OFlag::O_NOFOLLOW,
-            false => OFlag::empty(),
+            OFlag::O_NOFOLLOW
+        } else {
+            OFlag::empty()
         };
         options.read(true).write(true).create(!is_device).mode(0o600).custom_flags(flags.bits());
         let mut file = options.open(path).with_context(|| format!("cannot open ext_path {name}"))?;
@@ -106,14 +109,10 @@ impl Disk {
             bail!("ext_path {name} is neither a file nor a block device");
         }
         if !is_device {
-            ensure_not_planted(&file, path)?;
+            private_file::ensure_not_planted(&file, path)?;
         }
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                bail!("ext_path {name} is in use by a server; give each its own file")
-            }
-            locked => locked.with_context(|| format!("cannot lock ext_path {name}"))?,
-        }
+        private_file::lock(&file, &format!("ext_path {name}"))?;
+
         let len = file.seek(SeekFrom::End(0))?;
         let mut start = vec![0; magic.len()];
         let is_ours = file.read_exact_at(&mut start, 0).is_ok() && start == magic;
@@ -137,8 +136,7 @@ impl Disk {
                 .with_context(|| format!("cannot write to ext_path {name}"))?;
         }
         if !is_device {
-            file.set_permissions(Permissions::from_mode(0o600))
-                .with_context(|| format!("cannot make ext_path {name} private"))?;
+            private_file::restrict_to_owner(&file, &format!("ext_path {name}"))?;
             file.set_len(size.max(len))
                 .with_context(|| format!("cannot make ext_path {name} {} MiB long", size >> 20))?;
         }

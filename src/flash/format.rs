@@ -5,6 +5,7 @@ use bytes::{Buf, BufMut};
 
 use super::device::{BLOCK, Buffer};
 use crate::cache::{AccessTime, Expiry, Item, Meta, Now, Prefix, RECORD_ALIGN, Record};
+use crate::checksum::checksum;
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
 const VERSION: u32 = 3;
@@ -38,13 +39,6 @@ pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
 }
 
 const RECORD_HEADER: usize = 42;
-
-/// Checksums start from the log's salt, so that what an earlier log left in the file never passes.
-fn checksum(salt: u32, bytes: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new_with_initial(salt);
-    hasher.update(bytes);
-    hasher.finalize()
-}
 
 /// A record without its value. It has a checksum of its own, so a dump needn't read values, and a record
 /// can be moved without summing its value again.

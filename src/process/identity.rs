@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use nix::unistd::{self, Gid, Uid, User};
 
-use super::logging::NOTICE;
 use crate::config::Settings;
+use crate::log_target::NOTICE;
 
 pub struct Identity {
     uid: Uid,

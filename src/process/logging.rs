@@ -9,9 +9,7 @@ use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::prelude::*;
 
 use super::log_queue::LogQueue;
-
-/// The target of the few informational lines that are shown even without `-v`.
-pub const NOTICE: &str = "embercache::notice";
+use crate::log_target::NOTICE;
 
 static VERBOSITY: AtomicU32 = AtomicU32::new(0);
 static IS_JSON: AtomicBool = AtomicBool::new(false);

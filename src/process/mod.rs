@@ -5,7 +5,7 @@ pub mod identity;
 pub mod limits;
 pub mod log_queue;
 pub mod logging;
-pub mod ownership;
+
 pub mod socket;
 pub mod supervisor;
 pub mod usage;

@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use super::tls::Tls;
 use super::wakeup::Alarm;
+use crate::log_target::NOTICE;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 
@@ -67,7 +68,7 @@ impl Host for Control {
         let result =
             self.tls.as_ref().ok_or("TLS not enabled")?.reload().map_err(|error| format!("{error:#}"));
         match &result {
-            Ok(()) => tracing::info!(target: logging::NOTICE, "reloaded the certificates"),
+            Ok(()) => tracing::info!(target: NOTICE, "reloaded the certificates"),
             Err(problem) => tracing::warn!("keeping the old certificates: {problem}"),
         }
         result

@@ -9,9 +9,10 @@ use super::clock::Clock;
 use crate::cache::{Cache, FlashLog};
 use crate::config::Settings;
 use crate::flash::{self, Break, Flash};
+use crate::log_target::NOTICE;
 use crate::process::limits;
-use crate::process::logging::NOTICE;
 use crate::service::Service;
+use crate::snapshot::Contents;
 use crate::snapshot::{self, RestartFile, Saved, Totals};
 
 /// The files, opened and locked, with nothing in them used up yet.
@@ -42,10 +43,11 @@ impl Storage {
         if let Some(file) = &self.restart {
             let contents =
                 file.consume().with_context(|| format!("cannot mark {} as used", file.path.display()))?;
-            match contents
-                .map_err(String::from)
-                .and_then(|(contents, version)| Saved::open(contents, version, clock.beside_wall()))
-            {
+            let opened = match contents {
+                Contents::Saved { reader, version } => Saved::open(reader, version, clock.beside_wall()),
+                Contents::Unusable(reason) => Err(reason.into()),
+            };
+            match opened {
                 Ok(opened) => saved = Some(opened),
                 Err(reason) => tracing::warn!("starting empty, without {}: {reason}", file.path.display()),
             }
@@ -76,18 +78,19 @@ impl Storage {
         }
         // The first values that clients store are then sampled.
         cache.train(clock.now());
-        self.restart.iter().try_for_each(RestartFile::discard).context("cannot empty the restart file")?;
+        if let Some(file) = &self.restart {
+            file.discard().context("cannot empty the restart file")?;
+        }
         Ok((cache, flash))
     }
 
     /// Nothing else may be using the cache.
     pub fn save(&self, service: &Service, clock: Clock) -> anyhow::Result<()> {
         let (Some(file), started) = (&self.restart, Instant::now()) else { return Ok(()) };
-        let stopped = service.flash.as_ref().map(Flash::stop).transpose();
-        let checkpoint = stopped
-            .inspect_err(|error| tracing::warn!("saving without the items on flash: {error:#}"))
-            .ok()
-            .flatten();
+        let checkpoint = service.flash.as_ref().map(Flash::stop).transpose().unwrap_or_else(|error| {
+            tracing::warn!("saving without the items on flash: {error:#}");
+            None
+        });
         let saved = file.replace(|out| snapshot::save(out, &service.cache, checkpoint, clock.beside_wall()));
         let Totals { in_ram, on_flash } =
             saved.with_context(|| format!("cannot save all of the cache to {}", file.path.display()))?;

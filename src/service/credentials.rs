@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::config::{Settings, text_file};
+use crate::log_target::NOTICE;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Format {
@@ -105,7 +106,7 @@ impl PasswordFile {
 
     fn reload(&self, is_retry: bool) {
         match self.read() {
-            Ok(()) => tracing::info!(target: "embercache::notice", "reloaded {}", self.path.display()),
+            Ok(()) => tracing::info!(target: NOTICE, "reloaded {}", self.path.display()),
             Err(_) if is_retry => {}
             Err(problem) => {
                 *self.failed_version.lock() = Some(self.current_version());

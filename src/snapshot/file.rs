@@ -1,15 +1,15 @@
 //! The file that `-e` names. It stays open and locked from start to stop, so that it can be written
 //! after privileges have been dropped.
 
-use std::fs::{File, OpenOptions, Permissions, TryLockError};
+use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 
-use crate::process::ownership::ensure_not_planted;
+use crate::private_file;
 
 const MAGIC: &[u8; 8] = b"EMBERSAV";
 pub const VERSION: u32 = 3;
@@ -44,6 +44,18 @@ pub fn ensure_replaceable(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// What a restart file turned out to hold.
+pub enum Contents<R> {
+    Saved {
+        reader: R,
+        version: u32,
+    },
+    /// Nothing to load, for this reason.
+    Unusable(&'static str),
+}
+
+/// The open and locked file. It is loaded at most once: an item that clients have since changed must never
+/// come back from it.
 pub struct RestartFile {
     file: File,
     pub path: PathBuf,
@@ -59,15 +71,10 @@ impl RestartFile {
         if !file.metadata()?.is_file() {
             bail!("the restart file {name} is not a regular file");
         }
-        ensure_not_planted(&file, path)?;
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                bail!("the restart file {name} is in use by a server; give each its own")
-            }
-            locked => locked.with_context(|| format!("cannot lock the restart file {name}"))?,
-        }
-        file.set_permissions(Permissions::from_mode(0o600))
-            .with_context(|| format!("cannot make the restart file {name} private"))?;
+        private_file::ensure_not_planted(&file, path)?;
+        let described = format!("the restart file {name}");
+        private_file::lock(&file, &described)?;
+        private_file::restrict_to_owner(&file, &described)?;
         let path = std::path::absolute(path)?;
         // A new file's name is safe from a power cut only once its directory is synced. A directory that
         // can't be read can't be synced either, and the cost is no more than a cold start.
@@ -75,27 +82,31 @@ impl RestartFile {
         Ok(Self { file, path })
     }
 
-    /// Makes sure that no later start can load the file, and then gives its contents and version, or the reason
-    /// why there are none. An error means that it can't be made sure, so the server mustn't serve.
-    pub fn consume(&self) -> io::Result<Result<(impl Read, u32), &'static str>> {
+    /// Makes sure that no later start can load the file, and then gives its contents.
+    /// An error means that it can't be made sure, so the server mustn't serve.
+    pub fn consume(&self) -> io::Result<Contents<impl Read>> {
         let mut header = Vec::new();
         (&self.file).take(HEADER as u64).read_to_end(&mut header)?;
         let version = header.strip_prefix(MAGIC).map(|version| version.try_into().map(u32::from_le_bytes));
         let reason = match version {
             _ if header.is_empty() => "it is empty, as it is at a first start and after a crash",
             None if !MAGIC.starts_with(&header) => {
-                return Ok(Err("it isn't one of ours, and will be replaced at the next clean stop"));
+                return Ok(Contents::Unusable(
+                    "it isn't one of ours, and will be replaced at the next clean stop",
+                ));
             }
             Some(Ok(version @ 1..=VERSION)) => {
                 self.file.write_all_at(&CONSUMED.to_le_bytes(), MAGIC.len() as u64)?;
                 self.file.sync_data()?;
-                return Ok(Ok((Consuming { file: &self.file, read: HEADER as u64, punched: 0 }, version)));
+                let reader = Consuming { file: &self.file, read: HEADER as u64, punched: 0 };
+                return Ok(Contents::Saved { reader, version });
             }
             Some(Ok(CONSUMED)) => "an earlier start was cut short while loading it",
             Some(Ok(_)) => "a newer version wrote it",
             _ => "it is cut short",
         };
-        self.clear().map(|()| Err(reason))
+        self.clear()?;
+        Ok(Contents::Unusable(reason))
     }
 
     /// Gives back the space of a file that has been consumed. Someone else's is left as it is.

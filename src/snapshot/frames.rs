@@ -5,14 +5,10 @@
 
 use std::io::{self, BufRead, Read, Write};
 
+use crate::checksum::checksum;
+
 const FRAME: usize = 256 << 10;
 const PREFIX: usize = 8;
-
-fn checksum(previous: u32, bytes: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new_with_initial(previous);
-    hasher.update(bytes);
-    hasher.finalize()
-}
 
 pub struct FrameWriter<W> {
     inner: W,

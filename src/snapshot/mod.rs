@@ -13,15 +13,16 @@ mod tests;
 use std::io::{self, BufRead, Read, Write};
 use std::time::{Duration, Instant};
 
-pub use self::export::Export;
-#[cfg(any(test, feature = "internals"))]
-pub use self::file::VERSION;
-pub use self::file::{RestartFile, ensure_replaceable};
-
 use self::format::{Preamble, Record};
 use self::frames::{FrameReader, FrameWriter};
 use crate::cache::{self, Cache, Expiry, FlashEntry, Meta, Now, Options, PAGE, Value};
 use crate::flash::Checkpoint;
+use crate::log_target::NOTICE;
+
+pub use self::export::Export;
+#[cfg(any(test, feature = "internals"))]
+pub use self::file::VERSION;
+pub use self::file::{Contents, RestartFile, ensure_replaceable};
 
 /// The server's clock and the system's, at one moment.
 #[derive(Clone, Copy)]
@@ -53,7 +54,7 @@ impl Progress {
         let Totals { in_ram, on_flash } = self.totals;
         if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= Duration::from_secs(2) {
             self.last_told = Instant::now();
-            tracing::info!(target: "embercache::notice", "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
+            tracing::info!(target: NOTICE, "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
         }
     }
 }

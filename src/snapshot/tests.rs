@@ -146,7 +146,9 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
         (RestartFile::open(&path).unwrap(), FakeDevice::new(flash.len(), 0), Options::default());
     device.state().bytes.copy_from_slice(flash);
 
-    let (contents, version) = file.consume().unwrap().unwrap();
+    let Contents::Saved { reader: contents, version } = file.consume().unwrap() else {
+        panic!("it was saved")
+    };
     let mut saved = Saved::open(contents, version, at).unwrap();
     let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
@@ -171,8 +173,9 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     }
     assert!(RestartFile::open(&path).is_err(), "it is locked");
     drop(file);
-    assert_eq!(
-        RestartFile::open(&path).unwrap().consume().unwrap().err(),
-        Some("an earlier start was cut short while loading it")
-    );
+    let file = RestartFile::open(&path).unwrap();
+    assert!(matches!(
+        file.consume(),
+        Ok(Contents::Unusable("an earlier start was cut short while loading it"))
+    ));
 }

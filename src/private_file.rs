@@ -1,10 +1,11 @@
-//! Whether a file that is about to hold the cache's items may be someone else's trap.
+//! The checks on a file that is about to hold the cache's items: that nobody else has planted it,
+//! that no other server is using it, and that only its owner can read it.
 
-use std::fs::File;
-use std::os::unix::fs::MetadataExt;
+use std::fs::{File, Permissions, TryLockError};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use anyhow::ensure;
+use anyhow::{Context, bail, ensure};
 
 /// In a directory that anyone may write to, another user could have made the file first, or linked it to
 /// one of their choice. Root can open it all the same, and they would then read or plant items.
@@ -18,6 +19,18 @@ pub fn ensure_not_planted(file: &File, path: &Path) -> anyhow::Result<()> {
         path.display()
     );
     Ok(())
+}
+
+/// Locks a file for as long as it is open. `name` is how errors speak of it.
+pub fn lock(file: &File, name: &str) -> anyhow::Result<()> {
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => bail!("{name} is in use by a server; give each its own file"),
+        locked => locked.with_context(|| format!("cannot lock {name}")),
+    }
+}
+
+pub fn restrict_to_owner(file: &File, name: &str) -> anyhow::Result<()> {
+    file.set_permissions(Permissions::from_mode(0o600)).with_context(|| format!("cannot make {name} private"))
 }
 
 #[cfg(test)]
