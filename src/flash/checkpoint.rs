@@ -9,6 +9,8 @@ use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
 use crate::cache::ClassSet;
 
+/// The log's state at a clean stop. It is kept in the restart file, and `stop_id` ties the two
+/// together.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     pub stop_id: StopId,
@@ -51,7 +53,8 @@ impl Checkpoint {
         };
         match devices.iter().map(Box::as_ref).enumerate().filter_map(fault).max() {
             Some(reason) => Err(reason),
-            None => (self.geometry == *geometry).then(|| self.page_table()).flatten().ok_or(Break::Changed),
+            None if self.geometry == *geometry => self.page_table().ok_or(Break::Changed),
+            None => Err(Break::Changed),
         }
     }
 
@@ -62,7 +65,10 @@ impl Checkpoint {
             && self.stop_id != StopId::default()
             && *head < 1 << 62
             && head.checked_sub(*floor).is_some_and(|span| span <= geometry.max_span());
-        let numbers = is_sound.then(|| floor / geometry.page_len..head.div_ceil(geometry.page_len))?;
+        if !is_sound {
+            return None;
+        }
+        let numbers = floor / geometry.page_len..head.div_ceil(geometry.page_len);
         let in_turn = |number: u64| {
             let slot = (number % geometry.slots()) as u32;
             (number, PageInfo { slot, first_record: number * geometry.page_len, classes: ClassSet::ALL })
@@ -73,6 +79,6 @@ impl Checkpoint {
         let is_placed = |(number, page): (&u64, &PageInfo)| {
             numbers.contains(number) && page.first_record <= number * geometry.page_len
         };
-        (has_head && pages.iter().all(is_placed)).then(|| PageTable::new(geometry.slots(), pages)).flatten()
+        if has_head && pages.iter().all(is_placed) { PageTable::new(geometry.slots(), pages) } else { None }
     }
 }

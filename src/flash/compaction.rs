@@ -7,9 +7,9 @@
 //! So each page that is freed costs at most `1 - ext_max_frag`, or half, of a page in writes. The
 //! oldest page is also moved when it has fallen far behind, however full, since the floor can't rise past it.
 
-use super::Log;
 use super::format::Head;
 use super::log::Layout;
+use super::log::Log;
 use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Prefix, Relocation};
 
 /// How much is read at a time.
@@ -69,7 +69,7 @@ impl Compactor {
     pub fn step(&mut self, log: &Log, cache: &Cache, options: Compaction, now: Now) -> bool {
         let Some(mut job) = self.job.take() else { return self.plan(log, cache, options, now) };
         // The buffers are for evictions first.
-        if log.backlog().0 > 1 {
+        if log.backlog().segments > 1 {
             self.job = Some(job);
             return false;
         }

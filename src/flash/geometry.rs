@@ -8,10 +8,15 @@ use anyhow::{Result, ensure};
 use super::device::BLOCK;
 use crate::cache::MAX_LOG_SPAN;
 
+/// An entry of the flash index can name positions over no more than [`MAX_LOG_SPAN`], and the gaps
+/// that compaction leaves need part of that.
 const MAX_CAPACITY: u64 = 4 << 40;
+/// Every shard keeps totals for every page, so a larger disk gets larger pages instead of more.
 const MAX_PAGES: u64 = 4096;
+/// Tiny files get small segments, but not so small that each write holds only a few records.
 const SMALLEST_SEGMENT: u64 = 64 << 10;
 
+/// The sizes of the log's units. A log can go on after a restart only if they are the same.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub segment_len: u64,

@@ -14,11 +14,11 @@ use parking_lot::{Condvar, Mutex};
 
 use super::budget::WriteBudget;
 use super::checkpoint::{Break, Checkpoint};
+use super::counts::{FlashCounts, OwnFlashCounts};
 use super::device::{Buffer, Device};
 use super::format::{self, Head, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
-use super::{FlashCounts, OwnFlashCounts};
 use crate::cache::{Class, FlashLog, Now, Place, RECORD_ALIGN, Spill};
 use crate::stats::Counter;
 
@@ -33,17 +33,22 @@ const RUNS_ON_FROM: u64 = 8;
 /// An item with fewer seconds left isn't worth a write.
 const SHORTEST_LIFE: u32 = 5;
 
+/// A failing disk fails every request, and mustn't flood the log. The counters tell the rest.
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// One segment of the log, until it has been written.
 pub(super) struct Segment {
     pub position: u64,
     slot: u32,
     pub buffer: Buffer,
 }
 
+/// All of the log that changes, under its one lock.
 pub(super) struct State {
     /// Where the next record goes. If there is no open segment, it is where one would start.
     pub head: u64,
     pub open: Option<Segment>,
-    /// Oldest first. Each stays here, and readable, until it has been written.
+    /// Oldest first. Each stays here until it has been written. Reads search it meanwhile, so it can't be a channel.
     pub sealed: VecDeque<Arc<Segment>>,
     spare: Vec<Buffer>,
     pub pages: PageTable,
@@ -57,10 +62,16 @@ impl State {
     }
 }
 
+/// An endless sequence of records, of which the files keep the latest part.
+///
+/// A record's *position* is its offset in that sequence, and is never used again. The *head* is
+/// where the next record goes, and everything below the *floor* has gone. Appending never waits for
+/// the disk.
 pub struct Log {
     pub(super) devices: Vec<Box<dyn Device>>,
     pub geometry: Geometry,
     pub(super) salt: u32,
+    /// It only rises, and every shard reads it without the lock.
     floor: AtomicU64,
     /// Where the head was at the start.
     pub(super) first_head: u64,
@@ -80,6 +91,12 @@ pub struct Layout {
     pub head: u64,
     /// Everything before this has been written to the disk.
     pub written: u64,
+}
+
+/// The segments that wait for the disk, and the bytes of all write buffers.
+pub struct Backlog {
+    pub segments: usize,
+    pub buffer_bytes: u64,
 }
 
 impl Log {
@@ -199,7 +216,9 @@ impl Log {
 
     /// Frees a page's slot, and counts that on `counter` unless the page had gone already.
     pub(super) fn release(&self, state: &mut State, page: u64, counter: &Counter) {
-        counter.add_shared(state.pages.release(page).into());
+        if state.pages.release(page) {
+            counter.add_shared(1);
+        }
         let oldest = state.pages.oldest().unwrap_or(state.head / self.geometry.page_len);
         self.floor.store(oldest * self.geometry.page_len, SeqCst);
     }
@@ -258,7 +277,7 @@ impl Log {
     pub(super) fn rewrite(&self, head: &Head, value: &[u8], class: Class, now: Now) -> Option<Place> {
         let state = &mut *self.state.lock();
         let can_afford = state.budget.can_afford(head.record_len() as u64, now);
-        can_afford.then(|| self.write(state, head, std::iter::once(value), class, now)).flatten()
+        if can_afford { self.write(state, head, std::iter::once(value), class, now) } else { None }
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.
@@ -309,10 +328,10 @@ impl Log {
         }
     }
 
-    /// The segments that wait for the disk, and the bytes of all write buffers.
-    pub fn backlog(&self) -> (usize, u64) {
+    pub fn backlog(&self) -> Backlog {
         let state = self.state.lock();
-        (state.sealed.len(), (state.buffers_in_use() + state.spare.len()) as u64 * self.geometry.segment_len)
+        let buffers = state.buffers_in_use() + state.spare.len();
+        Backlog { segments: state.sealed.len(), buffer_bytes: buffers as u64 * self.geometry.segment_len }
     }
 
     /// The bytes that can be appended before the disk has to take any.
@@ -327,10 +346,10 @@ impl Log {
         self.state.lock().budget.written_in_last_day(now)
     }
 
-    /// Logs at most one line in ten seconds. The counters tell the rest.
+    /// Logs at most one line in [`WARNING_INTERVAL`].
     pub fn warn(&self, problem: std::fmt::Arguments) {
         let mut last = self.last_warning.lock();
-        if last.is_none_or(|last| last.elapsed() >= Duration::from_secs(10)) {
+        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
             *last = Some(Instant::now());
             drop(last);
             tracing::warn!("flash: {problem}");

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::Log;
+use super::log::Log;
 
 #[derive(Default)]
 pub struct Pacing {

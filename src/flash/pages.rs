@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::cache::ClassSet;
 
+/// What is remembered of one page of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PageInfo {
     pub slot: u32,
@@ -26,7 +27,11 @@ impl PageTable {
     pub fn new(slots: u64, kept: BTreeMap<u64, PageInfo>) -> Option<Self> {
         let mut is_free = vec![true; slots as usize];
         for page in kept.values() {
-            std::mem::take(is_free.get_mut(page.slot as usize)?).then_some(())?;
+            let slot = is_free.get_mut(page.slot as usize)?;
+            if !*slot {
+                return None;
+            }
+            *slot = false;
         }
         Some(Self { kept, free: (0..slots as u32).filter(|&slot| is_free[slot as usize]).collect() })
     }
@@ -47,6 +52,8 @@ impl PageTable {
 
     /// Says whether the page was still there.
     pub fn release(&mut self, number: u64) -> bool {
-        self.kept.remove(&number).map(|page| self.free.push_back(page.slot)).is_some()
+        let Some(page) = self.kept.remove(&number) else { return false };
+        self.free.push_back(page.slot);
+        true
     }
 }

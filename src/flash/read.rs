@@ -3,9 +3,9 @@
 use std::io;
 use std::ops::Range;
 
-use super::Log;
 use super::device::{BLOCK, Buffer};
 use super::format::{self, Head};
+use super::log::Log;
 use crate::cache::{ClassSet, Place, RECORD_ALIGN, Record};
 
 /// A part of a read that has to come from a disk. All of it is aligned for direct I/O.

@@ -13,8 +13,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
-use super::Log;
 use super::device::Buffer;
+use super::log::Log;
 use super::read::Read;
 use super::ring::Ring;
 

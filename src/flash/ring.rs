@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use io_uring::{IoUring, Probe, opcode, types};
 
-use super::Log;
 use super::device::Buffer;
+use super::log::Log;
 use super::read::{Extent, Read};
 
 /// The most reads that the kernel has at once. It is more than any one disk needs to be kept busy.

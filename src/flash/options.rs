@@ -1,0 +1,71 @@
+//! The flash tier's settings, which the `ext_*` options fill in.
+
+use std::path::PathBuf;
+
+use super::compaction::{self, Compaction};
+use super::geometry::Geometry;
+use super::log;
+use super::tier::READS_IN_FLIGHT;
+
+/// How workers read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ReadMethod {
+    Ring,
+    Threads,
+}
+
+impl ReadMethod {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ring => "io_uring",
+            Self::Threads => "threads",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub files: Vec<(PathBuf, u64)>,
+    /// Files and devices that hold something else may be overwritten.
+    pub claims: bool,
+    pub segment_len: u64,
+    pub page_len: Option<u64>,
+    pub min_item_size: usize,
+    /// Without one, it is a ring if the kernel allows that.
+    pub read_method: Option<ReadMethod>,
+    pub read_threads: usize,
+    /// Bytes a day.
+    pub write_budget: Option<u64>,
+    pub compaction: Compaction,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            files: Vec::new(),
+            claims: false,
+            segment_len: 4 << 20,
+            page_len: None,
+            min_item_size: 0,
+            read_method: None,
+            read_threads: 16,
+            write_budget: None,
+            compaction: Compaction::default(),
+        }
+    }
+}
+
+impl Options {
+    /// The most that the tier's buffers take while no item is larger than one of them.
+    pub fn buffer_limit(&self) -> u64 {
+        log::WRITE_BUFFERS as u64 * self.segment_len + 2 * READS_IN_FLIGHT as u64 + compaction::WINDOW
+    }
+
+    pub fn geometry(&self) -> anyhow::Result<Geometry> {
+        Geometry::new(
+            &self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(),
+            self.segment_len,
+            self.page_len,
+        )
+    }
+}

@@ -1,0 +1,187 @@
+//! The running tier: the log with its threads, and the bounds on how much is read at once and for
+//! how long.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::checkpoint::Checkpoint;
+use super::device::{BLOCK, Buffer};
+use super::format;
+use super::log::Log;
+use super::options::ReadMethod;
+use super::pacing::Pacing;
+use super::reader::{Reader, Reply, ThreadPool};
+use crate::cache::{Now, Place};
+use crate::stats::RecentTimes;
+
+/// The most bytes that reads may hold at once: this much for small ones, and as much again for large
+/// ones, so that a crowd of the large can't hold up the small. An item that is larger still is read alone.
+pub(super) const READS_IN_FLIGHT: usize = 8 << 20;
+
+const LARGE_READ: usize = 1 << 20;
+
+/// A read that takes longer is a miss, so that a hung disk leaves a working RAM cache.
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How long a stop waits for the write buffers. The items in RAM are saved only afterwards, and a hung disk
+/// mustn't use up the time that a supervisor allows for that.
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// The log with its threads, as the sessions see it.
+pub struct Flash {
+    pub log: Arc<Log>,
+    pub is_direct: bool,
+    pub read_method: ReadMethod,
+    pub read_times: Mutex<RecentTimes>,
+    pool: Arc<ThreadPool>,
+    /// The bytes that small reads and large ones may still take.
+    room: [Arc<Semaphore>; 2],
+    reads_in_flight: AtomicUsize,
+    pacing: Pacing,
+}
+
+/// What [`Flash::read_all`] brought, in the order asked for. It counts as in flight until it is dropped.
+#[derive(Default)]
+pub struct Reads {
+    pub results: Vec<Option<Buffer>>,
+    pub room: Option<Arc<OwnedSemaphorePermit>>,
+}
+
+/// Counts reads as waiting for the disk, until it is dropped.
+struct InFlight<'a>(&'a AtomicUsize, usize);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
+
+impl Deref for Flash {
+    type Target = Log;
+
+    fn deref(&self) -> &Log {
+        &self.log
+    }
+}
+
+impl Flash {
+    /// Whoever holds it must drive the log.
+    pub fn without_threads(log: Arc<Log>) -> Self {
+        Self {
+            log,
+            is_direct: false,
+            read_method: ReadMethod::Threads,
+            read_times: Mutex::default(),
+            pool: Arc::default(),
+            room: [(); 2].map(|()| Arc::new(Semaphore::new(READS_IN_FLIGHT))),
+            reads_in_flight: AtomicUsize::new(0),
+            pacing: Pacing::default(),
+        }
+    }
+
+    pub(super) fn spawn_threads(&self, readers: usize) -> io::Result<()> {
+        let log = self.log.clone();
+        thread::Builder::new().name("flash-writer".into()).spawn(move || {
+            while log.wait_for_segment() {
+                log.write_next();
+            }
+        })?;
+        self.pool.spawn(&self.log, if self.read_method == ReadMethod::Threads { readers } else { 0 })
+    }
+
+    /// For the worker whose runtime this is called in.
+    pub fn reader(&self) -> io::Result<Reader> {
+        match self.read_method {
+            ReadMethod::Ring => Reader::with_ring(self.log.clone()),
+            ReadMethod::Threads => Ok(Reader::Threads(self.pool.clone())),
+        }
+    }
+
+    /// Reads places concurrently. A read that fails or times out gives nothing.
+    pub async fn read_all(&self, reader: &Reader, places: &[Place], now: Now) -> Reads {
+        let (started, bytes) = (Instant::now(), places.iter().map(|place| place.len as usize).sum::<usize>());
+        let held = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT);
+        let room = self.room[usize::from(bytes >= LARGE_READ)].clone().acquire_many_owned(held as u32);
+        let mut reads = Reads { results: places.iter().map(|_| None).collect(), room: None };
+        let Some(room) = self.unless_hung(room).await.and_then(Result::ok) else { return self.abort(reads) };
+        let room = reads.room.insert(Arc::new(room));
+        let _booking = self.pacing.book(self, bytes as u64).await;
+
+        let mut replies = Vec::new();
+        for (at, read) in places.iter().map(|&place| self.begin_read(place)).enumerate() {
+            if read.extents.is_empty() {
+                reads.results[at] = Some(read.into_bytes());
+            } else {
+                let (sender, receiver) = oneshot::channel();
+                reader.start(read, Reply { sender, _room: room.clone() });
+                replies.push((at, receiver));
+            }
+        }
+        self.reads_in_flight.fetch_add(replies.len(), Relaxed);
+        let _in_flight = InFlight(&self.reads_in_flight, replies.len());
+        let from_disk = async {
+            // The last is likely to finish last, so the task is woken about once.
+            for (at, receiver) in replies.into_iter().rev() {
+                reads.results[at] = receiver.await.ok().flatten();
+            }
+        };
+        // Even a slow disk reads 50 MB a second.
+        let timeout = READ_TIMEOUT + Duration::from_micros(bytes as u64 / 50);
+        if tokio::time::timeout(timeout, from_disk).await.is_err() {
+            return self.abort(reads);
+        }
+        self.read_times.lock().record(places.len() as u32, started.elapsed(), now.secs);
+        reads
+    }
+
+    /// Waits as long as the disk goes on finishing reads. A hung one never gives their room back.
+    async fn unless_hung<T>(&self, wait: impl Future<Output = T>) -> Option<T> {
+        let mut wait = std::pin::pin!(wait);
+        loop {
+            let progress = self.counts.extstore_bytes_read.get();
+            match tokio::time::timeout(READ_TIMEOUT, &mut wait).await {
+                Ok(result) => return Some(result),
+                Err(_)
+                    if self.counts.extstore_bytes_read.get() == progress
+                        && self.reads_in_flight.load(Relaxed) == 0 =>
+                {
+                    return None;
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn abort(&self, reads: Reads) -> Reads {
+        let unfinished = reads.results.iter().filter(|read| read.is_none()).count();
+        self.counts.get_aborted_extstore.add_shared(unfinished as u64);
+        self.warn(format_args!("a read took over {READ_TIMEOUT:?}, and counts as a miss"));
+        reads
+    }
+
+    /// Reads and writes that wait for the disk.
+    pub fn queued(&self) -> usize {
+        self.reads_in_flight.load(Relaxed) + self.backlog().segments
+    }
+
+    pub fn buffer_bytes(&self) -> u64 {
+        let reading: usize = self.room.iter().map(|room| READS_IN_FLIGHT - room.available_permits()).sum();
+        self.backlog().buffer_bytes + reading as u64
+    }
+
+    /// Writes out what is buffered, and ties the files to the restart file that will hold the result.
+    pub fn stop(&self) -> anyhow::Result<Checkpoint> {
+        self.close();
+        anyhow::ensure!(self.wait_until_written(STOP_TIMEOUT), "the disk has stopped taking writes");
+        let mut stop_id = format::StopId::default();
+        getrandom::fill(&mut stop_id)?;
+        Ok(self.checkpoint(stop_id)?)
+    }
+}
