@@ -1,14 +1,13 @@
 //! How a worker gets its reads done: by a ring of its own, or by a pool of threads where there can be none.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use crossbeam_channel::{Receiver, Sender};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
@@ -25,40 +24,48 @@ pub struct Reply {
     pub _room: Arc<OwnedSemaphorePermit>,
 }
 
-#[derive(Default)]
+/// Threads that make blocking reads for all workers. The queue needs no bound of its own, since each read in
+/// it holds a share of the bytes in flight.
 pub struct ThreadPool {
-    reads: Mutex<VecDeque<(Read, Reply)>>,
-    has_work: Condvar,
+    sender: Sender<(Read, Reply)>,
+    receiver: Receiver<(Read, Reply)>,
+}
+
+impl Default for ThreadPool {
+    fn default() -> Self {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        Self { sender, receiver }
+    }
 }
 
 impl ThreadPool {
     /// Each thread has one read in flight.
-    pub fn spawn(self: &Arc<Self>, log: &Arc<Log>, threads: usize) -> io::Result<()> {
+    pub fn spawn(&self, log: &Arc<Log>, threads: usize) -> io::Result<()> {
         for _ in 0..threads {
-            let (pool, log) = (self.clone(), log.clone());
-            std::thread::Builder::new().name("flash-reader".into()).spawn(move || pool.serve(&log))?;
+            let reads = self.receiver.clone();
+            let log = log.clone();
+            std::thread::Builder::new().name("flash-reader".into()).spawn(move || serve(reads, &log))?;
         }
         Ok(())
     }
+}
 
-    fn serve(&self, log: &Log) {
-        loop {
-            let mut reads = self.reads.lock();
-            self.has_work.wait_while(&mut reads, |reads| reads.is_empty());
-            let Some((read, reply)) = reads.pop_front().filter(|(_, reply)| !reply.sender.is_closed()) else {
-                continue;
-            };
-            drop(reads);
+fn serve(reads: Receiver<(Read, Reply)>, log: &Log) {
+    for (read, reply) in reads {
+        // Its client may have gone, or its time run out, while it was queued.
+        if !reply.sender.is_closed() {
             let _ = reply.sender.send(log.complete(read));
         }
     }
 }
 
+/// A worker's ring, shared between its connections and the task that drives it.
 pub struct LocalRing {
     ring: RefCell<Ring<Reply>>,
     has_work: Notify,
 }
 
+/// One worker's way to the disk.
 pub enum Reader {
     Ring(Rc<LocalRing>),
     Threads(Arc<ThreadPool>),
@@ -83,8 +90,8 @@ impl Reader {
                 local.has_work.notify_one();
             }
             Self::Threads(pool) => {
-                pool.reads.lock().push_back((read, reply));
-                pool.has_work.notify_one();
+                // The pool has a receiver itself, so this can't fail.
+                let _ = pool.sender.send((read, reply));
             }
         }
     }
