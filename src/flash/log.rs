@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
 
 use super::budget::WriteBudget;
 use super::checkpoint::{Break, Checkpoint};
@@ -78,6 +79,8 @@ pub struct Log {
     pub(super) state: Mutex<State>,
     /// Signalled whenever `sealed` changes.
     changed: Condvar,
+    /// Tells the reads that wait for [`Log::buffer_room`] that there may be more.
+    pub(super) room_freed: Notify,
     pub min_item_size: AtomicUsize,
     pub counts: FlashCounts<Counter>,
     pub own_counts: OwnFlashCounts<Counter>,
@@ -140,6 +143,7 @@ impl Log {
             first_head: head,
             state: Mutex::new(state),
             changed: Condvar::new(),
+            room_freed: Notify::new(),
             min_item_size: AtomicUsize::new(0),
             counts: FlashCounts::default(),
             own_counts: OwnFlashCounts::default(),
@@ -313,6 +317,8 @@ impl Log {
             state.spare.extend(Arc::into_inner(segment).map(|segment| segment.buffer));
         }
         self.changed.notify_all();
+        drop(state);
+        self.room_freed.notify_waiters();
         true
     }
 

@@ -5,10 +5,18 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use super::log::Log;
 
+/// How long a small read waits before it goes ahead anyway: time for a segment or two to be written.
+const SHORTEST_WAIT: Duration = Duration::from_millis(20);
+
+/// The most that a large one adds to that. Its client is waiting, and items lost to flash are only misses.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// Holds reads back while the write buffers are full.
 #[derive(Default)]
 pub struct Pacing {
     /// The room in the write buffers that reads under way will need.
@@ -18,30 +26,48 @@ pub struct Pacing {
 /// Holds room until it is dropped.
 pub struct Booking<'a> {
     booked: &'a AtomicU64,
+    room_freed: &'a Notify,
     bytes: u64,
 }
 
 impl Pacing {
     /// Waits for room, but only for a time that suits the size of the read: it may be stores that keep
     /// the buffers full. There is no line, so a small read never waits behind large ones.
-    pub async fn book(&self, log: &Log, read_len: u64) -> Booking<'_> {
+    pub async fn book<'a>(&'a self, log: &'a Log, read_len: u64) -> Booking<'a> {
         // Small items grow on flash, and large ones leave the end of a segment empty.
         let bytes = 2 * read_len.min(log.geometry.segment_len);
-        let deadline = Instant::now() + Duration::from_micros(20_000 + read_len.min(1_000_000));
-        for round in 1.. {
-            let (room, is_late) = (log.buffer_room(), Instant::now() >= deadline);
-            let book = |booked| (booked + bytes <= room || is_late).then_some(booked + bytes);
-            if self.booked.fetch_update(Relaxed, Relaxed, book).is_ok() {
-                break;
+        if !self.try_book(log, bytes) {
+            // A microsecond for each byte is several times what a slow disk needs to write as much.
+            let longest = SHORTEST_WAIT + Duration::from_micros(read_len).min(LONGEST_WAIT);
+            if timeout(longest, self.wait_and_book(log, bytes)).await.is_err() {
+                self.booked.fetch_add(bytes, Relaxed);
             }
-            sleep(Duration::from_millis(round.min(5))).await;
         }
-        Booking { booked: &self.booked, bytes }
+        Booking { booked: &self.booked, room_freed: &log.room_freed, bytes }
+    }
+
+    fn try_book(&self, log: &Log, bytes: u64) -> bool {
+        let room = log.buffer_room();
+        self.booked
+            .fetch_update(Relaxed, Relaxed, |booked| Some(booked + bytes).filter(|&sum| sum <= room))
+            .is_ok()
+    }
+
+    /// A written segment wakes every waiter. A finished read wakes only one, which wakes the next if it fits.
+    async fn wait_and_book(&self, log: &Log, bytes: u64) {
+        loop {
+            let freed = log.room_freed.notified();
+            if self.try_book(log, bytes) {
+                return log.room_freed.notify_one();
+            }
+            freed.await;
+        }
     }
 }
 
 impl Drop for Booking<'_> {
     fn drop(&mut self) {
         self.booked.fetch_sub(self.bytes, Relaxed);
+        self.room_freed.notify_one();
     }
 }

@@ -227,7 +227,7 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
             assert!(reads.results[0].is_some());
             start.elapsed().as_millis()
         };
-        for (segments, millis) in [(2, (0, 0)), (3, (70, 0)), (4, (70, 25))] {
+        for (segments, millis) in [(2, (0, 0)), (3, (70, 0)), (4, (70, 21))] {
             fill_until(segments).await;
             assert_eq!(tokio::join!(millis_to_read(50_000), millis_to_read(1000)), millis, "{segments}");
         }
@@ -235,7 +235,7 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
             sleep(Duration::from_millis(9)).await;
             assert!(flash.write_next() && flash.write_next());
         };
-        assert_eq!(tokio::join!(millis_to_read(50_000), write_later).0, 10);
+        assert_eq!(tokio::join!(millis_to_read(50_000), write_later).0, 9);
     });
 }
 
