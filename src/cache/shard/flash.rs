@@ -8,7 +8,7 @@
 //! - A finished read or move counts only if the entry still names the position that it started from, and
 //!   no deleted prefix covers that. Positions never repeat, and a flush replaces the whole index.
 
-use super::{Shard, Stall};
+use super::{Lookup, Shard, Stall};
 use crate::cache::flash_log::{Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
@@ -42,13 +42,15 @@ impl Shard {
     }
 
     /// For a key that RAM doesn't have.
-    pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Result<Miss, FlashEntry> {
+    pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Lookup {
         // An entry whose item is in RAM is another key's, with the same digest.
-        let Some(entry) = self.flash_entry(key.hash).filter(|entry| !entry.in_ram) else { return Ok(miss) };
+        let Some(entry) = self.flash_entry(key.hash).filter(|entry| !entry.in_ram) else {
+            return Lookup::Missing(miss);
+        };
         match self.entry_at(key, entry.place.position, now) {
-            Some(entry) => Err(entry),
-            None if entry.expiry.has_passed(now) => Ok(Miss::Expired),
-            None => Ok(miss),
+            Some(entry) => Lookup::OnFlash(entry),
+            None if entry.expiry.has_passed(now) => Lookup::Missing(Miss::Expired),
+            None => Lookup::Missing(miss),
         }
     }
 

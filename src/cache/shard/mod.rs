@@ -19,14 +19,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use self::context::Shared;
-pub use self::deleted_prefixes::DeletedPrefix;
-pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
-pub use self::eviction::{Effort, Progress};
-#[cfg(test)]
-pub use self::flash::PLANTED_FAULT;
-pub use self::guard::Locked;
-pub use self::operations::Join;
+use super::table::flash_entry::FlashEntry;
 use crate::cache::eviction::Observer;
 use crate::cache::key::Key;
 use crate::cache::memory::classes::{CLASSES, Class, Lane};
@@ -38,6 +31,15 @@ use crate::cache::table::queues::Queue;
 use crate::cache::table::{Hints, OwnedValue, Table};
 use crate::cache::time::Now;
 
+pub use self::context::Shared;
+pub use self::deleted_prefixes::DeletedPrefix;
+pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
+pub use self::eviction::{Effort, Progress};
+#[cfg(test)]
+pub use self::flash::PLANTED_FAULT;
+pub use self::guard::Locked;
+pub use self::operations::Join;
+
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
 pub enum Stall {
     Wait(Wait),
@@ -47,6 +49,13 @@ pub enum Stall {
     Full,
     /// This old value must be joined with the new one, which is too much copying to do locked.
     Join(Box<OwnedValue>),
+}
+
+/// Where a key's item is.
+enum Lookup {
+    InRam(Entry),
+    OnFlash(FlashEntry),
+    Missing(Miss),
 }
 
 pub struct Shard {
@@ -172,18 +181,19 @@ impl Shard {
     #[cold]
     fn was_flushed(&mut self, key: Key) -> bool {
         // The entry goes, so that the item counts as flushed once, as an expired one does.
-        let forget = |table: &mut Table| table.find(key).map(|entry| table.index.remove(key.hash, entry));
-        self.flushed.last_mut().and_then(forget).is_some()
+        let Some(table) = self.flushed.last_mut() else { return false };
+        let Some(entry) = table.find(key) else { return false };
+        table.index.remove(key.hash, entry);
+        true
     }
 
-    /// Like [`Shard::find`], but stalls if the item is on flash.
+    /// Like [`Shard::find`], but it looks in the flash index too.
     #[inline(always)]
-    fn look_up(&mut self, key: Key, now: Now) -> Result<Result<Entry, Miss>, Stall> {
+    fn look_up(&mut self, key: Key, now: Now) -> Lookup {
         match self.find(key, now) {
-            Err(miss) if self.table.flash.is_some() => {
-                self.look_on_flash(key, miss, now).map(Err).map_err(|entry| Stall::Wait(Wait::Flash(entry)))
-            }
-            found => Ok(found),
+            Ok(entry) => Lookup::InRam(entry),
+            Err(miss) if self.table.flash.is_some() => self.look_on_flash(key, miss, now),
+            Err(miss) => Lookup::Missing(miss),
         }
     }
 

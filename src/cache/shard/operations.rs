@@ -1,6 +1,6 @@
 //! Fetch, store, delete and arithmetic, under the shard's lock.
 
-use super::{Shard, Stall};
+use super::{Lookup, Shard, Stall};
 use crate::cache::key::Key;
 use crate::cache::memory::PAGE;
 use crate::cache::request::{
@@ -40,9 +40,10 @@ impl Shard {
         now: Now,
         on_hit: &mut impl FnMut(Hit),
     ) -> Result<Found, Stall> {
-        let (handle, created) = match self.look_up(key, now)? {
-            Ok(entry) => (entry.handle, None),
-            Err(miss) => {
+        let (handle, created) = match self.look_up(key, now) {
+            Lookup::InRam(entry) => (entry.handle, None),
+            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::Missing(miss) => {
                 if fetch.bumps {
                     self.note_miss(key.hash, true, now);
                 }
@@ -129,9 +130,10 @@ impl Shard {
         now: Now,
     ) -> Result<Outcome, Stall> {
         let class = self.table.class_for(draft.plain_shape());
-        let entry = match self.look_up(draft.key, now)? {
-            Ok(entry) => entry,
-            Err(miss) => {
+        let entry = match self.look_up(draft.key, now) {
+            Lookup::InRam(entry) => entry,
+            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::Missing(miss) => {
                 self.note_miss(draft.key.hash, false, now);
                 let outcome = match (store.mode, store.create, store.if_cas) {
                     (Mode::Add, ..) => self.write(draft, None, store.new_cas, now)?,
@@ -208,16 +210,14 @@ impl Shard {
         if delete.is_unconditional() {
             self.observer.note_write(key.hash, None, now);
         }
-        let found = match self.look_up(key, now) {
-            Err(Stall::Wait(Wait::Flash(_))) if delete.is_unconditional() => {
+        let entry = match self.look_up(key, now) {
+            Lookup::InRam(entry) => entry,
+            Lookup::OnFlash(_) if delete.is_unconditional() => {
                 self.forget_on_flash(key.hash);
                 return Ok(Outcome::new(Status::Done, 0));
             }
-            found => found?,
-        };
-        let entry = match found {
-            Ok(entry) => entry,
-            Err(miss) => return Ok(not_found(miss)),
+            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::Missing(miss) => return Ok(not_found(miss)),
         };
         let item = self.table.item(entry.handle);
         let (old, class, value_len) = (item.meta(), item.plain_class_and_size().0, item.plain_len() as u32);
@@ -244,11 +244,17 @@ impl Shard {
     }
 
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Stall> {
-        let found = self.look_up(key, now)?;
-        match found {
-            Ok(entry) => self.note_hit(key.hash, entry.handle, false, now),
-            Err(_) => self.note_miss(key.hash, false, now),
-        }
+        let found = match self.look_up(key, now) {
+            Lookup::InRam(entry) => {
+                self.note_hit(key.hash, entry.handle, false, now);
+                Ok(entry)
+            }
+            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::Missing(miss) => {
+                self.note_miss(key.hash, false, now);
+                Err(miss)
+            }
+        };
         let (number, meta) = match (found, change.create) {
             (Ok(entry), _) => {
                 let item = self.table.item(entry.handle);
@@ -266,10 +272,8 @@ impl Shard {
                 } else {
                     number.wrapping_add(change.delta)
                 };
-                (
-                    number,
-                    Meta { accessed: AccessTime::at(now), expiry: change.touch.unwrap_or(old.expiry), ..old },
-                )
+                let expiry = change.touch.unwrap_or(old.expiry);
+                (number, Meta { accessed: AccessTime::at(now), expiry, ..old })
             }
             (Err(_), Some((number, expiry))) => (number, fresh(0, expiry, now)),
             (Err(miss), None) => return Ok(not_found(miss)),
