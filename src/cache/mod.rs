@@ -72,9 +72,16 @@ pub struct Cache {
     shared: Arc<Shared>,
     /// Taken before any shard's lock.
     learner: Mutex<Learner>,
-    /// The learner's findings and its pages, for statistics, which mustn't wait for a round to end.
-    policy_report: Mutex<(Sizing, usize)>,
+    /// A copy, since statistics mustn't wait for the learner's round to end.
+    policy_report: Mutex<PolicyReport>,
     compression: Compression,
+}
+
+/// The learner's findings and its pages, as of its last round.
+#[derive(Default)]
+struct PolicyReport {
+    sizing: Sizing,
+    pages: usize,
 }
 
 impl Cache {
@@ -96,9 +103,16 @@ impl Cache {
             }
             CachePadded::new(Mutex::new(shard))
         });
-        let (learner, policy_report) = Default::default();
+
         let compression = Compression::new(shared.options.threads);
-        let cache = Self { shards: shards.collect(), hints, shared, learner, policy_report, compression };
+        let cache = Self {
+            shards: shards.collect(),
+            hints,
+            shared,
+            learner: Mutex::default(),
+            policy_report: Mutex::default(),
+            compression,
+        };
         if !cache.options().will_be_loaded {
             // With no traffic yet, this only takes the policy's pages.
             cache.learn(Now::from_millis(0));

@@ -66,7 +66,9 @@ impl Default for Options {
 impl Options {
     /// More threads want more shards, but each shard strands part of a page per class.
     pub(super) fn shard_count(&self) -> usize {
+        /// A page for each class is then no more than a sixteenth of a shard.
         const SMALLEST: usize = 16 << 20;
+        /// A shard's handles have 32 bits, and this leaves them room for a limit that is raised.
         const LARGEST: usize = 16 << 30;
         let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
         let wanted = (self.threads * 16).next_power_of_two().min(affordable).min(1024);

@@ -117,7 +117,7 @@ impl Cache {
             census.flushed += bytes(shard.flushed_pages());
             census.bookkeeping += table.overhead() as u64;
         }
-        census.policy += bytes(self.policy_report.lock().1);
+        census.policy += bytes(self.policy_report.lock().pages);
         census.compression = bytes(self.compression.holdings().pages);
         (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
         (census.in_transit, census.touched) = (bytes(pool.transit.pages()), bytes(pool.high_water()));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::cache::eviction::{Allowance, History, Learner, Round, Sample, Sizing, Traffic};
 use crate::cache::memory::Chain;
-use crate::cache::{Cache, Now, PAGE};
+use crate::cache::{Cache, Now, PAGE, PolicyReport};
 
 impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
@@ -24,7 +24,7 @@ impl Cache {
             self.take_round(&mut learner, limit, now);
             Duration::ZERO
         });
-        *self.policy_report.lock() = (learner.sizing, learner.pages());
+        *self.policy_report.lock() = PolicyReport { sizing: learner.sizing, pages: learner.pages() };
         pause
     }
 
@@ -76,7 +76,9 @@ impl Cache {
         let take_page = || if has_stores { self.take_page(now) } else { self.shared.pool.take() };
         let take = |pages: usize| {
             let mut chain = Chain::new(self.shared.pool.clone());
-            (0..pages).try_for_each(|_| take_page().map(|page| chain.push(page)))?;
+            for _ in 0..pages {
+                chain.push(take_page()?);
+            }
             Some(chain)
         };
         let samples: Option<Vec<_>> = (0..shards).map(|_| take(allowance.sample_pages)).collect();
@@ -90,6 +92,6 @@ impl Cache {
 
     /// As of the last round.
     pub fn sizing(&self) -> Sizing {
-        self.policy_report.lock().0
+        self.policy_report.lock().sizing
     }
 }

@@ -106,7 +106,8 @@ impl Shard {
         } else if optional && table.index.wants_split(hash) {
             Some(Need::IndexSplit)
         } else {
-            { chunks }.find(|&class| table.slabs.of_class(class).free_chunks == 0).map(Need::Chunk)
+            let mut classes = chunks;
+            classes.find(|&class| table.slabs.of_class(class).free_chunks == 0).map(Need::Chunk)
         }
     }
 
@@ -322,7 +323,10 @@ impl Shard {
             if is_large { shard.table.chain_pages } else { shard.table.slabs.of_class(from).pages as usize }
         };
         let before = pages(self);
-        for _ in 0..if before > 1 { WORK_PER_HOLD } else { 0 } {
+        if before <= 1 {
+            return false;
+        }
+        for _ in 0..WORK_PER_HOLD {
             if pages(self) < before || self.compact(ClassSet::of(from)).is_some() {
                 let to = to.filter(|&class| class != self.shared.classes.large());
                 if let Some((class, page)) =

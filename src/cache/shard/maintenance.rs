@@ -16,9 +16,11 @@ pub struct Cursors {
     pub(super) shrink: super::shrink::Cursor,
     is_crawling: bool,
     /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
-    coarsening: (u32, u32),
+    slots_to_coarsen: u32,
+    coarsening_began: u32,
 }
 
+/// How many items a sweep of one page looked at, and how many had expired.
 #[derive(Default)]
 pub struct Swept {
     pub checked: usize,
@@ -54,12 +56,16 @@ impl Shard {
 
     /// One step of the crawler. Says whether more is due.
     pub fn crawl(&mut self, now: Now) -> bool {
+        /// Counted in headers read. It bounds how long a request can wait for the shard.
+        const WORK_PER_STEP: usize = 4096;
+        const WORK_PER_PAGE: usize = 64;
+        const WORK_PER_FREED: usize = 4;
         let is_due = self.table.slabs.has_due(now);
         self.events.lru_crawler_starts += u64::from(is_due && !self.cursors.is_crawling);
         let mut work = 0;
-        while work < 4096 && self.table.slabs.has_due(now) {
+        while work < WORK_PER_STEP && self.table.slabs.has_due(now) {
             let swept = self.sweep(now, true);
-            work += 64 + swept.checked + swept.freed * 4;
+            work += WORK_PER_PAGE + swept.checked + swept.freed * WORK_PER_FREED;
         }
         self.cursors.is_crawling = self.table.slabs.has_due(now);
         self.cursors.is_crawling
@@ -105,8 +111,10 @@ impl Shard {
 
     /// Takes a step of the weekly pass that keeps old access times from wrapping. Says whether more remain.
     fn coarsen_access_times(&mut self, now: Now) -> bool {
+        /// For each step. The pass has days to finish, and mustn't hold the lock for long.
         const PAGES: u32 = 32;
-        let ((next, began), slabs) = (&mut self.cursors.coarsening, &mut self.table.slabs);
+        let Cursors { slots_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
+        let slabs = &mut self.table.slabs;
         if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
             (*next, *began) = (slabs.slots().end, now.secs);
         }
@@ -169,7 +177,9 @@ impl Shard {
     /// last is seen exactly once, however it is moved or the index reshaped in between. Only a step
     /// that has many to remove stops within the page, and then the next shows some of them again.
     pub fn scan(&mut self, from: u32, now: Now, visit: &mut impl FnMut(Item) -> bool) -> Option<u32> {
+        /// How many items ahead the loop starts loading, to hide the wait for memory.
         const AHEAD: usize = 16;
+        /// Removing costs far more than looking, so this bounds the hold of the lock.
         const MAX_REMOVED: usize = 512;
         self.table.advance_index(usize::MAX);
         let table = &mut self.table;
@@ -200,8 +210,10 @@ impl Shard {
 
     /// Hands some of the least valuable items to `save` and frees them. Says whether there were any.
     pub fn drain<E>(&mut self, now: Now, save: &mut impl FnMut(Item) -> Result<(), E>) -> Result<bool, E> {
+        /// Shards take turns this often, so that the restart file is in order of value across all of them.
+        const BYTES_PER_STEP: usize = 64 << 10;
         let mut bytes = 0;
-        while bytes < 64 << 10 {
+        while bytes < BYTES_PER_STEP {
             let victim = match self.choose_victim(None, false, now) {
                 Choice::Evict(item) => item,
                 _ => {

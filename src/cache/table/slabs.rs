@@ -55,7 +55,8 @@ pub struct Slabs {
     /// Nothing in the shard expires before this.
     earliest: Expiry,
     /// The next slot that the search for due pages looks at, and the earliest expiry behind it.
-    sweep: (u32, Expiry),
+    next_swept: u32,
+    earliest_swept: Expiry,
     hints: Arc<Hints>,
 }
 
@@ -76,7 +77,8 @@ impl Slabs {
             loose: ClassSet::default(),
             spare: Vec::new(),
             earliest: Expiry::NEVER,
-            sweep: (0, Expiry::NEVER),
+            next_swept: 0,
+            earliest_swept: Expiry::NEVER,
             hints,
         }
     }
@@ -269,13 +271,16 @@ impl Slabs {
 
     /// Gives up any page at all. Only for slabs that are being thrown away.
     pub fn dismantle(&mut self) -> Option<Page> {
-        self.spare.pop().or_else(|| self.pages.pop()).inspect(|page| cpu::set_poisoned(&**page, false))
+        let page = self.spare.pop().or_else(|| self.pages.pop())?;
+        cpu::set_poisoned(&*page, false);
+        Some(page)
     }
 
     #[inline]
     pub fn note_expiry(&mut self, slot: u32, expiry: Expiry) {
         if expiry != Expiry::NEVER {
-            for earliest in [&mut self.states[slot as usize].earliest, &mut self.earliest, &mut self.sweep.1]
+            for earliest in
+                [&mut self.states[slot as usize].earliest, &mut self.earliest, &mut self.earliest_swept]
             {
                 *earliest = expiry.min(*earliest);
             }
@@ -289,19 +294,21 @@ impl Slabs {
     /// Looks a bounded way for a page on which something may have expired. The caller must note
     /// the expiry of each item that stays on it.
     pub fn next_due_page(&mut self, now: Now) -> Option<u32> {
+        /// It runs under the shard's lock, and a shard may have a million pages.
         const LOOKS: usize = 1024;
         for _ in 0..LOOKS {
-            let slot = self.sweep.0;
+            let slot = self.next_swept;
             let Some(state) = self.states.get_mut(slot as usize) else {
-                self.earliest = std::mem::replace(&mut self.sweep, (0, Expiry::NEVER)).1;
+                self.earliest = std::mem::replace(&mut self.earliest_swept, Expiry::NEVER);
+                self.next_swept = 0;
                 return None;
             };
-            self.sweep.0 += 1;
+            self.next_swept += 1;
             if state.earliest.has_passed(now) {
                 state.earliest = Expiry::NEVER;
                 return Some(slot);
             }
-            self.sweep.1 = self.sweep.1.min(state.earliest);
+            self.earliest_swept = self.earliest_swept.min(state.earliest);
         }
         None
     }
