@@ -1,14 +1,17 @@
 //! Takes each step on both the cache and the map, and compares them.
 
+mod flash;
+mod operations;
+
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
-use super::expected::{Entry, Expected};
-use super::sessions;
-use super::steps::{Condition, KEYS, Step};
 use crate::cache::*;
 use crate::flash::fake::FakeDevice;
-use crate::flash::{Buffer, Compaction, Compactor, Log, ReadMethod, Ring};
+use crate::flash::{Buffer, Compactor, Log, ReadMethod};
+use crate::model::expected::Expected;
+use crate::model::sessions;
+use crate::model::steps::{Condition, KEYS, Step};
 use crate::snapshot::{self, Clocks, Saved};
 use crate::stats::counters;
 
@@ -239,66 +242,6 @@ impl World {
         }
     }
 
-    fn read(&self, entry: FlashEntry) -> Option<Buffer> {
-        let (_, log) = self.flash.as_ref()?;
-        match self.setup.read_method {
-            ReadMethod::Ring => Ring::new(log.clone()).unwrap().read(entry.place),
-            ReadMethod::Threads => log.read(entry.place),
-        }
-    }
-
-    fn restore(&mut self, entry: FlashEntry, read: Option<Buffer>) {
-        let record = read
-            .as_ref()
-            .zip(self.flash.as_ref())
-            .and_then(|(bytes, (_, log))| log.record(bytes, entry.place.position));
-        if self.cache.restore(entry, record, self.now()).is_err() {
-            self.unpin();
-        }
-    }
-
-    fn supersede(&mut self) {
-        if self.flash.is_none() {
-            return;
-        }
-        // A key that has never been read leaves RAM as soon as the fillers do.
-        let (key, first_filler) = (format!("k-{}", self.fillers).into_bytes(), self.fillers);
-        for _ in 0..2 {
-            self.expected.catch_up(self.now());
-            let value = self.random_bytes(5000);
-            self.store(&key, &Store::SET, &value);
-            for _ in 0..200 {
-                self.millis += 5;
-                if self.cache.flash_entry(self.cache.key(&key).hash, self.now()).is_none() {
-                    self.fill(16_000, 5000, Expiry::NEVER);
-                }
-            }
-        }
-        for filler in (first_filler..self.fillers).filter(|filler| filler % 4 > 0) {
-            let filler = format!("filler:{filler}");
-            let _ = self.cache.delete(self.cache.key(filler.as_bytes()), &Delete::default(), self.now());
-        }
-        self.expected.catch_up(self.now());
-        self.compact(500);
-        self.fetch(&key, None, false);
-    }
-
-    fn compact(&mut self, steps: usize) {
-        let Some((_, log)) = &self.flash else { return };
-        // Eager, so that the few keys that are checked are often among those that it moves.
-        let options =
-            Compaction { compact_under: Some(usize::MAX), max_fragmentation: 0.1, ..Compaction::default() };
-        for _ in 0..steps {
-            if !self.compactor.step(log, &self.cache, options, Now::from_millis(self.millis)) {
-                log.write_next();
-            }
-        }
-    }
-
-    fn write_segments(&self) {
-        while self.flash.as_ref().is_some_and(|(_, log)| log.write_next()) {}
-    }
-
     /// Runs an operation to its end, as a session would.
     fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
         for _ in 0..self.pins.len() + 8 {
@@ -316,124 +259,6 @@ impl World {
         if let Some((pin, value)) = self.pins.pop_front() {
             assert!(pin.parts().eq(value.chunks_exact(PAGE)), "a pinned value changed");
         }
-    }
-
-    /// What the key held before an operation that did or didn't find it.
-    fn before(&mut self, key: &[u8], was_found: bool) -> Option<Entry> {
-        let entry = self.expected.entries.get(key).cloned();
-        assert!(entry.is_some() || !was_found, "an item came back");
-        assert!(entry.is_none() || was_found || self.setup.may_forget, "an item was lost");
-        self.coverage.hits += u64::from(was_found);
-        if !was_found {
-            self.expected.entries.remove(key);
-        }
-        entry.filter(|_| was_found)
-    }
-
-    fn fetch(&mut self, key: &[u8], touch: Option<Expiry>, leases: bool) -> Option<(Arc<Chain>, Vec<u8>)> {
-        let (fetch, mut seen) = (Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET }, None);
-        self.complete(|cache, now| {
-            cache.fetch(cache.key(key), &fetch, now, |hit| {
-                seen = Some((
-                    sessions::plain_value(cache, &hit.item),
-                    hit.item.meta(),
-                    hit.won,
-                    hit.item.chain().filter(|_| !hit.item.is_compressed()).cloned(),
-                ))
-            })
-        });
-        let (old, (value, meta, won, pin)) = self.before(key, seen.is_some()).zip(seen)?;
-        let cas = old.cas.or_else(|| self.expected.new_cas(key, meta.cas));
-        assert!(value == old.value, "a value is wrong");
-        let seen = (meta.flags, meta.expiry, Some(meta.cas), meta.marks.stale, meta.marks.won, won);
-        assert_eq!(seen, (old.flags, old.expiry, cas, old.stale, old.won, leases && old.stale && !old.won));
-        self.expected.entries.insert(
-            key.into(),
-            Entry { cas, expiry: touch.unwrap_or(old.expiry), won: old.won || won, ..old },
-        );
-        pin.map(|pin| (pin, value))
-    }
-
-    fn store(&mut self, key: &[u8], store: &Store, value: &[u8]) {
-        let outcome = self.complete(|cache, now| sessions::store(cache, key, store, value, now));
-        if outcome.status == Status::NoMemory {
-            return self.refused(key, store.is_unconditional());
-        }
-        let old = if store.is_unconditional() { None } else { self.before(key, outcome.miss.is_none()) };
-        let mut new = Entry {
-            value: value.into(),
-            flags: store.flags,
-            expiry: store.expiry,
-            cas: None,
-            stale: false,
-            won: false,
-        };
-        let status = match (store.mode, old) {
-            (Mode::Add, old) => old.map_or(Status::Done, |_| Status::NotStored),
-            (Mode::Set | Mode::Replace, None) if store.if_cas.is_some() => Status::NotFound,
-            (Mode::Replace | Mode::Append | Mode::Prepend, None) => Status::NotStored,
-            (_, Some(old)) if store.if_cas.is_some() && store.if_cas != old.cas => Status::Exists,
-            (Mode::Append | Mode::Prepend, Some(old)) => {
-                let parts =
-                    if store.mode == Mode::Append { [&old.value[..], value] } else { [value, &old.value] };
-                new = Entry { value: parts.concat(), flags: old.flags, expiry: old.expiry, ..new };
-                if self.cache.admits(key, new.flags, new.value.len()) {
-                    Status::Done
-                } else {
-                    Status::NotStored
-                }
-            }
-            _ => Status::Done,
-        };
-        assert_eq!(outcome.status, status);
-        if status == Status::Done {
-            new.cas = self.expected.new_cas(key, outcome.cas);
-            self.expected.entries.insert(key.into(), new);
-        }
-    }
-
-    fn refused(&mut self, key: &[u8], loses_old_value: bool) {
-        assert!(!self.setup.evicts, "a store was refused by a cache that evicts");
-        self.coverage.refusals += 1;
-        self.expected.entries.retain(|other, _| other != key || !loses_old_value);
-    }
-
-    fn delete(&mut self, key: &[u8], delete: &Delete) {
-        let outcome = self.complete(|cache, now| cache.delete(cache.key(key), delete, now));
-        let Some(old) = self.before(key, outcome.miss.is_none()) else {
-            return assert_eq!(outcome.status, Status::NotFound);
-        };
-        let conflicts = delete.if_cas.is_some() && delete.if_cas != old.cas;
-        assert_eq!(outcome.status, if conflicts { Status::Exists } else { Status::Done });
-        match (conflicts, delete.invalidates) {
-            (true, _) => None,
-            (false, true) => {
-                self.expected.entries.insert(key.into(), Entry { cas: None, stale: true, won: false, ..old })
-            }
-            (false, false) => self.expected.entries.remove(key),
-        };
-    }
-
-    fn increment(&mut self, key: &[u8], delta: u64) {
-        let outcome = self.complete(|cache, now| {
-            cache.arithmetic(cache.key(key), &Arithmetic { delta, ..Arithmetic::default() }, now)
-        });
-        if outcome.status == Status::NoMemory {
-            return self.refused(key, false);
-        }
-        let Some(old) = self.before(key, outcome.miss.is_none()) else {
-            return assert_eq!(outcome.status, Status::NotFound);
-        };
-        let Ok(number) = String::from_utf8_lossy(&old.value).parse::<u64>() else {
-            return assert_eq!(outcome.status, Status::NotNumeric);
-        };
-        assert_eq!((outcome.status, outcome.number), (Status::Done, number.wrapping_add(delta)));
-        let new = Entry {
-            value: outcome.number.to_string().into(),
-            cas: self.expected.new_cas(key, outcome.cas),
-            ..old
-        };
-        self.expected.entries.insert(key.into(), new);
     }
 
     fn fill(&mut self, bytes: usize, len: usize, expiry: Expiry) {

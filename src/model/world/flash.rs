@@ -1,0 +1,67 @@
+//! The steps that drive the flash tier: its reads, its writes and its compaction.
+
+use super::World;
+use crate::cache::*;
+use crate::flash::{Buffer, Compaction, ReadMethod, Ring};
+
+impl World {
+    pub(super) fn read(&self, entry: FlashEntry) -> Option<Buffer> {
+        let (_, log) = self.flash.as_ref()?;
+        match self.setup.read_method {
+            ReadMethod::Ring => Ring::new(log.clone()).unwrap().read(entry.place),
+            ReadMethod::Threads => log.read(entry.place),
+        }
+    }
+
+    pub(super) fn restore(&mut self, entry: FlashEntry, read: Option<Buffer>) {
+        let record = read
+            .as_ref()
+            .zip(self.flash.as_ref())
+            .and_then(|(bytes, (_, log))| log.record(bytes, entry.place.position));
+        if self.cache.restore(entry, record, self.now()).is_err() {
+            self.unpin();
+        }
+    }
+
+    pub(super) fn supersede(&mut self) {
+        if self.flash.is_none() {
+            return;
+        }
+        // A key that has never been read leaves RAM as soon as the fillers do.
+        let (key, first_filler) = (format!("k-{}", self.fillers).into_bytes(), self.fillers);
+        for _ in 0..2 {
+            self.expected.catch_up(self.now());
+            let value = self.random_bytes(5000);
+            self.store(&key, &Store::SET, &value);
+            for _ in 0..200 {
+                self.millis += 5;
+                if self.cache.flash_entry(self.cache.key(&key).hash, self.now()).is_none() {
+                    self.fill(16_000, 5000, Expiry::NEVER);
+                }
+            }
+        }
+        for filler in (first_filler..self.fillers).filter(|filler| filler % 4 > 0) {
+            let filler = format!("filler:{filler}");
+            let _ = self.cache.delete(self.cache.key(filler.as_bytes()), &Delete::default(), self.now());
+        }
+        self.expected.catch_up(self.now());
+        self.compact(500);
+        self.fetch(&key, None, false);
+    }
+
+    pub(super) fn compact(&mut self, steps: usize) {
+        let Some((_, log)) = &self.flash else { return };
+        // Eager, so that the few keys that are checked are often among those that it moves.
+        let options =
+            Compaction { compact_under: Some(usize::MAX), max_fragmentation: 0.1, ..Compaction::default() };
+        for _ in 0..steps {
+            if !self.compactor.step(log, &self.cache, options, Now::from_millis(self.millis)) {
+                log.write_next();
+            }
+        }
+    }
+
+    pub(super) fn write_segments(&self) {
+        while self.flash.as_ref().is_some_and(|(_, log)| log.write_next()) {}
+    }
+}
