@@ -12,7 +12,8 @@ use anyhow::{Context, bail, ensure};
 pub fn ensure_not_planted(file: &File, path: &Path) -> anyhow::Result<()> {
     let directory = std::path::absolute(path)?.parent().map(Path::metadata).transpose()?;
     let Some(directory) = directory.filter(|directory| directory.mode() & 0o002 != 0) else { return Ok(()) };
-    let (file, trusted) = (file.metadata()?, [0, nix::unistd::geteuid().as_raw(), directory.uid()]);
+    let file = file.metadata()?;
+    let trusted = [0, nix::unistd::geteuid().as_raw(), directory.uid()];
     ensure!(
         trusted.contains(&file.uid()) && file.nlink() <= 1,
         "{} is in a directory that anyone may write to, and is another user's or has other names; remove it",

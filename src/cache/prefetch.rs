@@ -34,7 +34,8 @@ impl Cache {
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
     pub fn prefetch(&self, hashes: &[Hash]) {
-        let (arena, geometry) = (self.shared.pool.peephole(), self.shared.geometry);
+        let arena = self.shared.pool.peephole();
+        let geometry = self.shared.geometry;
         let hashes = &hashes[..hashes.len().min(BATCH)];
         let shards = self.shard_count();
         let hints = |hash: Hash| &*self.hints[hash.shard(shards)];

@@ -79,15 +79,17 @@ impl Census {
 
 impl Cache {
     pub fn census(&self, now: Now) -> Census {
-        let (pool, classes) = (&self.shared.pool, &self.shared.classes);
+        let pool = &self.shared.pool;
+        let classes = &self.shared.classes;
         let bytes = |pages: usize| (pages * PAGE) as u64;
         let mut census = Census { by_class: vec![ClassCensus::default(); CLASSES], ..Census::default() };
         for shard in self.each_shard(now) {
             let table = &shard.table;
             for class in classes.ids() {
-                let (sum, pages) = (&mut census.by_class[usize::from(class)], table.slabs.of_class(class));
-                (sum.chunk_size, sum.chunks_per_page) =
-                    (classes.chunk_size(class) as u64, classes.per_page(class) as u64);
+                let sum = &mut census.by_class[usize::from(class)];
+                let pages = table.slabs.of_class(class);
+                sum.chunk_size = classes.chunk_size(class) as u64;
+                sum.chunks_per_page = classes.per_page(class) as u64;
                 sum.pages +=
                     if class == classes.large() { table.chain_pages as u64 } else { pages.pages.into() };
                 sum.free_chunks += u64::from(pages.free_chunks);
@@ -119,14 +121,17 @@ impl Cache {
         }
         census.policy += bytes(self.policy_report.lock().pages);
         census.compression = bytes(self.compression.holdings().pages);
-        (census.limit, census.in_use) = (self.memory_limit() as u64, bytes(pool.in_use()));
-        (census.in_transit, census.touched) = (bytes(pool.transit.pages()), bytes(pool.high_water()));
+        census.limit = self.memory_limit() as u64;
+        census.in_use = bytes(pool.in_use());
+        census.in_transit = bytes(pool.transit.pages());
+        census.touched = bytes(pool.high_water());
         census
     }
 
     /// Gives nothing if keys moved between shards meanwhile, since some may then not have been counted.
     pub fn flash_usage(&self, now: Now) -> Option<FlashUsage> {
-        let (mut usage, reshardings) = (FlashUsage::default(), self.shared.reshardings.load(Relaxed));
+        let mut usage = FlashUsage::default();
+        let reshardings = self.shared.reshardings.load(Relaxed);
         for shard in self.each_shard(now) {
             let Some(index) = &shard.table.flash else { continue };
             usage.is_index_nearly_full |= index.is_nearly_full();

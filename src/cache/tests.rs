@@ -218,7 +218,8 @@ fn a_pin_costs_nothing_until_its_item_has_gone_and_then_stores_wait_and_are_not_
 #[test]
 fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
     let bench = Bench::small(Tuning::default());
-    let (cache, bytes) = (&bench.cache, vec![0; 1_000_000]);
+    let cache = &bench.cache;
+    let bytes = vec![0; 1_000_000];
     let mut uploads = [(); 8].map(|()| cache.begin_upload(bytes.len()));
     uploads.iter_mut().for_each(|upload| upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap());
     assert_eq!(bench.census().in_transit, 8 * PAGE as u64);
@@ -269,7 +270,8 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
 
     let mut deletion = large.cache.begin_deleting(b"k5");
     assert!(large.cache.continue_deleting(&mut deletion, large.now()));
-    let (others, _) = (large.held("k4", 10_000), large.cache.set_memory_limit(1024 * MIB, large.now()));
+    let others = large.held("k4", 10_000);
+    let _ = large.cache.set_memory_limit(1024 * MIB, large.now());
     large.settle();
     while large.cache.continue_deleting(&mut deletion, large.now()) {}
     assert_eq!(
@@ -283,9 +285,11 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
 fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
     let bench = Bench::new(Options { memory: 4 * MIB, shards: Some(4), ..Options::default() });
     let work = |seed: u64| {
-        let (mut rng, cache) = (fastrand::Rng::with_seed(seed), &bench.cache);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let cache = &bench.cache;
         for step in 0..8000 {
-            let (name, now) = ([rng.u8(..), rng.u8(..8)], Now::from_millis(bench.millis + step));
+            let name = [rng.u8(..), rng.u8(..8)];
+            let now = Now::from_millis(bench.millis + step);
             let key = cache.key(&name);
             cache.prefetch(&[key.hash]);
             let store =
@@ -345,8 +349,11 @@ fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
 #[test]
 fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_margin() {
     let bench = Bench::small(Tuning::default());
-    let (cache, now, key) = (&bench.cache, bench.now(), bench.cache.key(b"k"));
-    let (prepend, added) = (Store { mode: Mode::Prepend, ..Store::SET }, b"front"[..].into());
+    let cache = &bench.cache;
+    let now = bench.now();
+    let key = bench.cache.key(b"k");
+    let prepend = Store { mode: Mode::Prepend, ..Store::SET };
+    let added = b"front"[..].into();
     for (new_len, succeeds) in [(100_001, true), (100_000 + 2 * PAGE, true), (20_000, true), (200_000, false)]
     {
         bench.set("k", 100_000, 0);
@@ -370,7 +377,8 @@ fn a_join_that_could_never_fit_is_refused_before_it_evicts() {
     let bench = Bench::new(Options { memory: 8 * MIB, max_item_size: 4 * MIB, ..Options::default() });
     bench.fill("small", 2000, 100, 0);
     bench.fill("large", 1, 4 * MIB - 1000, 0);
-    let (key, prepend) = (bench.cache.key(b"large0"), Store { mode: Mode::Prepend, ..Store::SET });
+    let key = bench.cache.key(b"large0");
+    let prepend = Store { mode: Mode::Prepend, ..Store::SET };
     let outcome = bench.cache.store(key, &prepend, b"x"[..].into(), bench.now()).unwrap();
     assert_eq!(
         (outcome.status, bench.held("small", 2000), bench.held("large", 1)),

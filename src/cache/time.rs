@@ -157,7 +157,8 @@ mod tests {
     #[test]
     fn a_time_that_is_coarsened_weekly_keeps_its_age_for_years() {
         let mut now = Now::from_millis(1_800_000_000_123);
-        let (mut time, stored) = (AccessTime::at(now), (now.millis * 16 / 1000) as u32);
+        let mut time = AccessTime::at(now);
+        let stored = (now.millis * 16 / 1000) as u32;
         for week in 1..200 {
             now = Now::from_millis(now.millis + u64::from(AccessTime::COARSEN_EVERY) * 1000);
             time = time.coarsened(now);

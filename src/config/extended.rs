@@ -135,7 +135,8 @@ pub const EXTENDED: &[Opt] = &[
         |s, v| set(&mut s.cache.flash_index_limit, Some(size(v, MIB, MIB..=1024 * GIB)? as usize))),
     Opt::value("ext_wbuf_size=MEGABYTES", "size of each write to flash, up to 15 (default: 4)", |s, v| {
         // Larger buffers are common in memcached's settings, and harmless to make smaller.
-        let (asked, most) = (size(v, MIB, 64 * KIB..=GIB)?, LARGEST_WRITE);
+        let asked = size(v, MIB, 64 * KIB..=GIB)?;
+let most = LARGEST_WRITE;
         if asked > most {
             s.notes.push(format!("-o ext_wbuf_size={v} is taken as {}, the most there is", most / MIB));
         }

@@ -97,7 +97,8 @@ fn entry(name: &str, text: &str) -> String {
 
 pub fn man_page(command: Command) -> std::io::Result<String> {
     let tools: Vec<_> = command.get_subcommands().cloned().collect();
-    let (man, mut page) = (Man::new(command).source(PRODUCT), Vec::new());
+    let man = Man::new(command).source(PRODUCT);
+    let mut page = Vec::new();
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     let mut opening = Roff::new();

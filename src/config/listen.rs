@@ -82,7 +82,8 @@ pub fn dialect(name: &str) -> Result<Option<Dialect>, String> {
 
 impl Listen {
     pub fn parse(text: &str) -> Result<Self, String> {
-        let (mut listen, mut rest) = (Self { text: text.into(), ..Self::default() }, text);
+        let mut listen = Self { text: text.into(), ..Self::default() };
+        let mut rest = text;
         if let Some(path) = text.strip_prefix("unix:").filter(|path| path.contains('/')) {
             return Ok(Self { unix_socket: Some(path.into()), ..listen });
         }

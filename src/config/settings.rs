@@ -172,7 +172,8 @@ impl Settings {
     }
 
     pub fn set_automove(&mut self, level: u8) {
-        (self.automove, self.cache.tuning.automove) = (level, level > 0);
+        self.automove = level;
+        self.cache.tuning.automove = level > 0;
     }
 
     /// For the files that are used again after a daemon has left its working directory.
@@ -223,8 +224,10 @@ impl Settings {
                     "-l, -U and -Z have no effect: -s turns the network off, as it does in memcached; for both, use -l unix:PATH,HOST".into(),
                 );
             }
-            (self.port, self.udp_port, self.listen, self.tls.enabled) =
-                (Port::Off, Port::Off, Vec::new(), false);
+            self.port = Port::Off;
+            self.udp_port = Port::Off;
+            self.listen = Vec::new();
+            self.tls.enabled = false;
         } else if self.udp_port != Port::Off && !self.given.port {
             self.port = self.udp_port;
         }
@@ -238,8 +241,10 @@ impl Settings {
     }
 
     fn conflict(&self) -> Option<String> {
-        let (cache, tls) = (&self.cache, &self.tls);
-        let (item, megabytes) = (show_size(cache.max_item_size as u64), cache.memory >> 20);
+        let cache = &self.cache;
+        let tls = &self.tls;
+        let item = show_size(cache.max_item_size as u64);
+        let megabytes = cache.memory >> 20;
         let asks = |security| self.listen.iter().any(|listen| listen.security == Some(security));
         let has_udp = self.udp_port != Port::Off;
         let has_tcp = self.port != Port::Off || self.listen.iter().any(|listen| listen.port.is_some());

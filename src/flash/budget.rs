@@ -91,12 +91,13 @@ mod tests {
     #[test]
     fn no_day_passes_the_budget_and_the_most_worthwhile_items_get_it() {
         const LIMIT: u64 = 100 << 20;
-        let (mut budget, mut rng) =
-            (WriteBudget::new(Some(LIMIT), WriteHistory::default()), fastrand::Rng::with_seed(1));
+        let mut budget = WriteBudget::new(Some(LIMIT), WriteHistory::default());
+        let mut rng = fastrand::Rng::with_seed(1);
         let mut written = [[0; 2]; 3];
         for secs in 0..3 * 86_400 {
             // Ten times the budget is offered, and a twentieth of that is far better than the rest.
-            let (now, is_good) = (Now::from_millis((1_800_000_000 + secs) * 1000), rng.u8(..20) == 0);
+            let now = Now::from_millis((1_800_000_000 + secs) * 1000);
+            let is_good = rng.u8(..20) == 0;
             if budget.admits(12_000, if is_good { 1e-3 } else { 1e-5 }, now) {
                 budget.spend(12_000);
                 written[secs as usize / 86_400][usize::from(is_good)] += 12_000;

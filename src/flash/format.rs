@@ -33,7 +33,8 @@ pub struct FileHeader {
 /// Gives nothing for a file that has been claimed and never used.
 pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
     let mut fields = block.strip_prefix(MAGIC)?;
-    let (version, ordinal) = (fields.try_get_u32_le().ok()?, fields.try_get_u32_le().ok()?);
+    let version = fields.try_get_u32_le().ok()?;
+    let ordinal = fields.try_get_u32_le().ok()?;
     let stop_id = *fields.first_chunk()?;
     (version != 0).then(|| FileHeader { ordinal: (version <= VERSION).then_some(ordinal as usize), stop_id })
 }
@@ -81,7 +82,8 @@ impl<'a> Head<'a> {
     }
 
     pub fn encode(&self, position: u64, salt: u32, now: Now) -> ArrayVec<u8, MAX_HEAD> {
-        let (Self { key, meta, value_len, value_sum }, mut head) = (self, ArrayVec::from([0; MAX_HEAD]));
+        let Self { key, meta, value_len, value_sum } = self;
+        let mut head = ArrayVec::from([0; MAX_HEAD]);
         head.truncate(RECORD_HEADER + key.len());
         let mut rest = &mut head[4..];
         rest.put_u32_le(*value_sum);
@@ -104,18 +106,18 @@ pub const MAX_HEAD: usize = RECORD_HEADER + u8::MAX as usize + Prefix::MAX_LEN;
 /// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
 pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
     let mut fields = bytes.get(..RECORD_HEADER)?;
-    let (head_sum, value_sum) = (fields.get_u32_le(), fields.get_u32_le());
+    let head_sum = fields.get_u32_le();
+    let value_sum = fields.get_u32_le();
     if fields.get_u64_le() != position {
         return None;
     }
-    let (cas, flags, expiry, accessed) = (
-        fields.get_u64_le(),
-        fields.get_u32_le(),
-        Expiry(fields.get_u32_le()),
-        AccessTime::from_sixteenths(fields.get_u32_le()),
-    );
-    let (value_len, marks, key_len) =
-        (fields.get_u32_le() as usize, fields.get_u8(), usize::from(fields.get_u8()));
+    let cas = fields.get_u64_le();
+    let flags = fields.get_u32_le();
+    let expiry = Expiry(fields.get_u32_le());
+    let accessed = AccessTime::from_sixteenths(fields.get_u32_le());
+    let value_len = fields.get_u32_le() as usize;
+    let marks = fields.get_u8();
+    let key_len = usize::from(fields.get_u8());
     let head = bytes.get(..RECORD_HEADER + key_len)?;
     let is_sound =
         (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;

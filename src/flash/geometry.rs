@@ -59,7 +59,8 @@ impl Geometry {
 
     /// The file and the offset in it, for a position whose page is in this slot.
     pub fn locate(&self, slot: u32, position: u64) -> (usize, u64) {
-        let (mut file, mut offset) = (0, u64::from(slot) * self.page_len + position % self.page_len);
+        let mut file = 0;
+        let mut offset = u64::from(slot) * self.page_len + position % self.page_len;
         while offset >= self.segments[file] * self.segment_len {
             (file, offset) = (file + 1, offset - self.segments[file] * self.segment_len);
         }

@@ -172,8 +172,10 @@ impl Log {
     /// Marks a closed log whose segments have all been written as belonging to one restart file.
     pub fn checkpoint(&self, stop_id: StopId) -> io::Result<Checkpoint> {
         self.write_headers(stop_id)?;
-        let (state, geometry) = (self.state.lock(), self.geometry.clone());
-        let (pages, writes) = (Some(state.pages.kept.clone()), state.budget.history);
+        let state = self.state.lock();
+        let geometry = self.geometry.clone();
+        let pages = Some(state.pages.kept.clone());
+        let writes = state.budget.history;
         Ok(Checkpoint {
             stop_id,
             salt: self.salt,
@@ -236,7 +238,8 @@ impl Log {
         class: Class,
         now: Now,
     ) -> Option<Place> {
-        let (len, segment_len) = (head.record_len() as u64, self.geometry.segment_len);
+        let len = head.record_len() as u64;
+        let segment_len = self.geometry.segment_len;
         let left_in =
             |state: &State| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
         if len > left_in(state)
@@ -254,9 +257,11 @@ impl Log {
             while !bytes.is_empty() {
                 let mut segment = state.open.take().unwrap_or_else(|| self.open_segment(state, position));
                 let room = &mut segment.buffer[(state.head - segment.position) as usize..];
-                let (part, is_filled) = (bytes.len().min(room.len()), bytes.len() >= room.len());
+                let part = bytes.len().min(room.len());
+                let is_filled = bytes.len() >= room.len();
                 room[..part].copy_from_slice(&bytes[..part]);
-                (bytes, state.open) = (&bytes[part..], Some(segment));
+                bytes = &bytes[part..];
+                state.open = Some(segment);
                 state.head += part as u64;
                 if is_filled {
                     self.seal(state);

@@ -28,11 +28,13 @@ impl Log {
     pub fn begin_read(&self, Place { position, len }: Place) -> Read {
         let start = position / BLOCK as u64 * BLOCK as u64;
         let end = (position + u64::from(len)).next_multiple_of(BLOCK as u64);
-        let (mut buffer, mut extents) = (Buffer::aligned((end - start) as usize), Vec::new());
+        let mut buffer = Buffer::aligned((end - start) as usize);
+        let mut extents = Vec::new();
         let mut from = start;
         while from < end {
             let to = self.geometry.segment_end(from).min(end);
-            let (state, in_buffer) = (self.state.lock(), (from - start) as usize..(to - start) as usize);
+            let state = self.state.lock();
+            let in_buffer = (from - start) as usize..(to - start) as usize;
             let mut buffered = state.sealed.iter().map(|segment| &**segment).chain(&state.open);
             let page = state.pages.kept.get(&(from / self.geometry.page_len));
             if let Some(segment) =

@@ -30,7 +30,8 @@ impl<T> Ring<T> {
     pub fn new(log: Arc<Log>) -> io::Result<Self> {
         // From Linux 5.19 on, a completion needn't interrupt a worker that is busy.
         let ring = IoUring::builder().setup_coop_taskrun().build(DEPTH as u32);
-        let (ring, mut probe) = (ring.or_else(|_| IoUring::new(DEPTH as u32))?, Probe::new());
+        let ring = ring.or_else(|_| IoUring::new(DEPTH as u32))?;
+        let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
         // A filter may allow a ring to be made, and not to be used.
         ring.submit()?;
@@ -93,7 +94,8 @@ impl<T> Ring<T> {
 impl Ring<()> {
     /// Reads one place, and waits for it.
     pub fn read(&mut self, place: crate::cache::Place) -> Option<Buffer> {
-        let (read, mut result) = (self.log.begin_read(place), None);
+        let read = self.log.begin_read(place);
+        let mut result = None;
         if read.extents.is_empty() {
             return Some(read.into_bytes());
         }

@@ -60,8 +60,8 @@ fn reading_and_touching_write_nothing() {
 
 #[test]
 fn overwrites_cost_dead_space_and_no_live_item() {
-    let (mut client, mut rng) =
-        (Client::new("-m 2 -I 64k -o ext_path=fake:16m"), fastrand::Rng::with_seed(1));
+    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut versions = [0u8; 3000];
     (0..versions.len()).for_each(|key| client.set(key, 0, 3000));
     for _ in 0..25_000 {

@@ -106,7 +106,8 @@ impl Flash {
 
     /// Reads places concurrently. A read that fails or times out gives nothing.
     pub async fn read_all(&self, reader: &Reader, places: &[Place], now: Now) -> Reads {
-        let (started, bytes) = (Instant::now(), places.iter().map(|place| place.len as usize).sum::<usize>());
+        let started = Instant::now();
+        let bytes = places.iter().map(|place| place.len as usize).sum::<usize>();
         let held = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT);
         let room = self.room[usize::from(bytes >= LARGE_READ)].clone().acquire_many_owned(held as u32);
         let mut reads = Reads { results: places.iter().map(|_| None).collect(), room: None };

@@ -18,8 +18,8 @@ use crate::flash::ReadMethod;
 /// `SEED` and `CASES` in the environment widen the search.
 fn check(setup: Setup, restarts: bool) -> Coverage {
     let from_environment = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
-    let (cases, seed) =
-        (from_environment("CASES").unwrap_or(12) as u32, from_environment("SEED").unwrap_or(1));
+    let cases = from_environment("CASES").unwrap_or(12) as u32;
+    let seed = from_environment("SEED").unwrap_or(1);
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(seed),

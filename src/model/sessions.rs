@@ -3,7 +3,8 @@
 use crate::cache::{Cache, Item, Now, Outcome, Store, Wait};
 
 pub fn store(cache: &Cache, key: &[u8], store: &Store, plain: &[u8], now: Now) -> Result<Outcome, Wait> {
-    let (key, mut compressed) = (cache.key(key), Vec::new());
+    let key = cache.key(key);
+    let mut compressed = Vec::new();
     let compress =
         || cache.compression().coder(0).compress(key.bytes, store.flags, plain.into(), &mut compressed);
     let job = cache.may_compress(key, store, plain.into()).then(compress).flatten();

@@ -76,7 +76,9 @@ impl Identity {
     }
 
     pub fn assume(self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
-        let (uid, gid, shown) = (self.uid, self.gid, self.to_string());
+        let uid = self.uid;
+        let gid = self.gid;
+        let shown = self.to_string();
         // Its mode lets in the user that the server runs as, and that user's group.
         let is_roots = |path: &&Path| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
         if let Some(path) = unix_socket.filter(is_roots).filter(|_| settings.user.is_some()) {

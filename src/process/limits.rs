@@ -66,8 +66,8 @@ fn lock_memory(cache_bytes: u64) {
 
 /// The most memory that the process can have, and whose limit that is.
 pub fn available_memory() -> (u64, &'static str) {
-    let (cgroups, physical) =
-        (fs::read_to_string("/proc/self/cgroup").unwrap_or_default(), physical_memory() as u64);
+    let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let physical = physical_memory() as u64;
     match cgroup_limit(Path::new("/sys/fs/cgroup"), &cgroups) {
         Some(limit) if limit < physical => (limit, "this cgroup's limit"),
         _ => (physical, "this machine's memory"),

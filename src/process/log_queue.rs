@@ -80,7 +80,8 @@ fn write_lines() {
         let Some(line) = state.lines.pop_front() else { continue };
         state.bytes -= line.len();
         state.is_writing = true;
-        let (dropped, has_caught_up) = (state.dropped, state.lines.is_empty());
+        let dropped = state.dropped;
+        let has_caught_up = state.lines.is_empty();
         drop(state);
         // There is nowhere to report a failure.
         let _ = io::stderr().write_all(&line);

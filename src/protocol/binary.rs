@@ -72,7 +72,8 @@ const OPCODES: [(Kind, bool); 256] = {
         (Kind::Authenticate, 0x21, None),
         (Kind::Authenticate, 0x22, None),
     ];
-    let (mut table, mut row) = ([(Kind::Unknown, false); 256], 0);
+    let mut table = [(Kind::Unknown, false); 256];
+    let mut row = 0;
     while row < loud_and_quiet.len() {
         let (kind, loud, quiet): (Kind, usize, Option<usize>) = loud_and_quiet[row];
         table[loud] = (kind, false);
@@ -110,9 +111,11 @@ pub fn parse<'a>(state: &mut State, request: &mut Request<'a>, input: &mut &'a [
         return Some(());
     }
     let (header, mut rest) = input.split_first_chunk::<HEADER>()?;
-    let (opcode, key_len, extras_len) =
-        (header[1], usize::from((&header[2..]).get_u16()), usize::from(header[4]));
-    let (body_len, cas) = ((&header[8..]).get_u32() as usize, (&header[16..]).get_u64());
+    let opcode = header[1];
+    let key_len = usize::from((&header[2..]).get_u16());
+    let extras_len = usize::from(header[4]);
+    let body_len = (&header[8..]).get_u32() as usize;
+    let cas = (&header[16..]).get_u64();
     request.style = Style::Binary { opcode, opaque: (&header[12..]).get_u32() };
     let (kind, _) = OPCODES[usize::from(opcode)];
     let Some(value_len) = body_len
@@ -128,7 +131,8 @@ pub fn parse<'a>(state: &mut State, request: &mut Request<'a>, input: &mut &'a [
         request.command = Command::Answer(&Notice::ERROR);
         return Some(());
     }
-    let (mut extras, key) = (rest.split_off(..extras_len)?, rest.split_off(..key_len)?);
+    let mut extras = rest.split_off(..extras_len)?;
+    let key = rest.split_off(..key_len)?;
     let if_cas = Some(cas).filter(|&cas| cas != 0);
     let expiry = |exptime: u32| Expiry::from_exptime(exptime.into(), now);
     request.key = key;
@@ -153,7 +157,9 @@ pub fn parse<'a>(state: &mut State, request: &mut Request<'a>, input: &mut &'a [
         }
         Kind::Delete => request.command = Command::Delete(Delete { if_cas, ..Delete::default() }),
         Kind::Increment | Kind::Decrement => {
-            let (delta, initial, exptime) = (extras.get_u64(), extras.get_u64(), extras.get_u32());
+            let delta = extras.get_u64();
+            let initial = extras.get_u64();
+            let exptime = extras.get_u32();
             let create = (exptime != u32::MAX).then(|| (initial, expiry(exptime)));
             let decrements = kind == Kind::Decrement;
             request.command = Command::Arithmetic(Arithmetic {
@@ -208,7 +214,9 @@ impl Packet {
     #[inline]
     fn begin(self, out: &mut Output, code: Code, cas: u64, extras: &[u8], key: &[u8], value_len: usize) {
         let mut header = [0; HEADER];
-        (header[0], header[1], header[4]) = (REPLY_MAGIC, self.opcode, extras.len() as u8);
+        header[0] = REPLY_MAGIC;
+        header[1] = self.opcode;
+        header[4] = extras.len() as u8;
         header[2..4].copy_from_slice(&(key.len() as u16).to_be_bytes());
         header[6..8].copy_from_slice(&(code as u16).to_be_bytes());
         header[8..12].copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
@@ -235,7 +243,8 @@ impl Packet {
 
     #[inline]
     pub fn hit(self, out: &mut Output, key: &[u8], hit: Hit) {
-        let (meta, len) = (hit.item.meta(), if hit.sends_value { hit.item.plain_len() } else { 0 });
+        let meta = hit.item.meta();
+        let len = if hit.sends_value { hit.item.plain_len() } else { 0 };
         self.begin(
             out,
             Code::Success,

@@ -52,7 +52,8 @@ impl Flags {
     #[inline(always)]
     fn read(&mut self, words: Words, now: Now) -> Result<(), &'static Notice> {
         for word in words {
-            let (letter, token) = (word[0], &word[1..]);
+            let letter = word[0];
+            let token = &word[1..];
             match letter {
                 // These are hints to a proxy.
                 b'P' | b'L' => continue,
@@ -122,7 +123,8 @@ impl Flags {
 
 #[inline]
 pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
-    let (key, mut flags) = (words.key(), Flags::default());
+    let key = words.key();
+    let mut flags = Flags::default();
     flags.read_into(request, key, words, now)?;
     let lease = Lease {
         create: flags.created_expiry(),
@@ -131,7 +133,8 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
         judges_touched: flags.refresh_follows_ttl,
         held_cas: flags.cas,
     };
-    let (wants_value, bumps) = (flags.has(b'v'), !flags.has(b'u'));
+    let wants_value = flags.has(b'v');
+    let bumps = !flags.has(b'u');
     request.command = Command::Fetch(Fetch { wants_value, bumps, touch: flags.ttl, lease: Some(lease) });
     Ok(())
 }
@@ -139,7 +142,8 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
 #[inline]
 pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), Refusal> {
     const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
-    let (key, mut flags) = (words.key(), Flags::default());
+    let key = words.key();
+    let mut flags = Flags::default();
     let len = words.next().and_then(line::value_len).ok_or(&Notice::BAD_FORMAT)?;
     flags.read_into(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
     let mode = match flags.mode {
@@ -170,7 +174,8 @@ fn vaguely(notice: &'static Notice) -> &'static Notice {
 }
 
 pub fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
-    let (key, mut flags) = (words.key(), Flags::default());
+    let key = words.key();
+    let mut flags = Flags::default();
     flags.read_into(request, key, words, now).map_err(vaguely)?;
     request.command = Command::Delete(Delete {
         if_cas: flags.cas,
@@ -187,7 +192,8 @@ pub fn arithmetic<'a>(
     mut words: Words<'a>,
     now: Now,
 ) -> Result<(), &'static Notice> {
-    let (key, mut flags) = (words.key(), Flags::default());
+    let key = words.key();
+    let mut flags = Flags::default();
     flags.read_into(request, key, words, now).map_err(vaguely)?;
     // Here the reply depends on `v` too.
     request.flags = words.rest();
@@ -240,7 +246,8 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
 
 #[inline]
 pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
-    let (meta, len) = (hit.item.meta(), hit.item.plain_len() as u64);
+    let meta = hit.item.meta();
+    let len = hit.item.plain_len() as u64;
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
     // A `t` in front of `T` gives the lifetime that the item had.
     let mut expiry = meta.expiry;

@@ -204,7 +204,8 @@ impl Output {
         }
         self.bytes_sent += sent;
         if self.bytes_sent == self.len {
-            (self.len, self.bytes_sent) = (0, 0);
+            self.len = 0;
+            self.bytes_sent = 0;
         }
     }
 

@@ -111,12 +111,14 @@ impl Parser {
             return Some(());
         }
         self.state = if line_feed.is_some() { START } else { State::Start { searched: len as u32 } };
-        let (line, mut rest) = (&input[..line_feed?], &input[len + 1..]);
+        let line = &input[..line_feed?];
+        let mut rest = &input[len + 1..];
         let words = Words::new(line.strip_suffix(b"\r").unwrap_or(line));
         let login_len = if self.is_authenticated { None } else { text::login_len(words) };
         let parsed = match login_len {
             Some(len) => {
-                (request.key, request.command) = (b"login", Command::Store(Store::SET, Body::Coming { len }));
+                request.key = b"login";
+                request.command = Command::Store(Store::SET, Body::Coming { len });
                 Ok(Line::Request)
             }
             None => text::parse(request, words, now),

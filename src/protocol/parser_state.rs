@@ -48,11 +48,15 @@ impl State {
         {
             match input.split_at_checked(len + terminator.len()) {
                 Some((bytes, rest)) if bytes.ends_with(terminator) => {
-                    (*body, *input) = (Body::Whole(&bytes[..len]), rest)
+                    *body = Body::Whole(&bytes[..len]);
+                    *input = rest;
                 }
                 // A bad one too, so that its reply doesn't depend on how much has arrived.
                 _ if len >= PAGE => {}
-                Some((_, rest)) => (*command, *input) = (Command::Answer(&Notice::BAD_CHUNK), rest),
+                Some((_, rest)) => {
+                    *command = Command::Answer(&Notice::BAD_CHUNK);
+                    *input = rest;
+                }
                 None => {
                     *self = Self::AwaitingValue;
                     return None;

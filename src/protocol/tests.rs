@@ -8,7 +8,9 @@ const NOW: Now = Now::from_millis(1_800_000_000_000);
 
 /// The requests in a stream that arrives in these pieces, as text.
 fn parse(pieces: &[&[u8]]) -> Vec<String> {
-    let (mut parser, mut unread, mut requests) = (Parser::new(None), Vec::new(), Vec::new());
+    let mut parser = Parser::new(None);
+    let mut unread = Vec::new();
+    let mut requests = Vec::new();
     for piece in pieces {
         unread.extend_from_slice(piece);
         let mut input = &unread[..];
@@ -93,9 +95,12 @@ fn a_large_value_is_not_waited_for() {
 
 #[test]
 fn replies_resume_after_any_partial_write() {
-    let (cache, mut rng) = (Cache::new(Options::default(), None).unwrap(), fastrand::Rng::with_seed(1));
+    let cache = Cache::new(Options::default(), None).unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..100 {
-        let (mut out, mut expected, mut sent) = (Output::default(), Vec::new(), Vec::<u8>::new());
+        let mut out = Output::default();
+        let mut expected = Vec::new();
+        let mut sent = Vec::<u8>::new();
         for _ in 0..4 {
             let mut value = vec![0; rng.choice([0, 10, 3000, PAGE, PAGE + 1, 70_000]).unwrap()];
             rng.fill(&mut value);

@@ -124,7 +124,8 @@ fn store<'a>(
         (Ok(key), Some(flags), Some(exptime)) if if_cas.is_some() == has_cas => {
             let store =
                 Store { mode, flags, expiry: Expiry::from_exptime(exptime, now), if_cas, ..Store::SET };
-            (request.key, request.command) = (key, Command::Store(store, Body::Coming { len }));
+            request.key = key;
+            request.command = Command::Store(store, Body::Coming { len });
             Ok(())
         }
         _ => Err(Refusal(&Notice::BAD_FORMAT, Some(len))),
@@ -150,7 +151,8 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
         return Err(&Notice::ERROR);
     };
     request.style = Style::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
-    (request.key, request.command) = (valid_key(key)?, Command::Delete(Delete::default()));
+    request.key = valid_key(key)?;
+    request.command = Command::Delete(Delete::default());
     // Old clients and proxies send a hold time. It means nothing now, but the item must go.
     let is_time = |word: &[u8]| {
         let digits = word.strip_prefix(b"-").or(word.strip_prefix(b"+")).unwrap_or(word);
@@ -165,7 +167,8 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
 
 #[inline(always)]
 pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
-    let (meta, len) = (hit.item.meta(), hit.item.plain_len() as u64);
+    let meta = hit.item.meta();
+    let len = hit.item.plain_len() as u64;
     out.compose(
         key.len() + 16 + 3 * Pen::NUMBER,
         #[inline(always)]

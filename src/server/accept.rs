@@ -97,7 +97,8 @@ impl Drop for Backlogged<'_> {
 impl Dispatcher {
     pub async fn run(self: Rc<Self>, acceptor: Acceptor, listener: Arc<Listener>) {
         let service = &*self.shared.service;
-        let (mut pause, mut last_warning) = (None, None::<Instant>);
+        let mut pause = None;
+        let mut last_warning = None::<Instant>;
         loop {
             match acceptor.accept().await {
                 Ok((socket, peer)) => {

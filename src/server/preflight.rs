@@ -65,8 +65,8 @@ pub fn warn(settings: &Settings, identity: Option<&Identity>) -> anyhow::Result<
 
 fn memory_shortage(settings: &Settings, (available, whose): (u64, &str)) -> Option<String> {
     let flash = if settings.has_flash() { settings.flash.buffer_limit() } else { 0 };
-    let (cache, buffers) =
-        (settings.cache.memory as u64, PROGRAM_BYTES + settings.buffer_limit as u64 + flash);
+    let cache = settings.cache.memory as u64;
+    let buffers = PROGRAM_BYTES + settings.buffer_limit as u64 + flash;
     (available > 0 && cache + buffers > available).then(|| {
         format!(
             "-m {} and up to {} MiB of buffers are more than {whose} of {} MiB, so a full cache may be killed; \
@@ -80,7 +80,8 @@ fn memory_shortage(settings: &Settings, (available, whose): (u64, &str)) -> Opti
 
 /// Flash files are sparse, so a disk that is too small shows only when they have filled it.
 fn disk_shortages(settings: &Settings) -> Vec<String> {
-    let (mut to_grow, mut warnings) = (BTreeMap::<u64, u64>::new(), Vec::new());
+    let mut to_grow = BTreeMap::<u64, u64>::new();
+    let mut warnings = Vec::new();
     for (path, size) in &settings.flash.files {
         let file = path.metadata().ok();
         let Some(folder) =
@@ -109,7 +110,8 @@ fn disk_shortages(settings: &Settings) -> Vec<String> {
 }
 
 fn index_shortage(settings: &Settings) -> Option<String> {
-    let (file, items) = (settings.flash.geometry().ok()?.capacity(), settings.cache.flash_index_capacity());
+    let file = settings.flash.geometry().ok()?.capacity();
+    let items = settings.cache.flash_index_capacity();
     let average = file / items.max(1);
     (average > LARGE_ITEM.max(settings.flash.min_item_size as u64)).then(|| {
         format!(

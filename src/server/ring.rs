@@ -55,7 +55,8 @@ impl SocketRing {
         // A filter may allow a ring to be made, and not to be used.
         ring.submit()?;
         let call = |_| Call { socket: -1, output: Output::default(), input: [0; SHORT_INPUT], result: None };
-        let (calls, free) = ((0..BATCH).map(call).collect(), (0..BATCH).collect());
+        let calls = (0..BATCH).map(call).collect();
+        let free = (0..BATCH).collect();
         Ok(Self { ring: Some(ring), calls, free, queued: Vec::new() })
     }
 
@@ -153,7 +154,8 @@ fn entry_for<'a>(
     input: &mut [u8],
     messages: &mut ArrayVec<Message<'a>, BATCH>,
 ) -> squeue::Entry {
-    let (socket, flags) = (types::Fd(socket), libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    let socket = types::Fd(socket);
+    let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
     match output.contiguous() {
         Some([]) => opcode::Recv::new(socket, input.as_mut_ptr(), input.len() as u32)
             .flags(libc::MSG_DONTWAIT)
@@ -166,7 +168,8 @@ fn entry_for<'a>(
             messages.push(Message { parts: output.parts().map(IoSlice::new).collect(), header });
             let Message { parts, header } = messages.last_mut().expect("it was just pushed");
             // `IoSlice` is laid out as an `iovec`.
-            (header.msg_iov, header.msg_iovlen) = (parts.as_mut_ptr().cast(), parts.len() as _);
+            header.msg_iov = parts.as_mut_ptr().cast();
+            header.msg_iovlen = parts.len() as _;
             opcode::SendMsg::new(socket, header).flags(flags as u32).build()
         }
     }

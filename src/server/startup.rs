@@ -92,14 +92,16 @@ impl Prepared {
         }
         warn_if_exposed(&settings, &sockets);
 
-        let (clock, control) = (Clock::start(), Arc::new(Control::new(tls, reserved_descriptors)));
+        let clock = Clock::start();
+        let control = Arc::new(Control::new(tls, reserved_descriptors));
         let (cache, flash) = storage.load(&settings, clock)?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
         let shared = Arc::new(Shared { service, clock, control });
 
         // From here the restart file is used up, so even a failed start saves.
-        let (mut threads, mut workers) = (Vec::new(), Vec::new());
+        let mut threads = Vec::new();
+        let mut workers = Vec::new();
         let served = start(&shared, sockets, &runtime, &mut threads, &mut workers).map(|()| {
             supervisor.ready();
             runtime.block_on(shared.control.stopped(&mut signals, &shared.service.credentials))

@@ -56,7 +56,8 @@ impl Storage {
         let mut resumed = Err(Break::NoCheckpoint);
         if let Some(files) = self.flash.take() {
             let (started, outcome) = files.start(saved.as_ref().and_then(Saved::checkpoint))?;
-            (flash, resumed) = (Some(started), outcome);
+            flash = Some(started);
+            resumed = outcome;
         }
         if resumed == Err(Break::UsedSince) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");

@@ -24,7 +24,8 @@ impl super::stream::Stream for DuplexStream {}
 struct Server(Rc<Local>);
 
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {
-    let (service, control) = (Testbed::new(flags).worker.service, Arc::new(Control::new(None, 0)));
+    let service = Testbed::new(flags).worker.service;
+    let control = Arc::new(Control::new(None, 0));
     let shared = Arc::new(Shared { service, clock: Clock::start(), control });
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -36,7 +37,8 @@ fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) ->
 impl Server {
     /// Connects through a pipe that holds 4 KiB, and sends a first request.
     async fn connect(&self, request: &str) -> DuplexStream {
-        let ((mut near, far), shared) = (tokio::io::duplex(4096), &self.0.shared);
+        let (mut near, far) = tokio::io::duplex(4096);
+        let shared = &self.0.shared;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
         let place = shared.service.clients.try_reserve().unwrap();
         let client = Client::admit(&shared.service, place, -1, None, endpoint, shared.clock.now());
@@ -68,8 +70,9 @@ async fn is_closed(stream: &mut DuplexStream) -> bool {
 #[test]
 fn an_idle_connection_is_closed_and_a_busy_one_or_a_watcher_is_not() {
     with_server("-o idle_timeout=10", async |server| {
-        let (mut idle, mut busy, _watcher) =
-            (server.connect("").await, server.connect("").await, server.connect("watch\r\n").await);
+        let mut idle = server.connect("").await;
+        let mut busy = server.connect("").await;
+        let _watcher = server.connect("watch\r\n").await;
         sleep(Duration::from_secs(9)).await;
         busy.write_all(b"mn\r\n").await.unwrap();
         assert!(!is_closed(&mut idle).await);
@@ -158,8 +161,10 @@ fn slow_uploads_that_outgrow_their_share_all_finish_unless_a_healthy_one_needs_i
 #[test]
 fn an_upload_that_resumes_goes_before_those_that_are_still_stalled() {
     with_server("-m 8", async |server| {
-        let (whole, sent) = (set("v", 1_000_000, 1_000_000), set("v", 1_000_000, 20_000).len());
-        let (mut paused, mut stalled) = (server.connect(&whole[..sent]).await, Vec::new());
+        let whole = set("v", 1_000_000, 1_000_000);
+        let sent = set("v", 1_000_000, 20_000).len();
+        let mut paused = server.connect(&whole[..sent]).await;
+        let mut stalled = Vec::new();
         for key in ["a", "b", "c"] {
             stalled.push(server.connect(&set(key, 1_000_000, 900_000)).await);
         }
@@ -180,7 +185,8 @@ fn a_read_never_waits_for_uploads() {
             server.connect(&set("a", 3_000_000, 2_900_000)).await,
             server.connect(&set("b", 3_000_000, 1_000_000)).await,
         ];
-        let (mut reader, start) = (server.connect("mg v v\r\n").await, Instant::now());
+        let mut reader = server.connect("mg v v\r\n").await;
+        let start = Instant::now();
         expect(&mut reader, "VA 500000\r\n").await;
         assert_eq!(start.elapsed(), Duration::ZERO);
     });
@@ -212,7 +218,8 @@ fn deaf_readers_stay_until_their_values_have_gone_and_outgrown_the_share() {
 #[test]
 fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
     with_server("-m 2 -I 64k -o ext_path=fake:16m", async |server| {
-        let (flash, mut writer) = (server.0.service().flash.as_ref().unwrap(), server.connect("").await);
+        let flash = server.0.service().flash.as_ref().unwrap();
+        let mut writer = server.connect("").await;
         let mut keys = 0..;
         let mut fill_until = async |segments| {
             while flash.backlog().segments < segments {
@@ -222,7 +229,8 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
             }
         };
         let millis_to_read = async |len| {
-            let (start, place) = (Instant::now(), Place { position: flash.head() - 32, len });
+            let start = Instant::now();
+            let place = Place { position: flash.head() - 32, len };
             let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.shared.clock.now()).await;
             assert!(reads.results[0].is_some());
             start.elapsed().as_millis()
@@ -257,14 +265,15 @@ fn the_buffers_of_deaf_clients_come_within_their_limit() {
 
 #[test]
 fn a_stalled_handshake_times_out() {
-    let (folder, certified) =
-        (tempfile::tempdir().unwrap(), rcgen::generate_simple_self_signed(["cache".into()]).unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let certified = rcgen::generate_simple_self_signed(["cache".into()]).unwrap();
     let chain = folder.path().join("both.pem");
     std::fs::write(&chain, certified.cert.pem() + &certified.signing_key.serialize_pem()).unwrap();
     let tls = Tls::load(&config::Tls { chain: Some(chain), ..Default::default() }).unwrap();
     with_server("", async |server| {
-        let ((_silent, far), start, counts) =
-            (tokio::io::duplex(64), Instant::now(), &server.0.service().stats.tls);
+        let (_silent, far) = tokio::io::duplex(64);
+        let start = Instant::now();
+        let counts = &server.0.service().stats.tls;
         assert!(tls.handshake(far, Security::Tls, server.0.shared.service.clone()).await.is_err());
         assert_eq!((start.elapsed(), counts.ssl_handshake_errors.get()), (HANDSHAKE_TIMEOUT, 1));
     });

@@ -213,7 +213,8 @@ impl Timeouts {
 
     /// Waits for something that the server owes the client, unless the client goes first.
     pub async fn unless_deserted<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Ending> {
-        let (socket, started) = (self.socket, Instant::now());
+        let socket = self.socket;
+        let started = Instant::now();
         let result = tokio::select! {
             biased;
             result = work => Ok(result),
@@ -231,11 +232,13 @@ impl Timeouts {
 
     /// Waits for memory that other clients hold, and closes much slower ones if that is what it takes.
     pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, Ending> {
-        let (service, hold) = (self.service.clone(), self.begin_hold(false));
+        let service = self.service.clone();
+        let hold = self.begin_hold(false);
         // It may just have resumed after a pause, and nothing is measured while it waits.
         hold.pace = hold.pace.max(hold.moved).max(1);
         hold.listing.iter().for_each(|listing| listing.set_pace(hold.pace));
-        let (pace, since) = (hold.pace, *hold.short_since.get_or_insert_with(Instant::now));
+        let pace = hold.pace;
+        let since = *hold.short_since.get_or_insert_with(Instant::now);
         // Among the stalled, whoever has bytes to add goes on.
         let slower_than = if pace < STALLED { pace } else { (pace.min(HEALTHY) / 2).max(STALLED) };
         self.unless_deserted(wait_for_memory(&service, shortage, slower_than, since)).await
@@ -255,7 +258,8 @@ pub async fn wait_for_memory(
     slower_than: Pace,
     since: Instant,
 ) -> Option<Overdraft> {
-    let (transit, slow) = (service.cache.transit(), &service.slow_clients);
+    let transit = service.cache.transit();
+    let slow = &service.slow_clients;
     service.stats.own.transit_waits.add_shared(1);
     let reclaim = async {
         sleep_until(since + RECLAIM_AFTER).await;

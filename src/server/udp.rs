@@ -26,7 +26,8 @@ struct Route {
 }
 
 fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, Route)> {
-    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
+    let mut parts = [IoSliceMut::new(buffer)];
+    let mut control = nix::cmsg_space!(in6_pktinfo);
     let message = recvmsg(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
     Ok((message.bytes, Route { peer: message.address, local: message.cmsgs()?.next() }))
 }
@@ -53,7 +54,8 @@ pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>)
         // An error here is an earlier reply's failure, reported late.
         let received = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer)).await;
         let Ok((len, route)) = received else { continue };
-        let (arrived, counts) = (Instant::now(), &local.stats().counts);
+        let arrived = Instant::now();
+        let counts = &local.stats().counts;
         counts.bytes_read.add(len as u64);
         let mut session = Session::new(local.service(), listener.endpoint.id, listener.dialect);
         let (id, reply) = match udp::parse(&buffer[..len]) {
@@ -73,7 +75,8 @@ pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>)
 }
 
 async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
-    let (mut out, mut reply) = (Output::default(), Vec::new());
+    let mut out = Output::default();
+    let mut reply = Vec::new();
     loop {
         let next =
             session.run(&mut local.sessions.borrow_mut(), &mut input, &mut out, local.shared.clock.now());
@@ -110,8 +113,8 @@ mod tests {
         setsockopt(&server, sockopt::Ipv4PacketInfo, &true).unwrap();
         server.bind(&SocketAddr::from(([0, 0, 0, 0], 0)).into()).unwrap();
         let port = server.local_addr().unwrap().as_socket().unwrap().port();
-        let (client, asked) =
-            (UdpSocket::bind("127.0.0.1:0").unwrap(), SocketAddr::from(([127, 0, 0, 2], port)));
+        let client = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let asked = SocketAddr::from(([127, 0, 0, 2], port));
         client.send_to(b"request", asked).unwrap();
         let (_, route) = super::receive(&server, &mut [0; 16]).unwrap();
         super::send(&server, b"reply", &route).unwrap();

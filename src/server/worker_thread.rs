@@ -66,7 +66,8 @@ pub fn spawn(
 }
 
 fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
-    let (stream, dialect) = (PlainStream::new(socket)?, listener.dialect);
+    let stream = PlainStream::new(socket)?;
+    let dialect = listener.dialect;
     if listener.security == Security::Plain {
         spawn_local(Connection::new(local, stream, client, dialect).serve());
         return Ok(());

@@ -128,9 +128,11 @@ impl Clients {
 
     /// Copied a few at a time, so that connecting never waits long for the list.
     pub fn statuses(&self) -> Vec<Arc<Status>> {
-        let (mut all, mut from) = (Vec::new(), 0);
+        let mut all = Vec::new();
+        let mut from = 0;
         loop {
-            let (open, before) = (self.open.lock(), all.len());
+            let open = self.open.lock();
+            let before = all.len();
             for (&number, status) in open.by_number.range(from..).take(1024) {
                 all.push(status.clone());
                 from = number + 1;

@@ -97,7 +97,8 @@ impl PasswordFile {
         // Held throughout, so that an older reading can't replace a newer one.
         let mut version = self.version.lock();
         // A failure to read may pass, so it leaves the file due for another try.
-        let (current, text) = (self.current_version(), text_file::read(&self.path)?);
+        let current = self.current_version();
+        let text = text_file::read(&self.path)?;
         *version = current;
         let users = Users::parse(&text, self.format);
         *self.users.lock() = users.map_err(|problem| format!("{}:{problem}", self.path.display()))?;

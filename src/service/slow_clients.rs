@@ -99,7 +99,8 @@ impl SlowClients {
     }
 
     pub fn join(&self, holder: Holder) -> Listing {
-        let ((close, closing), mut list) = (oneshot::channel(), self.list.lock());
+        let (close, closing) = oneshot::channel();
+        let mut list = self.list.lock();
         list.last += 1;
         let number = list.last;
         list.holders.insert(number, (holder, close));

@@ -88,7 +88,8 @@ impl Watchers {
         if !self.wanted().has(stream) {
             return;
         }
-        let (time, event) = (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), event.to_string());
+        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let event = event.to_string();
         let mut audience = self.audience.lock();
         audience.last_id += 1;
         let line = format!(
@@ -111,8 +112,11 @@ impl Watchers {
     }
 
     pub fn publish_eviction(&self, item: &Item, now: Now) {
-        let (meta, class, size) = (item.meta(), item.plain_class_and_size().0, item.plain_len());
-        let (ttl, idle) = (meta.expiry.remaining(now).map_or(-1, i64::from), meta.accessed.age_secs(now));
+        let meta = item.meta();
+        let class = item.plain_class_and_size().0;
+        let size = item.plain_len();
+        let ttl = meta.expiry.remaining(now).map_or(-1, i64::from);
+        let idle = meta.accessed.age_secs(now);
         let fetched = if meta.marks.fetched { "yes" } else { "no" };
         self.publish(
             Stream::Evictions,

@@ -47,7 +47,8 @@ impl Session {
         }
         self.parser.is_authenticated = self.is_authenticated;
         let start = Mark { parser: self.parser, input };
-        let (mut batch, mut hashes) = (ArrayVec::new(), ArrayVec::new());
+        let mut batch = ArrayVec::new();
+        let mut hashes = ArrayVec::new();
         let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
         let is_starved = self.parse_batch(turn, input, limit, &mut batch, &mut hashes);
         *budget = budget.saturating_sub(batch.len());
@@ -56,10 +57,13 @@ impl Session {
             turn.service.cache.prefetch(&hashes);
         }
 
-        let (was_observed, was_authenticated) = (turn.is_observed, self.is_authenticated);
-        let (mut buffer, mut observed) = (KeyBuffer::new(), start);
+        let was_observed = turn.is_observed;
+        let was_authenticated = self.is_authenticated;
+        let mut buffer = KeyBuffer::new();
+        let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
-            let (key, replied) = (Key { bytes: request.plain_key(&mut buffer), hash }, turn.out.copied_len());
+            let key = Key { bytes: request.plain_key(&mut buffer), hash };
+            let replied = turn.out.copied_len();
             let flow = match self.execute(turn, request, key) {
                 Ok(flow) => flow,
                 Err(wait) => {
@@ -113,7 +117,8 @@ impl Session {
     /// Puts all of a batch but the requests that have run back in the input.
     fn rewind<'a>(&mut self, input: &mut &'a [u8], mut start: Mark<'a>, run: usize, now: Now) {
         start.skip(run, now);
-        (self.parser, *input) = (start.parser, start.input);
+        self.parser = start.parser;
+        *input = start.input;
     }
 }
 

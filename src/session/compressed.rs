@@ -169,7 +169,8 @@ impl Session {
     /// Breaks until the request that needs the plain value can run again.
     #[cold]
     pub(super) fn restore_plain(&mut self, mut job: Box<Restoring>, turn: &mut Turn) -> ControlFlow<Next> {
-        let (cache, mut parts) = (&turn.service.cache, 0);
+        let cache = &turn.service.cache;
+        let mut parts = 0;
         while job.plain.missing() > 0 {
             if parts == PARTS_PER_TURN {
                 self.restoring = Some(job);

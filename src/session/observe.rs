@@ -104,7 +104,8 @@ fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &O
         Status::TooLarge => "too_large",
         Status::NoMemory => "no_memory",
     };
-    let (Outcome { class, value_len, .. }, ttl) = (outcome, outcome.expiry.remaining(turn.now).unwrap_or(0));
+    let Outcome { class, value_len, .. } = outcome;
+    let ttl = outcome.expiry.remaining(turn.now).unwrap_or(0);
     let line = format_args!(
         "item_store key={} status={status} cmd={command} ttl={ttl} clsid={class} cfd={connection} size={value_len}",
         uri(key)

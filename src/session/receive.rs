@@ -41,8 +41,8 @@ impl Receiving {
 
     /// The server has given up on the value. As when memory runs out, a `set` still ends the old one.
     pub fn abandon(&self, cache: &Cache, now: Now) {
-        let (request, mut buffer) =
-            (Request { key: &self.key, style: self.style, ..Request::BLANK }, KeyBuffer::new());
+        let request = Request { key: &self.key, style: self.style, ..Request::BLANK };
+        let mut buffer = KeyBuffer::new();
         let key = Key { bytes: request.plain_key(&mut buffer), hash: self.hash };
         cache.refuse(key, &self.store, self.len, Status::NoMemory, now);
     }
@@ -65,7 +65,8 @@ impl Session {
             return;
         }
         let upload = Some(cache.begin_upload(len));
-        let (Request { style, .. }, hash) = (*request, key.hash);
+        let Request { style, .. } = *request;
+        let hash = key.hash;
         let receiving = Receiving {
             key: request.key.into(),
             flags: request.flags.into(),
@@ -95,7 +96,8 @@ impl Session {
             style,
             flags: &receiving.flags,
         };
-        let (mut buffer, replied) = (KeyBuffer::new(), turn.out.copied_len());
+        let mut buffer = KeyBuffer::new();
+        let replied = turn.out.copied_len();
         let key = Key { bytes: request.plain_key(&mut buffer), hash };
         if let Some(mut upload) = receiving.upload.take() {
             let terminator = style.terminator();

@@ -66,8 +66,8 @@ impl Testbed {
         let log = device.as_ref().map(|device| device.open_log(None).expect("the device is sound").0);
         let cache = Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>))
             .expect("there is address space");
-        let (credentials, millis) =
-            (Credentials::read(&settings, b"host").expect("the users are valid"), 1_800_000_000_000);
+        let credentials = Credentials::read(&settings, b"host").expect("the users are valid");
+        let millis = 1_800_000_000_000;
         let service = Service::new(
             *settings,
             cache,
@@ -101,7 +101,8 @@ impl Testbed {
     /// Delivers bytes, and returns all the replies that they bring about. If the session has to wait
     /// for memory in transit, the rest of its input stays unread.
     pub fn send(&mut self, peer: &mut Peer, bytes: &[u8]) -> Vec<u8> {
-        let (unread, mut replies) = ([&peer.unread[..], bytes].concat(), Vec::new());
+        let unread = [&peer.unread[..], bytes].concat();
+        let mut replies = Vec::new();
         let mut input = &unread[..];
         while !peer.is_closed && peer.subscription.is_none() && self.take_turn(peer, &mut input, &mut replies)
         {

@@ -105,7 +105,8 @@ fn a_dump_lists_the_items_that_move_between_flash_and_ram_meanwhile() {
         let mut talk = Talk::with_flash("");
         talk.spill();
         talk.fill("k", 3000, 1000);
-        let (mut dumper, mut input) = (talk.0.connect(), &b"lru_crawler mgdump all\r\n"[..]);
+        let mut dumper = talk.0.connect();
+        let mut input = &b"lru_crawler mgdump all\r\n"[..];
         let mut dump = Vec::new();
         for _ in 0..turns_before_the_move {
             talk.0.take_turn(&mut dumper, &mut input, &mut dump);

@@ -26,7 +26,8 @@ pub fn write_header(mut file: &File, version: u32) -> io::Result<()> {
 
 /// Fails unless there is no such file, or it is an empty one or a restart file that no server has open.
 pub fn ensure_replaceable(path: &Path) -> anyhow::Result<()> {
-    let (name, mut magic) = (path.display(), Vec::new());
+    let name = path.display();
+    let mut magic = Vec::new();
     match path.symlink_metadata() {
         Err(_) => return Ok(()),
         Ok(metadata) => ensure!(metadata.is_file(), "{name} is not a regular file"),

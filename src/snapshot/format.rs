@@ -140,7 +140,8 @@ pub fn write_dictionaries(
     all: &[SavedDictionary],
 ) -> io::Result<()> {
     for SavedDictionary { id, is_active, last_on_flash, bytes } in all {
-        let (position, len) = (last_on_flash.unwrap_or(u64::MAX), bytes.len() as u32);
+        let position = last_on_flash.unwrap_or(u64::MAX);
+        let len = bytes.len() as u32;
         put(
             out,
             &[
@@ -180,7 +181,8 @@ trait Fields: Read + Sized {
 
     /// A length, then that many bytes.
     fn key(&mut self) -> io::Result<KeyBuffer> {
-        let (len, mut key) = (usize::from(self.u8()?), KeyBuffer::from([0; MAX_KEY_LEN]));
+        let len = usize::from(self.u8()?);
+        let mut key = KeyBuffer::from([0; MAX_KEY_LEN]);
         self.read_exact(key.get_mut(..len).ok_or(io::ErrorKind::InvalidData)?)?;
         key.truncate(len);
         Ok(key)
@@ -212,14 +214,20 @@ fn read_pages(input: &mut impl Read) -> io::Result<BTreeMap<u64, PageInfo>> {
 }
 
 pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble> {
-    let (server_secs, wall_secs, last_cas, pending_flush) =
-        (input.u32()?, input.u32()?, input.u64()?, Expiry(input.u32()?));
+    let server_secs = input.u32()?;
+    let wall_secs = input.u32()?;
+    let last_cas = input.u64()?;
+    let pending_flush = Expiry(input.u32()?);
     let flash = match input.u8()? {
         0 => None,
         files => {
-            let (stop_id, seed, salt, floor, head) =
-                (input.array()?, input.array()?, input.u32()?, input.u64()?, input.u64()?);
-            let (segment_len, page_len) = (input.u64()?, input.u64()?);
+            let stop_id = input.array()?;
+            let seed = input.array()?;
+            let salt = input.u32()?;
+            let floor = input.u64()?;
+            let head = input.u64()?;
+            let segment_len = input.u64()?;
+            let page_len = input.u64()?;
             let segments = (0..files).map(|_| input.u64()).collect::<Result<_, _>>()?;
             let writes = if version > 1 { read_write_history(input)? } else { WriteHistory::default() };
             let pages = (version > 1).then(|| read_pages(input)).transpose()?;
@@ -247,10 +255,14 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
     Ok(match input.u8()? {
         END => Record::End,
         ITEM => {
-            let (marks, cas, flags, expiry) = (input.u8()?, input.u64()?, input.u32()?, Expiry(input.u32()?));
+            let marks = input.u8()?;
+            let cas = input.u64()?;
+            let flags = input.u32()?;
+            let expiry = Expiry(input.u32()?);
             let meta =
                 Meta::from_stored(flags, cas, expiry, AccessTime::from_sixteenths(input.u32()?), marks);
-            let (value_len, key) = (input.u32()? as usize, input.key()?);
+            let value_len = input.u32()? as usize;
+            let key = input.key()?;
             if key.is_empty() {
                 return Err(io::ErrorKind::InvalidData.into());
             }
@@ -269,8 +281,10 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
             })
         }
         DICTIONARY => {
-            let (is_active, id, position, len) =
-                (input.u8()? == 1, input.u32()?, input.u64()?, input.u32()? as usize);
+            let is_active = input.u8()? == 1;
+            let id = input.u32()?;
+            let position = input.u64()?;
+            let len = input.u32()? as usize;
             if len > MAX_DICTIONARY_LEN {
                 return Err(io::ErrorKind::InvalidData.into());
             }

@@ -74,7 +74,8 @@ impl<R: Read> FrameReader<R> {
         if checksum(self.sum, &frame) != sum && !cfg!(fuzzing) {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        (self.frame, self.sum) = (frame, sum);
+        self.frame = frame;
+        self.sum = sum;
         Ok(())
     }
 }

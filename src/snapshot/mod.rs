@@ -61,7 +61,8 @@ impl Progress {
 
 /// Empties the cache into `out`. Memory is given back as it goes, since the file may be on tmpfs.
 pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<Totals> {
-    let (now, mut progress) = (clocks.now, Progress::new("saved"));
+    let now = clocks.now;
+    let mut progress = Progress::new("saved");
     let release_every = (cache.memory_limit() / 32).max(1 << 20);
     let out = &mut FrameWriter::new(Releasing { inner: out, cache, release_every, unreleased: 0 });
     let has_flash = flash.is_some();
@@ -222,7 +223,8 @@ impl<R: Read> Saved<R> {
             self.input.read_exact(scratch)?;
             return Ok(is_wanted && import(scratch[..].into()));
         }
-        let (mut upload, mut missing) = (is_wanted.then(|| cache.begin_upload(len)), len);
+        let mut upload = is_wanted.then(|| cache.begin_upload(len));
+        let mut missing = len;
         while missing > 0 {
             let available = self.input.fill_buf()?;
             let part = &available[..available.len().min(missing)];

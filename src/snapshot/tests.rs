@@ -32,14 +32,16 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, V
 }
 
 fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
-    let (cache, mut file) = (Cache::new(Options::default(), None).unwrap(), Vec::new());
+    let cache = Cache::new(Options::default(), None).unwrap();
+    let mut file = Vec::new();
     fill(&cache);
     save(&mut file, &cache, None, clocks(SAVED_AT, SAVED_AT + 500)).unwrap();
     file
 }
 
 fn load(file: &[u8], options: Options, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
-    let (saved, cache) = (Saved::open(file, VERSION, clocks)?, Cache::new(options, None).unwrap());
+    let saved = Saved::open(file, VERSION, clocks)?;
+    let cache = Cache::new(options, None).unwrap();
     let (_, result) = saved.load(&cache, clocks.now);
     Ok((cache, result))
 }
@@ -65,7 +67,8 @@ fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped(
 
 #[test]
 fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
-    let (at, value) = (clocks(SAVED_AT, SAVED_AT + 500), [b'v'; 1000]);
+    let at = clocks(SAVED_AT, SAVED_AT + 500);
+    let value = [b'v'; 1000];
     let file = saved(|cache| {
         (0..20_000).for_each(|number| set(cache, &number.to_string(), &value, 0));
         (0..500).for_each(|number| assert!(get(cache, None, &number.to_string(), at.now).is_some()));
@@ -84,11 +87,13 @@ fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
 
 #[test]
 fn damage_anywhere_loses_items_and_changes_none() {
-    let (at, mut rng) = (clocks(SAVED_AT, SAVED_AT + 500), fastrand::Rng::with_seed(1));
+    let at = clocks(SAVED_AT, SAVED_AT + 500);
+    let mut rng = fastrand::Rng::with_seed(1);
     let value = |number: usize| vec![number as u8; number * 300];
     let file = saved(|cache| (0..100).for_each(|number| set(cache, &number.to_string(), &value(number), 0)));
     for round in 0..40 {
-        let (mut damaged, place) = (file.clone(), rng.usize(..file.len()));
+        let mut damaged = file.clone();
+        let place = rng.usize(..file.len());
         if round % 2 == 0 {
             damaged.truncate(place)
         } else {
@@ -139,11 +144,13 @@ fn the_version_3_files_open_whole() {
 }
 
 fn open_whole(restart: &[u8], flash: &[u8]) {
-    let (folder, at) = (tempfile::tempdir().unwrap(), clocks(SAVED_AT + 100, SAVED_AT + 100));
+    let folder = tempfile::tempdir().unwrap();
+    let at = clocks(SAVED_AT + 100, SAVED_AT + 100);
     let path = folder.path().join("restart");
     std::fs::write(&path, restart).unwrap();
-    let (file, device, mut options) =
-        (RestartFile::open(&path).unwrap(), FakeDevice::new(flash.len(), 0), Options::default());
+    let file = RestartFile::open(&path).unwrap();
+    let device = FakeDevice::new(flash.len(), 0);
+    let mut options = Options::default();
     device.state().bytes.copy_from_slice(flash);
 
     let Contents::Saved { reader: contents, version } = file.consume().unwrap() else {

@@ -50,7 +50,10 @@ impl Sampler {
     #[inline]
     pub fn note_time(&mut self, now_secs: u32) {
         if self.second != now_secs {
-            (self.second, self.taken, self.countdown, self.gap) = (now_secs, 0, 1, 1);
+            self.second = now_secs;
+            self.taken = 0;
+            self.countdown = 1;
+            self.gap = 1;
         }
     }
 }
@@ -107,7 +110,9 @@ impl Ranking {
             slot.lead -= vote.scaled;
         } else {
             key.clone_into(&mut slot.key);
-            (slot.hash, slot.lead, slot.tally) = (hash, vote.scaled - slot.lead, vote);
+            slot.hash = hash;
+            slot.lead = vote.scaled - slot.lead;
+            slot.tally = vote;
         }
     }
 }
@@ -161,14 +166,17 @@ mod tests {
 
     #[test]
     fn a_key_with_a_hundredth_of_the_traffic_tops_a_million_others_and_then_fades() {
-        let (stats, mut sampler, mut rng) = (Stats::new(1), Sampler::new(1), fastrand::Rng::with_seed(2));
+        let stats = Stats::new(1);
+        let mut sampler = Sampler::new(1);
+        let mut rng = fastrand::Rng::with_seed(2);
         let hasher = ahash::RandomState::with_seeds(1, 2, 3, 4);
         for request in 0..3_000_000u32 {
             let second = 900 + request / 1_000_000;
             sampler.note_time(second);
             let number = if request % 100 == 0 { u32::MAX } else { rng.u32(..1_000_000) };
             if sampler.is_due() {
-                let (key, len) = (number.to_be_bytes(), if number == u32::MAX { 1000 } else { 10 });
+                let key = number.to_be_bytes();
+                let len = if number == u32::MAX { 1000 } else { 10 };
                 stats.workers[0].hot_keys.lock().record(
                     &key,
                     hasher.hash_one(key),

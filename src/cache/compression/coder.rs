@@ -134,15 +134,18 @@ impl Coder {
 
     /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind has lately not shrunk.
     pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<Compressing> {
-        let (kind, len) = (Kind::of(key, flags, value), value.byte_len());
+        let kind = Kind::of(key, flags, value);
+        let len = value.byte_len();
         self.offer_to_sample(kind, value);
-        let (choice, encoders) = (&mut self.choices[kind.index()], &self.encoders);
+        let choice = &mut self.choices[kind.index()];
+        let encoders = &self.encoders;
         if choice.skips() {
             self.note_plain(kind, len);
             return None;
         }
         if !encoders.is_empty() && choice.is_trial_due() {
-            let (started, start) = (Instant::now(), contiguous(value, 0, TRIAL_LEN, &mut self.gathered));
+            let started = Instant::now();
+            let start = contiguous(value, 0, TRIAL_LEN, &mut self.gathered);
             let options = (0..encoders.len() + 1).map(|option| encoders.get(option).map(Arc::as_ref));
             choice.note_trial(options.map(|encoder| self.contexts.measure(start, encoder)));
             self.counts.compress_ns += started.elapsed().as_nanos() as u64;
@@ -160,13 +163,16 @@ impl Coder {
 
     fn note_plain(&mut self, kind: Kind, len: usize) {
         let traffic = &mut self.traffic[kind.index()];
-        (traffic.plain, traffic.stored) = (traffic.plain + len, traffic.stored + len);
+        traffic.plain += len;
+        traffic.stored += len;
         self.counts.values_not_shrunk += 1;
     }
 
     /// Appends the next part of a value's stored form to `out`.
     pub fn compress_part(&mut self, job: &mut Compressing, value: Value, out: &mut Vec<u8>) -> Step {
-        let (started, before, len) = (Instant::now(), out.len(), value.byte_len());
+        let started = Instant::now();
+        let before = out.len();
+        let len = value.byte_len();
         let dictionary = job.encoder.as_ref().map_or(NO_DICTIONARY, |encoder| encoder.id);
         if job.taken == 0 {
             Prefix { dictionary, plain_len: len }.encode(out);
@@ -233,7 +239,9 @@ impl Coder {
 
     /// The next plain bytes of a value that has some missing.
     pub fn expand_part(&mut self, job: &mut Expanding) -> Result<&[u8], Damaged> {
-        let (started, value, len) = (Instant::now(), job.stored.as_value(), job.missing.min(PART));
+        let started = Instant::now();
+        let value = job.stored.as_value();
+        let len = job.missing.min(PART);
         let (start, end) = if job.missing > PART {
             let length = value.range(job.at..job.at + 2).flatten().enumerate();
             (job.at + 2, job.at + 2 + length.map(|(at, &byte)| usize::from(byte) << (8 * at)).sum::<usize>())
@@ -249,7 +257,8 @@ impl Coder {
             self.counts.values_damaged += 1;
             return Err(Damaged);
         };
-        (job.at, job.missing) = (end, job.missing - len);
+        job.at = end;
+        job.missing -= len;
         self.counts.values_expanded += u64::from(job.missing == 0);
         Ok(plain)
     }

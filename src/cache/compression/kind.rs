@@ -20,7 +20,8 @@ pub fn is_promising(value: Value) -> bool {
 fn looks_random(bytes: &[u8]) -> bool {
     const WORDS: usize = 8;
     // The first quarter is left out if it can be, since even an encrypted value may start with a header.
-    let (mut seen, stride) = ([0u8; 256], (bytes.len() * 3 / 4 / WORDS).max(8));
+    let mut seen = [0u8; 256];
+    let stride = (bytes.len() * 3 / 4 / WORDS).max(8);
     for word in 0..WORDS {
         bytes[bytes.len() - 8 - word * stride..][..8].iter().for_each(|&byte| seen[usize::from(byte)] = 1);
     }

@@ -43,7 +43,8 @@ impl Recoded {
 
 impl Coder {
     fn encode(&mut self, key: &[u8], flags: u32, plain: Vec<u8>) -> Recoded {
-        let (value, mut bytes) = (Value::from(&plain[..]), Vec::new());
+        let value = Value::from(&plain[..]);
+        let mut bytes = Vec::new();
         let job = is_promising(value).then(|| self.compress(key, flags, value, &mut bytes)).flatten();
         Recoded { bytes: if job.is_some() { bytes } else { plain }, job }
     }

@@ -66,7 +66,8 @@ impl Schedule {
     /// `ratio` is the best that any dictionary did, if there were values enough to tell.
     pub fn note_training(&mut self, kind: Kind, ratio: Option<f32>) {
         let record = &mut self.0[kind.index()];
-        (record.plain, record.stored) = (0, 0);
+        record.plain = 0;
+        record.stored = 0;
         record.expected_ratio = ratio.unwrap_or(record.expected_ratio);
     }
 

@@ -35,7 +35,8 @@ mod tests {
 
     #[test]
     fn only_a_long_run_of_short_values_is_passed_over() {
-        let (mut screen, mut looks) = (Screen::default(), 0);
+        let mut screen = Screen::default();
+        let mut looks = 0;
         for _ in 0..LONG_RUN + 100 * STRIDE + 1 {
             screen.passes(100, || {
                 looks += 1;

@@ -92,7 +92,8 @@ fn no_client_can_tell() {
     });
     let mut rng = Rng::with_seed(2);
     for _ in 0..1500 {
-        let (key, limit) = (rng.u8(..4), 256 << 10);
+        let key = rng.u8(..4);
+        let limit = 256 << 10;
         let lens = [0, 63, 64, 500, 2039, 2040, 16_384, PART, PART + 1, 100_000, limit - 29, limit - 28];
         let mut value = synthetic_record(1, rng.choice(lens).unwrap(), &mut rng);
         match rng.u8(..8) {
@@ -242,11 +243,13 @@ fn a_large_value_is_compressed_and_expanded_in_bounded_steps() {
     let mut client = Client::new("-m 64 -I 8m -o compress");
     let value = synthetic_record(1, 4_000_000, &mut client.rng);
     for request in [with_value("set k 0 0", &value), b"get k\r\n".into(), b"append k 0 0 1\r\n!\r\n".into()] {
-        let (mut input, mut turns) = (&request[..request.len() - 1], 0);
+        let mut input = &request[..request.len() - 1];
+        let mut turns = 0;
         let mut replies = Vec::new();
         client.send(input);
         let unread = [&client.peer.unread[..], b"\n"].concat();
-        (input, client.peer.unread) = (&unread, Vec::new());
+        input = &unread;
+        client.peer.unread = Vec::new();
         while client.testbed.take_turn(&mut client.peer, &mut input, &mut replies) {
             turns += 1;
         }

@@ -79,8 +79,8 @@ impl Cache {
     /// The last id that was given out, and the dictionaries that anything names. Nothing else may be using
     /// the cache.
     pub fn dictionaries(&self, now: Now) -> (DictionaryId, Vec<SavedDictionary>) {
-        let (trainer, usage) =
-            (self.compression.trainer.lock(), self.dictionary_usage(now).unwrap_or_default());
+        let trainer = self.compression.trainer.lock();
+        let usage = self.dictionary_usage(now).unwrap_or_default();
         let is_flushed = trainer.generation != self.shared.flushes.generation(now);
         let saved = trainer.library.dictionaries.iter().filter(|one| !usage.of(one.id()).is_unused());
         let saved = saved.map(|dictionary| SavedDictionary {
@@ -120,7 +120,8 @@ impl Cache {
     fn dictionary_usage(&self, now: Now) -> Option<Usage> {
         // A shard has dropped every record below this by the time that it is counted.
         let floor = self.shared.flash.as_ref().map_or(u64::MAX, |log| log.floor());
-        let (mut usage, reshardings) = (Usage::default(), self.shared.reshardings.load(Relaxed));
+        let mut usage = Usage::default();
+        let reshardings = self.shared.reshardings.load(Relaxed);
         for mut shard in self.each_shard(now) {
             shard.table.usage.forget_below(floor);
             usage.add(&shard.table.usage);
@@ -162,7 +163,8 @@ impl Trainer {
             for dictionary in &mut self.library.dictionaries {
                 dictionary.bytes_since_use += bytes;
                 if traffic.iter().any(|kind| kind.dictionary == dictionary.id()) {
-                    (dictionary.used_at, dictionary.bytes_since_use) = (now.secs, 0);
+                    dictionary.used_at = now.secs;
+                    dictionary.bytes_since_use = 0;
                 }
             }
             self.schedule.add(&traffic);
@@ -205,7 +207,8 @@ impl Trainer {
             && now.secs >= self.passed_at + DISUSE_SECS
             && settled.iter().any(is_kept_by_ram)
         {
-            (self.pass, self.passed_at) = (Some(Pass::default()), now.secs);
+            self.pass = Some(Pass::default());
+            self.passed_at = now.secs;
         }
     }
 
@@ -287,8 +290,9 @@ impl Trainer {
         allowance: Allowance,
         now: Now,
     ) -> Option<f32> {
-        let (started, mut contexts, (values, lens)) =
-            (Instant::now(), Contexts::default(), sample.for_training());
+        let started = Instant::now();
+        let mut contexts = Contexts::default();
+        let (values, lens) = sample.for_training();
         let plain: usize = sample.for_judging().map(<[u8]>::len).sum();
         let mut ratio_with = |encoder: Option<&Encoder>| {
             sample.for_judging().map(|value| contexts.measure(value, encoder)).sum::<usize>() as f32
@@ -346,7 +350,8 @@ impl Trainer {
     /// Sets pages aside for what it holds and `more` bytes, and gives back any others. Says whether there
     /// were enough.
     fn reserve(&mut self, cache: &Cache, more: usize, now: Now) -> bool {
-        let (pool, dictionary_bytes) = (&cache.shared.pool, self.library.memory());
+        let pool = &cache.shared.pool;
+        let dictionary_bytes = self.library.memory();
         let sample_bytes = self.sampling.as_ref().map_or(0, |sampling| sampling.sample.lock().memory());
         let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
         let reserved = self.reserved.get_or_insert_with(|| Chain::new(pool.clone()));
@@ -357,7 +362,8 @@ impl Trainer {
         {
             reserved.push(page);
         }
-        let (pages, active_dictionaries) = (reserved.pages().len(), self.library.active().count());
+        let pages = reserved.pages().len();
+        let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
         *cache.compression.holdings.lock() =
             Holdings { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };

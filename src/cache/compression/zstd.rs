@@ -144,7 +144,8 @@ pub fn train(values: &[u8], lens: &[usize], len: usize) -> Option<Vec<u8>> {
         shrinkDictMaxRegression: 0,
         zParams: zstd_sys::ZDICT_params_t { compressionLevel: LEVEL, notificationLevel: 0, dictID: 0 },
     };
-    let (mut dictionary, count) = (vec![0u8; len], lens.len().try_into().ok()?);
+    let mut dictionary = vec![0u8; len];
+    let count = lens.len().try_into().ok()?;
     // SAFETY: it reads `count` lengths and as many bytes as they add up to, which was checked above, and
     // writes at most `len` bytes. It keeps no pointer.
     let written = unsafe {

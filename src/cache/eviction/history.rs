@@ -25,7 +25,8 @@ pub struct Fade {
 /// How many keys have waited through each age since those of `before` were counted.
 fn passes_since(before: &[f32; AGES], observed: &[Observed; AGES]) -> [f32; AGES] {
     // Whatever has reached a later age has passed through this one.
-    let (mut passes, mut beyond) = ([0.0; AGES], 0.0);
+    let mut passes = [0.0; AGES];
+    let mut beyond = 0.0;
     for (age, cell) in observed.iter().enumerate().rev() {
         let arrived = cell.endings + cell.waiting - before[age];
         passes[age] = f32::max(beyond + arrived / 2.0, 0.0);
@@ -55,7 +56,8 @@ impl History {
         };
         let [reads, passes, waiting] = [reads, passes, waiting].map(grid_mut::<f32>);
         for (group, observed) in observed.iter().enumerate() {
-            let (reads, passes) = (&mut reads[group], &mut passes[group]);
+            let reads = &mut reads[group];
+            let passes = &mut passes[group];
             let new_passes = passes_since(&waiting[group], observed);
             let expected = |age: usize| new_passes[age] * reads[age] / (passes[age] + 0.5);
             let has_changed = (0..AGES).step_by(4).any(|first| {
@@ -81,7 +83,8 @@ impl History {
     /// The chance that an item of each age is read at all, at any later age that the sample reaches.
     pub fn chances(&self, group: usize) -> [f32; AGES] {
         let [reads, passes] = [READS, PASSES].map(|page| &grid::<f32>(&self.0.pages()[page])[group]);
-        let (mut chances, mut later) = ([0.0; AGES], 0.0);
+        let mut chances = [0.0; AGES];
+        let mut later = 0.0;
         for age in (0..AGES).rev() {
             later += reads[age];
             chances[age] = f32::min(later / (passes[age] + reads[age] / 2.0 + 1.0), 1.0);
@@ -124,7 +127,8 @@ impl History {
             }
             runs.push(run);
         }
-        let (mut promises, mut end) = ([0.0; AGES], AGES);
+        let mut promises = [0.0; AGES];
+        let mut end = AGES;
         for run in runs.iter().rev() {
             promises[run.start..end].fill(run.reads / run.time);
             end = run.start;

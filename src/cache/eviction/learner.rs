@@ -116,8 +116,8 @@ impl Learner {
 
     /// How long it should be until the next round, given the traffic since the last. None if it is due.
     pub fn wait(&self, traffic: Traffic, items: usize, limit: usize, now: Now) -> Option<Duration> {
-        let (elapsed, done) =
-            (now.millis.saturating_sub(self.last_round), turnovers(traffic, items, limit) / ROUND);
+        let elapsed = now.millis.saturating_sub(self.last_round);
+        let done = turnovers(traffic, items, limit) / ROUND;
         if done >= 1.0 || traffic.requests > 0 && elapsed >= ROUND_MILLIS {
             return None;
         }
@@ -140,8 +140,8 @@ impl Learner {
         let packing = (round.item_bytes as f32 + round.items as f32 * values::OVERHEAD) / round.held as f32;
         let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
 
-        let (history, turnovers) =
-            (self.history.as_mut()?, turnovers(round.traffic, round.items, self.limit));
+        let history = self.history.as_mut()?;
+        let turnovers = turnovers(round.traffic, round.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
         history.add(&round.observed, Fade { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
         let (values, ranking) = if is_flat {

@@ -36,7 +36,8 @@ impl Watched {
     }
 
     fn state(&self) -> Access {
-        let (size, reads) = (self.size_and_reads as usize >> 2, self.size_and_reads as u8 & 3);
+        let size = self.size_and_reads as usize >> 2;
+        let reads = self.size_and_reads as u8 & 3;
         Access { size, reads, expiry: Expiry(self.expiry) }
     }
 
@@ -184,7 +185,8 @@ impl Sample {
     /// Adds its keys and counts to what other shards observed, and starts counting afresh.
     pub fn report(&mut self, observed: &mut Grid<Observed>, served: &mut Served, now: Now) {
         self.retain(now, |sample, key| {
-            let (cell, size) = (&mut observed[key.group()][grid::column(key.age(now))], key.state().size);
+            let cell = &mut observed[key.group()][grid::column(key.age(now))];
+            let size = key.state().size;
             cell.waiting += 1.0;
             cell.items += sample.weight(size);
             cell.bytes += sample.weight(size) * size as f32;

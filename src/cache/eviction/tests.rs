@@ -21,7 +21,8 @@ fn miss_ratio(setup: Setup, pattern: Pattern) -> f64 {
 /// `share` is how many of LRU's misses may remain.
 #[track_caller]
 fn assert_misses(setup: Setup, pattern: Pattern, share: f64) {
-    let (learned, lru) = (miss_ratio(setup, pattern), miss_ratio(Setup { is_flat: true, ..setup }, pattern));
+    let learned = miss_ratio(setup, pattern);
+    let lru = miss_ratio(Setup { is_flat: true, ..setup }, pattern);
     println!("{}: {learned:.3}, LRU {lru:.3}", std::thread::current().name().unwrap_or_default());
     assert!(learned <= lru * share + MARGIN, "{learned:.3} against LRU's {lru:.3}, with {setup:?}");
 }
@@ -153,8 +154,8 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
             pattern(&mut app);
             (1.0 - app.miss_ratio(), app.cache.sizing().hit_ratios)
         };
-        let (real, predicted) =
-            (SIZING_PERCENTS.map(|percent| hit_ratio(percent).0), hit_ratio(100).1.unwrap());
+        let real = SIZING_PERCENTS.map(|percent| hit_ratio(percent).0);
+        let predicted = hit_ratio(100).1.unwrap();
         println!("{real:.3?} against {predicted:.3?}");
         assert!(
             real.iter().zip(predicted).all(|(real, predicted)| (real - f64::from(predicted)).abs() < 0.03)
@@ -176,7 +177,8 @@ fn there_is_no_curve_until_there_is_enough_to_go_on() {
 fn the_policy_takes_two_percent_of_any_limit_at_most() {
     for (megabytes, threads) in [(8, 4), (64, 4), (100, 1), (1024, 64), (1 << 20, 4)] {
         let options = Options { memory: megabytes << 20, threads, ..Options::default() };
-        let (cache, now) = (Cache::new(options, None).unwrap(), Now::from_millis(0));
+        let cache = Cache::new(options, None).unwrap();
+        let now = Now::from_millis(0);
         let policy = cache.census(now).policy as usize;
         assert!(policy > 0 && policy <= cache.memory_limit() / 50, "{policy} bytes of {megabytes} MiB");
     }

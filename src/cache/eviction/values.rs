@@ -78,7 +78,8 @@ impl Values {
         let lru_age = margin(&ranking, capacity).map_or(0.0, |cell| grid::start(cell.age + 1));
 
         // Keeping more large items raises the value that the least of the kept must have, so this repeats.
-        let (mut cost_per_byte, mut least_kept) = (0.0, 0.0);
+        let mut cost_per_byte = 0.0;
+        let mut least_kept = 0.0;
         for _ in 0..4 {
             cost_per_byte = f32::max(1.0 / MISS_BYTES, least_kept * lru_age / READS_IN_USE);
             for cell in &mut ranking {
@@ -91,7 +92,8 @@ impl Values {
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
         let earning = |cell: &Ranked| history.read_rate(cell.group, cell.age) * worth(cell.group);
         for (cells, value) in settle_margin(&ranking, capacity, earning) {
-            let (first, last) = (&cells[0], &cells[cells.len() - 1]);
+            let first = &cells[0];
+            let last = &cells[cells.len() - 1];
             promises[first.group][first.age..=last.age].fill(value / worth(first.group));
         }
 
@@ -157,7 +159,8 @@ fn settle_margin(
 ) -> Vec<(&[Ranked], f32)> {
     /// A part is left alone unless the alternative earns this many times as much.
     const CLEARLY: f32 = 2.0;
-    let (mut settled, mut end) = (Vec::new(), 0);
+    let mut settled = Vec::new();
+    let mut end = 0;
     let mut kept = Vec::new();
     for run in ranking.chunk_by(|a, b| a.group == b.group && a.value == b.value && a.value > 0.0) {
         let bytes: f32 = run.iter().map(|cell| cell.bytes).sum();

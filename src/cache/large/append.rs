@@ -26,7 +26,8 @@ impl Cache {
         mut old: Box<OwnedValue>,
         now: Now,
     ) -> Result<Outcome, Stall> {
-        let (mut losses, mut margin) = (0, 2);
+        let mut losses = 0;
+        let mut margin = 2;
         loop {
             let len = old.as_value().byte_len();
             let result = match losses {
@@ -36,7 +37,8 @@ impl Cache {
             let Err(Stall::Join(changed)) = result else { return result };
             // Doubled, the margin soon covers any size that the item can grow to.
             margin <<= u32::from(changed.as_value().byte_len() > len + margin * PAGE);
-            (old, losses) = (changed, losses + 1);
+            old = changed;
+            losses += 1;
         }
     }
 
@@ -66,7 +68,8 @@ impl Cache {
         let pages_for = |old: &OwnedValue| (old.as_value().byte_len() + added.byte_len()) / PAGE;
         let wanted = (pages_for(&old) + margin).min(self.shared.max_item_size() / PAGE);
         let blank = self.blank_pages(wanted, &in_order(store, &old, added), now);
-        let (mut blank, mut join) = (Some(blank.map_err(|_| Stall::NoRoom)?), None);
+        let mut blank = Some(blank.map_err(|_| Stall::NoRoom)?);
+        let mut join = None;
         drop(old);
         self.with_room(key.hash, now, |shard| {
             let old = match shard.store(key, store, added, join.as_ref(), now) {

@@ -99,7 +99,9 @@ impl Upload {
         now: Now,
         read: impl FnOnce(&mut [IoSliceMut]) -> usize,
     ) -> usize {
-        let (transit, first, held) = (cache.transit(), self.received / PAGE, self.chain.pages().len());
+        let transit = cache.transit();
+        let first = self.received / PAGE;
+        let held = self.chain.pages().len();
         for page in held..(self.len / PAGE).min(first + PAGES_PER_READ) {
             let is_within_share = page < transit.limit() / 2 && transit.excess(page - held + 1) == 0;
             let page = (is_within_share || self.has_overdraft()).then(|| cache.take_page(now));
@@ -127,7 +129,8 @@ impl Upload {
     }
 
     fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), Halt> {
-        let (transit, held) = (cache.transit(), self.chain.pages().len());
+        let transit = cache.transit();
+        let held = self.chain.pages().len();
         // One upload mustn't fill the share and then wait there, with others behind it.
         let has_had_its_part = held >= transit.limit() / 2;
         if self.may_wait && self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
@@ -144,7 +147,8 @@ impl Upload {
 
     fn fill<E>(&mut self, input: &mut &[u8], add_page: impl Fn(&mut Self) -> Result<(), E>) -> Result<(), E> {
         while self.is_filling_pages() && !input.is_empty() {
-            let (page, at) = (self.received / PAGE, self.received % PAGE);
+            let page = self.received / PAGE;
+            let at = self.received % PAGE;
             if page == self.chain.pages().len() {
                 add_page(self)?;
             }
@@ -209,7 +213,8 @@ impl Cache {
         const SPARE: usize = 8;
         let held: usize =
             values.iter().filter_map(|value| value.chain).map(|chain| chain.pages().len()).sum();
-        let (pool, pages) = (&self.shared.pool, held + pages);
+        let pool = &self.shared.pool;
+        let pages = held + pages;
         let could_fit = held == 0
             || pages < pool.limit() / 16
             || pages + SPARE + pool.transit.pages() + self.index_pages(now) <= pool.limit();

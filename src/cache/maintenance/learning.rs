@@ -11,11 +11,13 @@ use crate::cache::{Cache, Now, PAGE, PolicyReport};
 impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
     pub fn learn(&self, now: Now) -> Duration {
-        let (mut learner, limit) = (self.learner.lock(), self.shared.target_limit.load(Relaxed));
+        let mut learner = self.learner.lock();
+        let limit = self.shared.target_limit.load(Relaxed);
         if (learner.limit, learner.shards) != (limit, self.shard_count()) {
             self.resize_policy(&mut learner, limit, now);
         }
-        let (mut traffic, mut items) = (Traffic::default(), 0);
+        let mut traffic = Traffic::default();
+        let mut items = 0;
         for shard in self.each_shard(now) {
             traffic += shard.observer.traffic;
             items += shard.table.index.len();
@@ -29,7 +31,9 @@ impl Cache {
     }
 
     fn take_round(&self, learner: &mut Learner, limit: usize, now: Now) {
-        let (mut round, mut is_flat, mut other_pages) = (Round::default(), false, learner.pages());
+        let mut round = Round::default();
+        let mut is_flat = false;
+        let mut other_pages = learner.pages();
         for mut shard in self.each_shard(now) {
             round.traffic += std::mem::take(&mut shard.observer.traffic);
             round.items += shard.table.index.len();
@@ -68,7 +72,8 @@ impl Cache {
         }
         let Some(allowance) = Allowance::new(limit, shards) else {
             self.each_shard(now).for_each(|mut shard| shard.set_values(Arc::default()));
-            (learner.limit, learner.shards) = (limit, shards);
+            learner.limit = limit;
+            learner.shards = shards;
             return;
         };
         // Nothing is evicted for the policy's sake until a store would evict something anyway.

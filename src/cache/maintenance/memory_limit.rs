@@ -21,7 +21,8 @@ impl Cache {
     }
 
     pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
-        let (shared, pages) = (&self.shared, bytes / PAGE);
+        let shared = &self.shared;
+        let pages = bytes / PAGE;
         let least = shared.budget.lowest_limit();
         let most = shared.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
         if pages < least {
@@ -41,7 +42,8 @@ impl Cache {
     /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
     pub(super) fn shrink(&self, now: Now) -> bool {
         const PAGES_PER_STEP: usize = 64;
-        let (pool, target) = (&self.shared.pool, self.shared.target_limit.load(Relaxed));
+        let pool = &self.shared.pool;
+        let target = self.shared.target_limit.load(Relaxed);
         let before = pool.limit();
         if before != target {
             let index_pages = self.index_pages(now);

@@ -16,7 +16,8 @@ const SHARD_PAGES: usize = (8 << 20) / PAGE;
 impl Cache {
     /// Merges or splits one shard, if the limit calls for it. Says whether it did.
     pub(super) fn reshard(&self, now: Now) -> bool {
-        let (shared, active) = (&*self.shared, self.shard_count());
+        let shared = &*self.shared;
+        let active = self.shard_count();
         let limit = shared.target_limit.load(Relaxed);
         let is_lowered = limit < shared.options.memory / PAGE;
         let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
@@ -38,7 +39,8 @@ impl Cache {
             return true;
         }
         // The items' old pages may not come free until they have all moved, and each class starts a page.
-        let (pool, giver) = (&self.shared.pool, if new < old { &child } else { &parent });
+        let pool = &self.shared.pool;
+        let giver = if new < old { &child } else { &parent };
         if pool.in_use() + giver.table.pages() + CLASSES > pool.capacity() {
             return false;
         }

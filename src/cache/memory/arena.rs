@@ -207,7 +207,8 @@ impl Arena {
         assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
         // The system's page may be larger than ours, and the advice applies to whole ones.
         let unit = system_page();
-        let (start, end) = ((pages.start * PAGE).next_multiple_of(unit), pages.end * PAGE / unit * unit);
+        let start = (pages.start * PAGE).next_multiple_of(unit);
+        let end = pages.end * PAGE / unit * unit;
         if start < end {
             // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked,
             // so no reference sees its bytes change. On failure the memory merely stays resident.

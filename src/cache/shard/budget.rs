@@ -53,8 +53,8 @@ impl Budget {
 
     /// `fixed` is the pages of the indexes and the policy as they are now.
     pub fn transit(self, limit: usize, fixed: usize) -> usize {
-        let (left, largest) =
-            (limit.saturating_sub(fixed), self.max_item_size.min(Self::largest_item(limit)) / PAGE);
+        let left = limit.saturating_sub(fixed);
+        let largest = self.max_item_size.min(Self::largest_item(limit)) / PAGE;
         // The upload that has the overdraft comes on top, and an eighth stays for small items.
         (left / 2).min((left / 8 * 7).saturating_sub(largest))
     }

@@ -99,12 +99,14 @@ mod tests {
     fn within_the_limit_exactly_what_was_deleted_is_covered() {
         let mut rng = fastrand::Rng::with_seed(1);
         let word = |rng: &mut fastrand::Rng| -> Vec<u8> { (0..rng.u8(1..7)).map(|_| rng.u8(..3)).collect() };
-        let (mut deleted, mut all) = (DeletedPrefixes::default(), Vec::new());
+        let mut deleted = DeletedPrefixes::default();
+        let mut all = Vec::new();
         for step in 0..400 {
             all.push(DeletedPrefix { prefix: word(&mut rng), before: step + rng.u64(..20) });
             deleted.finish(all[step as usize].clone(), 0);
             for _ in 0..50 {
-                let (key, position) = (word(&mut rng), rng.u64(..step + 20));
+                let key = word(&mut rng);
+                let position = rng.u64(..step + 20);
                 let expected = all.iter().any(|old| position < old.before && key.starts_with(&old.prefix));
                 assert_eq!(deleted.covers(&key, position), expected);
             }

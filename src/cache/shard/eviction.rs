@@ -119,7 +119,9 @@ impl Shard {
         own: Class,
         now: Now,
     ) -> Result<(), Stall> {
-        let (mut work, mut has_reclaimed, mut tries_optional) = (Work::default(), false, true);
+        let mut work = Work::default();
+        let mut has_reclaimed = false;
+        let mut tries_optional = true;
         let mut next = Some(first);
         while let Some(need) = next {
             let claim = Claim {
@@ -289,7 +291,8 @@ impl Shard {
     pub(super) fn evict(&mut self, victim: Handle, now: Now) -> usize {
         let hash = self.table.hash_of(victim);
         let entry = self.table.index.entry_of(hash, victim);
-        let (header, class) = (*self.table.slabs.header(victim), self.table.item(victim).class());
+        let header = *self.table.slabs.header(victim);
+        let class = self.table.item(victim).class();
         if header.expiry().has_passed(now) {
             self.events_of(class).reclaimed += 1;
             self.expire(hash, entry);
@@ -311,7 +314,8 @@ impl Shard {
 
     pub(super) fn expire(&mut self, hash: Hash, entry: Entry) {
         let item = self.table.item(entry.handle);
-        let (class, unfetched) = (item.class(), !item.meta().marks.fetched);
+        let class = item.class();
+        let unfetched = !item.meta().marks.fetched;
         self.events_of(class).expired_unfetched += u64::from(unfetched);
         self.table.remove(hash, entry);
     }

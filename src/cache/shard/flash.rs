@@ -72,10 +72,12 @@ impl Shard {
             return Some(0);
         }
         header.set_clean(false);
-        let (reads, age, item) = (header.reads(), header.accessed().age(now), self.table.item(handle));
+        let reads = header.reads();
+        let age = header.accessed().age(now);
+        let item = self.table.item(handle);
         let worth = self.search.values.of_writing(item.size(), reads, age);
-        let (place, expiry) =
-            (self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?, item.meta().expiry);
+        let place = self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?;
+        let expiry = item.meta().expiry;
         item.prefix().inspect(|prefix| self.table.usage.note_on_flash(prefix.dictionary, place.position));
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),

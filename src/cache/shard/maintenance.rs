@@ -32,7 +32,9 @@ impl Shard {
     pub(super) fn sweep(&mut self, now: Now, is_crawler: bool) -> Swept {
         let slabs = &mut self.table.slabs;
         let Some(slot) = slabs.next_due_page(now) else { return Swept::default() };
-        let (mut expired, mut checked, mut earliest) = (Vec::new(), 0, Expiry::NEVER);
+        let mut expired = Vec::new();
+        let mut checked = 0;
+        let mut earliest = Expiry::NEVER;
         for item in slabs.chunks_on(slot) {
             match slabs.header(item).expiry() {
                 expiry if expiry.has_passed(now) => expired.push(item),
@@ -116,7 +118,8 @@ impl Shard {
         let Cursors { slots_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
         let slabs = &mut self.table.slabs;
         if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
-            (*next, *began) = (slabs.slots().end, now.secs);
+            *next = slabs.slots().end;
+            *began = now.secs;
         }
         let end = (*next).min(slabs.slots().end);
         *next = end.saturating_sub(PAGES);
@@ -131,7 +134,8 @@ impl Shard {
 
     /// Looks for two index pages to merge, unless some are moving already. Says whether any now are.
     fn begin_merge(&mut self) -> bool {
-        let (index, position) = (&mut self.table.index, &mut self.cursors.merge);
+        let index = &mut self.table.index;
+        let position = &mut self.cursors.merge;
         for _ in 0..64 {
             if !index.is_sparse() || index.is_moving() {
                 break;
@@ -152,7 +156,8 @@ impl Shard {
     fn maintain_indexes(&mut self, now: Now) -> bool {
         let mut busy = self.begin_merge();
         self.fit_flash_index();
-        let (table, cursors) = (&mut self.table, &mut self.cursors);
+        let table = &mut self.table;
+        let cursors = &mut self.cursors;
         // A merge has few items to move, and a split has writes to help it along.
         table.advance_index(if table.index.is_growing() {
             self.shared.options.buckets_per_step * 8
@@ -186,7 +191,8 @@ impl Shard {
         let items: Vec<Handle> = table.index.handles_at(from).collect();
         let directory = &table.index.directory;
         let starts_within = from > 0 && directory.find(from - 1) == directory.find(from);
-        let (mut next, mut unwanted) = (directory.next_position(from), Vec::new());
+        let mut next = directory.next_position(from);
+        let mut unwanted = Vec::new();
         for (at, &handle) in items.iter().enumerate() {
             items.get(at + AHEAD).inspect(|&&ahead| table.slabs.prefetch(ahead));
             let item = table.item(handle);

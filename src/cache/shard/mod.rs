@@ -127,7 +127,8 @@ impl Shard {
         }
         let old = std::mem::replace(&mut self.table, new_table(&self.shared, &self.hints));
         self.flushed.push(old);
-        (self.flushed_is_whole, self.flushed_at) = (true, now.secs);
+        self.flushed_is_whole = true;
+        self.flushed_at = now.secs;
         self.observer.forget_all(now);
         self.review(now);
     }

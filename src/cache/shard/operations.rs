@@ -55,7 +55,8 @@ impl Shard {
         };
         let item = self.table.item(handle);
         let meta = item.meta();
-        let (mut won, mut sends_value) = (false, fetch.wants_value);
+        let mut won = false;
+        let mut sends_value = fetch.wants_value;
         if let Some(lease) = &fetch.lease {
             let expiry = fetch.touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
             let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
@@ -164,7 +165,8 @@ impl Shard {
             draft.meta.marks = Marks { stale: true, won: old.marks.won, fetched: false };
         }
         if joins {
-            (draft.meta.flags, draft.meta.expiry) = (old.flags, old.expiry);
+            draft.meta.flags = old.flags;
+            draft.meta.expiry = old.expiry;
             return self.join(draft, entry, store, join, now);
         }
         self.write(draft, Some(entry), store.new_cas, now)
@@ -179,7 +181,8 @@ impl Shard {
         join: Option<&Join>,
         now: Now,
     ) -> Result<Outcome, Stall> {
-        let (item, added) = (self.table.item(entry.handle), draft.value);
+        let item = self.table.item(entry.handle);
+        let added = draft.value;
         if draft.shape().size() + item.plain_len() > self.shared.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
@@ -220,7 +223,9 @@ impl Shard {
             Lookup::Missing(miss) => return Ok(not_found(miss)),
         };
         let item = self.table.item(entry.handle);
-        let (old, class, value_len) = (item.meta(), item.plain_class_and_size().0, item.plain_len() as u32);
+        let old = item.meta();
+        let class = item.plain_class_and_size().0;
+        let value_len = item.plain_len() as u32;
         if self.conflicts(&old, delete.if_cas) {
             return Ok(Outcome::new(Status::Exists, class));
         }
@@ -258,7 +263,8 @@ impl Shard {
         let (number, meta) = match (found, change.create) {
             (Ok(entry), _) => {
                 let item = self.table.item(entry.handle);
-                let (old, (class, _)) = (item.meta(), item.plain_class_and_size());
+                let old = item.meta();
+                let (class, _) = item.plain_class_and_size();
                 // As in memcached, an empty value is not a number whatever its CAS.
                 if item.value_len() > 0 && self.conflicts(&old, change.if_cas) {
                     return Ok(Outcome::new(Status::Exists, class));
@@ -330,7 +336,8 @@ impl Shard {
         now: Now,
     ) -> Result<Outcome, Stall> {
         draft.meta.cas = self.next_cas(chosen_cas);
-        let (Meta { cas, expiry, .. }, shape) = (draft.meta, draft.plain_shape());
+        let Meta { cas, expiry, .. } = draft.meta;
+        let shape = draft.plain_shape();
         let item = self.put_new(&draft, old, now)?;
         self.note_store(draft.key.hash, item, now);
         self.events.total_items += 1;
@@ -366,7 +373,8 @@ impl Shard {
 
     #[inline(never)]
     fn put_in_new_chunk(&mut self, draft: &Draft, mut old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
-        let (key, shape) = (draft.key, draft.shape());
+        let key = draft.key;
+        let shape = draft.shape();
         let class = self.table.class_for(shape);
         if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
             old = self.table.find(key);

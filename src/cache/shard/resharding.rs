@@ -21,7 +21,8 @@ impl Shard {
     /// Gives `to` the items and flash entries whose hashes `belongs` picks.
     pub fn hand_over(&mut self, to: &mut Self, belongs: impl Fn(Hash) -> bool, now: Now) {
         // A key's CAS mustn't go back, and neither shard knows what the other has given out.
-        (self.cas_values, to.cas_values) = (0..0, 0..0);
+        self.cas_values = 0..0;
+        to.cas_values = 0..0;
         [&mut *self, &mut *to].into_iter().for_each(Self::fit_flash_index);
         to.table.usage.share_flash(&self.table.usage);
         for entry in self.table.flash.iter().flat_map(|index| index.entries()).collect::<Vec<_>>() {
@@ -58,7 +59,8 @@ impl Shard {
     }
 
     fn move_item(&mut self, handle: Handle, hash: Hash, to: &mut Self, now: Now) {
-        let (item, header) = (self.table.item(handle), *self.table.slabs.header(handle));
+        let item = self.table.item(handle);
+        let header = *self.table.slabs.header(handle);
         let value = OwnedValue::of(&item);
         let draft =
             Draft { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };

@@ -212,12 +212,15 @@ impl Shard {
         if queue == Queue::Cold {
             return self.table.item(first.item).size();
         }
-        let (mut items, mut bytes, mut next) = (0, 0, Some(first.item));
+        let mut items = 0;
+        let mut bytes = 0;
+        let mut next = Some(first.item);
         while let Some(item) = next {
             self.table.requeue(lane, item, Queue::Cold);
             self.table.prefetch_tail(lane, queue);
             self.table.index.prefetch(self.table.hash_of(item));
-            (items, bytes) = (items + 1, bytes + self.table.item(item).size());
+            items += 1;
+            bytes += self.table.item(item).size();
             next = self.table.queues.list(lane, queue).tail.filter(|&item| {
                 items < RUN_ITEMS
                     && bytes < RUN_BYTES
@@ -248,7 +251,9 @@ impl Shard {
         Lane::all().for_each(|lane| _ = self.candidate_in(lane, now));
         self.quote_price();
         let search = &mut self.search;
-        (search.reviewed_at, search.chosen_bytes, search.highest_chosen) = (now.millis, 0, 0.0);
+        search.reviewed_at = now.millis;
+        search.chosen_bytes = 0;
+        search.highest_chosen = 0.0;
     }
 
     /// Tells the other shards what room costs here. A few worthless items at the tails don't make it

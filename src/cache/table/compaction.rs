@@ -10,7 +10,8 @@ impl Table {
     /// the room. Returns the class and how many chunks moved.
     pub fn compact(&mut self, among: ClassSet) -> Option<(Class, usize)> {
         let slot = self.slabs.close_loose_page(among)?;
-        let (class, chunks) = (self.slabs.class_of(slot), self.slabs.chunks_on(slot).collect::<Vec<_>>());
+        let class = self.slabs.class_of(slot);
+        let chunks = self.slabs.chunks_on(slot).collect::<Vec<_>>();
         for &from in &chunks {
             let to = self.slabs.duplicate(from);
             if self.slabs.classes.holds_items(class) {
@@ -25,7 +26,9 @@ impl Table {
 
     fn item_moved(&mut self, from: Handle, to: Handle) {
         let item = self.item(to);
-        let (lane, expiry, spread) = (item.lane(), item.meta().expiry, item.spread());
+        let lane = item.lane();
+        let expiry = item.meta().expiry;
+        let spread = item.spread();
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
         self.queues.relink(&mut self.slabs, lane, to);
         self.slabs.note_expiry(to.slot(), expiry);

@@ -97,7 +97,8 @@ impl Table {
 
     /// Moves some buckets of a split or merge, if one is under way.
     pub fn advance_index(&mut self, buckets: usize) {
-        let (slabs, hasher) = (&self.slabs, &self.hasher);
+        let slabs = &self.slabs;
+        let hasher = &self.hasher;
         let freed =
             self.index.advance(buckets, |item| slabs.prefetch(item), |item| hasher.hash(key_in(slabs, item)));
         self.slabs.spare.extend(freed);

@@ -100,7 +100,8 @@ impl Directory {
 
     /// The segment that a position's could merge with.
     pub fn buddy(&self, position: u32) -> Option<SegmentId> {
-        let (run, depth) = (self.run(position), self.segment(self.find(position)).depth);
+        let run = self.run(position);
+        let depth = self.segment(self.find(position)).depth;
         let buddy = (depth > 0).then(|| self.entries[run.start ^ run.len()])?;
         (self.segments[buddy].depth == depth).then_some(buddy)
     }

@@ -36,9 +36,11 @@ impl Table {
     /// the cache misses of unlinking it, which are most of an overwrite's cost.
     #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, draft: &Draft, queue: Queue) -> bool {
-        let (old, new) = (self.item(item), draft.shape());
+        let old = self.item(item);
+        let new = draft.shape();
         let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
-        let (class, old_size) = (old.class(), old.size());
+        let class = old.class();
+        let old_size = old.size();
         if new.is_spread() || class != self.class_for(new) || !same_queue {
             return false;
         }
@@ -46,7 +48,8 @@ impl Table {
         self.count_usage(item, Usage::remove_item);
         let was = *self.slabs.header(item);
         let mut header = Header::new(new, &draft.meta, was.reads());
-        (header.newer, header.older) = (was.newer, was.older);
+        header.newer = was.newer;
+        header.older = was.older;
         header.set(Field::QUEUE, was.get(Field::QUEUE));
         header.set_used(true);
         self.write(item, header, draft.meta.flags, None, draft.value.rest);
@@ -76,7 +79,8 @@ impl Table {
 
     #[inline]
     fn build(&mut self, draft: &Draft, standing: Standing) -> Handle {
-        let (shape, mut rest) = (draft.shape(), draft.value.rest);
+        let shape = draft.shape();
+        let mut rest = draft.value.rest;
         let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
         let spread = shape.is_spread().then(|| self.spread(item, shape, draft.value.chain, &mut rest));
         self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(draft.key.bytes);
@@ -136,7 +140,9 @@ impl Table {
     fn destroy(&mut self, handle: Handle) {
         self.count_usage(handle, Usage::remove_item);
         let item = self.item(handle);
-        let (lane, size, spread) = (item.lane(), item.size(), item.spread());
+        let lane = item.lane();
+        let size = item.size();
+        let spread = item.spread();
         self.queues.unlink(&mut self.slabs, lane, handle);
         self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
         self.slabs.free(handle);

@@ -40,7 +40,8 @@ pub struct FlashEntry {
 
 /// The lengths that an entry can name, in units of [`RECORD_ALIGN`]. They reach past the largest item.
 const LENGTHS: [u32; 256] = {
-    let (mut lengths, mut code) = ([1; 256], 1);
+    let mut lengths = [1; 256];
+    let mut code = 1;
     while code < lengths.len() {
         let step = lengths[code - 1] / 14;
         lengths[code] = lengths[code - 1] + if step > 0 { step } else { 1 };

@@ -85,7 +85,8 @@ impl FlashIndex {
     pub fn set_max_pages(&mut self, pages: usize) {
         let max_depth = (pages / self.directory.roots()).max(1).ilog2();
         if max_depth != self.max_depth {
-            (self.max_depth, self.crowded) = (max_depth, None);
+            self.max_depth = max_depth;
+            self.crowded = None;
         }
     }
 
@@ -121,7 +122,8 @@ impl FlashIndex {
                 break;
             }
             let here = overrun.min(self.page_len);
-            (page.tally.bytes, overrun) = (page.tally.bytes.saturating_sub(here), overrun - here);
+            page.tally.bytes = page.tally.bytes.saturating_sub(here);
+            overrun -= here;
             page.overrun = page.overrun.saturating_sub(overrun);
         }
         self.floor = floor;
@@ -135,7 +137,8 @@ impl FlashIndex {
     /// Adds an entry to the tallies, or takes it off them, if it is live. Returns its own tally.
     fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> Tally {
         let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return Tally::default() };
-        let (mut start, mut part) = (entry.place.position - self.floor, Tally::of(entry));
+        let mut start = entry.place.position - self.floor;
+        let mut part = Tally::of(entry);
         let end = start + part.bytes;
         self.live.combine(part, operation);
         while start < end {
@@ -145,7 +148,8 @@ impl FlashIndex {
             let page = &mut self.by_page[page];
             page.tally.combine(Tally { bytes: stop - start, ..part }, operation);
             page.overrun = operation(page.overrun, end - stop);
-            (start, part) = (stop, Tally::default());
+            start = stop;
+            part = Tally::default();
         }
         Tally::of(entry)
     }
@@ -206,13 +210,15 @@ impl FlashIndex {
 
     /// Finds a slot for a counted entry. If there is none, the oldest entry in its way is lost.
     fn settle(&mut self, slot: u128) {
-        let (floor, digest) = (self.floor, digest_in(slot));
+        let floor = self.floor;
+        let digest = digest_in(slot);
         let segment = self.directory.segment_mut(self.directory.find(Hash::from_digest(digest).position()));
         let position_at =
             |at: usize| FlashEntry::unpack(segment.slots()[at], floor).map(|entry| entry.place.position);
         let free_slot = |digest| {
             let mut free = candidates(digest).filter(|&at| position_at(at).is_none());
-            let (first, all) = (free.next()?, free.clone());
+            let first = free.next()?;
+            let all = free.clone();
             // The emptier bucket, which keeps buckets even.
             let (same, other) = all.fold((1, 0), |(same, other), at| match at / WAYS == first / WAYS {
                 true => (same + 1, other),
@@ -273,7 +279,8 @@ impl FlashIndex {
             }
         }
         let buddy = self.directory.buddy(position)?;
-        let (own, other) = (self.directory.segment(id), self.directory.segment(buddy));
+        let own = self.directory.segment(id);
+        let other = self.directory.segment(buddy);
         if own.depth <= self.max_depth && own.len + other.len >= SPLIT_AT / 2 {
             return None;
         }

@@ -134,11 +134,13 @@ impl Index {
         assert!((segment.len as usize) < SLOTS_PER_PAGE, "room was made first");
         segment.len += 1;
         self.len += 1;
-        let (buckets, mut at) = (segment.buckets_mut(), hash.bucket());
+        let buckets = segment.buckets_mut();
+        let mut at = hash.bucket();
         loop {
             let bucket = &mut buckets[usize::from(at)];
             if let Some(slot) = bucket.free_slot(hash) {
-                (bucket.tags[slot], bucket.words[slot]) = (hash.tag(), bytemuck::cast(Some(handle)));
+                bucket.tags[slot] = hash.tag();
+                bucket.words[slot] = bytemuck::cast(Some(handle));
                 return;
             }
             bucket.overflow += 1;
@@ -157,13 +159,16 @@ impl Index {
         let segment = self.directory.segment_mut(entry.segment);
         segment.len -= 1;
         self.len -= 1;
-        let (buckets, mut at) = (segment.buckets_mut(), hash.bucket());
+        let buckets = segment.buckets_mut();
+        let mut at = hash.bucket();
         while at != entry.bucket {
             buckets[usize::from(at)].overflow -= 1;
             at = at.wrapping_add(1);
         }
-        let (bucket, slot) = (&mut buckets[usize::from(at)], usize::from(entry.slot));
-        (bucket.tags[slot], bucket.words[slot]) = (0, 0);
+        let bucket = &mut buckets[usize::from(at)];
+        let slot = usize::from(entry.slot);
+        bucket.tags[slot] = 0;
+        bucket.words[slot] = 0;
     }
 
     #[inline]

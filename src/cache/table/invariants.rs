@@ -9,15 +9,20 @@ use crate::cache::memory::PAGE;
 impl Table {
     /// Walks the queues, index and pages, and checks that they tell one story.
     pub fn check_invariants(&self) {
-        let (mut items, mut pieces, mut chains, mut chain_pages) = (0, 0, 0, 0);
-        let (mut clean, mut compressed) = (0, 0);
+        let mut items = 0;
+        let mut pieces = 0;
+        let mut chains = 0;
+        let mut chain_pages = 0;
+        let mut clean = 0;
+        let mut compressed = 0;
         for class in self.slabs.classes.ids() {
             let mut bytes = 0;
             let lists =
                 self.slabs.classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)));
             for handle in lists.flat_map(|(lane, queue)| self.queues.checked_items(&self.slabs, lane, queue))
             {
-                let (item, hash) = (self.item(handle), self.hash_of(handle));
+                let item = self.item(handle);
+                let hash = self.hash_of(handle);
                 assert_eq!(
                     self.find(Key { bytes: item.key(), hash }).map(|entry| entry.handle),
                     Some(handle)
@@ -41,7 +46,8 @@ impl Table {
                     assert_eq!(self.owner(piece), handle);
                     pieces += 1;
                 }
-                (items, bytes) = (items + 1, bytes + item.size() as u64);
+                items += 1;
+                bytes += item.size() as u64;
                 chains += usize::from(item.chain().is_some());
                 compressed += u64::from(item.is_compressed());
                 chain_pages += item.value_len() / PAGE;

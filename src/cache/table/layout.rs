@@ -119,7 +119,8 @@ impl Header {
     /// A header that is in no queue.
     #[inline]
     pub fn new(shape: Shape, meta: &Meta, reads: u8) -> Self {
-        let (expiry, accessed) = (meta.expiry.0, meta.accessed.0);
+        let expiry = meta.expiry.0;
+        let accessed = meta.accessed.0;
         let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
         header.set(Field::KEY_LEN, shape.key_len as u32);
         header.set(Field::LENGTH, shape.value_len.min(SPREAD_FROM) as u32);

@@ -78,7 +78,8 @@ impl Queues {
         let list = self.list_mut(lane, queue);
         let header = slabs.header_mut(item);
         header.set(Field::QUEUE, queue as u32);
-        (header.newer, header.older) = (None, list.head);
+        header.newer = None;
+        header.older = list.head;
         match list.head.replace(item) {
             Some(older) => slabs.header_mut(older).newer = Some(item),
             None => list.tail = Some(item),

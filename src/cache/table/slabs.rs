@@ -147,7 +147,8 @@ impl Slabs {
         let size = self.classes.chunk_size(class);
         let list = &mut self.by_class[usize::from(class)];
         let slot = *list.open.last().expect("room was made first");
-        let (state, page) = (&mut self.states[slot as usize], &self.pages[slot]);
+        let state = &mut self.states[slot as usize];
+        let page = &self.pages[slot];
         let offset = usize::from(if state.free_list == NO_CHUNK { state.untouched } else { state.free_list });
         if state.free_list == NO_CHUNK {
             state.untouched += size as u16;
@@ -174,7 +175,8 @@ impl Slabs {
         cpu::set_poisoned(&chunk[CHUNK_PREFIX..], true);
         state.free_list = handle.offset() as u16;
         state.used -= 1;
-        let (class, used) = (state.class, u32::from(state.used));
+        let class = state.class;
+        let used = u32::from(state.used);
         let list = &mut self.by_class[usize::from(class)];
         list.free_chunks += 1;
         self.loose.set(class, list.free_chunks >= list.per_page);
@@ -243,7 +245,8 @@ impl Slabs {
     /// Copies a chunk to a new one of its class.
     pub fn duplicate(&mut self, from: Handle) -> Handle {
         let class = self.class_of(from.slot());
-        let (to, size) = (self.allocate(class), self.classes.chunk_size(class));
+        let to = self.allocate(class);
+        let size = self.classes.chunk_size(class);
         let (source, target) = self.pages.pair_mut(from.slot(), to.slot());
         target[to.offset()..][..size].copy_from_slice(&source[from.offset()..][..size]);
         to
@@ -329,7 +332,9 @@ impl Slabs {
             let free = list.per_page - u32::from(state.used);
             assert!(free == 0 || list.open[state.open_at as usize] == slot);
             let (pages, open, free_chunks) = &mut counted[usize::from(state.class)];
-            (*pages, *open, *free_chunks) = (*pages + 1, *open + usize::from(free > 0), *free_chunks + free);
+            *pages += 1;
+            *open += usize::from(free > 0);
+            *free_chunks += free;
         }
         for class in self.classes.ids() {
             let list = self.of_class(class);

@@ -26,7 +26,8 @@ impl<'a> Value<'a> {
     pub fn range(&self, range: Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let pages = self.chain.map_or(&[][..], |chain| chain.pages());
         let first = (range.start / PAGE).min(pages.len());
-        let (mut skipped, mut missing) = (range.start - first * PAGE, range.len());
+        let mut skipped = range.start - first * PAGE;
+        let mut missing = range.len();
         pages[first..].iter().map(|page| &page[..]).chain([self.rest]).map_while(move |part| {
             let part = part.get(std::mem::take(&mut skipped)..).filter(|_| missing > 0)?;
             let piece = &part[..part.len().min(missing)];

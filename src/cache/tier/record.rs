@@ -33,7 +33,8 @@ impl Cache {
             0 => self.shared.options.first_cas.max(1),
             cas => cas,
         };
-        let (key, value) = (self.key(key), paged.as_ref().map_or(value, |paged| paged.as_value()));
+        let key = self.key(key);
+        let value = paged.as_ref().map_or(value, |paged| paged.as_value());
         self.with_room(key.hash, now, |shard| put(shard, Draft { key, meta, value }))
     }
 }

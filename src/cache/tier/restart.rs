@@ -42,7 +42,8 @@ impl Cache {
         let pool = &self.shared.pool;
         for mut shard in self.each_shard(now) {
             let Some(mut index) = shard.table.flash.take() else { continue };
-            let (mut position, mut result) = (Some(0), Ok(()));
+            let mut position = Some(0);
+            let mut result = Ok(());
             // After a failure it goes on, so that every page is given back.
             while let Some(at) = position {
                 let mut live =

@@ -63,7 +63,8 @@ fn connector(access: &Access) -> anyhow::Result<SslConnector> {
         builder.set_cert_store(store.build());
     }
     if let Some(path) = &access.tls_cert {
-        let (chain, key_path) = (certificates(path)?, access.tls_key.as_ref().unwrap_or(path));
+        let chain = certificates(path)?;
+        let key_path = access.tls_key.as_ref().unwrap_or(path);
         let key = PKey::private_key_from_pem_passphrase(read(key_path)?.as_bytes(), b"").ok();
         let key =
             key.with_context(|| format!("{} holds no PEM key without a passphrase", key_path.display()))?;

@@ -129,7 +129,8 @@ impl Wire {
             return Err(unexpected(self.stream.buffer().trim_ascii_end()));
         }
         let header = self.bytes(24)?;
-        let (key_len, extras_len) = (usize::from((&header[2..]).get_u16()), usize::from(header[4]));
+        let key_len = usize::from((&header[2..]).get_u16());
+        let extras_len = usize::from(header[4]);
         let value_len = ((&header[8..]).get_u32() as usize).checked_sub(key_len + extras_len);
         Ok(Packet {
             status: (&header[6..]).get_u16(),

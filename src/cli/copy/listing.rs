@@ -44,7 +44,8 @@ fn parse(line: &[u8]) -> Option<Listed> {
     let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|field| field.strip_prefix(name));
     let number = |name| str::from_utf8(field(name)?).ok()?.parse::<i128>().ok();
     let key: Vec<u8> = percent_encoding::percent_decode(field(b"key=")?).collect();
-    let (expiry, cas) = (number(b"exp=")?.try_into().ok(), number(b"cas=")?.try_into().ok()?);
+    let expiry = number(b"exp=")?.try_into().ok();
+    let cas = number(b"cas=")?.try_into().ok()?;
     (1..=MAX_KEY_LEN).contains(&key.len()).then_some(Listed { key, expiry, cas })
 }
 
@@ -54,7 +55,8 @@ fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
         bail!("it takes only the binary protocol, which can't list keys");
     }
     // Walking the hash table can't miss an item that moves between queues, but old servers lack it.
-    let (mut classes, started) = ("hash", Instant::now());
+    let mut classes = "hash";
+    let started = Instant::now();
     loop {
         let line = source.wire.ask(&[b"lru_crawler metadump ", classes.as_bytes()])?;
         let words = printable(line);
@@ -80,7 +82,9 @@ impl Listing {
         let cannot_write =
             || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
         let mut out = BufWriter::new(tempfile::tempfile().with_context(cannot_write)?);
-        let (mut line, mut len, mut highest_cas) = (begin(source)?, 0, 0);
+        let mut line = begin(source)?;
+        let mut len = 0;
+        let mut highest_cas = 0;
         while line != b"END" {
             if line != b"OK" {
                 let Listed { key, expiry, cas } = parse(&line).ok_or_else(|| unexpected(&line))?;
@@ -103,7 +107,8 @@ impl Listing {
         let mut fixed = [0; 13];
         self.file.read_exact(&mut fixed)?;
         let mut fields = &fixed[..];
-        let (mut key, expiry) = (vec![0; fields.get_u8().into()], fields.get_u32_le());
+        let mut key = vec![0; fields.get_u8().into()];
+        let expiry = fields.get_u32_le();
         self.file.read_exact(&mut key)?;
         Ok(Listed { key, expiry: (expiry != 0).then_some(expiry), cas: fields.get_u64_le() })
     }

@@ -87,8 +87,9 @@ impl Progress {
     }
 
     fn draw(&self) {
-        let (has_ended, listed, done) =
-            (self.has_ended.lock(), self.counts.listed.load(Relaxed), self.counts.done());
+        let has_ended = self.has_ended.lock();
+        let listed = self.counts.listed.load(Relaxed);
+        let done = self.counts.done();
         if !*has_ended && io::stderr().is_terminal() {
             let line = match done {
                 0 => format!("listing keys: {listed}"),
@@ -106,9 +107,11 @@ impl Progress {
         }
         let _ = write!(io::stderr(), "{}", if io::stderr().is_terminal() { CLEAR_LINE } else { "" });
         let counts = &self.counts;
-        let (copied, present, gone) =
-            (if is_kept { counts.copied.get() } else { 0 }, counts.present.get(), counts.gone.get());
-        let (failed, seconds) = (counts.failed(), self.started.elapsed().as_secs_f64());
+        let copied = if is_kept { counts.copied.get() } else { 0 };
+        let present = counts.present.get();
+        let gone = counts.gone.get();
+        let failed = counts.failed();
+        let seconds = self.started.elapsed().as_secs_f64();
         let mut report =
             format!("copied {copied}, skipped {}, failed {failed} in {seconds:.1} s\n", present + gone);
         let unreached = counts.listed.load(Relaxed) - (copied + present + gone + failed);

@@ -40,14 +40,18 @@ pub fn read_all(
 ) -> io::Result<()> {
     // Under a limit, twenty batches make a second.
     let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
-    let (mut left, mut due) = (listing.len, Instant::now());
+    let mut left = listing.len;
+    let mut due = Instant::now();
     while left > 0 {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
-        let (started, before) = (Instant::now(), left);
-        let (mut asked, mut key_bytes) = (Vec::new(), 0);
+        let started = Instant::now();
+        let before = left;
+        let mut asked = Vec::new();
+        let mut key_bytes = 0;
         while left > 0 && before - left < most && key_bytes < BATCH_KEY_BYTES {
             let listed = listing.next_item()?;
-            (left, key_bytes) = (left - 1, key_bytes + listed.key.len());
+            left -= 1;
+            key_bytes += listed.key.len();
             match source.route(&listed.key, Purpose::Read) {
                 Some(route) => {
                     ask(source.wire(route), route, &listed.key);
@@ -73,7 +77,10 @@ fn read_batch(
     counts: &Counts,
     out: &SyncSender<Vec<Item>>,
 ) -> io::Result<bool> {
-    let (mut items, mut bytes, mut won_keys, mut is_wanted) = (Vec::new(), 0, Vec::new(), true);
+    let mut items = Vec::new();
+    let mut bytes = 0;
+    let mut won_keys = Vec::new();
+    let mut is_wanted = true;
     for (listed, route) in asked {
         let now = source.now();
         let fetched = match route {

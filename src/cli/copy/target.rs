@@ -18,7 +18,8 @@ enum Added {
 
 /// The replies to one batch are a few kilobytes, so all of it can be sent before any is read.
 pub fn add_all(target: &mut Server, items: &[Item], counts: &Counts) -> io::Result<()> {
-    let (mut sent, now) = (Vec::new(), target.now());
+    let mut sent = Vec::new();
+    let now = target.now();
     for item in items {
         let exptime = item.ttl.map_or(0, |ttl| {
             if ttl > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }

@@ -19,7 +19,8 @@ pub fn restore_terminal() -> io::Result<()> {
 pub fn watch() -> io::Result<()> {
     let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     endings.thread_block()?;
-    let (signals, terminal) = (SignalFd::new(&endings)?, io::stdout());
+    let signals = SignalFd::new(&endings)?;
+    let terminal = io::stdout();
     std::thread::Builder::new().spawn(move || {
         // A hang-up is reported without being asked for.
         let mut waits = [

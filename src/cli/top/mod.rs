@@ -25,8 +25,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn run(Top { address, access }: Top) -> anyhow::Result<()> {
-    let (mut source, mut history) =
-        (Source::new(Remote::new(&address, access, TIMEOUT)?), History::default());
+    let mut source = Source::new(Remote::new(&address, access, TIMEOUT)?);
+    let mut history = History::default();
     history.push(Ok(source.sample()?));
     ensure!(
         std::io::stdout().is_terminal(),

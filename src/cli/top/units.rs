@@ -3,7 +3,8 @@
 fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= 999.5 && unit + 1 < units.len() {
-        (value, unit) = (value / step, unit + 1);
+        value /= step;
+        unit += 1;
     }
     format!("{value:.*}{}", usize::from(value < 99.95 && (unit > 0 || value.fract() != 0.0)), units[unit])
 }

@@ -44,7 +44,8 @@ pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     let ratio = history.hit_ratio();
     let label = ratio.map_or("no gets".into(), |ratio| format!("{:5.1}%", ratio * 100.0));
     frame.render_widget(bar(ratio.unwrap_or(0.0), format!("hit ratio {label}").bold().into()), hits);
-    let (stored, limit) = (sample.general.number("bytes"), sample.general.number("limit_maxbytes"));
+    let stored = sample.general.number("bytes");
+    let limit = sample.general.number("limit_maxbytes");
     let label = format!("items {} of {}", bytes(stored), bytes(limit));
     frame.render_widget(bar(stored / limit.max(1.0), label.bold().into()), used);
 
@@ -63,7 +64,8 @@ fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'
     let (name, version) = own
         .text("embercache_version")
         .map_or(("memcached", general.text("version")), |version| ("embercache", Some(version)));
-    let (up, clients) = (general.number("uptime") as u64, general.number("curr_connections"));
+    let up = general.number("uptime") as u64;
+    let clients = general.number("curr_connections");
     let name = format!("{name} {}", version.unwrap_or(""));
     let state =
         format!("up {}d {:02}:{:02}  {clients} clients  q quits", up / 86_400, up / 3600 % 24, up / 60 % 60);
@@ -163,7 +165,8 @@ fn draw_memory(frame: &mut Frame, area: Rect, Sample { general, memory, .. }: &S
 }
 
 fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
-    let (block, columns) = (panel("time in the server"), ["p50", "p99", "p999", "max"]);
+    let block = panel("time in the server");
+    let columns = ["p50", "p99", "p999", "max"];
     if latency.0.is_empty() {
         return frame.render_widget(unavailable(block), area);
     }
@@ -266,7 +269,8 @@ mod tests {
         let group = |stats: &[(&str, &str)]| {
             Group(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
         };
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         for (seconds, gets, hits, misses) in [(0, "0", "0", "0"), (2, "4000", "3000", "1000")] {
             let general = group(&[
                 ("version", "1.6.18"),
@@ -303,7 +307,8 @@ mod tests {
 
     #[test]
     fn everything_is_whole_on_a_small_terminal() {
-        let (key, most) = ("k".repeat(58) + "end", "999000000000");
+        let key = "k".repeat(58) + "end";
+        let most = "999000000000";
         let mut stats = vec![("items", "1"), ("requests_1_key", &*key), ("bytes_1_key", "large")];
         stats.extend(["arithmetic_count", "other_count", "arithmetic_max_us"].map(|name| (name, "285000")));
         stats.extend(

@@ -28,7 +28,8 @@ impl World {
             return;
         }
         // A key that has never been read leaves RAM as soon as the fillers do.
-        let (key, first_filler) = (format!("k-{}", self.fillers).into_bytes(), self.fillers);
+        let key = format!("k-{}", self.fillers).into_bytes();
+        let first_filler = self.fillers;
         for _ in 0..2 {
             self.expected.catch_up(self.now());
             let value = self.random_bytes(5000);

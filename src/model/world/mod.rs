@@ -113,12 +113,14 @@ impl World {
     }
 
     pub fn take(&mut self, step: &Step) {
-        let (now, index_before) = (self.now(), self.cache.census(self.now()).index);
+        let now = self.now();
+        let index_before = self.cache.census(self.now()).index;
         let expiry = |exptime| Expiry::from_exptime(exptime, now);
         match *step {
             Step::Fetch { key, touch, leases } => _ = self.fetch(&name(key), touch.map(expiry), leases),
             Step::Store { key, mode, len, exptime, condition } => {
-                let (value, flags) = (self.random_bytes(len), self.rng.u32(..3));
+                let value = self.random_bytes(len);
+                let flags = self.rng.u32(..3);
                 let store = Store {
                     mode,
                     flags,
@@ -262,7 +264,8 @@ impl World {
     }
 
     fn fill(&mut self, bytes: usize, len: usize, expiry: Expiry) {
-        let (mut value, disk_keeps_up) = (vec![b'f'; len], self.rng.u8(..4) > 0);
+        let mut value = vec![b'f'; len];
+        let disk_keeps_up = self.rng.u8(..4) > 0;
         for _ in 0..bytes / (len + 100) {
             self.fillers += 1;
             let key = format!("filler:{}", self.fillers);
@@ -290,7 +293,9 @@ impl World {
     /// No item is listed twice or missed, though the index is reshaped between steps.
     fn scan_all(&mut self) {
         let shards = self.cache.shard_count();
-        let (mut scan, mut seen, now) = (Scan::default(), HashSet::new(), self.now());
+        let mut scan = Scan::default();
+        let mut seen = HashSet::new();
+        let now = self.now();
         while self.cache.scan(&mut scan, now, |item| {
             let is_new = seen.insert(item.key().to_vec());
             assert!(is_new || self.cache.shard_count() != shards, "an item was listed twice")
@@ -314,10 +319,8 @@ impl World {
         file.truncate(if truncates { self.rng.usize(..file.len()) } else { file.len() });
         self.millis += self.rng.u64(..3000);
 
-        let (mut saved, mut options) = (
-            Saved::open(&file[..], snapshot::VERSION, clocks(self)).ok(),
-            options(self.setup, shards, percent, self.rng.u128(..)),
-        );
+        let mut saved = Saved::open(&file[..], snapshot::VERSION, clocks(self)).ok();
+        let mut options = options(self.setup, shards, percent, self.rng.u128(..));
         let mut resumes = false;
         if let Some((device, log)) = &mut self.flash {
             let checkpoint = saved.as_ref().and_then(Saved::checkpoint);

@@ -26,7 +26,8 @@ impl World {
         touch: Option<Expiry>,
         leases: bool,
     ) -> Option<(Arc<Chain>, Vec<u8>)> {
-        let (fetch, mut seen) = (Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET }, None);
+        let fetch = Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET };
+        let mut seen = None;
         self.complete(|cache, now| {
             cache.fetch(cache.key(key), &fetch, now, |hit| {
                 seen = Some((

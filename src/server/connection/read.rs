@@ -109,7 +109,8 @@ impl<S: Stream> Connection<S> {
         {
             // No page is taken for a client that has sent nothing.
             ready!(socket.poll_readable(cx))?;
-            let (cache, now) = (&self.local.service().cache, self.local.shared.clock.now());
+            let cache = &self.local.service().cache;
+            let now = self.local.shared.clock.now();
             let mut result = Poll::Pending;
             let buffered = upload.read_into_pages(cache, &mut buffer, now, |parts| {
                 result = socket.poll_read_vectored(cx, parts);
@@ -124,7 +125,8 @@ impl<S: Stream> Connection<S> {
         let is_head = self.expects_upload && !self.session.is_receiving();
         let mut buffer = ReadBuf::new(&mut buffer[..if is_head { SHORT_INPUT } else { READ_SIZE }]);
         let result = Pin::new(&mut self.stream).poll_read(cx, &mut buffer);
-        let (len, has_filled_buffer) = (buffer.filled().len(), buffer.remaining() == 0);
+        let len = buffer.filled().len();
+        let has_filled_buffer = buffer.remaining() == 0;
         result.map_ok(|()| Received { total: len, buffered: len, has_filled_buffer })
     }
 }

@@ -89,7 +89,9 @@ fn bind_host(
     is_bound: impl Fn(SocketAddr) -> anyhow::Result<bool>,
 ) -> anyhow::Result<Vec<(Socket, SocketAddr)>> {
     let addresses = resolve(host, port)?;
-    let (mut sockets, mut missing, mut taken) = (Vec::new(), Vec::new(), Vec::new());
+    let mut sockets = Vec::new();
+    let mut missing = Vec::new();
+    let mut taken = Vec::new();
     for &address in &addresses {
         if is_bound(address)? {
             continue;

@@ -14,7 +14,8 @@ pub fn check(settings: &Settings) -> anyhow::Result<()> {
         settings.metrics.iter().filter_map(|at| Some((Type::STREAM, at.clone(), at.port?, "--metrics")));
     let mut bound = Vec::<(Type, SocketAddr, Listen)>::new();
     for (kind, listen, port, flag) in clients.chain(metrics).filter(|&(_, _, port, _)| port != 0) {
-        let (mut is_served, mut taken) = (false, None);
+        let mut is_served = false;
+        let mut taken = None;
         for address in resolve(listen.host.as_deref(), port)? {
             match bound.iter().find(|&&(other_kind, other, _)| other_kind == kind && overlaps(other, address))
             {

@@ -28,7 +28,8 @@ fn is_meant_for(socket: &Socket, listen: &Listen, default_port: Option<u16>) -> 
 
 impl Sockets {
     pub(super) fn adopt(&mut self, socket: Socket, settings: &Settings) -> anyhow::Result<()> {
-        let (kind, address) = (socket.r#type()?, socket.local_addr()?);
+        let kind = socket.r#type()?;
+        let address = socket.local_addr()?;
         ensure!(kind == Type::DGRAM || socket.is_listener()?, "it isn't listening; set Accept=no");
         socket.set_nonblocking(true)?;
         let Some(address) = address.as_socket() else {

@@ -39,7 +39,9 @@ impl Families {
     }
 
     fn add(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels, value: f64) {
-        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
+        let mut metric = Metric::default();
+        let mut counter = Counter::default();
+        let mut gauge = Gauge::default();
         counter.set_value(value);
         gauge.set_value(value);
         if kind == COUNTER {
@@ -78,7 +80,8 @@ impl Families {
     /// What the exporter adds when it is given the server's pid file.
     fn add_process(&mut self, general: &Numbers) {
         let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
-        let (memory, number) = (usage::memory(), |count: u64| count as f64);
+        let memory = usage::memory();
+        let number = |count: u64| count as f64;
         for (name, help, kind, value) in [
             (
                 "cpu_seconds_total",
@@ -120,7 +123,8 @@ fn histogram(times: &Distribution) -> Metric {
         bucket.set_cumulative_count(times.histogram.count_between(0, micros * 1000));
         bucket
     };
-    let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
+    let mut metric = Metric::default();
+    let mut histogram = Histogram::default();
     histogram.set_bucket(BUCKET_MICROS.map(bucket).into());
     histogram.set_sample_count(times.histogram.len());
     histogram.set_sample_sum(times.total.as_secs_f64());
@@ -136,7 +140,8 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         let stats = groups.iter().flat_map(|&group| report::group(service, group, now));
         stats.filter_map(|(name, value)| Some((name, number(&value)?))).collect()
     };
-    let (mut families, general) = (Families::default(), numbers(&[Group::General, Group::Embercache]));
+    let mut families = Families::default();
+    let general = numbers(&[Group::General, Group::Embercache]);
     families.add("memcached_up", "Whether the server answers.", GAUGE, &[], 1.0);
     families.add(
         "memcached_version",
@@ -159,7 +164,8 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     families.add_commands("memcached_commands_total", &general, &[]);
     families.add_process(&general);
 
-    let (slabs, mut classes) = (numbers(&[Group::Items, Group::Slabs]), BTreeMap::<&str, Numbers>::new());
+    let slabs = numbers(&[Group::Items, Group::Slabs]);
+    let mut classes = BTreeMap::<&str, Numbers>::new();
     families.add_mapped("memcached", names::SLAB_TOTALS, &slabs, &[]);
     for (name, &value) in &slabs {
         if let Some((class, stat)) = name.trim_start_matches("items:").split_once(':') {

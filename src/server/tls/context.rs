@@ -48,8 +48,8 @@ pub struct Files {
 impl Files {
     pub fn read(settings: &config::Tls) -> anyhow::Result<Self> {
         let chain_path = settings.chain.as_deref().context("ssl_chain_cert is missing")?;
-        let (chain, key_path) =
-            (certificates("ssl_chain_cert", chain_path)?, settings.key.as_deref().unwrap_or(chain_path));
+        let chain = certificates("ssl_chain_cert", chain_path)?;
+        let key_path = settings.key.as_deref().unwrap_or(chain_path);
         let key = private_key(key_path, settings.key_is_der)
             .with_context(|| format!("cannot read a private key from {}", key_path.display()))?;
         ensure!(

@@ -6,10 +6,8 @@ use crate::service::Service;
 
 pub fn items(report: &mut Report, service: &Service, now: Now) {
     for (id, class) in service.cache.census(now).classes().filter(|(_, class)| class.item_count() > 0) {
-        let (items, age) = (
-            |queue: Queue| class.items[queue as usize],
-            |queue: Queue| u64::from(class.ages[queue as usize]),
-        );
+        let items = |queue: Queue| class.items[queue as usize];
+        let age = |queue: Queue| u64::from(class.ages[queue as usize]);
         let state = [
             ("number", class.item_count()),
             ("number_hot", items(Queue::Hot)),
@@ -32,9 +30,11 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
 }
 
 pub fn slabs(report: &mut Report, service: &Service, now: Now) {
-    let (census, mut active) = (service.cache.census(now), 0);
+    let census = service.cache.census(now);
+    let mut active = 0;
     for (id, class) in census.classes() {
-        let (counts, chunks) = (service.stats.class(id), class.pages * class.chunks_per_page);
+        let counts = service.stats.class(id);
+        let chunks = class.pages * class.chunks_per_page;
         // A class that has given up its last page stays, so that its counts still add up to the totals.
         if class.pages + class.item_count() == 0 && counts.commands().all(|(_, count)| count == 0) {
             continue;

@@ -5,7 +5,8 @@ use crate::cache::Now;
 use crate::service::Service;
 
 pub fn compression(report: &mut Report, service: &Service, now: Now) {
-    let (compression, in_ram) = (service.cache.compression(), service.cache.census(now).compressed);
+    let compression = service.cache.compression();
+    let in_ram = service.cache.census(now).compressed;
     let holdings = compression.holdings();
     report.add("status", if service.settings.cache.compresses { "on" } else { "off" });
     report.add(

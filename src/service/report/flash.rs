@@ -7,7 +7,8 @@ use crate::service::Service;
 
 /// The files' bytes: those of live records, those that compaction could free, and those that are free.
 fn occupancy(flash: &Flash, census: &Census) -> [u64; 3] {
-    let (layout, page_len) = (flash.layout(), flash.page_len());
+    let layout = flash.layout();
+    let page_len = flash.page_len();
     let free = layout.free_slots as u64 * page_len + (layout.head.next_multiple_of(page_len) - layout.head);
     // An entry's length is rounded up.
     let live = census.on_flash.bytes.min(flash.geometry.capacity() - free);
@@ -15,7 +16,8 @@ fn occupancy(flash: &Flash, census: &Census) -> [u64; 3] {
 }
 
 pub fn general(report: &mut Report, flash: &Flash, census: &Census) {
-    let (layout, [live, dead, _]) = (flash.layout(), occupancy(flash, census));
+    let layout = flash.layout();
+    let [live, dead, _] = occupancy(flash, census);
     let state = [
         ("extstore_pages_used", layout.kept.len() as u64),
         ("extstore_pages_free", layout.free_slots as u64),
@@ -38,8 +40,8 @@ pub fn general(report: &mut Report, flash: &Flash, census: &Census) {
 /// Each slot of the files: which page of the log it holds, counted from 1, and its live bytes.
 pub fn pages(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
-    let (usage, mut slots) =
-        (service.cache.flash_usage(now).unwrap_or_default(), vec![(0, 0); flash.geometry.slots() as usize]);
+    let usage = service.cache.flash_usage(now).unwrap_or_default();
+    let mut slots = vec![(0, 0); flash.geometry.slots() as usize];
     for (number, page) in flash.layout().kept {
         slots[page.slot as usize] = (number + 1, usage.pages.get(&number).map_or(0, |live| live.bytes));
     }
@@ -50,7 +52,9 @@ pub fn pages(report: &mut Report, service: &Service, now: Now) {
 
 pub fn own(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
-    let (census, counts, own) = (service.cache.census(now), flash.counts.read(), flash.own_counts.read());
+    let census = service.cache.census(now);
+    let counts = flash.counts.read();
+    let own = flash.own_counts.read();
     let [live, dead, free] = occupancy(flash, &census);
     report.add("io", flash.read_method.name());
     let amplification = own.disk_bytes_written.max(1) as f64 / own.new_bytes_written.max(1) as f64;

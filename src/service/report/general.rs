@@ -29,7 +29,9 @@ const NEVER: [&str; 16] = [
 ];
 
 pub fn general(report: &mut Report, service: &Service, now: Now) {
-    let (census, usage, settings) = (service.cache.census(now), service.host.usage(), &service.settings);
+    let census = service.cache.census(now);
+    let usage = service.host.usage();
+    let settings = &service.settings;
     let seconds = |time: Duration| format!("{}.{:06}", time.as_secs(), time.subsec_micros());
     report.add_all(
         "",
@@ -77,9 +79,10 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
 }
 
 fn commands(report: &mut Report, service: &Service) {
-    let (counts, classes) = (service.stats.counts(), service.stats.all_classes());
-    let (cmd_get, cmd_touch) =
-        (classes.get_hits() + counts.get_misses, classes.touch_hits + counts.touch_misses);
+    let counts = service.stats.counts();
+    let classes = service.stats.all_classes();
+    let cmd_get = classes.get_hits() + counts.get_misses;
+    let cmd_touch = classes.touch_hits + counts.touch_misses;
     report.add_all("", [("cmd_get", cmd_get), ("cmd_touch", cmd_touch)]);
     report.add_all("", classes.commands().chain(counts.named()));
 }

@@ -35,8 +35,10 @@ pub fn times(report: &mut Report, subject: &str, times: &Distribution) {
 }
 
 pub fn memory(report: &mut Report, service: &Service, now: Now) {
-    let (census, usage) = (service.cache.census(now), service.host.usage());
-    let (items, slabs) = (census.sum(|class| class.bytes), census.sum(|class| class.pages) * PAGE as u64);
+    let census = service.cache.census(now);
+    let usage = service.host.usage();
+    let items = census.sum(|class| class.bytes);
+    let slabs = census.sum(|class| class.pages) * PAGE as u64;
     let free_chunks = census.sum(|class| class.free_chunks * class.chunk_size);
     let within_limit = [
         ("limit", census.limit),

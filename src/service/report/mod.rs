@@ -79,7 +79,8 @@ fn connections(report: &mut Report, service: &Service, now: Now) {
         report.add_all(format_args!("{}:", endpoint.id), stats);
     }
     for client in service.clients.statuses() {
-        let (listener, idle) = (&client.endpoint, client.idle_secs(now).to_string());
+        let listener = &client.endpoint;
+        let idle = client.idle_secs(now).to_string();
         let peer = client
             .peer
             .map_or(listener.name.clone(), |peer| Endpoint::network_name(listener.transport, peer));

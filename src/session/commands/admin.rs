@@ -41,7 +41,8 @@ fn refusal(admin: &Admin, settings: &Settings) -> Option<Notice> {
 
 /// Makes the change that a command asks of the settings.
 fn apply(admin: &Admin, settings: &mut Settings) {
-    let (tuning, compaction) = (&mut settings.cache.tuning, &mut settings.flash.compaction);
+    let tuning = &mut settings.cache.tuning;
+    let compaction = &mut settings.flash.compaction;
     match *admin {
         Admin::Verbosity(level) => settings.verbosity = level.min(3),
         Admin::Detail(Some(on)) => settings.tracks_prefixes = on,
@@ -64,7 +65,8 @@ fn apply(admin: &Admin, settings: &mut Settings) {
 
 impl Session {
     pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> ControlFlow<Next> {
-        let (service, now) = (turn.service, turn.now);
+        let service = turn.service;
+        let now = turn.now;
         if matches!(admin, Admin::Flush(_)) {
             turn.stats.counts.cmd_flush.add(1);
         }
@@ -147,7 +149,8 @@ impl Session {
 }
 
 fn prefix_lines(turn: &Turn) -> String {
-    let (prefixes, mut lines) = (turn.service.stats.prefixes.lock().clone(), String::new());
+    let prefixes = turn.service.stats.prefixes.lock().clone();
+    let mut lines = String::new();
     for (prefix, PrefixCounts { gets, hits, sets, deletes }) in prefixes.iter() {
         let _ =
             write!(lines, "PREFIX {} get {gets} hit {hits} set {sets} del {deletes}\r\n", readable(prefix));
@@ -163,7 +166,8 @@ fn set_memory_limit(turn: &Turn, megabytes: u64) -> String {
     if megabytes > MOST_MEGABYTES {
         return "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into();
     }
-    let (service, bytes) = (turn.service, megabytes as usize * MIB);
+    let service = turn.service;
+    let bytes = megabytes as usize * MIB;
     let mut result = Err(LimitError::Below(LEAST));
     if bytes >= LEAST {
         service.change_settings(turn.now, |settings| {

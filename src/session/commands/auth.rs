@@ -8,7 +8,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
     pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
-        let (style, is_binary) = (request.style, matches!(request.style, Style::Binary { .. }));
+        let style = request.style;
+        let is_binary = matches!(request.style, Style::Binary { .. });
         match request.command {
             Command::Answer(notice) if notice.closes => return self.answer(turn, style, notice),
             // Binary clients ask for the version to learn whether SASL exists.

@@ -110,7 +110,8 @@ impl Dumping {
         if !self.listed.is_empty() {
             return Break(Next::Yield);
         }
-        let (cache, flash) = (&turn.service.cache, turn.service.flash.as_ref());
+        let cache = &turn.service.cache;
+        let flash = turn.service.flash.as_ref();
         // A sample starts with RAM, so it takes an item that is in both from there.
         let is_sample = matches!(self.kind, Dump::Items { .. });
         match (&mut self.source, flash) {
@@ -200,7 +201,8 @@ impl Dumping {
     }
 
     fn send(&mut self, item: &Listed, turn: &mut Turn) {
-        let (Listed { key, meta, value_len }, mut line) = (item, Vec::new());
+        let Listed { key, meta, value_len } = item;
+        let mut line = Vec::new();
         let _ = match self.kind {
             Dump::Items { .. } => {
                 let key = if is_plain(key) {
@@ -213,12 +215,10 @@ impl Dumping {
             Dump::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
             Dump::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
             Dump::Metadata => {
-                let (Meta { cas, flags, .. }, (class, size)) =
-                    (meta, turn.service.cache.measure(key, meta.flags, *value_len));
-                let (expiry, used) = (
-                    meta.expiry.date().map_or(-1, i64::from),
-                    turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now)),
-                );
+                let Meta { cas, flags, .. } = meta;
+                let (class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
+                let expiry = meta.expiry.date().map_or(-1, i64::from);
+                let used = turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now));
                 let fetched = if meta.marks.fetched { "yes" } else { "no" };
                 writeln!(
                     line,
@@ -235,7 +235,8 @@ impl Dumping {
             self.items_left = 0;
         }
         if self.items_left == 0 {
-            (self.source, self.listed) = (Source::Finished, VecDeque::new());
+            self.source = Source::Finished;
+            self.listed = VecDeque::new();
         }
     }
 

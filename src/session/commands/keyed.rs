@@ -52,7 +52,8 @@ impl Session {
         if turn.expanding.is_some() && self.send_compressed(turn, key, replied).is_err() {
             found = Found::Miss(Miss::Absent);
         }
-        let (counts, mut sent) = (&turn.stats.counts, 0);
+        let counts = &turn.stats.counts;
+        let mut sent = 0;
         match found {
             Found::Hit { class, queue, value_len } => {
                 let class = turn.stats.class(class);
@@ -103,7 +104,8 @@ impl Session {
         store: &Store,
         value: &[u8],
     ) -> Result<(), Wait> {
-        let (cache, len) = (&turn.service.cache, value.len());
+        let cache = &turn.service.cache;
+        let len = value.len();
         if !turn.screen.passes(len, || cache.may_compress(key, store, value.into())) {
             return self.store(turn, request, key, store, value.into(), len);
         }
@@ -120,8 +122,8 @@ impl Session {
         store: &Store,
         plain: &[u8],
     ) -> Result<(), Wait> {
-        let (compression, mut compressed) =
-            (turn.service.cache.compression(), std::mem::take(turn.compressed));
+        let compression = turn.service.cache.compression();
+        let mut compressed = std::mem::take(turn.compressed);
         let job =
             compression.coder(turn.worker).compress(key.bytes, store.flags, plain.into(), &mut compressed);
         let store = Store { is_compressed: job.is_some(), ..*store };
@@ -196,7 +198,8 @@ impl Session {
         outcome: &Outcome,
     ) {
         reply::outcome(turn.out, request, outcome, turn.now);
-        let (counts, class) = (&turn.stats.counts, turn.stats.class(outcome.class));
+        let counts = &turn.stats.counts;
+        let class = turn.stats.class(outcome.class);
         match outcome.status {
             Status::TooLarge => counts.store_too_large.add(1),
             Status::NoMemory => counts.store_no_memory.add(1),
@@ -252,7 +255,8 @@ impl Session {
     ) -> Result<(), Wait> {
         let outcome = self.update(turn, key, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
-        let (counts, class) = (&turn.stats.counts, turn.stats.class(outcome.class));
+        let counts = &turn.stats.counts;
+        let class = turn.stats.class(outcome.class);
         let (hits, misses) = if change.decrements {
             (&class.decr_hits, &counts.decr_misses)
         } else {
@@ -277,9 +281,10 @@ impl Session {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
         let found = self.with_restore(turn, |turn| {
             turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
-                let (meta, (class, size)) = (hit.item.meta(), hit.item.plain_class_and_size());
-                let (left, idle) =
-                    (meta.expiry.remaining(turn.now).map_or(-1, i64::from), meta.accessed.age_secs(turn.now));
+                let meta = hit.item.meta();
+                let (class, size) = hit.item.plain_class_and_size();
+                let left = meta.expiry.remaining(turn.now).map_or(-1, i64::from);
+                let idle = meta.accessed.age_secs(turn.now);
                 let fetched = if meta.marks.fetched { "yes" } else { "no" };
                 let out = turn.out.put(b"ME ").put(request.key);
                 let _ = write!(

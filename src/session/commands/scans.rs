@@ -29,7 +29,8 @@ impl Job {
 
     /// Breaks until the command has been answered.
     pub(in crate::session) fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
-        let (cache, replied) = (&turn.service.cache, turn.out.copied_len());
+        let cache = &turn.service.cache;
+        let replied = turn.out.copied_len();
         let style = match self {
             Self::Dump(dump) => return dump.step(turn),
             Self::Deletion(deletion, style) => {

@@ -48,7 +48,8 @@ impl Application {
             tuning: Tuning { segmented: !setup.is_flat, ..Tuning::default() },
             ..Options::default()
         };
-        let (cache, size) = (Cache::new(options, None).unwrap(), rng.usize(700..1500));
+        let cache = Cache::new(options, None).unwrap();
+        let size = rng.usize(700..1500);
         let room = ((setup.megabytes << 20) * 15 / 16 / (size + 70)) as u64;
         Self {
             cache,
@@ -104,7 +105,8 @@ impl Application {
     pub fn steps(&mut self, rooms: u64, mut step: impl FnMut(&mut Self, u64)) {
         for number in 0..rooms * self.room {
             if number == rooms * self.room / 2 {
-                (self.reads, self.misses) = (0, 0);
+                self.reads = 0;
+                self.misses = 0;
             }
             step(self, number);
         }
@@ -115,7 +117,8 @@ impl Application {
     }
 
     pub fn write_for(&mut self, family: &str, number: u64, size: usize, exptime: i64) {
-        let (name, now) = (name(family, number), self.begin_request());
+        let name = name(family, number);
+        let now = self.begin_request();
         let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
         let outcome = self.cache.store(self.cache.key(&name), &store, FILLER[..size].into(), now);
         assert_eq!(outcome.unwrap().status, Status::Done);
@@ -162,7 +165,8 @@ impl Application {
     }
 
     pub fn increment(&mut self, family: &str, number: u64) -> bool {
-        let (name, now) = (name(family, number), self.begin_request());
+        let name = name(family, number);
+        let now = self.begin_request();
         let outcome = self.cache.arithmetic(self.cache.key(&name), &Arithmetic::default(), now);
         self.count(outcome.unwrap().status == Status::Done)
     }
