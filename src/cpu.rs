@@ -20,7 +20,9 @@ pub fn prefetch<T>(address: *const T) {
 /// Starts loading every cache line of `bytes`.
 #[inline]
 pub fn prefetch_all(bytes: &[u8]) {
-    bytes.iter().step_by(64).for_each(|byte| prefetch(byte));
+    for byte in bytes.iter().step_by(64) {
+        prefetch(byte);
+    }
 }
 
 /// Reads a word that another thread may be writing. The result is a guess, good for nothing but

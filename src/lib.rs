@@ -101,7 +101,9 @@ fn run_tool(tool: Tool) -> ExitCode {
 
 fn prepare(settings: Settings) -> anyhow::Result<Prepared> {
     logging::start(settings.verbosity, settings.logs_json);
-    settings.notes.iter().for_each(|note| tracing::warn!("{note}"));
+    for note in &settings.notes {
+        tracing::warn!("{note}");
+    }
     Prepared::new(settings)
 }
 

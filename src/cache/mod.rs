@@ -208,12 +208,12 @@ impl Cache {
     }
 
     pub fn tune(&self, now: Now, change: impl Fn(&mut Tuning)) {
-        self.each_shard(now).for_each(|mut shard| {
+        for mut shard in self.each_shard(now) {
             change(&mut shard.tuning);
             if !shard.tuning.segmented {
                 shard.set_values(Arc::default());
             }
-        });
+        }
     }
 
     /// Names who is told of each eviction, under the shard's lock. Only the first call counts.

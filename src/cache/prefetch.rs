@@ -41,11 +41,12 @@ impl Cache {
         let hints = |hash: Hash| &*self.hints[hash.shard(shards)];
 
         let buckets = &mut [0; BATCH][..hashes.len()];
-        buckets
-            .iter_mut()
-            .zip(hashes)
-            .for_each(|(bucket, &hash)| *bucket = hints(hash).bucket(hash, geometry));
-        buckets.iter().for_each(|&bucket| arena.load(bucket));
+        for (bucket, &hash) in buckets.iter_mut().zip(hashes) {
+            *bucket = hints(hash).bucket(hash, geometry);
+        }
+        for &bucket in buckets.iter() {
+            arena.load(bucket);
+        }
 
         let handles = &mut [None; BATCH][..hashes.len()];
         for ((handle, &bucket), &hash) in handles.iter_mut().zip(&*buckets).zip(hashes) {
@@ -56,10 +57,14 @@ impl Cache {
             *chunk = handle.map_or((0, 0), |handle| hints(hash).chunk(handle));
         }
         // The first line brings in the item's TLB entry, which is the longer wait.
-        chunks.iter().for_each(|&(start, _)| arena.load(start));
+        for &(start, _) in chunks.iter() {
+            arena.load(start);
+        }
         // Beyond four lines, the copy of the value overlaps its own misses.
         for &mut (start, last) in chunks {
-            [LINE, 2 * LINE, 3 * LINE].into_iter().for_each(|offset| arena.load(start + offset.min(last)));
+            for offset in [LINE, 2 * LINE, 3 * LINE] {
+                arena.load(start + offset.min(last));
+            }
         }
     }
 }

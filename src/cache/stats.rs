@@ -137,13 +137,17 @@ impl Cache {
             usage.is_index_nearly_full |= index.is_nearly_full();
             let pages: Vec<_> = index.by_page().filter(|(_, tally)| tally.bytes > 0).collect();
             drop(shard);
-            pages.into_iter().for_each(|(page, tally)| usage.pages.entry(page).or_default().add(tally));
+            for (page, tally) in pages {
+                usage.pages.entry(page).or_default().add(tally);
+            }
         }
         (self.shared.reshardings.load(Relaxed) == reshardings).then_some(usage)
     }
 
     pub fn reset_counts(&self, now: Now) {
-        self.each_shard(now).for_each(|mut shard| shard.reset_counts());
+        for mut shard in self.each_shard(now) {
+            shard.reset_counts();
+        }
         self.compression.reset_counts();
     }
 }

@@ -31,8 +31,9 @@ impl Bench {
     }
 
     fn fill(&self, group: &str, count: usize, len: usize, exptime: i64) {
-        (0..count)
-            .for_each(|number| assert_eq!(self.set(&format!("{group}{number}"), len, exptime), Status::Done));
+        for number in 0..count {
+            assert_eq!(self.set(&format!("{group}{number}"), len, exptime), Status::Done);
+        }
     }
 
     fn get(&self, key: &str) -> Result<Option<Option<Arc<Chain>>>, Wait> {
@@ -221,12 +222,16 @@ fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
     let cache = &bench.cache;
     let bytes = vec![0; 1_000_000];
     let mut uploads = [(); 8].map(|()| cache.begin_upload(bytes.len()));
-    uploads.iter_mut().for_each(|upload| upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap());
+    for upload in &mut uploads {
+        upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap();
+    }
     assert_eq!(bench.census().in_transit, 8 * PAGE as u64);
     let mut uploads = Vec::from(uploads);
     while !uploads.is_empty() {
         let before: usize = uploads.iter().map(Upload::missing).sum();
-        uploads.iter_mut().for_each(|upload| _ = upload.extend(cache, &mut &bytes[..50_000], bench.now()));
+        for upload in &mut uploads {
+            let _ = upload.extend(cache, &mut &bytes[..50_000], bench.now());
+        }
         assert!(uploads.iter().map(Upload::missing).sum::<usize>() < before, "all are stuck");
         assert_eq!((cache.transit().excess(0), bench.set("small", 100, 0)), (0, Status::Done));
         uploads.retain(|upload| upload.missing() > 0);

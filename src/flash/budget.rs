@@ -56,7 +56,9 @@ impl WriteBudget {
         self.history.secs = now.secs;
         // A minute or so of evictions decides what is worthwhile.
         let kept = 0.98f32.powi((now.secs - then).min(1000) as i32);
-        self.offered.iter_mut().for_each(|bytes| *bytes *= kept);
+        for bytes in &mut self.offered {
+            *bytes *= kept;
+        }
     }
 
     pub fn can_afford(&mut self, len: u64, now: Now) -> bool {

@@ -120,7 +120,9 @@ impl Log {
         while at < end {
             let record = bytes.get(at..).unwrap_or_default();
             let head = format::decode_head(record, position + at as u64, self.salt);
-            head.inspect(|&head| visit(position + at as u64, head, record));
+            if let Some(head) = head {
+                visit(position + at as u64, head, record);
+            }
             at += head.map_or(RECORD_ALIGN as usize, |head| head.record_len());
         }
         position + at as u64

@@ -119,6 +119,8 @@ impl<T> AsRawFd for Ring<T> {
 impl<T> Drop for Ring<T> {
     fn drop(&mut self) {
         // Closing the ring doesn't wait for the disk, which may still write to these.
-        self.in_flight.drain(..).flatten().for_each(|(read, _)| std::mem::forget(read.buffer));
+        for (read, _) in self.in_flight.drain(..).flatten() {
+            std::mem::forget(read.buffer);
+        }
     }
 }

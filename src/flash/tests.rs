@@ -46,9 +46,13 @@ impl Client {
 #[test]
 fn reading_and_touching_write_nothing() {
     let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
-    (0..2000).for_each(|key| client.set(key, 0, 3000));
+    for key in 0..2000 {
+        client.set(key, 0, 3000);
+    }
     // These push out the items that have never been written.
-    (0..3).for_each(|_| assert!((0..2000).all(|key| client.has(key, 0, 3000))));
+    for _ in 0..3 {
+        assert!((0..2000).all(|key| client.has(key, 0, 3000)));
+    }
     let head = client.head();
     for key in (0..2000).cycle().take(6000) {
         assert!(client.has(key, 0, 3000) && client.ask(format!("mg {key} T600\r\n").as_bytes()) == b"HD\r\n");
@@ -63,7 +67,9 @@ fn overwrites_cost_dead_space_and_no_live_item() {
     let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
     let mut rng = fastrand::Rng::with_seed(1);
     let mut versions = [0u8; 3000];
-    (0..versions.len()).for_each(|key| client.set(key, 0, 3000));
+    for key in 0..versions.len() {
+        client.set(key, 0, 3000);
+    }
     for _ in 0..25_000 {
         let key = rng.usize(..versions.len() * 2 / 3);
         versions[key] += 1;
@@ -86,17 +92,23 @@ fn a_full_file_keeps_the_items_that_are_read() {
 #[test]
 fn an_item_of_many_write_buffers_goes_to_flash() {
     let mut client = Client::new("-m 8 -I 2m -o ext_path=fake:64m");
-    (0..20).for_each(|key| client.set(key, 0, 1_000_000 + key * 50_001));
+    for key in 0..20 {
+        client.set(key, 0, 1_000_000 + key * 50_001);
+    }
     assert!((0..20).all(|key| client.has(key, 0, 1_000_000 + key * 50_001)));
 }
 
 #[test]
 fn an_append_does_not_push_out_its_own_item() {
     let mut client = Client::new("-m 4 -o ext_path=fake:64m");
-    (100..20_000).for_each(|key| client.set(key, 0, 200));
+    for key in 100..20_000 {
+        client.set(key, 0, 200);
+    }
     for key in 0..20 {
         client.set(key, 0, 300_000);
-        (0..key * 100).for_each(|small| client.set(20_000 + key * 2000 + small, 0, 200));
+        for small in 0..key * 100 {
+            client.set(20_000 + key * 2000 + small, 0, 200);
+        }
         assert_eq!(client.ask(format!("ms {key} 1 MP\r\nx\r\n").as_bytes()), b"HD\r\n", "{key}");
     }
     // Nor does it outrun the index, with all the small items that it sends to flash.

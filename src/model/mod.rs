@@ -33,7 +33,9 @@ fn check(setup: Setup, restarts: bool) -> Coverage {
         &(any::<u64>(), prop::collection::vec(steps::step(restarts), 200..400)),
         |(seed, steps)| {
             let mut world = World::new(setup, seed);
-            steps.iter().for_each(|step| world.take(step));
+            for step in &steps {
+                world.take(step);
+            }
             coverage.set([coverage.get(), world.finish()].into_iter().sum());
             Ok(())
         },

@@ -106,7 +106,9 @@ impl Supervisor {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        self.files.iter().for_each(|path| _ = fs::remove_file(path));
+        for path in &self.files {
+            let _ = fs::remove_file(path);
+        }
     }
 }
 

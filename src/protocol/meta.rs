@@ -226,14 +226,22 @@ pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) ->
 fn return_flags(out: &mut Output, request: &Request, mut number: impl FnMut(u8) -> Option<i128>) {
     for word in Words::new(request.flags) {
         match word[0] {
-            b'O' => _ = out.put(b" ").put(word),
+            b'O' => {
+                out.put(b" ").put(word);
+            }
             b'k' if matches!(request.style, Style::Meta { base64: true, .. }) => {
                 _ = out.put(b" k").put(request.key).put(b" b")
             }
-            b'k' => _ = out.put(b" k").put(request.key),
+            b'k' => {
+                out.put(b" k").put(request.key);
+            }
             letter => match number(letter).map(u64::try_from) {
-                Some(Ok(number)) => _ = out.put(&[b' ', letter]).number(number),
-                Some(Err(_)) => _ = out.put(&[b' ', letter]).put(b"-1"),
+                Some(Ok(number)) => {
+                    out.put(&[b' ', letter]).number(number);
+                }
+                Some(Err(_)) => {
+                    out.put(&[b' ', letter]).put(b"-1");
+                }
                 None => {}
             },
         }

@@ -135,7 +135,9 @@ impl Output {
         }
         item.prefetch_value();
         let start = self.len;
-        item.rest().for_each(|part| _ = self.put(part));
+        for part in item.rest() {
+            self.put(part);
+        }
         if let Some(pin) = item.chain() {
             cpu::prefetch(pin.pages().as_ptr());
             self.pinned += pin.byte_len();

@@ -59,7 +59,9 @@ pub fn notice(out: &mut Output, style: Style, notice: &Notice) {
     match (style, notice.code) {
         (Style::Text { noreply: true } | Style::Get { is_last: false, .. }, _) | (_, None) => {}
         (Style::Binary { opcode, opaque }, Some(code)) => Packet { opcode, opaque }.status(out, code),
-        _ => _ = out.line(notice.line),
+        _ => {
+            out.line(notice.line);
+        }
     }
 }
 
@@ -68,7 +70,9 @@ pub fn message(out: &mut Output, style: Style, text: &str) {
     match style {
         Style::Text { noreply: true } => {}
         Style::Binary { opcode, opaque } => Packet { opcode, opaque }.pair(out, b"", text.as_bytes()),
-        _ => _ = out.line(text),
+        _ => {
+            out.line(text);
+        }
     }
 }
 
@@ -92,7 +96,9 @@ pub fn stats<N: Display, V: Display>(
                     value.to_string().as_bytes(),
                 );
             }
-            _ => _ = out.line(&format!("STAT {name} {value}")),
+            _ => {
+                out.line(&format!("STAT {name} {value}"));
+            }
         }
     }
     notice(out, style, &Notice::new("END", Code::Success));
@@ -102,6 +108,8 @@ pub fn stats<N: Display, V: Display>(
 pub fn detail(out: &mut Output, style: Style, lines: &str) {
     match style {
         Style::Binary { .. } => stats(out, style, [("detailed", format!("{lines}END\r\n"))]),
-        _ => _ = out.put(lines.as_bytes()).line("END"),
+        _ => {
+            out.put(lines.as_bytes()).line("END");
+        }
     }
 }

@@ -59,7 +59,9 @@ pub fn warn(settings: &Settings, identity: Option<&Identity>) -> anyhow::Result<
     let unreadable = identity.map(|identity| unreadable_files(settings, identity)).transpose()?;
     let warnings = memory_shortage(settings, limits::available_memory()).into_iter();
     let warnings = warnings.chain(disk_shortages(settings)).chain(index_shortage(settings));
-    warnings.chain(unreadable.into_iter().flatten()).for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings.chain(unreadable.into_iter().flatten()) {
+        tracing::warn!("{warning}");
+    }
     Ok(())
 }
 

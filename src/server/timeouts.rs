@@ -236,7 +236,9 @@ impl Timeouts {
         let hold = self.begin_hold(false);
         // It may just have resumed after a pause, and nothing is measured while it waits.
         hold.pace = hold.pace.max(hold.moved).max(1);
-        hold.listing.iter().for_each(|listing| listing.set_pace(hold.pace));
+        if let Some(listing) = &hold.listing {
+            listing.set_pace(hold.pace);
+        }
         let pace = hold.pace;
         let since = *hold.short_since.get_or_insert_with(Instant::now);
         // Among the stalled, whoever has bytes to add goes on.
@@ -269,8 +271,12 @@ pub async fn wait_for_memory(
                     let wanted = transit.excess(missing.min(transit.limit() / 2)) * PAGE;
                     let _ = slow.reclaim_transit(wanted, slower_than) || slow.reclaim_overdraft(slower_than);
                 }
-                Shortage::Overdraft => _ = slow.reclaim_overdraft(slower_than),
-                Shortage::Pages => _ = slow.reclaim_transit(transit.excess(0) * PAGE, HEALTHY / 2),
+                Shortage::Overdraft => {
+                    slow.reclaim_overdraft(slower_than);
+                }
+                Shortage::Pages => {
+                    slow.reclaim_transit(transit.excess(0) * PAGE, HEALTHY / 2);
+                }
             }
             sleep(LOOK_EVERY).await;
         }

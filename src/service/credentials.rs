@@ -149,7 +149,9 @@ impl Credentials {
 
     /// Reads the files again. One that has become unreadable or malformed keeps its old users.
     pub fn reload(&self) {
-        self.text.iter().chain(&self.sasl).for_each(|file| file.reload(false));
+        for file in self.text.iter().chain(&self.sasl) {
+            file.reload(false);
+        }
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
@@ -157,7 +159,9 @@ impl Credentials {
     }
 
     pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> bool {
-        self.sasl.iter().for_each(PasswordFile::reload_if_changed);
+        if let Some(file) = &self.sasl {
+            file.reload_if_changed();
+        }
         let Some(file) = self.sasl.as_ref().or(self.text.as_ref()) else { return false };
         let users = file.users.lock();
         (users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)).into()

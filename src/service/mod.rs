@@ -151,7 +151,9 @@ impl Service {
         let mut live = self.live.lock();
         change(&mut live);
         self.cache.tune(now, |tuning| *tuning = live.cache.tuning);
-        self.flash.iter().for_each(|flash| flash.min_item_size.store(live.flash.min_item_size, Relaxed));
+        if let Some(flash) = &self.flash {
+            flash.min_item_size.store(live.flash.min_item_size, Relaxed);
+        }
         self.tracks_prefixes.store(live.tracks_prefixes && live.allows_dumps, Relaxed);
         self.logs_commands.store(live.verbosity >= 2, Relaxed);
         self.host.set_verbosity(live.verbosity);

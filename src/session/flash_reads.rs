@@ -53,7 +53,11 @@ impl Session {
         self.read_room = room;
         match self.activity.as_deref_mut() {
             Some(Activity::Job(job)) => job.supply(results.pop().flatten()),
-            _ => self.reads.iter_mut().zip(results).for_each(|((_, read), result)| *read = result),
+            _ => {
+                for ((_, read), result) in self.reads.iter_mut().zip(results) {
+                    *read = result;
+                }
+            }
         }
     }
 

@@ -26,8 +26,9 @@ impl Talk {
 
     fn fill(&mut self, group: &str, count: usize, len: usize) {
         let value = "v".repeat(len);
-        (0..count)
-            .for_each(|number| assert_eq!(self.ask(&format!("ms {group}{number} {len} q\r\n{value}")), ""));
+        for number in 0..count {
+            assert_eq!(self.ask(&format!("ms {group}{number} {len} q\r\n{value}")), "");
+        }
     }
 
     /// Pushes everything so far out of RAM and out of the write buffers.
@@ -112,7 +113,9 @@ fn a_dump_lists_the_items_that_move_between_flash_and_ram_meanwhile() {
             talk.0.take_turn(&mut dumper, &mut input, &mut dump);
         }
         assert!(!dump.ends_with(b"EN\r\n"));
-        (0..500).for_each(|number| assert_eq!(talk.ask(&format!("mg k{number}")), "HD\r\n"));
+        for number in 0..500 {
+            assert_eq!(talk.ask(&format!("mg k{number}")), "HD\r\n");
+        }
         while talk.0.take_turn(&mut dumper, &mut input, &mut dump) {}
         let keys: HashSet<_> =
             dump.split(|&byte| byte == b'\n').filter(|line| line.starts_with(b"mg")).collect();
@@ -196,7 +199,9 @@ fn a_dropped_connection_releases_its_half_received_value() {
 #[test]
 fn stats_memory_accounts_for_every_byte_of_the_limit() {
     let mut talk = Talk::with_flash("");
-    [10, 3000, 50_000].into_iter().for_each(|len| talk.fill(&len.to_string(), 200, len));
+    for len in [10, 3000, 50_000] {
+        talk.fill(&len.to_string(), 200, len);
+    }
     let parts = [
         "item",
         "chunk_slack",

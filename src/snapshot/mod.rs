@@ -106,7 +106,9 @@ impl<W: Write> Write for Releasing<'_, W> {
             self.cache.release_free_memory();
             self.unreleased = 0;
         }
-        self.inner.write(bytes).inspect(|len| self.unreleased += len)
+        let len = self.inner.write(bytes)?;
+        self.unreleased += len;
+        Ok(len)
     }
 
     fn flush(&mut self) -> io::Result<()> {

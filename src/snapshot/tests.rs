@@ -70,8 +70,12 @@ fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
     let at = clocks(SAVED_AT, SAVED_AT + 500);
     let value = [b'v'; 1000];
     let file = saved(|cache| {
-        (0..20_000).for_each(|number| set(cache, &number.to_string(), &value, 0));
-        (0..500).for_each(|number| assert!(get(cache, None, &number.to_string(), at.now).is_some()));
+        for number in 0..20_000 {
+            set(cache, &number.to_string(), &value, 0);
+        }
+        for number in 0..500 {
+            assert!(get(cache, None, &number.to_string(), at.now).is_some());
+        }
     });
     let small = Options {
         memory: 4 << 20,

@@ -82,10 +82,9 @@ impl RecentTimes {
 
     pub fn read(&mut self, only_recent: bool, now_secs: u32) -> Distribution {
         let mut sum = Distribution::default();
-        self.window
-            .recent(now_secs, |old| self.earlier.add(&old))
-            .into_iter()
-            .for_each(|recent| sum.add(recent));
+        for recent in self.window.recent(now_secs, |old| self.earlier.add(&old)) {
+            sum.add(recent);
+        }
         if !only_recent {
             sum.add(&self.earlier);
         }
@@ -103,7 +102,9 @@ impl Stats {
         let mut sum = <[Distribution; Kind::ALL.len()]>::default();
         for worker in &self.workers {
             let by_kind = &mut worker.latencies.lock().0;
-            sum.iter_mut().zip(by_kind).for_each(|(sum, times)| sum.add(&times.read(only_recent, now_secs)));
+            for (sum, times) in sum.iter_mut().zip(by_kind) {
+                sum.add(&times.read(only_recent, now_secs));
+            }
         }
         Kind::ALL.into_iter().zip(sum)
     }

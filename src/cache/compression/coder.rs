@@ -105,7 +105,9 @@ fn contiguous<'a>(value: Value<'a>, start: usize, most: usize, gathered: &'a mut
         return &value.rest[range];
     }
     gathered.clear();
-    value.range(range).for_each(|piece| gathered.extend_from_slice(piece));
+    for piece in value.range(range) {
+        gathered.extend_from_slice(piece);
+    }
     gathered
 }
 

@@ -23,7 +23,9 @@ fn looks_random(bytes: &[u8]) -> bool {
     let mut seen = [0u8; 256];
     let stride = (bytes.len() * 3 / 4 / WORDS).max(8);
     for word in 0..WORDS {
-        bytes[bytes.len() - 8 - word * stride..][..8].iter().for_each(|&byte| seen[usize::from(byte)] = 1);
+        for &byte in &bytes[bytes.len() - 8 - word * stride..][..8] {
+            seen[usize::from(byte)] = 1;
+        }
     }
     seen.iter().fold(0, |distinct: u8, &bit| distinct.wrapping_add(bit)) >= 49
 }

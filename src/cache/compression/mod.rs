@@ -122,7 +122,9 @@ impl Compression {
     }
 
     pub fn reset_counts(&self) {
-        self.coders.iter().for_each(|coder| coder.lock().counts = CompressionCounts::default());
+        for coder in &self.coders {
+            coder.lock().counts = CompressionCounts::default();
+        }
     }
 
     pub fn holdings(&self) -> Holdings {

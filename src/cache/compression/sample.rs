@@ -24,7 +24,9 @@ impl Sample {
         if room > 0 {
             let len = value.byte_len().min(MAX_VALUE).min(self.capacity / 16).min(room);
             self.bytes.reserve_exact(room);
-            value.range(0..len).for_each(|piece| self.bytes.extend_from_slice(piece));
+            for piece in value.range(0..len) {
+                self.bytes.extend_from_slice(piece);
+            }
             self.lens.push(len);
         }
         room > 0

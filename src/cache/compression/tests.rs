@@ -84,7 +84,9 @@ fn with_value(line: &str, value: &[u8]) -> Vec<u8> {
 #[test]
 fn no_client_can_tell() {
     let mut clients = ["-m 32 -I 256k", "-m 32 -I 256k -o compress"].map(Client::new);
-    clients.iter_mut().for_each(|client| _ = client.feed(&[("row", 1)], 1000));
+    for client in &mut clients {
+        client.feed(&[("row", 1)], 1000);
+    }
     let watchers = clients.each_mut().map(|client| {
         let mut watcher = client.testbed.connect();
         client.testbed.send(&mut watcher, b"watch fetchers mutations deletions\r\n");
@@ -97,8 +99,16 @@ fn no_client_can_tell() {
         let lens = [0, 63, 64, 500, 2039, 2040, 16_384, PART, PART + 1, 100_000, limit - 29, limit - 28];
         let mut value = synthetic_record(1, rng.choice(lens).unwrap(), &mut rng);
         match rng.u8(..8) {
-            0 => value.iter_mut().zip(b"12 ").for_each(|(byte, digit)| *byte = *digit),
-            1 => value.iter_mut().skip(100).take(PART * 2).for_each(|byte| *byte = rng.u8(..)),
+            0 => {
+                for (byte, digit) in value.iter_mut().zip(b"12 ") {
+                    *byte = *digit;
+                }
+            }
+            1 => {
+                for byte in value.iter_mut().skip(100).take(PART * 2) {
+                    *byte = rng.u8(..);
+                }
+            }
             _ => {}
         }
         let request = match rng.u8(..12) {
@@ -173,7 +183,9 @@ fn a_record_on_flash_keeps_its_dictionary_until_it_is_moved() {
         Client::new("-m 2 -I 64k -o compress,ext_path=fake:4m,ext_compact_under=30,ext_max_frag=0.1");
     let old: Vec<_> = (0..3000).map(|_| synthetic_record(1, 2000, &mut client.rng)).collect();
     client.feed(&[("row", 1)], 500);
-    old.iter().enumerate().for_each(|(key, value)| client.set(&key.to_string(), value));
+    for (key, value) in old.iter().enumerate() {
+        client.set(&key.to_string(), value);
+    }
     for style in 2..6 {
         for key in 0..3000 {
             let value = synthetic_record(style, 2000, &mut client.rng);
@@ -195,7 +207,9 @@ fn a_flush_ends_every_dictionary_and_the_sample() {
     client.send("flush_all\r\n");
     let after = synthetic_record(1, 500, &mut client.rng);
     client.set("after", &after);
-    [0; 2].into_iter().for_each(|millis| client.pass(millis));
+    for millis in [0; 2] {
+        client.pass(millis);
+    }
     assert!(client.cache().compression().holdings().pages == 0 && client.holds("after", &after));
 }
 

@@ -104,7 +104,9 @@ impl Cache {
         if is_new && let Some(dictionary) = Dictionary::new(saved.id, saved.bytes, is_active, now.secs) {
             library.last_id = saved.id;
             library.dictionaries.push(dictionary);
-            saved.last_on_flash.inspect(|&at| self.lock(0, now).table.usage.note_on_flash(saved.id, at));
+            if let Some(at) = saved.last_on_flash {
+                self.lock(0, now).table.usage.note_on_flash(saved.id, at);
+            }
             trainer.publish(self);
             trainer.reserve(self, 0, now);
         }
@@ -170,7 +172,9 @@ impl Trainer {
             self.schedule.add(&traffic);
             offered += bytes;
         }
-        self.sampling.iter_mut().for_each(|sampling| sampling.offered += offered);
+        if let Some(sampling) = &mut self.sampling {
+            sampling.offered += offered;
+        }
         offered
     }
 
@@ -247,7 +251,9 @@ impl Trainer {
             let is_usable = is_enough && self.reserve(cache, 0, now);
             let sample = self.end_sampling(cache).filter(|_| is_usable);
             let ratio = sample.and_then(|sample| self.try_dictionary(cache, &sample, kind, allowance, now));
-            kind.inspect(|&kind| self.schedule.note_training(kind, ratio));
+            if let Some(kind) = kind {
+                self.schedule.note_training(kind, ratio);
+            }
             self.trained_at = Some(now.secs);
         }
     }
@@ -276,7 +282,9 @@ impl Trainer {
     }
 
     fn end_sampling(&mut self, cache: &Cache) -> Option<Sample> {
-        cache.compression.workers().iter().for_each(|coder| coder.lock().sample = None);
+        for coder in cache.compression.workers() {
+            coder.lock().sample = None;
+        }
         self.sampling.take().map(|sampling| std::mem::take(&mut *sampling.sample.lock()))
     }
 
@@ -356,7 +364,9 @@ impl Trainer {
         let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
         let reserved = self.reserved.get_or_insert_with(|| Chain::new(pool.clone()));
         reserved.truncate(wanted.min(reserved.pages().len()));
-        reserved.pages_mut().iter_mut().for_each(|page| _ = pool.lower(page));
+        for page in reserved.pages_mut().iter_mut() {
+            pool.lower(page);
+        }
         while reserved.pages().len() < wanted
             && let Some(page) = cache.take_page(now)
         {

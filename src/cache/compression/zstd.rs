@@ -98,7 +98,9 @@ impl Contexts {
     ) -> Option<&[u8]> {
         const HEADERS: usize = FRAME_HEADER.len() + 3;
         self.frame.resize(HEADERS, 0);
-        pieces.for_each(|piece| self.frame.extend_from_slice(piece));
+        for piece in pieces {
+            self.frame.extend_from_slice(piece);
+        }
         let (headers, block) = self.frame.split_at_mut(HEADERS);
         if block.len() == len {
             return Some(&self.frame[HEADERS..]);

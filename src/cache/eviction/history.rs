@@ -44,7 +44,9 @@ impl History {
     pub const PAGES: usize = 3;
 
     pub fn new(mut pages: Chain) -> Self {
-        pages.pages_mut().iter_mut().for_each(|page| page.fill(0));
+        for page in pages.pages_mut().iter_mut() {
+            page.fill(0);
+        }
         Self(pages)
     }
 

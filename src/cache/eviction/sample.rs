@@ -114,7 +114,9 @@ pub struct Sample {
 impl Sample {
     /// It needs two pages or more.
     pub fn new(mut pages: Chain, bytes_per_key: u64) -> Self {
-        pages.pages_mut().iter_mut().for_each(|page| page.fill(0));
+        for page in pages.pages_mut().iter_mut() {
+            page.fill(0);
+        }
         Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: Served::default() }
     }
 
@@ -280,7 +282,9 @@ impl Observer {
 
     /// After a flush, no cache of any size would have these keys.
     pub fn forget_all(&mut self, now: Now) {
-        self.sample.iter_mut().for_each(|sample| sample.retain(now, |_, _| false));
+        if let Some(sample) = &mut self.sample {
+            sample.retain(now, |_, _| false);
+        }
     }
 
     pub fn pages(&self) -> usize {

@@ -55,7 +55,9 @@ impl Served {
 impl std::ops::AddAssign for Served {
     fn add_assign(&mut self, other: Self) {
         self.sampled += other.sampled;
-        self.more.iter_mut().zip(other.more).for_each(|(sum, more)| *sum += more);
+        for (sum, more) in self.more.iter_mut().zip(other.more) {
+            *sum += more;
+        }
     }
 }
 

@@ -96,7 +96,9 @@ fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
 fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
     let mut app = Application::new(Setup::default());
     let size = |number: u64| 100 << (number % 7);
-    (0..20_000).for_each(|number| app.write("a", number, size(number)));
+    for number in 0..20_000 {
+        app.write("a", number, size(number));
+    }
     let held = |numbers: std::ops::Range<u64>| numbers.filter(|&number| app.holds("a", number)).count();
     assert_eq!((held(0..9000), held(14_000..20_000)), (0, 6000));
 }
@@ -104,9 +106,15 @@ fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
 #[test]
 fn flat_mode_evicts_in_the_exact_order_of_use() {
     let mut app = Application::new(Setup { is_flat: true, ..Setup::default() });
-    (0..10_000).for_each(|number| app.write("a", number, 1000));
-    (0..10_000).rev().for_each(|number| _ = app.read("a", number));
-    (0..10_000).for_each(|number| app.write("b", number, 1000));
+    for number in 0..10_000 {
+        app.write("a", number, 1000);
+    }
+    for number in (0..10_000).rev() {
+        app.read("a", number);
+    }
+    for number in 0..10_000 {
+        app.write("b", number, 1000);
+    }
     let held = (0..10_000).take_while(|&number| app.holds("a", number)).count() as u64;
     assert!((3000..7000).contains(&held) && (held..10_000).all(|number| !app.holds("a", number)));
 }
@@ -166,8 +174,12 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
 #[test]
 fn there_is_no_curve_until_there_is_enough_to_go_on() {
     let mut app = Application::new(Setup::default());
-    (0..20_000).for_each(|number| app.write("a", number, 1000));
-    (0..100).for_each(|number| _ = app.read("a", number));
+    for number in 0..20_000 {
+        app.write("a", number, 1000);
+    }
+    for number in 0..100 {
+        app.read("a", number);
+    }
     app.pass(2000);
     let sizing = app.cache.sizing();
     assert!(sizing.has_sample && sizing.watched_keys > 500 && sizing.hit_ratios.is_none(), "{sizing:?}");

@@ -72,7 +72,9 @@ impl Values {
     /// Also ranks the watched keys by value, the best first. A cache of `capacity` bytes holds the top.
     pub(super) fn learn(history: &History, observed: &Grid<Observed>, capacity: f32) -> (Self, Vec<Ranked>) {
         let mut promises: Box<Grid<f32>> = bytemuck::zeroed_box();
-        (0..GROUPS).for_each(|group| promises[group] = history.promises(group));
+        for group in 0..GROUPS {
+            promises[group] = history.promises(group);
+        }
         let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
         let mut ranking = youngest_first(observed);
         let lru_age = margin(&ranking, capacity).map_or(0.0, |cell| grid::start(cell.age + 1));
@@ -109,7 +111,9 @@ impl Values {
             }
         }
         let mut chances: Box<Grid<f32>> = bytemuck::zeroed_box();
-        (0..GROUPS).for_each(|group| chances[group] = history.chances(group));
+        for group in 0..GROUPS {
+            chances[group] = history.chances(group);
+        }
         (
             Self {
                 promises: Some(promises),

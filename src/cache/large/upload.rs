@@ -124,7 +124,9 @@ impl Upload {
     }
 
     fn account_for_pages(&self) {
-        self.overdraft.iter().for_each(|overdraft| overdraft.cover(self.chain.pages().len()));
+        if let Some(overdraft) = &self.overdraft {
+            overdraft.cover(self.chain.pages().len());
+        }
         self.chain.charge();
     }
 

@@ -39,7 +39,9 @@ impl Cache {
             round.items += shard.table.index.len();
             round.item_bytes += shard.table.bytes.iter().sum::<u64>();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
-            shard.observer.sample.iter_mut().for_each(|sample| round.add(sample, now));
+            if let Some(sample) = &mut shard.observer.sample {
+                round.add(sample, now);
+            }
             other_pages += shard.observer.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;
             shard.yield_to_waiters();
@@ -51,7 +53,9 @@ impl Cache {
             .map(|(values, cutoffs)| (Arc::new(values), cutoffs));
         for mut shard in self.each_shard(now) {
             if let Some((values, cutoffs)) = &learned {
-                shard.observer.sample.iter_mut().for_each(|sample| sample.set_cutoffs(cutoffs));
+                if let Some(sample) = &mut shard.observer.sample {
+                    sample.set_cutoffs(cutoffs);
+                }
                 if shard.tuning.segmented {
                     shard.set_values(values.clone());
                 }
@@ -66,12 +70,16 @@ impl Cache {
     fn resize_policy(&self, learner: &mut Learner, limit: usize, now: Now) {
         *learner = Learner::default();
         let shards = self.shard_count();
-        self.each_shard(now).for_each(|mut shard| shard.observer.sample = None);
+        for mut shard in self.each_shard(now) {
+            shard.observer.sample = None;
+        }
         if self.shared.pool.limit() != limit || self.shared.pool.in_use() > limit {
             return;
         }
         let Some(allowance) = Allowance::new(limit, shards) else {
-            self.each_shard(now).for_each(|mut shard| shard.set_values(Arc::default()));
+            for mut shard in self.each_shard(now) {
+                shard.set_values(Arc::default());
+            }
             learner.limit = limit;
             learner.shards = shards;
             return;

@@ -31,7 +31,9 @@ impl Cache {
     /// Has the crawler look at about `limit` items of each of these classes, even if none is due.
     pub fn request_crawl(&self, classes: ClassSet, limit: Option<usize>, now: Now) {
         let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shard_count()));
-        self.each_shard(now).for_each(|mut shard| shard.request_crawl(classes, limit));
+        for mut shard in self.each_shard(now) {
+            shard.request_crawl(classes, limit);
+        }
     }
 
     /// Frees flushed items, resizes indexes and follows a lowered memory limit,

@@ -282,8 +282,12 @@ mod tests {
     fn releasing_spares_the_pages_in_use() {
         let arena = Arena::reserve(512).unwrap();
         let mut pages: Vec<_> = std::iter::from_fn(|| arena.take_below(512)).collect();
-        pages.iter_mut().for_each(|page| page.fill(7));
-        pages.extract_if(.., |page| ![3, 130].contains(&arena.number(page))).for_each(|p| arena.give_back(p));
+        for page in &mut pages {
+            page.fill(7);
+        }
+        for p in pages.extract_if(.., |page| ![3, 130].contains(&arena.number(page))) {
+            arena.give_back(p);
+        }
         while arena.release_top_extent(0) {}
         assert_eq!(arena.high_water(), 256);
         arena.release_free_pages();

@@ -35,7 +35,9 @@ impl Chain {
     }
 
     pub fn truncate(&mut self, pages: usize) {
-        self.pages.drain(pages..).for_each(|page| self.pool.give_back(page));
+        for page in self.pages.drain(pages..) {
+            self.pool.give_back(page);
+        }
     }
 
     pub fn share(mut self) -> Arc<Self> {

@@ -181,7 +181,9 @@ impl Shard {
 
     #[cold]
     pub fn return_spare_pages(&mut self) {
-        self.table.slabs.spare.drain(..).for_each(|page| self.shared.pool.give_back(page));
+        for page in self.table.slabs.spare.drain(..) {
+            self.shared.pool.give_back(page);
+        }
     }
 
     /// Makes room in an index page that is full and hasn't split, by losing one of its items.

@@ -78,7 +78,9 @@ impl Shard {
         let worth = self.search.values.of_writing(item.size(), reads, age);
         let place = self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?;
         let expiry = item.meta().expiry;
-        item.prefix().inspect(|prefix| self.table.usage.note_on_flash(prefix.dictionary, place.position));
+        if let Some(prefix) = item.prefix() {
+            self.table.usage.note_on_flash(prefix.dictionary, place.position);
+        }
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),
             place,
@@ -151,7 +153,9 @@ impl Shard {
         self.forget_on_flash(key.hash);
         match relocation {
             Relocation::Moved { place, was_read, prefix } => {
-                prefix.inspect(|prefix| self.table.usage.note_on_flash(prefix.dictionary, place.position));
+                if let Some(prefix) = prefix {
+                    self.table.usage.note_on_flash(prefix.dictionary, place.position);
+                }
                 self.index_on_flash(FlashEntry { place, was_read, ..entry })
             }
             Relocation::Dropped if entry.in_ram => {}

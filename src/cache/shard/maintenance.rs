@@ -46,7 +46,9 @@ impl Shard {
         let class = slabs.class_of(slot);
         self.events_of(class).crawler_items_checked += checked as u64;
         let hashes: Vec<_> = expired.iter().map(|&item| self.table.hash_of(item)).collect();
-        hashes.iter().for_each(|&hash| self.table.index.prefetch(hash));
+        for &hash in &hashes {
+            self.table.index.prefetch(hash);
+        }
         for (&item, hash) in expired.iter().zip(hashes) {
             let events = self.events_of(self.table.item(item).class());
             events.reclaimed += 1;
@@ -126,7 +128,9 @@ impl Shard {
         for slot in *next..end {
             if slabs.classes.holds_items(slabs.class_of(slot)) {
                 let items: Vec<_> = slabs.chunks_on(slot).collect();
-                items.into_iter().for_each(|item| slabs.header_mut(item).coarsen_access_time(now));
+                for item in items {
+                    slabs.header_mut(item).coarsen_access_time(now);
+                }
             }
         }
         *next > 0
@@ -194,7 +198,9 @@ impl Shard {
         let mut next = directory.next_position(from);
         let mut unwanted = Vec::new();
         for (at, &handle) in items.iter().enumerate() {
-            items.get(at + AHEAD).inspect(|&&ahead| table.slabs.prefetch(ahead));
+            if let Some(&ahead) = items.get(at + AHEAD) {
+                table.slabs.prefetch(ahead);
+            }
             let item = table.item(handle);
             let was_seen = starts_within && table.index.position(table.hash_of(handle)) < from;
             if !was_seen && !item.meta().expiry.has_passed(now) && !visit(item) {
@@ -208,9 +214,9 @@ impl Shard {
             unwanted.retain(|&(position, ..)| position <= last);
             next = last.checked_add(1);
         }
-        unwanted
-            .into_iter()
-            .for_each(|(_, hash, handle)| table.remove(hash, table.index.entry_of(hash, handle)));
+        for (_, hash, handle) in unwanted {
+            table.remove(hash, table.index.entry_of(hash, handle));
+        }
         next
     }
 

@@ -23,7 +23,8 @@ impl Shard {
         // A key's CAS mustn't go back, and neither shard knows what the other has given out.
         self.cas_values = 0..0;
         to.cas_values = 0..0;
-        [&mut *self, &mut *to].into_iter().for_each(Self::fit_flash_index);
+        self.fit_flash_index();
+        to.fit_flash_index();
         to.table.usage.share_flash(&self.table.usage);
         for entry in self.table.flash.iter().flat_map(|index| index.entries()).collect::<Vec<_>>() {
             let hash = Hash::from_digest(entry.digest);
@@ -46,7 +47,9 @@ impl Shard {
             // The two shards' items take their places among each other.
             let mut items = to.items_in(lane, queue);
             items.sort_by_cached_key(|&item| Reverse(to.table.slabs.header(item).accessed().age(now)));
-            items.into_iter().for_each(|item| to.table.requeue(lane, item, queue));
+            for item in items {
+                to.table.requeue(lane, item, queue);
+            }
         }
         self.review(now);
         to.review(now);

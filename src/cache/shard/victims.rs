@@ -248,7 +248,9 @@ impl Shard {
     /// Looks at every tail, and tells the other shards its price.
     #[inline(never)]
     pub fn review(&mut self, now: Now) {
-        Lane::all().for_each(|lane| _ = self.candidate_in(lane, now));
+        for lane in Lane::all() {
+            self.candidate_in(lane, now);
+        }
         self.quote_price();
         let search = &mut self.search;
         search.reviewed_at = now.millis;

@@ -64,9 +64,9 @@ impl Bucket {
     #[inline]
     fn words_like(&self, wanted: u32) -> u32 {
         let mut same = [0; 16];
-        same.iter_mut()
-            .zip(self.words)
-            .for_each(|(same, word)| *same = u8::from(word & !GHOST_READS == wanted));
+        for (same, word) in same.iter_mut().zip(self.words) {
+            *same = u8::from(word & !GHOST_READS == wanted);
+        }
         cpu::matching_bytes(same, 1)
     }
 
@@ -124,7 +124,9 @@ pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> 
     let Some(slot) = slots_tagged(head, hash.tag()).next() else {
         if head[SLOTS..] != [0; 4] {
             // The search goes on while buckets have overflowed, and often for more than one.
-            (1..=3).for_each(|next| arena.load(bucket + next * BUCKET_LEN));
+            for next in 1..=3 {
+                arena.load(bucket + next * BUCKET_LEN);
+            }
         }
         return None;
     };

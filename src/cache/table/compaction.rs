@@ -32,11 +32,9 @@ impl Table {
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
         self.queues.relink(&mut self.slabs, lane, to);
         self.slabs.note_expiry(to.slot(), expiry);
-        spread
-            .into_iter()
-            .flat_map(|spread| spread.pieces)
-            .flatten()
-            .for_each(|piece| self.set_owner(piece, to));
+        for piece in spread.into_iter().flat_map(|spread| spread.pieces).flatten() {
+            self.set_owner(piece, to);
+        }
     }
 
     fn piece_moved(&mut self, from: Handle, to: Handle) {

@@ -74,7 +74,9 @@ impl Table {
         let classes = &self.slabs.classes;
         let mut chunks = ClassSet::of(classes.fitting(shape.chunk_len()));
         if shape.is_spread() {
-            (0..).zip(shape.pieces().0).for_each(|(piece, used)| chunks.set(classes.of_piece(piece), used));
+            for (piece, used) in (0..).zip(shape.pieces().0) {
+                chunks.set(classes.of_piece(piece), used);
+            }
         }
         chunks
     }

@@ -147,7 +147,9 @@ impl Table {
         self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
         self.slabs.free(handle);
         if let Some(Spread { value_len, chain, pieces }) = spread {
-            pieces.into_iter().flatten().for_each(|piece| self.slabs.free(piece));
+            for piece in pieces.into_iter().flatten() {
+                self.slabs.free(piece);
+            }
             self.chain_pages -= value_len as usize / PAGE;
             if chain != 0 {
                 self.chains.remove(chain);

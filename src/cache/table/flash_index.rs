@@ -259,10 +259,9 @@ impl FlashIndex {
         let segment = self.directory.segment_mut(id);
         let slots: Vec<_> = (0..SLOTS).map(|at| segment.set_slot(at, 0)).collect();
         let floor = self.floor;
-        slots
-            .into_iter()
-            .filter(|&slot| FlashEntry::unpack(slot, floor).is_some())
-            .for_each(|slot| self.settle(slot));
+        for slot in slots.into_iter().filter(|&slot| FlashEntry::unpack(slot, floor).is_some()) {
+            self.settle(slot);
+        }
     }
 
     /// Clears a position's segment of dead and expired entries, and merges it with its buddy if they

@@ -273,7 +273,9 @@ impl Index {
                     misplaced.push((hash, handle));
                 }
             }
-            misplaced.into_iter().for_each(|(hash, handle)| self.insert(hash, handle));
+            for (hash, handle) in misplaced {
+                self.insert(hash, handle);
+            }
         }
         self.moving = self.moving.filter(|_| end < BUCKETS).map(|moving| Move { next_bucket: end, ..moving });
         if merging && self.moving.is_none() { self.directory.remove(from) } else { None }

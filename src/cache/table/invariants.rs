@@ -1,7 +1,6 @@
 //! What always holds in a table. Tests and fuzz targets check it after each step.
 
 use super::contents::Table;
-use super::flash_index::FlashIndex;
 use super::queues::Queue;
 use crate::cache::key::Key;
 use crate::cache::memory::PAGE;
@@ -58,6 +57,8 @@ impl Table {
         assert_eq!(compressed, self.usage.total().items);
         assert_eq!(items + pieces, self.slabs.check_invariants());
         assert_eq!(clean, self.flash.as_ref().map_or(0, |flash| flash.live.in_ram));
-        self.flash.iter().for_each(FlashIndex::check_invariants);
+        if let Some(flash) = &self.flash {
+            flash.check_invariants();
+        }
     }
 }

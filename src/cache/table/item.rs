@@ -134,7 +134,9 @@ impl<'a> Item<'a> {
     /// Starts the cache misses of copying its value's end, and of sharing its chain.
     pub fn prefetch_value(&self) {
         self.rest().for_each(cpu::prefetch_all);
-        self.chain().inspect(|&chain| cpu::prefetch(Arc::as_ptr(chain)));
+        if let Some(chain) = self.chain() {
+            cpu::prefetch(Arc::as_ptr(chain));
+        }
     }
 
     /// The whole value, in order.

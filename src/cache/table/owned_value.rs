@@ -22,7 +22,9 @@ impl OwnedValue {
     /// Shares an item's chain and copies the rest.
     pub(in crate::cache) fn of(item: &Item) -> Self {
         let mut rest = Vec::with_capacity(item.value_len() % PAGE);
-        item.rest().for_each(|part| rest.extend_from_slice(part));
+        for part in item.rest() {
+            rest.extend_from_slice(part);
+        }
         Self { chain: item.chain().cloned(), rest, is_compressed: item.is_compressed(), overdraft: None }
     }
 

@@ -39,7 +39,13 @@ impl<T> Slots<T> {
 
     /// Takes out the last value. Only for emptying: nothing may be inserted afterwards.
     pub fn pop(&mut self) -> Option<T> {
-        std::iter::from_fn(|| self.values.pop()).flatten().next().inspect(|_| self.len -= 1)
+        while let Some(slot) = self.values.pop() {
+            if slot.is_some() {
+                self.len -= 1;
+                return slot;
+            }
+        }
+        None
     }
 
     pub fn get(&self, id: u32) -> Option<&T> {

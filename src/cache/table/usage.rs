@@ -38,12 +38,16 @@ impl Usage {
 
     pub fn total(&self) -> Named {
         let mut total = Named::default();
-        self.0.values().for_each(|&named| total.add(named));
+        for &named in self.0.values() {
+            total.add(named);
+        }
         total
     }
 
     pub fn add(&mut self, other: &Self) {
-        other.0.iter().for_each(|(&id, &named)| self.0.entry(id).or_default().add(named));
+        for (&id, &named) in &other.0 {
+            self.0.entry(id).or_default().add(named);
+        }
     }
 
     pub fn add_item(&mut self, dictionary: DictionaryId, plain_len: usize, stored_len: usize) {
@@ -73,7 +77,9 @@ impl Usage {
     /// Some of another table's flash entries are about to move to this one.
     pub fn share_flash(&mut self, other: &Self) {
         for (&id, named) in &other.0 {
-            named.last_on_flash.inspect(|&position| self.note_on_flash(id, position));
+            if let Some(position) = named.last_on_flash {
+                self.note_on_flash(id, position);
+            }
         }
     }
 

@@ -51,13 +51,9 @@ impl Cache {
                 result = result.and_then(|()| live.try_for_each(&mut save));
                 drop(live);
                 position = index.directory.next_position(at);
-                index
-                    .directory
-                    .segment_mut(index.directory.find(at))
-                    .page
-                    .take()
-                    .into_iter()
-                    .for_each(|page| pool.give_back(page));
+                if let Some(page) = index.directory.segment_mut(index.directory.find(at)).page.take() {
+                    pool.give_back(page);
+                }
             }
             result?;
         }

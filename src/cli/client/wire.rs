@@ -61,7 +61,9 @@ impl Wire {
     }
 
     pub fn put(&mut self, parts: &[&[u8]]) {
-        parts.iter().for_each(|part| self.requests.extend_from_slice(part));
+        for part in parts {
+            self.requests.extend_from_slice(part);
+        }
     }
 
     pub fn put_packet(&mut self, opcode: u8, extras: &[u8], key: &[u8], value: &[u8]) {

@@ -78,7 +78,9 @@ impl Progress {
                 shared.draw();
             }
             let unfinished = shared.unfinished.lock();
-            unfinished.iter().for_each(|path| _ = std::fs::remove_file(path));
+            for path in unfinished.iter() {
+                let _ = std::fs::remove_file(path);
+            }
             shared.end(unfinished.is_none());
             let _ = writeln!(io::stderr(), "error: interrupted");
             std::process::exit(INTERRUPTED);

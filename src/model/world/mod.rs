@@ -92,7 +92,9 @@ impl World {
     pub fn new(setup: Setup, seed: u64) -> Self {
         let device = (setup.flash > 0).then(|| FakeDevice::new(setup.flash, seed));
         let flash = device.map(|device| (device.clone(), device.open_log(None).unwrap().0));
-        flash.iter().for_each(|(device, _)| device.state().fault_rate = setup.fault_rate);
+        if let Some((device, _)) = &flash {
+            device.state().fault_rate = setup.fault_rate;
+        }
         Self {
             cache: new_cache(options(setup, 2, 100, seed.into()), &flash),
             setup,
@@ -117,7 +119,9 @@ impl World {
         let index_before = self.cache.census(self.now()).index;
         let expiry = |exptime| Expiry::from_exptime(exptime, now);
         match *step {
-            Step::Fetch { key, touch, leases } => _ = self.fetch(&name(key), touch.map(expiry), leases),
+            Step::Fetch { key, touch, leases } => {
+                self.fetch(&name(key), touch.map(expiry), leases);
+            }
             Step::Store { key, mode, len, exptime, condition } => {
                 let value = self.random_bytes(len);
                 let flags = self.rng.u32(..3);
@@ -156,10 +160,14 @@ impl World {
             Step::Pass { millis } => self.millis += millis,
             Step::Maintain => {
                 self.cache.learn(now);
-                (0..5).for_each(|_| _ = self.cache.train(now));
+                for _ in 0..5 {
+                    self.cache.train(now);
+                }
                 self.cache.maintain(now);
             }
-            Step::Crawl => _ = self.cache.crawl(now),
+            Step::Crawl => {
+                self.cache.crawl(now);
+            }
             Step::ScanAll => self.scan_all(),
             Step::SetLimit { percent } => {
                 self.cache.set_memory_limit(self.setup.memory / 100 * percent, now).unwrap_or(())
@@ -177,11 +185,11 @@ impl World {
                 let read = entry.map(|entry| (entry, reads_now.then(|| self.read(entry))));
                 self.reads.extend(read);
             }
-            Step::FinishRead => self
-                .reads
-                .pop_front()
-                .into_iter()
-                .for_each(|(entry, read)| self.restore(entry, read.unwrap_or_else(|| self.read(entry)))),
+            Step::FinishRead => {
+                if let Some((entry, read)) = self.reads.pop_front() {
+                    self.restore(entry, read.unwrap_or_else(|| self.read(entry)));
+                }
+            }
             Step::DiskCatchesUp => self.write_segments(),
             Step::Compact { steps } => self.compact(steps),
             Step::Supersede => self.supersede(),
@@ -196,7 +204,9 @@ impl World {
     }
 
     pub fn finish(mut self) -> Coverage {
-        (0..KEYS).for_each(|key| _ = self.fetch(&name(key), None, false));
+        for key in 0..KEYS {
+            self.fetch(&name(key), None, false);
+        }
         self.wind_down();
         assert_eq!(self.cache.census(self.now()).in_transit, 0);
         self.cache.check_invariants(self.now());
@@ -205,7 +215,9 @@ impl World {
 
     /// Lets go of what belongs to this cache, and adds its counts to the coverage.
     fn wind_down(&mut self) {
-        (0..self.pins.len()).for_each(|_| self.unpin());
+        for _ in 0..self.pins.len() {
+            self.unpin();
+        }
         self.reads.clear();
         let census = self.cache.census(self.now());
         self.coverage.evictions += census.sum(|class| class.events.evicted);
@@ -232,7 +244,9 @@ impl World {
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
         // It must never pass for a number.
-        bytes.first_mut().into_iter().for_each(|first| *first = b'#');
+        if let Some(first) = bytes.first_mut() {
+            *first = b'#';
+        }
         bytes
     }
 
@@ -310,7 +324,9 @@ impl World {
     fn restart(&mut self, shards: usize, percent: usize, truncates: bool) {
         self.wind_down();
         let clocks = |world: &Self| Clocks { now: world.now(), wall_secs: world.now().secs };
-        self.flash.iter().for_each(|(_, log)| log.close());
+        if let Some((_, log)) = &self.flash {
+            log.close();
+        }
         self.write_segments();
         let checkpoint =
             self.flash.as_ref().and_then(|(_, log)| log.checkpoint(self.rng.u128(1..).to_le_bytes()).ok());
@@ -327,10 +343,14 @@ impl World {
             (*log, resumes) =
                 std::iter::repeat_with(|| device.open_log(checkpoint)).find_map(Result::ok).unwrap();
         }
-        saved.iter_mut().for_each(|saved| saved.configure(&mut options, resumes));
+        if let Some(saved) = &mut saved {
+            saved.configure(&mut options, resumes);
+        }
         self.cache = new_cache(options, &self.flash);
         match saved {
-            Some(saved) => _ = saved.load(&self.cache, self.now()),
+            Some(saved) => {
+                let _ = saved.load(&self.cache, self.now());
+            }
             None => self.expected = Expected::default(),
         }
         self.coverage.restarts += 1;

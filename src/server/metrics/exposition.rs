@@ -54,9 +54,9 @@ impl Families {
 
     fn add_mapped(&mut self, prefix: &str, mappings: &[Mapping], numbers: &Numbers, labels: Labels) {
         for &(name, stat, kind, help) in mappings {
-            numbers
-                .get(stat)
-                .inspect(|&&value| self.add(&format!("{prefix}_{name}"), help, kind, labels, value));
+            if let Some(&value) = numbers.get(stat) {
+                self.add(&format!("{prefix}_{name}"), help, kind, labels, value);
+            }
         }
     }
 
@@ -111,7 +111,9 @@ impl Families {
             ("max_fds", "The limit on file descriptors.", GAUGE, limits::max_descriptors().map(number)),
         ] {
             let name = format!("memcached_process_{name}");
-            value.inspect(|&value| self.add(&name, help, kind, &[], value));
+            if let Some(value) = value {
+                self.add(&name, help, kind, &[], value);
+            }
         }
     }
 }

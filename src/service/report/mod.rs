@@ -26,7 +26,9 @@ impl Report {
         prefix: impl Display,
         stats: impl IntoIterator<Item = (&'static str, V)>,
     ) {
-        stats.into_iter().for_each(|(name, value)| self.add(format_args!("{prefix}{name}"), value));
+        for (name, value) in stats {
+            self.add(format_args!("{prefix}{name}"), value);
+        }
     }
 }
 

@@ -68,8 +68,9 @@ impl Application {
     pub fn warmed(setup: Setup) -> Self {
         let mut app = Self::new(setup);
         let rows = app.room * 9 / 10;
-        (0..(3 * rows).max(setup.requests_per_second / 8))
-            .for_each(|number| app.read_through("row", number % rows, app.size));
+        for number in 0..(3 * rows).max(setup.requests_per_second / 8) {
+            app.read_through("row", number % rows, app.size);
+        }
         app
     }
 

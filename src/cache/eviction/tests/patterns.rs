@@ -54,7 +54,9 @@ pub fn read_in_batches_beside_rows(app: &mut Application) {
     app.steps(8, |app, number| {
         app.write("job", number, app.size);
         if (number + 1) % batch == 0 {
-            (number + 1 - batch..=number).for_each(|job| _ = app.read("job", job));
+            for job in number + 1 - batch..=number {
+                app.read("job", job);
+            }
         }
         app.read_popular_row();
     });
@@ -170,7 +172,9 @@ fn read_page(app: &mut Application, number: u64, reads_per_room: u64) {
 pub fn large_among_small(app: &mut Application) {
     app.steps(8, |app, number| {
         read_page(app, number, 2);
-        (0..3).for_each(|crumb| app.write("crumb", number * 3 + crumb, 100));
+        for crumb in 0..3 {
+            app.write("crumb", number * 3 + crumb, 100);
+        }
     });
 }
 
