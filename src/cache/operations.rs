@@ -104,7 +104,9 @@ impl Cache {
     pub fn refuse(&self, key: Key, store: &Store, value_len: usize, status: Status, now: Now) -> Outcome {
         let mut shard = self.lock_for(key.hash, now);
         let class = shard.table.class_for(Shape::of(key.bytes, store.flags, value_len));
-        shard.events_of(class).outofmemory += u64::from(status == Status::NoMemory);
+        if status == Status::NoMemory {
+            shard.events_of(class).outofmemory += 1;
+        }
         if store.is_unconditional() {
             // A plain delete never stalls.
             let _ = shard.delete(key, &Delete::default(), now);

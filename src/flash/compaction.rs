@@ -117,7 +117,9 @@ impl Compactor {
         } else {
             return false;
         };
-        log.own_counts.pages_evicted_for_index.add_shared(usage.is_index_nearly_full.into());
+        if usage.is_index_nearly_full {
+            log.own_counts.pages_evicted_for_index.add_shared(1);
+        }
         if drops && page == oldest && usage.pages[&page].read == 0 {
             // Raising the floor ends all of its entries at once.
             log.release(&mut log.state.lock(), page, &log.counts.extstore_page_evictions);

@@ -110,10 +110,7 @@ pub fn step(restarts: bool) -> impl Strategy<Value = Step> {
     );
     let restart =
         (0..3u32, 60..150usize, prop::bool::weighted(0.2)).prop_map(move |(power, percent, truncates)| {
-            match restarts {
-                true => Step::Restart { shards: 1 << power, percent, truncates },
-                false => Step::Maintain,
-            }
+            if restarts { Step::Restart { shards: 1 << power, percent, truncates } } else { Step::Maintain }
         });
     prop_oneof![
         120 => (key(), prop::option::weighted(0.2, exptime()), any::<bool>()).prop_map(|(key, touch, leases)| Step::Fetch { key, touch, leases }),

@@ -147,7 +147,9 @@ fn slow_uploads_that_outgrow_their_share_all_finish_unless_a_healthy_one_needs_i
             assert!(!has_healthy_client || server.round_trip().await < RECLAIM_AFTER * 2);
             let mut lost = 0;
             for upload in uploads {
-                lost += u64::from(!upload.await.unwrap());
+                if !upload.await.unwrap() {
+                    lost += 1;
+                }
             }
             assert!(
                 lost == server.kicks()

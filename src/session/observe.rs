@@ -63,7 +63,9 @@ pub fn lookup(turn: &Turn, connection: i32, key: &[u8], found: Found) {
 pub fn fetch(turn: &Turn, connection: i32, key: &[u8], found: Found) {
     count_prefix(turn, key, |counts| {
         counts.gets += 1;
-        counts.hits += u64::from(matches!(found, Found::Hit { .. }));
+        if matches!(found, Found::Hit { .. }) {
+            counts.hits += 1;
+        }
     });
     lookup(turn, connection, key, found);
 }

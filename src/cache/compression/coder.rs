@@ -261,7 +261,9 @@ impl Coder {
         };
         job.at = end;
         job.missing -= len;
-        self.counts.values_expanded += u64::from(job.missing == 0);
+        if job.missing == 0 {
+            self.counts.values_expanded += 1;
+        }
         Ok(plain)
     }
 

@@ -117,8 +117,9 @@ impl Cache {
             Err(Damaged) => self.lock_for(key.hash, now).discard(key, &old, now),
             Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
                 let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
-                self.compression.trainers_coder().counts.items_recoded +=
-                    u64::from(matches!(replaced, Ok(true)));
+                if matches!(replaced, Ok(true)) {
+                    self.compression.trainers_coder().counts.items_recoded += 1;
+                }
             }
             Ok(_) => {}
         }

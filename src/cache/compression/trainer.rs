@@ -319,7 +319,9 @@ impl Trainer {
             candidate.is_some_and(|candidate| self.adopt(cache, candidate, kind, allowance, now));
         let counts = &mut cache.compression.trainers_coder().counts;
         counts.trainings += 1;
-        counts.dictionaries_adopted += u64::from(is_adopted);
+        if is_adopted {
+            counts.dictionaries_adopted += 1;
+        }
         counts.train_ns += spent.as_nanos() as u64;
         // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there is some.
         Some(if is_adopted || self.library.is_waiting_for_room(allowance) { ratio } else { old_ratio })

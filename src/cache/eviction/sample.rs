@@ -239,8 +239,12 @@ impl Observer {
     /// A command that needed a key's item found this, or missed.
     #[inline]
     pub fn note_read(&mut self, hash: Hash, found: Option<Access>, is_get: bool, now: Now) {
-        self.traffic.gets += u64::from(is_get);
-        self.traffic.misses += u64::from(is_get && found.is_none());
+        if is_get {
+            self.traffic.gets += 1;
+        }
+        if is_get && found.is_none() {
+            self.traffic.misses += 1;
+        }
         self.note(hash, if is_get { Purpose::Get } else { Purpose::Update }, found, now);
     }
 

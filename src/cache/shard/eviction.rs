@@ -146,7 +146,9 @@ impl Shard {
             }
             next = self.next_need(hash, chunks, tries_optional);
         }
-        self.events_of(own).direct_reclaims += u64::from(has_reclaimed);
+        if has_reclaimed {
+            self.events_of(own).direct_reclaims += 1;
+        }
         Ok(())
     }
 
@@ -252,7 +254,9 @@ impl Shard {
         let evicts = self.tuning.evicts;
         if self.table.slabs.has_due(now) && (work.fruitless_sweeps < Work::MAX_FRUITLESS_SWEEPS || !evicts) {
             let freed = self.sweep(now, false).freed;
-            work.fruitless_sweeps += usize::from(freed == 0);
+            if freed == 0 {
+                work.fruitless_sweeps += 1;
+            }
             work.done += freed + 2 * Work::PER_PAGE;
             return true;
         }
@@ -281,9 +285,10 @@ impl Shard {
         }
         let (class, moved) = self.table.compact(among)?;
         self.events.slabs_moved += 1;
-        match self.shared.classes.holds_items(class) {
-            true => self.events.slab_reassign_rescues += moved as u64,
-            false => self.events.slab_reassign_chunk_rescues += moved as u64,
+        if self.shared.classes.holds_items(class) {
+            self.events.slab_reassign_rescues += moved as u64
+        } else {
+            self.events.slab_reassign_chunk_rescues += moved as u64
         }
         Some(moved)
     }
@@ -306,9 +311,15 @@ impl Shard {
             self.evicted_time[usize::from(class)] = header.accessed().age_secs(now);
             let events = self.events_of(class);
             events.evicted += 1;
-            events.evicted_nonzero += u64::from(header.expiry() != Expiry::NEVER);
-            events.evicted_unfetched += u64::from(!header.marks().fetched);
-            events.evicted_active += u64::from(header.was_used() && header.reads() > 0);
+            if header.expiry() != Expiry::NEVER {
+                events.evicted_nonzero += 1;
+            }
+            if !header.marks().fetched {
+                events.evicted_unfetched += 1;
+            }
+            if header.was_used() && header.reads() > 0 {
+                events.evicted_active += 1;
+            }
         }
         self.table.remove(hash, entry);
         spilled.unwrap_or(0)
@@ -318,7 +329,9 @@ impl Shard {
         let item = self.table.item(entry.handle);
         let class = item.class();
         let unfetched = !item.meta().marks.fetched;
-        self.events_of(class).expired_unfetched += u64::from(unfetched);
+        if unfetched {
+            self.events_of(class).expired_unfetched += 1;
+        }
         self.table.remove(hash, entry);
     }
 

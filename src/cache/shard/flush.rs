@@ -44,9 +44,12 @@ impl Flushes {
     /// Begins any generation that is due, and returns the current one.
     #[cold]
     fn update(&self, now: Now, replacement: Option<Expiry>) -> u32 {
-        let settle = |(generation, next): (u32, Expiry)| match next.has_passed(now) {
-            true => (generation.wrapping_add(1), Expiry::NEVER),
-            false => (generation, next),
+        let settle = |(generation, next): (u32, Expiry)| {
+            if next.has_passed(now) {
+                (generation.wrapping_add(1), Expiry::NEVER)
+            } else {
+                (generation, next)
+            }
         };
         let updated = |state| {
             let (generation, next) = settle(unpack(state));

@@ -52,7 +52,9 @@ impl Shard {
         for (&item, hash) in expired.iter().zip(hashes) {
             let events = self.events_of(self.table.item(item).class());
             events.reclaimed += 1;
-            events.crawler_reclaimed += u64::from(is_crawler);
+            if is_crawler {
+                events.crawler_reclaimed += 1;
+            }
             self.expire(hash, self.table.index.entry_of(hash, item));
         }
         Swept { checked, freed: expired.len() }
@@ -65,7 +67,9 @@ impl Shard {
         const WORK_PER_PAGE: usize = 64;
         const WORK_PER_FREED: usize = 4;
         let is_due = self.table.slabs.has_due(now);
-        self.events.lru_crawler_starts += u64::from(is_due && !self.cursors.is_crawling);
+        if is_due && !self.cursors.is_crawling {
+            self.events.lru_crawler_starts += 1;
+        }
         let mut work = 0;
         while work < WORK_PER_STEP && self.table.slabs.has_due(now) {
             let swept = self.sweep(now, true);

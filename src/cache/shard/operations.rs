@@ -288,7 +288,9 @@ impl Shard {
         let draft = Draft { key, meta, value: digits.format(number).as_bytes().into() };
         let outcome = self.write(draft, found.ok(), change.new_cas, now)?;
         // A changed number is the same item.
-        self.events.total_items -= u64::from(found.is_ok());
+        if found.is_ok() {
+            self.events.total_items -= 1;
+        }
         Ok(Outcome { number, miss: found.err(), ..outcome })
     }
 

@@ -39,7 +39,9 @@ impl Step<'_> {
 
     fn lower(&mut self, page: &mut Page) -> bool {
         let has_moved = !self.is_spent() && self.pool.lower(page);
-        self.moved += usize::from(has_moved);
+        if has_moved {
+            self.moved += 1;
+        }
         has_moved
     }
 

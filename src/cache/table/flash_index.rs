@@ -220,9 +220,8 @@ impl FlashIndex {
             let first = free.next()?;
             let all = free.clone();
             // The emptier bucket, which keeps buckets even.
-            let (same, other) = all.fold((1, 0), |(same, other), at| match at / WAYS == first / WAYS {
-                true => (same + 1, other),
-                false => (same, other + 1),
+            let (same, other) = all.fold((1, 0), |(same, other), at| {
+                if at / WAYS == first / WAYS { (same + 1, other) } else { (same, other + 1) }
             });
             if other > same { free.last() } else { Some(first) }
         };

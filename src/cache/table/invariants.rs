@@ -47,8 +47,12 @@ impl Table {
                 }
                 items += 1;
                 bytes += item.size() as u64;
-                chains += usize::from(item.chain().is_some());
-                compressed += u64::from(item.is_compressed());
+                if item.chain().is_some() {
+                    chains += 1;
+                }
+                if item.is_compressed() {
+                    compressed += 1;
+                }
                 chain_pages += item.value_len() / PAGE;
             }
             assert_eq!(bytes, self.bytes[usize::from(class)]);

@@ -333,7 +333,9 @@ impl Slabs {
             assert!(free == 0 || list.open[state.open_at as usize] == slot);
             let (pages, open, free_chunks) = &mut counted[usize::from(state.class)];
             *pages += 1;
-            *open += usize::from(free > 0);
+            if free > 0 {
+                *open += 1;
+            }
             *free_chunks += free;
         }
         for class in self.classes.ids() {

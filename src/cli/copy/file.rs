@@ -60,7 +60,9 @@ impl FileTarget<'_> {
     pub fn add_all(&mut self, items: &[Item]) -> io::Result<()> {
         let now = now();
         for item in items {
-            self.renumbered += u64::from(item.cas > self.listed_cas);
+            if item.cas > self.listed_cas {
+                self.renumbered += 1;
+            }
             let meta = Meta {
                 flags: item.flags,
                 cas: if item.cas > self.listed_cas { self.listed_cas + self.renumbered } else { item.cas },

@@ -197,8 +197,9 @@ impl World {
                 self.restart(shards, percent, truncates && self.setup.may_forget)
             }
         }
-        self.coverage.index_growths +=
-            u64::from(self.cache.census(self.now()).index > index_before.max(4 * PAGE as u64));
+        if self.cache.census(self.now()).index > index_before.max(4 * PAGE as u64) {
+            self.coverage.index_growths += 1;
+        }
         self.expected.catch_up(self.now());
         self.cache.check_invariants(self.now());
     }

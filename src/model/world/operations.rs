@@ -13,7 +13,9 @@ impl World {
         let entry = self.expected.entries.get(key).cloned();
         assert!(entry.is_some() || !was_found, "an item came back");
         assert!(entry.is_none() || was_found || self.setup.may_forget, "an item was lost");
-        self.coverage.hits += u64::from(was_found);
+        if was_found {
+            self.coverage.hits += 1;
+        }
         if !was_found {
             self.expected.entries.remove(key);
         }

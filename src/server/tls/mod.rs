@@ -72,7 +72,9 @@ impl Tls {
         let mut stream = SslStream::new(Ssl::new(&self.loaded.read().contexts[check as usize])?, stream)?;
         let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, Pin::new(&mut stream).accept()).await {
             Ok(Ok(())) => {
-                service.stats.tls.ssl_new_sessions.add_shared((!stream.ssl().session_reused()).into());
+                if !stream.ssl().session_reused() {
+                    service.stats.tls.ssl_new_sessions.add_shared(1);
+                }
                 return Ok(TlsStream::new(stream, service));
             }
             Ok(Err(error)) if error.ssl_error().is_none() => io::ErrorKind::UnexpectedEof.into(),

@@ -138,7 +138,9 @@ impl Application {
 
     fn count(&mut self, is_hit: bool) -> bool {
         self.reads += 1;
-        self.misses += u64::from(!is_hit);
+        if !is_hit {
+            self.misses += 1;
+        }
         is_hit
     }
 
