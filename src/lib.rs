@@ -1,20 +1,33 @@
 //! A memcached-compatible cache server. The product is the `memcached` binary, which is [`run`].
 //!
-//! Each module imports only from those below it:
+//! # Layers
+//!
+//! Each module imports only from those that are listed after it. `tests/layers.rs` reads this
+//! table, and fails if one doesn't.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli` | the subcommands `top` and `copy`, and their client |
-//! | `server` | sockets, threads and signals |
-//! | `process` | the log, limits, privileges, daemonizing |
-//! | `session` | one connection's state, with no socket: runs each command |
-//! | `service` | what all connections share: clients, credentials, watchers, reports |
-//! | `config` | each option, declared once |
-//! | `protocol` | text, meta and binary: parse and encode |
-//! | `snapshot`, `flash` | the restart file; the SSD tier |
-//! | `cache` | shards, index, items, slabs and eviction, with no sockets, files or clock |
-//! | `stats` | each counter, declared once |
-//! | `cpu` | the few instructions that safe Rust lacks |
+//! | [`cli`] | the subcommands `top` and `copy`, and their client |
+//! | [`server`] | sockets, threads and signals |
+//! | [`process`] | the log, limits, privileges, daemonizing |
+//! | [`session`] | one connection's state, with no socket: runs each command |
+//! | [`service`] | what all connections share: clients, credentials, watchers, reports |
+//! | [`config`] | each option, declared once |
+//! | [`protocol`] | text, meta and binary: parse and encode |
+//! | [`snapshot`] | the restart file |
+//! | [`flash`] | the flash tier's files and I/O |
+//! | [`cache`] | shards, index, items, slabs and eviction, with no sockets, files or clock |
+//! | [`stats`] | each counter, declared once |
+//! | [`cpu`], [`checksum`], [`private_file`], [`log_target`] | small parts that several layers need |
+//!
+//! # Where to start
+//!
+//! Follow a request downwards: [`server::connection`] reads it, [`session`] runs it, and [`cache`]
+//! finds its item. To see how items are kept and chosen for eviction, go on from [`cache`] to
+//! [`cache::table`] and [`cache::eviction`].
+
+// The binary is the product, so these pages are read with `--document-private-items`.
+#![allow(rustdoc::private_intra_doc_links)]
 
 mod cache;
 mod checksum;

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use super::compaction::{self, Compaction};
 use super::geometry::Geometry;
 use super::log;
-use super::tier::READS_IN_FLIGHT;
+
+/// The most bytes that reads may hold at once: this much for small ones, and as much again for large
+/// ones, so that a crowd of the large can't hold up the small. An item that is larger still is read alone.
+pub(super) const READS_IN_FLIGHT: usize = 8 << 20;
 
 /// How workers read.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -15,15 +15,11 @@ use super::checkpoint::Checkpoint;
 use super::device::{BLOCK, Buffer};
 use super::format;
 use super::log::Log;
-use super::options::ReadMethod;
+use super::options::{READS_IN_FLIGHT, ReadMethod};
 use super::pacing::Pacing;
 use super::reader::{Reader, Reply, ThreadPool};
 use crate::cache::{Now, Place};
 use crate::stats::RecentTimes;
-
-/// The most bytes that reads may hold at once: this much for small ones, and as much again for large
-/// ones, so that a crowd of the large can't hold up the small. An item that is larger still is read alone.
-pub(super) const READS_IN_FLIGHT: usize = 8 << 20;
 
 const LARGE_READ: usize = 1 << 20;
 

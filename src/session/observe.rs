@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Turn;
+use super::turn::Turn;
 use crate::cache::{Delete, Found, Miss, Mode, Outcome, Status, Store};
 use crate::protocol::{Request, Stream, Style};
 use crate::service::escape::{readable, uri};

@@ -1,6 +1,6 @@
 //! Which dictionary suits a kind of value, and whether any does. Each thread finds that out for itself.
 
-use super::MAX_ACTIVE;
+use super::library::MAX_ACTIVE;
 
 /// Trying every dictionary costs as much as nine values, so it is done for one in this many at most.
 const LONGEST_INTERVAL: u32 = 256;
@@ -25,7 +25,7 @@ impl Choice {
     /// Counts a value, and says whether to leave it plain without trying.
     pub fn skips(&mut self) -> bool {
         let skips = self.to_skip > 0;
-        self.to_skip -= u8::from(skips);
+        self.to_skip = self.to_skip.saturating_sub(1);
         skips
     }
 

@@ -6,13 +6,16 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::choice::Choice;
+use super::counts::CompressionCounts;
 use super::kind::Kind;
 use super::sample::Sample;
 use super::zstd::{Contexts, Decoder, Encoder};
-use super::{CompressionCounts, MAX_RECODED};
 use crate::cache::memory::PinCost;
 use crate::cache::table::compressed::{NO_DICTIONARY, PART};
 use crate::cache::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
+
+/// Recoding holds a whole value on the heap. A longer one uses no dictionary, so it never has to be recoded.
+pub const MAX_RECODED: usize = 4 << 20;
 
 /// So much of a value is enough to tell which dictionary suits it.
 const TRIAL_LEN: usize = 4 << 10;

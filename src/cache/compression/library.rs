@@ -2,13 +2,15 @@
 
 use std::sync::{Arc, Weak};
 
-use super::MAX_ACTIVE;
 use super::zstd::{Decoder, Encoder};
 use crate::cache::table::DictionaryId;
 use crate::cache::table::usage::Usage;
 
 /// A larger one gains little on small values, and pushes more out of the CPU's caches.
 pub const MAX_DICTIONARY_LEN: usize = 64 << 10;
+
+/// Each active dictionary adds to the cost of a trial.
+pub const MAX_ACTIVE: usize = 8;
 
 /// How the share of the memory limit that compression may take is divided. Sizes are in bytes.
 #[derive(Clone, Copy)]

@@ -18,6 +18,7 @@
 
 mod choice;
 mod coder;
+mod counts;
 mod kind;
 mod library;
 mod recoding;
@@ -34,51 +35,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
-pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
 use self::kind::is_promising;
-pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
-pub use self::screen::Screen;
 use self::trainer::Trainer;
 use super::{Cache, Hash, Key, Mode, Store, Value};
-use crate::stats::counters;
+use crate::cache::compression::counts::CompressionCounts;
+use counts::Holdings;
 
-/// Each active dictionary adds to the cost of a trial.
-const MAX_ACTIVE: usize = 8;
-
-/// Recoding holds a whole value on the heap. A longer one uses no dictionary, so it never has to be recoded.
-const MAX_RECODED: usize = 4 << 20;
-
-counters! {
-    /// Work that has been done. The times are measured with a stopwatch, and decide nothing.
-    CompressionCounts {
-        values_compressed,
-        /// They looked promising, and stayed plain.
-        values_not_shrunk,
-        values_expanded,
-        values_damaged,
-        /// Of the values that were compressed.
-        bytes_before,
-        bytes_after,
-        items_recoded,
-        trainings,
-        dictionaries_adopted,
-        dictionaries_dropped,
-        compress_ns,
-        expand_ns,
-        train_ns,
-    }
-}
-
-/// What the trainer holds, as of its last step. Sizes are in bytes.
-#[derive(Clone, Copy, Default)]
-pub struct Holdings {
-    pub active_dictionaries: usize,
-    pub retired_dictionaries: usize,
-    pub dictionary_bytes: usize,
-    pub sample_bytes: usize,
-    /// The pages that are set aside for both.
-    pub pages: usize,
-}
+pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
+pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
+pub use self::screen::Screen;
 
 pub struct Compression {
     /// One for each worker, then the compactor's and the trainer's.

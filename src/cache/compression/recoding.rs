@@ -3,7 +3,7 @@
 //! The old form is copied under the shard's lock, the new one is made unlocked, and it takes the old one's
 //! place only if that is still there.
 
-use super::MAX_RECODED;
+use super::coder::MAX_RECODED;
 use super::coder::{Coder, Compressing, Damaged, Expanding};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::large::NoMemory;

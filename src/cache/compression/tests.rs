@@ -1,3 +1,5 @@
+//! Compression as clients and the trainer see it, on synthetic records.
+
 use fastrand::Rng;
 
 use super::*;

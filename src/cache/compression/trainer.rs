@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Holdings;
 use super::coder::Traffic;
+use super::counts::Holdings;
 use super::kind::Kind;
-use super::library::{Allowance, Dictionary, Library, SavedDictionary};
+use super::library::{Allowance, Dictionary, Library, MAX_ACTIVE, SavedDictionary};
 use super::recoding::Pass;
 use super::sample::Sample;
 use super::schedule::Schedule;
@@ -98,8 +98,7 @@ impl Cache {
         const MOST: usize = 256;
         let trainer = &mut *self.compression.trainer.lock();
         let library = &mut trainer.library;
-        let is_active =
-            saved.is_active && self.options().compresses && library.active().count() < super::MAX_ACTIVE;
+        let is_active = saved.is_active && self.options().compresses && library.active().count() < MAX_ACTIVE;
         let is_new = saved.id > library.last_id && library.dictionaries.len() < MOST;
         if is_new && let Some(dictionary) = Dictionary::new(saved.id, saved.bytes, is_active, now.secs) {
             library.last_id = saved.id;

@@ -1,7 +1,7 @@
 //! What the watched keys have done lately, and what that promises for an item of each group and age.
 
 use super::grid::{self, AGES, Grid, grid, grid_mut};
-use super::sample::Observed;
+use super::observations::Observed;
 use crate::cache::memory::Chain;
 
 /// Three grids, each on a page of the pool.

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::grid::Grid;
 use super::history::{Fade, History};
-use super::sample::{KEYS_PER_PAGE, Observed, Sample, Traffic};
+use super::observations::{Observed, Traffic};
+use super::sample::{KEYS_PER_PAGE, Sample};
 use super::sizing::{self, Curve, Cutoffs, Served, Sizing};
 use super::values::{self, Values};
 use crate::cache::memory::PAGE;

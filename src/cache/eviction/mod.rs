@@ -21,6 +21,7 @@
 mod grid;
 mod history;
 mod learner;
+mod observations;
 mod sample;
 mod sizing;
 #[cfg(test)]
@@ -29,6 +30,7 @@ mod values;
 
 pub use history::History;
 pub use learner::{Allowance, Learner, Round};
-pub use sample::{Access, Observer, Sample, Traffic};
+pub use observations::Traffic;
+pub use sample::{Access, Observer, Sample};
 pub use sizing::{SIZING_PERCENTS, Sizing};
 pub use values::Values;

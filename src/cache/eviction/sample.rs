@@ -7,6 +7,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::grid::{self, GROUPS, Grid, grid_mut};
+use super::observations::{Observed, Traffic};
 use super::sizing::{Cutoffs, Served};
 use crate::cache::key::Hash;
 use crate::cache::memory::{Chain, PAGE};
@@ -67,39 +68,6 @@ pub struct Access {
 pub struct Endings {
     pub reads: u16,
     pub others: u16,
-}
-
-/// What all of a shard's keys have done.
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub requests: u64,
-    /// Fetches, and those that RAM could not serve.
-    pub gets: u64,
-    pub misses: u64,
-    /// The sizes of the items that took new memory, added up.
-    pub stored_bytes: u64,
-}
-
-impl std::ops::AddAssign for Traffic {
-    fn add_assign(&mut self, other: Self) {
-        self.requests += other.requests;
-        self.gets += other.gets;
-        self.misses += other.misses;
-        self.stored_bytes += other.stored_bytes;
-    }
-}
-
-/// What the learner gathers from every shard in one round.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Observed {
-    /// Since the last round.
-    pub reads: f32,
-    pub endings: f32,
-    /// The watched keys that are at this age now, and the bytes and items that they stand for.
-    pub waiting: f32,
-    pub bytes: f32,
-    pub items: f32,
 }
 
 pub struct Sample {

@@ -6,7 +6,7 @@
 //! ratio that was measured, so that a hot key's being in the sample or not changes nothing.
 
 use super::grid::{self, GROUPS};
-use super::sample::Traffic;
+use super::observations::Traffic;
 use super::values::Ranked;
 
 /// The sizes, as shares of the memory limit.

@@ -2,7 +2,7 @@
 
 use super::grid::{self, AGES, GROUPS, Grid};
 use super::history::History;
-use super::sample::Observed;
+use super::observations::Observed;
 
 /// A miss costs the client a fixed amount, and as much again for this many bytes.
 const MISS_BYTES: f32 = 16_384.0;

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use anyhow::Context;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::Item;
+use super::item::Item;
 use super::listing::Listing;
 use crate::cache::{AccessTime, Expiry, Marks, Meta, Now};
 use crate::snapshot::{Export, ensure_replaceable};

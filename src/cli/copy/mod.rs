@@ -3,6 +3,7 @@
 //! It lists the keys first. Then one thread reads their items while another writes them.
 
 mod file;
+mod item;
 mod listing;
 mod progress;
 mod server;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use self::file::Unfinished;
+use self::item::Item;
 pub use self::listing::Busy;
 use self::listing::Listing;
 use self::progress::{Counts, Progress};
@@ -26,15 +28,6 @@ use crate::config::subcommands::{Access, Copy};
 
 /// Long enough for a busy server to read a batch from a slow disk.
 const TIMEOUT: Duration = Duration::from_secs(30);
-
-pub struct Item {
-    key: Vec<u8>,
-    value: Vec<u8>,
-    flags: u32,
-    /// The seconds that it has left, if it expires.
-    ttl: Option<u32>,
-    cas: u64,
-}
 
 /// Returns how many items failed.
 pub fn run(options: &Copy) -> anyhow::Result<u64> {

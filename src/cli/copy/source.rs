@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Buf;
 
-use super::Item;
+use super::item::Item;
 use super::listing::{Listed, Listing};
 use super::progress::{Counts, Failure};
 use super::server::{Purpose, Route, Server, meta_key};

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Item;
+use super::item::Item;
 use super::progress::{Counts, Failure};
 use super::server::{Purpose, Route, Server, meta_key};
 use crate::cli::client::{Wire, opcode, unexpected};

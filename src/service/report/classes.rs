@@ -1,6 +1,6 @@
 //! `stats items` and `stats slabs`, summed over the shards.
 
-use super::Report;
+use super::lines::Report;
 use crate::cache::{Now, PAGE, Queue};
 use crate::service::Service;
 

@@ -1,6 +1,6 @@
 //! `stats compression`: what it saves, and what it costs.
 
-use super::Report;
+use super::lines::Report;
 use crate::cache::Now;
 use crate::service::Service;
 

@@ -1,6 +1,6 @@
 //! The flash tier's part of plain `stats`, `stats extstore` and `stats flash`.
 
-use super::Report;
+use super::lines::Report;
 use crate::cache::{Census, FlashLog, Now};
 use crate::flash::Flash;
 use crate::service::Service;

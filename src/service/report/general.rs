@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Report;
+use super::lines::Report;
 use crate::cache::{Census, ClassCensus, ClassEvents, Now, PAGE};
 use crate::protocol::VERSION;
 use crate::service::Service;

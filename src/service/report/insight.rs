@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Report;
+use super::lines::Report;
 use crate::cache::{Now, PAGE, SIZING_PERCENTS};
 use crate::service::Service;
 use crate::service::escape::readable;

@@ -5,41 +5,13 @@ mod compression;
 mod flash;
 mod general;
 mod insight;
+mod lines;
 
-use std::fmt::Display;
+pub use self::lines::Report;
 
 use super::{Endpoint, Service};
 use crate::cache::Now;
 use crate::protocol::Group;
-
-/// Names and values, in order.
-#[derive(Default)]
-pub struct Report(Vec<(String, String)>);
-
-impl Report {
-    fn add(&mut self, name: impl Display, value: impl Display) {
-        self.0.push((name.to_string(), value.to_string()));
-    }
-
-    fn add_all<V: Display>(
-        &mut self,
-        prefix: impl Display,
-        stats: impl IntoIterator<Item = (&'static str, V)>,
-    ) {
-        for (name, value) in stats {
-            self.add(format_args!("{prefix}{name}"), value);
-        }
-    }
-}
-
-impl IntoIterator for Report {
-    type Item = (String, String);
-    type IntoIter = std::vec::IntoIter<Self::Item>;
-
-    fn into_iter(self) -> Self::IntoIter {
-        self.0.into_iter()
-    }
-}
 
 pub fn group(service: &Service, group: Group, now: Now) -> Report {
     let mut report = Report::default();

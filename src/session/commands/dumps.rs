@@ -15,7 +15,7 @@ use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
 use crate::flash::{Buffer, Flash};
 use crate::protocol::{Dump, Notice, Style, reply};
 use crate::service::escape::{is_plain, readable, uri};
-use crate::session::{Next, Turn};
+use crate::session::turn::{Next, Turn};
 
 /// `stats cachedump` stops before its reply passes this, as memcached's does.
 pub const MAX_CACHEDUMP: usize = 2 << 20;

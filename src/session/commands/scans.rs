@@ -8,7 +8,8 @@ use super::dumps::Dumping;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
 use crate::protocol::{Dump, Notice, Style, reply};
-use crate::session::{Next, Turn, observe};
+use crate::session::observe;
+use crate::session::turn::{Next, Turn};
 
 /// A command that is part of the way through the cache's items.
 pub enum Job {
