@@ -64,7 +64,7 @@ pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
 pub use self::table::queues::Queue;
 pub use self::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
 pub use self::tier::Record;
-pub use self::time::{AccessTime, Expiry, Now};
+pub use self::time::{AccessTime, Expiry, LONGEST_RELATIVE, Now};
 
 pub struct Cache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,

@@ -1,7 +1,7 @@
 //! Time as the cache sees it: an argument, never a clock.
 
 /// A lifetime of more seconds than this (30 days) is a Unix time.
-const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
+pub const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
 
 /// The present moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

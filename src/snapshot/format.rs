@@ -24,6 +24,9 @@ const READ_FLASH_ENTRY: u8 = 4;
 const DICTIONARY: u8 = 5;
 const LAST_DICTIONARY_ID: u8 = 6;
 
+/// A file's last CAS is below this, so that counting on from it can never overflow.
+pub const CAS_LIMIT: u64 = 1 << 62;
+
 /// What must be known before the cache can be built.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Preamble {
@@ -245,7 +248,7 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
             ))
         }
     };
-    if last_cas >= 1 << 62 {
+    if last_cas >= CAS_LIMIT {
         return Err(io::ErrorKind::InvalidData.into());
     }
     Ok(Preamble { server_secs, wall_secs, last_cas, pending_flush, flash })

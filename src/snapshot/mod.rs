@@ -23,6 +23,7 @@ pub use self::export::Export;
 #[cfg(any(test, feature = "internals"))]
 pub use self::file::VERSION;
 pub use self::file::{Contents, RestartFile, ensure_replaceable};
+pub use self::format::CAS_LIMIT;
 
 /// The server's clock and the system's, at one moment.
 #[derive(Clone, Copy)]

@@ -220,6 +220,6 @@ impl Cache {
         let could_fit = held == 0
             || pages < pool.limit() / 16
             || pages + SPARE + pool.transit.pages() + self.index_pages(now) <= pool.limit();
-        could_fit.then_some(()).ok_or(NoMemory)
+        if could_fit { Ok(()) } else { Err(NoMemory) }
     }
 }

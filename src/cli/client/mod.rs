@@ -113,9 +113,8 @@ impl Remote {
             ensure!([0, UNKNOWN_COMMAND].contains(&client.wire.packet()?.status), "it refused the login");
         }
         let mut stats = client.stats("")?;
-        if stats
-            .as_ref()
-            .is_err_and(|refusal| refusal.contains("unauthenticated") || refusal.contains("Auth"))
+        if let StatsReply::Refused(words) = &stats
+            && (words.contains("unauthenticated") || words.contains("Auth"))
         {
             let login = self.login.as_ref().filter(|_| !is_binary);
             let token = login
@@ -127,15 +126,20 @@ impl Remote {
             stats = client.stats("")?;
         }
         match stats {
-            Ok(general) => Ok(Client { general, ..client }),
-            Err(refusal) => bail!("it answered stats with '{refusal}'"),
+            StatsReply::Group(general) => Ok(Client { general, ..client }),
+            StatsReply::Refused(refusal) => bail!("it answered stats with '{refusal}'"),
         }
     }
 }
 
+pub enum StatsReply {
+    Group(Group),
+    /// With these words.
+    Refused(String),
+}
+
 impl Client {
-    /// Gives the group, or the words with which it was refused.
-    pub fn stats(&mut self, group: &str) -> io::Result<Result<Group, String>> {
+    pub fn stats(&mut self, group: &str) -> io::Result<StatsReply> {
         if self.is_binary {
             self.wire.put_packet(opcode::STAT, b"", group.as_bytes(), b"");
         } else {
@@ -146,15 +150,16 @@ impl Client {
         for _ in 0..MAX_STATS {
             let (name, value) = if self.is_binary {
                 match self.wire.packet()? {
-                    packet if packet.status != 0 => return Ok(Err(printable(&packet.value))),
-                    packet if packet.key.is_empty() => return Ok(Ok(stats)),
+                    packet if packet.status != 0 => return Ok(StatsReply::Refused(printable(&packet.value))),
+                    packet if packet.key.is_empty() => return Ok(StatsReply::Group(stats)),
                     packet => (printable(&packet.key), printable(&packet.value)),
                 }
             } else {
                 let line = printable(self.wire.line()?);
                 match line.strip_prefix("STAT ").and_then(|stat| stat.split_once(' ')) {
                     Some((name, value)) => (name.into(), value.into()),
-                    None => return Ok(if line == "END" { Ok(stats) } else { Err(line) }),
+                    None if line == "END" => return Ok(StatsReply::Group(stats)),
+                    None => return Ok(StatsReply::Refused(line)),
                 }
             };
             stats.0.insert(name, value);

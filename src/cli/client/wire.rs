@@ -28,6 +28,7 @@ pub struct Packet {
     pub value: Vec<u8>,
 }
 
+/// A blocking connection, with the requests that have yet to be sent.
 pub struct Wire {
     stream: BufReader<Box<dyn Transport>>,
     line: Vec<u8>,

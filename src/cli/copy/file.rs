@@ -20,6 +20,7 @@ pub struct Unfinished {
     path: PathBuf,
 }
 
+/// Adds the copied items to an [`Unfinished`] file.
 pub struct FileTarget<'a> {
     export: Export<'a>,
     /// Items keep their CAS, so that a client's token from the source means the same afterwards. Those that

@@ -17,10 +17,12 @@ use crate::cli::client::{Client, printable, unexpected};
 
 /// memcached's own crawls are short, but another client's dump may not be.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
+/// The server doesn't say when its crawler is free, so it has to be asked again.
 const BUSY_RETRY: Duration = Duration::from_millis(250);
 
-/// A restart file has no room for a CAS from here on. Only a client can have chosen one.
-const CAS_LIMIT: u64 = 1 << 61;
+/// A higher CAS, which only a client can have chosen, is renumbered. Half of a restart file's range leaves room
+/// for the new numbers.
+const CAS_LIMIT: u64 = crate::snapshot::CAS_LIMIT / 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("its crawler has been busy for {BUSY_TIMEOUT:?}, probably with another dump; try again later")]
@@ -34,6 +36,7 @@ pub struct Listed {
     pub cas: u64,
 }
 
+/// The keys that are to be copied, read back one at a time.
 pub struct Listing {
     file: BufReader<File>,
     pub len: u64,

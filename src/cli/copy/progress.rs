@@ -10,8 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::SignalFd;
 use parking_lot::Mutex;
 
 use crate::service::escape::readable;
@@ -19,9 +17,11 @@ use crate::stats::Counter;
 
 /// As a shell reports a command that SIGINT ended.
 const INTERRUPTED: i32 = 130;
+/// Often enough to look alive, and seldom enough to read.
 const REDRAW_MILLIS: u8 = 200;
 const CLEAR_LINE: &str = "\r\x1b[K";
 
+/// Why an item that the source had was not copied.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Failure {
     TooLarge,
@@ -29,6 +29,7 @@ pub enum Failure {
     KeyNotAddressable,
 }
 
+/// What has become of the listed items so far.
 #[derive(Default)]
 pub struct Counts {
     pub listed: AtomicU64,
@@ -55,6 +56,7 @@ impl Counts {
     }
 }
 
+/// The counts, shared with the thread that shows them.
 pub struct Progress {
     pub counts: Counts,
     started: Instant,
@@ -67,18 +69,20 @@ pub struct Progress {
 impl Progress {
     /// Starts the thread that draws it, and that ends the process on a signal. Call it before starting any other.
     pub fn start() -> io::Result<Arc<Self>> {
-        let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
-        endings.thread_block()?;
-        let signals = SignalFd::new(&endings)?;
-        let (counts, has_ended, unfinished) = Default::default();
-        let progress = Arc::new(Self { counts, started: Instant::now(), has_ended, unfinished });
+        let signals = crate::cli::signals::catch()?;
+        let progress = Arc::new(Self {
+            counts: Counts::default(),
+            started: Instant::now(),
+            has_ended: Mutex::new(false),
+            unfinished: Mutex::new(None),
+        });
         let shared = progress.clone();
         std::thread::Builder::new().spawn(move || {
             while poll(&mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)], REDRAW_MILLIS) != Ok(1) {
                 shared.draw();
             }
             let unfinished = shared.unfinished.lock();
-            for path in unfinished.iter() {
+            if let Some(path) = &*unfinished {
                 let _ = std::fs::remove_file(path);
             }
             shared.end(unfinished.is_none());

@@ -1,6 +1,7 @@
 //! One end of a copy, and the protocol that each key has to go by there.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::time::Instant;
 
 use base64::Engine;
@@ -8,6 +9,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cli::client::{Client, Remote, Wire};
 
+/// The protocol that one key is asked for or added by.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Route {
     Meta,
@@ -15,6 +17,7 @@ pub enum Route {
     Binary,
 }
 
+/// What is to be done with a key, which decides its [`Route`].
 pub enum Purpose {
     /// Only `mg` leaves the order of eviction alone, and tells a lifetime.
     Read,
@@ -32,12 +35,15 @@ fn is_plain(key: &[u8]) -> bool {
     key.iter().all(|&byte| byte > b' ' && byte != 0x7f)
 }
 
+/// The source or the target, with its connections and its clock.
 pub struct Server {
     pub remote: Remote,
     pub client: Client,
+    /// Asked for each key, so it is worked out once.
     has_meta: bool,
+
     /// A connection in the binary protocol, for keys with a space or a control character, once one was needed.
-    second: Option<Option<Client>>,
+    second: OnceCell<Option<Client>>,
     /// Its clock, at a moment on ours.
     clock: (u32, Instant),
 }
@@ -46,7 +52,7 @@ impl Server {
     pub fn connect(remote: Remote) -> anyhow::Result<Self> {
         let client = remote.connect()?;
         let clock = (client.general.number("time") as u32, Instant::now());
-        Ok(Self { remote, has_meta: client.has_meta(), client, second: None, clock })
+        Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock })
     }
 
     /// Unix time as it would tell it.
@@ -66,7 +72,7 @@ impl Server {
             _ if is_plain => Some(Route::Text),
             _ => self
                 .second
-                .get_or_insert_with(|| self.remote.connect_binary().ok())
+                .get_or_init(|| self.remote.connect_binary().ok())
                 .as_ref()
                 .map(|_| Route::Binary)
                 .or(meta),
@@ -74,7 +80,7 @@ impl Server {
     }
 
     pub fn wire(&mut self, route: Route) -> &mut Wire {
-        match &mut self.second {
+        match self.second.get_mut() {
             Some(Some(second)) if route == Route::Binary => &mut second.wire,
             _ => &mut self.client.wire,
         }

@@ -5,11 +5,10 @@ use std::io;
 use super::item::Item;
 use super::progress::{Counts, Failure};
 use super::server::{Purpose, Route, Server, meta_key};
+use crate::cache::LONGEST_RELATIVE;
 use crate::cli::client::{Wire, opcode, unexpected};
 
-/// The protocols take a longer lifetime for a Unix time.
-const LONGEST_RELATIVE: u32 = 30 * 24 * 60 * 60;
-
+/// What the target answered to one item.
 enum Added {
     Yes,
     WasThere,
@@ -22,7 +21,7 @@ pub fn add_all(target: &mut Server, items: &[Item], counts: &Counts) -> io::Resu
     let now = target.now();
     for item in items {
         let exptime = item.ttl.map_or(0, |ttl| {
-            if ttl > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }
+            if i64::from(ttl) > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }
         });
         match target.route(&item.key, Purpose::Add) {
             Some(route) => {

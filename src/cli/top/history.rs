@@ -8,6 +8,7 @@ use crate::cli::client::Group;
 /// More than any terminal is wide.
 const KEPT: usize = 512;
 
+/// The last two samples, which give the rates, and the request rates before them.
 #[derive(Default)]
 pub struct History {
     pub latest: Option<Sample>,

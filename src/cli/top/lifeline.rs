@@ -6,8 +6,6 @@ use std::os::fd::AsFd;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::SignalFd;
 use ratatui::crossterm::{ExecutableCommand, cursor};
 
 pub fn restore_terminal() -> io::Result<()> {
@@ -17,9 +15,7 @@ pub fn restore_terminal() -> io::Result<()> {
 
 /// Call it before any other thread is started, so that none takes the signals.
 pub fn watch() -> io::Result<()> {
-    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
-    endings.thread_block()?;
-    let signals = SignalFd::new(&endings)?;
+    let signals = crate::cli::signals::catch()?;
     let terminal = io::stdout();
     std::thread::Builder::new().spawn(move || {
         // A hang-up is reported without being asked for.

@@ -19,6 +19,8 @@ use self::source::Source;
 use super::client::Remote;
 use crate::config::subcommands::Top;
 
+/// Between samples. The rates are per second, and each sample locks every shard of the server for a
+/// moment.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// The screen stands still while a server doesn't answer, so that isn't waited for long.

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use anyhow::Context;
 
-use crate::cli::client::{Client, Group, Remote};
+use crate::cli::client::{Client, Group, Remote, StatsReply};
 
-/// A group that the server refused is empty.
+/// All of a server's statistics at one moment. A group that it refused is empty.
 #[derive(Clone)]
 pub struct Sample {
     pub at: Instant,
@@ -20,6 +20,7 @@ pub struct Sample {
     pub compression: Group,
 }
 
+/// A connection that is made again whenever it has failed.
 pub struct Source {
     remote: Remote,
     client: Option<Client>,
@@ -33,9 +34,10 @@ impl Source {
     /// Connects again after a failure.
     pub fn sample(&mut self) -> anyhow::Result<Sample> {
         let mut client = self.client.take().map_or_else(|| self.remote.connect(), Ok)?;
-        let mut ask = |group| {
-            let stats = client.stats(group).map(Result::unwrap_or_default);
-            stats.with_context(|| format!("no statistics from {}", self.remote.name))
+        let mut ask = |group| match client.stats(group) {
+            Ok(StatsReply::Group(stats)) => Ok(stats),
+            Ok(StatsReply::Refused(_)) => Ok(Group::default()),
+            Err(error) => Err(error).with_context(|| format!("no statistics from {}", self.remote.name)),
         };
         let sample = Sample {
             general: ask("")?,

@@ -36,12 +36,20 @@ struct Listed {
     value_len: usize,
 }
 
+#[derive(Default)]
+enum WindowRead {
+    #[default]
+    NotMade,
+    /// With nothing, if it failed.
+    Finished(Option<Buffer>),
+}
+
 /// Where a dump is taking its items from.
 enum Source {
     Flash {
         left: Range<u64>,
-        /// A read of the start of `left`, once one has come back.
-        read: Option<Option<Buffer>>,
+        /// Of the start of `left`.
+        read: WindowRead,
         is_before_ram: bool,
     },
     Ram {
@@ -80,7 +88,8 @@ impl Dumping {
         // A cachedump is only a sample, which RAM gives sooner.
         let Dump::Items { limit } = kind else {
             if let Some(flash) = &turn.service.flash {
-                dump.source = Source::Flash { left: 0..flash.head(), read: None, is_before_ram: true };
+                dump.source =
+                    Source::Flash { left: 0..flash.head(), read: WindowRead::NotMade, is_before_ram: true };
             }
             reply::notice(turn.out, style, &Notice::OK);
             return dump;
@@ -127,11 +136,12 @@ impl Dumping {
                 });
                 if !has_more {
                     let left = *unlisted..flash.map_or(0, |flash| flash.head());
-                    self.source = Source::Flash { left, read: None, is_before_ram: false };
+                    self.source = Source::Flash { left, read: WindowRead::NotMade, is_before_ram: false };
                 }
             }
-            (Source::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => match read.take() {
-                Some(read) => {
+            (Source::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => match std::mem::take(read)
+            {
+                WindowRead::Finished(read) => {
                     left.start = Self::list_window(
                         &mut self.listed,
                         self.classes,
@@ -142,7 +152,7 @@ impl Dumping {
                         turn,
                     )
                 }
-                None => {
+                WindowRead::NotMade => {
                     // A page's classes are those that it had when it was written, which only a sample may trust.
                     let next =
                         flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
@@ -242,7 +252,7 @@ impl Dumping {
 
     pub fn supply(&mut self, result: Option<Buffer>) {
         if let Source::Flash { read, .. } = &mut self.source {
-            *read = Some(result);
+            *read = WindowRead::Finished(result);
         }
     }
 
