@@ -1,3 +1,5 @@
+//! Command lines and config files, and the settings that they come to.
+
 use super::command_line::apply_config;
 use super::extended::EXTENDED;
 use super::flags::FLAGS;

@@ -1,3 +1,5 @@
+//! Saving a cache and loading it again, whole, damaged and under other settings.
+
 use std::sync::Arc;
 
 use super::*;
