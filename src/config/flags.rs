@@ -4,7 +4,7 @@ use super::listen::{self, Listen, Port};
 use super::option::{Opt, set, show_path};
 use super::values::{choice, number, size, yes_no};
 use crate::cache::PAGE;
-use crate::protocol::Dialect;
+use crate::protocol::Protocol;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -42,8 +42,8 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.dialect, listen::dialect(v)?))
         .short('B').shown("binding_protocol", |s| match s.dialect {
             None => "auto-negotiate",
-            Some(Dialect::Text) => "ascii",
-            Some(Dialect::Binary) => "binary",
+            Some(Protocol::Text) => "ascii",
+            Some(Protocol::Binary) => "binary",
         }.into()),
     Opt::value("conn-limit=NUM", "most clients at once (default: 1024)",
         |s, v| set(&mut s.max_connections, number(v, 1..=1 << 28)?))

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 use std::path::PathBuf;
 
 use super::values::{choice, number};
-use crate::protocol::Dialect;
+use crate::protocol::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
@@ -62,20 +62,20 @@ pub struct Listen {
     pub host: Option<String>,
     /// These three override `-p`, `-B` and `-Z`.
     pub port: Option<u16>,
-    pub dialect: Option<Option<Dialect>>,
+    pub dialect: Option<Option<Protocol>>,
     pub security: Option<Security>,
     /// With `unix:PATH`, all else is empty.
     pub unix_socket: Option<PathBuf>,
 }
 
-pub fn dialect(name: &str) -> Result<Option<Dialect>, String> {
+pub fn dialect(name: &str) -> Result<Option<Protocol>, String> {
     choice(
         name,
         &[
             ("auto", None),
             ("negotiate", None),
-            ("ascii", Some(Dialect::Text)),
-            ("binary", Some(Dialect::Binary)),
+            ("ascii", Some(Protocol::Text)),
+            ("binary", Some(Protocol::Binary)),
         ],
     )
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::listen::{Listen, Port, Security};
 use super::values::show_size;
-use crate::protocol::{Dialect, LruTuning};
+use crate::protocol::{LruTuning, Protocol};
 use crate::{cache, flash};
 
 #[derive(Clone, Debug)]
@@ -19,7 +19,7 @@ pub struct Settings {
     pub unix_mode: u32,
     pub socket_mark: Option<u32>,
     pub backlog: i32,
-    pub dialect: Option<Dialect>,
+    pub dialect: Option<Protocol>,
     pub tls: Tls,
     pub metrics: Option<Listen>,
 
@@ -268,11 +268,11 @@ impl Settings {
             (has_udp && tls.enabled, "UDP can't use TLS, so -U would bypass -Z; drop -U"),
             (self.sasl && self.sasl_file.is_none() && self.auth_file.is_none(), NO_USERS),
             (
-                self.sasl && self.dialect == Some(Dialect::Text),
+                self.sasl && self.dialect == Some(Protocol::Text),
                 "-S needs the binary protocol; drop -B ascii, or use -Y",
             ),
             (
-                !self.sasl && self.auth_file.is_some() && self.dialect == Some(Dialect::Binary),
+                !self.sasl && self.auth_file.is_some() && self.dialect == Some(Protocol::Binary),
                 "-Y alone serves text clients; add -S, or drop -B binary",
             ),
             (tls.enabled && tls.chain.is_none(), "-Z needs a certificate; add -o ssl_chain_cert=FILE"),

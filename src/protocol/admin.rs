@@ -8,17 +8,17 @@ use crate::cache::{Class, ClassSet, Expiry, Now};
 /// A command for the server as a whole: statistics, dumps, flushes, live settings and logins. Its
 /// arguments have been checked for their form, and not yet against the settings.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Admin<'a> {
+pub enum AdminCommand<'a> {
     Version,
     Verbosity(u32),
     Flush(Expiry),
     DeletePrefix(&'a [u8]),
-    Stats(Group),
+    Stats(StatsGroup),
     ResetStats,
     /// `stats detail on`, `off`, or with nothing `dump`.
     Detail(Option<bool>),
     TrackSizes(bool),
-    Dump(Dump, ClassSet),
+    Dump(DumpKind, ClassSet),
     MemoryLimit {
         megabytes: u64,
     },
@@ -26,7 +26,7 @@ pub enum Admin<'a> {
         graceful: bool,
     },
     RefreshCerts,
-    Watch(Streams),
+    Watch(EventKinds),
     EnableCrawler(bool),
     Crawl(ClassSet),
     CrawlerSleep {
@@ -81,7 +81,7 @@ pub enum FlashSetting {
 
 /// Which report a `stats` command asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Group {
+pub enum StatsGroup {
     General,
     Settings,
     Items,
@@ -100,7 +100,7 @@ pub enum Group {
 
 /// Which listing of keys a command asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Dump {
+pub enum DumpKind {
     /// `stats cachedump`, of at most this many items unless it is 0.
     Items { limit: u32 },
     /// `lru_crawler metadump`.
@@ -111,7 +111,7 @@ pub enum Dump {
 
 /// A kind of event that `watch` can subscribe to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stream {
+pub enum EventKind {
     Fetchers,
     Mutations,
     Evictions,
@@ -119,17 +119,17 @@ pub enum Stream {
     Connections,
 }
 
-/// A set of [`Stream`] values, one bit each.
+/// A set of [`EventKind`] values, one bit each.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Streams(pub u8);
+pub struct EventKinds(pub u8);
 
-impl Streams {
-    pub fn has(self, stream: Stream) -> bool {
+impl EventKinds {
+    pub fn has(self, stream: EventKind) -> bool {
         self.0 >> stream as u8 & 1 == 1
     }
 }
 
-impl Admin<'_> {
+impl AdminCommand<'_> {
     pub(super) fn flush(delay: i64, now: Now) -> Self {
         Self::Flush(if delay > 0 { Expiry::from_exptime(delay, now) } else { Expiry::PAST })
     }

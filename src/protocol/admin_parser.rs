@@ -1,14 +1,14 @@
 //! Parses the commands that aren't about one key. [`super::text`] comes here with every name that
 //! it doesn't know, so this is also where an unknown command gets its `ERROR`.
 
-use super::admin::{Admin, Dump, FlashSetting, Group, LruTuning, Stream, Streams};
-use super::fixed_reply::Notice;
-use super::request::{Command, Request, Style};
+use super::admin::{AdminCommand, DumpKind, EventKind, EventKinds, FlashSetting, LruTuning, StatsGroup};
+use super::fixed_reply::FixedReply;
+use super::request::{Command, Dialect, Request};
 use super::words::{Words, fraction, number, signed};
 use crate::cache::{CLASSES, Class, ClassSet, MAX_KEY_LEN, Now};
 
 /// A command, or the reply that refuses it.
-type Parsed<'a> = Result<Admin<'a>, &'static Notice>;
+type Parsed<'a> = Result<AdminCommand<'a>, &'static FixedReply>;
 
 /// `name` is the line's first word, and `words` are the rest.
 pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
@@ -18,147 +18,150 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
             || name == b"delete_prefix" && arguments.len() > 1;
     let noreply = arguments.pop_if(|word| takes_noreply && *word == b"noreply").is_some();
     let admin = match (name, &arguments[..]) {
-        (b"version", _) => Ok(Admin::Version),
-        (b"quit", _) => Err(&Notice::QUIT),
+        (b"version", _) => Ok(AdminCommand::Version),
+        (b"quit", _) => Err(&FixedReply::QUIT),
         (b"stats", arguments) => stats(arguments),
         (b"verbosity" | b"cache_memlimit" | b"lru" | b"lru_crawler" | b"slabs" | b"extstore", []) => {
-            Err(&Notice::BAD_FORMAT)
+            Err(&FixedReply::BAD_FORMAT)
         }
         (b"verbosity", [level] | [level, _]) => {
-            number(level).map(Admin::Verbosity).ok_or(&Notice::BAD_FORMAT)
+            number(level).map(AdminCommand::Verbosity).ok_or(&FixedReply::BAD_FORMAT)
         }
-        (b"flush_all", []) => Ok(Admin::flush(0, now)),
+        (b"flush_all", []) => Ok(AdminCommand::flush(0, now)),
         (b"flush_all", [delay] | [delay, _]) => {
-            signed(delay).map(|delay| Admin::flush(delay, now)).ok_or(&Notice::BAD_EXPTIME)
+            signed(delay).map(|delay| AdminCommand::flush(delay, now)).ok_or(&FixedReply::BAD_EXPTIME)
         }
-        (b"delete_prefix", [prefix]) if prefix.len() <= MAX_KEY_LEN => Ok(Admin::DeletePrefix(prefix)),
+        (b"delete_prefix", [prefix]) if prefix.len() <= MAX_KEY_LEN => Ok(AdminCommand::DeletePrefix(prefix)),
         (b"delete_prefix", _) => {
-            Err(&const { Notice::text("CLIENT_ERROR usage: delete_prefix <prefix> [noreply]") })
+            Err(&const { FixedReply::text("CLIENT_ERROR usage: delete_prefix <prefix> [noreply]") })
         }
         (b"cache_memlimit", [size] | [size, _]) => {
-            number(size).map(|megabytes| Admin::MemoryLimit { megabytes }).ok_or(&Notice::ERROR)
+            number(size).map(|megabytes| AdminCommand::MemoryLimit { megabytes }).ok_or(&FixedReply::ERROR)
         }
-        (b"shutdown", [] | [b"graceful"]) => Ok(Admin::Shutdown { graceful: !arguments.is_empty() }),
-        (b"shutdown", _) => Err(&const { Notice::text("CLIENT_ERROR invalid shutdown mode") }),
-        (b"refresh_certs", _) => Ok(Admin::RefreshCerts),
+        (b"shutdown", [] | [b"graceful"]) => Ok(AdminCommand::Shutdown { graceful: !arguments.is_empty() }),
+        (b"shutdown", _) => Err(&const { FixedReply::text("CLIENT_ERROR invalid shutdown mode") }),
+        (b"refresh_certs", _) => Ok(AdminCommand::RefreshCerts),
         (b"watch", names) => watch(names),
         (b"lru_crawler", arguments) => crawler(arguments),
         (b"lru", arguments) => lru(arguments),
         (b"slabs", arguments) => slabs(arguments),
-        (b"extstore", arguments) => extstore(arguments).ok_or(&Notice::ERROR),
+        (b"extstore", arguments) => extstore(arguments).ok_or(&FixedReply::ERROR),
         // A browser was pointed here, and its headers or body might pass for commands.
-        (_, [.., version]) if version.starts_with(b"HTTP/") => Err(&Notice::HANG_UP),
-        _ => Err(&Notice::ERROR),
+        (_, [.., version]) if version.starts_with(b"HTTP/") => Err(&FixedReply::HANG_UP),
+        _ => Err(&FixedReply::ERROR),
     };
-    let command = admin.map_or_else(Command::Answer, Command::Admin);
-    Request { command, style: Style::Text { noreply }, ..Request::BLANK }
+    let command = admin.map_or_else(Command::Fixed, Command::Admin);
+    Request { command, style: Dialect::Text { noreply }, ..Request::BLANK }
 }
 
 pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
     let group = match arguments {
-        [] => Group::General,
-        [b"settings", ..] => Group::Settings,
-        [b"items", ..] => Group::Items,
-        [b"slabs", ..] => Group::Slabs,
-        [b"sizes", ..] => Group::Sizes,
-        [b"conns", ..] => Group::Conns,
-        [b"extstore", ..] => Group::Extstore,
-        [b"hotkeys", ..] => Group::HotKeys,
-        [b"latency", ..] => Group::Latency,
-        [b"memory", ..] => Group::Memory,
-        [b"sizing", ..] => Group::Sizing,
-        [b"flash", ..] => Group::Flash,
-        [b"compression", ..] => Group::Compression,
-        [b"embercache", ..] => Group::Embercache,
-        [b"reset", ..] => return Ok(Admin::ResetStats),
-        [b"sizes_enable", ..] => return Ok(Admin::TrackSizes(true)),
-        [b"sizes_disable", ..] => return Ok(Admin::TrackSizes(false)),
-        [b"detail", switch @ (b"on" | b"off"), ..] => return Ok(Admin::Detail(Some(*switch == b"on"))),
-        [b"detail", b"dump", ..] => return Ok(Admin::Detail(None)),
+        [] => StatsGroup::General,
+        [b"settings", ..] => StatsGroup::Settings,
+        [b"items", ..] => StatsGroup::Items,
+        [b"slabs", ..] => StatsGroup::Slabs,
+        [b"sizes", ..] => StatsGroup::Sizes,
+        [b"conns", ..] => StatsGroup::Conns,
+        [b"extstore", ..] => StatsGroup::Extstore,
+        [b"hotkeys", ..] => StatsGroup::HotKeys,
+        [b"latency", ..] => StatsGroup::Latency,
+        [b"memory", ..] => StatsGroup::Memory,
+        [b"sizing", ..] => StatsGroup::Sizing,
+        [b"flash", ..] => StatsGroup::Flash,
+        [b"compression", ..] => StatsGroup::Compression,
+        [b"embercache", ..] => StatsGroup::Embercache,
+        [b"reset", ..] => return Ok(AdminCommand::ResetStats),
+        [b"sizes_enable", ..] => return Ok(AdminCommand::TrackSizes(true)),
+        [b"sizes_disable", ..] => return Ok(AdminCommand::TrackSizes(false)),
+        [b"detail", switch @ (b"on" | b"off"), ..] => {
+            return Ok(AdminCommand::Detail(Some(*switch == b"on")));
+        }
+        [b"detail", b"dump", ..] => return Ok(AdminCommand::Detail(None)),
         [b"detail", ..] => {
-            return Err(&const { Notice::text("CLIENT_ERROR usage: stats detail on|off|dump") });
+            return Err(&const { FixedReply::text("CLIENT_ERROR usage: stats detail on|off|dump") });
         }
         [b"cachedump", class, limit, ..] => {
-            let (class, limit): (usize, _) = number(class).zip(number(limit)).ok_or(&Notice::BAD_FORMAT)?;
+            let (class, limit): (usize, _) =
+                number(class).zip(number(limit)).ok_or(&FixedReply::BAD_FORMAT)?;
             return match class {
-                ..CLASSES => Ok(Admin::Dump(Dump::Items { limit }, ClassSet::of(class as Class))),
-                _ => Err(&const { Notice::text("CLIENT_ERROR Illegal slab id") }),
+                ..CLASSES => Ok(AdminCommand::Dump(DumpKind::Items { limit }, ClassSet::of(class as Class))),
+                _ => Err(&const { FixedReply::text("CLIENT_ERROR Illegal slab id") }),
             };
         }
-        [b"cachedump", ..] => return Err(&const { Notice::text("CLIENT_ERROR bad command line") }),
-        _ => return Err(&Notice::UNKNOWN_GROUP),
+        [b"cachedump", ..] => return Err(&const { FixedReply::text("CLIENT_ERROR bad command line") }),
+        _ => return Err(&FixedReply::UNKNOWN_GROUP),
     };
-    Ok(Admin::Stats(group))
+    Ok(AdminCommand::Stats(group))
 }
 
 fn watch<'a>(names: &[&[u8]]) -> Parsed<'a> {
     if names.is_empty() {
-        return Ok(Admin::Watch(Streams(1 << Stream::Fetchers as u8)));
+        return Ok(AdminCommand::Watch(EventKinds(1 << EventKind::Fetchers as u8)));
     }
     let mut streams = 0;
     for &name in names {
         let stream = match name {
-            b"fetchers" => Stream::Fetchers,
-            b"mutations" => Stream::Mutations,
-            b"evictions" => Stream::Evictions,
-            b"deletions" => Stream::Deletions,
-            b"connevents" => Stream::Connections,
+            b"fetchers" => EventKind::Fetchers,
+            b"mutations" => EventKind::Mutations,
+            b"evictions" => EventKind::Evictions,
+            b"deletions" => EventKind::Deletions,
+            b"connevents" => EventKind::Connections,
             // These are valid and silent, as they are on a memcached that isn't a proxy.
             b"proxyreqs" | b"proxyevents" | b"proxyuser" | b"sysevents" | b"rawcmds" => continue,
-            _ => return Err(&Notice::ERROR),
+            _ => return Err(&FixedReply::ERROR),
         };
         streams |= 1 << stream as u8;
     }
-    Ok(Admin::Watch(Streams(streams)))
+    Ok(AdminCommand::Watch(EventKinds(streams)))
 }
 
-fn classes(list: &[u8]) -> Result<ClassSet, &'static Notice> {
+fn classes(list: &[u8]) -> Result<ClassSet, &'static FixedReply> {
     if matches!(list, b"all" | b"hash") {
         return Ok(ClassSet::ALL);
     }
     let mut set = ClassSet::default();
     for id in list.split(|&byte| byte == b',').filter(|id| !id.is_empty()) {
         let class = number(id).filter(|class: &Class| (1..CLASSES).contains(&usize::from(*class)));
-        set.set(class.ok_or(&const { Notice::text("BADCLASS invalid class id") })?, true);
+        set.set(class.ok_or(&const { FixedReply::text("BADCLASS invalid class id") })?, true);
     }
     Ok(set)
 }
 
 fn crawler<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
     match arguments {
-        [switch @ (b"enable" | b"disable")] => Ok(Admin::EnableCrawler(*switch == b"enable")),
-        [b"crawl", list] => classes(list).map(Admin::Crawl),
-        [b"metadump", list] => classes(list).map(|classes| Admin::Dump(Dump::Metadata, classes)),
-        [b"mgdump", list] => classes(list).map(|classes| Admin::Dump(Dump::Keys, classes)),
-        [b"tocrawl", limit] => number(limit).map(Admin::CrawlerLimit).ok_or(&Notice::BAD_FORMAT),
-        [b"sleep", time] => match number(time).ok_or(&Notice::BAD_FORMAT)? {
-            microseconds @ ..=1_000_000 => Ok(Admin::CrawlerSleep { microseconds }),
-            _ => Err(&const { Notice::text("CLIENT_ERROR sleep must be one second or less") }),
+        [switch @ (b"enable" | b"disable")] => Ok(AdminCommand::EnableCrawler(*switch == b"enable")),
+        [b"crawl", list] => classes(list).map(AdminCommand::Crawl),
+        [b"metadump", list] => classes(list).map(|classes| AdminCommand::Dump(DumpKind::Metadata, classes)),
+        [b"mgdump", list] => classes(list).map(|classes| AdminCommand::Dump(DumpKind::Keys, classes)),
+        [b"tocrawl", limit] => number(limit).map(AdminCommand::CrawlerLimit).ok_or(&FixedReply::BAD_FORMAT),
+        [b"sleep", time] => match number(time).ok_or(&FixedReply::BAD_FORMAT)? {
+            microseconds @ ..=1_000_000 => Ok(AdminCommand::CrawlerSleep { microseconds }),
+            _ => Err(&const { FixedReply::text("CLIENT_ERROR sleep must be one second or less") }),
         },
-        _ => Err(&Notice::ERROR),
+        _ => Err(&FixedReply::ERROR),
     }
 }
 
 fn lru<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
     match arguments {
-        [b"mode", mode @ (b"flat" | b"segmented")] => Ok(Admin::SegmentLru(*mode == b"segmented")),
+        [b"mode", mode @ (b"flat" | b"segmented")] => Ok(AdminCommand::SegmentLru(*mode == b"segmented")),
         [b"temp_ttl", ttl] => {
-            signed(ttl).map(|ttl| Admin::TemporaryTtl(ttl.try_into().ok())).ok_or(&Notice::ERROR)
+            signed(ttl).map(|ttl| AdminCommand::TemporaryTtl(ttl.try_into().ok())).ok_or(&FixedReply::ERROR)
         }
         [b"tune", hot, warm, hot_factor, warm_factor] => {
             let (hot_percent, warm_percent): (u32, u32) =
-                number(hot).zip(number(warm)).ok_or(&Notice::ERROR)?;
+                number(hot).zip(number(warm)).ok_or(&FixedReply::ERROR)?;
             let (hot_factor, warm_factor) =
-                fraction(hot_factor).zip(fraction(warm_factor)).ok_or(&Notice::ERROR)?;
+                fraction(hot_factor).zip(fraction(warm_factor)).ok_or(&FixedReply::ERROR)?;
             if hot_percent.saturating_add(warm_percent) > LruTuning::MAX_PERCENT {
-                Err(&const { Notice::text("ERROR hot and warm pcts must not exceed 80") })
+                Err(&const { FixedReply::text("ERROR hot and warm pcts must not exceed 80") })
             } else if hot_factor <= 0.0 || warm_factor <= 0.0 {
-                Err(&const { Notice::text("ERROR hot/warm age factors must be greater than 0") })
+                Err(&const { FixedReply::text("ERROR hot/warm age factors must be greater than 0") })
             } else {
-                Ok(Admin::TuneLru(LruTuning { hot_percent, warm_percent, hot_factor, warm_factor }))
+                Ok(AdminCommand::TuneLru(LruTuning { hot_percent, warm_percent, hot_factor, warm_factor }))
             }
         }
-        _ => Err(&Notice::ERROR),
+        _ => Err(&FixedReply::ERROR),
     }
 }
 
@@ -166,25 +169,27 @@ fn slabs<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
     match arguments {
         // These tune a page mover, which there isn't.
         [b"automove", b"ratio" | b"window" | b"freeratio", value] => {
-            fraction(value).map(|_| Admin::NoEffect).ok_or(&Notice::BAD_FORMAT)
+            fraction(value).map(|_| AdminCommand::NoEffect).ok_or(&FixedReply::BAD_FORMAT)
         }
-        [b"automove", level, ..] => match number(level).ok_or(&Notice::BAD_FORMAT)? {
-            level @ ..=2 => Ok(Admin::Automove(level as u8)),
-            3u32.. => Err(&Notice::ERROR),
+        [b"automove", level, ..] => match number(level).ok_or(&FixedReply::BAD_FORMAT)? {
+            level @ ..=2 => Ok(AdminCommand::Automove(level as u8)),
+            3u32.. => Err(&FixedReply::ERROR),
         },
-        [b"reassign", from, to] => match signed(from).zip(signed(to)).ok_or(&Notice::BAD_FORMAT)? {
-            (from, to) if from == to => Err(&const { Notice::text("SAME src and dst class are identical") }),
-            (from @ (-1 | 1..=63), to @ 0..=63) => Ok(Admin::Reassign {
+        [b"reassign", from, to] => match signed(from).zip(signed(to)).ok_or(&FixedReply::BAD_FORMAT)? {
+            (from, to) if from == to => {
+                Err(&const { FixedReply::text("SAME src and dst class are identical") })
+            }
+            (from @ (-1 | 1..=63), to @ 0..=63) => Ok(AdminCommand::Reassign {
                 from: from.try_into().ok(),
                 to: Some(to as Class).filter(|&to| to != 0),
             }),
-            _ => Err(&Notice::BAD_CLASS_PAIR),
+            _ => Err(&FixedReply::BAD_CLASS_PAIR),
         },
-        _ => Err(&Notice::ERROR),
+        _ => Err(&FixedReply::ERROR),
     }
 }
 
-fn extstore<'a>(arguments: &[&[u8]]) -> Option<Admin<'a>> {
+fn extstore<'a>(arguments: &[&[u8]]) -> Option<AdminCommand<'a>> {
     let setting = match arguments {
         [b"item_size", size] => FlashSetting::ItemSize(number::<u32>(size)? as usize),
         [b"compact_under", pages] => FlashSetting::CompactUnder(fraction(pages)? as usize),
@@ -197,5 +202,5 @@ fn extstore<'a>(arguments: &[&[u8]]) -> Option<Admin<'a>> {
         }
         _ => return None,
     };
-    Some(Admin::TuneFlash(setting))
+    Some(AdminCommand::TuneFlash(setting))
 }

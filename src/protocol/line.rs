@@ -1,23 +1,23 @@
 //! What the classic and the meta commands have in common: the checks on a line's fields, and the
 //! error lines.
 
-use super::fixed_reply::Notice;
+use super::fixed_reply::FixedReply;
 use super::words::number;
 use crate::cache::MAX_KEY_LEN;
 use crate::cache::Status;
 
 /// The reply to a line that isn't to be run, and the length of the value that follows it, if one does.
-pub struct Refusal(pub &'static Notice, pub Option<usize>);
+pub struct ParseError(pub &'static FixedReply, pub Option<usize>);
 
-impl From<&'static Notice> for Refusal {
-    fn from(notice: &'static Notice) -> Self {
+impl From<&'static FixedReply> for ParseError {
+    fn from(notice: &'static FixedReply) -> Self {
         Self(notice, None)
     }
 }
 
 #[inline]
-pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static Notice> {
-    if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&Notice::BAD_FORMAT) }
+pub fn valid_key(key: &[u8]) -> Result<&[u8], &'static FixedReply> {
+    if key.len() <= MAX_KEY_LEN { Ok(key) } else { Err(&FixedReply::BAD_FORMAT) }
 }
 
 /// A value's length. With its terminator it fits an `i32`, as clients expect.

@@ -4,25 +4,25 @@
 //! A reply lists the flags that were asked for in the request's order, so encoding reads the
 //! request's flags a second time.
 
-use super::fixed_reply::Notice;
-use super::line::{self, Refusal};
+use super::fixed_reply::FixedReply;
+use super::line::{self, ParseError};
 use super::output::Output;
-use super::request::{Body, Command, KeyBuffer, Request, Style};
+use super::request::{Body, Command, Dialect, KeyBuffer, Request};
 use super::words::{Words, number, signed};
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, Lease, Mode, Now, Outcome, Status, Store};
 
 /// The longest opaque token, with its `O`. The limit is memcached's.
 const MAX_OPAQUE_LEN: usize = 32;
 
-const BAD_TOKEN: Notice = Notice::text("CLIENT_ERROR bad token in command line format");
-const BAD_FLAG: Notice = Notice::text("CLIENT_ERROR invalid or duplicate flag");
-const BAD_KEY: Notice = Notice::text("CLIENT_ERROR error decoding key");
-const BAD_ARITHMETIC_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ma M token");
-const LONG_OPAQUE: Notice = Notice::text("CLIENT_ERROR opaque token too long");
+const BAD_TOKEN: FixedReply = FixedReply::text("CLIENT_ERROR bad token in command line format");
+const BAD_FLAG: FixedReply = FixedReply::text("CLIENT_ERROR invalid or duplicate flag");
+const BAD_KEY: FixedReply = FixedReply::text("CLIENT_ERROR error decoding key");
+const BAD_ARITHMETIC_MODE: FixedReply = FixedReply::text("CLIENT_ERROR invalid mode for ma M token");
+const LONG_OPAQUE: FixedReply = FixedReply::text("CLIENT_ERROR opaque token too long");
 
 /// The flags of one command. Each command accepts them all, and ignores those it has no use for.
 #[derive(Default)]
-struct Flags {
+struct MetaFlags {
     /// A bit for each letter.
     seen: u64,
     ttl: Option<Expiry>,
@@ -43,14 +43,14 @@ const fn bit(letter: u8) -> u64 {
     1 << (letter % 64)
 }
 
-impl Flags {
+impl MetaFlags {
     #[inline]
     fn has(&self, letter: u8) -> bool {
         self.seen & bit(letter) != 0
     }
 
     #[inline(always)]
-    fn read(&mut self, words: Words, now: Now) -> Result<(), &'static Notice> {
+    fn read(&mut self, words: Words, now: Now) -> Result<(), &'static FixedReply> {
         for word in words {
             let letter = word[0];
             let token = &word[1..];
@@ -61,14 +61,14 @@ impl Flags {
                 _ => self.read_token(letter, token, now)?,
             }
             if self.has(letter) {
-                return Err(&const { Notice::text("CLIENT_ERROR duplicate flag") });
+                return Err(&const { FixedReply::text("CLIENT_ERROR duplicate flag") });
             }
             self.seen |= bit(letter);
         }
         Ok(())
     }
 
-    fn read_token(&mut self, letter: u8, token: &[u8], now: Now) -> Result<(), &'static Notice> {
+    fn read_token(&mut self, letter: u8, token: &[u8], now: Now) -> Result<(), &'static FixedReply> {
         let expiry = || signed(token).map(|exptime| Expiry::from_exptime(exptime, now)).ok_or(&BAD_TOKEN);
         let unsigned = || number(token).ok_or(&BAD_TOKEN);
         match letter {
@@ -84,12 +84,12 @@ impl Flags {
             b'E' => self.new_cas = Some(unsigned()?).filter(|&cas| cas != 0),
             b'J' => self.initial = unsigned()?,
             b'D' => self.delta = Some(unsigned()?),
-            b'F' => self.client_flags = number(token).ok_or(&Notice::BAD_FORMAT)?,
+            b'F' => self.client_flags = number(token).ok_or(&FixedReply::BAD_FORMAT)?,
             b'M' => match token {
                 &[mode] => self.mode = Some(mode),
-                _ => return Err(&const { Notice::text("CLIENT_ERROR incorrect length for M token") }),
+                _ => return Err(&const { FixedReply::text("CLIENT_ERROR incorrect length for M token") }),
             },
-            _ => return Err(&const { Notice::text("CLIENT_ERROR invalid flag") }),
+            _ => return Err(&const { FixedReply::text("CLIENT_ERROR invalid flag") }),
         }
         Ok(())
     }
@@ -107,12 +107,12 @@ impl Flags {
         key: Option<&'a [u8]>,
         words: Words<'a>,
         now: Now,
-    ) -> Result<(), &'static Notice> {
+    ) -> Result<(), &'static FixedReply> {
         const RETURNED: u64 =
             bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
-        request.key = line::valid_key(key.ok_or(&Notice::BAD_FORMAT)?)?;
+        request.key = line::valid_key(key.ok_or(&FixedReply::BAD_FORMAT)?)?;
         self.read(words, now)?;
-        request.style = Style::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
+        request.style = Dialect::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
         // If nothing is to be sent back, the reply needn't read the flags again.
         if self.seen & RETURNED != 0 {
             request.flags = words.rest();
@@ -122,9 +122,9 @@ impl Flags {
 }
 
 #[inline]
-pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
+pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static FixedReply> {
     let key = words.key();
-    let mut flags = Flags::default();
+    let mut flags = MetaFlags::default();
     flags.read_into(request, key, words, now)?;
     let lease = Lease {
         create: flags.created_expiry(),
@@ -140,19 +140,19 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
 }
 
 #[inline]
-pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), Refusal> {
-    const BAD_MODE: Notice = Notice::text("CLIENT_ERROR invalid mode for ms M token");
+pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), ParseError> {
+    const BAD_MODE: FixedReply = FixedReply::text("CLIENT_ERROR invalid mode for ms M token");
     let key = words.key();
-    let mut flags = Flags::default();
-    let len = words.next().and_then(line::value_len).ok_or(&Notice::BAD_FORMAT)?;
-    flags.read_into(request, key, words, now).map_err(|notice| Refusal(notice, Some(len)))?;
+    let mut flags = MetaFlags::default();
+    let len = words.next().and_then(line::value_len).ok_or(&FixedReply::BAD_FORMAT)?;
+    flags.read_into(request, key, words, now).map_err(|notice| ParseError(notice, Some(len)))?;
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
         Some(b'R') => Mode::Replace,
         Some(b'A') => Mode::Append,
         Some(b'P') => Mode::Prepend,
-        Some(_) => return Err(Refusal(&BAD_MODE, Some(len))),
+        Some(_) => return Err(ParseError(&BAD_MODE, Some(len))),
     };
     let store = Store {
         mode,
@@ -164,19 +164,23 @@ pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
         create: flags.create,
         ..Store::SET
     };
-    request.command = Command::Store(store, Body::Coming { len });
+    request.command = Command::Store(store, Body::Incomplete { len });
     Ok(())
 }
 
 /// `md` and `ma` word every fault in a flag alike.
-fn vaguely(notice: &'static Notice) -> &'static Notice {
-    if [&Notice::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE].contains(&notice) { notice } else { &BAD_FLAG }
+fn as_bad_flag(notice: &'static FixedReply) -> &'static FixedReply {
+    if [&FixedReply::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE].contains(&notice) { notice } else { &BAD_FLAG }
 }
 
-pub fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
+pub fn delete<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<(), &'static FixedReply> {
     let key = words.key();
-    let mut flags = Flags::default();
-    flags.read_into(request, key, words, now).map_err(vaguely)?;
+    let mut flags = MetaFlags::default();
+    flags.read_into(request, key, words, now).map_err(as_bad_flag)?;
     request.command = Command::Delete(Delete {
         if_cas: flags.cas,
         invalidates: flags.has(b'I'),
@@ -191,10 +195,10 @@ pub fn arithmetic<'a>(
     request: &mut Request<'a>,
     mut words: Words<'a>,
     now: Now,
-) -> Result<(), &'static Notice> {
+) -> Result<(), &'static FixedReply> {
     let key = words.key();
-    let mut flags = Flags::default();
-    flags.read_into(request, key, words, now).map_err(vaguely)?;
+    let mut flags = MetaFlags::default();
+    flags.read_into(request, key, words, now).map_err(as_bad_flag)?;
     // Here the reply depends on `v` too.
     request.flags = words.rest();
     request.command = Command::Arithmetic(Arithmetic {
@@ -212,12 +216,16 @@ pub fn arithmetic<'a>(
     Ok(())
 }
 
-pub fn inspect<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<(), &'static Notice> {
+pub fn inspect<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<(), &'static FixedReply> {
     request.command = Command::Inspect;
     let key = words.key();
     // It has one flag, and ignores any other word.
     let flags = if words.any(|word| word == b"b") { &b"b"[..] } else { b"" };
-    Flags::default().read_into(request, key, Words::new(flags), now)
+    MetaFlags::default().read_into(request, key, Words::new(flags), now)
 }
 
 /// Appends the flags that a request asked to have back, in its order. `number` gives the value of
@@ -229,7 +237,7 @@ fn return_flags(out: &mut Output, request: &Request, mut number: impl FnMut(u8) 
             b'O' => {
                 out.put(b" ").put(word);
             }
-            b'k' if matches!(request.style, Style::Meta { base64: true, .. }) => {
+            b'k' if matches!(request.style, Dialect::Meta { base64: true, .. }) => {
                 _ = out.put(b" k").put(request.key).put(b" b")
             }
             b'k' => {

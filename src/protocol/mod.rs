@@ -4,7 +4,7 @@
 //! | Direction | Way in | Then |
 //! |---|---|---|
 //! | requests | [`Parser`] gives a [`Request`] that borrows from the input | [`text`], [`meta`], [`admin_parser`], [`binary`] |
-//! | replies | [`reply`] appends to an [`Output`] | the same files, by the request's [`Style`] |
+//! | replies | [`reply`] appends to an [`Output`] | the same files, by the request's [`Dialect`] |
 //!
 //! [`udp`] frames either protocol in datagrams.
 
@@ -25,9 +25,9 @@ mod text;
 pub mod udp;
 mod words;
 
-pub use admin::{Admin, Dump, FlashSetting, Group, LruTuning, Stream, Streams};
-pub use fixed_reply::Notice;
+pub use admin::{AdminCommand, DumpKind, EventKind, EventKinds, FlashSetting, LruTuning, StatsGroup};
+pub use fixed_reply::FixedReply;
 pub use output::{Output, ReplyEnd};
-pub use parser::{Dialect, Parser};
+pub use parser::{Parser, Protocol};
 pub use reply::VERSION;
-pub use request::{Body, Command, KeyBuffer, Request, Style};
+pub use request::{Body, Command, Dialect, KeyBuffer, Request};

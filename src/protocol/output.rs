@@ -22,7 +22,7 @@ pub type ReplyEnd = arrayvec::ArrayVec<u8, 8>;
 /// being reused, even if the item is replaced or evicted before the last byte has gone.
 #[derive(Default)]
 pub struct Output {
-    /// The first `len` are replies. The rest are room, kept initialized so that a [`Pen`] can have it.
+    /// The first `len` are replies. The rest are room, kept initialized so that a [`Writer`] can have it.
     bytes: Vec<u8>,
     len: usize,
     /// Each pin's pages go in front of the byte at its offset.
@@ -81,11 +81,11 @@ impl Output {
 
     /// Appends at most `most` bytes, with one check for room however many parts they come in.
     #[inline(always)]
-    pub fn compose(&mut self, most: usize, write: impl FnOnce(&mut Pen)) -> &mut Self {
+    pub fn compose(&mut self, most: usize, write: impl FnOnce(&mut Writer)) -> &mut Self {
         if self.bytes.len() - self.len < most {
             self.grow(most);
         }
-        let mut pen = Pen { room: &mut self.bytes[self.len..][..most] };
+        let mut pen = Writer { room: &mut self.bytes[self.len..][..most] };
         write(&mut pen);
         self.len += most - pen.room.len();
         self
@@ -114,7 +114,7 @@ impl Output {
 
     #[inline]
     pub fn number(&mut self, number: u64) -> &mut Self {
-        self.compose(Pen::NUMBER, |pen| _ = pen.number(number))
+        self.compose(Writer::NUMBER, |pen| _ = pen.number(number))
     }
 
     /// Appends an item's value. Its whole pages are pinned, and sent from where they lie. A compressed one
@@ -220,11 +220,11 @@ impl Output {
 }
 
 /// Writes into room that was set aside, and keeps its place in registers.
-pub struct Pen<'a> {
+pub struct Writer<'a> {
     room: &'a mut [u8],
 }
 
-impl Pen<'_> {
+impl Writer<'_> {
     /// The most bytes in a number.
     pub const NUMBER: usize = 20;
 

@@ -4,11 +4,11 @@
 //! bytes: what it leaves of the input, the caller must offer again.
 
 use super::binary;
-use super::fixed_reply::Notice;
-use super::line::Refusal;
-use super::parser_state::{Keys, START, State};
-use super::request::{Body, Command, Request, Style};
-use super::text::{self, Line};
+use super::fixed_reply::FixedReply;
+use super::line::ParseError;
+use super::parser_state::{MultigetKeys, ParserState, START};
+use super::request::{Body, Command, Dialect, Request};
+use super::text::{self, ParsedLine};
 use super::words::{Words, find};
 use crate::cache::{Fetch, Now, Store};
 
@@ -22,7 +22,7 @@ pub const MAX_MULTIGET_LINE: usize = 32 << 20;
 
 /// One of the two protocols. A connection speaks the same one for life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dialect {
+pub enum Protocol {
     /// The classic commands and the meta ones.
     Text,
     Binary,
@@ -35,14 +35,14 @@ pub enum Dialect {
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
     /// Decided by the first byte, unless the listener fixes it.
-    dialect: Option<Dialect>,
+    dialect: Option<Protocol>,
     /// Until it is, lines are short, and a `set` is a login.
     pub is_authenticated: bool,
-    state: State,
+    state: ParserState,
 }
 
 impl Parser {
-    pub fn new(dialect: Option<Dialect>) -> Self {
+    pub fn new(dialect: Option<Protocol>) -> Self {
         Self { dialect, is_authenticated: true, state: START }
     }
 
@@ -52,11 +52,11 @@ impl Parser {
     }
 
     pub fn is_awaiting_value(&self) -> bool {
-        matches!(self.state, State::AwaitingValue)
+        matches!(self.state, ParserState::AwaitingValue)
     }
 
     pub fn is_swallowing(&self) -> bool {
-        matches!(self.state, State::Swallowing { .. })
+        matches!(self.state, ParserState::Swallowing { .. })
     }
 
     /// As [`Parser::fill`], where speed matters less.
@@ -71,26 +71,27 @@ impl Parser {
     #[inline(always)]
     pub fn fill<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], now: Now) -> Option<()> {
         let searched = match self.state {
-            State::Start { searched } => searched as usize,
-            State::AwaitingValue => {
+            ParserState::Start { searched } => searched as usize,
+            ParserState::AwaitingValue => {
                 self.state = START;
                 0
             }
-            State::Keys(keys) => {
+            ParserState::Keys(keys) => {
                 self.take_key(request, input, keys);
                 return Some(());
             }
-            State::Swallowing { bytes } => {
+            ParserState::Swallowing { bytes } => {
                 let present = input.len().min(bytes as usize);
                 *input = &input[present..];
                 self.swallow(bytes as usize - present);
                 0
             }
         };
-        let detected = if *input.first()? == binary::REQUEST_MAGIC { Dialect::Binary } else { Dialect::Text };
+        let detected =
+            if *input.first()? == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Text };
         match self.dialect.get_or_insert(detected) {
-            Dialect::Binary => binary::parse(&mut self.state, request, input, now),
-            Dialect::Text => self.take_line(request, input, searched, now),
+            Protocol::Binary => binary::parse(&mut self.state, request, input, now),
+            Protocol::Text => self.take_line(request, input, searched, now),
         }
     }
 
@@ -107,10 +108,10 @@ impl Parser {
         if len >= MAX_LINE
             && (len >= MAX_MULTIGET_LINE || !self.is_authenticated || !text::is_multiget(input))
         {
-            request.command = Command::Answer(&Notice::HANG_UP);
+            request.command = Command::Fixed(&FixedReply::HANG_UP);
             return Some(());
         }
-        self.state = if line_feed.is_some() { START } else { State::Start { searched: len as u32 } };
+        self.state = if line_feed.is_some() { START } else { ParserState::Start { searched: len as u32 } };
         let line = &input[..line_feed?];
         let mut rest = &input[len + 1..];
         let words = Words::new(line.strip_suffix(b"\r").unwrap_or(line));
@@ -118,21 +119,25 @@ impl Parser {
         let parsed = match login_len {
             Some(len) => {
                 request.key = b"login";
-                request.command = Command::Store(Store::SET, Body::Coming { len });
-                Ok(Line::Request)
+                request.command = Command::Store(Store::SET, Body::Incomplete { len });
+                Ok(ParsedLine::Request)
             }
             None => text::parse(request, words, now),
         };
         match parsed {
-            Ok(Line::Request) => self.state.take_value(&mut request.command, &mut rest, b"\r\n")?,
-            Ok(Line::Keys { keys, touch, with_cas }) => {
+            Ok(ParsedLine::Request) => self.state.take_value(&mut request.command, &mut rest, b"\r\n")?,
+            Ok(ParsedLine::Keys { keys, touch, with_cas }) => {
                 let start = keys.as_ptr().addr() - line.as_ptr().addr();
                 let ending = (len + 1 - start - keys.len()) as u32;
                 rest = &input[start..];
-                self.take_key(request, &mut rest, Keys { len: keys.len() as u32, ending, touch, with_cas });
+                self.take_key(
+                    request,
+                    &mut rest,
+                    MultigetKeys { len: keys.len() as u32, ending, touch, with_cas },
+                );
             }
-            Err(Refusal(notice, value_len)) => {
-                request.command = Command::Answer(notice);
+            Err(ParseError(notice, value_len)) => {
+                request.command = Command::Fixed(notice);
                 self.swallow(value_len.map_or(0, |len| len + 2));
             }
         }
@@ -141,14 +146,14 @@ impl Parser {
     }
 
     #[inline(always)]
-    fn take_key<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], keys: Keys) {
+    fn take_key<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], keys: MultigetKeys) {
         let mut words = Words::new(&input[..keys.len as usize]);
         request.key = words.key().unwrap_or_default();
         let left = words.untrimmed().len() as u32;
         let is_last = left == 0;
         request.command = Command::Fetch(Fetch { touch: keys.touch, ..Fetch::GET });
-        request.style = Style::Get { with_cas: keys.with_cas, is_last };
+        request.style = Dialect::Get { with_cas: keys.with_cas, is_last };
         *input = &input[(keys.len - left + if is_last { keys.ending } else { 0 }) as usize..];
-        self.state = if is_last { START } else { State::Keys(Keys { len: left, ..keys }) };
+        self.state = if is_last { START } else { ParserState::Keys(MultigetKeys { len: left, ..keys }) };
     }
 }

@@ -3,10 +3,10 @@
 
 use std::fmt::Display;
 
-use super::binary::Packet;
-use super::fixed_reply::{Code, Notice};
+use super::binary::BinaryReply;
+use super::fixed_reply::{BinaryStatus, FixedReply};
 use super::output::Output;
-use super::request::{Request, Style};
+use super::request::{Dialect, Request};
 use super::{meta, text};
 use crate::cache::{Hit, Now, Outcome};
 
@@ -16,24 +16,24 @@ pub const VERSION: &str = "1.6.45";
 #[inline(always)]
 pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     match request.style {
-        Style::Get { with_cas, is_last } => {
+        Dialect::Get { with_cas, is_last } => {
             text::encode_value(out, request.key, hit, with_cas);
             end_of_keys(out, is_last);
         }
-        Style::Meta { .. } => meta::encode_hit(out, request, hit, now),
-        Style::Binary { opcode, opaque } => Packet { opcode, opaque }.hit(out, request.key, hit),
-        style => notice(out, style, &Notice::success("TOUCHED")),
+        Dialect::Meta { .. } => meta::encode_hit(out, request, hit, now),
+        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.hit(out, request.key, hit),
+        style => notice(out, style, &FixedReply::success("TOUCHED")),
     }
 }
 
 #[inline]
 pub fn miss(out: &mut Output, request: &Request) {
     match request.style {
-        Style::Get { is_last, .. } => end_of_keys(out, is_last),
-        Style::Meta { quiet: true, .. } => {}
-        Style::Meta { .. } => meta::encode_miss(out, request),
-        Style::Binary { opcode, opaque } => Packet { opcode, opaque }.miss(out, request.key),
-        style => notice(out, style, &Notice::text("NOT_FOUND")),
+        Dialect::Get { is_last, .. } => end_of_keys(out, is_last),
+        Dialect::Meta { quiet: true, .. } => {}
+        Dialect::Meta { .. } => meta::encode_miss(out, request),
+        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.miss(out, request.key),
+        style => notice(out, style, &FixedReply::text("NOT_FOUND")),
     }
 }
 
@@ -47,18 +47,18 @@ fn end_of_keys(out: &mut Output, is_last: bool) {
 #[inline(always)]
 pub fn outcome(out: &mut Output, request: &Request, outcome: &Outcome, now: Now) {
     match request.style {
-        Style::Text { noreply: true } => {}
-        Style::Meta { quiet, .. } => meta::encode_outcome(out, request, outcome, quiet, now),
-        Style::Binary { opcode, opaque } => Packet { opcode, opaque }.outcome(out, outcome),
+        Dialect::Text { noreply: true } => {}
+        Dialect::Meta { quiet, .. } => meta::encode_outcome(out, request, outcome, quiet, now),
+        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.outcome(out, outcome),
         _ => text::encode_outcome(out, &request.command, outcome),
     }
 }
 
 /// A client that said `noreply` isn't reading, so it isn't sent errors either.
-pub fn notice(out: &mut Output, style: Style, notice: &Notice) {
+pub fn notice(out: &mut Output, style: Dialect, notice: &FixedReply) {
     match (style, notice.code) {
-        (Style::Text { noreply: true } | Style::Get { is_last: false, .. }, _) | (_, None) => {}
-        (Style::Binary { opcode, opaque }, Some(code)) => Packet { opcode, opaque }.status(out, code),
+        (Dialect::Text { noreply: true } | Dialect::Get { is_last: false, .. }, _) | (_, None) => {}
+        (Dialect::Binary { opcode, opaque }, Some(code)) => BinaryReply { opcode, opaque }.status(out, code),
         _ => {
             out.line(notice.line);
         }
@@ -66,31 +66,31 @@ pub fn notice(out: &mut Output, style: Style, notice: &Notice) {
 }
 
 /// A line of text, or the value of a binary reply.
-pub fn message(out: &mut Output, style: Style, text: &str) {
+pub fn message(out: &mut Output, style: Dialect, text: &str) {
     match style {
-        Style::Text { noreply: true } => {}
-        Style::Binary { opcode, opaque } => Packet { opcode, opaque }.pair(out, b"", text.as_bytes()),
+        Dialect::Text { noreply: true } => {}
+        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.pair(out, b"", text.as_bytes()),
         _ => {
             out.line(text);
         }
     }
 }
 
-pub fn version(out: &mut Output, style: Style) {
-    let prefix = if matches!(style, Style::Binary { .. }) { "" } else { "VERSION " };
+pub fn version(out: &mut Output, style: Dialect) {
+    let prefix = if matches!(style, Dialect::Binary { .. }) { "" } else { "VERSION " };
     message(out, style, &format!("{prefix}{VERSION}"));
 }
 
 /// A whole group of statistics.
 pub fn stats<N: Display, V: Display>(
     out: &mut Output,
-    style: Style,
+    style: Dialect,
     stats: impl IntoIterator<Item = (N, V)>,
 ) {
     for (name, value) in stats {
         match style {
-            Style::Binary { opcode, opaque } => {
-                Packet { opcode, opaque }.pair(
+            Dialect::Binary { opcode, opaque } => {
+                BinaryReply { opcode, opaque }.pair(
                     out,
                     name.to_string().as_bytes(),
                     value.to_string().as_bytes(),
@@ -101,13 +101,13 @@ pub fn stats<N: Display, V: Display>(
             }
         }
     }
-    notice(out, style, &Notice::new("END", Code::Success));
+    notice(out, style, &FixedReply::new("END", BinaryStatus::Success));
 }
 
 /// The lines of `stats detail dump`, which binary sends as one value.
-pub fn detail(out: &mut Output, style: Style, lines: &str) {
+pub fn detail(out: &mut Output, style: Dialect, lines: &str) {
     match style {
-        Style::Binary { .. } => stats(out, style, [("detailed", format!("{lines}END\r\n"))]),
+        Dialect::Binary { .. } => stats(out, style, [("detailed", format!("{lines}END\r\n"))]),
         _ => {
             out.put(lines.as_bytes()).line("END");
         }

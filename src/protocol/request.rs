@@ -7,8 +7,8 @@ use arrayvec::ArrayVec;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 
-use super::admin::Admin;
-use super::fixed_reply::Notice;
+use super::admin::AdminCommand;
+use super::fixed_reply::FixedReply;
 use crate::cache::{Arithmetic, Delete, Fetch, MAX_KEY_LEN, Store};
 
 /// Room for a key that was sent in base64.
@@ -21,7 +21,7 @@ pub struct Request<'a> {
     /// As it was sent. For a command that has a key, [`Request::plain_key`] is a valid one.
     pub key: &'a [u8],
     pub command: Command<'a>,
-    pub style: Style,
+    pub style: Dialect,
     /// A meta command's flags, which say what its reply holds and in what order.
     pub flags: &'a [u8],
 }
@@ -36,15 +36,15 @@ pub enum Command<'a> {
     Arithmetic(Arithmetic),
     /// `me`.
     Inspect,
-    Admin(Admin<'a>),
+    Admin(AdminCommand<'a>),
     /// The reply is known from the request alone, as it is for a malformed one.
-    Answer(&'static Notice),
+    Fixed(&'static FixedReply),
 }
 
 impl Command<'_> {
     #[inline]
     pub fn is_keyed(&self) -> bool {
-        !matches!(self, Self::Admin(_) | Self::Answer(_))
+        !matches!(self, Self::Admin(_) | Self::Fixed(_))
     }
 
     /// Whether it depends on what its key holds, and so must read an item that is on flash.
@@ -60,16 +60,16 @@ impl Command<'_> {
 /// The value of a store.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Body<'a> {
-    Whole(&'a [u8]),
+    Complete(&'a [u8]),
     /// A large value that hasn't all arrived. The parser stops in front of it.
-    Coming {
+    Incomplete {
         len: usize,
     },
 }
 
 /// The form that a request's reply takes, with the parts of the request that decide it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Style {
+pub enum Dialect {
     Text {
         noreply: bool,
     },
@@ -88,7 +88,7 @@ pub enum Style {
     },
 }
 
-impl Style {
+impl Dialect {
     pub const TEXT: Self = Self::Text { noreply: false };
 
     /// The bytes that follow a value.
@@ -101,7 +101,7 @@ impl<'a> Request<'a> {
     /// What a parser starts from. It fills in the rest in place, since moving a request costs as
     /// much as parsing one.
     pub const BLANK: Self =
-        Self { key: b"", command: Command::Answer(&Notice::ERROR), style: Style::TEXT, flags: b"" };
+        Self { key: b"", command: Command::Fixed(&FixedReply::ERROR), style: Dialect::TEXT, flags: b"" };
 
     /// The key's own bytes, or none if it isn't the base64 that it claims to be.
     #[inline]
@@ -109,7 +109,7 @@ impl<'a> Request<'a> {
     where
         'a: 'b,
     {
-        if matches!(self.style, Style::Meta { base64: true, .. }) {
+        if matches!(self.style, Dialect::Meta { base64: true, .. }) {
             decode(self.key, buffer)
         } else {
             self.key

@@ -16,7 +16,7 @@ fn parse(pieces: &[&[u8]]) -> Vec<String> {
         let mut input = &unread[..];
         while let Some(request) = parser.next(&mut input, NOW) {
             requests.push(format!("{request:?}"));
-            if matches!(request.command, Command::Answer(notice) if notice.closes) {
+            if matches!(request.command, Command::Fixed(notice) if notice.closes) {
                 return requests;
             }
         }
@@ -75,7 +75,7 @@ fn lines_have_limits() {
     let closes = |start: &str, len: usize| {
         let line = format!("{start}{}\n", " ".repeat(len - start.len() - 1));
         let request = Parser::new(None).next(&mut line.as_bytes(), NOW).unwrap();
-        matches!(request.command, Command::Answer(notice) if notice.closes)
+        matches!(request.command, Command::Fixed(notice) if notice.closes)
     };
     assert_eq!([MAX_LINE, MAX_LINE + 1].map(|len| closes("version", len)), [false, true]);
     assert_eq!([MAX_MULTIGET_LINE, MAX_MULTIGET_LINE + 1].map(|len| closes("get a", len)), [false, true]);
@@ -87,7 +87,7 @@ fn a_large_value_is_not_waited_for() {
         .next(&mut format!("set k 0 0 {len}\r\nabc").as_bytes(), NOW)?
         .command
     {
-        Command::Store(_, Body::Coming { len }) => Some(len),
+        Command::Store(_, Body::Incomplete { len }) => Some(len),
         other => panic!("{other:?}"),
     };
     assert_eq!([PAGE - 1, PAGE].map(body), [None, Some(PAGE)]);

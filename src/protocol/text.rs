@@ -4,17 +4,17 @@
 //! Every text line starts at [`parse`], which passes the meta commands on to [`meta`] and all
 //! others to [`admin_parser`].
 
-use super::fixed_reply::Notice;
-use super::line::{Refusal, error_line, valid_key, value_len};
-use super::output::{Output, Pen};
-use super::request::{Body, Command, Request, Style};
+use super::fixed_reply::FixedReply;
+use super::line::{ParseError, error_line, valid_key, value_len};
+use super::output::{Output, Writer};
+use super::request::{Body, Command, Dialect, Request};
 use super::words::{Words, number, signed};
 use super::{admin_parser, meta};
 use crate::cache::{Arithmetic, Delete, Expiry, Fetch, Hit, MAX_KEY_LEN, Mode, Now, Outcome, Status, Store};
 
 /// What a command line turned out to hold.
-pub enum Line<'a> {
-    /// One request, which has been filled in. A store's value is still [`Body::Coming`].
+pub enum ParsedLine<'a> {
+    /// One request, which has been filled in. A store's value is still [`Body::Incomplete`].
     Request,
     /// One or more valid keys to fetch, with no space at either end.
     Keys { keys: &'a [u8], touch: Option<Expiry>, with_cas: bool },
@@ -26,21 +26,26 @@ pub fn is_multiget(line: &[u8]) -> bool {
 }
 
 #[inline(always)]
-pub fn parse<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Result<Line<'a>, Refusal> {
+pub fn parse<'a>(
+    request: &mut Request<'a>,
+    mut words: Words<'a>,
+    now: Now,
+) -> Result<ParsedLine<'a>, ParseError> {
     match words.next().unwrap_or_default() {
         b"get" => return keys(words, None, false),
         b"gets" => return keys(words, None, true),
         name @ (b"gat" | b"gats") => {
-            let exptime = signed(words.next().ok_or(&Notice::BAD_FORMAT)?).ok_or(&Notice::BAD_EXPTIME)?;
+            let exptime =
+                signed(words.next().ok_or(&FixedReply::BAD_FORMAT)?).ok_or(&FixedReply::BAD_EXPTIME)?;
             return keys(words, Some(Expiry::from_exptime(exptime, now)), name == b"gats");
         }
         b"set" => store(request, words, Mode::Set, false, now)?,
         b"mg" => meta::get(request, words, now)?,
         b"ms" => meta::set(request, words, now)?,
-        b"" => return Err(Refusal(&Notice::BAD_FORMAT, None)),
+        b"" => return Err(ParseError(&FixedReply::BAD_FORMAT, None)),
         name => parse_other(request, name, words, now)?,
     }
-    Ok(Line::Request)
+    Ok(ParsedLine::Request)
 }
 
 #[inline(never)]
@@ -49,8 +54,8 @@ fn parse_other<'a>(
     name: &[u8],
     words: Words<'a>,
     now: Now,
-) -> Result<(), Refusal> {
-    const BAD_DELTA: Notice = Notice::text("CLIENT_ERROR invalid numeric delta argument");
+) -> Result<(), ParseError> {
+    const BAD_DELTA: FixedReply = FixedReply::text("CLIENT_ERROR invalid numeric delta argument");
     match name {
         b"add" => store(request, words, Mode::Add, false, now)?,
         b"replace" => store(request, words, Mode::Replace, false, now)?,
@@ -64,38 +69,38 @@ fn parse_other<'a>(
             request.command = Command::Arithmetic(Arithmetic { decrements, delta, ..Arithmetic::default() });
         }
         b"touch" => {
-            let exptime = signed(key_and_argument(request, words)?).ok_or(&Notice::BAD_EXPTIME)?;
+            let exptime = signed(key_and_argument(request, words)?).ok_or(&FixedReply::BAD_EXPTIME)?;
             let touch = Some(Expiry::from_exptime(exptime, now));
             request.command = Command::Fetch(Fetch { wants_value: false, touch, ..Fetch::GET });
         }
         b"md" => meta::delete(request, words, now)?,
         b"ma" => meta::arithmetic(request, words, now)?,
         b"me" => meta::inspect(request, words, now)?,
-        b"mn" => request.command = Command::Answer(&const { Notice::success("MN") }),
+        b"mn" => request.command = Command::Fixed(&const { FixedReply::success("MN") }),
         _ => *request = admin_parser::parse(name, words, now),
     }
     Ok(())
 }
 
 #[inline(always)]
-fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<Line, Refusal> {
+fn keys(words: Words, touch: Option<Expiry>, with_cas: bool) -> Result<ParsedLine, ParseError> {
     let keys = words.rest();
     // Every window of one byte more than a key must hold a space.
     let mut unchecked = keys;
     while let Some(window) = unchecked.get(..=MAX_KEY_LEN) {
-        unchecked = &unchecked[memchr::memrchr(b' ', window).ok_or(&Notice::BAD_FORMAT)? + 1..];
+        unchecked = &unchecked[memchr::memrchr(b' ', window).ok_or(&FixedReply::BAD_FORMAT)? + 1..];
     }
     if keys.is_empty() {
-        Err(Refusal(&Notice::BAD_FORMAT, None))
+        Err(ParseError(&FixedReply::BAD_FORMAT, None))
     } else {
-        Ok(Line::Keys { keys, touch, with_cas })
+        Ok(ParsedLine::Keys { keys, touch, with_cas })
     }
 }
 
 /// Reads what follows a command's arguments. All of it is ignored but a last `noreply`.
 #[inline]
-fn ending(words: Words) -> Style {
-    Style::Text { noreply: words.last().is_some_and(|word| word == b"noreply") }
+fn ending(words: Words) -> Dialect {
+    Dialect::Text { noreply: words.last().is_some_and(|word| word == b"noreply") }
 }
 
 /// Reads the line of a client that has yet to log in. Only the length of its `set` matters, and clients
@@ -111,24 +116,24 @@ fn store<'a>(
     mode: Mode,
     has_cas: bool,
     now: Now,
-) -> Result<(), Refusal> {
+) -> Result<(), ParseError> {
     let (Some(key), Some(flags), Some(exptime), Some(len)) =
         (words.key(), words.next(), words.next(), words.next())
     else {
-        return Err(Refusal(&Notice::BAD_FORMAT, None));
+        return Err(ParseError(&FixedReply::BAD_FORMAT, None));
     };
     request.style = ending(words);
-    let len = value_len(len).ok_or(&Notice::BAD_FORMAT)?;
+    let len = value_len(len).ok_or(&FixedReply::BAD_FORMAT)?;
     let if_cas = if has_cas { words.next().and_then(number) } else { None };
     match (valid_key(key), number(flags), signed(exptime)) {
         (Ok(key), Some(flags), Some(exptime)) if if_cas.is_some() == has_cas => {
             let store =
                 Store { mode, flags, expiry: Expiry::from_exptime(exptime, now), if_cas, ..Store::SET };
             request.key = key;
-            request.command = Command::Store(store, Body::Coming { len });
+            request.command = Command::Store(store, Body::Incomplete { len });
             Ok(())
         }
-        _ => Err(Refusal(&Notice::BAD_FORMAT, Some(len))),
+        _ => Err(ParseError(&FixedReply::BAD_FORMAT, Some(len))),
     }
 }
 
@@ -136,21 +141,21 @@ fn store<'a>(
 fn key_and_argument<'a>(
     request: &mut Request<'a>,
     mut words: Words<'a>,
-) -> Result<&'a [u8], &'static Notice> {
-    let (key, argument) = words.key().zip(words.next()).ok_or(&Notice::BAD_FORMAT)?;
+) -> Result<&'a [u8], &'static FixedReply> {
+    let (key, argument) = words.key().zip(words.next()).ok_or(&FixedReply::BAD_FORMAT)?;
     request.style = ending(words);
     request.key = valid_key(key)?;
     Ok(argument)
 }
 
-fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'static Notice> {
-    const USAGE: Notice =
-        Notice::text("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
-    let key = words.key().ok_or(&Notice::BAD_FORMAT)?;
+fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'static FixedReply> {
+    const USAGE: FixedReply =
+        FixedReply::text("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
+    let key = words.key().ok_or(&FixedReply::BAD_FORMAT)?;
     let (first, second, None) = (words.next(), words.next(), words.next()) else {
-        return Err(&Notice::ERROR);
+        return Err(&FixedReply::ERROR);
     };
-    request.style = Style::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
+    request.style = Dialect::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
     request.key = valid_key(key)?;
     request.command = Command::Delete(Delete::default());
     // Old clients and proxies send a hold time. It means nothing now, but the item must go.
@@ -170,7 +175,7 @@ pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
     let meta = hit.item.meta();
     let len = hit.item.plain_len() as u64;
     out.compose(
-        key.len() + 16 + 3 * Pen::NUMBER,
+        key.len() + 16 + 3 * Writer::NUMBER,
         #[inline(always)]
         |pen| {
             pen.put(b"VALUE ").put(key).put(b" ").number(meta.flags.into()).put(b" ").number(len);

@@ -11,7 +11,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::Service;
 use super::clients::{Endpoint, State, Status};
 use crate::cache::Now;
-use crate::protocol::Stream;
+use crate::protocol::EventKind;
 
 /// One of the `-c` places, until it is dropped.
 pub struct Client {
@@ -80,7 +80,7 @@ impl Client {
         } else {
             tracing::info!("{line}");
         }
-        self.service.watchers.publish(Stream::Connections, line);
+        self.service.watchers.publish(EventKind::Connections, line);
     }
 }
 

@@ -36,7 +36,7 @@ use self::watch::Watchers;
 use crate::cache::{Cache, Expiry, Now, PAGE};
 use crate::config::Settings;
 use crate::flash::Flash;
-use crate::protocol::Stream;
+use crate::protocol::EventKind;
 use crate::stats::Stats;
 
 /// The process around the sessions, as far as commands need it.
@@ -110,7 +110,7 @@ impl Service {
         let watchers = Arc::new(Watchers::new(settings.watcher_buffer));
         let audience = watchers.clone();
         cache.set_eviction_watcher(move |item, now| {
-            if audience.wanted().has(Stream::Evictions) {
+            if audience.wanted().has(EventKind::Evictions) {
                 audience.publish_eviction(item, now);
             }
         });

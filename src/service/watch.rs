@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use super::escape::uri;
 use crate::cache::{Item, Now};
-use crate::protocol::{Stream, Streams};
+use crate::protocol::{EventKind, EventKinds};
 use crate::stats::{Counter, counters};
 
 /// memcached's limit. Every event is copied to each watcher under one lock, so there can't be many.
@@ -26,7 +26,7 @@ counters! {
 }
 
 struct Watcher {
-    streams: Streams,
+    streams: EventKinds,
     lines: Vec<u8>,
     /// Lines lost since `lines` was last taken.
     skipped: u64,
@@ -59,15 +59,15 @@ impl Watchers {
     }
 
     #[inline]
-    pub fn wanted(&self) -> Streams {
-        Streams(self.wanted.load(Relaxed))
+    pub fn wanted(&self) -> EventKinds {
+        EventKinds(self.wanted.load(Relaxed))
     }
 
     pub fn count(&self) -> usize {
         self.audience.lock().watchers.len()
     }
 
-    pub fn subscribe(self: &Arc<Self>, streams: Streams) -> Option<Subscription> {
+    pub fn subscribe(self: &Arc<Self>, streams: EventKinds) -> Option<Subscription> {
         let mut audience = self.audience.lock();
         if audience.watchers.len() >= MAX_WATCHERS {
             return None;
@@ -84,7 +84,7 @@ impl Watchers {
     }
 
     /// `event` starts with the event's type.
-    pub fn publish(&self, stream: Stream, event: std::fmt::Arguments) {
+    pub fn publish(&self, stream: EventKind, event: std::fmt::Arguments) {
         if !self.wanted().has(stream) {
             return;
         }
@@ -119,7 +119,7 @@ impl Watchers {
         let idle = meta.accessed.age_secs(now);
         let fetched = if meta.marks.fetched { "yes" } else { "no" };
         self.publish(
-            Stream::Evictions,
+            EventKind::Evictions,
             format_args!(
                 "eviction key={} fetch={fetched} ttl={ttl} la={idle} clsid={class} size={size}",
                 uri(item.key())

@@ -107,7 +107,7 @@ impl Session {
             let hash = is_keyed.then(|| turn.service.cache.key(request.plain_key(&mut buffer)).hash);
             hashes.push(hash.unwrap_or_default());
             // What follows any other command may not be requests at all.
-            if !is_keyed || matches!(request.command, Command::Store(_, Body::Coming { .. })) {
+            if !is_keyed || matches!(request.command, Command::Store(_, Body::Incomplete { .. })) {
                 break;
             }
         }

@@ -38,7 +38,7 @@ use self::receive::Receiving;
 use self::turn::Turn;
 use crate::cache::{FlashEntry, Now, Overdraft, Upload};
 use crate::flash::Buffer;
-use crate::protocol::{Dialect, Output, Parser};
+use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{Held, Service, State};
 use crate::stats::Kind;
 
@@ -82,7 +82,7 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(service: &Service, id: i32, dialect: Option<Dialect>) -> Self {
+    pub fn new(service: &Service, id: i32, dialect: Option<Protocol>) -> Self {
         let is_authenticated = !service.settings.needs_authentication();
         Self {
             id,

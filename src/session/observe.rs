@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::turn::Turn;
 use crate::cache::{Delete, Found, Miss, Mode, Outcome, Status, Store};
-use crate::protocol::{Request, Stream, Style};
+use crate::protocol::{Dialect, EventKind, Request};
 use crate::service::escape::{readable, uri};
 use crate::stats::PrefixCounts;
 
@@ -18,7 +18,7 @@ fn first_line(bytes: &[u8]) -> impl std::fmt::Display {
 #[cold]
 pub fn exchange(connection: i32, request: &Request, sent: Option<&[u8]>, answer: &[u8]) {
     match (request.style, sent) {
-        (Style::Binary { opcode, .. }, _) => {
+        (Dialect::Binary { opcode, .. }, _) => {
             tracing::debug!("<{connection} opcode {opcode:#04x} {}", readable(request.key))
         }
         (_, Some(sent)) => tracing::debug!("<{connection} {}", first_line(sent)),
@@ -28,10 +28,10 @@ pub fn exchange(connection: i32, request: &Request, sent: Option<&[u8]>, answer:
 }
 
 #[cold]
-pub fn reply(connection: i32, style: Style, answer: &[u8]) {
+pub fn reply(connection: i32, style: Dialect, answer: &[u8]) {
     match (style, answer) {
         (_, []) => {}
-        (Style::Binary { .. }, [_, _, _, _, _, _, _, status, ..]) => {
+        (Dialect::Binary { .. }, [_, _, _, _, _, _, _, status, ..]) => {
             tracing::debug!(">{connection} status {status:#04x}")
         }
         _ => tracing::debug!(">{connection} {}", first_line(answer)),
@@ -56,7 +56,7 @@ pub fn lookup(turn: &Turn, connection: i32, key: &[u8], found: Found) {
     tracing::trace!("lookup of {}: {}", readable(key), status.replace('_', " "));
     let line =
         format_args!("item_get key={} status={status} clsid={class} cfd={connection} size={size}", uri(key));
-    turn.service.watchers.publish(Stream::Fetchers, line);
+    turn.service.watchers.publish(EventKind::Fetchers, line);
 }
 
 #[cold]
@@ -112,20 +112,20 @@ fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &O
         "item_store key={} status={status} cmd={command} ttl={ttl} clsid={class} cfd={connection} size={value_len}",
         uri(key)
     );
-    turn.service.watchers.publish(Stream::Mutations, line);
+    turn.service.watchers.publish(EventKind::Mutations, line);
 }
 
 #[cold]
-pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Style, delete: &Delete, outcome: &Outcome) {
+pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Dialect, delete: &Delete, outcome: &Outcome) {
     count_prefix(turn, key, |counts| counts.deletes += 1);
     if let Outcome { status: Status::Done, class, value_len, .. } = outcome
         && !delete.invalidates
     {
-        let command = if matches!(style, Style::Meta { .. }) { "md" } else { "delete" };
+        let command = if matches!(style, Dialect::Meta { .. }) { "md" } else { "delete" };
         let line = format_args!(
             "deleted key={} cmd={command} clsid={class} size={value_len} cfd={connection}",
             uri(key)
         );
-        turn.service.watchers.publish(Stream::Deletions, line);
+        turn.service.watchers.publish(EventKind::Deletions, line);
     }
 }

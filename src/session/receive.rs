@@ -3,7 +3,7 @@
 use super::compressed::Shrinking;
 use super::{Activity, Next, Session, Turn, observe};
 use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload};
-use crate::protocol::{Body, Command, KeyBuffer, Notice, Request, Style};
+use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request};
 use crate::service::Held;
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -13,7 +13,7 @@ pub struct Receiving {
     /// The request, which has to outlive the buffer it came in.
     key: Vec<u8>,
     flags: Vec<u8>,
-    style: Style,
+    style: Dialect,
     store: Store,
     len: usize,
     hash: Hash,
@@ -92,7 +92,7 @@ impl Session {
         let cache = &turn.service.cache;
         let request = Request {
             key: &receiving.key,
-            command: Command::Store(store, Body::Coming { len }),
+            command: Command::Store(store, Body::Incomplete { len }),
             style,
             flags: &receiving.flags,
         };
@@ -119,7 +119,7 @@ impl Session {
                     let value = receiving.value.insert(upload.finish());
                     receiving.shrinking = Shrinking::begin(turn, key, &store, value.as_value()).map(Box::new);
                 }
-                Some(_) => return self.answer(turn, style, &Notice::BAD_CHUNK),
+                Some(_) => return self.answer(turn, style, &FixedReply::BAD_CHUNK),
                 None => {
                     receiving.upload = Some(upload);
                     return Break(Next::Read);

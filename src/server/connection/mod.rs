@@ -22,7 +22,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::worker::take_turns;
 use crate::cache::Now;
-use crate::protocol::{Dialect, Output};
+use crate::protocol::{Output, Protocol};
 use crate::server::stream::Stream;
 use crate::server::timeouts::{Ending, Timeouts};
 use crate::server::worker::{Local, READ_SIZE};
@@ -61,7 +61,7 @@ pub struct Connection<S> {
 }
 
 impl<S: Stream> Connection<S> {
-    pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Dialect>) -> Box<Self> {
+    pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Protocol>) -> Box<Self> {
         let socket = client.id();
         Box::new(Self {
             session: Session::new(local.service(), socket, dialect),

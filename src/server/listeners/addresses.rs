@@ -6,9 +6,9 @@ use anyhow::Context;
 use socket2::Type;
 
 use crate::config::{Listen, Security, Settings};
-use crate::protocol::Dialect;
+use crate::protocol::Protocol;
 
-pub fn terms(listen: &Listen, settings: &Settings) -> (Option<Dialect>, Security) {
+pub fn terms(listen: &Listen, settings: &Settings) -> (Option<Protocol>, Security) {
     (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen))
 }
 

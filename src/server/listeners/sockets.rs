@@ -13,13 +13,13 @@ use socket2::Socket;
 
 use super::addresses::terms;
 use crate::config::{Listen, Security, Settings};
-use crate::protocol::Dialect;
+use crate::protocol::Protocol;
 use crate::service::Endpoint;
 
 /// How the clients of one socket are served.
 pub struct Listener {
     pub endpoint: Arc<Endpoint>,
-    pub dialect: Option<Dialect>,
+    pub dialect: Option<Protocol>,
     pub security: Security,
 }
 

@@ -9,7 +9,7 @@ use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, Me
 use super::names::{self, Mapping};
 use crate::cache::{Now, SIZING_PERCENTS};
 use crate::process::{limits, usage};
-use crate::protocol::{Group, VERSION};
+use crate::protocol::{StatsGroup, VERSION};
 use crate::service::{Service, report};
 use crate::stats::Distribution;
 
@@ -135,7 +135,7 @@ fn histogram(times: &Distribution) -> Metric {
 }
 
 pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
-    let numbers = |groups: &[Group]| -> Numbers {
+    let numbers = |groups: &[StatsGroup]| -> Numbers {
         let number = |value: &str| {
             ["no", "yes"].iter().position(|&word| word == value).map(|bit| bit as f64).or(value.parse().ok())
         };
@@ -143,7 +143,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         stats.filter_map(|(name, value)| Some((name, number(&value)?))).collect()
     };
     let mut families = Families::default();
-    let general = numbers(&[Group::General, Group::Embercache]);
+    let general = numbers(&[StatsGroup::General, StatsGroup::Embercache]);
     families.add("memcached_up", "Whether the server answers.", GAUGE, &[], 1.0);
     families.add(
         "memcached_version",
@@ -161,12 +161,12 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     );
     families.add_mapped("memcached", names::GENERAL, &general, &[]);
     families.add_mapped("embercache", names::OWN, &general, &[]);
-    families.add_mapped("embercache", names::SIZING, &numbers(&[Group::Sizing]), &[]);
-    families.add_mapped("memcached", names::SETTINGS, &numbers(&[Group::Settings]), &[]);
+    families.add_mapped("embercache", names::SIZING, &numbers(&[StatsGroup::Sizing]), &[]);
+    families.add_mapped("memcached", names::SETTINGS, &numbers(&[StatsGroup::Settings]), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
     families.add_process(&general);
 
-    let slabs = numbers(&[Group::Items, Group::Slabs]);
+    let slabs = numbers(&[StatsGroup::Items, StatsGroup::Slabs]);
     let mut classes = BTreeMap::<&str, Numbers>::new();
     families.add_mapped("memcached", names::SLAB_TOTALS, &slabs, &[]);
     for (name, &value) in &slabs {
@@ -190,9 +190,14 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         }
     }
 
-    families.add_mapped("embercache_memory", names::MEMORY, &numbers(&[Group::Memory]), &[]);
-    families.add_mapped("embercache_compression", names::COMPRESSION, &numbers(&[Group::Compression]), &[]);
-    let flash = numbers(&[Group::Flash]);
+    families.add_mapped("embercache_memory", names::MEMORY, &numbers(&[StatsGroup::Memory]), &[]);
+    families.add_mapped(
+        "embercache_compression",
+        names::COMPRESSION,
+        &numbers(&[StatsGroup::Compression]),
+        &[],
+    );
+    let flash = numbers(&[StatsGroup::Flash]);
     families.add_mapped("embercache_flash", names::FLASH, &flash, &[]);
     for (name, &count) in &flash {
         if let Some(reason) = name.strip_prefix("lost_to_").or(name.strip_prefix("lost_")) {

@@ -11,26 +11,26 @@ pub use self::lines::Report;
 
 use super::{Endpoint, Service};
 use crate::cache::Now;
-use crate::protocol::Group;
+use crate::protocol::StatsGroup;
 
-pub fn group(service: &Service, group: Group, now: Now) -> Report {
+pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
     let mut report = Report::default();
     match group {
-        Group::General => general::general(&mut report, service, now),
-        Group::Settings => service.live(|settings| report.add_all("", settings.describe())),
-        Group::Items => classes::items(&mut report, service, now),
-        Group::Slabs => classes::slabs(&mut report, service, now),
+        StatsGroup::General => general::general(&mut report, service, now),
+        StatsGroup::Settings => service.live(|settings| report.add_all("", settings.describe())),
+        StatsGroup::Items => classes::items(&mut report, service, now),
+        StatsGroup::Slabs => classes::slabs(&mut report, service, now),
         // When it is on, it is a job.
-        Group::Sizes => report.add("sizes_status", "disabled"),
-        Group::Conns => connections(&mut report, service, now),
-        Group::Extstore => flash::pages(&mut report, service, now),
-        Group::HotKeys => insight::hot_keys(&mut report, service, now),
-        Group::Latency => insight::latency(&mut report, service, now),
-        Group::Memory => insight::memory(&mut report, service, now),
-        Group::Sizing => insight::sizing(&mut report, service),
-        Group::Flash => flash::own(&mut report, service, now),
-        Group::Compression => compression::compression(&mut report, service, now),
-        Group::Embercache => insight::own(&mut report, service),
+        StatsGroup::Sizes => report.add("sizes_status", "disabled"),
+        StatsGroup::Conns => connections(&mut report, service, now),
+        StatsGroup::Extstore => flash::pages(&mut report, service, now),
+        StatsGroup::HotKeys => insight::hot_keys(&mut report, service, now),
+        StatsGroup::Latency => insight::latency(&mut report, service, now),
+        StatsGroup::Memory => insight::memory(&mut report, service, now),
+        StatsGroup::Sizing => insight::sizing(&mut report, service),
+        StatsGroup::Flash => flash::own(&mut report, service, now),
+        StatsGroup::Compression => compression::compression(&mut report, service, now),
+        StatsGroup::Embercache => insight::own(&mut report, service),
     }
     report
 }

@@ -9,65 +9,78 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::scans::Job;
 use crate::cache::LimitError;
 use crate::config::Settings;
-use crate::protocol::{Admin, Dump, FlashSetting, Group, Notice, Style, reply};
+use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
 use crate::session::{Activity, Next, Session, Turn};
 use crate::stats::PrefixCounts;
 
 /// Why the settings forbid a command, if they do.
-fn refusal(admin: &Admin, settings: &Settings) -> Option<Notice> {
+fn refusal(admin: &AdminCommand, settings: &Settings) -> Option<FixedReply> {
     let line = match admin {
-        Admin::Flush(_) if !settings.allows_flush => "CLIENT_ERROR flush_all not allowed",
-        Admin::DeletePrefix(_) if !settings.allows_flush => "CLIENT_ERROR delete_prefix not allowed",
-        Admin::Dump(Dump::Items { .. }, _) if !settings.allows_dumps => {
+        AdminCommand::Flush(_) if !settings.allows_flush => "CLIENT_ERROR flush_all not allowed",
+        AdminCommand::DeletePrefix(_) if !settings.allows_flush => "CLIENT_ERROR delete_prefix not allowed",
+        AdminCommand::Dump(DumpKind::Items { .. }, _) if !settings.allows_dumps => {
             "CLIENT_ERROR stats cachedump not allowed"
         }
-        Admin::Dump(Dump::Metadata, _) if !settings.allows_dumps => "ERROR metadump not allowed",
-        Admin::Dump(Dump::Keys, _) if !settings.allows_dumps => "ERROR key dump not allowed",
-        Admin::Detail(_) if !settings.allows_dumps => "CLIENT_ERROR stats detail not allowed",
-        Admin::Stats(Group::HotKeys) if !settings.allows_dumps => "CLIENT_ERROR stats hotkeys not allowed",
-        Admin::Watch(_) if !settings.allows_watch => "CLIENT_ERROR watch commands not allowed",
-        Admin::Shutdown { .. } if !settings.allows_shutdown => "SERVER_ERROR: shutdown not enabled",
-        Admin::Crawl(_) | Admin::Dump(Dump::Metadata | Dump::Keys, _) if !settings.crawler => {
+        AdminCommand::Dump(DumpKind::Metadata, _) if !settings.allows_dumps => "ERROR metadump not allowed",
+        AdminCommand::Dump(DumpKind::Keys, _) if !settings.allows_dumps => "ERROR key dump not allowed",
+        AdminCommand::Detail(_) if !settings.allows_dumps => "CLIENT_ERROR stats detail not allowed",
+        AdminCommand::Stats(StatsGroup::HotKeys) if !settings.allows_dumps => {
+            "CLIENT_ERROR stats hotkeys not allowed"
+        }
+        AdminCommand::Watch(_) if !settings.allows_watch => "CLIENT_ERROR watch commands not allowed",
+        AdminCommand::Shutdown { .. } if !settings.allows_shutdown => "SERVER_ERROR: shutdown not enabled",
+        AdminCommand::Crawl(_) | AdminCommand::Dump(DumpKind::Metadata | DumpKind::Keys, _)
+            if !settings.crawler =>
+        {
             "CLIENT_ERROR lru crawler disabled"
         }
-        Admin::Mechanisms | Admin::Authenticate { .. } if !settings.sasl => return Some(Notice::ERROR),
-        Admin::TuneFlash(_) if !settings.has_flash() => return Some(Notice::ERROR),
+        AdminCommand::Mechanisms | AdminCommand::Authenticate { .. } if !settings.sasl => {
+            return Some(FixedReply::ERROR);
+        }
+        AdminCommand::TuneFlash(_) if !settings.has_flash() => return Some(FixedReply::ERROR),
         _ => return None,
     };
-    Some(Notice::forbidden(line))
+    Some(FixedReply::forbidden(line))
 }
 
 /// Makes the change that a command asks of the settings.
-fn apply(admin: &Admin, settings: &mut Settings) {
+fn apply(admin: &AdminCommand, settings: &mut Settings) {
     let tuning = &mut settings.cache.tuning;
     let compaction = &mut settings.flash.compaction;
     match *admin {
-        Admin::Verbosity(level) => settings.verbosity = level.min(3),
-        Admin::Detail(Some(on)) => settings.tracks_prefixes = on,
-        Admin::TrackSizes(on) => settings.tracks_sizes = on,
-        Admin::EnableCrawler(on) => settings.crawler = on,
-        Admin::CrawlerSleep { microseconds } => settings.crawler_sleep_micros = microseconds,
-        Admin::CrawlerLimit(limit) => settings.crawler_limit = limit,
-        Admin::TuneLru(lru) => settings.lru = lru,
-        Admin::SegmentLru(on) => tuning.segmented = on,
-        Admin::TemporaryTtl(ttl) => tuning.temporary_ttl = ttl,
-        Admin::Automove(level) => settings.set_automove(level),
-        Admin::TuneFlash(FlashSetting::ItemSize(size)) => settings.flash.min_item_size = size,
-        Admin::TuneFlash(FlashSetting::CompactUnder(pages)) => compaction.compact_under = Some(pages),
-        Admin::TuneFlash(FlashSetting::DropUnder(pages)) => compaction.drop_under = Some(pages),
-        Admin::TuneFlash(FlashSetting::MaxFragmentation(share)) => compaction.set_max_fragmentation(share),
-        Admin::TuneFlash(FlashSetting::DropUnread(on)) => compaction.drops_unread = on,
+        AdminCommand::Verbosity(level) => settings.verbosity = level.min(3),
+        AdminCommand::Detail(Some(on)) => settings.tracks_prefixes = on,
+        AdminCommand::TrackSizes(on) => settings.tracks_sizes = on,
+        AdminCommand::EnableCrawler(on) => settings.crawler = on,
+        AdminCommand::CrawlerSleep { microseconds } => settings.crawler_sleep_micros = microseconds,
+        AdminCommand::CrawlerLimit(limit) => settings.crawler_limit = limit,
+        AdminCommand::TuneLru(lru) => settings.lru = lru,
+        AdminCommand::SegmentLru(on) => tuning.segmented = on,
+        AdminCommand::TemporaryTtl(ttl) => tuning.temporary_ttl = ttl,
+        AdminCommand::Automove(level) => settings.set_automove(level),
+        AdminCommand::TuneFlash(FlashSetting::ItemSize(size)) => settings.flash.min_item_size = size,
+        AdminCommand::TuneFlash(FlashSetting::CompactUnder(pages)) => compaction.compact_under = Some(pages),
+        AdminCommand::TuneFlash(FlashSetting::DropUnder(pages)) => compaction.drop_under = Some(pages),
+        AdminCommand::TuneFlash(FlashSetting::MaxFragmentation(share)) => {
+            compaction.set_max_fragmentation(share)
+        }
+        AdminCommand::TuneFlash(FlashSetting::DropUnread(on)) => compaction.drops_unread = on,
         _ => {}
     }
 }
 
 impl Session {
-    pub(super) fn administer(&mut self, turn: &mut Turn, style: Style, admin: &Admin) -> ControlFlow<Next> {
+    pub(super) fn administer(
+        &mut self,
+        turn: &mut Turn,
+        style: Dialect,
+        admin: &AdminCommand,
+    ) -> ControlFlow<Next> {
         let service = turn.service;
         let now = turn.now;
-        if matches!(admin, Admin::Flush(_)) {
+        if matches!(admin, AdminCommand::Flush(_)) {
             turn.stats.counts.cmd_flush.add(1);
         }
         if let Some(notice) = service.live(|settings| refusal(admin, settings)) {
@@ -76,42 +89,42 @@ impl Session {
         }
         let mut start = |job| self.activity = Some(Box::new(Activity::Job(job)));
         match *admin {
-            Admin::Version => reply::version(turn.out, style),
-            Admin::Flush(at) => {
+            AdminCommand::Version => reply::version(turn.out, style),
+            AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
                 service.note_flush(at, now);
-                reply::notice(turn.out, style, &Notice::OK);
+                reply::notice(turn.out, style, &FixedReply::OK);
             }
-            Admin::DeletePrefix(prefix) => {
+            AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
                 start(Job::Deletion(service.cache.begin_deleting(prefix), style));
             }
-            Admin::Dump(kind, classes) => start(Job::dump(kind, classes, style, turn)),
-            Admin::Stats(Group::Sizes) if service.live(|settings| settings.tracks_sizes) => {
+            AdminCommand::Dump(kind, classes) => start(Job::dump(kind, classes, style, turn)),
+            AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
                 start(Job::sizes(style))
             }
-            Admin::Stats(group) => reply::stats(turn.out, style, report::group(service, group, now)),
-            Admin::ResetStats => {
+            AdminCommand::Stats(group) => reply::stats(turn.out, style, report::group(service, group, now)),
+            AdminCommand::ResetStats => {
                 report::reset(service, now);
-                reply::notice(turn.out, style, &Notice::success("RESET"));
+                reply::notice(turn.out, style, &FixedReply::success("RESET"));
             }
-            Admin::Detail(None) => reply::detail(turn.out, style, &prefix_lines(turn)),
-            Admin::TrackSizes(on) => {
+            AdminCommand::Detail(None) => reply::detail(turn.out, style, &prefix_lines(turn)),
+            AdminCommand::TrackSizes(on) => {
                 service.change_settings(now, |settings| apply(admin, settings));
                 reply::stats(turn.out, style, [("sizes_status", if on { "enabled" } else { "disabled" })]);
             }
-            Admin::MemoryLimit { megabytes } => {
+            AdminCommand::MemoryLimit { megabytes } => {
                 reply::message(turn.out, style, &set_memory_limit(turn, megabytes))
             }
-            Admin::Shutdown { graceful } => {
+            AdminCommand::Shutdown { graceful } => {
                 service.host.stop(graceful);
                 return Break(Next::Close);
             }
-            Admin::RefreshCerts => match service.host.reload_certificates() {
-                Ok(()) => reply::notice(turn.out, style, &Notice::OK),
+            AdminCommand::RefreshCerts => match service.host.reload_certificates() {
+                Ok(()) => reply::notice(turn.out, style, &FixedReply::OK),
                 Err(problem) => reply::message(turn.out, style, &format!("Error {}", problem.escape_debug())),
             },
-            Admin::Watch(streams) => {
+            AdminCommand::Watch(streams) => {
                 let Some(subscription) = service.watchers.subscribe(streams) else {
                     let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
                     reply::message(turn.out, style, &line);
@@ -120,31 +133,31 @@ impl Session {
                 reply::message(turn.out, style, "OK");
                 return Break(Next::Watch(subscription));
             }
-            Admin::Crawl(classes) => {
+            AdminCommand::Crawl(classes) => {
                 let limit = service.live(|settings| settings.crawler_limit);
                 service.cache.request_crawl(classes, (limit > 0).then_some(limit as usize), now);
                 service.host.wake_background();
-                reply::notice(turn.out, style, &Notice::OK);
+                reply::notice(turn.out, style, &FixedReply::OK);
             }
-            Admin::Reassign { from, to } => {
+            AdminCommand::Reassign { from, to } => {
                 let notice = match from.max(to) {
-                    Some(class) if class > service.cache.highest_class() => Notice::BAD_CLASS_PAIR,
-                    _ if service.cache.reassign_page(from, to, now) => Notice::OK,
-                    _ => Notice::text("NOSPARE source class has no spare pages"),
+                    Some(class) if class > service.cache.highest_class() => FixedReply::BAD_CLASS_PAIR,
+                    _ if service.cache.reassign_page(from, to, now) => FixedReply::OK,
+                    _ => FixedReply::text("NOSPARE source class has no spare pages"),
                 };
                 reply::notice(turn.out, style, &notice);
             }
-            Admin::Mechanisms => reply::message(turn.out, style, "PLAIN"),
-            Admin::Authenticate { mechanism, message } => {
+            AdminCommand::Mechanisms => reply::message(turn.out, style, "PLAIN"),
+            AdminCommand::Authenticate { mechanism, message } => {
                 self.log_in_by_sasl(turn, style, mechanism, message)
             }
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));
-                reply::notice(turn.out, style, &Notice::OK);
+                reply::notice(turn.out, style, &FixedReply::OK);
             }
         }
         // Some of these visit every shard, so a pipeline of them takes turns with other clients.
-        if matches!(admin, Admin::Version) { Continue(()) } else { Break(Next::Yield) }
+        if matches!(admin, AdminCommand::Version) { Continue(()) } else { Break(Next::Yield) }
     }
 }
 

@@ -2,34 +2,37 @@
 //! a `set` (`-Y`), and the binary one by SASL PLAIN (`-S`).
 
 use crate::cache::Mode;
-use crate::protocol::{Admin, Body, Command, Notice, Request, Style, reply};
+use crate::protocol::{AdminCommand, Body, Command, Dialect, FixedReply, Request, reply};
 use crate::session::{Next, Session, Turn};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
     pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
         let style = request.style;
-        let is_binary = matches!(request.style, Style::Binary { .. });
+        let is_binary = matches!(request.style, Dialect::Binary { .. });
         match request.command {
-            Command::Answer(notice) if notice.closes => return self.answer(turn, style, notice),
+            Command::Fixed(notice) if notice.closes => return self.answer(turn, style, notice),
             // Binary clients ask for the version to learn whether SASL exists.
-            Command::Admin(admin @ (Admin::Version | Admin::Mechanisms | Admin::Authenticate { .. }))
-                if is_binary =>
-            {
+            Command::Admin(
+                admin
+                @ (AdminCommand::Version | AdminCommand::Mechanisms | AdminCommand::Authenticate { .. }),
+            ) if is_binary => {
                 return self.administer(turn, style, &admin);
             }
-            Command::Store(store, Body::Whole(token))
+            Command::Store(store, Body::Complete(token))
                 if store.mode == Mode::Set
-                    && matches!(style, Style::Text { .. })
+                    && matches!(style, Dialect::Text { .. })
                     && turn.service.settings.auth_file.is_some() =>
             {
                 self.log_in_by_set(turn, token);
                 return Continue(());
             }
-            Command::Store(_, Body::Coming { len }) => self.parser.swallow(len + style.terminator().len()),
+            Command::Store(_, Body::Incomplete { len }) => {
+                self.parser.swallow(len + style.terminator().len())
+            }
             _ => {}
         }
-        reply::notice(turn.out, style, &Notice::UNAUTHENTICATED);
+        reply::notice(turn.out, style, &FixedReply::UNAUTHENTICATED);
         // A binary client takes the close as its cue to connect and log in again.
         if is_binary { Break(Next::Close) } else { Continue(()) }
     }
@@ -50,7 +53,13 @@ impl Session {
     }
 
     /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
-    pub(super) fn log_in_by_sasl(&mut self, turn: &mut Turn, style: Style, mechanism: &[u8], message: &[u8]) {
+    pub(super) fn log_in_by_sasl(
+        &mut self,
+        turn: &mut Turn,
+        style: Dialect,
+        mechanism: &[u8],
+        message: &[u8],
+    ) {
         let is_allowed = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
             // All users have the same rights, so the identity doesn't matter.
             [_, user, password] if mechanism == b"PLAIN" => {
@@ -62,7 +71,7 @@ impl Session {
         if is_allowed {
             reply::message(turn.out, style, "Authenticated")
         } else {
-            reply::notice(turn.out, style, &Notice::UNAUTHENTICATED)
+            reply::notice(turn.out, style, &FixedReply::UNAUTHENTICATED)
         }
     }
 

@@ -13,7 +13,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
 use crate::flash::{Buffer, Flash};
-use crate::protocol::{Dump, Notice, Style, reply};
+use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
 use crate::session::turn::{Next, Turn};
 
@@ -62,7 +62,7 @@ enum Source {
 
 /// A dump in progress. It holds one step's items at a time, however many the cache has.
 pub struct Dumping {
-    kind: Dump,
+    kind: DumpKind,
     classes: ClassSet,
     source: Source,
     listed: VecDeque<Listed>,
@@ -74,7 +74,7 @@ pub struct Dumping {
 }
 
 impl Dumping {
-    pub(super) fn begin(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
+    pub(super) fn begin(kind: DumpKind, classes: ClassSet, style: Dialect, turn: &mut Turn) -> Self {
         let mut dump = Self {
             kind,
             classes,
@@ -86,12 +86,12 @@ impl Dumping {
             catch_ups_left: CATCH_UPS,
         };
         // A cachedump is only a sample, which RAM gives sooner.
-        let Dump::Items { limit } = kind else {
+        let DumpKind::Items { limit } = kind else {
             if let Some(flash) = &turn.service.flash {
                 dump.source =
                     Source::Flash { left: 0..flash.head(), read: WindowRead::NotMade, is_before_ram: true };
             }
-            reply::notice(turn.out, style, &Notice::OK);
+            reply::notice(turn.out, style, &FixedReply::OK);
             return dump;
         };
         if limit > 0 {
@@ -122,7 +122,7 @@ impl Dumping {
         let cache = &turn.service.cache;
         let flash = turn.service.flash.as_ref();
         // A sample starts with RAM, so it takes an item that is in both from there.
-        let is_sample = matches!(self.kind, Dump::Items { .. });
+        let is_sample = matches!(self.kind, DumpKind::Items { .. });
         match (&mut self.source, flash) {
             (Source::Ram { scan, unlisted }, _) => {
                 let has_more = cache.scan(scan, turn.now, |item| {
@@ -174,7 +174,7 @@ impl Dumping {
                 self.catch_ups_left -= 1;
             }
             _ => {
-                turn.out.line(if self.kind == Dump::Keys { "EN" } else { "END" });
+                turn.out.line(if self.kind == DumpKind::Keys { "EN" } else { "END" });
                 return Continue(());
             }
         }
@@ -214,7 +214,7 @@ impl Dumping {
         let Listed { key, meta, value_len } = item;
         let mut line = Vec::new();
         let _ = match self.kind {
-            Dump::Items { .. } => {
+            DumpKind::Items { .. } => {
                 let key = if is_plain(key) {
                     String::from_utf8_lossy(key)
                 } else {
@@ -222,9 +222,9 @@ impl Dumping {
                 };
                 write!(line, "ITEM {key} [{value_len} b; {} s]\r\n", meta.expiry.date().unwrap_or(0))
             }
-            Dump::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
-            Dump::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
-            Dump::Metadata => {
+            DumpKind::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
+            DumpKind::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
+            DumpKind::Metadata => {
                 let Meta { cas, flags, .. } = meta;
                 let (class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
                 let expiry = meta.expiry.date().map_or(-1, i64::from);

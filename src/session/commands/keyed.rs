@@ -6,7 +6,7 @@ use std::io::Write;
 use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
-use crate::protocol::{Request, Style, reply};
+use crate::protocol::{Dialect, Request, reply};
 use crate::session::{Session, Turn, compressed, observe};
 use crate::stats::{Kind, LARGE_VALUE};
 
@@ -87,7 +87,7 @@ impl Session {
             observe::fetch(turn, self.id, key.bytes, found);
         }
         // A multiget is one command.
-        if !matches!(request.style, Style::Get { is_last: false, .. }) {
+        if !matches!(request.style, Dialect::Get { is_last: false, .. }) {
             let kind = if fetch.touch.is_some() { Kind::Touch } else { Kind::Get };
             self.commands[kind as usize] += 1;
         }
@@ -232,7 +232,7 @@ impl Session {
         reply::outcome(turn.out, request, &outcome, turn.now);
         match (outcome.status, request.style) {
             (Status::Done, _) if !delete.invalidates => turn.stats.class(outcome.class).delete_hits.add(1),
-            (Status::NotFound, _) | (Status::Exists, Style::Meta { .. }) => {
+            (Status::NotFound, _) | (Status::Exists, Dialect::Meta { .. }) => {
                 turn.stats.counts.delete_misses.add(1)
             }
             _ => {}

@@ -17,7 +17,7 @@ use super::Session;
 use super::turn::{Next, Turn};
 use crate::cache::{Fetch, Key, Wait};
 use crate::protocol::reply;
-use crate::protocol::{Body, Command, Notice, Request, Style};
+use crate::protocol::{Body, Command, Dialect, FixedReply, Request};
 use crate::stats::Kind;
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -35,10 +35,10 @@ impl Session {
             // The same code as for any other fetch, which the compiler trims for the commonest.
             Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
             Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
-            Command::Store(store, Body::Whole(value)) => {
+            Command::Store(store, Body::Complete(value)) => {
                 self.store_whole(turn, request, key, store, value)?
             }
-            Command::Store(store, Body::Coming { len }) => {
+            Command::Store(store, Body::Incomplete { len }) => {
                 self.begin_receiving(turn, request, key, store, *len)
             }
             Command::Delete(delete) => self.delete(turn, request, key, delete)?,
@@ -50,21 +50,26 @@ impl Session {
                 turn.is_observed = turn.service.is_observed();
                 return Ok(flow);
             }
-            Command::Answer(notice) => return Ok(self.answer(turn, request.style, notice)),
+            Command::Fixed(notice) => return Ok(self.answer(turn, request.style, notice)),
         }
         Ok(Continue(()))
     }
 
-    pub(super) fn answer(&mut self, turn: &mut Turn, style: Style, notice: &Notice) -> ControlFlow<Next> {
+    pub(super) fn answer(
+        &mut self,
+        turn: &mut Turn,
+        style: Dialect,
+        notice: &FixedReply,
+    ) -> ControlFlow<Next> {
         // memcached counts a store once its bytes have arrived, good or bad.
-        if *notice == Notice::BAD_CHUNK {
+        if *notice == FixedReply::BAD_CHUNK {
             turn.stats.class(0).cmd_set.add(1);
         }
         self.commands[Kind::Other as usize] += 1;
         reply::notice(turn.out, style, notice);
         match *notice {
-            Notice::HANG_UP => Break(Next::Abort),
-            Notice { closes: true, .. } => Break(Next::Close),
+            FixedReply::HANG_UP => Break(Next::Abort),
+            FixedReply { closes: true, .. } => Break(Next::Close),
             _ => Continue(()),
         }
     }

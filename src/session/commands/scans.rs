@@ -7,24 +7,29 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::dumps::Dumping;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
-use crate::protocol::{Dump, Notice, Style, reply};
+use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::session::observe;
 use crate::session::turn::{Next, Turn};
 
 /// A command that is part of the way through the cache's items.
 pub enum Job {
-    Deletion(PrefixDeletion, Style),
+    Deletion(PrefixDeletion, Dialect),
     /// Counting when asked makes `stats sizes` exact, and free for stores.
-    Sizes(Scan, BTreeMap<usize, u64>, Style),
+    Sizes(Scan, BTreeMap<usize, u64>, Dialect),
     Dump(Dumping),
 }
 
 impl Job {
-    pub fn sizes(style: Style) -> Self {
+    pub fn sizes(style: Dialect) -> Self {
         Self::Sizes(Scan::default(), BTreeMap::new(), style)
     }
 
-    pub(in crate::session) fn dump(kind: Dump, classes: ClassSet, style: Style, turn: &mut Turn) -> Self {
+    pub(in crate::session) fn dump(
+        kind: DumpKind,
+        classes: ClassSet,
+        style: Dialect,
+        turn: &mut Turn,
+    ) -> Self {
         Self::Dump(Dumping::begin(kind, classes, style, turn))
     }
 
@@ -38,7 +43,7 @@ impl Job {
                 if cache.continue_deleting(deletion, turn.now) {
                     return Break(Next::Yield);
                 }
-                reply::notice(turn.out, *style, &Notice::OK);
+                reply::notice(turn.out, *style, &FixedReply::OK);
                 style
             }
             Self::Sizes(scan, counts, style) => {
