@@ -20,4 +20,4 @@ pub mod snapshot {
     pub use crate::snapshot::*;
 }
 
-pub use crate::session::testbed::{Peer, Testbed};
+pub use crate::session::testbed::{TestClient, Testbed};

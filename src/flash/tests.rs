@@ -1,9 +1,9 @@
 //! The tier as a client sees it, on a fake device and an injected clock.
 
 use crate::cache::FlashLog;
-use crate::session::testbed::{Peer, Testbed};
+use crate::session::testbed::{TestClient, Testbed};
 
-struct Client(Testbed, Peer);
+struct Client(Testbed, TestClient);
 
 fn value(key: usize, version: u8, len: usize) -> Vec<u8> {
     (0..len).map(|at| (at / 100 + key) as u8 ^ version).collect()

@@ -23,7 +23,7 @@ use super::state::Shared;
 use super::stream::register;
 use super::worker_thread::Arrival;
 use crate::config::Security;
-use crate::service::{Client, Service};
+use crate::service::{ClientHandle, Service};
 
 /// How often the loop tries again while the process has no descriptor to spare. Nothing signals that one
 /// has been freed, and the listener stays ready meanwhile, so it has to poll.
@@ -139,7 +139,7 @@ impl Dispatcher {
                 service.clients.reserve().await
             }
         };
-        let client = Client::admit(
+        let client = ClientHandle::admit(
             service,
             place,
             descriptor,

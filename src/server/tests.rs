@@ -16,7 +16,7 @@ use super::tls::{HANDSHAKE_TIMEOUT, Tls};
 use super::worker::Local;
 use crate::cache::{FlashLog, Place};
 use crate::config::{self, Security};
-use crate::service::{Client, Endpoint};
+use crate::service::{ClientHandle, Endpoint};
 use crate::session::testbed::Testbed;
 
 impl super::stream::Stream for DuplexStream {}
@@ -41,7 +41,7 @@ impl Server {
         let shared = &self.0.shared;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
         let place = shared.service.clients.try_reserve().unwrap();
-        let client = Client::admit(&shared.service, place, -1, None, endpoint, shared.clock.now());
+        let client = ClientHandle::admit(&shared.service, place, -1, None, endpoint, shared.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();
         sleep(Duration::from_millis(10)).await;

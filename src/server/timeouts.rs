@@ -16,7 +16,7 @@ use tokio::time::{Instant, Sleep, sleep, sleep_until};
 use crate::cache::{Overdraft, PAGE, Shortage};
 use crate::process::socket::{Peer, peer_of, unsent_bytes};
 use crate::protocol::Output;
-use crate::service::{HEALTHY, Held, Holder, Listing, Pace, STALLED, Service};
+use crate::service::{HEALTHY, HeldMemory, Registration, STALLED, Service, SlowClient, Throughput};
 
 /// A healthy client has sent or read any usual value by then. A pace is that of the last two periods.
 pub const PERIOD: Duration = Duration::from_millis(500);
@@ -71,8 +71,8 @@ struct Hold {
     /// What the kernel had yet to send at the last look. A socket becomes writable again only after
     /// megabytes have gone, so a steady reader's progress shows here alone.
     unsent: usize,
-    pace: Pace,
-    listing: Option<Listing>,
+    pace: Throughput,
+    listing: Option<Registration>,
     /// When it first had to wait for memory.
     short_since: Option<Instant>,
 }
@@ -109,16 +109,18 @@ impl Timeouts {
     }
 
     #[inline]
-    pub fn account(&mut self, held: Held) {
+    pub fn account(&mut self, held: HeldMemory) {
         let buffered = if held.buffered > NEGLIGIBLE { held.buffered } else { 0 };
         if buffered != self.buffered {
-            self.service.slow_clients.rebuffer(std::mem::replace(&mut self.buffered, buffered), buffered);
+            self.service
+                .slow_clients
+                .resize_buffers(std::mem::replace(&mut self.buffered, buffered), buffered);
         }
     }
 
     /// Checks that a buffer which is still growing fits within the limit for all of them.
     #[cold]
-    pub fn allow_growth(&mut self, held: Held) -> Result<(), Ending> {
+    pub fn allow_growth(&mut self, held: HeldMemory) -> Result<(), Ending> {
         let has_grown = held.buffered > self.buffered;
         self.account(held);
         if has_grown && !self.service.slow_clients.reclaim_buffers(self.service.buffer_excess()) {
@@ -130,7 +132,7 @@ impl Timeouts {
 
     /// Called while the socket isn't ready. Completes if the connection should close instead of waiting.
     #[inline]
-    pub fn poll_expired(&mut self, cx: &mut Context, held: Held, out: &Output) -> Poll<Ending> {
+    pub fn poll_expired(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<Ending> {
         self.account(held);
         if held.uploaded + self.buffered == 0 && !held.has_overdraft && !out.has_pins() {
             self.hold = None;
@@ -162,7 +164,7 @@ impl Timeouts {
     }
 
     #[inline(never)]
-    fn poll_evicted(&mut self, cx: &mut Context, held: Held, out: &Output) -> Poll<()> {
+    fn poll_evicted(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<()> {
         self.begin_hold(!out.is_empty());
         let (service, Some(hold)) = (&*self.service, &mut self.hold) else { return Poll::Pending };
         while hold.period.as_mut().poll(cx).is_ready() {
@@ -171,10 +173,10 @@ impl Timeouts {
             hold.pace = moved + hold.moved_before.replace(moved).unwrap_or(moved);
             hold.unsent = unsent;
             hold.period.set(sleep(PERIOD));
-            let holder = Holder { pace: hold.pace, held, pins: out.pin_costs() };
+            let holder = SlowClient { pace: hold.pace, held, pins: out.pin_costs() };
             match &hold.listing {
                 Some(listing) => listing.update(holder),
-                None => hold.listing = Some(service.slow_clients.join(holder)),
+                None => hold.listing = Some(service.slow_clients.register(holder)),
             }
             if hold.pace < STALLED {
                 service.slow_clients.reclaim_buffers(service.buffer_excess());
@@ -249,7 +251,7 @@ impl Timeouts {
 
 impl Drop for Timeouts {
     fn drop(&mut self) {
-        self.account(Held::default());
+        self.account(HeldMemory::default());
     }
 }
 
@@ -257,7 +259,7 @@ impl Drop for Timeouts {
 pub async fn wait_for_memory(
     service: &Service,
     shortage: Shortage,
-    slower_than: Pace,
+    slower_than: Throughput,
     since: Instant,
 ) -> Option<Overdraft> {
     let transit = service.cache.transit();

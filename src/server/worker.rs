@@ -27,7 +27,7 @@ pub const READ_SIZE: usize = 64 << 10;
 /// `RefCell` here lasts across an `await`.
 pub struct Local {
     pub shared: Arc<Shared>,
-    pub sessions: RefCell<session::Worker>,
+    pub sessions: RefCell<session::WorkerContext>,
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
@@ -41,7 +41,7 @@ impl Local {
     pub fn new(shared: Arc<Shared>, number: usize) -> io::Result<Self> {
         let flash_reader = shared.service.flash.as_ref().map(Flash::reader).transpose()?;
         let ring = open_ring(&shared.service, number).map(RefCell::new);
-        let sessions = RefCell::new(session::Worker::new(shared.service.clone(), number));
+        let sessions = RefCell::new(session::WorkerContext::new(shared.service.clone(), number));
         Ok(Self {
             flash_reader,
             ring,

@@ -19,12 +19,12 @@ use super::udp;
 use super::worker::Local;
 use crate::cache::BATCH;
 use crate::config::Security;
-use crate::service::Client;
+use crate::service::ClientHandle;
 
 /// A connection on its way from the accept loop.
 pub struct Arrival {
     pub socket: Socket,
-    pub client: Client,
+    pub client: ClientHandle,
     pub listener: Arc<Listener>,
 }
 

@@ -9,20 +9,20 @@ use std::sync::atomic::{AtomicU8, AtomicU32};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Service;
-use super::clients::{Endpoint, State, Status};
+use super::clients::{ClientInfo, ConnectionState, Endpoint};
 use crate::cache::Now;
 use crate::protocol::EventKind;
 
 /// One of the `-c` places, until it is dropped.
-pub struct Client {
-    status: Arc<Status>,
+pub struct ClientHandle {
+    status: Arc<ClientInfo>,
     number: u64,
     service: Arc<Service>,
     ending: &'static str,
     _place: OwnedSemaphorePermit,
 }
 
-impl Client {
+impl ClientHandle {
     pub fn admit(
         service: &Arc<Service>,
         place: OwnedSemaphorePermit,
@@ -31,7 +31,7 @@ impl Client {
         endpoint: Arc<Endpoint>,
         now: Now,
     ) -> Self {
-        let status = Arc::new(Status {
+        let status = Arc::new(ClientInfo {
             id,
             peer,
             endpoint,
@@ -55,18 +55,18 @@ impl Client {
     }
 
     #[inline]
-    pub fn set_state(&self, state: State) {
+    pub fn set_state(&self, state: ConnectionState) {
         self.status.state.store(state as u8, Relaxed);
     }
 
     #[inline]
     pub fn note_command(&self, now: Now) {
-        self.set_state(State::Running);
+        self.set_state(ConnectionState::Running);
         self.status.last_command.store(now.secs, Relaxed);
     }
 
     fn announce(&self, event: &str, detail: std::fmt::Arguments) {
-        let Status { id, peer, endpoint, .. } = &*self.status;
+        let ClientInfo { id, peer, endpoint, .. } = &*self.status;
         let address = std::fmt::from_fn(|f| match peer {
             Some(peer) => {
                 write!(f, "rip={} rport={} transport={}", peer.ip(), peer.port(), endpoint.transport)
@@ -84,7 +84,7 @@ impl Client {
     }
 }
 
-impl Drop for Client {
+impl Drop for ClientHandle {
     fn drop(&mut self) {
         self.service.clients.remove(self.number);
         self.announce("conn_close", format_args!(" reason={}", self.ending));

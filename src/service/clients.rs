@@ -1,5 +1,5 @@
 //! The list of open connections, for the `-c` limit and `stats conns`. A connection is on it for as
-//! long as it holds a [`Client`](super::Client).
+//! long as it holds a [`ClientHandle`](super::Client).
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -30,7 +30,7 @@ impl Endpoint {
 
 /// What a connection is doing, for `stats conns`.
 #[derive(Clone, Copy)]
-pub enum State {
+pub enum ConnectionState {
     Waiting,
     ReadingCommand,
     ReadingValue,
@@ -41,7 +41,7 @@ pub enum State {
     Watching,
 }
 
-/// memcached's name for each [`State`], in their order.
+/// memcached's name for each [`ConnectionState`], in their order.
 const STATE_NAMES: [&str; 8] = [
     "conn_waiting",
     "conn_read",
@@ -54,7 +54,7 @@ const STATE_NAMES: [&str; 8] = [
 ];
 
 /// What `stats conns` shows of one connection. Its worker writes it, and any other may read it.
-pub struct Status {
+pub struct ClientInfo {
     pub id: i32,
     pub peer: Option<SocketAddr>,
     pub endpoint: Arc<Endpoint>,
@@ -63,7 +63,7 @@ pub struct Status {
     pub(super) last_command: AtomicU32,
 }
 
-impl Status {
+impl ClientInfo {
     pub fn state(&self) -> &'static str {
         STATE_NAMES[usize::from(self.state.load(Relaxed))]
     }
@@ -76,17 +76,17 @@ impl Status {
 /// The open connections, and the places that `-c` leaves for more.
 pub struct Clients {
     places: Arc<Semaphore>,
-    open: Mutex<Open>,
+    open: Mutex<OpenClients>,
     pub endpoints: Mutex<Vec<Arc<Endpoint>>>,
     /// New clients are being left in the backlog.
     pub is_paused: AtomicBool,
 }
 
 #[derive(Default)]
-struct Open {
+struct OpenClients {
     last_number: u64,
     /// By a number of their own, since a descriptor may be reused before its last user has left.
-    by_number: BTreeMap<u64, Arc<Status>>,
+    by_number: BTreeMap<u64, Arc<ClientInfo>>,
 }
 
 impl Clients {
@@ -110,7 +110,7 @@ impl Clients {
     }
 
     /// Returns the number to remove it by.
-    pub(super) fn insert(&self, status: Arc<Status>) -> u64 {
+    pub(super) fn insert(&self, status: Arc<ClientInfo>) -> u64 {
         let mut open = self.open.lock();
         open.last_number += 1;
         let number = open.last_number;
@@ -127,7 +127,7 @@ impl Clients {
     }
 
     /// Copied a few at a time, so that connecting never waits long for the list.
-    pub fn statuses(&self) -> Vec<Arc<Status>> {
+    pub fn statuses(&self) -> Vec<Arc<ClientInfo>> {
         let mut all = Vec::new();
         let mut from = 0;
         loop {

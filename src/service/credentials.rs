@@ -12,7 +12,7 @@ use crate::config::{Settings, text_file};
 use crate::log_target::NOTICE;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Format {
+enum PasswordFormat {
     Plain,
     /// A second colon may start a third field, which memcached ignores. It may also be part of the
     /// password, so both readings let the user in.
@@ -25,7 +25,7 @@ struct Users(AHashMap<Vec<u8>, Vec<[u8; 32]>>);
 
 impl Users {
     /// An error starts with its line's number, and never quotes the line.
-    fn parse(bytes: &[u8], format: Format) -> Result<Self, String> {
+    fn parse(bytes: &[u8], format: PasswordFormat) -> Result<Self, String> {
         const NOT_TEXT: &str = "1: this isn't a text file. If it is a sasldb, list its users with sasldblistusers2 \
             and write a user:password line for each to a new file";
         let mut users = Self::default();
@@ -40,7 +40,7 @@ impl Users {
             // A user may have several passwords, which lets one be replaced without downtime.
             let digests = users.0.entry(user.to_vec()).or_default();
             digests.push(Sha256::digest(password).into());
-            if format == Format::Sasl
+            if format == PasswordFormat::Sasl
                 && let Some(colon @ 1..) = memchr::memchr(b':', password)
             {
                 digests.push(Sha256::digest(&password[..colon]).into());
@@ -64,20 +64,20 @@ impl Users {
 }
 
 /// Enough of a file's metadata to tell that it has been changed or replaced. None if it can't be seen.
-type Version = Option<(u64, u64, i64, i64)>;
+type FileVersion = Option<(u64, u64, i64, i64)>;
 
 /// A file, and the users that it had when it could last be read.
 struct PasswordFile {
     path: PathBuf,
-    format: Format,
+    format: PasswordFormat,
     users: Mutex<Users>,
     /// When it was last read, and when that last failed.
-    version: Mutex<Version>,
-    failed_version: Mutex<Option<Version>>,
+    version: Mutex<FileVersion>,
+    failed_version: Mutex<Option<FileVersion>>,
 }
 
 impl PasswordFile {
-    fn open(path: PathBuf, format: Format) -> Result<Self, String> {
+    fn open(path: PathBuf, format: PasswordFormat) -> Result<Self, String> {
         let file = Self {
             path,
             format,
@@ -88,7 +88,7 @@ impl PasswordFile {
         file.read().map(|()| file)
     }
 
-    fn current_version(&self) -> Version {
+    fn current_version(&self) -> FileVersion {
         let metadata = self.path.metadata().ok()?;
         Some((metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec()))
     }
@@ -141,8 +141,8 @@ impl Credentials {
             path.clone().map(|path| PasswordFile::open(path, format)).transpose()
         };
         Ok(Self {
-            text: open(&settings.auth_file, Format::Plain)?,
-            sasl: open(&settings.sasl_file, Format::Sasl)?,
+            text: open(&settings.auth_file, PasswordFormat::Plain)?,
+            sasl: open(&settings.sasl_file, PasswordFormat::Sasl)?,
             realm: [b"@", host_name].concat(),
         })
     }
@@ -185,7 +185,7 @@ mod tests {
             utf16(u16::to_be_bytes, text),
         ];
         for file in files {
-            let users = Users::parse(&file, Format::Plain).unwrap();
+            let users = Users::parse(&file, PasswordFormat::Plain).unwrap();
             let allows =
                 |user: &str, password: &str| bool::from(users.allow(user.as_bytes(), password.as_bytes()));
             assert!(allows("ann", "p:w d") && allows("ann", "old") && allows("bo", "pä"));
@@ -196,15 +196,15 @@ mod tests {
     #[test]
     fn errors_give_the_line_and_not_its_secret() {
         assert_eq!(
-            Users::parse(b"a:b\n\nsecret\n", Format::Plain).err().unwrap(),
+            Users::parse(b"a:b\n\nsecret\n", PasswordFormat::Plain).err().unwrap(),
             "3: expected user:password"
         );
         assert!(
-            Users::parse(b"\0\0\0\0\x01\0\0\0a\x15\x06\0", Format::Plain)
+            Users::parse(b"\0\0\0\0\x01\0\0\0a\x15\x06\0", PasswordFormat::Plain)
                 .err()
                 .unwrap()
                 .contains("sasldblistusers2")
         );
-        assert!(Users::parse(b"\n", Format::Plain).err().unwrap().contains("no users"));
+        assert!(Users::parse(b"\n", PasswordFormat::Plain).err().unwrap().contains("no users"));
     }
 }

@@ -24,10 +24,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-pub use self::client_handle::Client;
-pub use self::clients::{Endpoint, State};
+pub use self::client_handle::ClientHandle;
+pub use self::clients::{ConnectionState, Endpoint};
 pub use self::credentials::Credentials;
-pub use self::slow_clients::{HEALTHY, Held, Holder, Listing, Pace, STALLED};
+pub use self::slow_clients::{HEALTHY, HeldMemory, Registration, STALLED, SlowClient, Throughput};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
 use self::clients::Clients;

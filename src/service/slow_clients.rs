@@ -12,18 +12,18 @@ use tokio::sync::oneshot;
 use crate::cache::PinCost;
 
 /// Bytes that a client moves in a second.
-pub type Pace = usize;
+pub type Throughput = usize;
 
 /// A client that is slower than this has *stalled*, and gives way to anyone.
-pub const STALLED: Pace = 16 << 10;
+pub const STALLED: Throughput = 16 << 10;
 
 /// The pace that a client is credited with until it is measured, and at most. Only those under half of it
 /// give way, so clients that merely share a busy network never close each other.
-pub const HEALTHY: Pace = 1 << 20;
+pub const HEALTHY: Throughput = 1 << 20;
 
 /// What a connection keeps from others, apart from the values that it is being sent.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Held {
+pub struct HeldMemory {
     /// Within `-m`: the pages of its upload.
     pub uploaded: usize,
     pub has_overdraft: bool,
@@ -31,7 +31,7 @@ pub struct Held {
     pub buffered: usize,
 }
 
-impl std::ops::Add for Held {
+impl std::ops::Add for HeldMemory {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -44,13 +44,13 @@ impl std::ops::Add for Held {
 }
 
 /// A slow client, as it last described itself.
-pub struct Holder {
-    pub pace: Pace,
-    pub held: Held,
+pub struct SlowClient {
+    pub pace: Throughput,
+    pub held: HeldMemory,
     pub pins: Vec<PinCost>,
 }
 
-impl Holder {
+impl SlowClient {
     /// What it takes of the share for values in transit.
     fn in_transit(&self) -> usize {
         let uploaded = if self.held.has_overdraft { 0 } else { self.held.uploaded };
@@ -59,25 +59,25 @@ impl Holder {
 }
 
 #[derive(Default)]
-struct List {
+struct SlowClientList {
     last: u64,
     /// In the order in which they joined.
-    holders: BTreeMap<u64, (Holder, oneshot::Sender<()>)>,
+    holders: BTreeMap<u64, (SlowClient, oneshot::Sender<()>)>,
 }
 
 /// The connections that hold memory while they wait for their clients. Only those that have held it
 /// for a while are listed, so healthy traffic never takes the list's lock.
 #[derive(Default)]
 pub struct SlowClients {
-    list: Arc<Mutex<List>>,
+    list: Arc<Mutex<SlowClientList>>,
     /// The buffers of all waiting connections, slow or not, and how many connections have one.
     buffered: AtomicUsize,
     buffers: AtomicUsize,
 }
 
 /// A connection's place in the list, until it is dropped.
-pub struct Listing {
-    list: Arc<Mutex<List>>,
+pub struct Registration {
+    list: Arc<Mutex<SlowClientList>>,
     number: u64,
     /// Completes when the connection is to close.
     pub closing: oneshot::Receiver<()>,
@@ -93,26 +93,26 @@ impl SlowClients {
     }
 
     /// Notes that one connection's buffers have gone from `old` to `new` bytes.
-    pub fn rebuffer(&self, old: usize, new: usize) {
+    pub fn resize_buffers(&self, old: usize, new: usize) {
         self.buffered.fetch_add(new.wrapping_sub(old), Relaxed);
         self.buffers.fetch_add(usize::from(new > 0).wrapping_sub(usize::from(old > 0)), Relaxed);
     }
 
-    pub fn join(&self, holder: Holder) -> Listing {
+    pub fn register(&self, holder: SlowClient) -> Registration {
         let (close, closing) = oneshot::channel();
         let mut list = self.list.lock();
         list.last += 1;
         let number = list.last;
         list.holders.insert(number, (holder, close));
-        Listing { list: self.list.clone(), number, closing }
+        Registration { list: self.list.clone(), number, closing }
     }
 
     /// Closes clients that are slower than a pace, and says whether that released enough. So do the next two.
-    pub fn reclaim_transit(&self, bytes: usize, slower_than: Pace) -> bool {
-        self.reclaim(bytes, slower_than, Holder::in_transit)
+    pub fn reclaim_transit(&self, bytes: usize, slower_than: Throughput) -> bool {
+        self.reclaim(bytes, slower_than, SlowClient::in_transit)
     }
 
-    pub fn reclaim_overdraft(&self, slower_than: Pace) -> bool {
+    pub fn reclaim_overdraft(&self, slower_than: Throughput) -> bool {
         self.reclaim(1, slower_than, |holder| holder.held.has_overdraft.into())
     }
 
@@ -121,7 +121,12 @@ impl SlowClients {
         self.reclaim(bytes, STALLED, |holder| holder.held.buffered)
     }
 
-    fn reclaim(&self, mut wanted: usize, slower_than: Pace, held_by: impl Fn(&Holder) -> usize) -> bool {
+    fn reclaim(
+        &self,
+        mut wanted: usize,
+        slower_than: Throughput,
+        held_by: impl Fn(&SlowClient) -> usize,
+    ) -> bool {
         if wanted == 0 {
             return true;
         }
@@ -144,21 +149,21 @@ impl SlowClients {
     }
 }
 
-impl Listing {
-    pub fn update(&self, holder: Holder) {
+impl Registration {
+    pub fn update(&self, holder: SlowClient) {
         if let Some((old, _)) = self.list.lock().holders.get_mut(&self.number) {
             *old = holder;
         }
     }
 
-    pub fn set_pace(&self, pace: Pace) {
+    pub fn set_pace(&self, pace: Throughput) {
         if let Some((holder, _)) = self.list.lock().holders.get_mut(&self.number) {
             holder.pace = pace;
         }
     }
 }
 
-impl Drop for Listing {
+impl Drop for Registration {
     fn drop(&mut self) {
         self.list.lock().holders.remove(&self.number);
     }
@@ -172,7 +177,11 @@ mod tests {
     fn the_slowest_holders_go_first_and_no_more_than_are_needed() {
         let slow = SlowClients::default();
         let mut clients = [(0, 0), (5, 10), (1, 10), (5, 10), (2, 10)].map(|(pace, uploaded)| {
-            slow.join(Holder { pace, held: Held { uploaded, ..Held::default() }, pins: Vec::new() })
+            slow.register(SlowClient {
+                pace,
+                held: HeldMemory { uploaded, ..HeldMemory::default() },
+                pins: Vec::new(),
+            })
         });
         assert!(slow.reclaim_transit(21, 6) && !slow.reclaim_transit(1, 5));
         let closed = clients.each_mut().map(|client| client.closing.try_recv().is_ok());

@@ -34,7 +34,7 @@ struct Watcher {
 }
 
 #[derive(Default)]
-struct Audience {
+struct WatcherList {
     watchers: Vec<Watcher>,
     last_id: u64,
 }
@@ -43,7 +43,7 @@ struct Audience {
 pub struct Watchers {
     /// Every stream that has a watcher.
     wanted: AtomicU8,
-    audience: Mutex<Audience>,
+    audience: Mutex<WatcherList>,
     buffer_limit: usize,
     pub counts: WatchCounts<Counter>,
 }

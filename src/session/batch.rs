@@ -7,19 +7,19 @@ use arrayvec::ArrayVec;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::lookahead::SHORT_INPUT;
-use super::turn::Worker;
+use super::turn::WorkerContext;
 use super::{Next, Session, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, Now};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
 #[derive(Clone, Copy)]
-struct Mark<'a> {
+struct InputPosition<'a> {
     parser: Parser,
     input: &'a [u8],
 }
 
-impl<'a> Mark<'a> {
+impl<'a> InputPosition<'a> {
     /// Passes over requests that have been parsed before, and returns their bytes.
     #[cold]
     fn skip(&mut self, requests: usize, now: Now) -> &'a [u8] {
@@ -46,7 +46,7 @@ impl Session {
             return Break(Next::Yield);
         }
         self.parser.is_authenticated = self.is_authenticated;
-        let start = Mark { parser: self.parser, input };
+        let start = InputPosition { parser: self.parser, input };
         let mut batch = ArrayVec::new();
         let mut hashes = ArrayVec::new();
         let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
@@ -115,7 +115,7 @@ impl Session {
     }
 
     /// Puts all of a batch but the requests that have run back in the input.
-    fn rewind<'a>(&mut self, input: &mut &'a [u8], mut start: Mark<'a>, run: usize, now: Now) {
+    fn rewind<'a>(&mut self, input: &mut &'a [u8], mut start: InputPosition<'a>, run: usize, now: Now) {
         start.skip(run, now);
         self.parser = start.parser;
         *input = start.input;
@@ -134,7 +134,7 @@ impl Session {
     /// Announces the first key in `input`, if that promises to pay. The caller should then let its worker's
     /// other connections have a turn before it runs the input.
     #[inline]
-    pub fn announce(&self, worker: &mut Worker, mut input: &[u8], now: Now) -> bool {
+    pub fn queue_prefetch(&self, worker: &mut WorkerContext, mut input: &[u8], now: Now) -> bool {
         if worker.lookahead.skips_request() || input.len() > SHORT_INPUT || self.activity.is_some() {
             return false;
         }

@@ -1,33 +1,33 @@
 //! The parts of commands that compress or expand a value. Each turn does a bounded amount, with no shard locked.
 
-use super::{Activity, Next, Session, Turn};
+use super::{Next, PendingCommand, Session, Turn};
 use crate::cache::{
     Compressing, Damaged, Expanding, Halt, Hit, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload,
     Value,
 };
 use crate::protocol::{ReplyEnd, Request, reply};
-use crate::service::Held;
+use crate::service::HeldMemory;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 /// The parts of a large value that one turn takes on: as many bytes as one read brings.
 const PARTS_PER_TURN: usize = 2;
 
 /// A reply whose value is expanded as fast as the client reads it.
-pub struct Sending {
+pub struct OutgoingValue {
     key: Vec<u8>,
     value: Box<Expanding>,
     end: ReplyEnd,
 }
 
 /// A value that has been received into pages, and is being compressed into others.
-pub struct Shrinking {
+pub struct UploadCompression {
     job: Compressing,
     /// None once it is finished.
     made: Option<Upload>,
 }
 
 /// A stored value that is being made plain, so that something can be appended or prepended to it.
-pub struct Restoring {
+pub struct InPlaceDecompression {
     key: Box<[u8]>,
     value: Expanding,
     plain: Upload,
@@ -35,13 +35,13 @@ pub struct Restoring {
     waiting: Vec<u8>,
 }
 
-fn held_by(value: &Expanding) -> Held {
+fn held_by(value: &Expanding) -> HeldMemory {
     let (buffered, uploaded) = value.held_bytes();
-    Held { buffered, uploaded, has_overdraft: false }
+    HeldMemory { buffered, uploaded, has_overdraft: false }
 }
 
-impl Sending {
-    pub fn held(&self) -> Held {
+impl OutgoingValue {
+    pub fn held(&self) -> HeldMemory {
         held_by(&self.value)
     }
 
@@ -82,7 +82,7 @@ fn expand_into_reply(value: &mut Expanding, end: &[u8], turn: &mut Turn) -> Resu
     Ok(true)
 }
 
-impl Shrinking {
+impl UploadCompression {
     pub(super) fn begin(turn: &Turn, key: Key, store: &Store, value: Value) -> Option<Self> {
         let cache = &turn.service.cache;
         if !cache.may_compress(key, store, value) {
@@ -118,7 +118,7 @@ impl Shrinking {
     }
 }
 
-impl Restoring {
+impl InPlaceDecompression {
     pub(super) fn begin(turn: &Turn, key: Box<[u8]>) -> Option<Self> {
         let cache = &turn.service.cache;
         let value = cache.begin_expanding(turn.worker, cache.key(&key), turn.now)?;
@@ -133,9 +133,9 @@ impl Restoring {
         self.plain.grant(overdraft);
     }
 
-    pub fn held(&self) -> Held {
+    pub fn held(&self) -> HeldMemory {
         let held = held_by(&self.value);
-        Held {
+        HeldMemory {
             uploaded: held.uploaded + self.plain.held_bytes(),
             has_overdraft: self.plain.has_overdraft(),
             buffered: held.buffered + self.waiting.capacity(),
@@ -161,14 +161,19 @@ impl Session {
             return Err(Damaged);
         };
         if !is_whole {
-            self.activity = Some(Box::new(Activity::Sending(Sending { key: key.bytes.into(), value, end })));
+            self.activity =
+                Some(Box::new(PendingCommand::Outgoing(OutgoingValue { key: key.bytes.into(), value, end })));
         }
         Ok(())
     }
 
     /// Breaks until the request that needs the plain value can run again.
     #[cold]
-    pub(super) fn restore_plain(&mut self, mut job: Box<Restoring>, turn: &mut Turn) -> ControlFlow<Next> {
+    pub(super) fn decompress_in_place(
+        &mut self,
+        mut job: Box<InPlaceDecompression>,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
         let mut parts = 0;
         while job.plain.missing() > 0 {
@@ -201,7 +206,7 @@ impl Session {
                 }
             }
         }
-        let Restoring { key, value, plain, .. } = *job;
+        let InPlaceDecompression { key, value, plain, .. } = *job;
         let stored = cache.store_expanded(cache.key(&key), &value, plain.finish().as_value(), turn.now);
         turn.has_no_room_to_expand = matches!(stored, Err(NoMemory));
         Continue(())

@@ -4,9 +4,9 @@
 //! connection for the read, along with those that the rest of the batch will need. When the results
 //! come, the request runs again and puts its item back in RAM first.
 
-use super::compressed::Restoring;
+use super::compressed::InPlaceDecompression;
 use super::turn::{Next, Turn};
-use super::{Activity, Session};
+use super::{PendingCommand, Session};
 use crate::cache::Hash;
 use crate::cache::{FlashEntry, Wait};
 use crate::flash::Reads;
@@ -27,7 +27,7 @@ impl Session {
             Wait::Flash(entry) => entry,
             Wait::Memory(shortage) => return Next::Memory(shortage),
             Wait::Compressed(key) => {
-                self.restoring = Restoring::begin(turn, key).map(Box::new);
+                self.restoring = InPlaceDecompression::begin(turn, key).map(Box::new);
                 return Next::Yield;
             }
         };
@@ -52,7 +52,7 @@ impl Session {
     pub fn supply(&mut self, Reads { mut results, room }: Reads) {
         self.read_room = room;
         match self.activity.as_deref_mut() {
-            Some(Activity::Job(job)) => job.supply(results.pop().flatten()),
+            Some(PendingCommand::Scan(job)) => job.supply(results.pop().flatten()),
             _ => {
                 for ((_, read), result) in self.reads.iter_mut().zip(results) {
                     *read = result;

@@ -18,14 +18,14 @@ const PAUSE: u8 = 32;
 
 /// The keys that one worker's connections are about to need.
 #[derive(Default)]
-pub struct Lookahead {
+pub struct PrefetchQueue {
     announced: ArrayVec<Hash, BATCH>,
     paused_for: u8,
     /// Whether a large value has come up since the last load. Only then do the values need loading too.
     pub has_met_large_value: bool,
 }
 
-impl Lookahead {
+impl PrefetchQueue {
     pub(super) fn is_paused(&self) -> bool {
         self.paused_for > 0
     }

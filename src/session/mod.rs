@@ -32,24 +32,24 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use self::commands::scans::Job;
-use self::compressed::{Restoring, Sending};
-use self::receive::Receiving;
+use self::commands::scans::ScanCommand;
+use self::compressed::{InPlaceDecompression, OutgoingValue};
+use self::receive::IncomingValue;
 use self::turn::Turn;
 use crate::cache::{FlashEntry, Now, Overdraft, Upload};
 use crate::flash::Buffer;
 use crate::protocol::{Output, Parser, Protocol};
-use crate::service::{Held, Service, State};
-use crate::stats::Kind;
+use crate::service::{ConnectionState, HeldMemory, Service};
+use crate::stats::CommandKind;
 
 pub use self::lookahead::SHORT_INPUT;
-pub use self::turn::{Next, Worker};
+pub use self::turn::{Next, WorkerContext};
 
 /// A command that takes more than one turn.
-enum Activity {
-    Receiving(Receiving),
-    Sending(Sending),
-    Job(Job),
+enum PendingCommand {
+    Incoming(IncomingValue),
+    Outgoing(OutgoingValue),
+    Scan(ScanCommand),
 }
 
 /// Everything that the server remembers of one connection between two reads.
@@ -68,9 +68,9 @@ pub struct Session {
     id: i32,
     parser: Parser,
     is_authenticated: bool,
-    activity: Option<Box<Activity>>,
+    activity: Option<Box<PendingCommand>>,
     /// It comes before the activity or the request that is waiting for it.
-    restoring: Option<Box<Restoring>>,
+    restoring: Option<Box<InPlaceDecompression>>,
     /// Flash reads that were asked for, with their results once those are supplied.
     reads: Vec<(FlashEntry, Option<Buffer>)>,
     /// Keeps those results counted among the reads in flight.
@@ -78,7 +78,7 @@ pub struct Session {
     /// How often the request that is running has had its item restored.
     restores: u8,
     /// The commands of each [`Kind`] that have run since the connection last took this.
-    pub commands: [u32; Kind::ALL.len()],
+    pub commands: [u32; CommandKind::ALL.len()],
 }
 
 impl Session {
@@ -98,7 +98,7 @@ impl Session {
     }
 
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.
-    pub fn run(&mut self, worker: &mut Worker, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
+    pub fn run(&mut self, worker: &mut WorkerContext, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
         let service = &*worker.service;
         worker.sampler.note_time(now.secs);
         service.cache.prefault();
@@ -137,7 +137,7 @@ impl Session {
     #[inline]
     fn step(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> ControlFlow<Next> {
         if let Some(job) = self.restoring.take() {
-            self.restore_plain(job, turn)?;
+            self.decompress_in_place(job, turn)?;
         }
         match self.activity.take() {
             Some(activity) => self.resume(activity, turn, input),
@@ -147,14 +147,14 @@ impl Session {
 
     fn resume(
         &mut self,
-        mut activity: Box<Activity>,
+        mut activity: Box<PendingCommand>,
         turn: &mut Turn,
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
         let flow = match &mut *activity {
-            Activity::Receiving(receiving) => self.receive(receiving, turn, input),
-            Activity::Sending(sending) => sending.step(turn),
-            Activity::Job(job) => job.step(self.id, turn),
+            PendingCommand::Incoming(receiving) => self.receive(receiving, turn, input),
+            PendingCommand::Outgoing(sending) => sending.step(turn),
+            PendingCommand::Scan(job) => job.step(self.id, turn),
         };
         self.activity = flow.is_break().then_some(activity);
         flow
@@ -172,44 +172,46 @@ impl Session {
     #[inline]
     pub fn upload(&mut self) -> Option<&mut Upload> {
         match self.activity.as_deref_mut()? {
-            Activity::Receiving(receiving) => receiving.upload(),
-            Activity::Sending(_) | Activity::Job(_) => None,
+            PendingCommand::Incoming(receiving) => receiving.upload(),
+            PendingCommand::Outgoing(_) | PendingCommand::Scan(_) => None,
         }
     }
 
     /// The server is closing the connection, though the client may have sent all of a value.
     pub fn abandon(&self, service: &Service, now: Now) {
-        if let Some(Activity::Receiving(receiving)) = self.activity.as_deref() {
+        if let Some(PendingCommand::Incoming(receiving)) = self.activity.as_deref() {
             receiving.abandon(&service.cache, now);
         }
     }
 
     /// The memory that the session keeps from others while its client is slow.
     #[inline]
-    pub fn held(&self) -> Held {
+    pub fn held(&self) -> HeldMemory {
         let held = match self.activity.as_deref() {
-            None => Held::default(),
-            Some(Activity::Sending(sending)) => sending.held(),
-            Some(Activity::Receiving(receiving)) => receiving.held(),
-            Some(Activity::Job(job)) => Held { buffered: job.buffered(), ..Held::default() },
+            None => HeldMemory::default(),
+            Some(PendingCommand::Outgoing(sending)) => sending.held(),
+            Some(PendingCommand::Incoming(receiving)) => receiving.held(),
+            Some(PendingCommand::Scan(job)) => {
+                HeldMemory { buffered: job.buffered(), ..HeldMemory::default() }
+            }
         };
         self.restoring.as_ref().map_or(held, |restoring| held + restoring.held())
     }
 
     #[inline]
     pub fn is_receiving(&self) -> bool {
-        matches!(self.activity.as_deref(), Some(Activity::Receiving(_)))
+        matches!(self.activity.as_deref(), Some(PendingCommand::Incoming(_)))
     }
 
     /// What `stats conns` should say while more input is awaited.
     #[inline]
-    pub fn reading_state(&self, has_leftover: bool) -> State {
+    pub fn reading_state(&self, has_leftover: bool) -> ConnectionState {
         match self.activity {
-            Some(_) => State::ReadingValue,
-            None if self.parser.is_awaiting_value() => State::ReadingValue,
-            None if self.parser.is_swallowing() => State::Swallowing,
-            None if has_leftover => State::ReadingCommand,
-            None => State::Waiting,
+            Some(_) => ConnectionState::ReadingValue,
+            None if self.parser.is_awaiting_value() => ConnectionState::ReadingValue,
+            None if self.parser.is_swallowing() => ConnectionState::Swallowing,
+            None if has_leftover => ConnectionState::ReadingCommand,
+            None => ConnectionState::Waiting,
         }
     }
 }

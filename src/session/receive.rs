@@ -1,15 +1,15 @@
 //! A large value, which goes into its pages as it arrives and becomes visible only when whole.
 
-use super::compressed::Shrinking;
-use super::{Activity, Next, Session, Turn, observe};
+use super::compressed::UploadCompression;
+use super::{Next, PendingCommand, Session, Turn, observe};
 use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload};
 use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request};
-use crate::service::Held;
+use crate::service::HeldMemory;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 /// A store whose value is still arriving. Other clients see the key's old value until this one is
 /// stored.
-pub struct Receiving {
+pub struct IncomingValue {
     /// The request, which has to outlive the buffer it came in.
     key: Vec<u8>,
     flags: Vec<u8>,
@@ -20,19 +20,19 @@ pub struct Receiving {
     /// First one of these, then the other.
     upload: Option<Upload>,
     value: Option<OwnedValue>,
-    shrinking: Option<Box<Shrinking>>,
+    shrinking: Option<Box<UploadCompression>>,
 }
 
-impl Receiving {
-    pub fn held(&self) -> Held {
+impl IncomingValue {
+    pub fn held(&self) -> HeldMemory {
         let (uploaded, has_overdraft) = match (&self.upload, &self.value) {
             (Some(upload), _) => (upload.held_bytes(), upload.has_overdraft()),
             (None, value) => (self.len, value.as_ref().is_some_and(OwnedValue::has_overdraft)),
         };
         // The end of the value waits on the heap.
         let missing = self.upload.as_ref().map_or(0, Upload::missing);
-        let uploaded = uploaded + self.shrinking.as_deref().map_or(0, Shrinking::held_bytes);
-        Held { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
+        let uploaded = uploaded + self.shrinking.as_deref().map_or(0, UploadCompression::held_bytes);
+        HeldMemory { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
     }
 
     pub fn upload(&mut self) -> Option<&mut Upload> {
@@ -60,14 +60,14 @@ impl Session {
         let cache = &turn.service.cache;
         if !cache.admits(key.bytes, store.flags, len) {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
-            self.stored(turn, request, key, store, len, &outcome);
+            self.finish_store(turn, request, key, store, len, &outcome);
             self.parser.swallow(len + request.style.terminator().len());
             return;
         }
         let upload = Some(cache.begin_upload(len));
         let Request { style, .. } = *request;
         let hash = key.hash;
-        let receiving = Receiving {
+        let receiving = IncomingValue {
             key: request.key.into(),
             flags: request.flags.into(),
             style,
@@ -78,17 +78,17 @@ impl Session {
             value: None,
             shrinking: None,
         };
-        self.activity = Some(Box::new(Activity::Receiving(receiving)));
+        self.activity = Some(Box::new(PendingCommand::Incoming(receiving)));
     }
 
     /// Takes more of the value, and stores it once it is whole. Breaks until it has been answered.
     pub(super) fn receive(
         &mut self,
-        receiving: &mut Receiving,
+        receiving: &mut IncomingValue,
         turn: &mut Turn,
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
-        let Receiving { style, store, len, hash, .. } = *receiving;
+        let IncomingValue { style, store, len, hash, .. } = *receiving;
         let cache = &turn.service.cache;
         let request = Request {
             key: &receiving.key,
@@ -110,14 +110,15 @@ impl Session {
                 Err(Halt::NoMemory) => {
                     self.parser.swallow(upload.missing() + terminator.len());
                     let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
-                    self.stored(turn, &request, key, &store, len, &outcome);
+                    self.finish_store(turn, &request, key, &store, len, &outcome);
                     return Continue(());
                 }
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
                 Some(ending) if ending == terminator => {
                     let value = receiving.value.insert(upload.finish());
-                    receiving.shrinking = Shrinking::begin(turn, key, &store, value.as_value()).map(Box::new);
+                    receiving.shrinking =
+                        UploadCompression::begin(turn, key, &store, value.as_value()).map(Box::new);
                 }
                 Some(_) => return self.answer(turn, style, &FixedReply::BAD_CHUNK),
                 None => {

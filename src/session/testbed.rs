@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Next, Session, Worker};
+use super::{Next, Session, WorkerContext};
 use crate::cache::{Cache, FlashLog, Now};
 use crate::config::{self, Invocation};
 use crate::flash::fake::FakeDevice;
@@ -38,7 +38,7 @@ impl Host for NoHost {
 }
 
 pub struct Testbed {
-    pub worker: Worker,
+    pub worker: WorkerContext,
     /// Stands in for `ext_path`, if the flags have one.
     pub device: Option<FakeDevice>,
     /// Unix time in milliseconds. It moves only when it is changed.
@@ -48,7 +48,7 @@ pub struct Testbed {
 }
 
 /// One client's side of a session.
-pub struct Peer {
+pub struct TestClient {
     pub session: Session,
     pub unread: Vec<u8>,
     pub subscription: Option<Subscription>,
@@ -77,7 +77,7 @@ impl Testbed {
             Now::from_millis(millis),
         );
         Self {
-            worker: Worker::new(Arc::new(service), 0),
+            worker: WorkerContext::new(Arc::new(service), 0),
             device,
             millis,
             out: Output::default(),
@@ -93,14 +93,14 @@ impl Testbed {
         Now::from_millis(self.millis)
     }
 
-    pub fn connect(&self) -> Peer {
+    pub fn connect(&self) -> TestClient {
         let session = Session::new(self.service(), 7, self.service().settings.dialect);
-        Peer { session, unread: Vec::new(), subscription: None, is_closed: false }
+        TestClient { session, unread: Vec::new(), subscription: None, is_closed: false }
     }
 
     /// Delivers bytes, and returns all the replies that they bring about. If the session has to wait
     /// for memory in transit, the rest of its input stays unread.
-    pub fn send(&mut self, peer: &mut Peer, bytes: &[u8]) -> Vec<u8> {
+    pub fn send(&mut self, peer: &mut TestClient, bytes: &[u8]) -> Vec<u8> {
         let unread = [&peer.unread[..], bytes].concat();
         let mut replies = Vec::new();
         let mut input = &unread[..];
@@ -112,7 +112,7 @@ impl Testbed {
     }
 
     /// Runs a session once, as a connection would. Says whether it has more to do.
-    pub fn take_turn(&mut self, peer: &mut Peer, input: &mut &[u8], replies: &mut Vec<u8>) -> bool {
+    pub fn take_turn(&mut self, peer: &mut TestClient, input: &mut &[u8], replies: &mut Vec<u8>) -> bool {
         let now = self.now();
         let next = peer.session.run(&mut self.worker, input, &mut self.out, now);
         replies.append(&mut self.out.take_all());

@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use super::flash_reads::MAX_RESTORES;
-use super::testbed::{Peer, Testbed};
+use super::testbed::{TestClient, Testbed};
 use crate::cache::FlashLog;
 
 /// A testbed and one client.
-struct Talk(Testbed, Peer);
+struct Talk(Testbed, TestClient);
 
 impl Talk {
     fn new(flags: &str) -> Self {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::lookahead::Lookahead;
+use super::lookahead::PrefetchQueue;
 use crate::cache::{Expanding, Now, Place, Screen, Shortage};
 use crate::protocol::Output;
 use crate::service::{Service, Subscription};
@@ -26,18 +26,18 @@ pub enum Next {
 }
 
 /// What the sessions of one thread share.
-pub struct Worker {
+pub struct WorkerContext {
     pub service: Arc<Service>,
     pub(super) number: usize,
     pub(super) sampler: Sampler,
-    pub(super) lookahead: Lookahead,
+    pub(super) lookahead: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
     pub(super) screen: Screen,
 }
 
-impl Worker {
+impl WorkerContext {
     /// Whether its connections have lately been ready together.
-    pub fn has_crowd(&self) -> bool {
+    pub fn is_batching(&self) -> bool {
         !self.lookahead.is_paused()
     }
 
@@ -46,7 +46,7 @@ impl Worker {
             service,
             number,
             sampler: Sampler::new(fastrand::u64(..)),
-            lookahead: Lookahead::default(),
+            lookahead: PrefetchQueue::default(),
             compressed: Vec::new(),
             screen: Screen::default(),
         }
@@ -59,7 +59,7 @@ pub(super) struct Turn<'a> {
     pub(super) stats: &'a WorkerStats,
     pub(super) worker: usize,
     pub(super) sampler: &'a mut Sampler,
-    pub(super) lookahead: &'a mut Lookahead,
+    pub(super) lookahead: &'a mut PrefetchQueue,
     /// The value of the hit that is being answered, if it has yet to be expanded.
     pub(super) expanding: Option<Box<Expanding>>,
     /// Holds a value between compressing and storing it.

@@ -60,14 +60,14 @@ impl Sampler {
 
 /// What the samples of one key add up to.
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct KeyCounts {
     samples: u64,
     /// What the sampled requests themselves came to, and what they stand for.
     seen: u64,
     scaled: u64,
 }
 
-impl Tally {
+impl KeyCounts {
     fn add(&mut self, other: Self) {
         *self = Self {
             samples: self.samples + other.samples,
@@ -86,23 +86,23 @@ impl Tally {
 }
 
 #[derive(Clone, Default)]
-struct Slot {
+struct KeySlot {
     /// Comparing this instead of the key saves a cache miss.
     hash: u64,
     key: Vec<u8>,
     lead: u64,
-    tally: Tally,
+    tally: KeyCounts,
 }
 
 #[derive(Default)]
-struct Ranking(Vec<Slot>);
+struct Ranking(Vec<KeySlot>);
 
 impl Ranking {
     /// Counts a request that came to `amount`, and stands for `requests` like it.
     fn vote(&mut self, key: &[u8], hash: u64, amount: u64, requests: u64) {
-        self.0.resize_with(SLOTS, Slot::default);
+        self.0.resize_with(SLOTS, KeySlot::default);
         let slot = &mut self.0[(hash >> 32) as usize % SLOTS];
-        let vote = Tally { samples: 1, seen: amount, scaled: amount * requests };
+        let vote = KeyCounts { samples: 1, seen: amount, scaled: amount * requests };
         if slot.hash == hash && slot.tally.samples > 0 {
             slot.lead += vote.scaled;
             slot.tally.add(vote);
@@ -141,7 +141,7 @@ impl Stats {
     /// The top keys by requests and by value bytes, and the most seconds that their counts cover.
     pub fn hot_keys(&self, top: usize, now_secs: u32) -> ([Vec<HotKey>; 2], u32) {
         let ranked = [0, 1].map(|ranking| {
-            let mut counts = AHashMap::<Vec<u8>, Tally>::new();
+            let mut counts = AHashMap::<Vec<u8>, KeyCounts>::new();
             for worker in &self.workers {
                 let recent =
                     worker.hot_keys.lock().0.recent(now_secs, drop).map(|period| period[ranking].0.clone());

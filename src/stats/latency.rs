@@ -8,7 +8,7 @@ use super::Stats;
 use super::window::Window;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum CommandKind {
     Get,
     Set,
     Delete,
@@ -17,7 +17,7 @@ pub enum Kind {
     Other,
 }
 
-impl Kind {
+impl CommandKind {
     pub const ALL: [Self; 6] =
         [Self::Get, Self::Set, Self::Delete, Self::Arithmetic, Self::Touch, Self::Other];
 
@@ -54,14 +54,14 @@ impl Distribution {
     }
 }
 
-/// The times of each [`Kind`].
+/// The times of each [`CommandKind`].
 #[derive(Default)]
-pub struct Latencies([RecentTimes; Kind::ALL.len()]);
+pub struct Latencies([RecentTimes; CommandKind::ALL.len()]);
 
 impl Latencies {
     /// Records commands that arrived together and were answered together, counted by kind.
     #[inline]
-    pub fn record(&mut self, counts: &[u32; Kind::ALL.len()], took: Duration, now_secs: u32) {
+    pub fn record(&mut self, counts: &[u32; CommandKind::ALL.len()], took: Duration, now_secs: u32) {
         for (times, &count) in self.0.iter_mut().zip(counts).filter(|&(_, &count)| count > 0) {
             times.record(count, took, now_secs);
         }
@@ -98,14 +98,14 @@ impl Stats {
         &self,
         only_recent: bool,
         now_secs: u32,
-    ) -> impl Iterator<Item = (Kind, Distribution)> + use<> {
-        let mut sum = <[Distribution; Kind::ALL.len()]>::default();
+    ) -> impl Iterator<Item = (CommandKind, Distribution)> + use<> {
+        let mut sum = <[Distribution; CommandKind::ALL.len()]>::default();
         for worker in &self.workers {
             let by_kind = &mut worker.latencies.lock().0;
             for (sum, times) in sum.iter_mut().zip(by_kind) {
                 sum.add(&times.read(only_recent, now_secs));
             }
         }
-        Kind::ALL.into_iter().zip(sum)
+        CommandKind::ALL.into_iter().zip(sum)
     }
 }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 pub use counter::Counter;
 pub(crate) use counter::counters;
 pub use hot_keys::{HotKeys, LARGE_VALUE, Sampler};
-pub use latency::{Distribution, Kind, Latencies, RecentTimes};
+pub use latency::{CommandKind, Distribution, Latencies, RecentTimes};
 pub use prefixes::{PrefixCounts, Prefixes};
 
 counters! {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 
-use embercache::internals::{Peer, Testbed};
+use embercache::internals::{TestClient, Testbed};
 
 pub trait Wire: Read + Write {
     fn wait(&mut self, millis: u64);
@@ -25,7 +25,7 @@ impl Wire for TcpStream {
 
 /// Each write is one read of the session's, and has been answered when it returns.
 pub struct Direct {
-    peer: Peer,
+    peer: TestClient,
     testbed: Testbed,
     replies: VecDeque<u8>,
 }

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::*;
 use crate::cache::table::compressed::PART;
 use crate::cache::{Meta, Record};
-use crate::session::testbed::{Peer, Testbed};
+use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
 pub fn synthetic_record(style: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
@@ -21,7 +21,7 @@ pub fn synthetic_record(style: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
 
 struct Client {
     testbed: Testbed,
-    peer: Peer,
+    peer: TestClient,
     rng: Rng,
     stored: u32,
 }

@@ -12,7 +12,7 @@ use super::source::Sample;
 use super::units::{bytes, count, micros};
 use crate::cache::SIZING_PERCENTS;
 use crate::cli::client::Group;
-use crate::stats::Kind;
+use crate::stats::CommandKind;
 
 const ACCENT: Color = Color::Yellow;
 
@@ -176,8 +176,8 @@ fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
             .chain(columns.map(|column| micros(latency.number(&format!("{kind}_{column}_us")))))
             .collect()
     };
-    let rows = Kind::ALL
-        .map(Kind::name)
+    let rows = CommandKind::ALL
+        .map(CommandKind::name)
         .into_iter()
         .filter(|kind| latency.number(&format!("{kind}_count")) > 0.0)
         .map(row);

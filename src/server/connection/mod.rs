@@ -26,7 +26,7 @@ use crate::protocol::{Output, Protocol};
 use crate::server::stream::Stream;
 use crate::server::timeouts::{Ending, Timeouts};
 use crate::server::worker::{Local, READ_SIZE};
-use crate::service::{Client, Held, State, Subscription};
+use crate::service::{ClientHandle, ConnectionState, HeldMemory, Subscription};
 use crate::session::{Next, Session};
 
 /// How much a closing connection reads and throws away, and for how long. That covers the requests that a
@@ -40,7 +40,7 @@ const LINGER_TIME: Duration = Duration::from_millis(500);
 /// grow. While idle it holds no buffer: it borrows the worker's for each turn.
 pub struct Connection<S> {
     /// First, so that its place is free before the socket closes and the client can come back.
-    client: Client,
+    client: ClientHandle,
     stream: S,
     session: Session,
     /// Input that has been read and not run.
@@ -61,7 +61,7 @@ pub struct Connection<S> {
 }
 
 impl<S: Stream> Connection<S> {
-    pub fn new(local: Rc<Local>, stream: S, client: Client, dialect: Option<Protocol>) -> Box<Self> {
+    pub fn new(local: Rc<Local>, stream: S, client: ClientHandle, dialect: Option<Protocol>) -> Box<Self> {
         let socket = client.id();
         Box::new(Self {
             session: Session::new(local.service(), socket, dialect),
@@ -133,7 +133,7 @@ impl<S: Stream> Connection<S> {
     fn set_aside(&mut self, fresh: usize, now: Now) -> bool {
         let input = &self.local.read_buffer.borrow()[..fresh];
         let is_announced = self.leftover.is_empty()
-            && self.session.announce(&mut self.local.sessions.borrow_mut(), input, now);
+            && self.session.queue_prefetch(&mut self.local.sessions.borrow_mut(), input, now);
         if is_announced {
             self.leftover.extend_from_slice(input);
         }
@@ -170,20 +170,20 @@ impl<S: Stream> Connection<S> {
     }
 
     #[inline]
-    fn held(&self) -> Held {
+    fn held(&self) -> HeldMemory {
         let held = self.session.held();
-        Held { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }
+        HeldMemory { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }
     }
 
     async fn wait(&mut self, next: Next) -> Result<Next, Ending> {
         self.timeouts.account(self.held());
         match next {
             Next::Flash(places) => {
-                self.client.set_state(State::ReadingFlash);
+                self.client.set_state(ConnectionState::ReadingFlash);
                 self.timeouts.unless_deserted(self.local.read_flash(&mut self.session, places)).await?;
             }
             Next::Memory(shortage) => {
-                self.client.set_state(State::ReadingValue);
+                self.client.set_state(ConnectionState::ReadingValue);
                 if let Some(overdraft) = self.timeouts.wait_for_memory(shortage).await? {
                     self.session.grant(overdraft);
                 }
@@ -204,7 +204,7 @@ impl<S: Stream> Connection<S> {
 
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
     async fn watch(&mut self, subscription: Subscription) -> Result<(), Ending> {
-        self.client.set_state(State::Watching);
+        self.client.set_state(ConnectionState::Watching);
         loop {
             let mut ignored = [0; 256];
             tokio::select! {

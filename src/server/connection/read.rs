@@ -82,7 +82,7 @@ impl<S: Stream> Connection<S> {
         let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else {
             return Poll::Ready(Ok(None));
         };
-        if !self.was_in_round || self.session.is_receiving() || !self.local.sessions.borrow().has_crowd() {
+        if !self.was_in_round || self.session.is_receiving() || !self.local.sessions.borrow().is_batching() {
             return Poll::Ready(Ok(None));
         }
         socket.poll_hand_over(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))

@@ -9,14 +9,15 @@ use crate::cache::PAGE;
 use crate::server::stream::Stream;
 use crate::server::timeouts::Ending;
 use crate::server::worker::take_turns;
-use crate::service::State;
+use crate::service::ConnectionState;
 
 impl<S: Stream> Connection<S> {
     /// Lets the other connections that are ready run before the replies are sent, so that the writes come
     /// together, and wake their clients less often. It may leave replies unsent.
     pub(super) async fn send_in_round(&mut self) -> io::Result<()> {
         // Many replies wait at once, so each must be small.
-        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.local.sessions.borrow().has_crowd() {
+        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.local.sessions.borrow().is_batching()
+        {
             return Ok(());
         }
         let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
@@ -41,7 +42,7 @@ impl<S: Stream> Connection<S> {
     #[inline]
     pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
         if self.poll_write(cx)?.is_pending() {
-            self.client.set_state(State::Writing);
+            self.client.set_state(ConnectionState::Writing);
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
         if !self.session.is_receiving() {

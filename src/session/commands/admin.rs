@@ -1,18 +1,18 @@
 //! Runs the commands that aren't about one key.
 //!
 //! [`refusal`] says whether the settings forbid one. One that only changes a setting needs no more
-//! than a line in [`apply`], and the others have an arm in [`Session::administer`].
+//! than a line in [`apply`], and the others have an arm in [`Session::run_admin`].
 
 use std::fmt::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::scans::Job;
+use super::scans::ScanCommand;
 use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
-use crate::session::{Activity, Next, Session, Turn};
+use crate::session::{Next, PendingCommand, Session, Turn};
 use crate::stats::PrefixCounts;
 
 /// Why the settings forbid a command, if they do.
@@ -72,7 +72,7 @@ fn apply(admin: &AdminCommand, settings: &mut Settings) {
 }
 
 impl Session {
-    pub(super) fn administer(
+    pub(super) fn run_admin(
         &mut self,
         turn: &mut Turn,
         style: Dialect,
@@ -87,7 +87,7 @@ impl Session {
             reply::notice(turn.out, style, &notice);
             return Continue(());
         }
-        let mut start = |job| self.activity = Some(Box::new(Activity::Job(job)));
+        let mut start = |job| self.activity = Some(Box::new(PendingCommand::Scan(job)));
         match *admin {
             AdminCommand::Version => reply::version(turn.out, style),
             AdminCommand::Flush(at) => {
@@ -97,11 +97,11 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(Job::Deletion(service.cache.begin_deleting(prefix), style));
+                start(ScanCommand::Deletion(service.cache.begin_deleting(prefix), style));
             }
-            AdminCommand::Dump(kind, classes) => start(Job::dump(kind, classes, style, turn)),
+            AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, style, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
-                start(Job::sizes(style))
+                start(ScanCommand::sizes(style))
             }
             AdminCommand::Stats(group) => reply::stats(turn.out, style, report::group(service, group, now)),
             AdminCommand::ResetStats => {

@@ -7,7 +7,7 @@ use crate::session::{Next, Session, Turn};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
-    pub(super) fn greet_stranger(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
+    pub(super) fn run_unauthenticated(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
         let style = request.style;
         let is_binary = matches!(request.style, Dialect::Binary { .. });
         match request.command {
@@ -17,7 +17,7 @@ impl Session {
                 admin
                 @ (AdminCommand::Version | AdminCommand::Mechanisms | AdminCommand::Authenticate { .. }),
             ) if is_binary => {
-                return self.administer(turn, style, &admin);
+                return self.run_admin(turn, style, &admin);
             }
             Command::Store(store, Body::Complete(token))
                 if store.mode == Mode::Set

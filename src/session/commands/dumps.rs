@@ -30,7 +30,7 @@ const SAMPLE_WINDOWS: usize = 8;
 const CATCH_UPS: u8 = 4;
 
 /// An item's particulars, copied so that they are formatted after its shard is unlocked.
-struct Listed {
+struct DumpedItem {
     key: Vec<u8>,
     meta: Meta,
     value_len: usize,
@@ -45,7 +45,7 @@ enum WindowRead {
 }
 
 /// Where a dump is taking its items from.
-enum Source {
+enum DumpSource {
     Flash {
         left: Range<u64>,
         /// Of the start of `left`.
@@ -61,11 +61,11 @@ enum Source {
 }
 
 /// A dump in progress. It holds one step's items at a time, however many the cache has.
-pub struct Dumping {
+pub struct DumpJob {
     kind: DumpKind,
     classes: ClassSet,
-    source: Source,
-    listed: VecDeque<Listed>,
+    source: DumpSource,
+    listed: VecDeque<DumpedItem>,
     /// The items and bytes that may still be sent.
     items_left: usize,
     bytes_left: usize,
@@ -73,12 +73,12 @@ pub struct Dumping {
     catch_ups_left: u8,
 }
 
-impl Dumping {
+impl DumpJob {
     pub(super) fn begin(kind: DumpKind, classes: ClassSet, style: Dialect, turn: &mut Turn) -> Self {
         let mut dump = Self {
             kind,
             classes,
-            source: Source::Ram { scan: Scan::default(), unlisted: 0 },
+            source: DumpSource::Ram { scan: Scan::default(), unlisted: 0 },
             listed: VecDeque::new(),
             items_left: usize::MAX,
             bytes_left: usize::MAX,
@@ -88,8 +88,11 @@ impl Dumping {
         // A cachedump is only a sample, which RAM gives sooner.
         let DumpKind::Items { limit } = kind else {
             if let Some(flash) = &turn.service.flash {
-                dump.source =
-                    Source::Flash { left: 0..flash.head(), read: WindowRead::NotMade, is_before_ram: true };
+                dump.source = DumpSource::Flash {
+                    left: 0..flash.head(),
+                    read: WindowRead::NotMade,
+                    is_before_ram: true,
+                };
             }
             reply::notice(turn.out, style, &FixedReply::OK);
             return dump;
@@ -105,7 +108,7 @@ impl Dumping {
         if census.on_flash.items == 0
             && census.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
         {
-            dump.source = Source::Finished;
+            dump.source = DumpSource::Finished;
         }
         dump
     }
@@ -124,10 +127,10 @@ impl Dumping {
         // A sample starts with RAM, so it takes an item that is in both from there.
         let is_sample = matches!(self.kind, DumpKind::Items { .. });
         match (&mut self.source, flash) {
-            (Source::Ram { scan, unlisted }, _) => {
+            (DumpSource::Ram { scan, unlisted }, _) => {
                 let has_more = cache.scan(scan, turn.now, |item| {
                     if self.classes.contains(item.class()) && (is_sample || !item.is_on_flash()) {
-                        self.listed.push_back(Listed {
+                        self.listed.push_back(DumpedItem {
                             key: item.key().into(),
                             meta: item.meta(),
                             value_len: item.plain_len(),
@@ -136,38 +139,40 @@ impl Dumping {
                 });
                 if !has_more {
                     let left = *unlisted..flash.map_or(0, |flash| flash.head());
-                    self.source = Source::Flash { left, read: WindowRead::NotMade, is_before_ram: false };
+                    self.source = DumpSource::Flash { left, read: WindowRead::NotMade, is_before_ram: false };
                 }
             }
-            (Source::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => match std::mem::take(read)
-            {
-                WindowRead::Finished(read) => {
-                    left.start = Self::list_window(
-                        &mut self.listed,
-                        self.classes,
-                        is_sample,
-                        flash,
-                        left.clone(),
-                        read,
-                        turn,
-                    )
-                }
-                WindowRead::NotMade => {
-                    // A page's classes are those that it had when it was written, which only a sample may trust.
-                    let next =
-                        flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
-                    left.start =
-                        next.filter(|_| self.windows_left > 0).map_or(left.end, |next| next.min(left.end));
-                    if !left.is_empty() {
-                        self.windows_left -= 1;
-                        return Break(Next::Flash(vec![flash.window(left.start, WINDOW)]));
+            (DumpSource::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => {
+                match std::mem::take(read) {
+                    WindowRead::Finished(read) => {
+                        left.start = Self::list_window(
+                            &mut self.listed,
+                            self.classes,
+                            is_sample,
+                            flash,
+                            left.clone(),
+                            read,
+                            turn,
+                        )
+                    }
+                    WindowRead::NotMade => {
+                        // A page's classes are those that it had when it was written, which only a sample may trust.
+                        let next =
+                            flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
+                        left.start = next
+                            .filter(|_| self.windows_left > 0)
+                            .map_or(left.end, |next| next.min(left.end));
+                        if !left.is_empty() {
+                            self.windows_left -= 1;
+                            return Break(Next::Flash(vec![flash.window(left.start, WINDOW)]));
+                        }
                     }
                 }
-            },
-            (Source::Flash { left, is_before_ram: true, .. }, _) => {
-                self.source = Source::Ram { scan: Scan::default(), unlisted: left.end }
             }
-            (Source::Flash { left, .. }, Some(flash))
+            (DumpSource::Flash { left, is_before_ram: true, .. }, _) => {
+                self.source = DumpSource::Ram { scan: Scan::default(), unlisted: left.end }
+            }
+            (DumpSource::Flash { left, .. }, Some(flash))
                 if self.catch_ups_left > 0 && left.end < flash.head() =>
             {
                 *left = left.end..flash.head();
@@ -183,7 +188,7 @@ impl Dumping {
 
     /// Lists the live records of a window, and returns where the next starts.
     fn list_window(
-        listed: &mut VecDeque<Listed>,
+        listed: &mut VecDeque<DumpedItem>,
         classes: ClassSet,
         is_sample: bool,
         flash: &Flash,
@@ -201,7 +206,7 @@ impl Dumping {
                 && !(is_sample && entry.in_ram)
             {
                 let marks = Marks { fetched: head.meta.marks.fetched || entry.was_read, ..head.meta.marks };
-                listed.push_back(Listed {
+                listed.push_back(DumpedItem {
                     key: head.key.into(),
                     meta: in_ram.unwrap_or(Meta { expiry: entry.expiry, marks, ..head.meta }),
                     value_len: head.prefix_in(record).map_or(head.value_len, |prefix| prefix.plain_len),
@@ -210,8 +215,8 @@ impl Dumping {
         })
     }
 
-    fn send(&mut self, item: &Listed, turn: &mut Turn) {
-        let Listed { key, meta, value_len } = item;
+    fn send(&mut self, item: &DumpedItem, turn: &mut Turn) {
+        let DumpedItem { key, meta, value_len } = item;
         let mut line = Vec::new();
         let _ = match self.kind {
             DumpKind::Items { .. } => {
@@ -245,19 +250,19 @@ impl Dumping {
             self.items_left = 0;
         }
         if self.items_left == 0 {
-            self.source = Source::Finished;
+            self.source = DumpSource::Finished;
             self.listed = VecDeque::new();
         }
     }
 
     pub fn supply(&mut self, result: Option<Buffer>) {
-        if let Source::Flash { read, .. } = &mut self.source {
+        if let DumpSource::Flash { read, .. } = &mut self.source {
             *read = WindowRead::Finished(result);
         }
     }
 
     /// At most.
     pub fn buffered(&self) -> usize {
-        self.listed.capacity() * size_of::<Listed>() + self.listed.len() * MAX_KEY_LEN
+        self.listed.capacity() * size_of::<DumpedItem>() + self.listed.len() * MAX_KEY_LEN
     }
 }

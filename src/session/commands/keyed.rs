@@ -8,11 +8,11 @@ use crate::cache::{
 };
 use crate::protocol::{Dialect, Request, reply};
 use crate::session::{Session, Turn, compressed, observe};
-use crate::stats::{Kind, LARGE_VALUE};
+use crate::stats::{CommandKind, LARGE_VALUE};
 
 impl Session {
     #[inline(never)]
-    pub(super) fn fetch_on_terms(
+    pub(super) fn fetch_with_options(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -88,7 +88,7 @@ impl Session {
         }
         // A multiget is one command.
         if !matches!(request.style, Dialect::Get { is_last: false, .. }) {
-            let kind = if fetch.touch.is_some() { Kind::Touch } else { Kind::Get };
+            let kind = if fetch.touch.is_some() { CommandKind::Touch } else { CommandKind::Get };
             self.commands[kind as usize] += 1;
         }
         sample(turn, key, sent);
@@ -156,7 +156,7 @@ impl Session {
                 result => result,
             },
         )?;
-        self.stored(turn, request, key, store, len, &outcome);
+        self.finish_store(turn, request, key, store, len, &outcome);
         Ok(())
     }
 
@@ -188,7 +188,7 @@ impl Session {
 
     /// Answers and counts a store that is over, one way or another.
     #[inline(always)]
-    pub(in crate::session) fn stored(
+    pub(in crate::session) fn finish_store(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -216,7 +216,7 @@ impl Session {
         if turn.is_observed {
             observe::store(turn, self.id, key.bytes, store, len, outcome);
         }
-        self.commands[Kind::Set as usize] += 1;
+        self.commands[CommandKind::Set as usize] += 1;
         sample(turn, key, outcome.value_len);
     }
 
@@ -240,7 +240,7 @@ impl Session {
         if turn.is_observed {
             observe::delete(turn, self.id, key.bytes, request.style, delete, &outcome);
         }
-        self.commands[Kind::Delete as usize] += 1;
+        self.commands[CommandKind::Delete as usize] += 1;
         sample(turn, key, 0);
         Ok(())
     }
@@ -271,7 +271,7 @@ impl Session {
         if turn.is_observed {
             observe::arithmetic(turn, self.id, key.bytes, &outcome);
         }
-        self.commands[Kind::Arithmetic as usize] += 1;
+        self.commands[CommandKind::Arithmetic as usize] += 1;
         sample(turn, key, outcome.value_len);
         Ok(())
     }
@@ -301,7 +301,7 @@ impl Session {
             observe::lookup(turn, self.id, key.bytes, found);
         }
         turn.stats.counts.cmd_meta.add(1);
-        self.commands[Kind::Other as usize] += 1;
+        self.commands[CommandKind::Other as usize] += 1;
         Ok(())
     }
 }

@@ -18,7 +18,7 @@ use super::turn::{Next, Turn};
 use crate::cache::{Fetch, Key, Wait};
 use crate::protocol::reply;
 use crate::protocol::{Body, Command, Dialect, FixedReply, Request};
-use crate::stats::Kind;
+use crate::stats::CommandKind;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
@@ -31,10 +31,10 @@ impl Session {
         key: Key,
     ) -> Result<ControlFlow<Next>, Wait> {
         match &request.command {
-            _ if !self.is_authenticated => return Ok(self.greet_stranger(turn, request)),
+            _ if !self.is_authenticated => return Ok(self.run_unauthenticated(turn, request)),
             // The same code as for any other fetch, which the compiler trims for the commonest.
             Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
-            Command::Fetch(fetch) => self.fetch_on_terms(turn, request, key, fetch)?,
+            Command::Fetch(fetch) => self.fetch_with_options(turn, request, key, fetch)?,
             Command::Store(store, Body::Complete(value)) => {
                 self.store_whole(turn, request, key, store, value)?
             }
@@ -45,8 +45,8 @@ impl Session {
             Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
             Command::Inspect => self.inspect(turn, request, key)?,
             Command::Admin(admin) => {
-                self.commands[Kind::Other as usize] += 1;
-                let flow = self.administer(turn, request.style, admin);
+                self.commands[CommandKind::Other as usize] += 1;
+                let flow = self.run_admin(turn, request.style, admin);
                 turn.is_observed = turn.service.is_observed();
                 return Ok(flow);
             }
@@ -65,7 +65,7 @@ impl Session {
         if *notice == FixedReply::BAD_CHUNK {
             turn.stats.class(0).cmd_set.add(1);
         }
-        self.commands[Kind::Other as usize] += 1;
+        self.commands[CommandKind::Other as usize] += 1;
         reply::notice(turn.out, style, notice);
         match *notice {
             FixedReply::HANG_UP => Break(Next::Abort),

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::dumps::Dumping;
+use super::dumps::DumpJob;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
 use crate::flash::Buffer;
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
@@ -12,14 +12,14 @@ use crate::session::observe;
 use crate::session::turn::{Next, Turn};
 
 /// A command that is part of the way through the cache's items.
-pub enum Job {
+pub enum ScanCommand {
     Deletion(PrefixDeletion, Dialect),
     /// Counting when asked makes `stats sizes` exact, and free for stores.
     Sizes(Scan, BTreeMap<usize, u64>, Dialect),
-    Dump(Dumping),
+    Dump(DumpJob),
 }
 
-impl Job {
+impl ScanCommand {
     pub fn sizes(style: Dialect) -> Self {
         Self::Sizes(Scan::default(), BTreeMap::new(), style)
     }
@@ -30,7 +30,7 @@ impl Job {
         style: Dialect,
         turn: &mut Turn,
     ) -> Self {
-        Self::Dump(Dumping::begin(kind, classes, style, turn))
+        Self::Dump(DumpJob::begin(kind, classes, style, turn))
     }
 
     /// Breaks until the command has been answered.
