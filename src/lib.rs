@@ -58,7 +58,7 @@ use std::process::ExitCode;
 use config::subcommands::Tool;
 use config::{Invocation, Settings};
 use process::logging;
-use server::Prepared;
+use server::Startup;
 
 /// `EX_USAGE` and `EX_OSERR`, as memcached uses them, and `EX_TEMPFAIL`.
 const BAD_OPTIONS: u8 = 64;
@@ -93,7 +93,7 @@ fn invoke() -> ExitCode {
     }
 }
 
-fn serve(prepared: Prepared) -> ExitCode {
+fn serve(prepared: Startup) -> ExitCode {
     match prepared.serve() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => fail(CANNOT_RUN, error),
@@ -112,12 +112,12 @@ fn run_tool(tool: Tool) -> ExitCode {
     }
 }
 
-fn prepare(settings: Settings) -> anyhow::Result<Prepared> {
+fn prepare(settings: Settings) -> anyhow::Result<Startup> {
     logging::start(settings.verbosity, settings.logs_json);
     for note in &settings.notes {
         tracing::warn!("{note}");
     }
-    Prepared::new(settings)
+    Startup::new(settings)
 }
 
 /// A reader that has gone away, as `memcached -h | head -1` leaves it, is no failure.

@@ -12,7 +12,7 @@ const MAX_BYTES: usize = 1 << 20;
 /// At the exit, a reader that has taken no line for this long isn't waited for.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct State {
+struct QueueState {
     lines: VecDeque<Vec<u8>>,
     bytes: usize,
     /// Whether the thread has been started, and whether it has a line in hand.
@@ -21,8 +21,13 @@ struct State {
     dropped: u64,
 }
 
-static STATE: Mutex<State> =
-    Mutex::new(State { lines: VecDeque::new(), bytes: 0, has_writer: false, is_writing: false, dropped: 0 });
+static STATE: Mutex<QueueState> = Mutex::new(QueueState {
+    lines: VecDeque::new(),
+    bytes: 0,
+    has_writer: false,
+    is_writing: false,
+    dropped: 0,
+});
 static HAS_LINES: Condvar = Condvar::new();
 static HAS_WRITTEN: Condvar = Condvar::new();
 

@@ -14,7 +14,7 @@ pub fn unsent_bytes(socket: RawFd) -> usize {
 }
 
 #[derive(PartialEq)]
-pub enum Peer {
+pub enum PeerState {
     Connected,
     /// It will send no more. It may have gone, or be waiting for its replies.
     Finished,
@@ -22,13 +22,13 @@ pub enum Peer {
 }
 
 /// Looks past any input that hasn't been read.
-pub fn peer_of(socket: RawFd) -> Peer {
+pub fn peer_of(socket: RawFd) -> PeerState {
     let mut request = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
     // SAFETY: it is given one `pollfd`, and doesn't wait.
     unsafe { libc::poll(&raw mut request, 1, 0) };
     match request.revents {
-        events if events & libc::POLLERR != 0 => Peer::Reset,
-        events if events & (libc::POLLRDHUP | libc::POLLHUP) != 0 => Peer::Finished,
-        _ => Peer::Connected,
+        events if events & libc::POLLERR != 0 => PeerState::Reset,
+        events if events & (libc::POLLRDHUP | libc::POLLHUP) != 0 => PeerState::Finished,
+        _ => PeerState::Connected,
     }
 }

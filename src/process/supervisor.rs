@@ -16,7 +16,7 @@ use nix::unistd::{self, ForkResult};
 use crate::config::Settings;
 
 /// What a daemon still has to do once it is ready.
-struct Detachment {
+struct DaemonSetup {
     parent: PipeWriter,
     null: File,
     /// Where standard error goes, unless it stays as it is.
@@ -27,7 +27,7 @@ struct Detachment {
 
 #[derive(Default)]
 pub struct Supervisor {
-    detachment: Option<Detachment>,
+    detachment: Option<DaemonSetup>,
     /// Removed at the end, if the process still may.
     files: Vec<PathBuf>,
 }
@@ -65,7 +65,7 @@ impl Supervisor {
         }
         unistd::setsid().context("cannot leave the terminal")?;
         Ok(Self {
-            detachment: Some(Detachment { parent, null, log, keeps_directory: settings.core_dumps }),
+            detachment: Some(DaemonSetup { parent, null, log, keeps_directory: settings.core_dumps }),
             files: Vec::new(),
         })
     }
@@ -89,7 +89,7 @@ impl Supervisor {
 
     pub fn ready(&mut self) {
         notify("READY=1");
-        if let Some(Detachment { mut parent, null, log, keeps_directory }) = self.detachment.take() {
+        if let Some(DaemonSetup { mut parent, null, log, keeps_directory }) = self.detachment.take() {
             super::logging::flush();
             let redirected = unistd::dup2_stdin(&null).and_then(|()| unistd::dup2_stdout(&null));
             let redirected = redirected.and_then(|()| log.map_or(Ok(()), unistd::dup2_stderr));

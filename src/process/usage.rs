@@ -7,20 +7,20 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
 /// In bytes.
-pub struct Memory {
+pub struct MemoryUsage {
     pub reserved: u64,
     pub resident: u64,
     /// The part of `resident` that is mapped from files.
     pub resident_files: u64,
 }
 
-pub fn memory() -> Option<Memory> {
+pub fn memory() -> Option<MemoryUsage> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
     let bytes = |name| {
         let kilobytes = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next())?;
         Some(kilobytes.parse::<u64>().ok()? << 10)
     };
-    Some(Memory {
+    Some(MemoryUsage {
         reserved: bytes("VmSize:")?,
         resident: bytes("VmRSS:")?,
         resident_files: bytes("RssFile:")?,

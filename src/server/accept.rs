@@ -19,9 +19,9 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::listeners::Listener;
-use super::state::Shared;
+use super::state::ServerState;
 use super::stream::register;
-use super::worker_thread::Arrival;
+use super::worker_thread::NewConnection;
 use crate::config::Security;
 use crate::service::{ClientHandle, Service};
 
@@ -37,8 +37,8 @@ const SPARE_DESCRIPTORS: u64 = 8;
 
 /// What the accept loops of all listeners share. They run on the main thread.
 pub struct Dispatcher {
-    pub shared: Arc<Shared>,
-    pub workers: Vec<UnboundedSender<Arrival>>,
+    pub shared: Arc<ServerState>,
+    pub workers: Vec<UnboundedSender<NewConnection>>,
     pub next_worker: Cell<usize>,
     pub max_descriptors: u64,
 }
@@ -77,9 +77,9 @@ pub fn is_exhaustion(error: &io::Error) -> bool {
 }
 
 /// Counts a time in which clients are left in the backlog, until it is dropped.
-struct Backlogged<'a>(&'a Service, Instant);
+struct AcceptPause<'a>(&'a Service, Instant);
 
-impl<'a> Backlogged<'a> {
+impl<'a> AcceptPause<'a> {
     fn begin(service: &'a Service) -> Self {
         service.stats.server.listen_disabled_num.add_shared(1);
         service.clients.is_paused.store(true, Relaxed);
@@ -87,7 +87,7 @@ impl<'a> Backlogged<'a> {
     }
 }
 
-impl Drop for Backlogged<'_> {
+impl Drop for AcceptPause<'_> {
     fn drop(&mut self) {
         self.0.stats.server.time_in_listen_disabled_us.add_shared(self.1.elapsed().as_micros() as u64);
         self.0.clients.is_paused.store(false, Relaxed);
@@ -112,7 +112,7 @@ impl Dispatcher {
                         );
                         last_warning = Some(Instant::now());
                     }
-                    pause.get_or_insert_with(|| Backlogged::begin(service));
+                    pause.get_or_insert_with(|| AcceptPause::begin(service));
                     tokio::time::sleep(RETRY).await;
                     // The failure comes before the backlog is looked at, so there may be nobody in it.
                     pause.take_if(|_| acceptor.0.get_ref().try_clone().is_ok());
@@ -135,7 +135,7 @@ impl Dispatcher {
             Some(place) => place,
             None if service.settings.rejects_connections => return self.reject(&socket, listener, "-c"),
             None => {
-                let _pause = Backlogged::begin(service);
+                let _pause = AcceptPause::begin(service);
                 service.clients.reserve().await
             }
         };
@@ -150,7 +150,7 @@ impl Dispatcher {
         let worker = self.next_worker.get();
         self.next_worker.set((worker + 1) % self.workers.len());
         // A worker outlives its channel.
-        let _ = self.workers[worker].send(Arrival { socket, client, listener: listener.clone() });
+        let _ = self.workers[worker].send(NewConnection { socket, client, listener: listener.clone() });
     }
 
     fn reject(&self, socket: &Socket, listener: &Listener, limit: &str) {

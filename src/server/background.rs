@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::state::Shared;
+use super::state::ServerState;
 use super::wakeup::Sleeper;
 use crate::flash::Compactor;
 
@@ -24,8 +24,8 @@ const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
 /// second.
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
-pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
-    let start = |name: &str, work: fn(&Shared, Sleeper)| {
+pub fn spawn(shared: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
+    let start = |name: &str, work: fn(&ServerState, Sleeper)| {
         let shared = shared.clone();
         let sleeper = shared.control.alarm.subscribe();
         thread::Builder::new().name(name.into()).spawn(move || work(&shared, sleeper))
@@ -41,7 +41,7 @@ pub fn spawn(shared: &Arc<Shared>) -> io::Result<Vec<JoinHandle<()>>> {
     Ok(threads)
 }
 
-fn maintain(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+fn maintain(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     let mut pause = SHORTEST_SLEEP;
     sleeper.repeat(|| {
         service.stats.server.lru_maintainer_juggles.add_shared(1);
@@ -55,7 +55,7 @@ fn maintain(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
 }
 
 /// With nothing due, a step only reads one number in each shard.
-fn crawl(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+fn crawl(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     sleeper.repeat(|| match service.live(|settings| (settings.crawler, settings.crawler_sleep_micros)) {
         (true, micros) if service.cache.crawl(clock.now()) => {
             tracing::trace!("the crawler has more expired items to free");
@@ -65,11 +65,11 @@ fn crawl(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
     });
 }
 
-fn learn(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+fn learn(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     sleeper.repeat(|| service.cache.learn(clock.now()));
 }
 
-fn train(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     /// It rests so many times as long as it has worked, and thus takes a fifth of a core at most.
     const REST: u32 = 4;
     sleeper.repeat(|| {
@@ -78,7 +78,7 @@ fn train(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
     });
 }
 
-fn compact(Shared { service, clock, .. }: &Shared, sleeper: Sleeper) {
+fn compact(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     /// It waits on the log instead of the alarm, and this is how long a stop may have to wait for it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };

@@ -8,14 +8,14 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
 use super::tls::Tls;
-use super::wakeup::Alarm;
+use super::wakeup::Wakeup;
 use crate::log_target::NOTICE;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 
 pub struct Control {
     pub tls: Option<Tls>,
-    pub alarm: Alarm,
+    pub alarm: Wakeup,
     reserved_descriptors: u64,
     stop: Notify,
     saves: AtomicBool,
@@ -25,7 +25,7 @@ impl Control {
     pub fn new(tls: Option<Tls>, reserved_descriptors: u64) -> Self {
         Self {
             tls,
-            alarm: Alarm::default(),
+            alarm: Wakeup::default(),
             reserved_descriptors,
             stop: Notify::new(),
             saves: AtomicBool::new(false),
@@ -61,7 +61,7 @@ impl Host for Control {
     }
 
     fn wake_background(&self) {
-        self.alarm.ring();
+        self.alarm.wake();
     }
 
     fn reload_certificates(&self) -> Result<(), String> {

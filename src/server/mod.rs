@@ -33,4 +33,4 @@ mod wakeup;
 mod worker;
 mod worker_thread;
 
-pub use self::startup::Prepared;
+pub use self::startup::Startup;

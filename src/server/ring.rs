@@ -20,7 +20,7 @@ const MAX_PARTS: usize = 4;
 /// Names a queued call, until its result is taken.
 pub struct CallId(usize);
 
-struct Call {
+struct QueuedCall {
     socket: RawFd,
     /// With replies in it, the call is a write.
     output: Output,
@@ -29,7 +29,7 @@ struct Call {
     result: Option<io::Result<usize>>,
 }
 
-impl Call {
+impl QueuedCall {
     /// A call that would have blocked is as good as not made.
     fn take_result(&mut self) -> io::Result<Option<usize>> {
         match self.result.take() {
@@ -43,7 +43,7 @@ impl Call {
 pub struct SocketRing {
     /// None after a failure, from which on connections make their own calls.
     ring: Option<IoUring>,
-    calls: Box<[Call]>,
+    calls: Box<[QueuedCall]>,
     free: Vec<usize>,
     queued: Vec<usize>,
 }
@@ -54,7 +54,8 @@ impl SocketRing {
         let ring = IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(BATCH as u32)?;
         // A filter may allow a ring to be made, and not to be used.
         ring.submit()?;
-        let call = |_| Call { socket: -1, output: Output::default(), input: [0; SHORT_INPUT], result: None };
+        let call =
+            |_| QueuedCall { socket: -1, output: Output::default(), input: [0; SHORT_INPUT], result: None };
         let calls = (0..BATCH).map(call).collect();
         let free = (0..BATCH).collect();
         Ok(Self { ring: Some(ring), calls, free, queued: Vec::new() })
@@ -94,7 +95,7 @@ impl SocketRing {
         (std::mem::take(&mut call.output), call.take_result())
     }
 
-    fn finish(&mut self, CallId(slot): CallId) -> &mut Call {
+    fn finish(&mut self, CallId(slot): CallId) -> &mut QueuedCall {
         if self.calls[slot].result.is_none() && self.queued.contains(&slot) {
             // One call is cheaper made directly.
             if self.queued.len() > 1
@@ -113,10 +114,11 @@ impl SocketRing {
         // A ring that fails is dropped, so the entries that are left in it are never submitted.
         let Some(mut ring) = self.ring.take() else { return Ok(()) };
         let mut calls: ArrayVec<_, BATCH> = self.calls.iter_mut().map(Some).collect();
-        let mut messages = ArrayVec::<Message, BATCH>::new();
+        let mut messages = ArrayVec::<SendMessage, BATCH>::new();
         let mut results = ArrayVec::<_, BATCH>::new();
         for &slot in &self.queued {
-            let Call { socket, output, input, result } = calls[slot].take().expect("a slot is queued once");
+            let QueuedCall { socket, output, input, result } =
+                calls[slot].take().expect("a slot is queued once");
             let entry = entry_for(*socket, output, input, &mut messages).user_data(results.len() as u64);
             results.push(result);
             // SAFETY: the entry points into `calls` and `messages`, which don't move or change before this
@@ -143,7 +145,7 @@ impl SocketRing {
 }
 
 /// What `sendmsg` is given.
-struct Message<'a> {
+struct SendMessage<'a> {
     parts: ArrayVec<IoSlice<'a>, MAX_PARTS>,
     header: libc::msghdr,
 }
@@ -152,7 +154,7 @@ fn entry_for<'a>(
     socket: RawFd,
     output: &'a Output,
     input: &mut [u8],
-    messages: &mut ArrayVec<Message<'a>, BATCH>,
+    messages: &mut ArrayVec<SendMessage<'a>, BATCH>,
 ) -> squeue::Entry {
     let socket = types::Fd(socket);
     let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
@@ -165,8 +167,8 @@ fn entry_for<'a>(
             #[allow(unsafe_code)]
             // SAFETY: all zeros are a valid `msghdr`, whose fields differ between C libraries.
             let header = unsafe { std::mem::zeroed() };
-            messages.push(Message { parts: output.parts().map(IoSlice::new).collect(), header });
-            let Message { parts, header } = messages.last_mut().expect("it was just pushed");
+            messages.push(SendMessage { parts: output.parts().map(IoSlice::new).collect(), header });
+            let SendMessage { parts, header } = messages.last_mut().expect("it was just pushed");
             // `IoSlice` is laid out as an `iovec`.
             header.msg_iov = parts.as_mut_ptr().cast();
             header.msg_iovlen = parts.len() as _;

@@ -19,10 +19,10 @@ use super::accept::{Acceptor, Dispatcher};
 use super::clock::Clock;
 use super::control::{Control, Signals};
 use super::listeners::{self, Sockets};
-use super::state::Shared;
+use super::state::ServerState;
 use super::storage::Storage;
 use super::tls::Tls;
-use super::worker_thread::{self, Arrival};
+use super::worker_thread::{self, NewConnection};
 use super::{background, metrics, preflight};
 use crate::config::{PRODUCT, Security, Settings};
 use crate::log_target::NOTICE;
@@ -37,14 +37,14 @@ const DRAIN: Duration = Duration::from_millis(250);
 
 /// Settings that have been checked, with the user, credentials and certificates that they name.
 /// Making one only reads, so `--check` and a real start share it.
-pub struct Prepared {
+pub struct Startup {
     settings: Settings,
     identity: Option<Identity>,
     credentials: Credentials,
     tls: Option<Tls>,
 }
 
-impl Prepared {
+impl Startup {
     pub fn new(mut settings: Settings) -> anyhow::Result<Self> {
         if settings.daemon {
             settings.make_paths_absolute()?;
@@ -97,7 +97,7 @@ impl Prepared {
         let (cache, flash) = storage.load(&settings, clock)?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
-        let shared = Arc::new(Shared { service, clock, control });
+        let shared = Arc::new(ServerState { service, clock, control });
 
         // From here the restart file is used up, so even a failed start saves.
         let mut threads = Vec::new();
@@ -127,11 +127,11 @@ impl Prepared {
 
 /// Starts the threads and the accept loops. The workers stop when `runtime` and `workers` have been dropped.
 fn start(
-    shared: &Arc<Shared>,
+    shared: &Arc<ServerState>,
     sockets: Sockets,
     runtime: &LocalRuntime,
     threads: &mut Vec<JoinHandle<()>>,
-    workers: &mut Vec<UnboundedSender<Arrival>>,
+    workers: &mut Vec<UnboundedSender<NewConnection>>,
 ) -> anyhow::Result<()> {
     let settings = &shared.service.settings;
     // What the start has logged is out by now, so it is there when a port first answers.

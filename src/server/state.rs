@@ -7,7 +7,7 @@ use super::control::Control;
 use crate::service::Service;
 
 /// The service, with the clock and the controls that the layers below may not reach for themselves.
-pub struct Shared {
+pub struct ServerState {
     pub service: Arc<Service>,
     pub clock: Clock,
     pub control: Arc<Control>,

@@ -10,10 +10,10 @@ use tokio::time::{Instant, sleep, timeout};
 use super::clock::Clock;
 use super::connection::Connection;
 use super::control::Control;
-use super::state::Shared;
+use super::state::ServerState;
 use super::timeouts::{PERIOD, RECLAIM_AFTER};
 use super::tls::{HANDSHAKE_TIMEOUT, Tls};
-use super::worker::Local;
+use super::worker::Worker;
 use crate::cache::{FlashLog, Place};
 use crate::config::{self, Security};
 use crate::service::{ClientHandle, Endpoint};
@@ -21,17 +21,17 @@ use crate::session::testbed::Testbed;
 
 impl super::stream::Stream for DuplexStream {}
 
-struct Server(Rc<Local>);
+struct Server(Rc<Worker>);
 
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {
     let service = Testbed::new(flags).worker.service;
     let control = Arc::new(Control::new(None, 0));
-    let shared = Arc::new(Shared { service, clock: Clock::start(), control });
+    let shared = Arc::new(ServerState { service, clock: Clock::start(), control });
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
         .build_local(Default::default());
-    runtime.unwrap().block_on(test(Server(Rc::new(Local::new(shared, 0).unwrap()))));
+    runtime.unwrap().block_on(test(Server(Rc::new(Worker::new(shared, 0).unwrap()))));
 }
 
 impl Server {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
 use crate::cache::{Overdraft, PAGE, Shortage};
-use crate::process::socket::{Peer, peer_of, unsent_bytes};
+use crate::process::socket::{PeerState, peer_of, unsent_bytes};
 use crate::protocol::Output;
 use crate::service::{HEALTHY, HeldMemory, Registration, STALLED, Service, SlowClient, Throughput};
 
@@ -34,36 +34,36 @@ pub const AFTER_FIN: Duration = Duration::from_secs(3);
 const NEGLIGIBLE: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ending {
+pub enum CloseReason {
     Normal,
     Error,
     Idle,
     /// It was keeping memory from others.
-    Evicted,
+    TooSlow,
     /// Its client hung up while it waited for the server.
-    Deserted,
+    ClientGone,
 }
 
-impl Ending {
+impl CloseReason {
     /// As `watch connevents` puts it.
-    pub fn reason(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
-            Self::Normal | Self::Deserted => "normal",
+            Self::Normal | Self::ClientGone => "normal",
             Self::Error => "error",
             Self::Idle => "idle_timeout",
-            Self::Evicted => "stalled",
+            Self::TooSlow => "stalled",
         }
     }
 }
 
-impl From<io::Error> for Ending {
+impl From<io::Error> for CloseReason {
     fn from(_: io::Error) -> Self {
         Self::Error
     }
 }
 
 /// A time during which memory is held.
-struct Hold {
+struct MemoryHold {
     period: Pin<Box<Sleep>>,
     /// The bytes read and written in this period, and what the client moved in the one before.
     moved: usize,
@@ -83,7 +83,7 @@ pub struct Timeouts {
     socket: RawFd,
     /// The buffers that the service has been told of.
     buffered: usize,
-    hold: Option<Box<Hold>>,
+    hold: Option<Box<MemoryHold>>,
     idle_timer: Option<Pin<Box<Sleep>>>,
     /// When the client was last seen to move, or none if it has since the last wait.
     quiet_since: Option<Instant>,
@@ -120,38 +120,38 @@ impl Timeouts {
 
     /// Checks that a buffer which is still growing fits within the limit for all of them.
     #[cold]
-    pub fn allow_growth(&mut self, held: HeldMemory) -> Result<(), Ending> {
+    pub fn allow_growth(&mut self, held: HeldMemory) -> Result<(), CloseReason> {
         let has_grown = held.buffered > self.buffered;
         self.account(held);
         if has_grown && !self.service.slow_clients.reclaim_buffers(self.service.buffer_excess()) {
             self.service.stats.server.read_buf_oom.add_shared(1);
-            return Err(Ending::Evicted);
+            return Err(CloseReason::TooSlow);
         }
         Ok(())
     }
 
     /// Called while the socket isn't ready. Completes if the connection should close instead of waiting.
     #[inline]
-    pub fn poll_expired(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<Ending> {
+    pub fn poll_expired(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<CloseReason> {
         self.account(held);
         if held.uploaded + self.buffered == 0 && !held.has_overdraft && !out.has_pins() {
             self.hold = None;
-        } else if self.poll_evicted(cx, held, out).is_ready() {
-            return Poll::Ready(Ending::Evicted);
+        } else if self.poll_too_slow(cx, held, out).is_ready() {
+            return Poll::Ready(CloseReason::TooSlow);
         }
         match self.service.settings.idle_timeout {
             // A slow reader's progress can't be seen for minutes on end, so one with replies to read is
             // never idle. Nor is it to memcached.
             seconds @ 1.. if out.is_empty() => {
-                self.poll_idle(cx, Duration::from_secs(seconds.into())).map(|()| Ending::Idle)
+                self.poll_idle(cx, Duration::from_secs(seconds.into())).map(|()| CloseReason::Idle)
             }
             _ => Poll::Pending,
         }
     }
 
-    fn begin_hold(&mut self, is_writing: bool) -> &mut Hold {
+    fn begin_hold(&mut self, is_writing: bool) -> &mut MemoryHold {
         self.hold.get_or_insert_with(|| {
-            Box::new(Hold {
+            Box::new(MemoryHold {
                 period: Box::pin(sleep(PERIOD)),
                 moved: 0,
                 moved_before: None,
@@ -164,7 +164,7 @@ impl Timeouts {
     }
 
     #[inline(never)]
-    fn poll_evicted(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<()> {
+    fn poll_too_slow(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<()> {
         self.begin_hold(!out.is_empty());
         let (service, Some(hold)) = (&*self.service, &mut self.hold) else { return Poll::Pending };
         while hold.period.as_mut().poll(cx).is_ready() {
@@ -214,13 +214,13 @@ impl Timeouts {
     }
 
     /// Waits for something that the server owes the client, unless the client goes first.
-    pub async fn unless_deserted<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Ending> {
+    pub async fn unless_client_leaves<T>(&mut self, work: impl Future<Output = T>) -> Result<T, CloseReason> {
         let socket = self.socket;
         let started = Instant::now();
         let result = tokio::select! {
             biased;
             result = work => Ok(result),
-            () = poll_fn(|cx| self.poll_closing(cx)) => Err(Ending::Evicted),
+            () = poll_fn(|cx| self.poll_closing(cx)) => Err(CloseReason::TooSlow),
             ending = hang_up(socket) => Err(ending),
         };
         // The wait wasn't the client's doing, so it counts neither as idle nor against its pace.
@@ -233,7 +233,7 @@ impl Timeouts {
     }
 
     /// Waits for memory that other clients hold, and closes much slower ones if that is what it takes.
-    pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, Ending> {
+    pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, CloseReason> {
         let service = self.service.clone();
         let hold = self.begin_hold(false);
         // It may just have resumed after a pause, and nothing is measured while it waits.
@@ -245,7 +245,7 @@ impl Timeouts {
         let since = *hold.short_since.get_or_insert_with(Instant::now);
         // Among the stalled, whoever has bytes to add goes on.
         let slower_than = if pace < STALLED { pace } else { (pace.min(HEALTHY) / 2).max(STALLED) };
-        self.unless_deserted(wait_for_memory(&service, shortage, slower_than, since)).await
+        self.unless_client_leaves(wait_for_memory(&service, shortage, slower_than, since)).await
     }
 }
 
@@ -291,16 +291,16 @@ pub async fn wait_for_memory(
 }
 
 /// Completes when a client has gone. The socket may have unread input, so its readiness wouldn't tell.
-async fn hang_up(socket: RawFd) -> Ending {
+async fn hang_up(socket: RawFd) -> CloseReason {
     let mut finished_at = None;
     loop {
         sleep(LOOK_EVERY).await;
         match peer_of(socket) {
-            Peer::Reset => return Ending::Error,
-            Peer::Finished if finished_at.get_or_insert_with(Instant::now).elapsed() >= AFTER_FIN => {
-                return Ending::Deserted;
+            PeerState::Reset => return CloseReason::Error,
+            PeerState::Finished if finished_at.get_or_insert_with(Instant::now).elapsed() >= AFTER_FIN => {
+                return CloseReason::ClientGone;
             }
-            Peer::Finished | Peer::Connected => {}
+            PeerState::Finished | PeerState::Connected => {}
         }
     }
 }

@@ -13,26 +13,26 @@ use tokio::net::UdpSocket;
 
 use super::listeners::Listener;
 use super::timeouts::wait_for_memory;
-use super::worker::Local;
+use super::worker::Worker;
 use crate::protocol::Output;
 use crate::protocol::udp::{self, Datagram, MAX_REPLY};
 use crate::service::STALLED;
 use crate::session::{Next, Session};
 
 /// Where a request came from and, on a wildcard socket, which of our addresses it went to.
-struct Route {
+struct ReturnAddress {
     peer: Option<SockaddrStorage>,
     local: Option<ControlMessageOwned>,
 }
 
-fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, Route)> {
+fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, ReturnAddress)> {
     let mut parts = [IoSliceMut::new(buffer)];
     let mut control = nix::cmsg_space!(in6_pktinfo);
     let message = recvmsg(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
-    Ok((message.bytes, Route { peer: message.address, local: message.cmsgs()?.next() }))
+    Ok((message.bytes, ReturnAddress { peer: message.address, local: message.cmsgs()?.next() }))
 }
 
-fn send(socket: &impl AsRawFd, frame: &[u8], route: &Route) -> io::Result<usize> {
+fn send(socket: &impl AsRawFd, frame: &[u8], route: &ReturnAddress) -> io::Result<usize> {
     // Only the address is fixed. The way back is left to the routing table.
     let source = match route.local {
         Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
@@ -48,7 +48,7 @@ fn send(socket: &impl AsRawFd, frame: &[u8], route: &Route) -> io::Result<usize>
 }
 
 /// Every worker takes datagrams from the same socket, one at a time.
-pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>) {
+pub async fn serve(local: Rc<Worker>, socket: UdpSocket, listener: Arc<Listener>) {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
         // An error here is an earlier reply's failure, reported late.
@@ -74,7 +74,7 @@ pub async fn serve(local: Rc<Local>, socket: UdpSocket, listener: Arc<Listener>)
     }
 }
 
-async fn answer(local: &Local, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
+async fn answer(local: &Worker, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
     let mut out = Output::default();
     let mut reply = Vec::new();
     loop {

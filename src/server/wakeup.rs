@@ -7,21 +7,21 @@ use parking_lot::Mutex;
 
 /// Ends the background threads' sleep early. It has a channel to each, with room for one signal.
 #[derive(Default)]
-pub struct Alarm {
+pub struct Wakeup {
     threads: Mutex<Vec<SyncSender<()>>>,
 }
 
-/// One background thread's end of the [`Alarm`].
+/// One background thread's end of the [`Wakeup`].
 pub struct Sleeper(Receiver<()>);
 
-impl Alarm {
+impl Wakeup {
     pub fn subscribe(&self) -> Sleeper {
         let (sender, receiver) = mpsc::sync_channel(1);
         self.threads.lock().push(sender);
         Sleeper(receiver)
     }
 
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         for thread in self.threads.lock().iter() {
             // If its channel is full, the thread is about to wake anyway.
             let _ = thread.try_send(());
@@ -52,12 +52,12 @@ mod tests {
 
     #[test]
     fn a_signal_during_a_step_ends_the_sleep_after_it() {
-        let alarm = Alarm::default();
+        let alarm = Wakeup::default();
         let mut steps = 0;
         alarm.subscribe().repeat(|| {
             steps += 1;
             if steps < 3 {
-                alarm.ring()
+                alarm.wake()
             } else {
                 alarm.stop()
             }

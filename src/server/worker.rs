@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
-use super::state::Shared;
+use super::state::ServerState;
 use crate::cache::Place;
 use crate::flash::{Flash, Reader};
 use crate::service::Service;
@@ -25,8 +25,8 @@ pub const READ_SIZE: usize = 64 << 10;
 ///
 /// The tasks take turns with its buffers, so an idle connection holds none. No borrow of a
 /// `RefCell` here lasts across an `await`.
-pub struct Local {
-    pub shared: Arc<Shared>,
+pub struct Worker {
+    pub shared: Arc<ServerState>,
     pub sessions: RefCell<session::WorkerContext>,
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
@@ -36,9 +36,9 @@ pub struct Local {
     number: usize,
 }
 
-impl Local {
+impl Worker {
     /// Call it within the worker's runtime.
-    pub fn new(shared: Arc<Shared>, number: usize) -> io::Result<Self> {
+    pub fn new(shared: Arc<ServerState>, number: usize) -> io::Result<Self> {
         let flash_reader = shared.service.flash.as_ref().map(Flash::reader).transpose()?;
         let ring = open_ring(&shared.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::WorkerContext::new(shared.service.clone(), number));
@@ -100,7 +100,7 @@ fn open_ring(service: &Service, worker: usize) -> Option<SocketRing> {
 
 /// Goes to the back of the worker's queue. Unlike tokio's `yield_now`, it makes no system call to look
 /// for more ready sockets first.
-pub async fn take_turns() {
+pub async fn yield_to_ready_tasks() {
     let mut has_waited = false;
     poll_fn(|cx| {
         if std::mem::replace(&mut has_waited, true) {

@@ -13,16 +13,16 @@ use tokio::task::spawn_local;
 
 use super::connection::Connection;
 use super::listeners::Listener;
-use super::state::Shared;
+use super::state::ServerState;
 use super::stream::PlainStream;
 use super::udp;
-use super::worker::Local;
+use super::worker::Worker;
 use crate::cache::BATCH;
 use crate::config::Security;
 use crate::service::ClientHandle;
 
 /// A connection on its way from the accept loop.
-pub struct Arrival {
+pub struct NewConnection {
     pub socket: Socket,
     pub client: ClientHandle,
     pub listener: Arc<Listener>,
@@ -31,10 +31,10 @@ pub struct Arrival {
 /// The worker stops, closing its connections, when every sender has been dropped. The channel is
 /// bounded by `-c`, since each arrival holds one of its places.
 pub fn spawn(
-    shared: Arc<Shared>,
+    shared: Arc<ServerState>,
     number: usize,
     udp: Vec<(Socket, Arc<Listener>)>,
-) -> io::Result<(mpsc::UnboundedSender<Arrival>, JoinHandle<()>)> {
+) -> io::Result<(mpsc::UnboundedSender<NewConnection>, JoinHandle<()>)> {
     let (sender, mut arrivals) = mpsc::unbounded_channel();
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
@@ -45,7 +45,7 @@ pub fn spawn(
                 .max_io_events_per_tick(BATCH)
                 .event_interval(5 * BATCH as u32)
                 .build_local(Default::default())?;
-            let local = Rc::new(runtime.block_on(async { Local::new(shared, number) })?);
+            let local = Rc::new(runtime.block_on(async { Worker::new(shared, number) })?);
             for (socket, listener) in udp {
                 let _context = runtime.enter();
                 runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));
@@ -65,7 +65,7 @@ pub fn spawn(
     started.recv().map_or(Ok((sender, thread)), Err)
 }
 
-fn adopt(local: Rc<Local>, Arrival { socket, mut client, listener }: Arrival) -> io::Result<()> {
+fn adopt(local: Rc<Worker>, NewConnection { socket, mut client, listener }: NewConnection) -> io::Result<()> {
     let stream = PlainStream::new(socket)?;
     let dialect = listener.dialect;
     if listener.security == Security::Plain {

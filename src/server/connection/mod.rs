@@ -20,12 +20,12 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::worker::take_turns;
+use super::worker::yield_to_ready_tasks;
 use crate::cache::Now;
 use crate::protocol::{Output, Protocol};
 use crate::server::stream::Stream;
-use crate::server::timeouts::{Ending, Timeouts};
-use crate::server::worker::{Local, READ_SIZE};
+use crate::server::timeouts::{CloseReason, Timeouts};
+use crate::server::worker::{READ_SIZE, Worker};
 use crate::service::{ClientHandle, ConnectionState, HeldMemory, Subscription};
 use crate::session::{Next, Session};
 
@@ -57,11 +57,11 @@ pub struct Connection<S> {
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
     timeouts: Timeouts,
-    local: Rc<Local>,
+    local: Rc<Worker>,
 }
 
 impl<S: Stream> Connection<S> {
-    pub fn new(local: Rc<Local>, stream: S, client: ClientHandle, dialect: Option<Protocol>) -> Box<Self> {
+    pub fn new(local: Rc<Worker>, stream: S, client: ClientHandle, dialect: Option<Protocol>) -> Box<Self> {
         let socket = client.id();
         Box::new(Self {
             session: Session::new(local.service(), socket, dialect),
@@ -80,18 +80,18 @@ impl<S: Stream> Connection<S> {
 
     /// Serves the client until the connection ends, and records why it did.
     pub async fn serve(mut self: Box<Self>) {
-        let Err(ending) = self.converse().await;
-        self.client.end(ending.reason());
-        if matches!(ending, Ending::Evicted | Ending::Deserted) {
+        let Err(ending) = self.run_loop().await;
+        self.client.end(ending.name());
+        if matches!(ending, CloseReason::TooSlow | CloseReason::ClientGone) {
             self.session.abandon(self.local.service(), self.local.shared.clock.now());
         }
-        if ending == Ending::Normal {
+        if ending == CloseReason::Normal {
             // Under TLS this sends the alert that ends a session properly. It isn't waited for.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.stream).poll_shutdown(cx))).await;
         }
     }
 
-    async fn converse(&mut self) -> Result<std::convert::Infallible, Ending> {
+    async fn run_loop(&mut self) -> Result<std::convert::Infallible, CloseReason> {
         let mut next = Next::Read;
         loop {
             next = match next {
@@ -100,7 +100,7 @@ impl<S: Stream> Connection<S> {
                     let now = self.note_arrival();
                     self.was_in_round = self.set_aside(len, now);
                     let next = if self.was_in_round {
-                        take_turns().await;
+                        yield_to_ready_tasks().await;
                         self.run(0, now)
                     } else {
                         self.run(len, now)
@@ -175,12 +175,12 @@ impl<S: Stream> Connection<S> {
         HeldMemory { buffered: held.buffered + self.leftover.capacity() + self.out.capacity(), ..held }
     }
 
-    async fn wait(&mut self, next: Next) -> Result<Next, Ending> {
+    async fn wait(&mut self, next: Next) -> Result<Next, CloseReason> {
         self.timeouts.account(self.held());
         match next {
             Next::Flash(places) => {
                 self.client.set_state(ConnectionState::ReadingFlash);
-                self.timeouts.unless_deserted(self.local.read_flash(&mut self.session, places)).await?;
+                self.timeouts.unless_client_leaves(self.local.read_flash(&mut self.session, places)).await?;
             }
             Next::Memory(shortage) => {
                 self.client.set_state(ConnectionState::ReadingValue);
@@ -191,11 +191,11 @@ impl<S: Stream> Connection<S> {
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {
                 self.linger().await;
-                return Err(Ending::Normal);
+                return Err(CloseReason::Normal);
             }
             Next::Abort => {
                 self.linger().await;
-                return Err(Ending::Error);
+                return Err(CloseReason::Error);
             }
             Next::Read | Next::Yield => {}
         }
@@ -203,12 +203,12 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
-    async fn watch(&mut self, subscription: Subscription) -> Result<(), Ending> {
+    async fn watch(&mut self, subscription: Subscription) -> Result<(), CloseReason> {
         self.client.set_state(ConnectionState::Watching);
         loop {
             let mut ignored = [0; 256];
             tokio::select! {
-                read = self.stream.read(&mut ignored) => if read? == 0 { return Err(Ending::Normal) },
+                read = self.stream.read(&mut ignored) => if read? == 0 { return Err(CloseReason::Normal) },
                 () = subscription.changed() => {
                     self.stream.write_all(&subscription.take_lines()).await?;
                     self.stream.flush().await?;

@@ -11,14 +11,14 @@ use tokio::io::ReadBuf;
 use super::Connection;
 use crate::server::ring::CallId;
 use crate::server::stream::Stream;
-use crate::server::timeouts::Ending;
-use crate::server::worker::{READ_SIZE, take_turns};
+use crate::server::timeouts::CloseReason;
+use crate::server::worker::{READ_SIZE, yield_to_ready_tasks};
 use crate::session::SHORT_INPUT;
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
 
-enum Read {
+enum ReadAttempt {
     Made(Received),
     Queued(CallId),
 }
@@ -41,16 +41,16 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Waits for input, and returns how much of it is in the worker's buffer.
-    pub(super) async fn receive(&mut self) -> Result<usize, Ending> {
+    pub(super) async fn receive(&mut self) -> Result<usize, CloseReason> {
         if self.leftover.len() > ORDINARY_INPUT {
             self.timeouts.allow_growth(self.held())?;
         }
         let Received { total, buffered, has_filled_buffer } = loop {
             let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
-                Read::Made(received) => break received,
-                Read::Queued(call) => call,
+                ReadAttempt::Made(received) => break received,
+                ReadAttempt::Queued(call) => call,
             };
-            take_turns().await;
+            yield_to_ready_tasks().await;
             if let Some(received) = self.finish_queued_read(call)? {
                 break received;
             }
@@ -60,13 +60,13 @@ impl<S: Stream> Connection<S> {
         self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
         self.local.stats().counts.bytes_read.add(total as u64);
         self.timeouts.note_progress(total);
-        if total == 0 { Err(Ending::Normal) } else { Ok(buffered) }
+        if total == 0 { Err(CloseReason::Normal) } else { Ok(buffered) }
     }
 
-    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<Read, Ending>> {
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<ReadAttempt, CloseReason>> {
         let read = match self.poll_queue_read(cx)? {
-            Poll::Ready(Some(call)) => Poll::Ready(Read::Queued(call)),
-            Poll::Ready(None) => self.poll_read(cx)?.map(Read::Made),
+            Poll::Ready(Some(call)) => Poll::Ready(ReadAttempt::Queued(call)),
+            Poll::Ready(None) => self.poll_read(cx)?.map(ReadAttempt::Made),
             Poll::Pending => Poll::Pending,
         };
         if read.is_pending() {

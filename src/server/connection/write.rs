@@ -7,8 +7,8 @@ use std::task::{Context, Poll, ready};
 use super::Connection;
 use crate::cache::PAGE;
 use crate::server::stream::Stream;
-use crate::server::timeouts::Ending;
-use crate::server::worker::take_turns;
+use crate::server::timeouts::CloseReason;
+use crate::server::worker::yield_to_ready_tasks;
 use crate::service::ConnectionState;
 
 impl<S: Stream> Connection<S> {
@@ -23,7 +23,7 @@ impl<S: Stream> Connection<S> {
         let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
         let queued = ring
             .and_then(|ring| Some((ring, ring.borrow_mut().queue_write(self.client.id(), &mut self.out)?)));
-        take_turns().await;
+        yield_to_ready_tasks().await;
         if let Some((ring, call)) = queued {
             let written;
             (self.out, written) = ring.borrow_mut().finish_write(call);
@@ -40,7 +40,7 @@ impl<S: Stream> Connection<S> {
 
     /// Sends all the replies, and gives the worker its buffer back.
     #[inline]
-    pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+    pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), CloseReason>> {
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(ConnectionState::Writing);
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
@@ -53,7 +53,7 @@ impl<S: Stream> Connection<S> {
     }
 
     #[inline]
-    fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), Ending>> {
+    fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), CloseReason>> {
         while !self.out.is_empty() {
             let stream = Pin::new(&mut self.stream);
             let written = match self.out.contiguous() {
@@ -61,10 +61,10 @@ impl<S: Stream> Connection<S> {
                 None => ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?,
             };
             if written == 0 {
-                return Poll::Ready(Err(Ending::Error));
+                return Poll::Ready(Err(CloseReason::Error));
             }
             self.note_written(written);
         }
-        Pin::new(&mut self.stream).poll_flush(cx).map_err(Ending::from)
+        Pin::new(&mut self.stream).poll_flush(cx).map_err(CloseReason::from)
     }
 }

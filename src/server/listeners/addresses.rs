@@ -8,11 +8,11 @@ use socket2::Type;
 use crate::config::{Listen, Security, Settings};
 use crate::protocol::Protocol;
 
-pub fn terms(listen: &Listen, settings: &Settings) -> (Option<Protocol>, Security) {
+pub fn protocol_and_security(listen: &Listen, settings: &Settings) -> (Option<Protocol>, Security) {
     (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen))
 }
 
-pub fn twice(address: SocketAddr) -> String {
+pub fn duplicate_error(address: SocketAddr) -> String {
     format!("-l gives {address} twice, with different prefixes; keep one, or give each a port")
 }
 

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::addresses::{resolve, terms, twice, wanted};
+use super::addresses::{duplicate_error, protocol_and_security, resolve, wanted};
 use super::inherited;
 use super::sockets::{Sockets, describe, enable_reply_address};
 use crate::config::{Listen, Settings};
@@ -38,8 +38,10 @@ impl Sockets {
             let is_bound = |address| {
                 let name = Endpoint::network_name(transport, address);
                 match bound.iter().find(|(_, old)| old.endpoint.name == name) {
-                    Some((_, old)) if (old.dialect, old.security) != terms(&listen, settings) => {
-                        bail!(twice(address))
+                    Some((_, old))
+                        if (old.dialect, old.security) != protocol_and_security(&listen, settings) =>
+                    {
+                        bail!(duplicate_error(address))
                     }
                     old => Ok(old.is_some() || is_inherited(kind, address)),
                 }

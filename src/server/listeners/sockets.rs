@@ -11,7 +11,7 @@ use anyhow::Context;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
-use super::addresses::terms;
+use super::addresses::protocol_and_security;
 use crate::config::{Listen, Security, Settings};
 use crate::protocol::Protocol;
 use crate::service::Endpoint;
@@ -41,7 +41,7 @@ pub fn describe(
     settings: &Settings,
 ) -> (Socket, Arc<Listener>) {
     let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
-    let (dialect, security) = terms(listen, settings);
+    let (dialect, security) = protocol_and_security(listen, settings);
     // Who may use a Unix socket is a matter of its file's mode.
     let security = if transport == "unix" { Security::Plain } else { security };
     (socket, Arc::new(Listener { endpoint, dialect, security }))

@@ -20,9 +20,9 @@ type Numbers = BTreeMap<String, f64>;
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
 #[derive(Default)]
-struct Families(BTreeMap<String, MetricFamily>);
+struct MetricFamilies(BTreeMap<String, MetricFamily>);
 
-impl Families {
+impl MetricFamilies {
     fn push(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels, mut metric: Metric) {
         let pair = |&(name, value): &(&str, &str)| {
             let mut pair = LabelPair::default();
@@ -142,7 +142,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         let stats = groups.iter().flat_map(|&group| report::group(service, group, now));
         stats.filter_map(|(name, value)| Some((name, number(&value)?))).collect()
     };
-    let mut families = Families::default();
+    let mut families = MetricFamilies::default();
     let general = numbers(&[StatsGroup::General, StatsGroup::Embercache]);
     families.add("memcached_up", "Whether the server answers.", GAUGE, &[], 1.0);
     families.add(

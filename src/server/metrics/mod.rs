@@ -17,14 +17,14 @@ use tokio::net::TcpStream;
 use tokio::task::JoinHandle;
 
 use super::accept::{Acceptor, is_exhaustion};
-use super::state::Shared;
+use super::state::ServerState;
 
 /// One more closes the oldest, so that idle connections can't keep a scrape out.
 pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 16 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn serve(shared: Arc<Shared>, acceptor: Acceptor) {
+pub async fn serve(shared: Arc<ServerState>, acceptor: Acceptor) {
     let mut open = Vec::<JoinHandle<()>>::new();
     loop {
         match acceptor.accept().await.and_then(|(socket, _)| TcpStream::from_std(socket.into())) {
@@ -33,7 +33,7 @@ pub async fn serve(shared: Arc<Shared>, acceptor: Acceptor) {
                 if open.len() == MAX_CONNECTIONS {
                     open.remove(0).abort();
                 }
-                open.push(tokio::task::spawn_local(converse(shared.clone(), stream)));
+                open.push(tokio::task::spawn_local(serve_request(shared.clone(), stream)));
             }
             Err(error) if is_exhaustion(&error) => tokio::time::sleep(Duration::from_millis(100)).await,
             Err(_) => {}
@@ -41,7 +41,7 @@ pub async fn serve(shared: Arc<Shared>, acceptor: Acceptor) {
     }
 }
 
-async fn converse(shared: Arc<Shared>, stream: TcpStream) {
+async fn serve_request(shared: Arc<ServerState>, stream: TcpStream) {
     let service = service_fn(|request| {
         std::future::ready(Ok::<_, Infallible>(respond(&shared, request.method(), request.uri().path())))
     });
@@ -54,7 +54,7 @@ async fn converse(shared: Arc<Shared>, stream: TcpStream) {
     let _ = tokio::time::timeout(TIMEOUT, connection).await;
 }
 
-fn respond(shared: &Shared, method: &Method, path: &str) -> Response<Full<Bytes>> {
+fn respond(shared: &ServerState, method: &Method, path: &str) -> Response<Full<Bytes>> {
     let (status, body) = match (method, path) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
             match exposition::render(&shared.service, shared.clock.now()) {

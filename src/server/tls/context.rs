@@ -38,14 +38,14 @@ impl ClientCheck {
     pub const ALL: [Self; 3] = [Self::Nothing, Self::Optional, Self::Required];
 }
 
-pub struct Files {
+pub struct Certificates {
     /// The server's own certificate comes first.
     chain: Vec<X509>,
     key: PKey<Private>,
     authorities: Vec<X509>,
 }
 
-impl Files {
+impl Certificates {
     pub fn read(settings: &config::Tls) -> anyhow::Result<Self> {
         let chain_path = settings.chain.as_deref().context("ssl_chain_cert is missing")?;
         let chain = certificates("ssl_chain_cert", chain_path)?;

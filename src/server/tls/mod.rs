@@ -15,23 +15,23 @@ use tokio_openssl::SslStream;
 
 pub use self::stream::TlsStream;
 
-use self::context::{ClientCheck, Files};
+use self::context::{Certificates, ClientCheck};
 use crate::config::{self, Security};
 use crate::service::Service;
 
 /// A client that has not finished its handshake by then holds a place for nothing.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
-struct Loaded {
+struct TlsContexts {
     /// One for each [`ClientCheck`]. Each has its own tickets, so a session made without a certificate
     /// can't be resumed where one is required.
     contexts: Vec<SslContext>,
     at: Instant,
 }
 
-impl Loaded {
+impl TlsContexts {
     fn read(settings: &config::Tls) -> anyhow::Result<Self> {
-        let files = Files::read(settings)?;
+        let files = Certificates::read(settings)?;
         let contexts = ClientCheck::ALL.into_iter().map(|check| files.context(settings, check));
         Ok(Self { contexts: contexts.collect::<Result<_, _>>()?, at: Instant::now() })
     }
@@ -40,17 +40,17 @@ impl Loaded {
 /// The server's certificates, which can be replaced while it serves.
 pub struct Tls {
     settings: config::Tls,
-    loaded: RwLock<Loaded>,
+    loaded: RwLock<TlsContexts>,
 }
 
 impl Tls {
     pub fn load(settings: &config::Tls) -> anyhow::Result<Self> {
-        Ok(Self { loaded: RwLock::new(Loaded::read(settings)?), settings: settings.clone() })
+        Ok(Self { loaded: RwLock::new(TlsContexts::read(settings)?), settings: settings.clone() })
     }
 
     /// On failure the old certificates go on serving. Open connections keep theirs either way.
     pub fn reload(&self) -> anyhow::Result<()> {
-        Loaded::read(&self.settings).map(|loaded| *self.loaded.write() = loaded)
+        TlsContexts::read(&self.settings).map(|loaded| *self.loaded.write() = loaded)
     }
 
     pub fn age(&self) -> Duration {
