@@ -108,7 +108,7 @@ fn run_tool(tool: Tool) -> ExitCode {
     match failed_items {
         Ok(0) => ExitCode::SUCCESS,
         Ok(_) => ExitCode::FAILURE,
-        Err(error) => fail(if error.is::<cli::copy::Busy>() { TRY_AGAIN } else { CANNOT_RUN }, error),
+        Err(error) => fail(if error.is::<cli::copy::CrawlerBusy>() { TRY_AGAIN } else { CANNOT_RUN }, error),
     }
 }
 

@@ -118,7 +118,7 @@ pub const EXTENDED: &[Opt] = &[
         .shown("expirezero_does_not_evict", |s| yes_no(s.cache.keeps_unexpiring)),
     Opt::value("slab_automove=0|1|2", "at 0, a class takes another's memory only if it has nothing to evict (default: 1)",
         |s, v| number(v, 0..=2).map(|level| s.set_automove(level)))
-        .or_by_itself("1").shown("slab_automove", |s| s.automove.to_string()),
+        .implied_value("1").shown("slab_automove", |s| s.automove.to_string()),
     Opt::switch("no_slab_automove", "the same as slab_automove=0", |s| s.set_automove(0)),
     Opt::switch("track_sizes", "allow stats sizes", |s| s.tracks_sizes = true)
         .shown("track_sizes", |s| yes_no(s.tracks_sizes)),
@@ -161,7 +161,7 @@ let most = LARGEST_WRITE;
         .shown("ext_max_frag", |s| format!("{:.2}", s.flash.compaction.max_fragmentation)),
     Opt::value("ext_drop_unread=0|1", "under ext_drop_under, drop unread items even from pages that are cheap to compact",
         |s, v| set(&mut s.flash.compaction.drops_unread, !matches!(v, "0" | "no" | "off" | "false")))
-        .or_by_itself("1").shown("ext_drop_unread", |s| yes_no(s.flash.compaction.drops_unread)),
+        .implied_value("1").shown("ext_drop_unread", |s| yes_no(s.flash.compaction.drops_unread)),
     Opt::value("ext_io=NAME", "read flash by io_uring or threads (default: auto, io_uring where it is allowed)", |s, v| {
         let methods = [("auto", None), ("io_uring", Some(ReadMethod::Ring)), ("threads", Some(ReadMethod::Threads))];
         set(&mut s.flash.read_method, choice(v, &methods)?)

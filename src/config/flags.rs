@@ -1,6 +1,6 @@
 //! The flags, under memcached's names.
 
-use super::listen::{self, Listen, Port};
+use super::listen::{self, ListenAddress, Port};
 use super::option::{Opt, set, show_path};
 use super::values::{choice, number, size, yes_no};
 use crate::cache::PAGE;
@@ -21,7 +21,7 @@ pub const FLAGS: &[Opt] = &[
         .short('U').shown("udpport", |s| s.udp_port.to_string()),
     Opt::value("listen=ADDR", "addresses to listen on, as unix:/PATH, or as host or host:port after any of notls:, btls:, \
         mtls: and proto[ascii|binary|negotiate]: (default: all)", |s, v| {
-        v.trim_end_matches([',', ';']).split([',', ';']).try_for_each(|one| Listen::parse(one.trim()).map(|listen| s.listen.push(listen)))
+        v.trim_end_matches([',', ';']).split([',', ';']).try_for_each(|one| ListenAddress::parse(one.trim()).map(|listen| s.listen.push(listen)))
     })
         .short('l').shown("inter", |s| match &s.listen[..] {
             [] => "NULL".into(),
@@ -116,7 +116,7 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.logs_json, choice(v, &[("text", false), ("json", true)])?)),
     Opt::value("logfile=FILE", "with -d, append the log to this file", |s, v| set(&mut s.log_file, Some(v.into()))),
     Opt::value("metrics=ADDR", "serve Prometheus /metrics and /healthz on this host:port (default: off)", |s, v| {
-        let address = Listen::parse(&if v.starts_with(':') { format!("*{v}") } else { v.into() }).ok();
+        let address = ListenAddress::parse(&if v.starts_with(':') { format!("*{v}") } else { v.into() }).ok();
         let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.dialect.is_none());
         set(&mut s.metrics, Some(address.ok_or("expected host:port, such as 127.0.0.1:9150")?))
     })

@@ -55,7 +55,7 @@ impl std::fmt::Display for Port {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Listen {
+pub struct ListenAddress {
     /// As it was written.
     pub text: String,
     /// Every interface, if there is none.
@@ -80,7 +80,7 @@ pub fn dialect(name: &str) -> Result<Option<Protocol>, String> {
     )
 }
 
-impl Listen {
+impl ListenAddress {
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut listen = Self { text: text.into(), ..Self::default() };
         let mut rest = text;

@@ -17,8 +17,8 @@ mod values;
 #[cfg(feature = "internals")]
 pub use command_line::apply_config;
 pub use command_line::{Invocation, parse};
-pub use listen::{Listen, Port, Security};
-pub use settings::{Settings, Tls};
+pub use listen::{ListenAddress, Port, Security};
+pub use settings::{Settings, TlsSettings};
 
 /// This program's own name and version.
 pub const PRODUCT: &str = concat!(env!("CARGO_PKG_NAME"), " ", env!("CARGO_PKG_VERSION"));

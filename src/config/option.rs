@@ -59,7 +59,7 @@ impl Opt {
         Self { short: Some(letter), ..self }
     }
 
-    pub const fn or_by_itself(self, value: &'static str) -> Self {
+    pub const fn implied_value(self, value: &'static str) -> Self {
         Self { implied: Some(value), ..self }
     }
 

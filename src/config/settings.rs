@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use super::listen::{Listen, Port, Security};
+use super::listen::{ListenAddress, Port, Security};
 use super::values::show_size;
 use crate::protocol::{LruTuning, Protocol};
 use crate::{cache, flash};
@@ -14,14 +14,14 @@ pub struct Settings {
     pub udp_port: Port,
     /// From `MEMCACHED_PORT_FILENAME`.
     pub port_file: Option<PathBuf>,
-    pub listen: Vec<Listen>,
+    pub listen: Vec<ListenAddress>,
     pub unix_socket: Option<PathBuf>,
     pub unix_mode: u32,
     pub socket_mark: Option<u32>,
     pub backlog: i32,
     pub dialect: Option<Protocol>,
-    pub tls: Tls,
-    pub metrics: Option<Listen>,
+    pub tls: TlsSettings,
+    pub metrics: Option<ListenAddress>,
 
     pub max_connections: usize,
     /// Past the limit, clients are turned away rather than left in the backlog.
@@ -73,19 +73,19 @@ pub struct Settings {
     pub notes: Vec<String>,
     /// The values of those options, by name, for `stats settings`.
     pub(super) ignored: BTreeMap<&'static str, String>,
-    pub(super) given: Given,
+    pub(super) given: ExplicitOptions,
 }
 
 /// Options whose defaults depend on others.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Given {
+pub(super) struct ExplicitOptions {
     pub port: bool,
     pub hot_percent: bool,
     pub warm_percent: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tls {
+pub struct TlsSettings {
     pub enabled: bool,
     pub chain: Option<PathBuf>,
     pub key: Option<PathBuf>,
@@ -109,7 +109,7 @@ impl Default for Settings {
             socket_mark: None,
             backlog: 1024,
             dialect: None,
-            tls: Tls::default(),
+            tls: TlsSettings::default(),
             metrics: None,
             max_connections: 1024,
             rejects_connections: true,
@@ -148,7 +148,7 @@ impl Default for Settings {
             flushed_at: 0,
             notes: Vec::new(),
             ignored: BTreeMap::new(),
-            given: Given::default(),
+            given: ExplicitOptions::default(),
         }
     }
 }
@@ -167,7 +167,7 @@ impl Settings {
         !self.flash.files.is_empty()
     }
 
-    pub fn security_of(&self, listen: &Listen) -> Security {
+    pub fn security_of(&self, listen: &ListenAddress) -> Security {
         listen.security.unwrap_or(if self.tls.enabled { Security::Tls } else { Security::Plain })
     }
 
@@ -201,7 +201,7 @@ impl Settings {
         } else if !self.given.hot_percent {
             tuning.hot_percent = tuning.hot_percent.min(LruTuning::MAX_PERCENT - tuning.warm_percent);
         }
-        if !self.tls.enabled && self.tls != Tls::default() {
+        if !self.tls.enabled && self.tls != TlsSettings::default() {
             self.notes.push("the ssl_ options have no effect without -Z".into());
         }
         if self.tls.enabled && self.tls.verify_mode == 1 && self.tls.client_ca.is_none() {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::Listen;
+use super::ListenAddress;
 
 const ADDRESSES: &str = "An address is host, host:port, tls://host:port, or the path of a Unix socket. A login \
     file has one user:password line.";
@@ -21,25 +21,25 @@ const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if s
 #[derive(Subcommand)]
 pub enum Tool {
     #[command(about = "watch a running server: rates, memory, latency and hot keys", after_help = ADDRESSES)]
-    Top(Top),
+    Top(TopArgs),
     #[command(
         about = "copy a running server's items to another, or to a file for -e",
         after_help = format!("{ADDRESSES}\n\n{STALENESS}\n\n{COPY_STATUSES}"),
         override_usage = "memcached copy [OPTIONS] <FROM> <TO>\n       memcached copy [OPTIONS] <FROM> --to-file <FILE>"
     )]
-    Copy(Copy),
+    Copy(CopyArgs),
 }
 
 #[derive(Args)]
-pub struct Top {
+pub struct TopArgs {
     #[arg(value_name = "ADDR", default_value = "127.0.0.1:11211", help = "the server to watch")]
     pub address: String,
     #[command(flatten)]
-    pub access: Access,
+    pub access: ConnectArgs,
 }
 
 #[derive(Args)]
-pub struct Copy {
+pub struct CopyArgs {
     #[arg(help = "memcached 1.5 or later, or embercache")]
     pub from: String,
     #[arg(required_unless_present = "to_file", help = "the server to fill; keys that it has are left alone")]
@@ -53,7 +53,7 @@ pub struct Copy {
     #[arg(help = "let no copy live longer than this")]
     pub max_ttl: Option<u32>,
     #[command(flatten)]
-    pub access: Access,
+    pub access: ConnectArgs,
     #[arg(long, value_name = "FILE", help = "the login for the source alone")]
     pub from_login: Option<PathBuf>,
     #[arg(long, value_name = "FILE", conflicts_with = "to_file", help = "the login for the target alone")]
@@ -62,7 +62,7 @@ pub struct Copy {
 
 // What it takes to be let in, and to trust a server. A doc comment would become the help's first line.
 #[derive(Args, Clone)]
-pub struct Access {
+pub struct ConnectArgs {
     #[arg(long, value_name = "FILE", help = "log in as the user:password line of this file")]
     pub login: Option<PathBuf>,
     #[arg(long, value_name = "FILE", help = "trust these authorities, instead of the system's")]
@@ -98,8 +98,8 @@ impl Address {
                 "an address can't hold a login; put user:password in a file, and pass --login FILE".into()
             );
         }
-        match Listen::parse(rest) {
-            Ok(Listen { host: Some(host), port, security: None, dialect: None, .. })
+        match ListenAddress::parse(rest) {
+            Ok(ListenAddress { host: Some(host), port, security: None, dialect: None, .. })
                 if ["", "tcp", "tls"].contains(&scheme) =>
             {
                 Ok(Self::Network { host, port: port.unwrap_or(11211), is_tls: scheme == "tls" })

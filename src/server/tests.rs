@@ -271,7 +271,7 @@ fn a_stalled_handshake_times_out() {
     let certified = rcgen::generate_simple_self_signed(["cache".into()]).unwrap();
     let chain = folder.path().join("both.pem");
     std::fs::write(&chain, certified.cert.pem() + &certified.signing_key.serialize_pem()).unwrap();
-    let tls = Tls::load(&config::Tls { chain: Some(chain), ..Default::default() }).unwrap();
+    let tls = Tls::load(&config::TlsSettings { chain: Some(chain), ..Default::default() }).unwrap();
     with_server("", async |server| {
         let (_silent, far) = tokio::io::duplex(64);
         let start = Instant::now();

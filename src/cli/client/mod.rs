@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 
 pub use self::wire::{Wire, opcode, printable, unexpected};
-use crate::config::subcommands::{Access, Address};
+use crate::config::subcommands::{Address, ConnectArgs};
 use crate::config::text_file;
 
 /// No group of statistics that is asked for has nearly so many.
@@ -19,9 +19,9 @@ const MAX_STATS: usize = 10_000;
 
 /// One group of statistics. All of it is printable ASCII, whatever the server sent.
 #[derive(Clone, Default)]
-pub struct Group(pub HashMap<String, String>);
+pub struct StatsMap(pub HashMap<String, String>);
 
-impl Group {
+impl StatsMap {
     pub fn text(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
     }
@@ -41,7 +41,7 @@ pub struct Remote {
     /// As the user gave it.
     pub name: String,
     address: Address,
-    access: Access,
+    access: ConnectArgs,
     login: Option<[Vec<u8>; 2]>,
     timeout: Duration,
 }
@@ -51,7 +51,7 @@ pub struct Client {
     pub wire: Wire,
     pub is_binary: bool,
     /// Plain `stats`, from when it connected.
-    pub general: Group,
+    pub general: StatsMap,
 }
 
 fn read_login(path: &Path) -> anyhow::Result<[Vec<u8>; 2]> {
@@ -64,7 +64,7 @@ fn read_login(path: &Path) -> anyhow::Result<[Vec<u8>; 2]> {
 }
 
 impl Remote {
-    pub fn new(name: &str, access: Access, timeout: Duration) -> anyhow::Result<Self> {
+    pub fn new(name: &str, access: ConnectArgs, timeout: Duration) -> anyhow::Result<Self> {
         let address = Address::parse(name).map_err(|problem| anyhow!(problem))?;
         let login = access.login.as_deref().map(read_login).transpose()?;
         Ok(Self { name: name.into(), address, access, login, timeout })
@@ -77,12 +77,12 @@ impl Remote {
 
     /// Speaks text if the server does, and otherwise binary, as it must for SASL.
     pub fn connect(&self) -> anyhow::Result<Client> {
-        let error = match self.greet(self.open()?, false) {
+        let error = match self.handshake(self.open()?, false) {
             Ok(client) => return Ok(client),
             Err(error) => error,
         };
         let is_refusal = |error: &anyhow::Error| error.downcast_ref::<io::Error>().is_none();
-        match self.greet(self.open()?, true) {
+        match self.handshake(self.open()?, true) {
             Ok(client) => Ok(client),
             Err(second) if is_refusal(&second) && !is_refusal(&error) => Err(second),
             Err(_) if is_refusal(&error) => Err(error),
@@ -100,12 +100,12 @@ impl Remote {
     }
 
     pub fn connect_binary(&self) -> anyhow::Result<Client> {
-        self.greet(self.open()?, true)
+        self.handshake(self.open()?, true)
     }
 
     /// It logs in only if it has to: to a server without passwords, a text login would be an ordinary `set`.
-    fn greet(&self, wire: Wire, is_binary: bool) -> anyhow::Result<Client> {
-        let mut client = Client { wire, is_binary, general: Group::default() };
+    fn handshake(&self, wire: Wire, is_binary: bool) -> anyhow::Result<Client> {
+        let mut client = Client { wire, is_binary, general: StatsMap::default() };
         if is_binary && let Some([user, password]) = &self.login {
             client.wire.put_packet(opcode::SASL_AUTH, b"", b"PLAIN", &[&[][..], user, password].join(&0));
             client.wire.flush()?;
@@ -133,7 +133,7 @@ impl Remote {
 }
 
 pub enum StatsReply {
-    Group(Group),
+    Group(StatsMap),
     /// With these words.
     Refused(String),
 }
@@ -146,7 +146,7 @@ impl Client {
             self.wire.put(&[format!("stats {group}").trim_end().as_bytes(), b"\r\n"]);
         }
         self.wire.flush()?;
-        let mut stats = Group::default();
+        let mut stats = StatsMap::default();
         for _ in 0..MAX_STATS {
             let (name, value) = if self.is_binary {
                 match self.wire.packet()? {

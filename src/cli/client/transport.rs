@@ -12,7 +12,7 @@ use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::verify::X509VerifyFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::config::subcommands::{Access, Address};
+use crate::config::subcommands::{Address, ConnectArgs};
 use crate::config::text_file;
 
 pub trait Transport: Read + Write + Send {}
@@ -20,7 +20,11 @@ pub trait Transport: Read + Write + Send {}
 impl<T: Read + Write + Send> Transport for T {}
 
 /// No step waits longer than `timeout`, and nor does any later read or write.
-pub fn connect(address: &Address, access: &Access, timeout: Duration) -> anyhow::Result<Box<dyn Transport>> {
+pub fn connect(
+    address: &Address,
+    access: &ConnectArgs,
+    timeout: Duration,
+) -> anyhow::Result<Box<dyn Transport>> {
     let socket = match address {
         Address::Unix(path) => {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
@@ -48,7 +52,7 @@ pub fn connect(address: &Address, access: &Access, timeout: Duration) -> anyhow:
     }
 }
 
-fn connector(access: &Access) -> anyhow::Result<SslConnector> {
+fn connector(access: &ConnectArgs) -> anyhow::Result<SslConnector> {
     let read = |path| text_file::read_pem(path).map_err(|problem| anyhow!(problem));
     let certificates = |path| {
         let all = X509::stack_from_pem(read(path)?.as_bytes()).ok().filter(|all| !all.is_empty());

@@ -20,7 +20,7 @@ pub mod opcode {
 }
 
 /// A reply in the binary protocol.
-pub struct Packet {
+pub struct ReplyPacket {
     pub status: u16,
     pub cas: u64,
     pub extras: Vec<u8>,
@@ -124,7 +124,7 @@ impl Wire {
         }
     }
 
-    pub fn packet(&mut self) -> io::Result<Packet> {
+    pub fn packet(&mut self) -> io::Result<ReplyPacket> {
         // A line of text may be shorter than a header.
         if let [first, ..] = self.stream.fill_buf().map_err(explain)?
             && *first != 0x81
@@ -135,7 +135,7 @@ impl Wire {
         let key_len = usize::from((&header[2..]).get_u16());
         let extras_len = usize::from(header[4]);
         let value_len = ((&header[8..]).get_u32() as usize).checked_sub(key_len + extras_len);
-        Ok(Packet {
+        Ok(ReplyPacket {
             status: (&header[6..]).get_u16(),
             cas: (&header[16..]).get_u64(),
             extras: self.bytes(extras_len)?,

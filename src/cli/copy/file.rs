@@ -8,19 +8,19 @@ use std::time::SystemTime;
 use anyhow::Context;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::item::Item;
-use super::listing::Listing;
+use super::item::CopiedItem;
+use super::listing::KeyList;
 use crate::cache::{AccessTime, Expiry, Marks, Meta, Now};
 use crate::snapshot::{Export, ensure_replaceable};
 
 /// A file beside the one that is asked for. It is removed unless it is finished.
-pub struct Unfinished {
+pub struct TempRestartFile {
     file: File,
     pub temporary: TempPath,
     path: PathBuf,
 }
 
-/// Adds the copied items to an [`Unfinished`] file.
+/// Adds the copied items to an [`TempRestartFile`] file.
 pub struct FileTarget<'a> {
     export: Export<'a>,
     /// Items keep their CAS, so that a client's token from the source means the same afterwards. Those that
@@ -33,7 +33,7 @@ fn now() -> Now {
     Now::from_millis(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64)
 }
 
-impl Unfinished {
+impl TempRestartFile {
     pub fn create(path: &Path) -> anyhow::Result<Self> {
         ensure_replaceable(path)?;
         let path = std::path::absolute(path)?;
@@ -45,7 +45,7 @@ impl Unfinished {
         Ok(Self { file, temporary, path })
     }
 
-    pub fn begin(&self, listing: &Listing) -> io::Result<FileTarget<'_>> {
+    pub fn begin(&self, listing: &KeyList) -> io::Result<FileTarget<'_>> {
         let export = Export::begin(&self.file, listing.highest_cas + listing.len, now())?;
         Ok(FileTarget { export, listed_cas: listing.highest_cas, renumbered: 0 })
     }
@@ -58,7 +58,7 @@ impl Unfinished {
 }
 
 impl FileTarget<'_> {
-    pub fn add_all(&mut self, items: &[Item]) -> io::Result<()> {
+    pub fn add_all(&mut self, items: &[CopiedItem]) -> io::Result<()> {
         let now = now();
         for item in items {
             if item.cas > self.listed_cas {

@@ -1,6 +1,6 @@
 //! An item on its way from the source to the target.
 
-pub struct Item {
+pub struct CopiedItem {
     pub key: Vec<u8>,
     pub value: Vec<u8>,
     pub flags: u32,

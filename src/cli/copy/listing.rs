@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use bytes::Buf;
 
-use super::progress::Counts;
+use super::progress::CopyCounts;
 use crate::cache::MAX_KEY_LEN;
 use crate::cli::client::{Client, printable, unexpected};
 
@@ -26,10 +26,10 @@ const CAS_LIMIT: u64 = crate::snapshot::CAS_LIMIT / 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("its crawler has been busy for {BUSY_TIMEOUT:?}, probably with another dump; try again later")]
-pub struct Busy;
+pub struct CrawlerBusy;
 
 /// An item as the dump showed it.
-pub struct Listed {
+pub struct ListedKey {
     pub key: Vec<u8>,
     /// A Unix time on the source's clock.
     pub expiry: Option<u32>,
@@ -37,19 +37,19 @@ pub struct Listed {
 }
 
 /// The keys that are to be copied, read back one at a time.
-pub struct Listing {
+pub struct KeyList {
     file: BufReader<File>,
     pub len: u64,
     pub highest_cas: u64,
 }
 
-fn parse(line: &[u8]) -> Option<Listed> {
+fn parse(line: &[u8]) -> Option<ListedKey> {
     let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|field| field.strip_prefix(name));
     let number = |name| str::from_utf8(field(name)?).ok()?.parse::<i128>().ok();
     let key: Vec<u8> = percent_encoding::percent_decode(field(b"key=")?).collect();
     let expiry = number(b"exp=")?.try_into().ok();
     let cas = number(b"cas=")?.try_into().ok()?;
-    (1..=MAX_KEY_LEN).contains(&key.len()).then_some(Listed { key, expiry, cas })
+    (1..=MAX_KEY_LEN).contains(&key.len()).then_some(ListedKey { key, expiry, cas })
 }
 
 /// Asks for the dump, and returns its first line.
@@ -66,7 +66,7 @@ fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
         if line.starts_with(b"key=") || ["OK", "END"].contains(&&*words) {
             return Ok(line.into());
         } else if words.starts_with("BUSY") || words.contains("try again") {
-            anyhow::ensure!(started.elapsed() < BUSY_TIMEOUT, Busy);
+            anyhow::ensure!(started.elapsed() < BUSY_TIMEOUT, CrawlerBusy);
             std::thread::sleep(BUSY_RETRY);
         } else if words.contains("not allowed") {
             bail!("its dumps are turned off; it has to run without -X");
@@ -80,8 +80,8 @@ fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
     }
 }
 
-impl Listing {
-    pub fn take(source: &mut Client, counts: &Counts) -> anyhow::Result<Self> {
+impl KeyList {
+    pub fn take(source: &mut Client, counts: &CopyCounts) -> anyhow::Result<Self> {
         let cannot_write =
             || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
         let mut out = BufWriter::new(tempfile::tempfile().with_context(cannot_write)?);
@@ -90,7 +90,7 @@ impl Listing {
         let mut highest_cas = 0;
         while line != b"END" {
             if line != b"OK" {
-                let Listed { key, expiry, cas } = parse(&line).ok_or_else(|| unexpected(&line))?;
+                let ListedKey { key, expiry, cas } = parse(&line).ok_or_else(|| unexpected(&line))?;
                 let fields =
                     [&[key.len() as u8][..], &expiry.unwrap_or(0).to_le_bytes(), &cas.to_le_bytes(), &key];
                 fields.iter().try_for_each(|field| out.write_all(field)).with_context(cannot_write)?;
@@ -106,13 +106,13 @@ impl Listing {
     }
 
     /// There are `len` of them.
-    pub fn next_item(&mut self) -> io::Result<Listed> {
+    pub fn next_item(&mut self) -> io::Result<ListedKey> {
         let mut fixed = [0; 13];
         self.file.read_exact(&mut fixed)?;
         let mut fields = &fixed[..];
         let mut key = vec![0; fields.get_u8().into()];
         let expiry = fields.get_u32_le();
         self.file.read_exact(&mut key)?;
-        Ok(Listed { key, expiry: (expiry != 0).then_some(expiry), cas: fields.get_u64_le() })
+        Ok(ListedKey { key, expiry: (expiry != 0).then_some(expiry), cas: fields.get_u64_le() })
     }
 }

@@ -17,50 +17,51 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use self::file::Unfinished;
-use self::item::Item;
-pub use self::listing::Busy;
-use self::listing::Listing;
-use self::progress::{Counts, Progress};
-use self::server::Server;
+use self::file::TempRestartFile;
+use self::item::CopiedItem;
+pub use self::listing::CrawlerBusy;
+use self::listing::KeyList;
+use self::progress::{CopyCounts, CopyProgress};
+use self::server::Node;
 use super::client::Remote;
-use crate::config::subcommands::{Access, Copy};
+use crate::config::subcommands::{ConnectArgs, CopyArgs};
 
 /// Long enough for a busy server to read a batch from a slow disk.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Returns how many items failed.
-pub fn run(options: &Copy) -> anyhow::Result<u64> {
-    let progress = Progress::start()?;
+pub fn run(options: &CopyArgs) -> anyhow::Result<u64> {
+    let progress = CopyProgress::start()?;
     let result = copy(options, &progress);
     progress.end(result.is_ok() || options.to_file.is_none());
     result.map(|()| progress.counts.failed())
 }
 
-fn copy(options: &Copy, progress: &Progress) -> anyhow::Result<()> {
+fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     let connect = |name: &str, login: &Option<PathBuf>| {
         let access =
-            Access { login: login.clone().or(options.access.login.clone()), ..options.access.clone() };
-        Server::connect(Remote::new(name, access, TIMEOUT)?)
+            ConnectArgs { login: login.clone().or(options.access.login.clone()), ..options.access.clone() };
+        Node::connect(Remote::new(name, access, TIMEOUT)?)
     };
     let counts = &progress.counts;
     let mut source = connect(&options.from, &options.from_login)?;
     // Whatever is wrong with the target is found before the source is put to work.
     let target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
-    let file = options.to_file.as_deref().map(Unfinished::create).transpose()?;
+    let file = options.to_file.as_deref().map(TempRestartFile::create).transpose()?;
     *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
-    let listing = Listing::take(&mut source.client, counts);
+    let listing = KeyList::take(&mut source.client, counts);
     let mut listing = listing.with_context(|| format!("cannot list the keys of {}", options.from))?;
 
-    if let Some(mut target) = target.map(Server::reconnect).transpose()? {
+    if let Some(mut target) = target.map(Node::reconnect).transpose()? {
         let lost = format!("lost the connection to {}", target.remote.name);
-        let add = |items: &[Item]| target::add_all(&mut target, items, counts).with_context(|| lost.clone());
+        let add =
+            |items: &[CopiedItem]| target::add_all(&mut target, items, counts).with_context(|| lost.clone());
         transfer(options, &mut source, &mut listing, counts, add)?;
     }
     if let Some((file, path)) = file.zip(options.to_file.as_ref()) {
         let cannot_write = || format!("cannot write {}", path.display());
         let mut target = file.begin(&listing).with_context(cannot_write)?;
-        let add = |items: &[Item]| {
+        let add = |items: &[CopiedItem]| {
             counts.copied.add_shared(items.len() as u64);
             target.add_all(items).with_context(cannot_write)
         };
@@ -74,16 +75,16 @@ fn copy(options: &Copy, progress: &Progress) -> anyhow::Result<()> {
 }
 
 fn transfer(
-    options: &Copy,
-    source: &mut Server,
-    listing: &mut Listing,
-    counts: &Counts,
-    mut add: impl FnMut(&[Item]) -> anyhow::Result<()>,
+    options: &CopyArgs,
+    source: &mut Node,
+    listing: &mut KeyList,
+    counts: &CopyCounts,
+    mut add: impl FnMut(&[CopiedItem]) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let (sender, batches) = mpsc::sync_channel(1);
     std::thread::scope(|scope| {
         let reader = scope.spawn(move || source::read_all(source, listing, options.rate, counts, &sender));
-        let added = batches.into_iter().try_for_each(|mut items: Vec<Item>| {
+        let added = batches.into_iter().try_for_each(|mut items: Vec<CopiedItem>| {
             for item in &mut items {
                 item.ttl = [item.ttl, options.max_ttl].into_iter().flatten().min();
             }

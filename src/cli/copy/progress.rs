@@ -23,7 +23,7 @@ const CLEAR_LINE: &str = "\r\x1b[K";
 
 /// Why an item that the source had was not copied.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Failure {
+pub enum CopyFailure {
     TooLarge,
     NoMemory,
     KeyNotAddressable,
@@ -31,7 +31,7 @@ pub enum Failure {
 
 /// What has become of the listed items so far.
 #[derive(Default)]
-pub struct Counts {
+pub struct CopyCounts {
     pub listed: AtomicU64,
     pub copied: Counter,
     /// The target had the key.
@@ -39,11 +39,11 @@ pub struct Counts {
     /// The source no longer had a value to copy.
     pub gone: Counter,
     /// How many failed in each way, and the first key that did.
-    failures: Mutex<BTreeMap<Failure, (u64, Vec<u8>)>>,
+    failures: Mutex<BTreeMap<CopyFailure, (u64, Vec<u8>)>>,
 }
 
-impl Counts {
-    pub fn fail(&self, failure: Failure, key: &[u8]) {
+impl CopyCounts {
+    pub fn fail(&self, failure: CopyFailure, key: &[u8]) {
         self.failures.lock().entry(failure).or_insert_with(|| (0, key.into())).0 += 1;
     }
 
@@ -57,8 +57,8 @@ impl Counts {
 }
 
 /// The counts, shared with the thread that shows them.
-pub struct Progress {
-    pub counts: Counts,
+pub struct CopyProgress {
+    pub counts: CopyCounts,
     started: Instant,
     /// Whether the counts have been printed. It is held while anything is.
     has_ended: Mutex<bool>,
@@ -66,12 +66,12 @@ pub struct Progress {
     pub unfinished: Mutex<Option<PathBuf>>,
 }
 
-impl Progress {
+impl CopyProgress {
     /// Starts the thread that draws it, and that ends the process on a signal. Call it before starting any other.
     pub fn start() -> io::Result<Arc<Self>> {
         let signals = crate::cli::signals::catch()?;
         let progress = Arc::new(Self {
-            counts: Counts::default(),
+            counts: CopyCounts::default(),
             started: Instant::now(),
             has_ended: Mutex::new(false),
             unfinished: Mutex::new(None),
@@ -132,9 +132,9 @@ impl Progress {
         }
         for (failure, (count, key)) in &*counts.failures.lock() {
             let reason = match failure {
-                Failure::TooLarge => "too large for the target; raise its -I",
-                Failure::NoMemory => "the target is out of memory; raise its -m, or drop its -M",
-                Failure::KeyNotAddressable => {
+                CopyFailure::TooLarge => "too large for the target; raise its -I",
+                CopyFailure::NoMemory => "the target is out of memory; raise its -m, or drop its -M",
+                CopyFailure::KeyNotAddressable => {
                     "the key needs the binary protocol, which a server doesn't take"
                 }
             };

@@ -11,14 +11,14 @@ use crate::cli::client::{Client, Remote, Wire};
 
 /// The protocol that one key is asked for or added by.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Route {
+pub enum KeyProtocol {
     Meta,
     Text,
     Binary,
 }
 
-/// What is to be done with a key, which decides its [`Route`].
-pub enum Purpose {
+/// What is to be done with a key, which decides its [`KeyProtocol`].
+pub enum KeyAction {
     /// Only `mg` leaves the order of eviction alone, and tells a lifetime.
     Read,
     /// When memcached refuses the value of an `ms`, it drops the key's old one, whatever the mode.
@@ -36,7 +36,7 @@ fn is_plain(key: &[u8]) -> bool {
 }
 
 /// The source or the target, with its connections and its clock.
-pub struct Server {
+pub struct Node {
     pub remote: Remote,
     pub client: Client,
     /// Asked for each key, so it is worked out once.
@@ -48,7 +48,7 @@ pub struct Server {
     clock: (u32, Instant),
 }
 
-impl Server {
+impl Node {
     pub fn connect(remote: Remote) -> anyhow::Result<Self> {
         let client = remote.connect()?;
         let clock = (client.general.number("time") as u32, Instant::now());
@@ -61,33 +61,34 @@ impl Server {
     }
 
     /// Gives nothing for a key that it can't be asked about.
-    pub fn route(&mut self, key: &[u8], purpose: Purpose) -> Option<Route> {
+    pub fn route(&mut self, key: &[u8], purpose: KeyAction) -> Option<KeyProtocol> {
         /// The limit of 250 holds for a key's base64.
         const LONGEST_IN_BASE64: usize = 186;
         let is_plain = is_plain(key);
-        let meta = (self.has_meta && (is_plain || key.len() <= LONGEST_IN_BASE64)).then_some(Route::Meta);
+        let meta =
+            (self.has_meta && (is_plain || key.len() <= LONGEST_IN_BASE64)).then_some(KeyProtocol::Meta);
         match purpose {
-            _ if self.client.is_binary => Some(Route::Binary),
-            Purpose::Read if meta.is_some() => meta,
-            _ if is_plain => Some(Route::Text),
+            _ if self.client.is_binary => Some(KeyProtocol::Binary),
+            KeyAction::Read if meta.is_some() => meta,
+            _ if is_plain => Some(KeyProtocol::Text),
             _ => self
                 .second
                 .get_or_init(|| self.remote.connect_binary().ok())
                 .as_ref()
-                .map(|_| Route::Binary)
+                .map(|_| KeyProtocol::Binary)
                 .or(meta),
         }
     }
 
-    pub fn wire(&mut self, route: Route) -> &mut Wire {
+    pub fn wire(&mut self, route: KeyProtocol) -> &mut Wire {
         match self.second.get_mut() {
-            Some(Some(second)) if route == Route::Binary => &mut second.wire,
+            Some(Some(second)) if route == KeyProtocol::Binary => &mut second.wire,
             _ => &mut self.client.wire,
         }
     }
 
     pub fn flush(&mut self) -> std::io::Result<()> {
-        [Route::Text, Route::Binary].into_iter().try_for_each(|route| self.wire(route).flush())
+        [KeyProtocol::Text, KeyProtocol::Binary].into_iter().try_for_each(|route| self.wire(route).flush())
     }
 
     /// Connects again. A server with `idle_timeout` may have closed a connection that waited for the listing.

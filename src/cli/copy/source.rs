@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Buf;
 
-use super::item::Item;
-use super::listing::{Listed, Listing};
-use super::progress::{Counts, Failure};
-use super::server::{Purpose, Route, Server, meta_key};
+use super::item::CopiedItem;
+use super::listing::{KeyList, ListedKey};
+use super::progress::{CopyCounts, CopyFailure};
+use super::server::{KeyAction, KeyProtocol, Node, meta_key};
 use crate::cli::client::{Wire, opcode, unexpected};
 
 /// All requests of a batch are sent before any reply is read, so they must fit in the sockets' buffers.
@@ -20,8 +20,8 @@ const BATCH_KEY_BYTES: usize = 16 << 10;
 const HAND_OVER_BYTES: usize = 256 << 10;
 
 /// What the source had for a key.
-enum Fetched {
-    Item(Item),
+enum FetchResult {
+    Item(CopiedItem),
     Nothing,
     /// It is stale, or stands in for a value that a client is fetching. The copy would pass for a fresh one.
     /// With a CAS, we have been told to refresh it, and must give that right back.
@@ -32,11 +32,11 @@ enum Fetched {
 
 /// Ends early, and without an error, if nobody takes the items any more.
 pub fn read_all(
-    source: &mut Server,
-    listing: &mut Listing,
+    source: &mut Node,
+    listing: &mut KeyList,
     rate: Option<u32>,
-    counts: &Counts,
-    out: &SyncSender<Vec<Item>>,
+    counts: &CopyCounts,
+    out: &SyncSender<Vec<CopiedItem>>,
 ) -> io::Result<()> {
     // Under a limit, twenty batches make a second.
     let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
@@ -52,12 +52,12 @@ pub fn read_all(
             let listed = listing.next_item()?;
             left -= 1;
             key_bytes += listed.key.len();
-            match source.route(&listed.key, Purpose::Read) {
+            match source.route(&listed.key, KeyAction::Read) {
                 Some(route) => {
                     ask(source.wire(route), route, &listed.key);
                     asked.push((listed, route));
                 }
-                None => counts.fail(Failure::KeyNotAddressable, &listed.key),
+                None => counts.fail(CopyFailure::KeyNotAddressable, &listed.key),
             }
         }
         source.flush()?;
@@ -72,10 +72,10 @@ pub fn read_all(
 
 /// Says whether the items are still wanted.
 fn read_batch(
-    source: &mut Server,
-    asked: Vec<(Listed, Route)>,
-    counts: &Counts,
-    out: &SyncSender<Vec<Item>>,
+    source: &mut Node,
+    asked: Vec<(ListedKey, KeyProtocol)>,
+    counts: &CopyCounts,
+    out: &SyncSender<Vec<CopiedItem>>,
 ) -> io::Result<bool> {
     let mut items = Vec::new();
     let mut bytes = 0;
@@ -84,17 +84,17 @@ fn read_batch(
     for (listed, route) in asked {
         let now = source.now();
         let fetched = match route {
-            Route::Meta => read_meta(source.wire(route), &listed)?,
-            Route::Text => as_listed(read_text(source.wire(route), &listed)?, &listed, now),
-            Route::Binary => as_listed(read_binary(source.wire(route), &listed)?, &listed, now),
+            KeyProtocol::Meta => read_meta(source.wire(route), &listed)?,
+            KeyProtocol::Text => as_listed(read_text(source.wire(route), &listed)?, &listed, now),
+            KeyProtocol::Binary => as_listed(read_binary(source.wire(route), &listed)?, &listed, now),
         };
         match fetched {
-            Fetched::Item(item) => {
+            FetchResult::Item(item) => {
                 bytes += item.value.len();
                 items.push(item);
             }
-            Fetched::Nothing => counts.gone.add_shared(1),
-            Fetched::Unusable { won } => {
+            FetchResult::Nothing => counts.gone.add_shared(1),
+            FetchResult::Unusable { won } => {
                 counts.gone.add_shared(1);
                 won_keys.extend(won.map(|cas| (listed.key, cas)));
             }
@@ -107,20 +107,20 @@ fn read_batch(
     for (key, cas) in won_keys {
         // Invalidating it again lets the next client win it.
         let (key, flag) = meta_key(&key);
-        source.wire(Route::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
+        source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
     }
     Ok(is_wanted && out.send(items).is_ok())
 }
 
-fn ask(wire: &mut Wire, route: Route, key: &[u8]) {
+fn ask(wire: &mut Wire, route: KeyProtocol, key: &[u8]) {
     match route {
         // With `u`, it doesn't count as a use.
-        Route::Meta => {
+        KeyProtocol::Meta => {
             let (key, flag) = meta_key(key);
             wire.put(&[b"mg ", &key, flag, b" u v f t c\r\n"]);
         }
-        Route::Text => wire.put(&[b"gets ", key, b"\r\n"]),
-        Route::Binary => wire.put_packet(opcode::GET, b"", key, b""),
+        KeyProtocol::Text => wire.put(&[b"gets ", key, b"\r\n"]),
+        KeyProtocol::Binary => wire.put_packet(opcode::GET, b"", key, b""),
     }
 }
 
@@ -128,10 +128,10 @@ fn number<T: std::str::FromStr>(word: Option<&[u8]>) -> Option<T> {
     str::from_utf8(word?).ok()?.parse().ok()
 }
 
-fn read_meta(wire: &mut Wire, listed: &Listed) -> io::Result<Fetched> {
+fn read_meta(wire: &mut Wire, listed: &ListedKey) -> io::Result<FetchResult> {
     let line = wire.line()?;
     if line.starts_with(b"EN") {
-        return Ok(Fetched::Nothing);
+        return Ok(FetchResult::Nothing);
     }
     let mut words = line.strip_prefix(b"VA ").ok_or_else(|| unexpected(line))?.split(|&byte| byte == b' ');
     let len = number(words.next());
@@ -144,22 +144,26 @@ fn read_meta(wire: &mut Wire, listed: &Listed) -> io::Result<Fetched> {
     let [is_won, is_stale, is_taken] = [b'W', b'X', b'Z'].map(|letter| flag(letter).is_some());
     let value = wire.value(len)?;
     Ok(match ttl {
-        _ if is_stale || is_taken && value.is_empty() => Fetched::Unusable { won: is_won.then_some(cas) },
-        -1 | 1.. => {
-            Fetched::Item(Item { key: listed.key.clone(), value, flags, ttl: ttl.try_into().ok(), cas })
-        }
-        _ => Fetched::Nothing,
+        _ if is_stale || is_taken && value.is_empty() => FetchResult::Unusable { won: is_won.then_some(cas) },
+        -1 | 1.. => FetchResult::Item(CopiedItem {
+            key: listed.key.clone(),
+            value,
+            flags,
+            ttl: ttl.try_into().ok(),
+            cas,
+        }),
+        _ => FetchResult::Nothing,
     })
 }
 
 /// These protocols don't tell a lifetime. The dump's holds only for the version that it listed.
-fn as_listed(item: Option<Item>, listed: &Listed, now: u32) -> Fetched {
+fn as_listed(item: Option<CopiedItem>, listed: &ListedKey, now: u32) -> FetchResult {
     let ttl = listed.expiry.map(|expiry| expiry.saturating_sub(now));
     let item = item.filter(|item| item.cas == listed.cas && ttl != Some(0));
-    item.map_or(Fetched::Nothing, |item| Fetched::Item(Item { ttl, ..item }))
+    item.map_or(FetchResult::Nothing, |item| FetchResult::Item(CopiedItem { ttl, ..item }))
 }
 
-fn read_text(wire: &mut Wire, listed: &Listed) -> io::Result<Option<Item>> {
+fn read_text(wire: &mut Wire, listed: &ListedKey) -> io::Result<Option<CopiedItem>> {
     let line = wire.line()?;
     if line == b"END" {
         return Ok(None);
@@ -173,17 +177,21 @@ fn read_text(wire: &mut Wire, listed: &Listed) -> io::Result<Option<Item>> {
     };
     let value = wire.value(len)?;
     match wire.line()? {
-        b"END" => Ok(Some(Item { key: listed.key.clone(), value, flags, ttl: None, cas })),
+        b"END" => Ok(Some(CopiedItem { key: listed.key.clone(), value, flags, ttl: None, cas })),
         other => Err(unexpected(other)),
     }
 }
 
-fn read_binary(wire: &mut Wire, listed: &Listed) -> io::Result<Option<Item>> {
+fn read_binary(wire: &mut Wire, listed: &ListedKey) -> io::Result<Option<CopiedItem>> {
     let packet = wire.packet()?;
     match (packet.status, (&packet.extras[..]).try_get_u32()) {
-        (0, Ok(flags)) => {
-            Ok(Some(Item { key: listed.key.clone(), value: packet.value, flags, ttl: None, cas: packet.cas }))
-        }
+        (0, Ok(flags)) => Ok(Some(CopiedItem {
+            key: listed.key.clone(),
+            value: packet.value,
+            flags,
+            ttl: None,
+            cas: packet.cas,
+        })),
         (1, _) => Ok(None),
         _ => Err(unexpected(&packet.value)),
     }

@@ -2,25 +2,25 @@
 
 use std::collections::VecDeque;
 
-use super::source::Sample;
-use crate::cli::client::Group;
+use super::source::StatsSample;
+use crate::cli::client::StatsMap;
 
 /// More than any terminal is wide.
 const KEPT: usize = 512;
 
 /// The last two samples, which give the rates, and the request rates before them.
 #[derive(Default)]
-pub struct History {
-    pub latest: Option<Sample>,
-    previous: Option<Sample>,
+pub struct RateHistory {
+    pub latest: Option<StatsSample>,
+    previous: Option<StatsSample>,
     /// Why the last attempt gave no sample.
     pub failure: Option<String>,
     /// Requests per second, newest first.
     pub requests: VecDeque<u64>,
 }
 
-impl History {
-    pub fn push(&mut self, sample: anyhow::Result<Sample>) {
+impl RateHistory {
+    pub fn push(&mut self, sample: anyhow::Result<StatsSample>) {
         self.failure = sample.as_ref().err().map(|error| format!("{error:#}"));
         let Ok(sample) = sample else { return };
         self.previous = self.latest.replace(sample);
@@ -44,7 +44,7 @@ impl History {
         self.rate_in(|sample| &sample.general, names)
     }
 
-    pub fn rate_in(&self, group: fn(&Sample) -> &Group, names: &[&str]) -> f64 {
+    pub fn rate_in(&self, group: fn(&StatsSample) -> &StatsMap, names: &[&str]) -> f64 {
         let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
         let rise: f64 =
             names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum();

@@ -14,10 +14,10 @@ use anyhow::ensure;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 
-use self::history::History;
-use self::source::Source;
+use self::history::RateHistory;
+use self::source::StatsSource;
 use super::client::Remote;
-use crate::config::subcommands::Top;
+use crate::config::subcommands::TopArgs;
 
 /// Between samples. The rates are per second, and each sample locks every shard of the server for a
 /// moment.
@@ -26,9 +26,9 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// The screen stands still while a server doesn't answer, so that isn't waited for long.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub fn run(Top { address, access }: Top) -> anyhow::Result<()> {
-    let mut source = Source::new(Remote::new(&address, access, TIMEOUT)?);
-    let mut history = History::default();
+pub fn run(TopArgs { address, access }: TopArgs) -> anyhow::Result<()> {
+    let mut source = StatsSource::new(Remote::new(&address, access, TIMEOUT)?);
+    let mut history = RateHistory::default();
     history.push(Ok(source.sample()?));
     ensure!(
         std::io::stdout().is_terminal(),
@@ -45,8 +45,8 @@ pub fn run(Top { address, access }: Top) -> anyhow::Result<()> {
 fn watch(
     terminal: &mut DefaultTerminal,
     address: &str,
-    mut source: Source,
-    mut history: History,
+    mut source: StatsSource,
+    mut history: RateHistory,
 ) -> anyhow::Result<()> {
     let mut next_sample = Instant::now() + INTERVAL;
     loop {

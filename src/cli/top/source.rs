@@ -4,42 +4,42 @@ use std::time::Instant;
 
 use anyhow::Context;
 
-use crate::cli::client::{Client, Group, Remote, StatsReply};
+use crate::cli::client::{Client, Remote, StatsMap, StatsReply};
 
 /// All of a server's statistics at one moment. A group that it refused is empty.
 #[derive(Clone)]
-pub struct Sample {
+pub struct StatsSample {
     pub at: Instant,
-    pub general: Group,
-    pub own: Group,
-    pub memory: Group,
-    pub latency: Group,
-    pub hot_keys: Group,
-    pub sizing: Group,
-    pub flash: Group,
-    pub compression: Group,
+    pub general: StatsMap,
+    pub own: StatsMap,
+    pub memory: StatsMap,
+    pub latency: StatsMap,
+    pub hot_keys: StatsMap,
+    pub sizing: StatsMap,
+    pub flash: StatsMap,
+    pub compression: StatsMap,
 }
 
 /// A connection that is made again whenever it has failed.
-pub struct Source {
+pub struct StatsSource {
     remote: Remote,
     client: Option<Client>,
 }
 
-impl Source {
+impl StatsSource {
     pub fn new(remote: Remote) -> Self {
         Self { remote, client: None }
     }
 
     /// Connects again after a failure.
-    pub fn sample(&mut self) -> anyhow::Result<Sample> {
+    pub fn sample(&mut self) -> anyhow::Result<StatsSample> {
         let mut client = self.client.take().map_or_else(|| self.remote.connect(), Ok)?;
         let mut ask = |group| match client.stats(group) {
             Ok(StatsReply::Group(stats)) => Ok(stats),
-            Ok(StatsReply::Refused(_)) => Ok(Group::default()),
+            Ok(StatsReply::Refused(_)) => Ok(StatsMap::default()),
             Err(error) => Err(error).with_context(|| format!("no statistics from {}", self.remote.name)),
         };
-        let sample = Sample {
+        let sample = StatsSample {
             general: ask("")?,
             at: Instant::now(),
             own: ask("embercache")?,

@@ -7,16 +7,16 @@ use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Text};
 use ratatui::widgets::{Block, Borders, LineGauge, Paragraph, RenderDirection, Row, Sparkline, Table, Wrap};
 
-use super::history::History;
-use super::source::Sample;
+use super::history::RateHistory;
+use super::source::StatsSample;
 use super::units::{bytes, count, micros};
 use crate::cache::SIZING_PERCENTS;
-use crate::cli::client::Group;
+use crate::cli::client::StatsMap;
 use crate::stats::CommandKind;
 
 const ACCENT: Color = Color::Yellow;
 
-pub fn draw(frame: &mut Frame, address: &str, history: &History) {
+pub fn draw(frame: &mut Frame, address: &str, history: &RateHistory) {
     let Some(sample) = &history.latest else { return };
     let tiers = Text::from_iter(
         flash_lines(&sample.flash, history).chain(compression_line(&sample.compression, history)),
@@ -57,7 +57,11 @@ pub fn draw(frame: &mut Frame, address: &str, history: &History) {
     draw_hot_keys(frame, keys, &sample.hot_keys);
 }
 
-fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'a History) -> Line<'a> {
+fn headline<'a>(
+    address: &str,
+    StatsSample { general, own, .. }: &StatsSample,
+    history: &'a RateHistory,
+) -> Line<'a> {
     if let Some(failure) = &history.failure {
         return Line::from(failure.as_str()).red();
     }
@@ -73,7 +77,7 @@ fn headline<'a>(address: &str, Sample { general, own, .. }: &Sample, history: &'
 }
 
 /// A bar for each size, as long as its hit ratio.
-fn draw_sizing(frame: &mut Frame, area: Rect, Sample { general, sizing, .. }: &Sample) {
+fn draw_sizing(frame: &mut Frame, area: Rect, StatsSample { general, sizing, .. }: &StatsSample) {
     let block = panel("hit ratio with other -m");
     match sizing.text("status") {
         Some("ready") => {}
@@ -92,7 +96,7 @@ fn draw_sizing(frame: &mut Frame, area: Rect, Sample { general, sizing, .. }: &S
     }
 }
 
-fn flash_lines(flash: &Group, history: &History) -> impl Iterator<Item = Line<'static>> {
+fn flash_lines(flash: &StatsMap, history: &RateHistory) -> impl Iterator<Item = Line<'static>> {
     let size = |name| bytes(flash.number(name));
     let state = format!(
         "{} live, {} dead, {} written in 24 h, amplification {:.1}",
@@ -115,7 +119,7 @@ fn flash_lines(flash: &Group, history: &History) -> impl Iterator<Item = Line<'s
     lines.into_iter().take(if flash.0.is_empty() { 0 } else { 2 })
 }
 
-fn compression_line(compression: &Group, history: &History) -> Option<Line<'static>> {
+fn compression_line(compression: &StatsMap, history: &RateHistory) -> Option<Line<'static>> {
     let [plain, stored] = ["plain_bytes", "stored_bytes"].map(|name| bytes(compression.number(name)));
     let cpu = history
         .rate_in(|sample| &sample.compression, &["compress_seconds", "expand_seconds", "train_seconds"]);
@@ -132,7 +136,7 @@ fn note(subject: &'static str, text: String) -> Line<'static> {
     Line::from(vec![subject.bold(), " ".into(), text.into()])
 }
 
-fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
+fn draw_traffic(frame: &mut Frame, area: Rect, history: &RateHistory) {
     let counted = [
         ("gets", &["cmd_get"][..]),
         ("sets", &["cmd_set"]),
@@ -149,7 +153,7 @@ fn draw_traffic(frame: &mut Frame, area: Rect, history: &History) {
     frame.render_widget(table(rows, [Fill(1), Length(8)]).block(panel("per second")), area);
 }
 
-fn draw_memory(frame: &mut Frame, area: Rect, Sample { general, memory, .. }: &Sample) {
+fn draw_memory(frame: &mut Frame, area: Rect, StatsSample { general, memory, .. }: &StatsSample) {
     let sizes = [
         ("index", general, "hash_bytes"),
         ("on flash", general, "extstore_bytes_used"),
@@ -164,7 +168,7 @@ fn draw_memory(frame: &mut Frame, area: Rect, Sample { general, memory, .. }: &S
     frame.render_widget(table(rows, [Fill(1), Length(8)]).block(panel("memory")), area);
 }
 
-fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
+fn draw_latency(frame: &mut Frame, area: Rect, latency: &StatsMap) {
     let block = panel("time in the server");
     let columns = ["p50", "p99", "p999", "max"];
     if latency.0.is_empty() {
@@ -189,7 +193,7 @@ fn draw_latency(frame: &mut Frame, area: Rect, latency: &Group) {
 }
 
 /// The keys with most requests and those with most bytes take turns. A long one goes on over several lines.
-fn draw_hot_keys(frame: &mut Frame, area: Rect, hot: &Group) {
+fn draw_hot_keys(frame: &mut Frame, area: Rect, hot: &StatsMap) {
     const COLUMN: u16 = 10;
     let block = panel("hot keys");
     if hot.0.is_empty() {
@@ -267,9 +271,9 @@ mod tests {
 
     fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
         let group = |stats: &[(&str, &str)]| {
-            Group(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
+            StatsMap(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
         };
-        let mut history = History::default();
+        let mut history = RateHistory::default();
         let start = Instant::now();
         for (seconds, gets, hits, misses) in [(0, "0", "0", "0"), (2, "4000", "3000", "1000")] {
             let general = group(&[
@@ -280,7 +284,7 @@ mod tests {
                 ("get_misses", misses),
                 ("extstore_objects_evicted", hits),
             ]);
-            history.push(Ok(Sample {
+            history.push(Ok(StatsSample {
                 at: start + Duration::from_secs(seconds),
                 general,
                 own: group(extras),

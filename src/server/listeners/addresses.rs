@@ -5,10 +5,10 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use anyhow::Context;
 use socket2::Type;
 
-use crate::config::{Listen, Security, Settings};
+use crate::config::{ListenAddress, Security, Settings};
 use crate::protocol::Protocol;
 
-pub fn protocol_and_security(listen: &Listen, settings: &Settings) -> (Option<Protocol>, Security) {
+pub fn protocol_and_security(listen: &ListenAddress, settings: &Settings) -> (Option<Protocol>, Security) {
     (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen))
 }
 
@@ -17,8 +17,8 @@ pub fn duplicate_error(address: SocketAddr) -> String {
 }
 
 /// Each host and port to serve clients on. Without `-l` that is every interface, unless sockets were inherited.
-pub fn wanted(settings: &Settings, has_inherited: bool) -> impl Iterator<Item = (Type, Listen, u16)> {
-    let everywhere = (settings.listen.is_empty() && !has_inherited).then(Listen::default);
+pub fn wanted(settings: &Settings, has_inherited: bool) -> impl Iterator<Item = (Type, ListenAddress, u16)> {
+    let everywhere = (settings.listen.is_empty() && !has_inherited).then(ListenAddress::default);
     settings.listen.iter().cloned().chain(everywhere).flat_map(|listen| {
         let tcp = listen.port.or(settings.port.to_bind()).map(|port| (Type::STREAM, listen.clone(), port));
         let udp = settings

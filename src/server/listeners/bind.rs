@@ -13,7 +13,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::addresses::{duplicate_error, protocol_and_security, resolve, wanted};
 use super::inherited;
 use super::sockets::{Sockets, describe, enable_reply_address};
-use crate::config::{Listen, Settings};
+use crate::config::{ListenAddress, Settings};
 use crate::service::Endpoint;
 
 impl Sockets {
@@ -62,10 +62,10 @@ impl Sockets {
             if sockets.owns_unix_socket {
                 let socket = bind_unix(path, settings.unix_mode)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
-                sockets.streams.push(describe(socket, "unix", name, &Listen::default(), settings));
+                sockets.streams.push(describe(socket, "unix", name, &ListenAddress::default(), settings));
             }
         }
-        if let Some(Listen { host, port: Some(port), .. }) = &settings.metrics {
+        if let Some(ListenAddress { host, port: Some(port), .. }) = &settings.metrics {
             let is_bound = |address| Ok(is_inherited(Type::STREAM, address));
             let bound =
                 bind_host(host.as_deref(), *port, Type::STREAM, settings, is_bound).context("--metrics")?;

@@ -6,13 +6,13 @@ use anyhow::{Context, bail, ensure};
 use socket2::{SockAddr, Type};
 
 use super::addresses::{duplicate_error, overlaps, protocol_and_security, resolve, wanted};
-use crate::config::{Listen, Settings};
+use crate::config::{ListenAddress, Settings};
 
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
     let clients = wanted(settings, false).map(|(kind, listen, port)| (kind, listen, port, "-l"));
     let metrics =
         settings.metrics.iter().filter_map(|at| Some((Type::STREAM, at.clone(), at.port?, "--metrics")));
-    let mut bound = Vec::<(Type, SocketAddr, Listen)>::new();
+    let mut bound = Vec::<(Type, SocketAddr, ListenAddress)>::new();
     for (kind, listen, port, flag) in clients.chain(metrics).filter(|&(_, _, port, _)| port != 0) {
         let mut is_served = false;
         let mut taken = None;

@@ -7,7 +7,7 @@ use socket2::{Socket, Type};
 
 use super::addresses::overlaps;
 use super::sockets::{Sockets, describe, enable_reply_address};
-use crate::config::{Listen, Security, Settings};
+use crate::config::{ListenAddress, Security, Settings};
 use crate::service::Endpoint;
 
 /// systemd's socket for a bare port is an IPv6 one that takes IPv4 clients too.
@@ -19,7 +19,7 @@ pub fn serves(socket: &Socket, address: SocketAddr) -> bool {
     })
 }
 
-fn is_meant_for(socket: &Socket, listen: &Listen, default_port: Option<u16>) -> bool {
+fn is_meant_for(socket: &Socket, listen: &ListenAddress, default_port: Option<u16>) -> bool {
     let Some(port) = listen.port.or(default_port) else { return false };
     let hosts = listen.host.as_deref().map_or(vec!["0.0.0.0", "::"], |host| vec![host]);
     let mut addresses = hosts.into_iter().flat_map(|host| (host, port).to_socket_addrs()).flatten();
@@ -35,7 +35,7 @@ impl Sockets {
         let Some(address) = address.as_socket() else {
             ensure!(kind == Type::STREAM && address.is_unix(), "it is neither TCP, UDP nor a Unix stream");
             let name = format!("unix:{}", address.as_pathname().unwrap_or("".as_ref()).display());
-            self.streams.push(describe(socket, "unix", name, &Listen::default(), settings));
+            self.streams.push(describe(socket, "unix", name, &ListenAddress::default(), settings));
             return Ok(());
         };
         if kind == Type::STREAM {

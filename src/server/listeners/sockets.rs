@@ -12,7 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
 use super::addresses::protocol_and_security;
-use crate::config::{Listen, Security, Settings};
+use crate::config::{ListenAddress, Security, Settings};
 use crate::protocol::Protocol;
 use crate::service::Endpoint;
 
@@ -37,7 +37,7 @@ pub fn describe(
     socket: Socket,
     transport: &'static str,
     name: String,
-    listen: &Listen,
+    listen: &ListenAddress,
     settings: &Settings,
 ) -> (Socket, Arc<Listener>) {
     let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });

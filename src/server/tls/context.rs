@@ -46,7 +46,7 @@ pub struct Certificates {
 }
 
 impl Certificates {
-    pub fn read(settings: &config::Tls) -> anyhow::Result<Self> {
+    pub fn read(settings: &config::TlsSettings) -> anyhow::Result<Self> {
         let chain_path = settings.chain.as_deref().context("ssl_chain_cert is missing")?;
         let chain = certificates("ssl_chain_cert", chain_path)?;
         let key_path = settings.key.as_deref().unwrap_or(chain_path);
@@ -67,7 +67,7 @@ impl Certificates {
         Ok(Self { chain, key, authorities: authorities.transpose()?.unwrap_or_default() })
     }
 
-    pub fn context(&self, settings: &config::Tls, check: ClientCheck) -> anyhow::Result<SslContext> {
+    pub fn context(&self, settings: &config::TlsSettings, check: ClientCheck) -> anyhow::Result<SslContext> {
         let mut context = SslContext::builder(SslMethod::tls_server())?;
         // How the server's own chain is signed is for its clients to judge. All else that a higher level
         // would rule out is ruled out by name.

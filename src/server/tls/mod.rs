@@ -30,7 +30,7 @@ struct TlsContexts {
 }
 
 impl TlsContexts {
-    fn read(settings: &config::Tls) -> anyhow::Result<Self> {
+    fn read(settings: &config::TlsSettings) -> anyhow::Result<Self> {
         let files = Certificates::read(settings)?;
         let contexts = ClientCheck::ALL.into_iter().map(|check| files.context(settings, check));
         Ok(Self { contexts: contexts.collect::<Result<_, _>>()?, at: Instant::now() })
@@ -39,12 +39,12 @@ impl TlsContexts {
 
 /// The server's certificates, which can be replaced while it serves.
 pub struct Tls {
-    settings: config::Tls,
+    settings: config::TlsSettings,
     loaded: RwLock<TlsContexts>,
 }
 
 impl Tls {
-    pub fn load(settings: &config::Tls) -> anyhow::Result<Self> {
+    pub fn load(settings: &config::TlsSettings) -> anyhow::Result<Self> {
         Ok(Self { loaded: RwLock::new(TlsContexts::read(settings)?), settings: settings.clone() })
     }
 
