@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use embercache::internals::cache::{Cache, FlashLog, Now, Options};
 use embercache::internals::flash::fake::FakeDevice;
-use embercache::internals::snapshot::{self, Clocks, Saved};
+use embercache::internals::snapshot::{self, Clocks, RestartReader};
 
 const FLASH: [&[u8]; 3] = [
     include_bytes!("../../tests/fixtures/flash-v1"),
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
 fn load(file: &[u8], version: u32, flash: &[u8]) {
     // Shortly after the fixtures were written.
     let clocks = Clocks { now: Now::from_millis(1_800_000_100_000), wall_secs: 1_800_000_100 };
-    let Ok(mut saved) = Saved::open(file, version, clocks) else { return };
+    let Ok(mut saved) = RestartReader::open(file, version, clocks) else { return };
     let device = FakeDevice::new(flash.len(), 0);
     device.state().bytes.copy_from_slice(flash);
     let (log, resumes) = device.open_log(saved.checkpoint()).expect("the device is sound");

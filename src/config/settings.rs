@@ -55,7 +55,7 @@ pub struct Settings {
     pub log_file: Option<PathBuf>,
 
     pub cache: cache::Options,
-    pub flash: flash::Options,
+    pub flash: flash::FlashOptions,
     pub restart_file: Option<PathBuf>,
     pub crawler: bool,
     pub crawler_sleep_micros: u32,
@@ -135,7 +135,7 @@ impl Default for Settings {
             logs_json: false,
             log_file: None,
             cache: cache::Options::default(),
-            flash: flash::Options::default(),
+            flash: flash::FlashOptions::default(),
             restart_file: None,
             crawler: true,
             crawler_sleep_micros: 100,

@@ -61,14 +61,14 @@ impl WriteBudget {
         }
     }
 
-    pub fn can_afford(&mut self, len: u64, now: Now) -> bool {
+    pub fn allows(&mut self, len: u64, now: Now) -> bool {
         self.catch_up(now);
         self.bucket().is_none_or(|bucket| self.history.debt + len <= bucket)
     }
 
     /// Whether an evicted item is among those that are worth what is left.
     pub fn admits(&mut self, len: u64, worth: f32, now: Now) -> bool {
-        let (can_afford, Some(bucket)) = (self.can_afford(len, now), self.bucket()) else { return true };
+        let (can_afford, Some(bucket)) = (self.allows(len, now), self.bucket()) else { return true };
         let rank = ((-2.0 * worth.log2()) as usize).min(RANKS - 1);
         self.offered[rank] += len as f32;
         let share = 2.0 * (1.0 - self.history.debt as f32 / bucket as f32);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::budget::WriteHistory;
-use super::device::{BLOCK, Buffer, Device};
+use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
@@ -25,7 +25,7 @@ pub struct Checkpoint {
 
 /// Why a log doesn't go on from where it was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Break {
+pub enum ResumeError {
     #[error("no restart file describes it")]
     NoCheckpoint,
     #[error("its files, or ext_path, ext_wbuf_size or ext_page_size, have changed")]
@@ -41,20 +41,20 @@ impl Checkpoint {
         &self,
         devices: &[Box<dyn Device>],
         geometry: &Geometry,
-    ) -> Result<PageTable, Break> {
+    ) -> Result<PageTable, ResumeError> {
         let fault = |(ordinal, device): (usize, &dyn Device)| {
-            let mut header = Buffer::aligned(BLOCK);
+            let mut header = AlignedBuffer::aligned(BLOCK);
             let is_read = device.read(&mut header, 0).is_ok();
             match format::decode_file_header(&header).filter(|_| is_read) {
-                Some(header) if header.stop_id != self.stop_id => Some(Break::UsedSince),
+                Some(header) if header.stop_id != self.stop_id => Some(ResumeError::UsedSince),
                 Some(header) if header.ordinal == Some(ordinal) => None,
-                _ => Some(Break::Changed),
+                _ => Some(ResumeError::Changed),
             }
         };
         match devices.iter().map(Box::as_ref).enumerate().filter_map(fault).max() {
             Some(reason) => Err(reason),
-            None if self.geometry == *geometry => self.page_table().ok_or(Break::Changed),
-            None => Err(Break::Changed),
+            None if self.geometry == *geometry => self.page_table().ok_or(ResumeError::Changed),
+            None => Err(ResumeError::Changed),
         }
     }
 

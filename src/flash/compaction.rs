@@ -7,9 +7,9 @@
 //! So each page that is freed costs at most `1 - ext_max_frag`, or half, of a page in writes. The
 //! oldest page is also moved when it has fallen far behind, however full, since the floor can't rise past it.
 
-use super::format::Head;
-use super::log::Layout;
+use super::format::RecordHeader;
 use super::log::Log;
+use super::log::LogLayout;
 use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Prefix, Relocation};
 
 /// How much is read at a time.
@@ -17,7 +17,7 @@ pub(super) const WINDOW: u64 = 1 << 20;
 
 /// extstore's options, with its meanings.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Compaction {
+pub struct CompactionOptions {
     /// Pages are compacted while fewer than this many are free.
     pub compact_under: Option<usize>,
     /// Unread items are dropped while fewer than this many are.
@@ -28,13 +28,13 @@ pub struct Compaction {
     pub drops_unread: bool,
 }
 
-impl Default for Compaction {
+impl Default for CompactionOptions {
     fn default() -> Self {
         Self { compact_under: None, drop_under: None, max_fragmentation: 0.3, drops_unread: false }
     }
 }
 
-impl Compaction {
+impl CompactionOptions {
     /// Under a tenth, each byte that is freed would cost more than ten in writes.
     pub fn set_max_fragmentation(&mut self, share: f64) {
         self.max_fragmentation = share.clamp(0.1, 1.0);
@@ -50,7 +50,7 @@ impl Compaction {
 }
 
 /// A page that is being emptied.
-struct Job {
+struct CompactionJob {
     page: u64,
     /// The next record to look at.
     position: u64,
@@ -61,12 +61,12 @@ struct Job {
 
 #[derive(Default)]
 pub struct Compactor {
-    job: Option<Job>,
+    job: Option<CompactionJob>,
 }
 
 impl Compactor {
     /// Says whether there is more to do at once. If not, there may be when the log has changed.
-    pub fn step(&mut self, log: &Log, cache: &Cache, options: Compaction, now: Now) -> bool {
+    pub fn step(&mut self, log: &Log, cache: &Cache, options: CompactionOptions, now: Now) -> bool {
         let Some(mut job) = self.job.take() else { return self.plan(log, cache, options, now) };
         // The buffers are for evictions first.
         if log.backlog().segments > 1 {
@@ -89,9 +89,9 @@ impl Compactor {
         true
     }
 
-    fn plan(&mut self, log: &Log, cache: &Cache, options: Compaction, now: Now) -> bool {
+    fn plan(&mut self, log: &Log, cache: &Cache, options: CompactionOptions, now: Now) -> bool {
         // In this order, every record of a written page is in an index by the time that those are counted.
-        let Layout { mut kept, mut free_slots, head, written } = log.layout();
+        let LogLayout { mut kept, mut free_slots, head, written } = log.layout();
         let (Some(usage), page_len) = (cache.flash_usage(now), log.page_len()) else { return false };
         kept.retain(|page, _| (page + 1) * page_len <= written);
         for (page, _) in kept.extract_if(.., |page, _| !usage.pages.contains_key(page)) {
@@ -125,20 +125,24 @@ impl Compactor {
             log.release(&mut log.state.lock(), page, &log.counts.extstore_page_evictions);
         } else {
             let allowance = drops.then_some(page_len / 2);
-            self.job =
-                Some(Job { page, position: kept[&page].first_record, allowance, has_lost_items: false });
+            self.job = Some(CompactionJob {
+                page,
+                position: kept[&page].first_record,
+                allowance,
+                has_lost_items: false,
+            });
         }
         true
     }
 }
 
-impl Job {
+impl CompactionJob {
     fn empty_window(&mut self, log: &Log, cache: &Cache, now: Now) {
         let window = log.window(self.position, WINDOW);
         // The entries of what can't be read stay behind, and are forgotten when they are next used.
         let Some(bytes) = log.read(window) else { return self.position += u64::from(window.len) };
         let start = self.page * log.page_len();
-        self.position = log.each_head(&bytes, window.position, |position, head, record| {
+        self.position = log.each_record(&bytes, window.position, |position, head, record| {
             // Where the record that ran on into this page has gone, others of earlier pages are met.
             if position + head.record_len() as u64 <= start {
                 return;
@@ -150,7 +154,9 @@ impl Job {
             let value = head.value_in(whole.as_deref().unwrap_or(record));
             // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
             let recoded = value
-                .filter(|_| head.prefix_in(record).is_some_and(|prefix| cache.is_worth_recoding(prefix)))
+                .filter(|_| {
+                    head.compressed_header_in(record).is_some_and(|prefix| cache.is_worth_recoding(prefix))
+                })
                 .filter(|value| {
                     cache.live_entry(key, position, now).is_some() && head.is_checksum_of(value, log.salt)
                 })
@@ -171,7 +177,7 @@ impl Job {
         log: &Log,
         cache: &Cache,
         entry: FlashEntry,
-        mut head: Head,
+        mut head: RecordHeader,
         value: Option<&[u8]>,
         now: Now,
     ) -> Relocation {

@@ -29,7 +29,7 @@ pub trait Device: Send + Sync {
 }
 
 /// Zeroed bytes that start on a block boundary, of which a part is in view.
-pub struct Buffer {
+pub struct AlignedBuffer {
     bytes: Backing,
     view: Range<usize>,
 }
@@ -40,7 +40,7 @@ enum Backing {
     Mapped(MmapMut),
 }
 
-impl Buffer {
+impl AlignedBuffer {
     pub fn aligned(len: usize) -> Self {
         const MAPPED_FROM: usize = 1 << 20;
         if len >= MAPPED_FROM
@@ -58,7 +58,7 @@ impl Buffer {
     }
 }
 
-impl Deref for Buffer {
+impl Deref for AlignedBuffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -69,7 +69,7 @@ impl Deref for Buffer {
     }
 }
 
-impl DerefMut for Buffer {
+impl DerefMut for AlignedBuffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.bytes {
             Backing::Heap(bytes) => &mut bytes[self.view.clone()],
@@ -141,7 +141,7 @@ impl Disk {
                 .with_context(|| format!("cannot make ext_path {name} {} MiB long", size >> 20))?;
         }
         let is_direct = fcntl(&file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).is_ok()
-            && file.read_exact_at(&mut Buffer::aligned(BLOCK), 0).is_ok();
+            && file.read_exact_at(&mut AlignedBuffer::aligned(BLOCK), 0).is_ok();
         if !is_direct {
             fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
         }

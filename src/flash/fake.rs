@@ -9,10 +9,10 @@ use std::sync::Arc;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::device::{BLOCK, Buffer, Device};
+use super::device::{AlignedBuffer, BLOCK, Device};
 use super::{Checkpoint, Geometry, Log};
 
-pub struct State {
+pub struct FakeState {
     pub bytes: Vec<u8>,
     pub reads: usize,
     /// The share of reads and writes that go wrong.
@@ -23,7 +23,7 @@ pub struct State {
 }
 
 #[derive(Clone)]
-pub struct FakeDevice(Arc<Mutex<State>>);
+pub struct FakeDevice(Arc<Mutex<FakeState>>);
 
 enum Fault {
     Error,
@@ -36,7 +36,7 @@ impl FakeDevice {
     pub fn new(len: usize, seed: u64) -> Self {
         let staging =
             memfd_create("fake-flash", MFdFlags::MFD_CLOEXEC).expect("a file can be made in memory").into();
-        let state = State {
+        let state = FakeState {
             bytes: vec![0; len],
             reads: 0,
             fault_rate: 0.0,
@@ -46,7 +46,7 @@ impl FakeDevice {
         Self(Arc::new(Mutex::new(state)))
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, FakeState> {
         self.0.lock()
     }
 
@@ -84,18 +84,18 @@ fn range_of(buffer: &[u8], offset: u64) -> std::ops::Range<usize> {
 
 impl Device for FakeDevice {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let State { bytes, reads, fault_rate, rng, .. } = &mut *self.state();
+        let FakeState { bytes, reads, fault_rate, rng, .. } = &mut *self.state();
         *reads += 1;
         transfer(rng, *fault_rate, &bytes[range_of(buffer, offset)], buffer)
     }
 
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
-        let State { bytes, fault_rate, rng, .. } = &mut *self.state();
+        let FakeState { bytes, fault_rate, rng, .. } = &mut *self.state();
         transfer(rng, *fault_rate, buffer, &mut bytes[range_of(buffer, offset)])
     }
 
     fn descriptor(&self, offset: u64, len: usize) -> RawFd {
-        let mut bytes = Buffer::aligned(len);
+        let mut bytes = AlignedBuffer::aligned(len);
         let staged =
             self.read(&mut bytes, offset).and_then(|()| self.state().staging.write_all_at(&bytes, offset));
         staged.map_or(-1, |()| self.state().staging.as_raw_fd())

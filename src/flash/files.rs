@@ -5,29 +5,29 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
 
-use super::checkpoint::{Break, Checkpoint};
+use super::checkpoint::{Checkpoint, ResumeError};
 use super::device::{Device, Disk};
 use super::format;
 use super::log::Log;
-use super::options::{Options, ReadMethod};
-use super::ring::Ring;
+use super::options::{FlashOptions, ReadMethod};
+use super::ring::ReadRing;
 use super::tier::Flash;
 
 /// The files, opened and locked. What they hold is still as the last server left it.
-pub struct Files {
+pub struct FlashFiles {
     disks: Vec<Disk>,
-    options: Options,
+    options: FlashOptions,
 }
 
-impl Files {
-    pub fn open(options: &Options) -> anyhow::Result<Self> {
+impl FlashFiles {
+    pub fn open(options: &FlashOptions) -> anyhow::Result<Self> {
         let disks =
             options.files.iter().map(|(path, size)| Disk::open(path, *size, format::MAGIC, options.claims));
         Ok(Self { disks: disks.collect::<Result<_, _>>()?, options: options.clone() })
     }
 
     /// Starts the tier, and says whether it goes on from `checkpoint`.
-    pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), Break>)> {
+    pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
         self.disks.iter().try_for_each(Disk::trim).context("cannot shorten ext_path")?;
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
@@ -53,7 +53,7 @@ impl Files {
         let log = Arc::new(log);
         let read_method = match self.options.read_method {
             Some(ReadMethod::Threads) => ReadMethod::Threads,
-            asked => match Ring::<()>::new(log.clone()) {
+            asked => match ReadRing::<()>::new(log.clone()) {
                 Ok(_) => ReadMethod::Ring,
                 Err(error) => {
                     let line =

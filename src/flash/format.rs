@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 
-use super::device::{BLOCK, Buffer};
+use super::device::{AlignedBuffer, BLOCK};
 use crate::cache::{AccessTime, Expiry, Item, Meta, Now, Prefix, RECORD_ALIGN, Record};
 use crate::checksum::checksum;
 
@@ -14,8 +14,8 @@ const VERSION: u32 = 3;
 pub type StopId = [u8; 16];
 
 /// A file's first block. While a server uses the file, its stop id is zero.
-pub fn file_header(ordinal: usize, stop_id: StopId) -> Buffer {
-    let mut block = Buffer::aligned(BLOCK);
+pub fn file_header(ordinal: usize, stop_id: StopId) -> AlignedBuffer {
+    let mut block = AlignedBuffer::aligned(BLOCK);
     let mut rest = &mut block[..];
     rest.put_slice(MAGIC);
     rest.put_u32_le(VERSION);
@@ -39,19 +39,19 @@ pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
     (version != 0).then(|| FileHeader { ordinal: (version <= VERSION).then_some(ordinal as usize), stop_id })
 }
 
-const RECORD_HEADER: usize = 42;
+const FIXED_FIELDS: usize = 42;
 
 /// A record without its value. It has a checksum of its own, so a dump needn't read values, and a record
 /// can be moved without summing its value again.
 #[derive(Clone, Copy)]
-pub struct Head<'a> {
+pub struct RecordHeader<'a> {
     pub key: &'a [u8],
     pub meta: Meta,
     pub value_len: usize,
     value_sum: u32,
 }
 
-impl<'a> Head<'a> {
+impl<'a> RecordHeader<'a> {
     pub fn of(item: &Item<'a>, salt: u32) -> Self {
         let value_sum = item.parts().fold(salt, checksum);
         Self { key: item.key(), meta: item.meta(), value_len: item.value_len(), value_sum }
@@ -68,23 +68,23 @@ impl<'a> Head<'a> {
     }
 
     /// What its value starts with if that is compressed, out of bytes that start with the record.
-    pub fn prefix_in(&self, record: &[u8]) -> Option<Prefix> {
-        record.get(RECORD_HEADER + self.key.len()..).filter(|_| self.meta.is_compressed).and_then(Prefix::of)
+    pub fn compressed_header_in(&self, record: &[u8]) -> Option<Prefix> {
+        record.get(FIXED_FIELDS + self.key.len()..).filter(|_| self.meta.is_compressed).and_then(Prefix::of)
     }
 
     pub fn record_len(&self) -> usize {
-        (RECORD_HEADER + self.key.len() + self.value_len).next_multiple_of(RECORD_ALIGN as usize)
+        (FIXED_FIELDS + self.key.len() + self.value_len).next_multiple_of(RECORD_ALIGN as usize)
     }
 
     /// Its value, out of bytes that start with the record.
     pub fn value_in<'b>(&self, record: &'b [u8]) -> Option<&'b [u8]> {
-        record.get(RECORD_HEADER + self.key.len()..)?.get(..self.value_len)
+        record.get(FIXED_FIELDS + self.key.len()..)?.get(..self.value_len)
     }
 
-    pub fn encode(&self, position: u64, salt: u32, now: Now) -> ArrayVec<u8, MAX_HEAD> {
+    pub fn encode(&self, position: u64, salt: u32, now: Now) -> ArrayVec<u8, MAX_RECORD_HEADER> {
         let Self { key, meta, value_len, value_sum } = self;
-        let mut head = ArrayVec::from([0; MAX_HEAD]);
-        head.truncate(RECORD_HEADER + key.len());
+        let mut head = ArrayVec::from([0; MAX_RECORD_HEADER]);
+        head.truncate(FIXED_FIELDS + key.len());
         let mut rest = &mut head[4..];
         rest.put_u32_le(*value_sum);
         rest.put_u64_le(position);
@@ -100,12 +100,12 @@ impl<'a> Head<'a> {
     }
 }
 
-/// The most bytes that [`decode_head`] and [`Head::prefix_in`] look at.
-pub const MAX_HEAD: usize = RECORD_HEADER + u8::MAX as usize + Prefix::MAX_LEN;
+/// The most bytes that [`decode_head`] and [`RecordHeader::compressed_header_in`] look at.
+pub const MAX_RECORD_HEADER: usize = FIXED_FIELDS + u8::MAX as usize + Prefix::MAX_LEN;
 
 /// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
-pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
-    let mut fields = bytes.get(..RECORD_HEADER)?;
+pub fn decode_header(bytes: &[u8], position: u64, salt: u32) -> Option<RecordHeader<'_>> {
+    let mut fields = bytes.get(..FIXED_FIELDS)?;
     let head_sum = fields.get_u32_le();
     let value_sum = fields.get_u32_le();
     if fields.get_u64_le() != position {
@@ -118,11 +118,11 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
     let value_len = fields.get_u32_le() as usize;
     let marks = fields.get_u8();
     let key_len = usize::from(fields.get_u8());
-    let head = bytes.get(..RECORD_HEADER + key_len)?;
+    let head = bytes.get(..FIXED_FIELDS + key_len)?;
     let is_sound =
         (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;
-    is_sound.then(|| Head {
-        key: &head[RECORD_HEADER..],
+    is_sound.then(|| RecordHeader {
+        key: &head[FIXED_FIELDS..],
         meta: Meta::from_stored(flags, cas, expiry, accessed, marks),
         value_len,
         value_sum,
@@ -130,7 +130,7 @@ pub fn decode_head(bytes: &[u8], position: u64, salt: u32) -> Option<Head<'_>> {
 }
 
 pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<Record<'_>> {
-    let head = decode_head(bytes, position, salt)?;
+    let head = decode_header(bytes, position, salt)?;
     let value = head.value_in(bytes).filter(|value| head.is_checksum_of(value, salt))?;
     Some(Record { key: head.key, meta: head.meta, value: value.into() })
 }

@@ -14,10 +14,10 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use super::budget::WriteBudget;
-use super::checkpoint::{Break, Checkpoint};
+use super::checkpoint::{Checkpoint, ResumeError};
 use super::counts::{FlashCounts, OwnFlashCounts};
-use super::device::{Buffer, Device};
-use super::format::{self, Head, StopId};
+use super::device::{AlignedBuffer, Device};
+use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
 use crate::cache::{Class, FlashLog, Now, Place, RECORD_ALIGN, Spill};
@@ -38,26 +38,26 @@ const SHORTEST_LIFE: u32 = 5;
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 /// One segment of the log, until it has been written.
-pub(super) struct Segment {
+pub(super) struct WriteBuffer {
     pub position: u64,
     slot: u32,
-    pub buffer: Buffer,
+    pub buffer: AlignedBuffer,
 }
 
 /// All of the log that changes, under its one lock.
-pub(super) struct State {
+pub(super) struct LogState {
     /// Where the next record goes. If there is no open segment, it is where one would start.
     pub head: u64,
-    pub open: Option<Segment>,
+    pub open: Option<WriteBuffer>,
     /// Oldest first. Each stays here until it has been written. Reads search it meanwhile, so it can't be a channel.
-    pub sealed: VecDeque<Arc<Segment>>,
-    spare: Vec<Buffer>,
+    pub sealed: VecDeque<Arc<WriteBuffer>>,
+    spare: Vec<AlignedBuffer>,
     pub pages: PageTable,
     budget: WriteBudget,
     is_closed: bool,
 }
 
-impl State {
+impl LogState {
     fn buffers_in_use(&self) -> usize {
         self.sealed.len() + usize::from(self.open.is_some())
     }
@@ -76,7 +76,7 @@ pub struct Log {
     floor: AtomicU64,
     /// Where the head was at the start.
     pub(super) first_head: u64,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<LogState>,
     /// Signalled whenever `sealed` changes.
     changed: Condvar,
     /// Tells the reads that wait for [`Log::buffer_room`] that there may be more.
@@ -88,7 +88,7 @@ pub struct Log {
 }
 
 /// The log's pages at one moment.
-pub struct Layout {
+pub struct LogLayout {
     pub kept: BTreeMap<u64, PageInfo>,
     pub free_slots: usize,
     pub head: u64,
@@ -111,9 +111,9 @@ impl Log {
         checkpoint: Option<&Checkpoint>,
         fresh_salt: u32,
         write_budget: Option<u64>,
-    ) -> io::Result<(Self, Result<(), Break>)> {
+    ) -> io::Result<(Self, Result<(), ResumeError>)> {
         let resumed = checkpoint
-            .ok_or(Break::NoCheckpoint)
+            .ok_or(ResumeError::NoCheckpoint)
             .and_then(|saved| Ok((saved, saved.resume(&devices, &geometry)?)));
         let outcome = resumed.as_ref().map(|_| ()).map_err(|&reason| reason);
         let (salt, floor, head, pages) = match resumed {
@@ -126,7 +126,7 @@ impl Log {
             ),
         };
         let budget = WriteBudget::new(write_budget, checkpoint.map(|saved| saved.writes).unwrap_or_default());
-        let state = State {
+        let state = LogState {
             head,
             open: None,
             sealed: VecDeque::new(),
@@ -187,7 +187,7 @@ impl Log {
         })
     }
 
-    fn seal(&self, state: &mut State) {
+    fn seal(&self, state: &mut LogState) {
         let Some(mut segment) = state.open.take() else { return };
         let padding = &mut segment.buffer[(state.head - segment.position) as usize..];
         padding.fill(0);
@@ -197,13 +197,13 @@ impl Log {
         self.changed.notify_all();
     }
 
-    fn count_written(&self, state: &mut State, len: u64) {
+    fn count_written(&self, state: &mut LogState, len: u64) {
         state.budget.spend(len);
         self.own_counts.disk_bytes_written.add_shared(len);
     }
 
     /// Starts a segment at the head, for a record that starts at `record`.
-    fn open_segment(&self, state: &mut State, record: u64) -> Segment {
+    fn open_segment(&self, state: &mut LogState, record: u64) -> WriteBuffer {
         let Geometry { segment_len, page_len, .. } = self.geometry;
         let number = state.head / page_len;
         if state.head.is_multiple_of(page_len) {
@@ -216,12 +216,12 @@ impl Log {
             state.pages.begin(number, record);
             self.counts.extstore_page_allocs.add_shared(1);
         }
-        let buffer = state.spare.pop().unwrap_or_else(|| Buffer::aligned(segment_len as usize));
-        Segment { position: state.head, slot: state.pages.kept[&number].slot, buffer }
+        let buffer = state.spare.pop().unwrap_or_else(|| AlignedBuffer::aligned(segment_len as usize));
+        WriteBuffer { position: state.head, slot: state.pages.kept[&number].slot, buffer }
     }
 
     /// Frees a page's slot, and counts that on `counter` unless the page had gone already.
-    pub(super) fn release(&self, state: &mut State, page: u64, counter: &Counter) {
+    pub(super) fn release(&self, state: &mut LogState, page: u64, counter: &Counter) {
         if state.pages.release(page) {
             counter.add_shared(1);
         }
@@ -232,8 +232,8 @@ impl Log {
     /// Appends a record, unless the write buffers have no room for it.
     fn write<'a>(
         &self,
-        state: &mut State,
-        head: &Head,
+        state: &mut LogState,
+        head: &RecordHeader,
         value: impl Iterator<Item = &'a [u8]>,
         class: Class,
         now: Now,
@@ -241,9 +241,9 @@ impl Log {
         let len = head.record_len() as u64;
         let segment_len = self.geometry.segment_len;
         let left_in =
-            |state: &State| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
+            |state: &LogState| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
         if len > left_in(state)
-            && (len <= segment_len / RUNS_ON_FROM || left_in(state) < format::MAX_HEAD as u64)
+            && (len <= segment_len / RUNS_ON_FROM || left_in(state) < format::MAX_RECORD_HEADER as u64)
         {
             self.seal(state);
         }
@@ -283,9 +283,9 @@ impl Log {
     }
 
     /// Appends a copy of a record that the compactor has read, if the buffers and the budget allow.
-    pub(super) fn rewrite(&self, head: &Head, value: &[u8], class: Class, now: Now) -> Option<Place> {
+    pub(super) fn rewrite(&self, head: &RecordHeader, value: &[u8], class: Class, now: Now) -> Option<Place> {
         let state = &mut *self.state.lock();
-        let can_afford = state.budget.can_afford(head.record_len() as u64, now);
+        let can_afford = state.budget.allows(head.record_len() as u64, now);
         if can_afford { self.write(state, head, std::iter::once(value), class, now) } else { None }
     }
 
@@ -327,11 +327,11 @@ impl Log {
         true
     }
 
-    pub fn layout(&self) -> Layout {
+    pub fn layout(&self) -> LogLayout {
         let state = self.state.lock();
         let unwritten = state.sealed.front().map(|segment| &**segment).or(state.open.as_ref());
         let written = unwritten.map_or(state.head, |segment| segment.position);
-        Layout {
+        LogLayout {
             kept: state.pages.kept.clone(),
             free_slots: state.pages.free_slots(),
             head: state.head,
@@ -372,13 +372,13 @@ impl FlashLog for Log {
     fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<Place> {
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
         // A larger item could push its own start out of the log.
-        let sizes =
-            self.min_item_size.load(Relaxed)..self.geometry.capacity() as usize / 2 - format::MAX_HEAD;
+        let sizes = self.min_item_size.load(Relaxed)
+            ..self.geometry.capacity() as usize / 2 - format::MAX_RECORD_HEADER;
         if is_short_lived || !sizes.contains(&item.size()) {
             self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }
-        let head = Head::of(&item, self.salt);
+        let head = RecordHeader::of(&item, self.salt);
         let state = &mut *self.state.lock();
         if !state.budget.admits(head.record_len() as u64, worth, now) {
             self.own_counts.lost_to_budget.add_shared(1);

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::compaction::{self, Compaction};
+use super::compaction::{self, CompactionOptions};
 use super::geometry::Geometry;
 use super::log;
 
@@ -27,7 +27,7 @@ impl ReadMethod {
 }
 
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct FlashOptions {
     pub files: Vec<(PathBuf, u64)>,
     /// Files and devices that hold something else may be overwritten.
     pub claims: bool,
@@ -39,10 +39,10 @@ pub struct Options {
     pub read_threads: usize,
     /// Bytes a day.
     pub write_budget: Option<u64>,
-    pub compaction: Compaction,
+    pub compaction: CompactionOptions,
 }
 
-impl Default for Options {
+impl Default for FlashOptions {
     fn default() -> Self {
         Self {
             files: Vec::new(),
@@ -53,12 +53,12 @@ impl Default for Options {
             read_method: None,
             read_threads: 16,
             write_budget: None,
-            compaction: Compaction::default(),
+            compaction: CompactionOptions::default(),
         }
     }
 }
 
-impl Options {
+impl FlashOptions {
     /// The most that the tier's buffers take while no item is larger than one of them.
     pub fn buffer_limit(&self) -> u64 {
         log::WRITE_BUFFERS as u64 * self.segment_len + 2 * READS_IN_FLIGHT as u64 + compaction::WINDOW

@@ -18,35 +18,35 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 /// Holds reads back while the write buffers are full.
 #[derive(Default)]
-pub struct Pacing {
+pub struct ReadThrottle {
     /// The room in the write buffers that reads under way will need.
     booked: AtomicU64,
 }
 
 /// Holds room until it is dropped.
-pub struct Booking<'a> {
+pub struct Reservation<'a> {
     booked: &'a AtomicU64,
     room_freed: &'a Notify,
     bytes: u64,
 }
 
-impl Pacing {
+impl ReadThrottle {
     /// Waits for room, but only for a time that suits the size of the read: it may be stores that keep
     /// the buffers full. There is no line, so a small read never waits behind large ones.
-    pub async fn book<'a>(&'a self, log: &'a Log, read_len: u64) -> Booking<'a> {
+    pub async fn reserve<'a>(&'a self, log: &'a Log, read_len: u64) -> Reservation<'a> {
         // Small items grow on flash, and large ones leave the end of a segment empty.
         let bytes = 2 * read_len.min(log.geometry.segment_len);
-        if !self.try_book(log, bytes) {
+        if !self.try_reserve(log, bytes) {
             // A microsecond for each byte is several times what a slow disk needs to write as much.
             let longest = SHORTEST_WAIT + Duration::from_micros(read_len).min(LONGEST_WAIT);
-            if timeout(longest, self.wait_and_book(log, bytes)).await.is_err() {
+            if timeout(longest, self.wait_and_reserve(log, bytes)).await.is_err() {
                 self.booked.fetch_add(bytes, Relaxed);
             }
         }
-        Booking { booked: &self.booked, room_freed: &log.room_freed, bytes }
+        Reservation { booked: &self.booked, room_freed: &log.room_freed, bytes }
     }
 
-    fn try_book(&self, log: &Log, bytes: u64) -> bool {
+    fn try_reserve(&self, log: &Log, bytes: u64) -> bool {
         let room = log.buffer_room();
         self.booked
             .fetch_update(Relaxed, Relaxed, |booked| Some(booked + bytes).filter(|&sum| sum <= room))
@@ -54,10 +54,10 @@ impl Pacing {
     }
 
     /// A written segment wakes every waiter. A finished read wakes only one, which wakes the next if it fits.
-    async fn wait_and_book(&self, log: &Log, bytes: u64) {
+    async fn wait_and_reserve(&self, log: &Log, bytes: u64) {
         loop {
             let freed = log.room_freed.notified();
-            if self.try_book(log, bytes) {
+            if self.try_reserve(log, bytes) {
                 return log.room_freed.notify_one();
             }
             freed.await;
@@ -65,7 +65,7 @@ impl Pacing {
     }
 }
 
-impl Drop for Booking<'_> {
+impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.booked.fetch_sub(self.bytes, Relaxed);
         self.room_freed.notify_one();

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::device::{BLOCK, Buffer};
-use super::format::{self, Head};
+use super::device::{AlignedBuffer, BLOCK};
+use super::format::{self, RecordHeader};
 use super::log::Log;
 use crate::cache::{ClassSet, Place, RECORD_ALIGN, Record};
 
@@ -16,8 +16,8 @@ pub struct Extent {
 }
 
 /// A read that is under way. What was still in the write buffers is in it already.
-pub struct Read {
-    pub buffer: Buffer,
+pub struct ReadRequest {
+    pub buffer: AlignedBuffer,
     /// What is left to do, from the last to the first. Only a record that crosses segments has several.
     pub extents: Vec<Extent>,
     wanted: Range<usize>,
@@ -25,10 +25,10 @@ pub struct Read {
 
 impl Log {
     /// Whatever lies in a page that has gone stays zero, and so fails its checks.
-    pub fn begin_read(&self, Place { position, len }: Place) -> Read {
+    pub fn begin_read(&self, Place { position, len }: Place) -> ReadRequest {
         let start = position / BLOCK as u64 * BLOCK as u64;
         let end = (position + u64::from(len)).next_multiple_of(BLOCK as u64);
-        let mut buffer = Buffer::aligned((end - start) as usize);
+        let mut buffer = AlignedBuffer::aligned((end - start) as usize);
         let mut extents = Vec::new();
         let mut from = start;
         while from < end {
@@ -50,11 +50,11 @@ impl Log {
         }
         extents.reverse();
         let lead = (position - start) as usize;
-        Read { buffer, extents, wanted: lead..lead + len as usize }
+        ReadRequest { buffer, extents, wanted: lead..lead + len as usize }
     }
 
     /// Takes the outcome of a read's last extent. Gives nothing if it failed.
-    pub fn finish_extent(&self, mut read: Read, outcome: io::Result<()>) -> Option<Read> {
+    pub fn finish_extent(&self, mut read: ReadRequest, outcome: io::Result<()>) -> Option<ReadRequest> {
         if let Err(error) = outcome {
             self.counts.extstore_io_errors.add_shared(1);
             self.warn(format_args!("a read failed, and counts as a miss: {error}"));
@@ -65,7 +65,7 @@ impl Log {
     }
 
     /// Does the rest of a read on this thread.
-    pub fn complete(&self, mut read: Read) -> Option<Buffer> {
+    pub fn complete(&self, mut read: ReadRequest) -> Option<AlignedBuffer> {
         while let Some(Extent { device, offset, in_buffer }) = read.extents.last() {
             let outcome = self.devices[*device].read(&mut read.buffer[in_buffer.clone()], *offset);
             read = self.finish_extent(read, outcome)?;
@@ -73,7 +73,7 @@ impl Log {
         Some(read.into_bytes())
     }
 
-    pub fn read(&self, place: Place) -> Option<Buffer> {
+    pub fn read(&self, place: Place) -> Option<AlignedBuffer> {
         self.complete(self.begin_read(place))
     }
 
@@ -100,26 +100,29 @@ impl Log {
         Some(position.max(number * self.geometry.page_len))
     }
 
-    /// Up to `len` bytes from a position, for [`Log::each_head`].
+    /// Up to `len` bytes from a position, for [`Log::each_record`].
     pub fn window(&self, position: u64, len: u64) -> Place {
         Place { position, len: len.min(self.geometry.segment_end(position) - position) as u32 }
     }
 
     /// Shows `visit` each record that starts in a window, with its bytes as far as the window has them.
     /// It passes over damage, and returns the position to read from next.
-    pub fn each_head<'a>(
+    pub fn each_record<'a>(
         &self,
         bytes: &'a [u8],
         position: u64,
-        mut visit: impl FnMut(u64, Head<'a>, &'a [u8]),
+        mut visit: impl FnMut(u64, RecordHeader<'a>, &'a [u8]),
     ) -> u64 {
         let ends_segment = position + bytes.len() as u64 == self.geometry.segment_end(position);
-        let end =
-            if ends_segment { bytes.len() } else { bytes.len().saturating_sub(format::MAX_HEAD).max(1) };
+        let end = if ends_segment {
+            bytes.len()
+        } else {
+            bytes.len().saturating_sub(format::MAX_RECORD_HEADER).max(1)
+        };
         let mut at = 0;
         while at < end {
             let record = bytes.get(at..).unwrap_or_default();
-            let head = format::decode_head(record, position + at as u64, self.salt);
+            let head = format::decode_header(record, position + at as u64, self.salt);
             if let Some(head) = head {
                 visit(position + at as u64, head, record);
             }
@@ -129,8 +132,8 @@ impl Log {
     }
 }
 
-impl Read {
-    pub fn into_bytes(self) -> Buffer {
+impl ReadRequest {
+    pub fn into_bytes(self) -> AlignedBuffer {
         self.buffer.narrowed(self.wanted.start, self.wanted.len())
     }
 }

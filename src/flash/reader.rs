@@ -12,14 +12,14 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, OwnedSemaphorePermit, oneshot};
 
-use super::device::Buffer;
+use super::device::AlignedBuffer;
 use super::log::Log;
-use super::read::Read;
-use super::ring::Ring;
+use super::read::ReadRequest;
+use super::ring::ReadRing;
 
 /// Where a read's result goes.
-pub struct Reply {
-    pub sender: oneshot::Sender<Option<Buffer>>,
+pub struct ReadReply {
+    pub sender: oneshot::Sender<Option<AlignedBuffer>>,
     /// Its buffer counts as in flight until the disk is done with it, even if nobody waits any more.
     pub _room: Arc<OwnedSemaphorePermit>,
 }
@@ -27,8 +27,8 @@ pub struct Reply {
 /// Threads that make blocking reads for all workers. The queue needs no bound of its own, since each read in
 /// it holds a share of the bytes in flight.
 pub struct ThreadPool {
-    sender: Sender<(Read, Reply)>,
-    receiver: Receiver<(Read, Reply)>,
+    sender: Sender<(ReadRequest, ReadReply)>,
+    receiver: Receiver<(ReadRequest, ReadReply)>,
 }
 
 impl Default for ThreadPool {
@@ -50,7 +50,7 @@ impl ThreadPool {
     }
 }
 
-fn serve(reads: Receiver<(Read, Reply)>, log: &Log) {
+fn serve(reads: Receiver<(ReadRequest, ReadReply)>, log: &Log) {
     for (read, reply) in reads {
         // Its client may have gone, or its time run out, while it was queued.
         if !reply.sender.is_closed() {
@@ -61,7 +61,7 @@ fn serve(reads: Receiver<(Read, Reply)>, log: &Log) {
 
 /// A worker's ring, shared between its connections and the task that drives it.
 pub struct LocalRing {
-    ring: RefCell<Ring<Reply>>,
+    ring: RefCell<ReadRing<ReadReply>>,
     has_work: Notify,
 }
 
@@ -74,16 +74,16 @@ pub enum Reader {
 impl Reader {
     /// Starts the task that drives the ring, on this thread's runtime.
     pub(super) fn with_ring(log: Arc<Log>) -> io::Result<Self> {
-        let ring = Ring::new(log)?;
+        let ring = ReadRing::new(log)?;
         #[allow(unsafe_code)]
         // SAFETY: the descriptor is the ring's for life, and the task drops this before its share of the ring.
         let completions = unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
         let local = Rc::new(LocalRing { ring: RefCell::new(ring), has_work: Notify::new() });
-        tokio::task::spawn_local(Driver { completions, local: local.clone() }.run());
+        tokio::task::spawn_local(RingDriver { completions, local: local.clone() }.run());
         Ok(Self::Ring(local))
     }
 
-    pub(super) fn start(&self, read: Read, reply: Reply) {
+    pub(super) fn start(&self, read: ReadRequest, reply: ReadReply) {
         match self {
             Self::Ring(local) => {
                 local.ring.borrow_mut().push(read, reply);
@@ -98,12 +98,12 @@ impl Reader {
 }
 
 /// It runs after the connections that are ready, so the reads of all of them go in one system call.
-struct Driver {
+struct RingDriver {
     completions: AsyncFd<std::os::fd::RawFd>,
     local: Rc<LocalRing>,
 }
 
-impl Driver {
+impl RingDriver {
     async fn run(self) {
         /// How soon a submission that the kernel had no memory for is tried again.
         const RETRY: Duration = Duration::from_millis(1);

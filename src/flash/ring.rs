@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use io_uring::{IoUring, Probe, opcode, types};
 
-use super::device::Buffer;
+use super::device::AlignedBuffer;
 use super::log::Log;
-use super::read::{Extent, Read};
+use super::read::{Extent, ReadRequest};
 
 /// The most reads that the kernel has at once. It is more than any one disk needs to be kept busy.
 const DEPTH: usize = 256;
@@ -17,15 +17,15 @@ const DEPTH: usize = 256;
 /// Each read carries a `T`, which comes back with its result.
 ///
 /// While the kernel has a read, its buffer lies in `in_flight`, and nothing looks at it or frees it.
-pub struct Ring<T> {
+pub struct ReadRing<T> {
     ring: IoUring,
     log: Arc<Log>,
-    in_flight: Vec<Option<(Read, T)>>,
+    in_flight: Vec<Option<(ReadRequest, T)>>,
     vacant: Vec<usize>,
-    waiting: VecDeque<(Read, T)>,
+    waiting: VecDeque<(ReadRequest, T)>,
 }
 
-impl<T> Ring<T> {
+impl<T> ReadRing<T> {
     /// Fails where the kernel is too old, or a container or a sysctl forbids io_uring.
     pub fn new(log: Arc<Log>) -> io::Result<Self> {
         // From Linux 5.19 on, a completion needn't interrupt a worker that is busy.
@@ -43,7 +43,7 @@ impl<T> Ring<T> {
     }
 
     /// The read must have an extent left.
-    pub fn push(&mut self, read: Read, tag: T) {
+    pub fn push(&mut self, read: ReadRequest, tag: T) {
         self.waiting.push_back((read, tag));
     }
 
@@ -72,7 +72,7 @@ impl<T> Ring<T> {
     }
 
     /// Gives `done` each read that has ended, with nothing if it failed.
-    pub fn reap(&mut self, mut done: impl FnMut(T, Option<Buffer>)) {
+    pub fn reap(&mut self, mut done: impl FnMut(T, Option<AlignedBuffer>)) {
         for completion in self.ring.completion() {
             let slot = completion.user_data() as usize;
             let (read, tag) = self.in_flight[slot].take().expect("a slot completes once");
@@ -84,16 +84,16 @@ impl<T> Ring<T> {
             };
             match self.log.finish_extent(read, outcome) {
                 Some(read) if !read.extents.is_empty() => self.waiting.push_front((read, tag)),
-                read => done(tag, read.map(Read::into_bytes)),
+                read => done(tag, read.map(ReadRequest::into_bytes)),
             }
         }
     }
 }
 
 #[cfg(test)]
-impl Ring<()> {
+impl ReadRing<()> {
     /// Reads one place, and waits for it.
-    pub fn read(&mut self, place: crate::cache::Place) -> Option<Buffer> {
+    pub fn read(&mut self, place: crate::cache::Place) -> Option<AlignedBuffer> {
         let read = self.log.begin_read(place);
         let mut result = None;
         if read.extents.is_empty() {
@@ -110,13 +110,13 @@ impl Ring<()> {
 }
 
 /// It is readable when there is something to reap.
-impl<T> AsRawFd for Ring<T> {
+impl<T> AsRawFd for ReadRing<T> {
     fn as_raw_fd(&self) -> RawFd {
         self.ring.as_raw_fd()
     }
 }
 
-impl<T> Drop for Ring<T> {
+impl<T> Drop for ReadRing<T> {
     fn drop(&mut self) {
         // Closing the ring doesn't wait for the disk, which may still write to these.
         for (read, _) in self.in_flight.drain(..).flatten() {

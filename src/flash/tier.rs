@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::checkpoint::Checkpoint;
-use super::device::{BLOCK, Buffer};
+use super::device::{AlignedBuffer, BLOCK};
 use super::format;
 use super::log::Log;
 use super::options::{READS_IN_FLIGHT, ReadMethod};
-use super::pacing::Pacing;
-use super::reader::{Reader, Reply, ThreadPool};
+use super::pacing::ReadThrottle;
+use super::reader::{ReadReply, Reader, ThreadPool};
 use crate::cache::{Now, Place};
 use crate::stats::RecentTimes;
 
@@ -40,20 +40,20 @@ pub struct Flash {
     /// The bytes that small reads and large ones may still take.
     room: [Arc<Semaphore>; 2],
     reads_in_flight: AtomicUsize,
-    pacing: Pacing,
+    pacing: ReadThrottle,
 }
 
 /// What [`Flash::read_all`] brought, in the order asked for. It counts as in flight until it is dropped.
 #[derive(Default)]
-pub struct Reads {
-    pub results: Vec<Option<Buffer>>,
+pub struct ReadResults {
+    pub results: Vec<Option<AlignedBuffer>>,
     pub room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 /// Counts reads as waiting for the disk, until it is dropped.
-struct InFlight<'a>(&'a AtomicUsize, usize);
+struct QueueDepthGuard<'a>(&'a AtomicUsize, usize);
 
-impl Drop for InFlight<'_> {
+impl Drop for QueueDepthGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(self.1, Relaxed);
     }
@@ -78,7 +78,7 @@ impl Flash {
             pool: Arc::default(),
             room: [(); 2].map(|()| Arc::new(Semaphore::new(READS_IN_FLIGHT))),
             reads_in_flight: AtomicUsize::new(0),
-            pacing: Pacing::default(),
+            pacing: ReadThrottle::default(),
         }
     }
 
@@ -101,15 +101,15 @@ impl Flash {
     }
 
     /// Reads places concurrently. A read that fails or times out gives nothing.
-    pub async fn read_all(&self, reader: &Reader, places: &[Place], now: Now) -> Reads {
+    pub async fn read_all(&self, reader: &Reader, places: &[Place], now: Now) -> ReadResults {
         let started = Instant::now();
         let bytes = places.iter().map(|place| place.len as usize).sum::<usize>();
         let held = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT);
         let room = self.room[usize::from(bytes >= LARGE_READ)].clone().acquire_many_owned(held as u32);
-        let mut reads = Reads { results: places.iter().map(|_| None).collect(), room: None };
+        let mut reads = ReadResults { results: places.iter().map(|_| None).collect(), room: None };
         let Some(room) = self.unless_hung(room).await.and_then(Result::ok) else { return self.abort(reads) };
         let room = reads.room.insert(Arc::new(room));
-        let _booking = self.pacing.book(self, bytes as u64).await;
+        let _booking = self.pacing.reserve(self, bytes as u64).await;
 
         let mut replies = Vec::new();
         for (at, read) in places.iter().map(|&place| self.begin_read(place)).enumerate() {
@@ -117,12 +117,12 @@ impl Flash {
                 reads.results[at] = Some(read.into_bytes());
             } else {
                 let (sender, receiver) = oneshot::channel();
-                reader.start(read, Reply { sender, _room: room.clone() });
+                reader.start(read, ReadReply { sender, _room: room.clone() });
                 replies.push((at, receiver));
             }
         }
         self.reads_in_flight.fetch_add(replies.len(), Relaxed);
-        let _in_flight = InFlight(&self.reads_in_flight, replies.len());
+        let _in_flight = QueueDepthGuard(&self.reads_in_flight, replies.len());
         let from_disk = async {
             // The last is likely to finish last, so the task is woken about once.
             for (at, receiver) in replies.into_iter().rev() {
@@ -156,7 +156,7 @@ impl Flash {
         }
     }
 
-    fn abort(&self, reads: Reads) -> Reads {
+    fn abort(&self, reads: ReadResults) -> ReadResults {
         let unfinished = reads.results.iter().filter(|read| read.is_none()).count();
         self.counts.get_aborted_extstore.add_shared(unfinished as u64);
         self.warn(format_args!("a read took over {READ_TIMEOUT:?}, and counts as a miss"));

@@ -8,17 +8,17 @@ use anyhow::Context;
 use super::clock::Clock;
 use crate::cache::{Cache, FlashLog};
 use crate::config::Settings;
-use crate::flash::{self, Break, Flash};
+use crate::flash::{self, Flash, ResumeError};
 use crate::log_target::NOTICE;
 use crate::process::limits;
 use crate::service::Service;
 use crate::snapshot::Contents;
-use crate::snapshot::{self, RestartFile, Saved, Totals};
+use crate::snapshot::{self, ItemCounts, RestartFile, RestartReader};
 
 /// The files, opened and locked, with nothing in them used up yet.
 pub struct Storage {
     restart: Option<RestartFile>,
-    flash: Option<flash::Files>,
+    flash: Option<flash::FlashFiles>,
 }
 
 impl Storage {
@@ -26,7 +26,7 @@ impl Storage {
         let restart = settings.restart_file.as_deref().map(RestartFile::open).transpose()?;
         Ok(Self {
             restart,
-            flash: settings.has_flash().then(|| flash::Files::open(&settings.flash)).transpose()?,
+            flash: settings.has_flash().then(|| flash::FlashFiles::open(&settings.flash)).transpose()?,
         })
     }
 
@@ -44,7 +44,9 @@ impl Storage {
             let contents =
                 file.consume().with_context(|| format!("cannot mark {} as used", file.path.display()))?;
             let opened = match contents {
-                Contents::Saved { reader, version } => Saved::open(reader, version, clock.beside_wall()),
+                Contents::Saved { reader, version } => {
+                    RestartReader::open(reader, version, clock.beside_wall())
+                }
                 Contents::Unusable(reason) => Err(reason.into()),
             };
             match opened {
@@ -53,13 +55,13 @@ impl Storage {
             }
         }
         let mut flash = None;
-        let mut resumed = Err(Break::NoCheckpoint);
+        let mut resumed = Err(ResumeError::NoCheckpoint);
         if let Some(files) = self.flash.take() {
-            let (started, outcome) = files.start(saved.as_ref().and_then(Saved::checkpoint))?;
+            let (started, outcome) = files.start(saved.as_ref().and_then(RestartReader::checkpoint))?;
             flash = Some(started);
             resumed = outcome;
         }
-        if resumed == Err(Break::UsedSince) {
+        if resumed == Err(ResumeError::UsedSince) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");
             saved = None;
         }
@@ -70,7 +72,7 @@ impl Storage {
         let cache = Cache::new(options, log)?;
 
         if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
-            let (Totals { in_ram, on_flash }, result) = saved.load(&cache, clock.now());
+            let (ItemCounts { in_ram, on_flash }, result) = saved.load(&cache, clock.now());
             if let Err(reason) = result {
                 tracing::warn!("stopped loading {}: {reason}", file.path.display());
             }
@@ -93,7 +95,7 @@ impl Storage {
             None
         });
         let saved = file.replace(|out| snapshot::save(out, &service.cache, checkpoint, clock.beside_wall()));
-        let Totals { in_ram, on_flash } =
+        let ItemCounts { in_ram, on_flash } =
             saved.with_context(|| format!("cannot save all of the cache to {}", file.path.display()))?;
         tracing::info!(target: NOTICE, "saved {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
         Ok(())

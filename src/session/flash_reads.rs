@@ -9,7 +9,7 @@ use super::turn::{Next, Turn};
 use super::{PendingCommand, Session};
 use crate::cache::Hash;
 use crate::cache::{FlashEntry, Wait};
-use crate::flash::Reads;
+use crate::flash::ReadResults;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger. They
 /// wait outside `-m` until their requests run.
@@ -49,7 +49,7 @@ impl Session {
     }
 
     /// Takes the results of [`Next::Flash`], in its order.
-    pub fn supply(&mut self, Reads { mut results, room }: Reads) {
+    pub fn supply(&mut self, ReadResults { mut results, room }: ReadResults) {
         self.read_room = room;
         match self.activity.as_deref_mut() {
             Some(PendingCommand::Scan(job)) => job.supply(results.pop().flatten()),

@@ -37,7 +37,7 @@ use self::compressed::{InPlaceDecompression, OutgoingValue};
 use self::receive::IncomingValue;
 use self::turn::Turn;
 use crate::cache::{FlashEntry, Now, Overdraft, Upload};
-use crate::flash::Buffer;
+use crate::flash::AlignedBuffer;
 use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ConnectionState, HeldMemory, Service};
 use crate::stats::CommandKind;
@@ -72,7 +72,7 @@ pub struct Session {
     /// It comes before the activity or the request that is waiting for it.
     restoring: Option<Box<InPlaceDecompression>>,
     /// Flash reads that were asked for, with their results once those are supplied.
-    reads: Vec<(FlashEntry, Option<Buffer>)>,
+    reads: Vec<(FlashEntry, Option<AlignedBuffer>)>,
     /// Keeps those results counted among the reads in flight.
     read_room: Option<Arc<OwnedSemaphorePermit>>,
     /// How often the request that is running has had its item restored.

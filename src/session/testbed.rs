@@ -7,7 +7,7 @@ use super::{Next, Session, WorkerContext};
 use crate::cache::{Cache, FlashLog, Now};
 use crate::config::{self, Invocation};
 use crate::flash::fake::FakeDevice;
-use crate::flash::{Compactor, Flash, Reads};
+use crate::flash::{Compactor, Flash, ReadResults};
 use crate::protocol::Output;
 use crate::service::{Credentials, Host, ProcessUsage, Service, Subscription};
 
@@ -127,7 +127,7 @@ impl Testbed {
         match (next, flash) {
             (Next::Flash(places), Some(flash)) => {
                 let results = places.into_iter().map(|place| flash.read(place)).collect();
-                peer.session.supply(Reads { results, room: None });
+                peer.session.supply(ReadResults { results, room: None });
                 return true;
             }
             (Next::Yield, _) => return true,

@@ -9,12 +9,12 @@ use super::frames::FrameWriter;
 use crate::cache::{Expiry, Meta, Now};
 
 /// Until it is finished, the file says that it has been used, so no server loads a part of it.
-pub struct Export<'a> {
+pub struct RestartWriter<'a> {
     file: &'a File,
     out: FrameWriter<&'a File>,
 }
 
-impl<'a> Export<'a> {
+impl<'a> RestartWriter<'a> {
     /// `file` is empty, `now` is the system's time, and no item's CAS will be above `last_cas`.
     pub fn begin(file: &'a File, last_cas: u64, now: Now) -> io::Result<Self> {
         file::write_header(file, file::CONSUMED)?;

@@ -99,7 +99,7 @@ impl RestartFile {
             Some(Ok(version @ 1..=VERSION)) => {
                 self.file.write_all_at(&CONSUMED.to_le_bytes(), MAGIC.len() as u64)?;
                 self.file.sync_data()?;
-                let reader = Consuming { file: &self.file, read: HEADER as u64, punched: 0 };
+                let reader = HolePunchingReader { file: &self.file, read: HEADER as u64, punched: 0 };
                 return Ok(Contents::Saved { reader, version });
             }
             Some(Ok(CONSUMED)) => "an earlier start was cut short while loading it",
@@ -135,13 +135,13 @@ impl RestartFile {
 }
 
 /// Gives a file's blocks back as they are read, since on tmpfs they are memory.
-struct Consuming<'a> {
+struct HolePunchingReader<'a> {
     file: &'a File,
     read: u64,
     punched: u64,
 }
 
-impl Read for Consuming<'_> {
+impl Read for HolePunchingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         const STEP: u64 = 1 << 20;
         let len = self.file.read(buffer)?;

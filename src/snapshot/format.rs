@@ -43,7 +43,7 @@ pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
 
 // An item is nearly every record, so boxing its key would only add an allocation to each.
 #[allow(clippy::large_enum_variant)]
-pub enum Record {
+pub enum RestartRecord {
     /// Its value follows.
     Item {
         key: KeyBuffer,
@@ -163,7 +163,7 @@ pub fn write_end(out: &mut impl Write) -> io::Result<()> {
     out.write_all(&[END])
 }
 
-trait Fields: Read + Sized {
+trait ReadFields: Read + Sized {
     #[inline]
     fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
@@ -192,7 +192,7 @@ trait Fields: Read + Sized {
     }
 }
 
-impl<R: Read> Fields for R {}
+impl<R: Read> ReadFields for R {}
 
 fn read_write_history(input: &mut impl Read) -> io::Result<WriteHistory> {
     /// No disk takes this much, and sums of such numbers can't overflow.
@@ -254,9 +254,9 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
     Ok(Preamble { server_secs, wall_secs, last_cas, pending_flush, flash })
 }
 
-pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
+pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
     Ok(match input.u8()? {
-        END => Record::End,
+        END => RestartRecord::End,
         ITEM => {
             let marks = input.u8()?;
             let cas = input.u64()?;
@@ -269,13 +269,13 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
             if key.is_empty() {
                 return Err(io::ErrorKind::InvalidData.into());
             }
-            Record::Item { key, meta, value_len }
+            RestartRecord::Item { key, meta, value_len }
         }
         kind @ (FLASH_ENTRY | READ_FLASH_ENTRY) => {
             let digest =
                 input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
             let place = Place { position: input.u64()?, len: input.u32()? };
-            Record::FlashEntry(FlashEntry {
+            RestartRecord::FlashEntry(FlashEntry {
                 digest,
                 place,
                 expiry: Expiry(input.u32()?),
@@ -293,17 +293,18 @@ pub fn read_record(input: &mut impl Read) -> io::Result<Record> {
             }
             let mut bytes = vec![0; len];
             input.read_exact(&mut bytes)?;
-            Record::Dictionary(SavedDictionary {
+            RestartRecord::Dictionary(SavedDictionary {
                 id,
                 is_active,
                 last_on_flash: (position != u64::MAX).then_some(position),
                 bytes,
             })
         }
-        LAST_DICTIONARY_ID => Record::LastDictionaryId(input.u32()?),
-        DELETED_PREFIX => {
-            Record::DeletedPrefix(DeletedPrefix { before: input.u64()?, prefix: input.key()?.to_vec() })
-        }
+        LAST_DICTIONARY_ID => RestartRecord::LastDictionaryId(input.u32()?),
+        DELETED_PREFIX => RestartRecord::DeletedPrefix(DeletedPrefix {
+            before: input.u64()?,
+            prefix: input.key()?.to_vec(),
+        }),
         _ => return Err(io::ErrorKind::InvalidData.into()),
     })
 }

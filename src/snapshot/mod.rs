@@ -13,13 +13,13 @@ mod tests;
 use std::io::{self, BufRead, Read, Write};
 use std::time::{Duration, Instant};
 
-use self::format::{Preamble, Record};
+use self::format::{Preamble, RestartRecord};
 use self::frames::{FrameReader, FrameWriter};
 use crate::cache::{self, Cache, Expiry, FlashEntry, Meta, Now, Options, PAGE, Value};
 use crate::flash::Checkpoint;
 use crate::log_target::NOTICE;
 
-pub use self::export::Export;
+pub use self::export::RestartWriter;
 #[cfg(any(test, feature = "internals"))]
 pub use self::file::VERSION;
 pub use self::file::{Contents, RestartFile, ensure_replaceable};
@@ -33,26 +33,26 @@ pub struct Clocks {
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Totals {
+pub struct ItemCounts {
     pub in_ram: u64,
     pub on_flash: u64,
 }
 
 /// Counts records, and says how far a long save or load has got.
-struct Progress {
+struct ProgressLog {
     verb: &'static str,
-    totals: Totals,
+    totals: ItemCounts,
     last_told: Instant,
 }
 
-impl Progress {
+impl ProgressLog {
     fn new(verb: &'static str) -> Self {
-        Self { verb, totals: Totals::default(), last_told: Instant::now() }
+        Self { verb, totals: ItemCounts::default(), last_told: Instant::now() }
     }
 
-    fn count(&mut self, of: impl Fn(&mut Totals) -> &mut u64) {
+    fn count(&mut self, of: impl Fn(&mut ItemCounts) -> &mut u64) {
         *of(&mut self.totals) += 1;
-        let Totals { in_ram, on_flash } = self.totals;
+        let ItemCounts { in_ram, on_flash } = self.totals;
         if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= Duration::from_secs(2) {
             self.last_told = Instant::now();
             tracing::info!(target: NOTICE, "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
@@ -61,11 +61,16 @@ impl Progress {
 }
 
 /// Empties the cache into `out`. Memory is given back as it goes, since the file may be on tmpfs.
-pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<Totals> {
+pub fn save(
+    out: impl Write,
+    cache: &Cache,
+    flash: Option<Checkpoint>,
+    clocks: Clocks,
+) -> io::Result<ItemCounts> {
     let now = clocks.now;
-    let mut progress = Progress::new("saved");
+    let mut progress = ProgressLog::new("saved");
     let release_every = (cache.memory_limit() / 32).max(1 << 20);
-    let out = &mut FrameWriter::new(Releasing { inner: out, cache, release_every, unreleased: 0 });
+    let out = &mut FrameWriter::new(ReleasingWriter { inner: out, cache, release_every, unreleased: 0 });
     let has_flash = flash.is_some();
     let preamble = Preamble {
         server_secs: now.secs,
@@ -94,14 +99,14 @@ pub fn save(out: impl Write, cache: &Cache, flash: Option<Checkpoint>, clocks: C
 }
 
 /// Gives the cache's free pages to the system as the file grows.
-struct Releasing<'a, W> {
+struct ReleasingWriter<'a, W> {
     inner: W,
     cache: &'a Cache,
     release_every: usize,
     unreleased: usize,
 }
 
-impl<W: Write> Write for Releasing<'_, W> {
+impl<W: Write> Write for ReleasingWriter<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.unreleased >= self.release_every {
             self.cache.release_free_memory();
@@ -118,7 +123,7 @@ impl<W: Write> Write for Releasing<'_, W> {
 }
 
 /// A stream whose preamble has been read.
-pub struct Saved<R> {
+pub struct RestartReader<R> {
     input: FrameReader<R>,
     preamble: Preamble,
     /// Seconds to add to its times, to put them on this server's clock.
@@ -134,7 +139,7 @@ fn explain(error: io::Error) -> String {
     }
 }
 
-impl<R: Read> Saved<R> {
+impl<R: Read> RestartReader<R> {
     pub fn open(input: R, version: u32, clocks: Clocks) -> Result<Self, String> {
         let mut input = FrameReader::new(input);
         let preamble = format::read_preamble(&mut input, version).map_err(explain)?;
@@ -151,7 +156,7 @@ impl<R: Read> Saved<R> {
     }
 
     /// Carries over what the cache must be built with. `resumes_flash` says whether the log went on
-    /// from [`Saved::checkpoint`]; if not, the entries for it will be passed over.
+    /// from [`RestartReader::checkpoint`]; if not, the entries for it will be passed over.
     pub fn configure(&mut self, options: &mut Options, resumes_flash: bool) {
         self.preamble.flash.take_if(|_| !resumes_flash);
         options.will_be_loaded = true;
@@ -160,8 +165,8 @@ impl<R: Read> Saved<R> {
     }
 
     /// Fills a new cache. If the stream fails, what came before stays, and the reason is returned.
-    pub fn load(mut self, cache: &Cache, now: Now) -> (Totals, Result<(), String>) {
-        let mut progress = Progress::new("loaded");
+    pub fn load(mut self, cache: &Cache, now: Now) -> (ItemCounts, Result<(), String>) {
+        let mut progress = ProgressLog::new("loaded");
         let flush = self.preamble.pending_flush.shifted(self.shift);
         if flush.has_passed(now) {
             return (progress.totals, Err("a flush_all came due while the server was down".into()));
@@ -174,19 +179,21 @@ impl<R: Read> Saved<R> {
         (progress.totals, result)
     }
 
-    fn load_records(&mut self, cache: &Cache, now: Now, progress: &mut Progress) -> io::Result<()> {
+    fn load_records(&mut self, cache: &Cache, now: Now, progress: &mut ProgressLog) -> io::Result<()> {
         let log = self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default();
         let mut scratch = Vec::new();
         loop {
             match format::read_record(&mut self.input)? {
-                Record::End => return Ok(()),
-                Record::Dictionary(mut saved) => {
+                RestartRecord::End => return Ok(()),
+                RestartRecord::Dictionary(mut saved) => {
                     saved.last_on_flash.take_if(|position| !log.contains(position));
                     cache.import_dictionary(saved, now);
                 }
-                Record::LastDictionaryId(id) => cache.import_last_dictionary_id(id),
-                Record::DeletedPrefix(deleted) if !log.is_empty() => cache.import_deleted_prefix(deleted),
-                Record::FlashEntry(entry)
+                RestartRecord::LastDictionaryId(id) => cache.import_last_dictionary_id(id),
+                RestartRecord::DeletedPrefix(deleted) if !log.is_empty() => {
+                    cache.import_deleted_prefix(deleted)
+                }
+                RestartRecord::FlashEntry(entry)
                     if log.contains(&entry.place.position)
                         && u64::from(entry.place.len) <= 2 * (log.end - entry.place.position)
                         && progress.totals.in_ram == 0 =>
@@ -194,8 +201,8 @@ impl<R: Read> Saved<R> {
                     cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(self.shift), ..entry }, now);
                     progress.count(|totals| &mut totals.on_flash);
                 }
-                Record::DeletedPrefix(_) | Record::FlashEntry(_) => {}
-                Record::Item { key, meta, value_len } => {
+                RestartRecord::DeletedPrefix(_) | RestartRecord::FlashEntry(_) => {}
+                RestartRecord::Item { key, meta, value_len } => {
                     let meta = Meta {
                         expiry: meta.expiry.shifted(self.shift),
                         accessed: meta.accessed.shifted(self.shift),

@@ -42,7 +42,7 @@ fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
 }
 
 fn load(file: &[u8], options: Options, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
-    let saved = Saved::open(file, VERSION, clocks)?;
+    let saved = RestartReader::open(file, VERSION, clocks)?;
     let cache = Cache::new(options, None).unwrap();
     let (_, result) = saved.load(&cache, clocks.now);
     Ok((cache, result))
@@ -162,7 +162,7 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     let Contents::Saved { reader: contents, version } = file.consume().unwrap() else {
         panic!("it was saved")
     };
-    let mut saved = Saved::open(contents, version, at).unwrap();
+    let mut saved = RestartReader::open(contents, version, at).unwrap();
     let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
     saved.configure(&mut options, resumes);

@@ -11,7 +11,7 @@ use tempfile::{NamedTempFile, TempPath};
 use super::item::CopiedItem;
 use super::listing::KeyList;
 use crate::cache::{AccessTime, Expiry, Marks, Meta, Now};
-use crate::snapshot::{Export, ensure_replaceable};
+use crate::snapshot::{RestartWriter, ensure_replaceable};
 
 /// A file beside the one that is asked for. It is removed unless it is finished.
 pub struct TempRestartFile {
@@ -22,7 +22,7 @@ pub struct TempRestartFile {
 
 /// Adds the copied items to an [`TempRestartFile`] file.
 pub struct FileTarget<'a> {
-    export: Export<'a>,
+    export: RestartWriter<'a>,
     /// Items keep their CAS, so that a client's token from the source means the same afterwards. Those that
     /// have changed since the listing get the numbers after this one.
     listed_cas: u64,
@@ -46,7 +46,7 @@ impl TempRestartFile {
     }
 
     pub fn begin(&self, listing: &KeyList) -> io::Result<FileTarget<'_>> {
-        let export = Export::begin(&self.file, listing.highest_cas + listing.len, now())?;
+        let export = RestartWriter::begin(&self.file, listing.highest_cas + listing.len, now())?;
         Ok(FileTarget { export, listed_cas: listing.highest_cas, renumbered: 0 })
     }
 

@@ -2,18 +2,18 @@
 
 use super::World;
 use crate::cache::*;
-use crate::flash::{Buffer, Compaction, ReadMethod, Ring};
+use crate::flash::{AlignedBuffer, CompactionOptions, ReadMethod, ReadRing};
 
 impl World {
-    pub(super) fn read(&self, entry: FlashEntry) -> Option<Buffer> {
+    pub(super) fn read(&self, entry: FlashEntry) -> Option<AlignedBuffer> {
         let (_, log) = self.flash.as_ref()?;
         match self.setup.read_method {
-            ReadMethod::Ring => Ring::new(log.clone()).unwrap().read(entry.place),
+            ReadMethod::Ring => ReadRing::new(log.clone()).unwrap().read(entry.place),
             ReadMethod::Threads => log.read(entry.place),
         }
     }
 
-    pub(super) fn restore(&mut self, entry: FlashEntry, read: Option<Buffer>) {
+    pub(super) fn restore(&mut self, entry: FlashEntry, read: Option<AlignedBuffer>) {
         let record = read
             .as_ref()
             .zip(self.flash.as_ref())
@@ -53,8 +53,11 @@ impl World {
     pub(super) fn compact(&mut self, steps: usize) {
         let Some((_, log)) = &self.flash else { return };
         // Eager, so that the few keys that are checked are often among those that it moves.
-        let options =
-            Compaction { compact_under: Some(usize::MAX), max_fragmentation: 0.1, ..Compaction::default() };
+        let options = CompactionOptions {
+            compact_under: Some(usize::MAX),
+            max_fragmentation: 0.1,
+            ..CompactionOptions::default()
+        };
         for _ in 0..steps {
             if !self.compactor.step(log, &self.cache, options, Now::from_millis(self.millis)) {
                 log.write_next();

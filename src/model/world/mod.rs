@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use crate::cache::*;
 use crate::flash::fake::FakeDevice;
-use crate::flash::{Buffer, Compactor, Log, ReadMethod};
+use crate::flash::{AlignedBuffer, Compactor, Log, ReadMethod};
 use crate::model::expected::Expected;
 use crate::model::sessions;
 use crate::model::steps::{Condition, KEYS, Step};
-use crate::snapshot::{self, Clocks, Saved};
+use crate::snapshot::{self, Clocks, RestartReader};
 use crate::stats::counters;
 
 #[derive(Clone, Copy)]
@@ -57,7 +57,7 @@ pub struct World {
     rng: fastrand::Rng,
     fillers: u32,
     pins: VecDeque<(Arc<Chain>, Vec<u8>)>,
-    reads: VecDeque<(FlashEntry, Option<Option<Buffer>>)>,
+    reads: VecDeque<(FlashEntry, Option<Option<AlignedBuffer>>)>,
     coverage: Coverage,
 }
 
@@ -336,11 +336,11 @@ impl World {
         file.truncate(if truncates { self.rng.usize(..file.len()) } else { file.len() });
         self.millis += self.rng.u64(..3000);
 
-        let mut saved = Saved::open(&file[..], snapshot::VERSION, clocks(self)).ok();
+        let mut saved = RestartReader::open(&file[..], snapshot::VERSION, clocks(self)).ok();
         let mut options = options(self.setup, shards, percent, self.rng.u128(..));
         let mut resumes = false;
         if let Some((device, log)) = &mut self.flash {
-            let checkpoint = saved.as_ref().and_then(Saved::checkpoint);
+            let checkpoint = saved.as_ref().and_then(RestartReader::checkpoint);
             (*log, resumes) =
                 std::iter::repeat_with(|| device.open_log(checkpoint)).find_map(Result::ok).unwrap();
         }

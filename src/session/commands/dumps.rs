@@ -12,7 +12,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
-use crate::flash::{Buffer, Flash};
+use crate::flash::{AlignedBuffer, Flash};
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
 use crate::session::turn::{Next, Turn};
@@ -41,7 +41,7 @@ enum WindowRead {
     #[default]
     NotMade,
     /// With nothing, if it failed.
-    Finished(Option<Buffer>),
+    Finished(Option<AlignedBuffer>),
 }
 
 /// Where a dump is taking its items from.
@@ -193,12 +193,12 @@ impl DumpJob {
         is_sample: bool,
         flash: &Flash,
         left: Range<u64>,
-        read: Option<Buffer>,
+        read: Option<AlignedBuffer>,
         turn: &Turn,
     ) -> u64 {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
-        flash.each_head(&bytes, left.start, |position, head, record| {
+        flash.each_record(&bytes, left.start, |position, head, record| {
             let is_wanted = position < left.end
                 && classes.contains(cache.measure(head.key, head.meta.flags, head.value_len).0);
             if is_wanted
@@ -209,7 +209,9 @@ impl DumpJob {
                 listed.push_back(DumpedItem {
                     key: head.key.into(),
                     meta: in_ram.unwrap_or(Meta { expiry: entry.expiry, marks, ..head.meta }),
-                    value_len: head.prefix_in(record).map_or(head.value_len, |prefix| prefix.plain_len),
+                    value_len: head
+                        .compressed_header_in(record)
+                        .map_or(head.value_len, |prefix| prefix.plain_len),
                 });
             }
         })
@@ -255,7 +257,7 @@ impl DumpJob {
         }
     }
 
-    pub fn supply(&mut self, result: Option<Buffer>) {
+    pub fn supply(&mut self, result: Option<AlignedBuffer>) {
         if let DumpSource::Flash { read, .. } = &mut self.source {
             *read = WindowRead::Finished(result);
         }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::dumps::DumpJob;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
-use crate::flash::Buffer;
+use crate::flash::AlignedBuffer;
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::session::observe;
 use crate::session::turn::{Next, Turn};
@@ -65,7 +65,7 @@ impl ScanCommand {
         Continue(())
     }
 
-    pub fn supply(&mut self, read: Option<Buffer>) {
+    pub fn supply(&mut self, read: Option<AlignedBuffer>) {
         if let Self::Dump(dump) = self {
             dump.supply(read);
         }
