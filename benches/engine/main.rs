@@ -9,7 +9,7 @@ mod threads;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
-use embercache::internals::cache::{BATCH, Cache, Fetch, Hash, Key, Now, Options, Store};
+use embercache::internals::cache::{BATCH, Cache, CacheOptions, Fetch, Hash, Key, Now, Store};
 use nix::time::{ClockId, clock_gettime};
 
 #[derive(Parser)]
@@ -59,7 +59,7 @@ fn thread_cpu_time() -> Duration {
     clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).expect("every thread has a CPU clock").into()
 }
 
-fn filled(options: Options) -> Cache {
+fn filled(options: CacheOptions) -> Cache {
     let (cache, now) =
         (Cache::new(options, None).expect("there is address space"), Now::from_millis(START_MILLIS));
     (0..ITEMS).for_each(|number| set(&cache, cache.key(&name_of(number)), now));

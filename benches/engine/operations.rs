@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use embercache::internals::cache::{BATCH, Cache, Key, Now, Options};
+use embercache::internals::cache::{BATCH, Cache, CacheOptions, Key, Now};
 
 use crate::{ITEMS, START_MILLIS, VALUE, filled, get, in_batch, name_of, set, thread_cpu_time};
 
@@ -25,7 +25,7 @@ fn cost(keys: u64, mut run_batch: impl FnMut(&[u64; BATCH], Now)) -> f64 {
 }
 
 fn ours(megabytes: usize, keys: u64, operation: impl Fn(&Cache, Key, Now)) -> [f64; 2] {
-    let cache = filled(Options { memory: megabytes << 20, threads: 1, ..Options::default() });
+    let cache = filled(CacheOptions { memory: megabytes << 20, threads: 1, ..CacheOptions::default() });
     [
         cost(keys, |numbers, now| in_batch(&cache, numbers, |key| operation(&cache, key, now))),
         cost(keys, |numbers, now| {

@@ -5,7 +5,7 @@
 
 use std::hint::black_box;
 
-use embercache::internals::cache::{Cache, ClassSet, Expiry, Now, Options, Scan, Store};
+use embercache::internals::cache::{Cache, CacheOptions, ClassSet, Expiry, Now, Scan, Store};
 use hdrhistogram::Histogram;
 
 use crate::{START_MILLIS, name_of, thread_cpu_time};
@@ -29,7 +29,8 @@ pub fn run(items: u64) {
     println!("\nCPU µs per step, with {items} items of 32 bytes in one shard.\n");
     println!("| work | steps | median | p99.9 | longest | over 1 ms |\n|---|--:|--:|--:|--:|--:|");
     let memory = items as usize * 92;
-    let cache = Cache::new(Options { memory, shards: Some(1), ..Options::default() }, None).unwrap();
+    let cache =
+        Cache::new(CacheOptions { memory, shards: Some(1), ..CacheOptions::default() }, None).unwrap();
     let after = |secs: u64| Now::from_millis(START_MILLIS + secs * 1000);
     let mut numbers = 0..;
     let mut fill = |work: &str, count: u64, value: &[u8], exptime: i64, now: Now| {
@@ -43,8 +44,8 @@ pub fn run(items: u64) {
     };
 
     fill("sets that grow the index, in new memory", items, &[0; 32], 1000, after(0));
-    assert_eq!(cache.census(after(0)).sum(|class| class.item_count()), items);
-    row(&cache, "`stats`", || black_box(cache.census(after(0))).in_use == 0);
+    assert_eq!(cache.stats(after(0)).sum(|class| class.item_count()), items);
+    row(&cache, "`stats`", || black_box(cache.stats(after(0))).in_use == 0);
     let mut scan = Scan::default();
     row(&cache, "dump", || cache.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
     let mut is_asked = false;

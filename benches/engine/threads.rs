@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Instant;
 
-use embercache::internals::cache::{BATCH, Cache, Now, Options};
+use embercache::internals::cache::{BATCH, Cache, CacheOptions, Now};
 
 use crate::{ITEMS, START_MILLIS, filled, get, in_batch, set};
 
@@ -31,7 +31,7 @@ fn throughput(cache: &Cache, requests: &[Vec<u64>], set_percent: u8) -> f64 {
 pub fn run() {
     println!("\nMillions of keys a second, in batches, among a million 100-byte values.\n");
     println!("| keys | one thread | two threads | ratio |\n|---|--:|--:|--:|");
-    let cache = filled(Options { memory: 1 << 30, threads: 2, ..Options::default() });
+    let cache = filled(CacheOptions { memory: 1 << 30, threads: 2, ..CacheOptions::default() });
     let mut rng = fastrand::Rng::with_seed(1);
     let mut row = |name: &str, set_percent, number_at: fn(f64) -> f64| {
         let requests: [Vec<_>; 2] =

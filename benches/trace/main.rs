@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use embercache::internals::cache::{
-    Cache, Delete, Expiry, Fetch, Found, Now, Options, SIZING_PERCENTS, Sizing, Store, Tuning,
+    Cache, CacheOptions, Delete, Expiry, Fetch, Found, Now, SIZING_PERCENTS, Sizing, Store, Tuning,
 };
 
 use self::format::{Format, Operation, Request};
@@ -50,7 +50,8 @@ struct Replay {
 impl Replay {
     fn new(megabytes: usize, segmented: bool) -> anyhow::Result<Self> {
         let tuning = Tuning { segmented, ..Tuning::default() };
-        let cache = Cache::new(Options { memory: megabytes << 20, tuning, ..Options::default() }, None)?;
+        let cache =
+            Cache::new(CacheOptions { memory: megabytes << 20, tuning, ..CacheOptions::default() }, None)?;
         Ok(Self { cache, learns_at: 0, gets: 0, misses: 0 })
     }
 
@@ -90,7 +91,7 @@ fn main() -> anyhow::Result<()> {
     let lines = || File::open(path).map(|file| BufReader::new(file).split(b'\n'));
     let total = lines().with_context(|| format!("cannot open {}", path.display()))?.count() as u64;
     // One byte over the size limit is enough to be refused.
-    let filler = vec![b'v'; Options::default().max_item_size + 1];
+    let filler = vec![b'v'; CacheOptions::default().max_item_size + 1];
 
     println!("| -m | Miss ratio | LRU's | Predicted at {SIZING_PERCENTS:?} percent |\n|--:|--:|--:|---|");
     for &megabytes in &arguments.megabytes {

@@ -2,7 +2,7 @@
 #![no_main]
 
 use embercache::internals::Testbed;
-use embercache::internals::cache::{AccessTime, Expiry, Meta, Record, SavedDictionary};
+use embercache::internals::cache::{AccessTime, Expiry, ItemRecord, Metadata, SavedDictionary};
 
 /// Bytes to write over others, and where.
 type Damage<'a> = Vec<(u16, &'a [u8])>;
@@ -36,9 +36,12 @@ libfuzzer_sys::fuzz_target!(|input: (&[u8], u8, &[u8], Damage, Damage)| {
     import(2, damaged);
     spoil(&mut stored, &to_value);
 
-    let meta = Meta { is_compressed: true, ..Meta::from_stored(0, 1, Expiry::NEVER, AccessTime::at(now), 0) };
+    let meta = Metadata {
+        is_compressed: true,
+        ..Metadata::from_stored(0, 1, Expiry::NEVER, AccessTime::at(now), 0)
+    };
     for (request, is_read) in [("mg k v\r\n", true), ("append k 0 0 1\r\n!\r\nincr k 1\r\nme k\r\n", false)] {
-        let is_kept = service.cache.import(Record { key: b"k", meta, value: stored[..].into() }, now);
+        let is_kept = service.cache.import(ItemRecord { key: b"k", meta, value: stored[..].into() }, now);
         let reply = testbed.send(&mut testbed.connect(), request.as_bytes());
         assert!(reply.len() < 513 << 10);
         if is_read && is_kept && job.is_some() && to_value.is_empty() {

@@ -4,7 +4,7 @@
 use std::io::sink;
 use std::sync::Arc;
 
-use embercache::internals::cache::{Cache, FlashLog, Now, Options};
+use embercache::internals::cache::{Cache, CacheOptions, FlashLog, Now};
 use embercache::internals::flash::fake::FakeDevice;
 use embercache::internals::snapshot::{self, Clocks, RestartReader};
 
@@ -27,7 +27,7 @@ fn load(file: &[u8], version: u32, flash: &[u8]) {
     let device = FakeDevice::new(flash.len(), 0);
     device.state().bytes.copy_from_slice(flash);
     let (log, resumes) = device.open_log(saved.checkpoint()).expect("the device is sound");
-    let mut options = Options { memory: 2 << 20, ..Options::default() };
+    let mut options = CacheOptions { memory: 2 << 20, ..CacheOptions::default() };
     saved.configure(&mut options, resumes);
     let cache = Cache::new(options, Some(log as Arc<dyn FlashLog>)).expect("there is address space");
     let _ = saved.load(&cache, clocks.now);

@@ -1,7 +1,7 @@
 //! What the cache needs from a flash tier. [`crate::flash`] provides it, so the cache itself opens no file.
 
-use super::table::flash_entry::Place;
-use super::table::{Item, Prefix};
+use super::table::flash_entry::LogLocation;
+use super::table::{CompressedHeader, Item};
 use super::time::Now;
 
 /// An item that is leaving RAM.
@@ -15,9 +15,9 @@ pub struct Spill<'a> {
 pub enum Relocation {
     /// The prefix is that of its value, if that is compressed.
     Moved {
-        place: Place,
+        place: LogLocation,
         was_read: bool,
-        prefix: Option<Prefix>,
+        prefix: Option<CompressedHeader>,
     },
     Dropped,
 }
@@ -26,7 +26,7 @@ pub enum Relocation {
 /// lock, so none may wait for the disk.
 pub trait FlashLog: Send + Sync {
     /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be afforded.
-    fn append(&self, spill: Spill, now: Now) -> Option<Place>;
+    fn append(&self, spill: Spill, now: Now) -> Option<LogLocation>;
 
     /// The position of the oldest page that is kept. It never falls.
     fn floor(&self) -> u64;

@@ -36,7 +36,7 @@ use parking_lot::Mutex;
 use self::compression::Compression;
 use self::eviction::Learner;
 use self::memory::{Page, Pool};
-use self::shard::{Effort, Locked, Progress, Shard, Shared};
+use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
 #[cfg(test)]
@@ -47,29 +47,29 @@ pub use self::compression::{
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
-pub use self::large::{Halt, NoMemory, Upload};
+pub use self::large::{NoMemory, Upload, UploadError};
 pub use self::maintenance::LimitError;
 pub use self::memory::classes::{CLASSES, Class, ClassSet};
-pub use self::memory::{Chain, Overdraft, PAGE, PinCost, Shortage, Transit};
-pub use self::options::{Options, Tuning};
+pub use self::memory::{Chain, InFlight, OverLimitPermit, PAGE, PinCost, Shortage};
+pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
 #[cfg(test)]
 pub use self::shard::PLANTED_FAULT;
 pub use self::shard::{ClassEvents, DeletedPrefix};
-pub use self::stats::{Census, ClassCensus};
-pub use self::table::flash_entry::{FlashEntry, MAX_LOG_SPAN, Place, RECORD_ALIGN};
-pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Meta};
+pub use self::stats::{CacheStats, ClassStats};
+pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
+pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Metadata};
 pub use self::table::queues::Queue;
-pub use self::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
-pub use self::tier::Record;
+pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
+pub use self::tier::ItemRecord;
 pub use self::time::{AccessTime, Expiry, LONGEST_RELATIVE, Now};
 
 pub struct Cache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hints: Box<[Arc<Hints>]>,
-    shared: Arc<Shared>,
+    shared: Arc<ShardContext>,
     /// Taken before any shard's lock.
     learner: Mutex<Learner>,
     /// A copy, since statistics mustn't wait for the learner's round to end.
@@ -85,10 +85,10 @@ struct PolicyReport {
 }
 
 impl Cache {
-    pub fn new(options: Options, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
+    pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
         let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
         let count = options.shard_count();
-        let shared = Arc::new(Shared::new(options, pool.clone(), flash));
+        let shared = Arc::new(ShardContext::new(options, pool.clone(), flash));
 
         // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only slower.
         let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
@@ -122,15 +122,15 @@ impl Cache {
     }
 
     /// Fails if [`Cache::new`] would.
-    pub fn check_address_space(options: &Options) -> io::Result<()> {
+    pub fn check_address_space(options: &CacheOptions) -> io::Result<()> {
         Pool::new(options.memory, 0).map(drop)
     }
 
-    pub fn options(&self) -> &Options {
+    pub fn options(&self) -> &CacheOptions {
         &self.shared.options
     }
 
-    pub fn transit(&self) -> &Transit {
+    pub fn transit(&self) -> &InFlight {
         &self.shared.pool.transit
     }
 
@@ -151,14 +151,14 @@ impl Cache {
     }
 
     #[inline(always)]
-    fn lock(&self, number: usize, now: Now) -> Locked<'_> {
-        let mut shard = Locked::new(self.shards[number].lock());
+    fn lock(&self, number: usize, now: Now) -> ShardGuard<'_> {
+        let mut shard = ShardGuard::new(self.shards[number].lock());
         shard.catch_up(&self.shared, now);
         shard
     }
 
     #[inline(always)]
-    fn lock_for(&self, hash: Hash, now: Now) -> Locked<'_> {
+    fn lock_for(&self, hash: Hash, now: Now) -> ShardGuard<'_> {
         loop {
             let count = self.shard_count();
             let shard = self.lock(hash.shard(count), now);
@@ -169,7 +169,7 @@ impl Cache {
     }
 
     /// Locks each shard in turn. Let go of one before asking for the next.
-    fn each_shard(&self, now: Now) -> impl Iterator<Item = Locked<'_>> {
+    fn each_shard(&self, now: Now) -> impl Iterator<Item = ShardGuard<'_>> {
         (0..self.shards.len()).map(move |number| self.lock(number, now))
     }
 
@@ -183,9 +183,9 @@ impl Cache {
                 let first = self.cheapest_shard(effort, now).unwrap_or(0);
                 for number in (first..self.shards.len()).chain(0..first) {
                     match self.lock(number, now).release_page(effort, now) {
-                        Progress::Page(page) => return Some(page),
-                        Progress::Some => continue 'again,
-                        Progress::None => {}
+                        ReclaimResult::Page(page) => return Some(page),
+                        ReclaimResult::Freed => continue 'again,
+                        ReclaimResult::Exhausted => {}
                     }
                 }
             }

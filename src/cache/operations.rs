@@ -2,7 +2,7 @@
 
 use super::memory::{PAGE, Shortage};
 use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
-use super::shard::{Shard, Stall};
+use super::shard::{Blocked, Shard};
 use super::table::layout::Shape;
 use super::{Cache, Class, Hash, Key, Now, Value};
 
@@ -23,7 +23,7 @@ impl Cache {
             |shard| shard.fetch(key, fetch, now, &mut on_hit),
         ) {
             Ok(found) => Ok(found),
-            Err(Stall::Wait(wait)) => Err(wait),
+            Err(Blocked::Wait(wait)) => Err(wait),
             Err(_) => Ok(Found::Miss(Miss::Absent)),
         }
     }
@@ -69,7 +69,7 @@ impl Cache {
     fn store_unpaged(&self, key: Key, store: &Store, value: Value, now: Now) -> Result<Outcome, Wait> {
         match self.concatenate(&[value], now) {
             Ok(paged) => self.store(key, store, paged.as_value(), now),
-            Err(_) => self.finish_store(key, store, value, Stall::NoRoom, now),
+            Err(_) => self.finish_store(key, store, value, Blocked::NeedsPages, now),
         }
     }
 
@@ -79,16 +79,16 @@ impl Cache {
         key: Key,
         store: &Store,
         value: Value,
-        stall: Stall,
+        stall: Blocked,
         now: Now,
     ) -> Result<Outcome, Wait> {
         let result = match stall {
-            Stall::Join(old) => self.join(key, store, value, old, now),
+            Blocked::NeedsCopy(old) => self.append_large(key, store, value, old, now),
             stall => Err(stall),
         };
         result.or_else(|stall| match stall {
-            Stall::Wait(wait) => Err(wait),
-            Stall::NoRoom if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
+            Blocked::Wait(wait) => Err(wait),
+            Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
             _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
         })
     }
@@ -116,7 +116,7 @@ impl Cache {
 
     pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Wait> {
         self.with_room(key.hash, now, |shard| shard.delete(key, delete, now)).or_else(|stall| match stall {
-            Stall::Wait(wait) => Err(wait),
+            Blocked::Wait(wait) => Err(wait),
             // With no room for the empty item that was to stay, the whole item goes.
             _ => self.delete(key, &Delete { if_cas: delete.if_cas, ..Delete::default() }, now),
         })
@@ -125,8 +125,8 @@ impl Cache {
     pub fn arithmetic(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Wait> {
         self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|stall| match stall
         {
-            Stall::Wait(wait) => Err(wait),
-            Stall::NoRoom if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
+            Blocked::Wait(wait) => Err(wait),
+            Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
             _ => Ok(Outcome::new(Status::NoMemory, 0)),
         })
     }
@@ -139,22 +139,22 @@ impl Cache {
         &self,
         hash: Hash,
         now: Now,
-        mut operation: impl FnMut(&mut Shard) -> Result<T, Stall>,
-    ) -> Result<T, Stall> {
+        mut operation: impl FnMut(&mut Shard) -> Result<T, Blocked>,
+    ) -> Result<T, Blocked> {
         let mut attempts = 0;
         let mut shard = self.lock_for(hash, now);
         loop {
             match operation(&mut shard) {
-                Err(Stall::NoRoom) => attempts += 1,
+                Err(Blocked::NeedsPages) => attempts += 1,
                 result => return result,
             }
             drop(shard);
-            shard = self.lock_with_pages(hash, attempts, now).ok_or(Stall::NoRoom)?;
+            shard = self.lock_with_pages(hash, attempts, now).ok_or(Blocked::NeedsPages)?;
         }
     }
 
     #[cold]
-    fn lock_with_pages(&self, hash: Hash, attempts: usize, now: Now) -> Option<super::Locked<'_>> {
+    fn lock_with_pages(&self, hash: Hash, attempts: usize, now: Now) -> Option<super::ShardGuard<'_>> {
         // A store needs a few pages at most, but after a flush a presized index needs all of its own.
         let max_attempts = 64 + self.shared.geometry.roots;
         let wanted = if attempts <= max_attempts { attempts.min(64) } else { 0 };

@@ -3,7 +3,7 @@
 use super::key::Seed;
 
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct CacheOptions {
     /// Bytes for items and indexes.
     pub memory: usize,
     /// How far `memory` may later be raised.
@@ -38,7 +38,7 @@ pub struct Options {
     pub tuning: Tuning,
 }
 
-impl Default for Options {
+impl Default for CacheOptions {
     fn default() -> Self {
         Self {
             memory: 64 << 20,
@@ -63,7 +63,7 @@ impl Default for Options {
     }
 }
 
-impl Options {
+impl CacheOptions {
     /// More threads want more shards, but each shard strands part of a page per class.
     pub(super) fn shard_count(&self) -> usize {
         /// A page for each class is then no more than a sixteenth of a shard.

@@ -192,7 +192,7 @@ impl Outcome {
 pub enum Wait {
     /// The item is on flash: read it, and [`super::Cache::restore`] it.
     Flash(FlashEntry),
-    /// Slow clients hold the memory: see [`super::Transit::wait`].
+    /// Slow clients hold the memory: see [`super::InFlight::wait`].
     Memory(Shortage),
     /// The value of this key must be made plain: see [`super::Cache::begin_expanding`].
     Compressed(Box<[u8]>),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Cache, DeletedPrefix, Item, Now, Shared};
+use super::{Cache, DeletedPrefix, Item, Now, ShardContext};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct Scan {
 pub struct PrefixDeletion {
     prefix: Vec<u8>,
     scan: Scan,
-    shared: Arc<Shared>,
+    shared: Arc<ShardContext>,
 }
 
 impl Cache {

@@ -4,14 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::memory::classes::{CLASSES, Class};
 use super::shard::{ClassEvents, FlashEvents, ShardEvents};
-use super::table::flash_entry::Tally;
+use super::table::flash_entry::FlashTotals;
 use super::table::queues::Queue;
-use super::table::usage::Named;
+use super::table::usage::DictionaryRefs;
 use super::time::Now;
 use super::{Cache, PAGE};
 
 #[derive(Clone, Copy, Default)]
-pub struct ClassCensus {
+pub struct ClassStats {
     pub chunk_size: u64,
     pub chunks_per_page: u64,
     pub pages: u64,
@@ -25,7 +25,7 @@ pub struct ClassCensus {
     pub events: ClassEvents,
 }
 
-impl ClassCensus {
+impl ClassStats {
     pub fn item_count(&self) -> u64 {
         self.items.iter().sum()
     }
@@ -33,11 +33,11 @@ impl ClassCensus {
 
 /// Sizes are in bytes.
 #[derive(Default)]
-pub struct Census {
-    by_class: Vec<ClassCensus>,
+pub struct CacheStats {
+    by_class: Vec<ClassStats>,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
-    pub on_flash: Tally,
+    pub on_flash: FlashTotals,
     pub index: u64,
     pub index_slots: u64,
     pub index_is_growing: bool,
@@ -46,7 +46,7 @@ pub struct Census {
     /// What the eviction policy remembers.
     pub policy: u64,
     /// The compressed items in RAM, and what is set aside for dictionaries and their sample.
-    pub compressed: Named,
+    pub compressed: DictionaryRefs,
     pub compression: u64,
     /// Held by flushed items that haven't been freed yet.
     pub flushed: u64,
@@ -63,26 +63,27 @@ pub struct Census {
 #[derive(Default)]
 pub struct FlashUsage {
     /// By the page's number since the log began. Pages with nothing live are left out.
-    pub pages: ahash::AHashMap<u64, Tally>,
+    pub pages: ahash::AHashMap<u64, FlashTotals>,
     pub is_index_nearly_full: bool,
 }
 
-impl Census {
-    pub fn classes(&self) -> impl Iterator<Item = (Class, &ClassCensus)> {
+impl CacheStats {
+    pub fn classes(&self) -> impl Iterator<Item = (Class, &ClassStats)> {
         (0..).zip(&self.by_class).filter(|(_, class)| class.chunk_size > 0)
     }
 
-    pub fn sum<T: std::iter::Sum>(&self, of: impl Fn(&ClassCensus) -> T) -> T {
+    pub fn sum<T: std::iter::Sum>(&self, of: impl Fn(&ClassStats) -> T) -> T {
         self.by_class.iter().map(of).sum()
     }
 }
 
 impl Cache {
-    pub fn census(&self, now: Now) -> Census {
+    pub fn stats(&self, now: Now) -> CacheStats {
         let pool = &self.shared.pool;
         let classes = &self.shared.classes;
         let bytes = |pages: usize| (pages * PAGE) as u64;
-        let mut census = Census { by_class: vec![ClassCensus::default(); CLASSES], ..Census::default() };
+        let mut census =
+            CacheStats { by_class: vec![ClassStats::default(); CLASSES], ..CacheStats::default() };
         for shard in self.each_shard(now) {
             let table = &shard.table;
             for class in classes.ids() {

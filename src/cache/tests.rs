@@ -10,12 +10,12 @@ struct Bench {
 }
 
 impl Bench {
-    fn new(options: Options) -> Self {
+    fn new(options: CacheOptions) -> Self {
         Self { cache: Cache::new(options, None).unwrap(), millis: 1_800_000_000_000 }
     }
 
     fn small(tuning: Tuning) -> Self {
-        Self::new(Options { memory: 4 * MIB, shards: Some(2), tuning, ..Options::default() })
+        Self::new(CacheOptions { memory: 4 * MIB, shards: Some(2), tuning, ..CacheOptions::default() })
     }
 
     fn now(&self) -> Now {
@@ -50,9 +50,9 @@ impl Bench {
         (0..count).filter(|number| self.get(&format!("{group}{number}")).unwrap().is_some()).count()
     }
 
-    fn census(&self) -> Census {
+    fn census(&self) -> CacheStats {
         self.cache.check_invariants(self.now());
-        self.cache.census(self.now())
+        self.cache.stats(self.now())
     }
 
     fn settle(&self) {
@@ -155,7 +155,12 @@ fn last_access_times_are_right_after_months() {
 #[test]
 fn temporary_items_go_last_and_unexpiring_ones_never() {
     let tuning = Tuning { temporary_ttl: Some(60), ..Tuning::default() };
-    let bench = Bench::new(Options { memory: 4 * MIB, keeps_unexpiring: true, tuning, ..Options::default() });
+    let bench = Bench::new(CacheOptions {
+        memory: 4 * MIB,
+        keeps_unexpiring: true,
+        tuning,
+        ..CacheOptions::default()
+    });
     bench.fill("kept", 1000, 100, 0);
     bench.fill("temp", 1000, 100, 60);
     bench.fill("flood", 100_000, 100, 61);
@@ -169,7 +174,8 @@ fn temporary_items_go_last_and_unexpiring_ones_never() {
 
 #[test]
 fn the_index_grows_in_steps_and_shrinks_again() {
-    let mut bench = Bench::new(Options { memory: 16 * MIB, buckets_per_step: 1, ..Options::default() });
+    let mut bench =
+        Bench::new(CacheOptions { memory: 16 * MIB, buckets_per_step: 1, ..CacheOptions::default() });
     let start = bench.census().index;
     bench.fill("a", 2500, 1, 10);
     assert!(bench.census().index_is_growing && bench.held("a", 2500) == 2500);
@@ -183,14 +189,19 @@ fn the_index_grows_in_steps_and_shrinks_again() {
 
 #[test]
 fn hash_power_presizes_up_to_a_quarter_of_the_memory() {
-    let census = |power| Bench::new(Options { hash_power: Some(power), ..Options::default() }).census();
+    let census =
+        |power| Bench::new(CacheOptions { hash_power: Some(power), ..CacheOptions::default() }).census();
     assert_eq!((census(20).index_slots.ilog2(), census(40).index), (20, 16 * MIB as u64));
 }
 
 #[test]
 fn a_flush_is_exact_and_its_memory_is_used_first() {
-    let bench =
-        Bench::new(Options { memory: 4 * MIB, shards: Some(2), hash_power: Some(17), ..Options::default() });
+    let bench = Bench::new(CacheOptions {
+        memory: 4 * MIB,
+        shards: Some(2),
+        hash_power: Some(17),
+        ..CacheOptions::default()
+    });
     for round in 0..8 {
         bench.fill("a", 20_000, 100, 0);
         assert_eq!(bench.held("a", 20_000), 20_000);
@@ -240,7 +251,8 @@ fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
 
 #[test]
 fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
-    let mut bench = Bench::new(Options { memory: 32 * MIB, memory_ceiling: 40 * MIB, ..Options::default() });
+    let mut bench =
+        Bench::new(CacheOptions { memory: 32 * MIB, memory_ceiling: 40 * MIB, ..CacheOptions::default() });
     bench.fill("old", 200_000, 100, 0);
     bench.millis += 10_000;
     bench.fill("small", 10_000, 100, 0);
@@ -263,8 +275,8 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
             bench.set(&format!("k{number}"), 16 + number * 7919 % 1500, 0);
         }
     };
-    let mut small = Bench::new(Options { memory: 16 * MIB, ..Options::default() });
-    let mut large = Bench::new(Options { memory: 1024 * MIB, threads: 16, ..Options::default() });
+    let mut small = Bench::new(CacheOptions { memory: 16 * MIB, ..CacheOptions::default() });
+    let mut large = Bench::new(CacheOptions { memory: 1024 * MIB, threads: 16, ..CacheOptions::default() });
     fill(&mut small);
     fill(&mut large);
     large.cache.set_memory_limit(16 * MIB, large.now()).unwrap();
@@ -288,7 +300,7 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
 
 #[test]
 fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
-    let bench = Bench::new(Options { memory: 4 * MIB, shards: Some(4), ..Options::default() });
+    let bench = Bench::new(CacheOptions { memory: 4 * MIB, shards: Some(4), ..CacheOptions::default() });
     let work = |seed: u64| {
         let mut rng = fastrand::Rng::with_seed(seed);
         let cache = &bench.cache;
@@ -316,7 +328,8 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
 
 #[test]
 fn no_store_is_refused_while_a_lowered_limit_waits_for_the_index_to_shrink() {
-    let bench = Bench::new(Options { memory: 32 * MIB, max_item_size: 16 * MIB, ..Options::default() });
+    let bench =
+        Bench::new(CacheOptions { memory: 32 * MIB, max_item_size: 16 * MIB, ..CacheOptions::default() });
     bench.fill("", 500_000, 0, 0);
     bench.cache.set_memory_limit(2 * MIB, bench.now()).unwrap();
     assert_eq!(bench.set("half", MIB, 0), Status::TooLarge);
@@ -362,13 +375,13 @@ fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_marg
     for (new_len, succeeds) in [(100_001, true), (100_000 + 2 * PAGE, true), (20_000, true), (200_000, false)]
     {
         bench.set("k", 100_000, 0);
-        let Err(shard::Stall::Join(old)) =
+        let Err(shard::Blocked::NeedsCopy(old)) =
             cache.lock_for(key.hash, now).store(key, &prepend, added, None, now)
         else {
             panic!("a large prepend leaves the lock");
         };
         bench.set("k", new_len, 0);
-        assert_eq!(cache.join_locked(key, &prepend, added, old, 2, now).is_ok(), succeeds, "{new_len}");
+        assert_eq!(cache.append_locked(key, &prepend, added, old, 2, now).is_ok(), succeeds, "{new_len}");
         let expected = [if succeeds { &b"front"[..] } else { b"" }, &vec![b'v'; new_len]].concat();
         let mut value = Vec::<u8>::new();
         cache.fetch(key, &Fetch::GET, now, |hit| value.extend(hit.item.parts().flatten())).unwrap();
@@ -379,7 +392,8 @@ fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_marg
 
 #[test]
 fn a_join_that_could_never_fit_is_refused_before_it_evicts() {
-    let bench = Bench::new(Options { memory: 8 * MIB, max_item_size: 4 * MIB, ..Options::default() });
+    let bench =
+        Bench::new(CacheOptions { memory: 8 * MIB, max_item_size: 4 * MIB, ..CacheOptions::default() });
     bench.fill("small", 2000, 100, 0);
     bench.fill("large", 1, 4 * MIB - 1000, 0);
     let key = bench.cache.key(b"large0");

@@ -54,7 +54,7 @@ pub struct Settings {
     pub logs_json: bool,
     pub log_file: Option<PathBuf>,
 
-    pub cache: cache::Options,
+    pub cache: cache::CacheOptions,
     pub flash: flash::FlashOptions,
     pub restart_file: Option<PathBuf>,
     pub crawler: bool,
@@ -134,7 +134,7 @@ impl Default for Settings {
             verbosity: 0,
             logs_json: false,
             log_file: None,
-            cache: cache::Options::default(),
+            cache: cache::CacheOptions::default(),
             flash: flash::FlashOptions::default(),
             restart_file: None,
             crawler: true,

@@ -10,7 +10,7 @@
 use super::format::RecordHeader;
 use super::log::Log;
 use super::log::LogLayout;
-use crate::cache::{Cache, FlashEntry, FlashLog, Now, Place, Prefix, Relocation};
+use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, Now, Relocation};
 
 /// How much is read at a time.
 pub(super) const WINDOW: u64 = 1 << 20;
@@ -149,7 +149,7 @@ impl CompactionJob {
             }
             let key = cache.key(head.key);
             let whole = (head.value_in(record).is_none() && cache.live_entry(key, position, now).is_some())
-                .then(|| log.read(Place { position, len: head.record_len() as u32 }))
+                .then(|| log.read(LogLocation { position, len: head.record_len() as u32 }))
                 .flatten();
             let value = head.value_in(whole.as_deref().unwrap_or(record));
             // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
@@ -201,7 +201,7 @@ impl CompactionJob {
             return Relocation::Dropped;
         };
         log.counts.extstore_compact_rescues.add_shared(1);
-        let prefix = value.filter(|_| head.meta.is_compressed).and_then(Prefix::of);
+        let prefix = value.filter(|_| head.meta.is_compressed).and_then(CompressedHeader::of);
         // A read buys one reprieve.
         Relocation::Moved { place, prefix, was_read: entry.was_read && self.allowance.is_none() }
     }

@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 
 use super::device::{AlignedBuffer, BLOCK};
-use crate::cache::{AccessTime, Expiry, Item, Meta, Now, Prefix, RECORD_ALIGN, Record};
+use crate::cache::{AccessTime, CompressedHeader, Expiry, Item, ItemRecord, Metadata, Now, RECORD_ALIGN};
 use crate::checksum::checksum;
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
@@ -46,7 +46,7 @@ const FIXED_FIELDS: usize = 42;
 #[derive(Clone, Copy)]
 pub struct RecordHeader<'a> {
     pub key: &'a [u8],
-    pub meta: Meta,
+    pub meta: Metadata,
     pub value_len: usize,
     value_sum: u32,
 }
@@ -59,7 +59,7 @@ impl<'a> RecordHeader<'a> {
 
     /// The head for another form of the same value.
     pub fn with_value(self, value: &[u8], is_compressed: bool, salt: u32) -> Self {
-        let meta = Meta { is_compressed, ..self.meta };
+        let meta = Metadata { is_compressed, ..self.meta };
         Self { meta, value_len: value.len(), value_sum: checksum(salt, value), ..self }
     }
 
@@ -68,8 +68,11 @@ impl<'a> RecordHeader<'a> {
     }
 
     /// What its value starts with if that is compressed, out of bytes that start with the record.
-    pub fn compressed_header_in(&self, record: &[u8]) -> Option<Prefix> {
-        record.get(FIXED_FIELDS + self.key.len()..).filter(|_| self.meta.is_compressed).and_then(Prefix::of)
+    pub fn compressed_header_in(&self, record: &[u8]) -> Option<CompressedHeader> {
+        record
+            .get(FIXED_FIELDS + self.key.len()..)
+            .filter(|_| self.meta.is_compressed)
+            .and_then(CompressedHeader::of)
     }
 
     pub fn record_len(&self) -> usize {
@@ -101,7 +104,7 @@ impl<'a> RecordHeader<'a> {
 }
 
 /// The most bytes that [`decode_head`] and [`RecordHeader::compressed_header_in`] look at.
-pub const MAX_RECORD_HEADER: usize = FIXED_FIELDS + u8::MAX as usize + Prefix::MAX_LEN;
+pub const MAX_RECORD_HEADER: usize = FIXED_FIELDS + u8::MAX as usize + CompressedHeader::MAX_LEN;
 
 /// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
 pub fn decode_header(bytes: &[u8], position: u64, salt: u32) -> Option<RecordHeader<'_>> {
@@ -123,14 +126,14 @@ pub fn decode_header(bytes: &[u8], position: u64, salt: u32) -> Option<RecordHea
         (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;
     is_sound.then(|| RecordHeader {
         key: &head[FIXED_FIELDS..],
-        meta: Meta::from_stored(flags, cas, expiry, accessed, marks),
+        meta: Metadata::from_stored(flags, cas, expiry, accessed, marks),
         value_len,
         value_sum,
     })
 }
 
-pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<Record<'_>> {
+pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<ItemRecord<'_>> {
     let head = decode_header(bytes, position, salt)?;
     let value = head.value_in(bytes).filter(|value| head.is_checksum_of(value, salt))?;
-    Some(Record { key: head.key, meta: head.meta, value: value.into() })
+    Some(ItemRecord { key: head.key, meta: head.meta, value: value.into() })
 }

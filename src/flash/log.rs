@@ -20,7 +20,7 @@ use super::device::{AlignedBuffer, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
-use crate::cache::{Class, FlashLog, Now, Place, RECORD_ALIGN, Spill};
+use crate::cache::{Class, FlashLog, LogLocation, Now, RECORD_ALIGN, Spill};
 use crate::stats::Counter;
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
@@ -237,7 +237,7 @@ impl Log {
         value: impl Iterator<Item = &'a [u8]>,
         class: Class,
         now: Now,
-    ) -> Option<Place> {
+    ) -> Option<LogLocation> {
         let len = head.record_len() as u64;
         let segment_len = self.geometry.segment_len;
         let left_in =
@@ -279,11 +279,17 @@ impl Log {
         }
         self.counts.extstore_objects_written.add_shared(1);
         self.counts.extstore_bytes_written.add_shared(len);
-        Some(Place { position, len: len as u32 })
+        Some(LogLocation { position, len: len as u32 })
     }
 
     /// Appends a copy of a record that the compactor has read, if the buffers and the budget allow.
-    pub(super) fn rewrite(&self, head: &RecordHeader, value: &[u8], class: Class, now: Now) -> Option<Place> {
+    pub(super) fn rewrite(
+        &self,
+        head: &RecordHeader,
+        value: &[u8],
+        class: Class,
+        now: Now,
+    ) -> Option<LogLocation> {
         let state = &mut *self.state.lock();
         let can_afford = state.budget.allows(head.record_len() as u64, now);
         if can_afford { self.write(state, head, std::iter::once(value), class, now) } else { None }
@@ -369,7 +375,7 @@ impl Log {
 }
 
 impl FlashLog for Log {
-    fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<Place> {
+    fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<LogLocation> {
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
         // A larger item could push its own start out of the log.
         let sizes = self.min_item_size.load(Relaxed)

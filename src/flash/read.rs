@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::device::{AlignedBuffer, BLOCK};
 use super::format::{self, RecordHeader};
 use super::log::Log;
-use crate::cache::{ClassSet, Place, RECORD_ALIGN, Record};
+use crate::cache::{ClassSet, ItemRecord, LogLocation, RECORD_ALIGN};
 
 /// A part of a read that has to come from a disk. All of it is aligned for direct I/O.
 pub struct Extent {
@@ -25,7 +25,7 @@ pub struct ReadRequest {
 
 impl Log {
     /// Whatever lies in a page that has gone stays zero, and so fails its checks.
-    pub fn begin_read(&self, Place { position, len }: Place) -> ReadRequest {
+    pub fn begin_read(&self, LogLocation { position, len }: LogLocation) -> ReadRequest {
         let start = position / BLOCK as u64 * BLOCK as u64;
         let end = (position + u64::from(len)).next_multiple_of(BLOCK as u64);
         let mut buffer = AlignedBuffer::aligned((end - start) as usize);
@@ -73,12 +73,12 @@ impl Log {
         Some(read.into_bytes())
     }
 
-    pub fn read(&self, place: Place) -> Option<AlignedBuffer> {
+    pub fn read(&self, place: LogLocation) -> Option<AlignedBuffer> {
         self.complete(self.begin_read(place))
     }
 
     /// Checks what was read from a record's place.
-    pub fn record<'a>(&self, bytes: &'a [u8], position: u64) -> Option<Record<'a>> {
+    pub fn record<'a>(&self, bytes: &'a [u8], position: u64) -> Option<ItemRecord<'a>> {
         let record = format::decode(bytes, position, self.salt);
         self.counts.extstore_objects_read.add_shared(1);
         // If one of its pages has gone, another may rightly have taken the slot.
@@ -101,8 +101,8 @@ impl Log {
     }
 
     /// Up to `len` bytes from a position, for [`Log::each_record`].
-    pub fn window(&self, position: u64, len: u64) -> Place {
-        Place { position, len: len.min(self.geometry.segment_end(position) - position) as u32 }
+    pub fn window(&self, position: u64, len: u64) -> LogLocation {
+        LogLocation { position, len: len.min(self.geometry.segment_end(position) - position) as u32 }
     }
 
     /// Shows `visit` each record that starts in a window, with its bytes as far as the window has them.

@@ -93,7 +93,7 @@ impl<T> ReadRing<T> {
 #[cfg(test)]
 impl ReadRing<()> {
     /// Reads one place, and waits for it.
-    pub fn read(&mut self, place: crate::cache::Place) -> Option<AlignedBuffer> {
+    pub fn read(&mut self, place: crate::cache::LogLocation) -> Option<AlignedBuffer> {
         let read = self.log.begin_read(place);
         let mut result = None;
         if read.extents.is_empty() {

@@ -18,7 +18,7 @@ use super::log::Log;
 use super::options::{READS_IN_FLIGHT, ReadMethod};
 use super::pacing::ReadThrottle;
 use super::reader::{ReadReply, Reader, ThreadPool};
-use crate::cache::{Now, Place};
+use crate::cache::{LogLocation, Now};
 use crate::stats::RecentTimes;
 
 const LARGE_READ: usize = 1 << 20;
@@ -101,7 +101,7 @@ impl Flash {
     }
 
     /// Reads places concurrently. A read that fails or times out gives nothing.
-    pub async fn read_all(&self, reader: &Reader, places: &[Place], now: Now) -> ReadResults {
+    pub async fn read_all(&self, reader: &Reader, places: &[LogLocation], now: Now) -> ReadResults {
         let started = Instant::now();
         let bytes = places.iter().map(|place| place.len as usize).sum::<usize>();
         let held = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT);

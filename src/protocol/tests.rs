@@ -2,7 +2,7 @@
 
 use super::parser::{MAX_LINE, MAX_MULTIGET_LINE};
 use super::*;
-use crate::cache::{Cache, Fetch, Now, Options, PAGE, Store};
+use crate::cache::{Cache, CacheOptions, Fetch, Now, PAGE, Store};
 
 const NOW: Now = Now::from_millis(1_800_000_000_000);
 
@@ -95,7 +95,7 @@ fn a_large_value_is_not_waited_for() {
 
 #[test]
 fn replies_resume_after_any_partial_write() {
-    let cache = Cache::new(Options::default(), None).unwrap();
+    let cache = Cache::new(CacheOptions::default(), None).unwrap();
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..100 {
         let mut out = Output::default();
@@ -113,7 +113,7 @@ fn replies_resume_after_any_partial_write() {
             sent.extend(out.io_slices().iter().flat_map(|slice| slice.iter()).take(len));
             out.advance(len);
         }
-        assert!(sent == expected && cache.census(NOW).in_transit == 0);
+        assert!(sent == expected && cache.stats(NOW).in_transit == 0);
     }
 }
 

@@ -14,7 +14,7 @@ use super::state::ServerState;
 use super::timeouts::{PERIOD, RECLAIM_AFTER};
 use super::tls::{HANDSHAKE_TIMEOUT, Tls};
 use super::worker::Worker;
-use crate::cache::{FlashLog, Place};
+use crate::cache::{FlashLog, LogLocation};
 use crate::config::{self, Security};
 use crate::service::{ClientHandle, Endpoint};
 use crate::session::testbed::Testbed;
@@ -232,7 +232,7 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
         };
         let millis_to_read = async |len| {
             let start = Instant::now();
-            let place = Place { position: flash.head() - 32, len };
+            let place = LogLocation { position: flash.head() - 32, len };
             let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.shared.clock.now()).await;
             assert!(reads.results[0].is_some());
             start.elapsed().as_millis()

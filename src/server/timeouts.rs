@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
-use crate::cache::{Overdraft, PAGE, Shortage};
+use crate::cache::{OverLimitPermit, PAGE, Shortage};
 use crate::process::socket::{PeerState, peer_of, unsent_bytes};
 use crate::protocol::Output;
 use crate::service::{HEALTHY, HeldMemory, Registration, STALLED, Service, SlowClient, Throughput};
@@ -233,7 +233,10 @@ impl Timeouts {
     }
 
     /// Waits for memory that other clients hold, and closes much slower ones if that is what it takes.
-    pub async fn wait_for_memory(&mut self, shortage: Shortage) -> Result<Option<Overdraft>, CloseReason> {
+    pub async fn wait_for_memory(
+        &mut self,
+        shortage: Shortage,
+    ) -> Result<Option<OverLimitPermit>, CloseReason> {
         let service = self.service.clone();
         let hold = self.begin_hold(false);
         // It may just have resumed after a pause, and nothing is measured while it waits.
@@ -261,7 +264,7 @@ pub async fn wait_for_memory(
     shortage: Shortage,
     slower_than: Throughput,
     since: Instant,
-) -> Option<Overdraft> {
+) -> Option<OverLimitPermit> {
     let transit = service.cache.transit();
     let slow = &service.slow_clients;
     service.stats.own.transit_waits.add_shared(1);
@@ -273,7 +276,7 @@ pub async fn wait_for_memory(
                     let wanted = transit.excess(missing.min(transit.limit() / 2)) * PAGE;
                     let _ = slow.reclaim_transit(wanted, slower_than) || slow.reclaim_overdraft(slower_than);
                 }
-                Shortage::Overdraft => {
+                Shortage::Permit => {
                     slow.reclaim_overdraft(slower_than);
                 }
                 Shortage::Pages => {

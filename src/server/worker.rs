@@ -11,7 +11,7 @@ use std::time::Instant;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
 use super::state::ServerState;
-use crate::cache::Place;
+use crate::cache::LogLocation;
 use crate::flash::{Flash, Reader};
 use crate::service::Service;
 use crate::session::{self, Session};
@@ -77,7 +77,7 @@ impl Worker {
         }
     }
 
-    pub async fn read_flash(&self, session: &mut Session, places: Vec<Place>) {
+    pub async fn read_flash(&self, session: &mut Session, places: Vec<LogLocation>) {
         if let Some((flash, reader)) = self.service().flash.as_ref().zip(self.flash_reader.as_ref()) {
             session.supply(flash.read_all(reader, &places, self.shared.clock.now()).await);
         }

@@ -2,8 +2,8 @@
 
 use super::{Next, PendingCommand, Session, Turn};
 use crate::cache::{
-    Compressing, Damaged, Expanding, Halt, Hit, Key, NoMemory, Overdraft, OwnedValue, Step, Store, Upload,
-    Value,
+    Compressing, Damaged, Expanding, Hit, Key, NoMemory, OverLimitPermit, OwnedValue, Step, Store, Upload,
+    UploadError, Value,
 };
 use crate::protocol::{ReplyEnd, Request, reply};
 use crate::service::HeldMemory;
@@ -129,7 +129,7 @@ impl InPlaceDecompression {
         self.plain.never_wait();
     }
 
-    pub fn grant(&mut self, overdraft: Overdraft) {
+    pub fn grant(&mut self, overdraft: OverLimitPermit) {
         self.plain.grant(overdraft);
     }
 
@@ -196,11 +196,11 @@ impl Session {
             job.waiting = rest.into();
             match extended {
                 Ok(()) => {}
-                Err(Halt::Wait(shortage)) => {
+                Err(UploadError::Wait(shortage)) => {
                     self.restoring = Some(job);
                     return Break(Next::Memory(shortage));
                 }
-                Err(Halt::NoMemory) => {
+                Err(UploadError::NoMemory) => {
                     turn.has_no_room_to_expand = true;
                     return Continue(());
                 }

@@ -36,7 +36,7 @@ use self::commands::scans::ScanCommand;
 use self::compressed::{InPlaceDecompression, OutgoingValue};
 use self::receive::IncomingValue;
 use self::turn::Turn;
-use crate::cache::{FlashEntry, Now, Overdraft, Upload};
+use crate::cache::{FlashEntry, Now, OverLimitPermit, Upload};
 use crate::flash::AlignedBuffer;
 use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ConnectionState, HeldMemory, Service};
@@ -160,7 +160,7 @@ impl Session {
         flow
     }
 
-    pub fn grant(&mut self, overdraft: Overdraft) {
+    pub fn grant(&mut self, overdraft: OverLimitPermit) {
         if let Some(restoring) = &mut self.restoring {
             restoring.grant(overdraft);
         } else if let Some(upload) = self.upload() {

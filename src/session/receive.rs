@@ -2,7 +2,7 @@
 
 use super::compressed::UploadCompression;
 use super::{Next, PendingCommand, Session, Turn, observe};
-use crate::cache::{Cache, Halt, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload};
+use crate::cache::{Cache, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload, UploadError};
 use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request};
 use crate::service::HeldMemory;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -103,11 +103,11 @@ impl Session {
             let terminator = style.terminator();
             match upload.extend(cache, input, turn.now) {
                 Ok(()) => {}
-                Err(Halt::Wait(shortage)) => {
+                Err(UploadError::Wait(shortage)) => {
                     receiving.upload = Some(upload);
                     return Break(Next::Memory(shortage));
                 }
-                Err(Halt::NoMemory) => {
+                Err(UploadError::NoMemory) => {
                     self.parser.swallow(upload.missing() + terminator.len());
                     let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
                     self.finish_store(turn, &request, key, &store, len, &outcome);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::lookahead::PrefetchQueue;
-use crate::cache::{Expanding, Now, Place, Screen, Shortage};
+use crate::cache::{Expanding, LogLocation, Now, Screen, Shortage};
 use crate::protocol::Output;
 use crate::service::{Service, Subscription};
 use crate::stats::{Sampler, WorkerStats};
@@ -15,7 +15,7 @@ pub enum Next {
     /// Let other connections run, and come back.
     Yield,
     /// Read these, and [`Session::supply`](super::Session::supply) the results.
-    Flash(Vec<Place>),
+    Flash(Vec<LogLocation>),
     /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the overdraft if that comes.
     Memory(Shortage),
     /// From now on, send nothing but this watcher's lines.

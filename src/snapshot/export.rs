@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use super::file;
 use super::format::{self, Preamble};
 use super::frames::FrameWriter;
-use crate::cache::{Expiry, Meta, Now};
+use crate::cache::{Expiry, Metadata, Now};
 
 /// Until it is finished, the file says that it has been used, so no server loads a part of it.
 pub struct RestartWriter<'a> {
@@ -30,7 +30,7 @@ impl<'a> RestartWriter<'a> {
         Ok(Self { file, out })
     }
 
-    pub fn add(&mut self, key: &[u8], meta: &Meta, value: &[u8], now: Now) -> io::Result<()> {
+    pub fn add(&mut self, key: &[u8], meta: &Metadata, value: &[u8], now: Now) -> io::Result<()> {
         format::write_item_head(&mut self.out, key, meta, value.len(), now)?;
         self.out.write_all(value)
     }

@@ -8,8 +8,8 @@ use std::io::{self, Read, Write};
 use arrayvec::ArrayVec;
 
 use crate::cache::{
-    AccessTime, ClassSet, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, MAX_DICTIONARY_LEN,
-    MAX_KEY_LEN, Meta, Now, Place, SavedDictionary, Seed,
+    AccessTime, ClassSet, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, LogLocation,
+    MAX_DICTIONARY_LEN, MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
 };
 use crate::flash::{Checkpoint, Geometry, PageInfo, WriteHistory};
 
@@ -47,7 +47,7 @@ pub enum RestartRecord {
     /// Its value follows.
     Item {
         key: KeyBuffer,
-        meta: Meta,
+        meta: Metadata,
         value_len: usize,
     },
     FlashEntry(FlashEntry),
@@ -104,7 +104,7 @@ pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()>
 pub fn write_item_head(
     out: &mut impl Write,
     key: &[u8],
-    meta: &Meta,
+    meta: &Metadata,
     value_len: usize,
     now: Now,
 ) -> io::Result<()> {
@@ -117,7 +117,7 @@ pub fn write_item_head(
 }
 
 pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {
-    let FlashEntry { digest, place: Place { position, len }, expiry, was_read, .. } = entry;
+    let FlashEntry { digest, place: LogLocation { position, len }, expiry, was_read, .. } = entry;
     put(
         out,
         &[
@@ -263,7 +263,7 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
             let flags = input.u32()?;
             let expiry = Expiry(input.u32()?);
             let meta =
-                Meta::from_stored(flags, cas, expiry, AccessTime::from_sixteenths(input.u32()?), marks);
+                Metadata::from_stored(flags, cas, expiry, AccessTime::from_sixteenths(input.u32()?), marks);
             let value_len = input.u32()? as usize;
             let key = input.key()?;
             if key.is_empty() {
@@ -274,7 +274,7 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
         kind @ (FLASH_ENTRY | READ_FLASH_ENTRY) => {
             let digest =
                 input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
-            let place = Place { position: input.u64()?, len: input.u32()? };
+            let place = LogLocation { position: input.u64()?, len: input.u32()? };
             RestartRecord::FlashEntry(FlashEntry {
                 digest,
                 place,

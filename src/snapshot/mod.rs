@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use self::format::{Preamble, RestartRecord};
 use self::frames::{FrameReader, FrameWriter};
-use crate::cache::{self, Cache, Expiry, FlashEntry, Meta, Now, Options, PAGE, Value};
+use crate::cache::{self, Cache, CacheOptions, Expiry, FlashEntry, Metadata, Now, PAGE, Value};
 use crate::flash::Checkpoint;
 use crate::log_target::NOTICE;
 
@@ -157,7 +157,7 @@ impl<R: Read> RestartReader<R> {
 
     /// Carries over what the cache must be built with. `resumes_flash` says whether the log went on
     /// from [`RestartReader::checkpoint`]; if not, the entries for it will be passed over.
-    pub fn configure(&mut self, options: &mut Options, resumes_flash: bool) {
+    pub fn configure(&mut self, options: &mut CacheOptions, resumes_flash: bool) {
         self.preamble.flash.take_if(|_| !resumes_flash);
         options.will_be_loaded = true;
         options.first_cas = options.first_cas.max(self.preamble.last_cas);
@@ -203,7 +203,7 @@ impl<R: Read> RestartReader<R> {
                 }
                 RestartRecord::DeletedPrefix(_) | RestartRecord::FlashEntry(_) => {}
                 RestartRecord::Item { key, meta, value_len } => {
-                    let meta = Meta {
+                    let meta = Metadata {
                         expiry: meta.expiry.shifted(self.shift),
                         accessed: meta.accessed.shifted(self.shift),
                         ..meta
@@ -221,13 +221,13 @@ impl<R: Read> RestartReader<R> {
         &mut self,
         cache: &Cache,
         key: &[u8],
-        meta: Meta,
+        meta: Metadata,
         len: usize,
         scratch: &mut Vec<u8>,
         now: Now,
     ) -> io::Result<bool> {
         let is_wanted = !Expiry::has_passed(meta.expiry, now) && cache.admits(key, meta.flags, len);
-        let import = |value: Value| cache.import(cache::Record { key, meta, value }, now);
+        let import = |value: Value| cache.import(cache::ItemRecord { key, meta, value }, now);
         if len < PAGE {
             scratch.resize(len, 0);
             self.input.read_exact(scratch)?;

@@ -20,7 +20,7 @@ fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
     cache.store(cache.key(key.as_bytes()), &store, value.into(), now).unwrap();
 }
 
-fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, Vec<u8>)> {
+fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadata, Vec<u8>)> {
     let mut item = None;
     loop {
         let keep = |hit: cache::Hit| item = Some((hit.item.meta(), plain_value(cache, &hit.item)));
@@ -34,14 +34,14 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Meta, V
 }
 
 fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
-    let cache = Cache::new(Options::default(), None).unwrap();
+    let cache = Cache::new(CacheOptions::default(), None).unwrap();
     let mut file = Vec::new();
     fill(&cache);
     save(&mut file, &cache, None, clocks(SAVED_AT, SAVED_AT + 500)).unwrap();
     file
 }
 
-fn load(file: &[u8], options: Options, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
+fn load(file: &[u8], options: CacheOptions, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
     let saved = RestartReader::open(file, VERSION, clocks)?;
     let cache = Cache::new(options, None).unwrap();
     let (_, result) = saved.load(&cache, clocks.now);
@@ -57,7 +57,8 @@ fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped(
     });
     let after = |downtime: i64| {
         let secs = (i64::from(SAVED_AT) + 500 + downtime) as u32;
-        let (clocks, (cache, _)) = (clocks(secs, secs), load(&file, Options::default(), clocks(secs, secs))?);
+        let (clocks, (cache, _)) =
+            (clocks(secs, secs), load(&file, CacheOptions::default(), clocks(secs, secs))?);
         let lifetime =
             get(&cache, None, "k", clocks.now).map(|(meta, _)| meta.expiry.remaining(clocks.now).unwrap());
         Ok::<_, String>((lifetime, cache.pending_flush(clocks.now).remaining(clocks.now)))
@@ -79,10 +80,10 @@ fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
             assert!(get(cache, None, &number.to_string(), at.now).is_some());
         }
     });
-    let small = Options {
+    let small = CacheOptions {
         memory: 4 << 20,
         tuning: Tuning { evicts: false, ..Tuning::default() },
-        ..Options::default()
+        ..CacheOptions::default()
     };
     let (cache, _) = load(&file, small, at).unwrap();
     let held = |keys: std::ops::Range<u32>| {
@@ -105,7 +106,7 @@ fn damage_anywhere_loses_items_and_changes_none() {
         } else {
             damaged[place] ^= 1 << rng.u8(..8)
         }
-        let Ok((cache, result)) = load(&damaged, Options::default(), at) else { continue };
+        let Ok((cache, result)) = load(&damaged, CacheOptions::default(), at) else { continue };
         assert!(result.is_err());
         assert!((0..100).all(|number| {
             get(&cache, None, &number.to_string(), at.now).is_none_or(|(_, held)| held == value(number))
@@ -156,7 +157,7 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     std::fs::write(&path, restart).unwrap();
     let file = RestartFile::open(&path).unwrap();
     let device = FakeDevice::new(flash.len(), 0);
-    let mut options = Options::default();
+    let mut options = CacheOptions::default();
     device.state().bytes.copy_from_slice(flash);
 
     let Contents::Saved { reader: contents, version } = file.consume().unwrap() else {

@@ -12,7 +12,7 @@ use super::sample::Sample;
 use super::zstd::{Contexts, Decoder, Encoder};
 use crate::cache::memory::PinCost;
 use crate::cache::table::compressed::{NO_DICTIONARY, PART};
-use crate::cache::table::{DictionaryId, Item, OwnedValue, Prefix, Value};
+use crate::cache::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
 
 /// Recoding holds a whole value on the heap. A longer one uses no dictionary, so it never has to be recoded.
 pub const MAX_RECODED: usize = 4 << 20;
@@ -180,7 +180,7 @@ impl Coder {
         let len = value.byte_len();
         let dictionary = job.encoder.as_ref().map_or(NO_DICTIONARY, |encoder| encoder.id);
         if job.taken == 0 {
-            Prefix { dictionary, plain_len: len }.encode(out);
+            CompressedHeader { dictionary, plain_len: len }.encode(out);
         }
         let plain = contiguous(value, job.taken, PART, &mut self.gathered);
         let part = self.contexts.compress(plain, job.encoder.as_deref()).unwrap_or(plain);
@@ -237,7 +237,8 @@ impl Coder {
     pub(in crate::cache) fn begin_expanding_copy(&self, stored: OwnedValue) -> Expanding {
         let start = stored.as_value().parts().next().unwrap_or_default();
         let mut rest = start;
-        let Prefix { dictionary, plain_len } = Prefix::take(&mut rest).unwrap_or_default();
+        let CompressedHeader { dictionary, plain_len } =
+            CompressedHeader::take(&mut rest).unwrap_or_default();
         let decoder = self.decoders.iter().find(|decoder| decoder.id == dictionary).cloned();
         Expanding { dictionary, decoder, at: start.len() - rest.len(), missing: plain_len, stored }
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use super::zstd::{Decoder, Encoder};
 use crate::cache::table::DictionaryId;
-use crate::cache::table::usage::Usage;
+use crate::cache::table::usage::DictionaryUsage;
 
 /// A larger one gains little on small values, and pushes more out of the CPU's caches.
 pub const MAX_DICTIONARY_LEN: usize = 64 << 10;
@@ -121,7 +121,7 @@ impl Library {
     }
 
     /// Returns how many have gone.
-    pub fn drop_unused(&mut self, settled: &[DictionaryId], usage: &Usage) -> usize {
+    pub fn drop_unused(&mut self, settled: &[DictionaryId], usage: &DictionaryUsage) -> usize {
         let is_unused = |dictionary: &mut Dictionary| {
             settled.contains(&dictionary.id()) && usage.of(dictionary.id()).is_unused()
         };

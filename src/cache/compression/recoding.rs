@@ -7,9 +7,9 @@ use super::coder::MAX_RECODED;
 use super::coder::{Coder, Compressing, Damaged, Expanding};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::large::NoMemory;
-use crate::cache::shard::Stall;
+use crate::cache::shard::Blocked;
 use crate::cache::table::compressed::NO_DICTIONARY;
-use crate::cache::table::{OwnedValue, Prefix};
+use crate::cache::table::{CompressedHeader, OwnedValue};
 use crate::cache::{Cache, Item, Key, Now, PAGE, Scan, Value};
 
 /// The plain bytes that one step of a pass takes on, which is about two milliseconds' work.
@@ -82,10 +82,11 @@ impl Pass {
     fn list_keys(&mut self, cache: &Cache, now: Now) -> bool {
         self.has_begun = true;
         let active = cache.compression.trainers_coder().active_ids();
-        let is_due = |item: &Item| match item.prefix().map_or(NO_DICTIONARY, |prefix| prefix.dictionary) {
-            NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
-            dictionary => !active.contains(&dictionary),
-        };
+        let is_due =
+            |item: &Item| match item.compressed_header().map_or(NO_DICTIONARY, |prefix| prefix.dictionary) {
+                NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
+                dictionary => !active.contains(&dictionary),
+            };
         let has_more = cache.scan(&mut self.scan, now, |item| {
             // Recoding a clean item would have it written to flash again. The compactor sees to its record.
             if is_due(&item) && !item.is_on_flash() {
@@ -139,7 +140,7 @@ impl Cache {
         let new = paged.as_ref().map_or(new, OwnedValue::as_value);
         let replaced =
             self.with_room(key.hash, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
-        replaced.map_err(|_: Stall| NoMemory)
+        replaced.map_err(|_: Blocked| NoMemory)
     }
 
     /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
@@ -170,7 +171,7 @@ impl Cache {
     }
 
     /// Whether a flash record that is about to be moved should first go through [`Cache::recode_record`].
-    pub fn is_worth_recoding(&self, prefix: Prefix) -> bool {
+    pub fn is_worth_recoding(&self, prefix: CompressedHeader) -> bool {
         self.options().compresses
             && prefix.plain_len <= MAX_RECODED
             && self.compression.compactors_coder().is_retired(prefix.dictionary)

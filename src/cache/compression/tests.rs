@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::cache::table::compressed::PART;
-use crate::cache::{Meta, Record};
+use crate::cache::{ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
@@ -162,7 +162,7 @@ fn items_from_before_the_first_dictionary_are_recoded() {
     let mut client = Client::new("-m 32 -o compress");
     client.feed(&[("row", 1)], 200);
     client.pass(2000);
-    let held = client.cache().census(client.testbed.now()).compressed;
+    let held = client.cache().stats(client.testbed.now()).compressed;
     assert!(held.items == 400 && held.plain_bytes > 3 * held.stored_bytes, "{held:?}");
 }
 
@@ -247,7 +247,7 @@ fn an_append_that_has_the_overdraft_does_not_wait_for_it() {
     let mut client = Client::new("-m 16 -I 8m -o compress");
     let value = vec![b'a'; 3_000_000];
     client.set("log", &value);
-    assert!(client.cache().census(client.testbed.now()).compressed.items == 1);
+    assert!(client.cache().stats(client.testbed.now()).compressed.items == 1);
     let replies: Vec<_> =
         with_value("append log 0 0", &value).chunks(1 << 20).flat_map(|part| client.send(part)).collect();
     assert_eq!(String::from_utf8_lossy(&replies), "STORED\r\n");
@@ -281,9 +281,9 @@ fn a_damaged_value_is_a_counted_miss() {
     let forms: [&[u8]; 6] =
         [&[], &huge, &[0, 100], &[0, 100, 1, 2, 3], &[7, 100, 1, 2, 3], &[0, 0x81, 0x80, 2, 9, 9, 1]];
     for form in forms {
-        let meta = Meta::from_stored(0, 1, crate::cache::Expiry::NEVER, Default::default(), 8);
+        let meta = Metadata::from_stored(0, 1, crate::cache::Expiry::NEVER, Default::default(), 8);
         let import = |client: &Client| {
-            client.cache().import(Record { key: b"k", meta, value: form.into() }, client.testbed.now())
+            client.cache().import(ItemRecord { key: b"k", meta, value: form.into() }, client.testbed.now())
         };
         import(&client);
         assert_eq!(client.send("get k\r\nmg k\r\n"), b"END\r\nEN\r\n");

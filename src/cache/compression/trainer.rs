@@ -16,7 +16,7 @@ use super::schedule::Schedule;
 use super::zstd::{self, Contexts, Encoder};
 use crate::cache::memory::{Chain, PAGE};
 use crate::cache::table::DictionaryId;
-use crate::cache::table::usage::Usage;
+use crate::cache::table::usage::DictionaryUsage;
 use crate::cache::{Cache, Now};
 
 /// How soon the next step comes, while values are being offered and while none are.
@@ -118,10 +118,10 @@ impl Cache {
     }
 
     /// What names each dictionary. Gives nothing if keys moved between shards meanwhile.
-    fn dictionary_usage(&self, now: Now) -> Option<Usage> {
+    fn dictionary_usage(&self, now: Now) -> Option<DictionaryUsage> {
         // A shard has dropped every record below this by the time that it is counted.
         let floor = self.shared.flash.as_ref().map_or(u64::MAX, |log| log.floor());
-        let mut usage = Usage::default();
+        let mut usage = DictionaryUsage::default();
         let reshardings = self.shared.reshardings.load(Relaxed);
         for mut shard in self.each_shard(now) {
             shard.table.usage.forget_below(floor);

@@ -188,10 +188,10 @@ fn there_is_no_curve_until_there_is_enough_to_go_on() {
 #[test]
 fn the_policy_takes_two_percent_of_any_limit_at_most() {
     for (megabytes, threads) in [(8, 4), (64, 4), (100, 1), (1024, 64), (1 << 20, 4)] {
-        let options = Options { memory: megabytes << 20, threads, ..Options::default() };
+        let options = CacheOptions { memory: megabytes << 20, threads, ..CacheOptions::default() };
         let cache = Cache::new(options, None).unwrap();
         let now = Now::from_millis(0);
-        let policy = cache.census(now).policy as usize;
+        let policy = cache.stats(now).policy as usize;
         assert!(policy > 0 && policy <= cache.memory_limit() / 50, "{policy} bytes of {megabytes} MiB");
     }
 }

@@ -5,7 +5,7 @@
 
 use crate::cache::memory::PAGE;
 use crate::cache::request::{Mode, Outcome, Store};
-use crate::cache::shard::{Join, Stall};
+use crate::cache::shard::{Blocked, Concatenation};
 use crate::cache::table::OwnedValue;
 use crate::cache::{Cache, Key, Now, Value};
 
@@ -16,25 +16,25 @@ fn in_order<'a>(store: &Store, old: &'a OwnedValue, added: Value<'a>) -> [Value<
 }
 
 impl Cache {
-    /// Goes on from [`Stall::Join`], and never returns it.
+    /// Goes on from [`Blocked::NeedsCopy`], and never returns it.
     #[cold]
-    pub(in crate::cache) fn join(
+    pub(in crate::cache) fn append_large(
         &self,
         key: Key,
         store: &Store,
         added: Value,
         mut old: Box<OwnedValue>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
+    ) -> Result<Outcome, Blocked> {
         let mut losses = 0;
         let mut margin = 2;
         loop {
             let len = old.as_value().byte_len();
             let result = match losses {
-                ..UNLOCKED_COPIES => self.join_unlocked(key, store, added, old, now),
-                _ => self.join_locked(key, store, added, old, margin, now),
+                ..UNLOCKED_COPIES => self.append_unlocked(key, store, added, old, now),
+                _ => self.append_locked(key, store, added, old, margin, now),
             };
-            let Err(Stall::Join(changed)) = result else { return result };
+            let Err(Blocked::NeedsCopy(changed)) = result else { return result };
             // Doubled, the margin soon covers any size that the item can grow to.
             margin <<= u32::from(changed.as_value().byte_len() > len + margin * PAGE);
             old = changed;
@@ -42,21 +42,21 @@ impl Cache {
         }
     }
 
-    fn join_unlocked(
+    fn append_unlocked(
         &self,
         key: Key,
         store: &Store,
         added: Value,
         old: Box<OwnedValue>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
-        let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Stall::NoRoom)?;
-        let join = Join { old, joined };
+    ) -> Result<Outcome, Blocked> {
+        let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Blocked::NeedsPages)?;
+        let join = Concatenation { old, joined };
         self.with_room(key.hash, now, |shard| shard.store(key, store, added, Some(&join), now))
     }
 
     /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
-    pub(in crate::cache) fn join_locked(
+    pub(in crate::cache) fn append_locked(
         &self,
         key: Key,
         store: &Store,
@@ -64,23 +64,23 @@ impl Cache {
         old: Box<OwnedValue>,
         margin: usize,
         now: Now,
-    ) -> Result<Outcome, Stall> {
+    ) -> Result<Outcome, Blocked> {
         let pages_for = |old: &OwnedValue| (old.as_value().byte_len() + added.byte_len()) / PAGE;
         let wanted = (pages_for(&old) + margin).min(self.shared.max_item_size() / PAGE);
         let blank = self.blank_pages(wanted, &in_order(store, &old, added), now);
-        let mut blank = Some(blank.map_err(|_| Stall::NoRoom)?);
+        let mut blank = Some(blank.map_err(|_| Blocked::NeedsPages)?);
         let mut join = None;
         drop(old);
         self.with_room(key.hash, now, |shard| {
             let old = match shard.store(key, store, added, join.as_ref(), now) {
-                Err(Stall::Join(old)) => old,
+                Err(Blocked::NeedsCopy(old)) => old,
                 result => return result,
             };
             let Some(pages) = blank.take_if(|blank| blank.pages().len() >= pages_for(&old)) else {
-                return Err(Stall::Join(old));
+                return Err(Blocked::NeedsCopy(old));
             };
             let joined = OwnedValue::copy_into(pages, &in_order(store, &old, added));
-            shard.store(key, store, added, Some(join.insert(Join { old, joined })), now)
+            shard.store(key, store, added, Some(join.insert(Concatenation { old, joined })), now)
         })
     }
 }

@@ -7,4 +7,4 @@
 mod append;
 mod upload;
 
-pub use self::upload::{Halt, NoMemory, Upload};
+pub use self::upload::{NoMemory, Upload, UploadError};

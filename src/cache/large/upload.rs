@@ -5,7 +5,7 @@ use std::io::IoSliceMut;
 use arrayvec::ArrayVec;
 
 use crate::cache::Cache;
-use crate::cache::memory::{Chain, Overdraft, PAGE, Shortage};
+use crate::cache::memory::{Chain, OverLimitPermit, PAGE, Shortage};
 use crate::cache::table::{OwnedValue, Value};
 use crate::cache::time::Now;
 
@@ -29,7 +29,7 @@ impl OwnedValue {
 
 /// Why an upload has not taken all of its input.
 #[derive(Debug)]
-pub enum Halt {
+pub enum UploadError {
     Wait(Shortage),
     NoMemory,
 }
@@ -40,7 +40,7 @@ pub struct Upload {
     rest: Vec<u8>,
     len: usize,
     received: usize,
-    overdraft: Option<Overdraft>,
+    overdraft: Option<OverLimitPermit>,
     /// See [`Upload::never_wait`].
     may_wait: bool,
 }
@@ -68,7 +68,7 @@ impl Upload {
         self.overdraft.is_some()
     }
 
-    pub fn grant(&mut self, overdraft: Overdraft) {
+    pub fn grant(&mut self, overdraft: OverLimitPermit) {
         overdraft.cover(self.chain.pages().len());
         self.overdraft = Some(overdraft);
     }
@@ -79,7 +79,7 @@ impl Upload {
     }
 
     /// Takes up to [`Upload::missing`] bytes off the front of `input`.
-    pub fn extend(&mut self, cache: &Cache, input: &mut &[u8], now: Now) -> Result<(), Halt> {
+    pub fn extend(&mut self, cache: &Cache, input: &mut &[u8], now: Now) -> Result<(), UploadError> {
         self.fill(input, |upload| upload.add_page(cache, now))
     }
 
@@ -130,18 +130,23 @@ impl Upload {
         self.chain.charge();
     }
 
-    fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), Halt> {
+    fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), UploadError> {
         let transit = cache.transit();
         let held = self.chain.pages().len();
         // One upload mustn't fill the share and then wait there, with others behind it.
         let has_had_its_part = held >= transit.limit() / 2;
         if self.may_wait && self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
             let missing = self.len / PAGE - held;
-            let shortage = if has_had_its_part { Shortage::Overdraft } else { Shortage::Upload { missing } };
-            self.grant(transit.try_overdraft().ok_or(Halt::Wait(shortage))?);
+            let shortage = if has_had_its_part { Shortage::Permit } else { Shortage::Upload { missing } };
+            self.grant(transit.try_overdraft().ok_or(UploadError::Wait(shortage))?);
         }
-        let halt =
-            || if self.may_wait && cache.is_held_up() { Halt::Wait(Shortage::Pages) } else { Halt::NoMemory };
+        let halt = || {
+            if self.may_wait && cache.is_held_up() {
+                UploadError::Wait(Shortage::Pages)
+            } else {
+                UploadError::NoMemory
+            }
+        };
         self.chain.push(cache.take_page(now).ok_or_else(halt)?);
         self.account_for_pages();
         Ok(())

@@ -61,7 +61,7 @@ impl Cache {
                 }
             }
             // Values fall with age, and a shard that stores nothing wouldn't tell the others.
-            shard.review(now);
+            shard.refresh_scores(now);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cache::shard::Shard;
-use crate::cache::shard::budget::Budget;
+use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::table::handle::MAX_PAGES;
 use crate::cache::{Cache, Now, PAGE};
 
@@ -51,7 +51,7 @@ impl Cache {
                 .in_use()
                 .min(before)
                 .saturating_sub(PAGES_PER_STEP)
-                .max(Budget::lowest_step(index_pages, target).min(before));
+                .max(MemoryBudget::lowest_step(index_pages, target).min(before));
             // Without eviction there are no steps to take: what is there stays until it expires.
             pool.set_limit(if self.shared.options.tuning.evicts { step.max(target) } else { target });
         }

@@ -24,10 +24,10 @@ const EXTENT: usize = 2 << 20;
 pub const EXTENT_PAGES: usize = EXTENT / PAGE;
 
 /// Sole ownership of one page. Dropping it leaks the page: give it back instead.
-pub struct Page(NonNull<Bytes>);
+pub struct Page(NonNull<PageBytes>);
 
 #[repr(align(64))]
-struct Bytes([u8; PAGE]);
+struct PageBytes([u8; PAGE]);
 
 // SAFETY: a `Page` is the only way to its bytes, like a `Box`.
 unsafe impl Send for Page {}
@@ -57,7 +57,7 @@ pub struct Arena {
     /// From the mapping's start to the first page, which begins a huge page.
     skipped: usize,
     capacity: usize,
-    taken: Mutex<Taken>,
+    taken: Mutex<PageBitmap>,
     /// How many bits of `taken` are set, readable without its lock.
     in_use: AtomicUsize,
     /// The pages below this have been faulted in.
@@ -66,13 +66,13 @@ pub struct Arena {
 
 /// A bit for each page that has an owner. It grows with use, as the arena's resident part does.
 #[derive(Default)]
-struct Taken {
+struct PageBitmap {
     words: Vec<u64>,
     /// A bit for each full word, so that a search covers a terabyte in microseconds.
     full: Vec<u64>,
 }
 
-impl Taken {
+impl PageBitmap {
     fn lowest_free(&self) -> usize {
         let first_clear = |words: &[u64], at: usize| words.get(at).map_or(0, |w| w.trailing_ones() as usize);
         let group = self.full.iter().position(|&bits| bits != !0).unwrap_or(self.full.len());
@@ -203,7 +203,7 @@ impl Arena {
         }
     }
 
-    fn discard(&self, taken: &Taken, pages: Range<usize>) {
+    fn discard(&self, taken: &PageBitmap, pages: Range<usize>) {
         assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
         // The system's page may be larger than ours, and the advice applies to whole ones.
         let unit = system_page();
@@ -218,21 +218,21 @@ impl Arena {
         }
     }
 
-    pub fn peephole(&self) -> Peephole<'_> {
-        Peephole { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
+    pub fn peephole(&self) -> RacyView<'_> {
+        RacyView { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
     }
 }
 
 /// A view of every page, whoever owns it, for warming the CPU's caches. See [`cpu::load_racy`].
 #[derive(Clone, Copy)]
-pub struct Peephole<'a> {
+pub struct RacyView<'a> {
     start: *const u8,
     /// Just past the pages. Aligning them leaves at least one of the system's pages mapped there.
     last_word: usize,
     arena: PhantomData<&'a Arena>,
 }
 
-impl Peephole<'_> {
+impl RacyView<'_> {
     /// Guesses the word at `offset`.
     #[inline]
     pub fn peek(self, offset: usize) -> [u8; 8] {

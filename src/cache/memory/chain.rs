@@ -4,7 +4,7 @@
 //! lets go. A reply *pins* a value just by holding its chain. So an item can be overwritten, evicted or
 //! flushed while its old value is being sent, and a reader never waits for anything.
 //!
-//! A chain that a client holds and no item has is *in transit*, and is charged to [`super::Transit`].
+//! A chain that a client holds and no item has is *in transit*, and is charged to [`super::InFlight`].
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;

@@ -65,12 +65,13 @@ impl Classes {
     }
 
     /// The class that statistics show a lane's items under.
-    pub fn of_lane(&self, lane: Lane) -> Class {
+    pub fn of_lane(&self, lane: SizeBand) -> Class {
         lane.0.min(self.large)
     }
 
-    pub fn lanes(&self, class: Class) -> impl Iterator<Item = Lane> + use<> {
-        (if class == self.large { CLASSES as u8..Lane::COUNT as u8 } else { class..class + 1 }).map(Lane)
+    pub fn lanes(&self, class: Class) -> impl Iterator<Item = SizeBand> + use<> {
+        (if class == self.large { CLASSES as u8..SizeBand::COUNT as u8 } else { class..class + 1 })
+            .map(SizeBand)
     }
 
     pub fn ids(&self) -> impl Iterator<Item = Class> + use<> {
@@ -102,9 +103,9 @@ fn item_sizes(smallest: usize, factor: f64) -> Vec<usize> {
 /// The items that share a set of queues: those of one class, or the large items within a factor of two
 /// in size. Eviction looks only at the tails of queues, so each must hold items of like size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Lane(u8);
+pub struct SizeBand(u8);
 
-impl Lane {
+impl SizeBand {
     /// From 2 KiB to 1 MiB and more.
     const LARGE: usize = 10;
     pub const COUNT: usize = CLASSES + Self::LARGE;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
-pub struct Transit {
+pub struct InFlight {
     pages: AtomicUsize,
     limit: AtomicUsize,
     /// Those of `pages` that the overdraft covers.
@@ -20,13 +20,13 @@ pub struct Transit {
 }
 
 /// Lets one upload finish, whatever else is in transit. Those that wait for it get it in turn.
-pub struct Overdraft {
+pub struct OverLimitPermit {
     overdrawn: Arc<AtomicUsize>,
     released: Arc<Notify>,
     _turn: OwnedSemaphorePermit,
 }
 
-impl Overdraft {
+impl OverLimitPermit {
     pub fn cover(&self, pages: usize) {
         // What it covers no longer counts against the share.
         if self.overdrawn.swap(pages, Relaxed) < pages {
@@ -35,7 +35,7 @@ impl Overdraft {
     }
 }
 
-impl Drop for Overdraft {
+impl Drop for OverLimitPermit {
     fn drop(&mut self) {
         self.cover(0);
     }
@@ -47,19 +47,19 @@ pub enum Shortage {
     /// Room in the share for an upload that still needs so many pages, or else the overdraft.
     Upload { missing: usize },
     /// The overdraft, for an upload that has taken as much of the share as one may.
-    Overdraft,
+    Permit,
     /// Any page at all. Clients hold more than the share, and nothing is left to evict.
     Pages,
 }
 
-impl Default for Transit {
+impl Default for InFlight {
     fn default() -> Self {
         let (pages, limit, overdrawn, released) = Default::default();
         Self { pages, limit, overdrawn, overdraft: Arc::new(Semaphore::new(1)), released }
     }
 }
 
-impl Transit {
+impl InFlight {
     pub fn pages(&self) -> usize {
         self.pages.load(Relaxed)
     }
@@ -89,16 +89,16 @@ impl Transit {
         self.released.notify_waiters();
     }
 
-    fn overdraft_with(&self, turn: OwnedSemaphorePermit) -> Overdraft {
-        Overdraft { overdrawn: self.overdrawn.clone(), released: self.released.clone(), _turn: turn }
+    fn overdraft_with(&self, turn: OwnedSemaphorePermit) -> OverLimitPermit {
+        OverLimitPermit { overdrawn: self.overdrawn.clone(), released: self.released.clone(), _turn: turn }
     }
 
-    pub fn try_overdraft(&self) -> Option<Overdraft> {
+    pub fn try_overdraft(&self) -> Option<OverLimitPermit> {
         self.overdraft.clone().try_acquire_owned().ok().map(|turn| self.overdraft_with(turn))
     }
 
     /// Completes when it is worth trying again.
-    pub async fn wait(&self, shortage: Shortage) -> Option<Overdraft> {
+    pub async fn wait(&self, shortage: Shortage) -> Option<OverLimitPermit> {
         let overdraft =
             async { Some(self.overdraft_with(self.overdraft.clone().acquire_owned().await.ok()?)) };
         let room = async |wanted| {
@@ -114,7 +114,7 @@ impl Transit {
             Shortage::Upload { .. } => {
                 tokio::select! { biased; granted = overdraft => granted, none = room(1) => none }
             }
-            Shortage::Overdraft => overdraft.await,
+            Shortage::Permit => overdraft.await,
             Shortage::Pages => room(0).await,
         }
     }
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn the_room_that_an_overdraft_makes_wakes_those_who_wait() {
-        let transit = Transit::default();
+        let transit = InFlight::default();
         transit.set_limit(10);
         transit.add(10);
         let overdraft = transit.try_overdraft().unwrap();

@@ -6,7 +6,7 @@ pub mod classes;
 mod in_flight;
 mod pool;
 
-pub use arena::{PAGE, Page, Peephole};
+pub use arena::{PAGE, Page, RacyView};
 pub use chain::{Chain, PinCost, StoredChain};
-pub use in_flight::{Overdraft, Shortage, Transit};
+pub use in_flight::{InFlight, OverLimitPermit, Shortage};
 pub use pool::Pool;

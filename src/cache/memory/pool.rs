@@ -6,13 +6,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
-use super::in_flight::Transit;
+use super::in_flight::InFlight;
 
 /// The pages that any shard and class can take and give back.
 pub struct Pool {
     arena: Arena,
     limit: AtomicUsize,
-    pub transit: Transit,
+    pub transit: InFlight,
 }
 
 impl Deref for Pool {
@@ -27,7 +27,7 @@ impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
         let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
-        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), transit: Transit::default() })
+        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), transit: InFlight::default() })
     }
 
     /// In pages.

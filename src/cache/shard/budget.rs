@@ -8,12 +8,12 @@
 //! | one item | half |
 
 use crate::cache::memory::PAGE;
-use crate::cache::options::Options;
+use crate::cache::options::CacheOptions;
 use crate::cache::table::flash_index::{ENTRIES_PER_PAGE, MAX_ROOTS};
 use crate::cache::table::index::SLOTS_PER_PAGE;
 
 #[derive(Clone, Copy)]
-pub struct Budget {
+pub struct MemoryBudget {
     shards: usize,
     /// The pages that each shard's index starts with, and never shrinks below.
     pub index_roots: usize,
@@ -22,8 +22,8 @@ pub struct Budget {
     max_item_size: usize,
 }
 
-impl Budget {
-    pub fn new(options: &Options, shards: usize, has_flash: bool) -> Self {
+impl MemoryBudget {
+    pub fn new(options: &CacheOptions, shards: usize, has_flash: bool) -> Self {
         let presized =
             options.hash_power.map_or(1, |power| (1usize << power).div_ceil(shards * SLOTS_PER_PAGE));
         let index_roots = presized.min(options.memory / PAGE / 4 / shards).max(1);
@@ -76,10 +76,10 @@ impl Budget {
     }
 }
 
-impl Options {
+impl CacheOptions {
     /// About how many items a flash index may hold.
     pub fn flash_index_capacity(&self) -> u64 {
-        (Budget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * ENTRIES_PER_PAGE)
+        (MemoryBudget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * ENTRIES_PER_PAGE)
             as u64
     }
 }

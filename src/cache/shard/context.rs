@@ -7,17 +7,17 @@ use std::sync::{Arc, OnceLock};
 use crossbeam_utils::CachePadded;
 use parking_lot::RwLock;
 
-use super::budget::Budget;
+use super::budget::MemoryBudget;
 use super::deleted_prefixes::DeletedPrefixes;
 use super::flush::Flushes;
 use crate::cache::flash_log::FlashLog;
 use crate::cache::key::Hasher;
 use crate::cache::memory::Pool;
 use crate::cache::memory::classes::Classes;
-use crate::cache::options::Options;
+use crate::cache::options::CacheOptions;
 use crate::cache::table::Item;
 use crate::cache::table::layout::HEADER;
-use crate::cache::table::subtable::Geometry;
+use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
 
 /// Stands for a lane or a shard with nothing to evict.
@@ -26,11 +26,11 @@ pub const NO_VICTIM: f32 = f32::INFINITY;
 pub type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
 
 /// What every shard can see.
-pub struct Shared {
-    pub options: Options,
-    pub budget: Budget,
+pub struct ShardContext {
+    pub options: CacheOptions,
+    pub budget: MemoryBudget,
     pub classes: Classes,
-    pub geometry: Geometry,
+    pub geometry: IndexConfig,
     pub hasher: Hasher,
     pub pool: Arc<Pool>,
     /// In pages. The pool's limit follows it down a little at a time.
@@ -48,13 +48,13 @@ pub struct Shared {
     pub eviction_watcher: OnceLock<EvictionWatcher>,
 }
 
-impl Shared {
-    pub fn new(options: Options, pool: Arc<Pool>, flash: Option<Arc<dyn FlashLog>>) -> Self {
+impl ShardContext {
+    pub fn new(options: CacheOptions, pool: Arc<Pool>, flash: Option<Arc<dyn FlashLog>>) -> Self {
         let count = options.shard_count();
-        let budget = Budget::new(&options, count, flash.is_some());
+        let budget = MemoryBudget::new(&options, count, flash.is_some());
         Self {
             classes: Classes::new(HEADER + options.min_chunk_room, options.growth_factor),
-            geometry: Geometry { roots: budget.index_roots, grows: options.index_grows },
+            geometry: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
             budget,
@@ -86,7 +86,7 @@ impl Shared {
 
     #[inline]
     pub fn max_item_size(&self) -> usize {
-        self.options.max_item_size.min(Budget::largest_item(self.target_limit.load(Relaxed)))
+        self.options.max_item_size.min(MemoryBudget::largest_item(self.target_limit.load(Relaxed)))
     }
 
     #[inline]

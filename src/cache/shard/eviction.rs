@@ -1,12 +1,12 @@
 //! Making room for a store: free pages first, then flushed and expired items, then eviction.
 
-use super::victims::Choice;
-use super::{Shard, Stall};
+use super::victims::VictimChoice;
+use super::{Blocked, Shard};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 use crate::cache::memory::classes::{Class, ClassSet};
 use crate::cache::table::handle::Handle;
-use crate::cache::table::index::Entry;
+use crate::cache::table::index::IndexEntry;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
 
@@ -21,16 +21,16 @@ pub enum Effort {
     LastResort,
 }
 
-pub enum Progress {
+pub enum ReclaimResult {
     Page(Page),
     /// Something was freed, and it is worth asking again.
-    Some,
-    None,
+    Freed,
+    Exhausted,
 }
 
 /// What a page is needed for.
 #[derive(Clone, Copy)]
-enum Need {
+enum PagePurpose {
     /// Another shard, or a value that is being put together.
     Elsewhere,
     IndexRoot,
@@ -40,7 +40,7 @@ enum Need {
     FlashIndex,
 }
 
-impl Need {
+impl PagePurpose {
     fn is_optional(self) -> bool {
         matches!(self, Self::IndexSplit | Self::FlashIndex)
     }
@@ -48,7 +48,7 @@ impl Need {
 
 /// Who is to have the room that is freed.
 #[derive(Clone, Copy)]
-struct Claim {
+struct ReclaimRequest {
     /// The class of the item being stored, if it is in this shard.
     own: Option<Class>,
     /// Classes whose free chunks must stay.
@@ -60,14 +60,14 @@ struct Claim {
 
 /// The account of one hold of the lock.
 #[derive(Default)]
-struct Work {
+struct WorkDone {
     done: usize,
     fruitless_sweeps: usize,
     /// The age of the first item that was taken from a temp queue.
     first_temp_age: Option<u64>,
 }
 
-impl Work {
+impl WorkDone {
     /// About what freeing an item costs, for clearing, sweeping or giving back a page.
     const PER_PAGE: usize = 8;
     const BYTES_COPIED_PER_UNIT: usize = 1024;
@@ -89,7 +89,7 @@ impl Shard {
         chunks: ClassSet,
         own: Class,
         now: Now,
-    ) -> Result<bool, Stall> {
+    ) -> Result<bool, Blocked> {
         match self.next_need(hash, chunks, true) {
             Some(need) => self.meet_needs(need, hash, chunks, own, now).map(|()| true),
             None => Ok(false),
@@ -97,52 +97,52 @@ impl Shard {
     }
 
     #[inline]
-    fn next_need(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<Need> {
+    fn next_need(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<PagePurpose> {
         let table = &self.table;
         if table.index.directory.lacks_root() {
-            Some(Need::IndexRoot)
+            Some(PagePurpose::IndexRoot)
         } else if optional && table.flash.as_ref().is_some_and(|flash| flash.wants_page()) {
-            Some(Need::FlashIndex)
+            Some(PagePurpose::FlashIndex)
         } else if optional && table.index.wants_split(hash) {
-            Some(Need::IndexSplit)
+            Some(PagePurpose::IndexSplit)
         } else {
             let mut classes = chunks;
-            classes.find(|&class| table.slabs.of_class(class).free_chunks == 0).map(Need::Chunk)
+            classes.find(|&class| table.slabs.of_class(class).free_chunks == 0).map(PagePurpose::Chunk)
         }
     }
 
     fn meet_needs(
         &mut self,
-        first: Need,
+        first: PagePurpose,
         hash: Hash,
         chunks: ClassSet,
         own: Class,
         now: Now,
-    ) -> Result<(), Stall> {
-        let mut work = Work::default();
+    ) -> Result<(), Blocked> {
+        let mut work = WorkDone::default();
         let mut has_reclaimed = false;
         let mut tries_optional = true;
         let mut next = Some(first);
         while let Some(need) = next {
-            let claim = Claim {
+            let claim = ReclaimRequest {
                 own: Some(own),
                 reserved: chunks,
                 may_borrow: !need.is_optional(),
                 effort: Effort::Normal,
             };
             let progress = if work.is_spent() {
-                Progress::None
+                ReclaimResult::Exhausted
             } else {
                 self.step_towards_page(need, claim, &mut work, now)
             };
             match progress {
-                Progress::Page(page) => {
-                    work.done += Work::PER_PAGE;
+                ReclaimResult::Page(page) => {
+                    work.done += WorkDone::PER_PAGE;
                     self.supply(need, hash, page);
                 }
-                Progress::Some => has_reclaimed = true,
-                Progress::None if need.is_optional() => tries_optional = false,
-                Progress::None => return Err(Stall::NoRoom),
+                ReclaimResult::Freed => has_reclaimed = true,
+                ReclaimResult::Exhausted if need.is_optional() => tries_optional = false,
+                ReclaimResult::Exhausted => return Err(Blocked::NeedsPages),
             }
             next = self.next_need(hash, chunks, tries_optional);
         }
@@ -153,17 +153,23 @@ impl Shard {
     }
 
     #[inline]
-    fn step_towards_page(&mut self, need: Need, claim: Claim, work: &mut Work, now: Now) -> Progress {
+    fn step_towards_page(
+        &mut self,
+        need: PagePurpose,
+        claim: ReclaimRequest,
+        work: &mut WorkDone,
+        now: Now,
+    ) -> ReclaimResult {
         match self.free_page(need) {
-            Some(page) => Progress::Page(page),
-            None if self.free_something(claim, work, now) => Progress::Some,
-            None => Progress::None,
+            Some(page) => ReclaimResult::Page(page),
+            None if self.free_something(claim, work, now) => ReclaimResult::Freed,
+            None => ReclaimResult::Exhausted,
         }
     }
 
     #[inline]
-    fn free_page(&mut self, need: Need) -> Option<Page> {
-        if matches!(need, Need::Chunk(_)) && !self.table.slabs.can_grow() {
+    fn free_page(&mut self, need: PagePurpose) -> Option<Page> {
+        if matches!(need, PagePurpose::Chunk(_)) && !self.table.slabs.can_grow() {
             // Every handle is taken, so only the shard's own pages can be reused.
             self.return_spare_pages();
             return None;
@@ -171,13 +177,13 @@ impl Shard {
         self.table.slabs.spare.pop().or_else(|| self.shared.pool.take())
     }
 
-    fn supply(&mut self, need: Need, hash: Hash, page: Page) {
+    fn supply(&mut self, need: PagePurpose, hash: Hash, page: Page) {
         match (need, &mut self.table.flash) {
-            (Need::IndexRoot, _) => self.table.index.directory.back_root(page),
-            (Need::Chunk(class), _) => self.table.slabs.add_page(class, page),
-            (Need::IndexSplit, _) => self.table.index.split(hash, page),
-            (Need::FlashIndex, Some(flash)) => flash.add_page(page),
-            (Need::FlashIndex | Need::Elsewhere, _) => self.table.slabs.spare.push(page),
+            (PagePurpose::IndexRoot, _) => self.table.index.directory.back_root(page),
+            (PagePurpose::Chunk(class), _) => self.table.slabs.add_page(class, page),
+            (PagePurpose::IndexSplit, _) => self.table.index.split(hash, page),
+            (PagePurpose::FlashIndex, Some(flash)) => flash.add_page(page),
+            (PagePurpose::FlashIndex | PagePurpose::Elsewhere, _) => self.table.slabs.spare.push(page),
         }
     }
 
@@ -190,13 +196,13 @@ impl Shard {
 
     /// Makes room in an index page that is full and hasn't split, by losing one of its items.
     #[cold]
-    pub(super) fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Stall> {
+    pub(super) fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Blocked> {
         self.table.advance_index(usize::MAX);
         if self.table.index.has_room(hash) {
             return Ok(());
         }
         if self.table.index.wants_split(hash)
-            && let Some(page) = self.free_page(Need::IndexSplit)
+            && let Some(page) = self.free_page(PagePurpose::IndexSplit)
         {
             self.table.index.split(hash, page);
             self.table.advance_index(usize::MAX);
@@ -209,29 +215,34 @@ impl Shard {
         let by_value = |&a: &Handle, &b: &Handle| self.value_of(a, now).total_cmp(&self.value_of(b, now));
         let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_value);
         let anywhere = || self.table.index.handles_at(self.table.index.position(hash)).find(may_go);
-        let victim = nearby.or_else(anywhere).ok_or(Stall::Full)?;
+        let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
         self.evict(victim, now);
         Ok(())
     }
 
     /// Works towards a page for someone else, for one hold of the lock.
-    pub fn release_page(&mut self, effort: Effort, now: Now) -> Progress {
-        let mut work = Work::default();
+    pub fn release_page(&mut self, effort: Effort, now: Now) -> ReclaimResult {
+        let mut work = WorkDone::default();
         let progress = loop {
             // It always frees something, but its cheap items may run out short of a page.
-            let claim = Claim { own: None, reserved: ClassSet::default(), may_borrow: work.done > 0, effort };
-            match self.step_towards_page(Need::Elsewhere, claim, &mut work, now) {
+            let claim = ReclaimRequest {
+                own: None,
+                reserved: ClassSet::default(),
+                may_borrow: work.done > 0,
+                effort,
+            };
+            match self.step_towards_page(PagePurpose::Elsewhere, claim, &mut work, now) {
                 // The items that were evicted for it need their entries, and no store may come to see to that.
-                Progress::Page(page)
+                ReclaimResult::Page(page)
                     if let Some(index) = self.table.flash.as_mut().filter(|index| index.wants_page()) =>
                 {
                     index.add_page(page);
-                    break Progress::Some;
+                    break ReclaimResult::Freed;
                 }
-                Progress::Some if !work.is_spent() => {}
-                Progress::None if work.done > 0 => break Progress::Some,
-                Progress::None if effort == Effort::LastResort && self.shrink_index() => {
-                    break Progress::Some;
+                ReclaimResult::Freed if !work.is_spent() => {}
+                ReclaimResult::Exhausted if work.done > 0 => break ReclaimResult::Freed,
+                ReclaimResult::Exhausted if effort == Effort::LastResort && self.shrink_index() => {
+                    break ReclaimResult::Freed;
                 }
                 progress => break progress,
             }
@@ -242,9 +253,9 @@ impl Shard {
 
     /// Takes the cheapest step towards free memory, if there is one.
     #[inline]
-    fn free_something(&mut self, claim: Claim, work: &mut Work, now: Now) -> bool {
+    fn free_something(&mut self, claim: ReclaimRequest, work: &mut WorkDone, now: Now) -> bool {
         if !self.flushed.is_empty() {
-            work.done += Work::PER_PAGE * 8;
+            work.done += WorkDone::PER_PAGE * 8;
             return self.free_flushed(8);
         }
         if let Some(moved) = self.compact(claim.reserved.complement()) {
@@ -252,28 +263,30 @@ impl Shard {
             return true;
         }
         let evicts = self.tuning.evicts;
-        if self.table.slabs.has_due(now) && (work.fruitless_sweeps < Work::MAX_FRUITLESS_SWEEPS || !evicts) {
+        if self.table.slabs.has_due(now)
+            && (work.fruitless_sweeps < WorkDone::MAX_FRUITLESS_SWEEPS || !evicts)
+        {
             let freed = self.sweep(now, false).freed;
             if freed == 0 {
                 work.fruitless_sweeps += 1;
             }
-            work.done += freed + 2 * Work::PER_PAGE;
+            work.done += freed + 2 * WorkDone::PER_PAGE;
             return true;
         }
         if !evicts {
             return false;
         }
         let victim = match self.choose_victim(claim.own, claim.may_borrow, now) {
-            Choice::Evict(item) => Some(item),
-            Choice::Nothing if claim.effort == Effort::LastResort => self
+            VictimChoice::Evict(item) => Some(item),
+            VictimChoice::Nothing if claim.effort == Effort::LastResort => self
                 .last_resort(Queue::Temp, now)
                 // Once the old ones have run out, another shard may have older.
                 .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
                 .map(|(item, _)| item),
-            Choice::Borrow | Choice::Nothing => None,
+            VictimChoice::Borrow | VictimChoice::Nothing => None,
         };
         let Some(victim) = victim else { return false };
-        work.done += 1 + self.evict(victim, now) / Work::BYTES_COPIED_PER_UNIT;
+        work.done += 1 + self.evict(victim, now) / WorkDone::BYTES_COPIED_PER_UNIT;
         true
     }
 
@@ -325,7 +338,7 @@ impl Shard {
         spilled.unwrap_or(0)
     }
 
-    pub(super) fn expire(&mut self, hash: Hash, entry: Entry) {
+    pub(super) fn expire(&mut self, hash: Hash, entry: IndexEntry) {
         let item = self.table.item(entry.handle);
         let class = item.class();
         let unfetched = !item.meta().marks.fetched;
@@ -349,7 +362,7 @@ impl Shard {
             if pages(self) < before || self.compact(ClassSet::of(from)).is_some() {
                 let to = to.filter(|&class| class != self.shared.classes.large());
                 if let Some((class, page)) =
-                    to.and_then(|class| Some((class, self.free_page(Need::Chunk(class))?)))
+                    to.and_then(|class| Some((class, self.free_page(PagePurpose::Chunk(class))?)))
                 {
                     self.table.slabs.add_page(class, page);
                 }

@@ -8,11 +8,11 @@
 //! - A finished read or move counts only if the entry still names the position that it started from, and
 //!   no deleted prefix covers that. Positions never repeat, and a flush replaces the whole index.
 
-use super::{Lookup, Shard, Stall};
+use super::{Blocked, Lookup, Shard};
 use crate::cache::flash_log::{Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
-use crate::cache::table::Draft;
+use crate::cache::table::NewItem;
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
@@ -78,7 +78,7 @@ impl Shard {
         let worth = self.search.values.of_writing(item.size(), reads, age);
         let place = self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?;
         let expiry = item.meta().expiry;
-        if let Some(prefix) = item.prefix() {
+        if let Some(prefix) = item.compressed_header() {
             self.table.usage.note_on_flash(prefix.dictionary, place.position);
         }
         self.index_on_flash(FlashEntry {
@@ -104,7 +104,7 @@ impl Shard {
 
     /// Finishes a read of the record at `position`: its item comes into RAM. Nothing happens if the key was
     /// overwritten, deleted, flushed or moved in the meantime, or another read finished first.
-    pub fn restore(&mut self, position: u64, mut draft: Draft, now: Now) -> Result<(), Stall> {
+    pub fn restore(&mut self, position: u64, mut draft: NewItem, now: Now) -> Result<(), Blocked> {
         let Some(entry) = self.entry_at(draft.key, position, now) else { return Ok(()) };
         if self.table.find(draft.key).is_some() {
             return Ok(());
@@ -167,7 +167,7 @@ impl Shard {
     }
 
     /// Adds an item from a restart file. They come coldest first, so the cold queue keeps their order.
-    pub fn import(&mut self, draft: &Draft, now: Now) -> Result<(), Stall> {
+    pub fn import(&mut self, draft: &NewItem, now: Now) -> Result<(), Blocked> {
         let traffic = self.observer.traffic;
         let handle = self.put_new(draft, self.table.find(draft.key), now)?;
         self.observer.traffic = traffic;

@@ -7,9 +7,9 @@ use parking_lot::MutexGuard;
 use super::Shard;
 
 /// A locked shard that has caught up with every flush. Its spare pages go to the pool on unlock.
-pub struct Locked<'a>(MutexGuard<'a, Shard>);
+pub struct ShardGuard<'a>(MutexGuard<'a, Shard>);
 
-impl<'a> Locked<'a> {
+impl<'a> ShardGuard<'a> {
     #[inline]
     pub fn new(guard: MutexGuard<'a, Shard>) -> Self {
         Self(guard)
@@ -21,7 +21,7 @@ impl<'a> Locked<'a> {
     }
 }
 
-impl Deref for Locked<'_> {
+impl Deref for ShardGuard<'_> {
     type Target = Shard;
 
     fn deref(&self) -> &Shard {
@@ -29,13 +29,13 @@ impl Deref for Locked<'_> {
     }
 }
 
-impl DerefMut for Locked<'_> {
+impl DerefMut for ShardGuard<'_> {
     fn deref_mut(&mut self) -> &mut Shard {
         &mut self.0
     }
 }
 
-impl Drop for Locked<'_> {
+impl Drop for ShardGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         if !self.table.slabs.spare.is_empty() {

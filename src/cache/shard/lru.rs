@@ -14,7 +14,7 @@
 use super::Shard;
 use crate::cache::eviction::Access;
 use crate::cache::key::Hash;
-use crate::cache::memory::classes::Lane;
+use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
@@ -84,7 +84,7 @@ impl Shard {
 
     /// Moves a tail that was used to the head of the queue for its read count.
     #[inline]
-    pub(super) fn requeue_used(&mut self, lane: Lane, item: Handle, from: Queue) {
+    pub(super) fn requeue_used(&mut self, lane: SizeBand, item: Handle, from: Queue) {
         let header = self.table.slabs.header_mut(item);
         header.set_used(false);
         let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };

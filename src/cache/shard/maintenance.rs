@@ -1,7 +1,7 @@
 //! Background work, a bounded step at a time. Correctness never waits for any of it.
 
 use super::Shard;
-use super::victims::Choice;
+use super::victims::VictimChoice;
 use crate::cache::memory::classes::ClassSet;
 use crate::cache::table::Item;
 use crate::cache::table::handle::Handle;
@@ -13,7 +13,7 @@ use crate::cache::time::{AccessTime, Expiry, Now};
 pub struct Cursors {
     merge: u32,
     flash: u32,
-    pub(super) shrink: super::shrink::Cursor,
+    pub(super) shrink: super::shrink::ShrinkCursor,
     is_crawling: bool,
     /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
     slots_to_coarsen: u32,
@@ -22,16 +22,16 @@ pub struct Cursors {
 
 /// How many items a sweep of one page looked at, and how many had expired.
 #[derive(Default)]
-pub struct Swept {
+pub struct SweepResult {
     pub checked: usize,
     pub freed: usize,
 }
 
 impl Shard {
     /// Frees the expired items on the next page that may have some.
-    pub(super) fn sweep(&mut self, now: Now, is_crawler: bool) -> Swept {
+    pub(super) fn sweep(&mut self, now: Now, is_crawler: bool) -> SweepResult {
         let slabs = &mut self.table.slabs;
-        let Some(slot) = slabs.next_due_page(now) else { return Swept::default() };
+        let Some(slot) = slabs.next_due_page(now) else { return SweepResult::default() };
         let mut expired = Vec::new();
         let mut checked = 0;
         let mut earliest = Expiry::NEVER;
@@ -57,7 +57,7 @@ impl Shard {
             }
             self.expire(hash, self.table.index.entry_of(hash, item));
         }
-        Swept { checked, freed: expired.len() }
+        SweepResult { checked, freed: expired.len() }
     }
 
     /// One step of the crawler. Says whether more is due.
@@ -104,7 +104,7 @@ impl Shard {
         let may_stay =
             self.flushed_is_whole && self.flushed.len() == 1 && now.secs < self.flushed_at + FLUSHED_STAY;
         if !may_stay && self.free_flushed(256) {
-            self.review(now);
+            self.refresh_scores(now);
             return true;
         }
         let mut busy = self.maintain_indexes(now);
@@ -113,7 +113,7 @@ impl Shard {
         let pool = &self.shared.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
-        self.review(now);
+        self.refresh_scores(now);
         busy
     }
 
@@ -231,7 +231,7 @@ impl Shard {
         let mut bytes = 0;
         while bytes < BYTES_PER_STEP {
             let victim = match self.choose_victim(None, false, now) {
-                Choice::Evict(item) => item,
+                VictimChoice::Evict(item) => item,
                 _ => {
                     match self.last_resort(Queue::Temp, now).or_else(|| self.last_resort(Queue::Kept, now)) {
                         Some((item, _)) => item,

@@ -22,38 +22,38 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::table::flash_entry::FlashEntry;
 use crate::cache::eviction::Observer;
 use crate::cache::key::Key;
-use crate::cache::memory::classes::{CLASSES, Class, Lane};
+use crate::cache::memory::classes::{CLASSES, Class, SizeBand};
 use crate::cache::options::Tuning;
 use crate::cache::request::{Found, Miss, Wait};
 use crate::cache::table::flash_index::FlashIndex;
-use crate::cache::table::index::Entry;
+use crate::cache::table::index::IndexEntry;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::{Hints, OwnedValue, Table};
 use crate::cache::time::Now;
 
-pub use self::context::Shared;
+pub use self::context::ShardContext;
 pub use self::deleted_prefixes::DeletedPrefix;
 pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
-pub use self::eviction::{Effort, Progress};
+pub use self::eviction::{Effort, ReclaimResult};
 #[cfg(test)]
 pub use self::flash::PLANTED_FAULT;
-pub use self::guard::Locked;
-pub use self::operations::Join;
+pub use self::guard::ShardGuard;
+pub use self::operations::Concatenation;
 
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
-pub enum Stall {
+pub enum Blocked {
     Wait(Wait),
     /// The shard needs pages from elsewhere.
-    NoRoom,
+    NeedsPages,
     /// The index has no room, and no page would help.
-    Full,
+    IndexFull,
     /// This old value must be joined with the new one, which is too much copying to do locked.
-    Join(Box<OwnedValue>),
+    NeedsCopy(Box<OwnedValue>),
 }
 
 /// Where a key's item is.
 enum Lookup {
-    InRam(Entry),
+    InRam(IndexEntry),
     OnFlash(FlashEntry),
     Missing(Miss),
 }
@@ -78,11 +78,11 @@ pub struct Shard {
     pub evicted_time: [u32; CLASSES],
     number: usize,
     hints: Arc<Hints>,
-    shared: Arc<Shared>,
+    shared: Arc<ShardContext>,
 }
 
 impl Shard {
-    pub fn new(number: usize, hints: Arc<Hints>, shared: Arc<Shared>) -> Self {
+    pub fn new(number: usize, hints: Arc<Hints>, shared: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
             table: new_table(&shared, &hints),
@@ -106,7 +106,7 @@ impl Shard {
 
     /// Takes in the flushes and dropped flash pages since the shard was last locked.
     #[inline(always)]
-    pub fn catch_up(&mut self, shared: &Shared, now: Now) {
+    pub fn catch_up(&mut self, shared: &ShardContext, now: Now) {
         let generation = shared.flushes.generation(now);
         if generation != self.generation {
             self.flush(generation, now);
@@ -130,7 +130,7 @@ impl Shard {
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
         self.observer.forget_all(now);
-        self.review(now);
+        self.refresh_scores(now);
     }
 
     /// Frees some pages of flushed items, if there are any.
@@ -145,7 +145,7 @@ impl Shard {
 
     fn drop_flushed(&mut self) {
         let Some(table) = self.flushed.pop() else { return };
-        for lane in Lane::all() {
+        for lane in SizeBand::all() {
             let items: u32 = Queue::ALL.map(|queue| table.queues.list(lane, queue).len).iter().sum();
             self.events_of(table.slabs.classes.of_lane(lane)).reclaimed += u64::from(items);
         }
@@ -157,7 +157,7 @@ impl Shard {
 
     /// Finds a live item in RAM. An expired one is freed on the way.
     #[inline(always)]
-    fn find(&mut self, key: Key, now: Now) -> Result<Entry, Miss> {
+    fn find(&mut self, key: Key, now: Now) -> Result<IndexEntry, Miss> {
         match self.table.find(key) {
             Some(entry) if !self.table.slabs.header(entry.handle).expiry().has_passed(now) => Ok(entry),
             Some(entry) => {
@@ -223,8 +223,8 @@ impl Shard {
     }
 }
 
-fn new_table(shared: &Shared, hints: &Arc<Hints>) -> Table {
-    let Shared { classes, geometry, hasher, pool, .. } = shared;
+fn new_table(shared: &ShardContext, hints: &Arc<Hints>) -> Table {
+    let ShardContext { classes, geometry, hasher, pool, .. } = shared;
     let mut table = Table::new(classes.clone(), *geometry, hasher.clone(), hints.clone(), pool.clone());
     table.flash = shared
         .flash

@@ -1,27 +1,27 @@
 //! Fetch, store, delete and arithmetic, under the shard's lock.
 
-use super::{Lookup, Shard, Stall};
+use super::{Blocked, Lookup, Shard};
 use crate::cache::key::Key;
 use crate::cache::memory::PAGE;
 use crate::cache::request::{
     Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
 };
 use crate::cache::table::handle::Handle;
-use crate::cache::table::index::Entry;
-use crate::cache::table::layout::{Marks, Meta};
-use crate::cache::table::{Draft, Item, OwnedValue, Standing, Value, number_in};
+use crate::cache::table::index::IndexEntry;
+use crate::cache::table::layout::{Marks, Metadata};
+use crate::cache::table::{Item, NewItem, OwnedValue, QueuePlacement, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// An append or prepend that was worked out while the shard was unlocked.
-pub struct Join {
+pub struct Concatenation {
     pub old: Box<OwnedValue>,
     pub joined: OwnedValue,
 }
 
 /// The metadata of a new item, but for its CAS.
 #[inline]
-fn fresh(flags: u32, expiry: Expiry, now: Now) -> Meta {
-    Meta {
+fn new_metadata(flags: u32, expiry: Expiry, now: Now) -> Metadata {
+    Metadata {
         flags,
         cas: 0,
         expiry,
@@ -39,10 +39,10 @@ impl Shard {
         fetch: &Fetch,
         now: Now,
         on_hit: &mut impl FnMut(Hit),
-    ) -> Result<Found, Stall> {
+    ) -> Result<Found, Blocked> {
         let (handle, created) = match self.look_up(key, now) {
             Lookup::InRam(entry) => (entry.handle, None),
-            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 if fetch.bumps {
                     self.note_miss(key.hash, true, now);
@@ -89,20 +89,20 @@ impl Shard {
         expiry: Expiry,
         cas: Option<u64>,
         now: Now,
-    ) -> Result<Handle, Stall> {
-        let meta = Meta { cas: self.next_cas(cas), ..fresh(0, expiry, now) };
-        let item = self.put_new(&Draft { key, meta, value: Value::default() }, None, now)?;
+    ) -> Result<Handle, Blocked> {
+        let meta = Metadata { cas: self.next_cas(cas), ..new_metadata(0, expiry, now) };
+        let item = self.put_new(&NewItem { key, meta, value: Value::default() }, None, now)?;
         self.note_store(key.hash, item, now);
         self.events.total_items += 1;
         Ok(item)
     }
 
-    fn cas_matches(&self, meta: &Meta, cas: u64) -> bool {
+    fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {
         self.shared.options.uses_cas && meta.cas == cas
     }
 
     /// Whether an item fails an operation's condition.
-    fn conflicts(&self, meta: &Meta, if_cas: Option<u64>) -> bool {
+    fn conflicts(&self, meta: &Metadata, if_cas: Option<u64>) -> bool {
         if_cas.is_some_and(|cas| !self.cas_matches(meta, cas))
     }
 
@@ -112,28 +112,29 @@ impl Shard {
         key: Key,
         store: &Store,
         value: Value,
-        join: Option<&Join>,
+        join: Option<&Concatenation>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
-        let meta = Meta { is_compressed: store.is_compressed, ..fresh(store.flags, store.expiry, now) };
+    ) -> Result<Outcome, Blocked> {
+        let meta =
+            Metadata { is_compressed: store.is_compressed, ..new_metadata(store.flags, store.expiry, now) };
         if store.is_unconditional() {
             let old = self.table.find(key);
-            return self.write(Draft { key, meta, value }, old, store.new_cas, now);
+            return self.write(NewItem { key, meta, value }, old, store.new_cas, now);
         }
-        self.store_if(Draft { key, meta, value }, store, join, now)
+        self.store_if(NewItem { key, meta, value }, store, join, now)
     }
 
     fn store_if(
         &mut self,
-        mut draft: Draft,
+        mut draft: NewItem,
         store: &Store,
-        join: Option<&Join>,
+        join: Option<&Concatenation>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
+    ) -> Result<Outcome, Blocked> {
         let class = self.table.class_for(draft.plain_shape());
         let entry = match self.look_up(draft.key, now) {
             Lookup::InRam(entry) => entry,
-            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 self.note_miss(draft.key.hash, false, now);
                 let outcome = match (store.mode, store.create, store.if_cas) {
@@ -167,31 +168,31 @@ impl Shard {
         if joins {
             draft.meta.flags = old.flags;
             draft.meta.expiry = old.expiry;
-            return self.join(draft, entry, store, join, now);
+            return self.concatenate_with(draft, entry, store, join, now);
         }
         self.write(draft, Some(entry), store.new_cas, now)
     }
 
     /// Stores the draft's value at one end of the old one.
-    fn join(
+    fn concatenate_with(
         &mut self,
-        draft: Draft,
-        entry: Entry,
+        draft: NewItem,
+        entry: IndexEntry,
         store: &Store,
-        join: Option<&Join>,
+        join: Option<&Concatenation>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
+    ) -> Result<Outcome, Blocked> {
         let item = self.table.item(entry.handle);
         let added = draft.value;
         if draft.shape().size() + item.plain_len() > self.shared.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
             self.shelter(entry.handle, now);
-            return Err(Stall::Wait(Wait::Compressed(draft.key.bytes.into())));
+            return Err(Blocked::Wait(Wait::Compressed(draft.key.bytes.into())));
         }
         if let Some(join) = join.filter(|join| join.old.is_value_of(&item)) {
             return self.write(
-                Draft { value: join.joined.as_value(), ..draft },
+                NewItem { value: join.joined.as_value(), ..draft },
                 Some(entry),
                 store.new_cas,
                 now,
@@ -201,15 +202,15 @@ impl Shard {
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
             self.shelter(entry.handle, now);
-            return Err(Stall::Join(Box::new(copy)));
+            return Err(Blocked::NeedsCopy(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
         let at = if appends { copy.rest.len() } else { 0 };
         copy.rest.splice(at..at, added.rest.iter().copied());
-        self.write(Draft { value: copy.as_value(), ..draft }, Some(entry), store.new_cas, now)
+        self.write(NewItem { value: copy.as_value(), ..draft }, Some(entry), store.new_cas, now)
     }
 
-    pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Stall> {
+    pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
         if delete.is_unconditional() {
             self.observer.note_write(key.hash, None, now);
         }
@@ -219,7 +220,7 @@ impl Shard {
                 self.forget_on_flash(key.hash);
                 return Ok(Outcome::new(Status::Done, 0));
             }
-            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => return Ok(not_found(miss)),
         };
         let item = self.table.item(entry.handle);
@@ -232,7 +233,11 @@ impl Shard {
         let expiry = delete.touch.filter(|_| delete.invalidates).unwrap_or(old.expiry);
         let marks = Marks { stale: delete.invalidates, won: false, ..old.marks };
         if delete.empties {
-            let draft = Draft { key, meta: Meta { marks, ..fresh(0, expiry, now) }, value: Value::default() };
+            let draft = NewItem {
+                key,
+                meta: Metadata { marks, ..new_metadata(0, expiry, now) },
+                value: Value::default(),
+            };
             return self.write(draft, Some(entry), delete.new_cas, now);
         }
         if delete.invalidates {
@@ -248,13 +253,13 @@ impl Shard {
         Ok(Outcome { value_len, ..Outcome::new(Status::Done, class) })
     }
 
-    pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Stall> {
+    pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Blocked> {
         let found = match self.look_up(key, now) {
             Lookup::InRam(entry) => {
                 self.note_hit(key.hash, entry.handle, false, now);
                 Ok(entry)
             }
-            Lookup::OnFlash(entry) => return Err(Stall::Wait(Wait::Flash(entry))),
+            Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 self.note_miss(key.hash, false, now);
                 Err(miss)
@@ -279,13 +284,13 @@ impl Shard {
                     number.wrapping_add(change.delta)
                 };
                 let expiry = change.touch.unwrap_or(old.expiry);
-                (number, Meta { accessed: AccessTime::at(now), expiry, ..old })
+                (number, Metadata { accessed: AccessTime::at(now), expiry, ..old })
             }
-            (Err(_), Some((number, expiry))) => (number, fresh(0, expiry, now)),
+            (Err(_), Some((number, expiry))) => (number, new_metadata(0, expiry, now)),
             (Err(miss), None) => return Ok(not_found(miss)),
         };
         let mut digits = itoa::Buffer::new();
-        let draft = Draft { key, meta, value: digits.format(number).as_bytes().into() };
+        let draft = NewItem { key, meta, value: digits.format(number).as_bytes().into() };
         let outcome = self.write(draft, found.ok(), change.new_cas, now)?;
         // A changed number is the same item.
         if found.is_ok() {
@@ -300,7 +305,7 @@ impl Shard {
         Some(item).filter(|item| !item.meta().expiry.has_passed(now))
     }
 
-    fn entry_with(&mut self, key: Key, value: &OwnedValue, now: Now) -> Option<Entry> {
+    fn entry_with(&mut self, key: Key, value: &OwnedValue, now: Now) -> Option<IndexEntry> {
         self.find(key, now).ok().filter(|entry| value.is_value_of(&self.table.item(entry.handle)))
     }
 
@@ -312,11 +317,11 @@ impl Shard {
         value: Value,
         is_compressed: bool,
         now: Now,
-    ) -> Result<bool, Stall> {
+    ) -> Result<bool, Blocked> {
         let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
-        let meta = Meta { is_compressed, ..self.table.item(entry.handle).meta() };
+        let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
         self.shelter(entry.handle, now);
-        let item = self.put_new(&Draft { key, meta, value }, Some(entry), now)?;
+        let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
         self.shelter(item, now);
         Ok(true)
     }
@@ -332,13 +337,13 @@ impl Shard {
     #[inline(always)]
     fn write(
         &mut self,
-        mut draft: Draft,
-        old: Option<Entry>,
+        mut draft: NewItem,
+        old: Option<IndexEntry>,
         chosen_cas: Option<u64>,
         now: Now,
-    ) -> Result<Outcome, Stall> {
+    ) -> Result<Outcome, Blocked> {
         draft.meta.cas = self.next_cas(chosen_cas);
-        let Meta { cas, expiry, .. } = draft.meta;
+        let Metadata { cas, expiry, .. } = draft.meta;
         let shape = draft.plain_shape();
         let item = self.put_new(&draft, old, now)?;
         self.note_store(draft.key.hash, item, now);
@@ -353,7 +358,12 @@ impl Shard {
 
     /// Makes a draft the one item with its key, in RAM or on flash.
     #[inline(always)]
-    pub(super) fn put_new(&mut self, draft: &Draft, old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
+    pub(super) fn put_new(
+        &mut self,
+        draft: &NewItem,
+        old: Option<IndexEntry>,
+        now: Now,
+    ) -> Result<Handle, Blocked> {
         let item = self.put(draft, old, now)?;
         // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
         self.forget_on_flash(draft.key.hash);
@@ -362,7 +372,12 @@ impl Shard {
 
     /// Makes a draft the one item with its key in RAM. `old` is the key's entry.
     #[inline(always)]
-    pub(super) fn put(&mut self, draft: &Draft, old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
+    pub(super) fn put(
+        &mut self,
+        draft: &NewItem,
+        old: Option<IndexEntry>,
+        now: Now,
+    ) -> Result<Handle, Blocked> {
         match old {
             Some(old)
                 if self.table.overwrite(old.handle, draft, self.queue_for(draft.meta.expiry, 0, now)) =>
@@ -374,7 +389,12 @@ impl Shard {
     }
 
     #[inline(never)]
-    fn put_in_new_chunk(&mut self, draft: &Draft, mut old: Option<Entry>, now: Now) -> Result<Handle, Stall> {
+    fn put_in_new_chunk(
+        &mut self,
+        draft: &NewItem,
+        mut old: Option<IndexEntry>,
+        now: Now,
+    ) -> Result<Handle, Blocked> {
         let key = draft.key;
         let shape = draft.shape();
         let class = self.table.class_for(shape);
@@ -390,7 +410,7 @@ impl Shard {
             // An item that comes from storage has only its mark to show that it was read.
             None => self.table.index.ghost_reads(key.hash).unwrap_or(draft.meta.marks.fetched.into()),
         };
-        let standing = Standing { queue: self.queue_for(draft.meta.expiry, reads, now), reads };
+        let standing = QueuePlacement { queue: self.queue_for(draft.meta.expiry, reads, now), reads };
         let item = match old {
             Some(old) => self.table.replace(old, draft, standing),
             None => {

@@ -4,10 +4,10 @@ use std::cmp::Reverse;
 
 use super::{Shard, new_table};
 use crate::cache::key::{Hash, Key};
-use crate::cache::memory::classes::Lane;
+use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::table::{Draft, OwnedValue};
+use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::Now;
 
 /// Enough for one item's chunks, and for both indexes to grow.
@@ -37,7 +37,7 @@ impl Shard {
                 }
             }
         }
-        for (lane, queue) in Lane::all().flat_map(|lane| Queue::ALL.map(|queue| (lane, queue))) {
+        for (lane, queue) in SizeBand::all().flat_map(|lane| Queue::ALL.map(|queue| (lane, queue))) {
             for item in self.items_in(lane, queue) {
                 let hash = self.table.hash_of(item);
                 if belongs(hash) {
@@ -51,12 +51,12 @@ impl Shard {
                 to.table.requeue(lane, item, queue);
             }
         }
-        self.review(now);
-        to.review(now);
+        self.refresh_scores(now);
+        to.refresh_scores(now);
     }
 
     /// From the tail to the head.
-    fn items_in(&self, lane: Lane, queue: Queue) -> Vec<Handle> {
+    fn items_in(&self, lane: SizeBand, queue: Queue) -> Vec<Handle> {
         let tail = self.table.queues.list(lane, queue).tail;
         std::iter::successors(tail, |&item| self.table.slabs.header(item).newer).collect()
     }
@@ -66,7 +66,7 @@ impl Shard {
         let header = *self.table.slabs.header(handle);
         let value = OwnedValue::of(&item);
         let draft =
-            Draft { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
+            NewItem { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
         to.borrow_pages();
         if let Ok(moved) = to.put(&draft, None, now) {
             to.table.slabs.header_mut(moved).copy_use(&header);
@@ -90,7 +90,7 @@ impl Shard {
     /// Gives up all that an empty shard holds.
     pub fn retire(&mut self, now: Now) {
         self.table = new_table(&self.shared, &self.hints);
-        self.review(now);
+        self.refresh_scores(now);
     }
 
     pub fn fit_flash_index(&mut self) {

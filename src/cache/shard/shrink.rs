@@ -11,12 +11,12 @@ const INDEX_PAGES: usize = 1024;
 
 /// Where the last step stopped.
 #[derive(Default)]
-pub struct Cursor {
+pub struct ShrinkCursor {
     slot: u32,
     position: u32,
 }
 
-struct Step<'a> {
+struct ShrinkStep<'a> {
     pool: &'a Pool,
     moved: usize,
 }
@@ -24,15 +24,15 @@ struct Step<'a> {
 impl Shard {
     /// Takes one step. Says whether it moved any page.
     pub fn lower_pages(&mut self) -> bool {
-        let mut step = Step { pool: &self.shared.pool, moved: 0 };
-        let Cursor { slot, position } = &mut self.cursors.shrink;
+        let mut step = ShrinkStep { pool: &self.shared.pool, moved: 0 };
+        let ShrinkCursor { slot, position } = &mut self.cursors.shrink;
         step.lower_items(&mut self.table, slot);
         step.lower_indexes(&mut self.table, position);
         step.moved > 0
     }
 }
 
-impl Step<'_> {
+impl ShrinkStep<'_> {
     fn is_spent(&self) -> bool {
         self.moved == MOVES
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Shard;
 use super::context::NO_VICTIM;
 use crate::cache::eviction::Values;
-use crate::cache::memory::classes::{Class, Lane};
+use crate::cache::memory::classes::{Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
@@ -37,12 +37,12 @@ const MAX_LOOKS: usize = 16;
 pub struct VictimSearch {
     pub values: Arc<Values>,
     /// The least value among each lane's tails, when they were last looked at.
-    least: [f32; Lane::COUNT],
+    least: [f32; SizeBand::COUNT],
     reviewed_at: u64,
     /// Since the last review: the bytes chosen, and the highest value among them.
     chosen_bytes: usize,
     highest_chosen: f32,
-    /// The price of room in this shard, as [`crate::cache::Shared::prices`] has it.
+    /// The price of room in this shard, as [`crate::cache::ShardContext::prices`] has it.
     price: f32,
     /// See [`Shard::shelter`], with the millisecond that it holds for.
     sheltered: Option<(Handle, u64)>,
@@ -52,7 +52,7 @@ impl Default for VictimSearch {
     fn default() -> Self {
         Self {
             values: Arc::default(),
-            least: [NO_VICTIM; Lane::COUNT],
+            least: [NO_VICTIM; SizeBand::COUNT],
             reviewed_at: 0,
             chosen_bytes: 0,
             highest_chosen: 0.0,
@@ -65,7 +65,7 @@ impl Default for VictimSearch {
 /// The least valuable of a lane's tails.
 #[derive(Clone, Copy)]
 struct Candidate {
-    lane: Lane,
+    lane: SizeBand,
     queue: Queue,
     item: Handle,
     value: f32,
@@ -73,7 +73,7 @@ struct Candidate {
     is_spared: bool,
 }
 
-pub enum Choice {
+pub enum VictimChoice {
     Evict(Handle),
     /// Another shard has much less valuable items.
     Borrow,
@@ -107,7 +107,7 @@ impl Shard {
     /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or
     /// a large one. The pages for large values come from whichever shard has the lowest price.
     #[inline]
-    pub(super) fn admitted(&mut self, lane: Lane, now: Now) {
+    pub(super) fn admitted(&mut self, lane: SizeBand, now: Now) {
         if lane.is_large() || self.search.least[lane.index()] == NO_VICTIM {
             let value = self.candidate_in(lane, now).map_or(NO_VICTIM, |candidate| candidate.value);
             self.publish(value.min(self.search.price));
@@ -115,7 +115,7 @@ impl Shard {
     }
 
     /// Moves used items off a lane's tails, and compares the tails that are left.
-    fn candidate_in(&mut self, lane: Lane, now: Now) -> Option<Candidate> {
+    fn candidate_in(&mut self, lane: SizeBand, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
         for queue in Queue::EVICTABLE {
             let mut requeued = 0;
@@ -152,12 +152,12 @@ impl Shard {
     /// looked at again before it is believed.
     fn best_candidate(&mut self, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
-        for _ in 0..Lane::COUNT {
+        for _ in 0..SizeBand::COUNT {
             let least = self.least_value();
             if least == NO_VICTIM || best.is_some_and(|best| best.value <= least * CLASS_TOLERANCE) {
                 break;
             }
-            let lane = Lane::all().find(|lane| self.search.least[lane.index()] == least)?;
+            let lane = SizeBand::all().find(|lane| self.search.least[lane.index()] == least)?;
             best = self.candidate_in(lane, now);
         }
         best
@@ -165,31 +165,31 @@ impl Shard {
 
     /// The item to evict on behalf of class `own`, or of no class in particular.
     #[inline]
-    pub(super) fn choose_victim(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> Choice {
-        let run = own.map(|class| self.table.queues.list(Lane::of_class(class), Queue::Cold));
+    pub(super) fn choose_victim(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> VictimChoice {
+        let run = own.map(|class| self.table.queues.list(SizeBand::of_class(class), Queue::Cold));
         match run.filter(|run| run.len < RUN_ITEMS && self.tuning.segmented).and_then(|run| run.tail) {
-            Some(item) if !self.table.slabs.header(item).was_used() => Choice::Evict(item),
+            Some(item) if !self.table.slabs.header(item).was_used() => VictimChoice::Evict(item),
             _ => self.choose_run(own, may_borrow, now),
         }
     }
 
     #[inline(never)]
-    fn choose_run(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> Choice {
+    fn choose_run(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> VictimChoice {
         let VictimSearch { chosen_bytes, reviewed_at, .. } = self.search;
         if chosen_bytes * REVIEW_SHARE >= self.table.pages() * crate::cache::PAGE
             || now.millis >= reviewed_at + REVIEW_MILLIS
         {
-            self.review(now);
+            self.refresh_scores(now);
         }
         let ours = own.and_then(|class| self.candidate_of(class, now));
         let is_cheap =
             |ours: &Candidate| !self.tuning.automove || ours.value <= self.least_value() * CLASS_TOLERANCE;
         let best = ours.filter(is_cheap).or_else(|| self.best_candidate(now)).or_else(|| {
             // Items may have come from the temp queue, by a touch.
-            self.review(now);
+            self.refresh_scores(now);
             self.best_candidate(now)
         });
-        let Some(mut best) = best else { return Choice::Nothing };
+        let Some(mut best) = best else { return VictimChoice::Nothing };
         for _ in 1..MAX_LOOKS {
             if !best.is_spared {
                 break;
@@ -198,11 +198,11 @@ impl Shard {
         }
         if may_borrow && best.value > self.price_elsewhere() * SHARD_TOLERANCE {
             self.publish(best.value);
-            return Choice::Borrow;
+            return VictimChoice::Borrow;
         }
         self.search.highest_chosen = self.search.highest_chosen.max(best.value);
         self.search.chosen_bytes += self.start_run(best, now);
-        Choice::Evict(best.item)
+        VictimChoice::Evict(best.item)
     }
 
     /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
@@ -239,7 +239,7 @@ impl Shard {
 
     /// The oldest item of a queue that eviction doesn't normally touch, and its age.
     pub fn last_resort(&self, queue: Queue, now: Now) -> Option<(Handle, u64)> {
-        let tails = Lane::all().filter_map(|lane| self.table.queues.list(lane, queue).tail);
+        let tails = SizeBand::all().filter_map(|lane| self.table.queues.list(lane, queue).tail);
         tails
             .map(|item| (item, self.table.slabs.header(item).accessed().age(now)))
             .max_by_key(|&(_, age)| age)
@@ -247,8 +247,8 @@ impl Shard {
 
     /// Looks at every tail, and tells the other shards its price.
     #[inline(never)]
-    pub fn review(&mut self, now: Now) {
-        for lane in Lane::all() {
+    pub fn refresh_scores(&mut self, now: Now) {
+        for lane in SizeBand::all() {
             self.candidate_in(lane, now);
         }
         self.quote_price();

@@ -20,9 +20,9 @@ use bytemuck::{Pod, Zeroable};
 
 use super::handle::Handle;
 use super::layout::MAX_READS;
-use super::subtable::Segment;
+use super::subtable::Subtable;
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Peephole};
+use crate::cache::memory::{PAGE, RacyView};
 use crate::cpu;
 
 pub const SLOTS: usize = 12;
@@ -103,7 +103,7 @@ pub fn ghost(hash: Hash) -> u32 {
     (hash.0 >> 24) as u32 & !GHOST_READS | 1 << 31
 }
 
-impl Segment {
+impl Subtable {
     #[inline]
     pub fn buckets(&self) -> Option<&[Bucket; BUCKETS]> {
         self.page.as_ref().map(|page| bytemuck::cast_ref(&**page))
@@ -119,7 +119,7 @@ pub const BUCKET_LEN: usize = size_of::<Bucket>();
 
 /// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
 #[inline]
-pub fn guess_item(hash: Hash, bucket: usize, arena: Peephole) -> Option<Handle> {
+pub fn guess_item(hash: Hash, bucket: usize, arena: RacyView) -> Option<Handle> {
     let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
     let Some(slot) = slots_tagged(head, hash.tag()).next() else {
         if head[SLOTS..] != [0; 4] {

@@ -2,7 +2,7 @@
 
 use super::contents::Table;
 use super::handle::Handle;
-use super::layout::Spread;
+use super::layout::ChunkedValue;
 use crate::cache::memory::classes::{Class, ClassSet};
 
 impl Table {
@@ -40,8 +40,8 @@ impl Table {
     fn piece_moved(&mut self, from: Handle, to: Handle) {
         let owner = self.owner(to);
         let at = self.slabs.header(owner).body_offset();
-        let spread: &mut Spread =
-            bytemuck::from_bytes_mut(&mut self.slabs.chunk_mut(owner)[at..][..size_of::<Spread>()]);
+        let spread: &mut ChunkedValue =
+            bytemuck::from_bytes_mut(&mut self.slabs.chunk_mut(owner)[at..][..size_of::<ChunkedValue>()]);
         spread.pieces = { spread.pieces }.map(|piece| if piece == Some(from) { Some(to) } else { piece });
     }
 }

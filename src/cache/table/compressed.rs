@@ -21,12 +21,12 @@ pub const PART: usize = 32 << 10;
 
 /// What a compressed value starts with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Prefix {
+pub struct CompressedHeader {
     pub dictionary: DictionaryId,
     pub plain_len: usize,
 }
 
-impl Prefix {
+impl CompressedHeader {
     pub const MAX_LEN: usize = 10;
 
     pub fn encode(self, out: &mut Vec<u8>) {
@@ -50,7 +50,7 @@ impl Prefix {
 }
 
 fn take_varint(bytes: &mut &[u8]) -> Option<u32> {
-    let len = bytes.iter().take(Prefix::MAX_LEN / 2).position(|&byte| byte < 0x80)? + 1;
+    let len = bytes.iter().take(CompressedHeader::MAX_LEN / 2).position(|&byte| byte < 0x80)? + 1;
     let groups = bytes.split_off(..len)?.iter().rev();
     groups.fold(0, |number: u64, &byte| number << 7 | u64::from(byte & 0x7f)).try_into().ok()
 }

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::hints::Hints;
-use super::index::{Entry, Index};
+use super::index::{Index, IndexEntry};
 use super::layout::Shape;
 use super::queues::{Queue, Queues};
 use super::slabs::{Slabs, key_in};
 use super::slots::Slots;
-use super::subtable::Geometry;
-use super::usage::Usage;
+use super::subtable::IndexConfig;
+use super::usage::DictionaryUsage;
 use crate::cache::key::{Hash, Hasher, Key};
-use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, Lane};
+use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, SizeBand};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 
 pub struct Table {
@@ -26,7 +26,7 @@ pub struct Table {
     pub chain_pages: usize,
     /// The sizes of each class's items, added up.
     pub bytes: [u64; CLASSES],
-    pub usage: Usage,
+    pub usage: DictionaryUsage,
     pub(super) hasher: Hasher,
     pool: Arc<Pool>,
 }
@@ -34,7 +34,7 @@ pub struct Table {
 impl Table {
     pub fn new(
         classes: Classes,
-        geometry: Geometry,
+        geometry: IndexConfig,
         hasher: Hasher,
         hints: Arc<Hints>,
         pool: Arc<Pool>,
@@ -47,14 +47,14 @@ impl Table {
             chains: Slots::default(),
             chain_pages: 0,
             bytes: [0; CLASSES],
-            usage: Usage::default(),
+            usage: DictionaryUsage::default(),
             hasher,
             pool,
         }
     }
 
     #[inline(always)]
-    pub fn find(&self, key: Key) -> Option<Entry> {
+    pub fn find(&self, key: Key) -> Option<IndexEntry> {
         self.index.find(key.hash, |handle| key_in(&self.slabs, handle) == key.bytes)
     }
 
@@ -83,14 +83,14 @@ impl Table {
 
     /// Moves an item to the head of a queue.
     #[inline]
-    pub fn requeue(&mut self, lane: Lane, item: Handle, queue: Queue) {
+    pub fn requeue(&mut self, lane: SizeBand, item: Handle, queue: Queue) {
         self.queues.unlink(&mut self.slabs, lane, item);
         self.queues.push(&mut self.slabs, lane, queue, item);
     }
 
     /// Starts loading the item that follows a queue's tail, which the next move will write to.
     #[inline]
-    pub fn prefetch_tail(&self, lane: Lane, queue: Queue) {
+    pub fn prefetch_tail(&self, lane: SizeBand, queue: Queue) {
         if let Some(next) = self.queues.list(lane, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
         {
             self.slabs.prefetch(next);

@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use super::hints::Hints;
 use super::slots::Slots;
-use super::subtable::{Segment, SegmentId, entry_for};
+use super::subtable::{Subtable, SubtableId, entry_for};
 use crate::cache::memory::Page;
 
 pub struct Directory {
     /// `roots << depth` entries, of which each segment has an aligned run.
-    entries: Vec<SegmentId>,
+    entries: Vec<SubtableId>,
     depth: u32,
-    segments: Slots<Segment>,
+    segments: Slots<Subtable>,
     roots: usize,
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
@@ -26,22 +26,23 @@ pub struct Directory {
 impl Directory {
     pub fn new(roots: usize, hints: Option<Arc<Hints>>) -> Self {
         let mut segments = Slots::default();
-        let entries = (0..roots).map(|_| segments.insert(Segment { page: None, len: 0, depth: 0 })).collect();
+        let entries =
+            (0..roots).map(|_| segments.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
         Self { entries, depth: 0, segments, roots, backed_roots: 0, hints }
     }
 
     #[inline]
-    pub fn find(&self, position: u32) -> SegmentId {
+    pub fn find(&self, position: u32) -> SubtableId {
         self.entries[entry_for(position, self.entries.len())]
     }
 
     #[inline]
-    pub fn segment(&self, id: SegmentId) -> &Segment {
+    pub fn segment(&self, id: SubtableId) -> &Subtable {
         &self.segments[id]
     }
 
     #[inline]
-    pub fn segment_mut(&mut self, id: SegmentId) -> &mut Segment {
+    pub fn segment_mut(&mut self, id: SubtableId) -> &mut Subtable {
         &mut self.segments[id]
     }
 
@@ -83,7 +84,7 @@ impl Directory {
     }
 
     /// Points the upper half of a segment's range at a new, empty one. Returns the old and the new.
-    pub fn split(&mut self, position: u32, mut page: Page) -> (SegmentId, SegmentId) {
+    pub fn split(&mut self, position: u32, mut page: Page) -> (SubtableId, SubtableId) {
         let old = self.find(position);
         if self.segments[old].depth == self.depth {
             self.entries = self.entries.iter().flat_map(|&id| [id, id]).collect();
@@ -93,13 +94,14 @@ impl Directory {
         let run = self.run(position);
         page.fill(0);
         self.segments[old].depth += 1;
-        let new = self.segments.insert(Segment { page: Some(page), len: 0, depth: self.segments[old].depth });
+        let new =
+            self.segments.insert(Subtable { page: Some(page), len: 0, depth: self.segments[old].depth });
         self.point(run.start + run.len() / 2..run.end, new);
         (old, new)
     }
 
     /// The segment that a position's could merge with.
-    pub fn buddy(&self, position: u32) -> Option<SegmentId> {
+    pub fn buddy(&self, position: u32) -> Option<SubtableId> {
         let run = self.run(position);
         let depth = self.segment(self.find(position)).depth;
         let buddy = (depth > 0).then(|| self.entries[run.start ^ run.len()])?;
@@ -113,7 +115,7 @@ impl Directory {
         self.point(self.run(position), id);
     }
 
-    pub fn remove(&mut self, id: SegmentId) -> Option<Page> {
+    pub fn remove(&mut self, id: SubtableId) -> Option<Page> {
         self.segments.remove(id).page
     }
 
@@ -131,7 +133,7 @@ impl Directory {
         page
     }
 
-    fn point(&mut self, entries: Range<usize>, id: SegmentId) {
+    fn point(&mut self, entries: Range<usize>, id: SubtableId) {
         self.entries[entries.clone()].fill(id);
         self.publish(entries);
     }

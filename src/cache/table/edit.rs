@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::compressed::{DictionaryId, Prefix};
+use super::compressed::{CompressedHeader, DictionaryId};
 use super::contents::Table;
 use super::handle::{CHUNK_PREFIX, Handle};
-use super::index::Entry;
-use super::layout::{Field, HEADER, Header, PIECES, Shape, Spread};
-use super::new_item::{Draft, Standing};
+use super::index::IndexEntry;
+use super::layout::{ChunkedValue, Field, HEADER, Header, PIECES, Shape};
+use super::new_item::{NewItem, QueuePlacement};
 use super::queues::Queue;
-use super::usage::Usage;
+use super::usage::DictionaryUsage;
 use crate::cache::key::Hash;
 use crate::cache::memory::{Chain, PAGE, StoredChain};
 use crate::cache::time::Expiry;
@@ -17,14 +17,14 @@ use crate::cache::time::Expiry;
 impl Table {
     /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
     #[inline]
-    pub fn insert(&mut self, draft: &Draft, standing: Standing) -> Handle {
+    pub fn insert(&mut self, draft: &NewItem, standing: QueuePlacement) -> Handle {
         let item = self.build(draft, standing);
         self.index.insert(draft.key.hash, item);
         item
     }
 
     /// Puts a new item in an old one's entry. Its chunks must be free.
-    pub fn replace(&mut self, old: Entry, draft: &Draft, standing: Standing) -> Handle {
+    pub fn replace(&mut self, old: IndexEntry, draft: &NewItem, standing: QueuePlacement) -> Handle {
         self.mark_dirty(draft.key.hash, old.handle);
         let item = self.build(draft, standing);
         self.index.repoint(old, item);
@@ -35,7 +35,7 @@ impl Table {
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
     /// the cache misses of unlinking it, which are most of an overwrite's cost.
     #[inline(always)]
-    pub fn overwrite(&mut self, item: Handle, draft: &Draft, queue: Queue) -> bool {
+    pub fn overwrite(&mut self, item: Handle, draft: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
         let new = draft.shape();
         let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
@@ -45,7 +45,7 @@ impl Table {
             return false;
         }
         self.mark_dirty(draft.key.hash, item);
-        self.count_usage(item, Usage::remove_item);
+        self.count_usage(item, DictionaryUsage::remove_item);
         let was = *self.slabs.header(item);
         let mut header = Header::new(new, &draft.meta, was.reads());
         header.newer = was.newer;
@@ -71,14 +71,14 @@ impl Table {
 
     /// Removes an item, with its record if it is clean, and leaves its ghost.
     #[inline]
-    pub fn remove(&mut self, hash: Hash, entry: Entry) {
+    pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
         self.mark_dirty(hash, entry.handle);
         self.index.replace_with_ghost(hash, entry, self.slabs.header(entry.handle).reads());
         self.destroy(entry.handle);
     }
 
     #[inline]
-    fn build(&mut self, draft: &Draft, standing: Standing) -> Handle {
+    fn build(&mut self, draft: &NewItem, standing: QueuePlacement) -> Handle {
         let shape = draft.shape();
         let mut rest = draft.value.rest;
         let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
@@ -92,7 +92,13 @@ impl Table {
     }
 
     /// Stores the parts of a value that don't go in its item's chunk, and takes them off `rest`.
-    fn spread(&mut self, item: Handle, shape: Shape, chain: Option<&Arc<Chain>>, rest: &mut &[u8]) -> Spread {
+    fn spread(
+        &mut self,
+        item: Handle,
+        shape: Shape,
+        chain: Option<&Arc<Chain>>,
+        rest: &mut &[u8],
+    ) -> ChunkedValue {
         let (used, _) = shape.pieces();
         let pieces = std::array::from_fn(|at| {
             let bytes = used[at].then(|| rest.split_off(..PIECES[at])).flatten()?;
@@ -103,12 +109,12 @@ impl Table {
         });
         self.chain_pages += shape.value_len / PAGE;
         let chain = chain.map_or(0, |chain| self.chains.insert(StoredChain::new(chain)));
-        Spread { value_len: shape.value_len as u32, chain, pieces }
+        ChunkedValue { value_len: shape.value_len as u32, chain, pieces }
     }
 
     /// Writes all of an item's chunk but its key.
     #[inline(always)]
-    fn write(&mut self, item: Handle, header: Header, flags: u32, spread: Option<Spread>, tail: &[u8]) {
+    fn write(&mut self, item: Handle, header: Header, flags: u32, spread: Option<ChunkedValue>, tail: &[u8]) {
         let chunk = self.slabs.chunk_mut(item);
         chunk[..HEADER].copy_from_slice(bytemuck::bytes_of(&header));
         let mut at = HEADER + header.key_len();
@@ -124,12 +130,12 @@ impl Table {
         }
         put(tail);
         self.slabs.note_expiry(item.slot(), header.expiry());
-        self.count_usage(item, Usage::add_item);
+        self.count_usage(item, DictionaryUsage::add_item);
     }
 
     #[inline]
-    fn count_usage(&mut self, item: Handle, count: fn(&mut Usage, DictionaryId, usize, usize)) {
-        if let Some(Prefix { dictionary, plain_len }) = self.item(item).prefix() {
+    fn count_usage(&mut self, item: Handle, count: fn(&mut DictionaryUsage, DictionaryId, usize, usize)) {
+        if let Some(CompressedHeader { dictionary, plain_len }) = self.item(item).compressed_header() {
             let stored_len = self.item(item).value_len();
             count(&mut self.usage, dictionary, plain_len, stored_len);
         }
@@ -138,7 +144,7 @@ impl Table {
     /// Frees an item that the index no longer names.
     #[inline]
     fn destroy(&mut self, handle: Handle) {
-        self.count_usage(handle, Usage::remove_item);
+        self.count_usage(handle, DictionaryUsage::remove_item);
         let item = self.item(handle);
         let lane = item.lane();
         let size = item.size();
@@ -146,7 +152,7 @@ impl Table {
         self.queues.unlink(&mut self.slabs, lane, handle);
         self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
         self.slabs.free(handle);
-        if let Some(Spread { value_len, chain, pieces }) = spread {
+        if let Some(ChunkedValue { value_len, chain, pieces }) = spread {
             for piece in pieces.into_iter().flatten() {
                 self.slabs.free(piece);
             }

@@ -19,7 +19,7 @@ pub const MAX_LOG_SPAN: u64 = (RECORD_ALIGN << POSITION_BITS) / 4 * 3;
 
 /// Where a record is in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct LogLocation {
     /// Bytes written to the log before it. Never the same for two records.
     pub position: u64,
     /// At least the record's length, and at most a fourteenth more.
@@ -29,7 +29,7 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlashEntry {
     pub digest: u64,
-    pub place: Place,
+    pub place: LogLocation,
     /// It overrides the record's, so that a touch needs no write.
     pub expiry: Expiry,
     /// The item has been read since its record was written.
@@ -78,7 +78,7 @@ impl FlashEntry {
             ((slot >> 40) as u64).wrapping_sub(floor / RECORD_ALIGN) % (1 << POSITION_BITS) * RECORD_ALIGN;
         (slot != 0 && above_floor <= MAX_LOG_SPAN).then(|| Self {
             digest: digest_in(slot),
-            place: Place { position: floor + above_floor, len: coded_length((slot >> 32) as u8) },
+            place: LogLocation { position: floor + above_floor, len: coded_length((slot >> 32) as u8) },
             expiry: Expiry(slot as u32),
             was_read: slot >> 79 & 1 == 1,
             in_ram: slot >> 78 & 1 == 1,
@@ -92,7 +92,7 @@ pub(super) fn digest_in(slot: u128) -> u64 {
 
 /// Some entries, added up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct FlashTotals {
     pub items: u64,
     pub bytes: u64,
     /// Those of the items that have been read, and those that RAM has too.
@@ -100,7 +100,7 @@ pub struct Tally {
     pub in_ram: u64,
 }
 
-impl Tally {
+impl FlashTotals {
     pub(super) fn of(entry: FlashEntry) -> Self {
         Self {
             items: 1,
@@ -142,7 +142,7 @@ mod tests {
     #[test]
     fn positions_survive_their_wrap() {
         let floor = (RECORD_ALIGN << POSITION_BITS) * 3 - 4096;
-        let place = Place { position: floor + 8192, len: 64 };
+        let place = LogLocation { position: floor + 8192, len: 64 };
         let entry =
             FlashEntry { digest: (1 << 48) - 1, place, expiry: Expiry(9), was_read: true, in_ram: false };
         assert_eq!(FlashEntry::unpack(entry.pack(), floor), Some(entry));

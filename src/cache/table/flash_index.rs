@@ -7,8 +7,8 @@
 use std::collections::VecDeque;
 
 use super::directory::Directory;
-use super::flash_entry::{FlashEntry, Tally, digest_in};
-use super::subtable::{Segment, SegmentId};
+use super::flash_entry::{FlashEntry, FlashTotals, digest_in};
+use super::subtable::{Subtable, SubtableId};
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page};
 use crate::cache::time::Now;
@@ -29,7 +29,7 @@ fn candidates(digest: u64) -> impl Iterator<Item = usize> + Clone {
     [first, second].into_iter().flat_map(|bucket| bucket * WAYS..(bucket + 1) * WAYS)
 }
 
-impl Segment {
+impl Subtable {
     fn slots(&self) -> &[u128] {
         self.page.as_ref().map_or(&[], |page| bytemuck::cast_slice(&page[..]))
     }
@@ -43,8 +43,8 @@ impl Segment {
 }
 
 #[derive(Clone, Copy, Default)]
-struct PageTally {
-    tally: Tally,
+struct PageTotals {
+    tally: FlashTotals,
     /// How far the records that have bytes in this page run on past its end.
     overrun: u64,
 }
@@ -59,10 +59,10 @@ pub struct FlashIndex {
     page_len: u64,
     /// The live entries in each page of the log, from the floor up. A record that runs on into later
     /// pages is an item of the first, and bytes of each.
-    by_page: VecDeque<PageTally>,
-    pub live: Tally,
+    by_page: VecDeque<PageTotals>,
+    pub live: FlashTotals,
     /// Entries lost to a dropped log page or a full index, since the shard last took the count.
-    pub lost: Tally,
+    pub lost: FlashTotals,
 }
 
 impl FlashIndex {
@@ -77,8 +77,8 @@ impl FlashIndex {
             floor,
             page_len,
             by_page: VecDeque::new(),
-            live: Tally::default(),
-            lost: Tally::default(),
+            live: FlashTotals::default(),
+            lost: FlashTotals::default(),
         }
     }
 
@@ -111,7 +111,7 @@ impl FlashIndex {
         let pages = ((floor - self.floor) / self.page_len) as usize;
         let mut overrun = 0;
         for page in self.by_page.drain(..pages.min(self.by_page.len())) {
-            let whole = Tally { bytes: page.tally.bytes + page.overrun - overrun, ..page.tally };
+            let whole = FlashTotals { bytes: page.tally.bytes + page.overrun - overrun, ..page.tally };
             self.live.combine(whole, u64::saturating_sub);
             self.lost.add(whole);
             overrun = page.overrun;
@@ -130,31 +130,31 @@ impl FlashIndex {
     }
 
     /// The live entries in each page of the log, by the page's number.
-    pub fn by_page(&self) -> impl Iterator<Item = (u64, Tally)> {
+    pub fn by_page(&self) -> impl Iterator<Item = (u64, FlashTotals)> {
         (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.tally))
     }
 
     /// Adds an entry to the tallies, or takes it off them, if it is live. Returns its own tally.
-    fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> Tally {
-        let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return Tally::default() };
+    fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> FlashTotals {
+        let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return FlashTotals::default() };
         let mut start = entry.place.position - self.floor;
-        let mut part = Tally::of(entry);
+        let mut part = FlashTotals::of(entry);
         let end = start + part.bytes;
         self.live.combine(part, operation);
         while start < end {
             let page = (start / self.page_len) as usize;
             let stop = end.min((page as u64 + 1) * self.page_len);
-            self.by_page.resize(self.by_page.len().max(page + 1), PageTally::default());
+            self.by_page.resize(self.by_page.len().max(page + 1), PageTotals::default());
             let page = &mut self.by_page[page];
-            page.tally.combine(Tally { bytes: stop - start, ..part }, operation);
+            page.tally.combine(FlashTotals { bytes: stop - start, ..part }, operation);
             page.overrun = operation(page.overrun, end - stop);
             start = stop;
-            part = Tally::default();
+            part = FlashTotals::default();
         }
-        Tally::of(entry)
+        FlashTotals::of(entry)
     }
 
-    fn locate(&self, digest: u64) -> (SegmentId, Option<usize>) {
+    fn locate(&self, digest: u64) -> (SubtableId, Option<usize>) {
         let id = self.directory.find(Hash::from_digest(digest).position());
         let slots = self.directory.segment(id).slots();
         (
@@ -254,7 +254,7 @@ impl FlashIndex {
         }
     }
 
-    fn redistribute(&mut self, id: SegmentId) {
+    fn redistribute(&mut self, id: SubtableId) {
         let segment = self.directory.segment_mut(id);
         let slots: Vec<_> = (0..SLOTS).map(|at| segment.set_slot(at, 0)).collect();
         let floor = self.floor;
@@ -300,10 +300,10 @@ impl FlashIndex {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
-        let mut live = Tally::default();
+        let mut live = FlashTotals::default();
         for entry in self.entries() {
             assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
-            live.add(Tally::of(entry));
+            live.add(FlashTotals::of(entry));
         }
         assert_eq!(live, self.live);
         assert_eq!(live.bytes, self.by_page().map(|(_, page)| page.bytes).sum::<u64>());

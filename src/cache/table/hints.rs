@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bucket::BUCKET_LEN;
 use super::handle::{Handle, MAX_PAGES};
-use super::slots::{Slots, Whereabouts};
-use super::subtable::{Geometry, Segment, SegmentId, entry_for};
+use super::slots::{Slots, SlotsHint};
+use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool};
 
@@ -21,8 +21,8 @@ pub struct Hints {
     directory_len: AtomicU32,
     /// The arena's number for the page in each slot, and the size of its chunks.
     pages: Box<[[AtomicU32; 2]]>,
-    segments: Whereabouts<Segment>,
-    slots: Whereabouts<Page>,
+    segments: SlotsHint<Subtable>,
+    slots: SlotsHint<Page>,
     pool: Arc<Pool>,
 }
 
@@ -34,8 +34,8 @@ impl Hints {
             directory: bytemuck::zeroed_slice_box(pages / 2),
             directory_len: AtomicU32::new(0),
             pages: bytemuck::zeroed_slice_box(pages),
-            segments: Whereabouts::default(),
-            slots: Whereabouts::default(),
+            segments: SlotsHint::default(),
+            slots: SlotsHint::default(),
             pool,
         }
     }
@@ -48,7 +48,7 @@ impl Hints {
         }
     }
 
-    pub(super) fn set_directory_entry(&self, entry: usize, id: SegmentId, segments: &Slots<Segment>) {
+    pub(super) fn set_directory_entry(&self, entry: usize, id: SubtableId, segments: &Slots<Subtable>) {
         self.segments.follow(segments);
         if let (Some([page_hint, id_hint]), Some(page)) = (self.directory.get(entry), &segments[id].page) {
             page_hint.store(self.pool.number(page) as u32, Relaxed);
@@ -62,7 +62,7 @@ impl Hints {
 
     /// The arena offset of a hash's bucket. It also starts loading the directory's own record of it.
     #[inline]
-    pub fn bucket(&self, hash: Hash, geometry: Geometry) -> usize {
+    pub fn bucket(&self, hash: Hash, geometry: IndexConfig) -> usize {
         let entry = entry_for(geometry.position(hash), self.directory_len.load(Relaxed) as usize);
         let [page, segment] = read(&self.directory, entry);
         self.segments.prefetch(segment);

@@ -11,7 +11,7 @@ use super::bucket::{BUCKETS, Bucket, GHOST_READS, SLOTS, ghost};
 use super::directory::Directory;
 use super::handle::Handle;
 use super::hints::Hints;
-use super::subtable::{Geometry, SegmentId};
+use super::subtable::{IndexConfig, SubtableId};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 use crate::cpu;
@@ -25,31 +25,31 @@ const MERGE_BELOW: u32 = SPLIT_AT / 2;
 
 /// Where an entry is. It holds until the index next changes.
 #[derive(Clone, Copy)]
-pub struct Entry {
+pub struct IndexEntry {
     pub handle: Handle,
-    segment: SegmentId,
+    segment: SubtableId,
     bucket: u8,
     slot: u8,
 }
 
 /// A split or merge whose items are still moving.
 #[derive(Clone, Copy)]
-struct Move {
-    from: SegmentId,
-    to: SegmentId,
+struct Migration {
+    from: SubtableId,
+    to: SubtableId,
     next_bucket: usize,
     merging: bool,
 }
 
 pub struct Index {
     pub directory: Directory,
-    geometry: Geometry,
-    moving: Option<Move>,
+    geometry: IndexConfig,
+    moving: Option<Migration>,
     len: usize,
 }
 
 impl Index {
-    pub fn new(geometry: Geometry, hints: Arc<Hints>) -> Self {
+    pub fn new(geometry: IndexConfig, hints: Arc<Hints>) -> Self {
         Self { directory: Directory::new(geometry.roots, Some(hints)), geometry, moving: None, len: 0 }
     }
 
@@ -66,25 +66,30 @@ impl Index {
     }
 
     #[inline]
-    fn home(&self, hash: Hash) -> SegmentId {
+    fn home(&self, hash: Hash) -> SubtableId {
         self.directory.find(self.position(hash))
     }
 
     /// Finds the first entry with the hash's tag that `accept`s.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool) -> Option<Entry> {
+    pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool) -> Option<IndexEntry> {
         let mut segment = self.home(hash);
         loop {
             let found = self.find_in(segment, hash, &accept);
             match self.moving {
-                Some(Move { from, to, .. }) if found.is_none() && to == segment => segment = from,
+                Some(Migration { from, to, .. }) if found.is_none() && to == segment => segment = from,
                 _ => return found,
             }
         }
     }
 
     #[inline(always)]
-    fn find_in(&self, segment: SegmentId, hash: Hash, accept: &impl Fn(Handle) -> bool) -> Option<Entry> {
+    fn find_in(
+        &self,
+        segment: SubtableId,
+        hash: Hash,
+        accept: &impl Fn(Handle) -> bool,
+    ) -> Option<IndexEntry> {
         let buckets = self.directory.segment(segment).buckets()?;
         let mut at = hash.bucket();
         loop {
@@ -92,7 +97,7 @@ impl Index {
             for slot in bucket.tagged(hash.tag()) {
                 let handle: Option<Handle> = bytemuck::cast(bucket.words[slot]);
                 if let Some(handle) = handle.filter(|&handle| accept(handle)) {
-                    return Some(Entry { handle, segment, bucket: at, slot: slot as u8 });
+                    return Some(IndexEntry { handle, segment, bucket: at, slot: slot as u8 });
                 }
             }
             at = at.wrapping_add(1);
@@ -104,7 +109,7 @@ impl Index {
 
     /// The entry of an item that is known to be here.
     #[inline]
-    pub fn entry_of(&self, hash: Hash, handle: Handle) -> Entry {
+    pub fn entry_of(&self, hash: Hash, handle: Handle) -> IndexEntry {
         self.find(hash, |other| other == handle).expect("every item is in the index")
     }
 
@@ -124,7 +129,7 @@ impl Index {
         ((self.len_of(home) + arriving) as usize) < SLOTS_PER_PAGE
     }
 
-    fn len_of(&self, segment: SegmentId) -> u32 {
+    fn len_of(&self, segment: SubtableId) -> u32 {
         self.directory.segment(segment).len
     }
 
@@ -149,13 +154,13 @@ impl Index {
     }
 
     #[inline]
-    pub fn repoint(&mut self, entry: Entry, handle: Handle) {
+    pub fn repoint(&mut self, entry: IndexEntry, handle: Handle) {
         let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
         buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] = bytemuck::cast(Some(handle));
     }
 
     #[inline]
-    pub fn remove(&mut self, hash: Hash, entry: Entry) {
+    pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
         let segment = self.directory.segment_mut(entry.segment);
         segment.len -= 1;
         self.len -= 1;
@@ -172,7 +177,7 @@ impl Index {
     }
 
     #[inline]
-    pub fn replace_with_ghost(&mut self, hash: Hash, entry: Entry, reads: u8) {
+    pub fn replace_with_ghost(&mut self, hash: Hash, entry: IndexEntry, reads: u8) {
         self.remove(hash, entry);
         // Ghosts are looked for in their own bucket alone, so an entry that overflowed leaves none.
         if entry.bucket == hash.bucket() {
@@ -222,7 +227,7 @@ impl Index {
 
     pub fn split(&mut self, hash: Hash, page: Page) {
         let (from, to) = self.directory.split(self.position(hash), page);
-        self.moving = Some(Move { from, to, next_bucket: 0, merging: false });
+        self.moving = Some(Migration { from, to, next_bucket: 0, merging: false });
     }
 
     /// Whether the whole index is empty enough that looking for segments to merge is worthwhile.
@@ -236,7 +241,7 @@ impl Index {
         let Some(from) = self.directory.buddy(position) else { return };
         if self.moving.is_none() && self.len_of(from) + self.len_of(to) < MERGE_BELOW {
             self.directory.merge(position);
-            self.moving = Some(Move { from, to, next_bucket: 0, merging: true });
+            self.moving = Some(Migration { from, to, next_bucket: 0, merging: true });
         }
     }
 
@@ -257,7 +262,7 @@ impl Index {
         prefetch: impl Fn(Handle),
         hash_of: impl Fn(Handle) -> Hash,
     ) -> Option<Page> {
-        let Move { from, next_bucket, merging, .. } = self.moving?;
+        let Migration { from, next_bucket, merging, .. } = self.moving?;
         let end = next_bucket.saturating_add(buckets).min(BUCKETS);
         let handles =
             |index: &Self, at: usize| index.directory.segment(from).buckets().map(|all| all[at].handles());
@@ -269,7 +274,10 @@ impl Index {
                 let Some((handle, hash)) = handle.map(|handle| (handle, hash_of(handle))) else { continue };
                 // An item that stays but had overflowed gets another chance at its own bucket.
                 if self.home(hash) != from || usize::from(hash.bucket()) != at {
-                    self.remove(hash, Entry { handle, segment: from, bucket: at as u8, slot: slot as u8 });
+                    self.remove(
+                        hash,
+                        IndexEntry { handle, segment: from, bucket: at as u8, slot: slot as u8 },
+                    );
                     misplaced.push((hash, handle));
                 }
             }
@@ -277,7 +285,8 @@ impl Index {
                 self.insert(hash, handle);
             }
         }
-        self.moving = self.moving.filter(|_| end < BUCKETS).map(|moving| Move { next_bucket: end, ..moving });
+        self.moving =
+            self.moving.filter(|_| end < BUCKETS).map(|moving| Migration { next_bucket: end, ..moving });
         if merging && self.moving.is_none() { self.directory.remove(from) } else { None }
     }
 }

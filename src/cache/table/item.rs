@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::compressed::Prefix;
+use super::compressed::CompressedHeader;
 use super::contents::Table;
 use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
-use super::layout::{HEADER, Header, Meta, PIECES, Shape, Spread};
+use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape};
 use super::queues::Queue;
-use crate::cache::memory::classes::{Class, Lane};
+use crate::cache::memory::classes::{Class, SizeBand};
 use crate::cache::memory::{Chain, StoredChain};
 use crate::cpu;
 
@@ -35,10 +35,10 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub fn meta(&self) -> Meta {
+    pub fn meta(&self) -> Metadata {
         let header = self.header;
         let stored_flags = || bytemuck::pod_read_unaligned(&self.chunk[HEADER + header.key_len()..][..4]);
-        Meta {
+        Metadata {
             flags: if header.has_flags() { stored_flags() } else { 0 },
             cas: header.cas,
             expiry: header.expiry(),
@@ -55,11 +55,11 @@ impl<'a> Item<'a> {
 
     /// What its value starts with, if that is compressed.
     #[inline]
-    pub fn prefix(&self) -> Option<Prefix> {
+    pub fn compressed_header(&self) -> Option<CompressedHeader> {
         #[inline(never)]
-        fn read(item: Item) -> Prefix {
+        fn read(item: Item) -> CompressedHeader {
             let start = item.short_value().or_else(|| item.parts().next());
-            start.and_then(Prefix::of).expect("a value is checked before it is stored")
+            start.and_then(CompressedHeader::of).expect("a value is checked before it is stored")
         }
         self.is_compressed().then(|| read(*self))
     }
@@ -67,7 +67,7 @@ impl<'a> Item<'a> {
     /// The length of the value that a client gets.
     #[inline]
     pub fn plain_len(&self) -> usize {
-        self.prefix().map_or_else(|| self.value_len(), |prefix| prefix.plain_len)
+        self.compressed_header().map_or_else(|| self.value_len(), |prefix| prefix.plain_len)
     }
 
     /// The class and the size that clients are told of, which compression doesn't change.
@@ -93,7 +93,7 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub(in crate::cache) fn lane(&self) -> Lane {
+    pub(in crate::cache) fn lane(&self) -> SizeBand {
         self.shape().lane(&self.table.slabs.classes)
     }
 
@@ -125,7 +125,7 @@ impl<'a> Item<'a> {
         let slabs = &self.table.slabs;
         let pieces = self.spread().map_or([None; 3], |spread| spread.pieces).into_iter().zip(PIECES);
         let pieces = pieces.filter_map(move |(piece, len)| Some(&slabs.chunk(piece?)[CHUNK_PREFIX..][..len]));
-        let after_spread = self.header.body_offset() + size_of::<Spread>();
+        let after_spread = self.header.body_offset() + size_of::<ChunkedValue>();
         pieces.chain([self
             .short_value()
             .unwrap_or_else(|| &self.chunk[after_spread..self.shape().chunk_len()])])
@@ -154,12 +154,12 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub(super) fn spread(&self) -> Option<Spread> {
+    pub(super) fn spread(&self) -> Option<ChunkedValue> {
         self.header.short_len().is_none().then(|| self.stored_spread())
     }
 
     #[inline]
-    fn stored_spread(&self) -> Spread {
-        *bytemuck::from_bytes(&self.chunk[self.header.body_offset()..][..size_of::<Spread>()])
+    fn stored_spread(&self) -> ChunkedValue {
+        *bytemuck::from_bytes(&self.chunk[self.header.body_offset()..][..size_of::<ChunkedValue>()])
     }
 }

@@ -17,14 +17,14 @@ use bytemuck::{Pod, Zeroable};
 use super::handle::{CHUNK_PREFIX, Handle};
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
-use crate::cache::memory::classes::{Class, Classes, LARGEST_ITEM_CHUNK, Lane, PIECE_CHUNKS};
+use crate::cache::memory::classes::{Class, Classes, LARGEST_ITEM_CHUNK, PIECE_CHUNKS, SizeBand};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// Reads are counted up to this.
 pub const MAX_READS: u8 = Field::READS.max() as u8;
 
 pub const HEADER: usize = size_of::<Header>();
-const SPREAD: usize = size_of::<Spread>();
+const SPREAD: usize = size_of::<ChunkedValue>();
 
 /// The bytes of value in each size of piece.
 pub const PIECES: [usize; 3] =
@@ -82,7 +82,7 @@ impl Field {
 
 /// What clients can learn of an item, besides its key and value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Meta {
+pub struct Metadata {
     pub flags: u32,
     pub cas: u64,
     pub expiry: Expiry,
@@ -92,7 +92,7 @@ pub struct Meta {
     pub is_compressed: bool,
 }
 
-impl Meta {
+impl Metadata {
     /// The byte of marks that the restart file and the flash log store.
     pub fn marks_byte(&self) -> u8 {
         let Marks { fetched, stale, won } = self.marks;
@@ -118,7 +118,7 @@ pub struct Marks {
 impl Header {
     /// A header that is in no queue.
     #[inline]
-    pub fn new(shape: Shape, meta: &Meta, reads: u8) -> Self {
+    pub fn new(shape: Shape, meta: &Metadata, reads: u8) -> Self {
         let expiry = meta.expiry.0;
         let accessed = meta.accessed.0;
         let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
@@ -231,7 +231,7 @@ impl Header {
         Some(self.get(Field::LENGTH) as usize).filter(|&len| len < SPREAD_FROM)
     }
 
-    /// Where the value or its [`Spread`] starts.
+    /// Where the value or its [`ChunkedValue`] starts.
     #[inline]
     pub fn body_offset(&self) -> usize {
         HEADER + self.key_len() + 4 * usize::from(self.has_flags())
@@ -241,7 +241,7 @@ impl Header {
 /// Where the parts of a spread value are.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
-pub struct Spread {
+pub struct ChunkedValue {
     pub value_len: u32,
     /// A slot in the table's list of chains, if the value fills a page.
     pub chain: u32,
@@ -273,11 +273,11 @@ impl Shape {
     }
 
     #[inline]
-    pub fn lane(self, classes: &Classes) -> Lane {
+    pub fn lane(self, classes: &Classes) -> SizeBand {
         if self.is_spread() {
-            Lane::of_large(self.size())
+            SizeBand::of_large(self.size())
         } else {
-            Lane::of_class(classes.fitting(self.size()))
+            SizeBand::of_class(classes.fitting(self.size()))
         }
     }
 

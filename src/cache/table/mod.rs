@@ -27,10 +27,10 @@ pub mod subtable;
 pub mod usage;
 mod value;
 
-pub use self::compressed::{DictionaryId, Prefix};
+pub use self::compressed::{CompressedHeader, DictionaryId};
 pub use self::contents::Table;
 pub use self::hints::Hints;
 pub use self::item::Item;
-pub use self::new_item::{Draft, Standing};
+pub use self::new_item::{NewItem, QueuePlacement};
 pub use self::owned_value::OwnedValue;
 pub use self::value::{Value, number_in};

@@ -1,27 +1,27 @@
 //! An item that has yet to be given its chunks.
 
-use super::compressed::Prefix;
-use super::layout::{Meta, Shape};
+use super::compressed::CompressedHeader;
+use super::layout::{Metadata, Shape};
 use super::queues::Queue;
 use super::value::Value;
 use crate::cache::key::Key;
 
 /// An item that is about to be stored. Its value's `rest` is less than a page.
-pub struct Draft<'a> {
+pub struct NewItem<'a> {
     pub key: Key<'a>,
-    pub meta: Meta,
+    pub meta: Metadata,
     pub value: Value<'a>,
 }
 
 /// Where a new item starts in the order of eviction.
 #[derive(Clone, Copy)]
-pub struct Standing {
+pub struct QueuePlacement {
     pub queue: Queue,
     /// How often its key has been read.
     pub reads: u8,
 }
 
-impl Draft<'_> {
+impl NewItem<'_> {
     #[inline]
     pub fn shape(&self) -> Shape {
         Shape::of(self.key.bytes, self.meta.flags, self.value.byte_len())
@@ -30,8 +30,11 @@ impl Draft<'_> {
     /// The shape that it would have if it weren't compressed, which is what clients are told of.
     #[inline]
     pub fn plain_shape(&self) -> Shape {
-        let prefix =
-            self.meta.is_compressed.then(|| self.value.parts().next().and_then(Prefix::of)).flatten();
+        let prefix = self
+            .meta
+            .is_compressed
+            .then(|| self.value.parts().next().and_then(CompressedHeader::of))
+            .flatten();
         prefix.map_or(self.shape(), |prefix| Shape { value_len: prefix.plain_len, ..self.shape() })
     }
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::item::Item;
 use super::value::Value;
-use crate::cache::memory::{Chain, Overdraft, PAGE};
+use crate::cache::memory::{Chain, OverLimitPermit, PAGE};
 
 pub struct OwnedValue {
     pub(in crate::cache) chain: Option<Arc<Chain>>,
     pub(in crate::cache) rest: Vec<u8>,
     /// It is a copy of a compressed item's.
     pub(in crate::cache) is_compressed: bool,
-    pub(in crate::cache) overdraft: Option<Overdraft>,
+    pub(in crate::cache) overdraft: Option<OverLimitPermit>,
 }
 
 impl OwnedValue {

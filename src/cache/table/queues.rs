@@ -3,7 +3,7 @@
 use super::handle::Handle;
 use super::layout::{Field, Header};
 use super::slabs::Slabs;
-use crate::cache::memory::classes::Lane;
+use crate::cache::memory::classes::SizeBand;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
@@ -46,35 +46,35 @@ impl Queue {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct List {
+pub struct LruList {
     head: Option<Handle>,
     pub tail: Option<Handle>,
     pub len: u32,
 }
 
 pub struct Queues {
-    lists: [[List; Queue::ALL.len()]; Lane::COUNT],
+    lists: [[LruList; Queue::ALL.len()]; SizeBand::COUNT],
 }
 
 impl Default for Queues {
     fn default() -> Self {
-        Self { lists: [Default::default(); Lane::COUNT] }
+        Self { lists: [Default::default(); SizeBand::COUNT] }
     }
 }
 
 impl Queues {
     #[inline]
-    pub fn list(&self, lane: Lane, queue: Queue) -> &List {
+    pub fn list(&self, lane: SizeBand, queue: Queue) -> &LruList {
         &self.lists[lane.index()][queue as usize]
     }
 
     #[inline]
-    fn list_mut(&mut self, lane: Lane, queue: Queue) -> &mut List {
+    fn list_mut(&mut self, lane: SizeBand, queue: Queue) -> &mut LruList {
         &mut self.lists[lane.index()][queue as usize]
     }
 
     #[inline]
-    pub fn push(&mut self, slabs: &mut Slabs, lane: Lane, queue: Queue, item: Handle) {
+    pub fn push(&mut self, slabs: &mut Slabs, lane: SizeBand, queue: Queue, item: Handle) {
         let list = self.list_mut(lane, queue);
         let header = slabs.header_mut(item);
         header.set(Field::QUEUE, queue as u32);
@@ -88,14 +88,14 @@ impl Queues {
     }
 
     #[inline]
-    pub fn unlink(&mut self, slabs: &mut Slabs, lane: Lane, item: Handle) {
+    pub fn unlink(&mut self, slabs: &mut Slabs, lane: SizeBand, item: Handle) {
         let header = *slabs.header(item);
         self.list_mut(lane, Queue::of(&header)).len -= 1;
         self.join(slabs, lane, &header, header.older, header.newer);
     }
 
     /// Points the neighbours of an item that was copied at its new chunk.
-    pub fn relink(&mut self, slabs: &mut Slabs, lane: Lane, item: Handle) {
+    pub fn relink(&mut self, slabs: &mut Slabs, lane: SizeBand, item: Handle) {
         let header = *slabs.header(item);
         self.join(slabs, lane, &header, Some(item), Some(item));
     }
@@ -105,7 +105,7 @@ impl Queues {
     fn join(
         &mut self,
         slabs: &mut Slabs,
-        lane: Lane,
+        lane: SizeBand,
         of: &Header,
         older: Option<Handle>,
         newer: Option<Handle>,
@@ -123,7 +123,7 @@ impl Queues {
 
     /// A queue's items from oldest to newest, with each link checked.
     #[cfg(any(test, fuzzing))]
-    pub fn checked_items(&self, slabs: &Slabs, lane: Lane, queue: Queue) -> Vec<Handle> {
+    pub fn checked_items(&self, slabs: &Slabs, lane: SizeBand, queue: Queue) -> Vec<Handle> {
         let list = self.list(lane, queue);
         let items: Vec<_> = std::iter::successors(list.tail, |&item| slabs.header(item).newer).collect();
         assert_eq!((items.len(), items.last()), (list.len as usize, list.head.as_ref()));

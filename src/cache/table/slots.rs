@@ -90,15 +90,15 @@ impl<T> IndexMut<u32> for Slots<T> {
 }
 
 /// Where some slots were last seen, for prefetching one without access to them.
-pub struct Whereabouts<T>(AtomicPtr<Option<T>>);
+pub struct SlotsHint<T>(AtomicPtr<Option<T>>);
 
-impl<T> Default for Whereabouts<T> {
+impl<T> Default for SlotsHint<T> {
     fn default() -> Self {
         Self(AtomicPtr::default())
     }
 }
 
-impl<T> Whereabouts<T> {
+impl<T> SlotsHint<T> {
     pub fn follow(&self, slots: &Slots<T>) {
         let address = slots.values.as_ptr().cast_mut();
         if self.0.load(Relaxed) != address {

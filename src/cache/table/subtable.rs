@@ -3,9 +3,9 @@
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 
-pub type SegmentId = u32;
+pub type SubtableId = u32;
 
-pub struct Segment {
+pub struct Subtable {
     /// A root starts without one.
     pub page: Option<Page>,
     /// Occupied slots.
@@ -21,12 +21,12 @@ pub fn entry_for(position: u32, entries: usize) -> usize {
 
 /// How an index is sized.
 #[derive(Clone, Copy)]
-pub struct Geometry {
+pub struct IndexConfig {
     pub roots: usize,
     pub grows: bool,
 }
 
-impl Geometry {
+impl IndexConfig {
     /// A uniform hash would fill every segment at the same time, so the index would double in one
     /// burst. This makes the first positions twice as dense as the last: splits then come at an
     /// even rate, and the bytes per item don't depend on the number of items.

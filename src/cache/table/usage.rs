@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::compressed::DictionaryId;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Named {
+pub struct DictionaryRefs {
     /// The items in RAM, and their values' bytes.
     pub items: u64,
     pub plain_bytes: u64,
@@ -15,7 +15,7 @@ pub struct Named {
     pub last_on_flash: Option<u64>,
 }
 
-impl Named {
+impl DictionaryRefs {
     pub fn is_unused(self) -> bool {
         self.items == 0 && self.last_on_flash.is_none()
     }
@@ -29,15 +29,15 @@ impl Named {
 }
 
 #[derive(Default)]
-pub struct Usage(BTreeMap<DictionaryId, Named>);
+pub struct DictionaryUsage(BTreeMap<DictionaryId, DictionaryRefs>);
 
-impl Usage {
-    pub fn of(&self, dictionary: DictionaryId) -> Named {
+impl DictionaryUsage {
+    pub fn of(&self, dictionary: DictionaryId) -> DictionaryRefs {
         self.0.get(&dictionary).copied().unwrap_or_default()
     }
 
-    pub fn total(&self) -> Named {
-        let mut total = Named::default();
+    pub fn total(&self) -> DictionaryRefs {
+        let mut total = DictionaryRefs::default();
         for &named in self.0.values() {
             total.add(named);
         }
@@ -51,7 +51,7 @@ impl Usage {
     }
 
     pub fn add_item(&mut self, dictionary: DictionaryId, plain_len: usize, stored_len: usize) {
-        let item = Named {
+        let item = DictionaryRefs {
             items: 1,
             plain_bytes: plain_len as u64,
             stored_bytes: stored_len as u64,
@@ -71,7 +71,7 @@ impl Usage {
         self.0
             .entry(dictionary)
             .or_default()
-            .add(Named { last_on_flash: Some(position), ..Named::default() });
+            .add(DictionaryRefs { last_on_flash: Some(position), ..DictionaryRefs::default() });
     }
 
     /// Some of another table's flash entries are about to move to this one.

@@ -1,9 +1,9 @@
 //! What the flash reader and the compactor ask of the cache.
 
-use super::record::Record;
-use crate::cache::shard::{Shard, Stall};
-use crate::cache::table::Draft;
-use crate::cache::{Cache, FlashEntry, Hash, Key, Meta, Now, Relocation, Shortage, Wait};
+use super::record::ItemRecord;
+use crate::cache::shard::{Blocked, Shard};
+use crate::cache::table::NewItem;
+use crate::cache::{Cache, FlashEntry, Hash, Key, Metadata, Now, Relocation, Shortage, Wait};
 
 impl Cache {
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
@@ -14,7 +14,7 @@ impl Cache {
 
     /// The entry for a record found in the log, unless the record is dead, and the metadata of its copy
     /// in RAM if it has one.
-    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<(FlashEntry, Option<Meta>)> {
+    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<(FlashEntry, Option<Metadata>)> {
         let mut shard = self.lock_for(key.hash, now);
         let entry = shard.entry_at(key, position, now)?;
         Some((entry, shard.table.find(key).map(|found| shard.table.item(found.handle).meta())))
@@ -27,12 +27,12 @@ impl Cache {
 
     /// Finishes a read that [`Wait::Flash`] asked for, with no record if it failed. If two keys share a
     /// digest, the record's own comes into RAM. An item that can't is forgotten, unless waiting would help.
-    pub fn restore(&self, entry: FlashEntry, record: Option<Record>, now: Now) -> Result<(), Wait> {
+    pub fn restore(&self, entry: FlashEntry, record: Option<ItemRecord>, now: Now) -> Result<(), Wait> {
         let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
-        let restore = |shard: &mut Shard, draft: Draft| shard.restore(entry.place.position, draft, now);
+        let restore = |shard: &mut Shard, draft: NewItem| shard.restore(entry.place.position, draft, now);
         match record.map(|record| self.admit(record, now, restore)) {
             Some(Ok(())) => {}
-            Some(Err(Stall::NoRoom)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),
+            Some(Err(Blocked::NeedsPages)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),
             _ => self.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry),
         }
         Ok(())

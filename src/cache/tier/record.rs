@@ -1,32 +1,32 @@
 //! Bringing an item from either file into RAM.
 
-use crate::cache::shard::{Shard, Stall};
-use crate::cache::table::Draft;
-use crate::cache::{Cache, Meta, Now, PAGE, Prefix, Value};
+use crate::cache::shard::{Blocked, Shard};
+use crate::cache::table::NewItem;
+use crate::cache::{Cache, CompressedHeader, Metadata, Now, PAGE, Value};
 
 /// An item as storage holds it.
 #[derive(Clone, Copy)]
-pub struct Record<'a> {
+pub struct ItemRecord<'a> {
     pub key: &'a [u8],
-    pub meta: Meta,
+    pub meta: Metadata,
     pub value: Value<'a>,
 }
 
 impl Cache {
     pub(super) fn admit(
         &self,
-        record: Record,
+        record: ItemRecord,
         now: Now,
-        put: impl Fn(&mut Shard, Draft) -> Result<(), Stall>,
-    ) -> Result<(), Stall> {
-        let Record { key, mut meta, value } = record;
-        let prefix = || value.parts().next().and_then(Prefix::of).map(|prefix| prefix.plain_len);
+        put: impl Fn(&mut Shard, NewItem) -> Result<(), Blocked>,
+    ) -> Result<(), Blocked> {
+        let ItemRecord { key, mut meta, value } = record;
+        let prefix = || value.parts().next().and_then(CompressedHeader::of).map(|prefix| prefix.plain_len);
         let plain_len = if meta.is_compressed { prefix() } else { Some(value.byte_len()) };
         if !plain_len.is_some_and(|len| len >= value.byte_len() && self.admits(key, meta.flags, len)) {
-            return Err(Stall::Full);
+            return Err(Blocked::IndexFull);
         }
         let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));
-        let paged = paged.transpose().map_err(|_| Stall::NoRoom)?;
+        let paged = paged.transpose().map_err(|_| Blocked::NeedsPages)?;
         // `-C` may have changed since the record was written.
         meta.cas = match meta.cas {
             _ if !self.shared.options.uses_cas => 0,
@@ -35,6 +35,6 @@ impl Cache {
         };
         let key = self.key(key);
         let value = paged.as_ref().map_or(value, |paged| paged.as_value());
-        self.with_room(key.hash, now, |shard| put(shard, Draft { key, meta, value }))
+        self.with_room(key.hash, now, |shard| put(shard, NewItem { key, meta, value }))
     }
 }

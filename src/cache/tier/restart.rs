@@ -1,11 +1,11 @@
 //! Emptying the cache into a restart file, and filling it from one.
 
-use super::record::Record;
+use super::record::ItemRecord;
 use crate::cache::{Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Now};
 
 impl Cache {
     /// Adds an item from a restart file. Says whether it fits.
-    pub fn import(&self, record: Record, now: Now) -> bool {
+    pub fn import(&self, record: ItemRecord, now: Now) -> bool {
         self.admit(record, now, |shard, draft| shard.import(&draft, now)).is_ok()
     }
 

@@ -10,7 +10,7 @@ use tempfile::{NamedTempFile, TempPath};
 
 use super::item::CopiedItem;
 use super::listing::KeyList;
-use crate::cache::{AccessTime, Expiry, Marks, Meta, Now};
+use crate::cache::{AccessTime, Expiry, Marks, Metadata, Now};
 use crate::snapshot::{RestartWriter, ensure_replaceable};
 
 /// A file beside the one that is asked for. It is removed unless it is finished.
@@ -64,7 +64,7 @@ impl FileTarget<'_> {
             if item.cas > self.listed_cas {
                 self.renumbered += 1;
             }
-            let meta = Meta {
+            let meta = Metadata {
                 flags: item.flags,
                 cas: if item.cas > self.listed_cas { self.listed_cas + self.renumbered } else { item.cas },
                 expiry: item.ttl.map_or(Expiry::NEVER, |ttl| Expiry(now.secs).shifted(ttl.into())),

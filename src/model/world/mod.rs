@@ -68,8 +68,8 @@ fn name(key: u8) -> Vec<u8> {
     name
 }
 
-fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> Options {
-    Options {
+fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> CacheOptions {
+    CacheOptions {
         memory: setup.memory / 100 * percent,
         memory_ceiling: setup.memory * 2,
         shards: Some(shards),
@@ -80,11 +80,11 @@ fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> Options {
         flash_index_limit: Some(setup.memory / 16),
         seed: seed.to_le_bytes(),
         tuning: Tuning { evicts: setup.evicts, temporary_ttl: Some(2), ..Tuning::default() },
-        ..Options::default()
+        ..CacheOptions::default()
     }
 }
 
-fn new_cache(options: Options, flash: &Option<(FakeDevice, Arc<Log>)>) -> Cache {
+fn new_cache(options: CacheOptions, flash: &Option<(FakeDevice, Arc<Log>)>) -> Cache {
     Cache::new(options, flash.as_ref().map(|(_, log)| log.clone() as Arc<dyn FlashLog>)).unwrap()
 }
 
@@ -116,7 +116,7 @@ impl World {
 
     pub fn take(&mut self, step: &Step) {
         let now = self.now();
-        let index_before = self.cache.census(self.now()).index;
+        let index_before = self.cache.stats(self.now()).index;
         let expiry = |exptime| Expiry::from_exptime(exptime, now);
         match *step {
             Step::Fetch { key, touch, leases } => {
@@ -197,7 +197,7 @@ impl World {
                 self.restart(shards, percent, truncates && self.setup.may_forget)
             }
         }
-        if self.cache.census(self.now()).index > index_before.max(4 * PAGE as u64) {
+        if self.cache.stats(self.now()).index > index_before.max(4 * PAGE as u64) {
             self.coverage.index_growths += 1;
         }
         self.expected.catch_up(self.now());
@@ -209,7 +209,7 @@ impl World {
             self.fetch(&name(key), None, false);
         }
         self.wind_down();
-        assert_eq!(self.cache.census(self.now()).in_transit, 0);
+        assert_eq!(self.cache.stats(self.now()).in_transit, 0);
         self.cache.check_invariants(self.now());
         self.coverage
     }
@@ -220,7 +220,7 @@ impl World {
             self.unpin();
         }
         self.reads.clear();
-        let census = self.cache.census(self.now());
+        let census = self.cache.stats(self.now());
         self.coverage.evictions += census.sum(|class| class.events.evicted);
         self.coverage.page_moves +=
             census.events.slab_reassign_rescues + census.events.slab_reassign_chunk_rescues;

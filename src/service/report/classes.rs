@@ -5,7 +5,7 @@ use crate::cache::{Now, PAGE, Queue};
 use crate::service::Service;
 
 pub fn items(report: &mut Report, service: &Service, now: Now) {
-    for (id, class) in service.cache.census(now).classes().filter(|(_, class)| class.item_count() > 0) {
+    for (id, class) in service.cache.stats(now).classes().filter(|(_, class)| class.item_count() > 0) {
         let items = |queue: Queue| class.items[queue as usize];
         let age = |queue: Queue| u64::from(class.ages[queue as usize]);
         let state = [
@@ -30,7 +30,7 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
 }
 
 pub fn slabs(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.census(now);
+    let census = service.cache.stats(now);
     let mut active = 0;
     for (id, class) in census.classes() {
         let counts = service.stats.class(id);

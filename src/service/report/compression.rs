@@ -6,7 +6,7 @@ use crate::service::Service;
 
 pub fn compression(report: &mut Report, service: &Service, now: Now) {
     let compression = service.cache.compression();
-    let in_ram = service.cache.census(now).compressed;
+    let in_ram = service.cache.stats(now).compressed;
     let holdings = compression.holdings();
     report.add("status", if service.settings.cache.compresses { "on" } else { "off" });
     report.add(

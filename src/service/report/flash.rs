@@ -1,12 +1,12 @@
 //! The flash tier's part of plain `stats`, `stats extstore` and `stats flash`.
 
 use super::lines::Report;
-use crate::cache::{Census, FlashLog, Now};
+use crate::cache::{CacheStats, FlashLog, Now};
 use crate::flash::Flash;
 use crate::service::Service;
 
 /// The files' bytes: those of live records, those that compaction could free, and those that are free.
-fn occupancy(flash: &Flash, census: &Census) -> [u64; 3] {
+fn occupancy(flash: &Flash, census: &CacheStats) -> [u64; 3] {
     let layout = flash.layout();
     let page_len = flash.page_len();
     let free = layout.free_slots as u64 * page_len + (layout.head.next_multiple_of(page_len) - layout.head);
@@ -15,7 +15,7 @@ fn occupancy(flash: &Flash, census: &Census) -> [u64; 3] {
     [live, flash.geometry.capacity() - free - live, free]
 }
 
-pub fn general(report: &mut Report, flash: &Flash, census: &Census) {
+pub fn general(report: &mut Report, flash: &Flash, census: &CacheStats) {
     let layout = flash.layout();
     let [live, dead, _] = occupancy(flash, census);
     let state = [
@@ -52,7 +52,7 @@ pub fn pages(report: &mut Report, service: &Service, now: Now) {
 
 pub fn own(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
-    let census = service.cache.census(now);
+    let census = service.cache.stats(now);
     let counts = flash.counts.read();
     let own = flash.own_counts.read();
     let [live, dead, free] = occupancy(flash, &census);

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::lines::Report;
-use crate::cache::{Census, ClassCensus, ClassEvents, Now, PAGE};
+use crate::cache::{CacheStats, ClassEvents, ClassStats, Now, PAGE};
 use crate::protocol::VERSION;
 use crate::service::Service;
 
@@ -29,7 +29,7 @@ const NEVER: [&str; 16] = [
 ];
 
 pub fn general(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.census(now);
+    let census = service.cache.stats(now);
     let usage = service.host.usage();
     let settings = &service.settings;
     let seconds = |time: Duration| format!("{}.{:06}", time.as_secs(), time.subsec_micros());
@@ -87,12 +87,12 @@ fn commands(report: &mut Report, service: &Service) {
     report.add_all("", classes.commands().chain(counts.named()));
 }
 
-fn contents(report: &mut Report, service: &Service, census: &Census) {
+fn contents(report: &mut Report, service: &Service, census: &CacheStats) {
     let events: ClassEvents = census.sum(|class| class.events);
     let state = [
         ("limit_maxbytes", census.limit),
         ("bytes", census.sum(|class| class.bytes)),
-        ("curr_items", census.sum(ClassCensus::item_count) + census.on_flash.only_on_flash()),
+        ("curr_items", census.sum(ClassStats::item_count) + census.on_flash.only_on_flash()),
         ("evictions", events.evicted),
         ("hash_power_level", census.index_slots.ilog2().into()),
         ("hash_bytes", census.index),

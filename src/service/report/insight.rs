@@ -35,7 +35,7 @@ pub fn times(report: &mut Report, subject: &str, times: &Distribution) {
 }
 
 pub fn memory(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.census(now);
+    let census = service.cache.stats(now);
     let usage = service.host.usage();
     let items = census.sum(|class| class.bytes);
     let slabs = census.sum(|class| class.pages) * PAGE as u64;

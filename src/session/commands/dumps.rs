@@ -11,7 +11,7 @@ use std::ops::Range;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Meta, Scan};
+use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Metadata, Scan};
 use crate::flash::{AlignedBuffer, Flash};
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
@@ -32,7 +32,7 @@ const CATCH_UPS: u8 = 4;
 /// An item's particulars, copied so that they are formatted after its shard is unlocked.
 struct DumpedItem {
     key: Vec<u8>,
-    meta: Meta,
+    meta: Metadata,
     value_len: usize,
 }
 
@@ -104,7 +104,7 @@ impl DumpJob {
         dump.windows_left = dump.items_left.saturating_add(SAMPLE_WINDOWS);
         dump.catch_ups_left = 0;
         // Tools ask for all 64 classes in turn, and most are empty.
-        let census = turn.service.cache.census(turn.now);
+        let census = turn.service.cache.stats(turn.now);
         if census.on_flash.items == 0
             && census.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
         {
@@ -208,7 +208,7 @@ impl DumpJob {
                 let marks = Marks { fetched: head.meta.marks.fetched || entry.was_read, ..head.meta.marks };
                 listed.push_back(DumpedItem {
                     key: head.key.into(),
-                    meta: in_ram.unwrap_or(Meta { expiry: entry.expiry, marks, ..head.meta }),
+                    meta: in_ram.unwrap_or(Metadata { expiry: entry.expiry, marks, ..head.meta }),
                     value_len: head
                         .compressed_header_in(record)
                         .map_or(head.value_len, |prefix| prefix.plain_len),
@@ -232,7 +232,7 @@ impl DumpJob {
             DumpKind::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
             DumpKind::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
             DumpKind::Metadata => {
-                let Meta { cas, flags, .. } = meta;
+                let Metadata { cas, flags, .. } = meta;
                 let (class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
                 let expiry = meta.expiry.date().map_or(-1, i64::from);
                 let used = turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now));

@@ -41,12 +41,12 @@ impl Application {
     pub fn new(setup: Setup) -> Self {
         let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
         let mut rng = fastrand::Rng::with_seed(seed);
-        let options = Options {
+        let options = CacheOptions {
             memory: (setup.megabytes << 20) * setup.percent / 100,
             shards: Some(setup.shards),
             seed: rng.u128(..).to_le_bytes(),
             tuning: Tuning { segmented: !setup.is_flat, ..Tuning::default() },
-            ..Options::default()
+            ..CacheOptions::default()
         };
         let cache = Cache::new(options, None).unwrap();
         let size = rng.usize(700..1500);
