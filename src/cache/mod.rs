@@ -42,7 +42,7 @@ use self::table::Hints;
 #[cfg(test)]
 pub use self::compression::tests::synthetic_record;
 pub use self::compression::{
-    Compressing, Damaged, Expanding, MAX_DICTIONARY_LEN, SavedDictionary, Screen, Step,
+    CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, Prefilter, SavedDictionary,
 };
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{FlashLog, Relocation, Spill};

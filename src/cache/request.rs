@@ -99,7 +99,7 @@ pub struct Store {
     pub accepts_stale: bool,
     /// An append or prepend to a missing item creates it with this expiry.
     pub create: Option<Expiry>,
-    /// The value has been compressed by a [`super::compression::Coder`]. That is never so for an append or prepend.
+    /// The value has been compressed by a [`super::compression::Codec`]. That is never so for an append or prepend.
     pub is_compressed: bool,
 }
 

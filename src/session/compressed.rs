@@ -2,8 +2,8 @@
 
 use super::{Next, PendingCommand, Session, Turn};
 use crate::cache::{
-    Compressing, Damaged, Expanding, Hit, Key, NoMemory, OverLimitPermit, OwnedValue, Step, Store, Upload,
-    UploadError, Value,
+    CompressJob, CompressStatus, CorruptValue, DecompressJob, Hit, Key, NoMemory, OverLimitPermit,
+    OwnedValue, Store, Upload, UploadError, Value,
 };
 use crate::protocol::{ReplyEnd, Request, reply};
 use crate::service::HeldMemory;
@@ -15,13 +15,13 @@ const PARTS_PER_TURN: usize = 2;
 /// A reply whose value is expanded as fast as the client reads it.
 pub struct OutgoingValue {
     key: Vec<u8>,
-    value: Box<Expanding>,
+    value: Box<DecompressJob>,
     end: ReplyEnd,
 }
 
 /// A value that has been received into pages, and is being compressed into others.
 pub struct UploadCompression {
-    job: Compressing,
+    job: CompressJob,
     /// None once it is finished.
     made: Option<Upload>,
 }
@@ -29,13 +29,13 @@ pub struct UploadCompression {
 /// A stored value that is being made plain, so that something can be appended or prepended to it.
 pub struct InPlaceDecompression {
     key: Box<[u8]>,
-    value: Expanding,
+    value: DecompressJob,
     plain: Upload,
     /// The last part that was expanded, as far as there have been no pages for it.
     waiting: Vec<u8>,
 }
 
-fn held_by(value: &Expanding) -> HeldMemory {
+fn held_by(value: &DecompressJob) -> HeldMemory {
     let (buffered, uploaded) = value.held_bytes();
     HeldMemory { buffered, uploaded, has_overdraft: false }
 }
@@ -51,7 +51,7 @@ impl OutgoingValue {
             Ok(true) => Continue(()),
             Ok(false) => Break(Next::Yield),
             // Its start has been sent, so it is too late for a miss.
-            Err(Damaged) => {
+            Err(CorruptValue) => {
                 turn.service.cache.discard(turn.service.cache.key(&self.key), &self.value, turn.now);
                 Break(Next::Abort)
             }
@@ -70,7 +70,7 @@ pub(super) fn answer_hit(turn: &mut Turn, request: &Request, hit: Hit) {
 }
 
 /// Goes on until the output is full. Says whether the reply is whole.
-fn expand_into_reply(value: &mut Expanding, end: &[u8], turn: &mut Turn) -> Result<bool, Damaged> {
+fn expand_into_reply(value: &mut DecompressJob, end: &[u8], turn: &mut Turn) -> Result<bool, CorruptValue> {
     let mut coder = turn.service.cache.compression().coder(turn.worker);
     while value.missing() > 0 {
         turn.out.put(coder.expand_part(value)?);
@@ -93,8 +93,8 @@ impl UploadCompression {
     }
 
     /// Compresses some more. When that is [`Step::Done`], the result has taken `value`'s place.
-    pub(super) fn step(&mut self, turn: &mut Turn, value: &mut OwnedValue) -> Step {
-        let (cache, Some(made)) = (&turn.service.cache, &mut self.made) else { return Step::Done };
+    pub(super) fn step(&mut self, turn: &mut Turn, value: &mut OwnedValue) -> CompressStatus {
+        let (cache, Some(made)) = (&turn.service.cache, &mut self.made) else { return CompressStatus::Done };
         for _ in 0..PARTS_PER_TURN {
             turn.compressed.clear();
             let step = cache.compression().coder(turn.worker).compress_part(
@@ -103,14 +103,16 @@ impl UploadCompression {
                 turn.compressed,
             );
             // The value is here already, so it is stored as it is rather than wait for pages.
-            if step == Step::NotWorthIt || made.extend(cache, &mut &turn.compressed[..], turn.now).is_err() {
-                return Step::NotWorthIt;
-            } else if step == Step::Done {
+            if step == CompressStatus::NotWorthIt
+                || made.extend(cache, &mut &turn.compressed[..], turn.now).is_err()
+            {
+                return CompressStatus::NotWorthIt;
+            } else if step == CompressStatus::Done {
                 *value = self.made.take().expect("it was there above").finish();
-                return Step::Done;
+                return CompressStatus::Done;
             }
         }
-        Step::More
+        CompressStatus::More
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -152,13 +154,13 @@ impl Session {
         turn: &mut Turn,
         key: Key,
         replied: usize,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CorruptValue> {
         let Some(mut value) = turn.expanding.take() else { return Ok(()) };
         let end = turn.out.split_at_gap();
         let Ok(is_whole) = expand_into_reply(&mut value, &end, turn) else {
             turn.out.truncate(replied);
             turn.service.cache.discard(key, &value, turn.now);
-            return Err(Damaged);
+            return Err(CorruptValue);
         };
         if !is_whole {
             self.activity =

@@ -2,7 +2,9 @@
 
 use super::compressed::UploadCompression;
 use super::{Next, PendingCommand, Session, Turn, observe};
-use crate::cache::{Cache, Hash, Key, Now, OwnedValue, PAGE, Status, Step, Store, Upload, UploadError};
+use crate::cache::{
+    Cache, CompressStatus, Hash, Key, Now, OwnedValue, PAGE, Status, Store, Upload, UploadError,
+};
 use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request};
 use crate::service::HeldMemory;
 use std::ops::ControlFlow::{self, Break, Continue};
@@ -129,9 +131,9 @@ impl Session {
         }
         let Some(value) = &mut receiving.value else { return Continue(()) };
         match receiving.shrinking.as_mut().map(|shrinking| shrinking.step(turn, value)) {
-            Some(Step::More) => return Break(Next::Yield),
-            Some(Step::NotWorthIt) => receiving.shrinking = None,
-            Some(Step::Done) | None => {}
+            Some(CompressStatus::More) => return Break(Next::Yield),
+            Some(CompressStatus::NotWorthIt) => receiving.shrinking = None,
+            Some(CompressStatus::Done) | None => {}
         }
         let store = Store { is_compressed: receiving.shrinking.is_some(), ..store };
         let stored = self.store(turn, &request, key, &store, value.as_value(), len);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::lookahead::PrefetchQueue;
-use crate::cache::{Expanding, LogLocation, Now, Screen, Shortage};
+use crate::cache::{DecompressJob, LogLocation, Now, Prefilter, Shortage};
 use crate::protocol::Output;
 use crate::service::{Service, Subscription};
 use crate::stats::{Sampler, WorkerStats};
@@ -32,7 +32,7 @@ pub struct WorkerContext {
     pub(super) sampler: Sampler,
     pub(super) lookahead: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
-    pub(super) screen: Screen,
+    pub(super) screen: Prefilter,
 }
 
 impl WorkerContext {
@@ -48,7 +48,7 @@ impl WorkerContext {
             sampler: Sampler::new(fastrand::u64(..)),
             lookahead: PrefetchQueue::default(),
             compressed: Vec::new(),
-            screen: Screen::default(),
+            screen: Prefilter::default(),
         }
     }
 }
@@ -61,10 +61,10 @@ pub(super) struct Turn<'a> {
     pub(super) sampler: &'a mut Sampler,
     pub(super) lookahead: &'a mut PrefetchQueue,
     /// The value of the hit that is being answered, if it has yet to be expanded.
-    pub(super) expanding: Option<Box<Expanding>>,
+    pub(super) expanding: Option<Box<DecompressJob>>,
     /// Holds a value between compressing and storing it.
     pub(super) compressed: &'a mut Vec<u8>,
-    pub(super) screen: &'a mut Screen,
+    pub(super) screen: &'a mut Prefilter,
     /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
     pub(super) has_no_room_to_expand: bool,
     pub(super) out: &'a mut Output,

@@ -11,7 +11,7 @@ const MAX_BACKOFF: u8 = 7;
 
 /// The options are numbered as the active dictionaries are, and the one after them is no dictionary.
 #[derive(Clone, Copy, Default)]
-pub struct Choice {
+pub struct DictionaryChoice {
     pub best: usize,
     /// The sizes that each option gave in recent trials.
     sizes: [u32; MAX_ACTIVE + 1],
@@ -21,7 +21,7 @@ pub struct Choice {
     to_skip: u8,
 }
 
-impl Choice {
+impl DictionaryChoice {
     /// Counts a value, and says whether to leave it plain without trying.
     pub fn skips(&mut self) -> bool {
         let skips = self.to_skip > 0;

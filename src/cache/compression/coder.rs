@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::choice::Choice;
+use super::choice::DictionaryChoice;
 use super::counts::CompressionCounts;
-use super::kind::Kind;
-use super::sample::Sample;
+use super::kind::ValueKind;
+use super::sample::TrainingSample;
 use super::zstd::{Contexts, Decoder, Encoder};
 use crate::cache::memory::PinCost;
 use crate::cache::table::compressed::{NO_DICTIONARY, PART};
@@ -22,7 +22,7 @@ const TRIAL_LEN: usize = 4 << 10;
 
 /// The values of one kind that have been offered since the trainer last looked.
 #[derive(Clone, Copy, Default)]
-pub struct Traffic {
+pub struct KindTraffic {
     pub plain: usize,
     pub stored: usize,
     /// The one that the last of them used.
@@ -30,31 +30,31 @@ pub struct Traffic {
 }
 
 /// One thread's means of compressing and expanding.
-pub struct Coder {
+pub struct Codec {
     /// The active dictionaries, and those with the retired ones.
     encoders: Vec<Arc<Encoder>>,
     decoders: Vec<Arc<Decoder>>,
     contexts: Contexts,
-    choices: [Choice; Kind::COUNT],
-    pub(super) traffic: [Traffic; Kind::COUNT],
+    choices: [DictionaryChoice; ValueKind::COUNT],
+    pub(super) traffic: [KindTraffic; ValueKind::COUNT],
     /// The sample that is being filled, and the kind that it takes if it doesn't take all.
-    pub(super) sample: Option<(Option<Kind>, Arc<Mutex<Sample>>)>,
+    pub(super) sample: Option<(Option<ValueKind>, Arc<Mutex<TrainingSample>>)>,
     pub counts: CompressionCounts,
     /// A part that lay in several pages, in one piece.
     gathered: Vec<u8>,
 }
 
 /// A value that is being compressed. While it lives, its dictionary stays.
-pub struct Compressing {
+pub struct CompressJob {
     encoder: Option<Arc<Encoder>>,
-    kind: Kind,
+    kind: ValueKind,
     /// The plain bytes that have been taken, and the bytes made of them.
     taken: usize,
     made: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum CompressStatus {
     More,
     Done,
     /// It wouldn't shrink enough, and what has been made of it is to be thrown away.
@@ -62,7 +62,7 @@ pub enum Step {
 }
 
 /// A copy of a compressed value, which is being expanded.
-pub struct Expanding {
+pub struct DecompressJob {
     pub(in crate::cache) stored: OwnedValue,
     pub(super) dictionary: DictionaryId,
     decoder: Option<Arc<Decoder>>,
@@ -73,9 +73,9 @@ pub struct Expanding {
 
 /// A stored value can't be expanded. Only a file with forged checksums should bring that about.
 #[derive(Debug)]
-pub struct Damaged;
+pub struct CorruptValue;
 
-impl Expanding {
+impl DecompressJob {
     pub fn missing(&self) -> usize {
         self.missing
     }
@@ -86,14 +86,14 @@ impl Expanding {
     }
 }
 
-impl Default for Coder {
+impl Default for Codec {
     fn default() -> Self {
         Self {
             encoders: Vec::new(),
             decoders: Vec::new(),
             contexts: Contexts::default(),
-            choices: [Choice::default(); Kind::COUNT],
-            traffic: [Traffic::default(); Kind::COUNT],
+            choices: [DictionaryChoice::default(); ValueKind::COUNT],
+            traffic: [KindTraffic::default(); ValueKind::COUNT],
             sample: None,
             counts: CompressionCounts::default(),
             gathered: Vec::new(),
@@ -114,14 +114,14 @@ fn contiguous<'a>(value: Value<'a>, start: usize, most: usize, gathered: &'a mut
     gathered
 }
 
-impl Coder {
+impl Codec {
     pub(super) fn set_decoders(&mut self, decoders: Vec<Arc<Decoder>>) {
         self.decoders = decoders;
     }
 
     pub(super) fn set_encoders(&mut self, encoders: Vec<Arc<Encoder>>) {
         self.encoders = encoders;
-        self.choices.fill(Choice::default());
+        self.choices.fill(DictionaryChoice::default());
     }
 
     /// Whether a stored value names a dictionary that has been retired.
@@ -138,8 +138,8 @@ impl Coder {
     }
 
     /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind has lately not shrunk.
-    pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<Compressing> {
-        let kind = Kind::of(key, flags, value);
+    pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<CompressJob> {
+        let kind = ValueKind::of(key, flags, value);
         let len = value.byte_len();
         self.offer_to_sample(kind, value);
         let choice = &mut self.choices[kind.index()];
@@ -156,17 +156,17 @@ impl Coder {
             self.counts.compress_ns += started.elapsed().as_nanos() as u64;
         }
         let encoder = encoders.get(choice.best).filter(|_| len <= MAX_RECODED).cloned();
-        Some(Compressing { encoder, kind, taken: 0, made: 0 })
+        Some(CompressJob { encoder, kind, taken: 0, made: 0 })
     }
 
-    fn offer_to_sample(&mut self, kind: Kind, value: Value) {
+    fn offer_to_sample(&mut self, kind: ValueKind, value: Value) {
         let Some((wanted, sample)) = &self.sample else { return };
         if wanted.is_none_or(|wanted| wanted == kind) && !sample.lock().add(value) {
             self.sample = None;
         }
     }
 
-    fn note_plain(&mut self, kind: Kind, len: usize) {
+    fn note_plain(&mut self, kind: ValueKind, len: usize) {
         let traffic = &mut self.traffic[kind.index()];
         traffic.plain += len;
         traffic.stored += len;
@@ -174,7 +174,12 @@ impl Coder {
     }
 
     /// Appends the next part of a value's stored form to `out`.
-    pub fn compress_part(&mut self, job: &mut Compressing, value: Value, out: &mut Vec<u8>) -> Step {
+    pub fn compress_part(
+        &mut self,
+        job: &mut CompressJob,
+        value: Value,
+        out: &mut Vec<u8>,
+    ) -> CompressStatus {
         let started = Instant::now();
         let before = out.len();
         let len = value.byte_len();
@@ -196,17 +201,17 @@ impl Coder {
         if job.made > len - len / 8 {
             self.choices[job.kind.index()].note_outcome(false);
             self.note_plain(job.kind, len);
-            return Step::NotWorthIt;
+            return CompressStatus::NotWorthIt;
         } else if job.taken < len {
-            return Step::More;
+            return CompressStatus::More;
         }
         self.choices[job.kind.index()].note_outcome(true);
         let traffic = &mut self.traffic[job.kind.index()];
-        *traffic = Traffic { plain: traffic.plain + len, stored: traffic.stored + job.made, dictionary };
+        *traffic = KindTraffic { plain: traffic.plain + len, stored: traffic.stored + job.made, dictionary };
         self.counts.values_compressed += 1;
         self.counts.bytes_before += len as u64;
         self.counts.bytes_after += job.made as u64;
-        Step::Done
+        CompressStatus::Done
     }
 
     /// Puts all of a value's stored form in `out`, if it is worth compressing. Keep the result until that
@@ -217,34 +222,34 @@ impl Coder {
         flags: u32,
         value: Value,
         out: &mut Vec<u8>,
-    ) -> Option<Compressing> {
+    ) -> Option<CompressJob> {
         let mut job = self.begin_compressing(key, flags, value)?;
         out.clear();
         loop {
             match self.compress_part(&mut job, value, out) {
-                Step::More => {}
-                Step::Done => return Some(job),
-                Step::NotWorthIt => return None,
+                CompressStatus::More => {}
+                CompressStatus::Done => return Some(job),
+                CompressStatus::NotWorthIt => return None,
             }
         }
     }
 
     /// Copies what it takes to expand an item's value, after its shard has been unlocked.
-    pub fn begin_expanding(&self, item: &Item) -> Expanding {
+    pub fn begin_expanding(&self, item: &Item) -> DecompressJob {
         self.begin_expanding_copy(OwnedValue::of(item))
     }
 
-    pub(in crate::cache) fn begin_expanding_copy(&self, stored: OwnedValue) -> Expanding {
+    pub(in crate::cache) fn begin_expanding_copy(&self, stored: OwnedValue) -> DecompressJob {
         let start = stored.as_value().parts().next().unwrap_or_default();
         let mut rest = start;
         let CompressedHeader { dictionary, plain_len } =
             CompressedHeader::take(&mut rest).unwrap_or_default();
         let decoder = self.decoders.iter().find(|decoder| decoder.id == dictionary).cloned();
-        Expanding { dictionary, decoder, at: start.len() - rest.len(), missing: plain_len, stored }
+        DecompressJob { dictionary, decoder, at: start.len() - rest.len(), missing: plain_len, stored }
     }
 
     /// The next plain bytes of a value that has some missing.
-    pub fn expand_part(&mut self, job: &mut Expanding) -> Result<&[u8], Damaged> {
+    pub fn expand_part(&mut self, job: &mut DecompressJob) -> Result<&[u8], CorruptValue> {
         let started = Instant::now();
         let value = job.stored.as_value();
         let len = job.missing.min(PART);
@@ -261,7 +266,7 @@ impl Coder {
         self.counts.expand_ns += started.elapsed().as_nanos() as u64;
         let Some(plain) = plain.flatten() else {
             self.counts.values_damaged += 1;
-            return Err(Damaged);
+            return Err(CorruptValue);
         };
         job.at = end;
         job.missing -= len;
@@ -272,7 +277,7 @@ impl Coder {
     }
 
     /// All of a value's plain bytes. They take memory only as they turn out to exist.
-    pub fn expand(&mut self, job: &mut Expanding) -> Result<Vec<u8>, Damaged> {
+    pub fn expand(&mut self, job: &mut DecompressJob) -> Result<Vec<u8>, CorruptValue> {
         let mut plain = Vec::new();
         while job.missing > 0 {
             plain.extend_from_slice(self.expand_part(job)?);

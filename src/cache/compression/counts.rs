@@ -25,7 +25,7 @@ counters! {
 
 /// What the trainer holds, as of its last step. Sizes are in bytes.
 #[derive(Clone, Copy, Default)]
-pub struct Holdings {
+pub struct TrainerStats {
     pub active_dictionaries: usize,
     pub retired_dictionaries: usize,
     pub dictionary_bytes: usize,

@@ -33,9 +33,9 @@ fn looks_random(bytes: &[u8]) -> bool {
 /// Values that are probably alike: they have the same client flags, first word of the key, first byte and
 /// rough size. Kinds are hashed into a few numbers, so two may share one, and then share a dictionary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kind(u8);
+pub struct ValueKind(u8);
 
-impl Kind {
+impl ValueKind {
     pub const COUNT: usize = 64;
 
     pub fn of(key: &[u8], flags: u32, value: Value) -> Self {

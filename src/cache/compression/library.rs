@@ -14,14 +14,14 @@ pub const MAX_ACTIVE: usize = 8;
 
 /// How the share of the memory limit that compression may take is divided. Sizes are in bytes.
 #[derive(Clone, Copy)]
-pub struct Allowance {
+pub struct CompressionBudget {
     pub dictionary_len: usize,
     pub sample_len: usize,
     /// For all dictionaries, in their prepared forms.
     pub library: usize,
 }
 
-impl Allowance {
+impl CompressionBudget {
     /// A sixteenth of the limit, and more of a very small one, but at most 16 MiB.
     pub fn of(memory_limit: usize) -> Self {
         let total = (memory_limit / 16).max((memory_limit / 3).min(640 << 10)).min(16 << 20);
@@ -80,12 +80,12 @@ impl Dictionary {
 }
 
 #[derive(Default)]
-pub struct Library {
+pub struct Dictionaries {
     pub dictionaries: Vec<Dictionary>,
     pub last_id: DictionaryId,
 }
 
-impl Library {
+impl Dictionaries {
     pub fn active(&self) -> impl Iterator<Item = &Dictionary> {
         self.dictionaries.iter().filter(|dictionary| dictionary.encoder.is_some())
     }
@@ -95,14 +95,14 @@ impl Library {
     }
 
     /// Whether one more can be active, and still leave room for a later one to take another's place.
-    pub fn has_vacancy(&self, newcomer: &Dictionary, allowance: Allowance) -> bool {
+    pub fn has_vacancy(&self, newcomer: &Dictionary, allowance: CompressionBudget) -> bool {
         let active: usize = self.active().map(Dictionary::memory).sum();
         let count = self.active().count();
         count < 2 || count < MAX_ACTIVE && active + 2 * newcomer.memory() <= allowance.library
     }
 
     /// Whether another has to wait until a retired one has gone.
-    pub fn is_waiting_for_room(&self, allowance: Allowance) -> bool {
+    pub fn is_waiting_for_room(&self, allowance: CompressionBudget) -> bool {
         self.active().count() < self.dictionaries.len()
             && self.memory() + allowance.per_dictionary() > allowance.library
     }

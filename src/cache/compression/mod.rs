@@ -39,18 +39,18 @@ use self::kind::is_promising;
 use self::trainer::Trainer;
 use super::{Cache, Hash, Key, Mode, Store, Value};
 use crate::cache::compression::counts::CompressionCounts;
-use counts::Holdings;
+use counts::TrainerStats;
 
-pub use self::coder::{Coder, Compressing, Damaged, Expanding, Step};
+pub use self::coder::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
 pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
-pub use self::screen::Screen;
+pub use self::screen::Prefilter;
 
 pub struct Compression {
     /// One for each worker, then the compactor's and the trainer's.
-    coders: Box<[Mutex<Coder>]>,
+    coders: Box<[Mutex<Codec>]>,
     trainer: Mutex<Trainer>,
     /// A copy, since statistics mustn't wait for training to end.
-    holdings: Mutex<Holdings>,
+    holdings: Mutex<TrainerStats>,
     /// The hash of a key whose values are left plain. An append has to expand the old value first, and would
     /// never finish if other clients kept storing compressed ones faster than that.
     kept_plain: AtomicU64,
@@ -62,19 +62,19 @@ impl Compression {
         Self { coders, trainer: Mutex::default(), holdings: Mutex::default(), kept_plain: AtomicU64::new(0) }
     }
 
-    pub fn coder(&self, worker: usize) -> MutexGuard<'_, Coder> {
+    pub fn coder(&self, worker: usize) -> MutexGuard<'_, Codec> {
         self.coders[worker].lock()
     }
 
-    fn workers(&self) -> &[Mutex<Coder>] {
+    fn workers(&self) -> &[Mutex<Codec>] {
         &self.coders[..self.coders.len() - 2]
     }
 
-    fn compactors_coder(&self) -> MutexGuard<'_, Coder> {
+    fn compactors_coder(&self) -> MutexGuard<'_, Codec> {
         self.coder(self.coders.len() - 2)
     }
 
-    fn trainers_coder(&self) -> MutexGuard<'_, Coder> {
+    fn trainers_coder(&self) -> MutexGuard<'_, Codec> {
         self.coder(self.coders.len() - 1)
     }
 
@@ -92,7 +92,7 @@ impl Compression {
         }
     }
 
-    pub fn holdings(&self) -> Holdings {
+    pub fn holdings(&self) -> TrainerStats {
         *self.holdings.lock()
     }
 
@@ -107,7 +107,7 @@ impl Cache {
         &self.compression
     }
 
-    /// Whether to offer a store's value to a [`Coder`]. A value that is too large must be refused as it is.
+    /// Whether to offer a store's value to a [`Codec`]. A value that is too large must be refused as it is.
     #[inline]
     pub fn may_compress(&self, key: Key, store: &Store, value: Value) -> bool {
         self.shared.options.compresses

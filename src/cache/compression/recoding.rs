@@ -4,7 +4,7 @@
 //! place only if that is still there.
 
 use super::coder::MAX_RECODED;
-use super::coder::{Coder, Compressing, Damaged, Expanding};
+use super::coder::{Codec, CompressJob, CorruptValue, DecompressJob};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::large::NoMemory;
 use crate::cache::shard::Blocked;
@@ -17,7 +17,7 @@ const STEP_BYTES: usize = 256 << 10;
 
 /// A walk over the items in RAM, which recodes those that name a retired dictionary.
 #[derive(Default)]
-pub struct Pass {
+pub struct RecodingPass {
     scan: Scan,
     /// Whether it also takes those that have no dictionary, for which there is now a new one.
     includes_plain: bool,
@@ -32,7 +32,7 @@ pub struct Pass {
 pub struct Recoded {
     pub bytes: Vec<u8>,
     /// Without one, the bytes are plain.
-    job: Option<Compressing>,
+    job: Option<CompressJob>,
 }
 
 impl Recoded {
@@ -41,7 +41,7 @@ impl Recoded {
     }
 }
 
-impl Coder {
+impl Codec {
     fn encode(&mut self, key: &[u8], flags: u32, plain: Vec<u8>) -> Recoded {
         let value = Value::from(&plain[..]);
         let mut bytes = Vec::new();
@@ -50,7 +50,7 @@ impl Coder {
     }
 }
 
-impl Pass {
+impl RecodingPass {
     /// The pass that will see every item from now on.
     fn whole(&mut self) -> &mut Self {
         if self.has_begun { self.next.get_or_insert_default() } else { self }
@@ -115,7 +115,7 @@ impl Cache {
         let new = plain.map(|plain| coder.encode(key.bytes, flags, plain));
         drop(coder);
         match new {
-            Err(Damaged) => self.lock_for(key.hash, now).discard(key, &old, now),
+            Err(CorruptValue) => self.lock_for(key.hash, now).discard(key, &old, now),
             Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
                 let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
                 if matches!(replaced, Ok(true)) {
@@ -144,7 +144,7 @@ impl Cache {
     }
 
     /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
-    pub fn begin_expanding(&self, worker: usize, key: Key, now: Now) -> Option<Expanding> {
+    pub fn begin_expanding(&self, worker: usize, key: Key, now: Now) -> Option<DecompressJob> {
         let shard = self.lock_for(key.hash, now);
         let item = shard.item(key, now).filter(Item::is_compressed)?;
         Some(self.compression.coder(worker).begin_expanding(&item))
@@ -154,7 +154,7 @@ impl Cache {
     pub fn store_expanded(
         &self,
         key: Key,
-        job: &Expanding,
+        job: &DecompressJob,
         plain: Value,
         now: Now,
     ) -> Result<bool, NoMemory> {
@@ -165,8 +165,8 @@ impl Cache {
         Ok(is_stored)
     }
 
-    /// Removes the item whose value turned out to be [`Damaged`].
-    pub fn discard(&self, key: Key, job: &Expanding, now: Now) {
+    /// Removes the item whose value turned out to be [`CorruptValue`].
+    pub fn discard(&self, key: Key, job: &DecompressJob, now: Now) {
         self.lock_for(key.hash, now).discard(key, &job.stored, now);
     }
 

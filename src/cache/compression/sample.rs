@@ -7,13 +7,13 @@ const MAX_VALUE: usize = 16 << 10;
 
 /// Values as clients store them, until it is full.
 #[derive(Default)]
-pub struct Sample {
+pub struct TrainingSample {
     capacity: usize,
     bytes: Vec<u8>,
     lens: Vec<usize>,
 }
 
-impl Sample {
+impl TrainingSample {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, bytes: Vec::new(), lens: Vec::new() }
     }

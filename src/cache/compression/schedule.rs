@@ -3,8 +3,8 @@
 //! A kind is due when it has taken more room than expected: because it is new, or its values have changed.
 //! Every kind also comes due now and then, in case a better dictionary could be had.
 
-use super::coder::Traffic;
-use super::kind::Kind;
+use super::coder::KindTraffic;
+use super::kind::ValueKind;
 use crate::cache::table::DictionaryId;
 
 /// The share of their bytes that values are hoped to keep, until training shows what can be had.
@@ -17,7 +17,7 @@ const TOLERANCE: f32 = 1.15;
 const HALF_LIFE: f32 = (32 << 20) as f32;
 
 #[derive(Clone, Copy)]
-struct Record {
+struct KindHistory {
     /// Since its last training.
     plain: usize,
     stored: usize,
@@ -26,17 +26,18 @@ struct Record {
     dictionary: DictionaryId,
 }
 
-pub struct Schedule([Record; Kind::COUNT]);
+pub struct Schedule([KindHistory; ValueKind::COUNT]);
 
 impl Default for Schedule {
     fn default() -> Self {
-        let record = Record { plain: 0, stored: 0, expected_ratio: HOPED_RATIO, recent: 0.0, dictionary: 0 };
-        Self([record; Kind::COUNT])
+        let record =
+            KindHistory { plain: 0, stored: 0, expected_ratio: HOPED_RATIO, recent: 0.0, dictionary: 0 };
+        Self([record; ValueKind::COUNT])
     }
 }
 
 impl Schedule {
-    pub fn add(&mut self, traffic: &[Traffic; Kind::COUNT]) {
+    pub fn add(&mut self, traffic: &[KindTraffic; ValueKind::COUNT]) {
         let kept = 0.5f32.powf(traffic.iter().map(|kind| kind.plain).sum::<usize>() as f32 / HALF_LIFE);
         for (record, traffic) in self.0.iter_mut().zip(traffic) {
             record.plain += traffic.plain;
@@ -49,22 +50,22 @@ impl Schedule {
     }
 
     /// The kind that has wasted most, if that is at least `waste` bytes.
-    pub fn most_wasteful(&self, waste: usize) -> Option<Kind> {
-        let waste_of = |kind: &Kind| {
-            let Record { plain, stored, expected_ratio, .. } = self.0[kind.index()];
+    pub fn most_wasteful(&self, waste: usize) -> Option<ValueKind> {
+        let waste_of = |kind: &ValueKind| {
+            let KindHistory { plain, stored, expected_ratio, .. } = self.0[kind.index()];
             stored.saturating_sub((plain as f32 * expected_ratio * TOLERANCE) as usize)
         };
-        Kind::all().max_by_key(waste_of).filter(|kind| waste_of(kind) >= waste)
+        ValueKind::all().max_by_key(waste_of).filter(|kind| waste_of(kind) >= waste)
     }
 
     /// The kind that has had most traffic since its last training, if that is at least `bytes`.
-    pub fn longest_untrained(&self, bytes: usize) -> Option<Kind> {
-        let plain_of = |kind: &Kind| self.0[kind.index()].plain;
-        Kind::all().max_by_key(plain_of).filter(|kind| plain_of(kind) >= bytes)
+    pub fn longest_untrained(&self, bytes: usize) -> Option<ValueKind> {
+        let plain_of = |kind: &ValueKind| self.0[kind.index()].plain;
+        ValueKind::all().max_by_key(plain_of).filter(|kind| plain_of(kind) >= bytes)
     }
 
     /// `ratio` is the best that any dictionary did, if there were values enough to tell.
-    pub fn note_training(&mut self, kind: Kind, ratio: Option<f32>) {
+    pub fn note_training(&mut self, kind: ValueKind, ratio: Option<f32>) {
         let record = &mut self.0[kind.index()];
         record.plain = 0;
         record.stored = 0;
@@ -72,7 +73,7 @@ impl Schedule {
     }
 
     /// The recent bytes of one kind, or of all.
-    pub fn recent(&self, kind: Option<Kind>) -> f32 {
+    pub fn recent(&self, kind: Option<ValueKind>) -> f32 {
         kind.map_or_else(
             || self.0.iter().map(|record| record.recent).sum(),
             |kind| self.0[kind.index()].recent,
@@ -80,8 +81,8 @@ impl Schedule {
     }
 
     /// The recent bytes of the kinds that use a dictionary, but for one kind's.
-    pub fn demand(&self, dictionary: DictionaryId, except: Option<Kind>) -> f32 {
-        let others = Kind::all().filter(|&kind| Some(kind) != except).map(|kind| self.0[kind.index()]);
+    pub fn demand(&self, dictionary: DictionaryId, except: Option<ValueKind>) -> f32 {
+        let others = ValueKind::all().filter(|&kind| Some(kind) != except).map(|kind| self.0[kind.index()]);
         others.filter(|record| record.dictionary == dictionary).map(|record| record.recent).sum()
     }
 }

@@ -11,11 +11,11 @@ const STRIDE: u32 = 8;
 
 /// One worker's count of the short values in a row that weren't worth compressing.
 #[derive(Default)]
-pub struct Screen {
+pub struct Prefilter {
     run: u32,
 }
 
-impl Screen {
+impl Prefilter {
     /// Gives the answer of `look` about a value of `len` bytes, or "no" without asking.
     #[inline]
     pub fn passes(&mut self, len: usize, look: impl FnOnce() -> bool) -> bool {
@@ -35,7 +35,7 @@ mod tests {
 
     #[test]
     fn only_a_long_run_of_short_values_is_passed_over() {
-        let mut screen = Screen::default();
+        let mut screen = Prefilter::default();
         let mut looks = 0;
         for _ in 0..LONG_RUN + 100 * STRIDE + 1 {
             screen.passes(100, || {

@@ -226,7 +226,7 @@ fn tiny_and_random_values_are_not_tried_and_others_that_do_not_shrink_seldom() {
     let counts = client.cache().compression().counts();
     assert!(counts.values_compressed == 0 && counts.values_not_shrunk < 5, "{counts:?}");
 
-    let mut choice = choice::Choice::default();
+    let mut choice = choice::DictionaryChoice::default();
     let tries = (0..10_000).filter(|_| !choice.skips() && (choice.note_outcome(false), true).1).count();
     assert!((50..120).contains(&tries), "{tries}");
 }
@@ -296,7 +296,7 @@ fn a_damaged_value_is_a_counted_miss() {
 #[test]
 fn any_allowance_has_room_to_replace_one_of_two_dictionaries() {
     for megabytes in [2, 8, 16, 32, 64, 1 << 20] {
-        let allowance = library::Allowance::of(megabytes << 20);
+        let allowance = library::CompressionBudget::of(megabytes << 20);
         let bytes = synthetic_record(1, allowance.dictionary_len, &mut Rng::with_seed(1));
         let memory = library::Dictionary::new(1, bytes, true, 0).unwrap().memory();
 

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::coder::Traffic;
-use super::counts::Holdings;
-use super::kind::Kind;
-use super::library::{Allowance, Dictionary, Library, MAX_ACTIVE, SavedDictionary};
-use super::recoding::Pass;
-use super::sample::Sample;
+use super::coder::KindTraffic;
+use super::counts::TrainerStats;
+use super::kind::ValueKind;
+use super::library::{CompressionBudget, Dictionaries, Dictionary, MAX_ACTIVE, SavedDictionary};
+use super::recoding::RecodingPass;
+use super::sample::TrainingSample;
 use super::schedule::Schedule;
 use super::zstd::{self, Contexts, Encoder};
 use crate::cache::memory::{Chain, PAGE};
@@ -43,8 +43,8 @@ const DISUSE_SECS: u32 = 60;
 /// A sample that the workers are filling.
 struct Sampling {
     /// Without one, it takes every kind.
-    kind: Option<Kind>,
-    sample: Arc<Mutex<Sample>>,
+    kind: Option<ValueKind>,
+    sample: Arc<Mutex<TrainingSample>>,
     began: u32,
     /// The bytes of all kinds that have been offered since.
     offered: usize,
@@ -52,13 +52,13 @@ struct Sampling {
 
 #[derive(Default)]
 pub struct Trainer {
-    library: Library,
+    library: Dictionaries,
     schedule: Schedule,
     sampling: Option<Sampling>,
     /// When the last training and the last pass began, in Unix seconds.
     trained_at: Option<u32>,
     passed_at: u32,
-    pass: Option<Pass>,
+    pass: Option<RecodingPass>,
     /// The flush generation that the sample and the active dictionaries come from.
     generation: u32,
     /// Stands for the heap memory of both within the memory limit.
@@ -133,7 +133,7 @@ impl Cache {
 
 impl Trainer {
     fn step(&mut self, cache: &Cache, now: Now) -> Duration {
-        let allowance = Allowance::of(cache.memory_limit());
+        let allowance = CompressionBudget::of(cache.memory_limit());
         let generation = cache.shared.flushes.generation(now);
         if std::mem::replace(&mut self.generation, generation) != generation {
             // Both hold fragments of values that have been flushed.
@@ -159,7 +159,8 @@ impl Trainer {
     fn collect_traffic(&mut self, cache: &Cache, now: Now) -> usize {
         let mut offered = 0;
         for coder in cache.compression.workers() {
-            let traffic = std::mem::replace(&mut coder.lock().traffic, [Traffic::default(); Kind::COUNT]);
+            let traffic =
+                std::mem::replace(&mut coder.lock().traffic, [KindTraffic::default(); ValueKind::COUNT]);
             let bytes: usize = traffic.iter().map(|kind| kind.plain).sum();
             for dictionary in &mut self.library.dictionaries {
                 dictionary.bytes_since_use += bytes;
@@ -178,7 +179,7 @@ impl Trainer {
     }
 
     /// Retires the dictionaries that have fallen out of use, and drops those that nothing names.
-    fn prune(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+    fn prune(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
         if self.library.dictionaries.is_empty() {
             return;
         }
@@ -210,7 +211,7 @@ impl Trainer {
             && now.secs >= self.passed_at + DISUSE_SECS
             && settled.iter().any(is_kept_by_ram)
         {
-            self.pass = Some(Pass::default());
+            self.pass = Some(RecodingPass::default());
             self.passed_at = now.secs;
         }
     }
@@ -233,7 +234,7 @@ impl Trainer {
         }
     }
 
-    fn advance_sampling(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+    fn advance_sampling(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
         let Some(Sampling { kind, sample, began, offered }) = &self.sampling else {
             return self.begin_sampling(cache, allowance, now);
         };
@@ -257,7 +258,7 @@ impl Trainer {
         }
     }
 
-    fn begin_sampling(&mut self, cache: &Cache, allowance: Allowance, now: Now) {
+    fn begin_sampling(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
         if self.library.is_waiting_for_room(allowance) {
             return;
         }
@@ -273,14 +274,14 @@ impl Trainer {
                 Some(kind)
             }
         };
-        let sample = Arc::new(Mutex::new(Sample::new(allowance.sample_len)));
+        let sample = Arc::new(Mutex::new(TrainingSample::new(allowance.sample_len)));
         for coder in cache.compression.workers() {
             coder.lock().sample = Some((kind, sample.clone()));
         }
         self.sampling = Some(Sampling { kind, sample, began: now.secs, offered: 0 });
     }
 
-    fn end_sampling(&mut self, cache: &Cache) -> Option<Sample> {
+    fn end_sampling(&mut self, cache: &Cache) -> Option<TrainingSample> {
         for coder in cache.compression.workers() {
             coder.lock().sample = None;
         }
@@ -292,9 +293,9 @@ impl Trainer {
     fn try_dictionary(
         &mut self,
         cache: &Cache,
-        sample: &Sample,
-        kind: Option<Kind>,
-        allowance: Allowance,
+        sample: &TrainingSample,
+        kind: Option<ValueKind>,
+        allowance: CompressionBudget,
         now: Now,
     ) -> Option<f32> {
         let started = Instant::now();
@@ -331,8 +332,8 @@ impl Trainer {
         &mut self,
         cache: &Cache,
         new: Dictionary,
-        kind: Option<Kind>,
-        allowance: Allowance,
+        kind: Option<ValueKind>,
+        allowance: CompressionBudget,
         now: Now,
     ) -> bool {
         if !self.library.has_vacancy(&new, allowance) {
@@ -377,7 +378,7 @@ impl Trainer {
         let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
         *cache.compression.holdings.lock() =
-            Holdings { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
+            TrainerStats { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
         pages == wanted
     }
 }

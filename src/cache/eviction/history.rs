@@ -1,11 +1,11 @@
 //! What the watched keys have done lately, and what that promises for an item of each group and age.
 
 use super::grid::{self, AGES, Grid, grid, grid_mut};
-use super::observations::Observed;
+use super::observations::CellCounts;
 use crate::cache::memory::Chain;
 
 /// Three grids, each on a page of the pool.
-pub struct History(Chain);
+pub struct ReadHistory(Chain);
 
 /// The reads at each age.
 const READS: usize = 0;
@@ -16,14 +16,14 @@ const WAITING: usize = 2;
 
 /// The share of a group's history that a round keeps.
 #[derive(Clone, Copy)]
-pub struct Fade {
+pub struct Decay {
     pub steady: f32,
     /// For a group whose keys have not done what its history foretold.
     pub changed: f32,
 }
 
 /// How many keys have waited through each age since those of `before` were counted.
-fn passes_since(before: &[f32; AGES], observed: &[Observed; AGES]) -> [f32; AGES] {
+fn passes_since(before: &[f32; AGES], observed: &[CellCounts; AGES]) -> [f32; AGES] {
     // Whatever has reached a later age has passed through this one.
     let mut passes = [0.0; AGES];
     let mut beyond = 0.0;
@@ -40,7 +40,7 @@ fn differ(a: f32, b: f32) -> bool {
     a.max(b) > 2.0 * a.min(b) && (a - b).powi(2) > 6.0 * (a + b)
 }
 
-impl History {
+impl ReadHistory {
     pub const PAGES: usize = 3;
 
     pub fn new(mut pages: Chain) -> Self {
@@ -51,7 +51,7 @@ impl History {
     }
 
     /// Adds a round, and keeps a share of what it knew before.
-    pub fn add(&mut self, observed: &Grid<Observed>, fade: Fade) {
+    pub fn add(&mut self, observed: &Grid<CellCounts>, fade: Decay) {
         let Ok([reads, passes, waiting]) = self.0.pages_mut().get_disjoint_mut([READS, PASSES, WAITING])
         else {
             unreachable!("a history has three pages");

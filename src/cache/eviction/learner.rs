@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::grid::Grid;
-use super::history::{Fade, History};
-use super::observations::{Observed, Traffic};
-use super::sample::{KEYS_PER_PAGE, Sample};
-use super::sizing::{self, Curve, Cutoffs, Served, Sizing};
-use super::values::{self, Values};
+use super::history::{Decay, ReadHistory};
+use super::observations::{CellCounts, Traffic};
+use super::sample::{KEYS_PER_PAGE, KeySample};
+use super::sizing::{self, Cutoffs, HitRatioCurve, HitsBySize, Sizing};
+use super::values::{self, Scores};
 use crate::cache::memory::PAGE;
 use crate::cache::time::Now;
 
@@ -37,12 +37,12 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 
 /// How the policy's pages are shared.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Allowance {
+pub struct PolicyBudget {
     pub sample_pages: usize,
     pub bytes_per_key: u64,
 }
 
-impl Allowance {
+impl PolicyBudget {
     /// At most 2% of `limit` pages. Gives nothing if that is too little.
     pub fn new(limit: usize, shards: usize) -> Option<Self> {
         /// The sample reaches this many times as far as the cache. With less, items that pay only in a
@@ -51,7 +51,7 @@ impl Allowance {
         /// More keys than this would make a round slower and the values no better.
         const ENOUGH_KEYS: usize = 64 << 10;
         // A shard's first page is for its counts.
-        let affordable = ((limit / 50).checked_sub(History::PAGES)? / shards).checked_sub(1)?;
+        let affordable = ((limit / 50).checked_sub(ReadHistory::PAGES)? / shards).checked_sub(1)?;
         let key_pages = affordable.min(ENOUGH_KEYS.div_ceil(KEYS_PER_PAGE * shards));
         let bytes_per_key = (REACH * limit * PAGE).checked_div(key_pages * KEYS_PER_PAGE * shards)?;
         Some(Self { sample_pages: key_pages + 1, bytes_per_key: bytes_per_key as u64 })
@@ -60,8 +60,8 @@ impl Allowance {
 
 /// What the shards report in one round.
 pub struct Round {
-    observed: Box<Grid<Observed>>,
-    served: Served,
+    observed: Box<Grid<CellCounts>>,
+    served: HitsBySize,
     pub traffic: Traffic,
     pub items: usize,
     pub item_bytes: u64,
@@ -77,7 +77,7 @@ impl Default for Round {
 }
 
 impl Round {
-    pub fn add(&mut self, sample: &mut Sample, now: Now) {
+    pub fn add(&mut self, sample: &mut KeySample, now: Now) {
         sample.report(&mut self.observed, &mut self.served, now);
     }
 }
@@ -88,9 +88,9 @@ pub struct Learner {
     /// The memory limit, in pages, and the number of shards that the history and the samples were made for.
     pub limit: usize,
     pub shards: usize,
-    history: Option<History>,
+    history: Option<ReadHistory>,
     steady_half_life: f32,
-    curve: Curve,
+    curve: HitRatioCurve,
     pub sizing: Sizing,
     last_round: u64,
 }
@@ -103,7 +103,7 @@ fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
-    pub fn new(limit: usize, shards: usize, allowance: Allowance, history: History) -> Self {
+    pub fn new(limit: usize, shards: usize, allowance: PolicyBudget, history: ReadHistory) -> Self {
         let keys_per_turnover = (limit * PAGE) as f32 / allowance.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
@@ -112,7 +112,7 @@ impl Learner {
     }
 
     pub fn pages(&self) -> usize {
-        self.history.as_ref().map_or(0, |_| History::PAGES)
+        self.history.as_ref().map_or(0, |_| ReadHistory::PAGES)
     }
 
     /// How long it should be until the next round, given the traffic since the last. None if it is due.
@@ -134,7 +134,7 @@ impl Learner {
         capacity: usize,
         is_flat: bool,
         now: Now,
-    ) -> Option<(Values, Cutoffs)> {
+    ) -> Option<(Scores, Cutoffs)> {
         self.last_round = now.millis;
         // Chunks and pages are never quite full, so less than the whole capacity goes to items.
         let fullness = round.held as f32 / capacity as f32;
@@ -144,11 +144,11 @@ impl Learner {
         let history = self.history.as_mut()?;
         let turnovers = turnovers(round.traffic, round.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
-        history.add(&round.observed, Fade { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
+        history.add(&round.observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
         let (values, ranking) = if is_flat {
-            (Values::default(), values::youngest_first(&round.observed))
+            (Scores::default(), values::youngest_first(&round.observed))
         } else {
-            Values::learn(history, &round.observed, capacity)
+            Scores::learn(history, &round.observed, capacity)
         };
         self.curve.add(round.traffic, round.served, round.items);
         let watched_keys = round.observed.as_flattened().iter().map(|cell| cell.waiting).sum();

@@ -28,9 +28,9 @@ mod sizing;
 mod tests;
 mod values;
 
-pub use history::History;
-pub use learner::{Allowance, Learner, Round};
+pub use history::ReadHistory;
+pub use learner::{Learner, PolicyBudget, Round};
 pub use observations::Traffic;
-pub use sample::{Access, Observer, Sample};
+pub use sample::{Access, AccessTracker, KeySample};
 pub use sizing::{SIZING_PERCENTS, Sizing};
-pub use values::Values;
+pub use values::Scores;

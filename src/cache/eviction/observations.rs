@@ -25,7 +25,7 @@ impl std::ops::AddAssign for Traffic {
 /// What the learner gathers from every shard in one round.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Observed {
+pub struct CellCounts {
     /// Since the last round.
     pub reads: f32,
     pub endings: f32,

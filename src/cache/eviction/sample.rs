@@ -7,8 +7,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::grid::{self, GROUPS, Grid, grid_mut};
-use super::observations::{Observed, Traffic};
-use super::sizing::{Cutoffs, Served};
+use super::observations::{CellCounts, Traffic};
+use super::sizing::{Cutoffs, HitsBySize};
 use crate::cache::key::Hash;
 use crate::cache::memory::{Chain, PAGE};
 use crate::cache::table::layout::MAX_READS;
@@ -16,12 +16,12 @@ use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// A key can be in any slot of one set, and takes the place of the longest unused.
 const WAYS: usize = 8;
-const SETS_PER_PAGE: usize = PAGE / size_of::<[Watched; WAYS]>();
+const SETS_PER_PAGE: usize = PAGE / size_of::<[SampledKey; WAYS]>();
 pub const KEYS_PER_PAGE: usize = SETS_PER_PAGE * WAYS;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Watched {
+struct SampledKey {
     /// Part of the key's hash, or 0 in an empty slot.
     tag: u32,
     accessed: u32,
@@ -30,7 +30,7 @@ struct Watched {
     size_and_reads: u32,
 }
 
-impl Watched {
+impl SampledKey {
     fn new(tag: u32, access: Access, now: Now) -> Self {
         let size_and_reads = (access.size.min((1 << 30) - 1) as u32) << 2 | u32::from(access.reads);
         Self { tag, accessed: AccessTime::at(now).0, expiry: access.expiry.0, size_and_reads }
@@ -65,27 +65,27 @@ pub struct Access {
 /// Only a very hot key can saturate a count, and it is at an age at which nothing is evicted.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Endings {
+pub struct WaitOutcomes {
     pub reads: u16,
     pub others: u16,
 }
 
-pub struct Sample {
-    /// A grid of [`Endings`], and then the sets of watched keys.
+pub struct KeySample {
+    /// A grid of [`WaitOutcomes`], and then the sets of watched keys.
     pages: Chain,
     /// An item of this size or more is always watched.
     bytes_per_key: u64,
     cutoffs: Cutoffs,
-    served: Served,
+    served: HitsBySize,
 }
 
-impl Sample {
+impl KeySample {
     /// It needs two pages or more.
     pub fn new(mut pages: Chain, bytes_per_key: u64) -> Self {
         for page in pages.pages_mut().iter_mut() {
             page.fill(0);
         }
-        Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: Served::default() }
+        Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: HitsBySize::default() }
     }
 
     /// How many keys a watched one of this size stands for.
@@ -93,35 +93,35 @@ impl Sample {
         (self.bytes_per_key as f32 / size as f32).max(1.0)
     }
 
-    fn set_of(&mut self, tag: u32) -> &mut [Watched; WAYS] {
+    fn set_of(&mut self, tag: u32) -> &mut [SampledKey; WAYS] {
         let pages = &mut self.pages.pages_mut()[1..];
         let set = (tag as usize * pages.len() * SETS_PER_PAGE) >> 32;
         &mut bytemuck::cast_slice_mut(&mut pages[set / SETS_PER_PAGE][..])[set % SETS_PER_PAGE]
     }
 
-    fn count_ending(&mut self, key: Watched, is_read: bool, now: Now) {
-        let endings = grid_mut::<Endings>(&mut self.pages.pages_mut()[0]);
+    fn count_ending(&mut self, key: SampledKey, is_read: bool, now: Now) {
+        let endings = grid_mut::<WaitOutcomes>(&mut self.pages.pages_mut()[0]);
         let cell = &mut endings[key.group()][grid::column(key.age(now))];
         let count = if is_read { &mut cell.reads } else { &mut cell.others };
         *count = count.saturating_add(1);
     }
 
     /// Ends a key's wait, and gives what was known of it unless it had expired.
-    fn end(&mut self, tag: u32, is_read: bool, now: Now) -> Option<Watched> {
+    fn end(&mut self, tag: u32, is_read: bool, now: Now) -> Option<SampledKey> {
         let slot = self.set_of(tag).iter_mut().find(|key| key.tag == tag)?;
-        let key = std::mem::replace(slot, Watched::zeroed());
+        let key = std::mem::replace(slot, SampledKey::zeroed());
         let is_live = !key.state().expiry.has_passed(now);
         self.count_ending(key, is_read && is_live, now);
         is_live.then_some(key)
     }
 
-    fn begin(&mut self, key: Watched, now: Now) {
+    fn begin(&mut self, key: SampledKey, now: Now) {
         /// The policy keeps some groups far longer than LRU would. Their keys are watched this many times
         /// as long as others, if the largest size in the sizing curve would still have them.
         const FAVOUR: u64 = 8;
         let set = *self.set_of(key.tag);
         let idleness = |&at: &usize| match (set[at], AccessTime(set[at].accessed).age(now)) {
-            (Watched { tag: 0, .. }, _) => u64::MAX,
+            (SampledKey { tag: 0, .. }, _) => u64::MAX,
             (key, age) if self.cutoffs[key.group()].iter().any(|&cutoff| (age as f32) < cutoff) => age,
             (_, age) => age * FAVOUR,
         };
@@ -134,18 +134,18 @@ impl Sample {
     }
 
     /// Shows `keep` every watched key that hasn't expired, and forgets all but those that it keeps.
-    fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, Watched) -> bool) {
+    fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, SampledKey) -> bool) {
         for page in 1..self.pages.pages().len() {
             for slot in 0..KEYS_PER_PAGE {
-                let key: Watched = bytemuck::cast_slice(&self.pages.pages()[page][..])[slot];
+                let key: SampledKey = bytemuck::cast_slice(&self.pages.pages()[page][..])[slot];
                 if key.tag == 0 {
                     continue;
                 }
                 let kept = if !key.state().expiry.has_passed(now) && keep(self, key) {
-                    Watched { accessed: AccessTime(key.accessed).coarsened(now).0, ..key }
+                    SampledKey { accessed: AccessTime(key.accessed).coarsened(now).0, ..key }
                 } else {
                     self.count_ending(key, false, now);
-                    Watched::zeroed()
+                    SampledKey::zeroed()
                 };
                 bytemuck::cast_slice_mut(&mut self.pages.pages_mut()[page][..])[slot] = kept;
             }
@@ -153,7 +153,7 @@ impl Sample {
     }
 
     /// Adds its keys and counts to what other shards observed, and starts counting afresh.
-    pub fn report(&mut self, observed: &mut Grid<Observed>, served: &mut Served, now: Now) {
+    pub fn report(&mut self, observed: &mut Grid<CellCounts>, served: &mut HitsBySize, now: Now) {
         self.retain(now, |sample, key| {
             let cell = &mut observed[key.group()][grid::column(key.age(now))];
             let size = key.state().size;
@@ -162,9 +162,9 @@ impl Sample {
             cell.bytes += sample.weight(size) * size as f32;
             true
         });
-        let endings = grid_mut::<Endings>(&mut self.pages.pages_mut()[0]).as_flattened_mut();
+        let endings = grid_mut::<WaitOutcomes>(&mut self.pages.pages_mut()[0]).as_flattened_mut();
         for (cell, ended) in observed.as_flattened_mut().iter_mut().zip(endings) {
-            let Endings { reads, others } = std::mem::replace(ended, Endings::zeroed());
+            let WaitOutcomes { reads, others } = std::mem::replace(ended, WaitOutcomes::zeroed());
             cell.reads += f32::from(reads);
             cell.endings += f32::from(reads) + f32::from(others);
         }
@@ -178,17 +178,17 @@ impl Sample {
 
 /// The part of the policy that requests run through. For most keys each method is one comparison.
 #[derive(Default)]
-pub struct Observer {
+pub struct AccessTracker {
     pub traffic: Traffic,
     /// The largest item ever watched. A key that only a larger one would get watched isn't looked for.
     largest: usize,
     /// None if the memory limit is too low for one.
-    pub sample: Option<Sample>,
+    pub sample: Option<KeySample>,
 }
 
 /// A key's tag, and the size above which its item is watched.
 #[inline]
-fn draw(hash: Hash, sample: &Sample) -> (u32, usize) {
+fn draw(hash: Hash, sample: &KeySample) -> (u32, usize) {
     // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
     let mixed = (hash.0 ^ hash.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed as u32 | 1, (((mixed >> 32) * sample.bytes_per_key) >> 32) as usize)
@@ -196,14 +196,14 @@ fn draw(hash: Hash, sample: &Sample) -> (u32, usize) {
 
 /// What a command wanted with a key.
 #[derive(Clone, Copy, PartialEq)]
-enum Purpose {
+enum AccessKind {
     Get,
     /// It depends on the item without fetching it, as arithmetic and `cas` do.
     Update,
     Replace,
 }
 
-impl Observer {
+impl AccessTracker {
     /// A command that needed a key's item found this, or missed.
     #[inline]
     pub fn note_read(&mut self, hash: Hash, found: Option<Access>, is_get: bool, now: Now) {
@@ -213,42 +213,42 @@ impl Observer {
         if is_get && found.is_none() {
             self.traffic.misses += 1;
         }
-        self.note(hash, if is_get { Purpose::Get } else { Purpose::Update }, found, now);
+        self.note(hash, if is_get { AccessKind::Get } else { AccessKind::Update }, found, now);
     }
 
     /// A client has stored this under a key, or deleted it.
     #[inline]
     pub fn note_write(&mut self, hash: Hash, stored: Option<Access>, now: Now) {
-        self.note(hash, Purpose::Replace, stored, now);
+        self.note(hash, AccessKind::Replace, stored, now);
     }
 
     #[inline]
-    fn note(&mut self, hash: Hash, purpose: Purpose, item: Option<Access>, now: Now) {
+    fn note(&mut self, hash: Hash, purpose: AccessKind, item: Option<Access>, now: Now) {
         self.traffic.requests += 1;
         let Some(sample) = &self.sample else { return };
         let (tag, threshold) = draw(hash, sample);
         let watched = item.filter(|item| item.size > threshold);
         // An item that was found has the size at which its key was last stored.
-        let may_be_watched = threshold < self.largest && (item.is_none() || purpose == Purpose::Replace);
+        let may_be_watched = threshold < self.largest && (item.is_none() || purpose == AccessKind::Replace);
         if watched.is_some() || may_be_watched {
             self.record(tag, purpose, watched, now);
         }
     }
 
     #[inline(never)]
-    fn record(&mut self, tag: u32, purpose: Purpose, item: Option<Access>, now: Now) {
+    fn record(&mut self, tag: u32, purpose: AccessKind, item: Option<Access>, now: Now) {
         let Some(sample) = &mut self.sample else { return };
-        let ended = sample.end(tag, purpose != Purpose::Replace, now);
-        if let Some(key) = ended.filter(|_| purpose == Purpose::Get) {
+        let ended = sample.end(tag, purpose != AccessKind::Replace, now);
+        if let Some(key) = ended.filter(|_| purpose == AccessKind::Get) {
             let weight = sample.weight(key.state().size);
             sample.served.count(&sample.cutoffs[key.group()], key.age(now), weight);
         }
         let missed = ended
-            .filter(|_| purpose != Purpose::Replace)
+            .filter(|_| purpose != AccessKind::Replace)
             .map(|key| Access { reads: (key.state().reads + 1).min(MAX_READS), ..key.state() });
         if let Some(state) = item.or(missed) {
             self.largest = self.largest.max(state.size);
-            sample.begin(Watched::new(tag, state, now), now);
+            sample.begin(SampledKey::new(tag, state, now), now);
         }
     }
 

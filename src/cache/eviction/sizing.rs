@@ -7,7 +7,7 @@
 
 use super::grid::{self, GROUPS};
 use super::observations::Traffic;
-use super::values::Ranked;
+use super::values::RankedCell;
 
 /// The sizes, as shares of the memory limit.
 pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
@@ -18,7 +18,7 @@ type BySize = [f32; SIZING_PERCENTS.len()];
 /// For each group, the age in milliseconds up to which each size would keep it.
 pub type Cutoffs = [BySize; GROUPS];
 
-pub fn cutoffs(ranking: &[Ranked], capacity: f32) -> Cutoffs {
+pub fn cutoffs(ranking: &[RankedCell], capacity: f32) -> Cutoffs {
     let mut cutoffs = [[f32::INFINITY; SIZING_PERCENTS.len()]; GROUPS];
     for (size, percent) in SIZING_PERCENTS.into_iter().enumerate() {
         let mut room = capacity * percent as f32 / 100.0;
@@ -37,12 +37,12 @@ pub fn cutoffs(ranking: &[Ranked], capacity: f32) -> Cutoffs {
 
 /// The gets of watched keys, and how many gets each size would have served, less those of the present size.
 #[derive(Clone, Copy, Default)]
-pub struct Served {
+pub struct HitsBySize {
     sampled: f32,
     more: BySize,
 }
 
-impl Served {
+impl HitsBySize {
     pub fn count(&mut self, cutoffs: &BySize, age: u64, weight: f32) {
         let serves = |size: usize| f32::from(age as f32 + 0.5 < cutoffs[size]);
         self.sampled += 1.0;
@@ -52,7 +52,7 @@ impl Served {
     }
 }
 
-impl std::ops::AddAssign for Served {
+impl std::ops::AddAssign for HitsBySize {
     fn add_assign(&mut self, other: Self) {
         self.sampled += other.sampled;
         for (sum, more) in self.more.iter_mut().zip(other.more) {
@@ -63,10 +63,10 @@ impl std::ops::AddAssign for Served {
 
 /// Recent gets. They lose half of their weight in as many requests as the cache has items.
 #[derive(Default)]
-pub struct Curve {
+pub struct HitRatioCurve {
     gets: f32,
     misses: f32,
-    served: Served,
+    served: HitsBySize,
 }
 
 /// The answer to `stats sizing`.
@@ -82,15 +82,17 @@ pub struct Sizing {
     pub hit_ratios: Option<[f32; SIZING_PERCENTS.len()]>,
 }
 
-impl Curve {
-    pub fn add(&mut self, traffic: Traffic, served: Served, items: usize) {
+impl HitRatioCurve {
+    pub fn add(&mut self, traffic: Traffic, served: HitsBySize, items: usize) {
         /// A cache of few items needs longer to gather enough.
         const SHORTEST_HALF_LIFE: usize = 50_000;
         let kept = 0.5f32.powf(traffic.requests as f32 / items.max(SHORTEST_HALF_LIFE) as f32);
         self.gets = self.gets * kept + traffic.gets as f32;
         self.misses = self.misses * kept + traffic.misses as f32;
-        self.served =
-            Served { sampled: self.served.sampled * kept, more: self.served.more.map(|more| more * kept) };
+        self.served = HitsBySize {
+            sampled: self.served.sampled * kept,
+            more: self.served.more.map(|more| more * kept),
+        };
         self.served += served;
     }
 

@@ -1,8 +1,8 @@
 //! The table that the shards look an item's value up in.
 
 use super::grid::{self, AGES, GROUPS, Grid};
-use super::history::History;
-use super::observations::Observed;
+use super::history::ReadHistory;
+use super::observations::CellCounts;
 
 /// A miss costs the client a fixed amount, and as much again for this many bytes.
 const MISS_BYTES: f32 = 16_384.0;
@@ -25,7 +25,7 @@ const RECENCY: f32 = 1e-8;
 
 /// The default is plain LRU.
 #[derive(Default)]
-pub struct Values {
+pub struct Scores {
     /// The reads per millisecond that an item of each group and age promises.
     promises: Option<Box<Grid<f32>>>,
     /// And the chance that it is ever read.
@@ -42,13 +42,13 @@ fn worth_of_read(size: f32, cost_per_byte: f32) -> f32 {
 }
 
 /// The mean size of a group's items.
-fn mean_size(observed: &Grid<Observed>, group: usize) -> f32 {
+fn mean_size(observed: &Grid<CellCounts>, group: usize) -> f32 {
     let (bytes, items) =
         observed[group].iter().fold((0.0, 0.0), |sum, cell| (sum.0 + cell.bytes, sum.1 + cell.items));
     if items > 0.0 { bytes / items } else { grid::typical_size(group) }
 }
 
-impl Values {
+impl Scores {
     /// Takes an item's age in milliseconds. Values can be compared between classes and shards.
     #[inline]
     pub fn of(&self, size: usize, reads: u8, age: u64) -> f32 {
@@ -70,7 +70,11 @@ impl Values {
     }
 
     /// Also ranks the watched keys by value, the best first. A cache of `capacity` bytes holds the top.
-    pub(super) fn learn(history: &History, observed: &Grid<Observed>, capacity: f32) -> (Self, Vec<Ranked>) {
+    pub(super) fn learn(
+        history: &ReadHistory,
+        observed: &Grid<CellCounts>,
+        capacity: f32,
+    ) -> (Self, Vec<RankedCell>) {
         let mut promises: Box<Grid<f32>> = bytemuck::zeroed_box();
         for group in 0..GROUPS {
             promises[group] = history.promises(group);
@@ -92,7 +96,7 @@ impl Values {
         }
 
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
-        let earning = |cell: &Ranked| history.read_rate(cell.group, cell.age) * worth(cell.group);
+        let earning = |cell: &RankedCell| history.read_rate(cell.group, cell.age) * worth(cell.group);
         for (cells, value) in settle_margin(&ranking, capacity, earning) {
             let first = &cells[0];
             let last = &cells[cells.len() - 1];
@@ -127,7 +131,7 @@ impl Values {
 }
 
 /// The items of one group and age.
-pub struct Ranked {
+pub struct RankedCell {
     pub group: usize,
     pub age: usize,
     /// The memory that they would take if all were cached.
@@ -136,17 +140,17 @@ pub struct Ranked {
 }
 
 /// The cells that have keys in them, youngest first, which is how LRU ranks them.
-pub fn youngest_first(observed: &Grid<Observed>) -> Vec<Ranked> {
+pub fn youngest_first(observed: &Grid<CellCounts>) -> Vec<RankedCell> {
     let cells = (0..AGES).flat_map(|age| (0..GROUPS).map(move |group| (group, age)));
     let ranked = cells.filter(|&(group, age)| observed[group][age].waiting > 0.0).map(|(group, age)| {
-        let Observed { bytes, items, .. } = observed[group][age];
-        Ranked { group, age, bytes: bytes + items * OVERHEAD, value: 0.0 }
+        let CellCounts { bytes, items, .. } = observed[group][age];
+        RankedCell { group, age, bytes: bytes + items * OVERHEAD, value: 0.0 }
     });
     ranked.collect()
 }
 
 /// The first cell that doesn't fit whole.
-fn margin(ranking: &[Ranked], mut room: f32) -> Option<&Ranked> {
+fn margin(ranking: &[RankedCell], mut room: f32) -> Option<&RankedCell> {
     ranking.iter().find(|cell| {
         room -= cell.bytes;
         room < 0.0
@@ -157,10 +161,10 @@ fn margin(ranking: &[Ranked], mut room: f32) -> Option<&Ranked> {
 /// only the younger part of such a run then earns nothing. So a run that the capacity cuts through is
 /// either given up, or kept whole at the cost of better items. Returns those runs, with their new values.
 fn settle_margin(
-    ranking: &[Ranked],
+    ranking: &[RankedCell],
     mut room: f32,
-    earning: impl Fn(&Ranked) -> f32,
-) -> Vec<(&[Ranked], f32)> {
+    earning: impl Fn(&RankedCell) -> f32,
+) -> Vec<(&[RankedCell], f32)> {
     /// A part is left alone unless the alternative earns this many times as much.
     const CLEARLY: f32 = 2.0;
     let mut settled = Vec::new();
@@ -198,11 +202,11 @@ fn settle_margin(
 
 /// What the first `room` bytes of these cells earn.
 fn earned<'a>(
-    cells: impl Iterator<Item = &'a Ranked>,
+    cells: impl Iterator<Item = &'a RankedCell>,
     mut room: f32,
-    per_byte: impl Fn(&Ranked) -> f32,
+    per_byte: impl Fn(&RankedCell) -> f32,
 ) -> f32 {
-    let part_of = |cell: &Ranked| {
+    let part_of = |cell: &RankedCell| {
         let bytes = cell.bytes.min(room);
         room -= bytes;
         bytes * per_byte(cell)

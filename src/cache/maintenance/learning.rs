@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::cache::eviction::{Allowance, History, Learner, Round, Sample, Sizing, Traffic};
+use crate::cache::eviction::{KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic};
 use crate::cache::memory::Chain;
 use crate::cache::{Cache, Now, PAGE, PolicyReport};
 
@@ -76,7 +76,7 @@ impl Cache {
         if self.shared.pool.limit() != limit || self.shared.pool.in_use() > limit {
             return;
         }
-        let Some(allowance) = Allowance::new(limit, shards) else {
+        let Some(allowance) = PolicyBudget::new(limit, shards) else {
             for mut shard in self.each_shard(now) {
                 shard.set_values(Arc::default());
             }
@@ -96,11 +96,11 @@ impl Cache {
         };
         let samples: Option<Vec<_>> = (0..shards).map(|_| take(allowance.sample_pages)).collect();
         // There may be no pages yet, and the next round tries again.
-        let Some((samples, history)) = samples.zip(take(History::PAGES)) else { return };
+        let Some((samples, history)) = samples.zip(take(ReadHistory::PAGES)) else { return };
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
-            shard.observer.sample = Some(Sample::new(pages, allowance.bytes_per_key));
+            shard.observer.sample = Some(KeySample::new(pages, allowance.bytes_per_key));
         }
-        *learner = Learner::new(limit, shards, allowance, History::new(history));
+        *learner = Learner::new(limit, shards, allowance, ReadHistory::new(history));
     }
 
     /// As of the last round.

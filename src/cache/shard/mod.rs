@@ -20,7 +20,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::table::flash_entry::FlashEntry;
-use crate::cache::eviction::Observer;
+use crate::cache::eviction::AccessTracker;
 use crate::cache::key::Key;
 use crate::cache::memory::classes::{CLASSES, Class, SizeBand};
 use crate::cache::options::Tuning;
@@ -69,7 +69,7 @@ pub struct Shard {
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
     pub tuning: Tuning,
-    pub observer: Observer,
+    pub observer: AccessTracker,
     search: victims::VictimSearch,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
@@ -91,7 +91,7 @@ impl Shard {
             flushed_at: 0,
             cas_values: 0..0,
             tuning: shared.options.tuning,
-            observer: Observer::default(),
+            observer: AccessTracker::default(),
             search: victims::VictimSearch::default(),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
 use super::context::NO_VICTIM;
-use crate::cache::eviction::Values;
+use crate::cache::eviction::Scores;
 use crate::cache::memory::classes::{Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
@@ -35,7 +35,7 @@ const MAX_REQUEUED: usize = 32;
 const MAX_LOOKS: usize = 16;
 
 pub struct VictimSearch {
-    pub values: Arc<Values>,
+    pub values: Arc<Scores>,
     /// The least value among each lane's tails, when they were last looked at.
     least: [f32; SizeBand::COUNT],
     reviewed_at: u64,
@@ -81,7 +81,7 @@ pub enum VictimChoice {
 }
 
 impl Shard {
-    pub fn set_values(&mut self, values: Arc<Values>) {
+    pub fn set_values(&mut self, values: Arc<Scores>) {
         self.search.values = values;
     }
 
