@@ -1,4 +1,4 @@
-//! The parsers alone, and whole sessions with no sockets, in each dialect.
+//! The parsers alone, and whole sessions with no sockets, in each protocol.
 //!
 //!     cargo bench --bench parser
 

@@ -81,20 +81,20 @@ fn invoke() -> ExitCode {
         Ok(Invocation::Check(settings)) => {
             let described: String =
                 settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
-            match prepare(*settings).and_then(|prepared| prepared.check()) {
+            match prepare(*settings).and_then(|startup| startup.check()) {
                 Ok(()) => print(&described),
                 Err(error) => fail(BAD_OPTIONS, error),
             }
         }
         Ok(Invocation::Serve(settings)) => match prepare(*settings) {
-            Ok(prepared) => serve(prepared),
+            Ok(startup) => serve(startup),
             Err(error) => fail(BAD_OPTIONS, error),
         },
     }
 }
 
-fn serve(prepared: Startup) -> ExitCode {
-    match prepared.serve() {
+fn serve(startup: Startup) -> ExitCode {
+    match startup.serve() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => fail(CANNOT_RUN, error),
     }

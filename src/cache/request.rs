@@ -1,4 +1,4 @@
-//! The four operations that every dialect's commands come down to, and their results.
+//! The four operations that every protocol's commands come down to, and their results.
 
 use super::memory::Shortage;
 use super::memory::classes::Class;

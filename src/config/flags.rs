@@ -39,8 +39,8 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.backlog, number(v, 0..=i32::MAX)?))
         .short('b').shown("tcp_backlog", |s| s.backlog.to_string()),
     Opt::value("protocol=NAME", "ascii, binary or auto (default: auto)",
-        |s, v| set(&mut s.dialect, listen::dialect(v)?))
-        .short('B').shown("binding_protocol", |s| match s.dialect {
+        |s, v| set(&mut s.protocol, listen::protocol(v)?))
+        .short('B').shown("binding_protocol", |s| match s.protocol {
             None => "auto-negotiate",
             Some(Protocol::Text) => "ascii",
             Some(Protocol::Binary) => "binary",
@@ -117,7 +117,7 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("logfile=FILE", "with -d, append the log to this file", |s, v| set(&mut s.log_file, Some(v.into()))),
     Opt::value("metrics=ADDR", "serve Prometheus /metrics and /healthz on this host:port (default: off)", |s, v| {
         let address = ListenAddress::parse(&if v.starts_with(':') { format!("*{v}") } else { v.into() }).ok();
-        let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.dialect.is_none());
+        let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.protocol.is_none());
         set(&mut s.metrics, Some(address.ok_or("expected host:port, such as 127.0.0.1:9150")?))
     })
         .shown("metrics_addr", |s| s.metrics.as_ref().map_or("NULL".into(), |at| at.text.clone())),

@@ -62,13 +62,13 @@ pub struct ListenAddress {
     pub host: Option<String>,
     /// These three override `-p`, `-B` and `-Z`.
     pub port: Option<u16>,
-    pub dialect: Option<Option<Protocol>>,
+    pub protocol: Option<Option<Protocol>>,
     pub security: Option<Security>,
     /// With `unix:PATH`, all else is empty.
     pub unix_socket: Option<PathBuf>,
 }
 
-pub fn dialect(name: &str) -> Result<Option<Protocol>, String> {
+pub fn protocol(name: &str) -> Result<Option<Protocol>, String> {
     choice(
         name,
         &[
@@ -92,7 +92,7 @@ impl ListenAddress {
                 ("notls", _) => listen.security = Some(Security::Plain),
                 ("btls", _) => listen.security = Some(Security::Basic),
                 ("mtls", _) => listen.security = Some(Security::Mutual),
-                (_, Some(("proto", name))) => listen.dialect = Some(dialect(name)?),
+                (_, Some(("proto", name))) => listen.protocol = Some(protocol(name)?),
                 // A tag is a name for memcached's proxy to route by.
                 (_, Some(("tag", _))) => {}
                 _ => break,

@@ -19,7 +19,7 @@ pub struct Settings {
     pub unix_mode: u32,
     pub socket_mark: Option<u32>,
     pub backlog: i32,
-    pub dialect: Option<Protocol>,
+    pub protocol: Option<Protocol>,
     pub tls: TlsSettings,
     pub metrics: Option<ListenAddress>,
 
@@ -108,7 +108,7 @@ impl Default for Settings {
             unix_mode: 0o700,
             socket_mark: None,
             backlog: 1024,
-            dialect: None,
+            protocol: None,
             tls: TlsSettings::default(),
             metrics: None,
             max_connections: 1024,
@@ -268,11 +268,11 @@ impl Settings {
             (has_udp && tls.enabled, "UDP can't use TLS, so -U would bypass -Z; drop -U"),
             (self.sasl && self.sasl_file.is_none() && self.auth_file.is_none(), NO_USERS),
             (
-                self.sasl && self.dialect == Some(Protocol::Text),
+                self.sasl && self.protocol == Some(Protocol::Text),
                 "-S needs the binary protocol; drop -B ascii, or use -Y",
             ),
             (
-                !self.sasl && self.auth_file.is_some() && self.dialect == Some(Protocol::Binary),
+                !self.sasl && self.auth_file.is_some() && self.protocol == Some(Protocol::Binary),
                 "-Y alone serves text clients; add -S, or drop -B binary",
             ),
             (tls.enabled && tls.chain.is_none(), "-Z needs a certificate; add -o ssl_chain_cert=FILE"),

@@ -99,7 +99,7 @@ impl Address {
             );
         }
         match ListenAddress::parse(rest) {
-            Ok(ListenAddress { host: Some(host), port, security: None, dialect: None, .. })
+            Ok(ListenAddress { host: Some(host), port, security: None, protocol: None, .. })
                 if ["", "tcp", "tls"].contains(&scheme) =>
             {
                 Ok(Self::Network { host, port: port.unwrap_or(11211), is_tls: scheme == "tls" })

@@ -68,11 +68,11 @@ impl WriteBudget {
 
     /// Whether an evicted item is among those that are worth what is left.
     pub fn admits(&mut self, len: u64, worth: f32, now: Now) -> bool {
-        let (can_afford, Some(bucket)) = (self.allows(len, now), self.bucket()) else { return true };
+        let (is_allowed, Some(bucket)) = (self.allows(len, now), self.bucket()) else { return true };
         let rank = ((-2.0 * worth.log2()) as usize).min(RANKS - 1);
         self.offered[rank] += len as f32;
         let share = 2.0 * (1.0 - self.history.debt as f32 / bucket as f32);
-        can_afford && self.offered[..rank].iter().sum::<f32>() <= share * self.offered.iter().sum::<f32>()
+        is_allowed && self.offered[..rank].iter().sum::<f32>() <= share * self.offered.iter().sum::<f32>()
     }
 
     pub fn spend(&mut self, len: u64) {

@@ -291,8 +291,8 @@ impl Log {
         now: Now,
     ) -> Option<LogLocation> {
         let state = &mut *self.state.lock();
-        let can_afford = state.budget.allows(head.record_len() as u64, now);
-        if can_afford { self.write(state, head, std::iter::once(value), class, now) } else { None }
+        let is_allowed = state.budget.allows(head.record_len() as u64, now);
+        if is_allowed { self.write(state, head, std::iter::once(value), class, now) } else { None }
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.

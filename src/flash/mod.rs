@@ -24,13 +24,13 @@ mod format;
 mod geometry;
 mod log;
 mod options;
-mod pacing;
 mod pages;
 mod read;
 mod reader;
 mod ring;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod tier;
 
 pub use self::budget::WriteHistory;

@@ -16,8 +16,8 @@ use super::device::{AlignedBuffer, BLOCK};
 use super::format;
 use super::log::Log;
 use super::options::{READS_IN_FLIGHT, ReadMethod};
-use super::pacing::ReadThrottle;
 use super::reader::{ReadReply, Reader, ThreadPool};
+use super::throttle::ReadThrottle;
 use crate::cache::{LogLocation, Now};
 use crate::stats::RecentTimes;
 
@@ -40,7 +40,7 @@ pub struct Flash {
     /// The bytes that small reads and large ones may still take.
     room: [Arc<Semaphore>; 2],
     reads_in_flight: AtomicUsize,
-    pacing: ReadThrottle,
+    throttle: ReadThrottle,
 }
 
 /// What [`Flash::read_all`] brought, in the order asked for. It counts as in flight until it is dropped.
@@ -78,7 +78,7 @@ impl Flash {
             pool: Arc::default(),
             room: [(); 2].map(|()| Arc::new(Semaphore::new(READS_IN_FLIGHT))),
             reads_in_flight: AtomicUsize::new(0),
-            pacing: ReadThrottle::default(),
+            throttle: ReadThrottle::default(),
         }
     }
 
@@ -109,7 +109,7 @@ impl Flash {
         let mut reads = ReadResults { results: places.iter().map(|_| None).collect(), room: None };
         let Some(room) = self.unless_hung(room).await.and_then(Result::ok) else { return self.abort(reads) };
         let room = reads.room.insert(Arc::new(room));
-        let _booking = self.pacing.reserve(self, bytes as u64).await;
+        let _reservation = self.throttle.reserve(self, bytes as u64).await;
 
         let mut replies = Vec::new();
         for (at, read) in places.iter().map(|&place| self.begin_read(place)).enumerate() {

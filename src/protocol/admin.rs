@@ -124,8 +124,8 @@ pub enum EventKind {
 pub struct EventKinds(pub u8);
 
 impl EventKinds {
-    pub fn has(self, stream: EventKind) -> bool {
-        self.0 >> stream as u8 & 1 == 1
+    pub fn has(self, kind: EventKind) -> bool {
+        self.0 >> kind as u8 & 1 == 1
     }
 }
 

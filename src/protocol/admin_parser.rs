@@ -51,7 +51,7 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
         _ => Err(&FixedReply::ERROR),
     };
     let command = admin.map_or_else(Command::Fixed, Command::Admin);
-    Request { command, style: Dialect::Text { noreply }, ..Request::BLANK }
+    Request { command, dialect: Dialect::Text { noreply }, ..Request::BLANK }
 }
 
 pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
@@ -98,9 +98,9 @@ fn watch<'a>(names: &[&[u8]]) -> Parsed<'a> {
     if names.is_empty() {
         return Ok(AdminCommand::Watch(EventKinds(1 << EventKind::Fetchers as u8)));
     }
-    let mut streams = 0;
+    let mut kinds = 0;
     for &name in names {
-        let stream = match name {
+        let kind = match name {
             b"fetchers" => EventKind::Fetchers,
             b"mutations" => EventKind::Mutations,
             b"evictions" => EventKind::Evictions,
@@ -110,9 +110,9 @@ fn watch<'a>(names: &[&[u8]]) -> Parsed<'a> {
             b"proxyreqs" | b"proxyevents" | b"proxyuser" | b"sysevents" | b"rawcmds" => continue,
             _ => return Err(&FixedReply::ERROR),
         };
-        streams |= 1 << stream as u8;
+        kinds |= 1 << kind as u8;
     }
-    Ok(AdminCommand::Watch(EventKinds(streams)))
+    Ok(AdminCommand::Watch(EventKinds(kinds)))
 }
 
 fn classes(list: &[u8]) -> Result<ClassSet, &'static FixedReply> {

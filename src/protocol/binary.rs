@@ -123,7 +123,7 @@ pub fn parse<'a>(
     let extras_len = usize::from(header[4]);
     let body_len = (&header[8..]).get_u32() as usize;
     let cas = (&header[16..]).get_u64();
-    request.style = Dialect::Binary { opcode, opaque: (&header[12..]).get_u32() };
+    request.dialect = Dialect::Binary { opcode, opaque: (&header[12..]).get_u32() };
     let (kind, _) = OPCODES[usize::from(opcode)];
     let Some(value_len) = body_len
         .checked_sub(key_len + extras_len)
@@ -241,7 +241,7 @@ impl BinaryReply {
         header[8..12].copy_from_slice(&((extras.len() + key.len() + value_len) as u32).to_be_bytes());
         header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
         header[16..].copy_from_slice(&cas.to_be_bytes());
-        out.compose(HEADER + extras.len() + key.len(), |pen| _ = pen.put(&header).put(extras).put(key));
+        out.compose(HEADER + extras.len() + key.len(), |writer| _ = writer.put(&header).put(extras).put(key));
     }
 
     pub fn pair(self, out: &mut Output, key: &[u8], value: &[u8]) {

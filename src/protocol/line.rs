@@ -10,8 +10,8 @@ use crate::cache::Status;
 pub struct ParseError(pub &'static FixedReply, pub Option<usize>);
 
 impl From<&'static FixedReply> for ParseError {
-    fn from(notice: &'static FixedReply) -> Self {
-        Self(notice, None)
+    fn from(fixed: &'static FixedReply) -> Self {
+        Self(fixed, None)
     }
 }
 

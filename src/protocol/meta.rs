@@ -112,7 +112,7 @@ impl MetaFlags {
             bit(b'c') | bit(b'f') | bit(b'h') | bit(b'k') | bit(b'l') | bit(b'O') | bit(b's') | bit(b't');
         request.key = line::valid_key(key.ok_or(&FixedReply::BAD_FORMAT)?)?;
         self.read(words, now)?;
-        request.style = Dialect::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
+        request.dialect = Dialect::Meta { quiet: self.has(b'q'), base64: self.has(b'b') };
         // If nothing is to be sent back, the reply needn't read the flags again.
         if self.seen & RETURNED != 0 {
             request.flags = words.rest();
@@ -145,7 +145,7 @@ pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
     let key = words.key();
     let mut flags = MetaFlags::default();
     let len = words.next().and_then(line::value_len).ok_or(&FixedReply::BAD_FORMAT)?;
-    flags.read_into(request, key, words, now).map_err(|notice| ParseError(notice, Some(len)))?;
+    flags.read_into(request, key, words, now).map_err(|fixed| ParseError(fixed, Some(len)))?;
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
@@ -169,8 +169,8 @@ pub fn set<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
 }
 
 /// `md` and `ma` word every fault in a flag alike.
-fn as_bad_flag(notice: &'static FixedReply) -> &'static FixedReply {
-    if [&FixedReply::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE].contains(&notice) { notice } else { &BAD_FLAG }
+fn as_bad_flag(fixed: &'static FixedReply) -> &'static FixedReply {
+    if [&FixedReply::BAD_FORMAT, &BAD_KEY, &LONG_OPAQUE].contains(&fixed) { fixed } else { &BAD_FLAG }
 }
 
 pub fn delete<'a>(
@@ -237,7 +237,7 @@ fn return_flags(out: &mut Output, request: &Request, mut number: impl FnMut(u8) 
             b'O' => {
                 out.put(b" ").put(word);
             }
-            b'k' if matches!(request.style, Dialect::Meta { base64: true, .. }) => {
+            b'k' if matches!(request.dialect, Dialect::Meta { base64: true, .. }) => {
                 _ = out.put(b" k").put(request.key).put(b" b")
             }
             b'k' => {

@@ -85,9 +85,9 @@ impl Output {
         if self.bytes.len() - self.len < most {
             self.grow(most);
         }
-        let mut pen = Writer { room: &mut self.bytes[self.len..][..most] };
-        write(&mut pen);
-        self.len += most - pen.room.len();
+        let mut writer = Writer { room: &mut self.bytes[self.len..][..most] };
+        write(&mut writer);
+        self.len += most - writer.room.len();
         self
     }
 
@@ -105,7 +105,7 @@ impl Output {
 
     #[inline]
     pub fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        self.compose(bytes.len(), |pen| _ = pen.put(bytes))
+        self.compose(bytes.len(), |writer| _ = writer.put(bytes))
     }
 
     pub fn line(&mut self, line: &str) -> &mut Self {
@@ -114,7 +114,7 @@ impl Output {
 
     #[inline]
     pub fn number(&mut self, number: u64) -> &mut Self {
-        self.compose(Writer::NUMBER, |pen| _ = pen.number(number))
+        self.compose(Writer::NUMBER, |writer| _ = writer.number(number))
     }
 
     /// Appends an item's value. Its whole pages are pinned, and sent from where they lie. A compressed one

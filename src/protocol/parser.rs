@@ -35,15 +35,15 @@ pub enum Protocol {
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
     /// Decided by the first byte, unless the listener fixes it.
-    dialect: Option<Protocol>,
+    protocol: Option<Protocol>,
     /// Until it is, lines are short, and a `set` is a login.
     pub is_authenticated: bool,
     state: ParserState,
 }
 
 impl Parser {
-    pub fn new(dialect: Option<Protocol>) -> Self {
-        Self { dialect, is_authenticated: true, state: START }
+    pub fn new(protocol: Option<Protocol>) -> Self {
+        Self { protocol, is_authenticated: true, state: START }
     }
 
     /// Has the next `bytes` bytes passed over.
@@ -89,7 +89,7 @@ impl Parser {
         };
         let detected =
             if *input.first()? == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Text };
-        match self.dialect.get_or_insert(detected) {
+        match self.protocol.get_or_insert(detected) {
             Protocol::Binary => binary::parse(&mut self.state, request, input, now),
             Protocol::Text => self.take_line(request, input, searched, now),
         }
@@ -136,8 +136,8 @@ impl Parser {
                     MultigetKeys { len: keys.len() as u32, ending, touch, with_cas },
                 );
             }
-            Err(ParseError(notice, value_len)) => {
-                request.command = Command::Fixed(notice);
+            Err(ParseError(fixed, value_len)) => {
+                request.command = Command::Fixed(fixed);
                 self.swallow(value_len.map_or(0, |len| len + 2));
             }
         }
@@ -152,7 +152,7 @@ impl Parser {
         let left = words.untrimmed().len() as u32;
         let is_last = left == 0;
         request.command = Command::Fetch(Fetch { touch: keys.touch, ..Fetch::GET });
-        request.style = Dialect::Get { with_cas: keys.with_cas, is_last };
+        request.dialect = Dialect::Get { with_cas: keys.with_cas, is_last };
         *input = &input[(keys.len - left + if is_last { keys.ending } else { 0 }) as usize..];
         self.state = if is_last { START } else { ParserState::Keys(MultigetKeys { len: left, ..keys }) };
     }

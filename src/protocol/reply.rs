@@ -15,25 +15,25 @@ pub const VERSION: &str = "1.6.45";
 
 #[inline(always)]
 pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
-    match request.style {
+    match request.dialect {
         Dialect::Get { with_cas, is_last } => {
             text::encode_value(out, request.key, hit, with_cas);
             end_of_keys(out, is_last);
         }
         Dialect::Meta { .. } => meta::encode_hit(out, request, hit, now),
         Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.hit(out, request.key, hit),
-        style => notice(out, style, &FixedReply::success("TOUCHED")),
+        dialect => fixed(out, dialect, &FixedReply::success("TOUCHED")),
     }
 }
 
 #[inline]
 pub fn miss(out: &mut Output, request: &Request) {
-    match request.style {
+    match request.dialect {
         Dialect::Get { is_last, .. } => end_of_keys(out, is_last),
         Dialect::Meta { quiet: true, .. } => {}
         Dialect::Meta { .. } => meta::encode_miss(out, request),
         Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.miss(out, request.key),
-        style => notice(out, style, &FixedReply::text("NOT_FOUND")),
+        dialect => fixed(out, dialect, &FixedReply::text("NOT_FOUND")),
     }
 }
 
@@ -46,7 +46,7 @@ fn end_of_keys(out: &mut Output, is_last: bool) {
 
 #[inline(always)]
 pub fn outcome(out: &mut Output, request: &Request, outcome: &Outcome, now: Now) {
-    match request.style {
+    match request.dialect {
         Dialect::Text { noreply: true } => {}
         Dialect::Meta { quiet, .. } => meta::encode_outcome(out, request, outcome, quiet, now),
         Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.outcome(out, outcome),
@@ -55,19 +55,19 @@ pub fn outcome(out: &mut Output, request: &Request, outcome: &Outcome, now: Now)
 }
 
 /// A client that said `noreply` isn't reading, so it isn't sent errors either.
-pub fn notice(out: &mut Output, style: Dialect, notice: &FixedReply) {
-    match (style, notice.code) {
+pub fn fixed(out: &mut Output, dialect: Dialect, fixed: &FixedReply) {
+    match (dialect, fixed.code) {
         (Dialect::Text { noreply: true } | Dialect::Get { is_last: false, .. }, _) | (_, None) => {}
         (Dialect::Binary { opcode, opaque }, Some(code)) => BinaryReply { opcode, opaque }.status(out, code),
         _ => {
-            out.line(notice.line);
+            out.line(fixed.line);
         }
     }
 }
 
 /// A line of text, or the value of a binary reply.
-pub fn message(out: &mut Output, style: Dialect, text: &str) {
-    match style {
+pub fn message(out: &mut Output, dialect: Dialect, text: &str) {
+    match dialect {
         Dialect::Text { noreply: true } => {}
         Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.pair(out, b"", text.as_bytes()),
         _ => {
@@ -76,19 +76,19 @@ pub fn message(out: &mut Output, style: Dialect, text: &str) {
     }
 }
 
-pub fn version(out: &mut Output, style: Dialect) {
-    let prefix = if matches!(style, Dialect::Binary { .. }) { "" } else { "VERSION " };
-    message(out, style, &format!("{prefix}{VERSION}"));
+pub fn version(out: &mut Output, dialect: Dialect) {
+    let prefix = if matches!(dialect, Dialect::Binary { .. }) { "" } else { "VERSION " };
+    message(out, dialect, &format!("{prefix}{VERSION}"));
 }
 
 /// A whole group of statistics.
 pub fn stats<N: Display, V: Display>(
     out: &mut Output,
-    style: Dialect,
+    dialect: Dialect,
     stats: impl IntoIterator<Item = (N, V)>,
 ) {
     for (name, value) in stats {
-        match style {
+        match dialect {
             Dialect::Binary { opcode, opaque } => {
                 BinaryReply { opcode, opaque }.pair(
                     out,
@@ -101,13 +101,13 @@ pub fn stats<N: Display, V: Display>(
             }
         }
     }
-    notice(out, style, &FixedReply::new("END", BinaryStatus::Success));
+    fixed(out, dialect, &FixedReply::new("END", BinaryStatus::Success));
 }
 
 /// The lines of `stats detail dump`, which binary sends as one value.
-pub fn detail(out: &mut Output, style: Dialect, lines: &str) {
-    match style {
-        Dialect::Binary { .. } => stats(out, style, [("detailed", format!("{lines}END\r\n"))]),
+pub fn detail(out: &mut Output, dialect: Dialect, lines: &str) {
+    match dialect {
+        Dialect::Binary { .. } => stats(out, dialect, [("detailed", format!("{lines}END\r\n"))]),
         _ => {
             out.put(lines.as_bytes()).line("END");
         }

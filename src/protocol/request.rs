@@ -21,7 +21,7 @@ pub struct Request<'a> {
     /// As it was sent. For a command that has a key, [`Request::plain_key`] is a valid one.
     pub key: &'a [u8],
     pub command: Command<'a>,
-    pub style: Dialect,
+    pub dialect: Dialect,
     /// A meta command's flags, which say what its reply holds and in what order.
     pub flags: &'a [u8],
 }
@@ -101,7 +101,7 @@ impl<'a> Request<'a> {
     /// What a parser starts from. It fills in the rest in place, since moving a request costs as
     /// much as parsing one.
     pub const BLANK: Self =
-        Self { key: b"", command: Command::Fixed(&FixedReply::ERROR), style: Dialect::TEXT, flags: b"" };
+        Self { key: b"", command: Command::Fixed(&FixedReply::ERROR), dialect: Dialect::TEXT, flags: b"" };
 
     /// The key's own bytes, or none if it isn't the base64 that it claims to be.
     #[inline]
@@ -109,7 +109,7 @@ impl<'a> Request<'a> {
     where
         'a: 'b,
     {
-        if matches!(self.style, Dialect::Meta { base64: true, .. }) {
+        if matches!(self.dialect, Dialect::Meta { base64: true, .. }) {
             decode(self.key, buffer)
         } else {
             self.key

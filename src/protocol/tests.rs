@@ -16,7 +16,7 @@ fn parse(pieces: &[&[u8]]) -> Vec<String> {
         let mut input = &unread[..];
         while let Some(request) = parser.next(&mut input, NOW) {
             requests.push(format!("{request:?}"));
-            if matches!(request.command, Command::Fixed(notice) if notice.closes) {
+            if matches!(request.command, Command::Fixed(fixed) if fixed.closes) {
                 return requests;
             }
         }
@@ -75,7 +75,7 @@ fn lines_have_limits() {
     let closes = |start: &str, len: usize| {
         let line = format!("{start}{}\n", " ".repeat(len - start.len() - 1));
         let request = Parser::new(None).next(&mut line.as_bytes(), NOW).unwrap();
-        matches!(request.command, Command::Fixed(notice) if notice.closes)
+        matches!(request.command, Command::Fixed(fixed) if fixed.closes)
     };
     assert_eq!([MAX_LINE, MAX_LINE + 1].map(|len| closes("version", len)), [false, true]);
     assert_eq!([MAX_MULTIGET_LINE, MAX_MULTIGET_LINE + 1].map(|len| closes("get a", len)), [false, true]);

@@ -122,7 +122,7 @@ fn store<'a>(
     else {
         return Err(ParseError(&FixedReply::BAD_FORMAT, None));
     };
-    request.style = ending(words);
+    request.dialect = ending(words);
     let len = value_len(len).ok_or(&FixedReply::BAD_FORMAT)?;
     let if_cas = if has_cas { words.next().and_then(number) } else { None };
     match (valid_key(key), number(flags), signed(exptime)) {
@@ -143,7 +143,7 @@ fn key_and_argument<'a>(
     mut words: Words<'a>,
 ) -> Result<&'a [u8], &'static FixedReply> {
     let (key, argument) = words.key().zip(words.next()).ok_or(&FixedReply::BAD_FORMAT)?;
-    request.style = ending(words);
+    request.dialect = ending(words);
     request.key = valid_key(key)?;
     Ok(argument)
 }
@@ -155,7 +155,7 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
     let (first, second, None) = (words.next(), words.next(), words.next()) else {
         return Err(&FixedReply::ERROR);
     };
-    request.style = Dialect::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
+    request.dialect = Dialect::Text { noreply: second.or(first).is_some_and(|word| word == b"noreply") };
     request.key = valid_key(key)?;
     request.command = Command::Delete(Delete::default());
     // Old clients and proxies send a hold time. It means nothing now, but the item must go.
@@ -177,12 +177,12 @@ pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
     out.compose(
         key.len() + 16 + 3 * Writer::NUMBER,
         #[inline(always)]
-        |pen| {
-            pen.put(b"VALUE ").put(key).put(b" ").number(meta.flags.into()).put(b" ").number(len);
+        |writer| {
+            writer.put(b"VALUE ").put(key).put(b" ").number(meta.flags.into()).put(b" ").number(len);
             if with_cas {
-                pen.put(b" ").number(meta.cas);
+                writer.put(b" ").number(meta.cas);
             }
-            pen.put(b"\r\n");
+            writer.put(b"\r\n");
         },
     );
     out.value(&hit.item).put(b"\r\n");

@@ -37,7 +37,7 @@ const SPARE_DESCRIPTORS: u64 = 8;
 
 /// What the accept loops of all listeners share. They run on the main thread.
 pub struct Dispatcher {
-    pub shared: Arc<ServerState>,
+    pub server: Arc<ServerState>,
     pub workers: Vec<UnboundedSender<NewConnection>>,
     pub next_worker: Cell<usize>,
     pub max_descriptors: u64,
@@ -96,7 +96,7 @@ impl Drop for AcceptPause<'_> {
 
 impl Dispatcher {
     pub async fn run(self: Rc<Self>, acceptor: Acceptor, listener: Arc<Listener>) {
-        let service = &*self.shared.service;
+        let service = &*self.server.service;
         let mut pause = None;
         let mut last_warning = None::<Instant>;
         loop {
@@ -123,7 +123,7 @@ impl Dispatcher {
     }
 
     async fn dispatch(&self, socket: Socket, peer: &SockAddr, listener: &Arc<Listener>) {
-        let service = &self.shared.service;
+        let service = &self.server.service;
         let descriptor = socket.as_raw_fd();
         // The kernel gives out the lowest descriptor that is free, so a high one means that few are left.
         if service.settings.rejects_connections
@@ -145,7 +145,7 @@ impl Dispatcher {
             descriptor,
             peer.as_socket(),
             listener.endpoint.clone(),
-            self.shared.clock.now(),
+            self.server.clock.now(),
         );
         let worker = self.next_worker.get();
         self.next_worker.set((worker + 1) % self.workers.len());
@@ -154,7 +154,7 @@ impl Dispatcher {
     }
 
     fn reject(&self, socket: &Socket, listener: &Listener, limit: &str) {
-        self.shared.service.stats.server.rejected_connections.add_shared(1);
+        self.server.service.stats.server.rejected_connections.add_shared(1);
         tracing::info!("turned a client away: {limit} is reached");
         if listener.security == Security::Plain {
             let _ = socket.send(b"ERROR Too many open connections\r\n");

@@ -24,18 +24,18 @@ const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
 /// second.
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
-pub fn spawn(shared: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
+pub fn spawn(server: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
     let start = |name: &str, work: fn(&ServerState, Sleeper)| {
-        let shared = shared.clone();
-        let sleeper = shared.control.alarm.subscribe();
-        thread::Builder::new().name(name.into()).spawn(move || work(&shared, sleeper))
+        let server = server.clone();
+        let sleeper = server.control.wakeup.subscribe();
+        thread::Builder::new().name(name.into()).spawn(move || work(&server, sleeper))
     };
     let mut threads =
         vec![start("maintainer", maintain)?, start("crawler", crawl)?, start("learner", learn)?];
-    if shared.service.flash.is_some() {
+    if server.service.flash.is_some() {
         threads.push(start("compactor", compact)?);
     }
-    if shared.service.cache.needs_trainer() {
+    if server.service.cache.needs_trainer() {
         threads.push(start("trainer", train)?);
     }
     Ok(threads)
@@ -79,7 +79,7 @@ fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
 }
 
 fn compact(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
-    /// It waits on the log instead of the alarm, and this is how long a stop may have to wait for it.
+    /// It waits on the log instead of the wake-up signal, and this is how long a stop may have to wait for it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };
     sleeper.repeat(|| {

@@ -15,7 +15,7 @@ use crate::service::{Credentials, Host, ProcessUsage};
 
 pub struct Control {
     pub tls: Option<Tls>,
-    pub alarm: Wakeup,
+    pub wakeup: Wakeup,
     reserved_descriptors: u64,
     stop: Notify,
     saves: AtomicBool,
@@ -25,7 +25,7 @@ impl Control {
     pub fn new(tls: Option<Tls>, reserved_descriptors: u64) -> Self {
         Self {
             tls,
-            alarm: Wakeup::default(),
+            wakeup: Wakeup::default(),
             reserved_descriptors,
             stop: Notify::new(),
             saves: AtomicBool::new(false),
@@ -61,7 +61,7 @@ impl Host for Control {
     }
 
     fn wake_background(&self) {
-        self.alarm.wake();
+        self.wakeup.wake();
     }
 
     fn reload_certificates(&self) -> Result<(), String> {

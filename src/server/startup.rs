@@ -51,15 +51,15 @@ impl Startup {
         }
         let host_name = nix::unistd::gethostname().unwrap_or_default();
         preflight::ensure_files_differ(&settings)?;
-        let prepared = Self {
+        let startup = Self {
             identity: Identity::to_assume(settings.user.as_deref())?,
             credentials: Credentials::read(&settings, host_name.as_bytes())
                 .map_err(|problem| anyhow!(problem))?,
             tls: settings.tls.enabled.then(|| Tls::load(&settings.tls)).transpose()?,
             settings,
         };
-        preflight::warn(&prepared.settings, prepared.identity.as_ref())?;
-        Ok(prepared)
+        preflight::warn(&startup.settings, startup.identity.as_ref())?;
+        Ok(startup)
     }
 
     /// Finds what a start would find wrong with the settings, short of binding and opening.
@@ -97,14 +97,14 @@ impl Startup {
         let (cache, flash) = storage.load(&settings, clock)?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
-        let shared = Arc::new(ServerState { service, clock, control });
+        let server = Arc::new(ServerState { service, clock, control });
 
         // From here the restart file is used up, so even a failed start saves.
         let mut threads = Vec::new();
         let mut workers = Vec::new();
-        let served = start(&shared, sockets, &runtime, &mut threads, &mut workers).map(|()| {
+        let served = start(&server, sockets, &runtime, &mut threads, &mut workers).map(|()| {
             supervisor.ready();
-            runtime.block_on(shared.control.stopped(&mut signals, &shared.service.credentials))
+            runtime.block_on(server.control.stopped(&mut signals, &server.service.credentials))
         });
         supervisor.stopping();
         drop(runtime);
@@ -112,48 +112,48 @@ impl Startup {
             std::thread::sleep(DRAIN);
         }
         drop(workers);
-        shared.control.alarm.stop();
+        server.control.wakeup.stop();
         for thread in threads {
             let _ = thread.join();
         }
         if !matches!(served, Ok(false)) {
-            storage.save(&shared.service, clock)?;
+            storage.save(&server.service, clock)?;
         }
         // Exiting frees the cache far faster than dropping it would.
-        std::mem::forget(shared);
+        std::mem::forget(server);
         served.map(drop)
     }
 }
 
 /// Starts the threads and the accept loops. The workers stop when `runtime` and `workers` have been dropped.
 fn start(
-    shared: &Arc<ServerState>,
+    server: &Arc<ServerState>,
     sockets: Sockets,
     runtime: &LocalRuntime,
     threads: &mut Vec<JoinHandle<()>>,
     workers: &mut Vec<UnboundedSender<NewConnection>>,
 ) -> anyhow::Result<()> {
-    let settings = &shared.service.settings;
+    let settings = &server.service.settings;
     // What the start has logged is out by now, so it is there when a port first answers.
     log_queue::start_writer().context("cannot start the log's thread")?;
-    threads.extend(background::spawn(shared).context("cannot start the background threads")?);
+    threads.extend(background::spawn(server).context("cannot start the background threads")?);
     for number in 0..settings.cache.threads {
         let udp =
             sockets.datagrams.iter().map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
         let spawned =
-            udp.collect::<Result<_, _>>().and_then(|udp| worker_thread::spawn(shared.clone(), number, udp));
+            udp.collect::<Result<_, _>>().and_then(|udp| worker_thread::spawn(server.clone(), number, udp));
         let (sender, thread) = spawned.context("cannot start a worker; lower -t")?;
         workers.push(sender);
         threads.push(thread);
     }
-    *shared.service.clients.endpoints.lock() =
+    *server.service.clients.endpoints.lock() =
         sockets.clients().map(|(_, listener)| listener.endpoint.clone()).collect();
     sockets.listen(settings.backlog)?;
     announce(settings, &sockets);
     let _context = runtime.enter();
     let max_descriptors = limits::max_descriptors().unwrap_or(u64::MAX);
     let dispatcher = Rc::new(Dispatcher {
-        shared: shared.clone(),
+        server: server.clone(),
         workers: workers.clone(),
         next_worker: Default::default(),
         max_descriptors,
@@ -162,7 +162,7 @@ fn start(
         runtime.spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener));
     }
     for socket in sockets.metrics {
-        runtime.spawn_local(metrics::serve(shared.clone(), Acceptor::new(socket)?));
+        runtime.spawn_local(metrics::serve(server.clone(), Acceptor::new(socket)?));
     }
     // Their descriptors name them in `stats conns`, so they stay open.
     runtime.spawn_local(async move {

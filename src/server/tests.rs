@@ -26,22 +26,22 @@ struct Server(Rc<Worker>);
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {
     let service = Testbed::new(flags).worker.service;
     let control = Arc::new(Control::new(None, 0));
-    let shared = Arc::new(ServerState { service, clock: Clock::start(), control });
+    let server = Arc::new(ServerState { service, clock: Clock::start(), control });
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
         .build_local(Default::default());
-    runtime.unwrap().block_on(test(Server(Rc::new(Worker::new(shared, 0).unwrap()))));
+    runtime.unwrap().block_on(test(Server(Rc::new(Worker::new(server, 0).unwrap()))));
 }
 
 impl Server {
     /// Connects through a pipe that holds 4 KiB, and sends a first request.
     async fn connect(&self, request: &str) -> DuplexStream {
         let (mut near, far) = tokio::io::duplex(4096);
-        let shared = &self.0.shared;
+        let server = &self.0.server;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let place = shared.service.clients.try_reserve().unwrap();
-        let client = ClientHandle::admit(&shared.service, place, -1, None, endpoint, shared.clock.now());
+        let place = server.service.clients.try_reserve().unwrap();
+        let client = ClientHandle::admit(&server.service, place, -1, None, endpoint, server.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();
         sleep(Duration::from_millis(10)).await;
@@ -84,9 +84,9 @@ fn an_idle_connection_is_closed_and_a_busy_one_or_a_watcher_is_not() {
 }
 
 /// Sends the rest of a value at so many bytes a second, and says whether it was stored.
-fn trickle(mut stream: DuplexStream, len: usize, pace: usize) -> tokio::task::JoinHandle<bool> {
+fn trickle(mut stream: DuplexStream, len: usize, throughput: usize) -> tokio::task::JoinHandle<bool> {
     tokio::task::spawn_local(async move {
-        for part in ("x".repeat(len) + "\r\n").as_bytes().chunks(pace / 10) {
+        for part in ("x".repeat(len) + "\r\n").as_bytes().chunks(throughput / 10) {
             sleep(Duration::from_millis(100)).await;
             if stream.write_all(part).await.is_err() {
                 return false;
@@ -233,7 +233,7 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
         let millis_to_read = async |len| {
             let start = Instant::now();
             let place = LogLocation { position: flash.head() - 32, len };
-            let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.shared.clock.now()).await;
+            let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.server.clock.now()).await;
             assert!(reads.results[0].is_some());
             start.elapsed().as_millis()
         };
@@ -276,7 +276,7 @@ fn a_stalled_handshake_times_out() {
         let (_silent, far) = tokio::io::duplex(64);
         let start = Instant::now();
         let counts = &server.0.service().stats.tls;
-        assert!(tls.handshake(far, Security::Tls, server.0.shared.service.clone()).await.is_err());
+        assert!(tls.handshake(far, Security::Tls, server.0.server.service.clone()).await.is_err());
         assert_eq!((start.elapsed(), counts.ssl_handshake_errors.get()), (HANDSHAKE_TIMEOUT, 1));
     });
 }

@@ -1,6 +1,6 @@
 //! How long the server waits for a client, and a client for memory.
 //!
-//! A connection that holds memory while it waits for its client measures the client's pace, and after
+//! A connection that holds memory while it waits for its client measures the client's throughput, and after
 //! [`PERIOD`] joins the list of slow clients. It is closed only when a faster client needs what it holds.
 
 use std::future::poll_fn;
@@ -18,7 +18,7 @@ use crate::process::socket::{PeerState, peer_of, unsent_bytes};
 use crate::protocol::Output;
 use crate::service::{HEALTHY, HeldMemory, Registration, STALLED, Service, SlowClient, Throughput};
 
-/// A healthy client has sent or read any usual value by then. A pace is that of the last two periods.
+/// A healthy client has sent or read any usual value by then. A throughput is that of the last two periods.
 pub const PERIOD: Duration = Duration::from_millis(500);
 
 /// A wait for memory closes nobody before this, since a burst of healthy uploads clears by itself.
@@ -71,8 +71,8 @@ struct MemoryHold {
     /// What the kernel had yet to send at the last look. A socket becomes writable again only after
     /// megabytes have gone, so a steady reader's progress shows here alone.
     unsent: usize,
-    pace: Throughput,
-    listing: Option<Registration>,
+    throughput: Throughput,
+    registration: Option<Registration>,
     /// When it first had to wait for memory.
     short_since: Option<Instant>,
 }
@@ -156,8 +156,8 @@ impl Timeouts {
                 moved: 0,
                 moved_before: None,
                 unsent: if is_writing { unsent_bytes(self.socket) } else { 0 },
-                pace: HEALTHY,
-                listing: None,
+                throughput: HEALTHY,
+                registration: None,
                 short_since: None,
             })
         })
@@ -170,15 +170,15 @@ impl Timeouts {
         while hold.period.as_mut().poll(cx).is_ready() {
             let unsent = unsent_bytes(self.socket);
             let moved = (std::mem::take(&mut hold.moved) + hold.unsent).saturating_sub(unsent);
-            hold.pace = moved + hold.moved_before.replace(moved).unwrap_or(moved);
+            hold.throughput = moved + hold.moved_before.replace(moved).unwrap_or(moved);
             hold.unsent = unsent;
             hold.period.set(sleep(PERIOD));
-            let holder = SlowClient { pace: hold.pace, held, pins: out.pin_costs() };
-            match &hold.listing {
-                Some(listing) => listing.update(holder),
-                None => hold.listing = Some(service.slow_clients.register(holder)),
+            let client = SlowClient { throughput: hold.throughput, held, pins: out.pin_costs() };
+            match &hold.registration {
+                Some(registration) => registration.update(client),
+                None => hold.registration = Some(service.slow_clients.register(client)),
             }
-            if hold.pace < STALLED {
+            if hold.throughput < STALLED {
                 service.slow_clients.reclaim_buffers(service.buffer_excess());
             }
         }
@@ -186,10 +186,10 @@ impl Timeouts {
     }
 
     fn poll_closing(&mut self, cx: &mut Context) -> Poll<()> {
-        let Some(listing) = self.hold.as_mut().and_then(|hold| hold.listing.as_mut()) else {
+        let Some(registration) = self.hold.as_mut().and_then(|hold| hold.registration.as_mut()) else {
             return Poll::Pending;
         };
-        let _ = ready!(Pin::new(&mut listing.closing).poll(cx));
+        let _ = ready!(Pin::new(&mut registration.closing).poll(cx));
         self.service.stats.own.stalled_kicks.add_shared(1);
         Poll::Ready(())
     }
@@ -221,9 +221,9 @@ impl Timeouts {
             biased;
             result = work => Ok(result),
             () = poll_fn(|cx| self.poll_closing(cx)) => Err(CloseReason::TooSlow),
-            ending = hang_up(socket) => Err(ending),
+            reason = hang_up(socket) => Err(reason),
         };
-        // The wait wasn't the client's doing, so it counts neither as idle nor against its pace.
+        // The wait wasn't the client's doing, so it counts neither as idle nor against its throughput.
         self.quiet_since = None;
         if let Some(hold) = &mut self.hold {
             let deadline = hold.period.deadline() + started.elapsed();
@@ -240,14 +240,15 @@ impl Timeouts {
         let service = self.service.clone();
         let hold = self.begin_hold(false);
         // It may just have resumed after a pause, and nothing is measured while it waits.
-        hold.pace = hold.pace.max(hold.moved).max(1);
-        if let Some(listing) = &hold.listing {
-            listing.set_pace(hold.pace);
+        hold.throughput = hold.throughput.max(hold.moved).max(1);
+        if let Some(registration) = &hold.registration {
+            registration.set_throughput(hold.throughput);
         }
-        let pace = hold.pace;
+        let throughput = hold.throughput;
         let since = *hold.short_since.get_or_insert_with(Instant::now);
         // Among the stalled, whoever has bytes to add goes on.
-        let slower_than = if pace < STALLED { pace } else { (pace.min(HEALTHY) / 2).max(STALLED) };
+        let slower_than =
+            if throughput < STALLED { throughput } else { (throughput.min(HEALTHY) / 2).max(STALLED) };
         self.unless_client_leaves(wait_for_memory(&service, shortage, slower_than, since)).await
     }
 }

@@ -32,9 +32,9 @@ fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, Retur
     Ok((message.bytes, ReturnAddress { peer: message.address, local: message.cmsgs()?.next() }))
 }
 
-fn send(socket: &impl AsRawFd, frame: &[u8], route: &ReturnAddress) -> io::Result<usize> {
+fn send(socket: &impl AsRawFd, frame: &[u8], return_address: &ReturnAddress) -> io::Result<usize> {
     // Only the address is fixed. The way back is left to the routing table.
-    let source = match route.local {
+    let source = match return_address.local {
         Some(ControlMessageOwned::Ipv4PacketInfo(info)) => {
             Some(ControlMessage::Ipv4PacketInfo(&in_pktinfo { ipi_ifindex: 0, ..info }))
         }
@@ -44,42 +44,50 @@ fn send(socket: &impl AsRawFd, frame: &[u8], route: &ReturnAddress) -> io::Resul
         _ => None,
     };
     let parts = [IoSlice::new(frame)];
-    Ok(sendmsg(socket.as_raw_fd(), &parts, source.as_slice(), MsgFlags::empty(), route.peer.as_ref())?)
+    Ok(sendmsg(
+        socket.as_raw_fd(),
+        &parts,
+        source.as_slice(),
+        MsgFlags::empty(),
+        return_address.peer.as_ref(),
+    )?)
 }
 
 /// Every worker takes datagrams from the same socket, one at a time.
-pub async fn serve(local: Rc<Worker>, socket: UdpSocket, listener: Arc<Listener>) {
+pub async fn serve(worker: Rc<Worker>, socket: UdpSocket, listener: Arc<Listener>) {
     let mut buffer = vec![0; usize::from(u16::MAX)];
     loop {
         // An error here is an earlier reply's failure, reported late.
         let received = socket.async_io(Interest::READABLE, || receive(&socket, &mut buffer)).await;
-        let Ok((len, route)) = received else { continue };
+        let Ok((len, return_address)) = received else { continue };
         let arrived = Instant::now();
-        let counts = &local.stats().counts;
+        let counts = &worker.stats().counts;
         counts.bytes_read.add(len as u64);
-        let mut session = Session::new(local.service(), listener.endpoint.id, listener.dialect);
+        let mut session = Session::new(worker.service(), listener.endpoint.id, listener.protocol);
         let (id, reply) = match udp::parse(&buffer[..len]) {
             None => continue,
-            Some(Datagram::Request { id, payload }) => (id, answer(&local, &mut session, payload).await),
+            Some(Datagram::Request { id, payload }) => (id, answer(&worker, &mut session, payload).await),
             Some(Datagram::Fragment { id }) => (id, Err("multi-packet request not supported")),
         };
         let reply = reply.unwrap_or_else(|problem| format!("SERVER_ERROR {problem}\r\n").into());
         for frame in udp::frames(id, &reply) {
-            let Ok(sent) = socket.async_io(Interest::WRITABLE, || send(&socket, &frame, &route)).await else {
+            let Ok(sent) =
+                socket.async_io(Interest::WRITABLE, || send(&socket, &frame, &return_address)).await
+            else {
                 break;
             };
             counts.bytes_written.add(sent as u64);
         }
-        local.record_latency(&mut session, arrived);
+        worker.record_latency(&mut session, arrived);
     }
 }
 
-async fn answer(local: &Worker, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
+async fn answer(worker: &Worker, session: &mut Session, mut input: &[u8]) -> Result<Vec<u8>, &'static str> {
     let mut out = Output::default();
     let mut reply = Vec::new();
     loop {
         let next =
-            session.run(&mut local.sessions.borrow_mut(), &mut input, &mut out, local.shared.clock.now());
+            session.run(&mut worker.sessions.borrow_mut(), &mut input, &mut out, worker.server.clock.now());
         if reply.len() + out.unsent() > MAX_REPLY {
             return Err("reply too large for UDP");
         }
@@ -87,10 +95,10 @@ async fn answer(local: &Worker, session: &mut Session, mut input: &[u8]) -> Resu
         match next {
             Next::Read | Next::Close | Next::Abort => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
-            Next::Flash(places) => local.read_flash(session, places).await,
+            Next::Flash(places) => worker.read_flash(session, places).await,
             Next::Memory(shortage) => {
                 let now = tokio::time::Instant::now();
-                if let Some(overdraft) = wait_for_memory(local.service(), shortage, STALLED, now).await {
+                if let Some(overdraft) = wait_for_memory(worker.service(), shortage, STALLED, now).await {
                     session.grant(overdraft);
                 }
             }
@@ -116,8 +124,8 @@ mod tests {
         let client = UdpSocket::bind("127.0.0.1:0").unwrap();
         let asked = SocketAddr::from(([127, 0, 0, 2], port));
         client.send_to(b"request", asked).unwrap();
-        let (_, route) = super::receive(&server, &mut [0; 16]).unwrap();
-        super::send(&server, b"reply", &route).unwrap();
+        let (_, return_address) = super::receive(&server, &mut [0; 16]).unwrap();
+        super::send(&server, b"reply", &return_address).unwrap();
         assert_eq!(client.recv_from(&mut [0; 16]).unwrap(), (5, asked));
     }
 }

@@ -52,14 +52,14 @@ mod tests {
 
     #[test]
     fn a_signal_during_a_step_ends_the_sleep_after_it() {
-        let alarm = Wakeup::default();
+        let wakeup = Wakeup::default();
         let mut steps = 0;
-        alarm.subscribe().repeat(|| {
+        wakeup.subscribe().repeat(|| {
             steps += 1;
             if steps < 3 {
-                alarm.wake()
+                wakeup.wake()
             } else {
-                alarm.stop()
+                wakeup.stop()
             }
             Duration::MAX
         });

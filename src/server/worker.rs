@@ -26,7 +26,7 @@ pub const READ_SIZE: usize = 64 << 10;
 /// The tasks take turns with its buffers, so an idle connection holds none. No borrow of a
 /// `RefCell` here lasts across an `await`.
 pub struct Worker {
-    pub shared: Arc<ServerState>,
+    pub server: Arc<ServerState>,
     pub sessions: RefCell<session::WorkerContext>,
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
@@ -38,14 +38,14 @@ pub struct Worker {
 
 impl Worker {
     /// Call it within the worker's runtime.
-    pub fn new(shared: Arc<ServerState>, number: usize) -> io::Result<Self> {
-        let flash_reader = shared.service.flash.as_ref().map(Flash::reader).transpose()?;
-        let ring = open_ring(&shared.service, number).map(RefCell::new);
-        let sessions = RefCell::new(session::WorkerContext::new(shared.service.clone(), number));
+    pub fn new(server: Arc<ServerState>, number: usize) -> io::Result<Self> {
+        let flash_reader = server.service.flash.as_ref().map(Flash::reader).transpose()?;
+        let ring = open_ring(&server.service, number).map(RefCell::new);
+        let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
             flash_reader,
             ring,
-            shared,
+            server,
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
             spare_outputs: RefCell::default(),
@@ -55,7 +55,7 @@ impl Worker {
 
     #[inline]
     pub fn service(&self) -> &Service {
-        &self.shared.service
+        &self.server.service
     }
 
     #[inline]
@@ -72,14 +72,14 @@ impl Worker {
             self.stats().latencies.lock().record(
                 &commands,
                 instant - arrived,
-                self.shared.clock.at(instant).secs,
+                self.server.clock.at(instant).secs,
             );
         }
     }
 
     pub async fn read_flash(&self, session: &mut Session, places: Vec<LogLocation>) {
         if let Some((flash, reader)) = self.service().flash.as_ref().zip(self.flash_reader.as_ref()) {
-            session.supply(flash.read_all(reader, &places, self.shared.clock.now()).await);
+            session.supply(flash.read_all(reader, &places, self.server.clock.now()).await);
         }
     }
 }

@@ -29,13 +29,13 @@ pub struct NewConnection {
 }
 
 /// The worker stops, closing its connections, when every sender has been dropped. The channel is
-/// bounded by `-c`, since each arrival holds one of its places.
+/// bounded by `-c`, since each connection in it holds one of its places.
 pub fn spawn(
-    shared: Arc<ServerState>,
+    server: Arc<ServerState>,
     number: usize,
     udp: Vec<(Socket, Arc<Listener>)>,
 ) -> io::Result<(mpsc::UnboundedSender<NewConnection>, JoinHandle<()>)> {
-    let (sender, mut arrivals) = mpsc::unbounded_channel();
+    let (sender, mut connections) = mpsc::unbounded_channel();
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let start = || {
@@ -45,18 +45,22 @@ pub fn spawn(
                 .max_io_events_per_tick(BATCH)
                 .event_interval(5 * BATCH as u32)
                 .build_local(Default::default())?;
-            let local = Rc::new(runtime.block_on(async { Worker::new(shared, number) })?);
+            let worker = Rc::new(runtime.block_on(async { Worker::new(server, number) })?);
             for (socket, listener) in udp {
                 let _context = runtime.enter();
-                runtime.spawn_local(udp::serve(local.clone(), UdpSocket::from_std(socket.into())?, listener));
+                runtime.spawn_local(udp::serve(
+                    worker.clone(),
+                    UdpSocket::from_std(socket.into())?,
+                    listener,
+                ));
             }
-            Ok((runtime, local))
+            Ok((runtime, worker))
         };
-        let Ok((runtime, local)) = start().map_err(|error: io::Error| report.send(error)) else { return };
+        let Ok((runtime, worker)) = start().map_err(|error: io::Error| report.send(error)) else { return };
         drop(report);
         runtime.block_on(async {
-            while let Some(arrival) = arrivals.recv().await {
-                if let Err(error) = adopt(local.clone(), arrival) {
+            while let Some(connection) = connections.recv().await {
+                if let Err(error) = adopt(worker.clone(), connection) {
                     tracing::warn!("cannot serve a new connection: {error}");
                 }
             }
@@ -65,17 +69,20 @@ pub fn spawn(
     started.recv().map_or(Ok((sender, thread)), Err)
 }
 
-fn adopt(local: Rc<Worker>, NewConnection { socket, mut client, listener }: NewConnection) -> io::Result<()> {
+fn adopt(
+    worker: Rc<Worker>,
+    NewConnection { socket, mut client, listener }: NewConnection,
+) -> io::Result<()> {
     let stream = PlainStream::new(socket)?;
-    let dialect = listener.dialect;
+    let protocol = listener.protocol;
     if listener.security == Security::Plain {
-        spawn_local(Connection::new(local, stream, client, dialect).serve());
+        spawn_local(Connection::new(worker, stream, client, protocol).serve());
         return Ok(());
     }
     spawn_local(async move {
-        let Some(tls) = &local.shared.control.tls else { return };
-        match Box::pin(tls.handshake(stream, listener.security, local.shared.service.clone())).await {
-            Ok(stream) => Connection::new(local, stream, client, dialect).serve().await,
+        let Some(tls) = &worker.server.control.tls else { return };
+        match Box::pin(tls.handshake(stream, listener.security, worker.server.service.clone())).await {
+            Ok(stream) => Connection::new(worker, stream, client, protocol).serve().await,
             Err(error) => {
                 // A probe that only connects is no failure worth a line.
                 if error.kind() != io::ErrorKind::UnexpectedEof {

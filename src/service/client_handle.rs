@@ -18,7 +18,7 @@ pub struct ClientHandle {
     status: Arc<ClientInfo>,
     number: u64,
     service: Arc<Service>,
-    ending: &'static str,
+    close_reason: &'static str,
     _place: OwnedSemaphorePermit,
 }
 
@@ -40,7 +40,7 @@ impl ClientHandle {
         });
         let number = service.clients.insert(status.clone());
         service.stats.server.total_connections.add_shared(1);
-        let client = Self { status, number, service: service.clone(), ending: "normal", _place: place };
+        let client = Self { status, number, service: service.clone(), close_reason: "normal", _place: place };
         client.announce("conn_new", format_args!(""));
         client
     }
@@ -51,7 +51,7 @@ impl ClientHandle {
 
     /// Says why the connection is about to close, as `watch connevents` puts it.
     pub fn end(&mut self, reason: &'static str) {
-        self.ending = reason;
+        self.close_reason = reason;
     }
 
     #[inline]
@@ -75,7 +75,7 @@ impl ClientHandle {
         });
         let line = format_args!("{event} {address}{detail} cfd={id}");
         // Charts always pass -v, and their probes connect every few seconds.
-        if ["normal", "error"].contains(&self.ending) {
+        if ["normal", "error"].contains(&self.close_reason) {
             tracing::debug!("{line}");
         } else {
             tracing::info!("{line}");
@@ -87,6 +87,6 @@ impl ClientHandle {
 impl Drop for ClientHandle {
     fn drop(&mut self) {
         self.service.clients.remove(self.number);
-        self.announce("conn_close", format_args!(" reason={}", self.ending));
+        self.announce("conn_close", format_args!(" reason={}", self.close_reason));
     }
 }

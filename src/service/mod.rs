@@ -108,10 +108,10 @@ impl Service {
         now: Now,
     ) -> Self {
         let watchers = Arc::new(Watchers::new(settings.watcher_buffer));
-        let audience = watchers.clone();
+        let list = watchers.clone();
         cache.set_eviction_watcher(move |item, now| {
-            if audience.wanted().has(EventKind::Evictions) {
-                audience.publish_eviction(item, now);
+            if list.wanted().has(EventKind::Evictions) {
+                list.publish_eviction(item, now);
             }
         });
         let service = Self {

@@ -17,7 +17,7 @@ pub type Throughput = usize;
 /// A client that is slower than this has *stalled*, and gives way to anyone.
 pub const STALLED: Throughput = 16 << 10;
 
-/// The pace that a client is credited with until it is measured, and at most. Only those under half of it
+/// The throughput that a client is credited with until it is measured, and at most. Only those under half of it
 /// give way, so clients that merely share a busy network never close each other.
 pub const HEALTHY: Throughput = 1 << 20;
 
@@ -45,7 +45,7 @@ impl std::ops::Add for HeldMemory {
 
 /// A slow client, as it last described itself.
 pub struct SlowClient {
-    pub pace: Throughput,
+    pub throughput: Throughput,
     pub held: HeldMemory,
     pub pins: Vec<PinCost>,
 }
@@ -62,7 +62,7 @@ impl SlowClient {
 struct SlowClientList {
     last: u64,
     /// In the order in which they joined.
-    holders: BTreeMap<u64, (SlowClient, oneshot::Sender<()>)>,
+    clients: BTreeMap<u64, (SlowClient, oneshot::Sender<()>)>,
 }
 
 /// The connections that hold memory while they wait for their clients. Only those that have held it
@@ -98,27 +98,27 @@ impl SlowClients {
         self.buffers.fetch_add(usize::from(new > 0).wrapping_sub(usize::from(old > 0)), Relaxed);
     }
 
-    pub fn register(&self, holder: SlowClient) -> Registration {
+    pub fn register(&self, client: SlowClient) -> Registration {
         let (close, closing) = oneshot::channel();
         let mut list = self.list.lock();
         list.last += 1;
         let number = list.last;
-        list.holders.insert(number, (holder, close));
+        list.clients.insert(number, (client, close));
         Registration { list: self.list.clone(), number, closing }
     }
 
-    /// Closes clients that are slower than a pace, and says whether that released enough. So do the next two.
+    /// Closes clients that are slower than a throughput, and says whether that released enough. So do the next two.
     pub fn reclaim_transit(&self, bytes: usize, slower_than: Throughput) -> bool {
         self.reclaim(bytes, slower_than, SlowClient::in_transit)
     }
 
     pub fn reclaim_overdraft(&self, slower_than: Throughput) -> bool {
-        self.reclaim(1, slower_than, |holder| holder.held.has_overdraft.into())
+        self.reclaim(1, slower_than, |client| client.held.has_overdraft.into())
     }
 
     /// A buffer is small, so only those of stalled clients are taken.
     pub fn reclaim_buffers(&self, bytes: usize) -> bool {
-        self.reclaim(bytes, STALLED, |holder| holder.held.buffered)
+        self.reclaim(bytes, STALLED, |client| client.held.buffered)
     }
 
     fn reclaim(
@@ -131,15 +131,15 @@ impl SlowClients {
             return true;
         }
         let mut list = self.list.lock();
-        let slow = list.holders.iter().filter(|(_, (holder, _))| holder.pace < slower_than);
+        let slow = list.clients.iter().filter(|(_, (client, _))| client.throughput < slower_than);
         let mut candidates: Vec<_> = slow
-            .map(|(&number, (holder, _))| (holder.pace, number, held_by(holder)))
+            .map(|(&number, (client, _))| (client.throughput, number, held_by(client)))
             .filter(|&(.., held)| held > 0)
             .collect();
         candidates.sort_unstable();
         for (_, number, held) in candidates {
             if wanted > 0
-                && let Some((_, close)) = list.holders.remove(&number)
+                && let Some((_, close)) = list.clients.remove(&number)
             {
                 wanted = wanted.saturating_sub(held);
                 let _ = close.send(());
@@ -150,22 +150,22 @@ impl SlowClients {
 }
 
 impl Registration {
-    pub fn update(&self, holder: SlowClient) {
-        if let Some((old, _)) = self.list.lock().holders.get_mut(&self.number) {
-            *old = holder;
+    pub fn update(&self, client: SlowClient) {
+        if let Some((old, _)) = self.list.lock().clients.get_mut(&self.number) {
+            *old = client;
         }
     }
 
-    pub fn set_pace(&self, pace: Throughput) {
-        if let Some((holder, _)) = self.list.lock().holders.get_mut(&self.number) {
-            holder.pace = pace;
+    pub fn set_throughput(&self, throughput: Throughput) {
+        if let Some((client, _)) = self.list.lock().clients.get_mut(&self.number) {
+            client.throughput = throughput;
         }
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.list.lock().holders.remove(&self.number);
+        self.list.lock().clients.remove(&self.number);
     }
 }
 
@@ -176,9 +176,9 @@ mod tests {
     #[test]
     fn the_slowest_holders_go_first_and_no_more_than_are_needed() {
         let slow = SlowClients::default();
-        let mut clients = [(0, 0), (5, 10), (1, 10), (5, 10), (2, 10)].map(|(pace, uploaded)| {
+        let mut clients = [(0, 0), (5, 10), (1, 10), (5, 10), (2, 10)].map(|(throughput, uploaded)| {
             slow.register(SlowClient {
-                pace,
+                throughput,
                 held: HeldMemory { uploaded, ..HeldMemory::default() },
                 pins: Vec::new(),
             })

@@ -26,7 +26,7 @@ counters! {
 }
 
 struct Watcher {
-    streams: EventKinds,
+    kinds: EventKinds,
     lines: Vec<u8>,
     /// Lines lost since `lines` was last taken.
     skipped: u64,
@@ -43,7 +43,7 @@ struct WatcherList {
 pub struct Watchers {
     /// Every stream that has a watcher.
     wanted: AtomicU8,
-    audience: Mutex<WatcherList>,
+    list: Mutex<WatcherList>,
     buffer_limit: usize,
     pub counts: WatchCounts<Counter>,
 }
@@ -52,7 +52,7 @@ impl Watchers {
     pub fn new(buffer_limit: usize) -> Self {
         Self {
             wanted: AtomicU8::new(0),
-            audience: Mutex::default(),
+            list: Mutex::default(),
             buffer_limit,
             counts: WatchCounts::default(),
         }
@@ -64,42 +64,33 @@ impl Watchers {
     }
 
     pub fn count(&self) -> usize {
-        self.audience.lock().watchers.len()
+        self.list.lock().watchers.len()
     }
 
-    pub fn subscribe(self: &Arc<Self>, streams: EventKinds) -> Option<Subscription> {
-        let mut audience = self.audience.lock();
-        if audience.watchers.len() >= MAX_WATCHERS {
+    pub fn subscribe(self: &Arc<Self>, kinds: EventKinds) -> Option<Subscription> {
+        let mut list = self.list.lock();
+        if list.watchers.len() >= MAX_WATCHERS {
             return None;
         }
         let has_lines = Arc::new(Notify::new());
-        audience.watchers.push(Watcher {
-            streams,
-            lines: Vec::new(),
-            skipped: 0,
-            has_lines: has_lines.clone(),
-        });
-        self.wanted.fetch_or(streams.0, Relaxed);
+        list.watchers.push(Watcher { kinds, lines: Vec::new(), skipped: 0, has_lines: has_lines.clone() });
+        self.wanted.fetch_or(kinds.0, Relaxed);
         Some(Subscription { watchers: self.clone(), has_lines })
     }
 
     /// `event` starts with the event's type.
-    pub fn publish(&self, stream: EventKind, event: std::fmt::Arguments) {
-        if !self.wanted().has(stream) {
+    pub fn publish(&self, kind: EventKind, event: std::fmt::Arguments) {
+        if !self.wanted().has(kind) {
             return;
         }
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let event = event.to_string();
-        let mut audience = self.audience.lock();
-        audience.last_id += 1;
-        let line = format!(
-            "ts={}.{:06} gid={} type={event}\n",
-            time.as_secs(),
-            time.subsec_micros(),
-            audience.last_id
-        );
+        let mut list = self.list.lock();
+        list.last_id += 1;
+        let line =
+            format!("ts={}.{:06} gid={} type={event}\n", time.as_secs(), time.subsec_micros(), list.last_id);
         self.counts.log_worker_written.add_shared(1);
-        for watcher in audience.watchers.iter_mut().filter(|watcher| watcher.streams.has(stream)) {
+        for watcher in list.watchers.iter_mut().filter(|watcher| watcher.kinds.has(kind)) {
             if watcher.skipped > 0 || watcher.lines.len() + line.len() > self.buffer_limit {
                 watcher.skipped += 1;
                 self.counts.log_watcher_skipped.add_shared(1);
@@ -145,8 +136,8 @@ impl Subscription {
 
     /// The lines so far, and then how many were lost, if any were.
     pub fn take_lines(&self) -> Vec<u8> {
-        let mut audience = self.watchers.audience.lock();
-        let Some(watcher) = audience.watchers.iter_mut().find(|watcher| self.is(watcher)) else {
+        let mut list = self.watchers.list.lock();
+        let Some(watcher) = list.watchers.iter_mut().find(|watcher| self.is(watcher)) else {
             return Vec::new();
         };
         if watcher.skipped > 0 {
@@ -158,10 +149,10 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let mut audience = self.watchers.audience.lock();
-        audience.watchers.retain(|watcher| !self.is(watcher));
+        let mut list = self.watchers.list.lock();
+        list.watchers.retain(|watcher| !self.is(watcher));
         self.watchers
             .wanted
-            .store(audience.watchers.iter().fold(0, |all, watcher| all | watcher.streams.0), Relaxed);
+            .store(list.watchers.iter().fold(0, |all, watcher| all | watcher.kinds.0), Relaxed);
     }
 }

@@ -6,7 +6,7 @@
 use arrayvec::ArrayVec;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::lookahead::SHORT_INPUT;
+use super::prefetch_queue::SHORT_INPUT;
 use super::turn::WorkerContext;
 use super::{Next, Session, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, Now};
@@ -135,7 +135,7 @@ impl Session {
     /// other connections have a turn before it runs the input.
     #[inline]
     pub fn queue_prefetch(&self, worker: &mut WorkerContext, mut input: &[u8], now: Now) -> bool {
-        if worker.lookahead.skips_request() || input.len() > SHORT_INPUT || self.activity.is_some() {
+        if worker.prefetch_queue.skips_request() || input.len() > SHORT_INPUT || self.pending.is_some() {
             return false;
         }
         let mut parser = self.parser;
@@ -143,7 +143,7 @@ impl Session {
             return false;
         };
         let cache = &worker.service.cache;
-        worker.lookahead.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash);
+        worker.prefetch_queue.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash);
         true
     }
 }

@@ -163,7 +163,7 @@ impl Session {
             return Err(CorruptValue);
         };
         if !is_whole {
-            self.activity =
+            self.pending =
                 Some(Box::new(PendingCommand::Outgoing(OutgoingValue { key: key.bytes.into(), value, end })));
         }
         Ok(())
@@ -180,7 +180,7 @@ impl Session {
         let mut parts = 0;
         while job.plain.missing() > 0 {
             if parts == PARTS_PER_TURN {
-                self.restoring = Some(job);
+                self.decompressing = Some(job);
                 return Break(Next::Yield);
             }
             parts += 1;
@@ -199,7 +199,7 @@ impl Session {
             match extended {
                 Ok(()) => {}
                 Err(UploadError::Wait(shortage)) => {
-                    self.restoring = Some(job);
+                    self.decompressing = Some(job);
                     return Break(Next::Memory(shortage));
                 }
                 Err(UploadError::NoMemory) => {

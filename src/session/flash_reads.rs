@@ -27,7 +27,7 @@ impl Session {
             Wait::Flash(entry) => entry,
             Wait::Memory(shortage) => return Next::Memory(shortage),
             Wait::Compressed(key) => {
-                self.restoring = InPlaceDecompression::begin(turn, key).map(Box::new);
+                self.decompressing = InPlaceDecompression::begin(turn, key).map(Box::new);
                 return Next::Yield;
             }
         };
@@ -51,7 +51,7 @@ impl Session {
     /// Takes the results of [`Next::Flash`], in its order.
     pub fn supply(&mut self, ReadResults { mut results, room }: ReadResults) {
         self.read_room = room;
-        match self.activity.as_deref_mut() {
+        match self.pending.as_deref_mut() {
             Some(PendingCommand::Scan(job)) => job.supply(results.pop().flatten()),
             _ => {
                 for ((_, read), result) in self.reads.iter_mut().zip(results) {

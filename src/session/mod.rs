@@ -7,7 +7,7 @@
 //!
 //! | Step | File |
 //! |---|---|
-//! | parse a batch, and start loading its items | [`batch`], [`lookahead`] |
+//! | parse a batch, and start loading its items | [`batch`], [`prefetch_queue`] |
 //! | run each request, answer it and count it | [`commands`] |
 //! | go on with a large or compressed value | [`receive`], [`compressed`] |
 //! | bring an item back from flash | [`flash_reads`] |
@@ -18,8 +18,8 @@ mod commands;
 mod compressed;
 mod flash_reads;
 
-mod lookahead;
 mod observe;
+mod prefetch_queue;
 mod receive;
 #[cfg(any(test, feature = "internals"))]
 pub mod testbed;
@@ -42,7 +42,7 @@ use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ConnectionState, HeldMemory, Service};
 use crate::stats::CommandKind;
 
-pub use self::lookahead::SHORT_INPUT;
+pub use self::prefetch_queue::SHORT_INPUT;
 pub use self::turn::{Next, WorkerContext};
 
 /// A command that takes more than one turn.
@@ -68,9 +68,9 @@ pub struct Session {
     id: i32,
     parser: Parser,
     is_authenticated: bool,
-    activity: Option<Box<PendingCommand>>,
-    /// It comes before the activity or the request that is waiting for it.
-    restoring: Option<Box<InPlaceDecompression>>,
+    pending: Option<Box<PendingCommand>>,
+    /// It comes before the pending command or the request that is waiting for it.
+    decompressing: Option<Box<InPlaceDecompression>>,
     /// Flash reads that were asked for, with their results once those are supplied.
     reads: Vec<(FlashEntry, Option<AlignedBuffer>)>,
     /// Keeps those results counted among the reads in flight.
@@ -82,14 +82,14 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(service: &Service, id: i32, dialect: Option<Protocol>) -> Self {
+    pub fn new(service: &Service, id: i32, protocol: Option<Protocol>) -> Self {
         let is_authenticated = !service.settings.needs_authentication();
         Self {
             id,
-            parser: Parser::new(dialect),
+            parser: Parser::new(protocol),
             is_authenticated,
-            activity: None,
-            restoring: None,
+            pending: None,
+            decompressing: None,
             reads: Vec::new(),
             read_room: None,
             restores: 0,
@@ -102,14 +102,14 @@ impl Session {
         let service = &*worker.service;
         worker.sampler.note_time(now.secs);
         service.cache.prefault();
-        worker.lookahead.load(&service.cache);
+        worker.prefetch_queue.load(&service.cache);
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {
             service,
             stats,
             worker: worker.number,
             sampler: &mut worker.sampler,
-            lookahead: &mut worker.lookahead,
+            prefetch_queue: &mut worker.prefetch_queue,
             expanding: None,
             compressed: &mut worker.compressed,
             screen: &mut worker.screen,
@@ -136,33 +136,33 @@ impl Session {
     /// connection must do first, and `Continue` means that the next request can run.
     #[inline]
     fn step(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> ControlFlow<Next> {
-        if let Some(job) = self.restoring.take() {
+        if let Some(job) = self.decompressing.take() {
             self.decompress_in_place(job, turn)?;
         }
-        match self.activity.take() {
-            Some(activity) => self.resume(activity, turn, input),
+        match self.pending.take() {
+            Some(pending) => self.resume(pending, turn, input),
             None => self.run_batch(turn, input, budget),
         }
     }
 
     fn resume(
         &mut self,
-        mut activity: Box<PendingCommand>,
+        mut pending: Box<PendingCommand>,
         turn: &mut Turn,
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
-        let flow = match &mut *activity {
-            PendingCommand::Incoming(receiving) => self.receive(receiving, turn, input),
-            PendingCommand::Outgoing(sending) => sending.step(turn),
+        let flow = match &mut *pending {
+            PendingCommand::Incoming(incoming) => self.receive(incoming, turn, input),
+            PendingCommand::Outgoing(outgoing) => outgoing.step(turn),
             PendingCommand::Scan(job) => job.step(self.id, turn),
         };
-        self.activity = flow.is_break().then_some(activity);
+        self.pending = flow.is_break().then_some(pending);
         flow
     }
 
     pub fn grant(&mut self, overdraft: OverLimitPermit) {
-        if let Some(restoring) = &mut self.restoring {
-            restoring.grant(overdraft);
+        if let Some(decompressing) = &mut self.decompressing {
+            decompressing.grant(overdraft);
         } else if let Some(upload) = self.upload() {
             upload.grant(overdraft);
         }
@@ -171,42 +171,42 @@ impl Session {
     /// The large value that the client is part of the way through sending.
     #[inline]
     pub fn upload(&mut self) -> Option<&mut Upload> {
-        match self.activity.as_deref_mut()? {
-            PendingCommand::Incoming(receiving) => receiving.upload(),
+        match self.pending.as_deref_mut()? {
+            PendingCommand::Incoming(incoming) => incoming.upload(),
             PendingCommand::Outgoing(_) | PendingCommand::Scan(_) => None,
         }
     }
 
     /// The server is closing the connection, though the client may have sent all of a value.
     pub fn abandon(&self, service: &Service, now: Now) {
-        if let Some(PendingCommand::Incoming(receiving)) = self.activity.as_deref() {
-            receiving.abandon(&service.cache, now);
+        if let Some(PendingCommand::Incoming(incoming)) = self.pending.as_deref() {
+            incoming.abandon(&service.cache, now);
         }
     }
 
     /// The memory that the session keeps from others while its client is slow.
     #[inline]
     pub fn held(&self) -> HeldMemory {
-        let held = match self.activity.as_deref() {
+        let held = match self.pending.as_deref() {
             None => HeldMemory::default(),
-            Some(PendingCommand::Outgoing(sending)) => sending.held(),
-            Some(PendingCommand::Incoming(receiving)) => receiving.held(),
+            Some(PendingCommand::Outgoing(outgoing)) => outgoing.held(),
+            Some(PendingCommand::Incoming(incoming)) => incoming.held(),
             Some(PendingCommand::Scan(job)) => {
                 HeldMemory { buffered: job.buffered(), ..HeldMemory::default() }
             }
         };
-        self.restoring.as_ref().map_or(held, |restoring| held + restoring.held())
+        self.decompressing.as_ref().map_or(held, |decompressing| held + decompressing.held())
     }
 
     #[inline]
     pub fn is_receiving(&self) -> bool {
-        matches!(self.activity.as_deref(), Some(PendingCommand::Incoming(_)))
+        matches!(self.pending.as_deref(), Some(PendingCommand::Incoming(_)))
     }
 
     /// What `stats conns` should say while more input is awaited.
     #[inline]
     pub fn reading_state(&self, has_leftover: bool) -> ConnectionState {
-        match self.activity {
+        match self.pending {
             Some(_) => ConnectionState::ReadingValue,
             None if self.parser.is_awaiting_value() => ConnectionState::ReadingValue,
             None if self.parser.is_swallowing() => ConnectionState::Swallowing,

@@ -17,19 +17,19 @@ fn first_line(bytes: &[u8]) -> impl std::fmt::Display {
 /// `sent` is what the client sent, unless it hadn't authenticated and so may have sent a secret.
 #[cold]
 pub fn exchange(connection: i32, request: &Request, sent: Option<&[u8]>, answer: &[u8]) {
-    match (request.style, sent) {
+    match (request.dialect, sent) {
         (Dialect::Binary { opcode, .. }, _) => {
             tracing::debug!("<{connection} opcode {opcode:#04x} {}", readable(request.key))
         }
         (_, Some(sent)) => tracing::debug!("<{connection} {}", first_line(sent)),
         (_, None) => tracing::debug!("<{connection} (before authentication)"),
     }
-    reply(connection, request.style, answer);
+    reply(connection, request.dialect, answer);
 }
 
 #[cold]
-pub fn reply(connection: i32, style: Dialect, answer: &[u8]) {
-    match (style, answer) {
+pub fn reply(connection: i32, dialect: Dialect, answer: &[u8]) {
+    match (dialect, answer) {
         (_, []) => {}
         (Dialect::Binary { .. }, [_, _, _, _, _, _, _, status, ..]) => {
             tracing::debug!(">{connection} status {status:#04x}")
@@ -116,12 +116,19 @@ fn mutation(turn: &Turn, connection: i32, key: &[u8], command: &str, outcome: &O
 }
 
 #[cold]
-pub fn delete(turn: &Turn, connection: i32, key: &[u8], style: Dialect, delete: &Delete, outcome: &Outcome) {
+pub fn delete(
+    turn: &Turn,
+    connection: i32,
+    key: &[u8],
+    dialect: Dialect,
+    delete: &Delete,
+    outcome: &Outcome,
+) {
     count_prefix(turn, key, |counts| counts.deletes += 1);
     if let Outcome { status: Status::Done, class, value_len, .. } = outcome
         && !delete.invalidates
     {
-        let command = if matches!(style, Dialect::Meta { .. }) { "md" } else { "delete" };
+        let command = if matches!(dialect, Dialect::Meta { .. }) { "md" } else { "delete" };
         let line = format_args!(
             "deleted key={} cmd={command} clsid={class} size={value_len} cfd={connection}",
             uri(key)

@@ -15,14 +15,14 @@ pub struct IncomingValue {
     /// The request, which has to outlive the buffer it came in.
     key: Vec<u8>,
     flags: Vec<u8>,
-    style: Dialect,
+    dialect: Dialect,
     store: Store,
     len: usize,
     hash: Hash,
     /// First one of these, then the other.
     upload: Option<Upload>,
     value: Option<OwnedValue>,
-    shrinking: Option<Box<UploadCompression>>,
+    compressing: Option<Box<UploadCompression>>,
 }
 
 impl IncomingValue {
@@ -33,7 +33,7 @@ impl IncomingValue {
         };
         // The end of the value waits on the heap.
         let missing = self.upload.as_ref().map_or(0, Upload::missing);
-        let uploaded = uploaded + self.shrinking.as_deref().map_or(0, UploadCompression::held_bytes);
+        let uploaded = uploaded + self.compressing.as_deref().map_or(0, UploadCompression::held_bytes);
         HeldMemory { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
     }
 
@@ -43,7 +43,7 @@ impl IncomingValue {
 
     /// The server has given up on the value. As when memory runs out, a `set` still ends the old one.
     pub fn abandon(&self, cache: &Cache, now: Now) {
-        let request = Request { key: &self.key, style: self.style, ..Request::BLANK };
+        let request = Request { key: &self.key, dialect: self.dialect, ..Request::BLANK };
         let mut buffer = KeyBuffer::new();
         let key = Key { bytes: request.plain_key(&mut buffer), hash: self.hash };
         cache.refuse(key, &self.store, self.len, Status::NoMemory, now);
@@ -63,50 +63,50 @@ impl Session {
         if !cache.admits(key.bytes, store.flags, len) {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
             self.finish_store(turn, request, key, store, len, &outcome);
-            self.parser.swallow(len + request.style.terminator().len());
+            self.parser.swallow(len + request.dialect.terminator().len());
             return;
         }
         let upload = Some(cache.begin_upload(len));
-        let Request { style, .. } = *request;
+        let Request { dialect, .. } = *request;
         let hash = key.hash;
-        let receiving = IncomingValue {
+        let incoming = IncomingValue {
             key: request.key.into(),
             flags: request.flags.into(),
-            style,
+            dialect,
             store: *store,
             len,
             hash,
             upload,
             value: None,
-            shrinking: None,
+            compressing: None,
         };
-        self.activity = Some(Box::new(PendingCommand::Incoming(receiving)));
+        self.pending = Some(Box::new(PendingCommand::Incoming(incoming)));
     }
 
     /// Takes more of the value, and stores it once it is whole. Breaks until it has been answered.
     pub(super) fn receive(
         &mut self,
-        receiving: &mut IncomingValue,
+        incoming: &mut IncomingValue,
         turn: &mut Turn,
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
-        let IncomingValue { style, store, len, hash, .. } = *receiving;
+        let IncomingValue { dialect, store, len, hash, .. } = *incoming;
         let cache = &turn.service.cache;
         let request = Request {
-            key: &receiving.key,
+            key: &incoming.key,
             command: Command::Store(store, Body::Incomplete { len }),
-            style,
-            flags: &receiving.flags,
+            dialect,
+            flags: &incoming.flags,
         };
         let mut buffer = KeyBuffer::new();
         let replied = turn.out.copied_len();
         let key = Key { bytes: request.plain_key(&mut buffer), hash };
-        if let Some(mut upload) = receiving.upload.take() {
-            let terminator = style.terminator();
+        if let Some(mut upload) = incoming.upload.take() {
+            let terminator = dialect.terminator();
             match upload.extend(cache, input, turn.now) {
                 Ok(()) => {}
                 Err(UploadError::Wait(shortage)) => {
-                    receiving.upload = Some(upload);
+                    incoming.upload = Some(upload);
                     return Break(Next::Memory(shortage));
                 }
                 Err(UploadError::NoMemory) => {
@@ -118,32 +118,32 @@ impl Session {
             }
             match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
                 Some(ending) if ending == terminator => {
-                    let value = receiving.value.insert(upload.finish());
-                    receiving.shrinking =
+                    let value = incoming.value.insert(upload.finish());
+                    incoming.compressing =
                         UploadCompression::begin(turn, key, &store, value.as_value()).map(Box::new);
                 }
-                Some(_) => return self.answer(turn, style, &FixedReply::BAD_CHUNK),
+                Some(_) => return self.answer(turn, dialect, &FixedReply::BAD_CHUNK),
                 None => {
-                    receiving.upload = Some(upload);
+                    incoming.upload = Some(upload);
                     return Break(Next::Read);
                 }
             }
         }
-        let Some(value) = &mut receiving.value else { return Continue(()) };
-        match receiving.shrinking.as_mut().map(|shrinking| shrinking.step(turn, value)) {
+        let Some(value) = &mut incoming.value else { return Continue(()) };
+        match incoming.compressing.as_mut().map(|compressing| compressing.step(turn, value)) {
             Some(CompressStatus::More) => return Break(Next::Yield),
-            Some(CompressStatus::NotWorthIt) => receiving.shrinking = None,
+            Some(CompressStatus::NotWorthIt) => incoming.compressing = None,
             Some(CompressStatus::Done) | None => {}
         }
-        let store = Store { is_compressed: receiving.shrinking.is_some(), ..store };
+        let store = Store { is_compressed: incoming.compressing.is_some(), ..store };
         let stored = self.store(turn, &request, key, &store, value.as_value(), len);
         if turn.is_observed {
-            observe::reply(self.id, style, turn.out.copied_since(replied));
+            observe::reply(self.id, dialect, turn.out.copied_since(replied));
         }
         let Err(wait) = stored else { return Continue(()) };
         let next = self.wait_for(wait, turn, &[]);
-        if let Some(restoring) = self.restoring.as_mut().filter(|_| value.has_overdraft()) {
-            restoring.never_wait();
+        if let Some(decompressing) = self.decompressing.as_mut().filter(|_| value.has_overdraft()) {
+            decompressing.never_wait();
         }
         Break(next)
     }

@@ -94,7 +94,7 @@ impl Testbed {
     }
 
     pub fn connect(&self) -> TestClient {
-        let session = Session::new(self.service(), 7, self.service().settings.dialect);
+        let session = Session::new(self.service(), 7, self.service().settings.protocol);
         TestClient { session, unread: Vec::new(), subscription: None, is_closed: false }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::lookahead::PrefetchQueue;
+use super::prefetch_queue::PrefetchQueue;
 use crate::cache::{DecompressJob, LogLocation, Now, Prefilter, Shortage};
 use crate::protocol::Output;
 use crate::service::{Service, Subscription};
@@ -30,7 +30,7 @@ pub struct WorkerContext {
     pub service: Arc<Service>,
     pub(super) number: usize,
     pub(super) sampler: Sampler,
-    pub(super) lookahead: PrefetchQueue,
+    pub(super) prefetch_queue: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
     pub(super) screen: Prefilter,
 }
@@ -38,7 +38,7 @@ pub struct WorkerContext {
 impl WorkerContext {
     /// Whether its connections have lately been ready together.
     pub fn is_batching(&self) -> bool {
-        !self.lookahead.is_paused()
+        !self.prefetch_queue.is_paused()
     }
 
     pub fn new(service: Arc<Service>, number: usize) -> Self {
@@ -46,7 +46,7 @@ impl WorkerContext {
             service,
             number,
             sampler: Sampler::new(fastrand::u64(..)),
-            lookahead: PrefetchQueue::default(),
+            prefetch_queue: PrefetchQueue::default(),
             compressed: Vec::new(),
             screen: Prefilter::default(),
         }
@@ -59,7 +59,7 @@ pub(super) struct Turn<'a> {
     pub(super) stats: &'a WorkerStats,
     pub(super) worker: usize,
     pub(super) sampler: &'a mut Sampler,
-    pub(super) lookahead: &'a mut PrefetchQueue,
+    pub(super) prefetch_queue: &'a mut PrefetchQueue,
     /// The value of the hit that is being answered, if it has yet to be expanded.
     pub(super) expanding: Option<Box<DecompressJob>>,
     /// Holds a value between compressing and storing it.

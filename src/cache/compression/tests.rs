@@ -8,10 +8,10 @@ use crate::cache::{ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
-pub fn synthetic_record(style: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
+pub fn synthetic_record(dialect: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
     let mut record = vec![b'{'];
     while record.len() < len {
-        let mut word = Rng::with_seed(style << 16 | rng.u64(..200));
+        let mut word = Rng::with_seed(dialect << 16 | rng.u64(..200));
         record.extend((0..word.usize(8..20)).map(|_| word.lowercase() as u8));
         record.extend([b':', rng.digit(10) as u8]);
     }
@@ -60,8 +60,8 @@ impl Client {
     fn feed(&mut self, styles: &[(&str, u64)], kilobytes: usize) -> f64 {
         let before = self.cache().compression().coder(0).counts;
         for number in 0..2 * kilobytes {
-            let (prefix, style) = styles[number % styles.len()];
-            let value = synthetic_record(style, 500, &mut self.rng);
+            let (prefix, dialect) = styles[number % styles.len()];
+            let value = synthetic_record(dialect, 500, &mut self.rng);
             self.stored += 1;
             self.set(&format!("{prefix}:{}", self.stored % 3000), &value);
             if number % 500 == 499 {
@@ -188,9 +188,9 @@ fn a_record_on_flash_keeps_its_dictionary_until_it_is_moved() {
     for (key, value) in old.iter().enumerate() {
         client.set(&key.to_string(), value);
     }
-    for style in 2..6 {
+    for dialect in 2..6 {
         for key in 0..3000 {
-            let value = synthetic_record(style, 2000, &mut client.rng);
+            let value = synthetic_record(dialect, 2000, &mut client.rng);
             client.set(&format!("new{key}"), &value);
             if key % 50 == 0 {
                 client.pass(2000);

@@ -5,8 +5,8 @@
 mod file;
 mod item;
 mod listing;
+mod node;
 mod progress;
-mod server;
 mod source;
 mod target;
 
@@ -21,8 +21,8 @@ use self::file::TempRestartFile;
 use self::item::CopiedItem;
 pub use self::listing::CrawlerBusy;
 use self::listing::KeyList;
+use self::node::Node;
 use self::progress::{CopyCounts, CopyProgress};
-use self::server::Node;
 use super::client::Remote;
 use crate::config::subcommands::{ConnectArgs, CopyArgs};
 

@@ -8,8 +8,8 @@ use bytes::Buf;
 
 use super::item::CopiedItem;
 use super::listing::{KeyList, ListedKey};
+use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use super::server::{KeyAction, KeyProtocol, Node, meta_key};
 use crate::cli::client::{Wire, opcode, unexpected};
 
 /// All requests of a batch are sent before any reply is read, so they must fit in the sockets' buffers.

@@ -3,8 +3,8 @@
 use std::io;
 
 use super::item::CopiedItem;
+use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use super::server::{KeyAction, KeyProtocol, Node, meta_key};
 use crate::cache::LONGEST_RELATIVE;
 use crate::cli::client::{Wire, opcode, unexpected};
 

@@ -1,8 +1,8 @@
 //! `memcached top`: a live view of a server, ours or memcached's, drawn from its `stats`.
 
 mod history;
-mod lifeline;
 mod source;
+mod terminal;
 mod units;
 mod view;
 
@@ -34,11 +34,11 @@ pub fn run(TopArgs { address, access }: TopArgs) -> anyhow::Result<()> {
         std::io::stdout().is_terminal(),
         "top needs a terminal; scripts can send stats, stats latency and stats hotkeys"
     );
-    lifeline::watch()?;
+    terminal::watch()?;
     // Dropping it would panic if standard error had gone with the terminal.
     let mut terminal = ManuallyDrop::new(ratatui::try_init()?);
     let result = watch(&mut terminal, &address, source, history);
-    let restored = lifeline::restore_terminal();
+    let restored = terminal::restore_terminal();
     result.and(restored.map_err(Into::into))
 }
 

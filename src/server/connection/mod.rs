@@ -57,14 +57,14 @@ pub struct Connection<S> {
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
     timeouts: Timeouts,
-    local: Rc<Worker>,
+    worker: Rc<Worker>,
 }
 
 impl<S: Stream> Connection<S> {
-    pub fn new(local: Rc<Worker>, stream: S, client: ClientHandle, dialect: Option<Protocol>) -> Box<Self> {
+    pub fn new(worker: Rc<Worker>, stream: S, client: ClientHandle, protocol: Option<Protocol>) -> Box<Self> {
         let socket = client.id();
         Box::new(Self {
-            session: Session::new(local.service(), socket, dialect),
+            session: Session::new(worker.service(), socket, protocol),
             client,
             stream,
             leftover: BytesMut::new(),
@@ -73,19 +73,19 @@ impl<S: Stream> Connection<S> {
             read_in_a_row: 0,
             expects_upload: false,
             was_in_round: false,
-            timeouts: Timeouts::new(local.shared.service.clone(), socket),
-            local,
+            timeouts: Timeouts::new(worker.server.service.clone(), socket),
+            worker,
         })
     }
 
     /// Serves the client until the connection ends, and records why it did.
     pub async fn serve(mut self: Box<Self>) {
-        let Err(ending) = self.run_loop().await;
-        self.client.end(ending.name());
-        if matches!(ending, CloseReason::TooSlow | CloseReason::ClientGone) {
-            self.session.abandon(self.local.service(), self.local.shared.clock.now());
+        let Err(reason) = self.run_loop().await;
+        self.client.end(reason.name());
+        if matches!(reason, CloseReason::TooSlow | CloseReason::ClientGone) {
+            self.session.abandon(self.worker.service(), self.worker.server.clock.now());
         }
-        if ending == CloseReason::Normal {
+        if reason == CloseReason::Normal {
             // Under TLS this sends the alert that ends a session properly. It isn't waited for.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut self.stream).poll_shutdown(cx))).await;
         }
@@ -112,41 +112,41 @@ impl<S: Stream> Connection<S> {
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
                     self.read_in_a_row = 0;
-                    self.run(0, self.local.shared.clock.now())
+                    self.run(0, self.worker.server.clock.now())
                 }
                 // Boxed, so that an idle connection's task stays small.
                 rare => Box::pin(self.wait(rare)).await?,
             };
             poll_fn(|cx| self.poll_send(cx)).await?;
-            self.local.record_latency(&mut self.session, self.arrived);
+            self.worker.record_latency(&mut self.session, self.arrived);
         }
     }
 
     fn note_arrival(&mut self) -> Now {
         self.arrived = Instant::now();
-        let now = self.local.shared.clock.at(self.arrived);
+        let now = self.worker.server.clock.at(self.arrived);
         self.client.note_command(now);
         now
     }
 
     /// Keeps fresh input for later, if the session wants its key loaded along with other connections' keys.
     fn set_aside(&mut self, fresh: usize, now: Now) -> bool {
-        let input = &self.local.read_buffer.borrow()[..fresh];
-        let is_announced = self.leftover.is_empty()
-            && self.session.queue_prefetch(&mut self.local.sessions.borrow_mut(), input, now);
-        if is_announced {
+        let input = &self.worker.read_buffer.borrow()[..fresh];
+        let is_queued = self.leftover.is_empty()
+            && self.session.queue_prefetch(&mut self.worker.sessions.borrow_mut(), input, now);
+        if is_queued {
             self.leftover.extend_from_slice(input);
         }
-        is_announced
+        is_queued
     }
 
     /// Runs one turn on the leftover and the first `fresh` bytes of the worker's read buffer.
     #[inline]
     fn run(&mut self, fresh: usize, now: Now) -> Next {
-        let buffer = self.local.read_buffer.borrow();
-        self.out = self.local.spare_outputs.borrow_mut().take();
+        let buffer = self.worker.read_buffer.borrow();
+        self.out = self.worker.spare_outputs.borrow_mut().take();
         let mut run = |input: &mut &[u8]| {
-            self.session.run(&mut self.local.sessions.borrow_mut(), input, &mut self.out, now)
+            self.session.run(&mut self.worker.sessions.borrow_mut(), input, &mut self.out, now)
         };
         if self.leftover.is_empty() {
             let mut input = &buffer[..fresh];
@@ -180,7 +180,7 @@ impl<S: Stream> Connection<S> {
         match next {
             Next::Flash(places) => {
                 self.client.set_state(ConnectionState::ReadingFlash);
-                self.timeouts.unless_client_leaves(self.local.read_flash(&mut self.session, places)).await?;
+                self.timeouts.unless_client_leaves(self.worker.read_flash(&mut self.session, places)).await?;
             }
             Next::Memory(shortage) => {
                 self.client.set_state(ConnectionState::ReadingValue);
@@ -199,7 +199,7 @@ impl<S: Stream> Connection<S> {
             }
             Next::Read | Next::Yield => {}
         }
-        Ok(self.run(0, self.local.shared.clock.now()))
+        Ok(self.run(0, self.worker.server.clock.now()))
     }
 
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.

@@ -58,7 +58,7 @@ impl<S: Stream> Connection<S> {
         // An emptied socket makes the task wait anyway. Under TLS, a short read is only the end of a record.
         let is_emptied = !has_filled_buffer && self.stream.as_plain().is_some();
         self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
-        self.local.stats().counts.bytes_read.add(total as u64);
+        self.worker.stats().counts.bytes_read.add(total as u64);
         self.timeouts.note_progress(total);
         if total == 0 { Err(CloseReason::Normal) } else { Ok(buffered) }
     }
@@ -79,10 +79,10 @@ impl<S: Stream> Connection<S> {
 
     /// Leaves the read to the worker's ring, if it is likely to be short and others are likely to join it.
     fn poll_queue_read(&self, cx: &mut Context) -> Poll<io::Result<Option<CallId>>> {
-        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else {
+        let (Some(ring), Some(socket)) = (&self.worker.ring, self.stream.as_plain()) else {
             return Poll::Ready(Ok(None));
         };
-        if !self.was_in_round || self.session.is_receiving() || !self.local.sessions.borrow().is_batching() {
+        if !self.was_in_round || self.session.is_receiving() || !self.worker.sessions.borrow().is_batching() {
             return Poll::Ready(Ok(None));
         }
         socket.poll_hand_over(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
@@ -90,8 +90,8 @@ impl<S: Stream> Connection<S> {
 
     /// Gives nothing if the connection has to make the read by itself after all.
     fn finish_queued_read(&mut self, call: CallId) -> io::Result<Option<Received>> {
-        let (Some(ring), Some(socket)) = (&self.local.ring, self.stream.as_plain()) else { return Ok(None) };
-        let result = ring.borrow_mut().finish_read(call, &mut self.local.read_buffer.borrow_mut());
+        let (Some(ring), Some(socket)) = (&self.worker.ring, self.stream.as_plain()) else { return Ok(None) };
+        let result = ring.borrow_mut().finish_read(call, &mut self.worker.read_buffer.borrow_mut());
         let Some(len) = result? else {
             self.was_in_round = false;
             return Ok(None);
@@ -103,14 +103,14 @@ impl<S: Stream> Connection<S> {
     }
 
     fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
-        let mut buffer = self.local.read_buffer.borrow_mut();
+        let mut buffer = self.worker.read_buffer.borrow_mut();
         if let Some(upload) = self.session.upload().filter(|upload| upload.is_filling_pages())
             && let Some(socket) = self.stream.as_plain().filter(|_| self.leftover.is_empty())
         {
             // No page is taken for a client that has sent nothing.
             ready!(socket.poll_readable(cx))?;
-            let cache = &self.local.service().cache;
-            let now = self.local.shared.clock.now();
+            let cache = &self.worker.service().cache;
+            let now = self.worker.server.clock.now();
             let mut result = Poll::Pending;
             let buffered = upload.read_into_pages(cache, &mut buffer, now, |parts| {
                 result = socket.poll_read_vectored(cx, parts);

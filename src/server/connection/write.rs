@@ -16,11 +16,11 @@ impl<S: Stream> Connection<S> {
     /// together, and wake their clients less often. It may leave replies unsent.
     pub(super) async fn send_in_round(&mut self) -> io::Result<()> {
         // Many replies wait at once, so each must be small.
-        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.local.sessions.borrow().is_batching()
+        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.worker.sessions.borrow().is_batching()
         {
             return Ok(());
         }
-        let ring = self.local.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
+        let ring = self.worker.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
         let queued = ring
             .and_then(|ring| Some((ring, ring.borrow_mut().queue_write(self.client.id(), &mut self.out)?)));
         yield_to_ready_tasks().await;
@@ -34,7 +34,7 @@ impl<S: Stream> Connection<S> {
 
     fn note_written(&mut self, len: usize) {
         self.out.advance(len);
-        self.local.stats().counts.bytes_written.add(len as u64);
+        self.worker.stats().counts.bytes_written.add(len as u64);
         self.timeouts.note_progress(len);
     }
 
@@ -48,7 +48,7 @@ impl<S: Stream> Connection<S> {
         if !self.session.is_receiving() {
             self.timeouts.note_finished();
         }
-        self.local.spare_outputs.borrow_mut().give_back(std::mem::take(&mut self.out));
+        self.worker.spare_outputs.borrow_mut().give_back(std::mem::take(&mut self.out));
         Poll::Ready(Ok(()))
     }
 

@@ -9,7 +9,7 @@ use crate::config::{ListenAddress, Security, Settings};
 use crate::protocol::Protocol;
 
 pub fn protocol_and_security(listen: &ListenAddress, settings: &Settings) -> (Option<Protocol>, Security) {
-    (listen.dialect.unwrap_or(settings.dialect), settings.security_of(listen))
+    (listen.protocol.unwrap_or(settings.protocol), settings.security_of(listen))
 }
 
 pub fn duplicate_error(address: SocketAddr) -> String {

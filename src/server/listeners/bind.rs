@@ -39,7 +39,7 @@ impl Sockets {
                 let name = Endpoint::network_name(transport, address);
                 match bound.iter().find(|(_, old)| old.endpoint.name == name) {
                     Some((_, old))
-                        if (old.dialect, old.security) != protocol_and_security(&listen, settings) =>
+                        if (old.protocol, old.security) != protocol_and_security(&listen, settings) =>
                     {
                         bail!(duplicate_error(address))
                     }

@@ -54,7 +54,7 @@ impl Sockets {
         let port = if kind == Type::STREAM { settings.port } else { settings.udp_port }.to_bind();
         let mut named = settings.listen.iter().filter(|listen| is_meant_for(&socket, listen, port));
         let listen = named.next().cloned().unwrap_or_default();
-        if named.any(|other| (other.dialect, other.security) != (listen.dialect, listen.security)) {
+        if named.any(|other| (other.protocol, other.security) != (listen.protocol, listen.security)) {
             bail!("{address} covers addresses of -l with different prefixes; give each a socket of its own");
         }
         let listener = |socket, transport| {

@@ -19,7 +19,7 @@ use crate::service::Endpoint;
 /// How the clients of one socket are served.
 pub struct Listener {
     pub endpoint: Arc<Endpoint>,
-    pub dialect: Option<Protocol>,
+    pub protocol: Option<Protocol>,
     pub security: Security,
 }
 
@@ -41,10 +41,10 @@ pub fn describe(
     settings: &Settings,
 ) -> (Socket, Arc<Listener>) {
     let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
-    let (dialect, security) = protocol_and_security(listen, settings);
+    let (protocol, security) = protocol_and_security(listen, settings);
     // Who may use a Unix socket is a matter of its file's mode.
     let security = if transport == "unix" { Security::Plain } else { security };
-    (socket, Arc::new(Listener { endpoint, dialect, security }))
+    (socket, Arc::new(Listener { endpoint, protocol, security }))
 }
 
 impl Sockets {

@@ -24,7 +24,7 @@ pub const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: usize = 16 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub async fn serve(shared: Arc<ServerState>, acceptor: Acceptor) {
+pub async fn serve(server: Arc<ServerState>, acceptor: Acceptor) {
     let mut open = Vec::<JoinHandle<()>>::new();
     loop {
         match acceptor.accept().await.and_then(|(socket, _)| TcpStream::from_std(socket.into())) {
@@ -33,7 +33,7 @@ pub async fn serve(shared: Arc<ServerState>, acceptor: Acceptor) {
                 if open.len() == MAX_CONNECTIONS {
                     open.remove(0).abort();
                 }
-                open.push(tokio::task::spawn_local(serve_request(shared.clone(), stream)));
+                open.push(tokio::task::spawn_local(serve_request(server.clone(), stream)));
             }
             Err(error) if is_exhaustion(&error) => tokio::time::sleep(Duration::from_millis(100)).await,
             Err(_) => {}
@@ -41,9 +41,9 @@ pub async fn serve(shared: Arc<ServerState>, acceptor: Acceptor) {
     }
 }
 
-async fn serve_request(shared: Arc<ServerState>, stream: TcpStream) {
+async fn serve_request(server: Arc<ServerState>, stream: TcpStream) {
     let service = service_fn(|request| {
-        std::future::ready(Ok::<_, Infallible>(respond(&shared, request.method(), request.uri().path())))
+        std::future::ready(Ok::<_, Infallible>(respond(&server, request.method(), request.uri().path())))
     });
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -54,10 +54,10 @@ async fn serve_request(shared: Arc<ServerState>, stream: TcpStream) {
     let _ = tokio::time::timeout(TIMEOUT, connection).await;
 }
 
-fn respond(shared: &ServerState, method: &Method, path: &str) -> Response<Full<Bytes>> {
+fn respond(server: &ServerState, method: &Method, path: &str) -> Response<Full<Bytes>> {
     let (status, body) = match (method, path) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
-            match exposition::render(&shared.service, shared.clock.now()) {
+            match exposition::render(&server.service, server.clock.now()) {
                 Ok(text) => (StatusCode::OK, text),
                 Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
             }

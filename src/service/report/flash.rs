@@ -71,5 +71,5 @@ pub fn own(report: &mut Report, service: &Service, now: Now) {
         ("lost_to_faults", census.flash_events.miss_from_extstore),
     ];
     report.add_all("", state.into_iter().chain(own.named()));
-    super::insight::times(report, "read", &flash.read_times.lock().read(true, now.secs));
+    super::extensions::times(report, "read", &flash.read_times.lock().read(true, now.secs));
 }

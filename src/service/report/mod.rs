@@ -2,9 +2,9 @@
 
 mod classes;
 mod compression;
+mod extensions;
 mod flash;
 mod general;
-mod insight;
 mod lines;
 
 pub use self::lines::Report;
@@ -24,13 +24,13 @@ pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
         StatsGroup::Sizes => report.add("sizes_status", "disabled"),
         StatsGroup::Conns => connections(&mut report, service, now),
         StatsGroup::Extstore => flash::pages(&mut report, service, now),
-        StatsGroup::HotKeys => insight::hot_keys(&mut report, service, now),
-        StatsGroup::Latency => insight::latency(&mut report, service, now),
-        StatsGroup::Memory => insight::memory(&mut report, service, now),
-        StatsGroup::Sizing => insight::sizing(&mut report, service),
+        StatsGroup::HotKeys => extensions::hot_keys(&mut report, service, now),
+        StatsGroup::Latency => extensions::latency(&mut report, service, now),
+        StatsGroup::Memory => extensions::memory(&mut report, service, now),
+        StatsGroup::Sizing => extensions::sizing(&mut report, service),
         StatsGroup::Flash => flash::own(&mut report, service, now),
         StatsGroup::Compression => compression::compression(&mut report, service, now),
-        StatsGroup::Embercache => insight::own(&mut report, service),
+        StatsGroup::Embercache => extensions::own(&mut report, service),
     }
     report
 }

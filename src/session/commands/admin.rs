@@ -75,7 +75,7 @@ impl Session {
     pub(super) fn run_admin(
         &mut self,
         turn: &mut Turn,
-        style: Dialect,
+        dialect: Dialect,
         admin: &AdminCommand,
     ) -> ControlFlow<Next> {
         let service = turn.service;
@@ -83,77 +83,79 @@ impl Session {
         if matches!(admin, AdminCommand::Flush(_)) {
             turn.stats.counts.cmd_flush.add(1);
         }
-        if let Some(notice) = service.live(|settings| refusal(admin, settings)) {
-            reply::notice(turn.out, style, &notice);
+        if let Some(fixed) = service.live(|settings| refusal(admin, settings)) {
+            reply::fixed(turn.out, dialect, &fixed);
             return Continue(());
         }
-        let mut start = |job| self.activity = Some(Box::new(PendingCommand::Scan(job)));
+        let mut start = |job| self.pending = Some(Box::new(PendingCommand::Scan(job)));
         match *admin {
-            AdminCommand::Version => reply::version(turn.out, style),
+            AdminCommand::Version => reply::version(turn.out, dialect),
             AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
                 service.note_flush(at, now);
-                reply::notice(turn.out, style, &FixedReply::OK);
+                reply::fixed(turn.out, dialect, &FixedReply::OK);
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::Deletion(service.cache.begin_deleting(prefix), style));
+                start(ScanCommand::Deletion(service.cache.begin_deleting(prefix), dialect));
             }
-            AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, style, turn)),
+            AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
-                start(ScanCommand::sizes(style))
+                start(ScanCommand::sizes(dialect))
             }
-            AdminCommand::Stats(group) => reply::stats(turn.out, style, report::group(service, group, now)),
+            AdminCommand::Stats(group) => reply::stats(turn.out, dialect, report::group(service, group, now)),
             AdminCommand::ResetStats => {
                 report::reset(service, now);
-                reply::notice(turn.out, style, &FixedReply::success("RESET"));
+                reply::fixed(turn.out, dialect, &FixedReply::success("RESET"));
             }
-            AdminCommand::Detail(None) => reply::detail(turn.out, style, &prefix_lines(turn)),
+            AdminCommand::Detail(None) => reply::detail(turn.out, dialect, &prefix_lines(turn)),
             AdminCommand::TrackSizes(on) => {
                 service.change_settings(now, |settings| apply(admin, settings));
-                reply::stats(turn.out, style, [("sizes_status", if on { "enabled" } else { "disabled" })]);
+                reply::stats(turn.out, dialect, [("sizes_status", if on { "enabled" } else { "disabled" })]);
             }
             AdminCommand::MemoryLimit { megabytes } => {
-                reply::message(turn.out, style, &set_memory_limit(turn, megabytes))
+                reply::message(turn.out, dialect, &set_memory_limit(turn, megabytes))
             }
             AdminCommand::Shutdown { graceful } => {
                 service.host.stop(graceful);
                 return Break(Next::Close);
             }
             AdminCommand::RefreshCerts => match service.host.reload_certificates() {
-                Ok(()) => reply::notice(turn.out, style, &FixedReply::OK),
-                Err(problem) => reply::message(turn.out, style, &format!("Error {}", problem.escape_debug())),
+                Ok(()) => reply::fixed(turn.out, dialect, &FixedReply::OK),
+                Err(problem) => {
+                    reply::message(turn.out, dialect, &format!("Error {}", problem.escape_debug()))
+                }
             },
-            AdminCommand::Watch(streams) => {
-                let Some(subscription) = service.watchers.subscribe(streams) else {
+            AdminCommand::Watch(kinds) => {
+                let Some(subscription) = service.watchers.subscribe(kinds) else {
                     let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
-                    reply::message(turn.out, style, &line);
+                    reply::message(turn.out, dialect, &line);
                     return Continue(());
                 };
-                reply::message(turn.out, style, "OK");
+                reply::message(turn.out, dialect, "OK");
                 return Break(Next::Watch(subscription));
             }
             AdminCommand::Crawl(classes) => {
                 let limit = service.live(|settings| settings.crawler_limit);
                 service.cache.request_crawl(classes, (limit > 0).then_some(limit as usize), now);
                 service.host.wake_background();
-                reply::notice(turn.out, style, &FixedReply::OK);
+                reply::fixed(turn.out, dialect, &FixedReply::OK);
             }
             AdminCommand::Reassign { from, to } => {
-                let notice = match from.max(to) {
+                let fixed = match from.max(to) {
                     Some(class) if class > service.cache.highest_class() => FixedReply::BAD_CLASS_PAIR,
                     _ if service.cache.reassign_page(from, to, now) => FixedReply::OK,
                     _ => FixedReply::text("NOSPARE source class has no spare pages"),
                 };
-                reply::notice(turn.out, style, &notice);
+                reply::fixed(turn.out, dialect, &fixed);
             }
-            AdminCommand::Mechanisms => reply::message(turn.out, style, "PLAIN"),
+            AdminCommand::Mechanisms => reply::message(turn.out, dialect, "PLAIN"),
             AdminCommand::Authenticate { mechanism, message } => {
-                self.log_in_by_sasl(turn, style, mechanism, message)
+                self.log_in_by_sasl(turn, dialect, mechanism, message)
             }
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));
-                reply::notice(turn.out, style, &FixedReply::OK);
+                reply::fixed(turn.out, dialect, &FixedReply::OK);
             }
         }
         // Some of these visit every shard, so a pipeline of them takes turns with other clients.

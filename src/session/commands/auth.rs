@@ -8,31 +8,31 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
     pub(super) fn run_unauthenticated(&mut self, turn: &mut Turn, request: &Request) -> ControlFlow<Next> {
-        let style = request.style;
-        let is_binary = matches!(request.style, Dialect::Binary { .. });
+        let dialect = request.dialect;
+        let is_binary = matches!(request.dialect, Dialect::Binary { .. });
         match request.command {
-            Command::Fixed(notice) if notice.closes => return self.answer(turn, style, notice),
+            Command::Fixed(fixed) if fixed.closes => return self.answer(turn, dialect, fixed),
             // Binary clients ask for the version to learn whether SASL exists.
             Command::Admin(
                 admin
                 @ (AdminCommand::Version | AdminCommand::Mechanisms | AdminCommand::Authenticate { .. }),
             ) if is_binary => {
-                return self.run_admin(turn, style, &admin);
+                return self.run_admin(turn, dialect, &admin);
             }
             Command::Store(store, Body::Complete(token))
                 if store.mode == Mode::Set
-                    && matches!(style, Dialect::Text { .. })
+                    && matches!(dialect, Dialect::Text { .. })
                     && turn.service.settings.auth_file.is_some() =>
             {
                 self.log_in_by_set(turn, token);
                 return Continue(());
             }
             Command::Store(_, Body::Incomplete { len }) => {
-                self.parser.swallow(len + style.terminator().len())
+                self.parser.swallow(len + dialect.terminator().len())
             }
             _ => {}
         }
-        reply::notice(turn.out, style, &FixedReply::UNAUTHENTICATED);
+        reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
         // A binary client takes the close as its cue to connect and log in again.
         if is_binary { Break(Next::Close) } else { Continue(()) }
     }
@@ -56,7 +56,7 @@ impl Session {
     pub(super) fn log_in_by_sasl(
         &mut self,
         turn: &mut Turn,
-        style: Dialect,
+        dialect: Dialect,
         mechanism: &[u8],
         message: &[u8],
     ) {
@@ -69,9 +69,9 @@ impl Session {
         };
         self.conclude_login(turn, is_allowed);
         if is_allowed {
-            reply::message(turn.out, style, "Authenticated")
+            reply::message(turn.out, dialect, "Authenticated")
         } else {
-            reply::notice(turn.out, style, &FixedReply::UNAUTHENTICATED)
+            reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED)
         }
     }
 

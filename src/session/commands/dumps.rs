@@ -74,7 +74,7 @@ pub struct DumpJob {
 }
 
 impl DumpJob {
-    pub(super) fn begin(kind: DumpKind, classes: ClassSet, style: Dialect, turn: &mut Turn) -> Self {
+    pub(super) fn begin(kind: DumpKind, classes: ClassSet, dialect: Dialect, turn: &mut Turn) -> Self {
         let mut dump = Self {
             kind,
             classes,
@@ -94,7 +94,7 @@ impl DumpJob {
                     is_before_ram: true,
                 };
             }
-            reply::notice(turn.out, style, &FixedReply::OK);
+            reply::fixed(turn.out, dialect, &FixedReply::OK);
             return dump;
         };
         if limit > 0 {

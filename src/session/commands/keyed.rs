@@ -87,7 +87,7 @@ impl Session {
             observe::fetch(turn, self.id, key.bytes, found);
         }
         // A multiget is one command.
-        if !matches!(request.style, Dialect::Get { is_last: false, .. }) {
+        if !matches!(request.dialect, Dialect::Get { is_last: false, .. }) {
             let kind = if fetch.touch.is_some() { CommandKind::Touch } else { CommandKind::Get };
             self.commands[kind as usize] += 1;
         }
@@ -230,7 +230,7 @@ impl Session {
     ) -> Result<(), Wait> {
         let outcome = self.update(turn, key, |turn| turn.service.cache.delete(key, delete, turn.now))?;
         reply::outcome(turn.out, request, &outcome, turn.now);
-        match (outcome.status, request.style) {
+        match (outcome.status, request.dialect) {
             (Status::Done, _) if !delete.invalidates => turn.stats.class(outcome.class).delete_hits.add(1),
             (Status::NotFound, _) | (Status::Exists, Dialect::Meta { .. }) => {
                 turn.stats.counts.delete_misses.add(1)
@@ -238,7 +238,7 @@ impl Session {
             _ => {}
         }
         if turn.is_observed {
-            observe::delete(turn, self.id, key.bytes, request.style, delete, &outcome);
+            observe::delete(turn, self.id, key.bytes, request.dialect, delete, &outcome);
         }
         self.commands[CommandKind::Delete as usize] += 1;
         sample(turn, key, 0);
@@ -319,7 +319,7 @@ fn count_miss(turn: &Turn, miss: Miss) {
 fn sample(turn: &mut Turn, key: Key, value_len: u32) {
     #[cold]
     fn record(turn: &mut Turn, key: Key, value_len: u32, is_due: bool) {
-        turn.lookahead.has_met_large_value |= value_len >= LARGE_VALUE;
+        turn.prefetch_queue.has_met_large_value |= value_len >= LARGE_VALUE;
         let requests = if is_due { turn.sampler.take() } else { 0 };
         turn.stats.hot_keys.lock().record(key.bytes, key.hash.0, requests, value_len, turn.now.secs);
     }

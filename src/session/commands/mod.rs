@@ -46,11 +46,11 @@ impl Session {
             Command::Inspect => self.inspect(turn, request, key)?,
             Command::Admin(admin) => {
                 self.commands[CommandKind::Other as usize] += 1;
-                let flow = self.run_admin(turn, request.style, admin);
+                let flow = self.run_admin(turn, request.dialect, admin);
                 turn.is_observed = turn.service.is_observed();
                 return Ok(flow);
             }
-            Command::Fixed(notice) => return Ok(self.answer(turn, request.style, notice)),
+            Command::Fixed(fixed) => return Ok(self.answer(turn, request.dialect, fixed)),
         }
         Ok(Continue(()))
     }
@@ -58,16 +58,16 @@ impl Session {
     pub(super) fn answer(
         &mut self,
         turn: &mut Turn,
-        style: Dialect,
-        notice: &FixedReply,
+        dialect: Dialect,
+        fixed: &FixedReply,
     ) -> ControlFlow<Next> {
         // memcached counts a store once its bytes have arrived, good or bad.
-        if *notice == FixedReply::BAD_CHUNK {
+        if *fixed == FixedReply::BAD_CHUNK {
             turn.stats.class(0).cmd_set.add(1);
         }
         self.commands[CommandKind::Other as usize] += 1;
-        reply::notice(turn.out, style, notice);
-        match *notice {
+        reply::fixed(turn.out, dialect, fixed);
+        match *fixed {
             FixedReply::HANG_UP => Break(Next::Abort),
             FixedReply { closes: true, .. } => Break(Next::Close),
             _ => Continue(()),

@@ -20,33 +20,33 @@ pub enum ScanCommand {
 }
 
 impl ScanCommand {
-    pub fn sizes(style: Dialect) -> Self {
-        Self::Sizes(Scan::default(), BTreeMap::new(), style)
+    pub fn sizes(dialect: Dialect) -> Self {
+        Self::Sizes(Scan::default(), BTreeMap::new(), dialect)
     }
 
     pub(in crate::session) fn dump(
         kind: DumpKind,
         classes: ClassSet,
-        style: Dialect,
+        dialect: Dialect,
         turn: &mut Turn,
     ) -> Self {
-        Self::Dump(DumpJob::begin(kind, classes, style, turn))
+        Self::Dump(DumpJob::begin(kind, classes, dialect, turn))
     }
 
     /// Breaks until the command has been answered.
     pub(in crate::session) fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
         let replied = turn.out.copied_len();
-        let style = match self {
+        let dialect = match self {
             Self::Dump(dump) => return dump.step(turn),
-            Self::Deletion(deletion, style) => {
+            Self::Deletion(deletion, dialect) => {
                 if cache.continue_deleting(deletion, turn.now) {
                     return Break(Next::Yield);
                 }
-                reply::notice(turn.out, *style, &FixedReply::OK);
-                style
+                reply::fixed(turn.out, *dialect, &FixedReply::OK);
+                dialect
             }
-            Self::Sizes(scan, counts, style) => {
+            Self::Sizes(scan, counts, dialect) => {
                 // Above a megabyte the steps widen, which bounds the reply.
                 let step = |size: usize| if size <= 1 << 20 { 32 } else { size.next_power_of_two() / 1024 };
                 if cache.scan(scan, turn.now, |item| {
@@ -55,12 +55,12 @@ impl ScanCommand {
                 }) {
                     return Break(Next::Yield);
                 }
-                reply::stats(turn.out, *style, counts.iter());
-                style
+                reply::stats(turn.out, *dialect, counts.iter());
+                dialect
             }
         };
         if turn.is_observed {
-            observe::reply(connection, *style, turn.out.copied_since(replied));
+            observe::reply(connection, *dialect, turn.out.copied_since(replied));
         }
         Continue(())
     }

@@ -19,7 +19,7 @@ const PAUSE: u8 = 32;
 /// The keys that one worker's connections are about to need.
 #[derive(Default)]
 pub struct PrefetchQueue {
-    announced: ArrayVec<Hash, BATCH>,
+    hashes: ArrayVec<Hash, BATCH>,
     paused_for: u8,
     /// Whether a large value has come up since the last load. Only then do the values need loading too.
     pub has_met_large_value: bool,
@@ -40,24 +40,24 @@ impl PrefetchQueue {
 
     #[inline]
     pub(super) fn push(&mut self, cache: &Cache, hash: Hash) {
-        if self.announced.is_full() {
+        if self.hashes.is_full() {
             self.load(cache);
         }
-        self.announced.push(hash);
+        self.hashes.push(hash);
     }
 
     #[inline]
     pub(super) fn load(&mut self, cache: &Cache) {
-        match self.announced.len() {
+        match self.hashes.len() {
             0 => return,
             1 => self.paused_for = PAUSE,
             _ => {
-                cache.prefetch(&self.announced);
+                cache.prefetch(&self.hashes);
                 if std::mem::take(&mut self.has_met_large_value) {
-                    cache.prefetch_large_values(&self.announced);
+                    cache.prefetch_large_values(&self.hashes);
                 }
             }
         }
-        self.announced.clear();
+        self.hashes.clear();
     }
 }

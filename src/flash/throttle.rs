@@ -20,12 +20,12 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct ReadThrottle {
     /// The room in the write buffers that reads under way will need.
-    booked: AtomicU64,
+    reserved: AtomicU64,
 }
 
 /// Holds room until it is dropped.
 pub struct Reservation<'a> {
-    booked: &'a AtomicU64,
+    reserved: &'a AtomicU64,
     room_freed: &'a Notify,
     bytes: u64,
 }
@@ -40,16 +40,16 @@ impl ReadThrottle {
             // A microsecond for each byte is several times what a slow disk needs to write as much.
             let longest = SHORTEST_WAIT + Duration::from_micros(read_len).min(LONGEST_WAIT);
             if timeout(longest, self.wait_and_reserve(log, bytes)).await.is_err() {
-                self.booked.fetch_add(bytes, Relaxed);
+                self.reserved.fetch_add(bytes, Relaxed);
             }
         }
-        Reservation { booked: &self.booked, room_freed: &log.room_freed, bytes }
+        Reservation { reserved: &self.reserved, room_freed: &log.room_freed, bytes }
     }
 
     fn try_reserve(&self, log: &Log, bytes: u64) -> bool {
         let room = log.buffer_room();
-        self.booked
-            .fetch_update(Relaxed, Relaxed, |booked| Some(booked + bytes).filter(|&sum| sum <= room))
+        self.reserved
+            .fetch_update(Relaxed, Relaxed, |reserved| Some(reserved + bytes).filter(|&sum| sum <= room))
             .is_ok()
     }
 
@@ -67,7 +67,7 @@ impl ReadThrottle {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.booked.fetch_sub(self.bytes, Relaxed);
+        self.reserved.fetch_sub(self.bytes, Relaxed);
         self.room_freed.notify_one();
     }
 }
