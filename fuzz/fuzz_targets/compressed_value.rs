@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|input: (&[u8], u8, &[u8], Damage, Damage)| {
     // Starting from a sound value takes the fuzzer past the first checks.
     import(1, dictionary.into());
     let (plain, mut stored) = (text.repeat(usize::from(repeats) * 2 + 1), Vec::new());
-    let job = service.cache.compression().coder(0).compress(b"k", 0, plain[..].into(), &mut stored);
+    let job = service.cache.compression().codec(0).compress(b"k", 0, plain[..].into(), &mut stored);
     if job.is_none() {
         stored = text.into();
     }

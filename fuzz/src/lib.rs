@@ -38,7 +38,7 @@ impl Server {
         cache.crawl(now);
         cache.maintain(now);
         cache.check_invariants(now);
-        assert_eq!(cache.census(now).in_transit, 0, "the session kept a pin or an upload");
+        assert_eq!(cache.stats(now).in_flight, 0, "the session kept a pin or an upload");
         replies.concat()
     }
 

@@ -15,7 +15,7 @@ pub struct Spill<'a> {
 pub enum Relocation {
     /// The prefix is that of its value, if that is compressed.
     Moved {
-        place: LogLocation,
+        location: LogLocation,
         was_read: bool,
         prefix: Option<CompressedHeader>,
     },

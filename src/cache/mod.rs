@@ -69,7 +69,7 @@ pub use self::time::{AccessTime, Expiry, LONGEST_RELATIVE, Now};
 pub struct Cache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hints: Box<[Arc<Hints>]>,
-    shared: Arc<ShardContext>,
+    context: Arc<ShardContext>,
     /// Taken before any shard's lock.
     learner: Mutex<Learner>,
     /// A copy, since statistics mustn't wait for the learner's round to end.
@@ -88,13 +88,13 @@ impl Cache {
     pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
         let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
         let count = options.shard_count();
-        let shared = Arc::new(ShardContext::new(options, pool.clone(), flash));
+        let context = Arc::new(ShardContext::new(options, pool.clone(), flash));
 
         // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only slower.
         let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
         let hints: Box<[_]> = (0..count).map(|_| Arc::new(Hints::new(pool.clone(), hinted_pages))).collect();
         let shards = hints.iter().enumerate().map(|(number, hints)| {
-            let mut shard = Shard::new(number, hints.clone(), shared.clone());
+            let mut shard = Shard::new(number, hints.clone(), context.clone());
             let directory = &mut shard.table.index.directory;
             while directory.lacks_root()
                 && let Some(page) = pool.take()
@@ -104,11 +104,11 @@ impl Cache {
             CachePadded::new(Mutex::new(shard))
         });
 
-        let compression = Compression::new(shared.options.threads);
+        let compression = Compression::new(context.options.threads);
         let cache = Self {
             shards: shards.collect(),
             hints,
-            shared,
+            context,
             learner: Mutex::default(),
             policy_report: Mutex::default(),
             compression,
@@ -117,7 +117,7 @@ impl Cache {
             // With no traffic yet, this only takes the policy's pages.
             cache.learn(Now::from_millis(0));
         }
-        cache.fit_transit(Now::from_millis(0));
+        cache.fit_in_flight(Now::from_millis(0));
         Ok(cache)
     }
 
@@ -127,33 +127,33 @@ impl Cache {
     }
 
     pub fn options(&self) -> &CacheOptions {
-        &self.shared.options
+        &self.context.options
     }
 
-    pub fn transit(&self) -> &InFlight {
-        &self.shared.pool.transit
+    pub fn in_flight(&self) -> &InFlight {
+        &self.context.pool.in_flight
     }
 
     /// The shards in use. A lowered limit may leave others empty.
     #[inline]
     pub fn shard_count(&self) -> usize {
-        self.shared.active_shards.load(Relaxed)
+        self.context.active_shards.load(Relaxed)
     }
 
     pub fn highest_class(&self) -> Class {
-        self.shared.classes.large()
+        self.context.classes.large()
     }
 
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         debug_assert!((1..=MAX_KEY_LEN).contains(&bytes.len()));
-        Key { bytes, hash: self.shared.hasher.hash(bytes) }
+        Key { bytes, hash: self.context.hasher.hash(bytes) }
     }
 
     #[inline(always)]
     fn lock(&self, number: usize, now: Now) -> ShardGuard<'_> {
         let mut shard = ShardGuard::new(self.shards[number].lock());
-        shard.catch_up(&self.shared, now);
+        shard.catch_up(&self.context, now);
         shard
     }
 
@@ -176,7 +176,7 @@ impl Cache {
     /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
     fn take_page(&self, now: Now) -> Option<Page> {
         'again: loop {
-            if let Some(page) = self.shared.pool.take() {
+            if let Some(page) = self.context.pool.take() {
                 return Some(page);
             }
             for effort in [Effort::Normal, Effort::LastResort] {
@@ -197,38 +197,41 @@ impl Cache {
         let temp_age =
             |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|(_, age)| age);
         match effort {
-            Effort::Normal => self.shared.cheapest_shard(None).map(|(shard, _)| shard),
+            Effort::Normal => self.context.cheapest_shard(None).map(|(shard, _)| shard),
             Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
         }
     }
 
     /// Hides everything that is stored before `at`, which may have passed.
     pub fn flush(&self, at: Expiry, now: Now) {
-        self.shared.flushes.schedule(at, now);
+        self.context.flushes.schedule(at, now);
     }
 
     pub fn tune(&self, now: Now, change: impl Fn(&mut Tuning)) {
         for mut shard in self.each_shard(now) {
             change(&mut shard.tuning);
             if !shard.tuning.segmented {
-                shard.set_values(Arc::default());
+                shard.set_scores(Arc::default());
             }
         }
     }
 
     /// Names who is told of each eviction, under the shard's lock. Only the first call counts.
     pub fn set_eviction_watcher(&self, watcher: impl Fn(&Item, Now) + Send + Sync + 'static) {
-        let _ = self.shared.eviction_watcher.set(Box::new(watcher));
+        let _ = self.context.eviction_watcher.set(Box::new(watcher));
     }
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
-        let mut pages = self.learner.lock().pages() + self.compression.holdings().pages;
+        let mut pages = self.learner.lock().pages() + self.compression.trainer_stats().pages;
         for shard in self.each_shard(now) {
             shard.table.check_invariants();
-            pages += shard.table.pages() + shard.flushed_pages() + shard.observer.pages();
+            pages += shard.table.pages() + shard.flushed_pages() + shard.tracker.pages();
         }
-        let pool = &self.shared.pool;
-        assert!(pages <= pool.in_use() && pool.in_use() <= pages + pool.transit.pages(), "pages have leaked");
+        let pool = &self.context.pool;
+        assert!(
+            pages <= pool.in_use() && pool.in_use() <= pages + pool.in_flight.pages(),
+            "pages have leaked"
+        );
     }
 }

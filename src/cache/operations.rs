@@ -36,13 +36,13 @@ impl Cache {
     /// Whether an item would be within the size limit.
     #[inline]
     pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {
-        Shape::of(key, flags, value_len).size() <= self.shared.max_item_size()
+        Shape::of(key, flags, value_len).size() <= self.context.max_item_size()
     }
 
     /// The class and size that an item has or would have in RAM.
     pub fn measure(&self, key: &[u8], flags: u32, value_len: usize) -> (Class, usize) {
         let shape = Shape::of(key, flags, value_len);
-        (shape.class(&self.shared.classes), shape.size())
+        (shape.class(&self.context.classes), shape.size())
     }
 
     #[inline(always)]
@@ -60,7 +60,7 @@ impl Cache {
             |shard| shard.store(key, store, value, None, now),
         ) {
             Ok(outcome) => Ok(outcome),
-            Err(stall) => self.finish_store(key, store, value, stall, now),
+            Err(blocked) => self.finish_store(key, store, value, blocked, now),
         }
     }
 
@@ -79,14 +79,14 @@ impl Cache {
         key: Key,
         store: &Store,
         value: Value,
-        stall: Blocked,
+        blocked: Blocked,
         now: Now,
     ) -> Result<Outcome, Wait> {
-        let result = match stall {
+        let result = match blocked {
             Blocked::NeedsCopy(old) => self.append_large(key, store, value, old, now),
-            stall => Err(stall),
+            blocked => Err(blocked),
         };
-        result.or_else(|stall| match stall {
+        result.or_else(|blocked| match blocked {
             Blocked::Wait(wait) => Err(wait),
             Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
             _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
@@ -95,7 +95,7 @@ impl Cache {
 
     /// Whether a lack of pages is the doing of slow clients, which will have to give them up.
     pub(super) fn is_held_up(&self) -> bool {
-        self.shared.pool.transit.excess(0) > 0
+        self.context.pool.in_flight.excess(0) > 0
     }
 
     /// Ends a store whose value can't be kept. A client that sets a key means its old value to be
@@ -115,7 +115,8 @@ impl Cache {
     }
 
     pub fn delete(&self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Wait> {
-        self.with_room(key.hash, now, |shard| shard.delete(key, delete, now)).or_else(|stall| match stall {
+        self.with_room(key.hash, now, |shard| shard.delete(key, delete, now)).or_else(|blocked| match blocked
+        {
             Blocked::Wait(wait) => Err(wait),
             // With no room for the empty item that was to stay, the whole item goes.
             _ => self.delete(key, &Delete { if_cas: delete.if_cas, ..Delete::default() }, now),
@@ -123,11 +124,12 @@ impl Cache {
     }
 
     pub fn arithmetic(&self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Wait> {
-        self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|stall| match stall
-        {
-            Blocked::Wait(wait) => Err(wait),
-            Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
-            _ => Ok(Outcome::new(Status::NoMemory, 0)),
+        self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|blocked| {
+            match blocked {
+                Blocked::Wait(wait) => Err(wait),
+                Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
+                _ => Ok(Outcome::new(Status::NoMemory, 0)),
+            }
         })
     }
 
@@ -156,7 +158,7 @@ impl Cache {
     #[cold]
     fn lock_with_pages(&self, hash: Hash, attempts: usize, now: Now) -> Option<super::ShardGuard<'_>> {
         // A store needs a few pages at most, but after a flush a presized index needs all of its own.
-        let max_attempts = 64 + self.shared.geometry.roots;
+        let max_attempts = 64 + self.context.index_config.roots;
         let wanted = if attempts <= max_attempts { attempts.min(64) } else { 0 };
         let pages: Vec<_> = (0..wanted).map_while(|_| self.take_page(now)).collect();
         // Even without a page, trying to free one may have freed the chunk that was needed.

@@ -17,7 +17,7 @@ impl Cache {
     /// huge page, which would otherwise pass under a shard's lock.
     #[inline]
     pub fn prefault(&self) {
-        self.shared.pool.back_ahead(self.shared.pool.limit());
+        self.context.pool.back_ahead(self.context.pool.limit());
     }
 
     /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).
@@ -34,15 +34,15 @@ impl Cache {
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
     pub fn prefetch(&self, hashes: &[Hash]) {
-        let arena = self.shared.pool.peephole();
-        let geometry = self.shared.geometry;
+        let arena = self.context.pool.racy_view();
+        let index_config = self.context.index_config;
         let hashes = &hashes[..hashes.len().min(BATCH)];
         let shards = self.shard_count();
         let hints = |hash: Hash| &*self.hints[hash.shard(shards)];
 
         let buckets = &mut [0; BATCH][..hashes.len()];
         for (bucket, &hash) in buckets.iter_mut().zip(hashes) {
-            *bucket = hints(hash).bucket(hash, geometry);
+            *bucket = hints(hash).bucket(hash, index_config);
         }
         for &bucket in buckets.iter() {
             arena.load(bucket);

@@ -194,6 +194,6 @@ pub enum Wait {
     Flash(FlashEntry),
     /// Slow clients hold the memory: see [`super::InFlight::wait`].
     Memory(Shortage),
-    /// The value of this key must be made plain: see [`super::Cache::begin_expanding`].
+    /// The value of this key must be made plain: see [`super::Cache::begin_decompressing`].
     Compressed(Box<[u8]>),
 }

@@ -18,7 +18,7 @@ pub struct Scan {
 pub struct PrefixDeletion {
     prefix: Vec<u8>,
     scan: Scan,
-    shared: Arc<ShardContext>,
+    context: Arc<ShardContext>,
 }
 
 impl Cache {
@@ -33,7 +33,7 @@ impl Cache {
     fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
         if scan.shard < self.shards.len() {
             let mut shard = self.lock(scan.shard, now);
-            let reshardings = self.shared.reshardings.load(Relaxed);
+            let reshardings = self.context.reshardings.load(Relaxed);
             if std::mem::replace(&mut scan.reshardings, reshardings) != reshardings
                 && (scan.shard, scan.position) != (0, 0)
             {
@@ -51,10 +51,10 @@ impl Cache {
     }
 
     pub fn begin_deleting(&self, prefix: &[u8]) -> PrefixDeletion {
-        if self.shared.flash.is_some() {
-            self.shared.deleted.write().begin(prefix);
+        if self.context.flash.is_some() {
+            self.context.deleted.write().begin(prefix);
         }
-        PrefixDeletion { prefix: prefix.to_vec(), scan: Scan::default(), shared: self.shared.clone() }
+        PrefixDeletion { prefix: prefix.to_vec(), scan: Scan::default(), context: self.context.clone() }
     }
 
     /// Takes one step, and says whether there are more.
@@ -65,9 +65,9 @@ impl Cache {
 
 impl Drop for PrefixDeletion {
     fn drop(&mut self) {
-        if let Some(log) = &self.shared.flash {
+        if let Some(log) = &self.context.flash {
             let deleted = DeletedPrefix { prefix: std::mem::take(&mut self.prefix), before: log.head() };
-            self.shared.deleted.write().finish(deleted, log.floor());
+            self.context.deleted.write().finish(deleted, log.floor());
         }
     }
 }

@@ -54,7 +54,7 @@ pub struct CacheStats {
     pub bookkeeping: u64,
     pub limit: u64,
     pub in_use: u64,
-    pub in_transit: u64,
+    pub in_flight: u64,
     /// How much of the arena has been used and not given back to the system.
     pub touched: u64,
 }
@@ -79,15 +79,15 @@ impl CacheStats {
 
 impl Cache {
     pub fn stats(&self, now: Now) -> CacheStats {
-        let pool = &self.shared.pool;
-        let classes = &self.shared.classes;
+        let pool = &self.context.pool;
+        let classes = &self.context.classes;
         let bytes = |pages: usize| (pages * PAGE) as u64;
-        let mut census =
+        let mut stats =
             CacheStats { by_class: vec![ClassStats::default(); CLASSES], ..CacheStats::default() };
         for shard in self.each_shard(now) {
             let table = &shard.table;
             for class in classes.ids() {
-                let sum = &mut census.by_class[usize::from(class)];
+                let sum = &mut stats.by_class[usize::from(class)];
                 let pages = table.slabs.of_class(class);
                 sum.chunk_size = classes.chunk_size(class) as u64;
                 sum.chunks_per_page = classes.per_page(class) as u64;
@@ -97,52 +97,52 @@ impl Cache {
                 sum.bytes += table.bytes[usize::from(class)];
                 sum.events += shard.class_events[usize::from(class)];
                 sum.evicted_time = sum.evicted_time.max(shard.evicted_time[usize::from(class)]);
-                for (lane, queue) in
-                    classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)))
+                for (band, queue) in
+                    classes.bands(class).flat_map(|band| Queue::ALL.map(|queue| (band, queue)))
                 {
-                    let list = table.queues.list(lane, queue);
+                    let list = table.queues.list(band, queue);
                     let age = list.tail.map_or(0, |tail| table.slabs.header(tail).accessed().age_secs(now));
                     sum.items[queue as usize] += u64::from(list.len);
                     sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
                 }
             }
-            census.events += shard.events;
-            census.compressed.add(table.usage.total());
-            census.flash_events += shard.flash_events;
+            stats.events += shard.events;
+            stats.compressed.add(table.usage.total());
+            stats.flash_events += shard.flash_events;
             let on_flash = table.flash.as_ref().map(|flash| flash.live).unwrap_or_default();
-            census.on_flash.add(on_flash);
-            census.index += bytes(table.index_pages());
-            census.index_slots += table.index.slots() as u64;
-            census.index_is_growing |= table.index.is_growing();
-            census.crawler_is_due |= table.slabs.has_due(now);
-            census.flash_index += bytes(table.flash_index_pages());
-            census.policy += bytes(shard.observer.pages());
-            census.flushed += bytes(shard.flushed_pages());
-            census.bookkeeping += table.overhead() as u64;
+            stats.on_flash.add(on_flash);
+            stats.index += bytes(table.index_pages());
+            stats.index_slots += table.index.slots() as u64;
+            stats.index_is_growing |= table.index.is_growing();
+            stats.crawler_is_due |= table.slabs.has_due(now);
+            stats.flash_index += bytes(table.flash_index_pages());
+            stats.policy += bytes(shard.tracker.pages());
+            stats.flushed += bytes(shard.flushed_pages());
+            stats.bookkeeping += table.overhead() as u64;
         }
-        census.policy += bytes(self.policy_report.lock().pages);
-        census.compression = bytes(self.compression.holdings().pages);
-        census.limit = self.memory_limit() as u64;
-        census.in_use = bytes(pool.in_use());
-        census.in_transit = bytes(pool.transit.pages());
-        census.touched = bytes(pool.high_water());
-        census
+        stats.policy += bytes(self.policy_report.lock().pages);
+        stats.compression = bytes(self.compression.trainer_stats().pages);
+        stats.limit = self.memory_limit() as u64;
+        stats.in_use = bytes(pool.in_use());
+        stats.in_flight = bytes(pool.in_flight.pages());
+        stats.touched = bytes(pool.high_water());
+        stats
     }
 
     /// Gives nothing if keys moved between shards meanwhile, since some may then not have been counted.
     pub fn flash_usage(&self, now: Now) -> Option<FlashUsage> {
         let mut usage = FlashUsage::default();
-        let reshardings = self.shared.reshardings.load(Relaxed);
+        let reshardings = self.context.reshardings.load(Relaxed);
         for shard in self.each_shard(now) {
             let Some(index) = &shard.table.flash else { continue };
             usage.is_index_nearly_full |= index.is_nearly_full();
-            let pages: Vec<_> = index.by_page().filter(|(_, tally)| tally.bytes > 0).collect();
+            let pages: Vec<_> = index.by_page().filter(|(_, totals)| totals.bytes > 0).collect();
             drop(shard);
-            for (page, tally) in pages {
-                usage.pages.entry(page).or_default().add(tally);
+            for (page, totals) in pages {
+                usage.pages.entry(page).or_default().add(totals);
             }
         }
-        (self.shared.reshardings.load(Relaxed) == reshardings).then_some(usage)
+        (self.context.reshardings.load(Relaxed) == reshardings).then_some(usage)
     }
 
     pub fn reset_counts(&self, now: Now) {

@@ -50,7 +50,7 @@ impl Bench {
         (0..count).filter(|number| self.get(&format!("{group}{number}")).unwrap().is_some()).count()
     }
 
-    fn census(&self) -> CacheStats {
+    fn cache_stats(&self) -> CacheStats {
         self.cache.check_invariants(self.now());
         self.cache.stats(self.now())
     }
@@ -62,7 +62,7 @@ impl Bench {
     }
 
     fn in_queue(&self, queue: Queue) -> u64 {
-        self.census().sum(|class| class.items[queue as usize])
+        self.cache_stats().sum(|class| class.items[queue as usize])
     }
 }
 
@@ -100,7 +100,7 @@ fn expired_items_of_any_class_go_before_live_ones() {
         bench.millis += 5000;
         bench.fill("new", 12_000, 100, 0);
         assert_eq!(bench.held("old", 10_000), 10_000);
-        assert!(bench.census().sum(|class| class.events.reclaimed) > 0);
+        assert!(bench.cache_stats().sum(|class| class.events.reclaimed) > 0);
     }
 }
 
@@ -119,7 +119,7 @@ fn the_crawler_reads_only_pages_on_which_something_is_due() {
     bench.fill("brief", 1000, 100, 3);
     let crawl = |bench: &Bench| {
         bench.settle();
-        let events: ClassEvents = bench.census().sum(|class| class.events);
+        let events: ClassEvents = bench.cache_stats().sum(|class| class.events);
         (events.crawler_reclaimed, events.crawler_items_checked)
     };
     assert_eq!(crawl(&bench), (0, 0));
@@ -133,7 +133,8 @@ fn unread_items_are_hot_and_read_ones_warm_until_they_are_chosen() {
     bench.fill("read", 5000, 100, 0);
     bench.held("read", 5000);
     bench.fill("flood", 25_000, 100, 0);
-    let ClassEvents { moves_to_warm, moves_to_cold, evicted, .. } = bench.census().sum(|class| class.events);
+    let ClassEvents { moves_to_warm, moves_to_cold, evicted, .. } =
+        bench.cache_stats().sum(|class| class.events);
     assert!(moves_to_warm > 0 && bench.in_queue(Queue::Hot) > 15_000);
     assert_eq!(moves_to_cold, evicted + bench.in_queue(Queue::Cold));
 }
@@ -176,22 +177,22 @@ fn temporary_items_go_last_and_unexpiring_ones_never() {
 fn the_index_grows_in_steps_and_shrinks_again() {
     let mut bench =
         Bench::new(CacheOptions { memory: 16 * MIB, buckets_per_step: 1, ..CacheOptions::default() });
-    let start = bench.census().index;
+    let start = bench.cache_stats().index;
     bench.fill("a", 2500, 1, 10);
-    assert!(bench.census().index_is_growing && bench.held("a", 2500) == 2500);
+    assert!(bench.cache_stats().index_is_growing && bench.held("a", 2500) == 2500);
     bench.fill("a", 100_000, 1, 10);
-    assert!((8..12).contains(&(bench.census().index / 100_000)));
+    assert!((8..12).contains(&(bench.cache_stats().index / 100_000)));
     bench.millis += 10_000;
     bench.settle();
-    let census = bench.census();
-    assert_eq!((census.index, census.in_use), (start, start + census.policy));
+    let cache_stats = bench.cache_stats();
+    assert_eq!((cache_stats.index, cache_stats.in_use), (start, start + cache_stats.policy));
 }
 
 #[test]
 fn hash_power_presizes_up_to_a_quarter_of_the_memory() {
-    let census =
-        |power| Bench::new(CacheOptions { hash_power: Some(power), ..CacheOptions::default() }).census();
-    assert_eq!((census(20).index_slots.ilog2(), census(40).index), (20, 16 * MIB as u64));
+    let cache_stats =
+        |power| Bench::new(CacheOptions { hash_power: Some(power), ..CacheOptions::default() }).cache_stats();
+    assert_eq!((cache_stats(20).index_slots.ilog2(), cache_stats(40).index), (20, 16 * MIB as u64));
 }
 
 #[test]
@@ -216,15 +217,15 @@ fn a_pin_costs_nothing_until_its_item_has_gone_and_then_stores_wait_and_are_not_
     let bench = Bench::small(Tuning::default());
     bench.fill("big", 4, 1_000_000, 0);
     let pins = ["big0", "big0", "big1", "big2", "big3"].map(|key| bench.get(key).unwrap());
-    assert_eq!(bench.census().in_transit, 0);
+    assert_eq!(bench.cache_stats().in_flight, 0);
     bench.set("big0", 1, 0);
-    assert_eq!(bench.census().in_transit, 61 * PAGE as u64);
+    assert_eq!(bench.cache_stats().in_flight, 61 * PAGE as u64);
     let store =
         bench.cache.store(bench.cache.key(b"new"), &Store::SET, vec![0; 500_000][..].into(), bench.now());
     assert!(matches!(store, Err(Wait::Memory(Shortage::Pages))));
     assert!(pins.iter().flatten().flatten().all(|pin| pin.parts().flatten().all(|&byte| byte == b'v')));
     drop(pins);
-    assert_eq!((bench.set("new", 500_000, 0), bench.census().in_transit), (Status::Done, 0));
+    assert_eq!((bench.set("new", 500_000, 0), bench.cache_stats().in_flight), (Status::Done, 0));
 }
 
 #[test]
@@ -236,7 +237,7 @@ fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
     for upload in &mut uploads {
         upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap();
     }
-    assert_eq!(bench.census().in_transit, 8 * PAGE as u64);
+    assert_eq!(bench.cache_stats().in_flight, 8 * PAGE as u64);
     let mut uploads = Vec::from(uploads);
     while !uploads.is_empty() {
         let before: usize = uploads.iter().map(Upload::missing).sum();
@@ -244,7 +245,7 @@ fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
             let _ = upload.extend(cache, &mut &bytes[..50_000], bench.now());
         }
         assert!(uploads.iter().map(Upload::missing).sum::<usize>() < before, "all are stuck");
-        assert_eq!((cache.transit().excess(0), bench.set("small", 100, 0)), (0, Status::Done));
+        assert_eq!((cache.in_flight().excess(0), bench.set("small", 100, 0)), (0, Status::Done));
         uploads.retain(|upload| upload.missing() > 0);
     }
 }
@@ -260,7 +261,7 @@ fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
     assert_eq!(bench.cache.set_memory_limit(41 * MIB, bench.now()), Err(LimitError::Above(40 * MIB)));
     bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
     bench.settle();
-    assert_eq!(bench.census().touched, 8 * MIB as u64);
+    assert_eq!(bench.cache_stats().touched, 8 * MIB as u64);
     assert_eq!((bench.held("small", 10_000), bench.held("large", 20)), (10_000, 20));
     bench.cache.set_memory_limit(40 * MIB, bench.now()).unwrap();
     bench.fill("more", 35, 1_000_000, 0);
@@ -295,7 +296,7 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
         (large.cache.shard_count(), large.held("k4", 10_000), large.held("k5", 10_000)),
         (64, others, 0)
     );
-    assert!(others > 0 && large.census().policy > 0);
+    assert!(others > 0 && large.cache_stats().policy > 0);
 }
 
 #[test]
@@ -323,7 +324,7 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
         }
     };
     std::thread::scope(|scope| (0..4).for_each(|seed| _ = scope.spawn(move || work(seed))));
-    assert_eq!(bench.census().in_transit, 0);
+    assert_eq!(bench.cache_stats().in_flight, 0);
 }
 
 #[test]
@@ -336,7 +337,7 @@ fn no_store_is_refused_while_a_lowered_limit_waits_for_the_index_to_shrink() {
     while bench.cache.maintain(bench.now()) {
         bench.fill("new", 5, 20_000, 0);
     }
-    assert_eq!(bench.census().touched, 2 * MIB as u64);
+    assert_eq!(bench.cache_stats().touched, 2 * MIB as u64);
 }
 
 #[test]

@@ -195,7 +195,7 @@ impl CompactionJob {
         }
         head.meta.marks.fetched |= entry.was_read;
         let (class, _) = cache.measure(head.key, head.meta.flags, head.value_len);
-        let Some(place) = value.and_then(|value| log.rewrite(&head, value, class, now)) else {
+        let Some(location) = value.and_then(|value| log.rewrite(&head, value, class, now)) else {
             self.has_lost_items = true;
             log.counts.extstore_compact_lost.add_shared(1);
             return Relocation::Dropped;
@@ -203,6 +203,6 @@ impl CompactionJob {
         log.counts.extstore_compact_rescues.add_shared(1);
         let prefix = value.filter(|_| head.meta.is_compressed).and_then(CompressedHeader::of);
         // A read buys one reprieve.
-        Relocation::Moved { place, prefix, was_read: entry.was_read && self.allowance.is_none() }
+        Relocation::Moved { location, prefix, was_read: entry.was_read && self.allowance.is_none() }
     }
 }

@@ -1,7 +1,7 @@
 //! How files of fixed size are cut into slots for the log's pages.
 //!
 //! The log is written a *segment* at a time and reclaimed a *page* at a time. A page is one segment,
-//! or several on a large disk, so that the tallies kept for each page stay few.
+//! or several on a large disk, so that the totals kept for each page stay few.
 
 use anyhow::{Result, ensure};
 
@@ -51,7 +51,7 @@ impl Geometry {
         self.capacity() / self.page_len
     }
 
-    /// How far the head may get from the floor. The tallies have a place for every page between the two,
+    /// How far the head may get from the floor. The totals have a place for every page between the two,
     /// and deleted prefixes are kept until the floor has passed them.
     pub fn max_span(&self) -> u64 {
         (4 * self.capacity()).min(MAX_LOG_SPAN - self.page_len)
@@ -80,8 +80,8 @@ mod tests {
     fn the_slots_run_through_each_file() {
         const MIB: u64 = 1 << 20;
         let geometry = Geometry::new(&[3 * MIB, MIB / 2, 4 * MIB], MIB, None).unwrap();
-        let places = [0, 1, 2, 4].map(|slot| geometry.locate(slot, 7 * MIB + 32));
-        assert_eq!(places, [(0, 4128), (0, MIB + 4128), (2, 4128), (2, 2 * MIB + 4128)]);
+        let locations = [0, 1, 2, 4].map(|slot| geometry.locate(slot, 7 * MIB + 32));
+        assert_eq!(locations, [(0, 4128), (0, MIB + 4128), (2, 4128), (2, 2 * MIB + 4128)]);
     }
 
     #[test]

@@ -390,12 +390,12 @@ impl FlashLog for Log {
             self.own_counts.lost_to_budget.add_shared(1);
             return None;
         }
-        let place = self.write(state, &head, item.parts(), item.class(), now);
-        match place {
-            Some(place) => self.own_counts.new_bytes_written.add_shared(place.len.into()),
+        let location = self.write(state, &head, item.parts(), item.class(), now);
+        match location {
+            Some(location) => self.own_counts.new_bytes_written.add_shared(location.len.into()),
             None => self.counts.extstore_objects_dropped.add_shared(1),
         }
-        place
+        location
     }
 
     fn floor(&self) -> u64 {

@@ -73,8 +73,8 @@ impl Log {
         Some(read.into_bytes())
     }
 
-    pub fn read(&self, place: LogLocation) -> Option<AlignedBuffer> {
-        self.complete(self.begin_read(place))
+    pub fn read(&self, location: LogLocation) -> Option<AlignedBuffer> {
+        self.complete(self.begin_read(location))
     }
 
     /// Checks what was read from a record's place.

@@ -93,8 +93,8 @@ impl<T> ReadRing<T> {
 #[cfg(test)]
 impl ReadRing<()> {
     /// Reads one place, and waits for it.
-    pub fn read(&mut self, place: crate::cache::LogLocation) -> Option<AlignedBuffer> {
-        let read = self.log.begin_read(place);
+    pub fn read(&mut self, location: crate::cache::LogLocation) -> Option<AlignedBuffer> {
+        let read = self.log.begin_read(location);
         let mut result = None;
         if read.extents.is_empty() {
             return Some(read.into_bytes());

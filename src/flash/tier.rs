@@ -101,18 +101,18 @@ impl Flash {
     }
 
     /// Reads places concurrently. A read that fails or times out gives nothing.
-    pub async fn read_all(&self, reader: &Reader, places: &[LogLocation], now: Now) -> ReadResults {
+    pub async fn read_all(&self, reader: &Reader, locations: &[LogLocation], now: Now) -> ReadResults {
         let started = Instant::now();
-        let bytes = places.iter().map(|place| place.len as usize).sum::<usize>();
-        let held = (bytes + places.len() * 2 * BLOCK).min(READS_IN_FLIGHT);
+        let bytes = locations.iter().map(|location| location.len as usize).sum::<usize>();
+        let held = (bytes + locations.len() * 2 * BLOCK).min(READS_IN_FLIGHT);
         let room = self.room[usize::from(bytes >= LARGE_READ)].clone().acquire_many_owned(held as u32);
-        let mut reads = ReadResults { results: places.iter().map(|_| None).collect(), room: None };
+        let mut reads = ReadResults { results: locations.iter().map(|_| None).collect(), room: None };
         let Some(room) = self.unless_hung(room).await.and_then(Result::ok) else { return self.abort(reads) };
         let room = reads.room.insert(Arc::new(room));
         let _reservation = self.throttle.reserve(self, bytes as u64).await;
 
         let mut replies = Vec::new();
-        for (at, read) in places.iter().map(|&place| self.begin_read(place)).enumerate() {
+        for (at, read) in locations.iter().map(|&location| self.begin_read(location)).enumerate() {
             if read.extents.is_empty() {
                 reads.results[at] = Some(read.into_bytes());
             } else {
@@ -134,7 +134,7 @@ impl Flash {
         if tokio::time::timeout(timeout, from_disk).await.is_err() {
             return self.abort(reads);
         }
-        self.read_times.lock().record(places.len() as u32, started.elapsed(), now.secs);
+        self.read_times.lock().record(locations.len() as u32, started.elapsed(), now.secs);
         reads
     }
 

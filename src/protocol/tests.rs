@@ -113,7 +113,7 @@ fn replies_resume_after_any_partial_write() {
             sent.extend(out.io_slices().iter().flat_map(|slice| slice.iter()).take(len));
             out.advance(len);
         }
-        assert!(sent == expected && cache.stats(NOW).in_transit == 0);
+        assert!(sent == expected && cache.stats(NOW).in_flight == 0);
     }
 }
 

@@ -40,8 +40,8 @@ impl Server {
         let (mut near, far) = tokio::io::duplex(4096);
         let server = &self.0.server;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let place = server.service.clients.try_reserve().unwrap();
-        let client = ClientHandle::admit(&server.service, place, -1, None, endpoint, server.clock.now());
+        let location = server.service.clients.try_reserve().unwrap();
+        let client = ClientHandle::admit(&server.service, location, -1, None, endpoint, server.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();
         sleep(Duration::from_millis(10)).await;
@@ -232,8 +232,9 @@ fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
         };
         let millis_to_read = async |len| {
             let start = Instant::now();
-            let place = LogLocation { position: flash.head() - 32, len };
-            let reads = flash.read_all(&flash.reader().unwrap(), &[place], server.0.server.clock.now()).await;
+            let location = LogLocation { position: flash.head() - 32, len };
+            let reads =
+                flash.read_all(&flash.reader().unwrap(), &[location], server.0.server.clock.now()).await;
             assert!(reads.results[0].is_some());
             start.elapsed().as_millis()
         };

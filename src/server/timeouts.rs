@@ -134,7 +134,7 @@ impl Timeouts {
     #[inline]
     pub fn poll_expired(&mut self, cx: &mut Context, held: HeldMemory, out: &Output) -> Poll<CloseReason> {
         self.account(held);
-        if held.uploaded + self.buffered == 0 && !held.has_overdraft && !out.has_pins() {
+        if held.uploaded + self.buffered == 0 && !held.has_permit && !out.has_pins() {
             self.hold = None;
         } else if self.poll_too_slow(cx, held, out).is_ready() {
             return Poll::Ready(CloseReason::TooSlow);
@@ -266,7 +266,7 @@ pub async fn wait_for_memory(
     slower_than: Throughput,
     since: Instant,
 ) -> Option<OverLimitPermit> {
-    let transit = service.cache.transit();
+    let in_flight = service.cache.in_flight();
     let slow = &service.slow_clients;
     service.stats.own.transit_waits.add_shared(1);
     let reclaim = async {
@@ -274,14 +274,14 @@ pub async fn wait_for_memory(
         loop {
             match shortage {
                 Shortage::Upload { missing } => {
-                    let wanted = transit.excess(missing.min(transit.limit() / 2)) * PAGE;
-                    let _ = slow.reclaim_transit(wanted, slower_than) || slow.reclaim_overdraft(slower_than);
+                    let wanted = in_flight.excess(missing.min(in_flight.limit() / 2)) * PAGE;
+                    let _ = slow.reclaim_in_flight(wanted, slower_than) || slow.reclaim_permit(slower_than);
                 }
                 Shortage::Permit => {
-                    slow.reclaim_overdraft(slower_than);
+                    slow.reclaim_permit(slower_than);
                 }
                 Shortage::Pages => {
-                    slow.reclaim_transit(transit.excess(0) * PAGE, HEALTHY / 2);
+                    slow.reclaim_in_flight(in_flight.excess(0) * PAGE, HEALTHY / 2);
                 }
             }
             sleep(LOOK_EVERY).await;
@@ -289,7 +289,7 @@ pub async fn wait_for_memory(
     };
     tokio::select! {
         biased;
-        overdraft = transit.wait(shortage) => overdraft,
+        permit = in_flight.wait(shortage) => permit,
         never = reclaim => never,
     }
 }

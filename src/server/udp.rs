@@ -95,11 +95,11 @@ async fn answer(worker: &Worker, session: &mut Session, mut input: &[u8]) -> Res
         match next {
             Next::Read | Next::Close | Next::Abort => return Ok(reply),
             Next::Yield => tokio::task::yield_now().await,
-            Next::Flash(places) => worker.read_flash(session, places).await,
+            Next::Flash(locations) => worker.read_flash(session, locations).await,
             Next::Memory(shortage) => {
                 let now = tokio::time::Instant::now();
-                if let Some(overdraft) = wait_for_memory(worker.service(), shortage, STALLED, now).await {
-                    session.grant(overdraft);
+                if let Some(permit) = wait_for_memory(worker.service(), shortage, STALLED, now).await {
+                    session.grant(permit);
                 }
             }
             Next::Watch(_) => return Err("watch needs a connection"),

@@ -77,9 +77,9 @@ impl Worker {
         }
     }
 
-    pub async fn read_flash(&self, session: &mut Session, places: Vec<LogLocation>) {
+    pub async fn read_flash(&self, session: &mut Session, locations: Vec<LogLocation>) {
         if let Some((flash, reader)) = self.service().flash.as_ref().zip(self.flash_reader.as_ref()) {
-            session.supply(flash.read_all(reader, &places, self.server.clock.now()).await);
+            session.supply(flash.read_all(reader, &locations, self.server.clock.now()).await);
         }
     }
 }

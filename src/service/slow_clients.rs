@@ -26,7 +26,7 @@ pub const HEALTHY: Throughput = 1 << 20;
 pub struct HeldMemory {
     /// Within `-m`: the pages of its upload.
     pub uploaded: usize,
-    pub has_overdraft: bool,
+    pub has_permit: bool,
     /// Outside it: input and replies.
     pub buffered: usize,
 }
@@ -37,7 +37,7 @@ impl std::ops::Add for HeldMemory {
     fn add(self, other: Self) -> Self {
         Self {
             uploaded: self.uploaded + other.uploaded,
-            has_overdraft: self.has_overdraft || other.has_overdraft,
+            has_permit: self.has_permit || other.has_permit,
             buffered: self.buffered + other.buffered,
         }
     }
@@ -51,9 +51,9 @@ pub struct SlowClient {
 }
 
 impl SlowClient {
-    /// What it takes of the share for values in transit.
-    fn in_transit(&self) -> usize {
-        let uploaded = if self.held.has_overdraft { 0 } else { self.held.uploaded };
+    /// What it takes of the share for values in flight.
+    fn in_flight(&self) -> usize {
+        let uploaded = if self.held.has_permit { 0 } else { self.held.uploaded };
         uploaded + self.pins.iter().map(PinCost::bytes).sum::<usize>()
     }
 }
@@ -108,12 +108,12 @@ impl SlowClients {
     }
 
     /// Closes clients that are slower than a throughput, and says whether that released enough. So do the next two.
-    pub fn reclaim_transit(&self, bytes: usize, slower_than: Throughput) -> bool {
-        self.reclaim(bytes, slower_than, SlowClient::in_transit)
+    pub fn reclaim_in_flight(&self, bytes: usize, slower_than: Throughput) -> bool {
+        self.reclaim(bytes, slower_than, SlowClient::in_flight)
     }
 
-    pub fn reclaim_overdraft(&self, slower_than: Throughput) -> bool {
-        self.reclaim(1, slower_than, |client| client.held.has_overdraft.into())
+    pub fn reclaim_permit(&self, slower_than: Throughput) -> bool {
+        self.reclaim(1, slower_than, |client| client.held.has_permit.into())
     }
 
     /// A buffer is small, so only those of stalled clients are taken.
@@ -183,7 +183,7 @@ mod tests {
                 pins: Vec::new(),
             })
         });
-        assert!(slow.reclaim_transit(21, 6) && !slow.reclaim_transit(1, 5));
+        assert!(slow.reclaim_in_flight(21, 6) && !slow.reclaim_in_flight(1, 5));
         let closed = clients.each_mut().map(|client| client.closing.try_recv().is_ok());
         assert_eq!(closed, [false, true, true, false, true]);
     }

@@ -1,4 +1,4 @@
-//! The parts of commands that compress or expand a value. Each turn does a bounded amount, with no shard locked.
+//! The parts of commands that compress or decompress a value. Each turn does a bounded amount, with no shard locked.
 
 use super::{Next, PendingCommand, Session, Turn};
 use crate::cache::{
@@ -12,7 +12,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 /// The parts of a large value that one turn takes on: as many bytes as one read brings.
 const PARTS_PER_TURN: usize = 2;
 
-/// A reply whose value is expanded as fast as the client reads it.
+/// A reply whose value is decompressed as fast as the client reads it.
 pub struct OutgoingValue {
     key: Vec<u8>,
     value: Box<DecompressJob>,
@@ -31,13 +31,13 @@ pub struct InPlaceDecompression {
     key: Box<[u8]>,
     value: DecompressJob,
     plain: Upload,
-    /// The last part that was expanded, as far as there have been no pages for it.
+    /// The last part that was decompressed, as far as there have been no pages for it.
     waiting: Vec<u8>,
 }
 
 fn held_by(value: &DecompressJob) -> HeldMemory {
     let (buffered, uploaded) = value.held_bytes();
-    HeldMemory { buffered, uploaded, has_overdraft: false }
+    HeldMemory { buffered, uploaded, has_permit: false }
 }
 
 impl OutgoingValue {
@@ -47,7 +47,7 @@ impl OutgoingValue {
 
     /// Breaks until the reply is whole.
     pub(super) fn step(&mut self, turn: &mut Turn) -> ControlFlow<Next> {
-        match expand_into_reply(&mut self.value, &self.end, turn) {
+        match decompress_into_reply(&mut self.value, &self.end, turn) {
             Ok(true) => Continue(()),
             Ok(false) => Break(Next::Yield),
             // Its start has been sent, so it is too late for a miss.
@@ -63,17 +63,22 @@ impl OutgoingValue {
 #[inline(never)]
 pub(super) fn answer_hit(turn: &mut Turn, request: &Request, hit: Hit) {
     if hit.sends_value {
-        turn.expanding =
-            Some(Box::new(turn.service.cache.compression().coder(turn.worker).begin_expanding(&hit.item)));
+        turn.decompressing = Some(Box::new(
+            turn.service.cache.compression().codec(turn.worker).begin_decompressing(&hit.item),
+        ));
     }
     reply::hit(turn.out, request, hit, turn.now);
 }
 
 /// Goes on until the output is full. Says whether the reply is whole.
-fn expand_into_reply(value: &mut DecompressJob, end: &[u8], turn: &mut Turn) -> Result<bool, CorruptValue> {
-    let mut coder = turn.service.cache.compression().coder(turn.worker);
+fn decompress_into_reply(
+    value: &mut DecompressJob,
+    end: &[u8],
+    turn: &mut Turn,
+) -> Result<bool, CorruptValue> {
+    let mut codec = turn.service.cache.compression().codec(turn.worker);
     while value.missing() > 0 {
-        turn.out.put(coder.expand_part(value)?);
+        turn.out.put(codec.decompress_part(value)?);
         if turn.out.is_full() && value.missing() > 0 {
             return Ok(false);
         }
@@ -88,7 +93,7 @@ impl UploadCompression {
         if !cache.may_compress(key, store, value) {
             return None;
         }
-        let job = cache.compression().coder(turn.worker).begin_compressing(key.bytes, store.flags, value)?;
+        let job = cache.compression().codec(turn.worker).begin_compressing(key.bytes, store.flags, value)?;
         Some(Self { job, made: Some(cache.begin_upload(value.byte_len())) })
     }
 
@@ -97,7 +102,7 @@ impl UploadCompression {
         let (cache, Some(made)) = (&turn.service.cache, &mut self.made) else { return CompressStatus::Done };
         for _ in 0..PARTS_PER_TURN {
             turn.compressed.clear();
-            let step = cache.compression().coder(turn.worker).compress_part(
+            let step = cache.compression().codec(turn.worker).compress_part(
                 &mut self.job,
                 value.as_value(),
                 turn.compressed,
@@ -123,7 +128,7 @@ impl UploadCompression {
 impl InPlaceDecompression {
     pub(super) fn begin(turn: &Turn, key: Box<[u8]>) -> Option<Self> {
         let cache = &turn.service.cache;
-        let value = cache.begin_expanding(turn.worker, cache.key(&key), turn.now)?;
+        let value = cache.begin_decompressing(turn.worker, cache.key(&key), turn.now)?;
         Some(Self { key, plain: cache.begin_upload(value.missing()), value, waiting: Vec::new() })
     }
 
@@ -131,15 +136,15 @@ impl InPlaceDecompression {
         self.plain.never_wait();
     }
 
-    pub fn grant(&mut self, overdraft: OverLimitPermit) {
-        self.plain.grant(overdraft);
+    pub fn grant(&mut self, permit: OverLimitPermit) {
+        self.plain.grant(permit);
     }
 
     pub fn held(&self) -> HeldMemory {
         let held = held_by(&self.value);
         HeldMemory {
             uploaded: held.uploaded + self.plain.held_bytes(),
-            has_overdraft: self.plain.has_overdraft(),
+            has_permit: self.plain.has_permit(),
             buffered: held.buffered + self.waiting.capacity(),
         }
     }
@@ -155,9 +160,9 @@ impl Session {
         key: Key,
         replied: usize,
     ) -> Result<(), CorruptValue> {
-        let Some(mut value) = turn.expanding.take() else { return Ok(()) };
+        let Some(mut value) = turn.decompressing.take() else { return Ok(()) };
         let end = turn.out.split_at_gap();
-        let Ok(is_whole) = expand_into_reply(&mut value, &end, turn) else {
+        let Ok(is_whole) = decompress_into_reply(&mut value, &end, turn) else {
             turn.out.truncate(replied);
             turn.service.cache.discard(key, &value, turn.now);
             return Err(CorruptValue);
@@ -185,9 +190,12 @@ impl Session {
             }
             parts += 1;
             if job.waiting.is_empty() {
-                let expanded =
-                    cache.compression().coder(turn.worker).expand_part(&mut job.value).map(<[u8]>::to_vec);
-                let Ok(part) = expanded else {
+                let decompressed = cache
+                    .compression()
+                    .codec(turn.worker)
+                    .decompress_part(&mut job.value)
+                    .map(<[u8]>::to_vec);
+                let Ok(part) = decompressed else {
                     cache.discard(cache.key(&job.key), &job.value, turn.now);
                     return Continue(());
                 };
@@ -203,14 +211,14 @@ impl Session {
                     return Break(Next::Memory(shortage));
                 }
                 Err(UploadError::NoMemory) => {
-                    turn.has_no_room_to_expand = true;
+                    turn.has_no_room_to_decompress = true;
                     return Continue(());
                 }
             }
         }
         let InPlaceDecompression { key, value, plain, .. } = *job;
-        let stored = cache.store_expanded(cache.key(&key), &value, plain.finish().as_value(), turn.now);
-        turn.has_no_room_to_expand = matches!(stored, Err(NoMemory));
+        let stored = cache.store_decompressed(cache.key(&key), &value, plain.finish().as_value(), turn.now);
+        turn.has_no_room_to_decompress = matches!(stored, Err(NoMemory));
         Continue(())
     }
 }

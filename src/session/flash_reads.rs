@@ -37,7 +37,7 @@ impl Session {
             .into_iter()
             .chain(later.iter().filter_map(|&hash| turn.service.cache.flash_entry(hash, turn.now)))
         {
-            bytes += entry.place.len;
+            bytes += entry.location.len;
             if self.reads.is_empty() || bytes <= READ_AHEAD {
                 self.reads.push((entry, None));
             }
@@ -45,7 +45,7 @@ impl Session {
         if let Some(flash) = &turn.service.flash {
             flash.counts.get_extstore.add_shared(self.reads.len() as u64);
         }
-        Next::Flash(self.reads.iter().map(|(entry, _)| entry.place).collect())
+        Next::Flash(self.reads.iter().map(|(entry, _)| entry.location).collect())
     }
 
     /// Takes the results of [`Next::Flash`], in its order.
@@ -90,14 +90,14 @@ impl Session {
     /// push it out again first. It waits for flash if the entry has yet to be read.
     #[cold]
     fn restore(&mut self, turn: &Turn, entry: FlashEntry) -> Result<(), Wait> {
-        let Some(at) = self.reads.iter().position(|(asked, _)| asked.place == entry.place) else {
+        let Some(at) = self.reads.iter().position(|(asked, _)| asked.location == entry.location) else {
             return Err(Wait::Flash(entry));
         };
         let (entry, read) = self.reads.swap_remove(at);
         let record = read
             .as_ref()
             .zip(turn.service.flash.as_ref())
-            .and_then(|(bytes, flash)| flash.record(bytes, entry.place.position));
+            .and_then(|(bytes, flash)| flash.record(bytes, entry.location.position));
         turn.service.cache.restore(entry, record, turn.now)
     }
 

@@ -110,10 +110,10 @@ impl Session {
             worker: worker.number,
             sampler: &mut worker.sampler,
             prefetch_queue: &mut worker.prefetch_queue,
-            expanding: None,
+            decompressing: None,
             compressed: &mut worker.compressed,
-            screen: &mut worker.screen,
-            has_no_room_to_expand: false,
+            prefilter: &mut worker.prefilter,
+            has_no_room_to_decompress: false,
             out,
             now,
             is_observed: service.is_observed(),
@@ -128,7 +128,7 @@ impl Session {
             self.restore_all(&turn);
         }
         self.read_room = None;
-        service.keep_transit_in_bounds(now);
+        service.keep_in_flight_in_bounds(now);
         next
     }
 
@@ -160,11 +160,11 @@ impl Session {
         flow
     }
 
-    pub fn grant(&mut self, overdraft: OverLimitPermit) {
+    pub fn grant(&mut self, permit: OverLimitPermit) {
         if let Some(decompressing) = &mut self.decompressing {
-            decompressing.grant(overdraft);
+            decompressing.grant(permit);
         } else if let Some(upload) = self.upload() {
-            upload.grant(overdraft);
+            upload.grant(permit);
         }
     }
 

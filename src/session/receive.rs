@@ -27,14 +27,14 @@ pub struct IncomingValue {
 
 impl IncomingValue {
     pub fn held(&self) -> HeldMemory {
-        let (uploaded, has_overdraft) = match (&self.upload, &self.value) {
-            (Some(upload), _) => (upload.held_bytes(), upload.has_overdraft()),
-            (None, value) => (self.len, value.as_ref().is_some_and(OwnedValue::has_overdraft)),
+        let (uploaded, has_permit) = match (&self.upload, &self.value) {
+            (Some(upload), _) => (upload.held_bytes(), upload.has_permit()),
+            (None, value) => (self.len, value.as_ref().is_some_and(OwnedValue::has_permit)),
         };
         // The end of the value waits on the heap.
         let missing = self.upload.as_ref().map_or(0, Upload::missing);
         let uploaded = uploaded + self.compressing.as_deref().map_or(0, UploadCompression::held_bytes);
-        HeldMemory { uploaded, has_overdraft, buffered: (self.len % PAGE).saturating_sub(missing) }
+        HeldMemory { uploaded, has_permit, buffered: (self.len % PAGE).saturating_sub(missing) }
     }
 
     pub fn upload(&mut self) -> Option<&mut Upload> {
@@ -142,7 +142,7 @@ impl Session {
         }
         let Err(wait) = stored else { return Continue(()) };
         let next = self.wait_for(wait, turn, &[]);
-        if let Some(decompressing) = self.decompressing.as_mut().filter(|_| value.has_overdraft()) {
+        if let Some(decompressing) = self.decompressing.as_mut().filter(|_| value.has_permit()) {
             decompressing.never_wait();
         }
         Break(next)

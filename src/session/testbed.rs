@@ -99,7 +99,7 @@ impl Testbed {
     }
 
     /// Delivers bytes, and returns all the replies that they bring about. If the session has to wait
-    /// for memory in transit, the rest of its input stays unread.
+    /// for memory in flight, the rest of its input stays unread.
     pub fn send(&mut self, peer: &mut TestClient, bytes: &[u8]) -> Vec<u8> {
         let unread = [&peer.unread[..], bytes].concat();
         let mut replies = Vec::new();
@@ -125,8 +125,8 @@ impl Testbed {
             while flash.write_next() || self.compactor.step(flash, cache, settings.flash.compaction, now) {}
         }
         match (next, flash) {
-            (Next::Flash(places), Some(flash)) => {
-                let results = places.into_iter().map(|place| flash.read(place)).collect();
+            (Next::Flash(locations), Some(flash)) => {
+                let results = locations.into_iter().map(|location| flash.read(location)).collect();
                 peer.session.supply(ReadResults { results, room: None });
                 return true;
             }

@@ -16,7 +16,7 @@ pub enum Next {
     Yield,
     /// Read these, and [`Session::supply`](super::Session::supply) the results.
     Flash(Vec<LogLocation>),
-    /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the overdraft if that comes.
+    /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the over-limit permit if that comes.
     Memory(Shortage),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
@@ -32,7 +32,7 @@ pub struct WorkerContext {
     pub(super) sampler: Sampler,
     pub(super) prefetch_queue: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
-    pub(super) screen: Prefilter,
+    pub(super) prefilter: Prefilter,
 }
 
 impl WorkerContext {
@@ -48,7 +48,7 @@ impl WorkerContext {
             sampler: Sampler::new(fastrand::u64(..)),
             prefetch_queue: PrefetchQueue::default(),
             compressed: Vec::new(),
-            screen: Prefilter::default(),
+            prefilter: Prefilter::default(),
         }
     }
 }
@@ -60,13 +60,13 @@ pub(super) struct Turn<'a> {
     pub(super) worker: usize,
     pub(super) sampler: &'a mut Sampler,
     pub(super) prefetch_queue: &'a mut PrefetchQueue,
-    /// The value of the hit that is being answered, if it has yet to be expanded.
-    pub(super) expanding: Option<Box<DecompressJob>>,
+    /// The value of the hit that is being answered, if it has yet to be decompressed.
+    pub(super) decompressing: Option<Box<DecompressJob>>,
     /// Holds a value between compressing and storing it.
     pub(super) compressed: &'a mut Vec<u8>,
-    pub(super) screen: &'a mut Prefilter,
+    pub(super) prefilter: &'a mut Prefilter,
     /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
-    pub(super) has_no_room_to_expand: bool,
+    pub(super) has_no_room_to_decompress: bool,
     pub(super) out: &'a mut Output,
     pub(super) now: Now,
     /// Whether a watcher, the log or `stats detail` wants to hear of each command.

@@ -117,7 +117,7 @@ pub fn write_item_head(
 }
 
 pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {
-    let FlashEntry { digest, place: LogLocation { position, len }, expiry, was_read, .. } = entry;
+    let FlashEntry { digest, location: LogLocation { position, len }, expiry, was_read, .. } = entry;
     put(
         out,
         &[
@@ -274,10 +274,10 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
         kind @ (FLASH_ENTRY | READ_FLASH_ENTRY) => {
             let digest =
                 input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
-            let place = LogLocation { position: input.u64()?, len: input.u32()? };
+            let location = LogLocation { position: input.u64()?, len: input.u32()? };
             RestartRecord::FlashEntry(FlashEntry {
                 digest,
-                place,
+                location,
                 expiry: Expiry(input.u32()?),
                 was_read: kind == READ_FLASH_ENTRY,
                 in_ram: false,

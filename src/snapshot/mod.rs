@@ -194,8 +194,8 @@ impl<R: Read> RestartReader<R> {
                     cache.import_deleted_prefix(deleted)
                 }
                 RestartRecord::FlashEntry(entry)
-                    if log.contains(&entry.place.position)
-                        && u64::from(entry.place.len) <= 2 * (log.end - entry.place.position)
+                    if log.contains(&entry.location.position)
+                        && u64::from(entry.location.len) <= 2 * (log.end - entry.location.position)
                         && progress.totals.in_ram == 0 =>
                 {
                     cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(self.shift), ..entry }, now);

@@ -26,7 +26,9 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
         let keep = |hit: cache::Hit| item = Some((hit.item.meta(), plain_value(cache, &hit.item)));
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
-                cache.restore(entry, log.record(&log.read(entry.place)?, entry.place.position), now).unwrap();
+                cache
+                    .restore(entry, log.record(&log.read(entry.location)?, entry.location.position), now)
+                    .unwrap();
             }
             (found, _) => return item.filter(|_| matches!(found, Ok(Found::Hit { .. }))),
         }
@@ -100,11 +102,11 @@ fn damage_anywhere_loses_items_and_changes_none() {
     let file = saved(|cache| (0..100).for_each(|number| set(cache, &number.to_string(), &value(number), 0)));
     for round in 0..40 {
         let mut damaged = file.clone();
-        let place = rng.usize(..file.len());
+        let location = rng.usize(..file.len());
         if round % 2 == 0 {
-            damaged.truncate(place)
+            damaged.truncate(location)
         } else {
-            damaged[place] ^= 1 << rng.u8(..8)
+            damaged[location] ^= 1 << rng.u8(..8)
         }
         let Ok((cache, result)) = load(&damaged, CacheOptions::default(), at) else { continue };
         assert!(result.is_err());

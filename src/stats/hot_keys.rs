@@ -91,7 +91,7 @@ struct KeySlot {
     hash: u64,
     key: Vec<u8>,
     lead: u64,
-    tally: KeyCounts,
+    counts: KeyCounts,
 }
 
 #[derive(Default)]
@@ -103,16 +103,16 @@ impl Ranking {
         self.0.resize_with(SLOTS, KeySlot::default);
         let slot = &mut self.0[(hash >> 32) as usize % SLOTS];
         let vote = KeyCounts { samples: 1, seen: amount, scaled: amount * requests };
-        if slot.hash == hash && slot.tally.samples > 0 {
+        if slot.hash == hash && slot.counts.samples > 0 {
             slot.lead += vote.scaled;
-            slot.tally.add(vote);
+            slot.counts.add(vote);
         } else if slot.lead >= vote.scaled {
             slot.lead -= vote.scaled;
         } else {
             key.clone_into(&mut slot.key);
             slot.hash = hash;
             slot.lead = vote.scaled - slot.lead;
-            slot.tally = vote;
+            slot.counts = vote;
         }
     }
 }
@@ -146,12 +146,12 @@ impl Stats {
                 let recent =
                     worker.hot_keys.lock().0.recent(now_secs, drop).map(|period| period[ranking].0.clone());
                 for slot in recent.into_iter().flatten() {
-                    counts.entry(slot.key).or_default().add(slot.tally);
+                    counts.entry(slot.key).or_default().add(slot.counts);
                 }
             }
-            let repeated = counts.into_iter().filter(|(_, tally)| tally.samples > 1 && tally.seen > 0);
+            let repeated = counts.into_iter().filter(|(_, counts)| counts.samples > 1 && counts.seen > 0);
             let mut keys: Vec<_> =
-                repeated.map(|(key, tally)| HotKey { key, count: tally.estimate() }).collect();
+                repeated.map(|(key, counts)| HotKey { key, count: counts.estimate() }).collect();
             keys.sort_unstable_by(|a, b| (b.count, &a.key).cmp(&(a.count, &b.key)));
             keys.truncate(top);
             keys

@@ -9,7 +9,7 @@ pub const MIN_LEN: usize = 64;
 #[inline]
 pub fn is_promising(value: Value) -> bool {
     match value.chain.map(|chain| chain.pages()) {
-        // A number stays plain, so arithmetic never has to expand one.
+        // A number stays plain, so arithmetic never has to decompress one.
         None => value.rest.len() >= MIN_LEN && !looks_random(value.rest) && number_in(value.rest).is_none(),
         Some(pages) => [0, pages.len() / 2, pages.len() - 1].iter().any(|&at| !looks_random(&pages[at][..])),
     }

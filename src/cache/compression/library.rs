@@ -95,16 +95,16 @@ impl Dictionaries {
     }
 
     /// Whether one more can be active, and still leave room for a later one to take another's place.
-    pub fn has_vacancy(&self, newcomer: &Dictionary, allowance: CompressionBudget) -> bool {
+    pub fn has_vacancy(&self, newcomer: &Dictionary, budget: CompressionBudget) -> bool {
         let active: usize = self.active().map(Dictionary::memory).sum();
         let count = self.active().count();
-        count < 2 || count < MAX_ACTIVE && active + 2 * newcomer.memory() <= allowance.library
+        count < 2 || count < MAX_ACTIVE && active + 2 * newcomer.memory() <= budget.library
     }
 
     /// Whether another has to wait until a retired one has gone.
-    pub fn is_waiting_for_room(&self, allowance: CompressionBudget) -> bool {
+    pub fn is_waiting_for_room(&self, budget: CompressionBudget) -> bool {
         self.active().count() < self.dictionaries.len()
-            && self.memory() + allowance.per_dictionary() > allowance.library
+            && self.memory() + budget.per_dictionary() > budget.library
     }
 
     /// Says whether any was active.

@@ -1,7 +1,7 @@
 //! Storing values compressed, with dictionaries that are learned from the values themselves.
 //!
 //! ```text
-//! stores --> each thread's coder --> the shards      reads --> the coder, once the shard is unlocked
+//! stores --> each thread's codec --> the shards      reads --> the codec, once the shard is unlocked
 //!              |           ^             ^
 //!       sample, traffic  dictionaries    | items of a retired dictionary, and plain ones
 //!              v           |             v
@@ -11,20 +11,20 @@
 //! A shard only counts which dictionaries its items and flash records name. A dictionary is *active* while new
 //! values may use it, then *retired*, and goes when nothing names it any more.
 //!
-//! Expanding works even without `-o compress`, since a restart file may bring compressed items.
+//! Decompressing works even without `-o compress`, since a restart file may bring compressed items.
 //!
-//! **Lock order.** The trainer's lock comes before any shard's. A coder's lock may be taken under a shard's,
-//! and the sample's under a coder's. Nobody locks a shard while holding a coder.
+//! **Lock order.** The trainer's lock comes before any shard's. A codec's lock may be taken under a shard's,
+//! and the sample's under a codec's. Nobody locks a shard while holding a codec.
 
 mod choice;
-mod coder;
+mod codec;
 mod counts;
 mod kind;
 mod library;
+mod prefilter;
 mod recoding;
 mod sample;
 mod schedule;
-mod screen;
 #[cfg(test)]
 pub mod tests;
 mod trainer;
@@ -41,41 +41,46 @@ use super::{Cache, Hash, Key, Mode, Store, Value};
 use crate::cache::compression::counts::CompressionCounts;
 use counts::TrainerStats;
 
-pub use self::coder::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
+pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
 pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
-pub use self::screen::Prefilter;
+pub use self::prefilter::Prefilter;
 
 pub struct Compression {
     /// One for each worker, then the compactor's and the trainer's.
-    coders: Box<[Mutex<Codec>]>,
+    codecs: Box<[Mutex<Codec>]>,
     trainer: Mutex<Trainer>,
     /// A copy, since statistics mustn't wait for training to end.
-    holdings: Mutex<TrainerStats>,
-    /// The hash of a key whose values are left plain. An append has to expand the old value first, and would
+    trainer_stats: Mutex<TrainerStats>,
+    /// The hash of a key whose values are left plain. An append has to decompress the old value first, and would
     /// never finish if other clients kept storing compressed ones faster than that.
     kept_plain: AtomicU64,
 }
 
 impl Compression {
     pub(super) fn new(workers: usize) -> Self {
-        let coders = (0..workers + 2).map(|_| Mutex::default()).collect();
-        Self { coders, trainer: Mutex::default(), holdings: Mutex::default(), kept_plain: AtomicU64::new(0) }
+        let codecs = (0..workers + 2).map(|_| Mutex::default()).collect();
+        Self {
+            codecs,
+            trainer: Mutex::default(),
+            trainer_stats: Mutex::default(),
+            kept_plain: AtomicU64::new(0),
+        }
     }
 
-    pub fn coder(&self, worker: usize) -> MutexGuard<'_, Codec> {
-        self.coders[worker].lock()
+    pub fn codec(&self, worker: usize) -> MutexGuard<'_, Codec> {
+        self.codecs[worker].lock()
     }
 
     fn workers(&self) -> &[Mutex<Codec>] {
-        &self.coders[..self.coders.len() - 2]
+        &self.codecs[..self.codecs.len() - 2]
     }
 
-    fn compactors_coder(&self) -> MutexGuard<'_, Codec> {
-        self.coder(self.coders.len() - 2)
+    fn compactors_codec(&self) -> MutexGuard<'_, Codec> {
+        self.codec(self.codecs.len() - 2)
     }
 
-    fn trainers_coder(&self) -> MutexGuard<'_, Codec> {
-        self.coder(self.coders.len() - 1)
+    fn trainers_codec(&self) -> MutexGuard<'_, Codec> {
+        self.codec(self.codecs.len() - 1)
     }
 
     fn keep_plain(&self, hash: Hash) {
@@ -83,22 +88,22 @@ impl Compression {
     }
 
     pub fn counts(&self) -> CompressionCounts {
-        self.coders.iter().map(|coder| coder.lock().counts).sum()
+        self.codecs.iter().map(|codec| codec.lock().counts).sum()
     }
 
     pub fn reset_counts(&self) {
-        for coder in &self.coders {
-            coder.lock().counts = CompressionCounts::default();
+        for codec in &self.codecs {
+            codec.lock().counts = CompressionCounts::default();
         }
     }
 
-    pub fn holdings(&self) -> TrainerStats {
-        *self.holdings.lock()
+    pub fn trainer_stats(&self) -> TrainerStats {
+        *self.trainer_stats.lock()
     }
 
     /// The threads' working memory, which lies outside the memory limit.
     pub fn context_bytes(&self) -> usize {
-        self.coders.iter().map(|coder| coder.lock().memory()).sum()
+        self.codecs.iter().map(|codec| codec.lock().memory()).sum()
     }
 }
 
@@ -110,7 +115,7 @@ impl Cache {
     /// Whether to offer a store's value to a [`Codec`]. A value that is too large must be refused as it is.
     #[inline]
     pub fn may_compress(&self, key: Key, store: &Store, value: Value) -> bool {
-        self.shared.options.compresses
+        self.context.options.compresses
             && is_promising(value)
             && !matches!(store.mode, Mode::Append | Mode::Prepend)
             && self.admits(key.bytes, store.flags, value.byte_len())

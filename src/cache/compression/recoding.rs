@@ -3,8 +3,8 @@
 //! The old form is copied under the shard's lock, the new one is made unlocked, and it takes the old one's
 //! place only if that is still there.
 
-use super::coder::MAX_RECODED;
-use super::coder::{Codec, CompressJob, CorruptValue, DecompressJob};
+use super::codec::MAX_RECODED;
+use super::codec::{Codec, CompressJob, CorruptValue, DecompressJob};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::large::NoMemory;
 use crate::cache::shard::Blocked;
@@ -81,7 +81,7 @@ impl RecodingPass {
     /// Says whether there were any more items to look at.
     fn list_keys(&mut self, cache: &Cache, now: Now) -> bool {
         self.has_begun = true;
-        let active = cache.compression.trainers_coder().active_ids();
+        let active = cache.compression.trainers_codec().active_ids();
         let is_due =
             |item: &Item| match item.compressed_header().map_or(NO_DICTIONARY, |prefix| prefix.dictionary) {
                 NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
@@ -105,21 +105,21 @@ impl Cache {
         if len > MAX_RECODED || !old.is_compressed && !is_promising(old.as_value()) {
             return 0;
         }
-        let mut coder = self.compression.trainers_coder();
+        let mut codec = self.compression.trainers_codec();
         let (plain, old, must_change) = if old.is_compressed {
-            let mut job = coder.begin_expanding_copy(old);
-            (coder.expand(&mut job), job.stored, coder.is_retired(job.dictionary))
+            let mut job = codec.begin_decompressing_copy(old);
+            (codec.decompress(&mut job), job.stored, codec.is_retired(job.dictionary))
         } else {
             (Ok(old.as_value().parts().collect::<Vec<_>>().concat()), old, false)
         };
-        let new = plain.map(|plain| coder.encode(key.bytes, flags, plain));
-        drop(coder);
+        let new = plain.map(|plain| codec.encode(key.bytes, flags, plain));
+        drop(codec);
         match new {
             Err(CorruptValue) => self.lock_for(key.hash, now).discard(key, &old, now),
             Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
                 let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
                 if matches!(replaced, Ok(true)) {
-                    self.compression.trainers_coder().counts.items_recoded += 1;
+                    self.compression.trainers_codec().counts.items_recoded += 1;
                 }
             }
             Ok(_) => {}
@@ -144,14 +144,14 @@ impl Cache {
     }
 
     /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
-    pub fn begin_expanding(&self, worker: usize, key: Key, now: Now) -> Option<DecompressJob> {
+    pub fn begin_decompressing(&self, worker: usize, key: Key, now: Now) -> Option<DecompressJob> {
         let shard = self.lock_for(key.hash, now);
         let item = shard.item(key, now).filter(Item::is_compressed)?;
-        Some(self.compression.coder(worker).begin_expanding(&item))
+        Some(self.compression.codec(worker).begin_decompressing(&item))
     }
 
-    /// Finishes it. Says whether the item still had the value that was expanded.
-    pub fn store_expanded(
+    /// Finishes it. Says whether the item still had the value that was decompressed.
+    pub fn store_decompressed(
         &self,
         key: Key,
         job: &DecompressJob,
@@ -174,13 +174,13 @@ impl Cache {
     pub fn is_worth_recoding(&self, prefix: CompressedHeader) -> bool {
         self.options().compresses
             && prefix.plain_len <= MAX_RECODED
-            && self.compression.compactors_coder().is_retired(prefix.dictionary)
+            && self.compression.compactors_codec().is_retired(prefix.dictionary)
     }
 
     pub fn recode_record(&self, key: &[u8], flags: u32, stored: &[u8]) -> Option<Recoded> {
-        let mut coder = self.compression.compactors_coder();
-        let mut job = coder.begin_expanding_copy(OwnedValue::compressed(stored.into()));
-        let plain = coder.expand(&mut job).ok()?;
-        Some(coder.encode(key, flags, plain))
+        let mut codec = self.compression.compactors_codec();
+        let mut job = codec.begin_decompressing_copy(OwnedValue::compressed(stored.into()));
+        let plain = codec.decompress(&mut job).ok()?;
+        Some(codec.encode(key, flags, plain))
     }
 }

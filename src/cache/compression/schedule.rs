@@ -3,7 +3,7 @@
 //! A kind is due when it has taken more room than expected: because it is new, or its values have changed.
 //! Every kind also comes due now and then, in case a better dictionary could be had.
 
-use super::coder::KindTraffic;
+use super::codec::KindTraffic;
 use super::kind::ValueKind;
 use crate::cache::table::DictionaryId;
 

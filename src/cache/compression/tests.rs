@@ -58,7 +58,7 @@ impl Client {
 
     /// Stores 500-byte records of each style in turn, and returns the ratio that they were given.
     fn feed(&mut self, styles: &[(&str, u64)], kilobytes: usize) -> f64 {
-        let before = self.cache().compression().coder(0).counts;
+        let before = self.cache().compression().codec(0).counts;
         for number in 0..2 * kilobytes {
             let (prefix, dialect) = styles[number % styles.len()];
             let value = synthetic_record(dialect, 500, &mut self.rng);
@@ -68,14 +68,14 @@ impl Client {
                 self.pass(20);
             }
         }
-        let after = self.cache().compression().coder(0).counts;
+        let after = self.cache().compression().codec(0).counts;
         let saved = (after.bytes_before - after.bytes_after) - (before.bytes_before - before.bytes_after);
         1000.0 * kilobytes as f64 / (1000 * kilobytes as u64 - saved) as f64
     }
 
     fn dictionaries(&self) -> (usize, usize) {
-        let holdings = self.cache().compression().holdings();
-        (holdings.active_dictionaries, holdings.retired_dictionaries)
+        let trainer_stats = self.cache().compression().trainer_stats();
+        (trainer_stats.active_dictionaries, trainer_stats.retired_dictionaries)
     }
 }
 
@@ -212,7 +212,7 @@ fn a_flush_ends_every_dictionary_and_the_sample() {
     for millis in [0; 2] {
         client.pass(millis);
     }
-    assert!(client.cache().compression().holdings().pages == 0 && client.holds("after", &after));
+    assert!(client.cache().compression().trainer_stats().pages == 0 && client.holds("after", &after));
 }
 
 #[test]
@@ -243,7 +243,7 @@ fn an_append_without_room_for_the_plain_value_is_refused_and_loses_nothing() {
 }
 
 #[test]
-fn an_append_that_has_the_overdraft_does_not_wait_for_it() {
+fn an_append_that_has_the_permit_does_not_wait_for_it() {
     let mut client = Client::new("-m 16 -I 8m -o compress");
     let value = vec![b'a'; 3_000_000];
     client.set("log", &value);
@@ -255,7 +255,7 @@ fn an_append_that_has_the_overdraft_does_not_wait_for_it() {
 }
 
 #[test]
-fn a_large_value_is_compressed_and_expanded_in_bounded_steps() {
+fn a_large_value_is_compressed_and_decompressed_in_bounded_steps() {
     let mut client = Client::new("-m 64 -I 8m -o compress");
     let value = synthetic_record(1, 4_000_000, &mut client.rng);
     for request in [with_value("set k 0 0", &value), b"get k\r\n".into(), b"append k 0 0 1\r\n!\r\n".into()] {
@@ -296,12 +296,12 @@ fn a_damaged_value_is_a_counted_miss() {
 #[test]
 fn any_allowance_has_room_to_replace_one_of_two_dictionaries() {
     for megabytes in [2, 8, 16, 32, 64, 1 << 20] {
-        let allowance = library::CompressionBudget::of(megabytes << 20);
-        let bytes = synthetic_record(1, allowance.dictionary_len, &mut Rng::with_seed(1));
+        let budget = library::CompressionBudget::of(megabytes << 20);
+        let bytes = synthetic_record(1, budget.dictionary_len, &mut Rng::with_seed(1));
         let memory = library::Dictionary::new(1, bytes, true, 0).unwrap().memory();
 
         assert!(
-            3 * memory <= allowance.library && memory <= allowance.per_dictionary(),
+            3 * memory <= budget.library && memory <= budget.per_dictionary(),
             "-m {megabytes}: {memory} bytes each"
         );
     }

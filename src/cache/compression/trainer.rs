@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::coder::KindTraffic;
+use super::codec::KindTraffic;
 use super::counts::TrainerStats;
 use super::kind::ValueKind;
 use super::library::{CompressionBudget, Dictionaries, Dictionary, MAX_ACTIVE, SavedDictionary};
@@ -81,7 +81,7 @@ impl Cache {
     pub fn dictionaries(&self, now: Now) -> (DictionaryId, Vec<SavedDictionary>) {
         let trainer = self.compression.trainer.lock();
         let usage = self.dictionary_usage(now).unwrap_or_default();
-        let is_flushed = trainer.generation != self.shared.flushes.generation(now);
+        let is_flushed = trainer.generation != self.context.flushes.generation(now);
         let saved = trainer.library.dictionaries.iter().filter(|one| !usage.of(one.id()).is_unused());
         let saved = saved.map(|dictionary| SavedDictionary {
             id: dictionary.id(),
@@ -120,21 +120,21 @@ impl Cache {
     /// What names each dictionary. Gives nothing if keys moved between shards meanwhile.
     fn dictionary_usage(&self, now: Now) -> Option<DictionaryUsage> {
         // A shard has dropped every record below this by the time that it is counted.
-        let floor = self.shared.flash.as_ref().map_or(u64::MAX, |log| log.floor());
+        let floor = self.context.flash.as_ref().map_or(u64::MAX, |log| log.floor());
         let mut usage = DictionaryUsage::default();
-        let reshardings = self.shared.reshardings.load(Relaxed);
+        let reshardings = self.context.reshardings.load(Relaxed);
         for mut shard in self.each_shard(now) {
             shard.table.usage.forget_below(floor);
             usage.add(&shard.table.usage);
         }
-        (self.shared.reshardings.load(Relaxed) == reshardings).then_some(usage)
+        (self.context.reshardings.load(Relaxed) == reshardings).then_some(usage)
     }
 }
 
 impl Trainer {
     fn step(&mut self, cache: &Cache, now: Now) -> Duration {
-        let allowance = CompressionBudget::of(cache.memory_limit());
-        let generation = cache.shared.flushes.generation(now);
+        let budget = CompressionBudget::of(cache.memory_limit());
+        let generation = cache.context.flushes.generation(now);
         if std::mem::replace(&mut self.generation, generation) != generation {
             // Both hold fragments of values that have been flushed.
             self.end_sampling(cache);
@@ -142,9 +142,9 @@ impl Trainer {
             self.retire(cache, |_| true);
         }
         let offered = self.collect_traffic(cache, now);
-        self.prune(cache, allowance, now);
+        self.prune(cache, budget, now);
         if cache.options().compresses {
-            self.advance_sampling(cache, allowance, now);
+            self.advance_sampling(cache, budget, now);
             self.pass.take_if(|pass| !pass.step(cache, now));
         }
         self.reserve(cache, 0, now);
@@ -158,9 +158,9 @@ impl Trainer {
     /// Returns the bytes that the workers have been offered since the last step.
     fn collect_traffic(&mut self, cache: &Cache, now: Now) -> usize {
         let mut offered = 0;
-        for coder in cache.compression.workers() {
+        for codec in cache.compression.workers() {
             let traffic =
-                std::mem::replace(&mut coder.lock().traffic, [KindTraffic::default(); ValueKind::COUNT]);
+                std::mem::replace(&mut codec.lock().traffic, [KindTraffic::default(); ValueKind::COUNT]);
             let bytes: usize = traffic.iter().map(|kind| kind.plain).sum();
             for dictionary in &mut self.library.dictionaries {
                 dictionary.bytes_since_use += bytes;
@@ -179,7 +179,7 @@ impl Trainer {
     }
 
     /// Retires the dictionaries that have fallen out of use, and drops those that nothing names.
-    fn prune(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
+    fn prune(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
         if self.library.dictionaries.is_empty() {
             return;
         }
@@ -188,18 +188,18 @@ impl Trainer {
         let dropped = self.library.drop_unused(&settled, &usage);
         if dropped > 0 {
             self.publish(cache);
-            cache.compression.trainers_coder().counts.dictionaries_dropped += dropped as u64;
+            cache.compression.trainers_codec().counts.dictionaries_dropped += dropped as u64;
         }
 
         let limit = cache.memory_limit();
         self.retire(cache, |dictionary| {
-            let named = usage.of(dictionary.id());
+            let refs = usage.of(dictionary.id());
             let has_only_stragglers =
-                dictionary.bytes_since_use > limit / 4 && named.stored_bytes < limit as u64 / 64;
-            now.secs >= dictionary.used_at + DISUSE_SECS && (named.is_unused() || has_only_stragglers)
+                dictionary.bytes_since_use > limit / 4 && refs.stored_bytes < limit as u64 / 64;
+            now.secs >= dictionary.used_at + DISUSE_SECS && (refs.is_unused() || has_only_stragglers)
         });
         // The memory limit has been lowered.
-        if self.library.active().map(Dictionary::memory).sum::<usize>() > allowance.library {
+        if self.library.active().map(Dictionary::memory).sum::<usize>() > budget.library {
             let oldest = self.library.active().map(Dictionary::id).min();
             self.retire(cache, |dictionary| Some(dictionary.id()) == oldest);
         }
@@ -224,33 +224,33 @@ impl Trainer {
     }
 
     fn publish(&self, cache: &Cache) {
-        // Every coder must be able to expand a value before any can store it.
+        // Every codec must be able to decompress a value before any can store it.
         let all = &self.library.dictionaries;
-        for coder in &cache.compression.coders {
-            coder.lock().set_decoders(all.iter().map(|one| one.decoder.clone()).collect());
+        for codec in &cache.compression.codecs {
+            codec.lock().set_decoders(all.iter().map(|one| one.decoder.clone()).collect());
         }
-        for coder in &cache.compression.coders {
-            coder.lock().set_encoders(all.iter().filter_map(|one| one.encoder.clone()).collect());
+        for codec in &cache.compression.codecs {
+            codec.lock().set_encoders(all.iter().filter_map(|one| one.encoder.clone()).collect());
         }
     }
 
-    fn advance_sampling(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
+    fn advance_sampling(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
         let Some(Sampling { kind, sample, began, offered }) = &self.sampling else {
-            return self.begin_sampling(cache, allowance, now);
+            return self.begin_sampling(cache, budget, now);
         };
         let (kind, is_full, len) = {
             let sample = sample.lock();
             (*kind, sample.is_full(), sample.byte_len())
         };
-        let is_enough = len >= allowance.sample_len / 16;
+        let is_enough = len >= budget.sample_len / 16;
         if is_full
             || is_enough && now.secs >= began + SAMPLING_SECS
-            || *offered > SAMPLING_TRAFFIC * allowance.sample_len
+            || *offered > SAMPLING_TRAFFIC * budget.sample_len
         {
             // It is counted while it is trained on, and isn't used if the memory can't be had.
             let is_usable = is_enough && self.reserve(cache, 0, now);
             let sample = self.end_sampling(cache).filter(|_| is_usable);
-            let ratio = sample.and_then(|sample| self.try_dictionary(cache, &sample, kind, allowance, now));
+            let ratio = sample.and_then(|sample| self.try_dictionary(cache, &sample, kind, budget, now));
             if let Some(kind) = kind {
                 self.schedule.note_training(kind, ratio);
             }
@@ -258,32 +258,32 @@ impl Trainer {
         }
     }
 
-    fn begin_sampling(&mut self, cache: &Cache, allowance: CompressionBudget, now: Now) {
-        if self.library.is_waiting_for_room(allowance) {
+    fn begin_sampling(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
+        if self.library.is_waiting_for_room(budget) {
             return;
         }
         // The first dictionary is for all kinds together, and goes on serving those too rare for their own.
         let kind = match self.trained_at {
             None => None,
             Some(trained_at) => {
-                let routine = self.schedule.longest_untrained(ROUTINE_TRAFFIC * allowance.sample_len);
+                let routine = self.schedule.longest_untrained(ROUTINE_TRAFFIC * budget.sample_len);
                 let routine = routine.filter(|_| now.secs >= trained_at + ROUTINE_SECS);
-                let Some(kind) = self.schedule.most_wasteful(allowance.sample_len / 4).or(routine) else {
+                let Some(kind) = self.schedule.most_wasteful(budget.sample_len / 4).or(routine) else {
                     return;
                 };
                 Some(kind)
             }
         };
-        let sample = Arc::new(Mutex::new(TrainingSample::new(allowance.sample_len)));
-        for coder in cache.compression.workers() {
-            coder.lock().sample = Some((kind, sample.clone()));
+        let sample = Arc::new(Mutex::new(TrainingSample::new(budget.sample_len)));
+        for codec in cache.compression.workers() {
+            codec.lock().sample = Some((kind, sample.clone()));
         }
         self.sampling = Some(Sampling { kind, sample, began: now.secs, offered: 0 });
     }
 
     fn end_sampling(&mut self, cache: &Cache) -> Option<TrainingSample> {
-        for coder in cache.compression.workers() {
-            coder.lock().sample = None;
+        for codec in cache.compression.workers() {
+            codec.lock().sample = None;
         }
         self.sampling.take().map(|sampling| std::mem::take(&mut *sampling.sample.lock()))
     }
@@ -295,7 +295,7 @@ impl Trainer {
         cache: &Cache,
         sample: &TrainingSample,
         kind: Option<ValueKind>,
-        allowance: CompressionBudget,
+        budget: CompressionBudget,
         now: Now,
     ) -> Option<f32> {
         let started = Instant::now();
@@ -309,22 +309,21 @@ impl Trainer {
         let options = self.library.active().map(|dictionary| dictionary.encoder.as_deref()).chain([None]);
         let old_ratio = options.map(&mut ratio_with).fold(1.0, f32::min);
         let id = self.library.last_id.checked_add(1)?;
-        let trained = zstd::train(values, lens, allowance.dictionary_len.min(values.len() / 4));
+        let trained = zstd::train(values, lens, budget.dictionary_len.min(values.len() / 4));
         let candidate = trained.and_then(|bytes| Dictionary::new(id, bytes, true, now.secs));
         let ratio = candidate.as_ref().map_or(1.0, |candidate| ratio_with(candidate.encoder.as_deref()));
         let candidate = candidate.filter(|_| ratio < (old_ratio * REQUIRED_GAIN).min(7.0 / 8.0));
         let spent = started.elapsed();
 
-        let is_adopted =
-            candidate.is_some_and(|candidate| self.adopt(cache, candidate, kind, allowance, now));
-        let counts = &mut cache.compression.trainers_coder().counts;
+        let is_adopted = candidate.is_some_and(|candidate| self.adopt(cache, candidate, kind, budget, now));
+        let counts = &mut cache.compression.trainers_codec().counts;
         counts.trainings += 1;
         if is_adopted {
             counts.dictionaries_adopted += 1;
         }
         counts.train_ns += spent.as_nanos() as u64;
         // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there is some.
-        Some(if is_adopted || self.library.is_waiting_for_room(allowance) { ratio } else { old_ratio })
+        Some(if is_adopted || self.library.is_waiting_for_room(budget) { ratio } else { old_ratio })
     }
 
     /// Says whether there was a place for it.
@@ -333,10 +332,10 @@ impl Trainer {
         cache: &Cache,
         new: Dictionary,
         kind: Option<ValueKind>,
-        allowance: CompressionBudget,
+        budget: CompressionBudget,
         now: Now,
     ) -> bool {
-        if !self.library.has_vacancy(&new, allowance) {
+        if !self.library.has_vacancy(&new, budget) {
             // The margin keeps kinds that are about as common from taking one place in turns.
             let demands = self.library.active().map(|old| (old.id(), self.schedule.demand(old.id(), kind)));
             let least = demands.min_by(|a, b| a.1.total_cmp(&b.1));
@@ -346,8 +345,7 @@ impl Trainer {
             };
             self.retire(cache, |dictionary| dictionary.id() == old);
         }
-        if self.library.memory() + new.memory() > allowance.library || !self.reserve(cache, new.memory(), now)
-        {
+        if self.library.memory() + new.memory() > budget.library || !self.reserve(cache, new.memory(), now) {
             return false;
         }
         self.library.last_id = new.id();
@@ -360,7 +358,7 @@ impl Trainer {
     /// Sets pages aside for what it holds and `more` bytes, and gives back any others. Says whether there
     /// were enough.
     fn reserve(&mut self, cache: &Cache, more: usize, now: Now) -> bool {
-        let pool = &cache.shared.pool;
+        let pool = &cache.context.pool;
         let dictionary_bytes = self.library.memory();
         let sample_bytes = self.sampling.as_ref().map_or(0, |sampling| sampling.sample.lock().memory());
         let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
@@ -377,7 +375,7 @@ impl Trainer {
         let pages = reserved.pages().len();
         let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
-        *cache.compression.holdings.lock() =
+        *cache.compression.trainer_stats.lock() =
             TrainerStats { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
         pages == wanted
     }

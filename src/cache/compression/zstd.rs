@@ -1,7 +1,7 @@
 //! All that is asked of zstd: dictionaries, and blocks without their frames.
 //!
 //! A frame's headers would add a seventh to a small value, and say nothing that its item doesn't. So they are
-//! cut off after compressing, and made up again before expanding.
+//! cut off after compressing, and made up again before decompressing.
 
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
@@ -45,7 +45,7 @@ impl Encoder {
     }
 }
 
-/// A dictionary, prepared for expanding, with the bytes that a restart file keeps.
+/// A dictionary, prepared for decompressing, with the bytes that a restart file keeps.
 pub struct Decoder {
     pub id: DictionaryId,
     pub bytes: Vec<u8>,
@@ -89,8 +89,8 @@ impl Contexts {
         self.compress(plain, encoder).map_or(plain.len(), <[u8]>::len)
     }
 
-    /// Expands a part that comes in pieces. Gives nothing unless it yields exactly `len` bytes.
-    pub fn expand<'a>(
+    /// Decompresses a part that comes in pieces. Gives nothing unless it yields exactly `len` bytes.
+    pub fn decompress<'a>(
         &mut self,
         pieces: impl Iterator<Item = &'a [u8]>,
         len: usize,
@@ -110,11 +110,11 @@ impl Contexts {
 
         let context = self.decompressor.get_or_insert_with(DCtx::create);
         self.plain.reserve_exact(PART.saturating_sub(self.plain.len()));
-        let expanded = match decoder {
+        let decompressed = match decoder {
             Some(decoder) => context.decompress_using_ddict(&mut self.plain, &self.frame, &decoder.prepared),
             None => context.decompress(&mut self.plain, &self.frame),
         };
-        (expanded == Ok(len)).then_some(&self.plain)
+        (decompressed == Ok(len)).then_some(&self.plain)
     }
 
     pub fn memory(&self) -> usize {

@@ -1,4 +1,4 @@
-//! What the watched keys have done lately, and what that promises for an item of each group and age.
+//! What the sampled keys have done lately, and what that promises for an item of each group and age.
 
 use super::grid::{self, AGES, Grid, grid, grid_mut};
 use super::observations::CellCounts;
@@ -11,7 +11,7 @@ pub struct ReadHistory(Chain);
 const READS: usize = 0;
 /// How many keys have waited through each age. One that is part of the way through counts as half.
 const PASSES: usize = 1;
-/// The keys that were at each age in the last round. Unlike the others, it doesn't fade.
+/// The keys that were at each age in the last round. Unlike the others, it doesn't decay.
 const WAITING: usize = 2;
 
 /// The share of a group's history that a round keeps.
@@ -51,7 +51,7 @@ impl ReadHistory {
     }
 
     /// Adds a round, and keeps a share of what it knew before.
-    pub fn add(&mut self, observed: &Grid<CellCounts>, fade: Decay) {
+    pub fn add(&mut self, observed: &Grid<CellCounts>, decay: Decay) {
         let Ok([reads, passes, waiting]) = self.0.pages_mut().get_disjoint_mut([READS, PASSES, WAITING])
         else {
             unreachable!("a history has three pages");
@@ -66,18 +66,18 @@ impl ReadHistory {
                 let doubling = first..first + 4;
                 differ(doubling.clone().map(expected).sum(), doubling.map(|age| observed[age].reads).sum())
             });
-            let kept = if has_changed { fade.changed } else { fade.steady };
-            // Arithmetic on numbers that have faded to almost nothing is slow.
-            let faded = |count: f32| if count < 1e-6 { 0.0 } else { count * kept };
+            let kept = if has_changed { decay.changed } else { decay.steady };
+            // Arithmetic on numbers that have decayed to almost nothing is slow.
+            let decayed = |count: f32| if count < 1e-6 { 0.0 } else { count * kept };
             for age in 0..AGES {
-                reads[age] = faded(reads[age]) + observed[age].reads;
-                passes[age] = faded(passes[age]) + new_passes[age];
+                reads[age] = decayed(reads[age]) + observed[age].reads;
+                passes[age] = decayed(passes[age]) + new_passes[age];
                 waiting[group][age] = observed[age].waiting;
             }
         }
     }
 
-    /// The milliseconds that a group's watched keys have spent at an age, added up.
+    /// The milliseconds that a group's sampled keys have spent at an age, added up.
     pub fn time_spent(&self, group: usize, age: usize) -> f32 {
         grid::<f32>(&self.0.pages()[PASSES])[group][age] * grid::width(age)
     }
@@ -106,7 +106,7 @@ impl ReadHistory {
     /// to every younger one. Where later ages earn more than earlier ones, they are therefore pooled.
     /// A result that is read after a minute is worth one read a minute from the start, and the
     /// promise never rises with age. Pooling also evens out the noise of thin cells.
-    pub fn promises(&self, group: usize) -> [f32; AGES] {
+    pub fn densities(&self, group: usize) -> [f32; AGES] {
         struct Run {
             start: usize,
             reads: f32,
@@ -129,12 +129,12 @@ impl ReadHistory {
             }
             runs.push(run);
         }
-        let mut promises = [0.0; AGES];
+        let mut densities = [0.0; AGES];
         let mut end = AGES;
         for run in runs.iter().rev() {
-            promises[run.start..end].fill(run.reads / run.time);
+            densities[run.start..end].fill(run.reads / run.time);
             end = run.start;
         }
-        promises
+        densities
     }
 }

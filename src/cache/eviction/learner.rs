@@ -6,8 +6,8 @@ use super::grid::Grid;
 use super::history::{Decay, ReadHistory};
 use super::observations::{CellCounts, Traffic};
 use super::sample::{KEYS_PER_PAGE, KeySample};
+use super::scores::{self, Scores};
 use super::sizing::{self, Cutoffs, HitRatioCurve, HitsBySize, Sizing};
-use super::values::{self, Scores};
 use crate::cache::memory::PAGE;
 use crate::cache::time::Now;
 
@@ -48,7 +48,7 @@ impl PolicyBudget {
         /// The sample reaches this many times as far as the cache. With less, items that pay only in a
         /// larger cache look as if they never did.
         const REACH: usize = 8;
-        /// More keys than this would make a round slower and the values no better.
+        /// More keys than this would make a round slower and the scores no better.
         const ENOUGH_KEYS: usize = 64 << 10;
         // A shard's first page is for its counts.
         let affordable = ((limit / 50).checked_sub(ReadHistory::PAGES)? / shards).checked_sub(1)?;
@@ -103,8 +103,8 @@ fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
-    pub fn new(limit: usize, shards: usize, allowance: PolicyBudget, history: ReadHistory) -> Self {
-        let keys_per_turnover = (limit * PAGE) as f32 / allowance.bytes_per_key as f32;
+    pub fn new(limit: usize, shards: usize, budget: PolicyBudget, history: ReadHistory) -> Self {
+        let keys_per_turnover = (limit * PAGE) as f32 / budget.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
         let sizing = Sizing { has_sample: true, ..Sizing::default() };
@@ -138,22 +138,22 @@ impl Learner {
         self.last_round = now.millis;
         // Chunks and pages are never quite full, so less than the whole capacity goes to items.
         let fullness = round.held as f32 / capacity as f32;
-        let packing = (round.item_bytes as f32 + round.items as f32 * values::OVERHEAD) / round.held as f32;
+        let packing = (round.item_bytes as f32 + round.items as f32 * scores::OVERHEAD) / round.held as f32;
         let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
 
         let history = self.history.as_mut()?;
         let turnovers = turnovers(round.traffic, round.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
         history.add(&round.observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
-        let (values, ranking) = if is_flat {
-            (Scores::default(), values::youngest_first(&round.observed))
+        let (scores, ranking) = if is_flat {
+            (Scores::default(), scores::youngest_first(&round.observed))
         } else {
             Scores::learn(history, &round.observed, capacity)
         };
         self.curve.add(round.traffic, round.served, round.items);
-        let watched_keys = round.observed.as_flattened().iter().map(|cell| cell.waiting).sum();
-        let watched: f32 = ranking.iter().map(|cell| cell.bytes).sum();
-        self.sizing = self.curve.sizing(watched_keys, watched / capacity, fullness);
-        Some((values, sizing::cutoffs(&ranking, capacity)))
+        let sampled_keys = round.observed.as_flattened().iter().map(|cell| cell.waiting).sum();
+        let sampled: f32 = ranking.iter().map(|cell| cell.bytes).sum();
+        self.sizing = self.curve.sizing(sampled_keys, sampled / capacity, fullness);
+        Some((scores, sizing::cutoffs(&ranking, capacity)))
     }
 }

@@ -1,20 +1,20 @@
 //! What an item is still worth, learned from the traffic.
 //!
-//! An item's *value* is the misses that keeping it should save, per byte and per millisecond. It is
+//! An item's *score* is the misses that keeping it should save, per byte and per millisecond. It is
 //! looked up by the item's size, how often its key has been read, and its age since it was last used.
-//! Each shard evicts its least valuable items (`shard/victims.rs`). This module supplies the values:
+//! Each shard evicts its least valuable items (`shard/victims.rs`). This module supplies the scores:
 //!
 //! ```text
 //!  each shard, under its lock                  the learner, in the background
 //! +---------------------------+              +-------------------------------+
 //! | Sample: some keys, cached | --- counts ->| History: reads and time spent |
-//! | or not, and at what age   |              | by group and age, fading      |
+//! | or not, and at what age   |              | by group and age, decaying      |
 //! | each was read or replaced |              |        |            |         |
-//! | Values <------------------|--------------|---- Values       Sizing       |
+//! | Scores <------------------|--------------|---- Scores       Sizing       |
 //! +---------------------------+              +-------------------------------+
 //! ```
 //!
-//! The idea is that of LHD (Beckmann, Chen and Cidon, NSDI 2018). The sample goes on watching a key after
+//! The idea is that of LHD (Beckmann, Chen and Cidon, NSDI 2018). The sample goes on following a key after
 //! its eviction, and counts a miss as a read. So what is learned describes the clients, and doesn't
 //! depend on what was evicted: a mistake can't confirm itself.
 
@@ -23,14 +23,14 @@ mod history;
 mod learner;
 mod observations;
 mod sample;
+mod scores;
 mod sizing;
 #[cfg(test)]
 mod tests;
-mod values;
 
 pub use history::ReadHistory;
 pub use learner::{Learner, PolicyBudget, Round};
 pub use observations::Traffic;
 pub use sample::{Access, AccessTracker, KeySample};
+pub use scores::Scores;
 pub use sizing::{SIZING_PERCENTS, Sizing};
-pub use values::Scores;

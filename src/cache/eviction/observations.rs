@@ -29,7 +29,7 @@ pub struct CellCounts {
     /// Since the last round.
     pub reads: f32,
     pub endings: f32,
-    /// The watched keys that are at this age now, and the bytes and items that they stand for.
+    /// The sampled keys that are at this age now, and the bytes and items that they stand for.
     pub waiting: f32,
     pub bytes: f32,
     pub items: f32,

@@ -1,6 +1,6 @@
 //! A shard's sample of keys, and its counts of what they have done since the learner last came by.
 //!
-//! A key is picked by its hash, with a chance in proportion to its item's size, so every watched key
+//! A key is picked by its hash, with a chance in proportion to its item's size, so every sampled key
 //! stands for about the same number of bytes. It stays until newer keys push it out, long after the
 //! cache has evicted its item.
 
@@ -61,7 +61,7 @@ pub struct Access {
     pub expiry: Expiry,
 }
 
-/// How many watched keys stopped waiting at one age: because they were read, or for any other reason.
+/// How many sampled keys stopped waiting at one age: because they were read, or for any other reason.
 /// Only a very hot key can saturate a count, and it is at an age at which nothing is evicted.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -71,9 +71,9 @@ pub struct WaitOutcomes {
 }
 
 pub struct KeySample {
-    /// A grid of [`WaitOutcomes`], and then the sets of watched keys.
+    /// A grid of [`WaitOutcomes`], and then the sets of sampled keys.
     pages: Chain,
-    /// An item of this size or more is always watched.
+    /// An item of this size or more is always sampled.
     bytes_per_key: u64,
     cutoffs: Cutoffs,
     served: HitsBySize,
@@ -88,7 +88,7 @@ impl KeySample {
         Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: HitsBySize::default() }
     }
 
-    /// How many keys a watched one of this size stands for.
+    /// How many keys a sampled one of this size stands for.
     fn weight(&self, size: usize) -> f32 {
         (self.bytes_per_key as f32 / size as f32).max(1.0)
     }
@@ -116,7 +116,7 @@ impl KeySample {
     }
 
     fn begin(&mut self, key: SampledKey, now: Now) {
-        /// The policy keeps some groups far longer than LRU would. Their keys are watched this many times
+        /// The policy keeps some groups far longer than LRU would. Their keys are sampled this many times
         /// as long as others, if the largest size in the sizing curve would still have them.
         const FAVOUR: u64 = 8;
         let set = *self.set_of(key.tag);
@@ -133,7 +133,7 @@ impl KeySample {
         }
     }
 
-    /// Shows `keep` every watched key that hasn't expired, and forgets all but those that it keeps.
+    /// Shows `keep` every sampled key that hasn't expired, and forgets all but those that it keeps.
     fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, SampledKey) -> bool) {
         for page in 1..self.pages.pages().len() {
             for slot in 0..KEYS_PER_PAGE {
@@ -180,13 +180,13 @@ impl KeySample {
 #[derive(Default)]
 pub struct AccessTracker {
     pub traffic: Traffic,
-    /// The largest item ever watched. A key that only a larger one would get watched isn't looked for.
+    /// The largest item ever sampled. A key that only a larger one would get sampled isn't looked for.
     largest: usize,
     /// None if the memory limit is too low for one.
     pub sample: Option<KeySample>,
 }
 
-/// A key's tag, and the size above which its item is watched.
+/// A key's tag, and the size above which its item is sampled.
 #[inline]
 fn draw(hash: Hash, sample: &KeySample) -> (u32, usize) {
     // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
@@ -227,11 +227,11 @@ impl AccessTracker {
         self.traffic.requests += 1;
         let Some(sample) = &self.sample else { return };
         let (tag, threshold) = draw(hash, sample);
-        let watched = item.filter(|item| item.size > threshold);
+        let sampled = item.filter(|item| item.size > threshold);
         // An item that was found has the size at which its key was last stored.
-        let may_be_watched = threshold < self.largest && (item.is_none() || purpose == AccessKind::Replace);
-        if watched.is_some() || may_be_watched {
-            self.record(tag, purpose, watched, now);
+        let may_be_sampled = threshold < self.largest && (item.is_none() || purpose == AccessKind::Replace);
+        if sampled.is_some() || may_be_sampled {
+            self.record(tag, purpose, sampled, now);
         }
     }
 

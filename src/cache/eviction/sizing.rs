@@ -1,13 +1,13 @@
 //! What hit ratio a smaller or larger cache would have.
 //!
-//! The watched keys stand for several times what the cache holds. Ranked by value, they show to what age
-//! a cache of each size would keep each group. A get of a watched key then counts for every size that would
+//! The sampled keys stand for several times what the cache holds. Ranked by score, they show to what age
+//! a cache of each size would keep each group. A get of a sampled key then counts for every size that would
 //! still have had it. Only the difference from the present size is taken from the sample, and added to the
 //! ratio that was measured, so that a hot key's being in the sample or not changes nothing.
 
 use super::grid::{self, GROUPS};
 use super::observations::Traffic;
-use super::values::RankedCell;
+use super::scores::RankedCell;
 
 /// The sizes, as shares of the memory limit.
 pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
@@ -23,7 +23,7 @@ pub fn cutoffs(ranking: &[RankedCell], capacity: f32) -> Cutoffs {
     for (size, percent) in SIZING_PERCENTS.into_iter().enumerate() {
         let mut room = capacity * percent as f32 / 100.0;
         // Cells that tie are evicted together, oldest first, so they share what room is left.
-        for tied in ranking.chunk_by(|a, b| a.age == b.age && a.value == b.value) {
+        for tied in ranking.chunk_by(|a, b| a.age == b.age && a.score == b.score) {
             let bytes: f32 = tied.iter().map(|cell| cell.bytes).sum();
             for cell in tied.iter().filter(|_| room < bytes) {
                 let age = grid::start(cell.age) + grid::width(cell.age) * room.max(0.0) / bytes;
@@ -35,7 +35,7 @@ pub fn cutoffs(ranking: &[RankedCell], capacity: f32) -> Cutoffs {
     cutoffs
 }
 
-/// The gets of watched keys, and how many gets each size would have served, less those of the present size.
+/// The gets of sampled keys, and how many gets each size would have served, less those of the present size.
 #[derive(Clone, Copy, Default)]
 pub struct HitsBySize {
     sampled: f32,
@@ -74,8 +74,8 @@ pub struct HitRatioCurve {
 pub struct Sizing {
     /// Whether the memory limit leaves room for a sample.
     pub has_sample: bool,
-    pub watched_keys: u64,
-    /// The recent gets that the ratios are of, and those of them that were for watched keys.
+    pub sampled_keys: u64,
+    /// The recent gets that the ratios are of, and those of them that were for sampled keys.
     pub gets: u64,
     pub sampled_gets: u64,
     /// For each of [`SIZING_PERCENTS`], once there is enough to go on.
@@ -96,20 +96,20 @@ impl HitRatioCurve {
         self.served += served;
     }
 
-    /// `watched` and `held` are the bytes that the sample stands for and that the cache holds, as shares
+    /// `sampled` and `held` are the bytes that the sample stands for and that the cache holds, as shares
     /// of its capacity.
-    pub fn sizing(&self, watched_keys: f32, watched: f32, held: f32) -> Sizing {
+    pub fn sizing(&self, sampled_keys: f32, sampled: f32, held: f32) -> Sizing {
         /// With fewer, chance alone could move a ratio by 0.03.
         const ENOUGH_GETS: f32 = 1000.0;
         const ENOUGH_SAMPLED: f32 = 200.0;
         // After a restart, the sample knows only the keys that have been used since.
-        let is_representative = self.served.sampled >= ENOUGH_SAMPLED && watched >= held * 0.8;
-        let fits_any_size = held.max(watched) < SIZING_PERCENTS[0] as f32 / 100.0;
+        let is_representative = self.served.sampled >= ENOUGH_SAMPLED && sampled >= held * 0.8;
+        let fits_any_size = held.max(sampled) < SIZING_PERCENTS[0] as f32 / 100.0;
         let ratio = |more: f32| ((self.gets - self.misses + more) / self.gets).clamp(0.0, 1.0);
         let is_known = self.gets >= ENOUGH_GETS && (is_representative || fits_any_size);
         Sizing {
             has_sample: true,
-            watched_keys: watched_keys as u64,
+            sampled_keys: sampled_keys as u64,
             gets: self.gets as u64,
             sampled_gets: self.served.sampled as u64,
             hit_ratios: is_known.then(|| self.served.more.map(ratio)),

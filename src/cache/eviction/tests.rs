@@ -182,7 +182,7 @@ fn there_is_no_curve_until_there_is_enough_to_go_on() {
     }
     app.pass(2000);
     let sizing = app.cache.sizing();
-    assert!(sizing.has_sample && sizing.watched_keys > 500 && sizing.hit_ratios.is_none(), "{sizing:?}");
+    assert!(sizing.has_sample && sizing.sampled_keys > 500 && sizing.hit_ratios.is_none(), "{sizing:?}");
 }
 
 #[test]

@@ -51,8 +51,8 @@ impl Cache {
         now: Now,
     ) -> Result<Outcome, Blocked> {
         let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Blocked::NeedsPages)?;
-        let join = Concatenation { old, joined };
-        self.with_room(key.hash, now, |shard| shard.store(key, store, added, Some(&join), now))
+        let concatenation = Concatenation { old, joined };
+        self.with_room(key.hash, now, |shard| shard.store(key, store, added, Some(&concatenation), now))
     }
 
     /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
@@ -66,13 +66,13 @@ impl Cache {
         now: Now,
     ) -> Result<Outcome, Blocked> {
         let pages_for = |old: &OwnedValue| (old.as_value().byte_len() + added.byte_len()) / PAGE;
-        let wanted = (pages_for(&old) + margin).min(self.shared.max_item_size() / PAGE);
+        let wanted = (pages_for(&old) + margin).min(self.context.max_item_size() / PAGE);
         let blank = self.blank_pages(wanted, &in_order(store, &old, added), now);
         let mut blank = Some(blank.map_err(|_| Blocked::NeedsPages)?);
-        let mut join = None;
+        let mut concatenation = None;
         drop(old);
         self.with_room(key.hash, now, |shard| {
-            let old = match shard.store(key, store, added, join.as_ref(), now) {
+            let old = match shard.store(key, store, added, concatenation.as_ref(), now) {
                 Err(Blocked::NeedsCopy(old)) => old,
                 result => return result,
             };
@@ -80,7 +80,7 @@ impl Cache {
                 return Err(Blocked::NeedsCopy(old));
             };
             let joined = OwnedValue::copy_into(pages, &in_order(store, &old, added));
-            shard.store(key, store, added, Some(join.insert(Concatenation { old, joined })), now)
+            shard.store(key, store, added, Some(concatenation.insert(Concatenation { old, joined })), now)
         })
     }
 }

@@ -40,14 +40,14 @@ pub struct Upload {
     rest: Vec<u8>,
     len: usize,
     received: usize,
-    overdraft: Option<OverLimitPermit>,
+    permit: Option<OverLimitPermit>,
     /// See [`Upload::never_wait`].
     may_wait: bool,
 }
 
 impl Upload {
     fn new(chain: Chain, len: usize) -> Self {
-        Self { chain, rest: Vec::new(), len, received: 0, overdraft: None, may_wait: true }
+        Self { chain, rest: Vec::new(), len, received: 0, permit: None, may_wait: true }
     }
 
     /// The length of the whole value.
@@ -64,16 +64,16 @@ impl Upload {
         self.chain.byte_len()
     }
 
-    pub fn has_overdraft(&self) -> bool {
-        self.overdraft.is_some()
+    pub fn has_permit(&self) -> bool {
+        self.permit.is_some()
     }
 
-    pub fn grant(&mut self, overdraft: OverLimitPermit) {
-        overdraft.cover(self.chain.pages().len());
-        self.overdraft = Some(overdraft);
+    pub fn grant(&mut self, permit: OverLimitPermit) {
+        permit.cover(self.chain.pages().len());
+        self.permit = Some(permit);
     }
 
-    /// For a connection that has the overdraft for another value, and so would be waiting for itself.
+    /// For a connection that has the over-limit permit for another value, and so would be waiting for itself.
     pub fn never_wait(&mut self) {
         self.may_wait = false;
     }
@@ -99,12 +99,12 @@ impl Upload {
         now: Now,
         read: impl FnOnce(&mut [IoSliceMut]) -> usize,
     ) -> usize {
-        let transit = cache.transit();
+        let in_flight = cache.in_flight();
         let first = self.received / PAGE;
         let held = self.chain.pages().len();
         for page in held..(self.len / PAGE).min(first + PAGES_PER_READ) {
-            let is_within_share = page < transit.limit() / 2 && transit.excess(page - held + 1) == 0;
-            let page = (is_within_share || self.has_overdraft()).then(|| cache.take_page(now));
+            let is_within_share = page < in_flight.limit() / 2 && in_flight.excess(page - held + 1) == 0;
+            let page = (is_within_share || self.has_permit()).then(|| cache.take_page(now));
             let Some(page) = page.flatten() else { break };
             self.chain.push(page);
         }
@@ -124,30 +124,30 @@ impl Upload {
     }
 
     fn account_for_pages(&self) {
-        if let Some(overdraft) = &self.overdraft {
-            overdraft.cover(self.chain.pages().len());
+        if let Some(permit) = &self.permit {
+            permit.cover(self.chain.pages().len());
         }
         self.chain.charge();
     }
 
     fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), UploadError> {
-        let transit = cache.transit();
+        let in_flight = cache.in_flight();
         let held = self.chain.pages().len();
         // One upload mustn't fill the share and then wait there, with others behind it.
-        let has_had_its_part = held >= transit.limit() / 2;
-        if self.may_wait && self.overdraft.is_none() && (has_had_its_part || transit.excess(1) > 0) {
+        let has_had_its_part = held >= in_flight.limit() / 2;
+        if self.may_wait && self.permit.is_none() && (has_had_its_part || in_flight.excess(1) > 0) {
             let missing = self.len / PAGE - held;
             let shortage = if has_had_its_part { Shortage::Permit } else { Shortage::Upload { missing } };
-            self.grant(transit.try_overdraft().ok_or(UploadError::Wait(shortage))?);
+            self.grant(in_flight.try_permit().ok_or(UploadError::Wait(shortage))?);
         }
-        let halt = || {
+        let error = || {
             if self.may_wait && cache.is_held_up() {
                 UploadError::Wait(Shortage::Pages)
             } else {
                 UploadError::NoMemory
             }
         };
-        self.chain.push(cache.take_page(now).ok_or_else(halt)?);
+        self.chain.push(cache.take_page(now).ok_or_else(error)?);
         self.account_for_pages();
         Ok(())
     }
@@ -181,7 +181,7 @@ impl Upload {
             chain: (self.len >= PAGE).then(|| self.chain.share()),
             rest: self.rest,
             is_compressed: false,
-            overdraft: self.overdraft,
+            permit: self.permit,
         }
     }
 }
@@ -189,10 +189,10 @@ impl Upload {
 impl Cache {
     /// Starts on a value that a client will send at its own pace. Announcing it takes no memory.
     pub fn begin_upload(&self, len: usize) -> Upload {
-        Upload::new(Chain::new(self.shared.pool.clone()), len)
+        Upload::new(Chain::new(self.context.pool.clone()), len)
     }
 
-    /// Copies values, one after another, into a new one. They are all here, so it isn't in transit.
+    /// Copies values, one after another, into a new one. They are all here, so it isn't in flight.
     pub(in crate::cache) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
         let len: usize = values.iter().map(Value::byte_len).sum();
         Ok(OwnedValue::copy_into(self.blank_pages(len / PAGE, values, now)?, values))
@@ -206,7 +206,7 @@ impl Cache {
         now: Now,
     ) -> Result<Chain, NoMemory> {
         self.check_room(pages, values, now)?;
-        let mut chain = Chain::new(self.shared.pool.clone());
+        let mut chain = Chain::new(self.context.pool.clone());
         for _ in 0..pages {
             chain.push(self.take_page(now).ok_or(NoMemory)?);
         }
@@ -220,11 +220,11 @@ impl Cache {
         const SPARE: usize = 8;
         let held: usize =
             values.iter().filter_map(|value| value.chain).map(|chain| chain.pages().len()).sum();
-        let pool = &self.shared.pool;
+        let pool = &self.context.pool;
         let pages = held + pages;
         let could_fit = held == 0
             || pages < pool.limit() / 16
-            || pages + SPARE + pool.transit.pages() + self.index_pages(now) <= pool.limit();
+            || pages + SPARE + pool.in_flight.pages() + self.index_pages(now) <= pool.limit();
         if could_fit { Ok(()) } else { Err(NoMemory) }
     }
 }

@@ -12,14 +12,14 @@ impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
     pub fn learn(&self, now: Now) -> Duration {
         let mut learner = self.learner.lock();
-        let limit = self.shared.target_limit.load(Relaxed);
+        let limit = self.context.target_limit.load(Relaxed);
         if (learner.limit, learner.shards) != (limit, self.shard_count()) {
             self.resize_policy(&mut learner, limit, now);
         }
         let mut traffic = Traffic::default();
         let mut items = 0;
         for shard in self.each_shard(now) {
-            traffic += shard.observer.traffic;
+            traffic += shard.tracker.traffic;
             items += shard.table.index.len();
         }
         let pause = learner.wait(traffic, items, limit, now).unwrap_or_else(|| {
@@ -35,72 +35,72 @@ impl Cache {
         let mut is_flat = false;
         let mut other_pages = learner.pages();
         for mut shard in self.each_shard(now) {
-            round.traffic += std::mem::take(&mut shard.observer.traffic);
+            round.traffic += std::mem::take(&mut shard.tracker.traffic);
             round.items += shard.table.index.len();
             round.item_bytes += shard.table.bytes.iter().sum::<u64>();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
-            if let Some(sample) = &mut shard.observer.sample {
+            if let Some(sample) = &mut shard.tracker.sample {
                 round.add(sample, now);
             }
-            other_pages += shard.observer.pages() + shard.table.flash_index_pages();
+            other_pages += shard.tracker.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;
             shard.yield_to_waiters();
         }
-        other_pages += self.compression.holdings().pages;
+        other_pages += self.compression.trainer_stats().pages;
         let capacity = limit.saturating_sub(other_pages).max(1) * PAGE;
         let learned = learner
             .finish(round, capacity, is_flat, now)
-            .map(|(values, cutoffs)| (Arc::new(values), cutoffs));
+            .map(|(scores, cutoffs)| (Arc::new(scores), cutoffs));
         for mut shard in self.each_shard(now) {
-            if let Some((values, cutoffs)) = &learned {
-                if let Some(sample) = &mut shard.observer.sample {
+            if let Some((scores, cutoffs)) = &learned {
+                if let Some(sample) = &mut shard.tracker.sample {
                     sample.set_cutoffs(cutoffs);
                 }
                 if shard.tuning.segmented {
-                    shard.set_values(values.clone());
+                    shard.set_scores(scores.clone());
                 }
             }
-            // Values fall with age, and a shard that stores nothing wouldn't tell the others.
+            // Scores fall with age, and a shard that stores nothing wouldn't tell the others.
             shard.refresh_scores(now);
         }
     }
 
     /// Starts learning afresh, in the pages that suit a new limit. While the cache is still on its way
-    /// down to that limit, it only gives up the old pages, and the shards go by the values that they have.
+    /// down to that limit, it only gives up the old pages, and the shards go by the scores that they have.
     fn resize_policy(&self, learner: &mut Learner, limit: usize, now: Now) {
         *learner = Learner::default();
         let shards = self.shard_count();
         for mut shard in self.each_shard(now) {
-            shard.observer.sample = None;
+            shard.tracker.sample = None;
         }
-        if self.shared.pool.limit() != limit || self.shared.pool.in_use() > limit {
+        if self.context.pool.limit() != limit || self.context.pool.in_use() > limit {
             return;
         }
-        let Some(allowance) = PolicyBudget::new(limit, shards) else {
+        let Some(budget) = PolicyBudget::new(limit, shards) else {
             for mut shard in self.each_shard(now) {
-                shard.set_values(Arc::default());
+                shard.set_scores(Arc::default());
             }
             learner.limit = limit;
             learner.shards = shards;
             return;
         };
         // Nothing is evicted for the policy's sake until a store would evict something anyway.
-        let has_stores = self.each_shard(now).any(|shard| shard.observer.traffic.stored_bytes > 0);
-        let take_page = || if has_stores { self.take_page(now) } else { self.shared.pool.take() };
+        let has_stores = self.each_shard(now).any(|shard| shard.tracker.traffic.stored_bytes > 0);
+        let take_page = || if has_stores { self.take_page(now) } else { self.context.pool.take() };
         let take = |pages: usize| {
-            let mut chain = Chain::new(self.shared.pool.clone());
+            let mut chain = Chain::new(self.context.pool.clone());
             for _ in 0..pages {
                 chain.push(take_page()?);
             }
             Some(chain)
         };
-        let samples: Option<Vec<_>> = (0..shards).map(|_| take(allowance.sample_pages)).collect();
+        let samples: Option<Vec<_>> = (0..shards).map(|_| take(budget.sample_pages)).collect();
         // There may be no pages yet, and the next round tries again.
         let Some((samples, history)) = samples.zip(take(ReadHistory::PAGES)) else { return };
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
-            shard.observer.sample = Some(KeySample::new(pages, allowance.bytes_per_key));
+            shard.tracker.sample = Some(KeySample::new(pages, budget.bytes_per_key));
         }
-        *learner = Learner::new(limit, shards, allowance, ReadHistory::new(history));
+        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history));
     }
 
     /// As of the last round.

@@ -17,23 +17,23 @@ pub enum LimitError {
 
 impl Cache {
     pub fn memory_limit(&self) -> usize {
-        self.shared.target_limit.load(Relaxed) * PAGE
+        self.context.target_limit.load(Relaxed) * PAGE
     }
 
     pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
-        let shared = &self.shared;
+        let context = &self.context;
         let pages = bytes / PAGE;
-        let least = shared.budget.lowest_limit();
-        let most = shared.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
+        let least = context.budget.lowest_limit();
+        let most = context.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
         if pages < least {
             return Err(LimitError::Below(least * PAGE));
         } else if pages > most {
             return Err(LimitError::Above(most * PAGE));
         }
-        shared.target_limit.store(pages, Relaxed);
-        self.fit_transit(now);
-        if pages >= shared.pool.in_use() {
-            shared.pool.set_limit(pages);
+        context.target_limit.store(pages, Relaxed);
+        self.fit_in_flight(now);
+        if pages >= context.pool.in_use() {
+            context.pool.set_limit(pages);
         }
         Ok(())
     }
@@ -42,8 +42,8 @@ impl Cache {
     /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
     pub(super) fn shrink(&self, now: Now) -> bool {
         const PAGES_PER_STEP: usize = 64;
-        let pool = &self.shared.pool;
-        let target = self.shared.target_limit.load(Relaxed);
+        let pool = &self.context.pool;
+        let target = self.context.target_limit.load(Relaxed);
         let before = pool.limit();
         if before != target {
             let index_pages = self.index_pages(now);
@@ -53,7 +53,7 @@ impl Cache {
                 .saturating_sub(PAGES_PER_STEP)
                 .max(MemoryBudget::lowest_step(index_pages, target).min(before));
             // Without eviction there are no steps to take: what is there stays until it expires.
-            pool.set_limit(if self.shared.options.tuning.evicts { step.max(target) } else { target });
+            pool.set_limit(if self.context.options.tuning.evicts { step.max(target) } else { target });
         }
         let mut busy = pool.limit() != before;
         for _ in 0..PAGES_PER_STEP {
@@ -69,17 +69,17 @@ impl Cache {
         busy
     }
 
-    /// Sets the share for values in transit, which depends on how large the indexes have grown.
-    pub(in crate::cache) fn fit_transit(&self, now: Now) {
-        let limit = self.shared.target_limit.load(Relaxed);
-        self.shared.pool.transit.set_limit(self.shared.budget.transit(limit, self.index_pages(now)));
+    /// Sets the share for values in flight, which depends on how large the indexes have grown.
+    pub(in crate::cache) fn fit_in_flight(&self, now: Now) {
+        let limit = self.context.target_limit.load(Relaxed);
+        self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, self.index_pages(now)));
     }
 
     /// The pages that evicting doesn't free at once.
     pub(in crate::cache) fn index_pages(&self, now: Now) -> usize {
         self.each_shard(now)
-            .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.observer.pages())
+            .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.tracker.pages())
             .sum::<usize>()
-            + self.compression.holdings().pages
+            + self.compression.trainer_stats().pages
     }
 }

@@ -39,7 +39,7 @@ impl Cache {
     /// Frees flushed items, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
-        self.fit_transit(now);
+        self.fit_in_flight(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
         self.reshard(now) || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
     }
@@ -47,7 +47,7 @@ impl Cache {
     /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.
     pub fn reassign_page(&self, from: Option<Class>, to: Option<Class>, now: Now) -> bool {
         let sources = || {
-            self.shared.classes.ids().filter(|&class| from.map_or(Some(class) != to, |from| class == from))
+            self.context.classes.ids().filter(|&class| from.map_or(Some(class) != to, |from| class == from))
         };
         (0..self.shards.len())
             .any(|shard| sources().any(|class| self.lock(shard, now).reassign(class, to, now)))

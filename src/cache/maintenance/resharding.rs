@@ -16,14 +16,14 @@ const SHARD_PAGES: usize = (8 << 20) / PAGE;
 impl Cache {
     /// Merges or splits one shard, if the limit calls for it. Says whether it did.
     pub(super) fn reshard(&self, now: Now) -> bool {
-        let shared = &*self.shared;
+        let context = &*self.context;
         let active = self.shard_count();
-        let limit = shared.target_limit.load(Relaxed);
-        let is_lowered = limit < shared.options.memory / PAGE;
+        let limit = context.target_limit.load(Relaxed);
+        let is_lowered = limit < context.options.memory / PAGE;
         let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
         match affordable.min(self.shards.len()) {
             wanted if wanted > active => self.set_shard_count(active, active + 1, now),
-            wanted if wanted < active && shared.pool.in_use() <= active * SHARD_PAGES => {
+            wanted if wanted < active && context.pool.in_use() <= active * SHARD_PAGES => {
                 self.set_shard_count(active, active - 1, now)
             }
             _ => false,
@@ -39,13 +39,13 @@ impl Cache {
             return true;
         }
         // The items' old pages may not come free until they have all moved, and each class starts a page.
-        let pool = &self.shared.pool;
+        let pool = &self.context.pool;
         let giver = if new < old { &child } else { &parent };
         if pool.in_use() + giver.table.pages() + CLASSES > pool.capacity() {
             return false;
         }
-        self.shared.active_shards.store(new, Relaxed);
-        self.shared.reshardings.fetch_add(1, Relaxed);
+        self.context.active_shards.store(new, Relaxed);
+        self.context.reshardings.fetch_add(1, Relaxed);
         if new < old {
             child.hand_over(&mut parent, |_| true, now);
             child.retire(now);

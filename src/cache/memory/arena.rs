@@ -191,7 +191,7 @@ impl Arena {
         true
     }
 
-    /// Gives every free page back to the system, at the price of breaking up huge pages for good.
+    /// Gives every free page back to the system, at the victim score of breaking up huge pages for good.
     pub fn release_free_pages(&self) {
         let _ = self.map.advise(Advice::NoHugePage);
         let taken = self.taken.lock();
@@ -218,7 +218,7 @@ impl Arena {
         }
     }
 
-    pub fn peephole(&self) -> RacyView<'_> {
+    pub fn racy_view(&self) -> RacyView<'_> {
         RacyView { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
     }
 }
@@ -292,6 +292,6 @@ mod tests {
         assert_eq!(arena.high_water(), 256);
         arena.release_free_pages();
         assert!(pages.iter().all(|page| **page == [7; PAGE]));
-        assert_eq!(arena.peephole().peek(200 * PAGE), [0; 8]);
+        assert_eq!(arena.racy_view().peek(200 * PAGE), [0; 8]);
     }
 }

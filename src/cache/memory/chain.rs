@@ -4,7 +4,7 @@
 //! lets go. A reply *pins* a value just by holding its chain. So an item can be overwritten, evicted or
 //! flushed while its old value is being sent, and a reader never waits for anything.
 //!
-//! A chain that a client holds and no item has is *in transit*, and is charged to [`super::InFlight`].
+//! A chain that a client holds and no item has is *in flight*, and is charged to [`super::InFlight`].
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,7 +17,7 @@ pub struct Chain {
     pages: Vec<Page>,
     /// The items that have it. There are two only while one is replacing the other.
     items: AtomicUsize,
-    /// How many of its pages count as in transit.
+    /// How many of its pages count as in flight.
     charged: AtomicUsize,
     pool: Arc<Pool>,
 }
@@ -61,15 +61,15 @@ impl Chain {
         self.pages.iter().map(|page| &page[..])
     }
 
-    /// Counts all of its pages as in transit, until an item has it or it is dropped.
+    /// Counts all of its pages as in flight, until an item has it or it is dropped.
     pub fn charge(&self) {
-        self.pool.transit.add(self.pages.len() - self.charged.swap(self.pages.len(), Relaxed));
+        self.pool.in_flight.add(self.pages.len() - self.charged.swap(self.pages.len(), Relaxed));
     }
 
     fn discharge(&self) {
         let pages = self.charged.swap(0, Relaxed);
         if pages > 0 {
-            self.pool.transit.release(pages);
+            self.pool.in_flight.release(pages);
         }
     }
 }

@@ -64,12 +64,12 @@ impl Classes {
         self.large
     }
 
-    /// The class that statistics show a lane's items under.
-    pub fn of_lane(&self, lane: SizeBand) -> Class {
-        lane.0.min(self.large)
+    /// The class that statistics show a band's items under.
+    pub fn of_band(&self, band: SizeBand) -> Class {
+        band.0.min(self.large)
     }
 
-    pub fn lanes(&self, class: Class) -> impl Iterator<Item = SizeBand> + use<> {
+    pub fn bands(&self, class: Class) -> impl Iterator<Item = SizeBand> + use<> {
         (if class == self.large { CLASSES as u8..SizeBand::COUNT as u8 } else { class..class + 1 })
             .map(SizeBand)
     }

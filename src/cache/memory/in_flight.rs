@@ -2,7 +2,7 @@
 //! replaced or evicted while being sent. Amounts are in pages.
 //!
 //! An upload takes a page only when it has bytes for it. Uploads could then fill the share and all be stuck
-//! half done, so one at a time may go beyond it, with the *overdraft*.
+//! half done, so one at a time may go beyond it, with the *over-limit permit*.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -13,15 +13,15 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 pub struct InFlight {
     pages: AtomicUsize,
     limit: AtomicUsize,
-    /// Those of `pages` that the overdraft covers.
-    overdrawn: Arc<AtomicUsize>,
-    overdraft: Arc<Semaphore>,
+    /// Those of `pages` that the over-limit permit covers.
+    over_limit: Arc<AtomicUsize>,
+    permit: Arc<Semaphore>,
     released: Arc<Notify>,
 }
 
-/// Lets one upload finish, whatever else is in transit. Those that wait for it get it in turn.
+/// Lets one upload finish, whatever else is in flight. Those that wait for it get it in turn.
 pub struct OverLimitPermit {
-    overdrawn: Arc<AtomicUsize>,
+    over_limit: Arc<AtomicUsize>,
     released: Arc<Notify>,
     _turn: OwnedSemaphorePermit,
 }
@@ -29,7 +29,7 @@ pub struct OverLimitPermit {
 impl OverLimitPermit {
     pub fn cover(&self, pages: usize) {
         // What it covers no longer counts against the share.
-        if self.overdrawn.swap(pages, Relaxed) < pages {
+        if self.over_limit.swap(pages, Relaxed) < pages {
             self.released.notify_waiters();
         }
     }
@@ -44,9 +44,9 @@ impl Drop for OverLimitPermit {
 /// What a request that can't have memory yet is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Shortage {
-    /// Room in the share for an upload that still needs so many pages, or else the overdraft.
+    /// Room in the share for an upload that still needs so many pages, or else the over-limit permit.
     Upload { missing: usize },
-    /// The overdraft, for an upload that has taken as much of the share as one may.
+    /// The over-limit permit, for an upload that has taken as much of the share as one may.
     Permit,
     /// Any page at all. Clients hold more than the share, and nothing is left to evict.
     Pages,
@@ -54,8 +54,8 @@ pub enum Shortage {
 
 impl Default for InFlight {
     fn default() -> Self {
-        let (pages, limit, overdrawn, released) = Default::default();
-        Self { pages, limit, overdrawn, overdraft: Arc::new(Semaphore::new(1)), released }
+        let (pages, limit, over_limit, released) = Default::default();
+        Self { pages, limit, over_limit, permit: Arc::new(Semaphore::new(1)), released }
     }
 }
 
@@ -77,7 +77,7 @@ impl InFlight {
     /// How much must be released before `wanted` more fit in the share.
     #[inline]
     pub fn excess(&self, wanted: usize) -> usize {
-        (self.pages() + wanted).saturating_sub(self.overdrawn.load(Relaxed) + self.limit())
+        (self.pages() + wanted).saturating_sub(self.over_limit.load(Relaxed) + self.limit())
     }
 
     pub(super) fn add(&self, pages: usize) {
@@ -89,18 +89,17 @@ impl InFlight {
         self.released.notify_waiters();
     }
 
-    fn overdraft_with(&self, turn: OwnedSemaphorePermit) -> OverLimitPermit {
-        OverLimitPermit { overdrawn: self.overdrawn.clone(), released: self.released.clone(), _turn: turn }
+    fn permit_with(&self, turn: OwnedSemaphorePermit) -> OverLimitPermit {
+        OverLimitPermit { over_limit: self.over_limit.clone(), released: self.released.clone(), _turn: turn }
     }
 
-    pub fn try_overdraft(&self) -> Option<OverLimitPermit> {
-        self.overdraft.clone().try_acquire_owned().ok().map(|turn| self.overdraft_with(turn))
+    pub fn try_permit(&self) -> Option<OverLimitPermit> {
+        self.permit.clone().try_acquire_owned().ok().map(|turn| self.permit_with(turn))
     }
 
     /// Completes when it is worth trying again.
     pub async fn wait(&self, shortage: Shortage) -> Option<OverLimitPermit> {
-        let overdraft =
-            async { Some(self.overdraft_with(self.overdraft.clone().acquire_owned().await.ok()?)) };
+        let permit = async { Some(self.permit_with(self.permit.clone().acquire_owned().await.ok()?)) };
         let room = async |wanted| {
             loop {
                 let released = self.released.notified();
@@ -112,9 +111,9 @@ impl InFlight {
         };
         match shortage {
             Shortage::Upload { .. } => {
-                tokio::select! { biased; granted = overdraft => granted, none = room(1) => none }
+                tokio::select! { biased; granted = permit => granted, none = room(1) => none }
             }
-            Shortage::Permit => overdraft.await,
+            Shortage::Permit => permit.await,
             Shortage::Pages => room(0).await,
         }
     }
@@ -128,14 +127,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_room_that_an_overdraft_makes_wakes_those_who_wait() {
-        let transit = InFlight::default();
-        transit.set_limit(10);
-        transit.add(10);
-        let overdraft = transit.try_overdraft().unwrap();
-        let mut wait = pin!(transit.wait(Shortage::Upload { missing: 1 }));
+    fn the_room_that_an_permit_makes_wakes_those_who_wait() {
+        let in_flight = InFlight::default();
+        in_flight.set_limit(10);
+        in_flight.add(10);
+        let permit = in_flight.try_permit().unwrap();
+        let mut wait = pin!(in_flight.wait(Shortage::Upload { missing: 1 }));
         assert!(wait.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
-        overdraft.cover(5);
+        permit.cover(5);
         assert!(wait.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
     }
 }

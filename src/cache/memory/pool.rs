@@ -12,7 +12,7 @@ use super::in_flight::InFlight;
 pub struct Pool {
     arena: Arena,
     limit: AtomicUsize,
-    pub transit: InFlight,
+    pub in_flight: InFlight,
 }
 
 impl Deref for Pool {
@@ -27,7 +27,7 @@ impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
         let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
-        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), transit: InFlight::default() })
+        Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), in_flight: InFlight::default() })
     }
 
     /// In pages.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | a presized index | a quarter |
 //! | that and the flash index together | three quarters, or seven eighths on request, and less if `-I` needs it |
-//! | values in transit | half of what the indexes leave, and less if one item could then not finish |
+//! | values in flight | half of what the indexes leave, and less if one item could then not finish |
 //! | one item | half |
 
 use crate::cache::memory::PAGE;
@@ -52,10 +52,10 @@ impl MemoryBudget {
     }
 
     /// `fixed` is the pages of the indexes and the policy as they are now.
-    pub fn transit(self, limit: usize, fixed: usize) -> usize {
+    pub fn in_flight(self, limit: usize, fixed: usize) -> usize {
         let left = limit.saturating_sub(fixed);
         let largest = self.max_item_size.min(Self::largest_item(limit)) / PAGE;
-        // The upload that has the overdraft comes on top, and an eighth stays for small items.
+        // The upload that has the over-limit permit comes on top, and an eighth stays for small items.
         (left / 2).min((left / 8 * 7).saturating_sub(largest))
     }
 

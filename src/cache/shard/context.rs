@@ -20,7 +20,7 @@ use crate::cache::table::layout::HEADER;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
 
-/// Stands for a lane or a shard with nothing to evict.
+/// Stands for a band or a shard with nothing to evict.
 pub const NO_VICTIM: f32 = f32::INFINITY;
 
 pub type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
@@ -30,7 +30,7 @@ pub struct ShardContext {
     pub options: CacheOptions,
     pub budget: MemoryBudget,
     pub classes: Classes,
-    pub geometry: IndexConfig,
+    pub index_config: IndexConfig,
     pub hasher: Hasher,
     pub pool: Arc<Pool>,
     /// In pages. The pool's limit follows it down a little at a time.
@@ -41,8 +41,8 @@ pub struct ShardContext {
     pub reshardings: AtomicUsize,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
-    /// For each shard, the price of room there: the value of what it would evict next, as an `f32`'s bits.
-    pub prices: Box<[AtomicU32]>,
+    /// For each shard, the victim score of room there: the value of what it would evict next, as an `f32`'s bits.
+    pub victim_scores: Box<[AtomicU32]>,
     pub flash: Option<Arc<dyn FlashLog>>,
     pub deleted: RwLock<DeletedPrefixes>,
     pub eviction_watcher: OnceLock<EvictionWatcher>,
@@ -54,7 +54,7 @@ impl ShardContext {
         let budget = MemoryBudget::new(&options, count, flash.is_some());
         Self {
             classes: Classes::new(HEADER + options.min_chunk_room, options.growth_factor),
-            geometry: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
+            index_config: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
             budget,
@@ -62,7 +62,7 @@ impl ShardContext {
             reshardings: AtomicUsize::new(0),
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
-            prices: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
+            victim_scores: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),
             pool,
@@ -71,15 +71,18 @@ impl ShardContext {
         }
     }
 
-    /// The shard with the lowest price, and that price.
+    /// The shard with the lowest victim score, and that victim score.
     pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, f32)> {
-        // No price is negative, so their bits are in the same order.
-        let prices = self.prices.iter().map(|price| price.load(Relaxed)).enumerate();
-        let others = prices.filter(|&(shard, _)| Some(shard) != except);
-        others.min_by_key(|&(_, price)| price).map(|(shard, price)| (shard, f32::from_bits(price)))
+        // No victim score is negative, so their bits are in the same order.
+        let victim_scores =
+            self.victim_scores.iter().map(|victim_score| victim_score.load(Relaxed)).enumerate();
+        let others = victim_scores.filter(|&(shard, _)| Some(shard) != except);
+        others
+            .min_by_key(|&(_, victim_score)| victim_score)
+            .map(|(shard, victim_score)| (shard, f32::from_bits(victim_score)))
     }
 
-    /// One shard's allowance.
+    /// One shard's share.
     pub fn flash_index_pages(&self) -> usize {
         self.budget.flash_index(self.target_limit.load(Relaxed)) / self.active_shards.load(Relaxed)
     }

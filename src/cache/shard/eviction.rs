@@ -90,14 +90,14 @@ impl Shard {
         own: Class,
         now: Now,
     ) -> Result<bool, Blocked> {
-        match self.next_need(hash, chunks, true) {
-            Some(need) => self.meet_needs(need, hash, chunks, own, now).map(|()| true),
+        match self.next_page_needed(hash, chunks, true) {
+            Some(purpose) => self.supply_pages(purpose, hash, chunks, own, now).map(|()| true),
             None => Ok(false),
         }
     }
 
     #[inline]
-    fn next_need(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<PagePurpose> {
+    fn next_page_needed(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<PagePurpose> {
         let table = &self.table;
         if table.index.directory.lacks_root() {
             Some(PagePurpose::IndexRoot)
@@ -111,7 +111,7 @@ impl Shard {
         }
     }
 
-    fn meet_needs(
+    fn supply_pages(
         &mut self,
         first: PagePurpose,
         hash: Hash,
@@ -123,28 +123,28 @@ impl Shard {
         let mut has_reclaimed = false;
         let mut tries_optional = true;
         let mut next = Some(first);
-        while let Some(need) = next {
-            let claim = ReclaimRequest {
+        while let Some(purpose) = next {
+            let request = ReclaimRequest {
                 own: Some(own),
                 reserved: chunks,
-                may_borrow: !need.is_optional(),
+                may_borrow: !purpose.is_optional(),
                 effort: Effort::Normal,
             };
             let progress = if work.is_spent() {
                 ReclaimResult::Exhausted
             } else {
-                self.step_towards_page(need, claim, &mut work, now)
+                self.step_towards_page(purpose, request, &mut work, now)
             };
             match progress {
                 ReclaimResult::Page(page) => {
                     work.done += WorkDone::PER_PAGE;
-                    self.supply(need, hash, page);
+                    self.supply(purpose, hash, page);
                 }
                 ReclaimResult::Freed => has_reclaimed = true,
-                ReclaimResult::Exhausted if need.is_optional() => tries_optional = false,
+                ReclaimResult::Exhausted if purpose.is_optional() => tries_optional = false,
                 ReclaimResult::Exhausted => return Err(Blocked::NeedsPages),
             }
-            next = self.next_need(hash, chunks, tries_optional);
+            next = self.next_page_needed(hash, chunks, tries_optional);
         }
         if has_reclaimed {
             self.events_of(own).direct_reclaims += 1;
@@ -155,30 +155,30 @@ impl Shard {
     #[inline]
     fn step_towards_page(
         &mut self,
-        need: PagePurpose,
-        claim: ReclaimRequest,
+        purpose: PagePurpose,
+        request: ReclaimRequest,
         work: &mut WorkDone,
         now: Now,
     ) -> ReclaimResult {
-        match self.free_page(need) {
+        match self.free_page(purpose) {
             Some(page) => ReclaimResult::Page(page),
-            None if self.free_something(claim, work, now) => ReclaimResult::Freed,
+            None if self.free_something(request, work, now) => ReclaimResult::Freed,
             None => ReclaimResult::Exhausted,
         }
     }
 
     #[inline]
-    fn free_page(&mut self, need: PagePurpose) -> Option<Page> {
-        if matches!(need, PagePurpose::Chunk(_)) && !self.table.slabs.can_grow() {
+    fn free_page(&mut self, purpose: PagePurpose) -> Option<Page> {
+        if matches!(purpose, PagePurpose::Chunk(_)) && !self.table.slabs.can_grow() {
             // Every handle is taken, so only the shard's own pages can be reused.
             self.return_spare_pages();
             return None;
         }
-        self.table.slabs.spare.pop().or_else(|| self.shared.pool.take())
+        self.table.slabs.spare.pop().or_else(|| self.context.pool.take())
     }
 
-    fn supply(&mut self, need: PagePurpose, hash: Hash, page: Page) {
-        match (need, &mut self.table.flash) {
+    fn supply(&mut self, purpose: PagePurpose, hash: Hash, page: Page) {
+        match (purpose, &mut self.table.flash) {
             (PagePurpose::IndexRoot, _) => self.table.index.directory.back_root(page),
             (PagePurpose::Chunk(class), _) => self.table.slabs.add_page(class, page),
             (PagePurpose::IndexSplit, _) => self.table.index.split(hash, page),
@@ -190,7 +190,7 @@ impl Shard {
     #[cold]
     pub fn return_spare_pages(&mut self) {
         for page in self.table.slabs.spare.drain(..) {
-            self.shared.pool.give_back(page);
+            self.context.pool.give_back(page);
         }
     }
 
@@ -212,8 +212,8 @@ impl Shard {
             let header = self.table.slabs.header(item);
             header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
         };
-        let by_value = |&a: &Handle, &b: &Handle| self.value_of(a, now).total_cmp(&self.value_of(b, now));
-        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_value);
+        let by_score = |&a: &Handle, &b: &Handle| self.score_of(a, now).total_cmp(&self.score_of(b, now));
+        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_score);
         let anywhere = || self.table.index.handles_at(self.table.index.position(hash)).find(may_go);
         let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
         self.evict(victim, now);
@@ -225,13 +225,13 @@ impl Shard {
         let mut work = WorkDone::default();
         let progress = loop {
             // It always frees something, but its cheap items may run out short of a page.
-            let claim = ReclaimRequest {
+            let request = ReclaimRequest {
                 own: None,
                 reserved: ClassSet::default(),
                 may_borrow: work.done > 0,
                 effort,
             };
-            match self.step_towards_page(PagePurpose::Elsewhere, claim, &mut work, now) {
+            match self.step_towards_page(PagePurpose::Elsewhere, request, &mut work, now) {
                 // The items that were evicted for it need their entries, and no store may come to see to that.
                 ReclaimResult::Page(page)
                     if let Some(index) = self.table.flash.as_mut().filter(|index| index.wants_page()) =>
@@ -247,18 +247,18 @@ impl Shard {
                 progress => break progress,
             }
         };
-        self.refresh_price(now);
+        self.refresh_victim_score(now);
         progress
     }
 
     /// Takes the cheapest step towards free memory, if there is one.
     #[inline]
-    fn free_something(&mut self, claim: ReclaimRequest, work: &mut WorkDone, now: Now) -> bool {
+    fn free_something(&mut self, request: ReclaimRequest, work: &mut WorkDone, now: Now) -> bool {
         if !self.flushed.is_empty() {
             work.done += WorkDone::PER_PAGE * 8;
             return self.free_flushed(8);
         }
-        if let Some(moved) = self.compact(claim.reserved.complement()) {
+        if let Some(moved) = self.compact(request.reserved.complement()) {
             work.done += moved + 1;
             return true;
         }
@@ -276,9 +276,9 @@ impl Shard {
         if !evicts {
             return false;
         }
-        let victim = match self.choose_victim(claim.own, claim.may_borrow, now) {
+        let victim = match self.choose_victim(request.own, request.may_borrow, now) {
             VictimChoice::Evict(item) => Some(item),
-            VictimChoice::Nothing if claim.effort == Effort::LastResort => self
+            VictimChoice::Nothing if request.effort == Effort::LastResort => self
                 .last_resort(Queue::Temp, now)
                 // Once the old ones have run out, another shard may have older.
                 .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
@@ -298,7 +298,7 @@ impl Shard {
         }
         let (class, moved) = self.table.compact(among)?;
         self.events.slabs_moved += 1;
-        if self.shared.classes.holds_items(class) {
+        if self.context.classes.holds_items(class) {
             self.events.slab_reassign_rescues += moved as u64
         } else {
             self.events.slab_reassign_chunk_rescues += moved as u64
@@ -320,7 +320,7 @@ impl Shard {
         }
         let spilled = if self.table.flash.is_some() { self.spill(hash, victim, now) } else { None };
         if spilled.is_none() {
-            self.shared.report_eviction(|| self.table.item(victim), now);
+            self.context.report_eviction(|| self.table.item(victim), now);
             self.evicted_time[usize::from(class)] = header.accessed().age_secs(now);
             let events = self.events_of(class);
             events.evicted += 1;
@@ -350,7 +350,7 @@ impl Shard {
 
     /// Takes a page from one class for another, by evicting what it must. Says whether it could.
     pub fn reassign(&mut self, from: Class, to: Option<Class>, now: Now) -> bool {
-        let is_large = from == self.shared.classes.large();
+        let is_large = from == self.context.classes.large();
         let pages = |shard: &Self| {
             if is_large { shard.table.chain_pages } else { shard.table.slabs.of_class(from).pages as usize }
         };
@@ -360,7 +360,7 @@ impl Shard {
         }
         for _ in 0..WORK_PER_HOLD {
             if pages(self) < before || self.compact(ClassSet::of(from)).is_some() {
-                let to = to.filter(|&class| class != self.shared.classes.large());
+                let to = to.filter(|&class| class != self.context.classes.large());
                 if let Some((class, page)) =
                     to.and_then(|class| Some((class, self.free_page(PagePurpose::Chunk(class))?)))
                 {

@@ -20,7 +20,7 @@ use crate::cache::time::Now;
 
 impl Shard {
     pub(super) fn follow_log(&mut self) {
-        let (Some(index), Some(log)) = (&mut self.table.flash, &self.shared.flash) else { return };
+        let (Some(index), Some(log)) = (&mut self.table.flash, &self.context.flash) else { return };
         index.raise_floor(log.floor());
         let lost = std::mem::take(&mut index.lost);
         self.flash_events.extstore_objects_evicted += lost.only_on_flash();
@@ -33,8 +33,8 @@ impl Shard {
 
     /// The entry for a record, unless the record is dead. An entry that turns out to be is dropped.
     pub fn entry_at(&mut self, key: Key, position: u64, now: Now) -> Option<FlashEntry> {
-        let entry = self.flash_entry(key.hash).filter(|entry| entry.place.position == position)?;
-        if entry.expiry.has_passed(now) || self.shared.deleted.read().covers(key.bytes, position) {
+        let entry = self.flash_entry(key.hash).filter(|entry| entry.location.position == position)?;
+        if entry.expiry.has_passed(now) || self.context.deleted.read().covers(key.bytes, position) {
             self.forget_on_flash(key.hash);
             return None;
         }
@@ -47,7 +47,7 @@ impl Shard {
         let Some(entry) = self.flash_entry(key.hash).filter(|entry| !entry.in_ram) else {
             return Lookup::Missing(miss);
         };
-        match self.entry_at(key, entry.place.position, now) {
+        match self.entry_at(key, entry.location.position, now) {
             Some(entry) => Lookup::OnFlash(entry),
             None if entry.expiry.has_passed(now) => Lookup::Missing(Miss::Expired),
             None => Lookup::Missing(miss),
@@ -75,24 +75,24 @@ impl Shard {
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
-        let worth = self.search.values.of_writing(item.size(), reads, age);
-        let place = self.shared.flash.as_ref()?.append(Spill { item, worth }, now)?;
+        let worth = self.search.scores.of_writing(item.size(), reads, age);
+        let location = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         let expiry = item.meta().expiry;
         if let Some(prefix) = item.compressed_header() {
-            self.table.usage.note_on_flash(prefix.dictionary, place.position);
+            self.table.usage.note_on_flash(prefix.dictionary, location.position);
         }
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),
-            place,
+            location,
             expiry,
             was_read: false,
             in_ram: false,
         });
-        Some(place.len as usize)
+        Some(location.len as usize)
     }
 
     fn index_on_flash(&mut self, entry: FlashEntry) {
-        let (Some(index), Some(log)) = (&mut self.table.flash, &self.shared.flash) else { return };
+        let (Some(index), Some(log)) = (&mut self.table.flash, &self.context.flash) else { return };
         let floor = log.floor();
         index.raise_floor(floor);
         if index.is_full() {
@@ -104,23 +104,23 @@ impl Shard {
 
     /// Finishes a read of the record at `position`: its item comes into RAM. Nothing happens if the key was
     /// overwritten, deleted, flushed or moved in the meantime, or another read finished first.
-    pub fn restore(&mut self, position: u64, mut draft: NewItem, now: Now) -> Result<(), Blocked> {
-        let Some(entry) = self.entry_at(draft.key, position, now) else { return Ok(()) };
-        if self.table.find(draft.key).is_some() {
+    pub fn restore(&mut self, position: u64, mut new_item: NewItem, now: Now) -> Result<(), Blocked> {
+        let Some(entry) = self.entry_at(new_item.key, position, now) else { return Ok(()) };
+        if self.table.find(new_item.key).is_some() {
             return Ok(());
         }
-        draft.meta.expiry = entry.expiry;
-        draft.meta.marks.fetched |= entry.was_read;
-        let item = self.put(&draft, None, now)?;
+        new_item.meta.expiry = entry.expiry;
+        new_item.meta.marks.fetched |= entry.was_read;
+        let item = self.put(&new_item, None, now)?;
         // Making room may have pushed the entry out of the index.
         if let Some(index) = &mut self.table.flash
-            && index.get(draft.key.hash).is_some_and(|entry| entry.place.position == position)
+            && index.get(new_item.key.hash).is_some_and(|entry| entry.location.position == position)
         {
-            index.update(draft.key.hash, |entry| entry.in_ram = true);
+            index.update(new_item.key.hash, |entry| entry.in_ram = true);
             self.table.slabs.header_mut(item).set_clean(true);
         }
-        self.shelter(item, now);
-        self.observer.traffic.misses += 1;
+        self.protect(item, now);
+        self.tracker.traffic.misses += 1;
         self.flash_events.recache_from_extstore += 1;
         Ok(())
     }
@@ -128,7 +128,8 @@ impl Shard {
     /// Finishes a read that brought nothing to trust.
     pub fn forget_record(&mut self, entry: FlashEntry) {
         let hash = Hash::from_digest(entry.digest);
-        if self.flash_entry(hash).is_some_and(|current| current.place.position == entry.place.position) {
+        if self.flash_entry(hash).is_some_and(|current| current.location.position == entry.location.position)
+        {
             self.forget_on_flash(hash);
             self.flash_events.miss_from_extstore += 1;
         }
@@ -144,7 +145,7 @@ impl Shard {
     ) {
         #[cfg(test)]
         let position = match self.flash_entry(key.hash) {
-            Some(entry) if PLANTED_FAULT.get() => entry.place.position,
+            Some(entry) if PLANTED_FAULT.get() => entry.location.position,
             _ => position,
         };
         let Some(entry) = self.entry_at(key, position, now) else { return };
@@ -152,28 +153,28 @@ impl Shard {
         // The move may have made the log drop its oldest page, which needn't count this entry as lost.
         self.forget_on_flash(key.hash);
         match relocation {
-            Relocation::Moved { place, was_read, prefix } => {
+            Relocation::Moved { location, was_read, prefix } => {
                 if let Some(prefix) = prefix {
-                    self.table.usage.note_on_flash(prefix.dictionary, place.position);
+                    self.table.usage.note_on_flash(prefix.dictionary, location.position);
                 }
-                self.index_on_flash(FlashEntry { place, was_read, ..entry })
+                self.index_on_flash(FlashEntry { location, was_read, ..entry })
             }
             Relocation::Dropped if entry.in_ram => {}
             Relocation::Dropped => {
                 self.flash_events.extstore_objects_evicted += 1;
-                self.flash_events.extstore_bytes_evicted += u64::from(entry.place.len);
+                self.flash_events.extstore_bytes_evicted += u64::from(entry.location.len);
             }
         }
     }
 
     /// Adds an item from a restart file. They come coldest first, so the cold queue keeps their order.
-    pub fn import(&mut self, draft: &NewItem, now: Now) -> Result<(), Blocked> {
-        let traffic = self.observer.traffic;
-        let handle = self.put_new(draft, self.table.find(draft.key), now)?;
-        self.observer.traffic = traffic;
+    pub fn import(&mut self, new_item: &NewItem, now: Now) -> Result<(), Blocked> {
+        let traffic = self.tracker.traffic;
+        let handle = self.put_new(new_item, self.table.find(new_item.key), now)?;
+        self.tracker.traffic = traffic;
         let item = self.table.item(handle);
         if item.queue().is_evictable() {
-            self.table.requeue(item.lane(), handle, Queue::Cold);
+            self.table.requeue(item.band(), handle, Queue::Cold);
         }
         Ok(())
     }
@@ -182,7 +183,7 @@ impl Shard {
     pub fn import_entry(&mut self, entry: FlashEntry) {
         let Some(index) = &mut self.table.flash else { return };
         while index.wants_page()
-            && let Some(page) = self.table.slabs.spare.pop().or_else(|| self.shared.pool.take())
+            && let Some(page) = self.table.slabs.spare.pop().or_else(|| self.context.pool.take())
         {
             index.add_page(page);
         }

@@ -24,7 +24,7 @@ impl Shard {
     #[inline]
     pub(super) fn queue_for(&self, expiry: Expiry, reads: u8, now: Now) -> Queue {
         match (expiry.remaining(now), self.tuning.temporary_ttl) {
-            (None, _) if self.shared.options.keeps_unexpiring => Queue::Kept,
+            (None, _) if self.context.options.keeps_unexpiring => Queue::Kept,
             (Some(lifetime), Some(limit)) if lifetime <= limit => Queue::Temp,
             _ if self.tuning.segmented => Queue::for_reads(reads),
             _ => Queue::Cold,
@@ -37,7 +37,7 @@ impl Shard {
         let old = self.table.item(item).queue();
         let new = self.queue_for(expiry, self.table.slabs.header(item).reads(), now);
         if old != new && !(old.is_evictable() && new.is_evictable()) {
-            self.table.requeue(self.table.item(item).lane(), item, new);
+            self.table.requeue(self.table.item(item).band(), item, new);
         }
     }
 
@@ -50,8 +50,8 @@ impl Shard {
     /// Counts a command that needed a key's item. `is_get` says that it was a fetch.
     #[inline(always)]
     pub(super) fn note_hit(&mut self, hash: Hash, item: Handle, is_get: bool, now: Now) {
-        self.table.slabs.header_mut(item).note_read(is_get, self.search.values.burst_millis, now);
-        self.observer.note_read(hash, Some(self.access(item)), is_get, now);
+        self.table.slabs.header_mut(item).note_read(is_get, self.search.scores.burst_millis, now);
+        self.tracker.note_read(hash, Some(self.access(item)), is_get, now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }
@@ -60,13 +60,13 @@ impl Shard {
     #[inline]
     pub(super) fn note_miss(&mut self, hash: Hash, is_get: bool, now: Now) {
         self.table.index.note_miss(hash);
-        self.observer.note_read(hash, None, is_get, now);
+        self.tracker.note_read(hash, None, is_get, now);
     }
 
     /// Counts an item that a client has stored.
     #[inline]
     pub(super) fn note_store(&mut self, hash: Hash, item: Handle, now: Now) {
-        self.observer.note_write(hash, Some(self.access(item)), now);
+        self.tracker.note_write(hash, Some(self.access(item)), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }
@@ -77,20 +77,20 @@ impl Shard {
     fn move_to_front(&mut self, handle: Handle) {
         let item = self.table.item(handle);
         if item.queue().is_evictable() {
-            self.table.requeue(item.lane(), handle, Queue::Cold);
+            self.table.requeue(item.band(), handle, Queue::Cold);
             self.table.slabs.header_mut(handle).set_used(false);
         }
     }
 
     /// Moves a tail that was used to the head of the queue for its read count.
     #[inline]
-    pub(super) fn requeue_used(&mut self, lane: SizeBand, item: Handle, from: Queue) {
+    pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) {
         let header = self.table.slabs.header_mut(item);
         header.set_used(false);
         let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
-        self.table.requeue(lane, item, to);
-        self.table.prefetch_tail(lane, from);
-        let events = self.events_of(self.table.slabs.classes.of_lane(lane));
+        self.table.requeue(band, item, to);
+        self.table.prefetch_tail(band, from);
+        let events = self.events_of(self.table.slabs.classes.of_band(band));
         match (Queue::WARM.contains(&from), Queue::WARM.contains(&to)) {
             (false, true) => events.moves_to_warm += 1,
             (true, true) => events.moves_within_lru += 1,

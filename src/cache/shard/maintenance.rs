@@ -110,7 +110,7 @@ impl Shard {
         let mut busy = self.maintain_indexes(now);
         busy |= self.coarsen_access_times(now);
         // Free chunks that add up to a page are left alone while the pool has plenty.
-        let pool = &self.shared.pool;
+        let pool = &self.context.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
         self.refresh_scores(now);
@@ -168,7 +168,7 @@ impl Shard {
         let cursors = &mut self.cursors;
         // A merge has few items to move, and a split has writes to help it along.
         table.advance_index(if table.index.is_growing() {
-            self.shared.options.buckets_per_step * 8
+            self.context.options.buckets_per_step * 8
         } else {
             usize::MAX
         });

@@ -69,7 +69,7 @@ pub struct Shard {
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
     pub tuning: Tuning,
-    pub observer: AccessTracker,
+    pub tracker: AccessTracker,
     search: victims::VictimSearch,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
@@ -78,20 +78,20 @@ pub struct Shard {
     pub evicted_time: [u32; CLASSES],
     number: usize,
     hints: Arc<Hints>,
-    shared: Arc<ShardContext>,
+    context: Arc<ShardContext>,
 }
 
 impl Shard {
-    pub fn new(number: usize, hints: Arc<Hints>, shared: Arc<ShardContext>) -> Self {
+    pub fn new(number: usize, hints: Arc<Hints>, context: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
-            table: new_table(&shared, &hints),
+            table: new_table(&context, &hints),
             flushed: Vec::new(),
             flushed_is_whole: false,
             flushed_at: 0,
             cas_values: 0..0,
-            tuning: shared.options.tuning,
-            observer: AccessTracker::default(),
+            tuning: context.options.tuning,
+            tracker: AccessTracker::default(),
             search: victims::VictimSearch::default(),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
@@ -100,18 +100,18 @@ impl Shard {
             evicted_time: [0; CLASSES],
             number,
             hints,
-            shared,
+            context,
         }
     }
 
     /// Takes in the flushes and dropped flash pages since the shard was last locked.
     #[inline(always)]
-    pub fn catch_up(&mut self, shared: &ShardContext, now: Now) {
-        let generation = shared.flushes.generation(now);
+    pub fn catch_up(&mut self, context: &ShardContext, now: Now) {
+        let generation = context.flushes.generation(now);
         if generation != self.generation {
             self.flush(generation, now);
         }
-        if shared.flash.is_some() {
+        if context.flash.is_some() {
             self.follow_log();
         }
     }
@@ -125,11 +125,11 @@ impl Shard {
             self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
             self.drop_flushed();
         }
-        let old = std::mem::replace(&mut self.table, new_table(&self.shared, &self.hints));
+        let old = std::mem::replace(&mut self.table, new_table(&self.context, &self.hints));
         self.flushed.push(old);
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
-        self.observer.forget_all(now);
+        self.tracker.forget_all(now);
         self.refresh_scores(now);
     }
 
@@ -145,9 +145,9 @@ impl Shard {
 
     fn drop_flushed(&mut self) {
         let Some(table) = self.flushed.pop() else { return };
-        for lane in SizeBand::all() {
-            let items: u32 = Queue::ALL.map(|queue| table.queues.list(lane, queue).len).iter().sum();
-            self.events_of(table.slabs.classes.of_lane(lane)).reclaimed += u64::from(items);
+        for band in SizeBand::all() {
+            let items: u32 = Queue::ALL.map(|queue| table.queues.list(band, queue).len).iter().sum();
+            self.events_of(table.slabs.classes.of_band(band)).reclaimed += u64::from(items);
         }
     }
 
@@ -204,11 +204,11 @@ impl Shard {
     fn next_cas(&mut self, chosen: Option<u64>) -> u64 {
         const RUN: u64 = 1024;
         let generated = self.cas_values.next().unwrap_or_else(|| {
-            let first = self.shared.last_cas.fetch_add(RUN, Relaxed) + 1;
+            let first = self.context.last_cas.fetch_add(RUN, Relaxed) + 1;
             self.cas_values = first + 1..first + RUN;
             first
         });
-        if self.shared.options.uses_cas { chosen.unwrap_or(generated) } else { 0 }
+        if self.context.options.uses_cas { chosen.unwrap_or(generated) } else { 0 }
     }
 
     #[inline]
@@ -223,12 +223,12 @@ impl Shard {
     }
 }
 
-fn new_table(shared: &ShardContext, hints: &Arc<Hints>) -> Table {
-    let ShardContext { classes, geometry, hasher, pool, .. } = shared;
-    let mut table = Table::new(classes.clone(), *geometry, hasher.clone(), hints.clone(), pool.clone());
-    table.flash = shared
+fn new_table(context: &ShardContext, hints: &Arc<Hints>) -> Table {
+    let ShardContext { classes, index_config, hasher, pool, .. } = context;
+    let mut table = Table::new(classes.clone(), *index_config, hasher.clone(), hints.clone(), pool.clone());
+    table.flash = context
         .flash
         .as_ref()
-        .map(|log| FlashIndex::new(shared.flash_index_pages(), log.floor(), log.page_len()));
+        .map(|log| FlashIndex::new(context.flash_index_pages(), log.floor(), log.page_len()));
     table
 }

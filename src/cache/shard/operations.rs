@@ -98,7 +98,7 @@ impl Shard {
     }
 
     fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {
-        self.shared.options.uses_cas && meta.cas == cas
+        self.context.options.uses_cas && meta.cas == cas
     }
 
     /// Whether an item fails an operation's condition.
@@ -112,7 +112,7 @@ impl Shard {
         key: Key,
         store: &Store,
         value: Value,
-        join: Option<&Concatenation>,
+        concatenation: Option<&Concatenation>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
         let meta =
@@ -121,27 +121,27 @@ impl Shard {
             let old = self.table.find(key);
             return self.write(NewItem { key, meta, value }, old, store.new_cas, now);
         }
-        self.store_if(NewItem { key, meta, value }, store, join, now)
+        self.store_if(NewItem { key, meta, value }, store, concatenation, now)
     }
 
     fn store_if(
         &mut self,
-        mut draft: NewItem,
+        mut new_item: NewItem,
         store: &Store,
-        join: Option<&Concatenation>,
+        concatenation: Option<&Concatenation>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
-        let class = self.table.class_for(draft.plain_shape());
-        let entry = match self.look_up(draft.key, now) {
+        let class = self.table.class_for(new_item.plain_shape());
+        let entry = match self.look_up(new_item.key, now) {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.note_miss(draft.key.hash, false, now);
+                self.note_miss(new_item.key.hash, false, now);
                 let outcome = match (store.mode, store.create, store.if_cas) {
-                    (Mode::Add, ..) => self.write(draft, None, store.new_cas, now)?,
+                    (Mode::Add, ..) => self.write(new_item, None, store.new_cas, now)?,
                     (Mode::Append | Mode::Prepend, Some(expiry), _) => {
-                        draft.meta.expiry = expiry;
-                        self.write(draft, None, store.new_cas, now)?
+                        new_item.meta.expiry = expiry;
+                        self.write(new_item, None, store.new_cas, now)?
                     }
                     (Mode::Set | Mode::Replace, _, Some(_)) => Outcome::new(Status::NotFound, class),
                     _ => Outcome::new(Status::NotStored, class),
@@ -150,49 +150,51 @@ impl Shard {
             }
         };
         let old = self.table.item(entry.handle).meta();
-        let joins = matches!(store.mode, Mode::Append | Mode::Prepend);
-        // A large join comes here a second time, with its copy made.
-        if join.is_none() {
-            self.note_hit(draft.key.hash, entry.handle, false, now);
+        let concatenates = matches!(store.mode, Mode::Append | Mode::Prepend);
+        // A large append or prepend comes here a second time, with its copy made.
+        if concatenation.is_none() {
+            self.note_hit(new_item.key.hash, entry.handle, false, now);
         }
         if store.mode == Mode::Add {
             return Ok(Outcome::new(Status::NotStored, class));
         }
         if self.conflicts(&old, store.if_cas) {
-            if joins || !store.accepts_stale || store.if_cas >= Some(old.cas) {
+            if concatenates || !store.accepts_stale || store.if_cas >= Some(old.cas) {
                 return Ok(Outcome::new(Status::Exists, class));
             }
-            draft.meta.expiry = old.expiry;
-            draft.meta.marks = Marks { stale: true, won: old.marks.won, fetched: false };
+            new_item.meta.expiry = old.expiry;
+            new_item.meta.marks = Marks { stale: true, won: old.marks.won, fetched: false };
         }
-        if joins {
-            draft.meta.flags = old.flags;
-            draft.meta.expiry = old.expiry;
-            return self.concatenate_with(draft, entry, store, join, now);
+        if concatenates {
+            new_item.meta.flags = old.flags;
+            new_item.meta.expiry = old.expiry;
+            return self.concatenate_with(new_item, entry, store, concatenation, now);
         }
-        self.write(draft, Some(entry), store.new_cas, now)
+        self.write(new_item, Some(entry), store.new_cas, now)
     }
 
-    /// Stores the draft's value at one end of the old one.
+    /// Stores the new item's value at one end of the old one.
     fn concatenate_with(
         &mut self,
-        draft: NewItem,
+        new_item: NewItem,
         entry: IndexEntry,
         store: &Store,
-        join: Option<&Concatenation>,
+        concatenation: Option<&Concatenation>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
         let item = self.table.item(entry.handle);
-        let added = draft.value;
-        if draft.shape().size() + item.plain_len() > self.shared.max_item_size() {
+        let added = new_item.value;
+        if new_item.shape().size() + item.plain_len() > self.context.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
-            self.shelter(entry.handle, now);
-            return Err(Blocked::Wait(Wait::Compressed(draft.key.bytes.into())));
+            self.protect(entry.handle, now);
+            return Err(Blocked::Wait(Wait::Compressed(new_item.key.bytes.into())));
         }
-        if let Some(join) = join.filter(|join| join.old.is_value_of(&item)) {
+        if let Some(concatenation) =
+            concatenation.filter(|concatenation| concatenation.old.is_value_of(&item))
+        {
             return self.write(
-                NewItem { value: join.joined.as_value(), ..draft },
+                NewItem { value: concatenation.joined.as_value(), ..new_item },
                 Some(entry),
                 store.new_cas,
                 now,
@@ -201,18 +203,18 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
-            self.shelter(entry.handle, now);
+            self.protect(entry.handle, now);
             return Err(Blocked::NeedsCopy(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
         let at = if appends { copy.rest.len() } else { 0 };
         copy.rest.splice(at..at, added.rest.iter().copied());
-        self.write(NewItem { value: copy.as_value(), ..draft }, Some(entry), store.new_cas, now)
+        self.write(NewItem { value: copy.as_value(), ..new_item }, Some(entry), store.new_cas, now)
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
         if delete.is_unconditional() {
-            self.observer.note_write(key.hash, None, now);
+            self.tracker.note_write(key.hash, None, now);
         }
         let entry = match self.look_up(key, now) {
             Lookup::InRam(entry) => entry,
@@ -233,12 +235,12 @@ impl Shard {
         let expiry = delete.touch.filter(|_| delete.invalidates).unwrap_or(old.expiry);
         let marks = Marks { stale: delete.invalidates, won: false, ..old.marks };
         if delete.empties {
-            let draft = NewItem {
+            let new_item = NewItem {
                 key,
                 meta: Metadata { marks, ..new_metadata(0, expiry, now) },
                 value: Value::default(),
             };
-            return self.write(draft, Some(entry), delete.new_cas, now);
+            return self.write(new_item, Some(entry), delete.new_cas, now);
         }
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
@@ -290,8 +292,8 @@ impl Shard {
             (Err(miss), None) => return Ok(not_found(miss)),
         };
         let mut digits = itoa::Buffer::new();
-        let draft = NewItem { key, meta, value: digits.format(number).as_bytes().into() };
-        let outcome = self.write(draft, found.ok(), change.new_cas, now)?;
+        let new_item = NewItem { key, meta, value: digits.format(number).as_bytes().into() };
+        let outcome = self.write(new_item, found.ok(), change.new_cas, now)?;
         // A changed number is the same item.
         if found.is_ok() {
             self.events.total_items -= 1;
@@ -320,9 +322,9 @@ impl Shard {
     ) -> Result<bool, Blocked> {
         let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
         let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
-        self.shelter(entry.handle, now);
+        self.protect(entry.handle, now);
         let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
-        self.shelter(item, now);
+        self.protect(item, now);
         Ok(true)
     }
 
@@ -337,16 +339,16 @@ impl Shard {
     #[inline(always)]
     fn write(
         &mut self,
-        mut draft: NewItem,
+        mut new_item: NewItem,
         old: Option<IndexEntry>,
         chosen_cas: Option<u64>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
-        draft.meta.cas = self.next_cas(chosen_cas);
-        let Metadata { cas, expiry, .. } = draft.meta;
-        let shape = draft.plain_shape();
-        let item = self.put_new(&draft, old, now)?;
-        self.note_store(draft.key.hash, item, now);
+        new_item.meta.cas = self.next_cas(chosen_cas);
+        let Metadata { cas, expiry, .. } = new_item.meta;
+        let shape = new_item.plain_shape();
+        let item = self.put_new(&new_item, old, now)?;
+        self.note_store(new_item.key.hash, item, now);
         self.events.total_items += 1;
         Ok(Outcome {
             cas,
@@ -356,71 +358,75 @@ impl Shard {
         })
     }
 
-    /// Makes a draft the one item with its key, in RAM or on flash.
+    /// Makes a new item the one item with its key, in RAM or on flash.
     #[inline(always)]
     pub(super) fn put_new(
         &mut self,
-        draft: &NewItem,
+        new_item: &NewItem,
         old: Option<IndexEntry>,
         now: Now,
     ) -> Result<Handle, Blocked> {
-        let item = self.put(draft, old, now)?;
+        let item = self.put(new_item, old, now)?;
         // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
-        self.forget_on_flash(draft.key.hash);
+        self.forget_on_flash(new_item.key.hash);
         Ok(item)
     }
 
-    /// Makes a draft the one item with its key in RAM. `old` is the key's entry.
+    /// Makes a new item the one item with its key in RAM. `old` is the key's entry.
     #[inline(always)]
     pub(super) fn put(
         &mut self,
-        draft: &NewItem,
+        new_item: &NewItem,
         old: Option<IndexEntry>,
         now: Now,
     ) -> Result<Handle, Blocked> {
         match old {
             Some(old)
-                if self.table.overwrite(old.handle, draft, self.queue_for(draft.meta.expiry, 0, now)) =>
+                if self.table.overwrite(
+                    old.handle,
+                    new_item,
+                    self.queue_for(new_item.meta.expiry, 0, now),
+                ) =>
             {
                 Ok(old.handle)
             }
-            _ => self.put_in_new_chunk(draft, old, now),
+            _ => self.put_in_new_chunk(new_item, old, now),
         }
     }
 
     #[inline(never)]
     fn put_in_new_chunk(
         &mut self,
-        draft: &NewItem,
+        new_item: &NewItem,
         mut old: Option<IndexEntry>,
         now: Now,
     ) -> Result<Handle, Blocked> {
-        let key = draft.key;
-        let shape = draft.shape();
+        let key = new_item.key;
+        let shape = new_item.shape();
         let class = self.table.class_for(shape);
         if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
             old = self.table.find(key);
         }
         if old.is_none() && !self.table.index.has_room(key.hash) {
             self.free_index_slot(key.hash, now)?;
-            return self.put_in_new_chunk(draft, None, now);
+            return self.put_in_new_chunk(new_item, None, now);
         }
         let reads = match old {
             Some(old) => self.table.slabs.header(old.handle).reads(),
             // An item that comes from storage has only its mark to show that it was read.
-            None => self.table.index.ghost_reads(key.hash).unwrap_or(draft.meta.marks.fetched.into()),
+            None => self.table.index.ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
         };
-        let standing = QueuePlacement { queue: self.queue_for(draft.meta.expiry, reads, now), reads };
+        let placement = QueuePlacement { queue: self.queue_for(new_item.meta.expiry, reads, now), reads };
         let item = match old {
-            Some(old) => self.table.replace(old, draft, standing),
+            Some(old) => self.table.replace(old, new_item, placement),
             None => {
-                self.observer.traffic.stored_bytes += shape.size() as u64;
-                self.table.insert(draft, standing)
+                self.tracker.traffic.stored_bytes += shape.size() as u64;
+                self.table.insert(new_item, placement)
             }
         };
-        self.admitted(shape.lane(&self.table.slabs.classes), now);
+        self.admitted(shape.band(&self.table.slabs.classes), now);
         if self.table.index.is_moving() {
-            self.table.advance_index(self.shared.options.buckets_per_step);
+            self.table.advance_index(self.context.options.buckets_per_step);
         }
         Ok(item)
     }

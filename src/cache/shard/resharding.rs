@@ -37,18 +37,18 @@ impl Shard {
                 }
             }
         }
-        for (lane, queue) in SizeBand::all().flat_map(|lane| Queue::ALL.map(|queue| (lane, queue))) {
-            for item in self.items_in(lane, queue) {
+        for (band, queue) in SizeBand::all().flat_map(|band| Queue::ALL.map(|queue| (band, queue))) {
+            for item in self.items_in(band, queue) {
                 let hash = self.table.hash_of(item);
                 if belongs(hash) {
                     self.move_item(item, hash, to, now);
                 }
             }
             // The two shards' items take their places among each other.
-            let mut items = to.items_in(lane, queue);
+            let mut items = to.items_in(band, queue);
             items.sort_by_cached_key(|&item| Reverse(to.table.slabs.header(item).accessed().age(now)));
             for item in items {
-                to.table.requeue(lane, item, queue);
+                to.table.requeue(band, item, queue);
             }
         }
         self.refresh_scores(now);
@@ -56,8 +56,8 @@ impl Shard {
     }
 
     /// From the tail to the head.
-    fn items_in(&self, lane: SizeBand, queue: Queue) -> Vec<Handle> {
-        let tail = self.table.queues.list(lane, queue).tail;
+    fn items_in(&self, band: SizeBand, queue: Queue) -> Vec<Handle> {
+        let tail = self.table.queues.list(band, queue).tail;
         std::iter::successors(tail, |&item| self.table.slabs.header(item).newer).collect()
     }
 
@@ -65,12 +65,12 @@ impl Shard {
         let item = self.table.item(handle);
         let header = *self.table.slabs.header(handle);
         let value = OwnedValue::of(&item);
-        let draft =
+        let new_item =
             NewItem { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
         to.borrow_pages();
-        if let Ok(moved) = to.put(&draft, None, now) {
+        if let Ok(moved) = to.put(&new_item, None, now) {
             to.table.slabs.header_mut(moved).copy_use(&header);
-            to.table.requeue(item.lane(), moved, item.queue());
+            to.table.requeue(item.band(), moved, item.queue());
         }
         drop(value);
         self.table.remove(hash, self.table.index.entry_of(hash, handle));
@@ -81,7 +81,7 @@ impl Shard {
     fn borrow_pages(&mut self) {
         let wanted = PAGES_PER_ITEM + self.table.index.directory.missing_roots();
         while self.table.slabs.spare.len() < wanted
-            && let Some(page) = self.shared.pool.take_below(usize::MAX)
+            && let Some(page) = self.context.pool.take_below(usize::MAX)
         {
             self.table.slabs.spare.push(page);
         }
@@ -89,13 +89,13 @@ impl Shard {
 
     /// Gives up all that an empty shard holds.
     pub fn retire(&mut self, now: Now) {
-        self.table = new_table(&self.shared, &self.hints);
+        self.table = new_table(&self.context, &self.hints);
         self.refresh_scores(now);
     }
 
     pub fn fit_flash_index(&mut self) {
         if let Some(index) = &mut self.table.flash {
-            index.set_max_pages(self.shared.flash_index_pages());
+            index.set_max_pages(self.context.flash_index_pages());
         }
     }
 }

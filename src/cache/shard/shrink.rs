@@ -24,7 +24,7 @@ struct ShrinkStep<'a> {
 impl Shard {
     /// Takes one step. Says whether it moved any page.
     pub fn lower_pages(&mut self) -> bool {
-        let mut step = ShrinkStep { pool: &self.shared.pool, moved: 0 };
+        let mut step = ShrinkStep { pool: &self.context.pool, moved: 0 };
         let ShrinkCursor { slot, position } = &mut self.cursors.shrink;
         step.lower_items(&mut self.table, slot);
         step.lower_indexes(&mut self.table, position);

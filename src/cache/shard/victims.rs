@@ -1,7 +1,7 @@
 //! Which item goes next: the least valuable of those at the tails of the queues.
 //!
-//! Looking at every tail for every eviction would cost too much. So the least value in each lane is
-//! remembered between *reviews*, and victims are chosen in *runs*, which wait in the cold queue.
+//! Looking at every tail for every eviction would cost too much. So the least score in each band is
+//! remembered between *refreshes*, and victims are chosen in *runs*, which wait in the cold queue.
 //!
 //! Taking room from another class moves a page, and taking it from another shard takes a second lock.
 //! So a store evicts in its own class, and in its own shard, unless that is clearly the greater loss.
@@ -17,7 +17,7 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
-/// Values within this factor are as good as equal.
+/// Scores within this factor are as good as equal.
 const CLASS_TOLERANCE: f32 = 1.1;
 const SHARD_TOLERANCE: f32 = 1.5;
 
@@ -25,50 +25,50 @@ const SHARD_TOLERANCE: f32 = 1.5;
 const RUN_ITEMS: u32 = 32;
 const RUN_BYTES: usize = 8 << 10;
 
-/// A review is due when this share of the shard's pages has been chosen, or after this long.
-const REVIEW_SHARE: usize = 256;
-const REVIEW_MILLIS: u64 = 100;
+/// A refresh is due when this share of the shard's pages has been chosen, or after this long.
+const REFRESH_SHARE: usize = 256;
+const REFRESH_MILLIS: u64 = 100;
 
-/// How many used items one look at a queue may move off its tail, and how often a lane is looked at
+/// How many used items one look at a queue may move off its tail, and how often a band is looked at
 /// before such an item is evicted instead.
 const MAX_REQUEUED: usize = 32;
 const MAX_LOOKS: usize = 16;
 
 pub struct VictimSearch {
-    pub values: Arc<Scores>,
-    /// The least value among each lane's tails, when they were last looked at.
+    pub scores: Arc<Scores>,
+    /// The least score among each band's tails, when they were last looked at.
     least: [f32; SizeBand::COUNT],
-    reviewed_at: u64,
-    /// Since the last review: the bytes chosen, and the highest value among them.
+    refreshed_at: u64,
+    /// Since the last refresh: the bytes chosen, and the highest score among them.
     chosen_bytes: usize,
     highest_chosen: f32,
-    /// The price of room in this shard, as [`crate::cache::ShardContext::prices`] has it.
-    price: f32,
-    /// See [`Shard::shelter`], with the millisecond that it holds for.
-    sheltered: Option<(Handle, u64)>,
+    /// The victim score of room in this shard, as [`crate::cache::ShardContext::victim_scores`] has it.
+    victim_score: f32,
+    /// See [`Shard::protect`], with the millisecond that it holds for.
+    protected: Option<(Handle, u64)>,
 }
 
 impl Default for VictimSearch {
     fn default() -> Self {
         Self {
-            values: Arc::default(),
+            scores: Arc::default(),
             least: [NO_VICTIM; SizeBand::COUNT],
-            reviewed_at: 0,
+            refreshed_at: 0,
             chosen_bytes: 0,
             highest_chosen: 0.0,
-            price: NO_VICTIM,
-            sheltered: None,
+            victim_score: NO_VICTIM,
+            protected: None,
         }
     }
 }
 
-/// The least valuable of a lane's tails.
+/// The least valuable of a band's tails.
 #[derive(Clone, Copy)]
 struct Candidate {
-    lane: SizeBand,
+    band: SizeBand,
     queue: Queue,
     item: Handle,
-    value: f32,
+    score: f32,
     /// It was used, and is still there only because a look is bounded.
     is_spared: bool,
 }
@@ -81,84 +81,84 @@ pub enum VictimChoice {
 }
 
 impl Shard {
-    pub fn set_values(&mut self, values: Arc<Scores>) {
-        self.search.values = values;
+    pub fn set_scores(&mut self, scores: Arc<Scores>) {
+        self.search.scores = scores;
     }
 
     #[inline]
-    pub(super) fn value_of(&self, item: Handle, now: Now) -> f32 {
+    pub(super) fn score_of(&self, item: Handle, now: Now) -> f32 {
         let header = self.table.slabs.header(item);
         if header.expiry().has_passed(now) {
             return 0.0;
-        } else if self.search.sheltered == Some((item, now.millis)) {
+        } else if self.search.protected == Some((item, now.millis)) {
             return f32::MAX;
         }
-        self.search.values.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
+        self.search.scores.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
     }
 
     /// Makes an item the last to go, while the command that is about to change it finds room for the change.
-    pub(super) fn shelter(&mut self, item: Handle, now: Now) {
-        self.search.sheltered = Some((item, now.millis));
-        if self.table.item(item).lane().is_large() {
-            self.refresh_price(now);
+    pub(super) fn protect(&mut self, item: Handle, now: Now) {
+        self.search.protected = Some((item, now.millis));
+        if self.table.item(item).band().is_large() {
+            self.refresh_victim_score(now);
         }
     }
 
     /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or
-    /// a large one. The pages for large values come from whichever shard has the lowest price.
+    /// a large one. The pages for large values come from whichever shard has the lowest victim score.
     #[inline]
-    pub(super) fn admitted(&mut self, lane: SizeBand, now: Now) {
-        if lane.is_large() || self.search.least[lane.index()] == NO_VICTIM {
-            let value = self.candidate_in(lane, now).map_or(NO_VICTIM, |candidate| candidate.value);
-            self.publish(value.min(self.search.price));
+    pub(super) fn admitted(&mut self, band: SizeBand, now: Now) {
+        if band.is_large() || self.search.least[band.index()] == NO_VICTIM {
+            let score = self.candidate_in(band, now).map_or(NO_VICTIM, |candidate| candidate.score);
+            self.publish(score.min(self.search.victim_score));
         }
     }
 
-    /// Moves used items off a lane's tails, and compares the tails that are left.
-    fn candidate_in(&mut self, lane: SizeBand, now: Now) -> Option<Candidate> {
+    /// Moves used items off a band's tails, and compares the tails that are left.
+    fn candidate_in(&mut self, band: SizeBand, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
         for queue in Queue::EVICTABLE {
             let mut requeued = 0;
-            while let Some(item) = self.table.queues.list(lane, queue).tail {
-                let value = self.value_of(item, now);
+            while let Some(item) = self.table.queues.list(band, queue).tail {
+                let score = self.score_of(item, now);
                 // An item that was used so long ago that it would go anyway isn't given another round.
                 let is_spared =
-                    self.table.slabs.header(item).was_used() && value > self.search.highest_chosen;
+                    self.table.slabs.header(item).was_used() && score > self.search.highest_chosen;
                 if !is_spared || requeued == MAX_REQUEUED {
                     best = best
-                        .filter(|best| best.value < value || best.value == value && !is_spared)
-                        .or(Some(Candidate { lane, queue, item, value, is_spared }));
+                        .filter(|best| best.score < score || best.score == score && !is_spared)
+                        .or(Some(Candidate { band, queue, item, score, is_spared }));
                     break;
                 }
-                self.requeue_used(lane, item, queue);
+                self.requeue_used(band, item, queue);
                 requeued += 1;
             }
         }
-        self.search.least[lane.index()] = best.map_or(NO_VICTIM, |best| best.value);
+        self.search.least[band.index()] = best.map_or(NO_VICTIM, |best| best.score);
         best
     }
 
     fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
         let candidates =
-            self.table.slabs.classes.lanes(class).filter_map(|lane| self.candidate_in(lane, now));
-        candidates.min_by(|a, b| a.value.total_cmp(&b.value))
+            self.table.slabs.classes.bands(class).filter_map(|band| self.candidate_in(band, now));
+        candidates.min_by(|a, b| a.score.total_cmp(&b.score))
     }
 
-    fn least_value(&self) -> f32 {
-        self.search.least.iter().fold(NO_VICTIM, |least, &value| if value < least { value } else { least })
+    fn least_score(&self) -> f32 {
+        self.search.least.iter().fold(NO_VICTIM, |least, &score| if score < least { score } else { least })
     }
 
-    /// The least valuable tail of all. A lane may have gained since it was last looked at, so it is
+    /// The least valuable tail of all. A band may have gained since it was last looked at, so it is
     /// looked at again before it is believed.
     fn best_candidate(&mut self, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
         for _ in 0..SizeBand::COUNT {
-            let least = self.least_value();
-            if least == NO_VICTIM || best.is_some_and(|best| best.value <= least * CLASS_TOLERANCE) {
+            let least = self.least_score();
+            if least == NO_VICTIM || best.is_some_and(|best| best.score <= least * CLASS_TOLERANCE) {
                 break;
             }
-            let lane = SizeBand::all().find(|lane| self.search.least[lane.index()] == least)?;
-            best = self.candidate_in(lane, now);
+            let band = SizeBand::all().find(|band| self.search.least[band.index()] == least)?;
+            best = self.candidate_in(band, now);
         }
         best
     }
@@ -175,15 +175,15 @@ impl Shard {
 
     #[inline(never)]
     fn choose_run(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> VictimChoice {
-        let VictimSearch { chosen_bytes, reviewed_at, .. } = self.search;
-        if chosen_bytes * REVIEW_SHARE >= self.table.pages() * crate::cache::PAGE
-            || now.millis >= reviewed_at + REVIEW_MILLIS
+        let VictimSearch { chosen_bytes, refreshed_at, .. } = self.search;
+        if chosen_bytes * REFRESH_SHARE >= self.table.pages() * crate::cache::PAGE
+            || now.millis >= refreshed_at + REFRESH_MILLIS
         {
             self.refresh_scores(now);
         }
         let ours = own.and_then(|class| self.candidate_of(class, now));
         let is_cheap =
-            |ours: &Candidate| !self.tuning.automove || ours.value <= self.least_value() * CLASS_TOLERANCE;
+            |ours: &Candidate| !self.tuning.automove || ours.score <= self.least_score() * CLASS_TOLERANCE;
         let best = ours.filter(is_cheap).or_else(|| self.best_candidate(now)).or_else(|| {
             // Items may have come from the temp queue, by a touch.
             self.refresh_scores(now);
@@ -194,13 +194,13 @@ impl Shard {
             if !best.is_spared {
                 break;
             }
-            best = self.candidate_in(best.lane, now).unwrap_or(best);
+            best = self.candidate_in(best.band, now).unwrap_or(best);
         }
-        if may_borrow && best.value > self.price_elsewhere() * SHARD_TOLERANCE {
-            self.publish(best.value);
+        if may_borrow && best.score > self.victim_score_elsewhere() * SHARD_TOLERANCE {
+            self.publish(best.score);
             return VictimChoice::Borrow;
         }
-        self.search.highest_chosen = self.search.highest_chosen.max(best.value);
+        self.search.highest_chosen = self.search.highest_chosen.max(best.score);
         self.search.chosen_bytes += self.start_run(best, now);
         VictimChoice::Evict(best.item)
     }
@@ -208,7 +208,7 @@ impl Shard {
     /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
     /// buckets start loading together, so the cache misses overlap. Returns their bytes.
     fn start_run(&mut self, first: Candidate, now: Now) -> usize {
-        let Candidate { lane, queue, .. } = first;
+        let Candidate { band, queue, .. } = first;
         if queue == Queue::Cold {
             return self.table.item(first.item).size();
         }
@@ -216,19 +216,19 @@ impl Shard {
         let mut bytes = 0;
         let mut next = Some(first.item);
         while let Some(item) = next {
-            self.table.requeue(lane, item, Queue::Cold);
-            self.table.prefetch_tail(lane, queue);
+            self.table.requeue(band, item, Queue::Cold);
+            self.table.prefetch_tail(band, queue);
             self.table.index.prefetch(self.table.hash_of(item));
             items += 1;
             bytes += self.table.item(item).size();
-            next = self.table.queues.list(lane, queue).tail.filter(|&item| {
+            next = self.table.queues.list(band, queue).tail.filter(|&item| {
                 items < RUN_ITEMS
                     && bytes < RUN_BYTES
                     && !self.table.slabs.header(item).was_used()
-                    && self.value_of(item, now) <= first.value * CLASS_TOLERANCE
+                    && self.score_of(item, now) <= first.score * CLASS_TOLERANCE
             });
         }
-        self.events_of(self.table.slabs.classes.of_lane(lane)).moves_to_cold += u64::from(items);
+        self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold += u64::from(items);
         bytes
     }
 
@@ -239,45 +239,45 @@ impl Shard {
 
     /// The oldest item of a queue that eviction doesn't normally touch, and its age.
     pub fn last_resort(&self, queue: Queue, now: Now) -> Option<(Handle, u64)> {
-        let tails = SizeBand::all().filter_map(|lane| self.table.queues.list(lane, queue).tail);
+        let tails = SizeBand::all().filter_map(|band| self.table.queues.list(band, queue).tail);
         tails
             .map(|item| (item, self.table.slabs.header(item).accessed().age(now)))
             .max_by_key(|&(_, age)| age)
     }
 
-    /// Looks at every tail, and tells the other shards its price.
+    /// Looks at every tail, and tells the other shards its victim score.
     #[inline(never)]
     pub fn refresh_scores(&mut self, now: Now) {
-        for lane in SizeBand::all() {
-            self.candidate_in(lane, now);
+        for band in SizeBand::all() {
+            self.candidate_in(band, now);
         }
-        self.quote_price();
+        self.publish_victim_score();
         let search = &mut self.search;
-        search.reviewed_at = now.millis;
+        search.refreshed_at = now.millis;
         search.chosen_bytes = 0;
         search.highest_chosen = 0.0;
     }
 
     /// Tells the other shards what room costs here. A few worthless items at the tails don't make it
     /// cheap, if better ones have had to go lately.
-    fn quote_price(&mut self) {
-        let price = self.least_value().max(self.search.highest_chosen);
-        self.publish(if self.flushed.is_empty() { price } else { 0.0 });
+    fn publish_victim_score(&mut self) {
+        let victim_score = self.least_score().max(self.search.highest_chosen);
+        self.publish(if self.flushed.is_empty() { victim_score } else { 0.0 });
     }
 
     /// The same, after evictions that may have taken the cheapest items.
-    pub(super) fn refresh_price(&mut self, now: Now) {
+    pub(super) fn refresh_victim_score(&mut self, now: Now) {
         self.best_candidate(now);
-        self.quote_price();
+        self.publish_victim_score();
     }
 
-    fn price_elsewhere(&self) -> f32 {
-        self.shared.cheapest_shard(Some(self.number)).map_or(NO_VICTIM, |(_, price)| price)
+    fn victim_score_elsewhere(&self) -> f32 {
+        self.context.cheapest_shard(Some(self.number)).map_or(NO_VICTIM, |(_, victim_score)| victim_score)
     }
 
-    fn publish(&mut self, price: f32) {
-        if std::mem::replace(&mut self.search.price, price) != price {
-            self.shared.prices[self.number].store(price.to_bits(), Relaxed);
+    fn publish(&mut self, victim_score: f32) {
+        if std::mem::replace(&mut self.search.victim_score, victim_score) != victim_score {
+            self.context.victim_scores[self.number].store(victim_score.to_bits(), Relaxed);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! One bucket of the hash index.
 //!
-//! A segment is 256 buckets of one cache line each:
+//! A subtable is 256 buckets of one cache line each:
 //!
 //! ```text
 //! 0           12         16                                  64

@@ -26,13 +26,13 @@ impl Table {
 
     fn item_moved(&mut self, from: Handle, to: Handle) {
         let item = self.item(to);
-        let lane = item.lane();
+        let band = item.band();
         let expiry = item.meta().expiry;
-        let spread = item.spread();
+        let chunked = item.chunked();
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
-        self.queues.relink(&mut self.slabs, lane, to);
+        self.queues.relink(&mut self.slabs, band, to);
         self.slabs.note_expiry(to.slot(), expiry);
-        for piece in spread.into_iter().flat_map(|spread| spread.pieces).flatten() {
+        for piece in chunked.into_iter().flat_map(|chunked| chunked.pieces).flatten() {
             self.set_owner(piece, to);
         }
     }
@@ -40,8 +40,8 @@ impl Table {
     fn piece_moved(&mut self, from: Handle, to: Handle) {
         let owner = self.owner(to);
         let at = self.slabs.header(owner).body_offset();
-        let spread: &mut ChunkedValue =
+        let chunked: &mut ChunkedValue =
             bytemuck::from_bytes_mut(&mut self.slabs.chunk_mut(owner)[at..][..size_of::<ChunkedValue>()]);
-        spread.pieces = { spread.pieces }.map(|piece| if piece == Some(from) { Some(to) } else { piece });
+        chunked.pieces = { chunked.pieces }.map(|piece| if piece == Some(from) { Some(to) } else { piece });
     }
 }

@@ -34,13 +34,13 @@ pub struct Table {
 impl Table {
     pub fn new(
         classes: Classes,
-        geometry: IndexConfig,
+        index_config: IndexConfig,
         hasher: Hasher,
         hints: Arc<Hints>,
         pool: Arc<Pool>,
     ) -> Self {
         Self {
-            index: Index::new(geometry, hints.clone()),
+            index: Index::new(index_config, hints.clone()),
             slabs: Slabs::new(classes, hints),
             queues: Queues::default(),
             flash: None,
@@ -73,7 +73,7 @@ impl Table {
     pub fn chunks_for(&self, shape: Shape) -> ClassSet {
         let classes = &self.slabs.classes;
         let mut chunks = ClassSet::of(classes.fitting(shape.chunk_len()));
-        if shape.is_spread() {
+        if shape.is_chunked() {
             for (piece, used) in (0..).zip(shape.pieces().0) {
                 chunks.set(classes.of_piece(piece), used);
             }
@@ -83,15 +83,15 @@ impl Table {
 
     /// Moves an item to the head of a queue.
     #[inline]
-    pub fn requeue(&mut self, lane: SizeBand, item: Handle, queue: Queue) {
-        self.queues.unlink(&mut self.slabs, lane, item);
-        self.queues.push(&mut self.slabs, lane, queue, item);
+    pub fn requeue(&mut self, band: SizeBand, item: Handle, queue: Queue) {
+        self.queues.unlink(&mut self.slabs, band, item);
+        self.queues.push(&mut self.slabs, band, queue, item);
     }
 
     /// Starts loading the item that follows a queue's tail, which the next move will write to.
     #[inline]
-    pub fn prefetch_tail(&self, lane: SizeBand, queue: Queue) {
-        if let Some(next) = self.queues.list(lane, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
+    pub fn prefetch_tail(&self, band: SizeBand, queue: Queue) {
+        if let Some(next) = self.queues.list(band, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
         {
             self.slabs.prefetch(next);
         }

@@ -1,7 +1,7 @@
 //! Extendible hashing: finds the page of an index that holds a position.
 //!
 //! An index is made of pool pages rather than one allocation, so it can grow when memory is full
-//! and shrink again. Each page, or *segment*, owns a range of positions. A full one splits in two
+//! and shrink again. Each page, or *subtable*, owns a range of positions. A full one splits in two
 //! and nothing else moves.
 
 use std::ops::Range;
@@ -13,10 +13,10 @@ use super::subtable::{Subtable, SubtableId, entry_for};
 use crate::cache::memory::Page;
 
 pub struct Directory {
-    /// `roots << depth` entries, of which each segment has an aligned run.
+    /// `roots << depth` entries, of which each subtable has an aligned run.
     entries: Vec<SubtableId>,
     depth: u32,
-    segments: Slots<Subtable>,
+    subtables: Slots<Subtable>,
     roots: usize,
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
@@ -25,10 +25,10 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(roots: usize, hints: Option<Arc<Hints>>) -> Self {
-        let mut segments = Slots::default();
+        let mut subtables = Slots::default();
         let entries =
-            (0..roots).map(|_| segments.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
-        Self { entries, depth: 0, segments, roots, backed_roots: 0, hints }
+            (0..roots).map(|_| subtables.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
+        Self { entries, depth: 0, subtables, roots, backed_roots: 0, hints }
     }
 
     #[inline]
@@ -37,13 +37,13 @@ impl Directory {
     }
 
     #[inline]
-    pub fn segment(&self, id: SubtableId) -> &Subtable {
-        &self.segments[id]
+    pub fn subtable(&self, id: SubtableId) -> &Subtable {
+        &self.subtables[id]
     }
 
     #[inline]
-    pub fn segment_mut(&mut self, id: SubtableId) -> &mut Subtable {
-        &mut self.segments[id]
+    pub fn subtable_mut(&mut self, id: SubtableId) -> &mut Subtable {
+        &mut self.subtables[id]
     }
 
     pub fn roots(&self) -> usize {
@@ -51,7 +51,7 @@ impl Directory {
     }
 
     pub fn pages(&self) -> usize {
-        self.segments.len() + self.backed_roots - self.roots
+        self.subtables.len() + self.backed_roots - self.roots
     }
 
     #[inline]
@@ -63,72 +63,72 @@ impl Directory {
         self.roots - self.backed_roots
     }
 
-    /// Gives a page to the next root. No segment may split until all have one.
+    /// Gives a page to the next root. No subtable may split until all have one.
     pub fn back_root(&mut self, mut page: Page) {
         page.fill(0);
-        self.segments[self.entries[self.backed_roots]].page = Some(page);
+        self.subtables[self.entries[self.backed_roots]].page = Some(page);
         self.publish(self.backed_roots..self.backed_roots + 1);
         self.backed_roots += 1;
     }
 
-    /// The entries of the segment that holds a position.
+    /// The entries of the subtable that holds a position.
     fn run(&self, position: u32) -> Range<usize> {
-        let len = 1 << (self.depth - self.segment(self.find(position)).depth);
+        let len = 1 << (self.depth - self.subtable(self.find(position)).depth);
         let start = entry_for(position, self.entries.len()) / len * len;
         start..start + len
     }
 
-    /// The first position after the segment that holds this one.
+    /// The first position after the subtable that holds this one.
     pub fn next_position(&self, position: u32) -> Option<u32> {
         (self.run(position).end << 32).div_ceil(self.entries.len()).try_into().ok()
     }
 
-    /// Points the upper half of a segment's range at a new, empty one. Returns the old and the new.
+    /// Points the upper half of a subtable's range at a new, empty one. Returns the old and the new.
     pub fn split(&mut self, position: u32, mut page: Page) -> (SubtableId, SubtableId) {
         let old = self.find(position);
-        if self.segments[old].depth == self.depth {
+        if self.subtables[old].depth == self.depth {
             self.entries = self.entries.iter().flat_map(|&id| [id, id]).collect();
             self.depth += 1;
             self.publish(0..self.entries.len());
         }
         let run = self.run(position);
         page.fill(0);
-        self.segments[old].depth += 1;
+        self.subtables[old].depth += 1;
         let new =
-            self.segments.insert(Subtable { page: Some(page), len: 0, depth: self.segments[old].depth });
+            self.subtables.insert(Subtable { page: Some(page), len: 0, depth: self.subtables[old].depth });
         self.point(run.start + run.len() / 2..run.end, new);
         (old, new)
     }
 
-    /// The segment that a position's could merge with.
+    /// The subtable that a position's could merge with.
     pub fn buddy(&self, position: u32) -> Option<SubtableId> {
         let run = self.run(position);
-        let depth = self.segment(self.find(position)).depth;
+        let depth = self.subtable(self.find(position)).depth;
         let buddy = (depth > 0).then(|| self.entries[run.start ^ run.len()])?;
-        (self.segments[buddy].depth == depth).then_some(buddy)
+        (self.subtables[buddy].depth == depth).then_some(buddy)
     }
 
-    /// Gives its buddy's range to a position's segment. The caller empties and removes the buddy.
+    /// Gives its buddy's range to a position's subtable. The caller empties and removes the buddy.
     pub fn merge(&mut self, position: u32) {
         let id = self.find(position);
-        self.segments[id].depth -= 1;
+        self.subtables[id].depth -= 1;
         self.point(self.run(position), id);
     }
 
     pub fn remove(&mut self, id: SubtableId) -> Option<Page> {
-        self.segments.remove(id).page
+        self.subtables.remove(id).page
     }
 
     /// Lets `change` put the contents of a position's page elsewhere in the arena.
     pub fn relocate(&mut self, position: u32, change: impl FnOnce(&mut Page) -> bool) {
-        if self.segment_mut(self.find(position)).page.as_mut().is_some_and(change) {
+        if self.subtable_mut(self.find(position)).page.as_mut().is_some_and(change) {
             self.publish(self.run(position));
         }
     }
 
     /// Gives up any page at all. Only for a directory that is being thrown away.
     pub fn dismantle(&mut self) -> Option<Page> {
-        let page = std::iter::from_fn(|| self.segments.pop()).find_map(|segment| segment.page);
+        let page = std::iter::from_fn(|| self.subtables.pop()).find_map(|subtable| subtable.page);
         self.roots = self.backed_roots;
         page
     }
@@ -142,7 +142,7 @@ impl Directory {
         let Some(hints) = &self.hints else { return };
         hints.set_directory_len(self.entries.len());
         for entry in entries {
-            hints.set_directory_entry(entry, self.entries[entry], &self.segments);
+            hints.set_directory_entry(entry, self.entries[entry], &self.subtables);
         }
     }
 }

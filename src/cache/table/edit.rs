@@ -17,16 +17,16 @@ use crate::cache::time::Expiry;
 impl Table {
     /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
     #[inline]
-    pub fn insert(&mut self, draft: &NewItem, standing: QueuePlacement) -> Handle {
-        let item = self.build(draft, standing);
-        self.index.insert(draft.key.hash, item);
+    pub fn insert(&mut self, new_item: &NewItem, placement: QueuePlacement) -> Handle {
+        let item = self.build(new_item, placement);
+        self.index.insert(new_item.key.hash, item);
         item
     }
 
     /// Puts a new item in an old one's entry. Its chunks must be free.
-    pub fn replace(&mut self, old: IndexEntry, draft: &NewItem, standing: QueuePlacement) -> Handle {
-        self.mark_dirty(draft.key.hash, old.handle);
-        let item = self.build(draft, standing);
+    pub fn replace(&mut self, old: IndexEntry, new_item: &NewItem, placement: QueuePlacement) -> Handle {
+        self.mark_dirty(new_item.key.hash, old.handle);
+        let item = self.build(new_item, placement);
         self.index.repoint(old, item);
         self.destroy(old.handle);
         item
@@ -35,24 +35,24 @@ impl Table {
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
     /// the cache misses of unlinking it, which are most of an overwrite's cost.
     #[inline(always)]
-    pub fn overwrite(&mut self, item: Handle, draft: &NewItem, queue: Queue) -> bool {
+    pub fn overwrite(&mut self, item: Handle, new_item: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
-        let new = draft.shape();
+        let new = new_item.shape();
         let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
         let class = old.class();
         let old_size = old.size();
-        if new.is_spread() || class != self.class_for(new) || !same_queue {
+        if new.is_chunked() || class != self.class_for(new) || !same_queue {
             return false;
         }
-        self.mark_dirty(draft.key.hash, item);
+        self.mark_dirty(new_item.key.hash, item);
         self.count_usage(item, DictionaryUsage::remove_item);
         let was = *self.slabs.header(item);
-        let mut header = Header::new(new, &draft.meta, was.reads());
+        let mut header = Header::new(new, &new_item.meta, was.reads());
         header.newer = was.newer;
         header.older = was.older;
         header.set(Field::QUEUE, was.get(Field::QUEUE));
         header.set_used(true);
-        self.write(item, header, draft.meta.flags, None, draft.value.rest);
+        self.write(item, header, new_item.meta.flags, None, new_item.value.rest);
         self.bytes[usize::from(class)] += new.size() as u64;
         self.bytes[usize::from(class)] -= old_size as u64;
         true
@@ -78,21 +78,27 @@ impl Table {
     }
 
     #[inline]
-    fn build(&mut self, draft: &NewItem, standing: QueuePlacement) -> Handle {
-        let shape = draft.shape();
-        let mut rest = draft.value.rest;
+    fn build(&mut self, new_item: &NewItem, placement: QueuePlacement) -> Handle {
+        let shape = new_item.shape();
+        let mut rest = new_item.value.rest;
         let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
-        let spread = shape.is_spread().then(|| self.spread(item, shape, draft.value.chain, &mut rest));
-        self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(draft.key.bytes);
-        self.write(item, Header::new(shape, &draft.meta, standing.reads), draft.meta.flags, spread, rest);
-        let lane = shape.lane(&self.slabs.classes);
-        self.queues.push(&mut self.slabs, lane, standing.queue, item);
-        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] += shape.size() as u64;
+        let chunked = shape.is_chunked().then(|| self.chunked(item, shape, new_item.value.chain, &mut rest));
+        self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(new_item.key.bytes);
+        self.write(
+            item,
+            Header::new(shape, &new_item.meta, placement.reads),
+            new_item.meta.flags,
+            chunked,
+            rest,
+        );
+        let band = shape.band(&self.slabs.classes);
+        self.queues.push(&mut self.slabs, band, placement.queue, item);
+        self.bytes[usize::from(self.slabs.classes.of_band(band))] += shape.size() as u64;
         item
     }
 
     /// Stores the parts of a value that don't go in its item's chunk, and takes them off `rest`.
-    fn spread(
+    fn chunked(
         &mut self,
         item: Handle,
         shape: Shape,
@@ -114,7 +120,14 @@ impl Table {
 
     /// Writes all of an item's chunk but its key.
     #[inline(always)]
-    fn write(&mut self, item: Handle, header: Header, flags: u32, spread: Option<ChunkedValue>, tail: &[u8]) {
+    fn write(
+        &mut self,
+        item: Handle,
+        header: Header,
+        flags: u32,
+        chunked: Option<ChunkedValue>,
+        tail: &[u8],
+    ) {
         let chunk = self.slabs.chunk_mut(item);
         chunk[..HEADER].copy_from_slice(bytemuck::bytes_of(&header));
         let mut at = HEADER + header.key_len();
@@ -125,8 +138,8 @@ impl Table {
         if header.has_flags() {
             put(&flags.to_ne_bytes());
         }
-        if let Some(spread) = spread {
-            put(bytemuck::bytes_of(&spread));
+        if let Some(chunked) = chunked {
+            put(bytemuck::bytes_of(&chunked));
         }
         put(tail);
         self.slabs.note_expiry(item.slot(), header.expiry());
@@ -146,13 +159,13 @@ impl Table {
     fn destroy(&mut self, handle: Handle) {
         self.count_usage(handle, DictionaryUsage::remove_item);
         let item = self.item(handle);
-        let lane = item.lane();
+        let band = item.band();
         let size = item.size();
-        let spread = item.spread();
-        self.queues.unlink(&mut self.slabs, lane, handle);
-        self.bytes[usize::from(self.slabs.classes.of_lane(lane))] -= size as u64;
+        let chunked = item.chunked();
+        self.queues.unlink(&mut self.slabs, band, handle);
+        self.bytes[usize::from(self.slabs.classes.of_band(band))] -= size as u64;
         self.slabs.free(handle);
-        if let Some(ChunkedValue { value_len, chain, pieces }) = spread {
+        if let Some(ChunkedValue { value_len, chain, pieces }) = chunked {
             for piece in pieces.into_iter().flatten() {
                 self.slabs.free(piece);
             }

@@ -29,7 +29,7 @@ pub struct LogLocation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlashEntry {
     pub digest: u64,
-    pub place: LogLocation,
+    pub location: LogLocation,
     /// It overrides the record's, so that a touch needs no write.
     pub expiry: Expiry,
     /// The item has been read since its record was written.
@@ -63,12 +63,12 @@ fn coded_length(code: u8) -> u32 {
 
 impl FlashEntry {
     pub(super) fn pack(self) -> u128 {
-        let position = self.place.position / RECORD_ALIGN % (1 << POSITION_BITS);
+        let position = self.location.position / RECORD_ALIGN % (1 << POSITION_BITS);
         u128::from(self.digest) << 80
             | u128::from(self.was_read) << 79
             | u128::from(self.in_ram) << 78
             | u128::from(position) << 40
-            | u128::from(length_code(self.place.len)) << 32
+            | u128::from(length_code(self.location.len)) << 32
             | u128::from(self.expiry.0)
     }
 
@@ -78,7 +78,7 @@ impl FlashEntry {
             ((slot >> 40) as u64).wrapping_sub(floor / RECORD_ALIGN) % (1 << POSITION_BITS) * RECORD_ALIGN;
         (slot != 0 && above_floor <= MAX_LOG_SPAN).then(|| Self {
             digest: digest_in(slot),
-            place: LogLocation { position: floor + above_floor, len: coded_length((slot >> 32) as u8) },
+            location: LogLocation { position: floor + above_floor, len: coded_length((slot >> 32) as u8) },
             expiry: Expiry(slot as u32),
             was_read: slot >> 79 & 1 == 1,
             in_ram: slot >> 78 & 1 == 1,
@@ -104,7 +104,7 @@ impl FlashTotals {
     pub(super) fn of(entry: FlashEntry) -> Self {
         Self {
             items: 1,
-            bytes: entry.place.len.into(),
+            bytes: entry.location.len.into(),
             read: entry.was_read.into(),
             in_ram: entry.in_ram.into(),
         }
@@ -142,9 +142,9 @@ mod tests {
     #[test]
     fn positions_survive_their_wrap() {
         let floor = (RECORD_ALIGN << POSITION_BITS) * 3 - 4096;
-        let place = LogLocation { position: floor + 8192, len: 64 };
+        let location = LogLocation { position: floor + 8192, len: 64 };
         let entry =
-            FlashEntry { digest: (1 << 48) - 1, place, expiry: Expiry(9), was_read: true, in_ram: false };
+            FlashEntry { digest: (1 << 48) - 1, location, expiry: Expiry(9), was_read: true, in_ram: false };
         assert_eq!(FlashEntry::unpack(entry.pack(), floor), Some(entry));
         assert_eq!(FlashEntry::unpack(entry.pack(), floor + 8192 + 32), None);
     }

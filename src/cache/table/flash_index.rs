@@ -44,7 +44,7 @@ impl Subtable {
 
 #[derive(Clone, Copy, Default)]
 struct PageTotals {
-    tally: FlashTotals,
+    totals: FlashTotals,
     /// How far the records that have bytes in this page run on past its end.
     overrun: u64,
 }
@@ -52,7 +52,7 @@ struct PageTotals {
 pub struct FlashIndex {
     pub directory: Directory,
     max_depth: u32,
-    /// A position in the fullest segment that is known to be waiting for a page to split into.
+    /// A position in the fullest subtable that is known to be waiting for a page to split into.
     crowded: Option<u32>,
     /// Where the log's oldest page starts, and how long its pages are.
     floor: u64,
@@ -66,7 +66,7 @@ pub struct FlashIndex {
 }
 
 impl FlashIndex {
-    /// The index grows to about `max_pages`. With 8 to 15 roots, every segment is as deep as the
+    /// The index grows to about `max_pages`. With 8 to 15 roots, every subtable is as deep as the
     /// others when it gets there, so they fill evenly and little of the allowance goes unused.
     pub fn new(max_pages: usize, floor: u64, page_len: u64) -> Self {
         let max_depth = (max_pages / MAX_ROOTS.div_ceil(2)).max(1).ilog2();
@@ -111,7 +111,7 @@ impl FlashIndex {
         let pages = ((floor - self.floor) / self.page_len) as usize;
         let mut overrun = 0;
         for page in self.by_page.drain(..pages.min(self.by_page.len())) {
-            let whole = FlashTotals { bytes: page.tally.bytes + page.overrun - overrun, ..page.tally };
+            let whole = FlashTotals { bytes: page.totals.bytes + page.overrun - overrun, ..page.totals };
             self.live.combine(whole, u64::saturating_sub);
             self.lost.add(whole);
             overrun = page.overrun;
@@ -122,7 +122,7 @@ impl FlashIndex {
                 break;
             }
             let here = overrun.min(self.page_len);
-            page.tally.bytes = page.tally.bytes.saturating_sub(here);
+            page.totals.bytes = page.totals.bytes.saturating_sub(here);
             overrun -= here;
             page.overrun = page.overrun.saturating_sub(overrun);
         }
@@ -131,13 +131,13 @@ impl FlashIndex {
 
     /// The live entries in each page of the log, by the page's number.
     pub fn by_page(&self) -> impl Iterator<Item = (u64, FlashTotals)> {
-        (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.tally))
+        (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.totals))
     }
 
-    /// Adds an entry to the tallies, or takes it off them, if it is live. Returns its own tally.
+    /// Adds an entry to the totals, or takes it off them, if it is live. Returns its own total.
     fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> FlashTotals {
         let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return FlashTotals::default() };
-        let mut start = entry.place.position - self.floor;
+        let mut start = entry.location.position - self.floor;
         let mut part = FlashTotals::of(entry);
         let end = start + part.bytes;
         self.live.combine(part, operation);
@@ -146,7 +146,7 @@ impl FlashIndex {
             let stop = end.min((page as u64 + 1) * self.page_len);
             self.by_page.resize(self.by_page.len().max(page + 1), PageTotals::default());
             let page = &mut self.by_page[page];
-            page.tally.combine(FlashTotals { bytes: stop - start, ..part }, operation);
+            page.totals.combine(FlashTotals { bytes: stop - start, ..part }, operation);
             page.overrun = operation(page.overrun, end - stop);
             start = stop;
             part = FlashTotals::default();
@@ -156,7 +156,7 @@ impl FlashIndex {
 
     fn locate(&self, digest: u64) -> (SubtableId, Option<usize>) {
         let id = self.directory.find(Hash::from_digest(digest).position());
-        let slots = self.directory.segment(id).slots();
+        let slots = self.directory.subtable(id).slots();
         (
             id,
             candidates(digest)
@@ -166,12 +166,12 @@ impl FlashIndex {
 
     pub fn get(&self, hash: Hash) -> Option<FlashEntry> {
         let (id, at) = self.locate(hash.digest());
-        FlashEntry::unpack(self.directory.segment(id).slots()[at?], self.floor)
+        FlashEntry::unpack(self.directory.subtable(id).slots()[at?], self.floor)
     }
 
     pub fn remove(&mut self, hash: Hash) -> Option<FlashEntry> {
         let (id, at) = self.locate(hash.digest());
-        let slot = self.directory.segment_mut(id).set_slot(at?, 0);
+        let slot = self.directory.subtable_mut(id).set_slot(at?, 0);
         self.count(slot, u64::saturating_sub);
         FlashEntry::unpack(slot, self.floor)
     }
@@ -179,11 +179,11 @@ impl FlashIndex {
     /// Changes an entry where it lies. `change` must leave its digest as it is.
     pub fn update(&mut self, hash: Hash, change: impl FnOnce(&mut FlashEntry)) {
         let (id, Some(at)) = self.locate(hash.digest()) else { return };
-        let Some(mut entry) = FlashEntry::unpack(self.directory.segment(id).slots()[at], self.floor) else {
+        let Some(mut entry) = FlashEntry::unpack(self.directory.subtable(id).slots()[at], self.floor) else {
             return;
         };
         change(&mut entry);
-        let old = self.directory.segment_mut(id).set_slot(at, entry.pack());
+        let old = self.directory.subtable_mut(id).set_slot(at, entry.pack());
         self.count(old, u64::saturating_sub);
         self.count(entry.pack(), u64::saturating_add);
     }
@@ -199,10 +199,10 @@ impl FlashIndex {
         self.remove(hash);
         self.count(entry.pack(), u64::saturating_add);
         self.settle(entry.pack());
-        let at = |position| self.directory.segment(self.directory.find(position));
-        let segment = at(hash.position());
-        if segment.len >= self.crowded.map_or(SPLIT_AT, |other| at(other).len)
-            && segment.depth < self.max_depth
+        let at = |position| self.directory.subtable(self.directory.find(position));
+        let subtable = at(hash.position());
+        if subtable.len >= self.crowded.map_or(SPLIT_AT, |other| at(other).len)
+            && subtable.depth < self.max_depth
         {
             self.crowded = Some(hash.position());
         }
@@ -212,9 +212,9 @@ impl FlashIndex {
     fn settle(&mut self, slot: u128) {
         let floor = self.floor;
         let digest = digest_in(slot);
-        let segment = self.directory.segment_mut(self.directory.find(Hash::from_digest(digest).position()));
+        let subtable = self.directory.subtable_mut(self.directory.find(Hash::from_digest(digest).position()));
         let position_at =
-            |at: usize| FlashEntry::unpack(segment.slots()[at], floor).map(|entry| entry.place.position);
+            |at: usize| FlashEntry::unpack(subtable.slots()[at], floor).map(|entry| entry.location.position);
         let free_slot = |digest| {
             let mut free = candidates(digest).filter(|&at| position_at(at).is_none());
             let first = free.next()?;
@@ -226,14 +226,14 @@ impl FlashIndex {
             if other > same { free.last() } else { Some(first) }
         };
         if let Some(at) = free_slot(digest) {
-            segment.set_slot(at, slot);
+            subtable.set_slot(at, slot);
         } else if let Some((at, elsewhere)) =
-            candidates(digest).find_map(|at| Some((at, free_slot(digest_in(segment.slots()[at]))?)))
+            candidates(digest).find_map(|at| Some((at, free_slot(digest_in(subtable.slots()[at]))?)))
         {
-            let displaced = segment.set_slot(at, slot);
-            segment.set_slot(elsewhere, displaced);
+            let displaced = subtable.set_slot(at, slot);
+            subtable.set_slot(elsewhere, displaced);
         } else if let Some(oldest) = candidates(digest).min_by_key(|&at| position_at(at)) {
-            let displaced = segment.set_slot(oldest, slot);
+            let displaced = subtable.set_slot(oldest, slot);
             let lost = self.count(displaced, u64::saturating_sub);
             self.lost.add(lost);
         }
@@ -243,7 +243,7 @@ impl FlashIndex {
         self.crowded.is_some() || self.directory.lacks_root()
     }
 
-    /// Entries hold their digests, so a whole segment splits at once, in microseconds.
+    /// Entries hold their digests, so a whole subtable splits at once, in microseconds.
     pub fn add_page(&mut self, page: Page) {
         match self.crowded.take() {
             None => self.directory.back_root(page),
@@ -255,30 +255,30 @@ impl FlashIndex {
     }
 
     fn redistribute(&mut self, id: SubtableId) {
-        let segment = self.directory.segment_mut(id);
-        let slots: Vec<_> = (0..SLOTS).map(|at| segment.set_slot(at, 0)).collect();
+        let subtable = self.directory.subtable_mut(id);
+        let slots: Vec<_> = (0..SLOTS).map(|at| subtable.set_slot(at, 0)).collect();
         let floor = self.floor;
         for slot in slots.into_iter().filter(|&slot| FlashEntry::unpack(slot, floor).is_some()) {
             self.settle(slot);
         }
     }
 
-    /// Clears a position's segment of dead and expired entries, and merges it with its buddy if they
+    /// Clears a position's subtable of dead and expired entries, and merges it with its buddy if they
     /// are nearly empty or the index must shrink. Returns the page that frees.
     pub fn tidy(&mut self, position: u32, now: Now) -> Option<Page> {
         let id = self.directory.find(position);
-        for at in 0..self.directory.segment(id).slots().len() {
-            let slot = self.directory.segment(id).slots()[at];
+        for at in 0..self.directory.subtable(id).slots().len() {
+            let slot = self.directory.subtable(id).slots()[at];
             if slot != 0
                 && FlashEntry::unpack(slot, self.floor).is_none_or(|entry| entry.expiry.has_passed(now))
             {
-                self.directory.segment_mut(id).set_slot(at, 0);
+                self.directory.subtable_mut(id).set_slot(at, 0);
                 self.count(slot, u64::saturating_sub);
             }
         }
         let buddy = self.directory.buddy(position)?;
-        let own = self.directory.segment(id);
-        let other = self.directory.segment(buddy);
+        let own = self.directory.subtable(id);
+        let other = self.directory.subtable(buddy);
         if own.depth <= self.max_depth && own.len + other.len >= SPLIT_AT / 2 {
             return None;
         }
@@ -287,9 +287,9 @@ impl FlashIndex {
         self.directory.remove(buddy)
     }
 
-    /// The live entries of a position's segment.
+    /// The live entries of a position's subtable.
     pub fn entries_at(&self, position: u32) -> impl Iterator<Item = FlashEntry> {
-        let slots = self.directory.segment(self.directory.find(position)).slots();
+        let slots = self.directory.subtable(self.directory.find(position)).slots();
         slots.iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
     }
 

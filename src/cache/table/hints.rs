@@ -16,12 +16,12 @@ use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool};
 
 pub struct Hints {
-    /// The arena's number for the page of each directory entry, and its segment.
+    /// The arena's number for the page of each directory entry, and its subtable.
     directory: Box<[[AtomicU32; 2]]>,
     directory_len: AtomicU32,
     /// The arena's number for the page in each slot, and the size of its chunks.
     pages: Box<[[AtomicU32; 2]]>,
-    segments: SlotsHint<Subtable>,
+    subtables: SlotsHint<Subtable>,
     slots: SlotsHint<Page>,
     pool: Arc<Pool>,
 }
@@ -34,7 +34,7 @@ impl Hints {
             directory: bytemuck::zeroed_slice_box(pages / 2),
             directory_len: AtomicU32::new(0),
             pages: bytemuck::zeroed_slice_box(pages),
-            segments: SlotsHint::default(),
+            subtables: SlotsHint::default(),
             slots: SlotsHint::default(),
             pool,
         }
@@ -48,9 +48,9 @@ impl Hints {
         }
     }
 
-    pub(super) fn set_directory_entry(&self, entry: usize, id: SubtableId, segments: &Slots<Subtable>) {
-        self.segments.follow(segments);
-        if let (Some([page_hint, id_hint]), Some(page)) = (self.directory.get(entry), &segments[id].page) {
+    pub(super) fn set_directory_entry(&self, entry: usize, id: SubtableId, subtables: &Slots<Subtable>) {
+        self.subtables.follow(subtables);
+        if let (Some([page_hint, id_hint]), Some(page)) = (self.directory.get(entry), &subtables[id].page) {
             page_hint.store(self.pool.number(page) as u32, Relaxed);
             id_hint.store(id, Relaxed);
         }
@@ -62,10 +62,10 @@ impl Hints {
 
     /// The arena offset of a hash's bucket. It also starts loading the directory's own record of it.
     #[inline]
-    pub fn bucket(&self, hash: Hash, geometry: IndexConfig) -> usize {
-        let entry = entry_for(geometry.position(hash), self.directory_len.load(Relaxed) as usize);
-        let [page, segment] = read(&self.directory, entry);
-        self.segments.prefetch(segment);
+    pub fn bucket(&self, hash: Hash, index_config: IndexConfig) -> usize {
+        let entry = entry_for(index_config.position(hash), self.directory_len.load(Relaxed) as usize);
+        let [page, subtable] = read(&self.directory, entry);
+        self.subtables.prefetch(subtable);
         page as usize * PAGE + usize::from(hash.bucket()) * BUCKET_LEN
     }
 

@@ -1,7 +1,7 @@
 //! The hash index: from a key's hash to its item's handle.
 //!
-//! When a segment splits or two merge, the directory changes at once and the items follow a few
-//! buckets at a time. Until they have, a lookup that misses in the new segment tries the old.
+//! When a subtable splits or two merge, the directory changes at once and the items follow a few
+//! buckets at a time. Until they have, a lookup that misses in the new subtable tries the old.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ const MERGE_BELOW: u32 = SPLIT_AT / 2;
 #[derive(Clone, Copy)]
 pub struct IndexEntry {
     pub handle: Handle,
-    segment: SubtableId,
+    subtable: SubtableId,
     bucket: u8,
     slot: u8,
 }
@@ -43,14 +43,14 @@ struct Migration {
 
 pub struct Index {
     pub directory: Directory,
-    geometry: IndexConfig,
+    config: IndexConfig,
     moving: Option<Migration>,
     len: usize,
 }
 
 impl Index {
-    pub fn new(geometry: IndexConfig, hints: Arc<Hints>) -> Self {
-        Self { directory: Directory::new(geometry.roots, Some(hints)), geometry, moving: None, len: 0 }
+    pub fn new(config: IndexConfig, hints: Arc<Hints>) -> Self {
+        Self { directory: Directory::new(config.roots, Some(hints)), config, moving: None, len: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -58,11 +58,11 @@ impl Index {
     }
 
     pub fn slots(&self) -> usize {
-        self.directory.pages().max(self.geometry.roots) * SLOTS_PER_PAGE
+        self.directory.pages().max(self.config.roots) * SLOTS_PER_PAGE
     }
 
     pub fn position(&self, hash: Hash) -> u32 {
-        self.geometry.position(hash)
+        self.config.position(hash)
     }
 
     #[inline]
@@ -73,11 +73,11 @@ impl Index {
     /// Finds the first entry with the hash's tag that `accept`s.
     #[inline(always)]
     pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool) -> Option<IndexEntry> {
-        let mut segment = self.home(hash);
+        let mut subtable = self.home(hash);
         loop {
-            let found = self.find_in(segment, hash, &accept);
+            let found = self.find_in(subtable, hash, &accept);
             match self.moving {
-                Some(Migration { from, to, .. }) if found.is_none() && to == segment => segment = from,
+                Some(Migration { from, to, .. }) if found.is_none() && to == subtable => subtable = from,
                 _ => return found,
             }
         }
@@ -86,18 +86,18 @@ impl Index {
     #[inline(always)]
     fn find_in(
         &self,
-        segment: SubtableId,
+        subtable: SubtableId,
         hash: Hash,
         accept: &impl Fn(Handle) -> bool,
     ) -> Option<IndexEntry> {
-        let buckets = self.directory.segment(segment).buckets()?;
+        let buckets = self.directory.subtable(subtable).buckets()?;
         let mut at = hash.bucket();
         loop {
             let bucket = &buckets[usize::from(at)];
             for slot in bucket.tagged(hash.tag()) {
                 let handle: Option<Handle> = bytemuck::cast(bucket.words[slot]);
                 if let Some(handle) = handle.filter(|&handle| accept(handle)) {
-                    return Some(IndexEntry { handle, segment, bucket: at, slot: slot as u8 });
+                    return Some(IndexEntry { handle, subtable, bucket: at, slot: slot as u8 });
                 }
             }
             at = at.wrapping_add(1);
@@ -115,12 +115,12 @@ impl Index {
 
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
-        if let Some(buckets) = self.directory.segment(self.home(hash)).buckets() {
+        if let Some(buckets) = self.directory.subtable(self.home(hash)).buckets() {
             cpu::prefetch(&buckets[usize::from(hash.bucket())]);
         }
     }
 
-    /// Whether another entry fits, counting those that are still on their way to the segment.
+    /// Whether another entry fits, counting those that are still on their way to the subtable.
     #[inline]
     pub fn has_room(&self, hash: Hash) -> bool {
         let home = self.home(hash);
@@ -129,17 +129,17 @@ impl Index {
         ((self.len_of(home) + arriving) as usize) < SLOTS_PER_PAGE
     }
 
-    fn len_of(&self, segment: SubtableId) -> u32 {
-        self.directory.segment(segment).len
+    fn len_of(&self, subtable: SubtableId) -> u32 {
+        self.directory.subtable(subtable).len
     }
 
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
-        let segment = self.directory.segment_mut(self.home(hash));
-        assert!((segment.len as usize) < SLOTS_PER_PAGE, "room was made first");
-        segment.len += 1;
+        let subtable = self.directory.subtable_mut(self.home(hash));
+        assert!((subtable.len as usize) < SLOTS_PER_PAGE, "room was made first");
+        subtable.len += 1;
         self.len += 1;
-        let buckets = segment.buckets_mut();
+        let buckets = subtable.buckets_mut();
         let mut at = hash.bucket();
         loop {
             let bucket = &mut buckets[usize::from(at)];
@@ -155,16 +155,16 @@ impl Index {
 
     #[inline]
     pub fn repoint(&mut self, entry: IndexEntry, handle: Handle) {
-        let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
+        let buckets = self.directory.subtable_mut(entry.subtable).buckets_mut();
         buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] = bytemuck::cast(Some(handle));
     }
 
     #[inline]
     pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
-        let segment = self.directory.segment_mut(entry.segment);
-        segment.len -= 1;
+        let subtable = self.directory.subtable_mut(entry.subtable);
+        subtable.len -= 1;
         self.len -= 1;
-        let buckets = segment.buckets_mut();
+        let buckets = subtable.buckets_mut();
         let mut at = hash.bucket();
         while at != entry.bucket {
             buckets[usize::from(at)].overflow -= 1;
@@ -181,7 +181,7 @@ impl Index {
         self.remove(hash, entry);
         // Ghosts are looked for in their own bucket alone, so an entry that overflowed leaves none.
         if entry.bucket == hash.bucket() {
-            let buckets = self.directory.segment_mut(entry.segment).buckets_mut();
+            let buckets = self.directory.subtable_mut(entry.subtable).buckets_mut();
             buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] =
                 ghost(hash) | u32::from(reads);
         }
@@ -190,7 +190,7 @@ impl Index {
     /// How often a key that isn't here has been read, if its ghost still is.
     #[inline]
     pub fn ghost_reads(&self, hash: Hash) -> Option<u8> {
-        let bucket = &self.directory.segment(self.home(hash)).buckets()?[usize::from(hash.bucket())];
+        let bucket = &self.directory.subtable(self.home(hash)).buckets()?[usize::from(hash.bucket())];
         Some((bucket.words[bucket.ghost_of(hash)?] & GHOST_READS) as u8)
     }
 
@@ -198,9 +198,9 @@ impl Index {
     /// because it was asked for is told apart from one that nobody has asked for yet.
     #[inline]
     pub fn note_miss(&mut self, hash: Hash) {
-        let segment = self.directory.segment_mut(self.home(hash));
-        if segment.page.is_some() {
-            let bucket = &mut segment.buckets_mut()[usize::from(hash.bucket())];
+        let subtable = self.directory.subtable_mut(self.home(hash));
+        if subtable.page.is_some() {
+            let bucket = &mut subtable.buckets_mut()[usize::from(hash.bucket())];
             if let Some(word) = bucket.free_slot(hash).map(|slot| &mut bucket.words[slot]) {
                 let reads = if *word & !GHOST_READS == ghost(hash) { *word & GHOST_READS } else { 0 };
                 *word = ghost(hash) | (reads + 1).min(GHOST_READS);
@@ -210,19 +210,19 @@ impl Index {
 
     /// The items in the bucket that a hash would go to.
     pub fn neighbours(&self, hash: Hash) -> impl Iterator<Item = Handle> {
-        let buckets = self.directory.segment(self.home(hash)).buckets();
+        let buckets = self.directory.subtable(self.home(hash)).buckets();
         buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles()).flatten()
     }
 
-    /// The items in a position's segment, which is all of them only while nothing is moving.
+    /// The items in a position's subtable, which is all of them only while nothing is moving.
     pub fn handles_at(&self, position: u32) -> impl Iterator<Item = Handle> {
-        let buckets = self.directory.segment(self.directory.find(position)).buckets();
+        let buckets = self.directory.subtable(self.directory.find(position)).buckets();
         buckets.into_iter().flatten().flat_map(Bucket::handles).flatten()
     }
 
     #[inline]
     pub fn wants_split(&self, hash: Hash) -> bool {
-        self.len_of(self.home(hash)) >= SPLIT_AT && self.geometry.grows && self.moving.is_none()
+        self.len_of(self.home(hash)) >= SPLIT_AT && self.config.grows && self.moving.is_none()
     }
 
     pub fn split(&mut self, hash: Hash, page: Page) {
@@ -230,10 +230,10 @@ impl Index {
         self.moving = Some(Migration { from, to, next_bucket: 0, merging: false });
     }
 
-    /// Whether the whole index is empty enough that looking for segments to merge is worthwhile.
+    /// Whether the whole index is empty enough that looking for subtables to merge is worthwhile.
     pub fn is_sparse(&self) -> bool {
         let pages = self.directory.pages();
-        pages > self.geometry.roots && self.len < pages * MERGE_BELOW as usize / 2
+        pages > self.config.roots && self.len < pages * MERGE_BELOW as usize / 2
     }
 
     pub fn merge_if_sparse(&mut self, position: u32) {
@@ -265,7 +265,7 @@ impl Index {
         let Migration { from, next_bucket, merging, .. } = self.moving?;
         let end = next_bucket.saturating_add(buckets).min(BUCKETS);
         let handles =
-            |index: &Self, at: usize| index.directory.segment(from).buckets().map(|all| all[at].handles());
+            |index: &Self, at: usize| index.directory.subtable(from).buckets().map(|all| all[at].handles());
         handles(self, next_bucket)?.into_iter().flatten().for_each(&prefetch);
         for at in next_bucket..end {
             handles(self, (at + 1) % BUCKETS)?.into_iter().flatten().for_each(&prefetch);
@@ -276,7 +276,7 @@ impl Index {
                 if self.home(hash) != from || usize::from(hash.bucket()) != at {
                     self.remove(
                         hash,
-                        IndexEntry { handle, segment: from, bucket: at as u8, slot: slot as u8 },
+                        IndexEntry { handle, subtable: from, bucket: at as u8, slot: slot as u8 },
                     );
                     misplaced.push((hash, handle));
                 }

@@ -17,8 +17,8 @@ impl Table {
         for class in self.slabs.classes.ids() {
             let mut bytes = 0;
             let lists =
-                self.slabs.classes.lanes(class).flat_map(|lane| Queue::ALL.map(|queue| (lane, queue)));
-            for handle in lists.flat_map(|(lane, queue)| self.queues.checked_items(&self.slabs, lane, queue))
+                self.slabs.classes.bands(class).flat_map(|band| Queue::ALL.map(|queue| (band, queue)));
+            for handle in lists.flat_map(|(band, queue)| self.queues.checked_items(&self.slabs, band, queue))
             {
                 let item = self.item(handle);
                 let hash = self.hash_of(handle);
@@ -41,7 +41,7 @@ impl Table {
                     clean += 1;
                 }
                 self.slabs.check_expiry(handle, item.meta().expiry);
-                for piece in item.spread().into_iter().flat_map(|spread| spread.pieces).flatten() {
+                for piece in item.chunked().into_iter().flat_map(|chunked| chunked.pieces).flatten() {
                     assert_eq!(self.owner(piece), handle);
                     pieces += 1;
                 }

@@ -79,7 +79,7 @@ impl<'a> Item<'a> {
     /// The length of the value as it is stored.
     #[inline]
     pub fn value_len(&self) -> usize {
-        self.header.short_len().unwrap_or_else(|| self.stored_spread().value_len as usize)
+        self.header.short_len().unwrap_or_else(|| self.stored_chunked().value_len as usize)
     }
 
     /// The bytes that statistics charge to it.
@@ -93,8 +93,8 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub(in crate::cache) fn lane(&self) -> SizeBand {
-        self.shape().lane(&self.table.slabs.classes)
+    pub(in crate::cache) fn band(&self) -> SizeBand {
+        self.shape().band(&self.table.slabs.classes)
     }
 
     #[inline]
@@ -117,18 +117,18 @@ impl<'a> Item<'a> {
     /// The pages that the value starts with, if it fills any.
     #[inline]
     pub fn chain(&self) -> Option<&'a Arc<Chain>> {
-        self.table.chains.get(self.spread()?.chain).map(StoredChain::chain)
+        self.table.chains.get(self.chunked()?.chain).map(StoredChain::chain)
     }
 
     /// The value after its chain: less than a page.
     pub fn rest(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let slabs = &self.table.slabs;
-        let pieces = self.spread().map_or([None; 3], |spread| spread.pieces).into_iter().zip(PIECES);
+        let pieces = self.chunked().map_or([None; 3], |chunked| chunked.pieces).into_iter().zip(PIECES);
         let pieces = pieces.filter_map(move |(piece, len)| Some(&slabs.chunk(piece?)[CHUNK_PREFIX..][..len]));
-        let after_spread = self.header.body_offset() + size_of::<ChunkedValue>();
+        let after_chunked = self.header.body_offset() + size_of::<ChunkedValue>();
         pieces.chain([self
             .short_value()
-            .unwrap_or_else(|| &self.chunk[after_spread..self.shape().chunk_len()])])
+            .unwrap_or_else(|| &self.chunk[after_chunked..self.shape().chunk_len()])])
     }
 
     /// Starts the cache misses of copying its value's end, and of sharing its chain.
@@ -154,12 +154,12 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub(super) fn spread(&self) -> Option<ChunkedValue> {
-        self.header.short_len().is_none().then(|| self.stored_spread())
+    pub(super) fn chunked(&self) -> Option<ChunkedValue> {
+        self.header.short_len().is_none().then(|| self.stored_chunked())
     }
 
     #[inline]
-    fn stored_spread(&self) -> ChunkedValue {
+    fn stored_chunked(&self) -> ChunkedValue {
         *bytemuck::from_bytes(&self.chunk[self.header.body_offset()..][..size_of::<ChunkedValue>()])
     }
 }

@@ -24,18 +24,18 @@ use crate::cache::time::{AccessTime, Expiry, Now};
 pub const MAX_READS: u8 = Field::READS.max() as u8;
 
 pub const HEADER: usize = size_of::<Header>();
-const SPREAD: usize = size_of::<ChunkedValue>();
+const CHUNKED: usize = size_of::<ChunkedValue>();
 
 /// The bytes of value in each size of piece.
 pub const PIECES: [usize; 3] =
     [PIECE_CHUNKS[0] - CHUNK_PREFIX, PIECE_CHUNKS[1] - CHUNK_PREFIX, PIECE_CHUNKS[2] - CHUNK_PREFIX];
-const SPREAD_FROM: usize = PIECES[2];
+const CHUNKED_FROM: usize = PIECES[2];
 
 const _: () = {
     assert!(HEADER == 28);
-    assert!(SPREAD_FROM <= Field::LENGTH.max() as usize);
+    assert!(CHUNKED_FROM <= Field::LENGTH.max() as usize);
     let longest_tail = PAGE - 1 - PIECES[0] - PIECES[1] - PIECES[2];
-    assert!(HEADER + MAX_KEY_LEN + 4 + SPREAD + longest_tail <= LARGEST_ITEM_CHUNK);
+    assert!(HEADER + MAX_KEY_LEN + 4 + CHUNKED + longest_tail <= LARGEST_ITEM_CHUNK);
 };
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -59,7 +59,7 @@ pub struct Field {
 
 impl Field {
     const KEY_LEN: Self = Self { shift: 0, width: 8 };
-    /// The value's length, or [`SPREAD_FROM`] if it is spread.
+    /// The value's length, or [`CHUNKED_FROM`] if it is spread.
     const LENGTH: Self = Self { shift: 8, width: 11 };
     const HAS_FLAGS: Self = Self { shift: 19, width: 1 };
     pub(super) const QUEUE: Self = Self { shift: 20, width: 3 };
@@ -123,7 +123,7 @@ impl Header {
         let accessed = meta.accessed.0;
         let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
         header.set(Field::KEY_LEN, shape.key_len as u32);
-        header.set(Field::LENGTH, shape.value_len.min(SPREAD_FROM) as u32);
+        header.set(Field::LENGTH, shape.value_len.min(CHUNKED_FROM) as u32);
         header.set(Field::HAS_FLAGS, shape.has_flags.into());
         header.set(Field::READS, reads.into());
         header.set(Field::COMPRESSED, meta.is_compressed.into());
@@ -228,7 +228,7 @@ impl Header {
     /// The value's length, unless it is spread.
     #[inline]
     pub fn short_len(&self) -> Option<usize> {
-        Some(self.get(Field::LENGTH) as usize).filter(|&len| len < SPREAD_FROM)
+        Some(self.get(Field::LENGTH) as usize).filter(|&len| len < CHUNKED_FROM)
     }
 
     /// Where the value or its [`ChunkedValue`] starts.
@@ -238,7 +238,7 @@ impl Header {
     }
 }
 
-/// Where the parts of a spread value are.
+/// Where the parts of a chunked value are.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
 pub struct ChunkedValue {
@@ -263,18 +263,18 @@ impl Shape {
     }
 
     #[inline]
-    pub fn is_spread(self) -> bool {
-        self.value_len >= SPREAD_FROM
+    pub fn is_chunked(self) -> bool {
+        self.value_len >= CHUNKED_FROM
     }
 
     #[inline]
     pub fn class(self, classes: &Classes) -> Class {
-        if self.is_spread() { classes.large() } else { classes.fitting(self.size()) }
+        if self.is_chunked() { classes.large() } else { classes.fitting(self.size()) }
     }
 
     #[inline]
-    pub fn lane(self, classes: &Classes) -> SizeBand {
-        if self.is_spread() {
+    pub fn band(self, classes: &Classes) -> SizeBand {
+        if self.is_chunked() {
             SizeBand::of_large(self.size())
         } else {
             SizeBand::of_class(classes.fitting(self.size()))
@@ -296,7 +296,7 @@ impl Shape {
     /// The bytes in the item's own chunk.
     #[inline]
     pub fn chunk_len(self) -> usize {
-        self.fixed_len() + if self.is_spread() { SPREAD + self.pieces().1 } else { self.value_len }
+        self.fixed_len() + if self.is_chunked() { CHUNKED + self.pieces().1 } else { self.value_len }
     }
 
     /// The size that statistics report.

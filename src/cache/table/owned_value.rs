@@ -11,12 +11,12 @@ pub struct OwnedValue {
     pub(in crate::cache) rest: Vec<u8>,
     /// It is a copy of a compressed item's.
     pub(in crate::cache) is_compressed: bool,
-    pub(in crate::cache) overdraft: Option<OverLimitPermit>,
+    pub(in crate::cache) permit: Option<OverLimitPermit>,
 }
 
 impl OwnedValue {
     pub(in crate::cache) fn compressed(bytes: Vec<u8>) -> Self {
-        Self { chain: None, rest: bytes, is_compressed: true, overdraft: None }
+        Self { chain: None, rest: bytes, is_compressed: true, permit: None }
     }
 
     /// Shares an item's chain and copies the rest.
@@ -25,7 +25,7 @@ impl OwnedValue {
         for part in item.rest() {
             rest.extend_from_slice(part);
         }
-        Self { chain: item.chain().cloned(), rest, is_compressed: item.is_compressed(), overdraft: None }
+        Self { chain: item.chain().cloned(), rest, is_compressed: item.is_compressed(), permit: None }
     }
 
     /// Compares the bytes, since a client may have chosen the CAS. Holding the chain keeps its
@@ -40,7 +40,7 @@ impl OwnedValue {
         Value { chain: self.chain.as_ref(), rest: &self.rest }
     }
 
-    pub fn has_overdraft(&self) -> bool {
-        self.overdraft.is_some()
+    pub fn has_permit(&self) -> bool {
+        self.permit.is_some()
     }
 }

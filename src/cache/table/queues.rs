@@ -1,4 +1,4 @@
-//! The queues that order each lane's items: lists linked through the item headers.
+//! The queues that order each band's items: lists linked through the item headers.
 
 use super::handle::Handle;
 use super::layout::{Field, Header};
@@ -64,18 +64,18 @@ impl Default for Queues {
 
 impl Queues {
     #[inline]
-    pub fn list(&self, lane: SizeBand, queue: Queue) -> &LruList {
-        &self.lists[lane.index()][queue as usize]
+    pub fn list(&self, band: SizeBand, queue: Queue) -> &LruList {
+        &self.lists[band.index()][queue as usize]
     }
 
     #[inline]
-    fn list_mut(&mut self, lane: SizeBand, queue: Queue) -> &mut LruList {
-        &mut self.lists[lane.index()][queue as usize]
+    fn list_mut(&mut self, band: SizeBand, queue: Queue) -> &mut LruList {
+        &mut self.lists[band.index()][queue as usize]
     }
 
     #[inline]
-    pub fn push(&mut self, slabs: &mut Slabs, lane: SizeBand, queue: Queue, item: Handle) {
-        let list = self.list_mut(lane, queue);
+    pub fn push(&mut self, slabs: &mut Slabs, band: SizeBand, queue: Queue, item: Handle) {
+        let list = self.list_mut(band, queue);
         let header = slabs.header_mut(item);
         header.set(Field::QUEUE, queue as u32);
         header.newer = None;
@@ -88,16 +88,16 @@ impl Queues {
     }
 
     #[inline]
-    pub fn unlink(&mut self, slabs: &mut Slabs, lane: SizeBand, item: Handle) {
+    pub fn unlink(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle) {
         let header = *slabs.header(item);
-        self.list_mut(lane, Queue::of(&header)).len -= 1;
-        self.join(slabs, lane, &header, header.older, header.newer);
+        self.list_mut(band, Queue::of(&header)).len -= 1;
+        self.join(slabs, band, &header, header.older, header.newer);
     }
 
     /// Points the neighbours of an item that was copied at its new chunk.
-    pub fn relink(&mut self, slabs: &mut Slabs, lane: SizeBand, item: Handle) {
+    pub fn relink(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle) {
         let header = *slabs.header(item);
-        self.join(slabs, lane, &header, Some(item), Some(item));
+        self.join(slabs, band, &header, Some(item), Some(item));
     }
 
     /// Gives the item's newer neighbour `older`, and its older neighbour `newer`.
@@ -105,12 +105,12 @@ impl Queues {
     fn join(
         &mut self,
         slabs: &mut Slabs,
-        lane: SizeBand,
+        band: SizeBand,
         of: &Header,
         older: Option<Handle>,
         newer: Option<Handle>,
     ) {
-        let list = self.list_mut(lane, Queue::of(of));
+        let list = self.list_mut(band, Queue::of(of));
         match of.newer {
             Some(neighbour) => slabs.header_mut(neighbour).older = older,
             None => list.head = older,
@@ -123,8 +123,8 @@ impl Queues {
 
     /// A queue's items from oldest to newest, with each link checked.
     #[cfg(any(test, fuzzing))]
-    pub fn checked_items(&self, slabs: &Slabs, lane: SizeBand, queue: Queue) -> Vec<Handle> {
-        let list = self.list(lane, queue);
+    pub fn checked_items(&self, slabs: &Slabs, band: SizeBand, queue: Queue) -> Vec<Handle> {
+        let list = self.list(band, queue);
         let items: Vec<_> = std::iter::successors(list.tail, |&item| slabs.header(item).newer).collect();
         assert_eq!((items.len(), items.last()), (list.len as usize, list.head.as_ref()));
         for (at, &item) in items.iter().enumerate() {

@@ -27,7 +27,7 @@ pub struct IndexConfig {
 }
 
 impl IndexConfig {
-    /// A uniform hash would fill every segment at the same time, so the index would double in one
+    /// A uniform hash would fill every subtable at the same time, so the index would double in one
     /// burst. This makes the first positions twice as dense as the last: splits then come at an
     /// even rate, and the bytes per item don't depend on the number of items.
     #[inline]

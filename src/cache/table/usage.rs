@@ -38,15 +38,15 @@ impl DictionaryUsage {
 
     pub fn total(&self) -> DictionaryRefs {
         let mut total = DictionaryRefs::default();
-        for &named in self.0.values() {
-            total.add(named);
+        for &refs in self.0.values() {
+            total.add(refs);
         }
         total
     }
 
     pub fn add(&mut self, other: &Self) {
-        for (&id, &named) in &other.0 {
-            self.0.entry(id).or_default().add(named);
+        for (&id, &refs) in &other.0 {
+            self.0.entry(id).or_default().add(refs);
         }
     }
 
@@ -61,10 +61,10 @@ impl DictionaryUsage {
     }
 
     pub fn remove_item(&mut self, dictionary: DictionaryId, plain_len: usize, stored_len: usize) {
-        let named = self.0.get_mut(&dictionary).expect("the item was counted");
-        named.items -= 1;
-        named.plain_bytes -= plain_len as u64;
-        named.stored_bytes -= stored_len as u64;
+        let refs = self.0.get_mut(&dictionary).expect("the item was counted");
+        refs.items -= 1;
+        refs.plain_bytes -= plain_len as u64;
+        refs.stored_bytes -= stored_len as u64;
     }
 
     pub fn note_on_flash(&mut self, dictionary: DictionaryId, position: u64) {
@@ -76,8 +76,8 @@ impl DictionaryUsage {
 
     /// Some of another table's flash entries are about to move to this one.
     pub fn share_flash(&mut self, other: &Self) {
-        for (&id, named) in &other.0 {
-            if let Some(position) = named.last_on_flash {
+        for (&id, refs) in &other.0 {
+            if let Some(position) = refs.last_on_flash {
                 self.note_on_flash(id, position);
             }
         }
@@ -85,9 +85,9 @@ impl DictionaryUsage {
 
     /// The log's records before `floor` have gone.
     pub fn forget_below(&mut self, floor: u64) {
-        self.0.retain(|_, named| {
-            named.last_on_flash.take_if(|position| *position < floor);
-            !named.is_unused()
+        self.0.retain(|_, refs| {
+            refs.last_on_flash.take_if(|position| *position < floor);
+            !refs.is_unused()
         });
     }
 }

@@ -29,7 +29,8 @@ impl Cache {
     /// digest, the record's own comes into RAM. An item that can't is forgotten, unless waiting would help.
     pub fn restore(&self, entry: FlashEntry, record: Option<ItemRecord>, now: Now) -> Result<(), Wait> {
         let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
-        let restore = |shard: &mut Shard, draft: NewItem| shard.restore(entry.place.position, draft, now);
+        let restore =
+            |shard: &mut Shard, new_item: NewItem| shard.restore(entry.location.position, new_item, now);
         match record.map(|record| self.admit(record, now, restore)) {
             Some(Ok(())) => {}
             Some(Err(Blocked::NeedsPages)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),

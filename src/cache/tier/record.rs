@@ -29,8 +29,8 @@ impl Cache {
         let paged = paged.transpose().map_err(|_| Blocked::NeedsPages)?;
         // `-C` may have changed since the record was written.
         meta.cas = match meta.cas {
-            _ if !self.shared.options.uses_cas => 0,
-            0 => self.shared.options.first_cas.max(1),
+            _ if !self.context.options.uses_cas => 0,
+            0 => self.context.options.first_cas.max(1),
             cas => cas,
         };
         let key = self.key(key);

@@ -6,7 +6,7 @@ use crate::cache::{Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Item, Now};
 impl Cache {
     /// Adds an item from a restart file. Says whether it fits.
     pub fn import(&self, record: ItemRecord, now: Now) -> bool {
-        self.admit(record, now, |shard, draft| shard.import(&draft, now)).is_ok()
+        self.admit(record, now, |shard, new_item| shard.import(&new_item, now)).is_ok()
     }
 
     /// Adds a flash entry from a restart file. All of them come before the first item.
@@ -15,21 +15,21 @@ impl Cache {
     }
 
     pub fn import_deleted_prefix(&self, deleted: DeletedPrefix) {
-        self.shared.deleted.write().finish(deleted, 0);
+        self.context.deleted.write().finish(deleted, 0);
     }
 
     pub fn deleted_prefixes(&self) -> Vec<DeletedPrefix> {
-        self.shared.deleted.read().finished().to_vec()
+        self.context.deleted.read().finished().to_vec()
     }
 
     pub fn pending_flush(&self, now: Now) -> Expiry {
-        self.shared.flushes.generation(now);
-        self.shared.flushes.pending()
+        self.context.flushes.generation(now);
+        self.context.flushes.pending()
     }
 
     /// No CAS that the cache has generated is above this.
     pub fn last_cas(&self) -> u64 {
-        self.shared.last_cas.load(std::sync::atomic::Ordering::Relaxed)
+        self.context.last_cas.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     /// Empties the flash index into `save`, but for the items that RAM has too. Nothing else may be using
@@ -39,7 +39,7 @@ impl Cache {
         now: Now,
         mut save: impl FnMut(FlashEntry) -> Result<(), E>,
     ) -> Result<(), E> {
-        let pool = &self.shared.pool;
+        let pool = &self.context.pool;
         for mut shard in self.each_shard(now) {
             let Some(mut index) = shard.table.flash.take() else { continue };
             let mut position = Some(0);
@@ -51,7 +51,7 @@ impl Cache {
                 result = result.and_then(|()| live.try_for_each(&mut save));
                 drop(live);
                 position = index.directory.next_position(at);
-                if let Some(page) = index.directory.segment_mut(index.directory.find(at)).page.take() {
+                if let Some(page) = index.directory.subtable_mut(index.directory.find(at)).page.take() {
                     pool.give_back(page);
                 }
             }
@@ -75,6 +75,6 @@ impl Cache {
 
     /// Gives the pages that draining has freed back to the system. It takes no shard's lock.
     pub fn release_free_memory(&self) {
-        self.shared.pool.release_free_pages();
+        self.context.pool.release_free_pages();
     }
 }

@@ -8,8 +8,8 @@ impl World {
     pub(super) fn read(&self, entry: FlashEntry) -> Option<AlignedBuffer> {
         let (_, log) = self.flash.as_ref()?;
         match self.setup.read_method {
-            ReadMethod::Ring => ReadRing::new(log.clone()).unwrap().read(entry.place),
-            ReadMethod::Threads => log.read(entry.place),
+            ReadMethod::Ring => ReadRing::new(log.clone()).unwrap().read(entry.location),
+            ReadMethod::Threads => log.read(entry.location),
         }
     }
 
@@ -17,7 +17,7 @@ impl World {
         let record = read
             .as_ref()
             .zip(self.flash.as_ref())
-            .and_then(|(bytes, (_, log))| log.record(bytes, entry.place.position));
+            .and_then(|(bytes, (_, log))| log.record(bytes, entry.location.position));
         if self.cache.restore(entry, record, self.now()).is_err() {
             self.unpin();
         }

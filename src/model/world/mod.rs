@@ -209,7 +209,7 @@ impl World {
             self.fetch(&name(key), None, false);
         }
         self.wind_down();
-        assert_eq!(self.cache.stats(self.now()).in_transit, 0);
+        assert_eq!(self.cache.stats(self.now()).in_flight, 0);
         self.cache.check_invariants(self.now());
         self.coverage
     }
@@ -220,11 +220,11 @@ impl World {
             self.unpin();
         }
         self.reads.clear();
-        let census = self.cache.stats(self.now());
-        self.coverage.evictions += census.sum(|class| class.events.evicted);
+        let cache_stats = self.cache.stats(self.now());
+        self.coverage.evictions += cache_stats.sum(|class| class.events.evicted);
         self.coverage.page_moves +=
-            census.events.slab_reassign_rescues + census.events.slab_reassign_chunk_rescues;
-        self.coverage.flash_hits += census.flash_events.recache_from_extstore;
+            cache_stats.events.slab_reassign_rescues + cache_stats.events.slab_reassign_chunk_rescues;
+        self.coverage.flash_hits += cache_stats.flash_events.recache_from_extstore;
         let faults = self.flash.as_ref().map(|(_, log)| log.counts.read()).unwrap_or_default();
         self.coverage.flash_faults += faults.badcrc_from_extstore + faults.extstore_io_errors;
         self.coverage.records_moved += faults.extstore_compact_rescues;

@@ -178,14 +178,16 @@ impl<S: Stream> Connection<S> {
     async fn wait(&mut self, next: Next) -> Result<Next, CloseReason> {
         self.timeouts.account(self.held());
         match next {
-            Next::Flash(places) => {
+            Next::Flash(locations) => {
                 self.client.set_state(ConnectionState::ReadingFlash);
-                self.timeouts.unless_client_leaves(self.worker.read_flash(&mut self.session, places)).await?;
+                self.timeouts
+                    .unless_client_leaves(self.worker.read_flash(&mut self.session, locations))
+                    .await?;
             }
             Next::Memory(shortage) => {
                 self.client.set_state(ConnectionState::ReadingValue);
-                if let Some(overdraft) = self.timeouts.wait_for_memory(shortage).await? {
-                    self.session.grant(overdraft);
+                if let Some(permit) = self.timeouts.wait_for_memory(shortage).await? {
+                    self.session.grant(permit);
                 }
             }
             Next::Watch(subscription) => self.watch(subscription).await?,

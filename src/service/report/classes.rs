@@ -30,9 +30,9 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
 }
 
 pub fn slabs(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.stats(now);
+    let cache_stats = service.cache.stats(now);
     let mut active = 0;
-    for (id, class) in census.classes() {
+    for (id, class) in cache_stats.classes() {
         let counts = service.stats.class(id);
         let chunks = class.pages * class.chunks_per_page;
         // A class that has given up its last page stays, so that its counts still add up to the totals.
@@ -54,6 +54,6 @@ pub fn slabs(report: &mut Report, service: &Service, now: Now) {
     }
     report.add_all(
         "",
-        [("active_slabs", active), ("total_malloced", census.sum(|class| class.pages) * PAGE as u64)],
+        [("active_slabs", active), ("total_malloced", cache_stats.sum(|class| class.pages) * PAGE as u64)],
     );
 }

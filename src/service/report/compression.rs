@@ -7,7 +7,7 @@ use crate::service::Service;
 pub fn compression(report: &mut Report, service: &Service, now: Now) {
     let compression = service.cache.compression();
     let in_ram = service.cache.stats(now).compressed;
-    let holdings = compression.holdings();
+    let trainer_stats = compression.trainer_stats();
     report.add("status", if service.settings.cache.compresses { "on" } else { "off" });
     report.add(
         "ratio",
@@ -17,10 +17,10 @@ pub fn compression(report: &mut Report, service: &Service, now: Now) {
         [("items", in_ram.items), ("plain_bytes", in_ram.plain_bytes), ("stored_bytes", in_ram.stored_bytes)];
     report.add_all("", items);
     let memory = [
-        ("active_dictionaries", holdings.active_dictionaries),
-        ("retired_dictionaries", holdings.retired_dictionaries),
-        ("dictionary_bytes", holdings.dictionary_bytes),
-        ("sample_bytes", holdings.sample_bytes),
+        ("active_dictionaries", trainer_stats.active_dictionaries),
+        ("retired_dictionaries", trainer_stats.retired_dictionaries),
+        ("dictionary_bytes", trainer_stats.dictionary_bytes),
+        ("sample_bytes", trainer_stats.sample_bytes),
         ("context_bytes", compression.context_bytes()),
     ];
     report.add_all("", memory);

@@ -35,38 +35,38 @@ pub fn times(report: &mut Report, subject: &str, times: &Distribution) {
 }
 
 pub fn memory(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.stats(now);
+    let cache_stats = service.cache.stats(now);
     let usage = service.host.usage();
-    let items = census.sum(|class| class.bytes);
-    let slabs = census.sum(|class| class.pages) * PAGE as u64;
-    let free_chunks = census.sum(|class| class.free_chunks * class.chunk_size);
+    let items = cache_stats.sum(|class| class.bytes);
+    let slabs = cache_stats.sum(|class| class.pages) * PAGE as u64;
+    let free_chunks = cache_stats.sum(|class| class.free_chunks * class.chunk_size);
     let within_limit = [
-        ("limit", census.limit),
+        ("limit", cache_stats.limit),
         ("item", items),
         ("chunk_slack", slabs - items - free_chunks),
         ("free_chunk", free_chunks),
-        ("index", census.index),
-        ("flash_index", census.flash_index),
-        ("flushed", census.flushed),
+        ("index", cache_stats.index),
+        ("flash_index", cache_stats.flash_index),
+        ("flushed", cache_stats.flushed),
         (
             "detached",
-            census.in_use.saturating_sub(
+            cache_stats.in_use.saturating_sub(
                 slabs
-                    + census.index
-                    + census.flash_index
-                    + census.policy
-                    + census.compression
-                    + census.flushed,
+                    + cache_stats.index
+                    + cache_stats.flash_index
+                    + cache_stats.policy
+                    + cache_stats.compression
+                    + cache_stats.flushed,
             ),
         ),
-        ("free", census.limit.saturating_sub(census.in_use)),
-        ("policy", census.policy),
-        ("compression", census.compression),
-        ("transit", census.in_transit),
+        ("free", cache_stats.limit.saturating_sub(cache_stats.in_use)),
+        ("policy", cache_stats.policy),
+        ("compression", cache_stats.compression),
+        ("transit", cache_stats.in_flight),
     ];
     let outside = [
-        ("arena", census.touched),
-        ("bookkeeping", census.bookkeeping),
+        ("arena", cache_stats.touched),
+        ("bookkeeping", cache_stats.bookkeeping),
         ("connection_buffer", service.slow_clients.buffered() as u64),
         ("flash_buffer", service.flash.as_ref().map_or(0, |flash| flash.buffer_bytes())),
         ("program", usage.resident_files),
@@ -93,7 +93,7 @@ pub fn sizing(report: &mut Report, service: &Service) {
     let sample = [
         ("recent_gets", sizing.gets),
         ("sample_gets", sizing.sampled_gets),
-        ("sample_keys", sizing.watched_keys),
+        ("sample_keys", sizing.sampled_keys),
     ];
     report.add_all("", sample);
     for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(sizing.hit_ratios.into_iter().flatten()) {

@@ -6,22 +6,22 @@ use crate::flash::Flash;
 use crate::service::Service;
 
 /// The files' bytes: those of live records, those that compaction could free, and those that are free.
-fn occupancy(flash: &Flash, census: &CacheStats) -> [u64; 3] {
+fn occupancy(flash: &Flash, cache_stats: &CacheStats) -> [u64; 3] {
     let layout = flash.layout();
     let page_len = flash.page_len();
     let free = layout.free_slots as u64 * page_len + (layout.head.next_multiple_of(page_len) - layout.head);
     // An entry's length is rounded up.
-    let live = census.on_flash.bytes.min(flash.geometry.capacity() - free);
+    let live = cache_stats.on_flash.bytes.min(flash.geometry.capacity() - free);
     [live, flash.geometry.capacity() - free - live, free]
 }
 
-pub fn general(report: &mut Report, flash: &Flash, census: &CacheStats) {
+pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
     let layout = flash.layout();
-    let [live, dead, _] = occupancy(flash, census);
+    let [live, dead, _] = occupancy(flash, cache_stats);
     let state = [
         ("extstore_pages_used", layout.kept.len() as u64),
         ("extstore_pages_free", layout.free_slots as u64),
-        ("extstore_objects_used", census.on_flash.items),
+        ("extstore_objects_used", cache_stats.on_flash.items),
         ("extstore_bytes_used", live),
         ("extstore_bytes_fragmented", dead),
         ("extstore_limit_maxbytes", flash.geometry.capacity()),
@@ -29,11 +29,11 @@ pub fn general(report: &mut Report, flash: &Flash, census: &CacheStats) {
         // Reads wait for their buffers, and never fail to get one.
         ("get_oom_extstore", 0),
     ];
-    report.add_all("", flash.counts.read().named().chain(census.flash_events.named()).chain(state));
+    report.add_all("", flash.counts.read().named().chain(cache_stats.flash_events.named()).chain(state));
     // How full RAM is, as a percentage. Items go to flash from 100 on.
     report.add(
         "extstore_memory_pressure",
-        format_args!("{:.2}", census.in_use as f64 * 100.0 / census.limit as f64),
+        format_args!("{:.2}", cache_stats.in_use as f64 * 100.0 / cache_stats.limit as f64),
     );
 }
 
@@ -52,10 +52,10 @@ pub fn pages(report: &mut Report, service: &Service, now: Now) {
 
 pub fn own(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
-    let census = service.cache.stats(now);
+    let cache_stats = service.cache.stats(now);
     let counts = flash.counts.read();
     let own = flash.own_counts.read();
-    let [live, dead, free] = occupancy(flash, &census);
+    let [live, dead, free] = occupancy(flash, &cache_stats);
     report.add("io", flash.read_method.name());
     let amplification = own.disk_bytes_written.max(1) as f64 / own.new_bytes_written.max(1) as f64;
     report.add("write_amplification", format_args!("{amplification:.2}"));
@@ -63,12 +63,12 @@ pub fn own(report: &mut Report, service: &Service, now: Now) {
         ("live_bytes", live),
         ("dead_bytes", dead),
         ("free_bytes", free),
-        ("clean_items", census.on_flash.in_ram),
+        ("clean_items", cache_stats.on_flash.in_ram),
         ("last_day_bytes_written", flash.written_in_last_day(now)),
         ("write_budget_bytes", service.settings.flash.write_budget.unwrap_or(0)),
-        ("lost_to_space", census.flash_events.extstore_objects_evicted),
+        ("lost_to_space", cache_stats.flash_events.extstore_objects_evicted),
         ("lost_to_slow_disk", counts.extstore_objects_dropped),
-        ("lost_to_faults", census.flash_events.miss_from_extstore),
+        ("lost_to_faults", cache_stats.flash_events.miss_from_extstore),
     ];
     report.add_all("", state.into_iter().chain(own.named()));
     super::extensions::times(report, "read", &flash.read_times.lock().read(true, now.secs));

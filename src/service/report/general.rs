@@ -29,7 +29,7 @@ const NEVER: [&str; 16] = [
 ];
 
 pub fn general(report: &mut Report, service: &Service, now: Now) {
-    let census = service.cache.stats(now);
+    let cache_stats = service.cache.stats(now);
     let usage = service.host.usage();
     let settings = &service.settings;
     let seconds = |time: Duration| format!("{}.{:06}", time.as_secs(), time.subsec_micros());
@@ -64,11 +64,11 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     report.add_all("", connections);
     report.add_all("", service.stats.server.read().named().chain(service.watchers.counts.read().named()));
     commands(report, service);
-    contents(report, service, &census);
+    contents(report, service, &cache_stats);
     report.add_all("", NEVER.map(|name| (name, 0)));
     report.add("slab_reassign_last_busy_status", "none");
     if let Some(flash) = &service.flash {
-        super::flash::general(report, flash, &census);
+        super::flash::general(report, flash, &cache_stats);
     }
     if let Some(age) = service.host.certificate_age() {
         report.add_all(
@@ -87,21 +87,24 @@ fn commands(report: &mut Report, service: &Service) {
     report.add_all("", classes.commands().chain(counts.named()));
 }
 
-fn contents(report: &mut Report, service: &Service, census: &CacheStats) {
-    let events: ClassEvents = census.sum(|class| class.events);
+fn contents(report: &mut Report, service: &Service, cache_stats: &CacheStats) {
+    let events: ClassEvents = cache_stats.sum(|class| class.events);
     let state = [
-        ("limit_maxbytes", census.limit),
-        ("bytes", census.sum(|class| class.bytes)),
-        ("curr_items", census.sum(ClassStats::item_count) + census.on_flash.only_on_flash()),
+        ("limit_maxbytes", cache_stats.limit),
+        ("bytes", cache_stats.sum(|class| class.bytes)),
+        ("curr_items", cache_stats.sum(ClassStats::item_count) + cache_stats.on_flash.only_on_flash()),
         ("evictions", events.evicted),
-        ("hash_power_level", census.index_slots.ilog2().into()),
-        ("hash_bytes", census.index),
-        ("hash_is_expanding", census.index_is_growing.into()),
-        ("slab_global_page_pool", census.limit.saturating_sub(census.in_use) / PAGE as u64),
-        ("lru_crawler_running", (census.crawler_is_due && service.live(|settings| settings.crawler)).into()),
+        ("hash_power_level", cache_stats.index_slots.ilog2().into()),
+        ("hash_bytes", cache_stats.index),
+        ("hash_is_expanding", cache_stats.index_is_growing.into()),
+        ("slab_global_page_pool", cache_stats.limit.saturating_sub(cache_stats.in_use) / PAGE as u64),
+        (
+            "lru_crawler_running",
+            (cache_stats.crawler_is_due && service.live(|settings| settings.crawler)).into(),
+        ),
     ];
     // These three appear only by class, or under another name.
     let totals =
         events.named().filter(|(name, _)| !["evicted", "evicted_nonzero", "outofmemory"].contains(name));
-    report.add_all("", state.into_iter().chain(census.events.named()).chain(totals));
+    report.add_all("", state.into_iter().chain(cache_stats.events.named()).chain(totals));
 }

@@ -104,9 +104,9 @@ impl DumpJob {
         dump.windows_left = dump.items_left.saturating_add(SAMPLE_WINDOWS);
         dump.catch_ups_left = 0;
         // Tools ask for all 64 classes in turn, and most are empty.
-        let census = turn.service.cache.stats(turn.now);
-        if census.on_flash.items == 0
-            && census.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
+        let cache_stats = turn.service.cache.stats(turn.now);
+        if cache_stats.on_flash.items == 0
+            && cache_stats.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
         {
             dump.source = DumpSource::Finished;
         }

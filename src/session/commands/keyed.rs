@@ -49,7 +49,7 @@ impl Session {
                 )
             },
         )?;
-        if turn.expanding.is_some() && self.send_compressed(turn, key, replied).is_err() {
+        if turn.decompressing.is_some() && self.send_compressed(turn, key, replied).is_err() {
             found = Found::Miss(Miss::Absent);
         }
         let counts = &turn.stats.counts;
@@ -106,7 +106,7 @@ impl Session {
     ) -> Result<(), Wait> {
         let cache = &turn.service.cache;
         let len = value.len();
-        if !turn.screen.passes(len, || cache.may_compress(key, store, value.into())) {
+        if !turn.prefilter.passes(len, || cache.may_compress(key, store, value.into())) {
             return self.store(turn, request, key, store, value.into(), len);
         }
         self.store_compressed(turn, request, key, store, value)
@@ -125,7 +125,7 @@ impl Session {
         let compression = turn.service.cache.compression();
         let mut compressed = std::mem::take(turn.compressed);
         let job =
-            compression.coder(turn.worker).compress(key.bytes, store.flags, plain.into(), &mut compressed);
+            compression.codec(turn.worker).compress(key.bytes, store.flags, plain.into(), &mut compressed);
         let store = Store { is_compressed: job.is_some(), ..*store };
         let value = if store.is_compressed { &compressed } else { plain };
         let result = self.store(turn, request, key, &store, value.into(), plain.len());
@@ -144,13 +144,13 @@ impl Session {
         value: Value,
         len: usize,
     ) -> Result<(), Wait> {
-        let has_no_room_to_expand = std::mem::take(&mut turn.has_no_room_to_expand);
+        let has_no_room_to_decompress = std::mem::take(&mut turn.has_no_room_to_decompress);
         let outcome = self.update(
             turn,
             key,
             #[inline(always)]
             |turn| match turn.service.cache.store(key, store, value, turn.now) {
-                Err(Wait::Compressed(_)) if has_no_room_to_expand => {
+                Err(Wait::Compressed(_)) if has_no_room_to_decompress => {
                     Ok(turn.service.cache.refuse(key, store, len, Status::NoMemory, turn.now))
                 }
                 result => result,

@@ -1,4 +1,4 @@
-//! Compressing and expanding values, a part at a time. No shard is locked meanwhile.
+//! Compressing and decompressing values, a part at a time. No shard is locked meanwhile.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -29,7 +29,7 @@ pub struct KindTraffic {
     pub dictionary: DictionaryId,
 }
 
-/// One thread's means of compressing and expanding.
+/// One thread's means of compressing and decompressing.
 pub struct Codec {
     /// The active dictionaries, and those with the retired ones.
     encoders: Vec<Arc<Encoder>>,
@@ -61,7 +61,7 @@ pub enum CompressStatus {
     NotWorthIt,
 }
 
-/// A copy of a compressed value, which is being expanded.
+/// A copy of a compressed value, which is being decompressed.
 pub struct DecompressJob {
     pub(in crate::cache) stored: OwnedValue,
     pub(super) dictionary: DictionaryId,
@@ -71,7 +71,7 @@ pub struct DecompressJob {
     missing: usize,
 }
 
-/// A stored value can't be expanded. Only a file with forged checksums should bring that about.
+/// A stored value can't be decompressed. Only a file with forged checksums should bring that about.
 #[derive(Debug)]
 pub struct CorruptValue;
 
@@ -234,12 +234,12 @@ impl Codec {
         }
     }
 
-    /// Copies what it takes to expand an item's value, after its shard has been unlocked.
-    pub fn begin_expanding(&self, item: &Item) -> DecompressJob {
-        self.begin_expanding_copy(OwnedValue::of(item))
+    /// Copies what it takes to decompress an item's value, after its shard has been unlocked.
+    pub fn begin_decompressing(&self, item: &Item) -> DecompressJob {
+        self.begin_decompressing_copy(OwnedValue::of(item))
     }
 
-    pub(in crate::cache) fn begin_expanding_copy(&self, stored: OwnedValue) -> DecompressJob {
+    pub(in crate::cache) fn begin_decompressing_copy(&self, stored: OwnedValue) -> DecompressJob {
         let start = stored.as_value().parts().next().unwrap_or_default();
         let mut rest = start;
         let CompressedHeader { dictionary, plain_len } =
@@ -249,7 +249,7 @@ impl Codec {
     }
 
     /// The next plain bytes of a value that has some missing.
-    pub fn expand_part(&mut self, job: &mut DecompressJob) -> Result<&[u8], CorruptValue> {
+    pub fn decompress_part(&mut self, job: &mut DecompressJob) -> Result<&[u8], CorruptValue> {
         let started = Instant::now();
         let value = job.stored.as_value();
         let len = job.missing.min(PART);
@@ -262,7 +262,7 @@ impl Codec {
         let is_sound = (start + 1..=value.byte_len().min(start + len)).contains(&end)
             && job.decoder.is_some() == (job.dictionary != NO_DICTIONARY);
         let plain =
-            is_sound.then(|| self.contexts.expand(value.range(start..end), len, job.decoder.as_deref()));
+            is_sound.then(|| self.contexts.decompress(value.range(start..end), len, job.decoder.as_deref()));
         self.counts.expand_ns += started.elapsed().as_nanos() as u64;
         let Some(plain) = plain.flatten() else {
             self.counts.values_damaged += 1;
@@ -277,10 +277,10 @@ impl Codec {
     }
 
     /// All of a value's plain bytes. They take memory only as they turn out to exist.
-    pub fn expand(&mut self, job: &mut DecompressJob) -> Result<Vec<u8>, CorruptValue> {
+    pub fn decompress(&mut self, job: &mut DecompressJob) -> Result<Vec<u8>, CorruptValue> {
         let mut plain = Vec::new();
         while job.missing > 0 {
-            plain.extend_from_slice(self.expand_part(job)?);
+            plain.extend_from_slice(self.decompress_part(job)?);
         }
         Ok(plain)
     }

@@ -1,4 +1,4 @@
-//! The table that the shards look an item's value up in.
+//! The table that the shards look an item's score up in.
 
 use super::grid::{self, AGES, GROUPS, Grid};
 use super::history::ReadHistory;
@@ -19,7 +19,7 @@ const BURST: f32 = 1.0 / 16.0;
 /// What an item takes besides its own size: its slot in the index, and the slack in its chunk.
 pub const OVERHEAD: f32 = 14.0;
 
-/// Every value includes this over the item's age. It is less than any reads that a sample could show,
+/// Every score includes this over the item's age. It is less than any reads that a sample could show,
 /// so it decides only among items that promise nothing, and does so as LRU would.
 const RECENCY: f32 = 1e-8;
 
@@ -27,7 +27,7 @@ const RECENCY: f32 = 1e-8;
 #[derive(Default)]
 pub struct Scores {
     /// The reads per millisecond that an item of each group and age promises.
-    promises: Option<Box<Grid<f32>>>,
+    densities: Option<Box<Grid<f32>>>,
     /// And the chance that it is ever read.
     chances: Option<Box<Grid<f32>>>,
     /// What a miss costs for each byte of the item, if its fixed cost is 1.
@@ -49,14 +49,14 @@ fn mean_size(observed: &Grid<CellCounts>, group: usize) -> f32 {
 }
 
 impl Scores {
-    /// Takes an item's age in milliseconds. Values can be compared between classes and shards.
+    /// Takes an item's age in milliseconds. Scores can be compared between classes and shards.
     #[inline]
     pub fn of(&self, size: usize, reads: u8, age: u64) -> f32 {
-        let promise =
-            self.promises.as_ref().map_or(0.0, |grid| grid[grid::group(size, reads)][grid::column(age)]);
+        let density =
+            self.densities.as_ref().map_or(0.0, |grid| grid[grid::group(size, reads)][grid::column(age)]);
         // Within one millisecond, the item that was read is taken to be the younger.
         let recency = RECENCY / (age as f32 + if reads > 0 { 0.5 } else { 1.0 });
-        promise * worth_of_read(size as f32, self.cost_per_byte) + recency
+        density * worth_of_read(size as f32, self.cost_per_byte) + recency
     }
 
     /// What writing an evicted item to flash is worth, per byte. There it costs no RAM to keep, so it
@@ -69,49 +69,50 @@ impl Scores {
         (chance + CHANCE_PER_READ * f32::from(reads + 1)) * worth_of_read(size as f32, 1.0 / MISS_BYTES)
     }
 
-    /// Also ranks the watched keys by value, the best first. A cache of `capacity` bytes holds the top.
+    /// Also ranks the sampled keys by score, the best first. A cache of `capacity` bytes holds the top.
     pub(super) fn learn(
         history: &ReadHistory,
         observed: &Grid<CellCounts>,
         capacity: f32,
     ) -> (Self, Vec<RankedCell>) {
-        let mut promises: Box<Grid<f32>> = bytemuck::zeroed_box();
+        let mut densities: Box<Grid<f32>> = bytemuck::zeroed_box();
         for group in 0..GROUPS {
-            promises[group] = history.promises(group);
+            densities[group] = history.densities(group);
         }
         let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
         let mut ranking = youngest_first(observed);
         let lru_age = margin(&ranking, capacity).map_or(0.0, |cell| grid::start(cell.age + 1));
 
-        // Keeping more large items raises the value that the least of the kept must have, so this repeats.
+        // Keeping more large items raises the score that the least of the kept must have, so this repeats.
         let mut cost_per_byte = 0.0;
         let mut least_kept = 0.0;
         for _ in 0..4 {
             cost_per_byte = f32::max(1.0 / MISS_BYTES, least_kept * lru_age / READS_IN_USE);
             for cell in &mut ranking {
-                cell.value = promises[cell.group][cell.age] * worth_of_read(sizes[cell.group], cost_per_byte);
+                cell.score =
+                    densities[cell.group][cell.age] * worth_of_read(sizes[cell.group], cost_per_byte);
             }
-            ranking.sort_unstable_by(|a, b| b.value.total_cmp(&a.value).then(a.age.cmp(&b.age)));
-            least_kept = margin(&ranking, capacity).map_or(0.0, |cell| cell.value);
+            ranking.sort_unstable_by(|a, b| b.score.total_cmp(&a.score).then(a.age.cmp(&b.age)));
+            least_kept = margin(&ranking, capacity).map_or(0.0, |cell| cell.score);
         }
 
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
         let earning = |cell: &RankedCell| history.read_rate(cell.group, cell.age) * worth(cell.group);
-        for (cells, value) in settle_margin(&ranking, capacity, earning) {
+        for (cells, score) in settle_margin(&ranking, capacity, earning) {
             let first = &cells[0];
             let last = &cells[cells.len() - 1];
-            promises[first.group][first.age..=last.age].fill(value / worth(first.group));
+            densities[first.group][first.age..=last.age].fill(score / worth(first.group));
         }
 
-        // Until the sample shows otherwise, an item has the value that would have it evicted at the age at
+        // Until the sample shows otherwise, an item has the score that would have it evicted at the age at
         // which LRU would evict it.
-        for (group, promises) in promises.iter_mut().enumerate() {
+        for (group, densities) in densities.iter_mut().enumerate() {
             let at_margin = least_kept / worth(group);
-            for (age, promise) in promises.iter_mut().enumerate() {
+            for (age, density) in densities.iter_mut().enumerate() {
                 let as_lru = at_margin * lru_age / grid::start(age + 1);
                 // One more read, in a doubling of the age, could have been missed by chance.
-                let most = *promise + 1.0 / (4.0 * history.time_spent(group, age));
-                *promise = as_lru.min(most).max(*promise);
+                let most = *density + 1.0 / (4.0 * history.time_spent(group, age));
+                *density = as_lru.min(most).max(*density);
             }
         }
         let mut chances: Box<Grid<f32>> = bytemuck::zeroed_box();
@@ -120,7 +121,7 @@ impl Scores {
         }
         (
             Self {
-                promises: Some(promises),
+                densities: Some(densities),
                 chances: Some(chances),
                 cost_per_byte,
                 burst_millis: (lru_age * BURST) as u64,
@@ -136,7 +137,7 @@ pub struct RankedCell {
     pub age: usize,
     /// The memory that they would take if all were cached.
     pub bytes: f32,
-    pub value: f32,
+    pub score: f32,
 }
 
 /// The cells that have keys in them, youngest first, which is how LRU ranks them.
@@ -144,7 +145,7 @@ pub fn youngest_first(observed: &Grid<CellCounts>) -> Vec<RankedCell> {
     let cells = (0..AGES).flat_map(|age| (0..GROUPS).map(move |group| (group, age)));
     let ranked = cells.filter(|&(group, age)| observed[group][age].waiting > 0.0).map(|(group, age)| {
         let CellCounts { bytes, items, .. } = observed[group][age];
-        RankedCell { group, age, bytes: bytes + items * OVERHEAD, value: 0.0 }
+        RankedCell { group, age, bytes: bytes + items * OVERHEAD, score: 0.0 }
     });
     ranked.collect()
 }
@@ -159,7 +160,7 @@ fn margin(ranking: &[RankedCell], mut room: f32) -> Option<&RankedCell> {
 
 /// Ages that were pooled may earn all their reads at the end, as results that are fetched late do. Keeping
 /// only the younger part of such a run then earns nothing. So a run that the capacity cuts through is
-/// either given up, or kept whole at the cost of better items. Returns those runs, with their new values.
+/// either given up, or kept whole at the cost of better items. Returns those runs, with their new scores.
 fn settle_margin(
     ranking: &[RankedCell],
     mut room: f32,
@@ -170,7 +171,7 @@ fn settle_margin(
     let mut settled = Vec::new();
     let mut end = 0;
     let mut kept = Vec::new();
-    for run in ranking.chunk_by(|a, b| a.group == b.group && a.value == b.value && a.value > 0.0) {
+    for run in ranking.chunk_by(|a, b| a.group == b.group && a.score == b.score && a.score > 0.0) {
         let bytes: f32 = run.iter().map(|cell| cell.bytes).sum();
         end += run.len();
         if bytes <= room {
@@ -179,17 +180,17 @@ fn settle_margin(
             continue;
         }
         let part = earned(run.iter(), room, &earning);
-        let instead = earned(ranking[end..].iter(), room, |cell| cell.value);
-        let displaced = earned(kept.iter().rev().copied(), bytes - room, |cell| cell.value);
+        let instead = earned(ranking[end..].iter(), room, |cell| cell.score);
+        let displaced = earned(kept.iter().rev().copied(), bytes - room, |cell| cell.score);
         let mut missing = bytes - room;
         let best_displaced = kept.iter().rev().find(|cell| {
             missing -= cell.bytes;
             missing <= 0.0
         });
-        let whole = best_displaced.map_or(0.0, |_| run[0].value * bytes - displaced);
+        let whole = best_displaced.map_or(0.0, |_| run[0].score * bytes - displaced);
         match best_displaced {
             _ if instead.max(whole) <= part * CLEARLY => {}
-            Some(cell) if whole > instead => settled.push((run, cell.value * 1.25)),
+            Some(cell) if whole > instead => settled.push((run, cell.score * 1.25)),
             _ => {
                 settled.push((run, 0.0));
                 continue;
