@@ -22,9 +22,9 @@
 //!
 //! # Where to start
 //!
-//! Follow a request downwards: [`server::connection`] reads it, [`session`] runs it, and [`cache`]
+//! Follow a request downwards: `server::connection` reads it, [`session`] runs it, and [`cache`]
 //! finds its item. To see how items are kept and chosen for eviction, go on from [`cache`] to
-//! [`cache::table`] and [`cache::eviction`].
+//! its `table` and `eviction`.
 
 // The binary is the product, so these pages are read with `--document-private-items`.
 #![allow(rustdoc::private_intra_doc_links)]

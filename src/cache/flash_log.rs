@@ -13,11 +13,11 @@ pub struct Spill<'a> {
 
 /// What the compactor has done with a live record.
 pub enum Relocation {
-    /// The prefix is that of its value, if that is compressed.
+    /// `compressed` is the header of its value, if that is compressed.
     Moved {
         location: LogLocation,
         was_read: bool,
-        prefix: Option<CompressedHeader>,
+        compressed: Option<CompressedHeader>,
     },
     Dropped,
 }

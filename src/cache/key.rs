@@ -1,7 +1,9 @@
-//! Keys and their hashes.
+//! Keys and their hashes. A key is hashed once, and the shard, the index and the flash index each
+//! take their own bits of the result.
 
 use siphasher::sip::SipHasher13;
 
+/// The protocol's limit. An item's header keeps the length in one byte.
 pub const MAX_KEY_LEN: usize = 250;
 
 /// A key of 1 to [`MAX_KEY_LEN`] bytes with its hash, which is computed once per request.
@@ -56,6 +58,7 @@ impl Hash {
     }
 }
 
+/// The hash's secret key, which is random in each run.
 pub type Seed = [u8; 16];
 
 /// A keyed hash, so that clients can't aim keys at one bucket.

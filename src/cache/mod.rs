@@ -1,10 +1,28 @@
-//! The cache engine. It knows no sockets, files or clock.
+//! The cache engine. It knows no sockets, files or clock: time is an argument, and flash is a
+//! [`FlashLog`].
 //!
-//! A keyed hash picks a shard, and one lock guards all of a shard, so an operation takes one lock.
+//! Every command comes down to one of four operations on a [`Cache`]: fetch, store, delete and
+//! arithmetic. The files at this level are that interface ([`request`], [`operations`], [`scan`],
+//! [`stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
+//! takes one lock.
 //!
-//! **Lock order.** A thread holds at most one shard's lock (but see `resharding`), and the learner's only before it. Under a shard's, it may take the arena's, the
-//! flash log's, the deleted prefixes' or the eviction watcher's, none of which leads to a shard. A
-//! store that needs another shard's memory unlocks, takes pages, and starts over.
+//! | Module | Owns |
+//! |---|---|
+//! | [`shard`] | what is decided under the lock: the operations, and which item is evicted |
+//! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
+//! | [`memory`] | the pages that `-m` covers, which all shards draw from |
+//! | [`eviction`] | the score of each item, learned from the traffic |
+//! | [`large`] | values that are too large to copy under a lock |
+//! | [`tier`] | items on their way to and from flash and the restart file |
+//! | [`compression`] | dictionaries, and compressing values with them |
+//! | [`maintenance`] | the steps that background threads take |
+//!
+//! # Lock order
+//!
+//! A thread holds at most one shard's lock, and the learner's only before it. The one exception is
+//! `maintenance::resharding`, which holds two shards. Under a shard's lock a thread may take the
+//! arena's, the flash log's, the deleted prefixes' or the eviction watcher's, none of which leads
+//! to a shard. A store that needs another shard's memory unlocks, takes pages, and starts over.
 
 mod compression;
 mod eviction;
@@ -66,6 +84,17 @@ pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
 pub use self::tier::ItemRecord;
 pub use self::time::{AccessTime, Expiry, LONGEST_RELATIVE, Now};
 
+/// A set of shards over one pool of pages. Any number of threads may use it at once.
+///
+/// What always holds:
+///
+/// - An operation on a key is atomic. One that returns a [`Wait`] has changed nothing that a client
+///   can see.
+/// - A read gets the key's latest value or a miss. An item may be forgotten at any time, but an
+///   expired, flushed, replaced or deleted one never comes back.
+/// - Items, indexes and the policy all live in the pool's pages, so they count against the memory
+///   limit.
+/// - Each hold of a shard's lock does a bounded amount of work.
 pub struct Cache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hints: Box<[Arc<Hints>]>,
@@ -90,7 +119,8 @@ impl Cache {
         let count = options.shard_count();
         let context = Arc::new(ShardContext::new(options, pool.clone(), flash));
 
-        // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only slower.
+        // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only
+        // slower.
         let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
         let hints: Box<[_]> = (0..count).map(|_| Arc::new(Hints::new(pool.clone(), hinted_pages))).collect();
         let shards = hints.iter().enumerate().map(|(number, hints)| {

@@ -2,6 +2,7 @@
 
 use super::key::Seed;
 
+/// What is fixed when a cache is built. Sizes are in bytes.
 #[derive(Clone, Debug)]
 pub struct CacheOptions {
     /// Bytes for items and indexes.
@@ -76,6 +77,7 @@ impl CacheOptions {
     }
 }
 
+/// What commands may change while it serves. Each shard has a copy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tuning {
     /// Without this, a store that finds no room is refused.

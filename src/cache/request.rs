@@ -7,6 +7,7 @@ use super::table::flash_entry::FlashEntry;
 use super::table::queues::Queue;
 use super::time::Expiry;
 
+/// A read of one item: `get`, `gat`, `touch` or `mg`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fetch {
     pub wants_value: bool,
@@ -46,6 +47,7 @@ pub struct Hit<'a> {
     pub sends_value: bool,
 }
 
+/// What a fetch came to, for the statistics. The item itself was lent as a [`Hit`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Found {
     Hit {
@@ -71,6 +73,7 @@ impl Found {
     }
 }
 
+/// Why a key had no item.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Miss {
     #[default]
@@ -79,6 +82,7 @@ pub enum Miss {
     Flushed,
 }
 
+/// What a store does about the item that is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Set,
@@ -88,6 +92,7 @@ pub enum Mode {
     Prepend,
 }
 
+/// A write of one item. `set`, `add`, `replace`, `append`, `prepend`, `cas` and `ms` are all this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Store {
     pub mode: Mode,
@@ -99,7 +104,8 @@ pub struct Store {
     pub accepts_stale: bool,
     /// An append or prepend to a missing item creates it with this expiry.
     pub create: Option<Expiry>,
-    /// The value has been compressed by a [`super::compression::Codec`]. That is never so for an append or prepend.
+    /// The value has been compressed by a [`super::compression::Codec`]. That is never so for an append or
+    /// prepend.
     pub is_compressed: bool,
 }
 
@@ -122,6 +128,7 @@ impl Store {
     }
 }
 
+/// `delete` or `md`. The default removes the item.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delete {
     pub if_cas: Option<u64>,
@@ -141,6 +148,7 @@ impl Delete {
     }
 }
 
+/// `incr`, `decr` or `ma`, on a value that is a decimal number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Arithmetic {
     pub decrements: bool,
@@ -152,6 +160,7 @@ pub struct Arithmetic {
     pub create: Option<(u64, Expiry)>,
 }
 
+/// Whether a change was made, or why not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Done,

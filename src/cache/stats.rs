@@ -10,6 +10,7 @@ use super::table::usage::DictionaryRefs;
 use super::time::Now;
 use super::{Cache, PAGE};
 
+/// The part of [`CacheStats`] for one slab class.
 #[derive(Clone, Copy, Default)]
 pub struct ClassStats {
     pub chunk_size: u64,
@@ -31,7 +32,7 @@ impl ClassStats {
     }
 }
 
-/// Sizes are in bytes.
+/// A reading of every shard, each at a slightly different moment. Sizes are in bytes.
 #[derive(Default)]
 pub struct CacheStats {
     by_class: Vec<ClassStats>,

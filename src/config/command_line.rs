@@ -17,6 +17,7 @@ use super::text_file;
 use super::values::{number, show_size, yes_no};
 use crate::protocol::VERSION;
 
+/// What the arguments ask the process to do.
 pub enum Invocation {
     Serve(Box<Settings>),
     Check(Box<Settings>),

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use super::values::{choice, number};
 use crate::protocol::Protocol;
 
+/// What a listener asks of its clients: no TLS, TLS as `ssl_verify_mode` says, TLS without a client
+/// certificate, or TLS with one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
     Plain,
@@ -54,6 +56,7 @@ impl std::fmt::Display for Port {
     }
 }
 
+/// One address, parsed but not yet resolved.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ListenAddress {
     /// As it was written.

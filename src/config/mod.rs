@@ -1,5 +1,9 @@
 //! The command line and the config file. Each option is declared once, in [`flags`] or [`extended`],
 //! and that declaration feeds parsing, `--help`, the man page, `--check` and `stats settings`.
+//!
+//! [`command_line`] applies the declarations to the defaults, and the result is one [`Settings`],
+//! which every layer above reads. [`option`] is the form of a declaration, and [`values`] has the
+//! parsers for sizes and numbers.
 
 mod command_line;
 mod extended;

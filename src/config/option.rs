@@ -2,9 +2,12 @@
 
 use super::settings::Settings;
 
+/// Checks a value and puts it in the settings, or says what was expected.
 type Apply = fn(&mut Settings, &str) -> Result<(), String>;
+/// Reads the value back.
 type Show = fn(&Settings) -> String;
 
+/// What giving an option does.
 #[derive(Clone, Copy)]
 pub enum Effect {
     Switch(fn(&mut Settings)),
@@ -17,6 +20,7 @@ pub enum Effect {
     Refused(&'static str),
 }
 
+/// One option: its spelling, its help, what it does and how `stats settings` shows it.
 #[derive(Clone, Copy)]
 pub struct Opt {
     pub short: Option<char>,

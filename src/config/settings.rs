@@ -8,6 +8,8 @@ use super::values::show_size;
 use crate::protocol::{LruTuning, Protocol};
 use crate::{cache, flash};
 
+/// Every option's value, checked alone and against the others. The layers below get their own parts
+/// of it, in `cache` and `flash`.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub port: Port,
@@ -84,6 +86,7 @@ pub(super) struct ExplicitOptions {
     pub warm_percent: bool,
 }
 
+/// `-Z` and the `ssl_*` options.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TlsSettings {
     pub enabled: bool,

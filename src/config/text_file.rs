@@ -6,6 +6,8 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 
+/// These files are read whole. A larger one was named by mistake, and may be a device that never
+/// ends.
 pub const MAX_LEN: u64 = 16 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {

@@ -23,6 +23,7 @@ pub struct WriteHistory {
     pub hours: [u64; HOURS],
 }
 
+/// Decides which evicted items are written, when not all may be.
 pub struct WriteBudget {
     /// Bytes a day.
     limit: Option<u64>,

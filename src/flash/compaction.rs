@@ -55,10 +55,11 @@ struct CompactionJob {
     /// The next record to look at.
     position: u64,
     /// With a bound, only records that were read are kept, and only so many bytes of them.
-    allowance: Option<u64>,
+    keep_budget: Option<u64>,
     has_lost_items: bool,
 }
 
+/// The state of the compactor's thread. It empties one page at a time.
 #[derive(Default)]
 pub struct Compactor {
     job: Option<CompactionJob>,
@@ -124,11 +125,11 @@ impl Compactor {
             // Raising the floor ends all of its entries at once.
             log.release(&mut log.state.lock(), page, &log.counts.extstore_page_evictions);
         } else {
-            let allowance = drops.then_some(page_len / 2);
+            let keep_budget = drops.then_some(page_len / 2);
             self.job = Some(CompactionJob {
                 page,
                 position: kept[&page].first_record,
-                allowance,
+                keep_budget,
                 has_lost_items: false,
             });
         }
@@ -142,32 +143,34 @@ impl CompactionJob {
         // The entries of what can't be read stay behind, and are forgotten when they are next used.
         let Some(bytes) = log.read(window) else { return self.position += u64::from(window.len) };
         let start = self.page * log.page_len();
-        self.position = log.each_record(&bytes, window.position, |position, head, record| {
+        self.position = log.each_record(&bytes, window.position, |position, header, record| {
             // Where the record that ran on into this page has gone, others of earlier pages are met.
-            if position + head.record_len() as u64 <= start {
+            if position + header.record_len() as u64 <= start {
                 return;
             }
-            let key = cache.key(head.key);
-            let whole = (head.value_in(record).is_none() && cache.live_entry(key, position, now).is_some())
-                .then(|| log.read(LogLocation { position, len: head.record_len() as u32 }))
+            let key = cache.key(header.key);
+            let whole = (header.value_in(record).is_none() && cache.live_entry(key, position, now).is_some())
+                .then(|| log.read(LogLocation { position, len: header.record_len() as u32 }))
                 .flatten();
-            let value = head.value_in(whole.as_deref().unwrap_or(record));
+            let value = header.value_in(whole.as_deref().unwrap_or(record));
             // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
             let recoded = value
                 .filter(|_| {
-                    head.compressed_header_in(record).is_some_and(|prefix| cache.is_worth_recoding(prefix))
+                    header
+                        .compressed_header_in(record)
+                        .is_some_and(|compressed| cache.is_worth_recoding(compressed))
                 })
                 .filter(|value| {
-                    cache.live_entry(key, position, now).is_some() && head.is_checksum_of(value, log.salt)
+                    cache.live_entry(key, position, now).is_some() && header.is_checksum_of(value, log.salt)
                 })
-                .and_then(|value| cache.recode_record(head.key, head.meta.flags, value));
-            let (head, value) = match &recoded {
+                .and_then(|value| cache.recode_record(header.key, header.meta.flags, value));
+            let (header, value) = match &recoded {
                 Some(new) => {
-                    (head.with_value(&new.bytes, new.is_compressed(), log.salt), Some(&new.bytes[..]))
+                    (header.with_value(&new.bytes, new.is_compressed(), log.salt), Some(&new.bytes[..]))
                 }
-                None => (head, value),
+                None => (header, value),
             };
-            cache.relocate(key, position, now, |entry| self.relocate(log, cache, entry, head, value, now));
+            cache.relocate(key, position, now, |entry| self.relocate(log, cache, entry, header, value, now));
         });
     }
 
@@ -177,7 +180,7 @@ impl CompactionJob {
         log: &Log,
         cache: &Cache,
         entry: FlashEntry,
-        mut head: RecordHeader,
+        mut header: RecordHeader,
         value: Option<&[u8]>,
         now: Now,
     ) -> Relocation {
@@ -185,24 +188,24 @@ impl CompactionJob {
         if entry.in_ram {
             return Relocation::Dropped;
         }
-        if let Some(left) = &mut self.allowance {
+        if let Some(left) = &mut self.keep_budget {
             if !entry.was_read || *left == 0 {
                 self.has_lost_items = true;
                 log.counts.extstore_compact_skipped.add_shared(1);
                 return Relocation::Dropped;
             }
-            *left = left.saturating_sub(head.record_len() as u64);
+            *left = left.saturating_sub(header.record_len() as u64);
         }
-        head.meta.marks.fetched |= entry.was_read;
-        let (class, _) = cache.measure(head.key, head.meta.flags, head.value_len);
-        let Some(location) = value.and_then(|value| log.rewrite(&head, value, class, now)) else {
+        header.meta.marks.fetched |= entry.was_read;
+        let (class, _) = cache.measure(header.key, header.meta.flags, header.value_len);
+        let Some(location) = value.and_then(|value| log.rewrite(&header, value, class, now)) else {
             self.has_lost_items = true;
             log.counts.extstore_compact_lost.add_shared(1);
             return Relocation::Dropped;
         };
         log.counts.extstore_compact_rescues.add_shared(1);
-        let prefix = value.filter(|_| head.meta.is_compressed).and_then(CompressedHeader::of);
+        let compressed = value.filter(|_| header.meta.is_compressed).and_then(CompressedHeader::of);
         // A read buys one reprieve.
-        Relocation::Moved { location, prefix, was_read: entry.was_read && self.allowance.is_none() }
+        Relocation::Moved { location, compressed, was_read: entry.was_read && self.keep_budget.is_none() }
     }
 }

@@ -24,6 +24,7 @@ pub fn file_header(ordinal: usize, stop_id: StopId) -> AlignedBuffer {
     block
 }
 
+/// The first block of a file, which ties it to its place in `ext_path` and to a restart file.
 pub struct FileHeader {
     /// Its place among the files, unless a newer version wrote it.
     pub ordinal: Option<usize>,
@@ -57,7 +58,7 @@ impl<'a> RecordHeader<'a> {
         Self { key: item.key(), meta: item.meta(), value_len: item.value_len(), value_sum }
     }
 
-    /// The head for another form of the same value.
+    /// The header for another form of the same value.
     pub fn with_value(self, value: &[u8], is_compressed: bool, salt: u32) -> Self {
         let meta = Metadata { is_compressed, ..self.meta };
         Self { meta, value_len: value.len(), value_sum: checksum(salt, value), ..self }
@@ -86,9 +87,9 @@ impl<'a> RecordHeader<'a> {
 
     pub fn encode(&self, position: u64, salt: u32, now: Now) -> ArrayVec<u8, MAX_RECORD_HEADER> {
         let Self { key, meta, value_len, value_sum } = self;
-        let mut head = ArrayVec::from([0; MAX_RECORD_HEADER]);
-        head.truncate(FIXED_FIELDS + key.len());
-        let mut rest = &mut head[4..];
+        let mut header = ArrayVec::from([0; MAX_RECORD_HEADER]);
+        header.truncate(FIXED_FIELDS + key.len());
+        let mut rest = &mut header[4..];
         rest.put_u32_le(*value_sum);
         rest.put_u64_le(position);
         rest.put_u64_le(meta.cas);
@@ -97,13 +98,13 @@ impl<'a> RecordHeader<'a> {
         }
         rest.put_slice(&[meta.marks_byte(), key.len() as u8]);
         rest.put_slice(key);
-        let sum = checksum(salt, &head[4..]);
-        head[..4].copy_from_slice(&sum.to_le_bytes());
-        head
+        let sum = checksum(salt, &header[4..]);
+        header[..4].copy_from_slice(&sum.to_le_bytes());
+        header
     }
 }
 
-/// The most bytes that [`decode_head`] and [`RecordHeader::compressed_header_in`] look at.
+/// The most bytes that [`decode_header`] and [`RecordHeader::compressed_header_in`] look at.
 pub const MAX_RECORD_HEADER: usize = FIXED_FIELDS + u8::MAX as usize + CompressedHeader::MAX_LEN;
 
 /// Reads the start of the record that was written at `position`, if that is what `bytes` hold.
@@ -121,11 +122,11 @@ pub fn decode_header(bytes: &[u8], position: u64, salt: u32) -> Option<RecordHea
     let value_len = fields.get_u32_le() as usize;
     let marks = fields.get_u8();
     let key_len = usize::from(fields.get_u8());
-    let head = bytes.get(..FIXED_FIELDS + key_len)?;
+    let header = bytes.get(..FIXED_FIELDS + key_len)?;
     let is_sound =
-        (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &head[4..]) == head_sum;
+        (1..=crate::cache::MAX_KEY_LEN).contains(&key_len) && checksum(salt, &header[4..]) == head_sum;
     is_sound.then(|| RecordHeader {
-        key: &head[FIXED_FIELDS..],
+        key: &header[FIXED_FIELDS..],
         meta: Metadata::from_stored(flags, cas, expiry, accessed, marks),
         value_len,
         value_sum,
@@ -133,7 +134,7 @@ pub fn decode_header(bytes: &[u8], position: u64, salt: u32) -> Option<RecordHea
 }
 
 pub fn decode(bytes: &[u8], position: u64, salt: u32) -> Option<ItemRecord<'_>> {
-    let head = decode_header(bytes, position, salt)?;
-    let value = head.value_in(bytes).filter(|value| head.is_checksum_of(value, salt))?;
-    Some(ItemRecord { key: head.key, meta: head.meta, value: value.into() })
+    let header = decode_header(bytes, position, salt)?;
+    let value = header.value_in(bytes).filter(|value| header.is_checksum_of(value, salt))?;
+    Some(ItemRecord { key: header.key, meta: header.meta, value: value.into() })
 }

@@ -49,7 +49,8 @@ pub(super) struct LogState {
     /// Where the next record goes. If there is no open segment, it is where one would start.
     pub head: u64,
     pub open: Option<WriteBuffer>,
-    /// Oldest first. Each stays here until it has been written. Reads search it meanwhile, so it can't be a channel.
+    /// Oldest first. Each stays here until it has been written. Reads search it meanwhile, so it can't be a
+    /// channel.
     pub sealed: VecDeque<Arc<WriteBuffer>>,
     spare: Vec<AlignedBuffer>,
     pub pages: PageTable,
@@ -233,12 +234,12 @@ impl Log {
     fn write<'a>(
         &self,
         state: &mut LogState,
-        head: &RecordHeader,
+        header: &RecordHeader,
         value: impl Iterator<Item = &'a [u8]>,
         class: Class,
         now: Now,
     ) -> Option<LogLocation> {
-        let len = head.record_len() as u64;
+        let len = header.record_len() as u64;
         let segment_len = self.geometry.segment_len;
         let left_in =
             |state: &LogState| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
@@ -268,10 +269,10 @@ impl Log {
                 }
             }
         };
-        let encoded = head.encode(position, self.salt, now);
+        let encoded = header.encode(position, self.salt, now);
         put(&encoded);
         value.for_each(&mut put);
-        put(&[0; RECORD_ALIGN as usize][..len as usize - encoded.len() - head.value_len]);
+        put(&[0; RECORD_ALIGN as usize][..len as usize - encoded.len() - header.value_len]);
 
         self.count_written(state, len);
         if let Some(page) = state.pages.kept.get_mut(&(position / self.geometry.page_len)) {
@@ -285,14 +286,14 @@ impl Log {
     /// Appends a copy of a record that the compactor has read, if the buffers and the budget allow.
     pub(super) fn rewrite(
         &self,
-        head: &RecordHeader,
+        header: &RecordHeader,
         value: &[u8],
         class: Class,
         now: Now,
     ) -> Option<LogLocation> {
         let state = &mut *self.state.lock();
-        let is_allowed = state.budget.allows(head.record_len() as u64, now);
-        if is_allowed { self.write(state, head, std::iter::once(value), class, now) } else { None }
+        let is_allowed = state.budget.allows(header.record_len() as u64, now);
+        if is_allowed { self.write(state, header, std::iter::once(value), class, now) } else { None }
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.
@@ -384,13 +385,13 @@ impl FlashLog for Log {
             self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }
-        let head = RecordHeader::of(&item, self.salt);
+        let header = RecordHeader::of(&item, self.salt);
         let state = &mut *self.state.lock();
-        if !state.budget.admits(head.record_len() as u64, worth, now) {
+        if !state.budget.admits(header.record_len() as u64, worth, now) {
             self.own_counts.lost_to_budget.add_shared(1);
             return None;
         }
-        let location = self.write(state, &head, item.parts(), item.class(), now);
+        let location = self.write(state, &header, item.parts(), item.class(), now);
         match location {
             Some(location) => self.own_counts.new_bytes_written.add_shared(location.len.into()),
             None => self.counts.extstore_objects_dropped.add_shared(1),

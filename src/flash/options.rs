@@ -26,6 +26,7 @@ impl ReadMethod {
     }
 }
 
+/// Where the tier's files are, and how they are written and read. Sizes are in bytes.
 #[derive(Clone, Debug)]
 pub struct FlashOptions {
     pub files: Vec<(PathBuf, u64)>,

@@ -122,11 +122,11 @@ impl Log {
         let mut at = 0;
         while at < end {
             let record = bytes.get(at..).unwrap_or_default();
-            let head = format::decode_header(record, position + at as u64, self.salt);
-            if let Some(head) = head {
-                visit(position + at as u64, head, record);
+            let header = format::decode_header(record, position + at as u64, self.salt);
+            if let Some(header) = header {
+                visit(position + at as u64, header, record);
             }
-            at += head.map_or(RECORD_ALIGN as usize, |head| head.record_len());
+            at += header.map_or(RECORD_ALIGN as usize, |header| header.record_len());
         }
         position + at as u64
     }

@@ -76,7 +76,8 @@ impl Reader {
     pub(super) fn with_ring(log: Arc<Log>) -> io::Result<Self> {
         let ring = ReadRing::new(log)?;
         #[allow(unsafe_code)]
-        // SAFETY: the descriptor is the ring's for life, and the task drops this before its share of the ring.
+        // SAFETY: the descriptor is the ring's for life, and the task drops this before its share of the
+        // ring.
         let completions = unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
         let local = Rc::new(LocalRing { ring: RefCell::new(ring), has_work: Notify::new() });
         tokio::task::spawn_local(RingDriver { completions, local: local.clone() }.run());

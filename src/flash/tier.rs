@@ -21,6 +21,7 @@ use super::throttle::ReadThrottle;
 use crate::cache::{LogLocation, Now};
 use crate::stats::RecentTimes;
 
+/// From this size a read is large, and takes its room from the other share. It is the default `-I`.
 const LARGE_READ: usize = 1 << 20;
 
 /// A read that takes longer is a miss, so that a hung disk leaves a working RAM cache.

@@ -10,6 +10,7 @@ use nix::unistd::{self, Gid, Uid, User};
 use crate::config::Settings;
 use crate::log_target::NOTICE;
 
+/// The user that the server is to run as.
 pub struct Identity {
     uid: Uid,
     gid: Gid,

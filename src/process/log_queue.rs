@@ -12,6 +12,8 @@ const MAX_BYTES: usize = 1 << 20;
 /// At the exit, a reader that has taken no line for this long isn't waited for.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// It isn't a channel, since it is bounded in bytes, drops from the old end, and must be known to
+/// be empty at the exit.
 struct QueueState {
     lines: VecDeque<Vec<u8>>,
     bytes: usize,

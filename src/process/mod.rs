@@ -1,4 +1,6 @@
-//! The process's dealings with the system around it.
+//! The process's dealings with the system around it: its user, its limits, its log, and whoever
+//! started it. The server calls these at the start and the stop, and none of them knows of the
+//! cache's contents.
 
 pub mod activation;
 pub mod identity;

@@ -13,6 +13,7 @@ pub fn unsent_bytes(socket: RawFd) -> usize {
     bytes.try_into().unwrap_or(0)
 }
 
+/// Whether the other end is still there, has stopped sending, or has reset the connection.
 #[derive(PartialEq)]
 pub enum PeerState {
     Connected,

@@ -25,6 +25,7 @@ struct DaemonSetup {
     keeps_directory: bool,
 }
 
+/// Tells them when the server is ready and when it is stopping, and removes its files at the end.
 #[derive(Default)]
 pub struct Supervisor {
     detachment: Option<DaemonSetup>,

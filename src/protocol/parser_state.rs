@@ -4,6 +4,7 @@ use super::fixed_reply::FixedReply;
 use super::request::{Body, Command};
 use crate::cache::{Expiry, PAGE};
 
+/// What the next bytes of the input are.
 #[derive(Clone, Copy, Debug)]
 pub enum ParserState {
     /// At the start of a request, of which this many bytes are known to hold no line feed.

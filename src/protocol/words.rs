@@ -5,6 +5,7 @@ use crate::cpu;
 /// As `memchr`, which costs more to call than searching a key or a command line does.
 #[inline]
 pub fn find(byte: u8, bytes: &[u8]) -> Option<usize> {
+    /// One vector comparison. Four of them cover nearly every key and command line.
     const BLOCK: usize = 16;
     const INLINE: usize = 4 * BLOCK;
     let Some(last) = bytes.len().checked_sub(BLOCK) else {

@@ -79,7 +79,8 @@ fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
 }
 
 fn compact(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
-    /// It waits on the log instead of the wake-up signal, and this is how long a stop may have to wait for it.
+    /// It waits on the log instead of the wake-up signal, and this is how long a stop may have to wait for
+    /// it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };
     sleeper.repeat(|| {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use crate::cache::Now;
 use crate::snapshot::Clocks;
 
+/// Turns an [`Instant`] into the [`Now`] that the layers below are given.
 #[derive(Clone, Copy)]
 pub struct Clock {
     origin: Instant,

@@ -13,6 +13,7 @@ use crate::log_target::NOTICE;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 
+/// The server's side of [`Host`]. Commands on any worker call it, and the main thread waits on it.
 pub struct Control {
     pub tls: Option<Tls>,
     pub wakeup: Wakeup,

@@ -7,6 +7,7 @@ use crate::protocol::Output;
 /// Room for a pipeline's replies, and for a round of connections with one short reply each.
 const MAX_BYTES: usize = 8 * Output::COPIED_LIMIT;
 
+/// Spare buffers, up to [`MAX_BYTES`] in all.
 #[derive(Default)]
 pub struct OutputPool {
     /// The most recently used is last, and is likeliest to be in the CPU's cache.

@@ -1,7 +1,7 @@
 //! The reads and writes of several connections in one system call, by io_uring.
 //!
-//! Readiness still comes from epoll, and no call ever waits for its socket. So all are over when the system call
-//! returns, nothing has to be cancelled, and a connection can make any of them by itself instead.
+//! Readiness still comes from epoll, and no call ever waits for its socket. So all are over when the system
+//! call returns, nothing has to be cancelled, and a connection can make any of them by itself instead.
 
 use std::io::{self, IoSlice};
 use std::os::fd::RawFd;
@@ -20,6 +20,7 @@ const MAX_PARTS: usize = 4;
 /// Names a queued call, until its result is taken.
 pub struct CallId(usize);
 
+/// One read or write, with the buffers that the kernel uses for it.
 struct QueuedCall {
     socket: RawFd,
     /// With replies in it, the call is a write.
@@ -49,7 +50,8 @@ pub struct SocketRing {
 }
 
 impl SocketRing {
-    /// Fails before Linux 6.1, and where a container or a sysctl forbids io_uring. Only this thread may use it.
+    /// Fails before Linux 6.1, and where a container or a sysctl forbids io_uring. Only this thread may use
+    /// it.
     pub fn new() -> io::Result<Self> {
         let ring = IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(BATCH as u32)?;
         // A filter may allow a ring to be made, and not to be used.

@@ -11,6 +11,7 @@ use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+/// A client's socket, with or without TLS, or a pipe in tests.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {
     /// The socket itself, if nothing has to be decrypted. A value can then be read straight into its pages.
     fn as_plain(&self) -> Option<&PlainStream> {
@@ -53,8 +54,9 @@ impl PlainStream {
         }
     }
 
-    /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on makes
-    /// the socket ready again. If that read is known to have emptied it, call [`PlainStream::note_emptied`].
+    /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on
+    /// makes the socket ready again. If that read is known to have emptied it, call
+    /// [`PlainStream::note_emptied`].
     pub fn poll_hand_over(&self, cx: &mut Context) -> Poll<io::Result<()>> {
         if !self.may_have_input.get() {
             ready!(self.socket.poll_read_ready(cx))?.clear_ready();

@@ -33,6 +33,7 @@ pub const AFTER_FIN: Duration = Duration::from_secs(3);
 /// The start of a command line is too little to keep an account of.
 const NEGLIGIBLE: usize = 1024;
 
+/// Why a connection ends.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CloseReason {
     Normal,

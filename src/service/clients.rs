@@ -1,5 +1,5 @@
 //! The list of open connections, for the `-c` limit and `stats conns`. A connection is on it for as
-//! long as it holds a [`ClientHandle`](super::Client).
+//! long as it holds a [`ClientHandle`](super::ClientHandle).
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

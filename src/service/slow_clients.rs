@@ -17,8 +17,8 @@ pub type Throughput = usize;
 /// A client that is slower than this has *stalled*, and gives way to anyone.
 pub const STALLED: Throughput = 16 << 10;
 
-/// The throughput that a client is credited with until it is measured, and at most. Only those under half of it
-/// give way, so clients that merely share a busy network never close each other.
+/// The throughput that a client is credited with until it is measured, and at most. Only those under half of
+/// it give way, so clients that merely share a busy network never close each other.
 pub const HEALTHY: Throughput = 1 << 20;
 
 /// What a connection keeps from others, apart from the values that it is being sent.
@@ -107,7 +107,8 @@ impl SlowClients {
         Registration { list: self.list.clone(), number, closing }
     }
 
-    /// Closes clients that are slower than a throughput, and says whether that released enough. So do the next two.
+    /// Closes clients that are slower than a throughput, and says whether that released enough. So do the
+    /// next two.
     pub fn reclaim_in_flight(&self, bytes: usize, slower_than: Throughput) -> bool {
         self.reclaim(bytes, slower_than, SlowClient::in_flight)
     }

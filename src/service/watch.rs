@@ -25,6 +25,7 @@ counters! {
     }
 }
 
+/// One connection's subscription, and the lines that it has yet to be sent.
 struct Watcher {
     kinds: EventKinds,
     lines: Vec<u8>,

@@ -131,8 +131,8 @@ fn later_readers(batch: &[Request], hashes: &[Hash]) -> Vec<Hash> {
 }
 
 impl Session {
-    /// Announces the first key in `input`, if that promises to pay. The caller should then let its worker's
-    /// other connections have a turn before it runs the input.
+    /// Queues the first key in `input` for prefetching, if that is likely to pay. The caller should then let
+    /// its worker's other connections have a turn before it runs the input.
     #[inline]
     pub fn queue_prefetch(&self, worker: &mut WorkerContext, mut input: &[u8], now: Now) -> bool {
         if worker.prefetch_queue.skips_request() || input.len() > SHORT_INPUT || self.pending.is_some() {

@@ -1,4 +1,5 @@
-//! The parts of commands that compress or decompress a value. Each turn does a bounded amount, with no shard locked.
+//! The parts of commands that compress or decompress a value. Each turn does a bounded amount, with no shard
+//! locked.
 
 use super::{Next, PendingCommand, Session, Turn};
 use crate::cache::{
@@ -97,7 +98,7 @@ impl UploadCompression {
         Some(Self { job, made: Some(cache.begin_upload(value.byte_len())) })
     }
 
-    /// Compresses some more. When that is [`Step::Done`], the result has taken `value`'s place.
+    /// Compresses some more. When that is [`CompressStatus::Done`], the result has taken `value`'s place.
     pub(super) fn step(&mut self, turn: &mut Turn, value: &mut OwnedValue) -> CompressStatus {
         let (cache, Some(made)) = (&turn.service.cache, &mut self.made) else { return CompressStatus::Done };
         for _ in 0..PARTS_PER_TURN {

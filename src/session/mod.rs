@@ -77,7 +77,7 @@ pub struct Session {
     read_room: Option<Arc<OwnedSemaphorePermit>>,
     /// How often the request that is running has had its item restored.
     restores: u8,
-    /// The commands of each [`Kind`] that have run since the connection last took this.
+    /// The commands of each [`CommandKind`] that have run since the connection last took this.
     pub commands: [u32; CommandKind::ALL.len()],
 }
 
@@ -132,8 +132,8 @@ impl Session {
         next
     }
 
-    /// Goes on with what is unfinished, or else runs a batch. Here and below, `Break` ends the turn with what the
-    /// connection must do first, and `Continue` means that the next request can run.
+    /// Goes on with what is unfinished, or else runs a batch. Here and below, `Break` ends the turn with what
+    /// the connection must do first, and `Continue` means that the next request can run.
     #[inline]
     fn step(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> ControlFlow<Next> {
         if let Some(job) = self.decompressing.take() {

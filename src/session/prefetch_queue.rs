@@ -1,7 +1,7 @@
 //! Overlapping the cache misses of requests that come one to a connection.
 //!
 //! A batch looks its keys up together, but a lone request has nothing to overlap with. So when several
-//! connections are ready at once, each reads its request, announces its key here, and lets the others
+//! connections are ready at once, each reads its request, queues its key here, and lets the others
 //! do the same. The first to run then loads the items of all, and they run one after another, with no
 //! system call between them to push their code and data out of the CPU's caches.
 

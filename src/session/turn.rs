@@ -16,7 +16,8 @@ pub enum Next {
     Yield,
     /// Read these, and [`Session::supply`](super::Session::supply) the results.
     Flash(Vec<LogLocation>),
-    /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the over-limit permit if that comes.
+    /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the over-limit
+    /// permit if that comes.
     Memory(Shortage),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
@@ -25,7 +26,8 @@ pub enum Next {
     Abort,
 }
 
-/// What the sessions of one thread share.
+/// What the sessions of one thread share: the service, and scratch space that would be wasted on
+/// each.
 pub struct WorkerContext {
     pub service: Arc<Service>,
     pub(super) number: usize,

@@ -143,6 +143,7 @@ struct HolePunchingReader<'a> {
 
 impl Read for HolePunchingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        /// Seldom enough that the system calls cost nothing beside the reading.
         const STEP: u64 = 1 << 20;
         let len = self.file.read(buffer)?;
         self.read += len as u64;

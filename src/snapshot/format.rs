@@ -41,6 +41,7 @@ pub struct Preamble {
 
 pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
 
+/// One record after the preamble. An item's value follows it in the stream.
 // An item is nearly every record, so boxing its key would only add an allocation to each.
 #[allow(clippy::large_enum_variant)]
 pub enum RestartRecord {

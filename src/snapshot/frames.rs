@@ -7,9 +7,12 @@ use std::io::{self, BufRead, Read, Write};
 
 use crate::checksum::checksum;
 
+/// A frame is held whole until its checksum is known, so this bounds the memory, and what one fault
+/// loses.
 const FRAME: usize = 256 << 10;
 const PREFIX: usize = 8;
 
+/// Cuts what is written to it into frames.
 pub struct FrameWriter<W> {
     inner: W,
     /// Room for the prefix, then the frame so far.
@@ -47,6 +50,7 @@ impl<W: Write> Write for FrameWriter<W> {
     }
 }
 
+/// Gives the bytes of each frame that passes its check, and an error at the first that doesn't.
 pub struct FrameReader<R> {
     inner: R,
     frame: Vec<u8>,

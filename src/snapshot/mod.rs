@@ -32,6 +32,7 @@ pub struct Clocks {
     pub wall_secs: u32,
 }
 
+/// How many items a save or a load has dealt with.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ItemCounts {
     pub in_ram: u64,
@@ -51,9 +52,11 @@ impl ProgressLog {
     }
 
     fn count(&mut self, of: impl Fn(&mut ItemCounts) -> &mut u64) {
+        /// An operator who watches the log sees that it isn't stuck, and a quick save says nothing.
+        const INTERVAL: Duration = Duration::from_secs(2);
         *of(&mut self.totals) += 1;
         let ItemCounts { in_ram, on_flash } = self.totals;
-        if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= Duration::from_secs(2) {
+        if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= INTERVAL {
             self.last_told = Instant::now();
             tracing::info!(target: NOTICE, "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
         }

@@ -134,7 +134,8 @@ fn the_version_1_files_open_whole() {
     );
 }
 
-/// Their pages are out of order in the slots, with gaps between them, and have records that were moved or read.
+/// Their pages are out of order in the slots, with gaps between them, and have records that were moved or
+/// read.
 #[test]
 fn the_version_2_files_open_whole() {
     open_whole(

@@ -8,6 +8,7 @@ use ahash::AHashMap;
 use super::Stats;
 use super::window::{self, Window};
 
+/// Far more than are reported, so that two hot keys seldom compete for one.
 const SLOTS: usize = 1024;
 
 /// The requests in each second that are all sampled.
@@ -79,12 +80,14 @@ impl KeyCounts {
     /// Among many keys that are seldom asked for, some are sampled a few times by chance. So the first
     /// few samples stand for no more than themselves.
     fn estimate(self) -> u64 {
+        /// A cold key can be sampled this often by luck, and mustn't be scaled up for it.
         const BY_CHANCE: u64 = 3;
         let unseen = (self.scaled - self.seen) as f64;
         self.seen + (unseen * self.samples.saturating_sub(BY_CHANCE) as f64 / self.samples as f64) as u64
     }
 }
 
+/// The key that leads the vote for one slot, and by how much.
 #[derive(Clone, Default)]
 struct KeySlot {
     /// Comparing this instead of the key saves a cache miss.
@@ -132,6 +135,7 @@ impl HotKeys {
     }
 }
 
+/// One line of `stats hotkeys`.
 pub struct HotKey {
     pub key: Vec<u8>,
     pub count: u64,

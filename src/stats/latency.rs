@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 use super::Stats;
 use super::window::Window;
 
+/// The groups of commands that are timed apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommandKind {
     Get,
@@ -34,6 +35,7 @@ pub struct Distribution {
 
 impl Default for Distribution {
     fn default() -> Self {
+        /// 100 seconds. The range decides a histogram's size, and longer times count as this.
         const LONGEST: u64 = 100_000_000_000;
         Self {
             histogram: Histogram::new_with_max(LONGEST, 1).expect("the bounds are valid"),

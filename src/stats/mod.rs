@@ -123,6 +123,8 @@ impl WorkerStats {
     }
 }
 
+/// All counters of the server. Each worker writes its own, so counting a request takes no lock and
+/// shares no cache line. A report adds them up.
 pub struct Stats {
     pub workers: Box<[WorkerStats]>,
     pub server: ServerCounts<Counter>,

@@ -10,6 +10,7 @@ pub struct PrefixCounts {
     pub deletes: u64,
 }
 
+/// The counts of each prefix, for a bounded number of them.
 #[derive(Clone, Default)]
 pub struct Prefixes(BTreeMap<Vec<u8>, PrefixCounts>);
 

@@ -1,7 +1,10 @@
 //! "The recent past": this half minute so far, and the one before it.
 
+/// A scrape every 30 seconds then misses nothing, and an incident leaves the figures within a
+/// minute.
 const PERIOD_SECS: u32 = 30;
 
+/// Two records of the same kind, of which the older is dropped as time moves on.
 #[derive(Default)]
 pub struct Window<T> {
     period: u32,

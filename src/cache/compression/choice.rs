@@ -1,6 +1,6 @@
 //! Which dictionary suits a kind of value, and whether any does. Each thread finds that out for itself.
 
-use super::library::MAX_ACTIVE;
+use super::dictionaries::MAX_ACTIVE;
 
 /// Trying every dictionary costs as much as nine values, so it is done for one in this many at most.
 const LONGEST_INTERVAL: u32 = 256;

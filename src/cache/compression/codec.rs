@@ -53,6 +53,7 @@ pub struct CompressJob {
     made: usize,
 }
 
+/// Where a value stands after one more part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CompressStatus {
     More,
@@ -137,7 +138,8 @@ impl Codec {
         self.contexts.memory() + self.gathered.capacity()
     }
 
-    /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind has lately not shrunk.
+    /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind
+    /// has lately not shrunk.
     pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<CompressJob> {
         let kind = ValueKind::of(key, flags, value);
         let len = value.byte_len();

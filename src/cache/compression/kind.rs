@@ -18,6 +18,7 @@ pub fn is_promising(value: Value) -> bool {
 /// Among 64 random bytes, 57 are distinct on average, and under 49 once in two thousand times. Base64 has 41.
 #[inline]
 fn looks_random(bytes: &[u8]) -> bool {
+    /// 64 bytes from across the value tell noise from text, and cost little beside a store.
     const WORDS: usize = 8;
     // The first quarter is left out if it can be, since even an encrypted value may start with a header.
     let mut seen = [0u8; 256];
@@ -36,6 +37,7 @@ fn looks_random(bytes: &[u8]) -> bool {
 pub struct ValueKind(u8);
 
 impl ValueKind {
+    /// Kinds are hashed to this many, since every codec keeps a little for each.
     pub const COUNT: usize = 64;
 
     pub fn of(key: &[u8], flags: u32, value: Value) -> Self {

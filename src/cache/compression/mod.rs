@@ -8,8 +8,8 @@
 //!             the trainer's thread ---- recoding
 //! ```
 //!
-//! A shard only counts which dictionaries its items and flash records name. A dictionary is *active* while new
-//! values may use it, then *retired*, and goes when nothing names it any more.
+//! A shard only counts which dictionaries its items and flash records name. A dictionary is *active* while
+//! new values may use it, then *retired*, and goes when nothing names it any more.
 //!
 //! Decompressing works even without `-o compress`, since a restart file may bring compressed items.
 //!
@@ -19,8 +19,8 @@
 mod choice;
 mod codec;
 mod counts;
+mod dictionaries;
 mod kind;
-mod library;
 mod prefilter;
 mod recoding;
 mod sample;
@@ -42,17 +42,18 @@ use crate::cache::compression::counts::CompressionCounts;
 use counts::TrainerStats;
 
 pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
-pub use self::library::{MAX_DICTIONARY_LEN, SavedDictionary};
+pub use self::dictionaries::{MAX_DICTIONARY_LEN, SavedDictionary};
 pub use self::prefilter::Prefilter;
 
+/// The codecs and the trainer of one cache.
 pub struct Compression {
     /// One for each worker, then the compactor's and the trainer's.
     codecs: Box<[Mutex<Codec>]>,
     trainer: Mutex<Trainer>,
     /// A copy, since statistics mustn't wait for training to end.
     trainer_stats: Mutex<TrainerStats>,
-    /// The hash of a key whose values are left plain. An append has to decompress the old value first, and would
-    /// never finish if other clients kept storing compressed ones faster than that.
+    /// The hash of a key whose values are left plain. An append has to decompress the old value first, and
+    /// would never finish if other clients kept storing compressed ones faster than that.
     kept_plain: AtomicU64,
 }
 

@@ -82,11 +82,13 @@ impl RecodingPass {
     fn list_keys(&mut self, cache: &Cache, now: Now) -> bool {
         self.has_begun = true;
         let active = cache.compression.trainers_codec().active_ids();
-        let is_due =
-            |item: &Item| match item.compressed_header().map_or(NO_DICTIONARY, |prefix| prefix.dictionary) {
-                NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
-                dictionary => !active.contains(&dictionary),
-            };
+        let is_due = |item: &Item| match item
+            .compressed_header()
+            .map_or(NO_DICTIONARY, |compressed| compressed.dictionary)
+        {
+            NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
+            dictionary => !active.contains(&dictionary),
+        };
         let has_more = cache.scan(&mut self.scan, now, |item| {
             // Recoding a clean item would have it written to flash again. The compactor sees to its record.
             if is_due(&item) && !item.is_on_flash() {
@@ -98,7 +100,8 @@ impl RecodingPass {
 }
 
 impl Cache {
-    /// Stores an item's value with whichever dictionary now suits it. Returns the plain bytes that it looked at.
+    /// Stores an item's value with whichever dictionary now suits it. Returns the plain bytes that it looked
+    /// at.
     fn recode(&self, key: Key, now: Now) -> usize {
         let copy = |item: Item| (OwnedValue::of(&item), item.meta().flags, item.plain_len());
         let Some((old, flags, len)) = self.lock_for(key.hash, now).item(key, now).map(copy) else { return 0 };
@@ -171,10 +174,10 @@ impl Cache {
     }
 
     /// Whether a flash record that is about to be moved should first go through [`Cache::recode_record`].
-    pub fn is_worth_recoding(&self, prefix: CompressedHeader) -> bool {
+    pub fn is_worth_recoding(&self, compressed: CompressedHeader) -> bool {
         self.options().compresses
-            && prefix.plain_len <= MAX_RECODED
-            && self.compression.compactors_codec().is_retired(prefix.dictionary)
+            && compressed.plain_len <= MAX_RECODED
+            && self.compression.compactors_codec().is_retired(compressed.dictionary)
     }
 
     pub fn recode_record(&self, key: &[u8], flags: u32, stored: &[u8]) -> Option<Recoded> {

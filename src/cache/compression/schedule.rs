@@ -16,6 +16,7 @@ const TOLERANCE: f32 = 1.15;
 /// Recent traffic loses half of its weight while so many bytes are offered.
 const HALF_LIFE: f32 = (32 << 20) as f32;
 
+/// How one kind of value has been compressing.
 #[derive(Clone, Copy)]
 struct KindHistory {
     /// Since its last training.
@@ -26,6 +27,7 @@ struct KindHistory {
     dictionary: DictionaryId,
 }
 
+/// The history of every kind.
 pub struct Schedule([KindHistory; ValueKind::COUNT]);
 
 impl Default for Schedule {

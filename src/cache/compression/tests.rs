@@ -8,10 +8,10 @@ use crate::cache::{ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
-pub fn synthetic_record(dialect: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
+pub fn synthetic_record(style: u64, len: usize, rng: &mut Rng) -> Vec<u8> {
     let mut record = vec![b'{'];
     while record.len() < len {
-        let mut word = Rng::with_seed(dialect << 16 | rng.u64(..200));
+        let mut word = Rng::with_seed(style << 16 | rng.u64(..200));
         record.extend((0..word.usize(8..20)).map(|_| word.lowercase() as u8));
         record.extend([b':', rng.digit(10) as u8]);
     }
@@ -60,8 +60,8 @@ impl Client {
     fn feed(&mut self, styles: &[(&str, u64)], kilobytes: usize) -> f64 {
         let before = self.cache().compression().codec(0).counts;
         for number in 0..2 * kilobytes {
-            let (prefix, dialect) = styles[number % styles.len()];
-            let value = synthetic_record(dialect, 500, &mut self.rng);
+            let (prefix, style) = styles[number % styles.len()];
+            let value = synthetic_record(style, 500, &mut self.rng);
             self.stored += 1;
             self.set(&format!("{prefix}:{}", self.stored % 3000), &value);
             if number % 500 == 499 {
@@ -188,9 +188,9 @@ fn a_record_on_flash_keeps_its_dictionary_until_it_is_moved() {
     for (key, value) in old.iter().enumerate() {
         client.set(&key.to_string(), value);
     }
-    for dialect in 2..6 {
+    for style in 2..6 {
         for key in 0..3000 {
-            let value = synthetic_record(dialect, 2000, &mut client.rng);
+            let value = synthetic_record(style, 2000, &mut client.rng);
             client.set(&format!("new{key}"), &value);
             if key % 50 == 0 {
                 client.pass(2000);
@@ -296,9 +296,9 @@ fn a_damaged_value_is_a_counted_miss() {
 #[test]
 fn any_allowance_has_room_to_replace_one_of_two_dictionaries() {
     for megabytes in [2, 8, 16, 32, 64, 1 << 20] {
-        let budget = library::CompressionBudget::of(megabytes << 20);
+        let budget = dictionaries::CompressionBudget::of(megabytes << 20);
         let bytes = synthetic_record(1, budget.dictionary_len, &mut Rng::with_seed(1));
-        let memory = library::Dictionary::new(1, bytes, true, 0).unwrap().memory();
+        let memory = dictionaries::Dictionary::new(1, bytes, true, 0).unwrap().memory();
 
         assert!(
             3 * memory <= budget.library && memory <= budget.per_dictionary(),

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 
 use super::codec::KindTraffic;
 use super::counts::TrainerStats;
+use super::dictionaries::{CompressionBudget, Dictionaries, Dictionary, MAX_ACTIVE, SavedDictionary};
 use super::kind::ValueKind;
-use super::library::{CompressionBudget, Dictionaries, Dictionary, MAX_ACTIVE, SavedDictionary};
 use super::recoding::RecodingPass;
 use super::sample::TrainingSample;
 use super::schedule::Schedule;
@@ -50,6 +50,7 @@ struct Sampling {
     offered: usize,
 }
 
+/// The state of the trainer's thread. It alone adopts, retires and drops dictionaries.
 #[derive(Default)]
 pub struct Trainer {
     library: Dictionaries,
@@ -322,7 +323,8 @@ impl Trainer {
             counts.dictionaries_adopted += 1;
         }
         counts.train_ns += spent.as_nanos() as u64;
-        // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there is some.
+        // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there
+        // is some.
         Some(if is_adopted || self.library.is_waiting_for_room(budget) { ratio } else { old_ratio })
     }
 

@@ -3,6 +3,7 @@
 use crate::cache::memory::{PAGE, Page};
 use crate::cache::table::layout::MAX_READS;
 
+/// More steps would leave too few sampled keys in each.
 const SIZES: usize = 8;
 const READ_COUNTS: usize = MAX_READS as usize + 1;
 pub const GROUPS: usize = SIZES * READ_COUNTS;
@@ -10,6 +11,7 @@ pub const GROUPS: usize = SIZES * READ_COUNTS;
 /// Four to a doubling, from a millisecond to half a year.
 pub const AGES: usize = 128;
 
+/// One cell for each group and age. A grid of four-byte cells is exactly a page.
 pub type Grid<T> = [[T; AGES]; GROUPS];
 
 const _: () = assert!(size_of::<Grid<f32>>() == PAGE);

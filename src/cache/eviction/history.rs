@@ -1,4 +1,4 @@
-//! What the sampled keys have done lately, and what that promises for an item of each group and age.
+//! What the sampled keys have done lately, and the hit density that follows for each group and age.
 
 use super::grid::{self, AGES, Grid, grid, grid_mut};
 use super::observations::CellCounts;
@@ -100,12 +100,12 @@ impl ReadHistory {
             / (self.time_spent(group, age) + grid::width(age) / 2.0)
     }
 
-    /// The reads that keeping an item of each age earns, per millisecond that it is kept.
+    /// The hit density: the reads that keeping an item of each age earns, per millisecond that it is kept.
     ///
     /// A queue gives up its oldest items first, so it can keep an item to one age only by keeping all
     /// to every younger one. Where later ages earn more than earlier ones, they are therefore pooled.
     /// A result that is read after a minute is worth one read a minute from the start, and the
-    /// promise never rises with age. Pooling also evens out the noise of thin cells.
+    /// density never rises with age. Pooling also evens out the noise of thin cells.
     pub fn densities(&self, group: usize) -> [f32; AGES] {
         struct Run {
             start: usize,

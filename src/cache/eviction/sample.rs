@@ -19,6 +19,7 @@ const WAYS: usize = 8;
 const SETS_PER_PAGE: usize = PAGE / size_of::<[SampledKey; WAYS]>();
 pub const KEYS_PER_PAGE: usize = SETS_PER_PAGE * WAYS;
 
+/// What is remembered of one key, in 16 bytes, whether or not the cache still has its item.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct SampledKey {
@@ -70,6 +71,7 @@ pub struct WaitOutcomes {
     pub others: u16,
 }
 
+/// One shard's sampled keys, in pages that count against the memory limit.
 pub struct KeySample {
     /// A grid of [`WaitOutcomes`], and then the sets of sampled keys.
     pages: Chain,
@@ -116,7 +118,7 @@ impl KeySample {
     }
 
     fn begin(&mut self, key: SampledKey, now: Now) {
-        /// The policy keeps some groups far longer than LRU would. Their keys are sampled this many times
+        /// The policy keeps some groups far longer than LRU would. Their keys are followed this many times
         /// as long as others, if the largest size in the sizing curve would still have them.
         const FAVOUR: u64 = 8;
         let set = *self.set_of(key.tag);

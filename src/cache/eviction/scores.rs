@@ -20,13 +20,14 @@ const BURST: f32 = 1.0 / 16.0;
 pub const OVERHEAD: f32 = 14.0;
 
 /// Every score includes this over the item's age. It is less than any reads that a sample could show,
-/// so it decides only among items that promise nothing, and does so as LRU would.
+/// so it decides only among items that expect no read, and does so as LRU would.
 const RECENCY: f32 = 1e-8;
 
-/// The default is plain LRU.
+/// The learner's result. It never changes: each round makes a new one, which all shards share. The
+/// default is plain LRU.
 #[derive(Default)]
 pub struct Scores {
-    /// The reads per millisecond that an item of each group and age promises.
+    /// The reads per millisecond that an item of each group and age can expect.
     densities: Option<Box<Grid<f32>>>,
     /// And the chance that it is ever read.
     chances: Option<Box<Grid<f32>>>,

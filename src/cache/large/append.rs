@@ -9,6 +9,8 @@ use crate::cache::shard::{Blocked, Concatenation};
 use crate::cache::table::OwnedValue;
 use crate::cache::{Cache, Key, Now, Value};
 
+/// After losing this many races to other writers of the key, an append copies under the lock, so
+/// that it ends.
 const UNLOCKED_COPIES: u32 = 3;
 
 fn in_order<'a>(store: &Store, old: &'a OwnedValue, added: Value<'a>) -> [Value<'a>; 2] {

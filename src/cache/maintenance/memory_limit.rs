@@ -7,6 +7,7 @@ use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::table::handle::MAX_PAGES;
 use crate::cache::{Cache, Now, PAGE};
 
+/// A limit that can't be set, with the nearest one that can, in bytes.
 #[derive(Debug, PartialEq, Eq)]
 pub enum LimitError {
     /// In bytes: the indexes would leave no room for items with less.
@@ -41,6 +42,7 @@ impl Cache {
     /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
     /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
     pub(super) fn shrink(&self, now: Now) -> bool {
+        /// A mebibyte. The limit comes down gradually, so that no store has to evict the whole difference.
         const PAGES_PER_STEP: usize = 64;
         let pool = &self.context.pool;
         let target = self.context.target_limit.load(Relaxed);

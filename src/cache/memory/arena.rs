@@ -17,6 +17,8 @@ use parking_lot::Mutex;
 
 use crate::cpu;
 
+/// The unit in which memory moves between classes, shards and indexes. It is small, so that a page
+/// can be emptied within one hold of a lock, and so that little is stranded in each class.
 pub const PAGE: usize = 16 << 10;
 
 /// A huge page. The kernel refills smaller holes, so memory goes back in these.
@@ -52,6 +54,8 @@ impl DerefMut for Page {
     }
 }
 
+/// The address range that all pages come from. It is reserved at the start, and the system backs
+/// only the part that has been used. No page has two owners.
 pub struct Arena {
     map: ManuallyDrop<MmapRaw>,
     /// From the mapping's start to the first page, which begins a huge page.
@@ -191,7 +195,7 @@ impl Arena {
         true
     }
 
-    /// Gives every free page back to the system, at the victim score of breaking up huge pages for good.
+    /// Gives every free page back to the system, at the price of breaking up huge pages for good.
     pub fn release_free_pages(&self) {
         let _ = self.map.advise(Advice::NoHugePage);
         let taken = self.taken.lock();

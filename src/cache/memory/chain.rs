@@ -13,6 +13,7 @@ use std::sync::{Arc, Weak};
 use super::arena::{PAGE, Page};
 use super::pool::Pool;
 
+/// Pages of the pool, in order. Dropping it gives them back.
 pub struct Chain {
     pages: Vec<Page>,
     /// The items that have it. There are two only while one is replacing the other.

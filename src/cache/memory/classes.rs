@@ -6,6 +6,7 @@
 
 use super::arena::PAGE;
 
+/// A slab class's id, as `stats slabs` shows it. 0 stands for none.
 pub type Class = u8;
 
 /// One more than the highest id.
@@ -23,6 +24,7 @@ pub const LARGEST_ITEM_CHUNK: usize = PAGE / 6 / ALIGN * ALIGN;
 /// Up to here sizes are [`ALIGN`] apart: most items are small, and a few bytes are much of one.
 const FINE_UP_TO: usize = 256;
 
+/// The size of each class's chunks, and the class for each size.
 #[derive(Clone)]
 pub struct Classes {
     sizes: [u16; CLASSES],

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
+/// Counts the pages that clients hold and eviction can't reach, and wakes those that wait for some.
 pub struct InFlight {
     pages: AtomicUsize,
     limit: AtomicUsize,

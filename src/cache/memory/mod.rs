@@ -1,4 +1,8 @@
 //! The memory that `-m` covers: one arena, handed out a page at a time.
+//!
+//! The [`arena`] owns the mapping, and the [`Pool`] holds it to the limit. A page is cut into the
+//! chunks of one of the [`classes`], or is part of an index, or of a large value's [`Chain`].
+//! [`in_flight`] bounds the pages that clients can keep from being evicted.
 
 mod arena;
 mod chain;

@@ -1,4 +1,5 @@
-//! The memory limit.
+//! The memory limit. Every page that holds items or indexes is taken from here, so the limit can't
+//! be exceeded by forgetting to count something.
 
 use std::io;
 use std::ops::Deref;

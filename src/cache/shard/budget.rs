@@ -12,6 +12,7 @@ use crate::cache::options::CacheOptions;
 use crate::cache::table::flash_index::{ENTRIES_PER_PAGE, MAX_ROOTS};
 use crate::cache::table::index::SLOTS_PER_PAGE;
 
+/// The table above, worked out for one cache's options.
 #[derive(Clone, Copy)]
 pub struct MemoryBudget {
     shards: usize,

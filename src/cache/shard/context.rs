@@ -23,9 +23,11 @@ use crate::cache::time::Now;
 /// Stands for a band or a shard with nothing to evict.
 pub const NO_VICTIM: f32 = f32::INFINITY;
 
+/// Is shown each evicted item, under its shard's lock.
 pub type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
 
-/// What every shard can see.
+/// The settings, the page pool and the few atomics through which shards cooperate without taking
+/// each other's locks.
 pub struct ShardContext {
     pub options: CacheOptions,
     pub budget: MemoryBudget,
@@ -41,7 +43,7 @@ pub struct ShardContext {
     pub reshardings: AtomicUsize,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
-    /// For each shard, the victim score of room there: the value of what it would evict next, as an `f32`'s bits.
+    /// For each shard, the score of what it would evict next, as an `f32`'s bits.
     pub victim_scores: Box<[AtomicU32]>,
     pub flash: Option<Arc<dyn FlashLog>>,
     pub deleted: RwLock<DeletedPrefixes>,
@@ -71,9 +73,9 @@ impl ShardContext {
         }
     }
 
-    /// The shard with the lowest victim score, and that victim score.
+    /// The shard whose next victim has the lowest score, and that score.
     pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, f32)> {
-        // No victim score is negative, so their bits are in the same order.
+        // No score is negative, so their bits are in the same order.
         let victim_scores =
             self.victim_scores.iter().map(|victim_score| victim_score.load(Relaxed)).enumerate();
         let others = victim_scores.filter(|&(shard, _)| Some(shard) != except);

@@ -21,6 +21,8 @@ fn shared_len(first: &[u8], second: &[u8]) -> usize {
 }
 
 impl DeletedPrefixes {
+    /// Past this many, two are merged into the prefix that they share. That bounds the memory, and
+    /// only forgets more items than were asked for.
     pub const LIMIT: usize = 16_384;
 
     pub fn covers(&self, key: &[u8], position: u64) -> bool {

@@ -21,6 +21,7 @@ pub enum Effort {
     LastResort,
 }
 
+/// How far one attempt to free a page has got.
 pub enum ReclaimResult {
     Page(Page),
     /// Something was freed, and it is worth asking again.
@@ -232,7 +233,8 @@ impl Shard {
                 effort,
             };
             match self.step_towards_page(PagePurpose::Elsewhere, request, &mut work, now) {
-                // The items that were evicted for it need their entries, and no store may come to see to that.
+                // The items that were evicted for it need their entries, and no store may come to see to
+                // that.
                 ReclaimResult::Page(page)
                     if let Some(index) = self.table.flash.as_mut().filter(|index| index.wants_page()) =>
                 {

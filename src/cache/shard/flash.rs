@@ -78,8 +78,8 @@ impl Shard {
         let worth = self.search.scores.of_writing(item.size(), reads, age);
         let location = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         let expiry = item.meta().expiry;
-        if let Some(prefix) = item.compressed_header() {
-            self.table.usage.note_on_flash(prefix.dictionary, location.position);
+        if let Some(compressed) = item.compressed_header() {
+            self.table.usage.note_on_flash(compressed.dictionary, location.position);
         }
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),
@@ -153,9 +153,9 @@ impl Shard {
         // The move may have made the log drop its oldest page, which needn't count this entry as lost.
         self.forget_on_flash(key.hash);
         match relocation {
-            Relocation::Moved { location, was_read, prefix } => {
-                if let Some(prefix) = prefix {
-                    self.table.usage.note_on_flash(prefix.dictionary, location.position);
+            Relocation::Moved { location, was_read, compressed } => {
+                if let Some(compressed) = compressed {
+                    self.table.usage.note_on_flash(compressed.dictionary, location.position);
                 }
                 self.index_on_flash(FlashEntry { location, was_read, ..entry })
             }
@@ -195,6 +195,7 @@ impl Shard {
 
 #[cfg(test)]
 thread_local! {
-    /// Has the compactor take any record of a key for its current one, so that a test can show that this is caught.
+    /// Has the compactor take any record of a key for its current one, so that a test can show that this is
+    /// caught.
     pub static PLANTED_FAULT: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }

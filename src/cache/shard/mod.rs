@@ -1,4 +1,9 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
+//!
+//! [`operations`] reads and changes items. When a store needs room, [`eviction`] finds it, and asks
+//! [`victims`] which item to give up. [`lru`] notes uses, [`flash`] moves items to and from the
+//! flash log, and [`maintenance`] is the background steps. The data itself is in the shard's
+//! [`Table`].
 
 pub mod budget;
 mod context;
@@ -58,7 +63,13 @@ enum Lookup {
     Missing(Miss),
 }
 
+/// One [`Table`], with the state that the policies keep about it. It is reached through a
+/// [`ShardGuard`], and so has always caught up with the latest flush.
+///
+/// Its methods never wait and never lock another shard. One that would have to returns [`Blocked`],
+/// and the [`Cache`](super::Cache) sees to the cause and calls it again.
 pub struct Shard {
+    /// The flushes that it has caught up with.
     generation: u32,
     pub table: Table,
     /// Tables that flushes have set aside, until their pages are freed.

@@ -16,6 +16,7 @@ pub struct ShrinkCursor {
     position: u32,
 }
 
+/// One hold of the lock, and how much it has moved so far.
 struct ShrinkStep<'a> {
     pool: &'a Pool,
     moved: usize,

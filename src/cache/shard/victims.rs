@@ -17,11 +17,13 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
-/// Scores within this factor are as good as equal.
+/// Scores within this factor are as good as equal, and not worth moving a page between classes for.
 const CLASS_TOLERANCE: f32 = 1.1;
+/// The same between shards, where acting on a difference also costs a second lock.
 const SHARD_TOLERANCE: f32 = 1.5;
 
-/// The most in one run.
+/// The most in one run. That is enough to overlap their cache misses, and too few to change the
+/// order much.
 const RUN_ITEMS: u32 = 32;
 const RUN_BYTES: usize = 8 << 10;
 
@@ -34,6 +36,7 @@ const REFRESH_MILLIS: u64 = 100;
 const MAX_REQUEUED: usize = 32;
 const MAX_LOOKS: usize = 16;
 
+/// What a shard remembers between evictions, so that it needn't look at every tail each time.
 pub struct VictimSearch {
     pub scores: Arc<Scores>,
     /// The least score among each band's tails, when they were last looked at.
@@ -42,7 +45,7 @@ pub struct VictimSearch {
     /// Since the last refresh: the bytes chosen, and the highest score among them.
     chosen_bytes: usize,
     highest_chosen: f32,
-    /// The victim score of room in this shard, as [`crate::cache::ShardContext::victim_scores`] has it.
+    /// What this shard has last published in [`super::ShardContext::victim_scores`].
     victim_score: f32,
     /// See [`Shard::protect`], with the millisecond that it holds for.
     protected: Option<(Handle, u64)>,
@@ -73,6 +76,7 @@ struct Candidate {
     is_spared: bool,
 }
 
+/// How a shard is to get room.
 pub enum VictimChoice {
     Evict(Handle),
     /// Another shard has much less valuable items.
@@ -258,8 +262,8 @@ impl Shard {
         search.highest_chosen = 0.0;
     }
 
-    /// Tells the other shards what room costs here. A few worthless items at the tails don't make it
-    /// cheap, if better ones have had to go lately.
+    /// Tells the other shards what an eviction here would lose. A few worthless items at the tails don't make
+    /// it cheap, if better ones have had to go lately.
     fn publish_victim_score(&mut self) {
         let victim_score = self.least_score().max(self.search.highest_chosen);
         self.publish(if self.flushed.is_empty() { victim_score } else { 0.0 });

@@ -25,8 +25,10 @@ use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, RacyView};
 use crate::cpu;
 
+/// As many as fit in a cache line, and then as many buckets as fit in a page.
 pub const SLOTS: usize = 12;
 pub const BUCKETS: usize = 256;
+/// One cache line of the index, as drawn above.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Bucket {

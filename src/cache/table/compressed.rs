@@ -27,6 +27,7 @@ pub struct CompressedHeader {
 }
 
 impl CompressedHeader {
+    /// Two varints of 32 bits.
     pub const MAX_LEN: usize = 10;
 
     pub fn encode(self, out: &mut Vec<u8>) {

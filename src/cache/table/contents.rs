@@ -16,6 +16,11 @@ use crate::cache::key::{Hash, Hasher, Key};
 use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, SizeBand};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 
+/// The items of one shard.
+///
+/// Every item has exactly one entry in the index and is on exactly one queue, every chunk in use
+/// belongs to one item, and the totals are the sums over the items. `check_invariants` verifies all
+/// of that, and the property tests call it after every step.
 pub struct Table {
     pub index: Index,
     pub slabs: Slabs,

@@ -12,6 +12,8 @@ use super::slots::Slots;
 use super::subtable::{Subtable, SubtableId, entry_for};
 use crate::cache::memory::Page;
 
+/// Maps each position to the [`Subtable`] that owns it. The hash index and the flash index each
+/// have one.
 pub struct Directory {
     /// `roots << depth` entries, of which each subtable has an aligned run.
     entries: Vec<SubtableId>,

@@ -26,6 +26,7 @@ pub struct LogLocation {
     pub len: u32,
 }
 
+/// What RAM knows of an item on flash, unpacked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlashEntry {
     pub digest: u64,

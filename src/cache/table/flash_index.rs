@@ -13,7 +13,9 @@ use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page};
 use crate::cache::time::Now;
 
+/// See [`FlashIndex::new`].
 pub const MAX_ROOTS: usize = 15;
+/// The entries of one bucket, which is two cache lines.
 const WAYS: usize = 8;
 const SLOTS: usize = PAGE / size_of::<u128>();
 pub const ENTRIES_PER_PAGE: usize = SLOTS * 7 / 8;
@@ -42,6 +44,7 @@ impl Subtable {
     }
 }
 
+/// What is live in one page of the log.
 #[derive(Clone, Copy, Default)]
 struct PageTotals {
     totals: FlashTotals,
@@ -49,6 +52,8 @@ struct PageTotals {
     overrun: u64,
 }
 
+/// One shard's entries for the flash log, with the live totals of each page of the log. A digest
+/// has at most one entry.
 pub struct FlashIndex {
     pub directory: Directory,
     max_depth: u32,

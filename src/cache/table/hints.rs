@@ -15,6 +15,8 @@ use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool};
 
+/// Copies that may be out of date. They are used only to prefetch, so a wrong one costs time and
+/// nothing else.
 pub struct Hints {
     /// The arena's number for the page of each directory entry, and its subtable.
     directory: Box<[[AtomicU32; 2]]>,

@@ -41,6 +41,8 @@ struct Migration {
     merging: bool,
 }
 
+/// A hash table of handles. It holds no keys, so a caller confirms each match against the item. At
+/// most one split or merge is under way.
 pub struct Index {
     pub directory: Directory,
     config: IndexConfig,

@@ -67,7 +67,7 @@ impl<'a> Item<'a> {
     /// The length of the value that a client gets.
     #[inline]
     pub fn plain_len(&self) -> usize {
-        self.compressed_header().map_or_else(|| self.value_len(), |prefix| prefix.plain_len)
+        self.compressed_header().map_or_else(|| self.value_len(), |compressed| compressed.plain_len)
     }
 
     /// The class and the size that clients are told of, which compression doesn't change.

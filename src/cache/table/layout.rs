@@ -3,12 +3,12 @@
 //! ```text
 //! 0        1                 4       8       12       16         20    28
 //! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
-//! | key    | marks, queue,   | newer | older | expiry | accessed | CAS | key | flags | spread | value |
+//! | key    | marks, queue,   | newer | older | expiry | accessed | CAS | key | flags | chunks | value |
 //! | length | value length    |       |       |        |          |     |     |       |        |       |
 //! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
 //! ```
 //!
-//! Flags are stored only when they aren't zero. A value of about 2 KiB or more is *spread*: its
+//! Flags are stored only when they aren't zero. A value of about 2 KiB or more is *chunked*: its
 //! first bytes fill a chain of whole pages, the next fill up to three pieces of 8, 4 and 2 KiB, and
 //! only what is left follows the key. So no size wastes more than the slack of one small chunk.
 
@@ -29,6 +29,7 @@ const CHUNKED: usize = size_of::<ChunkedValue>();
 /// The bytes of value in each size of piece.
 pub const PIECES: [usize; 3] =
     [PIECE_CHUNKS[0] - CHUNK_PREFIX, PIECE_CHUNKS[1] - CHUNK_PREFIX, PIECE_CHUNKS[2] - CHUNK_PREFIX];
+/// From this length a value is chunked. Larger size classes would leave too much of a page unused.
 const CHUNKED_FROM: usize = PIECES[2];
 
 const _: () = {
@@ -38,6 +39,7 @@ const _: () = {
     assert!(HEADER + MAX_KEY_LEN + 4 + CHUNKED + longest_tail <= LARGEST_ITEM_CHUNK);
 };
 
+/// The fixed start of every item, as drawn above.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
 pub struct Header {
@@ -59,7 +61,7 @@ pub struct Field {
 
 impl Field {
     const KEY_LEN: Self = Self { shift: 0, width: 8 };
-    /// The value's length, or [`CHUNKED_FROM`] if it is spread.
+    /// The value's length, or [`CHUNKED_FROM`] if it is chunked.
     const LENGTH: Self = Self { shift: 8, width: 11 };
     const HAS_FLAGS: Self = Self { shift: 19, width: 1 };
     pub(super) const QUEUE: Self = Self { shift: 20, width: 3 };
@@ -105,6 +107,7 @@ impl Metadata {
     }
 }
 
+/// An item's flags that the meta commands show.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Marks {
     /// It has been read since it was stored.
@@ -225,7 +228,7 @@ impl Header {
         self.get(Field::HAS_FLAGS) == 1
     }
 
-    /// The value's length, unless it is spread.
+    /// The value's length, unless it is chunked.
     #[inline]
     pub fn short_len(&self) -> Option<usize> {
         Some(self.get(Field::LENGTH) as usize).filter(|&len| len < CHUNKED_FROM)

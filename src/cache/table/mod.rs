@@ -2,6 +2,15 @@
 //!
 //! A table keeps its parts consistent and decides nothing: what to evict and when is the shard's
 //! business. A flush replaces the whole table.
+//!
+//! ```text
+//! hash --> directory --> subtable --> bucket --> handle --> chunk: header, key, value
+//!                                                             |  ^
+//!                                        the queues link the headers, oldest to newest
+//! ```
+//!
+//! [`index`] is the left half of that, [`slabs`] and [`layout`] are the chunks, and [`edit`] changes them
+//! together. [`flash_index`] finds the items that are on flash.
 
 pub mod bucket;
 mod compaction;

@@ -30,11 +30,12 @@ impl NewItem<'_> {
     /// The shape that it would have if it weren't compressed, which is what clients are told of.
     #[inline]
     pub fn plain_shape(&self) -> Shape {
-        let prefix = self
+        let compressed = self
             .meta
             .is_compressed
             .then(|| self.value.parts().next().and_then(CompressedHeader::of))
             .flatten();
-        prefix.map_or(self.shape(), |prefix| Shape { value_len: prefix.plain_len, ..self.shape() })
+        compressed
+            .map_or(self.shape(), |compressed| Shape { value_len: compressed.plain_len, ..self.shape() })
     }
 }

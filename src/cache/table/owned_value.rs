@@ -6,6 +6,7 @@ use super::item::Item;
 use super::value::Value;
 use crate::cache::memory::{Chain, OverLimitPermit, PAGE};
 
+/// A value's whole pages, shared with its item if it has one, and a copy of the rest.
 pub struct OwnedValue {
     pub(in crate::cache) chain: Option<Arc<Chain>>,
     pub(in crate::cache) rest: Vec<u8>,

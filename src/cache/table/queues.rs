@@ -5,6 +5,7 @@ use super::layout::{Field, Header};
 use super::slabs::Slabs;
 use crate::cache::memory::classes::SizeBand;
 
+/// Which of its band's queues an item is on. [`crate::cache::shard`] decides that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
     /// Items that had not been read when they were queued.
@@ -45,6 +46,7 @@ impl Queue {
     }
 }
 
+/// One queue. Its head is the newest item.
 #[derive(Clone, Copy, Default)]
 pub struct LruList {
     head: Option<Handle>,
@@ -52,6 +54,7 @@ pub struct LruList {
     pub len: u32,
 }
 
+/// Every queue of a table.
 pub struct Queues {
     lists: [[LruList; Queue::ALL.len()]; SizeBand::COUNT],
 }

@@ -17,6 +17,7 @@ use crate::cpu;
 /// Ends a page's free list.
 const NO_CHUNK: u16 = u16::MAX;
 
+/// What is known of one page without reading it.
 #[derive(Clone, Copy)]
 struct PageState {
     class: Class,
@@ -33,6 +34,7 @@ struct PageState {
 const VACANT: PageState =
     PageState { class: 0, used: 0, free_list: NO_CHUNK, untouched: 0, open_at: 0, earliest: Expiry::NEVER };
 
+/// The pages of one class.
 #[derive(Clone, Default)]
 pub struct ClassPages {
     /// The pages that have a free chunk.
@@ -42,6 +44,7 @@ pub struct ClassPages {
     pub free_chunks: u32,
 }
 
+/// The allocator of one shard's chunks. A page has chunks of one class only.
 pub struct Slabs {
     pub classes: Classes,
     /// Apart from `states`, since every lookup reads this and it should stay in the CPU's cache.

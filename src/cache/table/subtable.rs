@@ -5,6 +5,7 @@ use crate::cache::memory::Page;
 
 pub type SubtableId = u32;
 
+/// One page of an index, which holds the keys of one range of positions.
 pub struct Subtable {
     /// A root starts without one.
     pub page: Option<Page>,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::compressed::DictionaryId;
 
+/// The values that need one dictionary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DictionaryRefs {
     /// The items in RAM, and their values' bytes.
@@ -28,6 +29,7 @@ impl DictionaryRefs {
     }
 }
 
+/// The references to each dictionary, from one table or from all.
 #[derive(Default)]
 pub struct DictionaryUsage(BTreeMap<DictionaryId, DictionaryRefs>);
 

@@ -20,8 +20,9 @@ impl Cache {
         put: impl Fn(&mut Shard, NewItem) -> Result<(), Blocked>,
     ) -> Result<(), Blocked> {
         let ItemRecord { key, mut meta, value } = record;
-        let prefix = || value.parts().next().and_then(CompressedHeader::of).map(|prefix| prefix.plain_len);
-        let plain_len = if meta.is_compressed { prefix() } else { Some(value.byte_len()) };
+        let compressed =
+            || value.parts().next().and_then(CompressedHeader::of).map(|compressed| compressed.plain_len);
+        let plain_len = if meta.is_compressed { compressed() } else { Some(value.byte_len()) };
         if !plain_len.is_some_and(|len| len >= value.byte_len() && self.admits(key, meta.flags, len)) {
             return Err(Blocked::IndexFull);
         }

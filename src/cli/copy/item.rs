@@ -1,5 +1,6 @@
 //! An item on its way from the source to the target.
 
+/// All that the protocols can tell of an item.
 pub struct CopiedItem {
     pub key: Vec<u8>,
     pub value: Vec<u8>,

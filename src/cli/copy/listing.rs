@@ -1,7 +1,7 @@
 //! The source's keys, from `lru_crawler metadump`.
 //!
-//! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into a file
-//! that has no name, and the copy can then go at any pace in little memory.
+//! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into a
+//! file that has no name, and the copy can then go at any pace in little memory.
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
@@ -20,8 +20,8 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The server doesn't say when its crawler is free, so it has to be asked again.
 const BUSY_RETRY: Duration = Duration::from_millis(250);
 
-/// A higher CAS, which only a client can have chosen, is renumbered. Half of a restart file's range leaves room
-/// for the new numbers.
+/// A higher CAS, which only a client can have chosen, is renumbered. Half of a restart file's range leaves
+/// room for the new numbers.
 const CAS_LIMIT: u64 = crate::snapshot::CAS_LIMIT / 2;
 
 #[derive(Debug, thiserror::Error)]

@@ -42,7 +42,8 @@ pub struct Node {
     /// Asked for each key, so it is worked out once.
     has_meta: bool,
 
-    /// A connection in the binary protocol, for keys with a space or a control character, once one was needed.
+    /// A connection in the binary protocol, for keys with a space or a control character, once one was
+    /// needed.
     second: OnceCell<Option<Client>>,
     /// Its clock, at a moment on ours.
     clock: (u32, Instant),

@@ -67,7 +67,8 @@ pub struct CopyProgress {
 }
 
 impl CopyProgress {
-    /// Starts the thread that draws it, and that ends the process on a signal. Call it before starting any other.
+    /// Starts the thread that draws it, and that ends the process on a signal. Call it before starting any
+    /// other.
     pub fn start() -> io::Result<Arc<Self>> {
         let signals = crate::cli::signals::catch()?;
         let progress = Arc::new(Self {

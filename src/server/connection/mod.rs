@@ -2,7 +2,7 @@
 //!
 //! A [`Connection`] is a task that moves bytes between a socket and a [`Session`]. The session says
 //! what it needs [`Next`], and the loop gets it: more input, a read from flash, or memory. [`read`]
-//! and [`write`](self::write) are the two directions.
+//! and [`mod@write`] are the two directions.
 //!
 //! When several of a worker's connections are ready at once, they go in a *round*. Each reads its
 //! request and lets the others do the same, then each runs, then each writes. Their lookups overlap

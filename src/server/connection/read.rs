@@ -18,12 +18,14 @@ use crate::session::SHORT_INPUT;
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
 
+/// A read that the connection has made itself, or has left to the worker's ring.
 enum ReadAttempt {
     Made(Received),
     Queued(CallId),
 }
 
-/// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's pages.
+/// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's
+/// pages.
 struct Received {
     total: usize,
     buffered: usize,

@@ -16,7 +16,8 @@ pub fn duplicate_error(address: SocketAddr) -> String {
     format!("-l gives {address} twice, with different prefixes; keep one, or give each a port")
 }
 
-/// Each host and port to serve clients on. Without `-l` that is every interface, unless sockets were inherited.
+/// Each host and port to serve clients on. Without `-l` that is every interface, unless sockets were
+/// inherited.
 pub fn wanted(settings: &Settings, has_inherited: bool) -> impl Iterator<Item = (Type, ListenAddress, u16)> {
     let everywhere = (settings.listen.is_empty() && !has_inherited).then(ListenAddress::default);
     settings.listen.iter().cloned().chain(everywhere).flat_map(|listen| {

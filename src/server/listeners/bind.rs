@@ -82,7 +82,8 @@ impl Sockets {
     }
 }
 
-/// Binds each address of a host. One that this machine lacks, or that is taken, is passed over if another works.
+/// Binds each address of a host. One that this machine lacks, or that is taken, is passed over if another
+/// works.
 fn bind_host(
     host: Option<&str>,
     port: u16,

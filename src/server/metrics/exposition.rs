@@ -19,6 +19,7 @@ const BUCKET_MICROS: [u64; 16] =
 type Numbers = BTreeMap<String, f64>;
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
+/// The metrics of one scrape, by name.
 #[derive(Default)]
 struct MetricFamilies(BTreeMap<String, MetricFamily>);
 

@@ -21,8 +21,12 @@ use super::state::ServerState;
 
 /// One more closes the oldest, so that idle connections can't keep a scrape out.
 pub const MAX_CONNECTIONS: usize = 16;
+/// A scrape sends a few short headers at once. These keep any other client from holding memory or a place.
 const MAX_REQUEST: usize = 16 << 10;
 const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// After an accept that failed for lack of descriptors. Nothing signals that one has been freed.
+const RETRY: Duration = Duration::from_millis(100);
 
 pub async fn serve(server: Arc<ServerState>, acceptor: Acceptor) {
     let mut open = Vec::<JoinHandle<()>>::new();
@@ -35,7 +39,7 @@ pub async fn serve(server: Arc<ServerState>, acceptor: Acceptor) {
                 }
                 open.push(tokio::task::spawn_local(serve_request(server.clone(), stream)));
             }
-            Err(error) if is_exhaustion(&error) => tokio::time::sleep(Duration::from_millis(100)).await,
+            Err(error) if is_exhaustion(&error) => tokio::time::sleep(RETRY).await,
             Err(_) => {}
         }
     }

@@ -38,6 +38,7 @@ impl ClientCheck {
     pub const ALL: [Self; 3] = [Self::Nothing, Self::Optional, Self::Required];
 }
 
+/// The server's chain and key, and the authorities that it trusts for clients.
 pub struct Certificates {
     /// The server's own certificate comes first.
     chain: Vec<X509>,

@@ -1,4 +1,5 @@
-//! TLS, by the system's OpenSSL. That is what memcached uses, so the same keys, certificates and clients work.
+//! TLS, by the system's OpenSSL. That is what memcached uses, so the same keys, certificates and clients
+//! work.
 
 mod context;
 mod stream;
@@ -22,6 +23,7 @@ use crate::service::Service;
 /// A client that has not finished its handshake by then holds a place for nothing.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The result of one reading of the files.
 struct TlsContexts {
     /// One for each [`ClientCheck`]. Each has its own tickets, so a session made without a certificate
     /// can't be resumed where one is required.

@@ -9,6 +9,7 @@ use crate::service::escape::readable;
 use crate::stats::Distribution;
 
 pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
+    /// About a screenful. Further down, the sample is too thin to rank keys.
     const TOP: usize = 20;
     let (rankings, span) = service.stats.hot_keys(TOP, now.secs);
     report.add("window_seconds", span.min(now.secs.saturating_sub(service.started.secs) + 1));

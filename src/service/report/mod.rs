@@ -1,4 +1,5 @@
-//! The groups of `stats`. `/metrics` is built from the same lines.
+//! The groups of `stats`. Each is a function that reads counters and adds lines to a [`Report`].
+//! `/metrics` is built from the same lines.
 
 mod classes;
 mod compression;

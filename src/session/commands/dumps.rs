@@ -156,7 +156,8 @@ impl DumpJob {
                         )
                     }
                     WindowRead::NotMade => {
-                        // A page's classes are those that it had when it was written, which only a sample may trust.
+                        // A page's classes are those that it had when it was written, which only a sample may
+                        // trust.
                         let next =
                             flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
                         left.start = next
@@ -198,20 +199,21 @@ impl DumpJob {
     ) -> u64 {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
-        flash.each_record(&bytes, left.start, |position, head, record| {
+        flash.each_record(&bytes, left.start, |position, header, record| {
             let is_wanted = position < left.end
-                && classes.contains(cache.measure(head.key, head.meta.flags, head.value_len).0);
+                && classes.contains(cache.measure(header.key, header.meta.flags, header.value_len).0);
             if is_wanted
-                && let Some((entry, in_ram)) = cache.live_entry(cache.key(head.key), position, turn.now)
+                && let Some((entry, in_ram)) = cache.live_entry(cache.key(header.key), position, turn.now)
                 && !(is_sample && entry.in_ram)
             {
-                let marks = Marks { fetched: head.meta.marks.fetched || entry.was_read, ..head.meta.marks };
+                let marks =
+                    Marks { fetched: header.meta.marks.fetched || entry.was_read, ..header.meta.marks };
                 listed.push_back(DumpedItem {
-                    key: head.key.into(),
-                    meta: in_ram.unwrap_or(Metadata { expiry: entry.expiry, marks, ..head.meta }),
-                    value_len: head
+                    key: header.key.into(),
+                    meta: in_ram.unwrap_or(Metadata { expiry: entry.expiry, marks, ..header.meta }),
+                    value_len: header
                         .compressed_header_in(record)
-                        .map_or(head.value_len, |prefix| prefix.plain_len),
+                        .map_or(header.value_len, |compressed| compressed.plain_len),
                 });
             }
         })

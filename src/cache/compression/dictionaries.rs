@@ -47,6 +47,7 @@ pub struct SavedDictionary {
     pub bytes: Vec<u8>,
 }
 
+/// One trained dictionary, in the forms that zstd works with.
 pub struct Dictionary {
     pub decoder: Arc<Decoder>,
     /// None once it is retired.
@@ -79,6 +80,7 @@ impl Dictionary {
     }
 }
 
+/// All that are active or retired. The trainer owns them, and the codecs get references.
 #[derive(Default)]
 pub struct Dictionaries {
     pub dictionaries: Vec<Dictionary>,
