@@ -20,7 +20,7 @@ pub struct TempRestartFile {
     path: PathBuf,
 }
 
-/// Adds the copied items to an [`TempRestartFile`] file.
+/// Adds the copied items to a [`TempRestartFile`].
 pub struct FileTarget<'a> {
     export: RestartWriter<'a>,
     /// Items keep their CAS, so that a client's token from the source means the same afterwards. Those that
