@@ -78,7 +78,7 @@ pub use self::shard::PLANTED_FAULT;
 pub use self::shard::{ClassEvents, DeletedPrefix};
 pub use self::stats::{CacheStats, ClassStats};
 pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
-pub use self::table::layout::{HEADER as ITEM_HEADER, Marks, Metadata};
+pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
 pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
 pub use self::tier::ItemRecord;

@@ -10,7 +10,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::device::{AlignedBuffer, BLOCK, Device};
-use super::{Checkpoint, Geometry, Log};
+use super::log::Log;
+use super::{Checkpoint, Geometry};
 
 pub struct FakeState {
     pub bytes: Vec<u8>,

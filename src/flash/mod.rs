@@ -35,13 +35,13 @@ mod tier;
 
 pub use self::budget::WriteHistory;
 pub use self::checkpoint::{Checkpoint, ResumeError};
-pub use self::compaction::{CompactionOptions, Compactor};
+pub use self::compaction::Compactor;
 pub use self::device::AlignedBuffer;
 pub use self::files::FlashFiles;
 pub use self::geometry::Geometry;
-pub use self::log::Log;
 pub use self::options::{FlashOptions, ReadMethod};
 pub use self::pages::PageInfo;
 pub use self::reader::Reader;
-pub use self::ring::ReadRing;
 pub use self::tier::{Flash, ReadResults};
+#[cfg(test)]
+pub use self::{compaction::CompactionOptions, log::Log, ring::ReadRing};
