@@ -13,7 +13,7 @@ use crate::log_target::NOTICE;
 use crate::process::limits;
 use crate::service::Service;
 use crate::snapshot::Contents;
-use crate::snapshot::{self, ItemCounts, RestartFile, RestartReader};
+use crate::snapshot::{self, ItemCounts, Loaded, RestartFile, RestartReader};
 
 /// The files, opened and locked, with nothing in them used up yet.
 pub struct Storage {
@@ -72,10 +72,14 @@ impl Storage {
         let cache = Cache::new(options, log)?;
 
         if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
-            let (ItemCounts { in_ram, on_flash }, result) = saved.load(&cache, clock.now());
+            let (Loaded { held, left_out }, result) = saved.load(&cache, clock.now());
             if let Err(reason) = result {
                 tracing::warn!("stopped loading {}: {reason}", file.path.display());
             }
+            if left_out > 0 {
+                tracing::warn!("left out {left_out} items that don't fit in these settings; see -m and -I");
+            }
+            let ItemCounts { in_ram, on_flash } = held;
             tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
             cache.reset_counts(clock.now());
         }

@@ -39,6 +39,20 @@ pub struct ItemCounts {
     pub on_flash: u64,
 }
 
+impl ItemCounts {
+    fn sum(&self) -> u64 {
+        self.in_ram + self.on_flash
+    }
+}
+
+/// What became of a file's unexpired items.
+#[derive(Debug, Default)]
+pub struct Loaded {
+    pub held: ItemCounts,
+    /// Refused as too large, or pushed out by later ones.
+    pub left_out: u64,
+}
+
 /// Counts records, and says how far a long save or load has got.
 struct ProgressLog {
     verb: &'static str,
@@ -56,7 +70,7 @@ impl ProgressLog {
         const INTERVAL: Duration = Duration::from_secs(2);
         *of(&mut self.totals) += 1;
         let ItemCounts { in_ram, on_flash } = self.totals;
-        if (in_ram + on_flash).is_multiple_of(256) && self.last_told.elapsed() >= INTERVAL {
+        if self.totals.sum().is_multiple_of(256) && self.last_told.elapsed() >= INTERVAL {
             self.last_told = Instant::now();
             tracing::info!(target: NOTICE, "{} {in_ram} items in RAM and {on_flash} on flash so far", self.verb);
         }
@@ -168,18 +182,24 @@ impl<R: Read> RestartReader<R> {
     }
 
     /// Fills a new cache. If the stream fails, what came before stays, and the reason is returned.
-    pub fn load(mut self, cache: &Cache, now: Now) -> (ItemCounts, Result<(), String>) {
+    pub fn load(mut self, cache: &Cache, now: Now) -> (Loaded, Result<(), String>) {
         let mut progress = ProgressLog::new("loaded");
         let flush = self.preamble.pending_flush.shifted(self.shift);
         if flush.has_passed(now) {
-            return (progress.totals, Err("a flush_all came due while the server was down".into()));
+            return (Loaded::default(), Err("a flush_all came due while the server was down".into()));
         }
         cache.flush(flush, now);
         // Even under `-M`: the most valuable items come last, and must be able to push others out.
         cache.tune(now, |tuning| tuning.evicts = true);
         let result = self.load_records(cache, now, &mut progress).map_err(explain);
         cache.tune(now, |tuning| tuning.evicts = cache.options().tuning.evicts);
-        (progress.totals, result)
+        let stats = cache.stats(now);
+        let held = ItemCounts {
+            in_ram: stats.sum(|class| class.item_count()),
+            on_flash: stats.on_flash.only_on_flash(),
+        };
+        let left_out = progress.totals.sum().saturating_sub(held.sum());
+        (Loaded { held, left_out }, result)
     }
 
     fn load_records(&mut self, cache: &Cache, now: Now, progress: &mut ProgressLog) -> io::Result<()> {
@@ -211,7 +231,8 @@ impl<R: Read> RestartReader<R> {
                         accessed: meta.accessed.shifted(self.shift),
                         ..meta
                     };
-                    if self.load_item(cache, &key, meta, value_len, &mut scratch, now)? {
+                    self.load_item(cache, &key, meta, value_len, &mut scratch, now)?;
+                    if !meta.expiry.has_passed(now) {
                         progress.count(|totals| &mut totals.in_ram);
                     }
                 }
@@ -219,7 +240,7 @@ impl<R: Read> RestartReader<R> {
         }
     }
 
-    /// Reads an item's value, and says whether the item was kept.
+    /// Reads an item's value, and stores the item unless it has expired or doesn't fit.
     fn load_item(
         &mut self,
         cache: &Cache,
@@ -228,13 +249,16 @@ impl<R: Read> RestartReader<R> {
         len: usize,
         scratch: &mut Vec<u8>,
         now: Now,
-    ) -> io::Result<bool> {
+    ) -> io::Result<()> {
         let is_wanted = !Expiry::has_passed(meta.expiry, now) && cache.admits(key, meta.flags, len);
         let import = |value: Value| cache.import(cache::ItemRecord { key, meta, value }, now);
         if len < PAGE {
             scratch.resize(len, 0);
             self.input.read_exact(scratch)?;
-            return Ok(is_wanted && import(scratch[..].into()));
+            if is_wanted {
+                import(scratch[..].into());
+            }
+            return Ok(());
         }
         let mut upload = is_wanted.then(|| cache.begin_upload(len));
         let mut missing = len;
@@ -246,6 +270,9 @@ impl<R: Read> RestartReader<R> {
             missing -= taken;
             self.input.consume(taken);
         }
-        Ok(upload.is_some_and(|upload| import(upload.finish().as_value())))
+        if let Some(upload) = upload {
+            import(upload.finish().as_value());
+        }
+        Ok(())
     }
 }

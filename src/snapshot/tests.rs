@@ -171,8 +171,9 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
     saved.configure(&mut options, resumes);
     let cache = Cache::new(options, Some(log.clone() as Arc<dyn FlashLog>)).unwrap();
-    let (totals, result) = saved.load(&cache, at.now);
-    assert!(result.is_ok() && totals.in_ram > 10 && totals.on_flash > 10, "{totals:?}");
+    let (Loaded { held, left_out }, result) = saved.load(&cache, at.now);
+    assert!(result.is_ok() && held.in_ram > 10 && held.on_flash > 10, "{held:?}");
+    assert_eq!(left_out, 0);
     assert_eq!(cache.pending_flush(at.now), Expiry(SAVED_AT + 5000));
     for (number, (key, store, value)) in (0..FIXTURE_ITEMS).map(fixture_item).enumerate() {
         let item = get(&cache, Some(&log), &key, at.now)

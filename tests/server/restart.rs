@@ -101,8 +101,11 @@ fn what_does_not_fit_any_more_is_left_out() {
     server.stop(Signal::SIGTERM);
     let server = saved.launch.flags("-m 2 -I 100k -M").start();
     let mut client = server.client();
-    assert!((200..420).contains(&items::count(&mut client, 0..1000)));
+    let kept = items::count(&mut client, 0..1000);
+    assert!((200..420).contains(&kept));
     assert_eq!(client.get("large"), None);
+    server.wait_for_log(&format!("left out {} items", 1001 - kept));
+    server.wait_for_log(&format!("loaded {kept} items"));
 }
 
 #[test]
