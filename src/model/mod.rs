@@ -79,24 +79,32 @@ fn without_eviction_stores_are_refused_and_nothing_is_forgotten() {
     assert!(coverage.refusals > 0 && coverage.evictions == 0, "{coverage:?}");
 }
 
+fn check_flash(read_method: ReadMethod) {
+    let coverage = check(Setup { flash: 4 << 20, read_method, ..SMALL }, true);
+    let Coverage { flash_hits, records_moved, restarts, flash_faults, .. } = coverage;
+    assert!(flash_hits > 5 && records_moved > 100 && restarts > 0 && flash_faults == 0, "{coverage:?}");
+}
+
+fn check_faulty_flash(read_method: ReadMethod) {
+    let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, read_method, ..SMALL }, true);
+    let Coverage { flash_hits, records_moved, flash_faults, .. } = coverage;
+    assert!(flash_hits > 0 && records_moved > 0 && flash_faults > 0, "{coverage:?}");
+}
+
 #[test]
 fn flash_compaction_and_restarts_bring_nothing_old_back() {
-    for read_method in [ReadMethod::Threads, ReadMethod::Ring] {
-        let coverage = check(Setup { flash: 4 << 20, read_method, ..SMALL }, true);
-        let Coverage { flash_hits, records_moved, restarts, flash_faults, .. } = coverage;
-        assert!(flash_hits > 5 && records_moved > 100 && restarts > 0 && flash_faults == 0, "{coverage:?}");
-    }
+    check_flash(ReadMethod::Threads);
 }
 
 #[test]
 fn nor_does_a_device_that_fails_and_corrupts() {
-    for read_method in [ReadMethod::Threads, ReadMethod::Ring] {
-        let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, read_method, ..SMALL }, true);
-        assert!(
-            coverage.flash_hits > 0 && coverage.records_moved > 0 && coverage.flash_faults > 0,
-            "{coverage:?}"
-        );
-    }
+    check_faulty_flash(ReadMethod::Threads);
+}
+
+#[test]
+fn nor_does_either_when_read_by_io_uring() {
+    check_flash(ReadMethod::Ring);
+    check_faulty_flash(ReadMethod::Ring);
 }
 
 #[test]
