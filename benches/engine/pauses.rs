@@ -64,5 +64,13 @@ pub fn run(items: u64) {
     let mut deletion = cache.begin_deleting(&name_of(items + items / 2)[..9]);
     row(&cache, "`delete_prefix`", || cache.continue_deleting(&mut deletion, after(2000)));
     cache.flush(Expiry::PAST, after(2000));
-    row(&cache, "`flush_all`", || cache.maintain(after(2000)));
+    // The first step swaps the table. The maintainer frees the old one only some seconds later.
+    let mut is_swapped = false;
+    row(&cache, "`flush_all`", || {
+        if !std::mem::replace(&mut is_swapped, true) {
+            cache.maintain(after(2000));
+            return true;
+        }
+        cache.maintain(after(2010))
+    });
 }
