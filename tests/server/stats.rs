@@ -95,11 +95,14 @@ fn sizing_gives_no_ratios_until_there_have_been_gets() {
     let before = client.stats("sizing");
     assert!(&before["status"] == "collecting" && !before.0.contains_key("hit_ratio_at_100_pct"));
     client.set("a", "x");
-    client.send(format!("get{}\r\n", " a b b b".repeat(1000)));
-    client.lines_until("END");
-    wait_until("the learner has come by", || &client.stats("sizing")["status"] == "ready");
-    let ratio: f64 = client.stats("sizing")["hit_ratio_at_400_pct"].parse().unwrap();
-    assert!((ratio - 0.25).abs() < 0.01, "{ratio}");
+    // The learner may collect the shards in the middle of a multiget, and so see more of one key for a while.
+    wait_until("a quarter of the gets are said to hit", || {
+        client.send(format!("get{}\r\n", " a b b b".repeat(1000)));
+        client.lines_until("END");
+        let sizing = client.stats("sizing");
+        &sizing["status"] == "ready"
+            && (sizing["hit_ratio_at_400_pct"].parse::<f64>().unwrap() - 0.25).abs() < 0.01
+    });
 }
 
 #[test]
