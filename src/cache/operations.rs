@@ -88,7 +88,11 @@ impl Cache {
         };
         result.or_else(|blocked| match blocked {
             Blocked::Wait(wait) => Err(wait),
-            Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
+            Blocked::NeedsPages
+                if let Some(shortage) = self.in_flight().lack_of_pages(value.chain.is_some()) =>
+            {
+                Err(Wait::Memory(shortage))
+            }
             _ => Ok(self.refuse(key, store, value.byte_len(), Status::NoMemory, now)),
         })
     }

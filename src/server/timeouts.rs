@@ -281,7 +281,7 @@ pub async fn wait_for_memory(
                 Shortage::Permit => {
                     slow.reclaim_permit(slower_than);
                 }
-                Shortage::Pages => {
+                Shortage::Pages | Shortage::Pinned => {
                     slow.reclaim_in_flight(in_flight.excess(0) * PAGE, HEALTHY / 2);
                 }
             }

@@ -140,12 +140,9 @@ impl Upload {
             let shortage = if has_had_its_part { Shortage::Permit } else { Shortage::Upload { missing } };
             self.grant(in_flight.try_permit().ok_or(UploadError::Wait(shortage))?);
         }
-        let error = || {
-            if self.may_wait && cache.is_held_up() {
-                UploadError::Wait(Shortage::Pages)
-            } else {
-                UploadError::NoMemory
-            }
+        let error = || match in_flight.lack_of_pages(true) {
+            Some(shortage) if self.may_wait => UploadError::Wait(shortage),
+            _ => UploadError::NoMemory,
         };
         self.chain.push(cache.take_page(now).ok_or_else(error)?);
         self.account_for_pages();

@@ -6,20 +6,21 @@
 //!
 //! A chain that a client holds and no item has is *in flight*, and is charged to [`super::InFlight`].
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use super::arena::{PAGE, Page};
+use super::in_flight::Holder;
 use super::pool::Pool;
 
 /// Pages of the pool, in order. Dropping it gives them back.
 pub struct Chain {
     pages: Vec<Page>,
     /// The items that have it. There are two only while one is replacing the other.
-    items: AtomicUsize,
-    /// How many of its pages count as in flight.
-    charged: AtomicUsize,
+    items: AtomicU32,
+    /// How many of its pages count as in flight, for each [`Holder`].
+    charged: [AtomicU32; 2],
     pool: Arc<Pool>,
 }
 
@@ -28,7 +29,7 @@ impl Chain {
     pub const OVERHEAD: usize = size_of::<Self>() + 3 * size_of::<usize>();
 
     pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pages: Vec::new(), items: AtomicUsize::new(0), charged: AtomicUsize::new(0), pool }
+        Self { pages: Vec::new(), items: AtomicU32::new(0), charged: Default::default(), pool }
     }
 
     pub fn push(&mut self, page: Page) {
@@ -62,15 +63,22 @@ impl Chain {
         self.pages.iter().map(|page| &page[..])
     }
 
-    /// Counts all of its pages as in flight, until an item has it or it is dropped.
+    /// Counts all of an upload's pages as in flight, until an item has it or it is dropped.
     pub fn charge(&self) {
-        self.pool.in_flight.add(self.pages.len() - self.charged.swap(self.pages.len(), Relaxed));
+        self.charge_to(Holder::Upload);
+    }
+
+    fn charge_to(&self, holder: Holder) {
+        let before = self.charged[holder as usize].swap(self.pages.len() as u32, Relaxed);
+        self.pool.in_flight.add(self.pages.len() - before as usize, holder);
     }
 
     fn discharge(&self) {
-        let pages = self.charged.swap(0, Relaxed);
-        if pages > 0 {
-            self.pool.in_flight.release(pages);
+        for holder in [Holder::Upload, Holder::Readers] {
+            let charged = &self.charged[holder as usize];
+            if charged.load(Relaxed) > 0 {
+                self.pool.in_flight.release(charged.swap(0, Relaxed) as usize, holder);
+            }
         }
     }
 }
@@ -105,7 +113,7 @@ impl StoredChain {
 impl Drop for StoredChain {
     fn drop(&mut self) {
         if self.0.items.fetch_sub(1, Relaxed) == 1 && Arc::strong_count(&self.0) > 1 {
-            self.0.charge();
+            self.0.charge_to(Holder::Readers);
         }
     }
 }
@@ -121,6 +129,7 @@ impl PinCost {
     /// Nothing while the value is stored. Afterwards its readers share the cost.
     pub fn bytes(&self) -> usize {
         let readers = self.0.strong_count().max(1);
-        self.0.upgrade().map_or(0, |chain| (chain.charged.load(Relaxed) * PAGE).div_ceil(readers))
+        let pinned = |chain: Arc<Chain>| chain.charged[Holder::Readers as usize].load(Relaxed) as usize;
+        (self.0.upgrade().map_or(0, pinned) * PAGE).div_ceil(readers)
     }
 }

@@ -3,6 +3,18 @@
 //!
 //! An upload takes a page only when it has bytes for it. Uploads could then fill the share and all be stuck
 //! half done, so one at a time may go beyond it, with the *over-limit permit*.
+//!
+//! No wait leads back to its waiter, since each is ended by someone further down this table:
+//!
+//! | Who | Waits for | Which is ended by |
+//! |---|---|---|
+//! | a request with nothing in flight | [`Shortage::Pages`] | uploads and readers |
+//! | an upload without the permit | [`Shortage::Upload`], [`Shortage::Permit`] | the permit's holder |
+//! | any upload, with the permit too | [`Shortage::Pinned`] | readers |
+//! | a reader | only its client, which is closed if it is slow | |
+//!
+//! The share may be overdrawn at any time, since a growing index and `cache_memlimit` lower it. So an upload
+//! never waits for the share as a whole: the rest may belong to uploads that are waiting for it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -14,6 +26,8 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 pub struct InFlight {
     pages: AtomicUsize,
     limit: AtomicUsize,
+    /// Those of `pages` that readers hold.
+    pinned: AtomicUsize,
     /// Those of `pages` that the over-limit permit covers.
     over_limit: Arc<AtomicUsize>,
     permit: Arc<Semaphore>,
@@ -51,12 +65,21 @@ pub enum Shortage {
     Permit,
     /// Any page at all. Clients hold more than the share, and nothing is left to evict.
     Pages,
+    /// The same, for a request that has pages in flight itself. It waits only for those that readers hold.
+    Pinned,
+}
+
+/// Who keeps pages in flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holder {
+    Upload,
+    Readers,
 }
 
 impl Default for InFlight {
     fn default() -> Self {
-        let (pages, limit, over_limit, released) = Default::default();
-        Self { pages, limit, over_limit, permit: Arc::new(Semaphore::new(1)), released }
+        let (pages, limit, pinned, over_limit, released) = Default::default();
+        Self { pages, limit, pinned, over_limit, permit: Arc::new(Semaphore::new(1)), released }
     }
 }
 
@@ -81,11 +104,32 @@ impl InFlight {
         (self.pages() + wanted).saturating_sub(self.over_limit.load(Relaxed) + self.limit())
     }
 
-    pub(super) fn add(&self, pages: usize) {
+    /// What a request that found no page should wait for. If nothing, waiting wouldn't help.
+    pub fn lack_of_pages(&self, has_pages_in_flight: bool) -> Option<Shortage> {
+        let shortage = if has_pages_in_flight { Shortage::Pinned } else { Shortage::Pages };
+        self.lasts(shortage).then_some(shortage)
+    }
+
+    fn lasts(&self, shortage: Shortage) -> bool {
+        match shortage {
+            Shortage::Upload { .. } => self.excess(1) > 0,
+            Shortage::Permit => true,
+            Shortage::Pages => self.excess(0) > 0,
+            Shortage::Pinned => self.excess(0) > 0 && self.pinned.load(Relaxed) > 0,
+        }
+    }
+
+    pub(super) fn add(&self, pages: usize, holder: Holder) {
+        if holder == Holder::Readers {
+            self.pinned.fetch_add(pages, Relaxed);
+        }
         self.pages.fetch_add(pages, Relaxed);
     }
 
-    pub(super) fn release(&self, pages: usize) {
+    pub(super) fn release(&self, pages: usize, holder: Holder) {
+        if holder == Holder::Readers {
+            self.pinned.fetch_sub(pages, Relaxed);
+        }
         self.pages.fetch_sub(pages, Relaxed);
         self.released.notify_waiters();
     }
@@ -101,10 +145,10 @@ impl InFlight {
     /// Completes when it is worth trying again.
     pub async fn wait(&self, shortage: Shortage) -> Option<OverLimitPermit> {
         let permit = async { Some(self.permit_with(self.permit.clone().acquire_owned().await.ok()?)) };
-        let room = async |wanted| {
+        let room = async {
             loop {
                 let released = self.released.notified();
-                if self.excess(wanted) == 0 {
+                if !self.lasts(shortage) {
                     break None;
                 }
                 released.await;
@@ -112,10 +156,10 @@ impl InFlight {
         };
         match shortage {
             Shortage::Upload { .. } => {
-                tokio::select! { biased; granted = permit => granted, none = room(1) => none }
+                tokio::select! { biased; granted = permit => granted, none = room => none }
             }
             Shortage::Permit => permit.await,
-            Shortage::Pages => room(0).await,
+            Shortage::Pages | Shortage::Pinned => room.await,
         }
     }
 }
@@ -128,10 +172,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_room_that_an_permit_makes_wakes_those_who_wait() {
+    fn the_room_that_a_permit_makes_wakes_those_who_wait() {
         let in_flight = InFlight::default();
         in_flight.set_limit(10);
-        in_flight.add(10);
+        in_flight.add(10, Holder::Upload);
         let permit = in_flight.try_permit().unwrap();
         let mut wait = pin!(in_flight.wait(Shortage::Upload { missing: 1 }));
         assert!(wait.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
