@@ -203,6 +203,6 @@ pub enum Wait {
     Flash(FlashEntry),
     /// Slow clients hold the memory: see [`super::InFlight::wait`].
     Memory(Shortage),
-    /// The value of this key must be made plain: see [`super::Cache::begin_decompressing`].
-    Compressed(Box<[u8]>),
+    /// The item's value must be made plain: see [`super::Cache::begin_decompressing`].
+    Compressed,
 }

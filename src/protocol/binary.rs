@@ -261,7 +261,7 @@ impl BinaryReply {
     }
 
     #[inline]
-    pub fn hit(self, out: &mut Output, key: &[u8], hit: Hit) {
+    pub fn begin_hit(self, out: &mut Output, key: &[u8], hit: &Hit) {
         let meta = hit.item.meta();
         let len = if hit.sends_value { hit.item.plain_len() } else { 0 };
         self.begin(
@@ -272,9 +272,6 @@ impl BinaryReply {
             if self.returns_key() { key } else { b"" },
             len,
         );
-        if hit.sends_value {
-            out.value(&hit.item);
-        }
     }
 
     pub fn miss(self, out: &mut Output, key: &[u8]) {

@@ -261,7 +261,7 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
 }
 
 #[inline]
-pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
+pub fn encode_hit_line(out: &mut Output, request: &Request, hit: &Hit, now: Now) {
     let meta = hit.item.meta();
     let len = hit.item.plain_len() as u64;
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
@@ -286,9 +286,6 @@ pub fn encode_hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
         }
     }
     out.put(b"\r\n");
-    if hit.sends_value {
-        out.value(&hit.item).put(b"\r\n");
-    }
 }
 
 pub fn encode_miss(out: &mut Output, request: &Request) {

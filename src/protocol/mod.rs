@@ -27,7 +27,7 @@ mod words;
 
 pub use admin::{AdminCommand, DumpKind, EventKind, EventKinds, FlashSetting, LruTuning, StatsGroup};
 pub use fixed_reply::FixedReply;
-pub use output::{Output, ReplyEnd};
+pub use output::Output;
 pub use parser::{Parser, Protocol};
 pub use reply::VERSION;
 pub use request::{Body, Command, Dialect, KeyBuffer, Request};

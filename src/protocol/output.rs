@@ -13,9 +13,6 @@ use std::sync::Arc;
 use crate::cache::{Chain, Item, PAGE, PinCost};
 use crate::cpu;
 
-/// What follows a value in its reply.
-pub type ReplyEnd = arrayvec::ArrayVec<u8, 8>;
-
 /// A connection's replies, in order, from when they are encoded until they are sent.
 ///
 /// A value of a page or more isn't copied. Its pages are *pinned*: a reference keeps them from
@@ -31,8 +28,6 @@ pub struct Output {
     bytes_sent: usize,
     pin_sent: usize,
     pinned: usize,
-    /// Where the last compressed value belongs. See [`Output::split_at_gap`].
-    gap: usize,
 }
 
 impl Output {
@@ -117,22 +112,18 @@ impl Output {
         self.compose(Writer::NUMBER, |writer| _ = writer.number(number))
     }
 
-    /// Appends an item's value. Its whole pages are pinned, and sent from where they lie. A compressed one
-    /// leaves a gap, to be filled once its shard is unlocked.
+    /// Appends a plain item's value. Its whole pages are pinned, and sent from where they lie.
     #[inline(always)]
     pub fn value(&mut self, item: &Item) -> &mut Self {
+        debug_assert!(!item.is_compressed());
         match item.short_value() {
-            Some(value) if !item.is_compressed() => self.put(value),
-            _ => self.other_value(*item),
+            Some(value) => self.put(value),
+            None => self.long_value(*item),
         }
     }
 
     #[inline(never)]
-    fn other_value(&mut self, item: Item) -> &mut Self {
-        if item.is_compressed() {
-            self.gap = self.len;
-            return self;
-        }
+    fn long_value(&mut self, item: Item) -> &mut Self {
         item.prefetch_value();
         let start = self.len;
         for part in item.rest() {
@@ -144,14 +135,6 @@ impl Output {
             self.pins.push_back((start, pin.clone()));
         }
         self
-    }
-
-    /// Takes off the end of the last reply, so that the value which it lacks can be appended first.
-    pub fn split_at_gap(&mut self) -> ReplyEnd {
-        let end =
-            self.bytes[self.gap..self.len].try_into().expect("only line endings and END follow a value");
-        self.len = self.gap;
-        end
     }
 
     /// Takes back what was added since [`Output::copied_len`] was `len`. That must have had no pins.

@@ -13,34 +13,43 @@ use crate::cache::{Hit, Now, Outcome};
 /// The release of memcached whose behaviour this matches. Clients gate features on the number.
 pub const VERSION: &str = "1.6.45";
 
+/// The whole reply for an item that isn't compressed.
 #[inline(always)]
 pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
+    before_value(out, request, &hit, now);
+    if hit.sends_value {
+        after_value(out.value(&hit.item), request.dialect);
+    }
+}
+
+/// A hit's reply as far as its value. If it sends none, that is all of it.
+#[inline(always)]
+pub fn before_value(out: &mut Output, request: &Request, hit: &Hit, now: Now) {
     match request.dialect {
-        Dialect::Get { with_cas, is_last } => {
-            text::encode_value(out, request.key, hit, with_cas);
-            end_of_keys(out, is_last);
-        }
-        Dialect::Meta { .. } => meta::encode_hit(out, request, hit, now),
-        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.hit(out, request.key, hit),
+        Dialect::Get { with_cas, .. } => text::encode_value_line(out, request.key, hit, with_cas),
+        Dialect::Meta { .. } => meta::encode_hit_line(out, request, hit, now),
+        Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.begin_hit(out, request.key, hit),
         dialect => fixed(out, dialect, &FixedReply::success("TOUCHED")),
     }
+}
+
+#[inline(always)]
+pub fn after_value(out: &mut Output, dialect: Dialect) {
+    match dialect {
+        Dialect::Get { is_last: true, .. } => out.put(b"\r\nEND\r\n"),
+        Dialect::Binary { .. } => out,
+        _ => out.put(b"\r\n"),
+    };
 }
 
 #[inline]
 pub fn miss(out: &mut Output, request: &Request) {
     match request.dialect {
-        Dialect::Get { is_last, .. } => end_of_keys(out, is_last),
-        Dialect::Meta { quiet: true, .. } => {}
+        Dialect::Get { is_last: true, .. } => _ = out.put(b"END\r\n"),
+        Dialect::Get { is_last: false, .. } | Dialect::Meta { quiet: true, .. } => {}
         Dialect::Meta { .. } => meta::encode_miss(out, request),
         Dialect::Binary { opcode, opaque } => BinaryReply { opcode, opaque }.miss(out, request.key),
         dialect => fixed(out, dialect, &FixedReply::text("NOT_FOUND")),
-    }
-}
-
-#[inline]
-fn end_of_keys(out: &mut Output, is_last: bool) {
-    if is_last {
-        out.put(b"END\r\n");
     }
 }
 

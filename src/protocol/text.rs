@@ -171,7 +171,7 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
 }
 
 #[inline(always)]
-pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
+pub fn encode_value_line(out: &mut Output, key: &[u8], hit: &Hit, with_cas: bool) {
     let meta = hit.item.meta();
     let len = hit.item.plain_len() as u64;
     out.compose(
@@ -185,7 +185,6 @@ pub fn encode_value(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
             writer.put(b"\r\n");
         },
     );
-    out.value(&hit.item).put(b"\r\n");
 }
 
 #[inline]

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::cache::PinCost;
+use crate::cache::{DecompressJob, OwnedValue, PinCost, Upload};
 
 /// Bytes that a client moves in a second.
 pub type Throughput = usize;
@@ -29,6 +29,28 @@ pub struct HeldMemory {
     pub has_permit: bool,
     /// Outside it: input and replies.
     pub buffered: usize,
+}
+
+impl From<&Upload> for HeldMemory {
+    fn from(upload: &Upload) -> Self {
+        let (buffered, uploaded) = upload.held_bytes();
+        Self { uploaded, has_permit: upload.has_permit(), buffered }
+    }
+}
+
+/// For a value that has been uploaded, and not yet stored.
+impl From<&OwnedValue> for HeldMemory {
+    fn from(value: &OwnedValue) -> Self {
+        let buffered = value.as_value().rest.len();
+        Self { uploaded: value.as_value().byte_len() - buffered, has_permit: value.has_permit(), buffered }
+    }
+}
+
+impl From<&DecompressJob> for HeldMemory {
+    fn from(job: &DecompressJob) -> Self {
+        let (buffered, uploaded) = job.held_bytes();
+        Self { uploaded, has_permit: false, buffered }
+    }
 }
 
 impl std::ops::Add for HeldMemory {

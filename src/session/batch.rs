@@ -6,10 +6,11 @@
 use arrayvec::ArrayVec;
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::parked::ParkedRequest;
 use super::prefetch_queue::SHORT_INPUT;
 use super::turn::WorkerContext;
 use super::{Next, Session, Turn, observe};
-use crate::cache::{BATCH, Hash, Key, Now};
+use crate::cache::{BATCH, Hash, Key, Now, Wait};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
@@ -50,7 +51,7 @@ impl Session {
         let mut batch = ArrayVec::new();
         let mut hashes = ArrayVec::new();
         let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
-        let is_starved = self.parse_batch(turn, input, limit, &mut batch, &mut hashes);
+        let is_starved = parse_batch(&mut self.parser, turn, input, limit, &mut batch, &mut hashes);
         *budget = budget.saturating_sub(batch.len());
         // A lone request has nothing to overlap with.
         if hashes.len() > 1 {
@@ -66,52 +67,41 @@ impl Session {
             let replied = turn.out.copied_len();
             let flow = match self.execute(turn, request, key) {
                 Ok(flow) => flow,
-                Err(wait) => {
-                    self.rewind(input, start, at, turn.now);
-                    return Break(self.wait_for(wait, turn, &later_readers(&batch[at..], &hashes[at..])));
-                }
+                Err(wait) => self.park(wait, request, hash, turn),
             };
             if was_observed {
                 let sent = Some(observed.skip(1, turn.now)).filter(|_| was_authenticated);
                 observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
             }
-            if flow.is_break() || turn.out.is_full() {
+            if flow.is_break() || self.pending.is_some() || turn.out.is_full() {
                 if at + 1 < batch.len() {
                     self.rewind(input, start, at + 1, turn.now);
                 }
-                return Break(flow.break_value().unwrap_or(Next::Yield));
+                flow?;
+                return if turn.out.is_full() { Break(Next::Yield) } else { Continue(()) };
             }
         }
         if is_starved { Break(Next::Read) } else { Continue(()) }
     }
 
-    /// Parses up to `limit` requests and hashes their keys. Says whether the input ran out first.
-    #[inline(never)]
-    fn parse_batch<'a>(
-        &mut self,
-        turn: &Turn,
-        input: &mut &'a [u8],
-        limit: usize,
-        batch: &mut ArrayVec<Request<'a>, BATCH>,
-        hashes: &mut ArrayVec<Hash, BATCH>,
-    ) -> bool {
-        let mut buffer = KeyBuffer::new();
-        for at in 0..limit {
-            batch.push(Request::BLANK);
-            let request = &mut batch[at];
-            if self.parser.fill(request, input, turn.now).is_none() {
-                batch.truncate(at);
-                return true;
-            }
-            let is_keyed = request.command.is_keyed();
-            let hash = is_keyed.then(|| turn.service.cache.key(request.plain_key(&mut buffer)).hash);
-            hashes.push(hash.unwrap_or_default());
-            // What follows any other command may not be requests at all.
-            if !is_keyed || matches!(request.command, Command::Store(_, Body::Incomplete { .. })) {
-                break;
-            }
-        }
-        false
+    #[cold]
+    fn park(&mut self, wait: Wait, request: &Request, hash: Hash, turn: &mut Turn) -> ControlFlow<Next> {
+        self.wait_for(wait, ParkedRequest::new(request, hash), turn)
+    }
+
+    /// The keys whose items the batch after a request on `first` will need as they are now. A key that an
+    /// earlier request names may have been overwritten by then.
+    pub(super) fn next_readers(&self, first: Hash, turn: &Turn, mut input: &[u8]) -> Vec<Hash> {
+        let mut batch = ArrayVec::new();
+        let mut hashes = ArrayVec::new();
+        let limit = (turn.service.settings.requests_per_turn as usize).clamp(1, BATCH) - 1;
+        let mut parser = self.parser;
+        parse_batch(&mut parser, turn, &mut input, limit, &mut batch, &mut hashes);
+        let is_new = |at: usize| hashes[at] != first && !hashes[..at].contains(&hashes[at]);
+        (0..batch.len())
+            .filter(|&at| batch[at].command.reads_item() && is_new(at))
+            .map(|at| hashes[at])
+            .collect()
     }
 
     /// Puts all of a batch but the requests that have run back in the input.
@@ -122,12 +112,33 @@ impl Session {
     }
 }
 
-/// The keys after the first whose items a batch will need as they are now. A key that an earlier
-/// request names may have been overwritten by then.
-#[cold]
-fn later_readers(batch: &[Request], hashes: &[Hash]) -> Vec<Hash> {
-    let needs_item = |&at: &usize| batch[at].command.reads_item() && !hashes[..at].contains(&hashes[at]);
-    (1..batch.len()).filter(needs_item).map(|at| hashes[at]).collect()
+/// Parses up to `limit` requests and hashes their keys. Says whether the input ran out first.
+#[inline(never)]
+fn parse_batch<'a>(
+    parser: &mut Parser,
+    turn: &Turn,
+    input: &mut &'a [u8],
+    limit: usize,
+    batch: &mut ArrayVec<Request<'a>, BATCH>,
+    hashes: &mut ArrayVec<Hash, BATCH>,
+) -> bool {
+    let mut buffer = KeyBuffer::new();
+    for at in 0..limit {
+        batch.push(Request::BLANK);
+        let request = &mut batch[at];
+        if parser.fill(request, input, turn.now).is_none() {
+            batch.truncate(at);
+            return true;
+        }
+        let is_keyed = request.command.is_keyed();
+        let hash = is_keyed.then(|| turn.service.cache.key(request.plain_key(&mut buffer)).hash);
+        hashes.push(hash.unwrap_or_default());
+        // What follows any other command may not be requests at all.
+        if !is_keyed || matches!(request.command, Command::Store(_, Body::Incomplete { .. })) {
+            break;
+        }
+    }
+    false
 }
 
 impl Session {

@@ -1,14 +1,15 @@
 //! Requests whose items are on flash.
 //!
-//! The cache answers such a request with [`Wait::Flash`], having done nothing. The session asks its
-//! connection for the read, along with those that the rest of the batch will need. When the results
-//! come, the request runs again and puts its item back in RAM first.
+//! The cache answers such a request with [`Wait::Flash`](crate::cache::Wait), having done nothing. The session asks its
+//! connection for the read, along with those that the next requests will need. When the results
+//! come, each request puts its item back in RAM and runs again.
 
-use super::compressed::InPlaceDecompression;
-use super::turn::{Next, Turn};
-use super::{PendingCommand, Session};
-use crate::cache::Hash;
-use crate::cache::{FlashEntry, Wait};
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::parked::ParkedRequest;
+use super::read_ahead::{ReadAhead, restore};
+use super::{Next, Session, Stage, Turn};
+use crate::cache::FlashEntry;
 use crate::flash::ReadResults;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger. They
@@ -16,98 +17,91 @@ use crate::flash::ReadResults;
 const READ_AHEAD: u32 = 512 << 10;
 
 /// Making room for an item's new value evicts the item itself if nothing else may go. A request
-/// that has brought its item back from flash this often forgets it, as a cache without flash would.
-pub(super) const MAX_RESTORES: u8 = 3;
+/// that has had its item read this often goes on without it, as in a cache without flash.
+pub(super) const MAX_READS: u8 = 4;
+
+/// The reads that a request waits for. The first is its own.
+pub(super) struct FlashReads {
+    entries: Vec<FlashEntry>,
+    results: Option<ReadResults>,
+}
+
+impl FlashReads {
+    pub fn supply(&mut self, results: ReadResults) {
+        self.results = Some(results);
+    }
+}
 
 impl Session {
-    /// With one item on flash, those that later requests will need are read along with it.
-    #[cold]
-    pub(super) fn wait_for(&mut self, wait: Wait, turn: &Turn, later: &[Hash]) -> Next {
-        let first = match wait {
-            Wait::Flash(entry) => entry,
-            Wait::Memory(shortage) => return Next::Memory(shortage),
-            Wait::Compressed(key) => {
-                self.decompressing = InPlaceDecompression::begin(turn, key).map(Box::new);
-                return Next::Yield;
-            }
-        };
-        self.restore_all(turn);
-        let mut bytes = 0;
-        for entry in [first]
-            .into_iter()
-            .chain(later.iter().filter_map(|&hash| turn.service.cache.flash_entry(hash, turn.now)))
-        {
-            bytes += entry.location.len;
-            if self.reads.is_empty() || bytes <= READ_AHEAD {
-                self.reads.push((entry, None));
-            }
-        }
-        if let Some(flash) = &turn.service.flash {
-            flash.counts.get_extstore.add_shared(self.reads.len() as u64);
-        }
-        Next::Flash(self.reads.iter().map(|(entry, _)| entry.location).collect())
-    }
-
-    /// Takes the results of [`Next::Flash`], in its order.
-    pub fn supply(&mut self, ReadResults { mut results, room }: ReadResults) {
-        self.read_room = room;
-        match self.pending.as_deref_mut() {
-            Some(PendingCommand::Scan(job)) => job.supply(results.pop().flatten()),
-            _ => {
-                for ((_, read), result) in self.reads.iter_mut().zip(results) {
-                    *read = result;
-                }
-            }
-        }
-    }
-
-    /// Runs an operation, again if its item is on flash and has been read already.
-    #[inline(always)]
-    pub(super) fn with_restore<T>(
+    pub(super) fn restore_or_read(
         &mut self,
+        entry: FlashEntry,
+        mut parked: ParkedRequest,
         turn: &mut Turn,
-        mut operation: impl FnMut(&mut Turn) -> Result<T, Wait>,
-    ) -> Result<T, Wait> {
-        loop {
-            match operation(turn) {
-                Err(Wait::Flash(entry)) if self.restores == MAX_RESTORES => {
-                    turn.service.cache.restore(entry, None, turn.now)?
-                }
-                Err(Wait::Flash(entry)) => {
-                    self.restore(turn, entry)?;
-                    self.restores += 1;
-                }
-                Err(wait) => return Err(wait),
-                Ok(result) => {
-                    self.restores = 0;
-                    return Ok(result);
-                }
-            }
+    ) -> ControlFlow<Next> {
+        let read = turn.read_ahead.take(entry);
+        if read.is_none() && parked.reads < MAX_READS {
+            parked.reads += 1;
+            self.enter(Stage::AwaitingFlash(parked, FlashReads { entries: vec![entry], results: None }));
+            return Continue(());
+        }
+        match restore(turn.service, entry, read.flatten(), turn.now) {
+            Ok(()) => self.run_parked(parked, turn),
+            Err(wait) => self.wait_for(wait, parked, turn),
         }
     }
 
-    /// An item comes into RAM only when its request is about to run, so no other in the batch can
-    /// push it out again first. It waits for flash if the entry has yet to be read.
-    #[cold]
-    fn restore(&mut self, turn: &Turn, entry: FlashEntry) -> Result<(), Wait> {
-        let Some(at) = self.reads.iter().position(|(asked, _)| asked.location == entry.location) else {
-            return Err(Wait::Flash(entry));
+    /// Asks for the reads, or runs the request if they have come.
+    pub(super) fn read_flash(
+        &mut self,
+        parked: ParkedRequest,
+        FlashReads { mut entries, results }: FlashReads,
+        turn: &mut Turn,
+        input: &[u8],
+    ) -> ControlFlow<Next> {
+        let service = turn.service;
+        std::mem::take(&mut turn.read_ahead).restore_all(service, turn.now);
+        if let Some(results) = results {
+            turn.read_ahead = ReadAhead::new(entries, results);
+            return self.run_parked(parked, turn);
+        }
+        let later = self.next_readers(parked.hash(), turn, input);
+        let later = later.into_iter().filter_map(|hash| service.cache.flash_entry(hash, turn.now));
+        entries.extend(as_many_as_fit(entries[0], later));
+        if let Some(flash) = &service.flash {
+            flash.counts.get_extstore.add_shared(entries.len() as u64);
+        }
+        let locations = entries.iter().map(|entry| entry.location).collect();
+        self.enter(Stage::AwaitingFlash(parked, FlashReads { entries, results: None }));
+        Break(Next::Flash(locations))
+    }
+}
+
+fn as_many_as_fit(
+    first: FlashEntry,
+    later: impl Iterator<Item = FlashEntry>,
+) -> impl Iterator<Item = FlashEntry> {
+    later.scan(READ_AHEAD.saturating_sub(first.location.len), |room, entry| {
+        *room = room.checked_sub(entry.location.len)?;
+        Some(entry)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::{Expiry, LogLocation};
+
+    #[test]
+    fn reading_ahead_stays_within_its_bound_however_large_the_items_are() {
+        let entry = |len| FlashEntry {
+            digest: 0,
+            location: LogLocation { position: 0, len },
+            expiry: Expiry::NEVER,
+            was_read: false,
+            in_ram: false,
         };
-        let (entry, read) = self.reads.swap_remove(at);
-        let record = read
-            .as_ref()
-            .zip(turn.service.flash.as_ref())
-            .and_then(|(bytes, flash)| flash.record(bytes, entry.location.position));
-        turn.service.cache.restore(entry, record, turn.now)
-    }
-
-    /// Puts what was read and not yet needed into RAM, so that a waiting connection holds none of it.
-    #[cold]
-    pub(super) fn restore_all(&mut self, turn: &Turn) {
-        while let Some(&(entry, _)) = self.reads.last() {
-            // If there is no room, the item stays on flash and is read again.
-            let _ = self.restore(turn, entry);
-        }
-        self.reads.shrink_to_fit();
+        let count = |len| as_many_as_fit(entry(len), [entry(len); 31].into_iter()).count();
+        assert_eq!([1 << 10, 128 << 10, 1 << 30].map(count), [31, 3, 0]);
     }
 }

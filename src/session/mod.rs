@@ -9,47 +9,58 @@
 //! |---|---|
 //! | parse a batch, and start loading its items | [`batch`], [`prefetch_queue`] |
 //! | run each request, answer it and count it | [`commands`] |
-//! | go on with a large or compressed value | [`receive`], [`compressed`] |
-//! | bring an item back from flash | [`flash_reads`] |
+//! | go on with a request that takes more than one step | [`pending`], [`parked`] |
+//! | take in a large value | [`receive`] |
+//! | send a compressed value, or append to one | [`send`], [`make_plain`] |
+//! | bring an item back from flash | [`flash_reads`], [`read_ahead`] |
 //! | tell the log and the watchers | [`observe`] |
 
 mod batch;
 mod commands;
-mod compressed;
 mod flash_reads;
-
+mod make_plain;
 mod observe;
+mod parked;
+mod pending;
 mod prefetch_queue;
+mod read_ahead;
 mod receive;
+mod send;
 #[cfg(any(test, feature = "internals"))]
 pub mod testbed;
 #[cfg(test)]
 mod tests;
 mod turn;
 
-use std::ops::ControlFlow::{self, Break};
-use std::sync::Arc;
-
-use tokio::sync::OwnedSemaphorePermit;
+use std::ops::ControlFlow::Break;
 
 use self::commands::scans::ScanCommand;
-use self::compressed::{InPlaceDecompression, OutgoingValue};
-use self::receive::IncomingValue;
+use self::flash_reads::FlashReads;
+use self::make_plain::InPlaceDecompression;
+use self::parked::ParkedRequest;
+use self::read_ahead::ReadAhead;
+use self::receive::UploadCompression;
+use self::send::OutgoingValue;
 use self::turn::Turn;
-use crate::cache::{FlashEntry, Now, OverLimitPermit, Upload};
-use crate::flash::AlignedBuffer;
+use crate::cache::{Now, Upload};
 use crate::protocol::{Output, Parser, Protocol};
-use crate::service::{ConnectionState, HeldMemory, Service};
+use crate::service::{ConnectionState, Service};
 use crate::stats::CommandKind;
 
 pub use self::prefetch_queue::SHORT_INPUT;
 pub use self::turn::{Next, WorkerContext};
 
-/// A command that takes more than one turn.
-enum PendingCommand {
-    Incoming(IncomingValue),
-    Outgoing(OutgoingValue),
-    Scan(ScanCommand),
+/// How far a request has come that takes more than one step. [`pending`] has the steps.
+enum Stage {
+    /// Its value is arriving. Other clients see the key's old value until this one is stored.
+    Receiving(ParkedRequest, Upload),
+    Compressing(ParkedRequest, UploadCompression),
+    AwaitingMemory(ParkedRequest),
+    AwaitingFlash(ParkedRequest, FlashReads),
+    /// It appends or prepends to a value that is compressed.
+    MakingPlain(ParkedRequest, InPlaceDecompression),
+    Sending(OutgoingValue),
+    Scanning(ScanCommand),
 }
 
 /// Everything that the server remembers of one connection between two reads.
@@ -58,25 +69,16 @@ enum PendingCommand {
 ///
 /// - Replies are in the order of their requests. A request that has to wait holds up those behind
 ///   it.
-/// - A request that has to wait has done nothing yet. It stays in the input, and is parsed and run
-///   again.
+/// - A request that has to wait has done nothing yet, and is run again from its start.
 /// - Between turns no shard is locked. The memory that is kept from other clients is what
 ///   [`Session::held`] reports.
-/// - At most one command is unfinished at a time.
+/// - At most one request is unfinished at a time, and all that is known of it is in its [`Stage`].
 pub struct Session {
     /// The connection's descriptor, by which logs and statistics know it.
     id: i32,
     parser: Parser,
     is_authenticated: bool,
-    pending: Option<Box<PendingCommand>>,
-    /// It comes before the pending command or the request that is waiting for it.
-    decompressing: Option<Box<InPlaceDecompression>>,
-    /// Flash reads that were asked for, with their results once those are supplied.
-    reads: Vec<(FlashEntry, Option<AlignedBuffer>)>,
-    /// Keeps those results counted among the reads in flight.
-    read_room: Option<Arc<OwnedSemaphorePermit>>,
-    /// How often the request that is running has had its item restored.
-    restores: u8,
+    pending: Option<Box<Stage>>,
     /// The commands of each [`CommandKind`] that have run since the connection last took this.
     pub commands: [u32; CommandKind::ALL.len()],
 }
@@ -89,10 +91,6 @@ impl Session {
             parser: Parser::new(protocol),
             is_authenticated,
             pending: None,
-            decompressing: None,
-            reads: Vec::new(),
-            read_room: None,
-            restores: 0,
             commands: Default::default(),
         }
     }
@@ -110,97 +108,27 @@ impl Session {
             worker: worker.number,
             sampler: &mut worker.sampler,
             prefetch_queue: &mut worker.prefetch_queue,
-            decompressing: None,
             compressed: &mut worker.compressed,
             prefilter: &mut worker.prefilter,
-            has_no_room_to_decompress: false,
+            read_ahead: ReadAhead::default(),
             out,
             now,
             is_observed: service.is_observed(),
         };
         let mut budget = service.settings.requests_per_turn as usize;
         let next = loop {
-            if let Break(next) = self.step(&mut turn, input, &mut budget) {
+            // Here and below, `Break` ends the turn with what the connection must do first.
+            let flow = match self.pending.take() {
+                Some(stage) => stage.step(self, &mut turn, input),
+                None => self.run_batch(&mut turn, input, &mut budget),
+            };
+            if let Break(next) = flow {
                 break next;
             }
         };
-        if !self.reads.is_empty() && !matches!(next, Next::Flash(_)) {
-            self.restore_all(&turn);
-        }
-        self.read_room = None;
+        turn.read_ahead.restore_all(service, now);
         service.keep_in_flight_in_bounds(now);
         next
-    }
-
-    /// Goes on with what is unfinished, or else runs a batch. Here and below, `Break` ends the turn with what
-    /// the connection must do first, and `Continue` means that the next request can run.
-    #[inline]
-    fn step(&mut self, turn: &mut Turn, input: &mut &[u8], budget: &mut usize) -> ControlFlow<Next> {
-        if let Some(job) = self.decompressing.take() {
-            self.decompress_in_place(job, turn)?;
-        }
-        match self.pending.take() {
-            Some(pending) => self.resume(pending, turn, input),
-            None => self.run_batch(turn, input, budget),
-        }
-    }
-
-    fn resume(
-        &mut self,
-        mut pending: Box<PendingCommand>,
-        turn: &mut Turn,
-        input: &mut &[u8],
-    ) -> ControlFlow<Next> {
-        let flow = match &mut *pending {
-            PendingCommand::Incoming(incoming) => self.receive(incoming, turn, input),
-            PendingCommand::Outgoing(outgoing) => outgoing.step(turn),
-            PendingCommand::Scan(job) => job.step(self.id, turn),
-        };
-        self.pending = flow.is_break().then_some(pending);
-        flow
-    }
-
-    pub fn grant(&mut self, permit: OverLimitPermit) {
-        if let Some(decompressing) = &mut self.decompressing {
-            decompressing.grant(permit);
-        } else if let Some(upload) = self.upload() {
-            upload.grant(permit);
-        }
-    }
-
-    /// The large value that the client is part of the way through sending.
-    #[inline]
-    pub fn upload(&mut self) -> Option<&mut Upload> {
-        match self.pending.as_deref_mut()? {
-            PendingCommand::Incoming(incoming) => incoming.upload(),
-            PendingCommand::Outgoing(_) | PendingCommand::Scan(_) => None,
-        }
-    }
-
-    /// The server is closing the connection, though the client may have sent all of a value.
-    pub fn abandon(&self, service: &Service, now: Now) {
-        if let Some(PendingCommand::Incoming(incoming)) = self.pending.as_deref() {
-            incoming.abandon(&service.cache, now);
-        }
-    }
-
-    /// The memory that the session keeps from others while its client is slow.
-    #[inline]
-    pub fn held(&self) -> HeldMemory {
-        let held = match self.pending.as_deref() {
-            None => HeldMemory::default(),
-            Some(PendingCommand::Outgoing(outgoing)) => outgoing.held(),
-            Some(PendingCommand::Incoming(incoming)) => incoming.held(),
-            Some(PendingCommand::Scan(job)) => {
-                HeldMemory { buffered: job.buffered(), ..HeldMemory::default() }
-            }
-        };
-        self.decompressing.as_ref().map_or(held, |decompressing| held + decompressing.held())
-    }
-
-    #[inline]
-    pub fn is_receiving(&self) -> bool {
-        matches!(self.pending.as_deref(), Some(PendingCommand::Incoming(_)))
     }
 
     /// What `stats conns` should say while more input is awaited.

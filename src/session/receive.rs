@@ -1,52 +1,51 @@
-//! A large value, which goes into its pages as it arrives and becomes visible only when whole.
+//! A large value, which goes into its pages as it arrives and becomes visible only when whole. If it is
+//! worth it, it is first compressed into other pages, with no shard locked.
 
-use super::compressed::UploadCompression;
-use super::{Next, PendingCommand, Session, Turn, observe};
-use crate::cache::{
-    Cache, CompressStatus, Hash, Key, Now, OwnedValue, PAGE, Status, Store, Upload, UploadError,
-};
-use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request};
+use std::ops::ControlFlow::{self, Break};
+
+use super::parked::ParkedRequest;
+use super::turn::PARTS_PER_TURN;
+use super::{Next, Session, Stage, Turn};
+use crate::cache::{CompressJob, CompressStatus, Key, Status, Store, Upload, UploadError};
+use crate::protocol::{FixedReply, Request};
 use crate::service::HeldMemory;
-use std::ops::ControlFlow::{self, Break, Continue};
 
-/// A store whose value is still arriving. Other clients see the key's old value until this one is
-/// stored.
-pub struct IncomingValue {
-    /// The request, which has to outlive the buffer it came in.
-    key: Vec<u8>,
-    flags: Vec<u8>,
-    dialect: Dialect,
-    store: Store,
-    len: usize,
-    hash: Hash,
-    /// First one of these, then the other.
-    upload: Option<Upload>,
-    value: Option<OwnedValue>,
-    compressing: Option<Box<UploadCompression>>,
+/// A value that has been received into pages, and is being compressed into others.
+pub(super) struct UploadCompression {
+    job: CompressJob,
+    made: Upload,
 }
 
-impl IncomingValue {
+impl UploadCompression {
+    fn begin(parked: &ParkedRequest, turn: &Turn) -> Option<Self> {
+        let cache = &turn.service.cache;
+        let (store, len) = parked.store()?;
+        let value = parked.uploaded()?.as_value();
+        let job = parked.open(|_, key| {
+            let begin =
+                || cache.compression().codec(turn.worker).begin_compressing(key.bytes, store.flags, value);
+            cache.may_compress(key, &store, value).then(begin)?
+        })?;
+        Some(Self { job, made: cache.begin_upload(len) })
+    }
+
+    fn step(&mut self, parked: &ParkedRequest, turn: &mut Turn) -> CompressStatus {
+        let cache = &turn.service.cache;
+        let Some(value) = parked.uploaded() else { return CompressStatus::NotWorthIt };
+        let part = &mut *turn.compressed;
+        part.clear();
+        let status =
+            cache.compression().codec(turn.worker).compress_part(&mut self.job, value.as_value(), part);
+        // The value is here already, so it is stored as it is rather than wait for pages.
+        if status == CompressStatus::NotWorthIt || self.made.extend(cache, &mut &part[..], turn.now).is_err()
+        {
+            return CompressStatus::NotWorthIt;
+        }
+        status
+    }
+
     pub fn held(&self) -> HeldMemory {
-        let (uploaded, has_permit) = match (&self.upload, &self.value) {
-            (Some(upload), _) => (upload.held_bytes(), upload.has_permit()),
-            (None, value) => (self.len, value.as_ref().is_some_and(OwnedValue::has_permit)),
-        };
-        // The end of the value waits on the heap.
-        let missing = self.upload.as_ref().map_or(0, Upload::missing);
-        let uploaded = uploaded + self.compressing.as_deref().map_or(0, UploadCompression::held_bytes);
-        HeldMemory { uploaded, has_permit, buffered: (self.len % PAGE).saturating_sub(missing) }
-    }
-
-    pub fn upload(&mut self) -> Option<&mut Upload> {
-        self.upload.as_mut()
-    }
-
-    /// The server has given up on the value. As when memory runs out, a `set` still ends the old one.
-    pub fn abandon(&self, cache: &Cache, now: Now) {
-        let request = Request { key: &self.key, dialect: self.dialect, ..Request::BLANK };
-        let mut buffer = KeyBuffer::new();
-        let key = Key { bytes: request.plain_key(&mut buffer), hash: self.hash };
-        cache.refuse(key, &self.store, self.len, Status::NoMemory, now);
+        HeldMemory::from(&self.made)
     }
 }
 
@@ -60,91 +59,63 @@ impl Session {
         len: usize,
     ) {
         let cache = &turn.service.cache;
-        if !cache.admits(key.bytes, store.flags, len) {
+        if cache.admits(key.bytes, store.flags, len) {
+            self.enter(Stage::Receiving(ParkedRequest::new(request, key.hash), cache.begin_upload(len)));
+        } else {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
             self.finish_store(turn, request, key, store, len, &outcome);
             self.parser.swallow(len + request.dialect.terminator().len());
-            return;
         }
-        let upload = Some(cache.begin_upload(len));
-        let Request { dialect, .. } = *request;
-        let hash = key.hash;
-        let incoming = IncomingValue {
-            key: request.key.into(),
-            flags: request.flags.into(),
-            dialect,
-            store: *store,
-            len,
-            hash,
-            upload,
-            value: None,
-            compressing: None,
-        };
-        self.pending = Some(Box::new(PendingCommand::Incoming(incoming)));
     }
 
-    /// Takes more of the value, and stores it once it is whole. Breaks until it has been answered.
     pub(super) fn receive(
         &mut self,
-        incoming: &mut IncomingValue,
+        mut parked: ParkedRequest,
+        mut upload: Upload,
         turn: &mut Turn,
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
-        let IncomingValue { dialect, store, len, hash, .. } = *incoming;
-        let cache = &turn.service.cache;
-        let request = Request {
-            key: &incoming.key,
-            command: Command::Store(store, Body::Incomplete { len }),
-            dialect,
-            flags: &incoming.flags,
+        let terminator = parked.dialect().terminator();
+        let next = match upload.extend(&turn.service.cache, input, turn.now) {
+            Err(UploadError::Wait(shortage)) => Next::Memory(shortage),
+            Err(UploadError::NoMemory) => {
+                self.parser.swallow(upload.missing() + terminator.len());
+                return self.refuse(&parked, turn);
+            }
+            Ok(()) if upload.missing() > 0 => Next::Read,
+            Ok(()) => match input.split_off(..terminator.len()) {
+                None => Next::Read,
+                Some(ending) if ending != terminator => {
+                    return self.answer(turn, parked.dialect(), &FixedReply::BAD_CHUNK);
+                }
+                Some(_) => {
+                    parked.set_value(upload.finish(), None);
+                    return match UploadCompression::begin(&parked, turn) {
+                        Some(compression) => self.compress(parked, compression, turn),
+                        None => self.run_parked(parked, turn),
+                    };
+                }
+            },
         };
-        let mut buffer = KeyBuffer::new();
-        let replied = turn.out.copied_len();
-        let key = Key { bytes: request.plain_key(&mut buffer), hash };
-        if let Some(mut upload) = incoming.upload.take() {
-            let terminator = dialect.terminator();
-            match upload.extend(cache, input, turn.now) {
-                Ok(()) => {}
-                Err(UploadError::Wait(shortage)) => {
-                    incoming.upload = Some(upload);
-                    return Break(Next::Memory(shortage));
-                }
-                Err(UploadError::NoMemory) => {
-                    self.parser.swallow(upload.missing() + terminator.len());
-                    let outcome = cache.refuse(key, &store, len, Status::NoMemory, turn.now);
-                    self.finish_store(turn, &request, key, &store, len, &outcome);
-                    return Continue(());
-                }
-            }
-            match input.split_off(..terminator.len()).filter(|_| upload.missing() == 0) {
-                Some(ending) if ending == terminator => {
-                    let value = incoming.value.insert(upload.finish());
-                    incoming.compressing =
-                        UploadCompression::begin(turn, key, &store, value.as_value()).map(Box::new);
-                }
-                Some(_) => return self.answer(turn, dialect, &FixedReply::BAD_CHUNK),
-                None => {
-                    incoming.upload = Some(upload);
-                    return Break(Next::Read);
-                }
-            }
-        }
-        let Some(value) = &mut incoming.value else { return Continue(()) };
-        match incoming.compressing.as_mut().map(|compressing| compressing.step(turn, value)) {
-            Some(CompressStatus::More) => return Break(Next::Yield),
-            Some(CompressStatus::NotWorthIt) => incoming.compressing = None,
-            Some(CompressStatus::Done) | None => {}
-        }
-        let store = Store { is_compressed: incoming.compressing.is_some(), ..store };
-        let stored = self.store(turn, &request, key, &store, value.as_value(), len);
-        if turn.is_observed {
-            observe::reply(self.id, dialect, turn.out.copied_since(replied));
-        }
-        let Err(wait) = stored else { return Continue(()) };
-        let next = self.wait_for(wait, turn, &[]);
-        if let Some(decompressing) = self.decompressing.as_mut().filter(|_| value.has_permit()) {
-            decompressing.never_wait();
-        }
+        self.enter(Stage::Receiving(parked, upload));
         Break(next)
+    }
+
+    pub(super) fn compress(
+        &mut self,
+        mut parked: ParkedRequest,
+        mut compression: UploadCompression,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
+        let mut steps = (0..PARTS_PER_TURN).map(|_| compression.step(&parked, turn));
+        match steps.find(|&status| status != CompressStatus::More) {
+            None => {
+                self.enter(Stage::Compressing(parked, compression));
+                return Break(Next::Yield);
+            }
+            Some(CompressStatus::Done) => parked.set_value(compression.made.finish(), Some(compression.job)),
+            Some(_) => drop(compression),
+        }
+        self.run_parked(parked, turn)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::flash_reads::MAX_RESTORES;
+use super::flash_reads::MAX_READS;
 use super::testbed::{TestClient, Testbed};
 use crate::cache::FlashLog;
 
@@ -140,7 +140,7 @@ fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
             assert!(is_refused || ["HD\r\n", "NS\r\n"].contains(&&*reply), "{reply}");
             most_restores = most_restores.max(talk.stat("", "recache_from_extstore"));
         }
-        assert_eq!(most_restores, u64::from(MAX_RESTORES), "{option}");
+        assert_eq!(most_restores, u64::from(MAX_READS), "{option}");
     }
 }
 

@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use super::prefetch_queue::PrefetchQueue;
-use crate::cache::{DecompressJob, LogLocation, Now, Prefilter, Shortage};
+use super::read_ahead::ReadAhead;
+use crate::cache::{LogLocation, Now, Prefilter, Shortage};
 use crate::protocol::Output;
 use crate::service::{Service, Subscription};
 use crate::stats::{Sampler, WorkerStats};
+
+/// The parts of a large value that one turn compresses or decompresses: as many bytes as one read brings.
+pub(super) const PARTS_PER_TURN: usize = 2;
 
 /// What the connection should do once it has sent the replies so far.
 pub enum Next {
@@ -62,13 +66,10 @@ pub(super) struct Turn<'a> {
     pub(super) worker: usize,
     pub(super) sampler: &'a mut Sampler,
     pub(super) prefetch_queue: &'a mut PrefetchQueue,
-    /// The value of the hit that is being answered, if it has yet to be decompressed.
-    pub(super) decompressing: Option<Box<DecompressJob>>,
     /// Holds a value between compressing and storing it.
     pub(super) compressed: &'a mut Vec<u8>,
     pub(super) prefilter: &'a mut Prefilter,
-    /// The next request to run is an append or prepend, for which the old value couldn't be made plain.
-    pub(super) has_no_room_to_decompress: bool,
+    pub(super) read_ahead: ReadAhead,
     pub(super) out: &'a mut Output,
     pub(super) now: Now,
     /// Whether a watcher, the log or `stats detail` wants to hear of each command.

@@ -59,9 +59,9 @@ impl Upload {
         self.len - self.received
     }
 
-    /// What its pages take of the memory limit.
-    pub fn held_bytes(&self) -> usize {
-        self.chain.byte_len()
+    /// What it keeps on the heap, and of the memory limit.
+    pub fn held_bytes(&self) -> (usize, usize) {
+        (self.rest.len(), self.chain.byte_len())
     }
 
     pub fn has_permit(&self) -> bool {

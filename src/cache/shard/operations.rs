@@ -188,7 +188,7 @@ impl Shard {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
             self.protect(entry.handle, now);
-            return Err(Blocked::Wait(Wait::Compressed(new_item.key.bytes.into())));
+            return Err(Blocked::Wait(Wait::Compressed));
         }
         if let Some(concatenation) =
             concatenation.filter(|concatenation| concatenation.old.is_value_of(&item))

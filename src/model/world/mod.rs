@@ -260,13 +260,13 @@ impl World {
     }
 
     /// Runs an operation to its end, as a session would.
-    fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
+    fn complete<T>(&mut self, key: &[u8], mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
         for _ in 0..self.pins.len() + 8 {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
                 Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
                 Err(Wait::Memory(_)) => self.unpin(),
-                Err(Wait::Compressed(key)) => sessions::make_plain(&self.cache, &key, self.now()),
+                Err(Wait::Compressed) => sessions::make_plain(&self.cache, key, self.now()),
             }
         }
         panic!("an operation keeps pushing out its own item");

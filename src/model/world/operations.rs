@@ -30,7 +30,7 @@ impl World {
     ) -> Option<(Arc<Chain>, Vec<u8>)> {
         let fetch = Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET };
         let mut seen = None;
-        self.complete(|cache, now| {
+        self.complete(key, |cache, now| {
             cache.fetch(cache.key(key), &fetch, now, |hit| {
                 seen = Some((
                     sessions::plain_value(cache, &hit.item),
@@ -53,7 +53,7 @@ impl World {
     }
 
     pub(super) fn store(&mut self, key: &[u8], store: &Store, value: &[u8]) {
-        let outcome = self.complete(|cache, now| sessions::store(cache, key, store, value, now));
+        let outcome = self.complete(key, |cache, now| sessions::store(cache, key, store, value, now));
         if outcome.status == Status::NoMemory {
             return self.refused(key, store.is_unconditional());
         }
@@ -97,7 +97,7 @@ impl World {
     }
 
     pub(super) fn delete(&mut self, key: &[u8], delete: &Delete) {
-        let outcome = self.complete(|cache, now| cache.delete(cache.key(key), delete, now));
+        let outcome = self.complete(key, |cache, now| cache.delete(cache.key(key), delete, now));
         let Some(old) = self.before(key, outcome.miss.is_none()) else {
             return assert_eq!(outcome.status, Status::NotFound);
         };
@@ -113,7 +113,7 @@ impl World {
     }
 
     pub(super) fn increment(&mut self, key: &[u8], delta: u64) {
-        let outcome = self.complete(|cache, now| {
+        let outcome = self.complete(key, |cache, now| {
             cache.arithmetic(cache.key(key), &Arithmetic { delta, ..Arithmetic::default() }, now)
         });
         if outcome.status == Status::NoMemory {

@@ -12,7 +12,7 @@ use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
-use crate::session::{Next, PendingCommand, Session, Turn};
+use crate::session::{Next, Session, Stage, Turn};
 use crate::stats::PrefixCounts;
 
 /// Why the settings forbid a command, if they do.
@@ -87,7 +87,7 @@ impl Session {
             reply::fixed(turn.out, dialect, &fixed);
             return Continue(());
         }
-        let mut start = |job| self.pending = Some(Box::new(PendingCommand::Scan(job)));
+        let mut start = |job| self.enter(Stage::Scanning(job));
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
             AdminCommand::Flush(at) => {

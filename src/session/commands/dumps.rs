@@ -12,7 +12,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Metadata, Scan};
-use crate::flash::{AlignedBuffer, Flash};
+use crate::flash::{AlignedBuffer, Flash, ReadResults};
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
 use crate::session::turn::{Next, Turn};
@@ -41,7 +41,7 @@ enum WindowRead {
     #[default]
     NotMade,
     /// With nothing, if it failed.
-    Finished(Option<AlignedBuffer>),
+    Finished(ReadResults),
 }
 
 /// Where a dump is taking its items from.
@@ -144,14 +144,14 @@ impl DumpJob {
             }
             (DumpSource::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => {
                 match std::mem::take(read) {
-                    WindowRead::Finished(read) => {
+                    WindowRead::Finished(mut read) => {
                         left.start = Self::list_window(
                             &mut self.listed,
                             self.classes,
                             is_sample,
                             flash,
                             left.clone(),
-                            read,
+                            read.results.pop().flatten(),
                             turn,
                         )
                     }
@@ -259,7 +259,7 @@ impl DumpJob {
         }
     }
 
-    pub fn supply(&mut self, result: Option<AlignedBuffer>) {
+    pub fn supply(&mut self, result: ReadResults) {
         if let DumpSource::Flash { read, .. } = &mut self.source {
             *read = WindowRead::Finished(result);
         }

@@ -6,8 +6,8 @@ use std::io::Write;
 use crate::cache::{
     Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
 };
-use crate::protocol::{Dialect, Request, reply};
-use crate::session::{Session, Turn, compressed, observe};
+use crate::protocol::{Command, Dialect, Request, reply};
+use crate::session::{Session, Turn, observe, send};
 use crate::stats::{CommandKind, LARGE_VALUE};
 
 impl Session {
@@ -31,25 +31,23 @@ impl Session {
         fetch: &Fetch,
     ) -> Result<(), Wait> {
         let replied = turn.out.copied_len();
-        let mut found = self.with_restore(
-            turn,
+        let mut compressed = None;
+        let mut found = turn.service.cache.fetch(
+            key,
+            fetch,
+            turn.now,
             #[inline(always)]
-            |turn| {
-                turn.service.cache.fetch(
-                    key,
-                    fetch,
-                    turn.now,
-                    #[inline(always)]
-                    |hit| {
-                        if hit.item.is_compressed() {
-                            return compressed::answer_hit(turn, request, hit);
-                        }
-                        reply::hit(turn.out, request, hit, turn.now)
-                    },
-                )
+            |hit| {
+                if hit.item.is_compressed() {
+                    compressed = send::begin_reply(turn, request, hit);
+                } else {
+                    reply::hit(turn.out, request, hit, turn.now);
+                }
             },
         )?;
-        if turn.decompressing.is_some() && self.send_compressed(turn, key, replied).is_err() {
+        if let Some(value) = compressed
+            && self.begin_sending(*value, request.dialect, key, replied, turn).is_err()
+        {
             found = Found::Miss(Miss::Absent);
         }
         let counts = &turn.stats.counts;
@@ -144,17 +142,11 @@ impl Session {
         value: Value,
         len: usize,
     ) -> Result<(), Wait> {
-        let has_no_room_to_decompress = std::mem::take(&mut turn.has_no_room_to_decompress);
         let outcome = self.update(
             turn,
             key,
             #[inline(always)]
-            |turn| match turn.service.cache.store(key, store, value, turn.now) {
-                Err(Wait::Compressed(_)) if has_no_room_to_decompress => {
-                    Ok(turn.service.cache.refuse(key, store, len, Status::NoMemory, turn.now))
-                }
-                result => result,
-            },
+            |turn| turn.service.cache.store(key, store, value, turn.now),
         )?;
         self.finish_store(turn, request, key, store, len, &outcome);
         Ok(())
@@ -166,17 +158,10 @@ impl Session {
         &mut self,
         turn: &mut Turn,
         key: Key,
-        mut operation: impl FnMut(&mut Turn) -> Result<Outcome, Wait>,
+        operation: impl FnOnce(&Turn) -> Result<Outcome, Wait>,
     ) -> Result<Outcome, Wait> {
-        let mut found = None;
-        let outcome = self.with_restore(
-            turn,
-            #[inline(always)]
-            |turn| {
-                found = turn.is_observed.then(|| turn.service.cache.peek(key, turn.now));
-                operation(turn)
-            },
-        )?;
+        let found = turn.is_observed.then(|| turn.service.cache.peek(key, turn.now));
+        let outcome = operation(turn)?;
         if let Some(found) = found {
             observe::lookup(turn, self.id, key.bytes, found);
         }
@@ -254,10 +239,21 @@ impl Session {
         change: &Arithmetic,
     ) -> Result<(), Wait> {
         let outcome = self.update(turn, key, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
-        reply::outcome(turn.out, request, &outcome, turn.now);
+        self.finish_arithmetic(turn, request, key, &outcome);
+        Ok(())
+    }
+
+    pub(in crate::session) fn finish_arithmetic(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        outcome: &Outcome,
+    ) {
+        reply::outcome(turn.out, request, outcome, turn.now);
         let counts = &turn.stats.counts;
         let class = turn.stats.class(outcome.class);
-        let (hits, misses) = if change.decrements {
+        let (hits, misses) = if matches!(request.command, Command::Arithmetic(change) if change.decrements) {
             (&class.decr_hits, &counts.decr_misses)
         } else {
             (&class.incr_hits, &counts.incr_misses)
@@ -269,30 +265,27 @@ impl Session {
             _ => {}
         }
         if turn.is_observed {
-            observe::arithmetic(turn, self.id, key.bytes, &outcome);
+            observe::arithmetic(turn, self.id, key.bytes, outcome);
         }
         self.commands[CommandKind::Arithmetic as usize] += 1;
         sample(turn, key, outcome.value_len);
-        Ok(())
     }
 
     #[inline(never)]
     pub(super) fn inspect(&mut self, turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
         const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
-        let found = self.with_restore(turn, |turn| {
-            turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
-                let meta = hit.item.meta();
-                let (class, size) = hit.item.plain_class_and_size();
-                let left = meta.expiry.remaining(turn.now).map_or(-1, i64::from);
-                let idle = meta.accessed.age_secs(turn.now);
-                let fetched = if meta.marks.fetched { "yes" } else { "no" };
-                let out = turn.out.put(b"ME ").put(request.key);
-                let _ = write!(
-                    out,
-                    " exp={left} la={idle} cas={} fetch={fetched} cls={class} size={size}\r\n",
-                    meta.cas
-                );
-            })
+        let found = turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
+            let meta = hit.item.meta();
+            let (class, size) = hit.item.plain_class_and_size();
+            let left = meta.expiry.remaining(turn.now).map_or(-1, i64::from);
+            let idle = meta.accessed.age_secs(turn.now);
+            let fetched = if meta.marks.fetched { "yes" } else { "no" };
+            let out = turn.out.put(b"ME ").put(request.key);
+            let _ = write!(
+                out,
+                " exp={left} la={idle} cas={} fetch={fetched} cls={class} size={size}\r\n",
+                meta.cas
+            );
         })?;
         if matches!(found, Found::Miss(_)) {
             turn.out.line("EN");

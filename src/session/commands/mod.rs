@@ -23,7 +23,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 impl Session {
     /// After an error nothing has been done, and the request is to be run again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn execute(
         &mut self,
         turn: &mut Turn,

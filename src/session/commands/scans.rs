@@ -6,10 +6,9 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::dumps::DumpJob;
 use crate::cache::{ClassSet, PrefixDeletion, Scan};
-use crate::flash::AlignedBuffer;
+use crate::flash::ReadResults;
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
-use crate::session::observe;
-use crate::session::turn::{Next, Turn};
+use crate::session::{Next, Session, Stage, Turn, observe};
 
 /// A command that is part of the way through the cache's items.
 pub enum ScanCommand {
@@ -34,7 +33,7 @@ impl ScanCommand {
     }
 
     /// Breaks until the command has been answered.
-    pub(in crate::session) fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
+    fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
         let replied = turn.out.copied_len();
         let dialect = match self {
@@ -65,7 +64,7 @@ impl ScanCommand {
         Continue(())
     }
 
-    pub fn supply(&mut self, read: Option<AlignedBuffer>) {
+    pub fn supply(&mut self, read: ReadResults) {
         if let Self::Dump(dump) = self {
             dump.supply(read);
         }
@@ -73,5 +72,19 @@ impl ScanCommand {
 
     pub fn buffered(&self) -> usize {
         if let Self::Dump(dump) = self { dump.buffered() } else { 0 }
+    }
+}
+
+impl Session {
+    pub(in crate::session) fn scan(
+        &mut self,
+        mut command: ScanCommand,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
+        let flow = command.step(self.id, turn);
+        if flow.is_break() {
+            self.enter(Stage::Scanning(command));
+        }
+        flow
     }
 }

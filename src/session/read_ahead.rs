@@ -1,0 +1,52 @@
+//! Records that have been read from flash, on their way back into RAM.
+
+use std::sync::Arc;
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::cache::{FlashEntry, Now, Wait};
+use crate::flash::{AlignedBuffer, ReadResults};
+use crate::service::Service;
+
+/// What has been read for the requests of this turn. An item comes into RAM only when its request is about to
+/// run, so that no other can push it out again first.
+#[derive(Default)]
+pub(super) struct ReadAhead {
+    reads: Vec<(FlashEntry, Option<AlignedBuffer>)>,
+    /// Keeps them counted among the reads in flight.
+    _room: Option<Arc<OwnedSemaphorePermit>>,
+}
+
+impl ReadAhead {
+    pub fn new(entries: Vec<FlashEntry>, ReadResults { results, room }: ReadResults) -> Self {
+        Self { reads: entries.into_iter().zip(results).collect(), _room: room }
+    }
+
+    pub fn take(&mut self, entry: FlashEntry) -> Option<Option<AlignedBuffer>> {
+        let at = self.reads.iter().position(|(asked, _)| asked.location == entry.location)?;
+        Some(self.reads.swap_remove(at).1)
+    }
+
+    /// Puts what no request has needed yet into RAM, so that a waiting connection holds none of it.
+    #[inline]
+    pub fn restore_all(self, service: &Service, now: Now) {
+        for (entry, read) in self.reads {
+            // If there is no room, the item stays on flash and is read again.
+            let _ = restore(service, entry, read, now);
+        }
+    }
+}
+
+#[inline(never)]
+pub(super) fn restore(
+    service: &Service,
+    entry: FlashEntry,
+    read: Option<AlignedBuffer>,
+    now: Now,
+) -> Result<(), Wait> {
+    let record = read
+        .as_ref()
+        .zip(service.flash.as_ref())
+        .and_then(|(bytes, flash)| flash.record(bytes, entry.location.position));
+    service.cache.restore(entry, record, now)
+}
