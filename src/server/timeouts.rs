@@ -292,6 +292,8 @@ pub async fn wait_for_memory(
         biased;
         permit = in_flight.wait(shortage) => permit,
         never = reclaim => never,
+        // The session decides how long a page is waited for.
+        () = sleep(PERIOD), if shortage.is_of_pages() => None,
     }
 }
 

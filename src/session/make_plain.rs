@@ -72,10 +72,10 @@ impl Session {
             match job.plain.extend(cache, &mut &part[..], turn.now) {
                 Ok(()) if job.plain.missing() == 0 => return self.store_plain(parked, job, turn),
                 Ok(()) => {}
-                Err(UploadError::Wait(Shortage::Pinned)) => {
-                    return self.wait_for_memory(Shortage::Pinned, parked);
+                Err(UploadError::Wait(shortage)) => {
+                    let shortage = if shortage.is_of_pages() { shortage } else { Shortage::Permit };
+                    return self.wait_for_memory(shortage, parked, turn);
                 }
-                Err(UploadError::Wait(_)) => return self.wait_for_memory(Shortage::Permit, parked),
                 Err(UploadError::NoMemory) => return self.refuse(&parked, turn),
             }
         }

@@ -10,6 +10,10 @@ use crate::cache::{
 use crate::protocol::{Body, Command, Dialect, KeyBuffer, Request};
 use crate::service::HeldMemory;
 
+/// How long a request waits for a page before it is refused. Slow clients have been closed by then, but
+/// others may keep taking their place.
+const LONGEST_SHORTAGE_MILLIS: u64 = 3000;
+
 /// A copy of a request that has done nothing yet, with what it has been through.
 pub(super) struct ParkedRequest {
     /// As it was sent.
@@ -24,6 +28,8 @@ pub(super) struct ParkedRequest {
     permit: Option<OverLimitPermit>,
     /// How often it has asked for its item to be read from flash.
     pub reads: u8,
+    /// Since when it has found no page.
+    short_since: Option<Now>,
 }
 
 /// A store's value.
@@ -60,6 +66,7 @@ impl ParkedRequest {
             payload,
             permit: None,
             reads: 0,
+            short_since: None,
         }
     }
 
@@ -103,6 +110,16 @@ impl ParkedRequest {
         self.permit = Some(permit);
     }
 
+    /// A turn in the share for uploads always comes. A page may not.
+    pub fn may_wait(&mut self, shortage: Shortage, now: Now) -> bool {
+        !shortage.is_of_pages()
+            || now.millis < self.short_since.get_or_insert(now).millis + LONGEST_SHORTAGE_MILLIS
+    }
+
+    pub fn note_progress(&mut self) {
+        self.short_since = None;
+    }
+
     pub fn held(&self) -> HeldMemory {
         let held = match &self.payload {
             Payload::Absent => HeldMemory::default(),
@@ -143,12 +160,20 @@ impl Session {
         let permit = parked.permit.take();
         match wait {
             Wait::Flash(entry) => self.restore_or_read(entry, parked, turn),
-            Wait::Memory(shortage) => self.wait_for_memory(shortage, parked),
+            Wait::Memory(shortage) => self.wait_for_memory(shortage, parked, turn),
             Wait::Compressed => self.begin_making_plain(parked, permit, turn),
         }
     }
 
-    pub(super) fn wait_for_memory(&mut self, shortage: Shortage, parked: ParkedRequest) -> ControlFlow<Next> {
+    pub(super) fn wait_for_memory(
+        &mut self,
+        shortage: Shortage,
+        mut parked: ParkedRequest,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
+        if !parked.may_wait(shortage, turn.now) {
+            return self.refuse(&parked, turn);
+        }
         self.enter(Stage::AwaitingMemory(parked));
         Break(Next::Memory(shortage))
     }

@@ -76,9 +76,14 @@ impl Session {
         input: &mut &[u8],
     ) -> ControlFlow<Next> {
         let terminator = parked.dialect().terminator();
-        let next = match upload.extend(&turn.service.cache, input, turn.now) {
-            Err(UploadError::Wait(shortage)) => Next::Memory(shortage),
-            Err(UploadError::NoMemory) => {
+        let missing = upload.missing();
+        let extended = upload.extend(&turn.service.cache, input, turn.now);
+        if upload.missing() < missing {
+            parked.note_progress();
+        }
+        let next = match extended {
+            Err(UploadError::Wait(shortage)) if parked.may_wait(shortage, turn.now) => Next::Memory(shortage),
+            Err(_) => {
                 self.parser.swallow(upload.missing() + terminator.len());
                 return self.refuse(&parked, turn);
             }

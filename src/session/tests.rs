@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::flash_reads::MAX_READS;
 use super::testbed::{TestClient, Testbed};
-use crate::cache::FlashLog;
+use crate::cache::{Fetch, FlashLog, Hit, PAGE};
 
 /// A testbed and one client.
 struct Talk(Testbed, TestClient);
@@ -267,4 +267,23 @@ fn full_indexes_leave_room_for_items_and_uploads_wait_for_theirs() {
         assert_eq!(talk.0.send(peer, format!("set k 0 0 60000\r\n{}", "x".repeat(59_000)).as_bytes()), b"");
     }
     talk.fill("more", 10, 10_000);
+}
+
+#[test]
+fn a_store_is_refused_in_the_end_if_readers_keep_all_the_pages() {
+    for first_read in [100, PAGE + 100] {
+        let mut talk = Talk::new("-m 2 -I 256k");
+        let mut pins = Vec::new();
+        for key in (0..200).map(|number| format!("k{number}")) {
+            let request = format!("set {key} 0 0 {PAGE}\r\n{}\r\n", "x".repeat(PAGE));
+            if request.as_bytes().chunks(first_read).all(|part| talk.0.send(&mut talk.1, part).is_empty()) {
+                break;
+            }
+            let cache = &talk.0.service().cache;
+            let pin = |hit: Hit| pins.push(hit.item.chain().cloned());
+            cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, talk.0.now(), pin).unwrap();
+        }
+        talk.0.millis += 3000;
+        assert_eq!(talk.0.send(&mut talk.1, b""), b"SERVER_ERROR out of memory storing object\r\n");
+    }
 }

@@ -69,6 +69,13 @@ pub enum Shortage {
     Pinned,
 }
 
+impl Shortage {
+    /// Whether it is of pages, and not just of room in the share.
+    pub fn is_of_pages(self) -> bool {
+        matches!(self, Self::Pages | Self::Pinned)
+    }
+}
+
 /// Who keeps pages in flight.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Holder {
