@@ -18,7 +18,7 @@
 //! | [`flash`] | the flash tier's files and I/O |
 //! | [`cache`] | shards, index, items, slabs and eviction, with no sockets, files or clock |
 //! | [`stats`] | each counter, declared once |
-//! | [`cpu`], [`checksum`], [`private_file`], [`log_target`] | small parts that several layers need |
+//! | [`cpu`], [`checksum`], [`private_file`], [`log_target`], [`timeout`] | small parts that several layers need |
 //!
 //! # Where to start
 //!
@@ -46,6 +46,7 @@ mod service;
 mod session;
 mod snapshot;
 mod stats;
+mod timeout;
 
 #[cfg(feature = "internals")]
 #[doc(hidden)]

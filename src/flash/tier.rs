@@ -20,6 +20,7 @@ use super::reader::{ReadReply, Reader, ThreadPool};
 use super::throttle::ReadThrottle;
 use crate::cache::{LogLocation, Now};
 use crate::stats::RecentTimes;
+use crate::timeout::within;
 
 /// From this size a read is large, and takes its room from the other share. It is the default `-I`.
 const LARGE_READ: usize = 1 << 20;
@@ -132,7 +133,7 @@ impl Flash {
         };
         // Even a slow disk reads 50 MB a second.
         let timeout = READ_TIMEOUT + Duration::from_micros(bytes as u64 / 50);
-        if tokio::time::timeout(timeout, from_disk).await.is_err() {
+        if within(timeout, from_disk).await.is_none() {
             return self.abort(reads);
         }
         self.read_times.lock().record(locations.len() as u32, started.elapsed(), now.secs);
@@ -144,15 +145,14 @@ impl Flash {
         let mut wait = std::pin::pin!(wait);
         loop {
             let progress = self.counts.extstore_bytes_read.get();
-            match tokio::time::timeout(READ_TIMEOUT, &mut wait).await {
-                Ok(result) => return Some(result),
-                Err(_)
-                    if self.counts.extstore_bytes_read.get() == progress
-                        && self.reads_in_flight.load(Relaxed) == 0 =>
+            match within(READ_TIMEOUT, &mut wait).await {
+                Some(result) => return Some(result),
+                None if self.counts.extstore_bytes_read.get() == progress
+                    && self.reads_in_flight.load(Relaxed) == 0 =>
                 {
                     return None;
                 }
-                Err(_) => {}
+                None => {}
             }
         }
     }

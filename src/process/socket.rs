@@ -22,12 +22,21 @@ pub enum PeerState {
     Reset,
 }
 
-/// Looks past any input that hasn't been read.
-pub fn peer_of(socket: RawFd) -> PeerState {
-    let mut request = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
+/// Which of these events a socket has now.
+fn events_of(socket: RawFd, events: libc::c_short) -> libc::c_short {
+    let mut request = libc::pollfd { fd: socket, events, revents: 0 };
     // SAFETY: it is given one `pollfd`, and doesn't wait.
     unsafe { libc::poll(&raw mut request, 1, 0) };
-    match request.revents {
+    request.revents
+}
+
+pub fn has_input(socket: RawFd) -> bool {
+    events_of(socket, libc::POLLIN) & libc::POLLIN != 0
+}
+
+/// Looks past any input that hasn't been read.
+pub fn peer_of(socket: RawFd) -> PeerState {
+    match events_of(socket, libc::POLLRDHUP) {
         events if events & libc::POLLERR != 0 => PeerState::Reset,
         events if events & (libc::POLLRDHUP | libc::POLLHUP) != 0 => PeerState::Finished,
         _ => PeerState::Connected,

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
 use crate::cache::{OverLimitPermit, PAGE, Shortage};
-use crate::process::socket::{PeerState, peer_of, unsent_bytes};
+use crate::process::socket::{PeerState, has_input, peer_of, unsent_bytes};
 use crate::protocol::Output;
 use crate::service::{HEALTHY, HeldMemory, Registration, STALLED, Service, SlowClient, Throughput};
 
@@ -171,7 +171,11 @@ impl Timeouts {
         while hold.period.as_mut().poll(cx).is_ready() {
             let unsent = unsent_bytes(self.socket);
             let moved = (std::mem::take(&mut hold.moved) + hold.unsent).saturating_sub(unsent);
-            hold.throughput = moved + hold.moved_before.replace(moved).unwrap_or(moved);
+            let measured = moved + hold.moved_before.replace(moved).unwrap_or(moved);
+            // A period that ends late is one in which the server didn't run, and says nothing against the client.
+            let is_late = hold.period.deadline().elapsed() > PERIOD;
+            hold.throughput = if is_late { measured.max(hold.throughput) } else { measured };
+            hold.moved_before.take_if(|_| is_late);
             hold.unsent = unsent;
             hold.period.set(sleep(PERIOD));
             let client = SlowClient { throughput: hold.throughput, held, pins: out.pin_costs() };
@@ -203,11 +207,12 @@ impl Timeouts {
         loop {
             ready!(timer.as_mut().poll(cx));
             if timer.deadline() >= deadline {
-                if unsent_bytes(self.socket) == 0 {
+                // After a pause of the process, timers fire before the sockets have been looked at.
+                if unsent_bytes(self.socket) == 0 && !has_input(self.socket) {
                     self.service.stats.server.idle_kicks.add_shared(1);
                     return Poll::Ready(());
                 }
-                // The client is still reading what the kernel took, and gets a whole timeout after that.
+                // The client may still be reading what the kernel took, and gets a whole timeout after that.
                 deadline = *self.quiet_since.insert(Instant::now() + timeout) + timeout;
             }
             timer.as_mut().reset(deadline);
@@ -299,15 +304,57 @@ pub async fn wait_for_memory(
 
 /// Completes when a client has gone. The socket may have unread input, so its readiness wouldn't tell.
 async fn hang_up(socket: RawFd) -> CloseReason {
-    let mut finished_at = None;
+    let mut since_fin = Duration::ZERO;
     loop {
         sleep(LOOK_EVERY).await;
         match peer_of(socket) {
             PeerState::Reset => return CloseReason::Error,
-            PeerState::Finished if finished_at.get_or_insert_with(Instant::now).elapsed() >= AFTER_FIN => {
-                return CloseReason::ClientGone;
-            }
-            PeerState::Finished | PeerState::Connected => {}
+            PeerState::Finished if since_fin >= AFTER_FIN => return CloseReason::ClientGone,
+            // Counted in looks, so that a pause of the process doesn't count.
+            PeerState::Finished => since_fin += LOOK_EVERY,
+            PeerState::Connected => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::net::UnixStream;
+    use std::task::Waker;
+
+    use tokio::time::advance;
+
+    use super::*;
+    use crate::session::testbed::Testbed;
+
+    fn poll(timeouts: &mut Timeouts, held: HeldMemory) -> Poll<CloseReason> {
+        timeouts.poll_expired(&mut Context::from_waker(Waker::noop()), held, &Output::default())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn after_a_pause_only_a_client_that_has_sent_nothing_is_idle() {
+        for (request, expected) in [("", Poll::Ready(CloseReason::Idle)), ("mn\r\n", Poll::Pending)] {
+            let (mut client, socket) = UnixStream::pair().unwrap();
+            let mut timeouts =
+                Timeouts::new(Testbed::new("-o idle_timeout=1").worker.service, socket.as_raw_fd());
+            assert_eq!(poll(&mut timeouts, HeldMemory::default()), Poll::Pending);
+            client.write_all(request.as_bytes()).unwrap();
+            advance(Duration::from_secs(60)).await;
+            assert_eq!(poll(&mut timeouts, HeldMemory::default()), expected);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_pause_makes_no_client_slow() {
+        let service = Testbed::new("").worker.service;
+        let mut timeouts = Timeouts::new(service.clone(), -1);
+        let held = HeldMemory { uploaded: PAGE, ..HeldMemory::default() };
+        for (passed, is_slow) in [(Duration::ZERO, false), (PERIOD * 100, false), (PERIOD, true)] {
+            advance(passed).await;
+            assert_eq!(poll(&mut timeouts, held), Poll::Pending);
+            assert_eq!(service.slow_clients.reclaim_in_flight(1, STALLED), is_slow);
         }
     }
 }

@@ -55,7 +55,7 @@ async fn serve_request(server: Arc<ServerState>, stream: TcpStream) {
         .max_buf_size(MAX_REQUEST)
         .serve_connection(TokioIo::new(stream), service);
     // A client that fails or dawdles has only itself to tell.
-    let _ = tokio::time::timeout(TIMEOUT, connection).await;
+    let _ = crate::timeout::within(TIMEOUT, connection).await;
 }
 
 fn respond(server: &ServerState, method: &Method, path: &str) -> Response<Full<Bytes>> {

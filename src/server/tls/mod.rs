@@ -19,6 +19,7 @@ pub use self::stream::TlsStream;
 use self::context::{Certificates, ClientCheck};
 use crate::config::{self, Security};
 use crate::service::Service;
+use crate::timeout::within;
 
 /// A client that has not finished its handshake by then holds a place for nothing.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -72,16 +73,16 @@ impl Tls {
             _ => ClientCheck::Required,
         };
         let mut stream = SslStream::new(Ssl::new(&self.loaded.read().contexts[check as usize])?, stream)?;
-        let error = match tokio::time::timeout(HANDSHAKE_TIMEOUT, Pin::new(&mut stream).accept()).await {
-            Ok(Ok(())) => {
+        let error = match within(HANDSHAKE_TIMEOUT, Pin::new(&mut stream).accept()).await {
+            Some(Ok(())) => {
                 if !stream.ssl().session_reused() {
                     service.stats.tls.ssl_new_sessions.add_shared(1);
                 }
                 return Ok(TlsStream::new(stream, service));
             }
-            Ok(Err(error)) if error.ssl_error().is_none() => io::ErrorKind::UnexpectedEof.into(),
-            Ok(Err(error)) => io::Error::other(error),
-            Err(_) => io::ErrorKind::TimedOut.into(),
+            Some(Err(error)) if error.ssl_error().is_none() => io::ErrorKind::UnexpectedEof.into(),
+            Some(Err(error)) => io::Error::other(error),
+            None => io::ErrorKind::TimedOut.into(),
         };
         service.stats.tls.ssl_handshake_errors.add_shared(1);
         Err(error)
