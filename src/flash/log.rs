@@ -379,9 +379,11 @@ impl FlashLog for Log {
     fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<LogLocation> {
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
         // A larger item could push its own start out of the log.
-        let sizes = self.min_item_size.load(Relaxed)
-            ..self.geometry.capacity() as usize / 2 - format::MAX_RECORD_HEADER;
-        if is_short_lived || !sizes.contains(&item.size()) {
+        let too_large = self.geometry.capacity() as usize / 2 - format::MAX_RECORD_HEADER;
+        if is_short_lived
+            || item.plain_class_and_size().1 < self.min_item_size.load(Relaxed)
+            || item.size() >= too_large
+        {
             self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }

@@ -184,6 +184,16 @@ fn a_dead_disk_leaves_a_working_ram_cache() {
 }
 
 #[test]
+fn ext_item_size_goes_by_the_plain_size() {
+    let mut talk = Talk::with_flash("-o compress,ext_item_size=5000");
+    talk.fill("small", 1, 4000);
+    talk.fill("large", 1, 6000);
+    talk.0.millis += 60_000;
+    talk.fill("filler", 60_000, 1);
+    assert_eq!(talk.ask("mg small0\r\nmg large0"), "EN\r\nHD\r\n");
+}
+
+#[test]
 fn a_dropped_connection_releases_its_half_received_value() {
     let mut talk = Talk::new("-m 4");
     let mut peers = [(); 3].map(|()| talk.0.connect());
