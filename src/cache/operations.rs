@@ -1,6 +1,6 @@
 //! The four operations, and what they do when the shard can't finish them under one lock.
 
-use super::memory::{PAGE, Shortage};
+use super::memory::PAGE;
 use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
 use super::shard::{Blocked, Shard};
 use super::table::layout::Shape;
@@ -97,11 +97,6 @@ impl Cache {
         })
     }
 
-    /// Whether a lack of pages is the doing of slow clients, which will have to give them up.
-    pub(super) fn is_held_up(&self) -> bool {
-        self.context.pool.in_flight.excess(0) > 0
-    }
-
     /// Ends a store whose value can't be kept. A client that sets a key means its old value to be
     /// gone, so it goes all the same.
     #[cold]
@@ -131,7 +126,9 @@ impl Cache {
         self.with_room(key.hash, now, |shard| shard.arithmetic(key, change, now)).or_else(|blocked| {
             match blocked {
                 Blocked::Wait(wait) => Err(wait),
-                Blocked::NeedsPages if self.is_held_up() => Err(Wait::Memory(Shortage::Pages)),
+                Blocked::NeedsPages if let Some(shortage) = self.in_flight().lack_of_pages(false) => {
+                    Err(Wait::Memory(shortage))
+                }
                 _ => Ok(Outcome::new(Status::NoMemory, 0)),
             }
         })

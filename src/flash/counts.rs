@@ -7,6 +7,7 @@ counters! {
     FlashCounts {
         get_extstore,
         get_aborted_extstore,
+        get_oom_extstore,
         badcrc_from_extstore,
         extstore_compact_lost,
         extstore_compact_rescues,

@@ -18,6 +18,8 @@ pub struct FakeState {
     pub reads: usize,
     /// The share of reads and writes that go wrong.
     pub fault_rate: f64,
+    /// So many of the next reads are interrupted.
+    pub interruptions: usize,
     rng: fastrand::Rng,
     /// Holds what a ring is about to read, faults included.
     staging: File,
@@ -41,6 +43,7 @@ impl FakeDevice {
             bytes: vec![0; len],
             reads: 0,
             fault_rate: 0.0,
+            interruptions: 0,
             rng: fastrand::Rng::with_seed(seed),
             staging,
         };
@@ -85,8 +88,12 @@ fn range_of(buffer: &[u8], offset: u64) -> std::ops::Range<usize> {
 
 impl Device for FakeDevice {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let FakeState { bytes, reads, fault_rate, rng, .. } = &mut *self.state();
+        let FakeState { bytes, reads, fault_rate, interruptions, rng, .. } = &mut *self.state();
         *reads += 1;
+        if *interruptions > 0 {
+            *interruptions -= 1;
+            return Err(io::ErrorKind::Interrupted.into());
+        }
         transfer(rng, *fault_rate, &bytes[range_of(buffer, offset)], buffer)
     }
 

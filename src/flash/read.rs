@@ -8,6 +8,9 @@ use super::format::{self, RecordHeader};
 use super::log::Log;
 use crate::cache::{ClassSet, ItemRecord, LogLocation, RECORD_ALIGN};
 
+/// A signal can interrupt a read or cut it short, and then the next try succeeds.
+const TRIES: u8 = 3;
+
 /// A part of a read that has to come from a disk. All of it is aligned for direct I/O.
 pub struct Extent {
     pub device: usize,
@@ -21,6 +24,7 @@ pub struct ReadRequest {
     /// What is left to do, from the last to the first. Only a record that crosses segments has several.
     pub extents: Vec<Extent>,
     wanted: Range<usize>,
+    failures: u8,
 }
 
 impl Log {
@@ -50,12 +54,17 @@ impl Log {
         }
         extents.reverse();
         let lead = (position - start) as usize;
-        ReadRequest { buffer, extents, wanted: lead..lead + len as usize }
+        ReadRequest { buffer, extents, wanted: lead..lead + len as usize, failures: 0 }
     }
 
-    /// Takes the outcome of a read's last extent. Gives nothing if it failed.
+    /// Takes the outcome of a read's last extent. If it failed it is left to do again, and after
+    /// [`TRIES`] failures this gives nothing.
     pub fn finish_extent(&self, mut read: ReadRequest, outcome: io::Result<()>) -> Option<ReadRequest> {
         if let Err(error) = outcome {
+            read.failures += 1;
+            if read.failures < TRIES {
+                return Some(read);
+            }
             self.counts.extstore_io_errors.add_shared(1);
             self.warn(format_args!("a read failed, and counts as a miss: {error}"));
             return None;

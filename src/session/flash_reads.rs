@@ -3,14 +3,18 @@
 //! The cache answers such a request with [`Wait::Flash`](crate::cache::Wait), having done nothing. The session asks its
 //! connection for the read, along with those that the next requests will need. When the results
 //! come, each request puts its item back in RAM and runs again.
+//!
+//! A read that fails or times out says nothing against its record. A fetch then misses, and the item stays. A
+//! request that would change the item forgets it, since its client is about to hear that there is none.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::parked::ParkedRequest;
 use super::read_ahead::{ReadAhead, restore};
 use super::{Next, Session, Stage, Turn};
-use crate::cache::FlashEntry;
+use crate::cache::{FlashEntry, Found, Miss};
 use crate::flash::ReadResults;
+use crate::protocol::Command;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger. They
 /// wait outside `-m` until their requests run.
@@ -39,16 +43,51 @@ impl Session {
         mut parked: ParkedRequest,
         turn: &mut Turn,
     ) -> ControlFlow<Next> {
-        let read = turn.read_ahead.take(entry);
-        if read.is_none() && parked.reads < MAX_READS {
-            parked.reads += 1;
-            self.enter(Stage::AwaitingFlash(parked, FlashReads { entries: vec![entry], results: None }));
-            return Continue(());
+        let bytes = match turn.read_ahead.take(entry) {
+            Some(Some(bytes)) => bytes,
+            None if parked.reads < MAX_READS => {
+                parked.reads += 1;
+                self.enter(Stage::AwaitingFlash(parked, FlashReads { entries: vec![entry], results: None }));
+                return Continue(());
+            }
+            _ => return self.run_without(entry, parked, turn),
+        };
+        if restore(turn.service, entry, bytes, turn.now).is_ok() {
+            return self.run_parked(parked, turn);
         }
-        match restore(turn.service, entry, read.flatten(), turn.now) {
-            Ok(()) => self.run_parked(parked, turn),
-            Err(wait) => self.wait_for(wait, parked, turn),
+        match turn.service.cache.in_flight().lack_of_pages(parked.uploaded().is_some()) {
+            Some(shortage) if parked.may_wait(shortage, turn.now) => {
+                self.wait_for_memory(shortage, parked, turn)
+            }
+            _ => {
+                turn.service.flash.iter().for_each(|flash| flash.counts.get_oom_extstore.add_shared(1));
+                self.run_without(entry, parked, turn)
+            }
         }
+    }
+
+    /// For a request whose item can't be had from flash.
+    fn run_without(
+        &mut self,
+        entry: FlashEntry,
+        parked: ParkedRequest,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
+        const MISS: Found = Found::Miss(Miss::Absent);
+        let cache = &turn.service.cache;
+        let answered = parked.open(|request, key| match request.command {
+            Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
+                .pass_over(entry, fetch.touch, turn.now)
+                .then(|| self.finish_fetch(turn, request, key, &fetch, MISS)),
+            Command::Inspect => {
+                cache.pass_over(entry, None, turn.now).then(|| self.finish_inspect(turn, key, MISS))
+            }
+            _ => {
+                cache.forget(entry, turn.now);
+                None
+            }
+        });
+        if answered.is_some() { Continue(()) } else { self.run_parked(parked, turn) }
     }
 
     /// Asks for the reads, or runs the request if they have come.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::cache::{FlashEntry, Now, Wait};
+use crate::cache::{FlashEntry, NoMemory, Now};
 use crate::flash::{AlignedBuffer, ReadResults};
 use crate::service::Service;
 
@@ -32,7 +32,7 @@ impl ReadAhead {
     pub fn restore_all(self, service: &Service, now: Now) {
         for (entry, read) in self.reads {
             // If there is no room, the item stays on flash and is read again.
-            let _ = restore(service, entry, read, now);
+            let _ = read.map(|bytes| restore(service, entry, bytes, now));
         }
     }
 }
@@ -41,12 +41,9 @@ impl ReadAhead {
 pub(super) fn restore(
     service: &Service,
     entry: FlashEntry,
-    read: Option<AlignedBuffer>,
+    bytes: AlignedBuffer,
     now: Now,
-) -> Result<(), Wait> {
-    let record = read
-        .as_ref()
-        .zip(service.flash.as_ref())
-        .and_then(|(bytes, flash)| flash.record(bytes, entry.location.position));
+) -> Result<(), NoMemory> {
+    let record = service.flash.as_ref().and_then(|flash| flash.record(&bytes, entry.location.position));
     service.cache.restore(entry, record, now)
 }

@@ -184,6 +184,25 @@ fn a_dead_disk_leaves_a_working_ram_cache() {
 }
 
 #[test]
+fn a_failed_read_costs_one_miss_unless_its_client_hears_that_a_change_found_nothing() {
+    let mut talk = Talk::with_flash("");
+    talk.fill("k", 6, 1);
+    talk.spill();
+    let exchanges = [
+        (1, "mg k0\r\nmg k0 t", "HD\r\nHD t-1\r\n"),
+        (3, "mg k1\r\nmg k1 t", "EN\r\nHD t-1\r\n"),
+        (3, "me k2\r\nmg k2 t", "EN\r\nHD t-1\r\n"),
+        (3, "touch k3 9\r\nmg k3 t", "NOT_FOUND\r\nHD t9\r\n"),
+        (3, "append k4 0 0 1\r\nx\r\nmg k4 t", "NOT_STORED\r\nEN\r\n"),
+    ];
+    for (interruptions, requests, replies) in exchanges {
+        talk.0.device.as_ref().unwrap().state().interruptions = interruptions;
+        assert_eq!(talk.ask(requests), replies, "{requests}");
+    }
+    assert_eq!(talk.stat("", "miss_from_extstore"), 1);
+}
+
+#[test]
 fn ext_item_size_goes_by_the_plain_size() {
     let mut talk = Talk::with_flash("-o compress,ext_item_size=5000");
     talk.fill("small", 1, 4000);

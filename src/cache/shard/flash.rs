@@ -16,7 +16,7 @@ use crate::cache::table::NewItem;
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::time::Now;
+use crate::cache::time::{Expiry, Now};
 
 impl Shard {
     pub(super) fn follow_log(&mut self) {
@@ -133,6 +133,16 @@ impl Shard {
             self.forget_on_flash(hash);
             self.flash_events.miss_from_extstore += 1;
         }
+    }
+
+    /// The client hears that its touch found nothing, so the item must outlive neither lifetime.
+    pub fn pass_over(&mut self, entry: FlashEntry, touch: Option<Expiry>) -> bool {
+        let hash = Hash::from_digest(entry.digest);
+        let Some(index) = self.table.flash.as_mut().filter(|index| index.get(hash) == Some(entry)) else {
+            return false;
+        };
+        index.update(hash, |entry| entry.expiry = entry.expiry.min(touch.unwrap_or(Expiry::NEVER)));
+        true
     }
 
     /// Lets the compactor decide about a record, if it is live. The check and the move are one step.

@@ -3,7 +3,7 @@
 use super::record::ItemRecord;
 use crate::cache::shard::{Blocked, Shard};
 use crate::cache::table::NewItem;
-use crate::cache::{Cache, FlashEntry, Hash, Key, Metadata, Now, Relocation, Shortage, Wait};
+use crate::cache::{Cache, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation};
 
 impl Cache {
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
@@ -25,17 +25,27 @@ impl Cache {
         self.lock_for(key.hash, now).relocate(key, position, now, decide);
     }
 
-    /// Finishes a read that [`Wait::Flash`] asked for, with no record if it failed. If two keys share a
-    /// digest, the record's own comes into RAM. An item that can't is forgotten, unless waiting would help.
-    pub fn restore(&self, entry: FlashEntry, record: Option<ItemRecord>, now: Now) -> Result<(), Wait> {
+    /// Finishes a read that [`Wait::Flash`](crate::cache::Wait) asked for. If two keys share a digest, the
+    /// record's own comes into RAM. With no sound record the item is forgotten, and with no room it stays on flash.
+    pub fn restore(&self, entry: FlashEntry, record: Option<ItemRecord>, now: Now) -> Result<(), NoMemory> {
         let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
         let restore =
             |shard: &mut Shard, new_item: NewItem| shard.restore(entry.location.position, new_item, now);
         match record.map(|record| self.admit(record, now, restore)) {
             Some(Ok(())) => {}
-            Some(Err(Blocked::NeedsPages)) if self.is_held_up() => return Err(Wait::Memory(Shortage::Pages)),
-            _ => self.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry),
+            Some(Err(Blocked::NeedsPages)) => return Err(NoMemory),
+            _ => self.forget(entry, now),
         }
         Ok(())
+    }
+
+    /// Gives up an item that can't be had from flash.
+    pub fn forget(&self, entry: FlashEntry, now: Now) {
+        self.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry);
+    }
+
+    /// Lets a fetch miss an item that can't be had from flash just now. Says whether it is still there.
+    pub fn pass_over(&self, entry: FlashEntry, touch: Option<Expiry>, now: Now) -> bool {
+        self.lock_for(Hash::from_digest(entry.digest), now).pass_over(entry, touch)
     }
 }

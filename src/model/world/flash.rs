@@ -18,8 +18,10 @@ impl World {
             .as_ref()
             .zip(self.flash.as_ref())
             .and_then(|(bytes, (_, log))| log.record(bytes, entry.location.position));
-        if self.cache.restore(entry, record, self.now()).is_err() {
-            self.unpin();
+        match self.cache.restore(entry, record, self.now()) {
+            Ok(()) => {}
+            Err(NoMemory) if self.pins.is_empty() => self.cache.forget(entry, self.now()),
+            Err(NoMemory) => self.unpin(),
         }
     }
 

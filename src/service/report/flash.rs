@@ -26,8 +26,6 @@ pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
         ("extstore_bytes_fragmented", dead),
         ("extstore_limit_maxbytes", flash.geometry.capacity()),
         ("extstore_io_queue", flash.queued() as u64),
-        // Reads wait for their buffers, and never fail to get one.
-        ("get_oom_extstore", 0),
     ];
     report.add_all("", flash.counts.read().named().chain(cache_stats.flash_events.named()).chain(state));
     // How full RAM is, as a percentage. Items go to flash from 100 on.

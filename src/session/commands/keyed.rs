@@ -50,6 +50,20 @@ impl Session {
         {
             found = Found::Miss(Miss::Absent);
         }
+        self.finish_fetch(turn, request, key, fetch, found);
+        Ok(())
+    }
+
+    /// Counts a fetch, and answers it if it has missed.
+    #[inline(always)]
+    pub(in crate::session) fn finish_fetch(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        fetch: &Fetch,
+        found: Found,
+    ) {
         let counts = &turn.stats.counts;
         let mut sent = 0;
         match found {
@@ -90,7 +104,6 @@ impl Session {
             self.commands[kind as usize] += 1;
         }
         sample(turn, key, sent);
-        Ok(())
     }
 
     #[inline(never)]
@@ -287,6 +300,11 @@ impl Session {
                 meta.cas
             );
         })?;
+        self.finish_inspect(turn, key, found);
+        Ok(())
+    }
+
+    pub(in crate::session) fn finish_inspect(&mut self, turn: &mut Turn, key: Key, found: Found) {
         if matches!(found, Found::Miss(_)) {
             turn.out.line("EN");
         }
@@ -295,7 +313,6 @@ impl Session {
         }
         turn.stats.counts.cmd_meta.add(1);
         self.commands[CommandKind::Other as usize] += 1;
-        Ok(())
     }
 }
 
