@@ -5,7 +5,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{
-    Cache, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, Shortage, Status, Store, Wait,
+    Cache, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage, Status,
+    Store, Wait,
 };
 use crate::protocol::{Body, Command, Dialect, KeyBuffer, Request};
 use crate::service::HeldMemory;
@@ -24,8 +25,9 @@ pub(super) struct ParkedRequest {
     /// A store's body is [`Body::Incomplete`] here, and its value is the payload.
     command: Command<'static>,
     payload: Payload,
-    /// For making the old value plain.
+    /// For making the old value plain, and keeping it so.
     permit: Option<OverLimitPermit>,
+    kept_plain: Option<PlainGuard>,
     /// How often it has asked for its item to be read from flash.
     pub reads: u8,
     /// Since when it has found no page.
@@ -65,6 +67,7 @@ impl ParkedRequest {
             command,
             payload,
             permit: None,
+            kept_plain: None,
             reads: 0,
             short_since: None,
         }
@@ -161,7 +164,10 @@ impl Session {
         match wait {
             Wait::Flash(entry) => self.restore_or_read(entry, parked, turn),
             Wait::Memory(shortage) => self.wait_for_memory(shortage, parked, turn),
-            Wait::Compressed => self.begin_making_plain(parked, permit, turn),
+            Wait::Compressed => {
+                parked.kept_plain = Some(turn.service.cache.compression().keep_plain(parked.hash));
+                self.begin_making_plain(parked, permit, turn)
+            }
         }
     }
 

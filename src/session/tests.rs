@@ -316,3 +316,17 @@ fn a_store_is_refused_in_the_end_if_readers_keep_all_the_pages() {
         assert_eq!(talk.0.send(&mut talk.1, b""), b"SERVER_ERROR out of memory storing object\r\n");
     }
 }
+
+#[test]
+fn appends_to_several_keys_end_though_others_keep_storing_compressed_values() {
+    let mut talk = Talk::new("-o compress");
+    let requests = [0, 1].map(|key| format!("append k{key} 0 0 1\r\nx\r\n"));
+    let mut appends = requests.each_ref().map(|request| (talk.0.connect(), request.as_bytes(), Vec::new()));
+    for round in 0..20 {
+        for (client, input, reply) in &mut appends {
+            talk.fill("k", 2, 200_000 + round);
+            talk.0.take_turn(client, input, reply);
+        }
+    }
+    assert_eq!(appends.map(|(_, _, reply)| reply), [b"STORED\r\n"; 2]);
+}

@@ -20,6 +20,7 @@ mod choice;
 mod codec;
 mod counts;
 mod dictionaries;
+mod kept_plain;
 mod kind;
 mod prefilter;
 mod recoding;
@@ -30,11 +31,9 @@ pub mod tests;
 mod trainer;
 mod zstd;
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use parking_lot::{Mutex, MutexGuard};
 
+use self::kept_plain::KeptPlain;
 use self::kind::is_promising;
 use self::trainer::Trainer;
 use super::{Cache, Hash, Key, Mode, Store, Value};
@@ -43,6 +42,7 @@ use counts::TrainerStats;
 
 pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
 pub use self::dictionaries::{MAX_DICTIONARY_LEN, SavedDictionary};
+pub use self::kept_plain::PlainGuard;
 pub use self::prefilter::Prefilter;
 
 /// The codecs and the trainer of one cache.
@@ -52,9 +52,7 @@ pub struct Compression {
     trainer: Mutex<Trainer>,
     /// A copy, since statistics mustn't wait for training to end.
     trainer_stats: Mutex<TrainerStats>,
-    /// The hash of a key whose values are left plain. An append has to decompress the old value first, and
-    /// would never finish if other clients kept storing compressed ones faster than that.
-    kept_plain: AtomicU64,
+    kept_plain: KeptPlain,
 }
 
 impl Compression {
@@ -64,7 +62,7 @@ impl Compression {
             codecs,
             trainer: Mutex::default(),
             trainer_stats: Mutex::default(),
-            kept_plain: AtomicU64::new(0),
+            kept_plain: KeptPlain::default(),
         }
     }
 
@@ -84,8 +82,8 @@ impl Compression {
         self.codec(self.codecs.len() - 1)
     }
 
-    fn keep_plain(&self, hash: Hash) {
-        self.kept_plain.store(hash.0, Relaxed);
+    pub fn keep_plain(&self, hash: Hash) -> PlainGuard {
+        self.kept_plain.add(hash)
     }
 
     pub fn counts(&self) -> CompressionCounts {
@@ -120,6 +118,6 @@ impl Cache {
             && is_promising(value)
             && !matches!(store.mode, Mode::Append | Mode::Prepend)
             && self.admits(key.bytes, store.flags, value.byte_len())
-            && self.compression.kept_plain.load(Relaxed) != key.hash.0
+            && !self.compression.kept_plain.contains(key.hash)
     }
 }

@@ -105,7 +105,8 @@ impl Cache {
     fn recode(&self, key: Key, now: Now) -> usize {
         let copy = |item: Item| (OwnedValue::of(&item), item.meta().flags, item.plain_len());
         let Some((old, flags, len)) = self.lock_for(key.hash, now).item(key, now).map(copy) else { return 0 };
-        if len > MAX_RECODED || !old.is_compressed && !is_promising(old.as_value()) {
+        let stays_plain = || !is_promising(old.as_value()) || self.compression.kept_plain.contains(key.hash);
+        if len > MAX_RECODED || !old.is_compressed && stays_plain() {
             return 0;
         }
         let mut codec = self.compression.trainers_codec();
@@ -161,11 +162,7 @@ impl Cache {
         plain: Value,
         now: Now,
     ) -> Result<bool, NoMemory> {
-        let is_stored = self.replace_form(key, &job.stored, plain, false, now)?;
-        if !is_stored {
-            self.compression.keep_plain(key.hash);
-        }
-        Ok(is_stored)
+        self.replace_form(key, &job.stored, plain, false, now)
     }
 
     /// Removes the item whose value turned out to be [`CorruptValue`].
