@@ -60,8 +60,8 @@ use self::table::Hints;
 #[cfg(test)]
 pub use self::compression::tests::synthetic_record;
 pub use self::compression::{
-    CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, PlainGuard, Prefilter,
-    SavedDictionary,
+    CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, NextPart, PlainGuard,
+    Prefilter, SavedDictionary,
 };
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{FlashLog, Relocation, Spill};

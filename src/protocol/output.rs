@@ -142,6 +142,17 @@ impl Output {
         self.len = len;
     }
 
+    /// Moves what is still to send to an output that is just large enough, and leaves this one empty.
+    pub fn take_unsent(&mut self) -> Self {
+        let Self { bytes, len, mut pins, bytes_sent, pin_sent, pinned } = std::mem::take(self);
+        for (at, _) in &mut pins {
+            *at -= bytes_sent;
+        }
+        let unsent = bytes[bytes_sent..len].to_vec();
+        self.bytes = bytes;
+        Self { len: unsent.len(), bytes: unsent, pins, bytes_sent: 0, pin_sent, pinned }
+    }
+
     /// What is still to send, in order.
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
         let spliced = self.pins.iter().enumerate().flat_map(|(number, &(at, ref pin))| {

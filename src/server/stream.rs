@@ -13,6 +13,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// A client's socket, with or without TLS, or a pipe in tests.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// So many bytes at the start of a write that had to wait must be offered again.
+    const RETRIED_BYTES: usize = 0;
+
     /// The socket itself, if nothing has to be decrypted. A value can then be read straight into its pages.
     fn as_plain(&self) -> Option<&PlainStream> {
         None

@@ -291,6 +291,27 @@ fn the_buffers_of_deaf_clients_come_within_their_limit() {
 }
 
 #[test]
+fn readers_of_a_compressed_value_keep_within_the_buffer_limit_and_are_not_closed() {
+    for len in [40_000, 300_000] {
+        with_server("-o compress,read_buf_mem_limit=2", async |server| {
+            let value: String = (0..len / 8).map(|number| format!("{:07} ", number / 64)).collect();
+            expect(&mut server.connect(&format!("set k 0 0 {len}\r\n{value}\r\n")).await, "STORED\r\n").await;
+            let mut readers = Vec::new();
+            for _ in 0..100 {
+                readers.push(server.connect("get k k\r\n").await);
+                assert_eq!(server.0.service().buffer_excess(), 0);
+            }
+            sleep(PERIOD * 10).await;
+            let replies = format!("VALUE k 0 {len}\r\n{value}\r\n").repeat(2) + "END\r\n";
+            for reader in readers.iter_mut().rev().step_by(10) {
+                expect(reader, &replies).await;
+            }
+            assert_eq!(server.kicks(), 0);
+        });
+    }
+}
+
+#[test]
 fn a_stalled_handshake_times_out() {
     let folder = tempfile::tempdir().unwrap();
     let certified = rcgen::generate_simple_self_signed(["cache".into()]).unwrap();

@@ -178,6 +178,11 @@ impl Service {
         }
     }
 
+    /// Whether waiting connections should give up the buffers that they can do without.
+    pub fn is_short_of_buffers(&self) -> bool {
+        self.settings.buffer_limit > 0 && self.slow_clients.buffered() > self.settings.buffer_limit / 4
+    }
+
     /// How far the buffers of waiting connections are over their limit.
     pub fn buffer_excess(&self) -> usize {
         if self.settings.buffer_limit == 0 {

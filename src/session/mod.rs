@@ -59,7 +59,8 @@ enum Stage {
     AwaitingFlash(ParkedRequest, FlashReads),
     /// It appends or prepends to a value that is compressed.
     MakingPlain(ParkedRequest, InPlaceDecompression),
-    Sending(OutgoingValue),
+    /// It has found a compressed value under this key.
+    Sending(Box<[u8]>, Box<OutgoingValue>),
     Scanning(ScanCommand),
 }
 

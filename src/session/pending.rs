@@ -21,6 +21,7 @@ use super::parked::ParkedRequest;
 use super::{Next, Session, Stage, Turn, observe};
 use crate::cache::{Now, OverLimitPermit, Upload};
 use crate::flash::ReadResults;
+use crate::protocol::Output;
 use crate::service::{HeldMemory, Service};
 
 impl Stage {
@@ -33,7 +34,7 @@ impl Stage {
             Self::AwaitingMemory(request) => session.run_parked(request, turn),
             Self::AwaitingFlash(request, reads) => session.read_flash(request, reads, turn, input),
             Self::MakingPlain(request, job) => session.make_plain(request, job, turn),
-            Self::Sending(value) => session.send(value, turn),
+            Self::Sending(key, value) => session.send(key, value, turn),
             Self::Scanning(command) => session.scan(command, turn),
         };
         if let Some(dialect) = dialect.filter(|_| turn.is_observed) {
@@ -48,7 +49,7 @@ impl Stage {
             Self::Compressing(request, job) => request.held() + job.held(),
             Self::AwaitingMemory(request) | Self::AwaitingFlash(request, _) => request.held(),
             Self::MakingPlain(request, job) => request.held() + job.held(),
-            Self::Sending(value) => value.held(),
+            Self::Sending(_, value) => value.held(),
             Self::Scanning(command) => HeldMemory { buffered: command.buffered(), ..HeldMemory::default() },
         }
     }
@@ -61,7 +62,7 @@ impl Stage {
             | Self::AwaitingMemory(request)
             | Self::AwaitingFlash(request, _)
             | Self::MakingPlain(request, _) => Some(request),
-            Self::Sending(_) | Self::Scanning(_) => None,
+            Self::Sending(..) | Self::Scanning(_) => None,
         }
     }
 }
@@ -87,6 +88,15 @@ impl Session {
             Some(Stage::Receiving(_, upload)) => upload.grant(permit),
             Some(Stage::AwaitingMemory(request)) => request.grant(permit),
             _ => {}
+        }
+    }
+
+    /// Takes what can be made again off the end of replies that a socket has no room for, but leaves `keep` bytes
+    /// to send. Says whether there was any.
+    pub fn take_back(&mut self, out: &mut Output, keep: usize) -> bool {
+        match self.pending.as_deref_mut() {
+            Some(Stage::Sending(_, value)) => value.take_back(out, keep),
+            _ => false,
         }
     }
 

@@ -67,7 +67,15 @@ pub struct DecompressJob {
     pub(in crate::cache) stored: OwnedValue,
     pub(super) dictionary: DictionaryId,
     decoder: Option<Arc<Decoder>>,
-    /// Where the next part starts, and the plain bytes that are still to come.
+    next: NextPart,
+    /// Whether it has reached its end, even if it has been rewound since.
+    is_counted: bool,
+}
+
+/// How far a [`DecompressJob`] has come.
+#[derive(Clone, Copy)]
+pub struct NextPart {
+    /// Where the part starts, and the plain bytes that are still to come.
     at: usize,
     missing: usize,
 }
@@ -78,7 +86,16 @@ pub struct CorruptValue;
 
 impl DecompressJob {
     pub fn missing(&self) -> usize {
-        self.missing
+        self.next.missing
+    }
+
+    pub fn next_part(&self) -> NextPart {
+        self.next
+    }
+
+    /// Goes back to where it has been.
+    pub fn rewind(&mut self, to: NextPart) {
+        self.next = to;
     }
 
     /// What it keeps on the heap, and of the memory limit once its item has gone.
@@ -247,19 +264,21 @@ impl Codec {
         let CompressedHeader { dictionary, plain_len } =
             CompressedHeader::take(&mut rest).unwrap_or_default();
         let decoder = self.decoders.iter().find(|decoder| decoder.id == dictionary).cloned();
-        DecompressJob { dictionary, decoder, at: start.len() - rest.len(), missing: plain_len, stored }
+        let next = NextPart { at: start.len() - rest.len(), missing: plain_len };
+        DecompressJob { dictionary, decoder, next, is_counted: false, stored }
     }
 
     /// The next plain bytes of a value that has some missing.
     pub fn decompress_part(&mut self, job: &mut DecompressJob) -> Result<&[u8], CorruptValue> {
         let started = Instant::now();
         let value = job.stored.as_value();
-        let len = job.missing.min(PART);
-        let (start, end) = if job.missing > PART {
-            let length = value.range(job.at..job.at + 2).flatten().enumerate();
-            (job.at + 2, job.at + 2 + length.map(|(at, &byte)| usize::from(byte) << (8 * at)).sum::<usize>())
+        let NextPart { at, missing } = job.next;
+        let len = missing.min(PART);
+        let (start, end) = if missing > PART {
+            let length = value.range(at..at + 2).flatten().enumerate();
+            (at + 2, at + 2 + length.map(|(at, &byte)| usize::from(byte) << (8 * at)).sum::<usize>())
         } else {
-            (job.at, value.byte_len())
+            (at, value.byte_len())
         };
         let is_sound = (start + 1..=value.byte_len().min(start + len)).contains(&end)
             && job.decoder.is_some() == (job.dictionary != NO_DICTIONARY);
@@ -270,9 +289,8 @@ impl Codec {
             self.counts.values_damaged += 1;
             return Err(CorruptValue);
         };
-        job.at = end;
-        job.missing -= len;
-        if job.missing == 0 {
+        job.next = NextPart { at: end, missing: missing - len };
+        if missing == len && !std::mem::replace(&mut job.is_counted, true) {
             self.counts.values_expanded += 1;
         }
         Ok(plain)
@@ -281,7 +299,7 @@ impl Codec {
     /// All of a value's plain bytes. They take memory only as they turn out to exist.
     pub fn decompress(&mut self, job: &mut DecompressJob) -> Result<Vec<u8>, CorruptValue> {
         let mut plain = Vec::new();
-        while job.missing > 0 {
+        while job.missing() > 0 {
             plain.extend_from_slice(self.decompress_part(job)?);
         }
         Ok(plain)

@@ -40,7 +40,7 @@ use super::{Cache, Hash, Key, Mode, Store, Value};
 use crate::cache::compression::counts::CompressionCounts;
 use counts::TrainerStats;
 
-pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob};
+pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob, NextPart};
 pub use self::dictionaries::{MAX_DICTIONARY_LEN, SavedDictionary};
 pub use self::kept_plain::PlainGuard;
 pub use self::prefilter::Prefilter;

@@ -43,6 +43,9 @@ impl<S: Stream> Connection<S> {
     pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), CloseReason>> {
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(ConnectionState::Writing);
+            if self.worker.service().is_short_of_buffers() {
+                self.shrink_output();
+            }
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
         if !self.session.is_receiving() {
@@ -50,6 +53,16 @@ impl<S: Stream> Connection<S> {
         }
         self.worker.spare_outputs.borrow_mut().give_back(std::mem::take(&mut self.out));
         Poll::Ready(Ok(()))
+    }
+
+    #[cold]
+    fn shrink_output(&mut self) {
+        /// Something must be left to write, or nothing would wait for the socket.
+        const LEAST: usize = 256;
+        if self.session.take_back(&mut self.out, S::RETRIED_BYTES.max(LEAST)) {
+            let unsent = self.out.take_unsent();
+            self.worker.spare_outputs.borrow_mut().give_back(std::mem::replace(&mut self.out, unsent));
+        }
     }
 
     #[inline]

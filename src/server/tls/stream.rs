@@ -37,7 +37,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
     }
 }
 
-impl<S: Stream> Stream for TlsStream<S> {}
+impl<S: Stream> Stream for TlsStream<S> {
+    const RETRIED_BYTES: usize = RECORD;
+}
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for TlsStream<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {

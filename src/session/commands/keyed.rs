@@ -2,12 +2,14 @@
 //! same way for every protocol.
 
 use std::io::Write;
+use std::ops::ControlFlow::{self, Continue};
 
 use crate::cache::{
-    Arithmetic, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value, Wait,
+    Arithmetic, CorruptValue, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value,
+    Wait,
 };
 use crate::protocol::{Command, Dialect, Request, reply};
-use crate::session::{Session, Turn, observe, send};
+use crate::session::{Next, Session, Turn, observe, send};
 use crate::stats::{CommandKind, LARGE_VALUE};
 
 impl Session {
@@ -18,7 +20,7 @@ impl Session {
         request: &Request,
         key: Key,
         fetch: &Fetch,
-    ) -> Result<(), Wait> {
+    ) -> Result<ControlFlow<Next>, Wait> {
         self.fetch(turn, request, key, fetch)
     }
 
@@ -29,7 +31,7 @@ impl Session {
         request: &Request,
         key: Key,
         fetch: &Fetch,
-    ) -> Result<(), Wait> {
+    ) -> Result<ControlFlow<Next>, Wait> {
         let replied = turn.out.copied_len();
         let mut compressed = None;
         let mut found = turn.service.cache.fetch(
@@ -45,13 +47,16 @@ impl Session {
                 }
             },
         )?;
-        if let Some(value) = compressed
-            && self.begin_sending(*value, request.dialect, key, replied, turn).is_err()
-        {
-            found = Found::Miss(Miss::Absent);
-        }
+        let flow = match compressed.map(|value| self.begin_sending(value, key, replied, turn)) {
+            None => Continue(()),
+            Some(Ok(flow)) => flow,
+            Some(Err(CorruptValue)) => {
+                found = Found::Miss(Miss::Absent);
+                Continue(())
+            }
+        };
         self.finish_fetch(turn, request, key, fetch, found);
-        Ok(())
+        Ok(flow)
     }
 
     /// Counts a fetch, and answers it if it has missed.

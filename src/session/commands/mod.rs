@@ -33,8 +33,8 @@ impl Session {
         match &request.command {
             _ if !self.is_authenticated => return Ok(self.run_unauthenticated(turn, request)),
             // The same code as for any other fetch, which the compiler trims for the commonest.
-            Command::Fetch(Fetch::GET) => self.fetch(turn, request, key, &Fetch::GET)?,
-            Command::Fetch(fetch) => self.fetch_with_options(turn, request, key, fetch)?,
+            Command::Fetch(Fetch::GET) => return self.fetch(turn, request, key, &Fetch::GET),
+            Command::Fetch(fetch) => return self.fetch_with_options(turn, request, key, fetch),
             Command::Store(store, Body::Complete(value)) => {
                 self.store_whole(turn, request, key, store, value)?
             }
