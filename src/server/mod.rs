@@ -5,6 +5,7 @@
 //! | main | the start and the stop, signals, accepting, `/metrics` | [`startup`], [`control`], [`accept`], [`metrics`] |
 //! | one worker for each of `-t` | its connections, each as a task | [`worker_thread`], [`connection`], [`udp`] |
 //! | background | the cache's maintenance, in short steps | [`background`] |
+//! | reloader | reading passwords and certificates for commands | [`reloader`] |
 //!
 //! A connection stays on the worker that it was given to. Workers share the cache and the
 //! [`Service`](crate::service::Service), and no buffers. What a command does is decided below, in
@@ -19,6 +20,7 @@ mod listeners;
 mod metrics;
 mod output_pool;
 mod preflight;
+mod reloader;
 mod ring;
 mod startup;
 mod state;

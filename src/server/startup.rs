@@ -97,7 +97,7 @@ impl Startup {
         let (cache, flash) = storage.load(&settings, clock)?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
-        let server = Arc::new(ServerState { service, clock, control });
+        let server = ServerState::new(service, clock, control);
 
         // From here the restart file is used up, so even a failed start saves.
         let mut threads = Vec::new();
@@ -137,6 +137,7 @@ fn start(
     // What the start has logged is out by now, so it is there when a port first answers.
     log_queue::start_writer().context("cannot start the log's thread")?;
     threads.extend(background::spawn(server).context("cannot start the background threads")?);
+    server.reloader.start(server.service.clone()).context("cannot start the background threads")?;
     for number in 0..settings.cache.threads {
         let udp =
             sockets.datagrams.iter().map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::clock::Clock;
 use super::control::Control;
+use super::reloader::Reloader;
 use crate::service::Service;
 
 /// The service, with the clock and the controls that the layers below may not reach for themselves.
@@ -11,4 +12,11 @@ pub struct ServerState {
     pub service: Arc<Service>,
     pub clock: Clock,
     pub control: Arc<Control>,
+    pub reloader: Reloader,
+}
+
+impl ServerState {
+    pub fn new(service: Arc<Service>, clock: Clock, control: Arc<Control>) -> Arc<Self> {
+        Arc::new(Self { service, clock, control, reloader: Reloader::default() })
+    }
 }

@@ -154,14 +154,18 @@ impl Credentials {
         }
     }
 
+    /// The same for SASL's file alone, and only if it has changed.
+    pub fn reload_if_changed(&self) {
+        if let Some(file) = &self.sasl {
+            file.reload_if_changed();
+        }
+    }
+
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
         self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password).into())
     }
 
     pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> bool {
-        if let Some(file) = &self.sasl {
-            file.reload_if_changed();
-        }
         let Some(file) = self.sasl.as_ref().or(self.text.as_ref()) else { return false };
         let users = file.users.lock();
         (users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)).into()
@@ -191,6 +195,26 @@ mod tests {
             assert!(allows("ann", "p:w d") && allows("ann", "old") && allows("bo", "pä"));
             assert!(!allows("ann", "pä") && !allows("ann", "") && !allows("eve", "old"));
         }
+    }
+
+    #[test]
+    fn a_file_that_could_not_be_read_is_tried_again_though_it_has_not_changed() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("users");
+        std::fs::write(&path, "ann:old").unwrap();
+        let file = PasswordFile::open(path.clone(), PasswordFormat::Sasl).unwrap();
+        let allows = |password: &str| bool::from(file.users.lock().allow(b"ann", password.as_bytes()));
+        std::fs::remove_file(&path).unwrap();
+        std::fs::create_dir(&path).unwrap();
+        file.reload_if_changed();
+        assert!(allows("old"));
+        assert_ne!(*file.version.lock(), file.current_version(), "it is still due");
+        std::fs::remove_dir(&path).unwrap();
+        std::fs::write(&path, "ann:new").unwrap();
+        // As when the failure was the process's own, such as a lack of descriptors.
+        *file.failed_version.lock() = Some(file.current_version());
+        file.reload_if_changed();
+        assert_eq!([allows("old"), allows("new")], [false, true]);
     }
 
     #[test]

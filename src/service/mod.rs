@@ -59,6 +59,14 @@ pub trait Host: Send + Sync {
     fn dropped_log_lines(&self) -> u64;
 }
 
+/// Files that a command needs read again.
+#[derive(Clone, Copy)]
+pub enum Reload {
+    /// That of SASL, which memcached reads at every login.
+    ChangedPasswords,
+    Certificates,
+}
+
 /// What the process has taken from the machine, for `stats`.
 #[derive(Clone, Copy, Default)]
 pub struct ProcessUsage {
@@ -158,6 +166,15 @@ impl Service {
         self.logs_commands.store(live.verbosity >= 2, Relaxed);
         self.host.set_verbosity(live.verbosity);
         self.host.wake_background();
+    }
+
+    /// It may block, so no worker calls it.
+    pub fn reload(&self, files: Reload) -> Result<(), String> {
+        match files {
+            Reload::ChangedPasswords => self.credentials.reload_if_changed(),
+            Reload::Certificates => self.host.reload_certificates()?,
+        }
+        Ok(())
     }
 
     pub fn note_flush(&self, at: Expiry, now: Now) {

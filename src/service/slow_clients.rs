@@ -31,6 +31,12 @@ pub struct HeldMemory {
     pub buffered: usize,
 }
 
+impl HeldMemory {
+    pub fn buffers(buffered: usize) -> Self {
+        Self { buffered, ..Self::default() }
+    }
+}
+
 impl From<&Upload> for HeldMemory {
     fn from(upload: &Upload) -> Self {
         let (buffered, uploaded) = upload.held_bytes();

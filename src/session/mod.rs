@@ -34,6 +34,7 @@ mod turn;
 
 use std::ops::ControlFlow::Break;
 
+use self::commands::reloads::ReloadCommand;
 use self::commands::scans::ScanCommand;
 use self::flash_reads::FlashReads;
 use self::make_plain::InPlaceDecompression;
@@ -62,6 +63,7 @@ enum Stage {
     /// It has found a compressed value under this key.
     Sending(Box<[u8]>, Box<OutgoingValue>),
     Scanning(ScanCommand),
+    AwaitingFiles(ReloadCommand),
 }
 
 /// Everything that the server remembers of one connection between two reads.

@@ -126,7 +126,7 @@ impl ParkedRequest {
     pub fn held(&self) -> HeldMemory {
         let held = match &self.payload {
             Payload::Absent => HeldMemory::default(),
-            Payload::Inline(value) => HeldMemory { buffered: value.len(), ..HeldMemory::default() },
+            Payload::Inline(value) => HeldMemory::buffers(value.len()),
             Payload::Uploaded(value, _) => HeldMemory::from(value),
         };
         HeldMemory { has_permit: held.has_permit || self.permit.is_some(), ..held }

@@ -10,6 +10,7 @@
 //!                                    Sending, if its value is compressed and fills the output
 //!
 //!  a command on every item --> Scanning
+//!  a SASL login, refresh_certs --> AwaitingFiles
 //! ```
 //!
 //! A step owns its stage. It does a bounded amount of work, and either answers the request or
@@ -26,7 +27,10 @@ use crate::service::{HeldMemory, Service};
 
 impl Stage {
     pub fn step(self, session: &mut Session, turn: &mut Turn, input: &mut &[u8]) -> ControlFlow<Next> {
-        let dialect = self.request().map(ParkedRequest::dialect);
+        let dialect = match &self {
+            Self::AwaitingFiles(command) => Some(command.dialect()),
+            stage => stage.request().map(ParkedRequest::dialect),
+        };
         let replied = turn.out.copied_len();
         let flow = match self {
             Self::Receiving(request, upload) => session.receive(request, upload, turn, input),
@@ -36,6 +40,7 @@ impl Stage {
             Self::MakingPlain(request, job) => session.make_plain(request, job, turn),
             Self::Sending(key, value) => session.send(key, value, turn),
             Self::Scanning(command) => session.scan(command, turn),
+            Self::AwaitingFiles(command) => session.end_reload(command, turn),
         };
         if let Some(dialect) = dialect.filter(|_| turn.is_observed) {
             observe::reply(session.id, dialect, turn.out.copied_since(replied));
@@ -50,7 +55,8 @@ impl Stage {
             Self::AwaitingMemory(request) | Self::AwaitingFlash(request, _) => request.held(),
             Self::MakingPlain(request, job) => request.held() + job.held(),
             Self::Sending(_, value) => value.held(),
-            Self::Scanning(command) => HeldMemory { buffered: command.buffered(), ..HeldMemory::default() },
+            Self::Scanning(command) => HeldMemory::buffers(command.buffered()),
+            Self::AwaitingFiles(command) => HeldMemory::buffers(command.buffered()),
         }
     }
 
@@ -62,7 +68,7 @@ impl Stage {
             | Self::AwaitingMemory(request)
             | Self::AwaitingFlash(request, _)
             | Self::MakingPlain(request, _) => Some(request),
-            Self::Sending(..) | Self::Scanning(_) => None,
+            Self::Sending(..) | Self::Scanning(_) | Self::AwaitingFiles(_) => None,
         }
     }
 }
@@ -79,6 +85,13 @@ impl Session {
             Some(Stage::AwaitingFlash(_, reads)) => reads.supply(results),
             Some(Stage::Scanning(command)) => command.supply(results),
             _ => {}
+        }
+    }
+
+    /// Takes the outcome of [`Next::Reload`].
+    pub fn note_reloaded(&mut self, result: Result<(), String>) {
+        if let Some(Stage::AwaitingFiles(command)) = self.pending.as_deref_mut() {
+            command.finish(result);
         }
     }
 

@@ -130,6 +130,10 @@ impl Testbed {
                 peer.session.supply(ReadResults { results, room: None });
                 return true;
             }
+            (Next::Reload(files), _) => {
+                peer.session.note_reloaded(self.service().reload(files));
+                return true;
+            }
             (Next::Yield, _) => return true,
             (Next::Watch(subscription), _) => peer.subscription = Some(subscription),
             (Next::Close | Next::Abort, _) => peer.is_closed = true,

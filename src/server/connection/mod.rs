@@ -190,6 +190,9 @@ impl<S: Stream> Connection<S> {
                     self.session.grant(permit);
                 }
             }
+            Next::Reload(files) => {
+                self.session.note_reloaded(self.worker.server.reloader.reload(files).await)
+            }
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {
                 self.linger().await;

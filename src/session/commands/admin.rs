@@ -6,6 +6,7 @@
 use std::fmt::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::reloads::Purpose;
 use super::scans::ScanCommand;
 use crate::cache::LimitError;
 use crate::config::Settings;
@@ -120,12 +121,7 @@ impl Session {
                 service.host.stop(graceful);
                 return Break(Next::Close);
             }
-            AdminCommand::RefreshCerts => match service.host.reload_certificates() {
-                Ok(()) => reply::fixed(turn.out, dialect, &FixedReply::OK),
-                Err(problem) => {
-                    reply::message(turn.out, dialect, &format!("Error {}", problem.escape_debug()))
-                }
-            },
+            AdminCommand::RefreshCerts => return self.begin_reload(dialect, Purpose::RefreshCerts),
             AdminCommand::Watch(kinds) => {
                 let Some(subscription) = service.watchers.subscribe(kinds) else {
                     let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
@@ -150,9 +146,10 @@ impl Session {
                 reply::fixed(turn.out, dialect, &fixed);
             }
             AdminCommand::Mechanisms => reply::message(turn.out, dialect, "PLAIN"),
-            AdminCommand::Authenticate { mechanism, message } => {
-                self.log_in_by_sasl(turn, dialect, mechanism, message)
+            AdminCommand::Authenticate { mechanism: b"PLAIN", message } => {
+                return self.begin_reload(dialect, Purpose::Login(message.into()));
             }
+            AdminCommand::Authenticate { .. } => self.log_in_by_sasl(turn, dialect, None),
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));
                 reply::fixed(turn.out, dialect, &FixedReply::OK);

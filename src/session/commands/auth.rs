@@ -52,19 +52,13 @@ impl Session {
         turn.out.line(line);
     }
 
-    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
-    pub(super) fn log_in_by_sasl(
-        &mut self,
-        turn: &mut Turn,
-        dialect: Dialect,
-        mechanism: &[u8],
-        message: &[u8],
-    ) {
-        let is_allowed = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
+    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each. No other
+    /// mechanism is known.
+    pub(super) fn log_in_by_sasl(&mut self, turn: &mut Turn, dialect: Dialect, plain: Option<&[u8]>) {
+        let is_allowed = match plain.unwrap_or_default().splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..]
+        {
             // All users have the same rights, so the identity doesn't matter.
-            [_, user, password] if mechanism == b"PLAIN" => {
-                turn.service.credentials.allow_sasl(user, password)
-            }
+            [_, user, password] => turn.service.credentials.allow_sasl(user, password),
             _ => false,
         };
         self.conclude_login(turn, is_allowed);

@@ -5,12 +5,14 @@
 //! | [`keyed`] | `get`, `set`, `delete`, `incr`, `touch`, and their meta and binary forms |
 //! | [`auth`] | logins, and whatever comes before one |
 //! | [`admin`] | `stats`, `flush_all`, `watch` and the live settings |
+//! | [`reloads`] | those that need a file read first |
 //! | [`scans`], [`dumps`] | those that visit every item, over many turns |
 
 mod admin;
 mod auth;
 mod dumps;
 mod keyed;
+pub mod reloads;
 pub mod scans;
 
 use super::Session;
