@@ -152,11 +152,6 @@ impl Cache {
         Ok(cache)
     }
 
-    /// Fails if [`Cache::new`] would.
-    pub fn check_address_space(options: &CacheOptions) -> io::Result<()> {
-        Pool::new(options.memory, 0).map(drop)
-    }
-
     pub fn options(&self) -> &CacheOptions {
         &self.context.options
     }

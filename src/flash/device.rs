@@ -24,6 +24,11 @@ pub trait Device: Send + Sync {
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// Cuts off what lies beyond its size. That loses items, so a start does it only once it will go on.
+    fn trim(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// What the kernel should read to get these bytes.
     fn descriptor(&self, offset: u64, len: usize) -> RawFd;
 }
@@ -147,11 +152,6 @@ impl Disk {
         }
         Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
     }
-
-    /// Cuts off what lies beyond its size. That loses items, so a start does it only once it will go on.
-    pub fn trim(&self) -> io::Result<()> {
-        self.trim_to.map_or(Ok(()), |size| self.file.set_len(size))
-    }
 }
 
 impl Device for Disk {
@@ -161,6 +161,10 @@ impl Device for Disk {
 
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
         self.file.write_all_at(buffer, offset)
+    }
+
+    fn trim(&self) -> io::Result<()> {
+        self.trim_to.map_or(Ok(()), |size| self.file.set_len(size))
     }
 
     fn sync(&self) -> io::Result<()> {

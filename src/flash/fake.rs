@@ -59,7 +59,8 @@ impl FakeDevice {
         let geometry =
             Geometry::new(&[self.state().bytes.len() as u64], 64 << 10, None).map_err(io::Error::other)?;
         let salt = self.state().rng.u32(..);
-        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt, None)?;
+        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt, None);
+        log.claim(|| Ok(())).map_err(io::Error::other)?;
         Ok((Arc::new(log), resumed.is_ok()))
     }
 }

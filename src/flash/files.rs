@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use anyhow::Context;
-
 use super::checkpoint::{Checkpoint, ResumeError};
 use super::device::{Device, Disk};
 use super::format;
@@ -26,9 +24,8 @@ impl FlashFiles {
         Ok(Self { disks: disks.collect::<Result<_, _>>()?, options: options.clone() })
     }
 
-    /// Starts the tier, and says whether it goes on from `checkpoint`.
+    /// Starts the tier, and says whether it goes on from `checkpoint`. The files stay as they are until [`Log::claim`].
     pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
-        self.disks.iter().try_for_each(Disk::trim).context("cannot shorten ext_path")?;
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
             tracing::warn!(
@@ -42,8 +39,7 @@ impl FlashFiles {
             checkpoint,
             getrandom::u32()?,
             self.options.write_budget,
-        )
-        .context("cannot write to ext_path")?;
+        );
         match resumed {
             Err(reason) if checkpoint.is_some() => tracing::warn!("flash starts empty: {reason}"),
             Err(reason) => tracing::info!("flash starts empty: {reason}"),

@@ -10,13 +10,14 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use super::budget::WriteBudget;
 use super::checkpoint::{Checkpoint, ResumeError};
 use super::counts::{FlashCounts, OwnFlashCounts};
-use super::device::{AlignedBuffer, Device};
+use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
@@ -105,14 +106,14 @@ pub struct Backlog {
 
 impl Log {
     /// Goes on from `checkpoint` if the devices were closed with it, and otherwise starts empty and
-    /// says why. Either way the checkpoint can't be used again: the log is about to move on from it.
+    /// says why. It writes nothing, and must be given no record until [`Log::claim`] has succeeded.
     pub fn open(
         devices: Vec<Box<dyn Device>>,
         geometry: Geometry,
         checkpoint: Option<&Checkpoint>,
         fresh_salt: u32,
         write_budget: Option<u64>,
-    ) -> io::Result<(Self, Result<(), ResumeError>)> {
+    ) -> (Self, Result<(), ResumeError>) {
         let resumed = checkpoint
             .ok_or(ResumeError::NoCheckpoint)
             .and_then(|saved| Ok((saved, saved.resume(&devices, &geometry)?)));
@@ -150,8 +151,27 @@ impl Log {
             own_counts: OwnFlashCounts::default(),
             last_warning: Mutex::new(None),
         };
-        log.write_headers(StopId::default())?;
-        Ok((log, outcome))
+        (log, outcome)
+    }
+
+    /// Marks the devices as in use, so that no checkpoint fits them any more, and then does `also`. If either
+    /// fails, the devices are put back as they were, as far as they can be written at all.
+    pub fn claim(&self, also: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let read_header = |device: &dyn Device| {
+            let mut header = AlignedBuffer::aligned(BLOCK);
+            device.read(&mut header, 0).ok().map(|()| header)
+        };
+        let old: Vec<_> = self.devices.iter().map(|device| read_header(&**device)).collect();
+        let claimed = self.write_headers(StopId::default()).context("cannot write to ext_path");
+        claimed.and_then(|()| also()).inspect_err(|_| {
+            for (device, header) in self.devices.iter().zip(old) {
+                let _ = header.map(|header| device.write(&header, 0).and_then(|()| device.sync()));
+            }
+        })?;
+        if let Err(error) = self.devices.iter().try_for_each(|device| device.trim()) {
+            tracing::warn!("cannot shorten ext_path: {error}");
+        }
+        Ok(())
     }
 
     fn write_headers(&self, stop_id: StopId) -> io::Result<()> {

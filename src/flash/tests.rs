@@ -114,3 +114,13 @@ fn an_append_does_not_push_out_its_own_item() {
     // Nor does it outrun the index, with all the small items that it sends to flash.
     assert_eq!(client.stat("lost_to_space"), 0.0);
 }
+
+#[test]
+fn a_claim_that_fails_leaves_the_checkpoint_valid() {
+    let device = super::fake::FakeDevice::new(1 << 20, 1);
+    let (log, _) = device.open_log(None).unwrap();
+    log.close();
+    let checkpoint = log.checkpoint([7; 16]).unwrap();
+    assert!(log.claim(|| Err(anyhow::anyhow!("the restart file is read-only"))).is_err());
+    assert!(device.open_log(Some(&checkpoint)).unwrap().1);
+}

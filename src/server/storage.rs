@@ -36,13 +36,9 @@ impl Storage {
         getrandom::fill(&mut options.seed)?;
         options.memory_ceiling = limits::memory_ceiling(settings);
 
-        // What could fail is tried before the restart file is used up.
-        Cache::check_address_space(&options).context("cannot reserve address space for -m")?;
-
         let mut saved = None;
         if let Some(file) = &self.restart {
-            let contents =
-                file.consume().with_context(|| format!("cannot mark {} as used", file.path.display()))?;
+            let contents = file.contents().with_context(|| format!("cannot read {}", file.path.display()))?;
             let opened = match contents {
                 Contents::Saved { reader, version } => {
                     RestartReader::open(reader, version, clock.beside_wall())
@@ -69,7 +65,9 @@ impl Storage {
             saved.configure(&mut options, resumed.is_ok());
         }
         let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
-        let cache = Cache::new(options, log)?;
+        let cache = Cache::new(options, log).context("cannot reserve address space for -m")?;
+        // No file has changed before this, and nothing can fail after it.
+        self.mark_used(flash.as_ref())?;
 
         if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
             let (Loaded { held, left_out }, result) = saved.load(&cache, clock.now());
@@ -85,10 +83,19 @@ impl Storage {
         }
         // The first values that clients store are then sampled.
         cache.train(clock.now());
-        if let Some(file) = &self.restart {
-            file.discard().context("cannot empty the restart file")?;
+        if let Some(Err(error)) = self.restart.as_ref().map(RestartFile::discard) {
+            tracing::warn!("cannot empty the restart file: {error}");
         }
         Ok((cache, flash))
+    }
+
+    /// Sees to it that no later start trusts what the files hold now. If it fails for one, all stay as they were.
+    fn mark_used(&self, flash: Option<&Flash>) -> anyhow::Result<()> {
+        let mark_restart_file = || {
+            let Some(file) = &self.restart else { return Ok(()) };
+            file.mark_used().with_context(|| format!("cannot mark {} as used", file.path.display()))
+        };
+        flash.map_or_else(mark_restart_file, |flash| flash.claim(mark_restart_file))
     }
 
     /// Nothing else may be using the cache.

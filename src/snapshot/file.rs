@@ -1,6 +1,7 @@
 //! The file that `-e` names. It stays open and locked from start to stop, so that it can be written
 //! after privileges have been dropped.
 
+use std::cell::Cell;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -17,6 +18,8 @@ pub const VERSION: u32 = 3;
 /// Takes the version's place once loading has begun.
 pub const CONSUMED: u32 = 0;
 const HEADER: usize = MAGIC.len() + 4;
+
+const FOREIGN: &str = "it isn't one of ours, and will be replaced at the next clean stop";
 
 /// Leaves the file's position after the header.
 pub fn write_header(mut file: &File, version: u32) -> io::Result<()> {
@@ -60,6 +63,7 @@ pub enum Contents<R> {
 pub struct RestartFile {
     file: File,
     pub path: PathBuf,
+    is_used: Cell<bool>,
 }
 
 impl RestartFile {
@@ -80,34 +84,50 @@ impl RestartFile {
         // A new file's name is safe from a power cut only once its directory is synced. A directory that
         // can't be read can't be synced either, and the cost is no more than a cold start.
         let _ = path.parent().map(|directory| File::open(directory)?.sync_all());
-        Ok(Self { file, path })
+        Ok(Self { file, path, is_used: Cell::new(false) })
     }
 
-    /// Makes sure that no later start can load the file, and then gives its contents.
-    /// An error means that it can't be made sure, so the server mustn't serve.
-    pub fn consume(&self) -> io::Result<Contents<impl Read>> {
-        let mut header = Vec::new();
-        (&self.file).take(HEADER as u64).read_to_end(&mut header)?;
+    /// It changes nothing. Before a client is served, [`RestartFile::mark_used`] must have succeeded.
+    pub fn contents(&self) -> io::Result<Contents<impl Read>> {
+        Ok(match self.version()? {
+            Ok(version) => Contents::Saved {
+                reader: HolePunchingReader { of: self, read: HEADER as u64, punched: 0 },
+                version,
+            },
+            Err(reason) => Contents::Unusable(reason),
+        })
+    }
+
+    /// The version of a file that can be loaded, or why it can't be.
+    fn version(&self) -> io::Result<Result<u32, &'static str>> {
+        let mut header = [0; HEADER];
+        let len = self.file.read_at(&mut header, 0)?;
+        let header = &header[..len];
         let version = header.strip_prefix(MAGIC).map(|version| version.try_into().map(u32::from_le_bytes));
-        let reason = match version {
+        Ok(Err(match version {
             _ if header.is_empty() => "it is empty, as it is at a first start and after a crash",
-            None if !MAGIC.starts_with(&header) => {
-                return Ok(Contents::Unusable(
-                    "it isn't one of ours, and will be replaced at the next clean stop",
-                ));
-            }
-            Some(Ok(version @ 1..=VERSION)) => {
-                self.file.write_all_at(&CONSUMED.to_le_bytes(), MAGIC.len() as u64)?;
-                self.file.sync_data()?;
-                let reader = HolePunchingReader { file: &self.file, read: HEADER as u64, punched: 0 };
-                return Ok(Contents::Saved { reader, version });
-            }
+            None if !MAGIC.starts_with(header) => FOREIGN,
+            Some(Ok(version @ 1..=VERSION)) => return Ok(Ok(version)),
             Some(Ok(CONSUMED)) => "an earlier start was cut short while loading it",
             Some(Ok(_)) => "a newer version wrote it",
             _ => "it is cut short",
+        }))
+    }
+
+    /// Makes sure that no later start can load the file. After an error the server mustn't serve, and the
+    /// file is as it was, as far as it can be written at all.
+    pub fn mark_used(&self) -> io::Result<()> {
+        let set_version = |version: u32| {
+            self.file.write_all_at(&version.to_le_bytes(), MAGIC.len() as u64)?;
+            self.file.sync_data()
         };
-        self.clear()?;
-        Ok(Contents::Unusable(reason))
+        match self.version()? {
+            Ok(version) => set_version(CONSUMED).inspect_err(|_| _ = set_version(version))?,
+            Err(FOREIGN) => {}
+            Err(_) => self.clear()?,
+        }
+        self.is_used.set(true);
+        Ok(())
     }
 
     /// Gives back the space of a file that has been consumed. Someone else's is left as it is.
@@ -134,9 +154,9 @@ impl RestartFile {
     }
 }
 
-/// Gives a file's blocks back as they are read, since on tmpfs they are memory.
+/// Gives a used file's blocks back as they are read, since on tmpfs they are memory.
 struct HolePunchingReader<'a> {
-    file: &'a File,
+    of: &'a RestartFile,
     read: u64,
     punched: u64,
 }
@@ -145,15 +165,15 @@ impl Read for HolePunchingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         /// Seldom enough that the system calls cost nothing beside the reading.
         const STEP: u64 = 1 << 20;
-        let len = self.file.read(buffer)?;
+        let len = self.of.file.read_at(buffer, self.read)?;
         self.read += len as u64;
-        if self.read >= self.punched + STEP {
+        if self.of.is_used.get() && self.read >= self.punched + STEP {
             // The first block stays, so that the file is still known to be ours.
             let start = self.punched.max(4096);
             self.punched += STEP;
             // Where holes can't be made, the space comes back when loading ends.
             let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-            let _ = fallocate(self.file, mode, start as i64, (self.punched - start) as i64);
+            let _ = fallocate(&self.of.file, mode, start as i64, (self.punched - start) as i64);
         }
         Ok(len)
     }

@@ -163,10 +163,11 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     let mut options = CacheOptions::default();
     device.state().bytes.copy_from_slice(flash);
 
-    let Contents::Saved { reader: contents, version } = file.consume().unwrap() else {
+    let Contents::Saved { reader: contents, version } = file.contents().unwrap() else {
         panic!("it was saved")
     };
     let mut saved = RestartReader::open(contents, version, at).unwrap();
+    file.mark_used().unwrap();
     let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
     saved.configure(&mut options, resumes);
@@ -193,7 +194,7 @@ fn open_whole(restart: &[u8], flash: &[u8]) {
     drop(file);
     let file = RestartFile::open(&path).unwrap();
     assert!(matches!(
-        file.consume(),
+        file.contents(),
         Ok(Contents::Unusable("an earlier start was cut short while loading it"))
     ));
 }

@@ -96,6 +96,17 @@ fn a_start_that_fails_leaves_the_items_on_flash() {
 }
 
 #[test]
+fn a_start_that_cannot_write_the_flash_headers_destroys_nothing() {
+    let scratch = Scratch::new();
+    let (mut server, mut client) = holding(&scratch, ["on-flash"]);
+    client.set("in-ram", "x");
+    assert!(server.stop(Signal::SIGTERM).success());
+    launch(&scratch).through(&["prlimit", "--fsize=2048"]).fails(CANNOT_RUN, &["cannot write to ext_path"]);
+    let server = launch(&scratch).start();
+    assert_eq!(["on-flash", "in-ram"].map(|key| server.client().get(key).is_some()), [true; 2]);
+}
+
+#[test]
 fn a_newer_file_is_not_trusted() {
     let phrase = "flash starts empty: its files, or ext_path, ext_wbuf_size or ext_page_size, have changed";
     assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[200], 8).unwrap());
