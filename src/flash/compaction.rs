@@ -10,6 +10,7 @@
 use super::format::RecordHeader;
 use super::log::Log;
 use super::log::LogLayout;
+use super::sweep::PrefixSweep;
 use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, Now, Relocation};
 
 /// How much is read at a time.
@@ -63,12 +64,24 @@ struct CompactionJob {
 #[derive(Default)]
 pub struct Compactor {
     job: Option<CompactionJob>,
+    sweep: PrefixSweep,
+    /// Whether the sweep is part of the way through a page.
+    is_sweeping: bool,
 }
 
 impl Compactor {
     /// Says whether there is more to do at once. If not, there may be when the log has changed.
     pub fn step(&mut self, log: &Log, cache: &Cache, options: CompactionOptions, now: Now) -> bool {
-        let Some(mut job) = self.job.take() else { return self.plan(log, cache, options, now) };
+        if self.is_sweeping {
+            self.is_sweeping = self.sweep.step(log, cache, now);
+            return true;
+        }
+        let Some(mut job) = self.job.take() else {
+            let may_sweep = self.sweep.is_due(log, cache, now);
+            let has_planned = self.plan(log, cache, options, may_sweep, now);
+            self.is_sweeping = may_sweep && !has_planned;
+            return has_planned || may_sweep;
+        };
         // The buffers are for evictions first.
         if log.backlog().segments > 1 {
             self.job = Some(job);
@@ -90,7 +103,15 @@ impl Compactor {
         true
     }
 
-    fn plan(&mut self, log: &Log, cache: &Cache, options: CompactionOptions, now: Now) -> bool {
+    /// Says whether it found a page to free.
+    fn plan(
+        &mut self,
+        log: &Log,
+        cache: &Cache,
+        options: CompactionOptions,
+        may_sweep: bool,
+        now: Now,
+    ) -> bool {
         // In this order, every record of a written page is in an index by the time that those are counted.
         let LogLayout { mut kept, mut free_slots, head, written } = log.layout();
         let (Some(usage), page_len) = (cache.flash_usage(now), log.page_len()) else { return false };
@@ -118,6 +139,10 @@ impl Compactor {
         } else {
             return false;
         };
+        // Deleted items go before any that are live, while there is time.
+        if drops && may_sweep && free_slots >= drop_under.div_ceil(2) {
+            return false;
+        }
         if usage.is_index_nearly_full {
             log.own_counts.pages_evicted_for_index.add_shared(1);
         }

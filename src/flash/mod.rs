@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Start with [`log`], which appends, and [`tier`], which is what a worker reads through.
-//! [`format`](mod@format) is the bytes on the disk, [`compaction`] reclaims space, and
+//! [`format`](mod@format) is the bytes on the disk, [`compaction`] and [`sweep`] reclaim space, and
 //! [`checkpoint`] lets a restart go on with the same log.
 
 mod budget;
@@ -28,6 +28,7 @@ mod pages;
 mod read;
 mod reader;
 mod ring;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod throttle;

@@ -80,6 +80,21 @@ fn overwrites_cost_dead_space_and_no_live_item() {
 }
 
 #[test]
+fn a_deleted_prefix_makes_room_as_deletes_do() {
+    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    for key in (10_000..11_000).chain(20_000..23_500) {
+        client.set(key, 0, 3000);
+    }
+    assert_eq!(client.ask(b"delete_prefix 2\r\n"), b"OK\r\n");
+    client.0.compact();
+    assert_eq!(client.0.service().cache.stats(client.0.now()).on_flash.items, 1000);
+    for key in 30_000..33_500 {
+        client.set(key, 0, 3000);
+    }
+    assert!((10_000..11_000).all(|key| client.has(key, 0, 3000)));
+}
+
+#[test]
 fn a_full_file_keeps_the_items_that_are_read() {
     let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
     for key in 0..20_000 {

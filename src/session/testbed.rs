@@ -111,20 +111,23 @@ impl Testbed {
         replies
     }
 
+    /// Does all that the flash tier's threads would.
+    pub fn compact(&mut self) {
+        let now = self.now();
+        let Service { cache, settings, flash: Some(flash), .. } = &*self.worker.service else { return };
+        while flash.write_next() || self.compactor.step(flash, cache, settings.flash.compaction, now) {}
+    }
+
     /// Runs a session once, as a connection would. Says whether it has more to do.
     pub fn take_turn(&mut self, peer: &mut TestClient, input: &mut &[u8], replies: &mut Vec<u8>) -> bool {
         let now = self.now();
         let next = peer.session.run(&mut self.worker, input, &mut self.out, now);
         replies.append(&mut self.out.take_all());
         peer.session.commands = Default::default();
-        let flash = self.worker.service.flash.as_ref();
-        if let Some(flash) = flash
-            && flash.write_next()
-        {
-            let Service { cache, settings, .. } = &*self.worker.service;
-            while flash.write_next() || self.compactor.step(flash, cache, settings.flash.compaction, now) {}
+        if self.service().flash.as_ref().is_some_and(|flash| flash.write_next()) {
+            self.compact();
         }
-        match (next, flash) {
+        match (next, &self.service().flash) {
             (Next::Flash(locations), Some(flash)) => {
                 let results = locations.into_iter().map(|location| flash.read(location)).collect();
                 peer.session.supply(ReadResults { results, room: None });

@@ -14,6 +14,8 @@ pub struct DeletedPrefixes {
     finished: Vec<DeletedPrefix>,
     /// While RAM is searched, matching items may still move either way, so none on flash counts.
     running: Vec<Vec<u8>>,
+    /// How many have been finished with records to hide.
+    count: u64,
 }
 
 fn shared_len(first: &[u8], second: &[u8]) -> usize {
@@ -59,6 +61,7 @@ impl DeletedPrefixes {
             self.finished.retain(|old| old.before > floor);
         }
         if deleted.before > floor {
+            self.count += 1;
             self.insert(deleted);
         }
         if self.finished.len() > Self::LIMIT {
@@ -86,6 +89,10 @@ impl DeletedPrefixes {
                 DeletedPrefix { prefix: first.prefix[..len].into(), before: first.before.max(second.before) };
             self.insert(merged);
         }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     pub fn finished(&self) -> &[DeletedPrefix] {

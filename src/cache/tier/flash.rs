@@ -20,6 +20,19 @@ impl Cache {
         Some((entry, shard.table.find(key).map(|found| shard.table.item(found.handle).meta())))
     }
 
+    /// It rises whenever a deleted prefix may have hidden records.
+    pub fn prefix_deletions(&self) -> u64 {
+        self.context.deleted.read().count()
+    }
+
+    /// Drops the entry for a record found in the log, if a deleted prefix hides it.
+    pub fn forget_if_deleted(&self, key: &[u8], position: u64, now: Now) {
+        let is_hidden = self.context.deleted.read().covers(key, position);
+        if is_hidden {
+            self.live_entry(self.key(key), position, now);
+        }
+    }
+
     /// Calls `decide` under the shard's lock, if the record at `position` is live.
     pub fn relocate(&self, key: Key, position: u64, now: Now, decide: impl FnOnce(FlashEntry) -> Relocation) {
         self.lock_for(key.hash, now).relocate(key, position, now, decide);
