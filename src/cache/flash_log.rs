@@ -1,7 +1,7 @@
 //! What the cache needs from a flash tier. [`crate::flash`] provides it, so the cache itself opens no file.
 
 use super::table::flash_entry::LogLocation;
-use super::table::{CompressedHeader, Item};
+use super::table::{CompressedHeader, Item, Value};
 use super::time::Now;
 
 /// An item that is leaving RAM.
@@ -9,6 +9,21 @@ pub struct Spill<'a> {
     pub item: Item<'a>,
     /// The misses that writing it should save, per byte.
     pub worth: f32,
+}
+
+/// Where the log has put an item.
+pub struct Appended {
+    pub location: LogLocation,
+    /// A large value is not in its place until this has been called with it, which must be soon, and with no
+    /// shard locked.
+    pub copy: Option<DeferredCopy>,
+}
+
+pub type DeferredCopy = Box<dyn FnOnce(Value) + Send>;
+
+impl Appended {
+    /// A smaller value is summed and copied in about ten microseconds.
+    pub const COPIED_LATER_FROM: usize = 64 << 10;
 }
 
 /// What the compactor has done with a live record.
@@ -26,7 +41,7 @@ pub enum Relocation {
 /// lock, so none may wait for the disk.
 pub trait FlashLog: Send + Sync {
     /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be afforded.
-    fn append(&self, spill: Spill, now: Now) -> Option<LogLocation>;
+    fn append(&self, spill: Spill, now: Now) -> Option<Appended>;
 
     /// The position of the oldest page that is kept. It never falls.
     fn floor(&self) -> u64;

@@ -64,7 +64,7 @@ pub use self::compression::{
     Prefilter, SavedDictionary,
 };
 pub use self::eviction::{SIZING_PERCENTS, Sizing};
-pub use self::flash_log::{FlashLog, Relocation, Spill};
+pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
 pub use self::maintenance::LimitError;
@@ -202,6 +202,7 @@ impl Cache {
     /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
     fn take_page(&self, now: Now) -> Option<Page> {
         'again: loop {
+            let copies = self.context.flash_copies.finished();
             if let Some(page) = self.context.pool.take() {
                 return Some(page);
             }
@@ -215,7 +216,11 @@ impl Cache {
                     }
                 }
             }
-            return None;
+            if self.context.flash_copies.begun() == copies {
+                return None;
+            }
+            // Another thread is about to free the pages of an item that it has evicted.
+            std::thread::yield_now();
         }
     }
 

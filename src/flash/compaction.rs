@@ -11,6 +11,7 @@ use super::format::RecordHeader;
 use super::log::Log;
 use super::log::LogLayout;
 use super::sweep::PrefixSweep;
+use super::write_buffer::Reservation;
 use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, Now, Relocation};
 
 /// How much is read at a time.
@@ -189,48 +190,63 @@ impl CompactionJob {
                     cache.live_entry(key, position, now).is_some() && header.is_checksum_of(value, log.salt)
                 })
                 .and_then(|value| cache.recode_record(header.key, header.meta.flags, value));
-            let (header, value) = match &recoded {
+            let (mut header, value) = match &recoded {
                 Some(new) => {
                     (header.with_value(&new.bytes, new.is_compressed(), log.salt), Some(&new.bytes[..]))
                 }
                 None => (header, value),
             };
-            cache.relocate(key, position, now, |entry| self.relocate(log, cache, entry, header, value, now));
+            let mut reservation = None;
+            cache.relocate(key, position, now, |entry| {
+                header.meta.marks.fetched |= entry.was_read;
+                reservation = self.reserve(log, cache, entry, value.map(|_| &header), now);
+                reservation.as_ref().map_or(Relocation::Dropped, |reservation| Relocation::Moved {
+                    location: reservation.location(),
+                    compressed: value.filter(|_| header.meta.is_compressed).and_then(CompressedHeader::of),
+                    // A read buys one reprieve.
+                    was_read: entry.was_read && self.keep_budget.is_none(),
+                })
+            });
+            if let Some(reservation) = reservation {
+                reservation.fill(&header, value.into_iter(), log.salt, now);
+            }
         });
     }
 
-    /// Runs under the lock of the entry's shard.
-    fn relocate(
+    /// Makes a new place for a live record, unless it is to be dropped. There is no header if the record couldn't
+    /// be read. It runs under the lock of the entry's shard.
+    fn reserve(
         &mut self,
         log: &Log,
         cache: &Cache,
         entry: FlashEntry,
-        mut header: RecordHeader,
-        value: Option<&[u8]>,
+        header: Option<&RecordHeader>,
         now: Now,
-    ) -> Relocation {
+    ) -> Option<Reservation> {
         // It will be written when it leaves RAM, if it ever does.
         if entry.in_ram {
-            return Relocation::Dropped;
+            return None;
         }
         if let Some(left) = &mut self.keep_budget {
             if !entry.was_read || *left == 0 {
                 self.has_lost_items = true;
                 log.counts.extstore_compact_skipped.add_shared(1);
-                return Relocation::Dropped;
+                return None;
             }
-            *left = left.saturating_sub(header.record_len() as u64);
+            *left = left.saturating_sub(entry.location.len.into());
         }
-        header.meta.marks.fetched |= entry.was_read;
-        let (class, _) = cache.measure(header.key, header.meta.flags, header.value_len);
-        let Some(location) = value.and_then(|value| log.rewrite(&header, value, class, now)) else {
-            self.has_lost_items = true;
-            log.counts.extstore_compact_lost.add_shared(1);
-            return Relocation::Dropped;
+        let reservation = header.and_then(|header| {
+            let (class, _) = cache.measure(header.key, header.meta.flags, header.value_len);
+            log.reserve_for_move(header.record_len() as u64, class, now)
+        });
+        self.has_lost_items |= reservation.is_none();
+        let counts = &log.counts;
+        let counter = if reservation.is_some() {
+            &counts.extstore_compact_rescues
+        } else {
+            &counts.extstore_compact_lost
         };
-        log.counts.extstore_compact_rescues.add_shared(1);
-        let compressed = value.filter(|_| header.meta.is_compressed).and_then(CompressedHeader::of);
-        // A read buys one reprieve.
-        Relocation::Moved { location, compressed, was_read: entry.was_read && self.keep_budget.is_none() }
+        counter.add_shared(1);
+        reservation
     }
 }

@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 use bytes::{Buf, BufMut};
 
 use super::device::{AlignedBuffer, BLOCK};
-use crate::cache::{AccessTime, CompressedHeader, Expiry, Item, ItemRecord, Metadata, Now, RECORD_ALIGN};
+use crate::cache::{AccessTime, CompressedHeader, Expiry, ItemRecord, Metadata, Now, RECORD_ALIGN};
 use crate::checksum::checksum;
 
 pub const MAGIC: &[u8; 8] = b"EMBERSSD";
@@ -42,6 +42,10 @@ pub fn decode_file_header(block: &[u8]) -> Option<FileHeader> {
 
 const FIXED_FIELDS: usize = 42;
 
+pub fn record_len(key: &[u8], value_len: usize) -> usize {
+    (FIXED_FIELDS + key.len() + value_len).next_multiple_of(RECORD_ALIGN as usize)
+}
+
 /// A record without its value. It has a checksum of its own, so a dump needn't read values, and a record
 /// can be moved without summing its value again.
 #[derive(Clone, Copy)]
@@ -53,9 +57,10 @@ pub struct RecordHeader<'a> {
 }
 
 impl<'a> RecordHeader<'a> {
-    pub fn of(item: &Item<'a>, salt: u32) -> Self {
-        let value_sum = item.parts().fold(salt, checksum);
-        Self { key: item.key(), meta: item.meta(), value_len: item.value_len(), value_sum }
+    pub fn new<'b>(key: &'a [u8], meta: Metadata, value: impl Iterator<Item = &'b [u8]>, salt: u32) -> Self {
+        let (value_len, value_sum) =
+            value.fold((0, salt), |(len, sum), part| (len + part.len(), checksum(sum, part)));
+        Self { key, meta, value_len, value_sum }
     }
 
     /// The header for another form of the same value.
@@ -77,7 +82,7 @@ impl<'a> RecordHeader<'a> {
     }
 
     pub fn record_len(&self) -> usize {
-        (FIXED_FIELDS + self.key.len() + self.value_len).next_multiple_of(RECORD_ALIGN as usize)
+        record_len(self.key, self.value_len)
     }
 
     /// Its value, out of bytes that start with the record.

@@ -21,7 +21,8 @@ use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
-use crate::cache::{Class, FlashLog, LogLocation, Now, RECORD_ALIGN, Spill};
+use super::write_buffer::{Reservation, WriteBuffer};
+use crate::cache::{Appended, Class, FlashLog, Now, Spill, Value};
 use crate::stats::Counter;
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
@@ -38,18 +39,11 @@ const SHORTEST_LIFE: u32 = 5;
 /// A failing disk fails every request, and mustn't flood the log. The counters tell the rest.
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// One segment of the log, until it has been written.
-pub(super) struct WriteBuffer {
-    pub position: u64,
-    slot: u32,
-    pub buffer: AlignedBuffer,
-}
-
 /// All of the log that changes, under its one lock.
 pub(super) struct LogState {
     /// Where the next record goes. If there is no open segment, it is where one would start.
     pub head: u64,
-    pub open: Option<WriteBuffer>,
+    pub open: Option<Arc<WriteBuffer>>,
     /// Oldest first. Each stays here until it has been written. Reads search it meanwhile, so it can't be a
     /// channel.
     pub sealed: VecDeque<Arc<WriteBuffer>>,
@@ -209,12 +203,11 @@ impl Log {
     }
 
     fn seal(&self, state: &mut LogState) {
-        let Some(mut segment) = state.open.take() else { return };
-        let padding = &mut segment.buffer[(state.head - segment.position) as usize..];
-        padding.fill(0);
-        state.head += padding.len() as u64;
-        self.count_written(state, padding.len() as u64);
-        state.sealed.push_back(Arc::new(segment));
+        let Some(segment) = state.open.take() else { return };
+        let padding = segment.pad(state.head);
+        state.head += padding;
+        self.count_written(state, padding);
+        state.sealed.push_back(segment);
         self.changed.notify_all();
     }
 
@@ -224,7 +217,7 @@ impl Log {
     }
 
     /// Starts a segment at the head, for a record that starts at `record`.
-    fn open_segment(&self, state: &mut LogState, record: u64) -> WriteBuffer {
+    fn open_segment(&self, state: &mut LogState, record: u64) -> Arc<WriteBuffer> {
         let Geometry { segment_len, page_len, .. } = self.geometry;
         let number = state.head / page_len;
         if state.head.is_multiple_of(page_len) {
@@ -238,7 +231,7 @@ impl Log {
             self.counts.extstore_page_allocs.add_shared(1);
         }
         let buffer = state.spare.pop().unwrap_or_else(|| AlignedBuffer::aligned(segment_len as usize));
-        WriteBuffer { position: state.head, slot: state.pages.kept[&number].slot, buffer }
+        WriteBuffer::new(state.head, state.pages.kept[&number].slot, buffer)
     }
 
     /// Frees a page's slot, and counts that on `counter` unless the page had gone already.
@@ -250,16 +243,8 @@ impl Log {
         self.floor.store(oldest * self.geometry.page_len, SeqCst);
     }
 
-    /// Appends a record, unless the write buffers have no room for it.
-    fn write<'a>(
-        &self,
-        state: &mut LogState,
-        header: &RecordHeader,
-        value: impl Iterator<Item = &'a [u8]>,
-        class: Class,
-        now: Now,
-    ) -> Option<LogLocation> {
-        let len = header.record_len() as u64;
+    /// Makes a place for a record, unless the write buffers have no room for it.
+    fn reserve(&self, state: &mut LogState, len: u64, class: Class) -> Option<Reservation> {
         let segment_len = self.geometry.segment_len;
         let left_in =
             |state: &LogState| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
@@ -274,46 +259,46 @@ impl Log {
             return None;
         }
         let position = state.head;
-        let mut put = |mut bytes: &[u8]| {
-            while !bytes.is_empty() {
-                let mut segment = state.open.take().unwrap_or_else(|| self.open_segment(state, position));
-                let room = &mut segment.buffer[(state.head - segment.position) as usize..];
-                let part = bytes.len().min(room.len());
-                let is_filled = bytes.len() >= room.len();
-                room[..part].copy_from_slice(&bytes[..part]);
-                bytes = &bytes[part..];
-                state.open = Some(segment);
-                state.head += part as u64;
-                if is_filled {
-                    self.seal(state);
-                }
+        let end = position + len;
+        let mut reservation = Reservation::new(position..end);
+        while state.head < end {
+            let segment = state.open.take().unwrap_or_else(|| self.open_segment(state, position));
+            reservation.add(segment.clone());
+            state.head = end.min(segment.position + segment_len);
+            state.open = Some(segment);
+            if left_in(state) == 0 {
+                self.seal(state);
             }
-        };
-        let encoded = header.encode(position, self.salt, now);
-        put(&encoded);
-        value.for_each(&mut put);
-        put(&[0; RECORD_ALIGN as usize][..len as usize - encoded.len() - header.value_len]);
-
+        }
         self.count_written(state, len);
         if let Some(page) = state.pages.kept.get_mut(&(position / self.geometry.page_len)) {
             page.classes.set(class, true);
         }
         self.counts.extstore_objects_written.add_shared(1);
         self.counts.extstore_bytes_written.add_shared(len);
-        Some(LogLocation { position, len: len as u32 })
+        Some(reservation)
     }
 
-    /// Appends a copy of a record that the compactor has read, if the buffers and the budget allow.
-    pub(super) fn rewrite(
-        &self,
-        header: &RecordHeader,
-        value: &[u8],
-        class: Class,
-        now: Now,
-    ) -> Option<LogLocation> {
+    /// Makes a place for a copy of a record that the compactor has read, if the buffers and the budget allow.
+    pub(super) fn reserve_for_move(&self, len: u64, class: Class, now: Now) -> Option<Reservation> {
         let state = &mut *self.state.lock();
-        let is_allowed = state.budget.allows(header.record_len() as u64, now);
-        if is_allowed { self.write(state, header, std::iter::once(value), class, now) } else { None }
+        if state.budget.allows(len, now) { self.reserve(state, len, class) } else { None }
+    }
+
+    /// The same for an item that is leaving RAM.
+    fn reserve_for(&self, Spill { item, worth }: &Spill, now: Now) -> Option<Reservation> {
+        let len = format::record_len(item.key(), item.value_len()) as u64;
+        let state = &mut *self.state.lock();
+        if !state.budget.admits(len, *worth, now) {
+            self.own_counts.lost_to_budget.add_shared(1);
+            return None;
+        }
+        let reservation = self.reserve(state, len, item.class());
+        match reservation {
+            Some(_) => self.own_counts.new_bytes_written.add_shared(len),
+            None => self.counts.extstore_objects_dropped.add_shared(1),
+        }
+        reservation
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.
@@ -339,14 +324,14 @@ impl Log {
     pub fn write_next(&self) -> bool {
         let Some(segment) = self.state.lock().sealed.front().cloned() else { return false };
         let (device, offset) = self.geometry.locate(segment.slot, segment.position);
-        if let Err(error) = self.devices[device].write(&segment.buffer, offset) {
+        if let Err(error) = self.devices[device].write(&segment.whole(), offset) {
             self.counts.extstore_io_errors.add_shared(1);
             self.warn(format_args!("a write failed, and its items are lost: {error}"));
         }
         let mut state = self.state.lock();
         state.sealed.pop_front();
         if state.buffers_in_use() + state.spare.len() < WRITE_BUFFERS {
-            state.spare.extend(Arc::into_inner(segment).map(|segment| segment.buffer));
+            state.spare.extend(Arc::into_inner(segment).map(WriteBuffer::into_bytes));
         }
         self.changed.notify_all();
         drop(state);
@@ -356,7 +341,7 @@ impl Log {
 
     pub fn layout(&self) -> LogLayout {
         let state = self.state.lock();
-        let unwritten = state.sealed.front().map(|segment| &**segment).or(state.open.as_ref());
+        let unwritten = state.sealed.front().or(state.open.as_ref());
         let written = unwritten.map_or(state.head, |segment| segment.position);
         LogLayout {
             kept: state.pages.kept.clone(),
@@ -396,7 +381,8 @@ impl Log {
 }
 
 impl FlashLog for Log {
-    fn append(&self, Spill { item, worth }: Spill, now: Now) -> Option<LogLocation> {
+    fn append(&self, spill: Spill, now: Now) -> Option<Appended> {
+        let item = spill.item;
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
         // A larger item could push its own start out of the log.
         let too_large = self.geometry.capacity() as usize / 2 - format::MAX_RECORD_HEADER;
@@ -407,18 +393,23 @@ impl FlashLog for Log {
             self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }
-        let header = RecordHeader::of(&item, self.salt);
-        let state = &mut *self.state.lock();
-        if !state.budget.admits(header.record_len() as u64, worth, now) {
-            self.own_counts.lost_to_budget.add_shared(1);
-            return None;
+        let reservation = self.reserve_for(&spill, now)?;
+        let location = reservation.location();
+        let (meta, salt) = (item.meta(), self.salt);
+        if item.value_len() < Appended::COPIED_LATER_FROM {
+            reservation.fill(
+                &RecordHeader::new(item.key(), meta, item.parts(), salt),
+                item.parts(),
+                salt,
+                now,
+            );
+            return Some(Appended { location, copy: None });
         }
-        let location = self.write(state, &header, item.parts(), item.class(), now);
-        match location {
-            Some(location) => self.own_counts.new_bytes_written.add_shared(location.len.into()),
-            None => self.counts.extstore_objects_dropped.add_shared(1),
-        }
-        location
+        let key = item.key().to_vec();
+        let copy = move |value: Value| {
+            reservation.fill(&RecordHeader::new(&key, meta, value.parts(), salt), value.parts(), salt, now)
+        };
+        Some(Appended { location, copy: Some(Box::new(copy)) })
     }
 
     fn floor(&self) -> u64 {

@@ -33,6 +33,7 @@ mod sweep;
 mod tests;
 mod throttle;
 mod tier;
+mod write_buffer;
 
 pub use self::budget::WriteHistory;
 pub use self::checkpoint::{Checkpoint, ResumeError};

@@ -2,10 +2,12 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::device::{AlignedBuffer, BLOCK};
 use super::format::{self, RecordHeader};
 use super::log::Log;
+use super::write_buffer::WriteBuffer;
 use crate::cache::{ClassSet, ItemRecord, LogLocation, RECORD_ALIGN};
 
 /// A signal can interrupt a read or cut it short, and then the next try succeeds.
@@ -37,17 +39,19 @@ impl Log {
         let mut from = start;
         while from < end {
             let to = self.geometry.segment_end(from).min(end);
-            let state = self.state.lock();
             let in_buffer = (from - start) as usize..(to - start) as usize;
-            let mut buffered = state.sealed.iter().map(|segment| &**segment).chain(&state.open);
+            let state = self.state.lock();
+            let is_wanted =
+                |segment: &&Arc<WriteBuffer>| segment.position == from - from % self.geometry.segment_len;
+            let buffered = state.sealed.iter().chain(&state.open).find(is_wanted).cloned();
             let page = state.pages.kept.get(&(from / self.geometry.page_len));
-            if let Some(segment) =
-                buffered.find(|segment| segment.position == from - from % self.geometry.segment_len)
-            {
-                let bytes = &segment.buffer[(from - segment.position) as usize..][..in_buffer.len()];
-                buffer[in_buffer].copy_from_slice(bytes);
-            } else if let Some(page) = page.filter(|_| from < state.head) {
-                let (device, offset) = self.geometry.locate(page.slot, from);
+            let slot = page.filter(|_| from < state.head).map(|page| page.slot);
+            drop(state);
+            if let Some(segment) = buffered {
+                segment.wait_until_filled(position..position + u64::from(len));
+                segment.read(from, &mut buffer[in_buffer]);
+            } else if let Some(slot) = slot {
+                let (device, offset) = self.geometry.locate(slot, from);
                 extents.push(Extent { device, offset, in_buffer });
             }
             from = to;

@@ -1,6 +1,6 @@
 //! The tier as a client sees it, on a fake device and an injected clock.
 
-use crate::cache::FlashLog;
+use crate::cache::{Appended, Fetch, FlashLog, Hit, Spill};
 use crate::session::testbed::{TestClient, Testbed};
 
 struct Client(Testbed, TestClient);
@@ -138,4 +138,22 @@ fn a_claim_that_fails_leaves_the_checkpoint_valid() {
     let checkpoint = log.checkpoint([7; 16]).unwrap();
     assert!(log.claim(|| Err(anyhow::anyhow!("the restart file is read-only"))).is_err());
     assert!(device.open_log(Some(&checkpoint)).unwrap().1);
+}
+
+#[test]
+fn a_large_item_is_copied_after_its_place_is_made_and_a_read_waits_for_that() {
+    let mut client = Client::new("-m 8 -o ext_path=fake:16m");
+    client.set(1, 0, 200_000);
+    let (service, now) = (client.0.service(), client.0.now());
+    let log = &service.flash.as_ref().unwrap().log;
+    let mut appended = None;
+    let spill = |hit: Hit| appended = log.append(Spill { item: hit.item, worth: 1.0 }, now);
+    service.cache.fetch(service.cache.key(b"1"), &Fetch::GET, now, spill).unwrap();
+    let Appended { location, copy } = appended.unwrap();
+    let read = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| log.read(location).unwrap());
+        copy.expect("it is large")(value(1, 0, 200_000)[..].into());
+        reader.join().unwrap()
+    });
+    assert!(log.record(&read, location.position).unwrap().value.rest == value(1, 0, 200_000));
 }

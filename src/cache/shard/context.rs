@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 
 use super::budget::MemoryBudget;
 use super::deleted_prefixes::DeletedPrefixes;
+use super::flash_copies::FlashCopies;
 use super::flush::Flushes;
 use crate::cache::flash_log::FlashLog;
 use crate::cache::key::Hasher;
@@ -46,6 +47,7 @@ pub struct ShardContext {
     /// For each shard, the score of what it would evict next, as an `f32`'s bits.
     pub victim_scores: Box<[AtomicU32]>,
     pub flash: Option<Arc<dyn FlashLog>>,
+    pub flash_copies: FlashCopies,
     pub deleted: RwLock<DeletedPrefixes>,
     pub eviction_watcher: OnceLock<EvictionWatcher>,
 }
@@ -65,6 +67,7 @@ impl ShardContext {
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             victim_scores: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
+            flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),
             pool,

@@ -142,7 +142,9 @@ impl Shard {
                     self.supply(purpose, hash, page);
                 }
                 ReclaimResult::Freed => has_reclaimed = true,
-                ReclaimResult::Exhausted if purpose.is_optional() => tries_optional = false,
+                ReclaimResult::Exhausted if purpose.is_optional() && self.flash_copies.is_empty() => {
+                    tries_optional = false
+                }
                 ReclaimResult::Exhausted => return Err(Blocked::NeedsPages),
             }
             next = self.next_page_needed(hash, chunks, tries_optional);
@@ -256,6 +258,10 @@ impl Shard {
     /// Takes the cheapest step towards free memory, if there is one.
     #[inline]
     fn free_something(&mut self, request: ReclaimRequest, work: &mut WorkDone, now: Now) -> bool {
+        // Pages are on their way, and come when the shard is unlocked.
+        if !self.flash_copies.is_empty() {
+            return false;
+        }
         if !self.flushed.is_empty() {
             work.done += WorkDone::PER_PAGE * 8;
             return self.free_flushed(8);

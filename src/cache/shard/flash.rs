@@ -9,13 +9,13 @@
 //!   no deleted prefix covers that. Positions never repeat, and a flush replaces the whole index.
 
 use super::{Blocked, Lookup, Shard};
-use crate::cache::flash_log::{Relocation, Spill};
+use crate::cache::flash_log::{Appended, Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
-use crate::cache::table::NewItem;
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
+use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::{Expiry, Now};
 
 impl Shard {
@@ -76,7 +76,9 @@ impl Shard {
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
         let worth = self.search.scores.of_writing(item.size(), reads, age);
-        let location = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
+        let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
+        self.flash_copies
+            .extend(copy.map(|copy| self.context.flash_copies.begin(copy, OwnedValue::of(&item))));
         let expiry = item.meta().expiry;
         if let Some(compressed) = item.compressed_header() {
             self.table.usage.note_on_flash(compressed.dictionary, location.position);

@@ -6,7 +6,8 @@ use parking_lot::MutexGuard;
 
 use super::Shard;
 
-/// A locked shard that has caught up with every flush. Its spare pages go to the pool on unlock.
+/// A locked shard that has caught up with every flush. On unlock its spare pages go to the pool, and the large
+/// items that it has evicted are copied to flash.
 pub struct ShardGuard<'a>(MutexGuard<'a, Shard>);
 
 impl<'a> ShardGuard<'a> {
@@ -18,6 +19,15 @@ impl<'a> ShardGuard<'a> {
     /// Lets any thread that waits for the shard have it first. Background work calls this after each step.
     pub fn yield_to_waiters(&mut self) {
         MutexGuard::bump(&mut self.0);
+    }
+
+    #[cold]
+    fn copy_to_flash(&mut self) {
+        let copies = std::mem::take(&mut self.flash_copies);
+        let context = self.context.clone();
+        MutexGuard::unlocked(&mut self.0, || {
+            copies.into_iter().for_each(|copy| context.flash_copies.finish(copy))
+        });
     }
 }
 
@@ -40,6 +50,9 @@ impl Drop for ShardGuard<'_> {
     fn drop(&mut self) {
         if !self.table.slabs.spare.is_empty() {
             self.return_spare_pages();
+        }
+        if !self.flash_copies.is_empty() {
+            self.copy_to_flash();
         }
     }
 }

@@ -11,6 +11,7 @@ mod deleted_prefixes;
 mod events;
 mod eviction;
 mod flash;
+mod flash_copies;
 mod flush;
 mod guard;
 mod lru;
@@ -79,6 +80,8 @@ pub struct Shard {
     flushed_at: u32,
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
+    /// Empty while the shard is unlocked.
+    flash_copies: Vec<flash_copies::FlashCopy>,
     pub tuning: Tuning,
     pub tracker: AccessTracker,
     search: victims::VictimSearch,
@@ -101,6 +104,7 @@ impl Shard {
             flushed_is_whole: false,
             flushed_at: 0,
             cas_values: 0..0,
+            flash_copies: Vec::new(),
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
             search: victims::VictimSearch::default(),
