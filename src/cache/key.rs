@@ -13,6 +13,9 @@ pub struct Key<'a> {
     pub hash: Hash,
 }
 
+/// How many [positions](Hash::position) there are.
+pub const POSITIONS: u64 = 1 << 32;
+
 /// Each structure takes its own bits, so that one's choice says nothing about another's.
 ///
 /// ```text
@@ -31,7 +34,12 @@ impl Hash {
         (self.0 >> 32) as u32
     }
 
-    /// This is linear hashing: one shard more takes half of the keys of one other, and no more move.
+    /// A hash that is at this position and, where there are enough shards, in this one.
+    pub fn at(shard: usize, position: u32) -> Self {
+        Self(u64::from(position) << 32 | (shard as u64) << 16)
+    }
+
+    /// Among so many. See [`super::shard_map`].
     #[inline]
     pub fn shard(self, shards: usize) -> usize {
         let span = shards.next_power_of_two();

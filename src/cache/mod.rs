@@ -9,6 +9,7 @@
 //! | Module | Owns |
 //! |---|---|
 //! | [`shard`] | what is decided under the lock: the operations, and which item is evicted |
+//! | [`shard_map`] | which shard has a key |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`eviction`] | the score of each item, learned from the traffic |
@@ -17,12 +18,7 @@
 //! | [`compression`] | dictionaries, and compressing values with them |
 //! | [`maintenance`] | the steps that background threads take |
 //!
-//! # Lock order
-//!
-//! A thread holds at most one shard's lock, and the learner's only before it. The one exception is
-//! `maintenance::resharding`, which holds two shards. Under a shard's lock a thread may take the
-//! arena's, the flash log's, the deleted prefixes' or the eviction watcher's, none of which leads
-//! to a shard. A store that needs another shard's memory unlocks, takes pages, and starts over.
+//! `docs/architecture.md` has the order in which locks are taken.
 
 mod compression;
 mod eviction;
@@ -37,6 +33,7 @@ mod prefetch;
 mod request;
 mod scan;
 mod shard;
+mod shard_map;
 mod stats;
 mod table;
 #[cfg(test)]
@@ -46,15 +43,14 @@ mod time;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use self::compression::Compression;
 use self::eviction::Learner;
 use self::memory::{Page, Pool};
-use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
+use self::shard::{Effort, QueueSort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
 #[cfg(test)]
@@ -105,6 +101,10 @@ pub struct Cache {
     /// A copy, since statistics mustn't wait for the learner's round to end.
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
+    /// Held for writing while keys move between shards, and for reading by those who add up all shards.
+    moving_keys: RwLock<()>,
+    /// What is left to do after the last split or merge.
+    queue_sort: Mutex<Option<QueueSort>>,
 }
 
 /// The learner's findings and its pages, as of its last round.
@@ -143,6 +143,8 @@ impl Cache {
             learner: Mutex::default(),
             policy_report: Mutex::default(),
             compression,
+            moving_keys: RwLock::default(),
+            queue_sort: Mutex::default(),
         };
         if !cache.options().will_be_loaded {
             // With no traffic yet, this only takes the policy's pages.
@@ -161,9 +163,8 @@ impl Cache {
     }
 
     /// The shards in use. A lowered limit may leave others empty.
-    #[inline]
     pub fn shard_count(&self) -> usize {
-        self.context.active_shards.load(Relaxed)
+        self.context.shard_map().count()
     }
 
     pub fn highest_class(&self) -> Class {
@@ -186,9 +187,9 @@ impl Cache {
     #[inline(always)]
     fn lock_for(&self, hash: Hash, now: Now) -> ShardGuard<'_> {
         loop {
-            let count = self.shard_count();
-            let shard = self.lock(hash.shard(count), now);
-            if count == self.shard_count() {
+            let map = self.context.shard_map();
+            let shard = self.lock(map.shard(hash), now);
+            if map == self.context.shard_map() {
                 return shard;
             }
         }

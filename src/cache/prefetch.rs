@@ -24,7 +24,7 @@ impl Cache {
     /// Nothing hints at where they are, so it takes their shards' locks.
     pub fn prefetch_large_values(&self, hashes: &[Hash]) {
         for &hash in hashes {
-            let shard = self.shards[hash.shard(self.shard_count())].lock();
+            let shard = self.shards[self.context.shard_map().shard(hash)].lock();
             if let Some(entry) = shard.table.index.find(hash, |_| true) {
                 shard.table.item(entry.handle).prefetch_value();
             }
@@ -37,8 +37,8 @@ impl Cache {
         let arena = self.context.pool.racy_view();
         let index_config = self.context.index_config;
         let hashes = &hashes[..hashes.len().min(BATCH)];
-        let shards = self.shard_count();
-        let hints = |hash: Hash| &*self.hints[hash.shard(shards)];
+        let map = self.context.shard_map();
+        let hints = |hash: Hash| &*self.hints[map.shard(hash)];
 
         let buckets = &mut [0; BATCH][..hashes.len()];
         for (bucket, &hash) in buckets.iter_mut().zip(hashes) {

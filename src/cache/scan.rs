@@ -1,17 +1,18 @@
 //! Walks over every item in RAM, one index page per hold of a lock.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Cache, DeletedPrefix, Item, Now, ShardContext};
+use super::key::POSITIONS;
+use super::shard_map::ShardMap;
+use super::{Cache, DeletedPrefix, Hash, Item, Now, ShardContext};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
+///
+/// Keys move between shards meanwhile. So it goes by *groups*, which are the keys of each shard that there was
+/// at the start, and remembers the first position of each that it hasn't visited.
 #[derive(Default)]
 pub struct Scan {
-    shard: usize,
-    position: u32,
-    /// How often keys had moved between shards when it began.
-    reshardings: usize,
+    next: Vec<u64>,
 }
 
 /// A `delete_prefix` that is under way.
@@ -31,23 +32,25 @@ impl Cache {
     }
 
     fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
-        if scan.shard < self.shards.len() {
-            let mut shard = self.lock(scan.shard, now);
-            let reshardings = self.context.reshardings.load(Relaxed);
-            if std::mem::replace(&mut scan.reshardings, reshardings) != reshardings
-                && (scan.shard, scan.position) != (0, 0)
-            {
-                // Keys may have moved to where it has already been, so it starts again.
-                *scan = Scan { reshardings, ..Scan::default() };
-                return true;
-            }
-            *scan = match shard.scan(scan.position, now, &mut keep) {
-                Some(position) => Scan { position, ..*scan },
-                None => Scan { shard: scan.shard + 1, position: 0, reshardings },
-            };
-            shard.yield_to_waiters();
+        let groups = self.shards.len();
+        scan.next.resize(groups, 0);
+        let Some(first) = scan.next.iter().position(|&next| next < POSITIONS) else { return false };
+        let from = scan.next[first];
+        let start_of = |group| Hash::at(group, from as u32);
+        let mut shard = self.lock_for(start_of(first), now);
+        let map = self.context.shard_map();
+        // The groups that share this shard go along, if they have come as far.
+        let goes_along =
+            |group| scan.next[group] == from && map.shard(start_of(group)) == map.shard(start_of(first));
+        let taken: Vec<bool> = (0..groups).map(goes_along).collect();
+        let among = (map != ShardMap::of(groups)).then_some(|hash: Hash| taken[hash.shard(groups)]);
+        let end = if from < map.boundary() { map.boundary() } else { POSITIONS };
+        let next = shard.scan(from..end, among, now, &mut keep);
+        shard.yield_to_waiters();
+        for (cursor, _) in scan.next.iter_mut().zip(&taken).filter(|(_, is_taken)| **is_taken) {
+            *cursor = next;
         }
-        scan.shard < self.shards.len()
+        scan.next.iter().any(|&next| next < POSITIONS)
     }
 
     pub fn begin_deleting(&self, prefix: &[u8]) -> PrefixDeletion {

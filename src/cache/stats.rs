@@ -1,7 +1,5 @@
 //! What the cache holds and has done, summed over its shards.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::memory::classes::{CLASSES, Class};
 use super::shard::{ClassEvents, FlashEvents, ShardEvents};
 use super::table::flash_entry::FlashTotals;
@@ -85,6 +83,7 @@ impl Cache {
         let bytes = |pages: usize| (pages * PAGE) as u64;
         let mut stats =
             CacheStats { by_class: vec![ClassStats::default(); CLASSES], ..CacheStats::default() };
+        let _still = self.moving_keys.read();
         for shard in self.each_shard(now) {
             let table = &shard.table;
             for class in classes.ids() {
@@ -130,10 +129,9 @@ impl Cache {
         stats
     }
 
-    /// Gives nothing if keys moved between shards meanwhile, since some may then not have been counted.
-    pub fn flash_usage(&self, now: Now) -> Option<FlashUsage> {
+    pub fn flash_usage(&self, now: Now) -> FlashUsage {
         let mut usage = FlashUsage::default();
-        let reshardings = self.context.reshardings.load(Relaxed);
+        let _still = self.moving_keys.read();
         for shard in self.each_shard(now) {
             let Some(index) = &shard.table.flash else { continue };
             usage.is_index_nearly_full |= index.is_nearly_full();
@@ -143,7 +141,7 @@ impl Cache {
                 usage.pages.entry(page).or_default().add(totals);
             }
         }
-        (self.context.reshardings.load(Relaxed) == reshardings).then_some(usage)
+        usage
     }
 
     pub fn reset_counts(&self, now: Now) {

@@ -1,5 +1,7 @@
 //! The engine's policies: what goes first, and what stays.
 
+use std::collections::HashSet;
+
 use super::*;
 
 const MIB: usize = 1 << 20;
@@ -297,6 +299,62 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
         (64, others, 0)
     );
     assert!(others > 0 && large.cache_stats().policy > 0);
+}
+
+#[test]
+fn a_step_of_a_merge_or_split_is_small_and_a_scan_meanwhile_sees_every_item_once() {
+    let bench = Bench::new(CacheOptions { memory: 64 * MIB, ..CacheOptions::default() });
+    bench.fill("k", 40_000, 10, 0);
+    for limit in [8 * MIB, 64 * MIB] {
+        bench.cache.set_memory_limit(limit, bench.now()).unwrap();
+        let mut scan = Scan::default();
+        let mut keys = Vec::new();
+        let items_by_shard =
+            || bench.cache.each_shard(bench.now()).map(|shard| shard.table.index.len()).collect::<Vec<_>>();
+        while bench.cache.scan(&mut scan, bench.now(), |item| keys.push(item.key().to_vec())) {
+            for _ in 0..3 {
+                let before = items_by_shard();
+                bench.cache.maintain(bench.now());
+                assert!(
+                    before.iter().zip(items_by_shard()).all(|(before, after)| before.abs_diff(after) < 1200)
+                );
+            }
+        }
+        assert_eq!(keys.len(), 40_000);
+        assert_eq!(keys.into_iter().collect::<HashSet<_>>().len(), 40_000);
+        bench.settle();
+    }
+}
+
+#[test]
+fn merged_shards_evict_the_oldest_first() {
+    let mut bench = Bench::new(CacheOptions { memory: 64 * MIB, ..CacheOptions::default() });
+    for group in ["old", "new"] {
+        bench.millis += 1000;
+        bench.fill(group, 20_000, 100, 0);
+    }
+    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.settle();
+    bench.millis += 1000;
+    bench.fill("more", 22_000, 100, 0);
+    assert!(bench.held("old", 20_000) < 15_000);
+    assert_eq!(bench.held("new", 20_000), 20_000);
+}
+
+#[test]
+fn a_fixed_index_keeps_its_slots_when_shards_merge() {
+    let bench = Bench::new(CacheOptions {
+        memory: 128 * MIB,
+        hash_power: Some(16),
+        index_grows: false,
+        tuning: Tuning { evicts: false, ..Tuning::default() },
+        ..CacheOptions::default()
+    });
+    bench.fill("k", 40_000, 10, 0);
+    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.settle();
+    bench.fill("more", 20_000, 10, 0);
+    assert_eq!((bench.cache.shard_count(), bench.held("k", 40_000)), (1, 40_000));
 }
 
 #[test]

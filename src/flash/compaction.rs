@@ -115,7 +115,7 @@ impl Compactor {
     ) -> bool {
         // In this order, every record of a written page is in an index by the time that those are counted.
         let LogLayout { mut kept, mut free_slots, head, written } = log.layout();
-        let (Some(usage), page_len) = (cache.flash_usage(now), log.page_len()) else { return false };
+        let (usage, page_len) = (cache.flash_usage(now), log.page_len());
         kept.retain(|page, _| (page + 1) * page_len <= written);
         for (page, _) in kept.extract_if(.., |page, _| !usage.pages.contains_key(page)) {
             log.release(&mut log.state.lock(), page, &log.counts.extstore_page_reclaims);

@@ -12,9 +12,6 @@
 //! new values may use it, then *retired*, and goes when nothing names it any more.
 //!
 //! Decompressing works even without `-o compress`, since a restart file may bring compressed items.
-//!
-//! **Lock order.** The trainer's lock comes before any shard's. A codec's lock may be taken under a shard's,
-//! and the sample's under a codec's. Nobody locks a shard while holding a codec.
 
 mod choice;
 mod codec;

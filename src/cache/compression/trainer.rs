@@ -1,7 +1,6 @@
 //! The background work of compression: sampling, training, and retiring dictionaries.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -81,7 +80,7 @@ impl Cache {
     /// the cache.
     pub fn dictionaries(&self, now: Now) -> (DictionaryId, Vec<SavedDictionary>) {
         let trainer = self.compression.trainer.lock();
-        let usage = self.dictionary_usage(now).unwrap_or_default();
+        let usage = self.dictionary_usage(now);
         let is_flushed = trainer.generation != self.context.flushes.generation(now);
         let saved = trainer.library.dictionaries.iter().filter(|one| !usage.of(one.id()).is_unused());
         let saved = saved.map(|dictionary| SavedDictionary {
@@ -118,17 +117,17 @@ impl Cache {
         library.last_id = library.last_id.max(id);
     }
 
-    /// What names each dictionary. Gives nothing if keys moved between shards meanwhile.
-    fn dictionary_usage(&self, now: Now) -> Option<DictionaryUsage> {
+    /// What names each dictionary.
+    fn dictionary_usage(&self, now: Now) -> DictionaryUsage {
         // A shard has dropped every record below this by the time that it is counted.
         let floor = self.context.flash.as_ref().map_or(u64::MAX, |log| log.floor());
         let mut usage = DictionaryUsage::default();
-        let reshardings = self.context.reshardings.load(Relaxed);
+        let _still = self.moving_keys.read();
         for mut shard in self.each_shard(now) {
             shard.table.usage.forget_below(floor);
             usage.add(&shard.table.usage);
         }
-        (self.context.reshardings.load(Relaxed) == reshardings).then_some(usage)
+        usage
     }
 }
 
@@ -185,7 +184,7 @@ impl Trainer {
             return;
         }
         let settled = self.library.settled();
-        let Some(usage) = cache.dictionary_usage(now) else { return };
+        let usage = cache.dictionary_usage(now);
         let dropped = self.library.drop_unused(&settled, &usage);
         if dropped > 0 {
             self.publish(cache);

@@ -25,7 +25,7 @@ impl Cache {
         let context = &self.context;
         let pages = bytes / PAGE;
         let least = context.budget.lowest_limit();
-        let most = context.pool.capacity().min(MAX_PAGES / 4 * 3 * self.shards.len());
+        let most = context.pool.ceiling().min(MAX_PAGES / 4 * 3 * self.shards.len());
         if pages < least {
             return Err(LimitError::Below(least * PAGE));
         } else if pages > most {

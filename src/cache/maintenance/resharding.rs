@@ -1,56 +1,56 @@
 //! Using fewer shards under a lowered memory limit, and more again when it is raised.
 //!
-//! Each shard strands part of a page for every class. The shards of a large server would strand most of a
-//! small limit, so the last shard in use is merged into another until each has enough.
-//!
-//! This is the one place where a thread holds two shards' locks, the lower number first.
+//! The last shard in use is merged into its parent, or the next is split from it, a range of positions at a time.
+//! The keys arrive in no useful order, so the receiver's queues are then sorted, also in steps.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::cache::{CLASSES, Cache, Hash, Now, PAGE};
-
-/// The least that a shard should have. Shards are merged only once they hold no more than this, which
-/// bounds how long their locks are held.
-const SHARD_PAGES: usize = (8 << 20) / PAGE;
+use crate::cache::shard::{QueueSort, SHARD_PAGES};
+use crate::cache::shard_map::Move;
+use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
-    /// Merges or splits one shard, if the limit calls for it. Says whether it did.
+    /// Takes a step, if the limit calls for one. Says whether it did.
     pub(super) fn reshard(&self, now: Now) -> bool {
-        let context = &*self.context;
-        let active = self.shard_count();
-        let limit = context.target_limit.load(Relaxed);
-        let is_lowered = limit < context.options.memory / PAGE;
-        let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
-        match affordable.min(self.shards.len()) {
-            wanted if wanted > active => self.set_shard_count(active, active + 1, now),
-            wanted if wanted < active && context.pool.in_use() <= active * SHARD_PAGES => {
-                self.set_shard_count(active, active - 1, now)
-            }
-            _ => false,
-        }
-    }
-
-    fn set_shard_count(&self, old: usize, new: usize, now: Now) -> bool {
-        let last = old.max(new) - 1;
-        let mut parent = self.lock(last - (1 << last.ilog2()), now);
-        let mut child = self.lock(last, now);
-        // A flush between the two locks would let items from before it into a table from after it.
-        if parent.generation() != child.generation() || self.shard_count() != old {
+        let mut queue_sort = self.queue_sort.lock();
+        if let Some(sort) = &mut *queue_sort {
+            sort.prepare();
+            let has_more = self.lock(sort.shard(), now).sort_queues(sort, now);
+            queue_sort.take_if(|_| !has_more);
             return true;
         }
-        // The items' old pages may not come free until they have all moved, and each class starts a page.
-        let pool = &self.context.pool;
-        let giver = if new < old { &child } else { &parent };
-        if pool.in_use() + giver.table.pages() + CLASSES > pool.capacity() {
+        let map = self.context.shard_map();
+        let Some(rest) = map.next_move(self.context.wanted_shard_map()) else { return false };
+        // What is about to be evicted needn't be moved first.
+        let worth_moving = (map.count() * SHARD_PAGES).max(self.memory_limit() / PAGE);
+        if !rest.is_split && map.boundary() == 0 && self.context.pool.in_use() > worth_moving {
             return false;
         }
-        self.context.active_shards.store(new, Relaxed);
-        self.context.reshardings.fetch_add(1, Relaxed);
-        if new < old {
-            child.hand_over(&mut parent, |_| true, now);
+        let has_stepped = self.move_keys(&rest, now);
+        let moved = self.context.shard_map();
+        if moved != map && moved.boundary() == 0 {
+            *queue_sort = Some(QueueSort::new(if rest.is_split { rest.child } else { rest.parent }));
+        }
+        has_stepped
+    }
+
+    /// Makes the first part of a move. Says whether it is worth trying again at once.
+    fn move_keys(&self, rest: &Move, now: Now) -> bool {
+        let _moving = self.moving_keys.write();
+        let mut parent = self.lock(rest.parent, now);
+        let mut child = self.lock(rest.child, now);
+        // A flush between the two locks would let items from before it into a table from after it.
+        if parent.generation() != child.generation() {
+            return true;
+        }
+        let (from, to) = if rest.is_split { (&mut parent, &mut child) } else { (&mut child, &mut parent) };
+        let pool = &self.context.pool;
+        if pool.in_use() + to.pages_for_step() > pool.capacity() {
+            return false;
+        }
+        let step = from.first_step(rest);
+        self.context.set_shard_map(step.result());
+        from.hand_over(to, &step, now);
+        if step.result().count() == step.child {
             child.retire(now);
-        } else {
-            parent.hand_over(&mut child, |hash: Hash| hash.shard(new) == last, now);
         }
         true
     }

@@ -9,6 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
 use super::in_flight::InFlight;
 
+/// Address space above the highest limit, in pages. Moving keys or entries borrows from it for one step.
+const HEADROOM: usize = 2 * EXTENT_PAGES;
+
 /// The pages that any shard and class can take and give back.
 pub struct Pool {
     arena: Arena,
@@ -27,13 +30,19 @@ impl Deref for Pool {
 impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
-        let arena = Arena::reserve(ceiling.max(limit) / PAGE).or_else(|_| Arena::reserve(limit / PAGE))?;
+        let reserve = |bytes: usize| Arena::reserve(bytes / PAGE + HEADROOM);
+        let arena = reserve(ceiling.max(limit)).or_else(|_| reserve(limit))?;
         Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), in_flight: InFlight::default() })
     }
 
     /// In pages.
     pub fn limit(&self) -> usize {
         self.limit.load(Relaxed)
+    }
+
+    /// The highest that the limit can be.
+    pub fn ceiling(&self) -> usize {
+        self.capacity() - HEADROOM
     }
 
     pub fn set_limit(&self, pages: usize) {

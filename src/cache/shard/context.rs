@@ -13,9 +13,10 @@ use super::flash_copies::FlashCopies;
 use super::flush::Flushes;
 use crate::cache::flash_log::FlashLog;
 use crate::cache::key::Hasher;
-use crate::cache::memory::Pool;
 use crate::cache::memory::classes::Classes;
+use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
+use crate::cache::shard_map::ShardMap;
 use crate::cache::table::Item;
 use crate::cache::table::layout::HEADER;
 use crate::cache::table::subtable::IndexConfig;
@@ -23,6 +24,9 @@ use crate::cache::time::Now;
 
 /// Stands for a band or a shard with nothing to evict.
 pub const NO_VICTIM: f32 = f32::INFINITY;
+
+/// The least that a shard should have.
+pub const SHARD_PAGES: usize = (8 << 20) / PAGE;
 
 /// Is shown each evicted item, under its shard's lock.
 pub type EvictionWatcher = Box<dyn Fn(&Item, Now) + Send + Sync>;
@@ -38,10 +42,8 @@ pub struct ShardContext {
     pub pool: Arc<Pool>,
     /// In pages. The pool's limit follows it down a little at a time.
     pub target_limit: AtomicUsize,
-    /// How many of the shards have keys, and how often that has changed. A change holds the locks of the
-    /// two shards that it concerns.
-    pub active_shards: AtomicUsize,
-    pub reshardings: AtomicUsize,
+    /// A change holds the locks of the two shards that it concerns.
+    shard_map: AtomicU64,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
     /// For each shard, the score of what it would evict next, as an `f32`'s bits.
@@ -62,8 +64,7 @@ impl ShardContext {
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
             budget,
-            active_shards: AtomicUsize::new(count),
-            reshardings: AtomicUsize::new(0),
+            shard_map: AtomicU64::new(ShardMap::of(count).0),
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             victim_scores: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
@@ -87,9 +88,40 @@ impl ShardContext {
             .map(|(shard, victim_score)| (shard, f32::from_bits(victim_score)))
     }
 
-    /// One shard's share.
-    pub fn flash_index_pages(&self) -> usize {
-        self.budget.flash_index(self.target_limit.load(Relaxed)) / self.active_shards.load(Relaxed)
+    #[inline]
+    pub fn shard_map(&self) -> ShardMap {
+        ShardMap(self.shard_map.load(Relaxed))
+    }
+
+    pub fn set_shard_map(&self, map: ShardMap) {
+        self.shard_map.store(map.0, Relaxed);
+    }
+
+    /// As many as there are at the start.
+    pub fn max_shards(&self) -> usize {
+        self.victim_scores.len()
+    }
+
+    /// The shards that the limit calls for. Each strands part of a page for every class, so those of a large
+    /// server would strand most of a small limit.
+    pub fn wanted_shard_map(&self) -> ShardMap {
+        let limit = self.target_limit.load(Relaxed);
+        let is_lowered = limit < self.options.memory / PAGE;
+        let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
+        ShardMap::of(affordable.min(self.max_shards()))
+    }
+
+    /// For how many of the shards that there were at the start a shard has the keys.
+    pub fn index_shares(&self, shard: usize) -> usize {
+        self.max_shards() / self.shard_map().keys_per_own(shard)
+    }
+
+    /// One shard's share, by its share of the keys.
+    pub fn flash_index_pages(&self, shard: usize) -> usize {
+        let map = self.shard_map();
+        let pages = self.budget.flash_index(self.target_limit.load(Relaxed)) / map.keys_per_own(shard);
+        // Small shares are coarse and fill unevenly, which mustn't cost entries that merged ones will hold.
+        pages + if map > self.wanted_shard_map() { 2 } else { 0 }
     }
 
     #[inline]

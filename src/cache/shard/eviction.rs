@@ -217,7 +217,7 @@ impl Shard {
         };
         let by_score = |&a: &Handle, &b: &Handle| self.score_of(a, now).total_cmp(&self.score_of(b, now));
         let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_score);
-        let anywhere = || self.table.index.handles_at(self.table.index.position(hash)).find(may_go);
+        let anywhere = || self.table.index.handles_of_page(hash.position().into()).find(may_go);
         let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
         self.evict(victim, now);
         Ok(())

@@ -1,7 +1,10 @@
 //! Background work, a bounded step at a time. Correctness never waits for any of it.
 
+use std::ops::Range;
+
 use super::Shard;
 use super::victims::VictimChoice;
+use crate::cache::key::Hash;
 use crate::cache::memory::classes::ClassSet;
 use crate::cache::table::Item;
 use crate::cache::table::handle::Handle;
@@ -163,7 +166,7 @@ impl Shard {
 
     fn maintain_indexes(&mut self, now: Now) -> bool {
         let mut busy = self.begin_merge();
-        self.fit_flash_index();
+        self.fit_indexes();
         let table = &mut self.table;
         let cursors = &mut self.cursors;
         // A merge has few items to move, and a split has writes to help it along.
@@ -174,51 +177,67 @@ impl Shard {
         });
         if let Some(flash) = table.flash.as_mut().filter(|flash| flash.is_ready()) {
             // A whole pass takes ten minutes at most, however seldom the maintainer comes.
-            for _ in 0..8.max(flash.directory.pages() / 1024) {
+            for _ in 0..8.max(flash.pages() / 1024) {
                 table.slabs.spare.extend(flash.tidy(cursors.flash, now));
-                cursors.flash = flash.directory.next_position(cursors.flash).unwrap_or(0);
+                cursors.flash = flash.next_position(cursors.flash).unwrap_or(0);
             }
             busy |= flash.is_oversized();
+            busy |= flash.reshape(&mut table.slabs.spare, &self.context.pool);
         }
         busy
     }
 
-    /// Shows `visit` the live items of one index page, from a position on, and removes those for
-    /// which it returns false. Returns the position to go on from.
+    /// Shows `visit` the live items of one index page that lie in a range of positions, and removes those for
+    /// which it returns false. With `among`, it passes over other keys. Returns the position to go on from.
     ///
     /// Items are met in the order of their hashes, so one that is there from the first step to the
     /// last is seen exactly once, however it is moved or the index reshaped in between. Only a step
     /// that has many to remove stops within the page, and then the next shows some of them again.
-    pub fn scan(&mut self, from: u32, now: Now, visit: &mut impl FnMut(Item) -> bool) -> Option<u32> {
+    pub fn scan(
+        &mut self,
+        positions: Range<u64>,
+        among: Option<impl Fn(Hash) -> bool>,
+        now: Now,
+        visit: &mut impl FnMut(Item) -> bool,
+    ) -> u64 {
         /// How many items ahead the loop starts loading, to hide the wait for memory.
         const AHEAD: usize = 16;
         /// Removing costs far more than looking, so this bounds the hold of the lock.
         const MAX_REMOVED: usize = 512;
         self.table.advance_index(usize::MAX);
         let table = &mut self.table;
-        let items: Vec<Handle> = table.index.handles_at(from).collect();
-        let directory = &table.index.directory;
-        let starts_within = from > 0 && directory.find(from - 1) == directory.find(from);
-        let mut next = directory.next_position(from);
+        let from = positions.start;
+        let items: Vec<Handle> = table.index.handles_of_page(from).collect();
+        let end = table.index.end_of_page(from);
+        // Hashing every key would take most of the time.
+        let takes_all = among.is_none()
+            && end <= positions.end
+            && (from == 0 || table.index.end_of_page(from - 1) == from);
+        let is_wanted = |hash: Hash| {
+            positions.contains(&hash.position().into()) && among.as_ref().is_none_or(|among| among(hash))
+        };
+        let mut next = end.min(positions.end);
         let mut unwanted = Vec::new();
         for (at, &handle) in items.iter().enumerate() {
             if let Some(&ahead) = items.get(at + AHEAD) {
                 table.slabs.prefetch(ahead);
             }
             let item = table.item(handle);
-            let was_seen = starts_within && table.index.position(table.hash_of(handle)) < from;
-            if !was_seen && !item.meta().expiry.has_passed(now) && !visit(item) {
-                let hash = table.hash_of(handle);
-                unwanted.push((table.index.position(hash), hash, handle));
+            if (takes_all || is_wanted(table.hash_of(handle)))
+                && !item.meta().expiry.has_passed(now)
+                && !visit(item)
+            {
+                unwanted.push((table.hash_of(handle), handle));
             }
         }
         if unwanted.len() > MAX_REMOVED {
             // The lowest go, so that every step advances however fast clients store more.
-            let last = unwanted.select_nth_unstable_by_key(MAX_REMOVED, |&(position, ..)| position).1.0;
-            unwanted.retain(|&(position, ..)| position <= last);
-            next = last.checked_add(1);
+            let last =
+                unwanted.select_nth_unstable_by_key(MAX_REMOVED, |(hash, _)| hash.position()).1.0.position();
+            unwanted.retain(|(hash, _)| hash.position() <= last);
+            next = u64::from(last) + 1;
         }
-        for (_, hash, handle) in unwanted {
+        for (hash, handle) in unwanted {
             table.remove(hash, table.index.entry_of(hash, handle));
         }
         next

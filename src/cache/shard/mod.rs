@@ -17,6 +17,7 @@ mod guard;
 mod lru;
 mod maintenance;
 mod operations;
+mod queue_sort;
 mod resharding;
 mod shrink;
 mod victims;
@@ -37,7 +38,7 @@ use crate::cache::table::queues::Queue;
 use crate::cache::table::{Hints, OwnedValue, Table};
 use crate::cache::time::Now;
 
-pub use self::context::ShardContext;
+pub use self::context::{SHARD_PAGES, ShardContext};
 pub use self::deleted_prefixes::DeletedPrefix;
 pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
 pub use self::eviction::{Effort, ReclaimResult};
@@ -45,6 +46,7 @@ pub use self::eviction::{Effort, ReclaimResult};
 pub use self::flash::PLANTED_FAULT;
 pub use self::guard::ShardGuard;
 pub use self::operations::Concatenation;
+pub use self::queue_sort::QueueSort;
 
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
 pub enum Blocked {
@@ -99,7 +101,7 @@ impl Shard {
     pub fn new(number: usize, hints: Arc<Hints>, context: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
-            table: new_table(&context, &hints),
+            table: new_table(&context, number, &hints),
             flushed: Vec::new(),
             flushed_is_whole: false,
             flushed_at: 0,
@@ -140,7 +142,7 @@ impl Shard {
             self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
             self.drop_flushed();
         }
-        let old = std::mem::replace(&mut self.table, new_table(&self.context, &self.hints));
+        let old = std::mem::replace(&mut self.table, new_table(&self.context, self.number, &self.hints));
         self.flushed.push(old);
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
@@ -238,12 +240,13 @@ impl Shard {
     }
 }
 
-fn new_table(context: &ShardContext, hints: &Arc<Hints>) -> Table {
+fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table {
     let ShardContext { classes, index_config, hasher, pool, .. } = context;
     let mut table = Table::new(classes.clone(), *index_config, hasher.clone(), hints.clone(), pool.clone());
     table.flash = context
         .flash
         .as_ref()
-        .map(|log| FlashIndex::new(context.flash_index_pages(), log.floor(), log.page_len()));
+        .map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.page_len()));
+    table.index.set_shares(context.index_shares(shard));
     table
 }

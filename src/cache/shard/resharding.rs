@@ -1,14 +1,17 @@
 //! Moving keys to another shard, with both locked.
 
-use std::cmp::Reverse;
-
 use super::{Shard, new_table};
-use crate::cache::key::{Hash, Key};
-use crate::cache::memory::classes::SizeBand;
+use crate::cache::key::{Hash, Key, POSITIONS};
+use crate::cache::memory::PAGE;
+use crate::cache::memory::classes::{CLASSES, ClassSet};
+use crate::cache::shard_map::Move;
+use crate::cache::table::flash_index::MAX_ROOTS;
 use crate::cache::table::handle::Handle;
-use crate::cache::table::queues::Queue;
 use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::Now;
+
+/// What one step moves on average, in items or in kibibytes. That takes about a millisecond.
+const WORK_PER_STEP: usize = 1024;
 
 /// Enough for one item's chunks, and for both indexes to grow.
 const PAGES_PER_ITEM: usize = 8;
@@ -18,49 +21,51 @@ impl Shard {
         self.generation
     }
 
-    /// Gives `to` the items and flash entries whose hashes `belongs` picks.
-    pub fn hand_over(&mut self, to: &mut Self, belongs: impl Fn(Hash) -> bool, now: Now) {
+    /// As much of a move from this shard as one step should take on. The hash spreads keys evenly.
+    pub fn first_step(&self, rest: &Move) -> Move {
+        let entries = self.table.flash.as_ref().map_or(0, |index| index.live.items as usize);
+        let work = self.table.index.len() + entries / 2 + self.table.slabs.page_count() * (PAGE >> 10);
+        let spread_over = if rest.is_split { POSITIONS } else { rest.positions.end };
+        rest.first((spread_over * WORK_PER_STEP as u64).div_ceil(work.max(1) as u64))
+    }
+
+    /// The pages that taking in a step may need, before the other shard frees as many.
+    pub fn pages_for_step(&self) -> usize {
+        2 * WORK_PER_STEP / (PAGE >> 10) + CLASSES + MAX_ROOTS + self.table.index.directory.missing_roots()
+    }
+
+    /// Gives `to` the items and flash entries that a step names.
+    pub fn hand_over(&mut self, to: &mut Self, step: &Move, now: Now) {
         // A key's CAS mustn't go back, and neither shard knows what the other has given out.
         self.cas_values = 0..0;
         to.cas_values = 0..0;
-        self.fit_flash_index();
-        to.fit_flash_index();
-        to.table.usage.share_flash(&self.table.usage);
-        for entry in self.table.flash.iter().flat_map(|index| index.entries()).collect::<Vec<_>>() {
-            let hash = Hash::from_digest(entry.digest);
-            if belongs(hash) {
-                self.forget_on_flash(hash);
-                // A clean item moves without its record, and is written again if it is evicted.
-                if !entry.in_ram {
-                    to.borrow_pages();
-                    to.import_entry(entry);
-                }
+        to.fit_indexes();
+        for (hash, item) in self.table.items_at(step.positions.clone()) {
+            if step.contains(hash) {
+                self.move_item(item, hash, to, now);
             }
         }
-        for (band, queue) in SizeBand::all().flat_map(|band| Queue::ALL.map(|queue| (band, queue))) {
-            for item in self.items_in(band, queue) {
-                let hash = self.table.hash_of(item);
-                if belongs(hash) {
-                    self.move_item(item, hash, to, now);
-                }
-            }
-            // The two shards' items take their places among each other.
-            let mut items = to.items_in(band, queue);
-            items.sort_by_cached_key(|&item| Reverse(to.table.slabs.header(item).accessed().age(now)));
-            for item in items {
-                to.table.requeue(band, item, queue);
-            }
+        to.table.usage.share_flash(&self.table.usage);
+        let entries = self.table.flash.iter().flat_map(|index| index.entries_in(step.positions.clone()));
+        for entry in
+            entries.filter(|entry| step.contains(Hash::from_digest(entry.digest))).collect::<Vec<_>>()
+        {
+            self.forget_on_flash(Hash::from_digest(entry.digest));
+            to.borrow_pages();
+            to.import_entry(entry);
+        }
+        // The items came from all over its pages, and a store would evict for want of those.
+        let mut moved = 0;
+        while moved < 2 * WORK_PER_STEP
+            && let Some(chunks) = self.compact(ClassSet::ALL)
+        {
+            moved += chunks + (PAGE >> 10);
         }
         self.refresh_scores(now);
         to.refresh_scores(now);
     }
 
-    /// From the tail to the head.
-    fn items_in(&self, band: SizeBand, queue: Queue) -> Vec<Handle> {
-        let tail = self.table.queues.list(band, queue).tail;
-        std::iter::successors(tail, |&item| self.table.slabs.header(item).newer).collect()
-    }
-
+    /// A clean item moves without its record, and is written again if it is evicted.
     fn move_item(&mut self, handle: Handle, hash: Hash, to: &mut Self, now: Now) {
         let item = self.table.item(handle);
         let header = *self.table.slabs.header(handle);
@@ -68,10 +73,16 @@ impl Shard {
         let new_item =
             NewItem { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
         to.borrow_pages();
-        if let Ok(moved) = to.put(&new_item, None, now) {
-            to.table.slabs.header_mut(moved).copy_use(&header);
-            to.table.requeue(item.band(), moved, item.queue());
-        }
+        to.make_index_room(hash);
+        let traffic = to.tracker.traffic;
+        let Ok(moved) = to.put(&new_item, None, now) else {
+            // Only stores that have just taken the last of the address space can bring this about.
+            self.evict(handle, now);
+            return;
+        };
+        to.tracker.traffic = traffic;
+        to.table.slabs.header_mut(moved).copy_use(&header);
+        to.table.requeue(item.band(), moved, item.queue());
         drop(value);
         self.table.remove(hash, self.table.index.entry_of(hash, handle));
         to.table.slabs.spare.append(&mut self.table.slabs.spare);
@@ -79,7 +90,9 @@ impl Shard {
 
     /// Takes pages even beyond the limit, so that a move evicts nothing. The other shard frees as many.
     fn borrow_pages(&mut self) {
-        let wanted = PAGES_PER_ITEM + self.table.index.directory.missing_roots();
+        let flash_roots =
+            self.table.flash.as_ref().map_or(0, |index| if index.is_ready() { 0 } else { MAX_ROOTS });
+        let wanted = PAGES_PER_ITEM + self.table.index.directory.missing_roots() + flash_roots;
         while self.table.slabs.spare.len() < wanted
             && let Some(page) = self.context.pool.take_below(usize::MAX)
         {
@@ -87,15 +100,29 @@ impl Shard {
         }
     }
 
+    /// Splits a full index page, even if the index is fixed.
+    fn make_index_room(&mut self, hash: Hash) {
+        while !self.table.index.has_room(hash) {
+            self.table.advance_index(usize::MAX);
+            if !self.table.index.has_room(hash) {
+                let Some(page) = self.table.slabs.spare.pop() else { return };
+                self.table.index.split(hash, page);
+            }
+        }
+    }
+
     /// Gives up all that an empty shard holds.
     pub fn retire(&mut self, now: Now) {
-        self.table = new_table(&self.context, &self.hints);
+        self.return_spare_pages();
+        self.table = new_table(&self.context, self.number, &self.hints);
         self.refresh_scores(now);
     }
 
-    pub fn fit_flash_index(&mut self) {
+    /// Lets the indexes be as large as the limit and the shard's share of the keys allow.
+    pub fn fit_indexes(&mut self) {
+        self.table.index.set_shares(self.context.index_shares(self.number));
         if let Some(index) = &mut self.table.flash {
-            index.set_max_pages(self.context.flash_index_pages());
+            index.set_max_pages(self.context.flash_index_pages(self.number));
         }
     }
 }

@@ -63,13 +63,12 @@ impl ShrinkStep<'_> {
 
     fn lower_indexes(&mut self, table: &mut Table, position: &mut u32) {
         for _ in 0..INDEX_PAGES {
-            let directories =
-                [Some(&mut table.index.directory), table.flash.as_mut().map(|flash| &mut flash.directory)];
-            let next = directories.into_iter().flatten().filter_map(|directory| {
-                directory.relocate(*position, |page| self.lower(page));
-                directory.next_position(*position)
+            table.index.directory.relocate(*position, |page| self.lower(page));
+            let next_on_flash = table.flash.as_mut().and_then(|flash| {
+                flash.relocate(*position, |page| self.lower(page));
+                flash.next_position(*position)
             });
-            let next = next.min();
+            let next = table.index.directory.next_position(*position).into_iter().chain(next_on_flash).min();
             if self.is_spent() {
                 return;
             }

@@ -1,5 +1,6 @@
 //! The [`Table`] itself: its parts, finding a key among them, and giving their pages back.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::flash_index::FlashIndex;
@@ -93,6 +94,29 @@ impl Table {
         self.queues.push(&mut self.slabs, band, queue, item);
     }
 
+    /// Moves an item within its queue, to the newer side of another or else to the tail.
+    pub fn requeue_after(&mut self, band: SizeBand, item: Handle, older: Option<Handle>) {
+        self.queues.unlink(&mut self.slabs, band, item);
+        self.queues.insert_after(&mut self.slabs, band, item, older);
+    }
+
+    /// The items of the index pages that have these positions of the hash, and so some others too.
+    pub fn items_at(&mut self, positions: Range<u64>) -> Vec<(Hash, Handle)> {
+        /// How many items ahead the loop starts loading, to hide the wait for memory.
+        const AHEAD: usize = 16;
+        self.advance_index(usize::MAX);
+        let starts = std::iter::successors(Some(positions.start), |&from| Some(self.index.end_of_page(from)));
+        let handles: Vec<_> = starts
+            .take_while(|&from| from < positions.end)
+            .flat_map(|from| self.index.handles_of_page(from))
+            .collect();
+        let with_hash = |(at, &handle): (usize, &Handle)| {
+            handles.get(at + AHEAD).inspect(|&&ahead| self.slabs.prefetch(ahead));
+            (self.hash_of(handle), handle)
+        };
+        handles.iter().enumerate().map(with_hash).collect()
+    }
+
     /// Starts loading the item that follows a queue's tail, which the next move will write to.
     #[inline]
     pub fn prefetch_tail(&self, band: SizeBand, queue: Queue) {
@@ -136,7 +160,7 @@ impl Table {
     }
 
     pub fn flash_index_pages(&self) -> usize {
-        self.flash.as_ref().map_or(0, |flash| flash.directory.pages())
+        self.flash.as_ref().map_or(0, FlashIndex::pages)
     }
 
     pub fn pages(&self) -> usize {
@@ -160,7 +184,7 @@ impl Table {
                 continue;
             }
             let page = self.slabs.dismantle().or_else(|| self.index.directory.dismantle());
-            let Some(page) = page.or_else(|| self.flash.as_mut()?.directory.dismantle()) else {
+            let Some(page) = page.or_else(|| self.flash.as_mut()?.dismantle()) else {
                 return false;
             };
             self.pool.give_back(page);

@@ -22,6 +22,7 @@ pub struct Directory {
     roots: usize,
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
+    pages: usize,
     hints: Option<Arc<Hints>>,
 }
 
@@ -30,7 +31,7 @@ impl Directory {
         let mut subtables = Slots::default();
         let entries =
             (0..roots).map(|_| subtables.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
-        Self { entries, depth: 0, subtables, roots, backed_roots: 0, hints }
+        Self { entries, depth: 0, subtables, roots, backed_roots: 0, pages: 0, hints }
     }
 
     #[inline]
@@ -53,7 +54,7 @@ impl Directory {
     }
 
     pub fn pages(&self) -> usize {
-        self.subtables.len() + self.backed_roots - self.roots
+        self.pages
     }
 
     #[inline]
@@ -71,6 +72,7 @@ impl Directory {
         self.subtables[self.entries[self.backed_roots]].page = Some(page);
         self.publish(self.backed_roots..self.backed_roots + 1);
         self.backed_roots += 1;
+        self.pages += 1;
     }
 
     /// The entries of the subtable that holds a position.
@@ -95,6 +97,7 @@ impl Directory {
         }
         let run = self.run(position);
         page.fill(0);
+        self.pages += 1;
         self.subtables[old].depth += 1;
         let new =
             self.subtables.insert(Subtable { page: Some(page), len: 0, depth: self.subtables[old].depth });
@@ -118,7 +121,12 @@ impl Directory {
     }
 
     pub fn remove(&mut self, id: SubtableId) -> Option<Page> {
-        self.subtables.remove(id).page
+        self.subtables.remove(id).page.inspect(|_| self.pages -= 1)
+    }
+
+    /// Takes a position's page for good. Only for a directory that is being emptied in order.
+    pub fn take_page(&mut self, position: u32) -> Option<Page> {
+        self.subtable_mut(self.find(position)).page.take().inspect(|_| self.pages -= 1)
     }
 
     /// Lets `change` put the contents of a position's page elsewhere in the arena.
@@ -131,8 +139,7 @@ impl Directory {
     /// Gives up any page at all. Only for a directory that is being thrown away.
     pub fn dismantle(&mut self) -> Option<Page> {
         let page = std::iter::from_fn(|| self.subtables.pop()).find_map(|subtable| subtable.page);
-        self.roots = self.backed_roots;
-        page
+        page.inspect(|_| self.pages -= 1)
     }
 
     fn point(&mut self, entries: Range<usize>, id: SubtableId) {

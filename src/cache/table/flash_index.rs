@@ -5,16 +5,16 @@
 //! simply dead, and their slots count as free. Any other page is emptied entry by entry.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::directory::Directory;
+use super::flash_directory::FlashDirectory;
+pub use super::flash_directory::MAX_ROOTS;
 use super::flash_entry::{FlashEntry, FlashTotals, digest_in};
-use super::subtable::{Subtable, SubtableId};
+use super::subtable::Subtable;
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Page};
+use crate::cache::memory::{PAGE, Page, Pool};
 use crate::cache::time::Now;
 
-/// See [`FlashIndex::new`].
-pub const MAX_ROOTS: usize = 15;
 /// The entries of one bucket, which is two cache lines.
 const WAYS: usize = 8;
 const SLOTS: usize = PAGE / size_of::<u128>();
@@ -55,8 +55,7 @@ struct PageTotals {
 /// One shard's entries for the flash log, with the live totals of each page of the log. A digest
 /// has at most one entry.
 pub struct FlashIndex {
-    pub directory: Directory,
-    max_depth: u32,
+    directory: FlashDirectory,
     /// A position in the fullest subtable that is known to be waiting for a page to split into.
     crowded: Option<u32>,
     /// Where the log's oldest page starts, and how long its pages are.
@@ -71,13 +70,10 @@ pub struct FlashIndex {
 }
 
 impl FlashIndex {
-    /// The index grows to about `max_pages`. With 8 to 15 roots, every subtable is as deep as the
-    /// others when it gets there, so they fill evenly and little of the allowance goes unused.
+    /// The index grows to about `max_pages`.
     pub fn new(max_pages: usize, floor: u64, page_len: u64) -> Self {
-        let max_depth = (max_pages / MAX_ROOTS.div_ceil(2)).max(1).ilog2();
         Self {
-            directory: Directory::new((max_pages >> max_depth).max(1), None),
-            max_depth,
+            directory: FlashDirectory::new(max_pages),
             crowded: None,
             floor,
             page_len,
@@ -88,19 +84,21 @@ impl FlashIndex {
     }
 
     pub fn set_max_pages(&mut self, pages: usize) {
-        let max_depth = (pages / self.directory.roots()).max(1).ilog2();
-        if max_depth != self.max_depth {
-            self.max_depth = max_depth;
-            self.crowded = None;
-        }
+        let before = self.directory.max_pages();
+        self.directory.set_max_pages(pages);
+        self.crowded.take_if(|_| self.directory.max_pages() < before);
+    }
+
+    pub fn pages(&self) -> usize {
+        self.directory.pages()
     }
 
     pub fn is_oversized(&self) -> bool {
-        self.directory.pages() > self.directory.roots() << self.max_depth
+        self.pages() > self.directory.max_pages()
     }
 
     fn capacity(&self) -> u64 {
-        ((self.directory.roots() << self.max_depth) * ENTRIES_PER_PAGE) as u64
+        (self.directory.max_pages() * ENTRIES_PER_PAGE) as u64
     }
 
     pub fn is_full(&self) -> bool {
@@ -159,36 +157,40 @@ impl FlashIndex {
         FlashTotals::of(entry)
     }
 
-    fn locate(&self, digest: u64) -> (SubtableId, Option<usize>) {
-        let id = self.directory.find(Hash::from_digest(digest).position());
-        let slots = self.directory.subtable(id).slots();
-        (
-            id,
-            candidates(digest)
-                .find(|&at| slots.get(at).is_some_and(|&slot| slot != 0 && digest_in(slot) == digest)),
-        )
+    fn subtable(&self, position: u32) -> &Subtable {
+        let directory = self.directory.at(position);
+        directory.subtable(directory.find(position))
+    }
+
+    fn subtable_mut(&mut self, position: u32) -> &mut Subtable {
+        let directory = self.directory.at_mut(position);
+        directory.subtable_mut(directory.find(position))
+    }
+
+    /// The number of a hash's slot, and what it holds.
+    fn locate(&self, hash: Hash) -> Option<(usize, u128)> {
+        let slots = self.subtable(hash.position()).slots();
+        let mut slots = candidates(hash.digest()).filter_map(|at| Some((at, *slots.get(at)?)));
+        slots.find(|&(_, slot)| slot != 0 && digest_in(slot) == hash.digest())
     }
 
     pub fn get(&self, hash: Hash) -> Option<FlashEntry> {
-        let (id, at) = self.locate(hash.digest());
-        FlashEntry::unpack(self.directory.subtable(id).slots()[at?], self.floor)
+        FlashEntry::unpack(self.locate(hash)?.1, self.floor)
     }
 
     pub fn remove(&mut self, hash: Hash) -> Option<FlashEntry> {
-        let (id, at) = self.locate(hash.digest());
-        let slot = self.directory.subtable_mut(id).set_slot(at?, 0);
+        let (at, slot) = self.locate(hash)?;
+        self.subtable_mut(hash.position()).set_slot(at, 0);
         self.count(slot, u64::saturating_sub);
         FlashEntry::unpack(slot, self.floor)
     }
 
     /// Changes an entry where it lies. `change` must leave its digest as it is.
     pub fn update(&mut self, hash: Hash, change: impl FnOnce(&mut FlashEntry)) {
-        let (id, Some(at)) = self.locate(hash.digest()) else { return };
-        let Some(mut entry) = FlashEntry::unpack(self.directory.subtable(id).slots()[at], self.floor) else {
-            return;
-        };
+        let Some((at, old)) = self.locate(hash) else { return };
+        let Some(mut entry) = FlashEntry::unpack(old, self.floor) else { return };
         change(&mut entry);
-        let old = self.directory.subtable_mut(id).set_slot(at, entry.pack());
+        self.subtable_mut(hash.position()).set_slot(at, entry.pack());
         self.count(old, u64::saturating_sub);
         self.count(entry.pack(), u64::saturating_add);
     }
@@ -204,12 +206,15 @@ impl FlashIndex {
         self.remove(hash);
         self.count(entry.pack(), u64::saturating_add);
         self.settle(entry.pack());
-        let at = |position| self.directory.subtable(self.directory.find(position));
-        let subtable = at(hash.position());
-        if subtable.len >= self.crowded.map_or(SPLIT_AT, |other| at(other).len)
-            && subtable.depth < self.max_depth
+        self.note_if_crowded(hash.position());
+    }
+
+    fn note_if_crowded(&mut self, position: u32) {
+        let subtable = self.subtable(position);
+        if subtable.len >= self.crowded.map_or(SPLIT_AT, |other| self.subtable(other).len)
+            && subtable.depth < self.directory.max_depth(position)
         {
-            self.crowded = Some(hash.position());
+            self.crowded = Some(position);
         }
     }
 
@@ -217,7 +222,7 @@ impl FlashIndex {
     fn settle(&mut self, slot: u128) {
         let floor = self.floor;
         let digest = digest_in(slot);
-        let subtable = self.directory.subtable_mut(self.directory.find(Hash::from_digest(digest).position()));
+        let subtable = self.subtable_mut(Hash::from_digest(digest).position());
         let position_at =
             |at: usize| FlashEntry::unpack(subtable.slots()[at], floor).map(|entry| entry.location.position);
         let free_slot = |digest| {
@@ -253,60 +258,113 @@ impl FlashIndex {
         match self.crowded.take() {
             None => self.directory.back_root(page),
             Some(position) => {
-                let (old, _) = self.directory.split(position, page);
-                self.redistribute(old);
+                let directory = self.directory.at_mut(position);
+                let (old, _) = directory.split(position, page);
+                let old = directory.subtable_mut(old);
+                let slots: Vec<_> = (0..SLOTS).map(|at| old.set_slot(at, 0)).collect();
+                self.live_among(&slots).for_each(|slot| self.settle(slot));
             }
         }
     }
 
-    fn redistribute(&mut self, id: SubtableId) {
-        let subtable = self.directory.subtable_mut(id);
-        let slots: Vec<_> = (0..SLOTS).map(|at| subtable.set_slot(at, 0)).collect();
+    fn live_among<'a>(&self, slots: &'a [u128]) -> impl Iterator<Item = u128> + use<'a> {
         let floor = self.floor;
-        for slot in slots.into_iter().filter(|&slot| FlashEntry::unpack(slot, floor).is_some()) {
-            self.settle(slot);
-        }
+        slots.iter().copied().filter(move |&slot| FlashEntry::unpack(slot, floor).is_some())
     }
 
     /// Clears a position's subtable of dead and expired entries, and merges it with its buddy if they
     /// are nearly empty or the index must shrink. Returns the page that frees.
     pub fn tidy(&mut self, position: u32, now: Now) -> Option<Page> {
-        let id = self.directory.find(position);
-        for at in 0..self.directory.subtable(id).slots().len() {
-            let slot = self.directory.subtable(id).slots()[at];
+        for at in 0..self.subtable(position).slots().len() {
+            let slot = self.subtable(position).slots()[at];
             if slot != 0
                 && FlashEntry::unpack(slot, self.floor).is_none_or(|entry| entry.expiry.has_passed(now))
             {
-                self.directory.subtable_mut(id).set_slot(at, 0);
+                self.subtable_mut(position).set_slot(at, 0);
                 self.count(slot, u64::saturating_sub);
             }
         }
-        let buddy = self.directory.buddy(position)?;
-        let own = self.directory.subtable(id);
-        let other = self.directory.subtable(buddy);
-        if own.depth <= self.max_depth && own.len + other.len >= SPLIT_AT / 2 {
+        let buddy = self.directory.at(position).buddy(position).filter(|_| self.directory.has_its_shape())?;
+        let own = self.subtable(position);
+        let other = self.directory.at(position).subtable(buddy);
+        if own.depth <= self.directory.max_depth(position) && own.len + other.len >= SPLIT_AT / 2 {
             return None;
         }
-        self.directory.merge(position);
-        self.redistribute(buddy);
-        self.directory.remove(buddy)
+        self.crowded = None;
+        let directory = self.directory.at_mut(position);
+        directory.merge(position);
+        let page = directory.remove(buddy)?;
+        self.live_among(bytemuck::cast_slice(&page[..])).for_each(|slot| self.settle(slot));
+        Some(page)
+    }
+
+    /// Takes a step towards the shape that suits its allowance, and says whether it did. It borrows pages even
+    /// beyond the limit, and frees about as many.
+    pub fn reshape(&mut self, spare: &mut Vec<Page>, pool: &Pool) -> bool {
+        /// Each takes about a tenth of a millisecond.
+        const PAGES_PER_STEP: usize = 8;
+        /// New roots, and splits down to where the entries of one old page lie.
+        const BORROWED: usize = MAX_ROOTS + 32;
+        for done in 0..PAGES_PER_STEP {
+            if self.directory.has_its_shape() {
+                return done > 0;
+            }
+            spare.extend((spare.len()..BORROWED).map_while(|_| pool.take_below(usize::MAX)));
+            if spare.len() < BORROWED {
+                return done > 0;
+            }
+            self.crowded = None;
+            let Some(page) = self.directory.take_old_page(spare) else { continue };
+            for slot in self.live_among(bytemuck::cast_slice(&page[..])) {
+                self.settle(slot);
+                self.note_if_crowded(Hash::from_digest(digest_in(slot)).position());
+                if let Some(page) = self.crowded.and_then(|_| spare.pop()) {
+                    self.add_page(page);
+                }
+            }
+            spare.push(page);
+        }
+        true
+    }
+
+    /// The first position after the subtable that holds this one.
+    pub fn next_position(&self, position: u32) -> Option<u32> {
+        self.directory.next_position(position)
+    }
+
+    /// Lets `change` put the contents of a position's page elsewhere in the arena.
+    pub fn relocate(&mut self, position: u32, change: impl FnOnce(&mut Page) -> bool) {
+        self.directory.at_mut(position).relocate(position, change);
+    }
+
+    /// Takes a position's page for good. Only for an index that is being emptied in order.
+    pub fn take_page(&mut self, position: u32) -> Option<Page> {
+        self.directory.at_mut(position).take_page(position)
+    }
+
+    /// Gives up any page at all. Only for an index that is being thrown away.
+    pub fn dismantle(&mut self) -> Option<Page> {
+        self.directory.dismantle()
     }
 
     /// The live entries of a position's subtable.
     pub fn entries_at(&self, position: u32) -> impl Iterator<Item = FlashEntry> {
-        let slots = self.directory.subtable(self.directory.find(position)).slots();
-        slots.iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
+        self.subtable(position).slots().iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = FlashEntry> {
-        let positions = std::iter::successors(Some(0), |&position| self.directory.next_position(position));
-        positions.flat_map(|position| self.entries_at(position))
+    /// Those of the subtables that have these positions, and so some others too.
+    pub fn entries_in(&self, positions: Range<u64>) -> impl Iterator<Item = FlashEntry> {
+        let starts =
+            std::iter::successors(Some(positions.start as u32), |&position| self.next_position(position));
+        starts
+            .take_while(move |&start| u64::from(start) < positions.end)
+            .flat_map(|start| self.entries_at(start))
     }
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         let mut live = FlashTotals::default();
-        for entry in self.entries() {
+        for entry in self.entries_in(0..crate::cache::key::POSITIONS) {
             assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
             live.add(FlashTotals::of(entry));
         }

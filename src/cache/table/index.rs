@@ -12,7 +12,7 @@ use super::directory::Directory;
 use super::handle::Handle;
 use super::hints::Hints;
 use super::subtable::{IndexConfig, SubtableId};
-use crate::cache::key::Hash;
+use crate::cache::key::{Hash, POSITIONS};
 use crate::cache::memory::Page;
 use crate::cpu;
 
@@ -48,11 +48,24 @@ pub struct Index {
     config: IndexConfig,
     moving: Option<Migration>,
     len: usize,
+    /// How often a root may be split, if the index is fixed.
+    max_depth: u32,
 }
 
 impl Index {
     pub fn new(config: IndexConfig, hints: Arc<Hints>) -> Self {
-        Self { directory: Directory::new(config.roots, Some(hints)), config, moving: None, len: 0 }
+        Self {
+            directory: Directory::new(config.roots, Some(hints)),
+            config,
+            moving: None,
+            len: 0,
+            max_depth: 0,
+        }
+    }
+
+    /// A fixed index that has the keys of several shards may have the slots of as many.
+    pub fn set_shares(&mut self, shares: usize) {
+        self.max_depth = shares.ilog2();
     }
 
     pub fn len(&self) -> usize {
@@ -63,7 +76,7 @@ impl Index {
         self.directory.pages().max(self.config.roots) * SLOTS_PER_PAGE
     }
 
-    pub fn position(&self, hash: Hash) -> u32 {
+    fn position(&self, hash: Hash) -> u32 {
         self.config.position(hash)
     }
 
@@ -216,15 +229,22 @@ impl Index {
         buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles()).flatten()
     }
 
-    /// The items in a position's subtable, which is all of them only while nothing is moving.
-    pub fn handles_at(&self, position: u32) -> impl Iterator<Item = Handle> {
-        let buckets = self.directory.subtable(self.directory.find(position)).buckets();
+    /// The items in the subtable for a position of the hash, which is all of them only while nothing is moving.
+    pub fn handles_of_page(&self, position: u64) -> impl Iterator<Item = Handle> {
+        let buckets = self.directory.subtable(self.home(Hash::at(0, position as u32))).buckets();
         buckets.into_iter().flatten().flat_map(Bucket::handles).flatten()
+    }
+
+    /// The first position of the hash after that subtable. It is [`POSITIONS`] after the last.
+    pub fn end_of_page(&self, position: u64) -> u64 {
+        let next = self.directory.next_position(self.position(Hash::at(0, position as u32)));
+        next.filter(|_| position < POSITIONS).map_or(POSITIONS, |next| self.config.first_at(next))
     }
 
     #[inline]
     pub fn wants_split(&self, hash: Hash) -> bool {
-        self.len_of(self.home(hash)) >= SPLIT_AT && self.config.grows && self.moving.is_none()
+        let home = self.directory.subtable(self.home(hash));
+        home.len >= SPLIT_AT && (self.config.grows || home.depth < self.max_depth) && self.moving.is_none()
     }
 
     pub fn split(&mut self, hash: Hash, page: Page) {

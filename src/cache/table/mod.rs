@@ -18,6 +18,7 @@ pub mod compressed;
 mod contents;
 mod directory;
 mod edit;
+mod flash_directory;
 pub mod flash_entry;
 pub mod flash_index;
 pub mod handle;

@@ -90,6 +90,16 @@ impl Queues {
         list.len += 1;
     }
 
+    /// Puts an item that is in no queue on the newer side of another, or else at the tail.
+    pub fn insert_after(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle, older: Option<Handle>) {
+        let list = self.list_mut(band, Queue::of(slabs.header(item)));
+        list.len += 1;
+        let newer = older.map_or(list.tail, |older| slabs.header(older).newer);
+        let header = slabs.header_mut(item);
+        (header.older, header.newer) = (older, newer);
+        self.relink(slabs, band, item);
+    }
+
     #[inline]
     pub fn unlink(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle) {
         let header = *slabs.header(item);

@@ -264,6 +264,16 @@ impl Slabs {
             .filter(|&handle| self.chunk(handle)[..4] != [0; 4])
     }
 
+    /// Whether a handle from some time ago names an item now, which needn't be the same one.
+    pub fn is_item(&self, handle: Handle) -> bool {
+        self.states.get(handle.slot() as usize).is_some_and(|state| {
+            handle.offset() < state.untouched.into()
+                && self.classes.holds_items(state.class)
+                && handle.offset().is_multiple_of(self.classes.chunk_size(state.class))
+                && self.chunk(handle)[..4] != [0; 4]
+        })
+    }
+
     pub fn slots(&self) -> std::ops::Range<u32> {
         self.pages.ids()
     }

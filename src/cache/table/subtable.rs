@@ -1,6 +1,6 @@
 //! The pages that an index is made of, and how a hash picks one.
 
-use crate::cache::key::Hash;
+use crate::cache::key::{Hash, POSITIONS};
 use crate::cache::memory::Page;
 
 pub type SubtableId = u32;
@@ -35,5 +35,19 @@ impl IndexConfig {
     pub fn position(self, hash: Hash) -> u32 {
         let x = u64::from(hash.position());
         if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
+    }
+
+    /// The lowest position of the hash that comes to this one or a later one.
+    pub fn first_at(self, position: u32) -> u64 {
+        let (mut low, mut high) = (0u64, POSITIONS);
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.position(Hash::at(0, middle as u32)) < position {
+                low = middle + 1
+            } else {
+                high = middle
+            }
+        }
+        low
     }
 }

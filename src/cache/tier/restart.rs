@@ -50,11 +50,12 @@ impl Cache {
                     index.entries_at(at).filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now));
                 result = result.and_then(|()| live.try_for_each(&mut save));
                 drop(live);
-                position = index.directory.next_position(at);
-                if let Some(page) = index.directory.subtable_mut(index.directory.find(at)).page.take() {
+                position = index.next_position(at);
+                if let Some(page) = index.take_page(at) {
                     pool.give_back(page);
                 }
             }
+            std::iter::from_fn(|| index.dismantle()).for_each(|page| pool.give_back(page));
             result?;
         }
         Ok(())

@@ -307,13 +307,12 @@ impl World {
 
     /// No item is listed twice or missed, though the index is reshaped between steps.
     fn scan_all(&mut self) {
-        let shards = self.cache.shard_count();
         let mut scan = Scan::default();
         let mut seen = HashSet::new();
         let now = self.now();
         while self.cache.scan(&mut scan, now, |item| {
             let is_new = seen.insert(item.key().to_vec());
-            assert!(is_new || self.cache.shard_count() != shards, "an item was listed twice")
+            assert!(is_new, "an item was listed twice")
         }) {
             self.fill(50_000, 0, Expiry::NEVER);
             self.cache.maintain(now);

@@ -38,7 +38,7 @@ pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
 /// Each slot of the files: which page of the log it holds, counted from 1, and its live bytes.
 pub fn pages(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
-    let usage = service.cache.flash_usage(now).unwrap_or_default();
+    let usage = service.cache.flash_usage(now);
     let mut slots = vec![(0, 0); flash.geometry.slots() as usize];
     for (number, page) in flash.layout().kept {
         slots[page.slot as usize] = (number + 1, usage.pages.get(&number).map_or(0, |live| live.bytes));

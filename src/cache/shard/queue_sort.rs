@@ -1,0 +1,103 @@
+//! Putting a shard's queues in the order of their items' last use, a bounded step at a time.
+//!
+//! The items are listed page by page, the list is sorted with the shard unlocked, and then each item goes behind
+//! the one before it, starting from its queue's tail. So the oldest are in place first, for any store that has to
+//! evict meanwhile.
+
+use super::Shard;
+use crate::cache::memory::classes::SizeBand;
+use crate::cache::table::handle::Handle;
+use crate::cache::table::queues::Queue;
+use crate::cache::time::{AccessTime, Now};
+
+/// For each hold of the lock.
+const ITEMS_PER_STEP: usize = 4096;
+
+/// Shards are split and merged at about 8 MiB, and have far fewer. This bounds the list if one has grown since.
+const MAX_ITEMS: usize = 1 << 20;
+
+/// An item as it was listed. If its chunk has the same time later, it is taken for the same.
+#[derive(Clone, Copy)]
+struct Listed {
+    handle: Handle,
+    accessed: AccessTime,
+}
+
+/// How far a sort has come.
+pub struct QueueSort {
+    shard: usize,
+    phase: Phase,
+    items: Vec<Listed>,
+    /// For each queue, the last item that was put in its place.
+    placed: Box<[[Option<Listed>; Queue::ALL.len()]]>,
+}
+
+enum Phase {
+    Listing { next_slot: u32 },
+    Listed { at: Now },
+    Placing,
+}
+
+impl QueueSort {
+    pub fn new(shard: usize) -> Self {
+        let placed = SizeBand::all().map(|_| Default::default()).collect();
+        Self { shard, phase: Phase::Listing { next_slot: 1 }, items: Vec::new(), placed }
+    }
+
+    pub fn shard(&self) -> usize {
+        self.shard
+    }
+
+    /// Does what needs no lock before the next step.
+    pub fn prepare(&mut self) {
+        if let Phase::Listed { at } = self.phase {
+            // They are taken from the end.
+            self.items.sort_unstable_by_key(|item| item.accessed.age(at));
+            self.phase = Phase::Placing;
+        }
+    }
+}
+
+impl Shard {
+    /// Says whether there is more to do.
+    pub fn sort_queues(&mut self, sort: &mut QueueSort, now: Now) -> bool {
+        match sort.phase {
+            Phase::Listing { next_slot } => sort.phase = self.list_items(next_slot, &mut sort.items, now),
+            Phase::Listed { .. } => {}
+            Phase::Placing => {
+                for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
+                    if let Some((band, queue)) = self.queue_of(item) {
+                        let last = sort.placed[band.index()][queue as usize].replace(item);
+                        let last = last.filter(|&last| self.queue_of(last) == Some((band, queue)));
+                        self.table.requeue_after(band, item.handle, last.map(|last| last.handle));
+                    }
+                }
+                self.refresh_scores(now);
+                return !sort.items.is_empty();
+            }
+        }
+        true
+    }
+
+    fn list_items(&self, first_slot: u32, items: &mut Vec<Listed>, now: Now) -> Phase {
+        let slabs = &self.table.slabs;
+        let enough = items.len() + ITEMS_PER_STEP;
+        for slot in first_slot..slabs.slots().end {
+            if items.len() >= MAX_ITEMS {
+                break;
+            } else if items.len() >= enough || (slot - first_slot) as usize >= ITEMS_PER_STEP {
+                return Phase::Listing { next_slot: slot };
+            }
+            let listed = |handle| Listed { handle, accessed: slabs.header(handle).accessed() };
+            items.extend(slabs.chunks_on(slot).filter(|&handle| slabs.is_item(handle)).map(listed));
+        }
+        Phase::Listed { at: now }
+    }
+
+    /// Where an item is, unless it has gone or been used since.
+    fn queue_of(&self, Listed { handle, accessed }: Listed) -> Option<(SizeBand, Queue)> {
+        let is_same =
+            self.table.slabs.is_item(handle) && self.table.slabs.header(handle).accessed() == accessed;
+        is_same.then(|| self.table.item(handle)).map(|item| (item.band(), item.queue()))
+    }
+}
