@@ -43,6 +43,9 @@ pub trait FlashLog: Send + Sync {
     /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be afforded.
     fn append(&self, spill: Spill, now: Now) -> Option<Appended>;
 
+    /// Whether the disk is behind, so that items which are evicted now may be dropped.
+    fn is_backed_up(&self) -> bool;
+
     /// The position of the oldest page that is kept. It never falls.
     fn floor(&self) -> u64;
 

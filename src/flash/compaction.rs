@@ -84,7 +84,7 @@ impl Compactor {
             return has_planned || may_sweep;
         };
         // The buffers are for evictions first.
-        if log.backlog().segments > 1 {
+        if log.is_backed_up() {
             self.job = Some(job);
             return false;
         }

@@ -412,6 +412,10 @@ impl FlashLog for Log {
         Some(Appended { location, copy: Some(Box::new(copy)) })
     }
 
+    fn is_backed_up(&self) -> bool {
+        self.backlog().segments > 1
+    }
+
     fn floor(&self) -> u64 {
         self.floor.load(SeqCst)
     }

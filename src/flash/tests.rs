@@ -95,6 +95,33 @@ fn a_deleted_prefix_makes_room_as_deletes_do() {
 }
 
 #[test]
+fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
+    let mut client = Client::new("-m 64 -o ext_path=fake:64m");
+    let held = |client: &Client| {
+        let stats = client.0.service().cache.stats(client.0.now());
+        stats.on_flash.only_on_flash() + stats.sum(|class| class.item_count())
+    };
+    for key in 0..110_000 {
+        client.set(key, 0, 200);
+    }
+    for limit in [24, 9, 64] {
+        assert_eq!(client.ask(format!("cache_memlimit {limit}\r\n").as_bytes()), b"OK\r\n");
+        // The disk writes only when the maintainer has stopped for it.
+        for _ in 0..500 {
+            while client.0.service().cache.maintain(client.0.now()) {}
+            client.0.compact();
+        }
+        assert!(client.0.service().cache.stats(client.0.now()).in_use <= limit << 20);
+        client.0.service().cache.check_invariants(client.0.now());
+        // The fake device's buffers are so small that freeing one page can fill them.
+        let dropped = client.stat("lost_to_slow_disk") as u64;
+        assert!(dropped < 1000, "{dropped}");
+        assert_eq!(held(&client) + dropped, 110_000, "{limit}");
+    }
+    assert!((0..110_000).step_by(100).filter(|&key| client.has(key, 0, 200)).count() > 1080);
+}
+
+#[test]
 fn a_full_file_keeps_the_items_that_are_read() {
     let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
     for key in 0..20_000 {

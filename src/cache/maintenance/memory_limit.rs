@@ -32,6 +32,7 @@ impl Cache {
             return Err(LimitError::Above(most * PAGE));
         }
         context.target_limit.store(pages, Relaxed);
+        context.flash_kept_up_at.store(now.millis, Relaxed);
         self.fit_in_flight(now);
         if pages >= context.pool.in_use() {
             context.pool.set_limit(pages);
@@ -46,6 +47,9 @@ impl Cache {
         const PAGES_PER_STEP: usize = 64;
         let pool = &self.context.pool;
         let target = self.context.target_limit.load(Relaxed);
+        if self.waits_for_flash(now) {
+            return false;
+        }
         let before = pool.limit();
         if before != target {
             let index_pages = self.index_pages(now);
@@ -59,7 +63,11 @@ impl Cache {
         }
         let mut busy = pool.limit() != before;
         for _ in 0..PAGES_PER_STEP {
-            let page = if pool.in_use() > pool.limit() { self.take_page(now) } else { None };
+            let page = if pool.in_use() > pool.limit() && !self.waits_for_flash(now) {
+                self.take_page(now)
+            } else {
+                None
+            };
             let Some(page) = page else { break };
             pool.give_back(page);
             busy = true;
@@ -69,6 +77,17 @@ impl Cache {
             busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(pool.limit())).count() > 0;
         }
         busy
+    }
+
+    /// A lowered limit evicts no faster than flash takes the items, unless the disk has stopped.
+    fn waits_for_flash(&self, now: Now) -> bool {
+        const PATIENCE_MILLIS: u64 = 2000;
+        let kept_up_at = &self.context.flash_kept_up_at;
+        let is_backed_up = self.context.flash.as_ref().is_some_and(|log| log.is_backed_up());
+        if !is_backed_up {
+            kept_up_at.store(now.millis, Relaxed);
+        }
+        is_backed_up && now.millis < kept_up_at.load(Relaxed) + PATIENCE_MILLIS
     }
 
     /// Sets the share for values in flight, which depends on how large the indexes have grown.

@@ -49,6 +49,8 @@ pub struct ShardContext {
     /// For each shard, the score of what it would evict next, as an `f32`'s bits.
     pub victim_scores: Box<[AtomicU32]>,
     pub flash: Option<Arc<dyn FlashLog>>,
+    /// When a lowered limit last found the disk keeping up, in Unix milliseconds.
+    pub flash_kept_up_at: AtomicU64,
     pub flash_copies: FlashCopies,
     pub deleted: RwLock<DeletedPrefixes>,
     pub eviction_watcher: OnceLock<EvictionWatcher>,
@@ -68,6 +70,7 @@ impl ShardContext {
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             victim_scores: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
+            flash_kept_up_at: AtomicU64::new(0),
             flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),
