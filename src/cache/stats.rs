@@ -125,7 +125,7 @@ impl Cache {
         stats.limit = self.memory_limit() as u64;
         stats.in_use = bytes(pool.in_use());
         stats.in_flight = bytes(pool.in_flight.pages());
-        stats.touched = bytes(pool.high_water());
+        stats.touched = bytes(pool.touched());
         stats
     }
 

@@ -271,6 +271,17 @@ fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
 }
 
 #[test]
+fn a_value_that_is_being_sent_keeps_only_its_own_part_of_the_arena_from_the_system() {
+    let bench = Bench::new(CacheOptions { memory: 32 * MIB, ..CacheOptions::default() });
+    bench.fill("old", 28, 1_000_000, 0);
+    bench.fill("pinned", 1, PAGE, 0);
+    let _pin = bench.get("pinned0");
+    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.settle();
+    assert_eq!(bench.cache_stats().touched, 10 * MIB as u64);
+}
+
+#[test]
 fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_when_raised() {
     let fill = |bench: &mut Bench| {
         for number in 0..60_000 {

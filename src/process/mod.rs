@@ -3,11 +3,11 @@
 //! cache's contents.
 
 pub mod activation;
+pub mod heap;
 pub mod identity;
 pub mod limits;
 pub mod log_queue;
 pub mod logging;
-
 pub mod socket;
 pub mod supervisor;
 pub mod usage;

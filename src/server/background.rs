@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use super::state::ServerState;
 use super::wakeup::Sleeper;
 use crate::flash::Compactor;
+use crate::process::heap;
 
 /// Between the steps of a maintainer that has work. It leaves the shards, and the core, to the
 /// workers for most of the time.
@@ -43,11 +44,17 @@ pub fn spawn(server: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
 
 fn maintain(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     let mut pause = SHORTEST_SLEEP;
+    let mut settled_limit = service.cache.memory_limit();
     sleeper.repeat(|| {
         service.stats.server.lru_maintainer_juggles.add_shared(1);
         let is_busy = service.cache.maintain(clock.now());
         if is_busy && pause > SHORTEST_SLEEP {
             tracing::trace!("the maintainer has work");
+        }
+        let limit = service.cache.memory_limit();
+        if !is_busy && service.cache.is_within_limit() && std::mem::replace(&mut settled_limit, limit) > limit
+        {
+            heap::trim();
         }
         pause = if is_busy { SHORTEST_SLEEP } else { (pause * 8).min(LONGEST_SLEEP) };
         pause

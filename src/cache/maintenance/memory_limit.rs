@@ -21,6 +21,11 @@ impl Cache {
         self.context.target_limit.load(Relaxed) * PAGE
     }
 
+    /// It isn't for a while after the limit has been lowered.
+    pub fn is_within_limit(&self) -> bool {
+        self.context.pool.in_use() <= self.context.target_limit.load(Relaxed)
+    }
+
     pub fn set_memory_limit(&self, bytes: usize, now: Now) -> Result<(), LimitError> {
         let context = &self.context;
         let pages = bytes / PAGE;
@@ -41,7 +46,7 @@ impl Cache {
     }
 
     /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
-    /// top back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
+    /// rest back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
     pub(super) fn shrink(&self, now: Now) -> bool {
         /// A mebibyte. The limit comes down gradually, so that no store has to evict the whole difference.
         const PAGES_PER_STEP: usize = 64;
@@ -74,7 +79,7 @@ impl Cache {
         }
         if !busy && pool.is_oversized() {
             busy |= self.step_each(now, Shard::lower_pages);
-            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_top_extent(pool.limit())).count() > 0;
+            busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_extent(pool.limit())).count() > 0;
         }
         busy
     }

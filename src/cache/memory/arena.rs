@@ -8,10 +8,11 @@ use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, MmapRaw};
+use nix::libc;
 use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::Mutex;
 
@@ -74,6 +75,8 @@ struct PageBitmap {
     words: Vec<u64>,
     /// A bit for each full word, so that a search covers a terabyte in microseconds.
     full: Vec<u64>,
+    /// For each extent, whether a page of it has been taken since it was last given to the system.
+    touched: Vec<bool>,
 }
 
 impl PageBitmap {
@@ -88,12 +91,18 @@ impl PageBitmap {
         self.words.get(page / 64).is_some_and(|word| word >> (page % 64) & 1 == 1)
     }
 
+    fn is_empty(&self, extent: usize) -> bool {
+        self.words.iter().skip(extent * EXTENT_PAGES / 64).take(EXTENT_PAGES / 64).all(|&word| word == 0)
+    }
+
     fn flip(&mut self, page: usize) {
         let word = page / 64;
         if word == self.words.len() {
             self.words.push(0);
             self.full.resize(word / 64 + 1, 0);
+            self.touched.resize(page / EXTENT_PAGES + 1, false);
         }
+        self.touched[page / EXTENT_PAGES] = true;
         self.words[word] ^= 1 << (page % 64);
         self.full[word / 64] &= !(1 << (word % 64));
         self.full[word / 64] |= u64::from(self.words[word] == !0) << (word % 64);
@@ -102,6 +111,31 @@ impl PageBitmap {
 
 fn system_page() -> usize {
     sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(EXTENT, |size| size as usize)
+}
+
+/// Gives the system's whole pages among these bytes back to it. They then read as zero, unless that fails.
+///
+/// # Safety
+///
+/// They must be anonymous memory, and no reference may count on their staying as they are.
+unsafe fn discard(start: *const u8, len: usize) {
+    /// For memory that `-k` has locked, from Linux 5.18 on.
+    const MADV_DONTNEED_LOCKED: libc::c_int = 24;
+    let unit = system_page();
+    let skipped = start.align_offset(unit);
+    let len = len.saturating_sub(skipped) / unit * unit;
+    let start = start.wrapping_add(skipped).cast_mut().cast();
+    // SAFETY: the range is within the caller's.
+    let _ = len == 0
+        || [libc::MADV_DONTNEED, MADV_DONTNEED_LOCKED]
+            .into_iter()
+            .any(|advice| unsafe { libc::madvise(start, len, advice) == 0 });
+}
+
+/// Gives the memory of some atomics back to the system, which sets most of them to zero.
+pub fn discard_atomics(atomics: &[AtomicU32]) {
+    // SAFETY: the heap is anonymous memory, and anyone may store zero in an atomic.
+    unsafe { discard(atomics.as_ptr().cast(), size_of_val(atomics)) }
 }
 
 impl Arena {
@@ -128,6 +162,11 @@ impl Arena {
     /// One more than the highest page that has been used and not released, in whole extents.
     pub fn high_water(&self) -> usize {
         (self.taken.lock().words.len() * 64).next_multiple_of(EXTENT_PAGES)
+    }
+
+    /// The pages of the extents that have been used and not released.
+    pub fn touched(&self) -> usize {
+        self.taken.lock().touched.iter().filter(|&&is_touched| is_touched).count() * EXTENT_PAGES
     }
 
     /// Takes the lowest free page, if its number is below `limit`. It holds whatever it held before.
@@ -181,16 +220,19 @@ impl Arena {
         self.map.as_mut_ptr().wrapping_add(self.skipped).wrapping_add(offset)
     }
 
-    /// Gives the highest used extent back to the system, if it is empty and not below page `floor`.
-    pub fn release_top_extent(&self, floor: usize) -> bool {
+    /// Gives the system the highest extent that is empty and not below page `floor`, if there is one.
+    pub fn release_extent(&self, floor: usize) -> bool {
         let mut taken = self.taken.lock();
-        let start = (taken.words.len() * 64).saturating_sub(1) / EXTENT_PAGES * EXTENT_PAGES;
-        let top = &taken.words[start / 64..];
-        if start < floor || top.is_empty() || top.iter().any(|&word| word != 0) {
+        let mut extents = floor.div_ceil(EXTENT_PAGES)..taken.touched.len();
+        let Some(extent) = extents.rfind(|&extent| taken.touched[extent] && taken.is_empty(extent)) else {
             return false;
-        }
+        };
+        let start = extent * EXTENT_PAGES;
         self.discard(&taken, start..(start + EXTENT_PAGES).min(self.capacity));
-        taken.words.truncate(start / 64);
+        taken.touched[extent] = false;
+        let kept = taken.touched.iter().rposition(|&is_touched| is_touched).map_or(0, |last| last + 1);
+        taken.touched.truncate(kept);
+        taken.words.truncate(kept * EXTENT_PAGES / 64);
         self.backed.fetch_min(start, Relaxed);
         true
     }
@@ -209,17 +251,8 @@ impl Arena {
 
     fn discard(&self, taken: &PageBitmap, pages: Range<usize>) {
         assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
-        // The system's page may be larger than ours, and the advice applies to whole ones.
-        let unit = system_page();
-        let start = (pages.start * PAGE).next_multiple_of(unit);
-        let end = pages.end * PAGE / unit * unit;
-        if start < end {
-            // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked,
-            // so no reference sees its bytes change. On failure the memory merely stays resident.
-            let _ = unsafe {
-                self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, self.skipped + start, end - start)
-            };
-        }
+        // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked.
+        unsafe { discard(self.address(pages.start * PAGE), pages.len() * PAGE) }
     }
 
     pub fn racy_view(&self) -> RacyView<'_> {
@@ -289,13 +322,13 @@ mod tests {
         for page in &mut pages {
             page.fill(7);
         }
-        for p in pages.extract_if(.., |page| ![3, 130].contains(&arena.number(page))) {
+        for p in pages.extract_if(.., |page| ![3, 300].contains(&arena.number(page))) {
             arena.give_back(p);
         }
-        while arena.release_top_extent(0) {}
-        assert_eq!(arena.high_water(), 256);
+        while arena.release_extent(0) {}
+        assert_eq!((arena.high_water(), arena.touched()), (384, 256));
         arena.release_free_pages();
         assert!(pages.iter().all(|page| **page == [7; PAGE]));
-        assert_eq!(arena.racy_view().peek(200 * PAGE), [0; 8]);
+        assert_eq!(arena.racy_view().peek(301 * PAGE), [0; 8]);
     }
 }

@@ -115,6 +115,7 @@ impl Shard {
     pub fn retire(&mut self, now: Now) {
         self.return_spare_pages();
         self.table = new_table(&self.context, self.number, &self.hints);
+        self.hints.discard();
         self.refresh_scores(now);
     }
 

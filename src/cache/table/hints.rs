@@ -13,7 +13,7 @@ use super::handle::{Handle, MAX_PAGES};
 use super::slots::{Slots, SlotsHint};
 use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Page, Pool};
+use crate::cache::memory::{PAGE, Page, Pool, discard_atomics};
 
 /// Copies that may be out of date. They are used only to prefetch, so a wrong one costs time and
 /// nothing else.
@@ -40,6 +40,12 @@ impl Hints {
             slots: SlotsHint::default(),
             pool,
         }
+    }
+
+    /// For a shard that has been emptied.
+    pub fn discard(&self) {
+        discard_atomics(self.directory.as_flattened());
+        discard_atomics(self.pages.as_flattened());
     }
 
     pub(super) fn set_page(&self, slot: u32, pages: &Slots<Page>, chunk_size: usize) {
