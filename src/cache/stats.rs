@@ -49,8 +49,9 @@ pub struct CacheStats {
     pub compression: u64,
     /// Held by flushed items that haven't been freed yet.
     pub flushed: u64,
-    /// Outside the memory limit: the lists that keep track of pages.
+    /// The lists that keep track of pages, and the part of the limit that the arena has left to them.
     pub bookkeeping: u64,
+    pub left_to_bookkeeping: u64,
     pub limit: u64,
     pub in_use: u64,
     pub in_flight: u64,
@@ -123,6 +124,7 @@ impl Cache {
         stats.policy += bytes(self.policy_report.lock().pages);
         stats.compression = bytes(self.compression.trainer_stats().pages);
         stats.limit = self.memory_limit() as u64;
+        stats.left_to_bookkeeping = stats.limit.saturating_sub(bytes(self.context.pages_for_arena()));
         stats.in_use = bytes(pool.in_use());
         stats.in_flight = bytes(pool.in_flight.pages());
         stats.touched = bytes(pool.touched());

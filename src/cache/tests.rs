@@ -282,6 +282,16 @@ fn a_value_that_is_being_sent_keeps_only_its_own_part_of_the_arena_from_the_syst
 }
 
 #[test]
+fn the_lists_that_track_pages_count_against_the_limit() {
+    let bench = Bench::new(CacheOptions { memory: 512 * MIB, ..CacheOptions::default() });
+    bench.fill("k", 33_000, PAGE, 0);
+    bench.settle();
+    let CacheStats { touched, bookkeeping, limit, .. } = bench.cache_stats();
+    assert!(bookkeeping > 3 * MIB as u64);
+    assert!((limit..limit + 2 * MIB as u64).contains(&(touched + bookkeeping)));
+}
+
+#[test]
 fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_when_raised() {
     let fill = |bench: &mut Bench| {
         for number in 0..60_000 {

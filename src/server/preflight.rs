@@ -13,8 +13,16 @@ use crate::process::limits;
 
 const MIB: u64 = 1 << 20;
 
-/// The program, its threads and its heap.
-const PROGRAM_BYTES: u64 = 16 * MIB;
+/// The program and its heap, with the bookkeeping that is too little to be taken off `-m`.
+const PROGRAM_BYTES: u64 = 14 * MIB;
+
+/// A worker's stack, buffers and ring, and its zstd contexts.
+const WORKER_BYTES: u64 = MIB;
+const CODEC_BYTES: u64 = MIB;
+
+/// An idle connection, and what OpenSSL adds to that.
+const CONNECTION_BYTES: u64 = 2 << 10;
+const TLS_BYTES: u64 = 48 << 10;
 
 /// Most items in most caches are smaller, so an index that needs larger ones will be full before its file.
 const LARGE_ITEM: u64 = 4 << 10;
@@ -65,10 +73,21 @@ pub fn warn(settings: &Settings, identity: Option<&Identity>) -> anyhow::Result<
     Ok(())
 }
 
-fn memory_shortage(settings: &Settings, (available, whose): (u64, &str)) -> Option<String> {
+/// The most that the process takes beside `-m`, whatever that is.
+fn memory_beyond_limit(settings: &Settings) -> u64 {
     let flash = if settings.has_flash() { settings.flash.buffer_limit() } else { 0 };
+    let worker = WORKER_BYTES + if settings.cache.compresses { CODEC_BYTES } else { 0 };
+    let connection = CONNECTION_BYTES + if settings.tls.enabled { TLS_BYTES } else { 0 };
+    PROGRAM_BYTES
+        + settings.cache.threads as u64 * worker
+        + settings.max_connections as u64 * connection
+        + settings.buffer_limit as u64
+        + flash
+}
+
+fn memory_shortage(settings: &Settings, (available, whose): (u64, &str)) -> Option<String> {
     let cache = settings.cache.memory as u64;
-    let buffers = PROGRAM_BYTES + settings.buffer_limit as u64 + flash;
+    let buffers = memory_beyond_limit(settings);
     (available > 0 && cache + buffers > available).then(|| {
         format!(
             "-m {} and up to {} MiB of buffers are more than {whose} of {} MiB, so a full cache may be killed; \
@@ -153,11 +172,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn workers_and_connections_count_and_the_limit_itself_does_not() {
+        let beyond = |change: fn(&mut Settings)| {
+            let mut settings = Settings::default();
+            change(&mut settings);
+            memory_beyond_limit(&settings) / MIB
+        };
+        assert_eq!(beyond(|settings| settings.cache.memory = 1 << 40), 84);
+        assert_eq!(beyond(|settings| settings.cache.threads += 60), 84 + 60);
+        assert_eq!(beyond(|settings| settings.max_connections += 51_200), 84 + 100);
+    }
+
+    #[test]
     fn the_buffers_count_towards_the_memory_that_is_needed() {
         let shortage = |megabytes| memory_shortage(&Settings::default(), (megabytes * MIB, "the limit"));
         assert!(
-            shortage(143).unwrap().starts_with("-m 64 and up to 80 MiB of buffers are more than the limit")
+            shortage(147).unwrap().starts_with("-m 64 and up to 84 MiB of buffers are more than the limit")
         );
-        assert_eq!(shortage(144), None);
+        assert_eq!(shortage(148), None);
     }
 }

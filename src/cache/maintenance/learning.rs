@@ -47,7 +47,7 @@ impl Cache {
             shard.yield_to_waiters();
         }
         other_pages += self.compression.trainer_stats().pages;
-        let capacity = limit.saturating_sub(other_pages).max(1) * PAGE;
+        let capacity = limit.min(self.context.pages_for_arena()).saturating_sub(other_pages).max(1) * PAGE;
         let learned = learner
             .finish(round, capacity, is_flat, now)
             .map(|(scores, cutoffs)| (Arc::new(scores), cutoffs));
@@ -73,7 +73,7 @@ impl Cache {
         for mut shard in self.each_shard(now) {
             shard.tracker.sample = None;
         }
-        if self.context.pool.limit() != limit || self.context.pool.in_use() > limit {
+        if self.context.pool.limit() > limit || self.context.pool.in_use() > limit {
             return;
         }
         let Some(budget) = PolicyBudget::new(limit, shards) else {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::cache::memory::EXTENT_PAGES;
 use crate::cache::shard::Shard;
 use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::table::handle::MAX_PAGES;
@@ -39,8 +40,8 @@ impl Cache {
         context.target_limit.store(pages, Relaxed);
         context.flash_kept_up_at.store(now.millis, Relaxed);
         self.fit_in_flight(now);
-        if pages >= context.pool.in_use() {
-            context.pool.set_limit(pages);
+        if context.pages_for_arena() >= context.pool.in_use() {
+            context.pool.set_limit(context.pages_for_arena());
         }
         Ok(())
     }
@@ -51,7 +52,7 @@ impl Cache {
         /// A mebibyte. The limit comes down gradually, so that no store has to evict the whole difference.
         const PAGES_PER_STEP: usize = 64;
         let pool = &self.context.pool;
-        let target = self.context.target_limit.load(Relaxed);
+        let target = self.context.pages_for_arena();
         if self.waits_for_flash(now) {
             return false;
         }
@@ -97,8 +98,19 @@ impl Cache {
 
     /// Sets the share for values in flight, which depends on how large the indexes have grown.
     pub(in crate::cache) fn fit_in_flight(&self, now: Now) {
-        let limit = self.context.target_limit.load(Relaxed);
+        let limit = self.context.pages_for_arena();
         self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, self.index_pages(now)));
+    }
+
+    /// The lists that keep track of pages are on the heap, and grow with the limit. So the arena gives way to
+    /// them, in the unit in which its memory goes back to the system.
+    pub(super) fn charge_bookkeeping(&self, now: Now) {
+        let pages = self.each_shard(now).map(|shard| shard.table.overhead()).sum::<usize>() / PAGE;
+        let charged = self.context.bookkeeping_pages.load(Relaxed);
+        // It doesn't follow every small fall, or it would evict for the same extent again and again.
+        if pages >= charged || pages + EXTENT_PAGES / 2 < charged {
+            self.context.bookkeeping_pages.store(pages / EXTENT_PAGES * EXTENT_PAGES, Relaxed);
+        }
     }
 
     /// The pages that evicting doesn't free at once.

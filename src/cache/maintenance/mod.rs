@@ -39,6 +39,7 @@ impl Cache {
     /// Frees flushed items, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
+        self.charge_bookkeeping(now);
         self.fit_in_flight(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
         self.reshard(now) || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)

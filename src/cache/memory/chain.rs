@@ -25,8 +25,9 @@ pub struct Chain {
 }
 
 impl Chain {
-    /// What a chain costs on the heap, besides a pointer per page.
-    pub const OVERHEAD: usize = size_of::<Self>() + 3 * size_of::<usize>();
+    /// What a chain costs on the heap, besides a pointer per page: itself, its `Arc`'s counts, and what the
+    /// allocator adds to that and to the list of pages.
+    pub const OVERHEAD: usize = size_of::<Self>() + 7 * size_of::<usize>();
 
     pub fn new(pool: Arc<Pool>) -> Self {
         Self { pages: Vec::new(), items: AtomicU32::new(0), charged: Default::default(), pool }

@@ -10,7 +10,7 @@ pub mod classes;
 mod in_flight;
 mod pool;
 
-pub use arena::{PAGE, Page, RacyView, discard_atomics};
+pub use arena::{EXTENT_PAGES, PAGE, Page, RacyView, discard_atomics};
 pub use chain::{Chain, PinCost, StoredChain};
 pub use in_flight::{InFlight, OverLimitPermit, Shortage};
 pub use pool::Pool;

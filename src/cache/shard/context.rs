@@ -42,6 +42,8 @@ pub struct ShardContext {
     pub pool: Arc<Pool>,
     /// In pages. The pool's limit follows it down a little at a time.
     pub target_limit: AtomicUsize,
+    /// The part of that limit that stands for memory on the heap.
+    pub bookkeeping_pages: AtomicUsize,
     /// A change holds the locks of the two shards that it concerns.
     shard_map: AtomicU64,
     pub flushes: Flushes,
@@ -65,6 +67,7 @@ impl ShardContext {
             index_config: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),
+            bookkeeping_pages: AtomicUsize::new(0),
             budget,
             shard_map: AtomicU64::new(ShardMap::of(count).0),
             flushes: Flushes::default(),
@@ -89,6 +92,12 @@ impl ShardContext {
         others
             .min_by_key(|&(_, victim_score)| victim_score)
             .map(|(shard, victim_score)| (shard, f32::from_bits(victim_score)))
+    }
+
+    /// What bookkeeping leaves of the limit. The lists of a far larger limit may outlast it, and can't take all.
+    pub fn pages_for_arena(&self) -> usize {
+        let limit = self.target_limit.load(Relaxed);
+        limit - self.bookkeeping_pages.load(Relaxed).min(limit / 16)
     }
 
     #[inline]

@@ -169,8 +169,11 @@ impl Table {
 
     /// The heap bytes that keep track of its pages.
     pub fn overhead(&self) -> usize {
-        let chains = self.chains.len() * Chain::OVERHEAD + self.chain_pages * size_of::<Page>();
-        size_of::<Self>() + self.slabs.page_count() * Slabs::OVERHEAD + chains
+        let chains = self.chains.overhead()
+            + self.chains.len() * Chain::OVERHEAD
+            + self.chain_pages * size_of::<Page>();
+        let indexes = self.index.directory.overhead() + self.flash.as_ref().map_or(0, FlashIndex::overhead);
+        size_of::<Self>() + self.slabs.overhead() + chains + indexes
     }
 
     /// Gives about `pages` pages to the pool, and says whether any are left. The table is of no

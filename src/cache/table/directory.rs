@@ -57,6 +57,11 @@ impl Directory {
         self.pages
     }
 
+    /// Its bytes on the heap, with their hints.
+    pub fn overhead(&self) -> usize {
+        self.subtables.overhead() + self.entries.len() * size_of::<[u32; 3]>()
+    }
+
     #[inline]
     pub fn lacks_root(&self) -> bool {
         self.backed_roots < self.roots

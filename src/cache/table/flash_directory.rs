@@ -71,6 +71,10 @@ impl FlashDirectory {
         self.current.pages() + self.old.as_ref().map_or(0, |(old, _)| old.pages())
     }
 
+    pub fn overhead(&self) -> usize {
+        self.current.overhead()
+    }
+
     pub fn lacks_root(&self) -> bool {
         self.current.lacks_root()
     }

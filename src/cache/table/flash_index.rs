@@ -93,6 +93,11 @@ impl FlashIndex {
         self.directory.pages()
     }
 
+    /// Its bytes on the heap.
+    pub fn overhead(&self) -> usize {
+        self.directory.overhead() + self.by_page.capacity() * size_of::<PageTotals>()
+    }
+
     pub fn is_oversized(&self) -> bool {
         self.pages() > self.directory.max_pages()
     }

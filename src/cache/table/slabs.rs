@@ -64,9 +64,6 @@ pub struct Slabs {
 }
 
 impl Slabs {
-    /// What a page costs on the heap, its hint included.
-    pub const OVERHEAD: usize = size_of::<PageState>() + size_of::<Page>() + size_of::<[u32; 2]>();
-
     pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
         let mut by_class = std::array::from_fn(|_| ClassPages::default());
         for class in classes.ids() {
@@ -125,6 +122,11 @@ impl Slabs {
 
     pub fn page_count(&self) -> usize {
         self.pages.len()
+    }
+
+    /// What its pages cost on the heap, with their hints and their places in the lists of open pages.
+    pub fn overhead(&self) -> usize {
+        self.pages.overhead() + self.states.len() * (size_of::<PageState>() + size_of::<[u32; 3]>())
     }
 
     pub fn can_grow(&self) -> bool {

@@ -67,6 +67,11 @@ impl<T> Slots<T> {
         self.len
     }
 
+    /// The heap bytes that it has written to.
+    pub fn overhead(&self) -> usize {
+        size_of_val(&self.values[..]) + size_of_val(&self.vacant[..])
+    }
+
     /// Every id that may be in use.
     pub fn ids(&self) -> Range<u32> {
         1..self.values.len() as u32

@@ -210,7 +210,7 @@ pub const MEMORY: &[Mapping] = &[
     ("transit_bytes", "transit_bytes", GAUGE, "The detached pages that clients hold."),
     ("resident_bytes", "resident_bytes", GAUGE, "The whole process."),
     ("arena_bytes", "arena_bytes", GAUGE, "The part of the limit that has been touched."),
-    ("bookkeeping_bytes", "bookkeeping_bytes", GAUGE, "The lists that keep track of pages, outside the limit."),
+    ("bookkeeping_bytes", "bookkeeping_bytes", GAUGE, "The lists that keep track of pages."),
     ("connection_buffer_bytes", "connection_buffer_bytes", GAUGE, "Buffers of waiting clients, outside the limit."),
     ("flash_buffer_bytes", "flash_buffer_bytes", GAUGE, "Buffers of the flash tier, outside the limit."),
     ("program_bytes", "program_bytes", GAUGE, "Code and libraries."),

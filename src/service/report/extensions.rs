@@ -46,7 +46,7 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
         ("item", items),
         ("chunk_slack", slabs - items - free_chunks),
         ("free_chunk", free_chunks),
-        ("index", cache_stats.index),
+        ("index", cache_stats.index + cache_stats.left_to_bookkeeping),
         ("flash_index", cache_stats.flash_index),
         ("flushed", cache_stats.flushed),
         (
@@ -60,7 +60,7 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
                     + cache_stats.flushed,
             ),
         ),
-        ("free", cache_stats.limit.saturating_sub(cache_stats.in_use)),
+        ("free", cache_stats.limit.saturating_sub(cache_stats.in_use + cache_stats.left_to_bookkeeping)),
         ("policy", cache_stats.policy),
         ("compression", cache_stats.compression),
         ("transit", cache_stats.in_flight),
