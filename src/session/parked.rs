@@ -15,6 +15,9 @@ use crate::service::HeldMemory;
 /// others may keep taking their place.
 const LONGEST_SHORTAGE_MILLIS: u64 = 3000;
 
+/// Its connection has it try again more often than this. A longer gap was a pause of the process.
+const LONGEST_GAP_MILLIS: u64 = 1000;
+
 /// A copy of a request that has done nothing yet, with what it has been through.
 pub(super) struct ParkedRequest {
     /// As it was sent.
@@ -30,8 +33,8 @@ pub(super) struct ParkedRequest {
     kept_plain: Option<PlainGuard>,
     /// How often it has asked for its item to be read from flash.
     pub reads: u8,
-    /// Since when it has found no page.
-    short_since: Option<Now>,
+    /// How long it has waited for a page, as of the last time that it found none.
+    shortage: Option<(u64, Now)>,
 }
 
 /// A store's value.
@@ -69,7 +72,7 @@ impl ParkedRequest {
             permit: None,
             kept_plain: None,
             reads: 0,
-            short_since: None,
+            shortage: None,
         }
     }
 
@@ -115,12 +118,17 @@ impl ParkedRequest {
 
     /// A turn in the share for uploads always comes. A page may not.
     pub fn may_wait(&mut self, shortage: Shortage, now: Now) -> bool {
-        !shortage.is_of_pages()
-            || now.millis < self.short_since.get_or_insert(now).millis + LONGEST_SHORTAGE_MILLIS
+        if !shortage.is_of_pages() {
+            return true;
+        }
+        let (waited, last) = self.shortage.unwrap_or((0, now));
+        let waited = waited + now.millis.saturating_sub(last.millis).min(LONGEST_GAP_MILLIS);
+        self.shortage = Some((waited, now));
+        waited < LONGEST_SHORTAGE_MILLIS
     }
 
     pub fn note_progress(&mut self) {
-        self.short_since = None;
+        self.shortage = None;
     }
 
     pub fn held(&self) -> HeldMemory {

@@ -312,7 +312,11 @@ fn a_store_is_refused_in_the_end_if_readers_keep_all_the_pages() {
             let pin = |hit: Hit| pins.push(hit.item.chain().cloned());
             cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, talk.0.now(), pin).unwrap();
         }
-        talk.0.millis += 3000;
+        for _ in 0..2 {
+            talk.0.millis += 60_000;
+            assert_eq!(talk.0.send(&mut talk.1, b""), b"", "a pause of the process counts for little");
+        }
+        talk.0.millis += 1000;
         assert_eq!(talk.0.send(&mut talk.1, b""), b"SERVER_ERROR out of memory storing object\r\n");
     }
 }
