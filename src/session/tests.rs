@@ -334,3 +334,13 @@ fn appends_to_several_keys_end_though_others_keep_storing_compressed_values() {
     }
     assert_eq!(appends.map(|(_, _, reply)| reply), [b"STORED\r\n"; 2]);
 }
+
+#[test]
+fn the_share_for_uploads_leaves_room_for_indexes_that_have_yet_to_take_their_pages() {
+    let mut talk = Talk::new("-m 2 -I 1m -o ext_path=fake:16m");
+    let share = |talk: &Talk| talk.0.service().cache.in_flight().limit();
+    let at_first = share(&talk);
+    talk.fill("k", 1, 1);
+    talk.0.service().cache.maintain(talk.0.now());
+    assert_eq!(share(&talk), at_first);
+}

@@ -113,10 +113,15 @@ impl Cache {
         }
     }
 
-    /// The pages that evicting doesn't free at once.
+    /// The pages that evicting doesn't free at once, with those that the next stores will add to the indexes.
     pub(in crate::cache) fn index_pages(&self, now: Now) -> usize {
         self.each_shard(now)
-            .map(|shard| shard.table.index_pages() + shard.table.flash_index_pages() + shard.tracker.pages())
+            .map(|shard| {
+                shard.table.index_pages()
+                    + shard.table.flash_index_pages()
+                    + shard.tracker.pages()
+                    + shard.missing_roots()
+            })
             .sum::<usize>()
             + self.compression.trainer_stats().pages
     }

@@ -168,6 +168,13 @@ impl Shard {
         }
     }
 
+    /// The pages that its indexes take as soon as it stores anything.
+    pub fn missing_roots(&self) -> usize {
+        let is_in_use = self.number < self.context.shard_map().count();
+        let on_flash = self.table.flash.as_ref().map_or(0, FlashIndex::missing_roots);
+        if is_in_use { self.table.index.directory.missing_roots() + on_flash } else { 0 }
+    }
+
     pub fn flushed_pages(&self) -> usize {
         self.flushed.iter().map(Table::pages).sum()
     }

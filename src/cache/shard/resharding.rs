@@ -90,9 +90,7 @@ impl Shard {
 
     /// Takes pages even beyond the limit, so that a move evicts nothing. The other shard frees as many.
     fn borrow_pages(&mut self) {
-        let flash_roots =
-            self.table.flash.as_ref().map_or(0, |index| if index.is_ready() { 0 } else { MAX_ROOTS });
-        let wanted = PAGES_PER_ITEM + self.table.index.directory.missing_roots() + flash_roots;
+        let wanted = PAGES_PER_ITEM + self.missing_roots();
         while self.table.slabs.spare.len() < wanted
             && let Some(page) = self.context.pool.take_below(usize::MAX)
         {

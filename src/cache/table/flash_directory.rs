@@ -75,8 +75,8 @@ impl FlashDirectory {
         self.current.overhead()
     }
 
-    pub fn lacks_root(&self) -> bool {
-        self.current.lacks_root()
+    pub fn missing_roots(&self) -> usize {
+        self.current.missing_roots()
     }
 
     pub fn back_root(&mut self, page: Page) {

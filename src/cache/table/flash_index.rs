@@ -202,7 +202,11 @@ impl FlashIndex {
 
     /// Whether it can take entries, which it can't until its roots have pages.
     pub fn is_ready(&self) -> bool {
-        !self.directory.lacks_root()
+        self.missing_roots() == 0
+    }
+
+    pub fn missing_roots(&self) -> usize {
+        self.directory.missing_roots()
     }
 
     /// Adds an entry, in place of any with its digest.
@@ -255,7 +259,7 @@ impl FlashIndex {
     }
 
     pub fn wants_page(&self) -> bool {
-        self.crowded.is_some() || self.directory.lacks_root()
+        self.crowded.is_some() || !self.is_ready()
     }
 
     /// Entries hold their digests, so a whole subtable splits at once, in microseconds.
