@@ -4,7 +4,7 @@
 //! full. Dropping the oldest page of the log touches no entry: those below the log's floor are
 //! simply dead, and their slots count as free. Any other page is emptied entry by entry.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::flash_directory::FlashDirectory;
@@ -44,12 +44,10 @@ impl Subtable {
     }
 }
 
-/// What is live in one page of the log.
-#[derive(Clone, Copy, Default)]
-struct PageTotals {
-    totals: FlashTotals,
-    /// How far the records that have bytes in this page run on past its end.
-    overrun: u64,
+#[derive(Clone, Copy, PartialEq)]
+enum Count {
+    Add,
+    Remove,
 }
 
 /// One shard's entries for the flash log, with the live totals of each page of the log. A digest
@@ -63,7 +61,9 @@ pub struct FlashIndex {
     page_len: u64,
     /// The live entries in each page of the log, from the floor up. A record that runs on into later
     /// pages is an item of the first, and bytes of each.
-    by_page: VecDeque<PageTotals>,
+    by_page: VecDeque<FlashTotals>,
+    /// Where each such record starts and ends. Lengths are rounded up, so they may overlap.
+    running_on: BTreeMap<u64, u64>,
     pub live: FlashTotals,
     /// Entries lost to a dropped log page or a full index, since the shard last took the count.
     pub lost: FlashTotals,
@@ -78,6 +78,7 @@ impl FlashIndex {
             floor,
             page_len,
             by_page: VecDeque::new(),
+            running_on: BTreeMap::new(),
             live: FlashTotals::default(),
             lost: FlashTotals::default(),
         }
@@ -95,7 +96,7 @@ impl FlashIndex {
 
     /// Its bytes on the heap.
     pub fn overhead(&self) -> usize {
-        self.directory.overhead() + self.by_page.capacity() * size_of::<PageTotals>()
+        self.directory.overhead() + self.by_page.capacity() * size_of::<FlashTotals>()
     }
 
     pub fn is_oversized(&self) -> bool {
@@ -116,50 +117,59 @@ impl FlashIndex {
 
     /// Catches up with the log, which may have dropped pages.
     pub fn raise_floor(&mut self, floor: u64) {
-        let pages = ((floor - self.floor) / self.page_len) as usize;
-        let mut overrun = 0;
-        for page in self.by_page.drain(..pages.min(self.by_page.len())) {
-            let whole = FlashTotals { bytes: page.totals.bytes + page.overrun - overrun, ..page.totals };
-            self.live.combine(whole, u64::saturating_sub);
-            self.lost.add(whole);
-            overrun = page.overrun;
+        if floor == self.floor {
+            return;
         }
+        let mut lost = FlashTotals::default();
         // What the dropped records had in later pages is dead with them.
-        for page in &mut self.by_page {
-            if overrun == 0 {
-                break;
+        let kept = self.running_on.split_off(&floor);
+        for end in std::mem::replace(&mut self.running_on, kept).into_values() {
+            for (page, bytes) in self.parts_by_page(floor..end) {
+                self.by_page[page].bytes -= bytes;
+                lost.bytes += bytes;
             }
-            let here = overrun.min(self.page_len);
-            page.totals.bytes = page.totals.bytes.saturating_sub(here);
-            overrun -= here;
-            page.overrun = page.overrun.saturating_sub(overrun);
         }
+        let pages = ((floor - self.floor) / self.page_len) as usize;
+        self.by_page.drain(..pages.min(self.by_page.len())).for_each(|page| lost.add(page));
+        self.live.combine(lost, u64::saturating_sub);
+        self.lost.add(lost);
         self.floor = floor;
+    }
+
+    /// How much of a stretch of the log lies in each of `by_page`.
+    fn parts_by_page(&self, Range { start, end }: Range<u64>) -> impl Iterator<Item = (usize, u64)> + use<> {
+        let Self { floor, page_len, .. } = *self;
+        let starts =
+            std::iter::successors(Some(start), move |start| Some((start + 1).next_multiple_of(page_len)));
+        let part = move |start: u64| {
+            (((start - floor) / page_len) as usize, end.min((start + 1).next_multiple_of(page_len)) - start)
+        };
+        starts.take_while(move |&start| start < end).map(part)
     }
 
     /// The live entries in each page of the log, by the page's number.
     pub fn by_page(&self) -> impl Iterator<Item = (u64, FlashTotals)> {
-        (self.floor / self.page_len..).zip(self.by_page.iter().map(|page| page.totals))
+        (self.floor / self.page_len..).zip(self.by_page.iter().copied())
     }
 
     /// Adds an entry to the totals, or takes it off them, if it is live. Returns its own total.
-    fn count(&mut self, slot: u128, operation: fn(u64, u64) -> u64) -> FlashTotals {
+    fn count(&mut self, slot: u128, change: Count) -> FlashTotals {
         let Some(entry) = FlashEntry::unpack(slot, self.floor) else { return FlashTotals::default() };
-        let mut start = entry.location.position - self.floor;
-        let mut part = FlashTotals::of(entry);
-        let end = start + part.bytes;
-        self.live.combine(part, operation);
-        while start < end {
-            let page = (start / self.page_len) as usize;
-            let stop = end.min((page as u64 + 1) * self.page_len);
-            self.by_page.resize(self.by_page.len().max(page + 1), PageTotals::default());
-            let page = &mut self.by_page[page];
-            page.totals.combine(FlashTotals { bytes: stop - start, ..part }, operation);
-            page.overrun = operation(page.overrun, end - stop);
-            start = stop;
-            part = FlashTotals::default();
+        let operation = if change == Count::Add { u64::saturating_add } else { u64::saturating_sub };
+        let whole = FlashTotals::of(entry);
+        let start = entry.location.position;
+        self.live.combine(whole, operation);
+        for (number, (page, bytes)) in self.parts_by_page(start..start + whole.bytes).enumerate() {
+            let part = if number == 0 { whole } else { FlashTotals::default() };
+            self.by_page.resize(self.by_page.len().max(page + 1), FlashTotals::default());
+            self.by_page[page].combine(FlashTotals { bytes, ..part }, operation);
+            match (number, change) {
+                (1, Count::Add) => _ = self.running_on.insert(start, start + whole.bytes),
+                (1, Count::Remove) => _ = self.running_on.remove(&start),
+                _ => {}
+            }
         }
-        FlashTotals::of(entry)
+        whole
     }
 
     fn subtable(&self, position: u32) -> &Subtable {
@@ -186,7 +196,7 @@ impl FlashIndex {
     pub fn remove(&mut self, hash: Hash) -> Option<FlashEntry> {
         let (at, slot) = self.locate(hash)?;
         self.subtable_mut(hash.position()).set_slot(at, 0);
-        self.count(slot, u64::saturating_sub);
+        self.count(slot, Count::Remove);
         FlashEntry::unpack(slot, self.floor)
     }
 
@@ -196,8 +206,8 @@ impl FlashIndex {
         let Some(mut entry) = FlashEntry::unpack(old, self.floor) else { return };
         change(&mut entry);
         self.subtable_mut(hash.position()).set_slot(at, entry.pack());
-        self.count(old, u64::saturating_sub);
-        self.count(entry.pack(), u64::saturating_add);
+        self.count(old, Count::Remove);
+        self.count(entry.pack(), Count::Add);
     }
 
     /// Whether it can take entries, which it can't until its roots have pages.
@@ -213,7 +223,7 @@ impl FlashIndex {
     pub fn insert(&mut self, entry: FlashEntry) {
         let hash = Hash::from_digest(entry.digest);
         self.remove(hash);
-        self.count(entry.pack(), u64::saturating_add);
+        self.count(entry.pack(), Count::Add);
         self.settle(entry.pack());
         self.note_if_crowded(hash.position());
     }
@@ -253,7 +263,7 @@ impl FlashIndex {
             subtable.set_slot(elsewhere, displaced);
         } else if let Some(oldest) = candidates(digest).min_by_key(|&at| position_at(at)) {
             let displaced = subtable.set_slot(oldest, slot);
-            let lost = self.count(displaced, u64::saturating_sub);
+            let lost = self.count(displaced, Count::Remove);
             self.lost.add(lost);
         }
     }
@@ -290,7 +300,7 @@ impl FlashIndex {
                 && FlashEntry::unpack(slot, self.floor).is_none_or(|entry| entry.expiry.has_passed(now))
             {
                 self.subtable_mut(position).set_slot(at, 0);
-                self.count(slot, u64::saturating_sub);
+                self.count(slot, Count::Remove);
             }
         }
         let buddy = self.directory.at(position).buddy(position).filter(|_| self.directory.has_its_shape())?;
@@ -379,5 +389,32 @@ impl FlashIndex {
         }
         assert_eq!(live, self.live);
         assert_eq!(live.bytes, self.by_page().map(|(_, page)| page.bytes).sum::<u64>());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::{Expiry, LogLocation};
+
+    #[test]
+    fn a_dropped_page_takes_only_its_own_records_bytes_off_later_ones() {
+        const LOG_PAGE: u64 = 64 << 10;
+        let pool = Pool::new(PAGE, 0).unwrap();
+        let mut index = FlashIndex::new(1, 0, LOG_PAGE);
+        index.add_page(pool.take().unwrap());
+        // Each length has been rounded up, and reaches into the next record.
+        for (digest, position, len) in [(1, 0, 72 << 10), (2, 63 << 10, 128 << 10), (3, 180 << 10, 4160)] {
+            let location = LogLocation { position, len };
+            index.insert(FlashEntry {
+                digest,
+                location,
+                expiry: Expiry::NEVER,
+                was_read: false,
+                in_ram: false,
+            });
+        }
+        index.raise_floor(LOG_PAGE);
+        assert_eq!(index.by_page().map(|(_, page)| page.bytes).collect::<Vec<_>>(), [0, 4160, 0]);
     }
 }
