@@ -38,6 +38,8 @@ mod flash;
 mod log_target;
 #[cfg(test)]
 mod model;
+#[cfg(test)]
+mod planted;
 mod private_file;
 mod process;
 mod protocol;

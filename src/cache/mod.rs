@@ -70,8 +70,6 @@ pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
-#[cfg(test)]
-pub use self::shard::PLANTED_FAULT;
 pub use self::shard::{ClassEvents, DeletedPrefix};
 pub use self::stats::{CacheStats, ClassStats};
 pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
@@ -251,6 +249,12 @@ impl Cache {
     /// Names who is told of each eviction, under the shard's lock. Only the first call counts.
     pub fn set_eviction_watcher(&self, watcher: impl Fn(&Item, Now) + Send + Sync + 'static) {
         let _ = self.context.eviction_watcher.set(Box::new(watcher));
+    }
+
+    /// Whether a store may have had to evict. Another thread may have a few pages in hand.
+    #[cfg(test)]
+    pub fn is_full(&self) -> bool {
+        self.context.pool.in_use() + 64 >= self.context.pool.limit()
     }
 
     #[cfg(any(test, fuzzing))]

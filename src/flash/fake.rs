@@ -18,6 +18,8 @@ pub struct FakeState {
     pub reads: usize,
     /// The share of reads and writes that go wrong.
     pub fault_rate: f64,
+    /// A call would now never return. Whoever stands in for the threads that may wait must hold theirs back.
+    pub is_hung: bool,
     /// So many of the next reads are interrupted.
     pub interruptions: usize,
     rng: fastrand::Rng,
@@ -43,6 +45,7 @@ impl FakeDevice {
             bytes: vec![0; len],
             reads: 0,
             fault_rate: 0.0,
+            is_hung: false,
             interruptions: 0,
             rng: fastrand::Rng::with_seed(seed),
             staging,
@@ -52,6 +55,12 @@ impl FakeDevice {
 
     pub fn state(&self) -> MutexGuard<'_, FakeState> {
         self.0.lock()
+    }
+
+    fn responsive(&self) -> MutexGuard<'_, FakeState> {
+        let state = self.state();
+        assert!(!state.is_hung, "a hung device has stopped a thread that mustn't wait for it");
+        state
     }
 
     /// Opens a log with segments of 64 KiB, and says whether it went on from `checkpoint`.
@@ -89,7 +98,7 @@ fn range_of(buffer: &[u8], offset: u64) -> std::ops::Range<usize> {
 
 impl Device for FakeDevice {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let FakeState { bytes, reads, fault_rate, interruptions, rng, .. } = &mut *self.state();
+        let FakeState { bytes, reads, fault_rate, interruptions, rng, .. } = &mut *self.responsive();
         *reads += 1;
         if *interruptions > 0 {
             *interruptions -= 1;
@@ -99,7 +108,7 @@ impl Device for FakeDevice {
     }
 
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
-        let FakeState { bytes, fault_rate, rng, .. } = &mut *self.state();
+        let FakeState { bytes, fault_rate, rng, .. } = &mut *self.responsive();
         transfer(rng, *fault_rate, buffer, &mut bytes[range_of(buffer, offset)])
     }
 

@@ -48,9 +48,15 @@ impl ThreadPool {
         }
         Ok(())
     }
+
+    /// Stands in for the threads, for up to so many reads.
+    #[cfg(test)]
+    pub fn serve_here(&self, reads: usize, log: &Log) {
+        serve(self.receiver.try_iter().take(reads), log);
+    }
 }
 
-fn serve(reads: Receiver<(ReadRequest, ReadReply)>, log: &Log) {
+fn serve(reads: impl IntoIterator<Item = (ReadRequest, ReadReply)>, log: &Log) {
     for (read, reply) in reads {
         // Its client may have gone, or its time run out, while it was queued.
         if !reply.sender.is_closed() {

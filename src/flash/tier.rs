@@ -94,6 +94,11 @@ impl Flash {
         self.pool.spawn(&self.log, if self.read_method == ReadMethod::Threads { readers } else { 0 })
     }
 
+    #[cfg(test)]
+    pub fn serve_reads(&self, reads: usize) {
+        self.pool.serve_here(reads, &self.log);
+    }
+
     /// For the worker whose runtime this is called in.
     pub fn reader(&self) -> io::Result<Reader> {
         match self.read_method {

@@ -1,10 +1,10 @@
-//! Property tests: random steps on the cache, its flash tier and its restart file, against a map.
+//! Property tests: random steps on the cache, its flash tier and its restart file, against a map. What
+//! takes sessions, as compression does, is left to `server::simulation`.
 //!
 //! The cache may forget an item whenever it could have run out of room. Whatever it does return
 //! must be exactly what the map holds, and its invariants are checked after every step.
 
 mod expected;
-pub mod sessions;
 mod steps;
 mod world;
 
@@ -12,8 +12,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use self::world::{Coverage, Setup, World};
-use crate::cache::PLANTED_FAULT;
 use crate::flash::ReadMethod;
+use crate::planted::Fault;
 
 /// `SEED` and `CASES` in the environment widen the search.
 fn check(setup: Setup, restarts: bool) -> Coverage {
@@ -25,7 +25,7 @@ fn check(setup: Setup, restarts: bool) -> Coverage {
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         max_shrink_time: 5_000,
-        max_shrink_iters: if PLANTED_FAULT.get() { 0 } else { u32::MAX },
+        max_shrink_iters: if Fault::MovesOldRecord.is_planted() { 0 } else { u32::MAX },
         ..Config::default()
     };
     let coverage = std::cell::Cell::new(Coverage::default());
@@ -52,7 +52,6 @@ const SMALL: Setup = Setup {
     evicts: true,
     index_grows: true,
     may_forget: true,
-    compresses: false,
 };
 
 #[test]
@@ -108,28 +107,8 @@ fn nor_does_either_when_read_by_io_uring() {
 }
 
 #[test]
-fn compression_retraining_and_restarts_with_it_on_or_off_forget_nothing() {
-    let coverage = check(Setup { memory: 256 << 20, may_forget: false, compresses: true, ..SMALL }, true);
-    let Coverage { values_expanded, items_recoded, dictionaries_adopted, restarts, .. } = coverage;
-    assert!(
-        values_expanded > 100 && items_recoded > 100 && dictionaries_adopted > 12 && restarts > 0,
-        "{coverage:?}"
-    );
-}
-
-#[test]
-fn compressed_items_go_to_flash_and_outlive_their_dictionaries_retirement() {
-    let coverage = check(Setup { flash: 4 << 20, compresses: true, ..SMALL }, true);
-    let Coverage { flash_hits, records_moved, dictionaries_adopted, dictionaries_dropped, .. } = coverage;
-    assert!(
-        flash_hits > 0 && records_moved > 0 && dictionaries_adopted > 12 && dictionaries_dropped > 0,
-        "{coverage:?}"
-    );
-}
-
-#[test]
 #[should_panic(expected = "Test failed")]
 fn a_compactor_that_moves_an_old_record_is_caught() {
-    PLANTED_FAULT.set(true);
+    Fault::MovesOldRecord.plant();
     check(Setup { flash: 4 << 20, ..SMALL }, false);
 }

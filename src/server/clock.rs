@@ -1,7 +1,10 @@
 //! The server's clock: monotonic, and set from the system's once, at the start. Stepping the
 //! system's clock afterwards neither expires items early nor keeps them late.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
+
+// The standard one, unless a test has paused it.
+use tokio::time::Instant;
 
 use crate::cache::Now;
 use crate::snapshot::Clocks;
@@ -19,7 +22,11 @@ fn wall_time() -> Duration {
 
 impl Clock {
     pub fn start() -> Self {
-        Self { origin: Instant::now(), unix_millis_at_origin: wall_time().as_millis() as u64 }
+        Self::start_at(wall_time().as_millis() as u64)
+    }
+
+    pub fn start_at(unix_millis: u64) -> Self {
+        Self { origin: Instant::now(), unix_millis_at_origin: unix_millis }
     }
 
     #[inline]

@@ -22,6 +22,8 @@ mod output_pool;
 mod preflight;
 mod reloader;
 mod ring;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod state;
 mod storage;

@@ -4,12 +4,12 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
 use nix::libc::{in_pktinfo, in6_pktinfo};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::time::Instant;
 
 use super::listeners::Listener;
 use super::timeouts::wait_for_memory;
@@ -97,7 +97,7 @@ async fn answer(worker: &Worker, session: &mut Session, mut input: &[u8]) -> Res
             Next::Yield => tokio::task::yield_now().await,
             Next::Flash(locations) => worker.read_flash(session, locations).await,
             Next::Memory(shortage) => {
-                let now = tokio::time::Instant::now();
+                let now = Instant::now();
                 if let Some(permit) = wait_for_memory(worker.service(), shortage, STALLED, now).await {
                     session.grant(permit);
                 }

@@ -6,7 +6,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
-use std::time::Instant;
+
+use tokio::time::Instant;
 
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;

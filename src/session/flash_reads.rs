@@ -14,6 +14,8 @@ use super::read_ahead::{ReadAhead, restore};
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{FlashEntry, Found, Miss};
 use crate::flash::ReadResults;
+#[cfg(test)]
+use crate::planted::Fault;
 use crate::protocol::Command;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger. They
@@ -50,7 +52,11 @@ impl Session {
                 self.enter(Stage::AwaitingFlash(parked, FlashReads { entries: vec![entry], results: None }));
                 return Continue(());
             }
-            _ => return self.run_without(entry, parked, turn),
+            None => {
+                turn.service.flash.iter().for_each(|flash| flash.counts.get_aborted_extstore.add_shared(1));
+                return self.run_without(entry, parked, turn);
+            }
+            Some(None) => return self.run_without(entry, parked, turn),
         };
         if restore(turn.service, entry, bytes, turn.now).is_ok() {
             return self.run_parked(parked, turn);
@@ -75,6 +81,10 @@ impl Session {
     ) -> ControlFlow<Next> {
         const MISS: Found = Found::Miss(Miss::Absent);
         let cache = &turn.service.cache;
+        #[cfg(test)]
+        if Fault::ForgetsUnreadItem.is_planted() {
+            cache.forget(entry, turn.now);
+        }
         let answered = parked.open(|request, key| match request.command {
             Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
                 .pass_over(entry, fetch.touch, turn.now)

@@ -8,6 +8,8 @@ use crate::cache::{
     Cache, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage, Status,
     Store, Wait,
 };
+#[cfg(test)]
+use crate::planted::Fault;
 use crate::protocol::{Body, Command, Dialect, KeyBuffer, Request};
 use crate::service::HeldMemory;
 
@@ -118,6 +120,8 @@ impl ParkedRequest {
 
     /// A turn in the share for uploads always comes. A page may not.
     pub fn may_wait(&mut self, shortage: Shortage, now: Now) -> bool {
+        #[cfg(test)]
+        self.shortage.take_if(|_| Fault::WaitsForUploads.is_planted());
         if !shortage.is_of_pages() {
             return true;
         }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use super::{Next, Session, WorkerContext};
 use crate::cache::{Cache, FlashLog, Now};
-use crate::config::{self, Invocation};
+use crate::config::{self, Invocation, Settings};
 use crate::flash::fake::FakeDevice;
 use crate::flash::{Compactor, Flash, ReadResults};
 use crate::protocol::Output;
 use crate::service::{Credentials, Host, ProcessUsage, Service, Subscription};
 
-struct NoHost;
+pub struct NoHost;
 
 impl Host for NoHost {
     fn stop(&self, _: bool) {}
@@ -55,13 +55,16 @@ pub struct TestClient {
     pub is_closed: bool,
 }
 
+pub fn settings_of(flags: &str) -> Settings {
+    match config::parse(flags.split_whitespace().map(Into::into), |_| None) {
+        Ok(Invocation::Serve(settings)) => *settings,
+        _ => panic!("bad flags: {flags}"),
+    }
+}
+
 impl Testbed {
     pub fn new(flags: &str) -> Self {
-        let Ok(Invocation::Serve(settings)) =
-            config::parse(flags.split_whitespace().map(Into::into), |_| None)
-        else {
-            panic!("bad flags: {flags}");
-        };
+        let settings = settings_of(flags);
         let device = settings.flash.files.first().map(|&(_, size)| FakeDevice::new(size as usize, 1));
         let log = device.as_ref().map(|device| device.open_log(None).expect("the device is sound").0);
         let cache = Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>))
@@ -69,7 +72,7 @@ impl Testbed {
         let credentials = Credentials::read(&settings, b"host").expect("the users are valid");
         let millis = 1_800_000_000_000;
         let service = Service::new(
-            *settings,
+            settings,
             cache,
             log.map(Flash::without_threads),
             credentials,

@@ -6,7 +6,6 @@ use super::*;
 use crate::cache::{Fetch, FlashLog, Found, Store, Tuning, Wait};
 use crate::flash::Log;
 use crate::flash::fake::FakeDevice;
-use crate::model::sessions::plain_value;
 
 const SAVED_AT: u32 = 1_800_000_000;
 
@@ -18,6 +17,15 @@ fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
     let now = clocks(SAVED_AT, SAVED_AT).now;
     let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
     cache.store(cache.key(key.as_bytes()), &store, value.into(), now).unwrap();
+}
+
+fn plain_value(cache: &Cache, item: &cache::Item) -> Vec<u8> {
+    if !item.is_compressed() {
+        return item.parts().collect::<Vec<_>>().concat();
+    }
+    let mut codec = cache.compression().codec(0);
+    let mut job = codec.begin_decompressing(item);
+    codec.decompress(&mut job).unwrap()
 }
 
 fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadata, Vec<u8>)> {

@@ -17,6 +17,8 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::{Expiry, Now};
+#[cfg(test)]
+use crate::planted::Fault;
 
 impl Shard {
     pub(super) fn follow_log(&mut self) {
@@ -157,7 +159,7 @@ impl Shard {
     ) {
         #[cfg(test)]
         let position = match self.flash_entry(key.hash) {
-            Some(entry) if PLANTED_FAULT.get() => entry.location.position,
+            Some(entry) if Fault::MovesOldRecord.is_planted() => entry.location.position,
             _ => position,
         };
         let Some(entry) = self.entry_at(key, position, now) else { return };
@@ -203,11 +205,4 @@ impl Shard {
             self.index_on_flash(entry);
         }
     }
-}
-
-#[cfg(test)]
-thread_local! {
-    /// Has the compactor take any record of a key for its current one, so that a test can show that this is
-    /// caught.
-    pub static PLANTED_FAULT: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }

@@ -42,8 +42,6 @@ pub use self::context::{SHARD_PAGES, ShardContext};
 pub use self::deleted_prefixes::DeletedPrefix;
 pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
 pub use self::eviction::{Effort, ReclaimResult};
-#[cfg(test)]
-pub use self::flash::PLANTED_FAULT;
 pub use self::guard::ShardGuard;
 pub use self::operations::Concatenation;
 pub use self::queue_sort::QueueSort;

@@ -10,7 +10,6 @@ use crate::cache::*;
 use crate::flash::fake::FakeDevice;
 use crate::flash::{AlignedBuffer, Compactor, Log, ReadMethod};
 use crate::model::expected::Expected;
-use crate::model::sessions;
 use crate::model::steps::{Condition, KEYS, Step};
 use crate::snapshot::{self, Clocks, RestartReader};
 use crate::stats::counters;
@@ -24,8 +23,6 @@ pub struct Setup {
     pub evicts: bool,
     pub index_grows: bool,
     pub may_forget: bool,
-    /// A restart may then turn it off, and on again.
-    pub compresses: bool,
 }
 
 counters! {
@@ -40,10 +37,6 @@ counters! {
         flash_faults,
         records_moved,
         restarts,
-        values_expanded,
-        items_recoded,
-        dictionaries_adopted,
-        dictionaries_dropped,
     }
 }
 
@@ -76,7 +69,6 @@ fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> CacheOpti
         max_item_size: 200_000,
         index_grows: setup.index_grows,
         buckets_per_step: 1,
-        compresses: setup.compresses && percent % 4 != 1,
         flash_index_limit: Some(setup.memory / 16),
         seed: seed.to_le_bytes(),
         tuning: Tuning { evicts: setup.evicts, temporary_ttl: Some(2), ..Tuning::default() },
@@ -160,9 +152,6 @@ impl World {
             Step::Pass { millis } => self.millis += millis,
             Step::Maintain => {
                 self.cache.learn(now);
-                for _ in 0..5 {
-                    self.cache.train(now);
-                }
                 self.cache.maintain(now);
             }
             Step::Crawl => {
@@ -228,20 +217,10 @@ impl World {
         let faults = self.flash.as_ref().map(|(_, log)| log.counts.read()).unwrap_or_default();
         self.coverage.flash_faults += faults.badcrc_from_extstore + faults.extstore_io_errors;
         self.coverage.records_moved += faults.extstore_compact_rescues;
-        let compression = self.cache.compression().counts();
-        assert_eq!(compression.values_damaged, 0);
-        self.coverage.values_expanded += compression.values_expanded;
-        self.coverage.items_recoded += compression.items_recoded;
-        self.coverage.dictionaries_adopted += compression.dictionaries_adopted;
-        self.coverage.dictionaries_dropped += compression.dictionaries_dropped;
         self.compactor = Compactor::default();
     }
 
     fn random_bytes(&mut self, len: usize) -> Vec<u8> {
-        if self.setup.compresses && self.rng.u8(..4) > 0 {
-            // The style changes every few seconds, which calls for a new dictionary.
-            return synthetic_record(self.millis / 4000, len, &mut self.rng);
-        }
         let mut bytes = vec![0; len];
         self.rng.fill(&mut bytes);
         // It must never pass for a number.
@@ -260,13 +239,13 @@ impl World {
     }
 
     /// Runs an operation to its end, as a session would.
-    fn complete<T>(&mut self, key: &[u8], mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
+    fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
         for _ in 0..self.pins.len() + 8 {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
                 Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
                 Err(Wait::Memory(_)) => self.unpin(),
-                Err(Wait::Compressed) => sessions::make_plain(&self.cache, key, self.now()),
+                Err(Wait::Compressed) => unreachable!("nothing is compressed"),
             }
         }
         panic!("an operation keeps pushing out its own item");
@@ -279,21 +258,14 @@ impl World {
     }
 
     fn fill(&mut self, bytes: usize, len: usize, expiry: Expiry) {
-        let mut value = vec![b'f'; len];
+        let value = vec![b'f'; len];
         let disk_keeps_up = self.rng.u8(..4) > 0;
         for _ in 0..bytes / (len + 100) {
             self.fillers += 1;
             let key = format!("filler:{}", self.fillers);
-            if self.setup.compresses {
-                value = self.random_bytes(len);
-            }
-            let outcome = sessions::store(
-                &self.cache,
-                key.as_bytes(),
-                &Store { expiry, ..Store::SET },
-                &value,
-                self.now(),
-            );
+            let store = Store { expiry, ..Store::SET };
+            let outcome =
+                self.cache.store(self.cache.key(key.as_bytes()), &store, value[..].into(), self.now());
             if outcome.unwrap().status != Status::Done {
                 return self.refused(key.as_bytes(), true);
             } else if disk_keeps_up {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::World;
 use crate::cache::*;
 use crate::model::expected::Entry;
-use crate::model::sessions;
 
 impl World {
     /// What the key held before an operation that did or didn't find it.
@@ -30,13 +29,13 @@ impl World {
     ) -> Option<(Arc<Chain>, Vec<u8>)> {
         let fetch = Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET };
         let mut seen = None;
-        self.complete(key, |cache, now| {
+        self.complete(|cache, now| {
             cache.fetch(cache.key(key), &fetch, now, |hit| {
                 seen = Some((
-                    sessions::plain_value(cache, &hit.item),
+                    hit.item.parts().collect::<Vec<_>>().concat(),
                     hit.item.meta(),
                     hit.won,
-                    hit.item.chain().filter(|_| !hit.item.is_compressed()).cloned(),
+                    hit.item.chain().cloned(),
                 ))
             })
         });
@@ -53,7 +52,7 @@ impl World {
     }
 
     pub(super) fn store(&mut self, key: &[u8], store: &Store, value: &[u8]) {
-        let outcome = self.complete(key, |cache, now| sessions::store(cache, key, store, value, now));
+        let outcome = self.complete(|cache, now| cache.store(cache.key(key), store, value.into(), now));
         if outcome.status == Status::NoMemory {
             return self.refused(key, store.is_unconditional());
         }
@@ -97,7 +96,7 @@ impl World {
     }
 
     pub(super) fn delete(&mut self, key: &[u8], delete: &Delete) {
-        let outcome = self.complete(key, |cache, now| cache.delete(cache.key(key), delete, now));
+        let outcome = self.complete(|cache, now| cache.delete(cache.key(key), delete, now));
         let Some(old) = self.before(key, outcome.miss.is_none()) else {
             return assert_eq!(outcome.status, Status::NotFound);
         };
@@ -113,7 +112,7 @@ impl World {
     }
 
     pub(super) fn increment(&mut self, key: &[u8], delta: u64) {
-        let outcome = self.complete(key, |cache, now| {
+        let outcome = self.complete(|cache, now| {
             cache.arithmetic(cache.key(key), &Arithmetic { delta, ..Arithmetic::default() }, now)
         });
         if outcome.status == Status::NoMemory {

@@ -1,0 +1,158 @@
+//! A seeded simulation of the whole server: real connections and sessions on several workers and shards, the
+//! background steps and a fake disk, all as tasks of one thread, on a clock that moves only when all of them wait.
+//!
+//! A seed draws the [options](setup). In each round, [clients](client) send pipelines while [chaos] is let loose.
+//! Then that stops, and every key is read. It checks that
+//!
+//! - each reply is what a [map](expected) says;
+//! - every request ends;
+//! - each item that has gone was counted, for a reason that the options allow ([`ledger`]).
+//!
+//! `SEED` and `CASES` in the environment choose the runs, and `SIMULATION_SECONDS` goes on for that long instead.
+
+mod chaos;
+mod client;
+mod expected;
+mod ledger;
+mod node;
+mod request;
+mod setup;
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::sleep;
+
+use self::client::Client;
+use self::ledger::Coverage;
+use self::node::Node;
+use self::setup::Setup;
+use crate::planted::Fault;
+
+const ROUNDS: usize = 3;
+
+/// Waits for a task, and panics if it has.
+async fn join<T>(task: JoinHandle<T>) -> Option<T> {
+    task.await.map_err(|error| error.try_into_panic().map(std::panic::resume_unwind)).ok()
+}
+
+async fn on_each<F>(clients: Vec<Client>, work: impl Fn(Client) -> F) -> Vec<Client>
+where
+    F: Future<Output = Client> + 'static,
+{
+    let tasks: Vec<_> = clients.into_iter().map(|client| spawn_local(work(client))).collect();
+    let mut clients = Vec::new();
+    for task in tasks {
+        clients.extend(join(task).await);
+    }
+    clients
+}
+
+async fn run(setup: Setup, mut rng: Rng) -> Coverage {
+    let mut clients: Vec<_> = (0..setup.clients).map(|number| Client::new(number, rng.fork())).collect();
+    let mut node = Node::start(Rc::new(setup), rng.fork());
+    for _ in 0..ROUNDS {
+        let chaos = chaos::start(&node, &mut rng);
+        clients = on_each(clients, |client| client.work(node.clone())).await;
+        chaos::stop(&node, chaos).await;
+        sleep(Duration::from_secs(5)).await;
+        node.ledger.check_count(
+            &node.setup,
+            node.service(),
+            clients.iter().map(Client::items).sum(),
+            node.now(),
+        );
+        clients = on_each(clients, |client| client.audit(node.clone())).await;
+        sleep(Duration::from_secs(1)).await;
+        node.ledger.settle(&node.setup, node.service(), node.now());
+        match rng.u8(..6) {
+            0 | 1 => node = node.restart(rng.fork()).await,
+            2 => {
+                assert_eq!(node.ask("flush_all").await, "OK");
+                clients.iter_mut().for_each(Client::forget_all);
+            }
+            _ => {}
+        }
+    }
+    node.stop().await;
+    node.ledger.close(node.service(), node.now())
+}
+
+/// `prefers` may pass over options that can't show what a test is after.
+fn simulate(seed: u64, prefers: impl Fn(&Setup) -> bool) -> Coverage {
+    let mut rng = Rng::with_seed(seed);
+    let setup = std::iter::repeat_with(|| Setup::draw(&mut rng)).find(prefers).unwrap();
+    println!("SEED={seed} CASES=1: {setup:?}");
+    fastrand::seed(seed);
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime
+        .enable_time()
+        .start_paused(true)
+        .build_local(Default::default())
+        .unwrap()
+        .block_on(run(setup, rng))
+}
+
+fn from_environment(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+#[test]
+fn every_request_is_answered_rightly_and_every_loss_is_accounted_for() {
+    let first = from_environment("SEED").unwrap_or(1);
+    let seconds = from_environment("SIMULATION_SECONDS");
+    let cases = from_environment("CASES").unwrap_or(if seconds.is_some() { u64::MAX } else { 12 });
+    let started = Instant::now();
+    let seeds = (first..first.saturating_add(cases))
+        .take_while(|_| seconds.is_none_or(|seconds| started.elapsed().as_secs() < seconds));
+    let coverage: Coverage = seeds.map(|seed| simulate(seed, |_| true)).sum();
+    println!("{coverage:?}");
+    assert!(coverage.hits > 0);
+}
+
+#[test]
+fn with_every_feature_on_it_goes_through_all_that_it_is_meant_to() {
+    let has_all =
+        |setup: &Setup| setup.has("compress") && setup.has("ext_path") && setup.shards > 1 && setup.evicts();
+    let mut coverage = Coverage::default();
+    for seed in 1..=20 {
+        coverage += simulate(seed, has_all);
+        if coverage.named().all(|(_, count)| count > 0) {
+            return;
+        }
+    }
+    panic!("{coverage:?}");
+}
+
+fn search_with(fault: Fault, prefers: fn(&Setup) -> bool) {
+    fault.plant();
+    for seed in 1..=20 {
+        simulate(seed, prefers);
+    }
+}
+
+#[test]
+#[should_panic(expected = "a request never ended")]
+fn an_upload_that_waits_for_other_uploads_is_caught() {
+    search_with(Fault::WaitsForUploads, |setup| !setup.evicts() && setup.largest > 500_000);
+}
+
+#[test]
+#[should_panic(expected = "items have gone uncounted")]
+fn an_item_that_is_forgotten_for_a_timeout_is_caught() {
+    search_with(Fault::ForgetsUnreadItem, |setup| setup.has("ext_path") && setup.fault_rate == 0.0);
+}
+
+#[test]
+#[should_panic(expected = "should have gone to flash")]
+fn an_item_that_compression_keeps_off_flash_is_caught() {
+    search_with(Fault::ComparesStoredSize, |setup| setup.has("ext_item_size") && setup.has("compress"));
+}
+
+#[test]
+#[should_panic(expected = "curr_items")]
+fn a_deleted_prefix_that_frees_no_flash_is_caught() {
+    search_with(Fault::KeepsHiddenRecords, |setup| setup.has("ext_path") && setup.fault_rate == 0.0);
+}

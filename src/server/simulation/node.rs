@@ -1,0 +1,208 @@
+//! The server that is simulated, with a task in the place of each of its threads.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, DuplexStream};
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::{Instant, sleep};
+
+use super::join;
+use super::ledger::Ledger;
+use super::setup::Setup;
+use crate::cache::{Cache, FlashLog, Now};
+use crate::flash::fake::FakeDevice;
+use crate::flash::{Compactor, Flash};
+use crate::server::clock::Clock;
+use crate::server::connection::Connection;
+use crate::server::control::Control;
+use crate::server::state::ServerState;
+use crate::server::worker::Worker;
+use crate::service::{ClientHandle, Credentials, Endpoint, Service};
+use crate::session::testbed::NoHost;
+use crate::snapshot::{self, Clocks, RestartReader};
+
+/// One life of the server, from a start to a stop.
+pub struct Node {
+    pub setup: Rc<Setup>,
+    pub ledger: Rc<Ledger>,
+    pub device: Option<FakeDevice>,
+    server: Arc<ServerState>,
+    workers: Vec<Rc<Worker>>,
+    tasks: RefCell<Vec<JoinHandle<()>>>,
+    rng: RefCell<Rng>,
+}
+
+/// What outlasts a restart.
+struct Machine {
+    setup: Rc<Setup>,
+    ledger: Rc<Ledger>,
+    device: Option<FakeDevice>,
+    clock: Clock,
+}
+
+fn clocks(now: Now) -> Clocks {
+    Clocks { now, wall_secs: now.secs }
+}
+
+/// A task that never waits would stop the clock, and no time limit would end it.
+async fn without_spinning(task: impl Future<Output = ()>) {
+    let mut task = pin!(task);
+    let mut polls = (Instant::now(), 0);
+    poll_fn(|cx| {
+        polls = (Instant::now(), if polls.0 == Instant::now() { polls.1 + 1 } else { 0 });
+        assert!(polls.1 < 100_000, "a request never ended, though it never waited");
+        task.as_mut().poll(cx)
+    })
+    .await
+}
+
+impl Node {
+    pub fn start(setup: Rc<Setup>, mut rng: Rng) -> Rc<Self> {
+        let files = setup.settings(&mut rng).flash.files;
+        let device = files.first().map(|&(_, size)| FakeDevice::new(size as usize, rng.u64(..)));
+        Self::boot(
+            Machine { setup, ledger: Rc::default(), device, clock: Clock::start_at(1_800_000_000_000) },
+            None,
+            rng,
+        )
+    }
+
+    fn boot(
+        Machine { setup, ledger, device, clock }: Machine,
+        file: Option<&[u8]>,
+        mut rng: Rng,
+    ) -> Rc<Self> {
+        let now = clock.now();
+        let mut settings = setup.settings(&mut rng);
+        let mut saved = file.map(|file| RestartReader::open(file, snapshot::VERSION, clocks(now)).unwrap());
+        let checkpoint = saved.as_ref().and_then(RestartReader::checkpoint);
+        let log = device.as_ref().map(|device| device.open_log(checkpoint).unwrap().0);
+        if let Some(saved) = &mut saved {
+            settings.cache.compresses ^= rng.u8(..4) == 0;
+            settings.cache.shards = Some(1 << rng.u8(..3));
+            saved.configure(&mut settings.cache, log.is_some());
+        }
+        let cache =
+            Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>)).unwrap();
+        ledger.watch_evictions(&cache);
+        if let Some(saved) = saved {
+            let (loaded, result) = saved.load(&cache, now);
+            ledger.note_restart(loaded.left_out, result);
+            cache.reset_counts(now);
+        }
+        cache.train(now);
+        let flash = log.map(Flash::without_threads);
+        let service =
+            Arc::new(Service::new(settings, cache, flash, Credentials::default(), Arc::new(NoHost), now));
+        ledger.open(&service);
+        let server = ServerState::new(service, clock, Arc::new(Control::new(None, 0)));
+        let worker = |number| Rc::new(Worker::new(server.clone(), number).unwrap());
+        let workers = (0..server.service.settings.cache.threads).map(worker).collect();
+        let node =
+            Self { setup, ledger, device, server, workers, tasks: RefCell::default(), rng: rng.into() };
+        node.start_background();
+        Rc::new(node)
+    }
+
+    fn start_background(&self) {
+        let millis = Duration::from_millis;
+        let pause = move |is_busy| if is_busy { millis(1) } else { millis(100) };
+        self.repeat(move |service, now| pause(service.cache.maintain(now)));
+        self.repeat(move |service, now| pause(service.cache.crawl(now)));
+        self.repeat(|service, now| service.cache.learn(now));
+        if self.service().cache.needs_trainer() {
+            self.repeat(|service, now| service.cache.train(now));
+        }
+        let Some(device) = self.device.clone() else { return };
+        let mut compactor = Compactor::default();
+        let mut rng = self.rng.borrow_mut().fork();
+        self.repeat(move |service, now| {
+            let Some(flash) = service.flash.as_ref().filter(|_| !device.state().is_hung) else {
+                return millis(20);
+            };
+            for _ in 0..16 {
+                match rng.u8(..3) {
+                    0 => flash.serve_reads(4),
+                    1 => _ = flash.write_next(),
+                    _ => _ = compactor.step(flash, &service.cache, service.settings.flash.compaction, now),
+                }
+            }
+            if service.clients.count() > 0 { millis(1) } else { millis(20) }
+        });
+    }
+
+    /// `step` says when to run it again. As with a thread, it may be somewhat later.
+    fn repeat(&self, mut step: impl FnMut(&Service, Now) -> Duration + 'static) {
+        let server = self.server.clone();
+        let mut rng = self.rng.borrow_mut().fork();
+        self.tasks.borrow_mut().push(spawn_local(async move {
+            loop {
+                sleep(step(&server.service, server.clock.now()) + Duration::from_millis(rng.u64(1..3))).await;
+            }
+        }));
+    }
+
+    pub fn service(&self) -> &Service {
+        &self.server.service
+    }
+
+    pub fn now(&self) -> Now {
+        self.server.clock.now()
+    }
+
+    /// To any worker, through a pipe that holds so many bytes.
+    pub fn connect(&self, pipe_len: usize) -> DuplexStream {
+        let (near, far) = tokio::io::duplex(pipe_len);
+        let service = &self.server.service;
+        let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
+        let client = ClientHandle::admit(
+            service,
+            service.clients.try_reserve().unwrap(),
+            -1,
+            None,
+            endpoint,
+            self.now(),
+        );
+        let worker = self.rng.borrow_mut().choice(&self.workers).unwrap().clone();
+        self.tasks
+            .borrow_mut()
+            .push(spawn_local(without_spinning(Connection::new(worker, far, client, None).serve())));
+        near
+    }
+
+    /// The first line of a command's reply.
+    pub async fn ask(&self, command: &str) -> String {
+        let mut stream = self.connect(4096);
+        stream.write_all(format!("{command}\r\n").as_bytes()).await.unwrap();
+        BufReader::new(stream).lines().next_line().await.unwrap().unwrap()
+    }
+
+    pub async fn stop(&self) {
+        let tasks = self.tasks.take();
+        tasks.iter().for_each(JoinHandle::abort);
+        for task in tasks {
+            join(task).await;
+        }
+    }
+
+    pub async fn restart(&self, mut rng: Rng) -> Rc<Self> {
+        self.stop().await;
+        let Service { cache, flash, .. } = self.service();
+        self.ledger.close(self.service(), self.now());
+        let checkpoint = flash.as_ref().map(|flash| {
+            flash.close();
+            while flash.write_next() {}
+            flash.checkpoint(rng.u128(1..).to_le_bytes()).unwrap()
+        });
+        let mut file = Vec::new();
+        snapshot::save(&mut file, cache, checkpoint, clocks(self.now())).unwrap();
+        let (setup, ledger, device) = (self.setup.clone(), self.ledger.clone(), self.device.clone());
+        Self::boot(Machine { setup, ledger, device, clock: self.server.clock }, Some(&file), rng)
+    }
+}

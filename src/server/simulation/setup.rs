@@ -1,0 +1,75 @@
+//! The options of a run, and the shape of its traffic.
+
+use fastrand::Rng;
+
+use crate::config::Settings;
+use crate::session::testbed::settings_of;
+
+#[derive(Debug)]
+pub struct Setup {
+    flags: String,
+    pub shards: usize,
+    /// The share of the disk's reads and writes that go wrong.
+    pub fault_rate: f64,
+    pub clients: usize,
+    /// The longest value that a client sends, and one in how many is drawn from up to there.
+    pub largest: usize,
+    pub large_one_in: u32,
+    /// What each client stores in a round.
+    pub bytes_each: usize,
+}
+
+impl Setup {
+    pub fn draw(rng: &mut Rng) -> Self {
+        let megabytes = rng.choice([2, 3, 4, 9]).unwrap();
+        let item_size = rng.choice([32, 256, 1024]).unwrap();
+        let mut flags =
+            format!("-m {megabytes} -I {item_size}k -t {} -R {}", rng.u8(1..4), rng.choice([1, 20]).unwrap());
+        let mut draw = |one_in: u8, choices: &[&str]| {
+            let choice = rng.choice(choices).filter(|_| rng.u8(..one_in) == 0);
+            flags.extend(choice.map(|choice| format!(" {choice}")));
+            choice.is_some()
+        };
+        if draw(2, &["-o ext_path=fake:4m", "-o ext_path=fake:48m", "-o ext_path=fake:48m"]) {
+            draw(3, &["-o ext_item_size=512", "-o ext_item_size=3000"]);
+            draw(4, &["-o ext_compact_under=16,ext_max_frag=0.1"]);
+        }
+        draw(2, &["-o compress"]);
+        draw(4, &["-M", "-M", "-o expirezero_does_not_evict"]);
+        draw(4, &["-o no_hashexpand", "-o hashpower=16", "-o hashpower=16,no_hashexpand"]);
+        draw(4, &["-o temporary_ttl=10", "-o no_lru_maintainer", "-o slab_automove=0", "-C", "-f 2"]);
+        draw(2, &["-o read_buf_mem_limit=512k"]);
+        let clients = rng.usize(2..12);
+        Self {
+            flags,
+            shards: 1 << rng.u8(..3),
+            fault_rate: rng.choice([0.0, 0.0, 0.05]).unwrap(),
+            clients,
+            largest: (item_size << 10) - 400,
+            large_one_in: rng.choice([2, 20, 200]).unwrap(),
+            bytes_each: (megabytes << 20) * 3 / 2 / clients,
+        }
+    }
+
+    pub fn has(&self, flag: &str) -> bool {
+        self.flags.contains(flag)
+    }
+
+    pub fn evicts(&self) -> bool {
+        !self.has("-M")
+    }
+
+    /// Whether a store may be refused for want of memory.
+    pub fn may_refuse(&self) -> bool {
+        !self.evicts() || self.has("expirezero_does_not_evict")
+    }
+
+    pub fn settings(&self, rng: &mut Rng) -> Settings {
+        let mut settings = settings_of(&self.flags);
+        settings.uses_ring = Some(false);
+        settings.cache.shards = Some(self.shards);
+        settings.cache.memory_ceiling = 16 << 20;
+        rng.fill(&mut settings.cache.seed);
+        settings
+    }
+}
