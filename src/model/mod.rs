@@ -5,6 +5,8 @@
 //! must be exactly what the map holds, and its invariants are checked after every step.
 
 mod expected;
+#[path = "../../tests/support/left_out.rs"]
+mod left_out;
 mod steps;
 mod world;
 
@@ -102,8 +104,10 @@ fn nor_does_a_device_that_fails_and_corrupts() {
 
 #[test]
 fn nor_does_either_when_read_by_io_uring() {
-    check_flash(ReadMethod::Ring);
-    check_faulty_flash(ReadMethod::Ring);
+    if left_out::has_io_uring("the model of flash that is read by a ring") {
+        check_flash(ReadMethod::Ring);
+        check_faulty_flash(ReadMethod::Ring);
+    }
 }
 
 #[test]

@@ -21,7 +21,7 @@ use std::time::{Duration, Instant};
 use filler::Filler;
 use model::Event;
 use racer::{Key, Race, Racer};
-use support::{Client, Dialect, Server, Stats, env_or};
+use support::{Client, Dialect, Server, Stats, env_or, left_out};
 
 const FLAGS: &str = "-m 8 -t 4";
 const RACERS: usize = 6;
@@ -35,7 +35,9 @@ fn histories_in_ram_are_linearizable() {
 
 #[test]
 fn histories_across_flash_and_a_ring_are_linearizable() {
-    check_with_flash("io_uring");
+    if left_out::has_io_uring("histories across flash and a ring") {
+        check_with_flash("io_uring");
+    }
 }
 
 #[test]

@@ -28,6 +28,9 @@ fn large_values_arrive_whole_among_other_requests() {
 #[test]
 fn connections_that_are_ready_together_each_get_their_own_replies_in_order() {
     for io in ["epoll", "io_uring"] {
+        if io == "io_uring" && !crate::support::left_out::has_io_uring("rounds of connections on a ring") {
+            continue;
+        }
         let server = Server::start(&format!("-t 1 -o net_io={io}"));
         assert_eq!(&server.client().stats("embercache")["net_io"], io);
         converse_together(&server);

@@ -8,6 +8,7 @@
 
 mod client;
 mod dialect;
+pub mod left_out;
 mod operations;
 pub mod packet;
 pub mod piece;
