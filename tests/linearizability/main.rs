@@ -10,6 +10,7 @@ mod support;
 mod checker;
 mod filler;
 mod model;
+mod operator;
 mod planted;
 mod racer;
 
@@ -24,6 +25,8 @@ use racer::{Key, Race, Racer};
 use support::{Client, Dialect, Server, Stats, env_or, left_out};
 
 const FLAGS: &str = "-m 8 -t 4";
+/// With eight shards, which an operator merges and splits.
+const SHARDED: &str = "-m 128 -t 4";
 const RACERS: usize = 6;
 /// A run goes on until it has covered everything, and fails if that takes this much extra time.
 const OVERTIME: Duration = Duration::from_secs(90);
@@ -57,6 +60,19 @@ fn histories_of_compressed_values_are_linearizable_across_retraining() {
     assert_eq!(server.client().stats("compression").number("values_damaged"), 0);
 }
 
+#[test]
+fn histories_across_shards_flushes_prefixes_and_limits_are_linearizable() {
+    check(&Server::start(SHARDED), &[("cmd_flush", 2), ("cmd_delete_prefix", 2), ("evictions", 1)]);
+}
+
+#[test]
+fn so_are_they_with_flash_and_compression() {
+    let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let flash = format!("compress,ext_path={}:64m,ext_wbuf_size=1", directory.path().join("flash").display());
+    let server = Server::with(SHARDED).arg("-o").arg(flash).start();
+    check(&server, &[("cmd_flush", 2), ("cmd_delete_prefix", 2), ("extstore_objects_written", 1000)]);
+}
+
 fn check_with_flash(io: &str) {
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let flash =
@@ -75,7 +91,7 @@ fn check(server: &Server, goals: &[(&str, u64)]) {
     let seed = env_or("SEED", 1);
     println!("SEED={seed}");
     let goals = [goals, &[("slabs_moved", 1), ("hash_bytes", 1), ("crawler_items_checked", 1)]].concat();
-    let events = record(server, seed, &goals);
+    let (events, wipes) = record(server, seed, &goals);
 
     // A server that forgot everything at once would be linearizable too.
     let outcomes: BTreeSet<_> = events.iter().map(|(_, event)| event.operation.outcome()).collect();
@@ -86,14 +102,16 @@ fn check(server: &Server, goals: &[(&str, u64)]) {
     for (key, event) in events {
         histories.entry(key).or_default().push(event);
     }
-    for (key, history) in histories {
+    for (key, mut history) in histories {
+        let covering = wipes.iter().filter(|(prefix, _)| key.to_string().starts_with(prefix));
+        history.extend(covering.map(|(_, wipe)| wipe.clone()));
         if let Err(violation) = checker::check(&history) {
             panic!("{key} is not linearizable: {violation}");
         }
     }
 }
 
-fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)> {
+fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> (Vec<(Key, Event)>, operator::Wipes) {
     let shortest = Duration::from_secs(env_or("LINEARIZABILITY_SECONDS", 3));
     let mut race = Race::default();
     race.uses_text = &server.client().stats("compression")["status"] == "on";
@@ -101,6 +119,7 @@ fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)
     let mut racer = |id| Racer::new(id, server.client().speaking(Dialect::ALL[id % 3]), &race, rng.fork());
     let mut observer = server.client();
     let before = all_stats(&mut observer);
+    let is_sharded = before.number("shards") > 1;
 
     thread::scope(|scope| {
         let _finish = Finish(&race);
@@ -108,10 +127,16 @@ fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)
             (0..RACERS).map(&mut racer).map(|racer| scope.spawn(|| racer.run())).collect();
         let filler = Filler::new(server.client(), racer(RACERS), &race, seed);
         threads.push(scope.spawn(|| filler.run()));
+        let operate = || operator::run(RACERS + 1, server.client(), &race, fastrand::Rng::with_seed(seed));
+        let operator = is_sharded.then(|| scope.spawn(operate));
+        let is_operated = || {
+            operator.as_ref().is_none_or(|thread| thread.is_finished() || race.reshardings.load(SeqCst) >= 8)
+        };
 
         let (start, mut unmet) = (Instant::now(), goals.to_vec());
-        let unfinished =
-            |unmet: &[_]| !unmet.is_empty() || start.elapsed() < shortest || !race.is_long_enough();
+        let unfinished = |unmet: &[_]| {
+            !unmet.is_empty() || start.elapsed() < shortest || !race.is_long_enough() || !is_operated()
+        };
         // A thread that ends early has panicked, which joining it reports.
         while unfinished(&unmet) && !threads.iter().any(|thread| thread.is_finished()) {
             assert!(start.elapsed() < shortest + OVERTIME, "out of time; still to rise: {unmet:?}");
@@ -123,12 +148,13 @@ fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> Vec<(Key, Event)
             unmet.retain(|&(name, rise)| now.number(name) < before.number(name) + rise);
         }
         race.over.store(true, SeqCst);
-        threads.into_iter().flat_map(|thread| thread.join().expect("a client failed")).collect()
+        let events = threads.into_iter().flat_map(|thread| thread.join().expect("a client failed")).collect();
+        (events, operator.map(|thread| thread.join().expect("the operator failed")).unwrap_or_default())
     })
 }
 
 fn all_stats(client: &mut Client) -> Stats {
-    Stats(["", "compression"].into_iter().flat_map(|group| client.stats(group).0).collect())
+    Stats(["", "compression", "embercache"].into_iter().flat_map(|group| client.stats(group).0).collect())
 }
 
 /// Ends the race on drop, so that a failed assertion doesn't wait for the clients for ever.

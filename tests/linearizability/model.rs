@@ -18,12 +18,31 @@ pub enum Content {
 pub enum Operation {
     Get(Option<Content>),
     Set(Content),
-    Add { new: Content, stored: bool },
-    Cas { seen: Content, new: Content, outcome: CasOutcome },
-    Append { piece: u64, found: bool },
-    Incr { delta: u64, result: Option<u64> },
-    Delete { found: bool },
-    Touch { found: bool },
+    Add {
+        new: Content,
+        stored: bool,
+    },
+    Cas {
+        seen: Content,
+        new: Content,
+        outcome: CasOutcome,
+    },
+    Append {
+        piece: u64,
+        found: bool,
+    },
+    Incr {
+        delta: u64,
+        result: Option<u64>,
+    },
+    Delete {
+        found: bool,
+    },
+    Touch {
+        found: bool,
+    },
+    /// A `flush_all`, or a `delete_prefix` that covers the key.
+    Wipe,
 }
 
 /// An operation that took effect somewhere between two ticks of the clients' shared clock.
@@ -52,7 +71,8 @@ impl Operation {
                 | Append { found: false, .. }
                 | Incr { result: None, .. }
                 | Delete { found: false }
-                | Touch { found: false },
+                | Touch { found: false }
+                | Wipe,
                 _,
             ) => Some(None),
             // Every other answer says that the item was there.
@@ -85,6 +105,7 @@ impl Operation {
             Self::Append { found, .. } => ("append", found),
             Self::Incr { result, .. } => ("incr", result.is_some()),
             Self::Delete { found } => ("delete", found),
+            Self::Wipe => ("delete", true),
             Self::Touch { found } => ("touch", found),
         }
     }

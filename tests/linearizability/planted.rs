@@ -36,7 +36,7 @@ fn an_old_value_after_a_new_one_is_caught_during_a_slow_write() {
 
 #[test]
 fn a_resurrected_value_is_caught() {
-    for gone in [Get(None), Delete { found: true }, Touch { found: false }] {
+    for gone in [Get(None), Delete { found: true }, Touch { found: false }, Wipe] {
         let then = |last| history([(1, 2, Set(value(1))), (3, 4, gone.clone()), (5, 6, last)]);
         check(&then(Get(None))).expect("an item may vanish");
         check(&then(Get(Some(value(1))))).unwrap_err();

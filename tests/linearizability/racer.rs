@@ -37,6 +37,8 @@ pub struct Race {
     pub awake: AtomicU64,
     pub over: AtomicBool,
     pub uses_text: bool,
+    /// How often the shards have been merged or split to the end.
+    pub reshardings: AtomicU64,
 }
 
 impl Race {
@@ -50,7 +52,7 @@ impl Race {
         self.tick() | if self.uses_text { piece::TEXT } else { 0 }
     }
 
-    fn tick(&self) -> u64 {
+    pub fn tick(&self) -> u64 {
         self.clock.fetch_add(1, SeqCst)
     }
 }
