@@ -151,8 +151,12 @@ fn last_access_times_are_right_after_months() {
         bench.settle();
     }
     let mut scan = Scan::default();
-    let check = |item: Item| assert_eq!(u64::from(item.meta().accessed.age_secs(bench.now())), 100 * DAY);
-    while bench.cache.scan(&mut scan, bench.now(), check) {}
+    let mut ages = Vec::new();
+    while bench
+        .cache
+        .scan(&mut scan, bench.now(), |item| ages.push(item.meta().accessed.age_secs(bench.now())))
+    {}
+    assert!(ages == [100 * DAY as u32; 10_000]);
 }
 
 #[test]

@@ -228,21 +228,22 @@ fn a_dropped_connection_releases_its_half_received_value() {
 #[test]
 fn stats_memory_accounts_for_every_byte_of_the_limit() {
     let mut talk = Talk::with_flash("");
-    for len in [10, 3000, 50_000] {
-        talk.fill(&len.to_string(), 200, len);
+    let sizes = [10, 3000, 50_000];
+    for len in sizes {
+        talk.fill(&format!("{len}:"), 20, len);
     }
-    let parts = [
-        "item",
-        "chunk_slack",
-        "free_chunk",
-        "index",
-        "flash_index",
-        "flushed",
-        "detached",
-        "free",
-        "policy",
-    ];
-    assert_eq!(parts.map(|part| talk.stat("memory", &format!("{part}_bytes"))).iter().sum::<u64>(), 2 << 20);
+    let bytes = |talk: &mut Talk, part: &str| talk.stat("memory", &format!("{part}_bytes"));
+    // Three of the parts are what the others leave, so each is held to what it must be.
+    let items: usize =
+        sizes.iter().flat_map(|len| (0..20).map(move |n| 28 + format!("{len}:{n}").len() + len)).sum();
+    assert_eq!(bytes(&mut talk, "item"), items as u64);
+    assert!((1..items as u64 / 50).contains(&bytes(&mut talk, "chunk_slack")));
+    assert_eq!(bytes(&mut talk, "detached"), 0);
+    let free = bytes(&mut talk, "free");
+    talk.ask("delete 50000:0");
+    assert_eq!(bytes(&mut talk, "free") - free, 3 * PAGE as u64);
+    let parts = ["item", "chunk_slack", "free_chunk", "index", "flash_index", "flushed", "free", "policy"];
+    assert_eq!(parts.map(|part| bytes(&mut talk, part)).iter().sum::<u64>(), 2 << 20);
 }
 
 #[test]
