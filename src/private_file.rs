@@ -6,14 +6,19 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
+use nix::unistd::geteuid;
 
 /// In a directory that anyone may write to, another user could have made the file first, or linked it to
 /// one of their choice. Root can open it all the same, and they would then read or plant items.
 pub fn ensure_not_planted(file: &File, path: &Path) -> anyhow::Result<()> {
+    ensure_fit_for(geteuid().as_raw(), file, path)
+}
+
+fn ensure_fit_for(user: u32, file: &File, path: &Path) -> anyhow::Result<()> {
     let directory = std::path::absolute(path)?.parent().map(Path::metadata).transpose()?;
     let Some(directory) = directory.filter(|directory| directory.mode() & 0o002 != 0) else { return Ok(()) };
     let file = file.metadata()?;
-    let trusted = [0, nix::unistd::geteuid().as_raw(), directory.uid()];
+    let trusted = [0, user, directory.uid()];
     ensure!(
         trusted.contains(&file.uid()) && file.nlink() <= 1,
         "{} is in a directory that anyone may write to, and is another user's or has other names; remove it",
@@ -40,6 +45,16 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
+
+    #[test]
+    fn another_users_file_is_refused_where_anyone_could_have_made_it() {
+        let file = tempfile::NamedTempFile::new_in("/tmp").unwrap();
+        // Root's files are always trusted.
+        let owner = if geteuid().is_root() { 11211 } else { geteuid().as_raw() };
+        std::os::unix::fs::chown(file.path(), Some(owner), None).unwrap();
+        let is_accepted_by = |user| ensure_fit_for(user, file.as_file(), file.path()).is_ok();
+        assert_eq!([owner, owner + 1, 0].map(is_accepted_by), [true, false, false]);
+    }
 
     #[test]
     fn a_second_name_is_refused_only_where_anyone_could_have_made_it() {

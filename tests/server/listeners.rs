@@ -5,6 +5,8 @@ use std::net::{Ipv6Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
+use socket2::{Domain, SockAddr, Socket, Type};
+
 use crate::datagrams::Udp;
 use crate::items::{assert_serves, value};
 use crate::scratch::{Scratch, mode};
@@ -85,6 +87,18 @@ fn a_unix_socket_has_its_mode_turns_the_network_off_and_is_removed() {
         assert!(server.stop(Signal::SIGTERM).success());
         assert!(!Path::new(&path).exists());
     }
+}
+
+#[test]
+fn the_socket_of_a_server_that_is_still_loading_is_not_replaced() {
+    let scratch = Scratch::new();
+    let path = scratch.path("socket");
+    // Such a server has bound its socket, and has yet to listen.
+    let loading = Socket::new(Domain::UNIX, Type::STREAM, None).unwrap();
+    loading.bind(&SockAddr::unix(&path).unwrap()).unwrap();
+    Server::with("-s").arg(&path).fails(CANNOT_RUN, &["another server is listening there"]);
+    loading.listen(1).unwrap();
+    UnixStream::connect(&path).expect("the name is still the first server's");
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use rcgen::IsCa;
 use tokio_rustls::rustls::version::{TLS12, TLS13};
 use tokio_rustls::rustls::{ALL_VERSIONS, ClientConfig, HandshakeKind};
 
@@ -44,6 +45,17 @@ fn the_verify_mode_says_which_clients_get_in() {
         let (server, ours) = start(&format!("-o ssl_verify_mode={mode}"));
         let clients = [ours.identified(), ours.anonymous(), ours.config(ALL_VERSIONS, Some(&strangers))];
         assert_eq!(clients.map(|config| is_served(server.address(), config)), expected, "mode {mode}");
+    }
+}
+
+#[test]
+fn a_listed_certificate_admits_those_it_has_signed_unless_it_says_that_it_is_no_authority() {
+    let ours = Certificates::generate();
+    for (is_ca, admits) in [(IsCa::NoCa, true), (IsCa::ExplicitNoCa, false)] {
+        let listed = Certificates::signed_by(is_ca);
+        let authority = format!("-o ssl_verify_mode=2,ssl_ca_cert={}", listed.path("ca.pem"));
+        let server = Server::with(&ours.server_flags()).flags(&authority).start();
+        assert_eq!(is_served(server.address(), ours.config(ALL_VERSIONS, Some(&listed))), admits);
     }
 }
 

@@ -24,12 +24,17 @@ pub struct Certificates {
 
 impl Certificates {
     pub fn generate() -> Self {
+        Self::signed_by(IsCa::Ca(BasicConstraints::Unconstrained))
+    }
+
+    /// With an authority whose own certificate says this of it.
+    pub fn signed_by(is_ca: IsCa) -> Self {
         let this = Self { directory: TempDir::new().expect("create a directory") };
         let write = |file: &str, pem: String| fs::write(this.path(file), pem).expect("write a PEM file");
         let new_key = || KeyPair::generate().expect("generate a key");
 
         let mut authority = subject("test authority");
-        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority.is_ca = is_ca;
         let authority = CertifiedIssuer::self_signed(authority, new_key()).expect("sign a certificate");
         write("ca.pem", authority.pem());
         for name in ["server", "client"] {
