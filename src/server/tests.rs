@@ -180,27 +180,29 @@ fn an_upload_that_resumes_goes_before_those_that_are_still_stalled() {
 }
 
 #[test]
-fn every_upload_is_answered_when_the_share_is_overdrawn_and_nothing_can_be_evicted() {
-    with_server("-m 32 -M", async |server| {
-        let mut uploads = Vec::new();
-        for key in 0..30 {
-            let stream = server.connect(&set(&key.to_string(), 1_000_000, 400_000)).await;
-            uploads.push(stream);
-        }
-        let service = server.0.service();
-        service.cache.set_memory_limit(8 << 20, server.0.server.clock.now()).unwrap();
-        while service.cache.maintain(server.0.server.clock.now()) {}
-        let finish = async |mut stream: DuplexStream| {
-            stream.write_all(("x".repeat(600_000) + "\r\n").as_bytes()).await.unwrap();
-            stream.read_u8().await.unwrap()
-        };
-        let uploads: Vec<_> =
-            uploads.into_iter().map(|stream| tokio::task::spawn_local(finish(stream))).collect();
-        for upload in uploads {
-            assert_eq!(timeout(PERIOD, upload).await.expect("it is answered").unwrap(), b'S');
-        }
-        assert!(service.stats.workers[0].counts.store_no_memory.get() > 0);
-    });
+fn uploads_that_overdraw_a_lowered_share_are_all_answered_and_refused_only_without_eviction() {
+    for (flags, refuses) in [("-m 32 -M", true), ("-m 32", false)] {
+        with_server(flags, async |server| {
+            let mut uploads = Vec::new();
+            for key in 0..30 {
+                let stream = server.connect(&set(&key.to_string(), 1_000_000, 400_000)).await;
+                uploads.push(stream);
+            }
+            let service = server.0.service();
+            service.cache.set_memory_limit(8 << 20, server.0.server.clock.now()).unwrap();
+            while service.cache.maintain(server.0.server.clock.now()) {}
+            let finish = async |mut stream: DuplexStream| {
+                stream.write_all(("x".repeat(600_000) + "\r\n").as_bytes()).await?;
+                stream.read_u8().await
+            };
+            let uploads: Vec<_> =
+                uploads.into_iter().map(|stream| tokio::task::spawn_local(finish(stream))).collect();
+            for upload in uploads {
+                assert_eq!(timeout(PERIOD, upload).await.expect("it is answered").unwrap().unwrap(), b'S');
+            }
+            assert_eq!(service.stats.workers[0].counts.store_no_memory.get() > 0, refuses);
+        });
+    }
 }
 
 #[test]

@@ -40,7 +40,7 @@ impl Cache {
         context.target_limit.store(pages, Relaxed);
         context.flash_kept_up_at.store(now.millis, Relaxed);
         self.fit_in_flight(now);
-        if context.pages_for_arena() >= context.pool.in_use() {
+        if context.pages_for_arena() >= context.pool.in_use() + self.pages_for_uploads() {
             context.pool.set_limit(context.pages_for_arena());
         }
         Ok(())
@@ -58,12 +58,12 @@ impl Cache {
         }
         let before = pool.limit();
         if before != target {
-            let index_pages = self.index_pages(now);
+            let fixed = self.index_pages(now) + self.pages_for_uploads();
             let step = pool
                 .in_use()
                 .min(before)
                 .saturating_sub(PAGES_PER_STEP)
-                .max(MemoryBudget::lowest_step(index_pages, target).min(before));
+                .max(MemoryBudget::lowest_step(fixed, target).min(before));
             // Without eviction there are no steps to take: what is there stays until it expires.
             pool.set_limit(if self.context.options.tuning.evicts { step.max(target) } else { target });
         }
@@ -83,6 +83,12 @@ impl Cache {
             busy |= (0..PAGES_PER_STEP).take_while(|_| pool.release_extent(pool.limit())).count() > 0;
         }
         busy
+    }
+
+    /// Uploads that began under a higher limit finish one at a time, and the limit stays high enough for that.
+    fn pages_for_uploads(&self) -> usize {
+        let in_flight = self.in_flight();
+        if in_flight.excess(0) > 0 { in_flight.pages() + self.context.max_item_size() / PAGE } else { 0 }
     }
 
     /// A lowered limit evicts no faster than flash takes the items, unless the disk has stopped.

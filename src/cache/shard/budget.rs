@@ -71,9 +71,9 @@ impl MemoryBudget {
         2 * self.shards * (self.index_roots + if self.has_flash { MAX_ROOTS } else { 0 })
     }
 
-    /// How low the limit may be on its way down to `target`, while the indexes have yet to shrink.
-    pub fn lowest_step(index_pages: usize, target: usize) -> usize {
-        target.max(index_pages + target / 16)
+    /// How low the limit may be on its way down to `target`, while evicting can't free `fixed` pages.
+    pub fn lowest_step(fixed: usize, target: usize) -> usize {
+        target.max(fixed + target / 16)
     }
 }
 
