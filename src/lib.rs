@@ -24,7 +24,7 @@
 //!
 //! Follow a request downwards: `server::connection` reads it, [`session`] runs it, and [`cache`]
 //! finds its item. To see how items are kept and chosen for eviction, go on from [`cache`] to
-//! its `table` and `eviction`.
+//! its `table` and `learning`.
 
 // The binary is the product, so these pages are read with `--document-private-items`.
 #![allow(rustdoc::private_intra_doc_links)]

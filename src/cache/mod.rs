@@ -12,7 +12,7 @@
 //! | [`shard_map`] | which shard has a key |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
-//! | [`eviction`] | the score of each item, learned from the traffic |
+//! | [`learning`] | the score of each item, learned from the traffic |
 //! | [`large`] | values that are too large to copy under a lock |
 //! | [`tier`] | items on their way to and from flash and the restart file |
 //! | [`compression`] | dictionaries, and compressing values with them |
@@ -21,10 +21,10 @@
 //! `docs/architecture.md` has the order in which locks are taken.
 
 mod compression;
-mod eviction;
 mod flash_log;
 mod key;
 mod large;
+mod learning;
 mod maintenance;
 mod memory;
 mod operations;
@@ -48,7 +48,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 
 use self::compression::Compression;
-use self::eviction::Learner;
+use self::learning::Learner;
 use self::memory::{Page, Pool};
 use self::shard::{Effort, QueueSort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
@@ -59,10 +59,10 @@ pub use self::compression::{
     CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, NextPart, PlainGuard,
     Prefilter, SavedDictionary,
 };
-pub use self::eviction::{SIZING_PERCENTS, Sizing};
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
+pub use self::learning::{SIZING_PERCENTS, Sizing};
 pub use self::maintenance::LimitError;
 pub use self::memory::classes::{CLASSES, Class, ClassSet};
 pub use self::memory::{Chain, InFlight, OverLimitPermit, PAGE, PinCost, Shortage};

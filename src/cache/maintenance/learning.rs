@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::cache::eviction::{KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic};
+use crate::cache::learning::{KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic};
 use crate::cache::memory::Chain;
 use crate::cache::{Cache, Now, PAGE, PolicyReport};
 

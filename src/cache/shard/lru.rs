@@ -12,8 +12,8 @@
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
-use crate::cache::eviction::Access;
 use crate::cache::key::Hash;
+use crate::cache::learning::Access;
 use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;

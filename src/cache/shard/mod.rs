@@ -27,8 +27,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::table::flash_entry::FlashEntry;
-use crate::cache::eviction::AccessTracker;
 use crate::cache::key::Key;
+use crate::cache::learning::AccessTracker;
 use crate::cache::memory::classes::{CLASSES, Class, SizeBand};
 use crate::cache::options::Tuning;
 use crate::cache::request::{Found, Miss, Wait};

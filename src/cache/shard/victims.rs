@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
 use super::context::NO_VICTIM;
-use crate::cache::eviction::Scores;
+use crate::cache::learning::Scores;
 use crate::cache::memory::classes::{Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
