@@ -8,6 +8,7 @@ use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, Me
 
 use super::names::{self, Mapping};
 use crate::cache::{Now, SIZING_PERCENTS};
+use crate::config::Settings;
 use crate::process::{limits, usage};
 use crate::protocol::{StatsGroup, VERSION};
 use crate::service::{Service, report};
@@ -135,13 +136,25 @@ fn histogram(times: &Distribution) -> Metric {
     metric
 }
 
+/// The settings that the exporter has metrics for.
+fn setting_numbers(settings: &Settings) -> Numbers {
+    let numbers = [
+        ("lru_crawler", settings.crawler.into()),
+        ("lru_crawler_sleep", settings.crawler_sleep_micros.into()),
+        ("lru_crawler_tocrawl", settings.crawler_limit.into()),
+        ("lru_maintainer_thread", 1.0),
+        ("hot_lru_pct", settings.lru.hot_percent.into()),
+        ("warm_lru_pct", settings.lru.warm_percent.into()),
+        ("hot_max_factor", settings.lru.hot_factor),
+        ("warm_max_factor", settings.lru.warm_factor),
+    ];
+    numbers.into_iter().map(|(name, number)| (name.into(), number)).collect()
+}
+
 pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     let numbers = |groups: &[StatsGroup]| -> Numbers {
-        let number = |value: &str| {
-            ["no", "yes"].iter().position(|&word| word == value).map(|bit| bit as f64).or(value.parse().ok())
-        };
         let stats = groups.iter().flat_map(|&group| report::group(service, group, now));
-        stats.filter_map(|(name, value)| Some((name, number(&value)?))).collect()
+        stats.filter_map(|(name, value)| Some((name, value.number()?))).collect()
     };
     let mut families = MetricFamilies::default();
     let general = numbers(&[StatsGroup::General, StatsGroup::Embercache]);
@@ -163,7 +176,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     families.add_mapped("memcached", names::GENERAL, &general, &[]);
     families.add_mapped("embercache", names::OWN, &general, &[]);
     families.add_mapped("embercache", names::SIZING, &numbers(&[StatsGroup::Sizing]), &[]);
-    families.add_mapped("memcached", names::SETTINGS, &numbers(&[StatsGroup::Settings]), &[]);
+    families.add_mapped("memcached", names::SETTINGS, &service.live(setting_numbers), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
     families.add_process(&general);
 

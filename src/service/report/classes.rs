@@ -31,7 +31,7 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
 
 pub fn slabs(report: &mut Report, service: &Service, now: Now) {
     let cache_stats = service.cache.stats(now);
-    let mut active = 0;
+    let mut active = 0u64;
     for (id, class) in cache_stats.classes() {
         let counts = service.stats.class(id);
         let chunks = class.pages * class.chunks_per_page;

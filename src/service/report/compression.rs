@@ -1,6 +1,6 @@
 //! `stats compression`: what it saves, and what it costs.
 
-use super::lines::Report;
+use super::lines::{Report, Value};
 use crate::cache::Now;
 use crate::service::Service;
 
@@ -11,7 +11,7 @@ pub fn compression(report: &mut Report, service: &Service, now: Now) {
     report.add("status", if service.settings.cache.compresses { "on" } else { "off" });
     report.add(
         "ratio",
-        format_args!("{:.2}", in_ram.plain_bytes.max(1) as f64 / in_ram.stored_bytes.max(1) as f64),
+        Value::Decimal(in_ram.plain_bytes.max(1) as f64 / in_ram.stored_bytes.max(1) as f64, 2),
     );
     let items =
         [("items", in_ram.items), ("plain_bytes", in_ram.plain_bytes), ("stored_bytes", in_ram.stored_bytes)];
@@ -26,9 +26,7 @@ pub fn compression(report: &mut Report, service: &Service, now: Now) {
     report.add_all("", memory);
     for (name, count) in compression.counts().named() {
         match name.strip_suffix("_ns") {
-            Some(work) => {
-                report.add(format_args!("{work}_seconds"), format_args!("{:.6}", count as f64 / 1e9))
-            }
+            Some(work) => report.add(format_args!("{work}_seconds"), Value::Decimal(count as f64 / 1e9, 6)),
             None => report.add(name, count),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::lines::Report;
+use super::lines::{Report, Value};
 use crate::cache::{Now, PAGE, SIZING_PERCENTS};
 use crate::service::Service;
 use crate::service::escape::readable;
@@ -15,7 +15,7 @@ pub fn hot_keys(report: &mut Report, service: &Service, now: Now) {
     report.add("window_seconds", span.min(now.secs.saturating_sub(service.started.secs) + 1));
     for (measure, keys) in ["requests", "bytes"].into_iter().zip(rankings) {
         for (rank, hot) in (1..).zip(keys) {
-            report.add(format_args!("{measure}_{rank}_key"), readable(&hot.key));
+            report.add(format_args!("{measure}_{rank}_key"), readable(&hot.key).to_string());
             report.add(format_args!("{measure}_{rank}_count"), hot.count);
         }
     }
@@ -31,7 +31,7 @@ pub fn times(report: &mut Report, subject: &str, times: &Distribution) {
     report.add(format_args!("{subject}_count"), times.histogram.len());
     for (name, quantile) in [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)] {
         let micros = times.histogram.value_at_quantile(quantile) as f64 / 1000.0;
-        report.add(format_args!("{subject}_{name}_us"), format_args!("{micros:.1}"));
+        report.add(format_args!("{subject}_{name}_us"), Value::Decimal(micros, 1));
     }
 }
 
@@ -98,7 +98,7 @@ pub fn sizing(report: &mut Report, service: &Service) {
     ];
     report.add_all("", sample);
     for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(sizing.hit_ratios.into_iter().flatten()) {
-        report.add(format_args!("hit_ratio_at_{percent}_pct"), format_args!("{ratio:.3}"));
+        report.add(format_args!("hit_ratio_at_{percent}_pct"), Value::Decimal(ratio.into(), 3));
     }
 }
 
@@ -109,6 +109,6 @@ pub fn own(report: &mut Report, service: &Service) {
     report.add("log_lines_dropped", service.host.dropped_log_lines());
     report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
     if let Some(flash) = &service.flash {
-        report.add("flash_direct_io", u8::from(flash.is_direct));
+        report.add("flash_direct_io", flash.is_direct);
     }
 }

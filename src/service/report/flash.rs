@@ -1,6 +1,6 @@
 //! The flash tier's part of plain `stats`, `stats extstore` and `stats flash`.
 
-use super::lines::Report;
+use super::lines::{Report, Value};
 use crate::cache::{CacheStats, FlashLog, Now};
 use crate::flash::Flash;
 use crate::service::Service;
@@ -31,7 +31,7 @@ pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
     // How full RAM is, as a percentage. Items go to flash from 100 on.
     report.add(
         "extstore_memory_pressure",
-        format_args!("{:.2}", cache_stats.in_use as f64 * 100.0 / cache_stats.limit as f64),
+        Value::Decimal(cache_stats.in_use as f64 * 100.0 / cache_stats.limit as f64, 2),
     );
 }
 
@@ -56,7 +56,7 @@ pub fn own(report: &mut Report, service: &Service, now: Now) {
     let [live, dead, free] = occupancy(flash, &cache_stats);
     report.add("io", flash.read_method.name());
     let amplification = own.disk_bytes_written.max(1) as f64 / own.new_bytes_written.max(1) as f64;
-    report.add("write_amplification", format_args!("{amplification:.2}"));
+    report.add("write_amplification", Value::Decimal(amplification, 2));
     let state = [
         ("live_bytes", live),
         ("dead_bytes", dead),

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::lines::Report;
+use super::lines::{Report, Value};
 use crate::cache::{CacheStats, ClassEvents, ClassStats, Now, PAGE};
 use crate::protocol::VERSION;
 use crate::service::Service;
@@ -32,7 +32,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     let cache_stats = service.cache.stats(now);
     let usage = service.host.usage();
     let settings = &service.settings;
-    let seconds = |time: Duration| format!("{}.{:06}", time.as_secs(), time.subsec_micros());
+    let seconds = |time: Duration| Value::Decimal(time.as_secs_f64(), 6);
     report.add_all(
         "",
         [
@@ -65,7 +65,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     report.add_all("", service.stats.server.read().named().chain(service.watchers.counts.read().named()));
     commands(report, service);
     contents(report, service, &cache_stats);
-    report.add_all("", NEVER.map(|name| (name, 0)));
+    report.add_all("", NEVER.map(|name| (name, 0u64)));
     report.add("slab_reassign_last_busy_status", "none");
     if let Some(flash) = &service.flash {
         super::flash::general(report, flash, &cache_stats);

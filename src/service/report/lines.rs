@@ -1,17 +1,65 @@
 //! A group of statistics, as it is built up.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
+
+/// A statistic's value. `stats` shows it, and `/metrics` takes its number.
+#[derive(Clone, Debug)]
+pub enum Value {
+    Count(u64),
+    /// With the digits that are shown after the point.
+    Decimal(f64, usize),
+    Text(String),
+}
+
+impl Value {
+    pub fn number(&self) -> Option<f64> {
+        match *self {
+            Self::Count(count) => Some(count as f64),
+            Self::Decimal(number, _) => Some(number),
+            Self::Text(_) => None,
+        }
+    }
+}
+
+impl Display for Value {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Count(count) => count.fmt(out),
+            Self::Decimal(number, digits) => write!(out, "{number:.digits$}"),
+            Self::Text(text) => text.fmt(out),
+        }
+    }
+}
+
+macro_rules! value_from {
+    ($($from:ty => $variant:ident($convert:expr),)*) => {
+        $(impl From<$from> for Value {
+            fn from(value: $from) -> Self {
+                Self::$variant($convert(value))
+            }
+        })*
+    };
+}
+
+value_from! {
+    bool => Count(u64::from),
+    u32 => Count(u64::from),
+    u64 => Count(u64::from),
+    usize => Count(|count| count as u64),
+    &str => Text(String::from),
+    String => Text(String::from),
+}
 
 /// Names and values, in order.
 #[derive(Default)]
-pub struct Report(Vec<(String, String)>);
+pub struct Report(Vec<(String, Value)>);
 
 impl Report {
-    pub(super) fn add(&mut self, name: impl Display, value: impl Display) {
-        self.0.push((name.to_string(), value.to_string()));
+    pub(super) fn add(&mut self, name: impl Display, value: impl Into<Value>) {
+        self.0.push((name.to_string(), value.into()));
     }
 
-    pub(super) fn add_all<V: Display>(
+    pub(super) fn add_all<V: Into<Value>>(
         &mut self,
         prefix: impl Display,
         stats: impl IntoIterator<Item = (&'static str, V)>,
@@ -23,7 +71,7 @@ impl Report {
 }
 
 impl IntoIterator for Report {
-    type Item = (String, String);
+    type Item = (String, Value);
     type IntoIter = std::vec::IntoIter<Self::Item>;
 
     fn into_iter(self) -> Self::IntoIter {
