@@ -39,11 +39,17 @@ impl Hash {
         Self(u64::from(position) << 32 | (shard as u64) << 16)
     }
 
+    /// Its shard among a power of two of them.
+    #[inline]
+    pub fn group(self, groups: usize) -> usize {
+        (self.0 >> 16) as usize & (groups - 1)
+    }
+
     /// Among so many. See [`super::shard_map`].
     #[inline]
     pub fn shard(self, shards: usize) -> usize {
         let span = shards.next_power_of_two();
-        let shard = (self.0 >> 16) as usize & (span - 1);
+        let shard = self.group(span);
         if shard < shards { shard } else { shard - span / 2 }
     }
 

@@ -43,7 +43,7 @@ impl Cache {
         let goes_along =
             |group| scan.next[group] == from && map.shard(start_of(group)) == map.shard(start_of(first));
         let taken: Vec<bool> = (0..groups).map(goes_along).collect();
-        let among = (map != ShardMap::of(groups)).then_some(|hash: Hash| taken[hash.shard(groups)]);
+        let among = (map != ShardMap::of(groups)).then_some(|hash: Hash| taken[hash.group(groups)]);
         let end = if from < map.boundary() { map.boundary() } else { POSITIONS };
         let next = shard.scan(from..end, among, now, &mut keep);
         shard.yield_to_waiters();

@@ -35,6 +35,12 @@ impl ShardMap {
 
     #[inline]
     pub fn shard(self, hash: Hash) -> usize {
+        // As it is unless a limit has just changed.
+        if self.0.is_power_of_two() { hash.group(self.whole()) } else { self.shard_among_uneven(hash) }
+    }
+
+    #[cold]
+    fn shard_among_uneven(self, hash: Hash) -> usize {
         hash.shard(self.whole() + usize::from(u64::from(hash.position()) < self.boundary()))
     }
 

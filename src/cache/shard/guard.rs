@@ -22,7 +22,11 @@ impl<'a> ShardGuard<'a> {
     }
 
     #[cold]
-    fn copy_to_flash(&mut self) {
+    fn finish(&mut self) {
+        self.return_spare_pages();
+        if self.flash_copies.is_empty() {
+            return;
+        }
         let copies = std::mem::take(&mut self.flash_copies);
         let context = self.context.clone();
         MutexGuard::unlocked(&mut self.0, || {
@@ -46,13 +50,10 @@ impl DerefMut for ShardGuard<'_> {
 }
 
 impl Drop for ShardGuard<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if !self.table.slabs.spare.is_empty() {
-            self.return_spare_pages();
-        }
-        if !self.flash_copies.is_empty() {
-            self.copy_to_flash();
+        if !self.table.slabs.spare.is_empty() || !self.flash_copies.is_empty() {
+            self.finish();
         }
     }
 }
