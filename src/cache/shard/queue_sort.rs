@@ -11,7 +11,7 @@ use crate::cache::table::queues::Queue;
 use crate::cache::time::{AccessTime, Now};
 
 /// For each hold of the lock.
-const ITEMS_PER_STEP: usize = 4096;
+const ITEMS_PER_STEP: usize = 2048;
 
 /// Shards are split and merged at about 8 MiB, and have far fewer. This bounds the list if one has grown since.
 const MAX_ITEMS: usize = 1 << 20;

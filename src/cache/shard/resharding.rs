@@ -11,7 +11,7 @@ use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::Now;
 
 /// What one step moves on average, in items or in kibibytes. That takes about a millisecond.
-const WORK_PER_STEP: usize = 1024;
+const WORK_PER_STEP: usize = 512;
 
 /// Enough for one item's chunks, and for both indexes to grow.
 const PAGES_PER_ITEM: usize = 8;
