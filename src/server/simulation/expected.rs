@@ -123,11 +123,8 @@ impl Expected {
         let setup = &exchange.node.setup;
         let joins = ["append", "prepend"].contains(verb);
         if line == "SERVER_ERROR out of memory storing object" {
-            // An append needs room for the old value and the new at once.
-            assert!(
-                setup.may_refuse() || joins && setup.largest > 500_000,
-                "a full cache refused to {verb} {key}"
-            );
+            let may_refuse = if joins { setup.may_refuse_append() } else { setup.may_refuse() };
+            assert!(may_refuse, "a full cache refused to {verb} {key}");
             self.entries.retain(|other, _| other != key || *verb != "set");
             return;
         }

@@ -8,6 +8,7 @@ use crate::session::testbed::settings_of;
 #[derive(Debug)]
 pub struct Setup {
     flags: String,
+    megabytes: usize,
     pub shards: usize,
     /// The share of the disk's reads and writes that go wrong.
     pub fault_rate: f64,
@@ -42,6 +43,7 @@ impl Setup {
         let clients = rng.usize(2..12);
         Self {
             flags,
+            megabytes,
             shards: 1 << rng.u8(..3),
             fault_rate: rng.choice([0.0, 0.0, 0.05]).unwrap(),
             clients,
@@ -62,6 +64,12 @@ impl Setup {
     /// Whether a store may be refused for want of memory.
     pub fn may_refuse(&self) -> bool {
         !self.evicts() || self.has("expirezero_does_not_evict")
+    }
+
+    /// An append needs room for the old value and the new at once, beside the indexes and others' uploads. Those
+    /// can take most of a tiny cache.
+    pub fn may_refuse_append(&self) -> bool {
+        self.may_refuse() || self.largest > (self.megabytes << 20) / 10
     }
 
     pub fn settings(&self, rng: &mut Rng) -> Settings {
