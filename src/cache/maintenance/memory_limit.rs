@@ -49,8 +49,8 @@ impl Cache {
     /// Evicts down to a lowered limit, gathers what is left at the bottom of the arena, and gives the
     /// rest back to the system. The pool's own limit falls gradually, so that no store has to pay for it.
     pub(super) fn shrink(&self, now: Now) -> bool {
-        /// A mebibyte. The limit comes down gradually, so that no store has to evict the whole difference.
-        const PAGES_PER_STEP: usize = 64;
+        /// With the smallest items that takes about 2 ms, and all of it may be in one shard.
+        const PAGES_PER_STEP: usize = 16;
         let pool = &self.context.pool;
         let target = self.context.pages_for_arena();
         if self.waits_for_flash(now) {
