@@ -66,7 +66,9 @@ impl Session {
             let key = Key { bytes: request.plain_key(&mut buffer), hash };
             let replied = turn.out.copied_len();
             let flow = match self.execute(turn, request, key) {
-                Ok(flow) => flow,
+                // Spelt out, so that the usual case copies nothing.
+                Ok(Continue(())) => Continue(()),
+                Ok(Break(next)) => Break(next),
                 Err(wait) => self.park(wait, request, hash, turn),
             };
             if was_observed {

@@ -160,33 +160,37 @@ impl Session {
         value: Value,
         len: usize,
     ) -> Result<(), Wait> {
-        let outcome = self.update(
+        self.update(
             turn,
             key,
             #[inline(always)]
             |turn| turn.service.cache.store(key, store, value, turn.now),
-        )?;
-        self.finish_store(turn, request, key, store, len, &outcome);
-        Ok(())
+            #[inline(always)]
+            |session, turn, outcome| session.finish_store(turn, request, key, store, len, outcome),
+        )
     }
 
-    /// Runs an operation that changes a key, and tells any observers what it found there.
+    /// Runs an operation that changes a key, and tells any observers what it found there. The outcome is lent to
+    /// `finish`, since a copy of it would have to wait for the item's writes to reach the processor's cache.
     #[inline(always)]
     fn update(
         &mut self,
         turn: &mut Turn,
         key: Key,
         operation: impl FnOnce(&Turn) -> Result<Outcome, Wait>,
-    ) -> Result<Outcome, Wait> {
+        finish: impl FnOnce(&mut Self, &mut Turn, &Outcome),
+    ) -> Result<(), Wait> {
         let found = turn.is_observed.then(|| turn.service.cache.peek(key, turn.now));
-        let outcome = operation(turn)?;
+        let result = operation(turn);
+        let Ok(outcome) = &result else { return result.map(drop) };
         if let Some(found) = found {
             observe::lookup(turn, self.id, key.bytes, found);
         }
         if let Some(miss) = outcome.miss {
             count_miss(turn, miss);
         }
-        Ok(outcome)
+        finish(self, turn, outcome);
+        Ok(())
     }
 
     /// Answers and counts a store that is over, one way or another.
@@ -231,8 +235,23 @@ impl Session {
         key: Key,
         delete: &Delete,
     ) -> Result<(), Wait> {
-        let outcome = self.update(turn, key, |turn| turn.service.cache.delete(key, delete, turn.now))?;
-        reply::outcome(turn.out, request, &outcome, turn.now);
+        self.update(
+            turn,
+            key,
+            |turn| turn.service.cache.delete(key, delete, turn.now),
+            |session, turn, outcome| session.finish_delete(turn, request, key, delete, outcome),
+        )
+    }
+
+    fn finish_delete(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        delete: &Delete,
+        outcome: &Outcome,
+    ) {
+        reply::outcome(turn.out, request, outcome, turn.now);
         match (outcome.status, request.dialect) {
             (Status::Done, _) if !delete.invalidates => turn.stats.class(outcome.class).delete_hits.add(1),
             (Status::NotFound, _) | (Status::Exists, Dialect::Meta { .. }) => {
@@ -241,11 +260,10 @@ impl Session {
             _ => {}
         }
         if turn.is_observed {
-            observe::delete(turn, self.id, key.bytes, request.dialect, delete, &outcome);
+            observe::delete(turn, self.id, key.bytes, request.dialect, delete, outcome);
         }
         self.commands[CommandKind::Delete as usize] += 1;
         sample(turn, key, 0);
-        Ok(())
     }
 
     #[inline(never)]
@@ -256,9 +274,12 @@ impl Session {
         key: Key,
         change: &Arithmetic,
     ) -> Result<(), Wait> {
-        let outcome = self.update(turn, key, |turn| turn.service.cache.arithmetic(key, change, turn.now))?;
-        self.finish_arithmetic(turn, request, key, &outcome);
-        Ok(())
+        self.update(
+            turn,
+            key,
+            |turn| turn.service.cache.arithmetic(key, change, turn.now),
+            |session, turn, outcome| session.finish_arithmetic(turn, request, key, outcome),
+        )
     }
 
     pub(in crate::session) fn finish_arithmetic(
