@@ -5,15 +5,17 @@ mod counter;
 mod hot_keys;
 mod latency;
 mod prefixes;
+mod sampler;
 mod window;
 
 use parking_lot::Mutex;
 
 pub use counter::Counter;
 pub(crate) use counter::counters;
-pub use hot_keys::{HotKeys, LARGE_VALUE, Sampler};
+pub use hot_keys::{HotKeys, LARGE_VALUE};
 pub use latency::{CommandKind, Distribution, Latencies, RecentTimes};
 pub use prefixes::{PrefixCounts, Prefixes};
+pub use sampler::Sampler;
 
 counters! {
     /// What one worker's clients did to one class. Class 0 stands for none.
