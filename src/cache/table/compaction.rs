@@ -35,6 +35,9 @@ impl Table {
         for piece in chunked.into_iter().flat_map(|chunked| chunked.pieces).flatten() {
             self.set_owner(piece, to);
         }
+        if let Some(chain) = chunked.and_then(|chunked| self.chains.get_mut(chunked.chain)) {
+            chain.owner = to;
+        }
     }
 
     fn piece_moved(&mut self, from: Handle, to: Handle) {

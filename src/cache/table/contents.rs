@@ -17,6 +17,13 @@ use crate::cache::key::{Hash, Hasher, Key};
 use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, SizeBand};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 
+/// A chain, with what a census needs to know of it without reading it.
+pub(super) struct OwnedChain {
+    pub stored: StoredChain,
+    pub owner: Handle,
+    pub pages: u32,
+}
+
 /// The items of one shard.
 ///
 /// Every item has exactly one entry in the index and is on exactly one queue, every chunk in use
@@ -27,7 +34,7 @@ pub struct Table {
     pub slabs: Slabs,
     pub queues: Queues,
     pub flash: Option<FlashIndex>,
-    pub(super) chains: Slots<StoredChain>,
+    pub(super) chains: Slots<OwnedChain>,
     /// The pages in `chains`.
     pub chain_pages: usize,
     /// The sizes of each class's items, added up.
@@ -152,7 +159,7 @@ impl Table {
 
     /// A chain's pages, unless someone is reading them.
     pub fn unshared_chain(&mut self, id: u32) -> Option<&mut [Page]> {
-        self.chains.get_mut(id).and_then(StoredChain::unshared)
+        self.chains.get_mut(id).and_then(|chain| chain.stored.unshared())
     }
 
     pub fn index_pages(&self) -> usize {
@@ -182,8 +189,8 @@ impl Table {
         let mut freed = 0;
         while freed < pages {
             if let Some(chain) = self.chains.pop() {
-                freed += chain.chain().pages().len();
-                self.chain_pages -= chain.chain().pages().len();
+                freed += chain.pages as usize;
+                self.chain_pages -= chain.pages as usize;
                 continue;
             }
             let page = self.slabs.dismantle().or_else(|| self.index.directory.dismantle());

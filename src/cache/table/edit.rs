@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::compressed::{CompressedHeader, DictionaryId};
-use super::contents::Table;
+use super::contents::{OwnedChain, Table};
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::index::IndexEntry;
 use super::layout::{ChunkedValue, Field, HEADER, Header, PIECES, Shape};
@@ -113,8 +113,10 @@ impl Table {
             self.set_owner(piece, item);
             Some(piece)
         });
-        self.chain_pages += shape.value_len / PAGE;
-        let chain = chain.map_or(0, |chain| self.chains.insert(StoredChain::new(chain)));
+        let pages = shape.value_len / PAGE;
+        self.chain_pages += pages;
+        let owned = |chain| OwnedChain { stored: StoredChain::new(chain), owner: item, pages: pages as u32 };
+        let chain = chain.map_or(0, |chain| self.chains.insert(owned(chain)));
         ChunkedValue { value_len: shape.value_len as u32, chain, pieces }
     }
 

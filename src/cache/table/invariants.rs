@@ -47,7 +47,8 @@ impl Table {
                 }
                 items += 1;
                 bytes += item.size() as u64;
-                if item.chain().is_some() {
+                if let Some(chain) = item.chunked().and_then(|chunked| self.chains.get(chunked.chain)) {
+                    assert_eq!((chain.owner, chain.pages as usize), (handle, item.value_len() / PAGE));
                     chains += 1;
                 }
                 if item.is_compressed() {

@@ -8,8 +8,8 @@ use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape};
 use super::queues::Queue;
+use crate::cache::memory::Chain;
 use crate::cache::memory::classes::{Class, SizeBand};
-use crate::cache::memory::{Chain, StoredChain};
 use crate::cpu;
 
 /// A stored item, borrowed from its locked shard.
@@ -117,7 +117,7 @@ impl<'a> Item<'a> {
     /// The pages that the value starts with, if it fills any.
     #[inline]
     pub fn chain(&self) -> Option<&'a Arc<Chain>> {
-        self.table.chains.get(self.chunked()?.chain).map(StoredChain::chain)
+        self.table.chains.get(self.chunked()?.chain).map(|chain| chain.stored.chain())
     }
 
     /// The value after its chain: less than a page.

@@ -13,6 +13,7 @@
 //! together. [`flash_index`] finds the items that are on flash.
 
 pub mod bucket;
+mod census;
 mod compaction;
 pub mod compressed;
 mod contents;
@@ -37,6 +38,7 @@ pub mod subtable;
 pub mod usage;
 mod value;
 
+pub use self::census::Census;
 pub use self::compressed::{CompressedHeader, DictionaryId};
 pub use self::contents::Table;
 pub use self::hints::Hints;

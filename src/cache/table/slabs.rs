@@ -266,14 +266,22 @@ impl Slabs {
             .filter(|&handle| self.chunk(handle)[..4] != [0; 4])
     }
 
-    /// Whether a handle from some time ago names an item now, which needn't be the same one.
-    pub fn is_item(&self, handle: Handle) -> bool {
+    pub(super) fn class_if_in_use(&self, slot: u32) -> Option<Class> {
+        self.states.get(slot as usize).map(|state| state.class).filter(|&class| class != 0)
+    }
+
+    /// Whether a chunk that is in use starts here.
+    pub(super) fn is_in_use(&self, handle: Handle) -> bool {
         self.states.get(handle.slot() as usize).is_some_and(|state| {
             handle.offset() < state.untouched.into()
-                && self.classes.holds_items(state.class)
                 && handle.offset().is_multiple_of(self.classes.chunk_size(state.class))
                 && self.chunk(handle)[..4] != [0; 4]
         })
+    }
+
+    /// Whether a handle from some time ago names an item now, which needn't be the same one.
+    pub fn is_item(&self, handle: Handle) -> bool {
+        self.is_in_use(handle) && self.classes.holds_items(self.class_of(handle.slot()))
     }
 
     pub fn slots(&self) -> std::ops::Range<u32> {

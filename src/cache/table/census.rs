@@ -1,0 +1,90 @@
+//! A random sample of the stored items, from which sums over all of them can be estimated.
+//!
+//! Half of the picks are spread evenly over the items and half over their bytes, so neither a few large items nor
+//! many tiny ones are missed. An item is picked through its largest part: its chain, a piece, or its own chunk.
+
+use fastrand::Rng;
+
+use super::contents::Table;
+use super::handle::Handle;
+use super::item::Item;
+use crate::cache::memory::PAGE;
+
+/// The pages looked at and the items picked under one hold of the lock.
+const WORK_PER_STEP: usize = 1024;
+
+/// A pass over one table, a step at a time.
+pub struct Census {
+    /// A part's chance of being picked is the first, plus the second for each of its bytes.
+    per_item: f64,
+    per_byte: f64,
+    /// Only one in so many pages and chains is looked at, so that a large table takes no longer than a small one.
+    stride: u32,
+    /// Slab pages and chains are numbered separately, and one cursor walks both.
+    next: u32,
+    rng: Rng,
+}
+
+impl Census {
+    /// For about so many picks, or all items if there are far fewer.
+    pub fn new(table: &Table, picks: usize, mut rng: Rng) -> Self {
+        let pages = table.slabs.page_count() + table.chain_pages;
+        let stride = (end_of(table) / (2 * picks.max(1) as u32)).max(1);
+        let each_half = picks as f64 / 2.0 * f64::from(stride);
+        Self {
+            per_item: each_half / table.index.len().max(1) as f64,
+            per_byte: each_half / (pages * PAGE).max(1) as f64,
+            stride,
+            next: rng.u32(1..=stride),
+            rng,
+        }
+    }
+
+    /// Shows `visit` some items, each with how many it stands for. Says whether there are more.
+    pub fn step(&mut self, table: &Table, visit: &mut impl FnMut(Item, f64)) -> bool {
+        let mut picks = Vec::new();
+        let mut looked_at = 0;
+        while self.next < end_of(table) && looked_at + picks.len() < WORK_PER_STEP {
+            self.pick_on_page(table, &mut picks);
+            if let Some(chain) = table.chains.get(self.next) {
+                let chance = self.chance(chain.pages as usize * PAGE);
+                picks.extend((self.rng.f64() < chance).then_some((chain.owner, chance)));
+            }
+            self.next += self.stride;
+            looked_at += 1;
+        }
+        for (item, chance) in picks {
+            visit(table.item(item), f64::from(self.stride) / chance);
+        }
+        self.next < end_of(table)
+    }
+
+    fn chance(&self, bytes: usize) -> f64 {
+        f64::min(self.per_item + self.per_byte * bytes as f64, 1.0)
+    }
+
+    /// Picks chunks at even gaps from a random start.
+    fn pick_on_page(&mut self, table: &Table, picks: &mut Vec<(Handle, f64)>) {
+        let slabs = &table.slabs;
+        let Some(class) = slabs.class_if_in_use(self.next) else { return };
+        let chunk_size = slabs.classes.chunk_size(class);
+        let chance = self.chance(chunk_size);
+        let start = self.rng.f64();
+        let numbers = (0..).map(|pick| ((f64::from(pick) + start) / chance) as usize);
+        let numbers = numbers.take_while(|&number| number < slabs.classes.per_page(class));
+        let chunks = numbers.map(|number| Handle::new(self.next, number * chunk_size));
+        for chunk in chunks.filter(|&chunk| slabs.is_in_use(chunk)) {
+            let item = if slabs.classes.holds_items(class) { chunk } else { table.owner(chunk) };
+            let largest_part = match table.item(item).chunked() {
+                Some(chunked) if chunked.chain != 0 => None,
+                Some(chunked) => { chunked.pieces }.into_iter().flatten().next(),
+                None => Some(item),
+            };
+            picks.extend((largest_part == Some(chunk)).then_some((item, chance)));
+        }
+    }
+}
+
+fn end_of(table: &Table) -> u32 {
+    table.slabs.slots().end.max(table.chain_ids().end)
+}
