@@ -3,7 +3,7 @@
 //!
 //! Every command comes down to one of four operations on a [`Cache`]: fetch, store, delete and
 //! arithmetic. The files at this level are that interface ([`request`], [`operations`], [`scan`],
-//! [`stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
+//! [`stats`], [`family_stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
 //! takes one lock.
 //!
 //! | Module | Owns |
@@ -12,6 +12,7 @@
 //! | [`shard_map`] | which shard has a key |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
+//! | [`families`] | the shapes of the keys, and what is counted for each |
 //! | [`learning`] | the score of each item, learned from the traffic |
 //! | [`large`] | values that are too large to copy under a lock |
 //! | [`tier`] | items on their way to and from flash and the restart file |
@@ -21,6 +22,8 @@
 //! `docs/architecture.md` has the order in which locks are taken.
 
 mod compression;
+mod families;
+mod family_stats;
 mod flash_log;
 mod key;
 mod large;
@@ -48,7 +51,9 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 
 use self::compression::Compression;
+use self::families::{FAMILY_IDS, Families};
 use self::learning::Learner;
+use self::maintenance::{Holding, Surveyor};
 use self::memory::{Page, Pool};
 use self::shard::{Effort, QueueSort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
@@ -59,6 +64,8 @@ pub use self::compression::{
     CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, NextPart, PlainGuard,
     Prefilter, SavedDictionary,
 };
+pub use self::families::KeyPattern;
+pub use self::family_stats::FamilyStats;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
@@ -96,6 +103,8 @@ pub struct Cache {
     context: Arc<ShardContext>,
     /// Taken before any shard's lock.
     learner: Mutex<Learner>,
+    /// Taken under the learner's lock. It outlasts the learner, which starts afresh with each new limit.
+    surveyor: Mutex<Surveyor>,
     /// A copy, since statistics mustn't wait for the learner's round to end.
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
@@ -106,10 +115,19 @@ pub struct Cache {
 }
 
 /// The learner's findings and its pages, as of its last round.
-#[derive(Default)]
+#[derive(Clone)]
 struct PolicyReport {
     sizing: Sizing,
     pages: usize,
+    families: Arc<Families>,
+    holdings: [Holding; FAMILY_IDS],
+}
+
+impl Default for PolicyReport {
+    fn default() -> Self {
+        let (sizing, families) = Default::default();
+        Self { sizing, pages: 0, families, holdings: [Holding::default(); FAMILY_IDS] }
+    }
 }
 
 impl Cache {
@@ -139,6 +157,7 @@ impl Cache {
             hints,
             context,
             learner: Mutex::default(),
+            surveyor: Mutex::default(),
             policy_report: Mutex::default(),
             compression,
             moving_keys: RwLock::default(),

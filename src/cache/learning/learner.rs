@@ -95,7 +95,7 @@ pub struct Learner {
     last_round: u64,
 }
 
-fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
+pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
     let requests = traffic.requests as f32;
     let by_stores = traffic.stored_bytes as f32 / (limit * PAGE) as f32;
     let by_requests = requests / (REQUESTS_PER_ITEM * (items as f32).max(FEWEST_REQUESTS));

@@ -32,7 +32,7 @@ mod sizing;
 mod tests;
 
 pub use history::ReadHistory;
-pub use learner::{Learner, PolicyBudget, Round};
+pub use learner::{Learner, PolicyBudget, Round, turnovers};
 pub use observations::Traffic;
 pub use sample::{Access, AccessTracker, KeySample};
 pub use scores::Scores;

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::cache::learning::{KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic};
+use crate::cache::learning::{
+    KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic, turnovers,
+};
 use crate::cache::memory::Chain;
-use crate::cache::{Cache, Now, PAGE, PolicyReport};
+use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
     /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
@@ -22,12 +24,19 @@ impl Cache {
             traffic += shard.tracker.traffic;
             items += shard.table.index.len();
         }
-        let pause = learner.wait(traffic, items, limit, now).unwrap_or_else(|| {
+        let pause = learner.wait(traffic, items, limit, now);
+        let mut surveyor = self.surveyor.lock();
+        if pause.is_none() {
+            surveyor.note_round(turnovers(traffic, items, limit));
+        }
+        self.survey(&mut surveyor, now);
+        if pause.is_none() {
             self.take_round(&mut learner, limit, now);
-            Duration::ZERO
-        });
-        *self.policy_report.lock() = PolicyReport { sizing: learner.sizing, pages: learner.pages() };
-        pause
+        }
+        let mut report = self.policy_report.lock();
+        report.sizing = learner.sizing;
+        report.pages = learner.pages();
+        pause.unwrap_or_default()
     }
 
     fn take_round(&self, learner: &mut Learner, limit: usize, now: Now) {

@@ -1,5 +1,5 @@
 //! Work that no request waits for: freeing expired and flushed items, growing the index, learning
-//! the eviction policy, changing the memory limit and splitting shards.
+//! the eviction policy and the families, changing the memory limit and splitting shards.
 //!
 //! The cache starts no thread. Each function here takes one bounded step and says whether there is
 //! more to do, and the server's background threads call it again.
@@ -7,8 +7,10 @@
 mod learning;
 mod memory_limit;
 mod resharding;
+mod survey;
 
 pub use self::memory_limit::LimitError;
+pub(super) use self::survey::{Holding, Surveyor};
 
 use crate::cache::shard::Shard;
 use crate::cache::{Cache, Class, ClassSet, Now};

@@ -327,6 +327,8 @@ impl Shard {
             return 0;
         }
         let spilled = if self.table.flash.is_some() { self.spill(hash, victim, now) } else { None };
+        let age = header.accessed().age(now);
+        self.tally.note_eviction(self.table.item(victim).key(), age, spilled.is_none(), now);
         if spilled.is_none() {
             self.context.report_eviction(|| self.table.item(victim), now);
             self.evicted_time[usize::from(class)] = header.accessed().age_secs(now);

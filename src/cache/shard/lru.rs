@@ -12,7 +12,7 @@
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
-use crate::cache::key::Hash;
+use crate::cache::key::{Hash, Key};
 use crate::cache::learning::Access;
 use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
@@ -65,8 +65,9 @@ impl Shard {
 
     /// Counts an item that a client has stored.
     #[inline]
-    pub(super) fn note_store(&mut self, hash: Hash, item: Handle, now: Now) {
-        self.tracker.note_write(hash, Some(self.access(item)), now);
+    pub(super) fn note_store(&mut self, key: Key, item: Handle, now: Now) {
+        self.tally.note_set(key.bytes, now);
+        self.tracker.note_write(key.hash, Some(self.access(item)), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }

@@ -27,6 +27,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::table::flash_entry::FlashEntry;
+use crate::cache::families::FamilyTally;
 use crate::cache::key::Key;
 use crate::cache::learning::AccessTracker;
 use crate::cache::memory::classes::{CLASSES, Class, SizeBand};
@@ -84,6 +85,7 @@ pub struct Shard {
     flash_copies: Vec<flash_copies::FlashCopy>,
     pub tuning: Tuning,
     pub tracker: AccessTracker,
+    pub tally: FamilyTally,
     search: victims::VictimSearch,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
@@ -107,6 +109,7 @@ impl Shard {
             flash_copies: Vec::new(),
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
+            tally: FamilyTally::new(number, context.max_shards()),
             search: victims::VictimSearch::default(),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
@@ -242,6 +245,7 @@ impl Shard {
         (self.events, self.flash_events) = Default::default();
         self.class_events.fill(ClassEvents::default());
         self.evicted_time.fill(0);
+        self.tally.reset_counts();
     }
 }
 

@@ -41,9 +41,13 @@ impl Shard {
         on_hit: &mut impl FnMut(Hit),
     ) -> Result<Found, Blocked> {
         let (handle, created) = match self.look_up(key, now) {
-            Lookup::InRam(entry) => (entry.handle, None),
+            Lookup::InRam(entry) => {
+                self.tally.note_get(key.bytes, true, now);
+                (entry.handle, None)
+            }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
+                self.tally.note_get(key.bytes, false, now);
                 if fetch.bumps {
                     self.note_miss(key.hash, true, now);
                 }
@@ -92,7 +96,7 @@ impl Shard {
     ) -> Result<Handle, Blocked> {
         let meta = Metadata { cas: self.next_cas(cas), ..new_metadata(0, expiry, now) };
         let item = self.put_new(&NewItem { key, meta, value: Value::default() }, None, now)?;
-        self.note_store(key.hash, item, now);
+        self.note_store(key, item, now);
         self.events.total_items += 1;
         Ok(item)
     }
@@ -348,7 +352,7 @@ impl Shard {
         let Metadata { cas, expiry, .. } = new_item.meta;
         let shape = new_item.plain_shape();
         let item = self.put_new(&new_item, old, now)?;
-        self.note_store(new_item.key.hash, item, now);
+        self.note_store(new_item.key, item, now);
         self.events.total_items += 1;
         Ok(Outcome {
             cas,

@@ -1,0 +1,102 @@
+//! Which family a key belongs to.
+
+use super::id::FamilyId;
+
+/// What ends a word of a key.
+pub fn is_separator(byte: u8) -> bool {
+    byte.is_ascii_punctuation()
+}
+
+/// How a family's keys start and end. One of the two may be empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyPattern {
+    pub prefix: Box<[u8]>,
+    pub suffix: Box<[u8]>,
+}
+
+impl KeyPattern {
+    #[inline]
+    fn matches(&self, key: &[u8]) -> bool {
+        key.strip_prefix(&*self.prefix).is_some_and(|rest| rest.ends_with(&self.suffix))
+    }
+}
+
+struct Entry {
+    family: FamilyId,
+    pattern: KeyPattern,
+    /// The nearest entry before this one whose prefix starts this one's.
+    wider: Option<usize>,
+}
+
+/// The families at one time. It never changes: each revision makes a new one, which all shards share.
+#[derive(Default)]
+pub struct Families {
+    /// By prefix, and then by the length of the suffix.
+    entries: Vec<Entry>,
+}
+
+impl Families {
+    pub fn new(mut patterns: Vec<(FamilyId, KeyPattern)>) -> Self {
+        patterns.sort_by(|(_, a), (_, b)| (&a.prefix, a.suffix.len()).cmp(&(&b.prefix, b.suffix.len())));
+        let mut entries = Vec::<Entry>::new();
+        for (family, pattern) in patterns {
+            let wider = entries.iter().rposition(|entry| pattern.prefix.starts_with(&entry.pattern.prefix));
+            entries.push(Entry { family, pattern, wider });
+        }
+        Self { entries }
+    }
+
+    /// Of the patterns that match, the one with the longest prefix, and then with the longest suffix.
+    pub fn of(&self, key: &[u8]) -> FamilyId {
+        // Every prefix of the key is also a prefix of the last entry that sorts before it.
+        let mut next = self.entries.partition_point(|entry| *entry.pattern.prefix <= *key).checked_sub(1);
+        while let Some(entry) = next.map(|at| &self.entries[at]) {
+            if entry.pattern.matches(key) {
+                return entry.family;
+            }
+            next = entry.wider;
+        }
+        let after_word = key.iter().copied().find(|byte| !byte.is_ascii_alphabetic());
+        if after_word.is_some_and(is_separator) { FamilyId::REST } else { FamilyId::OPAQUE }
+    }
+
+    pub fn patterns(&self) -> impl Iterator<Item = (FamilyId, &KeyPattern)> {
+        self.entries.iter().map(|entry| (entry.family, &entry.pattern))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_belongs_to_its_longest_match() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut text = |longest: usize| -> Box<[u8]> {
+            (0..rng.usize(..=longest)).map(|_| b"ab:"[rng.usize(..3)]).collect()
+        };
+        for _ in 0..200 {
+            let mut patterns = Vec::<(FamilyId, KeyPattern)>::new();
+            for family in FamilyId::for_patterns().take(20) {
+                let pattern = KeyPattern { prefix: text(4), suffix: text(2) };
+                if patterns.iter().all(|(_, other)| *other != pattern) {
+                    patterns.push((family, pattern));
+                }
+            }
+            let families = Families::new(patterns.clone());
+            for key in (0..50).map(|_| text(8)) {
+                let matching = patterns.iter().filter(|(_, pattern)| pattern.matches(&key));
+                let best = matching.max_by_key(|(_, pattern)| (pattern.prefix.len(), pattern.suffix.len()));
+                let unmatched = Families::default().of(&key);
+                assert_eq!(families.of(&key), best.map_or(unmatched, |&(family, _)| family));
+            }
+        }
+    }
+
+    #[test]
+    fn hashes_are_kept_apart_from_keys_that_have_a_name() {
+        let of = |key: &str| Families::default().of(key.as_bytes());
+        assert_eq!([of("token:17"), of(":1:views")], [FamilyId::REST; 2]);
+        assert_eq!([of("d41d8cd98f00b204"), of("3f2504e0-4f89-11d3")], [FamilyId::OPAQUE; 2]);
+    }
+}

@@ -1,0 +1,119 @@
+//! What one shard counts for each family, from a sample of its requests and evictions.
+
+use std::sync::Arc;
+
+use super::finder::{Revision, SAMPLE_KEYS};
+use super::id::{FAMILY_IDS, FamilyId};
+use super::matcher::Families;
+use crate::cache::time::Now;
+use crate::stats::{Sampler, counters};
+
+counters! {
+    /// What has happened to one family's keys. Each field has the name that `stats families` prints.
+    FamilyCounts {
+        gets,
+        misses,
+        sets,
+        evictions,
+    }
+}
+
+/// A shard's copy of the families, its counts for each, and some keys to find new ones among.
+pub struct FamilyTally {
+    families: Arc<Families>,
+    requests: Sampler,
+    evictions: Sampler,
+    counts: Box<[FamilyCounts; FAMILY_IDS]>,
+    /// A moving average, in milliseconds, of how long the items that left RAM had been unused.
+    eviction_ages: Box<[Option<f32>; FAMILY_IDS]>,
+    /// A ring, and the place in it of the next key.
+    recent_keys: Box<[Vec<u8>]>,
+    next_key: usize,
+}
+
+impl FamilyTally {
+    pub fn new(shard: usize, shards: usize) -> Self {
+        Self {
+            families: Arc::default(),
+            requests: Sampler::new(2 * shard as u64),
+            evictions: Sampler::new(2 * shard as u64 + 1),
+            counts: Box::new([FamilyCounts::default(); FAMILY_IDS]),
+            eviction_ages: Box::new([None; FAMILY_IDS]),
+            recent_keys: vec![Vec::new(); SAMPLE_KEYS.div_ceil(shards)].into(),
+            next_key: 0,
+        }
+    }
+
+    pub fn families(&self) -> &Families {
+        &self.families
+    }
+
+    /// The counts of a family that has ended go to the rest, so that the sums never fall.
+    pub fn revise(&mut self, revision: &Revision) {
+        self.families = revision.families.clone();
+        for family in revision.ended.iter() {
+            let counts = std::mem::take(&mut self.counts[family.index()]);
+            self.counts[FamilyId::REST.index()] += counts;
+            self.eviction_ages[family.index()] = None;
+        }
+    }
+
+    #[inline]
+    pub fn note_get(&mut self, key: &[u8], is_hit: bool, now: Now) {
+        self.requests.note_time(now.secs);
+        if self.requests.is_due() {
+            let (counts, weight) = self.sample_request(key);
+            counts.gets += weight;
+            counts.misses += if is_hit { 0 } else { weight };
+        }
+    }
+
+    #[inline]
+    pub fn note_set(&mut self, key: &[u8], now: Now) {
+        self.requests.note_time(now.secs);
+        if self.requests.is_due() {
+            let (counts, weight) = self.sample_request(key);
+            counts.sets += weight;
+        }
+    }
+
+    /// Returns the counts to add to, and how many requests this one stands for.
+    #[cold]
+    fn sample_request(&mut self, key: &[u8]) -> (&mut FamilyCounts, u64) {
+        key.clone_into(&mut self.recent_keys[self.next_key]);
+        self.next_key = (self.next_key + 1) % self.recent_keys.len();
+        (&mut self.counts[self.families.of(key).index()], self.requests.take())
+    }
+
+    /// An item of this age leaves RAM. It isn't lost if flash has it.
+    #[inline]
+    pub fn note_eviction(&mut self, key: &[u8], age: u64, is_lost: bool, now: Now) {
+        /// The share of the average that is the latest age.
+        const LATEST: f32 = 1.0 / 8.0;
+        self.evictions.note_time(now.secs);
+        if self.evictions.is_due() {
+            let family = self.families.of(key).index();
+            let weight = self.evictions.take();
+            self.counts[family].evictions += if is_lost { weight } else { 0 };
+            let average = self.eviction_ages[family].get_or_insert(age as f32);
+            *average += (age as f32 - *average) * LATEST;
+        }
+    }
+
+    pub fn counts(&self, family: FamilyId) -> FamilyCounts {
+        self.counts[family.index()]
+    }
+
+    pub fn eviction_age(&self, family: FamilyId) -> Option<f32> {
+        self.eviction_ages[family.index()]
+    }
+
+    pub fn recent_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.recent_keys.iter().map(Vec::as_slice).filter(|key| !key.is_empty())
+    }
+
+    pub fn reset_counts(&mut self) {
+        self.counts.fill(FamilyCounts::default());
+        self.eviction_ages.fill(None);
+    }
+}

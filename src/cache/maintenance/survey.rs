@@ -1,0 +1,150 @@
+//! Finding the families, and estimating what each holds. The learner does both between its rounds.
+
+use fastrand::Rng;
+
+use crate::cache::families::{FAMILY_IDS, FamilyFinder, SAMPLE_KEYS};
+use crate::cache::table::{Census, Item};
+use crate::cache::{Cache, Now};
+
+/// Between the surveys of a cache of which this share has changed, and of one that is used less than that.
+const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
+const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
+const LONGEST_INTERVAL_MILLIS: u64 = 10_000;
+
+/// The families are revised sooner if this many turnovers have passed. A flood is then named while it is
+/// still new, and the keys that it shares the rest with are still protected.
+const TURNOVERS_PER_REVISION: f32 = 0.5;
+
+/// A family with a twentieth of the cache gets 800 of these or more, so a tenth is three standard errors.
+const CENSUS_PICKS: usize = 32 << 10;
+
+/// What one family has in RAM.
+#[derive(Clone, Copy, Default)]
+pub struct Holding {
+    pub items: f64,
+    pub bytes: f64,
+}
+
+/// What the surveys carry from one to the next.
+pub struct Surveyor {
+    finder: FamilyFinder,
+    rng: Rng,
+    /// When it last looked whether a survey was due, and when one last was.
+    checked_at: u64,
+    surveyed_at: u64,
+    /// The turnovers since then, and since the last revision.
+    unsurveyed: f32,
+    unrevised: f32,
+    /// As of the last census. None if the families have changed since.
+    contents: Option<Contents>,
+}
+
+/// Enough to tell that items have come or gone.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Contents {
+    stores: u64,
+    items: usize,
+    bytes: u64,
+}
+
+impl Default for Surveyor {
+    fn default() -> Self {
+        Self {
+            finder: FamilyFinder::default(),
+            rng: Rng::with_seed(0),
+            checked_at: 0,
+            surveyed_at: 0,
+            unsurveyed: 0.0,
+            unrevised: 0.0,
+            contents: Some(Contents::default()),
+        }
+    }
+}
+
+impl Surveyor {
+    /// The learner takes a round, with this much traffic in it.
+    pub fn note_round(&mut self, turnovers: f32) {
+        self.unsurveyed += turnovers;
+        self.unrevised += turnovers;
+    }
+
+    fn is_due(&self, contents: Contents, now: Now) -> bool {
+        let Some(old) = self.contents else { return true };
+        let growth = contents.bytes.abs_diff(old.bytes) as f32 / old.bytes.max(1) as f32;
+        let is_overdue = now.millis >= self.surveyed_at + LONGEST_INTERVAL_MILLIS;
+        self.unsurveyed.max(growth) >= NOTABLE_CHANGE
+            || is_overdue && (self.unsurveyed > 0.0 || contents != old)
+    }
+}
+
+impl Cache {
+    /// Does what is due. A cache that nobody uses has nothing due.
+    pub(super) fn survey(&self, surveyor: &mut Surveyor, now: Now) {
+        if now.millis >= surveyor.checked_at + SHORTEST_INTERVAL_MILLIS {
+            surveyor.checked_at = now.millis;
+            let contents = self.contents(now);
+            if surveyor.is_due(contents, now) {
+                surveyor.surveyed_at = now.millis;
+                surveyor.unsurveyed = 0.0;
+                self.revise_families(surveyor, now);
+                if surveyor.contents.replace(contents) != Some(contents) {
+                    self.take_census(surveyor, now);
+                }
+            }
+        }
+        if surveyor.unrevised >= TURNOVERS_PER_REVISION {
+            self.revise_families(surveyor, now);
+        }
+    }
+
+    fn contents(&self, now: Now) -> Contents {
+        let mut contents = Contents::default();
+        for shard in self.each_shard(now) {
+            contents.stores += shard.events.total_items;
+            contents.items += shard.table.index.len();
+            contents.bytes += shard.table.bytes.iter().sum::<u64>();
+        }
+        contents
+    }
+
+    fn revise_families(&self, surveyor: &mut Surveyor, now: Now) {
+        surveyor.unrevised = 0.0;
+        let mut keys: Vec<Box<[u8]>> = Vec::new();
+        for shard in self.each_shard(now) {
+            keys.extend(shard.tally.recent_keys().map(Box::from));
+        }
+        self.sample_items(SAMPLE_KEYS, &mut surveyor.rng, now, |item, _| keys.push(item.key().into()));
+        let Some(revision) = surveyor.finder.revise(&keys) else { return };
+        surveyor.contents = None;
+        for mut shard in self.each_shard(now) {
+            shard.tally.revise(&revision);
+        }
+        let mut report = self.policy_report.lock();
+        for family in revision.ended.iter() {
+            report.holdings[family.index()] = Holding::default();
+        }
+        report.families = revision.families;
+    }
+
+    fn take_census(&self, surveyor: &mut Surveyor, now: Now) {
+        let families = surveyor.finder.families();
+        let mut holdings = [Holding::default(); FAMILY_IDS];
+        self.sample_items(CENSUS_PICKS, &mut surveyor.rng, now, |item, weight| {
+            let holding = &mut holdings[families.of(item.key()).index()];
+            holding.items += weight;
+            holding.bytes += weight * item.size() as f64;
+        });
+        self.policy_report.lock().holdings = holdings;
+    }
+
+    /// Shows `visit` about so many items, each with how many it stands for.
+    fn sample_items(&self, picks: usize, rng: &mut Rng, now: Now, mut visit: impl FnMut(Item, f64)) {
+        let picks = picks.div_ceil(self.shard_count());
+        for mut shard in self.each_shard(now) {
+            let mut census = Census::new(&shard.table, picks, rng.fork());
+            while census.step(&shard.table, &mut visit) {
+                shard.yield_to_waiters();
+            }
+        }
+    }
+}
