@@ -92,7 +92,7 @@ pub const FLAGS: &[Opt] = &[
         .short('A').shown("shutdown_command", |s| yes_no(s.allows_shutdown)),
     Opt::switch("disable-flush-all", "forbid flush_all and delete_prefix", |s| s.allows_flush = false)
         .short('F').shown("flush_enabled", |s| yes_no(s.allows_flush)),
-    Opt::switch("disable-dumping", "forbid the commands that list keys: dumps, stats detail and stats hotkeys",
+    Opt::switch("disable-dumping", "forbid the commands that list keys: dumps, stats detail, hotkeys and families",
         |s| s.allows_dumps = false)
         .short('X').shown("dump_enabled", |s| yes_no(s.allows_dumps)),
     Opt::switch("disable-watch", "forbid the watch command", |s| s.allows_watch = false)

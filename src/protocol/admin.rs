@@ -89,6 +89,7 @@ pub enum StatsGroup {
     Sizes,
     Conns,
     Extstore,
+    Families,
     HotKeys,
     Latency,
     Memory,

@@ -63,6 +63,7 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"sizes", ..] => StatsGroup::Sizes,
         [b"conns", ..] => StatsGroup::Conns,
         [b"extstore", ..] => StatsGroup::Extstore,
+        [b"families", ..] => StatsGroup::Families,
         [b"hotkeys", ..] => StatsGroup::HotKeys,
         [b"latency", ..] => StatsGroup::Latency,
         [b"memory", ..] => StatsGroup::Memory,

@@ -4,6 +4,7 @@
 mod classes;
 mod compression;
 mod extensions;
+mod families;
 mod flash;
 mod general;
 mod lines;
@@ -25,6 +26,7 @@ pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
         StatsGroup::Sizes => report.add("sizes_status", "disabled"),
         StatsGroup::Conns => connections(&mut report, service, now),
         StatsGroup::Extstore => flash::pages(&mut report, service, now),
+        StatsGroup::Families => families::families(&mut report, service, now),
         StatsGroup::HotKeys => extensions::hot_keys(&mut report, service, now),
         StatsGroup::Latency => extensions::latency(&mut report, service, now),
         StatsGroup::Memory => extensions::memory(&mut report, service, now),

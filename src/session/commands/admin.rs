@@ -30,6 +30,9 @@ fn refusal(admin: &AdminCommand, settings: &Settings) -> Option<FixedReply> {
         AdminCommand::Stats(StatsGroup::HotKeys) if !settings.allows_dumps => {
             "CLIENT_ERROR stats hotkeys not allowed"
         }
+        AdminCommand::Stats(StatsGroup::Families) if !settings.allows_dumps => {
+            "CLIENT_ERROR stats families not allowed"
+        }
         AdminCommand::Watch(_) if !settings.allows_watch => "CLIENT_ERROR watch commands not allowed",
         AdminCommand::Shutdown { .. } if !settings.allows_shutdown => "SERVER_ERROR: shutdown not enabled",
         AdminCommand::Crawl(_) | AdminCommand::Dump(DumpKind::Metadata | DumpKind::Keys, _)

@@ -1,0 +1,31 @@
+//! `stats families`.
+
+use super::lines::{Report, Value};
+use crate::cache::{FamilyStats, KeyPattern, Now};
+use crate::service::Service;
+use crate::service::escape::readable;
+
+pub fn families(report: &mut Report, service: &Service, now: Now) {
+    for (rank, family) in (1..).zip(service.cache.family_stats(now)) {
+        let prefix = format!("family_{rank}_");
+        report.add_all(&prefix, ["prefix", "suffix"].into_iter().zip(pattern_of(&family)));
+        report.add_all(&prefix, figures_of(&family));
+    }
+}
+
+/// Its prefix and its suffix, each as one word.
+pub fn pattern_of(family: &FamilyStats) -> [String; 2] {
+    match &family.pattern {
+        // Only the rest may be shown as a star.
+        Some(KeyPattern { prefix, suffix }) => {
+            [prefix, suffix].map(|part| readable(part).to_string().replace('*', "%2A"))
+        }
+        None => ["*".into(), String::new()],
+    }
+}
+
+pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, Value)> + use<> {
+    let counts = [("items", family.items), ("bytes", family.bytes)].into_iter().chain(family.counts.named());
+    let age = f64::from(family.eviction_age_millis.unwrap_or(0.0)) / 1000.0;
+    counts.map(|(name, count)| (name, count.into())).chain([("eviction_age", Value::Decimal(age, 3))])
+}
