@@ -123,7 +123,7 @@ impl Shard {
             index.update(new_item.key.hash, |entry| entry.in_ram = true);
             self.table.slabs.header_mut(item).set_clean(true);
         }
-        self.protect(item, now);
+        self.hold(item, now);
         self.tracker.traffic.misses += 1;
         self.flash_events.recache_from_extstore += 1;
         Ok(())

@@ -191,7 +191,7 @@ impl Shard {
         if new_item.shape().size() + item.plain_len() > self.context.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
-            self.protect(entry.handle, now);
+            self.hold(entry.handle, now);
             return Err(Blocked::Wait(Wait::Compressed));
         }
         if let Some(concatenation) =
@@ -207,7 +207,7 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
-            self.protect(entry.handle, now);
+            self.hold(entry.handle, now);
             return Err(Blocked::NeedsCopy(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
@@ -326,9 +326,9 @@ impl Shard {
     ) -> Result<bool, Blocked> {
         let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
         let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
-        self.protect(entry.handle, now);
+        self.hold(entry.handle, now);
         let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
-        self.protect(item, now);
+        self.hold(item, now);
         Ok(true)
     }
 

@@ -47,8 +47,8 @@ pub struct VictimSearch {
     highest_chosen: f32,
     /// What this shard has last published in [`super::ShardContext::victim_scores`].
     victim_score: f32,
-    /// See [`Shard::protect`], with the millisecond that it holds for.
-    protected: Option<(Handle, u64)>,
+    /// See [`Shard::hold`], with the millisecond that it holds for.
+    held: Option<(Handle, u64)>,
 }
 
 impl Default for VictimSearch {
@@ -60,7 +60,7 @@ impl Default for VictimSearch {
             chosen_bytes: 0,
             highest_chosen: 0.0,
             victim_score: NO_VICTIM,
-            protected: None,
+            held: None,
         }
     }
 }
@@ -94,15 +94,15 @@ impl Shard {
         let header = self.table.slabs.header(item);
         if header.expiry().has_passed(now) {
             return 0.0;
-        } else if self.search.protected == Some((item, now.millis)) {
+        } else if self.search.held == Some((item, now.millis)) {
             return f32::MAX;
         }
         self.search.scores.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
     }
 
     /// Makes an item the last to go, while the command that is about to change it finds room for the change.
-    pub(super) fn protect(&mut self, item: Handle, now: Now) {
-        self.search.protected = Some((item, now.millis));
+    pub(super) fn hold(&mut self, item: Handle, now: Now) {
+        self.search.held = Some((item, now.millis));
         if self.table.item(item).band().is_large() {
             self.refresh_victim_score(now);
         }
