@@ -213,7 +213,10 @@ impl Shard {
     /// buckets start loading together, so the cache misses overlap. Returns their bytes.
     fn start_run(&mut self, first: Candidate, now: Now) -> usize {
         let Candidate { band, queue, .. } = first;
-        if queue == Queue::Cold {
+        // Behind a cold item that is worth more than they are, runs would pile up.
+        if self.table.queues.list(band, Queue::Cold).len > 0 {
+            self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold +=
+                u64::from(queue != Queue::Cold);
             return self.table.item(first.item).size();
         }
         let mut items = 0;
