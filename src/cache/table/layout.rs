@@ -64,18 +64,18 @@ impl Field {
     /// The value's length, or [`CHUNKED_FROM`] if it is chunked.
     const LENGTH: Self = Self { shift: 8, width: 11 };
     const HAS_FLAGS: Self = Self { shift: 19, width: 1 };
-    pub(super) const QUEUE: Self = Self { shift: 20, width: 3 };
+    pub(super) const QUEUE: Self = Self { shift: 20, width: 4 };
     /// How often its key has been read, as far as is remembered.
-    const READS: Self = Self { shift: 23, width: 2 };
+    const READS: Self = Self { shift: 24, width: 2 };
     /// Read or overwritten since it was queued, so its place there makes it look older than it is.
-    const USED: Self = Self { shift: 25, width: 1 };
-    const FETCHED: Self = Self { shift: 26, width: 1 };
-    const STALE: Self = Self { shift: 27, width: 1 };
-    const WON: Self = Self { shift: 28, width: 1 };
+    const USED: Self = Self { shift: 26, width: 1 };
+    const FETCHED: Self = Self { shift: 27, width: 1 };
+    const STALE: Self = Self { shift: 28, width: 1 };
+    const WON: Self = Self { shift: 29, width: 1 };
     /// It came from flash and hasn't changed, so its record there may still stand for it.
-    const CLEAN: Self = Self { shift: 29, width: 1 };
+    const CLEAN: Self = Self { shift: 30, width: 1 };
 
-    const COMPRESSED: Self = Self { shift: 30, width: 1 };
+    const COMPRESSED: Self = Self { shift: 31, width: 1 };
 
     const fn max(self) -> u32 {
         (1 << self.width) - 1

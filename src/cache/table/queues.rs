@@ -14,6 +14,10 @@ pub enum Queue {
     WarmOnce,
     WarmTwice,
     WarmOften,
+    /// Items that would have gone but for their family's protection: those not in use, and those that are.
+    /// Statistics show these two as cold.
+    Protected,
+    ProtectedInUse,
     /// Items that are next to go. It also holds what a restart loads, and everything in flat mode.
     Cold,
     /// Items with short lifetimes, which are evicted only when nothing else is left.
@@ -23,13 +27,31 @@ pub enum Queue {
 }
 
 impl Queue {
-    pub const ALL: [Self; 7] =
-        [Self::Hot, Self::WarmOnce, Self::WarmTwice, Self::WarmOften, Self::Cold, Self::Temp, Self::Kept];
+    pub const ALL: [Self; 9] = [
+        Self::Hot,
+        Self::WarmOnce,
+        Self::WarmTwice,
+        Self::WarmOften,
+        Self::Protected,
+        Self::ProtectedInUse,
+        Self::Cold,
+        Self::Temp,
+        Self::Kept,
+    ];
     pub const WARM: [Self; 3] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
+    pub const COLD: [Self; 3] = [Self::Protected, Self::ProtectedInUse, Self::Cold];
+    pub const IN_USE: [Self; 3] = [Self::WarmTwice, Self::WarmOften, Self::ProtectedInUse];
 
     /// The queues that eviction takes from. A used item moves to its own or to a later one.
-    pub const EVICTABLE: [Self; 5] =
-        [Self::Cold, Self::Hot, Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
+    pub const EVICTABLE: [Self; 7] = [
+        Self::Cold,
+        Self::Protected,
+        Self::ProtectedInUse,
+        Self::Hot,
+        Self::WarmOnce,
+        Self::WarmTwice,
+        Self::WarmOften,
+    ];
 
     pub fn for_reads(reads: u8) -> Self {
         Self::ALL[usize::from(reads).min(Self::WarmOften as usize)]
@@ -38,6 +60,11 @@ impl Queue {
     #[inline]
     pub fn of(header: &Header) -> Self {
         Self::ALL[(header.get(Field::QUEUE) as usize).min(Self::Kept as usize)]
+    }
+
+    #[inline]
+    pub fn is_protected(self) -> bool {
+        matches!(self, Self::Protected | Self::ProtectedInUse)
     }
 
     #[inline]

@@ -12,7 +12,7 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
             ("number", class.item_count()),
             ("number_hot", items(Queue::Hot)),
             ("number_warm", Queue::WARM.map(items).iter().sum()),
-            ("number_cold", items(Queue::Cold)),
+            ("number_cold", Queue::COLD.map(items).iter().sum()),
             ("number_temp", items(Queue::Temp)),
             ("number_noexp", items(Queue::Kept)),
             ("age_hot", age(Queue::Hot)),

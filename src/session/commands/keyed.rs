@@ -79,7 +79,7 @@ impl Session {
                     _ if fetch.touch.is_some() => &class.touch_hits,
                     Queue::Hot => &class.hits_to_hot,
                     Queue::WarmOnce | Queue::WarmTwice | Queue::WarmOften => &class.hits_to_warm,
-                    Queue::Cold => &class.hits_to_cold,
+                    Queue::Protected | Queue::ProtectedInUse | Queue::Cold => &class.hits_to_cold,
                     Queue::Temp => &class.hits_to_temp,
                     Queue::Kept => &class.hits_to_noexp,
                 };
