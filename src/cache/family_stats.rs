@@ -15,6 +15,7 @@ pub struct FamilyStats {
     pub counts: FamilyCounts,
     /// How long its items have lately gone unused before they left RAM, if any have.
     pub eviction_age_millis: Option<f32>,
+    pub is_protected: bool,
 }
 
 impl Cache {
@@ -39,6 +40,7 @@ impl Cache {
                     items: holdings().map(|holding| holding.items).sum::<f64>().round() as u64,
                     bytes: holdings().map(|holding| holding.bytes).sum::<f64>().round() as u64,
                     counts,
+                    is_protected: ids.iter().all(|&family| report.protection.covers(family)),
                     eviction_age_millis: (!ages.is_empty())
                         .then(|| ages.iter().sum::<f32>() / ages.len() as f32),
                 }

@@ -13,7 +13,7 @@
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`families`] | the shapes of the keys, and what is counted for each |
-//! | [`learning`] | the score of each item, learned from the traffic |
+//! | [`learning`] | how long each item is protected, and its score after that |
 //! | [`large`] | values that are too large to copy under a lock |
 //! | [`tier`] | items on their way to and from flash and the restart file |
 //! | [`compression`] | dictionaries, and compressing values with them |
@@ -52,7 +52,7 @@ use parking_lot::{Mutex, RwLock};
 
 use self::compression::Compression;
 use self::families::{FAMILY_IDS, Families};
-use self::learning::Learner;
+use self::learning::{Learner, Protection};
 use self::maintenance::{Holding, Surveyor};
 use self::memory::{Page, Pool};
 use self::shard::{Effort, QueueSort, ReclaimResult, Shard, ShardContext, ShardGuard};
@@ -119,14 +119,15 @@ pub struct Cache {
 struct PolicyReport {
     sizing: Sizing,
     pages: usize,
+    protection: Protection,
     families: Arc<Families>,
     holdings: [Holding; FAMILY_IDS],
 }
 
 impl Default for PolicyReport {
     fn default() -> Self {
-        let (sizing, families) = Default::default();
-        Self { sizing, pages: 0, families, holdings: [Holding::default(); FAMILY_IDS] }
+        let (sizing, protection, families) = Default::default();
+        Self { sizing, pages: 0, protection, families, holdings: [Holding::default(); FAMILY_IDS] }
     }
 }
 
@@ -260,7 +261,7 @@ impl Cache {
         for mut shard in self.each_shard(now) {
             change(&mut shard.tuning);
             if !shard.tuning.segmented {
-                shard.set_scores(Arc::default());
+                shard.forget_policy(now);
             }
         }
     }

@@ -22,6 +22,6 @@ mod tally;
 mod tests;
 
 pub use self::finder::{FamilyFinder, SAMPLE_KEYS};
-pub use self::id::{FAMILY_IDS, FamilyId};
+pub use self::id::{FAMILY_IDS, FamilyId, FamilySet};
 pub use self::matcher::{Families, KeyPattern};
 pub use self::tally::{FamilyCounts, FamilyTally};

@@ -44,6 +44,7 @@ impl FamilyTally {
         }
     }
 
+    #[inline]
     pub fn families(&self) -> &Families {
         &self.families
     }

@@ -32,6 +32,10 @@ pub fn group(size: usize, reads: u8) -> usize {
     step.min(SIZES - 1) * READ_COUNTS + usize::from(reads) % READ_COUNTS
 }
 
+pub fn reads(group: usize) -> u8 {
+    (group % READ_COUNTS) as u8
+}
+
 /// The size in the middle of a group's step.
 pub fn typical_size(group: usize) -> f32 {
     (64 << (group / READ_COUNTS * 2)) as f32

@@ -106,7 +106,9 @@ impl ReadHistory {
     /// to every younger one. Where later ages earn more than earlier ones, they are therefore pooled.
     /// A result that is read after a minute is worth one read a minute from the start, and the
     /// density never rises with age. Pooling also evens out the noise of thin cells.
-    pub fn densities(&self, group: usize) -> [f32; AGES] {
+    ///
+    /// The ages before the column `floor` are kept anyway, so the later ones aren't charged for them.
+    pub fn densities(&self, group: usize, floor: usize) -> [f32; AGES] {
         struct Run {
             start: usize,
             reads: f32,
@@ -117,8 +119,9 @@ impl ReadHistory {
             // Half an imagined key that is never read keeps one lucky read from promising much.
             let mut run =
                 Run { start: age, reads, time: self.time_spent(group, age) + grid::width(age) / 2.0 };
-            while let Some(earlier) =
-                runs.last().filter(|last| last.reads * run.time <= run.reads * last.time)
+            while let Some(earlier) = runs
+                .last()
+                .filter(|last| run.start != floor && last.reads * run.time <= run.reads * last.time)
             {
                 run = Run {
                     start: earlier.start,

@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
-use super::grid::Grid;
+use super::cells::{self, OVERHEAD};
 use super::history::{Decay, ReadHistory};
-use super::observations::{CellCounts, Traffic};
-use super::sample::{KEYS_PER_PAGE, KeySample};
-use super::scores::{self, Scores};
-use super::sizing::{self, Cutoffs, HitRatioCurve, HitsBySize, Sizing};
+use super::observations::Traffic;
+use super::policy::{LeastKept, Policy};
+use super::protection::{ProtectedAges, Protection};
+use super::sample::{KEYS_PER_PAGE, Observed};
+use super::scores::Scores;
+use super::sizing::{self, Cutoffs, HitRatioCurve, Sizing};
+use super::tracker::AccessTracker;
+use super::verdicts::Verdicts;
+use crate::cache::families::FamilySet;
 use crate::cache::memory::PAGE;
 use crate::cache::time::Now;
 
@@ -59,26 +64,22 @@ impl PolicyBudget {
 }
 
 /// What the shards report in one round.
+#[derive(Default)]
 pub struct Round {
-    observed: Box<Grid<CellCounts>>,
-    served: HitsBySize,
-    pub traffic: Traffic,
+    observed: Observed,
+    traffic: Traffic,
     pub items: usize,
     pub item_bytes: u64,
     /// The bytes of the pages that hold and index items.
     pub held: usize,
 }
 
-impl Default for Round {
-    fn default() -> Self {
-        let (served, traffic) = Default::default();
-        Self { observed: bytemuck::zeroed_box(), served, traffic, items: 0, item_bytes: 0, held: 0 }
-    }
-}
-
 impl Round {
-    pub fn add(&mut self, sample: &mut KeySample, now: Now) {
-        sample.report(&mut self.observed, &mut self.served, now);
+    pub fn add(&mut self, tracker: &mut AccessTracker, now: Now) {
+        self.traffic += std::mem::take(&mut tracker.traffic);
+        if let Some(sample) = &mut tracker.sample {
+            sample.report(&mut self.observed, &tracker.policy, now);
+        }
     }
 }
 
@@ -90,8 +91,11 @@ pub struct Learner {
     pub shards: usize,
     history: Option<ReadHistory>,
     steady_half_life: f32,
+    verdicts: Verdicts,
     curve: HitRatioCurve,
     pub sizing: Sizing,
+    /// In Unix milliseconds.
+    began_at: u64,
     last_round: u64,
 }
 
@@ -103,12 +107,17 @@ pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
-    pub fn new(limit: usize, shards: usize, budget: PolicyBudget, history: ReadHistory) -> Self {
+    pub fn new(limit: usize, shards: usize, budget: PolicyBudget, history: ReadHistory, now: Now) -> Self {
         let keys_per_turnover = (limit * PAGE) as f32 / budget.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
         let sizing = Sizing { has_sample: true, ..Sizing::default() };
-        Self { limit, shards, history: Some(history), steady_half_life, sizing, ..Self::default() }
+        let began_at = now.millis;
+        Self { limit, shards, history: Some(history), steady_half_life, sizing, began_at, ..Self::default() }
+    }
+
+    pub fn forget_families(&mut self, families: FamilySet) {
+        self.verdicts.forget(families);
     }
 
     pub fn pages(&self) -> usize {
@@ -128,32 +137,37 @@ impl Learner {
     }
 
     /// `capacity` is the bytes that items and their index may take. With `is_flat`, the result is plain LRU.
-    pub fn finish(
-        &mut self,
-        round: Round,
-        capacity: usize,
-        is_flat: bool,
-        now: Now,
-    ) -> Option<(Scores, Cutoffs)> {
+    pub fn finish(&mut self, round: Round, capacity: usize, is_flat: bool, now: Now) -> Option<Policy> {
         self.last_round = now.millis;
         // Chunks and pages are never quite full, so less than the whole capacity goes to items.
         let fullness = round.held as f32 / capacity as f32;
-        let packing = (round.item_bytes as f32 + round.items as f32 * scores::OVERHEAD) / round.held as f32;
+        let packing = (round.item_bytes as f32 + round.items as f32 * OVERHEAD) / round.held as f32;
         let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
 
         let history = self.history.as_mut()?;
         let turnovers = turnovers(round.traffic, round.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
-        history.add(&round.observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
-        let (scores, ranking) = if is_flat {
-            (Scores::default(), scores::youngest_first(&round.observed))
-        } else {
-            Scores::learn(history, &round.observed, capacity)
-        };
-        self.curve.add(round.traffic, round.served, round.items);
-        let sampled_keys = round.observed.as_flattened().iter().map(|cell| cell.waiting).sum();
-        let sampled: f32 = ranking.iter().map(|cell| cell.bytes).sum();
+        let Observed { cells: observed, served, families } = round.observed;
+        history.add(&observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
+        let mut cells = cells::youngest_first(&observed);
+        self.curve.add(round.traffic, served, round.items);
+        let sampled_keys = observed.as_flattened().iter().map(|cell| cell.waiting).sum();
+        let sampled: f32 = cells.iter().map(|cell| cell.bytes).sum();
         self.sizing = self.curve.sizing(sampled_keys, sampled / capacity, fullness);
-        Some((scores, sizing::cutoffs(&ranking, capacity)))
+        if is_flat {
+            let cutoffs = Cutoffs::new(&cells, capacity, [ProtectedAges::NONE; _]);
+            return Some(Policy { cutoffs, ..Policy::default() });
+        }
+
+        let ages = ProtectedAges::new(&cells, capacity);
+        let ages_by_size = sizing::capacities(capacity).map(|capacity| ProtectedAges::new(&cells, capacity));
+        let protection = Protection {
+            ages,
+            unprotected: self.verdicts.judge(&families, turnovers, capacity),
+            in_use_since: now.millis.saturating_sub(ages.lru as u64).max(self.began_at),
+        };
+        let scores = Scores::learn(history, &observed, &mut cells, capacity, ages);
+        let least_kept = LeastKept::new(&scores.rank(&cells, &observed), capacity, &protection, &families);
+        Some(Policy { scores, protection, cutoffs: Cutoffs::new(&cells, capacity, ages_by_size), least_kept })
     }
 }

@@ -1,17 +1,18 @@
-//! What an item is still worth, learned from the traffic.
+//! How long each item is protected, and what it is worth after that, learned from the traffic.
 //!
-//! An item's *score* is the misses that keeping it should save, per byte and per millisecond. It is
-//! looked up by the item's size, how often its key has been read, and its age since it was last used.
-//! Each shard evicts its least valuable items (see `shard::victims`). This module supplies the scores:
+//! [`protection`] and [`verdicts`] keep the guarantees. Beyond them an item has a *score*: the misses that keeping
+//! it should save, per byte and per millisecond. That is looked up by the item's size, how often its key has been
+//! read, and its age since it was last used. A [`Rank`] puts both in one order, and each shard evicts its lowest
+//! ranks (see `shard::victims`).
 //!
 //! ```text
 //!  each shard, under its lock                  the learner, in the background
-//! +---------------------------+              +-------------------------------+
-//! | KeySample: keys, cached   | --- counts ->| ReadHistory: reads and time   |
-//! | or not, and at what age   |              | by group and age, decaying    |
-//! | each was read or replaced |              |        |            |         |
-//! | Scores <------------------|--------------|---- Scores       Sizing       |
-//! +---------------------------+              +-------------------------------+
+//! +---------------------------+              +---------------------------------+
+//! | KeySample: keys, cached   | --- counts ->| ReadHistory: by group and age   |
+//! | or not, and at what age   |              | Verdicts: by family             |
+//! | each was read or replaced |              |        |              |         |
+//! | Policy <------------------|--------------|---- Policy          Sizing      |
+//! +---------------------------+              +---------------------------------+
 //! ```
 //!
 //! A group's *hit density* at an age is the reads that its items then get for each millisecond kept. A score
@@ -21,19 +22,27 @@
 //! its eviction, and counts a miss as a read. So what is learned describes the clients, and doesn't
 //! depend on what was evicted: a mistake can't confirm itself.
 
+mod cells;
 mod grid;
 mod history;
 mod learner;
 mod observations;
+mod policy;
+mod protection;
+mod rank;
 mod sample;
 mod scores;
 mod sizing;
 #[cfg(test)]
 mod tests;
+mod tracker;
+mod verdicts;
 
 pub use history::ReadHistory;
 pub use learner::{Learner, PolicyBudget, Round, turnovers};
 pub use observations::Traffic;
-pub use sample::{Access, AccessTracker, KeySample};
-pub use scores::Scores;
+pub use protection::{BUDGET, Protection, is_in_use};
+pub use rank::Rank;
+pub use sample::{Access, KeySample};
 pub use sizing::{SIZING_PERCENTS, Sizing};
+pub use tracker::AccessTracker;

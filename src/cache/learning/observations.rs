@@ -33,4 +33,32 @@ pub struct CellCounts {
     pub waiting: f32,
     pub bytes: f32,
     pub items: f32,
+    /// The part of those bytes that protected families have.
+    pub protected_bytes: f32,
+}
+
+/// What one family's sampled keys show in one round.
+#[derive(Clone, Copy, Default)]
+pub struct FamilyEvidence {
+    /// The memory that the keys stand for: those under the LRU age, those over it, and those that have expired
+    /// since the last round.
+    pub young: f32,
+    pub old: f32,
+    pub expired: f32,
+    /// Since the last round: the reads of sampled keys, and about how many reads they stand for.
+    pub sampled_reads: f32,
+    pub reads: f32,
+    /// How many more of those LRU would have served than the floor and the scores.
+    pub lost: f32,
+}
+
+impl std::ops::AddAssign for FamilyEvidence {
+    fn add_assign(&mut self, other: Self) {
+        self.young += other.young;
+        self.old += other.old;
+        self.expired += other.expired;
+        self.sampled_reads += other.sampled_reads;
+        self.reads += other.reads;
+        self.lost += other.lost;
+    }
 }

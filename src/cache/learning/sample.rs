@@ -6,9 +6,13 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::grid::{self, GROUPS, Grid, grid_mut};
-use super::observations::{CellCounts, Traffic};
-use super::sizing::{Cutoffs, HitsBySize};
+use super::cells::OVERHEAD;
+use super::grid::{self, Grid, grid_mut};
+use super::observations::{CellCounts, FamilyEvidence};
+use super::policy::Policy;
+use super::scores::BURST;
+use super::sizing::HitsBySize;
+use crate::cache::families::{FAMILY_IDS, FamilyId, FamilySet};
 use crate::cache::key::Hash;
 use crate::cache::memory::{Chain, PAGE};
 use crate::cache::table::layout::MAX_READS;
@@ -27,20 +31,32 @@ struct SampledKey {
     tag: u32,
     accessed: u32,
     expiry: u32,
-    /// The size of its item times four, plus its read count.
-    size_and_reads: u32,
+    /// From the top: 24 bits for the size of its item, 6 for its family and 2 for its read count.
+    packed: u32,
 }
 
+/// Sizes from this one on are kept in units of 256 bytes.
+const COARSE_SIZE: usize = 1 << 23;
+
 impl SampledKey {
-    fn new(tag: u32, access: Access, now: Now) -> Self {
-        let size_and_reads = (access.size.min((1 << 30) - 1) as u32) << 2 | u32::from(access.reads);
-        Self { tag, accessed: AccessTime::at(now).0, expiry: access.expiry.0, size_and_reads }
+    fn new(tag: u32, access: Access, family: FamilyId, now: Now) -> Self {
+        let size = if access.size < COARSE_SIZE { access.size } else { COARSE_SIZE + (access.size >> 8) };
+        let packed = (size as u32) << 8 | u32::from(access.reads);
+        Self { tag, accessed: AccessTime::at(now).0, expiry: access.expiry.0, packed }.in_family(family)
     }
 
     fn state(&self) -> Access {
-        let size = self.size_and_reads as usize >> 2;
-        let reads = self.size_and_reads as u8 & 3;
-        Access { size, reads, expiry: Expiry(self.expiry) }
+        let size = self.packed as usize >> 8;
+        let size = if size < COARSE_SIZE { size } else { (size - COARSE_SIZE) << 8 };
+        Access { size, reads: self.packed as u8 & 3, expiry: Expiry(self.expiry) }
+    }
+
+    fn family(&self) -> FamilyId {
+        FamilyId::from_index(usize::from(self.packed as u8 >> 2))
+    }
+
+    fn in_family(self, family: FamilyId) -> Self {
+        Self { packed: self.packed & !0xfc | (family.index() as u32) << 2, ..self }
     }
 
     fn group(&self) -> usize {
@@ -62,6 +78,42 @@ pub struct Access {
     pub expiry: Expiry,
 }
 
+/// What a command wanted with a key.
+#[derive(Clone, Copy, PartialEq)]
+pub enum AccessKind {
+    Get,
+    /// It depends on the item without fetching it, as arithmetic and `cas` do.
+    Update,
+    Replace,
+}
+
+/// A command for a key that is in the sample, or may be.
+#[derive(Clone, Copy)]
+pub struct SampledRequest {
+    pub tag: u32,
+    pub family: FamilyId,
+    pub kind: AccessKind,
+    /// None if the key now has no item, or one too small to be sampled.
+    pub item: Option<Access>,
+}
+
+/// What the samples of all shards have seen in one round.
+pub struct Observed {
+    pub cells: Box<Grid<CellCounts>>,
+    pub served: HitsBySize,
+    pub families: [FamilyEvidence; FAMILY_IDS],
+}
+
+impl Default for Observed {
+    fn default() -> Self {
+        Self {
+            cells: bytemuck::zeroed_box(),
+            served: HitsBySize::default(),
+            families: [Default::default(); _],
+        }
+    }
+}
+
 /// How many sampled keys stopped waiting at one age: because they were read, or for any other reason.
 /// Only a very hot key can saturate a count, and it is at an age at which nothing is evicted.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -77,8 +129,8 @@ pub struct KeySample {
     pages: Chain,
     /// An item of this size or more is always sampled.
     bytes_per_key: u64,
-    cutoffs: Cutoffs,
     served: HitsBySize,
+    families: Box<[FamilyEvidence; FAMILY_IDS]>,
 }
 
 impl KeySample {
@@ -87,12 +139,34 @@ impl KeySample {
         for page in pages.pages_mut().iter_mut() {
             page.fill(0);
         }
-        Self { pages, bytes_per_key, cutoffs: [Default::default(); GROUPS], served: HitsBySize::default() }
+        Self {
+            pages,
+            bytes_per_key,
+            served: HitsBySize::default(),
+            families: Box::new([Default::default(); _]),
+        }
+    }
+
+    pub fn pages(&self) -> usize {
+        self.pages.pages().len()
+    }
+
+    /// A key's tag, and the size above which its item is sampled.
+    #[inline]
+    pub(super) fn draw(&self, hash: Hash) -> (u32, usize) {
+        // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
+        let mixed = (hash.0 ^ hash.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (mixed as u32 | 1, (((mixed >> 32) * self.bytes_per_key) >> 32) as usize)
     }
 
     /// How many keys a sampled one of this size stands for.
     fn weight(&self, size: usize) -> f32 {
         (self.bytes_per_key as f32 / size as f32).max(1.0)
+    }
+
+    fn memory_of(&self, key: SampledKey) -> f32 {
+        let size = key.state().size;
+        self.weight(size) * (size as f32 + OVERHEAD)
     }
 
     fn set_of(&mut self, tag: u32) -> &mut [SampledKey; WAYS] {
@@ -106,6 +180,43 @@ impl KeySample {
         let cell = &mut endings[key.group()][grid::column(key.age(now))];
         let count = if is_read { &mut cell.reads } else { &mut cell.others };
         *count = count.saturating_add(1);
+        if key.state().expiry.has_passed(now) {
+            self.families[key.family().index()].expired += self.memory_of(key);
+        }
+    }
+
+    /// Ends the key's wait, if it was in the sample, and begins its next.
+    pub(super) fn record(&mut self, request: SampledRequest, policy: &Policy, now: Now) {
+        let SampledRequest { tag, family, kind, item } = request;
+        let is_read = kind != AccessKind::Replace;
+        let read = self.end(tag, is_read, now).filter(|_| is_read).map(|key| key.in_family(family));
+        if let Some(key) = read {
+            self.compare_with_lru(key, policy, now);
+        }
+        if let Some(key) = read.filter(|_| kind == AccessKind::Get) {
+            let cutoffs = policy.cutoffs.of(key.group(), policy.protection.covers(family));
+            self.served.count(&cutoffs, key.age(now), self.weight(key.state().size));
+        }
+        let missed = read.map(|key| Access { reads: (key.state().reads + 1).min(MAX_READS), ..key.state() });
+        if let Some(state) = item.or(missed) {
+            self.begin(SampledKey::new(tag, state, family, now), policy, now);
+        }
+    }
+
+    /// Counts a read as lost to the key's family if LRU would have served it, and the floor and the scores wouldn't.
+    fn compare_with_lru(&mut self, key: SampledKey, policy: &Policy, now: Now) {
+        let Access { size, reads, .. } = key.state();
+        let ages = policy.protection.ages;
+        let age = key.age(now);
+        let by_lru = (age as f32) < ages.lru;
+        let by_scores = (age as f32) < ages.floor(reads)
+            || policy.least_kept.keeps(key.family(), policy.scores.of(size, reads, age));
+        let weight = self.weight(size);
+        let evidence = &mut self.families[key.family().index()];
+        evidence.sampled_reads += 1.0;
+        // A hot key that happens to be sampled stands for no others, and would hide their losses.
+        evidence.reads += if (age as f32) < ages.lru * BURST { 1.0 } else { weight };
+        evidence.lost += (f32::from(by_lru) - f32::from(by_scores)) * weight;
     }
 
     /// Ends a key's wait, and gives what was known of it unless it had expired.
@@ -117,14 +228,14 @@ impl KeySample {
         is_live.then_some(key)
     }
 
-    fn begin(&mut self, key: SampledKey, now: Now) {
+    fn begin(&mut self, key: SampledKey, policy: &Policy, now: Now) {
         /// The policy keeps some groups far longer than LRU would. Their keys are followed this many times
         /// as long as others, if the largest size in the sizing curve would still have them.
         const FAVOUR: u64 = 8;
         let set = *self.set_of(key.tag);
         let idleness = |&at: &usize| match (set[at], AccessTime(set[at].accessed).age(now)) {
             (SampledKey { tag: 0, .. }, _) => u64::MAX,
-            (key, age) if self.cutoffs[key.group()].iter().any(|&cutoff| (age as f32) < cutoff) => age,
+            (key, age) if (age as f32) < policy.cutoffs.longest(key.group()) => age,
             (_, age) => age * FAVOUR,
         };
         let at = (0..WAYS).max_by_key(idleness).unwrap_or(0);
@@ -155,113 +266,48 @@ impl KeySample {
     }
 
     /// Adds its keys and counts to what other shards observed, and starts counting afresh.
-    pub fn report(&mut self, observed: &mut Grid<CellCounts>, served: &mut HitsBySize, now: Now) {
+    pub(super) fn report(&mut self, observed: &mut Observed, policy: &Policy, now: Now) {
         self.retain(now, |sample, key| {
-            let cell = &mut observed[key.group()][grid::column(key.age(now))];
+            let age = key.age(now);
             let size = key.state().size;
+            let bytes = sample.weight(size) * size as f32;
+            let cell = &mut observed.cells[key.group()][grid::column(age)];
             cell.waiting += 1.0;
             cell.items += sample.weight(size);
-            cell.bytes += sample.weight(size) * size as f32;
+            cell.bytes += bytes;
+            cell.protected_bytes += if policy.protection.covers(key.family()) { bytes } else { 0.0 };
+            let family = &mut observed.families[key.family().index()];
+            let is_young = (age as f32) < policy.protection.ages.lru;
+            *(if is_young { &mut family.young } else { &mut family.old }) += sample.memory_of(key);
             true
         });
         let endings = grid_mut::<WaitOutcomes>(&mut self.pages.pages_mut()[0]).as_flattened_mut();
-        for (cell, ended) in observed.as_flattened_mut().iter_mut().zip(endings) {
+        for (cell, ended) in observed.cells.as_flattened_mut().iter_mut().zip(endings) {
             let WaitOutcomes { reads, others } = std::mem::replace(ended, WaitOutcomes::zeroed());
             cell.reads += f32::from(reads);
             cell.endings += f32::from(reads) + f32::from(others);
         }
-        *served += std::mem::take(&mut self.served);
-    }
-
-    pub fn set_cutoffs(&mut self, cutoffs: &Cutoffs) {
-        self.cutoffs = *cutoffs;
-    }
-}
-
-/// The part of the policy that requests run through. For most keys each method is one comparison.
-#[derive(Default)]
-pub struct AccessTracker {
-    pub traffic: Traffic,
-    /// The largest item ever sampled. A key that only a larger one would get sampled isn't looked for.
-    largest: usize,
-    /// None if the memory limit is too low for one.
-    pub sample: Option<KeySample>,
-}
-
-/// A key's tag, and the size above which its item is sampled.
-#[inline]
-fn draw(hash: Hash, sample: &KeySample) -> (u32, usize) {
-    // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
-    let mixed = (hash.0 ^ hash.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed as u32 | 1, (((mixed >> 32) * sample.bytes_per_key) >> 32) as usize)
-}
-
-/// What a command wanted with a key.
-#[derive(Clone, Copy, PartialEq)]
-enum AccessKind {
-    Get,
-    /// It depends on the item without fetching it, as arithmetic and `cas` do.
-    Update,
-    Replace,
-}
-
-impl AccessTracker {
-    /// A command that needed a key's item found this, or missed.
-    #[inline]
-    pub fn note_read(&mut self, hash: Hash, found: Option<Access>, is_get: bool, now: Now) {
-        if is_get {
-            self.traffic.gets += 1;
-        }
-        if is_get && found.is_none() {
-            self.traffic.misses += 1;
-        }
-        self.note(hash, if is_get { AccessKind::Get } else { AccessKind::Update }, found, now);
-    }
-
-    /// A client has stored this under a key, or deleted it.
-    #[inline]
-    pub fn note_write(&mut self, hash: Hash, stored: Option<Access>, now: Now) {
-        self.note(hash, AccessKind::Replace, stored, now);
-    }
-
-    #[inline]
-    fn note(&mut self, hash: Hash, purpose: AccessKind, item: Option<Access>, now: Now) {
-        self.traffic.requests += 1;
-        let Some(sample) = &self.sample else { return };
-        let (tag, threshold) = draw(hash, sample);
-        let sampled = item.filter(|item| item.size > threshold);
-        // An item that was found has the size at which its key was last stored.
-        let may_be_sampled = threshold < self.largest && (item.is_none() || purpose == AccessKind::Replace);
-        if sampled.is_some() || may_be_sampled {
-            self.record(tag, purpose, sampled, now);
-        }
-    }
-
-    #[inline(never)]
-    fn record(&mut self, tag: u32, purpose: AccessKind, item: Option<Access>, now: Now) {
-        let Some(sample) = &mut self.sample else { return };
-        let ended = sample.end(tag, purpose != AccessKind::Replace, now);
-        if let Some(key) = ended.filter(|_| purpose == AccessKind::Get) {
-            let weight = sample.weight(key.state().size);
-            sample.served.count(&sample.cutoffs[key.group()], key.age(now), weight);
-        }
-        let missed = ended
-            .filter(|_| purpose != AccessKind::Replace)
-            .map(|key| Access { reads: (key.state().reads + 1).min(MAX_READS), ..key.state() });
-        if let Some(state) = item.or(missed) {
-            self.largest = self.largest.max(state.size);
-            sample.begin(SampledKey::new(tag, state, now), now);
+        observed.served += std::mem::take(&mut self.served);
+        for (sum, evidence) in observed.families.iter_mut().zip(&mut *self.families) {
+            *sum += std::mem::take(evidence);
         }
     }
 
     /// After a flush, no cache of any size would have these keys.
-    pub fn forget_all(&mut self, now: Now) {
-        if let Some(sample) = &mut self.sample {
-            sample.retain(now, |_, _| false);
-        }
+    pub fn forget_keys(&mut self, now: Now) {
+        self.retain(now, |_, _| false);
     }
 
-    pub fn pages(&self) -> usize {
-        self.sample.as_ref().map_or(0, |sample| sample.pages.pages().len())
+    /// Their keys so far will be evidence for no family, so each starts again as a new one.
+    pub fn forget_families(&mut self, families: FamilySet) {
+        let pages = self.pages.pages_mut()[1..].iter_mut();
+        for key in pages.flat_map(|page| bytemuck::cast_slice_mut::<_, SampledKey>(&mut page[..])) {
+            if families.contains(key.family()) {
+                *key = key.in_family(FamilyId::FORGOTTEN);
+            }
+        }
+        for family in families.iter() {
+            self.families[family.index()] = FamilyEvidence::default();
+        }
     }
 }

@@ -1,8 +1,10 @@
 //! The table that the shards look an item's score up in.
 
-use super::grid::{self, AGES, GROUPS, Grid};
+use super::cells::{self, Cell, OVERHEAD, margin};
+use super::grid::{self, GROUPS, Grid};
 use super::history::ReadHistory;
 use super::observations::CellCounts;
+use super::protection::ProtectedAges;
 
 /// A miss costs the client a fixed amount, and as much again for this many bytes.
 const MISS_BYTES: f32 = 16_384.0;
@@ -14,17 +16,13 @@ const READS_IN_USE: f32 = 2.0;
 
 /// Reads that follow each other within this share of that time count as one. A burst of reads says less
 /// of the future than as many reads spread out.
-const BURST: f32 = 1.0 / 16.0;
-
-/// What an item takes besides its own size: its slot in the index, and the slack in its chunk.
-pub const OVERHEAD: f32 = 14.0;
+pub const BURST: f32 = 1.0 / 16.0;
 
 /// Every score includes this over the item's age. It is less than any reads that a sample could show,
 /// so it decides only among items that expect no read, and does so as LRU would.
 const RECENCY: f32 = 1e-8;
 
-/// The learner's result. It never changes: each round makes a new one, which all shards share. The
-/// default is plain LRU.
+/// What the items of each group and age are worth. The default is plain LRU.
 #[derive(Default)]
 pub struct Scores {
     /// The reads per millisecond that an item of each group and age can expect.
@@ -70,19 +68,23 @@ impl Scores {
         (chance + CHANCE_PER_READ * f32::from(reads + 1)) * worth_of_read(size as f32, 1.0 / MISS_BYTES)
     }
 
-    /// Also ranks the sampled keys by score, the best first. A cache of `capacity` bytes holds the top.
+    /// Also scores the cells, with no regard to where the memory happens to end, and sorts them best first.
     pub(super) fn learn(
         history: &ReadHistory,
         observed: &Grid<CellCounts>,
+        cells: &mut [Cell],
         capacity: f32,
-    ) -> (Self, Vec<RankedCell>) {
+        ages: ProtectedAges,
+    ) -> Self {
+        let lru_age = if ages.lru.is_finite() { ages.lru } else { 0.0 };
         let mut densities: Box<Grid<f32>> = bytemuck::zeroed_box();
         for group in 0..GROUPS {
-            densities[group] = history.densities(group);
+            let floor = ages.floor(grid::reads(group)).min(lru_age);
+            densities[group] = history.densities(group, grid::column(floor as u64));
         }
         let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
-        let mut ranking = youngest_first(observed);
-        let lru_age = margin(&ranking, capacity).map_or(0.0, |cell| grid::start(cell.age + 1));
+        // The families' protection is left out, since it depends on the scores.
+        let (mut ranking, capacity) = cells::set_aside(cells, capacity, |cell| ages.bytes_under_floor(cell));
 
         // Keeping more large items raises the score that the least of the kept must have, so this repeats.
         let mut cost_per_byte = 0.0;
@@ -93,12 +95,16 @@ impl Scores {
                 cell.score =
                     densities[cell.group][cell.age] * worth_of_read(sizes[cell.group], cost_per_byte);
             }
-            ranking.sort_unstable_by(|a, b| b.score.total_cmp(&a.score).then(a.age.cmp(&b.age)));
+            cells::sort_best_first(&mut ranking);
             least_kept = margin(&ranking, capacity).map_or(0.0, |cell| cell.score);
         }
 
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
-        let earning = |cell: &RankedCell| history.read_rate(cell.group, cell.age) * worth(cell.group);
+        for cell in &mut *cells {
+            cell.score = densities[cell.group][cell.age] * worth(cell.group);
+        }
+        cells::sort_best_first(cells);
+        let earning = |cell: &Cell| history.read_rate(cell.group, cell.age) * worth(cell.group);
         for (cells, score) in settle_margin(&ranking, capacity, earning) {
             let first = &cells[0];
             let last = &cells[cells.len() - 1];
@@ -120,53 +126,27 @@ impl Scores {
         for group in 0..GROUPS {
             chances[group] = history.chances(group);
         }
-        (
-            Self {
-                densities: Some(densities),
-                chances: Some(chances),
-                cost_per_byte,
-                burst_millis: (lru_age * BURST) as u64,
-            },
-            ranking,
-        )
+        let burst_millis = (lru_age * BURST) as u64;
+        Self { densities: Some(densities), chances: Some(chances), cost_per_byte, burst_millis }
     }
-}
 
-/// The items of one group and age.
-pub struct RankedCell {
-    pub group: usize,
-    pub age: usize,
-    /// The memory that they would take if all were cached.
-    pub bytes: f32,
-    pub score: f32,
-}
-
-/// The cells that have keys in them, youngest first, which is how LRU ranks them.
-pub fn youngest_first(observed: &Grid<CellCounts>) -> Vec<RankedCell> {
-    let cells = (0..AGES).flat_map(|age| (0..GROUPS).map(move |group| (group, age)));
-    let ranked = cells.filter(|&(group, age)| observed[group][age].waiting > 0.0).map(|(group, age)| {
-        let CellCounts { bytes, items, .. } = observed[group][age];
-        RankedCell { group, age, bytes: bytes + items * OVERHEAD, score: 0.0 }
-    });
-    ranked.collect()
-}
-
-/// The first cell that doesn't fit whole.
-fn margin(ranking: &[RankedCell], mut room: f32) -> Option<&RankedCell> {
-    ranking.iter().find(|cell| {
-        room -= cell.bytes;
-        room < 0.0
-    })
+    /// The cells with the scores that the shards will give them, best first.
+    pub(super) fn rank(&self, cells: &[Cell], observed: &Grid<CellCounts>) -> Vec<Cell> {
+        let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
+        let scored = |cell: &Cell| {
+            let age = grid::start(cell.age) + grid::width(cell.age) / 2.0;
+            Cell { score: self.of(sizes[cell.group] as usize, grid::reads(cell.group), age as u64), ..*cell }
+        };
+        let mut ranking: Vec<_> = cells.iter().map(scored).collect();
+        cells::sort_best_first(&mut ranking);
+        ranking
+    }
 }
 
 /// Ages that were pooled may earn all their reads at the end, as results that are fetched late do. Keeping
 /// only the younger part of such a run then earns nothing. So a run that the capacity cuts through is
 /// either given up, or kept whole at the cost of better items. Returns those runs, with their new scores.
-fn settle_margin(
-    ranking: &[RankedCell],
-    mut room: f32,
-    earning: impl Fn(&RankedCell) -> f32,
-) -> Vec<(&[RankedCell], f32)> {
+fn settle_margin(ranking: &[Cell], mut room: f32, earning: impl Fn(&Cell) -> f32) -> Vec<(&[Cell], f32)> {
     /// A part is left alone unless the alternative earns this many times as much.
     const CLEARLY: f32 = 2.0;
     let mut settled = Vec::new();
@@ -203,12 +183,8 @@ fn settle_margin(
 }
 
 /// What the first `room` bytes of these cells earn.
-fn earned<'a>(
-    cells: impl Iterator<Item = &'a RankedCell>,
-    mut room: f32,
-    per_byte: impl Fn(&RankedCell) -> f32,
-) -> f32 {
-    let part_of = |cell: &RankedCell| {
+fn earned<'a>(cells: impl Iterator<Item = &'a Cell>, mut room: f32, per_byte: impl Fn(&Cell) -> f32) -> f32 {
+    let part_of = |cell: &Cell| {
         let bytes = cell.bytes.min(room);
         room -= bytes;
         bytes * per_byte(cell)

@@ -5,9 +5,10 @@
 //! still have had it. Only the difference from the present size is taken from the sample, and added to the
 //! ratio that was measured, so that a hot key's being in the sample or not changes nothing.
 
+use super::cells::{self, Cell};
 use super::grid::{self, GROUPS};
 use super::observations::Traffic;
-use super::scores::RankedCell;
+use super::protection::ProtectedAges;
 
 /// The sizes, as shares of the memory limit.
 pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
@@ -15,24 +16,55 @@ const PRESENT: usize = 2;
 
 type BySize = [f32; SIZING_PERCENTS.len()];
 
-/// For each group, the age in milliseconds up to which each size would keep it.
-pub type Cutoffs = [BySize; GROUPS];
+pub fn capacities(capacity: f32) -> BySize {
+    SIZING_PERCENTS.map(|percent| capacity * percent as f32 / 100.0)
+}
 
-pub fn cutoffs(ranking: &[RankedCell], capacity: f32) -> Cutoffs {
-    let mut cutoffs = [[f32::INFINITY; SIZING_PERCENTS.len()]; GROUPS];
-    for (size, percent) in SIZING_PERCENTS.into_iter().enumerate() {
-        let mut room = capacity * percent as f32 / 100.0;
-        // Cells that tie are evicted together, oldest first, so they share what room is left.
-        for tied in ranking.chunk_by(|a, b| a.age == b.age && a.score == b.score) {
-            let bytes: f32 = tied.iter().map(|cell| cell.bytes).sum();
-            for cell in tied.iter().filter(|_| room < bytes) {
-                let age = grid::start(cell.age) + grid::width(cell.age) * room.max(0.0) / bytes;
-                cutoffs[cell.group][size] = cutoffs[cell.group][size].min(age);
-            }
-            room -= bytes;
-        }
+/// The ages in milliseconds up to which each size would keep an item.
+pub struct Cutoffs {
+    by_score: [BySize; GROUPS],
+    by_protection: [ProtectedAges; SIZING_PERCENTS.len()],
+}
+
+impl Default for Cutoffs {
+    fn default() -> Self {
+        Self { by_score: [BySize::default(); GROUPS], by_protection: [ProtectedAges::NONE; _] }
     }
-    cutoffs
+}
+
+impl Cutoffs {
+    /// Takes the cells best first.
+    pub fn new(cells: &[Cell], capacity: f32, by_protection: [ProtectedAges; SIZING_PERCENTS.len()]) -> Self {
+        let mut by_score = [[f32::INFINITY; SIZING_PERCENTS.len()]; GROUPS];
+        for (size, (capacity, ages)) in capacities(capacity).into_iter().zip(by_protection).enumerate() {
+            let (contested, mut room) = cells::set_aside(cells, capacity, |cell| ages.bytes_kept(cell));
+            // Cells that tie are evicted together, oldest first, so they share what room is left.
+            for tied in contested.chunk_by(|a, b| a.age == b.age && a.score == b.score) {
+                let bytes: f32 = tied.iter().map(|cell| cell.bytes).sum();
+                for cell in tied.iter().filter(|_| room < bytes) {
+                    let age = grid::start(cell.age) + grid::width(cell.age) * room.max(0.0) / bytes;
+                    by_score[cell.group][size] = by_score[cell.group][size].min(age);
+                }
+                room -= bytes;
+            }
+        }
+        Self { by_score, by_protection }
+    }
+
+    /// For an item of a group, and of a family that is protected or not.
+    pub fn of(&self, group: usize, is_protected: bool) -> BySize {
+        let reads = grid::reads(group);
+        std::array::from_fn(|size| {
+            let ages = self.by_protection[size];
+            self.by_score[group][size].max(if is_protected { ages.full(reads) } else { ages.floor(reads) })
+        })
+    }
+
+    /// The longest that any size would keep any item of a group.
+    pub fn longest(&self, group: usize) -> f32 {
+        let largest = SIZING_PERCENTS.len() - 1;
+        self.by_score[group][largest].max(self.by_protection[largest].floor(grid::reads(group)))
+    }
 }
 
 /// The gets of sampled keys, and how many gets each size would have served, less those of the present size.

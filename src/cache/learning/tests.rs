@@ -43,7 +43,7 @@ beside_lru! {
     read_once_late: 0.0,
     read_once_beside_rows: 1.0,
     read_once_too_late_beside_rows: 0.9,
-read_once_late_beside_rows: 0.6,
+    read_once_late_beside_rows: 1.0,
     read_once_at_any_time: 1.0,
     read_in_batches_beside_rows: 1.0,
     rare_tokens_beside_rows: 1.0,

@@ -29,7 +29,7 @@ impl Cache {
         if pause.is_none() {
             surveyor.note_round(turnovers(traffic, items, limit));
         }
-        self.survey(&mut surveyor, now);
+        self.survey(&mut surveyor, &mut learner, now);
         if pause.is_none() {
             self.take_round(&mut learner, limit, now);
         }
@@ -44,51 +44,41 @@ impl Cache {
         let mut is_flat = false;
         let mut other_pages = learner.pages();
         for mut shard in self.each_shard(now) {
-            round.traffic += std::mem::take(&mut shard.tracker.traffic);
+            round.add(&mut shard.tracker, now);
             round.items += shard.table.index.len();
             round.item_bytes += shard.table.bytes.iter().sum::<u64>();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
-            if let Some(sample) = &mut shard.tracker.sample {
-                round.add(sample, now);
-            }
             other_pages += shard.tracker.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;
             shard.yield_to_waiters();
         }
         other_pages += self.compression.trainer_stats().pages;
         let capacity = limit.min(self.context.pages_for_arena()).saturating_sub(other_pages).max(1) * PAGE;
-        let learned = learner
-            .finish(round, capacity, is_flat, now)
-            .map(|(scores, cutoffs)| (Arc::new(scores), cutoffs));
+        let policy = learner.finish(round, capacity, is_flat, now).map(Arc::new);
         for mut shard in self.each_shard(now) {
-            if let Some((scores, cutoffs)) = &learned {
-                if let Some(sample) = &mut shard.tracker.sample {
-                    sample.set_cutoffs(cutoffs);
-                }
-                if shard.tuning.segmented {
-                    shard.set_scores(scores.clone());
-                }
+            // The mode may have changed since the round began.
+            if let Some(policy) = policy.as_ref().filter(|_| is_flat != shard.tuning.segmented) {
+                shard.tracker.policy = policy.clone();
             }
-            // Scores fall with age, and a shard that stores nothing wouldn't tell the others.
-            shard.refresh_scores(now);
+            // Ranks fall with age, and a shard that stores nothing wouldn't tell the others.
+            shard.refresh_ranks(now);
         }
+        self.policy_report.lock().protection = policy.map(|policy| policy.protection).unwrap_or_default();
     }
 
     /// Starts learning afresh, in the pages that suit a new limit. While the cache is still on its way
-    /// down to that limit, it only gives up the old pages, and the shards go by the scores that they have.
+    /// down to that limit, it only gives up the old pages. What was learned for one limit doesn't hold for another.
     fn resize_policy(&self, learner: &mut Learner, limit: usize, now: Now) {
         *learner = Learner::default();
         let shards = self.shard_count();
         for mut shard in self.each_shard(now) {
             shard.tracker.sample = None;
+            shard.forget_policy(now);
         }
         if self.context.pool.limit() > limit || self.context.pool.in_use() > limit {
             return;
         }
         let Some(budget) = PolicyBudget::new(limit, shards) else {
-            for mut shard in self.each_shard(now) {
-                shard.set_scores(Arc::default());
-            }
             learner.limit = limit;
             learner.shards = shards;
             return;
@@ -109,7 +99,7 @@ impl Cache {
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.tracker.sample = Some(KeySample::new(pages, budget.bytes_per_key));
         }
-        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history));
+        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), now);
     }
 
     /// As of the last round.

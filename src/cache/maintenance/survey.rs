@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use crate::cache::families::{FAMILY_IDS, FamilyFinder, SAMPLE_KEYS};
+use crate::cache::learning::Learner;
 use crate::cache::table::{Census, Item};
 use crate::cache::{Cache, Now};
 
@@ -79,21 +80,21 @@ impl Surveyor {
 
 impl Cache {
     /// Does what is due. A cache that nobody uses has nothing due.
-    pub(super) fn survey(&self, surveyor: &mut Surveyor, now: Now) {
+    pub(super) fn survey(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
         if now.millis >= surveyor.checked_at + SHORTEST_INTERVAL_MILLIS {
             surveyor.checked_at = now.millis;
             let contents = self.contents(now);
             if surveyor.is_due(contents, now) {
                 surveyor.surveyed_at = now.millis;
                 surveyor.unsurveyed = 0.0;
-                self.revise_families(surveyor, now);
+                self.revise_families(surveyor, learner, now);
                 if surveyor.contents.replace(contents) != Some(contents) {
                     self.take_census(surveyor, now);
                 }
             }
         }
         if surveyor.unrevised >= TURNOVERS_PER_REVISION {
-            self.revise_families(surveyor, now);
+            self.revise_families(surveyor, learner, now);
         }
     }
 
@@ -107,7 +108,7 @@ impl Cache {
         contents
     }
 
-    fn revise_families(&self, surveyor: &mut Surveyor, now: Now) {
+    fn revise_families(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
         surveyor.unrevised = 0.0;
         let mut keys: Vec<Box<[u8]>> = Vec::new();
         for shard in self.each_shard(now) {
@@ -118,7 +119,11 @@ impl Cache {
         surveyor.contents = None;
         for mut shard in self.each_shard(now) {
             shard.tally.revise(&revision);
+            if let Some(sample) = &mut shard.tracker.sample {
+                sample.forget_families(revision.changed);
+            }
         }
+        learner.forget_families(revision.changed);
         let mut report = self.policy_report.lock();
         for family in revision.ended.iter() {
             report.holdings[family.index()] = Holding::default();

@@ -76,6 +76,13 @@ impl Classes {
             .map(SizeBand)
     }
 
+    /// About the size of a band's items.
+    pub fn typical_size(&self, band: SizeBand) -> usize {
+        band.index()
+            .checked_sub(CLASSES)
+            .map_or_else(|| self.chunk_size(band.0), |doublings| 3072 << doublings)
+    }
+
     pub fn ids(&self) -> impl Iterator<Item = Class> + use<> {
         1..=self.large
     }

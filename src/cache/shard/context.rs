@@ -13,6 +13,7 @@ use super::flash_copies::FlashCopies;
 use super::flush::Flushes;
 use crate::cache::flash_log::FlashLog;
 use crate::cache::key::Hasher;
+use crate::cache::learning::Rank;
 use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
@@ -21,9 +22,6 @@ use crate::cache::table::Item;
 use crate::cache::table::layout::HEADER;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
-
-/// Stands for a band or a shard with nothing to evict.
-pub const NO_VICTIM: f32 = f32::INFINITY;
 
 /// The least that a shard should have.
 pub const SHARD_PAGES: usize = (8 << 20) / PAGE;
@@ -48,8 +46,8 @@ pub struct ShardContext {
     shard_map: AtomicU64,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
-    /// For each shard, the score of what it would evict next, as an `f32`'s bits.
-    pub victim_scores: Box<[AtomicU32]>,
+    /// For each shard, the bits of the rank of what it would evict next.
+    pub victim_ranks: Box<[AtomicU32]>,
     pub flash: Option<Arc<dyn FlashLog>>,
     /// When a lowered limit last found the disk keeping up, in Unix milliseconds.
     pub flash_kept_up_at: AtomicU64,
@@ -72,7 +70,7 @@ impl ShardContext {
             shard_map: AtomicU64::new(ShardMap::of(count).0),
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
-            victim_scores: (0..count).map(|_| AtomicU32::new(NO_VICTIM.to_bits())).collect(),
+            victim_ranks: (0..count).map(|_| AtomicU32::new(Rank::NO_VICTIM.to_bits())).collect(),
             flash_kept_up_at: AtomicU64::new(0),
             flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
@@ -83,15 +81,11 @@ impl ShardContext {
         }
     }
 
-    /// The shard whose next victim has the lowest score, and that score.
-    pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, f32)> {
-        // No score is negative, so their bits are in the same order.
-        let victim_scores =
-            self.victim_scores.iter().map(|victim_score| victim_score.load(Relaxed)).enumerate();
-        let others = victim_scores.filter(|&(shard, _)| Some(shard) != except);
-        others
-            .min_by_key(|&(_, victim_score)| victim_score)
-            .map(|(shard, victim_score)| (shard, f32::from_bits(victim_score)))
+    /// The shard whose next victim has the lowest rank, and that rank.
+    pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, Rank)> {
+        let ranks = self.victim_ranks.iter().map(|bits| bits.load(Relaxed)).enumerate();
+        let others = ranks.filter(|&(shard, _)| Some(shard) != except);
+        others.min_by_key(|&(_, bits)| bits).map(|(shard, bits)| (shard, Rank::from_bits(bits)))
     }
 
     /// What bookkeeping leaves of the limit. The lists of a far larger limit may outlast it, and can't take all.
@@ -111,7 +105,7 @@ impl ShardContext {
 
     /// As many as there are at the start.
     pub fn max_shards(&self) -> usize {
-        self.victim_scores.len()
+        self.victim_ranks.len()
     }
 
     /// The shards that the limit calls for. Each strands part of a page for every class, so those of a large

@@ -215,8 +215,8 @@ impl Shard {
             let header = self.table.slabs.header(item);
             header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
         };
-        let by_score = |&a: &Handle, &b: &Handle| self.score_of(a, now).total_cmp(&self.score_of(b, now));
-        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by(by_score);
+        let by_rank = |&item: &Handle| self.rank_of(item, now).to_bits();
+        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by_key(by_rank);
         let anywhere = || self.table.index.handles_of_page(hash.position().into()).find(may_go);
         let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
         self.evict(victim, now);
@@ -251,7 +251,7 @@ impl Shard {
                 progress => break progress,
             }
         };
-        self.refresh_victim_score(now);
+        self.refresh_victim_rank(now);
         progress
     }
 
@@ -286,6 +286,10 @@ impl Shard {
         }
         let victim = match self.choose_victim(request.own, request.may_borrow, now) {
             VictimChoice::Evict(item) => Some(item),
+            VictimChoice::Reprieved(items) => {
+                work.done += items;
+                return true;
+            }
             VictimChoice::Nothing if request.effort == Effort::LastResort => self
                 .last_resort(Queue::Temp, now)
                 // Once the old ones have run out, another shard may have older.

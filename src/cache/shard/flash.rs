@@ -77,7 +77,7 @@ impl Shard {
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
-        let worth = self.search.scores.of_writing(item.size(), reads, age);
+        let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age);
         let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         self.flash_copies
             .extend(copy.map(|copy| self.context.flash_copies.begin(copy, OwnedValue::of(&item))));

@@ -3,9 +3,9 @@
 //! ```text
 //!  new ---> HOT ----read----> WARM: read once -> twice -> more
 //!            |                 |   ^
-//!            | least           |   | read
-//!            | valuable        v   |
-//!            '---------------> COLD ---> evicted
+//!            | lowest          |   | read
+//!            | in rank         v   |
+//!            '---------------> PROTECTED, if its family is ---> COLD ---> evicted
 //! ```
 //!
 //! A use moves nothing. It is noted in the item's header, and the item moves when it reaches the tail of
@@ -49,25 +49,25 @@ impl Shard {
 
     /// Counts a command that needed a key's item. `is_get` says that it was a fetch.
     #[inline(always)]
-    pub(super) fn note_hit(&mut self, hash: Hash, item: Handle, is_get: bool, now: Now) {
-        self.table.slabs.header_mut(item).note_read(is_get, self.search.scores.burst_millis, now);
-        self.tracker.note_read(hash, Some(self.access(item)), is_get, now);
+    pub(super) fn note_hit(&mut self, key: Key, item: Handle, is_get: bool, now: Now) {
+        self.table.slabs.header_mut(item).note_read(is_get, self.tracker.policy.scores.burst_millis, now);
+        self.tracker.note_read(key, Some(self.access(item)), is_get, self.tally.families(), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }
     }
 
     #[inline]
-    pub(super) fn note_miss(&mut self, hash: Hash, is_get: bool, now: Now) {
-        self.table.index.note_miss(hash);
-        self.tracker.note_read(hash, None, is_get, now);
+    pub(super) fn note_miss(&mut self, key: Key, is_get: bool, now: Now) {
+        self.table.index.note_miss(key.hash);
+        self.tracker.note_read(key, None, is_get, self.tally.families(), now);
     }
 
     /// Counts an item that a client has stored.
     #[inline]
     pub(super) fn note_store(&mut self, key: Key, item: Handle, now: Now) {
         self.tally.note_set(key.bytes, now);
-        self.tracker.note_write(key.hash, Some(self.access(item)), now);
+        self.tracker.note_write(key, Some(self.access(item)), self.tally.families(), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }

@@ -107,7 +107,7 @@ impl Shard {
         let may_stay =
             self.flushed_is_whole && self.flushed.len() == 1 && now.secs < self.flushed_at + FLUSHED_STAY;
         if !may_stay && self.free_flushed(256) {
-            self.refresh_scores(now);
+            self.refresh_ranks(now);
             return true;
         }
         let mut busy = self.maintain_indexes(now);
@@ -116,7 +116,7 @@ impl Shard {
         let pool = &self.context.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
-        self.refresh_scores(now);
+        self.refresh_ranks(now);
         busy
     }
 
@@ -251,6 +251,7 @@ impl Shard {
         while bytes < BYTES_PER_STEP {
             let victim = match self.choose_victim(None, false, now) {
                 VictimChoice::Evict(item) => item,
+                VictimChoice::Reprieved(_) => continue,
                 _ => {
                     match self.last_resort(Queue::Temp, now).or_else(|| self.last_resort(Queue::Kept, now)) {
                         Some((item, _)) => item,

@@ -1,9 +1,9 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 //!
 //! [`operations`] reads and changes items. When a store needs room, [`eviction`] finds it, and asks
-//! [`victims`] which item to give up. [`lru`] notes uses, [`flash`] moves items to and from the
-//! flash log, and [`maintenance`] is the background steps. The data itself is in the shard's
-//! [`Table`].
+//! [`victims`] which item to give up, which goes by their [`ranking`]. [`lru`] notes uses, [`flash`]
+//! moves items to and from the flash log, and [`maintenance`] is the background steps. The data itself
+//! is in the shard's [`Table`].
 
 pub mod budget;
 mod context;
@@ -16,8 +16,10 @@ mod flush;
 mod guard;
 mod lru;
 mod maintenance;
+mod margin;
 mod operations;
 mod queue_sort;
+mod ranking;
 mod resharding;
 mod shrink;
 mod victims;
@@ -86,6 +88,7 @@ pub struct Shard {
     pub tuning: Tuning,
     pub tracker: AccessTracker,
     pub tally: FamilyTally,
+    conditions: ranking::Conditions,
     search: victims::VictimSearch,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
@@ -110,6 +113,7 @@ impl Shard {
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
             tally: FamilyTally::new(number, context.max_shards()),
+            conditions: ranking::Conditions::default(),
             search: victims::VictimSearch::default(),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
@@ -147,8 +151,10 @@ impl Shard {
         self.flushed.push(old);
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
-        self.tracker.forget_all(now);
-        self.refresh_scores(now);
+        if let Some(sample) = &mut self.tracker.sample {
+            sample.forget_keys(now);
+        }
+        self.refresh_ranks(now);
     }
 
     /// Frees some pages of flushed items, if there are any.

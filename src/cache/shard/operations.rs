@@ -49,7 +49,7 @@ impl Shard {
             Lookup::Missing(miss) => {
                 self.tally.note_get(key.bytes, false, now);
                 if fetch.bumps {
-                    self.note_miss(key.hash, true, now);
+                    self.note_miss(key, true, now);
                 }
                 match fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas))) {
                     Some((expiry, cas)) => (self.create_empty(key, expiry, cas, now)?, Some(miss)),
@@ -79,7 +79,7 @@ impl Shard {
             self.touch(key.hash, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
-            self.note_hit(key.hash, handle, true, now);
+            self.note_hit(key, handle, true, now);
         } else if fetch.bumps {
             self.table.slabs.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }
@@ -140,7 +140,7 @@ impl Shard {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.note_miss(new_item.key.hash, false, now);
+                self.note_miss(new_item.key, false, now);
                 let outcome = match (store.mode, store.create, store.if_cas) {
                     (Mode::Add, ..) => self.write(new_item, None, store.new_cas, now)?,
                     (Mode::Append | Mode::Prepend, Some(expiry), _) => {
@@ -157,7 +157,7 @@ impl Shard {
         let concatenates = matches!(store.mode, Mode::Append | Mode::Prepend);
         // A large append or prepend comes here a second time, with its copy made.
         if concatenation.is_none() {
-            self.note_hit(new_item.key.hash, entry.handle, false, now);
+            self.note_hit(new_item.key, entry.handle, false, now);
         }
         if store.mode == Mode::Add {
             return Ok(Outcome::new(Status::NotStored, class));
@@ -218,7 +218,7 @@ impl Shard {
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
         if delete.is_unconditional() {
-            self.tracker.note_write(key.hash, None, now);
+            self.tracker.note_write(key, None, self.tally.families(), now);
         }
         let entry = match self.look_up(key, now) {
             Lookup::InRam(entry) => entry,
@@ -262,12 +262,12 @@ impl Shard {
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Blocked> {
         let found = match self.look_up(key, now) {
             Lookup::InRam(entry) => {
-                self.note_hit(key.hash, entry.handle, false, now);
+                self.note_hit(key, entry.handle, false, now);
                 Ok(entry)
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.note_miss(key.hash, false, now);
+                self.note_miss(key, false, now);
                 Err(miss)
             }
         };

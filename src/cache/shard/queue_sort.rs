@@ -72,7 +72,7 @@ impl Shard {
                         self.table.requeue_after(band, item.handle, last.map(|last| last.handle));
                     }
                 }
-                self.refresh_scores(now);
+                self.refresh_ranks(now);
                 return !sort.items.is_empty();
             }
         }

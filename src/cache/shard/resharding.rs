@@ -61,8 +61,8 @@ impl Shard {
         {
             moved += chunks + (PAGE >> 10);
         }
-        self.refresh_scores(now);
-        to.refresh_scores(now);
+        self.refresh_ranks(now);
+        to.refresh_ranks(now);
     }
 
     /// A clean item moves without its record, and is written again if it is evicted.
@@ -114,7 +114,7 @@ impl Shard {
         self.return_spare_pages();
         self.table = new_table(&self.context, self.number, &self.hints);
         self.hints.discard();
-        self.refresh_scores(now);
+        self.refresh_ranks(now);
     }
 
     /// Lets the indexes be as large as the limit and the shard's share of the keys allow.

@@ -1,26 +1,28 @@
-//! Which item goes next: the least valuable of those at the tails of the queues.
+//! Which item goes next: the lowest in rank of those at the tails of the queues.
 //!
-//! Looking at every tail for every eviction would cost too much. So the least score in each band is
+//! Looking at every tail for every eviction would cost too much. So the lowest rank in each band is
 //! remembered between *refreshes*, and victims are chosen in *runs*, which wait in the cold queue.
 //!
 //! Taking room from another class moves a page, and taking it from another shard takes a second lock.
 //! So a store evicts in its own class, and in its own shard, unless that is clearly the greater loss.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shard;
-use super::context::NO_VICTIM;
-use crate::cache::learning::Scores;
+use super::margin::Margin;
+use crate::cache::PAGE;
+use crate::cache::learning::Rank;
 use crate::cache::memory::classes::{Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
-/// Scores within this factor are as good as equal, and not worth moving a page between classes for.
+/// Ranks within this factor are as good as equal, and not worth moving a page between classes for.
 const CLASS_TOLERANCE: f32 = 1.1;
-/// The same between shards, where acting on a difference also costs a second lock.
+/// The same between shards, where acting on a difference also costs a second lock. Protected items are ranked by
+/// their age, which was promised to them.
 const SHARD_TOLERANCE: f32 = 1.5;
+const PROTECTED_SHARD_TOLERANCE: f32 = 1.2;
 
 /// The most in one run. That is enough to overlap their cache misses, and too few to change the
 /// order much.
@@ -31,140 +33,173 @@ const RUN_BYTES: usize = 8 << 10;
 const REFRESH_SHARE: usize = 256;
 const REFRESH_MILLIS: u64 = 100;
 
-/// How many used items one look at a queue may move off its tail, and how often a band is looked at
+/// How many items one look at a queue may move off its tail, and how often a band is looked at
 /// before such an item is evicted instead.
 const MAX_REQUEUED: usize = 32;
 const MAX_LOOKS: usize = 16;
 
+/// After so many reprieves in a row, one item goes without. That bounds a store's wait, at a tenth of a percent.
+const MAX_REPRIEVES: u32 = 1024;
+
+/// An item is queued again some time after its use, so a queue is only roughly in order of age. A protected tail is
+/// out of order if one of the next few items is this many times as old.
+const LOOKAHEAD: usize = 8;
+const OUT_OF_ORDER: u64 = 3;
+
 /// What a shard remembers between evictions, so that it needn't look at every tail each time.
 pub struct VictimSearch {
-    pub scores: Arc<Scores>,
-    /// The least score among each band's tails, when they were last looked at.
-    least: [f32; SizeBand::COUNT],
+    /// The lowest rank among each band's tails, when they were last looked at.
+    least: [Rank; SizeBand::COUNT],
     refreshed_at: u64,
-    /// Since the last refresh: the bytes chosen, and the highest score among them.
     chosen_bytes: usize,
-    highest_chosen: f32,
-    /// What this shard has last published in [`super::ShardContext::victim_scores`].
-    victim_score: f32,
-    /// See [`Shard::hold`], with the millisecond that it holds for.
-    held: Option<(Handle, u64)>,
+    /// A used item up to this rank would go anyway, and isn't queued again.
+    highest_chosen: Rank,
+    /// Protected items have had to go since the last refresh, so tails that are out of order are looked for.
+    is_pressed: bool,
+    reprieves: u32,
+    margin: Margin,
+    /// What this shard has last published in [`super::ShardContext::victim_ranks`].
+    victim_rank: Rank,
 }
 
 impl Default for VictimSearch {
     fn default() -> Self {
         Self {
-            scores: Arc::default(),
-            least: [NO_VICTIM; SizeBand::COUNT],
+            least: [Rank::NO_VICTIM; SizeBand::COUNT],
             refreshed_at: 0,
             chosen_bytes: 0,
-            highest_chosen: 0.0,
-            victim_score: NO_VICTIM,
-            held: None,
+            highest_chosen: Rank::EXPIRED,
+            is_pressed: false,
+            reprieves: 0,
+            margin: Margin::default(),
+            victim_rank: Rank::NO_VICTIM,
         }
     }
 }
 
-/// The least valuable of a band's tails.
+/// The lowest of a band's tails.
 #[derive(Clone, Copy)]
 struct Candidate {
     band: SizeBand,
     queue: Queue,
     item: Handle,
-    score: f32,
-    /// It was used, and is still there only because a look is bounded.
+    rank: Rank,
+    /// It is due to be queued again, and is still there only because a look is bounded.
     is_spared: bool,
 }
 
 /// How a shard is to get room.
 pub enum VictimChoice {
     Evict(Handle),
+    /// So many items were kept for their families, and it is worth asking again.
+    Reprieved(usize),
     /// Another shard has much less valuable items.
     Borrow,
     Nothing,
 }
 
 impl Shard {
-    pub fn set_scores(&mut self, scores: Arc<Scores>) {
-        self.search.scores = scores;
-    }
-
-    #[inline]
-    pub(super) fn score_of(&self, item: Handle, now: Now) -> f32 {
-        let header = self.table.slabs.header(item);
-        if header.expiry().has_passed(now) {
-            return 0.0;
-        } else if self.search.held == Some((item, now.millis)) {
-            return f32::MAX;
-        }
-        self.search.scores.of(self.table.item(item).size(), header.reads(), header.accessed().age(now))
-    }
-
-    /// Makes an item the last to go, while the command that is about to change it finds room for the change.
-    pub(super) fn hold(&mut self, item: Handle, now: Now) {
-        self.search.held = Some((item, now.millis));
-        if self.table.item(item).band().is_large() {
-            self.refresh_victim_score(now);
-        }
-    }
-
     /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or
-    /// a large one. The pages for large values come from whichever shard has the lowest victim score.
+    /// a large one. The pages for large values come from whichever shard has the lowest victim rank.
     #[inline]
     pub(super) fn admitted(&mut self, band: SizeBand, now: Now) {
-        if band.is_large() || self.search.least[band.index()] == NO_VICTIM {
-            let score = self.candidate_in(band, now).map_or(NO_VICTIM, |candidate| candidate.score);
-            self.publish(score.min(self.search.victim_score));
+        if band.is_large() || self.search.least[band.index()] == Rank::NO_VICTIM {
+            let rank = self.candidate_in(band, now).map_or(Rank::NO_VICTIM, |candidate| candidate.rank);
+            self.publish(rank.min(self.search.victim_rank));
         }
     }
 
-    /// Moves used items off a band's tails, and compares the tails that are left.
+    /// Moves what doesn't belong there off a band's tails, and compares the tails that are left.
     fn candidate_in(&mut self, band: SizeBand, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
         for queue in Queue::EVICTABLE {
             let mut requeued = 0;
             while let Some(item) = self.table.queues.list(band, queue).tail {
-                let score = self.score_of(item, now);
-                // An item that was used so long ago that it would go anyway isn't given another round.
-                let is_spared =
-                    self.table.slabs.header(item).was_used() && score > self.search.highest_chosen;
-                if !is_spared || requeued == MAX_REQUEUED {
+                let rank = self.rank_of(item, now);
+                let is_spared = self.is_due_again(item, queue, rank);
+                let is_blocking = !is_spared && self.is_out_of_order(item, queue, rank, now);
+                if !(is_spared || is_blocking) || requeued == MAX_REQUEUED {
+                    let is_spared = is_spared || is_blocking;
                     best = best
-                        .filter(|best| best.score < score || best.score == score && !is_spared)
-                        .or(Some(Candidate { band, queue, item, score, is_spared }));
+                        .filter(|best| best.rank < rank || best.rank == rank && !is_spared)
+                        .or(Some(Candidate { band, queue, item, rank, is_spared }));
                     break;
+                } else if is_blocking {
+                    self.table.requeue(band, item, queue);
+                } else {
+                    self.requeue_used(band, item, queue);
                 }
-                self.requeue_used(band, item, queue);
                 requeued += 1;
             }
         }
-        self.search.least[band.index()] = best.map_or(NO_VICTIM, |best| best.score);
+        self.search.least[band.index()] = best.map_or(Rank::NO_VICTIM, |best| best.rank);
         best
+    }
+
+    /// Whether a tail has been used, or has outlived its protection and is still worth keeping.
+    #[inline]
+    fn is_due_again(&self, item: Handle, queue: Queue, rank: Rank) -> bool {
+        if self.table.slabs.header(item).was_used() {
+            return rank > self.search.highest_chosen;
+        }
+        let margin = self.search.margin.rank();
+        queue.is_protected()
+            && !rank.is_protected()
+            && margin > Rank::EXPIRED
+            && rank.exceeds(margin, SHARD_TOLERANCE)
+    }
+
+    #[inline]
+    fn is_out_of_order(&self, tail: Handle, queue: Queue, rank: Rank, now: Now) -> bool {
+        if !self.search.is_pressed || !rank.is_protected() || queue == Queue::Cold {
+            return false;
+        }
+        let slabs = &self.table.slabs;
+        let age = |item| slabs.header(item).accessed().age(now);
+        let next = std::iter::successors(slabs.header(tail).newer, |&item| slabs.header(item).newer);
+        next.take(LOOKAHEAD).any(|item| age(item) > (age(tail) + 1) * OUT_OF_ORDER)
     }
 
     fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
         let candidates =
             self.table.slabs.classes.bands(class).filter_map(|band| self.candidate_in(band, now));
-        candidates.min_by(|a, b| a.score.total_cmp(&b.score))
+        candidates.min_by_key(|candidate| candidate.rank.to_bits())
     }
 
-    fn least_score(&self) -> f32 {
-        self.search.least.iter().fold(NO_VICTIM, |least, &score| if score < least { score } else { least })
+    fn least_rank(&self) -> Rank {
+        self.search.least.iter().fold(Rank::NO_VICTIM, |least, &rank| least.min(rank))
     }
 
-    /// The least valuable tail of all. A band may have gained since it was last looked at, so it is
+    /// The lowest tail of all. A band may have gained since it was last looked at, so it is
     /// looked at again before it is believed.
     fn best_candidate(&mut self, now: Now) -> Option<Candidate> {
         let mut best = None::<Candidate>;
         for _ in 0..SizeBand::COUNT {
-            let least = self.least_score();
-            if least == NO_VICTIM || best.is_some_and(|best| best.score <= least * CLASS_TOLERANCE) {
+            let least = self.least_rank();
+            if least == Rank::NO_VICTIM || best.is_some_and(|best| !best.rank.exceeds(least, CLASS_TOLERANCE))
+            {
                 break;
             }
             let band = SizeBand::all().find(|band| self.search.least[band.index()] == least)?;
             best = self.candidate_in(band, now);
         }
         best
+    }
+
+    /// The same, unless class `own` has one that is about as low.
+    fn candidate_for(&mut self, own: Option<Class>, now: Now) -> Option<Candidate> {
+        let ours = own.and_then(|class| self.candidate_of(class, now));
+        let is_cheap = |ours: &Candidate| {
+            !self.tuning.automove || !ours.rank.exceeds(self.least_rank(), CLASS_TOLERANCE)
+        };
+        let mut best = ours.filter(is_cheap).or_else(|| self.best_candidate(now))?;
+        for _ in 1..MAX_LOOKS {
+            if !best.is_spared {
+                break;
+            }
+            best = self.candidate_in(best.band, now).unwrap_or(best);
+        }
+        Some(best)
     }
 
     /// The item to evict on behalf of class `own`, or of no class in particular.
@@ -180,63 +215,76 @@ impl Shard {
     #[inline(never)]
     fn choose_run(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> VictimChoice {
         let VictimSearch { chosen_bytes, refreshed_at, .. } = self.search;
-        if chosen_bytes * REFRESH_SHARE >= self.table.pages() * crate::cache::PAGE
+        if chosen_bytes * REFRESH_SHARE >= self.table.pages() * PAGE
             || now.millis >= refreshed_at + REFRESH_MILLIS
         {
-            self.refresh_scores(now);
+            self.refresh_ranks(now);
         }
-        let ours = own.and_then(|class| self.candidate_of(class, now));
-        let is_cheap =
-            |ours: &Candidate| !self.tuning.automove || ours.score <= self.least_score() * CLASS_TOLERANCE;
-        let best = ours.filter(is_cheap).or_else(|| self.best_candidate(now)).or_else(|| {
-            // Items may have come from the temp queue, by a touch.
-            self.refresh_scores(now);
-            self.best_candidate(now)
-        });
-        let Some(mut best) = best else { return VictimChoice::Nothing };
-        for _ in 1..MAX_LOOKS {
-            if !best.is_spared {
-                break;
-            }
-            best = self.candidate_in(best.band, now).unwrap_or(best);
+        let mut best = self.candidate_for(own, now);
+        // Others may have passed the floor meanwhile, or have come from the temp queue by a touch.
+        if best.is_none_or(|best| best.rank.is_protected() && !self.search.is_pressed) {
+            self.search.is_pressed = true;
+            self.look_at_all_tails(now);
+            best = self.candidate_for(own, now);
         }
-        if may_borrow && best.score > self.victim_score_elsewhere() * SHARD_TOLERANCE {
-            self.publish(best.score);
+        let Some(best) = best else { return VictimChoice::Nothing };
+        let tolerance = if best.rank.is_protected() { PROTECTED_SHARD_TOLERANCE } else { SHARD_TOLERANCE };
+        if may_borrow && best.rank.exceeds(self.victim_rank_elsewhere(), tolerance) {
+            self.search.margin.note(best.rank, 0);
+            self.publish(best.rank);
             return VictimChoice::Borrow;
         }
-        self.search.highest_chosen = self.search.highest_chosen.max(best.score);
-        self.search.chosen_bytes += self.start_run(best, now);
-        VictimChoice::Evict(best.item)
+        self.start_run(best, now)
     }
 
     /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
-    /// buckets start loading together, so the cache misses overlap. Returns their bytes.
-    fn start_run(&mut self, first: Candidate, now: Now) -> usize {
+    /// buckets start loading together, so the cache misses overlap.
+    fn start_run(&mut self, first: Candidate, now: Now) -> VictimChoice {
         let Candidate { band, queue, .. } = first;
         // Behind a cold item that is worth more than they are, runs would pile up.
-        if self.table.queues.list(band, Queue::Cold).len > 0 {
-            self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold +=
-                u64::from(queue != Queue::Cold);
-            return self.table.item(first.item).size();
-        }
-        let mut items = 0;
+        let is_single = self.table.queues.list(band, Queue::Cold).len > 0;
+        let mut victim = None;
+        let mut moved = 0;
         let mut bytes = 0;
-        let mut next = Some(first.item);
-        while let Some(item) = next {
-            self.table.requeue(band, item, Queue::Cold);
+        let mut next = Some((first.item, first.rank));
+        while let Some((item, rank)) = next {
+            moved += 1;
+            match self.reprieve_for(item, rank, now).filter(|_| self.search.reprieves < MAX_REPRIEVES) {
+                Some(protected) => {
+                    self.search.reprieves += 1;
+                    self.table.requeue(band, item, protected);
+                }
+                None => {
+                    self.search.reprieves = 0;
+                    victim.get_or_insert(item);
+                    bytes += self.table.item(item).size();
+                    if is_single {
+                        break;
+                    }
+                    self.table.requeue(band, item, Queue::Cold);
+                    self.table.index.prefetch(self.table.hash_of(item));
+                }
+            }
             self.table.prefetch_tail(band, queue);
-            self.table.index.prefetch(self.table.hash_of(item));
-            items += 1;
-            bytes += self.table.item(item).size();
-            next = self.table.queues.list(band, queue).tail.filter(|&item| {
-                items < RUN_ITEMS
-                    && bytes < RUN_BYTES
-                    && !self.table.slabs.header(item).was_used()
-                    && self.score_of(item, now) <= first.score * CLASS_TOLERANCE
-            });
+            let tail = self.table.queues.list(band, queue).tail;
+            next = tail
+                .filter(|&item| {
+                    moved < RUN_ITEMS && bytes < RUN_BYTES && !self.table.slabs.header(item).was_used()
+                })
+                .map(|item| (item, self.rank_of(item, now)))
+                .filter(|(_, rank)| !rank.exceeds(first.rank, CLASS_TOLERANCE));
         }
-        self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold += u64::from(items);
-        bytes
+        if !Queue::COLD.contains(&queue) {
+            self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold += u64::from(moved);
+        }
+        let Some(victim) = victim else { return VictimChoice::Reprieved(moved as usize) };
+        self.search.chosen_bytes += bytes;
+        self.search.margin.note(first.rank, bytes);
+        // Where there are scores, a used item that stayed at a tail would hide the worthless ones behind it.
+        if !first.rank.is_protected() || self.goes_by_age() {
+            self.search.highest_chosen = self.search.highest_chosen.max(first.rank);
+        }
+        VictimChoice::Evict(victim)
     }
 
     /// A class's least valuable item.
@@ -252,39 +300,50 @@ impl Shard {
             .max_by_key(|&(_, age)| age)
     }
 
-    /// Looks at every tail, and tells the other shards its victim score.
-    #[inline(never)]
-    pub fn refresh_scores(&mut self, now: Now) {
+    fn look_at_all_tails(&mut self, now: Now) {
         for band in SizeBand::all() {
             self.candidate_in(band, now);
         }
-        self.publish_victim_score();
+    }
+
+    /// Looks at every tail, and tells the other shards its victim rank.
+    #[inline(never)]
+    pub fn refresh_ranks(&mut self, now: Now) {
+        /// The margin is forgotten within a small part of the LRU age, since ranks fall as items age.
+        const MARGIN_SHARE: f32 = 1.0 / 16.0;
+        self.update_conditions();
+        let window = REFRESH_MILLIS.min((self.tracker.policy.protection.ages.lru * MARGIN_SHARE) as u64);
+        self.search.margin.advance(self.table.pages() * PAGE, window, now);
+        self.search.is_pressed = self.search.margin.rank().is_protected();
+        self.look_at_all_tails(now);
+        self.publish_victim_rank();
         let search = &mut self.search;
         search.refreshed_at = now.millis;
         search.chosen_bytes = 0;
-        search.highest_chosen = 0.0;
+        search.highest_chosen = Rank::EXPIRED;
     }
 
-    /// Tells the other shards what an eviction here would lose. A few worthless items at the tails don't make
-    /// it cheap, if better ones have had to go lately.
-    fn publish_victim_score(&mut self) {
-        let victim_score = self.least_score().max(self.search.highest_chosen);
-        self.publish(if self.flushed.is_empty() { victim_score } else { 0.0 });
+    /// Tells the other shards what a page from here would cost. One large item frees a page by itself.
+    fn publish_victim_rank(&mut self) {
+        let large =
+            SizeBand::all().filter(|band| band.is_large()).map(|band| self.search.least[band.index()]);
+        let victim_rank = large.fold(self.least_rank().max(self.search.margin.rank()), Rank::min);
+        self.publish(if self.flushed.is_empty() { victim_rank } else { Rank::EXPIRED });
     }
 
     /// The same, after evictions that may have taken the cheapest items.
-    pub(super) fn refresh_victim_score(&mut self, now: Now) {
+    pub(super) fn refresh_victim_rank(&mut self, now: Now) {
         self.best_candidate(now);
-        self.publish_victim_score();
+        self.publish_victim_rank();
     }
 
-    fn victim_score_elsewhere(&self) -> f32 {
-        self.context.cheapest_shard(Some(self.number)).map_or(NO_VICTIM, |(_, victim_score)| victim_score)
+    fn victim_rank_elsewhere(&self) -> Rank {
+        self.context.cheapest_shard(Some(self.number)).map_or(Rank::NO_VICTIM, |(_, rank)| rank)
     }
 
-    fn publish(&mut self, victim_score: f32) {
-        if std::mem::replace(&mut self.search.victim_score, victim_score) != victim_score {
-            self.context.victim_scores[self.number].store(victim_score.to_bits(), Relaxed);
+    fn publish(&mut self, victim_rank: Rank) {
+        if std::mem::replace(&mut self.search.victim_rank, victim_rank) != victim_rank {
+            self.context.victim_ranks[self.number].store(victim_rank.to_bits(), Relaxed);
         }
     }
 }

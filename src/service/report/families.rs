@@ -27,5 +27,6 @@ pub fn pattern_of(family: &FamilyStats) -> [String; 2] {
 pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, Value)> + use<> {
     let counts = [("items", family.items), ("bytes", family.bytes)].into_iter().chain(family.counts.named());
     let age = f64::from(family.eviction_age_millis.unwrap_or(0.0)) / 1000.0;
-    counts.map(|(name, count)| (name, count.into())).chain([("eviction_age", Value::Decimal(age, 3))])
+    let eviction = [("eviction_age", Value::Decimal(age, 3)), ("protected", family.is_protected.into())];
+    counts.map(|(name, count)| (name, count.into())).chain(eviction)
 }

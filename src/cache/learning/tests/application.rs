@@ -34,7 +34,7 @@ pub struct Application {
 static FILLER: [u8; 200_000] = [b'1'; _];
 
 fn name(family: &str, number: u64) -> arrayvec::ArrayVec<u8, 32> {
-    family.bytes().chain(number.to_le_bytes()).collect()
+    family.bytes().chain([b':']).chain(itoa::Buffer::new().format(number).bytes()).collect()
 }
 
 impl Application {

@@ -28,7 +28,7 @@ pub fn read_once_beside_rows(app: &mut Application) {
     hand_off(app, lag, Application::read_popular_row);
 }
 
-/// The results fit only if most of the rows make way, which is worth it.
+/// The results would fit only if most of the rows made way, and the rows mustn't pay for them.
 pub fn read_once_late_beside_rows(app: &mut Application) {
     let lag = app.share(0.7, 0.8);
     hand_off(app, lag, Application::read_popular_row);

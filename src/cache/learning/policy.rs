@@ -1,0 +1,63 @@
+//! All that the learner tells the shards.
+
+use super::cells::{self, Cell};
+use super::observations::FamilyEvidence;
+use super::protection::Protection;
+use super::scores::Scores;
+use super::sizing::Cutoffs;
+use crate::cache::families::{FAMILY_IDS, FamilyId};
+
+/// It never changes: each round makes a new one, which all shards share. The default is plain LRU.
+#[derive(Default)]
+pub struct Policy {
+    pub scores: Scores,
+    pub protection: Protection,
+    /// The samples judge each read by these two.
+    pub(super) cutoffs: Cutoffs,
+    pub(super) least_kept: LeastKept,
+}
+
+/// For each family, the score that its items would need to stay if it weren't protected.
+pub struct LeastKept([f32; FAMILY_IDS]);
+
+impl Default for LeastKept {
+    fn default() -> Self {
+        Self([0.0; FAMILY_IDS])
+    }
+}
+
+impl LeastKept {
+    /// Takes the cells best first.
+    pub fn new(
+        cells: &[Cell],
+        capacity: f32,
+        protection: &Protection,
+        evidence: &[FamilyEvidence; FAMILY_IDS],
+    ) -> Self {
+        /// Releasing less of the protected bytes than this changes nothing that matters.
+        const NOTABLE_SHARE: f32 = 0.02;
+        let ages = protection.ages;
+        // The cells don't say whose their protected bytes are, so each family is taken to have its share of all.
+        let releasing = |share: f32| {
+            let kept =
+                |cell: &Cell| ages.bytes_under_floor(cell) + ages.bytes_for_families(cell) * (1.0 - share);
+            let (contested, room) = cells::set_aside(cells, capacity, kept);
+            cells::margin(&contested, room).map_or(0.0, |cell| cell.score)
+        };
+        let protected_bytes = |family: FamilyId| {
+            if protection.covers(family) { evidence[family.index()].young } else { 0.0 }
+        };
+        let total: f32 = FamilyId::all().map(protected_bytes).sum();
+        let as_it_is = releasing(0.0);
+        Self(std::array::from_fn(|index| match protected_bytes(FamilyId::from_index(index)) / total {
+            share if share >= NOTABLE_SHARE => releasing(share),
+            _ => as_it_is,
+        }))
+    }
+
+    /// An item that ties with the margin may go or stay, and is taken to go.
+    pub fn keeps(&self, family: FamilyId, score: f32) -> bool {
+        const CLEARLY: f32 = 1.1;
+        score > self.0[family.index()] * CLEARLY
+    }
+}

@@ -1,0 +1,107 @@
+//! What the policy says of one item: its rank, and whether its family keeps it.
+//!
+//! Every item is protected up to the floor. Its family is looked up only when it is past that and about to go. If
+//! the family is protected, the item then gets a *reprieve*: it moves to a queue whose items are protected for longer.
+//! So storing costs no lookup, and a family that becomes protected saves the items that it already has.
+
+use super::Shard;
+use crate::cache::PAGE;
+use crate::cache::learning::{BUDGET, Rank, is_in_use};
+use crate::cache::memory::classes::SizeBand;
+use crate::cache::table::handle::Handle;
+use crate::cache::table::queues::Queue;
+use crate::cache::time::Now;
+
+/// A policy is out of date once a shard has taken in this share of its memory since. The learner is then late, as
+/// it is at the start of a sudden flood.
+const OUTDATED_SHARE: u64 = 3;
+
+/// What ranks depend on, besides the item and the policy.
+#[derive(Default)]
+pub struct Conditions {
+    /// Every item is then protected, which leaves a segmented LRU.
+    is_policy_outdated: bool,
+    /// The items that aren't in use have more than their budget.
+    is_over_budget: bool,
+    /// See [`Shard::hold`], with the millisecond that it lasts for.
+    held: Option<(Handle, u64)>,
+}
+
+impl Shard {
+    pub(super) fn update_conditions(&mut self) {
+        let table = &self.table;
+        let bytes_in = |queues: &[Queue]| -> usize {
+            let items =
+                |band| queues.iter().map(|&queue| table.queues.list(band, queue).len as usize).sum::<usize>();
+            SizeBand::all().map(|band| items(band) * table.slabs.classes.typical_size(band)).sum()
+        };
+        let in_use = bytes_in(&Queue::IN_USE) as f32;
+        self.conditions.is_over_budget = in_use < bytes_in(&Queue::EVICTABLE) as f32 * (1.0 - BUDGET);
+        self.conditions.is_policy_outdated =
+            self.tracker.traffic.stored_bytes * OUTDATED_SHARE > (table.pages() * PAGE) as u64;
+    }
+
+    /// Whether no item has a score.
+    pub(super) fn goes_by_age(&self) -> bool {
+        self.conditions.is_policy_outdated || self.tracker.policy.protection.ages.lru.is_infinite()
+    }
+
+    #[inline]
+    pub(super) fn rank_of(&self, item: Handle, now: Now) -> Rank {
+        let header = self.table.slabs.header(item);
+        if header.expiry().has_passed(now) {
+            return Rank::EXPIRED;
+        } else if self.conditions.held == Some((item, now.millis)) {
+            return Rank::HELD;
+        }
+        let protection = &self.tracker.policy.protection;
+        let reads = header.reads();
+        let age = header.accessed().age(now);
+        // The queue decides, and not the family as it is now, or one that changes sides would block a tail.
+        let protected_age = if Queue::of(header).is_protected() {
+            protection.ages.full(reads)
+        } else {
+            protection.ages.floor(reads)
+        };
+        if age as f32 >= protected_age && !self.conditions.is_policy_outdated {
+            Rank::by_score(self.tracker.policy.scores.of(self.table.item(item).size(), reads, age))
+        } else if is_in_use(reads)
+            && self.conditions.is_over_budget
+            && now.millis.saturating_sub(age) >= protection.in_use_since
+        {
+            Rank::in_use(age)
+        } else {
+            Rank::protected(age, reads)
+        }
+    }
+
+    /// The queue that a victim of this rank goes to instead, if its family keeps it.
+    #[inline]
+    pub(super) fn reprieve_for(&self, item: Handle, rank: Rank, now: Now) -> Option<Queue> {
+        let protection = &self.tracker.policy.protection;
+        let header = self.table.slabs.header(item);
+        let is_kept = rank != Rank::EXPIRED
+            && !rank.is_protected()
+            && (header.accessed().age(now) as f32) < protection.ages.full(header.reads())
+            && self.is_in_protected_family(item);
+        is_kept.then(|| if is_in_use(header.reads()) { Queue::ProtectedInUse } else { Queue::Protected })
+    }
+
+    pub(super) fn is_in_protected_family(&self, item: Handle) -> bool {
+        self.tracker.policy.protection.covers(self.tally.families().of(self.table.item(item).key()))
+    }
+
+    /// Makes an item the last to go, while the command that is about to change it finds room for the change.
+    pub(super) fn hold(&mut self, item: Handle, now: Now) {
+        self.conditions.held = Some((item, now.millis));
+        if self.table.item(item).band().is_large() {
+            self.refresh_victim_rank(now);
+        }
+    }
+
+    /// Goes by age alone, until the learner's next round.
+    pub fn forget_policy(&mut self, now: Now) {
+        self.tracker.policy = Default::default();
+        self.refresh_ranks(now);
+    }
+}
