@@ -2,12 +2,12 @@
 //!
 //! The keys are read a *word* at a time, as a trie would hold them. At each step some words are taken for
 //! constants, and the keys that have one go on together. For the others the variable part begins there. Those
-//! are then read backwards in the same way, to find their constant endings.
+//! are then read in the same way from their ends, for a suffix, and from after the variable word, for an infix.
 //!
 //! A word normally ends with a separator. Where none that does is constant, a run of letters may be, as
 //! `cache` is in Django's `sessions.cache` followed by a random part.
 
-use super::matcher::{KeyPattern, is_separator};
+use super::matcher::{KeyPattern, after_first_word, is_separator};
 
 /// A step with more words than this has a name or an id in it, rather than a kind of item.
 const MOST_KINDS: usize = 16;
@@ -27,18 +27,38 @@ const SHORTEST_RUN_OF_LETTERS: usize = 3;
 pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
     let mut patterns = Vec::new();
     split(keys, 0, fewest, &mut |prefix, keys| {
-        let mut reversed: Vec<Vec<u8>> =
-            keys.iter().map(|key| key[prefix.len()..].iter().rev().copied().collect()).collect();
-        reversed.sort_unstable();
-        let reversed: Vec<&[u8]> = reversed.iter().map(Vec::as_slice).collect();
-        split(&reversed, 0, fewest, &mut |ending, keys| {
-            if prefix.len() + ending.len() > 0 {
-                let suffix = ending.iter().rev().copied().collect();
-                patterns.push((KeyPattern { prefix: prefix.into(), suffix }, keys.len()));
+        let endings = keys.iter().map(|key| reversed(&key[prefix.len()..]));
+        split_unsorted(endings, fewest, &mut |ending, keys| {
+            let outline =
+                KeyPattern { prefix: prefix.into(), suffix: reversed(ending).into(), infix: [].into() };
+            let middles = keys.iter().map(|key| after_first_word(&reversed(&key[ending.len()..])).to_vec());
+            let mut without_infix = keys.len();
+            split_unsorted(middles, fewest, &mut |infix, keys| {
+                if infix.iter().any(u8::is_ascii_alphabetic) {
+                    without_infix -= keys.len();
+                    patterns.push((KeyPattern { infix: infix.into(), ..outline.clone() }, keys.len()));
+                }
+            });
+            if without_infix >= fewest && outline != KeyPattern::default() {
+                patterns.push((outline, without_infix));
             }
         });
     });
     patterns
+}
+
+fn reversed(text: &[u8]) -> Vec<u8> {
+    text.iter().rev().copied().collect()
+}
+
+fn split_unsorted(
+    texts: impl Iterator<Item = Vec<u8>>,
+    fewest: usize,
+    found: &mut impl FnMut(&[u8], &[&[u8]]),
+) {
+    let mut texts: Vec<_> = texts.collect();
+    texts.sort_unstable();
+    split(&texts.iter().map(Vec::as_slice).collect::<Vec<_>>(), 0, fewest, found);
 }
 
 /// Neighbouring keys that have the same next word.
@@ -156,8 +176,9 @@ mod tests {
     fn patterns_of(mut keys: Vec<Vec<u8>>) -> Vec<String> {
         keys.sort();
         keys.dedup();
-        let show = |(KeyPattern { prefix, suffix }, _)| {
-            format!("{}…{}", prefix.escape_ascii(), suffix.escape_ascii())
+        let show = |(KeyPattern { prefix, infix, suffix }, _)| {
+            let infix = if infix.is_empty() { String::new() } else { format!("{}…", infix.escape_ascii()) };
+            format!("{}…{infix}{}", prefix.escape_ascii(), suffix.escape_ascii())
         };
         let keys: Vec<_> = keys.iter().map(Vec::as_slice).collect();
         let mut shown: Vec<_> = patterns_in(&keys, 16).into_iter().map(show).collect();
@@ -198,16 +219,27 @@ mod tests {
     }
 
     #[test]
-    fn a_minority_is_found_by_its_start_or_by_its_end() {
+    fn a_minority_is_found_by_its_start_its_middle_or_its_end() {
         let found = patterns(&[
             (1000, |rng| format!("app:{}:fragment", rng.u32(..))),
             (30, |rng| format!("app:{}:result", rng.u32(..))),
+            (1000, |rng| format!("user:{}:feed:{}", rng.u32(..), rng.u32(..))),
+            (30, |rng| format!("user:{}:cart:{}", rng.u32(..), rng.u32(..))),
             (1000, uuid),
             (30, |rng| format!("s3:{}", uuid(rng))),
             (30, |rng| format!("job{}", rng.u32(..))),
             (30, |rng| format!("{}/profile/v2", rng.u32(..))),
         ]);
-        assert_eq!(found, ["app:…:fragment", "app:…:result", "job…", "s3:…", "…/profile/v2"]);
+        let expected = [
+            "app:…:fragment",
+            "app:…:result",
+            "job…",
+            "s3:…",
+            "user:…:cart:…",
+            "user:…:feed:…",
+            "…/profile/v2",
+        ];
+        assert_eq!(found, expected);
     }
 
     #[test]

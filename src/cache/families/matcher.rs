@@ -7,17 +7,32 @@ pub fn is_separator(byte: u8) -> bool {
     byte.is_ascii_punctuation()
 }
 
-/// How a family's keys start and end. One of the two may be empty.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// From the first separator on.
+pub fn after_first_word(text: &[u8]) -> &[u8] {
+    &text[text.iter().position(|&byte| is_separator(byte)).unwrap_or(text.len())..]
+}
+
+/// The constant parts of a family's keys, with a variable part after the prefix and another before the suffix. Those
+/// two are the same one if there is no infix. Any of the three may be empty, but not all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyPattern {
     pub prefix: Box<[u8]>,
+    /// It starts at the first separator after the prefix, as `:posts:` does in `user:17:posts:3`.
+    pub infix: Box<[u8]>,
     pub suffix: Box<[u8]>,
 }
 
 impl KeyPattern {
     #[inline]
     fn matches(&self, key: &[u8]) -> bool {
-        key.strip_prefix(&*self.prefix).is_some_and(|rest| rest.ends_with(&self.suffix))
+        let middle = key.strip_prefix(&*self.prefix).and_then(|rest| rest.strip_suffix(&*self.suffix));
+        middle
+            .is_some_and(|middle| self.infix.is_empty() || after_first_word(middle).starts_with(&self.infix))
+    }
+
+    /// Of those that match a key, it belongs to the highest.
+    fn precedence(&self) -> (&[u8], usize, usize) {
+        (&self.prefix, self.suffix.len(), self.infix.len())
     }
 }
 
@@ -31,13 +46,13 @@ struct Entry {
 /// The families at one time. It never changes: each revision makes a new one, which all shards share.
 #[derive(Default)]
 pub struct Families {
-    /// By prefix, and then by the length of the suffix.
+    /// In order of precedence.
     entries: Vec<Entry>,
 }
 
 impl Families {
     pub fn new(mut patterns: Vec<(FamilyId, KeyPattern)>) -> Self {
-        patterns.sort_by(|(_, a), (_, b)| (&a.prefix, a.suffix.len()).cmp(&(&b.prefix, b.suffix.len())));
+        patterns.sort_by(|(_, a), (_, b)| a.precedence().cmp(&b.precedence()));
         let mut entries = Vec::<Entry>::new();
         for (family, pattern) in patterns {
             let wider = entries.iter().rposition(|entry| pattern.prefix.starts_with(&entry.pattern.prefix));
@@ -46,7 +61,7 @@ impl Families {
         Self { entries }
     }
 
-    /// Of the patterns that match, the one with the longest prefix, and then with the longest suffix.
+    /// Of the patterns that match, the one with the longest prefix, and then with the longest suffix and infix.
     pub fn of(&self, key: &[u8]) -> FamilyId {
         // Every prefix of the key is also a prefix of the last entry that sorts before it.
         let mut next = self.entries.partition_point(|entry| *entry.pattern.prefix <= *key).checked_sub(1);
@@ -78,7 +93,7 @@ mod tests {
         for _ in 0..200 {
             let mut patterns = Vec::<(FamilyId, KeyPattern)>::new();
             for family in FamilyId::for_patterns().take(20) {
-                let pattern = KeyPattern { prefix: text(4), suffix: text(2) };
+                let pattern = KeyPattern { prefix: text(4), infix: text(2), suffix: text(2) };
                 if patterns.iter().all(|(_, other)| *other != pattern) {
                     patterns.push((family, pattern));
                 }
@@ -86,7 +101,7 @@ mod tests {
             let families = Families::new(patterns.clone());
             for key in (0..50).map(|_| text(8)) {
                 let matching = patterns.iter().filter(|(_, pattern)| pattern.matches(&key));
-                let best = matching.max_by_key(|(_, pattern)| (pattern.prefix.len(), pattern.suffix.len()));
+                let best = matching.max_by_key(|(_, pattern)| pattern.precedence());
                 let unmatched = Families::default().of(&key);
                 assert_eq!(families.of(&key), best.map_or(unmatched, |&(family, _)| family));
             }

@@ -8,19 +8,19 @@ use crate::service::escape::readable;
 pub fn families(report: &mut Report, service: &Service, now: Now) {
     for (rank, family) in (1..).zip(service.cache.family_stats(now)) {
         let prefix = format!("family_{rank}_");
-        report.add_all(&prefix, ["prefix", "suffix"].into_iter().zip(pattern_of(&family)));
+        report.add_all(&prefix, ["prefix", "infix", "suffix"].into_iter().zip(pattern_of(&family)));
         report.add_all(&prefix, figures_of(&family));
     }
 }
 
-/// Its prefix and its suffix, each as one word.
-pub fn pattern_of(family: &FamilyStats) -> [String; 2] {
+/// Its prefix, its infix and its suffix, each as one word.
+pub fn pattern_of(family: &FamilyStats) -> [String; 3] {
     match &family.pattern {
         // Only the rest may be shown as a star.
-        Some(KeyPattern { prefix, suffix }) => {
-            [prefix, suffix].map(|part| readable(part).to_string().replace('*', "%2A"))
+        Some(KeyPattern { prefix, infix, suffix, .. }) => {
+            [prefix, infix, suffix].map(|part| readable(part).to_string().replace('*', "%2A"))
         }
-        None => ["*".into(), String::new()],
+        None => ["*".into(), String::new(), String::new()],
     }
 }
 
