@@ -7,7 +7,7 @@
 //! A word normally ends with a separator. Where none that does is constant, a run of letters may be, as
 //! `cache` is in Django's `sessions.cache` followed by a random part.
 
-use super::matcher::{KeyPattern, after_first_word, is_separator};
+use super::matcher::{KeyPattern, after_first_word, is_separator, starts_with_name};
 
 /// A step with more words than this has a name or an id in it, rather than a kind of item.
 const MOST_KINDS: usize = 16;
@@ -21,6 +21,9 @@ const LARGE_SHARE: usize = 12;
 const STANDS_OUT: usize = 8;
 const MOST_STANDING_OUT: usize = 4;
 
+/// A variable part is opaque if at most one in so many keys has a name there.
+const FEW_NAMES: usize = 32;
+
 const SHORTEST_RUN_OF_LETTERS: usize = 3;
 
 /// The patterns that at least `fewest` keys have, each with how many do. The keys are sorted and distinct.
@@ -29,9 +32,15 @@ pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
     split(keys, 0, fewest, &mut |prefix, keys| {
         let endings = keys.iter().map(|key| reversed(&key[prefix.len()..]));
         split_unsorted(endings, fewest, &mut |ending, keys| {
-            let outline =
-                KeyPattern { prefix: prefix.into(), suffix: reversed(ending).into(), infix: [].into() };
-            let middles = keys.iter().map(|key| after_first_word(&reversed(&key[ending.len()..])).to_vec());
+            let middles: Vec<_> = keys.iter().map(|key| reversed(&key[ending.len()..])).collect();
+            let outline = KeyPattern {
+                prefix: prefix.into(),
+                infix: [].into(),
+                suffix: reversed(ending).into(),
+                is_opaque: middles.iter().filter(|middle| starts_with_name(middle)).count() * FEW_NAMES
+                    <= keys.len(),
+            };
+            let middles = middles.iter().map(|middle| after_first_word(middle).to_vec());
             let mut without_infix = keys.len();
             split_unsorted(middles, fewest, &mut |infix, keys| {
                 if infix.iter().any(u8::is_ascii_alphabetic) {
@@ -39,7 +48,7 @@ pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
                     patterns.push((KeyPattern { infix: infix.into(), ..outline.clone() }, keys.len()));
                 }
             });
-            if without_infix >= fewest && outline != KeyPattern::default() {
+            if without_infix >= fewest && prefix.len() + ending.len() > 0 {
                 patterns.push((outline, without_infix));
             }
         });
@@ -176,7 +185,7 @@ mod tests {
     fn patterns_of(mut keys: Vec<Vec<u8>>) -> Vec<String> {
         keys.sort();
         keys.dedup();
-        let show = |(KeyPattern { prefix, infix, suffix }, _)| {
+        let show = |(KeyPattern { prefix, infix, suffix, .. }, _)| {
             let infix = if infix.is_empty() { String::new() } else { format!("{}…", infix.escape_ascii()) };
             format!("{}…{infix}{}", prefix.escape_ascii(), suffix.escape_ascii())
         };

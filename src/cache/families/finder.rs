@@ -55,7 +55,14 @@ impl FamilyFinder {
         keys.dedup();
         let mut found = patterns_in(&keys, KEYS_TO_BEGIN);
         self.note_absences(&found, &keys);
-        found.retain(|(pattern, _)| self.known.iter().all(|known| known.pattern != *pattern));
+        let mut has_widened = false;
+        found.retain(|(pattern, _)| {
+            let Some(known) = self.known.iter_mut().find(|known| known.pattern.looks_like(pattern)) else {
+                return true;
+            };
+            has_widened |= !pattern.is_opaque && std::mem::take(&mut known.pattern.is_opaque);
+            false
+        });
         found.sort_by_key(|&(_, keys)| Reverse(keys));
 
         let before = self.ids();
@@ -71,7 +78,7 @@ impl FamilyFinder {
             }
         }
         self.known.append(&mut begun);
-        (self.ids() != before).then(|| self.publish(before, &keys))
+        (has_widened || self.ids() != before).then(|| self.publish(before, &keys))
     }
 
     fn ids(&self) -> FamilySet {
@@ -82,7 +89,7 @@ impl FamilyFinder {
         let thinner = std::cell::LazyCell::new(|| patterns_in(keys, KEYS_TO_STAY));
         for known in &mut self.known {
             let keys_in = |patterns: &[(KeyPattern, usize)]| {
-                patterns.iter().find(|(pattern, _)| *pattern == known.pattern).map(|&(_, keys)| keys)
+                patterns.iter().find(|(pattern, _)| pattern.looks_like(&known.pattern)).map(|&(_, keys)| keys)
             };
             known.keys = keys_in(found).or_else(|| keys_in(&thinner)).unwrap_or(0);
             known.absences = if known.keys == 0 { known.absences + 1 } else { 0 };

@@ -7,6 +7,11 @@ pub fn is_separator(byte: u8) -> bool {
     byte.is_ascii_punctuation()
 }
 
+/// Whether it has only letters before its first separator.
+pub fn starts_with_name(text: &[u8]) -> bool {
+    text.iter().copied().find(|byte| !byte.is_ascii_alphabetic()).is_some_and(is_separator)
+}
+
 /// From the first separator on.
 pub fn after_first_word(text: &[u8]) -> &[u8] {
     &text[text.iter().position(|&byte| is_separator(byte)).unwrap_or(text.len())..]
@@ -20,14 +25,24 @@ pub struct KeyPattern {
     /// It starts at the first separator after the prefix, as `:posts:` does in `user:17:posts:3`.
     pub infix: Box<[u8]>,
     pub suffix: Box<[u8]>,
+    /// Its variable part is a number or a hash. So a key that has a name there is of another family, and a flood
+    /// of `:1:` and a hash doesn't hide a rare `:1:token:` that hasn't been found.
+    pub is_opaque: bool,
 }
 
 impl KeyPattern {
     #[inline]
     fn matches(&self, key: &[u8]) -> bool {
         let middle = key.strip_prefix(&*self.prefix).and_then(|rest| rest.strip_suffix(&*self.suffix));
-        middle
-            .is_some_and(|middle| self.infix.is_empty() || after_first_word(middle).starts_with(&self.infix))
+        middle.is_some_and(|middle| {
+            !(self.is_opaque && starts_with_name(middle))
+                && (self.infix.is_empty() || after_first_word(middle).starts_with(&self.infix))
+        })
+    }
+
+    /// Whether they would be shown the same.
+    pub fn looks_like(&self, other: &Self) -> bool {
+        (&self.prefix, &self.infix, &self.suffix) == (&other.prefix, &other.infix, &other.suffix)
     }
 
     /// Of those that match a key, it belongs to the highest.
@@ -71,8 +86,7 @@ impl Families {
             }
             next = entry.wider;
         }
-        let after_word = key.iter().copied().find(|byte| !byte.is_ascii_alphabetic());
-        if after_word.is_some_and(is_separator) { FamilyId::REST } else { FamilyId::OPAQUE }
+        if starts_with_name(key) { FamilyId::REST } else { FamilyId::OPAQUE }
     }
 
     pub fn patterns(&self) -> impl Iterator<Item = (FamilyId, &KeyPattern)> {
@@ -93,7 +107,8 @@ mod tests {
         for _ in 0..200 {
             let mut patterns = Vec::<(FamilyId, KeyPattern)>::new();
             for family in FamilyId::for_patterns().take(20) {
-                let pattern = KeyPattern { prefix: text(4), infix: text(2), suffix: text(2) };
+                let pattern =
+                    KeyPattern { prefix: text(4), infix: text(2), suffix: text(2), is_opaque: false };
                 if patterns.iter().all(|(_, other)| *other != pattern) {
                     patterns.push((family, pattern));
                 }
@@ -112,6 +127,10 @@ mod tests {
     fn hashes_are_kept_apart_from_keys_that_have_a_name() {
         let of = |key: &str| Families::default().of(key.as_bytes());
         assert_eq!([of("token:17"), of(":1:views")], [FamilyId::REST; 2]);
+        let pattern = KeyPattern { prefix: b":1:"[..].into(), is_opaque: true, ..KeyPattern::default() };
+        let hashed = FamilyId::from_index(1);
+        let families = Families::new(vec![(hashed, pattern)]);
+        assert_eq!([families.of(b":1:d41d8cd9"), families.of(b":1:token:17")], [hashed, FamilyId::REST]);
         assert_eq!([of("d41d8cd98f00b204"), of("3f2504e0-4f89-11d3")], [FamilyId::OPAQUE; 2]);
     }
 }
