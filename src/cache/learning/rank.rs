@@ -1,7 +1,7 @@
 //! One order for all items: the lowest rank is evicted first.
 //!
 //! ```text
-//! expired < unprotected, by score < protected, oldest first < in use, oldest first < held
+//! expired < unprotected, by score < protected, oldest first < favoured, oldest first < held
 //! ```
 
 /// An item's place in that order. Ranks can be compared between classes and shards, and their ratio means
@@ -12,7 +12,7 @@ pub struct Rank(f32);
 /// Over any age in milliseconds, each of these stays above all that comes before it.
 const HIGHEST_SCORE: f32 = 1e3;
 const PROTECTED: f32 = 1e16;
-const IN_USE: f32 = 1e30;
+const FAVOURED: f32 = 1e30;
 
 impl Rank {
     pub const EXPIRED: Self = Self(0.0);
@@ -32,9 +32,10 @@ impl Rank {
         Self(PROTECTED / (age as f32 + if reads > 0 { 0.5 } else { 1.0 }))
     }
 
+    /// For the few items that must outlast older and younger ones alike.
     #[inline]
-    pub fn in_use(age: u64) -> Self {
-        Self(IN_USE / (age as f32 + 1.0))
+    pub fn favoured(age: u64) -> Self {
+        Self(FAVOURED / (age as f32 + 1.0))
     }
 
     #[inline]
@@ -80,8 +81,8 @@ mod tests {
             Rank::by_score(f32::MAX),
             Rank::protected(four_years, 0),
             Rank::protected(0, 1),
-            Rank::in_use(four_years),
-            Rank::in_use(0),
+            Rank::favoured(four_years),
+            Rank::favoured(0),
             Rank::HELD,
         ];
         assert!(ranks.is_sorted_by(|lower, higher| higher.exceeds(*lower, 2.0)));

@@ -95,7 +95,8 @@ fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
 #[test]
 fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
     let mut app = Application::new(Setup::default());
-    let size = |number: u64| 100 << (number % 7);
+    // No size is so rare that it is kept for that.
+    let size = |number: u64| [500, 500, 1000, 1000, 1500, 2500, 5500][number as usize % 7];
     for number in 0..20_000 {
         app.write("a", number, size(number));
     }
@@ -144,6 +145,8 @@ fn every_use_counts_unless_it_asks_not_to() {
         app.cache.store(key, &Store::SET, b"1"[..].into(), app.now()).unwrap();
         for filler in 0..30_000 {
             app.write("filler", filler, 1000);
+            // Alone in its size, it would be kept whether it was used or not.
+            (2 * filler..2 * filler + 2).for_each(|small| app.write("s", small, 1));
             if filler % 3000 == 0 {
                 apply(&app.cache, key, app.now());
             }

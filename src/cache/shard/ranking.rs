@@ -4,6 +4,8 @@
 //! the family is protected, the item then gets a *reprieve*: it moves to a queue whose items are protected for longer.
 //! So storing costs no lookup, and a family that becomes protected saves the items that it already has.
 
+use arrayvec::ArrayVec;
+
 use super::Shard;
 use crate::cache::PAGE;
 use crate::cache::learning::{BUDGET, Rank, is_in_use};
@@ -16,6 +18,13 @@ use crate::cache::time::Now;
 /// it is at the start of a sudden flood.
 const OUTDATED_SHARE: u64 = 3;
 
+/// memcached leaves each class two pages of 1 MiB, so a few items of an unusual size far outlive the LRU age there.
+/// Here too a *thin* band keeps its items, for up to so many LRU ages. The smallest bands are thin, as long as
+/// together they have at most this share of a shard.
+const THIN_BYTES: usize = 2 << 20;
+const THIN_SHARE: usize = 32;
+const THIN_AGES: f32 = 16.0;
+
 /// What ranks depend on, besides the item and the policy.
 #[derive(Default)]
 pub struct Conditions {
@@ -23,6 +32,8 @@ pub struct Conditions {
     is_policy_outdated: bool,
     /// The items that aren't in use have more than their budget.
     is_over_budget: bool,
+    /// A bit for each band.
+    thin_bands: u128,
     /// See [`Shard::hold`], with the millisecond that it lasts for.
     held: Option<(Handle, u64)>,
 }
@@ -30,15 +41,37 @@ pub struct Conditions {
 impl Shard {
     pub(super) fn update_conditions(&mut self) {
         let table = &self.table;
-        let bytes_in = |queues: &[Queue]| -> usize {
-            let items =
-                |band| queues.iter().map(|&queue| table.queues.list(band, queue).len as usize).sum::<usize>();
-            SizeBand::all().map(|band| items(band) * table.slabs.classes.typical_size(band)).sum()
+        let bytes_in = |band: SizeBand, queues: &[Queue]| {
+            let items: u32 = queues.iter().map(|&queue| table.queues.list(band, queue).len).sum();
+            items as usize * table.slabs.classes.typical_size(band)
         };
-        let in_use = bytes_in(&Queue::IN_USE) as f32;
-        self.conditions.is_over_budget = in_use < bytes_in(&Queue::EVICTABLE) as f32 * (1.0 - BUDGET);
+        let bands = SizeBand::all().map(|band| (bytes_in(band, &Queue::EVICTABLE), band));
+        let mut bands: ArrayVec<_, { SizeBand::COUNT }> = bands.filter(|&(bytes, _)| bytes > 0).collect();
+        let total: usize = bands.iter().map(|&(bytes, _)| bytes).sum();
+        let in_use: usize = bands.iter().map(|&(_, band)| bytes_in(band, &Queue::IN_USE)).sum();
+        self.conditions.is_over_budget = (in_use as f32) < total as f32 * (1.0 - BUDGET);
         self.conditions.is_policy_outdated =
             self.tracker.traffic.stored_bytes * OUTDATED_SHARE > (table.pages() * PAGE) as u64;
+
+        let shards = self.context.shard_map().count();
+        bands.retain(|&mut (bytes, _)| bytes * shards <= THIN_BYTES);
+        bands.sort_unstable_by_key(|&(bytes, _)| bytes);
+        let mut together = 0;
+        let thin = bands.iter().take_while(|&&(bytes, _)| {
+            together += bytes;
+            together * THIN_SHARE <= total
+        });
+        self.conditions.thin_bands = thin.fold(0, |set, (_, band)| set | 1 << band.index());
+    }
+
+    #[inline]
+    fn is_kept_as_thin(&self, item: Handle, age: u64) -> bool {
+        let lru_age = self.tracker.policy.protection.ages.lru;
+        let thin = self.conditions.thin_bands;
+        thin != 0
+            && lru_age.is_finite()
+            && (age as f32) < lru_age * THIN_AGES
+            && thin >> self.table.item(item).band().index() & 1 == 1
     }
 
     /// Whether no item has a score.
@@ -63,13 +96,15 @@ impl Shard {
         } else {
             protection.ages.floor(reads)
         };
-        if age as f32 >= protected_age && !self.conditions.is_policy_outdated {
+        if self.is_kept_as_thin(item, age) {
+            Rank::favoured(age)
+        } else if age as f32 >= protected_age && !self.conditions.is_policy_outdated {
             Rank::by_score(self.tracker.policy.scores.of(self.table.item(item).size(), reads, age))
         } else if is_in_use(reads)
             && self.conditions.is_over_budget
             && now.millis.saturating_sub(age) >= protection.in_use_since
         {
-            Rank::in_use(age)
+            Rank::favoured(age)
         } else {
             Rank::protected(age, reads)
         }
