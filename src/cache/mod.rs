@@ -53,9 +53,9 @@ use parking_lot::{Mutex, RwLock};
 use self::compression::Compression;
 use self::families::{FAMILY_IDS, Families};
 use self::learning::{Learner, Protection};
-use self::maintenance::{Holding, Surveyor};
+use self::maintenance::{Holding, Sorting, Surveyor};
 use self::memory::{Page, Pool};
-use self::shard::{Effort, QueueSort, ReclaimResult, Shard, ShardContext, ShardGuard};
+use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
 #[cfg(test)]
@@ -110,8 +110,7 @@ pub struct Cache {
     compression: Compression,
     /// Held for writing while keys move between shards, and for reading by those who add up all shards.
     moving_keys: RwLock<()>,
-    /// What is left to do after the last split or merge.
-    queue_sort: Mutex<Option<QueueSort>>,
+    sorting: Mutex<Sorting>,
 }
 
 /// The learner's findings and its pages, as of its last round.
@@ -162,7 +161,7 @@ impl Cache {
             policy_report: Mutex::default(),
             compression,
             moving_keys: RwLock::default(),
-            queue_sort: Mutex::default(),
+            sorting: Mutex::default(),
         };
         if !cache.options().will_be_loaded {
             // With no traffic yet, this only takes the policy's pages.

@@ -7,9 +7,11 @@
 mod learning;
 mod memory_limit;
 mod resharding;
+mod sorting;
 mod survey;
 
 pub use self::memory_limit::LimitError;
+pub(super) use self::sorting::Sorting;
 pub(super) use self::survey::{Holding, Surveyor};
 
 use crate::cache::shard::Shard;
@@ -44,7 +46,9 @@ impl Cache {
         self.charge_bookkeeping(now);
         self.fit_in_flight(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
-        self.reshard(now) || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
+        self.sort_queues(now)
+            || self.reshard(now)
+            || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
     }
 
     /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.

@@ -1,22 +1,15 @@
 //! Using fewer shards under a lowered memory limit, and more again when it is raised.
 //!
 //! The last shard in use is merged into its parent, or the next is split from it, a range of positions at a time.
-//! The keys arrive in no useful order, so the receiver's queues are then sorted, also in steps.
+//! The keys arrive in no useful order, so the receiver's queues are then [sorted](super::sorting).
 
-use crate::cache::shard::{QueueSort, SHARD_PAGES};
+use crate::cache::shard::SHARD_PAGES;
 use crate::cache::shard_map::Move;
 use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
     /// Takes a step, if the limit calls for one. Says whether it did.
     pub(super) fn reshard(&self, now: Now) -> bool {
-        let mut queue_sort = self.queue_sort.lock();
-        if let Some(sort) = &mut *queue_sort {
-            sort.prepare();
-            let has_more = self.lock(sort.shard(), now).sort_queues(sort, now);
-            queue_sort.take_if(|_| !has_more);
-            return true;
-        }
         let map = self.context.shard_map();
         let Some(rest) = map.next_move(self.context.wanted_shard_map()) else { return false };
         // What is about to be evicted needn't be moved first.
@@ -27,7 +20,7 @@ impl Cache {
         let has_stepped = self.move_keys(&rest, now);
         let moved = self.context.shard_map();
         if moved != map && moved.boundary() == 0 {
-            *queue_sort = Some(QueueSort::new(if rest.is_split { rest.child } else { rest.parent }));
+            self.sorting.lock().request(if rest.is_split { rest.child } else { rest.parent });
         }
         has_stepped
     }

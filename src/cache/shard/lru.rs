@@ -83,9 +83,9 @@ impl Shard {
         }
     }
 
-    /// Moves a tail that was used to the head of the queue for its read count.
+    /// Moves an item that was used to the head of the queue for its read count, and returns that.
     #[inline]
-    pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) {
+    pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) -> Queue {
         let header = self.table.slabs.header_mut(item);
         header.set_used(false);
         let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
@@ -99,5 +99,6 @@ impl Shard {
             _ if to == Queue::Cold => events.moves_to_cold += 1,
             _ => {}
         }
+        to
     }
 }

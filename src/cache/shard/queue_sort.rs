@@ -13,8 +13,8 @@ use crate::cache::time::{AccessTime, Now};
 /// For each hold of the lock.
 const ITEMS_PER_STEP: usize = 2048;
 
-/// Shards are split and merged at about 8 MiB, and have far fewer. This bounds the list if one has grown since.
-const MAX_ITEMS: usize = 1 << 20;
+/// The list then takes 32 MiB. A shard with more is left as it is, since sorting some would put them before older ones.
+const MAX_ITEMS: usize = 4 << 20;
 
 /// An item as it was listed. If its chunk has the same time later, it is taken for the same.
 #[derive(Clone, Copy)]
@@ -66,7 +66,10 @@ impl Shard {
             Phase::Listed { .. } => {}
             Phase::Placing => {
                 for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
-                    if let Some((band, queue)) = self.queue_of(item) {
+                    if let Some((band, mut queue)) = self.queue_of(item) {
+                        if queue.is_evictable() && self.table.slabs.header(item.handle).was_used() {
+                            queue = self.requeue_used(band, item.handle, queue);
+                        }
                         let last = sort.placed[band.index()][queue as usize].replace(item);
                         let last = last.filter(|&last| self.queue_of(last) == Some((band, queue)));
                         self.table.requeue_after(band, item.handle, last.map(|last| last.handle));
@@ -83,7 +86,8 @@ impl Shard {
         let slabs = &self.table.slabs;
         let enough = items.len() + ITEMS_PER_STEP;
         for slot in first_slot..slabs.slots().end {
-            if items.len() >= MAX_ITEMS {
+            if items.len().max(self.table.index.len()) > MAX_ITEMS {
+                *items = Vec::new();
                 break;
             } else if items.len() >= enough || (slot - first_slot) as usize >= ITEMS_PER_STEP {
                 return Phase::Listing { next_slot: slot };
