@@ -20,6 +20,10 @@ use crate::cache::time::{Expiry, Now};
 #[cfg(test)]
 use crate::planted::Fault;
 
+/// The chance of a read is learned by size, so a flood's stands for all who share that. A write budget goes to the
+/// protected families first, as if theirs were so many times higher.
+const PROTECTED_WORTH: f32 = 16.0;
+
 impl Shard {
     pub(super) fn follow_log(&mut self) {
         let (Some(index), Some(log)) = (&mut self.table.flash, &self.context.flash) else { return };
@@ -77,7 +81,8 @@ impl Shard {
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
-        let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age);
+        let favour = if self.is_in_protected_family(handle) { PROTECTED_WORTH } else { 1.0 };
+        let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age) * favour;
         let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         self.flash_copies
             .extend(copy.map(|copy| self.context.flash_copies.begin(copy, OwnedValue::of(&item))));
