@@ -20,3 +20,8 @@ pub fn readable(key: &[u8]) -> impl Display {
 pub fn is_plain(key: &[u8]) -> bool {
     str::from_utf8(key).is_ok_and(|key| !key.chars().any(|c| c == ' ' || c.is_control()))
 }
+
+/// Joins the parts of a family's pattern, which have been escaped, with a star for each variable part.
+pub fn family_label(prefix: &str, infix: &str, suffix: &str) -> String {
+    if infix.is_empty() { format!("{prefix}*{suffix}") } else { format!("{prefix}*{infix}*{suffix}") }
+}

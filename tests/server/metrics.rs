@@ -3,6 +3,7 @@
 use crate::CANNOT_RUN;
 use crate::http::Scraped;
 use crate::items::assert_serves;
+use crate::scratch::Scratch;
 use crate::support::{Server, wait_until};
 
 #[test]
@@ -45,6 +46,25 @@ fn the_process_is_measured_as_the_exporter_would_from_a_pid_file() {
     let _clients: Vec<_> = (0..20).map(|_| scraped.server.client()).collect();
     // The last scrape's socket may not have been closed yet.
     wait_until("the new descriptors", || (metric("process_open_fds") - before - 20.0).abs() <= 1.0);
+}
+
+#[test]
+fn a_family_is_labelled_with_its_pattern_unless_keys_are_private() {
+    let scratch = Scratch::new();
+    let users = format!("-Y {}", scratch.file("users", "ann:secret\n"));
+    for (flags, label) in [("", "user:*:token"), ("-X", "1"), (&users, "1")] {
+        let scraped = Scraped::start(flags);
+        let mut client = scraped.server.client();
+        if flags == users {
+            assert_eq!(client.ask("set auth 0 0 10\r\nann secret"), "STORED");
+        }
+        for number in 0..100 {
+            assert_eq!(client.ask(&format!("set user:{number}:token 0 0 1\r\nx")), "STORED");
+        }
+        let line = format!("\nembercache_family_items{{family=\"{label}\"}} 100\n");
+        wait_until(&line, || scraped.request("GET", "/metrics").1.contains(&line));
+        assert_eq!(scraped.request("GET", "/metrics").1.contains("token"), flags.is_empty());
+    }
 }
 
 #[test]

@@ -79,6 +79,18 @@ impl MetricFamilies {
         }
     }
 
+    fn add_key_families(&mut self, service: &Service, now: Now) {
+        // The route has no password, so it mustn't show what a client would need one for, or may not see at all.
+        let shows_patterns =
+            service.live(|settings| settings.allows_dumps && !settings.needs_authentication());
+        for family in service.cache.family_stats(now) {
+            let label = if shows_patterns { report::label_of(&family) } else { family.number.to_string() };
+            let figures =
+                report::figures_of(&family).filter_map(|(name, value)| Some((name.into(), value.number()?)));
+            self.add_mapped("embercache_family", names::BY_FAMILY, &figures.collect(), &[("family", &label)]);
+        }
+    }
+
     /// What the exporter adds when it is given the server's pid file.
     fn add_process(&mut self, general: &Numbers) {
         let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
@@ -179,6 +191,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     families.add_mapped("memcached", names::SETTINGS, &service.live(setting_numbers), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
     families.add_process(&general);
+    families.add_key_families(service, now);
 
     let slabs = numbers(&[StatsGroup::Items, StatsGroup::Slabs]);
     let mut classes = BTreeMap::<&str, Numbers>::new();

@@ -157,6 +157,19 @@ pub const SIZING: &[Mapping] = &[
     ("sizing_sample_gets", "sample_gets", GAUGE, "Recent gets of those keys."),
 ];
 
+/// From `stats families`, under `embercache_family_`.
+#[rustfmt::skip]
+pub const BY_FAMILY: &[Mapping] = &[
+    ("items", "items", GAUGE, "The family's items in RAM."),
+    ("bytes", "bytes", GAUGE, "Bytes of the family's items in RAM."),
+    ("gets_total", "gets", COUNTER, "Fetches of the family's keys."),
+    ("misses_total", "misses", COUNTER, "Those fetches that found nothing."),
+    ("sets_total", "sets", COUNTER, "Items stored under the family's keys."),
+    ("evictions_total", "evictions", COUNTER, "The family's live items that left RAM, and did not go to flash."),
+    ("eviction_age_seconds", "eviction_age", GAUGE, "How long its items had been unused when they left RAM, or 0 if none has."),
+    ("protected", "protected", GAUGE, "1 while its items are kept for as long as LRU would keep them."),
+];
+
 /// From `stats flash`, under `embercache_flash_`.
 #[rustfmt::skip]
 pub const FLASH: &[Mapping] = &[

@@ -3,7 +3,7 @@
 use super::lines::{Report, Value};
 use crate::cache::{FamilyStats, KeyPattern, Now};
 use crate::service::Service;
-use crate::service::escape::readable;
+use crate::service::escape::{family_label, readable};
 
 pub fn families(report: &mut Report, service: &Service, now: Now) {
     for (rank, family) in (1..).zip(service.cache.family_stats(now)) {
@@ -14,7 +14,7 @@ pub fn families(report: &mut Report, service: &Service, now: Now) {
 }
 
 /// Its prefix, its infix and its suffix, each as one word.
-pub fn pattern_of(family: &FamilyStats) -> [String; 3] {
+fn pattern_of(family: &FamilyStats) -> [String; 3] {
     match &family.pattern {
         // Only the rest may be shown as a star.
         Some(KeyPattern { prefix, infix, suffix, .. }) => {
@@ -22,6 +22,12 @@ pub fn pattern_of(family: &FamilyStats) -> [String; 3] {
         }
         None => ["*".into(), String::new(), String::new()],
     }
+}
+
+/// Its whole pattern, with a star for each variable part.
+pub fn label_of(family: &FamilyStats) -> String {
+    let [prefix, infix, suffix] = pattern_of(family);
+    if family.pattern.is_none() { prefix } else { family_label(&prefix, &infix, &suffix) }
 }
 
 pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, Value)> + use<> {

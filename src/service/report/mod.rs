@@ -9,6 +9,7 @@ mod flash;
 mod general;
 mod lines;
 
+pub use self::families::{figures_of, label_of};
 pub use self::lines::Report;
 
 use super::{Endpoint, Service};
