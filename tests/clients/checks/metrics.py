@@ -110,9 +110,11 @@ def check_prometheus(bench):
 
     for panel in json.loads((MONITORING / "dashboard.json").read_text())["panels"]:
         for target in panel.get("targets", []):
-            expression = target["expr"].replace("$__rate_interval", "1m")
+            expression = target["expr"].replace("$__rate_interval", "1m").replace("$split", "instance")
             expression = expression.replace("$instance", f"{HOST}:{metrics_port}")
             wait_for(f"a number from {expression}", partial(has_number, expression), seconds=30)
+            # Every panel can show each server apart.
+            expect(bool(query(f"({expression}) and on (instance) up")), True)
 
     # A rule that names no real metric would never fire, and promtool can't tell.
     rules = json.loads(fetch(port, "/api/v1/rules"))["data"]["groups"][0]["rules"]
