@@ -110,7 +110,7 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     }
     opening.control("SH", ["DESCRIPTION"]).text([roman(
         "The first form serves the text, meta and binary protocols, and takes the options of memcached. top shows \
-         a running server's rates, memory, latency and hot keys, until q is pressed. copy copies a running \
+         a running server's rates, memory, latency, families and hot keys, until q is pressed. copy copies a running \
          server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket.",
     )]);
     opening.control("PP", []).text([roman(STALENESS)]);

@@ -20,7 +20,7 @@ const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if s
 
 #[derive(Subcommand)]
 pub enum Tool {
-    #[command(about = "watch a running server: rates, memory, latency and hot keys", after_help = ADDRESSES)]
+    #[command(about = "watch a running server: rates, memory, latency, families and hot keys", after_help = ADDRESSES)]
     Top(TopArgs),
     #[command(
         about = "copy a running server's items to another, or to a file for -e",

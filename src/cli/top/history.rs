@@ -12,7 +12,7 @@ const KEPT: usize = 512;
 #[derive(Default)]
 pub struct RateHistory {
     pub latest: Option<StatsSample>,
-    previous: Option<StatsSample>,
+    pub previous: Option<StatsSample>,
     /// Why the last attempt gave no sample.
     pub failure: Option<String>,
     /// Requests per second, newest first.
@@ -46,8 +46,14 @@ impl RateHistory {
 
     pub fn rate_in(&self, group: fn(&StatsSample) -> &StatsMap, names: &[&str]) -> f64 {
         let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
-        let rise: f64 =
-            names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum();
+        self.per_second(
+            names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum(),
+        )
+    }
+
+    /// The rate of a counter that rose by so much between the last two samples.
+    pub fn per_second(&self, rise: f64) -> f64 {
+        let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
         rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
     }
 

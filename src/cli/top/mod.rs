@@ -1,10 +1,15 @@
 //! `memcached top`: a live view of a server, ours or memcached's, drawn from its `stats`.
 
+mod families;
 mod history;
+mod hot_keys;
 mod source;
 mod terminal;
+#[cfg(test)]
+mod tests;
 mod units;
 mod view;
+mod widgets;
 
 use std::io::IsTerminal;
 use std::mem::ManuallyDrop;
@@ -32,7 +37,7 @@ pub fn run(TopArgs { address, access }: TopArgs) -> anyhow::Result<()> {
     history.push(Ok(source.sample()?));
     ensure!(
         std::io::stdout().is_terminal(),
-        "top needs a terminal; scripts can send stats, stats latency and stats hotkeys"
+        "top needs a terminal; scripts can send stats, stats latency, stats families and stats hotkeys"
     );
     terminal::watch()?;
     // Dropping it would panic if standard error had gone with the terminal.

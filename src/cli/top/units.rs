@@ -23,3 +23,14 @@ pub fn bytes(value: f64) -> String {
 pub fn micros(value: f64) -> String {
     scaled(value, 1000.0, &["\u{b5}s", "ms", "s"])
 }
+
+/// At most 6.
+pub fn seconds(value: f64) -> String {
+    match value {
+        ..1.0 => format!("{:.0}ms", value * 1000.0),
+        ..100.0 => format!("{value:.1}s"),
+        ..6000.0 => format!("{:.0}min", value / 60.0),
+        ..360_000.0 => format!("{:.1}h", value / 3600.0),
+        _ => format!("{:.0}d", value / 86_400.0),
+    }
+}

@@ -1,0 +1,100 @@
+//! The table of hot keys.
+
+use ratatui::Frame;
+use ratatui::layout::Constraint::Length;
+use ratatui::layout::Rect;
+use ratatui::widgets::{Paragraph, Table};
+
+use super::history::RateHistory;
+use super::units::{bytes, count};
+use super::widgets::{cells, panel, titled, unavailable};
+use crate::cli::client::StatsMap;
+
+const COLUMN: u16 = 10;
+const TITLE: &str = "hot keys";
+
+/// A key is worth a row if it has this share of the server's requests or bytes, and at least so many a second.
+const NOTABLE_SHARE: f64 = 0.001;
+const FEWEST_REQUESTS: f64 = 1.0;
+const FEWEST_BYTES: f64 = 1024.0;
+
+struct HotKey<'a> {
+    key: &'a str,
+    requests: Option<f64>,
+    bytes: Option<f64>,
+}
+
+/// The keys with most requests and those with most bytes take turns. None if the server doesn't tell.
+pub struct HotKeyTable<'a>(Option<Vec<HotKey<'a>>>);
+
+/// The keys of one measure, with their rates.
+fn ranking<'a>(hot: &'a StatsMap, measure: &str) -> Vec<(&'a str, f64)> {
+    let seconds = hot.number("window_seconds").max(1.0);
+    let entry = |rank| {
+        Some((
+            hot.text(&format!("{measure}_{rank}_key"))?,
+            hot.number(&format!("{measure}_{rank}_count")) / seconds,
+        ))
+    };
+    (1..).map_while(entry).collect()
+}
+
+impl<'a> HotKeyTable<'a> {
+    pub fn new(history: &'a RateHistory) -> Self {
+        let Some(hot) =
+            history.latest.as_ref().map(|sample| &sample.hot_keys).filter(|hot| !hot.0.is_empty())
+        else {
+            return Self(None);
+        };
+        let rankings = [ranking(hot, "requests"), ranking(hot, "bytes")];
+        let least = [
+            (history.requests.front().map_or(0.0, |&rate| rate as f64) * NOTABLE_SHARE).max(FEWEST_REQUESTS),
+            (history.rate(&["bytes_read", "bytes_written"]) * NOTABLE_SHARE).max(FEWEST_BYTES),
+        ];
+        let mut keys = Vec::<HotKey>::new();
+        for rank in 0..rankings[0].len().max(rankings[1].len()) {
+            for (ranking, least) in rankings.iter().zip(least) {
+                let Some(&(key, _)) = ranking.get(rank).filter(|&&(_, rate)| rate >= least) else { continue };
+                let [requests, bytes] = rankings
+                    .each_ref()
+                    .map(|ranking| ranking.iter().find(|&&(other, _)| other == key).map(|&(_, rate)| rate));
+                if keys.iter().all(|other| other.key != key) {
+                    keys.push(HotKey { key, requests, bytes });
+                }
+            }
+        }
+        Self(Some(keys))
+    }
+
+    /// No wider than the keys need, so that the numbers stand beside them.
+    fn key_width(&self, width: u16) -> usize {
+        let longest = self.0.iter().flatten().map(|hot| hot.key.len()).fold(TITLE.len(), usize::max);
+        longest.min(width.saturating_sub(2 * (COLUMN + 1)).max(1).into())
+    }
+
+    /// A long key goes on over several lines.
+    pub fn height(&self, width: u16) -> u16 {
+        let width = self.key_width(width);
+        let lines: usize = self.0.iter().flatten().map(|hot| hot.key.len().div_ceil(width)).sum();
+        1 + lines.max(1) as u16
+    }
+
+    pub fn draw(&self, frame: &mut Frame, area: Rect) {
+        let keys = match &self.0 {
+            None => return frame.render_widget(unavailable(panel(TITLE)), area),
+            Some(keys) if keys.is_empty() => {
+                return frame.render_widget(Paragraph::new("No key stands out.").block(panel(TITLE)), area);
+            }
+            Some(keys) => keys,
+        };
+        let width = self.key_width(area.width);
+        let row = |hot: &HotKey| {
+            let lines: Vec<_> = hot.key.as_bytes().chunks(width).map(String::from_utf8_lossy).collect();
+            let rates = [hot.requests.map(count), hot.bytes.map(bytes)].map(Option::unwrap_or_default);
+            cells([lines.join("\n")].into_iter().chain(rates).collect()).height(lines.len() as u16)
+        };
+        let block = titled(TITLE, width, &[("requests/s", COLUMN), ("bytes/s", COLUMN)]);
+        let widths = [width as u16, COLUMN, COLUMN].map(Length);
+        frame.render_widget(Table::new(keys.iter().map(row), widths).block(block), area);
+    }
+}
