@@ -7,6 +7,7 @@
 //! A word normally ends with a separator. Where none that does is constant, a run of letters may be, as
 //! `cache` is in Django's `sessions.cache` followed by a random part.
 
+use super::key_list::{KeyList, sorted};
 use super::matcher::{KeyPattern, after_first_word, is_separator, starts_with_name};
 
 /// A step with more words than this has a name or an id in it, rather than a kind of item.
@@ -30,19 +31,17 @@ const SHORTEST_RUN_OF_LETTERS: usize = 3;
 pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
     let mut patterns = Vec::new();
     split(keys, 0, fewest, &mut |prefix, keys| {
-        let endings = keys.iter().map(|key| reversed(&key[prefix.len()..]));
-        split_unsorted(endings, fewest, &mut |ending, keys| {
-            let middles: Vec<_> = keys.iter().map(|key| reversed(&key[ending.len()..])).collect();
+        split(&sorted(KeyList::reversed(keys, prefix.len()).iter()), 0, fewest, &mut |ending, keys| {
+            let middles = KeyList::reversed(keys, ending.len());
+            let names = middles.iter().filter(|middle| starts_with_name(middle)).count();
             let outline = KeyPattern {
                 prefix: prefix.into(),
                 infix: [].into(),
-                suffix: reversed(ending).into(),
-                is_opaque: middles.iter().filter(|middle| starts_with_name(middle)).count() * FEW_NAMES
-                    <= keys.len(),
+                suffix: ending.iter().rev().copied().collect(),
+                is_opaque: names * FEW_NAMES <= keys.len(),
             };
-            let middles = middles.iter().map(|middle| after_first_word(middle).to_vec());
             let mut without_infix = keys.len();
-            split_unsorted(middles, fewest, &mut |infix, keys| {
+            split(&sorted(middles.iter().map(after_first_word)), 0, fewest, &mut |infix, keys| {
                 if infix.iter().any(u8::is_ascii_alphabetic) {
                     without_infix -= keys.len();
                     patterns.push((KeyPattern { infix: infix.into(), ..outline.clone() }, keys.len()));
@@ -54,20 +53,6 @@ pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
         });
     });
     patterns
-}
-
-fn reversed(text: &[u8]) -> Vec<u8> {
-    text.iter().rev().copied().collect()
-}
-
-fn split_unsorted(
-    texts: impl Iterator<Item = Vec<u8>>,
-    fewest: usize,
-    found: &mut impl FnMut(&[u8], &[&[u8]]),
-) {
-    let mut texts: Vec<_> = texts.collect();
-    texts.sort_unstable();
-    split(&texts.iter().map(Vec::as_slice).collect::<Vec<_>>(), 0, fewest, found);
 }
 
 /// Neighbouring keys that have the same next word.

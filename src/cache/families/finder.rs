@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::discovery::patterns_in;
 use super::id::{FAMILY_IDS, FamilyId, FamilySet};
+use super::key_list::{KeyList, sorted};
 use super::matcher::{Families, KeyPattern};
 
 /// A revision looks at so many keys of recent requests, and at as many of stored items.
@@ -49,9 +50,8 @@ impl FamilyFinder {
     }
 
     /// Fits the families to a sample of keys. Gives nothing if they stay as they are.
-    pub fn revise(&mut self, sample: &[Box<[u8]>]) -> Option<Revision> {
-        let mut keys: Vec<&[u8]> = sample.iter().map(|key| &**key).collect();
-        keys.sort_unstable();
+    pub fn revise(&mut self, sample: &KeyList) -> Option<Revision> {
+        let mut keys = sorted(sample.iter());
         keys.dedup();
         let mut found = patterns_in(&keys, KEYS_TO_BEGIN);
         self.note_absences(&found, &keys);
@@ -119,9 +119,12 @@ impl FamilyFinder {
 mod tests {
     use super::*;
 
-    fn sample(sizes: impl IntoIterator<Item = (String, usize)>) -> Vec<Box<[u8]>> {
-        let keys = |(name, size): (String, usize)| (0..size).map(move |number| format!("{name}:{number}"));
-        sizes.into_iter().flat_map(keys).map(|key| key.into_bytes().into()).collect()
+    fn sample(sizes: impl IntoIterator<Item = (String, usize)>) -> KeyList {
+        let mut keys = KeyList::default();
+        for (name, size) in sizes {
+            (0..size).for_each(|number| keys.push(format!("{name}:{number}").as_bytes()));
+        }
+        keys
     }
 
     #[test]

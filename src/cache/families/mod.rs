@@ -16,6 +16,7 @@
 mod discovery;
 mod finder;
 mod id;
+mod key_list;
 mod matcher;
 mod tally;
 #[cfg(test)]
@@ -23,5 +24,6 @@ mod tests;
 
 pub use self::finder::{FamilyFinder, SAMPLE_KEYS};
 pub use self::id::{FAMILY_IDS, FamilyId, FamilySet};
+pub use self::key_list::KeyList;
 pub use self::matcher::{Families, KeyPattern};
 pub use self::tally::{FamilyCounts, FamilyTally};

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::cache::families::{FAMILY_IDS, FamilyFinder, SAMPLE_KEYS};
+use crate::cache::families::{FAMILY_IDS, FamilyFinder, KeyList, SAMPLE_KEYS};
 use crate::cache::learning::Learner;
 use crate::cache::table::{Census, Item};
 use crate::cache::{Cache, Now};
@@ -110,11 +110,11 @@ impl Cache {
 
     fn revise_families(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
         surveyor.unrevised = 0.0;
-        let mut keys: Vec<Box<[u8]>> = Vec::new();
+        let mut keys = KeyList::default();
         for shard in self.each_shard(now) {
-            keys.extend(shard.tally.recent_keys().map(Box::from));
+            shard.tally.recent_keys().for_each(|key| keys.push(key));
         }
-        self.sample_items(SAMPLE_KEYS, &mut surveyor.rng, now, |item, _| keys.push(item.key().into()));
+        self.sample_items(SAMPLE_KEYS, &mut surveyor.rng, now, |item, _| keys.push(item.key()));
         let Some(revision) = surveyor.finder.revise(&keys) else { return };
         surveyor.contents = None;
         for mut shard in self.each_shard(now) {
