@@ -24,6 +24,8 @@ pub struct FamilyTally {
     requests: Sampler,
     evictions: Sampler,
     counts: Box<[FamilyCounts; FAMILY_IDS]>,
+    /// Since the learner last came by.
+    recent_gets: Box<[f32; FAMILY_IDS]>,
     /// A moving average, in milliseconds, of how long the items that left RAM had been unused.
     eviction_ages: Box<[Option<f32>; FAMILY_IDS]>,
     /// A ring, and the place in it of the next key.
@@ -38,6 +40,7 @@ impl FamilyTally {
             requests: Sampler::new(2 * shard as u64),
             evictions: Sampler::new(2 * shard as u64 + 1),
             counts: Box::new([FamilyCounts::default(); FAMILY_IDS]),
+            recent_gets: Box::new([0.0; FAMILY_IDS]),
             eviction_ages: Box::new([None; FAMILY_IDS]),
             recent_keys: vec![Vec::new(); SAMPLE_KEYS.div_ceil(shards)].into(),
             next_key: 0,
@@ -63,9 +66,10 @@ impl FamilyTally {
     pub fn note_get(&mut self, key: &[u8], is_hit: bool, now: Now) {
         self.requests.note_time(now.secs);
         if self.requests.is_due() {
-            let (counts, weight) = self.sample_request(key);
-            counts.gets += weight;
-            counts.misses += if is_hit { 0 } else { weight };
+            let (family, weight) = self.sample_request(key);
+            self.recent_gets[family] += weight as f32;
+            self.counts[family].gets += weight;
+            self.counts[family].misses += if is_hit { 0 } else { weight };
         }
     }
 
@@ -73,17 +77,17 @@ impl FamilyTally {
     pub fn note_set(&mut self, key: &[u8], now: Now) {
         self.requests.note_time(now.secs);
         if self.requests.is_due() {
-            let (counts, weight) = self.sample_request(key);
-            counts.sets += weight;
+            let (family, weight) = self.sample_request(key);
+            self.counts[family].sets += weight;
         }
     }
 
-    /// Returns the counts to add to, and how many requests this one stands for.
+    /// Returns the index of the key's family, and how many requests this one stands for.
     #[cold]
-    fn sample_request(&mut self, key: &[u8]) -> (&mut FamilyCounts, u64) {
+    fn sample_request(&mut self, key: &[u8]) -> (usize, u64) {
         key.clone_into(&mut self.recent_keys[self.next_key]);
         self.next_key = (self.next_key + 1) % self.recent_keys.len();
-        (&mut self.counts[self.families.of(key).index()], self.requests.take())
+        (self.families.of(key).index(), self.requests.take())
     }
 
     /// An item of this age leaves RAM. It isn't lost if flash has it.
@@ -103,6 +107,10 @@ impl FamilyTally {
 
     pub fn counts(&self, family: FamilyId) -> FamilyCounts {
         self.counts[family.index()]
+    }
+
+    pub fn take_recent_gets(&mut self) -> [f32; FAMILY_IDS] {
+        std::mem::replace(&mut self.recent_gets, [0.0; FAMILY_IDS])
     }
 
     pub fn eviction_age(&self, family: FamilyId) -> Option<f32> {

@@ -53,6 +53,10 @@ pub fn start(column: usize) -> f32 {
     (((4 + column as u64 % 4) << (column / 4)) - 4) as f32
 }
 
+pub fn middle(column: usize) -> f32 {
+    start(column) + width(column) / 2.0
+}
+
 pub fn width(column: usize) -> f32 {
     (1u64 << (column / 4)) as f32
 }

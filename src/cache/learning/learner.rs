@@ -12,7 +12,7 @@ use super::scores::Scores;
 use super::sizing::{self, Cutoffs, HitRatioCurve, Sizing};
 use super::tracker::AccessTracker;
 use super::verdicts::Verdicts;
-use crate::cache::families::FamilySet;
+use crate::cache::families::{FamilySet, FamilyTally};
 use crate::cache::memory::PAGE;
 use crate::cache::time::Now;
 
@@ -75,7 +75,10 @@ pub struct Round {
 }
 
 impl Round {
-    pub fn add(&mut self, tracker: &mut AccessTracker, now: Now) {
+    pub fn add(&mut self, tracker: &mut AccessTracker, tally: &mut FamilyTally, now: Now) {
+        for (evidence, gets) in self.observed.families.iter_mut().zip(tally.take_recent_gets()) {
+            evidence.gets += gets;
+        }
         self.traffic += std::mem::take(&mut tracker.traffic);
         if let Some(sample) = &mut tracker.sample {
             sample.report(&mut self.observed, &tracker.policy, now);

@@ -45,10 +45,10 @@ pub struct FamilyEvidence {
     pub young: f32,
     pub old: f32,
     pub expired: f32,
-    /// Since the last round: the reads of sampled keys, and about how many reads they stand for.
+    /// Since the last round: all its gets, and the reads of its sampled keys.
+    pub gets: f32,
     pub sampled_reads: f32,
-    pub reads: f32,
-    /// How many more of those LRU would have served than the floor and the scores.
+    /// Of the reads that those stand for, how many more LRU would have served than the floor and the scores.
     pub lost: f32,
 }
 
@@ -58,7 +58,7 @@ impl std::ops::AddAssign for FamilyEvidence {
         self.old += other.old;
         self.expired += other.expired;
         self.sampled_reads += other.sampled_reads;
-        self.reads += other.reads;
+        self.gets += other.gets;
         self.lost += other.lost;
     }
 }

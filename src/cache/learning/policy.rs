@@ -1,6 +1,7 @@
 //! All that the learner tells the shards.
 
 use super::cells::{self, Cell};
+use super::grid;
 use super::observations::FamilyEvidence;
 use super::protection::Protection;
 use super::scores::Scores;
@@ -17,12 +18,19 @@ pub struct Policy {
     pub(super) least_kept: LeastKept,
 }
 
-/// For each family, the score that its items would need to stay if it weren't protected.
-pub struct LeastKept([f32; FAMILY_IDS]);
+/// The score and the age of the first items that don't fit.
+#[derive(Clone, Copy, Default)]
+struct Boundary {
+    score: f32,
+    age: f32,
+}
+
+/// For each family, where the scores would stop keeping its items if it weren't protected.
+pub struct LeastKept([Boundary; FAMILY_IDS]);
 
 impl Default for LeastKept {
     fn default() -> Self {
-        Self([0.0; FAMILY_IDS])
+        Self([Boundary::default(); FAMILY_IDS])
     }
 }
 
@@ -42,7 +50,8 @@ impl LeastKept {
             let kept =
                 |cell: &Cell| ages.bytes_under_floor(cell) + ages.bytes_for_families(cell) * (1.0 - share);
             let (contested, room) = cells::set_aside(cells, capacity, kept);
-            cells::margin(&contested, room).map_or(0.0, |cell| cell.score)
+            let boundary = |cell: &Cell| Boundary { score: cell.score, age: grid::middle(cell.age) };
+            cells::margin(&contested, room).map(boundary).unwrap_or_default()
         };
         let protected_bytes = |family: FamilyId| {
             if protection.covers(family) { evidence[family.index()].young } else { 0.0 }
@@ -55,9 +64,10 @@ impl LeastKept {
         }))
     }
 
-    /// An item that ties with the margin may go or stay, and is taken to go.
-    pub fn keeps(&self, family: FamilyId, score: f32) -> bool {
-        const CLEARLY: f32 = 1.1;
-        score > self.0[family.index()] * CLEARLY
+    /// Of the items whose scores are about that of the boundary, the younger stay.
+    pub fn keeps(&self, family: FamilyId, score: f32, age: u64) -> bool {
+        const ABOUT: f32 = 1.1;
+        let boundary = self.0[family.index()];
+        score > boundary.score * ABOUT || score * ABOUT > boundary.score && (age as f32) < boundary.age
     }
 }

@@ -10,7 +10,6 @@ use super::cells::OVERHEAD;
 use super::grid::{self, Grid, grid_mut};
 use super::observations::{CellCounts, FamilyEvidence};
 use super::policy::Policy;
-use super::scores::BURST;
 use super::sizing::HitsBySize;
 use crate::cache::families::{FAMILY_IDS, FamilyId, FamilySet};
 use crate::cache::key::Hash;
@@ -210,12 +209,10 @@ impl KeySample {
         let age = key.age(now);
         let by_lru = (age as f32) < ages.lru;
         let by_scores = (age as f32) < ages.floor(reads)
-            || policy.least_kept.keeps(key.family(), policy.scores.of(size, reads, age));
+            || policy.least_kept.keeps(key.family(), policy.scores.of(size, reads, age), age);
         let weight = self.weight(size);
         let evidence = &mut self.families[key.family().index()];
         evidence.sampled_reads += 1.0;
-        // A hot key that happens to be sampled stands for no others, and would hide their losses.
-        evidence.reads += if (age as f32) < ages.lru * BURST { 1.0 } else { weight };
         evidence.lost += (f32::from(by_lru) - f32::from(by_scores)) * weight;
     }
 

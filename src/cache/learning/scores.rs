@@ -16,7 +16,7 @@ const READS_IN_USE: f32 = 2.0;
 
 /// Reads that follow each other within this share of that time count as one. A burst of reads says less
 /// of the future than as many reads spread out.
-pub const BURST: f32 = 1.0 / 16.0;
+const BURST: f32 = 1.0 / 16.0;
 
 /// Every score includes this over the item's age. It is less than any reads that a sample could show,
 /// so it decides only among items that expect no read, and does so as LRU would.
@@ -134,7 +134,7 @@ impl Scores {
     pub(super) fn rank(&self, cells: &[Cell], observed: &Grid<CellCounts>) -> Vec<Cell> {
         let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
         let scored = |cell: &Cell| {
-            let age = grid::start(cell.age) + grid::width(cell.age) / 2.0;
+            let age = grid::middle(cell.age);
             Cell { score: self.of(sizes[cell.group] as usize, grid::reads(cell.group), age as u64), ..*cell }
         };
         let mut ranking: Vec<_> = cells.iter().map(scored).collect();

@@ -11,10 +11,12 @@ use crate::cache::families::{FAMILY_IDS, FamilyId, FamilySet};
 /// The smallest families are small, as long as together they would take this share of the memory under LRU.
 const SMALL_SHARE: f32 = 0.2;
 
-/// A family is new while its keys that have reached the LRU age, or expired, weigh less than this times the others.
+/// A family is new while its keys that have reached the LRU age, or expired, weigh less than this times its others.
+/// In a cache that has only just filled few keys are old, and it then needs this times the usual proportion.
 const NEW_SHARE: f32 = 0.5;
+const LEAST_OLD: f32 = 1.0 / 16.0;
 
-/// Half of the 0.02 that is promised. The other half is for chance.
+/// As a share of a family's gets. It is half of the 0.02 that is promised, and the other half is for chance.
 const TOLERATED_LOSS: f32 = 0.01;
 
 /// In turnovers. Reads lose half of their weight in this time, unless fewer than so many have been sampled since.
@@ -31,7 +33,7 @@ const LONGEST_SILENCE: f32 = 16.0;
 #[derive(Clone, Copy, Default)]
 struct Record {
     expired: f32,
-    reads: f32,
+    gets: f32,
     lost: f32,
     /// In turnovers: since its last sampled read, and until it stops being held.
     silence: f32,
@@ -43,10 +45,10 @@ impl Record {
         self.expired = self.expired * 0.5f32.powf(turnovers / EXPIRED_HALF_LIFE) + evidence.expired;
         let kept =
             0.5f32.powf(f32::min(turnovers / READS_HALF_LIFE, evidence.sampled_reads / READS_REMEMBERED));
-        self.reads = self.reads * kept + evidence.reads;
+        self.gets = self.gets * kept + evidence.gets;
         self.lost = self.lost * kept + evidence.lost;
         self.silence = if evidence.sampled_reads > 0.0 { 0.0 } else { self.silence + turnovers };
-        let is_losing = self.lost > self.reads * TOLERATED_LOSS && self.silence < LONGEST_SILENCE;
+        let is_losing = self.lost > self.gets * TOLERATED_LOSS && self.silence < LONGEST_SILENCE;
         self.held_for = if is_losing { HOLD } else { (self.held_for - turnovers).max(0.0) };
     }
 }
@@ -85,10 +87,11 @@ impl Verdicts {
             together += young(family);
             together < capacity * SMALL_SHARE
         });
+        let old = |family: FamilyId| evidence[family.index()].old + self.0[family.index()].expired;
+        let usual = FamilyId::all().map(old).sum::<f32>() / capacity;
         let has_proved_itself = |&family: &FamilyId| {
-            let record = &self.0[family.index()];
-            let is_new = evidence[family.index()].old + record.expired < young(family) * NEW_SHARE;
-            !is_new && record.held_for == 0.0
+            let is_new = old(family) < young(family) * (usual.min(1.0) * NEW_SHARE).max(LEAST_OLD);
+            !is_new && self.0[family.index()].held_for == 0.0
         };
         large.filter(has_proved_itself).collect()
     }

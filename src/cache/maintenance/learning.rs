@@ -8,6 +8,7 @@ use crate::cache::learning::{
     KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic, turnovers,
 };
 use crate::cache::memory::Chain;
+use crate::cache::shard::Shard;
 use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
@@ -44,7 +45,8 @@ impl Cache {
         let mut is_flat = false;
         let mut other_pages = learner.pages();
         for mut shard in self.each_shard(now) {
-            round.add(&mut shard.tracker, now);
+            let Shard { tracker, tally, .. } = &mut *shard;
+            round.add(tracker, tally, now);
             round.items += shard.table.index.len();
             round.item_bytes += shard.table.bytes.iter().sum::<u64>();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
