@@ -14,8 +14,9 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
-/// A policy is out of date once a shard has taken in this share of its memory since. The learner is then late, as
-/// it is at the start of a sudden flood.
+/// A round is due when a shard has taken in a sixteenth of its memory, but the learner is late at the start of a sudden
+/// flood. From the first of these shares on, no score counts against what is in use, and from the second none counts.
+const LATE_SHARE: u64 = 8;
 const OUTDATED_SHARE: u64 = 3;
 
 /// memcached leaves each class two pages of 1 MiB, so a few items of an unusual size far outlive the LRU age there.
@@ -28,6 +29,7 @@ const THIN_AGES: f32 = 16.0;
 /// What ranks depend on, besides the item and the policy.
 #[derive(Default)]
 pub struct Conditions {
+    is_learner_late: bool,
     /// Every item is then protected, which leaves a segmented LRU.
     is_policy_outdated: bool,
     /// The items that aren't in use have more than their budget.
@@ -50,8 +52,9 @@ impl Shard {
         let total: usize = bands.iter().map(|&(bytes, _)| bytes).sum();
         let in_use: usize = bands.iter().map(|&(_, band)| bytes_in(band, &Queue::IN_USE)).sum();
         self.conditions.is_over_budget = (in_use as f32) < total as f32 * (1.0 - BUDGET);
-        self.conditions.is_policy_outdated =
-            self.tracker.traffic.stored_bytes * OUTDATED_SHARE > (table.pages() * PAGE) as u64;
+        let has_taken_in = |share| self.tracker.traffic.stored_bytes * share > (table.pages() * PAGE) as u64;
+        self.conditions.is_learner_late = has_taken_in(LATE_SHARE);
+        self.conditions.is_policy_outdated = has_taken_in(OUTDATED_SHARE);
 
         let shards = self.context.shard_map().count();
         bands.retain(|&mut (bytes, _)| bytes * shards <= THIN_BYTES);
@@ -96,17 +99,17 @@ impl Shard {
         } else {
             protection.ages.floor(reads)
         };
-        if self.is_kept_as_thin(item, age) {
-            Rank::favoured(age)
-        } else if age as f32 >= protected_age && !self.conditions.is_policy_outdated {
-            Rank::by_score(self.tracker.policy.scores.of(self.table.item(item).size(), reads, age))
-        } else if is_in_use(reads)
+        let is_protected = (age as f32) < protected_age || self.conditions.is_policy_outdated;
+        let keeps_budget = is_in_use(reads)
             && self.conditions.is_over_budget
-            && now.millis.saturating_sub(age) >= protection.in_use_since
-        {
+            && (is_protected || self.conditions.is_learner_late)
+            && now.millis.saturating_sub(age) >= protection.in_use_since;
+        if keeps_budget || self.is_kept_as_thin(item, age) {
             Rank::favoured(age)
-        } else {
+        } else if is_protected {
             Rank::protected(age, reads)
+        } else {
+            Rank::by_score(self.tracker.policy.scores.of(self.table.item(item).size(), reads, age))
         }
     }
 
