@@ -31,7 +31,7 @@ pub struct Scores {
     chances: Option<Box<Grid<f32>>>,
     /// What a miss costs for each byte of the item, if its fixed cost is 1.
     cost_per_byte: f32,
-    /// A read counts as another if the one before it was at least this many milliseconds ago.
+    /// At most one read of an item counts in each period of this many milliseconds.
     pub burst_millis: u64,
 }
 
@@ -68,7 +68,7 @@ impl Scores {
         (chance + CHANCE_PER_READ * f32::from(reads + 1)) * worth_of_read(size as f32, 1.0 / MISS_BYTES)
     }
 
-    /// Also scores the cells, with no regard to where the memory happens to end, and sorts them best first.
+    /// Also scores the cells in a way that suits a cache of any size, and sorts them best first.
     pub(super) fn learn(
         history: &ReadHistory,
         observed: &Grid<CellCounts>,
@@ -100,8 +100,10 @@ impl Scores {
         }
 
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
+        // Another size has another floor, so these densities are pooled from the start.
+        let pooled: [_; GROUPS] = std::array::from_fn(|group| history.densities(group, 0));
         for cell in &mut *cells {
-            cell.score = densities[cell.group][cell.age] * worth(cell.group);
+            cell.score = pooled[cell.group][cell.age] * worth(cell.group);
         }
         cells::sort_best_first(cells);
         let earning = |cell: &Cell| history.read_rate(cell.group, cell.age) * worth(cell.group);
@@ -126,7 +128,8 @@ impl Scores {
         for group in 0..GROUPS {
             chances[group] = history.chances(group);
         }
-        let burst_millis = (lru_age * BURST) as u64;
+        // A power of two, so that the periods begin at the same times from round to round.
+        let burst_millis = ((lru_age * BURST) as u64).checked_ilog2().map_or(0, |bits| 1 << bits);
         Self { densities: Some(densities), chances: Some(chances), cost_per_byte, burst_millis }
     }
 

@@ -206,11 +206,13 @@ impl Header {
         self.set_used(from.was_used());
     }
 
-    /// Counts a command that needed the item, whether or not it was sent the value. After the first read,
-    /// one that comes within `burst_millis` of the last use adds nothing to the count.
+    /// Counts a command that needed the item, whether or not it was sent the value. After the first read, at most
+    /// one counts in each period of `burst_millis`. So a burst counts once, and steady use keeps counting.
     #[inline]
     pub fn note_read(&mut self, fetched: bool, burst_millis: u64, now: Now) {
-        if self.reads() == 0 || self.reads() < MAX_READS && self.accessed().age(now) >= burst_millis {
+        let is_new_period =
+            || now.millis.checked_rem(burst_millis).is_none_or(|into| self.accessed().age(now) > into);
+        if self.reads() == 0 || self.reads() < MAX_READS && is_new_period() {
             self.set(Field::READS, u32::from(self.reads()) + 1);
         }
         self.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
