@@ -41,10 +41,13 @@ const MAX_LOOKS: usize = 16;
 /// After so many reprieves in a row, one item goes without. That bounds a store's wait, at a tenth of a percent.
 const MAX_REPRIEVES: u32 = 1024;
 
-/// An item is queued again some time after its use, so a queue is only roughly in order of age. A protected tail is
-/// out of order if one of the next few items is this many times as old.
-const LOOKAHEAD: usize = 8;
-const OUT_OF_ORDER: u64 = 3;
+/// An item is queued again some time after its use, so a warm queue is only roughly in order of age. Older items may be
+/// stuck behind a protected tail that has less than this share of the age of the last so many victims.
+const SUSPECT_AGE: f32 = 0.5;
+const VICTIMS_REMEMBERED: f32 = 64.0;
+
+/// How many tails one search for such items may pass over, in all queues together.
+const MAX_PASSED: usize = 2048;
 
 /// What a shard remembers between evictions, so that it needn't look at every tail each time.
 pub struct VictimSearch {
@@ -54,8 +57,10 @@ pub struct VictimSearch {
     chosen_bytes: usize,
     /// A used item up to this rank would go anyway, and isn't queued again.
     highest_chosen: Rank,
-    /// Protected items have had to go since the last refresh, so tails that are out of order are looked for.
+    /// Protected items have had to go lately, so one more is no reason to look at every tail.
     is_pressed: bool,
+    /// A moving average, in milliseconds.
+    victim_age: f32,
     reprieves: u32,
     margin: Margin,
     /// What this shard has last published in [`super::ShardContext::victim_ranks`].
@@ -70,6 +75,7 @@ impl Default for VictimSearch {
             chosen_bytes: 0,
             highest_chosen: Rank::EXPIRED,
             is_pressed: false,
+            victim_age: 0.0,
             reprieves: 0,
             margin: Margin::default(),
             victim_rank: Rank::NO_VICTIM,
@@ -117,18 +123,13 @@ impl Shard {
             while let Some(item) = self.table.queues.list(band, queue).tail {
                 let rank = self.rank_of(item, now);
                 let is_spared = self.is_due_again(item, queue, rank);
-                let is_blocking = !is_spared && self.is_out_of_order(item, queue, rank, now);
-                if !(is_spared || is_blocking) || requeued == MAX_REQUEUED {
-                    let is_spared = is_spared || is_blocking;
+                if !is_spared || requeued == MAX_REQUEUED {
                     best = best
                         .filter(|best| best.rank < rank || best.rank == rank && !is_spared)
                         .or(Some(Candidate { band, queue, item, rank, is_spared }));
                     break;
-                } else if is_blocking {
-                    self.table.requeue(band, item, queue);
-                } else {
-                    self.requeue_used(band, item, queue);
                 }
+                self.requeue_used(band, item, queue);
                 requeued += 1;
             }
         }
@@ -149,15 +150,25 @@ impl Shard {
             && rank.exceeds(margin, SHARD_TOLERANCE)
     }
 
-    #[inline]
-    fn is_out_of_order(&self, tail: Handle, queue: Queue, rank: Rank, now: Now) -> bool {
-        if !self.search.is_pressed || !rank.is_protected() || queue == Queue::Cold {
-            return false;
+    fn is_too_young(&self, item: Handle, now: Now) -> bool {
+        let age = self.table.slabs.header(item).accessed().age(now);
+        ((age + 1) as f32) < self.search.victim_age * SUSPECT_AGE
+    }
+
+    /// Turns each warm queue until an old item is at its tail. One that has none comes full circle.
+    #[cold]
+    fn pass_young_tails(&mut self, now: Now) {
+        let queues = SizeBand::all().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
+        let queues: Vec<_> =
+            queues.filter(|&(band, queue)| self.table.queues.list(band, queue).len > 1).collect();
+        for &(band, queue) in &queues {
+            let len = self.table.queues.list(band, queue).len as usize;
+            for _ in 0..len.min(MAX_PASSED / queues.len()) {
+                let tail = self.table.queues.list(band, queue).tail;
+                let Some(item) = tail.filter(|&item| self.is_too_young(item, now)) else { break };
+                self.table.requeue(band, item, queue);
+            }
         }
-        let slabs = &self.table.slabs;
-        let age = |item| slabs.header(item).accessed().age(now);
-        let next = std::iter::successors(slabs.header(tail).newer, |&item| slabs.header(item).newer);
-        next.take(LOOKAHEAD).any(|item| age(item) > (age(tail) + 1) * OUT_OF_ORDER)
     }
 
     fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
@@ -221,8 +232,14 @@ impl Shard {
             self.refresh_ranks(now);
         }
         let mut best = self.candidate_for(own, now);
+        let is_suspect =
+            |shard: &Self, best: Candidate| best.rank.is_protected() && shard.is_too_young(best.item, now);
+        let may_be_blocked = best.is_some_and(|best| is_suspect(self, best));
+        if may_be_blocked {
+            self.pass_young_tails(now);
+        }
         // Others may have passed the floor meanwhile, or have come from the temp queue by a touch.
-        if best.is_none_or(|best| best.rank.is_protected() && !self.search.is_pressed) {
+        if may_be_blocked || best.is_none_or(|best| best.rank.is_protected() && !self.search.is_pressed) {
             self.search.is_pressed = true;
             self.look_at_all_tails(now);
             best = self.candidate_for(own, now);
@@ -234,15 +251,15 @@ impl Shard {
             self.publish(best.rank);
             return VictimChoice::Borrow;
         }
-        self.start_run(best, now)
+        // Behind a cold item that is worth more than they are, runs would pile up.
+        let is_single = is_suspect(self, best) || self.table.queues.list(best.band, Queue::Cold).len > 0;
+        self.start_run(best, is_single, now)
     }
 
     /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
     /// buckets start loading together, so the cache misses overlap.
-    fn start_run(&mut self, first: Candidate, now: Now) -> VictimChoice {
+    fn start_run(&mut self, first: Candidate, is_single: bool, now: Now) -> VictimChoice {
         let Candidate { band, queue, .. } = first;
-        // Behind a cold item that is worth more than they are, runs would pile up.
-        let is_single = self.table.queues.list(band, Queue::Cold).len > 0;
         let mut victim = None;
         let mut moved = 0;
         let mut bytes = 0;
@@ -278,13 +295,22 @@ impl Shard {
             self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold += u64::from(moved);
         }
         let Some(victim) = victim else { return VictimChoice::Reprieved(moved as usize) };
-        self.search.chosen_bytes += bytes;
-        self.search.margin.note(first.rank, bytes);
-        // Where there are scores, a used item that stayed at a tail would hide the worthless ones behind it.
-        if !first.rank.is_protected() || self.goes_by_age() {
-            self.search.highest_chosen = self.search.highest_chosen.max(first.rank);
-        }
+        self.note_victims(victim, first.rank, bytes, now);
         VictimChoice::Evict(victim)
+    }
+
+    fn note_victims(&mut self, first: Handle, rank: Rank, bytes: usize, now: Now) {
+        let age = self.table.slabs.header(first).accessed().age(now) as f32;
+        // Where there are scores, a used item that stayed at a tail would hide the worthless ones behind it.
+        let may_stay = !rank.is_protected() || self.goes_by_age();
+        let search = &mut self.search;
+        search.chosen_bytes += bytes;
+        search.margin.note(rank, bytes);
+        search.victim_age +=
+            (age - search.victim_age) / if search.victim_age == 0.0 { 1.0 } else { VICTIMS_REMEMBERED };
+        if may_stay {
+            search.highest_chosen = search.highest_chosen.max(rank);
+        }
     }
 
     /// A class's least valuable item.
