@@ -2,7 +2,9 @@
 //! `--nocapture` shows the miss ratios.
 
 mod application;
+mod guarantees;
 mod patterns;
+mod reference;
 
 use self::application::{Application, Setup};
 use self::patterns::*;

@@ -86,6 +86,10 @@ impl Application {
         }
     }
 
+    pub fn stop_learning(&mut self) {
+        self.learns_at = u64::MAX;
+    }
+
     fn begin_request(&mut self) -> Now {
         self.micros += 1_000_000 / self.setup.requests_per_second;
         self.pass(0);
