@@ -13,6 +13,9 @@ use crate::cache::memory::PAGE;
 /// The pages looked at and the items picked under one hold of the lock.
 const WORK_PER_STEP: usize = 1024;
 
+/// How many picks ahead it starts loading, to hide the wait for memory.
+const AHEAD: usize = 16;
+
 /// A pass over one table, a step at a time.
 pub struct Census {
     /// A part's chance of being picked is the first, plus the second for each of its bytes.
@@ -42,18 +45,25 @@ impl Census {
 
     /// Shows `visit` some items, each with how many it stands for. Says whether there are more.
     pub fn step(&mut self, table: &Table, visit: &mut impl FnMut(Item, f64)) -> bool {
-        let mut picks = Vec::new();
+        let mut chunks = Vec::new();
+        let mut items = Vec::new();
         let mut looked_at = 0;
-        while self.next < end_of(table) && looked_at + picks.len() < WORK_PER_STEP {
-            self.pick_on_page(table, &mut picks);
+        while self.next < end_of(table) && looked_at + chunks.len() + items.len() < WORK_PER_STEP {
+            self.pick_on_page(table, &mut chunks);
             if let Some(chain) = table.chains.get(self.next) {
                 let chance = self.chance(chain.pages as usize * PAGE);
-                picks.extend((self.rng.f64() < chance).then_some((chain.owner, chance)));
+                items.extend((self.rng.f64() < chance).then_some((chain.owner, chance)));
             }
             self.next += self.stride;
             looked_at += 1;
         }
-        for (item, chance) in picks {
+        for (at, &(chunk, chance)) in chunks.iter().enumerate() {
+            chunks.get(at + AHEAD).inspect(|&&(ahead, _)| table.slabs.prefetch(ahead));
+            if let Some(item) = item_picked_through(table, chunk) {
+                visit(table.item(item), f64::from(self.stride) / chance);
+            }
+        }
+        for (item, chance) in items {
             visit(table.item(item), f64::from(self.stride) / chance);
         }
         self.next < end_of(table)
@@ -72,17 +82,24 @@ impl Census {
         let start = self.rng.f64();
         let numbers = (0..).map(|pick| ((f64::from(pick) + start) / chance) as usize);
         let numbers = numbers.take_while(|&number| number < slabs.classes.per_page(class));
-        let chunks = numbers.map(|number| Handle::new(self.next, number * chunk_size));
-        for chunk in chunks.filter(|&chunk| slabs.is_in_use(chunk)) {
-            let item = if slabs.classes.holds_items(class) { chunk } else { table.owner(chunk) };
-            let largest_part = match table.item(item).chunked() {
-                Some(chunked) if chunked.chain != 0 => None,
-                Some(chunked) => { chunked.pieces }.into_iter().flatten().next(),
-                None => Some(item),
-            };
-            picks.extend((largest_part == Some(chunk)).then_some((item, chance)));
-        }
+        picks.extend(numbers.map(|number| (Handle::new(self.next, number * chunk_size), chance)));
     }
+}
+
+/// The item whose largest part a chunk is, if there is one.
+fn item_picked_through(table: &Table, chunk: Handle) -> Option<Handle> {
+    let slabs = &table.slabs;
+    if !slabs.is_in_use(chunk) {
+        return None;
+    }
+    let item =
+        if slabs.classes.holds_items(slabs.class_of(chunk.slot())) { chunk } else { table.owner(chunk) };
+    let largest_part = match table.item(item).chunked() {
+        Some(chunked) if chunked.chain != 0 => None,
+        Some(chunked) => { chunked.pieces }.into_iter().flatten().next(),
+        None => Some(item),
+    };
+    (largest_part == Some(chunk)).then_some(item)
 }
 
 fn end_of(table: &Table) -> u32 {
