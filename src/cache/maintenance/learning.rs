@@ -28,7 +28,7 @@ impl Cache {
         let pause = learner.wait(traffic, items, limit, now);
         let mut surveyor = self.surveyor.lock();
         if pause.is_none() {
-            surveyor.note_round(turnovers(traffic, items, limit));
+            surveyor.note_round(turnovers(traffic, items, limit), traffic.stored_bytes);
         }
         self.survey(&mut surveyor, &mut learner, now);
         if pause.is_none() {

@@ -7,7 +7,8 @@ use crate::cache::learning::Learner;
 use crate::cache::table::{Census, Item};
 use crate::cache::{Cache, Now};
 
-/// Between the surveys of a cache of which this share has changed, and of one that is used less than that.
+/// Between the surveys of a cache that has had this many turnovers, or of whose bytes this share is new, and of one
+/// that is used less than that.
 const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
 const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
 const LONGEST_INTERVAL_MILLIS: u64 = 10_000;
@@ -26,18 +27,19 @@ pub struct Holding {
     pub bytes: f64,
 }
 
-/// What the surveys carry from one to the next.
+/// What the surveys carry from one to the next. Times are in Unix milliseconds.
 pub struct Surveyor {
     finder: FamilyFinder,
     rng: Rng,
-    /// When it last looked whether a survey was due, and when one last was.
+    /// When it last looked whether anything was due.
     checked_at: u64,
-    surveyed_at: u64,
-    /// The turnovers since then, and since the last revision.
-    unsurveyed: f32,
-    unrevised: f32,
-    /// As of the last census. None if the families have changed since.
+    /// The last revision, and the turnovers since.
+    revised_at: u64,
+    turnovers: f32,
+    /// The last census, and the bytes of new items since. It has no contents if the families have changed.
+    counted_at: u64,
     contents: Option<Contents>,
+    new_bytes: u64,
 }
 
 /// Enough to tell that items have come or gone.
@@ -54,27 +56,32 @@ impl Default for Surveyor {
             finder: FamilyFinder::default(),
             rng: Rng::with_seed(0),
             checked_at: 0,
-            surveyed_at: 0,
-            unsurveyed: 0.0,
-            unrevised: 0.0,
+            revised_at: 0,
+            turnovers: 0.0,
+            counted_at: 0,
             contents: Some(Contents::default()),
+            new_bytes: 0,
         }
     }
 }
 
 impl Surveyor {
     /// The learner takes a round, with this much traffic in it.
-    pub fn note_round(&mut self, turnovers: f32) {
-        self.unsurveyed += turnovers;
-        self.unrevised += turnovers;
+    pub fn note_round(&mut self, turnovers: f32, new_bytes: u64) {
+        self.turnovers += turnovers;
+        self.new_bytes += new_bytes;
     }
 
-    fn is_due(&self, contents: Contents, now: Now) -> bool {
+    fn is_revision_due(&self, now: Now) -> bool {
+        let is_overdue = now.millis >= self.revised_at + LONGEST_INTERVAL_MILLIS;
+        self.turnovers >= NOTABLE_CHANGE || is_overdue && self.turnovers > 0.0
+    }
+
+    fn is_census_due(&self, contents: Contents, now: Now) -> bool {
         let Some(old) = self.contents else { return true };
-        let growth = contents.bytes.abs_diff(old.bytes) as f32 / old.bytes.max(1) as f32;
-        let is_overdue = now.millis >= self.surveyed_at + LONGEST_INTERVAL_MILLIS;
-        self.unsurveyed.max(growth) >= NOTABLE_CHANGE
-            || is_overdue && (self.unsurveyed > 0.0 || contents != old)
+        let changed_bytes = self.new_bytes.max(contents.bytes.abs_diff(old.bytes));
+        let is_overdue = now.millis >= self.counted_at + LONGEST_INTERVAL_MILLIS;
+        contents != old && (is_overdue || changed_bytes as f32 >= old.bytes as f32 * NOTABLE_CHANGE)
     }
 }
 
@@ -84,16 +91,13 @@ impl Cache {
         if now.millis >= surveyor.checked_at + SHORTEST_INTERVAL_MILLIS {
             surveyor.checked_at = now.millis;
             let contents = self.contents(now);
-            if surveyor.is_due(contents, now) {
-                surveyor.surveyed_at = now.millis;
-                surveyor.unsurveyed = 0.0;
+            if surveyor.is_revision_due(now) || surveyor.is_census_due(contents, now) {
                 self.revise_families(surveyor, learner, now);
-                if surveyor.contents.replace(contents) != Some(contents) {
-                    self.take_census(surveyor, now);
-                }
             }
-        }
-        if surveyor.unrevised >= TURNOVERS_PER_REVISION {
+            if surveyor.is_census_due(contents, now) {
+                self.take_census(surveyor, contents, now);
+            }
+        } else if surveyor.turnovers >= TURNOVERS_PER_REVISION {
             self.revise_families(surveyor, learner, now);
         }
     }
@@ -109,7 +113,8 @@ impl Cache {
     }
 
     fn revise_families(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
-        surveyor.unrevised = 0.0;
+        surveyor.revised_at = now.millis;
+        surveyor.turnovers = 0.0;
         let mut keys = KeyList::default();
         for shard in self.each_shard(now) {
             shard.tally.recent_keys().for_each(|key| keys.push(key));
@@ -131,7 +136,10 @@ impl Cache {
         report.families = revision.families;
     }
 
-    fn take_census(&self, surveyor: &mut Surveyor, now: Now) {
+    fn take_census(&self, surveyor: &mut Surveyor, contents: Contents, now: Now) {
+        surveyor.counted_at = now.millis;
+        surveyor.contents = Some(contents);
+        surveyor.new_bytes = 0;
         let families = surveyor.finder.families();
         let mut holdings = [Holding::default(); FAMILY_IDS];
         self.sample_items(CENSUS_PICKS, &mut surveyor.rng, now, |item, weight| {
