@@ -66,10 +66,7 @@ impl FamilyTally {
     pub fn note_get(&mut self, key: &[u8], is_hit: bool, now: Now) {
         self.requests.note_time(now.secs);
         if self.requests.is_due() {
-            let (family, weight) = self.sample_request(key);
-            self.recent_gets[family] += weight as f32;
-            self.counts[family].gets += weight;
-            self.counts[family].misses += if is_hit { 0 } else { weight };
+            self.sample_get(key, is_hit);
         }
     }
 
@@ -77,13 +74,25 @@ impl FamilyTally {
     pub fn note_set(&mut self, key: &[u8], now: Now) {
         self.requests.note_time(now.secs);
         if self.requests.is_due() {
-            let (family, weight) = self.sample_request(key);
-            self.counts[family].sets += weight;
+            self.sample_set(key);
         }
     }
 
-    /// Returns the index of the key's family, and how many requests this one stands for.
     #[cold]
+    fn sample_get(&mut self, key: &[u8], is_hit: bool) {
+        let (family, weight) = self.sample_request(key);
+        self.recent_gets[family] += weight as f32;
+        self.counts[family].gets += weight;
+        self.counts[family].misses += if is_hit { 0 } else { weight };
+    }
+
+    #[cold]
+    fn sample_set(&mut self, key: &[u8]) {
+        let (family, weight) = self.sample_request(key);
+        self.counts[family].sets += weight;
+    }
+
+    /// Returns the index of the key's family, and how many requests this one stands for.
     fn sample_request(&mut self, key: &[u8]) -> (usize, u64) {
         key.clone_into(&mut self.recent_keys[self.next_key]);
         self.next_key = (self.next_key + 1) % self.recent_keys.len();

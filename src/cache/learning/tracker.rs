@@ -55,15 +55,23 @@ impl AccessTracker {
         // An item that was found has the size at which its key was last stored.
         let may_be_sampled = threshold < self.largest && (item.is_none() || kind == AccessKind::Replace);
         if sampled.is_some() || may_be_sampled {
-            self.record(SampledRequest { tag, family: families.of(key.bytes), kind, item: sampled }, now);
+            self.record(key.bytes, tag, kind, sampled, families, now);
         }
     }
 
     #[inline(never)]
-    fn record(&mut self, request: SampledRequest, now: Now) {
+    fn record(
+        &mut self,
+        key: &[u8],
+        tag: u32,
+        kind: AccessKind,
+        item: Option<Access>,
+        families: &Families,
+        now: Now,
+    ) {
         let Some(sample) = &mut self.sample else { return };
-        self.largest = self.largest.max(request.item.map_or(0, |item| item.size));
-        sample.record(request, &self.policy, now);
+        self.largest = self.largest.max(item.map_or(0, |item| item.size));
+        sample.record(SampledRequest { tag, family: families.of(key), kind, item }, &self.policy, now);
     }
 
     pub fn pages(&self) -> usize {
