@@ -11,7 +11,7 @@ use crate::cache::{Cache, Now};
 /// that is used less than that.
 const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
 const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
-const LONGEST_INTERVAL_MILLIS: u64 = 10_000;
+const LONGEST_INTERVAL_MILLIS: u64 = 5000;
 
 /// The families are revised sooner if this many turnovers have passed. A flood is then named while it is
 /// still new, and the keys that it shares the rest with are still protected.
@@ -27,6 +27,8 @@ pub struct Holding {
     pub bytes: f64,
 }
 
+type Holdings = [Holding; FAMILY_IDS];
+
 /// What the surveys carry from one to the next. Times are in Unix milliseconds.
 pub struct Surveyor {
     finder: FamilyFinder,
@@ -40,6 +42,11 @@ pub struct Surveyor {
     counted_at: u64,
     contents: Option<Contents>,
     new_bytes: u64,
+    /// Each family's share of the bytes in that census, and whether a revision's smaller sample has disagreed since.
+    shares: [f64; FAMILY_IDS],
+    has_shifted: bool,
+    /// Whether new items have come since it last looked.
+    is_busy: bool,
 }
 
 /// Enough to tell that items have come or gone.
@@ -61,6 +68,9 @@ impl Default for Surveyor {
             counted_at: 0,
             contents: Some(Contents::default()),
             new_bytes: 0,
+            shares: [0.0; FAMILY_IDS],
+            has_shifted: false,
+            is_busy: false,
         }
     }
 }
@@ -70,19 +80,38 @@ impl Surveyor {
     pub fn note_round(&mut self, turnovers: f32, new_bytes: u64) {
         self.turnovers += turnovers;
         self.new_bytes += new_bytes;
+        self.is_busy |= new_bytes > 0;
     }
 
     fn is_revision_due(&self, now: Now) -> bool {
-        let is_overdue = now.millis >= self.revised_at + LONGEST_INTERVAL_MILLIS;
-        self.turnovers >= NOTABLE_CHANGE || is_overdue && self.turnovers > 0.0
+        let interval =
+            if self.turnovers >= NOTABLE_CHANGE { SHORTEST_INTERVAL_MILLIS } else { LONGEST_INTERVAL_MILLIS };
+        self.turnovers > 0.0 && now.millis >= self.revised_at + interval
     }
 
+    /// A full cache in steady traffic replaces its items with like ones, which is worth no census each second.
     fn is_census_due(&self, contents: Contents, now: Now) -> bool {
         let Some(old) = self.contents else { return true };
-        let changed_bytes = self.new_bytes.max(contents.bytes.abs_diff(old.bytes));
-        let is_overdue = now.millis >= self.counted_at + LONGEST_INTERVAL_MILLIS;
-        contents != old && (is_overdue || changed_bytes as f32 >= old.bytes as f32 * NOTABLE_CHANGE)
+        let is_notable = |bytes: u64| bytes as f32 >= old.bytes as f32 * NOTABLE_CHANGE;
+        let is_steady = self.is_busy && !self.has_shifted;
+        contents != old
+            && (now.millis >= self.counted_at + LONGEST_INTERVAL_MILLIS
+                || is_notable(contents.bytes.abs_diff(old.bytes))
+                || is_notable(self.new_bytes) && !is_steady)
     }
+
+    fn compare_with_census(&mut self, sample: &Holdings) {
+        let is_off = |(sampled, counted): (f64, f64)| {
+            let variance = sampled.max(counted) * (1.0 - sampled.min(counted)) / (SAMPLE_KEYS / 2) as f64;
+            (sampled - counted).abs() > 2.5 * variance.sqrt()
+        };
+        self.has_shifted |= shares_of(sample).into_iter().zip(self.shares).any(is_off);
+    }
+}
+
+fn shares_of(holdings: &Holdings) -> [f64; FAMILY_IDS] {
+    let total: f64 = holdings.iter().map(|holding| holding.bytes).sum();
+    holdings.map(|holding| holding.bytes / total.max(1.0))
 }
 
 impl Cache {
@@ -97,6 +126,7 @@ impl Cache {
             if surveyor.is_census_due(contents, now) {
                 self.take_census(surveyor, contents, now);
             }
+            surveyor.is_busy = false;
         } else if surveyor.turnovers >= TURNOVERS_PER_REVISION {
             self.revise_families(surveyor, learner, now);
         }
@@ -119,7 +149,8 @@ impl Cache {
         for shard in self.each_shard(now) {
             shard.tally.recent_keys().for_each(|key| keys.push(key));
         }
-        self.sample_items(SAMPLE_KEYS, &mut surveyor.rng, now, |item, _| keys.push(item.key()));
+        let sample = self.sample_items(SAMPLE_KEYS, surveyor, now, |key| keys.push(key));
+        surveyor.compare_with_census(&sample);
         let Some(revision) = surveyor.finder.revise(&keys) else { return };
         surveyor.contents = None;
         for mut shard in self.each_shard(now) {
@@ -140,24 +171,35 @@ impl Cache {
         surveyor.counted_at = now.millis;
         surveyor.contents = Some(contents);
         surveyor.new_bytes = 0;
-        let families = surveyor.finder.families();
-        let mut holdings = [Holding::default(); FAMILY_IDS];
-        self.sample_items(CENSUS_PICKS, &mut surveyor.rng, now, |item, weight| {
-            let holding = &mut holdings[families.of(item.key()).index()];
-            holding.items += weight;
-            holding.bytes += weight * item.size() as f64;
-        });
+        surveyor.has_shifted = false;
+        let holdings = self.sample_items(CENSUS_PICKS, surveyor, now, |_| {});
+        surveyor.shares = shares_of(&holdings);
         self.policy_report.lock().holdings = holdings;
     }
 
-    /// Shows `visit` about so many items, each with how many it stands for.
-    fn sample_items(&self, picks: usize, rng: &mut Rng, now: Now, mut visit: impl FnMut(Item, f64)) {
+    /// Estimates what each family holds from about so many items, whose keys `visit` is shown.
+    fn sample_items(
+        &self,
+        picks: usize,
+        surveyor: &mut Surveyor,
+        now: Now,
+        mut visit: impl FnMut(&[u8]),
+    ) -> Holdings {
+        let families = surveyor.finder.families();
+        let mut holdings = [Holding::default(); FAMILY_IDS];
+        let mut count = |item: Item, weight: f64| {
+            let holding = &mut holdings[families.of(item.key()).index()];
+            holding.items += weight;
+            holding.bytes += weight * item.size() as f64;
+            visit(item.key());
+        };
         let picks = picks.div_ceil(self.shard_count());
         for mut shard in self.each_shard(now) {
-            let mut census = Census::new(&shard.table, picks, rng.fork());
-            while census.step(&shard.table, &mut visit) {
+            let mut census = Census::new(&shard.table, picks, surveyor.rng.fork());
+            while census.step(&shard.table, &mut count) {
                 shard.yield_to_waiters();
             }
         }
+        holdings
     }
 }
