@@ -154,5 +154,9 @@ fn an_item_that_compression_keeps_off_flash_is_caught() {
 #[test]
 #[should_panic(expected = "curr_items")]
 fn a_deleted_prefix_that_frees_no_flash_is_caught() {
-    search_with(Fault::KeepsHiddenRecords, |setup| setup.has("ext_path") && setup.fault_rate == 0.0);
+    // It takes many items that only flash has.
+    search_with(Fault::KeepsHiddenRecords, |setup| {
+        let spills_all = setup.has("ext_path=fake:48m") && setup.evicts() && !setup.has("ext_item_size");
+        spills_all && !setup.has("-m 9") && setup.large_one_in > 2 && setup.fault_rate == 0.0
+    });
 }
