@@ -123,7 +123,15 @@ impl Shard {
             while let Some(item) = self.table.queues.list(band, queue).tail {
                 let rank = self.rank_of(item, now);
                 let is_spared = self.is_due_again(item, queue, rank);
-                if !is_spared || requeued == MAX_REQUEUED {
+                if !is_spared
+                    && queue == Queue::Hot
+                    && requeued < MAX_REQUEUED
+                    && self.hides_used_items(item, rank)
+                {
+                    self.table.requeue(band, item, Queue::Overtaken);
+                    requeued += 1;
+                    continue;
+                } else if !is_spared || requeued == MAX_REQUEUED {
                     best = best
                         .filter(|best| best.rank < rank || best.rank == rank && !is_spared)
                         .or(Some(Candidate { band, queue, item, rank, is_spared }));
@@ -148,6 +156,18 @@ impl Shard {
             && !rank.is_protected()
             && margin > Rank::EXPIRED
             && rank.exceeds(margin, SHARD_TOLERANCE)
+    }
+
+    /// Whether an unread tail that isn't about to go has mostly used items behind it. They may be worth far less by
+    /// now, as results are once they have been fetched.
+    #[inline]
+    fn hides_used_items(&self, tail: Handle, rank: Rank) -> bool {
+        const LOOKAHEAD: usize = 16;
+        let slabs = &self.table.slabs;
+        let behind = std::iter::successors(slabs.header(tail).newer, |&item| slabs.header(item).newer);
+        rank.exceeds(self.search.margin.rank(), CLASS_TOLERANCE)
+            && !slabs.header(tail).was_used()
+            && behind.take(LOOKAHEAD).filter(|&item| slabs.header(item).was_used()).count() > LOOKAHEAD / 2
     }
 
     fn is_too_young(&self, item: Handle, now: Now) -> bool {

@@ -14,6 +14,8 @@ pub enum Queue {
     WarmOnce,
     WarmTwice,
     WarmOften,
+    /// Unread items that the used ones behind them in the hot queue have overtaken. Statistics show them as hot.
+    Overtaken,
     /// Items that would have gone but for their family's protection: those not in use, and those that are.
     /// Statistics show these two as cold.
     Protected,
@@ -27,26 +29,29 @@ pub enum Queue {
 }
 
 impl Queue {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Hot,
         Self::WarmOnce,
         Self::WarmTwice,
         Self::WarmOften,
+        Self::Overtaken,
         Self::Protected,
         Self::ProtectedInUse,
         Self::Cold,
         Self::Temp,
         Self::Kept,
     ];
+    pub const HOT: [Self; 2] = [Self::Hot, Self::Overtaken];
     pub const WARM: [Self; 3] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
     pub const COLD: [Self; 3] = [Self::Protected, Self::ProtectedInUse, Self::Cold];
     pub const IN_USE: [Self; 3] = [Self::WarmTwice, Self::WarmOften, Self::ProtectedInUse];
 
     /// The queues that eviction takes from. A used item moves to its own or to a later one.
-    pub const EVICTABLE: [Self; 7] = [
+    pub const EVICTABLE: [Self; 8] = [
         Self::Cold,
         Self::Protected,
         Self::ProtectedInUse,
+        Self::Overtaken,
         Self::Hot,
         Self::WarmOnce,
         Self::WarmTwice,

@@ -10,12 +10,12 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
         let age = |queue: Queue| u64::from(class.ages[queue as usize]);
         let state = [
             ("number", class.item_count()),
-            ("number_hot", items(Queue::Hot)),
+            ("number_hot", Queue::HOT.map(items).iter().sum()),
             ("number_warm", Queue::WARM.map(items).iter().sum()),
             ("number_cold", Queue::COLD.map(items).iter().sum()),
             ("number_temp", items(Queue::Temp)),
             ("number_noexp", items(Queue::Kept)),
-            ("age_hot", age(Queue::Hot)),
+            ("age_hot", Queue::HOT.into_iter().map(age).max().unwrap_or(0)),
             ("age_warm", Queue::WARM.into_iter().map(age).max().unwrap_or(0)),
             ("age", Queue::ALL.into_iter().map(age).max().unwrap_or(0)),
             ("mem_requested", class.bytes),

@@ -77,7 +77,7 @@ impl Session {
                 sent = if fetch.wants_value { value_len } else { 0 };
                 let counter = match queue {
                     _ if fetch.touch.is_some() => &class.touch_hits,
-                    Queue::Hot => &class.hits_to_hot,
+                    Queue::Hot | Queue::Overtaken => &class.hits_to_hot,
                     Queue::WarmOnce | Queue::WarmTwice | Queue::WarmOften => &class.hits_to_warm,
                     Queue::Protected | Queue::ProtectedInUse | Queue::Cold => &class.hits_to_cold,
                     Queue::Temp => &class.hits_to_temp,
