@@ -216,19 +216,28 @@ fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
 /// starts with its line's number.
 pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String> {
     let mut command = command();
-    let mut apply_line = |line: &[u8]| {
+    let mut apply_line = |number: usize, line: &[u8]| {
         let comment = (0..line.len()).find(|&at| line[at] == b'#' && !line[..at].ends_with(b"\\"));
-        let line = str::from_utf8(&line[..comment.unwrap_or(line.len())])
-            .map_err(|_| "this line isn't UTF-8; save the file as UTF-8")?;
+        let line = &line[..comment.unwrap_or(line.len())];
+        let lossy = String::from_utf8_lossy(line);
+        match lossy.split_whitespace().next().map(|word| word.trim_start_matches(['"', '\''])) {
+            None => return Ok(()),
+            Some(first) if first.starts_with('-') || first == "logfile" => {}
+            // Debian's scripts pass over such lines, so they stay in files for years.
+            Some(first) => {
+                let found = first.escape_debug();
+                let note = format!(
+                    "line {number} of the config file has no effect: '{found}' isn't a flag such as -m"
+                );
+                settings.notes.push(note);
+                return Ok(());
+            }
+        }
+        let line = str::from_utf8(line).map_err(|_| "this line isn't UTF-8; save the file as UTF-8")?;
         let mut words =
             shlex::split(&line.replace(char::is_whitespace, " ")).ok_or("a quote isn't closed")?;
-        match words.first_mut() {
-            None => return Ok(()),
-            Some(first) if first == "logfile" => first.insert_str(0, "--"),
-            Some(first) if !first.starts_with('-') => {
-                return Err(format!("expected a flag such as -m 64, found '{}'", first.escape_debug()));
-            }
-            Some(_) => {}
+        if let Some(first) = words.first_mut().filter(|first| *first == "logfile") {
+            first.insert_str(0, "--");
         }
         const MISPLACED: &str = "that flag belongs on the command line";
         let matches = command.try_get_matches_from_mut(words);
@@ -244,9 +253,9 @@ pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String>
         apply(settings, &matches)
     };
     let lines = text_file::lines(bytes).ok_or("1: this isn't a text file")?;
-    lines
-        .iter()
-        .try_for_each(|(number, line)| apply_line(line).map_err(|problem| format!("{number}: {problem}")))
+    lines.iter().try_for_each(|(number, line)| {
+        apply_line(*number, line).map_err(|problem| format!("{number}: {problem}"))
+    })
 }
 
 impl Settings {

@@ -35,12 +35,20 @@ fn a_file_reads_the_same_however_it_was_saved() {
 #[test]
 fn an_error_gives_the_file_and_the_line() {
     let scratch = Scratch::new();
-    for (line, phrase) in
-        [("-m lots", "'lots' for -m"), ("PORT=11211", "expected a flag"), ("-o trak_sizes", "track_sizes")]
-    {
+    for (line, phrase) in [("-m lots", "'lots' for -m"), ("-o trak_sizes", "track_sizes")] {
         let file = scratch.file("conf", format!("# first\n\n{line}\n"));
         Server::with("--config").arg(&file).fails(BAD_OPTIONS, &[&format!("{file}:3: "), phrase]);
     }
+}
+
+#[test]
+fn a_line_that_is_no_flag_gets_a_warning() {
+    let scratch = Scratch::new();
+    let file = scratch.file("conf", b"item_size = 4M\ndon't touch\n\xe9t\xe9\n-m 96\n");
+    let server = Server::with("--config").arg(file).start();
+    assert_eq!(server.client().stat("limit_maxbytes"), 96 << 20);
+    server.wait_for_log("line 1 of the config file has no effect: 'item_size'");
+    server.wait_for_log("line 3 of the config file");
 }
 
 #[test]
