@@ -234,6 +234,12 @@ impl Settings {
         } else if self.udp_port != Port::Off && !self.given.port {
             self.port = self.udp_port;
         }
+        if self.udp_port != Port::Off && (self.tls.enabled || self.needs_authentication()) {
+            self.udp_port = Port::Off;
+            self.notes.push(
+                "UDP stays off: it has neither passwords nor TLS, so -U would bypass -Y, -S and -Z".into(),
+            );
+        }
         if self.has_flash() {
             self.flash.geometry().map_err(|error| error.to_string())?;
             if !self.cache.tuning.evicts {
@@ -264,11 +270,6 @@ impl Settings {
                 !has_tcp && !has_udp && self.unix_socket.is_none(),
                 "-p 0 leaves nothing to listen on; give a port, -U or -s",
             ),
-            (
-                has_udp && self.needs_authentication(),
-                "UDP can't authenticate, so -U would bypass -S and -Y; drop -U",
-            ),
-            (has_udp && tls.enabled, "UDP can't use TLS, so -U would bypass -Z; drop -U"),
             (self.sasl && self.sasl_file.is_none() && self.auth_file.is_none(), NO_USERS),
             (
                 self.sasl && self.protocol == Some(Protocol::Text),

@@ -144,7 +144,6 @@ fn errors_name_the_cause_and_the_way_out() {
         ),
         (&["-t", "-1"], "bad value '-1' for -t: expected a number from 1 to 1024"),
         (&["-o", "hashpower"], "-o hashpower needs a value: hashpower=NUM"),
-        (&["-U", "5", "-Y", "f"], "UDP can't authenticate, so -U would bypass -S and -Y; drop -U"),
     ];
     for (arguments, message) in cases {
         assert_eq!(settings(arguments).unwrap_err(), message);

@@ -196,5 +196,7 @@ fn secrets_are_never_logged() {
 #[test]
 fn udp_would_be_a_way_around() {
     let scratch = Scratch::new();
-    Server::with("-U {port} -Y").arg(scratch.file("users", USERS)).fails(BAD_OPTIONS, &["drop -U"]);
+    let server = Server::with("-U {port} -Y").arg(scratch.file("users", USERS)).start();
+    server.wait_for_log("UDP stays off");
+    assert!(std::net::UdpSocket::bind(server.address()).is_ok());
 }
