@@ -101,7 +101,7 @@ pub fn parse(
         }
         _ => {}
     }
-    let matches = match command().try_get_matches_from(arguments) {
+    let matches = match command().try_get_matches_from(arguments.into_iter().map(without_level)) {
         Err(help) if help.kind() == ErrorKind::DisplayHelp => return Ok(Invocation::Print(help.to_string())),
         matches => matches.map_err(explain)?,
     };
@@ -147,6 +147,11 @@ pub fn parse(
     }
     settings.finish()?;
     Ok(if matches.get_flag("check") { Invocation::Check } else { Invocation::Serve }(Box::new(settings)))
+}
+
+/// memcached takes `--verbose=2`, and counts it as one `-v`.
+fn without_level(word: OsString) -> OsString {
+    if word.as_encoded_bytes().starts_with(b"--verbose=") { "--verbose".into() } else { word }
 }
 
 /// Puts clap's message on one line. Of its tips, only those that name a real option stay.
@@ -240,7 +245,8 @@ pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String>
             first.insert_str(0, "--");
         }
         const MISPLACED: &str = "that flag belongs on the command line";
-        let matches = command.try_get_matches_from_mut(words);
+        let matches =
+            command.try_get_matches_from_mut(words.into_iter().map(|word| without_level(word.into())));
         let matches = matches.map_err(|error| {
             if error.kind() == ErrorKind::DisplayHelp { MISPLACED.into() } else { explain(error) }
         })?;

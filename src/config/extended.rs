@@ -112,7 +112,7 @@ pub const EXTENDED: &[Opt] = &[
         .shown("lru_segmented", |s| yes_no(s.cache.tuning.segmented)),
     Opt::switch("no_lru_maintainer", "evict by plain LRU, with one queue per class", |s| s.cache.tuning.segmented = false),
     Opt::value("temporary_ttl=SECONDS", "items that live at most this long are evicted last of all (default: off)",
-        |s, v| set(&mut s.cache.tuning.temporary_ttl, Some(number(v, 0..=i32::MAX as u32)?)))
+        |s, v| set(&mut s.cache.tuning.temporary_ttl, number(v, i32::MIN..=i32::MAX)?.try_into().ok()))
         .shown("temporary_ttl", |s| s.cache.tuning.temporary_ttl.unwrap_or(0).to_string()),
     Opt::switch("expirezero_does_not_evict", "never evict items that have no expiry", |s| s.cache.keeps_unexpiring = true)
         .shown("expirezero_does_not_evict", |s| yes_no(s.cache.keeps_unexpiring)),

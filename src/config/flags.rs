@@ -31,12 +31,13 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.unix_socket, Some(v.into())))
         .short('s').shown("domain_socket", |s| show_path(&s.unix_socket)),
     Opt::value("unix-mask=MASK", "permissions of the Unix socket, in octal (default: 700)", |s, v| {
-        let mode = u32::from_str_radix(v, 8).ok().filter(|&mode| mode <= 0o777);
-        set(&mut s.unix_mode, mode.ok_or("expected an octal mode such as 770")?)
+        let mode = u32::from_str_radix(v, 8).ok().filter(|&mode| mode <= 0o7777);
+        // A folder's mode, such as 2770, is often given. Its first digit means nothing for a socket.
+        set(&mut s.unix_mode, mode.ok_or("expected an octal mode such as 770")? & 0o777)
     })
         .short('a').shown("umask", |s| format!("{:o}", s.unix_mode)),
-    Opt::value("listen-backlog=NUM", "connections that may wait to be accepted (default: 1024)",
-        |s, v| set(&mut s.backlog, number(v, 0..=i32::MAX)?))
+    Opt::value("listen-backlog=NUM", "connections that may wait to be accepted (default: 1024; -1 is the system's limit)",
+        |s, v| set(&mut s.backlog, number(v, -1..=i32::MAX)?))
         .short('b').shown("tcp_backlog", |s| s.backlog.to_string()),
     Opt::value("protocol=NAME", "ascii, binary or auto (default: auto)",
         |s, v| set(&mut s.protocol, listen::protocol(v)?))

@@ -29,6 +29,9 @@ pub enum Port {
 
 impl Port {
     pub fn parse(value: &str) -> Result<Self, String> {
+        if ["off", "no", "none", "false"].iter().any(|word| word.eq_ignore_ascii_case(value)) {
+            return Ok(Self::Off);
+        }
         Ok(match number(value, -1..=i32::from(u16::MAX))? {
             -1 => Self::Any,
             0 => Self::Off,
@@ -77,6 +80,7 @@ pub fn protocol(name: &str) -> Result<Option<Protocol>, String> {
         &[
             ("auto", None),
             ("negotiate", None),
+            ("negotiating", None),
             ("ascii", Some(Protocol::Text)),
             ("binary", Some(Protocol::Binary)),
         ],

@@ -92,7 +92,16 @@ impl Opt {
         // Some charts pass "-m 64" as one argument.
         match (self.effect, value.map(str::trim).or(self.implied)) {
             (Effect::Switch(apply), None) => apply(settings),
-            (Effect::Switch(_), Some(_)) => return Err(format!("{label} takes no value")),
+            // memcached doesn't read the value, so even 0 turns a switch on.
+            (Effect::Switch(apply), Some(value)) => {
+                apply(settings);
+                if !["1", "true", "yes", "on"].iter().any(|word| word.eq_ignore_ascii_case(value)) {
+                    settings.notes.push(format!(
+                        "{label} takes no value, and applies despite '{}'",
+                        value.escape_debug()
+                    ));
+                }
+            }
             (Effect::Value(apply) | Effect::Recorded(_, apply), Some(value)) if !value.is_empty() => {
                 apply(settings, value).map_err(|problem| {
                     format!("bad value '{}' for {label}: {problem}", value.escape_debug())

@@ -140,7 +140,7 @@ fn errors_name_the_cause_and_the_way_out() {
         (&["-o", "hashpowr=20"], "unknown option -o hashpowr; did you mean hashpower?"),
         (
             &["-B", "binry"],
-            "bad value 'binry' for -B: expected one of auto, negotiate, ascii, binary; did you mean binary?",
+            "bad value 'binry' for -B: expected one of auto, negotiate, negotiating, ascii, binary; did you mean binary?",
         ),
         (&["-t", "-1"], "bad value '-1' for -t: expected a number from 1 to 1024"),
         (&["-o", "hashpower"], "-o hashpower needs a value: hashpower=NUM"),

@@ -70,7 +70,6 @@ fn a_bad_option_is_named_in_one_line() {
         ("-f 1", "'1' for -f"),
         ("-a 999", "'999' for -a"),
         ("-o hashpower", "-o hashpower needs a value"),
-        ("-o track_sizes=1", "-o track_sizes takes no value"),
         ("-o ext_path=nosize", "expected FILE:SIZE"),
         ("-o hot_lru_pct=50,warm_lru_pct=50", "more than 80"),
         ("-o proxy_config=routes.lua", "behind one"),
@@ -81,6 +80,22 @@ fn a_bad_option_is_named_in_one_line() {
     ] {
         let said = Server::with(flags).fails(BAD_OPTIONS, &["error: ", phrase]);
         assert_eq!(said.lines().count(), 1, "{said}");
+    }
+}
+
+#[test]
+fn values_that_memcached_starts_with_are_taken() {
+    for (flags, name, value) in [
+        ("-b -1", "tcp_backlog", "-1"),
+        ("-U off", "udpport", "0"),
+        ("-a 2770", "umask", "770"),
+        ("--verbose=2", "verbosity", "1"),
+        ("-B negotiating", "binding_protocol", "auto-negotiate"),
+        ("-o temporary_ttl=-1", "temp_lru", "no"),
+        ("-o track_sizes=true", "track_sizes", "yes"),
+        ("-o no_maxconns_fast,maxconns_fast=0", "maxconns_fast", "yes"),
+    ] {
+        assert_eq!(&Server::start(flags).client().stats("settings")[name], value, "{flags}");
     }
 }
 
