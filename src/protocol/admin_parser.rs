@@ -15,6 +15,7 @@ pub fn parse<'a>(name: &[u8], words: Words<'a>, now: Now) -> Request<'a> {
     let mut arguments: Vec<_> = words.collect();
     let takes_noreply =
         matches!(name, b"flush_all" | b"verbosity" | b"cache_memlimit" | b"lru" | b"slabs" | b"extstore")
+            || name == b"lru_crawler" && matches!(arguments[..], [b"tocrawl" | b"sleep", _, _])
             || name == b"delete_prefix" && arguments.len() > 1;
     let noreply = arguments.pop_if(|word| takes_noreply && *word == b"noreply").is_some();
     let admin = match (name, &arguments[..]) {
