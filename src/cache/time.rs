@@ -3,6 +3,10 @@
 /// A lifetime of more seconds than this (30 days) is a Unix time.
 pub const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
 
+/// A 32-bit client may print a negative lifetime without its sign. From here on, a number is taken for one of up to a
+/// year, and not for a date in 2105.
+const WRAPPED_NEGATIVE: i64 = (1 << 32) - 366 * 24 * 60 * 60;
+
 /// The present moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Now {
@@ -102,6 +106,7 @@ impl Expiry {
         match exptime {
             0 => Self::NEVER,
             1..=LONGEST_RELATIVE => Self::at(i64::from(now.secs) + exptime),
+            WRAPPED_NEGATIVE..=0xffff_ffff => Self::PAST,
             _ => Self::at(exptime),
         }
     }
@@ -142,7 +147,7 @@ mod tests {
         assert_eq!(remaining(2_592_000), Some(2_592_000));
         assert_eq!(remaining(2_592_001), Some(0));
         assert_eq!(remaining(1_800_000_007), Some(7));
-        assert_eq!(remaining(-1), Some(0));
+        assert_eq!([-1, (1 << 32) - 1, (1 << 32) - 3600].map(remaining), [Some(0); 3]);
         assert_eq!(remaining(i64::MAX), Some(u32::MAX - 1 - now.secs));
     }
 
