@@ -111,6 +111,14 @@ impl Expiry {
         }
     }
 
+    /// Whether it is so long ago that it can only have been meant as a lifetime, of over 30 days.
+    #[inline]
+    pub fn is_mistaken_lifetime(self) -> bool {
+        /// September 2001, or 31 years.
+        const LATEST: u32 = 1_000_000_000;
+        (LONGEST_RELATIVE as u32 + 1..LATEST).contains(&self.0)
+    }
+
     fn at(secs: i64) -> Self {
         Self(secs.clamp(0, i64::from(u32::MAX - 1)) as u32)
     }

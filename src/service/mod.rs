@@ -95,6 +95,8 @@ pub struct Service {
     pub slow_clients: SlowClients,
     /// When slow clients were last closed for holding too much, in Unix milliseconds.
     reclaimed_at: AtomicU64,
+    /// When a lifetime that is read as a date may next be logged, in Unix seconds.
+    next_hint_at: AtomicU64,
     pub watchers: Arc<Watchers>,
     pub credentials: Credentials,
     pub host: Arc<dyn Host>,
@@ -130,6 +132,7 @@ impl Service {
             clients: Clients::new(settings.max_connections),
             slow_clients: SlowClients::default(),
             reclaimed_at: AtomicU64::new(0),
+            next_hint_at: AtomicU64::new(0),
             watchers,
             credentials,
             host,
@@ -175,6 +178,25 @@ impl Service {
             Reload::Certificates => self.host.reload_certificates()?,
         }
         Ok(())
+    }
+
+    /// The protocol reads a lifetime of over 30 days as a date, so the item vanishes without a word to its client.
+    #[cold]
+    pub fn note_mistaken_lifetime(&self, expiry: Expiry, now: Now) {
+        const HINT_EVERY: u64 = 60 * 60;
+        self.stats.own.lifetimes_read_as_dates.add_shared(1);
+        let secs = u64::from(now.secs);
+        if self
+            .next_hint_at
+            .fetch_update(Relaxed, Relaxed, |at| (secs >= at).then_some(secs + HINT_EVERY))
+            .is_ok()
+        {
+            tracing::warn!(
+                "an item expired at once, since its lifetime of {} seconds is over 30 days and so is read as a Unix \
+                 time; have the client add the present time to it",
+                expiry.0
+            );
+        }
     }
 
     pub fn note_flush(&self, at: Expiry, now: Now) {

@@ -103,6 +103,7 @@ counters! {
         cmd_delete_prefix,
         stalled_kicks,
         transit_waits,
+        lifetimes_read_as_dates,
     }
 }
 

@@ -129,3 +129,16 @@ fn conns_shows_what_each_client_is_doing() {
             .any(|(name, value)| *value == address && &conns[&name.replace("addr", "state")] == "conn_nread")
     });
 }
+
+#[test]
+fn a_lifetime_of_over_thirty_days_is_counted_and_explained_once() {
+    let mut server = Server::start("");
+    let mut client = server.client();
+    for exptime in [2_592_000, -1, 1_700_000_000, 2_592_001, 31_536_000, 0] {
+        assert_eq!(client.ask(&format!("set k 0 {exptime} 1\r\nx")), "STORED");
+    }
+    assert_eq!(client.ask("touch k 31536000"), "TOUCHED");
+    assert_eq!((client.get("k"), client.stats("embercache").number("lifetimes_read_as_dates")), (None, 3));
+    server.stop(crate::support::Signal::SIGTERM);
+    assert_eq!(server.stderr().matches("over 30 days").count(), 1);
+}

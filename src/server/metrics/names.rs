@@ -143,6 +143,7 @@ pub const COMMANDS: &[(&str, &str, &str)] = &[
 pub const OWN: &[Mapping] = &[
     ("stalled_kicks_total", "stalled_kicks", COUNTER, "Slow clients closed for holding memory that others needed."),
     ("transit_waits_total", "transit_waits", COUNTER, "Times that a store waited for memory held by slow clients."),
+    ("lifetimes_read_as_dates_total", "lifetimes_read_as_dates", COUNTER, "Stores and touches whose lifetime was over 30 days, and so expired at once."),
     ("log_lines_dropped_total", "log_lines_dropped", COUNTER, "Log lines dropped because nobody read them in time."),
     ("prefix_deletions_total", "cmd_delete_prefix", COUNTER, "delete_prefix commands run."),
     ("flash_dropped_total", "extstore_objects_dropped", COUNTER, "Items lost because the disk could not keep up."),

@@ -21,7 +21,11 @@ impl Session {
         key: Key,
         fetch: &Fetch,
     ) -> Result<ControlFlow<Next>, Wait> {
-        self.fetch(turn, request, key, fetch)
+        let flow = self.fetch(turn, request, key, fetch)?;
+        if let Some(expiry) = fetch.touch.filter(|expiry| expiry.is_mistaken_lifetime()) {
+            turn.service.note_mistaken_lifetime(expiry, turn.now);
+        }
+        Ok(flow)
     }
 
     #[inline(always)]
@@ -219,6 +223,12 @@ impl Session {
                 Status::NotFound => counts.cas_misses.add(1),
                 _ => {}
             }
+        }
+        if store.expiry.is_mistaken_lifetime()
+            && outcome.status == Status::Done
+            && outcome.expiry == store.expiry
+        {
+            turn.service.note_mistaken_lifetime(store.expiry, turn.now);
         }
         if turn.is_observed {
             observe::store(turn, self.id, key.bytes, store, len, outcome);
