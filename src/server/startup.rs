@@ -51,13 +51,18 @@ impl Startup {
         }
         let host_name = nix::unistd::gethostname().unwrap_or_default();
         preflight::ensure_files_differ(&settings)?;
-        let startup = Self {
-            identity: Identity::to_assume(settings.user.as_deref())?,
-            credentials: Credentials::read(&settings, host_name.as_bytes())
-                .map_err(|problem| anyhow!(problem))?,
-            tls: settings.tls.enabled.then(|| Tls::load(&settings.tls)).transpose()?,
-            settings,
-        };
+        let identity = Identity::to_assume(settings.user.as_deref())?;
+        // A service manager may have left root unable to read what only the user can.
+        let owner = identity.as_ref().filter(|_| settings.user.is_some());
+        let credentials = Identity::open_as(owner, || {
+            Credentials::read(&settings, host_name.as_bytes()).map_err(|problem| anyhow!(problem))
+        })?;
+        let tls = settings
+            .tls
+            .enabled
+            .then(|| Identity::open_as(owner, || Tls::load(&settings.tls)))
+            .transpose()?;
+        let startup = Self { settings, identity, credentials, tls };
         preflight::warn(&startup.settings, startup.identity.as_ref())?;
         Ok(startup)
     }

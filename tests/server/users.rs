@@ -1,9 +1,13 @@
 //! `-u`. Root becomes someone else, and anyone else stays as they are.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+
 use nix::unistd::{Uid, User, getegid, geteuid};
 
 use crate::BAD_OPTIONS;
 use crate::items::assert_serves;
+use crate::scratch::Scratch;
 use crate::support::Server;
 
 /// Real, effective, saved and file system ids must all agree, or root could be taken back.
@@ -46,4 +50,19 @@ fn an_unknown_user_matters_only_to_root() {
     } else {
         assert_runs_as(&launch.start(), nobody());
     }
+}
+
+#[test]
+fn a_password_file_that_only_the_user_may_read_is_read() {
+    let scratch = Scratch::new();
+    let users = scratch.file("users", "ann:secret\n");
+    std::fs::set_permissions(&users, Permissions::from_mode(0o600)).unwrap();
+    let mut launch = Server::with("-u nobody -Y").arg(&users);
+    if geteuid().is_root() {
+        for path in [users.as_str(), users.trim_end_matches("users")] {
+            std::os::unix::fs::chown(path, Some(nobody().0), None).unwrap();
+        }
+        launch = launch.through(&["setpriv", "--bounding-set=-all,+setgid,+setuid", "--inh-caps=-all"]);
+    }
+    assert_eq!(launch.start().client().ask("set auth 0 0 10\r\nann secret"), "STORED");
 }
