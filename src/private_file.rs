@@ -35,8 +35,14 @@ pub fn lock(file: &File, name: &str) -> anyhow::Result<()> {
     }
 }
 
+/// Only a file's owner may change its mode. Another's file, as on a volume that is shared through a group, is used as
+/// long as nobody else may write to it.
 pub fn restrict_to_owner(file: &File, name: &str) -> anyhow::Result<()> {
-    file.set_permissions(Permissions::from_mode(0o600)).with_context(|| format!("cannot make {name} private"))
+    let restricted = file.set_permissions(Permissions::from_mode(0o600));
+    if restricted.is_err() && file.metadata()?.mode() & 0o002 == 0 {
+        return Ok(());
+    }
+    restricted.with_context(|| format!("cannot make {name} private, and anyone may write to it"))
 }
 
 #[cfg(test)]

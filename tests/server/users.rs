@@ -66,3 +66,20 @@ fn a_password_file_that_only_the_user_may_read_is_read() {
     }
     assert_eq!(launch.start().client().ask("set auth 0 0 10\r\nann secret"), "STORED");
 }
+
+#[test]
+fn a_restart_file_that_only_the_group_may_write_is_used() {
+    let scratch = Scratch::new();
+    let state = scratch.file("state", "");
+    std::fs::set_permissions(&state, Permissions::from_mode(0o660)).unwrap();
+    std::fs::set_permissions(state.trim_end_matches("state"), Permissions::from_mode(0o755)).unwrap();
+    let mut launch = Server::with("-u 11211 -e").arg(&state);
+    if geteuid().is_root() {
+        std::os::unix::fs::chown(&state, Some(4242), Some(11211)).unwrap();
+        launch = launch.through(&["setpriv", "--bounding-set=-all,+setgid,+setuid", "--inh-caps=-all"]);
+    }
+    let mut server = launch.start();
+    server.client().set("kept", "x");
+    assert!(server.stop(crate::support::Signal::SIGTERM).success());
+    assert!(launch.start().client().get("kept").is_some());
+}
