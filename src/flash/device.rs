@@ -11,6 +11,7 @@ use anyhow::{Context, bail};
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
+use super::extstore;
 use crate::private_file;
 
 /// Direct I/O wants offsets, lengths and addresses in multiples of the device's block. The rare
@@ -94,7 +95,7 @@ pub struct Disk {
 
 impl Disk {
     /// Opens and locks `path`, and checks that it may be used: it is new, empty, starts with
-    /// `magic`, or is claimed. A file is then given at least `size` bytes.
+    /// `magic`, was left by memcached, or is claimed. A file is then given at least `size` bytes.
     pub fn open(path: &Path, size: u64, magic: &[u8], claims: bool) -> anyhow::Result<Self> {
         let name = path.display();
         let is_device = path.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device());
@@ -124,10 +125,9 @@ impl Disk {
         if is_device && !is_ours && !claims {
             bail!("ext_path {name} is a device that we haven't used; pass -o ext_claim to overwrite it");
         }
-        if len > 0 && !is_ours && !claims {
+        if len > 0 && !is_ours && !claims && !extstore::is_left_by_memcached(&file) {
             bail!(
-                "ext_path {name} holds data that isn't ours; delete it, or pass -o ext_claim to overwrite it \
-                 (a file left by memcached's extstore holds nothing that memcached could reuse either)"
+                "ext_path {name} holds data that isn't ours; delete it, or pass -o ext_claim to overwrite it"
             );
         }
         if is_device && len < size {

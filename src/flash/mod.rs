@@ -17,6 +17,7 @@ mod checkpoint;
 mod compaction;
 mod counts;
 mod device;
+mod extstore;
 #[cfg(any(test, feature = "internals"))]
 pub mod fake;
 mod files;

@@ -35,6 +35,21 @@ fn a_foreign_file_is_untouched_until_it_is_claimed() {
 }
 
 #[test]
+fn a_file_that_memcached_left_is_taken_over_and_a_near_likeness_is_not() {
+    let scratch = Scratch::new();
+    let mut item = vec![0; 56];
+    item[32] = 7;
+    item[41] = 3;
+    item.extend(b"key\0value\r\n");
+    item.resize(4096, 0);
+    let file = |name: &str, item: &[u8]| scratch.file(name, [&vec![0; 2 << 20], item].concat());
+    assert_serves(&mut on(&file("left", &item), "8m").start().client());
+    item[32] = 8;
+    on(&file("other", &item), "8m").fails(CANNOT_RUN, &["isn't ours"]);
+    on(&file("zeros", &[]), "8m").fails(CANNOT_RUN, &["isn't ours"]);
+}
+
+#[test]
 fn a_file_in_use_is_refused_even_if_claimed() {
     let scratch = Scratch::new();
     let path = scratch.path("flash");
