@@ -114,10 +114,11 @@ impl Disk {
         if !is_device && !file.metadata()?.is_file() {
             bail!("ext_path {name} is neither a file nor a block device");
         }
+        // udev locks a device while it probes it, and `O_EXCL` already keeps a second server off.
         if !is_device {
             private_file::ensure_not_planted(&file, path)?;
+            private_file::lock(&file, &format!("ext_path {name}"))?;
         }
-        private_file::lock(&file, &format!("ext_path {name}"))?;
 
         let len = file.seek(SeekFrom::End(0))?;
         let mut start = vec![0; magic.len()];
