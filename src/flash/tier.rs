@@ -101,10 +101,18 @@ impl Flash {
 
     /// For the worker whose runtime this is called in.
     pub fn reader(&self) -> io::Result<Reader> {
-        match self.read_method {
-            ReadMethod::Ring => Reader::with_ring(self.log.clone()),
-            ReadMethod::Threads => Ok(Reader::Threads(self.pool.clone())),
+        /// For each worker that can't have a ring, as under a low `ulimit -l`.
+        const SPARE_THREADS: usize = 4;
+        if self.read_method == ReadMethod::Ring {
+            match Reader::with_ring(self.log.clone()) {
+                Ok(reader) => return Ok(reader),
+                Err(error) => {
+                    tracing::info!("flash: a worker reads on threads, since it has no ring: {error}")
+                }
+            }
+            self.pool.spawn(&self.log, SPARE_THREADS)?;
         }
+        Ok(Reader::Threads(self.pool.clone()))
     }
 
     /// Reads places concurrently. A read that fails or times out gives nothing.

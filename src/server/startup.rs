@@ -25,10 +25,11 @@ use super::tls::Tls;
 use super::worker_thread::{self, NewConnection};
 use super::{background, metrics, preflight};
 use crate::config::{PRODUCT, Security, Settings};
+use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
 use crate::process::supervisor::Supervisor;
-use crate::process::{activation, limits, log_queue};
+use crate::process::{activation, limits, log_queue, seccomp};
 use crate::service::{Credentials, Service};
 
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
@@ -75,7 +76,8 @@ impl Startup {
 
     /// Serves until a signal or a command says to stop. No thread may have been started yet.
     pub fn serve(self) -> anyhow::Result<()> {
-        let Self { settings, identity, credentials, tls } = self;
+        let Self { mut settings, identity, credentials, tls } = self;
+        avoid_fatal_rings(&mut settings);
         let inherited = activation::inherited_sockets()?;
         let mut supervisor = Supervisor::attach(&settings)?;
         let runtime =
@@ -127,6 +129,15 @@ impl Startup {
         // Exiting frees the cache far faster than dropping it would.
         std::mem::forget(server);
         served.map(drop)
+    }
+}
+
+fn avoid_fatal_rings(settings: &mut Settings) {
+    let flash_may_use = settings.has_flash() && settings.flash.read_method != Some(ReadMethod::Threads);
+    if (settings.uses_ring != Some(false) || flash_may_use) && seccomp::kills_for_io_uring() {
+        tracing::info!(target: NOTICE, "going on without io_uring, for which a seccomp filter would kill the process");
+        settings.uses_ring = Some(false);
+        settings.flash.read_method = Some(ReadMethod::Threads);
     }
 }
 

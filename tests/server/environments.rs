@@ -62,3 +62,31 @@ fn it_fills_m_under_a_limit_on_address_space() {
     }
     assert!(items::count(&mut server.client(), 0..100) > 60);
 }
+
+#[test]
+fn a_filter_that_kills_for_io_uring_is_survived() {
+    use nix::libc::{self, sock_filter};
+    for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register] {
+        let step = |code: u32, jf: u8, k: u32| sock_filter { code: code as u16, jt: 0, jf, k };
+        let mut steps = [
+            step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, call as u32),
+            step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_KILL_PROCESS),
+            step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_ALLOW),
+        ];
+        // A filter holds for one thread, and for the processes that it starts.
+        let serve = move || {
+            let filter = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+            nix::sys::prctl::set_no_new_privs().unwrap();
+            #[allow(unsafe_code)]
+            // SAFETY: the kernel only reads the filter, which outlives the call.
+            let status = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &filter) };
+            assert_eq!(status, 0);
+            let scratch = Scratch::new();
+            let server = Server::start(&format!("-o net_io=auto,ext_path={}:8m", scratch.path("flash")));
+            assert_serves(&mut server.client());
+            assert_eq!(&server.client().stats("flash")["io"], "threads");
+        };
+        std::thread::spawn(serve).join().unwrap();
+    }
+}
