@@ -184,6 +184,9 @@ let most = LARGEST_WRITE;
         .shown("ssl_ca_cert", |s| show_path(&s.tls.client_ca)),
     Opt::value("ssl_min_version=NAME", "tlsv1.2 (2) or tlsv1.3 (3) (default: tlsv1.2)", tls_version)
         .shown("ssl_min_version", |s| if s.tls.requires_1_3 { "tlsv1.3" } else { "tlsv1.2" }.into()),
+    Opt::value("ssl_ciphers=LIST", "the suites of TLS 1.2, in OpenSSL's syntax (default: the system's policy)",
+        |s, v| set(&mut s.tls.ciphers, Some(v.into())))
+        .shown("ssl_ciphers", |s| s.tls.ciphers.clone().unwrap_or("NULL".into())),
     Opt::switch("ssl_session_cache", "resume sessions by id, as well as by ticket", |s| s.tls.session_cache = true)
         .shown("ssl_session_cache", |s| yes_no(s.tls.session_cache)),
 
@@ -234,8 +237,6 @@ let most = LARGEST_WRITE;
     Opt::inert("ext_io_depth", "reads in flight are bounded by their bytes"),
     Opt::inert("ext_max_sleep", "the flash threads wake when there is work")
         .shown("ext_max_sleep", |s| s.ignored("ext_max_sleep", "1000000")),
-    Opt::inert("ssl_ciphers", "OpenSSL's strong suites are offered, and the client chooses")
-        .shown("ssl_ciphers", |s| s.ignored("ssl_ciphers", "NULL")),
     Opt::inert("ssl_wbuf_size", "replies are encrypted a record at a time")
         .shown("ssl_wbuf_size", |s| s.ignored("ssl_wbuf_size", "16384")),
     Opt::inert("ssl_kernel_tls", "encryption is done in the process")

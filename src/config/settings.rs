@@ -96,6 +96,8 @@ pub struct TlsSettings {
     pub client_ca: Option<PathBuf>,
     /// 0 asks for no client certificate, 1 asks for one, and 2 and 3 require one.
     pub verify_mode: u8,
+    /// In OpenSSL's syntax, in place of the system's list.
+    pub ciphers: Option<String>,
     pub requires_1_3: bool,
     pub session_cache: bool,
 }

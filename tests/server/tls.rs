@@ -141,3 +141,22 @@ fn sighup_without_tls_does_no_harm() {
     assert_serves(&mut server.client());
     assert!(server.stop(Signal::SIGTERM).success());
 }
+
+#[test]
+fn only_the_suites_of_ssl_ciphers_or_of_the_systems_policy_are_served() {
+    use tokio_rustls::rustls::CipherSuite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256 as ALLOWED;
+    let certificates = Certificates::generate();
+    let scratch = crate::scratch::Scratch::new();
+    let policy =
+        "openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nCipherString = AES128+AESGCM\n";
+    let launch = Server::with(&certificates.server_flags());
+    let by_policy = launch.clone().env("OPENSSL_CONF", scratch.file("openssl.cnf", policy));
+    for launch in [launch.clone().flags("-o ssl_ciphers=ECDHE-ECDSA-AES128-GCM-SHA256"), by_policy] {
+        let server = launch.start();
+        // It would prefer AES-256.
+        let mut client = Client::tls(server.address(), certificates.config(&[&TLS12], None));
+        assert_serves(&mut client);
+        assert_eq!(client.stream().conn.negotiated_cipher_suite().map(|suite| suite.suite()), Some(ALLOWED));
+    }
+    launch.flags("-o ssl_ciphers=NOTHING").fails(BAD_OPTIONS, &["ssl_ciphers=NOTHING"]);
+}

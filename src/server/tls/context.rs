@@ -3,25 +3,19 @@
 use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
+use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use openssl::ssl::{
     SslContext, SslMethod, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode, SslVersion,
 };
 use openssl::x509::verify::X509VerifyFlags;
-use openssl::x509::{X509, X509StoreContextRef};
+use openssl::x509::{X509, X509StoreContextRef, X509VerifyResult};
 
 use crate::config::{self, text_file};
 
 /// As strong as RSA with 2,048 bits, which is OpenSSL's security level 2.
 const MIN_SECURITY_BITS: u32 = 112;
 const CLIENT_SECURITY_LEVEL: i32 = 2;
-
-/// Every signature that OpenSSL knows, but for those with SHA-1 or DSA.
-const SIGNATURES: &str = "ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:ed25519:ed448:\
-    rsa_pss_pss_sha256:rsa_pss_pss_sha384:rsa_pss_pss_sha512:\
-    rsa_pss_rsae_sha256:rsa_pss_rsae_sha384:rsa_pss_rsae_sha512:RSA+SHA256:RSA+SHA384:RSA+SHA512";
-
-const CIPHERS: &str = "HIGH:!aNULL:!PSK:!SRP";
 
 /// `SSL_OP_IGNORE_UNEXPECTED_EOF`, from OpenSSL 3. Most clients just close their socket.
 const IGNORE_UNEXPECTED_EOF: SslOptions = SslOptions::from_bits_retain(1 << 7);
@@ -68,14 +62,31 @@ impl Certificates {
         Ok(Self { chain, key, authorities: authorities.transpose()?.unwrap_or_default() })
     }
 
+    pub fn has_weak_chain(&self) -> bool {
+        self.chain.iter().any(|link| {
+            let digest =
+                link.signature_algorithm().object().nid().signature_algorithms().map(|both| both.digest);
+            // Nobody checks the signature of a root.
+            let is_root = link.issued(link) == X509VerifyResult::OK;
+            matches!(digest, Some(Nid::SHA1 | Nid::MD5)) && !is_root
+                || link.public_key().is_ok_and(|key| key.security_bits() < MIN_SECURITY_BITS)
+        })
+    }
+
     pub fn context(&self, settings: &config::TlsSettings, check: ClientCheck) -> anyhow::Result<SslContext> {
         let mut context = SslContext::builder(SslMethod::tls_server())?;
-        // How the server's own chain is signed is for its clients to judge. All else that a higher level
-        // would rule out is ruled out by name.
-        context.set_security_level(0);
-        context.set_sigalgs_list(SIGNATURES)?;
-        context.set_cipher_list(CIPHERS)?;
-        context.set_min_proto_version(Some(if settings.requires_1_3 {
+        // The context starts with the system's policy. How the server's own chain is signed is for its clients to
+        // judge, but OpenSSL sends a weak one only at level 0.
+        if self.has_weak_chain() {
+            context.set_security_level(0);
+        }
+        if let Some(ciphers) = &settings.ciphers {
+            context
+                .set_cipher_list(ciphers)
+                .map_err(|_| anyhow!("ssl_ciphers={ciphers} names no suite of TLS 1.2"))?;
+        }
+        let requires_1_3 = settings.requires_1_3 || context.min_proto_version() == Some(SslVersion::TLS1_3);
+        context.set_min_proto_version(Some(if requires_1_3 {
             SslVersion::TLS1_3
         } else {
             SslVersion::TLS1_2

@@ -35,6 +35,11 @@ struct TlsContexts {
 impl TlsContexts {
     fn read(settings: &config::TlsSettings) -> anyhow::Result<Self> {
         let files = Certificates::read(settings)?;
+        if files.has_weak_chain() {
+            tracing::warn!(
+                "ssl_chain_cert is weakly signed, so TLS runs at OpenSSL's security level 0; renew it"
+            );
+        }
         let contexts = ClientCheck::ALL.into_iter().map(|check| files.context(settings, check));
         Ok(Self { contexts: contexts.collect::<Result<_, _>>()?, at: Instant::now() })
     }
