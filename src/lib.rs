@@ -7,7 +7,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | [`cli`] | the subcommands `top` and `copy`, and their client |
+//! | [`cli`] | the subcommands `top`, `ping` and `copy`, and their client |
 //! | [`server`] | sockets, threads and signals |
 //! | [`process`] | the log, limits, privileges, daemonizing |
 //! | [`session`] | one connection's state, with no socket: runs each command |
@@ -106,6 +106,10 @@ fn serve(startup: Startup) -> ExitCode {
 fn run_tool(tool: Tool) -> ExitCode {
     let failed_items = match tool {
         Tool::Top(options) => cli::top::run(options).map(|()| 0),
+        // Docker reserves other statuses of a health check.
+        Tool::Ping(options) => {
+            return cli::ping::run(options).map_or_else(|error| fail(1, error), |line| print(&line));
+        }
         Tool::Copy(options) => cli::copy::run(&options),
     };
     match failed_items {

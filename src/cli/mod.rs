@@ -1,9 +1,10 @@
 //! The subcommands, which are clients of a running server: embercache or memcached.
 //!
-//! [`top`] draws its statistics and [`copy`] moves its items. Both connect through [`client`], and
-//! neither runs a cache of its own.
+//! [`top`] draws its statistics, [`ping`] checks that it answers and [`copy`] moves its items. All connect
+//! through [`client`], and none runs a cache of its own.
 
 mod client;
 pub mod copy;
+pub mod ping;
 mod signals;
 pub mod top;

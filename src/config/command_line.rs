@@ -207,7 +207,7 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
 /// a flag or as a subcommand would start a server that nobody asked for, perhaps on every interface.
 fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
     let shown = word.escape_debug();
-    if ["top", "copy"].contains(&word) {
+    if ["top", "ping", "copy"].contains(&word) {
         return Err(format!("{word} comes first and takes no flags of the server; see memcached {word} -h"));
     } else if word.starts_with(|first| matches!(first, '\u{2010}'..='\u{2015}' | '\u{2212}')) {
         return Err(format!("'{shown}' starts with a typographic dash; type a plain - instead"));

@@ -103,14 +103,17 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     man.render_name_section(&mut page)?;
     let mut opening = Roff::new();
     opening.control("SH", ["SYNOPSIS"]).text([bold("memcached"), roman(" [OPTIONS]")]);
-    for (tool, arguments) in [("top", "[ADDR]"), ("copy", "FROM TO"), ("copy", "FROM --to-file FILE")] {
+    for (tool, arguments) in
+        [("top", "[ADDR]"), ("ping", "[ADDR]"), ("copy", "FROM TO"), ("copy", "FROM --to-file FILE")]
+    {
         opening
             .control("br", [])
             .text([bold(format!("memcached {tool}")), roman(format!(" [OPTIONS] {arguments}"))]);
     }
     opening.control("SH", ["DESCRIPTION"]).text([roman(
         "The first form serves the text, meta and binary protocols, and takes the options of memcached. top shows \
-         a running server's rates, memory, latency, families and hot keys, until q is pressed. copy copies a running \
+         a running server's rates, memory, latency, families and hot keys, until q is pressed. ping checks \
+         that one answers. copy copies a running \
          server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket.",
     )]);
     opening.control("PP", []).text([roman(STALENESS)]);

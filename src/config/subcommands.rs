@@ -1,4 +1,4 @@
-//! The arguments of `top` and `copy`.
+//! The arguments of `top`, `ping` and `copy`.
 
 use std::path::PathBuf;
 
@@ -21,7 +21,9 @@ const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if s
 #[derive(Subcommand)]
 pub enum Tool {
     #[command(about = "watch a running server: rates, memory, latency, families and hot keys", after_help = ADDRESSES)]
-    Top(TopArgs),
+    Top(ServerArgs),
+    #[command(about = "check that a server answers: exit with 0 if it does, and with 1 if not", after_help = ADDRESSES)]
+    Ping(ServerArgs),
     #[command(
         about = "copy a running server's items to another, or to a file for -e",
         after_help = format!("{ADDRESSES}\n\n{STALENESS}\n\n{COPY_STATUSES}"),
@@ -31,8 +33,8 @@ pub enum Tool {
 }
 
 #[derive(Args)]
-pub struct TopArgs {
-    #[arg(value_name = "ADDR", default_value = "127.0.0.1:11211", help = "the server to watch")]
+pub struct ServerArgs {
+    #[arg(value_name = "ADDR", default_value = "127.0.0.1:11211", help = "the server to ask")]
     pub address: String,
     #[command(flatten)]
     pub access: ConnectArgs,
@@ -115,7 +117,7 @@ impl Address {
 impl Tool {
     pub(super) fn check(self) -> Result<Self, String> {
         let addresses = match &self {
-            Self::Top(top) => [Some(&top.address), None],
+            Self::Top(server) | Self::Ping(server) => [Some(&server.address), None],
             Self::Copy(copy) => [Some(&copy.from), copy.to.as_ref()],
         };
         addresses.into_iter().flatten().try_for_each(|text| Address::parse(text).map(drop))?;

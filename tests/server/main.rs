@@ -25,6 +25,7 @@ mod logging;
 mod memory;
 mod metrics;
 mod options;
+mod ping;
 mod preflight;
 mod restart;
 mod start_up;

@@ -22,7 +22,7 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 use self::history::RateHistory;
 use self::source::StatsSource;
 use super::client::Remote;
-use crate::config::subcommands::TopArgs;
+use crate::config::subcommands::ServerArgs;
 
 /// Between samples. The rates are per second, and each sample locks every shard of the server for a
 /// moment.
@@ -31,7 +31,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// The screen stands still while a server doesn't answer, so that isn't waited for long.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub fn run(TopArgs { address, access }: TopArgs) -> anyhow::Result<()> {
+pub fn run(ServerArgs { address, access }: ServerArgs) -> anyhow::Result<()> {
     let mut source = StatsSource::new(Remote::new(&address, access, TIMEOUT)?);
     let mut history = RateHistory::default();
     history.push(Ok(source.sample()?));
