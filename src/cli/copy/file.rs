@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use anyhow::Context;
 use tempfile::{NamedTempFile, TempPath};
 
-use super::item::CopiedItem;
+use super::item::Batch;
 use super::listing::KeyList;
 use crate::cache::{AccessTime, Expiry, Marks, Metadata, Now};
 use crate::snapshot::{RestartWriter, ensure_replaceable};
@@ -58,16 +58,17 @@ impl TempRestartFile {
 }
 
 impl FileTarget<'_> {
-    pub fn add_all(&mut self, items: &[CopiedItem]) -> io::Result<()> {
+    pub fn add_all(&mut self, batch: &Batch) -> io::Result<()> {
         let now = now();
-        for item in items {
+        let asked_at = Expiry(now.secs).shifted(-(batch.asked_at.elapsed().as_secs() as i64));
+        for item in &batch.items {
             if item.cas > self.listed_cas {
                 self.renumbered += 1;
             }
             let meta = Metadata {
                 flags: item.flags,
                 cas: if item.cas > self.listed_cas { self.listed_cas + self.renumbered } else { item.cas },
-                expiry: item.ttl.map_or(Expiry::NEVER, |ttl| Expiry(now.secs).shifted(ttl.into())),
+                expiry: item.ttl.map_or(Expiry::NEVER, |ttl| asked_at.shifted(ttl.into())),
                 accessed: AccessTime::at(now),
                 marks: Marks::default(),
                 is_compressed: false,

@@ -18,7 +18,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use self::file::TempRestartFile;
-use self::item::CopiedItem;
+use self::item::Batch;
 pub use self::listing::CrawlerBusy;
 use self::listing::KeyList;
 use self::node::Node;
@@ -54,16 +54,15 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
 
     if let Some(mut target) = target.map(Node::reconnect).transpose()? {
         let lost = format!("lost the connection to {}", target.remote.name);
-        let add =
-            |items: &[CopiedItem]| target::add_all(&mut target, items, counts).with_context(|| lost.clone());
+        let add = |batch: &Batch| target::add_all(&mut target, batch, counts).with_context(|| lost.clone());
         transfer(options, &mut source, &mut listing, counts, add)?;
     }
     if let Some((file, path)) = file.zip(options.to_file.as_ref()) {
         let cannot_write = || format!("cannot write {}", path.display());
         let mut target = file.begin(&listing).with_context(cannot_write)?;
-        let add = |items: &[CopiedItem]| {
-            counts.copied.add_shared(items.len() as u64);
-            target.add_all(items).with_context(cannot_write)
+        let add = |batch: &Batch| {
+            counts.copied.add_shared(batch.items.len() as u64);
+            target.add_all(batch).with_context(cannot_write)
         };
         transfer(options, &mut source, &mut listing, counts, add)?;
         target.finish().with_context(cannot_write)?;
@@ -79,16 +78,16 @@ fn transfer(
     source: &mut Node,
     listing: &mut KeyList,
     counts: &CopyCounts,
-    mut add: impl FnMut(&[CopiedItem]) -> anyhow::Result<()>,
+    mut add: impl FnMut(&Batch) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let (sender, batches) = mpsc::sync_channel(1);
     std::thread::scope(|scope| {
         let reader = scope.spawn(move || source::read_all(source, listing, options.rate, counts, &sender));
-        let added = batches.into_iter().try_for_each(|mut items: Vec<CopiedItem>| {
-            for item in &mut items {
+        let added = batches.into_iter().try_for_each(|mut batch: Batch| {
+            for item in &mut batch.items {
                 item.ttl = [item.ttl, options.max_ttl].into_iter().flatten().min();
             }
-            add(&items)
+            add(&batch)
         });
         let read: io::Result<()> = reader.join().expect("a panic ends the process");
         added.and(read.with_context(|| format!("lost the connection to {}", options.from)))

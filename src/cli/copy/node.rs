@@ -56,9 +56,9 @@ impl Node {
         Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock })
     }
 
-    /// Unix time as it would tell it.
-    pub fn now(&self) -> u32 {
-        self.clock.0.saturating_add(self.clock.1.elapsed().as_secs() as u32)
+    /// The Unix time that it would tell at a moment on our clock, or a little less.
+    pub fn time_at(&self, moment: Instant) -> u32 {
+        self.clock.0.saturating_add(moment.saturating_duration_since(self.clock.1).as_secs() as u32)
     }
 
     /// Gives nothing for a key that it can't be asked about.

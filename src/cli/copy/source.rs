@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Buf;
 
-use super::item::CopiedItem;
+use super::item::{Batch, CopiedItem};
 use super::listing::{KeyList, ListedKey};
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
@@ -36,7 +36,7 @@ pub fn read_all(
     listing: &mut KeyList,
     rate: Option<u32>,
     counts: &CopyCounts,
-    out: &SyncSender<Vec<CopiedItem>>,
+    out: &SyncSender<Batch>,
 ) -> io::Result<()> {
     // Under a limit, twenty batches make a second.
     let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
@@ -61,7 +61,7 @@ pub fn read_all(
             }
         }
         source.flush()?;
-        if !read_batch(source, asked, counts, out)? {
+        if !read_batch(source, asked, started, counts, out)? {
             break;
         }
         // Time that was lost to a stall isn't made up in a burst.
@@ -74,15 +74,16 @@ pub fn read_all(
 fn read_batch(
     source: &mut Node,
     asked: Vec<(ListedKey, KeyProtocol)>,
+    asked_at: Instant,
     counts: &CopyCounts,
-    out: &SyncSender<Vec<CopiedItem>>,
+    out: &SyncSender<Batch>,
 ) -> io::Result<bool> {
     let mut items = Vec::new();
     let mut bytes = 0;
     let mut won_keys = Vec::new();
     let mut is_wanted = true;
+    let now = source.time_at(asked_at);
     for (listed, route) in asked {
-        let now = source.now();
         let fetched = match route {
             KeyProtocol::Meta => read_meta(source.wire(route), &listed)?,
             KeyProtocol::Text => as_listed(read_text(source.wire(route), &listed)?, &listed, now),
@@ -100,7 +101,7 @@ fn read_batch(
             }
         }
         if bytes >= HAND_OVER_BYTES {
-            is_wanted &= out.send(std::mem::take(&mut items)).is_ok();
+            is_wanted &= out.send(Batch { items: std::mem::take(&mut items), asked_at }).is_ok();
             bytes = 0;
         }
     }
@@ -109,7 +110,7 @@ fn read_batch(
         let (key, flag) = meta_key(&key);
         source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
     }
-    Ok(is_wanted && out.send(items).is_ok())
+    Ok(is_wanted && out.send(Batch { items, asked_at }).is_ok())
 }
 
 fn ask(wire: &mut Wire, route: KeyProtocol, key: &[u8]) {

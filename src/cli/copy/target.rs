@@ -2,10 +2,9 @@
 
 use std::io;
 
-use super::item::CopiedItem;
+use super::item::{Batch, CopiedItem};
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use crate::cache::LONGEST_RELATIVE;
 use crate::cli::client::{Wire, opcode, unexpected};
 
 /// What the target answered to one item.
@@ -16,13 +15,12 @@ enum AddResult {
 }
 
 /// The replies to one batch are a few kilobytes, so all of it can be sent before any is read.
-pub fn add_all(target: &mut Node, items: &[CopiedItem], counts: &CopyCounts) -> io::Result<()> {
+pub fn add_all(target: &mut Node, batch: &Batch, counts: &CopyCounts) -> io::Result<()> {
     let mut sent = Vec::new();
-    let now = target.now();
-    for item in items {
-        let exptime = item.ttl.map_or(0, |ttl| {
-            if i64::from(ttl) > LONGEST_RELATIVE { now.saturating_add(ttl).min(i32::MAX as u32) } else { ttl }
-        });
+    let asked_at = target.time_at(batch.asked_at);
+    for item in &batch.items {
+        // A date holds however long the target takes to read it.
+        let exptime = item.ttl.map_or(0, |ttl| asked_at.saturating_add(ttl).min(i32::MAX as u32));
         match target.route(&item.key, KeyAction::Add) {
             Some(route) => {
                 add(target.wire(route), route, item, exptime);
