@@ -1,10 +1,13 @@
 //! The source's keys, from `lru_crawler metadump`.
 //!
-//! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into a
-//! file that has no name, and the copy can then go at any pace in little memory.
+//! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into
+//! files that have no name, and the copy can then go at any pace in little memory. There is a file for each step of
+//! idleness, and the longest idle go first. So a target that can't hold all is left with those that are in use.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -38,18 +41,29 @@ pub struct ListedKey {
 
 /// The keys that are to be copied, read back one at a time.
 pub struct KeyList {
-    file: BufReader<File>,
+    /// The last is read first.
+    files: Vec<BufReader<File>>,
     pub len: u64,
     pub highest_cas: u64,
 }
 
-fn parse(line: &[u8]) -> Option<ListedKey> {
+/// Also gives the Unix time of its last use, or 0.
+fn parse(line: &[u8]) -> Option<(ListedKey, u32)> {
     let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|field| field.strip_prefix(name));
     let number = |name| str::from_utf8(field(name)?).ok()?.parse::<i128>().ok();
     let key: Vec<u8> = percent_encoding::percent_decode(field(b"key=")?).collect();
     let expiry = number(b"exp=")?.try_into().ok();
     let cas = number(b"cas=")?.try_into().ok()?;
-    (1..=MAX_KEY_LEN).contains(&key.len()).then_some(ListedKey { key, expiry, cas })
+    let used = number(b"la=").and_then(|used| used.try_into().ok()).unwrap_or(0);
+    (1..=MAX_KEY_LEN).contains(&key.len()).then_some((ListedKey { key, expiry, cas }, used))
+}
+
+/// A step for each of the first seconds, and then two for each doubling.
+fn idleness_step(seconds: u32) -> u32 {
+    match seconds.checked_ilog2() {
+        Some(doublings @ 2..) => 2 * doublings + (seconds >> (doublings - 1) & 1),
+        _ => seconds,
+    }
 }
 
 /// Asks for the dump, and returns its first line.
@@ -84,13 +98,20 @@ impl KeyList {
     pub fn take(source: &mut Client, counts: &CopyCounts) -> anyhow::Result<Self> {
         let cannot_write =
             || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
-        let mut out = BufWriter::new(tempfile::tempfile().with_context(cannot_write)?);
+        let now = source.general.number("time") as u32;
+        let new_file = || tempfile::tempfile().map(BufWriter::new).with_context(cannot_write);
+        // A folder that can't be written is found before the source is put to work.
+        let mut steps = BTreeMap::from([(0, new_file()?)]);
         let mut line = begin(source)?;
         let mut len = 0;
         let mut highest_cas = 0;
         while line != b"END" {
             if line != b"OK" {
-                let ListedKey { key, expiry, cas } = parse(&line).ok_or_else(|| unexpected(&line))?;
+                let (ListedKey { key, expiry, cas }, used) = parse(&line).ok_or_else(|| unexpected(&line))?;
+                let out = match steps.entry(idleness_step(now.saturating_sub(used))) {
+                    Entry::Occupied(entry) => entry.into_mut(),
+                    Entry::Vacant(entry) => entry.insert(new_file()?),
+                };
                 let fields =
                     [&[key.len() as u8][..], &expiry.unwrap_or(0).to_le_bytes(), &cas.to_le_bytes(), &key];
                 fields.iter().try_for_each(|field| out.write_all(field)).with_context(cannot_write)?;
@@ -100,19 +121,41 @@ impl KeyList {
             }
             source.wire.line()?.clone_into(&mut line);
         }
-        let mut file = out.into_inner().map_err(io::IntoInnerError::into_error).with_context(cannot_write)?;
-        file.rewind()?;
-        Ok(Self { file: BufReader::new(file), len, highest_cas })
+        let reread = |out: BufWriter<File>| {
+            let mut file = out.into_inner().map_err(io::IntoInnerError::into_error)?;
+            file.rewind().map(|()| BufReader::new(file))
+        };
+        let files = steps.into_values().map(reread).collect::<io::Result<_>>().with_context(cannot_write)?;
+        Ok(Self { files, len, highest_cas })
     }
 
     /// There are `len` of them.
     pub fn next_item(&mut self) -> io::Result<ListedKey> {
+        while let Some(file) = self.files.last_mut()
+            && file.fill_buf()?.is_empty()
+        {
+            self.files.pop();
+        }
+        let file = self.files.last_mut().ok_or(io::ErrorKind::UnexpectedEof)?;
         let mut fixed = [0; 13];
-        self.file.read_exact(&mut fixed)?;
+        file.read_exact(&mut fixed)?;
         let mut fields = &fixed[..];
         let mut key = vec![0; fields.get_u8().into()];
         let expiry = fields.get_u32_le();
-        self.file.read_exact(&mut key)?;
+        file.read_exact(&mut key)?;
         Ok(ListedKey { key, expiry: (expiry != 0).then_some(expiry), cas: fields.get_u64_le() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn idleness_has_few_steps_and_they_never_fall() {
+        let steps: Vec<_> = (0..10).map(idleness_step).collect();
+        assert_eq!(steps, [0, 1, 2, 3, 4, 4, 5, 5, 6, 6]);
+        assert!((0..100_000).chain([u32::MAX]).map(idleness_step).is_sorted());
+        assert_eq!(idleness_step(u32::MAX), 63);
     }
 }
