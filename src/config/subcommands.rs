@@ -1,5 +1,6 @@
 //! The arguments of `top`, `ping` and `copy`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
@@ -44,7 +45,10 @@ pub struct ServerArgs {
 pub struct CopyArgs {
     #[arg(help = "memcached 1.5 or later, or embercache")]
     pub from: String,
-    #[arg(required_unless_present = "to_file", help = "the server to fill; keys that it has are left alone")]
+    #[arg(
+        required_unless_present = "to_file",
+        help = "the server to fill; without --overwrite, keys that it has are left alone"
+    )]
     pub to: Option<String>,
     #[arg(long, value_name = "FILE", conflicts_with = "to", help = "write a restart file instead")]
     pub to_file: Option<PathBuf>,
@@ -54,6 +58,10 @@ pub struct CopyArgs {
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     #[arg(help = "let no copy live longer than this")]
     pub max_ttl: Option<u32>,
+    #[arg(long, value_name = "TEXT", help = "copy only keys that start with this; it may be repeated")]
+    pub prefix: Vec<OsString>,
+    #[arg(long, conflicts_with = "to_file", help = "replace the values that the target has")]
+    pub overwrite: bool,
     #[command(flatten)]
     pub access: ConnectArgs,
     #[arg(long, value_name = "FILE", help = "the login for the source alone")]

@@ -64,6 +64,20 @@ fn items_arrive_intact_and_neither_server_is_disturbed() {
 }
 
 #[test]
+fn prefixes_choose_the_keys_and_overwrite_replaces_the_targets() {
+    let (from, to) = (Server::start(""), Server::start(""));
+    let keys = ["shop:1", "cart 2", "blog:3"];
+    for (server, value) in [(&from, "new"), (&to, "old")] {
+        keys.iter().for_each(|key| server.client().speaking(Dialect::Binary).set(key, value));
+    }
+    let said =
+        copy(&format!("{} {} --prefix shop: --prefix cart --overwrite", from.address(), to.address()), 0);
+    assert!(said.starts_with("copied 2, skipped 0, failed 0"), "{said}");
+    let values = keys.map(|key| to.client().speaking(Dialect::Binary).get(key).unwrap().value);
+    assert_eq!(values, [b"new", b"new", b"old"]);
+}
+
+#[test]
 fn the_longest_keys_are_copied_whatever_their_bytes() {
     let keys = [186, 187, 250].map(|len| ["k".repeat(len), " ".repeat(len)]).concat();
     let (from, to) = (Server::start(""), Server::start(""));

@@ -14,6 +14,7 @@ const MAX_VALUE: usize = (1 << 30) + 1024;
 
 pub mod opcode {
     pub const GET: u8 = 0x00;
+    pub const SET: u8 = 0x01;
     pub const ADD: u8 = 0x02;
     pub const STAT: u8 = 0x10;
     pub const SASL_AUTH: u8 = 0x21;

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::sync::atomic::Ordering::Relaxed;
@@ -95,19 +96,26 @@ fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
 }
 
 impl KeyList {
-    pub fn take(source: &mut Client, counts: &CopyCounts) -> anyhow::Result<Self> {
+    /// Lists the keys that start with any of `prefixes`, or all if there are none.
+    pub fn take(source: &mut Client, prefixes: &[OsString], counts: &CopyCounts) -> anyhow::Result<Self> {
         let cannot_write =
             || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
         let now = source.general.number("time") as u32;
         let new_file = || tempfile::tempfile().map(BufWriter::new).with_context(cannot_write);
         // A folder that can't be written is found before the source is put to work.
         let mut steps = BTreeMap::from([(0, new_file()?)]);
+        let is_wanted = |key: &[u8]| {
+            prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix.as_encoded_bytes()))
+        };
         let mut line = begin(source)?;
         let mut len = 0;
         let mut highest_cas = 0;
         while line != b"END" {
-            if line != b"OK" {
-                let (ListedKey { key, expiry, cas }, used) = parse(&line).ok_or_else(|| unexpected(&line))?;
+            let listed =
+                (line != b"OK").then(|| parse(&line).ok_or_else(|| unexpected(&line))).transpose()?;
+            if let Some((ListedKey { key, expiry, cas }, used)) =
+                listed.filter(|(listed, _)| is_wanted(&listed.key))
+            {
                 let out = match steps.entry(idleness_step(now.saturating_sub(used))) {
                     Entry::Occupied(entry) => entry.into_mut(),
                     Entry::Vacant(entry) => entry.insert(new_file()?),

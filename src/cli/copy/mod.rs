@@ -49,12 +49,14 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     let target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
     let file = options.to_file.as_deref().map(TempRestartFile::create).transpose()?;
     *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
-    let listing = KeyList::take(&mut source.client, counts);
+    let listing = KeyList::take(&mut source.client, &options.prefix, counts);
     let mut listing = listing.with_context(|| format!("cannot list the keys of {}", options.from))?;
 
     if let Some(mut target) = target.map(Node::reconnect).transpose()? {
         let lost = format!("lost the connection to {}", target.remote.name);
-        let add = |batch: &Batch| target::add_all(&mut target, batch, counts).with_context(|| lost.clone());
+        let add = |batch: &Batch| {
+            target::add_all(&mut target, batch, options.overwrite, counts).with_context(|| lost.clone())
+        };
         transfer(options, &mut source, &mut listing, counts, add)?;
     }
     if let Some((file, path)) = file.zip(options.to_file.as_ref()) {

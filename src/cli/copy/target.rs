@@ -15,7 +15,7 @@ enum AddResult {
 }
 
 /// The replies to one batch are a few kilobytes, so all of it can be sent before any is read.
-pub fn add_all(target: &mut Node, batch: &Batch, counts: &CopyCounts) -> io::Result<()> {
+pub fn add_all(target: &mut Node, batch: &Batch, overwrites: bool, counts: &CopyCounts) -> io::Result<()> {
     let mut sent = Vec::new();
     let asked_at = target.time_at(batch.asked_at);
     for item in &batch.items {
@@ -23,7 +23,7 @@ pub fn add_all(target: &mut Node, batch: &Batch, counts: &CopyCounts) -> io::Res
         let exptime = item.ttl.map_or(0, |ttl| asked_at.saturating_add(ttl).min(i32::MAX as u32));
         match target.route(&item.key, KeyAction::Add) {
             Some(route) => {
-                add(target.wire(route), route, item, exptime);
+                add(target.wire(route), route, item, exptime, overwrites);
                 sent.push((item, route));
             }
             None => counts.fail(CopyFailure::KeyNotAddressable, &item.key),
@@ -40,16 +40,19 @@ pub fn add_all(target: &mut Node, batch: &Batch, counts: &CopyCounts) -> io::Res
     Ok(())
 }
 
-fn add(wire: &mut Wire, route: KeyProtocol, CopiedItem { key, value, flags, .. }: &CopiedItem, exptime: u32) {
+fn add(wire: &mut Wire, route: KeyProtocol, item: &CopiedItem, exptime: u32, overwrites: bool) {
+    let CopiedItem { key, value, flags, .. } = item;
     let len = value.len();
+    let (mode, command, opcode) =
+        if overwrites { ('S', b"set ", opcode::SET) } else { ('E', b"add ", opcode::ADD) };
     match route {
         KeyProtocol::Meta => {
             let (key, flag) = meta_key(key);
-            wire.put(&[b"ms ", &key, format!(" {len} ME F{flags} T{exptime}").as_bytes(), flag]);
+            wire.put(&[b"ms ", &key, format!(" {len} M{mode} F{flags} T{exptime}").as_bytes(), flag]);
         }
-        KeyProtocol::Text => wire.put(&[b"add ", key, format!(" {flags} {exptime} {len}").as_bytes()]),
+        KeyProtocol::Text => wire.put(&[command, key, format!(" {flags} {exptime} {len}").as_bytes()]),
         KeyProtocol::Binary => {
-            wire.put_packet(opcode::ADD, [*flags, exptime].map(u32::to_be_bytes).as_flattened(), key, value);
+            wire.put_packet(opcode, [*flags, exptime].map(u32::to_be_bytes).as_flattened(), key, value);
             return;
         }
     }
