@@ -1,4 +1,4 @@
-# Untested: this file has not been built or run with a container engine.
+# Untested: this file has not been built or run with a container engine. Only its entry point has tests.
 #
 #   docker build -t embercache .
 #   docker run --rm -p 127.0.0.1:11211:11211 embercache -m 1024
@@ -21,11 +21,11 @@ RUN apt-get update \
     && useradd --uid 11211 --gid memcache --home-dir /nonexistent --shell /usr/sbin/nologin memcache \
     && install -d -m 700 -o memcache -g memcache /var/lib/memcached
 COPY --from=build /build/target/release/memcached /usr/local/bin/memcached
+COPY packaging/entrypoint /usr/local/bin/entrypoint
 
 # By number, so that Kubernetes can tell that it isn't root.
 USER 11211:11211
 EXPOSE 11211
 
-# Takes flags alone or a whole command, since charts pass both. The exec leaves the server as PID 1.
-ENTRYPOINT ["/bin/sh", "-c", "case $1 in -* | '') set -- memcached \"$@\" ;; esac; exec \"$@\"", "entrypoint"]
+ENTRYPOINT ["/usr/local/bin/entrypoint"]
 CMD ["memcached"]

@@ -15,6 +15,7 @@ mod command_lines;
 mod config_file;
 mod copy;
 mod daemon;
+mod entrypoint;
 mod environments;
 mod faults;
 mod flash;

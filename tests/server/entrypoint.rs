@@ -1,0 +1,45 @@
+//! The container's entry point, outside a container.
+
+use std::path::Path;
+
+use crate::BAD_OPTIONS;
+use crate::scratch::Scratch;
+use crate::support::{Launch, OURS};
+
+const ENTRYPOINT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/entrypoint");
+
+/// `command` is the container's first argument, if that isn't a flag.
+fn launch(command: Option<&str>, scratch: &Scratch) -> Launch {
+    let path = format!("{}:/usr/bin:/bin", Path::new(OURS).parent().unwrap().display());
+    let launch =
+        command.map_or(Launch::new(ENTRYPOINT), |command| Launch::new(command).through(&[ENTRYPOINT]));
+    launch.env("PATH", path).env("TMPDIR", scratch.path(""))
+}
+
+#[test]
+fn the_arguments_of_either_image_are_taken_and_override_the_variables() {
+    let scratch = Scratch::new();
+    for command in [None, Some("memcached"), Some("/run.sh")] {
+        let variables = [("CACHE_SIZE", "16"), ("THREADS", "3"), ("EXTRA_FLAGS", "-c 77 -R 5")];
+        let with = |launch: Launch, (name, value)| launch.env(format!("MEMCACHED_{name}"), value);
+        let server = variables.into_iter().fold(launch(command, &scratch), with).arg("-t 2").start();
+        let settings = server.client().stats("settings");
+        let found = ["maxbytes", "num_threads", "maxconns"].map(|name| settings.number(name));
+        assert_eq!(found, [16 << 20, 2, 77]);
+    }
+}
+
+#[test]
+fn with_a_password_the_server_never_runs_open() {
+    let scratch = Scratch::new();
+    let file = scratch.file("password", "se:cret\n");
+    for (name, value) in [("MEMCACHED_PASSWORD", "se:cret"), ("MEMCACHED_PASSWORD_FILE", &file)] {
+        let server =
+            launch(Some("/run.sh"), &scratch).env("MEMCACHED_USERNAME", "ann").env(name, value).start();
+        assert_eq!(server.client().ask("get a"), "CLIENT_ERROR unauthenticated");
+        assert_eq!(server.client().ask("set auth 0 0 11\r\nann se:cret"), "STORED");
+    }
+    for path in [scratch.path("missing"), scratch.file("empty", "")] {
+        launch(None, &scratch).env("MEMCACHED_PASSWORD_FILE", path).fails(BAD_OPTIONS, &["PASSWORD_FILE"]);
+    }
+}
