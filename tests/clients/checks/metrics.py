@@ -110,7 +110,9 @@ def check_prometheus(bench):
 
     for panel in json.loads((MONITORING / "dashboard.json").read_text())["panels"]:
         for target in panel.get("targets", []):
-            expression = target["expr"].replace("$__rate_interval", "1m").replace("$split", "instance")
+            expression = (
+                target["expr"].replace("$__rate_interval", "1m").replace("$split", "instance")
+            )
             expression = expression.replace("$instance", f"{HOST}:{metrics_port}")
             wait_for(f"a number from {expression}", partial(has_number, expression), seconds=30)
             # Every panel can show each server apart.
