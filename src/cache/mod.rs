@@ -84,7 +84,7 @@ pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
 pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
 pub use self::tier::ItemRecord;
-pub use self::time::{AccessTime, Expiry, LONGEST_RELATIVE, Now};
+pub use self::time::{AccessTime, Expiry, Now};
 
 /// A set of shards over one pool of pages. Any number of threads may use it at once.
 ///

@@ -1,7 +1,7 @@
 //! Time as the cache sees it: an argument, never a clock.
 
 /// A lifetime of more seconds than this (30 days) is a Unix time.
-pub const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
+const LONGEST_RELATIVE: i64 = 30 * 24 * 60 * 60;
 
 /// A 32-bit client may print a negative lifetime without its sign. From here on, a number is taken for one of up to a
 /// year, and not for a date in 2105.
