@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use memmap2::{MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
@@ -118,6 +118,10 @@ impl Disk {
         if !is_device {
             private_file::ensure_not_planted(&file, path)?;
             private_file::lock(&file, &format!("ext_path {name}"))?;
+            ensure!(
+                !extstore::is_in_use(&file),
+                "ext_path {name} is in use by a server; give each its own file"
+            );
         }
 
         let len = file.seek(SeekFrom::End(0))?;

@@ -3,6 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc;
+
 use crate::CANNOT_RUN;
 use crate::flash::{holding, launch};
 use crate::items::assert_serves;
@@ -44,6 +47,11 @@ fn a_file_that_memcached_left_is_taken_over_and_a_near_likeness_is_not() {
     item.resize(4096, 0);
     let file = |name: &str, item: &[u8]| scratch.file(name, [&vec![0; 2 << 20], item].concat());
     assert_serves(&mut on(&file("left", &item), "8m").start().client());
+    let running = file("running", &item);
+    let held = File::options().write(true).open(&running).unwrap();
+    let lock = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(&held, FcntlArg::F_SETLK(&lock)).unwrap();
+    on(&running, "8m").fails(CANNOT_RUN, &["in use"]);
     item[32] = 8;
     on(&file("other", &item), "8m").fails(CANNOT_RUN, &["isn't ours"]);
     on(&file("zeros", &[]), "8m").fails(CANNOT_RUN, &["isn't ours"]);
