@@ -5,7 +5,7 @@
 
 use std::hint::black_box;
 
-use embercache::internals::cache::{Cache, CacheOptions, ClassSet, Expiry, Now, Scan, Store};
+use embercache::internals::cache::{Cache, CacheOptions, ClassIds, Expiry, Now, Scan, Store};
 use hdrhistogram::Histogram;
 
 use crate::{START_MILLIS, name_of, thread_cpu_time};
@@ -51,7 +51,7 @@ pub fn run(items: u64) {
     let mut is_asked = false;
     row(&cache, "`lru_crawler crawl all`", || {
         if !std::mem::replace(&mut is_asked, true) {
-            cache.request_crawl(ClassSet::ALL, None, after(0));
+            cache.request_crawl(ClassIds::ALL, None, after(0));
             return true;
         }
         cache.crawl(after(0))

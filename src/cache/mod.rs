@@ -21,6 +21,8 @@
 //!
 //! `docs/architecture.md` has the order in which locks are taken.
 
+mod class_id;
+mod class_stats;
 mod compression;
 mod families;
 mod family_stats;
@@ -58,6 +60,8 @@ use self::memory::{Page, Pool};
 use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
+pub use self::class_id::{ClassId, ClassIds};
+pub use self::class_stats::ClassStats;
 #[cfg(test)]
 pub use self::compression::tests::synthetic_record;
 pub use self::compression::{
@@ -71,14 +75,13 @@ pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
 pub use self::learning::{SIZING_PERCENTS, Sizing};
 pub use self::maintenance::LimitError;
-pub use self::memory::classes::{CLASSES, Class, ClassSet};
 pub use self::memory::{Chain, InFlight, OverLimitPermit, PAGE, PinCost, Shortage};
 pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::BATCH;
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
 pub use self::shard::{ClassEvents, DeletedPrefix};
-pub use self::stats::{CacheStats, ClassStats};
+pub use self::stats::CacheStats;
 pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
 pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
@@ -182,10 +185,6 @@ impl Cache {
     /// The shards in use. A lowered limit may leave others empty.
     pub fn shard_count(&self) -> usize {
         self.context.shard_map().count()
-    }
-
-    pub fn highest_class(&self) -> Class {
-        self.context.classes.large()
     }
 
     #[inline]

@@ -4,7 +4,7 @@ use super::memory::PAGE;
 use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
 use super::shard::{Blocked, Shard};
 use super::table::layout::Shape;
-use super::{Cache, Class, Hash, Key, Now, Value};
+use super::{Cache, ClassId, Hash, Key, Now, Value};
 
 impl Cache {
     /// Calls `on_hit` at most once, under the shard's lock.
@@ -40,9 +40,9 @@ impl Cache {
     }
 
     /// The class and size that an item has or would have in RAM.
-    pub fn measure(&self, key: &[u8], flags: u32, value_len: usize) -> (Class, usize) {
+    pub fn measure(&self, key: &[u8], flags: u32, value_len: usize) -> (ClassId, usize) {
         let shape = Shape::of(key, flags, value_len);
-        (shape.class(&self.context.classes), shape.size())
+        (shape.class_id(&self.context.classes), shape.size())
     }
 
     #[inline(always)]
@@ -102,7 +102,7 @@ impl Cache {
     #[cold]
     pub fn refuse(&self, key: Key, store: &Store, value_len: usize, status: Status, now: Now) -> Outcome {
         let mut shard = self.lock_for(key.hash, now);
-        let class = shard.table.class_for(Shape::of(key.bytes, store.flags, value_len));
+        let class = shard.table.class_id_for(Shape::of(key.bytes, store.flags, value_len));
         if status == Status::NoMemory {
             shard.events_of(class).outofmemory += 1;
         }
@@ -129,7 +129,7 @@ impl Cache {
                 Blocked::NeedsPages if let Some(shortage) = self.in_flight().lack_of_pages(false) => {
                     Err(Wait::Memory(shortage))
                 }
-                _ => Ok(Outcome::new(Status::NoMemory, 0)),
+                _ => Ok(Outcome::new(Status::NoMemory, ClassId::NONE)),
             }
         })
     }

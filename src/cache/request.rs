@@ -1,7 +1,7 @@
 //! The four operations that every protocol's commands come down to, and their results.
 
+use super::class_id::ClassId;
 use super::memory::Shortage;
-use super::memory::classes::Class;
 use super::table::Item;
 use super::table::flash_entry::FlashEntry;
 use super::table::queues::Queue;
@@ -51,7 +51,7 @@ pub struct Hit<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Found {
     Hit {
-        class: Class,
+        class: ClassId,
         queue: Queue,
         value_len: u32,
     },
@@ -64,7 +64,7 @@ impl Found {
     #[inline(always)]
     pub(super) fn of(item: &Item) -> Self {
         #[inline(never)]
-        fn of_compressed(item: Item) -> (Class, usize) {
+        fn of_compressed(item: Item) -> (ClassId, usize) {
             (item.plain_class_and_size().0, item.plain_len())
         }
         let (class, len) =
@@ -180,8 +180,8 @@ pub struct Outcome {
     pub status: Status,
     /// Why there was no item beforehand, if there wasn't.
     pub miss: Option<Miss>,
-    /// The class concerned, or 0.
-    pub class: Class,
+    /// The class concerned, if any.
+    pub class: ClassId,
     /// The rest describe the item that was written. A delete gives only the length.
     pub cas: u64,
     pub expiry: Expiry,
@@ -191,7 +191,7 @@ pub struct Outcome {
 
 impl Outcome {
     #[inline]
-    pub fn new(status: Status, class: Class) -> Self {
+    pub fn new(status: Status, class: ClassId) -> Self {
         Self { status, miss: None, class, cas: 0, expiry: Expiry::NEVER, value_len: 0, number: 0 }
     }
 }

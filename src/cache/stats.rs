@@ -1,39 +1,20 @@
 //! What the cache holds and has done, summed over its shards.
 
-use super::memory::classes::{CLASSES, Class};
-use super::shard::{ClassEvents, FlashEvents, ShardEvents};
+use super::class_id::ClassId;
+use super::class_stats::{ClassStats, ClassSums};
+use super::shard::{FlashEvents, ShardEvents};
 use super::table::flash_entry::FlashTotals;
-use super::table::queues::Queue;
 use super::table::usage::DictionaryRefs;
 use super::time::Now;
 use super::{Cache, PAGE};
-
-/// The part of [`CacheStats`] for one slab class.
-#[derive(Clone, Copy, Default)]
-pub struct ClassStats {
-    pub chunk_size: u64,
-    pub chunks_per_page: u64,
-    pub pages: u64,
-    pub free_chunks: u64,
-    pub bytes: u64,
-    /// For each [`Queue`], its items and the seconds since its tail was used.
-    pub items: [u64; Queue::ALL.len()],
-    pub ages: [u32; Queue::ALL.len()],
-    /// How many seconds the last item to be evicted had been idle.
-    pub evicted_time: u32,
-    pub events: ClassEvents,
-}
-
-impl ClassStats {
-    pub fn item_count(&self) -> u64 {
-        self.items.iter().sum()
-    }
-}
 
 /// A reading of every shard, each at a slightly different moment. Sizes are in bytes.
 #[derive(Default)]
 pub struct CacheStats {
     by_class: Vec<ClassStats>,
+    /// The pages that hold items, and the free chunks on them.
+    pub item_pages: u64,
+    pub free_chunks: u64,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
     pub on_flash: FlashTotals,
@@ -68,8 +49,8 @@ pub struct FlashUsage {
 }
 
 impl CacheStats {
-    pub fn classes(&self) -> impl Iterator<Item = (Class, &ClassStats)> {
-        (0..).zip(&self.by_class).filter(|(_, class)| class.chunk_size > 0)
+    pub fn classes(&self) -> impl Iterator<Item = (ClassId, &ClassStats)> {
+        ClassId::all().map(|id| (id, &self.by_class[id.index()]))
     }
 
     pub fn sum<T: std::iter::Sum>(&self, of: impl Fn(&ClassStats) -> T) -> T {
@@ -80,33 +61,16 @@ impl CacheStats {
 impl Cache {
     pub fn stats(&self, now: Now) -> CacheStats {
         let pool = &self.context.pool;
-        let classes = &self.context.classes;
         let bytes = |pages: usize| (pages * PAGE) as u64;
-        let mut stats =
-            CacheStats { by_class: vec![ClassStats::default(); CLASSES], ..CacheStats::default() };
+        let mut stats = CacheStats::default();
+        let mut classes = ClassSums::default();
         let _still = self.moving_keys.read();
         for shard in self.each_shard(now) {
             let table = &shard.table;
-            for class in classes.ids() {
-                let sum = &mut stats.by_class[usize::from(class)];
-                let pages = table.slabs.of_class(class);
-                sum.chunk_size = classes.chunk_size(class) as u64;
-                sum.chunks_per_page = classes.per_page(class) as u64;
-                sum.pages +=
-                    if class == classes.large() { table.chain_pages as u64 } else { pages.pages.into() };
-                sum.free_chunks += u64::from(pages.free_chunks);
-                sum.bytes += table.bytes[usize::from(class)];
-                sum.events += shard.class_events[usize::from(class)];
-                sum.evicted_time = sum.evicted_time.max(shard.evicted_time[usize::from(class)]);
-                for (band, queue) in
-                    classes.bands(class).flat_map(|band| Queue::ALL.map(|queue| (band, queue)))
-                {
-                    let list = table.queues.list(band, queue);
-                    let age = list.tail.map_or(0, |tail| table.slabs.header(tail).accessed().age_secs(now));
-                    sum.items[queue as usize] += u64::from(list.len);
-                    sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
-                }
-            }
+            classes.add(&shard, now);
+            stats.item_pages += bytes(table.slabs.page_count() + table.chain_pages);
+            stats.free_chunks +=
+                table.slabs.classes.all().map(|class| table.slabs.free_bytes(class)).sum::<u64>();
             stats.events += shard.events;
             stats.compressed.add(table.usage.total());
             stats.flash_events += shard.flash_events;
@@ -121,6 +85,7 @@ impl Cache {
             stats.flushed += bytes(shard.flushed_pages());
             stats.bookkeeping += table.overhead() as u64;
         }
+        stats.by_class = classes.finish(stats.item_pages / PAGE as u64);
         stats.policy += bytes(self.policy_report.lock().pages);
         stats.compression = bytes(self.compression.trainer_stats().pages);
         stats.limit = self.memory_limit() as u64;

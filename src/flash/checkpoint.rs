@@ -7,7 +7,7 @@ use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
-use crate::cache::ClassSet;
+use crate::cache::ClassIds;
 
 /// The log's state at a clean stop. It is kept in the restart file, and `stop_id` ties the two
 /// together.
@@ -71,7 +71,7 @@ impl Checkpoint {
         let numbers = floor / geometry.page_len..head.div_ceil(geometry.page_len);
         let in_turn = |number: u64| {
             let slot = (number % geometry.slots()) as u32;
-            (number, PageInfo { slot, first_record: number * geometry.page_len, classes: ClassSet::ALL })
+            (number, PageInfo { slot, first_record: number * geometry.page_len, classes: ClassIds::ALL })
         };
         let pages = self.pages.clone().unwrap_or_else(|| numbers.clone().map(in_turn).collect());
         let has_head =

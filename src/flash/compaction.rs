@@ -199,7 +199,7 @@ impl CompactionJob {
             let mut reservation = None;
             cache.relocate(key, position, now, |entry| {
                 header.meta.marks.fetched |= entry.was_read;
-                reservation = self.reserve(log, cache, entry, value.map(|_| &header), now);
+                reservation = self.reserve(log, entry, value.map(|_| &header), now);
                 reservation.as_ref().map_or(Relocation::Dropped, |reservation| Relocation::Moved {
                     location: reservation.location(),
                     compressed: value.filter(|_| header.meta.is_compressed).and_then(CompressedHeader::of),
@@ -218,7 +218,6 @@ impl CompactionJob {
     fn reserve(
         &mut self,
         log: &Log,
-        cache: &Cache,
         entry: FlashEntry,
         header: Option<&RecordHeader>,
         now: Now,
@@ -235,10 +234,7 @@ impl CompactionJob {
             }
             *left = left.saturating_sub(entry.location.len.into());
         }
-        let reservation = header.and_then(|header| {
-            let (class, _) = cache.measure(header.key, header.meta.flags, header.value_len);
-            log.reserve_for_move(header.record_len() as u64, class, now)
-        });
+        let reservation = header.and_then(|header| log.reserve_for_move(header.record_len() as u64, now));
         self.has_lost_items |= reservation.is_none();
         let counts = &log.counts;
         let counter = if reservation.is_some() {

@@ -22,7 +22,7 @@ use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::pages::{PageInfo, PageTable};
 use super::write_buffer::{Reservation, WriteBuffer};
-use crate::cache::{Appended, Class, FlashLog, Now, Spill, Value};
+use crate::cache::{Appended, FlashLog, LogLocation, Now, Spill, Value};
 #[cfg(test)]
 use crate::planted::Fault;
 use crate::stats::Counter;
@@ -246,7 +246,7 @@ impl Log {
     }
 
     /// Makes a place for a record, unless the write buffers have no room for it.
-    fn reserve(&self, state: &mut LogState, len: u64, class: Class) -> Option<Reservation> {
+    fn reserve(&self, state: &mut LogState, len: u64) -> Option<Reservation> {
         let segment_len = self.geometry.segment_len;
         let left_in =
             |state: &LogState| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
@@ -274,7 +274,7 @@ impl Log {
         }
         self.count_written(state, len);
         if let Some(page) = state.pages.kept.get_mut(&(position / self.geometry.page_len)) {
-            page.classes.set(class, true);
+            page.classes.insert(LogLocation { position, len: len as u32 }.class());
         }
         self.counts.extstore_objects_written.add_shared(1);
         self.counts.extstore_bytes_written.add_shared(len);
@@ -282,9 +282,9 @@ impl Log {
     }
 
     /// Makes a place for a copy of a record that the compactor has read, if the buffers and the budget allow.
-    pub(super) fn reserve_for_move(&self, len: u64, class: Class, now: Now) -> Option<Reservation> {
+    pub(super) fn reserve_for_move(&self, len: u64, now: Now) -> Option<Reservation> {
         let state = &mut *self.state.lock();
-        if state.budget.allows(len, now) { self.reserve(state, len, class) } else { None }
+        if state.budget.allows(len, now) { self.reserve(state, len) } else { None }
     }
 
     /// The same for an item that is leaving RAM.
@@ -295,7 +295,7 @@ impl Log {
             self.own_counts.lost_to_budget.add_shared(1);
             return None;
         }
-        let reservation = self.reserve(state, len, item.class());
+        let reservation = self.reserve(state, len);
         match reservation {
             Some(_) => self.own_counts.new_bytes_written.add_shared(len),
             None => self.counts.extstore_objects_dropped.add_shared(1),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::cache::ClassSet;
+use crate::cache::ClassIds;
 
 /// What is remembered of one page of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,7 +11,7 @@ pub struct PageInfo {
     /// The position of its first record. That lies in an earlier page if the record runs on into this one.
     pub first_record: u64,
     /// The classes of the items that start in it, so that a listing of one class can pass it by.
-    pub classes: ClassSet,
+    pub classes: ClassIds,
 }
 
 /// Every slot is either free or holds one page. Pages are numbered as they are begun, and no number
@@ -47,7 +47,7 @@ impl PageTable {
     /// A slot must be free.
     pub fn begin(&mut self, number: u64, first_record: u64) {
         let slot = self.free.pop_front().expect("a slot was freed first");
-        self.kept.insert(number, PageInfo { slot, first_record, classes: ClassSet::default() });
+        self.kept.insert(number, PageInfo { slot, first_record, classes: ClassIds::default() });
     }
 
     /// Says whether the page was still there.

@@ -8,7 +8,7 @@ use super::device::{AlignedBuffer, BLOCK};
 use super::format::{self, RecordHeader};
 use super::log::Log;
 use super::write_buffer::WriteBuffer;
-use crate::cache::{ClassSet, ItemRecord, LogLocation, RECORD_ALIGN};
+use crate::cache::{ClassIds, ItemRecord, LogLocation, RECORD_ALIGN};
 
 /// A signal can interrupt a read or cut it short, and then the next try succeeds.
 const TRIES: u8 = 3;
@@ -106,10 +106,10 @@ impl Log {
     }
 
     /// The first position from this one on that lies in a kept page with items of one of these classes.
-    pub fn next_kept(&self, position: u64, classes: ClassSet) -> Option<u64> {
+    pub fn next_kept(&self, position: u64, classes: ClassIds) -> Option<u64> {
         let state = self.state.lock();
         let mut later = state.pages.kept.range(position / self.geometry.page_len..);
-        let (number, _) = later.find(|(_, page)| page.classes.find_in(classes).is_some())?;
+        let (number, _) = later.find(|(_, page)| page.classes.overlaps(classes))?;
         Some(position.max(number * self.geometry.page_len))
     }
 

@@ -4,7 +4,7 @@
 //! from its floor, and has the cache drop them. Their pages are then reclaimed as after any other delete.
 
 use super::log::Log;
-use crate::cache::{Cache, ClassSet, FlashLog, Now};
+use crate::cache::{Cache, ClassIds, FlashLog, Now};
 #[cfg(test)]
 use crate::planted::Fault;
 
@@ -49,7 +49,7 @@ impl PrefixSweep {
 
     /// Reads one window. Says whether its page has more.
     pub fn step(&mut self, log: &Log, cache: &Cache, now: Now) -> bool {
-        let start = log.next_kept(self.left.start, ClassSet::ALL).unwrap_or(self.left.end);
+        let start = log.next_kept(self.left.start, ClassIds::ALL).unwrap_or(self.left.end);
         self.left.start = start;
         if !self.left.is_empty() {
             let window = log.window(start, WINDOW);

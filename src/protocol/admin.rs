@@ -3,7 +3,7 @@
 //! [`super::admin_parser`] makes them from a command line, and `session::commands::admin` runs
 //! them.
 
-use crate::cache::{Class, ClassSet, Expiry, Now};
+use crate::cache::{ClassId, ClassIds, Expiry, Now};
 
 /// A command for the server as a whole: statistics, dumps, flushes, live settings and logins. Its
 /// arguments have been checked for their form, and not yet against the settings.
@@ -18,7 +18,7 @@ pub enum AdminCommand<'a> {
     /// `stats detail on`, `off`, or with nothing `dump`.
     Detail(Option<bool>),
     TrackSizes(bool),
-    Dump(DumpKind, ClassSet),
+    Dump(DumpKind, ClassIds),
     MemoryLimit {
         megabytes: u64,
     },
@@ -28,7 +28,7 @@ pub enum AdminCommand<'a> {
     RefreshCerts,
     Watch(EventKinds),
     EnableCrawler(bool),
-    Crawl(ClassSet),
+    Crawl(ClassIds),
     CrawlerSleep {
         microseconds: u32,
     },
@@ -39,8 +39,8 @@ pub enum AdminCommand<'a> {
     Automove(u8),
     /// With no source, any class; with no destination, the pool.
     Reassign {
-        from: Option<Class>,
-        to: Option<Class>,
+        from: Option<ClassId>,
+        to: Option<ClassId>,
     },
     TuneFlash(FlashSetting),
     /// A valid setting for a part of memcached that has no counterpart here.

@@ -5,7 +5,7 @@ use super::admin::{AdminCommand, DumpKind, EventKind, EventKinds, FlashSetting, 
 use super::fixed_reply::FixedReply;
 use super::request::{Command, Dialect, Request};
 use super::words::{Words, fraction, number, signed};
-use crate::cache::{CLASSES, Class, ClassSet, MAX_KEY_LEN, Now};
+use crate::cache::{ClassId, ClassIds, MAX_KEY_LEN, Now};
 
 /// A command, or the reply that refuses it.
 type Parsed<'a> = Result<AdminCommand<'a>, &'static FixedReply>;
@@ -85,9 +85,9 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"cachedump", class, limit, ..] => {
             let (class, limit): (usize, _) =
                 number(class).zip(number(limit)).ok_or(&FixedReply::BAD_FORMAT)?;
-            return match class {
-                ..CLASSES => Ok(AdminCommand::Dump(DumpKind::Items { limit }, ClassSet::of(class as Class))),
-                _ => Err(&const { FixedReply::text("CLIENT_ERROR Illegal slab id") }),
+            return match ClassId::new(class) {
+                Some(class) => Ok(AdminCommand::Dump(DumpKind::Items { limit }, ClassIds::of(class))),
+                None => Err(&const { FixedReply::text("CLIENT_ERROR Illegal slab id") }),
             };
         }
         [b"cachedump", ..] => return Err(&const { FixedReply::text("CLIENT_ERROR bad command line") }),
@@ -117,14 +117,18 @@ fn watch<'a>(names: &[&[u8]]) -> Parsed<'a> {
     Ok(AdminCommand::Watch(EventKinds(kinds)))
 }
 
-fn classes(list: &[u8]) -> Result<ClassSet, &'static FixedReply> {
+fn class_id(number: usize) -> Option<ClassId> {
+    ClassId::new(number).filter(|&id| id != ClassId::NONE)
+}
+
+fn classes(list: &[u8]) -> Result<ClassIds, &'static FixedReply> {
     if matches!(list, b"all" | b"hash") {
-        return Ok(ClassSet::ALL);
+        return Ok(ClassIds::ALL);
     }
-    let mut set = ClassSet::default();
+    let mut set = ClassIds::default();
     for id in list.split(|&byte| byte == b',').filter(|id| !id.is_empty()) {
-        let class = number(id).filter(|class: &Class| (1..CLASSES).contains(&usize::from(*class)));
-        set.set(class.ok_or(&const { FixedReply::text("BADCLASS invalid class id") })?, true);
+        let class = number(id).and_then(class_id);
+        set.insert(class.ok_or(&const { FixedReply::text("BADCLASS invalid class id") })?);
     }
     Ok(set)
 }
@@ -182,8 +186,8 @@ fn slabs<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
                 Err(&const { FixedReply::text("SAME src and dst class are identical") })
             }
             (from @ (-1 | 1..=63), to @ 0..=63) => Ok(AdminCommand::Reassign {
-                from: from.try_into().ok(),
-                to: Some(to as Class).filter(|&to| to != 0),
+                from: from.try_into().ok().and_then(class_id),
+                to: class_id(to as usize),
             }),
             _ => Err(&FixedReply::BAD_CLASS_PAIR),
         },

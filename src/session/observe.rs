@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::turn::Turn;
-use crate::cache::{Delete, Found, Miss, Mode, Outcome, Status, Store};
+use crate::cache::{ClassId, Delete, Found, Miss, Mode, Outcome, Status, Store};
 use crate::protocol::{Dialect, EventKind, Request};
 use crate::service::escape::{readable, uri};
 use crate::stats::PrefixCounts;
@@ -49,9 +49,9 @@ fn count_prefix(turn: &Turn, key: &[u8], count: impl FnOnce(&mut PrefixCounts)) 
 pub fn lookup(turn: &Turn, connection: i32, key: &[u8], found: Found) {
     let (status, class, size) = match found {
         Found::Hit { class, value_len, .. } => ("found", class, value_len),
-        Found::Created(Miss::Absent) | Found::Miss(Miss::Absent) => ("not_found", 0, 0),
-        Found::Created(Miss::Expired) | Found::Miss(Miss::Expired) => ("expired", 0, 0),
-        Found::Created(Miss::Flushed) | Found::Miss(Miss::Flushed) => ("flushed", 0, 0),
+        Found::Created(Miss::Absent) | Found::Miss(Miss::Absent) => ("not_found", ClassId::NONE, 0),
+        Found::Created(Miss::Expired) | Found::Miss(Miss::Expired) => ("expired", ClassId::NONE, 0),
+        Found::Created(Miss::Flushed) | Found::Miss(Miss::Flushed) => ("flushed", ClassId::NONE, 0),
     };
     tracing::trace!("lookup of {}: {}", readable(key), status.replace('_', " "));
     let line =

@@ -5,8 +5,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{
-    Cache, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage, Status,
-    Store, Wait,
+    Cache, ClassId, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage,
+    Status, Store, Wait,
 };
 #[cfg(test)]
 use crate::planted::Fault;
@@ -203,7 +203,9 @@ impl Session {
                 let outcome = turn.service.cache.refuse(key, &store, len, Status::NoMemory, turn.now);
                 self.finish_store(turn, request, key, &store, len, &outcome);
             }
-            None => self.finish_arithmetic(turn, request, key, &Outcome::new(Status::NoMemory, 0)),
+            None => {
+                self.finish_arithmetic(turn, request, key, &Outcome::new(Status::NoMemory, ClassId::NONE))
+            }
         });
         Continue(())
     }

@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use arrayvec::ArrayVec;
 
 use crate::cache::{
-    AccessTime, ClassSet, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, LogLocation,
+    AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, LogLocation,
     MAX_DICTIONARY_LEN, MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
 };
 use crate::flash::{Checkpoint, Geometry, PageInfo, WriteHistory};
@@ -58,6 +58,13 @@ pub enum RestartRecord {
     End,
 }
 
+/// The bit of class 0, in a flash page's classes. Without it they are the allocator's, and say nothing of ids.
+const CLASSES_BY_SIZE: u64 = 1;
+
+fn stored_classes(bits: u64) -> ClassIds {
+    if bits & CLASSES_BY_SIZE == 0 { ClassIds::ALL } else { ClassIds(bits & !CLASSES_BY_SIZE) }
+}
+
 fn put(out: &mut impl Write, fields: &[&[u8]]) -> io::Result<()> {
     fields.iter().try_for_each(|field| out.write_all(field))
 }
@@ -90,7 +97,7 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
                 &number.to_le_bytes(),
                 &slot.to_le_bytes(),
                 &first_record.to_le_bytes(),
-                &classes.0.to_le_bytes(),
+                &(classes.0 | CLASSES_BY_SIZE).to_le_bytes(),
             ],
         )
     })
@@ -211,7 +218,11 @@ fn read_pages(input: &mut impl Read) -> io::Result<BTreeMap<u64, PageInfo>> {
     let read_page = |_| {
         Ok((
             input.u64()?,
-            PageInfo { slot: input.u32()?, first_record: input.u64()?, classes: ClassSet(input.u64()?) },
+            PageInfo {
+                slot: input.u32()?,
+                first_record: input.u64()?,
+                classes: stored_classes(input.u64()?),
+            },
         ))
     };
     (0..count).map(read_page).collect()

@@ -121,8 +121,8 @@ pub struct WorkerStats {
 
 impl WorkerStats {
     #[inline]
-    pub fn class(&self, class: u8) -> &ClassCounts<Counter> {
-        &self.classes[usize::from(class) % CLASSES]
+    pub fn class(&self, class: impl Into<usize> + Copy) -> &ClassCounts<Counter> {
+        &self.classes[class.into() % CLASSES]
     }
 }
 
@@ -158,12 +158,12 @@ impl Stats {
         self.workers.iter().map(|worker| worker.counts.read()).sum()
     }
 
-    pub fn class(&self, class: u8) -> ClassCounts {
+    pub fn class(&self, class: impl Into<usize> + Copy) -> ClassCounts {
         self.workers.iter().map(|worker| worker.class(class).read()).sum()
     }
 
     pub fn all_classes(&self) -> ClassCounts {
-        (0..CLASSES as u8).map(|class| self.class(class)).sum()
+        (0..CLASSES).map(|class| self.class(class)).sum()
     }
 
     pub fn reset(&self) {

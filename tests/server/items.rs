@@ -51,7 +51,9 @@ pub fn push_to_flash(client: &mut Client) {
             store_as(client, stored..stored + 400, FILLER, |number| format!("filler{number:06}"));
             stored += 400;
         }
-        stored > 0 && client.stats("items").0.keys().filter(|name| name.ends_with(":number")).count() == 1
+        let slabs = client.stats("slabs").0;
+        let in_ram = slabs.iter().filter(|(name, chunks)| name.ends_with(":used_chunks") && *chunks != "0");
+        stored > 0 && in_ram.count() == 1
     });
     assert_eq!(client.stat("extstore_objects_dropped"), 0);
 }

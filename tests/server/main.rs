@@ -11,6 +11,7 @@ mod scratch;
 
 mod activation;
 mod authentication;
+mod classes;
 mod command_lines;
 mod config_file;
 mod copy;

@@ -48,7 +48,7 @@ impl Cache {
             let Shard { tracker, tally, .. } = &mut *shard;
             round.add(tracker, tally, now);
             round.items += shard.table.index.len();
-            round.item_bytes += shard.table.bytes.iter().sum::<u64>();
+            round.item_bytes += shard.table.totals.all_bytes();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
             other_pages += shard.tracker.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;

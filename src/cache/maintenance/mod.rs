@@ -15,7 +15,7 @@ pub(super) use self::sorting::Sorting;
 pub(super) use self::survey::{Holding, Surveyor};
 
 use crate::cache::shard::Shard;
-use crate::cache::{Cache, Class, ClassSet, Now};
+use crate::cache::{Cache, ClassId, ClassIds, Now};
 
 impl Cache {
     /// Runs a step on each shard. A client that waits for a shard gets it before the next step does.
@@ -33,7 +33,7 @@ impl Cache {
     }
 
     /// Has the crawler look at about `limit` items of each of these classes, even if none is due.
-    pub fn request_crawl(&self, classes: ClassSet, limit: Option<usize>, now: Now) {
+    pub fn request_crawl(&self, classes: ClassIds, limit: Option<usize>, now: Now) {
         let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shard_count()));
         for mut shard in self.each_shard(now) {
             shard.request_crawl(classes, limit);
@@ -52,11 +52,15 @@ impl Cache {
     }
 
     /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.
-    pub fn reassign_page(&self, from: Option<Class>, to: Option<Class>, now: Now) -> bool {
-        let sources = || {
-            self.context.classes.ids().filter(|&class| from.map_or(Some(class) != to, |from| class == from))
-        };
-        (0..self.shards.len())
-            .any(|shard| sources().any(|class| self.lock(shard, now).reassign(class, to, now)))
+    pub fn reassign_page(&self, from: Option<ClassId>, to: Option<ClassId>, now: Now) -> bool {
+        let classes = &self.context.classes;
+        let is_source = |id| from.map_or(Some(id) != to, |from| id == from);
+        // Large items take their pages from the pool.
+        let to = classes.all().find(|&class| classes.holds_items(class) && Some(classes.id_of(class)) == to);
+        (0..self.shards.len()).any(|shard| {
+            let bands = self.lock(shard, now).table.totals.bands();
+            let mut sources = bands.filter(|&band| is_source(classes.id_of_band(band)));
+            sources.any(|band| self.lock(shard, now).reassign(band, to, now))
+        })
     }
 }

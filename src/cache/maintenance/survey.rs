@@ -137,7 +137,7 @@ impl Cache {
         for shard in self.each_shard(now) {
             contents.stores += shard.events.total_items;
             contents.items += shard.table.index.len();
-            contents.bytes += shard.table.bytes.iter().sum::<u64>();
+            contents.bytes += shard.table.totals.all_bytes();
         }
         contents
     }

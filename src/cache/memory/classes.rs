@@ -1,15 +1,16 @@
-//! Slab classes: the sizes of chunk that pages are cut into.
+//! The allocator's classes: the sizes of chunk that pages are cut into. Clients see [`ClassId`]s instead.
 //!
-//! Ids run from 1 to at most 63. First come the classes that hold items, then three that hold the
+//! They are numbered from 1 to at most 63. First come the classes that hold items, then three that hold the
 //! pieces of larger values, and last the class of whole pages, whose queues order every item that
 //! is too large for one chunk.
 
 use super::arena::PAGE;
+use crate::cache::class_id::ClassId;
 
-/// A slab class's id, as `stats slabs` shows it. 0 stands for none.
+/// A class's number. 0 stands for none.
 pub type Class = u8;
 
-/// One more than the highest id.
+/// One more than the highest number.
 pub const CLASSES: usize = 64;
 
 /// The chunks that pieces are kept in. Their sizes are binary, so that a value fills them exactly.
@@ -29,11 +30,12 @@ const FINE_UP_TO: usize = 256;
 pub struct Classes {
     sizes: [u16; CLASSES],
     by_size: [Class; LARGEST_ITEM_CHUNK / ALIGN + 1],
+    shown_as: [ClassId; CLASSES],
     large: Class,
 }
 
 impl Classes {
-    /// A factor too small to span the sizes with the ids there are is raised until it does.
+    /// A factor too small to span the sizes with the numbers there are is raised until it does.
     pub fn new(smallest: usize, mut factor: f64) -> Self {
         let mut all = item_sizes(smallest, factor);
         while all.len() + PIECE_CHUNKS.len() + 1 >= CLASSES {
@@ -45,7 +47,13 @@ impl Classes {
         all.extend(PIECE_CHUNKS.iter().rev().chain([&PAGE]));
         let size_of =
             |class: usize| class.checked_sub(1).and_then(|at| all.get(at)).map_or(0, |&size| size as u16);
-        Self { sizes: std::array::from_fn(size_of), by_size, large: all.len() as Class }
+        let sizes = std::array::from_fn(size_of);
+        Self {
+            sizes,
+            by_size,
+            shown_as: sizes.map(|size| ClassId::of_size(size.into())),
+            large: all.len() as Class,
+        }
     }
 
     #[inline]
@@ -66,24 +74,29 @@ impl Classes {
         self.large
     }
 
-    /// The class that statistics show a band's items under.
-    pub fn of_band(&self, band: SizeBand) -> Class {
-        band.0.min(self.large)
+    /// The id that statistics show a class's chunks under.
+    #[inline]
+    pub fn id_of(&self, class: Class) -> ClassId {
+        self.shown_as[usize::from(class) % CLASSES]
     }
 
-    pub fn bands(&self, class: Class) -> impl Iterator<Item = SizeBand> + use<> {
-        (if class == self.large { CLASSES as u8..SizeBand::COUNT as u8 } else { class..class + 1 })
-            .map(SizeBand)
+    /// The id that they show a band's items under.
+    #[inline]
+    pub fn id_of_band(&self, band: SizeBand) -> ClassId {
+        band.class().map_or_else(|| band.large_id(), |class| self.id_of(class))
+    }
+
+    /// The bands whose items free this class's chunks.
+    pub fn bands(&self, class: Class) -> BandSet {
+        if class == self.large { BandSet::LARGE } else { BandSet::of(SizeBand(class)) }
     }
 
     /// About the size of a band's items.
     pub fn typical_size(&self, band: SizeBand) -> usize {
-        band.index()
-            .checked_sub(CLASSES)
-            .map_or_else(|| self.chunk_size(band.0), |doublings| 3072 << doublings)
+        band.class().map_or_else(|| band.large_id().largest_size() / 12 * 11, |class| self.chunk_size(class))
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = Class> + use<> {
+    pub fn all(&self) -> impl Iterator<Item = Class> + use<> {
         1..=self.large
     }
 
@@ -109,26 +122,22 @@ fn item_sizes(smallest: usize, factor: f64) -> Vec<usize> {
     std::iter::successors(Some(widened(smallest)), next).collect()
 }
 
-/// The items that share a set of queues: those of one class, or the large items within a factor of two
-/// in size. Eviction looks only at the tails of queues, so each must hold items of like size.
+/// The items that share a set of queues: those of one class, or the large items of one [`ClassId`]. Eviction looks
+/// only at the tails of queues, so each must hold items of like size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SizeBand(u8);
 
 impl SizeBand {
-    /// From 2 KiB to 1 MiB and more.
-    const LARGE: usize = 10;
-    pub const COUNT: usize = CLASSES + Self::LARGE;
+    /// Every large item has more than 2 KiB.
+    const FIRST_LARGE_ID: usize = ClassId::of_size((2 << 10) + 1).index();
+    pub const COUNT: usize = CLASSES + ClassId::COUNT - Self::FIRST_LARGE_ID;
 
     pub fn of_class(class: Class) -> Self {
         Self(class)
     }
 
     pub fn of_large(size: usize) -> Self {
-        Self((CLASSES + ((size >> 11).max(1).ilog2() as usize).min(Self::LARGE - 1)) as u8)
-    }
-
-    pub fn all() -> impl Iterator<Item = Self> {
-        (0..Self::COUNT as u8).map(Self)
+        Self((CLASSES + ClassId::of_size(size).index().saturating_sub(Self::FIRST_LARGE_ID)) as u8)
     }
 
     pub fn index(self) -> usize {
@@ -138,11 +147,61 @@ impl SizeBand {
     pub fn is_large(self) -> bool {
         self.index() >= CLASSES
     }
+
+    /// The class of its items' chunks, unless they are large.
+    pub fn class(self) -> Option<Class> {
+        (!self.is_large()).then_some(self.0)
+    }
+
+    fn large_id(self) -> ClassId {
+        ClassId::new(self.index() - CLASSES + Self::FIRST_LARGE_ID).expect("the bands end with the ids")
+    }
 }
 
-/// A set of class ids.
+/// A set of bands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ClassSet(pub u64);
+pub struct BandSet(u128);
+
+impl BandSet {
+    pub const LARGE: Self = Self((1 << SizeBand::COUNT) - (1 << CLASSES));
+
+    pub fn of(band: SizeBand) -> Self {
+        Self(1 << band.0)
+    }
+
+    #[inline]
+    pub fn insert(&mut self, band: SizeBand) {
+        self.0 |= Self::of(band).0;
+    }
+
+    #[inline]
+    pub fn contains(self, band: SizeBand) -> bool {
+        self.0 >> band.0 & 1 == 1
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn among(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Iterator for BandSet {
+    type Item = SizeBand;
+
+    #[inline]
+    fn next(&mut self) -> Option<SizeBand> {
+        let lowest = (self.0 != 0).then(|| SizeBand(self.0.trailing_zeros() as u8))?;
+        self.0 &= self.0 - 1;
+        Some(lowest)
+    }
+}
+
+/// A set of classes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ClassSet(u64);
 
 impl ClassSet {
     pub const ALL: Self = Self(!0);
@@ -154,10 +213,6 @@ impl ClassSet {
     #[inline]
     pub fn set(&mut self, class: Class, member: bool) {
         self.0 = self.0 & !(1 << class) | u64::from(member) << class;
-    }
-
-    pub fn contains(self, class: Class) -> bool {
-        self.0 >> class & 1 == 1
     }
 
     pub fn complement(self) -> Self {

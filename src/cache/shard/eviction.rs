@@ -2,11 +2,13 @@
 
 use super::victims::VictimChoice;
 use super::{Blocked, Shard};
+use crate::cache::PAGE;
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
-use crate::cache::memory::classes::{Class, ClassSet};
+use crate::cache::memory::classes::{Class, ClassSet, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
+use crate::cache::table::layout::Shape;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
 
@@ -81,18 +83,13 @@ impl WorkDone {
 }
 
 impl Shard {
-    /// Sees to it that each of these classes has a free chunk, and that the indexes have the pages
+    /// Sees to it that the chunks for an item of this shape are free, and that the indexes have the pages
     /// they want. Says whether any item may have gone or moved.
     #[inline]
-    pub(super) fn make_room(
-        &mut self,
-        hash: Hash,
-        chunks: ClassSet,
-        own: Class,
-        now: Now,
-    ) -> Result<bool, Blocked> {
+    pub(super) fn make_room(&mut self, hash: Hash, shape: Shape, now: Now) -> Result<bool, Blocked> {
+        let chunks = self.table.chunks_for(shape);
         match self.next_page_needed(hash, chunks, true) {
-            Some(purpose) => self.supply_pages(purpose, hash, chunks, own, now).map(|()| true),
+            Some(purpose) => self.supply_pages(purpose, hash, chunks, shape, now).map(|()| true),
             None => Ok(false),
         }
     }
@@ -117,7 +114,7 @@ impl Shard {
         first: PagePurpose,
         hash: Hash,
         chunks: ClassSet,
-        own: Class,
+        shape: Shape,
         now: Now,
     ) -> Result<(), Blocked> {
         let mut work = WorkDone::default();
@@ -126,7 +123,7 @@ impl Shard {
         let mut next = Some(first);
         while let Some(purpose) = next {
             let request = ReclaimRequest {
-                own: Some(own),
+                own: Some(self.table.class_for(shape)),
                 reserved: chunks,
                 may_borrow: !purpose.is_optional(),
                 effort: Effort::Normal,
@@ -150,7 +147,7 @@ impl Shard {
             next = self.next_page_needed(hash, chunks, tries_optional);
         }
         if has_reclaimed {
-            self.events_of(own).direct_reclaims += 1;
+            self.events_of(self.table.class_id_for(shape)).direct_reclaims += 1;
         }
         Ok(())
     }
@@ -335,7 +332,7 @@ impl Shard {
         self.tally.note_eviction(self.table.item(victim).key(), age, spilled.is_none(), now);
         if spilled.is_none() {
             self.context.report_eviction(|| self.table.item(victim), now);
-            self.evicted_time[usize::from(class)] = header.accessed().age_secs(now);
+            self.evicted_time[class.index()] = header.accessed().age_secs(now);
             let events = self.events_of(class);
             events.evicted += 1;
             if header.expiry() != Expiry::NEVER {
@@ -362,19 +359,18 @@ impl Shard {
         self.table.remove(hash, entry);
     }
 
-    /// Takes a page from one class for another, by evicting what it must. Says whether it could.
-    pub fn reassign(&mut self, from: Class, to: Option<Class>, now: Now) -> bool {
-        let is_large = from == self.context.classes.large();
-        let pages = |shard: &Self| {
-            if is_large { shard.table.chain_pages } else { shard.table.slabs.of_class(from).pages as usize }
+    /// Takes a page from one band for a class, by evicting what it must. Says whether it could.
+    pub fn reassign(&mut self, from: SizeBand, to: Option<Class>, now: Now) -> bool {
+        let (held, chunks) = match from.class() {
+            Some(class) => (self.table.slabs.of_class(class).pages as usize, ClassSet::of(class)),
+            None => (self.table.totals.large_room(from) as usize / PAGE, ClassSet::ALL),
         };
-        let before = pages(self);
-        if before <= 1 {
+        if held <= 1 {
             return false;
         }
+        let before = self.table.pages();
         for _ in 0..WORK_PER_HOLD {
-            if pages(self) < before || self.compact(ClassSet::of(from)).is_some() {
-                let to = to.filter(|&class| class != self.context.classes.large());
+            if self.table.pages() < before || self.compact(chunks).is_some() {
                 if let Some((class, page)) =
                     to.and_then(|class| Some((class, self.free_page(PagePurpose::Chunk(class))?)))
                 {

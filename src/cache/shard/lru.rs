@@ -91,7 +91,7 @@ impl Shard {
         let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
         self.table.requeue(band, item, to);
         self.table.prefetch_tail(band, from);
-        let events = self.events_of(self.table.slabs.classes.of_band(band));
+        let events = self.events_of(self.table.slabs.classes.id_of_band(band));
         match (Queue::WARM.contains(&from), Queue::WARM.contains(&to)) {
             (false, true) => events.moves_to_warm += 1,
             (true, true) => events.moves_within_lru += 1,

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use super::Shard;
 use super::victims::VictimChoice;
+use crate::cache::class_id::ClassIds;
 use crate::cache::key::Hash;
-use crate::cache::memory::classes::ClassSet;
+use crate::cache::memory::classes::{BandSet, CLASSES};
 use crate::cache::table::Item;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
@@ -46,7 +47,7 @@ impl Shard {
             checked += 1;
         }
         slabs.note_expiry(slot, earliest);
-        let class = slabs.class_of(slot);
+        let class = slabs.classes.id_of(slabs.class_of(slot));
         self.events_of(class).crawler_items_checked += checked as u64;
         let hashes: Vec<_> = expired.iter().map(|&item| self.table.hash_of(item)).collect();
         for &hash in &hashes {
@@ -83,16 +84,19 @@ impl Shard {
     }
 
     /// Has the crawler look at up to `limit` items of each of these classes, due or not.
-    pub fn request_crawl(&mut self, mut classes: ClassSet, limit: usize) {
+    pub fn request_crawl(&mut self, ids: ClassIds, limit: usize) {
         let slabs = &mut self.table.slabs;
-        // The items of the large class lie in chunks of every size.
-        classes = if classes.contains(slabs.classes.large()) { ClassSet::ALL } else { classes };
-        let mut requested = [0; crate::cache::CLASSES];
+        // Large items lie in chunks of every size.
+        let mut large = self.table.totals.bands().among(BandSet::LARGE);
+        let ids =
+            if large.any(|band| ids.contains(slabs.classes.id_of_band(band))) { ClassIds::ALL } else { ids };
+        let mut requested = [0; CLASSES];
         for slot in slabs.slots() {
             let class = slabs.class_of(slot);
             let requested = &mut requested[usize::from(class)];
-            if class != 0 && classes.contains(class) && slabs.classes.holds_items(class) && *requested < limit
-            {
+            let is_wanted =
+                class != 0 && slabs.classes.holds_items(class) && ids.contains(slabs.classes.id_of(class));
+            if is_wanted && *requested < limit {
                 *requested += slabs.classes.per_page(class);
                 slabs.note_expiry(slot, Expiry::PAST);
             }

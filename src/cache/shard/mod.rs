@@ -29,10 +29,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::table::flash_entry::FlashEntry;
+use crate::cache::class_id::ClassId;
 use crate::cache::families::FamilyTally;
 use crate::cache::key::Key;
 use crate::cache::learning::AccessTracker;
-use crate::cache::memory::classes::{CLASSES, Class, SizeBand};
 use crate::cache::options::Tuning;
 use crate::cache::request::{Found, Miss, Wait};
 use crate::cache::table::flash_index::FlashIndex;
@@ -93,8 +93,8 @@ pub struct Shard {
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
-    pub class_events: [ClassEvents; CLASSES],
-    pub evicted_time: [u32; CLASSES],
+    pub class_events: [ClassEvents; ClassId::COUNT],
+    pub evicted_time: [u32; ClassId::COUNT],
     number: usize,
     hints: Arc<Hints>,
     context: Arc<ShardContext>,
@@ -118,8 +118,8 @@ impl Shard {
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
-            class_events: [ClassEvents::default(); CLASSES],
-            evicted_time: [0; CLASSES],
+            class_events: [ClassEvents::default(); ClassId::COUNT],
+            evicted_time: [0; ClassId::COUNT],
             number,
             hints,
             context,
@@ -169,9 +169,9 @@ impl Shard {
 
     fn drop_flushed(&mut self) {
         let Some(table) = self.flushed.pop() else { return };
-        for band in SizeBand::all() {
+        for band in table.totals.bands() {
             let items: u32 = Queue::ALL.map(|queue| table.queues.list(band, queue).len).iter().sum();
-            self.events_of(table.slabs.classes.of_band(band)).reclaimed += u64::from(items);
+            self.events_of(table.slabs.classes.id_of_band(band)).reclaimed += u64::from(items);
         }
     }
 
@@ -243,8 +243,8 @@ impl Shard {
     }
 
     #[inline]
-    pub fn events_of(&mut self, class: Class) -> &mut ClassEvents {
-        &mut self.class_events[usize::from(class) % CLASSES]
+    pub fn events_of(&mut self, class: ClassId) -> &mut ClassEvents {
+        &mut self.class_events[class.index()]
     }
 
     pub fn reset_counts(&mut self) {

@@ -1,6 +1,7 @@
 //! Fetch, store, delete and arithmetic, under the shard's lock.
 
 use super::{Blocked, Lookup, Shard};
+use crate::cache::class_id::ClassId;
 use crate::cache::key::Key;
 use crate::cache::memory::PAGE;
 use crate::cache::request::{
@@ -135,7 +136,7 @@ impl Shard {
         concatenation: Option<&Concatenation>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
-        let class = self.table.class_for(new_item.plain_shape());
+        let class = self.table.class_id_for(new_item.plain_shape());
         let entry = match self.look_up(new_item.key, now) {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
@@ -224,7 +225,7 @@ impl Shard {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(_) if delete.is_unconditional() => {
                 self.forget_on_flash(key.hash);
-                return Ok(Outcome::new(Status::Done, 0));
+                return Ok(Outcome::new(Status::Done, ClassId::NONE));
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => return Ok(not_found(miss)),
@@ -358,7 +359,7 @@ impl Shard {
             cas,
             expiry,
             value_len: shape.value_len as u32,
-            ..Outcome::new(Status::Done, self.table.class_for(shape))
+            ..Outcome::new(Status::Done, self.table.class_id_for(shape))
         })
     }
 
@@ -407,8 +408,7 @@ impl Shard {
     ) -> Result<Handle, Blocked> {
         let key = new_item.key;
         let shape = new_item.shape();
-        let class = self.table.class_for(shape);
-        if self.make_room(key.hash, self.table.chunks_for(shape), class, now)? && old.is_some() {
+        if self.make_room(key.hash, shape, now)? && old.is_some() {
             old = self.table.find(key);
         }
         if old.is_none() && !self.table.index.has_room(key.hash) {
@@ -437,5 +437,5 @@ impl Shard {
 }
 
 fn not_found(miss: Miss) -> Outcome {
-    Outcome { miss: Some(miss), ..Outcome::new(Status::NotFound, 0) }
+    Outcome { miss: Some(miss), ..Outcome::new(Status::NotFound, ClassId::NONE) }
 }

@@ -40,7 +40,7 @@ enum Phase {
 
 impl QueueSort {
     pub fn new(shard: usize) -> Self {
-        let placed = SizeBand::all().map(|_| Default::default()).collect();
+        let placed = (0..SizeBand::COUNT).map(|_| Default::default()).collect();
         Self { shard, phase: Phase::Listing { next_slot: 1 }, items: Vec::new(), placed }
     }
 

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use super::Shard;
 use crate::cache::PAGE;
 use crate::cache::learning::{BUDGET, Rank, is_in_use};
-use crate::cache::memory::classes::SizeBand;
+use crate::cache::memory::classes::{BandSet, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
@@ -34,8 +34,7 @@ pub struct Conditions {
     is_policy_outdated: bool,
     /// The items that aren't in use have more than their budget.
     is_over_budget: bool,
-    /// A bit for each band.
-    thin_bands: u128,
+    thin_bands: BandSet,
     /// See [`Shard::hold`], with the millisecond that it lasts for.
     held: Option<(Handle, u64)>,
 }
@@ -47,7 +46,7 @@ impl Shard {
             let items: u32 = queues.iter().map(|&queue| table.queues.list(band, queue).len).sum();
             items as usize * table.slabs.classes.typical_size(band)
         };
-        let bands = SizeBand::all().map(|band| (bytes_in(band, &Queue::EVICTABLE), band));
+        let bands = table.totals.bands().map(|band| (bytes_in(band, &Queue::EVICTABLE), band));
         let mut bands: ArrayVec<_, { SizeBand::COUNT }> = bands.filter(|&(bytes, _)| bytes > 0).collect();
         let total: usize = bands.iter().map(|&(bytes, _)| bytes).sum();
         let in_use: usize = bands.iter().map(|&(_, band)| bytes_in(band, &Queue::IN_USE)).sum();
@@ -64,17 +63,18 @@ impl Shard {
             together += bytes;
             together * THIN_SHARE <= total
         });
-        self.conditions.thin_bands = thin.fold(0, |set, (_, band)| set | 1 << band.index());
+        self.conditions.thin_bands = BandSet::default();
+        thin.for_each(|&(_, band)| self.conditions.thin_bands.insert(band));
     }
 
     #[inline]
     fn is_kept_as_thin(&self, item: Handle, age: u64) -> bool {
         let lru_age = self.tracker.policy.protection.ages.lru;
         let thin = self.conditions.thin_bands;
-        thin != 0
+        !thin.is_empty()
             && lru_age.is_finite()
             && (age as f32) < lru_age * THIN_AGES
-            && thin >> self.table.item(item).band().index() & 1 == 1
+            && thin.contains(self.table.item(item).band())
     }
 
     /// Whether no item has a score.

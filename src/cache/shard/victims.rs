@@ -12,7 +12,7 @@ use super::Shard;
 use super::margin::Margin;
 use crate::cache::PAGE;
 use crate::cache::learning::Rank;
-use crate::cache::memory::classes::{Class, SizeBand};
+use crate::cache::memory::classes::{BandSet, Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
@@ -178,7 +178,7 @@ impl Shard {
     /// Turns each warm queue until an old item is at its tail. One that has none comes full circle.
     #[cold]
     fn pass_young_tails(&mut self, now: Now) {
-        let queues = SizeBand::all().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
+        let queues = self.table.totals.bands().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
         let queues: Vec<_> =
             queues.filter(|&(band, queue)| self.table.queues.list(band, queue).len > 1).collect();
         for &(band, queue) in &queues {
@@ -192,13 +192,13 @@ impl Shard {
     }
 
     fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
-        let candidates =
-            self.table.slabs.classes.bands(class).filter_map(|band| self.candidate_in(band, now));
+        let bands = self.table.slabs.classes.bands(class).among(self.table.totals.bands());
+        let candidates = bands.filter_map(|band| self.candidate_in(band, now));
         candidates.min_by_key(|candidate| candidate.rank.to_bits())
     }
 
     fn least_rank(&self) -> Rank {
-        self.search.least.iter().fold(Rank::NO_VICTIM, |least, &rank| least.min(rank))
+        self.table.totals.bands().map(|band| self.search.least[band.index()]).fold(Rank::NO_VICTIM, Rank::min)
     }
 
     /// The lowest tail of all. A band may have gained since it was last looked at, so it is
@@ -211,7 +211,7 @@ impl Shard {
             {
                 break;
             }
-            let band = SizeBand::all().find(|band| self.search.least[band.index()] == least)?;
+            let band = self.table.totals.bands().find(|band| self.search.least[band.index()] == least)?;
             best = self.candidate_in(band, now);
         }
         best
@@ -312,7 +312,7 @@ impl Shard {
                 .filter(|(_, rank)| !rank.exceeds(first.rank, CLASS_TOLERANCE));
         }
         if !Queue::COLD.contains(&queue) {
-            self.events_of(self.table.slabs.classes.of_band(band)).moves_to_cold += u64::from(moved);
+            self.events_of(self.table.slabs.classes.id_of_band(band)).moves_to_cold += u64::from(moved);
         }
         let Some(victim) = victim else { return VictimChoice::Reprieved(moved as usize) };
         self.note_victims(victim, first.rank, bytes, now);
@@ -333,21 +333,23 @@ impl Shard {
         }
     }
 
-    /// A class's least valuable item.
-    pub(super) fn victim_in(&mut self, class: Class, now: Now) -> Option<Handle> {
-        self.candidate_of(class, now).map(|candidate| candidate.item)
+    /// A band's least valuable item.
+    pub(super) fn victim_in(&mut self, band: SizeBand, now: Now) -> Option<Handle> {
+        self.candidate_in(band, now).map(|candidate| candidate.item)
     }
 
     /// The oldest item of a queue that eviction doesn't normally touch, and its age.
     pub fn last_resort(&self, queue: Queue, now: Now) -> Option<(Handle, u64)> {
-        let tails = SizeBand::all().filter_map(|band| self.table.queues.list(band, queue).tail);
+        let tails = self.table.totals.bands().filter_map(|band| self.table.queues.list(band, queue).tail);
         tails
             .map(|item| (item, self.table.slabs.header(item).accessed().age(now)))
             .max_by_key(|&(_, age)| age)
     }
 
     fn look_at_all_tails(&mut self, now: Now) {
-        for band in SizeBand::all() {
+        // A flush may have left bands that the table has never had.
+        self.search.least.fill(Rank::NO_VICTIM);
+        for band in self.table.totals.bands() {
             self.candidate_in(band, now);
         }
     }
@@ -372,7 +374,7 @@ impl Shard {
     /// Tells the other shards what a page from here would cost. One large item frees a page by itself.
     fn publish_victim_rank(&mut self) {
         let large =
-            SizeBand::all().filter(|band| band.is_large()).map(|band| self.search.least[band.index()]);
+            self.table.totals.bands().among(BandSet::LARGE).map(|band| self.search.least[band.index()]);
         let victim_rank = large.fold(self.least_rank().max(self.search.margin.rank()), Rank::min);
         self.publish(if self.flushed.is_empty() { victim_rank } else { Rank::EXPIRED });
     }

@@ -12,9 +12,11 @@ use super::queues::{Queue, Queues};
 use super::slabs::{Slabs, key_in};
 use super::slots::Slots;
 use super::subtable::IndexConfig;
+use super::totals::BandTotals;
 use super::usage::DictionaryUsage;
+use crate::cache::class_id::ClassId;
 use crate::cache::key::{Hash, Hasher, Key};
-use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, SizeBand};
+use crate::cache::memory::classes::{Class, ClassSet, Classes, SizeBand};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 
 /// A chain, with what a census needs to know of it without reading it.
@@ -37,8 +39,7 @@ pub struct Table {
     pub(super) chains: Slots<OwnedChain>,
     /// The pages in `chains`.
     pub chain_pages: usize,
-    /// The sizes of each class's items, added up.
-    pub bytes: [u64; CLASSES],
+    pub totals: BandTotals,
     pub usage: DictionaryUsage,
     pub(super) hasher: Hasher,
     pool: Arc<Pool>,
@@ -59,7 +60,7 @@ impl Table {
             flash: None,
             chains: Slots::default(),
             chain_pages: 0,
-            bytes: [0; CLASSES],
+            totals: BandTotals::default(),
             usage: DictionaryUsage::default(),
             hasher,
             pool,
@@ -79,6 +80,11 @@ impl Table {
     #[inline]
     pub fn class_for(&self, shape: Shape) -> Class {
         shape.class(&self.slabs.classes)
+    }
+
+    #[inline]
+    pub fn class_id_for(&self, shape: Shape) -> ClassId {
+        shape.class_id(&self.slabs.classes)
     }
 
     /// The classes that an item of this shape takes a chunk from.

@@ -39,9 +39,9 @@ impl Table {
         let old = self.item(item);
         let new = new_item.shape();
         let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
-        let class = old.class();
+        let band = old.band();
         let old_size = old.size();
-        if new.is_chunked() || class != self.class_for(new) || !same_queue {
+        if new.is_chunked() || band != new.band(&self.slabs.classes) || !same_queue {
             return false;
         }
         self.mark_dirty(new_item.key.hash, item);
@@ -53,8 +53,7 @@ impl Table {
         header.set(Field::QUEUE, was.get(Field::QUEUE));
         header.set_used(true);
         self.write(item, header, new_item.meta.flags, None, new_item.value.rest);
-        self.bytes[usize::from(class)] += new.size() as u64;
-        self.bytes[usize::from(class)] -= old_size as u64;
+        self.totals.resize(band, old_size, new.size());
         true
     }
 
@@ -93,7 +92,7 @@ impl Table {
         );
         let band = shape.band(&self.slabs.classes);
         self.queues.push(&mut self.slabs, band, placement.queue, item);
-        self.bytes[usize::from(self.slabs.classes.of_band(band))] += shape.size() as u64;
+        self.totals.add(band, shape, &self.slabs.classes);
         item
     }
 
@@ -162,10 +161,10 @@ impl Table {
         self.count_usage(handle, DictionaryUsage::remove_item);
         let item = self.item(handle);
         let band = item.band();
-        let size = item.size();
+        let shape = item.shape();
         let chunked = item.chunked();
         self.queues.unlink(&mut self.slabs, band, handle);
-        self.bytes[usize::from(self.slabs.classes.of_band(band))] -= size as u64;
+        self.totals.remove(band, shape, &self.slabs.classes);
         self.slabs.free(handle);
         if let Some(ChunkedValue { value_len, chain, pieces }) = chunked {
             for piece in pieces.into_iter().flatten() {

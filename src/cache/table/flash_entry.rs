@@ -7,6 +7,7 @@
 //! +----------+-----+------------------+----------+----------+
 //! ```
 
+use crate::cache::class_id::ClassId;
 use crate::cache::time::Expiry;
 
 /// Records start at multiples of this.
@@ -24,6 +25,13 @@ pub struct LogLocation {
     pub position: u64,
     /// At least the record's length, and at most a fourteenth more.
     pub len: u32,
+}
+
+impl LogLocation {
+    /// The class of an item that only flash has. It goes by the length that an entry keeps.
+    pub fn class(self) -> ClassId {
+        ClassId::of_size(coded_length(length_code(self.len)) as usize)
+    }
 }
 
 /// What RAM knows of an item on flash, unpacked.

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
+use super::flash_classes::FlashClasses;
 use super::flash_directory::FlashDirectory;
 pub use super::flash_directory::MAX_ROOTS;
 use super::flash_entry::{FlashEntry, FlashTotals, digest_in};
@@ -65,6 +66,7 @@ pub struct FlashIndex {
     /// Where each such record starts and ends. Lengths are rounded up, so they may overlap.
     running_on: BTreeMap<u64, u64>,
     pub live: FlashTotals,
+    pub classes: FlashClasses,
     /// Entries lost to a dropped log page or a full index, since the shard last took the count.
     pub lost: FlashTotals,
 }
@@ -80,6 +82,7 @@ impl FlashIndex {
             by_page: VecDeque::new(),
             running_on: BTreeMap::new(),
             live: FlashTotals::default(),
+            classes: FlashClasses::new(page_len),
             lost: FlashTotals::default(),
         }
     }
@@ -96,7 +99,9 @@ impl FlashIndex {
 
     /// Its bytes on the heap.
     pub fn overhead(&self) -> usize {
-        self.directory.overhead() + self.by_page.capacity() * size_of::<FlashTotals>()
+        self.directory.overhead()
+            + self.by_page.capacity() * size_of::<FlashTotals>()
+            + self.classes.overhead()
     }
 
     pub fn is_oversized(&self) -> bool {
@@ -133,6 +138,7 @@ impl FlashIndex {
         self.by_page.drain(..pages.min(self.by_page.len())).for_each(|page| lost.add(page));
         self.live.combine(lost, u64::saturating_sub);
         self.lost.add(lost);
+        self.classes.drop_below(floor);
         self.floor = floor;
     }
 
@@ -159,6 +165,10 @@ impl FlashIndex {
         let whole = FlashTotals::of(entry);
         let start = entry.location.position;
         self.live.combine(whole, operation);
+        match change {
+            Count::Add => self.classes.add(entry),
+            Count::Remove => self.classes.remove(entry),
+        }
         for (number, (page, bytes)) in self.parts_by_page(start..start + whole.bytes).enumerate() {
             let part = if number == 0 { whole } else { FlashTotals::default() };
             self.by_page.resize(self.by_page.len().max(page + 1), FlashTotals::default());
@@ -382,12 +392,16 @@ impl FlashIndex {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
+        use crate::cache::class_id::ClassId;
         let mut live = FlashTotals::default();
+        let mut by_class = [0; ClassId::COUNT];
         for entry in self.entries_in(0..crate::cache::key::POSITIONS) {
+            by_class[entry.location.class().index()] += u64::from(!entry.in_ram);
             assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
             live.add(FlashTotals::of(entry));
         }
         assert_eq!(live, self.live);
+        assert!(ClassId::all().all(|class| self.classes.items(class) == by_class[class.index()]));
         assert_eq!(live.bytes, self.by_page().map(|(_, page)| page.bytes).sum::<u64>());
     }
 }

@@ -14,11 +14,11 @@ impl Table {
         let mut chain_pages = 0;
         let mut clean = 0;
         let mut compressed = 0;
-        for class in self.slabs.classes.ids() {
+        for band in self.totals.bands() {
             let mut bytes = 0;
-            let lists =
-                self.slabs.classes.bands(class).flat_map(|band| Queue::ALL.map(|queue| (band, queue)));
-            for handle in lists.flat_map(|(band, queue)| self.queues.checked_items(&self.slabs, band, queue))
+            let mut room = 0;
+            for handle in
+                Queue::ALL.into_iter().flat_map(|queue| self.queues.checked_items(&self.slabs, band, queue))
             {
                 let item = self.item(handle);
                 let hash = self.hash_of(handle);
@@ -26,7 +26,7 @@ impl Table {
                     self.find(Key { bytes: item.key(), hash }).map(|entry| entry.handle),
                     Some(handle)
                 );
-                assert_eq!(item.class(), class);
+                assert_eq!(item.band(), band);
                 assert_eq!(
                     self.slabs.class_of(handle.slot()),
                     self.slabs.classes.fitting(item.shape().chunk_len())
@@ -47,6 +47,7 @@ impl Table {
                 }
                 items += 1;
                 bytes += item.size() as u64;
+                room += item.shape().room(&self.slabs.classes) as u64;
                 if let Some(chain) = item.chunked().and_then(|chunked| self.chains.get(chunked.chain)) {
                     assert_eq!((chain.owner, chain.pages as usize), (handle, item.value_len() / PAGE));
                     chains += 1;
@@ -56,7 +57,8 @@ impl Table {
                 }
                 chain_pages += item.value_len() / PAGE;
             }
-            assert_eq!(bytes, self.bytes[usize::from(class)]);
+            assert_eq!(bytes, self.totals.bytes(band));
+            assert!(!band.is_large() || room == self.totals.large_room(band));
         }
         assert_eq!((items, chains, chain_pages), (self.index.len(), self.chains.len(), self.chain_pages));
         assert_eq!(compressed, self.usage.total().items);

@@ -8,8 +8,9 @@ use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape};
 use super::queues::Queue;
+use crate::cache::class_id::ClassId;
 use crate::cache::memory::Chain;
-use crate::cache::memory::classes::{Class, SizeBand};
+use crate::cache::memory::classes::SizeBand;
 use crate::cpu;
 
 /// A stored item, borrowed from its locked shard.
@@ -71,9 +72,9 @@ impl<'a> Item<'a> {
     }
 
     /// The class and the size that clients are told of, which compression doesn't change.
-    pub fn plain_class_and_size(&self) -> (Class, usize) {
+    pub fn plain_class_and_size(&self) -> (ClassId, usize) {
         let shape = Shape { value_len: self.plain_len(), ..self.shape() };
-        (self.table.class_for(shape), shape.size())
+        (self.table.class_id_for(shape), shape.size())
     }
 
     /// The length of the value as it is stored.
@@ -88,8 +89,8 @@ impl<'a> Item<'a> {
     }
 
     #[inline]
-    pub fn class(&self) -> Class {
-        self.table.class_for(self.shape())
+    pub fn class(&self) -> ClassId {
+        self.table.class_id_for(self.shape())
     }
 
     #[inline]

@@ -15,6 +15,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handle::{CHUNK_PREFIX, Handle};
+use crate::cache::class_id::ClassId;
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
 use crate::cache::memory::classes::{Class, Classes, LARGEST_ITEM_CHUNK, PIECE_CHUNKS, SizeBand};
@@ -278,6 +279,11 @@ impl Shape {
     }
 
     #[inline]
+    pub fn class_id(self, classes: &Classes) -> ClassId {
+        classes.id_of_band(self.band(classes))
+    }
+
+    #[inline]
     pub fn band(self, classes: &Classes) -> SizeBand {
         if self.is_chunked() {
             SizeBand::of_large(self.size())
@@ -302,6 +308,13 @@ impl Shape {
     #[inline]
     pub fn chunk_len(self) -> usize {
         self.fixed_len() + if self.is_chunked() { CHUNKED + self.pieces().1 } else { self.value_len }
+    }
+
+    /// The bytes of all the chunks and pages that it takes.
+    pub fn room(self, classes: &Classes) -> usize {
+        let own = classes.chunk_size(classes.fitting(self.chunk_len()));
+        let pieces = PIECE_CHUNKS.into_iter().zip(self.pieces().0).filter(|&(_, is_used)| is_used);
+        own + pieces.map(|(chunk, _)| chunk).sum::<usize>() + self.value_len / PAGE * PAGE
     }
 
     /// The size that statistics report.

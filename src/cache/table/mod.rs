@@ -19,6 +19,7 @@ pub mod compressed;
 mod contents;
 mod directory;
 mod edit;
+mod flash_classes;
 mod flash_directory;
 pub mod flash_entry;
 pub mod flash_index;
@@ -35,6 +36,7 @@ pub mod queues;
 pub mod slabs;
 mod slots;
 pub mod subtable;
+mod totals;
 pub mod usage;
 mod value;
 

@@ -66,7 +66,7 @@ pub struct Slabs {
 impl Slabs {
     pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
         let mut by_class = std::array::from_fn(|_| ClassPages::default());
-        for class in classes.ids() {
+        for class in classes.all() {
             by_class[usize::from(class)].per_page = classes.per_page(class) as u32;
         }
         Self {
@@ -118,6 +118,11 @@ impl Slabs {
 
     pub fn of_class(&self, class: Class) -> &ClassPages {
         &self.by_class[usize::from(class)]
+    }
+
+    /// The size of a class's free chunks, together.
+    pub fn free_bytes(&self, class: Class) -> u64 {
+        u64::from(self.of_class(class).free_chunks) * self.classes.chunk_size(class) as u64
     }
 
     pub fn page_count(&self) -> usize {
@@ -361,10 +366,10 @@ impl Slabs {
             }
             *free_chunks += free;
         }
-        for class in self.classes.ids() {
+        for class in self.classes.all() {
             let list = self.of_class(class);
             assert_eq!(counted[usize::from(class)], (list.pages, list.open.len(), list.free_chunks));
-            assert_eq!(self.loose.contains(class), list.free_chunks >= list.per_page);
+            assert_eq!(self.has_loose(ClassSet::of(class)), list.free_chunks >= list.per_page);
         }
         self.states.iter().map(|state| usize::from(state.used)).sum()
     }

@@ -3,7 +3,7 @@
 use super::record::ItemRecord;
 use crate::cache::shard::{Blocked, Shard};
 use crate::cache::table::NewItem;
-use crate::cache::{Cache, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation};
+use crate::cache::{Cache, ClassId, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation};
 
 impl Cache {
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
@@ -12,12 +12,18 @@ impl Cache {
         entry.filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now))
     }
 
-    /// The entry for a record found in the log, unless the record is dead, and the metadata of its copy
-    /// in RAM if it has one.
-    pub fn live_entry(&self, key: Key, position: u64, now: Now) -> Option<(FlashEntry, Option<Metadata>)> {
+    /// The entry for a record found in the log, unless the record is dead, and the metadata and class of its
+    /// copy in RAM if it has one.
+    pub fn live_entry(
+        &self,
+        key: Key,
+        position: u64,
+        now: Now,
+    ) -> Option<(FlashEntry, Option<(Metadata, ClassId)>)> {
         let mut shard = self.lock_for(key.hash, now);
         let entry = shard.entry_at(key, position, now)?;
-        Some((entry, shard.table.find(key).map(|found| shard.table.item(found.handle).meta())))
+        let in_ram = shard.table.find(key).map(|found| shard.table.item(found.handle));
+        Some((entry, in_ram.map(|item| (item.meta(), item.class()))))
     }
 
     /// It rises whenever a deleted prefix may have hidden records.

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::lines::{Report, Value};
-use crate::cache::{Now, PAGE, SIZING_PERCENTS};
+use crate::cache::{Now, SIZING_PERCENTS};
 use crate::service::Service;
 use crate::service::escape::readable;
 use crate::stats::Distribution;
@@ -39,8 +39,8 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
     let cache_stats = service.cache.stats(now);
     let usage = service.host.usage();
     let items = cache_stats.sum(|class| class.bytes);
-    let slabs = cache_stats.sum(|class| class.pages) * PAGE as u64;
-    let free_chunks = cache_stats.sum(|class| class.free_chunks * class.chunk_size);
+    let slabs = cache_stats.item_pages;
+    let free_chunks = cache_stats.free_chunks;
     let within_limit = [
         ("limit", cache_stats.limit),
         ("item", items),

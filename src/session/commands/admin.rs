@@ -141,10 +141,11 @@ impl Session {
                 reply::fixed(turn.out, dialect, &FixedReply::OK);
             }
             AdminCommand::Reassign { from, to } => {
-                let fixed = match from.max(to) {
-                    Some(class) if class > service.cache.highest_class() => FixedReply::BAD_CLASS_PAIR,
-                    _ if service.cache.reassign_page(from, to, now) => FixedReply::OK,
-                    _ => FixedReply::text("NOSPARE source class has no spare pages"),
+                let is_moved = service.cache.reassign_page(from, to, now);
+                let fixed = if is_moved {
+                    FixedReply::OK
+                } else {
+                    FixedReply::text("NOSPARE source class has no spare pages")
                 };
                 reply::fixed(turn.out, dialect, &fixed);
             }

@@ -11,7 +11,7 @@ use std::ops::Range;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use crate::cache::{ClassSet, FlashLog, MAX_KEY_LEN, Marks, Metadata, Scan};
+use crate::cache::{ClassId, ClassIds, FlashLog, MAX_KEY_LEN, Marks, Metadata, Scan};
 use crate::flash::{AlignedBuffer, Flash, ReadResults};
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
@@ -34,6 +34,8 @@ struct DumpedItem {
     key: Vec<u8>,
     meta: Metadata,
     value_len: usize,
+    /// The class that it is counted in.
+    class: ClassId,
 }
 
 #[derive(Default)]
@@ -63,7 +65,7 @@ enum DumpSource {
 /// A dump in progress. It holds one step's items at a time, however many the cache has.
 pub struct DumpJob {
     kind: DumpKind,
-    classes: ClassSet,
+    classes: ClassIds,
     source: DumpSource,
     listed: VecDeque<DumpedItem>,
     /// The items and bytes that may still be sent.
@@ -74,7 +76,7 @@ pub struct DumpJob {
 }
 
 impl DumpJob {
-    pub(super) fn begin(kind: DumpKind, classes: ClassSet, dialect: Dialect, turn: &mut Turn) -> Self {
+    pub(super) fn begin(kind: DumpKind, classes: ClassIds, dialect: Dialect, turn: &mut Turn) -> Self {
         let mut dump = Self {
             kind,
             classes,
@@ -105,9 +107,8 @@ impl DumpJob {
         dump.catch_ups_left = 0;
         // Tools ask for all 64 classes in turn, and most are empty.
         let cache_stats = turn.service.cache.stats(turn.now);
-        if cache_stats.on_flash.items == 0
-            && cache_stats.classes().all(|(id, class)| !classes.contains(id) || class.item_count() == 0)
-        {
+        let wanted = || cache_stats.classes().filter(|&(id, _)| classes.contains(id)).map(|(_, class)| class);
+        if wanted().all(|class| class.item_count() + class.only_on_flash == 0) {
             dump.source = DumpSource::Finished;
         }
         dump
@@ -134,6 +135,7 @@ impl DumpJob {
                             key: item.key().into(),
                             meta: item.meta(),
                             value_len: item.plain_len(),
+                            class: item.class(),
                         });
                     }
                 });
@@ -156,10 +158,9 @@ impl DumpJob {
                         )
                     }
                     WindowRead::NotMade => {
-                        // A page's classes are those that it had when it was written, which only a sample may
-                        // trust.
+                        // A page's classes leave out the copies in RAM, which only a sample takes from there.
                         let next =
-                            flash.next_kept(left.start, if is_sample { self.classes } else { ClassSet::ALL });
+                            flash.next_kept(left.start, if is_sample { self.classes } else { ClassIds::ALL });
                         left.start = next
                             .filter(|_| self.windows_left > 0)
                             .map_or(left.end, |next| next.min(left.end));
@@ -190,7 +191,7 @@ impl DumpJob {
     /// Lists the live records of a window, and returns where the next starts.
     fn list_window(
         listed: &mut VecDeque<DumpedItem>,
-        classes: ClassSet,
+        classes: ClassIds,
         is_sample: bool,
         flash: &Flash,
         left: Range<u64>,
@@ -200,17 +201,17 @@ impl DumpJob {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
         flash.each_record(&bytes, left.start, |position, header, record| {
-            let is_wanted = position < left.end
-                && classes.contains(cache.measure(header.key, header.meta.flags, header.value_len).0);
-            if is_wanted
-                && let Some((entry, in_ram)) = cache.live_entry(cache.key(header.key), position, turn.now)
-                && !(is_sample && entry.in_ram)
-            {
-                let marks =
-                    Marks { fetched: header.meta.marks.fetched || entry.was_read, ..header.meta.marks };
+            let live =
+                (position < left.end).then(|| cache.live_entry(cache.key(header.key), position, turn.now));
+            let Some((entry, in_ram)) = live.flatten() else { return };
+            let marks = Marks { fetched: header.meta.marks.fetched || entry.was_read, ..header.meta.marks };
+            let on_flash = (Metadata { expiry: entry.expiry, marks, ..header.meta }, entry.location.class());
+            let (meta, class) = in_ram.unwrap_or(on_flash);
+            if classes.contains(class) && !(is_sample && entry.in_ram) {
                 listed.push_back(DumpedItem {
                     key: header.key.into(),
-                    meta: in_ram.unwrap_or(Metadata { expiry: entry.expiry, marks, ..header.meta }),
+                    meta,
+                    class,
                     value_len: header
                         .compressed_header_in(record)
                         .map_or(header.value_len, |compressed| compressed.plain_len),
@@ -220,7 +221,7 @@ impl DumpJob {
     }
 
     fn send(&mut self, item: &DumpedItem, turn: &mut Turn) {
-        let DumpedItem { key, meta, value_len } = item;
+        let DumpedItem { key, meta, value_len, class } = item;
         let mut line = Vec::new();
         let _ = match self.kind {
             DumpKind::Items { .. } => {
@@ -235,7 +236,8 @@ impl DumpJob {
             DumpKind::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
             DumpKind::Metadata => {
                 let Metadata { cas, flags, .. } = meta;
-                let (class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
+                let (plain_class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
+                let class = if meta.is_compressed { plain_class } else { *class };
                 let expiry = meta.expiry.date().map_or(-1, i64::from);
                 let used = turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now));
                 let fetched = if meta.marks.fetched { "yes" } else { "no" };

@@ -5,8 +5,8 @@ use std::io::Write;
 use std::ops::ControlFlow::{self, Continue};
 
 use crate::cache::{
-    Arithmetic, CorruptValue, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store, Value,
-    Wait,
+    Arithmetic, ClassId, CorruptValue, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store,
+    Value, Wait,
 };
 use crate::protocol::{Command, Dialect, Request, reply};
 use crate::session::{Next, Session, Turn, observe, send};
@@ -91,7 +91,7 @@ impl Session {
             }
             // As in memcached, this is a hit, and `mg` with `T` is a touch only if it hits.
             Found::Created(miss) => {
-                let class = turn.stats.class(0);
+                let class = turn.stats.class(ClassId::NONE);
                 let counter = if fetch.touch.is_some() { &class.touch_hits } else { &class.hits_to_hot };
                 counter.add(1);
                 count_miss(turn, miss);

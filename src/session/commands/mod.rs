@@ -17,7 +17,7 @@ pub mod scans;
 
 use super::Session;
 use super::turn::{Next, Turn};
-use crate::cache::{Fetch, Key, Wait};
+use crate::cache::{ClassId, Fetch, Key, Wait};
 use crate::protocol::reply;
 use crate::protocol::{Body, Command, Dialect, FixedReply, Request};
 use crate::stats::CommandKind;
@@ -65,7 +65,7 @@ impl Session {
     ) -> ControlFlow<Next> {
         // memcached counts a store once its bytes have arrived, good or bad.
         if *fixed == FixedReply::BAD_CHUNK {
-            turn.stats.class(0).cmd_set.add(1);
+            turn.stats.class(ClassId::NONE).cmd_set.add(1);
         }
         self.commands[CommandKind::Other as usize] += 1;
         reply::fixed(turn.out, dialect, fixed);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::dumps::DumpJob;
-use crate::cache::{ClassSet, PrefixDeletion, Scan};
+use crate::cache::{ClassIds, PrefixDeletion, Scan};
 use crate::flash::ReadResults;
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::session::{Next, Session, Stage, Turn, observe};
@@ -25,7 +25,7 @@ impl ScanCommand {
 
     pub(in crate::session) fn dump(
         kind: DumpKind,
-        classes: ClassSet,
+        classes: ClassIds,
         dialect: Dialect,
         turn: &mut Turn,
     ) -> Self {

@@ -1,0 +1,57 @@
+//! How many items of each class are only on flash.
+
+use std::collections::BTreeMap;
+
+use super::flash_entry::FlashEntry;
+use crate::cache::class_id::ClassId;
+
+/// The counts are kept for each page of the log too, since dropping a page touches none of its entries.
+pub struct FlashClasses {
+    /// By where the page starts. None is 0.
+    by_page: BTreeMap<(u64, ClassId), u32>,
+    totals: [u64; ClassId::COUNT],
+    page_len: u64,
+}
+
+impl FlashClasses {
+    pub(super) fn new(page_len: u64) -> Self {
+        Self { by_page: BTreeMap::new(), totals: [0; ClassId::COUNT], page_len }
+    }
+
+    fn place_of(&self, entry: FlashEntry) -> Option<(u64, ClassId)> {
+        let position = entry.location.position;
+        (!entry.in_ram).then(|| (position - position % self.page_len, entry.location.class()))
+    }
+
+    pub(super) fn add(&mut self, entry: FlashEntry) {
+        let Some((page, class)) = self.place_of(entry) else { return };
+        *self.by_page.entry((page, class)).or_default() += 1;
+        self.totals[class.index()] += 1;
+    }
+
+    pub(super) fn remove(&mut self, entry: FlashEntry) {
+        let Some((page, class)) = self.place_of(entry) else { return };
+        let count = self.by_page.get_mut(&(page, class)).expect("the entry was counted");
+        *count -= 1;
+        if *count == 0 {
+            self.by_page.remove(&(page, class));
+        }
+        self.totals[class.index()] -= 1;
+    }
+
+    pub(super) fn drop_below(&mut self, floor: u64) {
+        let kept = self.by_page.split_off(&(floor, ClassId::NONE));
+        for ((_, class), count) in std::mem::replace(&mut self.by_page, kept) {
+            self.totals[class.index()] -= u64::from(count);
+        }
+    }
+
+    pub fn items(&self, class: ClassId) -> u64 {
+        self.totals[class.index()]
+    }
+
+    /// Its bytes on the heap, where the tree's nodes are about two thirds full.
+    pub(super) fn overhead(&self) -> usize {
+        self.by_page.len() * (size_of::<(u64, ClassId)>() + size_of::<u32>()) * 3 / 2
+    }
+}
