@@ -73,6 +73,15 @@ impl Found {
     }
 }
 
+/// How long an item that is read from flash stays in RAM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stay {
+    #[default]
+    UntilEvicted,
+    /// For a request that isn't a use of it, such as a copy's. Reading all of flash so displaces nothing in RAM.
+    OneRequest,
+}
+
 /// Why a key had no item.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Miss {

@@ -63,6 +63,28 @@ fn reading_and_touching_write_nothing() {
 }
 
 #[test]
+fn looking_at_every_item_displaces_none() {
+    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    let len = |key: usize| 600 + key * 37 % 9000;
+    (0..2000).for_each(|key| client.set(key, 0, len(key)));
+    let state = |client: &Client| {
+        let stats = client.0.service().cache.stats(client.0.now());
+        (stats.sum(|class| class.item_count()), stats.on_flash, stats.in_use <= stats.limit, client.head())
+    };
+    let before = state(&client);
+    assert!(before.1.only_on_flash() > 1000);
+    for first in (0..2000).step_by(50) {
+        let keys = first..first + 50;
+        let requests: String = keys.clone().map(|key| format!("mg {key} u v\r\n")).collect();
+        let hit =
+            |key| [format!("VA {}\r\n", len(key)).as_bytes(), &value(key, 0, len(key)), b"\r\n"].concat();
+        assert!(client.ask(requests.as_bytes()) == keys.flat_map(hit).collect::<Vec<_>>());
+        assert!(client.ask(format!("me {first}\r\n").as_bytes()).starts_with(b"ME "));
+    }
+    assert_eq!(state(&client), before);
+}
+
+#[test]
 fn overwrites_cost_dead_space_and_no_live_item() {
     let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
     let mut rng = fastrand::Rng::with_seed(1);

@@ -12,7 +12,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::parked::ParkedRequest;
 use super::read_ahead::{ReadAhead, restore};
 use super::{Next, Session, Stage, Turn};
-use crate::cache::{FlashEntry, Found, Miss};
+use crate::cache::{FlashEntry, Found, Miss, Stay};
 use crate::flash::ReadResults;
 #[cfg(test)]
 use crate::planted::Fault;
@@ -58,8 +58,14 @@ impl Session {
             }
             Some(None) => return self.run_without(entry, parked, turn),
         };
-        if restore(turn.service, entry, bytes, turn.now).is_ok() {
-            return self.run_parked(parked, turn);
+        let stay = parked.stay();
+        if restore(turn.service, entry, bytes, stay, turn.now).is_ok() {
+            let visitor = (stay == Stay::OneRequest).then(|| parked.open(|_, key| key.bytes.to_vec()));
+            let flow = self.run_parked(parked, turn);
+            if let Some(key) = visitor {
+                turn.service.cache.end_stay(turn.service.cache.key(&key), entry, turn.now);
+            }
+            return flow;
         }
         match turn.service.cache.in_flight().lack_of_pages(parked.uploaded().is_some()) {
             Some(shortage) if parked.may_wait(shortage, turn.now) => {
@@ -111,7 +117,7 @@ impl Session {
         let service = turn.service;
         std::mem::take(&mut turn.read_ahead).restore_all(service, turn.now);
         if let Some(results) = results {
-            turn.read_ahead = ReadAhead::new(entries, results);
+            turn.read_ahead = ReadAhead::new(entries, results, parked.stay());
             return self.run_parked(parked, turn);
         }
         let later = self.next_readers(parked.hash(), turn, input);

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{
     Cache, ClassId, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage,
-    Status, Store, Wait,
+    Status, Stay, Store, Wait,
 };
 #[cfg(test)]
 use crate::planted::Fault;
@@ -84,6 +84,15 @@ impl ParkedRequest {
 
     pub fn dialect(&self) -> Dialect {
         self.dialect
+    }
+
+    /// How long its item is to stay in RAM, if that has to be read from flash.
+    pub fn stay(&self) -> Stay {
+        match self.command {
+            Command::Fetch(fetch) if !fetch.bumps => Stay::OneRequest,
+            Command::Inspect => Stay::OneRequest,
+            _ => Stay::UntilEvicted,
+        }
     }
 
     /// Lends the request in the form that it was parsed in.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::cache::{FlashEntry, NoMemory, Now};
+use crate::cache::{FlashEntry, NoMemory, Now, Stay};
 use crate::flash::{AlignedBuffer, ReadResults};
 use crate::service::Service;
 
@@ -13,13 +13,15 @@ use crate::service::Service;
 #[derive(Default)]
 pub(super) struct ReadAhead {
     reads: Vec<(FlashEntry, Option<AlignedBuffer>)>,
+    /// That of the first request, which the others are likely to share.
+    stay: Stay,
     /// Keeps them counted among the reads in flight.
     _room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl ReadAhead {
-    pub fn new(entries: Vec<FlashEntry>, ReadResults { results, room }: ReadResults) -> Self {
-        Self { reads: entries.into_iter().zip(results).collect(), _room: room }
+    pub fn new(entries: Vec<FlashEntry>, ReadResults { results, room }: ReadResults, stay: Stay) -> Self {
+        Self { reads: entries.into_iter().zip(results).collect(), stay, _room: room }
     }
 
     pub fn take(&mut self, entry: FlashEntry) -> Option<Option<AlignedBuffer>> {
@@ -30,9 +32,12 @@ impl ReadAhead {
     /// Puts what no request has needed yet into RAM, so that a waiting connection holds none of it.
     #[inline]
     pub fn restore_all(self, service: &Service, now: Now) {
+        if self.stay == Stay::OneRequest {
+            return;
+        }
         for (entry, read) in self.reads {
             // If there is no room, the item stays on flash and is read again.
-            let _ = read.map(|bytes| restore(service, entry, bytes, now));
+            let _ = read.map(|bytes| restore(service, entry, bytes, self.stay, now));
         }
     }
 }
@@ -42,8 +47,9 @@ pub(super) fn restore(
     service: &Service,
     entry: FlashEntry,
     bytes: AlignedBuffer,
+    stay: Stay,
     now: Now,
 ) -> Result<(), NoMemory> {
     let record = service.flash.as_ref().and_then(|flash| flash.record(&bytes, entry.location.position));
-    service.cache.restore(entry, record, now)
+    service.cache.restore(entry, record, stay, now)
 }

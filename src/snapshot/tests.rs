@@ -35,7 +35,12 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
                 cache
-                    .restore(entry, log.record(&log.read(entry.location)?, entry.location.position), now)
+                    .restore(
+                        entry,
+                        log.record(&log.read(entry.location)?, entry.location.position),
+                        crate::cache::Stay::UntilEvicted,
+                        now,
+                    )
                     .unwrap();
             }
             (found, _) => return item.filter(|_| matches!(found, Ok(Found::Hit { .. }))),

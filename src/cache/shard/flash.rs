@@ -11,7 +11,7 @@
 use super::{Blocked, Lookup, Shard};
 use crate::cache::flash_log::{Appended, Relocation, Spill};
 use crate::cache::key::{Hash, Key};
-use crate::cache::request::Miss;
+use crate::cache::request::{Miss, Stay};
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
@@ -113,13 +113,23 @@ impl Shard {
 
     /// Finishes a read of the record at `position`: its item comes into RAM. Nothing happens if the key was
     /// overwritten, deleted, flushed or moved in the meantime, or another read finished first.
-    pub fn restore(&mut self, position: u64, mut new_item: NewItem, now: Now) -> Result<(), Blocked> {
+    pub fn restore(
+        &mut self,
+        position: u64,
+        mut new_item: NewItem,
+        stay: Stay,
+        now: Now,
+    ) -> Result<(), Blocked> {
         let Some(entry) = self.entry_at(new_item.key, position, now) else { return Ok(()) };
         if self.table.find(new_item.key).is_some() {
             return Ok(());
         }
         new_item.meta.expiry = entry.expiry;
         new_item.meta.marks.fetched |= entry.was_read;
+        let traffic = self.tracker.traffic;
+        if stay == Stay::OneRequest {
+            self.borrow_pages_for(&new_item);
+        }
         let item = self.put(&new_item, None, now)?;
         // Making room may have pushed the entry out of the index.
         if let Some(index) = &mut self.table.flash
@@ -129,9 +139,33 @@ impl Shard {
             self.table.slabs.header_mut(item).set_clean(true);
         }
         self.hold(item, now);
-        self.tracker.traffic.misses += 1;
-        self.flash_events.recache_from_extstore += 1;
+        match stay {
+            Stay::OneRequest => self.tracker.traffic = traffic,
+            Stay::UntilEvicted => {
+                self.tracker.traffic.misses += 1;
+                self.flash_events.recache_from_extstore += 1;
+            }
+        }
         Ok(())
+    }
+
+    /// Takes the pages that an item's chunks lack, even beyond the limit, so that nothing is evicted for them.
+    fn borrow_pages_for(&mut self, new_item: &NewItem) {
+        let chunks = self.table.chunks_for(new_item.shape());
+        let slabs = &mut self.table.slabs;
+        let lacking = chunks.filter(|&class| slabs.of_class(class).free_chunks == 0).count();
+        slabs.spare.extend((0..lacking).map_while(|_| self.context.pool.take_below(usize::MAX)));
+    }
+
+    /// Ends a stay of [`Stay::OneRequest`], unless another request has used or changed the item meanwhile.
+    pub fn end_stay(&mut self, key: Key, position: u64, now: Now) {
+        let Some(found) = self.table.find(key) else { return };
+        let header = self.table.slabs.header(found.handle);
+        let is_copy = |entry: FlashEntry| entry.in_ram && entry.location.position == position;
+        if header.is_clean() && !header.was_used() && self.flash_entry(key.hash).is_some_and(is_copy) {
+            self.spill(key.hash, found.handle, now);
+            self.table.remove(key.hash, found);
+        }
     }
 
     /// Finishes a read that brought nothing to trust.

@@ -3,7 +3,9 @@
 use super::record::ItemRecord;
 use crate::cache::shard::{Blocked, Shard};
 use crate::cache::table::NewItem;
-use crate::cache::{Cache, ClassId, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation};
+use crate::cache::{
+    Cache, ClassId, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation, Stay,
+};
 
 impl Cache {
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
@@ -46,16 +48,28 @@ impl Cache {
 
     /// Finishes a read that [`Wait::Flash`](crate::cache::Wait) asked for. If two keys share a digest, the
     /// record's own comes into RAM. With no sound record the item is forgotten, and with no room it stays on flash.
-    pub fn restore(&self, entry: FlashEntry, record: Option<ItemRecord>, now: Now) -> Result<(), NoMemory> {
+    pub fn restore(
+        &self,
+        entry: FlashEntry,
+        record: Option<ItemRecord>,
+        stay: Stay,
+        now: Now,
+    ) -> Result<(), NoMemory> {
         let record = record.filter(|record| self.key(record.key).hash.digest() == entry.digest);
-        let restore =
-            |shard: &mut Shard, new_item: NewItem| shard.restore(entry.location.position, new_item, now);
+        let restore = |shard: &mut Shard, new_item: NewItem| {
+            shard.restore(entry.location.position, new_item, stay, now)
+        };
         match record.map(|record| self.admit(record, now, restore)) {
             Some(Ok(())) => {}
             Some(Err(Blocked::NeedsPages)) => return Err(NoMemory),
             _ => self.forget(entry, now),
         }
         Ok(())
+    }
+
+    /// Follows a [`Cache::restore`] for [`Stay::OneRequest`], once that has run.
+    pub fn end_stay(&self, key: Key, entry: FlashEntry, now: Now) {
+        self.lock_for(key.hash, now).end_stay(key, entry.location.position, now);
     }
 
     /// Gives up an item that can't be had from flash.

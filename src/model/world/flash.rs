@@ -18,7 +18,7 @@ impl World {
             .as_ref()
             .zip(self.flash.as_ref())
             .and_then(|(bytes, (_, log))| log.record(bytes, entry.location.position));
-        match self.cache.restore(entry, record, self.now()) {
+        match self.cache.restore(entry, record, crate::cache::Stay::UntilEvicted, self.now()) {
             Ok(()) => {}
             Err(NoMemory) if self.pins.is_empty() => self.cache.forget(entry, self.now()),
             Err(NoMemory) => self.unpin(),
