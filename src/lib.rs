@@ -104,17 +104,17 @@ fn serve(startup: Startup) -> ExitCode {
 }
 
 fn run_tool(tool: Tool) -> ExitCode {
-    let failed_items = match tool {
-        Tool::Top(options) => cli::top::run(options).map(|()| 0),
+    let is_complete = match tool {
+        Tool::Top(options) => cli::top::run(options).map(|()| true),
         // Docker reserves other statuses of a health check.
         Tool::Ping(options) => {
             return cli::ping::run(options).map_or_else(|error| fail(1, error), |line| print(&line));
         }
         Tool::Copy(options) => cli::copy::run(&options),
     };
-    match failed_items {
-        Ok(0) => ExitCode::SUCCESS,
-        Ok(_) => ExitCode::FAILURE,
+    match is_complete {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
         Err(error) => fail(if error.is::<cli::copy::CrawlerBusy>() { TRY_AGAIN } else { CANNOT_RUN }, error),
     }
 }

@@ -2,9 +2,11 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
+use std::mem::take;
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
+use std::sync::{Arc, Mutex};
 
 use crate::scratch::Scratch;
 use crate::support::{Certificates, Client, Dialect, OURS, Process, Server, Signal, piece, wait_until};
@@ -213,34 +215,121 @@ fn a_copy_that_breaks_off_leaves_no_file() {
     }
 }
 
-/// A memcached without meta commands, whose crawler is busy at first.
-#[test]
-fn an_old_server_is_read_by_the_classic_commands() {
-    let (listener, to) = (TcpListener::bind("127.0.0.1:0").unwrap(), Server::start(""));
+/// A source of some version, for any number of connections. `answer` has all but `stats`, and closes the connection
+/// by giving nothing.
+fn mock(
+    version: &'static str,
+    answer: impl FnMut(&str) -> Option<&'static str> + Send + 'static,
+) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
-    let old = std::thread::spawn(move || {
-        let (mut stream, mut is_busy) = (listener.accept().unwrap().0, true);
-        for line in BufReader::new(stream.try_clone().unwrap()).lines() {
-            let reply = match &*line.unwrap() {
-                "stats" => "STAT version 1.5.22\r\nSTAT time 5000\r\nEND\r\n",
-                "lru_crawler metadump hash" => "BADCLASS invalid class id\r\n",
-                "lru_crawler metadump all" if std::mem::take(&mut is_busy) => {
-                    "BUSY currently processing crawler request\r\n"
-                }
-                "lru_crawler metadump all" => {
-                    "key=a%25 exp=6000 la=1 cas=7 fetch=no\nkey=changed exp=-1 la=1 cas=8 fetch=no\nEND\r\n"
-                }
-                "gets a%" => "VALUE a% 3 2 7\r\nhi\r\nEND\r\n",
-                "gets changed" => "VALUE changed 0 1 9\r\nx\r\nEND\r\n",
-                other => panic!("{other}"),
+    let answer = Arc::new(Mutex::new(answer));
+    let serve = move |mut stream: TcpStream| {
+        for line in BufReader::new(stream.try_clone().unwrap()).lines().map_while(Result::ok) {
+            let reply = match &*line {
+                "stats" => format!("STAT version {version}\r\nSTAT time 5000\r\nSTAT uptime 10\r\nEND\r\n"),
+                line => answer.lock().unwrap()(line)?.into(),
             };
-            stream.write_all(reply.as_bytes()).unwrap();
+            stream.write_all(reply.as_bytes()).ok()?;
+        }
+        Some(())
+    };
+    std::thread::spawn(move || {
+        for stream in listener.incoming() {
+            let serve = serve.clone();
+            std::thread::spawn(move || serve(stream.unwrap()));
         }
     });
-    assert!(copy(&format!("{address} {}", to.address()), 0).starts_with("copied 1, skipped 1,"));
-    old.join().unwrap();
-    assert!(
-        to.client().ask("mg a% f s") == "HD f3 s2"
-            && (900..=1000).contains(&lifetime(&mut to.client(), "a%"))
-    );
+    address
+}
+
+const A: &str = "key=a exp=-1 la=1 cas=1 fetch=no\nEND\r\n";
+const VALUE: &str = "VA 1 f0 t-1 c1\r\nx\r\n";
+
+#[test]
+fn an_old_server_is_read_by_the_classic_commands() {
+    const KEYS: &str =
+        "key=a%25 exp=6000 la=1 cas=7 fetch=no\nkey=changed exp=-1 la=1 cas=8 fetch=no\nEND\r\n";
+    for (version, dump) in [("1.5.22", KEYS), ("1.5.3", KEYS.strip_suffix("END\r\n").unwrap())] {
+        let mut is_busy = true;
+        let from = mock(version, move |line| {
+            Some(match line {
+                "lru_crawler metadump all" if take(&mut is_busy) => {
+                    "BUSY currently processing crawler request\r\n"
+                }
+                "lru_crawler metadump all" => dump,
+                "version" => "VERSION 1.5.3\r\n",
+                "gets a%" => "VALUE a% 3 2 7\r\nhi\r\nEND\r\n",
+                "gets changed" => "VALUE changed 0 1 9\r\nx\r\nEND\r\n",
+                _ => "ERROR\r\n",
+            })
+        });
+        let to = Server::start("");
+        let said = copy(&format!("{from} {}", to.address()), 0);
+        assert!(said.starts_with("copied 1, skipped 1,") && said.contains("may be short"), "{said}");
+        assert_eq!(to.client().ask("mg a% f s"), "HD f3 s2");
+        assert!((900..=1000).contains(&lifetime(&mut to.client(), "a%")));
+    }
+}
+
+#[test]
+fn a_source_that_a_slow_reader_would_freeze_is_listed_by_its_lrus_until_no_key_is_new() {
+    for (dumps_that_differ, status, phrase) in [(3, 0, "copied 3,"), (99, 1, "the list is short")] {
+        let mut dumps = 0;
+        let from = mock("1.6.18", move |line| match line {
+            "lru_crawler metadump hash" => None,
+            "lru_crawler metadump all" => {
+                dumps = dumps_that_differ.min(dumps + 1);
+                Some(format!("key={dumps} exp=-1 la=1 cas=1 fetch=no\nEND\r\n").leak())
+            }
+            _ => Some(if line.starts_with("mg") { VALUE } else { "ERROR\r\n" }),
+        });
+        let to = Server::start("");
+        let said = copy(&format!("{from} {}", to.address()), status);
+        assert!(said.contains(phrase), "{said}");
+    }
+}
+
+#[test]
+fn a_dump_that_fails_after_its_ok_and_a_closed_connection_are_tried_again() {
+    let (mut is_growing, mut is_idle) = (true, true);
+    let from = mock("1.6.43", move |line| match line {
+        "lru_crawler metadump hash" if take(&mut is_growing) => {
+            Some("OK\r\nERROR locked try again later\r\n")
+        }
+        "lru_crawler metadump hash" => Some(A),
+        "mg a u v f t c" => (!take(&mut is_idle)).then_some(VALUE),
+        _ => Some("ERROR\r\n"),
+    });
+    let to = Server::start("");
+    let said = copy(&format!("{from} {}", to.address()), 0);
+    assert!(said.starts_with("copied 1, skipped 0,") && !said.contains("warning"), "{said}");
+}
+
+#[test]
+fn no_item_outlives_a_pending_flush() {
+    let ours = Server::start("");
+    ours.client().set("a", "x");
+    assert_eq!(ours.client().ask("flush_all 500"), "OK");
+    // memcached counts this from a minute before its start.
+    let theirs = mock("1.6.45", |line| {
+        Some(match line {
+            "stats settings" => "STAT oldest 570\r\nEND\r\n",
+            "lru_crawler metadump hash" => A,
+            "mg a u v f t c" => VALUE,
+            _ => "ERROR\r\n",
+        })
+    });
+    for from in [ours.address(), theirs] {
+        let to = Server::start("");
+        copy(&format!("{from} {}", to.address()), 0);
+        assert!((470..500).contains(&lifetime(&mut to.client(), "a")));
+    }
+}
+
+#[test]
+fn a_target_that_evicts_is_pointed_out() {
+    let (from, to) = (Server::start(""), Server::start("-m 2 -I 64k"));
+    crate::items::store(&mut from.client(), 0..1000, 5000);
+    assert!(copy(&format!("{} {}", from.address(), to.address()), 0).contains("the target evicted"));
 }

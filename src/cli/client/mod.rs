@@ -43,7 +43,7 @@ pub struct Remote {
     address: Address,
     access: ConnectArgs,
     login: Option<[Vec<u8>; 2]>,
-    timeout: Duration,
+    pub timeout: Duration,
 }
 
 /// A connection that has been let in.
@@ -167,9 +167,14 @@ impl Client {
         Err(unexpected(b"statistics without end"))
     }
 
+    /// The release of memcached that it is, or whose protocol it speaks.
+    pub fn version(&self) -> [u32; 3] {
+        let mut parts = self.general.text("version").unwrap_or_default().split(|c: char| !c.is_ascii_digit());
+        std::array::from_fn(|_| parts.next().and_then(|part| part.parse().ok()).unwrap_or(0))
+    }
+
     /// Whether it has the meta commands, with keys in base64.
     pub fn has_meta(&self) -> bool {
-        let version = self.general.text("version").unwrap_or_default().split(|c: char| !c.is_ascii_digit());
-        !self.is_binary && version.map_while(|number| number.parse::<u32>().ok()).ge([1, 6, 10])
+        !self.is_binary && self.version() >= [1, 6, 10]
     }
 }

@@ -17,3 +17,9 @@ pub struct CopiedItem {
     pub ttl: Option<u32>,
     pub cas: u64,
 }
+
+impl CopiedItem {
+    pub fn cap_ttl(&mut self, longest: Option<u32>) {
+        self.ttl = self.ttl.into_iter().chain(longest).min();
+    }
+}

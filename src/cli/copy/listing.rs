@@ -1,4 +1,4 @@
-//! The source's keys, from `lru_crawler metadump`.
+//! The source's keys, from its [dumps](super::dump).
 //!
 //! A server has one crawler, which waits for its reader. So the keys are taken as fast as they come, into
 //! files that have no name, and the copy can then go at any pace in little memory. There is a file for each step of
@@ -10,35 +10,21 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use ahash::{AHashSet, RandomState};
+use anyhow::Context;
 use bytes::Buf;
 
-use super::progress::CopyCounts;
-use crate::cache::MAX_KEY_LEN;
-use crate::cli::client::{Client, printable, unexpected};
+use super::dump::{Dump, ListedKey, Walk};
+use super::node::Node;
+use super::progress::{CopyCounts, Shortfall};
 
-/// memcached's own crawls are short, but another client's dump may not be.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
-/// The server doesn't say when its crawler is free, so it has to be asked again.
-const BUSY_RETRY: Duration = Duration::from_millis(250);
+/// A dump of the LRUs is repeated until it finds no key that the earlier ones have missed, or this often.
+const MAX_DUMPS: usize = 10;
 
 /// A higher CAS, which only a client can have chosen, is renumbered. Half of a restart file's range leaves
 /// room for the new numbers.
 const CAS_LIMIT: u64 = crate::snapshot::CAS_LIMIT / 2;
-
-#[derive(Debug, thiserror::Error)]
-#[error("its crawler has been busy for {BUSY_TIMEOUT:?}, probably with another dump; try again later")]
-pub struct CrawlerBusy;
-
-/// An item as the dump showed it.
-pub struct ListedKey {
-    pub key: Vec<u8>,
-    /// A Unix time on the source's clock.
-    pub expiry: Option<u32>,
-    pub cas: u64,
-}
 
 /// The keys that are to be copied, read back one at a time.
 pub struct KeyList {
@@ -46,17 +32,6 @@ pub struct KeyList {
     files: Vec<BufReader<File>>,
     pub len: u64,
     pub highest_cas: u64,
-}
-
-/// Also gives the Unix time of its last use, or 0.
-fn parse(line: &[u8]) -> Option<(ListedKey, u32)> {
-    let field = |name: &[u8]| line.split(|&byte| byte == b' ').find_map(|field| field.strip_prefix(name));
-    let number = |name| str::from_utf8(field(name)?).ok()?.parse::<i128>().ok();
-    let key: Vec<u8> = percent_encoding::percent_decode(field(b"key=")?).collect();
-    let expiry = number(b"exp=")?.try_into().ok();
-    let cas = number(b"cas=")?.try_into().ok()?;
-    let used = number(b"la=").and_then(|used| used.try_into().ok()).unwrap_or(0);
-    (1..=MAX_KEY_LEN).contains(&key.len()).then_some((ListedKey { key, expiry, cas }, used))
 }
 
 /// A step for each of the first seconds, and then two for each doubling.
@@ -67,74 +42,86 @@ fn idleness_step(seconds: u32) -> u32 {
     }
 }
 
-/// Asks for the dump, and returns its first line.
-fn begin(source: &mut Client) -> anyhow::Result<Vec<u8>> {
-    if source.is_binary {
-        bail!("it takes only the binary protocol, which can't list keys");
+fn cannot_write() -> String {
+    format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display())
+}
+
+/// A [`KeyList`] that is being written.
+struct KeyFiles {
+    by_idleness: BTreeMap<u32, BufWriter<File>>,
+    len: u64,
+    highest_cas: u64,
+}
+
+impl KeyFiles {
+    /// A folder that can't be written is found here, before the source is put to work.
+    fn create() -> io::Result<Self> {
+        Ok(Self {
+            by_idleness: BTreeMap::from([(0, BufWriter::new(tempfile::tempfile()?))]),
+            len: 0,
+            highest_cas: 0,
+        })
     }
-    // Walking the hash table can't miss an item that moves between queues, but old servers lack it.
-    let mut classes = "hash";
-    let started = Instant::now();
-    loop {
-        let line = source.wire.ask(&[b"lru_crawler metadump ", classes.as_bytes()])?;
-        let words = printable(line);
-        if line.starts_with(b"key=") || ["OK", "END"].contains(&&*words) {
-            return Ok(line.into());
-        } else if words.starts_with("BUSY") || words.contains("try again") {
-            anyhow::ensure!(started.elapsed() < BUSY_TIMEOUT, CrawlerBusy);
-            std::thread::sleep(BUSY_RETRY);
-        } else if words.contains("not allowed") {
-            bail!("its dumps are turned off; it has to run without -X");
-        } else if words.contains("disabled") {
-            bail!("its dumps are turned off with its crawler; send it: lru_crawler enable");
-        } else if std::mem::replace(&mut classes, "all") == "all" {
-            bail!(
-                "it can't list its keys, and answered '{words}'; is it memcached 1.5 or later, and no proxy?"
-            );
+
+    fn add(&mut self, ListedKey { key, expiry, cas }: &ListedKey, idle_secs: u32) -> io::Result<()> {
+        let out = match self.by_idleness.entry(idleness_step(idle_secs)) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(BufWriter::new(tempfile::tempfile()?)),
+        };
+        let fields = [&[key.len() as u8][..], &expiry.unwrap_or(0).to_le_bytes(), &cas.to_le_bytes(), key];
+        fields.iter().try_for_each(|field| out.write_all(field))?;
+        self.len += 1;
+        if *cas < CAS_LIMIT {
+            self.highest_cas = self.highest_cas.max(*cas);
         }
+        Ok(())
+    }
+
+    fn finish(self) -> io::Result<KeyList> {
+        let reread = |out: BufWriter<File>| {
+            let mut file = out.into_inner().map_err(io::IntoInnerError::into_error)?;
+            file.rewind().map(|()| BufReader::new(file))
+        };
+        let files = self.by_idleness.into_values().map(reread).collect::<io::Result<_>>()?;
+        Ok(KeyList { files, len: self.len, highest_cas: self.highest_cas })
     }
 }
 
 impl KeyList {
     /// Lists the keys that start with any of `prefixes`, or all if there are none.
-    pub fn take(source: &mut Client, prefixes: &[OsString], counts: &CopyCounts) -> anyhow::Result<Self> {
-        let cannot_write =
-            || format!("cannot keep its keys in {}; set TMPDIR", std::env::temp_dir().display());
-        let now = source.general.number("time") as u32;
-        let new_file = || tempfile::tempfile().map(BufWriter::new).with_context(cannot_write);
-        // A folder that can't be written is found before the source is put to work.
-        let mut steps = BTreeMap::from([(0, new_file()?)]);
+    pub fn take(source: &mut Node, prefixes: &[OsString], counts: &CopyCounts) -> anyhow::Result<Self> {
+        let now = source.client.general.number("time") as u32;
         let is_wanted = |key: &[u8]| {
             prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix.as_encoded_bytes()))
         };
-        let mut line = begin(source)?;
-        let mut len = 0;
-        let mut highest_cas = 0;
-        while line != b"END" {
-            let listed =
-                (line != b"OK").then(|| parse(&line).ok_or_else(|| unexpected(&line))).transpose()?;
-            if let Some((ListedKey { key, expiry, cas }, used)) =
-                listed.filter(|(listed, _)| is_wanted(&listed.key))
-            {
-                let out = match steps.entry(idleness_step(now.saturating_sub(used))) {
-                    Entry::Occupied(entry) => entry.into_mut(),
-                    Entry::Vacant(entry) => entry.insert(new_file()?),
-                };
-                let fields =
-                    [&[key.len() as u8][..], &expiry.unwrap_or(0).to_le_bytes(), &cas.to_le_bytes(), &key];
-                fields.iter().try_for_each(|field| out.write_all(field)).with_context(cannot_write)?;
-                len += 1;
-                highest_cas = highest_cas.max(if cas < CAS_LIMIT { cas } else { 0 });
-                counts.listed.store(len, Relaxed);
+        let mut files = KeyFiles::create().with_context(cannot_write)?;
+        let hasher = RandomState::new();
+        let mut seen = AHashSet::new();
+        // A higher CAS is that of an item stored since the first dump, which that needn't have listed.
+        let mut highest_old_cas = u64::MAX;
+        for number in 1..=MAX_DUMPS {
+            let mut dump = Dump::begin(source)?;
+            let mut has_found_more = false;
+            while let Some((listed, used)) = dump.next_key()? {
+                if is_wanted(&listed.key)
+                    && (dump.walk == Walk::HashTable || seen.insert(hasher.hash_one(&listed.key)))
+                {
+                    has_found_more |= listed.cas <= highest_old_cas;
+                    files.add(&listed, now.saturating_sub(used)).with_context(cannot_write)?;
+                    counts.listed.store(files.len, Relaxed);
+                }
             }
-            source.wire.line()?.clone_into(&mut line);
+            highest_old_cas = highest_old_cas.min(files.highest_cas);
+            if dump.walk == Walk::HashTable {
+                break;
+            } else if !has_found_more {
+                counts.note(Shortfall::ListMayBeShort);
+                break;
+            } else if number == MAX_DUMPS {
+                counts.note(Shortfall::ListIsShort);
+            }
         }
-        let reread = |out: BufWriter<File>| {
-            let mut file = out.into_inner().map_err(io::IntoInnerError::into_error)?;
-            file.rewind().map(|()| BufReader::new(file))
-        };
-        let files = steps.into_values().map(reread).collect::<io::Result<_>>().with_context(cannot_write)?;
-        Ok(Self { files, len, highest_cas })
+        files.finish().with_context(cannot_write)
     }
 
     /// There are `len` of them.

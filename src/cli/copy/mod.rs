@@ -2,7 +2,9 @@
 //!
 //! It lists the keys first. Then one thread reads their items while another writes them.
 
+mod dump;
 mod file;
+mod flush;
 mod item;
 mod listing;
 mod node;
@@ -17,24 +19,26 @@ use std::time::Duration;
 
 use anyhow::Context;
 
+pub use self::dump::CrawlerBusy;
 use self::file::TempRestartFile;
 use self::item::Batch;
-pub use self::listing::CrawlerBusy;
 use self::listing::KeyList;
 use self::node::Node;
-use self::progress::{CopyCounts, CopyProgress};
+use self::progress::{CopyCounts, CopyProgress, Shortfall};
 use super::client::Remote;
 use crate::config::subcommands::{ConnectArgs, CopyArgs};
 
 /// Long enough for a busy server to read a batch from a slow disk.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Returns how many items failed.
-pub fn run(options: &CopyArgs) -> anyhow::Result<u64> {
+/// Says whether every item was copied or skipped.
+pub fn run(options: &CopyArgs) -> anyhow::Result<bool> {
+    // The source's crawler would wait for a copy that is suspended while it lists.
+    super::signals::defer_suspension()?;
     let progress = CopyProgress::start()?;
     let result = copy(options, &progress);
     progress.end(result.is_ok() || options.to_file.is_none());
-    result.map(|()| progress.counts.failed())
+    result.map(|()| progress.counts.is_complete())
 }
 
 fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
@@ -49,15 +53,21 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     let target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
     let file = options.to_file.as_deref().map(TempRestartFile::create).transpose()?;
     *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
-    let listing = KeyList::take(&mut source.client, &options.prefix, counts);
+    let listing = KeyList::take(&mut source, &options.prefix, counts);
     let mut listing = listing.with_context(|| format!("cannot list the keys of {}", options.from))?;
+    super::signals::allow_suspension()?;
 
-    if let Some(mut target) = target.map(Node::reconnect).transpose()? {
+    if let Some(mut target) = target {
         let lost = format!("lost the connection to {}", target.remote.name);
+        let evicted_before = target::evictions(&mut target).with_context(|| lost.clone())?;
         let add = |batch: &Batch| {
             target::add_all(&mut target, batch, options.overwrite, counts).with_context(|| lost.clone())
         };
         transfer(options, &mut source, &mut listing, counts, add)?;
+        let evicted = target::evictions(&mut target).context(lost)?.saturating_sub(evicted_before);
+        if evicted > 0 {
+            counts.note(Shortfall::Evicted(evicted));
+        }
     }
     if let Some((file, path)) = file.zip(options.to_file.as_ref()) {
         let cannot_write = || format!("cannot write {}", path.display());
@@ -87,7 +97,7 @@ fn transfer(
         let reader = scope.spawn(move || source::read_all(source, listing, options.rate, counts, &sender));
         let added = batches.into_iter().try_for_each(|mut batch: Batch| {
             for item in &mut batch.items {
-                item.ttl = [item.ttl, options.max_ttl].into_iter().flatten().min();
+                item.cap_ttl(options.max_ttl);
             }
             add(&batch)
         });

@@ -2,12 +2,13 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::io::{self, ErrorKind};
 use std::time::Instant;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use crate::cli::client::{Client, Remote, Wire};
+use crate::cli::client::{Client, Remote, StatsMap, Wire};
 
 /// The protocol that one key is asked for or added by.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,7 +42,6 @@ pub struct Node {
     pub client: Client,
     /// Asked for each key, so it is worked out once.
     has_meta: bool,
-
     /// A connection in the binary protocol, for keys with a space or a control character, once one was
     /// needed.
     second: OnceCell<Option<Client>>,
@@ -58,7 +58,12 @@ impl Node {
 
     /// The Unix time that it would tell at a moment on our clock, or a little less.
     pub fn time_at(&self, moment: Instant) -> u32 {
-        self.clock.0.saturating_add(moment.saturating_duration_since(self.clock.1).as_secs() as u32)
+        let (time, read_at) = self.clock;
+        match moment.checked_duration_since(read_at) {
+            Some(later) => time.saturating_add(later.as_secs() as u32),
+            // It was read again for a new connection.
+            None => time.saturating_sub((read_at - moment).as_secs() as u32 + 1),
+        }
     }
 
     /// Gives nothing for a key that it can't be asked about.
@@ -88,12 +93,44 @@ impl Node {
         }
     }
 
-    pub fn flush(&mut self) -> std::io::Result<()> {
+    pub fn flush(&mut self) -> io::Result<()> {
         [KeyProtocol::Text, KeyProtocol::Binary].into_iter().try_for_each(|route| self.wire(route).flush())
     }
 
-    /// Connects again. A server with `idle_timeout` may have closed a connection that waited for the listing.
-    pub fn reconnect(self) -> anyhow::Result<Self> {
-        Self::connect(self.remote)
+    /// Connects again. It fails if another process answers, which would lack what has been listed or copied.
+    pub fn reconnect(&mut self) -> io::Result<()> {
+        /// The two clocks that a start is worked out from tick apart.
+        const TICKS: f64 = 2.0;
+        let new =
+            Self::connect(self.remote.clone()).map_err(|error| io::Error::other(format!("{error:#}")))?;
+        let [before, after] = [&self.client.general, &new.client.general];
+        let started = |stats: &StatsMap| stats.number("time") - stats.number("uptime");
+        let has_restarted =
+            after.text("uptime").is_some() && (started(after) - started(before)).abs() > TICKS;
+        if has_restarted || after.text("pid") != before.text("pid") {
+            return Err(io::Error::other("it has been restarted, or another server has its address"));
+        }
+        *self = new;
+        Ok(())
     }
+
+    /// Runs `exchange`, and again on a new connection if the server has closed this one, as `idle_timeout` does.
+    /// So it must keep track of what it has finished.
+    pub fn retrying<T>(&mut self, mut exchange: impl FnMut(&mut Self) -> io::Result<T>) -> io::Result<T> {
+        const RETRIES: usize = 3;
+        for _ in 0..RETRIES {
+            match exchange(self) {
+                Err(error) if !is_silence(&error) && error.kind() != ErrorKind::InvalidData => {
+                    self.reconnect()?
+                }
+                result => return result,
+            }
+        }
+        exchange(self)
+    }
+}
+
+/// Whether a read or write has timed out.
+pub fn is_silence(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
 }

@@ -29,6 +29,33 @@ pub enum CopyFailure {
     KeyNotAddressable,
 }
 
+/// Why the target may lack items that were neither skipped nor failed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shortfall {
+    ListMayBeShort,
+    ListIsShort,
+    Evicted(u64),
+}
+
+impl Shortfall {
+    fn describe(self) -> String {
+        const OLD_SOURCE: &str = "a memcached before 1.6.19 can miss keys that are read while it lists them";
+        match self {
+            Self::ListMayBeShort => {
+                format!("warning: the list may be short, since {OLD_SOURCE}; a further listing found no more")
+            }
+            Self::ListIsShort => {
+                format!("error: the list is short, since {OLD_SOURCE}; run the copy again for the rest")
+            }
+            Self::Evicted(items) => {
+                format!(
+                    "warning: the target evicted {items} items during the copy; raise its -m to keep them all"
+                )
+            }
+        }
+    }
+}
+
 /// What has become of the listed items so far.
 #[derive(Default)]
 pub struct CopyCounts {
@@ -40,6 +67,7 @@ pub struct CopyCounts {
     pub gone: Counter,
     /// How many failed in each way, and the first key that did.
     failures: Mutex<BTreeMap<CopyFailure, (u64, Vec<u8>)>>,
+    shortfalls: Mutex<Vec<Shortfall>>,
 }
 
 impl CopyCounts {
@@ -47,7 +75,16 @@ impl CopyCounts {
         self.failures.lock().entry(failure).or_insert_with(|| (0, key.into())).0 += 1;
     }
 
-    pub fn failed(&self) -> u64 {
+    pub fn note(&self, shortfall: Shortfall) {
+        self.shortfalls.lock().push(shortfall);
+    }
+
+    /// Whether every item that the source had is known to have been copied or skipped.
+    pub fn is_complete(&self) -> bool {
+        self.failed() == 0 && !self.shortfalls.lock().contains(&Shortfall::ListIsShort)
+    }
+
+    fn failed(&self) -> u64 {
         self.failures.lock().values().map(|(count, _)| count).sum()
     }
 
@@ -124,7 +161,7 @@ impl CopyProgress {
         let unreached = counts.listed.load(Relaxed) - (copied + present + gone + failed);
         for (count, reason) in [
             (present, "skipped: the target had the key"),
-            (gone, "skipped: expired, deleted, changed or marked stale at the source"),
+            (gone, "skipped: expired, deleted, flushed, changed or marked stale at the source"),
             (unreached, "not copied, since the copy broke off"),
         ] {
             if count > 0 {
@@ -142,5 +179,8 @@ impl CopyProgress {
             report += &format!("  {count} failed: {reason} (the first was {})\n", readable(key));
         }
         let _ = io::stdout().write_all(report.as_bytes());
+        for shortfall in &*counts.shortfalls.lock() {
+            let _ = writeln!(io::stderr(), "{}", shortfall.describe());
+        }
     }
 }

@@ -1,13 +1,16 @@
 //! Reading the listed items from the source.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 use bytes::Buf;
 
+use super::dump::ListedKey;
+use super::flush::PendingFlush;
 use super::item::{Batch, CopiedItem};
-use super::listing::{KeyList, ListedKey};
+use super::listing::KeyList;
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
 use crate::cli::client::{Wire, opcode, unexpected};
@@ -42,75 +45,105 @@ pub fn read_all(
     let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
     let mut left = listing.len;
     let mut due = Instant::now();
-    while left > 0 {
+    let mut reader =
+        BatchReader { counts, out, flush: PendingFlush::default(), won_keys: Vec::new(), is_wanted: true };
+    while left > 0 && reader.is_wanted {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         let started = Instant::now();
-        let before = left;
-        let mut asked = Vec::new();
+        let mut keys = VecDeque::new();
         let mut key_bytes = 0;
-        while left > 0 && before - left < most && key_bytes < BATCH_KEY_BYTES {
+        while (keys.len() as u64) < left.min(most) && key_bytes < BATCH_KEY_BYTES {
             let listed = listing.next_item()?;
-            left -= 1;
             key_bytes += listed.key.len();
-            match source.route(&listed.key, KeyAction::Read) {
-                Some(route) => {
-                    ask(source.wire(route), route, &listed.key);
-                    asked.push((listed, route));
-                }
-                None => counts.fail(CopyFailure::KeyNotAddressable, &listed.key),
-            }
+            keys.push_back(listed);
         }
-        source.flush()?;
-        if !read_batch(source, asked, started, counts, out)? {
-            break;
-        }
+        let count = keys.len() as u64;
+        left -= count;
+        source.retrying(|source| reader.read(source, &mut keys))?;
         // Time that was lost to a stall isn't made up in a burst.
-        due = started + rate.map_or(Duration::ZERO, |rate| Duration::from_secs(before - left) / rate);
+        due = started + rate.map_or(Duration::ZERO, |rate| Duration::from_secs(count) / rate);
     }
     Ok(())
 }
 
-/// Says whether the items are still wanted.
-fn read_batch(
-    source: &mut Node,
-    asked: Vec<(ListedKey, KeyProtocol)>,
-    asked_at: Instant,
-    counts: &CopyCounts,
-    out: &SyncSender<Batch>,
-) -> io::Result<bool> {
-    let mut items = Vec::new();
-    let mut bytes = 0;
-    let mut won_keys = Vec::new();
-    let mut is_wanted = true;
-    let now = source.time_at(asked_at);
-    for (listed, route) in asked {
-        let fetched = match route {
-            KeyProtocol::Meta => read_meta(source.wire(route), &listed)?,
-            KeyProtocol::Text => as_listed(read_text(source.wire(route), &listed)?, &listed, now),
-            KeyProtocol::Binary => as_listed(read_binary(source.wire(route), &listed)?, &listed, now),
-        };
-        match fetched {
-            FetchResult::Item(item) => {
-                bytes += item.value.len();
-                items.push(item);
+struct BatchReader<'a> {
+    counts: &'a CopyCounts,
+    out: &'a SyncSender<Batch>,
+    flush: PendingFlush,
+    /// The stale items that we have been told to refresh, with their CAS.
+    won_keys: Vec<(Vec<u8>, u64)>,
+    is_wanted: bool,
+}
+
+impl BatchReader<'_> {
+    /// After an error, `keys` has those that are still to be read.
+    fn read(&mut self, source: &mut Node, keys: &mut VecDeque<ListedKey>) -> io::Result<()> {
+        self.flush.refresh(&mut source.client)?;
+        let mut routes = Vec::new();
+        keys.retain(|listed| {
+            let route = source.route(&listed.key, KeyAction::Read);
+            match route {
+                Some(route) => ask(source.wire(route), route, &listed.key),
+                None => self.counts.fail(CopyFailure::KeyNotAddressable, &listed.key),
             }
-            FetchResult::Nothing => counts.gone.add_shared(1),
-            FetchResult::Unusable { won } => {
-                counts.gone.add_shared(1);
-                won_keys.extend(won.map(|cas| (listed.key, cas)));
+            routes.extend(route);
+            route.is_some()
+        });
+        let mut batch = Batch { items: Vec::new(), asked_at: Instant::now() };
+        let result = source.flush().and_then(|()| self.read_replies(source, keys, routes, &mut batch));
+        self.hand_over(&mut batch);
+        result?;
+        while let Some((key, cas)) = self.won_keys.last() {
+            // Invalidating it again lets the next client win it.
+            let (key, flag) = meta_key(key);
+            source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
+            self.won_keys.pop();
+        }
+        Ok(())
+    }
+
+    fn read_replies(
+        &mut self,
+        source: &mut Node,
+        keys: &mut VecDeque<ListedKey>,
+        routes: Vec<KeyProtocol>,
+        batch: &mut Batch,
+    ) -> io::Result<()> {
+        let now = source.time_at(batch.asked_at);
+        let until_flush = self.flush.longest_ttl(batch.asked_at);
+        let mut bytes = 0;
+        for route in routes {
+            let listed = &keys[0];
+            let fetched = match route {
+                KeyProtocol::Meta => read_meta(source.wire(route), listed)?,
+                KeyProtocol::Text => as_listed(read_text(source.wire(route), listed)?, listed, now),
+                KeyProtocol::Binary => as_listed(read_binary(source.wire(route), listed)?, listed, now),
+            };
+            match fetched {
+                FetchResult::Item(mut item) if until_flush != Some(0) => {
+                    item.cap_ttl(until_flush);
+                    bytes += item.value.len();
+                    batch.items.push(item);
+                }
+                FetchResult::Item(_) | FetchResult::Nothing => self.counts.gone.add_shared(1),
+                FetchResult::Unusable { won } => {
+                    self.counts.gone.add_shared(1);
+                    self.won_keys.extend(won.map(|cas| (listed.key.clone(), cas)));
+                }
+            }
+            keys.pop_front();
+            if bytes >= HAND_OVER_BYTES {
+                self.hand_over(batch);
+                bytes = 0;
             }
         }
-        if bytes >= HAND_OVER_BYTES {
-            is_wanted &= out.send(Batch { items: std::mem::take(&mut items), asked_at }).is_ok();
-            bytes = 0;
-        }
+        Ok(())
     }
-    for (key, cas) in won_keys {
-        // Invalidating it again lets the next client win it.
-        let (key, flag) = meta_key(&key);
-        source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
+
+    fn hand_over(&mut self, batch: &mut Batch) {
+        let items = std::mem::take(&mut batch.items);
+        self.is_wanted &= self.out.send(Batch { items, asked_at: batch.asked_at }).is_ok();
     }
-    Ok(is_wanted && out.send(Batch { items, asked_at }).is_ok())
 }
 
 fn ask(wire: &mut Wire, route: KeyProtocol, key: &[u8]) {

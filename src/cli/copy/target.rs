@@ -1,11 +1,13 @@
 //! Adding items to a running server.
 
+use std::collections::VecDeque;
 use std::io;
+use std::time::Instant;
 
 use super::item::{Batch, CopiedItem};
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use crate::cli::client::{Wire, opcode, unexpected};
+use crate::cli::client::{StatsReply, Wire, opcode, unexpected};
 
 /// What the target answered to one item.
 enum AddResult {
@@ -14,28 +16,47 @@ enum AddResult {
     No(CopyFailure),
 }
 
-/// The replies to one batch are a few kilobytes, so all of it can be sent before any is read.
 pub fn add_all(target: &mut Node, batch: &Batch, overwrites: bool, counts: &CopyCounts) -> io::Result<()> {
-    let mut sent = Vec::new();
-    let asked_at = target.time_at(batch.asked_at);
-    for item in &batch.items {
+    let mut items = batch.items.iter().collect();
+    target.retrying(|target| add_each(target, &mut items, batch.asked_at, overwrites, counts))
+}
+
+/// How many items it has evicted since it started, and not to flash.
+pub fn evictions(target: &mut Node) -> io::Result<u64> {
+    let StatsReply::Group(stats) = target.retrying(|target| target.client.stats(""))? else { return Ok(0) };
+    Ok((stats.number("evictions") + stats.number("extstore_objects_evicted")) as u64)
+}
+
+/// The replies to one batch are a few kilobytes, so all of it can be sent before any is read. After an error, `items`
+/// has those that are still unanswered.
+fn add_each(
+    target: &mut Node,
+    items: &mut VecDeque<&CopiedItem>,
+    asked_at: Instant,
+    overwrites: bool,
+    counts: &CopyCounts,
+) -> io::Result<()> {
+    let asked_at = target.time_at(asked_at);
+    let mut routes = Vec::new();
+    items.retain(|item| {
         // A date holds however long the target takes to read it.
         let exptime = item.ttl.map_or(0, |ttl| asked_at.saturating_add(ttl).min(i32::MAX as u32));
-        match target.route(&item.key, KeyAction::Add) {
-            Some(route) => {
-                add(target.wire(route), route, item, exptime, overwrites);
-                sent.push((item, route));
-            }
+        let route = target.route(&item.key, KeyAction::Add);
+        match route {
+            Some(route) => add(target.wire(route), route, item, exptime, overwrites),
             None => counts.fail(CopyFailure::KeyNotAddressable, &item.key),
         }
-    }
+        routes.extend(route);
+        route.is_some()
+    });
     target.flush()?;
-    for (item, route) in sent {
+    for route in routes {
         match read_reply(target.wire(route), route)? {
             AddResult::Yes => counts.copied.add_shared(1),
             AddResult::WasThere => counts.present.add_shared(1),
-            AddResult::No(failure) => counts.fail(failure, &item.key),
+            AddResult::No(failure) => counts.fail(failure, &items[0].key),
         }
+        items.pop_front();
     }
     Ok(())
 }

@@ -1,0 +1,48 @@
+//! A `flush_all` with a delay, which ends the lifetime of every item at the source, and so of every copy.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use crate::cli::client::{Client, StatsReply};
+
+/// One may be sent during the copy, so the source is asked this often.
+const ASK_EVERY: Duration = Duration::from_millis(500);
+
+/// memcached counts `oldest` from this many seconds before `uptime`.
+const MEMCACHED_HEAD_START: f64 = 60.0;
+
+#[derive(Default)]
+pub struct PendingFlush {
+    asked_at: Option<Instant>,
+    due: Option<Instant>,
+}
+
+impl PendingFlush {
+    pub fn refresh(&mut self, source: &mut Client) -> io::Result<()> {
+        let now = Instant::now();
+        if self.asked_at.is_none_or(|asked_at| now >= asked_at + ASK_EVERY) {
+            // Its present second may be nearly over.
+            self.due = seconds_left(source)?.map(|left| now + Duration::from_secs(u64::from(left) - 1));
+            self.asked_at = Some(now);
+        }
+        Ok(())
+    }
+
+    /// The longest that an item may live which was asked for at this moment.
+    pub fn longest_ttl(&self, asked_at: Instant) -> Option<u32> {
+        self.due.map(|due| due.saturating_duration_since(asked_at).as_secs() as u32)
+    }
+}
+
+fn seconds_left(source: &mut Client) -> io::Result<Option<u32>> {
+    let mut group = |name| {
+        source.stats(name).map(|reply| if let StatsReply::Group(stats) = reply { Some(stats) } else { None })
+    };
+    let Some(oldest) = group("settings")?.map(|stats| stats.number("oldest")).filter(|&oldest| oldest > 0.0)
+    else {
+        return Ok(None);
+    };
+    let head_start = if group("embercache")?.is_some() { 0.0 } else { MEMCACHED_HEAD_START };
+    let uptime = group("")?.unwrap_or_default().number("uptime");
+    Ok(Some((oldest - head_start - uptime) as u32).filter(|&left| left > 0))
+}
