@@ -84,8 +84,8 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("auth-file=FILE", "text and meta clients must log in as a user:password line of this file",
         |s, v| set(&mut s.auth_file, Some(v.into())))
         .short('Y').shown("auth_enabled_ascii", |s| yes_no(s.auth_file.is_some())),
-    Opt::switch("enable-sasl", "binary clients must use Sasl PLAIN authentication, with users from \
-        MEMCACHED_SASL_PWDB or -Y", |s| s.sasl = true)
+    Opt::switch("enable-sasl", "binary clients must log in by SASL, with users from MEMCACHED_SASL_PWDB, \
+        from -Y, or else from the system's Cyrus SASL", |s| s.sasl = true)
         .short('S').shown("auth_enabled_sasl", |s| yes_no(s.sasl)),
     Opt::switch("enable-ssl", "serve TLS/SSL", |s| s.tls.enabled = true)
         .short('Z').shown("ssl_enabled", |s| yes_no(s.tls.enabled)),

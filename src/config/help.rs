@@ -11,10 +11,11 @@ use crate::protocol::VERSION;
 
 pub const WIDTH: usize = 80;
 
-const ENVIRONMENT: [(&str, &str); 4] = [
+const ENVIRONMENT: [(&str, &str); 5] = [
     ("LISTEN_FDS", "set by systemd: listening sockets to serve"),
     ("MEMCACHED_PORT_FILENAME", "a file to write the ports to, for -p -1"),
     ("MEMCACHED_SASL_PWDB", "the file of user:password lines for -S"),
+    ("SASL_CONF_PATH", "the folder of Cyrus SASL's memcached.conf, for -S without such a file"),
     ("MEMCACHED_HASH_BULK_MOVE", "buckets moved per step while the index grows (default: 8)"),
 ];
 

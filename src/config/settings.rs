@@ -163,6 +163,11 @@ impl Settings {
         self.sasl || self.auth_file.is_some()
     }
 
+    /// Whether SASL's users are those of the system's library, and not of a password file.
+    pub fn uses_cyrus(&self) -> bool {
+        self.sasl && self.sasl_file.is_none() && self.auth_file.is_none()
+    }
+
     /// What an option without effect was given, or else memcached's default for it.
     pub(super) fn ignored(&self, option: &str, default: &str) -> String {
         self.ignored.get(option).map_or(default, String::as_str).into()
@@ -272,7 +277,6 @@ impl Settings {
                 !has_tcp && !has_udp && self.unix_socket.is_none(),
                 "-p 0 leaves nothing to listen on; give a port, -U or -s",
             ),
-            (self.sasl && self.sasl_file.is_none() && self.auth_file.is_none(), NO_USERS),
             (
                 self.sasl && self.protocol == Some(Protocol::Text),
                 "-S needs the binary protocol; drop -B ascii, or use -Y",
@@ -297,6 +301,3 @@ impl Settings {
         .map(|(_, message)| message.into())
     }
 }
-
-const NO_USERS: &str = "-S needs users: write a user:password line for each to a file, and name it with -Y or \
-    MEMCACHED_SASL_PWDB (a sasldb file can't be read; sasldblistusers2 lists its users)";

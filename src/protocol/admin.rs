@@ -49,6 +49,8 @@ pub enum AdminCommand<'a> {
     Authenticate {
         mechanism: &'a [u8],
         message: &'a [u8],
+        /// It begins a login, and doesn't answer a challenge.
+        is_first: bool,
     },
 }
 

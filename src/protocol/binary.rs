@@ -43,7 +43,7 @@ enum Operation {
     Version,
     Stat,
     Mechanisms,
-    Authenticate,
+    Authenticate { is_first: bool },
     Unknown,
 }
 
@@ -69,8 +69,8 @@ const OPCODES: [(Operation, bool); 256] = {
         (Operation::Stat, 0x10, None),
         (Operation::Touch, 0x1c, None),
         (Operation::Mechanisms, 0x20, None),
-        (Operation::Authenticate, 0x21, None),
-        (Operation::Authenticate, 0x22, None),
+        (Operation::Authenticate { is_first: true }, 0x21, None),
+        (Operation::Authenticate { is_first: false }, 0x22, None),
     ];
     let mut table = [(Operation::Unknown, false); 256];
     let mut row = 0;
@@ -100,7 +100,7 @@ fn is_well_formed(kind: Operation, extras: usize, key: usize, value: usize) -> b
         }
         Operation::Flush => matches!(extras, 0 | 4) && key + value == 0,
         Operation::Stat => key <= MAX_KEY_LEN && extras + value == 0,
-        Operation::Authenticate => is_keyed && extras == 0 && value <= MAX_CREDENTIALS,
+        Operation::Authenticate { .. } => is_keyed && extras == 0 && value <= MAX_CREDENTIALS,
         Operation::Unknown => true,
     }
 }
@@ -198,8 +198,8 @@ fn keyless<'a>(kind: Operation, mut extras: &[u8], key: &'a [u8], value: &'a [u8
             parsed => parsed.map_or_else(Command::Fixed, Command::Admin),
         },
         Operation::Mechanisms => Command::Admin(AdminCommand::Mechanisms),
-        Operation::Authenticate => {
-            Command::Admin(AdminCommand::Authenticate { mechanism: key, message: value })
+        Operation::Authenticate { is_first } => {
+            Command::Admin(AdminCommand::Authenticate { mechanism: key, message: value, is_first })
         }
         _ => Command::Fixed(&FixedReply::ERROR),
     }
@@ -242,6 +242,11 @@ impl BinaryReply {
         header[12..16].copy_from_slice(&self.opaque.to_be_bytes());
         header[16..].copy_from_slice(&cas.to_be_bytes());
         out.compose(HEADER + extras.len() + key.len(), |writer| _ = writer.put(&header).put(extras).put(key));
+    }
+
+    pub fn challenge(self, out: &mut Output, challenge: &[u8]) {
+        self.begin(out, BinaryStatus::AuthContinue, 0, b"", b"", challenge.len());
+        out.put(challenge);
     }
 
     pub fn pair(self, out: &mut Output, key: &[u8], value: &[u8]) {

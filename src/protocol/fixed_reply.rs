@@ -57,6 +57,7 @@ pub enum BinaryStatus {
     NotStored = 0x05,
     NotNumeric = 0x06,
     AuthError = 0x20,
+    AuthContinue = 0x21,
     UnknownCommand = 0x81,
     NoMemory = 0x82,
 }
@@ -64,7 +65,7 @@ pub enum BinaryStatus {
 impl BinaryStatus {
     pub fn message(self) -> &'static str {
         match self {
-            Self::Success => "",
+            Self::Success | Self::AuthContinue => "",
             Self::NotFound => "Not found",
             Self::Exists => "Data exists for key.",
             Self::TooLarge => "Too large.",

@@ -85,6 +85,13 @@ pub fn message(out: &mut Output, dialect: Dialect, text: &str) {
     }
 }
 
+/// Asks for a further step of a SASL login, which only the binary protocol has.
+pub fn challenge(out: &mut Output, dialect: Dialect, challenge: &[u8]) {
+    if let Dialect::Binary { opcode, opaque } = dialect {
+        BinaryReply { opcode, opaque }.challenge(out, challenge);
+    }
+}
+
 pub fn version(out: &mut Output, dialect: Dialect) {
     let prefix = if matches!(dialect, Dialect::Binary { .. }) { "" } else { "VERSION " };
     message(out, dialect, &format!("{prefix}{VERSION}"));

@@ -30,7 +30,7 @@ use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
 use crate::process::supervisor::Supervisor;
 use crate::process::{activation, limits, log_queue, seccomp};
-use crate::service::{Credentials, Service};
+use crate::service::{Credentials, Cyrus, Service};
 
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
 /// stop get this long to be answered, so that a restart fails none of them.
@@ -55,9 +55,12 @@ impl Startup {
         let identity = Identity::to_assume(settings.user.as_deref())?;
         // A service manager may have left root unable to read what only the user can.
         let owner = identity.as_ref().filter(|_| settings.user.is_some());
-        let credentials = Identity::open_as(owner, || {
+        let mut credentials = Identity::open_as(owner, || {
             Credentials::read(&settings, host_name.as_bytes()).map_err(|problem| anyhow!(problem))
         })?;
+        if settings.uses_cyrus() {
+            credentials.cyrus = Some(Cyrus::load(host_name.as_bytes()).map_err(|problem| anyhow!(problem))?);
+        }
         let tls = settings
             .tls
             .enabled

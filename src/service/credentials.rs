@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
+use super::cyrus::Cyrus;
 use crate::config::{Settings, text_file};
 use crate::log_target::NOTICE;
 
@@ -26,8 +27,8 @@ struct Users(AHashMap<Vec<u8>, Vec<[u8; 32]>>);
 impl Users {
     /// An error starts with its line's number, and never quotes the line.
     fn parse(bytes: &[u8], format: PasswordFormat) -> Result<Self, String> {
-        const NOT_TEXT: &str = "1: this isn't a text file. If it is a sasldb, list its users with sasldblistusers2 \
-            and write a user:password line for each to a new file";
+        const NOT_TEXT: &str = "1: this isn't a text file. If it is a sasldb, name it as sasldb_path in Cyrus SASL's \
+            memcached.conf, and pass -S alone";
         let mut users = Self::default();
         for (number, line) in
             text_file::lines(bytes).ok_or(NOT_TEXT)?.into_iter().filter(|(_, line)| line[0] != b'#')
@@ -133,6 +134,8 @@ pub struct Credentials {
     sasl: Option<PasswordFile>,
     /// `@` and this host's name, which Cyrus SASL adds to users, so files written for memcached have it.
     realm: Vec<u8>,
+    /// For SASL, if there is neither file.
+    pub cyrus: Option<Cyrus>,
 }
 
 impl Credentials {
@@ -144,6 +147,7 @@ impl Credentials {
             text: open(&settings.auth_file, PasswordFormat::Plain)?,
             sasl: open(&settings.sasl_file, PasswordFormat::Sasl)?,
             realm: [b"@", host_name].concat(),
+            cyrus: None,
         })
     }
 
@@ -227,7 +231,7 @@ mod tests {
             Users::parse(b"\0\0\0\0\x01\0\0\0a\x15\x06\0", PasswordFormat::Plain)
                 .err()
                 .unwrap()
-                .contains("sasldblistusers2")
+                .contains("sasldb_path")
         );
         assert!(Users::parse(b"\n", PasswordFormat::Plain).err().unwrap().contains("no users"));
     }

@@ -6,12 +6,14 @@
 //! | [`clients`], [`client_handle`] | the open connections, and the `-c` limit |
 //! | [`slow_clients`] | who is closed when slow clients hold memory that others need |
 //! | [`credentials`] | users and passwords |
+//! | [`cyrus`] | logins through the system's Cyrus SASL |
 //! | [`watch`] | the event streams of `watch` |
 //! | [`report`] | the replies to `stats` |
 
 mod client_handle;
 mod clients;
 mod credentials;
+mod cyrus;
 pub mod escape;
 pub mod report;
 mod slow_clients;
@@ -27,6 +29,7 @@ use parking_lot::Mutex;
 pub use self::client_handle::ClientHandle;
 pub use self::clients::{ConnectionState, Endpoint};
 pub use self::credentials::Credentials;
+pub use self::cyrus::{Cyrus, SaslReply, SaslRequest};
 pub use self::slow_clients::{HEALTHY, HeldMemory, Registration, STALLED, SlowClient, Throughput};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
@@ -60,12 +63,16 @@ pub trait Host: Send + Sync {
 }
 
 /// Files that a command needs read again.
-#[derive(Clone, Copy)]
 pub enum Reload {
     /// That of SASL, which memcached reads at every login.
     ChangedPasswords,
     Certificates,
+    /// The database of Cyrus SASL, for a step of this connection's login.
+    Cyrus(i32, Box<SaslRequest>),
 }
+
+/// What came of a [`Reload`]. Only Cyrus has more to say than that it is done.
+pub type Reloaded = Result<Option<SaslReply>, String>;
 
 /// What the process has taken from the machine, for `stats`.
 #[derive(Clone, Copy, Default)]
@@ -172,12 +179,15 @@ impl Service {
     }
 
     /// It may block, so no worker calls it.
-    pub fn reload(&self, files: Reload) -> Result<(), String> {
+    pub fn reload(&self, files: Reload) -> Reloaded {
         match files {
             Reload::ChangedPasswords => self.credentials.reload_if_changed(),
             Reload::Certificates => self.host.reload_certificates()?,
+            Reload::Cyrus(connection, request) => {
+                return Ok(self.credentials.cyrus.as_ref().map(|cyrus| cyrus.answer(connection, &request)));
+            }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// The protocol reads a lifetime of over 30 days as a date, so the item vanishes without a word to its client.

@@ -81,6 +81,8 @@ pub struct Session {
     id: i32,
     parser: Parser,
     is_authenticated: bool,
+    /// It has begun a SASL login that needs a further step.
+    is_challenged: bool,
     pending: Option<Box<Stage>>,
     /// The commands of each [`CommandKind`] that have run since the connection last took this.
     pub commands: [u32; CommandKind::ALL.len()],
@@ -93,6 +95,7 @@ impl Session {
             id,
             parser: Parser::new(protocol),
             is_authenticated,
+            is_challenged: false,
             pending: None,
             commands: Default::default(),
         }

@@ -23,7 +23,7 @@ use super::{Next, Session, Stage, Turn, observe};
 use crate::cache::{Now, OverLimitPermit, Upload};
 use crate::flash::ReadResults;
 use crate::protocol::Output;
-use crate::service::{HeldMemory, Service};
+use crate::service::{HeldMemory, Reloaded, Service};
 
 impl Stage {
     pub fn step(self, session: &mut Session, turn: &mut Turn, input: &mut &[u8]) -> ControlFlow<Next> {
@@ -89,7 +89,7 @@ impl Session {
     }
 
     /// Takes the outcome of [`Next::Reload`].
-    pub fn note_reloaded(&mut self, result: Result<(), String>) {
+    pub fn note_reloaded(&mut self, result: Reloaded) {
         if let Some(Stage::AwaitingFiles(command)) = self.pending.as_deref_mut() {
             command.finish(result);
         }

@@ -6,13 +6,12 @@
 use std::fmt::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::reloads::Purpose;
 use super::scans::ScanCommand;
 use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
-use crate::service::{MAX_WATCHERS, report};
+use crate::service::{MAX_WATCHERS, SaslRequest, report};
 use crate::session::{Next, Session, Stage, Turn};
 use crate::stats::PrefixCounts;
 
@@ -124,7 +123,7 @@ impl Session {
                 service.host.stop(graceful);
                 return Break(Next::Close);
             }
-            AdminCommand::RefreshCerts => return self.begin_reload(dialect, Purpose::RefreshCerts),
+            AdminCommand::RefreshCerts => return self.refresh_certs(dialect),
             AdminCommand::Watch(kinds) => {
                 let Some(subscription) = service.watchers.subscribe(kinds) else {
                     let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
@@ -149,11 +148,17 @@ impl Session {
                 };
                 reply::fixed(turn.out, dialect, &fixed);
             }
-            AdminCommand::Mechanisms => reply::message(turn.out, dialect, "PLAIN"),
-            AdminCommand::Authenticate { mechanism: b"PLAIN", message } => {
-                return self.begin_reload(dialect, Purpose::Login(message.into()));
+            AdminCommand::Mechanisms => return self.run_sasl(turn, dialect, SaslRequest::Mechanisms),
+            AdminCommand::Authenticate { mechanism, message, is_first } => {
+                let message = message.into();
+                // With a password file there is only ever one step, which may have either opcode.
+                let request = if is_first || service.credentials.cyrus.is_none() {
+                    SaslRequest::Start { mechanism: mechanism.into(), message }
+                } else {
+                    SaslRequest::Step { message }
+                };
+                return self.run_sasl(turn, dialect, request);
             }
-            AdminCommand::Authenticate { .. } => self.log_in_by_sasl(turn, dialect, None),
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));
                 reply::fixed(turn.out, dialect, &FixedReply::OK);

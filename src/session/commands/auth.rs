@@ -1,8 +1,9 @@
 //! What a client may do before it has authenticated: try to, or leave. The text protocol logs in by
-//! a `set` (`-Y`), and the binary one by SASL PLAIN (`-S`).
+//! a `set` (`-Y`), and the binary one by SASL (`-S`).
 
 use crate::cache::Mode;
 use crate::protocol::{AdminCommand, Body, Command, Dialect, FixedReply, Request, reply};
+use crate::service::SaslReply;
 use crate::session::{Next, Session, Turn};
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -52,25 +53,38 @@ impl Session {
         turn.out.line(line);
     }
 
-    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each. No other
-    /// mechanism is known.
-    pub(super) fn log_in_by_sasl(&mut self, turn: &mut Turn, dialect: Dialect, plain: Option<&[u8]>) {
-        let is_allowed = match plain.unwrap_or_default().splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..]
-        {
+    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
+    pub(super) fn log_in_by_plain(&mut self, turn: &mut Turn, dialect: Dialect, message: &[u8]) {
+        let is_allowed = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
             // All users have the same rights, so the identity doesn't matter.
             [_, user, password] => turn.service.credentials.allow_sasl(user, password),
             _ => false,
         };
-        self.conclude_login(turn, is_allowed);
-        if is_allowed {
-            reply::message(turn.out, dialect, "Authenticated")
-        } else {
-            reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED)
+        self.answer_sasl(turn, dialect, if is_allowed { SaslReply::Accepted } else { SaslReply::Refused });
+    }
+
+    pub(super) fn answer_sasl(&mut self, turn: &mut Turn, dialect: Dialect, answer: SaslReply) {
+        match answer {
+            SaslReply::Mechanisms(names) => reply::message(turn.out, dialect, &names),
+            SaslReply::Challenge(challenge) => {
+                self.is_authenticated = false;
+                self.is_challenged = true;
+                reply::challenge(turn.out, dialect, &challenge);
+            }
+            SaslReply::Accepted => {
+                self.conclude_login(turn, true);
+                reply::message(turn.out, dialect, "Authenticated");
+            }
+            SaslReply::Refused => {
+                self.conclude_login(turn, false);
+                reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
+            }
         }
     }
 
     fn conclude_login(&mut self, turn: &Turn, is_allowed: bool) {
         self.is_authenticated = is_allowed;
+        self.is_challenged = false;
         turn.stats.counts.auth_cmds.add(1);
         if !is_allowed {
             turn.stats.counts.auth_errors.add(1);

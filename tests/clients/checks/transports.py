@@ -5,6 +5,7 @@ import re
 import socket
 import ssl
 import struct
+import subprocess
 
 import bmemcached
 import emcache
@@ -85,6 +86,53 @@ def check_sasl(bench):
     drive(DALLI, bench.server("-S", env=env), "sasl", USER, PASSWORD)
 
 
+def sasl_status(connection, opcode, mechanism, message):
+    body = mechanism + message
+    header = struct.pack(">BBHIIIQ", 0x80, opcode, len(mechanism), 0, len(body), 0, 0)
+    connection.sendall(header + body)
+    return connection.recv(4096)[7]
+
+
+def check_sasldb(bench):
+    """Users in Cyrus's database, by mechanisms of one step and of several."""
+    database = bench.folder / "sasldb"
+
+    def add_user(user, password):
+        command = ["saslpasswd2", "-p", "-c", "-a", "memcached", "-f", database, user]
+        subprocess.run(command, input=password.encode(), check=True)
+
+    def serve(mechanisms):
+        bench.write("memcached.conf", f"mech_list: {mechanisms}\nsasldb_path: {database}\n")
+        return bench.server("-S", "-u", "root", env={"SASL_CONF_PATH": str(bench.folder)})
+
+    def client(user, password):
+        return pylibmc.Client([server.address], binary=True, username=user, password=password)
+
+    add_user(USER, PASSWORD)
+    for mechanism in ("plain", "cram-md5", "scram-sha-256"):
+        server = serve(mechanism)
+        expect(client(USER, PASSWORD).set("a", mechanism), True)
+        expect_error(pylibmc.Error, client(USER, "wrong").set, "a", "changed")
+        expect_error(pylibmc.Error, client(mechanism, PASSWORD).set, "a", "changed")
+        add_user(mechanism, PASSWORD)
+        expect(client(mechanism, PASSWORD).get("a"), mechanism)
+
+    server = serve("plain anonymous")
+    drive(DALLI, server, "sasl", USER, PASSWORD)
+    start, step, refused, challenged = 0x21, 0x22, 0x20, 0x21
+    login = f"\0{USER}\0{PASSWORD}".encode()
+    for steps in (
+        [(start, b"ANONYMOUS", b"me", refused), (start, b"anonymous", b"me", refused)],
+        [(start, b"PLAIN", b"", challenged), (step, b"PLAIN", login, 0)],
+        [(start, b"PLAIN", b"", challenged)],
+        # It can't finish the login that the last connection began.
+        [(step, b"PLAIN", login, refused)],
+    ):
+        with socket.create_connection((HOST, server.port), 10) as connection:
+            for *request, status in steps:
+                expect(sasl_status(connection, *request), status)
+
+
 def ask_over_udp(port, request):
     frame, request_id = struct.Struct(">HHHH"), 7
     parts, total = {}, 1
@@ -136,6 +184,7 @@ CHECKS = {
     "tls": check_tls,
     "auth-text": check_text_authentication,
     "auth-sasl": check_sasl,
+    "auth-sasldb": check_sasldb,
     "udp": check_udp,
     "unix-socket": check_unix_socket,
 }

@@ -1,0 +1,278 @@
+//! Logins through the system's Cyrus SASL, for `-S` without a password file.
+//!
+//! The library is loaded at run time, so that no other server needs it. It reads its database, or asks a daemon, at
+//! each step of a login. So no worker calls it.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_ulong, c_void};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::ptr::{NonNull, null, null_mut};
+
+use ahash::AHashMap;
+use libloading::Library;
+use parking_lot::Mutex;
+
+use super::escape::readable;
+
+/// Debian's name for the library, and that of most others.
+const LIBRARIES: [&str; 2] = ["libsasl2.so.2", "libsasl2.so.3"];
+
+/// It names the config file, `memcached.conf`, and is the service that clients log in to.
+const APPLICATION: &CStr = c"memcached";
+/// Where memcached looks for that file.
+const CONFIG_FOLDERS: [&str; 4] =
+    ["/etc/sasl/memcached.conf", "/etc/sasl", "/etc/sasl2/memcached.conf", "/etc/sasl2"];
+
+/// It needs no password, and the library offers it unless `mech_list` says otherwise.
+const ANONYMOUS: &[u8] = b"ANONYMOUS";
+
+// From `sasl/sasl.h`.
+const SASL_OK: c_int = 0;
+const SASL_CONTINUE: c_int = 1;
+const SASL_CB_LIST_END: c_ulong = 0;
+const SASL_CB_LOG: c_ulong = 2;
+const SASL_LOG_WARN: c_int = 3;
+const SASL_PATH_TYPE_CONFIG: c_int = 1;
+
+/// What a client has sent.
+pub enum SaslRequest {
+    Mechanisms,
+    Start { mechanism: Box<[u8]>, message: Box<[u8]> },
+    Step { message: Box<[u8]> },
+}
+
+pub enum SaslReply {
+    Mechanisms(String),
+    /// The client is to answer this with a further step.
+    Challenge(Vec<u8>),
+    Accepted,
+    Refused,
+}
+
+#[repr(C)]
+struct Callback {
+    id: c_ulong,
+    function: Option<unsafe extern "C" fn(*mut c_void, c_int, *const c_char) -> c_int>,
+    /// A pointer, which is unused.
+    context: usize,
+}
+
+static CALLBACKS: [Callback; 2] = [
+    Callback { id: SASL_CB_LOG, function: Some(log), context: 0 },
+    Callback { id: SASL_CB_LIST_END, function: None, context: 0 },
+];
+
+/// The levels after warnings trace the exchange, with its passwords.
+unsafe extern "C" fn log(_: *mut c_void, level: c_int, message: *const c_char) -> c_int {
+    if level <= SASL_LOG_WARN && !message.is_null() {
+        // SAFETY: the library passes a C string that lasts for the call.
+        tracing::info!("SASL: {}", readable(unsafe { CStr::from_ptr(message) }.to_bytes()));
+    }
+    SASL_OK
+}
+
+type Text = *const c_char;
+type Connection = *mut c_void;
+
+/// The library's functions, typed as `sasl/sasl.h` declares them.
+struct Functions {
+    set_path: unsafe extern "C" fn(c_int, Text) -> c_int,
+    server_init: unsafe extern "C" fn(*const Callback, Text) -> c_int,
+    server_new:
+        unsafe extern "C" fn(Text, Text, Text, Text, Text, *const Callback, c_uint, *mut Connection) -> c_int,
+    listmech:
+        unsafe extern "C" fn(Connection, Text, Text, Text, Text, *mut Text, *mut c_uint, *mut c_int) -> c_int,
+    server_start: unsafe extern "C" fn(Connection, Text, Text, c_uint, *mut Text, *mut c_uint) -> c_int,
+    server_step: unsafe extern "C" fn(Connection, Text, c_uint, *mut Text, *mut c_uint) -> c_int,
+    dispose: unsafe extern "C" fn(*mut Connection),
+}
+
+impl Functions {
+    /// The library is never unloaded, so they stay valid.
+    fn load() -> Option<&'static Self> {
+        // SAFETY: this is the system's library of that name, whose initializers need nothing of their caller.
+        let library = LIBRARIES.iter().find_map(|name| unsafe { Library::new(*name) }.ok())?;
+        let library: &Library = Box::leak(Box::new(library));
+        // SAFETY: each field's type is that of the function of its name.
+        let functions = unsafe {
+            Self {
+                set_path: *library.get(c"sasl_set_path").ok()?,
+                server_init: *library.get(c"sasl_server_init").ok()?,
+                server_new: *library.get(c"sasl_server_new").ok()?,
+                listmech: *library.get(c"sasl_listmech").ok()?,
+                server_start: *library.get(c"sasl_server_start").ok()?,
+                server_step: *library.get(c"sasl_server_step").ok()?,
+                dispose: *library.get(c"sasl_dispose").ok()?,
+            }
+        };
+        Some(Box::leak(Box::new(functions)))
+    }
+}
+
+/// One attempt to log in. It is only ever made, used and dropped under the lock of [`Cyrus::unfinished`].
+struct Exchange {
+    functions: &'static Functions,
+    connection: NonNull<c_void>,
+}
+
+// SAFETY: a connection isn't tied to a thread, and the lock keeps any two calls into the library apart.
+unsafe impl Send for Exchange {}
+
+impl Exchange {
+    /// `saslpasswd2` puts users in the realm of the host's name. Giving it also spares a lookup in the DNS.
+    fn new(functions: &'static Functions, host: &CStr) -> Option<Self> {
+        let mut connection = null_mut();
+        let host = host.as_ptr();
+        // SAFETY: the strings last for the call, which copies them. The addresses and callbacks may be null.
+        unsafe {
+            (functions.server_new)(
+                APPLICATION.as_ptr(),
+                host,
+                host,
+                null(),
+                null(),
+                null(),
+                0,
+                &mut connection,
+            )
+        };
+        NonNull::new(connection).map(|connection| Self { functions, connection })
+    }
+
+    /// Makes a call that sets a pointer and a length, and copies those bytes if it succeeds.
+    fn call(&mut self, call: impl FnOnce(Connection, *mut Text, *mut c_uint) -> c_int) -> (c_int, Vec<u8>) {
+        let mut output = null();
+        let mut len = 0;
+        let code = call(self.connection.as_ptr(), &mut output, &mut len);
+        if output.is_null() || ![SASL_OK, SASL_CONTINUE].contains(&code) {
+            return (code, Vec::new());
+        }
+        // SAFETY: the library keeps so many bytes there until the next call on this connection.
+        (code, unsafe { std::slice::from_raw_parts(output.cast(), len as usize) }.to_vec())
+    }
+
+    fn mechanisms(&mut self) -> String {
+        let list = self.functions.listmech;
+        // SAFETY: the connection is live, and the user, prefix, suffix and count may be null.
+        let (_, names) = self.call(|connection, output, len| unsafe {
+            list(connection, null(), null(), c" ".as_ptr(), null(), output, len, null_mut())
+        });
+        let names: Vec<_> = names.split(|&byte| byte == b' ').filter(|&name| name != ANONYMOUS).collect();
+        String::from_utf8_lossy(&names.join(&b' ')).into()
+    }
+
+    /// The first step names its mechanism.
+    fn step(&mut self, mechanism: Option<&CStr>, message: &[u8]) -> SaslReply {
+        let Functions { server_start, server_step, .. } = *self.functions;
+        // The library wants a NUL after a message. An empty one in the first step is none at all.
+        let terminated = [message, b"\0"].concat();
+        let input =
+            if message.is_empty() && mechanism.is_some() { null() } else { terminated.as_ptr().cast() };
+        let input_len = message.len() as c_uint;
+        // SAFETY: the connection is live, and the mechanism and the message last for the call.
+        match self.call(|connection, output, len| unsafe {
+            match mechanism {
+                Some(mechanism) => {
+                    server_start(connection, mechanism.as_ptr(), input, input_len, output, len)
+                }
+                None => server_step(connection, input, input_len, output, len),
+            }
+        }) {
+            (SASL_OK, _) => SaslReply::Accepted,
+            (SASL_CONTINUE, challenge) => SaslReply::Challenge(challenge),
+            _ => SaslReply::Refused,
+        }
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        // SAFETY: the connection is live, and isn't used again.
+        unsafe { (self.functions.dispose)(&mut self.connection.as_ptr()) }
+    }
+}
+
+/// The library, ready for logins. A process has one at most.
+pub struct Cyrus {
+    functions: &'static Functions,
+    host: CString,
+    /// The logins that wait for a further step, by their connection's descriptor. One that is abandoned stays until
+    /// that number next logs in, so `-c` bounds them.
+    unfinished: Mutex<AHashMap<i32, Exchange>>,
+}
+
+impl Cyrus {
+    /// Reads the library's config file and loads its mechanisms.
+    pub fn load(host_name: &[u8]) -> Result<Self, String> {
+        const OR_FILE: &str = "or write a user:password line for each user to a file, and name it with -Y";
+        let functions = Functions::load()
+            .ok_or(format!("-S needs Cyrus SASL; install it (libsasl2-modules on Debian), {OR_FILE}"))?;
+        match config_folder().and_then(|folder| CString::new(folder.into_os_string().into_vec()).ok()) {
+            // SAFETY: the string lasts for the call, which copies it.
+            Some(folder) => _ = unsafe { (functions.set_path)(SASL_PATH_TYPE_CONFIG, folder.as_ptr()) },
+            None => tracing::warn!(
+                "-S found no memcached.conf in /etc/sasl2 or SASL_CONF_PATH, so only the users of Cyrus SASL's default \
+                 database can log in; add them with saslpasswd2, {OR_FILE}"
+            ),
+        }
+        // SAFETY: both are static, and the list has its end.
+        let code = unsafe { (functions.server_init)(CALLBACKS.as_ptr(), APPLICATION.as_ptr()) };
+        if code != SASL_OK {
+            return Err(format!(
+                "Cyrus SASL failed to start, with error {code}; check its memcached.conf, {OR_FILE}"
+            ));
+        }
+        let cyrus = Self {
+            functions,
+            host: CString::new(host_name).unwrap_or_default(),
+            unfinished: Mutex::default(),
+        };
+        match cyrus.answer(-1, &SaslRequest::Mechanisms) {
+            SaslReply::Mechanisms(names) if !names.is_empty() => {}
+            _ => tracing::warn!(
+                "Cyrus SASL offers no mechanism, so nobody can log in; install its modules, and check mech_list"
+            ),
+        }
+        Ok(cyrus)
+    }
+
+    /// It may block.
+    pub fn answer(&self, connection: i32, request: &SaslRequest) -> SaslReply {
+        let mut unfinished = self.unfinished.lock();
+        let begin = || Exchange::new(self.functions, &self.host);
+        let (exchange, mechanism, message) = match request {
+            SaslRequest::Mechanisms => {
+                return SaslReply::Mechanisms(
+                    begin().map(|mut exchange| exchange.mechanisms()).unwrap_or_default(),
+                );
+            }
+            SaslRequest::Start { mechanism, message } => {
+                unfinished.remove(&connection);
+                let mechanism = CString::new(&mechanism[..]).ok().filter(|name| !is_anonymous(name));
+                (mechanism.as_ref().and_then(|_| begin()), mechanism, message)
+            }
+            SaslRequest::Step { message } => (unfinished.remove(&connection), None, message),
+        };
+        let Some(mut exchange) = exchange else { return SaslReply::Refused };
+        let reply = exchange.step(mechanism.as_deref(), message);
+        if matches!(reply, SaslReply::Challenge(_)) {
+            unfinished.insert(connection, exchange);
+        }
+        reply
+    }
+}
+
+/// The library takes a name in any case, and with `-PLUS` after it.
+fn is_anonymous(mechanism: &CStr) -> bool {
+    mechanism.to_bytes().to_ascii_uppercase().starts_with(ANONYMOUS)
+}
+
+/// The first that has the config file. `SASL_CONF_PATH` is a list of folders, or names the file itself.
+fn config_folder() -> Option<PathBuf> {
+    let named = std::env::var_os("SASL_CONF_PATH").unwrap_or_default();
+    let named = std::env::split_paths(&named).filter_map(|path| std::path::absolute(path).ok());
+    let named =
+        named.map(|path| path.parent().filter(|_| path.is_file()).map_or(path.clone(), Path::to_path_buf));
+    named.chain(CONFIG_FOLDERS.map(PathBuf::from)).find(|folder| folder.join("memcached.conf").is_file())
+}
