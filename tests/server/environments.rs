@@ -64,6 +64,26 @@ fn it_fills_m_under_a_limit_on_address_space() {
 }
 
 #[test]
+fn flash_is_read_whichever_ring_the_limit_on_locked_memory_runs_out_at() {
+    for kilobytes in [0, 32, 64, 128, 256] {
+        let limit = format!("--memlock={}", kilobytes << 10);
+        let mut wrapper = vec!["prlimit", &limit];
+        if nix::unistd::geteuid().is_root() {
+            wrapper.extend(["setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"]);
+        }
+        let scratch = Scratch::new();
+        let flags = format!("-m 4 -t 8 -o net_io=auto,ext_path={}:64m", scratch.path("flash"));
+        let server = Server::with(&flags).through(&wrapper).start();
+        items::store(&mut server.client(), 0..80, 3000);
+        items::push_to_flash(&mut server.client());
+        // Each worker gets one of these.
+        for (first, mut client) in (0..80).step_by(10).zip([(); 8].map(|()| server.client())) {
+            assert_eq!(items::count(&mut client, first..first + 10), 10);
+        }
+    }
+}
+
+#[test]
 fn a_filter_that_kills_for_io_uring_is_survived() {
     use nix::libc::{self, sock_filter};
     for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register] {

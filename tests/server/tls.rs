@@ -135,6 +135,19 @@ fn a_bad_new_certificate_leaves_the_old_one_serving() {
 }
 
 #[test]
+fn a_refresh_leaves_nothing_in_openssls_errors_for_another_connection_to_find() {
+    let (server, certificates) = start("-t 1");
+    let [mut bystander, mut operator] =
+        [(); 2].map(|()| Client::tls(server.address(), certificates.anonymous()));
+    for file in [None, Some("ca.pem"), Some("server.key"), Some("server.pem")] {
+        file.inspect(|file| fs::write(certificates.path(file), "-----BEGIN CERTIFICATE-----\nhalf").unwrap());
+        assert_eq!(operator.ask("refresh_certs") == "OK", file.is_none());
+        assert_serves(&mut bystander);
+    }
+    assert_eq!(bystander.stat("ssl_proto_errors"), 0);
+}
+
+#[test]
 fn sighup_without_tls_does_no_harm() {
     let mut server = Server::start("");
     server.signal(Signal::SIGHUP);
