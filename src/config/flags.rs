@@ -106,6 +106,10 @@ pub const FLAGS: &[Opt] = &[
         .short('D').shown("stat_key_prefix", |s| char::from(s.prefix_delimiter).into()),
 
     Opt::switch("daemon", "run in the background, returning once the server listens", |s| s.daemon = true).short('d'),
+    Opt::switch("foreground", "stay in the foreground and log to standard error, whatever the config file says", |s| {
+        s.daemon = false;
+        s.log_file = None;
+    }),
     Opt::value("user=USER", "run as this user if started as root (default: nobody)",
         |s, v| set(&mut s.user, Some(v.into()))).short('u'),
     Opt::value("pidfile=FILE", "write the process id here", |s, v| set(&mut s.pid_file, Some(v.into()))).short('P'),

@@ -33,6 +33,14 @@ fn a_file_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn foreground_overrides_the_files_daemon_and_logfile() {
+    let scratch = Scratch::new();
+    let file = scratch.file("conf", format!("-d\nlogfile {}\n", scratch.path("log")));
+    let checked = Server::with("--check --foreground --config").arg(file).output();
+    assert!(checked.contains("\ndaemon no\n") && !checked.contains(&scratch.path("log")), "{checked}");
+}
+
+#[test]
 fn an_error_gives_the_file_and_the_line() {
     let scratch = Scratch::new();
     for (line, phrase) in [("-m lots", "'lots' for -m"), ("-o trak_sizes", "track_sizes")] {
