@@ -69,31 +69,31 @@ impl Default for ClassSums {
 impl ClassSums {
     pub fn add(&mut self, shard: &Shard, now: Now) {
         let table = &shard.table;
-        let classes = &table.slabs.classes;
+        let classes = table.classes();
         for id in ClassId::all() {
             let sum = &mut self.by_id[id.index()];
             sum.events += shard.class_events[id.index()];
             sum.evicted_time = sum.evicted_time.max(shard.evicted_time[id.index()]);
-            sum.only_on_flash += table.flash.as_ref().map_or(0, |flash| flash.classes.items(id));
+            sum.only_on_flash += table.flash().map_or(0, |flash| flash.classes.items(id));
         }
-        for band in table.totals.bands() {
+        for band in table.bands() {
             let id = classes.id_of_band(band).index();
             let sum = &mut self.by_id[id];
-            sum.bytes += table.totals.bytes(band);
+            sum.bytes += table.totals().bytes(band);
             for queue in Queue::ALL {
-                let list = table.queues.list(band, queue);
-                let age = list.tail.map_or(0, |tail| table.slabs.header(tail).accessed().age_secs(now));
+                let list = table.queue(band, queue);
+                let age = list.tail.map_or(0, |tail| table.header(tail).accessed().age_secs(now));
                 sum.items[queue as usize] += u64::from(list.len);
                 sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
                 sum.room +=
                     band.class().map_or(0, |class| classes.chunk_size(class) as u64 * u64::from(list.len));
             }
-            sum.room += table.totals.large_room(band);
-            self.large_room[id] += table.totals.large_room(band);
+            sum.room += table.totals().large_room(band);
+            self.large_room[id] += table.totals().large_room(band);
         }
         for class in classes.all() {
-            let free = table.slabs.free_bytes(class);
-            if table.totals.bytes(SizeBand::of_class(class)) > 0 {
+            let free = table.slabs().free_bytes(class);
+            if table.totals().bytes(SizeBand::of_class(class)) > 0 {
                 self.by_id[classes.id_of(class).index()].free_room += free;
             } else {
                 self.free_beside_large += free;

@@ -145,11 +145,10 @@ impl Cache {
         let hints: Box<[_]> = (0..count).map(|_| Arc::new(Hints::new(pool.clone(), hinted_pages))).collect();
         let shards = hints.iter().enumerate().map(|(number, hints)| {
             let mut shard = Shard::new(number, hints.clone(), context.clone());
-            let directory = &mut shard.table.index.directory;
-            while directory.lacks_root()
+            while shard.table.index().missing_roots() > 0
                 && let Some(page) = pool.take()
             {
-                directory.back_root(page);
+                shard.table.add_index_root(page);
             }
             CachePadded::new(Mutex::new(shard))
         });

@@ -167,7 +167,7 @@ impl Cache {
             return None;
         }
         let mut shard = self.lock_for(hash, now);
-        shard.table.slabs.spare.extend(pages);
+        shard.table.spare_pages().extend(pages);
         Some(shard)
     }
 }

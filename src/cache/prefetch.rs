@@ -25,7 +25,7 @@ impl Cache {
     pub fn prefetch_large_values(&self, hashes: &[Hash]) {
         for &hash in hashes {
             let shard = self.shards[self.context.shard_map().shard(hash)].lock();
-            if let Some(entry) = shard.table.index.find(hash, |_| true) {
+            if let Some(entry) = shard.table.index().find(hash, |_| true) {
                 shard.table.item(entry.handle).prefetch_value();
             }
         }

@@ -68,18 +68,18 @@ impl Cache {
         for shard in self.each_shard(now) {
             let table = &shard.table;
             classes.add(&shard, now);
-            stats.item_pages += bytes(table.slabs.page_count() + table.chain_pages);
+            stats.item_pages += bytes(table.item_pages());
             stats.free_chunks +=
-                table.slabs.classes.all().map(|class| table.slabs.free_bytes(class)).sum::<u64>();
+                table.classes().all().map(|class| table.slabs().free_bytes(class)).sum::<u64>();
             stats.events += shard.events;
-            stats.compressed.add(table.usage.total());
+            stats.compressed.add(table.usage().total());
             stats.flash_events += shard.flash_events;
-            let on_flash = table.flash.as_ref().map(|flash| flash.live).unwrap_or_default();
+            let on_flash = table.flash().map(|flash| flash.live).unwrap_or_default();
             stats.on_flash.add(on_flash);
             stats.index += bytes(table.index_pages());
-            stats.index_slots += table.index.slots() as u64;
-            stats.index_is_growing |= table.index.is_growing();
-            stats.crawler_is_due |= table.slabs.has_due(now);
+            stats.index_slots += table.index().slots() as u64;
+            stats.index_is_growing |= table.index().is_growing();
+            stats.crawler_is_due |= table.slabs().has_due(now);
             stats.flash_index += bytes(table.flash_index_pages());
             stats.policy += bytes(shard.tracker.pages());
             stats.flushed += bytes(shard.flushed_pages());
@@ -100,7 +100,7 @@ impl Cache {
         let mut usage = FlashUsage::default();
         let _still = self.moving_keys.read();
         for shard in self.each_shard(now) {
-            let Some(index) = &shard.table.flash else { continue };
+            let Some(index) = shard.table.flash() else { continue };
             usage.is_index_nearly_full |= index.is_nearly_full();
             let pages: Vec<_> = index.by_page().filter(|(_, totals)| totals.bytes > 0).collect();
             drop(shard);

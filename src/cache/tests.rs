@@ -335,7 +335,7 @@ fn a_step_of_a_merge_or_split_is_small_and_a_scan_meanwhile_sees_every_item_once
         let mut scan = Scan::default();
         let mut keys = Vec::new();
         let items_by_shard =
-            || bench.cache.each_shard(bench.now()).map(|shard| shard.table.index.len()).collect::<Vec<_>>();
+            || bench.cache.each_shard(bench.now()).map(|shard| shard.table.len()).collect::<Vec<_>>();
         while bench.cache.scan(&mut scan, bench.now(), |item| keys.push(item.key().to_vec())) {
             for _ in 0..3 {
                 let before = items_by_shard();

@@ -104,7 +104,7 @@ impl Cache {
             library.last_id = saved.id;
             library.dictionaries.push(dictionary);
             if let Some(at) = saved.last_on_flash {
-                self.lock(0, now).table.usage.note_on_flash(saved.id, at);
+                self.lock(0, now).table.usage_mut().note_on_flash(saved.id, at);
             }
             trainer.publish(self);
             trainer.reserve(self, 0, now);
@@ -124,8 +124,8 @@ impl Cache {
         let mut usage = DictionaryUsage::default();
         let _still = self.moving_keys.read();
         for mut shard in self.each_shard(now) {
-            shard.table.usage.forget_below(floor);
-            usage.add(&shard.table.usage);
+            shard.table.usage_mut().forget_below(floor);
+            usage.add(shard.table.usage());
         }
         usage
     }

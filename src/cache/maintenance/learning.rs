@@ -23,7 +23,7 @@ impl Cache {
         let mut items = 0;
         for shard in self.each_shard(now) {
             traffic += shard.tracker.traffic;
-            items += shard.table.index.len();
+            items += shard.table.len();
         }
         let pause = learner.wait(traffic, items, limit, now);
         let mut surveyor = self.surveyor.lock();
@@ -47,8 +47,8 @@ impl Cache {
         for mut shard in self.each_shard(now) {
             let Shard { tracker, tally, .. } = &mut *shard;
             round.add(tracker, tally, now);
-            round.items += shard.table.index.len();
-            round.item_bytes += shard.table.totals.all_bytes();
+            round.items += shard.table.len();
+            round.item_bytes += shard.table.totals().all_bytes();
             round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
             other_pages += shard.tracker.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;

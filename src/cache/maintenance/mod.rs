@@ -36,7 +36,7 @@ impl Cache {
     pub fn request_crawl(&self, classes: ClassIds, limit: Option<usize>, now: Now) {
         let limit = limit.map_or(usize::MAX, |limit| limit.div_ceil(self.shard_count()));
         for mut shard in self.each_shard(now) {
-            shard.request_crawl(classes, limit);
+            shard.table.make_due(classes, limit);
         }
     }
 
@@ -58,7 +58,7 @@ impl Cache {
         // Large items take their pages from the pool.
         let to = classes.all().find(|&class| classes.holds_items(class) && Some(classes.id_of(class)) == to);
         (0..self.shards.len()).any(|shard| {
-            let bands = self.lock(shard, now).table.totals.bands();
+            let bands = self.lock(shard, now).table.bands();
             let mut sources = bands.filter(|&band| is_source(classes.id_of_band(band)));
             sources.any(|band| self.lock(shard, now).reassign(band, to, now))
         })

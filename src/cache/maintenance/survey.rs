@@ -136,8 +136,8 @@ impl Cache {
         let mut contents = Contents::default();
         for shard in self.each_shard(now) {
             contents.stores += shard.events.total_items;
-            contents.items += shard.table.index.len();
-            contents.bytes += shard.table.totals.all_bytes();
+            contents.items += shard.table.len();
+            contents.bytes += shard.table.totals().all_bytes();
         }
         contents
     }

@@ -97,15 +97,15 @@ impl Shard {
     #[inline]
     fn next_page_needed(&self, hash: Hash, chunks: ClassSet, optional: bool) -> Option<PagePurpose> {
         let table = &self.table;
-        if table.index.directory.lacks_root() {
+        if table.index().missing_roots() > 0 {
             Some(PagePurpose::IndexRoot)
-        } else if optional && table.flash.as_ref().is_some_and(|flash| flash.wants_page()) {
+        } else if optional && table.flash().is_some_and(|flash| flash.wants_page()) {
             Some(PagePurpose::FlashIndex)
-        } else if optional && table.index.wants_split(hash) {
+        } else if optional && table.index().wants_split(hash) {
             Some(PagePurpose::IndexSplit)
         } else {
             let mut classes = chunks;
-            classes.find(|&class| table.slabs.of_class(class).free_chunks == 0).map(PagePurpose::Chunk)
+            classes.find(|&class| table.slabs().of_class(class).free_chunks == 0).map(PagePurpose::Chunk)
         }
     }
 
@@ -169,27 +169,27 @@ impl Shard {
 
     #[inline]
     fn free_page(&mut self, purpose: PagePurpose) -> Option<Page> {
-        if matches!(purpose, PagePurpose::Chunk(_)) && !self.table.slabs.can_grow() {
+        if matches!(purpose, PagePurpose::Chunk(_)) && !self.table.slabs().can_grow() {
             // Every handle is taken, so only the shard's own pages can be reused.
             self.return_spare_pages();
             return None;
         }
-        self.table.slabs.spare.pop().or_else(|| self.context.pool.take())
+        self.table.spare_pages().pop().or_else(|| self.context.pool.take())
     }
 
     fn supply(&mut self, purpose: PagePurpose, hash: Hash, page: Page) {
-        match (purpose, &mut self.table.flash) {
-            (PagePurpose::IndexRoot, _) => self.table.index.directory.back_root(page),
-            (PagePurpose::Chunk(class), _) => self.table.slabs.add_page(class, page),
-            (PagePurpose::IndexSplit, _) => self.table.index.split(hash, page),
+        match (purpose, self.table.flash_mut()) {
+            (PagePurpose::IndexRoot, _) => self.table.add_index_root(page),
+            (PagePurpose::Chunk(class), _) => self.table.add_page(class, page),
+            (PagePurpose::IndexSplit, _) => self.table.split_index(hash, page),
             (PagePurpose::FlashIndex, Some(flash)) => flash.add_page(page),
-            (PagePurpose::FlashIndex | PagePurpose::Elsewhere, _) => self.table.slabs.spare.push(page),
+            (PagePurpose::FlashIndex | PagePurpose::Elsewhere, _) => self.table.spare_pages().push(page),
         }
     }
 
     #[cold]
     pub fn return_spare_pages(&mut self) {
-        for page in self.table.slabs.spare.drain(..) {
+        for page in self.table.spare_pages().drain(..) {
             self.context.pool.give_back(page);
         }
     }
@@ -198,23 +198,23 @@ impl Shard {
     #[cold]
     pub(super) fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Blocked> {
         self.table.advance_index(usize::MAX);
-        if self.table.index.has_room(hash) {
+        if self.table.index().has_room(hash) {
             return Ok(());
         }
-        if self.table.index.wants_split(hash)
+        if self.table.index().wants_split(hash)
             && let Some(page) = self.free_page(PagePurpose::IndexSplit)
         {
-            self.table.index.split(hash, page);
+            self.table.split_index(hash, page);
             self.table.advance_index(usize::MAX);
             return self.free_index_slot(hash, now);
         }
         let may_go = |&item: &Handle| {
-            let header = self.table.slabs.header(item);
+            let header = self.table.header(item);
             header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
         };
         let by_rank = |&item: &Handle| self.rank_of(item, now).to_bits();
-        let nearby = self.table.index.neighbours(hash).filter(may_go).min_by_key(by_rank);
-        let anywhere = || self.table.index.handles_of_page(hash.position().into()).find(may_go);
+        let nearby = self.table.index().neighbours(hash).filter(may_go).min_by_key(by_rank);
+        let anywhere = || self.table.index().handles_of_page(hash.position().into()).find(may_go);
         let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
         self.evict(victim, now);
         Ok(())
@@ -235,7 +235,7 @@ impl Shard {
                 // The items that were evicted for it need their entries, and no store may come to see to
                 // that.
                 ReclaimResult::Page(page)
-                    if let Some(index) = self.table.flash.as_mut().filter(|index| index.wants_page()) =>
+                    if let Some(index) = self.table.flash_mut().filter(|index| index.wants_page()) =>
                 {
                     index.add_page(page);
                     break ReclaimResult::Freed;
@@ -268,7 +268,7 @@ impl Shard {
             return true;
         }
         let evicts = self.tuning.evicts;
-        if self.table.slabs.has_due(now)
+        if self.table.slabs().has_due(now)
             && (work.fruitless_sweeps < WorkDone::MAX_FRUITLESS_SWEEPS || !evicts)
         {
             let freed = self.sweep(now, false).freed;
@@ -302,7 +302,7 @@ impl Shard {
     /// Frees a page of one of these classes, if one has the room. Returns how many chunks it moved.
     #[inline]
     pub(super) fn compact(&mut self, among: ClassSet) -> Option<usize> {
-        if !self.table.slabs.has_loose(among) {
+        if !self.table.slabs().has_loose(among) {
             return None;
         }
         let (class, moved) = self.table.compact(among)?;
@@ -319,15 +319,15 @@ impl Shard {
     #[inline]
     pub(super) fn evict(&mut self, victim: Handle, now: Now) -> usize {
         let hash = self.table.hash_of(victim);
-        let entry = self.table.index.entry_of(hash, victim);
-        let header = *self.table.slabs.header(victim);
+        let entry = self.table.index().entry_of(hash, victim);
+        let header = *self.table.header(victim);
         let class = self.table.item(victim).class();
         if header.expiry().has_passed(now) {
             self.events_of(class).reclaimed += 1;
             self.expire(hash, entry);
             return 0;
         }
-        let spilled = if self.table.flash.is_some() { self.spill(hash, victim, now) } else { None };
+        let spilled = if self.table.flash().is_some() { self.spill(hash, victim, now) } else { None };
         let age = header.accessed().age(now);
         self.tally.note_eviction(self.table.item(victim).key(), age, spilled.is_none(), now);
         if spilled.is_none() {
@@ -362,8 +362,8 @@ impl Shard {
     /// Takes a page from one band for a class, by evicting what it must. Says whether it could.
     pub fn reassign(&mut self, from: SizeBand, to: Option<Class>, now: Now) -> bool {
         let (held, chunks) = match from.class() {
-            Some(class) => (self.table.slabs.of_class(class).pages as usize, ClassSet::of(class)),
-            None => (self.table.totals.large_room(from) as usize / PAGE, ClassSet::ALL),
+            Some(class) => (self.table.slabs().of_class(class).pages as usize, ClassSet::of(class)),
+            None => (self.table.totals().large_room(from) as usize / PAGE, ClassSet::ALL),
         };
         if held <= 1 {
             return false;
@@ -374,7 +374,7 @@ impl Shard {
                 if let Some((class, page)) =
                     to.and_then(|class| Some((class, self.free_page(PagePurpose::Chunk(class))?)))
                 {
-                    self.table.slabs.add_page(class, page);
+                    self.table.add_page(class, page);
                 }
                 return true;
             }

@@ -13,6 +13,7 @@ use crate::cache::flash_log::{Appended, Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::{Miss, Stay};
 use crate::cache::table::flash_entry::FlashEntry;
+use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::table::{NewItem, OwnedValue};
@@ -26,7 +27,7 @@ const PROTECTED_WORTH: f32 = 16.0;
 
 impl Shard {
     pub(super) fn follow_log(&mut self) {
-        let (Some(index), Some(log)) = (&mut self.table.flash, &self.context.flash) else { return };
+        let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
         index.raise_floor(log.floor());
         let lost = std::mem::take(&mut index.lost);
         self.flash_events.extstore_objects_evicted += lost.only_on_flash();
@@ -34,7 +35,7 @@ impl Shard {
     }
 
     pub fn flash_entry(&self, hash: Hash) -> Option<FlashEntry> {
-        self.table.flash.as_ref()?.get(hash)
+        self.table.flash()?.get(hash)
     }
 
     /// The entry for a record, unless the record is dead. An entry that turns out to be is dropped.
@@ -62,22 +63,22 @@ impl Shard {
 
     #[inline]
     pub fn forget_on_flash(&mut self, hash: Hash) {
-        if let Some(index) = &mut self.table.flash {
+        if let Some(index) = self.table.flash_mut() {
             index.remove(hash);
         }
     }
 
     /// Sees to it that flash has an item that is about to leave RAM. Returns the bytes copied, if it has.
     pub(super) fn spill(&mut self, hash: Hash, handle: Handle, now: Now) -> Option<usize> {
-        let index = self.table.flash.as_mut().filter(|index| index.is_ready())?;
-        let header = self.table.slabs.header_mut(handle);
+        self.table.flash().filter(|index| index.is_ready())?;
+        let header = *self.table.header(handle);
+        self.table.header_mut(handle).set_clean(false);
+        let index = self.table.flash_mut()?;
         if header.is_clean() && index.get(hash).is_some_and(|entry| entry.in_ram) {
-            header.set_clean(false);
             let was_read = header.marks().fetched;
             index.update(hash, |entry| (entry.in_ram, entry.was_read) = (false, entry.was_read || was_read));
             return Some(0);
         }
-        header.set_clean(false);
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
@@ -88,7 +89,7 @@ impl Shard {
             .extend(copy.map(|copy| self.context.flash_copies.begin(copy, OwnedValue::of(&item))));
         let expiry = item.meta().expiry;
         if let Some(compressed) = item.compressed_header() {
-            self.table.usage.note_on_flash(compressed.dictionary, location.position);
+            self.table.usage_mut().note_on_flash(compressed.dictionary, location.position);
         }
         self.index_on_flash(FlashEntry {
             digest: hash.digest(),
@@ -101,7 +102,7 @@ impl Shard {
     }
 
     fn index_on_flash(&mut self, entry: FlashEntry) {
-        let (Some(index), Some(log)) = (&mut self.table.flash, &self.context.flash) else { return };
+        let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
         let floor = log.floor();
         index.raise_floor(floor);
         if index.is_full() {
@@ -132,11 +133,11 @@ impl Shard {
         }
         let item = self.put(&new_item, None, now)?;
         // Making room may have pushed the entry out of the index.
-        if let Some(index) = &mut self.table.flash
+        if let Some(index) = self.table.flash_mut()
             && index.get(new_item.key.hash).is_some_and(|entry| entry.location.position == position)
         {
             index.update(new_item.key.hash, |entry| entry.in_ram = true);
-            self.table.slabs.header_mut(item).set_clean(true);
+            self.table.header_mut(item).set_clean(true);
         }
         self.hold(item, now);
         match stay {
@@ -152,15 +153,14 @@ impl Shard {
     /// Takes the pages that an item's chunks lack, even beyond the limit, so that nothing is evicted for them.
     fn borrow_pages_for(&mut self, new_item: &NewItem) {
         let chunks = self.table.chunks_for(new_item.shape());
-        let slabs = &mut self.table.slabs;
-        let lacking = chunks.filter(|&class| slabs.of_class(class).free_chunks == 0).count();
-        slabs.spare.extend((0..lacking).map_while(|_| self.context.pool.take_below(usize::MAX)));
+        let lacking = chunks.filter(|&class| self.table.slabs().of_class(class).free_chunks == 0).count();
+        self.table.spare_pages().extend((0..lacking).map_while(|_| self.context.pool.take_below(usize::MAX)));
     }
 
     /// Ends a stay of [`Stay::OneRequest`], unless another request has used or changed the item meanwhile.
     pub fn end_stay(&mut self, key: Key, position: u64, now: Now) {
         let Some(found) = self.table.find(key) else { return };
-        let header = self.table.slabs.header(found.handle);
+        let header = self.table.header(found.handle);
         let is_copy = |entry: FlashEntry| entry.in_ram && entry.location.position == position;
         if header.is_clean() && !header.was_used() && self.flash_entry(key.hash).is_some_and(is_copy) {
             self.spill(key.hash, found.handle, now);
@@ -181,7 +181,7 @@ impl Shard {
     /// The client hears that its touch found nothing, so the item must outlive neither lifetime.
     pub fn pass_over(&mut self, entry: FlashEntry, touch: Option<Expiry>) -> bool {
         let hash = Hash::from_digest(entry.digest);
-        let Some(index) = self.table.flash.as_mut().filter(|index| index.get(hash) == Some(entry)) else {
+        let Some(index) = self.table.flash_mut().filter(|index| index.get(hash) == Some(entry)) else {
             return false;
         };
         index.update(hash, |entry| entry.expiry = entry.expiry.min(touch.unwrap_or(Expiry::NEVER)));
@@ -208,7 +208,7 @@ impl Shard {
         match relocation {
             Relocation::Moved { location, was_read, compressed } => {
                 if let Some(compressed) = compressed {
-                    self.table.usage.note_on_flash(compressed.dictionary, location.position);
+                    self.table.usage_mut().note_on_flash(compressed.dictionary, location.position);
                 }
                 self.index_on_flash(FlashEntry { location, was_read, ..entry })
             }
@@ -234,13 +234,13 @@ impl Shard {
 
     /// Adds a flash entry from a restart file or from another shard. Its key isn't in RAM.
     pub fn import_entry(&mut self, entry: FlashEntry) {
-        let Some(index) = &mut self.table.flash else { return };
-        while index.wants_page()
-            && let Some(page) = self.table.slabs.spare.pop().or_else(|| self.context.pool.take())
+        while self.table.flash().is_some_and(FlashIndex::wants_page)
+            && let Some(page) = self.table.spare_pages().pop().or_else(|| self.context.pool.take())
+            && let Some(index) = self.table.flash_mut()
         {
             index.add_page(page);
         }
-        if index.is_ready() {
+        if self.table.flash().is_some_and(FlashIndex::is_ready) {
             self.index_on_flash(entry);
         }
     }

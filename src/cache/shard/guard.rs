@@ -52,7 +52,7 @@ impl DerefMut for ShardGuard<'_> {
 impl Drop for ShardGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if !self.table.slabs.spare.is_empty() || !self.flash_copies.is_empty() {
+        if !self.table.spare_pages().is_empty() || !self.flash_copies.is_empty() {
             self.finish();
         }
     }

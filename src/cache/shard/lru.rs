@@ -35,7 +35,7 @@ impl Shard {
     pub(super) fn touch(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
         self.table.set_expiry(hash, item, expiry);
         let old = self.table.item(item).queue();
-        let new = self.queue_for(expiry, self.table.slabs.header(item).reads(), now);
+        let new = self.queue_for(expiry, self.table.header(item).reads(), now);
         if old != new && !(old.is_evictable() && new.is_evictable()) {
             self.table.requeue(self.table.item(item).band(), item, new);
         }
@@ -43,14 +43,14 @@ impl Shard {
 
     #[inline(always)]
     fn access(&self, item: Handle) -> Access {
-        let header = self.table.slabs.header(item);
+        let header = self.table.header(item);
         Access { size: self.table.item(item).size(), reads: header.reads(), expiry: header.expiry() }
     }
 
     /// Counts a command that needed a key's item. `is_get` says that it was a fetch.
     #[inline(always)]
     pub(super) fn note_hit(&mut self, key: Key, item: Handle, is_get: bool, now: Now) {
-        self.table.slabs.header_mut(item).note_read(is_get, self.tracker.policy.scores.burst_millis, now);
+        self.table.header_mut(item).note_read(is_get, self.tracker.policy.scores.burst_millis, now);
         self.tracker.note_read(key, Some(self.access(item)), is_get, self.tally.families(), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
@@ -59,7 +59,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn note_miss(&mut self, key: Key, is_get: bool, now: Now) {
-        self.table.index.note_miss(key.hash);
+        self.table.note_miss(key.hash);
         self.tracker.note_read(key, None, is_get, self.tally.families(), now);
     }
 
@@ -79,19 +79,19 @@ impl Shard {
         let item = self.table.item(handle);
         if item.queue().is_evictable() {
             self.table.requeue(item.band(), handle, Queue::Cold);
-            self.table.slabs.header_mut(handle).set_used(false);
+            self.table.header_mut(handle).set_used(false);
         }
     }
 
     /// Moves an item that was used to the head of the queue for its read count, and returns that.
     #[inline]
     pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) -> Queue {
-        let header = self.table.slabs.header_mut(item);
+        let header = self.table.header_mut(item);
         header.set_used(false);
         let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
         self.table.requeue(band, item, to);
         self.table.prefetch_tail(band, from);
-        let events = self.events_of(self.table.slabs.classes.id_of_band(band));
+        let events = self.events_of(self.table.classes().id_of_band(band));
         match (Queue::WARM.contains(&from), Queue::WARM.contains(&to)) {
             (false, true) => events.moves_to_warm += 1,
             (true, true) => events.moves_within_lru += 1,

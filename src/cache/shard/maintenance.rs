@@ -4,13 +4,11 @@ use std::ops::Range;
 
 use super::Shard;
 use super::victims::VictimChoice;
-use crate::cache::class_id::ClassIds;
 use crate::cache::key::Hash;
-use crate::cache::memory::classes::{BandSet, CLASSES};
-use crate::cache::table::Item;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
-use crate::cache::time::{AccessTime, Expiry, Now};
+use crate::cache::table::{Item, SweptPage};
+use crate::cache::time::{AccessTime, Now};
 
 /// Where each round of background work has got to.
 #[derive(Default)]
@@ -34,24 +32,13 @@ pub struct SweepResult {
 impl Shard {
     /// Frees the expired items on the next page that may have some.
     pub(super) fn sweep(&mut self, now: Now, is_crawler: bool) -> SweepResult {
-        let slabs = &mut self.table.slabs;
-        let Some(slot) = slabs.next_due_page(now) else { return SweepResult::default() };
-        let mut expired = Vec::new();
-        let mut checked = 0;
-        let mut earliest = Expiry::NEVER;
-        for item in slabs.chunks_on(slot) {
-            match slabs.header(item).expiry() {
-                expiry if expiry.has_passed(now) => expired.push(item),
-                expiry => earliest = earliest.min(expiry),
-            }
-            checked += 1;
-        }
-        slabs.note_expiry(slot, earliest);
-        let class = slabs.classes.id_of(slabs.class_of(slot));
+        let Some(SweptPage { class, checked, expired }) = self.table.sweep_next_page(now) else {
+            return SweepResult::default();
+        };
         self.events_of(class).crawler_items_checked += checked as u64;
         let hashes: Vec<_> = expired.iter().map(|&item| self.table.hash_of(item)).collect();
         for &hash in &hashes {
-            self.table.index.prefetch(hash);
+            self.table.index().prefetch(hash);
         }
         for (&item, hash) in expired.iter().zip(hashes) {
             let events = self.events_of(self.table.item(item).class());
@@ -59,7 +46,7 @@ impl Shard {
             if is_crawler {
                 events.crawler_reclaimed += 1;
             }
-            self.expire(hash, self.table.index.entry_of(hash, item));
+            self.expire(hash, self.table.index().entry_of(hash, item));
         }
         SweepResult { checked, freed: expired.len() }
     }
@@ -70,37 +57,17 @@ impl Shard {
         const WORK_PER_STEP: usize = 4096;
         const WORK_PER_PAGE: usize = 64;
         const WORK_PER_FREED: usize = 4;
-        let is_due = self.table.slabs.has_due(now);
+        let is_due = self.table.slabs().has_due(now);
         if is_due && !self.cursors.is_crawling {
             self.events.lru_crawler_starts += 1;
         }
         let mut work = 0;
-        while work < WORK_PER_STEP && self.table.slabs.has_due(now) {
+        while work < WORK_PER_STEP && self.table.slabs().has_due(now) {
             let swept = self.sweep(now, true);
             work += WORK_PER_PAGE + swept.checked + swept.freed * WORK_PER_FREED;
         }
-        self.cursors.is_crawling = self.table.slabs.has_due(now);
+        self.cursors.is_crawling = self.table.slabs().has_due(now);
         self.cursors.is_crawling
-    }
-
-    /// Has the crawler look at up to `limit` items of each of these classes, due or not.
-    pub fn request_crawl(&mut self, ids: ClassIds, limit: usize) {
-        let slabs = &mut self.table.slabs;
-        // Large items lie in chunks of every size.
-        let mut large = self.table.totals.bands().among(BandSet::LARGE);
-        let ids =
-            if large.any(|band| ids.contains(slabs.classes.id_of_band(band))) { ClassIds::ALL } else { ids };
-        let mut requested = [0; CLASSES];
-        for slot in slabs.slots() {
-            let class = slabs.class_of(slot);
-            let requested = &mut requested[usize::from(class)];
-            let is_wanted =
-                class != 0 && slabs.classes.holds_items(class) && ids.contains(slabs.classes.id_of(class));
-            if is_wanted && *requested < limit {
-                *requested += slabs.classes.per_page(class);
-                slabs.note_expiry(slot, Expiry::PAST);
-            }
-        }
     }
 
     /// One step of the maintainer. Says whether there is more to do.
@@ -119,7 +86,8 @@ impl Shard {
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.context.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
-        busy |= is_tight && self.tuning.automove && self.compact(self.table.slabs.roomy_classes()).is_some();
+        busy |=
+            is_tight && self.tuning.automove && self.compact(self.table.slabs().roomy_classes()).is_some();
         self.refresh_ranks(now);
         busy
     }
@@ -129,66 +97,37 @@ impl Shard {
         /// For each step. The pass has days to finish, and mustn't hold the lock for long.
         const PAGES: u32 = 32;
         let Cursors { slots_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
-        let slabs = &mut self.table.slabs;
+        let table = &mut self.table;
         if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
-            *next = slabs.slots().end;
+            *next = table.end_of_numbers();
             *began = now.secs;
         }
-        let end = (*next).min(slabs.slots().end);
+        let end = *next;
         *next = end.saturating_sub(PAGES);
-        for slot in *next..end {
-            if slabs.classes.holds_items(slabs.class_of(slot)) {
-                let items: Vec<_> = slabs.chunks_on(slot).collect();
-                for item in items {
-                    slabs.header_mut(item).coarsen_access_time(now);
-                }
-            }
+        for item in (*next..end).flat_map(|slot| table.items_on(slot)).collect::<Vec<_>>() {
+            table.header_mut(item).coarsen_access_time(now);
         }
         *next > 0
     }
 
-    /// Looks for two index pages to merge, unless some are moving already. Says whether any now are.
-    fn begin_merge(&mut self) -> bool {
-        let index = &mut self.table.index;
-        let position = &mut self.cursors.merge;
-        for _ in 0..64 {
-            if !index.is_sparse() || index.is_moving() {
-                break;
-            }
-            index.merge_if_sparse(*position);
-            *position = index.directory.next_position(*position).unwrap_or(0);
-        }
-        index.is_moving()
-    }
-
     /// Takes a step towards a smaller index, for a store that can't wait for the maintainer.
     pub(super) fn shrink_index(&mut self) -> bool {
-        let is_moving = self.begin_merge();
+        let is_moving = self.table.begin_index_merge(&mut self.cursors.merge);
         self.table.advance_index(usize::MAX);
         is_moving
     }
 
     fn maintain_indexes(&mut self, now: Now) -> bool {
-        let mut busy = self.begin_merge();
+        let busy = self.table.begin_index_merge(&mut self.cursors.merge);
         self.fit_indexes();
         let table = &mut self.table;
-        let cursors = &mut self.cursors;
         // A merge has few items to move, and a split has writes to help it along.
-        table.advance_index(if table.index.is_growing() {
+        table.advance_index(if table.index().is_growing() {
             self.context.options.buckets_per_step * 8
         } else {
             usize::MAX
         });
-        if let Some(flash) = table.flash.as_mut().filter(|flash| flash.is_ready()) {
-            // A whole pass takes ten minutes at most, however seldom the maintainer comes.
-            for _ in 0..8.max(flash.pages() / 1024) {
-                table.slabs.spare.extend(flash.tidy(cursors.flash, now));
-                cursors.flash = flash.next_position(cursors.flash).unwrap_or(0);
-            }
-            busy |= flash.is_oversized();
-            busy |= flash.reshape(&mut table.slabs.spare, &self.context.pool);
-        }
-        busy
+        table.maintain_flash_index(&mut self.cursors.flash, now) || busy
     }
 
     /// Shows `visit` the live items of one index page that lie in a range of positions, and removes those for
@@ -211,12 +150,12 @@ impl Shard {
         self.table.advance_index(usize::MAX);
         let table = &mut self.table;
         let from = positions.start;
-        let items: Vec<Handle> = table.index.handles_of_page(from).collect();
-        let end = table.index.end_of_page(from);
+        let items: Vec<Handle> = table.index().handles_of_page(from).collect();
+        let end = table.index().end_of_page(from);
         // Hashing every key would take most of the time.
         let takes_all = among.is_none()
             && end <= positions.end
-            && (from == 0 || table.index.end_of_page(from - 1) == from);
+            && (from == 0 || table.index().end_of_page(from - 1) == from);
         let is_wanted = |hash: Hash| {
             positions.contains(&hash.position().into()) && among.as_ref().is_none_or(|among| among(hash))
         };
@@ -224,7 +163,7 @@ impl Shard {
         let mut unwanted = Vec::new();
         for (at, &handle) in items.iter().enumerate() {
             if let Some(&ahead) = items.get(at + AHEAD) {
-                table.slabs.prefetch(ahead);
+                table.slabs().prefetch(ahead);
             }
             let item = table.item(handle);
             if (takes_all || is_wanted(table.hash_of(handle)))
@@ -242,7 +181,7 @@ impl Shard {
             next = u64::from(last) + 1;
         }
         for (hash, handle) in unwanted {
-            table.remove(hash, table.index.entry_of(hash, handle));
+            table.remove(hash, table.index().entry_of(hash, handle));
         }
         next
     }
@@ -269,9 +208,9 @@ impl Shard {
                 save(item)?;
             }
             let hash = self.table.hash_of(victim);
-            self.table.remove(hash, self.table.index.entry_of(hash, victim));
+            self.table.remove(hash, self.table.index().entry_of(hash, victim));
         }
-        while self.free_flushed(usize::MAX) || self.compact(self.table.slabs.roomy_classes()).is_some() {}
+        while self.free_flushed(usize::MAX) || self.compact(self.table.slabs().roomy_classes()).is_some() {}
         Ok(bytes > 0)
     }
 }

@@ -169,17 +169,17 @@ impl Shard {
 
     fn drop_flushed(&mut self) {
         let Some(table) = self.flushed.pop() else { return };
-        for band in table.totals.bands() {
-            let items: u32 = Queue::ALL.map(|queue| table.queues.list(band, queue).len).iter().sum();
-            self.events_of(table.slabs.classes.id_of_band(band)).reclaimed += u64::from(items);
+        for band in table.bands() {
+            let items: u32 = Queue::ALL.map(|queue| table.queue(band, queue).len).iter().sum();
+            self.events_of(table.classes().id_of_band(band)).reclaimed += u64::from(items);
         }
     }
 
     /// The pages that its indexes take as soon as it stores anything.
     pub fn missing_roots(&self) -> usize {
         let is_in_use = self.number < self.context.shard_map().count();
-        let on_flash = self.table.flash.as_ref().map_or(0, FlashIndex::missing_roots);
-        if is_in_use { self.table.index.directory.missing_roots() + on_flash } else { 0 }
+        let on_flash = self.table.flash().map_or(0, FlashIndex::missing_roots);
+        if is_in_use { self.table.index().missing_roots() + on_flash } else { 0 }
     }
 
     pub fn flushed_pages(&self) -> usize {
@@ -190,7 +190,7 @@ impl Shard {
     #[inline(always)]
     fn find(&mut self, key: Key, now: Now) -> Result<IndexEntry, Miss> {
         match self.table.find(key) {
-            Some(entry) if !self.table.slabs.header(entry.handle).expiry().has_passed(now) => Ok(entry),
+            Some(entry) if !self.table.header(entry.handle).expiry().has_passed(now) => Ok(entry),
             Some(entry) => {
                 self.expire(key.hash, entry);
                 Err(Miss::Expired)
@@ -215,7 +215,7 @@ impl Shard {
         // The entry goes, so that the item counts as flushed once, as an expired one does.
         let Some(table) = self.flushed.last_mut() else { return false };
         let Some(entry) = table.find(key) else { return false };
-        table.index.remove(key.hash, entry);
+        table.hide(key.hash, entry);
         true
     }
 
@@ -224,7 +224,7 @@ impl Shard {
     fn look_up(&mut self, key: Key, now: Now) -> Lookup {
         match self.find(key, now) {
             Ok(entry) => Lookup::InRam(entry),
-            Err(miss) if self.table.flash.is_some() => self.look_on_flash(key, miss, now),
+            Err(miss) if self.table.flash().is_some() => self.look_on_flash(key, miss, now),
             Err(miss) => Lookup::Missing(miss),
         }
     }
@@ -258,10 +258,10 @@ impl Shard {
 fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table {
     let ShardContext { classes, index_config, hasher, pool, .. } = context;
     let mut table = Table::new(classes.clone(), *index_config, hasher.clone(), hints.clone(), pool.clone());
-    table.flash = context
-        .flash
-        .as_ref()
-        .map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.page_len()));
-    table.index.set_shares(context.index_shares(shard));
+    let log = context.flash.as_ref();
+    table.replace_flash(
+        log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.page_len())),
+    );
+    table.set_index_shares(context.index_shares(shard));
     table
 }

@@ -74,7 +74,7 @@ impl Shard {
 
         if won {
             self.table.mark_dirty(key.hash, handle);
-            self.table.slabs.header_mut(handle).set_marks(Marks { won, ..meta.marks });
+            self.table.header_mut(handle).set_marks(Marks { won, ..meta.marks });
         }
         if let Some(expiry) = touch {
             self.touch(key.hash, handle, expiry, now);
@@ -82,7 +82,7 @@ impl Shard {
         if fetch.bumps && created.is_none() {
             self.note_hit(key, handle, true, now);
         } else if fetch.bumps {
-            self.table.slabs.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
+            self.table.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }
         Ok(created.map_or(found, Found::Created))
     }
@@ -250,7 +250,7 @@ impl Shard {
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
             self.table.mark_dirty(key.hash, entry.handle);
-            let header = self.table.slabs.header_mut(entry.handle);
+            let header = self.table.header_mut(entry.handle);
             header.cas = cas;
             header.set_marks(marks);
             self.touch(key.hash, entry.handle, expiry, now);
@@ -411,14 +411,14 @@ impl Shard {
         if self.make_room(key.hash, shape, now)? && old.is_some() {
             old = self.table.find(key);
         }
-        if old.is_none() && !self.table.index.has_room(key.hash) {
+        if old.is_none() && !self.table.index().has_room(key.hash) {
             self.free_index_slot(key.hash, now)?;
             return self.put_in_new_chunk(new_item, None, now);
         }
         let reads = match old {
-            Some(old) => self.table.slabs.header(old.handle).reads(),
+            Some(old) => self.table.header(old.handle).reads(),
             // An item that comes from storage has only its mark to show that it was read.
-            None => self.table.index.ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
+            None => self.table.index().ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
         };
         let placement = QueuePlacement { queue: self.queue_for(new_item.meta.expiry, reads, now), reads };
         let item = match old {
@@ -428,8 +428,8 @@ impl Shard {
                 self.table.insert(new_item, placement)
             }
         };
-        self.admitted(shape.band(&self.table.slabs.classes), now);
-        if self.table.index.is_moving() {
+        self.admitted(shape.band(self.table.classes()), now);
+        if self.table.index().is_moving() {
             self.table.advance_index(self.context.options.buckets_per_step);
         }
         Ok(item)

@@ -67,7 +67,7 @@ impl Shard {
             Phase::Placing => {
                 for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
                     if let Some((band, mut queue)) = self.queue_of(item) {
-                        if queue.is_evictable() && self.table.slabs.header(item.handle).was_used() {
+                        if queue.is_evictable() && self.table.header(item.handle).was_used() {
                             queue = self.requeue_used(band, item.handle, queue);
                         }
                         let last = sort.placed[band.index()][queue as usize].replace(item);
@@ -83,25 +83,24 @@ impl Shard {
     }
 
     fn list_items(&self, first_slot: u32, items: &mut Vec<Listed>, now: Now) -> Phase {
-        let slabs = &self.table.slabs;
+        let table = &self.table;
         let enough = items.len() + ITEMS_PER_STEP;
-        for slot in first_slot..slabs.slots().end {
-            if items.len().max(self.table.index.len()) > MAX_ITEMS {
+        for slot in first_slot..table.end_of_numbers() {
+            if items.len().max(self.table.len()) > MAX_ITEMS {
                 *items = Vec::new();
                 break;
             } else if items.len() >= enough || (slot - first_slot) as usize >= ITEMS_PER_STEP {
                 return Phase::Listing { next_slot: slot };
             }
-            let listed = |handle| Listed { handle, accessed: slabs.header(handle).accessed() };
-            items.extend(slabs.chunks_on(slot).filter(|&handle| slabs.is_item(handle)).map(listed));
+            let listed = |handle| Listed { handle, accessed: table.header(handle).accessed() };
+            items.extend(table.items_on(slot).map(listed));
         }
         Phase::Listed { at: now }
     }
 
     /// Where an item is, unless it has gone or been used since.
     fn queue_of(&self, Listed { handle, accessed }: Listed) -> Option<(SizeBand, Queue)> {
-        let is_same =
-            self.table.slabs.is_item(handle) && self.table.slabs.header(handle).accessed() == accessed;
+        let is_same = self.table.slabs().is_item(handle) && self.table.header(handle).accessed() == accessed;
         is_same.then(|| self.table.item(handle)).map(|item| (item.band(), item.queue()))
     }
 }

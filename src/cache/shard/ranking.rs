@@ -43,10 +43,10 @@ impl Shard {
     pub(super) fn update_conditions(&mut self) {
         let table = &self.table;
         let bytes_in = |band: SizeBand, queues: &[Queue]| {
-            let items: u32 = queues.iter().map(|&queue| table.queues.list(band, queue).len).sum();
-            items as usize * table.slabs.classes.typical_size(band)
+            let items: u32 = queues.iter().map(|&queue| table.queue(band, queue).len).sum();
+            items as usize * table.classes().typical_size(band)
         };
-        let bands = table.totals.bands().map(|band| (bytes_in(band, &Queue::EVICTABLE), band));
+        let bands = table.bands().map(|band| (bytes_in(band, &Queue::EVICTABLE), band));
         let mut bands: ArrayVec<_, { SizeBand::COUNT }> = bands.filter(|&(bytes, _)| bytes > 0).collect();
         let total: usize = bands.iter().map(|&(bytes, _)| bytes).sum();
         let in_use: usize = bands.iter().map(|&(_, band)| bytes_in(band, &Queue::IN_USE)).sum();
@@ -84,7 +84,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn rank_of(&self, item: Handle, now: Now) -> Rank {
-        let header = self.table.slabs.header(item);
+        let header = self.table.header(item);
         if header.expiry().has_passed(now) {
             return Rank::EXPIRED;
         } else if self.conditions.held == Some((item, now.millis)) {
@@ -117,7 +117,7 @@ impl Shard {
     #[inline]
     pub(super) fn reprieve_for(&self, item: Handle, rank: Rank, now: Now) -> Option<Queue> {
         let protection = &self.tracker.policy.protection;
-        let header = self.table.slabs.header(item);
+        let header = self.table.header(item);
         let is_kept = rank != Rank::EXPIRED
             && !rank.is_protected()
             && (header.accessed().age(now) as f32) < protection.ages.full(header.reads())

@@ -23,15 +23,15 @@ impl Shard {
 
     /// As much of a move from this shard as one step should take on. The hash spreads keys evenly.
     pub fn first_step(&self, rest: &Move) -> Move {
-        let entries = self.table.flash.as_ref().map_or(0, |index| index.live.items as usize);
-        let work = self.table.index.len() + entries / 2 + self.table.slabs.page_count() * (PAGE >> 10);
+        let entries = self.table.flash().map_or(0, |index| index.live.items as usize);
+        let work = self.table.len() + entries / 2 + self.table.slabs().page_count() * (PAGE >> 10);
         let spread_over = if rest.is_split { POSITIONS } else { rest.positions.end };
         rest.first((spread_over * WORK_PER_STEP as u64).div_ceil(work.max(1) as u64))
     }
 
     /// The pages that taking in a step may need, before the other shard frees as many.
     pub fn pages_for_step(&self) -> usize {
-        2 * WORK_PER_STEP / (PAGE >> 10) + CLASSES + MAX_ROOTS + self.table.index.directory.missing_roots()
+        2 * WORK_PER_STEP / (PAGE >> 10) + CLASSES + MAX_ROOTS + self.table.index().missing_roots()
     }
 
     /// Gives `to` the items and flash entries that a step names.
@@ -45,8 +45,9 @@ impl Shard {
                 self.move_item(item, hash, to, now);
             }
         }
-        to.table.usage.share_flash(&self.table.usage);
-        let entries = self.table.flash.iter().flat_map(|index| index.entries_in(step.positions.clone()));
+        to.table.usage_mut().share_flash(self.table.usage());
+        let entries =
+            self.table.flash().into_iter().flat_map(|index| index.entries_in(step.positions.clone()));
         for entry in
             entries.filter(|entry| step.contains(Hash::from_digest(entry.digest))).collect::<Vec<_>>()
         {
@@ -68,7 +69,7 @@ impl Shard {
     /// A clean item moves without its record, and is written again if it is evicted.
     fn move_item(&mut self, handle: Handle, hash: Hash, to: &mut Self, now: Now) {
         let item = self.table.item(handle);
-        let header = *self.table.slabs.header(handle);
+        let header = *self.table.header(handle);
         let value = OwnedValue::of(&item);
         let new_item =
             NewItem { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
@@ -81,30 +82,30 @@ impl Shard {
             return;
         };
         to.tracker.traffic = traffic;
-        to.table.slabs.header_mut(moved).copy_use(&header);
+        to.table.header_mut(moved).copy_use(&header);
         to.table.requeue(item.band(), moved, item.queue());
         drop(value);
-        self.table.remove(hash, self.table.index.entry_of(hash, handle));
-        to.table.slabs.spare.append(&mut self.table.slabs.spare);
+        self.table.remove(hash, self.table.index().entry_of(hash, handle));
+        to.table.spare_pages().append(self.table.spare_pages());
     }
 
     /// Takes pages even beyond the limit, so that a move evicts nothing. The other shard frees as many.
     fn borrow_pages(&mut self) {
         let wanted = PAGES_PER_ITEM + self.missing_roots();
-        while self.table.slabs.spare.len() < wanted
+        while self.table.spare_pages().len() < wanted
             && let Some(page) = self.context.pool.take_below(usize::MAX)
         {
-            self.table.slabs.spare.push(page);
+            self.table.spare_pages().push(page);
         }
     }
 
     /// Splits a full index page, even if the index is fixed.
     fn make_index_room(&mut self, hash: Hash) {
-        while !self.table.index.has_room(hash) {
+        while !self.table.index().has_room(hash) {
             self.table.advance_index(usize::MAX);
-            if !self.table.index.has_room(hash) {
-                let Some(page) = self.table.slabs.spare.pop() else { return };
-                self.table.index.split(hash, page);
+            if !self.table.index().has_room(hash) {
+                let Some(page) = self.table.spare_pages().pop() else { return };
+                self.table.split_index(hash, page);
             }
         }
     }
@@ -119,8 +120,8 @@ impl Shard {
 
     /// Lets the indexes be as large as the limit and the shard's share of the keys allow.
     pub fn fit_indexes(&mut self) {
-        self.table.index.set_shares(self.context.index_shares(self.number));
-        if let Some(index) = &mut self.table.flash {
+        self.table.set_index_shares(self.context.index_shares(self.number));
+        if let Some(index) = self.table.flash_mut() {
             index.set_max_pages(self.context.flash_index_pages(self.number));
         }
     }

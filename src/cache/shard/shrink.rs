@@ -46,14 +46,10 @@ impl ShrinkStep<'_> {
         has_moved
     }
 
-    /// Slab pages and chains are numbered separately, and one cursor walks both.
     fn lower_items(&mut self, table: &mut Table, slot: &mut u32) {
-        let slots = table.slabs.slots().end.max(table.chain_ids().end);
+        let slots = table.end_of_numbers();
         for _ in 0..slots.min(SLOTS) {
-            table.slabs.relocate(*slot, |page| self.lower(page));
-            for page in table.unshared_chain(*slot).into_iter().flatten() {
-                self.lower(page);
-            }
+            table.relocate_items(*slot, |page| self.lower(page));
             if self.is_spent() {
                 return;
             }
@@ -63,12 +59,7 @@ impl ShrinkStep<'_> {
 
     fn lower_indexes(&mut self, table: &mut Table, position: &mut u32) {
         for _ in 0..INDEX_PAGES {
-            table.index.directory.relocate(*position, |page| self.lower(page));
-            let next_on_flash = table.flash.as_mut().and_then(|flash| {
-                flash.relocate(*position, |page| self.lower(page));
-                flash.next_position(*position)
-            });
-            let next = table.index.directory.next_position(*position).into_iter().chain(next_on_flash).min();
+            let next = table.relocate_indexes(*position, |page| self.lower(page));
             if self.is_spent() {
                 return;
             }

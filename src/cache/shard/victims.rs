@@ -120,7 +120,7 @@ impl Shard {
         let mut best = None::<Candidate>;
         for queue in Queue::EVICTABLE {
             let mut requeued = 0;
-            while let Some(item) = self.table.queues.list(band, queue).tail {
+            while let Some(item) = self.table.queue(band, queue).tail {
                 let rank = self.rank_of(item, now);
                 let is_spared = self.is_due_again(item, queue, rank);
                 if !is_spared
@@ -148,7 +148,7 @@ impl Shard {
     /// Whether a tail has been used, or has outlived its protection and is still worth keeping.
     #[inline]
     fn is_due_again(&self, item: Handle, queue: Queue, rank: Rank) -> bool {
-        if self.table.slabs.header(item).was_used() {
+        if self.table.header(item).was_used() {
             return rank > self.search.highest_chosen;
         }
         let margin = self.search.margin.rank();
@@ -163,28 +163,27 @@ impl Shard {
     #[inline]
     fn hides_used_items(&self, tail: Handle, rank: Rank) -> bool {
         const LOOKAHEAD: usize = 16;
-        let slabs = &self.table.slabs;
-        let behind = std::iter::successors(slabs.header(tail).newer, |&item| slabs.header(item).newer);
+        let table = &self.table;
+        let behind = std::iter::successors(table.header(tail).newer(), |&item| table.header(item).newer());
         rank.exceeds(self.search.margin.rank(), CLASS_TOLERANCE)
-            && !slabs.header(tail).was_used()
-            && behind.take(LOOKAHEAD).filter(|&item| slabs.header(item).was_used()).count() > LOOKAHEAD / 2
+            && !table.header(tail).was_used()
+            && behind.take(LOOKAHEAD).filter(|&item| table.header(item).was_used()).count() > LOOKAHEAD / 2
     }
 
     fn is_too_young(&self, item: Handle, now: Now) -> bool {
-        let age = self.table.slabs.header(item).accessed().age(now);
+        let age = self.table.header(item).accessed().age(now);
         ((age + 1) as f32) < self.search.victim_age * SUSPECT_AGE
     }
 
     /// Turns each warm queue until an old item is at its tail. One that has none comes full circle.
     #[cold]
     fn pass_young_tails(&mut self, now: Now) {
-        let queues = self.table.totals.bands().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
-        let queues: Vec<_> =
-            queues.filter(|&(band, queue)| self.table.queues.list(band, queue).len > 1).collect();
+        let queues = self.table.bands().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
+        let queues: Vec<_> = queues.filter(|&(band, queue)| self.table.queue(band, queue).len > 1).collect();
         for &(band, queue) in &queues {
-            let len = self.table.queues.list(band, queue).len as usize;
+            let len = self.table.queue(band, queue).len as usize;
             for _ in 0..len.min(MAX_PASSED / queues.len()) {
-                let tail = self.table.queues.list(band, queue).tail;
+                let tail = self.table.queue(band, queue).tail;
                 let Some(item) = tail.filter(|&item| self.is_too_young(item, now)) else { break };
                 self.table.requeue(band, item, queue);
             }
@@ -192,13 +191,13 @@ impl Shard {
     }
 
     fn candidate_of(&mut self, class: Class, now: Now) -> Option<Candidate> {
-        let bands = self.table.slabs.classes.bands(class).among(self.table.totals.bands());
+        let bands = self.table.classes().bands(class).among(self.table.bands());
         let candidates = bands.filter_map(|band| self.candidate_in(band, now));
         candidates.min_by_key(|candidate| candidate.rank.to_bits())
     }
 
     fn least_rank(&self) -> Rank {
-        self.table.totals.bands().map(|band| self.search.least[band.index()]).fold(Rank::NO_VICTIM, Rank::min)
+        self.table.bands().map(|band| self.search.least[band.index()]).fold(Rank::NO_VICTIM, Rank::min)
     }
 
     /// The lowest tail of all. A band may have gained since it was last looked at, so it is
@@ -211,7 +210,7 @@ impl Shard {
             {
                 break;
             }
-            let band = self.table.totals.bands().find(|band| self.search.least[band.index()] == least)?;
+            let band = self.table.bands().find(|band| self.search.least[band.index()] == least)?;
             best = self.candidate_in(band, now);
         }
         best
@@ -236,9 +235,9 @@ impl Shard {
     /// The item to evict on behalf of class `own`, or of no class in particular.
     #[inline]
     pub(super) fn choose_victim(&mut self, own: Option<Class>, may_borrow: bool, now: Now) -> VictimChoice {
-        let run = own.map(|class| self.table.queues.list(SizeBand::of_class(class), Queue::Cold));
+        let run = own.map(|class| self.table.queue(SizeBand::of_class(class), Queue::Cold));
         match run.filter(|run| run.len < RUN_ITEMS && self.tuning.segmented).and_then(|run| run.tail) {
-            Some(item) if !self.table.slabs.header(item).was_used() => VictimChoice::Evict(item),
+            Some(item) if !self.table.header(item).was_used() => VictimChoice::Evict(item),
             _ => self.choose_run(own, may_borrow, now),
         }
     }
@@ -272,7 +271,7 @@ impl Shard {
             return VictimChoice::Borrow;
         }
         // Behind a cold item that is worth more than they are, runs would pile up.
-        let is_single = is_suspect(self, best) || self.table.queues.list(best.band, Queue::Cold).len > 0;
+        let is_single = is_suspect(self, best) || self.table.queue(best.band, Queue::Cold).len > 0;
         self.start_run(best, is_single, now)
     }
 
@@ -299,20 +298,18 @@ impl Shard {
                         break;
                     }
                     self.table.requeue(band, item, Queue::Cold);
-                    self.table.index.prefetch(self.table.hash_of(item));
+                    self.table.index().prefetch(self.table.hash_of(item));
                 }
             }
             self.table.prefetch_tail(band, queue);
-            let tail = self.table.queues.list(band, queue).tail;
+            let tail = self.table.queue(band, queue).tail;
             next = tail
-                .filter(|&item| {
-                    moved < RUN_ITEMS && bytes < RUN_BYTES && !self.table.slabs.header(item).was_used()
-                })
+                .filter(|&item| moved < RUN_ITEMS && bytes < RUN_BYTES && !self.table.header(item).was_used())
                 .map(|item| (item, self.rank_of(item, now)))
                 .filter(|(_, rank)| !rank.exceeds(first.rank, CLASS_TOLERANCE));
         }
         if !Queue::COLD.contains(&queue) {
-            self.events_of(self.table.slabs.classes.id_of_band(band)).moves_to_cold += u64::from(moved);
+            self.events_of(self.table.classes().id_of_band(band)).moves_to_cold += u64::from(moved);
         }
         let Some(victim) = victim else { return VictimChoice::Reprieved(moved as usize) };
         self.note_victims(victim, first.rank, bytes, now);
@@ -320,7 +317,7 @@ impl Shard {
     }
 
     fn note_victims(&mut self, first: Handle, rank: Rank, bytes: usize, now: Now) {
-        let age = self.table.slabs.header(first).accessed().age(now) as f32;
+        let age = self.table.header(first).accessed().age(now) as f32;
         // Where there are scores, a used item that stayed at a tail would hide the worthless ones behind it.
         let may_stay = !rank.is_protected() || self.goes_by_age();
         let search = &mut self.search;
@@ -340,16 +337,14 @@ impl Shard {
 
     /// The oldest item of a queue that eviction doesn't normally touch, and its age.
     pub fn last_resort(&self, queue: Queue, now: Now) -> Option<(Handle, u64)> {
-        let tails = self.table.totals.bands().filter_map(|band| self.table.queues.list(band, queue).tail);
-        tails
-            .map(|item| (item, self.table.slabs.header(item).accessed().age(now)))
-            .max_by_key(|&(_, age)| age)
+        let tails = self.table.bands().filter_map(|band| self.table.queue(band, queue).tail);
+        tails.map(|item| (item, self.table.header(item).accessed().age(now))).max_by_key(|&(_, age)| age)
     }
 
     fn look_at_all_tails(&mut self, now: Now) {
         // A flush may have left bands that the table has never had.
         self.search.least.fill(Rank::NO_VICTIM);
-        for band in self.table.totals.bands() {
+        for band in self.table.bands() {
             self.candidate_in(band, now);
         }
     }
@@ -373,8 +368,7 @@ impl Shard {
 
     /// Tells the other shards what a page from here would cost. One large item frees a page by itself.
     fn publish_victim_rank(&mut self) {
-        let large =
-            self.table.totals.bands().among(BandSet::LARGE).map(|band| self.search.least[band.index()]);
+        let large = self.table.bands().among(BandSet::LARGE).map(|band| self.search.least[band.index()]);
         let victim_rank = large.fold(self.least_rank().max(self.search.margin.rank()), Rank::min);
         self.publish(if self.flushed.is_empty() { victim_rank } else { Rank::EXPIRED });
     }

@@ -31,8 +31,8 @@ pub struct Census {
 impl Census {
     /// For about so many picks, or all items if there are far fewer.
     pub fn new(table: &Table, picks: usize, mut rng: Rng) -> Self {
-        let pages = table.slabs.page_count() + table.chain_pages;
-        let stride = (end_of(table) / (2 * picks.max(1) as u32)).max(1);
+        let pages = table.item_pages();
+        let stride = (table.end_of_numbers() / (2 * picks.max(1) as u32)).max(1);
         let each_half = picks as f64 / 2.0 * f64::from(stride);
         Self {
             per_item: each_half / table.index.len().max(1) as f64,
@@ -48,7 +48,7 @@ impl Census {
         let mut chunks = Vec::new();
         let mut items = Vec::new();
         let mut looked_at = 0;
-        while self.next < end_of(table) && looked_at + chunks.len() + items.len() < WORK_PER_STEP {
+        while self.next < table.end_of_numbers() && looked_at + chunks.len() + items.len() < WORK_PER_STEP {
             self.pick_on_page(table, &mut chunks);
             if let Some(chain) = table.chains.get(self.next) {
                 let chance = self.chance(chain.pages as usize * PAGE);
@@ -66,7 +66,7 @@ impl Census {
         for (item, chance) in items {
             visit(table.item(item), f64::from(self.stride) / chance);
         }
-        self.next < end_of(table)
+        self.next < table.end_of_numbers()
     }
 
     fn chance(&self, bytes: usize) -> f64 {
@@ -100,8 +100,4 @@ fn item_picked_through(table: &Table, chunk: Handle) -> Option<Handle> {
         None => Some(item),
     };
     (largest_part == Some(chunk)).then_some(item)
-}
-
-fn end_of(table: &Table) -> u32 {
-    table.slabs.slots().end.max(table.chain_ids().end)
 }

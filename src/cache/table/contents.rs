@@ -32,17 +32,17 @@ pub(super) struct OwnedChain {
 /// belongs to one item, and the totals are the sums over the items. `check_invariants` verifies all
 /// of that, and the property tests call it after every step.
 pub struct Table {
-    pub index: Index,
-    pub slabs: Slabs,
-    pub queues: Queues,
-    pub flash: Option<FlashIndex>,
+    pub(super) index: Index,
+    pub(super) slabs: Slabs,
+    pub(super) queues: Queues,
+    pub(super) flash: Option<FlashIndex>,
     pub(super) chains: Slots<OwnedChain>,
     /// The pages in `chains`.
-    pub chain_pages: usize,
-    pub totals: BandTotals,
-    pub usage: DictionaryUsage,
+    pub(super) chain_pages: usize,
+    pub(super) totals: BandTotals,
+    pub(super) usage: DictionaryUsage,
     pub(super) hasher: Hasher,
-    pool: Arc<Pool>,
+    pub(super) pool: Arc<Pool>,
 }
 
 impl Table {
@@ -159,13 +159,9 @@ impl Table {
         chunk[4..CHUNK_PREFIX].copy_from_slice(bytemuck::bytes_of(&Some(item)));
     }
 
-    pub fn chain_ids(&self) -> std::ops::Range<u32> {
-        self.chains.ids()
-    }
-
-    /// A chain's pages, unless someone is reading them.
-    pub fn unshared_chain(&mut self, id: u32) -> Option<&mut [Page]> {
-        self.chains.get_mut(id).and_then(|chain| chain.stored.unshared())
+    /// The pages that hold items.
+    pub fn item_pages(&self) -> usize {
+        self.slabs.page_count() + self.chain_pages
     }
 
     pub fn index_pages(&self) -> usize {
@@ -177,7 +173,7 @@ impl Table {
     }
 
     pub fn pages(&self) -> usize {
-        self.slabs.page_count() + self.chain_pages + self.index_pages() + self.flash_index_pages()
+        self.item_pages() + self.index_pages() + self.flash_index_pages()
     }
 
     /// The heap bytes that keep track of its pages.

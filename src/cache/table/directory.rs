@@ -63,10 +63,6 @@ impl Directory {
     }
 
     #[inline]
-    pub fn lacks_root(&self) -> bool {
-        self.backed_roots < self.roots
-    }
-
     pub fn missing_roots(&self) -> usize {
         self.roots - self.backed_roots
     }

@@ -44,7 +44,7 @@ struct Migration {
 /// A hash table of handles. It holds no keys, so a caller confirms each match against the item. At
 /// most one split or merge is under way.
 pub struct Index {
-    pub directory: Directory,
+    pub(super) directory: Directory,
     config: IndexConfig,
     moving: Option<Migration>,
     len: usize,
@@ -70,6 +70,12 @@ impl Index {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// The pages that it takes as soon as anything is stored.
+    #[inline]
+    pub fn missing_roots(&self) -> usize {
+        self.directory.missing_roots()
     }
 
     pub fn slots(&self) -> usize {

@@ -46,8 +46,8 @@ const _: () = {
 pub struct Header {
     /// Holds each [`Field`]. Never 0, which is how a free chunk starts.
     bits: u32,
-    pub newer: Option<Handle>,
-    pub older: Option<Handle>,
+    pub(super) newer: Option<Handle>,
+    pub(super) older: Option<Handle>,
     expiry: u32,
     accessed: u32,
     pub cas: u64,
@@ -141,7 +141,7 @@ impl Header {
     }
 
     #[inline]
-    pub fn set(&mut self, field: Field, value: u32) {
+    pub(super) fn set(&mut self, field: Field, value: u32) {
         self.bits = self.bits & !(field.max() << field.shift) | value << field.shift;
     }
 
@@ -156,6 +156,12 @@ impl Header {
         self.set(Field::FETCHED, marks.fetched.into());
         self.set(Field::STALE, marks.stale.into());
         self.set(Field::WON, marks.won.into());
+    }
+
+    /// The next item towards the head of its queue.
+    #[inline]
+    pub fn newer(&self) -> Option<Handle> {
+        self.newer
     }
 
     pub fn expiry(&self) -> Expiry {

@@ -10,7 +10,8 @@
 //! ```
 //!
 //! [`index`] is the left half of that, [`slabs`] and [`layout`] are the chunks, and [`edit`] changes them
-//! together. [`flash_index`] finds the items that are on flash.
+//! together. [`flash_index`] finds the items that are on flash. [`parts`] and [`walks`] are all else that a
+//! shard may do with them.
 
 pub mod bucket;
 mod census;
@@ -32,13 +33,15 @@ mod item;
 pub mod layout;
 mod new_item;
 mod owned_value;
+mod parts;
 pub mod queues;
-pub mod slabs;
+mod slabs;
 mod slots;
 pub mod subtable;
 mod totals;
 pub mod usage;
 mod value;
+mod walks;
 
 pub use self::census::Census;
 pub use self::compressed::{CompressedHeader, DictionaryId};
@@ -48,3 +51,4 @@ pub use self::item::Item;
 pub use self::new_item::{NewItem, QueuePlacement};
 pub use self::owned_value::OwnedValue;
 pub use self::value::{Value, number_in};
+pub use self::walks::SweptPage;

@@ -46,15 +46,15 @@ pub struct ClassPages {
 
 /// The allocator of one shard's chunks. A page has chunks of one class only.
 pub struct Slabs {
-    pub classes: Classes,
+    pub(super) classes: Classes,
     /// Apart from `states`, since every lookup reads this and it should stay in the CPU's cache.
     pages: Slots<Page>,
     states: Vec<PageState>,
     by_class: [ClassPages; CLASSES],
     /// The classes whose free chunks add up to a page.
     loose: ClassSet,
-    /// Pages that belong to no class. They go to the pool when the shard is unlocked.
-    pub spare: Vec<Page>,
+    /// Pages that belong to no class.
+    pub(super) spare: Vec<Page>,
     /// Nothing in the shard expires before this.
     earliest: Expiry,
     /// The next slot that the search for due pages looks at, and the earliest expiry behind it.

@@ -41,7 +41,7 @@ impl Cache {
     ) -> Result<(), E> {
         let pool = &self.context.pool;
         for mut shard in self.each_shard(now) {
-            let Some(mut index) = shard.table.flash.take() else { continue };
+            let Some(mut index) = shard.table.replace_flash(None) else { continue };
             let mut position = Some(0);
             let mut result = Ok(());
             // After a failure it goes on, so that every page is given back.
