@@ -66,6 +66,15 @@ fn items_arrive_intact_and_neither_server_is_disturbed() {
 }
 
 #[test]
+fn the_right_to_refresh_is_given_back_without_cas_too() {
+    let (from, to) = (Server::start("-C"), Server::start(""));
+    from.client().set("stale", "x");
+    assert_eq!(from.client().ask("md stale I"), "HD");
+    copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert_eq!(from.client().ask("mg stale"), "HD X W");
+}
+
+#[test]
 fn prefixes_choose_the_keys_and_overwrite_replaces_the_targets() {
     let (from, to) = (Server::start(""), Server::start(""));
     let keys = ["shop:1", "cart 2", "blog:3"];

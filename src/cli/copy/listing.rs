@@ -10,6 +10,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use ahash::{AHashSet, RandomState};
 use anyhow::Context;
@@ -90,7 +91,7 @@ impl KeyFiles {
 impl KeyList {
     /// Lists the keys that start with any of `prefixes`, or all if there are none.
     pub fn take(source: &mut Node, prefixes: &[OsString], counts: &CopyCounts) -> anyhow::Result<Self> {
-        let now = source.client.general.number("time") as u32;
+        let now = source.time_at(Instant::now());
         let is_wanted = |key: &[u8]| {
             prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix.as_encoded_bytes()))
         };

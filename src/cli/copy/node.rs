@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::io::{self, ErrorKind};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -52,7 +52,10 @@ pub struct Node {
 impl Node {
     pub fn connect(remote: Remote) -> anyhow::Result<Self> {
         let client = remote.connect()?;
-        let clock = (client.general.number("time") as u32, Instant::now());
+        // A proxy may not tell its time, and then ours is the best guess.
+        let ours = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+        let time = Some(client.general.number("time") as u32).filter(|&time| time > 0).unwrap_or_else(ours);
+        let clock = (time, Instant::now());
         Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock })
     }
 

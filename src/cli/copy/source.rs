@@ -96,7 +96,9 @@ impl BatchReader<'_> {
         while let Some((key, cas)) = self.won_keys.last() {
             // Invalidating it again lets the next client win it.
             let (key, flag) = meta_key(key);
-            source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, format!(" I C{cas}").as_bytes()])?;
+            // Under -C every CAS is 0, and matches nothing.
+            let condition = if *cas == 0 { String::new() } else { format!(" C{cas}") };
+            source.wire(KeyProtocol::Meta).ask(&[b"md ", &key, flag, b" I", condition.as_bytes()])?;
             self.won_keys.pop();
         }
         Ok(())
