@@ -1,4 +1,4 @@
-//! The thread that reads files for commands. A file system can hang, and a worker would hang with it.
+//! The threads that read files for commands. A file system can hang, and a worker would hang with it.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -19,33 +19,47 @@ const QUEUE: usize = 64;
 
 type Job = (Reload, oneshot::Sender<Reloaded>);
 
-/// The way to that thread, once it has been started.
+/// The ways to those threads, once they have been started. Cyrus SASL has its own, since it may wait for a daemon.
 #[derive(Default)]
-pub struct Reloader(OnceLock<mpsc::Sender<Job>>);
+pub struct Reloader {
+    files: OnceLock<mpsc::Sender<Job>>,
+    cyrus: OnceLock<mpsc::Sender<Job>>,
+}
 
 impl Reloader {
-    /// The thread ends when this is dropped. A stop doesn't wait for it.
+    /// The threads end when this is dropped. A stop doesn't wait for them.
     pub fn start(&self, service: Arc<Service>) -> io::Result<()> {
-        let (jobs, mut queue) = mpsc::channel::<Job>(QUEUE);
-        std::thread::Builder::new().name("reloader".into()).spawn(move || {
-            while let Some((files, reply)) = queue.blocking_recv() {
-                // A login that has been given up would only delay the others.
-                if !(reply.is_closed() && matches!(files, Reload::Cyrus(..))) {
-                    let _ = reply.send(service.reload(files));
-                }
-            }
-        })?;
-        let _ = self.0.set(jobs);
+        if service.credentials.cyrus.is_some() {
+            let _ = self.cyrus.set(spawn("sasl", service.clone())?);
+        }
+        let _ = self.files.set(spawn("reloader", service)?);
         Ok(())
     }
 
     pub async fn reload(&self, files: Reload) -> Reloaded {
-        let timeout = if matches!(files, Reload::Cyrus(..)) { CYRUS_TIMEOUT } else { TIMEOUT };
+        let (jobs, timeout) = if matches!(files, Reload::Cyrus(..)) {
+            (&self.cyrus, CYRUS_TIMEOUT)
+        } else {
+            (&self.files, TIMEOUT)
+        };
         let (reply, result) = oneshot::channel();
         let done = async {
-            self.0.get()?.send((files, reply)).await.ok()?;
+            jobs.get()?.send((files, reply)).await.ok()?;
             result.await.ok()
         };
         within(timeout, done).await.flatten().unwrap_or_else(|| Err("the files are still being read".into()))
     }
+}
+
+fn spawn(name: &str, service: Arc<Service>) -> io::Result<mpsc::Sender<Job>> {
+    let (jobs, mut queue) = mpsc::channel::<Job>(QUEUE);
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        while let Some((files, reply)) = queue.blocking_recv() {
+            // A login that has been given up would only delay the others.
+            if !(reply.is_closed() && matches!(files, Reload::Cyrus(..))) {
+                let _ = reply.send(service.reload(files));
+            }
+        }
+    })?;
+    Ok(jobs)
 }

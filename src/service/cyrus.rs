@@ -120,15 +120,15 @@ struct Exchange {
 unsafe impl Send for Exchange {}
 
 impl Exchange {
-    /// `saslpasswd2` puts users in the realm of the host's name. Giving it also spares a lookup in the DNS.
+    /// `saslpasswd2` puts users in the realm of the host's name.
     fn new(functions: &'static Functions, host: &CStr) -> Option<Self> {
         let mut connection = null_mut();
         let host = host.as_ptr();
-        // SAFETY: the strings last for the call, which copies them. The addresses and callbacks may be null.
+        // SAFETY: the strings last for the call, which copies them. The full name, addresses and callbacks may be null.
         unsafe {
             (functions.server_new)(
                 APPLICATION.as_ptr(),
-                host,
+                null(),
                 host,
                 null(),
                 null(),
