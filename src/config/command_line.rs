@@ -114,7 +114,7 @@ pub fn parse(
     } else if matches.get_flag("version") {
         return Ok(Invocation::Print(versions()));
     } else if matches.get_flag("license") {
-        let origin = "It contains no code from memcached or libevent. The crates that it is built with are listed in its Cargo.lock.";
+        let origin = "It contains no code from memcached or libevent. The crates that it is built with are listed in its Cargo.lock, and its package has their notices.";
         return Ok(Invocation::Print(format!("{}{origin}\n", versions())));
     } else if matches.get_flag("man") {
         return help::man_page(command()).map(Invocation::Print).map_err(|error| error.to_string());
