@@ -43,3 +43,18 @@ fn with_a_password_the_server_never_runs_open() {
         launch(None, &scratch).env("MEMCACHED_PASSWORD_FILE", path).fails(BAD_OPTIONS, &["PASSWORD_FILE"]);
     }
 }
+
+#[test]
+fn any_variable_may_be_in_a_file() {
+    let scratch = Scratch::new();
+    let launch = launch(None, &scratch).env("MEMCACHED_THREADS_FILE", scratch.file("threads", "3\n"));
+    assert_eq!(launch.start().client().stats("settings").number("num_threads"), 3);
+}
+
+#[test]
+fn a_login_that_cannot_work_or_a_misspelt_tls_switch_stops_the_start() {
+    let scratch = Scratch::new();
+    launch(None, &scratch).env("MEMCACHED_USERNAME", "ann").fails(BAD_OPTIONS, &["MEMCACHED_PASSWORD"]);
+    launch(None, &scratch).env("MEMCACHED_PASSWORD", "pw ").fails(BAD_OPTIONS, &["blank"]);
+    launch(None, &scratch).env("MEMCACHED_TLS_ENABLED", "on").fails(BAD_OPTIONS, &["yes or no"]);
+}
