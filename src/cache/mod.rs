@@ -243,8 +243,13 @@ impl Cache {
     fn cheapest_shard(&self, effort: Effort, now: Now) -> Option<usize> {
         let temp_age =
             |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|(_, age)| age);
+        let cheapest = || self.context.cheapest_shard(None).map(|(shard, _)| shard);
         match effort {
-            Effort::Normal => self.context.cheapest_shard(None).map(|(shard, _)| shard),
+            Effort::Normal => {
+                // The items that made it the cheapest may have gone since, and it would give up its newest instead.
+                self.lock(cheapest()?, now).refresh_victim_rank(now);
+                cheapest()
+            }
             Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
         }
     }

@@ -374,7 +374,7 @@ impl Shard {
     }
 
     /// The same, after evictions that may have taken the cheapest items.
-    pub(super) fn refresh_victim_rank(&mut self, now: Now) {
+    pub fn refresh_victim_rank(&mut self, now: Now) {
         self.best_candidate(now);
         self.publish_victim_rank();
     }
