@@ -11,8 +11,9 @@ use super::cells::Cell;
 use super::grid;
 use crate::cache::families::{FamilyId, FamilySet};
 
-/// A little over a quarter, since the LRU age is an estimate and a round old.
-const FLOOR: f32 = 0.28;
+/// A little over a quarter, since the LRU age is an estimate and a round old. In a cache of 8 MiB it can be
+/// an eighth too low.
+const FLOOR: f32 = 0.3;
 
 pub const BUDGET: f32 = 0.65;
 
