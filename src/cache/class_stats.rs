@@ -4,7 +4,6 @@
 //! memory is added up in bytes, and only then put as pages and chunks.
 
 use super::class_id::ClassId;
-use super::memory::classes::SizeBand;
 use super::shard::{ClassEvents, Shard};
 use super::table::queues::Queue;
 use super::time::Now;
@@ -85,15 +84,15 @@ impl ClassSums {
                 let age = list.tail.map_or(0, |tail| table.header(tail).accessed().age_secs(now));
                 sum.items[queue as usize] += u64::from(list.len);
                 sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
-                sum.room +=
-                    band.class().map_or(0, |class| classes.chunk_size(class) as u64 * u64::from(list.len));
             }
-            sum.room += table.totals().large_room(band);
-            self.large_room[id] += table.totals().large_room(band);
+            sum.room += table.totals().room(band);
+            if band.is_large() {
+                self.large_room[id] += table.totals().room(band);
+            }
         }
         for class in classes.all() {
             let free = table.slabs().free_bytes(class);
-            if table.totals().bytes(SizeBand::of_class(class)) > 0 {
+            if table.totals().bytes(classes.band_of(class)) > 0 {
                 self.by_id[classes.id_of(class).index()].free_room += free;
             } else {
                 self.free_beside_large += free;

@@ -24,6 +24,8 @@
 mod class_id;
 mod class_stats;
 mod compression;
+#[cfg(test)]
+mod density_tests;
 mod families;
 mod family_stats;
 mod flash_log;

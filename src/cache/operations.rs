@@ -3,7 +3,7 @@
 use super::memory::PAGE;
 use super::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome, Status, Store, Wait};
 use super::shard::{Blocked, Shard};
-use super::table::layout::Shape;
+use super::table::layout::{Shape, nominal_size};
 use super::{Cache, ClassId, Hash, Key, Now, Value};
 
 impl Cache {
@@ -36,13 +36,15 @@ impl Cache {
     /// Whether an item would be within the size limit.
     #[inline]
     pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {
-        Shape::of(key, flags, value_len).size() <= self.context.max_item_size()
+        nominal_size(key.len(), flags, value_len) <= self.context.max_item_size()
     }
 
     /// The class and size that an item has or would have in RAM.
     pub fn measure(&self, key: &[u8], flags: u32, value_len: usize) -> (ClassId, usize) {
-        let shape = Shape::of(key, flags, value_len);
-        (shape.class_id(&self.context.classes), shape.size())
+        (
+            Shape::of(key, flags, 0, value_len).class_id(&self.context.classes),
+            nominal_size(key.len(), flags, value_len),
+        )
     }
 
     #[inline(always)]
@@ -102,7 +104,7 @@ impl Cache {
     #[cold]
     pub fn refuse(&self, key: Key, store: &Store, value_len: usize, status: Status, now: Now) -> Outcome {
         let mut shard = self.lock_for(key.hash, now);
-        let class = shard.table.class_id_for(Shape::of(key.bytes, store.flags, value_len));
+        let class = shard.table.class_id_for(Shape::of(key.bytes, store.flags, 0, value_len));
         if status == Status::NoMemory {
             shard.events_of(class).outofmemory += 1;
         }
@@ -117,7 +119,7 @@ impl Cache {
         self.with_room(key.hash, now, |shard| shard.delete(key, delete, now)).or_else(|blocked| match blocked
         {
             Blocked::Wait(wait) => Err(wait),
-            // With no room for the empty item that was to stay, the whole item goes.
+            // With no room for the empty or stale item that was to stay, the whole item goes.
             _ => self.delete(key, &Delete { if_cas: delete.if_cas, ..Delete::default() }, now),
         })
     }

@@ -70,7 +70,7 @@ impl CacheOptions {
         /// A page for each class is then no more than a sixteenth of a shard.
         const SMALLEST: usize = 16 << 20;
         /// A shard's handles have 32 bits, and this leaves them room for a limit that is raised.
-        const LARGEST: usize = 16 << 30;
+        const LARGEST: usize = 4 << 30;
         let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
         let wanted = (self.threads * 16).next_power_of_two().min(affordable).min(1024);
         self.shards.unwrap_or(wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two()))

@@ -184,8 +184,8 @@ fn the_index_grows_in_steps_and_shrinks_again() {
     let mut bench =
         Bench::new(CacheOptions { memory: 16 * MIB, buckets_per_step: 1, ..CacheOptions::default() });
     let start = bench.cache_stats().index;
-    bench.fill("a", 2500, 1, 10);
-    assert!(bench.cache_stats().index_is_growing && bench.held("a", 2500) == 2500);
+    bench.fill("a", 2750, 1, 10);
+    assert!(bench.cache_stats().index_is_growing && bench.held("a", 2750) == 2750);
     bench.fill("a", 100_000, 1, 10);
     assert!((8..12).contains(&(bench.cache_stats().index / 100_000)));
     bench.millis += 10_000;

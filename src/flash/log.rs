@@ -289,7 +289,7 @@ impl Log {
 
     /// The same for an item that is leaving RAM.
     fn reserve_for(&self, Spill { item, worth }: &Spill, now: Now) -> Option<Reservation> {
-        let len = format::record_len(item.key(), item.value_len()) as u64;
+        let len = format::record_len(&item.key(), item.value_len()) as u64;
         let state = &mut *self.state.lock();
         if !state.budget.admits(len, *worth, now) {
             self.own_counts.lost_to_budget.add_shared(1);
@@ -400,7 +400,7 @@ impl FlashLog for Log {
         let (meta, salt) = (item.meta(), self.salt);
         if item.value_len() < Appended::COPIED_LATER_FROM {
             reservation.fill(
-                &RecordHeader::new(item.key(), meta, item.parts(), salt),
+                &RecordHeader::new(&item.key(), meta, item.parts(), salt),
                 item.parts(),
                 salt,
                 now,

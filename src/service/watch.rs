@@ -114,7 +114,7 @@ impl Watchers {
             EventKind::Evictions,
             format_args!(
                 "eviction key={} fetch={fetched} ttl={ttl} la={idle} clsid={class} size={size}",
-                uri(item.key())
+                uri(&item.key())
             ),
         );
     }

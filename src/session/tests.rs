@@ -235,7 +235,7 @@ fn stats_memory_accounts_for_every_byte_of_the_limit() {
     let bytes = |talk: &mut Talk, part: &str| talk.stat("memory", &format!("{part}_bytes"));
     // Three of the parts are what the others leave, so each is held to what it must be.
     let items: usize =
-        sizes.iter().flat_map(|len| (0..20).map(move |n| 28 + format!("{len}:{n}").len() + len)).sum();
+        sizes.iter().flat_map(|len| (0..20).map(move |n| 26 + format!("{len}:{n}").len() + len)).sum();
     assert_eq!(bytes(&mut talk, "item"), items as u64);
     assert!((1..items as u64 / 50).contains(&bytes(&mut talk, "chunk_slack")));
     assert_eq!(bytes(&mut talk, "detached"), 0);

@@ -104,7 +104,7 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
 }
 
 pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
-    write_item_head(out, item.key(), &item.meta(), item.value_len(), now)?;
+    write_item_head(out, &item.key(), &item.meta(), item.value_len(), now)?;
     item.parts().try_for_each(|part| out.write_all(part))
 }
 

@@ -92,7 +92,7 @@ impl RecodingPass {
         let has_more = cache.scan(&mut self.scan, now, |item| {
             // Recoding a clean item would have it written to flash again. The compactor sees to its record.
             if is_due(&item) && !item.is_on_flash() {
-                self.keys.push(item.key().into());
+                self.keys.push(item.key()[..].into());
             }
         });
         has_more || !self.keys.is_empty()

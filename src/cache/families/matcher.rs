@@ -89,6 +89,10 @@ impl Families {
         if starts_with_name(key) { FamilyId::REST } else { FamilyId::OPAQUE }
     }
 
+    pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
+        self.entries.iter().map(|entry| &*entry.pattern.prefix)
+    }
+
     pub fn patterns(&self) -> impl Iterator<Item = (FamilyId, &KeyPattern)> {
         self.entries.iter().map(|entry| (entry.family, &entry.pattern))
     }

@@ -11,7 +11,8 @@
 //! ```
 //!
 //! An item doesn't record its family, which is looked up by its key whenever it matters. So the families
-//! can change at any time, and a new one takes in the items that are already stored.
+//! can change at any time, and a new one takes in the items that are already stored. A new item is stored
+//! without its family's prefix, which the table keeps apart.
 
 mod discovery;
 mod finder;

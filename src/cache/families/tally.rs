@@ -101,12 +101,18 @@ impl FamilyTally {
 
     /// An item of this age leaves RAM. It isn't lost if flash has it.
     #[inline]
-    pub fn note_eviction(&mut self, key: &[u8], age: u64, is_lost: bool, now: Now) {
+    pub fn note_eviction<K: AsRef<[u8]>>(
+        &mut self,
+        key: impl FnOnce() -> K,
+        age: u64,
+        is_lost: bool,
+        now: Now,
+    ) {
         /// The share of the average that is the latest age.
         const LATEST: f32 = 1.0 / 8.0;
         self.evictions.note_time(now.secs);
         if self.evictions.is_due() {
-            let family = self.families.of(key).index();
+            let family = self.families.of(key().as_ref()).index();
             let weight = self.evictions.take();
             self.counts[family].evictions += if is_lost { weight } else { 0 };
             let average = self.eviction_ages[family].get_or_insert(age as f32);

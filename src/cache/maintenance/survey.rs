@@ -155,6 +155,7 @@ impl Cache {
         surveyor.contents = None;
         for mut shard in self.each_shard(now) {
             shard.tally.revise(&revision);
+            shard.table.set_prefixes(revision.families.prefixes());
             if let Some(sample) = &mut shard.tracker.sample {
                 sample.forget_families(revision.changed);
             }
@@ -188,10 +189,11 @@ impl Cache {
         let families = surveyor.finder.families();
         let mut holdings = [Holding::default(); FAMILY_IDS];
         let mut count = |item: Item, weight: f64| {
-            let holding = &mut holdings[families.of(item.key()).index()];
+            let key = item.key();
+            let holding = &mut holdings[families.of(&key).index()];
             holding.items += weight;
             holding.bytes += weight * item.size() as f64;
-            visit(item.key());
+            visit(&key);
         };
         let picks = picks.div_ceil(self.shard_count());
         for mut shard in self.each_shard(now) {

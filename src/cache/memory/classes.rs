@@ -1,8 +1,11 @@
 //! The allocator's classes: the sizes of chunk that pages are cut into. Clients see [`ClassId`]s instead.
 //!
-//! They are numbered from 1 to at most 63. First come the classes that hold items, then three that hold the
-//! pieces of larger values, and last the class of whole pages, whose queues order every item that
-//! is too large for one chunk.
+//! The *fixed* classes are numbered from 1 to at most 63. First come those that hold items, then three that hold the
+//! pieces of larger values, and last the class of whole pages, whose queues order every item that is too large for one
+//! chunk.
+//!
+//! Each class strands part of a page in each shard, so there can't be one for every size. Instead a table cuts a *tight*
+//! class, numbered from 64, where a fixed one has so many items that closer chunks save more than that.
 
 use super::arena::PAGE;
 use crate::cache::class_id::ClassId;
@@ -10,26 +13,32 @@ use crate::cache::class_id::ClassId;
 /// A class's number. 0 stands for none.
 pub type Class = u8;
 
-/// One more than the highest number.
-pub const CLASSES: usize = 64;
+/// One more than the highest number of a fixed class, and of any.
+pub const FIXED_CLASSES: usize = 64;
+pub const CLASSES: usize = 128;
 
 /// The chunks that pieces are kept in. Their sizes are binary, so that a value fills them exactly.
 pub const PIECE_CHUNKS: [usize; 3] = [PAGE / 2, PAGE / 4, PAGE / 8];
 
 /// Chunks start at multiples of this.
-pub const ALIGN: usize = 8;
+pub const ALIGN: usize = 2;
+
+/// And those of a fixed class at multiples of this.
+const STEP: usize = 8;
 
 /// The largest chunk that an item's header, key and last bytes can need.
-pub const LARGEST_ITEM_CHUNK: usize = PAGE / 6 / ALIGN * ALIGN;
+pub const LARGEST_ITEM_CHUNK: usize = PAGE / 6 / STEP * STEP;
 
-/// Up to here sizes are [`ALIGN`] apart: most items are small, and a few bytes are much of one.
+/// Up to here sizes are [`STEP`] apart: most items are small, and a few bytes are much of one.
 const FINE_UP_TO: usize = 256;
 
 /// The size of each class's chunks, and the class for each size.
 #[derive(Clone)]
 pub struct Classes {
     sizes: [u16; CLASSES],
-    by_size: [Class; LARGEST_ITEM_CHUNK / ALIGN + 1],
+    by_size: [Class; LARGEST_ITEM_CHUNK / STEP + 1],
+    /// For each fixed class, the tight one that its new items go to if they fit, or 0.
+    tight: [Class; FIXED_CLASSES],
     shown_as: [ClassId; CLASSES],
     large: Class,
 }
@@ -38,12 +47,12 @@ impl Classes {
     /// A factor too small to span the sizes with the numbers there are is raised until it does.
     pub fn new(smallest: usize, mut factor: f64) -> Self {
         let mut all = item_sizes(smallest, factor);
-        while all.len() + PIECE_CHUNKS.len() + 1 >= CLASSES {
+        while all.len() + PIECE_CHUNKS.len() + 1 >= FIXED_CLASSES {
             factor += 0.005;
             all = item_sizes(smallest, factor);
         }
         let by_size =
-            std::array::from_fn(|units| all.partition_point(|&size| size < units * ALIGN) as Class + 1);
+            std::array::from_fn(|units| all.partition_point(|&size| size < units * STEP) as Class + 1);
         all.extend(PIECE_CHUNKS.iter().rev().chain([&PAGE]));
         let size_of =
             |class: usize| class.checked_sub(1).and_then(|at| all.get(at)).map_or(0, |&size| size as u16);
@@ -51,14 +60,42 @@ impl Classes {
         Self {
             sizes,
             by_size,
+            tight: [0; FIXED_CLASSES],
             shown_as: sizes.map(|size| ClassId::of_size(size.into())),
             large: all.len() as Class,
         }
     }
 
+    /// The fixed class for a chunk.
     #[inline]
     pub fn fitting(&self, chunk_len: usize) -> Class {
-        self.by_size[chunk_len.div_ceil(ALIGN)]
+        self.by_size[chunk_len.div_ceil(STEP)]
+    }
+
+    /// That, or its tight class.
+    #[inline]
+    pub fn tightest(&self, chunk_len: usize) -> Class {
+        let fixed = self.fitting(chunk_len);
+        let tight = self.tight_of(fixed);
+        if chunk_len <= self.chunk_size(tight) { tight } else { fixed }
+    }
+
+    #[inline]
+    pub fn tight_of(&self, fixed: Class) -> Class {
+        self.tight[usize::from(fixed) % FIXED_CLASSES]
+    }
+
+    /// Makes a class the tight one for chunks of this size. It must have no pages, unless that is its size already.
+    pub fn set_tight(&mut self, class: Class, chunk_size: usize) {
+        let fixed = self.fitting(chunk_size);
+        self.sizes[usize::from(class)] = chunk_size as u16;
+        self.shown_as[usize::from(class)] = self.id_of(fixed);
+        self.tight[usize::from(fixed)] = class;
+    }
+
+    /// Whether new items go to a tight class.
+    pub fn is_current(&self, tight: Class) -> bool {
+        self.tight.contains(&tight)
     }
 
     /// The class of the chunks of `PIECE_CHUNKS[piece]` bytes.
@@ -67,7 +104,7 @@ impl Classes {
     }
 
     pub fn holds_items(&self, class: Class) -> bool {
-        class < self.of_piece(PIECE_CHUNKS.len() - 1)
+        class < self.of_piece(PIECE_CHUNKS.len() - 1) || usize::from(class) >= FIXED_CLASSES
     }
 
     pub fn large(&self) -> Class {
@@ -86,7 +123,23 @@ impl Classes {
         band.class().map_or_else(|| band.large_id(), |class| self.id_of(class))
     }
 
-    /// The bands whose items free this class's chunks.
+    /// The band of the small items in a class's chunks.
+    pub fn band_of(&self, class: Class) -> SizeBand {
+        SizeBand(if usize::from(class) < FIXED_CLASSES {
+            class
+        } else {
+            self.fitting(self.chunk_size(class))
+        })
+    }
+
+    /// The fixed class of a band of small items, and its tight ones.
+    pub fn of_band(&self, band: SizeBand) -> ClassSet {
+        let mut classes = ClassSet::default();
+        self.all().for_each(|class| classes.set(class, self.band_of(class) == band));
+        classes
+    }
+
+    /// The bands whose items free a fixed class's chunks.
     pub fn bands(&self, class: Class) -> BandSet {
         if class == self.large { BandSet::LARGE } else { BandSet::of(SizeBand(class)) }
     }
@@ -96,13 +149,13 @@ impl Classes {
         band.class().map_or_else(|| band.large_id().largest_size() / 12 * 11, |class| self.chunk_size(class))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = Class> + use<> {
-        1..=self.large
+    pub fn all(&self) -> impl Iterator<Item = Class> {
+        (1..CLASSES as Class).filter(|&class| self.chunk_size(class) > 0)
     }
 
     #[inline]
     pub fn chunk_size(&self, class: Class) -> usize {
-        usize::from(self.sizes[usize::from(class)])
+        usize::from(self.sizes[usize::from(class) % CLASSES])
     }
 
     pub fn per_page(&self, class: Class) -> usize {
@@ -110,19 +163,23 @@ impl Classes {
     }
 }
 
+/// The largest multiple of `unit` of which a page holds as many as of `size`. So what the page would have left over is
+/// shared among its chunks.
+pub fn widened(size: usize, unit: usize) -> usize {
+    PAGE / (PAGE / size.next_multiple_of(unit).min(LARGEST_ITEM_CHUNK)) / unit * unit
+}
+
 fn item_sizes(smallest: usize, factor: f64) -> Vec<usize> {
-    // What a page would have left over is shared among its chunks.
-    let widened =
-        |size: usize| PAGE / (PAGE / size.next_multiple_of(ALIGN).min(LARGEST_ITEM_CHUNK)) / ALIGN * ALIGN;
+    let widened = |size| widened(size, STEP);
     let next = |&size: &usize| match size {
-        ..FINE_UP_TO => Some(size + ALIGN),
+        ..FINE_UP_TO => Some(size + STEP),
         LARGEST_ITEM_CHUNK => None,
-        _ => Some(widened(((size as f64 * factor).min(PAGE as f64) as usize).max(size + ALIGN))),
+        _ => Some(widened(((size as f64 * factor).min(PAGE as f64) as usize).max(size + STEP))),
     };
     std::iter::successors(Some(widened(smallest)), next).collect()
 }
 
-/// The items that share a set of queues: those of one class, or the large items of one [`ClassId`]. Eviction looks
+/// The items that share a set of queues: those that fit one fixed class, or the large items of one [`ClassId`]. Eviction looks
 /// only at the tails of queues, so each must hold items of like size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SizeBand(u8);
@@ -130,14 +187,14 @@ pub struct SizeBand(u8);
 impl SizeBand {
     /// Every large item has more than 2 KiB.
     const FIRST_LARGE_ID: usize = ClassId::of_size((2 << 10) + 1).index();
-    pub const COUNT: usize = CLASSES + ClassId::COUNT - Self::FIRST_LARGE_ID;
+    pub const COUNT: usize = FIXED_CLASSES + ClassId::COUNT - Self::FIRST_LARGE_ID;
 
     pub fn of_class(class: Class) -> Self {
         Self(class)
     }
 
     pub fn of_large(size: usize) -> Self {
-        Self((CLASSES + ClassId::of_size(size).index().saturating_sub(Self::FIRST_LARGE_ID)) as u8)
+        Self((FIXED_CLASSES + ClassId::of_size(size).index().saturating_sub(Self::FIRST_LARGE_ID)) as u8)
     }
 
     pub fn index(self) -> usize {
@@ -145,16 +202,16 @@ impl SizeBand {
     }
 
     pub fn is_large(self) -> bool {
-        self.index() >= CLASSES
+        self.index() >= FIXED_CLASSES
     }
 
-    /// The class of its items' chunks, unless they are large.
+    /// The fixed class of its items, unless they are large.
     pub fn class(self) -> Option<Class> {
         (!self.is_large()).then_some(self.0)
     }
 
     fn large_id(self) -> ClassId {
-        ClassId::new(self.index() - CLASSES + Self::FIRST_LARGE_ID).expect("the bands end with the ids")
+        ClassId::new(self.index() - FIXED_CLASSES + Self::FIRST_LARGE_ID).expect("the bands end with the ids")
     }
 }
 
@@ -163,7 +220,7 @@ impl SizeBand {
 pub struct BandSet(u128);
 
 impl BandSet {
-    pub const LARGE: Self = Self((1 << SizeBand::COUNT) - (1 << CLASSES));
+    pub const LARGE: Self = Self((1 << SizeBand::COUNT) - (1 << FIXED_CLASSES));
 
     pub fn of(band: SizeBand) -> Self {
         Self(1 << band.0)
@@ -201,7 +258,7 @@ impl Iterator for BandSet {
 
 /// A set of classes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ClassSet(u64);
+pub struct ClassSet(u128);
 
 impl ClassSet {
     pub const ALL: Self = Self(!0);
@@ -212,7 +269,7 @@ impl ClassSet {
 
     #[inline]
     pub fn set(&mut self, class: Class, member: bool) {
-        self.0 = self.0 & !(1 << class) | u64::from(member) << class;
+        self.0 = self.0 & !(1 << class) | u128::from(member) << class;
     }
 
     pub fn complement(self) -> Self {
@@ -246,7 +303,7 @@ mod tests {
             [(29, 1.001), (44, 1.08), (76, 1.25), (76, 2.0), (500, 1e30), (1 << 20, 1.1)]
         {
             let classes = Classes::new(smallest, factor);
-            assert!(usize::from(classes.large()) < CLASSES);
+            assert!(usize::from(classes.large()) < FIXED_CLASSES);
             for len in 29..=LARGEST_ITEM_CHUNK {
                 let class = classes.fitting(len);
                 assert!(classes.holds_items(class));

@@ -329,7 +329,7 @@ impl Shard {
         }
         let spilled = if self.table.flash().is_some() { self.spill(hash, victim, now) } else { None };
         let age = header.accessed().age(now);
-        self.tally.note_eviction(self.table.item(victim).key(), age, spilled.is_none(), now);
+        self.tally.note_eviction(|| self.table.item(victim).key(), age, spilled.is_none(), now);
         if spilled.is_none() {
             self.context.report_eviction(|| self.table.item(victim), now);
             self.evicted_time[class.index()] = header.accessed().age_secs(now);
@@ -361,11 +361,8 @@ impl Shard {
 
     /// Takes a page from one band for a class, by evicting what it must. Says whether it could.
     pub fn reassign(&mut self, from: SizeBand, to: Option<Class>, now: Now) -> bool {
-        let (held, chunks) = match from.class() {
-            Some(class) => (self.table.slabs().of_class(class).pages as usize, ClassSet::of(class)),
-            None => (self.table.totals().large_room(from) as usize / PAGE, ClassSet::ALL),
-        };
-        if held <= 1 {
+        let chunks = if from.is_large() { ClassSet::ALL } else { self.table.classes().of_band(from) };
+        if self.table.totals().room(from) <= PAGE as u64 {
             return false;
         }
         let before = self.table.pages();

@@ -152,7 +152,7 @@ impl Shard {
 
     /// Takes the pages that an item's chunks lack, even beyond the limit, so that nothing is evicted for them.
     fn borrow_pages_for(&mut self, new_item: &NewItem) {
-        let chunks = self.table.chunks_for(new_item.shape());
+        let chunks = self.table.chunks_for(self.table.shape_for(new_item));
         let lacking = chunks.filter(|&class| self.table.slabs().of_class(class).free_chunks == 0).count();
         self.table.spare_pages().extend((0..lacking).map_while(|_| self.context.pool.take_below(usize::MAX)));
     }

@@ -16,6 +16,7 @@ pub struct Cursors {
     merge: u32,
     flash: u32,
     pub(super) shrink: super::shrink::ShrinkCursor,
+    pub(super) rewrite: super::prefixes::RewriteCursor,
     is_crawling: bool,
     /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
     slots_to_coarsen: u32,
@@ -83,6 +84,8 @@ impl Shard {
         }
         let mut busy = self.maintain_indexes(now);
         busy |= self.coarsen_access_times(now);
+        busy |= self.rewrite_prefixes(now);
+        self.table.fit_classes();
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.context.pool;
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();

@@ -18,6 +18,7 @@ mod lru;
 mod maintenance;
 mod margin;
 mod operations;
+mod prefixes;
 mod queue_sort;
 mod ranking;
 mod resharding;
@@ -147,7 +148,7 @@ impl Shard {
             self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
             self.drop_flushed();
         }
-        let old = std::mem::replace(&mut self.table, new_table(&self.context, self.number, &self.hints));
+        let old = self.replace_table();
         self.flushed.push(old);
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
@@ -155,6 +156,13 @@ impl Shard {
             sample.forget_keys(now);
         }
         self.refresh_ranks(now);
+    }
+
+    /// Starts again with an empty table, and returns the old one.
+    fn replace_table(&mut self) -> Table {
+        let mut table = new_table(&self.context, self.number, &self.hints);
+        table.set_prefixes(self.tally.families().prefixes());
+        std::mem::replace(&mut self.table, table)
     }
 
     /// Frees some pages of flushed items, if there are any.

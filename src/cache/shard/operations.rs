@@ -136,7 +136,8 @@ impl Shard {
         concatenation: Option<&Concatenation>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
-        let class = self.table.class_id_for(new_item.plain_shape());
+        let class =
+            self.table.class_id_for(self.table.shape_for(&new_item).with_value_len(new_item.plain_len()));
         let entry = match self.look_up(new_item.key, now) {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
@@ -189,7 +190,7 @@ impl Shard {
     ) -> Result<Outcome, Blocked> {
         let item = self.table.item(entry.handle);
         let added = new_item.value;
-        if new_item.shape().size() + item.plain_len() > self.context.max_item_size() {
+        if item.plain_class_and_size().1 + added.byte_len() > self.context.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
             self.hold(entry.handle, now);
@@ -249,15 +250,26 @@ impl Shard {
         }
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
-            self.table.mark_dirty(key.hash, entry.handle);
-            let header = self.table.header_mut(entry.handle);
-            header.cas = cas;
-            header.set_marks(marks);
-            self.touch(key.hash, entry.handle, expiry, now);
+            let item = self.set_cas(key, entry, cas, now)?;
+            self.table.header_mut(item).set_marks(marks);
+            self.touch(key.hash, item, expiry, now);
         } else {
             self.table.remove(key.hash, entry);
         }
         Ok(Outcome { value_len, ..Outcome::new(Status::Done, class) })
+    }
+
+    /// A CAS that is too long for the header needs a new chunk.
+    fn set_cas(&mut self, key: Key, entry: IndexEntry, cas: u64, now: Now) -> Result<Handle, Blocked> {
+        self.table.mark_dirty(key.hash, entry.handle);
+        if self.table.set_cas(entry.handle, cas) {
+            return Ok(entry.handle);
+        }
+        let item = self.table.item(entry.handle);
+        let value = OwnedValue::of(&item);
+        let meta = Metadata { cas, ..item.meta() };
+        self.hold(entry.handle, now);
+        self.put_new(&NewItem { key, meta, value: value.as_value() }, Some(entry), now)
     }
 
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Blocked> {
@@ -351,16 +363,12 @@ impl Shard {
     ) -> Result<Outcome, Blocked> {
         new_item.meta.cas = self.next_cas(chosen_cas);
         let Metadata { cas, expiry, .. } = new_item.meta;
-        let shape = new_item.plain_shape();
+        let plain_len = new_item.plain_len();
         let item = self.put_new(&new_item, old, now)?;
         self.note_store(new_item.key, item, now);
         self.events.total_items += 1;
-        Ok(Outcome {
-            cas,
-            expiry,
-            value_len: shape.value_len as u32,
-            ..Outcome::new(Status::Done, self.table.class_id_for(shape))
-        })
+        let class = self.table.item(item).class_with(plain_len);
+        Ok(Outcome { cas, expiry, value_len: plain_len as u32, ..Outcome::new(Status::Done, class) })
     }
 
     /// Makes a new item the one item with its key, in RAM or on flash.
@@ -407,7 +415,7 @@ impl Shard {
         now: Now,
     ) -> Result<Handle, Blocked> {
         let key = new_item.key;
-        let shape = new_item.shape();
+        let shape = self.table.shape_for(new_item);
         if self.make_room(key.hash, shape, now)? && old.is_some() {
             old = self.table.find(key);
         }
@@ -422,10 +430,10 @@ impl Shard {
         };
         let placement = QueuePlacement { queue: self.queue_for(new_item.meta.expiry, reads, now), reads };
         let item = match old {
-            Some(old) => self.table.replace(old, new_item, placement),
+            Some(old) => self.table.replace(old, new_item, shape, placement),
             None => {
                 self.tracker.traffic.stored_bytes += shape.size() as u64;
-                self.table.insert(new_item, placement)
+                self.table.insert(new_item, shape, placement)
             }
         };
         self.admitted(shape.band(self.table.classes()), now);

@@ -126,7 +126,7 @@ impl Shard {
     }
 
     pub(super) fn is_in_protected_family(&self, item: Handle) -> bool {
-        self.tracker.policy.protection.covers(self.tally.families().of(self.table.item(item).key()))
+        self.tracker.policy.protection.covers(self.tally.families().of(&self.table.item(item).key()))
     }
 
     /// Makes an item the last to go, while the command that is about to change it finds room for the change.

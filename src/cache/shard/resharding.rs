@@ -1,6 +1,6 @@
 //! Moving keys to another shard, with both locked.
 
-use super::{Shard, new_table};
+use super::Shard;
 use crate::cache::key::{Hash, Key, POSITIONS};
 use crate::cache::memory::PAGE;
 use crate::cache::memory::classes::{CLASSES, ClassSet};
@@ -71,8 +71,8 @@ impl Shard {
         let item = self.table.item(handle);
         let header = *self.table.header(handle);
         let value = OwnedValue::of(&item);
-        let new_item =
-            NewItem { key: Key { bytes: item.key(), hash }, meta: item.meta(), value: value.as_value() };
+        let key = item.key();
+        let new_item = NewItem { key: Key { bytes: &key, hash }, meta: item.meta(), value: value.as_value() };
         to.borrow_pages();
         to.make_index_room(hash);
         let traffic = to.tracker.traffic;
@@ -83,7 +83,7 @@ impl Shard {
         };
         to.tracker.traffic = traffic;
         to.table.header_mut(moved).copy_use(&header);
-        to.table.requeue(item.band(), moved, item.queue());
+        to.table.requeue(to.table.item(moved).band(), moved, item.queue());
         drop(value);
         self.table.remove(hash, self.table.index().entry_of(hash, handle));
         to.table.spare_pages().append(self.table.spare_pages());
@@ -113,7 +113,7 @@ impl Shard {
     /// Gives up all that an empty shard holds.
     pub fn retire(&mut self, now: Now) {
         self.return_spare_pages();
-        self.table = new_table(&self.context, self.number, &self.hints);
+        self.replace_table();
         self.hints.discard();
         self.refresh_ranks(now);
     }

@@ -8,8 +8,10 @@ use super::handle::{CHUNK_PREFIX, Handle};
 use super::hints::Hints;
 use super::index::{Index, IndexEntry};
 use super::layout::Shape;
+use super::new_item::NewItem;
+use super::prefixes::{PrefixId, Prefixes};
 use super::queues::{Queue, Queues};
-use super::slabs::{Slabs, key_in};
+use super::slabs::Slabs;
 use super::slots::Slots;
 use super::subtable::IndexConfig;
 use super::totals::BandTotals;
@@ -35,6 +37,7 @@ pub struct Table {
     pub(super) index: Index,
     pub(super) slabs: Slabs,
     pub(super) queues: Queues,
+    pub(super) prefixes: Prefixes,
     pub(super) flash: Option<FlashIndex>,
     pub(super) chains: Slots<OwnedChain>,
     /// The pages in `chains`.
@@ -57,6 +60,7 @@ impl Table {
             index: Index::new(index_config, hints.clone()),
             slabs: Slabs::new(classes, hints),
             queues: Queues::default(),
+            prefixes: Prefixes::default(),
             flash: None,
             chains: Slots::default(),
             chain_pages: 0,
@@ -69,12 +73,38 @@ impl Table {
 
     #[inline(always)]
     pub fn find(&self, key: Key) -> Option<IndexEntry> {
-        self.index.find(key.hash, |handle| key_in(&self.slabs, handle) == key.bytes)
+        self.index.find(
+            key.hash,
+            #[inline(always)]
+            |handle| {
+                let (prefix, rest) = self.slabs.key(handle);
+                self.prefixes.is_key(prefix, rest, key.bytes)
+            },
+        )
     }
 
     #[inline]
     pub fn hash_of(&self, item: Handle) -> Hash {
-        self.hasher.hash(key_in(&self.slabs, item))
+        hash_of(item, &self.slabs, &self.prefixes, &self.hasher)
+    }
+
+    /// How a new item would be stored here.
+    #[inline]
+    pub fn shape_for(&self, new_item: &NewItem) -> Shape {
+        self.shape_with(self.prefixes.longest_of(new_item.key.bytes), new_item)
+    }
+
+    /// The same, given a prefix of its key.
+    #[inline]
+    pub(super) fn shape_with(&self, prefix: PrefixId, new_item: &NewItem) -> Shape {
+        let NewItem { key, meta, value } = new_item;
+        let rest = &key.bytes[self.prefixes.bytes(prefix).len()..];
+        Shape { prefix, ..Shape::of(rest, meta.flags, meta.cas, value.byte_len()) }
+    }
+
+    /// New items are stored without the longest of these that their keys start with.
+    pub fn set_prefixes<'a>(&mut self, prefixes: impl Iterator<Item = &'a [u8]>) {
+        self.prefixes.set_in_use(prefixes);
     }
 
     #[inline]
@@ -87,11 +117,18 @@ impl Table {
         shape.class_id(&self.slabs.classes)
     }
 
+    /// The class of the chunk that has its header.
+    #[inline]
+    pub(super) fn own_class(&self, shape: Shape) -> Class {
+        let classes = &self.slabs.classes;
+        if shape.is_chunked() { classes.fitting(shape.chunk_len()) } else { classes.tightest(shape.size()) }
+    }
+
     /// The classes that an item of this shape takes a chunk from.
     #[inline]
     pub fn chunks_for(&self, shape: Shape) -> ClassSet {
         let classes = &self.slabs.classes;
-        let mut chunks = ClassSet::of(classes.fitting(shape.chunk_len()));
+        let mut chunks = ClassSet::of(self.own_class(shape));
         if shape.is_chunked() {
             for (piece, used) in (0..).zip(shape.pieces().0) {
                 chunks.set(classes.of_piece(piece), used);
@@ -142,9 +179,8 @@ impl Table {
     /// Moves some buckets of a split or merge, if one is under way.
     pub fn advance_index(&mut self, buckets: usize) {
         let slabs = &self.slabs;
-        let hasher = &self.hasher;
-        let freed =
-            self.index.advance(buckets, |item| slabs.prefetch(item), |item| hasher.hash(key_in(slabs, item)));
+        let hash_of = |item| hash_of(item, slabs, &self.prefixes, &self.hasher);
+        let freed = self.index.advance(buckets, |item| slabs.prefetch(item), hash_of);
         self.slabs.spare.extend(freed);
     }
 
@@ -182,7 +218,7 @@ impl Table {
             + self.chains.len() * Chain::OVERHEAD
             + self.chain_pages * size_of::<Page>();
         let indexes = self.index.directory.overhead() + self.flash.as_ref().map_or(0, FlashIndex::overhead);
-        size_of::<Self>() + self.slabs.overhead() + chains + indexes
+        size_of::<Self>() + self.slabs.overhead() + self.prefixes.overhead() + chains + indexes
     }
 
     /// Gives about `pages` pages to the pool, and says whether any are left. The table is of no
@@ -203,6 +239,14 @@ impl Table {
             freed += 1;
         }
         true
+    }
+}
+
+#[inline]
+fn hash_of(item: Handle, slabs: &Slabs, prefixes: &Prefixes, hasher: &Hasher) -> Hash {
+    match slabs.key(item) {
+        (PrefixId::NONE, key) => hasher.hash(key),
+        (prefix, rest) => hasher.hash(&prefixes.join(prefix, rest)),
     }
 }
 

@@ -6,7 +6,7 @@ use super::compressed::{CompressedHeader, DictionaryId};
 use super::contents::{OwnedChain, Table};
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::index::IndexEntry;
-use super::layout::{ChunkedValue, Field, HEADER, Header, PIECES, Shape};
+use super::layout::{ChunkedValue, Field, HEADER, Header, Metadata, PIECES, Shape, rest_of_cas};
 use super::new_item::{NewItem, QueuePlacement};
 use super::queues::Queue;
 use super::usage::DictionaryUsage;
@@ -17,19 +17,47 @@ use crate::cache::time::Expiry;
 impl Table {
     /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
     #[inline]
-    pub fn insert(&mut self, new_item: &NewItem, placement: QueuePlacement) -> Handle {
-        let item = self.build(new_item, placement);
+    pub fn insert(&mut self, new_item: &NewItem, shape: Shape, placement: QueuePlacement) -> Handle {
+        let item = self.build(new_item, shape, placement);
         self.index.insert(new_item.key.hash, item);
         item
     }
 
     /// Puts a new item in an old one's entry. Its chunks must be free.
-    pub fn replace(&mut self, old: IndexEntry, new_item: &NewItem, placement: QueuePlacement) -> Handle {
+    pub fn replace(
+        &mut self,
+        old: IndexEntry,
+        new_item: &NewItem,
+        shape: Shape,
+        placement: QueuePlacement,
+    ) -> Handle {
         self.mark_dirty(new_item.key.hash, old.handle);
-        let item = self.build(new_item, placement);
+        let item = self.build(new_item, shape, placement);
         self.index.repoint(old, item);
         self.destroy(old.handle);
         item
+    }
+
+    /// Stores the same item in another shape, with its place in its queue and all that is known of its use. Its chunks
+    /// must be free.
+    pub fn reshape(&mut self, old: IndexEntry, same: &NewItem, shape: Shape) {
+        let was = *self.slabs.header(old.handle);
+        let item = self.build(same, shape, QueuePlacement { queue: Queue::of(&was), reads: was.reads() });
+        let header = self.slabs.header_mut(item);
+        header.copy_use(&was);
+        header.set_clean(was.is_clean());
+        // In another band it stays at the head, and never goes sooner than it would have.
+        let band = self.item(item).band();
+        if band == self.item(old.handle).band() {
+            self.requeue_after(band, item, Some(old.handle));
+        }
+        self.index.repoint(old, item);
+        self.destroy(old.handle);
+    }
+
+    /// Says whether it could, which it can't if the item would need another shape.
+    pub fn set_cas(&mut self, item: Handle, cas: u64) -> bool {
+        self.slabs.header_mut(item).set_short_cas(cas)
     }
 
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
@@ -37,11 +65,14 @@ impl Table {
     #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, new_item: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
-        let new = new_item.shape();
+        let new = self.shape_with(old.shape().prefix, new_item);
         let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
         let band = old.band();
         let old_size = old.size();
         if new.is_chunked() || band != new.band(&self.slabs.classes) || !same_queue {
+            return false;
+        }
+        if new.size() > old_size && new.size() > self.slabs.chunk_size_of(item) {
             return false;
         }
         self.mark_dirty(new_item.key.hash, item);
@@ -52,7 +83,7 @@ impl Table {
         header.older = was.older;
         header.set(Field::QUEUE, was.get(Field::QUEUE));
         header.set_used(true);
-        self.write(item, header, new_item.meta.flags, None, new_item.value.rest);
+        self.write(item, header, &new_item.meta, None, new_item.value.rest);
         self.totals.resize(band, old_size, new.size());
         true
     }
@@ -77,22 +108,19 @@ impl Table {
     }
 
     #[inline]
-    fn build(&mut self, new_item: &NewItem, placement: QueuePlacement) -> Handle {
-        let shape = new_item.shape();
+    fn build(&mut self, new_item: &NewItem, shape: Shape, placement: QueuePlacement) -> Handle {
         let mut rest = new_item.value.rest;
-        let item = self.slabs.allocate(self.slabs.classes.fitting(shape.chunk_len()));
+        let class = self.own_class(shape);
+        let item = self.slabs.allocate(class);
         let chunked = shape.is_chunked().then(|| self.chunked(item, shape, new_item.value.chain, &mut rest));
-        self.slabs.chunk_mut(item)[HEADER..][..shape.key_len].copy_from_slice(new_item.key.bytes);
-        self.write(
-            item,
-            Header::new(shape, &new_item.meta, placement.reads),
-            new_item.meta.flags,
-            chunked,
-            rest,
-        );
+        let key = new_item.key.bytes;
+        self.slabs.chunk_mut(item)[HEADER..][..shape.key_len]
+            .copy_from_slice(&key[key.len() - shape.key_len..]);
+        self.prefixes.add_item(shape.prefix);
+        self.write(item, Header::new(shape, &new_item.meta, placement.reads), &new_item.meta, chunked, rest);
         let band = shape.band(&self.slabs.classes);
         self.queues.push(&mut self.slabs, band, placement.queue, item);
-        self.totals.add(band, shape, &self.slabs.classes);
+        self.totals.add(band, shape.size(), self.slabs.classes.chunk_size(class) + shape.other_room());
         item
     }
 
@@ -125,7 +153,7 @@ impl Table {
         &mut self,
         item: Handle,
         header: Header,
-        flags: u32,
+        meta: &Metadata,
         chunked: Option<ChunkedValue>,
         tail: &[u8],
     ) {
@@ -137,7 +165,10 @@ impl Table {
             at += bytes.len();
         };
         if header.has_flags() {
-            put(&flags.to_ne_bytes());
+            put(&meta.flags.to_ne_bytes());
+        }
+        if header.has_long_cas() {
+            put(&rest_of_cas(meta.cas).to_ne_bytes());
         }
         if let Some(chunked) = chunked {
             put(bytemuck::bytes_of(&chunked));
@@ -164,7 +195,8 @@ impl Table {
         let shape = item.shape();
         let chunked = item.chunked();
         self.queues.unlink(&mut self.slabs, band, handle);
-        self.totals.remove(band, shape, &self.slabs.classes);
+        self.totals.remove(band, shape.size(), self.slabs.chunk_size_of(handle) + shape.other_room());
+        self.prefixes.remove_item(shape.prefix);
         self.slabs.free(handle);
         if let Some(ChunkedValue { value_len, chain, pieces }) = chunked {
             for piece in pieces.into_iter().flatten() {

@@ -13,7 +13,7 @@ pub const CHUNK_PREFIX: usize = 8;
 
 const OFFSET_BITS: u32 = (PAGE / ALIGN).ilog2();
 
-/// The most pages that handles can name: 32 GiB per shard.
+/// The most pages that handles can name: 8 GiB per shard.
 pub const MAX_PAGES: usize = 1 << (u32::BITS - OFFSET_BITS);
 
 /// A chunk's place: a slot in the shard's own list of pages, and an offset in that page.

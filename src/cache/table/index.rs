@@ -18,8 +18,8 @@ use crate::cpu;
 
 pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
 
-/// Past four fifths full, too many lookups need a second cache line.
-const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 4 / 5;
+/// Past seven eighths full, too many lookups need a second cache line.
+const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 7 / 8;
 /// Two buddies merge when the result would be far from splitting again.
 const MERGE_BELOW: u32 = SPLIT_AT / 2;
 

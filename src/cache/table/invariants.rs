@@ -13,6 +13,7 @@ impl Table {
         let mut chains = 0;
         let mut chain_pages = 0;
         let mut clean = 0;
+        let mut prefixes = Vec::new();
         let mut compressed = 0;
         for band in self.totals.bands() {
             let mut bytes = 0;
@@ -23,14 +24,15 @@ impl Table {
                 let item = self.item(handle);
                 let hash = self.hash_of(handle);
                 assert_eq!(
-                    self.find(Key { bytes: item.key(), hash }).map(|entry| entry.handle),
+                    self.find(Key { bytes: &item.key(), hash }).map(|entry| entry.handle),
                     Some(handle)
                 );
                 assert_eq!(item.band(), band);
-                assert_eq!(
-                    self.slabs.class_of(handle.slot()),
-                    self.slabs.classes.fitting(item.shape().chunk_len())
-                );
+                let chunk_size = self.slabs.chunk_size_of(handle);
+                let chunk_len = item.shape().chunk_len();
+                assert!(chunk_len <= chunk_size);
+                assert_eq!(self.slabs.classes.fitting(chunk_size), self.slabs.classes.fitting(chunk_len));
+                prefixes.push(item.shape().prefix);
                 assert_eq!(item.parts().map(<[u8]>::len).sum::<usize>(), item.value_len());
                 if let Some(entry) = self.flash.as_ref().and_then(|flash| flash.get(hash)) {
                     assert!(
@@ -47,7 +49,7 @@ impl Table {
                 }
                 items += 1;
                 bytes += item.size() as u64;
-                room += item.shape().room(&self.slabs.classes) as u64;
+                room += (chunk_size + item.shape().other_room()) as u64;
                 if let Some(chain) = item.chunked().and_then(|chunked| self.chains.get(chunked.chain)) {
                     assert_eq!((chain.owner, chain.pages as usize), (handle, item.value_len() / PAGE));
                     chains += 1;
@@ -58,9 +60,10 @@ impl Table {
                 chain_pages += item.value_len() / PAGE;
             }
             assert_eq!(bytes, self.totals.bytes(band));
-            assert!(!band.is_large() || room == self.totals.large_room(band));
+            assert_eq!(room, self.totals.room(band));
         }
         assert_eq!((items, chains, chain_pages), (self.index.len(), self.chains.len(), self.chain_pages));
+        self.prefixes.check_counts(prefixes.into_iter());
         assert_eq!(compressed, self.usage.total().items);
         assert_eq!(items + pieces, self.slabs.check_invariants());
         assert_eq!(clean, self.flash.as_ref().map_or(0, |flash| flash.live.in_ram));

@@ -6,7 +6,8 @@ use super::compressed::CompressedHeader;
 use super::contents::Table;
 use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
-use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape};
+use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape, nominal_size};
+use super::prefixes::WholeKey;
 use super::queues::Queue;
 use crate::cache::class_id::ClassId;
 use crate::cache::memory::Chain;
@@ -30,18 +31,18 @@ impl Table {
 }
 
 impl<'a> Item<'a> {
-    #[inline]
-    pub fn key(&self) -> &'a [u8] {
-        &self.chunk[HEADER..][..self.header.key_len()]
+    #[inline(always)]
+    pub fn key(&self) -> WholeKey {
+        self.table.prefixes.join(self.header.prefix, &self.chunk[HEADER..][..self.header.key_len()])
     }
 
     #[inline]
     pub fn meta(&self) -> Metadata {
         let header = self.header;
-        let stored_flags = || bytemuck::pod_read_unaligned(&self.chunk[HEADER + header.key_len()..][..4]);
+        let word_at = |at: usize| bytemuck::pod_read_unaligned(&self.chunk[at..][..4]);
         Metadata {
-            flags: if header.has_flags() { stored_flags() } else { 0 },
-            cas: header.cas,
+            flags: if header.has_flags() { word_at(HEADER + header.key_len()) } else { 0 },
+            cas: header.cas(|| word_at(header.body_offset() - 4)),
             expiry: header.expiry(),
             accessed: header.accessed(),
             marks: header.marks(),
@@ -73,8 +74,15 @@ impl<'a> Item<'a> {
 
     /// The class and the size that clients are told of, which compression doesn't change.
     pub fn plain_class_and_size(&self) -> (ClassId, usize) {
-        let shape = Shape { value_len: self.plain_len(), ..self.shape() };
-        (self.table.class_id_for(shape), shape.size())
+        let plain_len = self.plain_len();
+        let key_len = self.table.prefixes.bytes(self.header.prefix).len() + self.header.key_len();
+        (self.class_with(plain_len), nominal_size(key_len, self.meta().flags, plain_len))
+    }
+
+    /// The class that it would be in with a value of this length.
+    #[inline]
+    pub fn class_with(&self, value_len: usize) -> ClassId {
+        self.table.class_id_for(self.shape().with_value_len(value_len))
     }
 
     /// The length of the value as it is stored.
@@ -105,14 +113,14 @@ impl<'a> Item<'a> {
 
     /// Whether flash has a record that stands for it too.
     pub fn is_on_flash(&self) -> bool {
-        let entry = |flash: &FlashIndex| flash.get(self.table.hasher.hash(self.key()));
+        let entry = |flash: &FlashIndex| flash.get(self.table.hasher.hash(&self.key()));
         self.header.is_clean() && self.table.flash.as_ref().and_then(entry).is_some_and(|entry| entry.in_ram)
     }
 
     /// Whether a new key at its place in the index would have to evict another.
     #[cfg(test)]
     pub fn is_index_full(&self) -> bool {
-        !self.table.index.has_room(self.table.hasher.hash(self.key()))
+        !self.table.index.has_room(self.table.hasher.hash(&self.key()))
     }
 
     /// The whole value, if it is in one place.
@@ -154,7 +162,9 @@ impl<'a> Item<'a> {
     #[inline]
     pub(super) fn shape(&self) -> Shape {
         Shape {
+            prefix: self.header.prefix,
             key_len: self.header.key_len(),
+            has_long_cas: self.header.has_long_cas(),
             has_flags: self.header.has_flags(),
             value_len: self.value_len(),
         }

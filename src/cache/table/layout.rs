@@ -1,12 +1,15 @@
 //! How an item lies in memory.
 //!
 //! ```text
-//! 0        1                 4       8       12       16         20    28
-//! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
-//! | key    | marks, queue,   | newer | older | expiry | accessed | CAS | key | flags | chunks | value |
-//! | length | value length    |       |       |        |          |     |     |       |        |       |
-//! +--------+-----------------+-------+-------+--------+----------+-----+-----+-------+--------+-------+
+//! 0       1               4        5     10      14      18       22         26
+//! +-------+---------------+--------+-----+-------+-------+--------+----------+-----+-------+------+--------+-------+
+//! | key   | marks, queue, | prefix | CAS | newer | older | expiry | accessed | key | flags | more | chunks | value |
+//! | length| value length  |        |     |       |       |        |          |     |       | CAS  |        |       |
+//! +-------+---------------+--------+-----+-------+-------+--------+----------+-----+-------+------+--------+-------+
 //! ```
+//!
+//! The key is stored without its [prefix](super::prefixes). A CAS has 39 bits here, which is two months of 100,000
+//! stores a second. The rest of a higher one, or of one that a client chose, takes four more bytes.
 //!
 //! Flags are stored only when they aren't zero. A value of about 2 KiB or more is *chunked*: its
 //! first bytes fill a chain of whole pages, the next fill up to three pieces of 8, 4 and 2 KiB, and
@@ -15,6 +18,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handle::{CHUNK_PREFIX, Handle};
+use super::prefixes::PrefixId;
 use crate::cache::class_id::ClassId;
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
@@ -25,6 +29,11 @@ use crate::cache::time::{AccessTime, Expiry, Now};
 pub const MAX_READS: u8 = Field::READS.max() as u8;
 
 pub const HEADER: usize = size_of::<Header>();
+/// What `-I` and the sizes in replies count for a header, whatever it takes.
+pub const NOMINAL_HEADER: usize = 28;
+
+/// The header's part of a CAS. The bit above it says that there is more.
+const SHORT_CAS_BITS: u32 = 39;
 const CHUNKED: usize = size_of::<ChunkedValue>();
 
 /// The bytes of value in each size of piece.
@@ -34,10 +43,10 @@ pub const PIECES: [usize; 3] =
 const CHUNKED_FROM: usize = PIECES[2];
 
 const _: () = {
-    assert!(HEADER == 28);
+    assert!(HEADER == 26);
     assert!(CHUNKED_FROM <= Field::LENGTH.max() as usize);
     let longest_tail = PAGE - 1 - PIECES[0] - PIECES[1] - PIECES[2];
-    assert!(HEADER + MAX_KEY_LEN + 4 + CHUNKED + longest_tail <= LARGEST_ITEM_CHUNK);
+    assert!(HEADER + MAX_KEY_LEN + 8 + CHUNKED + longest_tail <= LARGEST_ITEM_CHUNK);
 };
 
 /// The fixed start of every item, as drawn above.
@@ -46,11 +55,13 @@ const _: () = {
 pub struct Header {
     /// Holds each [`Field`]. Never 0, which is how a free chunk starts.
     bits: u32,
+    pub(super) prefix: PrefixId,
+    cas_low: u32,
+    cas_high: u8,
     pub(super) newer: Option<Handle>,
     pub(super) older: Option<Handle>,
     expiry: u32,
     accessed: u32,
-    pub cas: u64,
 }
 
 /// Some of a header's bits.
@@ -61,6 +72,7 @@ pub struct Field {
 }
 
 impl Field {
+    /// Without the prefix. Never 0.
     const KEY_LEN: Self = Self { shift: 0, width: 8 };
     /// The value's length, or [`CHUNKED_FROM`] if it is chunked.
     const LENGTH: Self = Self { shift: 8, width: 11 };
@@ -119,13 +131,39 @@ pub struct Marks {
     pub won: bool,
 }
 
+#[inline]
+fn is_long(cas: u64) -> bool {
+    cas >> SHORT_CAS_BITS != 0
+}
+
+#[inline]
+fn short_part(cas: u64) -> (u32, u8) {
+    (cas as u32, (cas >> 32) as u8 & 0x7f | u8::from(is_long(cas)) << 7)
+}
+
+/// What follows the flags, if a CAS is long.
+#[inline]
+pub(super) fn rest_of_cas(cas: u64) -> u32 {
+    (cas >> SHORT_CAS_BITS) as u32
+}
+
 impl Header {
     /// A header that is in no queue.
     #[inline]
     pub fn new(shape: Shape, meta: &Metadata, reads: u8) -> Self {
         let expiry = meta.expiry.0;
         let accessed = meta.accessed.0;
-        let mut header = Self { bits: 0, newer: None, older: None, expiry, accessed, cas: meta.cas };
+        let (cas_low, cas_high) = short_part(meta.cas);
+        let mut header = Self {
+            bits: 0,
+            prefix: shape.prefix,
+            cas_low,
+            cas_high,
+            newer: None,
+            older: None,
+            expiry,
+            accessed,
+        };
         header.set(Field::KEY_LEN, shape.key_len as u32);
         header.set(Field::LENGTH, shape.value_len.min(CHUNKED_FROM) as u32);
         header.set(Field::HAS_FLAGS, shape.has_flags.into());
@@ -237,6 +275,27 @@ impl Header {
         self.get(Field::HAS_FLAGS) == 1
     }
 
+    #[inline]
+    pub(super) fn has_long_cas(&self) -> bool {
+        self.cas_high >> 7 == 1
+    }
+
+    /// `rest` gives the four bytes after the flags.
+    #[inline]
+    pub(super) fn cas(&self, rest: impl FnOnce() -> u32) -> u64 {
+        let short = u64::from(self.cas_high & 0x7f) << 32 | u64::from(self.cas_low);
+        if self.has_long_cas() { u64::from(rest()) << SHORT_CAS_BITS | short } else { short }
+    }
+
+    /// Says whether it could, which it can if both the old and the new are short.
+    pub(super) fn set_short_cas(&mut self, cas: u64) -> bool {
+        let fits = !self.has_long_cas() && !is_long(cas);
+        if fits {
+            (self.cas_low, self.cas_high) = short_part(cas);
+        }
+        fits
+    }
+
     /// The value's length, unless it is chunked.
     #[inline]
     pub fn short_len(&self) -> Option<usize> {
@@ -246,7 +305,7 @@ impl Header {
     /// Where the value or its [`ChunkedValue`] starts.
     #[inline]
     pub fn body_offset(&self) -> usize {
-        HEADER + self.key_len() + 4 * usize::from(self.has_flags())
+        HEADER + self.key_len() + 4 * usize::from(self.has_flags()) + 4 * usize::from(self.has_long_cas())
     }
 }
 
@@ -260,18 +319,39 @@ pub struct ChunkedValue {
     pub pieces: [Option<Handle>; 3],
 }
 
+/// The size that `-I` limits and that replies give. It doesn't depend on how the item is stored.
+#[inline]
+pub fn nominal_size(key_len: usize, flags: u32, value_len: usize) -> usize {
+    NOMINAL_HEADER + key_len + 4 * usize::from(flags != 0) + value_len
+}
+
 /// All that decides which chunks an item needs.
 #[derive(Clone, Copy)]
 pub struct Shape {
-    pub key_len: usize,
-    pub has_flags: bool,
+    pub(super) prefix: PrefixId,
+    /// Without the prefix.
+    pub(super) key_len: usize,
+    pub(super) has_flags: bool,
+    pub(super) has_long_cas: bool,
     pub value_len: usize,
 }
 
 impl Shape {
+    /// With the whole key.
     #[inline]
-    pub fn of(key: &[u8], flags: u32, value_len: usize) -> Self {
-        Self { key_len: key.len(), has_flags: flags != 0, value_len }
+    pub fn of(key: &[u8], flags: u32, cas: u64, value_len: usize) -> Self {
+        Self {
+            prefix: PrefixId::NONE,
+            key_len: key.len(),
+            has_flags: flags != 0,
+            has_long_cas: is_long(cas),
+            value_len,
+        }
+    }
+
+    #[inline]
+    pub fn with_value_len(self, value_len: usize) -> Self {
+        Self { value_len, ..self }
     }
 
     #[inline]
@@ -302,11 +382,13 @@ impl Shape {
     #[inline]
     pub fn pieces(self) -> ([bool; 3], usize) {
         let mut left = self.value_len % PAGE;
-        let used = PIECES.map(|piece| {
-            let fits = left >= piece;
-            left -= piece * usize::from(fits);
-            fits
-        });
+        let mut used = [false; 3];
+        for (used, piece) in used.iter_mut().zip(PIECES) {
+            if left >= piece {
+                left -= piece;
+                *used = true;
+            }
+        }
         (used, left)
     }
 
@@ -316,14 +398,17 @@ impl Shape {
         self.fixed_len() + if self.is_chunked() { CHUNKED + self.pieces().1 } else { self.value_len }
     }
 
-    /// The bytes of all the chunks and pages that it takes.
-    pub fn room(self, classes: &Classes) -> usize {
-        let own = classes.chunk_size(classes.fitting(self.chunk_len()));
+    /// The bytes of the pieces and pages that it takes, besides its own chunk.
+    #[inline]
+    pub fn other_room(self) -> usize {
+        if !self.is_chunked() {
+            return 0;
+        }
         let pieces = PIECE_CHUNKS.into_iter().zip(self.pieces().0).filter(|&(_, is_used)| is_used);
-        own + pieces.map(|(chunk, _)| chunk).sum::<usize>() + self.value_len / PAGE * PAGE
+        pieces.map(|(chunk, _)| chunk).sum::<usize>() + self.value_len / PAGE * PAGE
     }
 
-    /// The size that statistics report.
+    /// What it needs of memory, which is the size that statistics add up.
     #[inline]
     pub fn size(self) -> usize {
         self.fixed_len() + self.value_len
@@ -331,6 +416,6 @@ impl Shape {
 
     #[inline]
     fn fixed_len(self) -> usize {
-        HEADER + self.key_len + 4 * usize::from(self.has_flags)
+        HEADER + self.key_len + 4 * usize::from(self.has_flags) + 4 * usize::from(self.has_long_cas)
     }
 }

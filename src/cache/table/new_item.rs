@@ -1,7 +1,7 @@
 //! An item that has yet to be given its chunks.
 
 use super::compressed::CompressedHeader;
-use super::layout::{Metadata, Shape};
+use super::layout::Metadata;
 use super::queues::Queue;
 use super::value::Value;
 use crate::cache::key::Key;
@@ -22,20 +22,14 @@ pub struct QueuePlacement {
 }
 
 impl NewItem<'_> {
+    /// The length of the value that a client gets.
     #[inline]
-    pub fn shape(&self) -> Shape {
-        Shape::of(self.key.bytes, self.meta.flags, self.value.byte_len())
-    }
-
-    /// The shape that it would have if it weren't compressed, which is what clients are told of.
-    #[inline]
-    pub fn plain_shape(&self) -> Shape {
+    pub fn plain_len(&self) -> usize {
         let compressed = self
             .meta
             .is_compressed
             .then(|| self.value.parts().next().and_then(CompressedHeader::of))
             .flatten();
-        compressed
-            .map_or(self.shape(), |compressed| Shape { value_len: compressed.plain_len, ..self.shape() })
+        compressed.map_or(self.value.byte_len(), |compressed| compressed.plain_len)
     }
 }

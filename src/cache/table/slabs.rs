@@ -8,9 +8,10 @@ use std::sync::Arc;
 use super::handle::{CHUNK_PREFIX, Handle, MAX_PAGES};
 use super::hints::Hints;
 use super::layout::{HEADER, Header};
+use super::prefixes::PrefixId;
 use super::slots::Slots;
 use crate::cache::memory::Page;
-use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes};
+use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, FIXED_CLASSES};
 use crate::cache::time::{Expiry, Now};
 use crate::cpu;
 
@@ -104,6 +105,13 @@ impl Slabs {
         bytemuck::from_bytes_mut(&mut self.chunk_mut(item)[..HEADER])
     }
 
+    /// An item's prefix, and the rest of its key.
+    #[inline(always)]
+    pub(super) fn key(&self, item: Handle) -> (PrefixId, &[u8]) {
+        let header = self.header(item);
+        (header.prefix, &self.chunk(item)[HEADER..][..header.key_len()])
+    }
+
     /// Starts loading an item's header and most keys, which seldom lie within one cache line.
     #[inline]
     pub fn prefetch(&self, handle: Handle) {
@@ -114,6 +122,23 @@ impl Slabs {
 
     pub fn class_of(&self, slot: u32) -> Class {
         self.states[slot as usize].class
+    }
+
+    #[inline]
+    pub(super) fn chunk_size_of(&self, chunk: Handle) -> usize {
+        self.classes.chunk_size(self.class_of(chunk.slot()))
+    }
+
+    /// Has new items go to chunks of this size, if they fit and would otherwise take those of the next fixed class. It
+    /// does nothing if every tight class still has pages.
+    pub(super) fn cut_tight_class(&mut self, chunk_size: usize) {
+        let tight = || FIXED_CLASSES as Class..CLASSES as Class;
+        let is_unused = |&class: &Class| self.of_class(class).pages == 0 && !self.classes.is_current(class);
+        let same = tight().find(|&class| self.classes.chunk_size(class) == chunk_size);
+        if let Some(class) = same.or_else(|| tight().find(is_unused)) {
+            self.classes.set_tight(class, chunk_size);
+            self.by_class[usize::from(class)].per_page = self.classes.per_page(class) as u32;
+        }
     }
 
     pub fn of_class(&self, class: Class) -> &ClassPages {
@@ -171,7 +196,9 @@ impl Slabs {
             list.open.pop();
         }
         list.free_chunks -= 1;
-        self.loose.set(class, list.free_chunks >= list.per_page);
+        if list.free_chunks + 1 == list.per_page {
+            self.loose.set(class, false);
+        }
         Handle::new(slot, offset)
     }
 
@@ -189,7 +216,9 @@ impl Slabs {
         let used = u32::from(state.used);
         let list = &mut self.by_class[usize::from(class)];
         list.free_chunks += 1;
-        self.loose.set(class, list.free_chunks >= list.per_page);
+        if list.free_chunks == list.per_page {
+            self.loose.set(class, true);
+        }
         if used + 1 == list.per_page {
             self.open(slot);
         } else if used == 0 {
@@ -373,9 +402,4 @@ impl Slabs {
         }
         self.states.iter().map(|state| usize::from(state.used)).sum()
     }
-}
-
-#[inline]
-pub(super) fn key_in(slabs: &Slabs, item: Handle) -> &[u8] {
-    &slabs.chunk(item)[HEADER..][..slabs.header(item).key_len()]
 }

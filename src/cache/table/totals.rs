@@ -1,11 +1,9 @@
 //! What the items of each band add up to.
 
-use super::layout::Shape;
-use crate::cache::memory::classes::{BandSet, Classes, SizeBand};
+use crate::cache::memory::classes::{BandSet, SizeBand};
 
 pub struct BandTotals {
     bytes: [u64; SizeBand::COUNT],
-    /// Only for large items. The others take one chunk of their class each.
     room: [u64; SizeBand::COUNT],
     used: BandSet,
 }
@@ -18,22 +16,18 @@ impl Default for BandTotals {
 
 impl BandTotals {
     #[inline]
-    pub(super) fn add(&mut self, band: SizeBand, shape: Shape, classes: &Classes) {
+    pub(super) fn add(&mut self, band: SizeBand, size: usize, room: usize) {
         if self.bytes[band.index()] == 0 {
             self.used.insert(band);
         }
-        self.bytes[band.index()] += shape.size() as u64;
-        if band.is_large() {
-            self.room[band.index()] += shape.room(classes) as u64;
-        }
+        self.bytes[band.index()] += size as u64;
+        self.room[band.index()] += room as u64;
     }
 
     #[inline]
-    pub(super) fn remove(&mut self, band: SizeBand, shape: Shape, classes: &Classes) {
-        self.bytes[band.index()] -= shape.size() as u64;
-        if band.is_large() {
-            self.room[band.index()] -= shape.room(classes) as u64;
-        }
+    pub(super) fn remove(&mut self, band: SizeBand, size: usize, room: usize) {
+        self.bytes[band.index()] -= size as u64;
+        self.room[band.index()] -= room as u64;
     }
 
     /// A small item has been overwritten where it lies.
@@ -58,8 +52,8 @@ impl BandTotals {
         self.bytes.iter().sum()
     }
 
-    /// The chunks and pages of a band of large items, in bytes.
-    pub fn large_room(&self, band: SizeBand) -> u64 {
+    /// The chunks and pages that they take, in bytes.
+    pub fn room(&self, band: SizeBand) -> u64 {
         self.room[band.index()]
     }
 }

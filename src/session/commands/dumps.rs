@@ -132,7 +132,7 @@ impl DumpJob {
                 let has_more = cache.scan(scan, turn.now, |item| {
                     if self.classes.contains(item.class()) && (is_sample || !item.is_on_flash()) {
                         self.listed.push_back(DumpedItem {
-                            key: item.key().into(),
+                            key: item.key().to_vec(),
                             meta: item.meta(),
                             value_len: item.plain_len(),
                             class: item.class(),

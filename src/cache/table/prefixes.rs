@@ -1,0 +1,226 @@
+//! The starts of keys that many items share. An item stores one byte in place of its own.
+//!
+//! The prefixes *in use* are those of the [families](crate::cache::families), and new items get the longest that
+//! fits. One that is no longer a family's is *retired*, and keeps its number while any item names it. There are four
+//! times as many numbers as families, and when they run short, the last items of some retired prefixes are rewritten.
+//! So no family waits for a number.
+
+use arrayvec::ArrayVec;
+use bytemuck::{Pod, Zeroable};
+
+use crate::cache::families::FAMILY_IDS;
+use crate::cache::key::MAX_KEY_LEN;
+
+/// A key that has been put together again.
+pub type WholeKey = ArrayVec<u8, MAX_KEY_LEN>;
+
+const NUMBERS: usize = 256;
+
+/// A prefix's number in one table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct PrefixId(u8);
+
+impl PrefixId {
+    /// The empty prefix.
+    pub const NONE: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Retired,
+    InUse,
+    /// Its items are being rewritten.
+    Leaving,
+}
+
+/// A number is free if it is neither in use nor has items.
+#[derive(Default)]
+struct Prefix {
+    bytes: Box<[u8]>,
+    items: u32,
+    state: State,
+}
+
+impl Prefix {
+    fn is_free(&self) -> bool {
+        self.items == 0 && self.state != State::InUse
+    }
+}
+
+/// One table's prefixes.
+pub struct Prefixes {
+    by_id: Vec<Prefix>,
+    /// Those in use, longest first.
+    candidates: Vec<Candidate>,
+}
+
+/// Enough of a prefix to pass over nearly every key that doesn't have it.
+struct Candidate {
+    id: PrefixId,
+    len: u8,
+    first: u8,
+    last: [u8; 2],
+}
+
+impl Default for Prefixes {
+    fn default() -> Self {
+        Self { by_id: vec![Prefix { state: State::InUse, ..Prefix::default() }], candidates: Vec::new() }
+    }
+}
+
+impl Prefixes {
+    #[inline]
+    pub fn bytes(&self, id: PrefixId) -> &[u8] {
+        &self.by_id[usize::from(id.0)].bytes
+    }
+
+    /// It leaves at least a byte of the key.
+    #[inline]
+    pub fn longest_of(&self, key: &[u8]) -> PrefixId {
+        let fits = |candidate: &&Candidate| {
+            let len = usize::from(candidate.len);
+            len < key.len()
+                && key[len - 2..len] == candidate.last
+                && key[0] == candidate.first
+                && is_equal(&key[..len], self.bytes(candidate.id))
+        };
+        self.candidates.iter().find(fits).map_or(PrefixId::NONE, |candidate| candidate.id)
+    }
+
+    /// Whether a key is this prefix and then `rest`.
+    #[inline(always)]
+    pub fn is_key(&self, id: PrefixId, rest: &[u8], key: &[u8]) -> bool {
+        key.split_at_checked(self.bytes(id).len())
+            .is_some_and(|(start, end)| is_equal(end, rest) && is_equal(start, self.bytes(id)))
+    }
+
+    #[inline(always)]
+    pub fn join(&self, id: PrefixId, rest: &[u8]) -> WholeKey {
+        let mut key = WholeKey::new();
+        for part in [self.bytes(id), rest] {
+            key.try_extend_from_slice(part).expect("the parts were one key");
+        }
+        key
+    }
+
+    #[inline]
+    pub(super) fn add_item(&mut self, id: PrefixId) {
+        self.by_id[usize::from(id.0)].items += 1;
+    }
+
+    #[inline]
+    pub(super) fn remove_item(&mut self, id: PrefixId) {
+        self.by_id[usize::from(id.0)].items -= 1;
+    }
+
+    /// Puts these in use, and retires the others.
+    pub(super) fn set_in_use<'a>(&mut self, wanted: impl Iterator<Item = &'a [u8]>) {
+        let mut wanted: Vec<_> = wanted.filter(|bytes| (2..MAX_KEY_LEN).contains(&bytes.len())).collect();
+        wanted.sort_unstable_by_key(|&bytes| (std::cmp::Reverse(bytes.len()), bytes));
+        wanted.dedup();
+        for prefix in &mut self.by_id[1..] {
+            if wanted.contains(&&*prefix.bytes) {
+                prefix.state = State::InUse;
+            } else if prefix.state == State::InUse {
+                prefix.state = State::Retired;
+            }
+        }
+        let candidate = |bytes: &[u8]| {
+            let id = self.number(bytes)?;
+            Some(Candidate { id, len: bytes.len() as u8, first: bytes[0], last: *bytes.last_chunk()? })
+        };
+        self.candidates = wanted.into_iter().filter_map(candidate).collect();
+    }
+
+    /// Gives nothing only if the families change faster than items can be rewritten.
+    fn number(&mut self, bytes: &[u8]) -> Option<PrefixId> {
+        if let Some(known) = self.by_id.iter().position(|prefix| *prefix.bytes == *bytes) {
+            return Some(PrefixId(known as u8));
+        }
+        let free = self.by_id.iter().position(Prefix::is_free).unwrap_or(self.by_id.len());
+        let id = PrefixId(free.try_into().ok()?);
+        self.by_id.resize_with(self.by_id.len().max(free + 1), Prefix::default);
+        self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, state: State::InUse };
+        Some(id)
+    }
+
+    /// If one more revision of the families could use up the numbers, it picks the retired prefixes with the fewest
+    /// items to leave. Says whether any item is to be rewritten.
+    pub(super) fn plan_rewrite(&mut self) -> bool {
+        let taken = self.by_id.iter().filter(|prefix| !prefix.is_free()).count();
+        if taken + FAMILY_IDS <= NUMBERS {
+            return false;
+        }
+        let mut retired: Vec<_> =
+            self.by_id.iter_mut().filter(|prefix| prefix.state != State::InUse && prefix.items > 0).collect();
+        retired.sort_by_key(|prefix| prefix.items);
+        retired.into_iter().take(FAMILY_IDS).for_each(|prefix| prefix.state = State::Leaving);
+        true
+    }
+
+    pub(super) fn is_leaving(&self, id: PrefixId) -> bool {
+        self.by_id[usize::from(id.0)].state == State::Leaving
+    }
+
+    /// Its bytes on the heap.
+    pub(super) fn overhead(&self) -> usize {
+        self.by_id.iter().map(|prefix| size_of::<Prefix>() + prefix.bytes.len()).sum()
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn check_counts(&self, named: impl Iterator<Item = PrefixId>) {
+        let mut counts = vec![0; self.by_id.len()];
+        named.for_each(|id| counts[usize::from(id.0)] += 1);
+        assert!(counts.into_iter().eq(self.by_id.iter().map(|prefix| prefix.items)));
+    }
+}
+
+/// The same as `==`, without a call for the short slices that most keys and prefixes are.
+#[inline(always)]
+fn is_equal(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            0 => true,
+            1 => a[0] == b[0],
+            2..4 => ends_match::<2>(a, b),
+            4..8 => ends_match::<4>(a, b),
+            8..16 => ends_match::<8>(a, b),
+            16..=32 => ends_match::<16>(a, b),
+            _ => a == b,
+        }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slices_that_differ_in_any_one_byte_are_unequal() {
+        for len in 0..40 {
+            let zeros = vec![0; len];
+            assert!(is_equal(&zeros, &zeros));
+            assert!(!is_equal(&zeros, &vec![0; len + 1]));
+            for at in 0..len {
+                let mut other = zeros.clone();
+                other[at] = 1;
+                assert!(!is_equal(&zeros, &other), "{at} of {len}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_key_gets_the_longest_prefix_that_leaves_a_byte() {
+        let mut prefixes = Prefixes::default();
+        prefixes.set_in_use([&b"u"[..], b"user:", b"user:cart:", b"user:", b""].into_iter());
+        let of = |key: &'static str| prefixes.bytes(prefixes.longest_of(key.as_bytes()));
+        assert_eq!(of("user:cart:1"), b"user:cart:");
+        assert_eq!([of("user:cart:"), of("user:1")], [b"user:"; 2]);
+        assert_eq!([of("user:"), of("uxer:1"), of("u")], [b""; 3]);
+    }
+}
