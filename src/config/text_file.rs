@@ -1,10 +1,9 @@
 //! Config and password files, however an editor saved them.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 
 /// These files are read whole. A larger one was named by mistake, and may be a device that never
 /// ends.
@@ -31,17 +30,12 @@ pub fn read_pem(path: &Path) -> Result<String, String> {
 /// The lines that aren't blank, trimmed and numbered from 1, or nothing if this isn't text.
 /// UTF-16 becomes UTF-8. Other bytes stay as they are, since a password may be in any encoding.
 pub fn lines(bytes: &[u8]) -> Option<Vec<(usize, Vec<u8>)>> {
-    let (encoding, bytes) = match (Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, mark)), _) => (Some(encoding), &bytes[mark..]),
-        (None, [1..=255, 0, ..]) => (Some(UTF_16LE), bytes),
-        (None, [0, 1..=255, ..]) => (Some(UTF_16BE), bytes),
-        _ => (None, bytes),
+    let text: Cow<[u8]> = match bytes {
+        [0xef, 0xbb, 0xbf, text @ ..] => text.into(),
+        [0xff, 0xfe, text @ ..] | text @ [1..=255, 0, ..] => from_utf16(text, u16::from_le_bytes)?.into(),
+        [0xfe, 0xff, text @ ..] | text @ [0, 1..=255, ..] => from_utf16(text, u16::from_be_bytes)?.into(),
+        text => text.into(),
     };
-    let decoded = match encoding.filter(|encoding| !encoding.is_ascii_compatible()) {
-        Some(encoding) => Some(encoding.decode_without_bom_handling_and_without_replacement(bytes)?),
-        None => None,
-    };
-    let text = decoded.as_ref().map_or(bytes, |text| text.as_bytes());
     // One file may mix the three kinds of line ending.
     let lines =
         text.split(|&byte| byte == b'\n').flat_map(|line| line.trim_ascii_end().split(|&byte| byte == b'\r'));
@@ -49,4 +43,10 @@ pub fn lines(bytes: &[u8]) -> Option<Vec<(usize, Vec<u8>)>> {
     (!text.contains(&0)).then(|| {
         lines.filter(|(_, line)| !line.is_empty()).map(|(number, line)| (number, line.to_vec())).collect()
     })
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Vec<u8>> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    let text: Result<String, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();
+    text.ok().map(String::into_bytes)
 }

@@ -4,9 +4,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use ahash::AHashMap;
+use openssl::memcmp;
+use openssl::sha::sha256;
 use parking_lot::Mutex;
-use sha2::{Digest, Sha256};
-use subtle::{Choice, ConstantTimeEq};
 
 use super::cyrus::Cyrus;
 use crate::config::{Settings, text_file};
@@ -40,11 +40,11 @@ impl Users {
                 .ok_or(format!("{number}: expected user:password"))?;
             // A user may have several passwords, which lets one be replaced without downtime.
             let digests = users.0.entry(user.to_vec()).or_default();
-            digests.push(Sha256::digest(password).into());
+            digests.push(sha256(password));
             if format == PasswordFormat::Sasl
                 && let Some(colon @ 1..) = memchr::memchr(b':', password)
             {
-                digests.push(Sha256::digest(&password[..colon]).into());
+                digests.push(sha256(&password[..colon]));
             }
         }
         if users.0.is_empty() {
@@ -54,13 +54,12 @@ impl Users {
         }
     }
 
-    fn allow(&self, user: &[u8], password: &[u8]) -> Choice {
-        let offered: [u8; 32] = Sha256::digest(password).into();
+    fn allow(&self, user: &[u8], password: &[u8]) -> bool {
+        let offered = sha256(password);
         let known = self.0.get(user);
         // An unknown user costs the same comparison.
         let digests = known.map_or(&[[0; 32]][..], Vec::as_slice);
-        digests.iter().fold(Choice::from(0), |any, digest| any | digest.ct_eq(&offered))
-            & Choice::from(u8::from(known.is_some()))
+        digests.iter().fold(false, |any, digest| any | memcmp::eq(digest, &offered)) & known.is_some()
     }
 }
 
@@ -166,13 +165,13 @@ impl Credentials {
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
-        self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password).into())
+        self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password))
     }
 
     pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> bool {
         let Some(file) = self.sasl.as_ref().or(self.text.as_ref()) else { return false };
         let users = file.users.lock();
-        (users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)).into()
+        users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)
     }
 }
 
@@ -194,8 +193,7 @@ mod tests {
         ];
         for file in files {
             let users = Users::parse(&file, PasswordFormat::Plain).unwrap();
-            let allows =
-                |user: &str, password: &str| bool::from(users.allow(user.as_bytes(), password.as_bytes()));
+            let allows = |user: &str, password: &str| users.allow(user.as_bytes(), password.as_bytes());
             assert!(allows("ann", "p:w d") && allows("ann", "old") && allows("bo", "pä"));
             assert!(!allows("ann", "pä") && !allows("ann", "") && !allows("eve", "old"));
         }
@@ -207,7 +205,7 @@ mod tests {
         let path = folder.path().join("users");
         std::fs::write(&path, "ann:old").unwrap();
         let file = PasswordFile::open(path.clone(), PasswordFormat::Sasl).unwrap();
-        let allows = |password: &str| bool::from(file.users.lock().allow(b"ann", password.as_bytes()));
+        let allows = |password: &str| file.users.lock().allow(b"ann", password.as_bytes());
         std::fs::remove_file(&path).unwrap();
         std::fs::create_dir(&path).unwrap();
         file.reload_if_changed();
