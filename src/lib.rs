@@ -105,6 +105,9 @@ fn serve(startup: Startup) -> ExitCode {
 
 fn run_tool(tool: Tool) -> ExitCode {
     let is_complete = match tool {
+        #[cfg(not(feature = "top"))]
+        Tool::Top(_) => return fail(BAD_OPTIONS, "this build has no top; build it with the feature 'top'"),
+        #[cfg(feature = "top")]
         Tool::Top(options) => cli::top::run(options).map(|()| true),
         // Docker reserves other statuses of a health check.
         Tool::Ping(options) => {

@@ -7,4 +7,5 @@ mod client;
 pub mod copy;
 pub mod ping;
 mod signals;
+#[cfg(feature = "top")]
 pub mod top;

@@ -34,6 +34,7 @@ mod start_up;
 mod stats;
 mod streams;
 mod tls;
+#[cfg(feature = "top")]
 mod top;
 mod users;
 mod watch;
