@@ -29,7 +29,7 @@ use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
 use crate::process::supervisor::Supervisor;
-use crate::process::{activation, limits, log_queue, seccomp};
+use crate::process::{activation, limits, log_queue, program, seccomp};
 use crate::service::{Credentials, Cyrus, Service};
 
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
@@ -102,6 +102,7 @@ impl Startup {
         }
         warn_if_exposed(&settings, &sockets);
 
+        program::release_unused_code();
         let clock = Clock::start();
         let control = Arc::new(Control::new(tls, reserved_descriptors));
         let (cache, flash) = storage.load(&settings, clock)?;
@@ -114,6 +115,7 @@ impl Startup {
         let mut workers = Vec::new();
         let served = start(&server, sockets, &runtime, &mut threads, &mut workers).map(|()| {
             supervisor.ready();
+            program::release_unused_code();
             runtime.block_on(server.control.stopped(&mut signals, &server.service.credentials))
         });
         supervisor.stopping();

@@ -45,7 +45,7 @@ impl ReadHistory {
 
     pub fn new(mut pages: Chain) -> Self {
         for page in pages.pages_mut().iter_mut() {
-            page.fill(0);
+            page.clear();
         }
         Self(pages)
     }

@@ -136,7 +136,7 @@ impl KeySample {
     /// It needs two pages or more.
     pub fn new(mut pages: Chain, bytes_per_key: u64) -> Self {
         for page in pages.pages_mut().iter_mut() {
-            page.fill(0);
+            page.clear();
         }
         Self {
             pages,

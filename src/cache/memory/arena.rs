@@ -37,6 +37,15 @@ unsafe impl Send for Page {}
 // SAFETY: a shared `Page` only reads.
 unsafe impl Sync for Page {}
 
+impl Page {
+    /// Sets it to zeros. One that has never been written isn't now either, and so still takes no memory.
+    pub fn clear(&mut self) {
+        if **self != [0; PAGE] {
+            self.fill(0);
+        }
+    }
+}
+
 impl Deref for Page {
     type Target = [u8; PAGE];
 
@@ -65,7 +74,7 @@ pub struct Arena {
     taken: Mutex<PageBitmap>,
     /// How many bits of `taken` are set, readable without its lock.
     in_use: AtomicUsize,
-    /// The pages below this have been faulted in.
+    /// The pages below this have been faulted in, but for those of the first extent.
     backed: AtomicUsize,
 }
 
@@ -146,8 +155,10 @@ impl Arena {
         // reach far beyond the limit. A kernel without huge pages refuses, and the cache is only slower.
         let _ = map.advise(if system_page() == 4096 { Advice::HugePage } else { Advice::NoHugePage });
         let skipped = map.as_ptr().align_offset(EXTENT);
+        // An empty cache has its few pages here, and a huge one would be most of its memory.
+        let _ = map.advise_range(Advice::NoHugePage, 0, (skipped + EXTENT).min(map.len()));
         let map = ManuallyDrop::new(map);
-        let (in_use, backed) = Default::default();
+        let (in_use, backed) = (AtomicUsize::new(0), AtomicUsize::new(EXTENT_PAGES));
         Ok(Self { map, skipped, capacity: pages, taken: Mutex::default(), in_use, backed })
     }
 

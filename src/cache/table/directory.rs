@@ -69,7 +69,7 @@ impl Directory {
 
     /// Gives a page to the next root. No subtable may split until all have one.
     pub fn back_root(&mut self, mut page: Page) {
-        page.fill(0);
+        page.clear();
         self.subtables[self.entries[self.backed_roots]].page = Some(page);
         self.publish(self.backed_roots..self.backed_roots + 1);
         self.backed_roots += 1;
@@ -97,7 +97,7 @@ impl Directory {
             self.publish(0..self.entries.len());
         }
         let run = self.run(position);
-        page.fill(0);
+        page.clear();
         self.pages += 1;
         self.subtables[old].depth += 1;
         let new =
