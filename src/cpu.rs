@@ -25,6 +25,12 @@ pub fn prefetch_all(bytes: &[u8]) {
     }
 }
 
+/// Loads every cache line of `bytes`. Unlike prefetches, the CPU may drop none of these.
+#[inline]
+pub fn load_all(bytes: &[u8]) {
+    std::hint::black_box(bytes.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
+}
+
 /// Reads a word that another thread may be writing. The result is a guess, good for nothing but
 /// choosing what to prefetch.
 ///

@@ -180,6 +180,14 @@ impl Output {
         self.parts().take(128).map(IoSlice::new).collect()
     }
 
+    /// Brings the next pinned pages into the CPU's cache, since the kernel copies slowly from cold memory.
+    pub fn load_pinned(&self) {
+        /// A socket seldom takes more at once.
+        const PAGES: usize = 16;
+        let pages = self.pins.iter().flat_map(|(_, pin)| pin.pages());
+        pages.skip(self.pin_sent / PAGE).take(PAGES).for_each(|page| cpu::load_all(&page[..]));
+    }
+
     /// Marks bytes as sent, and lets go of each pin as soon as its last page has gone.
     #[inline]
     pub fn advance(&mut self, mut sent: usize) {

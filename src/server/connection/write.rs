@@ -71,7 +71,10 @@ impl<S: Stream> Connection<S> {
             let stream = Pin::new(&mut self.stream);
             let written = match self.out.contiguous() {
                 Some(bytes) => ready!(stream.poll_write(cx, bytes))?,
-                None => ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?,
+                None => {
+                    self.out.load_pinned();
+                    ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?
+                }
             };
             if written == 0 {
                 return Poll::Ready(Err(CloseReason::Error));
