@@ -1,6 +1,7 @@
 //! Keys and their hashes. A key is hashed once, and the shard, the index and the flash index each
 //! take their own bits of the result.
 
+use bytemuck::Pod;
 use siphasher::sip::SipHasher13;
 
 /// The protocol's limit. An item's header keeps the length in one byte.
@@ -110,4 +111,52 @@ impl Hasher {
 #[inline(never)]
 fn stable_hash(sip: &SipHasher13, key: &[u8]) -> u64 {
     sip.hash(key)
+}
+
+/// The same as `==`, without a call for the short slices that most keys and their parts are.
+#[inline(always)]
+pub fn is_equal(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends_match<T: Pod + Eq>(a: &[u8], b: &[u8]) -> bool {
+        let word =
+            |bytes: &[u8], at: usize| bytemuck::pod_read_unaligned::<T>(&bytes[at..at + size_of::<T>()]);
+        let last = a.len() - size_of::<T>();
+        word(a, 0) == word(b, 0) && word(a, last) == word(b, last)
+    }
+    a.len() == b.len()
+        && match a.len() {
+            8..=16 => ends_match::<u64>(a, b),
+            0 => true,
+            1..4 => a[0] == b[0] && a[a.len() / 2] == b[a.len() / 2] && a[a.len() - 1] == b[a.len() - 1],
+            4..8 => ends_match::<u32>(a, b),
+            17..=32 => ends_match::<u128>(a, b),
+            _ => a == b,
+        }
+}
+
+#[inline(always)]
+pub fn starts_with(key: &[u8], prefix: &[u8]) -> bool {
+    key.get(..prefix.len()).is_some_and(
+        #[inline(always)]
+        |start| is_equal(start, prefix),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slices_that_differ_in_any_one_byte_are_unequal() {
+        for len in 0..40 {
+            let zeros = vec![0; len];
+            assert!(is_equal(&zeros, &zeros));
+            assert!(!is_equal(&zeros, &vec![0; len + 1]));
+            for at in 0..len {
+                let mut other = zeros.clone();
+                other[at] = 1;
+                assert!(!is_equal(&zeros, &other), "{at} of {len}");
+            }
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! Which family a key belongs to.
 
 use super::id::FamilyId;
+use crate::cache::key::{is_equal, starts_with};
 
 /// What ends a word of a key.
 pub fn is_separator(byte: u8) -> bool {
@@ -33,11 +34,17 @@ pub struct KeyPattern {
 impl KeyPattern {
     #[inline]
     fn matches(&self, key: &[u8]) -> bool {
-        let middle = key.strip_prefix(&*self.prefix).and_then(|rest| rest.strip_suffix(&*self.suffix));
-        middle.is_some_and(|middle| {
-            !(self.is_opaque && starts_with_name(middle))
-                && (self.infix.is_empty() || after_first_word(middle).starts_with(&self.infix))
-        })
+        let Some(end) = key.len().checked_sub(self.suffix.len()).filter(|&end| end >= self.prefix.len())
+        else {
+            return false;
+        };
+        let middle = &key[self.prefix.len()..end];
+        // Prefixes differ at their ends more often than at their starts.
+        self.prefix.last().is_none_or(|last| key[self.prefix.len() - 1] == *last)
+            && starts_with(key, &self.prefix)
+            && is_equal(&key[end..], &self.suffix)
+            && !(self.is_opaque && starts_with_name(middle))
+            && (self.infix.is_empty() || after_first_word(middle).starts_with(&self.infix))
     }
 
     /// Whether they would be shown the same.
@@ -51,50 +58,36 @@ impl KeyPattern {
     }
 }
 
-struct Entry {
-    family: FamilyId,
-    pattern: KeyPattern,
-    /// The nearest entry before this one whose prefix starts this one's.
-    wider: Option<usize>,
-}
-
 /// The families at one time. It never changes: each revision makes a new one, which all shards share.
 #[derive(Default)]
 pub struct Families {
-    /// In order of precedence.
-    entries: Vec<Entry>,
+    /// The highest in precedence first.
+    patterns: Vec<(FamilyId, KeyPattern)>,
 }
 
 impl Families {
     pub fn new(mut patterns: Vec<(FamilyId, KeyPattern)>) -> Self {
         patterns.sort_by(|(_, a), (_, b)| a.precedence().cmp(&b.precedence()));
-        let mut entries = Vec::<Entry>::new();
-        for (family, pattern) in patterns {
-            let wider = entries.iter().rposition(|entry| pattern.prefix.starts_with(&entry.pattern.prefix));
-            entries.push(Entry { family, pattern, wider });
-        }
-        Self { entries }
+        patterns.reverse();
+        Self { patterns }
     }
 
-    /// Of the patterns that match, the one with the longest prefix, and then with the longest suffix and infix.
+    /// Of the patterns that match, the one with the longest prefix, and then with the longest suffix and infix. Most
+    /// are passed over by one byte, which is faster than a search that compares whole prefixes.
     pub fn of(&self, key: &[u8]) -> FamilyId {
-        // Every prefix of the key is also a prefix of the last entry that sorts before it.
-        let mut next = self.entries.partition_point(|entry| *entry.pattern.prefix <= *key).checked_sub(1);
-        while let Some(entry) = next.map(|at| &self.entries[at]) {
-            if entry.pattern.matches(key) {
-                return entry.family;
-            }
-            next = entry.wider;
+        match self.patterns.iter().find(|(_, pattern)| pattern.matches(key)) {
+            Some(&(family, _)) => family,
+            None if starts_with_name(key) => FamilyId::REST,
+            None => FamilyId::OPAQUE,
         }
-        if starts_with_name(key) { FamilyId::REST } else { FamilyId::OPAQUE }
     }
 
     pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
-        self.entries.iter().map(|entry| &*entry.pattern.prefix)
+        self.patterns.iter().map(|(_, pattern)| &*pattern.prefix)
     }
 
     pub fn patterns(&self) -> impl Iterator<Item = (FamilyId, &KeyPattern)> {
-        self.entries.iter().map(|entry| (entry.family, &entry.pattern))
+        self.patterns.iter().rev().map(|(family, pattern)| (*family, pattern))
     }
 }
 

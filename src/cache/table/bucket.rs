@@ -10,7 +10,8 @@
 //! ```
 //!
 //! An item whose bucket is full goes to the next with room, and each bucket it passed counts it in
-//! `overflow`. A lookup stops at the first bucket that nothing has passed, so no tombstones exist.
+//! `overflow`. That has eight counters, of which the tag picks one. A lookup stops at the first bucket that
+//! nothing with its counter has passed, so no tombstones exist, and a miss seldom needs a second line.
 //!
 //! A free slot has the tag 0, and may hold a *ghost* where its handle would be: a fingerprint of a key
 //! that has gone, with the key's read count. Ghosts thus take no memory and cost no cache miss.
@@ -28,12 +29,52 @@ use crate::cpu;
 /// As many as fit in a cache line, and then as many buckets as fit in a page.
 pub const SLOTS: usize = 12;
 pub const BUCKETS: usize = 256;
+
+/// Eight counts of four bits. One that fills up stays so, which only makes searches longer.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Overflow(u32);
+
+impl Overflow {
+    const FULL: u32 = 15;
+
+    #[inline]
+    fn shift(hash: Hash) -> u32 {
+        u32::from(hash.tag() % 8) * 4
+    }
+
+    #[inline]
+    fn count(self, hash: Hash) -> u32 {
+        self.0 >> Self::shift(hash) & Self::FULL
+    }
+
+    /// Whether a hash's entry may be in a later bucket.
+    #[inline]
+    pub fn may_have(self, hash: Hash) -> bool {
+        self.count(hash) != 0
+    }
+
+    #[inline]
+    pub fn add(&mut self, hash: Hash) {
+        if self.count(hash) != Self::FULL {
+            self.0 += 1 << Self::shift(hash);
+        }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: Hash) {
+        if self.count(hash) != Self::FULL {
+            self.0 -= 1 << Self::shift(hash);
+        }
+    }
+}
+
 /// One cache line of the index, as drawn above.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Bucket {
     pub tags: [u8; SLOTS],
-    pub overflow: u32,
+    pub overflow: Overflow,
     /// A [`Handle`] under a tag. Under 0, a ghost or nothing.
     pub words: [u32; SLOTS],
 }
@@ -120,18 +161,20 @@ impl Subtable {
 pub const BUCKET_LEN: usize = size_of::<Bucket>();
 
 /// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
-#[inline]
-pub fn guess_item(hash: Hash, bucket: usize, arena: RacyView) -> Option<Handle> {
-    let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
-    let Some(slot) = slots_tagged(head, hash.tag()).next() else {
-        if head[SLOTS..] != [0; 4] {
-            // The search goes on while buckets have overflowed, and often for more than one.
-            for next in 1..=3 {
-                arena.load(bucket + next * BUCKET_LEN);
-            }
+#[inline(always)]
+pub fn guess_item(hash: Hash, mut bucket: usize, arena: RacyView) -> Option<Handle> {
+    /// The search goes on while buckets have overflowed, but a guess needn't.
+    const MOST_BUCKETS: usize = 4;
+    for _ in 0..MOST_BUCKETS {
+        let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
+        if let Some(slot) = slots_tagged(head, hash.tag()).next() {
+            // The word that ends with the handle, since one that starts with it may leave the bucket.
+            return bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))
+                [1];
+        } else if !bytemuck::cast::<_, [Overflow; 4]>(head)[3].may_have(hash) {
+            break;
         }
-        return None;
-    };
-    // The word that ends with the handle, since one that starts with it may leave the bucket.
-    bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))[1]
+        bucket += BUCKET_LEN;
+    }
+    None
 }

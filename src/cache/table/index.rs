@@ -93,10 +93,10 @@ impl Index {
 
     /// Finds the first entry with the hash's tag that `accept`s.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool) -> Option<IndexEntry> {
+    pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool + Copy) -> Option<IndexEntry> {
         let mut subtable = self.home(hash);
         loop {
-            let found = self.find_in(subtable, hash, &accept);
+            let found = self.find_in(subtable, hash, accept);
             match self.moving {
                 Some(Migration { from, to, .. }) if found.is_none() && to == subtable => subtable = from,
                 _ => return found,
@@ -109,7 +109,7 @@ impl Index {
         &self,
         subtable: SubtableId,
         hash: Hash,
-        accept: &impl Fn(Handle) -> bool,
+        accept: impl Fn(Handle) -> bool,
     ) -> Option<IndexEntry> {
         let buckets = self.directory.subtable(subtable).buckets()?;
         let mut at = hash.bucket();
@@ -117,12 +117,14 @@ impl Index {
             let bucket = &buckets[usize::from(at)];
             for slot in bucket.tagged(hash.tag()) {
                 let handle: Option<Handle> = bytemuck::cast(bucket.words[slot]);
-                if let Some(handle) = handle.filter(|&handle| accept(handle)) {
+                if let Some(handle) = handle
+                    && accept(handle)
+                {
                     return Some(IndexEntry { handle, subtable, bucket: at, slot: slot as u8 });
                 }
             }
             at = at.wrapping_add(1);
-            if bucket.overflow == 0 || at == hash.bucket() {
+            if !bucket.overflow.may_have(hash) || at == hash.bucket() {
                 return None;
             }
         }
@@ -137,7 +139,10 @@ impl Index {
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
         if let Some(buckets) = self.directory.subtable(self.home(hash)).buckets() {
-            cpu::prefetch(&buckets[usize::from(hash.bucket())]);
+            // An entry that has overflowed is mostly in the next.
+            for bucket in [hash.bucket(), hash.bucket().wrapping_add(1)] {
+                cpu::prefetch(&buckets[usize::from(bucket)]);
+            }
         }
     }
 
@@ -169,7 +174,7 @@ impl Index {
                 bucket.words[slot] = bytemuck::cast(Some(handle));
                 return;
             }
-            bucket.overflow += 1;
+            bucket.overflow.add(hash);
             at = at.wrapping_add(1);
         }
     }
@@ -188,7 +193,7 @@ impl Index {
         let buckets = subtable.buckets_mut();
         let mut at = hash.bucket();
         while at != entry.bucket {
-            buckets[usize::from(at)].overflow -= 1;
+            buckets[usize::from(at)].overflow.remove(hash);
             at = at.wrapping_add(1);
         }
         let bucket = &mut buckets[usize::from(at)];

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use bytemuck::{Pod, Zeroable};
 
 use crate::cache::families::FAMILY_IDS;
-use crate::cache::key::MAX_KEY_LEN;
+use crate::cache::key::{MAX_KEY_LEN, is_equal, starts_with};
 
 /// A key that has been put together again.
 pub type WholeKey = ArrayVec<u8, MAX_KEY_LEN>;
@@ -84,7 +84,7 @@ impl Prefixes {
             len < key.len()
                 && key[len - 2..len] == candidate.last
                 && key[0] == candidate.first
-                && is_equal(&key[..len], self.bytes(candidate.id))
+                && starts_with(key, self.bytes(candidate.id))
         };
         self.candidates.iter().find(fits).map_or(PrefixId::NONE, |candidate| candidate.id)
     }
@@ -92,8 +92,8 @@ impl Prefixes {
     /// Whether a key is this prefix and then `rest`.
     #[inline(always)]
     pub fn is_key(&self, id: PrefixId, rest: &[u8], key: &[u8]) -> bool {
-        key.split_at_checked(self.bytes(id).len())
-            .is_some_and(|(start, end)| is_equal(end, rest) && is_equal(start, self.bytes(id)))
+        let prefix = self.bytes(id);
+        starts_with(key, prefix) && is_equal(&key[prefix.len()..], rest)
     }
 
     #[inline(always)]
@@ -177,42 +177,9 @@ impl Prefixes {
     }
 }
 
-/// The same as `==`, without a call for the short slices that most keys and prefixes are.
-#[inline(always)]
-fn is_equal(a: &[u8], b: &[u8]) -> bool {
-    #[inline(always)]
-    fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
-    }
-    a.len() == b.len()
-        && match a.len() {
-            0 => true,
-            1 => a[0] == b[0],
-            2..4 => ends_match::<2>(a, b),
-            4..8 => ends_match::<4>(a, b),
-            8..16 => ends_match::<8>(a, b),
-            16..=32 => ends_match::<16>(a, b),
-            _ => a == b,
-        }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn slices_that_differ_in_any_one_byte_are_unequal() {
-        for len in 0..40 {
-            let zeros = vec![0; len];
-            assert!(is_equal(&zeros, &zeros));
-            assert!(!is_equal(&zeros, &vec![0; len + 1]));
-            for at in 0..len {
-                let mut other = zeros.clone();
-                other[at] = 1;
-                assert!(!is_equal(&zeros, &other), "{at} of {len}");
-            }
-        }
-    }
 
     #[test]
     fn a_key_gets_the_longest_prefix_that_leaves_a_byte() {
