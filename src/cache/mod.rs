@@ -79,7 +79,7 @@ pub use self::learning::{SIZING_PERCENTS, Sizing};
 pub use self::maintenance::LimitError;
 pub use self::memory::{Chain, InFlight, OverLimitPermit, PAGE, PinCost, Shortage};
 pub use self::options::{CacheOptions, Tuning};
-pub use self::prefetch::BATCH;
+pub use self::prefetch::{BATCH, LONGEST_BATCH};
 pub use self::request::*;
 pub use self::scan::{PrefixDeletion, Scan};
 pub use self::shard::{ClassEvents, DeletedPrefix};

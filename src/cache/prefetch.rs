@@ -1,14 +1,20 @@
 //! Overlapping the cache misses of a batch of lookups.
 //!
 //! A lookup is two misses in the arena, the second depending on the first. Misses overlap only when
-//! they are issued close together, hence one tight loop for each stage. They are real loads, since
-//! a burst of prefetch instructions measures twice as slow: the CPU is free to drop them.
+//! they are issued close together, hence one tight loop for each stage. Spreading them among the requests
+//! measures worse, since even a prefetch waits for its page's translation.
+
+use arrayvec::ArrayVec;
 
 use super::table::bucket::guess_item;
 use super::{Cache, Hash};
 
-/// The most keys in one call of [`Cache::prefetch`].
+/// Enough keys to hide most of the wait for memory.
 pub const BATCH: usize = 32;
+
+/// The most keys in one call of [`Cache::prefetch`]. Each stage ends with a wait for its last miss, which a long
+/// multiget thus pays less often.
+pub const LONGEST_BATCH: usize = 128;
 
 const LINE: usize = 64;
 
@@ -36,34 +42,32 @@ impl Cache {
     pub fn prefetch(&self, hashes: &[Hash]) {
         let arena = self.context.pool.racy_view();
         let index_config = self.context.index_config;
-        let hashes = &hashes[..hashes.len().min(BATCH)];
+        let hashes = &hashes[..hashes.len().min(LONGEST_BATCH)];
         let map = self.context.shard_map();
         let hints = |hash: Hash| &*self.hints[map.shard(hash)];
 
-        let buckets = &mut [0; BATCH][..hashes.len()];
-        for (bucket, &hash) in buckets.iter_mut().zip(hashes) {
-            *bucket = hints(hash).bucket(hash, index_config);
+        let mut buckets = ArrayVec::<_, LONGEST_BATCH>::new();
+        for &hash in hashes {
+            buckets.push(hints(hash).bucket(hash, index_config));
         }
-        for &bucket in buckets.iter() {
-            arena.load(bucket);
+        for &bucket in &buckets {
+            arena.prefetch(bucket);
         }
 
-        let handles = &mut [None; BATCH][..hashes.len()];
-        for ((handle, &bucket), &hash) in handles.iter_mut().zip(&*buckets).zip(hashes) {
-            *handle = guess_item(hash, bucket, arena);
+        let mut handles = ArrayVec::<_, LONGEST_BATCH>::new();
+        for (&bucket, &hash) in buckets.iter().zip(hashes) {
+            if let Some(handle) = guess_item(hash, bucket, arena) {
+                handles.push((hints(hash), handle));
+            }
         }
-        let chunks = &mut [(0, 0); BATCH][..hashes.len()];
-        for ((chunk, handle), &hash) in chunks.iter_mut().zip(handles).zip(hashes) {
-            *chunk = handle.map_or((0, 0), |handle| hints(hash).chunk(handle));
-        }
-        // The first line brings in the item's TLB entry, which is the longer wait.
-        for &(start, _) in chunks.iter() {
-            arena.load(start);
+        let mut chunks = ArrayVec::<_, LONGEST_BATCH>::new();
+        for &(hints, handle) in &handles {
+            chunks.push(hints.chunk(handle));
         }
         // Beyond four lines, the copy of the value overlaps its own misses.
-        for &mut (start, last) in chunks {
-            for offset in [LINE, 2 * LINE, 3 * LINE] {
-                arena.load(start + offset.min(last));
+        for &(start, last) in &chunks {
+            for offset in [0, LINE, 2 * LINE, 3 * LINE] {
+                arena.prefetch(start + offset.min(last));
             }
         }
     }

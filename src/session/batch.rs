@@ -10,7 +10,7 @@ use super::parked::ParkedRequest;
 use super::prefetch_queue::SHORT_INPUT;
 use super::turn::WorkerContext;
 use super::{Next, Session, Turn, observe};
-use crate::cache::{BATCH, Hash, Key, Now, Wait};
+use crate::cache::{BATCH, Hash, Key, LONGEST_BATCH, Now, Wait};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
@@ -50,7 +50,7 @@ impl Session {
         let start = InputPosition { parser: self.parser, input };
         let mut batch = ArrayVec::new();
         let mut hashes = ArrayVec::new();
-        let limit = if self.is_authenticated { (*budget).clamp(1, BATCH) } else { 1 };
+        let limit = if self.is_authenticated { (*budget).clamp(1, LONGEST_BATCH) } else { 1 };
         let is_starved = parse_batch(&mut self.parser, turn, input, limit, &mut batch, &mut hashes);
         *budget = budget.saturating_sub(batch.len());
         // A lone request has nothing to overlap with.
@@ -121,8 +121,8 @@ fn parse_batch<'a>(
     turn: &Turn,
     input: &mut &'a [u8],
     limit: usize,
-    batch: &mut ArrayVec<Request<'a>, BATCH>,
-    hashes: &mut ArrayVec<Hash, BATCH>,
+    batch: &mut ArrayVec<Request<'a>, LONGEST_BATCH>,
+    hashes: &mut ArrayVec<Hash, LONGEST_BATCH>,
 ) -> bool {
     let mut buffer = KeyBuffer::new();
     for at in 0..limit {

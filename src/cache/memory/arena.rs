@@ -289,8 +289,8 @@ impl RacyView<'_> {
     }
 
     #[inline]
-    pub fn load(self, offset: usize) {
-        self.peek(offset);
+    pub fn prefetch(self, offset: usize) {
+        cpu::prefetch(self.start.wrapping_add(offset));
     }
 }
 

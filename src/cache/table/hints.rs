@@ -77,13 +77,13 @@ impl Hints {
         page as usize * PAGE + usize::from(hash.bucket()) * BUCKET_LEN
     }
 
-    /// The arena offset of a chunk, and how much further its last word is. It also starts loading the
+    /// The arena offset of a chunk, and how much further its last byte is. It also starts loading the
     /// slabs' own record of its page.
     #[inline]
     pub fn chunk(&self, handle: Handle) -> (usize, usize) {
         self.slots.prefetch(handle.slot());
         let [page, size] = read(&self.pages, handle.slot() as usize);
-        (page as usize * PAGE + handle.offset(), size.saturating_sub(8) as usize)
+        (page as usize * PAGE + handle.offset(), size.saturating_sub(1) as usize)
     }
 }
 
