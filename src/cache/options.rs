@@ -72,7 +72,10 @@ impl CacheOptions {
         /// A shard's handles have 32 bits, and this leaves them room for a limit that is raised.
         const LARGEST: usize = 4 << 30;
         let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
-        let wanted = (self.threads * 16).next_power_of_two().min(affordable).min(1024);
+        // A lone worker waits only for background steps, and fewer shards stay in its CPU's cache.
+        let for_size = self.memory.div_ceil(256 << 20).clamp(4, 16);
+        let wanted =
+            (self.threads.saturating_sub(1) * 16).max(for_size).next_power_of_two().min(affordable).min(1024);
         self.shards.unwrap_or(wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two()))
     }
 }

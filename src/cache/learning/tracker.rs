@@ -46,7 +46,7 @@ impl AccessTracker {
         self.note(key, AccessKind::Replace, stored, families, now);
     }
 
-    #[inline]
+    #[inline(always)]
     fn note(&mut self, key: Key, kind: AccessKind, item: Option<Access>, families: &Families, now: Now) {
         self.traffic.requests += 1;
         let Some(sample) = &self.sample else { return };

@@ -71,6 +71,8 @@ enum Lookup {
 /// One [`Table`], with the state that the policies keep about it. It is reached through a
 /// [`ShardGuard`], and so has always caught up with the latest flush.
 ///
+/// Its large arrays are boxed, so that what every request reads lies close together.
+///
 /// Its methods never wait and never lock another shard. One that would have to returns [`Blocked`],
 /// and the [`Cache`](super::Cache) sees to the cause and calls it again.
 pub struct Shard {
@@ -94,7 +96,7 @@ pub struct Shard {
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
-    pub class_events: [ClassEvents; ClassId::COUNT],
+    pub class_events: Box<[ClassEvents; ClassId::COUNT]>,
     pub evicted_time: [u32; ClassId::COUNT],
     number: usize,
     hints: Arc<Hints>,
@@ -119,7 +121,7 @@ impl Shard {
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
-            class_events: [ClassEvents::default(); ClassId::COUNT],
+            class_events: Box::new([ClassEvents::default(); ClassId::COUNT]),
             evicted_time: [0; ClassId::COUNT],
             number,
             hints,

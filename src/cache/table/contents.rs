@@ -125,7 +125,7 @@ impl Table {
     }
 
     /// The classes that an item of this shape takes a chunk from.
-    #[inline]
+    #[inline(always)]
     pub fn chunks_for(&self, shape: Shape) -> ClassSet {
         let classes = &self.slabs.classes;
         let mut chunks = ClassSet::of(self.own_class(shape));
@@ -218,7 +218,12 @@ impl Table {
             + self.chains.len() * Chain::OVERHEAD
             + self.chain_pages * size_of::<Page>();
         let indexes = self.index.directory.overhead() + self.flash.as_ref().map_or(0, FlashIndex::overhead);
-        size_of::<Self>() + self.slabs.overhead() + self.prefixes.overhead() + chains + indexes
+        size_of::<Self>()
+            + Queues::OVERHEAD
+            + self.slabs.overhead()
+            + self.prefixes.overhead()
+            + chains
+            + indexes
     }
 
     /// Gives about `pages` pages to the pool, and says whether any are left. The table is of no

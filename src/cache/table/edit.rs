@@ -178,7 +178,7 @@ impl Table {
         self.count_usage(item, DictionaryUsage::add_item);
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_usage(&mut self, item: Handle, count: fn(&mut DictionaryUsage, DictionaryId, usize, usize)) {
         if let Some(CompressedHeader { dictionary, plain_len }) = self.item(item).compressed_header() {
             let stored_len = self.item(item).value_len();

@@ -9,13 +9,13 @@ use crate::cache::class_id::ClassId;
 pub struct FlashClasses {
     /// By where the page starts. None is 0.
     by_page: BTreeMap<(u64, ClassId), u32>,
-    totals: [u64; ClassId::COUNT],
+    totals: Box<[u64; ClassId::COUNT]>,
     page_len: u64,
 }
 
 impl FlashClasses {
     pub(super) fn new(page_len: u64) -> Self {
-        Self { by_page: BTreeMap::new(), totals: [0; ClassId::COUNT], page_len }
+        Self { by_page: BTreeMap::new(), totals: Box::new([0; ClassId::COUNT]), page_len }
     }
 
     fn place_of(&self, entry: FlashEntry) -> Option<(u64, ClassId)> {

@@ -23,7 +23,7 @@ pub struct Item<'a> {
 }
 
 impl Table {
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, handle: Handle) -> Item<'_> {
         let chunk = self.slabs.chunk(handle);
         Item { header: bytemuck::from_bytes(&chunk[..HEADER]), chunk, table: self }
@@ -36,7 +36,7 @@ impl<'a> Item<'a> {
         self.table.prefixes.join(self.header.prefix, &self.chunk[HEADER..][..self.header.key_len()])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn meta(&self) -> Metadata {
         let header = self.header;
         let word_at = |at: usize| bytemuck::pod_read_unaligned(&self.chunk[at..][..4]);
@@ -80,7 +80,7 @@ impl<'a> Item<'a> {
     }
 
     /// The class that it would be in with a value of this length.
-    #[inline]
+    #[inline(always)]
     pub fn class_with(&self, value_len: usize) -> ClassId {
         self.table.class_id_for(self.shape().with_value_len(value_len))
     }
@@ -92,11 +92,12 @@ impl<'a> Item<'a> {
     }
 
     /// The bytes that statistics charge to it.
+    #[inline(always)]
     pub fn size(&self) -> usize {
         self.shape().size()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn class(&self) -> ClassId {
         self.table.class_id_for(self.shape())
     }
@@ -159,7 +160,7 @@ impl<'a> Item<'a> {
         self.chain().into_iter().flat_map(|chain| chain.parts()).chain(self.rest())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn shape(&self) -> Shape {
         Shape {
             prefix: self.header.prefix,

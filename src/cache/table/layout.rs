@@ -364,12 +364,12 @@ impl Shape {
         if self.is_chunked() { classes.large() } else { classes.fitting(self.size()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn class_id(self, classes: &Classes) -> ClassId {
         classes.id_of_band(self.band(classes))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn band(self, classes: &Classes) -> SizeBand {
         if self.is_chunked() {
             SizeBand::of_large(self.size())
@@ -409,7 +409,7 @@ impl Shape {
     }
 
     /// What it needs of memory, which is the size that statistics add up.
-    #[inline]
+    #[inline(always)]
     pub fn size(self) -> usize {
         self.fixed_len() + self.value_len
     }

@@ -88,16 +88,19 @@ pub struct LruList {
 
 /// Every queue of a table.
 pub struct Queues {
-    lists: [[LruList; Queue::ALL.len()]; SizeBand::COUNT],
+    lists: Box<[[LruList; Queue::ALL.len()]; SizeBand::COUNT]>,
 }
 
 impl Default for Queues {
     fn default() -> Self {
-        Self { lists: [Default::default(); SizeBand::COUNT] }
+        Self { lists: Box::new([Default::default(); SizeBand::COUNT]) }
     }
 }
 
 impl Queues {
+    /// Its bytes on the heap.
+    pub const OVERHEAD: usize = size_of::<[[LruList; Queue::ALL.len()]; SizeBand::COUNT]>();
+
     #[inline]
     pub fn list(&self, band: SizeBand, queue: Queue) -> &LruList {
         &self.lists[band.index()][queue as usize]

@@ -51,7 +51,7 @@ pub struct Slabs {
     /// Apart from `states`, since every lookup reads this and it should stay in the CPU's cache.
     pages: Slots<Page>,
     states: Vec<PageState>,
-    by_class: [ClassPages; CLASSES],
+    by_class: Box<[ClassPages; CLASSES]>,
     /// The classes whose free chunks add up to a page.
     loose: ClassSet,
     /// Pages that belong to no class.
@@ -66,7 +66,7 @@ pub struct Slabs {
 
 impl Slabs {
     pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
-        let mut by_class = std::array::from_fn(|_| ClassPages::default());
+        let mut by_class = Box::new(std::array::from_fn(|_| ClassPages::default()));
         for class in classes.all() {
             by_class[usize::from(class)].per_page = classes.per_page(class) as u32;
         }
@@ -95,12 +95,12 @@ impl Slabs {
         &mut self.pages[handle.slot()][handle.offset()..]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn header(&self, item: Handle) -> &Header {
         bytemuck::from_bytes(&self.chunk(item)[..HEADER])
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn header_mut(&mut self, item: Handle) -> &mut Header {
         bytemuck::from_bytes_mut(&mut self.chunk_mut(item)[..HEADER])
     }
@@ -156,7 +156,9 @@ impl Slabs {
 
     /// What its pages cost on the heap, with their hints and their places in the lists of open pages.
     pub fn overhead(&self) -> usize {
-        self.pages.overhead() + self.states.len() * (size_of::<PageState>() + size_of::<[u32; 3]>())
+        size_of_val(&*self.by_class)
+            + self.pages.overhead()
+            + self.states.len() * (size_of::<PageState>() + size_of::<[u32; 3]>())
     }
 
     pub fn can_grow(&self) -> bool {
