@@ -283,7 +283,7 @@ impl Shard {
         }
         let victim = match self.choose_victim(request.own, request.may_borrow, now) {
             VictimChoice::Evict(item) => Some(item),
-            VictimChoice::Reprieved(items) => {
+            VictimChoice::Worked(items) => {
                 work.done += items;
                 return true;
             }
@@ -318,7 +318,11 @@ impl Shard {
     /// Removes an item from RAM, to flash if that will take it. Returns the bytes copied there.
     #[inline]
     pub(super) fn evict(&mut self, victim: Handle, now: Now) -> usize {
-        let hash = self.table.hash_of(victim);
+        self.evict_with_hash(victim, self.table.hash_of(victim), now)
+    }
+
+    #[inline]
+    pub(super) fn evict_with_hash(&mut self, victim: Handle, hash: Hash, now: Now) -> usize {
         let entry = self.table.index().entry_of(hash, victim);
         let header = *self.table.header(victim);
         let class = self.table.item(victim).class();

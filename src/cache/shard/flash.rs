@@ -82,7 +82,7 @@ impl Shard {
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
-        let favour = if self.is_in_protected_family(handle) { PROTECTED_WORTH } else { 1.0 };
+        let favour = if self.is_in_protected_family(&item.key()) { PROTECTED_WORTH } else { 1.0 };
         let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age) * favour;
         let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         self.flash_copies

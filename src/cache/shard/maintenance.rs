@@ -197,7 +197,7 @@ impl Shard {
         while bytes < BYTES_PER_STEP {
             let victim = match self.choose_victim(None, false, now) {
                 VictimChoice::Evict(item) => item,
-                VictimChoice::Reprieved(_) => continue,
+                VictimChoice::Worked(_) => continue,
                 _ => {
                     match self.last_resort(Queue::Temp, now).or_else(|| self.last_resort(Queue::Kept, now)) {
                         Some((item, _)) => item,

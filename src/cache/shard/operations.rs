@@ -436,7 +436,7 @@ impl Shard {
                 self.table.insert(new_item, shape, placement)
             }
         };
-        self.admitted(shape.band(self.table.classes()), now);
+        self.admitted(shape.band(self.table.classes()), placement.queue, now);
         if self.table.index().is_moving() {
             self.table.advance_index(self.context.options.buckets_per_step);
         }

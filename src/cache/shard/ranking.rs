@@ -115,18 +115,18 @@ impl Shard {
 
     /// The queue that a victim of this rank goes to instead, if its family keeps it.
     #[inline]
-    pub(super) fn reprieve_for(&self, item: Handle, rank: Rank, now: Now) -> Option<Queue> {
+    pub(super) fn reprieve_for(&self, item: Handle, key: &[u8], rank: Rank, now: Now) -> Option<Queue> {
         let protection = &self.tracker.policy.protection;
         let header = self.table.header(item);
         let is_kept = rank != Rank::EXPIRED
             && !rank.is_protected()
             && (header.accessed().age(now) as f32) < protection.ages.full(header.reads())
-            && self.is_in_protected_family(item);
+            && self.is_in_protected_family(key);
         is_kept.then(|| if is_in_use(header.reads()) { Queue::ProtectedInUse } else { Queue::Protected })
     }
 
-    pub(super) fn is_in_protected_family(&self, item: Handle) -> bool {
-        self.tracker.policy.protection.covers(self.tally.families().of(&self.table.item(item).key()))
+    pub(super) fn is_in_protected_family(&self, key: &[u8]) -> bool {
+        self.tracker.policy.protection.covers(self.tally.families().of(key))
     }
 
     /// Makes an item the last to go, while the command that is about to change it finds room for the change.

@@ -1,16 +1,20 @@
 //! Which item goes next: the lowest in rank of those at the tails of the queues.
 //!
 //! Looking at every tail for every eviction would cost too much. So the lowest rank in each band is
-//! remembered between *refreshes*, and victims are chosen in *runs*, which wait in the cold queue.
+//! remembered between *refreshes*, and victims are chosen in *runs*. A run waits in the cold queue, unless it is
+//! too small a part of its band to matter, and then goes at once.
 //!
 //! Taking room from another class moves a page, and taking it from another shard takes a second lock.
 //! So a store evicts in its own class, and in its own shard, unless that is clearly the greater loss.
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use arrayvec::ArrayVec;
+
 use super::Shard;
 use super::margin::Margin;
 use crate::cache::PAGE;
+use crate::cache::key::Hash;
 use crate::cache::learning::Rank;
 use crate::cache::memory::classes::{BandSet, Class, SizeBand};
 use crate::cache::table::handle::Handle;
@@ -28,6 +32,9 @@ const PROTECTED_SHARD_TOLERANCE: f32 = 1.2;
 /// order much.
 const RUN_ITEMS: u32 = 32;
 const RUN_BYTES: usize = 8 << 10;
+
+/// A band with so many runs' bytes loses nothing that counts if one goes a little early.
+const RUNS_IN_LARGE_BAND: u64 = 256;
 
 /// A refresh is due when this share of the shard's pages has been chosen, or after this long.
 const REFRESH_SHARE: usize = 256;
@@ -94,11 +101,13 @@ struct Candidate {
     is_spared: bool,
 }
 
+type Run = ArrayVec<(Handle, Hash), { RUN_ITEMS as usize }>;
+
 /// How a shard is to get room.
 pub enum VictimChoice {
     Evict(Handle),
-    /// So many items were kept for their families, and it is worth asking again.
-    Reprieved(usize),
+    /// It has done so much work, keeping items for their families or evicting a whole run. It is worth asking again.
+    Worked(usize),
     /// Another shard has much less valuable items.
     Borrow,
     Nothing,
@@ -106,10 +115,12 @@ pub enum VictimChoice {
 
 impl Shard {
     /// Tells the other shards of a new item that may be the cheapest room there is: the shard's first, or
-    /// a large one. The pages for large values come from whichever shard has the lowest victim rank.
+    /// a large one at a tail. The pages for large values come from whichever shard has the lowest victim rank.
     #[inline]
-    pub(super) fn admitted(&mut self, band: SizeBand, now: Now) {
-        if band.is_large() || self.search.least[band.index()] == Rank::NO_VICTIM {
+    pub(super) fn admitted(&mut self, band: SizeBand, queue: Queue, now: Now) {
+        if band.is_large() && self.table.queue(band, queue).len == 1
+            || self.search.least[band.index()] == Rank::NO_VICTIM
+        {
             let rank = self.candidate_in(band, now).map_or(Rank::NO_VICTIM, |candidate| candidate.rank);
             self.publish(rank.min(self.search.victim_rank));
         }
@@ -272,48 +283,59 @@ impl Shard {
         }
         // Behind a cold item that is worth more than they are, runs would pile up.
         let is_single = is_suspect(self, best) || self.table.queue(best.band, Queue::Cold).len > 0;
-        self.start_run(best, is_single, now)
+        let (run, moved) = self.take_run(best, if is_single { 1 } else { RUN_ITEMS }, now);
+        let Some(&(first, _)) = run.first() else { return VictimChoice::Worked(moved) };
+        let bytes = self.table.totals().bytes(best.band);
+        if is_single {
+            VictimChoice::Evict(first)
+        } else if own.is_some() && own == best.band.class() && bytes >= RUNS_IN_LARGE_BAND * RUN_BYTES as u64
+        {
+            // The next stores then find their chunks free. The last to be freed is taken first, so they keep their order.
+            run.into_iter().rev().for_each(|(item, hash)| _ = self.evict_with_hash(item, hash, now));
+            VictimChoice::Worked(moved)
+        } else {
+            run.into_iter().for_each(|(item, _)| self.table.requeue(best.band, item, Queue::Cold));
+            VictimChoice::Evict(first)
+        }
     }
 
-    /// Moves a victim to the cold queue, with those behind it that are worth about as little. Their
-    /// buckets start loading together, so the cache misses overlap.
-    fn start_run(&mut self, first: Candidate, is_single: bool, now: Now) -> VictimChoice {
+    /// Takes up to `most` victims: this one, and those behind it that are worth about as little. Their buckets start
+    /// loading together, so the cache misses overlap. Also returns how many items it has looked at.
+    fn take_run(&mut self, first: Candidate, most: u32, now: Now) -> (Run, usize) {
         let Candidate { band, queue, .. } = first;
-        let mut victim = None;
+        let mut run = Run::new();
         let mut moved = 0;
         let mut bytes = 0;
         let mut next = Some((first.item, first.rank));
         while let Some((item, rank)) = next {
             moved += 1;
-            match self.reprieve_for(item, rank, now).filter(|_| self.search.reprieves < MAX_REPRIEVES) {
+            let newer = self.table.header(item).newer().inspect(|&newer| self.table.slabs().prefetch(newer));
+            let key = self.table.item(item).key();
+            match self.reprieve_for(item, &key, rank, now).filter(|_| self.search.reprieves < MAX_REPRIEVES) {
                 Some(protected) => {
                     self.search.reprieves += 1;
                     self.table.requeue(band, item, protected);
                 }
                 None => {
                     self.search.reprieves = 0;
-                    victim.get_or_insert(item);
                     bytes += self.table.item(item).size();
-                    if is_single {
-                        break;
-                    }
-                    self.table.requeue(band, item, Queue::Cold);
-                    self.table.index().prefetch(self.table.hash_of(item));
+                    run.push((item, self.context.hasher.hash(&key)));
                 }
             }
-            self.table.prefetch_tail(band, queue);
-            let tail = self.table.queue(band, queue).tail;
-            next = tail
-                .filter(|&item| moved < RUN_ITEMS && bytes < RUN_BYTES && !self.table.header(item).was_used())
+            let has_room = moved < RUN_ITEMS && (run.len() as u32) < most && bytes < RUN_BYTES;
+            next = newer
+                .filter(|&item| has_room && !self.table.header(item).was_used())
                 .map(|item| (item, self.rank_of(item, now)))
                 .filter(|(_, rank)| !rank.exceeds(first.rank, CLASS_TOLERANCE));
         }
+        run.iter().for_each(|&(_, hash)| self.table.index().prefetch(hash));
         if !Queue::COLD.contains(&queue) {
             self.events_of(self.table.classes().id_of_band(band)).moves_to_cold += u64::from(moved);
         }
-        let Some(victim) = victim else { return VictimChoice::Reprieved(moved as usize) };
-        self.note_victims(victim, first.rank, bytes, now);
-        VictimChoice::Evict(victim)
+        if let Some(&(victim, _)) = run.first() {
+            self.note_victims(victim, first.rank, bytes, now);
+        }
+        (run, moved as usize)
     }
 
     fn note_victims(&mut self, first: Handle, rank: Rank, bytes: usize, now: Now) {
