@@ -37,7 +37,7 @@ pub enum Relocation {
     Dropped,
 }
 
-/// An endless log of which only some pages are kept. Its methods are called under a shard's
+/// An endless log of which only some regions are kept. Its methods are called under a shard's
 /// lock, so none may wait for the disk.
 pub trait FlashLog: Send + Sync {
     /// Takes a copy of an item that is leaving RAM, unless it doesn't qualify or can't be afforded.
@@ -46,14 +46,14 @@ pub trait FlashLog: Send + Sync {
     /// Whether the disk is behind, so that items which are evicted now may be dropped.
     fn is_backed_up(&self) -> bool;
 
-    /// The position of the oldest page that is kept. It never falls.
+    /// The position of the oldest region that is kept. It never falls.
     fn floor(&self) -> u64;
 
     /// A position after every record so far, and not after any to come.
     fn head(&self) -> u64;
 
-    fn page_len(&self) -> u64;
+    fn region_len(&self) -> u64;
 
-    /// Drops the page at `floor` for a full index, unless it has gone already or is still being written.
-    fn drop_page(&self, floor: u64);
+    /// Drops the region at `floor` for a full index, unless it has gone already or is still being written.
+    fn drop_region(&self, floor: u64);
 }

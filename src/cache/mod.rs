@@ -110,7 +110,7 @@ pub struct Cache {
     learner: Mutex<Learner>,
     /// Taken under the learner's lock. It outlasts the learner, which starts afresh with each new limit.
     surveyor: Mutex<Surveyor>,
-    /// A copy, since statistics mustn't wait for the learner's round to end.
+    /// A copy, since statistics mustn't wait for the learner's epoch to end.
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
     /// Held for writing while keys move between shards, and for reading by those who add up all shards.
@@ -118,7 +118,7 @@ pub struct Cache {
     sorting: Mutex<Sorting>,
 }
 
-/// The learner's findings and its pages, as of its last round.
+/// The learner's findings and its pages, as of its last epoch.
 #[derive(Clone)]
 struct PolicyReport {
     sizing: Sizing,

@@ -43,8 +43,8 @@ pub struct CacheStats {
 /// What is live in the flash log.
 #[derive(Default)]
 pub struct FlashUsage {
-    /// By the page's number since the log began. Pages with nothing live are left out.
-    pub pages: ahash::AHashMap<u64, FlashTotals>,
+    /// By the region's number since the log began. Regions with nothing live are left out.
+    pub regions: ahash::AHashMap<u64, FlashTotals>,
     pub is_index_nearly_full: bool,
 }
 
@@ -102,10 +102,10 @@ impl Cache {
         for shard in self.each_shard(now) {
             let Some(index) = shard.table.flash() else { continue };
             usage.is_index_nearly_full |= index.is_nearly_full();
-            let pages: Vec<_> = index.by_page().filter(|(_, totals)| totals.bytes > 0).collect();
+            let regions: Vec<_> = index.by_region().filter(|(_, totals)| totals.bytes > 0).collect();
             drop(shard);
-            for (page, totals) in pages {
-                usage.pages.entry(page).or_default().add(totals);
+            for (region, totals) in regions {
+                usage.regions.entry(region).or_default().add(totals);
             }
         }
         usage

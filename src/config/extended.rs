@@ -62,7 +62,7 @@ fn flash_file(settings: &mut Settings, value: &str) -> Result<(), String> {
 }
 
 fn compaction_thresholds(settings: &Settings) -> (usize, usize) {
-    settings.flash.compaction.thresholds(settings.flash.geometry().map_or(0, |geometry| geometry.slots()))
+    settings.flash.compaction.thresholds(settings.flash.geometry().map_or(0, |geometry| geometry.places()))
 }
 
 fn tls_version(settings: &mut Settings, value: &str) -> Result<(), String> {
@@ -144,7 +144,7 @@ let most = LARGEST_WRITE;
     })
         .shown("ext_wbuf_size", |s| s.flash.segment_len.to_string()),
     Opt::value("ext_page_size=MEGABYTES", "how much of the log is reclaimed at once (default: a write, or 1/4096 of it)",
-        |s, v| set(&mut s.flash.page_len, Some(size(v, MIB, MIB..=64 * GIB)?))),
+        |s, v| set(&mut s.flash.region_len, Some(size(v, MIB, MIB..=64 * GIB)?))),
     Opt::value("ext_write_budget=SIZE", "most bytes written to flash in a day, such as 500g (default: 0, no limit)", |s, v| {
         let bytes = size(v, MIB, 0..=1 << 60)?;
         set(&mut s.flash.write_budget, (bytes > 0).then_some(bytes))

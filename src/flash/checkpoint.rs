@@ -6,7 +6,7 @@ use super::budget::WriteHistory;
 use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, StopId};
 use super::geometry::Geometry;
-use super::pages::{PageInfo, PageTable};
+use super::regions::{RegionInfo, RegionTable};
 use crate::cache::ClassIds;
 
 /// The log's state at a clean stop. It is kept in the restart file, and `stop_id` ties the two
@@ -18,8 +18,8 @@ pub struct Checkpoint {
     pub floor: u64,
     pub head: u64,
     pub geometry: Geometry,
-    /// None in version 1, which kept every page from the floor up, and put them in the slots in turn.
-    pub pages: Option<BTreeMap<u64, PageInfo>>,
+    /// None in version 1, which kept every region from the floor up, and put them in the places in turn.
+    pub regions: Option<BTreeMap<u64, RegionInfo>>,
     pub writes: WriteHistory,
 }
 
@@ -36,12 +36,12 @@ pub enum ResumeError {
 }
 
 impl Checkpoint {
-    /// The log's pages, if these devices were closed with this checkpoint.
+    /// The log's regions, if these devices were closed with this checkpoint.
     pub(super) fn resume(
         &self,
         devices: &[Box<dyn Device>],
         geometry: &Geometry,
-    ) -> Result<PageTable, ResumeError> {
+    ) -> Result<RegionTable, ResumeError> {
         let fault = |(ordinal, device): (usize, &dyn Device)| {
             let mut header = AlignedBuffer::aligned(BLOCK);
             let is_read = device.read(&mut header, 0).is_ok();
@@ -53,14 +53,14 @@ impl Checkpoint {
         };
         match devices.iter().map(Box::as_ref).enumerate().filter_map(fault).max() {
             Some(reason) => Err(reason),
-            None if self.geometry == *geometry => self.page_table().ok_or(ResumeError::Changed),
+            None if self.geometry == *geometry => self.region_table().ok_or(ResumeError::Changed),
             None => Err(ResumeError::Changed),
         }
     }
 
-    fn page_table(&self) -> Option<PageTable> {
+    fn region_table(&self) -> Option<RegionTable> {
         let Self { floor, head, geometry, .. } = self;
-        let is_sound = floor.is_multiple_of(geometry.page_len)
+        let is_sound = floor.is_multiple_of(geometry.region_len)
             && head.is_multiple_of(geometry.segment_len)
             && self.stop_id != StopId::default()
             && *head < 1 << 62
@@ -68,17 +68,21 @@ impl Checkpoint {
         if !is_sound {
             return None;
         }
-        let numbers = floor / geometry.page_len..head.div_ceil(geometry.page_len);
+        let numbers = floor / geometry.region_len..head.div_ceil(geometry.region_len);
         let in_turn = |number: u64| {
-            let slot = (number % geometry.slots()) as u32;
-            (number, PageInfo { slot, first_record: number * geometry.page_len, classes: ClassIds::ALL })
+            let place = (number % geometry.places()) as u32;
+            (number, RegionInfo { place, first_record: number * geometry.region_len, classes: ClassIds::ALL })
         };
-        let pages = self.pages.clone().unwrap_or_else(|| numbers.clone().map(in_turn).collect());
+        let regions = self.regions.clone().unwrap_or_else(|| numbers.clone().map(in_turn).collect());
         let has_head =
-            head.is_multiple_of(geometry.page_len) || pages.contains_key(&(head / geometry.page_len));
-        let is_placed = |(number, page): (&u64, &PageInfo)| {
-            numbers.contains(number) && page.first_record <= number * geometry.page_len
+            head.is_multiple_of(geometry.region_len) || regions.contains_key(&(head / geometry.region_len));
+        let is_placed = |(number, region): (&u64, &RegionInfo)| {
+            numbers.contains(number) && region.first_record <= number * geometry.region_len
         };
-        if has_head && pages.iter().all(is_placed) { PageTable::new(geometry.slots(), pages) } else { None }
+        if has_head && regions.iter().all(is_placed) {
+            RegionTable::new(geometry.places(), regions)
+        } else {
+            None
+        }
     }
 }

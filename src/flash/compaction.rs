@@ -1,11 +1,11 @@
-//! Frees slots for the log ahead of need, a bounded step at a time. In order, it takes:
+//! Frees places for the log ahead of need, a bounded step at a time. In order, it takes:
 //!
-//! 1. Pages with nothing live, which cost nothing.
-//! 2. The emptiest page, if enough of it is dead. Its live records are written again at the head.
-//! 3. The oldest page. Only records that were read since they were written are kept, up to half a page.
+//! 1. Regions with nothing live, which cost nothing.
+//! 2. The emptiest region, if enough of it is dead. Its live records are written again at the head.
+//! 3. The oldest region. Only records that were read since they were written are kept, up to half a region.
 //!
-//! So each page that is freed costs at most `1 - ext_max_frag`, or half, of a page in writes. The
-//! oldest page is also moved when it has fallen far behind, however full, since the floor can't rise past it.
+//! So each region that is freed costs at most `1 - ext_max_frag`, or half, of a region in writes. The
+//! oldest region is also moved when it has fallen far behind, however full, since the floor can't rise past it.
 
 use super::format::RecordHeader;
 use super::log::Log;
@@ -20,13 +20,13 @@ pub(super) const WINDOW: u64 = 1 << 20;
 /// extstore's options, with its meanings.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CompactionOptions {
-    /// Pages are compacted while fewer than this many are free.
+    /// Regions are compacted while fewer than this many are free.
     pub compact_under: Option<usize>,
     /// Unread items are dropped while fewer than this many are.
     pub drop_under: Option<usize>,
-    /// The share of a page that must be dead for it to be compacted.
+    /// The share of a region that must be dead for it to be compacted.
     pub max_fragmentation: f64,
-    /// Below `drop_under`, unread items go even from such a page.
+    /// Below `drop_under`, unread items go even from such a region.
     pub drops_unread: bool,
 }
 
@@ -42,18 +42,18 @@ impl CompactionOptions {
         self.max_fragmentation = share.clamp(0.1, 1.0);
     }
 
-    /// The two thresholds, for a log with so many slots.
-    pub fn thresholds(&self, slots: u64) -> (usize, usize) {
-        // Enough to take a burst of evictions while a page is read, and few enough not to be missed.
-        let usual = (slots as usize / 16).clamp(2, 32).min(slots as usize / 4);
-        let compact_under = self.compact_under.unwrap_or(usual).min(slots as usize / 2);
+    /// The two thresholds, for a log with so many places.
+    pub fn thresholds(&self, places: u64) -> (usize, usize) {
+        // Enough to take a burst of evictions while a region is read, and few enough not to be missed.
+        let usual = (places as usize / 16).clamp(2, 32).min(places as usize / 4);
+        let compact_under = self.compact_under.unwrap_or(usual).min(places as usize / 2);
         (compact_under, self.drop_under.unwrap_or(usual).min(compact_under))
     }
 }
 
-/// A page that is being emptied.
+/// A region that is being emptied.
 struct CompactionJob {
-    page: u64,
+    region: u64,
     /// The next record to look at.
     position: u64,
     /// With a bound, only records that were read are kept, and only so many bytes of them.
@@ -61,12 +61,12 @@ struct CompactionJob {
     has_lost_items: bool,
 }
 
-/// The state of the compactor's thread. It empties one page at a time.
+/// The state of the compactor's thread. It empties one region at a time.
 #[derive(Default)]
 pub struct Compactor {
     job: Option<CompactionJob>,
     sweep: PrefixSweep,
-    /// Whether the sweep is part of the way through a page.
+    /// Whether the sweep is part of the way through a region.
     is_sweeping: bool,
 }
 
@@ -89,7 +89,7 @@ impl Compactor {
             return false;
         }
         job.position = job.position.max(log.floor());
-        if job.position < (job.page + 1) * log.page_len() {
+        if job.position < (job.region + 1) * log.region_len() {
             job.empty_window(log, cache, now);
             self.job = Some(job);
         } else {
@@ -99,12 +99,12 @@ impl Compactor {
             } else {
                 &counts.extstore_page_reclaims
             };
-            log.release(&mut log.state.lock(), job.page, counter);
+            log.release(&mut log.state.lock(), job.region, counter);
         }
         true
     }
 
-    /// Says whether it found a page to free.
+    /// Says whether it found a region to free.
     fn plan(
         &mut self,
         log: &Log,
@@ -113,27 +113,28 @@ impl Compactor {
         may_sweep: bool,
         now: Now,
     ) -> bool {
-        // In this order, every record of a written page is in an index by the time that those are counted.
-        let LogLayout { mut kept, mut free_slots, head, written } = log.layout();
-        let (usage, page_len) = (cache.flash_usage(now), log.page_len());
-        kept.retain(|page, _| (page + 1) * page_len <= written);
-        for (page, _) in kept.extract_if(.., |page, _| !usage.pages.contains_key(page)) {
-            log.release(&mut log.state.lock(), page, &log.counts.extstore_page_reclaims);
-            free_slots += 1;
+        // In this order, every record of a written region is in an index by the time that those are counted.
+        let LogLayout { mut kept, mut free_places, head, written } = log.layout();
+        let (usage, region_len) = (cache.flash_usage(now), log.region_len());
+        kept.retain(|region, _| (region + 1) * region_len <= written);
+        for (region, _) in kept.extract_if(.., |region, _| !usage.regions.contains_key(region)) {
+            log.release(&mut log.state.lock(), region, &log.counts.extstore_page_reclaims);
+            free_places += 1;
         }
         // What a restart has loaded stays whole until something new needs room.
         let Some(&oldest) = kept.keys().next().filter(|_| head > log.first_head) else { return false };
 
-        let (compact_under, drop_under) = options.thresholds(log.geometry.slots());
-        let emptiest = kept.keys().copied().min_by_key(|page| usage.pages[page].bytes).unwrap_or(oldest);
+        let (compact_under, drop_under) = options.thresholds(log.geometry.places());
+        let emptiest =
+            kept.keys().copied().min_by_key(|region| usage.regions[region].bytes).unwrap_or(oldest);
         let is_cheap =
-            usage.pages[&emptiest].bytes as f64 <= page_len as f64 * (1.0 - options.max_fragmentation);
-        let must_drop = free_slots < drop_under;
-        let (page, drops) = if usage.is_index_nearly_full {
+            usage.regions[&emptiest].bytes as f64 <= region_len as f64 * (1.0 - options.max_fragmentation);
+        let must_drop = free_places < drop_under;
+        let (region, drops) = if usage.is_index_nearly_full {
             (oldest, true)
-        } else if head - oldest * page_len > log.geometry.max_span() / 4 * 3 {
+        } else if head - oldest * region_len > log.geometry.max_span() / 4 * 3 {
             (oldest, must_drop && !is_cheap)
-        } else if free_slots < compact_under && is_cheap {
+        } else if free_places < compact_under && is_cheap {
             (emptiest, must_drop && options.drops_unread)
         } else if must_drop {
             (oldest, true)
@@ -141,20 +142,20 @@ impl Compactor {
             return false;
         };
         // Deleted items go before any that are live, while there is time.
-        if drops && may_sweep && free_slots >= drop_under.div_ceil(2) {
+        if drops && may_sweep && free_places >= drop_under.div_ceil(2) {
             return false;
         }
         if usage.is_index_nearly_full {
             log.own_counts.pages_evicted_for_index.add_shared(1);
         }
-        if drops && page == oldest && usage.pages[&page].read == 0 {
+        if drops && region == oldest && usage.regions[&region].read == 0 {
             // Raising the floor ends all of its entries at once.
-            log.release(&mut log.state.lock(), page, &log.counts.extstore_page_evictions);
+            log.release(&mut log.state.lock(), region, &log.counts.extstore_page_evictions);
         } else {
-            let keep_budget = drops.then_some(page_len / 2);
+            let keep_budget = drops.then_some(region_len / 2);
             self.job = Some(CompactionJob {
-                page,
-                position: kept[&page].first_record,
+                region,
+                position: kept[&region].first_record,
                 keep_budget,
                 has_lost_items: false,
             });
@@ -168,9 +169,9 @@ impl CompactionJob {
         let window = log.window(self.position, WINDOW);
         // The entries of what can't be read stay behind, and are forgotten when they are next used.
         let Some(bytes) = log.read(window) else { return self.position += u64::from(window.len) };
-        let start = self.page * log.page_len();
+        let start = self.region * log.region_len();
         self.position = log.each_record(&bytes, window.position, |position, header, record| {
-            // Where the record that ran on into this page has gone, others of earlier pages are met.
+            // Where the record that ran on into this region has gone, others of earlier regions are met.
             if position + header.record_len() as u64 <= start {
                 return;
             }

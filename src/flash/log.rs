@@ -1,7 +1,7 @@
 //! The log: records are appended to a buffer, and full buffers go to the disk as whole segments.
 //!
 //! It has no threads. [`Log::write_next`] blocks, and [`super::Flash`] calls it on a thread of its own.
-//! When no slot is free for a new page, the oldest page is dropped. The compactor works to forestall that.
+//! When no place is free for a new region, the oldest region is dropped. The compactor works to forestall that.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -20,7 +20,7 @@ use super::counts::{FlashCounts, OwnFlashCounts};
 use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
-use super::pages::{PageInfo, PageTable};
+use super::regions::{RegionInfo, RegionTable};
 use super::write_buffer::{Reservation, WriteBuffer};
 use crate::cache::{Appended, FlashLog, LogLocation, Now, Spill, Value};
 #[cfg(test)]
@@ -50,7 +50,7 @@ pub(super) struct LogState {
     /// channel.
     pub sealed: VecDeque<Arc<WriteBuffer>>,
     spare: Vec<AlignedBuffer>,
-    pub pages: PageTable,
+    pub regions: RegionTable,
     budget: WriteBudget,
     is_closed: bool,
 }
@@ -85,10 +85,10 @@ pub struct Log {
     last_warning: Mutex<Option<Instant>>,
 }
 
-/// The log's pages at one moment.
+/// The log's regions at one moment.
 pub struct LogLayout {
-    pub kept: BTreeMap<u64, PageInfo>,
-    pub free_slots: usize,
+    pub kept: BTreeMap<u64, RegionInfo>,
+    pub free_places: usize,
     pub head: u64,
     /// Everything before this has been written to the disk.
     pub written: u64,
@@ -114,13 +114,13 @@ impl Log {
             .ok_or(ResumeError::NoCheckpoint)
             .and_then(|saved| Ok((saved, saved.resume(&devices, &geometry)?)));
         let outcome = resumed.as_ref().map(|_| ()).map_err(|&reason| reason);
-        let (salt, floor, head, pages) = match resumed {
-            Ok((saved, pages)) => (saved.salt, saved.floor, saved.head, pages),
+        let (salt, floor, head, regions) = match resumed {
+            Ok((saved, regions)) => (saved.salt, saved.floor, saved.head, regions),
             Err(_) => (
                 fresh_salt,
                 0,
                 0,
-                PageTable::new(geometry.slots(), BTreeMap::new()).expect("no page is kept"),
+                RegionTable::new(geometry.places(), BTreeMap::new()).expect("no region is kept"),
             ),
         };
         let budget = WriteBudget::new(write_budget, checkpoint.map(|saved| saved.writes).unwrap_or_default());
@@ -129,7 +129,7 @@ impl Log {
             open: None,
             sealed: VecDeque::new(),
             spare: Vec::new(),
-            pages,
+            regions,
             budget,
             is_closed: false,
         };
@@ -191,7 +191,7 @@ impl Log {
         self.write_headers(stop_id)?;
         let state = self.state.lock();
         let geometry = self.geometry.clone();
-        let pages = Some(state.pages.kept.clone());
+        let regions = Some(state.regions.kept.clone());
         let writes = state.budget.history;
         Ok(Checkpoint {
             stop_id,
@@ -199,7 +199,7 @@ impl Log {
             floor: self.floor(),
             head: state.head,
             geometry,
-            pages,
+            regions,
             writes,
         })
     }
@@ -220,29 +220,29 @@ impl Log {
 
     /// Starts a segment at the head, for a record that starts at `record`.
     fn open_segment(&self, state: &mut LogState, record: u64) -> Arc<WriteBuffer> {
-        let Geometry { segment_len, page_len, .. } = self.geometry;
-        let number = state.head / page_len;
-        if state.head.is_multiple_of(page_len) {
-            while (state.pages.free_slots() == 0
-                || state.head + page_len - self.floor() > self.geometry.max_span())
-                && let Some(oldest) = state.pages.oldest()
+        let Geometry { segment_len, region_len, .. } = self.geometry;
+        let number = state.head / region_len;
+        if state.head.is_multiple_of(region_len) {
+            while (state.regions.free_places() == 0
+                || state.head + region_len - self.floor() > self.geometry.max_span())
+                && let Some(oldest) = state.regions.oldest()
             {
                 self.release(state, oldest, &self.counts.extstore_page_evictions);
             }
-            state.pages.begin(number, record);
+            state.regions.begin(number, record);
             self.counts.extstore_page_allocs.add_shared(1);
         }
         let buffer = state.spare.pop().unwrap_or_else(|| AlignedBuffer::aligned(segment_len as usize));
-        WriteBuffer::new(state.head, state.pages.kept[&number].slot, buffer)
+        WriteBuffer::new(state.head, state.regions.kept[&number].place, buffer)
     }
 
-    /// Frees a page's slot, and counts that on `counter` unless the page had gone already.
-    pub(super) fn release(&self, state: &mut LogState, page: u64, counter: &Counter) {
-        if state.pages.release(page) {
+    /// Frees a region's place, and counts that on `counter` unless the region had gone already.
+    pub(super) fn release(&self, state: &mut LogState, region: u64, counter: &Counter) {
+        if state.regions.release(region) {
             counter.add_shared(1);
         }
-        let oldest = state.pages.oldest().unwrap_or(state.head / self.geometry.page_len);
-        self.floor.store(oldest * self.geometry.page_len, SeqCst);
+        let oldest = state.regions.oldest().unwrap_or(state.head / self.geometry.region_len);
+        self.floor.store(oldest * self.geometry.region_len, SeqCst);
     }
 
     /// Makes a place for a record, unless the write buffers have no room for it.
@@ -273,8 +273,8 @@ impl Log {
             }
         }
         self.count_written(state, len);
-        if let Some(page) = state.pages.kept.get_mut(&(position / self.geometry.page_len)) {
-            page.classes.insert(LogLocation { position, len: len as u32 }.class());
+        if let Some(region) = state.regions.kept.get_mut(&(position / self.geometry.region_len)) {
+            region.classes.insert(LogLocation { position, len: len as u32 }.class());
         }
         self.counts.extstore_objects_written.add_shared(1);
         self.counts.extstore_bytes_written.add_shared(len);
@@ -322,10 +322,10 @@ impl Log {
     }
 
     /// Writes the oldest sealed segment, if there is one. If that fails, its records will fail their checks
-    /// when they are read. Only one thread may call this, so writes to a reused slot keep their order.
+    /// when they are read. Only one thread may call this, so writes to a reused place keep their order.
     pub fn write_next(&self) -> bool {
         let Some(segment) = self.state.lock().sealed.front().cloned() else { return false };
-        let (device, offset) = self.geometry.locate(segment.slot, segment.position);
+        let (device, offset) = self.geometry.locate(segment.place, segment.position);
         if let Err(error) = self.devices[device].write(&segment.whole(), offset) {
             self.counts.extstore_io_errors.add_shared(1);
             self.warn(format_args!("a write failed, and its items are lost: {error}"));
@@ -346,8 +346,8 @@ impl Log {
         let unwritten = state.sealed.front().or(state.open.as_ref());
         let written = unwritten.map_or(state.head, |segment| segment.position);
         LogLayout {
-            kept: state.pages.kept.clone(),
-            free_slots: state.pages.free_slots(),
+            kept: state.regions.kept.clone(),
+            free_places: state.regions.free_places(),
             head: state.head,
             written,
         }
@@ -426,14 +426,14 @@ impl FlashLog for Log {
         self.state.lock().head
     }
 
-    fn page_len(&self) -> u64 {
-        self.geometry.page_len
+    fn region_len(&self) -> u64 {
+        self.geometry.region_len
     }
 
-    fn drop_page(&self, floor: u64) {
+    fn drop_region(&self, floor: u64) {
         let state = &mut *self.state.lock();
-        if floor == self.floor() && floor + self.geometry.page_len < state.head {
-            self.release(state, floor / self.geometry.page_len, &self.counts.extstore_page_evictions);
+        if floor == self.floor() && floor + self.geometry.region_len < state.head {
+            self.release(state, floor / self.geometry.region_len, &self.counts.extstore_page_evictions);
             self.own_counts.pages_evicted_for_index.add_shared(1);
         }
     }

@@ -3,7 +3,7 @@
 //! shards.
 //!
 //! ```text
-//! evictions --> write buffers --> writer thread --> pages in the files' slots
+//! evictions --> write buffers --> writer thread --> regions in the files' places
 //!                    ^                                  |            |
 //!                    '------------ compactor <----------'            '--> workers' rings, or reader threads
 //! ```
@@ -25,9 +25,9 @@ mod format;
 mod geometry;
 mod log;
 mod options;
-mod pages;
 mod read;
 mod reader;
+mod regions;
 mod ring;
 mod sweep;
 #[cfg(test)]
@@ -43,8 +43,8 @@ pub use self::device::AlignedBuffer;
 pub use self::files::FlashFiles;
 pub use self::geometry::Geometry;
 pub use self::options::{FlashOptions, ReadMethod};
-pub use self::pages::PageInfo;
 pub use self::reader::Reader;
+pub use self::regions::RegionInfo;
 pub use self::tier::{Flash, ReadResults};
 #[cfg(test)]
 pub use self::{compaction::CompactionOptions, log::Log, ring::ReadRing};

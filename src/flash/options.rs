@@ -33,7 +33,7 @@ pub struct FlashOptions {
     /// Files and devices that hold something else may be overwritten.
     pub claims: bool,
     pub segment_len: u64,
-    pub page_len: Option<u64>,
+    pub region_len: Option<u64>,
     pub min_item_size: usize,
     /// Without one, it is a ring if the kernel allows that.
     pub read_method: Option<ReadMethod>,
@@ -49,7 +49,7 @@ impl Default for FlashOptions {
             files: Vec::new(),
             claims: false,
             segment_len: 4 << 20,
-            page_len: None,
+            region_len: None,
             min_item_size: 0,
             read_method: None,
             read_threads: 16,
@@ -69,7 +69,7 @@ impl FlashOptions {
         Geometry::new(
             &self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(),
             self.segment_len,
-            self.page_len,
+            self.region_len,
         )
     }
 }

@@ -30,7 +30,7 @@ pub struct ReadRequest {
 }
 
 impl Log {
-    /// Whatever lies in a page that has gone stays zero, and so fails its checks.
+    /// Whatever lies in a region that has gone stays zero, and so fails its checks.
     pub fn begin_read(&self, LogLocation { position, len }: LogLocation) -> ReadRequest {
         let start = position / BLOCK as u64 * BLOCK as u64;
         let end = (position + u64::from(len)).next_multiple_of(BLOCK as u64);
@@ -44,14 +44,14 @@ impl Log {
             let is_wanted =
                 |segment: &&Arc<WriteBuffer>| segment.position == from - from % self.geometry.segment_len;
             let buffered = state.sealed.iter().chain(&state.open).find(is_wanted).cloned();
-            let page = state.pages.kept.get(&(from / self.geometry.page_len));
-            let slot = page.filter(|_| from < state.head).map(|page| page.slot);
+            let region = state.regions.kept.get(&(from / self.geometry.region_len));
+            let place = region.filter(|_| from < state.head).map(|region| region.place);
             drop(state);
             if let Some(segment) = buffered {
                 segment.wait_until_filled(position..position + u64::from(len));
                 segment.read(from, &mut buffer[in_buffer]);
-            } else if let Some(slot) = slot {
-                let (device, offset) = self.geometry.locate(slot, from);
+            } else if let Some(place) = place {
+                let (device, offset) = self.geometry.locate(place, from);
                 extents.push(Extent { device, offset, in_buffer });
             }
             from = to;
@@ -94,10 +94,11 @@ impl Log {
     pub fn record<'a>(&self, bytes: &'a [u8], position: u64) -> Option<ItemRecord<'a>> {
         let record = format::decode(bytes, position, self.salt);
         self.counts.extstore_objects_read.add_shared(1);
-        // If one of its pages has gone, another may rightly have taken the slot.
-        let pages = position / self.geometry.page_len
-            ..=(position + bytes.len() as u64 * 7 / 8) / self.geometry.page_len;
-        if record.is_none() && pages.into_iter().all(|page| self.state.lock().pages.kept.contains_key(&page))
+        // If one of its regions has gone, another may rightly have taken the place.
+        let regions = position / self.geometry.region_len
+            ..=(position + bytes.len() as u64 * 7 / 8) / self.geometry.region_len;
+        if record.is_none()
+            && regions.into_iter().all(|region| self.state.lock().regions.kept.contains_key(&region))
         {
             self.counts.badcrc_from_extstore.add_shared(1);
             self.warn(format_args!("a record failed its checksum, and counts as a miss"));
@@ -105,12 +106,12 @@ impl Log {
         record
     }
 
-    /// The first position from this one on that lies in a kept page with items of one of these classes.
+    /// The first position from this one on that lies in a kept region with items of one of these classes.
     pub fn next_kept(&self, position: u64, classes: ClassIds) -> Option<u64> {
         let state = self.state.lock();
-        let mut later = state.pages.kept.range(position / self.geometry.page_len..);
-        let (number, _) = later.find(|(_, page)| page.classes.overlaps(classes))?;
-        Some(position.max(number * self.geometry.page_len))
+        let mut later = state.regions.kept.range(position / self.geometry.region_len..);
+        let (number, _) = later.find(|(_, region)| region.classes.overlaps(classes))?;
+        Some(position.max(number * self.geometry.region_len))
     }
 
     /// Up to `len` bytes from a position, for [`Log::each_record`].

@@ -50,9 +50,9 @@ impl<T> ReadRing<T> {
     /// Hands the kernel what has been pushed, in one call. Says whether it took all that it was given.
     pub fn submit(&mut self) -> bool {
         while !self.waiting.is_empty()
-            && let Some(slot) = self.vacant.pop()
+            && let Some(number) = self.vacant.pop()
         {
-            let (read, _) = self.in_flight[slot].insert(self.waiting.pop_front().expect("it isn't empty"));
+            let (read, _) = self.in_flight[number].insert(self.waiting.pop_front().expect("it isn't empty"));
             let Extent { device, offset, in_buffer } = read.extents.last().expect("it has an extent");
             let file = self.log.devices[*device].descriptor(*offset, in_buffer.len());
             let bytes = &mut read.buffer[in_buffer.clone()];
@@ -61,8 +61,8 @@ impl<T> ReadRing<T> {
             #[allow(unsafe_code)]
             // SAFETY: the bytes never move, and stay untouched in `in_flight` until their completion
             // is reaped. If the ring is dropped first they are leaked. `log` keeps the file open.
-            let pushed = unsafe { self.ring.submission().push(&entry.build().user_data(slot as u64)) };
-            pushed.expect("the queue has a place for every slot");
+            let pushed = unsafe { self.ring.submission().push(&entry.build().user_data(number as u64)) };
+            pushed.expect("the queue has a place for every number");
         }
         if !self.ring.submission().is_empty() {
             // If the kernel is short of memory, the entries stay in the queue for the next call.
@@ -74,9 +74,9 @@ impl<T> ReadRing<T> {
     /// Gives `done` each read that has ended, with nothing if it failed.
     pub fn reap(&mut self, mut done: impl FnMut(T, Option<AlignedBuffer>)) {
         for completion in self.ring.completion() {
-            let slot = completion.user_data() as usize;
-            let (read, tag) = self.in_flight[slot].take().expect("a slot completes once");
-            self.vacant.push(slot);
+            let number = completion.user_data() as usize;
+            let (read, tag) = self.in_flight[number].take().expect("a number completes once");
+            self.vacant.push(number);
             let outcome = match usize::try_from(completion.result()) {
                 Ok(len) if read.extents.last().is_some_and(|extent| extent.in_buffer.len() == len) => Ok(()),
                 Ok(_) => Err(io::ErrorKind::UnexpectedEof.into()),

@@ -1,7 +1,7 @@
 //! Frees the records that `delete_prefix` has hidden.
 //!
 //! The index has no keys, so their entries count as live until someone reads the records. This reads the log
-//! from its floor, and has the cache drop them. Their pages are then reclaimed as after any other delete.
+//! from its floor, and has the cache drop them. Their regions are then reclaimed as after any other delete.
 
 use super::log::Log;
 use crate::cache::{Cache, ClassIds, FlashLog, Now};
@@ -47,13 +47,13 @@ impl PrefixSweep {
         !self.left.is_empty()
     }
 
-    /// Reads one window. Says whether its page has more.
+    /// Reads one window. Says whether its region has more.
     pub fn step(&mut self, log: &Log, cache: &Cache, now: Now) -> bool {
         let start = log.next_kept(self.left.start, ClassIds::ALL).unwrap_or(self.left.end);
         self.left.start = start;
         if !self.left.is_empty() {
             let window = log.window(start, WINDOW);
-            // What can't be read stays hidden, and is freed with its page.
+            // What can't be read stays hidden, and is freed with its region.
             self.left.start = log.read(window).map_or(start + u64::from(window.len), |bytes| {
                 log.each_record(&bytes, start, |position, header, _| {
                     cache.forget_if_deleted(header.key, position, now)
@@ -65,6 +65,6 @@ impl PrefixSweep {
         if self.left.is_empty() {
             self.rests_until_millis = now.millis + REST * self.worked_millis;
         }
-        !self.left.is_empty() && self.left.start / log.page_len() == start / log.page_len()
+        !self.left.is_empty() && self.left.start / log.region_len() == start / log.region_len()
     }
 }

@@ -135,7 +135,7 @@ fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
         }
         assert!(client.0.service().cache.stats(client.0.now()).in_use <= limit << 20);
         client.0.service().cache.check_invariants(client.0.now());
-        // The fake device's buffers are so small that freeing one page can fill them.
+        // The fake device's buffers are so small that freeing one region can fill them.
         let dropped = client.stat("lost_to_slow_disk") as u64;
         assert!(dropped < 1000, "{dropped}");
         assert_eq!(held(&client) + dropped, 110_000, "{limit}");

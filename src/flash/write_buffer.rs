@@ -19,7 +19,7 @@ const COPY_STEP: usize = 64 << 10;
 /// One segment of the log, until it has been written.
 pub(super) struct WriteBuffer {
     pub position: u64,
-    pub slot: u32,
+    pub place: u32,
     bytes: RwLock<AlignedBuffer>,
     /// The places that have been reserved and not yet filled.
     unfilled: Mutex<Vec<Range<u64>>>,
@@ -27,10 +27,10 @@ pub(super) struct WriteBuffer {
 }
 
 impl WriteBuffer {
-    pub fn new(position: u64, slot: u32, bytes: AlignedBuffer) -> Arc<Self> {
+    pub fn new(position: u64, place: u32, bytes: AlignedBuffer) -> Arc<Self> {
         Arc::new(Self {
             position,
-            slot,
+            place,
             bytes: bytes.into(),
             unfilled: Mutex::default(),
             filled: Condvar::new(),

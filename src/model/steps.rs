@@ -76,11 +76,11 @@ pub enum Step {
     FinishRead,
     /// The disk takes no writes until this.
     DiskCatchesUp,
-    /// The compactor gets so far, and may be left in the middle of a page.
+    /// The compactor gets so far, and may be left in the middle of a region.
     Compact {
         steps: usize,
     },
-    /// A key goes to flash with one value and then another, and is read after both pages were compacted.
+    /// A key goes to flash with one value and then another, and is read after both regions were compacted.
     Supersede,
     Restart {
         shards: usize,

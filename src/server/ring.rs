@@ -64,10 +64,10 @@ impl SocketRing {
     }
 
     pub fn queue_read(&mut self, socket: RawFd) -> Option<CallId> {
-        let slot = self.free.pop_if(|_| self.ring.is_some())?;
-        self.calls[slot].socket = socket;
-        self.queued.push(slot);
-        Some(CallId(slot))
+        let number = self.free.pop_if(|_| self.ring.is_some())?;
+        self.calls[number].socket = socket;
+        self.queued.push(number);
+        Some(CallId(number))
     }
 
     /// Takes the replies, unless it gives nothing.
@@ -97,8 +97,8 @@ impl SocketRing {
         (std::mem::take(&mut call.output), call.take_result())
     }
 
-    fn finish(&mut self, CallId(slot): CallId) -> &mut QueuedCall {
-        if self.calls[slot].result.is_none() && self.queued.contains(&slot) {
+    fn finish(&mut self, CallId(number): CallId) -> &mut QueuedCall {
+        if self.calls[number].result.is_none() && self.queued.contains(&number) {
             // One call is cheaper made directly.
             if self.queued.len() > 1
                 && let Err(error) = self.make_calls()
@@ -107,8 +107,8 @@ impl SocketRing {
             }
             self.queued.clear();
         }
-        self.free.push(slot);
-        &mut self.calls[slot]
+        self.free.push(number);
+        &mut self.calls[number]
     }
 
     #[allow(unsafe_code)]
@@ -118,14 +118,14 @@ impl SocketRing {
         let mut calls: ArrayVec<_, BATCH> = self.calls.iter_mut().map(Some).collect();
         let mut messages = ArrayVec::<SendMessage, BATCH>::new();
         let mut results = ArrayVec::<_, BATCH>::new();
-        for &slot in &self.queued {
+        for &number in &self.queued {
             let QueuedCall { socket, output, input, result } =
-                calls[slot].take().expect("a slot is queued once");
+                calls[number].take().expect("a number is queued once");
             let entry = entry_for(*socket, output, input, &mut messages).user_data(results.len() as u64);
             results.push(result);
             // SAFETY: the entry points into `calls` and `messages`, which don't move or change before this
             // function returns. By then every entry has completed, or will never be submitted.
-            unsafe { ring.submission().push(&entry) }.expect("the queue has a place for every slot");
+            unsafe { ring.submission().push(&entry) }.expect("the queue has a place for every number");
         }
         // The kernel completes an entry that may not wait while it is being submitted.
         let submitted = ring.submit();

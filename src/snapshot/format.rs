@@ -11,7 +11,7 @@ use crate::cache::{
     AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, LogLocation,
     MAX_DICTIONARY_LEN, MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
 };
-use crate::flash::{Checkpoint, Geometry, PageInfo, WriteHistory};
+use crate::flash::{Checkpoint, Geometry, RegionInfo, WriteHistory};
 
 const END: u8 = 0;
 const ITEM: u8 = 1;
@@ -58,7 +58,7 @@ pub enum RestartRecord {
     End,
 }
 
-/// The bit of class 0, in a flash page's classes. Without it they are the allocator's, and say nothing of ids.
+/// The bit of class 0, in a flash region's classes. Without it they are the allocator's, and say nothing of ids.
 const CLASSES_BY_SIZE: u64 = 1;
 
 fn stored_classes(bits: u64) -> ClassIds {
@@ -80,22 +80,22 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
             &pending_flush.0.to_le_bytes(),
         ],
     )?;
-    let Some((Checkpoint { stop_id, salt, floor, head, geometry, pages, writes }, seed)) = flash else {
+    let Some((Checkpoint { stop_id, salt, floor, head, geometry, regions, writes }, seed)) = flash else {
         return out.write_all(&[0]);
     };
     put(out, &[&[geometry.segments.len() as u8], stop_id, seed, &salt.to_le_bytes()])?;
     let mut numbers =
-        [floor, head, &geometry.segment_len, &geometry.page_len].into_iter().chain(&geometry.segments);
+        [floor, head, &geometry.segment_len, &geometry.region_len].into_iter().chain(&geometry.segments);
     numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))?;
     let hours = writes.hours.map(u64::to_le_bytes);
     put(out, &[&writes.secs.to_le_bytes(), &writes.debt.to_le_bytes(), hours.as_flattened()])?;
-    out.write_all(&(pages.iter().flatten().count() as u32).to_le_bytes())?;
-    pages.iter().flatten().try_for_each(|(number, PageInfo { slot, first_record, classes })| {
+    out.write_all(&(regions.iter().flatten().count() as u32).to_le_bytes())?;
+    regions.iter().flatten().try_for_each(|(number, RegionInfo { place, first_record, classes })| {
         put(
             out,
             &[
                 &number.to_le_bytes(),
-                &slot.to_le_bytes(),
+                &place.to_le_bytes(),
                 &first_record.to_le_bytes(),
                 &(classes.0 | CLASSES_BY_SIZE).to_le_bytes(),
             ],
@@ -213,19 +213,19 @@ fn read_write_history(input: &mut impl Read) -> io::Result<WriteHistory> {
     Ok(writes)
 }
 
-fn read_pages(input: &mut impl Read) -> io::Result<BTreeMap<u64, PageInfo>> {
+fn read_regions(input: &mut impl Read) -> io::Result<BTreeMap<u64, RegionInfo>> {
     let count = input.u32()?;
-    let read_page = |_| {
+    let read_region = |_| {
         Ok((
             input.u64()?,
-            PageInfo {
-                slot: input.u32()?,
+            RegionInfo {
+                place: input.u32()?,
                 first_record: input.u64()?,
                 classes: stored_classes(input.u64()?),
             },
         ))
     };
-    (0..count).map(read_page).collect()
+    (0..count).map(read_region).collect()
 }
 
 pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble> {
@@ -242,19 +242,19 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
             let floor = input.u64()?;
             let head = input.u64()?;
             let segment_len = input.u64()?;
-            let page_len = input.u64()?;
+            let region_len = input.u64()?;
             let segments = (0..files).map(|_| input.u64()).collect::<Result<_, _>>()?;
             let writes = if version > 1 { read_write_history(input)? } else { WriteHistory::default() };
-            let pages = (version > 1).then(|| read_pages(input)).transpose()?;
+            let regions = (version > 1).then(|| read_regions(input)).transpose()?;
             Some((
                 Checkpoint {
-                    pages,
+                    regions,
                     writes,
                     stop_id,
                     salt,
                     floor,
                     head,
-                    geometry: Geometry { segment_len, page_len, segments },
+                    geometry: Geometry { segment_len, region_len, segments },
                 },
                 seed,
             ))

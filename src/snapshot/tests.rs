@@ -147,7 +147,7 @@ fn the_version_1_files_open_whole() {
     );
 }
 
-/// Their pages are out of order in the slots, with gaps between them, and have records that were moved or
+/// Their regions are out of order in the places, with gaps between them, and have records that were moved or
 /// read.
 #[test]
 fn the_version_2_files_open_whole() {

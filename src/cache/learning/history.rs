@@ -11,10 +11,10 @@ pub struct ReadHistory(Chain);
 const READS: usize = 0;
 /// How many keys have waited through each age. One that is part of the way through counts as half.
 const PASSES: usize = 1;
-/// The keys that were at each age in the last round. Unlike the others, it doesn't decay.
+/// The keys that were at each age in the last epoch. Unlike the others, it doesn't decay.
 const WAITING: usize = 2;
 
-/// The share of a group's history that a round keeps.
+/// The share of a group's history that an epoch keeps.
 #[derive(Clone, Copy)]
 pub struct Decay {
     pub steady: f32,
@@ -50,7 +50,7 @@ impl ReadHistory {
         Self(pages)
     }
 
-    /// Adds a round, and keeps a share of what it knew before.
+    /// Adds an epoch, and keeps a share of what it knew before.
     pub fn add(&mut self, observed: &Grid<CellCounts>, decay: Decay) {
         let Ok([reads, passes, waiting]) = self.0.pages_mut().get_disjoint_mut([READS, PASSES, WAITING])
         else {

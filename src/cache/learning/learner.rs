@@ -32,9 +32,9 @@ const HALF_LIFE: f32 = 0.5;
 const STEADY_HALF_LIFE_KEYS: f32 = 4000.0;
 const LONGEST_HALF_LIFE: f32 = 2.0;
 
-/// A round is due after this many turnovers, or after a second with any request in it.
-const ROUND: f32 = 1.0 / 16.0;
-const ROUND_MILLIS: u64 = 1000;
+/// An epoch is due after this many turnovers, or after a second with any request in it.
+const EPOCH: f32 = 1.0 / 16.0;
+const EPOCH_MILLIS: u64 = 1000;
 
 /// How long the learner may sleep: little enough that it notices a burst of traffic.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -53,7 +53,7 @@ impl PolicyBudget {
         /// The sample reaches this many times as far as the cache. With less, items that pay only in a
         /// larger cache look as if they never did.
         const REACH: usize = 8;
-        /// More keys than this would make a round slower and the scores no better.
+        /// More keys than this would make an epoch slower and the scores no better.
         const ENOUGH_KEYS: usize = 64 << 10;
         // A shard's first page is for its counts.
         let affordable = ((limit / 50).checked_sub(ReadHistory::PAGES)? / shards).checked_sub(1)?;
@@ -63,9 +63,9 @@ impl PolicyBudget {
     }
 }
 
-/// What the shards report in one round.
+/// What the shards report in one epoch.
 #[derive(Default)]
-pub struct Round {
+pub struct Epoch {
     observed: Observed,
     traffic: Traffic,
     pub items: usize,
@@ -74,7 +74,7 @@ pub struct Round {
     pub held: usize,
 }
 
-impl Round {
+impl Epoch {
     pub fn add(&mut self, tracker: &mut AccessTracker, tally: &mut FamilyTally, now: Now) {
         for (evidence, gets) in self.observed.families.iter_mut().zip(tally.take_recent_gets()) {
             evidence.gets += gets;
@@ -99,7 +99,7 @@ pub struct Learner {
     pub sizing: Sizing,
     /// In Unix milliseconds.
     began_at: u64,
-    last_round: u64,
+    last_epoch: u64,
 }
 
 pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
@@ -127,11 +127,11 @@ impl Learner {
         self.history.as_ref().map_or(0, |_| ReadHistory::PAGES)
     }
 
-    /// How long it should be until the next round, given the traffic since the last. None if it is due.
+    /// How long it should be until the next epoch, given the traffic since the last. None if it is due.
     pub fn wait(&self, traffic: Traffic, items: usize, limit: usize, now: Now) -> Option<Duration> {
-        let elapsed = now.millis.saturating_sub(self.last_round);
-        let done = turnovers(traffic, items, limit) / ROUND;
-        if done >= 1.0 || traffic.requests > 0 && elapsed >= ROUND_MILLIS {
+        let elapsed = now.millis.saturating_sub(self.last_epoch);
+        let done = turnovers(traffic, items, limit) / EPOCH;
+        if done >= 1.0 || traffic.requests > 0 && elapsed >= EPOCH_MILLIS {
             return None;
         }
         // Traffic may be speeding up, so the wait is at most as long again as it has been.
@@ -140,20 +140,20 @@ impl Learner {
     }
 
     /// `capacity` is the bytes that items and their index may take. With `is_flat`, the result is plain LRU.
-    pub fn finish(&mut self, round: Round, capacity: usize, is_flat: bool, now: Now) -> Option<Policy> {
-        self.last_round = now.millis;
+    pub fn finish(&mut self, epoch: Epoch, capacity: usize, is_flat: bool, now: Now) -> Option<Policy> {
+        self.last_epoch = now.millis;
         // Chunks and pages are never quite full, so less than the whole capacity goes to items.
-        let fullness = round.held as f32 / capacity as f32;
-        let packing = (round.item_bytes as f32 + round.items as f32 * OVERHEAD) / round.held as f32;
+        let fullness = epoch.held as f32 / capacity as f32;
+        let packing = (epoch.item_bytes as f32 + epoch.items as f32 * OVERHEAD) / epoch.held as f32;
         let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
 
         let history = self.history.as_mut()?;
-        let turnovers = turnovers(round.traffic, round.items, self.limit);
+        let turnovers = turnovers(epoch.traffic, epoch.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
-        let Observed { cells: observed, served, families } = round.observed;
+        let Observed { cells: observed, served, families } = epoch.observed;
         history.add(&observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
         let mut cells = cells::youngest_first(&observed);
-        self.curve.add(round.traffic, served, round.items);
+        self.curve.add(epoch.traffic, served, epoch.items);
         let sampled_keys = observed.as_flattened().iter().map(|cell| cell.waiting).sum();
         let sampled: f32 = cells.iter().map(|cell| cell.bytes).sum();
         self.sizing = self.curve.sizing(sampled_keys, sampled / capacity, fullness);

@@ -39,7 +39,7 @@ mod tracker;
 mod verdicts;
 
 pub use history::ReadHistory;
-pub use learner::{Learner, PolicyBudget, Round, turnovers};
+pub use learner::{Epoch, Learner, PolicyBudget, turnovers};
 pub use observations::Traffic;
 pub use protection::{BUDGET, Protection, is_in_use};
 pub use rank::Rank;

@@ -1,4 +1,4 @@
-//! What the shards tell the learner in each round.
+//! What the shards tell the learner in each epoch.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -22,11 +22,11 @@ impl std::ops::AddAssign for Traffic {
     }
 }
 
-/// What the learner gathers from every shard in one round.
+/// What the learner gathers from every shard in one epoch.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct CellCounts {
-    /// Since the last round.
+    /// Since the last epoch.
     pub reads: f32,
     pub endings: f32,
     /// The sampled keys that are at this age now, and the bytes and items that they stand for.
@@ -37,15 +37,15 @@ pub struct CellCounts {
     pub protected_bytes: f32,
 }
 
-/// What one family's sampled keys show in one round.
+/// What one family's sampled keys show in one epoch.
 #[derive(Clone, Copy, Default)]
 pub struct FamilyEvidence {
     /// The memory that the keys stand for: those under the LRU age, those over it, and those that have expired
-    /// since the last round.
+    /// since the last epoch.
     pub young: f32,
     pub old: f32,
     pub expired: f32,
-    /// Since the last round: all its gets, and the reads of its sampled keys.
+    /// Since the last epoch: all its gets, and the reads of its sampled keys.
     pub gets: f32,
     pub sampled_reads: f32,
     /// Of the reads that those stand for, how many more LRU would have served than the floor and the scores.

@@ -8,7 +8,7 @@ use super::scores::Scores;
 use super::sizing::Cutoffs;
 use crate::cache::families::{FAMILY_IDS, FamilyId};
 
-/// It never changes: each round makes a new one, which all shards share. The default is plain LRU.
+/// It never changes: each epoch makes a new one, which all shards share. The default is plain LRU.
 #[derive(Default)]
 pub struct Policy {
     pub scores: Scores,

@@ -11,7 +11,7 @@ use super::cells::Cell;
 use super::grid;
 use crate::cache::families::{FamilyId, FamilySet};
 
-/// A little over a quarter, since the LRU age is an estimate and a round old. In a cache of 8 MiB it can be
+/// A little over a quarter, since the LRU age is an estimate and an epoch old. In a cache of 8 MiB it can be
 /// an eighth too low.
 const FLOOR: f32 = 0.3;
 

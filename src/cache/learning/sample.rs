@@ -96,7 +96,7 @@ pub struct SampledRequest {
     pub item: Option<Access>,
 }
 
-/// What the samples of all shards have seen in one round.
+/// What the samples of all shards have seen in one epoch.
 pub struct Observed {
     pub cells: Box<Grid<CellCounts>>,
     pub served: HitsBySize,

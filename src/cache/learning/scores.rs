@@ -128,7 +128,7 @@ impl Scores {
         for group in 0..GROUPS {
             chances[group] = history.chances(group);
         }
-        // A power of two, so that the periods begin at the same times from round to round.
+        // A power of two, so that the periods begin at the same times from epoch to epoch.
         let burst_millis = ((lru_age * BURST) as u64).checked_ilog2().map_or(0, |bits| 1 << bits);
         Self { densities: Some(densities), chances: Some(chances), cost_per_byte, burst_millis }
     }

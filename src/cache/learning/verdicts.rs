@@ -69,7 +69,7 @@ impl Verdicts {
         }
     }
 
-    /// Adds a round, and returns the families that need no protection.
+    /// Adds an epoch, and returns the families that need no protection.
     pub fn judge(
         &mut self,
         evidence: &[FamilyEvidence; FAMILY_IDS],

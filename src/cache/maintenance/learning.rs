@@ -1,18 +1,18 @@
-//! The learner's rounds over the shards. It holds its own lock throughout, and one shard's at a time.
+//! The learner's epochs over the shards. It holds its own lock throughout, and one shard's at a time.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::cache::learning::{
-    KeySample, Learner, PolicyBudget, ReadHistory, Round, Sizing, Traffic, turnovers,
+    Epoch, KeySample, Learner, PolicyBudget, ReadHistory, Sizing, Traffic, turnovers,
 };
 use crate::cache::memory::Chain;
 use crate::cache::shard::Shard;
 use crate::cache::{Cache, Now, PAGE};
 
 impl Cache {
-    /// Learns from the traffic since the last round, if there has been enough. Says when to ask again.
+    /// Learns from the traffic since the last epoch, if there has been enough. Says when to ask again.
     pub fn learn(&self, now: Now) -> Duration {
         let mut learner = self.learner.lock();
         let limit = self.context.target_limit.load(Relaxed);
@@ -28,11 +28,11 @@ impl Cache {
         let pause = learner.wait(traffic, items, limit, now);
         let mut surveyor = self.surveyor.lock();
         if pause.is_none() {
-            surveyor.note_round(turnovers(traffic, items, limit), traffic.stored_bytes);
+            surveyor.note_epoch(turnovers(traffic, items, limit), traffic.stored_bytes);
         }
         self.survey(&mut surveyor, &mut learner, now);
         if pause.is_none() {
-            self.take_round(&mut learner, limit, now);
+            self.take_epoch(&mut learner, limit, now);
         }
         let mut report = self.policy_report.lock();
         report.sizing = learner.sizing;
@@ -40,25 +40,25 @@ impl Cache {
         pause.unwrap_or_default()
     }
 
-    fn take_round(&self, learner: &mut Learner, limit: usize, now: Now) {
-        let mut round = Round::default();
+    fn take_epoch(&self, learner: &mut Learner, limit: usize, now: Now) {
+        let mut epoch = Epoch::default();
         let mut is_flat = false;
         let mut other_pages = learner.pages();
         for mut shard in self.each_shard(now) {
             let Shard { tracker, tally, .. } = &mut *shard;
-            round.add(tracker, tally, now);
-            round.items += shard.table.len();
-            round.item_bytes += shard.table.totals().all_bytes();
-            round.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
+            epoch.add(tracker, tally, now);
+            epoch.items += shard.table.len();
+            epoch.item_bytes += shard.table.totals().all_bytes();
+            epoch.held += (shard.table.pages() - shard.table.flash_index_pages()) * PAGE;
             other_pages += shard.tracker.pages() + shard.table.flash_index_pages();
             is_flat = !shard.tuning.segmented;
             shard.yield_to_waiters();
         }
         other_pages += self.compression.trainer_stats().pages;
         let capacity = limit.min(self.context.pages_for_arena()).saturating_sub(other_pages).max(1) * PAGE;
-        let policy = learner.finish(round, capacity, is_flat, now).map(Arc::new);
+        let policy = learner.finish(epoch, capacity, is_flat, now).map(Arc::new);
         for mut shard in self.each_shard(now) {
-            // The mode may have changed since the round began.
+            // The mode may have changed since the epoch began.
             if let Some(policy) = policy.as_ref().filter(|_| is_flat != shard.tuning.segmented) {
                 shard.tracker.policy = policy.clone();
             }
@@ -96,7 +96,7 @@ impl Cache {
             Some(chain)
         };
         let samples: Option<Vec<_>> = (0..shards).map(|_| take(budget.sample_pages)).collect();
-        // There may be no pages yet, and the next round tries again.
+        // There may be no pages yet, and the next epoch tries again.
         let Some((samples, history)) = samples.zip(take(ReadHistory::PAGES)) else { return };
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.tracker.sample = Some(KeySample::new(pages, budget.bytes_per_key));
@@ -104,7 +104,7 @@ impl Cache {
         *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), now);
     }
 
-    /// As of the last round.
+    /// As of the last epoch.
     pub fn sizing(&self) -> Sizing {
         self.policy_report.lock().sizing
     }

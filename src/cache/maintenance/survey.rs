@@ -1,4 +1,4 @@
-//! Finding the families, and estimating what each holds. The learner does both between its rounds.
+//! Finding the families, and estimating what each holds. The learner does both between its epochs.
 
 use fastrand::Rng;
 
@@ -76,8 +76,8 @@ impl Default for Surveyor {
 }
 
 impl Surveyor {
-    /// The learner takes a round, with this much traffic in it.
-    pub fn note_round(&mut self, turnovers: f32, new_bytes: u64) {
+    /// The learner takes an epoch, with this much traffic in it.
+    pub fn note_epoch(&mut self, turnovers: f32, new_bytes: u64) {
         self.turnovers += turnovers;
         self.new_bytes += new_bytes;
         self.is_busy |= new_bytes > 0;

@@ -106,7 +106,7 @@ impl Shard {
         let floor = log.floor();
         index.raise_floor(floor);
         if index.is_full() {
-            log.drop_page(floor);
+            log.drop_region(floor);
             index.raise_floor(log.floor());
         }
         index.insert(entry);
@@ -203,7 +203,7 @@ impl Shard {
         };
         let Some(entry) = self.entry_at(key, position, now) else { return };
         let relocation = decide(entry);
-        // The move may have made the log drop its oldest page, which needn't count this entry as lost.
+        // The move may have made the log drop its oldest region, which needn't count this entry as lost.
         self.forget_on_flash(key.hash);
         match relocation {
             Relocation::Moved { location, was_read, compressed } => {

@@ -10,7 +10,7 @@ use crate::cache::table::queues::Queue;
 use crate::cache::table::{Item, SweptPage};
 use crate::cache::time::{AccessTime, Now};
 
-/// Where each round of background work has got to.
+/// Where each kind of background work has got to.
 #[derive(Default)]
 pub struct Cursors {
     merge: u32,
@@ -18,8 +18,8 @@ pub struct Cursors {
     pub(super) shrink: super::shrink::ShrinkCursor,
     pub(super) rewrite: super::prefixes::RewriteCursor,
     is_crawling: bool,
-    /// How many slots are left whose access times are to be coarsened, and when the pass over all began.
-    slots_to_coarsen: u32,
+    /// How many pages are left whose access times are to be coarsened, and when the pass over all began.
+    pages_to_coarsen: u32,
     coarsening_began: u32,
 }
 
@@ -99,7 +99,7 @@ impl Shard {
     fn coarsen_access_times(&mut self, now: Now) -> bool {
         /// For each step. The pass has days to finish, and mustn't hold the lock for long.
         const PAGES: u32 = 32;
-        let Cursors { slots_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
+        let Cursors { pages_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
         let table = &mut self.table;
         if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
             *next = table.end_of_numbers();
@@ -107,7 +107,7 @@ impl Shard {
         }
         let end = *next;
         *next = end.saturating_sub(PAGES);
-        for item in (*next..end).flat_map(|slot| table.items_on(slot)).collect::<Vec<_>>() {
+        for item in (*next..end).flat_map(|page| table.items_on(page)).collect::<Vec<_>>() {
             table.header_mut(item).coarsen_access_time(now);
         }
         *next > 0

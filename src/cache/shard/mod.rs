@@ -129,7 +129,7 @@ impl Shard {
         }
     }
 
-    /// Takes in the flushes and dropped flash pages since the shard was last locked.
+    /// Takes in the flushes and dropped regions of flash since the shard was last locked.
     #[inline(always)]
     pub fn catch_up(&mut self, context: &ShardContext, now: Now) {
         let generation = context.flushes.generation(now);
@@ -270,7 +270,7 @@ fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table 
     let mut table = Table::new(classes.clone(), *index_config, hasher.clone(), hints.clone(), pool.clone());
     let log = context.flash.as_ref();
     table.replace_flash(
-        log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.page_len())),
+        log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.region_len())),
     );
     table.set_index_shares(context.index_shares(shard));
     table

@@ -33,7 +33,7 @@ pub struct QueueSort {
 }
 
 enum Phase {
-    Listing { next_slot: u32 },
+    Listing { next_page: u32 },
     Listed { at: Now },
     Placing,
 }
@@ -41,7 +41,7 @@ enum Phase {
 impl QueueSort {
     pub fn new(shard: usize) -> Self {
         let placed = (0..SizeBand::COUNT).map(|_| Default::default()).collect();
-        Self { shard, phase: Phase::Listing { next_slot: 1 }, items: Vec::new(), placed }
+        Self { shard, phase: Phase::Listing { next_page: 1 }, items: Vec::new(), placed }
     }
 
     pub fn shard(&self) -> usize {
@@ -62,7 +62,7 @@ impl Shard {
     /// Says whether there is more to do.
     pub fn sort_queues(&mut self, sort: &mut QueueSort, now: Now) -> bool {
         match sort.phase {
-            Phase::Listing { next_slot } => sort.phase = self.list_items(next_slot, &mut sort.items, now),
+            Phase::Listing { next_page } => sort.phase = self.list_items(next_page, &mut sort.items, now),
             Phase::Listed { .. } => {}
             Phase::Placing => {
                 for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
@@ -82,18 +82,18 @@ impl Shard {
         true
     }
 
-    fn list_items(&self, first_slot: u32, items: &mut Vec<Listed>, now: Now) -> Phase {
+    fn list_items(&self, first_page: u32, items: &mut Vec<Listed>, now: Now) -> Phase {
         let table = &self.table;
         let enough = items.len() + ITEMS_PER_STEP;
-        for slot in first_slot..table.end_of_numbers() {
+        for page in first_page..table.end_of_numbers() {
             if items.len().max(self.table.len()) > MAX_ITEMS {
                 *items = Vec::new();
                 break;
-            } else if items.len() >= enough || (slot - first_slot) as usize >= ITEMS_PER_STEP {
-                return Phase::Listing { next_slot: slot };
+            } else if items.len() >= enough || (page - first_page) as usize >= ITEMS_PER_STEP {
+                return Phase::Listing { next_page: page };
             }
             let listed = |handle| Listed { handle, accessed: table.header(handle).accessed() };
-            items.extend(table.items_on(slot).map(listed));
+            items.extend(table.items_on(page).map(listed));
         }
         Phase::Listed { at: now }
     }

@@ -14,7 +14,7 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
-/// A round is due when a shard has taken in a sixteenth of its memory, but the learner is late at the start of a sudden
+/// An epoch is due when a shard has taken in a sixteenth of its memory, but the learner is late at the start of a sudden
 /// flood. From the first of these shares on, no score counts against what is in use, and from the second none counts.
 const LATE_SHARE: u64 = 8;
 const OUTDATED_SHARE: u64 = 3;
@@ -137,7 +137,7 @@ impl Shard {
         }
     }
 
-    /// Goes by age alone, until the learner's next round.
+    /// Goes by age alone, until the learner's next epoch.
     pub fn forget_policy(&mut self, now: Now) {
         self.tracker.policy = Default::default();
         self.refresh_ranks(now);

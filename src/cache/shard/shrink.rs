@@ -4,15 +4,15 @@ use super::Shard;
 use crate::cache::memory::{Page, Pool};
 use crate::cache::table::Table;
 
-/// The bounds of one step: pages copied, and slots and index pages looked at.
+/// The bounds of one step: pages copied, and slab pages and index pages looked at.
 const MOVES: usize = 32;
-const SLOTS: u32 = 8192;
+const ITEM_PAGES: u32 = 8192;
 const INDEX_PAGES: usize = 1024;
 
 /// Where the last step stopped.
 #[derive(Default)]
 pub struct ShrinkCursor {
-    slot: u32,
+    number: u32,
     position: u32,
 }
 
@@ -26,8 +26,8 @@ impl Shard {
     /// Takes one step. Says whether it moved any page.
     pub fn lower_pages(&mut self) -> bool {
         let mut step = ShrinkStep { pool: &self.context.pool, moved: 0 };
-        let ShrinkCursor { slot, position } = &mut self.cursors.shrink;
-        step.lower_items(&mut self.table, slot);
+        let ShrinkCursor { number, position } = &mut self.cursors.shrink;
+        step.lower_items(&mut self.table, number);
         step.lower_indexes(&mut self.table, position);
         step.moved > 0
     }
@@ -46,14 +46,14 @@ impl ShrinkStep<'_> {
         has_moved
     }
 
-    fn lower_items(&mut self, table: &mut Table, slot: &mut u32) {
-        let slots = table.end_of_numbers();
-        for _ in 0..slots.min(SLOTS) {
-            table.relocate_items(*slot, |page| self.lower(page));
+    fn lower_items(&mut self, table: &mut Table, number: &mut u32) {
+        let end = table.end_of_numbers();
+        for _ in 0..end.min(ITEM_PAGES) {
+            table.relocate_items(*number, |page| self.lower(page));
             if self.is_spent() {
                 return;
             }
-            *slot = (*slot + 1) % slots;
+            *number = (*number + 1) % end;
         }
     }
 

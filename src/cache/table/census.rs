@@ -93,7 +93,7 @@ fn item_picked_through(table: &Table, chunk: Handle) -> Option<Handle> {
         return None;
     }
     let item =
-        if slabs.classes.holds_items(slabs.class_of(chunk.slot())) { chunk } else { table.owner(chunk) };
+        if slabs.classes.holds_items(slabs.class_of(chunk.page_id())) { chunk } else { table.owner(chunk) };
     let largest_part = match table.item(item).chunked() {
         Some(chunked) if chunked.chain != 0 => None,
         Some(chunked) => { chunked.pieces }.into_iter().flatten().next(),

@@ -9,9 +9,9 @@ impl Table {
     /// Makes a page spare by moving its chunks to others of its class, if one of these classes has
     /// the room. Returns the class and how many chunks moved.
     pub fn compact(&mut self, among: ClassSet) -> Option<(Class, usize)> {
-        let slot = self.slabs.close_loose_page(among)?;
-        let class = self.slabs.class_of(slot);
-        let chunks = self.slabs.chunks_on(slot).collect::<Vec<_>>();
+        let page_id = self.slabs.close_loose_page(among)?;
+        let class = self.slabs.class_of(page_id);
+        let chunks = self.slabs.chunks_on(page_id).collect::<Vec<_>>();
         for &from in &chunks {
             let to = self.slabs.duplicate(from);
             if self.slabs.classes.holds_items(class) {
@@ -20,7 +20,7 @@ impl Table {
                 self.piece_moved(from, to)
             }
         }
-        self.slabs.retire(slot);
+        self.slabs.retire(page_id);
         Some((class, chunks.len()))
     }
 
@@ -31,7 +31,7 @@ impl Table {
         let chunked = item.chunked();
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
         self.queues.relink(&mut self.slabs, band, to);
-        self.slabs.note_expiry(to.slot(), expiry);
+        self.slabs.note_expiry(to.page_id(), expiry);
         for piece in chunked.into_iter().flat_map(|chunked| chunked.pieces).flatten() {
             self.set_owner(piece, to);
         }

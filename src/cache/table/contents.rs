@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::hints::Hints;
+use super::id_vec::IdVec;
 use super::index::{Index, IndexEntry};
 use super::layout::Shape;
 use super::new_item::NewItem;
 use super::prefixes::{PrefixId, Prefixes};
 use super::queues::{Queue, Queues};
 use super::slabs::Slabs;
-use super::slots::Slots;
 use super::subtable::IndexConfig;
 use super::totals::BandTotals;
 use super::usage::DictionaryUsage;
@@ -39,7 +39,7 @@ pub struct Table {
     pub(super) queues: Queues,
     pub(super) prefixes: Prefixes,
     pub(super) flash: Option<FlashIndex>,
-    pub(super) chains: Slots<OwnedChain>,
+    pub(super) chains: IdVec<OwnedChain>,
     /// The pages in `chains`.
     pub(super) chain_pages: usize,
     pub(super) totals: BandTotals,
@@ -62,7 +62,7 @@ impl Table {
             queues: Queues::default(),
             prefixes: Prefixes::default(),
             flash: None,
-            chains: Slots::default(),
+            chains: IdVec::default(),
             chain_pages: 0,
             totals: BandTotals::default(),
             usage: DictionaryUsage::default(),

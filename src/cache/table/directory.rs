@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::hints::Hints;
-use super::slots::Slots;
+use super::id_vec::IdVec;
 use super::subtable::{Subtable, SubtableId, entry_for};
 use crate::cache::memory::Page;
 
@@ -18,7 +18,7 @@ pub struct Directory {
     /// `roots << depth` entries, of which each subtable has an aligned run.
     entries: Vec<SubtableId>,
     depth: u32,
-    subtables: Slots<Subtable>,
+    subtables: IdVec<Subtable>,
     roots: usize,
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
@@ -28,7 +28,7 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(roots: usize, hints: Option<Arc<Hints>>) -> Self {
-        let mut subtables = Slots::default();
+        let mut subtables = IdVec::default();
         let entries =
             (0..roots).map(|_| subtables.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
         Self { entries, depth: 0, subtables, roots, backed_roots: 0, pages: 0, hints }

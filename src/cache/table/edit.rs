@@ -174,7 +174,7 @@ impl Table {
             put(bytemuck::bytes_of(&chunked));
         }
         put(tail);
-        self.slabs.note_expiry(item.slot(), header.expiry());
+        self.slabs.note_expiry(item.page_id(), header.expiry());
         self.count_usage(item, DictionaryUsage::add_item);
     }
 
@@ -217,6 +217,6 @@ impl Table {
             flash.update(hash, |entry| entry.expiry = if entry.in_ram { expiry } else { entry.expiry });
         }
         self.slabs.header_mut(item).set_expiry(expiry);
-        self.slabs.note_expiry(item.slot(), expiry);
+        self.slabs.note_expiry(item.page_id(), expiry);
     }
 }

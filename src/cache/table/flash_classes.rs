@@ -5,43 +5,43 @@ use std::collections::BTreeMap;
 use super::flash_entry::FlashEntry;
 use crate::cache::class_id::ClassId;
 
-/// The counts are kept for each page of the log too, since dropping a page touches none of its entries.
+/// The counts are kept for each region of the log too, since dropping a region touches none of its entries.
 pub struct FlashClasses {
-    /// By where the page starts. None is 0.
-    by_page: BTreeMap<(u64, ClassId), u32>,
+    /// By where the region starts. None is 0.
+    by_region: BTreeMap<(u64, ClassId), u32>,
     totals: Box<[u64; ClassId::COUNT]>,
-    page_len: u64,
+    region_len: u64,
 }
 
 impl FlashClasses {
-    pub(super) fn new(page_len: u64) -> Self {
-        Self { by_page: BTreeMap::new(), totals: Box::new([0; ClassId::COUNT]), page_len }
+    pub(super) fn new(region_len: u64) -> Self {
+        Self { by_region: BTreeMap::new(), totals: Box::new([0; ClassId::COUNT]), region_len }
     }
 
     fn place_of(&self, entry: FlashEntry) -> Option<(u64, ClassId)> {
         let position = entry.location.position;
-        (!entry.in_ram).then(|| (position - position % self.page_len, entry.location.class()))
+        (!entry.in_ram).then(|| (position - position % self.region_len, entry.location.class()))
     }
 
     pub(super) fn add(&mut self, entry: FlashEntry) {
-        let Some((page, class)) = self.place_of(entry) else { return };
-        *self.by_page.entry((page, class)).or_default() += 1;
+        let Some((region, class)) = self.place_of(entry) else { return };
+        *self.by_region.entry((region, class)).or_default() += 1;
         self.totals[class.index()] += 1;
     }
 
     pub(super) fn remove(&mut self, entry: FlashEntry) {
-        let Some((page, class)) = self.place_of(entry) else { return };
-        let count = self.by_page.get_mut(&(page, class)).expect("the entry was counted");
+        let Some((region, class)) = self.place_of(entry) else { return };
+        let count = self.by_region.get_mut(&(region, class)).expect("the entry was counted");
         *count -= 1;
         if *count == 0 {
-            self.by_page.remove(&(page, class));
+            self.by_region.remove(&(region, class));
         }
         self.totals[class.index()] -= 1;
     }
 
     pub(super) fn drop_below(&mut self, floor: u64) {
-        let kept = self.by_page.split_off(&(floor, ClassId::NONE));
-        for ((_, class), count) in std::mem::replace(&mut self.by_page, kept) {
+        let kept = self.by_region.split_off(&(floor, ClassId::NONE));
+        for ((_, class), count) in std::mem::replace(&mut self.by_region, kept) {
             self.totals[class.index()] -= u64::from(count);
         }
     }
@@ -52,6 +52,6 @@ impl FlashClasses {
 
     /// Its bytes on the heap, where the tree's nodes are about two thirds full.
     pub(super) fn overhead(&self) -> usize {
-        self.by_page.len() * (size_of::<(u64, ClassId)>() + size_of::<u32>()) * 3 / 2
+        self.by_region.len() * (size_of::<(u64, ClassId)>() + size_of::<u32>()) * 3 / 2
     }
 }

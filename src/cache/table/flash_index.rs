@@ -1,8 +1,8 @@
 //! The index of items on flash: 16 bytes each, and no keys.
 //!
 //! A digest may be in either of two buckets of eight, which lets the index run at seven eighths
-//! full. Dropping the oldest page of the log touches no entry: those below the log's floor are
-//! simply dead, and their slots count as free. Any other page is emptied entry by entry.
+//! full. Dropping the oldest region of the log touches no entry: those below the log's floor are
+//! simply dead, and their slots count as free. Any other region is emptied entry by entry.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -51,38 +51,38 @@ enum Count {
     Remove,
 }
 
-/// One shard's entries for the flash log, with the live totals of each page of the log. A digest
+/// One shard's entries for the flash log, with the live totals of each region of the log. A digest
 /// has at most one entry.
 pub struct FlashIndex {
     directory: FlashDirectory,
     /// A position in the fullest subtable that is known to be waiting for a page to split into.
     crowded: Option<u32>,
-    /// Where the log's oldest page starts, and how long its pages are.
+    /// Where the log's oldest region starts, and how long its regions are.
     floor: u64,
-    page_len: u64,
-    /// The live entries in each page of the log, from the floor up. A record that runs on into later
-    /// pages is an item of the first, and bytes of each.
-    by_page: VecDeque<FlashTotals>,
+    region_len: u64,
+    /// The live entries in each region of the log, from the floor up. A record that runs on into later
+    /// regions is an item of the first, and bytes of each.
+    by_region: VecDeque<FlashTotals>,
     /// Where each such record starts and ends. Lengths are rounded up, so they may overlap.
     running_on: BTreeMap<u64, u64>,
     pub live: FlashTotals,
     pub classes: FlashClasses,
-    /// Entries lost to a dropped log page or a full index, since the shard last took the count.
+    /// Entries lost to a dropped region or a full index, since the shard last took the count.
     pub lost: FlashTotals,
 }
 
 impl FlashIndex {
     /// The index grows to about `max_pages`.
-    pub fn new(max_pages: usize, floor: u64, page_len: u64) -> Self {
+    pub fn new(max_pages: usize, floor: u64, region_len: u64) -> Self {
         Self {
             directory: FlashDirectory::new(max_pages),
             crowded: None,
             floor,
-            page_len,
-            by_page: VecDeque::new(),
+            region_len,
+            by_region: VecDeque::new(),
             running_on: BTreeMap::new(),
             live: FlashTotals::default(),
-            classes: FlashClasses::new(page_len),
+            classes: FlashClasses::new(region_len),
             lost: FlashTotals::default(),
         }
     }
@@ -100,7 +100,7 @@ impl FlashIndex {
     /// Its bytes on the heap.
     pub fn overhead(&self) -> usize {
         self.directory.overhead()
-            + self.by_page.capacity() * size_of::<FlashTotals>()
+            + self.by_region.capacity() * size_of::<FlashTotals>()
             + self.classes.overhead()
     }
 
@@ -120,42 +120,48 @@ impl FlashIndex {
         self.live.items >= self.capacity() / 64 * 63
     }
 
-    /// Catches up with the log, which may have dropped pages.
+    /// Catches up with the log, which may have dropped regions.
     pub fn raise_floor(&mut self, floor: u64) {
         if floor == self.floor {
             return;
         }
         let mut lost = FlashTotals::default();
-        // What the dropped records had in later pages is dead with them.
+        // What the dropped records had in later regions is dead with them.
         let kept = self.running_on.split_off(&floor);
         for end in std::mem::replace(&mut self.running_on, kept).into_values() {
-            for (page, bytes) in self.parts_by_page(floor..end) {
-                self.by_page[page].bytes -= bytes;
+            for (region, bytes) in self.parts_by_region(floor..end) {
+                self.by_region[region].bytes -= bytes;
                 lost.bytes += bytes;
             }
         }
-        let pages = ((floor - self.floor) / self.page_len) as usize;
-        self.by_page.drain(..pages.min(self.by_page.len())).for_each(|page| lost.add(page));
+        let regions = ((floor - self.floor) / self.region_len) as usize;
+        self.by_region.drain(..regions.min(self.by_region.len())).for_each(|region| lost.add(region));
         self.live.combine(lost, u64::saturating_sub);
         self.lost.add(lost);
         self.classes.drop_below(floor);
         self.floor = floor;
     }
 
-    /// How much of a stretch of the log lies in each of `by_page`.
-    fn parts_by_page(&self, Range { start, end }: Range<u64>) -> impl Iterator<Item = (usize, u64)> + use<> {
-        let Self { floor, page_len, .. } = *self;
+    /// How much of a stretch of the log lies in each of `by_region`.
+    fn parts_by_region(
+        &self,
+        Range { start, end }: Range<u64>,
+    ) -> impl Iterator<Item = (usize, u64)> + use<> {
+        let Self { floor, region_len, .. } = *self;
         let starts =
-            std::iter::successors(Some(start), move |start| Some((start + 1).next_multiple_of(page_len)));
+            std::iter::successors(Some(start), move |start| Some((start + 1).next_multiple_of(region_len)));
         let part = move |start: u64| {
-            (((start - floor) / page_len) as usize, end.min((start + 1).next_multiple_of(page_len)) - start)
+            (
+                ((start - floor) / region_len) as usize,
+                end.min((start + 1).next_multiple_of(region_len)) - start,
+            )
         };
         starts.take_while(move |&start| start < end).map(part)
     }
 
-    /// The live entries in each page of the log, by the page's number.
-    pub fn by_page(&self) -> impl Iterator<Item = (u64, FlashTotals)> {
-        (self.floor / self.page_len..).zip(self.by_page.iter().copied())
+    /// The live entries in each region of the log, by the region's number.
+    pub fn by_region(&self) -> impl Iterator<Item = (u64, FlashTotals)> {
+        (self.floor / self.region_len..).zip(self.by_region.iter().copied())
     }
 
     /// Adds an entry to the totals, or takes it off them, if it is live. Returns its own total.
@@ -169,10 +175,10 @@ impl FlashIndex {
             Count::Add => self.classes.add(entry),
             Count::Remove => self.classes.remove(entry),
         }
-        for (number, (page, bytes)) in self.parts_by_page(start..start + whole.bytes).enumerate() {
+        for (number, (region, bytes)) in self.parts_by_region(start..start + whole.bytes).enumerate() {
             let part = if number == 0 { whole } else { FlashTotals::default() };
-            self.by_page.resize(self.by_page.len().max(page + 1), FlashTotals::default());
-            self.by_page[page].combine(FlashTotals { bytes, ..part }, operation);
+            self.by_region.resize(self.by_region.len().max(region + 1), FlashTotals::default());
+            self.by_region[region].combine(FlashTotals { bytes, ..part }, operation);
             match (number, change) {
                 (1, Count::Add) => _ = self.running_on.insert(start, start + whole.bytes),
                 (1, Count::Remove) => _ = self.running_on.remove(&start),
@@ -402,7 +408,7 @@ impl FlashIndex {
         }
         assert_eq!(live, self.live);
         assert!(ClassId::all().all(|class| self.classes.items(class) == by_class[class.index()]));
-        assert_eq!(live.bytes, self.by_page().map(|(_, page)| page.bytes).sum::<u64>());
+        assert_eq!(live.bytes, self.by_region().map(|(_, region)| region.bytes).sum::<u64>());
     }
 }
 
@@ -412,10 +418,10 @@ mod tests {
     use crate::cache::{Expiry, LogLocation};
 
     #[test]
-    fn a_dropped_page_takes_only_its_own_records_bytes_off_later_ones() {
-        const LOG_PAGE: u64 = 64 << 10;
+    fn a_dropped_region_takes_only_its_own_records_bytes_off_later_ones() {
+        const REGION: u64 = 64 << 10;
         let pool = Pool::new(PAGE, 0).unwrap();
-        let mut index = FlashIndex::new(1, 0, LOG_PAGE);
+        let mut index = FlashIndex::new(1, 0, REGION);
         index.add_page(pool.take().unwrap());
         // Each length has been rounded up, and reaches into the next record.
         for (digest, position, len) in [(1, 0, 72 << 10), (2, 63 << 10, 128 << 10), (3, 180 << 10, 4160)] {
@@ -428,7 +434,7 @@ mod tests {
                 in_ram: false,
             });
         }
-        index.raise_floor(LOG_PAGE);
-        assert_eq!(index.by_page().map(|(_, page)| page.bytes).collect::<Vec<_>>(), [0, 4160, 0]);
+        index.raise_floor(REGION);
+        assert_eq!(index.by_region().map(|(_, region)| region.bytes).collect::<Vec<_>>(), [0, 4160, 0]);
     }
 }

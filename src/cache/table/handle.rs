@@ -16,7 +16,7 @@ const OFFSET_BITS: u32 = (PAGE / ALIGN).ilog2();
 /// The most pages that handles can name: 8 GiB per shard.
 pub const MAX_PAGES: usize = 1 << (u32::BITS - OFFSET_BITS);
 
-/// A chunk's place: a slot in the shard's own list of pages, and an offset in that page.
+/// A chunk's place: an id in the shard's own list of pages, and an offset in that page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
 pub struct Handle(NonZeroU32);
@@ -29,12 +29,12 @@ unsafe impl ZeroableInOption for Handle {}
 unsafe impl PodInOption for Handle {}
 
 impl Handle {
-    pub(super) fn new(slot: u32, offset: usize) -> Self {
-        Self(NonZeroU32::new(slot << OFFSET_BITS | (offset / ALIGN) as u32).expect("slot 0 is never used"))
+    pub(super) fn new(page_id: u32, offset: usize) -> Self {
+        Self(NonZeroU32::new(page_id << OFFSET_BITS | (offset / ALIGN) as u32).expect("id 0 is never used"))
     }
 
     #[inline]
-    pub fn slot(self) -> u32 {
+    pub fn page_id(self) -> u32 {
         self.0.get() >> OFFSET_BITS
     }
 

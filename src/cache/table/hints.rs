@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bucket::BUCKET_LEN;
 use super::handle::{Handle, MAX_PAGES};
-use super::slots::{Slots, SlotsHint};
+use super::id_vec::{IdVec, IdVecHint};
 use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use crate::cache::key::Hash;
 use crate::cache::memory::{PAGE, Page, Pool, discard_atomics};
@@ -21,10 +21,10 @@ pub struct Hints {
     /// The arena's number for the page of each directory entry, and its subtable.
     directory: Box<[[AtomicU32; 2]]>,
     directory_len: AtomicU32,
-    /// The arena's number for the page in each slot, and the size of its chunks.
+    /// The arena's number for the slab page of each id, and the size of its chunks.
     pages: Box<[[AtomicU32; 2]]>,
-    subtables: SlotsHint<Subtable>,
-    slots: SlotsHint<Page>,
+    subtables: IdVecHint<Subtable>,
+    slab_pages: IdVecHint<Page>,
     pool: Arc<Pool>,
 }
 
@@ -36,8 +36,8 @@ impl Hints {
             directory: bytemuck::zeroed_slice_box(pages / 2),
             directory_len: AtomicU32::new(0),
             pages: bytemuck::zeroed_slice_box(pages),
-            subtables: SlotsHint::default(),
-            slots: SlotsHint::default(),
+            subtables: IdVecHint::default(),
+            slab_pages: IdVecHint::default(),
             pool,
         }
     }
@@ -48,15 +48,15 @@ impl Hints {
         discard_atomics(self.pages.as_flattened());
     }
 
-    pub(super) fn set_page(&self, slot: u32, pages: &Slots<Page>, chunk_size: usize) {
-        self.slots.follow(pages);
-        if let Some([page_hint, size_hint]) = self.pages.get(slot as usize) {
-            page_hint.store(self.pool.number(&pages[slot]) as u32, Relaxed);
+    pub(super) fn set_page(&self, page_id: u32, pages: &IdVec<Page>, chunk_size: usize) {
+        self.slab_pages.follow(pages);
+        if let Some([page_hint, size_hint]) = self.pages.get(page_id as usize) {
+            page_hint.store(self.pool.number(&pages[page_id]) as u32, Relaxed);
             size_hint.store(chunk_size as u32, Relaxed);
         }
     }
 
-    pub(super) fn set_directory_entry(&self, entry: usize, id: SubtableId, subtables: &Slots<Subtable>) {
+    pub(super) fn set_directory_entry(&self, entry: usize, id: SubtableId, subtables: &IdVec<Subtable>) {
         self.subtables.follow(subtables);
         if let (Some([page_hint, id_hint]), Some(page)) = (self.directory.get(entry), &subtables[id].page) {
             page_hint.store(self.pool.number(page) as u32, Relaxed);
@@ -81,8 +81,8 @@ impl Hints {
     /// slabs' own record of its page.
     #[inline]
     pub fn chunk(&self, handle: Handle) -> (usize, usize) {
-        self.slots.prefetch(handle.slot());
-        let [page, size] = read(&self.pages, handle.slot() as usize);
+        self.slab_pages.prefetch(handle.page_id());
+        let [page, size] = read(&self.pages, handle.page_id() as usize);
         (page as usize * PAGE + handle.offset(), size.saturating_sub(1) as usize)
     }
 }

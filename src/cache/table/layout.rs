@@ -314,7 +314,7 @@ impl Header {
 #[repr(C, packed)]
 pub struct ChunkedValue {
     pub value_len: u32,
-    /// A slot in the table's list of chains, if the value fills a page.
+    /// An id in the table's list of chains, if the value fills a page.
     pub chain: u32,
     pub pieces: [Option<Handle>; 3],
 }

@@ -26,6 +26,7 @@ pub mod flash_entry;
 pub mod flash_index;
 pub mod handle;
 mod hints;
+mod id_vec;
 pub mod index;
 #[cfg(any(test, fuzzing))]
 mod invariants;
@@ -37,7 +38,6 @@ mod parts;
 mod prefixes;
 pub mod queues;
 mod slabs;
-mod slots;
 pub mod subtable;
 mod tight_classes;
 mod totals;

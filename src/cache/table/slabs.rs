@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::handle::{CHUNK_PREFIX, Handle, MAX_PAGES};
 use super::hints::Hints;
+use super::id_vec::IdVec;
 use super::layout::{HEADER, Header};
 use super::prefixes::PrefixId;
-use super::slots::Slots;
 use crate::cache::memory::Page;
 use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, FIXED_CLASSES};
 use crate::cache::time::{Expiry, Now};
@@ -49,7 +49,7 @@ pub struct ClassPages {
 pub struct Slabs {
     pub(super) classes: Classes,
     /// Apart from `states`, since every lookup reads this and it should stay in the CPU's cache.
-    pages: Slots<Page>,
+    pages: IdVec<Page>,
     states: Vec<PageState>,
     by_class: Box<[ClassPages; CLASSES]>,
     /// The classes whose free chunks add up to a page.
@@ -58,7 +58,7 @@ pub struct Slabs {
     pub(super) spare: Vec<Page>,
     /// Nothing in the shard expires before this.
     earliest: Expiry,
-    /// The next slot that the search for due pages looks at, and the earliest expiry behind it.
+    /// The next page that the search for due pages looks at, and the earliest expiry behind it.
     next_swept: u32,
     earliest_swept: Expiry,
     hints: Arc<Hints>,
@@ -72,7 +72,7 @@ impl Slabs {
         }
         Self {
             classes,
-            pages: Slots::default(),
+            pages: IdVec::default(),
             states: vec![VACANT],
             by_class,
             loose: ClassSet::default(),
@@ -87,12 +87,12 @@ impl Slabs {
     /// The chunk and whatever follows it on its page.
     #[inline]
     pub fn chunk(&self, handle: Handle) -> &[u8] {
-        &self.pages[handle.slot()][handle.offset()..]
+        &self.pages[handle.page_id()][handle.offset()..]
     }
 
     #[inline]
     pub fn chunk_mut(&mut self, handle: Handle) -> &mut [u8] {
-        &mut self.pages[handle.slot()][handle.offset()..]
+        &mut self.pages[handle.page_id()][handle.offset()..]
     }
 
     #[inline(always)]
@@ -120,13 +120,13 @@ impl Slabs {
         cpu::prefetch(start.wrapping_add(56));
     }
 
-    pub fn class_of(&self, slot: u32) -> Class {
-        self.states[slot as usize].class
+    pub fn class_of(&self, page_id: u32) -> Class {
+        self.states[page_id as usize].class
     }
 
     #[inline]
     pub(super) fn chunk_size_of(&self, chunk: Handle) -> usize {
-        self.classes.chunk_size(self.class_of(chunk.slot()))
+        self.classes.chunk_size(self.class_of(chunk.page_id()))
     }
 
     /// Has new items go to chunks of this size, if they fit and would otherwise take those of the next fixed class. It
@@ -167,15 +167,15 @@ impl Slabs {
 
     pub fn add_page(&mut self, class: Class, page: Page) {
         cpu::set_poisoned(&*page, true);
-        let slot = self.pages.insert(page);
-        self.hints.set_page(slot, &self.pages, self.classes.chunk_size(class));
-        self.states.resize(self.states.len().max(slot as usize + 1), VACANT);
-        self.states[slot as usize] = PageState { class, ..VACANT };
+        let page_id = self.pages.insert(page);
+        self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(class));
+        self.states.resize(self.states.len().max(page_id as usize + 1), VACANT);
+        self.states[page_id as usize] = PageState { class, ..VACANT };
         let list = &mut self.by_class[usize::from(class)];
         list.pages += 1;
         list.free_chunks += list.per_page;
         self.loose.set(class, true);
-        self.open(slot);
+        self.open(page_id);
     }
 
     /// Takes a chunk of a class that has a free one.
@@ -183,9 +183,9 @@ impl Slabs {
     pub fn allocate(&mut self, class: Class) -> Handle {
         let size = self.classes.chunk_size(class);
         let list = &mut self.by_class[usize::from(class)];
-        let slot = *list.open.last().expect("room was made first");
-        let state = &mut self.states[slot as usize];
-        let page = &self.pages[slot];
+        let page_id = *list.open.last().expect("room was made first");
+        let state = &mut self.states[page_id as usize];
+        let page = &self.pages[page_id];
         let offset = usize::from(if state.free_list == NO_CHUNK { state.untouched } else { state.free_list });
         if state.free_list == NO_CHUNK {
             state.untouched += size as u16;
@@ -201,14 +201,14 @@ impl Slabs {
         if list.free_chunks + 1 == list.per_page {
             self.loose.set(class, false);
         }
-        Handle::new(slot, offset)
+        Handle::new(page_id, offset)
     }
 
     #[inline]
     pub fn free(&mut self, handle: Handle) {
-        let slot = handle.slot();
-        let state = &mut self.states[slot as usize];
-        let chunk = &mut self.pages[slot][handle.offset()..][..self.classes.chunk_size(state.class)];
+        let page_id = handle.page_id();
+        let state = &mut self.states[page_id as usize];
+        let chunk = &mut self.pages[page_id][handle.offset()..][..self.classes.chunk_size(state.class)];
         chunk[..4].fill(0);
         chunk[4..6].copy_from_slice(&state.free_list.to_ne_bytes());
         cpu::set_poisoned(&chunk[CHUNK_PREFIX..], true);
@@ -222,23 +222,23 @@ impl Slabs {
             self.loose.set(class, true);
         }
         if used + 1 == list.per_page {
-            self.open(slot);
+            self.open(page_id);
         } else if used == 0 {
-            self.close(slot);
-            self.retire(slot);
+            self.close(page_id);
+            self.retire(page_id);
         }
     }
 
-    fn open(&mut self, slot: u32) {
-        let state = &mut self.states[slot as usize];
+    fn open(&mut self, page_id: u32) {
+        let state = &mut self.states[page_id as usize];
         let open = &mut self.by_class[usize::from(state.class)].open;
         state.open_at = open.len() as u32;
-        open.push(slot);
+        open.push(page_id);
     }
 
     /// Stops allocation from a page that has a free chunk.
-    fn close(&mut self, slot: u32) {
-        let PageState { class, open_at, used, .. } = self.states[slot as usize];
+    fn close(&mut self, page_id: u32) {
+        let PageState { class, open_at, used, .. } = self.states[page_id as usize];
         let list = &mut self.by_class[usize::from(class)];
         list.open.swap_remove(open_at as usize);
         if let Some(&moved) = list.open.get(open_at as usize) {
@@ -249,10 +249,10 @@ impl Slabs {
     }
 
     /// Makes a closed page spare, whatever is on it.
-    pub fn retire(&mut self, slot: u32) {
-        let state = std::mem::replace(&mut self.states[slot as usize], VACANT);
+    pub fn retire(&mut self, page_id: u32) {
+        let state = std::mem::replace(&mut self.states[page_id as usize], VACANT);
         self.by_class[usize::from(state.class)].pages -= 1;
-        let page = self.pages.remove(slot);
+        let page = self.pages.remove(page_id);
         cpu::set_poisoned(&*page, false);
         self.spare.push(page);
     }
@@ -278,37 +278,37 @@ impl Slabs {
         const CANDIDATES: usize = 32;
         let class = self.loose.find_in(among)?;
         let recent = self.of_class(class).open.iter().rev().take(CANDIDATES);
-        let slot = *recent.min_by_key(|&&slot| self.states[slot as usize].used)?;
-        self.close(slot);
-        Some(slot)
+        let page_id = *recent.min_by_key(|&&page_id| self.states[page_id as usize].used)?;
+        self.close(page_id);
+        Some(page_id)
     }
 
     /// Copies a chunk to a new one of its class.
     pub fn duplicate(&mut self, from: Handle) -> Handle {
-        let class = self.class_of(from.slot());
+        let class = self.class_of(from.page_id());
         let to = self.allocate(class);
         let size = self.classes.chunk_size(class);
-        let (source, target) = self.pages.pair_mut(from.slot(), to.slot());
+        let (source, target) = self.pages.pair_mut(from.page_id(), to.page_id());
         target[to.offset()..][..size].copy_from_slice(&source[from.offset()..][..size]);
         to
     }
 
     /// The chunks in use on a page.
-    pub fn chunks_on(&self, slot: u32) -> impl Iterator<Item = Handle> {
-        let state = self.states[slot as usize];
+    pub fn chunks_on(&self, page_id: u32) -> impl Iterator<Item = Handle> {
+        let state = self.states[page_id as usize];
         let offsets = (0..usize::from(state.untouched)).step_by(self.classes.chunk_size(state.class).max(1));
         offsets
-            .map(move |offset| Handle::new(slot, offset))
+            .map(move |offset| Handle::new(page_id, offset))
             .filter(|&handle| self.chunk(handle)[..4] != [0; 4])
     }
 
-    pub(super) fn class_if_in_use(&self, slot: u32) -> Option<Class> {
-        self.states.get(slot as usize).map(|state| state.class).filter(|&class| class != 0)
+    pub(super) fn class_if_in_use(&self, page_id: u32) -> Option<Class> {
+        self.states.get(page_id as usize).map(|state| state.class).filter(|&class| class != 0)
     }
 
     /// Whether a chunk that is in use starts here.
     pub(super) fn is_in_use(&self, handle: Handle) -> bool {
-        self.states.get(handle.slot() as usize).is_some_and(|state| {
+        self.states.get(handle.page_id() as usize).is_some_and(|state| {
             handle.offset() < state.untouched.into()
                 && handle.offset().is_multiple_of(self.classes.chunk_size(state.class))
                 && self.chunk(handle)[..4] != [0; 4]
@@ -317,17 +317,17 @@ impl Slabs {
 
     /// Whether a handle from some time ago names an item now, which needn't be the same one.
     pub fn is_item(&self, handle: Handle) -> bool {
-        self.is_in_use(handle) && self.classes.holds_items(self.class_of(handle.slot()))
+        self.is_in_use(handle) && self.classes.holds_items(self.class_of(handle.page_id()))
     }
 
-    pub fn slots(&self) -> std::ops::Range<u32> {
+    pub fn page_ids(&self) -> std::ops::Range<u32> {
         self.pages.ids()
     }
 
     /// Lets `change` put a page's contents elsewhere in the arena. Handles stay as they are.
-    pub fn relocate(&mut self, slot: u32, change: impl FnOnce(&mut Page) -> bool) {
-        if self.pages.get_mut(slot).is_some_and(change) {
-            self.hints.set_page(slot, &self.pages, self.classes.chunk_size(self.class_of(slot)));
+    pub fn relocate(&mut self, page_id: u32, change: impl FnOnce(&mut Page) -> bool) {
+        if self.pages.get_mut(page_id).is_some_and(change) {
+            self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(self.class_of(page_id)));
         }
     }
 
@@ -339,10 +339,10 @@ impl Slabs {
     }
 
     #[inline]
-    pub fn note_expiry(&mut self, slot: u32, expiry: Expiry) {
+    pub fn note_expiry(&mut self, page_id: u32, expiry: Expiry) {
         if expiry != Expiry::NEVER {
             for earliest in
-                [&mut self.states[slot as usize].earliest, &mut self.earliest, &mut self.earliest_swept]
+                [&mut self.states[page_id as usize].earliest, &mut self.earliest, &mut self.earliest_swept]
             {
                 *earliest = expiry.min(*earliest);
             }
@@ -359,8 +359,8 @@ impl Slabs {
         /// It runs under the shard's lock, and a shard may have a million pages.
         const LOOKS: usize = 1024;
         for _ in 0..LOOKS {
-            let slot = self.next_swept;
-            let Some(state) = self.states.get_mut(slot as usize) else {
+            let page_id = self.next_swept;
+            let Some(state) = self.states.get_mut(page_id as usize) else {
                 self.earliest = std::mem::replace(&mut self.earliest_swept, Expiry::NEVER);
                 self.next_swept = 0;
                 return None;
@@ -368,7 +368,7 @@ impl Slabs {
             self.next_swept += 1;
             if state.earliest.has_passed(now) {
                 state.earliest = Expiry::NEVER;
-                return Some(slot);
+                return Some(page_id);
             }
             self.earliest_swept = self.earliest_swept.min(state.earliest);
         }
@@ -377,19 +377,19 @@ impl Slabs {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_expiry(&self, handle: Handle, expiry: Expiry) {
-        assert!(self.states[handle.slot() as usize].earliest <= expiry && self.earliest <= expiry);
+        assert!(self.states[handle.page_id() as usize].earliest <= expiry && self.earliest <= expiry);
     }
 
     /// Returns how many chunks are in use.
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) -> usize {
         let mut counted = vec![(0, 0, 0); CLASSES];
-        for slot in self.slots().filter(|&slot| self.class_of(slot) != 0) {
-            let state = self.states[slot as usize];
-            assert_eq!(self.chunks_on(slot).count(), usize::from(state.used));
+        for page_id in self.page_ids().filter(|&page_id| self.class_of(page_id) != 0) {
+            let state = self.states[page_id as usize];
+            assert_eq!(self.chunks_on(page_id).count(), usize::from(state.used));
             let list = self.of_class(state.class);
             let free = list.per_page - u32::from(state.used);
-            assert!(free == 0 || list.open[state.open_at as usize] == slot);
+            assert!(free == 0 || list.open[state.open_at as usize] == page_id);
             let (pages, open, free_chunks) = &mut counted[usize::from(state.class)];
             *pages += 1;
             if free > 0 {

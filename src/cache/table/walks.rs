@@ -19,18 +19,21 @@ impl Table {
     /// Looks at the next page on which something may have expired.
     pub fn sweep_next_page(&mut self, now: Now) -> Option<SweptPage> {
         let slabs = &mut self.slabs;
-        let slot = slabs.next_due_page(now)?;
-        let mut swept =
-            SweptPage { class: slabs.classes.id_of(slabs.class_of(slot)), checked: 0, expired: Vec::new() };
+        let page_id = slabs.next_due_page(now)?;
+        let mut swept = SweptPage {
+            class: slabs.classes.id_of(slabs.class_of(page_id)),
+            checked: 0,
+            expired: Vec::new(),
+        };
         let mut earliest = Expiry::NEVER;
-        for item in slabs.chunks_on(slot) {
+        for item in slabs.chunks_on(page_id) {
             match slabs.header(item).expiry() {
                 expiry if expiry.has_passed(now) => swept.expired.push(item),
                 expiry => earliest = earliest.min(expiry),
             }
             swept.checked += 1;
         }
-        slabs.note_expiry(slot, earliest);
+        slabs.note_expiry(page_id, earliest);
         Some(swept)
     }
 
@@ -42,28 +45,28 @@ impl Table {
         let ids =
             if large.any(|band| ids.contains(slabs.classes.id_of_band(band))) { ClassIds::ALL } else { ids };
         let mut requested = [0; CLASSES];
-        for slot in slabs.slots() {
-            let class = slabs.class_of(slot);
+        for page_id in slabs.page_ids() {
+            let class = slabs.class_of(page_id);
             let requested = &mut requested[usize::from(class)];
             let is_wanted =
                 class != 0 && slabs.classes.holds_items(class) && ids.contains(slabs.classes.id_of(class));
             if is_wanted && *requested < limit {
                 *requested += slabs.classes.per_page(class);
-                slabs.note_expiry(slot, Expiry::PAST);
+                slabs.note_expiry(page_id, Expiry::PAST);
             }
         }
     }
 
     /// The items on a page, if it has any.
-    pub fn items_on(&self, slot: u32) -> impl Iterator<Item = Handle> {
+    pub fn items_on(&self, page_id: u32) -> impl Iterator<Item = Handle> {
         let has_items =
-            self.slabs.class_if_in_use(slot).is_some_and(|class| self.slabs.classes.holds_items(class));
-        has_items.then(|| self.slabs.chunks_on(slot)).into_iter().flatten()
+            self.slabs.class_if_in_use(page_id).is_some_and(|class| self.slabs.classes.holds_items(class));
+        has_items.then(|| self.slabs.chunks_on(page_id)).into_iter().flatten()
     }
 
     /// Slab pages and chains are numbered separately, and this is above the numbers of both.
     pub fn end_of_numbers(&self) -> u32 {
-        self.slabs.slots().end.max(self.chains.ids().end)
+        self.slabs.page_ids().end.max(self.chains.ids().end)
     }
 
     /// Lets `change` put elsewhere in the arena the slab page of this number, and the pages of the chain of this

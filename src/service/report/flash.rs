@@ -8,8 +8,9 @@ use crate::service::Service;
 /// The files' bytes: those of live records, those that compaction could free, and those that are free.
 fn occupancy(flash: &Flash, cache_stats: &CacheStats) -> [u64; 3] {
     let layout = flash.layout();
-    let page_len = flash.page_len();
-    let free = layout.free_slots as u64 * page_len + (layout.head.next_multiple_of(page_len) - layout.head);
+    let region_len = flash.region_len();
+    let free =
+        layout.free_places as u64 * region_len + (layout.head.next_multiple_of(region_len) - layout.head);
     // An entry's length is rounded up.
     let live = cache_stats.on_flash.bytes.min(flash.geometry.capacity() - free);
     [live, flash.geometry.capacity() - free - live, free]
@@ -20,7 +21,7 @@ pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
     let [live, dead, _] = occupancy(flash, cache_stats);
     let state = [
         ("extstore_pages_used", layout.kept.len() as u64),
-        ("extstore_pages_free", layout.free_slots as u64),
+        ("extstore_pages_free", layout.free_places as u64),
         ("extstore_objects_used", cache_stats.on_flash.items),
         ("extstore_bytes_used", live),
         ("extstore_bytes_fragmented", dead),
@@ -35,16 +36,16 @@ pub fn general(report: &mut Report, flash: &Flash, cache_stats: &CacheStats) {
     );
 }
 
-/// Each slot of the files: which page of the log it holds, counted from 1, and its live bytes.
-pub fn pages(report: &mut Report, service: &Service, now: Now) {
+/// Each place of the files: which region of the log it holds, counted from 1, and its live bytes.
+pub fn regions(report: &mut Report, service: &Service, now: Now) {
     let Some(flash) = &service.flash else { return };
     let usage = service.cache.flash_usage(now);
-    let mut slots = vec![(0, 0); flash.geometry.slots() as usize];
-    for (number, page) in flash.layout().kept {
-        slots[page.slot as usize] = (number + 1, usage.pages.get(&number).map_or(0, |live| live.bytes));
+    let mut places = vec![(0, 0); flash.geometry.places() as usize];
+    for (number, region) in flash.layout().kept {
+        places[region.place as usize] = (number + 1, usage.regions.get(&number).map_or(0, |live| live.bytes));
     }
-    for (slot, (version, bytes)) in slots.into_iter().enumerate() {
-        report.add_all(format_args!("{slot}:"), [("version", version), ("bytes", bytes)]);
+    for (place, (version, bytes)) in places.into_iter().enumerate() {
+        report.add_all(format_args!("{place}:"), [("version", version), ("bytes", bytes)]);
     }
 }
 

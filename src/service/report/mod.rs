@@ -26,7 +26,7 @@ pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
         // When it is on, it is a job.
         StatsGroup::Sizes => report.add("sizes_status", "disabled"),
         StatsGroup::Conns => connections(&mut report, service, now),
-        StatsGroup::Extstore => flash::pages(&mut report, service, now),
+        StatsGroup::Extstore => flash::regions(&mut report, service, now),
         StatsGroup::Families => families::families(&mut report, service, now),
         StatsGroup::HotKeys => extensions::hot_keys(&mut report, service, now),
         StatsGroup::Latency => extensions::latency(&mut report, service, now),

@@ -6,21 +6,21 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cpu;
 
-/// Unlike the `slab` crate's, a slot costs no more than its value and id 0 is never given out, so
+/// Unlike the `slab` crate's, an entry costs no more than its value and id 0 is never given out, so
 /// that ids pack into handles and the list of pages stays dense.
-pub struct Slots<T> {
+pub struct IdVec<T> {
     values: Vec<Option<T>>,
     vacant: Vec<u32>,
     len: usize,
 }
 
-impl<T> Default for Slots<T> {
+impl<T> Default for IdVec<T> {
     fn default() -> Self {
         Self { values: vec![None], vacant: Vec::new(), len: 0 }
     }
 }
 
-impl<T> Slots<T> {
+impl<T> IdVec<T> {
     pub fn insert(&mut self, value: T) -> u32 {
         let id = self.vacant.pop().unwrap_or_else(|| {
             self.values.push(None);
@@ -34,15 +34,15 @@ impl<T> Slots<T> {
     pub fn remove(&mut self, id: u32) -> T {
         self.vacant.push(id);
         self.len -= 1;
-        self.values[id as usize].take().expect("the slot is in use")
+        self.values[id as usize].take().expect("the id is in use")
     }
 
     /// Takes out the last value. Only for emptying: nothing may be inserted afterwards.
     pub fn pop(&mut self) -> Option<T> {
-        while let Some(slot) = self.values.pop() {
-            if slot.is_some() {
+        while let Some(value) = self.values.pop() {
+            if value.is_some() {
                 self.len -= 1;
-                return slot;
+                return value;
             }
         }
         None
@@ -59,7 +59,7 @@ impl<T> Slots<T> {
     pub fn pair_mut(&mut self, first: u32, second: u32) -> (&mut T, &mut T) {
         match self.values.get_disjoint_mut([first as usize, second as usize]) {
             Ok([Some(first), Some(second)]) => (first, second),
-            _ => unreachable!("the slots are distinct and in use"),
+            _ => unreachable!("the ids are distinct and in use"),
         }
     }
 
@@ -78,34 +78,34 @@ impl<T> Slots<T> {
     }
 }
 
-impl<T> Index<u32> for Slots<T> {
+impl<T> Index<u32> for IdVec<T> {
     type Output = T;
 
     #[inline]
     fn index(&self, id: u32) -> &T {
-        self.get(id).expect("the slot is in use")
+        self.get(id).expect("the id is in use")
     }
 }
 
-impl<T> IndexMut<u32> for Slots<T> {
+impl<T> IndexMut<u32> for IdVec<T> {
     #[inline]
     fn index_mut(&mut self, id: u32) -> &mut T {
-        self.get_mut(id).expect("the slot is in use")
+        self.get_mut(id).expect("the id is in use")
     }
 }
 
-/// Where some slots were last seen, for prefetching one without access to them.
-pub struct SlotsHint<T>(AtomicPtr<Option<T>>);
+/// Where some values were last seen, for prefetching one without access to them.
+pub struct IdVecHint<T>(AtomicPtr<Option<T>>);
 
-impl<T> Default for SlotsHint<T> {
+impl<T> Default for IdVecHint<T> {
     fn default() -> Self {
         Self(AtomicPtr::default())
     }
 }
 
-impl<T> SlotsHint<T> {
-    pub fn follow(&self, slots: &Slots<T>) {
-        let address = slots.values.as_ptr().cast_mut();
+impl<T> IdVecHint<T> {
+    pub fn follow(&self, list: &IdVec<T>) {
+        let address = list.values.as_ptr().cast_mut();
         if self.0.load(Relaxed) != address {
             self.0.store(address, Relaxed);
         }
