@@ -2,9 +2,9 @@
 //!
 //! 1. Regions with nothing live, which cost nothing.
 //! 2. The emptiest region, if enough of it is dead. Its live records are written again at the head.
-//! 3. The oldest region. Only records that were read since they were written are kept, up to half a region.
+//! 3. The oldest region. Only records that were read since they were written are kept, up to half a region on average.
 //!
-//! So each region that is freed costs at most `1 - ext_max_frag`, or half, of a region in writes. The
+//! So the regions that are freed cost at most `1 - ext_max_frag`, or half, of their size in writes. The
 //! oldest region is also moved when it has fallen far behind, however full, since the floor can't rise past it.
 
 use super::format::RecordHeader;
@@ -16,6 +16,10 @@ use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, N
 
 /// How much is read at a time.
 pub(super) const WINDOW: u64 = 1 << 20;
+
+/// The records that are kept end up side by side, and may fill a region. So what one region doesn't use of its half is
+/// saved for later ones, up to so many regions' worth.
+const MOST_SAVED: u64 = 2;
 
 /// extstore's options, with its meanings.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,6 +72,8 @@ pub struct Compactor {
     sweep: PrefixSweep,
     /// Whether the sweep is part of the way through a region.
     is_sweeping: bool,
+    /// The bytes that earlier regions might have kept, and didn't.
+    saved_budget: u64,
 }
 
 impl Compactor {
@@ -93,6 +99,7 @@ impl Compactor {
             job.empty_window(log, cache, now);
             self.job = Some(job);
         } else {
+            self.saved_budget += job.keep_budget.unwrap_or(0);
             let counts = &log.counts;
             let counter = if job.has_lost_items {
                 &counts.extstore_page_evictions
@@ -148,11 +155,14 @@ impl Compactor {
         if usage.is_index_nearly_full {
             log.own_counts.pages_evicted_for_index.add_shared(1);
         }
+        if drops {
+            self.saved_budget = (self.saved_budget + region_len / 2).min(MOST_SAVED * region_len);
+        }
         if drops && region == oldest && usage.regions[&region].read == 0 {
             // Raising the floor ends all of its entries at once.
             log.release(&mut log.state.lock(), region, &log.counts.extstore_page_evictions);
         } else {
-            let keep_budget = drops.then_some(region_len / 2);
+            let keep_budget = drops.then(|| std::mem::take(&mut self.saved_budget));
             self.job = Some(CompactionJob {
                 region,
                 position: kept[&region].first_record,
