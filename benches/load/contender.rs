@@ -12,6 +12,7 @@ pub const LOAD_CORE: usize = 1;
 /// The flags that make memcached fastest. Our server always runs on its defaults.
 pub const PEER_TUNING: &str = "-L -R 1000 -o hashpower=21";
 
+#[derive(Clone)]
 pub struct Contender {
     pub name: &'static str,
     pub version: String,
@@ -62,22 +63,37 @@ impl Contender {
     }
 }
 
-/// Each contender's median figures. They alternate, so that a noisy spell hits all of them alike.
+/// One contender's figures, from each round.
+#[derive(Clone, Default)]
+pub struct Rounds<const N: usize>(Vec<[f64; N]>);
+
+impl<const N: usize> Rounds<N> {
+    pub fn once(figures: [f64; N]) -> Self {
+        Self(vec![figures])
+    }
+
+    pub fn column(&self, column: usize) -> Vec<f64> {
+        self.0.iter().map(|figures| figures[column]).collect()
+    }
+
+    pub fn median(&self, column: usize) -> f64 {
+        quantile(&mut self.column(column), 0.5)
+    }
+}
+
+/// The contenders alternate, so that a noisy spell hits all of them alike.
 pub async fn take_turns<T, const N: usize>(
     contenders: &[T],
     rounds: u32,
     measure: impl AsyncFn(&T) -> [f64; N],
-) -> Vec<[f64; N]> {
-    let mut results = vec![Vec::new(); contenders.len()];
+) -> Vec<Rounds<N>> {
+    let mut results = vec![Rounds::default(); contenders.len()];
     for _ in 0..rounds {
         for (contender, results) in contenders.iter().zip(&mut results) {
-            results.push(measure(contender).await);
+            results.0.push(measure(contender).await);
         }
     }
-    let median = |results: &[[f64; N]], column: usize| {
-        quantile(&mut results.iter().map(|figures| figures[column]).collect::<Vec<_>>(), 0.5)
-    };
-    results.iter().map(|results| std::array::from_fn(|column| median(results, column))).collect()
+    results
 }
 
 pub fn quantile(samples: &mut [f64], fraction: f64) -> f64 {

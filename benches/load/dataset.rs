@@ -26,13 +26,25 @@ pub fn stamp(key: &[u8; KEY_BYTES], size: usize) -> &[u8] {
     &key[KEY_BYTES.saturating_sub(size)..]
 }
 
-/// The size of each item's value, and the bytes that it is cut from if those aren't [`PADDING`].
+/// The size of each item's value, and where its bytes come from.
 #[derive(Clone)]
-pub struct Sizes(Rc<[usize]>, Option<Rc<[u8]>>);
+pub struct Sizes(Rc<[usize]>, Source);
+
+#[derive(Clone)]
+enum Source {
+    Padding,
+    CutFrom(Rc<[u8]>),
+    Records(Rc<[Vec<u8>]>),
+}
 
 impl Sizes {
     pub fn fixed(size: usize) -> Self {
-        Self([size].into(), None)
+        Self([size].into(), Source::Padding)
+    }
+
+    /// The items have these values in turn.
+    pub fn of_records(records: Vec<Vec<u8>>) -> Self {
+        Self(records.iter().map(Vec::len).collect(), Source::Records(records.into()))
     }
 
     pub fn log_normal(median: f64, sigma: f64) -> Self {
@@ -40,20 +52,21 @@ impl Sizes {
         // The Box-Muller transform.
         let mut normal = || (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (TAU * rng.f64()).cos();
         let size = |_| ((median * (sigma * normal()).exp()) as usize).clamp(1, LARGEST_VALUE);
-        Self((0..10_007).map(size).collect(), None)
+        Self((0..10_007).map(size).collect(), Source::Padding)
     }
 
     /// Each value is then a different part of `source`.
     pub fn cut_from(self, source: Vec<u8>) -> Self {
-        Self(self.0, Some(source.into()))
+        Self(self.0, Source::CutFrom(source.into()))
     }
 
     /// An item's value, before its key is stamped on it.
     pub fn body(&self, number: u64) -> &[u8] {
         let size = self.of(number);
         match &self.1 {
-            Some(source) => &source[number as usize * 1021 % (source.len() - size)..][..size],
-            None => &PADDING[..size],
+            Source::CutFrom(source) => &source[number as usize * 1021 % (source.len() - size)..][..size],
+            Source::Records(records) => &records[number as usize % records.len()],
+            Source::Padding => &PADDING[..size],
         }
     }
 

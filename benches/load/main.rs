@@ -32,7 +32,9 @@ async fn main() -> Result<()> {
     contenders.extend(options.peer.as_deref().map(Contender::peer).transpose()?);
     prepare_process()?;
 
-    println!("Synthetic workloads on loopback, servers on core {SERVER_CORE}, load on core {LOAD_CORE}.\n");
+    println!(
+        "Workloads are synthetic unless they are called real. They run on loopback, with the servers on core {SERVER_CORE} and the load on core {LOAD_CORE}.\n"
+    );
     contenders.iter().for_each(|contender| println!("- {}: {}", contender.name, contender.version));
     for &scenario in &options.scenarios {
         scenarios::run(scenario, &options, &contenders).await?;

@@ -74,6 +74,8 @@ pub enum Scenario {
     Churn,
     /// What `-o compress` saves and costs (ours only)
     Compression,
+    /// Items held per MiB with `-o compress`, on real records from Debian's package index
+    Records,
     /// Speed and memory of saving and loading (ours only)
     Restart,
 }

@@ -1,6 +1,6 @@
 //! Markdown tables with the contenders side by side, printed a row at a time.
 
-use crate::contender::Contender;
+use crate::contender::{Contender, Rounds, quantile};
 
 /// A figure's name, and how many decimals it is shown with.
 pub type Column = (&'static str, usize);
@@ -26,16 +26,29 @@ impl<const N: usize> Table<N> {
         Self { columns }
     }
 
-    /// Prints one row, from each contender's figures.
-    pub fn row(&self, label: &str, figures: &[[f64; N]]) {
+    /// Prints one row, from each contender's rounds. The ratio has a spread, or else the first figure has.
+    pub fn row(&self, label: &str, contenders: &[Rounds<N>]) {
         let mut cells = Vec::new();
         for (index, &(_, decimals)) in self.columns.iter().enumerate() {
-            cells.extend(figures.iter().map(|figures| number(figures[index], decimals)));
-            if let (0, [ours, peer]) = (index, figures) {
-                cells.push(number(ours[0] / peer[0], 2));
+            match (index, contenders) {
+                (0, [ours]) => cells.push(with_spread(ours.column(0), decimals)),
+                _ => cells.extend(contenders.iter().map(|rounds| number(rounds.median(index), decimals))),
+            }
+            if let (0, [ours, peer]) = (index, contenders) {
+                let ratios = ours.column(0).into_iter().zip(peer.column(0)).map(|(ours, peer)| ours / peer);
+                cells.push(with_spread(ratios.collect(), 2));
             }
         }
         println!("| {label} | {} |", cells.join(" | "));
+    }
+}
+
+/// The median, and half the distance between the quartiles.
+fn with_spread(mut samples: Vec<f64>, decimals: usize) -> String {
+    let [low, median, high] = [0.25, 0.5, 0.75].map(|fraction| quantile(&mut samples, fraction));
+    match samples.len() {
+        1 => number(median, decimals),
+        _ => format!("{} ±{}", number(median, decimals), number((high - low) / 2.0, decimals)),
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use tokio::time::{Instant, sleep_until};
 
 use crate::connection::{Connection, Target, chunks};
-use crate::contender::Contender;
+use crate::contender::{Contender, Rounds};
 use crate::dataset::{Sizes, zipf};
 use crate::options::Options;
 use crate::table::{Table, heading};
@@ -31,7 +31,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
     for percent in [50, 85] {
         let mut results = Vec::new();
         for contender in contenders {
-            results.push(measure(options, contender, megabytes, percent).await?);
+            results.push(Rounds::once(measure(options, contender, megabytes, percent).await?));
         }
         table.row(&format!("{percent}%"), &results);
     }

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::MIB;
 use crate::connection::{Target, chunks};
-use crate::contender::{Contender, take_turns};
+use crate::contender::{Contender, Rounds, take_turns};
 use crate::dataset::Sizes;
 use crate::generator::Load;
 use crate::options::Options;
@@ -55,11 +55,12 @@ pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
             let from_flash = (server.client().stat("get_extstore") - before) as f64 / outcome.seconds;
             [outcome.keys_per_second, from_flash, 100.0 * outcome.miss_ratio, outcome.p99_us]
         };
-        let reads = take_turns(&[load], options.rounds, measure).await[0];
+        let reads = take_turns(&[load], options.rounds, measure).await.remove(0);
         results.push(([held as f64, server.peak_rss() as f64 / MIB, page_cached(&file)? / MIB], reads));
     }
 
-    let (holdings, reads): (Vec<_>, Vec<_>) = results.into_iter().unzip();
+    let (holdings, reads): (Vec<_>, Vec<_>) =
+        results.into_iter().map(|(held, reads)| (Rounds::once(held), reads)).unzip();
     let columns = [("items held", 0), ("peak MiB", 0), ("MiB in the page cache", 0)];
     Table::start("values", contenders, columns).row("1 KB", &holdings);
     let columns = [("gets per second", 0), ("of them from flash", 0), ("% missed", 1), ("p99 µs", 0)];

@@ -3,7 +3,7 @@
 use std::slice;
 
 use crate::connection::Target;
-use crate::contender::{Contender, take_turns};
+use crate::contender::{Contender, Rounds, take_turns};
 use crate::dataset::Sizes;
 use crate::generator::Load;
 use crate::options::Options;
@@ -35,6 +35,6 @@ pub async fn run(options: &Options, ours: &Contender) {
         let loads = [0, 100].map(|set_percent| Load { set_percent, ..Load::pipelined(0..items) });
         let measure = async |load: &Load| [load.run(&server, &target, options.duration).await.cpu_ns_per_key];
         let cpu = take_turns(&loads, options.rounds, measure).await;
-        table.row(&number(items as f64, 0), &[[cpu[0][0], cpu[1][0], resident]]);
+        table.row(&number(items as f64, 0), &[Rounds::once([cpu[0].median(0), cpu[1].median(0), resident])]);
     }
 }

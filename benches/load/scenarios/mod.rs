@@ -8,6 +8,7 @@ mod flash;
 mod idle;
 mod items;
 mod memory;
+mod records;
 mod restart;
 mod speed;
 
@@ -30,6 +31,7 @@ pub async fn run(scenario: Scenario, options: &Options, contenders: &[Contender]
         Scenario::Flash => flash::run(options, contenders).await?,
         Scenario::Churn => churn::run(options, contenders).await?,
         Scenario::Compression => compression::run(options, &contenders[0]).await,
+        Scenario::Records => records::run(options, contenders).await?,
         Scenario::Restart => restart::run(options, &contenders[0]).await?,
     }
     Ok(())

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 use super::MIB;
 use crate::connection::Target;
-use crate::contender::Contender;
+use crate::contender::{Contender, Rounds};
 use crate::dataset::Sizes;
 use crate::options::Options;
 use crate::support::{Client, PATIENCE, Server, Signal, wait_until};
@@ -28,7 +28,7 @@ pub async fn run(options: &Options, ours: &Contender) -> Result<()> {
     let table = Table::start("step", slice::from_ref(ours), columns);
     let report = |step, items: u64, (time, peak): (Duration, u64)| {
         let (items, peak) = (items as f64, peak as f64 / MIB);
-        table.row(step, &[[items, items / time.as_secs_f64(), peak, peak / megabytes as f64]]);
+        table.row(step, &[Rounds::once([items, items / time.as_secs_f64(), peak, peak / megabytes as f64])]);
     };
 
     let directory = tempfile::tempdir_in("/dev/shm")?;

@@ -5,7 +5,7 @@ use clap::ValueEnum;
 
 use crate::chart;
 use crate::connection::Target;
-use crate::contender::{Contender, PEER_TUNING, take_turns};
+use crate::contender::{Contender, PEER_TUNING, Rounds, take_turns};
 use crate::dataset::Sizes;
 use crate::generator::Load;
 use crate::options::{Options, Row};
@@ -77,7 +77,7 @@ impl Workload {
     }
 
     /// Each server is loaded once, so that the rounds can be many and short.
-    async fn measure(&self, contenders: &[Contender], options: &Options) -> Vec<[f64; 3]> {
+    async fn measure(&self, contenders: &[Contender], options: &Options) -> Vec<Rounds<3>> {
         let mut servers = Vec::new();
         for contender in contenders {
             servers.push(self.start(contender).await);
@@ -109,7 +109,7 @@ pub async fn run(options: &Options, contenders: &[Contender]) -> Result<()> {
         let name = row.to_possible_value().expect("no row is hidden").get_name().to_owned();
         let figures = Workload::new(row, options).measure(contenders, options).await;
         table.row(&name, &figures);
-        bars.push((name, figures.iter().map(|&[cpu, ..]| cpu).collect()));
+        bars.push((name, figures.iter().map(|rounds| rounds.median(0)).collect()));
     }
     if let Some(path) = &options.chart {
         let svg = chart::draw(contenders, &bars);
