@@ -3,28 +3,24 @@
 //! Everything above this file reaches item memory through `&Page` and `&mut Page`, in safe Rust.
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::libc;
-use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::Mutex;
 
+use super::backing::Backing;
+use super::bitmap::PageBitmap;
+use super::units::{EXTENT, EXTENT_PAGES, PAGE, huge_page_advice, system_page};
 use crate::cpu;
-
-/// The unit in which memory moves between classes, shards and indexes. It is small, so that a page
-/// can be emptied within one hold of a lock, and so that little is stranded in each class.
-pub const PAGE: usize = 16 << 10;
-
-/// A huge page. The kernel refills smaller holes, so memory goes back in these.
-const EXTENT: usize = 2 << 20;
-pub const EXTENT_PAGES: usize = EXTENT / PAGE;
 
 /// Sole ownership of one page. Dropping it leaks the page: give it back instead.
 pub struct Page(NonNull<PageBytes>);
@@ -71,62 +67,30 @@ pub struct Arena {
     /// From the mapping's start to the first page, which begins a huge page.
     skipped: usize,
     capacity: usize,
-    taken: Mutex<PageBitmap>,
-    /// How many bits of `taken` are set, readable without its lock.
+    state: Mutex<State>,
+    /// How many pages have an owner, readable without the lock.
     in_use: AtomicUsize,
     /// The pages below this have been faulted in, but for those of the first extent.
     backed: AtomicUsize,
 }
 
-/// A bit for each page that has an owner. It grows with use, as the arena's resident part does.
 #[derive(Default)]
-struct PageBitmap {
-    words: Vec<u64>,
-    /// A bit for each full word, so that a search covers a terabyte in microseconds.
-    full: Vec<u64>,
-    /// For each extent, whether a page of it has been taken since it was last given to the system.
-    touched: Vec<bool>,
+struct State {
+    taken: PageBitmap,
+    backing: Option<Backing>,
 }
 
-impl PageBitmap {
-    fn lowest_free(&self) -> usize {
-        let first_clear = |words: &[u64], at: usize| words.get(at).map_or(0, |w| w.trailing_ones() as usize);
-        let group = self.full.iter().position(|&bits| bits != !0).unwrap_or(self.full.len());
-        let word = group * 64 + first_clear(&self.full, group);
-        word * 64 + first_clear(&self.words, word)
-    }
-
-    fn contains(&self, page: usize) -> bool {
-        self.words.get(page / 64).is_some_and(|word| word >> (page % 64) & 1 == 1)
-    }
-
-    fn is_empty(&self, extent: usize) -> bool {
-        self.words.iter().skip(extent * EXTENT_PAGES / 64).take(EXTENT_PAGES / 64).all(|&word| word == 0)
-    }
-
-    fn flip(&mut self, page: usize) {
-        let word = page / 64;
-        if word == self.words.len() {
-            self.words.push(0);
-            self.full.resize(word / 64 + 1, 0);
-            self.touched.resize(page / EXTENT_PAGES + 1, false);
-        }
-        self.touched[page / EXTENT_PAGES] = true;
-        self.words[word] ^= 1 << (page % 64);
-        self.full[word / 64] &= !(1 << (word % 64));
-        self.full[word / 64] |= u64::from(self.words[word] == !0) << (word % 64);
+impl State {
+    fn is_in_file(&self, extent: usize) -> bool {
+        self.backing.as_ref().is_some_and(|backing| backing.has(extent))
     }
 }
 
-fn system_page() -> usize {
-    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(EXTENT, |size| size as usize)
-}
-
-/// Gives the system's whole pages among these bytes back to it. They then read as zero, unless that fails.
+/// Gives the system's whole pages among these bytes back to it. Anonymous ones then read as zero, unless that fails.
 ///
 /// # Safety
 ///
-/// They must be anonymous memory, and no reference may count on their staying as they are.
+/// No reference may count on their staying as they are.
 unsafe fn discard(start: *const u8, len: usize) {
     /// For memory that `-k` has locked, from Linux 5.18 on.
     const MADV_DONTNEED_LOCKED: libc::c_int = 24;
@@ -143,23 +107,47 @@ unsafe fn discard(start: *const u8, len: usize) {
 
 /// Gives the memory of some atomics back to the system, which sets most of them to zero.
 pub fn discard_atomics(atomics: &[AtomicU32]) {
-    // SAFETY: the heap is anonymous memory, and anyone may store zero in an atomic.
+    // SAFETY: the heap is anonymous memory, so they become zero, and anyone may store zero in an atomic.
     unsafe { discard(atomics.as_ptr().cast(), size_of_val(atomics)) }
 }
 
 impl Arena {
     /// Reserves address space. Memory is used only as pages are first written.
     pub fn reserve(pages: usize) -> io::Result<Self> {
-        let map: MmapRaw = MmapOptions::new().len(pages * PAGE + EXTENT).no_reserve_swap().map_anon()?.into();
-        // Where the system's pages are larger, its huge pages are up to 512 MiB, and the last would
-        // reach far beyond the limit. A kernel without huge pages refuses, and the cache is only slower.
-        let _ = map.advise(if system_page() == 4096 { Advice::HugePage } else { Advice::NoHugePage });
+        let len = (pages * PAGE).next_multiple_of(EXTENT) + EXTENT;
+        let map: MmapRaw = MmapOptions::new().len(len).no_reserve_swap().map_anon()?.into();
+        // A kernel without huge pages refuses, and the cache is only slower.
+        let _ = map.advise(huge_page_advice());
         let skipped = map.as_ptr().align_offset(EXTENT);
         // An empty cache has its few pages here, and a huge one would be most of its memory.
         let _ = map.advise_range(Advice::NoHugePage, 0, (skipped + EXTENT).min(map.len()));
         let map = ManuallyDrop::new(map);
         let (in_use, backed) = (AtomicUsize::new(0), AtomicUsize::new(EXTENT_PAGES));
-        Ok(Self { map, skipped, capacity: pages, taken: Mutex::default(), in_use, backed })
+        Ok(Self { map, skipped, capacity: pages, state: Mutex::default(), in_use, backed })
+    }
+
+    /// Has the pages live in a file on tmpfs, from `start` on, which is a multiple of [`EXTENT`]. None has been taken
+    /// yet, and each will hold what the file has there.
+    pub fn live_in(&self, file: Arc<File>, start: u64) {
+        let mut state = self.state.lock();
+        assert_eq!(state.taken.end(), 0);
+        state.backing = Some(Backing::new(file, start));
+    }
+
+    /// What [`Arena::live_in`] was given.
+    pub fn file(&self) -> Option<(Arc<File>, u64)> {
+        self.state.lock().backing.as_ref().map(|backing| (backing.file.clone(), backing.start))
+    }
+
+    /// For each extent up to the last in use, whether it is in that file.
+    pub fn extents_in_file(&self) -> Vec<bool> {
+        let state = self.state.lock();
+        (0..state.taken.end()).map(|extent| state.is_in_file(extent)).collect()
+    }
+
+    pub fn is_all_in_file(&self) -> bool {
+        let state = self.state.lock();
+        state.backing.is_some() && state.taken.touched().all(|extent| state.is_in_file(extent))
     }
 
     pub fn capacity(&self) -> usize {
@@ -172,26 +160,74 @@ impl Arena {
 
     /// One more than the highest page that has been used and not released, in whole extents.
     pub fn high_water(&self) -> usize {
-        (self.taken.lock().words.len() * 64).next_multiple_of(EXTENT_PAGES)
+        self.state.lock().taken.end() * EXTENT_PAGES
     }
 
     /// The pages of the extents that have been used and not released.
     pub fn touched(&self) -> usize {
-        self.taken.lock().touched.iter().filter(|&&is_touched| is_touched).count() * EXTENT_PAGES
+        self.state.lock().taken.touched().count() * EXTENT_PAGES
     }
 
     /// Takes the lowest free page, if its number is below `limit`. It holds whatever it held before.
     pub fn take_below(&self, limit: usize) -> Option<Page> {
-        let mut taken = self.taken.lock();
-        let number = taken.lowest_free();
+        let mut state = self.state.lock();
+        let number = state.taken.lowest_free();
         if number >= limit.min(self.capacity) {
             return None;
         }
+        let is_new_in_file = self.touch(&mut state, number / EXTENT_PAGES);
+        let page = self.claim(&mut state, number);
+        drop(state);
+        if is_new_in_file {
+            self.collapse(number / EXTENT_PAGES);
+        }
+        page
+    }
+
+    /// Takes these pages, up to the first that has an owner or doesn't exist. They hold whatever they held before.
+    pub fn take_numbered(&self, numbers: &[u32]) -> Vec<Page> {
+        let state = &mut *self.state.lock();
+        let take = |number: usize| {
+            (number < self.capacity).then(|| self.touch(state, number / EXTENT_PAGES))?;
+            self.claim(state, number)
+        };
+        let pages = numbers.iter().map(|&number| number as usize).map_while(take).collect();
+        self.backed.fetch_max(state.taken.end() * EXTENT_PAGES, Relaxed);
+        pages
+    }
+
+    /// Readies an extent for its first page. Says whether that has put it in the file.
+    fn touch(&self, state: &mut State, extent: usize) -> bool {
+        if state.taken.touch(extent)
+            && let Some(backing) = &mut state.backing
+        {
+            // SAFETY: the mapping has whole extents. An untouched one has no `Page`, and the lock keeps it so.
+            unsafe { backing.map(extent, self.address(extent * EXTENT)) };
+            return backing.has(extent);
+        }
+        false
+    }
+
+    fn claim(&self, state: &mut State, number: usize) -> Option<Page> {
+        if state.taken.contains(number) {
+            return None;
+        }
         let page = Page(NonNull::new(self.address(number * PAGE).cast())?);
-        taken.flip(number);
+        state.taken.flip(number);
         self.in_use.store(self.in_use() + 1, Relaxed);
         cpu::set_poisoned(&*page, false);
         Some(page)
+    }
+
+    /// Makes an extent of the file one huge page, which tmpfs seldom does by itself. That takes a millisecond, or
+    /// microseconds if it is one already and has only to be mapped as such.
+    pub fn collapse(&self, extent: usize) {
+        /// From Linux 6.1 on. Without it the cache is only slower.
+        const MADV_COLLAPSE: libc::c_int = 25;
+        if extent * EXTENT_PAGES < self.capacity {
+            // SAFETY: the extent is within the mapping, and its contents stay as they are.
+            unsafe { libc::madvise(self.address(extent * EXTENT).cast(), EXTENT, MADV_COLLAPSE) };
+        }
     }
 
     /// Faults in the next extent below `limit` if its pages will soon be taken.
@@ -204,6 +240,13 @@ impl Arena {
         let wanted = (self.in_use() + EXTENT_PAGES / 4).next_multiple_of(EXTENT_PAGES).min(limit);
         if wanted > backed && self.backed.compare_exchange(backed, wanted, Relaxed, Relaxed).is_ok() {
             let start = backed.max(wanted.saturating_sub(EXTENT_PAGES));
+            let mut state = self.state.lock();
+            let extent = (wanted - 1) / EXTENT_PAGES;
+            let is_new_in_file = state.backing.is_some() && self.touch(&mut state, extent);
+            drop(state);
+            if is_new_in_file {
+                self.collapse(extent);
+            }
             // If the kernel is too old for this, the first write to each page faults it in.
             let _ = self.map.advise_range(
                 Advice::PopulateWrite,
@@ -216,7 +259,7 @@ impl Arena {
     pub fn give_back(&self, page: Page) {
         let number = self.number(&page);
         cpu::set_poisoned(&*page, true);
-        let mut taken = self.taken.lock();
+        let taken = &mut self.state.lock().taken;
         assert!(taken.contains(number), "a page of another arena was given back");
         taken.flip(number);
         self.in_use.store(self.in_use() - 1, Relaxed);
@@ -233,37 +276,40 @@ impl Arena {
 
     /// Gives the system the highest extent that is empty and not below page `floor`, if there is one.
     pub fn release_extent(&self, floor: usize) -> bool {
-        let mut taken = self.taken.lock();
-        let mut extents = floor.div_ceil(EXTENT_PAGES)..taken.touched.len();
-        let Some(extent) = extents.rfind(|&extent| taken.touched[extent] && taken.is_empty(extent)) else {
-            return false;
-        };
-        let start = extent * EXTENT_PAGES;
-        self.discard(&taken, start..(start + EXTENT_PAGES).min(self.capacity));
-        taken.touched[extent] = false;
-        let kept = taken.touched.iter().rposition(|&is_touched| is_touched).map_or(0, |last| last + 1);
-        taken.touched.truncate(kept);
-        taken.words.truncate(kept * EXTENT_PAGES / 64);
-        self.backed.fetch_min(start, Relaxed);
+        let State { taken, backing } = &mut *self.state.lock();
+        let Some(extent) = taken.release_extent(floor.div_ceil(EXTENT_PAGES)) else { return false };
+        let address = self.address(extent * EXTENT);
+        match backing.as_mut().filter(|backing| backing.has(extent)) {
+            // SAFETY: no `Page` exists for the extent, and none can be made while the lock is held.
+            Some(backing) => unsafe { backing.unmap(extent, address) },
+            // SAFETY: the same.
+            None => unsafe { discard(address, EXTENT) },
+        }
+        self.backed.fetch_min(extent * EXTENT_PAGES, Relaxed);
         true
     }
 
-    /// Gives every free page back to the system, at the price of breaking up huge pages for good.
-    pub fn release_free_pages(&self) {
-        let _ = self.map.advise(Advice::NoHugePage);
-        let taken = self.taken.lock();
-        let end = (taken.words.len() * 64).min(self.capacity);
-        let mut run_start = 0;
-        for stop in (0..end).filter(|&page| taken.contains(page)).chain([end]) {
-            self.discard(&taken, run_start..stop);
-            run_start = stop + 1;
+    /// Gives the memory of pages to the system. It is for a cache that is never used again: it breaks up huge pages for
+    /// good, and the file may have no room to take them back.
+    pub fn discard<'a>(&self, pages: impl Iterator<Item = &'a mut Page>) {
+        let mut numbers: Vec<_> = pages.map(|page| self.number(page)).collect();
+        numbers.sort_unstable();
+        for run in numbers.chunk_by(|&page, &next| next == page + 1) {
+            let run = run[0]..run[0] + run.len();
+            assert!(run.end <= self.capacity, "a page of another arena was discarded");
+            // SAFETY: the caller has lent each of these pages for writing.
+            unsafe { discard(self.address(run.start * PAGE), run.len() * PAGE) };
+            self.state.lock().backing.iter().for_each(|backing| backing.punch(run.clone()));
         }
     }
 
-    fn discard(&self, taken: &PageBitmap, pages: Range<usize>) {
-        assert!(pages.end <= self.capacity && !pages.clone().any(|page| taken.contains(page)));
-        // SAFETY: no `Page` exists for this range, and none can be made while `taken` is locked.
-        unsafe { discard(self.address(pages.start * PAGE), pages.len() * PAGE) }
+    /// Gives every free page back to the system.
+    pub fn release_free_pages(&self) {
+        let end = self.high_water();
+        let mut free: Vec<_> = std::iter::from_fn(|| self.take_below(end)).collect();
+        let _ = self.map.advise(Advice::NoHugePage);
+        self.discard(free.iter_mut());
+        free.into_iter().for_each(|page| self.give_back(page));
     }
 
     pub fn racy_view(&self) -> RacyView<'_> {
@@ -312,6 +358,10 @@ impl Drop for Arena {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use nix::sys::memfd::{MFdFlags, memfd_create};
+
     use super::*;
 
     #[test]
@@ -338,8 +388,33 @@ mod tests {
         }
         while arena.release_extent(0) {}
         assert_eq!((arena.high_water(), arena.touched()), (384, 256));
-        arena.release_free_pages();
-        assert!(pages.iter().all(|page| **page == [7; PAGE]));
-        assert_eq!(arena.racy_view().peek(301 * PAGE), [0; 8]);
+        arena.discard(pages[..1].iter_mut());
+        assert!(*pages[0] == [0; PAGE] && *pages[1] == [7; PAGE]);
+    }
+
+    #[test]
+    fn pages_in_a_file_outlive_their_arena_and_released_ones_leave_it() {
+        let file = Arc::new(File::from(memfd_create("", MFdFlags::empty()).unwrap()));
+        let arena_in_file = || {
+            let arena = Arena::reserve(300).unwrap();
+            arena.live_in(file.clone(), EXTENT as u64);
+            arena
+        };
+        let extents_held = || file.metadata().unwrap().blocks() as usize * 512 / EXTENT;
+        let arena = arena_in_file();
+        for mut page in std::iter::from_fn(|| arena.take_below(300)).collect::<Vec<_>>() {
+            let number = arena.number(&page);
+            page.fill(number as u8);
+            arena.give_back(page);
+        }
+        assert_eq!(extents_held(), 3);
+        assert!(arena.release_extent(0));
+        assert_eq!((extents_held(), arena.racy_view().peek(299 * PAGE), extents_held()), (2, [0; 8], 2));
+        drop(arena);
+
+        let arena = arena_in_file();
+        let pages = arena.take_numbered(&[200, 3, 200, 4]);
+        assert!(pages.len() == 2 && *pages[0] == [200; PAGE] && *pages[1] == [3; PAGE]);
+        assert!(arena.take_numbered(&[300]).is_empty());
     }
 }

@@ -10,9 +10,10 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use super::arena::{PAGE, Page};
+use super::arena::Page;
 use super::in_flight::Holder;
 use super::pool::Pool;
+use super::units::PAGE;
 
 /// Pages of the pool, in order. Dropping it gives them back.
 pub struct Chain {

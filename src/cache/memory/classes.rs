@@ -7,7 +7,7 @@
 //! Each class strands part of a page in each shard, so there can't be one for every size. Instead a table cuts a *tight*
 //! class, numbered from 64, where a fixed one has so many items that closer chunks save more than that.
 
-use super::arena::PAGE;
+use super::units::PAGE;
 use crate::cache::class_id::ClassId;
 
 /// A class's number. 0 stands for none.

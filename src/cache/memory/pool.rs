@@ -6,8 +6,9 @@ use std::ops::Deref;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::arena::{Arena, EXTENT_PAGES, PAGE, Page};
+use super::arena::{Arena, Page};
 use super::in_flight::InFlight;
+use super::units::{EXTENT_PAGES, PAGE};
 
 /// Address space above the highest limit, in pages. Moving keys or entries borrows from it for one step.
 const HEADROOM: usize = 2 * EXTENT_PAGES;
