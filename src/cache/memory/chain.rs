@@ -31,7 +31,15 @@ impl Chain {
     pub const OVERHEAD: usize = size_of::<Self>() + 7 * size_of::<usize>();
 
     pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pages: Vec::new(), items: AtomicU32::new(0), charged: Default::default(), pool }
+        Self::of(Vec::new(), pool)
+    }
+
+    pub fn of(pages: Vec<Page>, pool: Arc<Pool>) -> Self {
+        Self { pages, items: AtomicU32::new(0), charged: Default::default(), pool }
+    }
+
+    pub fn pop(&mut self) -> Option<Page> {
+        self.pages.pop()
     }
 
     pub fn push(&mut self, page: Page) {

@@ -7,6 +7,7 @@
 //! Each class strands part of a page in each shard, so there can't be one for every size. Instead a table cuts a *tight*
 //! class, numbered from 64, where a fixed one has so many items that closer chunks save more than that.
 
+use super::image::{ImageReader, ImageWriter};
 use super::units::PAGE;
 use crate::cache::class_id::ClassId;
 
@@ -33,7 +34,7 @@ pub const LARGEST_ITEM_CHUNK: usize = PAGE / 6 / STEP * STEP;
 const FINE_UP_TO: usize = 256;
 
 /// The size of each class's chunks, and the class for each size.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Classes {
     sizes: [u16; CLASSES],
     by_size: [Class; LARGEST_ITEM_CHUNK / STEP + 1],
@@ -51,6 +52,11 @@ impl Classes {
             factor += 0.005;
             all = item_sizes(smallest, factor);
         }
+        Self::of_sizes(all)
+    }
+
+    /// `all` is the sizes of the fixed classes that hold items.
+    fn of_sizes(mut all: Vec<usize>) -> Self {
         let by_size =
             std::array::from_fn(|units| all.partition_point(|&size| size < units * STEP) as Class + 1);
         all.extend(PIECE_CHUNKS.iter().rev().chain([&PAGE]));
@@ -64,6 +70,33 @@ impl Classes {
             shown_as: sizes.map(|size| ClassId::of_size(size.into())),
             large: all.len() as Class,
         }
+    }
+
+    pub fn save(&self, image: &mut ImageWriter) {
+        let (fixed, tight): (Vec<_>, Vec<_>) = (self.all().filter(|&class| self.holds_items(class)))
+            .partition(|&class| usize::from(class) < FIXED_CLASSES);
+        image.list(fixed, |image, class| image.number(self.chunk_size(class)));
+        image.list(tight, |image, class| {
+            image.numbers([class.into(), self.chunk_size(class), self.is_current(class).into()])
+        });
+    }
+
+    pub fn restore(image: &mut ImageReader) -> Option<Self> {
+        let is_size = |size: &usize| (STEP..=LARGEST_ITEM_CHUNK).contains(size);
+        let fixed: Vec<_> = image.list(|image| image.number().filter(is_size))?;
+        let is_ladder =
+            fixed.last() == Some(&LARGEST_ITEM_CHUNK) && fixed.len() + PIECE_CHUNKS.len() + 1 < FIXED_CLASSES;
+        let mut classes = is_ladder.then(|| Self::of_sizes(fixed))?;
+        image.list::<(), ()>(|image| {
+            let class = image.number().filter(|class| (FIXED_CLASSES..CLASSES).contains(class))?;
+            let current = classes.tight;
+            classes.set_tight(class as Class, image.number().filter(is_size)?);
+            if !image.flag()? {
+                classes.tight = current;
+            }
+            Some(())
+        })?;
+        Some(classes)
     }
 
     /// The fixed class for a chunk.
@@ -220,6 +253,7 @@ impl SizeBand {
 pub struct BandSet(u128);
 
 impl BandSet {
+    pub const ALL: Self = Self((1 << SizeBand::COUNT) - 1);
     pub const LARGE: Self = Self((1 << SizeBand::COUNT) - (1 << FIXED_CLASSES));
 
     pub fn of(band: SizeBand) -> Self {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::hints::Hints;
 use super::id_vec::IdVec;
 use super::subtable::{Subtable, SubtableId, entry_for};
-use crate::cache::memory::Page;
+use crate::cache::memory::{ImageReader, ImageWriter, Page};
 
 /// Maps each position to the [`Subtable`] that owns it. The hash index and the flash index each
 /// have one.
@@ -141,6 +141,42 @@ impl Directory {
     pub fn dismantle(&mut self) -> Option<Page> {
         let page = std::iter::from_fn(|| self.subtables.pop()).find_map(|subtable| subtable.page);
         page.inspect(|_| self.pages -= 1)
+    }
+
+    /// The occupied slots of all subtables.
+    pub fn len(&self) -> usize {
+        self.subtables
+            .ids()
+            .filter_map(|id| self.subtables.get(id))
+            .map(|subtable| subtable.len as usize)
+            .sum()
+    }
+
+    pub fn save(&self, image: &mut ImageWriter) {
+        image.numbers([self.roots, self.backed_roots, self.depth as usize]);
+        image.list(&self.entries, |image, &id| image.number(id));
+        self.subtables.save(image, |image, _, subtable| {
+            image.numbers([subtable.len, subtable.depth, subtable.page.is_some().into()]);
+            subtable.page.iter().for_each(|page| image.page(page));
+        });
+    }
+
+    /// It must have no pages.
+    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        [self.roots, self.backed_roots] = image.numbers()?;
+        self.depth = image.number()?;
+        self.entries = image.list(ImageReader::number)?;
+        self.subtables = IdVec::default();
+        self.subtables.restore(image, |image, _| {
+            let [len, depth] = image.numbers()?;
+            let page = if image.flag()? { Some(image.page()?) } else { None };
+            self.pages += usize::from(page.is_some());
+            Some(Subtable { page, len, depth })
+        })?;
+        self.entries
+            .iter()
+            .all(|&id| self.subtables.get(id).is_some())
+            .then(|| self.publish(0..self.entries.len()))
     }
 
     fn point(&mut self, entries: Range<usize>, id: SubtableId) {

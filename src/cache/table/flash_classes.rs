@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::flash_entry::FlashEntry;
 use crate::cache::class_id::ClassId;
+use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// The counts are kept for each region of the log too, since dropping a region touches none of its entries.
 pub struct FlashClasses {
@@ -48,6 +49,21 @@ impl FlashClasses {
 
     pub fn items(&self, class: ClassId) -> u64 {
         self.totals[class.index()]
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.list(&self.by_region, |image, (&(region, class), &count)| {
+            image.numbers([region, class.index() as u64, count.into()])
+        });
+    }
+
+    pub(super) fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        self.by_region =
+            image.list(|image| Some(((image.number()?, ClassId::new(image.number()?)?), image.number()?)))?;
+        for (&(_, class), &count) in &self.by_region {
+            self.totals[class.index()] += u64::from(count);
+        }
+        Some(())
     }
 
     /// Its bytes on the heap, where the tree's nodes are about two thirds full.

@@ -5,7 +5,7 @@
 //! number of roots. The entries then move to a new directory, in the order of their positions.
 
 use super::directory::Directory;
-use crate::cache::memory::Page;
+use crate::cache::memory::{ImageReader, ImageWriter, Page};
 
 pub const MAX_ROOTS: usize = 15;
 
@@ -100,6 +100,23 @@ impl FlashDirectory {
         let page = old.take_page(from);
         self.old = old.next_position(from).map(|next| (old, next));
         page
+    }
+
+    pub fn save(&self, image: &mut ImageWriter) {
+        self.current.save(image);
+        image.list(&self.old, |image, (old, from)| {
+            image.number(*from);
+            old.save(image);
+        });
+    }
+
+    /// It must have no pages.
+    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        self.current.restore(image)?;
+        if image.flag()? {
+            self.old.insert((Directory::new(0, None), image.number()?)).0.restore(image)?;
+        }
+        Some(())
     }
 
     /// Gives up any page at all. Only for an index that is being thrown away.

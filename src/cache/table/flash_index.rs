@@ -13,7 +13,7 @@ pub use super::flash_directory::MAX_ROOTS;
 use super::flash_entry::{FlashEntry, FlashTotals, digest_in};
 use super::subtable::Subtable;
 use crate::cache::key::Hash;
-use crate::cache::memory::{PAGE, Page, Pool};
+use crate::cache::memory::{ImageReader, ImageWriter, PAGE, Page, Pool};
 use crate::cache::time::Now;
 
 /// The entries of one bucket, which is two cache lines.
@@ -370,6 +370,25 @@ impl FlashIndex {
     /// Lets `change` put the contents of a position's page elsewhere in the arena.
     pub fn relocate(&mut self, position: u32, change: impl FnOnce(&mut Page) -> bool) {
         self.directory.at_mut(position).relocate(position, change);
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.numbers([self.floor, self.region_len]);
+        image.list(&self.by_region, |image, all| image.numbers([all.items, all.bytes, all.read, all.in_ram]));
+        image.list(&self.running_on, |image, (&start, &end)| image.numbers([start, end]));
+        self.classes.save(image);
+        self.directory.save(image);
+    }
+
+    /// It must have no pages.
+    pub(super) fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        [self.floor, self.region_len] = image.numbers()?;
+        let totals = |[items, bytes, read, in_ram]: [u64; 4]| FlashTotals { items, bytes, read, in_ram };
+        self.by_region = image.list(|image| image.numbers().map(totals))?;
+        self.by_region.iter().for_each(|&region| self.live.add(region));
+        self.running_on = image.list(|image| image.numbers().map(<(u64, u64)>::from))?;
+        self.classes.restore(image)?;
+        self.directory.restore(image)
     }
 
     /// Takes a position's page for good. Only for an index that is being emptied in order.

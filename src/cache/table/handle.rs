@@ -33,6 +33,15 @@ impl Handle {
         Self(NonZeroU32::new(page_id << OFFSET_BITS | (offset / ALIGN) as u32).expect("id 0 is never used"))
     }
 
+    /// As an image has it, where 0 is none.
+    pub(super) fn from_number(number: u32) -> Option<Self> {
+        NonZeroU32::new(number).map(Self)
+    }
+
+    pub(super) fn number(handle: Option<Self>) -> u32 {
+        handle.map_or(0, |handle| handle.0.get())
+    }
+
     #[inline]
     pub fn page_id(self) -> u32 {
         self.0.get() >> OFFSET_BITS

@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut, Range};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::cache::memory::{ImageReader, ImageWriter};
 use crate::cpu;
 
 /// Unlike the `slab` crate's, an entry costs no more than its value and id 0 is never given out, so
@@ -75,6 +76,32 @@ impl<T> IdVec<T> {
     /// Every id that may be in use.
     pub fn ids(&self) -> Range<u32> {
         1..self.values.len() as u32
+    }
+
+    pub fn save(&self, image: &mut ImageWriter, mut save: impl FnMut(&mut ImageWriter, u32, &T)) {
+        image.list(self.ids(), |image, id| {
+            image.number(self.get(id).is_some());
+            self.get(id).into_iter().for_each(|value| save(image, id, value));
+        });
+    }
+
+    /// It must be empty. After a failure it has the values that came before.
+    pub fn restore(
+        &mut self,
+        image: &mut ImageReader,
+        mut restore: impl FnMut(&mut ImageReader, u32) -> Option<T>,
+    ) -> Option<()> {
+        image.list(|image| {
+            let id = self.values.len() as u32;
+            if image.flag()? {
+                self.values.push(Some(restore(image, id)?));
+                self.len += 1;
+            } else {
+                self.values.push(None);
+                self.vacant.push(id);
+            }
+            Some(())
+        })
     }
 }
 

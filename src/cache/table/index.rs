@@ -13,7 +13,7 @@ use super::handle::Handle;
 use super::hints::Hints;
 use super::subtable::{IndexConfig, SubtableId};
 use crate::cache::key::{Hash, POSITIONS};
-use crate::cache::memory::Page;
+use crate::cache::memory::{ImageReader, Page};
 use crate::cpu;
 
 pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
@@ -61,6 +61,13 @@ impl Index {
             len: 0,
             max_depth: 0,
         }
+    }
+
+    /// Nothing was moving when its directory was saved.
+    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        self.directory.restore(image)?;
+        self.len = self.directory.len();
+        Some(())
     }
 
     /// A fixed index that has the keys of several shards may have the slots of as many.

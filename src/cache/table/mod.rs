@@ -11,7 +11,7 @@
 //!
 //! [`index`] is the left half of that, [`slabs`] and [`layout`] are the chunks, and [`edit`] changes them
 //! together. [`flash_index`] finds the items that are on flash. [`parts`] and [`walks`] are all else that a
-//! shard may do with them.
+//! shard may do with them, and [`image`] carries them through a restart.
 
 pub mod bucket;
 mod census;
@@ -27,6 +27,7 @@ pub mod flash_index;
 pub mod handle;
 mod hints;
 mod id_vec;
+mod image;
 pub mod index;
 #[cfg(any(test, fuzzing))]
 mod invariants;

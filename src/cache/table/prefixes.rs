@@ -10,6 +10,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::cache::families::FAMILY_IDS;
 use crate::cache::key::{MAX_KEY_LEN, is_equal, starts_with};
+use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// A key that has been put together again.
 pub type WholeKey = ArrayVec<u8, MAX_KEY_LEN>;
@@ -162,6 +163,22 @@ impl Prefixes {
 
     pub(super) fn is_leaving(&self, id: PrefixId) -> bool {
         self.by_id[usize::from(id.0)].state == State::Leaving
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.list(&self.by_id, |image, prefix| {
+            image.text(&prefix.bytes);
+            image.number(prefix.items);
+        });
+    }
+
+    /// All are retired until they are next [put in use](Self::set_in_use).
+    pub(super) fn restore(image: &mut ImageReader) -> Option<Self> {
+        let mut by_id: Vec<_> = image.list(|image| {
+            Some(Prefix { bytes: image.text()?.into(), items: image.number()?, state: State::Retired })
+        })?;
+        by_id.first_mut()?.state = State::InUse;
+        Some(Self { by_id, candidates: Vec::new() })
     }
 
     /// Its bytes on the heap.

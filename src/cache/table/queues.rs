@@ -4,6 +4,7 @@ use super::handle::Handle;
 use super::layout::{Field, Header};
 use super::slabs::Slabs;
 use crate::cache::memory::classes::SizeBand;
+use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// Which of its band's queues an item is on. [`crate::cache::shard`] decides that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,6 +168,20 @@ impl Queues {
             Some(neighbour) => slabs.header_mut(neighbour).newer = newer,
             None => list.tail = newer,
         }
+    }
+
+    pub fn save(&self, image: &mut ImageWriter) {
+        for list in self.lists.as_flattened() {
+            image.numbers([Handle::number(list.head), Handle::number(list.tail), list.len]);
+        }
+    }
+
+    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        for list in self.lists.as_flattened_mut() {
+            let [head, tail, len] = image.numbers()?;
+            *list = LruList { head: Handle::from_number(head), tail: Handle::from_number(tail), len };
+        }
+        Some(())
     }
 
     /// A queue's items from oldest to newest, with each link checked.

@@ -10,8 +10,8 @@ use super::hints::Hints;
 use super::id_vec::IdVec;
 use super::layout::{HEADER, Header};
 use super::prefixes::PrefixId;
-use crate::cache::memory::Page;
 use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, FIXED_CLASSES};
+use crate::cache::memory::{ImageReader, ImageWriter, Page};
 use crate::cache::time::{Expiry, Now};
 use crate::cpu;
 
@@ -373,6 +373,45 @@ impl Slabs {
             self.earliest_swept = self.earliest_swept.min(state.earliest);
         }
         None
+    }
+
+    pub fn save(&self, image: &mut ImageWriter) {
+        self.classes.save(image);
+        self.pages.save(image, |image, page_id, page| {
+            let PageState { class, used, free_list, untouched, earliest, .. } = self.states[page_id as usize];
+            image.numbers([class.into(), used.into(), free_list.into(), untouched.into(), earliest.0]);
+            image.page(page);
+        });
+    }
+
+    /// It must have no pages.
+    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        *self = Self::new(Classes::restore(image)?, self.hints.clone());
+        self.pages.restore(image, |image, page_id| {
+            let class = image.number().filter(|&class: &Class| usize::from(class) < CLASSES)?;
+            let [used, free_list, untouched] = image.numbers()?;
+            let earliest = Expiry(image.number()?);
+            let list = &mut self.by_class[usize::from(class)];
+            list.pages += 1;
+            list.free_chunks += list.per_page.checked_sub(u32::from(used))?;
+            self.states.resize(page_id as usize, VACANT);
+            self.states.push(PageState { class, used, free_list, untouched, earliest, open_at: 0 });
+            image.page()
+        })?;
+        self.states.resize(self.page_ids().end as usize, VACANT);
+        for page_id in self.page_ids() {
+            let PageState { class, used, earliest, .. } = self.states[page_id as usize];
+            let &ClassPages { per_page, free_chunks, .. } = self.of_class(class);
+            if class != 0 {
+                self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(class));
+                self.note_expiry(page_id, earliest);
+                self.loose.set(class, free_chunks >= per_page);
+            }
+            if u32::from(used) < per_page {
+                self.open(page_id);
+            }
+        }
+        Some(())
     }
 
     #[cfg(any(test, fuzzing))]

@@ -21,7 +21,7 @@ pub fn entry_for(position: u32, entries: usize) -> usize {
 }
 
 /// How an index is sized.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct IndexConfig {
     pub roots: usize,
     pub grows: bool,

@@ -1,6 +1,7 @@
 //! What the items of each band add up to.
 
 use crate::cache::memory::classes::{BandSet, SizeBand};
+use crate::cache::memory::{ImageReader, ImageWriter};
 
 #[derive(Clone, Copy, Default)]
 struct Total {
@@ -61,5 +62,19 @@ impl BandTotals {
     /// The chunks and pages that they take, in bytes.
     pub fn room(&self, band: SizeBand) -> u64 {
         self.by_band[band.index()].room
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        self.by_band.iter().for_each(|total| image.numbers([total.bytes, total.room]));
+    }
+
+    pub(super) fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        for band in BandSet::ALL {
+            let [bytes, room] = image.numbers()?;
+            if bytes > 0 {
+                self.add(band, bytes, room);
+            }
+        }
+        Some(())
     }
 }

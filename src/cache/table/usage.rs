@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::compressed::DictionaryId;
+use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// The values that need one dictionary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -83,6 +84,23 @@ impl DictionaryUsage {
                 self.note_on_flash(id, position);
             }
         }
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.list(&self.0, |image, (&id, refs)| {
+            image.numbers([id.into(), refs.items, refs.plain_bytes, refs.stored_bytes]);
+            image.list(refs.last_on_flash, ImageWriter::number);
+        });
+    }
+
+    pub(super) fn restore(image: &mut ImageReader) -> Option<Self> {
+        let restore_one = |image: &mut ImageReader| {
+            let id = image.number()?;
+            let [items, plain_bytes, stored_bytes] = image.numbers()?;
+            let last_on_flash = if image.flag()? { Some(image.number()?) } else { None };
+            Some((id, DictionaryRefs { items, plain_bytes, stored_bytes, last_on_flash }))
+        };
+        image.list(restore_one).map(Self)
     }
 
     /// The log's records before `floor` have gone.
