@@ -73,7 +73,7 @@ impl Hash {
     }
 }
 
-/// The hash's secret key, which is random in each run.
+/// The hash's secret key, which is random, and kept through a warm restart.
 pub type Seed = [u8; 16];
 
 /// A keyed hash, so that clients can't aim keys at one bucket.

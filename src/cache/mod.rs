@@ -48,7 +48,6 @@ mod tests;
 mod tier;
 mod time;
 
-use std::io;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
@@ -58,7 +57,6 @@ use self::compression::Compression;
 use self::families::{FAMILY_IDS, Families};
 use self::learning::{Learner, Protection};
 use self::maintenance::{Holding, Sorting, Surveyor};
-use self::memory::{Page, Pool};
 use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
@@ -77,7 +75,9 @@ pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
 pub use self::learning::{SIZING_PERCENTS, Sizing};
 pub use self::maintenance::LimitError;
-pub use self::memory::{Chain, InFlight, OverLimitPermit, PAGE, PinCost, Shortage};
+pub use self::memory::{
+    Chain, EXTENT, EXTENT_PAGES, InFlight, OverLimitPermit, PAGE, Page, PinCost, Pool, Shortage, punch_hole,
+};
 pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::{BATCH, LONGEST_BATCH};
 pub use self::request::*;
@@ -88,7 +88,7 @@ pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD
 pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
 pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
-pub use self::tier::ItemRecord;
+pub use self::tier::{Conversion, ItemRecord, Layout, ShardImage, TakenShard};
 pub use self::time::{AccessTime, Expiry, Now};
 
 /// A set of shards over one pool of pages. Any number of threads may use it at once.
@@ -136,8 +136,12 @@ impl Default for PolicyReport {
 }
 
 impl Cache {
-    pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> io::Result<Self> {
-        let pool = Arc::new(Pool::new(options.memory, options.memory_ceiling)?);
+    pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> std::io::Result<Self> {
+        Ok(Self::with_pool(options.reserve()?, options, flash))
+    }
+
+    /// `pool` was [reserved](CacheOptions::reserve) for these options.
+    pub fn with_pool(pool: Arc<Pool>, options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> Self {
         let count = options.shard_count();
         let context = Arc::new(ShardContext::new(options, pool.clone(), flash));
 
@@ -172,11 +176,15 @@ impl Cache {
             cache.learn(Now::from_millis(0));
         }
         cache.fit_in_flight(Now::from_millis(0));
-        Ok(cache)
+        cache
     }
 
     pub fn options(&self) -> &CacheOptions {
         &self.context.options
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.context.pool
     }
 
     pub fn in_flight(&self) -> &InFlight {

@@ -1,6 +1,12 @@
 //! What a cache is built with, and what can be changed while it serves.
 
+use std::io;
+use std::sync::Arc;
+
 use super::key::Seed;
+use super::memory::Pool;
+use super::memory::classes::Classes;
+use super::table::layout::NOMINAL_HEADER;
 
 /// What is fixed when a cache is built. Sizes are in bytes.
 #[derive(Clone, Debug)]
@@ -65,17 +71,36 @@ impl Default for CacheOptions {
 }
 
 impl CacheOptions {
-    /// More threads want more shards, but each shard strands part of a page per class.
-    pub(super) fn shard_count(&self) -> usize {
-        /// A page for each class is then no more than a sixteenth of a shard.
+    /// The address space for a cache. It is the one part of building one that can fail.
+    pub fn reserve(&self) -> io::Result<Arc<Pool>> {
+        Pool::new(self.memory, self.memory_ceiling).map(Arc::new)
+    }
+
+    pub(super) fn classes(&self) -> Classes {
+        Classes::new(NOMINAL_HEADER + self.min_chunk_room, self.growth_factor)
+    }
+
+    /// Each shard strands part of a page for each class.
+    fn affordable_shards(&self) -> usize {
+        /// That is then no more than a sixteenth of a shard.
         const SMALLEST: usize = 16 << 20;
+        (1 << (self.memory / SMALLEST).max(1).ilog2()).min(1024)
+    }
+
+    pub(super) fn most_shards(&self) -> usize {
+        self.affordable_shards().max(self.shard_count())
+    }
+
+    /// More threads want more shards.
+    pub(super) fn shard_count(&self) -> usize {
         /// A shard's handles have 32 bits, and this leaves them room for a limit that is raised.
         const LARGEST: usize = 4 << 30;
-        let affordable = 1 << (self.memory / SMALLEST).max(1).ilog2();
         // A lone worker waits only for background steps, and fewer shards stay in its CPU's cache.
         let for_size = self.memory.div_ceil(256 << 20).clamp(4, 16);
-        let wanted =
-            (self.threads.saturating_sub(1) * 16).max(for_size).next_power_of_two().min(affordable).min(1024);
+        let wanted = (self.threads.saturating_sub(1) * 16)
+            .max(for_size)
+            .next_power_of_two()
+            .min(self.affordable_shards());
         self.shards.unwrap_or(wanted.max(self.memory.div_ceil(LARGEST).next_power_of_two()))
     }
 }

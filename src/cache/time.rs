@@ -42,6 +42,11 @@ impl AccessTime {
     /// at most twice this old.
     pub(super) const COARSEN_EVERY: u32 = 7 * 24 * 60 * 60;
 
+    /// Whether times that nobody has coarsened for so many more seconds still tell their ages.
+    pub fn outlast(secs: i64) -> bool {
+        secs < Self::COARSEN_EVERY.into()
+    }
+
     #[inline]
     pub fn at(now: Now) -> Self {
         Self(now.millis as u32 & Self::COUNT)

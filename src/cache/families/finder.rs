@@ -49,6 +49,19 @@ impl FamilyFinder {
         &self.families
     }
 
+    /// Starts with the families that an earlier server had found.
+    pub fn restore(&mut self, patterns: &[KeyPattern]) -> Revision {
+        let known = |(family, pattern): (_, &KeyPattern)| Known {
+            family,
+            pattern: pattern.clone(),
+            keys: 0,
+            absences: 0,
+        };
+        let before = self.ids();
+        self.known = FamilyId::for_patterns().zip(patterns).map(known).collect();
+        self.publish(before, &[])
+    }
+
     /// Fits the families to a sample of keys. Gives nothing if they stay as they are.
     pub fn revise(&mut self, sample: &KeyList) -> Option<Revision> {
         let mut keys = sorted(sample.iter());

@@ -23,7 +23,7 @@ mod tally;
 #[cfg(test)]
 mod tests;
 
-pub use self::finder::{FamilyFinder, SAMPLE_KEYS};
+pub use self::finder::{FamilyFinder, Revision, SAMPLE_KEYS};
 pub use self::id::{FAMILY_IDS, FamilyId, FamilySet};
 pub use self::key_list::KeyList;
 pub use self::matcher::{Families, KeyPattern};

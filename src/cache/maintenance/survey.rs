@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::cache::families::{FAMILY_IDS, FamilyFinder, KeyList, SAMPLE_KEYS};
+use crate::cache::families::{FAMILY_IDS, FamilyFinder, KeyList, KeyPattern, Revision, SAMPLE_KEYS};
 use crate::cache::learning::Learner;
 use crate::cache::table::{Census, Item};
 use crate::cache::{Cache, Now};
@@ -151,8 +151,19 @@ impl Cache {
         }
         let sample = self.sample_items(SAMPLE_KEYS, surveyor, now, |key| keys.push(key));
         surveyor.compare_with_census(&sample);
-        let Some(revision) = surveyor.finder.revise(&keys) else { return };
-        surveyor.contents = None;
+        if let Some(revision) = surveyor.finder.revise(&keys) {
+            surveyor.contents = None;
+            self.publish_families(revision, learner, now);
+        }
+    }
+
+    pub(in crate::cache) fn restore_families(&self, patterns: &[KeyPattern], now: Now) {
+        let mut learner = self.learner.lock();
+        let revision = self.surveyor.lock().finder.restore(patterns);
+        self.publish_families(revision, &mut learner, now);
+    }
+
+    fn publish_families(&self, revision: Revision, learner: &mut Learner, now: Now) {
         for mut shard in self.each_shard(now) {
             shard.tally.revise(&revision);
             shard.table.set_prefixes(revision.families.prefixes());

@@ -19,7 +19,6 @@ use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
 use crate::cache::shard_map::ShardMap;
 use crate::cache::table::Item;
-use crate::cache::table::layout::NOMINAL_HEADER;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
 
@@ -61,7 +60,7 @@ impl ShardContext {
         let count = options.shard_count();
         let budget = MemoryBudget::new(&options, count, flash.is_some());
         Self {
-            classes: Classes::new(NOMINAL_HEADER + options.min_chunk_room, options.growth_factor),
+            classes: options.classes(),
             index_config: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
             target_limit: AtomicUsize::new(pool.limit()),

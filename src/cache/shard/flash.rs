@@ -15,7 +15,6 @@ use crate::cache::request::{Miss, Stay};
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::handle::Handle;
-use crate::cache::table::queues::Queue;
 use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::{Expiry, Now};
 #[cfg(test)]
@@ -218,18 +217,6 @@ impl Shard {
                 self.flash_events.extstore_bytes_evicted += u64::from(entry.location.len);
             }
         }
-    }
-
-    /// Adds an item from a restart file. They come coldest first, so the cold queue keeps their order.
-    pub fn import(&mut self, new_item: &NewItem, now: Now) -> Result<(), Blocked> {
-        let traffic = self.tracker.traffic;
-        let handle = self.put_new(new_item, self.table.find(new_item.key), now)?;
-        self.tracker.traffic = traffic;
-        let item = self.table.item(handle);
-        if item.queue().is_evictable() {
-            self.table.requeue(item.band(), handle, Queue::Cold);
-        }
-        Ok(())
     }
 
     /// Adds a flash entry from a restart file or from another shard. Its key isn't in RAM.

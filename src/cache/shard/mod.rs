@@ -22,6 +22,7 @@ mod prefixes;
 mod queue_sort;
 mod ranking;
 mod resharding;
+mod restart;
 mod shrink;
 mod victims;
 

@@ -1,0 +1,126 @@
+//! What the tables of an image were built with, and so whether another cache can take them as they are.
+
+use crate::cache::key::{Hasher, MAX_KEY_LEN, Seed};
+use crate::cache::memory::classes::Classes;
+use crate::cache::memory::{ImageReader, ImageWriter};
+use crate::cache::shard::budget::MemoryBudget;
+use crate::cache::shard_map::ShardMap;
+use crate::cache::table::subtable::IndexConfig;
+use crate::cache::{Cache, CacheOptions, KeyPattern};
+
+/// Of the bytes in pages, and of a table's bookkeeping. A change to either takes the next number, and a way to
+/// [convert](super::conversion) the items of this one.
+const VERSION: u32 = 1;
+
+const IS_BIG_ENDIAN: bool = cfg!(target_endian = "big");
+
+/// All that an image says of the cache as a whole.
+pub struct Layout {
+    pub(super) seed: Seed,
+    pub(super) has_flash: bool,
+    /// The fast hash may differ between builds and CPUs.
+    probe: u64,
+    pub(super) classes: Classes,
+    pub(super) index: IndexConfig,
+    pub(super) shard_map: ShardMap,
+    uses_cas: bool,
+    keeps_unexpiring: bool,
+    max_item_size: usize,
+    pub(super) families: Vec<KeyPattern>,
+}
+
+/// Stands for what a hash does with keys of every length.
+fn probe(hasher: &Hasher) -> u64 {
+    let key: Vec<_> = (1..=MAX_KEY_LEN as u8).collect();
+    (1..=key.len()).fold(0, |all, len| all.rotate_left(1) ^ hasher.hash(&key[..len]).0)
+}
+
+impl Layout {
+    pub(super) fn of(cache: &Cache) -> Self {
+        let context = &cache.context;
+        let CacheOptions { seed, uses_cas, keeps_unexpiring, max_item_size, .. } = context.options;
+        Self {
+            seed,
+            has_flash: context.flash.is_some(),
+            probe: probe(&context.hasher),
+            classes: context.classes.clone(),
+            index: context.index_config,
+            shard_map: context.shard_map(),
+            uses_cas,
+            keeps_unexpiring,
+            max_item_size,
+            families: cache.policy_report.lock().families.patterns().map(|(_, one)| one.clone()).collect(),
+        }
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.numbers([VERSION, IS_BIG_ENDIAN.into()]);
+        image.text(&self.seed);
+        image.numbers([self.has_flash, self.index.grows, self.uses_cas, self.keeps_unexpiring]);
+        image.numbers([self.index.roots, self.max_item_size]);
+        image.numbers([self.probe, self.shard_map.0]);
+        self.classes.save(image);
+        image.list(&self.families, |image, KeyPattern { prefix, infix, suffix, is_opaque }| {
+            [prefix, infix, suffix].into_iter().for_each(|part| image.text(part));
+            image.number(*is_opaque);
+        });
+    }
+
+    /// Gives nothing if this build can't read the tables at all.
+    pub fn restore(bytes: &[u8]) -> Option<Self> {
+        let image = &mut ImageReader::new(bytes, None);
+        image.numbers().filter(|&saved: &[u32; 2]| saved == [VERSION, IS_BIG_ENDIAN.into()])?;
+        let seed = image.text()?.try_into().ok()?;
+        let [has_flash, grows, uses_cas, keeps_unexpiring] = image.numbers()?.map(|flag: u8| flag == 1);
+        let [roots, max_item_size] = image.numbers()?;
+        let [probe, shard_map] = image.numbers()?;
+        let classes = Classes::restore(image)?;
+        let families = image.list(|image| {
+            let [prefix, infix, suffix] = [image.text()?, image.text()?, image.text()?].map(Box::from);
+            Some(KeyPattern { prefix, infix, suffix, is_opaque: image.flag()? })
+        })?;
+        let (index, shard_map) = (IndexConfig { roots, grows }, ShardMap(shard_map));
+        (ShardMap::of(1)..=ShardMap::of(1024)).contains(&shard_map).then_some(Self {
+            seed,
+            has_flash,
+            probe,
+            classes,
+            index,
+            shard_map,
+            uses_cas,
+            keeps_unexpiring,
+            max_item_size,
+            families,
+        })
+    }
+
+    pub fn shard_count(&self) -> usize {
+        self.shard_map.count()
+    }
+
+    pub fn has_flash(&self) -> bool {
+        self.has_flash
+    }
+
+    /// These options, changed so that the cache can take the tables as they are. Or else what keeps it from that.
+    pub fn fit(&self, options: &CacheOptions, has_flash: bool) -> Result<CacheOptions, &'static str> {
+        // More shards than the image has are split off while the cache serves.
+        let shards = options.shard_count().max(self.shard_count().next_power_of_two());
+        let fitted = CacheOptions { seed: self.seed, shards: Some(shards), ..options.clone() };
+        let roots = MemoryBudget::new(&fitted, shards, has_flash).index_roots;
+        let differences = [
+            (has_flash != self.has_flash, "the flash tier has come or gone"),
+            (
+                probe(&Hasher::new(self.seed, has_flash)) != self.probe,
+                "this build or CPU hashes keys differently",
+            ),
+            (shards > options.most_shards(), "-m is too low for its shards"),
+            (options.classes() != self.classes, "-f or -n has changed"),
+            (IndexConfig { roots, grows: options.index_grows } != self.index, "the index's size has changed"),
+            (options.max_item_size < self.max_item_size, "-I is lower"),
+            (options.uses_cas != self.uses_cas, "-C has changed"),
+            (options.keeps_unexpiring != self.keeps_unexpiring, "expirezero_does_not_evict has changed"),
+        ];
+        differences.into_iter().find(|&(differs, _)| differs).map_or(Ok(fitted), |(_, reason)| Err(reason))
+    }
+}
