@@ -136,6 +136,7 @@ impl Default for PolicyReport {
 }
 
 impl Cache {
+    #[cfg(any(test, feature = "internals"))]
     pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> std::io::Result<Self> {
         Ok(Self::with_pool(options.reserve()?, options, flash))
     }

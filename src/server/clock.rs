@@ -29,6 +29,10 @@ impl Clock {
         Self { origin: Instant::now(), unix_millis_at_origin: unix_millis }
     }
 
+    pub fn put_forward(self, millis: i64) -> Self {
+        Self { unix_millis_at_origin: self.unix_millis_at_origin.saturating_add_signed(millis), ..self }
+    }
+
     #[inline]
     pub fn at(&self, instant: Instant) -> Now {
         let elapsed = instant.duration_since(self.origin);
@@ -42,6 +46,6 @@ impl Clock {
     }
 
     pub fn beside_wall(&self) -> Clocks {
-        Clocks { now: self.now(), wall_secs: wall_time().as_secs() as u32 }
+        Clocks { now: self.now(), wall: Now::from_millis(wall_time().as_millis() as u64) }
     }
 }

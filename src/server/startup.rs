@@ -103,9 +103,8 @@ impl Startup {
         warn_if_exposed(&settings, &sockets);
 
         program::release_unused_code();
-        let clock = Clock::start();
         let control = Arc::new(Control::new(tls, reserved_descriptors));
-        let (cache, flash) = storage.load(&settings, clock)?;
+        let (cache, flash, clock) = storage.load(&settings, Clock::start())?;
         let service =
             Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
         let server = ServerState::new(service, clock, control);
@@ -128,8 +127,9 @@ impl Startup {
         for thread in threads {
             let _ = thread.join();
         }
-        if !matches!(served, Ok(false)) {
-            storage.save(&server.service, clock)?;
+        match served {
+            Ok(false) => storage.discard(),
+            _ => storage.save(&server.service, clock)?,
         }
         // Exiting frees the cache far faster than dropping it would.
         std::mem::forget(server);

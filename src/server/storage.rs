@@ -8,17 +8,43 @@ use anyhow::Context;
 use super::clock::Clock;
 use crate::cache::{Cache, FlashLog};
 use crate::config::Settings;
-use crate::flash::{self, Flash, ResumeError};
+use crate::flash::{self, Checkpoint, Flash, ResumeError};
 use crate::log_target::NOTICE;
 use crate::process::limits;
 use crate::service::Service;
-use crate::snapshot::Contents;
-use crate::snapshot::{self, ItemCounts, Loaded, RestartFile, RestartReader};
+use crate::snapshot::{self, FlashState, ItemCounts, Loaded, RestartFile, RestartReader};
 
 /// The files, opened and locked, with nothing in them used up yet.
 pub struct Storage {
     restart: Option<RestartFile>,
     flash: Option<flash::FlashFiles>,
+}
+
+/// Something to fill the cache from, and what the log calls it.
+struct Source {
+    reader: RestartReader,
+    name: String,
+}
+
+impl Source {
+    fn new(name: String, opened: Result<RestartReader, String>) -> Option<Self> {
+        let reader = opened.inspect_err(|reason| tracing::warn!("starting empty, without {name}: {reason}"));
+        Some(Self { reader: reader.ok()?, name })
+    }
+
+    fn load(self, cache: &Cache, clock: Clock, started: Instant) {
+        let (Loaded { held, left_out, conversion }, result) = self.reader.load(cache, clock.now());
+        if let Err(reason) = result {
+            tracing::warn!("cannot load all of {}: {reason}", self.name);
+        }
+        if left_out > 0 {
+            tracing::warn!("left out {left_out} items that don't fit in these settings; see -m and -I");
+        }
+        let ItemCounts { in_ram, on_flash } = held;
+        let how = conversion.map_or(String::new(), |reason| format!(", one by one, since {reason}"));
+        tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}{how}", started.elapsed());
+        cache.reset_counts(clock.now());
+    }
 }
 
 impl Storage {
@@ -30,63 +56,56 @@ impl Storage {
         })
     }
 
-    pub fn load(&mut self, settings: &Settings, clock: Clock) -> anyhow::Result<(Cache, Option<Flash>)> {
+    /// The clock that it returns is the one to go on with.
+    pub fn load(
+        &mut self,
+        settings: &Settings,
+        clock: Clock,
+    ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
         let started = Instant::now();
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
         options.memory_ceiling = limits::memory_ceiling(settings);
+        let pool = options.reserve().context("cannot reserve address space for -m")?;
 
-        let mut saved = None;
-        if let Some(file) = &self.restart {
-            let contents = file.contents().with_context(|| format!("cannot read {}", file.path.display()))?;
-            let opened = match contents {
-                Contents::Saved { reader, version } => {
-                    RestartReader::open(reader, version, clock.beside_wall())
-                }
-                Contents::Unusable(reason) => Err(reason.into()),
-            };
-            match opened {
-                Ok(opened) => saved = Some(opened),
-                Err(reason) => tracing::warn!("starting empty, without {}: {reason}", file.path.display()),
-            }
-        }
-        let mut flash = None;
-        let mut resumed = Err(ResumeError::NoCheckpoint);
-        if let Some(files) = self.flash.take() {
-            let (started, outcome) = files.start(saved.as_ref().and_then(RestartReader::checkpoint))?;
-            flash = Some(started);
-            resumed = outcome;
-        }
-        if resumed == Err(ResumeError::UsedSince) {
+        let mut source = self.saved(clock)?;
+        let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
+        let (flash, resumed) = self.flash.take().map(|files| files.start(checkpoint)).transpose()?.unzip();
+        if resumed == Some(Err(ResumeError::UsedSince)) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");
-            saved = None;
+            source = None;
         }
-        if let Some(saved) = &mut saved {
-            saved.configure(&mut options, resumed.is_ok());
-        }
-        let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
-        let cache = Cache::new(options, log).context("cannot reserve address space for -m")?;
         // No file has changed before this, and nothing can fail after it.
         self.mark_used(flash.as_ref())?;
 
-        if let Some((saved, file)) = saved.zip(self.restart.as_ref()) {
-            let (Loaded { held, left_out }, result) = saved.load(&cache, clock.now());
-            if let Err(reason) = result {
-                tracing::warn!("stopped loading {}: {reason}", file.path.display());
+        let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
+        let home = self.restart.as_ref().and_then(|file| file.as_home(options.memory));
+        match &mut source {
+            Some(Source { reader, .. }) => {
+                let flash = FlashState::of(resumed.map(|resumed| resumed.is_ok()));
+                reader.prepare(&mut options, &pool, home, flash, clock.now());
             }
-            if left_out > 0 {
-                tracing::warn!("left out {left_out} items that don't fit in these settings; see -m and -I");
-            }
-            let ItemCounts { in_ram, on_flash } = held;
-            tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
-            cache.reset_counts(clock.now());
+            None => home.into_iter().for_each(|home| snapshot::live_in(home, &pool)),
+        }
+        let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
+        let cache = Cache::with_pool(pool, options, log);
+        if let Some(source) = source {
+            source.load(&cache, clock, started);
         }
         // The first values that clients store are then sampled.
         cache.train(clock.now());
-        if let Some(Err(error)) = self.restart.as_ref().map(RestartFile::discard) {
-            tracing::warn!("cannot empty the restart file: {error}");
+        if cache.pool().file().is_none() {
+            self.discard();
         }
-        Ok((cache, flash))
+        Ok((cache, flash, clock))
+    }
+
+    fn saved(&self, clock: Clock) -> anyhow::Result<Option<Source>> {
+        let Some(restart) = &self.restart else { return Ok(None) };
+        let name = restart.path.display().to_string();
+        let version = restart.version().with_context(|| format!("cannot read {name}"))?;
+        let open = |version| RestartReader::open(restart.file.clone(), version, clock.beside_wall());
+        Ok(Source::new(name, version.map_err(String::from).and_then(open)))
     }
 
     /// Sees to it that no later start trusts what the files hold now. If it fails for one, all stay as they were.
@@ -98,17 +117,29 @@ impl Storage {
         flash.map_or_else(mark_restart_file, |flash| flash.claim(mark_restart_file))
     }
 
+    /// Gives back the restart file's space. If the cache lives in it, nothing may use that afterwards.
+    pub fn discard(&self) {
+        if let Some(Err(error)) = self.restart.as_ref().map(RestartFile::discard) {
+            tracing::warn!("cannot empty the restart file: {error}");
+        }
+    }
+
     /// Nothing else may be using the cache.
     pub fn save(&self, service: &Service, clock: Clock) -> anyhow::Result<()> {
         let (Some(file), started) = (&self.restart, Instant::now()) else { return Ok(()) };
-        let checkpoint = service.flash.as_ref().map(Flash::stop).transpose().unwrap_or_else(|error| {
-            tracing::warn!("saving without the items on flash: {error:#}");
-            None
-        });
-        let saved = file.replace(|out| snapshot::save(out, &service.cache, checkpoint, clock.beside_wall()));
+        let (cache, checkpoint) = (&service.cache, stop_flash(service));
+        let saved =
+            file.save(cache.pool(), |out| snapshot::save(out, cache, checkpoint, clock.beside_wall()));
         let ItemCounts { in_ram, on_flash } =
             saved.with_context(|| format!("cannot save all of the cache to {}", file.path.display()))?;
         tracing::info!(target: NOTICE, "saved {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
         Ok(())
     }
+}
+
+fn stop_flash(service: &Service) -> Option<Checkpoint> {
+    service.flash.as_ref().map(Flash::stop).transpose().unwrap_or_else(|error| {
+        tracing::warn!("going on without the items on flash: {error:#}");
+        None
+    })
 }

@@ -1,11 +1,11 @@
-//! A restart file of items that come from elsewhere than a cache of ours.
+//! A restart file of items that come from elsewhere than a cache of ours. It is a stream, which fits any settings.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Seek, SeekFrom, Write};
 
-use super::file;
 use super::format::{self, Preamble};
 use super::frames::FrameWriter;
+use super::header::{self, AFTER_VERSION, IN_USE, STREAM_VERSION};
 use crate::cache::{Expiry, Metadata, Now};
 
 /// Until it is finished, the file says that it has been used, so no server loads a part of it.
@@ -16,8 +16,9 @@ pub struct RestartWriter<'a> {
 
 impl<'a> RestartWriter<'a> {
     /// `file` is empty, `now` is the system's time, and no item's CAS will be above `last_cas`.
-    pub fn begin(file: &'a File, last_cas: u64, now: Now) -> io::Result<Self> {
-        file::write_header(file, file::CONSUMED)?;
+    pub fn begin(mut file: &'a File, last_cas: u64, now: Now) -> io::Result<Self> {
+        header::write_version(file, IN_USE)?;
+        file.seek(SeekFrom::Start(AFTER_VERSION))?;
         let mut out = FrameWriter::new(file);
         let preamble = Preamble {
             server_secs: now.secs,
@@ -39,7 +40,7 @@ impl<'a> RestartWriter<'a> {
         format::write_end(&mut self.out)?;
         self.out.flush()?;
         self.file.sync_all()?;
-        file::write_header(self.file, file::VERSION)?;
+        header::write_version(self.file, STREAM_VERSION)?;
         self.file.sync_all()
     }
 }

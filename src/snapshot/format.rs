@@ -1,15 +1,14 @@
 //! The records of a restart file, as `docs/formats.md` describes them. Numbers are little-endian.
-//!
-//! They say nothing of shards, classes or pages, so a file fits any settings.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 
 use arrayvec::ArrayVec;
 
+use super::Clocks;
 use crate::cache::{
-    AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, Item, LogLocation,
-    MAX_DICTIONARY_LEN, MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
+    AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, LogLocation, MAX_DICTIONARY_LEN,
+    MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
 };
 use crate::flash::{Checkpoint, Geometry, RegionInfo, WriteHistory};
 
@@ -24,6 +23,9 @@ const READ_FLASH_ENTRY: u8 = 4;
 const DICTIONARY: u8 = 5;
 const LAST_DICTIONARY_ID: u8 = 6;
 
+/// Since version 4, in place of items and flash entries.
+const SHARD: u8 = 7;
+
 /// A file's last CAS is below this, so that counting on from it can never overflow.
 pub const CAS_LIMIT: u64 = 1 << 62;
 
@@ -37,6 +39,23 @@ pub struct Preamble {
     pub pending_flush: Expiry,
     /// The flash log, and the seed of its digests.
     pub flash: Option<(Checkpoint, Seed)>,
+}
+
+/// What follows the preamble in an image's catalog.
+pub struct ImageHead {
+    pub clocks: Clocks,
+    pub has_checksums: bool,
+    pub layout: Vec<u8>,
+}
+
+/// One shard of an image.
+pub struct ShardRecord {
+    pub shard: u32,
+    pub flash_index_pages: u32,
+    /// The number in the file of each page that the bookkeeping mentions, and its checksum if the image has any.
+    pub pages: Vec<u32>,
+    pub checksums: Vec<u32>,
+    pub bookkeeping: Vec<u8>,
 }
 
 pub type KeyBuffer = ArrayVec<u8, MAX_KEY_LEN>;
@@ -55,6 +74,7 @@ pub enum RestartRecord {
     DeletedPrefix(DeletedPrefix),
     Dictionary(SavedDictionary),
     LastDictionaryId(DictionaryId),
+    Shard(ShardRecord),
     End,
 }
 
@@ -103,9 +123,22 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
     })
 }
 
-pub fn write_item(out: &mut impl Write, item: &Item, now: Now) -> io::Result<()> {
-    write_item_head(out, &item.key(), &item.meta(), item.value_len(), now)?;
-    item.parts().try_for_each(|part| out.write_all(part))
+fn write_bytes(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
+    put(out, &[&(bytes.len() as u32).to_le_bytes(), bytes])
+}
+
+pub fn write_image_head(out: &mut impl Write, head: &ImageHead) -> io::Result<()> {
+    let Clocks { now, wall } = head.clocks;
+    put(out, &[&now.millis.to_le_bytes(), &wall.millis.to_le_bytes(), &[head.has_checksums.into()]])?;
+    write_bytes(out, &head.layout)
+}
+
+pub fn write_shard(out: &mut impl Write, record: &ShardRecord) -> io::Result<()> {
+    put(out, &[&[SHARD], &record.shard.to_le_bytes(), &record.flash_index_pages.to_le_bytes()])?;
+    for words in [&record.pages, &record.checksums] {
+        write_bytes(out, words.iter().map(|word| word.to_le_bytes()).collect::<Vec<_>>().as_flattened())?;
+    }
+    write_bytes(out, &record.bookkeeping)
 }
 
 /// All of an item's record but its value.
@@ -121,20 +154,6 @@ pub fn write_item_head(
     put(
         out,
         &[&[ITEM, meta.marks_byte()], &meta.cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key],
-    )
-}
-
-pub fn write_flash_entry(out: &mut impl Write, entry: FlashEntry) -> io::Result<()> {
-    let FlashEntry { digest, location: LogLocation { position, len }, expiry, was_read, .. } = entry;
-    put(
-        out,
-        &[
-            &[if was_read { READ_FLASH_ENTRY } else { FLASH_ENTRY }],
-            &digest.to_le_bytes()[..6],
-            &position.to_le_bytes(),
-            &len.to_le_bytes(),
-            &expiry.0.to_le_bytes(),
-        ],
     )
 }
 
@@ -190,7 +209,19 @@ trait ReadFields: Read + Sized {
         self.array().map(u64::from_le_bytes)
     }
 
-    /// A length, then that many bytes.
+    /// A length of four bytes, then that many.
+    fn sized(&mut self) -> io::Result<Vec<u8>> {
+        let len = self.u32()?;
+        let mut bytes = Vec::new();
+        let is_whole = self.take(len.into()).read_to_end(&mut bytes)? == len as usize;
+        if is_whole { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+    }
+
+    fn words(&mut self) -> io::Result<Vec<u32>> {
+        Ok(self.sized()?.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect())
+    }
+
+    /// A length of one byte, then that many.
     fn key(&mut self) -> io::Result<KeyBuffer> {
         let len = usize::from(self.u8()?);
         let mut key = KeyBuffer::from([0; MAX_KEY_LEN]);
@@ -266,6 +297,11 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
     Ok(Preamble { server_secs, wall_secs, last_cas, pending_flush, flash })
 }
 
+pub fn read_image_head(input: &mut impl Read) -> io::Result<ImageHead> {
+    let clocks = Clocks { now: Now::from_millis(input.u64()?), wall: Now::from_millis(input.u64()?) };
+    Ok(ImageHead { clocks, has_checksums: input.u8()? == 1, layout: input.sized()? })
+}
+
 pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
     Ok(match input.u8()? {
         END => RestartRecord::End,
@@ -312,6 +348,13 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
                 bytes,
             })
         }
+        SHARD => RestartRecord::Shard(ShardRecord {
+            shard: input.u32()?,
+            flash_index_pages: input.u32()?,
+            pages: input.words()?,
+            checksums: input.words()?,
+            bookkeeping: input.sized()?,
+        }),
         LAST_DICTIONARY_ID => RestartRecord::LastDictionaryId(input.u32()?),
         DELETED_PREFIX => RestartRecord::DeletedPrefix(DeletedPrefix {
             before: input.u64()?,

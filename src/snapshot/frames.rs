@@ -63,6 +63,10 @@ impl<R: Read> FrameReader<R> {
         Self { inner, frame: Vec::new(), taken: 0, sum: 0 }
     }
 
+    pub fn get_mut(&mut self) -> &mut R {
+        &mut self.inner
+    }
+
     fn next_frame(&mut self) -> io::Result<()> {
         let mut prefix = [[0; 4]; 2];
         self.inner.read_exact(prefix.as_flattened_mut())?;

@@ -1,16 +1,23 @@
 //! Saving a cache and loading it again, whole, damaged and under other settings.
 
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use super::*;
-use crate::cache::{Fetch, FlashLog, Found, Store, Tuning, Wait};
+use crate::cache::{
+    self, Cache, CacheOptions, Expiry, Fetch, FlashLog, Found, Metadata, Store, Tuning, Wait,
+};
 use crate::flash::Log;
 use crate::flash::fake::FakeDevice;
+
+mod fixtures;
 
 const SAVED_AT: u32 = 1_800_000_000;
 
 fn clocks(server_secs: u32, wall_secs: u32) -> Clocks {
-    Clocks { now: Now::from_millis(u64::from(server_secs) * 1000), wall_secs }
+    let [now, wall] = [server_secs, wall_secs].map(|secs| Now::from_millis(u64::from(secs) * 1000));
+    Clocks { now, wall }
 }
 
 fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
@@ -48,166 +55,233 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
     }
 }
 
-fn saved(fill: impl FnOnce(&Cache)) -> Vec<u8> {
-    let cache = Cache::new(CacheOptions::default(), None).unwrap();
-    let mut file = Vec::new();
+fn value_of(cache: &Cache, key: impl ToString) -> Option<Vec<u8>> {
+    get(cache, None, &key.to_string(), clocks(SAVED_AT, 0).now).map(|(_, value)| value)
+}
+
+/// Whether the cache lives in its restart file.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    InFile,
+    Apart,
+}
+
+const PLACES: [Place; 2] = [Place::InFile, Place::Apart];
+
+fn saved_at(clocks: Clocks, place: Place, fill: impl FnOnce(&Cache)) -> Arc<File> {
+    let file = testbed::file_of(&[]);
+    let home = (place == Place::InFile).then_some(&file);
+    let cache = testbed::cache_for(None, CacheOptions::default(), home, None, clocks.now);
     fill(&cache);
-    save(&mut file, &cache, None, clocks(SAVED_AT, SAVED_AT + 500)).unwrap();
+    save(&file, &cache, None, clocks).unwrap();
     file
 }
 
-fn load(file: &[u8], options: CacheOptions, clocks: Clocks) -> Result<(Cache, Result<(), String>), String> {
-    let saved = RestartReader::open(file, VERSION, clocks)?;
-    let cache = Cache::new(options, None).unwrap();
-    let (_, result) = saved.load(&cache, clocks.now);
-    Ok((cache, result))
+fn saved(place: Place, fill: impl FnOnce(&Cache)) -> Arc<File> {
+    saved_at(clocks(SAVED_AT, SAVED_AT), place, fill)
+}
+
+struct Restarted {
+    cache: Cache,
+    loaded: Loaded,
+    result: Result<(), String>,
+    now: Now,
+}
+
+fn load_at(
+    clocks: Clocks,
+    file: &Arc<File>,
+    place: Place,
+    options: CacheOptions,
+) -> Result<Restarted, String> {
+    let mut saved = testbed::open(file, clocks)?;
+    let now = Now::from_millis(clocks.now.millis.saturating_add_signed(saved.clock_lead()));
+    let cache =
+        testbed::cache_for(Some(&mut saved), options, (place == Place::InFile).then_some(file), None, now);
+    let (loaded, result) = saved.load(&cache, now);
+    cache.check_invariants(now);
+    Ok(Restarted { cache, loaded, result, now })
+}
+
+fn load(file: &Arc<File>, place: Place, options: CacheOptions) -> Result<Restarted, String> {
+    load_at(clocks(SAVED_AT, SAVED_AT), file, place, options)
+}
+
+fn sized_value(number: usize) -> Vec<u8> {
+    vec![number as u8; number % 100 * 300]
+}
+
+fn fill_with_all_sizes(cache: &Cache) {
+    (0..200).for_each(|number| set(cache, &number.to_string(), &sized_value(number), 0));
+}
+
+/// How many of those are held. None may have another value.
+fn count_all_sizes(cache: &Cache) -> usize {
+    let is_held = |&number: &usize| {
+        value_of(cache, number).inspect(|held| assert!(*held == sized_value(number))).is_some()
+    };
+    (0..200).filter(is_held).count()
+}
+
+#[test]
+fn every_change_of_settings_keeps_every_item_and_only_a_mismatch_is_slow() {
+    let changes: [(fn(&mut CacheOptions), _); 10] = [
+        (|_| {}, None),
+        (|options| options.memory *= 8, None),
+        (|options| options.threads = 1, None),
+        (|options| options.max_item_size *= 2, None),
+        (|options| options.memory /= 4, Some("-m is too low for its shards")),
+        (|options| options.growth_factor = 1.25, Some("-f or -n has changed")),
+        (|options| options.hash_power = Some(18), Some("the index's size has changed")),
+        (|options| options.max_item_size /= 2, Some("-I is lower")),
+        (|options| options.uses_cas = false, Some("-C has changed")),
+        (|options| options.keeps_unexpiring = true, Some("expirezero_does_not_evict has changed")),
+    ];
+    for (change, conversion) in changes {
+        for (before, after) in PLACES.into_iter().flat_map(|before| PLACES.map(|after| (before, after))) {
+            let mut options = CacheOptions { seed: [7; 16], ..CacheOptions::default() };
+            change(&mut options);
+            let Restarted { cache, loaded, result, now } =
+                load(&saved(before, fill_with_all_sizes), after, options).unwrap();
+            assert_eq!((result, loaded.conversion, loaded.left_out), (Ok(()), conversion, 0));
+            assert_eq!(cache.pool().is_all_in_file(), after == Place::InFile);
+            assert_eq!(count_all_sizes(&cache), 200);
+            while cache.maintain(now) {}
+            cache.check_invariants(now);
+            assert_eq!(count_all_sizes(&cache), 200);
+        }
+    }
+}
+
+#[test]
+fn a_file_that_is_memory_gives_up_what_the_cache_does_not_live_in() {
+    let megabytes = |file: &File| (file.metadata().unwrap().blocks() * 512) >> 20;
+    let fill = |cache: &Cache| (0..400).for_each(|number| set(cache, &number.to_string(), &[1; 50_000], 0));
+    let file = saved(Place::Apart, fill);
+    assert_eq!(megabytes(&file), 19);
+    assert!(load(&file, Place::Apart, CacheOptions::default()).is_ok() && megabytes(&file) == 0);
+
+    let file = saved(Place::InFile, fill);
+    let Restarted { cache, now, .. } = load(&file, Place::InFile, CacheOptions::default()).unwrap();
+    cache.set_memory_limit(8 << 20, now).unwrap();
+    while cache.maintain(now) {}
+    assert_eq!(megabytes(&file), 8);
 }
 
 #[test]
 fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped() {
-    // The wall clock was stepped 500 seconds ahead while the server ran.
-    let file = saved(|cache| {
-        set(cache, "k", b"v", 100);
-        cache.flush(Expiry(SAVED_AT + 60), clocks(SAVED_AT, 0).now);
-    });
-    let after = |downtime: i64| {
-        let secs = (i64::from(SAVED_AT) + 500 + downtime) as u32;
-        let (clocks, (cache, _)) =
-            (clocks(secs, secs), load(&file, CacheOptions::default(), clocks(secs, secs))?);
-        let lifetime =
-            get(&cache, None, "k", clocks.now).map(|(meta, _)| meta.expiry.remaining(clocks.now).unwrap());
-        Ok::<_, String>((lifetime, cache.pending_flush(clocks.now).remaining(clocks.now)))
-    };
-    assert_eq!(after(30), Ok((Some(70), Some(30))));
-    assert_eq!(after(60), Ok((None, None)));
-    assert!(after(-10).unwrap_err().contains("clock has gone back"));
+    for stepped_by in [0, 500] {
+        let after = |downtime: i64| {
+            let file = saved_at(clocks(SAVED_AT, SAVED_AT + stepped_by), Place::InFile, |cache| {
+                set(cache, "k", b"v", 100);
+                cache.flush(Expiry(SAVED_AT + 60), clocks(SAVED_AT, 0).now);
+            });
+            let secs = (i64::from(SAVED_AT + stepped_by) + downtime) as u32;
+            let Restarted { cache, now, .. } =
+                load_at(clocks(secs, secs), &file, Place::InFile, CacheOptions::default())?;
+            let lifetime = get(&cache, None, "k", now).map(|(meta, _)| meta.expiry.remaining(now).unwrap());
+            Ok::<_, String>((lifetime, cache.pending_flush(now).remaining(now)))
+        };
+        assert_eq!(after(30), Ok((Some(70), Some(30))));
+        assert_eq!(after(60), Ok((None, None)));
+        assert!(after(-10).unwrap_err().contains("clock has gone back"));
+    }
+}
+
+#[test]
+fn an_item_that_had_expired_stays_so_when_the_old_clock_was_a_little_ahead() {
+    let now = clocks(SAVED_AT + 1, 0).now;
+    let wall = Now::from_millis(now.millis - 900);
+    let file = saved_at(Clocks { now, wall }, Place::InFile, |cache| set(cache, "k", b"v", 1));
+    let restarted = load_at(Clocks::agreeing(wall), &file, Place::InFile, CacheOptions::default()).unwrap();
+    assert_eq!((restarted.now, restarted.loaded.conversion), (now, None));
+    assert!(get(&restarted.cache, None, "k", restarted.now).is_none());
+}
+
+#[test]
+fn access_times_are_right_after_months_on_a_shelf() {
+    const DAY: u32 = 24 * 60 * 60;
+    for days in [6, 30, 100] {
+        let file = saved(Place::Apart, |cache| set(cache, "k", b"v", 0));
+        let later = clocks(SAVED_AT + days * DAY, SAVED_AT + days * DAY);
+        let Restarted { cache, now, .. } =
+            load_at(later, &file, Place::Apart, CacheOptions::default()).unwrap();
+        assert_eq!(get(&cache, None, "k", now).unwrap().0.accessed.age_secs(now), days * DAY);
+    }
 }
 
 #[test]
 fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
-    let at = clocks(SAVED_AT, SAVED_AT + 500);
-    let value = [b'v'; 1000];
-    let file = saved(|cache| {
-        for number in 0..20_000 {
-            set(cache, &number.to_string(), &value, 0);
-        }
-        for number in 0..500 {
-            assert!(get(cache, None, &number.to_string(), at.now).is_some());
-        }
+    let file = saved(Place::InFile, |cache| {
+        (0..20_000).for_each(|number| set(cache, &number.to_string(), &[b'v'; 1000], 0));
+        assert!((0..500).all(|number| value_of(cache, number).is_some()));
     });
     let small = CacheOptions {
         memory: 4 << 20,
         tuning: Tuning { evicts: false, ..Tuning::default() },
         ..CacheOptions::default()
     };
-    let (cache, _) = load(&file, small, at).unwrap();
-    let held = |keys: std::ops::Range<u32>| {
-        keys.filter(|number| get(&cache, None, &number.to_string(), at.now).is_some()).count()
-    };
+    let Restarted { cache, loaded, .. } = load(&file, Place::InFile, small).unwrap();
+    let held = |keys: std::ops::Range<u32>| keys.filter(|number| value_of(&cache, number).is_some()).count();
     assert_eq!((held(0..500), held(500..10_000), held(19_000..20_000)), (500, 0, 1000));
+    assert!(loaded.held.in_ram > 3500 && loaded.held.in_ram + loaded.left_out == 20_000, "{loaded:?}");
 }
 
 #[test]
 fn damage_anywhere_loses_items_and_changes_none() {
-    let at = clocks(SAVED_AT, SAVED_AT + 500);
     let mut rng = fastrand::Rng::with_seed(1);
-    let value = |number: usize| vec![number as u8; number * 300];
-    let file = saved(|cache| (0..100).for_each(|number| set(cache, &number.to_string(), &value(number), 0)));
-    for round in 0..40 {
-        let mut damaged = file.clone();
-        let location = rng.usize(..file.len());
-        if round % 2 == 0 {
-            damaged.truncate(location)
+    let mut partial_loads = 0;
+    for round in 0..120 {
+        let file = saved(PLACES[round % 2], fill_with_all_sizes);
+        let header::Offsets { catalog, pages } = header::read_offsets(&file).unwrap();
+        let len = file.metadata().unwrap().len();
+        let place =
+            [rng.u64(12..28), catalog + rng.u64(..15_000), rng.u64(pages..len)][round % 3].min(len - 1);
+        if round % 5 == 0 {
+            file.set_len(place).unwrap();
         } else {
-            damaged[location] ^= 1 << rng.u8(..8)
+            let mut byte = [0];
+            file.read_exact_at(&mut byte, place).unwrap();
+            file.write_all_at(&[byte[0] ^ 1 << rng.u8(..8)], place).unwrap();
         }
-        let Ok((cache, result)) = load(&damaged, CacheOptions::default(), at) else { continue };
-        assert!(result.is_err());
-        assert!((0..100).all(|number| {
-            get(&cache, None, &number.to_string(), at.now).is_none_or(|(_, held)| held == value(number))
-        }));
+        let options = CacheOptions { growth_factor: [1.08, 1.25][rng.usize(..2)], ..CacheOptions::default() };
+        let Ok(Restarted { cache, result, .. }) = load(&file, PLACES[rng.usize(..2)], options) else {
+            continue;
+        };
+        let held = count_all_sizes(&cache);
+        assert_eq!(result.is_ok(), held == 200);
+        partial_loads += usize::from((1..200).contains(&held));
     }
+    assert!(partial_loads > 20);
 }
-
-/// What the fixtures hold. They are never rewritten: a later format adds new ones.
-fn fixture_item(number: usize) -> (String, Store, Vec<u8>) {
-    let expiry = if number.is_multiple_of(2) { Expiry::NEVER } else { Expiry(SAVED_AT + 1000) };
-    let store = Store { flags: number as u32, expiry, new_cas: Some(7000 + number as u64), ..Store::SET };
-    let value = (0..[0, 90, 2500, 17_000][number % 4]).map(|at| (at * 7 + number) as u8).collect();
-    (format!("{}:{number}", if number == 4 { "gone" } else { "item" }), store, value)
-}
-
-const FIXTURE_ITEMS: usize = 60;
 
 #[test]
-fn the_version_1_files_open_whole() {
-    open_whole(
-        include_bytes!("../../tests/fixtures/restart-v1"),
-        include_bytes!("../../tests/fixtures/flash-v1"),
-    );
+fn a_save_that_is_cut_short_keeps_its_share_of_the_items() {
+    let file = saved(Place::Apart, |cache| {
+        (0..100_000).for_each(|number| set(cache, &number.to_string(), b"value", 0))
+    });
+    let pages = header::read_offsets(&file).unwrap().pages;
+    file.set_len(pages + (file.metadata().unwrap().len() - pages) * 4 / 5).unwrap();
+    let Restarted { loaded, result, .. } = load(&file, Place::Apart, CacheOptions::default()).unwrap();
+    assert_eq!(result, Err("1 of its 4 shards are lost: it is cut short".into()));
+    assert!(loaded.held.in_ram.abs_diff(75_000) < 1000);
 }
 
-/// Their regions are out of order in the places, with gaps between them, and have records that were moved or
-/// read.
 #[test]
-fn the_version_2_files_open_whole() {
-    open_whole(
-        include_bytes!("../../tests/fixtures/restart-v2"),
-        include_bytes!("../../tests/fixtures/flash-v2"),
-    );
-}
-
-/// Their values are compressed, with and without a dictionary. The cache that opens them doesn't compress.
-#[test]
-fn the_version_3_files_open_whole() {
-    open_whole(
-        include_bytes!("../../tests/fixtures/restart-v3"),
-        include_bytes!("../../tests/fixtures/flash-v3"),
-    );
-}
-
-fn open_whole(restart: &[u8], flash: &[u8]) {
-    let folder = tempfile::tempdir().unwrap();
-    let at = clocks(SAVED_AT + 100, SAVED_AT + 100);
-    let path = folder.path().join("restart");
-    std::fs::write(&path, restart).unwrap();
-    let file = RestartFile::open(&path).unwrap();
-    let device = FakeDevice::new(flash.len(), 0);
-    let mut options = CacheOptions::default();
-    device.state().bytes.copy_from_slice(flash);
-
-    let Contents::Saved { reader: contents, version } = file.contents().unwrap() else {
-        panic!("it was saved")
+fn families_come_through() {
+    let now = clocks(SAVED_AT, 0).now;
+    let prefixes = |cache: &Cache| -> Vec<_> {
+        cache.family_stats(now).into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
     };
-    let mut saved = RestartReader::open(contents, version, at).unwrap();
-    file.mark_used().unwrap();
-    let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
-    assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
-    saved.configure(&mut options, resumes);
-    let cache = Cache::new(options, Some(log.clone() as Arc<dyn FlashLog>)).unwrap();
-    let (Loaded { held, left_out }, result) = saved.load(&cache, at.now);
-    assert!(result.is_ok() && held.in_ram > 10 && held.on_flash > 10, "{held:?}");
-    assert_eq!(left_out, 0);
-    assert_eq!(cache.pending_flush(at.now), Expiry(SAVED_AT + 5000));
-    for (number, (key, store, value)) in (0..FIXTURE_ITEMS).map(fixture_item).enumerate() {
-        let item = get(&cache, Some(&log), &key, at.now)
-            .map(|(meta, value)| (meta.flags, meta.expiry, Some(meta.cas), meta.marks.stale, value));
-        assert!(
-            item == (number != 4).then_some((
-                store.flags,
-                store.expiry,
-                store.new_cas,
-                number % 10 == 1,
-                value
-            )),
-            "{key}"
-        );
+    for growth_factor in [1.08, 1.25] {
+        let mut before = Vec::new();
+        let file = saved(Place::InFile, |cache| {
+            (0..5000).for_each(|number| set(cache, &format!("user:profile:{number}"), b"value", 0));
+            cache.learn(Now::from_millis(now.millis + 10_000));
+            before = prefixes(cache);
+        });
+        let restarted =
+            load(&file, Place::InFile, CacheOptions { growth_factor, ..CacheOptions::default() }).unwrap();
+        assert!(!before.is_empty() && prefixes(&restarted.cache) == before);
     }
-    assert!(RestartFile::open(&path).is_err(), "it is locked");
-    drop(file);
-    let file = RestartFile::open(&path).unwrap();
-    assert!(matches!(
-        file.contents(),
-        Ok(Contents::Unusable("an earlier start was cut short while loading it"))
-    ));
 }

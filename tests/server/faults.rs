@@ -52,10 +52,10 @@ fn it_serves_when_nothing_can_be_logged() {
 fn a_full_disk_fails_the_save_and_what_was_written_loads() {
     let saved = Saved::nothing();
     let mut server = saved.start_and_fill();
-    limit(&server, "fsize", 600_000);
+    limit(&server, "fsize", (2 << 20) + 700_000);
     assert_eq!(server.stop(Signal::SIGTERM).code(), Some(CANNOT_RUN));
     assert!(server.stderr().contains("cannot save all of the cache"));
-    assert!((1..=200).contains(&saved.survivors("it is cut short")));
+    assert!((1..300).contains(&saved.survivors("it is cut short")));
 }
 
 #[test]

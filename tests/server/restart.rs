@@ -7,7 +7,7 @@ use crate::items::{self, assert_serves};
 use crate::scratch::{Scratch, edit, mode};
 use crate::support::{Launch, Server, Signal, piece};
 
-/// Enough for a file of several frames.
+/// Enough for some in each shard.
 pub const ITEMS: u64 = 300;
 
 /// A restart file, and a way to start a server on it.
@@ -117,12 +117,14 @@ fn a_file_is_loaded_only_once() {
 }
 
 #[test]
-fn a_spoilt_file_gives_what_comes_before_the_fault() {
-    let truncate: fn(&mut Vec<u8>) = |bytes| bytes.truncate(600_000);
-    for (spoil, phrase) in [(truncate, "it is cut short"), (|bytes| bytes[600_000] ^= 1, "it is damaged")] {
+fn a_spoilt_file_gives_the_shards_that_are_whole() {
+    let truncate: fn(&mut Vec<u8>) = |bytes| bytes.truncate(bytes.len() - 100_000);
+    for (spoil, phrase) in
+        [(truncate, "it is cut short"), (|bytes| *bytes.last_mut().unwrap() ^= 1, "it is damaged")]
+    {
         let saved = Saved::items();
         edit(&saved.path, spoil);
-        assert!((1..=200).contains(&saved.survivors(phrase)));
+        assert!((150..ITEMS).contains(&saved.survivors(&format!("1 of its 4 shards are lost: {phrase}"))));
     }
 }
 
@@ -132,9 +134,9 @@ fn a_file_with_a_bad_start_gives_nothing() {
     let newer: fn(&mut Vec<u8>) = |bytes| bytes[VERSION_AT] += 1;
     for (spoil, phrase) in [
         (newer, "a newer version wrote it"),
-        (|bytes| bytes[VERSION_AT] = 0, "cut short while loading"),
+        (|bytes| bytes[VERSION_AT] = 0, "didn't save to it"),
         (|bytes| bytes.truncate(5), "it is cut short"),
-        (|bytes| bytes[30] ^= 1, "it is damaged"),
+        (|bytes| bytes[4096 + 10] ^= 1, "it is damaged"),
     ] {
         let saved = Saved::items();
         edit(&saved.path, spoil);

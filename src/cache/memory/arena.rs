@@ -303,15 +303,6 @@ impl Arena {
         }
     }
 
-    /// Gives every free page back to the system.
-    pub fn release_free_pages(&self) {
-        let end = self.high_water();
-        let mut free: Vec<_> = std::iter::from_fn(|| self.take_below(end)).collect();
-        let _ = self.map.advise(Advice::NoHugePage);
-        self.discard(free.iter_mut());
-        free.into_iter().for_each(|page| self.give_back(page));
-    }
-
     pub fn racy_view(&self) -> RacyView<'_> {
         RacyView { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
     }

@@ -3,10 +3,8 @@
 use std::ops::Range;
 
 use super::Shard;
-use super::victims::VictimChoice;
 use crate::cache::key::Hash;
 use crate::cache::table::handle::Handle;
-use crate::cache::table::queues::Queue;
 use crate::cache::table::{Item, SweptPage};
 use crate::cache::time::{AccessTime, Now};
 
@@ -187,33 +185,5 @@ impl Shard {
             table.remove(hash, table.index().entry_of(hash, handle));
         }
         next
-    }
-
-    /// Hands some of the least valuable items to `save` and frees them. Says whether there were any.
-    pub fn drain<E>(&mut self, now: Now, save: &mut impl FnMut(Item) -> Result<(), E>) -> Result<bool, E> {
-        /// Shards take turns this often, so that the restart file is in order of value across all of them.
-        const BYTES_PER_STEP: usize = 64 << 10;
-        let mut bytes = 0;
-        while bytes < BYTES_PER_STEP {
-            let victim = match self.choose_victim(None, false, now) {
-                VictimChoice::Evict(item) => item,
-                VictimChoice::Worked(_) => continue,
-                _ => {
-                    match self.last_resort(Queue::Temp, now).or_else(|| self.last_resort(Queue::Kept, now)) {
-                        Some((item, _)) => item,
-                        None => break,
-                    }
-                }
-            };
-            let item = self.table.item(victim);
-            bytes += item.size();
-            if !item.meta().expiry.has_passed(now) {
-                save(item)?;
-            }
-            let hash = self.table.hash_of(victim);
-            self.table.remove(hash, self.table.index().entry_of(hash, victim));
-        }
-        while self.free_flushed(usize::MAX) || self.compact(self.table.slabs().roomy_classes()).is_some() {}
-        Ok(bytes > 0)
     }
 }

@@ -391,11 +391,6 @@ impl FlashIndex {
         self.directory.restore(image)
     }
 
-    /// Takes a position's page for good. Only for an index that is being emptied in order.
-    pub fn take_page(&mut self, position: u32) -> Option<Page> {
-        self.directory.at_mut(position).take_page(position)
-    }
-
     /// Gives up any page at all. Only for an index that is being thrown away.
     pub fn dismantle(&mut self) -> Option<Page> {
         self.directory.dismantle()

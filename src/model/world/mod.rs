@@ -11,7 +11,7 @@ use crate::flash::fake::FakeDevice;
 use crate::flash::{AlignedBuffer, Compactor, Log, ReadMethod};
 use crate::model::expected::Expected;
 use crate::model::steps::{Condition, KEYS, Step};
-use crate::snapshot::{self, Clocks, RestartReader};
+use crate::snapshot::{self, Clocks, RestartReader, testbed};
 use crate::stats::counters;
 
 #[derive(Clone, Copy)]
@@ -295,30 +295,34 @@ impl World {
 
     fn restart(&mut self, shards: usize, percent: usize, truncates: bool) {
         self.wind_down();
-        let clocks = |world: &Self| Clocks { now: world.now(), wall_secs: world.now().secs };
+        let clocks = |world: &Self| Clocks::agreeing(world.now());
         if let Some((_, log)) = &self.flash {
             log.close();
         }
         self.write_segments();
         let checkpoint =
             self.flash.as_ref().and_then(|(_, log)| log.checkpoint(self.rng.u128(1..).to_le_bytes()).ok());
-        let mut file = Vec::new();
-        snapshot::save(&mut file, &self.cache, checkpoint, clocks(self)).unwrap();
-        file.truncate(if truncates { self.rng.usize(..file.len()) } else { file.len() });
+        let file = testbed::file_for(&self.cache);
+        snapshot::save(&file, &self.cache, checkpoint, clocks(self)).unwrap();
+        if truncates {
+            let len = file.metadata().unwrap().len();
+            // A packed file has little but a hole before its pages.
+            file.set_len(len - self.rng.u64(..len) / self.rng.u64(1..20)).unwrap();
+        }
         self.millis += self.rng.u64(..3000);
 
-        let mut saved = RestartReader::open(&file[..], snapshot::VERSION, clocks(self)).ok();
+        let mut saved = testbed::open(&file, clocks(self)).ok();
         let mut options = options(self.setup, shards, percent, self.rng.u128(..));
-        let mut resumes = false;
-        if let Some((device, log)) = &mut self.flash {
+        options.min_chunk_room += 8 * usize::from(self.rng.u8(..4) == 0);
+        let log = self.flash.as_mut().map(|(device, log)| {
             let checkpoint = saved.as_ref().and_then(RestartReader::checkpoint);
+            let resumes;
             (*log, resumes) =
                 std::iter::repeat_with(|| device.open_log(checkpoint)).find_map(Result::ok).unwrap();
-        }
-        if let Some(saved) = &mut saved {
-            saved.configure(&mut options, resumes);
-        }
-        self.cache = new_cache(options, &self.flash);
+            (log.clone() as Arc<dyn FlashLog>, resumes)
+        });
+        let home = self.rng.bool().then_some(&file);
+        self.cache = testbed::cache_for(saved.as_mut(), options, home, log, self.now());
         match saved {
             Some(saved) => {
                 let _ = saved.load(&self.cache, self.now());

@@ -1,6 +1,7 @@
 //! The server that is simulated, with a task in the place of each of its threads.
 
 use std::cell::RefCell;
+use std::fs::File;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
@@ -15,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::join;
 use super::ledger::Ledger;
 use super::setup::Setup;
-use crate::cache::{Cache, FlashLog, Now};
+use crate::cache::{FlashLog, Now};
 use crate::flash::fake::FakeDevice;
 use crate::flash::{Compactor, Flash};
 use crate::server::clock::Clock;
@@ -25,7 +26,7 @@ use crate::server::state::ServerState;
 use crate::server::worker::Worker;
 use crate::service::{ClientHandle, Credentials, Endpoint, Service};
 use crate::session::testbed::NoHost;
-use crate::snapshot::{self, Clocks, RestartReader};
+use crate::snapshot::{self, Clocks, RestartReader, testbed};
 
 /// One life of the server, from a start to a stop.
 pub struct Node {
@@ -44,10 +45,6 @@ struct Machine {
     ledger: Rc<Ledger>,
     device: Option<FakeDevice>,
     clock: Clock,
-}
-
-fn clocks(now: Now) -> Clocks {
-    Clocks { now, wall_secs: now.secs }
 }
 
 /// A task that never waits would stop the clock, and no time limit would end it.
@@ -75,21 +72,26 @@ impl Node {
 
     fn boot(
         Machine { setup, ledger, device, clock }: Machine,
-        file: Option<&[u8]>,
+        file: Option<&Arc<File>>,
         mut rng: Rng,
     ) -> Rc<Self> {
         let now = clock.now();
         let mut settings = setup.settings(&mut rng);
-        let mut saved = file.map(|file| RestartReader::open(file, snapshot::VERSION, clocks(now)).unwrap());
+        let mut saved = file.map(|file| testbed::open(file, Clocks::agreeing(now)).unwrap());
         let checkpoint = saved.as_ref().and_then(RestartReader::checkpoint);
         let log = device.as_ref().map(|device| device.open_log(checkpoint).unwrap().0);
-        if let Some(saved) = &mut saved {
+        if saved.is_some() {
             settings.cache.compresses ^= rng.u8(..4) == 0;
             settings.cache.shards = Some(1 << rng.u8(..3));
-            saved.configure(&mut settings.cache, log.is_some());
         }
-        let cache =
-            Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>)).unwrap();
+        let resumed = log.clone().map(|log| (log as Arc<dyn FlashLog>, true));
+        let cache = testbed::cache_for(
+            saved.as_mut(),
+            settings.cache.clone(),
+            file.filter(|_| rng.bool()),
+            resumed,
+            now,
+        );
         ledger.watch_evictions(&cache);
         if let Some(saved) = saved {
             let (loaded, result) = saved.load(&cache, now);
@@ -200,8 +202,8 @@ impl Node {
             while flash.write_next() {}
             flash.checkpoint(rng.u128(1..).to_le_bytes()).unwrap()
         });
-        let mut file = Vec::new();
-        snapshot::save(&mut file, cache, checkpoint, clocks(self.now())).unwrap();
+        let file = testbed::file_for(cache);
+        snapshot::save(&file, cache, checkpoint, Clocks::agreeing(self.now())).unwrap();
         let (setup, ledger, device) = (self.setup.clone(), self.ledger.clone(), self.device.clone());
         Self::boot(Machine { setup, ledger, device, clock: self.server.clock }, Some(&file), rng)
     }

@@ -1,0 +1,157 @@
+//! Filling a new cache from a restart file of any version.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::format::{self, Preamble};
+use super::frames::FrameReader;
+use super::header::{self, AFTER_VERSION, FIRST_BLOCK, VERSION};
+use super::image::Image;
+use super::loading::{FlashState, Loading, explain};
+use super::progress::Progress;
+use super::{Clocks, ItemCounts, memory, stream};
+use crate::cache::{Cache, CacheOptions, Now, Pool, punch_hole};
+use crate::flash::Checkpoint;
+
+/// What became of a file's unexpired items.
+#[derive(Debug, Default)]
+pub struct Loaded {
+    pub held: ItemCounts,
+    /// Refused as too large, or with no room.
+    pub left_out: u64,
+    /// Why an image's items had to be stored one by one, if they had.
+    pub conversion: Option<&'static str>,
+}
+
+/// Reads on from a place in a file.
+pub(super) struct FileReader {
+    file: Arc<File>,
+    at: u64,
+    /// Once the file may change, its blocks go back as they are read, since on tmpfs they are memory.
+    punched: Option<u64>,
+    progress: Progress,
+}
+
+impl Read for FileReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        /// Seldom enough that the system calls cost nothing beside the reading.
+        const STEP: u64 = 1 << 20;
+        let len = self.file.read_at(buffer, self.at)?;
+        self.at += len as u64;
+        if let Some(punched) = self.punched.as_mut().filter(|punched| self.at >= **punched + STEP) {
+            punch_hole(&self.file, *punched..*punched + STEP);
+            *punched += STEP;
+        }
+        self.progress.add(len);
+        Ok(len)
+    }
+}
+
+/// A restart file on its way into a cache: [opened](Self::open), [prepared](Self::prepare), and [loaded](Self::load).
+pub struct RestartReader {
+    input: FrameReader<FileReader>,
+    preamble: Preamble,
+    image: Option<Image>,
+    /// Seconds to add to its times, to put them on this server's clock.
+    shift: i64,
+    /// What that clock is to be put forward by first, in milliseconds.
+    clock_lead: i64,
+}
+
+impl RestartReader {
+    /// It changes nothing.
+    pub fn open(file: Arc<File>, version: u32, clocks: Clocks) -> Result<Self, String> {
+        let offsets =
+            (version >= VERSION).then(|| header::read_offsets(&file)).transpose().map_err(explain)?;
+        let at = offsets.map_or(AFTER_VERSION, |offsets| offsets.catalog);
+        let mut input =
+            FrameReader::new(FileReader { file, at, punched: None, progress: Progress::new("loaded") });
+        let preamble = format::read_preamble(&mut input, version).map_err(explain)?;
+        let image = offsets.map(|offsets| Image::read(&mut input, offsets.pages)).transpose()?;
+        let downtime = i64::from(clocks.wall.secs) - i64::from(preamble.wall_secs);
+        if downtime < -1 {
+            return Err("the clock has gone back since it was written, so lifetimes can't be known".into());
+        }
+        let shift = i64::from(clocks.now.secs) - i64::from(preamble.server_secs) - downtime.max(0);
+        // Two clocks that were set from the system's differ by little, and taking over the old one changes no item.
+        let lead = image.as_ref().map(|image| image.clock_lead(clocks)).filter(|lead| lead.abs() < 1000);
+        Ok(Self { input, preamble, image, shift: lead.map_or(shift, |_| 0), clock_lead: lead.unwrap_or(0) })
+    }
+
+    pub fn checkpoint(&self) -> Option<&Checkpoint> {
+        self.preamble.flash.as_ref().map(|(checkpoint, _)| checkpoint)
+    }
+
+    /// The milliseconds that the server must add to its clock before it goes on.
+    pub fn clock_lead(&self) -> i64 {
+        self.clock_lead
+    }
+
+    /// Carries over what the cache must be built with, and readies its unused pool, which is to live in `home`. The
+    /// file changes from here on, so no later start may trust it.
+    pub fn prepare(
+        &mut self,
+        options: &mut CacheOptions,
+        pool: &Arc<Pool>,
+        home: Option<&Arc<File>>,
+        flash: FlashState,
+        now: Now,
+    ) {
+        self.preamble.flash.take_if(|_| flash != FlashState::Resumed);
+        options.will_be_loaded = true;
+        options.first_cas = options.first_cas.max(self.preamble.last_cas);
+        options.seed = self.preamble.flash.as_ref().map_or(options.seed, |&(_, seed)| seed);
+        let reader = self.input.get_mut();
+        reader.punched = Some(FIRST_BLOCK);
+        let is_home = home.is_some_and(|home| memory::is_same(home, &reader.file));
+        let adopted = self
+            .image
+            .as_mut()
+            .and_then(|image| image.plan(options, pool, flash, self.shift, now).then_some(image));
+        match (home, &adopted) {
+            (Some(home), Some(image)) if is_home => image.live_in(home, pool),
+            (Some(home), None) if is_home => match memory::memory_file() {
+                Ok(aside) => {
+                    // What isn't moved is missed when it is read.
+                    let _ = memory::move_aside(home, &aside);
+                    reader.file = Arc::new(aside);
+                    memory::live_in(home, pool);
+                }
+                Err(error) => tracing::warn!("the cache is in ordinary memory, for lack of a memfd: {error}"),
+            },
+            (Some(home), _) => memory::live_in(home, pool),
+            (None, _) => {}
+        }
+        if let Some(image) = adopted {
+            image.take_pages(&reader.file, pool, is_home);
+        }
+    }
+
+    /// Fills a new cache. If a part of the file fails, the rest stays, and the reason is returned.
+    pub fn load(mut self, cache: &Cache, now: Now) -> (Loaded, Result<(), String>) {
+        let flush = self.preamble.pending_flush.shifted(self.shift);
+        if flush.has_passed(now) {
+            return (Loaded::default(), Err("a flush_all came due while the server was down".into()));
+        }
+        cache.flush(flush, now);
+        let log = self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default();
+        let mut loading = Loading { cache, log, shift: self.shift, now, offered: ItemCounts::default() };
+        let conversion = self.image.as_ref().and_then(Image::conversion);
+        // Even under `-M`: the most valuable items come last, and must be able to push others out.
+        cache.tune(now, |tuning| tuning.evicts = true);
+        let result = match self.image {
+            Some(image) => image.load(&self.input.get_mut().file, &mut loading),
+            None => stream::load(&mut self.input, &mut loading).map_err(explain),
+        };
+        cache.tune(now, |tuning| tuning.evicts = cache.options().tuning.evicts);
+        let stats = cache.stats(now);
+        let held = ItemCounts {
+            in_ram: stats.sum(|class| class.item_count()),
+            on_flash: stats.on_flash.only_on_flash(),
+        };
+        let left_out = loading.offered.sum().saturating_sub(held.sum());
+        (Loaded { held, left_out, conversion }, result)
+    }
+}

@@ -1,0 +1,57 @@
+//! Files that are memory: those on tmpfs, and those that have no name.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+
+use super::header::{self, FIRST_BLOCK, IN_USE, Offsets};
+use crate::cache::{EXTENT, Pool, punch_hole};
+
+pub fn memory_file() -> io::Result<File> {
+    Ok(memfd_create("embercache", MFdFlags::MFD_CLOEXEC)?.into())
+}
+
+/// The size of the file's file system, if that is memory.
+pub fn tmpfs_size(file: &File) -> Option<u64> {
+    let system = fstatfs(file).ok().filter(|system| system.filesystem_type() == TMPFS_MAGIC)?;
+    Some(if system.blocks() == 0 { u64::MAX } else { system.blocks() * system.block_size() as u64 })
+}
+
+pub fn is_memory(file: &File) -> bool {
+    tmpfs_size(file).is_some()
+}
+
+pub fn is_same(first: &File, second: &File) -> bool {
+    let identity = |file: &File| file.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    identity(first).is_some_and(|first| Some(first) == identity(second))
+}
+
+/// Empties a restart file on tmpfs, and has an unused pool's pages live in it.
+pub fn live_in(home: &Arc<File>, pool: &Pool) {
+    match home.set_len(0).and_then(|()| header::write(home, IN_USE, Offsets::default())) {
+        Ok(()) => pool.live_in(home.clone(), EXTENT as u64),
+        Err(error) => {
+            tracing::warn!("the restart file can't be written, so the cache is in ordinary memory: {error}")
+        }
+    }
+}
+
+/// Moves a file's contents to one with no name, without holding them twice.
+pub fn move_aside(file: &File, to: &File) -> io::Result<()> {
+    let len = file.metadata()?.len();
+    let mut buffer = vec![0; EXTENT];
+    to.set_len(len)?;
+    for start in (0..len).step_by(EXTENT) {
+        let part = &mut buffer[..(len - start).min(EXTENT as u64) as usize];
+        file.read_exact_at(part, start)?;
+        if part.iter().any(|&byte| byte != 0) {
+            to.write_all_at(part, start)?;
+        }
+        punch_hole(file, start.max(FIRST_BLOCK)..start + EXTENT as u64);
+    }
+    Ok(())
+}

@@ -1,0 +1,157 @@
+//! Checking an image's pages, and moving them between the arena and a file, on all cores.
+
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::thread;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::libc::off_t;
+use nix::sys::uio::{preadv, pwritev};
+use parking_lot::Mutex;
+
+use super::memory::is_memory;
+use super::progress::Progress;
+use crate::cache::{EXTENT_PAGES, PAGE, Page, Pool, punch_hole};
+use crate::checksum::checksum;
+
+/// Memory and disks are busy with this many.
+const MAX_THREADS: usize = 16;
+
+/// Does the jobs, beginning each in its turn. None begins after one has failed.
+pub fn on_all_cores<T>(
+    jobs: impl ExactSizeIterator<Item = T> + Send,
+    work: impl Fn(T) -> io::Result<()> + Sync,
+) -> io::Result<()> {
+    let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS).min(jobs.len());
+    let queue = Mutex::new(Ok(jobs));
+    let next = || queue.lock().as_mut().ok()?.next();
+    let serve = || {
+        if let Err(error) = std::iter::from_fn(next).try_for_each(&work) {
+            *queue.lock() = Err(error);
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 1..threads {
+            // One that can't be started leaves its share to the others.
+            let _ = thread::Builder::new().spawn_scoped(scope, serve);
+        }
+        serve();
+    });
+    queue.into_inner().map(drop)
+}
+
+/// The checksum of each page of each list.
+pub fn checksums<'a>(lists: impl Iterator<Item = &'a [Page]>) -> Vec<Vec<u32>> {
+    let lists: Vec<_> = lists.collect();
+    let mut sums: Vec<_> = lists.iter().map(|pages| vec![0; pages.len()]).collect();
+    let jobs = lists.iter().zip(&mut sums);
+    let jobs: Vec<_> = jobs
+        .flat_map(|(pages, sums)| pages.chunks(EXTENT_PAGES).zip(sums.chunks_mut(EXTENT_PAGES)))
+        .collect();
+    let _ = on_all_cores(jobs.into_iter(), |(pages, sums)| {
+        pages.iter().zip(sums).for_each(|(page, sum)| *sum = checksum(0, &page[..]));
+        Ok(())
+    });
+    sums
+}
+
+/// A page, and its number in the file.
+pub type Placed<'a> = (u32, &'a mut Page);
+
+/// The part of a file that has an image's pages.
+pub struct PageFile<'a> {
+    file: &'a File,
+    start: u64,
+    is_memory: bool,
+    progress: Progress,
+}
+
+fn is_next(page: &Placed, next: &Placed) -> bool {
+    page.0.checked_add(1) == Some(next.0)
+}
+
+impl<'a> PageFile<'a> {
+    pub fn new(file: &'a File, start: u64, verb: &'static str) -> Self {
+        Self { file, start, is_memory: is_memory(file), progress: Progress::new(verb) }
+    }
+
+    fn bytes_of(&self, first: u32, pages: usize) -> Range<u64> {
+        let start = self.start + u64::from(first) * PAGE as u64;
+        start..start + (pages * PAGE) as u64
+    }
+
+    pub fn punch(&self, first: u32, pages: usize) {
+        punch_hole(self.file, self.bytes_of(first, pages));
+    }
+
+    /// Writes them in about their order. If the file is memory, those of `spent` are not held twice.
+    pub fn write(&self, pages: &mut [Placed], spent: Option<&Pool>) -> io::Result<()> {
+        on_all_cores(pages.chunks_mut(EXTENT_PAGES), |job| {
+            job.chunk_by(is_next).try_for_each(|run| self.write_run(run))?;
+            if let Some(pool) = spent.filter(|_| self.is_memory) {
+                pool.discard(job.iter_mut().map(|(_, page)| &mut **page));
+            }
+            self.progress.add(job.len() * PAGE);
+            Ok(())
+        })
+    }
+
+    fn write_run(&self, run: &[Placed]) -> io::Result<()> {
+        let Range { start, end } = self.bytes_of(run[0].0, run.len());
+        let mut parts: Vec<_> = run.iter().map(|(_, page)| IoSlice::new(&page[..])).collect();
+        let (mut parts, mut at) = (&mut parts[..], start);
+        while at < end {
+            let len = pwritev(self.file, parts, at as off_t)?;
+            if len == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            IoSlice::advance_slices(&mut parts, len);
+            at += len as u64;
+        }
+        if !self.is_memory {
+            // This starts the disk writing now, and not only at the final sync. What is being written stays cached.
+            let _ = posix_fadvise(
+                self.file,
+                start as off_t,
+                (end - start) as off_t,
+                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+            );
+        }
+        Ok(())
+    }
+
+    /// Reads all that can be read, and gives an error if that isn't all. If the file is memory, they leave it.
+    pub fn read(&self, pages: &mut [Placed]) -> io::Result<()> {
+        pages.sort_unstable_by_key(|&(number, _)| number);
+        let outcome = Mutex::new(Ok(()));
+        on_all_cores(pages.chunks_mut(EXTENT_PAGES), |job| {
+            for run in job.chunk_by_mut(is_next) {
+                if let Err(error) = self.read_run(run) {
+                    *outcome.lock() = Err(error);
+                }
+                if self.is_memory {
+                    self.punch(run[0].0, run.len());
+                }
+            }
+            self.progress.add(job.len() * PAGE);
+            Ok(())
+        })?;
+        outcome.into_inner()
+    }
+
+    fn read_run(&self, run: &mut [Placed]) -> io::Result<()> {
+        let Range { start: mut at, end } = self.bytes_of(run[0].0, run.len());
+        let mut parts: Vec<_> = run.iter_mut().map(|(_, page)| IoSliceMut::new(&mut page[..])).collect();
+        let mut parts = &mut parts[..];
+        while at < end {
+            let len = preadv(self.file, parts, at as off_t)?;
+            if len == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            IoSliceMut::advance_slices(&mut parts, len);
+            at += len as u64;
+        }
+        Ok(())
+    }
+}

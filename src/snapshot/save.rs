@@ -1,0 +1,177 @@
+//! Writing an image.
+//!
+//! | The file | Its pages | Its catalog |
+//! |---|---|---|
+//! | the cache lives in it, or an upgrade hands it over | keep their places in the arena | comes last |
+//! | any other | are *packed*, shard after shard | comes first, so that a save that is cut short keeps whole shards |
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::format::{self, ImageHead, Preamble, ShardRecord};
+use super::frames::FrameWriter;
+use super::header::{self, FIRST_BLOCK, IN_USE, Offsets, VERSION};
+use super::memory::is_same;
+use super::pages::{self, PageFile, Placed};
+use super::{Clocks, ItemCounts};
+use crate::cache::{Cache, EXTENT, EXTENT_PAGES, PAGE, Pool, ShardImage, TakenShard};
+use crate::flash::Checkpoint;
+
+/// Empties the cache into a file that it lives in, or into an empty one. After an error, a part may still load.
+pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
+    let (mut image, counts) = Image::take(cache, flash, clocks, true)?;
+    match cache.pool().file().filter(|(home, _)| is_same(home, file)) {
+        Some((_, start)) => image.finish_in_place(file, start, VERSION)?,
+        None => image.pack(file)?,
+    }
+    Ok(counts)
+}
+
+/// Empties the cache for the next program in this process. The image has no checksums, and no start will load it. It is
+/// in the file that the cache lives in, or else in `spare`, which is empty. After an error, a part may still load.
+pub fn hand_over(
+    spare: File,
+    cache: &Cache,
+    flash: Option<Checkpoint>,
+    clocks: Clocks,
+) -> (Arc<File>, io::Result<ItemCounts>) {
+    let home = cache.pool().file().filter(|_| cache.pool().is_all_in_file());
+    let file = home.as_ref().map_or_else(|| Arc::new(spare), |(file, _)| file.clone());
+    let saved = Image::take(cache, flash, clocks, false).and_then(|(mut image, counts)| {
+        match home {
+            Some((_, start)) => image.finish_in_place(&file, start, IN_USE)?,
+            None => image.move_to(&file)?,
+        }
+        Ok(counts)
+    });
+    (file, saved)
+}
+
+struct Image<'a> {
+    pool: &'a Pool,
+    /// The catalog, up to the shards.
+    head: Vec<u8>,
+    shards: Vec<(ShardRecord, ShardImage)>,
+}
+
+fn placed(shards: &mut [(ShardRecord, ShardImage)]) -> impl Iterator<Item = Placed<'_>> {
+    shards.iter_mut().flat_map(|(record, image)| record.pages.iter().copied().zip(image.pages.pages_mut()))
+}
+
+impl<'a> Image<'a> {
+    fn take(
+        cache: &'a Cache,
+        flash: Option<Checkpoint>,
+        Clocks { now, wall }: Clocks,
+        has_checksums: bool,
+    ) -> io::Result<(Self, ItemCounts)> {
+        let keeps_flash = flash.is_some();
+        let preamble = Preamble {
+            server_secs: now.secs,
+            wall_secs: wall.secs,
+            last_cas: cache.last_cas(),
+            pending_flush: cache.pending_flush(now),
+            flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
+        };
+        let (last_id, dictionaries) = cache.dictionaries(now);
+        let (layout, taken) = cache.take_image(now);
+        let mut head = Vec::new();
+        format::write_preamble(&mut head, &preamble)?;
+        format::write_image_head(
+            &mut head,
+            &ImageHead { clocks: Clocks { now, wall }, has_checksums, layout },
+        )?;
+        // These come first, so that no shard is ever read without them.
+        format::write_dictionaries(&mut head, last_id, &dictionaries)?;
+        cache
+            .deleted_prefixes()
+            .iter()
+            .try_for_each(|deleted| format::write_deleted_prefix(&mut head, deleted))?;
+
+        let counts = ItemCounts {
+            in_ram: taken.iter().map(|shard| shard.items).sum(),
+            on_flash: taken.iter().filter(|_| keeps_flash).map(|shard| shard.items_on_flash).sum(),
+        };
+        let pool = cache.pool();
+        let checked = taken.iter().filter(|_| has_checksums).map(|shard| shard.image.pages.pages());
+        let mut checksums = pages::checksums(checked).into_iter();
+        let describe = |TakenShard { mut image, flash_index_pages, .. }| {
+            let record = ShardRecord {
+                shard: image.shard as u32,
+                flash_index_pages: flash_index_pages as u32,
+                pages: image.pages.pages().iter().map(|page| pool.number(page) as u32).collect(),
+                checksums: checksums.next().unwrap_or_default(),
+                bookkeeping: std::mem::take(&mut image.bookkeeping),
+            };
+            (record, image)
+        };
+        Ok((Self { pool, head, shards: taken.into_iter().map(describe).collect() }, counts))
+    }
+
+    fn catalog(&self) -> io::Result<Vec<u8>> {
+        let mut catalog = Vec::new();
+        let mut out = FrameWriter::new(&mut catalog);
+        out.write_all(&self.head)?;
+        for (record, _) in &self.shards {
+            format::write_shard(&mut out, record)?;
+            // So that damage to one loses none before it.
+            out.flush()?;
+        }
+        format::write_end(&mut out)?;
+        out.flush().map(|()| catalog)
+    }
+
+    fn pack(&mut self, file: &File) -> io::Result<()> {
+        let numbers = self.shards.iter_mut().flat_map(|(record, _)| &mut record.pages);
+        numbers.zip(0..).for_each(|(number, next)| *number = next);
+        let catalog = self.catalog()?;
+        let pages = (FIRST_BLOCK + catalog.len() as u64).next_multiple_of(EXTENT as u64);
+        header::write(file, VERSION, Offsets { catalog: FIRST_BLOCK, pages })?;
+        file.write_all_at(&catalog, FIRST_BLOCK)?;
+        PageFile::new(file, pages, "saved")
+            .write(&mut placed(&mut self.shards).collect::<Vec<_>>(), Some(self.pool))
+    }
+
+    fn move_to(&mut self, file: &File) -> io::Result<()> {
+        let mut pages: Vec<_> = placed(&mut self.shards).collect();
+        pages.sort_unstable_by_key(|&(number, _)| number);
+        PageFile::new(file, EXTENT as u64, "saved").write(&mut pages, Some(self.pool))?;
+        self.append_catalog(file, EXTENT as u64, IN_USE)
+    }
+
+    /// Where the file system is full, the last shards make room for the others.
+    fn finish_in_place(&mut self, file: &File, start: u64, version: u32) -> io::Result<()> {
+        let page_file = PageFile::new(file, start, "saved");
+        let is_in_file = self.pool.extents_in_file();
+        let is_missing = |&(number, _): &Placed| !is_in_file[number as usize / EXTENT_PAGES];
+        let mut outcome = Ok(());
+        let mut whole_shards = 0;
+        loop {
+            let step = match self.shards.get_mut(whole_shards..=whole_shards) {
+                Some(shard) => {
+                    page_file.write(&mut placed(shard).filter(is_missing).collect::<Vec<_>>(), None)
+                }
+                None => match self.append_catalog(file, start, version) {
+                    Ok(()) => return outcome,
+                    failed => failed,
+                },
+            };
+            match step {
+                Ok(()) => whole_shards += 1,
+                Err(error) => {
+                    let Some((last, _)) = self.shards.pop() else { return Err(error) };
+                    last.pages.iter().for_each(|&number| page_file.punch(number, 1));
+                    outcome = Err(error);
+                }
+            }
+        }
+    }
+
+    fn append_catalog(&self, file: &File, pages: u64, version: u32) -> io::Result<()> {
+        let catalog = pages + (self.pool.high_water() * PAGE) as u64;
+        file.write_all_at(&self.catalog()?, catalog)?;
+        header::write(file, version, Offsets { catalog, pages })
+    }
+}

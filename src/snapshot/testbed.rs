@@ -1,0 +1,43 @@
+//! Restarts for tests and fuzz targets, through files that are memory.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::{Clocks, FlashState, RestartReader, live_in, memory_file};
+use crate::cache::{Cache, CacheOptions, FlashLog, Now};
+
+pub fn file_of(bytes: &[u8]) -> Arc<File> {
+    let file = memory_file().expect("the system has memfds");
+    file.write_all_at(bytes, 0).expect("there is memory");
+    Arc::new(file)
+}
+
+/// As whichever version it says that it is.
+pub fn open(file: &Arc<File>, clocks: Clocks) -> Result<RestartReader, String> {
+    let mut version = [0; 4];
+    file.read_exact_at(&mut version, 8).map_err(|error| error.to_string())?;
+    RestartReader::open(file.clone(), u32::from_le_bytes(version), clocks)
+}
+
+/// A cache that is ready for `saved`, and lives in `home`. `log` says whether it has been resumed.
+pub fn cache_for(
+    saved: Option<&mut RestartReader>,
+    mut options: CacheOptions,
+    home: Option<&Arc<File>>,
+    log: Option<(Arc<dyn FlashLog>, bool)>,
+    now: Now,
+) -> Cache {
+    let pool = options.reserve().expect("there is address space");
+    let (log, is_resumed) = log.unzip();
+    match saved {
+        Some(saved) => saved.prepare(&mut options, &pool, home, FlashState::of(is_resumed), now),
+        None => home.into_iter().for_each(|home| live_in(home, &pool)),
+    }
+    Cache::with_pool(pool, options, log)
+}
+
+/// The file that a cache lives in, or else a new one.
+pub fn file_for(cache: &Cache) -> Arc<File> {
+    cache.pool().file().map_or_else(|| file_of(&[]), |(home, _)| home)
+}
