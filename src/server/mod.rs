@@ -2,7 +2,8 @@
 //!
 //! | Thread | Runs | Read |
 //! |---|---|---|
-//! | main | the start and the stop, signals, accepting, `/metrics` | [`startup`], [`control`], [`accept`], [`metrics`] |
+//! | main | the start and the stop, signals, accepting | [`startup`], [`control`], [`accept`] |
+//! | metrics | scrapes and probes | [`metrics`] |
 //! | one worker for each of `-t` | its connections, each as a task | [`worker_thread`], [`connection`], [`udp`] |
 //! | background | the cache's maintenance, in short steps | [`background`] |
 //! | reloader | reading passwords and certificates for commands | [`reloader`] |

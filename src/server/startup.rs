@@ -19,11 +19,12 @@ use super::accept::{Acceptor, Dispatcher};
 use super::clock::Clock;
 use super::control::{Control, Signals};
 use super::listeners::{self, Sockets};
+use super::metrics::Monitor;
 use super::state::ServerState;
 use super::storage::Storage;
 use super::tls::Tls;
 use super::worker_thread::{self, NewConnection};
-use super::{background, metrics, preflight};
+use super::{background, preflight};
 use crate::config::{PRODUCT, Security, Settings};
 use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
@@ -102,6 +103,8 @@ impl Startup {
         }
         warn_if_exposed(&settings, &sockets);
 
+        sockets.listen_for_metrics(settings.backlog)?;
+        let monitor = Monitor::start(&sockets.metrics).context("cannot serve --metrics")?;
         program::release_unused_code();
         let control = Arc::new(Control::new(tls, reserved_descriptors));
         let (cache, flash, clock) = storage.load(&settings, Clock::start())?;
@@ -113,10 +116,12 @@ impl Startup {
         let mut threads = Vec::new();
         let mut workers = Vec::new();
         let served = start(&server, sockets, &runtime, &mut threads, &mut workers).map(|()| {
+            monitor.set_served(Some(server.clone()));
             supervisor.ready();
             program::release_unused_code();
             runtime.block_on(server.control.stopped(&mut signals, &server.service.credentials))
         });
+        monitor.set_served(None);
         supervisor.stopping();
         drop(runtime);
         if !inherited.is_empty() {
@@ -182,9 +187,6 @@ fn start(
     });
     for (socket, listener) in sockets.streams {
         runtime.spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener));
-    }
-    for socket in sockets.metrics {
-        runtime.spawn_local(metrics::serve(server.clone(), Acceptor::new(socket)?));
     }
     // Their descriptors name them in `stats conns`, so they stay open.
     runtime.spawn_local(async move {

@@ -62,24 +62,31 @@ impl Sockets {
         fs::rename(unfinished, path)
     }
 
+    pub fn listen_for_metrics(&self, backlog: i32) -> anyhow::Result<()> {
+        self.metrics
+            .iter()
+            .try_for_each(|socket| listen(socket, backlog))
+            .context("cannot listen for --metrics")
+    }
+
     pub fn listen(&self, backlog: i32) -> anyhow::Result<()> {
-        // An inherited socket keeps the backlog that it was given.
-        let listen = |socket: &Socket| -> io::Result<()> {
-            if !socket.is_listener()? {
-                socket.set_reuse_address(true)?;
-                socket.listen(backlog)?;
-            }
-            Ok(())
-        };
-        self.metrics.iter().try_for_each(listen).context("cannot listen for --metrics")?;
         self.streams.iter().try_for_each(|(socket, listener)| {
-            listen(socket).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
+            listen(socket, backlog).with_context(|| format!("cannot listen on {}", listener.endpoint.name))
         })
     }
 
     pub fn clients(&self) -> impl Iterator<Item = &(Socket, Arc<Listener>)> {
         self.streams.iter().chain(&self.datagrams)
     }
+}
+
+/// An inherited socket keeps the backlog that it was given.
+fn listen(socket: &Socket, backlog: i32) -> io::Result<()> {
+    if !socket.is_listener()? {
+        socket.set_reuse_address(true)?;
+        socket.listen(backlog)?;
+    }
+    Ok(())
 }
 
 /// A reply must come from the address that its request went to, which a wildcard doesn't tell.
