@@ -33,6 +33,7 @@ const SASL_CONTINUE: c_int = 1;
 const SASL_CB_LIST_END: c_ulong = 0;
 const SASL_CB_LOG: c_ulong = 2;
 const SASL_LOG_WARN: c_int = 3;
+const SASL_AUTHUSER: c_int = 12;
 const SASL_PATH_TYPE_CONFIG: c_int = 1;
 
 /// What a client has sent.
@@ -46,7 +47,8 @@ pub enum SaslReply {
     Mechanisms(String),
     /// The client is to answer this with a further step.
     Challenge(Vec<u8>),
-    Accepted,
+    /// With the user's name.
+    Accepted(Box<[u8]>),
     Refused,
 }
 
@@ -85,6 +87,7 @@ struct Functions {
         unsafe extern "C" fn(Connection, Text, Text, Text, Text, *mut Text, *mut c_uint, *mut c_int) -> c_int,
     server_start: unsafe extern "C" fn(Connection, Text, Text, c_uint, *mut Text, *mut c_uint) -> c_int,
     server_step: unsafe extern "C" fn(Connection, Text, c_uint, *mut Text, *mut c_uint) -> c_int,
+    getprop: unsafe extern "C" fn(Connection, c_int, *mut Text) -> c_int,
     dispose: unsafe extern "C" fn(*mut Connection),
 }
 
@@ -103,6 +106,7 @@ impl Functions {
                 listmech: *library.get(c"sasl_listmech").ok()?,
                 server_start: *library.get(c"sasl_server_start").ok()?,
                 server_step: *library.get(c"sasl_server_step").ok()?,
+                getprop: *library.get(c"sasl_getprop").ok()?,
                 dispose: *library.get(c"sasl_dispose").ok()?,
             }
         };
@@ -162,6 +166,15 @@ impl Exchange {
         String::from_utf8_lossy(&names.join(&b' ')).into()
     }
 
+    /// Whose password it was, and not whom they have asked to act as.
+    fn user(&mut self) -> Option<Box<[u8]>> {
+        let mut name = null();
+        // SAFETY: the connection is live, and this property is a pointer to a C string.
+        let code = unsafe { (self.functions.getprop)(self.connection.as_ptr(), SASL_AUTHUSER, &mut name) };
+        // SAFETY: the string lasts as long as the connection.
+        (code == SASL_OK && !name.is_null()).then(|| unsafe { CStr::from_ptr(name) }.to_bytes().into())
+    }
+
     /// The first step names its mechanism.
     fn step(&mut self, mechanism: Option<&CStr>, message: &[u8]) -> SaslReply {
         let Functions { server_start, server_step, .. } = *self.functions;
@@ -179,7 +192,7 @@ impl Exchange {
                 None => server_step(connection, input, input_len, output, len),
             }
         }) {
-            (SASL_OK, _) => SaslReply::Accepted,
+            (SASL_OK, _) => self.user().map_or(SaslReply::Refused, SaslReply::Accepted),
             (SASL_CONTINUE, challenge) => SaslReply::Challenge(challenge),
             _ => SaslReply::Refused,
         }

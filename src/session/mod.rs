@@ -81,6 +81,8 @@ pub struct Session {
     id: i32,
     parser: Parser,
     is_authenticated: bool,
+    /// Who has logged in. Where nobody need, a client is authenticated without one.
+    user: Option<Box<[u8]>>,
     /// It has begun a SASL login that needs a further step.
     is_challenged: bool,
     pending: Option<Box<Stage>>,
@@ -95,6 +97,7 @@ impl Session {
             id,
             parser: Parser::new(protocol),
             is_authenticated,
+            user: None,
             is_challenged: false,
             pending: None,
             commands: Default::default(),

@@ -43,9 +43,10 @@ impl Session {
         let line = match memchr::memchr(b' ', token) {
             None => "CLIENT_ERROR bad authentication token format",
             Some(space) => {
+                let (user, password) = (&token[..space], &token[space + 1..]);
                 self.conclude_login(
                     turn,
-                    turn.service.credentials.allow_text(&token[..space], &token[space + 1..]),
+                    turn.service.credentials.allow_text(user, password).then(|| user.into()),
                 );
                 if self.is_authenticated { "STORED" } else { "CLIENT_ERROR authentication failure" }
             }
@@ -55,12 +56,14 @@ impl Session {
 
     /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
     pub(super) fn log_in_by_plain(&mut self, turn: &mut Turn, dialect: Dialect, message: &[u8]) {
-        let is_allowed = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
-            // All users have the same rights, so the identity doesn't matter.
-            [_, user, password] => turn.service.credentials.allow_sasl(user, password),
-            _ => false,
+        let answer = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
+            // Nobody can act as another, so the identity doesn't matter.
+            [_, user, password] if turn.service.credentials.allow_sasl(user, password) => {
+                SaslReply::Accepted(user.into())
+            }
+            _ => SaslReply::Refused,
         };
-        self.answer_sasl(turn, dialect, if is_allowed { SaslReply::Accepted } else { SaslReply::Refused });
+        self.answer_sasl(turn, dialect, answer);
     }
 
     pub(super) fn answer_sasl(&mut self, turn: &mut Turn, dialect: Dialect, answer: SaslReply) {
@@ -68,25 +71,27 @@ impl Session {
             SaslReply::Mechanisms(names) => reply::message(turn.out, dialect, &names),
             SaslReply::Challenge(challenge) => {
                 self.is_authenticated = false;
+                self.user = None;
                 self.is_challenged = true;
                 reply::challenge(turn.out, dialect, &challenge);
             }
-            SaslReply::Accepted => {
-                self.conclude_login(turn, true);
+            SaslReply::Accepted(user) => {
+                self.conclude_login(turn, Some(user));
                 reply::message(turn.out, dialect, "Authenticated");
             }
             SaslReply::Refused => {
-                self.conclude_login(turn, false);
+                self.conclude_login(turn, None);
                 reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
             }
         }
     }
 
-    fn conclude_login(&mut self, turn: &Turn, is_allowed: bool) {
-        self.is_authenticated = is_allowed;
+    fn conclude_login(&mut self, turn: &Turn, user: Option<Box<[u8]>>) {
+        self.is_authenticated = user.is_some();
+        self.user = user;
         self.is_challenged = false;
         turn.stats.counts.auth_cmds.add(1);
-        if !is_allowed {
+        if !self.is_authenticated {
             turn.stats.counts.auth_errors.add(1);
             tracing::info!(connection = self.id, "authentication failed");
         }
