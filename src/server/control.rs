@@ -4,9 +4,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use nix::sys::signal::Signal;
 use tokio::sync::Notify;
 
+use super::signals::Signals;
 use super::tls::Tls;
 use super::wakeup::Wakeup;
 use crate::log_target::NOTICE;
@@ -34,18 +35,21 @@ impl Control {
     }
 
     /// Waits for a signal or command that stops the server, and says whether it asks for a save.
-    pub async fn stopped(&self, signals: &mut Signals, credentials: &Credentials) -> bool {
+    pub async fn stopped(&self, signals: &Signals, credentials: &Credentials) -> bool {
         loop {
-            tokio::select! {
-                _ = signals.terminate.recv() => return true,
-                _ = signals.user.recv() => return true,
-                _ = signals.interrupt.recv() => return false,
+            let signal = tokio::select! {
+                Ok(signal) = signals.next() => signal,
                 () = self.stop.notified() => return self.saves.load(SeqCst),
-                _ = signals.hang_up.recv() => {
+            };
+            match signal {
+                Signal::SIGTERM | Signal::SIGUSR1 => return true,
+                Signal::SIGINT => return false,
+                Signal::SIGHUP => {
                     credentials.reload();
                     // The outcome is logged, and there is nobody else to tell.
                     let _ = self.reload_certificates();
                 }
+                _ => {}
             }
         }
     }
@@ -94,26 +98,5 @@ impl Host for Control {
             resident_files,
             reserved_descriptors: self.reserved_descriptors,
         }
-    }
-}
-
-/// From when this is made, signals wait their turn instead of killing the process.
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    user: Signal,
-    hang_up: Signal,
-}
-
-impl Signals {
-    pub fn catch() -> std::io::Result<Self> {
-        // Caught and dropped, so that a write past the file size limit is an error like any other.
-        drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            user: signal(SignalKind::user_defined1())?,
-            hang_up: signal(SignalKind::hangup())?,
-        })
     }
 }

@@ -23,6 +23,7 @@ mod output_pool;
 mod preflight;
 mod reloader;
 mod ring;
+mod signals;
 #[cfg(test)]
 mod simulation;
 mod startup;

@@ -17,9 +17,10 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::accept::{Acceptor, Dispatcher};
 use super::clock::Clock;
-use super::control::{Control, Signals};
+use super::control::Control;
 use super::listeners::{self, Sockets};
 use super::metrics::Monitor;
+use super::signals::{self, Signals};
 use super::state::ServerState;
 use super::storage::Storage;
 use super::tls::Tls;
@@ -86,7 +87,8 @@ impl Startup {
         let mut supervisor = Supervisor::attach(&settings)?;
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
-        let mut signals = runtime.block_on(async { Signals::catch() })?;
+        signals::block()?;
+        let signals = runtime.block_on(async { Signals::new() })?;
 
         // All that may need root.
         let reserved_descriptors = limits::apply(&settings);
@@ -119,7 +121,7 @@ impl Startup {
             monitor.set_served(Some(server.clone()));
             supervisor.ready();
             program::release_unused_code();
-            runtime.block_on(server.control.stopped(&mut signals, &server.service.credentials))
+            runtime.block_on(server.control.stopped(&signals, &server.service.credentials))
         });
         monitor.set_served(None);
         supervisor.stopping();
