@@ -17,6 +17,7 @@ mod background;
 mod clock;
 mod connection;
 mod control;
+mod gate;
 mod listeners;
 mod metrics;
 mod output_pool;

@@ -9,6 +9,7 @@ use std::task::Poll;
 
 use tokio::time::Instant;
 
+use super::gate::Gate;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
 use super::state::ServerState;
@@ -33,6 +34,7 @@ pub struct Worker {
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
     pub ring: Option<RefCell<SocketRing>>,
+    pub gate: Gate,
     flash_reader: Option<Reader>,
     number: usize,
 }
@@ -44,6 +46,7 @@ impl Worker {
         let ring = open_ring(&server.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
+            gate: Gate::default(),
             flash_reader,
             ring,
             server,

@@ -140,6 +140,12 @@ impl Session {
         next
     }
 
+    /// Whether all that it knows of the next request is in the input that it has left. Ask only when it wants more.
+    #[inline]
+    pub fn is_between_requests(&self) -> bool {
+        self.pending.is_none() && !self.parser.is_swallowing() && !self.is_challenged
+    }
+
     /// What `stats conns` should say while more input is awaited.
     #[inline]
     pub fn reading_state(&self, has_leftover: bool) -> ConnectionState {

@@ -24,6 +24,7 @@ use tokio::time::Instant;
 use super::worker::yield_to_ready_tasks;
 use crate::cache::Now;
 use crate::protocol::{Output, Protocol};
+use crate::server::gate::Pass;
 use crate::server::stream::Stream;
 use crate::server::timeouts::{CloseReason, Timeouts};
 use crate::server::worker::{READ_SIZE, Worker};
@@ -57,6 +58,7 @@ pub struct Connection<S> {
     expects_upload: bool,
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
+    pass: Pass,
     timeouts: Timeouts,
     worker: Rc<Worker>,
 }
@@ -74,6 +76,7 @@ impl<S: Stream> Connection<S> {
             read_in_a_row: 0,
             expects_upload: false,
             was_in_round: false,
+            pass: Pass::default(),
             timeouts: Timeouts::new(worker.server.service.clone(), socket),
             worker,
         })
@@ -82,6 +85,7 @@ impl<S: Stream> Connection<S> {
     /// Serves the client until the connection ends, and records why it did.
     pub async fn serve(mut self: Box<Self>) {
         let Err(reason) = self.run_loop().await;
+        self.worker.gate.rest(&mut self.pass);
         self.client.end(reason.name());
         if matches!(reason, CloseReason::TooSlow | CloseReason::ClientGone) {
             self.session.abandon(self.worker.service(), self.worker.server.clock.now());
@@ -211,6 +215,7 @@ impl<S: Stream> Connection<S> {
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
     async fn watch(&mut self, subscription: Subscription) -> Result<(), CloseReason> {
         self.client.set_state(ConnectionState::Watching);
+        self.worker.gate.rest(&mut self.pass);
         loop {
             let mut ignored = [0; 256];
             tokio::select! {

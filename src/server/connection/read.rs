@@ -48,6 +48,9 @@ impl<S: Stream> Connection<S> {
             self.timeouts.allow_growth(self.held())?;
         }
         let Received { total, buffered, has_filled_buffer } = loop {
+            if self.session.is_between_requests() {
+                self.worker.gate.rest(&mut self.pass);
+            }
             let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
                 ReadAttempt::Made(received) => break received,
                 ReadAttempt::Queued(call) => call,
@@ -66,6 +69,7 @@ impl<S: Stream> Connection<S> {
     }
 
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<ReadAttempt, CloseReason>> {
+        ready!(self.worker.gate.poll_open(&self.pass, cx));
         let read = match self.poll_queue_read(cx)? {
             Poll::Ready(Some(call)) => Poll::Ready(ReadAttempt::Queued(call)),
             Poll::Ready(None) => self.poll_read(cx)?.map(ReadAttempt::Made),
@@ -76,6 +80,7 @@ impl<S: Stream> Connection<S> {
             self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
+        self.worker.gate.enter(&mut self.pass);
         read.map(Ok)
     }
 
