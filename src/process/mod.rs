@@ -3,6 +3,7 @@
 //! cache's contents.
 
 pub mod activation;
+pub mod descriptors;
 pub mod heap;
 pub mod identity;
 pub mod limits;
