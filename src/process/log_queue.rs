@@ -19,6 +19,8 @@ struct QueueState {
     bytes: usize,
     /// Whether the thread has been started, and whether it has a line in hand.
     has_writer: bool,
+    /// Lines wait for that thread, instead of going straight out.
+    is_held: bool,
     is_writing: bool,
     dropped: u64,
 }
@@ -27,6 +29,7 @@ static STATE: Mutex<QueueState> = Mutex::new(QueueState {
     lines: VecDeque::new(),
     bytes: 0,
     has_writer: false,
+    is_held: false,
     is_writing: false,
     dropped: 0,
 });
@@ -39,7 +42,7 @@ pub struct LogQueue;
 impl Write for LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut state = STATE.lock();
-        if !state.has_writer {
+        if !state.has_writer && !state.is_held {
             return io::stderr().write(line);
         }
         state.lines.push_back(line.into());
@@ -54,20 +57,35 @@ impl Write for LogQueue {
         Ok(line.len())
     }
 
-    /// Waits until every line has been written, or the reader has stopped taking them.
     fn flush(&mut self) -> io::Result<()> {
-        let mut state = STATE.lock();
-        while state.is_writing || !state.lines.is_empty() {
-            if HAS_WRITTEN.wait_for(&mut state, EXIT_TIMEOUT).timed_out() {
-                return Err(io::ErrorKind::TimedOut.into());
-            }
-        }
-        Ok(())
+        flush(EXIT_TIMEOUT)
     }
+}
+
+/// Waits until every line has been written, or the reader has taken none for so long.
+pub fn flush(patience: Duration) -> io::Result<()> {
+    if STATE.lock().is_held {
+        start_writer()?;
+    }
+    let mut state = STATE.lock();
+    while state.is_writing || !state.lines.is_empty() {
+        if HAS_WRITTEN.wait_for(&mut state, patience).timed_out() {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+    }
+    Ok(())
+}
+
+/// For a start that clients are waiting for, and that mustn't wait for the log's reader.
+pub fn hold_until_writer() {
+    STATE.lock().is_held = true;
 }
 
 /// Call it after any fork.
 pub fn start_writer() -> io::Result<()> {
+    if STATE.lock().has_writer {
+        return Ok(());
+    }
     std::thread::Builder::new().name("logger".into()).spawn(write_lines)?;
     STATE.lock().has_writer = true;
     Ok(())

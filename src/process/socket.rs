@@ -13,6 +13,15 @@ pub fn unsent_bytes(socket: RawFd) -> usize {
     bytes.try_into().unwrap_or(0)
 }
 
+/// Closing with input unread would reset the connection, which can destroy the last replies on their way.
+pub fn discard_input(socket: RawFd) {
+    /// A client that goes on sending can't hold up the close.
+    const MOST_READS: usize = 256;
+    let mut scrap = [0; 16 << 10];
+    let mut read = || nix::sys::socket::recv(socket, &mut scrap, nix::sys::socket::MsgFlags::MSG_DONTWAIT);
+    (0..MOST_READS).take_while(|_| matches!(read(), Ok(1..))).for_each(drop);
+}
+
 /// Whether the other end is still there, has stopped sending, or has reset the connection.
 #[derive(PartialEq)]
 pub enum PeerState {

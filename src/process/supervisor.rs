@@ -75,13 +75,21 @@ impl Supervisor {
     pub fn claim_files(&mut self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
         self.files = Vec::from_iter(unix_socket.map(PathBuf::from));
         let Some(path) = &settings.pid_file else { return Ok(()) };
+        let line = format!("{}\n", std::process::id());
+        // After an upgrade it is written already, and may be root's.
+        if path.symlink_metadata().is_ok_and(|old| old.is_file() && old.len() == line.len() as u64)
+            && fs::read(path).is_ok_and(|old| old == line.as_bytes())
+        {
+            self.files.push(path.clone());
+            return Ok(());
+        }
         // Its directory often belongs to the user that the server is about to become, who could plant a link.
         if path.symlink_metadata().is_ok_and(|old| old.is_file()) {
             let _ = fs::remove_file(path);
         }
         let file = no_links(OpenOptions::new().write(true).truncate(true).mode(0o644)).open(path);
         let written =
-            file.and_then(|mut file| writeln!(file, "{}", std::process::id()).and_then(|()| file.metadata()));
+            file.and_then(|mut file| file.write_all(line.as_bytes()).and_then(|()| file.metadata()));
         if written.with_context(|| format!("cannot write the pid file {}", path.display()))?.is_file() {
             self.files.push(path.clone());
         }
