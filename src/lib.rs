@@ -18,7 +18,7 @@
 //! | [`flash`] | the flash tier's files and I/O |
 //! | [`cache`] | shards, index, items, slabs and eviction, with no sockets, files or clock |
 //! | [`stats`] | each counter, declared once |
-//! | [`cpu`], [`checksum`], [`private_file`], [`log_target`], [`timeout`] | small parts that several layers need |
+//! | [`cpu`], [`checksum`], [`private_file`], [`kept_files`], [`log_target`], [`timeout`] | small parts that several layers need |
 //!
 //! # Where to start
 //!
@@ -35,6 +35,7 @@ mod cli;
 mod config;
 mod cpu;
 mod flash;
+mod kept_files;
 mod log_target;
 #[cfg(test)]
 mod model;

@@ -36,6 +36,7 @@ mod tests;
 mod timeouts;
 mod tls;
 mod udp;
+mod upgrade;
 mod wakeup;
 mod worker;
 mod worker_thread;

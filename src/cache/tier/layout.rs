@@ -8,10 +8,6 @@ use crate::cache::shard_map::ShardMap;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::{Cache, CacheOptions, KeyPattern};
 
-/// Of the bytes in pages, and of a table's bookkeeping. A change to either takes the next number, and a way to
-/// [convert](super::conversion) the items of this one.
-const VERSION: u32 = 1;
-
 const IS_BIG_ENDIAN: bool = cfg!(target_endian = "big");
 
 /// All that an image says of the cache as a whole.
@@ -36,6 +32,10 @@ fn probe(hasher: &Hasher) -> u64 {
 }
 
 impl Layout {
+    /// Of the bytes in pages, and of a table's bookkeeping. A change to either takes the next number, and a way to
+    /// [convert](super::conversion) the items of this one.
+    pub const VERSION: u32 = 1;
+
     pub(super) fn of(cache: &Cache) -> Self {
         let context = &cache.context;
         let CacheOptions { seed, uses_cas, keeps_unexpiring, max_item_size, .. } = context.options;
@@ -54,7 +54,7 @@ impl Layout {
     }
 
     pub(super) fn save(&self, image: &mut ImageWriter) {
-        image.numbers([VERSION, IS_BIG_ENDIAN.into()]);
+        image.numbers([Self::VERSION, IS_BIG_ENDIAN.into()]);
         image.text(&self.seed);
         image.numbers([self.has_flash, self.index.grows, self.uses_cas, self.keeps_unexpiring]);
         image.numbers([self.index.roots, self.max_item_size]);
@@ -69,7 +69,7 @@ impl Layout {
     /// Gives nothing if this build can't read the tables at all.
     pub fn restore(bytes: &[u8]) -> Option<Self> {
         let image = &mut ImageReader::new(bytes, None);
-        image.numbers().filter(|&saved: &[u32; 2]| saved == [VERSION, IS_BIG_ENDIAN.into()])?;
+        image.numbers().filter(|&saved: &[u32; 2]| saved == [Self::VERSION, IS_BIG_ENDIAN.into()])?;
         let seed = image.text()?.try_into().ok()?;
         let [has_flash, grows, uses_cas, keeps_unexpiring] = image.numbers()?.map(|flag: u8| flag == 1);
         let [roots, max_item_size] = image.numbers()?;

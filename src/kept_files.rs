@@ -1,0 +1,22 @@
+//! Files that the last program in this process had open. Only root may have been able to open them, and opening them
+//! again would find them locked.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// Each is known by the absolute path that it was opened by.
+#[derive(Default)]
+pub struct KeptFiles(pub Vec<(PathBuf, File)>);
+
+impl KeptFiles {
+    pub fn add(&mut self, path: &Path, file: &File) -> io::Result<()> {
+        self.0.push((std::path::absolute(path)?, file.try_clone()?));
+        Ok(())
+    }
+
+    pub fn get(&self, path: &Path) -> io::Result<Option<File>> {
+        let path = std::path::absolute(path)?;
+        self.0.iter().find(|(kept, _)| *kept == path).map(|(_, file)| file.try_clone()).transpose()
+    }
+}

@@ -1,0 +1,241 @@
+//! What a program leaves for the next one in its process, as `docs/formats.md` describes it. Every later release must
+//! be able to read it.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use socket2::Socket;
+
+use crate::cache::Layout;
+use crate::kept_files::KeptFiles;
+use crate::process::descriptors;
+use crate::protocol::Protocol;
+use crate::snapshot;
+
+const MAGIC: &str = "EMBERUPG";
+pub const VERSION: u32 = 1;
+
+/// Has the descriptor of the hand-over, a space, and the id of the process that is being upgraded.
+pub const VARIABLE: &str = "EMBERCACHE_HAND_OVER";
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// How the process was first started.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Origin {
+    /// What its relative paths start from.
+    pub directory: PathBuf,
+    /// Whether it was root, and has since become the user of `-u`.
+    pub has_left_root: bool,
+    pub user: Option<String>,
+}
+
+/// All that is known of a connection that is between two requests.
+#[derive(Debug, Default, PartialEq)]
+pub struct SessionState {
+    pub protocol: Option<Protocol>,
+    pub user: Option<Box<[u8]>>,
+    /// What has been read of the next request.
+    pub input: Vec<u8>,
+}
+
+pub struct KeptConnection {
+    pub socket: Socket,
+    /// As `stats conns` names it.
+    pub listener: String,
+    pub state: SessionState,
+}
+
+/// A server that has stopped between requests.
+pub struct Paused {
+    /// See [`Clock::offset`](crate::server::clock::Clock::offset).
+    pub clock_offset: u64,
+    /// With its version as a restart file.
+    pub image: (Arc<File>, u32),
+    pub connections: Vec<KeptConnection>,
+}
+
+#[derive(Default)]
+pub struct HandOver {
+    pub origin: Origin,
+    pub files: KeptFiles,
+    /// The sockets that a service manager has opened, and those that the process has bound.
+    pub activated: Vec<Socket>,
+    pub sockets: Vec<Socket>,
+    /// None in a check, during which the server goes on.
+    pub paused: Option<Paused>,
+}
+
+impl HandOver {
+    /// The one that was left for this process or, in a check, for its parent.
+    pub fn receive(is_check: bool) -> anyhow::Result<Option<Self>> {
+        let upgraded = if is_check { std::os::unix::process::parent_id() } else { std::process::id() };
+        let variable = std::env::var(VARIABLE).unwrap_or_default();
+        let Some(descriptor) = variable.strip_suffix(&format!(" {upgraded}")) else {
+            ensure!(!is_check, "only a server that is being upgraded can ask for this check; see --check");
+            return Ok(None);
+        };
+        let read = || {
+            let text = io::read_to_string(File::from(descriptors::take(descriptor.parse()?)?))?;
+            Self::decode(&text, |number| Ok(descriptors::take(number)?))
+        };
+        read().map(Some).context("cannot take over from the last program")
+    }
+
+    /// Writes it to an empty file, and runs `pass` with the value for [`VARIABLE`]. Until that returns, any program that
+    /// the process starts inherits every descriptor.
+    pub fn send<T>(&self, file: &File, pass: impl FnOnce(String) -> io::Result<T>) -> io::Result<T> {
+        let mut passed = vec![file.as_fd()];
+        let text = self.encode(|descriptor| {
+            passed.push(descriptor);
+            descriptor.as_raw_fd()
+        });
+        let set_inherited =
+            |is_inherited| passed.iter().try_for_each(|one| descriptors::set_inherited(one, is_inherited));
+        file.write_all_at(text.as_bytes(), 0)?;
+        let result =
+            set_inherited(true).and_then(|()| pass(format!("{} {}", file.as_raw_fd(), std::process::id())));
+        set_inherited(false).and(result)
+    }
+
+    fn encode<'a>(&'a self, mut number: impl FnMut(BorrowedFd<'a>) -> i32) -> String {
+        let mut text = format!("{MAGIC} {VERSION}\nformats {} {}\n", snapshot::VERSION, Layout::VERSION);
+        let mut line = |start: std::fmt::Arguments, fields: &[&[u8]]| {
+            let _ = text.write_fmt(start);
+            fields.iter().for_each(|field| _ = write!(text, " {}", percent_encode(field, ESCAPED)));
+            text.push('\n');
+        };
+        let Origin { directory, has_left_root, user } = &self.origin;
+        line(format_args!("directory"), &[directory.as_os_str().as_bytes()]);
+        if *has_left_root {
+            line(format_args!("user"), &[user.as_deref().unwrap_or("").as_bytes()]);
+        }
+        for (path, file) in &self.files.0 {
+            line(format_args!("file {}", number(file.as_fd())), &[path.as_os_str().as_bytes()]);
+        }
+        for (kind, sockets) in [("activated", &self.activated), ("socket", &self.sockets)] {
+            sockets.iter().for_each(|socket| line(format_args!("{kind} {}", number(socket.as_fd())), &[]));
+        }
+        if let Some(Paused { clock_offset, image: (image, version), connections }) = &self.paused {
+            line(format_args!("cache {} {version} {clock_offset}", number(image.as_fd())), &[]);
+            for KeptConnection { socket, listener, state: SessionState { protocol, user, input } } in
+                connections
+            {
+                let protocol = match protocol {
+                    None => "any",
+                    Some(Protocol::Text) => "text",
+                    Some(Protocol::Binary) => "binary",
+                };
+                let fields = [listener.as_bytes(), user.as_deref().unwrap_or_default(), input];
+                line(format_args!("connection {} {protocol}", number(socket.as_fd())), &fields);
+            }
+        }
+        text
+    }
+
+    fn decode(text: &str, mut take: impl FnMut(i32) -> anyhow::Result<OwnedFd>) -> anyhow::Result<Self> {
+        let bytes = |field| percent_decode_str(field).collect::<Vec<_>>();
+        let path = |field| PathBuf::from(std::ffi::OsString::from_vec(bytes(field)));
+        let mut take = |field: &str| take(field.parse()?);
+        let is_known =
+            |version: &str, newest: u32| u32::from_str(version).is_ok_and(|version| version <= newest);
+        let mut lines = text.lines().map(|line| line.split(' ').collect::<Vec<_>>());
+        match lines.next().as_deref() {
+            Some([MAGIC, version]) if is_known(version, VERSION) => {}
+            _ => bail!("its hand-over is of a newer version than {VERSION}"),
+        }
+        let mut hand_over = Self::default();
+        for line in lines {
+            match (&line[..], &mut hand_over.paused) {
+                (&["formats", image, layout, ..], _) => ensure!(
+                    is_known(image, snapshot::VERSION) && is_known(layout, Layout::VERSION),
+                    "its cache is in a newer format than this release knows"
+                ),
+                (&["directory", directory, ..], _) => hand_over.origin.directory = path(directory),
+                (&["user", user, ..], _) => {
+                    hand_over.origin.has_left_root = true;
+                    hand_over.origin.user =
+                        Some(String::from_utf8(bytes(user))?).filter(|user| !user.is_empty());
+                }
+                (&["file", file, name, ..], _) => hand_over.files.0.push((path(name), take(file)?.into())),
+                (&["activated", socket, ..], _) => hand_over.activated.push(take(socket)?.into()),
+                (&["socket", socket, ..], _) => hand_over.sockets.push(take(socket)?.into()),
+                (&["cache", image, version, clock_offset, ..], paused) => {
+                    let image = (Arc::new(take(image)?.into()), version.parse()?);
+                    *paused =
+                        Some(Paused { clock_offset: clock_offset.parse()?, image, connections: Vec::new() });
+                }
+                (&["connection", socket, protocol, listener, user, input, ..], Some(paused)) => {
+                    let state = SessionState {
+                        protocol: match protocol {
+                            "text" => Some(Protocol::Text),
+                            "binary" => Some(Protocol::Binary),
+                            _ => None,
+                        },
+                        user: (!user.is_empty()).then(|| bytes(user).into()),
+                        input: bytes(input),
+                    };
+                    let listener = String::from_utf8(bytes(listener))?;
+                    paused.connections.push(KeptConnection { socket: take(socket)?.into(), listener, state });
+                }
+                // A later release may add lines and fields that this one can do without.
+                _ => {}
+            }
+        }
+        Ok(hand_over)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &str = include_str!("../../../tests/fixtures/hand-over-v1");
+
+    fn decode(text: &str) -> anyhow::Result<(HandOver, Vec<i32>)> {
+        let mut numbers = Vec::new();
+        let take = |number| {
+            numbers.push(number);
+            Ok(File::open("/dev/null")?.into())
+        };
+        Ok((HandOver::decode(text, take)?, numbers))
+    }
+
+    #[test]
+    fn version_1_is_read_whole_and_written_the_same() {
+        let (hand_over, numbers) = decode(FIXTURE).unwrap();
+        let origin =
+            Origin { directory: "/srv/my cache".into(), has_left_root: true, user: Some("memcache".into()) };
+        assert_eq!(hand_over.origin, origin);
+        let connections = &hand_over.paused.as_ref().unwrap().connections;
+        let state = SessionState {
+            protocol: Some(Protocol::Text),
+            user: Some(b"shop"[..].into()),
+            input: b"set k 0 0 4\r\n\xff%".into(),
+        };
+        assert_eq!([&connections[0].state, &connections[2].state], [&state, &SessionState::default()]);
+        let mut numbers = numbers.into_iter();
+        assert_eq!(hand_over.encode(|_| numbers.next().unwrap()), FIXTURE);
+    }
+
+    #[test]
+    fn newer_versions_are_refused_and_further_lines_passed_over() {
+        for (old, new) in
+            [("EMBERUPG 1", "EMBERUPG 2"), ("formats 4 1", "formats 5 1"), ("formats 4 1", "formats 4 2")]
+        {
+            assert!(
+                decode(&FIXTURE.replace(old, new)).is_err_and(|error| error.to_string().contains("newer"))
+            );
+        }
+        assert!(decode(&format!("{FIXTURE}counter cmd_get 7\n")).is_ok());
+    }
+}

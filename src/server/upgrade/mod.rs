@@ -1,0 +1,3 @@
+//! The upgrade in place.
+
+mod hand_over;
