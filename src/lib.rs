@@ -62,7 +62,7 @@ use std::process::ExitCode;
 use config::subcommands::Tool;
 use config::{Invocation, Settings};
 use process::logging;
-use server::Startup;
+use server::{HandOver, Launch, Startup};
 
 /// `EX_USAGE` and `EX_OSERR`, as memcached uses them, and `EX_TEMPFAIL`.
 const BAD_OPTIONS: u8 = 64;
@@ -78,7 +78,13 @@ pub fn run() -> ExitCode {
 }
 
 fn invoke() -> ExitCode {
-    match config::parse(std::env::args_os().skip(1), |name| std::env::var_os(name)) {
+    let mut arguments = std::env::args_os().skip(1).peekable();
+    let checks_upgrade = arguments.next_if(|first| first == server::CHECK_FLAG).is_some();
+    let launch = match Launch::find(checks_upgrade) {
+        Ok(launch) => launch,
+        Err(error) => return fail(CANNOT_RUN, error),
+    };
+    match config::parse(arguments, |name| std::env::var_os(name)) {
         Err(problem) => fail(BAD_OPTIONS, problem),
         Ok(Invocation::Print(text)) => print(&text),
         Ok(Invocation::Tool(tool)) => run_tool(*tool),
@@ -91,17 +97,22 @@ fn invoke() -> ExitCode {
             }
         }
         Ok(Invocation::Serve(settings)) => match prepare(*settings) {
-            Ok(startup) => serve(startup),
+            Ok(startup) => match launch.hand_over.as_ref().filter(|_| checks_upgrade) {
+                Some(hand_over) => check_upgrade(startup, hand_over),
+                None => {
+                    startup.serve(launch).map_or_else(|error| fail(CANNOT_RUN, error), |()| ExitCode::SUCCESS)
+                }
+            },
             Err(error) => fail(BAD_OPTIONS, error),
         },
     }
 }
 
-fn serve(startup: Startup) -> ExitCode {
-    match startup.serve() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => fail(CANNOT_RUN, error),
-    }
+/// Its verdict is the last line that it prints.
+fn check_upgrade(startup: Startup, hand_over: &HandOver) -> ExitCode {
+    let verdict = startup.check_upgrade(hand_over);
+    logging::flush();
+    verdict.map_or_else(|error| fail(BAD_OPTIONS, error), |()| print(server::APPROVAL))
 }
 
 fn run_tool(tool: Tool) -> ExitCode {

@@ -86,7 +86,7 @@ impl DerefMut for AlignedBuffer {
 
 /// One file or block device of `ext_path`, open and locked.
 pub struct Disk {
-    file: File,
+    pub file: File,
     /// The size that it is to have, if it is a file and longer than that.
     trim_to: Option<u64>,
     /// Whether reads and writes bypass the page cache.
@@ -156,6 +156,23 @@ impl Disk {
             fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
         }
         Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
+    }
+
+    /// The same, for a file that was opened so before an upgrade. A server may still be using it.
+    pub fn keep(mut file: File, path: &Path, size: u64) -> anyhow::Result<Self> {
+        let is_device = file.metadata()?.file_type().is_block_device();
+        let len = file.seek(SeekFrom::End(0))?;
+        if len < size {
+            file.set_len(size).with_context(|| {
+                format!("cannot make ext_path {} {} MiB long", path.display(), size >> 20)
+            })?;
+        }
+        let is_direct = fcntl(&file, FcntlArg::F_GETFL)? & OFlag::O_DIRECT.bits() != 0;
+        Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { file: self.file.try_clone()?, ..*self })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Opens the flash files, and starts the tier on them.
 
+use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +12,7 @@ use super::log::Log;
 use super::options::{FlashOptions, ReadMethod};
 use super::ring::ReadRing;
 use super::tier::Flash;
+use crate::kept_files::KeptFiles;
 
 /// The files, opened and locked. What they hold is still as the last server left it.
 pub struct FlashFiles {
@@ -18,23 +21,39 @@ pub struct FlashFiles {
 }
 
 impl FlashFiles {
-    pub fn open(options: &FlashOptions) -> anyhow::Result<Self> {
-        let disks =
-            options.files.iter().map(|(path, size)| Disk::open(path, *size, format::MAGIC, options.claims));
-        Ok(Self { disks: disks.collect::<Result<_, _>>()?, options: options.clone() })
+    pub fn open(options: &FlashOptions, kept: &KeptFiles) -> anyhow::Result<Self> {
+        let open = |(path, size): &(PathBuf, u64)| match kept.get(path)? {
+            Some(file) => Disk::keep(file, path, *size),
+            None => Disk::open(path, *size, format::MAGIC, options.claims),
+        };
+        let mut options = options.clone();
+        let disks = options.files.iter().map(open).collect::<Result<_, _>>()?;
+        // A daemon leaves its directory.
+        for (path, _) in &mut options.files {
+            *path = std::path::absolute(&path)?;
+        }
+        Ok(Self { disks, options })
+    }
+
+    pub fn keep(&self, kept: &mut KeptFiles) -> io::Result<()> {
+        self.options
+            .files
+            .iter()
+            .zip(&self.disks)
+            .try_for_each(|((path, _), disk)| kept.add(path, &disk.file))
     }
 
     /// Starts the tier, and says whether it goes on from `checkpoint`. The files stay as they are until [`Log::claim`].
-    pub fn start(self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
+    pub fn start(&self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
             tracing::warn!(
                 "flash: the file system has no direct I/O, so the page cache will hold copies of items"
             );
         }
-        let devices = self.disks.into_iter().map(|disk| Box::new(disk) as Box<dyn Device>).collect();
+        let devices = self.disks.iter().map(|disk| Ok(Box::new(disk.try_clone()?) as Box<dyn Device>));
         let (log, resumed) = Log::open(
-            devices,
+            devices.collect::<io::Result<_>>()?,
             self.options.geometry()?,
             checkpoint,
             getrandom::u32()?,

@@ -46,6 +46,10 @@ impl Parser {
         Self { protocol, is_authenticated: true, state: START }
     }
 
+    pub fn protocol(&self) -> Option<Protocol> {
+        self.protocol
+    }
+
     /// Has the next `bytes` bytes passed over.
     pub fn swallow(&mut self, bytes: usize) {
         self.state.swallow(bytes);

@@ -3,7 +3,8 @@
 //! At the limit a client is turned away. With `-o no_maxconns_fast`, the loop instead waits for a
 //! place, and leaves later clients in the kernel's backlog.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
@@ -16,12 +17,14 @@ use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
 use socket2::{SockAddr, Socket};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::listeners::Listener;
 use super::state::ServerState;
 use super::stream::register;
-use super::worker_thread::NewConnection;
+use super::upgrade::{KeptConnection, SessionState};
+use super::worker_thread::{NewConnection, Order};
 use crate::config::Security;
 use crate::service::{ClientHandle, Service};
 
@@ -38,9 +41,11 @@ const SPARE_DESCRIPTORS: u64 = 8;
 /// What the accept loops of all listeners share. They run on the main thread.
 pub struct Dispatcher {
     pub server: Arc<ServerState>,
-    pub workers: Vec<UnboundedSender<NewConnection>>,
+    pub workers: Vec<UnboundedSender<Order>>,
     pub next_worker: Cell<usize>,
     pub max_descriptors: u64,
+    /// The connections that wait for a place: one for each listener at most.
+    pub waiting: RefCell<VecDeque<(Socket, SockAddr, Arc<Listener>)>>,
 }
 
 /// A listening socket of any family. Unlike tokio's listeners, it gives sockets that belong to no
@@ -103,7 +108,7 @@ impl Dispatcher {
             match acceptor.accept().await {
                 Ok((socket, peer)) => {
                     pause = None;
-                    self.dispatch(socket, &peer, &listener).await;
+                    self.dispatch(socket, peer, &listener).await;
                 }
                 Err(error) if is_exhaustion(&error) => {
                     if last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
@@ -122,7 +127,7 @@ impl Dispatcher {
         }
     }
 
-    async fn dispatch(&self, socket: Socket, peer: &SockAddr, listener: &Arc<Listener>) {
+    async fn dispatch(&self, socket: Socket, peer: SockAddr, listener: &Arc<Listener>) {
         let service = &self.server.service;
         let descriptor = socket.as_raw_fd();
         // The kernel gives out the lowest descriptor that is free, so a high one means that few are left.
@@ -131,26 +136,62 @@ impl Dispatcher {
         {
             return self.reject(&socket, listener, "the limit on descriptors");
         }
-        let place = match service.clients.try_reserve() {
-            Some(place) => place,
-            None if service.settings.rejects_connections => return self.reject(&socket, listener, "-c"),
+        match service.clients.try_reserve() {
+            Some(place) => self.admit(socket, &peer, listener.clone(), Some(place), SessionState::default()),
+            None if service.settings.rejects_connections => self.reject(&socket, listener, "-c"),
             None => {
                 let _pause = AcceptPause::begin(service);
-                service.clients.reserve().await
+                self.waiting.borrow_mut().push_back((socket, peer, listener.clone()));
+                let place = service.clients.reserve().await;
+                if let Some((socket, peer, listener)) = self.waiting.borrow_mut().pop_front() {
+                    self.admit(socket, &peer, listener, Some(place), SessionState::default());
+                }
             }
+        }
+    }
+
+    /// Serves a connection that was open before an upgrade, even beyond `-c`. It is closed if the settings no longer
+    /// have its address, or would have turned it away there.
+    pub fn resume(&self, connection: KeptConnection, listeners: &[(Socket, Arc<Listener>)]) {
+        let KeptConnection { socket, listener: name, state } = connection;
+        let is_welcome = |listener: &&Arc<Listener>| {
+            listener.endpoint.name == name
+                && listener.security == Security::Plain
+                && listener.protocol.zip(state.protocol).is_none_or(|(allowed, spoken)| allowed == spoken)
         };
-        let client = ClientHandle::admit(
-            service,
-            place,
-            descriptor,
-            peer.as_socket(),
-            listener.endpoint.clone(),
-            self.server.clock.now(),
-        );
+        let listener = listeners.iter().map(|(_, listener)| listener).find(is_welcome);
+        if let Some((listener, peer)) = listener.zip(socket.peer_addr().ok()) {
+            self.admit(socket, &peer, listener.clone(), self.server.service.clients.try_reserve(), state);
+        }
+    }
+
+    /// Those that wait for a place, for an upgrade.
+    pub fn keep_waiting(&self) -> impl Iterator<Item = KeptConnection> + use<> {
+        let plain =
+            self.waiting.take().into_iter().filter(|(.., listener)| listener.security == Security::Plain);
+        plain.map(|(socket, _, listener)| KeptConnection {
+            socket,
+            listener: listener.endpoint.name.clone(),
+            state: SessionState::default(),
+        })
+    }
+
+    fn admit(
+        &self,
+        socket: Socket,
+        peer: &SockAddr,
+        listener: Arc<Listener>,
+        place: Option<OwnedSemaphorePermit>,
+        state: SessionState,
+    ) {
+        let ServerState { service, clock, .. } = &*self.server;
+        let endpoint = listener.endpoint.clone();
+        let client =
+            ClientHandle::admit(service, place, socket.as_raw_fd(), peer.as_socket(), endpoint, clock.now());
         let worker = self.next_worker.get();
         self.next_worker.set((worker + 1) % self.workers.len());
         // A worker outlives its channel.
-        let _ = self.workers[worker].send(NewConnection { socket, client, listener: listener.clone() });
+        let _ = self.workers[worker].send(Order::Serve(NewConnection { socket, client, listener, state }));
     }
 
     fn reject(&self, socket: &Socket, listener: &Listener, limit: &str) {

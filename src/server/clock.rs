@@ -20,6 +20,11 @@ fn wall_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
+fn monotonic_millis() -> u64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
 impl Clock {
     pub fn start() -> Self {
         Self::start_at(wall_time().as_millis() as u64)
@@ -27,6 +32,16 @@ impl Clock {
 
     pub fn start_at(unix_millis: u64) -> Self {
         Self { origin: Instant::now(), unix_millis_at_origin: unix_millis }
+    }
+
+    /// What it is ahead of the system's monotonic clock, in milliseconds. That is the same for any program.
+    pub fn offset(&self) -> u64 {
+        self.now().millis.wrapping_sub(monotonic_millis())
+    }
+
+    /// Goes on with the clock that had this [offset](Self::offset). Rounding never puts it back.
+    pub fn resume(offset: u64) -> Self {
+        Self::start_at(offset.wrapping_add(monotonic_millis() + 2))
     }
 
     pub fn put_forward(self, millis: i64) -> Self {

@@ -1,5 +1,6 @@
 //! What commands and signals can ask of the process.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -14,9 +15,16 @@ use crate::log_target::NOTICE;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Credentials, Host, ProcessUsage};
 
+/// What a signal or a command wants done.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Demand {
+    Stop { saves: bool },
+    Upgrade,
+}
+
 /// The server's side of [`Host`]. Commands on any worker call it, and the main thread waits on it.
 pub struct Control {
-    pub tls: Option<Tls>,
+    pub tls: Option<Arc<Tls>>,
     pub wakeup: Wakeup,
     reserved_descriptors: u64,
     stop: Notify,
@@ -24,7 +32,7 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(tls: Option<Tls>, reserved_descriptors: u64) -> Self {
+    pub fn new(tls: Option<Arc<Tls>>, reserved_descriptors: u64) -> Self {
         Self {
             tls,
             wakeup: Wakeup::default(),
@@ -34,16 +42,17 @@ impl Control {
         }
     }
 
-    /// Waits for a signal or command that stops the server, and says whether it asks for a save.
-    pub async fn stopped(&self, signals: &Signals, credentials: &Credentials) -> bool {
+    /// It sees to a reload itself.
+    pub async fn next_demand(&self, signals: &Signals, credentials: &Credentials) -> Demand {
         loop {
             let signal = tokio::select! {
                 Ok(signal) = signals.next() => signal,
-                () = self.stop.notified() => return self.saves.load(SeqCst),
+                () = self.stop.notified() => return Demand::Stop { saves: self.saves.load(SeqCst) },
             };
             match signal {
-                Signal::SIGTERM | Signal::SIGUSR1 => return true,
-                Signal::SIGINT => return false,
+                Signal::SIGTERM | Signal::SIGUSR1 => return Demand::Stop { saves: true },
+                Signal::SIGINT => return Demand::Stop { saves: false },
+                Signal::SIGUSR2 => return Demand::Upgrade,
                 Signal::SIGHUP => {
                     credentials.reload();
                     // The outcome is logged, and there is nobody else to tell.
@@ -80,7 +89,7 @@ impl Host for Control {
     }
 
     fn certificate_age(&self) -> Option<Duration> {
-        self.tls.as_ref().map(Tls::age)
+        self.tls.as_deref().map(Tls::age)
     }
 
     fn dropped_log_lines(&self) -> u64 {

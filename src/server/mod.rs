@@ -2,7 +2,7 @@
 //!
 //! | Thread | Runs | Read |
 //! |---|---|---|
-//! | main | the start and the stop, signals, accepting | [`startup`], [`control`], [`accept`] |
+//! | main | the start, the stop and upgrades, signals, accepting | [`startup`], [`life`], [`upgrade`], [`control`], [`accept`] |
 //! | metrics | scrapes and probes | [`metrics`] |
 //! | one worker for each of `-t` | its connections, each as a task | [`worker_thread`], [`connection`], [`udp`] |
 //! | background | the cache's maintenance, in short steps | [`background`] |
@@ -18,6 +18,7 @@ mod clock;
 mod connection;
 mod control;
 mod gate;
+mod life;
 mod listeners;
 mod metrics;
 mod output_pool;
@@ -33,6 +34,7 @@ mod storage;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod timeouts;
 mod tls;
 mod udp;
@@ -41,4 +43,5 @@ mod wakeup;
 mod worker;
 mod worker_thread;
 
-pub use self::startup::Startup;
+pub use self::startup::{Launch, Startup};
+pub use self::upgrade::{APPROVAL, CHECK_FLAG, HandOver};

@@ -8,9 +8,17 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-/// With the last, a write past the file size limit is an error like any other.
-const BLOCKED: [Signal; 6] =
-    [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1, Signal::SIGUSR2, Signal::SIGXFSZ];
+/// With the last two, a write past the file size limit or to a closed pipe is an error like any other. An exec that fails
+/// has stopped ignoring SIGPIPE.
+const BLOCKED: [Signal; 7] = [
+    Signal::SIGTERM,
+    Signal::SIGINT,
+    Signal::SIGHUP,
+    Signal::SIGUSR1,
+    Signal::SIGUSR2,
+    Signal::SIGXFSZ,
+    Signal::SIGPIPE,
+];
 
 /// No other thread may have been started, since each takes its mask from the one that starts it.
 pub fn block() -> io::Result<()> {

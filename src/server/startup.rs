@@ -1,42 +1,27 @@
-//! The life of the process: check the settings, bind, drop privileges, load the cache, serve, and
-//! save.
+//! The start of the process: check the settings, open and bind, and drop privileges.
 //!
 //! The order matters. Whatever may need root comes first, and whatever may fail comes before the
-//! restart file is used up.
+//! restart file is used up. After an upgrade it is the same, with the files and sockets that were kept.
 
-use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
-use std::rc::Rc;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread::JoinHandle;
-use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use tokio::runtime::LocalRuntime;
-use tokio::sync::mpsc::UnboundedSender;
+use anyhow::{Context, anyhow, ensure};
 
-use super::accept::{Acceptor, Dispatcher};
-use super::clock::Clock;
-use super::control::Control;
+use super::life::Process;
 use super::listeners::{self, Sockets};
-use super::metrics::Monitor;
-use super::signals::{self, Signals};
-use super::state::ServerState;
 use super::storage::Storage;
 use super::tls::Tls;
-use super::worker_thread::{self, NewConnection};
-use super::{background, preflight};
-use crate::config::{PRODUCT, Security, Settings};
+use super::upgrade::{self, HandOver, Origin};
+use super::{preflight, signals};
+use crate::config::{Security, Settings};
 use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
 use crate::process::supervisor::Supervisor;
-use crate::process::{activation, limits, log_queue, program, seccomp};
-use crate::service::{Credentials, Cyrus, Service};
-
-/// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
-/// stop get this long to be answered, so that a restart fails none of them.
-const DRAIN: Duration = Duration::from_millis(250);
+use crate::process::{activation, limits, log_queue, seccomp};
+use crate::service::{Credentials, Cyrus};
 
 /// Settings that have been checked, with the user, credentials and certificates that they name.
 /// Making one only reads, so `--check` and a real start share it.
@@ -79,69 +64,121 @@ impl Startup {
         preflight::ensure_files_can_exist(&self.settings)
     }
 
+    /// Finds what would keep these settings from taking over from a server that is still running.
+    pub fn check_upgrade(self, hand_over: &HandOver) -> anyhow::Result<()> {
+        let Origin { has_left_root, user, .. } = &hand_over.origin;
+        ensure!(
+            !has_left_root || *user == self.settings.user,
+            "another -u needs root, so it takes a restart"
+        );
+        self.check()?;
+        self.open(hand_over)?;
+        Storage::reserve_memory(&self.settings).map(drop)
+    }
+
+    fn open(
+        &self,
+        HandOver { files, activated, sockets, .. }: &HandOver,
+    ) -> anyhow::Result<(Storage, Sockets)> {
+        let storage = Identity::open_as(self.owner(), || Storage::open(&self.settings, files))?;
+        Ok((storage, Identity::open_as(self.owner(), || Sockets::bind(&self.settings, activated, sockets))?))
+    }
+
+    /// Nobody's files would be open to every other service that runs as nobody.
+    fn owner(&self) -> Option<&Identity> {
+        self.identity.as_ref().filter(|_| self.settings.user.is_some())
+    }
+
     /// Serves until a signal or a command says to stop. No thread may have been started yet.
-    pub fn serve(self) -> anyhow::Result<()> {
-        let Self { mut settings, identity, credentials, tls } = self;
-        avoid_fatal_rings(&mut settings);
-        let inherited = activation::inherited_sockets()?;
-        let mut supervisor = Supervisor::attach(&settings)?;
-        let runtime =
-            tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+    pub fn serve(mut self, launch: Launch) -> anyhow::Result<()> {
+        let Launch { program, hand_over, left_directory } = launch;
+        avoid_fatal_rings(&mut self.settings);
+        let is_upgrade = hand_over.is_some();
+        let mut hand_over = hand_over.map_or_else(nothing_handed_over, Ok)?;
+        let mut supervisor =
+            if is_upgrade { Supervisor::default() } else { Supervisor::attach(&self.settings)? };
         signals::block()?;
-        let signals = runtime.block_on(async { Signals::new() })?;
 
         // All that may need root.
-        let reserved_descriptors = limits::apply(&settings);
-        // Nobody's files would be open to every other service that runs as nobody.
-        let owner = identity.as_ref().filter(|_| settings.user.is_some());
-        let mut storage = Identity::open_as(owner, || Storage::open(&settings))?;
-        let sockets = Identity::open_as(owner, || Sockets::bind(&settings, &inherited))?;
+        let settings = &self.settings;
+        let reserved_descriptors = limits::apply(settings);
+        let (storage, sockets) = self.open(&hand_over)?;
+        if !is_upgrade {
+            Identity::open_as(self.owner(), || sockets.announce_ports(settings))?;
+        }
         let unix_socket = settings.unix_socket.as_deref().filter(|_| sockets.owns_unix_socket);
         // memcached serves without its pid file too.
-        Identity::open_as(owner, || supervisor.claim_files(&settings, unix_socket))
+        Identity::open_as(self.owner(), || supervisor.claim_files(settings, unix_socket))
             .unwrap_or_else(|error| tracing::warn!("{error:#}"));
-        if let Some(identity) = identity {
-            identity.assume(&settings, unix_socket)?;
+        if let Some(identity) = self.identity {
+            identity.assume(settings, unix_socket)?;
+            hand_over.origin =
+                Origin { has_left_root: true, user: settings.user.clone(), ..hand_over.origin };
+        } else if hand_over.origin.has_left_root && settings.core_dumps {
+            nix::sys::prctl::set_dumpable(true).context("cannot allow core dumps")?;
         }
-        warn_if_exposed(&settings, &sockets);
+        warn_if_exposed(settings, &sockets);
+        if let Some(directory) = left_directory {
+            let _ = std::env::set_current_dir(directory);
+        }
 
-        sockets.listen_for_metrics(settings.backlog)?;
-        let monitor = Monitor::start(&sockets.metrics).context("cannot serve --metrics")?;
-        program::release_unused_code();
-        let control = Arc::new(Control::new(tls, reserved_descriptors));
-        let (cache, flash, clock) = storage.load(&settings, Clock::start())?;
-        let service =
-            Arc::new(Service::new(settings, cache, flash, credentials, control.clone(), clock.now()));
-        let server = ServerState::new(service, clock, control);
-
-        // From here the restart file is used up, so even a failed start saves.
-        let mut threads = Vec::new();
-        let mut workers = Vec::new();
-        let served = start(&server, sockets, &runtime, &mut threads, &mut workers).map(|()| {
-            monitor.set_served(Some(server.clone()));
-            supervisor.ready();
-            program::release_unused_code();
-            runtime.block_on(server.control.stopped(&signals, &server.service.credentials))
-        });
-        monitor.set_served(None);
-        supervisor.stopping();
-        drop(runtime);
-        if !inherited.is_empty() {
-            std::thread::sleep(DRAIN);
-        }
-        drop(workers);
-        server.control.wakeup.stop();
-        for thread in threads {
-            let _ = thread.join();
-        }
-        match served {
-            Ok(false) => storage.discard(),
-            _ => storage.save(&server.service, clock)?,
-        }
-        // Exiting frees the cache far faster than dropping it would.
-        std::mem::forget(server);
-        served.map(drop)
+        let HandOver { origin, activated, paused, files, sockets: kept } = hand_over;
+        // Those that the settings no longer name close here.
+        drop((files, kept));
+        let process = Process {
+            settings: self.settings,
+            credentials: Arc::new(self.credentials),
+            tls: self.tls.map(Arc::new),
+            program,
+            origin,
+            supervisor,
+            reserved_descriptors,
+            storage,
+            activated,
+            sockets,
+        };
+        process.serve(paused)
     }
+}
+
+/// What the program was started with, besides its arguments.
+pub struct Launch {
+    program: PathBuf,
+    pub hand_over: Option<HandOver>,
+    /// Where to go back to, once relative paths have been used.
+    left_directory: Option<PathBuf>,
+}
+
+impl Launch {
+    /// Call it before anything has been opened, and before the arguments are read.
+    pub fn find(is_check: bool) -> anyhow::Result<Self> {
+        let mut launch = Self {
+            program: upgrade::own_path(),
+            hand_over: HandOver::receive(is_check)?,
+            left_directory: None,
+        };
+        if let Some(HandOver { origin, .. }) = &launch.hand_over {
+            log_queue::hold_until_writer();
+            if is_check {
+                // It has the server's ports and locks, which mustn't outlast that.
+                nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
+            }
+            // A daemon has left it. If its user may not go back, only absolute paths work.
+            launch.left_directory = std::env::current_dir().ok();
+            let _ = std::env::set_current_dir(&origin.directory);
+            if origin.has_left_root {
+                // Changing user had kept that user's other processes from reading its memory, and exec undoes that.
+                nix::sys::prctl::set_dumpable(false)?;
+            }
+        }
+        Ok(launch)
+    }
+}
+
+/// For a first start.
+fn nothing_handed_over() -> anyhow::Result<HandOver> {
+    let origin = Origin { directory: std::env::current_dir().unwrap_or_default(), ..Origin::default() };
+    Ok(HandOver { origin, activated: activation::inherited_sockets()?, ..HandOver::default() })
 }
 
 fn avoid_fatal_rings(settings: &mut Settings) {
@@ -150,69 +187,6 @@ fn avoid_fatal_rings(settings: &mut Settings) {
         tracing::info!(target: NOTICE, "going on without io_uring, for which a seccomp filter would kill the process");
         settings.uses_ring = Some(false);
         settings.flash.read_method = Some(ReadMethod::Threads);
-    }
-}
-
-/// Starts the threads and the accept loops. The workers stop when `runtime` and `workers` have been dropped.
-fn start(
-    server: &Arc<ServerState>,
-    sockets: Sockets,
-    runtime: &LocalRuntime,
-    threads: &mut Vec<JoinHandle<()>>,
-    workers: &mut Vec<UnboundedSender<NewConnection>>,
-) -> anyhow::Result<()> {
-    let settings = &server.service.settings;
-    // What the start has logged is out by now, so it is there when a port first answers.
-    log_queue::start_writer().context("cannot start the log's thread")?;
-    threads.extend(background::spawn(server).context("cannot start the background threads")?);
-    server.reloader.start(server.service.clone()).context("cannot start the background threads")?;
-    for number in 0..settings.cache.threads {
-        let udp =
-            sockets.datagrams.iter().map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
-        let spawned =
-            udp.collect::<Result<_, _>>().and_then(|udp| worker_thread::spawn(server.clone(), number, udp));
-        let (sender, thread) = spawned.context("cannot start a worker; lower -t")?;
-        workers.push(sender);
-        threads.push(thread);
-    }
-    *server.service.clients.endpoints.lock() =
-        sockets.clients().map(|(_, listener)| listener.endpoint.clone()).collect();
-    sockets.listen(settings.backlog)?;
-    announce(settings, &sockets);
-    let _context = runtime.enter();
-    let max_descriptors = limits::max_descriptors().unwrap_or(u64::MAX);
-    let dispatcher = Rc::new(Dispatcher {
-        server: server.clone(),
-        workers: workers.clone(),
-        next_worker: Default::default(),
-        max_descriptors,
-    });
-    for (socket, listener) in sockets.streams {
-        runtime.spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener));
-    }
-    // Their descriptors name them in `stats conns`, so they stay open.
-    runtime.spawn_local(async move {
-        let _open = sockets.datagrams;
-        std::future::pending::<()>().await;
-    });
-    Ok(())
-}
-
-fn announce(settings: &Settings, sockets: &Sockets) {
-    let names: Vec<_> = sockets.clients().map(|(_, listener)| &*listener.endpoint.name).collect();
-    let flash = settings
-        .flash
-        .geometry()
-        .map_or(String::new(), |files| format!(" and {} MiB of flash", files.capacity() >> 20));
-    let line = format!(
-        "{PRODUCT} is listening on {}, with {} MiB of memory{flash}",
-        names.join(", "),
-        settings.cache.memory >> 20
-    );
-    if std::io::stderr().is_terminal() {
-        tracing::info!(target: NOTICE, "{line}");
-    } else {
-        tracing::info!("{line}");
     }
 }
 

@@ -1,18 +1,21 @@
 //! Building the cache from its files at the start, and saving it at the stop.
 
+use std::fs::File;
+use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Context;
 
 use super::clock::Clock;
-use crate::cache::{Cache, FlashLog};
+use crate::cache::{Cache, CacheOptions, FlashLog, Pool};
 use crate::config::Settings;
 use crate::flash::{self, Checkpoint, Flash, ResumeError};
+use crate::kept_files::KeptFiles;
 use crate::log_target::NOTICE;
 use crate::process::limits;
 use crate::service::Service;
-use crate::snapshot::{self, FlashState, ItemCounts, Loaded, RestartFile, RestartReader};
+use crate::snapshot::{self, Clocks, FlashState, ItemCounts, Loaded, RestartFile, RestartReader};
 
 /// The files, opened and locked, with nothing in them used up yet.
 pub struct Storage {
@@ -48,35 +51,57 @@ impl Source {
 }
 
 impl Storage {
-    pub fn open(settings: &Settings) -> anyhow::Result<Self> {
-        let restart = settings.restart_file.as_deref().map(RestartFile::open).transpose()?;
-        Ok(Self {
-            restart,
-            flash: settings.has_flash().then(|| flash::FlashFiles::open(&settings.flash)).transpose()?,
-        })
+    pub fn open(settings: &Settings, kept: &KeptFiles) -> anyhow::Result<Self> {
+        let restart =
+            settings.restart_file.as_deref().map(|path| RestartFile::open_or_keep(path, kept)).transpose()?;
+        let flash =
+            settings.has_flash().then(|| flash::FlashFiles::open(&settings.flash, kept)).transpose()?;
+        Ok(Self { restart, flash })
     }
 
-    /// The clock that it returns is the one to go on with.
-    pub fn load(
-        &mut self,
-        settings: &Settings,
-        clock: Clock,
-    ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
-        let started = Instant::now();
+    pub fn keep(&self) -> io::Result<KeptFiles> {
+        let mut kept = KeptFiles::default();
+        self.restart.iter().try_for_each(|restart| kept.add(&restart.path, &restart.file))?;
+        self.flash.iter().try_for_each(|files| files.keep(&mut kept))?;
+        Ok(kept)
+    }
+
+    pub fn reserve_memory(settings: &Settings) -> anyhow::Result<(CacheOptions, Arc<Pool>)> {
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
         options.memory_ceiling = limits::memory_ceiling(settings);
         let pool = options.reserve().context("cannot reserve address space for -m")?;
+        Ok((options, pool))
+    }
 
-        let mut source = self.saved(clock)?;
+    /// Fills the cache from the `image` of an upgrade, or else from the restart file. The clock that it returns is the
+    /// one to go on with.
+    pub fn load(
+        &self,
+        settings: &Settings,
+        clock: Clock,
+        image: Option<(Arc<File>, u32)>,
+    ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
+        let started = Instant::now();
+        let (mut options, pool) = Self::reserve_memory(settings)?;
+        // One that has the image is in use already.
+        let unused =
+            self.restart.as_ref().filter(|file| !image.as_ref().is_some_and(|(image, _)| file.is(image)));
+        let mut source = match image {
+            Some((file, version)) => Source::new(
+                "the last program's cache".into(),
+                RestartReader::open(file, version, Clocks::agreeing(clock.now())),
+            ),
+            None => self.saved(clock)?,
+        };
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
-        let (flash, resumed) = self.flash.take().map(|files| files.start(checkpoint)).transpose()?.unzip();
+        let (flash, resumed) = self.flash.as_ref().map(|files| files.start(checkpoint)).transpose()?.unzip();
         if resumed == Some(Err(ResumeError::UsedSince)) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");
             source = None;
         }
         // No file has changed before this, and nothing can fail after it.
-        self.mark_used(flash.as_ref())?;
+        mark_used(unused, flash.as_ref())?;
 
         let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
         let home = self.restart.as_ref().and_then(|file| file.as_home(options.memory));
@@ -108,15 +133,6 @@ impl Storage {
         Ok(Source::new(name, version.map_err(String::from).and_then(open)))
     }
 
-    /// Sees to it that no later start trusts what the files hold now. If it fails for one, all stay as they were.
-    fn mark_used(&self, flash: Option<&Flash>) -> anyhow::Result<()> {
-        let mark_restart_file = || {
-            let Some(file) = &self.restart else { return Ok(()) };
-            file.mark_used().with_context(|| format!("cannot mark {} as used", file.path.display()))
-        };
-        flash.map_or_else(mark_restart_file, |flash| flash.claim(mark_restart_file))
-    }
-
     /// Gives back the restart file's space. If the cache lives in it, nothing may use that afterwards.
     pub fn discard(&self) {
         if let Some(Err(error)) = self.restart.as_ref().map(RestartFile::discard) {
@@ -137,9 +153,29 @@ impl Storage {
     }
 }
 
+/// Empties the cache into an image for the next program: in the file that it lives in, or else in `spare`.
+pub fn hand_over(service: &Service, clock: Clock, spare: File) -> Arc<File> {
+    let checkpoint = stop_flash(service);
+    let (image, saved) =
+        snapshot::hand_over(spare, &service.cache, checkpoint, Clocks::agreeing(clock.now()));
+    if let Err(error) = saved {
+        tracing::warn!("cannot hand over all of the cache: {error}");
+    }
+    image
+}
+
 fn stop_flash(service: &Service) -> Option<Checkpoint> {
     service.flash.as_ref().map(Flash::stop).transpose().unwrap_or_else(|error| {
         tracing::warn!("going on without the items on flash: {error:#}");
         None
     })
+}
+
+/// Sees to it that no later start trusts what the files hold now. If it fails for one, all stay as they were.
+fn mark_used(restart: Option<&RestartFile>, flash: Option<&Flash>) -> anyhow::Result<()> {
+    let mark_restart_file = || {
+        let Some(file) = restart else { return Ok(()) };
+        file.mark_used().with_context(|| format!("cannot mark {} as used", file.path.display()))
+    };
+    flash.map_or_else(mark_restart_file, |flash| flash.claim(mark_restart_file))
 }

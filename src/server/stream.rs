@@ -48,6 +48,10 @@ impl PlainStream {
         Ok(Self { socket: register(socket)?, may_have_input: Cell::new(false) })
     }
 
+    pub fn socket(&self) -> &Socket {
+        self.socket.get_ref()
+    }
+
     /// Completes when there may be something to read.
     pub fn poll_readable(&self, cx: &mut Context) -> Poll<io::Result<()>> {
         if self.may_have_input.get() {

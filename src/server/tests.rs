@@ -40,8 +40,8 @@ impl Server {
         let (mut near, far) = tokio::io::duplex(4096);
         let server = &self.0.server;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let location = server.service.clients.try_reserve().unwrap();
-        let client = ClientHandle::admit(&server.service, location, -1, None, endpoint, server.clock.now());
+        let place = server.service.clients.try_reserve();
+        let client = ClientHandle::admit(&server.service, place, -1, None, endpoint, server.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();
         sleep(Duration::from_millis(10)).await;

@@ -13,6 +13,7 @@ use super::gate::Gate;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
 use super::state::ServerState;
+use super::upgrade::KeptConnection;
 use crate::cache::LogLocation;
 use crate::flash::{Flash, Reader};
 use crate::service::Service;
@@ -35,6 +36,8 @@ pub struct Worker {
     pub spare_outputs: RefCell<OutputPool>,
     pub ring: Option<RefCell<SocketRing>>,
     pub gate: Gate,
+    /// Where connections go as they are dropped, once an upgrade has stopped the worker.
+    pub kept: RefCell<Option<Vec<KeptConnection>>>,
     flash_reader: Option<Reader>,
     number: usize,
 }
@@ -47,6 +50,7 @@ impl Worker {
         let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
             gate: Gate::default(),
+            kept: RefCell::default(),
             flash_reader,
             ring,
             server,

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use socket2::Socket;
 use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::connection::Connection;
@@ -16,6 +16,7 @@ use super::listeners::Listener;
 use super::state::ServerState;
 use super::stream::PlainStream;
 use super::udp;
+use super::upgrade::{KeptConnection, SessionState};
 use super::worker::Worker;
 use crate::cache::BATCH;
 use crate::config::Security;
@@ -26,7 +27,24 @@ pub struct NewConnection {
     pub socket: Socket,
     pub client: ClientHandle,
     pub listener: Arc<Listener>,
+    /// Blank, unless it was open before an upgrade.
+    pub state: SessionState,
 }
+
+/// What the main thread asks of a worker.
+pub enum Order {
+    Serve(NewConnection),
+    /// Closes the [gate](super::gate), or opens it again, and answers when that has settled.
+    Gate {
+        closes: bool,
+        settled: oneshot::Sender<()>,
+    },
+    /// Has it stop, and keep its connections open.
+    HandOver,
+}
+
+/// It ends with the connections that it has kept.
+pub type WorkerThread = JoinHandle<Vec<KeptConnection>>;
 
 /// The worker stops, closing its connections, when every sender has been dropped. The channel is
 /// bounded by `-c`, since each connection in it holds one of its places.
@@ -34,8 +52,8 @@ pub fn spawn(
     server: Arc<ServerState>,
     number: usize,
     udp: Vec<(Socket, Arc<Listener>)>,
-) -> io::Result<(mpsc::UnboundedSender<NewConnection>, JoinHandle<()>)> {
-    let (sender, mut connections) = mpsc::unbounded_channel();
+) -> io::Result<(mpsc::UnboundedSender<Order>, WorkerThread)> {
+    let (sender, orders) = mpsc::unbounded_channel();
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let start = || {
@@ -56,27 +74,49 @@ pub fn spawn(
             }
             Ok((runtime, worker))
         };
-        let Ok((runtime, worker)) = start().map_err(|error: io::Error| report.send(error)) else { return };
+        let Ok((runtime, worker)) = start().map_err(|error: io::Error| report.send(error)) else {
+            return Vec::new();
+        };
         drop(report);
-        runtime.block_on(async {
-            while let Some(connection) = connections.recv().await {
-                if let Err(error) = adopt(worker.clone(), connection) {
-                    tracing::warn!("cannot serve a new connection: {error}");
-                }
-            }
-        });
+        runtime.block_on(obey(&worker, orders));
+        drop(runtime);
+        worker.kept.take().unwrap_or_default()
     })?;
     started.recv().map_or(Ok((sender, thread)), Err)
 }
 
+async fn obey(worker: &Rc<Worker>, mut orders: mpsc::UnboundedReceiver<Order>) {
+    while let Some(order) = orders.recv().await {
+        match order {
+            Order::Serve(connection) => adopt(worker.clone(), connection)
+                .unwrap_or_else(|error| tracing::warn!("cannot serve a new connection: {error}")),
+            Order::Gate { closes, settled } => {
+                if closes {
+                    worker.gate.close()
+                } else {
+                    worker.gate.reopen()
+                }
+                let worker = worker.clone();
+                spawn_local(async move {
+                    worker.gate.settled().await;
+                    settled.send(())
+                });
+            }
+            Order::HandOver => return drop(worker.kept.replace(Some(Vec::new()))),
+        }
+    }
+}
+
 fn adopt(
     worker: Rc<Worker>,
-    NewConnection { socket, mut client, listener }: NewConnection,
+    NewConnection { socket, mut client, listener, state }: NewConnection,
 ) -> io::Result<()> {
     let stream = PlainStream::new(socket)?;
-    let protocol = listener.protocol;
+    let protocol = listener.protocol.or(state.protocol);
     if listener.security == Security::Plain {
-        spawn_local(Connection::new(worker, stream, client, protocol).serve());
+        let mut connection = Connection::new(worker, stream, client, protocol);
+        connection.resume(state);
+        spawn_local(connection.serve());
         return Ok(());
     }
     spawn_local(async move {

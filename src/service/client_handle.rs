@@ -19,13 +19,14 @@ pub struct ClientHandle {
     number: u64,
     service: Arc<Service>,
     close_reason: &'static str,
-    _place: OwnedSemaphorePermit,
+    /// One that was open before an upgrade lowered `-c` may have none.
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 impl ClientHandle {
     pub fn admit(
         service: &Arc<Service>,
-        place: OwnedSemaphorePermit,
+        place: Option<OwnedSemaphorePermit>,
         id: i32,
         peer: Option<SocketAddr>,
         endpoint: Arc<Endpoint>,
@@ -47,6 +48,10 @@ impl ClientHandle {
 
     pub fn id(&self) -> i32 {
         self.status.id
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.status.endpoint
     }
 
     /// Says why the connection is about to close, as `watch connevents` puts it.

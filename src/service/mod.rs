@@ -105,7 +105,7 @@ pub struct Service {
     /// When a lifetime that is read as a date may next be logged, in Unix seconds.
     next_hint_at: AtomicU64,
     pub watchers: Arc<Watchers>,
-    pub credentials: Credentials,
+    pub credentials: Arc<Credentials>,
     pub host: Arc<dyn Host>,
     pub started: Now,
     /// Whether the workers could have rings for their sockets.
@@ -120,7 +120,7 @@ impl Service {
         settings: Settings,
         cache: Cache,
         flash: Option<Flash>,
-        credentials: Credentials,
+        credentials: Arc<Credentials>,
         host: Arc<dyn Host>,
         now: Now,
     ) -> Self {

@@ -104,6 +104,21 @@ impl Session {
         }
     }
 
+    /// With [`Session::user`], all that there is to know of one that is [between requests](Self::is_between_requests).
+    pub fn protocol(&self) -> Option<Protocol> {
+        self.parser.protocol()
+    }
+
+    pub fn user(&self) -> Option<&[u8]> {
+        self.user.as_deref()
+    }
+
+    /// For a client that logged in before an upgrade.
+    pub fn resume_login(&mut self, user: Box<[u8]>) {
+        self.is_authenticated = true;
+        self.user = Some(user);
+    }
+
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.
     pub fn run(&mut self, worker: &mut WorkerContext, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
         let service = &*worker.service;

@@ -75,7 +75,7 @@ impl Testbed {
             settings,
             cache,
             log.map(Flash::without_threads),
-            credentials,
+            Arc::new(credentials),
             Arc::new(NoHost),
             Now::from_millis(millis),
         );

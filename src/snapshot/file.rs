@@ -13,6 +13,7 @@ use nix::fcntl::OFlag;
 use super::header::{self, AFTER_VERSION, IN_USE, MAGIC, VERSION};
 use super::memory;
 use crate::cache::Pool;
+use crate::kept_files::KeptFiles;
 use crate::private_file;
 
 const FOREIGN: &str = "it isn't one of ours, and will be replaced at the next clean stop";
@@ -46,6 +47,15 @@ pub struct RestartFile {
 }
 
 impl RestartFile {
+    pub fn open_or_keep(path: &Path, kept: &KeptFiles) -> anyhow::Result<Self> {
+        let Some(file) = kept.get(path)? else { return Self::open(path) };
+        Ok(Self { file: Arc::new(file), path: std::path::absolute(path)? })
+    }
+
+    pub fn is(&self, other: &File) -> bool {
+        memory::is_same(&self.file, other)
+    }
+
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         let name = path.display();
         let mut options = OpenOptions::new();
@@ -131,7 +141,7 @@ impl RestartFile {
             // Something has deleted it while the server ran, as cleaners of temporary files do.
             return Self::open(&self.path).map_err(io::Error::other)?.save(pool, save);
         }
-        if !pool.file().is_some_and(|(home, _)| memory::is_same(&home, &self.file)) {
+        if !pool.file().is_some_and(|(home, _)| self.is(&home)) {
             self.clear()?;
         }
         let saved = save(&self.file);

@@ -2,12 +2,13 @@
 //!
 //! A [`Connection`] is a task that moves bytes between a socket and a [`Session`]. The session says
 //! what it needs [`Next`], and the loop gets it: more input, a read from flash, or memory. [`read`]
-//! and [`mod@write`] are the two directions.
+//! and [`mod@write`] are the two directions, and [`hand_over`] is its way through an upgrade.
 //!
 //! When several of a worker's connections are ready at once, they go in a *round*. Each reads its
 //! request and lets the others do the same, then each runs, then each writes. Their lookups overlap
 //! that way, and with io_uring their system calls are shared.
 
+mod hand_over;
 mod read;
 mod write;
 
@@ -40,7 +41,7 @@ const LINGER_TIME: Duration = Duration::from_millis(500);
 ///
 /// It takes no more input while replies are unsent, so a client that doesn't read can't make it
 /// grow. While idle it holds no buffer: it borrows the worker's for each turn.
-pub struct Connection<S> {
+pub struct Connection<S: Stream> {
     /// First, so that its place is free before the socket closes and the client can come back.
     client: ClientHandle,
     stream: S,
@@ -58,6 +59,7 @@ pub struct Connection<S> {
     expects_upload: bool,
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
+    is_watching: bool,
     pass: Pass,
     timeouts: Timeouts,
     worker: Rc<Worker>,
@@ -76,6 +78,7 @@ impl<S: Stream> Connection<S> {
             read_in_a_row: 0,
             expects_upload: false,
             was_in_round: false,
+            is_watching: false,
             pass: Pass::default(),
             timeouts: Timeouts::new(worker.server.service.clone(), socket),
             worker,
@@ -85,7 +88,6 @@ impl<S: Stream> Connection<S> {
     /// Serves the client until the connection ends, and records why it did.
     pub async fn serve(mut self: Box<Self>) {
         let Err(reason) = self.run_loop().await;
-        self.worker.gate.rest(&mut self.pass);
         self.client.end(reason.name());
         if matches!(reason, CloseReason::TooSlow | CloseReason::ClientGone) {
             self.session.abandon(self.worker.service(), self.worker.server.clock.now());
@@ -97,7 +99,7 @@ impl<S: Stream> Connection<S> {
     }
 
     async fn run_loop(&mut self) -> Result<std::convert::Infallible, CloseReason> {
-        let mut next = Next::Read;
+        let mut next = if self.leftover.is_empty() { Next::Read } else { Next::Yield };
         loop {
             next = match next {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
@@ -215,6 +217,7 @@ impl<S: Stream> Connection<S> {
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
     async fn watch(&mut self, subscription: Subscription) -> Result<(), CloseReason> {
         self.client.set_state(ConnectionState::Watching);
+        self.is_watching = true;
         self.worker.gate.rest(&mut self.pass);
         loop {
             let mut ignored = [0; 256];

@@ -12,13 +12,15 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::addresses::{duplicate_error, protocol_and_security, resolve, wanted};
 use super::inherited;
+use super::kept::KeptSockets;
 use super::sockets::{Sockets, describe, enable_reply_address};
 use crate::config::{ListenAddress, Settings};
 use crate::service::Endpoint;
 
 impl Sockets {
-    /// Binds whatever the inherited sockets don't serve already.
-    pub fn bind(settings: &Settings, inherited: &[Socket]) -> anyhow::Result<Self> {
+    /// Binds whatever the inherited sockets, and those that an upgrade has kept, don't serve already.
+    pub fn bind(settings: &Settings, inherited: &[Socket], kept: &[Socket]) -> anyhow::Result<Self> {
+        let kept = &mut KeptSockets::new(kept, settings);
         let mut sockets = Self::default();
         for socket in inherited {
             sockets.adopt(socket.try_clone()?, settings).context("cannot use a socket of LISTEN_FDS")?;
@@ -46,7 +48,8 @@ impl Sockets {
                     old => Ok(old.is_some() || is_inherited(kind, address)),
                 }
             };
-            for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, is_bound)? {
+            for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, kept, is_bound)?
+            {
                 bound.push(describe(
                     socket,
                     transport,
@@ -60,25 +63,27 @@ impl Sockets {
             let name = format!("unix:{}", path.display());
             sockets.owns_unix_socket = sockets.streams.iter().all(|(_, old)| old.endpoint.name != name);
             if sockets.owns_unix_socket {
-                let socket = bind_unix(path, settings.unix_mode)
+                let socket = kept
+                    .take_unix(path)?
+                    .map_or_else(|| bind_unix(path, settings.unix_mode), Ok)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
                 sockets.streams.push(describe(socket, "unix", name, &ListenAddress::default(), settings));
             }
         }
         if let Some(ListenAddress { host, port: Some(port), .. }) = &settings.metrics {
             let is_bound = |address| Ok(is_inherited(Type::STREAM, address));
-            let bound =
-                bind_host(host.as_deref(), *port, Type::STREAM, settings, is_bound).context("--metrics")?;
+            let bound = bind_host(host.as_deref(), *port, Type::STREAM, settings, kept, is_bound)
+                .context("--metrics")?;
             sockets.metrics.extend(bound.into_iter().map(|(socket, _)| socket));
         }
-        if let Some(path) = &settings.port_file {
-            // Whoever reads the file connects at once, and can wait in the backlog.
-            sockets.listen(settings.backlog)?;
-            sockets
-                .write_ports(path)
-                .with_context(|| format!("cannot write the port file {}", path.display()))?;
-        }
         Ok(sockets)
+    }
+
+    pub fn announce_ports(&self, settings: &Settings) -> anyhow::Result<()> {
+        let Some(path) = &settings.port_file else { return Ok(()) };
+        // Whoever reads the file connects at once, and can wait in the backlog.
+        self.listen(settings.backlog)?;
+        self.write_ports(path).with_context(|| format!("cannot write the port file {}", path.display()))
     }
 }
 
@@ -89,6 +94,7 @@ fn bind_host(
     port: u16,
     kind: Type,
     settings: &Settings,
+    kept: &mut KeptSockets,
     is_bound: impl Fn(SocketAddr) -> anyhow::Result<bool>,
 ) -> anyhow::Result<Vec<(Socket, SocketAddr)>> {
     let addresses = resolve(host, port)?;
@@ -99,7 +105,11 @@ fn bind_host(
         if is_bound(address)? {
             continue;
         }
-        match bind_address(address, kind, settings) {
+        let socket = kept.take(address, kind)?;
+        if let Some(old) = kept.in_the_way_of(address, kind).filter(|_| socket.is_none()) {
+            bail!("{address} can't take the place of {old} while that is open, so it takes a restart");
+        }
+        match socket.map_or_else(|| bind_address(address, kind, settings), Ok) {
             Ok(socket) => {
                 let bound = socket.local_addr()?.as_socket().unwrap_or(address);
                 sockets.push((socket, bound));

@@ -2,13 +2,14 @@
 //!
 //! They are bound early, so that a start that can't work fails before it has touched the restart
 //! file, and they listen only once the cache is ready. [`addresses`] turns the settings into
-//! addresses, which [`inherited`] sockets serve or [`bind`] binds. [`conflicts`] applies the same
+//! addresses, which [`inherited`] or [`kept`] sockets serve, or [`bind`] binds. [`conflicts`] applies the same
 //! rules without binding, for `--check`.
 
 mod addresses;
 mod bind;
 pub mod conflicts;
 mod inherited;
+mod kept;
 mod sockets;
 
 pub use self::sockets::{Listener, Sockets};

@@ -24,7 +24,7 @@ use crate::server::connection::Connection;
 use crate::server::control::Control;
 use crate::server::state::ServerState;
 use crate::server::worker::Worker;
-use crate::service::{ClientHandle, Credentials, Endpoint, Service};
+use crate::service::{ClientHandle, Endpoint, Service};
 use crate::session::testbed::NoHost;
 use crate::snapshot::{self, Clocks, RestartReader, testbed};
 
@@ -100,8 +100,7 @@ impl Node {
         }
         cache.train(now);
         let flash = log.map(Flash::without_threads);
-        let service =
-            Arc::new(Service::new(settings, cache, flash, Credentials::default(), Arc::new(NoHost), now));
+        let service = Arc::new(Service::new(settings, cache, flash, Arc::default(), Arc::new(NoHost), now));
         ledger.open(&service);
         let server = ServerState::new(service, clock, Arc::new(Control::new(None, 0)));
         let worker = |number| Rc::new(Worker::new(server.clone(), number).unwrap());
@@ -163,14 +162,8 @@ impl Node {
         let (near, far) = tokio::io::duplex(pipe_len);
         let service = &self.server.service;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let client = ClientHandle::admit(
-            service,
-            service.clients.try_reserve().unwrap(),
-            -1,
-            None,
-            endpoint,
-            self.now(),
-        );
+        let client =
+            ClientHandle::admit(service, service.clients.try_reserve(), -1, None, endpoint, self.now());
         let worker = self.rng.borrow_mut().choice(&self.workers).unwrap().clone();
         self.tasks
             .borrow_mut()

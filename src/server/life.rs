@@ -1,0 +1,194 @@
+//! The life of a process that has its files and sockets: load the cache, serve, and then stop or upgrade.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use socket2::Socket;
+use tokio::runtime::LocalRuntime;
+
+use super::clock::Clock;
+use super::control::{Control, Demand};
+use super::listeners::Sockets;
+use super::metrics::Monitor;
+use super::signals::Signals;
+use super::state::ServerState;
+use super::storage::{self, Storage};
+use super::threads::Threads;
+use super::tls::Tls;
+use super::upgrade::{HandOver, KeptConnection, Origin, Paused, Successor};
+use crate::config::{PRODUCT, Settings};
+use crate::log_target::NOTICE;
+use crate::process::program;
+use crate::process::supervisor::Supervisor;
+use crate::service::{Credentials, Service};
+use crate::snapshot;
+
+/// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
+/// stop get this long to be answered, so that a restart fails none of them.
+const DRAIN: Duration = Duration::from_millis(250);
+
+/// What lasts until the process ends or execs.
+pub struct Process {
+    pub settings: Settings,
+    pub credentials: Arc<Credentials>,
+    pub tls: Option<Arc<Tls>>,
+    pub program: PathBuf,
+    pub origin: Origin,
+    pub supervisor: Supervisor,
+    pub reserved_descriptors: u64,
+    pub storage: Storage,
+    /// The sockets that a service manager has opened. `sockets` has copies.
+    pub activated: Vec<Socket>,
+    pub sockets: Sockets,
+}
+
+/// Why serving has ended.
+enum End {
+    Stop { saves: bool },
+    Upgrade(Box<Upgrade>),
+}
+
+/// One that has passed its check, with all that it needs from the system.
+struct Upgrade {
+    successor: Successor,
+    hand_over: HandOver,
+    /// For the image, if the cache doesn't live in a file.
+    spare: File,
+}
+
+impl Process {
+    /// `paused` is the server that the last program has left, if there was one.
+    pub fn serve(mut self, mut paused: Option<Paused>) -> anyhow::Result<()> {
+        self.sockets.listen_for_metrics(self.settings.backlog)?;
+        loop {
+            let monitor = Monitor::start(&self.sockets.metrics).context("cannot serve --metrics")?;
+            let runtime =
+                tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
+            let signals = runtime.block_on(async { Signals::new() })?;
+            let (server, connections) = self.load(paused)?;
+
+            // From here the restart file is used up, so even a failed start saves.
+            let mut threads = Threads::default();
+            let end = runtime.block_on(async {
+                threads.start(&server, &self.sockets, connections)?;
+                monitor.set_served(Some(server.clone()));
+                anyhow::Ok(self.run(&server, &threads, signals).await)
+            });
+            monitor.set_served(None);
+            let Ok(End::Upgrade(upgrade)) = end else {
+                return self
+                    .stop(server, runtime, threads, !matches!(end, Ok(End::Stop { saves: false })))
+                    .and(end.map(drop));
+            };
+
+            let Upgrade { successor, mut hand_over, spare } = *upgrade;
+            drop(runtime);
+            let connections = threads.end(&server, true);
+            let image = (storage::hand_over(&server.service, server.clock, spare), snapshot::VERSION);
+            hand_over.paused = Some(Paused { clock_offset: server.clock.offset(), image, connections });
+            // Until the next program answers them, probes wait in the backlog.
+            drop(monitor);
+            let error = successor.exec(&hand_over);
+            tracing::warn!("not upgrading: cannot run {}: {error}", self.program.display());
+            paused = hand_over.paused;
+        }
+    }
+
+    fn load(&self, paused: Option<Paused>) -> anyhow::Result<(Arc<ServerState>, Vec<KeptConnection>)> {
+        let (clock, image, connections) = match paused {
+            Some(Paused { clock_offset, image, connections }) => {
+                (Clock::resume(clock_offset), Some(image), connections)
+            }
+            None => (Clock::start(), None, Vec::new()),
+        };
+        program::release_unused_code();
+        let control = Arc::new(Control::new(self.tls.clone(), self.reserved_descriptors));
+        let (cache, flash, clock) = self.storage.load(&self.settings, clock, image)?;
+        let service = Service::new(
+            self.settings.clone(),
+            cache,
+            flash,
+            self.credentials.clone(),
+            control.clone(),
+            clock.now(),
+        );
+        Ok((ServerState::new(Arc::new(service), clock, control), connections))
+    }
+
+    /// Before it returns an upgrade, it has paused the threads.
+    async fn run(&mut self, server: &ServerState, threads: &Threads, signals: Signals) -> End {
+        announce(&self.settings, &self.sockets);
+        self.supervisor.ready();
+        program::release_unused_code();
+        loop {
+            if let Demand::Stop { saves } = server.control.next_demand(&signals, &self.credentials).await {
+                return End::Stop { saves };
+            }
+            match self.check_upgrade().await {
+                Ok(upgrade) => {
+                    tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
+                    threads.pause(server).await;
+                    return End::Upgrade(Box::new(upgrade));
+                }
+                Err(error) => tracing::warn!("not upgrading: {error:#}"),
+            }
+        }
+    }
+
+    async fn check_upgrade(&self) -> anyhow::Result<Upgrade> {
+        let hand_over = HandOver {
+            origin: self.origin.clone(),
+            files: self.storage.keep()?,
+            activated: self.activated.iter().map(Socket::try_clone).collect::<io::Result<_>>()?,
+            sockets: self.sockets.keep(&self.activated)?,
+            paused: None,
+        };
+        let successor = Successor::check(&self.program, &hand_over).await?;
+        Ok(Upgrade { successor, hand_over, spare: snapshot::memory_file()? })
+    }
+
+    fn stop(
+        self,
+        server: Arc<ServerState>,
+        runtime: LocalRuntime,
+        threads: Threads,
+        saves: bool,
+    ) -> anyhow::Result<()> {
+        self.supervisor.stopping();
+        drop((runtime, self.sockets));
+        if !self.activated.is_empty() {
+            std::thread::sleep(DRAIN);
+        }
+        threads.end(&server, false);
+        if saves {
+            self.storage.save(&server.service, server.clock)?;
+        } else {
+            self.storage.discard();
+        }
+        // Exiting frees the cache far faster than dropping it would.
+        std::mem::forget(server);
+        Ok(())
+    }
+}
+
+fn announce(settings: &Settings, sockets: &Sockets) {
+    let names: Vec<_> = sockets.clients().map(|(_, listener)| &*listener.endpoint.name).collect();
+    let flash = settings
+        .flash
+        .geometry()
+        .map_or(String::new(), |files| format!(" and {} MiB of flash", files.capacity() >> 20));
+    let line = format!(
+        "{PRODUCT} is listening on {}, with {} MiB of memory{flash}",
+        names.join(", "),
+        settings.cache.memory >> 20
+    );
+    if std::io::stderr().is_terminal() {
+        tracing::info!(target: NOTICE, "{line}");
+    } else {
+        tracing::info!("{line}");
+    }
+}

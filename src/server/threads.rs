@@ -1,0 +1,118 @@
+//! The threads that serve one cache: starting them, pausing them between requests, and ending them.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+
+use super::accept::{Acceptor, Dispatcher};
+use super::background;
+use super::listeners::Sockets;
+use super::state::ServerState;
+use super::upgrade::KeptConnection;
+use super::worker_thread::{self, Order, WorkerThread};
+use crate::process::{limits, log_queue};
+use crate::timeout::within;
+
+/// How long all clients wait for those that are in the middle of a request.
+const MOMENT: Duration = Duration::from_millis(100);
+/// How long those get in all, while the others are served.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// Each that has been started, so that a start that fails halfway can end them too.
+#[derive(Default)]
+pub struct Threads {
+    background: Vec<JoinHandle<()>>,
+    workers: Vec<WorkerThread>,
+    orders: Vec<UnboundedSender<Order>>,
+    dispatcher: Option<Rc<Dispatcher>>,
+}
+
+impl Threads {
+    /// The accept loops are tasks of the current runtime, which is the main thread's.
+    pub fn start(
+        &mut self,
+        server: &Arc<ServerState>,
+        sockets: &Sockets,
+        connections: Vec<KeptConnection>,
+    ) -> anyhow::Result<()> {
+        let settings = &server.service.settings;
+        // What a first start has logged is out by now, so it is there when a port first answers.
+        log_queue::start_writer().context("cannot start the log's thread")?;
+        self.background = background::spawn(server).context("cannot start the background threads")?;
+        server.reloader.start(server.service.clone()).context("cannot start the background threads")?;
+        for number in 0..settings.cache.threads {
+            let udp = sockets
+                .datagrams
+                .iter()
+                .map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
+            let spawned = udp
+                .collect::<Result<_, _>>()
+                .and_then(|udp| worker_thread::spawn(server.clone(), number, udp));
+            let (orders, thread) = spawned.context("cannot start a worker; lower -t")?;
+            self.orders.push(orders);
+            self.workers.push(thread);
+        }
+        *server.service.clients.endpoints.lock() =
+            sockets.clients().map(|(_, listener)| listener.endpoint.clone()).collect();
+        sockets.listen(settings.backlog)?;
+        let dispatcher = self.dispatcher.insert(Rc::new(Dispatcher {
+            server: server.clone(),
+            workers: self.orders.clone(),
+            next_worker: Default::default(),
+            max_descriptors: limits::max_descriptors().unwrap_or(u64::MAX),
+            waiting: Default::default(),
+        }));
+        connections.into_iter().for_each(|connection| dispatcher.resume(connection, &sockets.streams));
+        for (socket, listener) in &sockets.streams {
+            tokio::task::spawn_local(
+                dispatcher.clone().run(Acceptor::new(socket.try_clone()?)?, listener.clone()),
+            );
+        }
+        Ok(())
+    }
+
+    /// Brings every connection to rest, but for those that take too long. There is no way back.
+    pub async fn pause(&self, server: &ServerState) {
+        // Their last steps may be long, and clients needn't wait for those.
+        server.control.wakeup.stop();
+        while !self.background.iter().all(JoinHandle::is_finished) {
+            sleep(Duration::from_millis(1)).await;
+        }
+        let deadline = Instant::now() + GRACE;
+        while within(MOMENT, self.move_gates(true)).await.is_none() && Instant::now() < deadline {
+            within(deadline - Instant::now(), self.move_gates(false)).await;
+        }
+    }
+
+    /// Completes when all have settled.
+    async fn move_gates(&self, closes: bool) {
+        let order = |worker: &UnboundedSender<Order>| {
+            let (settled, answer) = oneshot::channel();
+            let _ = worker.send(Order::Gate { closes, settled });
+            answer
+        };
+        for answer in self.orders.iter().map(order).collect::<Vec<_>>() {
+            let _ = answer.await;
+        }
+    }
+
+    /// The accept loops' runtime has been dropped. With `keeps_connections`, they have been [paused](Self::pause).
+    pub fn end(self, server: &ServerState, keeps_connections: bool) -> Vec<KeptConnection> {
+        let mut kept = Vec::new();
+        if keeps_connections {
+            kept.extend(self.dispatcher.iter().flat_map(|dispatcher| dispatcher.keep_waiting()));
+            self.orders.iter().for_each(|worker| _ = worker.send(Order::HandOver));
+        }
+        drop((self.dispatcher, self.orders));
+        server.control.wakeup.stop();
+        self.background.into_iter().for_each(|thread| _ = thread.join());
+        // Those that were waiting for a place come last, and so are the ones that have none.
+        self.workers.into_iter().flat_map(JoinHandle::join).flatten().chain(kept).collect()
+    }
+}
