@@ -28,6 +28,7 @@ const FLAGS: &str = "-m 8 -t 4";
 /// With eight shards, which an operator merges and splits.
 const SHARDED: &str = "-m 128 -t 4";
 const RACERS: usize = 6;
+const UPGRADES: usize = 8;
 /// A run goes on until it has covered everything, and fails if that takes this much extra time.
 const OVERTIME: Duration = Duration::from_secs(90);
 
@@ -73,6 +74,24 @@ fn so_are_they_with_flash_and_compression() {
     check(&server, &[("cmd_flush", 2), ("cmd_delete_prefix", 2), ("extstore_objects_written", 1000)]);
 }
 
+#[test]
+fn histories_across_upgrades_are_linearizable() {
+    check_with(&Server::start(FLAGS), &[("evictions", 1000)], UPGRADES);
+}
+
+#[test]
+fn so_are_they_in_a_file_on_tmpfs_with_flash_and_compression() {
+    let [memory, disk] =
+        ["/dev/shm", env!("CARGO_TARGET_TMPDIR")].map(|place| tempfile::tempdir_in(place).unwrap());
+    let flash = format!("compress,ext_path={}:32m,ext_wbuf_size=1", disk.path().join("flash").display());
+    let server = Server::with(FLAGS)
+        .arg("-o")
+        .arg(flash)
+        .arg("-e")
+        .arg(memory.path().join("state").display().to_string());
+    check_with(&server.start(), &[("extstore_objects_written", 1000), ("values_expanded", 100)], UPGRADES);
+}
+
 fn check_with_flash(io: &str) {
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let flash =
@@ -88,10 +107,15 @@ fn check_with_flash(io: &str) {
 
 /// Races until each stat in `goals` has risen by that much, and checks every key's history.
 fn check(server: &Server, goals: &[(&str, u64)]) {
+    check_with(server, goals, 0);
+}
+
+/// Each of the upgrades starts the stats again.
+fn check_with(server: &Server, goals: &[(&str, u64)], upgrades: usize) {
     let seed = env_or("SEED", 1);
     println!("SEED={seed}");
     let goals = [goals, &[("slabs_moved", 1), ("hash_bytes", 1), ("crawler_items_checked", 1)]].concat();
-    let (events, wipes) = record(server, seed, &goals);
+    let (events, wipes) = record(server, seed, &goals, upgrades);
 
     // A server that forgot everything at once would be linearizable too.
     let outcomes: BTreeSet<_> = events.iter().map(|(_, event)| event.operation.outcome()).collect();
@@ -111,7 +135,12 @@ fn check(server: &Server, goals: &[(&str, u64)]) {
     }
 }
 
-fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> (Vec<(Key, Event)>, operator::Wipes) {
+fn record(
+    server: &Server,
+    seed: u64,
+    goals: &[(&str, u64)],
+    upgrades: usize,
+) -> (Vec<(Key, Event)>, operator::Wipes) {
     let shortest = Duration::from_secs(env_or("LINEARIZABILITY_SECONDS", 3));
     let mut race = Race::default();
     race.uses_text = &server.client().stats("compression")["status"] == "on";
@@ -135,12 +164,19 @@ fn record(server: &Server, seed: u64, goals: &[(&str, u64)]) -> (Vec<(Key, Event
 
         let (start, mut unmet) = (Instant::now(), goals.to_vec());
         let unfinished = |unmet: &[_]| {
-            !unmet.is_empty() || start.elapsed() < shortest || !race.is_long_enough() || !is_operated()
+            !unmet.is_empty()
+                || start.elapsed() < shortest
+                || !race.is_long_enough()
+                || !is_operated()
+                || server.loads() < upgrades
         };
         // A thread that ends early has panicked, which joining it reports.
         while unfinished(&unmet) && !threads.iter().any(|thread| thread.is_finished()) {
             assert!(start.elapsed() < shortest + OVERTIME, "out of time; still to rise: {unmet:?}");
             thread::sleep(Duration::from_millis(50));
+            if server.loads() < upgrades && observer.stat("cmd_set") > 2000 {
+                server.upgrade();
+            }
             // Left alone, the crawler would find that most items are evicted before they are due.
             let reply = observer.ask("lru_crawler crawl all");
             assert!(reply == "OK" || reply.starts_with("BUSY"), "{reply}");

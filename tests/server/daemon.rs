@@ -13,7 +13,7 @@ use crate::scratch::Scratch;
 use crate::support::{PATIENCE, Server, Signal, wait_until};
 
 /// The server that wrote this pid file, killed on drop.
-struct Daemon(String);
+pub struct Daemon(pub String);
 
 impl Daemon {
     fn pid(&self) -> Option<Pid> {

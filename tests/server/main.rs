@@ -36,6 +36,7 @@ mod streams;
 mod tls;
 #[cfg(feature = "top")]
 mod top;
+mod upgrade;
 mod users;
 mod watch;
 

@@ -13,6 +13,11 @@ impl Scratch {
         Self(TempDir::new().unwrap())
     }
 
+    /// On tmpfs.
+    pub fn in_memory() -> Self {
+        Self(TempDir::new_in("/dev/shm").unwrap())
+    }
+
     pub fn path(&self, name: &str) -> String {
         self.0.path().join(name).display().to_string()
     }

@@ -189,6 +189,19 @@ impl Server {
     }
 
     /// `None` while the server runs.
+    /// How often it has loaded a cache, as it does at the end of each upgrade.
+    pub fn loads(&self) -> usize {
+        self.stderr().matches(" on flash in ").count()
+    }
+
+    /// Has it become the program that is now at its path, and waits until it has.
+    #[track_caller]
+    pub fn upgrade(&self) {
+        let before = self.loads();
+        self.signal(Signal::SIGUSR2);
+        wait_until("the server has been upgraded", || self.loads() > before);
+    }
+
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("poll the server")
     }

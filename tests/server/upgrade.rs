@@ -1,0 +1,237 @@
+//! SIGUSR2.
+
+use std::fs::{self, Permissions};
+use std::io::Read;
+use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
+
+use crate::VERSION;
+use crate::daemon::Daemon;
+use crate::http::Scraped;
+use crate::items::{self, assert_serves, value};
+use crate::scratch::Scratch;
+use crate::support::{
+    Certificates, Client, Dialect, Launch, OURS, Process, Server, Signal, piece, reserve_port, wait_until,
+};
+
+/// A server whose program and config file can be replaced.
+struct Installed {
+    server: Server,
+    scratch: Scratch,
+}
+
+impl Installed {
+    fn start(config: &str) -> Self {
+        let scratch = Scratch::new();
+        std::os::unix::fs::symlink(OURS, scratch.path("memcached")).unwrap();
+        let launch =
+            Launch::new(scratch.path("memcached")).flags("--config").arg(scratch.file("conf", config));
+        Self { server: launch.start(), scratch }
+    }
+
+    fn install(&self, script: &str) {
+        let next = self.scratch.file("next", format!("#!/bin/sh\n{script}\n"));
+        fs::set_permissions(&next, Permissions::from_mode(0o755)).unwrap();
+        fs::rename(next, self.scratch.path("memcached")).unwrap();
+    }
+
+    #[track_caller]
+    fn refuses(&self, reason: &str) {
+        self.server.signal(Signal::SIGUSR2);
+        let is_refusal = |line: &str| line.contains("not upgrading") && line.contains(reason);
+        wait_until(reason, || self.server.stderr().lines().any(is_refusal));
+    }
+}
+
+#[test]
+fn items_and_connections_stay_wherever_the_cache_lives() {
+    let (disk, memory) = (Scratch::new(), Scratch::in_memory());
+    let flash = format!("-o ext_path={}:64m,ext_wbuf_size=1", disk.path("flash"));
+    let [on_disk, in_memory] = [&disk, &memory].map(|scratch| format!("-e {}", scratch.path("state")));
+    for flags in ["", "-o compress", &on_disk, &in_memory, &flash, &format!("{in_memory} {flash}")] {
+        let server = Server::with("-m 4").flags(flags).start();
+        let mut clients = Dialect::ALL.map(|dialect| server.client().speaking(dialect));
+        items::store(&mut clients[0], 0..100, 17_000);
+        if flags.contains("ext_path") {
+            items::push_to_flash(&mut clients[0]);
+        }
+        let mut halfway = server.client();
+        let mut descriptors = Vec::new();
+        for _ in 0..3 {
+            clients.iter_mut().for_each(assert_serves);
+            halfway.send("mn\r\nset half 0 0 4\r\nab");
+            assert_eq!(halfway.line(), "MN");
+            server.upgrade();
+            assert_eq!(halfway.ask("cd"), "STORED");
+            assert_eq!(items::count(&mut clients[0], 0..100), 100, "{flags}");
+            descriptors.push(server.open_descriptors());
+        }
+        assert_eq!(value(&mut halfway, "half").as_deref(), Some("abcd"));
+        assert!(descriptors[2] <= descriptors[0], "{descriptors:?}");
+    }
+}
+
+#[test]
+fn a_connection_keeps_its_login_and_gains_none() {
+    let installed = Installed::start("");
+    let mut stranger = installed.server.client();
+    stranger.set("secret", "value");
+    installed.scratch.file("conf", format!("-Y {}", installed.scratch.file("users", "shop:word\n")));
+    installed.server.upgrade();
+    let mut user = installed.server.client();
+    user.set("login", "shop word");
+    installed.server.upgrade();
+    assert_eq!(value(&mut user, "secret").as_deref(), Some("value"));
+    assert_eq!(stranger.ask("get secret"), "CLIENT_ERROR unauthenticated");
+}
+
+#[test]
+fn changed_settings_apply() {
+    let installed = Installed::start("-m 64\n-t 2");
+    let Installed { server, scratch } = &installed;
+    let mut clients: Vec<_> = (0..4).map(|_| server.client()).collect();
+    items::store(&mut clients[0], 0..1000, 300);
+    clients.iter_mut().for_each(assert_serves);
+    let (_reservation, metrics) = reserve_port();
+    scratch.file(
+        "conf",
+        format!("-m 256\n-t 3\n-f 1.3\n-c 2\n-e {}\n--metrics {metrics}", scratch.path("state")),
+    );
+    server.upgrade();
+    assert_eq!([clients[0].stat("limit_maxbytes"), clients[0].stat("threads")], [256 << 20, 3]);
+    assert!(clients.iter_mut().all(|client| items::count(client, 0..1000) == 1000));
+    assert!(TcpStream::connect(metrics).is_ok());
+
+    scratch.file("conf", "-B binary");
+    server.upgrade();
+    assert!(clients[0].until_closed().is_empty() && TcpStream::connect(metrics).is_err());
+    assert_eq!(items::count(&mut server.client().speaking(Dialect::Binary), 0..1000), 1000);
+}
+
+#[test]
+fn a_program_or_settings_that_fail_their_check_change_nothing() {
+    let (_reservation, metrics) = reserve_port();
+    let installed = Installed::start(&format!("--metrics {metrics}"));
+    let mut client = installed.server.client();
+    client.set("kept", "value");
+    let other = Server::start("");
+    for (config, reason) in [
+        ("-m lots".into(), "bad value"),
+        ("-Y /no/such/users".into(), "/no/such/users"),
+        ("-e /no/such/state".into(), "/no/such/state"),
+        (format!("--metrics {}", other.address()), "cannot listen"),
+        (format!("--metrics 0.0.0.0:{}", metrics.port()), "it takes a restart"),
+    ] {
+        installed.scratch.file("conf", config);
+        installed.refuses(reason);
+    }
+    installed.scratch.file("conf", "");
+    for (script, reason) in
+        [("exit 0", "said nothing"), ("echo unknown option $1 >&2; exit 64", "--check-upgrade")]
+    {
+        installed.install(script);
+        installed.refuses(reason);
+    }
+    fs::remove_file(installed.scratch.path("memcached")).unwrap();
+    installed.refuses("cannot find");
+    assert_eq!((value(&mut client, "kept").as_deref(), installed.server.loads()), (Some("value"), 0));
+}
+
+#[test]
+fn when_the_exec_fails_the_old_program_goes_on_with_all_that_it_had() {
+    let memory = Scratch::in_memory();
+    for config in [String::new(), format!("-e {}", memory.path("state"))] {
+        let installed = Installed::start(&config);
+        let mut client = installed.server.client();
+        items::store(&mut client, 0..100, 20_000);
+        installed.install(&format!("chmod -x \"$0\"; exec {OURS} \"$@\""));
+        installed.refuses("has changed since its check");
+        assert_eq!(items::count(&mut client, 0..100), 100);
+        installed.install(&format!("exec {OURS} \"$@\""));
+        installed.server.upgrade();
+        assert_eq!(items::count(&mut client, 0..100), 100);
+    }
+}
+
+#[test]
+fn a_slow_request_gets_a_bounded_time_while_the_others_are_served() {
+    let server = Server::start("-t 1");
+    let value = piece::make(1, 500_000);
+    let [mut slow, mut stalled, mut other] = [(); 3].map(|()| server.client());
+    for client in [&mut slow, &mut stalled] {
+        client.send([b"set large 0 0 500000\r\n", &value[..1000]].concat());
+    }
+    wait_until("both are being read", || {
+        other.stats("conns").0.values().filter(|state| *state == "conn_nread").count() == 2
+    });
+    server.signal(Signal::SIGUSR2);
+    server.wait_for_log("upgrading to");
+    wait_until("the background threads have ended", || {
+        server.status("Threads:").is_some_and(|threads| threads.parse::<u32>().unwrap() <= 4)
+    });
+    (0..100).for_each(|_| assert_serves(&mut other));
+    slow.send(&value[1000..]);
+    assert_eq!((slow.ask(""), server.loads()), ("STORED".into(), 0));
+    assert!(stalled.until_closed().is_empty());
+    assert!(slow.get("large").unwrap().value == value && server.loads() <= 1);
+}
+
+#[test]
+fn tls_connections_and_watchers_are_closed_cleanly() {
+    let certificates = Certificates::generate();
+    let (_reservation, plain) = reserve_port();
+    let server =
+        Server::with(&certificates.server_flags()).flags(&format!("-l 127.0.0.1,notls:{plain}")).start();
+    let mut secure = Client::tls(server.address(), certificates.anonymous());
+    secure.set("kept", "value");
+    let mut watcher = Client::connect(plain);
+    assert_eq!(watcher.ask("watch evictions"), "OK");
+    server.upgrade();
+    // Without the alert that ends a session, this would be an error.
+    assert_eq!(secure.stream().read(&mut [0]).unwrap(), 0);
+    assert!(watcher.until_closed().is_empty());
+    assert_eq!(
+        value(&mut Client::tls(server.address(), certificates.anonymous()), "kept").as_deref(),
+        Some("value")
+    );
+}
+
+#[test]
+fn the_probes_and_a_client_that_waits_for_a_place_come_through() {
+    let scraped = Scraped::start("-c 1 -o no_maxconns_fast");
+    let mut first = scraped.server.client();
+    let mut second = scraped.server.client();
+    wait_until("the second waits", || first.stat("listen_disabled_num") == 1);
+    scraped.server.signal(Signal::SIGUSR2);
+    wait_until("it has been upgraded", || {
+        assert_eq!(scraped.request("GET", "/livez").0, 200);
+        scraped.server.loads() == 1 && scraped.request("GET", "/healthz").0 == 200
+    });
+    assert_eq!([first.ask("version"), second.ask("version")], [VERSION; 2]);
+}
+
+#[test]
+fn a_daemon_keeps_its_id_its_socket_and_its_relative_paths() {
+    let scratch = Scratch::new();
+    scratch.file("conf", "-d\n-P pid\n-e state");
+    let launch = Server::with("--config conf -s socket").through(&["env", "-C", &scratch.path("")]);
+    let _daemon = Daemon(scratch.path("pid"));
+    launch.output();
+    let pid = || fs::read_to_string(scratch.path("pid")).unwrap().trim().parse().unwrap();
+    let daemon = Process(pid());
+    let mut client = Client::unix(scratch.path("socket"));
+    client.set("kept", "value");
+    for megabytes in [32, 128] {
+        scratch.file("conf", format!("-d\n-P pid\n-e state\n-m {megabytes}"));
+        daemon.signal(Signal::SIGUSR2);
+        wait_until("it has been upgraded", || client.stat("limit_maxbytes") == megabytes << 20);
+    }
+    assert_eq!(value(&mut Client::unix(scratch.path("socket")), "kept").as_deref(), Some("value"));
+    assert_eq!((client.stat("pid"), pid()), (daemon.pid().into(), daemon.pid()));
+    daemon.signal(Signal::SIGTERM);
+    wait_until("it has stopped", || !fs::exists(scratch.path("pid")).unwrap());
+    assert!(
+        fs::metadata(scratch.path("state")).unwrap().len() > 0
+            && !fs::exists(scratch.path("socket")).unwrap()
+    );
+}
