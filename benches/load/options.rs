@@ -31,7 +31,7 @@ pub struct Options {
     /// Draws the CPU per key of `speed` into this SVG file
     #[arg(long, value_name = "FILE")]
     pub chart: Option<PathBuf>,
-    /// Where `flash` and `churn` put their files, of up to 4 GiB [default: under target/]
+    /// Where `flash`, `churn` and `restart` put their files, of up to 4 GiB [default: under target/]
     #[arg(long, value_name = "DIR", default_value = env!("CARGO_TARGET_TMPDIR"), hide_default_value = true)]
     pub flash_dir: PathBuf,
     /// How fast they write; the disk must be able to keep up
@@ -76,7 +76,7 @@ pub enum Scenario {
     Compression,
     /// Items held per MiB with `-o compress`, on real records from Debian's package index
     Records,
-    /// Speed and memory of saving and loading (ours only)
+    /// How long a restart and an upgrade keep clients waiting
     Restart,
 }
 

@@ -32,7 +32,7 @@ pub async fn run(scenario: Scenario, options: &Options, contenders: &[Contender]
         Scenario::Churn => churn::run(options, contenders).await?,
         Scenario::Compression => compression::run(options, &contenders[0]).await,
         Scenario::Records => records::run(options, contenders).await?,
-        Scenario::Restart => restart::run(options, &contenders[0]).await?,
+        Scenario::Restart => restart::run(options, contenders).await,
     }
     Ok(())
 }

@@ -1,79 +1,133 @@
-//! Saving to a file in memory and loading from it: how fast, and within how much memory.
+//! How long a restart and an upgrade keep clients waiting, and within how much memory.
 
-use std::net::TcpStream;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, slice, thread};
 
-use anyhow::{Result, ensure};
-
-use super::MIB;
 use crate::connection::Target;
-use crate::contender::{Contender, Rounds};
+use crate::contender::{Contender, take_turns};
 use crate::dataset::Sizes;
 use crate::options::Options;
-use crate::support::{Client, PATIENCE, Server, Signal, wait_until};
+use crate::support::{PATIENCE, Server, Signal};
 use crate::table::{Table, heading};
 
-pub async fn run(options: &Options, ours: &Contender) -> Result<()> {
-    let (megabytes, sizes) = (options.megabytes(512), Sizes::fixed(100));
-    let method = format!(
-        "`-m {megabytes} -e FILE` on /dev/shm, full of items with 20-byte keys and 100-byte values. Saving \
-         lasts from SIGUSR1 to the exit, and loading from the start to the first reply. The peak is of \
-         resident memory plus the file's blocks, sampled every millisecond."
-    );
-    heading("Restart", &method);
-    let columns = [("items", 0), ("items per second", 0), ("peak MiB", 0), ("peak / `-m`", 2)];
-    let table = Table::start("step", slice::from_ref(ours), columns);
-    let report = |step, items: u64, (time, peak): (Duration, u64)| {
-        let (items, peak) = (items as f64, peak as f64 / MIB);
-        table.row(step, &[Rounds::once([items, items / time.as_secs_f64(), peak, peak / megabytes as f64])]);
-    };
+const TMPFS: &str = "/dev/shm";
 
-    let directory = tempfile::tempdir_in("/dev/shm")?;
-    let launch = ours.with(&format!("-m {megabytes} -e {}", directory.path().join("restart").display()));
-    let written = 0..sizes.overfilling(megabytes) * 6 / 10;
-
-    let mut server = launch.start();
-    Target::new(ours, &server, &sizes).store(written.clone()).await;
-    let saved = server.client().stat("curr_items");
-    server.signal(Signal::SIGUSR1);
-    let saving = watch(&mut server, directory.path(), |server| server.exit_status().is_some());
-    ensure!(server.wait().success(), "saving failed: {}", server.stderr());
-    report("save", saved, saving);
-
-    let mut server = launch.spawn();
-    let address = server.address();
-    let first_request = thread::spawn(move || {
-        wait_until("the server listens", || TcpStream::connect(address).is_ok());
-        Client::connect(address).ask("version")
-    });
-    let loading = watch(&mut server, directory.path(), |server| {
-        assert_eq!(server.exit_status(), None, "the server ended while loading");
-        first_request.is_finished()
-    });
-    let loaded = Target::new(ours, &server, &sizes).count_held(written).await;
-    report("load", loaded, loading);
-    // The cache was full to the brim, and the items need not pack the same way twice.
-    ensure!(loaded >= saved - saved / 100, "only {loaded} of {saved} items came back: {}", server.stderr());
-    Ok(())
+/// A server that is three quarters full.
+struct Filled {
+    server: Server,
+    items: u64,
+    held: u64,
 }
 
-/// The time until `done`, and the most bytes that the server and its files held together.
-fn watch(
-    server: &mut Server,
-    directory: &Path,
-    mut done: impl FnMut(&mut Server) -> bool,
-) -> (Duration, u64) {
-    let (start, mut peak) = (Instant::now(), 0);
-    while !done(server) {
-        assert!(start.elapsed() < PATIENCE, "the server is taking too long");
-        // The file may have another name while it is being written.
-        let files = fs::read_dir(directory).expect("list the directory").flatten();
-        let blocks: u64 = files.flat_map(|file| file.metadata()).map(|metadata| metadata.blocks()).sum();
-        peak = peak.max(server.rss() + 512 * blocks);
-        thread::sleep(Duration::from_millis(1));
+impl Filled {
+    async fn start(contender: &Contender, flags: &str, megabytes: u64, sizes: &Sizes) -> Self {
+        let server = contender.start(&format!("-m {megabytes} {flags}"));
+        let items = (megabytes << 20) * 3 / 4 / (sizes.mean() as u64 + 90);
+        Target::new(contender, &server, sizes).store(0..items).await;
+        let held = Self::count(contender, &server, items, sizes).await;
+        Self { server, items, held }
     }
-    (start.elapsed(), peak)
+
+    async fn count(contender: &Contender, server: &Server, items: u64, sizes: &Sizes) -> u64 {
+        Target::new(contender, server, sizes).count_held((0..items).step_by(97)).await
+    }
+
+    async fn assert_whole(&self, contender: &Contender, sizes: &Sizes) {
+        let held = Self::count(contender, &self.server, self.items, sizes).await;
+        assert_eq!(held, self.held, "{} has lost items: {}", contender.name, self.server.stderr());
+    }
+}
+
+pub async fn run(options: &Options, contenders: &[Contender]) {
+    let megabytes = options.megabytes(1024);
+    let method = format!(
+        "`-m {megabytes} -e FILE`, three quarters full. The stop lasts from SIGUSR1 to the exit, and the start from the \
+         launch to the first reply. A disk's page cache is warm. The median of {} rounds.",
+        options.rounds
+    );
+    heading("Restart", &method);
+    let table = Table::start("file, values", contenders, [("seconds in all", 2), ("stop", 2), ("start", 2)]);
+    let places = [("tmpfs", Path::new(TMPFS)), ("disk", &options.flash_dir)];
+    for (place, folder) in places {
+        for (values, size) in [("100 bytes", 100), ("10 KB", 10_000)] {
+            let measure = async |contender: &Contender| {
+                restart(contender, folder, megabytes, &Sizes::fixed(size)).await
+            };
+            table.row(&format!("{place}, {values}"), &take_turns(contenders, options.rounds, measure).await);
+        }
+    }
+
+    heading(
+        "Upgrade",
+        "The same cache with 100-byte values is sent SIGUSR2, while a client asks one thing at a time. The peak is of \
+         anonymous memory and the growth of the machine's tmpfs, sampled every millisecond.",
+    );
+    let ours = slice::from_ref(&contenders[0]);
+    let table = Table::start("file", ours, [("longest wait, ms", 0), ("peak / before", 2)]);
+    for (place, folder) in [("tmpfs", Some(TMPFS)), ("none", None)] {
+        let measure = async |contender: &Contender| upgrade(contender, folder, megabytes).await;
+        table.row(place, &take_turns(ours, options.rounds, measure).await);
+    }
+}
+
+async fn restart(contender: &Contender, folder: &Path, megabytes: u64, sizes: &Sizes) -> [f64; 3] {
+    let folder = tempfile::tempdir_in(folder).expect("make a folder for the file");
+    let flags = format!("-e {}", folder.path().join("restart").display());
+    let mut filled = Filled::start(contender, &flags, megabytes, sizes).await;
+    let signalled = Instant::now();
+    assert!(filled.server.stop(Signal::SIGUSR1).success(), "the save failed: {}", filled.server.stderr());
+    let stop = signalled.elapsed().as_secs_f64();
+    // memcached starts empty if its clock hasn't moved on.
+    thread::sleep(Duration::from_millis(2500));
+
+    let launched = Instant::now();
+    filled.server = contender.start(&format!("-m {megabytes} {flags}"));
+    filled.server.client().ask("version");
+    let start = launched.elapsed().as_secs_f64();
+    filled.assert_whole(contender, sizes).await;
+    [stop + start, stop, start]
+}
+
+async fn upgrade(ours: &Contender, folder: Option<&str>, megabytes: u64) -> [f64; 2] {
+    let folder = folder.map(|folder| tempfile::tempdir_in(folder).expect("make a folder for the file"));
+    let flags = folder
+        .as_ref()
+        .map_or(String::new(), |folder| format!("-e {}", folder.path().join("restart").display()));
+    let (sizes, others) = (Sizes::fixed(100), shared_memory());
+    let filled = Filled::start(ours, &flags, megabytes, &sizes).await;
+    let server = &filled.server;
+    let held = || kilobytes(server.status("RssAnon:")) + shared_memory().saturating_sub(others);
+    let (before, mut peak, mut client) = (held(), 0, server.client());
+    let ask_until_upgraded = || {
+        let (started, mut longest) = (Instant::now(), Duration::ZERO);
+        server.signal(Signal::SIGUSR2);
+        while server.loads() == 0 {
+            assert!(started.elapsed() < PATIENCE, "there was no upgrade: {}", server.stderr());
+            let asked = Instant::now();
+            client.ask("version");
+            longest = longest.max(asked.elapsed());
+        }
+        longest
+    };
+    let longest = thread::scope(|scope| {
+        let asking = scope.spawn(ask_until_upgraded);
+        while !asking.is_finished() {
+            peak = peak.max(held());
+            thread::sleep(Duration::from_millis(1));
+        }
+        asking.join().expect("the client is answered")
+    });
+    filled.assert_whole(ours, &sizes).await;
+    [longest.as_secs_f64() * 1000.0, peak as f64 / before as f64]
+}
+
+fn kilobytes(size: Option<impl AsRef<str>>) -> u64 {
+    size.and_then(|size| size.as_ref().trim().trim_end_matches(" kB").parse().ok()).unwrap_or(0)
+}
+
+/// Of the whole machine, since an image that has no name isn't any process's.
+fn shared_memory() -> u64 {
+    let all = fs::read_to_string("/proc/meminfo").expect("read the machine's memory");
+    kilobytes(all.lines().find_map(|line| line.strip_prefix("Shmem:")))
 }
