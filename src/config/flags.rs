@@ -120,7 +120,7 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("log-format=NAME", "text or json (default: text)",
         |s, v| set(&mut s.logs_json, choice(v, &[("text", false), ("json", true)])?)),
     Opt::value("logfile=FILE", "with -d, append the log to this file", |s, v| set(&mut s.log_file, Some(v.into()))),
-    Opt::value("metrics=ADDR", "serve Prometheus /metrics and /healthz on this host:port (default: off)", |s, v| {
+    Opt::value("metrics=ADDR", "serve Prometheus /metrics, /healthz and /livez on this host:port (default: off)", |s, v| {
         let address = ListenAddress::parse(&if v.starts_with(':') { format!("*{v}") } else { v.into() }).ok();
         let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.protocol.is_none());
         set(&mut s.metrics, Some(address.ok_or("expected host:port, such as 127.0.0.1:9150")?))

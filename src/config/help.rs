@@ -19,10 +19,14 @@ const ENVIRONMENT: [(&str, &str); 5] = [
     ("MEMCACHED_HASH_BULK_MOVE", "buckets moved per step while the index grows (default: 8)"),
 ];
 
-const SIGNALS: [(&str, &str); 3] = [
+const SIGNALS: [(&str, &str); 4] = [
     ("SIGTERM, SIGUSR1", "stop, and save the cache if -e is given"),
     ("SIGINT", "stop without saving"),
     ("SIGHUP", "reload the password files and the TLS certificates"),
+    (
+        "SIGUSR2",
+        "become the binary that is now at its path and read the settings again, keeping items and connections",
+    ),
 ];
 
 const STATUSES: [(&str, &str); 6] = [

@@ -81,18 +81,16 @@ def check_the_stateful_set():
     pod = stateful_set["spec"]["template"]["spec"]
     (spec,) = pod["containers"]
     user, group = (pod["securityContext"][name] for name in ("runAsUser", "fsGroup"))
-    probes = [spec[f"{kind}Probe"] for kind in ("startup", "liveness", "readiness")]
+    probes = [spec[f"{kind}Probe"] for kind in ("liveness", "readiness")]
     with volume(spec["volumeMounts"][0]["mountPath"], group) as mount:
         for request, reply in (("set a 0 0 4\r\nwarm", "STORED"), ("mg a v", "VA 4\r\nwarm")):
             with container(*spec["args"], options=[mount], user=f"{user}:{group}"):
                 assert ask(request) == reply
                 for probe in probes:
-                    if "exec" in probe:
-                        podman("exec", NAME, *probe["exec"]["command"])
-                    else:
-                        url = "http://127.0.0.1:{port}{path}".format(**probe["httpGet"])
-                        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-                        assert opener.open(url, timeout=5).status == 200
+                    url = "http://127.0.0.1:{port}{path}".format(**probe["httpGet"])
+                    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+                    assert opener.open(url, timeout=5).status == 200
+                podman("exec", NAME, "memcached", "ping")
                 assert (
                     podman("exec", NAME, "memcached", "ping", "127.0.0.1:1", check=False).returncode
                     == 1
