@@ -33,7 +33,7 @@ const SASL_CONTINUE: c_int = 1;
 const SASL_CB_LIST_END: c_ulong = 0;
 const SASL_CB_LOG: c_ulong = 2;
 const SASL_LOG_WARN: c_int = 3;
-const SASL_AUTHUSER: c_int = 12;
+const SASL_AUTHUSER: c_int = 16;
 const SASL_PATH_TYPE_CONFIG: c_int = 1;
 
 /// What a client has sent.
