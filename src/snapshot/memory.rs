@@ -44,7 +44,6 @@ pub fn live_in(home: &Arc<File>, pool: &Pool) {
 pub fn move_aside(file: &File, to: &File) -> io::Result<()> {
     let len = file.metadata()?.len();
     let mut buffer = vec![0; EXTENT];
-    to.set_len(len)?;
     for start in (0..len).step_by(EXTENT) {
         let part = &mut buffer[..(len - start).min(EXTENT as u64) as usize];
         file.read_exact_at(part, start)?;
@@ -53,5 +52,6 @@ pub fn move_aside(file: &File, to: &File) -> io::Result<()> {
         }
         punch_hole(file, start.max(FIRST_BLOCK)..start + EXTENT as u64);
     }
-    Ok(())
+    // Only now, so that what hasn't been moved can't be read as zeros.
+    to.set_len(len)
 }
