@@ -91,28 +91,34 @@ pub fn punch_hole(file: &File, bytes: Range<u64>) {
 
 const ANONYMOUS: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 
-/// Maps something over an extent. Whatever the outcome, there is memory there afterwards.
+/// Maps something over an extent. After an error it is as it was.
 ///
 /// # Safety
 ///
 /// The extent is the caller's, and no reference points into it.
 unsafe fn replace(address: *mut u8, flags: c_int, file: c_int, offset: libc::off_t) -> io::Result<()> {
-    let map = |flags, file, offset| {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        // SAFETY: it changes only the caller's extent.
-        unsafe {
-            libc::mmap(address.cast(), EXTENT, access, flags | libc::MAP_FIXED, file, offset)
-                != libc::MAP_FAILED
-        }
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // Elsewhere first, since `MAP_FIXED` may remove the old mapping before it finds that the new one is refused.
+    // SAFETY: the system picks an address that is free.
+    let fresh = unsafe { libc::mmap(std::ptr::null_mut(), EXTENT, access, flags, file, offset) };
+    if fresh == libc::MAP_FAILED {
+        return Err(io::Error::last_os_error());
+    }
+    let how = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+    // SAFETY: the advice changes no contents, and the move replaces only the caller's extent.
+    let has_moved = unsafe {
+        libc::madvise(fresh, EXTENT, huge_page_advice() as c_int);
+        libc::mremap(fresh, EXTENT, EXTENT, how, address) != libc::MAP_FAILED
     };
-    // SAFETY: this advice changes no contents, and fails where nothing is mapped.
-    let advise = |advice| unsafe { libc::madvise(address.cast(), EXTENT, advice) == 0 };
-    let result = if map(flags, file, offset) { Ok(()) } else { Err(io::Error::last_os_error()) };
-    // A failure may have come after the old mapping was removed.
-    assert!(
-        result.is_ok() || advise(libc::MADV_NORMAL) || map(ANONYMOUS, -1, 0),
-        "the arena has lost an extent"
-    );
-    advise(huge_page_advice() as c_int);
-    result
+    if has_moved {
+        return Ok(());
+    }
+    let error = io::Error::last_os_error();
+    // SAFETY: nothing refers to the fresh mapping. The advice changes no contents, and fails where nothing is mapped.
+    let is_mapped = unsafe {
+        libc::munmap(fresh, EXTENT);
+        libc::madvise(address.cast(), EXTENT, libc::MADV_NORMAL) == 0
+    };
+    assert!(is_mapped, "the arena has lost an extent: {error}");
+    Err(error)
 }
