@@ -45,6 +45,7 @@ pub fn read_offsets(file: &File) -> io::Result<Offsets> {
     file.read_exact_at(fields.as_flattened_mut(), AFTER_VERSION)?;
     let [catalog, pages] = fields.map(u64::from_le_bytes);
     let within = FIRST_BLOCK..=file.metadata()?.len().next_multiple_of(EXTENT as u64);
-    let is_sound = within.contains(&catalog) && within.contains(&pages) && pages.is_multiple_of(EXTENT as u64);
+    let is_sound =
+        within.contains(&catalog) && within.contains(&pages) && pages.is_multiple_of(EXTENT as u64);
     if is_sound { Ok(Offsets { catalog, pages }) } else { Err(io::ErrorKind::InvalidData.into()) }
 }

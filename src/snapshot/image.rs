@@ -12,7 +12,7 @@ use super::Clocks;
 use super::format::{self, ImageHead, RestartRecord, ShardRecord};
 use super::header::{self, FIRST_BLOCK, IN_USE, Offsets};
 use super::loading::{FlashState, Loading, explain};
-use super::pages::{self, PageFile, on_all_cores};
+use super::pages::{self, PageFile};
 use crate::cache::{
     AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool, ShardImage,
     punch_hole,
@@ -107,7 +107,7 @@ impl Image {
         let mut taken: Vec<_> =
             records.iter().map(|record| Chain::of(pool.take_numbered(&record.pages), pool.clone())).collect();
         let is_in_file = pool.extents_in_file();
-        let _ = on_all_cores(is_in_file.iter().enumerate(), |(extent, &is_in_file)| {
+        let _ = pages::in_parallel(pages::cores(), is_in_file.iter().enumerate(), |(extent, &is_in_file)| {
             if is_in_file {
                 pool.collapse(extent);
             }

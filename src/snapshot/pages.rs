@@ -5,7 +5,8 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::thread;
 
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::libc::off_t;
 use nix::sys::uio::{preadv, pwritev};
 use parking_lot::Mutex;
@@ -15,15 +16,19 @@ use super::progress::Progress;
 use crate::cache::{EXTENT_PAGES, PAGE, Page, Pool, punch_hole};
 use crate::checksum::checksum;
 
-/// Memory and disks are busy with this many.
-const MAX_THREADS: usize = 16;
+pub fn cores() -> usize {
+    /// Memory and disks are busy with this many.
+    const ENOUGH: usize = 16;
+    thread::available_parallelism().map_or(1, usize::from).min(ENOUGH)
+}
 
 /// Does the jobs, beginning each in its turn. None begins after one has failed.
-pub fn on_all_cores<T>(
+pub fn in_parallel<T>(
+    threads: usize,
     jobs: impl ExactSizeIterator<Item = T> + Send,
     work: impl Fn(T) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let threads = thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS).min(jobs.len());
+    let threads = threads.min(jobs.len());
     let queue = Mutex::new(Ok(jobs));
     let next = || queue.lock().as_mut().ok()?.next();
     let serve = || {
@@ -49,7 +54,7 @@ pub fn checksums<'a>(lists: impl Iterator<Item = &'a [Page]>) -> Vec<Vec<u32>> {
     let jobs: Vec<_> = jobs
         .flat_map(|(pages, sums)| pages.chunks(EXTENT_PAGES).zip(sums.chunks_mut(EXTENT_PAGES)))
         .collect();
-    let _ = on_all_cores(jobs.into_iter(), |(pages, sums)| {
+    let _ = in_parallel(cores(), jobs.into_iter(), |(pages, sums)| {
         pages.iter().zip(sums).for_each(|(page, sum)| *sum = checksum(0, &page[..]));
         Ok(())
     });
@@ -59,7 +64,8 @@ pub fn checksums<'a>(lists: impl Iterator<Item = &'a [Page]>) -> Vec<Vec<u32>> {
 /// A page, and its number in the file.
 pub type Placed<'a> = (u32, &'a mut Page);
 
-/// The part of a file that has an image's pages.
+/// The part of a file that has an image's pages. While it exists, a file on a disk bypasses the page cache, which would
+/// copy the pages once more and hold them twice.
 pub struct PageFile<'a> {
     file: &'a File,
     start: u64,
@@ -73,7 +79,31 @@ fn is_next(page: &Placed, next: &Placed) -> bool {
 
 impl<'a> PageFile<'a> {
     pub fn new(file: &'a File, start: u64, verb: &'static str) -> Self {
-        Self { file, start, is_memory: is_memory(file), progress: Progress::new(verb) }
+        let page_file = Self { file, start, is_memory: is_memory(file), progress: Progress::new(verb) };
+        page_file.set_direct(!page_file.is_memory);
+        page_file
+    }
+
+    /// Where that can't be done, it is only slower.
+    fn set_direct(&self, is_direct: bool) {
+        let _ = fcntl(self.file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }));
+    }
+
+    /// Goes on through the page cache where direct I/O refuses, as it does after a call that was cut short.
+    fn directly(&self, mut call: impl FnMut() -> nix::Result<usize>) -> nix::Result<usize> {
+        match call() {
+            Err(Errno::EINVAL) => {
+                self.set_direct(false);
+                call()
+            }
+            result => result,
+        }
+    }
+
+    fn threads(&self) -> usize {
+        /// A disk wants several requests at a time, however few the cores.
+        const FOR_DISK: usize = 8;
+        if self.is_memory { cores() } else { cores().max(FOR_DISK) }
     }
 
     fn bytes_of(&self, first: u32, pages: usize) -> Range<u64> {
@@ -87,7 +117,7 @@ impl<'a> PageFile<'a> {
 
     /// Writes them in about their order. If the file is memory, those of `spent` are not held twice.
     pub fn write(&self, pages: &mut [Placed], spent: Option<&Pool>) -> io::Result<()> {
-        on_all_cores(pages.chunks_mut(EXTENT_PAGES), |job| {
+        in_parallel(self.threads(), pages.chunks_mut(EXTENT_PAGES), |job| {
             job.chunk_by(is_next).try_for_each(|run| self.write_run(run))?;
             if let Some(pool) = spent.filter(|_| self.is_memory) {
                 pool.discard(job.iter_mut().map(|(_, page)| &mut **page));
@@ -102,21 +132,12 @@ impl<'a> PageFile<'a> {
         let mut parts: Vec<_> = run.iter().map(|(_, page)| IoSlice::new(&page[..])).collect();
         let (mut parts, mut at) = (&mut parts[..], start);
         while at < end {
-            let len = pwritev(self.file, parts, at as off_t)?;
+            let len = self.directly(|| pwritev(self.file, parts, at as off_t))?;
             if len == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
             IoSlice::advance_slices(&mut parts, len);
             at += len as u64;
-        }
-        if !self.is_memory {
-            // This starts the disk writing now, and not only at the final sync. What is being written stays cached.
-            let _ = posix_fadvise(
-                self.file,
-                start as off_t,
-                (end - start) as off_t,
-                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
-            );
         }
         Ok(())
     }
@@ -125,7 +146,7 @@ impl<'a> PageFile<'a> {
     pub fn read(&self, pages: &mut [Placed]) -> io::Result<()> {
         pages.sort_unstable_by_key(|&(number, _)| number);
         let outcome = Mutex::new(Ok(()));
-        on_all_cores(pages.chunks_mut(EXTENT_PAGES), |job| {
+        in_parallel(self.threads(), pages.chunks_mut(EXTENT_PAGES), |job| {
             for run in job.chunk_by_mut(is_next) {
                 if let Err(error) = self.read_run(run) {
                     *outcome.lock() = Err(error);
@@ -145,7 +166,7 @@ impl<'a> PageFile<'a> {
         let mut parts: Vec<_> = run.iter_mut().map(|(_, page)| IoSliceMut::new(&mut page[..])).collect();
         let mut parts = &mut parts[..];
         while at < end {
-            let len = preadv(self.file, parts, at as off_t)?;
+            let len = self.directly(|| preadv(self.file, parts, at as off_t))?;
             if len == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
@@ -153,5 +174,11 @@ impl<'a> PageFile<'a> {
             at += len as u64;
         }
         Ok(())
+    }
+}
+
+impl Drop for PageFile<'_> {
+    fn drop(&mut self) {
+        self.set_direct(false);
     }
 }
