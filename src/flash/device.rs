@@ -87,7 +87,7 @@ impl DerefMut for AlignedBuffer {
 /// One file or block device of `ext_path`, open and locked.
 pub struct Disk {
     pub file: File,
-    /// The size that it is to have, if it is a file and longer than that.
+    /// The size that it is to have, if it is a file of another length.
     trim_to: Option<u64>,
     /// Whether reads and writes bypass the page cache.
     pub is_direct: bool,
@@ -158,17 +158,21 @@ impl Disk {
         Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
     }
 
-    /// The same, for a file that was opened so before an upgrade. A server may still be using it.
+    /// The same, for a file that was opened so before an upgrade. A server may still be using it, so it doesn't change yet.
     pub fn keep(mut file: File, path: &Path, size: u64) -> anyhow::Result<Self> {
         let is_device = file.metadata()?.file_type().is_block_device();
         let len = file.seek(SeekFrom::End(0))?;
-        if len < size {
-            file.set_len(size).with_context(|| {
-                format!("cannot make ext_path {} {} MiB long", path.display(), size >> 20)
-            })?;
-        }
+        let name = path.display();
+        ensure!(
+            !is_device || len >= size,
+            "ext_path {name} is a device of {} MiB; give a size no larger than that",
+            len >> 20
+        );
+        // A disk that hangs does so here, in the check, and not while clients wait.
+        file.read_exact_at(&mut AlignedBuffer::aligned(BLOCK), 0)
+            .with_context(|| format!("cannot read ext_path {name}"))?;
         let is_direct = fcntl(&file, FcntlArg::F_GETFL)? & OFlag::O_DIRECT.bits() != 0;
-        Ok(Self { file, trim_to: (!is_device && len > size).then_some(size), is_direct })
+        Ok(Self { file, trim_to: (!is_device && len != size).then_some(size), is_direct })
     }
 
     pub fn try_clone(&self) -> io::Result<Self> {
