@@ -1,8 +1,6 @@
 //! What commands and signals can ask of the process.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
@@ -28,7 +26,8 @@ pub struct Control {
     pub wakeup: Wakeup,
     reserved_descriptors: u64,
     stop: Notify,
-    saves: AtomicBool,
+    /// Once a command has asked for a stop, whether that saves.
+    saves: OnceLock<bool>,
 }
 
 impl Control {
@@ -38,8 +37,13 @@ impl Control {
             wakeup: Wakeup::default(),
             reserved_descriptors,
             stop: Notify::new(),
-            saves: AtomicBool::new(false),
+            saves: OnceLock::new(),
         }
+    }
+
+    /// Whether it saves, if a command has asked for one.
+    pub fn asked_stop(&self) -> Option<bool> {
+        self.saves.get().copied()
     }
 
     /// It sees to a reload itself.
@@ -47,7 +51,7 @@ impl Control {
         loop {
             let signal = tokio::select! {
                 Ok(signal) = signals.next() => signal,
-                () = self.stop.notified() => return Demand::Stop { saves: self.saves.load(SeqCst) },
+                () = self.stop.notified() => return Demand::Stop { saves: self.asked_stop() == Some(true) },
             };
             match signal {
                 Signal::SIGTERM | Signal::SIGUSR1 => return Demand::Stop { saves: true },
@@ -66,7 +70,7 @@ impl Control {
 
 impl Host for Control {
     fn stop(&self, saves: bool) {
-        self.saves.store(saves, SeqCst);
+        let _ = self.saves.set(saves);
         self.stop.notify_one();
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use socket2::Socket;
 use tokio::runtime::LocalRuntime;
 
@@ -30,6 +30,9 @@ use crate::snapshot;
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
 /// stop get this long to be answered, so that a restart fails none of them.
 const DRAIN: Duration = Duration::from_millis(250);
+
+/// An upgrade lets the background threads finish their steps before clients have to wait. None should take this long.
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What lasts until the process ends or execs.
 pub struct Process {
@@ -128,18 +131,18 @@ impl Process {
             if let Demand::Stop { saves } = server.control.next_demand(&signals, &self.credentials).await {
                 return End::Stop { saves };
             }
-            match self.check_upgrade().await {
+            match self.prepare_upgrade(server, threads).await {
                 Ok(upgrade) => {
-                    tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
-                    threads.pause(server).await;
-                    return End::Upgrade(Box::new(upgrade));
+                    let stop = server.control.asked_stop().map(|saves| End::Stop { saves });
+                    return stop.unwrap_or(End::Upgrade(Box::new(upgrade)));
                 }
                 Err(error) => tracing::warn!("not upgrading: {error:#}"),
             }
         }
     }
 
-    async fn check_upgrade(&self) -> anyhow::Result<Upgrade> {
+    /// After an error the server goes on as it was.
+    async fn prepare_upgrade(&self, server: &ServerState, threads: &Threads) -> anyhow::Result<Upgrade> {
         let hand_over = HandOver {
             origin: self.origin.clone(),
             files: self.storage.keep()?,
@@ -148,7 +151,14 @@ impl Process {
             paused: None,
         };
         let successor = Successor::check(&self.program, &hand_over).await?;
-        Ok(Upgrade { successor, hand_over, spare: snapshot::memory_file()? })
+        let spare = snapshot::memory_file()?;
+        ensure!(
+            server.control.wakeup.hold(STEP_TIMEOUT).await,
+            "a background step is stuck, as it is on a hung disk"
+        );
+        tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
+        threads.pause().await;
+        Ok(Upgrade { successor, hand_over, spare })
     }
 
     fn stop(

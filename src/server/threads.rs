@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::accept::{Acceptor, Dispatcher};
 use super::background;
@@ -78,12 +78,7 @@ impl Threads {
     }
 
     /// Brings every connection to rest, but for those that take too long. There is no way back.
-    pub async fn pause(&self, server: &ServerState) {
-        // Their last steps may be long, and clients needn't wait for those.
-        server.control.wakeup.stop();
-        while !self.background.iter().all(JoinHandle::is_finished) {
-            sleep(Duration::from_millis(1)).await;
-        }
+    pub async fn pause(&self) {
         let deadline = Instant::now() + GRACE;
         while within(MOMENT, self.move_gates(true)).await.is_none() && Instant::now() < deadline {
             within(deadline - Instant::now(), self.move_gates(false)).await;

@@ -1,24 +1,36 @@
 //! How a command, or the stop, reaches the background threads while they sleep.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::timeout::within;
+
 /// Ends the background threads' sleep early. It has a channel to each, with room for one signal.
 #[derive(Default)]
 pub struct Wakeup {
     threads: Mutex<Vec<SyncSender<()>>>,
+    steps: Arc<Steps>,
+}
+
+#[derive(Default)]
+struct Steps {
+    running: AtomicUsize,
+    are_held: AtomicBool,
 }
 
 /// One background thread's end of the [`Wakeup`].
-pub struct Sleeper(Receiver<()>);
+pub struct Sleeper(Receiver<()>, Arc<Steps>);
 
 impl Wakeup {
     pub fn subscribe(&self) -> Sleeper {
         let (sender, receiver) = mpsc::sync_channel(1);
         self.threads.lock().push(sender);
-        Sleeper(receiver)
+        Sleeper(receiver, self.steps.clone())
     }
 
     pub fn wake(&self) {
@@ -26,6 +38,20 @@ impl Wakeup {
             // If its channel is full, the thread is about to wake anyway.
             let _ = thread.try_send(());
         }
+    }
+
+    /// Lets no further step begin, and says whether the last has ended in time. If not, they all go on.
+    pub async fn hold(&self, timeout: Duration) -> bool {
+        self.steps.are_held.store(true, SeqCst);
+        let last_steps = async {
+            while self.steps.running.load(SeqCst) > 0 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let is_held = within(timeout, last_steps).await.is_some();
+        self.steps.are_held.store(is_held, SeqCst);
+        self.wake();
+        is_held
     }
 
     /// Closes the channels, which ends every [`Sleeper::repeat`].
@@ -38,7 +64,10 @@ impl Sleeper {
     /// Takes steps until the server stops. Each step says how long to sleep before the next.
     pub fn repeat(self, mut step: impl FnMut() -> Duration) {
         loop {
-            let pause = step();
+            let Steps { running, are_held } = &*self.1;
+            running.fetch_add(1, SeqCst);
+            let pause = if are_held.load(SeqCst) { Duration::MAX } else { step() };
+            running.fetch_sub(1, SeqCst);
             if self.0.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected) {
                 return;
             }
