@@ -59,6 +59,12 @@ impl Parser {
         matches!(self.state, ParserState::AwaitingValue)
     }
 
+    /// Whether a new parser would make the same of the input that it has left.
+    #[inline]
+    pub fn is_between_requests(&self) -> bool {
+        matches!(self.state, ParserState::Start { .. } | ParserState::AwaitingValue)
+    }
+
     pub fn is_swallowing(&self) -> bool {
         matches!(self.state, ParserState::Swallowing { .. })
     }

@@ -1,7 +1,7 @@
 //! Stopping a worker's connections between requests, for an upgrade.
 //!
 //! A connection is *busy* from when it reads a request until it has sent the last reply, and otherwise *at rest*. While
-//! the gate is closed, one that is at rest reads nothing. So once none is busy, none will be.
+//! the gate is closed, one that is at rest reads and runs nothing. So once none is busy, none will be.
 //!
 //! A client that is slow with its request mustn't keep all the others waiting. If some are still busy after a moment,
 //! the gate opens again. Those are *late*, and each stays at rest once it has finished.
@@ -38,10 +38,18 @@ impl Pass {
 }
 
 impl Gate {
-    /// Completes when the connection may read.
+    /// Whether the connection is to begin no further request.
+    #[inline]
+    pub fn stops(&self, pass: &Pass) -> bool {
+        self.is_closed.get()
+            || pass.was_late
+            || pass.busy_since.is_some_and(|since| since != self.openings.get())
+    }
+
+    /// Completes when the connection may go on.
     #[inline]
     pub fn poll_open(&self, pass: &Pass, cx: &mut Context) -> Poll<()> {
-        if (self.is_closed.get() || pass.was_late) && pass.is_at_rest() {
+        if pass.is_at_rest() && self.stops(pass) {
             self.waiting.borrow_mut().push(cx.waker().clone());
             return Poll::Pending;
         }

@@ -94,7 +94,7 @@ async fn answer(worker: &Worker, session: &mut Session, mut input: &[u8]) -> Res
         reply.append(&mut out.take_all());
         match next {
             Next::Read | Next::Close | Next::Abort => return Ok(reply),
-            Next::Yield => tokio::task::yield_now().await,
+            Next::Yield | Next::Pause => tokio::task::yield_now().await,
             Next::Flash(locations) => worker.read_flash(session, locations).await,
             Next::Memory(shortage) => {
                 let now = Instant::now();

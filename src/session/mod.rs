@@ -86,6 +86,8 @@ pub struct Session {
     /// It has begun a SASL login that needs a further step.
     is_challenged: bool,
     pending: Option<Box<Stage>>,
+    /// It is to begin no further request. A stream of large values would otherwise always be within one.
+    pub pauses: bool,
     /// The commands of each [`CommandKind`] that have run since the connection last took this.
     pub commands: [u32; CommandKind::ALL.len()],
 }
@@ -100,6 +102,7 @@ impl Session {
             user: None,
             is_challenged: false,
             pending: None,
+            pauses: false,
             commands: Default::default(),
         }
     }
@@ -144,6 +147,7 @@ impl Session {
             // Here and below, `Break` ends the turn with what the connection must do first.
             let flow = match self.pending.take() {
                 Some(stage) => stage.step(self, &mut turn, input),
+                None if self.pauses && self.is_between_requests() && !input.is_empty() => Break(Next::Pause),
                 None => self.run_batch(&mut turn, input, &mut budget),
             };
             if let Break(next) = flow {
@@ -155,10 +159,10 @@ impl Session {
         next
     }
 
-    /// Whether all that it knows of the next request is in the input that it has left. Ask only when it wants more.
+    /// Whether all that it knows of the next request is in the input that it has left.
     #[inline]
     pub fn is_between_requests(&self) -> bool {
-        self.pending.is_none() && !self.parser.is_swallowing() && !self.is_challenged
+        self.pending.is_none() && self.parser.is_between_requests() && !self.is_challenged
     }
 
     /// What `stats conns` should say while more input is awaited.

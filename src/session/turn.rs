@@ -18,6 +18,8 @@ pub enum Next {
     Read,
     /// Let other connections run, and come back.
     Yield,
+    /// It has been [asked to pause](super::Session::pauses), and is between two requests. Come back when it may go on.
+    Pause,
     /// Read these, and [`Session::supply`](super::Session::supply) the results.
     Flash(Vec<LogLocation>),
     /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the over-limit

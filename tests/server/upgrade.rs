@@ -166,14 +166,50 @@ fn a_slow_request_gets_a_bounded_time_while_the_others_are_served() {
     });
     server.signal(Signal::SIGUSR2);
     server.wait_for_log("upgrading to");
-    wait_until("the background threads have ended", || {
-        server.status("Threads:").is_some_and(|threads| threads.parse::<u32>().unwrap() <= 4)
-    });
     (0..100).for_each(|_| assert_serves(&mut other));
     slow.send(&value[1000..]);
     assert_eq!((slow.ask(""), server.loads()), ("STORED".into(), 0));
     assert!(stalled.until_closed().is_empty());
     assert!(slow.get("large").unwrap().value == value && server.loads() <= 1);
+}
+
+#[test]
+fn a_stream_of_large_values_stops_between_two_of_them() {
+    let server = Server::start("");
+    let (mut client, mut other) = (server.client(), server.client());
+    let value = piece::make(1, 100_000);
+    let next_head = |number: u64| {
+        [format!("set large{number} 0 0 100000 noreply\r\n").as_bytes(), &value[..1000]].concat()
+    };
+    client.send(next_head(0));
+    wait_until("it is being read", || other.stats("conns").0.values().any(|state| state == "conn_nread"));
+    server.signal(Signal::SIGUSR2);
+    let mut sent = 0;
+    wait_until("the server has been upgraded", || {
+        sent += 1;
+        // No write ends where a request does.
+        client.send([&value[1000..], b"\r\n", &next_head(sent)].concat());
+        server.loads() == 1
+    });
+    client.send([&value[1000..], b"\r\n"].concat());
+    assert!(
+        (0..=sent)
+            .all(|number| client.get(&format!("large{number}")).is_some_and(|item| item.value == value))
+    );
+}
+
+#[test]
+fn a_shutdown_during_the_check_is_obeyed() {
+    let mut installed = Installed::start("-A");
+    let fifo = installed.scratch.fifo("go");
+    installed.install(&format!("read -r _ <{fifo}; exec {OURS} \"$@\""));
+    installed.server.signal(Signal::SIGUSR2);
+    let held_up = fs::File::create(fifo).unwrap();
+    let mut client = installed.server.client();
+    client.send("shutdown\r\n");
+    assert!(client.until_closed().is_empty());
+    drop(held_up);
+    assert!(installed.server.wait().success());
 }
 
 #[test]

@@ -151,6 +151,7 @@ impl<S: Stream> Connection<S> {
     #[inline]
     fn run(&mut self, fresh: usize, now: Now) -> Next {
         let buffer = self.worker.read_buffer.borrow();
+        self.session.pauses = self.worker.gate.stops(&self.pass);
         self.out = self.worker.spare_outputs.borrow_mut().take();
         let mut run = |input: &mut &[u8]| {
             self.session.run(&mut self.worker.sessions.borrow_mut(), input, &mut self.out, now)
@@ -199,6 +200,12 @@ impl<S: Stream> Connection<S> {
             }
             Next::Reload(files) => {
                 self.session.note_reloaded(self.worker.server.reloader.reload(files).await)
+            }
+            Next::Pause => {
+                let gate = &self.worker.gate;
+                gate.rest(&mut self.pass);
+                poll_fn(|cx| gate.poll_open(&self.pass, cx)).await;
+                gate.enter(&mut self.pass);
             }
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {

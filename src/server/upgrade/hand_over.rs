@@ -44,7 +44,7 @@ pub struct Origin {
 pub struct SessionState {
     pub protocol: Option<Protocol>,
     pub user: Option<Box<[u8]>>,
-    /// What has been read of the next request.
+    /// What has been read and not run.
     pub input: Vec<u8>,
 }
 
