@@ -35,6 +35,8 @@ pub struct Lease {
     pub judges_touched: bool,
     /// The client holds this version, and needs the value only if it has changed.
     pub held_cas: Option<u64>,
+    /// The client can't store a fresh value, so a stale item is left for one that can.
+    pub never_wins: bool,
 }
 
 /// What a fetch found, lent while the shard is locked.

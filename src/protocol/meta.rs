@@ -132,6 +132,7 @@ pub fn get<'a>(request: &mut Request<'a>, mut words: Words<'a>, now: Now) -> Res
         if_expires_before: flags.refresh,
         judges_touched: flags.refresh_follows_ttl,
         held_cas: flags.cas,
+        never_wins: false,
     };
     let wants_value = flags.has(b'v');
     let bumps = !flags.has(b'u');

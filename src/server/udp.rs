@@ -1,6 +1,7 @@
 //! UDP: each datagram is a session of its own.
 
 use std::io::{self, IoSlice, IoSliceMut};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,12 +18,21 @@ use super::worker::Worker;
 use crate::protocol::Output;
 use crate::protocol::udp::{self, Datagram, MAX_REPLY};
 use crate::service::STALLED;
-use crate::session::{Next, Session};
+use crate::session::{Next, Peer, Session};
 
 /// Where a request came from and, on a wildcard socket, which of our addresses it went to.
 struct ReturnAddress {
     peer: Option<SockaddrStorage>,
     local: Option<ControlMessageOwned>,
+}
+
+impl ReturnAddress {
+    fn peer_address(&self) -> Option<SocketAddr> {
+        let peer = self.peer.as_ref()?;
+        peer.as_sockaddr_in()
+            .map(|&peer| peer.into())
+            .or_else(|| peer.as_sockaddr_in6().map(|&peer| peer.into()))
+    }
 }
 
 fn receive(socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<(usize, ReturnAddress)> {
@@ -64,6 +74,7 @@ pub async fn serve(worker: Rc<Worker>, socket: UdpSocket, listener: Arc<Listener
         let counts = &worker.stats().counts;
         counts.bytes_read.add(len as u64);
         let mut session = Session::new(worker.service(), listener.endpoint.id, listener.protocol);
+        session.peer = Peer::Datagram(return_address.peer_address());
         let (id, reply) = match udp::parse(&buffer[..len]) {
             None => continue,
             Some(Datagram::Request { id, payload }) => (id, answer(&worker, &mut session, payload).await),

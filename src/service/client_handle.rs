@@ -36,6 +36,7 @@ impl ClientHandle {
             id,
             peer,
             endpoint,
+            user: Default::default(),
             state: AtomicU8::new(0),
             last_command: AtomicU32::new(now.secs),
         });
@@ -50,8 +51,8 @@ impl ClientHandle {
         self.status.id
     }
 
-    pub fn endpoint(&self) -> &Endpoint {
-        &self.status.endpoint
+    pub fn info(&self) -> &Arc<ClientInfo> {
+        &self.status
     }
 
     /// Says why the connection is about to close, as `watch connevents` puts it.

@@ -58,6 +58,7 @@ pub struct ClientInfo {
     pub id: i32,
     pub peer: Option<SocketAddr>,
     pub endpoint: Arc<Endpoint>,
+    pub user: Mutex<Option<Box<[u8]>>>,
     pub(super) state: AtomicU8,
     /// In Unix seconds.
     pub(super) last_command: AtomicU32,

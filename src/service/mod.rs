@@ -10,6 +10,7 @@
 //! | [`watch`] | the event streams of `watch` |
 //! | [`report`] | the replies to `stats` |
 
+mod audit;
 mod client_handle;
 mod clients;
 mod credentials;
@@ -26,13 +27,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use self::audit::Sender;
 pub use self::client_handle::ClientHandle;
-pub use self::clients::{ConnectionState, Endpoint};
+pub use self::clients::{ClientInfo, ConnectionState, Endpoint};
 pub use self::credentials::Credentials;
 pub use self::cyrus::{Cyrus, SaslReply, SaslRequest};
 pub use self::slow_clients::{HEALTHY, HeldMemory, Registration, STALLED, SlowClient, Throughput};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
+use self::audit::AuditLog;
 use self::clients::Clients;
 use self::slow_clients::SlowClients;
 use self::watch::Watchers;
@@ -106,6 +109,7 @@ pub struct Service {
     next_hint_at: AtomicU64,
     pub watchers: Arc<Watchers>,
     pub credentials: Arc<Credentials>,
+    pub audit: AuditLog,
     pub host: Arc<dyn Host>,
     pub started: Now,
     /// Whether the workers could have rings for their sockets.
@@ -142,6 +146,7 @@ impl Service {
             next_hint_at: AtomicU64::new(0),
             watchers,
             credentials,
+            audit: AuditLog::default(),
             host,
             started: now,
             uses_ring: AtomicBool::new(false),

@@ -32,7 +32,9 @@ pub mod testbed;
 mod tests;
 mod turn;
 
+use std::net::SocketAddr;
 use std::ops::ControlFlow::Break;
+use std::sync::Arc;
 
 use self::commands::reloads::ReloadCommand;
 use self::commands::scans::ScanCommand;
@@ -45,7 +47,7 @@ use self::send::OutgoingValue;
 use self::turn::Turn;
 use crate::cache::{Now, Upload};
 use crate::protocol::{Output, Parser, Protocol};
-use crate::service::{ConnectionState, Service};
+use crate::service::{ClientInfo, ConnectionState, Sender, Service};
 use crate::stats::CommandKind;
 
 pub use self::prefetch_queue::SHORT_INPUT;
@@ -66,6 +68,12 @@ enum Stage {
     AwaitingFiles(ReloadCommand),
 }
 
+/// Where the requests come from.
+pub enum Peer {
+    Connection(Arc<ClientInfo>),
+    Datagram(Option<SocketAddr>),
+}
+
 /// Everything that the server remembers of one connection between two reads.
 ///
 /// What always holds:
@@ -79,6 +87,7 @@ enum Stage {
 pub struct Session {
     /// The connection's descriptor, by which logs and statistics know it.
     id: i32,
+    pub peer: Peer,
     parser: Parser,
     is_authenticated: bool,
     /// Who has logged in. Where nobody need, a client is authenticated without one.
@@ -97,6 +106,7 @@ impl Session {
         let is_authenticated = !service.settings.needs_authentication();
         Self {
             id,
+            peer: Peer::Datagram(None),
             parser: Parser::new(protocol),
             is_authenticated,
             user: None,
@@ -118,8 +128,23 @@ impl Session {
 
     /// For a client that logged in before an upgrade.
     pub fn resume_login(&mut self, user: Box<[u8]>) {
-        self.is_authenticated = true;
-        self.user = Some(user);
+        self.set_user(Some(user));
+    }
+
+    fn set_user(&mut self, user: Option<Box<[u8]>>) {
+        if let Peer::Connection(info) = &self.peer {
+            info.user.lock().clone_from(&user);
+        }
+        self.is_authenticated = user.is_some();
+        self.user = user;
+    }
+
+    fn sender(&self) -> Sender<'_> {
+        let address = match &self.peer {
+            Peer::Connection(info) => info.peer,
+            Peer::Datagram(address) => *address,
+        };
+        Sender { user: self.user(), address }
     }
 
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.

@@ -65,7 +65,9 @@ impl Shard {
         if let Some(lease) = &fetch.lease {
             let expiry = fetch.touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
             let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
-            won = !meta.marks.won && (created.is_some() || meta.marks.stale || is_expiring);
+            won = !meta.marks.won
+                && !lease.never_wins
+                && (created.is_some() || meta.marks.stale || is_expiring);
             sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
         }
         let found = Found::of(&item);

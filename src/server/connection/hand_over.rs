@@ -24,7 +24,7 @@ impl<S: Stream> Connection<S> {
         let stream = self.stream.as_plain().filter(|_| self.pass.is_at_rest() && !self.is_watching)?;
         Some(KeptConnection {
             socket: stream.socket().try_clone().ok()?,
-            listener: self.client.endpoint().name.clone(),
+            listener: self.client.info().endpoint.name.clone(),
             state: SessionState {
                 protocol: self.session.protocol(),
                 user: self.session.user().map(Box::from),

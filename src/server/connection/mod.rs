@@ -30,7 +30,7 @@ use crate::server::stream::Stream;
 use crate::server::timeouts::{CloseReason, Timeouts};
 use crate::server::worker::{READ_SIZE, Worker};
 use crate::service::{ClientHandle, ConnectionState, HeldMemory, Subscription};
-use crate::session::{Next, Session};
+use crate::session::{Next, Peer, Session};
 
 /// How much a closing connection reads and throws away, and for how long. That covers the requests that a
 /// client had on their way, and one that goes on sending can't keep its place.
@@ -68,8 +68,10 @@ pub struct Connection<S: Stream> {
 impl<S: Stream> Connection<S> {
     pub fn new(worker: Rc<Worker>, stream: S, client: ClientHandle, protocol: Option<Protocol>) -> Box<Self> {
         let socket = client.id();
+        let mut session = Session::new(worker.service(), socket, protocol);
+        session.peer = Peer::Connection(client.info().clone());
         Box::new(Self {
-            session: Session::new(worker.service(), socket, protocol),
+            session,
             client,
             stream,
             leftover: BytesMut::new(),

@@ -12,6 +12,7 @@ mod lines;
 pub use self::families::{figures_of, label_of};
 pub use self::lines::Report;
 
+use super::escape::readable;
 use super::{Endpoint, Service};
 use crate::cache::Now;
 use crate::protocol::StatsGroup;
@@ -69,5 +70,7 @@ fn connections(report: &mut Report, service: &Service, now: Now) {
             ("secs_since_last_cmd", &idle),
         ];
         report.add_all(format_args!("{}:", client.id), stats);
+        let user = client.user.lock().as_deref().map(|user| ("user", readable(user).to_string()));
+        report.add_all(format_args!("{}:", client.id), user);
     }
 }

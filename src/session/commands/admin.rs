@@ -6,6 +6,7 @@
 use std::fmt::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::kinds::{Kind, describe};
 use super::scans::ScanCommand;
 use crate::cache::LimitError;
 use crate::config::Settings;
@@ -87,8 +88,14 @@ impl Session {
             turn.stats.counts.cmd_flush.add(1);
         }
         if let Some(fixed) = service.live(|settings| refusal(admin, settings)) {
+            if fixed != FixedReply::ERROR {
+                service.audit.note_refusal(describe(admin), self.sender(), now);
+            }
             reply::fixed(turn.out, dialect, &fixed);
             return Continue(());
+        }
+        if Kind::of_admin(admin).changes_server() {
+            service.audit.note_change(describe(admin), self.sender(), now);
         }
         let mut start = |job| self.enter(Stage::Scanning(job));
         match *admin {

@@ -70,8 +70,7 @@ impl Session {
         match answer {
             SaslReply::Mechanisms(names) => reply::message(turn.out, dialect, &names),
             SaslReply::Challenge(challenge) => {
-                self.is_authenticated = false;
-                self.user = None;
+                self.set_user(None);
                 self.is_challenged = true;
                 reply::challenge(turn.out, dialect, &challenge);
             }
@@ -87,8 +86,7 @@ impl Session {
     }
 
     fn conclude_login(&mut self, turn: &Turn, user: Option<Box<[u8]>>) {
-        self.is_authenticated = user.is_some();
-        self.user = user;
+        self.set_user(user);
         self.is_challenged = false;
         turn.stats.counts.auth_cmds.add(1);
         if !self.is_authenticated {

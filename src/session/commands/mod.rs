@@ -7,11 +7,14 @@
 //! | [`admin`] | `stats`, `flush_all`, `watch` and the live settings |
 //! | [`reloads`] | those that need a file read first |
 //! | [`scans`], [`dumps`] | those that visit every item, over many turns |
+//!
+//! [`kinds`] sorts them all by what they do.
 
 mod admin;
 mod auth;
 mod dumps;
 mod keyed;
+mod kinds;
 pub mod reloads;
 pub mod scans;
 
