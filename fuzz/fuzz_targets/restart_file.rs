@@ -27,9 +27,11 @@ fn load(file: &[u8], flash: &[u8]) {
     device.state().bytes.copy_from_slice(flash);
     let (log, resumes) = device.open_log(saved.checkpoint()).expect("the device is sound");
     let options = CacheOptions { memory: 2 << 20, ..CacheOptions::default() };
-    let cache = testbed::cache_for(Some(&mut saved), options, None, Some((log as Arc<dyn FlashLog>, resumes)), now);
+    let cache =
+        testbed::cache_for(Some(&mut saved), options, None, Some((log as Arc<dyn FlashLog>, resumes)), now);
     let _ = saved.load(&cache, now);
     cache.maintain(now);
     cache.check_invariants(now);
-    snapshot::save(&testbed::file_of(&[]), &cache, None, Clocks::agreeing(now)).expect("what was loaded can be saved");
+    snapshot::save(&testbed::file_of(&[]), &cache, None, Clocks::agreeing(now))
+        .expect("what was loaded can be saved");
 }

@@ -5,6 +5,7 @@
 //! which every layer above reads. [`option`] is the form of a declaration, and [`values`] has the
 //! parsers for sizes and numbers.
 
+pub mod access;
 mod command_line;
 mod extended;
 mod flags;
