@@ -15,9 +15,9 @@ pub struct Scan {
     next: Vec<u64>,
 }
 
-/// A `delete_prefix` that is under way.
+/// A deletion of the keys with some prefixes that is under way.
 pub struct PrefixDeletion {
-    prefix: Vec<u8>,
+    prefixes: Vec<Vec<u8>>,
     scan: Scan,
     context: Arc<ShardContext>,
 }
@@ -53,24 +53,32 @@ impl Cache {
         scan.next.iter().any(|&next| next < POSITIONS)
     }
 
-    pub fn begin_deleting(&self, prefix: &[u8]) -> PrefixDeletion {
+    pub fn begin_deleting(&self, prefixes: &[impl AsRef<[u8]>]) -> PrefixDeletion {
+        let prefixes: Vec<_> = prefixes.iter().map(|prefix| prefix.as_ref().to_vec()).collect();
         if self.context.flash.is_some() {
-            self.context.deleted.write().begin(prefix);
+            prefixes.iter().for_each(|prefix| self.context.deleted.write().begin(prefix));
         }
-        PrefixDeletion { prefix: prefix.to_vec(), scan: Scan::default(), context: self.context.clone() }
+        PrefixDeletion { prefixes, scan: Scan::default(), context: self.context.clone() }
     }
 
     /// Takes one step, and says whether there are more.
     pub fn continue_deleting(&self, deletion: &mut PrefixDeletion, now: Now) -> bool {
-        self.retain(&mut deletion.scan, now, |item| !item.key().starts_with(&deletion.prefix))
+        self.retain(&mut deletion.scan, now, |item| {
+            let key = item.key();
+            !deletion.prefixes.iter().any(|prefix| key.starts_with(prefix))
+        })
     }
 }
 
 impl Drop for PrefixDeletion {
     fn drop(&mut self) {
         if let Some(log) = &self.context.flash {
-            let deleted = DeletedPrefix { prefix: std::mem::take(&mut self.prefix), before: log.head() };
-            self.context.deleted.write().finish(deleted, log.floor());
+            for prefix in self.prefixes.drain(..) {
+                self.context
+                    .deleted
+                    .write()
+                    .finish(DeletedPrefix { prefix, before: log.head() }, log.floor());
+            }
         }
     }
 }

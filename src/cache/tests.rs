@@ -313,7 +313,7 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
     let fresh = small.held("k", 60_000);
     assert!(large.cache.shard_count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
 
-    let mut deletion = large.cache.begin_deleting(b"k5");
+    let mut deletion = large.cache.begin_deleting(&[b"k5"]);
     assert!(large.cache.continue_deleting(&mut deletion, large.now()));
     let others = large.held("k4", 10_000);
     let _ = large.cache.set_memory_limit(1024 * MIB, large.now());
@@ -436,14 +436,14 @@ fn a_cache_full_of_temporary_items_loses_the_oldest_of_any_class_and_shard() {
 #[test]
 fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
     let bench = Bench::small(Tuning::default());
-    let mut deletion = bench.cache.begin_deleting(b"p");
+    let mut deletion = bench.cache.begin_deleting(&[b"p"]);
     let steps = (0..100).take_while(|_| {
         bench.fill("p", 4000, 1, 0);
         bench.cache.continue_deleting(&mut deletion, bench.now())
     });
     assert!((4..20).contains(&steps.count()));
 
-    let mut deletion = bench.cache.begin_deleting(b"p");
+    let mut deletion = bench.cache.begin_deleting(&[b"p"]);
     while bench.cache.continue_deleting(&mut deletion, bench.now()) {}
     assert_eq!(bench.held("p", 4000), 0);
 }

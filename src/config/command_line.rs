@@ -289,6 +289,7 @@ impl Settings {
             ("pidfile", show_path(&self.pid_file)),
             ("logfile", show_path(&self.log_file)),
             ("auth_file", show_path(&self.auth_file)),
+            ("access_file", show_path(&self.access_file)),
             ("sasl_file", show_path(&self.sasl_file)),
         ];
         self.describe().chain(private).chain(flash.map(|file| ("ext_path", file)))

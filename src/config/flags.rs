@@ -87,6 +87,8 @@ pub const FLAGS: &[Opt] = &[
     Opt::switch("enable-sasl", "binary clients must log in by SASL, with users from MEMCACHED_SASL_PWDB, \
         from -Y, or else from the system's Cyrus SASL", |s| s.sasl = true)
         .short('S').shown("auth_enabled_sasl", |s| yes_no(s.sasl)),
+    Opt::value("access=FILE", "with -Y or -S, a line for each user: its name, a role (read, write or admin) and its \
+        key prefixes", |s, v| set(&mut s.access_file, Some(v.into()))),
     Opt::switch("enable-ssl", "serve TLS/SSL", |s| s.tls.enabled = true)
         .short('Z').shown("ssl_enabled", |s| yes_no(s.tls.enabled)),
     Opt::switch("enable-shutdown", "allow the shutdown command", |s| s.allows_shutdown = true)

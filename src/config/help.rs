@@ -22,7 +22,7 @@ const ENVIRONMENT: [(&str, &str); 5] = [
 const SIGNALS: [(&str, &str); 4] = [
     ("SIGTERM, SIGUSR1", "stop, and save the cache if -e is given"),
     ("SIGINT", "stop without saving"),
-    ("SIGHUP", "reload the password files and the TLS certificates"),
+    ("SIGHUP", "reload the password files, the access file and the TLS certificates"),
     (
         "SIGUSR2",
         "become the binary that is now at its path and read the settings again, keeping items and connections",

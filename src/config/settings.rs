@@ -39,6 +39,7 @@ pub struct Settings {
 
     pub sasl: bool,
     pub auth_file: Option<PathBuf>,
+    pub access_file: Option<PathBuf>,
     /// From `MEMCACHED_SASL_PWDB`.
     pub sasl_file: Option<PathBuf>,
     pub allows_shutdown: bool,
@@ -125,6 +126,7 @@ impl Default for Settings {
             watcher_buffer: 256 << 10,
             sasl: false,
             auth_file: None,
+            access_file: None,
             sasl_file: None,
             allows_shutdown: false,
             allows_flush: true,
@@ -192,6 +194,7 @@ impl Settings {
             &mut self.unix_socket,
             &mut self.pid_file,
             &mut self.auth_file,
+            &mut self.access_file,
             &mut self.sasl_file,
             &mut self.tls.chain,
             &mut self.tls.key,
@@ -284,6 +287,10 @@ impl Settings {
             (
                 !self.sasl && self.auth_file.is_some() && self.protocol == Some(Protocol::Binary),
                 "-Y alone serves text clients; add -S, or drop -B binary",
+            ),
+            (
+                self.access_file.is_some() && !self.needs_authentication(),
+                "--access needs users who log in; add -Y or -S",
             ),
             (tls.enabled && tls.chain.is_none(), "-Z needs a certificate; add -o ssl_chain_cert=FILE"),
             (

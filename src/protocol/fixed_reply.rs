@@ -19,6 +19,7 @@ impl FixedReply {
     pub const BAD_CLASS_PAIR: Self = Self::text("BADCLASS invalid src or dst class id");
     pub const UNKNOWN_GROUP: Self = Self::new("ERROR", BinaryStatus::NotFound);
     pub const UNAUTHENTICATED: Self = Self::forbidden("CLIENT_ERROR unauthenticated");
+    pub const ACCESS_DENIED: Self = Self::forbidden("CLIENT_ERROR access denied");
     /// It has a line, which is never sent, only to tell it from [`FixedReply::HANG_UP`].
     pub const QUIT: Self = Self { line: "quit", code: None, closes: true };
     /// For input that can't be the protocol at all.

@@ -149,7 +149,7 @@ fn unreadable_files(settings: &Settings, identity: &Identity) -> anyhow::Result<
         .into_iter()
         .filter(|_| settings.tls.enabled);
     let files: Vec<_> = tls
-        .chain([&settings.auth_file, &settings.sasl_file])
+        .chain([&settings.auth_file, &settings.sasl_file, &settings.access_file])
         .flatten()
         .filter(|path| path.is_file())
         .collect();

@@ -8,6 +8,7 @@ use openssl::memcmp;
 use openssl::sha::sha256;
 use parking_lot::Mutex;
 
+use super::access::AccessFile;
 use super::cyrus::Cyrus;
 use crate::config::{Settings, text_file};
 use crate::log_target::NOTICE;
@@ -125,7 +126,7 @@ impl PasswordFile {
     }
 }
 
-/// Who may log in. Connections that have done so are unaffected by later changes.
+/// Who may log in. Connections that have done so are unaffected by later changes of the passwords.
 #[derive(Default)]
 pub struct Credentials {
     /// The file of `-Y`, and that of `MEMCACHED_SASL_PWDB`. Without the second, SASL uses the first.
@@ -135,6 +136,8 @@ pub struct Credentials {
     realm: Vec<u8>,
     /// For SASL, if there is neither file.
     pub cyrus: Option<Cyrus>,
+    /// Without it, every user is an admin.
+    pub access: Option<AccessFile>,
 }
 
 impl Credentials {
@@ -147,6 +150,7 @@ impl Credentials {
             sasl: open(&settings.sasl_file, PasswordFormat::Sasl)?,
             realm: [b"@", host_name].concat(),
             cyrus: None,
+            access: settings.access_file.clone().map(AccessFile::open).transpose()?,
         })
     }
 
@@ -155,6 +159,7 @@ impl Credentials {
         for file in self.text.iter().chain(&self.sasl) {
             file.reload(false);
         }
+        self.access.iter().for_each(AccessFile::reload);
     }
 
     /// The same for SASL's file alone, and only if it has changed.
@@ -162,6 +167,16 @@ impl Credentials {
         if let Some(file) = &self.sasl {
             file.reload_if_changed();
         }
+    }
+
+    /// SASL's `ann` and `ann@HOST` are one user, who may have a line of rights under either name.
+    pub fn sasl_name(&self, user: Box<[u8]>) -> Box<[u8]> {
+        let other = user
+            .strip_suffix(&self.realm[..])
+            .map_or_else(|| [&user, &self.realm[..]].concat().into(), Box::from);
+        let has_line =
+            |name: &[u8]| self.access.as_ref().is_some_and(|access| access.rights_of(name).is_some());
+        if !has_line(&user) && has_line(&other) { other } else { user }
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {

@@ -10,6 +10,7 @@
 //! | [`watch`] | the event streams of `watch` |
 //! | [`report`] | the replies to `stats` |
 
+mod access;
 mod audit;
 mod client_handle;
 mod clients;

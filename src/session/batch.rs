@@ -101,7 +101,7 @@ impl Session {
         parse_batch(&mut parser, turn, &mut input, limit, &mut batch, &mut hashes);
         let is_new = |at: usize| hashes[at] != first && !hashes[..at].contains(&hashes[at]);
         (0..batch.len())
-            .filter(|&at| batch[at].command.reads_item() && is_new(at))
+            .filter(|&at| batch[at].command.reads_item() && is_new(at) && self.allows(&batch[at], turn.now))
             .map(|at| hashes[at])
             .collect()
     }

@@ -46,6 +46,7 @@ use self::receive::UploadCompression;
 use self::send::OutgoingValue;
 use self::turn::Turn;
 use crate::cache::{Now, Upload};
+use crate::config::access::Rights;
 use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ClientInfo, ConnectionState, Sender, Service};
 use crate::stats::CommandKind;
@@ -92,6 +93,11 @@ pub struct Session {
     is_authenticated: bool,
     /// Who has logged in. Where nobody need, a client is authenticated without one.
     user: Option<Box<[u8]>>,
+    /// None for an admin, and as of so many readings of the access file.
+    rights: Option<Arc<Rights>>,
+    rights_as_of: u32,
+    /// It is within a multiget line that has been answered with an error.
+    is_in_refused_line: bool,
     /// It has begun a SASL login that needs a further step.
     is_challenged: bool,
     pending: Option<Box<Stage>>,
@@ -110,6 +116,9 @@ impl Session {
             parser: Parser::new(protocol),
             is_authenticated,
             user: None,
+            rights: None,
+            rights_as_of: 0,
+            is_in_refused_line: false,
             is_challenged: false,
             pending: None,
             pauses: false,
@@ -137,6 +146,7 @@ impl Session {
         }
         self.is_authenticated = user.is_some();
         self.user = user;
+        self.rights_as_of = 0;
     }
 
     fn sender(&self) -> Sender<'_> {
@@ -150,6 +160,9 @@ impl Session {
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.
     pub fn run(&mut self, worker: &mut WorkerContext, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
         let service = &*worker.service;
+        if !self.refresh_rights(service, now) {
+            return Next::Abort;
+        }
         worker.sampler.note_time(now.secs);
         service.cache.prefault();
         worker.prefetch_queue.load(&service.cache);

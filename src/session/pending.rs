@@ -61,7 +61,7 @@ impl Stage {
     }
 
     /// The request, unless it has run already.
-    fn request(&self) -> Option<&ParkedRequest> {
+    pub fn request(&self) -> Option<&ParkedRequest> {
         match self {
             Self::Receiving(request, _)
             | Self::Compressing(request, _)

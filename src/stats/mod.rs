@@ -104,6 +104,8 @@ counters! {
         stalled_kicks,
         transit_waits,
         lifetimes_read_as_dates,
+        access_denied,
+        access_misses,
     }
 }
 

@@ -143,7 +143,7 @@ impl World {
             }
             Step::DeletePrefix { key } => {
                 let prefix = &name(key)[..2];
-                let mut deletion = self.cache.begin_deleting(prefix);
+                let mut deletion = self.cache.begin_deleting(&[prefix]);
                 while self.cache.continue_deleting(&mut deletion, now) {
                     self.fill(20_000, 500, Expiry::NEVER);
                 }

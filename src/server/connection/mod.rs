@@ -233,6 +233,10 @@ impl<S: Stream> Connection<S> {
             tokio::select! {
                 read = self.stream.read(&mut ignored) => if read? == 0 { return Err(CloseReason::Normal) },
                 () = subscription.changed() => {
+                    self.session.refresh_rights(self.worker.service(), self.worker.server.clock.now());
+                    if !self.session.is_admin() {
+                        return Err(CloseReason::Normal);
+                    }
                     self.stream.write_all(&subscription.take_lines()).await?;
                     self.stream.flush().await?;
                 }

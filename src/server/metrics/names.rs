@@ -144,6 +144,8 @@ pub const OWN: &[Mapping] = &[
     ("stalled_kicks_total", "stalled_kicks", COUNTER, "Slow clients closed for holding memory that others needed."),
     ("transit_waits_total", "transit_waits", COUNTER, "Times that a store waited for memory held by slow clients."),
     ("lifetimes_read_as_dates_total", "lifetimes_read_as_dates", COUNTER, "Stores and touches whose lifetime was over 30 days, and so expired at once."),
+    ("access_denied_total", "access_denied", COUNTER, "Commands and logins that a user's rights did not allow."),
+    ("access_misses_total", "access_misses", COUNTER, "Fetches that missed since the key was outside the user's prefixes."),
     ("log_lines_dropped_total", "log_lines_dropped", COUNTER, "Log lines dropped because nobody read them in time."),
     ("prefix_deletions_total", "cmd_delete_prefix", COUNTER, "delete_prefix commands run."),
     ("flash_dropped_total", "extstore_objects_dropped", COUNTER, "Items lost because the disk could not keep up."),

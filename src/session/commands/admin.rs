@@ -97,9 +97,13 @@ impl Session {
         if Kind::of_admin(admin).changes_server() {
             service.audit.note_change(describe(admin), self.sender(), now);
         }
+        let own_prefixes = self.rights.clone().filter(|rights| !rights.prefixes.is_empty());
         let mut start = |job| self.enter(Stage::Scanning(job));
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
+            AdminCommand::Flush(_) if let Some(own) = own_prefixes => {
+                start(ScanCommand::Deletion(service.cache.begin_deleting(&own.prefixes), dialect))
+            }
             AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
                 service.note_flush(at, now);
@@ -107,7 +111,7 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::Deletion(service.cache.begin_deleting(prefix), dialect));
+                start(ScanCommand::Deletion(service.cache.begin_deleting(&[prefix]), dialect));
             }
             AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {

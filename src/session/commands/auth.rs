@@ -3,7 +3,7 @@
 
 use crate::cache::Mode;
 use crate::protocol::{AdminCommand, Body, Command, Dialect, FixedReply, Request, reply};
-use crate::service::SaslReply;
+use crate::service::{SaslReply, Sender, Service};
 use crate::session::{Next, Session, Turn};
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -75,18 +75,34 @@ impl Session {
                 reply::challenge(turn.out, dialect, &challenge);
             }
             SaslReply::Accepted(user) => {
-                self.conclude_login(turn, Some(user));
-                reply::message(turn.out, dialect, "Authenticated");
+                self.conclude_sasl(turn, dialect, Some(turn.service.credentials.sasl_name(user)))
             }
-            SaslReply::Refused => {
-                self.conclude_login(turn, None);
-                reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
-            }
+            SaslReply::Refused => self.conclude_sasl(turn, dialect, None),
         }
     }
 
-    fn conclude_login(&mut self, turn: &Turn, user: Option<Box<[u8]>>) {
+    fn conclude_sasl(&mut self, turn: &mut Turn, dialect: Dialect, user: Option<Box<[u8]>>) {
+        self.conclude_login(turn, user);
+        if self.is_authenticated {
+            reply::message(turn.out, dialect, "Authenticated");
+        } else {
+            reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
+        }
+    }
+
+    /// `user` has given the right password, if there is one.
+    fn conclude_login(&mut self, turn: &Turn, mut user: Option<Box<[u8]>>) {
+        let Service { credentials, audit, stats, .. } = turn.service;
+        let has_no_line = |user: &mut Box<[u8]>| {
+            credentials.access.as_ref().is_some_and(|file| file.rights_of(user).is_none())
+        };
+        if let Some(stranger) = user.take_if(has_no_line) {
+            stats.own.access_denied.add_shared(1);
+            let sender = Sender { user: Some(&stranger), ..self.sender() };
+            audit.note_refusal("a login, since the access file has no line for its user", sender, turn.now);
+        }
         self.set_user(user);
+        self.refresh_rights(turn.service, turn.now);
         self.is_challenged = false;
         turn.stats.counts.auth_cmds.add(1);
         if !self.is_authenticated {

@@ -8,7 +8,7 @@
 //! | [`reloads`] | those that need a file read first |
 //! | [`scans`], [`dumps`] | those that visit every item, over many turns |
 //!
-//! [`kinds`] sorts them all by what they do.
+//! [`kinds`] sorts them all by what they do, and [`rights`] says who may do that.
 
 mod admin;
 mod auth;
@@ -16,6 +16,7 @@ mod dumps;
 mod keyed;
 mod kinds;
 pub mod reloads;
+mod rights;
 pub mod scans;
 
 use super::Session;
@@ -35,8 +36,21 @@ impl Session {
         request: &Request,
         key: Key,
     ) -> Result<ControlFlow<Next>, Wait> {
+        if self.is_admin() {
+            self.execute_unchecked(turn, request, key)
+        } else {
+            self.execute_checked(turn, request, key)
+        }
+    }
+
+    #[inline(always)]
+    fn execute_unchecked(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+    ) -> Result<ControlFlow<Next>, Wait> {
         match &request.command {
-            _ if !self.is_authenticated => return Ok(self.run_unauthenticated(turn, request)),
             // The same code as for any other fetch, which the compiler trims for the commonest.
             Command::Fetch(Fetch::GET) => return self.fetch(turn, request, key, &Fetch::GET),
             Command::Fetch(fetch) => return self.fetch_with_options(turn, request, key, fetch),

@@ -32,6 +32,10 @@ impl ScanCommand {
         Self::Dump(DumpJob::begin(kind, classes, dialect, turn))
     }
 
+    pub fn is_dump(&self) -> bool {
+        matches!(self, Self::Dump(_))
+    }
+
     /// Breaks until the command has been answered.
     fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
