@@ -9,6 +9,7 @@ mod http;
 mod items;
 mod scratch;
 
+mod access;
 mod activation;
 mod authentication;
 mod classes;

@@ -121,3 +121,6 @@ impl Session {
         reply::fixed(turn.out, dialect, &FixedReply::ACCESS_DENIED);
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -93,13 +93,14 @@ def sasl_status(connection, opcode, mechanism, message):
     return connection.recv(4096)[7]
 
 
+def add_sasl_user(database, user, password):
+    command = ["saslpasswd2", "-p", "-c", "-a", "memcached", "-f", database, user]
+    subprocess.run(command, input=password.encode(), check=True)
+
+
 def check_sasldb(bench):
     """Users in Cyrus's database, by mechanisms of one step and of several."""
     database = bench.folder / "sasldb"
-
-    def add_user(user, password):
-        command = ["saslpasswd2", "-p", "-c", "-a", "memcached", "-f", database, user]
-        subprocess.run(command, input=password.encode(), check=True)
 
     def serve(mechanisms):
         bench.write("memcached.conf", f"mech_list: {mechanisms}\nsasldb_path: {database}\n")
@@ -108,13 +109,13 @@ def check_sasldb(bench):
     def client(user, password):
         return pylibmc.Client([server.address], binary=True, username=user, password=password)
 
-    add_user(USER, PASSWORD)
+    add_sasl_user(database, USER, PASSWORD)
     for mechanism in ("plain", "cram-md5", "scram-sha-256"):
         server = serve(mechanism)
         expect(client(USER, PASSWORD).set("a", mechanism), True)
         expect_error(pylibmc.Error, client(USER, "wrong").set, "a", "changed")
         expect_error(pylibmc.Error, client(mechanism, PASSWORD).set, "a", "changed")
-        add_user(mechanism, PASSWORD)
+        add_sasl_user(database, mechanism, PASSWORD)
         expect(client(mechanism, PASSWORD).get("a"), mechanism)
 
     server = serve("plain anonymous")
@@ -131,6 +132,35 @@ def check_sasldb(bench):
         with socket.create_connection((HOST, server.port), 10) as connection:
             for *request, status in steps:
                 expect(sasl_status(connection, *request), status)
+
+
+def check_rights(bench):
+    """A limited user logs in by text, and others by SASL: from the same file, and from a sasldb."""
+    access = bench.write("access", f"{USER} write shop:\nbob read shop:\n")
+    server = bench.server("-S", "-Y", bench.write("users", USERS), "--access", access)
+
+    def by_sasl(user, password):
+        return pylibmc.Client([server.address], binary=True, username=user, password=password)
+
+    writer = connect(server.address)
+    expect(writer.set("login", f"{USER} {PASSWORD}"), True)
+    expect(writer.set("shop:1", "mine"), True)
+    reader = by_sasl("bob", "other-secret")
+    expect(reader.get_multi(["shop:1", "blog:1"]), {"shop:1": b"mine"})
+    expect_error(pylibmc.Error, reader.set, "shop:1", "changed")
+    expect(writer.flush_all(), True)
+    expect(by_sasl("bob", "other-secret").get("shop:1"), None)
+    expect_error(MemcacheClientError, writer.set, "blog:1", "theirs")
+
+    database = bench.folder / "sasldb"
+    for user in (USER, "stranger"):
+        add_sasl_user(database, user, PASSWORD)
+    bench.write("memcached.conf", f"mech_list: cram-md5\nsasldb_path: {database}\n")
+    env = {"SASL_CONF_PATH": str(bench.folder)}
+    server = bench.server("-S", "-u", "root", "--access", access, env=env)
+    expect(by_sasl(USER, PASSWORD).set("shop:1", "mine"), True)
+    expect_error(pylibmc.Error, by_sasl(USER, PASSWORD).set, "blog:1", "theirs")
+    expect_error(pylibmc.Error, by_sasl("stranger", PASSWORD).get, "shop:1")
 
 
 def ask_over_udp(port, request):
@@ -185,6 +215,7 @@ CHECKS = {
     "auth-text": check_text_authentication,
     "auth-sasl": check_sasl,
     "auth-sasldb": check_sasldb,
+    "auth-rights": check_rights,
     "udp": check_udp,
     "unix-socket": check_unix_socket,
 }
