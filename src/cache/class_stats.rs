@@ -90,6 +90,14 @@ impl ClassSums {
                 self.large_room[id] += table.totals().room(band);
             }
         }
+        for (reserve, queue) in
+            (0..table.reserved().reserves.len()).flat_map(|one| Queue::RESERVED.map(|queue| (one, queue)))
+        {
+            if let Some(tail) = table.reserved().list(reserve, queue).tail {
+                let age = &mut self.by_id[table.item(tail).class().index()].ages[queue as usize];
+                *age = table.header(tail).accessed().age_secs(now).max(*age);
+            }
+        }
         for class in classes.all() {
             let free = table.slabs().free_bytes(class);
             if table.totals().bytes(classes.band_of(class)) > 0 {

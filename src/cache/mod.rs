@@ -13,6 +13,7 @@
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`families`] | the shapes of the keys, and what is counted for each |
+//! | [`reserves`] | the memory that is promised to some prefixes |
 //! | [`learning`] | how long each item is protected, and its score after that |
 //! | [`large`] | values that are too large to copy under a lock |
 //! | [`tier`] | items on their way to and from flash and the restart file |
@@ -38,6 +39,9 @@ mod operations;
 mod options;
 mod prefetch;
 mod request;
+#[cfg(test)]
+mod reserve_tests;
+mod reserves;
 mod scan;
 mod shard;
 mod shard_map;
@@ -81,6 +85,7 @@ pub use self::memory::{
 pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::{BATCH, LONGEST_BATCH};
 pub use self::request::*;
+pub use self::reserves::{MAX_RESERVES, Reserve};
 pub use self::scan::{PrefixDeletion, Scan};
 pub use self::shard::{ClassEvents, DeletedPrefix};
 pub use self::stats::CacheStats;
@@ -172,6 +177,9 @@ impl Cache {
             moving_keys: RwLock::default(),
             sorting: Mutex::default(),
         };
+        if !cache.context.reserves.is_empty() {
+            cache.restore_families(&[], Now::from_millis(0));
+        }
         if !cache.options().will_be_loaded {
             // With no traffic yet, this only takes the policy's pages.
             cache.learn(Now::from_millis(0));
@@ -233,7 +241,10 @@ impl Cache {
             if let Some(page) = self.context.pool.take() {
                 return Some(page);
             }
-            for effort in [Effort::Normal, Effort::LastResort] {
+            for effort in [Effort::Normal, Effort::LastResort, Effort::Yield] {
+                if effort == Effort::Yield && self.context.flash_copies.begun() != copies {
+                    break;
+                }
                 let first = self.cheapest_shard(effort, now).unwrap_or(0);
                 for number in (first..self.shards.len()).chain(0..first) {
                     match self.lock(number, now).release_page(effort, now) {
@@ -262,6 +273,10 @@ impl Cache {
                 cheapest()
             }
             Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
+            Effort::Yield => {
+                let age = |&shard: &usize| self.lock(shard, now).oldest_reserved(now).map(|(_, age)| age);
+                (0..self.shards.len()).max_by_key(age)
+            }
         }
     }
 
@@ -296,6 +311,12 @@ impl Cache {
         for shard in self.each_shard(now) {
             shard.table.check_invariants();
             pages += shard.table.pages() + shard.flushed_pages() + shard.tracker.pages();
+        }
+        for (reserve, account) in self.context.reserves.iter().enumerate() {
+            assert_eq!(
+                account.used(),
+                self.each_shard(now).map(|shard| shard.table.reserved().used(reserve)).sum::<u64>()
+            );
         }
         let pool = &self.context.pool;
         assert!(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::key::Seed;
 use super::memory::Pool;
 use super::memory::classes::Classes;
+use super::reserves::Reserve;
 use super::table::layout::NOMINAL_HEADER;
 
 /// What is fixed when a cache is built. Sizes are in bytes.
@@ -37,6 +38,7 @@ pub struct CacheOptions {
     pub first_cas: u64,
     /// The most bytes for the flash index, in place of its usual share.
     pub flash_index_limit: Option<usize>,
+    pub reserves: Vec<Reserve>,
     /// A restart file is about to fill it. The eviction policy then takes its pages only afterwards.
     pub will_be_loaded: bool,
     /// New values are stored compressed, where that pays.
@@ -62,6 +64,7 @@ impl Default for CacheOptions {
             uses_cas: true,
             first_cas: 0,
             flash_index_limit: None,
+            reserves: Vec::new(),
             will_be_loaded: false,
             compresses: false,
             seed: Seed::default(),

@@ -115,6 +115,10 @@ impl Cache {
         for mut shard in self.each_shard(now) {
             shard.reset_counts();
         }
+        self.context
+            .reserves
+            .iter()
+            .for_each(|account| account.yields.store(0, std::sync::atomic::Ordering::Relaxed));
         self.compression.reset_counts();
     }
 }

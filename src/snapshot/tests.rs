@@ -228,6 +228,27 @@ fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
 }
 
 #[test]
+fn a_reserve_keeps_its_items_through_a_restart_even_if_it_is_new_and_less_fits() {
+    let options = |memory: usize, bytes: usize| {
+        let reserves = (bytes > 0).then(|| cache::Reserve { prefix: b"sess:"[..].into(), bytes });
+        CacheOptions { memory, reserves: reserves.into_iter().collect(), ..CacheOptions::default() }
+    };
+    let mut file = saved(Place::InFile, |cache| {
+        (0..2000).for_each(|number| set(cache, &format!("sess:{number}"), &[0; 1000], 0));
+        (0..20_000).for_each(|number| set(cache, &number.to_string(), &[0; 1000], 0));
+    });
+    for (bytes, is_converted) in [(3 << 20, true), (4 << 20, false), (0, true)] {
+        let Restarted { cache, loaded, now, .. } =
+            load(&file, Place::Apart, options(8 << 20, bytes)).unwrap();
+        assert_eq!(loaded.conversion.is_some(), is_converted);
+        let peek = |number| cache.peek(cache.key(format!("sess:{number}").as_bytes()), now);
+        assert!((0..2000).all(|number| matches!(peek(number), Found::Hit { .. })));
+        file = testbed::file_of(&[]);
+        save(&file, &cache, None, Clocks::agreeing(now)).unwrap();
+    }
+}
+
+#[test]
 fn damage_anywhere_loses_items_and_changes_none() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut partial_loads = 0;

@@ -27,6 +27,8 @@ struct Known {
     /// In the last sample.
     keys: usize,
     absences: u8,
+    /// It is a reserve's, and never ends.
+    is_pinned: bool,
 }
 
 /// A change of the families.
@@ -49,16 +51,24 @@ impl FamilyFinder {
         &self.families
     }
 
-    /// Starts with the families that an earlier server had found.
-    pub fn restore(&mut self, patterns: &[KeyPattern]) -> Revision {
+    /// Starts with a family for each reserve's prefix, and with those that an earlier server had found.
+    pub fn restore<'a>(
+        &mut self,
+        reserves: impl Iterator<Item = &'a [u8]>,
+        found: &[KeyPattern],
+    ) -> Revision {
+        let pinned: Vec<_> =
+            reserves.map(|prefix| KeyPattern { prefix: prefix.into(), ..KeyPattern::default() }).collect();
+        let found = found.iter().filter(|pattern| !pinned.iter().any(|other| other.looks_like(pattern)));
         let known = |(family, pattern): (_, &KeyPattern)| Known {
             family,
             pattern: pattern.clone(),
             keys: 0,
             absences: 0,
+            is_pinned: pinned.contains(pattern),
         };
         let before = self.ids();
-        self.known = FamilyId::for_patterns().zip(patterns).map(known).collect();
+        self.known = FamilyId::for_patterns().zip(pinned.iter().chain(found)).map(known).collect();
         self.publish(before, &[])
     }
 
@@ -82,12 +92,14 @@ impl FamilyFinder {
         self.known.retain(|known| known.absences < MOST_ABSENCES);
         // An id rests for a revision, so that no count is ever shown under the wrong pattern.
         let mut free = FamilyId::for_patterns().filter(|&family| !before.contains(family));
-        self.known.sort_by_key(|known| Reverse(known.keys));
+        self.known.sort_by_key(|known| Reverse((known.is_pinned, known.keys)));
         let mut begun = Vec::new();
         for (pattern, keys) in found {
             match free.next() {
-                Some(family) => begun.push(Known { family, pattern, keys, absences: 0 }),
-                None => _ = self.known.pop_if(|smallest| smallest.keys * DISPLACES <= keys),
+                Some(family) => begun.push(Known { family, pattern, keys, absences: 0, is_pinned: false }),
+                None => {
+                    _ = self.known.pop_if(|smallest| smallest.keys * DISPLACES <= keys && !smallest.is_pinned)
+                }
             }
         }
         self.known.append(&mut begun);
@@ -105,7 +117,7 @@ impl FamilyFinder {
                 patterns.iter().find(|(pattern, _)| pattern.looks_like(&known.pattern)).map(|&(_, keys)| keys)
             };
             known.keys = keys_in(found).or_else(|| keys_in(&thinner)).unwrap_or(0);
-            known.absences = if known.keys == 0 { known.absences + 1 } else { 0 };
+            known.absences = if known.keys == 0 && !known.is_pinned { known.absences + 1 } else { 0 };
         }
     }
 

@@ -38,6 +38,7 @@ impl Cache {
             return Err(LimitError::Above(most * PAGE));
         }
         context.target_limit.store(pages, Relaxed);
+        context.reserves.scale(pages as f64 / (context.options.memory / PAGE) as f64);
         context.flash_kept_up_at.store(now.millis, Relaxed);
         self.fit_in_flight(now);
         if context.pages_for_arena() >= context.pool.in_use() + self.pages_for_uploads() {
@@ -102,10 +103,11 @@ impl Cache {
         is_backed_up && now.millis < kept_up_at.load(Relaxed) + PATIENCE_MILLIS
     }
 
-    /// Sets the share for values in flight, which depends on how large the indexes have grown.
+    /// Sets the share for values in flight, which depends on how large the indexes and the reserves have grown.
     pub(in crate::cache) fn fit_in_flight(&self, now: Now) {
         let limit = self.context.pages_for_arena();
-        self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, self.index_pages(now)));
+        let fixed = self.index_pages(now) + self.context.reserves.kept() as usize / PAGE;
+        self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, fixed));
     }
 
     /// The lists that keep track of pages are on the heap, and grow with the limit. So the arena gives way to

@@ -159,7 +159,7 @@ impl Cache {
 
     pub(in crate::cache) fn restore_families(&self, patterns: &[KeyPattern], now: Now) {
         let mut learner = self.learner.lock();
-        let revision = self.surveyor.lock().finder.restore(patterns);
+        let revision = self.surveyor.lock().finder.restore(self.context.reserves.prefixes(), patterns);
         self.publish_families(revision, &mut learner, now);
     }
 

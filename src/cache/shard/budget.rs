@@ -4,7 +4,7 @@
 //! |---|---|
 //! | a presized index | a quarter |
 //! | that and the flash index together | three quarters, or seven eighths on request, and less if `-I` needs it |
-//! | values in flight | half of what the indexes leave, and less if one item could then not finish |
+//! | values in flight | half of what the indexes and the reserves leave, and less if one item could then not finish |
 //! | one item | half |
 
 use crate::cache::memory::PAGE;
@@ -78,9 +78,13 @@ impl MemoryBudget {
 }
 
 impl CacheOptions {
+    /// The most bytes that a flash index may take.
+    pub fn flash_index_size(&self) -> usize {
+        MemoryBudget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * PAGE
+    }
+
     /// About how many items a flash index may hold.
     pub fn flash_index_capacity(&self) -> u64 {
-        (MemoryBudget::new(self, self.shard_count(), true).flash_index(self.memory / PAGE) * ENTRIES_PER_PAGE)
-            as u64
+        (self.flash_index_size() / PAGE * ENTRIES_PER_PAGE) as u64
     }
 }

@@ -17,6 +17,7 @@ use crate::cache::learning::Rank;
 use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
+use crate::cache::reserves::Reserves;
 use crate::cache::shard_map::ShardMap;
 use crate::cache::table::Item;
 use crate::cache::table::subtable::IndexConfig;
@@ -37,6 +38,7 @@ pub struct ShardContext {
     pub index_config: IndexConfig,
     pub hasher: Hasher,
     pub pool: Arc<Pool>,
+    pub reserves: Arc<Reserves>,
     /// In pages. The pool's limit follows it down a little at a time.
     pub target_limit: AtomicUsize,
     /// The part of that limit that stands for memory on the heap.
@@ -63,6 +65,7 @@ impl ShardContext {
             classes: options.classes(),
             index_config: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
             hasher: Hasher::new(options.seed, flash.is_some()),
+            reserves: Arc::new(Reserves::new(options.reserves.clone())),
             target_limit: AtomicUsize::new(pool.limit()),
             bookkeeping_pages: AtomicUsize::new(0),
             budget,

@@ -21,6 +21,8 @@ pub enum Effort {
     Normal,
     /// No shard has anything else, so items in the temp queues go too, and a sparse index shrinks.
     LastResort,
+    /// Nor has any shard those, so a reserve yields.
+    Yield,
 }
 
 /// How far one attempt to free a page has got.
@@ -213,10 +215,11 @@ impl Shard {
             header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
         };
         let by_rank = |&item: &Handle| self.rank_of(item, now).to_bits();
-        let nearby = self.table.index().neighbours(hash).filter(may_go).min_by_key(by_rank);
-        let anywhere = || self.table.index().handles_of_page(hash.position().into()).find(may_go);
-        let victim = nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?;
-        self.evict(victim, now);
+        let is_unkept = |item: &Handle| may_go(item) && self.keeper_of(*item).is_none();
+        let nearby = self.table.index().neighbours(hash).filter(is_unkept).min_by_key(by_rank);
+        let on_page = || self.table.index().handles_of_page(hash.position().into());
+        let anywhere = || on_page().find(is_unkept).or_else(|| on_page().filter(may_go).min_by_key(by_rank));
+        self.evict_regardless(nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?, now);
         Ok(())
     }
 
@@ -292,6 +295,11 @@ impl Shard {
                 // Once the old ones have run out, another shard may have older.
                 .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
                 .map(|(item, _)| item),
+            VictimChoice::Nothing if request.effort == Effort::Yield => {
+                let Some((victim, _)) = self.oldest_reserved(now) else { return false };
+                work.done += 1 + self.evict_regardless(victim, now) / WorkDone::BYTES_COPIED_PER_UNIT;
+                return true;
+            }
             VictimChoice::Borrow | VictimChoice::Nothing => None,
         };
         let Some(victim) = victim else { return false };

@@ -12,7 +12,7 @@
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
-use crate::cache::key::{Hash, Key};
+use crate::cache::key::Key;
 use crate::cache::learning::Access;
 use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
@@ -22,9 +22,10 @@ use crate::cache::time::{Expiry, Now};
 impl Shard {
     /// The queue for a new item.
     #[inline]
-    pub(super) fn queue_for(&self, expiry: Expiry, reads: u8, now: Now) -> Queue {
+    pub(super) fn queue_for(&self, key: &[u8], expiry: Expiry, reads: u8, now: Now) -> Queue {
         match (expiry.remaining(now), self.tuning.temporary_ttl) {
             (None, _) if self.context.options.keeps_unexpiring => Queue::Kept,
+            _ if self.table.reserved().reserves.of(key).is_some() => Queue::RESERVED[usize::from(reads > 0)],
             (Some(lifetime), Some(limit)) if lifetime <= limit => Queue::Temp,
             _ if self.tuning.segmented => Queue::for_reads(reads),
             _ => Queue::Cold,
@@ -32,11 +33,11 @@ impl Shard {
     }
 
     /// Changes an item's expiry, which may take it to another kind of queue.
-    pub(super) fn touch(&mut self, hash: Hash, item: Handle, expiry: Expiry, now: Now) {
-        self.table.set_expiry(hash, item, expiry);
+    pub(super) fn touch(&mut self, key: Key, item: Handle, expiry: Expiry, now: Now) {
+        self.table.set_expiry(key.hash, item, expiry);
         let old = self.table.item(item).queue();
-        let new = self.queue_for(expiry, self.table.header(item).reads(), now);
-        if old != new && !(old.is_evictable() && new.is_evictable()) {
+        let new = self.queue_for(key.bytes, expiry, self.table.header(item).reads(), now);
+        if !old.is_like(new) {
             self.table.requeue(self.table.item(item).band(), item, new);
         }
     }
@@ -88,7 +89,11 @@ impl Shard {
     pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) -> Queue {
         let header = self.table.header_mut(item);
         header.set_used(false);
-        let to = if self.tuning.segmented { Queue::for_reads(header.reads()) } else { Queue::Cold };
+        let to = match from {
+            _ if from.is_reserved() => Queue::RESERVED[usize::from(header.reads() > 0)],
+            _ if self.tuning.segmented => Queue::for_reads(header.reads()),
+            _ => Queue::Cold,
+        };
         self.table.requeue(band, item, to);
         self.table.prefetch_tail(band, from);
         let events = self.events_of(self.table.classes().id_of_band(band));

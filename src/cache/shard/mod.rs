@@ -21,6 +21,7 @@ mod operations;
 mod prefixes;
 mod queue_sort;
 mod ranking;
+mod reserves;
 mod resharding;
 mod restart;
 mod shrink;
@@ -151,7 +152,8 @@ impl Shard {
             self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
             self.drop_flushed();
         }
-        let old = self.replace_table();
+        let mut old = self.replace_table();
+        old.release_reserves();
         self.flushed.push(old);
         self.flushed_is_whole = true;
         self.flushed_at = now.secs;
@@ -267,8 +269,15 @@ impl Shard {
 }
 
 fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table {
-    let ShardContext { classes, index_config, hasher, pool, .. } = context;
-    let mut table = Table::new(classes.clone(), *index_config, hasher.clone(), hints.clone(), pool.clone());
+    let ShardContext { classes, index_config, hasher, pool, reserves, .. } = context;
+    let mut table = Table::new(
+        classes.clone(),
+        *index_config,
+        hasher.clone(),
+        hints.clone(),
+        pool.clone(),
+        reserves.clone(),
+    );
     let log = context.flash.as_ref();
     table.replace_flash(
         log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.region_len())),

@@ -79,7 +79,7 @@ impl Shard {
             self.table.header_mut(handle).set_marks(Marks { won, ..meta.marks });
         }
         if let Some(expiry) = touch {
-            self.touch(key.hash, handle, expiry, now);
+            self.touch(key, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
             self.note_hit(key, handle, true, now);
@@ -254,7 +254,7 @@ impl Shard {
             let cas = self.next_cas(delete.new_cas);
             let item = self.set_cas(key, entry, cas, now)?;
             self.table.header_mut(item).set_marks(marks);
-            self.touch(key.hash, item, expiry, now);
+            self.touch(key, item, expiry, now);
         } else {
             self.table.remove(key.hash, entry);
         }
@@ -400,7 +400,7 @@ impl Shard {
                 if self.table.overwrite(
                     old.handle,
                     new_item,
-                    self.queue_for(new_item.meta.expiry, 0, now),
+                    self.queue_for(new_item.key.bytes, new_item.meta.expiry, 0, now),
                 ) =>
             {
                 Ok(old.handle)
@@ -430,7 +430,8 @@ impl Shard {
             // An item that comes from storage has only its mark to show that it was read.
             None => self.table.index().ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
         };
-        let placement = QueuePlacement { queue: self.queue_for(new_item.meta.expiry, reads, now), reads };
+        let placement =
+            QueuePlacement { queue: self.queue_for(key.bytes, new_item.meta.expiry, reads, now), reads };
         let item = match old {
             Some(old) => self.table.replace(old, new_item, shape, placement),
             None => {

@@ -6,6 +6,7 @@
 
 use super::Shard;
 use crate::cache::memory::classes::SizeBand;
+use crate::cache::reserves::MAX_RESERVES;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{AccessTime, Now};
@@ -28,7 +29,7 @@ pub struct QueueSort {
     shard: usize,
     phase: Phase,
     items: Vec<Listed>,
-    /// For each queue, the last item that was put in its place.
+    /// For each list, the last item that was put in its place.
     placed: Box<[[Option<Listed>; Queue::ALL.len()]]>,
 }
 
@@ -40,7 +41,7 @@ enum Phase {
 
 impl QueueSort {
     pub fn new(shard: usize) -> Self {
-        let placed = (0..SizeBand::COUNT).map(|_| Default::default()).collect();
+        let placed = (0..SizeBand::COUNT + MAX_RESERVES).map(|_| Default::default()).collect();
         Self { shard, phase: Phase::Listing { next_page: 1 }, items: Vec::new(), placed }
     }
 
@@ -66,12 +67,15 @@ impl Shard {
             Phase::Listed { .. } => {}
             Phase::Placing => {
                 for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
-                    if let Some((band, mut queue)) = self.queue_of(item) {
-                        if queue.is_evictable() && self.table.header(item.handle).was_used() {
+                    if let Some((row, mut queue)) = self.list_of(item) {
+                        let band = self.table.item(item.handle).band();
+                        if (queue.is_evictable() || queue.is_reserved())
+                            && self.table.header(item.handle).was_used()
+                        {
                             queue = self.requeue_used(band, item.handle, queue);
                         }
-                        let last = sort.placed[band.index()][queue as usize].replace(item);
-                        let last = last.filter(|&last| self.queue_of(last) == Some((band, queue)));
+                        let last = sort.placed[row][queue as usize].replace(item);
+                        let last = last.filter(|&last| self.list_of(last) == Some((row, queue)));
                         self.table.requeue_after(band, item.handle, last.map(|last| last.handle));
                     }
                 }
@@ -98,9 +102,13 @@ impl Shard {
         Phase::Listed { at: now }
     }
 
-    /// Where an item is, unless it has gone or been used since.
-    fn queue_of(&self, Listed { handle, accessed }: Listed) -> Option<(SizeBand, Queue)> {
+    /// An item's band, or its reserve after the bands, and its queue. Nothing if it has gone or been used since.
+    fn list_of(&self, Listed { handle, accessed }: Listed) -> Option<(usize, Queue)> {
         let is_same = self.table.slabs().is_item(handle) && self.table.header(handle).accessed() == accessed;
-        is_same.then(|| self.table.item(handle)).map(|item| (item.band(), item.queue()))
+        let item = is_same.then(|| self.table.item(handle))?;
+        Some((
+            self.table.reserve_of(handle).map_or(item.band().index(), |reserve| SizeBand::COUNT + reserve),
+            item.queue(),
+        ))
     }
 }

@@ -78,7 +78,7 @@ impl Shard {
         let traffic = to.tracker.traffic;
         let Ok(moved) = to.put(&new_item, None, now) else {
             // Only stores that have just taken the last of the address space can bring this about.
-            self.evict(handle, now);
+            self.evict_regardless(handle, now);
             return;
         };
         to.tracker.traffic = traffic;

@@ -47,7 +47,7 @@ impl Shard {
         let handle = self.put_uncounted(new_item, now)?;
         self.table.header_mut(handle).copy_use(old);
         self.table.header_mut(handle).set_used(false);
-        let queue = self.queue_for(new_item.meta.expiry, old.reads(), now);
+        let queue = self.queue_for(new_item.key.bytes, new_item.meta.expiry, old.reads(), now);
         self.table.requeue(self.table.item(handle).band(), handle, queue);
         if !stays {
             self.evict(handle, now);

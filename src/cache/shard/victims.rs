@@ -118,9 +118,9 @@ impl Shard {
     /// a large one at a tail. The pages for large values come from whichever shard has the lowest victim rank.
     #[inline]
     pub(super) fn admitted(&mut self, band: SizeBand, queue: Queue, now: Now) {
-        if band.is_large() && self.table.queue(band, queue).len == 1
-            || self.search.least[band.index()] == Rank::NO_VICTIM
-        {
+        let is_first = band.is_large() && self.table.queue(band, queue).len == 1
+            || self.search.least[band.index()] == Rank::NO_VICTIM;
+        if is_first && !queue.is_reserved() {
             let rank = self.candidate_in(band, now).map_or(Rank::NO_VICTIM, |candidate| candidate.rank);
             self.publish(rank.min(self.search.victim_rank));
         }
@@ -274,13 +274,22 @@ impl Shard {
             self.look_at_all_tails(now);
             best = self.candidate_for(own, now);
         }
-        let Some(best) = best else { return VictimChoice::Nothing };
-        let tolerance = if best.rank.is_protected() { PROTECTED_SHARD_TOLERANCE } else { SHARD_TOLERANCE };
-        if may_borrow && best.rank.exceeds(self.victim_rank_elsewhere(), tolerance) {
-            self.search.margin.note(best.rank, 0);
-            self.publish(best.rank);
+        let overdrawn =
+            self.overdrawn_tail(now).filter(|&(_, rank)| best.is_none_or(|best| rank <= best.rank));
+        let Some(rank) = overdrawn.map(|(_, rank)| rank).or(best.map(|best| best.rank)) else {
+            return VictimChoice::Nothing;
+        };
+        let tolerance = if rank.is_protected() { PROTECTED_SHARD_TOLERANCE } else { SHARD_TOLERANCE };
+        if may_borrow && rank.exceeds(self.victim_rank_elsewhere(), tolerance) {
+            self.search.margin.note(rank, 0);
+            self.publish(rank);
             return VictimChoice::Borrow;
         }
+        if let Some((item, _)) = overdrawn {
+            self.note_victims(item, rank, self.table.item(item).size(), now);
+            return VictimChoice::Evict(item);
+        }
+        let Some(best) = best else { return VictimChoice::Nothing };
         // Behind a cold item that is worth more than they are, runs would pile up.
         let is_single = is_suspect(self, best) || self.table.queue(best.band, Queue::Cold).len > 0;
         let (run, moved) = self.take_run(best, if is_single { 1 } else { RUN_ITEMS }, now);
@@ -381,7 +390,7 @@ impl Shard {
         self.search.margin.advance(self.table.pages() * PAGE, window, now);
         self.search.is_pressed = self.search.margin.rank().is_protected();
         self.look_at_all_tails(now);
-        self.publish_victim_rank();
+        self.publish_victim_rank(now);
         let search = &mut self.search;
         search.refreshed_at = now.millis;
         search.chosen_bytes = 0;
@@ -389,16 +398,18 @@ impl Shard {
     }
 
     /// Tells the other shards what a page from here would cost. One large item frees a page by itself.
-    fn publish_victim_rank(&mut self) {
+    fn publish_victim_rank(&mut self, now: Now) {
+        let overdrawn = self.overdrawn_tail(now).map_or(Rank::NO_VICTIM, |(_, rank)| rank);
         let large = self.table.bands().among(BandSet::LARGE).map(|band| self.search.least[band.index()]);
-        let victim_rank = large.fold(self.least_rank().max(self.search.margin.rank()), Rank::min);
+        let victim_rank =
+            large.fold(self.least_rank().min(overdrawn).max(self.search.margin.rank()), Rank::min);
         self.publish(if self.flushed.is_empty() { victim_rank } else { Rank::EXPIRED });
     }
 
     /// The same, after evictions that may have taken the cheapest items.
     pub fn refresh_victim_rank(&mut self, now: Now) {
         self.best_candidate(now);
-        self.publish_victim_rank();
+        self.publish_victim_rank(now);
     }
 
     fn victim_rank_elsewhere(&self) -> Rank {

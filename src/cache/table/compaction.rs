@@ -30,7 +30,7 @@ impl Table {
         let expiry = item.meta().expiry;
         let chunked = item.chunked();
         self.index.repoint(self.index.entry_of(self.hash_of(to), from), to);
-        self.queues.relink(&mut self.slabs, band, to);
+        self.relink(band, to);
         self.slabs.note_expiry(to.page_id(), expiry);
         for piece in chunked.into_iter().flat_map(|chunked| chunked.pieces).flatten() {
             self.set_owner(piece, to);

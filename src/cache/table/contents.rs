@@ -12,6 +12,7 @@ use super::layout::Shape;
 use super::new_item::NewItem;
 use super::prefixes::{PrefixId, Prefixes};
 use super::queues::{Queue, Queues};
+use super::reserved::ReservedItems;
 use super::slabs::Slabs;
 use super::subtable::IndexConfig;
 use super::totals::BandTotals;
@@ -20,6 +21,7 @@ use crate::cache::class_id::ClassId;
 use crate::cache::key::{Hash, Hasher, Key};
 use crate::cache::memory::classes::{Class, ClassSet, Classes, SizeBand};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
+use crate::cache::reserves::Reserves;
 
 /// A chain, with what a census needs to know of it without reading it.
 pub(super) struct OwnedChain {
@@ -37,6 +39,7 @@ pub struct Table {
     pub(super) index: Index,
     pub(super) slabs: Slabs,
     pub(super) queues: Queues,
+    pub(super) reserved: ReservedItems,
     pub(super) prefixes: Prefixes,
     pub(super) flash: Option<FlashIndex>,
     pub(super) chains: IdVec<OwnedChain>,
@@ -55,11 +58,13 @@ impl Table {
         hasher: Hasher,
         hints: Arc<Hints>,
         pool: Arc<Pool>,
+        reserves: Arc<Reserves>,
     ) -> Self {
         Self {
             index: Index::new(index_config, hints.clone()),
             slabs: Slabs::new(classes, hints),
             queues: Queues::default(),
+            reserved: ReservedItems::new(reserves),
             prefixes: Prefixes::default(),
             flash: None,
             chains: IdVec::default(),
@@ -135,19 +140,6 @@ impl Table {
             }
         }
         chunks
-    }
-
-    /// Moves an item to the head of a queue.
-    #[inline]
-    pub fn requeue(&mut self, band: SizeBand, item: Handle, queue: Queue) {
-        self.queues.unlink(&mut self.slabs, band, item);
-        self.queues.push(&mut self.slabs, band, queue, item);
-    }
-
-    /// Moves an item within its queue, to the newer side of another or else to the tail.
-    pub fn requeue_after(&mut self, band: SizeBand, item: Handle, older: Option<Handle>) {
-        self.queues.unlink(&mut self.slabs, band, item);
-        self.queues.insert_after(&mut self.slabs, band, item, older);
     }
 
     /// The items of the index pages that have these positions of the hash, and so some others too.

@@ -66,7 +66,7 @@ impl Table {
     pub fn overwrite(&mut self, item: Handle, new_item: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
         let new = self.shape_with(old.shape().prefix, new_item);
-        let same_queue = old.queue() == queue || old.queue().is_evictable() && queue.is_evictable();
+        let same_queue = old.queue().is_like(queue);
         let band = old.band();
         let old_size = old.size();
         if new.is_chunked() || band != new.band(&self.slabs.classes) || !same_queue {
@@ -119,7 +119,7 @@ impl Table {
         self.prefixes.add_item(shape.prefix);
         self.write(item, Header::new(shape, &new_item.meta, placement.reads), &new_item.meta, chunked, rest);
         let band = shape.band(&self.slabs.classes);
-        self.queues.push(&mut self.slabs, band, placement.queue, item);
+        self.link(band, placement.queue, item);
         self.totals.add(band, shape.size(), self.slabs.classes.chunk_size(class) + shape.other_room());
         item
     }
@@ -194,7 +194,7 @@ impl Table {
         let band = item.band();
         let shape = item.shape();
         let chunked = item.chunked();
-        self.queues.unlink(&mut self.slabs, band, handle);
+        self.unlink(band, handle);
         self.totals.remove(band, shape.size(), self.slabs.chunk_size_of(handle) + shape.other_room());
         self.prefixes.remove_item(shape.prefix);
         self.slabs.free(handle);

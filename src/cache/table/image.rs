@@ -18,6 +18,7 @@ impl Table {
             image.list(chain.stored.chain().pages(), ImageWriter::page);
         });
         self.queues.save(image);
+        self.reserved.save(image);
         self.totals.save(image);
         self.prefixes.save(image);
         self.usage.save(image);
@@ -38,6 +39,7 @@ impl Table {
             Some(OwnedChain { stored: StoredChain::new(&chain.share()), owner, pages: pages as u32 })
         })?;
         self.queues.restore(image)?;
+        self.reserved.restore(image)?;
         self.totals.restore(image)?;
         self.prefixes = Prefixes::restore(image)?;
         self.usage = DictionaryUsage::restore(image)?;

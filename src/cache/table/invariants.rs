@@ -1,6 +1,7 @@
 //! What always holds in a table. Tests and fuzz targets check it after each step.
 
 use super::contents::Table;
+use super::handle::Handle;
 use super::queues::Queue;
 use crate::cache::key::Key;
 use crate::cache::memory::PAGE;
@@ -15,12 +16,22 @@ impl Table {
         let mut clean = 0;
         let mut prefixes = Vec::new();
         let mut compressed = 0;
+        let reserved = self.checked_reserved_items();
         for band in self.totals.bands() {
             let mut bytes = 0;
             let mut room = 0;
-            for handle in
-                Queue::ALL.into_iter().flat_map(|queue| self.queues.checked_items(&self.slabs, band, queue))
-            {
+            let in_queue = |queue: Queue| {
+                let list = self.queues.list(band, queue);
+                if !queue.is_reserved() {
+                    return list.checked_items(&self.slabs, queue);
+                }
+                let is_here =
+                    |&item: &Handle| (self.item(item).band(), self.item(item).queue()) == (band, queue);
+                let items: Vec<_> = reserved.iter().copied().filter(is_here).collect();
+                assert_eq!(items.len(), list.len as usize);
+                items
+            };
+            for handle in Queue::ALL.into_iter().flat_map(in_queue) {
                 let item = self.item(handle);
                 let hash = self.hash_of(handle);
                 assert_eq!(
@@ -28,6 +39,8 @@ impl Table {
                     Some(handle)
                 );
                 assert_eq!(item.band(), band);
+                let reserve = self.reserved.reserves.of(&item.key()).filter(|_| item.queue() != Queue::Kept);
+                assert_eq!(item.queue().is_reserved(), reserve.is_some());
                 let chunk_size = self.slabs.chunk_size_of(handle);
                 let chunk_len = item.shape().chunk_len();
                 assert!(chunk_len <= chunk_size);
@@ -70,5 +83,19 @@ impl Table {
         if let Some(flash) = &self.flash {
             flash.check_invariants();
         }
+    }
+
+    fn checked_reserved_items(&self) -> Vec<Handle> {
+        let of_reserve = |reserve| {
+            let in_queue = |queue| self.reserved.list(reserve, queue).checked_items(&self.slabs, queue);
+            let items = Queue::RESERVED.map(in_queue).concat();
+            assert!(items.iter().all(|&item| self.reserve_of(item) == Some(reserve)));
+            assert_eq!(
+                items.iter().map(|&item| self.cost_of(item)).sum::<u64>(),
+                self.reserved.used(reserve)
+            );
+            items
+        };
+        (0..self.reserved.reserves.len()).flat_map(of_reserve).collect()
     }
 }

@@ -8,6 +8,7 @@ use super::handle::Handle;
 use super::index::{Index, IndexEntry};
 use super::layout::Header;
 use super::queues::{LruList, Queue};
+use super::reserved::ReservedItems;
 use super::slabs::Slabs;
 use super::totals::BandTotals;
 use super::usage::DictionaryUsage;
@@ -36,6 +37,16 @@ impl Table {
     #[inline]
     pub fn queue(&self, band: SizeBand, queue: Queue) -> &LruList {
         self.queues.list(band, queue)
+    }
+
+    #[inline]
+    pub fn reserved(&self) -> &ReservedItems {
+        &self.reserved
+    }
+
+    /// Its items no longer count for their reserves. Only for a table that has been flushed.
+    pub fn release_reserves(&mut self) {
+        self.reserved.release_all();
     }
 
     #[inline]

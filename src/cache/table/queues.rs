@@ -27,10 +27,14 @@ pub enum Queue {
     Temp,
     /// Items without expiry under `expirezero_does_not_evict`, which are never evicted.
     Kept,
+    /// The items of a [reserve](crate::cache::reserves) that had not been read when they were queued, and those that had.
+    /// Each reserve has one list of each for all bands, and a band only counts them. Statistics show them as hot and warm.
+    ReservedHot,
+    ReservedWarm,
 }
 
 impl Queue {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Hot,
         Self::WarmOnce,
         Self::WarmTwice,
@@ -41,8 +45,11 @@ impl Queue {
         Self::Cold,
         Self::Temp,
         Self::Kept,
+        Self::ReservedHot,
+        Self::ReservedWarm,
     ];
-    pub const HOT: [Self; 2] = [Self::Hot, Self::Overtaken];
+    pub const RESERVED: [Self; 2] = [Self::ReservedHot, Self::ReservedWarm];
+    pub const HOT: [Self; 3] = [Self::Hot, Self::Overtaken, Self::ReservedHot];
     pub const WARM: [Self; 3] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
     pub const COLD: [Self; 3] = [Self::Protected, Self::ProtectedInUse, Self::Cold];
     pub const IN_USE: [Self; 3] = [Self::WarmTwice, Self::WarmOften, Self::ProtectedInUse];
@@ -65,7 +72,7 @@ impl Queue {
 
     #[inline]
     pub fn of(header: &Header) -> Self {
-        Self::ALL[(header.get(Field::QUEUE) as usize).min(Self::Kept as usize)]
+        Self::ALL[(header.get(Field::QUEUE) as usize).min(Self::ALL.len() - 1)]
     }
 
     #[inline]
@@ -75,7 +82,20 @@ impl Queue {
 
     #[inline]
     pub fn is_evictable(self) -> bool {
-        !matches!(self, Self::Temp | Self::Kept)
+        !matches!(self, Self::Temp | Self::Kept) && !self.is_reserved()
+    }
+
+    #[inline]
+    pub fn is_reserved(self) -> bool {
+        matches!(self, Self::ReservedHot | Self::ReservedWarm)
+    }
+
+    /// Whether an item that belongs in the other may stay in this one.
+    #[inline]
+    pub fn is_like(self, other: Self) -> bool {
+        self.is_evictable() && other.is_evictable()
+            || self == other
+            || self.is_reserved() && other.is_reserved()
     }
 }
 
@@ -87,7 +107,78 @@ pub struct LruList {
     pub len: u32,
 }
 
-/// Every queue of a table.
+impl LruList {
+    #[inline]
+    pub(super) fn push(&mut self, slabs: &mut Slabs, queue: Queue, item: Handle) {
+        let header = slabs.header_mut(item);
+        header.set(Field::QUEUE, queue as u32);
+        header.newer = None;
+        header.older = self.head;
+        match self.head.replace(item) {
+            Some(older) => slabs.header_mut(older).newer = Some(item),
+            None => self.tail = Some(item),
+        }
+        self.len += 1;
+    }
+
+    /// Puts an item that is in no list on the newer side of another, or else at the tail.
+    pub(super) fn insert_after(&mut self, slabs: &mut Slabs, item: Handle, older: Option<Handle>) {
+        self.len += 1;
+        let newer = older.map_or(self.tail, |older| slabs.header(older).newer);
+        let header = slabs.header_mut(item);
+        (header.older, header.newer) = (older, newer);
+        self.relink(slabs, item);
+    }
+
+    #[inline]
+    pub(super) fn unlink(&mut self, slabs: &mut Slabs, item: Handle) {
+        let header = *slabs.header(item);
+        self.len -= 1;
+        self.join(slabs, &header, header.older, header.newer);
+    }
+
+    /// Points the neighbours of an item that was copied at its new chunk.
+    pub(super) fn relink(&mut self, slabs: &mut Slabs, item: Handle) {
+        let header = *slabs.header(item);
+        self.join(slabs, &header, Some(item), Some(item));
+    }
+
+    /// Gives the item's newer neighbour `older`, and its older neighbour `newer`.
+    #[inline]
+    fn join(&mut self, slabs: &mut Slabs, of: &Header, older: Option<Handle>, newer: Option<Handle>) {
+        match of.newer {
+            Some(neighbour) => slabs.header_mut(neighbour).older = older,
+            None => self.head = older,
+        }
+        match of.older {
+            Some(neighbour) => slabs.header_mut(neighbour).newer = newer,
+            None => self.tail = newer,
+        }
+    }
+
+    pub(super) fn save(&self, image: &mut ImageWriter) {
+        image.numbers([Handle::number(self.head), Handle::number(self.tail), self.len]);
+    }
+
+    pub(super) fn restore(image: &mut ImageReader) -> Option<Self> {
+        let [head, tail, len] = image.numbers()?;
+        Some(Self { head: Handle::from_number(head), tail: Handle::from_number(tail), len })
+    }
+
+    /// Its items from oldest to newest, with each link checked.
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn checked_items(&self, slabs: &Slabs, queue: Queue) -> Vec<Handle> {
+        let items: Vec<_> = std::iter::successors(self.tail, |&item| slabs.header(item).newer).collect();
+        assert_eq!((items.len(), items.last()), (self.len as usize, self.head.as_ref()));
+        for (at, &item) in items.iter().enumerate() {
+            let header = *slabs.header(item);
+            assert_eq!((Queue::of(&header), header.older), (queue, at.checked_sub(1).map(|at| items[at])));
+        }
+        items
+    }
+}
+
+/// Every band's queues.
 pub struct Queues {
     lists: Box<[[LruList; Queue::ALL.len()]; SizeBand::COUNT]>,
 }
@@ -108,92 +199,20 @@ impl Queues {
     }
 
     #[inline]
-    fn list_mut(&mut self, band: SizeBand, queue: Queue) -> &mut LruList {
+    pub fn list_mut(&mut self, band: SizeBand, queue: Queue) -> &mut LruList {
         &mut self.lists[band.index()][queue as usize]
-    }
-
-    #[inline]
-    pub fn push(&mut self, slabs: &mut Slabs, band: SizeBand, queue: Queue, item: Handle) {
-        let list = self.list_mut(band, queue);
-        let header = slabs.header_mut(item);
-        header.set(Field::QUEUE, queue as u32);
-        header.newer = None;
-        header.older = list.head;
-        match list.head.replace(item) {
-            Some(older) => slabs.header_mut(older).newer = Some(item),
-            None => list.tail = Some(item),
-        }
-        list.len += 1;
-    }
-
-    /// Puts an item that is in no queue on the newer side of another, or else at the tail.
-    pub fn insert_after(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle, older: Option<Handle>) {
-        let list = self.list_mut(band, Queue::of(slabs.header(item)));
-        list.len += 1;
-        let newer = older.map_or(list.tail, |older| slabs.header(older).newer);
-        let header = slabs.header_mut(item);
-        (header.older, header.newer) = (older, newer);
-        self.relink(slabs, band, item);
-    }
-
-    #[inline]
-    pub fn unlink(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle) {
-        let header = *slabs.header(item);
-        self.list_mut(band, Queue::of(&header)).len -= 1;
-        self.join(slabs, band, &header, header.older, header.newer);
-    }
-
-    /// Points the neighbours of an item that was copied at its new chunk.
-    pub fn relink(&mut self, slabs: &mut Slabs, band: SizeBand, item: Handle) {
-        let header = *slabs.header(item);
-        self.join(slabs, band, &header, Some(item), Some(item));
-    }
-
-    /// Gives the item's newer neighbour `older`, and its older neighbour `newer`.
-    #[inline]
-    fn join(
-        &mut self,
-        slabs: &mut Slabs,
-        band: SizeBand,
-        of: &Header,
-        older: Option<Handle>,
-        newer: Option<Handle>,
-    ) {
-        let list = self.list_mut(band, Queue::of(of));
-        match of.newer {
-            Some(neighbour) => slabs.header_mut(neighbour).older = older,
-            None => list.head = older,
-        }
-        match of.older {
-            Some(neighbour) => slabs.header_mut(neighbour).newer = newer,
-            None => list.tail = newer,
-        }
     }
 
     pub fn save(&self, image: &mut ImageWriter) {
         for list in self.lists.as_flattened() {
-            image.numbers([Handle::number(list.head), Handle::number(list.tail), list.len]);
+            list.save(image);
         }
     }
 
     pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
         for list in self.lists.as_flattened_mut() {
-            let [head, tail, len] = image.numbers()?;
-            *list = LruList { head: Handle::from_number(head), tail: Handle::from_number(tail), len };
+            *list = LruList::restore(image)?;
         }
         Some(())
-    }
-
-    /// A queue's items from oldest to newest, with each link checked.
-    #[cfg(any(test, fuzzing))]
-    pub fn checked_items(&self, slabs: &Slabs, band: SizeBand, queue: Queue) -> Vec<Handle> {
-        let list = self.list(band, queue);
-        let items: Vec<_> = std::iter::successors(list.tail, |&item| slabs.header(item).newer).collect();
-        assert_eq!((items.len(), items.last()), (list.len as usize, list.head.as_ref()));
-        for (at, &item) in items.iter().enumerate() {
-            let header = *slabs.header(item);
-            assert_eq!((Queue::of(&header), header.older), (queue, at.checked_sub(1).map(|at| items[at])));
-        }
-        items
     }
 }

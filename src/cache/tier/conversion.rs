@@ -14,7 +14,7 @@ use crate::cache::key::{Hasher, POSITIONS};
 use crate::cache::memory::{ImageReader, Pool};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::{Hints, Table};
-use crate::cache::{AccessTime, Cache, FlashEntry, Metadata, Now, PAGE, Value};
+use crate::cache::{AccessTime, Cache, FlashEntry, Metadata, Now, PAGE, Queue, Value};
 
 /// What holds for all of an image's tables.
 pub struct Conversion {
@@ -46,7 +46,14 @@ impl Cache {
         let Conversion { shift, log, .. } = conversion;
         let hasher = Hasher::new(layout.seed, layout.has_flash);
         let hints = Arc::new(Hints::new(old_pool.clone(), 0));
-        let mut table = Table::new(layout.classes.clone(), layout.index, hasher, hints, old_pool.clone());
+        let mut table = Table::new(
+            layout.classes.clone(),
+            layout.index,
+            hasher,
+            hints,
+            old_pool.clone(),
+            layout.reserves.clone(),
+        );
         table.restore(ImageReader::new(&image.bookkeeping, Some(image.pages)))?;
 
         let mut on_flash = 0;
@@ -57,7 +64,7 @@ impl Cache {
                 on_flash += 1;
             }
         }
-        let items = by_value(&table, conversion, now);
+        let items = self.reserved_last(&table, by_value(&table, conversion, now), conversion);
         let size = |&handle: &Handle| table.item(handle).size();
         let live_bytes: usize = items.iter().map(size).sum();
         let room = (table.totals().all_bytes() as f64 * self.share_that_fits(conversion)) as usize;
@@ -77,6 +84,25 @@ impl Cache {
     /// Several tables' items may have gone to one shard, each after the other's.
     pub fn finish_conversion(&self) {
         (0..self.shard_count()).for_each(|shard| self.sorting.lock().request(shard));
+    }
+
+    /// Moves the best of each reserve's items to the end, up to the table's share of it. Others' tables may have fewer, so
+    /// the share is generous, and eviction takes back what is too much.
+    fn reserved_last(&self, table: &Table, mut items: Vec<Handle>, conversion: &Conversion) -> Vec<Handle> {
+        let reserves = &self.context.reserves;
+        let share = 1.25 * table.pages() as f64 / conversion.pages.max(1) as f64;
+        let mut room: Vec<_> =
+            reserves.iter().map(|account| (account.size() as f64 * share) as i64).collect();
+        let mut fits = |item: Handle| {
+            let Some(reserve) = reserves.of(&table.item(item).key()) else { return false };
+            room[reserve] -= table.cost_of(item) as i64;
+            room[reserve] >= 0
+        };
+        if !reserves.is_empty() {
+            let (best, others): (Vec<_>, Vec<_>) = items.iter().rev().partition(|&&item| fits(item));
+            items = best.into_iter().chain(others).rev().collect();
+        }
+        items
     }
 
     fn share_that_fits(&self, conversion: &Conversion) -> f64 {
@@ -129,7 +155,7 @@ fn by_value(table: &Table, conversion: &Conversion, now: Now) -> Vec<Handle> {
     let ranked = |handle: Handle| {
         let header = table.header(handle);
         let age = (header.accessed().age(conversion.saved_at) + 1) << 6 >> (2 * header.reads());
-        let is_evictable = table.item(handle).queue().is_evictable();
+        let is_evictable = !matches!(table.item(handle).queue(), Queue::Temp | Queue::Kept);
         let is_live = !header.expiry().shifted(conversion.shift).has_passed(now);
         is_live.then(|| (Reverse(if is_evictable { age } else { 0 }), table.item(handle).meta().cas, handle))
     };

@@ -1,8 +1,11 @@
 //! What the tables of an image were built with, and so whether another cache can take them as they are.
 
+use std::sync::Arc;
+
 use crate::cache::key::{Hasher, MAX_KEY_LEN, Seed};
 use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{ImageReader, ImageWriter};
+use crate::cache::reserves::{Reserve, Reserves};
 use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::shard_map::ShardMap;
 use crate::cache::table::subtable::IndexConfig;
@@ -23,6 +26,8 @@ pub struct Layout {
     keeps_unexpiring: bool,
     max_item_size: usize,
     pub(super) families: Vec<KeyPattern>,
+    /// Only their prefixes count.
+    pub(super) reserves: Arc<Reserves>,
 }
 
 /// Stands for what a hash does with keys of every length.
@@ -49,6 +54,7 @@ impl Layout {
             uses_cas,
             keeps_unexpiring,
             max_item_size,
+            reserves: context.reserves.clone(),
             families: cache.policy_report.lock().families.patterns().map(|(_, one)| one.clone()).collect(),
         }
     }
@@ -64,6 +70,7 @@ impl Layout {
             [prefix, infix, suffix].into_iter().for_each(|part| image.text(part));
             image.number(*is_opaque);
         });
+        image.list(self.reserves.prefixes(), ImageWriter::text);
     }
 
     /// Gives nothing if this build can't read the tables at all.
@@ -79,6 +86,8 @@ impl Layout {
             let [prefix, infix, suffix] = [image.text()?, image.text()?, image.text()?].map(Box::from);
             Some(KeyPattern { prefix, infix, suffix, is_opaque: image.flag()? })
         })?;
+        let reserves: Vec<_> =
+            image.list(|image| Some(Reserve { prefix: image.text()?.into(), bytes: 0 }))?;
         let (index, shard_map) = (IndexConfig { roots, grows }, ShardMap(shard_map));
         (ShardMap::of(1)..=ShardMap::of(1024)).contains(&shard_map).then_some(Self {
             seed,
@@ -91,6 +100,7 @@ impl Layout {
             keeps_unexpiring,
             max_item_size,
             families,
+            reserves: Arc::new(Reserves::new(reserves)),
         })
     }
 
@@ -117,6 +127,10 @@ impl Layout {
             (shards > options.most_shards(), "-m is too low for its shards"),
             (options.classes() != self.classes, "-f or -n has changed"),
             (IndexConfig { roots, grows: options.index_grows } != self.index, "the index's size has changed"),
+            (
+                Reserves::new(options.reserves.clone()).prefixes().ne(self.reserves.prefixes()),
+                "the reserves have other prefixes",
+            ),
             (options.max_item_size < self.max_item_size, "-I is lower"),
             (options.uses_cas != self.uses_cas, "-C has changed"),
             (options.keeps_unexpiring != self.keeps_unexpiring, "expirezero_does_not_evict has changed"),

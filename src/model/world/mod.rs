@@ -70,6 +70,12 @@ fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> CacheOpti
         index_grows: setup.index_grows,
         buckets_per_step: 1,
         flash_index_limit: Some(setup.memory / 16),
+        // Half of the runs have some, which a restart may take away. Nothing is forgotten for them either.
+        reserves: [&b"k"[..], b"k\x01"]
+            .into_iter()
+            .filter(|_| seed % 2 == 1)
+            .map(|prefix| Reserve { prefix: prefix.into(), bytes: setup.memory / 16 })
+            .collect(),
         seed: seed.to_le_bytes(),
         tuning: Tuning { evicts: setup.evicts, temporary_ttl: Some(2), ..Tuning::default() },
         ..CacheOptions::default()

@@ -13,15 +13,16 @@ pub fn items(report: &mut Report, service: &Service, now: Now) {
     for (id, class) in service.cache.stats(now).classes().filter(|(_, class)| has_items_or_losses(class)) {
         let items = |queue: Queue| class.items[queue as usize];
         let age = |queue: Queue| u64::from(class.ages[queue as usize]);
+        let warm = || Queue::WARM.into_iter().chain([Queue::ReservedWarm]);
         let state = [
             ("number", class.item_count() + class.only_on_flash),
             ("number_hot", Queue::HOT.map(items).iter().sum()),
-            ("number_warm", Queue::WARM.map(items).iter().sum()),
+            ("number_warm", warm().map(items).sum()),
             ("number_cold", Queue::COLD.map(items).iter().sum::<u64>() + class.only_on_flash),
             ("number_temp", items(Queue::Temp)),
             ("number_noexp", items(Queue::Kept)),
             ("age_hot", Queue::HOT.into_iter().map(age).max().unwrap_or(0)),
-            ("age_warm", Queue::WARM.into_iter().map(age).max().unwrap_or(0)),
+            ("age_warm", warm().map(age).max().unwrap_or(0)),
             ("age", Queue::ALL.into_iter().map(age).max().unwrap_or(0)),
             ("mem_requested", class.bytes),
             ("evicted_time", class.evicted_time.into()),

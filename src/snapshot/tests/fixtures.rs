@@ -12,6 +12,12 @@ fn fixture_item(number: usize) -> (String, Store, Vec<u8>) {
 
 const FIXTURE_ITEMS: usize = 60;
 
+/// Those that the image was saved with.
+fn fixture_options() -> CacheOptions {
+    let reserves = vec![cache::Reserve { prefix: b"item:5"[..].into(), bytes: 1 << 20 }];
+    CacheOptions { reserves, ..CacheOptions::default() }
+}
+
 #[test]
 fn the_version_1_files_open_whole() {
     open_whole(
@@ -52,7 +58,7 @@ fn the_version_4_files_open_whole() {
 /// With the usual classes and with others. Returns why each load has had to convert an image.
 fn open_whole(restart: &[u8], flash: &[u8]) -> [Option<&'static str>; 2] {
     [(1.08, Place::Apart), (1.25, Place::InFile)].map(|(growth_factor, place)| {
-        open_whole_with(restart, flash, CacheOptions { growth_factor, ..CacheOptions::default() }, place)
+        open_whole_with(restart, flash, CacheOptions { growth_factor, ..fixture_options() }, place)
     })
 }
 
