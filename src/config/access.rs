@@ -90,7 +90,7 @@ fn decoded(word: &str) -> Result<Box<[u8]>, String> {
     Ok(percent_decode(word.as_bytes()).collect())
 }
 
-fn prefix(word: &str) -> Result<Box<[u8]>, String> {
+pub(super) fn prefix(word: &str) -> Result<Box<[u8]>, String> {
     match (word.chars().next_back(), decoded(word)?) {
         (Some(last @ ('*' | ',')), _) => Err(format!(
             "'{}' is a plain prefix; drop the {last}, or write it as %{:X}",

@@ -292,6 +292,14 @@ impl Settings {
             ("access_file", show_path(&self.access_file)),
             ("sasl_file", show_path(&self.sasl_file)),
         ];
-        self.describe().chain(private).chain(flash.map(|file| ("ext_path", file)))
+        let reserves = self
+            .cache
+            .reserves
+            .iter()
+            .map(|one| format!("{}={}", one.prefix.escape_ascii(), show_size(one.bytes as u64)));
+        self.describe()
+            .chain(private)
+            .chain(flash.map(|file| ("ext_path", file)))
+            .chain(reserves.map(|one| ("reserve", one)))
     }
 }

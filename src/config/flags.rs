@@ -59,6 +59,8 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("memory-limit=NUM", "memory for items and their index, in megabytes (default: 64)",
         |s, v| set(&mut s.cache.memory, size(v, MIB, MIB..=MIB * MIB)? as usize / PAGE * PAGE))
         .short('m').shown("maxbytes", |s| s.cache.memory.to_string()),
+    Opt::value("reserve=PREFIX=SIZE", "evict none of the keys with this prefix for others while they take less than \
+        this, as in sess:=32m or sess:=25%; may be repeated", |s, v| super::reserve::parse(v, &mut s.reserves)),
     Opt::switch("disable-evictions", "refuse a store when memory is full, instead of evicting",
         |s| s.cache.tuning.evicts = false)
         .short('M').shown("evictions", |s| if s.cache.tuning.evicts { "on" } else { "off" }.into()),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::listen::{ListenAddress, Port, Security};
+use super::reserve::{self, ReserveSizes};
 use super::values::show_size;
 use crate::protocol::{LruTuning, Protocol};
 use crate::{cache, flash};
@@ -59,6 +60,7 @@ pub struct Settings {
 
     pub cache: cache::CacheOptions,
     pub flash: flash::FlashOptions,
+    pub(super) reserves: ReserveSizes,
     pub restart_file: Option<PathBuf>,
     pub crawler: bool,
     pub crawler_sleep_micros: u32,
@@ -143,6 +145,7 @@ impl Default for Settings {
             log_file: None,
             cache: cache::CacheOptions::default(),
             flash: flash::FlashOptions::default(),
+            reserves: ReserveSizes::new(),
             restart_file: None,
             crawler: true,
             crawler_sleep_micros: 100,
@@ -256,7 +259,15 @@ impl Settings {
                 self.notes.push("ext_path has no effect with -M: only evicted items go to flash".into());
             }
         }
-        self.conflict().map_or(Ok(()), Err)
+        self.conflict().map_or(Ok(()), Err)?;
+        if !self.reserves.is_empty() && !self.cache.tuning.evicts {
+            self.notes.push(
+                "--reserve has no effect with -M: nothing is evicted, and a reserve sets no memory aside"
+                    .into(),
+            );
+        }
+        let has_flash = self.has_flash();
+        reserve::settle(&self.reserves, &mut self.cache, has_flash)
     }
 
     fn conflict(&self) -> Option<String> {

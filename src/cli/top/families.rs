@@ -66,7 +66,18 @@ impl FamilyTable {
             let items = family.number("items");
             let held = [count(items), bytes(family.number("bytes"))];
             let done = [count(gets), missed, count(sets), count(evictions), age + mark];
-            (items + gets + sets > 0.0).then(|| [family.label].into_iter().chain(held).chain(done).collect())
+            let reserve = family.number("reserve");
+            let label = match reserve {
+                0.0 => family.label,
+                _ => format!(
+                    "{} ({:.0}% of {})",
+                    family.label,
+                    family.number("reserve_used") / reserve * 100.0,
+                    bytes(reserve)
+                ),
+            };
+            (items + gets + sets + reserve > 0.0)
+                .then(|| [label].into_iter().chain(held).chain(done).collect())
         };
         Self(Some(families(&latest.families).into_iter().filter_map(row).collect()))
     }

@@ -171,6 +171,9 @@ pub const BY_FAMILY: &[Mapping] = &[
     ("evictions_total", "evictions", COUNTER, "The family's live items that left RAM, and did not go to flash."),
     ("eviction_age_seconds", "eviction_age", GAUGE, "How long its items had been unused when they left RAM, or 0 if none has."),
     ("protected", "protected", GAUGE, "1 while its items are kept for as long as LRU would keep them."),
+    ("reserve_bytes", "reserve", GAUGE, "The size of the family's reserve."),
+    ("reserve_used_bytes", "reserve_used", GAUGE, "The chunks and index that the reserve's items take, which may be more."),
+    ("reserve_yields_total", "reserve_yields", COUNTER, "Items evicted from within the reserve, since nothing else was left."),
 ];
 
 /// From `stats flash`, under `embercache_flash_`.

@@ -41,6 +41,11 @@ impl Setup {
         draw(4, &["-o temporary_ttl=10", "-o no_lru_maintainer", "-o slab_automove=0", "-C", "-f 2"]);
         draw(2, &["-o read_buf_mem_limit=512k"]);
         let clients = rng.usize(2..12);
+        // The flash index of a small cache would leave them no room.
+        if clients.is_multiple_of(3) && (megabytes > 3 || !flags.contains("ext_path")) {
+            flags += " --reserve c0:=15% --reserve c1:1=10%";
+            flags += if megabytes > 3 { " -o ext_index_limit=1m" } else { "" };
+        }
         Self {
             flags,
             megabytes,

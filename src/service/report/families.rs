@@ -34,5 +34,9 @@ pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, V
     let counts = [("items", family.items), ("bytes", family.bytes)].into_iter().chain(family.counts.named());
     let age = f64::from(family.eviction_age_millis.unwrap_or(0.0)) / 1000.0;
     let eviction = [("eviction_age", Value::Decimal(age, 3)), ("protected", family.is_protected.into())];
-    counts.map(|(name, count)| (name, count.into())).chain(eviction)
+    let reserve = family.reserve.as_ref().map(|reserve| {
+        [("reserve", reserve.size), ("reserve_used", reserve.used), ("reserve_yields", reserve.yields)]
+    });
+    let as_value = |(name, count): (_, u64)| (name, count.into());
+    counts.map(as_value).chain(eviction).chain(reserve.into_iter().flatten().map(as_value))
 }
