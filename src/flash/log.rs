@@ -315,6 +315,11 @@ impl Log {
         self.changed.wait_for(&mut self.state.lock(), timeout);
     }
 
+    /// Ends that wait early.
+    pub fn wake(&self) {
+        self.changed.notify_all();
+    }
+
     /// Says whether every sealed segment was written in time.
     pub fn wait_until_written(&self, timeout: Duration) -> bool {
         let mut state = self.state.lock();

@@ -86,7 +86,7 @@ fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
 }
 
 fn compact(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
-    /// It waits on the log instead of the wake-up signal, and this is how long a stop may have to wait for
+    /// It waits on the log instead of the wake-up signal, and this is how long an upgrade may have to wait for
     /// it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };

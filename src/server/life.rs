@@ -83,9 +83,9 @@ impl Process {
             });
             monitor.set_served(None);
             let Ok(End::Upgrade(upgrade)) = end else {
-                return self
-                    .stop(server, runtime, threads, !matches!(end, Ok(End::Stop { saves: false })))
-                    .and(end.map(drop));
+                let saves = !matches!(end, Ok(End::Stop { saves: false }));
+                self.stop(server, runtime, threads, saves)?;
+                return end.map(drop);
             };
 
             let Upgrade { successor, mut hand_over, spare } = *upgrade;

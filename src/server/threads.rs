@@ -106,6 +106,7 @@ impl Threads {
         }
         drop((self.dispatcher, self.orders));
         server.control.wakeup.stop();
+        server.service.flash.iter().for_each(|flash| flash.wake());
         self.background.into_iter().for_each(|thread| _ = thread.join());
         // Those that were waiting for a place come last, and so are the ones that have none.
         self.workers.into_iter().flat_map(JoinHandle::join).flatten().chain(kept).collect()
