@@ -169,7 +169,7 @@ impl Credentials {
         }
     }
 
-    /// SASL's `ann` and `ann@HOST` are one user, who may have a line of rights under either name.
+    /// Of SASL's `ann` and `ann@HOST`, one that has no line of rights goes by the other's.
     pub fn sasl_name(&self, user: Box<[u8]>) -> Box<[u8]> {
         let other = user
             .strip_suffix(&self.realm[..])
@@ -183,10 +183,12 @@ impl Credentials {
         self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password))
     }
 
-    pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> bool {
-        let Some(file) = self.sasl.as_ref().or(self.text.as_ref()) else { return false };
-        let users = file.users.lock();
-        users.allow(user, password) | users.allow(&[user, &self.realm].concat(), password)
+    /// Gives the name whose password it is, which may have the host's after it.
+    pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> Option<Box<[u8]>> {
+        let users = self.sasl.as_ref().or(self.text.as_ref())?.users.lock();
+        let names = [user.into(), [user, &self.realm].concat().into()];
+        let checked = names.map(|name: Box<[u8]>| users.allow(&name, password).then_some(name));
+        checked.into_iter().flatten().next()
     }
 }
 

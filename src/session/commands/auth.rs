@@ -58,9 +58,11 @@ impl Session {
     pub(super) fn log_in_by_plain(&mut self, turn: &mut Turn, dialect: Dialect, message: &[u8]) {
         let answer = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
             // Nobody can act as another, so the identity doesn't matter.
-            [_, user, password] if turn.service.credentials.allow_sasl(user, password) => {
-                SaslReply::Accepted(user.into())
-            }
+            [_, user, password] => turn
+                .service
+                .credentials
+                .allow_sasl(user, password)
+                .map_or(SaslReply::Refused, SaslReply::Accepted),
             _ => SaslReply::Refused,
         };
         self.answer_sasl(turn, dialect, answer);

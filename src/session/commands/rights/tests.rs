@@ -85,8 +85,11 @@ impl Teams {
     fn new(flags: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [users, access] = ["users", "access"].map(|name| folder.path().join(name));
-        std::fs::write(&users, USERS.map(|user| format!("{user}:word\n")).concat() + "stranger:word")
-            .unwrap();
+        std::fs::write(
+            &users,
+            USERS.map(|user| format!("{user}:word\n")).concat() + "stranger:word\nops@host:other",
+        )
+        .unwrap();
         std::fs::write(&access, ACCESS).unwrap();
         let flags = format!("-m 4 -t 1 -A -S -Y {} --access {} {flags}", users.display(), access.display());
         let mut teams = Self { testbed: Testbed::new(&flags), folder };
@@ -230,6 +233,17 @@ fn a_user_with_no_line_cannot_log_in() {
     let mut teams = Teams::new("");
     assert_eq!(teams.run("stranger", "version"), "CLIENT_ERROR unauthenticated\r\n");
     assert!(!teams.log_in("stranger", true).session.is_authenticated && teams.refusals() == [0, 2]);
+}
+
+#[test]
+fn a_sasl_login_gets_the_line_of_the_name_whose_password_it_gave() {
+    let mut teams = Teams::new("");
+    for (access, is_admin) in [("ops admin\nops@host read", false), ("ops admin", true)] {
+        teams.reload(access);
+        let mut client = teams.testbed.connect();
+        teams.testbed.send(&mut client, &packet(0x21, 0, "PLAIN", "\0ops\0other"));
+        assert_eq!((client.session.is_authenticated, client.session.is_admin()), (true, is_admin));
+    }
 }
 
 #[test]
