@@ -1,7 +1,7 @@
 //! What a user who isn't an admin may do. Each of its requests comes through here before it is run.
 
 use std::fmt;
-use std::ops::ControlFlow::{self, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::kinds::{Kind, describe};
 use crate::cache::{Fetch, Found, Key, Lease, Miss, Now, Wait};
@@ -81,7 +81,8 @@ impl Session {
         };
         if self.is_in_refused_line {
             self.is_in_refused_line = matches!(request.dialect, Dialect::Get { is_last: false, .. });
-            return Ok(Continue(()));
+            // Its rights haven't been refreshed meanwhile, which the next turn does.
+            return Ok(if self.is_in_refused_line { Continue(()) } else { Break(Next::Yield) });
         }
         match (verdict(rights, &request.command, key.bytes, turn.now), request.command) {
             (Verdict::Allowed, Command::Fetch(fetch)) => {
