@@ -234,7 +234,8 @@ fn a_reserve_keeps_its_items_through_a_restart_even_if_it_is_new_and_less_fits()
         CacheOptions { memory, reserves: reserves.into_iter().collect(), ..CacheOptions::default() }
     };
     let mut file = saved(Place::InFile, |cache| {
-        (0..2000).for_each(|number| set(cache, &format!("sess:{number}"), &[0; 1000], 0));
+        let len = |number| if number < 2 { 900_000 } else { 400 };
+        (0..2000).for_each(|number| set(cache, &format!("sess:{number}"), &vec![0; len(number)], 0));
         (0..20_000).for_each(|number| set(cache, &number.to_string(), &[0; 1000], 0));
     });
     for (bytes, is_converted) in [(3 << 20, true), (4 << 20, false), (0, true)] {

@@ -73,8 +73,9 @@ impl Cache {
             /// How many items ahead the loop starts loading, to hide the wait for memory.
             const AHEAD: usize = 8;
             items.get(at + AHEAD).inspect(|&&ahead| table.slabs().prefetch(ahead));
-            if excess == 0 || self.context.flash.is_some() {
-                self.convert_item(&table, *handle, conversion, excess == 0, now);
+            let stays = excess == 0 || self.has_room_in_reserve(&table.item(*handle).key());
+            if stays || self.context.flash.is_some() {
+                self.convert_item(&table, *handle, conversion, stays, now);
             }
             excess = excess.saturating_sub(size(handle));
         }
@@ -86,11 +87,11 @@ impl Cache {
         (0..self.shard_count()).for_each(|shard| self.sorting.lock().request(shard));
     }
 
-    /// Moves the best of each reserve's items to the end, up to the table's share of it. Others' tables may have fewer, so
-    /// the share is generous, and eviction takes back what is too much.
+    /// Moves the best of each reserve's items to the end, up to the table's share of it. The others stay only
+    /// while the reserve has room, and eviction takes back what is too much.
     fn reserved_last(&self, table: &Table, mut items: Vec<Handle>, conversion: &Conversion) -> Vec<Handle> {
         let reserves = &self.context.reserves;
-        let share = 1.25 * table.pages() as f64 / conversion.pages.max(1) as f64;
+        let share = table.pages() as f64 / conversion.pages.max(1) as f64;
         let mut room: Vec<_> =
             reserves.iter().map(|account| (account.size() as f64 * share) as i64).collect();
         let mut fits = |item: Handle| {
@@ -103,6 +104,11 @@ impl Cache {
             items = best.into_iter().chain(others).rev().collect();
         }
         items
+    }
+
+    fn has_room_in_reserve(&self, key: &[u8]) -> bool {
+        let reserves = &self.context.reserves;
+        reserves.of(key).is_some_and(|reserve| !reserves[reserve].is_overdrawn())
     }
 
     fn share_that_fits(&self, conversion: &Conversion) -> f64 {
