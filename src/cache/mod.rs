@@ -242,7 +242,12 @@ impl Cache {
                 return Some(page);
             }
             for effort in [Effort::Normal, Effort::LastResort, Effort::Yield] {
-                if effort == Effort::Yield && self.context.flash_copies.begun() != copies {
+                // No reserve yields for pages that are about to be free, or that slow readers will have to give up.
+                let has_other_way = || {
+                    self.context.flash_copies.begun() != copies
+                        || self.in_flight().lack_of_pages(true).is_some()
+                };
+                if effort == Effort::Yield && has_other_way() {
                     break;
                 }
                 let first = self.cheapest_shard(effort, now).unwrap_or(0);

@@ -177,3 +177,18 @@ fn when_nothing_else_is_left_a_reserve_yields_and_no_set_is_refused() {
     let lost = 10_000 - shared.held("sess:", 0..10_000);
     assert!(lost > 2000 && shared.reserve("sess:").yields == lost as u64);
 }
+
+#[test]
+fn a_reserve_does_not_yield_to_what_slow_readers_hold() {
+    let mut shared = Shared::new(&[("sess:", 13 * MIB)], |_| {});
+    shared.fill("sess:", 12_000, 1000);
+    let mut pins = Vec::new();
+    let waits = (0..20).any(|number| {
+        let (key, now) = (format!("page:{number}"), shared.tick());
+        let key = shared.cache.key(key.as_bytes());
+        let stored = shared.cache.store(key, &Store::SET, vec![0; 900_000][..].into(), now);
+        shared.cache.fetch(key, &Fetch::GET, now, |hit| pins.push(hit.item.chain().cloned())).unwrap();
+        matches!(stored, Err(Wait::Memory(_)))
+    });
+    assert!(waits && shared.held("sess:", 0..12_000) == 12_000);
+}

@@ -296,7 +296,7 @@ impl Shard {
                 .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
                 .map(|(item, _)| item),
             VictimChoice::Nothing if request.effort == Effort::Yield => {
-                let Some((victim, _)) = self.oldest_reserved(now) else { return false };
+                let Some(victim) = self.victim_to_yield(now) else { return false };
                 work.done += 1 + self.evict_regardless(victim, now) / WorkDone::BYTES_COPIED_PER_UNIT;
                 return true;
             }

@@ -48,11 +48,21 @@ impl Shard {
         reprieve.map_or(rank, |_| Rank::protected(header.accessed().age(now), header.reads()))
     }
 
+    fn reserved_lists(&self) -> impl Iterator<Item = (usize, Queue)> + use<> {
+        (0..self.context.reserves.len()).flat_map(|reserve| Queue::RESERVED.map(|queue| (reserve, queue)))
+    }
+
+    /// The item to go when a reserve has to yield.
+    pub(super) fn victim_to_yield(&mut self, now: Now) -> Option<Handle> {
+        self.reserved_lists().for_each(|(reserve, queue)| _ = self.unused_tail(reserve, queue));
+        self.oldest_reserved(now).map(|(item, _)| item)
+    }
+
     /// The oldest tail of any reserve, and its age.
     pub fn oldest_reserved(&self, now: Now) -> Option<(Handle, u64)> {
-        let lists = (0..self.context.reserves.len())
-            .flat_map(|reserve| Queue::RESERVED.map(|queue| (reserve, queue)));
-        let tails = lists.filter_map(|(reserve, queue)| self.table.reserved().list(reserve, queue).tail);
+        let tails = self
+            .reserved_lists()
+            .filter_map(|(reserve, queue)| self.table.reserved().list(reserve, queue).tail);
         tails.map(|item| (item, self.table.header(item).accessed().age(now))).max_by_key(|&(_, age)| age)
     }
 
