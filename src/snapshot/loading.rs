@@ -12,7 +12,7 @@ use crate::cache::{Cache, Now};
 pub enum FlashState {
     Absent,
     Empty,
-    /// Its log goes on from [`RestartReader::checkpoint`].
+    /// Its log goes on from [`super::RestartReader::checkpoint`].
     Resumed,
 }
 

@@ -3,7 +3,7 @@
 //! It is whole only once the server has stopped taking requests, and made unusable before the next one takes any. So
 //! whatever can be read from it is current, even if a part is missing.
 //!
-//! A server [`save`]s an *image*: the cache's pages as they are, and a *catalog* of what each is for. On tmpfs the cache
+//! A server [saves](mod@save) an *image*: the cache's pages as they are, and a *catalog* of what each is for. On tmpfs the cache
 //! lives in the file, so the pages are there already. An upgrade hands over the same image. Older releases and
 //! [`export`] write a *stream* of items instead. [`load`] reads both.
 
