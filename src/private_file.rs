@@ -5,7 +5,9 @@ use std::fs::{File, Permissions, TryLockError};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc;
 use nix::unistd::geteuid;
 
 /// In a directory that anyone may write to, another user could have made the file first, or linked it to
@@ -29,10 +31,19 @@ fn ensure_fit_for(user: u32, file: &File, path: &Path) -> anyhow::Result<()> {
 
 /// Locks a file for as long as it is open. `name` is how errors speak of it.
 pub fn lock(file: &File, name: &str) -> anyhow::Result<()> {
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => bail!("{name} is in use by a server; give each its own file"),
-        locked => locked.with_context(|| format!("cannot lock {name}")),
-    }
+    let is_in_use = match file.try_lock() {
+        Ok(()) => has_record_lock(file),
+        Err(TryLockError::WouldBlock) => true,
+        Err(error) => return Err(error).with_context(|| format!("cannot lock {name}")),
+    };
+    ensure!(!is_in_use, "{name} is in use by a server; give each its own file");
+    Ok(())
+}
+
+/// A running memcached holds a POSIX record lock on its flash file, which our own kind of lock doesn't see.
+fn has_record_lock(file: &File) -> bool {
+    let mut lock = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(file, FcntlArg::F_GETLK(&mut lock)).is_ok() && i32::from(lock.l_type) != libc::F_UNLCK
 }
 
 /// Only a file's owner may change its mode. Another's file, as on a volume that is shared through a group, is used as

@@ -118,10 +118,6 @@ impl Disk {
         if !is_device {
             private_file::ensure_not_planted(&file, path)?;
             private_file::lock(&file, &format!("ext_path {name}"))?;
-            ensure!(
-                !extstore::is_in_use(&file),
-                "ext_path {name} is in use by a server; give each its own file"
-            );
         }
 
         let len = file.seek(SeekFrom::End(0))?;

@@ -15,9 +15,6 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::libc;
-
 use crate::cache::MAX_KEY_LEN;
 
 const VALUE_LEN_AT: usize = 32;
@@ -26,12 +23,6 @@ const FIXED_LEN: usize = 48;
 
 /// How far to look for the first item. memcached's pages have 64 MiB by default.
 const MOST_MEGABYTES: u64 = 4096;
-
-/// A running memcached holds a POSIX lock on its file, which our own kind of lock doesn't see.
-pub fn is_in_use(file: &File) -> bool {
-    let mut lock = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-    fcntl(file, FcntlArg::F_GETLK(&mut lock)).is_ok() && i32::from(lock.l_type) != libc::F_UNLCK
-}
 
 pub fn is_left_by_memcached(file: &File) -> bool {
     let mut block = [0; 4096];
