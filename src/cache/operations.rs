@@ -24,8 +24,15 @@ impl Cache {
         ) {
             Ok(found) => Ok(found),
             Err(Blocked::Wait(wait)) => Err(wait),
-            Err(_) => Ok(Found::Miss(Miss::Absent)),
+            Err(_) => Ok(self.miss_without_room(key, now)),
         }
+    }
+
+    /// Ends a fetch that was to create its item, and couldn't.
+    #[cold]
+    fn miss_without_room(&self, key: Key, now: Now) -> Found {
+        self.lock_for(key.hash, now).tally.note_get(key.bytes, false, now);
+        Found::Miss(Miss::Absent)
     }
 
     /// What a fetch would find in RAM, without any of its effects.

@@ -114,3 +114,26 @@ fn a_hot_key_is_no_family() {
     let prefixes: Vec<_> = bench.families().into_iter().map(|(prefix, _)| prefix).collect();
     assert_eq!(prefixes, ["*"]);
 }
+
+#[test]
+fn a_fetch_that_creates_its_item_is_counted_once_whether_or_not_it_finds_room() {
+    const FETCHES: u64 = 5000;
+    let lease = Lease { create: Some(Expiry::NEVER), ..Lease::default() };
+    let fetch = Fetch { lease: Some(lease), ..Fetch::GET };
+    for evicts in [true, false] {
+        let mut bench = Bench::new(64);
+        for number in 0..7000 {
+            bench.set(&format!("page:{number}"), 10_000);
+        }
+        bench.cache.tune(bench.now(), |tuning| tuning.evicts = evicts);
+        bench.cache.reset_counts(bench.now());
+        // So slowly that each one is sampled.
+        for number in 0..FETCHES {
+            bench.millis += 1000;
+            let key = format!("{number:0200}");
+            bench.cache.fetch(bench.cache.key(key.as_bytes()), &fetch, bench.now(), |_| {}).unwrap();
+        }
+        let gets: u64 = bench.families().iter().map(|(_, family)| family.counts.gets).sum();
+        assert_eq!(gets, FETCHES);
+    }
+}

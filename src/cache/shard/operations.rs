@@ -48,14 +48,16 @@ impl Shard {
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.tally.note_get(key.bytes, false, now);
                 if fetch.bumps {
                     self.note_miss(key, true, now);
                 }
-                match fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas))) {
-                    Some((expiry, cas)) => (self.create_empty(key, expiry, cas, now)?, Some(miss)),
-                    None => return Ok(Found::Miss(miss)),
-                }
+                let wanted = fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas)));
+                let made =
+                    wanted.map(|(expiry, cas)| self.create_empty(key, expiry, cas, now)).transpose()?;
+                // Not before, since a fetch that lacks room runs again.
+                self.tally.note_get(key.bytes, false, now);
+                let Some(handle) = made else { return Ok(Found::Miss(miss)) };
+                (handle, Some(miss))
             }
         };
         let item = self.table.item(handle);
