@@ -1,8 +1,8 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 //!
 //! [`operations`] reads and changes items. When a store needs room, [`eviction`] finds it, and asks
-//! [`victims`] which item to give up, which goes by their [`ranking`]. [`lru`] notes uses, [`flash`]
-//! moves items to and from the flash log, and [`maintenance`] is the background steps. The data itself
+//! [`victims`] which of the queues' [`tails`] to give up, which goes by their [`ranking`]. [`lru`] notes uses,
+//! [`flash`] moves items to and from the flash log, and [`maintenance`] is the background steps. The data itself
 //! is in the shard's [`Table`].
 
 pub mod budget;
@@ -25,6 +25,7 @@ mod reserves;
 mod resharding;
 mod restart;
 mod shrink;
+mod tails;
 mod victims;
 
 use std::ops::Range;

@@ -14,6 +14,13 @@ use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
+/// Ranks within this factor are as good as equal, and not worth moving a page between classes for.
+pub const CLASS_TOLERANCE: f32 = 1.1;
+/// The same between shards, where acting on a difference also costs a second lock. Protected items are ranked by
+/// their age, which was promised to them.
+pub const SHARD_TOLERANCE: f32 = 1.5;
+pub const PROTECTED_SHARD_TOLERANCE: f32 = 1.2;
+
 /// An epoch is due when a shard has taken in a sixteenth of its memory, but the learner is late at the start of a sudden
 /// flood. From the first of these shares on, no score counts against what is in use, and from the second none counts.
 const LATE_SHARE: u64 = 8;

@@ -13,6 +13,8 @@ use arrayvec::ArrayVec;
 
 use super::Shard;
 use super::margin::Margin;
+use super::ranking::{CLASS_TOLERANCE, PROTECTED_SHARD_TOLERANCE, SHARD_TOLERANCE};
+use super::tails::Candidate;
 use crate::cache::PAGE;
 use crate::cache::key::Hash;
 use crate::cache::learning::Rank;
@@ -20,13 +22,6 @@ use crate::cache::memory::classes::{BandSet, Class, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
-
-/// Ranks within this factor are as good as equal, and not worth moving a page between classes for.
-const CLASS_TOLERANCE: f32 = 1.1;
-/// The same between shards, where acting on a difference also costs a second lock. Protected items are ranked by
-/// their age, which was promised to them.
-const SHARD_TOLERANCE: f32 = 1.5;
-const PROTECTED_SHARD_TOLERANCE: f32 = 1.2;
 
 /// The most in one run. That is enough to overlap their cache misses, and too few to change the
 /// order much.
@@ -40,36 +35,29 @@ const RUNS_IN_LARGE_BAND: u64 = 256;
 const REFRESH_SHARE: usize = 256;
 const REFRESH_MILLIS: u64 = 100;
 
-/// How many items one look at a queue may move off its tail, and how often a band is looked at
-/// before such an item is evicted instead.
-const MAX_REQUEUED: usize = 32;
+/// How often a band is looked at before a tail that is due to be queued again is evicted instead.
 const MAX_LOOKS: usize = 16;
 
 /// After so many reprieves in a row, one item goes without. That bounds a store's wait, at a tenth of a percent.
 const MAX_REPRIEVES: u32 = 1024;
 
-/// An item is queued again some time after its use, so a warm queue is only roughly in order of age. Older items may be
-/// stuck behind a protected tail that has less than this share of the age of the last so many victims.
-const SUSPECT_AGE: f32 = 0.5;
+/// About how many victims the average of their ages covers.
 const VICTIMS_REMEMBERED: f32 = 64.0;
-
-/// How many tails one search for such items may pass over, in all queues together.
-const MAX_PASSED: usize = 2048;
 
 /// What a shard remembers between evictions, so that it needn't look at every tail each time.
 pub struct VictimSearch {
     /// The lowest rank among each band's tails, when they were last looked at.
-    least: [Rank; SizeBand::COUNT],
+    pub(super) least: [Rank; SizeBand::COUNT],
     refreshed_at: u64,
     chosen_bytes: usize,
     /// A used item up to this rank would go anyway, and isn't queued again.
-    highest_chosen: Rank,
+    pub(super) highest_chosen: Rank,
     /// Protected items have had to go lately, so one more is no reason to look at every tail.
     is_pressed: bool,
     /// A moving average, in milliseconds.
-    victim_age: f32,
+    pub(super) victim_age: f32,
     reprieves: u32,
-    margin: Margin,
+    pub(super) margin: Margin,
     /// What this shard has last published in [`super::ShardContext::victim_ranks`].
     victim_rank: Rank,
 }
@@ -88,17 +76,6 @@ impl Default for VictimSearch {
             victim_rank: Rank::NO_VICTIM,
         }
     }
-}
-
-/// The lowest of a band's tails.
-#[derive(Clone, Copy)]
-struct Candidate {
-    band: SizeBand,
-    queue: Queue,
-    item: Handle,
-    rank: Rank,
-    /// It is due to be queued again, and is still there only because a look is bounded.
-    is_spared: bool,
 }
 
 type Run = ArrayVec<(Handle, Hash), { RUN_ITEMS as usize }>;
@@ -123,81 +100,6 @@ impl Shard {
         if is_first && !queue.is_reserved() {
             let rank = self.candidate_in(band, now).map_or(Rank::NO_VICTIM, |candidate| candidate.rank);
             self.publish(rank.min(self.search.victim_rank));
-        }
-    }
-
-    /// Moves what doesn't belong there off a band's tails, and compares the tails that are left.
-    fn candidate_in(&mut self, band: SizeBand, now: Now) -> Option<Candidate> {
-        let mut best = None::<Candidate>;
-        for queue in Queue::EVICTABLE {
-            let mut requeued = 0;
-            while let Some(item) = self.table.queue(band, queue).tail {
-                let rank = self.rank_of(item, now);
-                let is_spared = self.is_due_again(item, queue, rank);
-                if !is_spared
-                    && queue == Queue::Hot
-                    && requeued < MAX_REQUEUED
-                    && self.hides_used_items(item, rank)
-                {
-                    self.table.requeue(band, item, Queue::Overtaken);
-                    requeued += 1;
-                    continue;
-                } else if !is_spared || requeued == MAX_REQUEUED {
-                    best = best
-                        .filter(|best| best.rank < rank || best.rank == rank && !is_spared)
-                        .or(Some(Candidate { band, queue, item, rank, is_spared }));
-                    break;
-                }
-                self.requeue_used(band, item, queue);
-                requeued += 1;
-            }
-        }
-        self.search.least[band.index()] = best.map_or(Rank::NO_VICTIM, |best| best.rank);
-        best
-    }
-
-    /// Whether a tail has been used, or has outlived its protection and is still worth keeping.
-    #[inline]
-    fn is_due_again(&self, item: Handle, queue: Queue, rank: Rank) -> bool {
-        if self.table.header(item).was_used() {
-            return rank > self.search.highest_chosen;
-        }
-        let margin = self.search.margin.rank();
-        queue.is_protected()
-            && !rank.is_protected()
-            && margin > Rank::EXPIRED
-            && rank.exceeds(margin, SHARD_TOLERANCE)
-    }
-
-    /// Whether an unread tail that isn't about to go has mostly used items behind it. They may be worth far less by
-    /// now, as results are once they have been fetched.
-    #[inline]
-    fn hides_used_items(&self, tail: Handle, rank: Rank) -> bool {
-        const LOOKAHEAD: usize = 16;
-        let table = &self.table;
-        let behind = std::iter::successors(table.header(tail).newer(), |&item| table.header(item).newer());
-        rank.exceeds(self.search.margin.rank(), CLASS_TOLERANCE)
-            && !table.header(tail).was_used()
-            && behind.take(LOOKAHEAD).filter(|&item| table.header(item).was_used()).count() > LOOKAHEAD / 2
-    }
-
-    fn is_too_young(&self, item: Handle, now: Now) -> bool {
-        let age = self.table.header(item).accessed().age(now);
-        ((age + 1) as f32) < self.search.victim_age * SUSPECT_AGE
-    }
-
-    /// Turns each warm queue until an old item is at its tail. One that has none comes full circle.
-    #[cold]
-    fn pass_young_tails(&mut self, now: Now) {
-        let queues = self.table.bands().flat_map(|band| Queue::WARM.map(|queue| (band, queue)));
-        let queues: Vec<_> = queues.filter(|&(band, queue)| self.table.queue(band, queue).len > 1).collect();
-        for &(band, queue) in &queues {
-            let len = self.table.queue(band, queue).len as usize;
-            for _ in 0..len.min(MAX_PASSED / queues.len()) {
-                let tail = self.table.queue(band, queue).tail;
-                let Some(item) = tail.filter(|&item| self.is_too_young(item, now)) else { break };
-                self.table.requeue(band, item, queue);
-            }
         }
     }
 
