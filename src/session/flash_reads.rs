@@ -52,10 +52,7 @@ impl Session {
                 self.enter(Stage::AwaitingFlash(parked, FlashReads { entries: vec![entry], results: None }));
                 return Continue(());
             }
-            None => {
-                turn.service.flash.iter().for_each(|flash| flash.counts.get_aborted_extstore.add_shared(1));
-                return self.run_without(entry, parked, turn);
-            }
+            None => return self.run_without_room(entry, parked, turn),
             Some(None) => return self.run_without(entry, parked, turn),
         };
         let stay = parked.stay();
@@ -71,11 +68,19 @@ impl Session {
             Some(shortage) if parked.may_wait(shortage, turn.now) => {
                 self.wait_for_memory(shortage, parked, turn)
             }
-            _ => {
-                turn.service.flash.iter().for_each(|flash| flash.counts.get_oom_extstore.add_shared(1));
-                self.run_without(entry, parked, turn)
-            }
+            _ => self.run_without_room(entry, parked, turn),
         }
+    }
+
+    /// For a request whose item was read, but that RAM can't take, or can't keep until the request has run.
+    fn run_without_room(
+        &mut self,
+        entry: FlashEntry,
+        parked: ParkedRequest,
+        turn: &mut Turn,
+    ) -> ControlFlow<Next> {
+        turn.service.flash.iter().for_each(|flash| flash.counts.get_oom_extstore.add_shared(1));
+        self.run_without(entry, parked, turn)
     }
 
     /// For a request whose item can't be had from flash.

@@ -126,7 +126,7 @@ fn a_dump_lists_the_items_that_move_between_flash_and_ram_meanwhile() {
 #[test]
 fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
     for (option, others_ttl) in [("temporary_ttl=60", 60), ("expirezero_does_not_evict", 0)] {
-        let mut most_restores = 0;
+        let (mut most_restores, mut lacked_room) = (0, 0);
         for (mode, len) in ["A", "P", "R"].into_iter().flat_map(|mode| [(mode, 3000), (mode, 20_000)]) {
             let mut talk = Talk::with_flash(&format!("-o {option}"));
             for number in 0..12_000 {
@@ -139,8 +139,11 @@ fn a_request_ends_though_only_its_own_item_can_make_room_for_it() {
             let is_refused = others_ttl == 0 && reply.contains("out of memory");
             assert!(is_refused || ["HD\r\n", "NS\r\n"].contains(&&*reply), "{reply}");
             most_restores = most_restores.max(talk.stat("", "recache_from_extstore"));
+            lacked_room += talk.stat("", "get_oom_extstore");
+            assert_eq!(talk.stat("", "get_aborted_extstore"), 0, "no read has timed out");
         }
         assert_eq!(most_restores, u64::from(MAX_READS), "{option}");
+        assert!(lacked_room > 0, "{option}");
     }
 }
 

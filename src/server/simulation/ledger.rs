@@ -180,10 +180,7 @@ impl Ledger {
             has_filled || dropped_from_flash <= counts.extstore_compact_lost,
             "flash dropped items with room left"
         );
-        assert!(
-            self.has_hung.get() || setup.may_refuse() || counts.get_aborted_extstore == 0,
-            "a sound disk timed out"
-        );
+        assert!(self.has_hung.get() || counts.get_aborted_extstore == 0, "a sound disk timed out");
     }
 
     /// The server has stopped. Returns what all its lives have gone through.
