@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use percent_encoding::percent_decode;
 
-use super::text_file;
+use super::text_file::{self, Comment, Line};
 use super::values::choice;
 use crate::cache::MAX_KEY_LEN;
 
@@ -40,8 +40,8 @@ pub type RightsByUser = BTreeMap<Box<[u8]>, Arc<Rights>>;
 /// An error starts with its line's number.
 pub fn parse(bytes: &[u8]) -> Result<RightsByUser, String> {
     let mut users = RightsByUser::new();
-    for (number, line) in text_file::lines(bytes).ok_or("1: this isn't a text file")? {
-        parse_line(&line, &mut users).map_err(|problem| format!("{number}: {problem}"))?;
+    for line in text_file::lines(bytes).map_err(|cause| format!("1: {cause}"))? {
+        parse_line(&line, &mut users).map_err(|problem| format!("{}: {problem}", line.number))?;
     }
     if users.is_empty() {
         Err("1: there are no users; add a line such as: ops admin".into())
@@ -50,14 +50,15 @@ pub fn parse(bytes: &[u8]) -> Result<RightsByUser, String> {
     }
 }
 
-fn parse_line(line: &[u8], users: &mut RightsByUser) -> Result<(), String> {
-    let comment =
-        (0..line.len()).find(|&at| line[at] == b'#' && (at == 0 || line[at - 1].is_ascii_whitespace()));
-    let line = str::from_utf8(&line[..comment.unwrap_or(line.len())])
-        .map_err(|_| "this line isn't UTF-8; save the file as UTF-8")?;
-    let (user, role, prefixes) = match &line.split_whitespace().collect::<Vec<_>>()[..] {
-        [] => return Ok(()),
-        [_] => return Err("expected a user, a role and any prefixes, with spaces between them".into()),
+fn parse_line(line: &Line, users: &mut RightsByUser) -> Result<(), String> {
+    let (words, comment) = line.words()?;
+    let words = words.replace("\\#", "#");
+    // Either reading of `shop:#new cart:` could grant more than was meant.
+    if comment == Comment::WithinWord {
+        return Err("a # follows a word; put a space before a comment, or write # as %23".into());
+    }
+    let (user, role, prefixes) = match &words.split_whitespace().collect::<Vec<_>>()[..] {
+        [] | [_] => return Err("expected a user, a role and any prefixes, with spaces between them".into()),
         [user, role, prefixes @ ..] => {
             (*user, *role, prefixes.iter().copied().map(prefix).collect::<Result<Vec<_>, _>>())
         }
@@ -69,7 +70,7 @@ fn parse_line(line: &[u8], users: &mut RightsByUser) -> Result<(), String> {
         return Err("an admin can dump and flush every key; drop the prefixes, or use the role write".into());
     }
     // `shop write #tag:` would otherwise give every key.
-    if prefixes.is_empty() && role != Role::Admin && comment.is_some() {
+    if prefixes.is_empty() && role != Role::Admin && comment != Comment::None {
         return Err(
             "a comment here may have been meant as a prefix; give it a line of its own, or write # as %23"
                 .into(),
@@ -86,6 +87,9 @@ fn parse_line(line: &[u8], users: &mut RightsByUser) -> Result<(), String> {
 fn decoded(word: &str) -> Result<Box<[u8]>, String> {
     if word.starts_with(['"', '\'', '\u{2018}', '\u{201c}']) {
         return Err(format!("{} is in quotes; drop them, and write a space as %20", word.escape_debug()));
+    }
+    if ["//", ";", "--", "\u{ff03}"].contains(&word) {
+        return Err(format!("'{word}' doesn't start a comment; use #"));
     }
     Ok(percent_decode(word.as_bytes()).collect())
 }
@@ -108,8 +112,7 @@ pub(super) fn prefix(word: &str) -> Result<Box<[u8]>, String> {
 mod tests {
     use super::*;
 
-    const FILE: &str =
-        "# who\nops admin # us\nshop\tWrite shop: shop:x\u{a0}cart: # two\nb%20i read %23t%C3%A4g\nall read";
+    const FILE: &str = "# who\nops admin # us\nshop\tWrite shop: shop:x\u{a0}cart:\u{a0}# not blog:\nb%20i read %23t%C3%A4g\nall read";
 
     #[test]
     fn a_file_reads_the_same_however_it_was_saved() {
@@ -141,6 +144,10 @@ mod tests {
             ("shop wirte shop:", "did you mean write?"),
             ("shop admin shop:", "drop the prefixes"),
             ("shop write #tag:", "%23"),
+            ("shop write\u{a0}#tag:", "%23"),
+            ("shop write shop:# not cart:", "%23"),
+            ("shop write shop: // not cart:", "use #"),
+            ("shop write shop:\u{2028}blog write blog:", "U+2028"),
             ("shop write shop:*", "%2A"),
             ("shop write shop:, cart:", "%2C"),
             ("shop write \"shop:\"", "in quotes"),

@@ -13,7 +13,7 @@ use super::help::{self, versions};
 use super::option::{Opt, show_path};
 use super::settings::Settings;
 use super::subcommands::Tool;
-use super::text_file;
+use super::text_file::{self, Line};
 use super::values::{number, show_size, yes_no};
 use crate::protocol::VERSION;
 
@@ -221,28 +221,22 @@ fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
 /// starts with its line's number.
 pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String> {
     let mut command = command();
-    let mut apply_line = |number: usize, line: &[u8]| {
-        let comment = (0..line.len()).find(|&at| line[at] == b'#' && !line[..at].ends_with(b"\\"));
-        let line = &line[..comment.unwrap_or(line.len())];
-        let lossy = String::from_utf8_lossy(line);
-        match lossy.split_whitespace().next().map(|word| word.trim_start_matches(['"', '\''])) {
-            None => return Ok(()),
-            Some(first) if first.starts_with('-') || first == "logfile" => {}
-            // Debian's scripts pass over such lines, so they stay in files for years.
-            Some(first) => {
-                let found = first.escape_debug();
-                let note = format!(
-                    "line {number} of the config file has no effect: '{found}' isn't a flag such as -m"
-                );
-                settings.notes.push(note);
-                return Ok(());
-            }
+    let mut apply_line = |line: &Line| {
+        let first = line.first_word();
+        let first = first.trim_start_matches(['"', '\'']);
+        // Debian's scripts pass over such lines, so they stay in files for years.
+        if !first.starts_with('-') && first != "logfile" {
+            let (number, found) = (line.number, first.escape_debug());
+            let note =
+                format!("line {number} of the config file has no effect: '{found}' isn't a flag such as -m");
+            settings.notes.push(note);
+            return Ok(());
         }
-        let line = str::from_utf8(line).map_err(|_| "this line isn't UTF-8; save the file as UTF-8")?;
-        let mut words =
-            shlex::split(&line.replace(char::is_whitespace, " ")).ok_or("a quote isn't closed")?;
-        if let Some(first) = words.first_mut().filter(|first| *first == "logfile") {
-            first.insert_str(0, "--");
+        let mut words = shlex::split(&line.words()?.0).ok_or("a quote isn't closed")?;
+        match &mut words[..] {
+            [only] if only == "logfile" => return Ok(()),
+            [first, ..] if first == "logfile" => first.insert_str(0, "--"),
+            _ => {}
         }
         const MISPLACED: &str = "that flag belongs on the command line";
         let matches =
@@ -258,10 +252,10 @@ pub fn apply_config(settings: &mut Settings, bytes: &[u8]) -> Result<(), String>
         }
         apply(settings, &matches)
     };
-    let lines = text_file::lines(bytes).ok_or("1: this isn't a text file")?;
-    lines.iter().try_for_each(|(number, line)| {
-        apply_line(*number, line).map_err(|problem| format!("{number}: {problem}"))
-    })
+    let lines = text_file::lines(bytes).map_err(|cause| format!("1: {cause}"))?;
+    lines
+        .iter()
+        .try_for_each(|line| apply_line(line).map_err(|problem| format!("{}: {problem}", line.number)))
 }
 
 impl Settings {

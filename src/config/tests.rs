@@ -116,15 +116,6 @@ fn flash_files_on_the_command_line_replace_the_config_files() {
 }
 
 #[test]
-fn line_endings_may_be_mixed() {
-    let lines = text_file::lines(b"# one\r-m 2\r\n\n-t 4\r-c 5\n").unwrap();
-    assert_eq!(
-        lines,
-        [(1, "# one"), (2, "-m 2"), (4, "-t 4"), (5, "-c 5")].map(|(at, line)| (at, line.into()))
-    );
-}
-
-#[test]
 fn one_share_gives_way_to_the_other() {
     let shares = |options| {
         settings(&["-o", options]).map(|settings| (settings.lru.hot_percent, settings.lru.warm_percent))
@@ -155,7 +146,7 @@ fn a_config_file_is_read_line_by_line() {
     let mut settings = Settings::default();
     apply_config(
         &mut settings,
-        "\u{feff}# comment\r\n-d\r\nlogfile '/var/log/a b'\r\n\t-m\t32  # small\r\n-D \\#\r\n-c 5 -t 2"
+        "\u{feff}# comment\r\n-d\r\nlogfile\r\nlogfile '/var/log/a b'\r\n\t-m\t32  # small\r\n-D \\#\r\n-c 5 -t 2"
             .as_bytes(),
     )
     .unwrap();

@@ -21,18 +21,18 @@ pub struct AccessFile {
 impl AccessFile {
     pub fn open(path: PathBuf) -> Result<Self, String> {
         let file = Self { path, users: Mutex::default(), readings: AtomicU32::new(0) };
-        file.read().map(|()| file)
+        file.load(&text_file::read(&file.path)?).map(|()| file)
     }
 
-    fn read(&self) -> Result<(), String> {
-        let users = access::parse(&text_file::read(&self.path)?);
+    fn load(&self, text: &[u8]) -> Result<(), String> {
+        let users = access::parse(text);
         *self.users.lock() = users.map_err(|problem| format!("{}:{problem}", self.path.display()))?;
         self.readings.fetch_add(1, Release);
         Ok(())
     }
 
     pub fn reload(&self) {
-        match self.read() {
+        match text_file::reread(&self.path).and_then(|text| self.load(&text)) {
             Ok(()) => tracing::info!(target: NOTICE, "reloaded {}", self.path.display()),
             Err(problem) => tracing::warn!("keeping the old rights: {problem}"),
         }

@@ -1,7 +1,7 @@
 //! Users and their passwords, from files of `user:password` lines.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ahash::AHashMap;
 use openssl::memcmp;
@@ -28,17 +28,11 @@ struct Users(AHashMap<Vec<u8>, Vec<[u8; 32]>>);
 impl Users {
     /// An error starts with its line's number, and never quotes the line.
     fn parse(bytes: &[u8], format: PasswordFormat) -> Result<Self, String> {
-        const NOT_TEXT: &str = "1: this isn't a text file. If it is a sasldb, name it as sasldb_path in Cyrus SASL's \
-            memcached.conf, and pass -S alone";
+        const IF_SASLDB: &str =
+            "If it is a sasldb, name it as sasldb_path in Cyrus SASL's memcached.conf, and pass -S alone";
         let mut users = Self::default();
-        for (number, line) in
-            text_file::lines(bytes).ok_or(NOT_TEXT)?.into_iter().filter(|(_, line)| line[0] != b'#')
-        {
-            let parts =
-                memchr::memchr(b':', &line).map(|colon| (line[..colon].trim_ascii_end(), &line[colon + 1..]));
-            let (user, password) = parts
-                .filter(|(user, password)| !user.is_empty() && !password.is_empty())
-                .ok_or(format!("{number}: expected user:password"))?;
+        for line in text_file::lines(bytes).map_err(|cause| format!("1: {cause}. {IF_SASLDB}"))? {
+            let (user, password) = line.login().ok_or(format!("{}: expected user:password", line.number))?;
             // A user may have several passwords, which lets one be replaced without downtime.
             let digests = users.0.entry(user.to_vec()).or_default();
             digests.push(sha256(password));
@@ -86,7 +80,7 @@ impl PasswordFile {
             version: Mutex::default(),
             failed_version: Mutex::default(),
         };
-        file.read().map(|()| file)
+        file.read(text_file::read).map(|()| file)
     }
 
     fn current_version(&self) -> FileVersion {
@@ -94,12 +88,12 @@ impl PasswordFile {
         Some((metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec()))
     }
 
-    fn read(&self) -> Result<(), String> {
+    fn read(&self, read: fn(&Path) -> Result<Vec<u8>, String>) -> Result<(), String> {
         // Held throughout, so that an older reading can't replace a newer one.
         let mut version = self.version.lock();
         // A failure to read may pass, so it leaves the file due for another try.
         let current = self.current_version();
-        let text = text_file::read(&self.path)?;
+        let text = read(&self.path)?;
         *version = current;
         let users = Users::parse(&text, self.format);
         *self.users.lock() = users.map_err(|problem| format!("{}:{problem}", self.path.display()))?;
@@ -107,7 +101,7 @@ impl PasswordFile {
     }
 
     fn reload(&self, is_retry: bool) {
-        match self.read() {
+        match self.read(text_file::reread) {
             Ok(()) => tracing::info!(target: NOTICE, "reloaded {}", self.path.display()),
             Err(_) if is_retry => {}
             Err(problem) => {
@@ -206,7 +200,7 @@ mod tests {
             format!("\u{feff}{}  \r\n\r\n", text.replace('\n', " \t\r\n\t")).into_bytes(),
             text.replace('\n', "\r").into_bytes(),
             utf16(u16::to_le_bytes, &format!("\u{feff}{text}")),
-            utf16(u16::to_be_bytes, text),
+            utf16(u16::to_be_bytes, &format!("\u{feff}{text}")),
         ];
         for file in files {
             let users = Users::parse(&file, PasswordFormat::Plain).unwrap();

@@ -55,12 +55,12 @@ pub struct Client {
 }
 
 fn read_login(path: &Path) -> anyhow::Result<[Vec<u8>; 2]> {
-    let lines =
-        text_file::lines(&text_file::read(path).map_err(|problem| anyhow!(problem))?).unwrap_or_default();
-    let line = lines.into_iter().map(|(_, line)| line).find(|line| line[0] != b'#').unwrap_or_default();
-    let colon = memchr::memchr(b':', &line)
-        .with_context(|| format!("{} has no user:password line", path.display()))?;
-    Ok([line[..colon].trim_ascii_end().into(), line[colon + 1..].into()])
+    let name = path.display();
+    let bytes = text_file::read(path).map_err(|problem| anyhow!(problem))?;
+    let lines = text_file::lines(&bytes).map_err(|cause| anyhow!("{name}: {cause}"))?;
+    let login = lines.first().and_then(text_file::Line::login);
+    let (user, password) = login.with_context(|| format!("{name} has no user:password line"))?;
+    Ok([user.into(), password.into()])
 }
 
 impl Remote {
