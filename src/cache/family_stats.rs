@@ -9,8 +9,6 @@ use super::{Cache, Now, PolicyReport};
 
 /// One family's figures. All are estimates from samples.
 pub struct FamilyStats {
-    /// It stays the same for as long as the family lasts, and is 0 for the rest.
-    pub number: usize,
     /// None for the rest.
     pub pattern: Option<KeyPattern>,
     /// In RAM.
@@ -65,7 +63,6 @@ impl<'a> Row<'a> {
         let Self { ids, pattern, counts, eviction_ages: ages, reserve } = self;
         let holdings = || ids.iter().map(|family| report.holdings[family.index()]);
         FamilyStats {
-            number: ids[0].index(),
             pattern: pattern.cloned(),
             items: reserve.map_or_else(
                 || holdings().map(|holding| holding.items).sum::<f64>().round() as u64,

@@ -130,4 +130,6 @@ pub const FLAGS: &[Opt] = &[
         set(&mut s.metrics, Some(address.ok_or("expected host:port, such as 127.0.0.1:9150")?))
     })
         .shown("metrics_addr", |s| s.metrics.as_ref().map_or("NULL".into(), |at| at.text.clone())),
+    Opt::switch("metrics-patterns", "label families in /metrics with their key patterns, and not with digests",
+        |s| s.metrics_show_patterns = true),
 ];

@@ -25,6 +25,7 @@ pub struct Settings {
     pub protocol: Option<Protocol>,
     pub tls: TlsSettings,
     pub metrics: Option<ListenAddress>,
+    pub metrics_show_patterns: bool,
 
     pub max_connections: usize,
     /// Past the limit, clients are turned away rather than left in the backlog.
@@ -119,6 +120,7 @@ impl Default for Settings {
             protocol: None,
             tls: TlsSettings::default(),
             metrics: None,
+            metrics_show_patterns: false,
             max_connections: 1024,
             rejects_connections: true,
             requests_per_turn: 256,

@@ -49,10 +49,18 @@ fn the_process_is_measured_as_the_exporter_would_from_a_pid_file() {
 }
 
 #[test]
-fn a_family_is_labelled_with_its_pattern_unless_keys_are_private() {
+fn a_family_is_labelled_with_a_digest_unless_the_operator_has_named_it() {
     let scratch = Scratch::new();
     let users = format!("-Y {}", scratch.file("users", "ann:secret\n"));
-    for (flags, label) in [("", "user:*:token"), ("-X", "1"), (&users, "1")] {
+    // The start of the SHA-256 of `user:*:token`, and of `user:*`.
+    let [digest, of_reserve] = ["2442dca1827d", "0a3d6a4b3188"];
+    for (flags, label) in [
+        ("", digest),
+        (&users, digest),
+        ("-X --metrics-patterns", "user:*:token"),
+        ("--reserve user:=1m", "user:*"),
+        ("--reserve user:=1m -X", of_reserve),
+    ] {
         let scraped = Scraped::start(flags);
         let mut client = scraped.server.client();
         if flags == users {
@@ -63,7 +71,11 @@ fn a_family_is_labelled_with_its_pattern_unless_keys_are_private() {
         }
         let line = format!("\nembercache_family_items{{family=\"{label}\"}} 100\n");
         wait_until(&line, || scraped.request("GET", "/metrics").1.contains(&line));
-        assert_eq!(scraped.request("GET", "/metrics").1.contains("token"), flags.is_empty());
+        assert_eq!(scraped.request("GET", "/metrics").1.contains("user:"), label.contains("user:"));
+        if !flags.contains("-X") {
+            client.send("stats families\r\n");
+            assert!(client.lines_until("END").contains(&format!("STAT family_1_label {label}")));
+        }
     }
 }
 

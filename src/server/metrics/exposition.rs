@@ -80,11 +80,8 @@ impl MetricFamilies {
     }
 
     fn add_key_families(&mut self, service: &Service, now: Now) {
-        // The route has no password, so it mustn't show what a client would need one for, or may not see at all.
-        let shows_patterns =
-            service.live(|settings| settings.allows_dumps && !settings.needs_authentication());
         for family in service.cache.family_stats(now) {
-            let label = if shows_patterns { report::label_of(&family) } else { family.number.to_string() };
+            let label = report::label_of(&family, &service.settings);
             let figures =
                 report::figures_of(&family).filter_map(|(name, value)| Some((name.into(), value.number()?)));
             self.add_mapped("embercache_family", names::BY_FAMILY, &figures.collect(), &[("family", &label)]);

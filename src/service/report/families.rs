@@ -1,7 +1,10 @@
 //! `stats families`.
 
+use openssl::sha::sha256;
+
 use super::lines::{Report, Value};
 use crate::cache::{FamilyStats, KeyPattern, Now};
+use crate::config::Settings;
 use crate::service::Service;
 use crate::service::escape::{family_label, readable};
 
@@ -10,6 +13,7 @@ pub fn families(report: &mut Report, service: &Service, now: Now) {
         let prefix = format!("family_{rank}_");
         report.add_all(&prefix, ["prefix", "infix", "suffix"].into_iter().zip(pattern_of(&family)));
         report.add_all(&prefix, figures_of(&family));
+        report.add_all(&prefix, [("label", label_of(&family, &service.settings))]);
     }
 }
 
@@ -24,10 +28,21 @@ fn pattern_of(family: &FamilyStats) -> [String; 3] {
     }
 }
 
-/// Its whole pattern, with a star for each variable part.
-pub fn label_of(family: &FamilyStats) -> String {
+/// Its name in `/metrics`, which has no password. A pattern is made of parts of keys, and those may name a person. So
+/// only a digest of it is shown, unless the operator has written it or asked for it.
+pub fn label_of(family: &FamilyStats, settings: &Settings) -> String {
+    /// Two of a server's few dozen families then never share one.
+    const DIGEST_BYTES: usize = 6;
     let [prefix, infix, suffix] = pattern_of(family);
-    if family.pattern.is_none() { prefix } else { family_label(&prefix, &infix, &suffix) }
+    if family.pattern.is_none() {
+        return prefix;
+    }
+    let pattern = family_label(&prefix, &infix, &suffix);
+    let keys_are_public = settings.allows_dumps && !settings.needs_authentication();
+    if settings.metrics_show_patterns || family.reserve.is_some() && keys_are_public {
+        return pattern;
+    }
+    sha256(pattern.as_bytes())[..DIGEST_BYTES].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, Value)> + use<> {
