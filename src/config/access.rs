@@ -28,6 +28,10 @@ pub struct Rights {
 }
 
 impl Rights {
+    pub fn admin() -> Arc<Self> {
+        Arc::new(Self { role: Role::Admin, prefixes: Vec::new() })
+    }
+
     /// Whether every key that starts like this is the user's.
     pub fn covers(&self, key: &[u8]) -> bool {
         let nearest = self.prefixes[..self.prefixes.partition_point(|prefix| **prefix <= *key)].last();

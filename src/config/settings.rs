@@ -171,7 +171,7 @@ impl Settings {
     }
 
     /// Whether SASL's users are those of the system's library, and not of a password file.
-    pub fn uses_cyrus(&self) -> bool {
+    pub fn needs_cyrus(&self) -> bool {
         self.sasl && self.sasl_file.is_none() && self.auth_file.is_none()
     }
 

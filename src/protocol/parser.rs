@@ -36,14 +36,12 @@ pub enum Protocol {
 pub struct Parser {
     /// Decided by the first byte, unless the listener fixes it.
     protocol: Option<Protocol>,
-    /// Until it is, lines are short, and a `set` is a login.
-    pub is_authenticated: bool,
     state: ParserState,
 }
 
 impl Parser {
     pub fn new(protocol: Option<Protocol>) -> Self {
-        Self { protocol, is_authenticated: true, state: START }
+        Self { protocol, state: START }
     }
 
     pub fn protocol(&self) -> Option<Protocol> {
@@ -69,17 +67,37 @@ impl Parser {
         matches!(self.state, ParserState::Swallowing { .. })
     }
 
-    /// As [`Parser::fill`], where speed matters less.
-    #[inline(never)]
+    /// Passes over what is left of a multiget line.
+    pub fn skip_keys(&mut self, input: &mut &[u8]) {
+        if let ParserState::Keys(MultigetKeys { len, ending, .. }) = self.state {
+            *input = &input[(len + ending) as usize..];
+            self.state = START;
+        }
+    }
+
+    /// As [`Parser::fill`] for a client that has logged in, where speed matters less.
     pub fn next<'a>(&mut self, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
+        self.next_as(true, input, now)
+    }
+
+    /// The same for any client.
+    #[inline(never)]
+    pub fn next_as<'a>(&mut self, is_logged_in: bool, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
         let mut request = Request::BLANK;
-        self.fill(&mut request, input, now).map(|()| request)
+        self.fill(&mut request, is_logged_in, input, now).map(|()| request)
     }
 
     /// Takes one request off the front of `input`, into a blank one. If it needs more bytes it gives
-    /// nothing, and what is left of `input` must come first in the next call.
+    /// nothing, and what is left of `input` must come first in the next call. Until the client has logged in,
+    /// lines are short, and a `set` is a login.
     #[inline(always)]
-    pub fn fill<'a>(&mut self, request: &mut Request<'a>, input: &mut &'a [u8], now: Now) -> Option<()> {
+    pub fn fill<'a>(
+        &mut self,
+        request: &mut Request<'a>,
+        is_logged_in: bool,
+        input: &mut &'a [u8],
+        now: Now,
+    ) -> Option<()> {
         let searched = match self.state {
             ParserState::Start { searched } => searched as usize,
             ParserState::AwaitingValue => {
@@ -101,7 +119,7 @@ impl Parser {
             if *input.first()? == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Text };
         match self.protocol.get_or_insert(detected) {
             Protocol::Binary => binary::parse(&mut self.state, request, input, now),
-            Protocol::Text => self.take_line(request, input, searched, now),
+            Protocol::Text => self.take_line(request, is_logged_in, input, searched, now),
         }
     }
 
@@ -109,15 +127,14 @@ impl Parser {
     fn take_line<'a>(
         &mut self,
         request: &mut Request<'a>,
+        is_logged_in: bool,
         input: &mut &'a [u8],
         searched: usize,
         now: Now,
     ) -> Option<()> {
         let line_feed = find(b'\n', &input[searched..]).map(|at| searched + at);
         let len = line_feed.unwrap_or(input.len());
-        if len >= MAX_LINE
-            && (len >= MAX_MULTIGET_LINE || !self.is_authenticated || !text::is_multiget(input))
-        {
+        if len >= MAX_LINE && (len >= MAX_MULTIGET_LINE || !is_logged_in || !text::is_multiget(input)) {
             request.command = Command::Fixed(&FixedReply::HANG_UP);
             return Some(());
         }
@@ -125,7 +142,7 @@ impl Parser {
         let line = &input[..line_feed?];
         let mut rest = &input[len + 1..];
         let words = Words::new(line.strip_suffix(b"\r").unwrap_or(line));
-        let login_len = if self.is_authenticated { None } else { text::login_len(words) };
+        let login_len = if is_logged_in { None } else { text::login_len(words) };
         let parsed = match login_len {
             Some(len) => {
                 request.key = b"login";

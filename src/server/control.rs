@@ -11,13 +11,14 @@ use super::tls::Tls;
 use super::wakeup::Wakeup;
 use crate::log_target::NOTICE;
 use crate::process::{log_queue, logging, usage};
-use crate::service::{Credentials, Host, ProcessUsage};
+use crate::service::{Host, ProcessUsage};
 
 /// What a signal or a command wants done.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Demand {
     Stop { saves: bool },
     Upgrade,
+    Reload,
 }
 
 /// The server's side of [`Host`]. Commands on any worker call it, and the main thread waits on it.
@@ -46,8 +47,7 @@ impl Control {
         self.saves.get().copied()
     }
 
-    /// It sees to a reload itself.
-    pub async fn next_demand(&self, signals: &Signals, credentials: &Credentials) -> Demand {
+    pub async fn next_demand(&self, signals: &Signals) -> Demand {
         loop {
             let signal = tokio::select! {
                 Ok(signal) = signals.next() => signal,
@@ -57,11 +57,7 @@ impl Control {
                 Signal::SIGTERM | Signal::SIGUSR1 => return Demand::Stop { saves: true },
                 Signal::SIGINT => return Demand::Stop { saves: false },
                 Signal::SIGUSR2 => return Demand::Upgrade,
-                Signal::SIGHUP => {
-                    credentials.reload();
-                    // The outcome is logged, and there is nobody else to tell.
-                    let _ = self.reload_certificates();
-                }
+                Signal::SIGHUP => return Demand::Reload,
                 _ => {}
             }
         }

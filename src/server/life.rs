@@ -24,7 +24,7 @@ use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
 use crate::process::program;
 use crate::process::supervisor::Supervisor;
-use crate::service::{Credentials, Service};
+use crate::service::{Credentials, Job, Service};
 use crate::snapshot;
 
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
@@ -123,13 +123,18 @@ impl Process {
     }
 
     /// Before it returns an upgrade, it has paused the threads.
-    async fn run(&mut self, server: &ServerState, threads: &Threads, signals: Signals) -> End {
+    async fn run(&mut self, server: &Arc<ServerState>, threads: &Threads, signals: Signals) -> End {
         announce(&self.settings, &self.sockets);
         self.supervisor.ready();
         program::release_unused_code();
         loop {
-            if let Demand::Stop { saves } = server.control.next_demand(&signals, &self.credentials).await {
-                return End::Stop { saves };
+            match server.control.next_demand(&signals).await {
+                Demand::Stop { saves } => return End::Stop { saves },
+                Demand::Reload => {
+                    tokio::task::spawn_local(reload(server.clone()));
+                    continue;
+                }
+                Demand::Upgrade => {}
             }
             match self.prepare_upgrade(server, threads).await {
                 Ok(upgrade) => {
@@ -182,6 +187,15 @@ impl Process {
         // Exiting frees the cache far faster than dropping it would.
         std::mem::forget(server);
         Ok(())
+    }
+}
+
+/// The job logs its outcome, and there is nobody else to tell.
+async fn reload(server: Arc<ServerState>) {
+    if server.jobs.run(Job::ReloadAll).await.is_none() {
+        tracing::warn!(
+            "the passwords, rights or certificates are still being read, and the old ones serve meanwhile"
+        );
     }
 }
 

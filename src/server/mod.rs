@@ -6,7 +6,7 @@
 //! | metrics | scrapes and probes | [`metrics`] |
 //! | one worker for each of `-t` | its connections, each as a task | [`worker_thread`], [`connection`], [`udp`] |
 //! | background | the cache's maintenance, in short steps | [`background`] |
-//! | reloader | reading passwords and certificates for commands | [`reloader`] |
+//! | reloader, passwords, sasl | what may block: reading passwords, rights and certificates | [`job_threads`] |
 //!
 //! A connection stays on the worker that it was given to. Workers share the cache and the
 //! [`Service`](crate::service::Service), and no buffers. What a command does is decided below, in
@@ -18,12 +18,12 @@ mod clock;
 mod connection;
 mod control;
 mod gate;
+mod job_threads;
 mod life;
 mod listeners;
 mod metrics;
 mod output_pool;
 mod preflight;
-mod reloader;
 mod ring;
 mod signals;
 #[cfg(test)]

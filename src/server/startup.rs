@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 
 use super::life::Process;
 use super::listeners::{self, Sockets};
@@ -42,12 +42,12 @@ impl Startup {
         let identity = Identity::to_assume(settings.user.as_deref())?;
         // A service manager may have left root unable to read what only the user can.
         let owner = identity.as_ref().filter(|_| settings.user.is_some());
+        let cyrus = load_cyrus(&settings, host_name.as_bytes())?;
         let mut credentials = Identity::open_as(owner, || {
-            Credentials::read(&settings, host_name.as_bytes()).map_err(|problem| anyhow!(problem))
+            Credentials::read(&settings, host_name.as_bytes(), cyrus.is_some())
+                .map_err(|problem| anyhow!(problem))
         })?;
-        if settings.uses_cyrus() {
-            credentials.cyrus = Some(Cyrus::load(host_name.as_bytes()).map_err(|problem| anyhow!(problem))?);
-        }
+        credentials.cyrus = cyrus;
         let tls = settings
             .tls
             .enabled
@@ -71,6 +71,9 @@ impl Startup {
             !has_left_root || *user == self.settings.user,
             "another -u needs root, so it takes a restart"
         );
+        if let Some(problem) = self.credentials.cyrus.as_ref().and_then(Cyrus::unreadable_config) {
+            bail!("{problem}; let the user of -u read it, or restart");
+        }
         self.check()?;
         self.open(hand_over)?;
         Storage::reserve_memory(&self.settings).map(drop)
@@ -139,6 +142,19 @@ impl Startup {
         };
         process.serve(paused)
     }
+}
+
+/// A server with `MEMCACHED_SASL_PWDB` can do without the library.
+fn load_cyrus(settings: &Settings, host_name: &[u8]) -> anyhow::Result<Option<Cyrus>> {
+    let cyrus = if settings.needs_cyrus() {
+        Some(Cyrus::load(host_name).map_err(|problem| anyhow!(problem))?).inspect(Cyrus::warn_if_unusable)
+    } else {
+        settings.sasl_file.as_ref().and_then(|_| Cyrus::load(host_name).ok())
+    };
+    if let Some(problem) = cyrus.as_ref().and_then(Cyrus::unreadable_config) {
+        tracing::warn!("{problem}");
+    }
+    Ok(cyrus)
 }
 
 /// What the program was started with, besides its arguments.

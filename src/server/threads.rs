@@ -45,7 +45,7 @@ impl Threads {
         // What a first start has logged is out by now, so it is there when a port first answers.
         log_queue::start_writer().context("cannot start the log's thread")?;
         self.background = background::spawn(server).context("cannot start the background threads")?;
-        server.reloader.start(server.service.clone()).context("cannot start the background threads")?;
+        server.jobs.start(&server.service).context("cannot start the background threads")?;
         for number in 0..settings.cache.threads {
             let udp = sockets
                 .datagrams

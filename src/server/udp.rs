@@ -113,7 +113,7 @@ async fn answer(worker: &Worker, session: &mut Session, mut input: &[u8]) -> Res
                     session.grant(permit);
                 }
             }
-            Next::Reload(files) => session.note_reloaded(worker.server.reloader.reload(files).await),
+            Next::Job(job) => session.finish_job(worker.server.jobs.run(*job).await),
             Next::Watch(_) => return Err("watch needs a connection"),
         }
     }

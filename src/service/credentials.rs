@@ -2,6 +2,8 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use openssl::memcmp;
@@ -10,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::access::AccessFile;
 use super::cyrus::Cyrus;
+use crate::config::access::Rights;
 use crate::config::{Settings, text_file};
 use crate::log_target::NOTICE;
 
@@ -69,18 +72,32 @@ struct PasswordFile {
     /// When it was last read, and when that last failed.
     version: Mutex<FileVersion>,
     failed_version: Mutex<Option<FileVersion>>,
+    /// When the last reading began.
+    read_at: Mutex<Instant>,
 }
 
 impl PasswordFile {
+    fn without_users(path: PathBuf, format: PasswordFormat) -> Self {
+        let (users, version, failed_version) = Default::default();
+        Self { path, format, users, version, failed_version, read_at: Mutex::new(Instant::now()) }
+    }
+
     fn open(path: PathBuf, format: PasswordFormat) -> Result<Self, String> {
-        let file = Self {
-            path,
-            format,
-            users: Mutex::default(),
-            version: Mutex::default(),
-            failed_version: Mutex::default(),
-        };
+        let file = Self::without_users(path, format);
         file.read(text_file::read).map(|()| file)
+    }
+
+    /// memcached passes over a `MEMCACHED_SASL_PWDB` that is empty or a sasldb, and asks Cyrus SASL.
+    fn open_beside_cyrus(path: PathBuf) -> Result<Self, String> {
+        let file = Self::without_users(path, PasswordFormat::Sasl);
+        let has_lines = |bytes: Vec<u8>| text_file::lines(&bytes).is_ok_and(|lines| !lines.is_empty());
+        match file.read(text_file::read) {
+            Err(problem) if text_file::reread(&file.path).is_ok_and(|bytes| !has_lines(bytes)) => {
+                tracing::warn!("only Cyrus SASL's users can log in: {problem}");
+                Ok(file)
+            }
+            result => result.map(|()| file),
+        }
     }
 
     fn current_version(&self) -> FileVersion {
@@ -91,6 +108,7 @@ impl PasswordFile {
     fn read(&self, read: fn(&Path) -> Result<Vec<u8>, String>) -> Result<(), String> {
         // Held throughout, so that an older reading can't replace a newer one.
         let mut version = self.version.lock();
+        *self.read_at.lock() = Instant::now();
         // A failure to read may pass, so it leaves the file due for another try.
         let current = self.current_version();
         let text = read(&self.path)?;
@@ -112,12 +130,25 @@ impl PasswordFile {
     }
 
     fn reload_if_changed(&self) {
+        /// A login waits for a reading that SIGHUP has begun, but not for one that hangs.
+        const PATIENCE: Duration = Duration::from_millis(50);
+        let deadline = *self.read_at.lock() + PATIENCE;
+        let Some(version) = self.version.try_lock_until(deadline).map(|version| *version) else { return };
         let current = self.current_version();
-        if *self.version.lock() != current {
+        if version != current {
             let is_retry = *self.failed_version.lock() == Some(current);
             self.reload(is_retry);
         }
     }
+}
+
+/// What a password file says of a login.
+#[derive(Debug, PartialEq)]
+pub enum PasswordCheck {
+    /// With the name whose password it is.
+    Right(Box<[u8]>),
+    Wrong,
+    UnknownUser,
 }
 
 /// Who may log in. Connections that have done so are unaffected by later changes of the passwords.
@@ -128,20 +159,25 @@ pub struct Credentials {
     sasl: Option<PasswordFile>,
     /// `@` and this host's name, which Cyrus SASL adds to users, so files written for memcached have it.
     realm: Vec<u8>,
-    /// For SASL, if there is neither file.
+    /// For SASL, if there is neither file, and for the users that the second lacks.
     pub cyrus: Option<Cyrus>,
     /// Without it, every user is an admin.
-    pub access: Option<AccessFile>,
+    access: Option<AccessFile>,
 }
 
 impl Credentials {
-    pub fn read(settings: &Settings, host_name: &[u8]) -> Result<Self, String> {
-        let open = |path: &Option<PathBuf>, format| {
-            path.clone().map(|path| PasswordFile::open(path, format)).transpose()
+    pub fn read(settings: &Settings, host_name: &[u8], has_cyrus: bool) -> Result<Self, String> {
+        let open_for_sasl = |path| match has_cyrus {
+            true => PasswordFile::open_beside_cyrus(path),
+            false => PasswordFile::open(path, PasswordFormat::Sasl),
         };
         Ok(Self {
-            text: open(&settings.auth_file, PasswordFormat::Plain)?,
-            sasl: open(&settings.sasl_file, PasswordFormat::Sasl)?,
+            text: settings
+                .auth_file
+                .clone()
+                .map(|path| PasswordFile::open(path, PasswordFormat::Plain))
+                .transpose()?,
+            sasl: settings.sasl_file.clone().map(open_for_sasl).transpose()?,
             realm: [b"@", host_name].concat(),
             cyrus: None,
             access: settings.access_file.clone().map(AccessFile::open).transpose()?,
@@ -163,26 +199,60 @@ impl Credentials {
         }
     }
 
-    /// Of SASL's `ann` and `ann@HOST`, one that has no line of rights goes by the other's.
+    /// Nothing for a user who has no line in the access file.
+    pub fn rights_of(&self, user: &[u8]) -> Option<Arc<Rights>> {
+        match &self.access {
+            Some(access) => access.rights_of(user),
+            None => Some(Rights::admin()),
+        }
+    }
+
+    /// It changes whenever any user's rights may have.
+    #[inline]
+    pub fn rights_version(&self) -> u32 {
+        self.access.as_ref().map_or(0, AccessFile::readings)
+    }
+
+    /// `ann@HOSTNAME` for `ann`, and the reverse.
+    fn other_name(&self, user: &[u8]) -> Box<[u8]> {
+        user.strip_suffix(&self.realm[..]).map_or_else(|| [user, &self.realm].concat().into(), Box::from)
+    }
+
+    /// A line of rights for `ann` also applies to `ann@HOSTNAME`, and the reverse, unless each has its own.
     pub fn sasl_name(&self, user: Box<[u8]>) -> Box<[u8]> {
-        let other = user
-            .strip_suffix(&self.realm[..])
-            .map_or_else(|| [&user, &self.realm[..]].concat().into(), Box::from);
-        let has_line =
-            |name: &[u8]| self.access.as_ref().is_some_and(|access| access.rights_of(name).is_some());
-        if !has_line(&user) && has_line(&other) { other } else { user }
+        let other = self.other_name(&user);
+        if self.rights_of(&user).is_none() && self.rights_of(&other).is_some() { other } else { user }
     }
 
     pub fn allow_text(&self, user: &[u8], password: &[u8]) -> bool {
         self.text.as_ref().is_some_and(|file| file.users.lock().allow(user, password))
     }
 
-    /// Gives the name whose password it is, which may have the host's after it.
-    pub fn allow_sasl(&self, user: &[u8], password: &[u8]) -> Option<Box<[u8]>> {
-        let users = self.sasl.as_ref().or(self.text.as_ref())?.users.lock();
-        let names = [user.into(), [user, &self.realm].concat().into()];
+    fn sasl_file(&self) -> Option<&PasswordFile> {
+        self.sasl.as_ref().or(self.text.as_ref())
+    }
+
+    pub fn has_sasl_file(&self) -> bool {
+        self.sasl_file().is_some()
+    }
+
+    pub fn has_sasl_passwords(&self) -> bool {
+        self.sasl_file().is_some_and(|file| !file.users.lock().0.is_empty())
+    }
+
+    /// A user may give its name with the host's after it or without, whichever the file has.
+    pub fn check_sasl(&self, user: &[u8], password: &[u8]) -> PasswordCheck {
+        let Some(users) = self.sasl_file().map(|file| file.users.lock()) else {
+            return PasswordCheck::UnknownUser;
+        };
+        let names = [user.into(), self.other_name(user)];
+        let is_known = names.iter().any(|name| users.0.contains_key(&name[..]));
         let checked = names.map(|name: Box<[u8]>| users.allow(&name, password).then_some(name));
-        checked.into_iter().flatten().next()
+        match checked.into_iter().flatten().next() {
+            Some(name) => PasswordCheck::Right(name),
+            None if is_known => PasswordCheck::Wrong,
+            None => PasswordCheck::UnknownUser,
+        }
     }
 }
 

@@ -1,15 +1,18 @@
-//! Logins through the system's Cyrus SASL, for `-S` without a password file.
+//! Logins through the system's Cyrus SASL, for `-S` without a password file, and for the users that
+//! `MEMCACHED_SASL_PWDB` lacks.
 //!
 //! The library is loaded at run time, so that no other server needs it. It reads its database, or asks a daemon, at
 //! each step of a login. So no worker calls it.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_ulong, c_void};
-use std::os::unix::ffi::OsStringExt;
+use std::fs::File;
+use std::io::ErrorKind::{NotADirectory, NotFound};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::ptr::{NonNull, null, null_mut};
+use std::sync::Arc;
 
-use ahash::AHashMap;
 use libloading::Library;
 use parking_lot::Mutex;
 
@@ -20,12 +23,20 @@ const LIBRARIES: [&str; 2] = ["libsasl2.so.2", "libsasl2.so.3"];
 
 /// It names the config file, `memcached.conf`, and is the service that clients log in to.
 const APPLICATION: &CStr = c"memcached";
-/// Where memcached looks for that file.
-const CONFIG_FOLDERS: [&str; 4] =
-    ["/etc/sasl/memcached.conf", "/etc/sasl", "/etc/sasl2/memcached.conf", "/etc/sasl2"];
+/// Where memcached and the library look for that file.
+const CONFIG_FOLDERS: [&str; 6] = [
+    "/etc/sasl/memcached.conf",
+    "/etc/sasl",
+    "/etc/sasl2/memcached.conf",
+    "/etc/sasl2",
+    "/usr/lib/sasl2",
+    "/usr/lib64/sasl2",
+];
 
 /// It needs no password, and the library offers it unless `mech_list` says otherwise.
 const ANONYMOUS: &[u8] = b"ANONYMOUS";
+
+const OR_FILE: &str = "or write a user:password line for each user to a file, and name it with -Y";
 
 // From `sasl/sasl.h`.
 const SASL_OK: c_int = 0;
@@ -40,13 +51,13 @@ const SASL_PATH_TYPE_CONFIG: c_int = 1;
 pub enum SaslRequest {
     Mechanisms,
     Start { mechanism: Box<[u8]>, message: Box<[u8]> },
-    Step { message: Box<[u8]> },
+    Step { exchange: Exchange, message: Box<[u8]> },
 }
 
 pub enum SaslReply {
     Mechanisms(String),
     /// The client is to answer this with a further step.
-    Challenge(Vec<u8>),
+    Challenge(Exchange, Vec<u8>),
     /// With the user's name.
     Accepted(Box<[u8]>),
     Refused,
@@ -114,16 +125,16 @@ impl Functions {
     }
 }
 
-/// One attempt to log in. It is only ever made, used and dropped under the lock of [`Cyrus::unfinished`].
-struct Exchange {
+/// The library's state for one attempt to log in. It is only ever made, used and dropped under [`Cyrus::library`].
+struct Context {
     functions: &'static Functions,
     connection: NonNull<c_void>,
 }
 
 // SAFETY: a connection isn't tied to a thread, and the lock keeps any two calls into the library apart.
-unsafe impl Send for Exchange {}
+unsafe impl Send for Context {}
 
-impl Exchange {
+impl Context {
     /// `saslpasswd2` puts users in the realm of the host's name.
     fn new(functions: &'static Functions, host: &CStr) -> Option<Self> {
         let mut connection = null_mut();
@@ -176,7 +187,7 @@ impl Exchange {
     }
 
     /// The first step names its mechanism.
-    fn step(&mut self, mechanism: Option<&CStr>, message: &[u8]) -> SaslReply {
+    fn step(&mut self, mechanism: Option<&CStr>, message: &[u8]) -> (c_int, Vec<u8>) {
         let Functions { server_start, server_step, .. } = *self.functions;
         // The library wants a NUL after a message. An empty one in the first step is none at all.
         let terminated = [message, b"\0"].concat();
@@ -184,25 +195,36 @@ impl Exchange {
             if message.is_empty() && mechanism.is_some() { null() } else { terminated.as_ptr().cast() };
         let input_len = message.len() as c_uint;
         // SAFETY: the connection is live, and the mechanism and the message last for the call.
-        match self.call(|connection, output, len| unsafe {
+        self.call(|connection, output, len| unsafe {
             match mechanism {
                 Some(mechanism) => {
                     server_start(connection, mechanism.as_ptr(), input, input_len, output, len)
                 }
                 None => server_step(connection, input, input_len, output, len),
             }
-        }) {
-            (SASL_OK, _) => self.user().map_or(SaslReply::Refused, SaslReply::Accepted),
-            (SASL_CONTINUE, challenge) => SaslReply::Challenge(challenge),
-            _ => SaslReply::Refused,
-        }
+        })
     }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: the connection is live, and isn't used again.
+        unsafe { (self.functions.dispose)(&mut self.connection.as_ptr()) }
+    }
+}
+
+/// Contexts that are waiting to be dropped under the library's lock. Each was a connection's, so `-c` bounds them.
+type Abandoned = Arc<Mutex<Vec<Context>>>;
+
+/// A login that waits for its client's next step. Dropping it calls nothing, so a worker may.
+pub struct Exchange {
+    context: Option<Context>,
+    abandoned: Abandoned,
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        // SAFETY: the connection is live, and isn't used again.
-        unsafe { (self.functions.dispose)(&mut self.connection.as_ptr()) }
+        self.abandoned.lock().extend(self.context.take());
     }
 }
 
@@ -210,24 +232,24 @@ impl Drop for Exchange {
 pub struct Cyrus {
     functions: &'static Functions,
     host: CString,
-    /// The logins that wait for a further step, by their connection's descriptor. One that is abandoned stays until
-    /// that number next logs in, so `-c` bounds them.
-    unfinished: Mutex<AHashMap<i32, Exchange>>,
+    /// Held for every call into the library.
+    library: Mutex<()>,
+    abandoned: Abandoned,
+    /// The folder of its config file, if there is one, or why that file can't be read.
+    config: Result<Option<PathBuf>, String>,
 }
 
 impl Cyrus {
     /// Reads the library's config file and loads its mechanisms.
     pub fn load(host_name: &[u8]) -> Result<Self, String> {
-        const OR_FILE: &str = "or write a user:password line for each user to a file, and name it with -Y";
         let functions = Functions::load()
             .ok_or(format!("-S needs Cyrus SASL; install it (libsasl2-modules on Debian), {OR_FILE}"))?;
-        match config_folder().and_then(|folder| CString::new(folder.into_os_string().into_vec()).ok()) {
+        let config = config_folder();
+        if let Ok(Some(folder)) = &config
+            && let Ok(folder) = CString::new(folder.as_os_str().as_bytes())
+        {
             // SAFETY: the string lasts for the call, which copies it.
-            Some(folder) => _ = unsafe { (functions.set_path)(SASL_PATH_TYPE_CONFIG, folder.as_ptr()) },
-            None => tracing::warn!(
-                "-S found no memcached.conf in /etc/sasl2 or SASL_CONF_PATH, so only the users of Cyrus SASL's default \
-                 database can log in; add them with saslpasswd2, {OR_FILE}"
-            ),
+            unsafe { (functions.set_path)(SASL_PATH_TYPE_CONFIG, folder.as_ptr()) };
         }
         // SAFETY: both are static, and the list has its end.
         let code = unsafe { (functions.server_init)(CALLBACKS.as_ptr(), APPLICATION.as_ptr()) };
@@ -236,43 +258,58 @@ impl Cyrus {
                 "Cyrus SASL failed to start, with error {code}; check its memcached.conf, {OR_FILE}"
             ));
         }
-        let cyrus = Self {
-            functions,
-            host: CString::new(host_name).unwrap_or_default(),
-            unfinished: Mutex::default(),
-        };
-        match cyrus.answer(-1, &SaslRequest::Mechanisms) {
-            SaslReply::Mechanisms(names) if !names.is_empty() => {}
-            _ => tracing::warn!(
-                "Cyrus SASL offers no mechanism, so nobody can log in; install its modules, and check mech_list"
-            ),
+        let host = CString::new(host_name).unwrap_or_default();
+        Ok(Self { functions, host, library: Mutex::default(), abandoned: Abandoned::default(), config })
+    }
+
+    /// Why it has had to do without a config file that may be there.
+    pub fn unreadable_config(&self) -> Option<&str> {
+        self.config.as_ref().err().map(String::as_str)
+    }
+
+    /// For a server that has no other users.
+    pub fn warn_if_unusable(&self) {
+        if let Ok(None) = self.config {
+            tracing::warn!(
+                "-S found no memcached.conf in /etc/sasl2 or SASL_CONF_PATH, so only the users of Cyrus SASL's default \
+                 database can log in; add them with saslpasswd2, {OR_FILE}"
+            );
         }
-        Ok(cyrus)
+        if !matches!(self.answer(SaslRequest::Mechanisms), SaslReply::Mechanisms(names) if !names.is_empty())
+        {
+            tracing::warn!(
+                "Cyrus SASL offers no mechanism, so nobody can log in; install its modules, and check mech_list"
+            );
+        }
     }
 
     /// It may block.
-    pub fn answer(&self, connection: i32, request: &SaslRequest) -> SaslReply {
-        let mut unfinished = self.unfinished.lock();
-        let begin = || Exchange::new(self.functions, &self.host);
-        let (exchange, mechanism, message) = match request {
+    pub fn answer(&self, request: SaslRequest) -> SaslReply {
+        let _library = self.library.lock();
+        let abandoned = std::mem::take(&mut *self.abandoned.lock());
+        drop(abandoned);
+        let begin = || Context::new(self.functions, &self.host);
+        let (context, mechanism, message) = match request {
             SaslRequest::Mechanisms => {
                 return SaslReply::Mechanisms(
-                    begin().map(|mut exchange| exchange.mechanisms()).unwrap_or_default(),
+                    begin().map(|mut context| context.mechanisms()).unwrap_or_default(),
                 );
             }
             SaslRequest::Start { mechanism, message } => {
-                unfinished.remove(&connection);
-                let mechanism = CString::new(&mechanism[..]).ok().filter(|name| !is_anonymous(name));
+                let mechanism = CString::new(mechanism).ok().filter(|name| !is_anonymous(name));
                 (mechanism.as_ref().and_then(|_| begin()), mechanism, message)
             }
-            SaslRequest::Step { message } => (unfinished.remove(&connection), None, message),
+            SaslRequest::Step { mut exchange, message } => (exchange.context.take(), None, message),
         };
-        let Some(mut exchange) = exchange else { return SaslReply::Refused };
-        let reply = exchange.step(mechanism.as_deref(), message);
-        if matches!(reply, SaslReply::Challenge(_)) {
-            unfinished.insert(connection, exchange);
+        let Some(mut context) = context else { return SaslReply::Refused };
+        match context.step(mechanism.as_deref(), &message) {
+            (SASL_OK, _) => context.user().map_or(SaslReply::Refused, SaslReply::Accepted),
+            (SASL_CONTINUE, challenge) => SaslReply::Challenge(
+                Exchange { context: Some(context), abandoned: self.abandoned.clone() },
+                challenge,
+            ),
+            _ => SaslReply::Refused,
         }
-        reply
     }
 }
 
@@ -282,10 +319,20 @@ fn is_anonymous(mechanism: &CStr) -> bool {
 }
 
 /// The first that has the config file. `SASL_CONF_PATH` is a list of folders, or names the file itself.
-fn config_folder() -> Option<PathBuf> {
+fn config_folder() -> Result<Option<PathBuf>, String> {
     let named = std::env::var_os("SASL_CONF_PATH").unwrap_or_default();
     let named = std::env::split_paths(&named).filter_map(|path| std::path::absolute(path).ok());
     let named =
         named.map(|path| path.parent().filter(|_| path.is_file()).map_or(path.clone(), Path::to_path_buf));
-    named.chain(CONFIG_FOLDERS.map(PathBuf::from)).find(|folder| folder.join("memcached.conf").is_file())
+    for folder in named.chain(CONFIG_FOLDERS.map(PathBuf::from)) {
+        let path = folder.join("memcached.conf");
+        match File::open(&path) {
+            Ok(_) if path.is_file() => return Ok(Some(folder)),
+            Err(error) if ![NotFound, NotADirectory].contains(&error.kind()) => {
+                return Err(format!("cannot read Cyrus SASL's {}: {error}", path.display()));
+            }
+            _ => {}
+        }
+    }
+    Ok(None)
 }

@@ -7,6 +7,7 @@
 //! | [`slow_clients`] | who is closed when slow clients hold memory that others need |
 //! | [`credentials`] | users and passwords |
 //! | [`cyrus`] | logins through the system's Cyrus SASL |
+//! | [`jobs`] | the work that may block, for other threads to do |
 //! | [`watch`] | the event streams of `watch` |
 //! | [`report`] | the replies to `stats` |
 
@@ -17,6 +18,7 @@ mod clients;
 mod credentials;
 mod cyrus;
 pub mod escape;
+mod jobs;
 pub mod report;
 mod slow_clients;
 mod watch;
@@ -31,8 +33,9 @@ use parking_lot::Mutex;
 pub use self::audit::Sender;
 pub use self::client_handle::ClientHandle;
 pub use self::clients::{ClientInfo, ConnectionState, Endpoint};
-pub use self::credentials::Credentials;
-pub use self::cyrus::{Cyrus, SaslReply, SaslRequest};
+pub use self::credentials::{Credentials, PasswordCheck};
+pub use self::cyrus::{Cyrus, Exchange, SaslReply, SaslRequest};
+pub use self::jobs::{Job, JobResult};
 pub use self::slow_clients::{HEALTHY, HeldMemory, Registration, STALLED, SlowClient, Throughput};
 pub use self::watch::{MAX_WATCHERS, Subscription};
 
@@ -65,18 +68,6 @@ pub trait Host: Send + Sync {
 
     fn dropped_log_lines(&self) -> u64;
 }
-
-/// Files that a command needs read again.
-pub enum Reload {
-    /// That of SASL, which memcached reads at every login.
-    ChangedPasswords,
-    Certificates,
-    /// The database of Cyrus SASL, for a step of this connection's login.
-    Cyrus(i32, Box<SaslRequest>),
-}
-
-/// What came of a [`Reload`]. Only Cyrus has more to say than that it is done.
-pub type Reloaded = Result<Option<SaslReply>, String>;
 
 /// What the process has taken from the machine, for `stats`.
 #[derive(Clone, Copy, Default)]
@@ -182,18 +173,6 @@ impl Service {
         self.logs_commands.store(live.verbosity >= 2, Relaxed);
         self.host.set_verbosity(live.verbosity);
         self.host.wake_background();
-    }
-
-    /// It may block, so no worker calls it.
-    pub fn reload(&self, files: Reload) -> Reloaded {
-        match files {
-            Reload::ChangedPasswords => self.credentials.reload_if_changed(),
-            Reload::Certificates => self.host.reload_certificates()?,
-            Reload::Cyrus(connection, request) => {
-                return Ok(self.credentials.cyrus.as_ref().map(|cyrus| cyrus.answer(connection, &request)));
-            }
-        }
-        Ok(None)
     }
 
     /// The protocol reads a lifetime of over 30 days as a date, so the item vanishes without a word to its client.

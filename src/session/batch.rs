@@ -17,6 +17,7 @@ use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
 #[derive(Clone, Copy)]
 struct InputPosition<'a> {
     parser: Parser,
+    is_logged_in: bool,
     input: &'a [u8],
 }
 
@@ -26,7 +27,7 @@ impl<'a> InputPosition<'a> {
     fn skip(&mut self, requests: usize, now: Now) -> &'a [u8] {
         let before = self.input;
         for _ in 0..requests {
-            self.parser.next(&mut self.input, now);
+            self.parser.next_as(self.is_logged_in, &mut self.input, now);
         }
         &before[..before.len() - self.input.len()]
     }
@@ -46,12 +47,13 @@ impl Session {
             }
             return Break(Next::Yield);
         }
-        self.parser.is_authenticated = self.is_authenticated;
-        let start = InputPosition { parser: self.parser, input };
+        let is_logged_in = self.auth.is_logged_in();
+        let start = InputPosition { parser: self.parser, is_logged_in, input };
         let mut batch = ArrayVec::new();
         let mut hashes = ArrayVec::new();
-        let limit = if self.is_authenticated { (*budget).clamp(1, LONGEST_BATCH) } else { 1 };
-        let is_starved = parse_batch(&mut self.parser, turn, input, limit, &mut batch, &mut hashes);
+        let limit = if is_logged_in { (*budget).clamp(1, LONGEST_BATCH) } else { 1 };
+        let is_starved =
+            parse_batch(&mut self.parser, is_logged_in, turn, input, limit, &mut batch, &mut hashes);
         *budget = budget.saturating_sub(batch.len());
         // A lone request has nothing to overlap with.
         if hashes.len() > 1 {
@@ -59,7 +61,6 @@ impl Session {
         }
 
         let was_observed = turn.is_observed;
-        let was_authenticated = self.is_authenticated;
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
@@ -72,7 +73,7 @@ impl Session {
                 Err(wait) => self.park(wait, request, hash, turn),
             };
             if was_observed {
-                let sent = Some(observed.skip(1, turn.now)).filter(|_| was_authenticated);
+                let sent = Some(observed.skip(1, turn.now)).filter(|_| is_logged_in);
                 observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
             }
             if flow.is_break() || self.pending.is_some() || turn.out.is_full() {
@@ -98,7 +99,7 @@ impl Session {
         let mut hashes = ArrayVec::new();
         let limit = (turn.service.settings.requests_per_turn as usize).clamp(1, BATCH) - 1;
         let mut parser = self.parser;
-        parse_batch(&mut parser, turn, &mut input, limit, &mut batch, &mut hashes);
+        parse_batch(&mut parser, self.auth.is_logged_in(), turn, &mut input, limit, &mut batch, &mut hashes);
         let is_new = |at: usize| hashes[at] != first && !hashes[..at].contains(&hashes[at]);
         (0..batch.len())
             .filter(|&at| batch[at].command.reads_item() && is_new(at) && self.allows(&batch[at], turn.now))
@@ -118,6 +119,7 @@ impl Session {
 #[inline(never)]
 fn parse_batch<'a>(
     parser: &mut Parser,
+    is_logged_in: bool,
     turn: &Turn,
     input: &mut &'a [u8],
     limit: usize,
@@ -128,7 +130,7 @@ fn parse_batch<'a>(
     for at in 0..limit {
         batch.push(Request::BLANK);
         let request = &mut batch[at];
-        if parser.fill(request, input, turn.now).is_none() {
+        if parser.fill(request, is_logged_in, input, turn.now).is_none() {
             batch.truncate(at);
             return true;
         }
@@ -152,7 +154,10 @@ impl Session {
             return false;
         }
         let mut parser = self.parser;
-        let Some(request) = parser.next(&mut input, now).filter(|request| request.command.is_keyed()) else {
+        let Some(request) = parser
+            .next_as(self.auth.is_logged_in(), &mut input, now)
+            .filter(|request| request.command.is_keyed())
+        else {
             return false;
         };
         let cache = &worker.service.cache;

@@ -10,11 +10,13 @@
 //! | parse a batch, and start loading its items | [`batch`], [`prefetch_queue`] |
 //! | run each request, answer it and count it | [`commands`] |
 //! | go on with a request that takes more than one step | [`pending`], [`parked`] |
+//! | know who the client is | [`auth`] |
 //! | take in a large value | [`receive`] |
 //! | send a compressed value, or append to one | [`send`], [`make_plain`] |
 //! | bring an item back from flash | [`flash_reads`], [`read_ahead`] |
 //! | tell the log and the watchers | [`observe`] |
 
+mod auth;
 mod batch;
 mod commands;
 mod flash_reads;
@@ -36,7 +38,8 @@ use std::net::SocketAddr;
 use std::ops::ControlFlow::Break;
 use std::sync::Arc;
 
-use self::commands::reloads::ReloadCommand;
+use self::auth::Auth;
+use self::commands::jobs::JobCommand;
 use self::commands::scans::ScanCommand;
 use self::flash_reads::FlashReads;
 use self::make_plain::InPlaceDecompression;
@@ -46,7 +49,6 @@ use self::receive::UploadCompression;
 use self::send::OutgoingValue;
 use self::turn::Turn;
 use crate::cache::{Now, Upload};
-use crate::config::access::Rights;
 use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ClientInfo, ConnectionState, Sender, Service};
 use crate::stats::CommandKind;
@@ -66,7 +68,9 @@ enum Stage {
     /// It has found a compressed value under this key.
     Sending(Box<[u8]>, Box<OutgoingValue>),
     Scanning(ScanCommand),
-    AwaitingFiles(ReloadCommand),
+    AwaitingJob(JobCommand),
+    /// A key of a `gat` line has been refused, and the error has ended the reply. Its other keys are passed over.
+    SkippingKeys,
 }
 
 /// Where the requests come from.
@@ -90,16 +94,7 @@ pub struct Session {
     id: i32,
     pub peer: Peer,
     parser: Parser,
-    is_authenticated: bool,
-    /// Who has logged in. Where nobody need, a client is authenticated without one.
-    user: Option<Box<[u8]>>,
-    /// None for an admin, and as of so many readings of the access file.
-    rights: Option<Arc<Rights>>,
-    rights_as_of: u32,
-    /// It is within a multiget line that has been answered with an error.
-    is_in_refused_line: bool,
-    /// It has begun a SASL login that needs a further step.
-    is_challenged: bool,
+    auth: Auth,
     pending: Option<Box<Stage>>,
     /// It is to begin no further request. A stream of large values would otherwise always be within one.
     pub pauses: bool,
@@ -109,17 +104,15 @@ pub struct Session {
 
 impl Session {
     pub fn new(service: &Service, id: i32, protocol: Option<Protocol>) -> Self {
-        let is_authenticated = !service.settings.needs_authentication();
         Self {
             id,
             peer: Peer::Datagram(None),
             parser: Parser::new(protocol),
-            is_authenticated,
-            user: None,
-            rights: None,
-            rights_as_of: 0,
-            is_in_refused_line: false,
-            is_challenged: false,
+            auth: if service.settings.needs_authentication() {
+                Auth::Anonymous
+            } else {
+                Auth::unrestricted()
+            },
             pending: None,
             pauses: false,
             commands: Default::default(),
@@ -132,21 +125,24 @@ impl Session {
     }
 
     pub fn user(&self) -> Option<&[u8]> {
-        self.user.as_deref()
+        self.auth.name()
     }
 
     /// For a client that logged in before an upgrade.
-    pub fn resume_login(&mut self, user: Box<[u8]>) {
-        self.set_user(Some(user));
+    pub fn resume_login(&mut self, service: &Service, user: Box<[u8]>) {
+        self.set_auth(Auth::logged_in(user, &service.credentials));
     }
 
-    fn set_user(&mut self, user: Option<Box<[u8]>>) {
+    pub fn is_admin(&self) -> bool {
+        self.auth.is_admin()
+    }
+
+    /// Returns the state that it was in.
+    fn set_auth(&mut self, auth: Auth) -> Auth {
         if let Peer::Connection(info) = &self.peer {
-            info.user.lock().clone_from(&user);
+            *info.user.lock() = auth.name().map(Box::from);
         }
-        self.is_authenticated = user.is_some();
-        self.user = user;
-        self.rights_as_of = 0;
+        std::mem::replace(&mut self.auth, auth)
     }
 
     fn sender(&self) -> Sender<'_> {
@@ -200,7 +196,9 @@ impl Session {
     /// Whether all that it knows of the next request is in the input that it has left.
     #[inline]
     pub fn is_between_requests(&self) -> bool {
-        self.pending.is_none() && self.parser.is_between_requests() && !self.is_challenged
+        self.pending.is_none()
+            && self.parser.is_between_requests()
+            && !matches!(self.auth, Auth::Challenged(_))
     }
 
     /// What `stats conns` should say while more input is awaited.

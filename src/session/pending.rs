@@ -10,7 +10,8 @@
 //!                                    Sending, if its value is compressed and fills the output
 //!
 //!  a command on every item --> Scanning
-//!  a SASL login, refresh_certs --> AwaitingFiles
+//!  a SASL login, refresh_certs --> AwaitingJob
+//!  a refused key of a gat --> SkippingKeys
 //! ```
 //!
 //! A step owns its stage. It does a bounded amount of work, and either answers the request or
@@ -23,12 +24,12 @@ use super::{Next, Session, Stage, Turn, observe};
 use crate::cache::{Now, OverLimitPermit, Upload};
 use crate::flash::ReadResults;
 use crate::protocol::Output;
-use crate::service::{HeldMemory, Reloaded, Service};
+use crate::service::{HeldMemory, JobResult, Service};
 
 impl Stage {
     pub fn step(self, session: &mut Session, turn: &mut Turn, input: &mut &[u8]) -> ControlFlow<Next> {
         let dialect = match &self {
-            Self::AwaitingFiles(command) => Some(command.dialect()),
+            Self::AwaitingJob(command) => Some(command.dialect()),
             stage => stage.request().map(ParkedRequest::dialect),
         };
         let replied = turn.out.copied_len();
@@ -40,7 +41,11 @@ impl Stage {
             Self::MakingPlain(request, job) => session.make_plain(request, job, turn),
             Self::Sending(key, value) => session.send(key, value, turn),
             Self::Scanning(command) => session.scan(command, turn),
-            Self::AwaitingFiles(command) => session.end_reload(command, turn),
+            Self::AwaitingJob(command) => session.end_job(command, turn),
+            Self::SkippingKeys => {
+                session.parser.skip_keys(input);
+                ControlFlow::Continue(())
+            }
         };
         if let Some(dialect) = dialect.filter(|_| turn.is_observed) {
             observe::reply(session.id, dialect, turn.out.copied_since(replied));
@@ -56,7 +61,8 @@ impl Stage {
             Self::MakingPlain(request, job) => request.held() + job.held(),
             Self::Sending(_, value) => value.held(),
             Self::Scanning(command) => HeldMemory::buffers(command.buffered()),
-            Self::AwaitingFiles(command) => HeldMemory::buffers(command.buffered()),
+            Self::AwaitingJob(command) => HeldMemory::buffers(command.buffered()),
+            Self::SkippingKeys => HeldMemory::default(),
         }
     }
 
@@ -68,7 +74,7 @@ impl Stage {
             | Self::AwaitingMemory(request)
             | Self::AwaitingFlash(request, _)
             | Self::MakingPlain(request, _) => Some(request),
-            Self::Sending(..) | Self::Scanning(_) | Self::AwaitingFiles(_) => None,
+            Self::Sending(..) | Self::Scanning(_) | Self::AwaitingJob(_) | Self::SkippingKeys => None,
         }
     }
 }
@@ -88,9 +94,9 @@ impl Session {
         }
     }
 
-    /// Takes the outcome of [`Next::Reload`].
-    pub fn note_reloaded(&mut self, result: Reloaded) {
-        if let Some(Stage::AwaitingFiles(command)) = self.pending.as_deref_mut() {
+    /// Takes the result of [`Next::Job`], unless that has taken too long.
+    pub fn finish_job(&mut self, result: Option<JobResult>) {
+        if let Some(Stage::AwaitingJob(command)) = self.pending.as_deref_mut() {
             command.finish(result);
         }
     }

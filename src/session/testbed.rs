@@ -69,7 +69,7 @@ impl Testbed {
         let log = device.as_ref().map(|device| device.open_log(None).expect("the device is sound").0);
         let cache = Cache::new(settings.cache.clone(), log.clone().map(|log| log as Arc<dyn FlashLog>))
             .expect("there is address space");
-        let credentials = Credentials::read(&settings, b"host").expect("the users are valid");
+        let credentials = Credentials::read(&settings, b"host", false).expect("the users are valid");
         let millis = 1_800_000_000_000;
         let service = Service::new(
             settings,
@@ -136,8 +136,8 @@ impl Testbed {
                 peer.session.supply(ReadResults { results, room: None });
                 return true;
             }
-            (Next::Reload(files), _) => {
-                peer.session.note_reloaded(self.service().reload(files));
+            (Next::Job(job), _) => {
+                peer.session.finish_job(Some(job.run(self.service())));
                 return true;
             }
             (Next::Yield, _) => return true,

@@ -6,7 +6,7 @@ use super::prefetch_queue::PrefetchQueue;
 use super::read_ahead::ReadAhead;
 use crate::cache::{LogLocation, Now, Prefilter, Shortage};
 use crate::protocol::Output;
-use crate::service::{Reload, Service, Subscription};
+use crate::service::{Job, Service, Subscription};
 use crate::stats::{Sampler, WorkerStats};
 
 /// The parts of a large value that one turn compresses or decompresses: as many bytes as one read brings.
@@ -25,8 +25,8 @@ pub enum Next {
     /// Wait for memory that slow clients hold, and [`Session::grant`](super::Session::grant) the over-limit
     /// permit if that comes.
     Memory(Shortage),
-    /// Have another thread read these files, and [tell](super::Session::note_reloaded) how it went.
-    Reload(Reload),
+    /// Have another thread do this, and [tell](super::Session::finish_job) how it went.
+    Job(Box<Job>),
     /// From now on, send nothing but this watcher's lines.
     Watch(Subscription),
     Close,

@@ -1,7 +1,5 @@
 //! `-Y` and `-S`.
 
-use std::io::Write;
-
 use crate::BAD_OPTIONS;
 use crate::items::{assert_serves, value};
 use crate::scratch::Scratch;
@@ -103,23 +101,18 @@ fn the_sasl_file_is_reread_when_it_is_used_and_may_have_a_third_field() {
 }
 
 #[test]
-fn a_password_file_that_hangs_holds_up_no_other_client() {
+fn a_password_file_that_has_become_a_pipe_is_not_waited_for() {
     let scratch = Scratch::new();
     let path = scratch.file("users", USERS);
     let server = Server::with("-S -t 1").env("MEMCACHED_SASL_PWDB", &path).start();
-    let mut other = server.client().speaking(Dialect::Binary);
-    assert_eq!(log_in_by_sasl(&mut other, "ann", "secret-one"), status::OK);
     std::fs::remove_file(&path).unwrap();
-    nix::unistd::mkfifo(&*path, nix::sys::stat::Mode::all()).unwrap();
-    std::thread::scope(|scope| {
-        let login = scope.spawn(|| log_in_by_sasl(&mut server.client(), "ann", "new"));
-        // This returns once the server has begun to read.
-        let mut pipe = std::fs::File::options().write(true).open(&path).unwrap();
-        assert_eq!(other.get("k"), None);
-        pipe.write_all(b"ann:new").unwrap();
-        drop(pipe);
-        assert_eq!(login.join().unwrap(), status::OK);
-    });
+    scratch.fifo("users");
+    server.signal(Signal::SIGHUP);
+    server.wait_for_log("is not a regular file");
+    assert_eq!(log_in_by_sasl(&mut server.client(), "ann", "secret-one"), status::OK);
+    std::fs::remove_file(&path).unwrap();
+    scratch.file("users", "ann:new");
+    assert_eq!(log_in_by_sasl(&mut server.client(), "ann", "new"), status::OK);
 }
 
 #[test]

@@ -56,7 +56,7 @@ fn long_flags() {
 fn a_sasldb_in_place_of_a_password_file_is_told_where_it_belongs() {
     let scratch = Scratch::new();
     let database = scratch.file("sasldb2", b"\0\0\0\0\x01\0\0\0\0\0\0\0a\x15\x06\0");
-    Server::with("-S").env("MEMCACHED_SASL_PWDB", &database).fails(BAD_OPTIONS, &[&database, "sasldb_path"]);
+    Server::with(&format!("-Y {database}")).fails(BAD_OPTIONS, &[&database, "sasldb_path"]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
 use rcgen::IsCa;
@@ -172,4 +173,20 @@ fn only_the_suites_of_ssl_ciphers_or_of_the_systems_policy_are_served() {
         assert_eq!(client.stream().conn.negotiated_cipher_suite().map(|suite| suite.suite()), Some(ALLOWED));
     }
     launch.flags("-o ssl_ciphers=NOTHING").fails(BAD_OPTIONS, &["ssl_ciphers=NOTHING"]);
+}
+
+#[test]
+fn a_sighup_whose_files_hang_delays_no_client_and_no_signal() {
+    let (mut server, certificates) = start("");
+    let key = certificates.path("server.key");
+    fs::remove_file(&key).unwrap();
+    nix::unistd::mkfifo(&*key, nix::sys::stat::Mode::all()).unwrap();
+    server.signal(Signal::SIGHUP);
+    let mut pipe = None;
+    wait_until("the server has begun to read", || {
+        pipe = fs::File::options().write(true).custom_flags(nix::libc::O_NONBLOCK).open(&key).ok();
+        pipe.is_some()
+    });
+    assert!(is_served(server.address(), certificates.anonymous()));
+    assert!(server.stop(Signal::SIGTERM).success());
 }

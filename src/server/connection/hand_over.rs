@@ -13,7 +13,7 @@ use crate::server::upgrade::{KeptConnection, SessionState};
 
 impl<S: Stream> Connection<S> {
     pub fn resume(&mut self, SessionState { user, input, .. }: SessionState) {
-        user.into_iter().for_each(|user| self.session.resume_login(user));
+        user.into_iter().for_each(|user| self.session.resume_login(self.worker.service(), user));
         if !input.is_empty() {
             self.leftover = input[..].into();
             self.worker.gate.enter(&mut self.pass);

@@ -200,9 +200,7 @@ impl<S: Stream> Connection<S> {
                     self.session.grant(permit);
                 }
             }
-            Next::Reload(files) => {
-                self.session.note_reloaded(self.worker.server.reloader.reload(files).await)
-            }
+            Next::Job(job) => self.session.finish_job(self.worker.server.jobs.run(*job).await),
             Next::Pause => {
                 let gate = &self.worker.gate;
                 gate.rest(&mut self.pass);

@@ -12,7 +12,7 @@ use crate::cache::LimitError;
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
-use crate::service::{MAX_WATCHERS, SaslRequest, report};
+use crate::service::{MAX_WATCHERS, report};
 use crate::session::{Next, Session, Stage, Turn};
 use crate::stats::PrefixCounts;
 
@@ -97,7 +97,7 @@ impl Session {
         if Kind::of_admin(admin).changes_server() {
             service.audit.note_change(describe(admin), self.sender(), now);
         }
-        let own_prefixes = self.rights.clone().filter(|rights| !rights.prefixes.is_empty());
+        let own_prefixes = self.auth.rights().cloned().filter(|rights| !rights.prefixes.is_empty());
         let mut start = |job| self.enter(Stage::Scanning(job));
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
@@ -159,16 +159,9 @@ impl Session {
                 };
                 reply::fixed(turn.out, dialect, &fixed);
             }
-            AdminCommand::Mechanisms => return self.run_sasl(turn, dialect, SaslRequest::Mechanisms),
+            AdminCommand::Mechanisms => return self.list_mechanisms(turn, dialect),
             AdminCommand::Authenticate { mechanism, message, is_first } => {
-                let message = message.into();
-                // With a password file there is only ever one step, which may have either opcode.
-                let request = if is_first || service.credentials.cyrus.is_none() {
-                    SaslRequest::Start { mechanism: mechanism.into(), message }
-                } else {
-                    SaslRequest::Step { message }
-                };
-                return self.run_sasl(turn, dialect, request);
+                return self.log_in_by_sasl(turn, dialect, mechanism, message, is_first);
             }
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));

@@ -1,9 +1,11 @@
 //! What a client may do before it has authenticated: try to, or leave. The text protocol logs in by
 //! a `set` (`-Y`), and the binary one by SASL (`-S`).
 
+use super::jobs::Purpose;
 use crate::cache::Mode;
 use crate::protocol::{AdminCommand, Body, Command, Dialect, FixedReply, Request, reply};
-use crate::service::{SaslReply, Sender, Service};
+use crate::service::{Job, PasswordCheck, SaslReply, SaslRequest, Sender, Service};
+use crate::session::auth::Auth;
 use crate::session::{Next, Session, Turn};
 use std::ops::ControlFlow::{self, Break, Continue};
 
@@ -48,32 +50,80 @@ impl Session {
                     turn,
                     turn.service.credentials.allow_text(user, password).then(|| user.into()),
                 );
-                if self.is_authenticated { "STORED" } else { "CLIENT_ERROR authentication failure" }
+                if self.auth.is_logged_in() { "STORED" } else { "CLIENT_ERROR authentication failure" }
             }
         };
         turn.out.line(line);
     }
 
-    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
-    pub(super) fn log_in_by_plain(&mut self, turn: &mut Turn, dialect: Dialect, message: &[u8]) {
-        let answer = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
-            // Nobody can act as another, so the identity doesn't matter.
-            [_, user, password] => turn
-                .service
-                .credentials
-                .allow_sasl(user, password)
-                .map_or(SaslReply::Refused, SaslReply::Accepted),
-            _ => SaslReply::Refused,
+    /// A password file allows only PLAIN, and a client that was offered more would choose another.
+    pub(super) fn list_mechanisms(&mut self, turn: &mut Turn, dialect: Dialect) -> ControlFlow<Next> {
+        if turn.service.credentials.has_sasl_passwords() {
+            reply::message(turn.out, dialect, "PLAIN");
+            return Continue(());
+        }
+        self.ask_cyrus(turn, dialect, SaslRequest::Mechanisms)
+    }
+
+    /// Whoever the client was, it is nobody until this login has succeeded.
+    pub(super) fn log_in_by_sasl(
+        &mut self,
+        turn: &mut Turn,
+        dialect: Dialect,
+        mechanism: &[u8],
+        message: &[u8],
+        is_first: bool,
+    ) -> ControlFlow<Next> {
+        let message = message.into();
+        let request = match self.set_auth(Auth::Anonymous) {
+            Auth::Challenged(exchange) if !is_first => SaslRequest::Step { exchange, message },
+            _ if mechanism == b"PLAIN" && turn.service.credentials.has_sasl_file() => {
+                return self.begin_job(dialect, Purpose::CheckPassword(message), Job::ReloadChangedPasswords);
+            }
+            _ => SaslRequest::Start { mechanism: mechanism.into(), message },
         };
-        self.answer_sasl(turn, dialect, answer);
+        self.ask_cyrus(turn, dialect, request)
+    }
+
+    fn ask_cyrus(&mut self, turn: &mut Turn, dialect: Dialect, request: SaslRequest) -> ControlFlow<Next> {
+        if turn.service.credentials.cyrus.is_some() {
+            return self.begin_job(dialect, Purpose::AnswerSasl, Job::Cyrus(request));
+        }
+        self.answer_sasl(turn, dialect, SaslReply::Refused);
+        Continue(())
+    }
+
+    /// A PLAIN message is an identity to act as, the user and the password, with a NUL between each.
+    pub(super) fn check_password(
+        &mut self,
+        turn: &mut Turn,
+        dialect: Dialect,
+        message: Box<[u8]>,
+    ) -> ControlFlow<Next> {
+        let check = match message.splitn(3, |&byte| byte == 0).collect::<Vec<_>>()[..] {
+            // Nobody can act as another, so the identity doesn't matter.
+            [_, user, password] => turn.service.credentials.check_sasl(user, password),
+            _ => PasswordCheck::Wrong,
+        };
+        match check {
+            PasswordCheck::Right(user) => self.answer_sasl(turn, dialect, SaslReply::Accepted(user)),
+            PasswordCheck::Wrong => self.answer_sasl(turn, dialect, SaslReply::Refused),
+            PasswordCheck::UnknownUser => {
+                return self.ask_cyrus(
+                    turn,
+                    dialect,
+                    SaslRequest::Start { mechanism: (*b"PLAIN").into(), message },
+                );
+            }
+        }
+        Continue(())
     }
 
     pub(super) fn answer_sasl(&mut self, turn: &mut Turn, dialect: Dialect, answer: SaslReply) {
         match answer {
             SaslReply::Mechanisms(names) => reply::message(turn.out, dialect, &names),
-            SaslReply::Challenge(challenge) => {
-                self.set_user(None);
-                self.is_challenged = true;
+            SaslReply::Challenge(exchange, challenge) => {
+                self.set_auth(Auth::Challenged(exchange));
                 reply::challenge(turn.out, dialect, &challenge);
             }
             SaslReply::Accepted(user) => {
@@ -85,7 +135,7 @@ impl Session {
 
     fn conclude_sasl(&mut self, turn: &mut Turn, dialect: Dialect, user: Option<Box<[u8]>>) {
         self.conclude_login(turn, user);
-        if self.is_authenticated {
+        if self.auth.is_logged_in() {
             reply::message(turn.out, dialect, "Authenticated");
         } else {
             reply::fixed(turn.out, dialect, &FixedReply::UNAUTHENTICATED);
@@ -95,19 +145,14 @@ impl Session {
     /// `user` has given the right password, if there is one.
     fn conclude_login(&mut self, turn: &Turn, mut user: Option<Box<[u8]>>) {
         let Service { credentials, audit, stats, .. } = turn.service;
-        let has_no_line = |user: &mut Box<[u8]>| {
-            credentials.access.as_ref().is_some_and(|file| file.rights_of(user).is_none())
-        };
-        if let Some(stranger) = user.take_if(has_no_line) {
+        if let Some(stranger) = user.take_if(|user| credentials.rights_of(user).is_none()) {
             stats.own.access_denied.add_shared(1);
             let sender = Sender { user: Some(&stranger), ..self.sender() };
             audit.note_refusal("a login, since the access file has no line for its user", sender, turn.now);
         }
-        self.set_user(user);
-        self.refresh_rights(turn.service, turn.now);
-        self.is_challenged = false;
+        self.set_auth(user.map_or(Auth::Anonymous, |user| Auth::logged_in(user, credentials)));
         turn.stats.counts.auth_cmds.add(1);
-        if !self.is_authenticated {
+        if !self.auth.is_logged_in() {
             turn.stats.counts.auth_errors.add(1);
             tracing::info!(connection = self.id, "authentication failed");
         }

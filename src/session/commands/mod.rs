@@ -5,7 +5,7 @@
 //! | [`keyed`] | `get`, `set`, `delete`, `incr`, `touch`, and their meta and binary forms |
 //! | [`auth`] | logins, and whatever comes before one |
 //! | [`admin`] | `stats`, `flush_all`, `watch` and the live settings |
-//! | [`reloads`] | those that need a file read first |
+//! | [`jobs`] | those that wait for another thread to read a file |
 //! | [`scans`], [`dumps`] | those that visit every item, over many turns |
 //!
 //! [`kinds`] sorts them all by what they do, and [`rights`] says who may do that.
@@ -13,9 +13,9 @@
 mod admin;
 mod auth;
 mod dumps;
+pub mod jobs;
 mod keyed;
 mod kinds;
-pub mod reloads;
 mod rights;
 pub mod scans;
 
@@ -36,7 +36,7 @@ impl Session {
         request: &Request,
         key: Key,
     ) -> Result<ControlFlow<Next>, Wait> {
-        if self.is_admin() {
+        if self.auth.is_admin() {
             self.execute_unchecked(turn, request, key)
         } else {
             self.execute_checked(turn, request, key)

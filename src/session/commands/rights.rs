@@ -1,7 +1,7 @@
 //! What a user who isn't an admin may do. Each of its requests comes through here before it is run.
 
 use std::fmt;
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{self, Continue};
 
 use super::kinds::{Kind, describe};
 use crate::cache::{Fetch, Found, Key, Lease, Miss, Now, Wait};
@@ -38,35 +38,21 @@ impl Session {
     /// that is under way.
     #[inline]
     pub fn refresh_rights(&mut self, service: &Service, now: Now) -> bool {
-        let Some((user, access)) =
-            self.user.as_ref().and_then(|user| Some((user, service.credentials.access.as_ref()?)))
-        else {
-            return true;
-        };
-        let readings = access.readings();
-        if readings == self.rights_as_of || self.is_in_refused_line {
+        if !self.auth.refresh(&service.credentials) {
             return true;
         }
-        self.rights_as_of = readings;
-        self.rights =
-            Some(access.rights_of(user).unwrap_or_default()).filter(|rights| rights.role != Role::Admin);
         match self.pending.as_deref() {
-            Some(Stage::Scanning(command)) => self.is_admin() || !command.is_dump(),
+            Some(Stage::Scanning(command)) => self.auth.is_admin() || !command.is_dump(),
             stage => stage
                 .and_then(Stage::request)
                 .is_none_or(|parked| parked.open(|request, _| self.allows(request, now))),
         }
     }
 
-    #[inline]
-    pub fn is_admin(&self) -> bool {
-        self.is_authenticated && self.rights.is_none()
-    }
-
     pub(in crate::session) fn allows(&self, request: &Request, now: Now) -> bool {
         let verdict =
             |rights| verdict(rights, &request.command, request.plain_key(&mut KeyBuffer::new()), now);
-        self.rights.as_deref().is_none_or(|rights| verdict(rights) == Verdict::Allowed)
+        self.auth.rights().is_some_and(|rights| verdict(rights) == Verdict::Allowed)
     }
 
     #[inline(never)]
@@ -76,14 +62,9 @@ impl Session {
         request: &Request,
         key: Key,
     ) -> Result<ControlFlow<Next>, Wait> {
-        let Some(rights) = self.rights.as_deref().filter(|_| self.is_authenticated) else {
+        let Some(rights) = self.auth.rights() else {
             return Ok(self.run_unauthenticated(turn, request));
         };
-        if self.is_in_refused_line {
-            self.is_in_refused_line = matches!(request.dialect, Dialect::Get { is_last: false, .. });
-            // Its rights haven't been refreshed meanwhile, which the next turn does.
-            return Ok(if self.is_in_refused_line { Continue(()) } else { Break(Next::Yield) });
-        }
         match (verdict(rights, &request.command, key.bytes, turn.now), request.command) {
             (Verdict::Allowed, Command::Fetch(fetch)) => {
                 let lease = fetch.lease.map(|lease| Lease { never_wins: rights.role < Role::Write, ..lease });
@@ -115,9 +96,10 @@ impl Session {
         if let Command::Store(_, Body::Incomplete { len }) = request.command {
             self.parser.swallow(len + dialect.terminator().len());
         }
-        // The error ends the reply to a `gat`, so its further keys are passed over.
-        if let Dialect::Get { is_last, .. } = &mut dialect {
-            self.is_in_refused_line = !std::mem::replace(is_last, true);
+        if let Dialect::Get { is_last, .. } = &mut dialect
+            && !std::mem::replace(is_last, true)
+        {
+            self.enter(Stage::SkippingKeys);
         }
         reply::fixed(turn.out, dialect, &FixedReply::ACCESS_DENIED);
     }

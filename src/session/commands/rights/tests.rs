@@ -232,7 +232,7 @@ fn the_tables_leave_no_command_out() {
 fn a_user_with_no_line_cannot_log_in() {
     let mut teams = Teams::new("");
     assert_eq!(teams.run("stranger", "version"), "CLIENT_ERROR unauthenticated\r\n");
-    assert!(!teams.log_in("stranger", true).session.is_authenticated && teams.refusals() == [0, 2]);
+    assert!(!teams.log_in("stranger", true).session.auth.is_logged_in() && teams.refusals() == [0, 2]);
 }
 
 #[test]
@@ -242,7 +242,7 @@ fn a_sasl_login_gets_the_line_of_the_name_whose_password_it_gave() {
         teams.reload(access);
         let mut client = teams.testbed.connect();
         teams.testbed.send(&mut client, &packet(0x21, 0, "PLAIN", "\0ops\0other"));
-        assert_eq!((client.session.is_authenticated, client.session.is_admin()), (true, is_admin));
+        assert_eq!((client.session.auth.is_logged_in(), client.session.is_admin()), (true, is_admin));
     }
 }
 
@@ -301,4 +301,74 @@ fn new_rights_apply_to_open_connections_and_a_bad_file_changes_nothing() {
 
     teams.reload("reports admin");
     assert_eq!(teams.say(&mut reports, "mg shop:1 s\r\nverbosity 0"), "HD s4\r\nOK\r\n");
+}
+
+#[test]
+fn a_second_sasl_login_keeps_nothing_of_the_first() {
+    let mut teams = Teams::new("");
+    let reads_blog = |teams: &mut Teams, client: &mut TestClient| {
+        teams.testbed.send(client, &packet(0x00, 0, "blog:1", "")).ends_with(b"4242")
+    };
+    for (mechanism, second, is_let_in) in [
+        ("PLAIN", "\0reports\0word", true),
+        ("PLAIN", "\0reports\0wrong", false),
+        ("PLAIN", "\0stranger\0word", false),
+        ("PLAIN", "\0nobody\0word", false),
+        ("PLAIN", "ops", false),
+        ("CRAM-MD5", "", false),
+    ] {
+        for opcode in LOGINS {
+            let mut client = teams.log_in("ops", true);
+            assert!(reads_blog(&mut teams, &mut client));
+            // In one write, so that the get is parsed before the login has ended.
+            let both = [packet(opcode, 0, mechanism, second), packet(0x00, 0, "blog:1", "")].concat();
+            assert!(!teams.testbed.send(&mut client, &both).ends_with(b"4242"), "{second:?}");
+            assert_eq!(client.session.user(), is_let_in.then_some(&b"reports"[..]));
+            assert!(!reads_blog(&mut teams, &mut client));
+        }
+    }
+    let mut client = teams.log_in("reports", true);
+    teams.testbed.send(&mut client, &packet(0x21, 0, "PLAIN", "\0ops\0word"));
+    assert!(reads_blog(&mut teams, &mut client));
+}
+
+#[test]
+fn a_second_text_login_is_only_a_store_by_the_first_user() {
+    let mut teams = Teams::new("");
+    let mut shop = teams.log_in("shop", false);
+    assert_eq!(teams.say(&mut shop, "set any 0 0 8\r\nops word").as_bytes(), DENIED);
+    assert_eq!(
+        teams.say(&mut shop, "set shop:2 0 0 8\r\nops word\r\nms shop:3 8\r\nops word"),
+        "STORED\r\nHD\r\n"
+    );
+    assert_eq!(teams.say(&mut shop, "get blog:1\r\nmg blog:1 v"), "END\r\nEN\r\n");
+}
+
+#[test]
+fn a_deletion_that_loses_its_right_is_finished_and_takes_no_other_keys() {
+    for (command, access) in
+        [("flush_all", "shop read"), ("delete_prefix shop:", ""), ("flush_all", "shop write blog:")]
+    {
+        let mut teams = Teams::new("");
+        let stores: String = (2..9000).map(|number| format!("ms shop:{number} 1 q\r\nx\r\n")).collect();
+        teams.run("shop", &format!("{stores}mn"));
+        let mut shop = teams.log_in("shop", false);
+        let (request, mut replies) = (format!("{command}\r\ndelete shop:1\r\n"), Vec::new());
+        let mut input = request.as_bytes();
+        for _ in 0..2 {
+            assert!(teams.testbed.take_turn(&mut shop, &mut input, &mut replies) && replies.is_empty());
+        }
+        teams.reload(&format!("ops admin\n{access}"));
+        while teams.testbed.take_turn(&mut shop, &mut input, &mut replies) {}
+        assert_eq!(replies, [b"OK\r\n", DENIED].concat());
+        assert!(teams.run("ops", "stats").contains("STAT curr_items 1\r\n"));
+        assert_eq!(teams.run("ops", "mg blog:1"), "HD\r\n");
+    }
+}
+
+#[test]
+fn a_sasl_login_may_add_the_hosts_name() {
+    let mut teams = Teams::new("");
+    assert_eq!(teams.log_in("shop@host", true).session.user(), Some(&b"shop"[..]));
+    assert_eq!(teams.log_in("shop@other", true).session.user(), None);
 }

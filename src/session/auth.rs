@@ -1,0 +1,80 @@
+//! Who a connection is. It has no rights until this has been given some.
+
+use std::sync::Arc;
+
+use crate::config::access::{Rights, Role};
+use crate::service::{Credentials, Exchange};
+
+/// How far a connection has come with its login.
+pub enum Auth {
+    /// It may only log in, or leave.
+    Anonymous,
+    /// It has begun a SASL login that needs a further step.
+    Challenged(Exchange),
+    User(User),
+}
+
+pub struct User {
+    /// None on a server that asks for no login.
+    name: Option<Box<[u8]>>,
+    /// A copy of the role in `rights`, since every request asks for it.
+    role: Role,
+    rights: Arc<Rights>,
+    /// How often the access file had been read when they were looked up.
+    as_of: u32,
+}
+
+impl User {
+    fn new(name: Option<Box<[u8]>>, rights: Arc<Rights>, as_of: u32) -> Self {
+        Self { name, role: rights.role, rights, as_of }
+    }
+
+    /// One who has lost its line in the access file has no rights.
+    fn look_up(name: Box<[u8]>, credentials: &Credentials) -> Self {
+        let as_of = credentials.rights_version();
+        let rights = credentials.rights_of(&name).unwrap_or_default();
+        Self::new(Some(name), rights, as_of)
+    }
+}
+
+impl Auth {
+    /// For a server that asks for no login.
+    pub fn unrestricted() -> Self {
+        Self::User(User::new(None, Rights::admin(), 0))
+    }
+
+    /// For a user who has given its password.
+    pub fn logged_in(name: Box<[u8]>, credentials: &Credentials) -> Self {
+        Self::User(User::look_up(name, credentials))
+    }
+
+    #[inline]
+    pub fn is_logged_in(&self) -> bool {
+        matches!(self, Self::User(_))
+    }
+
+    #[inline]
+    pub fn is_admin(&self) -> bool {
+        matches!(self, Self::User(User { role: Role::Admin, .. }))
+    }
+
+    pub fn name(&self) -> Option<&[u8]> {
+        if let Self::User(user) = self { user.name.as_deref() } else { None }
+    }
+
+    pub fn rights(&self) -> Option<&Arc<Rights>> {
+        if let Self::User(user) = self { Some(&user.rights) } else { None }
+    }
+
+    /// Looks the user up again, if the access file has been read since. Says whether it did.
+    #[inline]
+    pub fn refresh(&mut self, credentials: &Credentials) -> bool {
+        match self {
+            Self::User(User { name: Some(name), as_of, .. }) if *as_of != credentials.rights_version() => {
+                *self = Self::logged_in(name.clone(), credentials);
+                true
+            }
+            _ => false,
+        }
+    }
+}
