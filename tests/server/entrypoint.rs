@@ -58,3 +58,25 @@ fn a_login_that_cannot_work_or_a_misspelt_tls_switch_stops_the_start() {
     launch(None, &scratch).env("MEMCACHED_PASSWORD", "pw ").fails(BAD_OPTIONS, &["blank"]);
     launch(None, &scratch).env("MEMCACHED_TLS_ENABLED", "on").fails(BAD_OPTIONS, &["yes or no"]);
 }
+
+#[test]
+fn with_a_sasldb_in_any_of_bitnamis_places_the_server_never_runs_open() {
+    for folder in ["conf/sasl2", "conf", "conf.default/sasl2"] {
+        let scratch = Scratch::new();
+        std::fs::create_dir_all(scratch.path(&format!("memcached/{folder}"))).unwrap();
+        scratch.file(&format!("memcached/{folder}/memcachedsasldb"), "");
+        let settings =
+            launch(None, &scratch).env("BITNAMI_ROOT_DIR", scratch.path("")).flags("--check").output();
+        assert!(settings.contains("auth_enabled_sasl yes"), "{folder}");
+    }
+}
+
+#[test]
+fn a_password_that_is_in_the_commands_own_file_makes_no_login_for_root() {
+    let scratch = Scratch::new();
+    let server = launch(Some("memcached"), &scratch)
+        .env("MEMCACHED_PASSWORD_FILE", scratch.file("password", "pw"))
+        .env("MEMCACHED_SASL_PWDB", scratch.file("users", "zulip:pw"))
+        .start();
+    assert_eq!(server.client().ask("set auth 0 0 7\r\nroot pw"), "CLIENT_ERROR unauthenticated");
+}
