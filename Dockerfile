@@ -14,15 +14,15 @@ COPY . .
 RUN cargo build --release --locked && packaging/notices >third-party-notices
 
 FROM $DEBIAN
-# Helm charts use procps's pgrep and pkill, and -S with a sasldb needs Cyrus SASL.
+# Helm charts use procps's pgrep and pkill, health checks use nc, and -S with a sasldb needs Cyrus SASL.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends libssl3 libsasl2-modules libsasl2-2 procps \
+    && apt-get install -y --no-install-recommends libssl3 libsasl2-modules libsasl2-2 netcat-openbsd procps \
     && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 11211 memcache \
-    && useradd --uid 11211 --gid memcache --home-dir /nonexistent --shell /usr/sbin/nologin memcache \
-    && install -d -m 770 -o memcache -g root /var/lib/memcached \
+    && useradd --uid 11211 --gid memcache --home-dir /home/memcache --shell /usr/sbin/nologin memcache \
+    && install -d -m 770 -o memcache -g root /home/memcache /var/lib/memcached \
     && mkdir -p /opt/bitnami/scripts/memcached \
-    && for name in /usr/local/bin/memcached /usr/local/bin/docker-entrypoint.sh /run.sh \
+    && for name in /usr/local/bin/memcached /usr/local/bin/docker-entrypoint.sh /entrypoint.sh /run.sh \
         /opt/bitnami/scripts/memcached/run.sh /opt/bitnami/scripts/memcached/entrypoint.sh; do \
         ln -s /usr/local/bin/entrypoint "$name"; \
     done

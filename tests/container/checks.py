@@ -122,6 +122,15 @@ def check_no_command_starts_it_without_the_password():
             assert ask("get a") == "CLIENT_ERROR unauthenticated"
 
 
+def check_zulips_compose_file():
+    script = 'echo "zulip@localhost:$MEMCACHED_PASSWORD" >"$MEMCACHED_SASL_PWDB" && exec memcached -S'
+    settings = variables(PASSWORD="pw", SASL_PWDB="/home/memcache/memcached-sasl-db")
+    options = ["--read-only=false", "--entrypoint=/entrypoint.sh", *settings]
+    with container("sh", "-euc", script, options=options, user="11211:11211"):
+        assert ask("set auth 0 0 7\r\nroot pw") == "CLIENT_ERROR unauthenticated"
+        podman("exec", NAME, "nc", "-z", "127.0.0.1", "11211")
+
+
 def check_bitnamis_tls():
     with tempfile.TemporaryDirectory() as folder:
         request = (
