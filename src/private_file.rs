@@ -31,11 +31,13 @@ fn ensure_fit_for(user: u32, file: &File, path: &Path) -> anyhow::Result<()> {
 
 /// Locks a file for as long as it is open. `name` is how errors speak of it.
 pub fn lock(file: &File, name: &str) -> anyhow::Result<()> {
-    let is_in_use = match file.try_lock() {
-        Ok(()) => has_record_lock(file),
-        Err(TryLockError::WouldBlock) => true,
-        Err(error) => return Err(error).with_context(|| format!("cannot lock {name}")),
-    };
+    // In this order, since on NFS and SMB our own lock is a record lock too.
+    let is_in_use = has_record_lock(file)
+        || match file.try_lock() {
+            Ok(()) => false,
+            Err(TryLockError::WouldBlock) => true,
+            Err(error) => return Err(error).with_context(|| format!("cannot lock {name}")),
+        };
     ensure!(!is_in_use, "{name} is in use by a server; give each its own file");
     Ok(())
 }
@@ -71,6 +73,14 @@ mod tests {
         std::os::unix::fs::chown(file.path(), Some(owner), None).unwrap();
         let is_accepted_by = |user| ensure_fit_for(user, file.as_file(), file.path()).is_ok();
         assert_eq!([owner, owner + 1, 0].map(is_accepted_by), [true, false, false]);
+    }
+
+    #[test]
+    fn a_record_lock_of_another_opening_counts_as_a_server() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let all = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+        fcntl(file.as_file(), FcntlArg::F_OFD_SETLK(&all)).unwrap();
+        assert!(lock(&file.reopen().unwrap(), "it").is_err());
     }
 
     #[test]
