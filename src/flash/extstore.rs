@@ -6,11 +6,11 @@
 //! ```text
 //! 0      24   32             36      41           42      48
 //! +------+----+--------------+-------+------------+-------+-------+-----+----+---------+-------+------+
-//! | zero |    | value length |       | key length |       | [CAS] | key | \0 | [flags] | value | \r\n |
+//! |      |    | value length |       | key length |       | [CAS] | key | \0 | [flags] | value | \r\n |
 //! +------+----+--------------+-------+------------+-------+-------+-----+----+---------+-------+------+
 //! ```
 //!
-//! The value's length includes its line end.
+//! The value's length includes its line end. The first 24 bytes are zero, or anything once memcached has compacted.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -48,6 +48,5 @@ fn starts_with_item(block: &[u8; 4096], has_line_end_at: impl Fn(usize) -> bool)
     };
     (1..=MAX_KEY_LEN).contains(&key_len)
         && (2..=1 << 30).contains(&value_len)
-        && block[..24] == [0; 24]
         && [(8, 0), (8, 4), (0, 0), (0, 4)].into_iter().any(fits)
 }

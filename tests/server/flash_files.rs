@@ -41,6 +41,8 @@ fn a_foreign_file_is_untouched_until_it_is_claimed() {
 fn a_file_that_memcached_left_is_taken_over_and_a_near_likeness_is_not() {
     let scratch = Scratch::new();
     let mut item = vec![0; 56];
+    // As after a compaction.
+    item[..24].fill(b'v');
     item[32] = 7;
     item[41] = 3;
     item.extend(b"key\0value\r\n");
