@@ -151,6 +151,8 @@ impl Cache {
         let count = options.shard_count();
         let context = Arc::new(ShardContext::new(options, pool.clone(), flash));
 
+        pool.set_limit(context.pages_for_arena());
+
         // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only
         // slower.
         let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;

@@ -16,6 +16,8 @@ pub struct CacheOptions {
     pub memory: usize,
     /// How far `memory` may later be raised.
     pub memory_ceiling: usize,
+    /// Bytes of `memory` that stay unused, for a restart file whose tmpfs is no larger.
+    pub left_to_file: usize,
     /// How many threads will use the cache at once.
     pub threads: usize,
     /// A power of two, in place of the number that suits `memory` and `threads`.
@@ -52,6 +54,7 @@ impl Default for CacheOptions {
         Self {
             memory: 64 << 20,
             memory_ceiling: 0,
+            left_to_file: 0,
             threads: 4,
             shards: None,
             max_item_size: 1 << 20,

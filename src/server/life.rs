@@ -180,7 +180,7 @@ impl Process {
         }
         threads.end(&server, false);
         if saves {
-            self.storage.save(&server.service, server.clock)?;
+            self.storage.save(&server.service, server.clock, &self.origin)?;
         } else {
             self.storage.discard();
         }

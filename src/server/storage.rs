@@ -5,9 +5,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use super::clock::Clock;
+use super::upgrade::Origin;
 use crate::cache::{Cache, CacheOptions, FlashLog, Pool};
 use crate::config::Settings;
 use crate::flash::{self, Checkpoint, Flash, ResumeError};
@@ -84,6 +85,7 @@ impl Storage {
     ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
         let started = Instant::now();
         let (mut options, pool) = Self::reserve_memory(settings)?;
+        options.left_to_file = self.restart.as_ref().map_or(0, |file| file.room_lacking(options.memory));
         // One that has the image is in use already.
         let unused =
             self.restart.as_ref().filter(|file| !image.as_ref().is_some_and(|(image, _)| file.is(image)));
@@ -141,8 +143,20 @@ impl Storage {
     }
 
     /// Nothing else may be using the cache.
-    pub fn save(&self, service: &Service, clock: Clock) -> anyhow::Result<()> {
-        let (Some(file), started) = (&self.restart, Instant::now()) else { return Ok(()) };
+    pub fn save(&self, service: &Service, clock: Clock, origin: &Origin) -> anyhow::Result<()> {
+        let (Some(mut file), started) = (self.restart.as_ref(), Instant::now()) else { return Ok(()) };
+        let replacement;
+        if file.is_deleted() {
+            // As with memcached, the next start is then a cold one.
+            replacement = match replace(file, origin) {
+                Ok(replacement) => replacement,
+                Err(error) => {
+                    tracing::warn!("not saving, since the restart file has been deleted: {error:#}");
+                    return Ok(());
+                }
+            };
+            file = &replacement;
+        }
         let (cache, checkpoint) = (&service.cache, stop_flash(service));
         let saved =
             file.save(cache.pool(), |out| snapshot::save(out, cache, checkpoint, clock.beside_wall()));
@@ -151,6 +165,12 @@ impl Storage {
         tracing::info!(target: NOTICE, "saved {in_ram} items in RAM and {on_flash} on flash in {:.2?}", started.elapsed());
         Ok(())
     }
+}
+
+fn replace(deleted: &RestartFile, origin: &Origin) -> anyhow::Result<RestartFile> {
+    let is_nobody = origin.has_left_root && origin.user.is_none();
+    ensure!(!is_nobody, "a new one would be open to every service that runs as nobody; pass -u");
+    RestartFile::open(&deleted.path)
 }
 
 /// Empties the cache into an image for the next program: in the file that it lives in, or else in `spare`.

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::sys::statfs::{HUGETLBFS_MAGIC, TMPFS_MAGIC, fstatfs};
 
 use super::header::{self, FIRST_BLOCK, IN_USE, Offsets};
 use crate::cache::{EXTENT, Pool, punch_hole};
@@ -19,6 +19,10 @@ pub fn memory_file() -> io::Result<File> {
 pub fn tmpfs_size(file: &File) -> Option<u64> {
     let system = fstatfs(file).ok().filter(|system| system.filesystem_type() == TMPFS_MAGIC)?;
     Some(if system.blocks() == 0 { u64::MAX } else { system.blocks() * system.block_size() as u64 })
+}
+
+pub fn is_on_hugetlbfs(file: &File) -> bool {
+    fstatfs(file).is_ok_and(|system| system.filesystem_type() == HUGETLBFS_MAGIC)
 }
 
 pub fn is_memory(file: &File) -> bool {

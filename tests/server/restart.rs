@@ -145,13 +145,33 @@ fn a_file_with_a_bad_start_gives_nothing() {
 }
 
 #[test]
-fn a_foreign_file_is_made_private_and_replaced_only_by_a_save() {
+fn someone_elses_file_stops_the_start_and_is_left_as_it_was() {
     let saved = Saved::nothing();
-    saved.scratch.file("state", "what memcached left");
-    assert_eq!(saved.survivors("it isn't one of ours"), 0);
-    assert_eq!((fs::read(&saved.path).unwrap(), mode(&saved.path)), ("what memcached left".into(), 0o600));
+    saved.scratch.file("state", "order more tea");
+    let before = mode(&saved.path);
+    saved.launch.fails(CANNOT_RUN, &[&saved.path, "isn't a restart file"]);
+    assert_eq!((fs::read(&saved.path).unwrap(), mode(&saved.path)), ("order more tea".into(), before));
+}
+
+#[test]
+fn memcacheds_file_becomes_ours_at_the_start_and_loses_its_metadata() {
+    let saved = Saved::nothing();
+    saved.scratch.file("state", vec![7; 2 << 20]);
+    let meta = saved.scratch.file("state.meta", "Tmain\nKslab_config 1.25\n");
+    assert_eq!(saved.survivors("it is memcached's"), 0);
+    assert!(fs::read(&saved.path).unwrap().starts_with(b"EMBERSAV") && !fs::exists(meta).unwrap());
+    assert_eq!(mode(&saved.path), 0o600);
     saved.start_and_fill().stop(Signal::SIGTERM);
     assert_eq!(saved.survivors("loaded"), ITEMS);
+}
+
+#[test]
+fn a_deleted_file_that_cannot_be_made_again_means_a_cold_start_and_no_failure() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("folder")).unwrap();
+    let mut server = Server::with("-e").arg(scratch.path("folder/state")).start();
+    fs::remove_dir_all(scratch.path("folder")).unwrap();
+    assert!(server.stop(Signal::SIGTERM).success() && server.stderr().contains("has been deleted"));
 }
 
 #[test]

@@ -93,7 +93,8 @@ impl ShardContext {
     /// What bookkeeping leaves of the limit. The lists of a far larger limit may outlast it, and can't take all.
     pub fn pages_for_arena(&self) -> usize {
         let limit = self.target_limit.load(Relaxed);
-        limit - self.bookkeeping_pages.load(Relaxed).min(limit / 16)
+        let left_to_file = (self.options.left_to_file / PAGE).min(limit / 4);
+        limit - self.bookkeeping_pages.load(Relaxed).min(limit / 16).max(left_to_file)
     }
 
     #[inline]
