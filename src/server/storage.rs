@@ -70,6 +70,8 @@ impl Storage {
     pub fn reserve_memory(settings: &Settings) -> anyhow::Result<(CacheOptions, Arc<Pool>)> {
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
+        // So that a CAS from before a cold start matches nothing, and all still fit in 32 bits for a long while.
+        options.first_cas = u64::from(getrandom::u32()? >> 2);
         options.memory_ceiling = limits::memory_ceiling(settings);
         let pool = options.reserve().context("cannot reserve address space for -m")?;
         Ok((options, pool))

@@ -190,3 +190,15 @@ fn a_start_that_fails_leaves_the_file_for_the_next() {
     saved.launch.clone().flags(&format!("-p {}", other.port())).fails(CANNOT_RUN, &["cannot listen"]);
     assert_eq!(saved.survivors("loaded"), ITEMS);
 }
+
+#[test]
+fn each_cold_start_begins_its_cas_values_somewhere_else() {
+    let first_cas = |_| {
+        let server = Server::start("");
+        let mut client = server.client();
+        client.set("k", "v");
+        client.get("k").unwrap().cas
+    };
+    let found = [0, 1, 2].map(first_cas);
+    assert!(found.iter().all(|&cas| cas < 1 << 31) && found.iter().any(|&cas| cas != found[0]), "{found:?}");
+}
