@@ -99,6 +99,9 @@ pub fn parse(
         Some("stop") => {
             return Err("'stop' isn't a command; send the server SIGTERM, or use systemctl".into());
         }
+        Some(word) if let Some(meant) = mistyped_subcommand(word) => {
+            return Err(format!("'{}' isn't a command; did you mean {meant}?", word.escape_debug()));
+        }
         _ => {}
     }
     let matches = match command().try_get_matches_from(arguments.into_iter().map(without_level)) {
@@ -147,6 +150,15 @@ pub fn parse(
     }
     settings.finish()?;
     Ok(if matches.get_flag("check") { Invocation::Check } else { Invocation::Serve }(Box::new(settings)))
+}
+
+fn mistyped_subcommand(word: &str) -> Option<&'static str> {
+    let typed = word.trim().to_lowercase();
+    let is_one_slip_from = |name: &str| strsim::damerau_levenshtein(&typed, name) <= 1;
+    let is_like = |name: &str| is_one_slip_from(name) || strsim::jaro(&typed, name) >= 0.74;
+    let meant = Tool::NAMES.into_iter().find(|name| is_like(name));
+    let meant = meant.or_else(|| ["help", "version"].into_iter().find(|name| is_one_slip_from(name)));
+    meant.filter(|&meant| meant != word && !word.starts_with('-'))
 }
 
 /// memcached takes `--verbose=2`, and counts it as one `-v`.
@@ -207,7 +219,7 @@ fn apply(settings: &mut Settings, matches: &ArgMatches) -> Result<(), String> {
 /// a flag or as a subcommand would start a server that nobody asked for, perhaps on every interface.
 fn pass_over(settings: &mut Settings, word: &str) -> Result<(), String> {
     let shown = word.escape_debug();
-    if ["top", "ping", "copy"].contains(&word) {
+    if Tool::NAMES.contains(&word) {
         return Err(format!("{word} comes first and takes no flags of the server; see memcached {word} -h"));
     } else if word.starts_with(|first| matches!(first, '\u{2010}'..='\u{2015}' | '\u{2212}')) {
         return Err(format!("'{shown}' starts with a typographic dash; type a plain - instead"));

@@ -123,6 +123,8 @@ impl Address {
 }
 
 impl Tool {
+    pub(super) const NAMES: [&str; 3] = ["top", "ping", "copy"];
+
     pub(super) fn check(self) -> Result<Self, String> {
         let addresses = match &self {
             Self::Top(server) | Self::Ping(server) => [Some(&server.address), None],

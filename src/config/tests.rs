@@ -175,3 +175,15 @@ fn the_manual_names_every_option_that_does_nothing_or_is_refused() {
         assert!(manual.contains(&format!("`{name}`")), "{name} is missing");
     }
 }
+
+#[test]
+fn a_first_word_that_is_close_to_a_subcommand_starts_no_server() {
+    for word in
+        ["tpo", "TOP", "tops", "top ", "pnig", "pign", "pin", "cpoy", "cp", "coppy", "hlep", "verison"]
+    {
+        assert!(settings(&[word]).is_err_and(|error| error.contains("did you mean")), "{word}");
+    }
+    for word in ["start", "memcached", "run", "64", "127.0.0.1", "verbose", "true", ""] {
+        assert!(settings(&[word]).is_ok(), "{word}");
+    }
+}
