@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
+use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// A client's socket, with or without TLS, or a pipe in tests.
@@ -28,6 +28,8 @@ pub struct PlainStream {
     socket: AsyncFd<Socket>,
     /// There may be input that the runtime has stopped counting on. See [`PlainStream::poll_hand_over`].
     may_have_input: Cell<bool>,
+    /// Input has been read since the last write. See [`PlainStream::acknowledge`].
+    owes_acknowledgement: Cell<bool>,
 }
 
 impl Stream for PlainStream {
@@ -45,20 +47,47 @@ pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
 
 impl PlainStream {
     pub fn new(socket: Socket) -> io::Result<Self> {
-        Ok(Self { socket: register(socket)?, may_have_input: Cell::new(false) })
+        Ok(Self {
+            socket: register(socket)?,
+            may_have_input: Cell::new(false),
+            owes_acknowledgement: Cell::new(false),
+        })
     }
 
     pub fn socket(&self) -> &Socket {
         self.socket.get_ref()
     }
 
+    /// Every wait for input comes through here.
+    #[inline]
+    fn poll_input(&self, cx: &mut Context) -> Poll<io::Result<AsyncFdReadyGuard<'_, Socket>>> {
+        let readiness = self.socket.poll_read_ready(cx);
+        if readiness.is_pending() && self.owes_acknowledgement.take() {
+            self.acknowledge();
+        }
+        readiness
+    }
+
+    /// A client without `TCP_NODELAY` holds its next write until the last is acknowledged, and Linux delays that by 40 ms
+    /// unless a reply carries it. So input that has brought no reply is acknowledged before the next is waited for.
+    #[cold]
+    fn acknowledge(&self) {
+        // A Unix socket refuses, and needs none.
+        let _ = self.socket().set_tcp_quickack(true);
+    }
+
+    /// These two are for calls that were made elsewhere.
+    pub fn note_read(&self) {
+        self.owes_acknowledgement.set(true);
+    }
+
+    pub fn note_written(&self) {
+        self.owes_acknowledgement.set(false);
+    }
+
     /// Completes when there may be something to read.
     pub fn poll_readable(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        if self.may_have_input.get() {
-            Poll::Ready(Ok(()))
-        } else {
-            self.socket.poll_read_ready(cx).map_ok(drop)
-        }
+        if self.may_have_input.get() { Poll::Ready(Ok(())) } else { self.poll_input(cx).map_ok(drop) }
     }
 
     /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on
@@ -66,7 +95,7 @@ impl PlainStream {
     /// [`PlainStream::note_emptied`].
     pub fn poll_hand_over(&self, cx: &mut Context) -> Poll<io::Result<()>> {
         if !self.may_have_input.get() {
-            ready!(self.socket.poll_read_ready(cx))?.clear_ready();
+            ready!(self.poll_input(cx))?.clear_ready();
             self.may_have_input.set(true);
         }
         Poll::Ready(Ok(()))
@@ -92,17 +121,19 @@ impl PlainStream {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => {
                     self.may_have_input.set(result.as_ref().is_ok_and(|&len| len == room));
+                    self.note_read();
                     return Poll::Ready(result);
                 }
             }
         }
         loop {
-            let mut readiness = ready!(self.socket.poll_read_ready(cx))?;
+            let mut readiness = ready!(self.poll_input(cx))?;
             if let Ok(result) = readiness.try_io(|socket| read(socket.get_ref())) {
                 // A short read has emptied the socket, which saves the call that would say so.
                 if result.as_ref().is_ok_and(|len| (1..room).contains(len)) {
                     readiness.clear_ready();
                 }
+                self.note_read();
                 return Poll::Ready(result);
             }
         }
@@ -114,6 +145,7 @@ impl PlainStream {
         cx: &mut Context,
         write: impl Fn(&Socket) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
+        self.note_written();
         match write(self.socket.get_ref()) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             result => return Poll::Ready(result),
@@ -158,5 +190,34 @@ impl AsyncWrite for PlainStream {
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
         Poll::Ready(self.socket.get_ref().shutdown(Shutdown::Write))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::net::{TcpListener, TcpStream};
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn only_input_that_has_no_reply_is_acknowledged_at_once() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let socket = Socket::from(listener.accept().unwrap().0);
+        socket.set_nonblocking(true).unwrap();
+        let mut stream = PlainStream::new(socket).unwrap();
+        for is_answered in [true, false, true] {
+            client.write_all(b"mn").unwrap();
+            assert_eq!(stream.read(&mut [0; 9]).await.unwrap(), 2);
+            if is_answered {
+                stream.write_all(b"MN").await.unwrap();
+            }
+            stream.socket().set_tcp_quickack(false).unwrap();
+            assert!(poll_fn(|cx| Poll::Ready(stream.poll_readable(cx).is_pending())).await);
+            assert_eq!(stream.socket().tcp_quickack().unwrap(), !is_answered);
+        }
     }
 }

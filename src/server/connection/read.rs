@@ -103,6 +103,7 @@ impl<S: Stream> Connection<S> {
             self.was_in_round = false;
             return Ok(None);
         };
+        socket.note_read();
         if len < SHORT_INPUT {
             socket.note_emptied();
         }

@@ -27,6 +27,7 @@ impl<S: Stream> Connection<S> {
         if let Some((ring, call)) = queued {
             let written;
             (self.out, written) = ring.borrow_mut().finish_write(call);
+            self.stream.as_plain().inspect(|socket| socket.note_written());
             self.note_written(written?.unwrap_or(0));
         }
         Ok(())
