@@ -65,7 +65,7 @@ impl Sockets {
             if sockets.owns_unix_socket {
                 let socket = kept
                     .take_unix(path)?
-                    .map_or_else(|| bind_unix(path, settings.unix_mode), Ok)
+                    .map_or_else(|| bind_unix(path, settings), Ok)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
                 sockets.streams.push(describe(socket, "unix", name, &ListenAddress::default(), settings));
             }
@@ -166,9 +166,9 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
     Ok(socket)
 }
 
-fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {
+fn bind_unix(path: &Path, settings: &Settings) -> anyhow::Result<Socket> {
     let address = SockAddr::unix(path)?;
-    // A stream would also be refused by a server that is still loading, and has yet to listen.
+    // Unlike a stream, it leaves a running server no connection to accept.
     let probe = || Socket::new(Domain::UNIX, Type::DGRAM, None);
     if let Ok(metadata) = path.symlink_metadata() {
         if !metadata.file_type().is_socket() {
@@ -183,9 +183,11 @@ fn bind_unix(path: &Path, mode: u32) -> anyhow::Result<Socket> {
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
     // The mask gives the file its mode from the first moment. No other thread exists yet to be affected.
-    let old_mask = umask(Mode::from_bits_truncate(!mode & 0o777));
+    let old_mask = umask(Mode::from_bits_truncate(!settings.unix_mode & 0o777));
     let bound = socket.bind(&address);
     umask(old_mask);
     bound?;
+    // Scripts wait for the file, and connect at once. They can wait in the backlog while the cache loads.
+    socket.listen(settings.backlog)?;
     Ok(socket)
 }

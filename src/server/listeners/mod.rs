@@ -1,7 +1,7 @@
 //! The sockets that the server listens on.
 //!
 //! They are bound early, so that a start that can't work fails before it has touched the restart
-//! file, and they listen only once the cache is ready. [`addresses`] turns the settings into
+//! file, and the ports listen only once the cache is ready. [`addresses`] turns the settings into
 //! addresses, which [`inherited`] or [`kept`] sockets serve, or [`bind`] binds. [`conflicts`] applies the same
 //! rules without binding, for `--check`.
 
