@@ -10,15 +10,23 @@ const WRAPPED_NEGATIVE: i64 = (1 << 32) - 366 * 24 * 60 * 60;
 /// The present moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Now {
-    /// Unix time.
+    /// Unix time by the server's clock, which is never set once it runs.
     pub secs: u32,
     /// The same in milliseconds.
     pub millis: u64,
+    /// Unix time by the system's clock, which clients' dates go by.
+    pub wall_secs: u32,
 }
 
 impl Now {
     pub const fn from_millis(millis: u64) -> Self {
-        Self { secs: (millis / 1000) as u32, millis }
+        let secs = (millis / 1000) as u32;
+        Self { secs, millis, wall_secs: secs }
+    }
+
+    /// How many seconds the system's clock is ahead of the server's.
+    fn wall_lead(self) -> i64 {
+        i64::from(self.wall_secs) - i64::from(self.secs)
     }
 
     fn sixteenths(self) -> u64 {
@@ -97,7 +105,7 @@ impl AccessTime {
     }
 }
 
-/// The first Unix second at which an item is gone.
+/// The first second, by the server's clock, at which an item is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Expiry(pub u32);
 
@@ -112,7 +120,9 @@ impl Expiry {
             0 => Self::NEVER,
             1..=LONGEST_RELATIVE => Self::at(i64::from(now.secs) + exptime),
             WRAPPED_NEGATIVE..=0xffff_ffff => Self::PAST,
-            _ => Self::at(exptime),
+            // One that has passed stays as it was given, for `is_mistaken_lifetime`.
+            _ if exptime <= now.wall_secs.into() => Self::at(exptime.min(now.secs.into())),
+            _ => Self::at(exptime.saturating_sub(now.wall_lead())),
         }
     }
 
@@ -133,9 +143,14 @@ impl Expiry {
         self.0 <= now.secs
     }
 
-    /// The Unix time, unless it never comes.
+    /// The Unix time by the server's clock, unless it never comes.
     pub fn date(self) -> Option<u32> {
         (self != Self::NEVER).then_some(self.0)
+    }
+
+    /// The same by the system's clock, for clients.
+    pub fn wall_date(self, now: Now) -> Option<u32> {
+        self.shifted(now.wall_lead()).date()
     }
 
     /// Seconds left, unless it never comes.
@@ -162,6 +177,18 @@ mod tests {
         assert_eq!(remaining(1_800_000_007), Some(7));
         assert_eq!([-1, (1 << 32) - 1, (1 << 32) - 3600].map(remaining), [Some(0); 3]);
         assert_eq!(remaining(i64::MAX), Some(u32::MAX - 1 - now.secs));
+    }
+
+    #[test]
+    fn a_date_goes_by_the_systems_clock() {
+        for wall_secs in [1_800_000_000 - 3600, 1_800_000_000 + 3600] {
+            let now = Now { wall_secs, ..Now::from_millis(1_800_000_000_000) };
+            let in_secs = |secs: i64| Expiry::from_exptime(i64::from(wall_secs) + secs, now);
+            assert_eq!([600, 0, -1].map(|secs| in_secs(secs).remaining(now)), [Some(600), Some(0), Some(0)]);
+            assert_eq!(in_secs(600).wall_date(now), Some(wall_secs + 600));
+            assert_eq!(Expiry::from_exptime(600, now), in_secs(600));
+            assert!(Expiry::from_exptime(2_592_001, now).is_mistaken_lifetime());
+        }
     }
 
     #[test]

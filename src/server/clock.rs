@@ -1,8 +1,10 @@
 //! The server's clock: monotonic, and set from the system's once, at the start. Stepping the
-//! system's clock afterwards neither expires items early nor keeps them late.
+//! system's clock afterwards neither expires items early nor keeps them late. Only the dates that clients
+//! send and are shown follow such a step.
 
 use std::time::{Duration, SystemTime};
 
+use nix::time::{ClockId, clock_gettime};
 // The standard one, unless a test has paused it.
 use tokio::time::Instant;
 
@@ -14,10 +16,18 @@ use crate::snapshot::Clocks;
 pub struct Clock {
     origin: Instant,
     unix_millis_at_origin: u64,
+    /// Tests make up the time, and have the system's clock agree with it.
+    follows_system: bool,
 }
 
 fn wall_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// It is a few milliseconds behind, and much cheaper to read.
+fn coarse_wall_millis() -> Option<i64> {
+    let time = clock_gettime(ClockId::CLOCK_REALTIME_COARSE).ok()?;
+    Some(Duration::from(time).as_millis() as i64)
 }
 
 fn monotonic_millis() -> u64 {
@@ -27,11 +37,15 @@ fn monotonic_millis() -> u64 {
 
 impl Clock {
     pub fn start() -> Self {
-        Self::start_at(wall_time().as_millis() as u64)
+        Self::start_at(wall_time().as_millis() as u64).following_system()
     }
 
     pub fn start_at(unix_millis: u64) -> Self {
-        Self { origin: Instant::now(), unix_millis_at_origin: unix_millis }
+        Self { origin: Instant::now(), unix_millis_at_origin: unix_millis, follows_system: false }
+    }
+
+    fn following_system(self) -> Self {
+        Self { follows_system: true, ..self }
     }
 
     /// What it is ahead of the system's monotonic clock, in milliseconds. That is the same for any program.
@@ -41,7 +55,7 @@ impl Clock {
 
     /// Goes on with the clock that had this [offset](Self::offset). Rounding never puts it back.
     pub fn resume(offset: u64) -> Self {
-        Self::start_at(offset.wrapping_add(monotonic_millis() + 2))
+        Self::start_at(offset.wrapping_add(monotonic_millis() + 2)).following_system()
     }
 
     pub fn put_forward(self, millis: i64) -> Self {
@@ -51,9 +65,13 @@ impl Clock {
     #[inline]
     pub fn at(&self, instant: Instant) -> Now {
         let elapsed = instant.duration_since(self.origin);
-        Now::from_millis(
+        let now = Now::from_millis(
             self.unix_millis_at_origin + elapsed.as_secs() * 1000 + u64::from(elapsed.subsec_millis()),
-        )
+        );
+        let Some(wall) = self.follows_system.then(coarse_wall_millis).flatten() else { return now };
+        // In whole seconds, so that two clocks that nobody has set apart never differ.
+        let lead = (wall - now.millis as i64 + 500).div_euclid(1000);
+        Now { wall_secs: (i64::from(now.secs) + lead) as u32, ..now }
     }
 
     pub fn now(&self) -> Now {

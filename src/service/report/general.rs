@@ -38,7 +38,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
         [
             ("pid", std::process::id()),
             ("uptime", now.secs.saturating_sub(service.started.secs)),
-            ("time", now.secs),
+            ("time", now.wall_secs),
         ],
     );
     report.add("version", VERSION);

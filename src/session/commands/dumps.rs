@@ -230,7 +230,11 @@ impl DumpJob {
                 } else {
                     readable(key).to_string().into()
                 };
-                write!(line, "ITEM {key} [{value_len} b; {} s]\r\n", meta.expiry.date().unwrap_or(0))
+                write!(
+                    line,
+                    "ITEM {key} [{value_len} b; {} s]\r\n",
+                    meta.expiry.wall_date(turn.now).unwrap_or(0)
+                )
             }
             DumpKind::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
             DumpKind::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
@@ -238,8 +242,8 @@ impl DumpJob {
                 let Metadata { cas, flags, .. } = meta;
                 let (plain_class, size) = turn.service.cache.measure(key, meta.flags, *value_len);
                 let class = if meta.is_compressed { plain_class } else { *class };
-                let expiry = meta.expiry.date().map_or(-1, i64::from);
-                let used = turn.now.secs.saturating_sub(meta.accessed.age_secs(turn.now));
+                let expiry = meta.expiry.wall_date(turn.now).map_or(-1, i64::from);
+                let used = turn.now.wall_secs.saturating_sub(meta.accessed.age_secs(turn.now));
                 let fetched = if meta.marks.fetched { "yes" } else { "no" };
                 writeln!(
                     line,

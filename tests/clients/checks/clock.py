@@ -1,5 +1,6 @@
 """The wall clock is stepped either way under a running server, by libfaketime."""
 
+import time
 from pathlib import Path
 
 from checks.libraries import connect
@@ -31,8 +32,13 @@ def check_stepped_clock(bench):
 
     server = bench.server("-e", saved, env=faked)
     expect(connect(server.address).set("k", b"v", expire=5 * HOUR), True)
-    for step in ("+10d", "-10d"):
-        offset.write_text(step)
+    for days in (10, -10):
+        offset.write_text(f"{days:+}d")
+        expect(hours_left(server), 5)
+        # Dates go by the clock as it is now.
+        client, now = connect(server.address), int(time.time()) + days * 24 * HOUR
+        expect(round((client.stats()[b"time"] - now) / HOUR), 0)
+        client.set("k", b"v", expire=now + 5 * HOUR)
         expect(hours_left(server), 5)
     # Only the wall clock can say how long it was down. This also shows that the steps are real.
     expect(hours_left(restart(server, f"-{10 * 24 - 2}h")), 3)
