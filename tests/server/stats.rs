@@ -142,3 +142,21 @@ fn a_lifetime_of_over_thirty_days_is_counted_and_explained_once() {
     server.stop(crate::support::Signal::SIGTERM);
     assert_eq!(server.stderr().matches("over 30 days").count(), 1);
 }
+
+#[test]
+fn statistics_come_in_memcacheds_order() {
+    let server = Server::start("");
+    for (command, expected) in [
+        (
+            "stats",
+            "curr_connections total_connections cmd_get cmd_set get_hits get_misses limit_maxbytes bytes evictions",
+        ),
+        ("stats settings", "maxbytes maxconns tcpport verbosity evictions num_threads item_size_max"),
+    ] {
+        let mut client = server.client();
+        client.send(format!("{command}\r\n"));
+        let (lines, expected) = (client.lines_until("END"), expected.split(' ').collect::<Vec<_>>());
+        let names = lines.iter().filter_map(|line| line.split(' ').nth(1));
+        assert_eq!(names.filter(|name| expected.contains(name)).collect::<Vec<_>>(), expected);
+    }
+}

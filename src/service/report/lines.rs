@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display};
 
+use ahash::AHashMap;
+
 /// A statistic's value. `stats` shows it, and `/metrics` takes its number.
 #[derive(Clone, Debug)]
 pub enum Value {
@@ -57,6 +59,12 @@ pub struct Report(Vec<(String, Value)>);
 impl Report {
     pub(super) fn add(&mut self, name: impl Display, value: impl Into<Value>) {
         self.0.push((name.to_string(), value.into()));
+    }
+
+    /// Puts the lines in the order of these names, and any others after them.
+    pub(super) fn sort_like(&mut self, names: &str) {
+        let places: AHashMap<_, usize> = names.split(' ').zip(0..).collect();
+        self.0.sort_by_cached_key(|(name, _)| places.get(name.as_str()).copied().unwrap_or(usize::MAX));
     }
 
     pub(super) fn add_all<V: Into<Value>>(

@@ -8,6 +8,7 @@ mod families;
 mod flash;
 mod general;
 mod lines;
+mod order;
 
 pub use self::families::{figures_of, label_of};
 pub use self::lines::Report;
@@ -20,8 +21,14 @@ use crate::protocol::StatsGroup;
 pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
     let mut report = Report::default();
     match group {
-        StatsGroup::General => general::general(&mut report, service, now),
-        StatsGroup::Settings => service.live(|settings| report.add_all("", settings.describe())),
+        StatsGroup::General => {
+            general::general(&mut report, service, now);
+            report.sort_like(order::GENERAL);
+        }
+        StatsGroup::Settings => {
+            service.live(|settings| report.add_all("", settings.describe()));
+            report.sort_like(order::SETTINGS);
+        }
         StatsGroup::Items => classes::items(&mut report, service, now),
         StatsGroup::Slabs => classes::slabs(&mut report, service, now),
         // When it is on, it is a job.
