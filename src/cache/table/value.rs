@@ -44,10 +44,10 @@ impl<'a> From<&'a [u8]> for Value<'a> {
     }
 }
 
-/// Reads a value's first word as a number. Other servers pad numbers with spaces.
+/// Reads a value's first word as a number. Other servers pad numbers with spaces, and C programs end them with a NUL.
 #[inline]
 pub fn number_in(value: &[u8]) -> Option<u64> {
     let value = value.trim_ascii_start();
     value.first().filter(|&&first| first.is_ascii_digit() || first == b'+')?;
-    str::from_utf8(value.split(u8::is_ascii_whitespace).next()?).ok()?.parse().ok()
+    str::from_utf8(value.split(|&byte| byte.is_ascii_whitespace() || byte == 0).next()?).ok()?.parse().ok()
 }
