@@ -87,6 +87,11 @@ pub fn protocol(name: &str) -> Result<Option<Protocol>, String> {
     )
 }
 
+/// The `NAME` of `kind_NAME_`.
+fn underscored<'a>(prefix: &'a str, kind: &str) -> Option<&'a str> {
+    prefix.strip_prefix(kind)?.strip_prefix('_')?.strip_suffix('_')
+}
+
 impl ListenAddress {
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut listen = Self { text: text.into(), ..Self::default() };
@@ -102,6 +107,9 @@ impl ListenAddress {
                 (_, Some(("proto", name))) => listen.protocol = Some(protocol(name)?),
                 // A tag is a name for memcached's proxy to route by.
                 (_, Some(("tag", _))) => {}
+                // The same two, for shells in which brackets are awkward.
+                _ if let Some(name) = underscored(prefix, "proto") => listen.protocol = Some(protocol(name)?),
+                _ if underscored(prefix, "tag").is_some() => {}
                 _ => break,
             }
             rest = after;

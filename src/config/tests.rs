@@ -60,7 +60,7 @@ fn lists_add_up() {
         "-l",
         "127.0.0.1,::1",
         "-l",
-        "tag[a]:proto[binary]:notls:[::2]:5",
+        "tag[a]:tag_b_:proto[binary]:notls:[::2]:5",
         "-o",
         "track_sizes",
         "--extended=modern,slab_automove",
