@@ -41,11 +41,7 @@ pub const FLAGS: &[Opt] = &[
         .short('b').shown("tcp_backlog", |s| s.backlog.to_string()),
     Opt::value("protocol=NAME", "ascii, binary or auto (default: auto)",
         |s, v| set(&mut s.protocol, listen::protocol(v)?))
-        .short('B').shown("binding_protocol", |s| match s.protocol {
-            None => "auto-negotiate",
-            Some(Protocol::Text) => "ascii",
-            Some(Protocol::Binary) => "binary",
-        }.into()),
+        .short('B').shown("binding_protocol", |s| Protocol::name(s.protocol).into()),
     Opt::value("conn-limit=NUM", "most clients at once (default: 1024)",
         |s, v| set(&mut s.max_connections, number(v, 1..=1 << 28)?))
         .short('c').shown("maxconns", |s| s.max_connections.to_string()),

@@ -28,6 +28,17 @@ pub enum Protocol {
     Binary,
 }
 
+impl Protocol {
+    /// As memcached names a listener's or a connection's. One that has none yet goes by the first byte.
+    pub fn name(protocol: Option<Self>) -> &'static str {
+        match protocol {
+            None => "auto-negotiate",
+            Some(Self::Text) => "ascii",
+            Some(Self::Binary) => "binary",
+        }
+    }
+}
+
 /// One connection's position in its stream of requests.
 ///
 /// It is small and `Copy`, so that the caller can go back to any request that it couldn't run yet.

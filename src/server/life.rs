@@ -24,6 +24,7 @@ use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
 use crate::process::program;
 use crate::process::supervisor::Supervisor;
+use crate::protocol::Protocol;
 use crate::service::{Credentials, Job, Service};
 use crate::snapshot;
 
@@ -200,6 +201,10 @@ async fn reload(server: Arc<ServerState>) {
 }
 
 fn announce(settings: &Settings, sockets: &Sockets) {
+    // Test rigs wait for memcached's words.
+    for (_, listener) in sockets.clients() {
+        tracing::debug!("<{} server listening ({})", listener.endpoint.id, Protocol::name(listener.protocol));
+    }
     let names: Vec<_> = sockets.clients().map(|(_, listener)| &*listener.endpoint.name).collect();
     let flash = settings
         .flash

@@ -11,7 +11,7 @@ use super::prefetch_queue::SHORT_INPUT;
 use super::turn::WorkerContext;
 use super::{Next, Session, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, LONGEST_BATCH, Now, Wait};
-use crate::protocol::{Body, Command, KeyBuffer, Parser, Request};
+use crate::protocol::{Body, Command, KeyBuffer, Parser, Protocol, Request};
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
 #[derive(Clone, Copy)]
@@ -61,6 +61,13 @@ impl Session {
         }
 
         let was_observed = turn.is_observed;
+        if was_observed && start.parser.protocol() != self.parser.protocol() {
+            tracing::debug!(
+                "{}: Client using the {} protocol",
+                self.id,
+                Protocol::name(self.parser.protocol())
+            );
+        }
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {

@@ -120,3 +120,11 @@ fn it_warns_when_anyone_beyond_loopback_could_use_it() {
     assert!(!warns_of_exposure("-l 127.0.0.1"));
     assert!(!warns_of_exposure(&format!("-l 0.0.0.0 -Y {}", scratch.file("users", "ann:secret"))));
 }
+
+#[test]
+fn listeners_and_protocols_are_logged_in_memcacheds_words() {
+    let server = Server::start("-vv");
+    server.wait_for_log(" server listening (auto-negotiate)");
+    server.client().ask("mn");
+    server.wait_for_log(": Client using the ascii protocol");
+}
