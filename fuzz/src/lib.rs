@@ -22,7 +22,7 @@ impl Server {
             Self::NoEviction => "-M",
             Self::Compress => "-o compress",
             Self::NoCas => "-C -R 1",
-            Self::Queues => "-o temporary_ttl=5,expirezero_does_not_evict,no_hashexpand",
+            Self::Queues => "-o temporary_ttl=5,expirezero_does_not_evict",
         };
         Testbed::new(&format!("-m 2 -t 1 -I 512k {flags}"))
     }

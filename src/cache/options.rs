@@ -29,7 +29,6 @@ pub struct CacheOptions {
     pub growth_factor: f64,
     /// The index starts with this power of two of slots.
     pub hash_power: Option<u32>,
-    pub index_grows: bool,
     /// Buckets moved per step while an index page splits.
     pub buckets_per_step: usize,
     /// Items without expiry are never evicted.
@@ -61,7 +60,6 @@ impl Default for CacheOptions {
             min_chunk_room: 20,
             growth_factor: 1.08,
             hash_power: None,
-            index_grows: true,
             buckets_per_step: 8,
             keeps_unexpiring: false,
             uses_cas: true,

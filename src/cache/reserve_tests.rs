@@ -84,7 +84,7 @@ fn idle_items_within_their_reserve_outlast_any_flood_and_it_gets_the_rest() {
         |_| {},
         |options| options.tuning.segmented = false,
         |options| options.tuning.automove = false,
-        |options| (options.index_grows, options.hash_power) = (false, Some(14)),
+        |options| options.hash_power = Some(14),
     ];
     for (change, (own, flood)) in settings.into_iter().cycle().zip([
         (1000, 1000),
@@ -99,7 +99,7 @@ fn idle_items_within_their_reserve_outlast_any_flood_and_it_gets_the_rest() {
         shared.flood("page:", 40 * MIB, flood);
         assert_eq!((shared.held("sess:", 0..count), shared.reserve("sess:").yields), (count, 0));
         let others = shared.held("page:", 0..40 * MIB / flood) * flood;
-        assert!(others > 10 * MIB || !shared.cache.options().index_grows, "{others} bytes of {flood} each");
+        assert!(others > 10 * MIB, "{others} bytes of {flood} each");
     }
 }
 

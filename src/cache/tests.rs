@@ -367,22 +367,6 @@ fn merged_shards_evict_the_oldest_first() {
 }
 
 #[test]
-fn a_fixed_index_keeps_its_slots_when_shards_merge() {
-    let bench = Bench::new(CacheOptions {
-        memory: 128 * MIB,
-        hash_power: Some(16),
-        index_grows: false,
-        tuning: Tuning { evicts: false, ..Tuning::default() },
-        ..CacheOptions::default()
-    });
-    bench.fill("k", 40_000, 10, 0);
-    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
-    bench.settle();
-    bench.fill("more", 20_000, 10, 0);
-    assert_eq!((bench.cache.shard_count(), bench.held("k", 40_000)), (1, 40_000));
-}
-
-#[test]
 fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
     let bench = Bench::new(CacheOptions { memory: 4 * MIB, shards: Some(4), ..CacheOptions::default() });
     let work = |seed: u64| {

@@ -98,7 +98,6 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("hashpower=NUM", "start the index with 2^NUM slots, in at most a quarter of -m",
         |s, v| set(&mut s.cache.hash_power, Some(number(v, 12..=40)?)))
         .shown("hashpower_init", |s| s.cache.hash_power.unwrap_or(0).to_string()),
-    Opt::switch("no_hashexpand", "never grow the index; when it is full, evict", |s| s.cache.index_grows = false),
     Opt::switch("lru_crawler", "free expired items in the background (default)", |s| s.crawler = true)
         .shown("lru_crawler", |s| yes_no(s.crawler)),
     Opt::switch("no_lru_crawler", "free expired items only when they are met or their room is needed", |s| s.crawler = false),
@@ -192,6 +191,7 @@ let most = LARGEST_WRITE;
 
     Opt::inert("modern", "these defaults are the only ones"),
     Opt::inert("no_modern", "these defaults are the only ones"),
+    Opt::inert("no_hashexpand", "the index grows a page at a time, with no pause"),
     Opt::inert("tail_repair_time", "a pin is released with its connection, so none can leak")
         .shown("tail_repair_time", |_| "0".into()),
     Opt::inert("hash_algorithm", "a randomly keyed hash is always used, so that clients can't make keys collide")

@@ -52,7 +52,6 @@ const SMALL: Setup = Setup {
     fault_rate: 0.0,
     read_method: ReadMethod::Threads,
     evicts: true,
-    index_grows: true,
     may_forget: true,
 };
 
@@ -66,12 +65,6 @@ fn with_room_to_spare_nothing_is_forgotten() {
 fn eviction_page_moves_and_index_growth_change_nothing() {
     let Coverage { hits, evictions, page_moves, index_growths, .. } = check(SMALL, false);
     assert!(hits > 100 && evictions > 0 && page_moves > 0 && index_growths > 0);
-}
-
-#[test]
-fn a_fixed_index_evicts() {
-    let coverage = check(Setup { index_grows: false, ..SMALL }, false);
-    assert!(coverage.evictions > 0 && coverage.index_growths == 0, "{coverage:?}");
 }
 
 #[test]

@@ -63,7 +63,7 @@ impl ShardContext {
         let budget = MemoryBudget::new(&options, count, flash.is_some());
         Self {
             classes: options.classes(),
-            index_config: IndexConfig { roots: budget.index_roots, grows: options.index_grows },
+            index_config: IndexConfig { roots: budget.index_roots },
             hasher: Hasher::new(options.seed, flash.is_some()),
             reserves: Arc::new(Reserves::new(options.reserves.clone())),
             target_limit: AtomicUsize::new(pool.limit()),
@@ -118,11 +118,6 @@ impl ShardContext {
         let is_lowered = limit < self.options.memory / PAGE;
         let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
         ShardMap::of(affordable.min(self.max_shards()))
-    }
-
-    /// For how many of the shards that there were at the start a shard has the keys.
-    pub fn index_shares(&self, shard: usize) -> usize {
-        self.max_shards() / self.shard_map().keys_per_own(shard)
     }
 
     /// One shard's share, by its share of the keys.

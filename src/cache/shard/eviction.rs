@@ -196,30 +196,15 @@ impl Shard {
         }
     }
 
-    /// Makes room in an index page that is full and hasn't split, by losing one of its items.
+    /// Makes room in an index page that has filled up, since its split has had to wait for another or for a page.
     #[cold]
-    pub(super) fn free_index_slot(&mut self, hash: Hash, now: Now) -> Result<(), Blocked> {
+    pub(super) fn split_full_page(&mut self, hash: Hash) -> Result<(), Blocked> {
         self.table.advance_index(usize::MAX);
-        if self.table.index().has_room(hash) {
-            return Ok(());
-        }
-        if self.table.index().wants_split(hash)
-            && let Some(page) = self.free_page(PagePurpose::IndexSplit)
-        {
+        while !self.table.index().has_room(hash) {
+            let page = self.free_page(PagePurpose::IndexSplit).ok_or(Blocked::NeedsPages)?;
             self.table.split_index(hash, page);
             self.table.advance_index(usize::MAX);
-            return self.free_index_slot(hash, now);
         }
-        let may_go = |&item: &Handle| {
-            let header = self.table.header(item);
-            header.expiry().has_passed(now) || self.tuning.evicts && Queue::of(header) != Queue::Kept
-        };
-        let by_rank = |&item: &Handle| self.rank_of(item, now).to_bits();
-        let is_unkept = |item: &Handle| may_go(item) && self.keeper_of(*item).is_none();
-        let nearby = self.table.index().neighbours(hash).filter(is_unkept).min_by_key(by_rank);
-        let on_page = || self.table.index().handles_of_page(hash.position().into());
-        let anywhere = || on_page().find(is_unkept).or_else(|| on_page().filter(may_go).min_by_key(by_rank));
-        self.evict_regardless(nearby.or_else(anywhere).ok_or(Blocked::IndexFull)?, now);
         Ok(())
     }
 

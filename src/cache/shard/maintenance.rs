@@ -120,7 +120,7 @@ impl Shard {
 
     fn maintain_indexes(&mut self, now: Now) -> bool {
         let busy = self.table.begin_index_merge(&mut self.cursors.merge);
-        self.fit_indexes();
+        self.fit_flash_index();
         let table = &mut self.table;
         // A merge has few items to move, and a split has writes to help it along.
         table.advance_index(if table.index().is_growing() {

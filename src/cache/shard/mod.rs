@@ -58,8 +58,8 @@ pub enum Blocked {
     Wait(Wait),
     /// The shard needs pages from elsewhere.
     NeedsPages,
-    /// The index has no room, and no page would help.
-    IndexFull,
+    /// The record is corrupt, or its item is too large for the settings.
+    BadRecord,
     /// This old value must be joined with the new one, which is too much copying to do locked.
     NeedsCopy(Box<OwnedValue>),
 }
@@ -283,6 +283,5 @@ fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table 
     table.replace_flash(
         log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.region_len())),
     );
-    table.set_index_shares(context.index_shares(shard));
     table
 }

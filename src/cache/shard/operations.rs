@@ -424,8 +424,7 @@ impl Shard {
             old = self.table.find(key);
         }
         if old.is_none() && !self.table.index().has_room(key.hash) {
-            self.free_index_slot(key.hash, now)?;
-            return self.put_in_new_chunk(new_item, None, now);
+            self.split_full_page(key.hash)?;
         }
         let reads = match old {
             Some(old) => self.table.header(old.handle).reads(),

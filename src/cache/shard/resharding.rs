@@ -39,7 +39,7 @@ impl Shard {
         // A key's CAS mustn't go back, and neither shard knows what the other has given out.
         self.cas_values = 0..0;
         to.cas_values = 0..0;
-        to.fit_indexes();
+        to.fit_flash_index();
         for (hash, item) in self.table.items_at(step.positions.clone()) {
             if step.contains(hash) {
                 self.move_item(item, hash, to, now);
@@ -74,7 +74,6 @@ impl Shard {
         let key = item.key();
         let new_item = NewItem { key: Key { bytes: &key, hash }, meta: item.meta(), value: value.as_value() };
         to.borrow_pages();
-        to.make_index_room(hash);
         let traffic = to.tracker.traffic;
         let Ok(moved) = to.put(&new_item, None, now) else {
             // Only stores that have just taken the last of the address space can bring this about.
@@ -99,17 +98,6 @@ impl Shard {
         }
     }
 
-    /// Splits a full index page, even if the index is fixed.
-    fn make_index_room(&mut self, hash: Hash) {
-        while !self.table.index().has_room(hash) {
-            self.table.advance_index(usize::MAX);
-            if !self.table.index().has_room(hash) {
-                let Some(page) = self.table.spare_pages().pop() else { return };
-                self.table.split_index(hash, page);
-            }
-        }
-    }
-
     /// Gives up all that an empty shard holds.
     pub fn retire(&mut self, now: Now) {
         self.return_spare_pages();
@@ -118,9 +106,8 @@ impl Shard {
         self.refresh_ranks(now);
     }
 
-    /// Lets the indexes be as large as the limit and the shard's share of the keys allow.
-    pub fn fit_indexes(&mut self) {
-        self.table.set_index_shares(self.context.index_shares(self.number));
+    /// Lets the flash index be as large as the limit and the shard's share of the keys allow.
+    pub fn fit_flash_index(&mut self) {
         if let Some(index) = self.table.flash_mut() {
             index.set_max_pages(self.context.flash_index_pages(self.number));
         }

@@ -21,7 +21,7 @@ impl Shard {
             self.replace_table();
         }
         self.table.set_prefixes(self.tally.families().prefixes());
-        self.fit_indexes();
+        self.fit_flash_index();
         self.refresh_ranks(now);
         is_restored
     }

@@ -48,19 +48,11 @@ pub struct Index {
     config: IndexConfig,
     moving: Option<Migration>,
     len: usize,
-    /// How often a root may be split, if the index is fixed.
-    max_depth: u32,
 }
 
 impl Index {
     pub fn new(config: IndexConfig, hints: Arc<Hints>) -> Self {
-        Self {
-            directory: Directory::new(config.roots, Some(hints)),
-            config,
-            moving: None,
-            len: 0,
-            max_depth: 0,
-        }
+        Self { directory: Directory::new(config.roots, Some(hints)), config, moving: None, len: 0 }
     }
 
     /// Nothing was moving when its directory was saved.
@@ -68,11 +60,6 @@ impl Index {
         self.directory.restore(image)?;
         self.len = self.directory.len();
         Some(())
-    }
-
-    /// A fixed index that has the keys of several shards may have the slots of as many.
-    pub fn set_shares(&mut self, shares: usize) {
-        self.max_depth = shares.ilog2();
     }
 
     pub fn len(&self) -> usize {
@@ -241,12 +228,6 @@ impl Index {
         }
     }
 
-    /// The items in the bucket that a hash would go to.
-    pub fn neighbours(&self, hash: Hash) -> impl Iterator<Item = Handle> {
-        let buckets = self.directory.subtable(self.home(hash)).buckets();
-        buckets.into_iter().flat_map(move |all| all[usize::from(hash.bucket())].handles()).flatten()
-    }
-
     /// The items in the subtable for a position of the hash, which is all of them only while nothing is moving.
     pub fn handles_of_page(&self, position: u64) -> impl Iterator<Item = Handle> {
         let buckets = self.directory.subtable(self.home(Hash::at(0, position as u32))).buckets();
@@ -261,8 +242,7 @@ impl Index {
 
     #[inline]
     pub fn wants_split(&self, hash: Hash) -> bool {
-        let home = self.directory.subtable(self.home(hash));
-        home.len >= SPLIT_AT && (self.config.grows || home.depth < self.max_depth) && self.moving.is_none()
+        self.len_of(self.home(hash)) >= SPLIT_AT && self.moving.is_none()
     }
 
     pub fn split(&mut self, hash: Hash, page: Page) {

@@ -118,12 +118,6 @@ impl<'a> Item<'a> {
         self.header.is_clean() && self.table.flash.as_ref().and_then(entry).is_some_and(|entry| entry.in_ram)
     }
 
-    /// Whether a new key at its place in the index would have to evict another.
-    #[cfg(test)]
-    pub fn is_index_full(&self) -> bool {
-        !self.table.index.has_room(self.table.hasher.hash(&self.key()))
-    }
-
     /// The whole value, if it is in one place.
     #[inline]
     pub fn short_value(&self) -> Option<&'a [u8]> {

@@ -114,11 +114,6 @@ impl Table {
         self.index.split(hash, page);
     }
 
-    /// See [`Index::set_shares`].
-    pub fn set_index_shares(&mut self, shares: usize) {
-        self.index.set_shares(shares);
-    }
-
     /// Looks a little way from `position` for two index pages to merge, unless some are moving already. Says whether
     /// any now are.
     pub fn begin_index_merge(&mut self, position: &mut u32) -> bool {

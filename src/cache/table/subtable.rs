@@ -24,7 +24,6 @@ pub fn entry_for(position: u32, entries: usize) -> usize {
 #[derive(Clone, Copy, PartialEq)]
 pub struct IndexConfig {
     pub roots: usize,
-    pub grows: bool,
 }
 
 impl IndexConfig {
@@ -34,7 +33,7 @@ impl IndexConfig {
     #[inline]
     pub fn position(self, hash: Hash) -> u32 {
         let x = u64::from(hash.position());
-        if self.grows { ((((x * x) >> 32) + 2 * x) / 3) as u32 } else { x as u32 }
+        ((((x * x) >> 32) + 2 * x) / 3) as u32
     }
 
     /// The lowest position of the hash that comes to this one or a later one.

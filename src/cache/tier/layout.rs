@@ -21,6 +21,8 @@ pub struct Layout {
     probe: u64,
     pub(super) classes: Classes,
     pub(super) index: IndexConfig,
+    /// Release 0.1.0 could fix the index's size, and then placed its keys differently.
+    index_grows: bool,
     pub(super) shard_map: ShardMap,
     uses_cas: bool,
     keeps_unexpiring: bool,
@@ -50,6 +52,7 @@ impl Layout {
             probe: probe(&context.hasher),
             classes: context.classes.clone(),
             index: context.index_config,
+            index_grows: true,
             shard_map: context.shard_map(),
             uses_cas,
             keeps_unexpiring,
@@ -62,7 +65,7 @@ impl Layout {
     pub(super) fn save(&self, image: &mut ImageWriter) {
         image.numbers([Self::VERSION, IS_BIG_ENDIAN.into()]);
         image.text(&self.seed);
-        image.numbers([self.has_flash, self.index.grows, self.uses_cas, self.keeps_unexpiring]);
+        image.numbers([self.has_flash, self.index_grows, self.uses_cas, self.keeps_unexpiring]);
         image.numbers([self.index.roots, self.max_item_size]);
         image.numbers([self.probe, self.shard_map.0]);
         self.classes.save(image);
@@ -78,7 +81,7 @@ impl Layout {
         let image = &mut ImageReader::new(bytes, None);
         image.numbers().filter(|&saved: &[u32; 2]| saved == [Self::VERSION, IS_BIG_ENDIAN.into()])?;
         let seed = image.text()?.try_into().ok()?;
-        let [has_flash, grows, uses_cas, keeps_unexpiring] = image.numbers()?.map(|flag: u8| flag == 1);
+        let [has_flash, index_grows, uses_cas, keeps_unexpiring] = image.numbers()?.map(|flag: u8| flag == 1);
         let [roots, max_item_size] = image.numbers()?;
         let [probe, shard_map] = image.numbers()?;
         let classes = Classes::restore(image)?;
@@ -88,13 +91,14 @@ impl Layout {
         })?;
         let reserves: Vec<_> =
             image.list(|image| Some(Reserve { prefix: image.text()?.into(), bytes: 0 }))?;
-        let (index, shard_map) = (IndexConfig { roots, grows }, ShardMap(shard_map));
+        let (index, shard_map) = (IndexConfig { roots }, ShardMap(shard_map));
         (ShardMap::of(1)..=ShardMap::of(1024)).contains(&shard_map).then_some(Self {
             seed,
             has_flash,
             probe,
             classes,
             index,
+            index_grows,
             shard_map,
             uses_cas,
             keeps_unexpiring,
@@ -126,7 +130,7 @@ impl Layout {
             ),
             (shards > options.most_shards(), "-m is too low for its shards"),
             (options.classes() != self.classes, "-f or -n has changed"),
-            (IndexConfig { roots, grows: options.index_grows } != self.index, "the index's size has changed"),
+            (IndexConfig { roots } != self.index || !self.index_grows, "the index's size has changed"),
             (
                 Reserves::new(options.reserves.clone()).prefixes().ne(self.reserves.prefixes()),
                 "the reserves have other prefixes",

@@ -24,7 +24,7 @@ impl Cache {
             || value.parts().next().and_then(CompressedHeader::of).map(|compressed| compressed.plain_len);
         let plain_len = if meta.is_compressed { compressed() } else { Some(value.byte_len()) };
         if !plain_len.is_some_and(|len| len >= value.byte_len() && self.admits(key, meta.flags, len)) {
-            return Err(Blocked::IndexFull);
+            return Err(Blocked::BadRecord);
         }
         let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));
         let paged = paged.transpose().map_err(|_| Blocked::NeedsPages)?;

@@ -21,7 +21,6 @@ pub struct Setup {
     pub fault_rate: f64,
     pub read_method: ReadMethod,
     pub evicts: bool,
-    pub index_grows: bool,
     pub may_forget: bool,
 }
 
@@ -67,7 +66,6 @@ fn options(setup: Setup, shards: usize, percent: usize, seed: u128) -> CacheOpti
         memory_ceiling: setup.memory * 2,
         shards: Some(shards),
         max_item_size: 200_000,
-        index_grows: setup.index_grows,
         buckets_per_step: 1,
         flash_index_limit: Some(setup.memory / 16),
         // Half of the runs have some, which a restart may take away. Nothing is forgotten for them either.

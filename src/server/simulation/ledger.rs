@@ -78,8 +78,7 @@ impl Ledger {
             let lasts = item.meta().expiry.remaining(now).is_none_or(|seconds| seconds > 60);
             let is_large_enough = item.plain_class_and_size().1 >= service.settings.flash.min_item_size;
             evictions.while_serving += 1;
-            let is_for_fixed_index = !service.cache.options().index_grows && item.is_index_full();
-            evictions.with_room_left += u64::from(!service.cache.is_full() && !is_for_fixed_index);
+            evictions.with_room_left += u64::from(!service.cache.is_full());
             evictions.fit_for_flash += u64::from(lasts && is_large_enough);
         });
     }

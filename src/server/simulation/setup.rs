@@ -37,7 +37,7 @@ impl Setup {
         }
         draw(2, &["-o compress"]);
         draw(4, &["-M", "-M", "-o expirezero_does_not_evict"]);
-        draw(4, &["-o no_hashexpand", "-o hashpower=16", "-o hashpower=16,no_hashexpand"]);
+        draw(4, &["-o hashpower=14", "-o hashpower=16"]);
         draw(4, &["-o temporary_ttl=10", "-o no_lru_maintainer", "-o slab_automove=0", "-C", "-f 2"]);
         draw(2, &["-o read_buf_mem_limit=512k"]);
         let clients = rng.usize(2..12);
