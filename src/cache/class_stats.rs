@@ -5,6 +5,7 @@
 
 use super::class_id::ClassId;
 use super::shard::{ClassEvents, Shard};
+use super::table::Table;
 use super::table::queues::Queue;
 use super::time::Now;
 
@@ -66,14 +67,18 @@ impl Default for ClassSums {
 }
 
 impl ClassSums {
-    pub fn add(&mut self, shard: &Shard, now: Now) {
-        let table = &shard.table;
-        let classes = table.classes();
+    pub fn add_events(&mut self, shard: &Shard) {
         for id in ClassId::all() {
             let sum = &mut self.by_id[id.index()];
             sum.events += shard.class_events[id.index()];
             sum.evicted_time = sum.evicted_time.max(shard.evicted_time[id.index()]);
-            sum.only_on_flash += table.flash().map_or(0, |flash| flash.classes.items(id));
+        }
+    }
+
+    pub fn add_table(&mut self, table: &Table, now: Now) {
+        let classes = table.classes();
+        for id in ClassId::all() {
+            self.by_id[id.index()].only_on_flash += table.flash().map_or(0, |flash| flash.classes.items(id));
         }
         for band in table.bands() {
             let id = classes.id_of_band(band).index();

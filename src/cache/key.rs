@@ -46,14 +46,6 @@ impl Hash {
         (self.0 >> 16) as usize & (groups - 1)
     }
 
-    /// Among so many. See [`super::shard_map`].
-    #[inline]
-    pub fn shard(self, shards: usize) -> usize {
-        let span = shards.next_power_of_two();
-        let shard = self.group(span);
-        if shard < shards { shard } else { shard - span / 2 }
-    }
-
     /// Never 0, which marks an empty slot.
     pub fn tag(self) -> u8 {
         ((self.0 >> 8) as u8).max(1)

@@ -9,7 +9,7 @@
 //! | Module | Owns |
 //! |---|---|
 //! | [`shard`] | what is decided under the lock: the operations, and which item is evicted |
-//! | [`shard_map`] | which shard has a key |
+//! | [`migration`] | moving items from old tables to the shards, after a change of settings or of the shards' number |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`families`] | the shapes of the keys, and what is counted for each |
@@ -31,10 +31,12 @@ mod families;
 mod family_stats;
 mod flash_log;
 mod key;
+mod key_filter;
 mod large;
 mod learning;
 mod maintenance;
 mod memory;
+mod migration;
 mod operations;
 mod options;
 mod prefetch;
@@ -61,6 +63,7 @@ use self::compression::Compression;
 use self::families::{FAMILY_IDS, Families};
 use self::learning::{Learner, Protection};
 use self::maintenance::{Holding, Sorting, Surveyor};
+use self::migration::Migration;
 use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
@@ -118,7 +121,8 @@ pub struct Cache {
     /// A copy, since statistics mustn't wait for the learner's epoch to end.
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
-    /// Held for writing while keys move between shards, and for reading by those who add up all shards.
+    migration: Mutex<Option<Arc<Migration>>>,
+    /// Held for writing by a step of a migration, and for reading by those who add up all tables.
     moving_keys: RwLock<()>,
     sorting: Mutex<Sorting>,
 }
@@ -176,6 +180,7 @@ impl Cache {
             surveyor: Mutex::default(),
             policy_report: Mutex::default(),
             compression,
+            migration: Mutex::default(),
             moving_keys: RwLock::default(),
             sorting: Mutex::default(),
         };
@@ -194,7 +199,7 @@ impl Cache {
         &self.context.options
     }
 
-    pub fn pool(&self) -> &Pool {
+    pub fn pool(&self) -> &Arc<Pool> {
         &self.context.pool
     }
 
@@ -203,8 +208,9 @@ impl Cache {
     }
 
     /// The shards in use. A lowered limit may leave others empty.
+    #[inline]
     pub fn shard_count(&self) -> usize {
-        self.context.shard_map().count()
+        self.context.shard_count()
     }
 
     #[inline]
@@ -220,15 +226,23 @@ impl Cache {
         shard
     }
 
+    /// During a migration, the hash's item may not be in the shard yet.
     #[inline(always)]
     fn lock_for(&self, hash: Hash, now: Now) -> ShardGuard<'_> {
         loop {
-            let map = self.context.shard_map();
-            let shard = self.lock(map.shard(hash), now);
-            if map == self.context.shard_map() {
+            let shards = self.shard_count();
+            let shard = self.lock(hash.group(shards), now);
+            if shards == self.shard_count() {
                 return shard;
             }
         }
+    }
+
+    /// The shard has the key's item, if there is one.
+    #[inline(always)]
+    fn lock_key(&self, key: Key, now: Now) -> ShardGuard<'_> {
+        let shard = self.lock_for(key.hash, now);
+        if shard.is_migrating { self.pull(key, shard, now) } else { shard }
     }
 
     /// Locks each shard in turn. Let go of one before asking for the next.
@@ -240,7 +254,7 @@ impl Cache {
     fn take_page(&self, now: Now) -> Option<Page> {
         'again: loop {
             let copies = self.context.flash_copies.finished();
-            if let Some(page) = self.context.pool.take() {
+            if let Some(page) = self.context.pool.take().or_else(|| self.page_from_old_tables(now)) {
                 return Some(page);
             }
             for effort in [Effort::Normal, Effort::LastResort, Effort::Yield] {
@@ -314,17 +328,21 @@ impl Cache {
 
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
-        let mut pages = self.learner.lock().pages() + self.compression.trainer_stats().pages;
+        let mut pages =
+            self.learner.lock().pages() + self.compression.trainer_stats().pages + self.old_pages();
+        let mut reserved = vec![0; self.context.reserves.len()];
+        let mut count_reserved = |table: &table::Table| {
+            if Arc::ptr_eq(&table.reserved().reserves, &self.context.reserves) {
+                (0..reserved.len()).for_each(|reserve| reserved[reserve] += table.reserved().used(reserve));
+            }
+        };
+        self.visit_old_tables(now, &mut count_reserved);
         for shard in self.each_shard(now) {
             shard.table.check_invariants();
+            count_reserved(&shard.table);
             pages += shard.table.pages() + shard.flushed_pages() + shard.tracker.pages();
         }
-        for (reserve, account) in self.context.reserves.iter().enumerate() {
-            assert_eq!(
-                account.used(),
-                self.each_shard(now).map(|shard| shard.table.reserved().used(reserve)).sum::<u64>()
-            );
-        }
+        assert!(self.context.reserves.iter().map(|account| account.used()).eq(reserved));
         let pool = &self.context.pool;
         assert!(
             pages <= pool.in_use() && pool.in_use() <= pages + pool.in_flight.pages(),

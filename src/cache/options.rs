@@ -80,6 +80,15 @@ impl CacheOptions {
         Pool::new(self.memory, self.memory_ceiling).map(Arc::new)
     }
 
+    /// `-C` may have changed since an item was stored with this CAS.
+    pub(super) fn cas_of_stored(&self, cas: u64) -> u64 {
+        match cas {
+            _ if !self.uses_cas => 0,
+            0 => self.first_cas.max(1),
+            cas => cas,
+        }
+    }
+
     pub(super) fn classes(&self) -> Classes {
         Classes::new(NOMINAL_HEADER + self.min_chunk_room, self.growth_factor)
     }

@@ -30,7 +30,7 @@ impl Cache {
     /// Nothing hints at where they are, so it takes their shards' locks.
     pub fn prefetch_large_values(&self, hashes: &[Hash]) {
         for &hash in hashes {
-            let shard = self.shards[self.context.shard_map().shard(hash)].lock();
+            let shard = self.shards[hash.group(self.shard_count())].lock();
             if let Some(entry) = shard.table.index().find(hash, |_| true) {
                 shard.table.item(entry.handle).prefetch_value();
             }
@@ -43,8 +43,8 @@ impl Cache {
         let arena = self.context.pool.racy_view();
         let index_config = self.context.index_config;
         let hashes = &hashes[..hashes.len().min(LONGEST_BATCH)];
-        let map = self.context.shard_map();
-        let hints = |hash: Hash| &*self.hints[map.shard(hash)];
+        let shards = self.shard_count();
+        let hints = |hash: Hash| &*self.hints[hash.group(shards)];
 
         let mut buckets = ArrayVec::<_, LONGEST_BATCH>::new();
         for &hash in hashes {

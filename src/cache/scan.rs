@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::key::POSITIONS;
-use super::shard_map::ShardMap;
 use super::{Cache, DeletedPrefix, Hash, Item, Now, ShardContext};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
@@ -38,14 +37,18 @@ impl Cache {
         let from = scan.next[first];
         let start_of = |group| Hash::at(group, from as u32);
         let mut shard = self.lock_for(start_of(first), now);
-        let map = self.context.shard_map();
+        // Only the shards are searched, so the items have to get there first.
+        if shard.is_migrating {
+            drop(shard);
+            self.migrate(now);
+            return true;
+        }
+        let shards = self.shard_count();
         // The groups that share this shard go along, if they have come as far.
-        let goes_along =
-            |group| scan.next[group] == from && map.shard(start_of(group)) == map.shard(start_of(first));
+        let goes_along = |group: usize| scan.next[group] == from && group % shards == first % shards;
         let taken: Vec<bool> = (0..groups).map(goes_along).collect();
-        let among = (map != ShardMap::of(groups)).then_some(|hash: Hash| taken[hash.group(groups)]);
-        let end = if from < map.boundary() { map.boundary() } else { POSITIONS };
-        let next = shard.scan(from..end, among, now, &mut keep);
+        let among = (shards != groups).then_some(|hash: Hash| taken[hash.group(groups)]);
+        let next = shard.scan(from..POSITIONS, among, now, &mut keep);
         shard.yield_to_waiters();
         for (cursor, _) in scan.next.iter_mut().zip(&taken).filter(|(_, is_taken)| **is_taken) {
             *cursor = next;

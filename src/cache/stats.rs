@@ -3,7 +3,9 @@
 use super::class_id::ClassId;
 use super::class_stats::{ClassStats, ClassSums};
 use super::shard::{FlashEvents, ShardEvents};
+use super::table::Table;
 use super::table::flash_entry::FlashTotals;
+use super::table::flash_index::FlashIndex;
 use super::table::usage::DictionaryRefs;
 use super::time::Now;
 use super::{Cache, PAGE};
@@ -48,7 +50,34 @@ pub struct FlashUsage {
     pub is_index_nearly_full: bool,
 }
 
+fn bytes(pages: usize) -> u64 {
+    (pages * PAGE) as u64
+}
+
+impl FlashUsage {
+    fn add_table(&mut self, table: &Table) {
+        for (region, totals) in table.flash().into_iter().flat_map(FlashIndex::by_region) {
+            if totals.bytes > 0 {
+                self.regions.entry(region).or_default().add(totals);
+            }
+        }
+    }
+}
+
 impl CacheStats {
+    fn add_table(&mut self, table: &Table, classes: &mut ClassSums, now: Now) {
+        classes.add_table(table, now);
+        self.item_pages += bytes(table.item_pages());
+        self.free_chunks += table.classes().all().map(|class| table.slabs().free_bytes(class)).sum::<u64>();
+        self.compressed.add(table.usage().total());
+        self.on_flash.add(table.flash().map(|flash| flash.live).unwrap_or_default());
+        self.index += bytes(table.index_pages());
+        self.index_slots += table.index().slots() as u64;
+        self.index_is_growing |= table.index().is_growing();
+        self.flash_index += bytes(table.flash_index_pages());
+        self.bookkeeping += table.overhead() as u64;
+    }
+
     pub fn classes(&self) -> impl Iterator<Item = (ClassId, &ClassStats)> {
         ClassId::all().map(|id| (id, &self.by_class[id.index()]))
     }
@@ -61,29 +90,18 @@ impl CacheStats {
 impl Cache {
     pub fn stats(&self, now: Now) -> CacheStats {
         let pool = &self.context.pool;
-        let bytes = |pages: usize| (pages * PAGE) as u64;
         let mut stats = CacheStats::default();
         let mut classes = ClassSums::default();
         let _still = self.moving_keys.read();
+        self.visit_old_tables(now, |table| stats.add_table(table, &mut classes, now));
         for shard in self.each_shard(now) {
-            let table = &shard.table;
-            classes.add(&shard, now);
-            stats.item_pages += bytes(table.item_pages());
-            stats.free_chunks +=
-                table.classes().all().map(|class| table.slabs().free_bytes(class)).sum::<u64>();
+            stats.add_table(&shard.table, &mut classes, now);
+            classes.add_events(&shard);
             stats.events += shard.events;
-            stats.compressed.add(table.usage().total());
             stats.flash_events += shard.flash_events;
-            let on_flash = table.flash().map(|flash| flash.live).unwrap_or_default();
-            stats.on_flash.add(on_flash);
-            stats.index += bytes(table.index_pages());
-            stats.index_slots += table.index().slots() as u64;
-            stats.index_is_growing |= table.index().is_growing();
-            stats.crawler_is_due |= table.slabs().has_due(now);
-            stats.flash_index += bytes(table.flash_index_pages());
+            stats.crawler_is_due |= shard.table.slabs().has_due(now);
             stats.policy += bytes(shard.tracker.pages());
             stats.flushed += bytes(shard.flushed_pages());
-            stats.bookkeeping += table.overhead() as u64;
         }
         stats.by_class = classes.finish(stats.item_pages / PAGE as u64);
         stats.policy += bytes(self.policy_report.lock().pages);
@@ -99,14 +117,10 @@ impl Cache {
     pub fn flash_usage(&self, now: Now) -> FlashUsage {
         let mut usage = FlashUsage::default();
         let _still = self.moving_keys.read();
+        self.visit_old_tables(now, |table| usage.add_table(table));
         for shard in self.each_shard(now) {
-            let Some(index) = shard.table.flash() else { continue };
-            usage.is_index_nearly_full |= index.is_nearly_full();
-            let regions: Vec<_> = index.by_region().filter(|(_, totals)| totals.bytes > 0).collect();
-            drop(shard);
-            for (region, totals) in regions {
-                usage.regions.entry(region).or_default().add(totals);
-            }
+            usage.is_index_nearly_full |= shard.table.flash().is_some_and(FlashIndex::is_nearly_full);
+            usage.add_table(&shard.table);
         }
         usage
     }

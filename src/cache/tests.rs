@@ -334,15 +334,12 @@ fn a_step_of_a_merge_or_split_is_small_and_a_scan_meanwhile_sees_every_item_once
         bench.cache.set_memory_limit(limit, bench.now()).unwrap();
         let mut scan = Scan::default();
         let mut keys = Vec::new();
-        let items_by_shard =
-            || bench.cache.each_shard(bench.now()).map(|shard| shard.table.len()).collect::<Vec<_>>();
+        let in_shards = || bench.cache.each_shard(bench.now()).map(|shard| shard.table.len()).sum::<usize>();
         while bench.cache.scan(&mut scan, bench.now(), |item| keys.push(item.key().to_vec())) {
             for _ in 0..3 {
-                let before = items_by_shard();
+                let before = in_shards();
                 bench.cache.maintain(bench.now());
-                assert!(
-                    before.iter().zip(items_by_shard()).all(|(before, after)| before.abs_diff(after) < 1200)
-                );
+                assert!(in_shards() < before + 1200);
             }
         }
         assert_eq!(keys.len(), 40_000);

@@ -76,7 +76,7 @@ impl Startup {
         }
         self.check()?;
         self.open(hand_over)?;
-        Storage::reserve_memory(&self.settings).map(drop)
+        Storage::reserve_memory(&self.settings, 0).map(drop)
     }
 
     fn open(

@@ -42,10 +42,10 @@ impl Source {
             tracing::warn!("cannot load all of {}: {reason}", self.name);
         }
         if left_out > 0 {
-            tracing::warn!("left out {left_out} items that don't fit in these settings; see -m and -I");
+            tracing::warn!("left out {left_out} items that don't fit in these settings; raise -m");
         }
         let ItemCounts { in_ram, on_flash } = held;
-        let how = conversion.map_or(String::new(), |reason| format!(", one by one, since {reason}"));
+        let how = conversion.map_or(String::new(), |reason| format!(", to be converted since {reason}"));
         tracing::info!(target: NOTICE, "loaded {in_ram} items in RAM and {on_flash} on flash in {:.2?}{how}", started.elapsed());
         cache.reset_counts(clock.now());
     }
@@ -67,12 +67,16 @@ impl Storage {
         Ok(kept)
     }
 
-    pub fn reserve_memory(settings: &Settings) -> anyhow::Result<(CacheOptions, Arc<Pool>)> {
+    /// The limit may later be raised as far as `address_space`, and further if the system allows.
+    pub fn reserve_memory(
+        settings: &Settings,
+        address_space: usize,
+    ) -> anyhow::Result<(CacheOptions, Arc<Pool>)> {
         let mut options = settings.cache.clone();
         getrandom::fill(&mut options.seed)?;
         // So that a CAS from before a cold start matches nothing, and all still fit in 32 bits for a long while.
         options.first_cas = u64::from(getrandom::u32()? >> 2);
-        options.memory_ceiling = limits::memory_ceiling(settings);
+        options.memory_ceiling = limits::memory_ceiling(settings).max(address_space);
         let pool = options.reserve().context("cannot reserve address space for -m")?;
         Ok((options, pool))
     }
@@ -86,8 +90,6 @@ impl Storage {
         image: Option<(Arc<File>, u32)>,
     ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
         let started = Instant::now();
-        let (mut options, pool) = Self::reserve_memory(settings)?;
-        options.left_to_file = self.restart.as_ref().map_or(0, |file| file.room_lacking(options.memory));
         // One that has the image is in use already.
         let unused =
             self.restart.as_ref().filter(|file| !image.as_ref().is_some_and(|(image, _)| file.is(image)));
@@ -98,6 +100,9 @@ impl Storage {
             ),
             None => self.saved(clock)?,
         };
+        let address_space = source.as_ref().map_or(0, |source| source.reader.address_space());
+        let (mut options, pool) = Self::reserve_memory(settings, address_space)?;
+        options.left_to_file = self.restart.as_ref().map_or(0, |file| file.room_lacking(options.memory));
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
         let (flash, resumed) = self.flash.as_ref().map(|files| files.start(checkpoint)).transpose()?.unzip();
         if resumed == Some(Err(ResumeError::UsedSince)) {
@@ -159,6 +164,8 @@ impl Storage {
             };
             file = &replacement;
         }
+        // Before the log closes, since it may evict.
+        service.cache.settle(clock.now());
         let (cache, checkpoint) = (&service.cache, stop_flash(service));
         let saved =
             file.save(cache.pool(), |out| snapshot::save(out, cache, checkpoint, clock.beside_wall()));

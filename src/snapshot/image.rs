@@ -1,18 +1,17 @@
 //! Loading an image. A shard comes back whole, or not at all.
 //!
-//! If the new cache can take the tables as they are, it *adopts* them, and nothing is done for each item. Each page then
-//! has the number in the arena that it has in the file, whether the file is mapped or read. Any mismatch is served by
-//! one slower way, *conversion*.
+//! If the new cache can take the tables as they are, it *adopts* them, and nothing is done for each item. After any
+//! mismatch it *converts* them instead, by a [migration](crate::cache) that goes on while it serves.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use super::Clocks;
 use super::format::{self, ImageHead, RestartRecord, ShardRecord};
 use super::header::{self, FIRST_BLOCK, IN_USE, Offsets};
 use super::loading::{FlashState, Loading, explain};
 use super::pages::{self, PageFile};
+use super::{Clocks, ItemCounts};
 use crate::cache::{
     AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool, ShardImage,
     punch_hole,
@@ -21,15 +20,20 @@ use crate::cache::{
 /// A catalog that has been read.
 pub(super) struct Image {
     saved: Clocks,
+    /// Only an upgrade's image has none.
     has_checksums: bool,
     layout: Layout,
     /// Where the pages start.
     start: u64,
     /// The dictionaries and deleted prefixes.
     records: Vec<RestartRecord>,
-    shards: Vec<ShardRecord>,
-    /// The tables to adopt, or why they can't be.
-    adopted: Result<Vec<ShardImage>, &'static str>,
+    /// The tables whose pages are still in the file alone, and those that have theirs.
+    unread: Vec<ShardRecord>,
+    read: Vec<ShardImage>,
+    /// The pages of all.
+    pages: usize,
+    /// Why the tables can't be adopted, if they can't.
+    pub conversion: Option<&'static str>,
     /// The first thing that has lost a shard.
     fault: Option<io::Error>,
 }
@@ -41,17 +45,29 @@ impl Image {
             format::read_image_head(input).map_err(explain)?;
         let layout =
             Layout::restore(&layout).ok_or("a newer release or another kind of CPU laid out its pages")?;
-        let (mut records, mut shards) = (Vec::new(), Vec::new());
+        let (mut records, mut unread) = (Vec::new(), Vec::new());
         let fault = loop {
             match format::read_record(input) {
                 Ok(RestartRecord::End) => break None,
-                Ok(RestartRecord::Shard(shard)) => shards.push(shard),
+                Ok(RestartRecord::Shard(shard)) => unread.push(shard),
                 Ok(RestartRecord::Item { .. }) => break Some(io::ErrorKind::InvalidData.into()),
                 Ok(record) => records.push(record),
                 Err(error) => break Some(error),
             }
         };
-        Ok(Self { saved, has_checksums, layout, start, records, shards, adopted: Ok(Vec::new()), fault })
+        let pages = unread.iter().map(|shard| shard.pages.len()).sum();
+        Ok(Self {
+            saved,
+            has_checksums,
+            layout,
+            start,
+            records,
+            unread,
+            read: Vec::new(),
+            pages,
+            conversion: None,
+            fault,
+        })
     }
 
     /// How far the old server's clock would now be ahead of this one's, in milliseconds.
@@ -60,76 +76,70 @@ impl Image {
         self.saved.now.millis.wrapping_add(downtime).wrapping_sub(clocks.now.millis) as i64
     }
 
-    pub fn conversion(&self) -> Option<&'static str> {
-        self.adopted.as_ref().err().copied()
+    /// The bytes of an arena that has a place for each of its pages.
+    pub fn address_space(&self) -> usize {
+        self.unread.iter().flat_map(|shard| &shard.pages).max().map_or(0, |&page| (page as usize + 1) * PAGE)
     }
 
-    fn page_count(&self) -> usize {
-        self.shards.iter().map(|shard| shard.pages.len()).sum()
+    /// The maintainer takes back a little that is too much, as after a lowered limit.
+    fn is_too_large(&self, pool: &Pool) -> bool {
+        self.pages > pool.limit() + pool.limit() / 64
     }
 
-    /// Says whether the tables will be adopted. If so, it has fitted the options to them.
-    pub fn plan(
-        &mut self,
-        options: &mut CacheOptions,
-        pool: &Pool,
-        flash: FlashState,
-        shift: i64,
-        now: Now,
-    ) -> bool {
-        let highest =
-            self.shards.iter().flat_map(|shard| &shard.pages).max().map_or(0, |&page| page as usize);
-        let fitted = if self.page_count() > pool.limit() || highest >= pool.capacity() {
-            Err("it is larger than -m")
+    fn shelved_at(&self, now: Now) -> Option<Now> {
+        Some(self.saved.now).filter(|saved| !AccessTime::outlast(i64::from(now.secs) - i64::from(saved.secs)))
+    }
+
+    /// Fits the options to the tables, and finds out whether those can then be adopted.
+    pub fn plan(&mut self, options: &mut CacheOptions, pool: &Pool, flash: FlashState, now: Now) {
+        let mismatch = self.layout.fit(options, flash != FlashState::Absent);
+        self.conversion = if self.is_too_large(pool) {
+            Some("it is larger than -m")
         } else if self.layout.has_flash() && flash == FlashState::Empty {
-            Err("the flash tier starts empty")
-        } else if shift != 0 {
-            Err("the system's clock was set while the last server ran")
-        } else if !AccessTime::outlast(i64::from(now.secs) - i64::from(self.saved.now.secs)) {
-            Err("it is over a week old")
+            Some("the flash tier starts empty")
+        } else if self.shelved_at(now).is_some() {
+            Some("it is over a week old")
         } else {
-            self.layout.fit(options, flash != FlashState::Absent)
+            mismatch
         };
-        self.adopted = fitted.map(|fitted| *options = fitted).map(|()| Vec::new());
-        self.adopted.is_ok()
     }
 
-    /// Has the pool's pages be those that the image's own file has.
-    pub fn live_in(&self, home: &Arc<File>, pool: &Pool) {
+    /// Has the pool live in the image's own file, and gives each table the pages that it has there.
+    pub fn live_in(&mut self, home: &Arc<File>, pool: &Arc<Pool>) {
         // Items will be where the catalog is. The block exists, so tmpfs can't refuse this.
         let _ = header::write(home, IN_USE, Offsets::default());
         pool.live_in(home.clone(), self.start);
-    }
-
-    /// Gives the tables that are to be adopted their pages. With `is_home`, the pool lives in the file.
-    pub fn take_pages(&mut self, file: &File, pool: &Arc<Pool>, is_home: bool) {
-        let records = std::mem::take(&mut self.shards);
+        let records = std::mem::take(&mut self.unread);
+        pool.touch_all(records.iter().flat_map(|record| &record.pages).map(|&number| number as usize));
         let mut taken: Vec<_> =
             records.iter().map(|record| Chain::of(pool.take_numbered(&record.pages), pool.clone())).collect();
         let is_in_file = pool.extents_in_file();
-        let _ = pages::in_parallel(pages::cores(), is_in_file.iter().enumerate(), |(extent, &is_in_file)| {
-            if is_in_file {
-                pool.collapse(extent);
-            }
-            Ok(())
-        });
-        let page_file = PageFile::new(file, self.start, "loaded");
-        let pages = records
-            .iter()
-            .zip(&mut taken)
-            .flat_map(|(record, pages)| record.pages.iter().copied().zip(pages.pages_mut()));
+        let page_file = PageFile::new(home, self.start, "loaded");
+        let pages = records.iter().zip(&mut taken);
+        let pages = pages.flat_map(|(record, pages)| record.pages.iter().copied().zip(pages.pages_mut()));
         let mut missing: Vec<_> =
-            pages.filter(|&(number, _)| !is_home || !is_in_file[number as usize / EXTENT_PAGES]).collect();
+            pages.filter(|&(number, _)| !is_in_file[number as usize / EXTENT_PAGES]).collect();
         let read = page_file.read(&mut missing);
-        if is_home {
-            // All that isn't the arena's now.
-            punch_hole(file, FIRST_BLOCK..self.start);
-            for extent in (0..is_in_file.len()).filter(|&extent| !is_in_file[extent]) {
-                page_file.punch((extent * EXTENT_PAGES) as u32, EXTENT_PAGES);
-            }
-            let _ = file.set_len(self.start + (is_in_file.len() * EXTENT) as u64);
+        // All that isn't the arena's now.
+        punch_hole(home, FIRST_BLOCK..self.start);
+        for extent in (0..is_in_file.len()).filter(|&extent| !is_in_file[extent]) {
+            page_file.punch((extent * EXTENT_PAGES) as u32, EXTENT_PAGES);
         }
-        self.adopted = Ok(self.checked(records, taken, read));
+        let _ = home.set_len(self.start + (is_in_file.len() * EXTENT) as u64);
+        self.read = self.checked(records, taken, read);
+    }
+
+    /// Reads all tables into the pool, unless they are too large to be there at once.
+    pub fn read_pages(&mut self, file: &File, pool: &Arc<Pool>) {
+        if !self.is_too_large(pool) {
+            let records = std::mem::take(&mut self.unread);
+            self.read = self.read_tables(records, file, pool);
+        }
+    }
+
+    fn read_tables(&mut self, records: Vec<ShardRecord>, file: &File, pool: &Arc<Pool>) -> Vec<ShardImage> {
+        let (taken, read) = PageFile::new(file, self.start, "loaded").read_into(pool, &records);
+        self.checked(records, taken, read)
     }
 
     /// The tables whose pages are all as they were saved. `read` is how reading them has gone.
@@ -157,14 +167,15 @@ impl Image {
     }
 
     pub fn load(mut self, file: &File, loading: &mut Loading) -> Result<(), String> {
-        let records = std::mem::take(&mut self.records);
-        let loaded = if let Ok(shards) = &mut self.adopted {
-            let adopted = loading.cache.adopt(&self.layout, std::mem::take(shards), loading.now);
+        let &mut Loading { cache, now, .. } = loading;
+        let (records, tables) = (std::mem::take(&mut self.records), std::mem::take(&mut self.read));
+        let loaded = if self.conversion.is_none() {
+            let adopted = cache.adopt(&self.layout, tables, now);
             records.into_iter().for_each(|record| loading.import(record));
             adopted
         } else {
             records.into_iter().for_each(|record| loading.import(record));
-            self.convert(file, loading)
+            self.convert(tables, file, loading)
         };
         let all = self.layout.shard_count();
         if loaded >= all {
@@ -174,38 +185,31 @@ impl Image {
         Err(format!("{} of its {all} shards are lost: {reason}", all - loaded))
     }
 
-    /// Returns how many tables it could read.
-    fn convert(&mut self, file: &File, loading: &mut Loading) -> usize {
-        let &mut Loading { cache, shift, now, .. } = loading;
-        let pages = self.page_count();
-        let records = std::mem::take(&mut self.shards);
-        let conversion = Conversion {
-            saved_at: self.saved.now,
-            shift,
-            pages,
-            flash_index_pages: records.iter().map(|record| record.flash_index_pages as usize).sum(),
-            log: loading.log.clone(),
-        };
-        let page_file = PageFile::new(file, self.start, "loaded");
-        let mut converted = 0;
-        cache.begin_conversion(&self.layout, now);
-        for record in records {
-            let Ok(pool) = Pool::new(record.pages.len() * PAGE, 0).map_err(|error| self.fault = Some(error))
-            else {
-                continue;
-            };
-            let pool = Arc::new(pool);
-            let mut pages = Chain::of(std::iter::from_fn(|| pool.take()).collect(), pool.clone());
-            let read =
-                page_file.read(&mut record.pages.iter().copied().zip(pages.pages_mut()).collect::<Vec<_>>());
-            let Some(image) = self.checked(vec![record], vec![pages], read).pop() else { continue };
-            if let Some((in_ram, on_flash)) = cache.convert(&self.layout, &conversion, image, &pool, now) {
-                loading.offered.in_ram += in_ram;
-                loading.offered.on_flash += on_flash;
-                converted += 1;
-            }
+    /// Returns how many tables made sense.
+    fn convert(&mut self, tables: Vec<ShardImage>, file: &File, loading: &mut Loading) -> usize {
+        let &mut Loading { cache, now, .. } = loading;
+        let pool = cache.pool();
+        let conversion =
+            Conversion { keeps_flash: !loading.log.is_empty(), shelved_at: self.shelved_at(now) };
+        let held = || ItemCounts::in_cache(cache, now).sum();
+        let mut converted = cache.convert(&self.layout, tables, conversion, now);
+        // At a start no client is waiting, so none need see a miss for what is still to be moved or evicted.
+        if self.has_checksums && (self.is_too_large(pool) || !self.layout.is_searchable()) {
+            loading.offered += held();
+            cache.settle(now);
         }
-        cache.finish_conversion();
+        // Only one of these is in memory at a time. Keys are spread evenly, so each keeps the same share of its pages.
+        let limit = pool.limit();
+        for record in std::mem::take(&mut self.unread) {
+            let (pages, before) = (record.pages.len(), held());
+            pool.set_limit(limit + pages);
+            let table = self.read_tables(vec![record], file, pool);
+            converted += cache.convert(&self.layout, table, conversion, now);
+            loading.offered += held() - before;
+            cache.trim_old_tables(pages * limit / self.pages, now);
+            cache.settle(now);
+            pool.set_limit(limit);
+        }
         converted
     }
 }

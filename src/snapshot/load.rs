@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::format::{self, Preamble};
 use super::frames::FrameReader;
-use super::header::{self, AFTER_VERSION, FIRST_BLOCK, VERSION};
+use super::header::{self, AFTER_VERSION, FIRST_BLOCK, STREAM_VERSION};
 use super::image::Image;
 use super::loading::{FlashState, Loading, explain};
 use super::progress::Progress;
@@ -21,7 +21,7 @@ pub struct Loaded {
     pub held: ItemCounts,
     /// Refused as too large, or with no room.
     pub left_out: u64,
-    /// Why an image's items had to be stored one by one, if they had.
+    /// Why an image's items have to be converted, if they have.
     pub conversion: Option<&'static str>,
 }
 
@@ -64,7 +64,7 @@ impl RestartReader {
     /// It changes nothing.
     pub fn open(file: Arc<File>, version: u32, clocks: Clocks) -> Result<Self, String> {
         let offsets =
-            (version >= VERSION).then(|| header::read_offsets(&file)).transpose().map_err(explain)?;
+            (version > STREAM_VERSION).then(|| header::read_offsets(&file)).transpose().map_err(explain)?;
         let at = offsets.map_or(AFTER_VERSION, |offsets| offsets.catalog);
         let mut input =
             FrameReader::new(FileReader { file, at, punched: None, progress: Progress::new("loaded") });
@@ -75,8 +75,8 @@ impl RestartReader {
             return Err("the clock has gone back since it was written, so lifetimes can't be known".into());
         }
         let shift = i64::from(clocks.now.secs) - i64::from(preamble.server_secs) - downtime.max(0);
-        // Two clocks that were set from the system's differ by little, and taking over the old one changes no item.
-        let lead = image.as_ref().map(|image| image.clock_lead(clocks)).filter(|lead| lead.abs() < 1000);
+        // Going on with the old clock changes no item. Dates are read by the system's either way.
+        let lead = image.as_ref().map(|image| image.clock_lead(clocks));
         Ok(Self { input, preamble, image, shift: lead.map_or(shift, |_| 0), clock_lead: lead.unwrap_or(0) })
     }
 
@@ -87,6 +87,11 @@ impl RestartReader {
     /// The milliseconds that the server must add to its clock before it goes on.
     pub fn clock_lead(&self) -> i64 {
         self.clock_lead
+    }
+
+    /// The bytes of address space that the cache needs, if it is to live in the file.
+    pub fn address_space(&self) -> usize {
+        self.image.as_ref().map_or(0, Image::address_space)
     }
 
     /// Carries over what the cache must be built with, and readies its unused pool, which is to live in `home`. The
@@ -105,14 +110,12 @@ impl RestartReader {
         options.seed = self.preamble.flash.as_ref().map_or(options.seed, |&(_, seed)| seed);
         let reader = self.input.get_mut();
         reader.punched = Some(FIRST_BLOCK);
-        let is_home = home.is_some_and(|home| memory::is_same(home, &reader.file));
-        let adopted = self
-            .image
-            .as_mut()
-            .and_then(|image| image.plan(options, pool, flash, self.shift, now).then_some(image));
-        match (home, &adopted) {
-            (Some(home), Some(image)) if is_home => image.live_in(home, pool),
-            (Some(home), None) if is_home => match memory::memory_file() {
+        let own_file = home.filter(|home| memory::is_same(home, &reader.file));
+        self.image.iter_mut().for_each(|image| image.plan(options, pool, flash, now));
+        match (&mut self.image, own_file) {
+            (Some(image), Some(home)) => image.live_in(home, pool),
+            // A stream is read from the start while items fill the file from there.
+            (None, Some(home)) => match memory::memory_file() {
                 Ok(aside) => {
                     // What isn't moved is missed when it is read.
                     let _ = memory::move_aside(home, &aside);
@@ -121,11 +124,10 @@ impl RestartReader {
                 }
                 Err(error) => tracing::warn!("the cache is in ordinary memory, for lack of a memfd: {error}"),
             },
-            (Some(home), _) => memory::live_in(home, pool),
-            (None, _) => {}
-        }
-        if let Some(image) = adopted {
-            image.take_pages(&reader.file, pool, is_home);
+            (image, None) => {
+                home.into_iter().for_each(|home| memory::live_in(home, pool));
+                image.iter_mut().for_each(|image| image.read_pages(&reader.file, pool));
+            }
         }
     }
 
@@ -137,8 +139,8 @@ impl RestartReader {
         }
         cache.flush(flush, now);
         let log = self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default();
-        let mut loading = Loading { cache, log, shift: self.shift, now, offered: ItemCounts::default() };
-        let conversion = self.image.as_ref().and_then(Image::conversion);
+        let mut loading = Loading { cache, log, shift: self.shift, now, offered: 0 };
+        let conversion = self.image.as_ref().and_then(|image| image.conversion);
         // Even under `-M`: the most valuable items come last, and must be able to push others out.
         cache.tune(now, |tuning| tuning.evicts = true);
         let result = match self.image {
@@ -146,12 +148,8 @@ impl RestartReader {
             None => stream::load(&mut self.input, &mut loading).map_err(explain),
         };
         cache.tune(now, |tuning| tuning.evicts = cache.options().tuning.evicts);
-        let stats = cache.stats(now);
-        let held = ItemCounts {
-            in_ram: stats.sum(|class| class.item_count()),
-            on_flash: stats.on_flash.only_on_flash(),
-        };
-        let left_out = loading.offered.sum().saturating_sub(held.sum());
+        let held = ItemCounts::in_cache(cache, now);
+        let left_out = loading.offered.saturating_sub(held.sum());
         (Loaded { held, left_out, conversion }, result)
     }
 }

@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Range;
 
-use super::ItemCounts;
 use super::format::RestartRecord;
 use crate::cache::{Cache, Now};
 
@@ -40,7 +39,7 @@ pub(super) struct Loading<'a> {
     pub shift: i64,
     pub now: Now,
     /// The unexpired items that have been stored one by one, or would have been if they had fitted.
-    pub offered: ItemCounts,
+    pub offered: u64,
 }
 
 impl Loading<'_> {

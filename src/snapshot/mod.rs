@@ -25,7 +25,7 @@ pub mod testbed;
 #[cfg(test)]
 mod tests;
 
-use crate::cache::Now;
+use crate::cache::{Cache, Now};
 
 pub use self::export::RestartWriter;
 pub use self::file::{RestartFile, ensure_replaceable};
@@ -58,6 +58,11 @@ pub struct ItemCounts {
 }
 
 impl ItemCounts {
+    fn in_cache(cache: &Cache, now: Now) -> Self {
+        let stats = cache.stats(now);
+        Self { in_ram: stats.sum(|class| class.item_count()), on_flash: stats.on_flash.only_on_flash() }
+    }
+
     fn sum(&self) -> u64 {
         self.in_ram + self.on_flash
     }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
+use std::sync::Arc;
 use std::thread;
 
 use nix::errno::Errno;
@@ -11,9 +12,10 @@ use nix::libc::off_t;
 use nix::sys::uio::{preadv, pwritev};
 use parking_lot::Mutex;
 
+use super::format::ShardRecord;
 use super::memory::is_memory;
 use super::progress::Progress;
-use crate::cache::{EXTENT_PAGES, PAGE, Page, Pool, punch_hole};
+use crate::cache::{Chain, EXTENT_PAGES, PAGE, Page, Pool, punch_hole};
 use crate::checksum::checksum;
 
 pub fn cores() -> usize {
@@ -142,23 +144,49 @@ impl<'a> PageFile<'a> {
         Ok(())
     }
 
+    /// Reads tables into pages that it takes from a pool, even beyond its limit. It takes them as it goes, so that a
+    /// file that is memory is never held twice. A table that the pool has no room for lacks some.
+    pub fn read_into(&self, pool: &Arc<Pool>, tables: &[ShardRecord]) -> (Vec<Chain>, io::Result<()>) {
+        let places = tables.iter().enumerate();
+        let places = places.flat_map(|(table, record)| {
+            record.pages.iter().zip(0..).map(move |(&number, at)| (number, table, at))
+        });
+        let mut places: Vec<(u32, usize, usize)> = places.collect();
+        places.sort_unstable();
+        let slots: Vec<Vec<_>> =
+            tables.iter().map(|record| record.pages.iter().map(|_| None).collect()).collect();
+        let done = Mutex::new((slots, Ok(())));
+        let _ = in_parallel(self.threads(), places.chunks(EXTENT_PAGES), |job| {
+            let mut pages = pool.take_many(job.len());
+            let mut placed: Vec<_> = job.iter().map(|&(number, ..)| number).zip(&mut pages).collect();
+            let read = self.read_job(&mut placed);
+            let (slots, outcome) = &mut *done.lock();
+            *outcome = std::mem::replace(outcome, Ok(())).and(read);
+            job.iter().zip(pages).for_each(|(&(_, table, at), page)| slots[table][at] = Some(page));
+            Ok(())
+        });
+        let (slots, outcome) = done.into_inner();
+        let chain = |pages: Vec<Option<Page>>| Chain::of(pages.into_iter().flatten().collect(), pool.clone());
+        (slots.into_iter().map(chain).collect(), outcome)
+    }
+
     /// Reads all that can be read, and gives an error if that isn't all. If the file is memory, they leave it.
     pub fn read(&self, pages: &mut [Placed]) -> io::Result<()> {
         pages.sort_unstable_by_key(|&(number, _)| number);
-        let outcome = Mutex::new(Ok(()));
-        in_parallel(self.threads(), pages.chunks_mut(EXTENT_PAGES), |job| {
-            for run in job.chunk_by_mut(is_next) {
-                if let Err(error) = self.read_run(run) {
-                    *outcome.lock() = Err(error);
-                }
-                if self.is_memory {
-                    self.punch(run[0].0, run.len());
-                }
+        self.read_job(pages)
+    }
+
+    /// They are in the order of their numbers.
+    fn read_job(&self, pages: &mut [Placed]) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for run in pages.chunk_by_mut(is_next).flat_map(|run| run.chunks_mut(EXTENT_PAGES)) {
+            outcome = outcome.and(self.read_run(run));
+            if self.is_memory {
+                self.punch(run[0].0, run.len());
             }
-            self.progress.add(job.len() * PAGE);
-            Ok(())
-        })?;
-        outcome.into_inner()
+            self.progress.add(run.len() * PAGE);
+        }
+        outcome
     }
 
     fn read_run(&self, run: &mut [Placed]) -> io::Result<()> {

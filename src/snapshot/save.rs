@@ -68,6 +68,7 @@ impl<'a> Image<'a> {
         has_checksums: bool,
     ) -> io::Result<(Self, ItemCounts)> {
         let keeps_flash = flash.is_some();
+        cache.settle(now);
         let preamble = Preamble {
             server_secs: now.secs,
             wall_secs: wall.secs,

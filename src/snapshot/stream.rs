@@ -10,16 +10,17 @@ pub(super) fn load(input: &mut impl BufRead, loading: &mut Loading) -> io::Resul
     let &mut Loading { cache, shift, now, .. } = loading;
     let log = loading.log.clone();
     let mut scratch = Vec::new();
+    let mut has_had_items = false;
     loop {
         match format::read_record(input)? {
             RestartRecord::End => return Ok(()),
             RestartRecord::FlashEntry(entry)
                 if log.contains(&entry.location.position)
                     && u64::from(entry.location.len) <= 2 * (log.end - entry.location.position)
-                    && loading.offered.in_ram == 0 =>
+                    && !has_had_items =>
             {
                 cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(shift), ..entry }, now);
-                loading.offered.on_flash += 1;
+                loading.offered += 1;
             }
             RestartRecord::Item { key, meta, value_len } => {
                 let meta = Metadata {
@@ -28,7 +29,8 @@ pub(super) fn load(input: &mut impl BufRead, loading: &mut Loading) -> io::Resul
                     ..meta
                 };
                 load_item(input, loading, &key, meta, value_len, &mut scratch)?;
-                loading.offered.in_ram += u64::from(!meta.expiry.has_passed(now));
+                has_had_items = true;
+                loading.offered += u64::from(!meta.expiry.has_passed(now));
             }
             other => loading.import(other),
         }
@@ -44,7 +46,7 @@ fn load_item(
     len: usize,
     scratch: &mut Vec<u8>,
 ) -> io::Result<()> {
-    let is_wanted = !meta.expiry.has_passed(now) && cache.admits(key, meta.flags, len);
+    let is_wanted = !meta.expiry.has_passed(now) && cache.has_room_for(len);
     let import = |value: Value| cache.import(ItemRecord { key, meta, value }, now);
     if len < PAGE {
         scratch.resize(len, 0);

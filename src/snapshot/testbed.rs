@@ -28,6 +28,8 @@ pub fn cache_for(
     log: Option<(Arc<dyn FlashLog>, bool)>,
     now: Now,
 ) -> Cache {
+    options.memory_ceiling =
+        options.memory_ceiling.max(saved.as_ref().map_or(0, |saved| saved.address_space()));
     let pool = options.reserve().expect("there is address space");
     let (log, is_resumed) = log.unzip();
     match saved {

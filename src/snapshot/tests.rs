@@ -124,16 +124,16 @@ fn count_all_sizes(cache: &Cache) -> usize {
 }
 
 #[test]
-fn every_change_of_settings_keeps_every_item_and_only_a_mismatch_is_slow() {
+fn every_change_of_settings_keeps_every_item_and_only_a_mismatch_converts() {
     let changes: [(fn(&mut CacheOptions), _); 10] = [
         (|_| {}, None),
-        (|options| options.memory *= 8, None),
+        (|options| options.memory *= 8, Some("-m or -t calls for other shards")),
         (|options| options.threads = 1, None),
         (|options| options.max_item_size *= 2, None),
-        (|options| options.memory /= 4, Some("-m is too low for its shards")),
+        (|options| options.memory /= 4, Some("-m or -t calls for other shards")),
         (|options| options.growth_factor = 1.25, Some("-f or -n has changed")),
         (|options| options.hash_power = Some(18), Some("the index's size has changed")),
-        (|options| options.max_item_size /= 2, Some("-I is lower")),
+        (|options| options.max_item_size /= 2, None),
         (|options| options.uses_cas = false, Some("-C has changed")),
         (|options| options.keeps_unexpiring = true, Some("expirezero_does_not_evict has changed")),
     ];

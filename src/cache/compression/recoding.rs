@@ -104,7 +104,7 @@ impl Cache {
     /// at.
     fn recode(&self, key: Key, now: Now) -> usize {
         let copy = |item: Item| (OwnedValue::of(&item), item.meta().flags, item.plain_len());
-        let Some((old, flags, len)) = self.lock_for(key.hash, now).item(key, now).map(copy) else { return 0 };
+        let Some((old, flags, len)) = self.lock_key(key, now).item(key, now).map(copy) else { return 0 };
         let stays_plain = || !is_promising(old.as_value()) || self.compression.kept_plain.contains(key.hash);
         if len > MAX_RECODED || !old.is_compressed && stays_plain() {
             return 0;
@@ -119,7 +119,7 @@ impl Cache {
         let new = plain.map(|plain| codec.encode(key.bytes, flags, plain));
         drop(codec);
         match new {
-            Err(CorruptValue) => self.lock_for(key.hash, now).discard(key, &old, now),
+            Err(CorruptValue) => self.lock_key(key, now).discard(key, &old, now),
             Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
                 let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
                 if matches!(replaced, Ok(true)) {
@@ -143,13 +143,13 @@ impl Cache {
         let paged = (new.rest.len() >= PAGE).then(|| self.concatenate(&[new], now)).transpose()?;
         let new = paged.as_ref().map_or(new, OwnedValue::as_value);
         let replaced =
-            self.with_room(key.hash, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
+            self.with_room(key, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
         replaced.map_err(|_: Blocked| NoMemory)
     }
 
     /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
     pub fn begin_decompressing(&self, worker: usize, key: Key, now: Now) -> Option<DecompressJob> {
-        let shard = self.lock_for(key.hash, now);
+        let shard = self.lock_key(key, now);
         let item = shard.item(key, now).filter(Item::is_compressed)?;
         Some(self.compression.codec(worker).begin_decompressing(&item))
     }
@@ -167,7 +167,7 @@ impl Cache {
 
     /// Removes the item whose value turned out to be [`CorruptValue`].
     pub fn discard(&self, key: Key, job: &DecompressJob, now: Now) {
-        self.lock_for(key.hash, now).discard(key, &job.stored, now);
+        self.lock_key(key, now).discard(key, &job.stored, now);
     }
 
     /// Whether a flash record that is about to be moved should first go through [`Cache::recode_record`].

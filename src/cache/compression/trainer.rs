@@ -123,6 +123,7 @@ impl Cache {
         let floor = self.context.flash.as_ref().map_or(u64::MAX, |log| log.floor());
         let mut usage = DictionaryUsage::default();
         let _still = self.moving_keys.read();
+        self.visit_old_tables(now, |table| usage.add(table.usage()));
         for mut shard in self.each_shard(now) {
             shard.table.usage_mut().forget_below(floor);
             usage.add(shard.table.usage());

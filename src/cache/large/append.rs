@@ -54,7 +54,7 @@ impl Cache {
     ) -> Result<Outcome, Blocked> {
         let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Blocked::NeedsPages)?;
         let concatenation = Concatenation { old, joined };
-        self.with_room(key.hash, now, |shard| shard.store(key, store, added, Some(&concatenation), now))
+        self.with_room(key, now, |shard| shard.store(key, store, added, Some(&concatenation), now))
     }
 
     /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
@@ -73,7 +73,7 @@ impl Cache {
         let mut blank = Some(blank.map_err(|_| Blocked::NeedsPages)?);
         let mut concatenation = None;
         drop(old);
-        self.with_room(key.hash, now, |shard| {
+        self.with_room(key, now, |shard| {
             let old = match shard.store(key, store, added, concatenation.as_ref(), now) {
                 Err(Blocked::NeedsCopy(old)) => old,
                 result => return result,

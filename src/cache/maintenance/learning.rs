@@ -14,6 +14,11 @@ use crate::cache::{Cache, Now, PAGE};
 impl Cache {
     /// Learns from the traffic since the last epoch, if there has been enough. Says when to ask again.
     pub fn learn(&self, now: Now) -> Duration {
+        /// The shards have only a part of the items until a migration is over.
+        const AFTER_MIGRATION: Duration = Duration::from_millis(100);
+        if self.is_migrating() {
+            return AFTER_MIGRATION;
+        }
         let mut learner = self.learner.lock();
         let limit = self.context.target_limit.load(Relaxed);
         if (learner.limit, learner.shards) != (limit, self.shard_count()) {

@@ -93,7 +93,7 @@ impl Cache {
     }
 
     /// A lowered limit evicts no faster than flash takes the items, unless the disk has stopped.
-    fn waits_for_flash(&self, now: Now) -> bool {
+    pub(super) fn waits_for_flash(&self, now: Now) -> bool {
         const PATIENCE_MILLIS: u64 = 2000;
         let kept_up_at = &self.context.flash_kept_up_at;
         let is_backed_up = self.context.flash.as_ref().is_some_and(|log| log.is_backed_up());

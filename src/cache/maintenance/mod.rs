@@ -1,12 +1,12 @@
 //! Work that no request waits for: freeing expired and flushed items, growing the index, learning
-//! the eviction policy and the families, changing the memory limit and splitting shards.
+//! the eviction policy and the families, changing the memory limit and migrating items.
 //!
 //! The cache starts no thread. Each function here takes one bounded step and says whether there is
 //! more to do, and the server's background threads call it again.
 
 mod learning;
 mod memory_limit;
-mod resharding;
+mod migrating;
 mod sorting;
 mod survey;
 
@@ -14,6 +14,7 @@ pub use self::memory_limit::LimitError;
 pub(super) use self::sorting::Sorting;
 pub(super) use self::survey::{Holding, Surveyor};
 
+use crate::cache::migration::Migration;
 use crate::cache::shard::Shard;
 use crate::cache::{Cache, ClassId, ClassIds, Now};
 
@@ -43,6 +44,10 @@ impl Cache {
     /// Frees flushed items, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
+        if self.is_migrating() {
+            let has_to_wait = Migration::is_over_limit(&self.context.pool) && self.waits_for_flash(now);
+            return !has_to_wait && self.migrate(now);
+        }
         self.charge_bookkeeping(now);
         self.fit_in_flight(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.

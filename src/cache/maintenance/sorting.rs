@@ -1,4 +1,4 @@
-//! Putting the queues in exact order of use, when keys have moved to another shard and before a lowered limit evicts.
+//! Putting the queues in exact order of use, when items have arrived in no order and before a lowered limit evicts.
 //!
 //! Eviction looks only at the tails, and a used item moves only when it gets there. That is close enough while items
 //! go a few at a time, but not when half of them go at once.
@@ -20,8 +20,8 @@ pub struct Sorting {
 }
 
 impl Sorting {
-    pub fn request(&mut self, shard: usize) {
-        self.sorts.push_back(QueueSort::new(shard));
+    pub fn request_all(&mut self, shards: usize) {
+        self.sorts = (0..shards).map(QueueSort::new).collect();
     }
 }
 
@@ -35,7 +35,7 @@ impl Cache {
             sorting.is_shrinking = false;
         } else if limit < before && !sorting.is_shrinking {
             sorting.is_shrinking = true;
-            sorting.sorts = (0..self.shard_count()).map(QueueSort::new).collect();
+            sorting.request_all(self.shard_count());
             // What was learned for one limit doesn't hold for another.
             self.each_shard(now).for_each(|mut shard| shard.forget_policy(now));
         }

@@ -184,6 +184,30 @@ impl Arena {
         page
     }
 
+    /// Takes up to so many of the lowest free pages, whatever their numbers.
+    pub fn take_many(&self, count: usize) -> Vec<Page> {
+        let mut state = self.state.lock();
+        let mut new_extents = Vec::new();
+        let take = |_| {
+            let number = Some(state.taken.lowest_free()).filter(|&number| number < self.capacity)?;
+            new_extents.extend(Some(number / EXTENT_PAGES).filter(|&extent| self.touch(&mut state, extent)));
+            self.claim(&mut state, number)
+        };
+        let pages = (0..count).map_while(take).collect();
+        self.backed.fetch_max(state.taken.end() * EXTENT_PAGES, Relaxed);
+        drop(state);
+        new_extents.into_iter().for_each(|extent| self.collapse(extent));
+        pages
+    }
+
+    /// Readies the extents that have these pages.
+    pub fn touch_all(&self, pages: impl Iterator<Item = usize>) {
+        let state = &mut *self.state.lock();
+        pages
+            .filter(|&page| page < self.capacity)
+            .for_each(|page| _ = self.touch(state, page / EXTENT_PAGES));
+    }
+
     /// Takes these pages, up to the first that has an owner or doesn't exist. They hold whatever they held before.
     pub fn take_numbered(&self, numbers: &[u32]) -> Vec<Page> {
         let state = &mut *self.state.lock();

@@ -18,7 +18,6 @@ use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
 use crate::cache::reserves::Reserves;
-use crate::cache::shard_map::ShardMap;
 use crate::cache::table::Item;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
@@ -43,8 +42,8 @@ pub struct ShardContext {
     pub target_limit: AtomicUsize,
     /// The part of that limit that stands for memory on the heap.
     pub bookkeeping_pages: AtomicUsize,
-    /// A change holds the locks of the two shards that it concerns.
-    shard_map: AtomicU64,
+    /// How many are in use, which is a power of two. A change holds every shard's lock.
+    shards: AtomicUsize,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
     /// For each shard, the bits of the rank of what it would evict next.
@@ -69,7 +68,7 @@ impl ShardContext {
             target_limit: AtomicUsize::new(pool.limit()),
             bookkeeping_pages: AtomicUsize::new(0),
             budget,
-            shard_map: AtomicU64::new(ShardMap::of(count).0),
+            shards: AtomicUsize::new(count),
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             victim_ranks: (0..count).map(|_| AtomicU32::new(Rank::NO_VICTIM.to_bits())).collect(),
@@ -98,12 +97,13 @@ impl ShardContext {
     }
 
     #[inline]
-    pub fn shard_map(&self) -> ShardMap {
-        ShardMap(self.shard_map.load(Relaxed))
+    pub fn shard_count(&self) -> usize {
+        self.shards.load(Relaxed)
     }
 
-    pub fn set_shard_map(&self, map: ShardMap) {
-        self.shard_map.store(map.0, Relaxed);
+    pub fn set_shard_count(&self, count: usize) {
+        debug_assert!(count.is_power_of_two());
+        self.shards.store(count, Relaxed);
     }
 
     /// As many as there are at the start.
@@ -113,19 +113,19 @@ impl ShardContext {
 
     /// The shards that the limit calls for. Each strands part of a page for every class, so those of a large
     /// server would strand most of a small limit.
-    pub fn wanted_shard_map(&self) -> ShardMap {
+    pub fn wanted_shards(&self) -> usize {
         let limit = self.target_limit.load(Relaxed);
         let is_lowered = limit < self.options.memory / PAGE;
         let affordable = if is_lowered { 1 << (limit / SHARD_PAGES).max(1).ilog2() } else { usize::MAX };
-        ShardMap::of(affordable.min(self.max_shards()))
+        affordable.min(self.max_shards())
     }
 
-    /// One shard's share, by its share of the keys.
-    pub fn flash_index_pages(&self, shard: usize) -> usize {
-        let map = self.shard_map();
-        let pages = self.budget.flash_index(self.target_limit.load(Relaxed)) / map.keys_per_own(shard);
+    /// One shard's share.
+    pub fn flash_index_pages(&self) -> usize {
+        let shards = self.shard_count();
+        let pages = self.budget.flash_index(self.target_limit.load(Relaxed)) / shards;
         // Small shares are coarse and fill unevenly, which mustn't cost entries that merged ones will hold.
-        pages + if map > self.wanted_shard_map() { 2 } else { 0 }
+        pages + if shards > self.wanted_shards() { 2 } else { 0 }
     }
 
     #[inline]

@@ -176,7 +176,14 @@ impl Shard {
             self.return_spare_pages();
             return None;
         }
-        self.table.spare_pages().pop().or_else(|| self.context.pool.take())
+        self.spare_page()
+    }
+
+    #[inline]
+    pub(super) fn spare_page(&mut self) -> Option<Page> {
+        let pool = &self.context.pool;
+        let borrow = || self.is_borrowing.then(|| pool.take_below(usize::MAX))?;
+        self.table.spare_pages().pop().or_else(|| pool.take()).or_else(borrow)
     }
 
     fn supply(&mut self, purpose: PagePurpose, hash: Hash, page: Page) {
@@ -266,7 +273,8 @@ impl Shard {
             work.done += freed + 2 * WorkDone::PER_PAGE;
             return true;
         }
-        if !evicts {
+        // During a migration the least valuable items are in the old tables.
+        if !evicts || self.is_migrating && request.own.is_some() {
             return false;
         }
         let victim = match self.choose_victim(request.own, request.may_borrow, now) {

@@ -13,7 +13,6 @@ use crate::cache::flash_log::{Appended, Relocation, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::request::{Miss, Stay};
 use crate::cache::table::flash_entry::FlashEntry;
-use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::{Expiry, Now};
@@ -100,7 +99,7 @@ impl Shard {
         Some(location.len as usize)
     }
 
-    fn index_on_flash(&mut self, entry: FlashEntry) {
+    pub(super) fn index_on_flash(&mut self, entry: FlashEntry) {
         let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
         let floor = log.floor();
         index.raise_floor(floor);
@@ -124,13 +123,14 @@ impl Shard {
         if self.table.find(new_item.key).is_some() {
             return Ok(());
         }
+        new_item.meta.cas = self.context.options.cas_of_stored(new_item.meta.cas);
         new_item.meta.expiry = entry.expiry;
         new_item.meta.marks.fetched |= entry.was_read;
         let traffic = self.tracker.traffic;
-        if stay == Stay::OneRequest {
-            self.borrow_pages_for(&new_item);
-        }
-        let item = self.put(&new_item, None, now)?;
+        self.is_borrowing = stay == Stay::OneRequest;
+        let item = self.put(&new_item, None, now);
+        self.is_borrowing = false;
+        let item = item?;
         // Making room may have pushed the entry out of the index.
         if let Some(index) = self.table.flash_mut()
             && index.get(new_item.key.hash).is_some_and(|entry| entry.location.position == position)
@@ -147,13 +147,6 @@ impl Shard {
             }
         }
         Ok(())
-    }
-
-    /// Takes the pages that an item's chunks lack, even beyond the limit, so that nothing is evicted for them.
-    fn borrow_pages_for(&mut self, new_item: &NewItem) {
-        let chunks = self.table.chunks_for(self.table.shape_for(new_item));
-        let lacking = chunks.filter(|&class| self.table.slabs().of_class(class).free_chunks == 0).count();
-        self.table.spare_pages().extend((0..lacking).map_while(|_| self.context.pool.take_below(usize::MAX)));
     }
 
     /// Ends a stay of [`Stay::OneRequest`], unless another request has used or changed the item meanwhile.
@@ -216,19 +209,6 @@ impl Shard {
                 self.flash_events.extstore_objects_evicted += 1;
                 self.flash_events.extstore_bytes_evicted += u64::from(entry.location.len);
             }
-        }
-    }
-
-    /// Adds a flash entry from a restart file or from another shard. Its key isn't in RAM.
-    pub fn import_entry(&mut self, entry: FlashEntry) {
-        while self.table.flash().is_some_and(FlashIndex::wants_page)
-            && let Some(page) = self.table.spare_pages().pop().or_else(|| self.context.pool.take())
-            && let Some(index) = self.table.flash_mut()
-        {
-            index.add_page(page);
-        }
-        if self.table.flash().is_some_and(FlashIndex::is_ready) {
-            self.index_on_flash(entry);
         }
     }
 }

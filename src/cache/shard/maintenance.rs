@@ -118,6 +118,13 @@ impl Shard {
         is_moving
     }
 
+    /// Lets the flash index be as large as the limit allows.
+    pub(super) fn fit_flash_index(&mut self) {
+        if let Some(index) = self.table.flash_mut() {
+            index.set_max_pages(self.context.flash_index_pages());
+        }
+    }
+
     fn maintain_indexes(&mut self, now: Now) -> bool {
         let busy = self.table.begin_index_merge(&mut self.cursors.merge);
         self.fit_flash_index();

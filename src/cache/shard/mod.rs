@@ -2,7 +2,8 @@
 //!
 //! [`operations`] reads and changes items. When a store needs room, [`eviction`] finds it, and asks
 //! [`victims`] which of the queues' [`tails`] to give up, which goes by their [`ranking`]. [`lru`] notes uses,
-//! [`flash`] moves items to and from the flash log, and [`maintenance`] is the background steps. The data itself
+//! [`flash`] moves items to and from the flash log, [`import`] takes in those that come from elsewhere, and [`maintenance`]
+//! is the background steps. The data itself
 //! is in the shard's [`Table`].
 
 pub mod budget;
@@ -14,6 +15,7 @@ mod flash;
 mod flash_copies;
 mod flush;
 mod guard;
+mod import;
 mod lru;
 mod maintenance;
 mod margin;
@@ -22,8 +24,6 @@ mod prefixes;
 mod queue_sort;
 mod ranking;
 mod reserves;
-mod resharding;
-mod restart;
 mod shrink;
 mod tails;
 mod victims;
@@ -50,6 +50,7 @@ pub use self::deleted_prefixes::DeletedPrefix;
 pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
 pub use self::eviction::{Effort, ReclaimResult};
 pub use self::guard::ShardGuard;
+pub use self::import::Provenance;
 pub use self::operations::Concatenation;
 pub use self::queue_sort::QueueSort;
 
@@ -82,6 +83,10 @@ pub struct Shard {
     /// The flushes that it has caught up with.
     generation: u32,
     pub table: Table,
+    /// Some of its keys may still be in old tables. See [`crate::cache::migration`].
+    pub is_migrating: bool,
+    /// It may borrow pages beyond the limit, for an item that will soon leave again or whose old place is about to be freed.
+    is_borrowing: bool,
     /// Tables that flushes have set aside, until their pages are freed.
     flushed: Vec<Table>,
     /// Whether the newest of them can still be searched, and when it was flushed.
@@ -110,7 +115,9 @@ impl Shard {
     pub fn new(number: usize, hints: Arc<Hints>, context: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
-            table: new_table(&context, number, &hints),
+            table: new_table(&context, &hints),
+            is_migrating: false,
+            is_borrowing: false,
             flushed: Vec::new(),
             flushed_is_whole: false,
             flushed_at: 0,
@@ -164,9 +171,13 @@ impl Shard {
         self.refresh_ranks(now);
     }
 
+    pub fn generation(&self) -> u32 {
+        self.generation
+    }
+
     /// Starts again with an empty table, and returns the old one.
     fn replace_table(&mut self) -> Table {
-        let mut table = new_table(&self.context, self.number, &self.hints);
+        let mut table = new_table(&self.context, &self.hints);
         table.set_prefixes(self.tally.families().prefixes());
         std::mem::replace(&mut self.table, table)
     }
@@ -191,7 +202,7 @@ impl Shard {
 
     /// The pages that its indexes take as soon as it stores anything.
     pub fn missing_roots(&self) -> usize {
-        let is_in_use = self.number < self.context.shard_map().count();
+        let is_in_use = self.number < self.context.shard_count();
         let on_flash = self.table.flash().map_or(0, FlashIndex::missing_roots);
         if is_in_use { self.table.index().missing_roots() + on_flash } else { 0 }
     }
@@ -269,7 +280,7 @@ impl Shard {
     }
 }
 
-fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table {
+fn new_table(context: &ShardContext, hints: &Arc<Hints>) -> Table {
     let ShardContext { classes, index_config, hasher, pool, reserves, .. } = context;
     let mut table = Table::new(
         classes.clone(),
@@ -281,7 +292,7 @@ fn new_table(context: &ShardContext, shard: usize, hints: &Arc<Hints>) -> Table 
     );
     let log = context.flash.as_ref();
     table.replace_flash(
-        log.map(|log| FlashIndex::new(context.flash_index_pages(shard), log.floor(), log.region_len())),
+        log.map(|log| FlashIndex::new(context.flash_index_pages(), log.floor(), log.region_len())),
     );
     table
 }

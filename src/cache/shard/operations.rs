@@ -9,7 +9,7 @@ use crate::cache::request::{
 };
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
-use crate::cache::table::layout::{Marks, Metadata};
+use crate::cache::table::layout::{Marks, Metadata, Shape};
 use crate::cache::table::{Item, NewItem, OwnedValue, QueuePlacement, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
@@ -407,19 +407,19 @@ impl Shard {
             {
                 Ok(old.handle)
             }
-            _ => self.put_in_new_chunk(new_item, old, now),
+            _ => self.put_in_new_chunk(new_item, self.table.shape_for(new_item), old, now),
         }
     }
 
     #[inline(never)]
-    fn put_in_new_chunk(
+    pub(super) fn put_in_new_chunk(
         &mut self,
         new_item: &NewItem,
+        shape: Shape,
         mut old: Option<IndexEntry>,
         now: Now,
     ) -> Result<Handle, Blocked> {
         let key = new_item.key;
-        let shape = self.table.shape_for(new_item);
         if self.make_room(key.hash, shape, now)? && old.is_some() {
             old = self.table.find(key);
         }

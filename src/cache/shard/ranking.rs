@@ -62,7 +62,7 @@ impl Shard {
         self.conditions.is_learner_late = has_taken_in(LATE_SHARE);
         self.conditions.is_policy_outdated = has_taken_in(OUTDATED_SHARE);
 
-        let shards = self.context.shard_map().count();
+        let shards = self.context.shard_count();
         bands.retain(|&mut (bytes, _)| bytes * shards <= THIN_BYTES);
         bands.sort_unstable_by_key(|&(bytes, _)| bytes);
         let mut together = 0;

@@ -1,6 +1,5 @@
 //! The [`Table`] itself: its parts, finding a key among them, and giving their pages back.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::flash_index::FlashIndex;
@@ -99,6 +98,12 @@ impl Table {
         self.shape_with(self.prefixes.longest_of(new_item.key.bytes), new_item)
     }
 
+    /// The same, for an item that another table stored without this prefix. It takes no more room here.
+    pub fn shape_keeping(&mut self, prefix: &[u8], new_item: &NewItem) -> Shape {
+        let id = self.prefixes.keep(prefix, new_item.key.bytes);
+        self.shape_with(id, new_item)
+    }
+
     /// The same, given a prefix of its key.
     #[inline]
     pub(super) fn shape_with(&self, prefix: PrefixId, new_item: &NewItem) -> Shape {
@@ -140,23 +145,6 @@ impl Table {
             }
         }
         chunks
-    }
-
-    /// The items of the index pages that have these positions of the hash, and so some others too.
-    pub fn items_at(&mut self, positions: Range<u64>) -> Vec<(Hash, Handle)> {
-        /// How many items ahead the loop starts loading, to hide the wait for memory.
-        const AHEAD: usize = 16;
-        self.advance_index(usize::MAX);
-        let starts = std::iter::successors(Some(positions.start), |&from| Some(self.index.end_of_page(from)));
-        let handles: Vec<_> = starts
-            .take_while(|&from| from < positions.end)
-            .flat_map(|from| self.index.handles_of_page(from))
-            .collect();
-        let with_hash = |(at, &handle): (usize, &Handle)| {
-            handles.get(at + AHEAD).inspect(|&&ahead| self.slabs.prefetch(ahead));
-            (self.hash_of(handle), handle)
-        };
-        handles.iter().enumerate().map(with_hash).collect()
     }
 
     /// Starts loading the item that follows a queue's tail, which the next move will write to.

@@ -23,7 +23,7 @@ pub struct Directory {
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
     pages: usize,
-    hints: Option<Arc<Hints>>,
+    pub(super) hints: Option<Arc<Hints>>,
 }
 
 impl Directory {

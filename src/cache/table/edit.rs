@@ -188,7 +188,7 @@ impl Table {
 
     /// Frees an item that the index no longer names.
     #[inline]
-    fn destroy(&mut self, handle: Handle) {
+    pub(super) fn destroy(&mut self, handle: Handle) {
         self.count_usage(handle, DictionaryUsage::remove_item);
         let item = self.item(handle);
         let band = item.band();

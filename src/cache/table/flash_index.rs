@@ -93,6 +93,10 @@ impl FlashIndex {
         self.crowded.take_if(|_| self.directory.max_pages() < before);
     }
 
+    pub(super) fn floor(&self) -> u64 {
+        self.floor
+    }
+
     pub fn pages(&self) -> usize {
         self.directory.pages()
     }
@@ -387,8 +391,17 @@ impl FlashIndex {
         self.by_region = image.list(|image| image.numbers().map(totals))?;
         self.by_region.iter().for_each(|&region| self.live.add(region));
         self.running_on = image.list(|image| image.numbers().map(<(u64, u64)>::from))?;
+        self.classes = FlashClasses::new(self.region_len);
         self.classes.restore(image)?;
         self.directory.restore(image)
+    }
+
+    /// Takes the page of a position's subtable, with whatever entries it has. Only for an index that is being emptied.
+    pub(super) fn take_page(&mut self, position: u32) -> Option<Page> {
+        for entry in self.entries_at(position).collect::<Vec<_>>() {
+            self.remove(Hash::from_digest(entry.digest));
+        }
+        self.directory.at_mut(position).take_page(position)
     }
 
     /// Gives up any page at all. Only for an index that is being thrown away.
@@ -402,6 +415,7 @@ impl FlashIndex {
     }
 
     /// Those of the subtables that have these positions, and so some others too.
+    #[cfg(any(test, fuzzing))]
     pub fn entries_in(&self, positions: Range<u64>) -> impl Iterator<Item = FlashEntry> {
         let starts =
             std::iter::successors(Some(positions.start as u32), |&position| self.next_position(position));

@@ -19,9 +19,9 @@ use crate::cpu;
 pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
 
 /// Past seven eighths full, too many lookups need a second cache line.
-const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 7 / 8;
+pub const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 7 / 8;
 /// Two buddies merge when the result would be far from splitting again.
-const MERGE_BELOW: u32 = SPLIT_AT / 2;
+pub const MERGE_BELOW: u32 = SPLIT_AT / 2;
 
 /// Where an entry is. It holds until the index next changes.
 #[derive(Clone, Copy)]
@@ -256,10 +256,11 @@ impl Index {
         pages > self.config.roots && self.len < pages * MERGE_BELOW as usize / 2
     }
 
-    pub fn merge_if_sparse(&mut self, position: u32) {
+    /// Merges a position's subtable with its buddy, if they have fewer entries than this together.
+    pub fn merge_if_below(&mut self, position: u32, entries: u32) {
         let to = self.directory.find(position);
         let Some(from) = self.directory.buddy(position) else { return };
-        if self.moving.is_none() && self.len_of(from) + self.len_of(to) < MERGE_BELOW {
+        if self.moving.is_none() && self.len_of(from) + self.len_of(to) < entries {
             self.directory.merge(position);
             self.moving = Some(Migration { from, to, next_bucket: 0, merging: true });
         }

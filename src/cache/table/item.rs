@@ -50,6 +50,11 @@ impl<'a> Item<'a> {
         }
     }
 
+    /// The start of its key that is stored as a number.
+    pub(in crate::cache) fn prefix(&self) -> &'a [u8] {
+        self.table.prefixes.bytes(self.header.prefix)
+    }
+
     #[inline]
     pub fn is_compressed(&self) -> bool {
         self.header.is_compressed()

@@ -11,7 +11,8 @@
 //!
 //! [`index`] is the left half of that, [`slabs`] and [`layout`] are the chunks, and [`edit`] changes them
 //! together. [`flash_index`] finds the items that are on flash. [`parts`] and [`walks`] are all else that a
-//! shard may do with them, and [`image`] carries them through a restart.
+//! shard may do with them, [`image`] carries them through a restart, and [`old`] empties a table into
+//! others.
 
 pub mod bucket;
 mod census;
@@ -35,6 +36,7 @@ mod item;
 pub mod layout;
 mod links;
 mod new_item;
+mod old;
 mod owned_value;
 mod parts;
 mod prefixes;
@@ -54,6 +56,8 @@ pub use self::contents::Table;
 pub use self::hints::Hints;
 pub use self::item::Item;
 pub use self::new_item::{NewItem, QueuePlacement};
+pub use self::old::OldTable;
 pub use self::owned_value::OwnedValue;
+pub use self::prefixes::WholeKey;
 pub use self::value::{Value, number_in};
 pub use self::walks::SweptPage;

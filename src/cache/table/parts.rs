@@ -5,7 +5,7 @@
 use super::contents::Table;
 use super::flash_index::FlashIndex;
 use super::handle::Handle;
-use super::index::{Index, IndexEntry};
+use super::index::{Index, IndexEntry, MERGE_BELOW};
 use super::layout::Header;
 use super::queues::{LruList, Queue};
 use super::reserved::ReservedItems;
@@ -121,7 +121,7 @@ impl Table {
             if !self.index.is_sparse() || self.index.is_moving() {
                 break;
             }
-            self.index.merge_if_sparse(*position);
+            self.index.merge_if_below(*position, MERGE_BELOW);
             *position = self.index.directory.next_position(*position).unwrap_or(0);
         }
         self.index.is_moving()

@@ -129,21 +129,30 @@ impl Prefixes {
             }
         }
         let candidate = |bytes: &[u8]| {
-            let id = self.number(bytes)?;
+            let id = self.number(bytes, State::InUse)?;
             Some(Candidate { id, len: bytes.len() as u8, first: bytes[0], last: *bytes.last_chunk()? })
         };
         self.candidates = wanted.into_iter().filter_map(candidate).collect();
     }
 
+    /// The best prefix for a key that had this one in another table. A retired one keeps a number while any is free.
+    pub(super) fn keep(&mut self, prefix: &[u8], key: &[u8]) -> PrefixId {
+        let in_use = self.longest_of(key);
+        if self.bytes(in_use).len() >= prefix.len() {
+            return in_use;
+        }
+        self.number(prefix, State::Retired).unwrap_or(in_use)
+    }
+
     /// Gives nothing only if the families change faster than items can be rewritten.
-    fn number(&mut self, bytes: &[u8]) -> Option<PrefixId> {
+    fn number(&mut self, bytes: &[u8], state: State) -> Option<PrefixId> {
         if let Some(known) = self.by_id.iter().position(|prefix| *prefix.bytes == *bytes) {
             return Some(PrefixId(known as u8));
         }
         let free = self.by_id.iter().position(Prefix::is_free).unwrap_or(self.by_id.len());
         let id = PrefixId(free.try_into().ok()?);
         self.by_id.resize_with(self.by_id.len().max(free + 1), Prefix::default);
-        self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, state: State::InUse };
+        self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, state };
         Some(id)
     }
 

@@ -102,7 +102,7 @@ impl Queue {
 /// One queue. Its head is the newest item.
 #[derive(Clone, Copy, Default)]
 pub struct LruList {
-    head: Option<Handle>,
+    pub(super) head: Option<Handle>,
     pub tail: Option<Handle>,
     pub len: u32,
 }

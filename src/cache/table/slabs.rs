@@ -61,7 +61,7 @@ pub struct Slabs {
     /// The next page that the search for due pages looks at, and the earliest expiry behind it.
     next_swept: u32,
     earliest_swept: Expiry,
-    hints: Arc<Hints>,
+    pub(super) hints: Arc<Hints>,
 }
 
 impl Slabs {

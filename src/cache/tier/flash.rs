@@ -22,7 +22,7 @@ impl Cache {
         position: u64,
         now: Now,
     ) -> Option<(FlashEntry, Option<(Metadata, ClassId)>)> {
-        let mut shard = self.lock_for(key.hash, now);
+        let mut shard = self.lock_key(key, now);
         let entry = shard.entry_at(key, position, now)?;
         let in_ram = shard.table.find(key).map(|found| shard.table.item(found.handle));
         Some((entry, in_ram.map(|item| (item.meta(), item.class()))))
@@ -43,7 +43,7 @@ impl Cache {
 
     /// Calls `decide` under the shard's lock, if the record at `position` is live.
     pub fn relocate(&self, key: Key, position: u64, now: Now, decide: impl FnOnce(FlashEntry) -> Relocation) {
-        self.lock_for(key.hash, now).relocate(key, position, now, decide);
+        self.lock_key(key, now).relocate(key, position, now, decide);
     }
 
     /// Finishes a read that [`Wait::Flash`](crate::cache::Wait) asked for. If two keys share a digest, the
@@ -69,7 +69,7 @@ impl Cache {
 
     /// Follows a [`Cache::restore`] for [`Stay::OneRequest`], once that has run.
     pub fn end_stay(&self, key: Key, entry: FlashEntry, now: Now) {
-        self.lock_for(key.hash, now).end_stay(key, entry.location.position, now);
+        self.lock_key(key, now).end_stay(key, entry.location.position, now);
     }
 
     /// Gives up an item that can't be had from flash.

@@ -15,8 +15,8 @@ const IS_BIG_ENDIAN: bool = cfg!(target_endian = "big");
 
 /// All that an image says of the cache as a whole.
 pub struct Layout {
-    pub(super) seed: Seed,
-    pub(super) has_flash: bool,
+    seed: Seed,
+    has_flash: bool,
     /// The fast hash may differ between builds and CPUs.
     probe: u64,
     pub(super) classes: Classes,
@@ -26,6 +26,7 @@ pub struct Layout {
     pub(super) shard_map: ShardMap,
     uses_cas: bool,
     keeps_unexpiring: bool,
+    /// No longer of use to a load, but part of the format.
     max_item_size: usize,
     pub(super) families: Vec<KeyPattern>,
     /// Only their prefixes count.
@@ -40,7 +41,7 @@ fn probe(hasher: &Hasher) -> u64 {
 
 impl Layout {
     /// Of the bytes in pages, and of a table's bookkeeping. A change to either takes the next number, and a way to
-    /// [convert](super::conversion) the items of this one.
+    /// convert the items of this one.
     pub const VERSION: u32 = 1;
 
     pub(super) fn of(cache: &Cache) -> Self {
@@ -53,7 +54,7 @@ impl Layout {
             classes: context.classes.clone(),
             index: context.index_config,
             index_grows: true,
-            shard_map: context.shard_map(),
+            shard_map: ShardMap::of(context.shard_count()),
             uses_cas,
             keeps_unexpiring,
             max_item_size,
@@ -116,29 +117,36 @@ impl Layout {
         self.has_flash
     }
 
-    /// These options, changed so that the cache can take the tables as they are. Or else what keeps it from that.
-    pub fn fit(&self, options: &CacheOptions, has_flash: bool) -> Result<CacheOptions, &'static str> {
-        // More shards than the image has are split off while the cache serves.
+    /// The hash that its tables were made with, as far as this program has it.
+    pub(super) fn hasher(&self) -> Hasher {
+        Hasher::new(self.seed, self.has_flash)
+    }
+
+    pub fn is_searchable(&self) -> bool {
+        probe(&self.hasher()) == self.probe && self.index_grows
+    }
+
+    /// Changes the options where that lets a cache take the tables as they are. Says why it can't, if it still can't.
+    pub fn fit(&self, options: &mut CacheOptions, has_flash: bool) -> Option<&'static str> {
+        options.seed = self.seed;
         let shards = options.shard_count().max(self.shard_count().next_power_of_two());
-        let fitted = CacheOptions { seed: self.seed, shards: Some(shards), ..options.clone() };
-        let roots = MemoryBudget::new(&fitted, shards, has_flash).index_roots;
+        if shards <= options.most_shards() {
+            options.shards = Some(shards);
+        }
+        let roots = MemoryBudget::new(options, shards, has_flash).index_roots;
         let differences = [
             (has_flash != self.has_flash, "the flash tier has come or gone"),
-            (
-                probe(&Hasher::new(self.seed, has_flash)) != self.probe,
-                "this build or CPU hashes keys differently",
-            ),
-            (shards > options.most_shards(), "-m is too low for its shards"),
+            (!self.is_searchable(), "this build or CPU hashes keys differently"),
+            (ShardMap::of(options.shard_count()) != self.shard_map, "-m or -t calls for other shards"),
             (options.classes() != self.classes, "-f or -n has changed"),
-            (IndexConfig { roots } != self.index || !self.index_grows, "the index's size has changed"),
+            (IndexConfig { roots } != self.index, "the index's size has changed"),
             (
                 Reserves::new(options.reserves.clone()).prefixes().ne(self.reserves.prefixes()),
                 "the reserves have other prefixes",
             ),
-            (options.max_item_size < self.max_item_size, "-I is lower"),
             (options.uses_cas != self.uses_cas, "-C has changed"),
             (options.keeps_unexpiring != self.keeps_unexpiring, "expirezero_does_not_evict has changed"),
         ];
-        differences.into_iter().find(|&(differs, _)| differs).map_or(Ok(fitted), |(_, reason)| Err(reason))
+        differences.into_iter().find(|&(differs, _)| differs).map(|(_, reason)| reason)
     }
 }

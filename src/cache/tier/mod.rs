@@ -1,17 +1,15 @@
 //! The cache's side of the two places where items go when they leave RAM.
 //!
 //! [`flash`] is what the flash tier's compactor asks of the index. A restart saves the tables as an [`image`]. The next
-//! cache takes them as they are if their [`layout`] suits it, and by [`conversion`] if not. [`restart`] has the rest
+//! cache takes them as they are if their [`layout`] suits it, and by a [migration](super::migration) if not. [`restart`] has the rest
 //! that it carries. The files themselves belong to [`crate::flash`] and [`crate::snapshot`].
 
-mod conversion;
 mod flash;
 mod image;
 mod layout;
 mod record;
 mod restart;
 
-pub use self::conversion::Conversion;
-pub use self::image::{ShardImage, TakenShard};
+pub use self::image::{Conversion, ShardImage, TakenShard};
 pub use self::layout::Layout;
 pub use self::record::ItemRecord;

@@ -6,12 +6,12 @@ use crate::cache::{Cache, DeletedPrefix, Expiry, FlashEntry, Hash, Now};
 impl Cache {
     /// Adds an item from a restart file. Says whether it fits.
     pub fn import(&self, record: ItemRecord, now: Now) -> bool {
-        self.admit(record, now, |shard, new_item| shard.import(&new_item, now)).is_ok()
+        self.admit(record, now, |shard, new_item| shard.import(new_item, None, now).map(drop)).is_ok()
     }
 
     /// Adds a flash entry from a restart file. All of them come before the first item.
     pub fn import_entry(&self, entry: FlashEntry, now: Now) {
-        self.lock_for(Hash::from_digest(entry.digest), now).import_entry(entry);
+        self.lock_for(Hash::from_digest(entry.digest), now).import_entry(entry, false);
     }
 
     pub fn import_deleted_prefix(&self, deleted: DeletedPrefix) {

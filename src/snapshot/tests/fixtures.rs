@@ -15,7 +15,7 @@ const FIXTURE_ITEMS: usize = 60;
 /// Those that the image was saved with.
 fn fixture_options() -> CacheOptions {
     let reserves = vec![cache::Reserve { prefix: b"item:5"[..].into(), bytes: 1 << 20 }];
-    CacheOptions { reserves, ..CacheOptions::default() }
+    CacheOptions { reserves, shards: Some(1), ..CacheOptions::default() }
 }
 
 #[test]

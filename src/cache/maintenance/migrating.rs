@@ -1,0 +1,138 @@
+//! Beginning a [migration](crate::cache::migration), taking its steps, and ending it.
+
+use std::sync::Arc;
+
+use crate::cache::key::Hash;
+use crate::cache::memory::Page;
+use crate::cache::migration::{Migration, OldHashing, Shards};
+use crate::cache::shard::{SHARD_PAGES, ShardContext, ShardGuard};
+use crate::cache::shard_map::ShardMap;
+use crate::cache::table::Table;
+use crate::cache::{Cache, Key, Now, PAGE};
+
+impl Shards for Cache {
+    fn context(&self) -> &ShardContext {
+        &self.context
+    }
+
+    fn lock_for(&self, hash: Hash, now: Now) -> ShardGuard<'_> {
+        Cache::lock_for(self, hash, now)
+    }
+}
+
+impl Cache {
+    fn migration(&self) -> Option<Arc<Migration>> {
+        self.migration.lock().clone()
+    }
+
+    pub fn is_migrating(&self) -> bool {
+        self.migration.lock().is_some()
+    }
+
+    /// `shards` is all of them, locked.
+    pub(in crate::cache) fn begin_migration(
+        &self,
+        migration: Migration,
+        shards: &mut [ShardGuard],
+        now: Now,
+    ) {
+        // Their flash entries may go to any shard, and the dictionaries that those name must stay.
+        migration.visit(&self.context, now, |table| shards[0].table.usage_mut().share_flash(table.usage()));
+        shards.iter_mut().for_each(|shard| shard.is_migrating = true);
+        let earlier = self.migration.lock().replace(Arc::new(migration));
+        assert!(earlier.is_none(), "one migration ends before the next begins");
+    }
+
+    /// Merges the shards under a lowered limit, or splits them again under a raised one. Says whether it has begun to.
+    pub(super) fn reshard(&self, now: Now) -> bool {
+        let (count, wanted) = (self.shard_count(), self.context.wanted_shards());
+        // What is about to be evicted needn't be moved first.
+        let worth_moving = (count * SHARD_PAGES).max(self.memory_limit() / PAGE);
+        if wanted == count || wanted < count && self.context.pool.in_use() > worth_moving {
+            return false;
+        }
+        let _moving = self.moving_keys.write();
+        let mut shards: Vec<_> = self.each_shard(now).collect();
+        let generation = shards[0].generation();
+        // A flush between two of the locks would put tables from before it beside tables from after it.
+        if shards.iter().any(|shard| shard.generation() != generation) || self.is_migrating() {
+            return true;
+        }
+        self.context.set_shard_count(wanted);
+        let mut tables: Vec<_> = shards.iter_mut().map(|shard| Some(shard.take_table(now))).collect();
+        tables.truncate(count);
+        let hashing =
+            OldHashing { hasher: Some(self.context.hasher.clone()), shard_map: ShardMap::of(count) };
+        self.begin_migration(Migration::new(tables, hashing, generation, None), &mut shards, now);
+        true
+    }
+
+    /// Takes a step, and says whether a migration was under way. Any thread may help.
+    pub fn migrate(&self, now: Now) -> bool {
+        let Some(migration) = self.migration() else { return false };
+        let _moving = self.moving_keys.write();
+        let is_over_limit = Migration::is_over_limit(&self.context.pool);
+        if is_over_limit && migration.evict(self, now).is_some() || migration.step(self, now) {
+            return true;
+        }
+        if self.migration.lock().take_if(|current| Arc::ptr_eq(current, &migration)).is_some() {
+            for mut shard in self.each_shard(now) {
+                shard.is_migrating = false;
+                shard.refresh_ranks(now);
+            }
+            if !migration.keeps_order() {
+                self.sorting.lock().request_all(self.shard_count());
+            }
+        }
+        true
+    }
+
+    /// Evicts from the old tables until they have at most so many pages, or nothing that may be evicted.
+    pub fn trim_old_tables(&self, pages: usize, now: Now) {
+        let Some(migration) = self.migration() else { return };
+        while migration.pages() > pages && migration.evict(self, now).is_some() {}
+    }
+
+    /// Shows each old table. Hold `moving_keys`, and add up the shards afterwards.
+    pub(in crate::cache) fn visit_old_tables(&self, now: Now, visit: impl FnMut(&Table)) {
+        if let Some(migration) = self.migration() {
+            migration.visit(&self.context, now, visit);
+        }
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(in crate::cache) fn old_pages(&self) -> usize {
+        self.migration().map_or(0, |migration| migration.pages())
+    }
+
+    /// Sees to it that a key is in its shard, which was locked while keys may still be in old tables.
+    #[cold]
+    pub(in crate::cache) fn pull<'a>(
+        &'a self,
+        key: Key,
+        mut shard: ShardGuard<'a>,
+        now: Now,
+    ) -> ShardGuard<'a> {
+        if let Some(migration) =
+            self.migration().filter(|migration| migration.is_over_ceiling(&self.context.pool))
+        {
+            drop(shard);
+            migration.evict(self, now);
+            shard = self.lock_for(key.hash, now);
+        }
+        // It is looked up under the lock, since another may have begun meanwhile.
+        if let Some(migration) = self.migration() {
+            migration.pull(key, &mut shard, &self.context, now);
+        }
+        shard
+    }
+
+    /// A page that is freed by evicting from the old tables, if a few steps free one. No shard may be locked.
+    pub(in crate::cache) fn page_from_old_tables(&self, now: Now) -> Option<Page> {
+        const STEPS: usize = 16;
+        let migration = self.migration().filter(|_| self.context.options.tuning.evicts)?;
+        let has_freed = (0..STEPS).map_while(|_| migration.evict(self, now)).any(|has_freed| has_freed);
+        // The pool may be over its limit, and this leaves it no more so.
+        has_freed.then(|| self.context.pool.take_below(usize::MAX))?
+    }
+}
