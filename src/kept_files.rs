@@ -15,6 +15,10 @@ impl KeptFiles {
         Ok(())
     }
 
+    pub fn has(&self, path: &Path) -> bool {
+        self.0.iter().any(|(kept, _)| kept == path)
+    }
+
     pub fn get(&self, path: &Path) -> io::Result<Option<File>> {
         let path = std::path::absolute(path)?;
         self.0.iter().find(|(kept, _)| *kept == path).map(|(_, file)| file.try_clone()).transpose()

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use socket2::Socket;
 use tokio::runtime::LocalRuntime;
 
@@ -60,8 +60,8 @@ enum End {
 struct Upgrade {
     successor: Successor,
     hand_over: HandOver,
-    /// For the image, if the cache doesn't live in a file.
-    spare: File,
+    /// The file that the cache lives in.
+    image: Arc<File>,
 }
 
 impl Process {
@@ -89,10 +89,11 @@ impl Process {
                 return end.map(drop);
             };
 
-            let Upgrade { successor, mut hand_over, spare } = *upgrade;
+            let Upgrade { successor, mut hand_over, image } = *upgrade;
             drop(runtime);
             let connections = threads.end(&server, true);
-            let image = (storage::hand_over(&server.service, server.clock, spare), snapshot::VERSION);
+            storage::hand_over(&server.service, server.clock);
+            let image = (image, snapshot::VERSION);
             hand_over.paused = Some(Paused { clock_offset: server.clock.offset(), image, connections });
             // Until the next program answers them, probes wait in the backlog.
             drop(monitor);
@@ -156,15 +157,16 @@ impl Process {
             sockets: self.sockets.keep(&self.activated)?,
             paused: None,
         };
+        let image = snapshot::hand_over_file(&server.service.cache)
+            .map_err(|cause| anyhow!("{cause}, so it takes a restart"))?;
         let successor = Successor::check(&self.program, &hand_over).await?;
-        let spare = snapshot::memory_file()?;
         ensure!(
             server.control.wakeup.hold(STEP_TIMEOUT).await,
             "a background step is stuck, as it is on a hung disk"
         );
         tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
         threads.pause().await;
-        Ok(Upgrade { successor, hand_over, spare })
+        Ok(Upgrade { successor, hand_over, image })
     }
 
     fn stop(
@@ -180,14 +182,16 @@ impl Process {
             std::thread::sleep(DRAIN);
         }
         threads.end(&server, false);
-        if saves {
-            self.storage.save(&server.service, server.clock, &self.origin)?;
+        let saved = if saves {
+            self.storage.save(&server.service, server.clock, &self.origin)
         } else {
             self.storage.discard();
-        }
+            Ok(())
+        };
+        self.storage.release(server.service.cache.pool());
         // Exiting frees the cache far faster than dropping it would.
         std::mem::forget(server);
-        Ok(())
+        saved
     }
 }
 

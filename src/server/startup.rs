@@ -75,8 +75,9 @@ impl Startup {
             bail!("{problem}; let the user of -u read it, or restart");
         }
         self.check()?;
-        self.open(hand_over)?;
-        Storage::reserve_memory(&self.settings, 0).map(drop)
+        let (storage, _) = self.open(hand_over)?;
+        Storage::reserve_memory(&self.settings, 0)?;
+        storage.claim_new_files(&hand_over.files)
     }
 
     fn open(
@@ -126,6 +127,7 @@ impl Startup {
         }
 
         let HandOver { origin, activated, paused, files, sockets: kept } = hand_over;
+        paused.iter().for_each(|paused| storage.unname(&files, &paused.image.0));
         // Those that the settings no longer name close here.
         drop((files, kept));
         let process = Process {

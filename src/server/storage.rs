@@ -90,9 +90,7 @@ impl Storage {
         image: Option<(Arc<File>, u32)>,
     ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
         let started = Instant::now();
-        // One that has the image is in use already.
-        let unused =
-            self.restart.as_ref().filter(|file| !image.as_ref().is_some_and(|(image, _)| file.is(image)));
+        let inherited = image.as_ref().map(|(file, _)| file.clone());
         let mut source = match image {
             Some((file, version)) => Source::new(
                 "the last program's cache".into(),
@@ -102,7 +100,9 @@ impl Storage {
         };
         let address_space = source.as_ref().map_or(0, |source| source.reader.address_space());
         let (mut options, pool) = Self::reserve_memory(settings, address_space)?;
-        options.left_to_file = self.restart.as_ref().map_or(0, |file| file.room_lacking(options.memory));
+        let home = inherited.clone().or_else(|| self.new_home(options.memory));
+        let home_file = self.restart.as_ref().filter(|file| home.as_ref().is_some_and(|home| file.is(home)));
+        options.left_to_file = home_file.map_or(0, |file| file.room_lacking(options.memory));
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
         let (flash, resumed) = self.flash.as_ref().map(|files| files.start(checkpoint)).transpose()?.unzip();
         if resumed == Some(Err(ResumeError::UsedSince)) {
@@ -110,16 +110,15 @@ impl Storage {
             source = None;
         }
         // No file has changed before this, and nothing can fail after it.
-        mark_used(unused, flash.as_ref())?;
+        mark_used(self.restart.as_ref().filter(|_| inherited.is_none()), flash.as_ref())?;
 
         let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
-        let home = self.restart.as_ref().and_then(|file| file.as_home(options.memory));
         match &mut source {
             Some(Source { reader, .. }) => {
                 let flash = FlashState::of(resumed.map(|resumed| resumed.is_ok()));
-                reader.prepare(&mut options, &pool, home, flash, clock.now());
+                reader.prepare(&mut options, &pool, home.as_ref(), flash, clock.now());
             }
-            None => home.into_iter().for_each(|home| snapshot::live_in(home, &pool)),
+            None => home.iter().for_each(|home| snapshot::live_in(home, &pool)),
         }
         let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
         let cache = Cache::with_pool(pool, options, log);
@@ -128,10 +127,48 @@ impl Storage {
         }
         // The first values that clients store are then sampled.
         cache.train(clock.now());
-        if cache.pool().file().is_none() {
+        if inherited.is_none() && home_file.is_none() {
             self.discard();
         }
         Ok((cache, flash, clock))
+    }
+
+    /// The file for a cache to live in: the restart file if that is memory, and otherwise one with no name.
+    fn new_home(&self, memory_limit: usize) -> Option<Arc<File>> {
+        let unnamed = || {
+            let warn = |error: &io::Error| {
+                tracing::warn!("an upgrade will take a restart, for lack of a memfd: {error}")
+            };
+            snapshot::memory_file().inspect_err(warn).ok().map(Arc::new)
+        };
+        self.restart.as_ref().and_then(|file| file.as_home(memory_limit)).cloned().or_else(unnamed)
+    }
+
+    /// The last step of an upgrade's check. It readies the files that the running server doesn't have, so that no client
+    /// waits for a disk. Whatever those hold is out of date.
+    pub fn claim_new_files(&self, kept: &KeptFiles) -> anyhow::Result<()> {
+        let Some(file) = self.restart.as_ref().filter(|file| !kept.has(&file.path)) else { return Ok(()) };
+        file.mark_used()
+            .and_then(|()| file.discard())
+            .with_context(|| format!("cannot mark {} as used", file.path.display()))
+    }
+
+    /// Removes the last program's restart file, if the cache lives in it and the settings no longer name it.
+    pub fn unname(&self, kept: &KeptFiles, image: &File) {
+        let is_named = self.restart.as_ref().is_some_and(|file| file.is(image));
+        for (path, _) in kept.0.iter().filter(|(_, file)| !is_named && snapshot::is_same(file, image)) {
+            if let Err(error) = std::fs::remove_file(path) {
+                tracing::warn!("the cache stays in {} until the stop: {error}", path.display());
+            }
+        }
+    }
+
+    /// At the stop, it empties the file that the cache has lived in, unless that is the restart file.
+    pub fn release(&self, pool: &Pool) {
+        let is_left = |(home, _): &(Arc<File>, u64)| !self.restart.as_ref().is_some_and(|file| file.is(home));
+        if let Some((home, _)) = pool.file().filter(is_left) {
+            let _ = home.set_len(0);
+        }
     }
 
     fn saved(&self, clock: Clock) -> anyhow::Result<Option<Source>> {
@@ -182,15 +219,12 @@ fn replace(deleted: &RestartFile, origin: &Origin) -> anyhow::Result<RestartFile
     RestartFile::open(&deleted.path)
 }
 
-/// Empties the cache into an image for the next program: in the file that it lives in, or else in `spare`.
-pub fn hand_over(service: &Service, clock: Clock, spare: File) -> Arc<File> {
+/// Empties the cache into an image for the next program, in the file that it lives in.
+pub fn hand_over(service: &Service, clock: Clock) {
     let checkpoint = stop_flash(service);
-    let (image, saved) =
-        snapshot::hand_over(spare, &service.cache, checkpoint, Clocks::agreeing(clock.now()));
-    if let Err(error) = saved {
+    if let Err(error) = snapshot::hand_over(&service.cache, checkpoint, Clocks::agreeing(clock.now())) {
         tracing::warn!("cannot hand over all of the cache: {error}");
     }
-    image
 }
 
 fn stop_flash(service: &Service) -> Option<Checkpoint> {

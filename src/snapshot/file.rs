@@ -83,9 +83,6 @@ impl RestartFile {
         private_file::lock(&file, &described)?;
         private_file::restrict_to_owner(&file, &described)?;
         let path = std::path::absolute(path)?;
-        // A new file's name is safe from a power cut only once its directory is synced. A directory that
-        // can't be read can't be synced either, and the cost is no more than a cold start.
-        let _ = path.parent().map(|directory| File::open(directory)?.sync_all());
         Ok(Self { file: Arc::new(file), meta: open_meta(&path), path })
     }
 
@@ -113,6 +110,9 @@ impl RestartFile {
         if let Some(meta) = &self.meta {
             fs::remove_file(self.path.with_added_extension("meta")).or_else(|_| meta.set_len(0))?;
         }
+        // A new file's name is safe from a power cut only once its directory is synced. A directory that
+        // can't be read can't be synced either, and the cost is no more than a cold start.
+        let _ = self.path.parent().map(|directory| File::open(directory)?.sync_all());
         let set_version =
             |version| header::write_version(&self.file, version).and_then(|()| self.file.sync_data());
         match self.version()? {
@@ -126,7 +126,7 @@ impl RestartFile {
         let size = memory::tmpfs_size(&self.file)?;
         if size < memory_limit as u64 {
             tracing::warn!(
-                "the file system of {} has {} MiB, which is less than -m, so the cache is in ordinary memory, and a restart keeps only what fits",
+                "the file system of {} has {} MiB, which is less than -m, so the cache can't live in it, and a restart keeps only what fits",
                 self.path.display(),
                 size >> 20
             );

@@ -110,7 +110,7 @@ impl Image {
         let _ = header::write(home, IN_USE, Offsets::default());
         pool.live_in(home.clone(), self.start);
         let records = std::mem::take(&mut self.unread);
-        pool.touch_all(records.iter().flat_map(|record| &record.pages).map(|&number| number as usize));
+        pool.inherit(records.iter().flat_map(|record| &record.pages).map(|&number| number as usize));
         let mut taken: Vec<_> =
             records.iter().map(|record| Chain::of(pool.take_numbered(&record.pages), pool.clone())).collect();
         let is_in_file = pool.extents_in_file();

@@ -12,13 +12,24 @@ use super::header::{self, FIRST_BLOCK, IN_USE, Offsets};
 use crate::cache::{EXTENT, Pool, punch_hole};
 
 pub fn memory_file() -> io::Result<File> {
-    Ok(memfd_create("embercache", MFdFlags::MFD_CLOEXEC)?.into())
+    named_memory_file("embercache")
+}
+
+/// `/proc` shows the name.
+pub fn named_memory_file(name: &str) -> io::Result<File> {
+    Ok(memfd_create(name, MFdFlags::MFD_CLOEXEC)?.into())
 }
 
 /// The size of the file's file system, if that is memory.
 pub fn tmpfs_size(file: &File) -> Option<u64> {
     let system = fstatfs(file).ok().filter(|system| system.filesystem_type() == TMPFS_MAGIC)?;
     Some(if system.blocks() == 0 { u64::MAX } else { system.blocks() * system.block_size() as u64 })
+}
+
+/// How much of that is free.
+pub fn tmpfs_room(file: &File) -> Option<u64> {
+    let system = fstatfs(file).ok()?;
+    Some(if system.blocks() == 0 { u64::MAX } else { system.blocks_available() * system.block_size() as u64 })
 }
 
 pub fn is_on_hugetlbfs(file: &File) -> bool {
@@ -34,12 +45,14 @@ pub fn is_same(first: &File, second: &File) -> bool {
     identity(first).is_some_and(|first| Some(first) == identity(second))
 }
 
-/// Empties a restart file on tmpfs, and has an unused pool's pages live in it.
+/// Empties a file that is memory, and has an unused pool's pages live in it.
 pub fn live_in(home: &Arc<File>, pool: &Pool) {
     match home.set_len(0).and_then(|()| header::write(home, IN_USE, Offsets::default())) {
         Ok(()) => pool.live_in(home.clone(), EXTENT as u64),
         Err(error) => {
-            tracing::warn!("the restart file can't be written, so the cache is in ordinary memory: {error}")
+            tracing::warn!(
+                "the cache is in ordinary memory, since the file that it was to live in can't be written: {error}"
+            )
         }
     }
 }

@@ -4,7 +4,8 @@
 //! whatever can be read from it is current, even if a part is missing.
 //!
 //! A server [saves](mod@save) an *image*: the cache's pages as they are, and a *catalog* of what each is for. On tmpfs the cache
-//! lives in the file, so the pages are there already. An upgrade hands over the same image. Older releases and
+//! lives in the file, so the pages are there already. Otherwise it lives in a memfd, so that an upgrade can always hand
+//! over the same image without copying it. Older releases and
 //! [`export`] write a *stream* of items instead. [`load`] reads both.
 
 mod export;
@@ -33,8 +34,8 @@ pub use self::format::CAS_LIMIT;
 pub use self::header::VERSION;
 pub use self::load::{Loaded, RestartReader};
 pub use self::loading::FlashState;
-pub use self::memory::{live_in, memory_file};
-pub use self::save::{hand_over, save};
+pub use self::memory::{is_same, live_in, memory_file, named_memory_file};
+pub use self::save::{hand_over, hand_over_file, save};
 
 /// The server's clock and the system's, at one moment.
 #[derive(Clone, Copy)]

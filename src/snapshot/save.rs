@@ -2,7 +2,7 @@
 //!
 //! | The file | Its pages | Its catalog |
 //! |---|---|---|
-//! | the cache lives in it, or an upgrade hands it over | keep their places in the arena | comes last |
+//! | the cache lives in it, as it does in the one that an upgrade hands over | keep their places in the arena | comes last |
 //! | any other | are *packed*, shard after shard | comes first, so that a save that is cut short keeps whole shards |
 
 use std::fs::File;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 use super::format::{self, ImageHead, Preamble, ShardRecord};
 use super::frames::FrameWriter;
 use super::header::{self, FIRST_BLOCK, IN_USE, Offsets, VERSION};
-use super::memory::is_same;
+use super::memory::{is_same, tmpfs_room};
 use super::pages::{self, PageFile, Placed};
 use super::{Clocks, ItemCounts};
 use crate::cache::{Cache, EXTENT, EXTENT_PAGES, PAGE, Pool, ShardImage, TakenShard};
@@ -29,24 +29,23 @@ pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clock
     Ok(counts)
 }
 
-/// Empties the cache for the next program in this process. The image has no checksums, and no start will load it. It is
-/// in the file that the cache lives in, or else in `spare`, which is empty. After an error, a part may still load.
-pub fn hand_over(
-    spare: File,
-    cache: &Cache,
-    flash: Option<Checkpoint>,
-    clocks: Clocks,
-) -> (Arc<File>, io::Result<ItemCounts>) {
-    let home = cache.pool().file().filter(|_| cache.pool().is_all_in_file());
-    let file = home.as_ref().map_or_else(|| Arc::new(spare), |(file, _)| file.clone());
-    let saved = Image::take(cache, flash, clocks, false).and_then(|(mut image, counts)| {
-        match home {
-            Some((_, start)) => image.finish_in_place(&file, start, IN_USE)?,
-            None => image.move_to(&file)?,
-        }
-        Ok(counts)
-    });
-    (file, saved)
+/// Empties the cache into the file that it lives in, for the next program in this process. The image has no checksums,
+/// and no start will load it. After an error, a part may still load.
+pub fn hand_over(cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
+    let (file, start) = cache.pool().file().ok_or(io::ErrorKind::NotFound)?;
+    let (mut image, counts) = Image::take(cache, flash, clocks, false)?;
+    image.finish_in_place(&file, start, IN_USE).map(|()| counts)
+}
+
+/// The file that [`hand_over`] would use, or why it would copy or lose items.
+pub fn hand_over_file(cache: &Cache) -> Result<Arc<File>, &'static str> {
+    /// A catalog takes far less of the pages that it describes.
+    const CATALOG_SHARE: usize = 256;
+    let pool = cache.pool();
+    let (file, _) = pool.file().ok_or("the cache isn't in memory that can be shared")?;
+    let has_room =
+        tmpfs_room(&file).is_some_and(|room| room as usize >= pool.touched() * PAGE / CATALOG_SHARE);
+    (pool.is_all_in_file() && has_room).then_some(file).ok_or("the file that the cache lives in can't grow")
 }
 
 struct Image<'a> {
@@ -133,13 +132,6 @@ impl<'a> Image<'a> {
         file.write_all_at(&catalog, FIRST_BLOCK)?;
         PageFile::new(file, pages, "saved")
             .write(&mut placed(&mut self.shards).collect::<Vec<_>>(), Some(self.pool))
-    }
-
-    fn move_to(&mut self, file: &File) -> io::Result<()> {
-        let mut pages: Vec<_> = placed(&mut self.shards).collect();
-        pages.sort_unstable_by_key(|&(number, _)| number);
-        PageFile::new(file, EXTENT as u64, "saved").write(&mut pages, Some(self.pool))?;
-        self.append_catalog(file, EXTENT as u64, IN_USE)
     }
 
     /// Where the file system is full, the last shards make room for the others.

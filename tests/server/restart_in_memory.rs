@@ -86,7 +86,7 @@ fn the_file_may_be_copied_away_and_back_or_deleted_meanwhile() {
 fn a_file_that_cannot_grow_leaves_a_working_server_and_catches_up_at_the_stop() {
     let home = Home::new();
     let mut server = Home::filled(&home.launch.clone().through(&["prlimit", "--fsize=10000000:unlimited"]));
-    server.wait_for_log("the restart file can't grow");
+    server.wait_for_log("the file that the cache lives in can't grow");
     assert_eq!(items::count(&mut server.client(), 0..ITEMS), ITEMS);
     let raise = ["--pid", &server.pid().to_string(), "--fsize=unlimited"];
     assert!(Command::new("prlimit").args(raise).status().unwrap().success());

@@ -51,7 +51,8 @@ impl Cache {
         self.charge_bookkeeping(now);
         self.fit_in_flight(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
-        self.sort_queues(now)
+        self.context.pool.collapse_inherited()
+            || self.sort_queues(now)
             || self.reshard(now)
             || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
     }

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,7 +17,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::libc;
 use parking_lot::Mutex;
 
-use super::backing::Backing;
+use super::backing::{self, Backing};
 use super::bitmap::PageBitmap;
 use super::units::{EXTENT, EXTENT_PAGES, PAGE, huge_page_advice, system_page};
 use crate::cpu;
@@ -72,6 +72,8 @@ pub struct Arena {
     in_use: AtomicUsize,
     /// The pages below this have been faulted in, but for those of the first extent.
     backed: AtomicUsize,
+    /// The extents below this came with the file, and may not be huge pages yet.
+    inherited: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -122,11 +124,11 @@ impl Arena {
         // An empty cache has its few pages here, and a huge one would be most of its memory.
         let _ = map.advise_range(Advice::NoHugePage, 0, (skipped + EXTENT).min(map.len()));
         let map = ManuallyDrop::new(map);
-        let (in_use, backed) = (AtomicUsize::new(0), AtomicUsize::new(EXTENT_PAGES));
-        Ok(Self { map, skipped, capacity: pages, state: Mutex::default(), in_use, backed })
+        let [in_use, backed, inherited] = [0, EXTENT_PAGES, 0].map(AtomicUsize::new);
+        Ok(Self { map, skipped, capacity: pages, state: Mutex::default(), in_use, backed, inherited })
     }
 
-    /// Has the pages live in a file on tmpfs, from `start` on, which is a multiple of [`EXTENT`]. None has been taken
+    /// Has the pages live in a file that is memory, from `start` on, which is a multiple of [`EXTENT`]. None has been taken
     /// yet, and each will hold what the file has there.
     pub fn live_in(&self, file: Arc<File>, start: u64) {
         let mut state = self.state.lock();
@@ -170,66 +172,105 @@ impl Arena {
 
     /// Takes the lowest free page, if its number is below `limit`. It holds whatever it held before.
     pub fn take_below(&self, limit: usize) -> Option<Page> {
-        let mut state = self.state.lock();
-        let number = state.taken.lowest_free();
-        if number >= limit.min(self.capacity) {
-            return None;
+        loop {
+            let mut state = self.state.lock();
+            let number =
+                Some(state.taken.lowest_free()).filter(|&number| number < limit.min(self.capacity))?;
+            if state.taken.is_touched(number / EXTENT_PAGES) {
+                return self.claim(&mut state, number);
+            }
+            drop(state);
+            self.touch(number / EXTENT_PAGES);
         }
-        let is_new_in_file = self.touch(&mut state, number / EXTENT_PAGES);
-        let page = self.claim(&mut state, number);
-        drop(state);
-        if is_new_in_file {
-            self.collapse(number / EXTENT_PAGES);
-        }
-        page
     }
 
-    /// Takes up to so many of the lowest free pages, whatever their numbers.
+    /// Takes up to so many of the lowest free pages, whatever their numbers. Threads that each ask for an extent's worth
+    /// ready their extents side by side.
     pub fn take_many(&self, count: usize) -> Vec<Page> {
         let mut state = self.state.lock();
-        let mut new_extents = Vec::new();
-        let take = |_| {
-            let number = Some(state.taken.lowest_free()).filter(|&number| number < self.capacity)?;
-            new_extents.extend(Some(number / EXTENT_PAGES).filter(|&extent| self.touch(&mut state, extent)));
-            self.claim(&mut state, number)
-        };
-        let pages = (0..count).map_while(take).collect();
-        self.backed.fetch_max(state.taken.end() * EXTENT_PAGES, Relaxed);
+        let first = state.taken.lowest_free();
+        let extent = first / EXTENT_PAGES;
+        if count != EXTENT_PAGES || first + count > self.capacity || !state.taken.touch(extent) {
+            drop(state);
+            return (0..count).map_while(|_| self.take_below(usize::MAX)).collect();
+        }
+        let pages = (first..first + count).filter_map(|number| self.claim(&mut state, number)).collect();
+        self.backed.fetch_max(first + count, Relaxed);
         drop(state);
-        new_extents.into_iter().for_each(|extent| self.collapse(extent));
+        self.allocate(extent);
+        // SAFETY: this call has all of the extent's pages, and has lent none.
+        unsafe { self.map_file(&mut self.state.lock(), extent..extent + 1) };
+        self.collapse(extent);
         pages
     }
 
-    /// Readies the extents that have these pages.
-    pub fn touch_all(&self, pages: impl Iterator<Item = usize>) {
+    /// Maps the extents that have these pages, which the file holds already. No page has been taken yet.
+    pub fn inherit(&self, pages: impl Iterator<Item = usize>) {
         let state = &mut *self.state.lock();
+        assert_eq!(self.in_use(), 0);
         pages
             .filter(|&page| page < self.capacity)
-            .for_each(|page| _ = self.touch(state, page / EXTENT_PAGES));
+            .for_each(|page| _ = state.taken.touch(page / EXTENT_PAGES));
+        let extents: Vec<_> = state.taken.touched().collect();
+        for run in extents.chunk_by(|&extent, &next| next == extent + 1) {
+            // SAFETY: no `Page` exists, and the lock keeps it so.
+            unsafe { self.map_file(state, run[0]..run[0] + run.len()) };
+        }
+        self.backed.fetch_max(state.taken.end() * EXTENT_PAGES, Relaxed);
+        self.inherited.store(state.taken.end(), Relaxed);
     }
 
-    /// Takes these pages, up to the first that has an owner or doesn't exist. They hold whatever they held before.
+    /// Makes some more of those extents huge pages. Says whether any are left.
+    pub fn collapse_inherited(&self) -> bool {
+        const PER_STEP: usize = 4;
+        let end = self.inherited.update(Relaxed, Relaxed, |end| end.saturating_sub(PER_STEP));
+        let is_in_file = |&extent: &usize| self.state.lock().is_in_file(extent);
+        (end.saturating_sub(PER_STEP)..end).filter(is_in_file).for_each(|extent| self.collapse(extent));
+        end > PER_STEP
+    }
+
+    /// Takes these pages, up to the first that has an owner or is in no extent that is in use. They hold whatever they
+    /// held before.
     pub fn take_numbered(&self, numbers: &[u32]) -> Vec<Page> {
         let state = &mut *self.state.lock();
         let take = |number: usize| {
-            (number < self.capacity).then(|| self.touch(state, number / EXTENT_PAGES))?;
-            self.claim(state, number)
+            let exists = number < self.capacity && state.taken.is_touched(number / EXTENT_PAGES);
+            exists.then(|| self.claim(state, number))?
         };
-        let pages = numbers.iter().map(|&number| number as usize).map_while(take).collect();
-        self.backed.fetch_max(state.taken.end() * EXTENT_PAGES, Relaxed);
-        pages
+        numbers.iter().map(|&number| number as usize).map_while(take).collect()
     }
 
-    /// Readies an extent for its first page. Says whether that has put it in the file.
-    fn touch(&self, state: &mut State, extent: usize) -> bool {
-        if state.taken.touch(extent)
-            && let Some(backing) = &mut state.backing
-        {
-            // SAFETY: the mapping has whole extents. An untouched one has no `Page`, and the lock keeps it so.
-            unsafe { backing.map(extent, self.address(extent * EXTENT)) };
-            return backing.has(extent);
+    /// Readies an extent for its first page. What takes time is done unlocked.
+    fn touch(&self, extent: usize) {
+        if self.state.lock().taken.is_touched(extent) {
+            return;
         }
-        false
+        self.allocate(extent);
+        let mut state = self.state.lock();
+        if state.taken.touch(extent) {
+            // SAFETY: an untouched extent has no `Page`, and the lock keeps it so.
+            unsafe { self.map_file(&mut state, extent..extent + 1) };
+        }
+        drop(state);
+        self.collapse(extent);
+    }
+
+    /// Gives the file a huge page for an extent, if the system has one.
+    fn allocate(&self, extent: usize) {
+        if let Some((file, start)) = self.file().filter(|_| extent > 0) {
+            backing::allocate_huge(&file, start + (extent * EXTENT) as u64);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The extents have pages of the arena, and no reference points into them.
+    unsafe fn map_file(&self, state: &mut State, extents: Range<usize>) {
+        if let Some(backing) = &mut state.backing {
+            let address = self.address(extents.start * EXTENT);
+            // SAFETY: the mapping has whole extents, and the caller gives up what is there.
+            unsafe { backing.map(extents, address) };
+        }
     }
 
     fn claim(&self, state: &mut State, number: usize) -> Option<Page> {
@@ -243,14 +284,10 @@ impl Arena {
         Some(page)
     }
 
-    /// Makes an extent of the file one huge page, which tmpfs seldom does by itself. That takes a millisecond, or
-    /// microseconds if it is one already and has only to be mapped as such.
-    pub fn collapse(&self, extent: usize) {
-        /// From Linux 6.1 on. Without it the cache is only slower.
-        const MADV_COLLAPSE: libc::c_int = 25;
-        if extent * EXTENT_PAGES < self.capacity {
-            // SAFETY: the extent is within the mapping, and its contents stay as they are.
-            unsafe { libc::madvise(self.address(extent * EXTENT).cast(), EXTENT, MADV_COLLAPSE) };
+    /// An empty cache has its few pages in the first extent, so that one stays as it is.
+    fn collapse(&self, extent: usize) {
+        if extent > 0 && self.state.lock().is_in_file(extent) {
+            backing::collapse(self.address(extent * EXTENT));
         }
     }
 
@@ -264,13 +301,7 @@ impl Arena {
         let wanted = (self.in_use() + EXTENT_PAGES / 4).next_multiple_of(EXTENT_PAGES).min(limit);
         if wanted > backed && self.backed.compare_exchange(backed, wanted, Relaxed, Relaxed).is_ok() {
             let start = backed.max(wanted.saturating_sub(EXTENT_PAGES));
-            let mut state = self.state.lock();
-            let extent = (wanted - 1) / EXTENT_PAGES;
-            let is_new_in_file = state.backing.is_some() && self.touch(&mut state, extent);
-            drop(state);
-            if is_new_in_file {
-                self.collapse(extent);
-            }
+            self.touch((wanted - 1) / EXTENT_PAGES);
             // If the kernel is too old for this, the first write to each page faults it in.
             let _ = self.map.advise_range(
                 Advice::PopulateWrite,
@@ -428,8 +459,9 @@ mod tests {
         drop(arena);
 
         let arena = arena_in_file();
+        arena.inherit([3, 200].into_iter());
         let pages = arena.take_numbered(&[200, 3, 200, 4]);
         assert!(pages.len() == 2 && *pages[0] == [200; PAGE] && *pages[1] == [3; PAGE]);
-        assert!(arena.take_numbered(&[300]).is_empty());
+        assert!(arena.take_numbered(&[299]).is_empty());
     }
 }

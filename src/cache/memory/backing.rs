@@ -1,4 +1,4 @@
-//! A file on tmpfs as the arena's memory, so that the pages outlive the process.
+//! A memfd or a file on tmpfs as the arena's memory, so that the pages outlive the program.
 //!
 //! Touching a page of a file that has no room for it is SIGBUS. So the file is mapped an extent at a time, each only
 //! once its room has been allocated. The rest of the arena stays anonymous memory, and so does an extent that the file
@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
+use memmap2::{MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::libc::{self, c_int};
@@ -35,29 +36,31 @@ impl Backing {
         self.is_mapped.get(extent) == Some(&true)
     }
 
-    /// Puts an extent of the file at `address`, if the file system has room for it.
+    /// Puts extents of the file at `address`, as far as the file system has room for them.
     ///
     /// # Safety
     ///
-    /// `address` is that extent of the arena, and no reference points into it.
-    pub unsafe fn map(&mut self, extent: usize, address: *mut u8) {
-        let offset = (self.start + (extent * EXTENT) as u64) as libc::off_t;
-        let allocated = std::iter::repeat_with(|| {
-            fallocate(&*self.file, FallocateFlags::empty(), offset, EXTENT as libc::off_t)
-        })
-        .find(|result| *result != Err(Errno::EINTR));
-        let mapped = match allocated {
-            Some(Err(error)) => Err(error.into()),
-            // SAFETY: the caller gives up what is there.
-            _ => unsafe { replace(address, libc::MAP_SHARED, self.file.as_raw_fd(), offset) },
-        };
-        self.is_mapped.resize(self.is_mapped.len().max(extent + 1), false);
-        self.is_mapped[extent] = mapped.is_ok();
+    /// `address` is the first of those extents in the arena, and no reference points into them.
+    pub unsafe fn map(&mut self, extents: Range<usize>, address: *mut u8) {
+        let (offset, len) = (self.start + (extents.start * EXTENT) as u64, extents.len() * EXTENT);
+        let file = self.file.as_raw_fd();
+        // SAFETY: the caller gives up what is there.
+        let mapped = allocate(&self.file, offset, len)
+            .and_then(|()| unsafe { replace(address, len, libc::MAP_SHARED, file, offset) });
+        if mapped.is_err() && extents.len() > 1 {
+            for (at, extent) in extents.enumerate() {
+                // SAFETY: it is one of the caller's.
+                unsafe { self.map(extent..extent + 1, address.wrapping_add(at * EXTENT)) };
+            }
+            return;
+        }
+        self.is_mapped.resize(self.is_mapped.len().max(extents.end), false);
+        self.is_mapped[extents].fill(mapped.is_ok());
         if let Err(error) = mapped
             && !std::mem::replace(&mut self.has_warned, true)
         {
             tracing::warn!(
-                "the restart file can't grow, so further items are in ordinary memory, and a restart may lose some: {error}"
+                "the file that the cache lives in can't grow, so further items are in ordinary memory, which an upgrade can't take along, and a restart may lose some: {error}"
             );
         }
     }
@@ -69,7 +72,7 @@ impl Backing {
     /// As for [`Backing::map`].
     pub unsafe fn unmap(&mut self, extent: usize, address: *mut u8) {
         // SAFETY: the caller gives up what is there.
-        if unsafe { replace(address, ANONYMOUS, -1, 0) }.is_ok() {
+        if unsafe { replace(address, EXTENT, ANONYMOUS, -1, 0) }.is_ok() {
             self.is_mapped[extent] = false;
             self.punch(extent * EXTENT / PAGE..(extent + 1) * EXTENT / PAGE);
         }
@@ -89,26 +92,59 @@ pub fn punch_hole(file: &File, bytes: Range<u64>) {
     let _ = fallocate(file, mode, bytes.start as libc::off_t, (bytes.end - bytes.start) as libc::off_t);
 }
 
+fn allocate(file: &File, offset: u64, len: usize) -> io::Result<()> {
+    loop {
+        match fallocate(file, FallocateFlags::empty(), offset as libc::off_t, len as libc::off_t) {
+            Err(Errno::EINTR) => {}
+            result => return Ok(result?),
+        }
+    }
+}
+
+/// Makes the extent at `offset` one huge page, if it can. While that is nearly all a hole, there is nothing to copy, so
+/// this takes a fraction of the time that allocating small pages and collapsing those would.
+pub(super) fn allocate_huge(file: &File, offset: u64) {
+    // Only a range that has a page, and ends within the file, can be collapsed.
+    if allocate(file, offset + EXTENT as u64 - 1, 1).is_ok()
+        && let Ok(space) = MmapOptions::new().len(2 * EXTENT).no_reserve_swap().map_anon().map(MmapRaw::from)
+    {
+        let address = space.as_mut_ptr().wrapping_add(space.as_ptr().align_offset(EXTENT));
+        // SAFETY: the extent is within `space`, which nothing refers to, and which unmaps it again.
+        if unsafe { replace(address, EXTENT, libc::MAP_SHARED, file.as_raw_fd(), offset) }.is_ok() {
+            collapse(address);
+        }
+    }
+}
+
+/// Makes a mapped extent one huge page, which shared memory seldom becomes by itself. That takes up to a millisecond, or
+/// microseconds if it is one already and has only to be mapped as such.
+pub(super) fn collapse(address: *mut u8) {
+    /// From Linux 6.1 on. Without it the cache is only slower.
+    const MADV_COLLAPSE: c_int = 25;
+    // SAFETY: the advice changes no contents, wherever the address points.
+    unsafe { libc::madvise(address.cast(), EXTENT, MADV_COLLAPSE) };
+}
+
 const ANONYMOUS: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 
-/// Maps something over an extent. After an error it is as it was.
+/// Maps something over extents. After an error they are as they were.
 ///
 /// # Safety
 ///
-/// The extent is the caller's, and no reference points into it.
-unsafe fn replace(address: *mut u8, flags: c_int, file: c_int, offset: libc::off_t) -> io::Result<()> {
+/// The extents are the caller's, and no reference points into them.
+unsafe fn replace(address: *mut u8, len: usize, flags: c_int, file: c_int, offset: u64) -> io::Result<()> {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     // Elsewhere first, since `MAP_FIXED` may remove the old mapping before it finds that the new one is refused.
     // SAFETY: the system picks an address that is free.
-    let fresh = unsafe { libc::mmap(std::ptr::null_mut(), EXTENT, access, flags, file, offset) };
+    let fresh = unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags, file, offset as libc::off_t) };
     if fresh == libc::MAP_FAILED {
         return Err(io::Error::last_os_error());
     }
     let how = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
-    // SAFETY: the advice changes no contents, and the move replaces only the caller's extent.
+    // SAFETY: the advice changes no contents, and the move replaces only the caller's extents.
     let has_moved = unsafe {
-        libc::madvise(fresh, EXTENT, huge_page_advice() as c_int);
-        libc::mremap(fresh, EXTENT, EXTENT, how, address) != libc::MAP_FAILED
+        libc::madvise(fresh, len, huge_page_advice() as c_int);
+        libc::mremap(fresh, len, len, how, address) != libc::MAP_FAILED
     };
     if has_moved {
         return Ok(());
@@ -116,8 +152,8 @@ unsafe fn replace(address: *mut u8, flags: c_int, file: c_int, offset: libc::off
     let error = io::Error::last_os_error();
     // SAFETY: nothing refers to the fresh mapping. The advice changes no contents, and fails where nothing is mapped.
     let is_mapped = unsafe {
-        libc::munmap(fresh, EXTENT);
-        libc::madvise(address.cast(), EXTENT, libc::MADV_NORMAL) == 0
+        libc::munmap(fresh, len);
+        libc::madvise(address.cast(), len, libc::MADV_NORMAL) == 0
     };
     assert!(is_mapped, "the arena has lost an extent: {error}");
     Err(error)

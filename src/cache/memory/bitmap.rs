@@ -34,6 +34,10 @@ impl PageBitmap {
         self.full[word / 64] |= u64::from(self.words[word] == !0) << (word % 64);
     }
 
+    pub fn is_touched(&self, extent: usize) -> bool {
+        self.touched.get(extent) == Some(&true)
+    }
+
     /// Says whether it was untouched.
     pub fn touch(&mut self, extent: usize) -> bool {
         if extent >= self.touched.len() {
