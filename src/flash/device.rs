@@ -164,9 +164,6 @@ impl Disk {
             "ext_path {name} is a device of {} MiB; give a size no larger than that",
             len >> 20
         );
-        // A disk that hangs does so here, in the check, and not while clients wait.
-        file.read_exact_at(&mut AlignedBuffer::aligned(BLOCK), 0)
-            .with_context(|| format!("cannot read ext_path {name}"))?;
         let is_direct = fcntl(&file, FcntlArg::F_GETFL)? & OFlag::O_DIRECT.bits() != 0;
         Ok(Self { file, trim_to: (!is_device && len != size).then_some(size), is_direct })
     }

@@ -9,7 +9,10 @@ use std::sync::Arc;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::budget::WriteBudget;
+use super::checkpoint::LogStart;
 use super::device::{AlignedBuffer, BLOCK, Device};
+use super::geometry::Origins;
 use super::log::Log;
 use super::{Checkpoint, Geometry};
 
@@ -65,12 +68,27 @@ impl FakeDevice {
 
     /// Opens a log with segments of 64 KiB, and says whether it went on from `checkpoint`.
     pub fn open_log(&self, checkpoint: Option<&Checkpoint>) -> io::Result<(Arc<Log>, bool)> {
+        let devices = vec![Box::new(self.clone()) as Box<dyn Device>];
+        let origins = checkpoint.and_then(|saved| saved.origins_of(&devices).ok());
+        self.open_as(checkpoint, &origins.unwrap_or_default())
+    }
+
+    /// The same for a device that is known to be the checkpoint's, as it is in an upgrade.
+    pub fn take_over_log(&self, checkpoint: Option<&Checkpoint>) -> io::Result<(Arc<Log>, bool)> {
+        self.open_as(checkpoint, &[Some(0)])
+    }
+
+    fn open_as(&self, checkpoint: Option<&Checkpoint>, origins: &Origins) -> io::Result<(Arc<Log>, bool)> {
         let geometry =
             Geometry::new(&[self.state().bytes.len() as u64], 64 << 10, None).map_err(io::Error::other)?;
         let salt = self.state().rng.u32(..);
-        let (log, resumed) = Log::open(vec![Box::new(self.clone())], geometry, checkpoint, salt, None);
+        let resumed = checkpoint.and_then(|saved| saved.resume(&geometry, origins).ok());
+        let is_resumed = resumed.is_some();
+        let start = resumed.unwrap_or_else(|| LogStart::empty(geometry, salt));
+        let budget = WriteBudget::new(None, checkpoint.map(|saved| saved.writes).unwrap_or_default());
+        let log = Log::open(vec![Box::new(self.clone())], start, budget);
         log.claim(|| Ok(())).map_err(io::Error::other)?;
-        Ok((Arc::new(log), resumed.is_ok()))
+        Ok((Arc::new(log), is_resumed))
     }
 }
 

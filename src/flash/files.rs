@@ -5,9 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::checkpoint::{Checkpoint, ResumeError};
-use super::device::{Device, Disk};
-use super::format;
+use anyhow::{Context, ensure};
+
+use super::budget::WriteBudget;
+use super::checkpoint::{Checkpoint, LogStart, ResumeError};
+use super::device::{AlignedBuffer, BLOCK, Device, Disk};
+use super::format::{self, StopId};
+use super::geometry::Geometry;
 use super::log::Log;
 use super::options::{FlashOptions, ReadMethod};
 use super::ring::ReadRing;
@@ -18,6 +22,8 @@ use crate::kept_files::KeptFiles;
 pub struct FlashFiles {
     disks: Vec<Disk>,
     options: FlashOptions,
+    /// For each file that the last program had, how many of its files came after it.
+    kept_at: Vec<Option<usize>>,
 }
 
 impl FlashFiles {
@@ -32,7 +38,39 @@ impl FlashFiles {
         for (path, _) in &mut options.files {
             *path = std::path::absolute(&path)?;
         }
-        Ok(Self { disks, options })
+        let kept_at =
+            options.files.iter().map(|(path, _)| kept.0.iter().rev().position(|(kept, _)| kept == path));
+        Ok(Self { disks, kept_at: kept_at.collect(), options })
+    }
+
+    /// Which of the last program's files each is. Those come last among the files that it has kept, in their order.
+    fn origins(&self, old: &Geometry) -> Vec<Option<usize>> {
+        self.kept_at.iter().map(|&from_end| old.segments.len().checked_sub(from_end? + 1)).collect()
+    }
+
+    /// Fails if a running log would lose items in these files, though none of its own has been removed or shrunk.
+    pub fn ensure_keeps(&self, running: &Geometry) -> anyhow::Result<()> {
+        let (wanted, origins) = (self.options.geometry()?, self.origins(running));
+        ensure!(
+            running.refit(&wanted, &origins).is_some() || running.is_cut_by(&wanted, &origins),
+            "these ext_wbuf_size, ext_page_size and ext_path call for other pages, which would empty flash, so it takes a restart"
+        );
+        Ok(())
+    }
+
+    /// For an upgrade's check: marks the files that the running server doesn't have as in use, and tries the others. A
+    /// disk that hangs does so here, and not while clients wait.
+    pub fn claim_new(&self) -> anyhow::Result<()> {
+        for (ordinal, (disk, (path, _))) in self.disks.iter().zip(&self.options.files).enumerate() {
+            let tried = match self.kept_at[ordinal] {
+                Some(_) => disk.read(&mut AlignedBuffer::aligned(BLOCK), 0),
+                None => {
+                    disk.write(&format::file_header(ordinal, StopId::default()), 0).and_then(|()| disk.sync())
+                }
+            };
+            tried.with_context(|| format!("cannot use ext_path {}", path.display()))?;
+        }
+        Ok(())
     }
 
     pub fn keep(&self, kept: &mut KeptFiles) -> io::Result<()> {
@@ -44,7 +82,11 @@ impl FlashFiles {
     }
 
     /// Starts the tier, and says whether it goes on from `checkpoint`. The files stay as they are until [`Log::claim`].
-    pub fn start(&self, checkpoint: Option<&Checkpoint>) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
+    pub fn start(
+        &self,
+        checkpoint: Option<&Checkpoint>,
+        is_upgrade: bool,
+    ) -> anyhow::Result<(Flash, Result<(), ResumeError>)> {
         let is_direct = self.disks.iter().all(|disk| disk.is_direct);
         if !is_direct {
             tracing::warn!(
@@ -52,13 +94,17 @@ impl FlashFiles {
             );
         }
         let devices = self.disks.iter().map(|disk| Ok(Box::new(disk.try_clone()?) as Box<dyn Device>));
-        let (log, resumed) = Log::open(
-            devices.collect::<io::Result<_>>()?,
-            self.options.geometry()?,
-            checkpoint,
-            getrandom::u32()?,
-            self.options.write_budget,
-        );
+        let (devices, wanted) = (devices.collect::<io::Result<Vec<_>>>()?, self.options.geometry()?);
+        let start = checkpoint.ok_or(ResumeError::NoCheckpoint).and_then(|saved| {
+            let origins =
+                if is_upgrade { self.origins(&saved.geometry) } else { saved.origins_of(&devices)? };
+            saved.resume(&wanted, &origins)
+        });
+        let resumed = start.as_ref().map(drop).map_err(|&reason| reason);
+        let salt = getrandom::u32()?;
+        let writes = checkpoint.map(|saved| saved.writes).unwrap_or_default();
+        let budget = WriteBudget::new(self.options.write_budget, writes);
+        let log = Log::open(devices, start.unwrap_or_else(|_| LogStart::empty(wanted, salt)), budget);
         match resumed {
             Err(reason) if checkpoint.is_some() => tracing::warn!("flash starts empty: {reason}"),
             Err(reason) => tracing::info!("flash starts empty: {reason}"),
@@ -85,7 +131,7 @@ impl FlashFiles {
         let mut flash = Flash::without_threads(log);
         flash.is_direct = is_direct;
         flash.read_method = read_method;
-        flash.spawn_threads(self.options.read_threads)?;
+        flash.spawn_threads(self.options.read_threads, is_upgrade)?;
         Ok((flash, resumed))
     }
 }

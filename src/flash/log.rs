@@ -15,7 +15,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
 use super::budget::WriteBudget;
-use super::checkpoint::{Checkpoint, ResumeError};
+use super::checkpoint::{Checkpoint, LogStart};
 use super::counts::{FlashCounts, OwnFlashCounts};
 use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, RecordHeader, StopId};
@@ -101,29 +101,9 @@ pub struct Backlog {
 }
 
 impl Log {
-    /// Goes on from `checkpoint` if the devices were closed with it, and otherwise starts empty and
-    /// says why. It writes nothing, and must be given no record until [`Log::claim`] has succeeded.
-    pub fn open(
-        devices: Vec<Box<dyn Device>>,
-        geometry: Geometry,
-        checkpoint: Option<&Checkpoint>,
-        fresh_salt: u32,
-        write_budget: Option<u64>,
-    ) -> (Self, Result<(), ResumeError>) {
-        let resumed = checkpoint
-            .ok_or(ResumeError::NoCheckpoint)
-            .and_then(|saved| Ok((saved, saved.resume(&devices, &geometry)?)));
-        let outcome = resumed.as_ref().map(|_| ()).map_err(|&reason| reason);
-        let (salt, floor, head, regions) = match resumed {
-            Ok((saved, regions)) => (saved.salt, saved.floor, saved.head, regions),
-            Err(_) => (
-                fresh_salt,
-                0,
-                0,
-                RegionTable::new(geometry.places(), BTreeMap::new()).expect("no region is kept"),
-            ),
-        };
-        let budget = WriteBudget::new(write_budget, checkpoint.map(|saved| saved.writes).unwrap_or_default());
+    /// It writes nothing, and must be given no record until the devices have been [claimed](Log::claim).
+    pub fn open(devices: Vec<Box<dyn Device>>, start: LogStart, budget: WriteBudget) -> Self {
+        let LogStart { geometry, salt, floor, head, regions } = start;
         let state = LogState {
             head,
             open: None,
@@ -133,7 +113,7 @@ impl Log {
             budget,
             is_closed: false,
         };
-        let log = Self {
+        Self {
             devices,
             geometry,
             salt,
@@ -146,8 +126,7 @@ impl Log {
             counts: FlashCounts::default(),
             own_counts: OwnFlashCounts::default(),
             last_warning: Mutex::new(None),
-        };
-        (log, outcome)
+        }
     }
 
     /// Marks the devices as in use, so that no checkpoint fits them any more, and then does `also`. If either
@@ -164,10 +143,15 @@ impl Log {
                 let _ = header.map(|header| device.write(&header, 0).and_then(|()| device.sync()));
             }
         })?;
-        if let Err(error) = self.devices.iter().try_for_each(|device| device.trim()) {
-            tracing::warn!("cannot shorten ext_path: {error}");
-        }
+        self.trim();
         Ok(())
+    }
+
+    /// Gives the devices the sizes that they are to have.
+    pub fn trim(&self) {
+        if let Err(error) = self.devices.iter().try_for_each(|device| device.trim()) {
+            tracing::warn!("cannot change the length of ext_path: {error}");
+        }
     }
 
     fn write_headers(&self, stop_id: StopId) -> io::Result<()> {
@@ -188,20 +172,17 @@ impl Log {
 
     /// Marks a closed log whose segments have all been written as belonging to one restart file.
     pub fn checkpoint(&self, stop_id: StopId) -> io::Result<Checkpoint> {
-        self.write_headers(stop_id)?;
+        self.write_headers(stop_id).map(|()| Checkpoint { stop_id, ..self.hand_over() })
+    }
+
+    /// Describes such a log for the next program in this process. The devices stay marked as in use.
+    pub fn hand_over(&self) -> Checkpoint {
         let state = self.state.lock();
         let geometry = self.geometry.clone();
         let regions = Some(state.regions.kept.clone());
         let writes = state.budget.history;
-        Ok(Checkpoint {
-            stop_id,
-            salt: self.salt,
-            floor: self.floor(),
-            head: state.head,
-            geometry,
-            regions,
-            writes,
-        })
+        let (stop_id, floor, head) = (StopId::default(), self.floor(), state.head);
+        Checkpoint { stop_id, salt: self.salt, floor, head, geometry, regions, writes }
     }
 
     fn seal(&self, state: &mut LogState) {

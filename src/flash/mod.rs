@@ -41,7 +41,7 @@ pub use self::checkpoint::{Checkpoint, ResumeError};
 pub use self::compaction::Compactor;
 pub use self::device::AlignedBuffer;
 pub use self::files::FlashFiles;
-pub use self::geometry::Geometry;
+pub use self::geometry::{Geometry, Run};
 pub use self::options::{FlashOptions, ReadMethod};
 pub use self::reader::Reader;
 pub use self::regions::RegionInfo;

@@ -84,9 +84,13 @@ impl Flash {
         }
     }
 
-    pub(super) fn spawn_threads(&self, readers: usize) -> io::Result<()> {
+    /// With `trims`, the writer first gives the files their sizes, which can take long.
+    pub(super) fn spawn_threads(&self, readers: usize, trims: bool) -> io::Result<()> {
         let log = self.log.clone();
         thread::Builder::new().name("flash-writer".into()).spawn(move || {
+            if trims {
+                log.trim();
+            }
             while log.wait_for_segment() {
                 log.write_next();
             }
@@ -187,12 +191,13 @@ impl Flash {
         self.backlog().buffer_bytes + reading as u64
     }
 
-    /// Writes out what is buffered, and ties the files to the restart file that will hold the result.
-    pub fn stop(&self) -> anyhow::Result<Checkpoint> {
+    /// Writes out what is buffered. Unless it is for an upgrade, it ties the files to the restart file that will hold the
+    /// result.
+    pub fn stop(&self, is_upgrade: bool) -> anyhow::Result<Checkpoint> {
         self.close();
         anyhow::ensure!(self.wait_until_written(STOP_TIMEOUT), "the disk has stopped taking writes");
         let mut stop_id = format::StopId::default();
         getrandom::fill(&mut stop_id)?;
-        Ok(self.checkpoint(stop_id)?)
+        Ok(if is_upgrade { self.hand_over() } else { self.checkpoint(stop_id)? })
     }
 }

@@ -104,13 +104,20 @@ impl Storage {
         let home_file = self.restart.as_ref().filter(|file| home.as_ref().is_some_and(|home| file.is(home)));
         options.left_to_file = home_file.map_or(0, |file| file.room_lacking(options.memory));
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
-        let (flash, resumed) = self.flash.as_ref().map(|files| files.start(checkpoint)).transpose()?.unzip();
+        let (flash, resumed) = self
+            .flash
+            .as_ref()
+            .map(|files| files.start(checkpoint, inherited.is_some()))
+            .transpose()?
+            .unzip();
         if resumed == Some(Err(ResumeError::UsedSince)) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");
             source = None;
         }
         // No file has changed before this, and nothing can fail after it.
-        mark_used(self.restart.as_ref().filter(|_| inherited.is_none()), flash.as_ref())?;
+        if inherited.is_none() {
+            mark_used(self.restart.as_ref(), flash.as_ref())?;
+        }
 
         let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
         match &mut source {
@@ -147,6 +154,7 @@ impl Storage {
     /// The last step of an upgrade's check. It readies the files that the running server doesn't have, so that no client
     /// waits for a disk. Whatever those hold is out of date.
     pub fn claim_new_files(&self, kept: &KeptFiles) -> anyhow::Result<()> {
+        self.flash.iter().try_for_each(flash::FlashFiles::claim_new)?;
         let Some(file) = self.restart.as_ref().filter(|file| !kept.has(&file.path)) else { return Ok(()) };
         file.mark_used()
             .and_then(|()| file.discard())
@@ -203,7 +211,7 @@ impl Storage {
         }
         // Before the log closes, since it may evict.
         service.cache.settle(clock.now());
-        let (cache, checkpoint) = (&service.cache, stop_flash(service));
+        let (cache, checkpoint) = (&service.cache, stop_flash(service, false));
         let saved =
             file.save(cache.pool(), |out| snapshot::save(out, cache, checkpoint, clock.beside_wall()));
         let ItemCounts { in_ram, on_flash } =
@@ -221,14 +229,14 @@ fn replace(deleted: &RestartFile, origin: &Origin) -> anyhow::Result<RestartFile
 
 /// Empties the cache into an image for the next program, in the file that it lives in.
 pub fn hand_over(service: &Service, clock: Clock) {
-    let checkpoint = stop_flash(service);
+    let checkpoint = stop_flash(service, true);
     if let Err(error) = snapshot::hand_over(&service.cache, checkpoint, Clocks::agreeing(clock.now())) {
         tracing::warn!("cannot hand over all of the cache: {error}");
     }
 }
 
-fn stop_flash(service: &Service) -> Option<Checkpoint> {
-    service.flash.as_ref().map(Flash::stop).transpose().unwrap_or_else(|error| {
+fn stop_flash(service: &Service, is_upgrade: bool) -> Option<Checkpoint> {
+    service.flash.as_ref().map(|flash| flash.stop(is_upgrade)).transpose().unwrap_or_else(|error| {
         tracing::warn!("going on without the items on flash: {error:#}");
         None
     })

@@ -10,7 +10,7 @@ use crate::cache::{
     AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, LogLocation, MAX_DICTIONARY_LEN,
     MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
 };
-use crate::flash::{Checkpoint, Geometry, RegionInfo, WriteHistory};
+use crate::flash::{Checkpoint, Geometry, RegionInfo, Run, WriteHistory};
 
 const END: u8 = 0;
 const ITEM: u8 = 1;
@@ -107,6 +107,10 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
     let mut numbers =
         [floor, head, &geometry.segment_len, &geometry.region_len].into_iter().chain(&geometry.segments);
     numbers.try_for_each(|number| out.write_all(&number.to_le_bytes()))?;
+    out.write_all(&(geometry.runs.len() as u32).to_le_bytes())?;
+    for Run { file, first, count } in &geometry.runs {
+        put(out, &[&[*file as u8], &first.to_le_bytes(), &count.to_le_bytes()])?;
+    }
     let hours = writes.hours.map(u64::to_le_bytes);
     put(out, &[&writes.secs.to_le_bytes(), &writes.debt.to_le_bytes(), hours.as_flattened()])?;
     out.write_all(&(regions.iter().flatten().count() as u32).to_le_bytes())?;
@@ -244,6 +248,13 @@ fn read_write_history(input: &mut impl Read) -> io::Result<WriteHistory> {
     Ok(writes)
 }
 
+fn read_runs(input: &mut impl Read) -> io::Result<Vec<Run>> {
+    let count = input.u32()?;
+    (0..count)
+        .map(|_| Ok(Run { file: input.u8()?.into(), first: input.u64()?, count: input.u64()? }))
+        .collect()
+}
+
 fn read_regions(input: &mut impl Read) -> io::Result<BTreeMap<u64, RegionInfo>> {
     let count = input.u32()?;
     let read_region = |_| {
@@ -275,20 +286,13 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
             let segment_len = input.u64()?;
             let region_len = input.u64()?;
             let segments = (0..files).map(|_| input.u64()).collect::<Result<_, _>>()?;
+            let mut geometry = Geometry::in_order(segment_len, region_len, segments);
+            if version > 4 {
+                geometry.runs = read_runs(input)?;
+            }
             let writes = if version > 1 { read_write_history(input)? } else { WriteHistory::default() };
             let regions = (version > 1).then(|| read_regions(input)).transpose()?;
-            Some((
-                Checkpoint {
-                    regions,
-                    writes,
-                    stop_id,
-                    salt,
-                    floor,
-                    head,
-                    geometry: Geometry { segment_len, region_len, segments },
-                },
-                seed,
-            ))
+            Some((Checkpoint { regions, writes, stop_id, salt, floor, head, geometry }, seed))
         }
     };
     if last_cas >= CAS_LIMIT {

@@ -8,9 +8,9 @@ use crate::cache::EXTENT;
 
 pub const MAGIC: &[u8; 8] = b"EMBERSAV";
 
-/// The first version that is an image, and the one that a server writes.
-pub const VERSION: u32 = 4;
-/// The last that is a stream.
+/// The one that a server writes.
+pub const VERSION: u32 = 5;
+/// The last that is a stream. Later ones are images.
 pub const STREAM_VERSION: u32 = 3;
 /// In the version's place, from when a start begins to use the file until a stop has saved to it.
 pub const IN_USE: u32 = 0;

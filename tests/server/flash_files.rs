@@ -133,7 +133,7 @@ fn a_start_that_cannot_write_the_flash_headers_destroys_nothing() {
 
 #[test]
 fn a_newer_file_is_not_trusted() {
-    let phrase = "flash starts empty: its files, or ext_path, ext_wbuf_size or ext_page_size, have changed";
+    let phrase = "flash starts empty: its files are gone";
     assert_flash_is_lost(phrase, |scratch| open(scratch).write_all_at(&[200], 8).unwrap());
 }
 

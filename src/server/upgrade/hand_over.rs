@@ -230,7 +230,7 @@ mod tests {
     #[test]
     fn newer_versions_are_refused_and_further_lines_passed_over() {
         for (old, new) in
-            [("EMBERUPG 1", "EMBERUPG 2"), ("formats 4 1", "formats 5 1"), ("formats 4 1", "formats 4 2")]
+            [("EMBERUPG 1", "EMBERUPG 2"), ("formats 4 1", "formats 6 1"), ("formats 4 1", "formats 4 2")]
         {
             assert!(
                 decode(&FIXTURE.replace(old, new)).is_err_and(|error| error.to_string().contains("newer"))
