@@ -61,8 +61,8 @@ pub fn run(items: u64) {
     row(&cache, "shrinking the index", || cache.maintain(after(2000)));
 
     fill("sets that grow the index, in used memory", items, &[0; 32], 0, after(2000));
-    let mut deletion = cache.begin_deleting(&[&name_of(items + items / 2)[..9]]);
-    row(&cache, "`delete_prefix`", || cache.continue_deleting(&mut deletion, after(2000)));
+    let deletion = cache.begin_deleting(&[&name_of(items + items / 2)[..9]]);
+    row(&cache, "`delete_prefix`", || cache.continue_deleting(deletion, after(2000)));
     cache.flush(Expiry::PAST, after(2000));
     // The first step swaps the table. The maintainer frees the old one only some seconds later.
     let mut is_swapped = false;

@@ -203,13 +203,17 @@ impl Migration {
         shards: &impl Shards,
         now: Now,
     ) {
-        for (bytes, handle) in items {
+        for (number, (bytes, handle)) in items.iter().enumerate() {
             let key = Key { bytes, hash: shards.context().hasher.hash(bytes) };
             let old_key = Key {
                 hash: self.hashing.hasher.as_ref().map_or(key.hash, |hasher| hasher.hash(bytes)),
                 ..key
             };
             let mut shard = shards.lock_for(key.hash, now);
+            // The maintainer is busy with this, and the items mustn't take more room than they did.
+            if number == 0 && fate == Fate::Moved {
+                shard.table.fit_classes();
+            }
             let table = &mut *table.lock();
             match table.find_again(old_key, *handle) {
                 Some(item) if self.named.as_ref().is_some_and(|named| named.may_have(key.hash)) => {

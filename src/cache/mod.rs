@@ -3,7 +3,7 @@
 //!
 //! Every command comes down to one of four operations on a [`Cache`]: fetch, store, delete and
 //! arithmetic. The files at this level are that interface ([`request`], [`operations`], [`scan`],
-//! [`stats`], [`family_stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
+//! [`deletions`], [`stats`], [`family_stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
 //! takes one lock.
 //!
 //! | Module | Owns |
@@ -25,6 +25,7 @@
 mod class_id;
 mod class_stats;
 mod compression;
+mod deletions;
 #[cfg(test)]
 mod density_tests;
 mod families;
@@ -40,6 +41,7 @@ mod migration;
 mod operations;
 mod options;
 mod prefetch;
+mod prefix_set;
 mod request;
 #[cfg(test)]
 mod reserve_tests;
@@ -60,6 +62,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 
 use self::compression::Compression;
+use self::deletions::Deletions;
 use self::families::{FAMILY_IDS, Families};
 use self::learning::{Learner, Protection};
 use self::maintenance::{Holding, Sorting, Surveyor};
@@ -75,6 +78,7 @@ pub use self::compression::{
     CompressJob, CompressStatus, CorruptValue, DecompressJob, MAX_DICTIONARY_LEN, NextPart, PlainGuard,
     Prefilter, SavedDictionary,
 };
+pub use self::deletions::PrefixDeletion;
 pub use self::families::KeyPattern;
 pub use self::family_stats::FamilyStats;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
@@ -87,9 +91,10 @@ pub use self::memory::{
 };
 pub use self::options::{CacheOptions, Tuning};
 pub use self::prefetch::{BATCH, LONGEST_BATCH};
+pub use self::prefix_set::PrefixSet;
 pub use self::request::*;
 pub use self::reserves::{MAX_RESERVES, Reserve};
-pub use self::scan::{PrefixDeletion, Scan};
+pub use self::scan::Scan;
 pub use self::shard::{ClassEvents, DeletedPrefix};
 pub use self::stats::CacheStats;
 pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
@@ -121,6 +126,7 @@ pub struct Cache {
     /// A copy, since statistics mustn't wait for the learner's epoch to end.
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
+    deletions: Deletions,
     migration: Mutex<Option<Arc<Migration>>>,
     /// Held for writing by a step of a migration, and for reading by those who add up all tables.
     moving_keys: RwLock<()>,
@@ -180,6 +186,7 @@ impl Cache {
             surveyor: Mutex::default(),
             policy_report: Mutex::default(),
             compression,
+            deletions: Deletions::default(),
             migration: Mutex::default(),
             moving_keys: RwLock::default(),
             sorting: Mutex::default(),

@@ -1,9 +1,7 @@
 //! Walks over every item in RAM, one index page per hold of a lock.
 
-use std::sync::Arc;
-
 use super::key::POSITIONS;
-use super::{Cache, DeletedPrefix, Hash, Item, Now, ShardContext};
+use super::{Cache, Hash, Item, Now};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
 ///
@@ -12,13 +10,6 @@ use super::{Cache, DeletedPrefix, Hash, Item, Now, ShardContext};
 #[derive(Default)]
 pub struct Scan {
     next: Vec<u64>,
-}
-
-/// A deletion of the keys with some prefixes that is under way.
-pub struct PrefixDeletion {
-    prefixes: Vec<Vec<u8>>,
-    scan: Scan,
-    context: Arc<ShardContext>,
 }
 
 impl Cache {
@@ -30,7 +21,8 @@ impl Cache {
         })
     }
 
-    fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
+    /// The same, and it removes those for which `keep` returns false.
+    pub(super) fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
         let groups = self.shards.len();
         scan.next.resize(groups, 0);
         let Some(first) = scan.next.iter().position(|&next| next < POSITIONS) else { return false };
@@ -54,34 +46,5 @@ impl Cache {
             *cursor = next;
         }
         scan.next.iter().any(|&next| next < POSITIONS)
-    }
-
-    pub fn begin_deleting(&self, prefixes: &[impl AsRef<[u8]>]) -> PrefixDeletion {
-        let prefixes: Vec<_> = prefixes.iter().map(|prefix| prefix.as_ref().to_vec()).collect();
-        if self.context.flash.is_some() {
-            prefixes.iter().for_each(|prefix| self.context.deleted.write().begin(prefix));
-        }
-        PrefixDeletion { prefixes, scan: Scan::default(), context: self.context.clone() }
-    }
-
-    /// Takes one step, and says whether there are more.
-    pub fn continue_deleting(&self, deletion: &mut PrefixDeletion, now: Now) -> bool {
-        self.retain(&mut deletion.scan, now, |item| {
-            let key = item.key();
-            !deletion.prefixes.iter().any(|prefix| key.starts_with(prefix))
-        })
-    }
-}
-
-impl Drop for PrefixDeletion {
-    fn drop(&mut self) {
-        if let Some(log) = &self.context.flash {
-            for prefix in self.prefixes.drain(..) {
-                self.context
-                    .deleted
-                    .write()
-                    .finish(DeletedPrefix { prefix, before: log.head() }, log.floor());
-            }
-        }
     }
 }

@@ -313,12 +313,12 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
     let fresh = small.held("k", 60_000);
     assert!(large.cache.shard_count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
 
-    let mut deletion = large.cache.begin_deleting(&[b"k5"]);
-    assert!(large.cache.continue_deleting(&mut deletion, large.now()));
+    let deletion = large.cache.begin_deleting(&[b"k5"]);
+    assert!(large.cache.continue_deleting(deletion, large.now()));
     let others = large.held("k4", 10_000);
     let _ = large.cache.set_memory_limit(1024 * MIB, large.now());
     large.settle();
-    while large.cache.continue_deleting(&mut deletion, large.now()) {}
+    while large.cache.continue_deleting(deletion, large.now()) {}
     assert_eq!(
         (large.cache.shard_count(), large.held("k4", 10_000), large.held("k5", 10_000)),
         (64, others, 0)
@@ -358,7 +358,7 @@ fn merged_shards_evict_the_oldest_first() {
     bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
     bench.settle();
     bench.millis += 1000;
-    bench.fill("more", 22_000, 100, 0);
+    bench.fill("more", 26_000, 100, 0);
     assert!(bench.held("old", 20_000) < 15_000);
     assert_eq!(bench.held("new", 20_000), 20_000);
 }
@@ -415,17 +415,33 @@ fn a_cache_full_of_temporary_items_loses_the_oldest_of_any_class_and_shard() {
 }
 
 #[test]
+fn deletions_share_a_pass_and_end_with_nobody_waiting() {
+    let bench = Bench::small(Tuning::default());
+    let steps_for = |prefixes: &[&str]| {
+        ["a", "b", "c", "d"].into_iter().for_each(|group| bench.fill(group, 1000, 1, 0));
+        prefixes.iter().for_each(|prefix| _ = bench.cache.begin_deleting(&[prefix]));
+        std::iter::from_fn(|| bench.cache.delete_some(bench.now()).then_some(())).count()
+    };
+    assert_eq!(steps_for(&["x"]), steps_for(&["x", "y", "z"]));
+    bench.cache.begin_deleting(&["a"]);
+    bench.cache.delete_some(bench.now());
+    bench.cache.begin_deleting(&["b", "c"]);
+    bench.settle();
+    assert_eq!(["a", "b", "c", "d"].map(|group| bench.held(group, 1000)), [0, 0, 0, 1000]);
+}
+
+#[test]
 fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
     let bench = Bench::small(Tuning::default());
-    let mut deletion = bench.cache.begin_deleting(&[b"p"]);
+    let deletion = bench.cache.begin_deleting(&[b"p"]);
     let steps = (0..100).take_while(|_| {
         bench.fill("p", 4000, 1, 0);
-        bench.cache.continue_deleting(&mut deletion, bench.now())
+        bench.cache.continue_deleting(deletion, bench.now())
     });
     assert!((4..20).contains(&steps.count()));
 
-    let mut deletion = bench.cache.begin_deleting(&[b"p"]);
-    while bench.cache.continue_deleting(&mut deletion, bench.now()) {}
+    let deletion = bench.cache.begin_deleting(&[b"p"]);
+    while bench.cache.continue_deleting(deletion, bench.now()) {}
     assert_eq!(bench.held("p", 4000), 0);
 }
 

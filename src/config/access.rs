@@ -7,7 +7,7 @@ use percent_encoding::percent_decode;
 
 use super::text_file::{self, Comment, Line};
 use super::values::choice;
-use crate::cache::MAX_KEY_LEN;
+use crate::cache::{MAX_KEY_LEN, PrefixSet};
 
 /// Each may do all that the one before may.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
@@ -23,19 +23,18 @@ pub enum Role {
 #[derive(Debug, Default, PartialEq)]
 pub struct Rights {
     pub role: Role,
-    /// Sorted, and none starts with another. With none, it has every key.
-    pub prefixes: Vec<Box<[u8]>>,
+    /// With none, it has every key.
+    pub prefixes: PrefixSet,
 }
 
 impl Rights {
     pub fn admin() -> Arc<Self> {
-        Arc::new(Self { role: Role::Admin, prefixes: Vec::new() })
+        Arc::new(Self { role: Role::Admin, prefixes: PrefixSet::default() })
     }
 
     /// Whether every key that starts like this is the user's.
     pub fn covers(&self, key: &[u8]) -> bool {
-        let nearest = self.prefixes[..self.prefixes.partition_point(|prefix| **prefix <= *key)].last();
-        self.prefixes.is_empty() || nearest.is_some_and(|prefix| key.starts_with(prefix))
+        self.prefixes.is_empty() || self.prefixes.covers(key)
     }
 }
 
@@ -64,12 +63,12 @@ fn parse_line(line: &Line, users: &mut RightsByUser) -> Result<(), String> {
     let (user, role, prefixes) = match &words.split_whitespace().collect::<Vec<_>>()[..] {
         [] | [_] => return Err("expected a user, a role and any prefixes, with spaces between them".into()),
         [user, role, prefixes @ ..] => {
-            (*user, *role, prefixes.iter().copied().map(prefix).collect::<Result<Vec<_>, _>>())
+            (*user, *role, prefixes.iter().copied().map(prefix).collect::<Result<PrefixSet, _>>())
         }
     };
     let role = choice(role, &[("read", Role::Read), ("write", Role::Write), ("admin", Role::Admin)])
         .map_err(|problem| format!("bad role '{}': {problem}", role.escape_debug()))?;
-    let mut prefixes = prefixes?;
+    let prefixes = prefixes?;
     if role == Role::Admin && !prefixes.is_empty() {
         return Err("an admin can dump and flush every key; drop the prefixes, or use the role write".into());
     }
@@ -80,8 +79,6 @@ fn parse_line(line: &Line, users: &mut RightsByUser) -> Result<(), String> {
                 .into(),
         );
     }
-    prefixes.sort();
-    prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter));
     match users.insert(decoded(user)?, Arc::new(Rights { role, prefixes })) {
         Some(_) => Err(format!("{} has a line already; put all of its prefixes on one", user.escape_debug())),
         None => Ok(()),
@@ -120,12 +117,7 @@ mod tests {
 
     #[test]
     fn a_file_reads_the_same_however_it_was_saved() {
-        let rights = |role, prefixes: &[&str]| {
-            Arc::new(Rights {
-                role,
-                prefixes: prefixes.iter().map(|prefix| prefix.as_bytes().into()).collect(),
-            })
-        };
+        let rights = |role, prefixes: &[&str]| Arc::new(Rights { role, prefixes: prefixes.iter().collect() });
         let expected = [
             ("ops", rights(Role::Admin, &[])),
             ("shop", rights(Role::Write, &["cart:", "shop:"])),

@@ -26,6 +26,9 @@ const LAST_DICTIONARY_ID: u8 = 6;
 /// Since version 4, in place of items and flash entries.
 const SHARD: u8 = 7;
 
+/// Since version 5. Only an upgrade leaves a deletion unfinished.
+const UNFINISHED_DELETION: u8 = 8;
+
 /// A file's last CAS is below this, so that counting on from it can never overflow.
 pub const CAS_LIMIT: u64 = 1 << 62;
 
@@ -72,6 +75,7 @@ pub enum RestartRecord {
     },
     FlashEntry(FlashEntry),
     DeletedPrefix(DeletedPrefix),
+    UnfinishedDeletion(Vec<u8>),
     Dictionary(SavedDictionary),
     LastDictionaryId(DictionaryId),
     Shard(ShardRecord),
@@ -166,6 +170,10 @@ pub fn write_deleted_prefix(out: &mut impl Write, deleted: &DeletedPrefix) -> io
         out,
         &[&[DELETED_PREFIX], &deleted.before.to_le_bytes(), &[deleted.prefix.len() as u8], &deleted.prefix],
     )
+}
+
+pub fn write_unfinished_deletion(out: &mut impl Write, prefix: &[u8]) -> io::Result<()> {
+    put(out, &[&[UNFINISHED_DELETION, prefix.len() as u8], prefix])
 }
 
 pub fn write_dictionaries(
@@ -359,6 +367,7 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
             checksums: input.words()?,
             bookkeeping: input.sized()?,
         }),
+        UNFINISHED_DELETION => RestartRecord::UnfinishedDeletion(input.key()?.to_vec()),
         LAST_DICTIONARY_ID => RestartRecord::LastDictionaryId(input.u32()?),
         DELETED_PREFIX => RestartRecord::DeletedPrefix(DeletedPrefix {
             before: input.u64()?,

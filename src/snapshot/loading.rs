@@ -54,6 +54,7 @@ impl Loading<'_> {
             RestartRecord::DeletedPrefix(deleted) if !self.log.is_empty() => {
                 self.cache.import_deleted_prefix(deleted)
             }
+            RestartRecord::UnfinishedDeletion(prefix) => _ = self.cache.begin_deleting(&[prefix]),
             _ => {}
         }
     }

@@ -21,6 +21,8 @@ use crate::flash::Checkpoint;
 
 /// Empties the cache into a file that it lives in, or into an empty one. After an error, a part may still load.
 pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
+    // Nobody at the next start would know to wait for them.
+    while cache.delete_some(clocks.now) {}
     let (mut image, counts) = Image::take(cache, flash, clocks, true)?;
     match cache.pool().file().filter(|(home, _)| is_same(home, file)) {
         Some((_, start)) => image.finish_in_place(file, start, VERSION)?,
@@ -89,6 +91,8 @@ impl<'a> Image<'a> {
             .deleted_prefixes()
             .iter()
             .try_for_each(|deleted| format::write_deleted_prefix(&mut head, deleted))?;
+        let unfinished = cache.unfinished_deletions();
+        unfinished.iter().try_for_each(|prefix| format::write_unfinished_deletion(&mut head, prefix))?;
 
         let counts = ItemCounts {
             in_ram: taken.iter().map(|shard| shard.items).sum(),

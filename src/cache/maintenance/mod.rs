@@ -41,7 +41,7 @@ impl Cache {
         }
     }
 
-    /// Frees flushed items, resizes indexes and follows a lowered memory limit,
+    /// Frees flushed items, deletes prefixes, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
         if self.is_migrating() {
@@ -50,11 +50,13 @@ impl Cache {
         }
         self.charge_bookkeeping(now);
         self.fit_in_flight(now);
+        let is_deleting = self.delete_some(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
-        self.context.pool.collapse_inherited()
+        let has_more = self.context.pool.collapse_inherited()
             || self.sort_queues(now)
             || self.reshard(now)
-            || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now)
+            || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now);
+        has_more || is_deleting
     }
 
     /// Moves a page from one class, or from any, to another, or to the pool. Says whether one could spare it.

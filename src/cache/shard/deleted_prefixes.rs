@@ -1,5 +1,9 @@
 //! The prefixes that `delete_prefix` has removed, for as long as flash may have records that start with them.
 
+use std::sync::Arc;
+
+use crate::cache::PrefixSet;
+
 /// Records whose keys start with `prefix` are dead if they lie before position `before`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DeletedPrefix {
@@ -13,7 +17,7 @@ pub struct DeletedPrefixes {
     /// Sorted by prefix, and none twice.
     finished: Vec<DeletedPrefix>,
     /// While RAM is searched, matching items may still move either way, so none on flash counts.
-    running: Vec<Vec<u8>>,
+    running: Arc<PrefixSet>,
     /// How many have been finished with records to hide.
     count: u64,
 }
@@ -28,8 +32,7 @@ impl DeletedPrefixes {
     pub const LIMIT: usize = 16_384;
 
     pub fn covers(&self, key: &[u8], position: u64) -> bool {
-        self.prefixes_of(key).any(|deleted| position < deleted.before)
-            || self.running.iter().any(|prefix| key.starts_with(prefix))
+        self.prefixes_of(key).any(|deleted| position < deleted.before) || self.running.covers(key)
     }
 
     /// Longest first. Any prefix of a key is also one of all that sorts between the two, so each
@@ -49,17 +52,19 @@ impl DeletedPrefixes {
         })
     }
 
-    pub fn begin(&mut self, prefix: &[u8]) {
-        self.running.push(prefix.to_vec());
+    pub fn begin(&mut self, prefixes: Arc<PrefixSet>) {
+        self.running = prefixes;
+    }
+
+    /// The log has its records from `floor` to `head`.
+    pub fn finish_running(&mut self, head: u64, floor: u64) {
+        self.finished.retain(|old| old.before > floor);
+        for prefix in std::mem::take(&mut self.running).iter() {
+            self.finish(DeletedPrefix { prefix: prefix.to_vec(), before: head }, floor);
+        }
     }
 
     pub fn finish(&mut self, deleted: DeletedPrefix, floor: u64) {
-        if let Some(at) = self.running.iter().position(|prefix| *prefix == deleted.prefix) {
-            self.running.swap_remove(at);
-        }
-        if floor > 0 {
-            self.finished.retain(|old| old.before > floor);
-        }
         if deleted.before > floor {
             self.count += 1;
             self.insert(deleted);

@@ -19,6 +19,7 @@ use bytes::Buf;
 use super::dump::{Dump, ListedKey, Walk};
 use super::node::Node;
 use super::progress::{CopyCounts, Shortfall};
+use crate::cache::PrefixSet;
 
 /// A dump of the LRUs is repeated until it finds no key that the earlier ones have missed, or this often.
 const MAX_DUMPS: usize = 10;
@@ -92,9 +93,8 @@ impl KeyList {
     /// Lists the keys that start with any of `prefixes`, or all if there are none.
     pub fn take(source: &mut Node, prefixes: &[OsString], counts: &CopyCounts) -> anyhow::Result<Self> {
         let now = source.time_at(Instant::now());
-        let is_wanted = |key: &[u8]| {
-            prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix.as_encoded_bytes()))
-        };
+        let prefixes: PrefixSet = prefixes.iter().map(|prefix| prefix.as_encoded_bytes()).collect();
+        let is_wanted = |key: &[u8]| prefixes.is_empty() || prefixes.covers(key);
         let mut files = KeyFiles::create().with_context(cannot_write)?;
         let hasher = RandomState::new();
         let mut seen = AHashSet::new();

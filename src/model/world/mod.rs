@@ -147,8 +147,8 @@ impl World {
             }
             Step::DeletePrefix { key } => {
                 let prefix = &name(key)[..2];
-                let mut deletion = self.cache.begin_deleting(&[prefix]);
-                while self.cache.continue_deleting(&mut deletion, now) {
+                let deletion = self.cache.begin_deleting(&[prefix]);
+                while self.cache.continue_deleting(deletion, now) {
                     self.fill(20_000, 500, Expiry::NEVER);
                 }
                 self.expected.entries.retain(|key, _| !key.starts_with(prefix));

@@ -43,7 +43,7 @@ impl ScanCommand {
         let dialect = match self {
             Self::Dump(dump) => return dump.step(turn),
             Self::Deletion(deletion, dialect) => {
-                if cache.continue_deleting(deletion, turn.now) {
+                if cache.continue_deleting(*deletion, turn.now) {
                     return Break(Next::Yield);
                 }
                 reply::fixed(turn.out, *dialect, &FixedReply::OK);
