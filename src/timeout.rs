@@ -11,10 +11,12 @@ const TICK: Duration = Duration::from_millis(250);
 /// Gives nothing if `work` takes longer than `limit`.
 pub async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
     let mut work = pin!(work);
-    for _ in 0..limit.as_millis().div_ceil(TICK.as_millis()) {
-        if let Ok(result) = tokio::time::timeout(TICK, &mut work).await {
+    let mut left = limit;
+    while !left.is_zero() {
+        if let Ok(result) = tokio::time::timeout(left.min(TICK), &mut work).await {
             return Some(result);
         }
+        left = left.saturating_sub(TICK);
     }
     None
 }

@@ -126,6 +126,16 @@ impl Expiry {
         }
     }
 
+    /// The reverse.
+    pub fn to_exptime(self, now: Now) -> i64 {
+        match self.remaining(now).map(i64::from) {
+            None => 0,
+            Some(0) => -1,
+            Some(seconds @ ..=LONGEST_RELATIVE) => seconds,
+            Some(seconds) => i64::from(now.wall_secs) + seconds,
+        }
+    }
+
     /// Whether it is so long ago that it can only have been meant as a lifetime, of over 30 days.
     #[inline]
     pub fn is_mistaken_lifetime(self) -> bool {

@@ -78,6 +78,17 @@ impl Parser {
         matches!(self.state, ParserState::Swallowing { .. })
     }
 
+    /// What a new parser needs before the input that this one has left, unless this one is swallowing.
+    pub fn unwind(&self, now: Now) -> Vec<u8> {
+        let ParserState::Keys(MultigetKeys { touch, with_cas, .. }) = self.state else { return Vec::new() };
+        let ending = if with_cas { "s" } else { "" };
+        match touch {
+            None => format!("get{ending} "),
+            Some(expiry) => format!("gat{ending} {} ", expiry.to_exptime(now)),
+        }
+        .into()
+    }
+
     /// Passes over what is left of a multiget line.
     pub fn skip_keys(&mut self, input: &mut &[u8]) {
         if let ParserState::Keys(MultigetKeys { len, ending, .. }) = self.state {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use socket2::Socket;
 use tokio::runtime::LocalRuntime;
 
@@ -19,7 +19,7 @@ use super::state::ServerState;
 use super::storage::{self, Storage};
 use super::threads::Threads;
 use super::tls::Tls;
-use super::upgrade::{HandOver, KeptConnection, Origin, Paused, Successor};
+use super::upgrade::{self, HandOver, KeptConnection, Origin, Paused, Successor};
 use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
 use crate::process::program;
@@ -31,9 +31,6 @@ use crate::snapshot;
 /// With inherited sockets, new clients wait for the next server. Those that were accepted a moment before the
 /// stop get this long to be answered, so that a restart fails none of them.
 const DRAIN: Duration = Duration::from_millis(250);
-
-/// An upgrade lets the background threads finish their steps before clients have to wait. None should take this long.
-const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What lasts until the process ends or execs.
 pub struct Process {
@@ -72,7 +69,7 @@ impl Process {
             let monitor = Monitor::start(&self.sockets.metrics).context("cannot serve --metrics")?;
             let runtime =
                 tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default())?;
-            let signals = runtime.block_on(async { Signals::new() })?;
+            let signals = runtime.block_on(async { Signals::all() })?;
             let (server, connections) = self.load(paused)?;
 
             // From here the restart file is used up, so even a failed start saves.
@@ -103,12 +100,15 @@ impl Process {
         }
     }
 
-    fn load(&self, paused: Option<Paused>) -> anyhow::Result<(Arc<ServerState>, Vec<KeptConnection>)> {
+    fn load(
+        &self,
+        paused: Option<Paused>,
+    ) -> anyhow::Result<(Arc<ServerState>, Option<Vec<KeptConnection>>)> {
         let (clock, image, connections) = match paused {
             Some(Paused { clock_offset, image, connections }) => {
-                (Clock::resume(clock_offset), Some(image), connections)
+                (Clock::resume(clock_offset), Some(image), Some(connections))
             }
-            None => (Clock::start(), None, Vec::new()),
+            None => (Clock::start(), None, None),
         };
         program::release_unused_code();
         let control = Arc::new(Control::new(self.tls.clone(), self.reserved_descriptors));
@@ -138,18 +138,30 @@ impl Process {
                 }
                 Demand::Upgrade => {}
             }
-            match self.prepare_upgrade(server, threads).await {
-                Ok(upgrade) => {
-                    let stop = server.control.asked_stop().map(|saves| End::Stop { saves });
-                    return stop.unwrap_or(End::Upgrade(Box::new(upgrade)));
-                }
+            match self.prepare_upgrade_unless_stopped(server, threads).await {
+                Ok(end) => return end,
                 Err(error) => tracing::warn!("not upgrading: {error:#}"),
             }
         }
     }
 
+    /// Other signals wait their turn.
+    async fn prepare_upgrade_unless_stopped(
+        &self,
+        server: &ServerState,
+        threads: &Threads,
+    ) -> anyhow::Result<End> {
+        let stops = Signals::stops()?;
+        let upgrade = tokio::select! {
+            Demand::Stop { saves } = server.control.next_demand(&stops) => return Ok(End::Stop { saves }),
+            upgrade = self.prepare_upgrade(server, threads) => upgrade?,
+        };
+        Ok(server.control.asked_stop().map_or(End::Upgrade(Box::new(upgrade)), |saves| End::Stop { saves }))
+    }
+
     /// After an error the server goes on as it was.
     async fn prepare_upgrade(&self, server: &ServerState, threads: &Threads) -> anyhow::Result<Upgrade> {
+        upgrade::migration_ended(server).await;
         let hand_over = HandOver {
             origin: self.origin.clone(),
             files: self.storage.keep()?,
@@ -160,12 +172,8 @@ impl Process {
         let image = snapshot::hand_over_file(&server.service.cache)
             .map_err(|cause| anyhow!("{cause}, so it takes a restart"))?;
         let successor = Successor::check(&self.program, &hand_over).await?;
-        ensure!(
-            server.control.wakeup.hold(STEP_TIMEOUT).await,
-            "a background step is stuck, as it is on a hung disk"
-        );
         tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
-        threads.pause().await;
+        upgrade::pause(server, threads).await?;
         Ok(Upgrade { successor, hand_over, image })
     }
 

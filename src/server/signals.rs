@@ -25,14 +25,23 @@ pub fn block() -> io::Result<()> {
     Ok(SigSet::from_iter(BLOCKED).thread_block()?)
 }
 
+/// Reads some of them. The others stay pending.
 pub struct Signals(AsyncFd<SignalFd>);
 
 impl Signals {
-    /// Call it within a runtime.
+    /// Call it within a runtime, like the next.
+    pub fn all() -> io::Result<Self> {
+        Self::of(&BLOCKED)
+    }
+
+    pub fn stops() -> io::Result<Self> {
+        Self::of(&[Signal::SIGTERM, Signal::SIGINT, Signal::SIGUSR1])
+    }
+
     #[allow(unsafe_code)]
-    pub fn new() -> io::Result<Self> {
+    fn of(signals: &[Signal]) -> io::Result<Self> {
         let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
-        let descriptor = SignalFd::with_flags(&SigSet::from_iter(BLOCKED), flags)?;
+        let descriptor = SignalFd::with_flags(&signals.iter().copied().collect(), flags)?;
         // SAFETY: a `SignalFd` owns one descriptor for life, and nothing here lends it mutably.
         Ok(Self(unsafe { AsyncFd::register(descriptor) }?))
     }

@@ -1,28 +1,21 @@
-//! The threads that serve one cache: starting them, pausing them between requests, and ending them.
+//! The threads that serve one cache: starting them, moving their gates, and ending them.
 
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use anyhow::Context;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
 
 use super::accept::{Acceptor, Dispatcher};
 use super::background;
+use super::gate::Position;
 use super::listeners::Sockets;
 use super::state::ServerState;
 use super::upgrade::KeptConnection;
 use super::worker_thread::{self, Order, WorkerThread};
 use crate::process::{limits, log_queue};
-use crate::timeout::within;
-
-/// How long all clients wait for those that are in the middle of a request.
-const MOMENT: Duration = Duration::from_millis(100);
-/// How long those get in all, while the others are served.
-const GRACE: Duration = Duration::from_secs(3);
 
 /// Each that has been started, so that a start that fails halfway can end them too.
 #[derive(Default)]
@@ -34,18 +27,22 @@ pub struct Threads {
 }
 
 impl Threads {
-    /// The accept loops are tasks of the current runtime, which is the main thread's.
+    /// The accept loops are tasks of the current runtime, which is the main thread's. An upgrade has `connections`,
+    /// and rather goes on with fewer workers than end them.
     pub fn start(
         &mut self,
         server: &Arc<ServerState>,
         sockets: &Sockets,
-        connections: Vec<KeptConnection>,
+        connections: Option<Vec<KeptConnection>>,
     ) -> anyhow::Result<()> {
         let settings = &server.service.settings;
         // What a first start has logged is out by now, so it is there when a port first answers.
         log_queue::start_writer().context("cannot start the log's thread")?;
         self.background = background::spawn(server).context("cannot start the background threads")?;
         server.jobs.start(&server.service).context("cannot start the background threads")?;
+        // Before the workers, which may take all the descriptors that are left.
+        let streams =
+            sockets.streams.iter().map(|(socket, _)| socket.try_clone()).collect::<Result<Vec<_>, _>>()?;
         for number in 0..settings.cache.threads {
             let udp = sockets
                 .datagrams
@@ -54,6 +51,10 @@ impl Threads {
             let spawned = udp
                 .collect::<Result<_, _>>()
                 .and_then(|udp| worker_thread::spawn(server.clone(), number, udp));
+            if let Some(error) = spawned.as_ref().err().filter(|_| connections.is_some() && number > 0) {
+                tracing::warn!("serving with {number} workers, since no more can be started: {error}");
+                break;
+            }
             let (orders, thread) = spawned.context("cannot start a worker; lower -t")?;
             self.orders.push(orders);
             self.workers.push(thread);
@@ -68,28 +69,20 @@ impl Threads {
             max_descriptors: limits::max_descriptors().unwrap_or(u64::MAX),
             waiting: Default::default(),
         }));
-        connections.into_iter().for_each(|connection| dispatcher.resume(connection, &sockets.streams));
-        for (socket, listener) in &sockets.streams {
-            tokio::task::spawn_local(
-                dispatcher.clone().run(Acceptor::new(socket.try_clone()?)?, listener.clone()),
-            );
+        for connection in connections.into_iter().flatten() {
+            dispatcher.resume(connection, &sockets.streams);
+        }
+        for (socket, (_, listener)) in streams.into_iter().zip(&sockets.streams) {
+            tokio::task::spawn_local(dispatcher.clone().run(Acceptor::new(socket)?, listener.clone()));
         }
         Ok(())
     }
 
-    /// Brings every connection to rest, but for those that take too long. There is no way back.
-    pub async fn pause(&self) {
-        let deadline = Instant::now() + GRACE;
-        while within(MOMENT, self.move_gates(true)).await.is_none() && Instant::now() < deadline {
-            within(deadline - Instant::now(), self.move_gates(false)).await;
-        }
-    }
-
     /// Completes when all have settled.
-    async fn move_gates(&self, closes: bool) {
+    pub async fn move_gates(&self, position: Position) {
         let order = |worker: &UnboundedSender<Order>| {
             let (settled, answer) = oneshot::channel();
-            let _ = worker.send(Order::Gate { closes, settled });
+            let _ = worker.send(Order::Gate { position, settled });
             answer
         };
         for answer in self.orders.iter().map(order).collect::<Vec<_>>() {
@@ -97,7 +90,7 @@ impl Threads {
         }
     }
 
-    /// The accept loops' runtime has been dropped. With `keeps_connections`, they have been [paused](Self::pause).
+    /// The accept loops' runtime has been dropped. With `keeps_connections`, their gates are closed.
     pub fn end(self, server: &ServerState, keeps_connections: bool) -> Vec<KeptConnection> {
         let mut kept = Vec::new();
         if keeps_connections {

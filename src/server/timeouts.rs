@@ -30,6 +30,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// How much longer it waits once its client has stopped sending. The client may have only half-closed.
 pub const AFTER_FIN: Duration = Duration::from_secs(3);
 
+/// An upgrade waits no longer for a client that has moved nothing for this long.
+const STALLED_AFTER: Duration = Duration::from_secs(3);
+
 /// The start of a command line is too little to keep an account of.
 const NEGLIGIBLE: usize = 1024;
 
@@ -78,6 +81,14 @@ struct MemoryHold {
     short_since: Option<Instant>,
 }
 
+/// A time within a request in which nothing has been read or written.
+struct Stall {
+    period: Pin<Box<Sleep>>,
+    /// What the kernel had yet to send when the period began.
+    unsent: usize,
+    has_lasted: bool,
+}
+
 /// One connection's account of its client.
 pub struct Timeouts {
     service: Arc<Service>,
@@ -85,6 +96,7 @@ pub struct Timeouts {
     /// The buffers that the service has been told of.
     buffered: usize,
     hold: Option<Box<MemoryHold>>,
+    stall: Option<Box<Stall>>,
     idle_timer: Option<Pin<Box<Sleep>>>,
     /// When the client was last seen to move, or none if it has since the last wait.
     quiet_since: Option<Instant>,
@@ -92,12 +104,13 @@ pub struct Timeouts {
 
 impl Timeouts {
     pub fn new(service: Arc<Service>, socket: RawFd) -> Self {
-        Self { service, socket, buffered: 0, hold: None, idle_timer: None, quiet_since: None }
+        Self { service, socket, buffered: 0, hold: None, stall: None, idle_timer: None, quiet_since: None }
     }
 
     #[inline]
     pub fn note_progress(&mut self, bytes: usize) {
         self.quiet_since = None;
+        self.stall = None;
         if let Some(hold) = &mut self.hold {
             hold.moved += bytes;
         }
@@ -148,6 +161,20 @@ impl Timeouts {
             }
             _ => Poll::Pending,
         }
+    }
+
+    /// Whether the client has stalled within a request. The task is woken when that may have changed.
+    pub fn poll_stalled(&mut self, cx: &mut Context) -> bool {
+        let begin = |has_lasted| Stall {
+            period: Box::pin(sleep(STALLED_AFTER)),
+            unsent: unsent_bytes(self.socket),
+            has_lasted,
+        };
+        let stall = self.stall.get_or_insert_with(|| Box::new(begin(false)));
+        while stall.period.as_mut().poll(cx).is_ready() {
+            **stall = begin(unsent_bytes(self.socket) >= stall.unsent);
+        }
+        stall.has_lasted
     }
 
     fn begin_hold(&mut self, is_writing: bool) -> &mut MemoryHold {

@@ -49,9 +49,15 @@ impl Wakeup {
             }
         };
         let is_held = within(timeout, last_steps).await.is_some();
-        self.steps.are_held.store(is_held, SeqCst);
-        self.wake();
+        if !is_held {
+            self.release();
+        }
         is_held
+    }
+
+    pub fn release(&self) {
+        self.steps.are_held.store(false, SeqCst);
+        self.wake();
     }
 
     /// Closes the channels, which ends every [`Sleeper::repeat`].

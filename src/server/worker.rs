@@ -49,7 +49,7 @@ impl Worker {
         let ring = open_ring(&server.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
-            gate: Gate::default(),
+            gate: Gate::new(server.service.settings.cache.threads),
             kept: RefCell::default(),
             flash_reader,
             ring,

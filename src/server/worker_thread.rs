@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::connection::Connection;
+use super::gate::Position;
 use super::listeners::Listener;
 use super::state::ServerState;
 use super::stream::PlainStream;
@@ -34,9 +35,9 @@ pub struct NewConnection {
 /// What the main thread asks of a worker.
 pub enum Order {
     Serve(NewConnection),
-    /// Closes the [gate](super::gate), or opens it again, and answers when that has settled.
+    /// Moves the [gate](super::gate), and answers when that has settled.
     Gate {
-        closes: bool,
+        position: Position,
         settled: oneshot::Sender<()>,
     },
     /// Has it stop, and keep its connections open.
@@ -90,12 +91,8 @@ async fn obey(worker: &Rc<Worker>, mut orders: mpsc::UnboundedReceiver<Order>) {
         match order {
             Order::Serve(connection) => adopt(worker.clone(), connection)
                 .unwrap_or_else(|error| tracing::warn!("cannot serve a new connection: {error}")),
-            Order::Gate { closes, settled } => {
-                if closes {
-                    worker.gate.close()
-                } else {
-                    worker.gate.reopen()
-                }
+            Order::Gate { position, settled } => {
+                worker.gate.move_to(position);
                 let worker = worker.clone();
                 spawn_local(async move {
                     worker.gate.settled().await;

@@ -54,6 +54,10 @@ impl Auth {
     }
 
     #[inline]
+    pub fn is_challenged(&self) -> bool {
+        matches!(self, Self::Challenged(_))
+    }
+
     pub fn is_admin(&self) -> bool {
         matches!(self, Self::User(User { role: Role::Admin, .. }))
     }

@@ -8,8 +8,9 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::parked::ParkedRequest;
 use super::prefetch_queue::SHORT_INPUT;
+use super::turn::SentAs;
 use super::turn::WorkerContext;
-use super::{Next, Session, Turn, observe};
+use super::{Next, Session, Stage, Turn, observe};
 use crate::cache::{BATCH, Hash, Key, LONGEST_BATCH, Now, Wait};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Protocol, Request};
 
@@ -30,6 +31,13 @@ impl<'a> InputPosition<'a> {
             self.parser.next_as(self.is_logged_in, &mut self.input, now);
         }
         &before[..before.len() - self.input.len()]
+    }
+
+    /// The bytes of a request that has been parsed before, unless they can't be told from those before it.
+    #[cold]
+    fn request_at(mut self, number: usize, now: Now) -> SentAs {
+        self.skip(number, now);
+        self.parser.is_between_requests().then(|| self.skip(1, now).into())
     }
 }
 
@@ -84,6 +92,9 @@ impl Session {
                 observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
             }
             if flow.is_break() || self.pending.is_some() || turn.out.is_full() {
+                if let Some(sent_as) = self.pending.as_deref_mut().and_then(Stage::sent_as) {
+                    *sent_as = start.request_at(at, turn.now);
+                }
                 if at + 1 < batch.len() {
                     self.rewind(input, start, at + 1, turn.now);
                 }

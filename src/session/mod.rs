@@ -15,6 +15,7 @@
 //! | send a compressed value, or append to one | [`send`], [`make_plain`] |
 //! | bring an item back from flash | [`flash_reads`], [`read_ahead`] |
 //! | tell the log and the watchers | [`observe`] |
+//! | leave an unfinished request to the next program | [`unwind`] |
 
 mod auth;
 mod batch;
@@ -33,6 +34,7 @@ pub mod testbed;
 #[cfg(test)]
 mod tests;
 mod turn;
+mod unwind;
 
 use std::net::SocketAddr;
 use std::ops::ControlFlow::Break;
@@ -96,7 +98,7 @@ pub struct Session {
     parser: Parser,
     auth: Auth,
     pending: Option<Box<Stage>>,
-    /// It is to begin no further request. A stream of large values would otherwise always be within one.
+    /// It is to stop between two requests. A stream of large values would otherwise always be within one.
     pub pauses: bool,
     /// The commands of each [`CommandKind`] that have run since the connection last took this.
     pub commands: [u32; CommandKind::ALL.len()],
@@ -177,16 +179,19 @@ impl Session {
             is_observed: service.is_observed(),
         };
         let mut budget = service.settings.requests_per_turn as usize;
+        // A request that has come in pieces is answered before a pause, which may end its connection.
+        let mut may_pause = false;
         let next = loop {
             // Here and below, `Break` ends the turn with what the connection must do first.
             let flow = match self.pending.take() {
                 Some(stage) => stage.step(self, &mut turn, input),
-                None if self.pauses && self.is_between_requests() && !input.is_empty() => Break(Next::Pause),
+                None if may_pause && self.is_between_requests() && !input.is_empty() => Break(Next::Pause),
                 None => self.run_batch(&mut turn, input, &mut budget),
             };
             if let Break(next) = flow {
                 break next;
             }
+            may_pause = self.pauses;
         };
         turn.read_ahead.restore_all(service, now);
         service.keep_in_flight_in_bounds(now);
@@ -196,9 +201,7 @@ impl Session {
     /// Whether all that it knows of the next request is in the input that it has left.
     #[inline]
     pub fn is_between_requests(&self) -> bool {
-        self.pending.is_none()
-            && self.parser.is_between_requests()
-            && !matches!(self.auth, Auth::Challenged(_))
+        self.pending.is_none() && self.parser.is_between_requests() && !self.auth.is_challenged()
     }
 
     /// What `stats conns` should say while more input is awaited.

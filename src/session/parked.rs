@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::turn::SentAs;
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{
     Cache, ClassId, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage,
@@ -30,6 +31,8 @@ pub(super) struct ParkedRequest {
     /// A store's body is [`Body::Incomplete`] here, and its value is the payload.
     command: Command<'static>,
     payload: Payload,
+    /// While its value is arriving, all that came before that.
+    pub sent_as: SentAs,
     /// For making the old value plain, and keeping it so.
     permit: Option<OverLimitPermit>,
     kept_plain: Option<PlainGuard>,
@@ -71,6 +74,7 @@ impl ParkedRequest {
             dialect: request.dialect,
             command,
             payload,
+            sent_as: None,
             permit: None,
             kept_plain: None,
             reads: 0,

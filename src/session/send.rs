@@ -43,6 +43,11 @@ impl OutgoingValue {
         HeldMemory::from(&self.job)
     }
 
+    /// The bytes of value that are still to be made.
+    pub fn missing(&self) -> usize {
+        self.job.missing()
+    }
+
     /// Goes on until the output is full. Says whether the reply is whole.
     fn fill_reply(&mut self, turn: &mut Turn) -> Result<bool, CorruptValue> {
         let mut codec = turn.service.cache.compression().codec(turn.worker);

@@ -6,6 +6,8 @@ use super::flash_reads::MAX_READS;
 use super::testbed::{TestClient, Testbed};
 use crate::cache::{Fetch, FlashLog, Hit, PAGE};
 
+mod unwinding;
+
 /// A testbed and one client.
 struct Talk(Testbed, TestClient);
 

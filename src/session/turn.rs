@@ -12,6 +12,9 @@ use crate::stats::{Sampler, WorkerStats};
 /// The parts of a large value that one turn compresses or decompresses: as many bytes as one read brings.
 pub(super) const PARTS_PER_TURN: usize = 2;
 
+/// The bytes that a request began with, if they are known.
+pub(super) type SentAs = Option<Box<[u8]>>;
+
 /// What the connection should do once it has sent the replies so far.
 pub enum Next {
     /// Bring more input, after what was left over.

@@ -59,6 +59,13 @@ impl Upload {
         self.len - self.received
     }
 
+    /// What has arrived, in order.
+    pub fn received_parts(&self) -> impl Iterator<Item = &[u8]> {
+        let starts = (0..self.received).step_by(PAGE);
+        let in_pages = self.chain.pages().iter().zip(starts);
+        in_pages.map(|(page, start)| &page[..PAGE.min(self.received - start)]).chain([&self.rest[..]])
+    }
+
     /// What it keeps on the heap, and of the memory limit.
     pub fn held_bytes(&self) -> (usize, usize) {
         (self.rest.len(), self.chain.byte_len())

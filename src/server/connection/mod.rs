@@ -59,7 +59,6 @@ pub struct Connection<S: Stream> {
     expects_upload: bool,
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
-    is_watching: bool,
     pass: Pass,
     timeouts: Timeouts,
     worker: Rc<Worker>,
@@ -80,7 +79,6 @@ impl<S: Stream> Connection<S> {
             read_in_a_row: 0,
             expects_upload: false,
             was_in_round: false,
-            is_watching: false,
             pass: Pass::default(),
             timeouts: Timeouts::new(worker.server.service.clone(), socket),
             worker,
@@ -103,6 +101,8 @@ impl<S: Stream> Connection<S> {
     async fn run_loop(&mut self) -> Result<std::convert::Infallible, CloseReason> {
         let mut next = if self.leftover.is_empty() { Next::Read } else { Next::Yield };
         loop {
+            poll_fn(|cx| self.poll_send(cx, &next)).await?;
+            self.worker.record_latency(&mut self.session, self.arrived);
             next = match next {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
                     let len = self.receive().await?;
@@ -120,14 +120,15 @@ impl<S: Stream> Connection<S> {
                 }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
+                    if self.worker.gate.stops(&self.pass) {
+                        Box::pin(self.rest_between_turns()).await;
+                    }
                     self.read_in_a_row = 0;
                     self.run(0, self.worker.server.clock.now())
                 }
                 // Boxed, so that an idle connection's task stays small.
                 rare => Box::pin(self.wait(rare)).await?,
             };
-            poll_fn(|cx| self.poll_send(cx)).await?;
-            self.worker.record_latency(&mut self.session, self.arrived);
         }
     }
 
@@ -201,12 +202,7 @@ impl<S: Stream> Connection<S> {
                 }
             }
             Next::Job(job) => self.session.finish_job(self.worker.server.jobs.run(*job).await),
-            Next::Pause => {
-                let gate = &self.worker.gate;
-                gate.rest(&mut self.pass);
-                poll_fn(|cx| gate.poll_open(&self.pass, cx)).await;
-                gate.enter(&mut self.pass);
-            }
+            Next::Pause => self.rest_until_open().await,
             Next::Watch(subscription) => self.watch(subscription).await?,
             Next::Close => {
                 self.linger().await;
@@ -224,8 +220,7 @@ impl<S: Stream> Connection<S> {
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
     async fn watch(&mut self, subscription: Subscription) -> Result<(), CloseReason> {
         self.client.set_state(ConnectionState::Watching);
-        self.is_watching = true;
-        self.worker.gate.rest(&mut self.pass);
+        self.worker.gate.give_up(&mut self.pass);
         loop {
             let mut ignored = [0; 256];
             tokio::select! {

@@ -13,7 +13,7 @@ use crate::server::ring::CallId;
 use crate::server::stream::Stream;
 use crate::server::timeouts::CloseReason;
 use crate::server::worker::{READ_SIZE, yield_to_ready_tasks};
-use crate::session::SHORT_INPUT;
+use crate::session::{Next, SHORT_INPUT};
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
@@ -48,7 +48,7 @@ impl<S: Stream> Connection<S> {
             self.timeouts.allow_growth(self.held())?;
         }
         let Received { total, buffered, has_filled_buffer } = loop {
-            if self.session.is_between_requests() {
+            if self.is_between_requests() {
                 self.worker.gate.rest(&mut self.pass);
             }
             let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
@@ -77,6 +77,9 @@ impl<S: Stream> Connection<S> {
         };
         if read.is_pending() {
             self.read_in_a_row = 0;
+            if !self.is_between_requests() {
+                self.wait_within_request(cx, &Next::Read);
+            }
             self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }

@@ -10,6 +10,7 @@ use crate::server::stream::Stream;
 use crate::server::timeouts::CloseReason;
 use crate::server::worker::yield_to_ready_tasks;
 use crate::service::ConnectionState;
+use crate::session::Next;
 
 impl<S: Stream> Connection<S> {
     /// Lets the other connections that are ready run before the replies are sent, so that the writes come
@@ -39,14 +40,19 @@ impl<S: Stream> Connection<S> {
         self.timeouts.note_progress(len);
     }
 
-    /// Sends all the replies, and gives the worker its buffer back.
+    /// Sends all the replies, and gives the worker its buffer back. `next` is what is to follow.
     #[inline]
-    pub(super) fn poll_send(&mut self, cx: &mut Context) -> Poll<Result<(), CloseReason>> {
+    pub(super) fn poll_send(&mut self, cx: &mut Context, next: &Next) -> Poll<Result<(), CloseReason>> {
+        if self.pass.is_at_rest() && !self.out.is_empty() {
+            ready!(self.worker.gate.poll_open(&self.pass, cx));
+            self.worker.gate.enter(&mut self.pass);
+        }
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(ConnectionState::Writing);
             if self.worker.service().is_short_of_buffers() {
                 self.shrink_output();
             }
+            self.wait_within_request(cx, next);
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
         if !self.session.is_receiving() {

@@ -3,7 +3,7 @@
 
 use std::fmt::Write as _;
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileExt;
@@ -22,7 +22,7 @@ use crate::protocol::Protocol;
 use crate::snapshot;
 
 const MAGIC: &str = "EMBERUPG";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Has the descriptor of the hand-over, a space, and the id of the process that is being upgraded.
 pub const VARIABLE: &str = "EMBERCACHE_HAND_OVER";
@@ -39,13 +39,15 @@ pub struct Origin {
     pub user: Option<String>,
 }
 
-/// All that is known of a connection that is between two requests.
+/// All that is known of a connection that is at rest.
 #[derive(Debug, Default, PartialEq)]
 pub struct SessionState {
     pub protocol: Option<Protocol>,
     pub user: Option<Box<[u8]>>,
-    /// What has been read and not run.
+    /// What has been read and not run. It starts where a request does.
     pub input: Vec<u8>,
+    /// What is still to be sent.
+    pub output: Vec<u8>,
 }
 
 pub struct KeptConnection {
@@ -85,8 +87,9 @@ impl HandOver {
             return Ok(None);
         };
         let read = || {
-            let text = io::read_to_string(File::from(descriptors::take(descriptor.parse()?)?))?;
-            Self::decode(&text, |number| Ok(descriptors::take(number)?))
+            let mut bytes = Vec::new();
+            File::from(descriptors::take(descriptor.parse()?)?).read_to_end(&mut bytes)?;
+            Self::decode(&bytes, |number| Ok(descriptors::take(number)?))
         };
         read().map(Some).context("cannot take over from the last program")
     }
@@ -95,19 +98,20 @@ impl HandOver {
     /// the process starts inherits every descriptor.
     pub fn send<T>(&self, file: &File, pass: impl FnOnce(String) -> io::Result<T>) -> io::Result<T> {
         let mut passed = vec![file.as_fd()];
-        let text = self.encode(|descriptor| {
+        let bytes = self.encode(|descriptor| {
             passed.push(descriptor);
             descriptor.as_raw_fd()
         });
         let set_inherited =
             |is_inherited| passed.iter().try_for_each(|one| descriptors::set_inherited(one, is_inherited));
-        file.write_all_at(text.as_bytes(), 0)?;
+        file.write_all_at(&bytes, 0)?;
         let result =
             set_inherited(true).and_then(|()| pass(format!("{} {}", file.as_raw_fd(), std::process::id())));
         set_inherited(false).and(result)
     }
 
-    fn encode<'a>(&'a self, mut number: impl FnMut(BorrowedFd<'a>) -> i32) -> String {
+    fn encode<'a>(&'a self, mut number: impl FnMut(BorrowedFd<'a>) -> i32) -> Vec<u8> {
+        let mut buffers: Vec<&[u8]> = Vec::new();
         let mut text = format!("{MAGIC} {VERSION}\nformats {} {}\n", snapshot::VERSION, Layout::VERSION);
         let mut line = |start: std::fmt::Arguments, fields: &[&[u8]]| {
             let _ = text.write_fmt(start);
@@ -127,22 +131,29 @@ impl HandOver {
         }
         if let Some(Paused { clock_offset, image: (image, version), connections }) = &self.paused {
             line(format_args!("cache {} {version} {clock_offset}", number(image.as_fd())), &[]);
-            for KeptConnection { socket, listener, state: SessionState { protocol, user, input } } in
-                connections
-            {
+            for KeptConnection { socket, listener, state } in connections {
+                let SessionState { protocol, user, input, output } = state;
                 let protocol = match protocol {
                     None => "any",
                     Some(Protocol::Text) => "text",
                     Some(Protocol::Binary) => "binary",
                 };
-                let fields = [listener.as_bytes(), user.as_deref().unwrap_or_default(), input];
+                let [input_len, output_len] = [input, output].map(|buffer| buffer.len().to_string());
+                let fields = [listener.as_bytes(), user.as_deref().unwrap_or_default()];
+                let fields = [fields, [input_len.as_bytes(), output_len.as_bytes()]].concat();
+                buffers.extend([&input[..], output]);
                 line(format_args!("connection {} {protocol}", number(socket.as_fd())), &fields);
             }
         }
-        text
+        [text.as_bytes(), b"\n"].into_iter().chain(buffers).collect::<Vec<_>>().concat()
     }
 
-    fn decode(text: &str, mut take: impl FnMut(i32) -> anyhow::Result<OwnedFd>) -> anyhow::Result<Self> {
+    fn decode(all: &[u8], mut take: impl FnMut(i32) -> anyhow::Result<OwnedFd>) -> anyhow::Result<Self> {
+        let blank_line = all.array_windows().position(|pair| pair == b"\n\n");
+        let (text, mut buffers) = blank_line.map_or((all, &[][..]), |at| (&all[..at], &all[at + 2..]));
+        let text = str::from_utf8(text)?;
+        let mut buffer =
+            |len: &str| anyhow::Ok(buffers.split_off(..len.parse()?).context("it is cut short")?.to_vec());
         let bytes = |field| percent_decode_str(field).collect::<Vec<_>>();
         let path = |field| PathBuf::from(std::ffi::OsString::from_vec(bytes(field)));
         let mut take = |field: &str| take(field.parse()?);
@@ -174,7 +185,13 @@ impl HandOver {
                     *paused =
                         Some(Paused { clock_offset: clock_offset.parse()?, image, connections: Vec::new() });
                 }
-                (&["connection", socket, protocol, listener, user, input, ..], Some(paused)) => {
+                (&["connection", socket, protocol, listener, user, ref rest @ ..], Some(paused)) => {
+                    let (input, output) = match *rest {
+                        // Version 1 has the input in the line.
+                        [input] => (bytes(input), Vec::new()),
+                        [input_len, output_len, ..] => (buffer(input_len)?, buffer(output_len)?),
+                        [] => bail!("it is cut short"),
+                    };
                     let state = SessionState {
                         protocol: match protocol {
                             "text" => Some(Protocol::Text),
@@ -182,7 +199,8 @@ impl HandOver {
                             _ => None,
                         },
                         user: (!user.is_empty()).then(|| bytes(user).into()),
-                        input: bytes(input),
+                        input,
+                        output,
                     };
                     let listener = String::from_utf8(bytes(listener))?;
                     paused.connections.push(KeptConnection { socket: take(socket)?.into(), listener, state });
@@ -199,7 +217,8 @@ impl HandOver {
 mod tests {
     use super::*;
 
-    const FIXTURE: &str = include_str!("../../../tests/fixtures/hand-over-v1");
+    const VERSION_1: &str = include_str!("../../../tests/fixtures/hand-over-v1");
+    const VERSION_2: &str = include_str!("../../../tests/fixtures/hand-over-v2");
 
     fn decode(text: &str) -> anyhow::Result<(HandOver, Vec<i32>)> {
         let mut numbers = Vec::new();
@@ -207,12 +226,12 @@ mod tests {
             numbers.push(number);
             Ok(File::open("/dev/null")?.into())
         };
-        Ok((HandOver::decode(text, take)?, numbers))
+        Ok((HandOver::decode(text.as_bytes(), take)?, numbers))
     }
 
     #[test]
-    fn version_1_is_read_whole_and_written_the_same() {
-        let (hand_over, numbers) = decode(FIXTURE).unwrap();
+    fn version_1_is_read_whole() {
+        let (hand_over, _) = decode(VERSION_1).unwrap();
         let origin =
             Origin { directory: "/srv/my cache".into(), has_left_root: true, user: Some("memcache".into()) };
         assert_eq!(hand_over.origin, origin);
@@ -221,21 +240,29 @@ mod tests {
             protocol: Some(Protocol::Text),
             user: Some(b"shop"[..].into()),
             input: b"set k 0 0 4\r\n\xff%".into(),
+            output: Vec::new(),
         };
         assert_eq!([&connections[0].state, &connections[2].state], [&state, &SessionState::default()]);
+    }
+
+    #[test]
+    fn version_2_is_read_whole_and_written_the_same() {
+        let (hand_over, numbers) = decode(VERSION_2).unwrap();
+        let SessionState { input, output, .. } = &hand_over.paused.as_ref().unwrap().connections[1].state;
+        assert_eq!([input, output], [b"get b\r\n", b"\n\nend\r\n"]);
         let mut numbers = numbers.into_iter();
-        assert_eq!(hand_over.encode(|_| numbers.next().unwrap()), FIXTURE);
+        assert_eq!(hand_over.encode(|_| numbers.next().unwrap()), VERSION_2.as_bytes());
     }
 
     #[test]
     fn newer_versions_are_refused_and_further_lines_passed_over() {
         for (old, new) in
-            [("EMBERUPG 1", "EMBERUPG 2"), ("formats 4 1", "formats 6 1"), ("formats 4 1", "formats 4 2")]
+            [("EMBERUPG 2", "EMBERUPG 3"), ("formats 5 1", "formats 6 1"), ("formats 5 1", "formats 5 2")]
         {
             assert!(
-                decode(&FIXTURE.replace(old, new)).is_err_and(|error| error.to_string().contains("newer"))
+                decode(&VERSION_2.replace(old, new)).is_err_and(|error| error.to_string().contains("newer"))
             );
         }
-        assert!(decode(&format!("{FIXTURE}counter cmd_get 7\n")).is_ok());
+        assert!(decode(&format!("{VERSION_1}counter cmd_get 7\n")).is_ok());
     }
 }

@@ -102,7 +102,7 @@ impl Session {
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
             AdminCommand::Flush(_) if let Some(own) = own_prefixes => {
-                start(ScanCommand::Deletion(service.cache.begin_deleting(&own.prefixes), dialect))
+                start(ScanCommand::deletion(service.cache.begin_deleting(&own.prefixes), dialect))
             }
             AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
@@ -111,7 +111,7 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::Deletion(service.cache.begin_deleting(&[prefix]), dialect));
+                start(ScanCommand::deletion(service.cache.begin_deleting(&[prefix]), dialect));
             }
             AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {

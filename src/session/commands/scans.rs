@@ -8,17 +8,26 @@ use super::dumps::DumpJob;
 use crate::cache::{ClassIds, PrefixDeletion, Scan};
 use crate::flash::ReadResults;
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
+use crate::session::turn::SentAs;
 use crate::session::{Next, Session, Stage, Turn, observe};
 
 /// A command that is part of the way through the cache's items.
 pub enum ScanCommand {
-    Deletion(PrefixDeletion, Dialect),
+    Deletion {
+        deletion: PrefixDeletion,
+        dialect: Dialect,
+        sent_as: SentAs,
+    },
     /// Counting when asked makes `stats sizes` exact, and free for stores.
     Sizes(Scan, BTreeMap<usize, u64>, Dialect),
     Dump(DumpJob),
 }
 
 impl ScanCommand {
+    pub fn deletion(deletion: PrefixDeletion, dialect: Dialect) -> Self {
+        Self::Deletion { deletion, dialect, sent_as: None }
+    }
+
     pub fn sizes(dialect: Dialect) -> Self {
         Self::Sizes(Scan::default(), BTreeMap::new(), dialect)
     }
@@ -42,7 +51,7 @@ impl ScanCommand {
         let replied = turn.out.copied_len();
         let dialect = match self {
             Self::Dump(dump) => return dump.step(turn),
-            Self::Deletion(deletion, dialect) => {
+            Self::Deletion { deletion, dialect, .. } => {
                 if cache.continue_deleting(*deletion, turn.now) {
                     return Break(Next::Yield);
                 }

@@ -1,0 +1,66 @@
+//! Finding a moment at which nothing is under way that the next program couldn't go on with. Clients are served until then.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use tokio::time::{Instant, sleep};
+
+use crate::server::gate::Position;
+use crate::server::state::ServerState;
+use crate::server::threads::Threads;
+use crate::timeout::within;
+
+/// How long all clients wait for those that are busy, at one try.
+const MOMENT: Duration = Duration::from_millis(30);
+/// How long a late one that has come to rest waits for the others.
+const ROUND: Duration = Duration::from_millis(20);
+/// How long the background threads are held at a time, and how long they then run.
+const HOLD: Duration = Duration::from_secs(2);
+const BREAK: Duration = Duration::from_millis(200);
+/// Not one of their steps should take this long.
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long it tries in all.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// An image can't hold a migration that is under way.
+pub async fn migration_ended(server: &ServerState) {
+    while server.service.cache.is_migrating() {
+        sleep(ROUND).await;
+    }
+}
+
+/// Brings the background threads and every connection to rest. After an error the server goes on as it was.
+pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<()> {
+    let (wakeup, deadline) = (&server.control.wakeup, Instant::now() + PATIENCE);
+    loop {
+        ensure!(wakeup.hold(STEP_TIMEOUT).await, "a background step is stuck, as it is on a hung disk");
+        if !server.service.cache.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some()
+        {
+            return Ok(());
+        }
+        threads.move_gates(Position::Open).await;
+        wakeup.release();
+        ensure!(
+            Instant::now() < deadline,
+            "for {PATIENCE:?}, some client was always within a long request; try again later"
+        );
+        sleep(BREAK).await;
+    }
+}
+
+async fn close_gates(server: &ServerState, threads: &Threads) {
+    // Clients would wait while it is written. A disk that is always behind is no reason never to upgrade.
+    let has_backlog = || server.service.flash.as_ref().is_some_and(|flash| flash.backlog().segments > 0);
+    loop {
+        let drained = async {
+            while has_backlog() {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        within(ROUND, drained).await;
+        if within(MOMENT, threads.move_gates(Position::Closed)).await.is_some() {
+            return;
+        }
+        while within(ROUND, threads.move_gates(Position::Ajar)).await.is_none() {}
+    }
+}
