@@ -68,6 +68,14 @@ groups:
           summary: "{{ $labels.instance }} takes over 25 ms for one command in a hundred"
           description: Look at its CPU, its flash reads and stats hotkeys.
 
+      - alert: EmbercacheUpgradeFailed
+        expr: increase(embercache_upgrades_failed_total[1h]) > 0 unless increase(embercache_upgrades_total[1h]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} still runs its old binary and settings"
+          description: Its log says why, after the words "not upgrading".
+
       - alert: EmbercacheFlashFails
         expr: |
           increase(embercache_flash_io_errors_total[10m]) + increase(embercache_flash_bad_checksums_total[10m]) > 0

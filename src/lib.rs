@@ -7,7 +7,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | [`cli`] | the subcommands `top`, `ping` and `copy`, and their client |
+//! | [`cli`] | the subcommands `top`, `ping`, `copy` and `upgrade`, and their client |
 //! | [`server`] | sockets, threads and signals |
 //! | [`process`] | the log, limits, privileges, daemonizing |
 //! | [`session`] | one connection's state, with no socket: runs each command |
@@ -124,6 +124,9 @@ fn run_tool(tool: Tool) -> ExitCode {
         // Docker reserves other statuses of a health check.
         Tool::Ping(options) => {
             return cli::ping::run(options).map_or_else(|error| fail(1, error), |line| print(&line));
+        }
+        Tool::Upgrade { pid } => {
+            return cli::upgrade::run(pid).map_or_else(|error| fail(1, error), |line| print(&line));
         }
         Tool::Copy(options) => cli::copy::run(&options),
     };

@@ -3,7 +3,7 @@
 //!
 //! Every command comes down to one of four operations on a [`Cache`]: fetch, store, delete and
 //! arithmetic. The files at this level are that interface ([`request`], [`operations`], [`scan`],
-//! [`deletions`], [`stats`], [`family_stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
+//! [`deletions`], [`inventory`], [`stats`], [`family_stats`]). A keyed hash picks a shard, and one lock guards all of a shard, so an operation
 //! takes one lock.
 //!
 //! | Module | Owns |
@@ -31,6 +31,7 @@ mod density_tests;
 mod families;
 mod family_stats;
 mod flash_log;
+mod inventory;
 mod key;
 mod key_filter;
 mod large;
@@ -82,6 +83,7 @@ pub use self::deletions::PrefixDeletion;
 pub use self::families::KeyPattern;
 pub use self::family_stats::FamilyStats;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
+pub use self::inventory::Inventory;
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
 pub use self::large::{NoMemory, Upload, UploadError};
 pub use self::learning::{SIZING_PERCENTS, Sizing};

@@ -108,9 +108,13 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     man.render_name_section(&mut page)?;
     let mut opening = Roff::new();
     opening.control("SH", ["SYNOPSIS"]).text([bold("memcached"), roman(" [OPTIONS]")]);
-    for (tool, arguments) in
-        [("top", "[ADDR]"), ("ping", "[ADDR]"), ("copy", "FROM TO"), ("copy", "FROM --to-file FILE")]
-    {
+    for (tool, arguments) in [
+        ("top", "[ADDR]"),
+        ("ping", "[ADDR]"),
+        ("copy", "FROM TO"),
+        ("copy", "FROM --to-file FILE"),
+        ("upgrade", "PID"),
+    ] {
         opening
             .control("br", [])
             .text([bold(format!("memcached {tool}")), roman(format!(" [OPTIONS] {arguments}"))]);
@@ -119,7 +123,8 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
         "The first form serves the text, meta and binary protocols, and takes the options of memcached. top shows \
          a running server's rates, memory, latency, families and hot keys, until q is pressed. ping checks \
          that one answers. copy copies a running \
-         server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket.",
+         server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket. upgrade \
+         has a server become the binary that is now at its path, and waits for the result.",
     )]);
     opening.control("PP", []).text([roman(STALENESS)]);
     opening.to_writer(&mut page)?;

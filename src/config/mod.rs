@@ -12,6 +12,7 @@ mod flags;
 mod help;
 mod listen;
 mod option;
+pub mod recording;
 mod reserve;
 mod settings;
 pub mod subcommands;

@@ -1,4 +1,4 @@
-//! The arguments of `top`, `ping` and `copy`.
+//! The arguments of `top`, `ping`, `copy` and `upgrade`.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -31,6 +31,14 @@ pub enum Tool {
         override_usage = "memcached copy [OPTIONS] <FROM> <TO>\n       memcached copy [OPTIONS] <FROM> --to-file <FILE>"
     )]
     Copy(CopyArgs),
+    #[command(
+        about = "have a running server become the binary that is now at its path, and read its settings again",
+        after_help = "It waits for the result. Exit status: 0 if the new binary and settings are serving, and 1 if not."
+    )]
+    Upgrade {
+        #[arg(value_parser = clap::value_parser!(i32).range(1..), help = "the server's process id")]
+        pid: i32,
+    },
 }
 
 #[derive(Args)]
@@ -123,12 +131,13 @@ impl Address {
 }
 
 impl Tool {
-    pub(super) const NAMES: [&str; 3] = ["top", "ping", "copy"];
+    pub(super) const NAMES: [&str; 4] = ["top", "ping", "copy", "upgrade"];
 
     pub(super) fn check(self) -> Result<Self, String> {
         let addresses = match &self {
             Self::Top(server) | Self::Ping(server) => [Some(&server.address), None],
             Self::Copy(copy) => [Some(&copy.from), copy.to.as_ref()],
+            Self::Upgrade { .. } => [None, None],
         };
         addresses.into_iter().flatten().try_for_each(|text| Address::parse(text).map(drop))?;
         Ok(self)

@@ -10,11 +10,17 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8};
 
+use super::recording;
+
 /// These files are read whole. A larger one was named by mistake, and may be a device that never
 /// ends.
 pub const MAX_LEN: u64 = 16 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    recording::through(path, read_file)
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes));
     match read {

@@ -21,15 +21,22 @@ fn raise(resource: Resource, wanted: u64) -> u64 {
     if soft >= wanted { soft } else { raised().unwrap_or(soft) }
 }
 
-/// Fits the limits to the settings, and warns where it can't. Returns how many descriptors are set
-/// aside besides the clients'.
-pub fn apply(settings: &Settings) -> u64 {
+/// How many descriptors are set aside besides the clients'.
+pub fn reserved_descriptors(settings: &Settings) -> u64 {
     let addresses = 2 * settings.listen.len().max(1);
     let per_worker = 6 + if settings.udp_port == Port::Off { 0 } else { addresses };
-    let reserved =
-        (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64;
-    let wanted = settings.max_connections as u64 + reserved;
-    let allowed = raise(Resource::RLIMIT_NOFILE, wanted);
+    (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64
+}
+
+/// Returns how many are then allowed, which may be fewer.
+pub fn allow_descriptors(wanted: u64) -> u64 {
+    raise(Resource::RLIMIT_NOFILE, wanted)
+}
+
+/// Fits the limits to the settings, and warns where it can't.
+pub fn apply(settings: &Settings) {
+    let wanted = settings.max_connections as u64 + reserved_descriptors(settings);
+    let allowed = allow_descriptors(wanted);
     if allowed < wanted {
         tracing::warn!(
             "-c {} needs {wanted} descriptors, but only {allowed} are allowed, so fewer clients fit; raise the hard limit or lower -c",
@@ -45,7 +52,6 @@ pub fn apply(settings: &Settings) -> u64 {
     if settings.locks_memory {
         lock_memory(settings.cache.memory as u64);
     }
-    reserved
 }
 
 fn lock_memory(cache_bytes: u64) {

@@ -13,4 +13,5 @@ pub mod program;
 pub mod seccomp;
 pub mod socket;
 pub mod supervisor;
+pub mod upgrade_status;
 pub mod usage;

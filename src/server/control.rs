@@ -10,6 +10,7 @@ use super::signals::Signals;
 use super::tls::Tls;
 use super::wakeup::Wakeup;
 use crate::log_target::NOTICE;
+use crate::process::upgrade_status::UpgradeStatus;
 use crate::process::{log_queue, logging, usage};
 use crate::service::{Host, ProcessUsage};
 
@@ -25,6 +26,7 @@ pub enum Demand {
 pub struct Control {
     pub tls: Option<Arc<Tls>>,
     pub wakeup: Wakeup,
+    upgrades: Arc<UpgradeStatus>,
     reserved_descriptors: u64,
     stop: Notify,
     /// Once a command has asked for a stop, whether that saves.
@@ -32,10 +34,11 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(tls: Option<Arc<Tls>>, reserved_descriptors: u64) -> Self {
+    pub fn new(tls: Option<Arc<Tls>>, upgrades: Arc<UpgradeStatus>, reserved_descriptors: u64) -> Self {
         Self {
             tls,
             wakeup: Wakeup::default(),
+            upgrades,
             reserved_descriptors,
             stop: Notify::new(),
             saves: OnceLock::new(),
@@ -94,6 +97,11 @@ impl Host for Control {
 
     fn dropped_log_lines(&self) -> u64 {
         log_queue::dropped_lines()
+    }
+
+    fn upgrades(&self) -> (u64, u64) {
+        let upgrades = self.upgrades.upgrades();
+        (upgrades.made, upgrades.failed)
     }
 
     fn usage(&self) -> ProcessUsage {

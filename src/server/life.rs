@@ -19,11 +19,12 @@ use super::state::ServerState;
 use super::storage::{self, Storage};
 use super::threads::Threads;
 use super::tls::Tls;
-use super::upgrade::{self, HandOver, KeptConnection, Origin, Paused, Successor};
+use super::upgrade::{self, Census, HandOver, KeptConnection, Origin, Paused, Successor};
 use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
-use crate::process::program;
 use crate::process::supervisor::Supervisor;
+use crate::process::upgrade_status::UpgradeStatus;
+use crate::process::{limits, program};
 use crate::protocol::Protocol;
 use crate::service::{Credentials, Job, Service};
 use crate::snapshot;
@@ -40,7 +41,7 @@ pub struct Process {
     pub program: PathBuf,
     pub origin: Origin,
     pub supervisor: Supervisor,
-    pub reserved_descriptors: u64,
+    pub upgrades: Arc<UpgradeStatus>,
     pub storage: Storage,
     /// The sockets that a service manager has opened. `sockets` has copies.
     pub activated: Vec<Socket>,
@@ -65,6 +66,7 @@ impl Process {
     /// `paused` is the server that the last program has left, if there was one.
     pub fn serve(mut self, mut paused: Option<Paused>) -> anyhow::Result<()> {
         self.sockets.listen_for_metrics(self.settings.backlog)?;
+        let mut is_successor = paused.is_some();
         loop {
             let monitor = Monitor::start(&self.sockets.metrics).context("cannot serve --metrics")?;
             let runtime =
@@ -76,6 +78,9 @@ impl Process {
             let mut threads = Threads::default();
             let end = runtime.block_on(async {
                 threads.start(&server, &self.sockets, connections)?;
+                if std::mem::take(&mut is_successor) {
+                    self.upgrades.succeed();
+                }
                 monitor.set_served(Some(server.clone()));
                 anyhow::Ok(self.run(&server, &threads, signals).await)
             });
@@ -95,7 +100,7 @@ impl Process {
             // Until the next program answers them, probes wait in the backlog.
             drop(monitor);
             let error = successor.exec(&hand_over);
-            tracing::warn!("not upgrading: cannot run {}: {error}", self.program.display());
+            self.upgrades.fail(format!("cannot run {}: {error}", self.program.display()));
             paused = hand_over.paused;
         }
     }
@@ -111,7 +116,11 @@ impl Process {
             None => (Clock::start(), None, None),
         };
         program::release_unused_code();
-        let control = Arc::new(Control::new(self.tls.clone(), self.reserved_descriptors));
+        let control = Arc::new(Control::new(
+            self.tls.clone(),
+            self.upgrades.clone(),
+            limits::reserved_descriptors(&self.settings),
+        ));
         let (cache, flash, clock) = self.storage.load(&self.settings, clock, image)?;
         let service = Service::new(
             self.settings.clone(),
@@ -136,11 +145,11 @@ impl Process {
                     tokio::task::spawn_local(reload(server.clone()));
                     continue;
                 }
-                Demand::Upgrade => {}
+                Demand::Upgrade => self.upgrades.begin(),
             }
             match self.prepare_upgrade_unless_stopped(server, threads).await {
                 Ok(end) => return end,
-                Err(error) => tracing::warn!("not upgrading: {error:#}"),
+                Err(error) => self.upgrades.fail(format!("{error:#}")),
             }
         }
     }
@@ -162,16 +171,20 @@ impl Process {
     /// After an error the server goes on as it was.
     async fn prepare_upgrade(&self, server: &ServerState, threads: &Threads) -> anyhow::Result<Upgrade> {
         upgrade::migration_ended(server).await;
-        let hand_over = HandOver {
+        let mut hand_over = HandOver {
             origin: self.origin.clone(),
             files: self.storage.keep()?,
             activated: self.activated.iter().map(Socket::try_clone).collect::<io::Result<_>>()?,
             sockets: self.sockets.keep(&self.activated)?,
+            status: self.upgrades.file.as_ref().map(File::try_clone).transpose()?,
+            recording: Some(snapshot::memory_file()?),
+            census: Some(Census::take(server)),
             paused: None,
         };
         let image = snapshot::hand_over_file(&server.service.cache)
             .map_err(|cause| anyhow!("{cause}, so it takes a restart"))?;
         let successor = Successor::check(&self.program, &hand_over).await?;
+        hand_over.census = None;
         tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
         upgrade::pause(server, threads).await?;
         Ok(Upgrade { successor, hand_over, image })

@@ -3,7 +3,9 @@
 //! The order matters. Whatever may need root comes first, and whatever may fail comes before the
 //! restart file is used up. After an upgrade it is the same, with the files and sockets that were kept.
 
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -15,11 +17,12 @@ use super::storage::Storage;
 use super::tls::Tls;
 use super::upgrade::{self, HandOver, Origin};
 use super::{preflight, signals};
-use crate::config::{Security, Settings};
+use crate::config::{Security, Settings, recording};
 use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
 use crate::process::supervisor::Supervisor;
+use crate::process::upgrade_status::UpgradeStatus;
 use crate::process::{activation, limits, log_queue, seccomp};
 use crate::service::{Credentials, Cyrus};
 
@@ -77,6 +80,13 @@ impl Startup {
         self.check()?;
         let (storage, _) = self.open(hand_over)?;
         Storage::reserve_memory(&self.settings, 0)?;
+        if let Some(census) = &hand_over.census {
+            storage.ensure_keeps(census.flash.as_ref())?;
+            census.ensure_fits(&self.settings)?;
+        }
+        if let Some(file) = &hand_over.recording {
+            file.write_all_at(&recording::end(), 0).context("cannot keep the files that were read")?;
+        }
         storage.claim_new_files(&hand_over.files)
     }
 
@@ -97,6 +107,7 @@ impl Startup {
     pub fn serve(mut self, launch: Launch) -> anyhow::Result<()> {
         let Launch { program, hand_over, left_directory } = launch;
         avoid_fatal_rings(&mut self.settings);
+        recording::end();
         let is_upgrade = hand_over.is_some();
         let mut hand_over = hand_over.map_or_else(nothing_handed_over, Ok)?;
         let mut supervisor =
@@ -105,7 +116,7 @@ impl Startup {
 
         // All that may need root.
         let settings = &self.settings;
-        let reserved_descriptors = limits::apply(settings);
+        limits::apply(settings);
         let (storage, sockets) = self.open(&hand_over)?;
         if !is_upgrade {
             Identity::open_as(self.owner(), || sockets.announce_ports(settings))?;
@@ -126,7 +137,7 @@ impl Startup {
             let _ = std::env::set_current_dir(directory);
         }
 
-        let HandOver { origin, activated, paused, files, sockets: kept } = hand_over;
+        let HandOver { origin, activated, paused, files, sockets: kept, status, .. } = hand_over;
         paused.iter().for_each(|paused| storage.unname(&files, &paused.image.0));
         // Those that the settings no longer name close here.
         drop((files, kept));
@@ -137,7 +148,7 @@ impl Startup {
             program,
             origin,
             supervisor,
-            reserved_descriptors,
+            upgrades: Arc::new(UpgradeStatus::new(status)),
             storage,
             activated,
             sockets,
@@ -175,7 +186,13 @@ impl Launch {
             hand_over: HandOver::receive(is_check)?,
             left_directory: None,
         };
-        if let Some(HandOver { origin, .. }) = &launch.hand_over {
+        if let Some(HandOver { origin, recording, .. }) = &mut launch.hand_over {
+            if let Some(mut file) = recording.as_ref() {
+                let mut recorded = Vec::new();
+                file.read_to_end(&mut recorded)?;
+                recording::begin(&recorded);
+            }
+            recording.take_if(|_| !is_check);
             log_queue::hold_until_writer();
             if is_check {
                 // It has the server's ports and locks, which mustn't outlast that.

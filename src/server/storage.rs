@@ -11,7 +11,7 @@ use super::clock::Clock;
 use super::upgrade::Origin;
 use crate::cache::{Cache, CacheOptions, FlashLog, Pool};
 use crate::config::Settings;
-use crate::flash::{self, Checkpoint, Flash, ResumeError};
+use crate::flash::{self, Checkpoint, Flash, Geometry, ResumeError};
 use crate::kept_files::KeptFiles;
 use crate::log_target::NOTICE;
 use crate::process::limits;
@@ -149,6 +149,11 @@ impl Storage {
             snapshot::memory_file().inspect_err(warn).ok().map(Arc::new)
         };
         self.restart.as_ref().and_then(|file| file.as_home(memory_limit)).cloned().or_else(unnamed)
+    }
+
+    /// Fails if the files would lose what a running flash tier has, though none has been given up.
+    pub fn ensure_keeps(&self, running: Option<&Geometry>) -> anyhow::Result<()> {
+        self.flash.as_ref().zip(running).map_or(Ok(()), |(files, running)| files.ensure_keeps(running))
     }
 
     /// The last step of an upgrade's check. It readies the files that the running server doesn't have, so that no client

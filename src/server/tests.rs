@@ -25,7 +25,7 @@ struct Server(Rc<Worker>);
 
 fn with_server<F: Future<Output = ()>>(flags: &str, test: impl FnOnce(Server) -> F) {
     let service = Testbed::new(flags).worker.service;
-    let control = Arc::new(Control::new(None, 0));
+    let control = Arc::new(Control::new(None, Arc::default(), 0));
     let server = ServerState::new(service, Clock::start_at(1_800_000_000_000), control);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()

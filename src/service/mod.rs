@@ -67,6 +67,9 @@ pub trait Host: Send + Sync {
     fn usage(&self) -> ProcessUsage;
 
     fn dropped_log_lines(&self) -> u64;
+
+    /// How many have been made in the process's life, and how many have failed.
+    fn upgrades(&self) -> (u64, u64);
 }
 
 /// What the process has taken from the machine, for `stats`.

@@ -32,6 +32,10 @@ impl Host for NoHost {
         0
     }
 
+    fn upgrades(&self) -> (u64, u64) {
+        (0, 0)
+    }
+
     fn usage(&self) -> ProcessUsage {
         ProcessUsage::default()
     }

@@ -58,6 +58,6 @@ pub fn push_to_flash(client: &mut Client) {
     assert_eq!(client.stat("extstore_objects_dropped"), 0);
 }
 
-fn key(number: u64) -> String {
+pub fn key(number: u64) -> String {
     format!("item{number}")
 }

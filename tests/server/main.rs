@@ -40,6 +40,7 @@ mod tls;
 #[cfg(feature = "top")]
 mod top;
 mod upgrade;
+mod upgrade_settings;
 mod users;
 mod watch;
 

@@ -15,13 +15,13 @@ use crate::support::{
 };
 
 /// A server whose program and config file can be replaced.
-struct Installed {
-    server: Server,
-    scratch: Scratch,
+pub struct Installed {
+    pub server: Server,
+    pub scratch: Scratch,
 }
 
 impl Installed {
-    fn start(config: &str) -> Self {
+    pub fn start(config: &str) -> Self {
         let scratch = Scratch::new();
         std::os::unix::fs::symlink(OURS, scratch.path("memcached")).unwrap();
         let launch =
@@ -36,10 +36,17 @@ impl Installed {
     }
 
     #[track_caller]
-    fn refuses(&self, reason: &str) {
-        self.server.signal(Signal::SIGUSR2);
+    pub fn refuses(&self, reason: &str) {
+        let said = self.server.try_upgrade().unwrap_err();
+        assert!(said.contains(reason), "{said}");
         let is_refusal = |line: &str| line.contains("not upgrading") && line.contains(reason);
         wait_until(reason, || self.server.stderr().lines().any(is_refusal));
+    }
+
+    #[track_caller]
+    pub fn change_to(&self, config: &str) {
+        self.scratch.file("conf", config);
+        self.server.upgrade();
     }
 }
 
@@ -135,6 +142,29 @@ fn a_program_or_settings_that_fail_their_check_change_nothing() {
     fs::remove_file(installed.scratch.path("memcached")).unwrap();
     installed.refuses("cannot find");
     assert_eq!((value(&mut client, "kept").as_deref(), installed.server.loads()), (Some("value"), 0));
+    installed.install(&format!("exec {OURS} \"$@\""));
+    installed.server.upgrade();
+    let counts = client.stats("embercache");
+    assert_eq!(["upgrades", "upgrades_failed"].map(|name| counts.number(name)), [1, 8]);
+}
+
+#[test]
+fn the_subcommand_signals_no_other_program() {
+    let mut other = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+    let run = std::process::Command::new(OURS).args(["upgrade", &other.id().to_string()]).output().unwrap();
+    let has_lived = other.try_wait().unwrap().is_none();
+    other.kill().and_then(|()| other.wait()).unwrap();
+    assert!(has_lived && run.status.code() == Some(1), "{run:?}");
+}
+
+#[test]
+fn the_new_server_starts_with_the_settings_that_were_checked() {
+    let installed = Installed::start("");
+    let config = installed.scratch.file("conf", "-m 32");
+    installed
+        .install(&format!("[ \"$1\" = --check-upgrade ] || echo '-m lots' >{config}; exec {OURS} \"$@\""));
+    installed.server.upgrade();
+    assert_eq!(installed.server.client().stat("limit_maxbytes"), 32 << 20);
 }
 
 #[test]
@@ -154,23 +184,63 @@ fn when_the_exec_fails_the_old_program_goes_on_with_all_that_it_had() {
 }
 
 #[test]
-fn a_slow_request_gets_a_bounded_time_while_the_others_are_served() {
+fn a_value_that_is_half_received_comes_through() {
     let server = Server::start("-t 1");
     let value = piece::make(1, 500_000);
-    let [mut slow, mut stalled, mut other] = [(); 3].map(|()| server.client());
-    for client in [&mut slow, &mut stalled] {
-        client.send([b"set large 0 0 500000\r\n", &value[..1000]].concat());
+    let (mut other, mut slow) = (server.client(), [1000, 499_990].map(|sent| (server.client(), sent)));
+    for (client, sent) in &mut slow {
+        client.send([format!("mn\r\nms large{sent} 500000 F7 k\r\n").as_bytes(), &value[..*sent]].concat());
+        assert_eq!(client.line(), "MN");
     }
-    wait_until("both are being read", || {
-        other.stats("conns").0.values().filter(|state| *state == "conn_nread").count() == 2
-    });
+    (0..2).for_each(|_| server.upgrade());
+    for (client, sent) in &mut slow {
+        client.send(&value[*sent..]);
+        assert_eq!(client.ask(""), format!("HD klarge{sent}"));
+        assert!(
+            other.get(&format!("large{sent}")).is_some_and(|item| item.flags == 7 && item.value == value)
+        );
+    }
+}
+
+#[test]
+fn replies_that_are_half_sent_come_through() {
+    for flags in ["", "-o compress"] {
+        let server = Server::start(flags);
+        let (mut slow, mut other) = (server.client(), server.client());
+        let value = "a value that is easy to compress ".repeat(20_000);
+        other.set("k", &value);
+        slow.send(format!("gat 500{}\r\nmg k t\r\n", " k".repeat(40)));
+        wait_until("it waits for its client", || {
+            other.stats("conns").0.values().any(|state| state == "conn_mwrite")
+        });
+        (0..2).for_each(|_| server.upgrade());
+        for _ in 0..40 {
+            assert_eq!(slow.line(), format!("VALUE k 0 {}", value.len()));
+            assert!(slow.line() == value);
+        }
+        assert_eq!(slow.line(), "END");
+        assert!((480..=500).contains(&slow.line().strip_prefix("HD t").unwrap().parse().unwrap()));
+    }
+}
+
+#[test]
+fn a_request_that_cannot_be_carried_is_waited_for_unless_it_has_stalled() {
+    let certificates = Certificates::generate();
+    let (_reservation, plain) = reserve_port();
+    let server =
+        Server::with(&certificates.server_flags()).flags(&format!("-l 127.0.0.1,notls:{plain}")).start();
+    let mut other = Client::connect(plain);
+    let [mut slow, mut stalled] = [(); 2].map(|()| Client::tls(server.address(), certificates.anonymous()));
+    for client in [&mut slow, &mut stalled] {
+        client.send("mn\r\nset half 0 0 4\r\nab");
+        assert_eq!(client.line(), "MN");
+    }
     server.signal(Signal::SIGUSR2);
     server.wait_for_log("upgrading to");
     (0..100).for_each(|_| assert_serves(&mut other));
-    slow.send(&value[1000..]);
-    assert_eq!((slow.ask(""), server.loads()), ("STORED".into(), 0));
+    assert_eq!((slow.ask("cd"), server.loads()), ("STORED".into(), 0));
     assert!(stalled.until_closed().is_empty());
-    assert!(slow.get("large").unwrap().value == value && server.loads() <= 1);
+    assert_eq!(value(&mut other, "half").as_deref(), Some("abcd"));
 }
 
 #[test]

@@ -197,9 +197,16 @@ impl Server {
     /// Has it become the program that is now at its path, and waits until it has.
     #[track_caller]
     pub fn upgrade(&self) {
-        let before = self.loads();
-        self.signal(Signal::SIGUSR2);
-        wait_until("the server has been upgraded", || self.loads() > before);
+        self.try_upgrade().unwrap();
+    }
+
+    /// An error is what `memcached upgrade` has said.
+    pub fn try_upgrade(&self) -> Result<(), String> {
+        let run = Command::new(OURS)
+            .args(["upgrade", &self.pid().to_string()])
+            .output()
+            .expect("run the subcommand");
+        if run.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&run.stderr).into()) }
     }
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {

@@ -112,6 +112,11 @@ impl<'a> Item<'a> {
         self.shape().band(&self.table.slabs.classes)
     }
 
+    /// The bytes that it needs of its own chunk.
+    pub fn chunk_len(&self) -> usize {
+        self.shape().chunk_len()
+    }
+
     #[inline]
     pub fn queue(&self) -> Queue {
         Queue::of(self.header)

@@ -147,6 +147,8 @@ pub const OWN: &[Mapping] = &[
     ("access_denied_total", "access_denied", COUNTER, "Commands and logins that a user's rights did not allow."),
     ("access_misses_total", "access_misses", COUNTER, "Fetches that missed since the key was outside the user's prefixes."),
     ("log_lines_dropped_total", "log_lines_dropped", COUNTER, "Log lines dropped because nobody read them in time."),
+    ("upgrades_total", "upgrades", COUNTER, "Upgrades in place that the process has made."),
+    ("upgrades_failed_total", "upgrades_failed", COUNTER, "Upgrades that were refused or failed, after which it went on as it was."),
     ("prefix_deletions_total", "cmd_delete_prefix", COUNTER, "delete_prefix commands run."),
     ("flash_dropped_total", "extstore_objects_dropped", COUNTER, "Items lost because the disk could not keep up."),
     ("flash_io_errors_total", "extstore_io_errors", COUNTER, "Reads and writes that the disk failed."),

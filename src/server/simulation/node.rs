@@ -102,7 +102,7 @@ impl Node {
         let flash = log.map(Flash::without_threads);
         let service = Arc::new(Service::new(settings, cache, flash, Arc::default(), Arc::new(NoHost), now));
         ledger.open(&service);
-        let server = ServerState::new(service, clock, Arc::new(Control::new(None, 0)));
+        let server = ServerState::new(service, clock, Arc::new(Control::new(None, Arc::default(), 0)));
         let worker = |number| Rc::new(Worker::new(server.clone(), number).unwrap());
         let workers = (0..server.service.settings.cache.threads).map(worker).collect();
         let node =

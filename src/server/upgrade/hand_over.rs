@@ -15,6 +15,7 @@ use anyhow::{Context, bail, ensure};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use socket2::Socket;
 
+use super::Census;
 use crate::cache::Layout;
 use crate::kept_files::KeptFiles;
 use crate::process::descriptors;
@@ -73,6 +74,12 @@ pub struct HandOver {
     /// The sockets that a service manager has opened, and those that the process has bound.
     pub activated: Vec<Socket>,
     pub sockets: Vec<Socket>,
+    /// The [record of upgrades](crate::process::upgrade_status).
+    pub status: Option<File>,
+    /// Where the check leaves its [recording](crate::config::recording).
+    pub recording: Option<File>,
+    /// Only for a check.
+    pub census: Option<Census>,
     /// None in a check, during which the server goes on.
     pub paused: Option<Paused>,
 }
@@ -129,6 +136,13 @@ impl HandOver {
         for (kind, sockets) in [("activated", &self.activated), ("socket", &self.sockets)] {
             sockets.iter().for_each(|socket| line(format_args!("{kind} {}", number(socket.as_fd())), &[]));
         }
+        for (kind, file) in [("status", &self.status), ("recording", &self.recording)] {
+            file.iter().for_each(|file| line(format_args!("{kind} {}", number(file.as_fd())), &[]));
+        }
+        for (name, numbers) in self.census.iter().flat_map(Census::lines) {
+            let numbers: String = numbers.iter().map(|number| format!(" {number}")).collect();
+            line(format_args!("census {name}{numbers}"), &[]);
+        }
         if let Some(Paused { clock_offset, image: (image, version), connections }) = &self.paused {
             line(format_args!("cache {} {version} {clock_offset}", number(image.as_fd())), &[]);
             for KeptConnection { socket, listener, state } in connections {
@@ -180,6 +194,12 @@ impl HandOver {
                 (&["file", file, name, ..], _) => hand_over.files.0.push((path(name), take(file)?.into())),
                 (&["activated", socket, ..], _) => hand_over.activated.push(take(socket)?.into()),
                 (&["socket", socket, ..], _) => hand_over.sockets.push(take(socket)?.into()),
+                (&["status", file, ..], _) => hand_over.status = Some(take(file)?.into()),
+                (&["recording", file, ..], _) => hand_over.recording = Some(take(file)?.into()),
+                (&["census", name, ref numbers @ ..], _) => {
+                    let numbers = numbers.iter().map(|number| number.parse()).collect::<Result<_, _>>()?;
+                    hand_over.census.get_or_insert_default().read_line(name, numbers);
+                }
                 (&["cache", image, version, clock_offset, ..], paused) => {
                     let image = (Arc::new(take(image)?.into()), version.parse()?);
                     *paused =

@@ -107,6 +107,8 @@ pub fn own(report: &mut Report, service: &Service) {
     report.add("shards", service.cache.shard_count());
     report.add_all("", service.stats.own.read().named());
     report.add("log_lines_dropped", service.host.dropped_log_lines());
+    let (made, failed) = service.host.upgrades();
+    report.add_all("", [("upgrades", made), ("upgrades_failed", failed)]);
     report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
     if let Some(flash) = &service.flash {
         report.add("flash_direct_io", flash.is_direct);

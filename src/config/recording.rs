@@ -1,0 +1,35 @@
+//! The files that an upgrade's check has read. The new server starts with those very bytes, so an edit that comes after
+//! the check can't end it.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use parking_lot::Mutex;
+
+/// Each file's bytes, by its path's.
+type Files = BTreeMap<Vec<u8>, Vec<u8>>;
+
+static RECORDING: Mutex<Option<Files>> = Mutex::new(None);
+
+/// From now on, a file is read only once, or not at all if it is in what [`end`] has given.
+pub fn begin(mut recorded: &[u8]) {
+    let mut field = || {
+        let len = u32::from_le_bytes(*recorded.split_off(..4)?.first_chunk()?);
+        Some(recorded.split_off(..len as usize)?.to_vec())
+    };
+    *RECORDING.lock() = Some(std::iter::from_fn(|| Some((field()?, field()?))).collect());
+}
+
+/// Gives each path and its file, with their lengths before them.
+pub fn end() -> Vec<u8> {
+    let fields = RECORDING.lock().take().into_iter().flatten().flat_map(<[_; 2]>::from);
+    fields.flat_map(|field| (field.len() as u32).to_le_bytes().into_iter().chain(field)).collect()
+}
+
+pub(super) fn through(path: &Path, read: fn(&Path) -> Result<Vec<u8>, String>) -> Result<Vec<u8>, String> {
+    let name = path.as_os_str().as_encoded_bytes();
+    let recorded = RECORDING.lock().as_ref().and_then(|files| files.get(name).cloned());
+    let bytes = recorded.map_or_else(|| read(path), Ok)?;
+    RECORDING.lock().iter_mut().for_each(|files| _ = files.insert(name.into(), bytes.clone()));
+    Ok(bytes)
+}
