@@ -15,6 +15,7 @@ counters! {
         misses,
         sets,
         evictions,
+        changes,
     }
 }
 
@@ -23,6 +24,10 @@ pub struct FamilyTally {
     families: Arc<Families>,
     requests: Sampler,
     evictions: Sampler,
+    /// They have their own, so that a few among many other requests are counted exactly.
+    changes: Sampler,
+    /// Whether any has been counted in the cache's life.
+    pub has_changes: bool,
     counts: Box<[FamilyCounts; FAMILY_IDS]>,
     /// Since the learner last came by.
     recent_gets: Box<[f32; FAMILY_IDS]>,
@@ -39,6 +44,8 @@ impl FamilyTally {
             families: Arc::default(),
             requests: Sampler::new(2 * shard as u64),
             evictions: Sampler::new(2 * shard as u64 + 1),
+            changes: Sampler::new(u64::MAX - shard as u64),
+            has_changes: false,
             counts: Box::new([FamilyCounts::default(); FAMILY_IDS]),
             recent_gets: Box::new([0.0; FAMILY_IDS]),
             eviction_ages: Box::new([None; FAMILY_IDS]),
@@ -76,6 +83,21 @@ impl FamilyTally {
         if self.requests.is_due() {
             self.sample_set(key);
         }
+    }
+
+    /// A delete, or a write to an item that was there.
+    #[inline]
+    pub fn note_change(&mut self, key: &[u8], now: Now) {
+        self.changes.note_time(now.secs);
+        if self.changes.is_due() {
+            self.sample_change(key);
+        }
+    }
+
+    #[cold]
+    fn sample_change(&mut self, key: &[u8]) {
+        self.counts[self.families.of(key).index()].changes += self.changes.take();
+        self.has_changes = true;
     }
 
     #[cold]

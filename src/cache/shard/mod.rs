@@ -1,6 +1,6 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 //!
-//! [`operations`] reads and changes items. When a store needs room, [`eviction`] finds it, and asks
+//! [`operations`] reads and changes items, through [`writes`]. When a store needs room, [`eviction`] finds it, and asks
 //! [`victims`] which of the queues' [`tails`] to give up, which goes by their [`ranking`]. [`lru`] notes uses,
 //! [`flash`] moves items to and from the flash log, [`import`] takes in those that come from elsewhere, and [`maintenance`]
 //! is the background steps. The data itself
@@ -27,6 +27,7 @@ mod reserves;
 mod shrink;
 mod tails;
 mod victims;
+mod writes;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -9,8 +9,8 @@ use crate::cache::request::{
 };
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
-use crate::cache::table::layout::{Marks, Metadata, Shape};
-use crate::cache::table::{Item, NewItem, OwnedValue, QueuePlacement, Value, number_in};
+use crate::cache::table::layout::{Marks, Metadata};
+use crate::cache::table::{NewItem, OwnedValue, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// An append or prepend that was worked out while the shard was unlocked.
@@ -223,6 +223,15 @@ impl Shard {
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
+        let outcome = self.remove_or_mark(key, delete, now)?;
+        // One that leaves an empty item has been counted as a write.
+        if outcome.status == Status::NotFound || outcome.status == Status::Done && !delete.empties {
+            self.tally.note_change(key.bytes, now);
+        }
+        Ok(outcome)
+    }
+
+    fn remove_or_mark(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
         if delete.is_unconditional() {
             self.tracker.note_write(key, None, self.tally.families(), now);
         }
@@ -320,131 +329,6 @@ impl Shard {
             self.events.total_items -= 1;
         }
         Ok(Outcome { number, miss: found.err(), ..outcome })
-    }
-
-    /// A live item in RAM. Looking at it has no effect.
-    pub fn item(&self, key: Key, now: Now) -> Option<Item<'_>> {
-        let item = self.table.item(self.table.find(key)?.handle);
-        Some(item).filter(|item| !item.meta().expiry.has_passed(now))
-    }
-
-    fn entry_with(&mut self, key: Key, value: &OwnedValue, now: Now) -> Option<IndexEntry> {
-        self.find(key, now).ok().filter(|entry| value.is_value_of(&self.table.item(entry.handle)))
-    }
-
-    /// Stores the same value in another form, if the item still has the old one. Says whether it did.
-    pub fn replace_form(
-        &mut self,
-        key: Key,
-        old: &OwnedValue,
-        value: Value,
-        is_compressed: bool,
-        now: Now,
-    ) -> Result<bool, Blocked> {
-        let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
-        let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
-        self.hold(entry.handle, now);
-        let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
-        self.hold(item, now);
-        Ok(true)
-    }
-
-    /// Removes an item, if it still has this value.
-    pub fn discard(&mut self, key: Key, value: &OwnedValue, now: Now) {
-        if let Some(entry) = self.entry_with(key, value, now) {
-            self.table.remove(key.hash, entry);
-        }
-    }
-
-    /// Stores a client's item under a new CAS.
-    #[inline(always)]
-    fn write(
-        &mut self,
-        mut new_item: NewItem,
-        old: Option<IndexEntry>,
-        chosen_cas: Option<u64>,
-        now: Now,
-    ) -> Result<Outcome, Blocked> {
-        new_item.meta.cas = self.next_cas(chosen_cas);
-        let Metadata { cas, expiry, .. } = new_item.meta;
-        let plain_len = new_item.plain_len();
-        let item = self.put_new(&new_item, old, now)?;
-        self.note_store(new_item.key, item, now);
-        self.events.total_items += 1;
-        let class = self.table.item(item).class_with(plain_len);
-        Ok(Outcome { cas, expiry, value_len: plain_len as u32, ..Outcome::new(Status::Done, class) })
-    }
-
-    /// Makes a new item the one item with its key, in RAM or on flash.
-    #[inline(always)]
-    pub(super) fn put_new(
-        &mut self,
-        new_item: &NewItem,
-        old: Option<IndexEntry>,
-        now: Now,
-    ) -> Result<Handle, Blocked> {
-        let item = self.put(new_item, old, now)?;
-        // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
-        self.forget_on_flash(new_item.key.hash);
-        Ok(item)
-    }
-
-    /// Makes a new item the one item with its key in RAM. `old` is the key's entry.
-    #[inline(always)]
-    pub(super) fn put(
-        &mut self,
-        new_item: &NewItem,
-        old: Option<IndexEntry>,
-        now: Now,
-    ) -> Result<Handle, Blocked> {
-        match old {
-            Some(old)
-                if self.table.overwrite(
-                    old.handle,
-                    new_item,
-                    self.queue_for(new_item.key.bytes, new_item.meta.expiry, 0, now),
-                ) =>
-            {
-                Ok(old.handle)
-            }
-            _ => self.put_in_new_chunk(new_item, self.table.shape_for(new_item), old, now),
-        }
-    }
-
-    #[inline(never)]
-    pub(super) fn put_in_new_chunk(
-        &mut self,
-        new_item: &NewItem,
-        shape: Shape,
-        mut old: Option<IndexEntry>,
-        now: Now,
-    ) -> Result<Handle, Blocked> {
-        let key = new_item.key;
-        if self.make_room(key.hash, shape, now)? && old.is_some() {
-            old = self.table.find(key);
-        }
-        if old.is_none() && !self.table.index().has_room(key.hash) {
-            self.split_full_page(key.hash)?;
-        }
-        let reads = match old {
-            Some(old) => self.table.header(old.handle).reads(),
-            // An item that comes from storage has only its mark to show that it was read.
-            None => self.table.index().ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
-        };
-        let placement =
-            QueuePlacement { queue: self.queue_for(key.bytes, new_item.meta.expiry, reads, now), reads };
-        let item = match old {
-            Some(old) => self.table.replace(old, new_item, shape, placement),
-            None => {
-                self.tracker.traffic.stored_bytes += shape.size() as u64;
-                self.table.insert(new_item, shape, placement)
-            }
-        };
-        self.admitted(shape.band(self.table.classes()), placement.queue, now);
-        if self.table.index().is_moving() {
-            self.table.advance_index(self.context.options.buckets_per_step);
-        }
-        Ok(item)
     }
 }
 

@@ -171,6 +171,7 @@ pub const BY_FAMILY: &[Mapping] = &[
     ("misses_total", "misses", COUNTER, "Those fetches that found nothing."),
     ("sets_total", "sets", COUNTER, "Items stored under the family's keys."),
     ("evictions_total", "evictions", COUNTER, "The family's live items that left RAM, and did not go to flash."),
+    ("changes_total", "changes", COUNTER, "Deletes of the family's keys, and writes to items that were there."),
     ("eviction_age_seconds", "eviction_age", GAUGE, "How long its items had been unused when they left RAM, or 0 if none has."),
     ("protected", "protected", GAUGE, "1 while its items are kept for as long as LRU would keep them."),
     ("reserve_bytes", "reserve", GAUGE, "The size of the family's reserve."),
