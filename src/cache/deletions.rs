@@ -50,7 +50,7 @@ impl Cache {
     /// Takes one step, unless another thread is taking one. Says whether any deletion was under way.
     pub fn delete_some(&self, now: Now) -> bool {
         let Some(mut current) = self.deletions.pass.try_lock() else { return true };
-        let Some(mut pass) = current.take().or_else(|| self.begin_pass()) else { return false };
+        let Some(mut pass) = current.take().or_else(|| self.begin_pass(now)) else { return false };
         if self.retain(&mut pass.scan, now, |item| !pass.prefixes.covers(&item.key())) {
             *current = Some(pass);
             return true;
@@ -63,11 +63,12 @@ impl Cache {
         true
     }
 
-    fn begin_pass(&self) -> Option<Pass> {
+    fn begin_pass(&self, now: Now) -> Option<Pass> {
         let mut queue = self.deletions.queue.lock();
         let waiting = Some(std::mem::take(&mut queue.waiting)).filter(|waiting| !waiting.is_empty())?;
         queue.begun += 1;
         drop(queue);
+        self.note_changes(now);
         let prefixes: Arc<PrefixSet> = Arc::new(waiting.into_iter().collect());
         if self.context.flash.is_some() {
             self.context.deleted.write().begin(prefixes.clone());

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::key::{Hash, Hasher, Key};
 use super::key_filter::KeyFilter;
 use super::memory::{EXTENT_PAGES, PAGE, Pool};
+use super::restart_limit::RestartLimit;
 use super::shard::{Provenance, Shard, ShardContext, ShardGuard};
 use super::shard_map::ShardMap;
 use super::table::handle::Handle;
@@ -62,6 +63,8 @@ pub struct Migration {
     generation: u32,
     /// When they were saved, if that is so long ago that their access times would be misread.
     shelved_at: Option<Now>,
+    /// What a start holds their items to.
+    limit: Option<RestartLimit>,
     /// The tables take turns.
     turn: AtomicUsize,
     /// The pages in use past which a client that pulls a key has to evict too. It only falls.
@@ -74,6 +77,7 @@ impl Migration {
         hashing: OldHashing,
         generation: u32,
         shelved_at: Option<Now>,
+        limit: Option<RestartLimit>,
     ) -> Self {
         /// It errs for one key in 200 once clients have named a million.
         const NAMED_BYTES: usize = 4 << 20;
@@ -85,6 +89,7 @@ impl Migration {
             hashing,
             generation,
             shelved_at,
+            limit,
             turn: AtomicUsize::new(0),
             ceiling: AtomicUsize::new(usize::MAX),
         }
@@ -233,6 +238,7 @@ impl Migration {
         let Some(table) = from.table() else { return };
         let item = table.item(handle);
         let meta = Metadata { accessed: self.access_time(item.meta().accessed), ..item.meta() };
+        let meta = self.limit.as_ref().map_or(meta, |limit| limit.apply(key.bytes, meta));
         // A shard that has been flushed since takes nothing from before.
         if to.generation() == self.generation && !meta.expiry.has_passed(now) {
             let copy = item.short_value().is_none().then(|| OwnedValue::of(&item));

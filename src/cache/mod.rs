@@ -14,6 +14,7 @@
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`families`] | the shapes of the keys, and what is counted for each |
 //! | [`reserves`] | the memory that is promised to some prefixes |
+//! | [`restart_limit`] | how long the items that a start has loaded may live |
 //! | [`learning`] | how long each item is protected, and its score after that |
 //! | [`large`] | values that are too large to copy under a lock |
 //! | [`tier`] | items on their way to and from flash and the restart file |
@@ -47,6 +48,7 @@ mod request;
 #[cfg(test)]
 mod reserve_tests;
 mod reserves;
+mod restart_limit;
 mod scan;
 mod shard;
 mod shard_map;
@@ -96,6 +98,7 @@ pub use self::prefetch::{BATCH, LONGEST_BATCH};
 pub use self::prefix_set::PrefixSet;
 pub use self::request::*;
 pub use self::reserves::{MAX_RESERVES, Reserve};
+pub use self::restart_limit::{RestartLimit, RestartLimits};
 pub use self::scan::Scan;
 pub use self::shard::{ClassEvents, DeletedPrefix};
 pub use self::stats::CacheStats;

@@ -7,6 +7,7 @@ use super::key::Seed;
 use super::memory::Pool;
 use super::memory::classes::Classes;
 use super::reserves::Reserve;
+use super::restart_limit::RestartLimits;
 use super::table::layout::NOMINAL_HEADER;
 
 /// What is fixed when a cache is built. Sizes are in bytes.
@@ -40,6 +41,7 @@ pub struct CacheOptions {
     /// The most bytes for the flash index, in place of its usual share.
     pub flash_index_limit: Option<usize>,
     pub reserves: Vec<Reserve>,
+    pub restart_limits: RestartLimits,
     /// A restart file is about to fill it. The eviction policy then takes its pages only afterwards.
     pub will_be_loaded: bool,
     /// New values are stored compressed, where that pays.
@@ -66,6 +68,7 @@ impl Default for CacheOptions {
             first_cas: 0,
             flash_index_limit: None,
             reserves: Vec::new(),
+            restart_limits: RestartLimits::default(),
             will_be_loaded: false,
             compresses: false,
             seed: Seed::default(),

@@ -34,21 +34,22 @@ impl Now {
     }
 }
 
-/// When an item was last used, in 31 bits that wrap and one that gives their unit.
+/// When an item was last used, in 30 bits that wrap and one that gives their unit. An item's header has a use for the last.
 ///
 /// A small, busy cache turns over many times a second, so a new time is *fine*: it counts
-/// milliseconds, and tells ages of up to 24 days. Before that the maintainer makes it *coarse*: it
-/// then counts sixteenths of a second, as the files do, and tells ages of up to four years.
+/// milliseconds, and tells ages of up to 12 days. Before that the maintainer makes it *coarse*: it
+/// then counts sixteenths of a second, as the files do, and tells ages of up to two years.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct AccessTime(pub(super) u32);
 
 impl AccessTime {
     const COARSE: u32 = 1 << 31;
-    const COUNT: u32 = Self::COARSE - 1;
+    pub(super) const SPARE: u32 = 1 << 30;
+    const COUNT: u32 = Self::SPARE - 1;
 
     /// Every time must be [coarsened](Self::coarsened) this often, in seconds. A fine time is then
     /// at most twice this old.
-    pub(super) const COARSEN_EVERY: u32 = 7 * 24 * 60 * 60;
+    pub(super) const COARSEN_EVERY: u32 = 4 * 24 * 60 * 60;
 
     /// Whether times that nobody has coarsened for so many more seconds still tell their ages.
     pub fn outlast(secs: i64) -> bool {
@@ -96,7 +97,7 @@ impl AccessTime {
     }
 
     pub fn from_sixteenths(sixteenths: u32) -> Self {
-        Self(sixteenths | Self::COARSE)
+        Self(sixteenths & Self::COUNT | Self::COARSE)
     }
 
     pub fn shifted(self, secs: i64) -> Self {
@@ -210,14 +211,14 @@ mod tests {
     }
 
     #[test]
-    fn a_time_that_is_coarsened_weekly_keeps_its_age_for_years() {
+    fn a_time_that_is_coarsened_in_time_keeps_its_age_for_years() {
         let mut now = Now::from_millis(1_800_000_000_123);
         let mut time = AccessTime::at(now);
         let stored = (now.millis * 16 / 1000) as u32;
-        for week in 1..200 {
+        for pass in 1..180 {
             now = Now::from_millis(now.millis + u64::from(AccessTime::COARSEN_EVERY) * 1000);
             time = time.coarsened(now);
-            assert_eq!(time.age_secs(now), week * AccessTime::COARSEN_EVERY);
+            assert_eq!(time.age_secs(now), pass * AccessTime::COARSEN_EVERY);
             assert_eq!(time.to_sixteenths(now), stored);
         }
     }

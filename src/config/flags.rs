@@ -74,6 +74,11 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("memory-file=FILE", "save the cache here at a clean stop, and load it at the next start",
         |s, v| set(&mut s.restart_file, Some(v.into())))
         .short('e').shown("memory_file", |s| show_path(&s.restart_file)),
+    Opt::value("restart-ttl=SECONDS", "let each item that a start loads live at most this long, since a pool's clients \
+        may have changed it meanwhile; with 0 none is served (default: no limit)",
+        |s, v| set(&mut s.restart_ttl, Some(number(v, 0..=i32::MAX as u32)?))),
+    Opt::value("restart-keep=PREFIX", "exempt the keys with this prefix, which never change, from --restart-ttl; may be \
+        repeated", |s, v| super::access::prefix(v).map(|prefix| s.restart_keeps.push(prefix))),
     Opt::switch("lock-memory", "keep the process's memory out of swap", |s| s.locks_memory = true).short('k'),
     Opt::inert("enable-largepages", "item memory always asks for huge pages").short('L'),
     Opt::inert("napi_ids=NUM", "connections go to the workers in turn").short('N')

@@ -63,6 +63,9 @@ pub struct Settings {
     pub flash: flash::FlashOptions,
     pub(super) reserves: ReserveSizes,
     pub restart_file: Option<PathBuf>,
+    /// The seconds that an item may live which a start has loaded, unless it has one of these prefixes.
+    pub restart_ttl: Option<u32>,
+    pub restart_keeps: Vec<Box<[u8]>>,
     pub crawler: bool,
     pub crawler_sleep_micros: u32,
     /// Items per class in a requested crawl; 0 is all.
@@ -149,6 +152,8 @@ impl Default for Settings {
             flash: flash::FlashOptions::default(),
             reserves: ReserveSizes::new(),
             restart_file: None,
+            restart_ttl: None,
+            restart_keeps: Vec::new(),
             crawler: true,
             crawler_sleep_micros: 100,
             crawler_limit: 0,
@@ -268,6 +273,9 @@ impl Settings {
                     .into(),
             );
         }
+        if self.restart_ttl.is_some() && self.restart_file.is_none() {
+            self.notes.push("--restart-ttl has no effect without -e: every start is then a cold one".into());
+        }
         let has_flash = self.has_flash();
         reserve::settle(&self.reserves, &mut self.cache, has_flash)
     }
@@ -304,6 +312,10 @@ impl Settings {
             (
                 self.access_file.is_some() && !self.needs_authentication(),
                 "--access needs users who log in; add -Y or -S",
+            ),
+            (
+                !self.restart_keeps.is_empty() && self.restart_ttl.is_none(),
+                "--restart-keep names the exceptions to --restart-ttl; add that, such as --restart-ttl 0",
             ),
             (tls.enabled && tls.chain.is_none(), "-Z needs a certificate; add -o ssl_chain_cert=FILE"),
             (

@@ -36,6 +36,20 @@ impl Source {
         Some(Self { reader: reader.ok()?, name })
     }
 
+    /// A pool's clients write elsewhere while a server is away, so it comes back with stale items.
+    fn allow_for_absence(&mut self, settings: &Settings, clock: Clock) {
+        match (settings.restart_ttl, self.reader.risky_absence()) {
+            (Some(ttl), _) => {
+                self.reader.limit_lifetimes(ttl, settings.restart_keeps.iter().collect(), clock.now())
+            }
+            (None, Some(seconds)) => tracing::warn!(
+                "the server was away for {seconds} s, and clients had been changing items, so those that they changed \
+                 meanwhile are stale; --restart-ttl bounds that"
+            ),
+            (None, None) => {}
+        }
+    }
+
     fn load(self, cache: &Cache, clock: Clock, started: Instant) {
         let (Loaded { held, left_out, conversion }, result) = self.reader.load(cache, clock.now());
         if let Err(reason) = result {
@@ -120,6 +134,9 @@ impl Storage {
         }
 
         let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
+        if let Some(source) = source.as_mut().filter(|_| inherited.is_none()) {
+            source.allow_for_absence(settings, clock);
+        }
         match &mut source {
             Some(Source { reader, .. }) => {
                 let flash = FlashState::of(resumed.map(|resumed| resumed.is_ok()));

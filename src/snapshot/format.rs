@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use super::Clocks;
 use crate::cache::{
     AccessTime, ClassIds, DeletedPrefix, DictionaryId, Expiry, FlashEntry, LogLocation, MAX_DICTIONARY_LEN,
-    MAX_KEY_LEN, Metadata, Now, SavedDictionary, Seed,
+    MAX_KEY_LEN, Metadata, Now, RestartLimit, RestartLimits, SavedDictionary, Seed,
 };
 use crate::flash::{Checkpoint, Geometry, RegionInfo, Run, WriteHistory};
 
@@ -49,6 +49,9 @@ pub struct ImageHead {
     pub clocks: Clocks,
     pub has_checksums: bool,
     pub layout: Vec<u8>,
+    /// Both since version 5. The first is whether clients had deleted or changed any item.
+    pub had_changes: bool,
+    pub limits: RestartLimits,
 }
 
 /// One shard of an image.
@@ -138,7 +141,13 @@ fn write_bytes(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
 pub fn write_image_head(out: &mut impl Write, head: &ImageHead) -> io::Result<()> {
     let Clocks { now, wall } = head.clocks;
     put(out, &[&now.millis.to_le_bytes(), &wall.millis.to_le_bytes(), &[head.has_checksums.into()]])?;
-    write_bytes(out, &head.layout)
+    write_bytes(out, &head.layout)?;
+    put(out, &[&[head.had_changes.into()], &(head.limits.0.len() as u32).to_le_bytes()])?;
+    head.limits.0.iter().try_for_each(|RestartLimit { start, ttl, keeps, before }| {
+        let count = keeps.len() as u32;
+        put(out, &[&start.to_le_bytes(), &ttl.to_le_bytes(), &before.to_le_bytes(), &count.to_le_bytes()])?;
+        keeps.iter().try_for_each(|prefix| put(out, &[&[prefix.len() as u8], prefix]))
+    })
 }
 
 pub fn write_shard(out: &mut impl Write, record: &ShardRecord) -> io::Result<()> {
@@ -309,9 +318,18 @@ pub fn read_preamble(input: &mut impl Read, version: u32) -> io::Result<Preamble
     Ok(Preamble { server_secs, wall_secs, last_cas, pending_flush, flash })
 }
 
-pub fn read_image_head(input: &mut impl Read) -> io::Result<ImageHead> {
+fn read_limit(input: &mut impl Read) -> io::Result<RestartLimit> {
+    let (start, ttl, before) = (input.u32()?, input.u32()?, input.u64()?);
+    let keeps = (0..input.u32()?).map(|_| input.key()).collect::<Result<_, _>>()?;
+    Ok(RestartLimit { start, ttl, keeps, before })
+}
+
+pub fn read_image_head(input: &mut impl Read, version: u32) -> io::Result<ImageHead> {
     let clocks = Clocks { now: Now::from_millis(input.u64()?), wall: Now::from_millis(input.u64()?) };
-    Ok(ImageHead { clocks, has_checksums: input.u8()? == 1, layout: input.sized()? })
+    let (has_checksums, layout) = (input.u8()? == 1, input.sized()?);
+    let (had_changes, limits) = if version > 4 { (input.u8()? == 1, input.u32()?) } else { (false, 0) };
+    let limits = RestartLimits((0..limits).map(|_| read_limit(input)).collect::<Result<_, _>>()?);
+    Ok(ImageHead { clocks, has_checksums, layout, had_changes, limits })
 }
 
 pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {

@@ -13,8 +13,8 @@ use super::loading::{FlashState, Loading, explain};
 use super::pages::{self, PageFile};
 use super::{Clocks, ItemCounts};
 use crate::cache::{
-    AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool, ShardImage,
-    punch_hole,
+    AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool,
+    RestartLimits, ShardImage, punch_hole,
 };
 
 /// A catalog that has been read.
@@ -23,6 +23,8 @@ pub(super) struct Image {
     /// Only an upgrade's image has none.
     has_checksums: bool,
     layout: Layout,
+    pub had_changes: bool,
+    pub limits: RestartLimits,
     /// Where the pages start.
     start: u64,
     /// The dictionaries and deleted prefixes.
@@ -40,9 +42,9 @@ pub(super) struct Image {
 
 impl Image {
     /// `input` is past the preamble.
-    pub fn read(input: &mut impl Read, start: u64) -> Result<Self, String> {
-        let ImageHead { clocks: saved, has_checksums, layout } =
-            format::read_image_head(input).map_err(explain)?;
+    pub fn read(input: &mut impl Read, start: u64, version: u32) -> Result<Self, String> {
+        let ImageHead { clocks: saved, has_checksums, layout, had_changes, limits } =
+            format::read_image_head(input, version).map_err(explain)?;
         let layout =
             Layout::restore(&layout).ok_or("a newer release or another kind of CPU laid out its pages")?;
         let (mut records, mut unread) = (Vec::new(), Vec::new());
@@ -60,6 +62,8 @@ impl Image {
             saved,
             has_checksums,
             layout,
+            had_changes,
+            limits,
             start,
             records,
             unread,
@@ -91,14 +95,23 @@ impl Image {
     }
 
     /// Fits the options to the tables, and finds out whether those can then be adopted.
-    pub fn plan(&mut self, options: &mut CacheOptions, pool: &Pool, flash: FlashState, now: Now) {
+    pub fn plan(
+        &mut self,
+        options: &mut CacheOptions,
+        pool: &Pool,
+        flash: FlashState,
+        is_limited: bool,
+        now: Now,
+    ) {
         let mismatch = self.layout.fit(options, flash != FlashState::Absent);
         self.conversion = if self.is_too_large(pool) {
             Some("it is larger than -m")
         } else if self.layout.has_flash() && flash == FlashState::Empty {
             Some("the flash tier starts empty")
         } else if self.shelved_at(now).is_some() {
-            Some("it is over a week old")
+            Some("it is over four days old")
+        } else if is_limited {
+            Some("--restart-ttl shortens their lives")
         } else {
             mismatch
         };
@@ -169,6 +182,10 @@ impl Image {
     pub fn load(mut self, file: &File, loading: &mut Loading) -> Result<(), String> {
         let &mut Loading { cache, now, .. } = loading;
         let (records, tables) = (std::mem::take(&mut self.records), std::mem::take(&mut self.read));
+        // After an upgrade it is still the same server's life.
+        if self.had_changes && !self.has_checksums {
+            cache.note_changes(now);
+        }
         let loaded = if self.conversion.is_none() {
             let adopted = cache.adopt(&self.layout, tables, now);
             records.into_iter().for_each(|record| loading.import(record));
@@ -187,10 +204,10 @@ impl Image {
 
     /// Returns how many tables made sense.
     fn convert(&mut self, tables: Vec<ShardImage>, file: &File, loading: &mut Loading) -> usize {
-        let &mut Loading { cache, now, .. } = loading;
+        let &mut Loading { cache, limit, now, .. } = loading;
         let pool = cache.pool();
         let conversion =
-            Conversion { keeps_flash: !loading.log.is_empty(), shelved_at: self.shelved_at(now) };
+            Conversion { keeps_flash: !loading.log.is_empty(), shelved_at: self.shelved_at(now), limit };
         let held = || ItemCounts::in_cache(cache, now).sum();
         let mut converted = cache.convert(&self.layout, tables, conversion, now);
         // At a start no client is waiting, so none need see a miss for what is still to be moved or evicted.

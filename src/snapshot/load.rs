@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::image::Image;
 use super::loading::{FlashState, Loading, explain};
 use super::progress::Progress;
 use super::{Clocks, ItemCounts, memory, stream};
-use crate::cache::{Cache, CacheOptions, Now, Pool, punch_hole};
+use crate::cache::{Cache, CacheOptions, Now, Pool, PrefixSet, RestartLimit, RestartLimits, punch_hole};
 use crate::flash::Checkpoint;
 
 /// What became of a file's unexpired items.
@@ -58,6 +59,9 @@ pub struct RestartReader {
     shift: i64,
     /// What that clock is to be put forward by first, in milliseconds.
     clock_lead: i64,
+    /// The seconds since it was saved.
+    downtime: u64,
+    limit: Option<RestartLimit>,
 }
 
 impl RestartReader {
@@ -69,7 +73,7 @@ impl RestartReader {
         let mut input =
             FrameReader::new(FileReader { file, at, punched: None, progress: Progress::new("loaded") });
         let preamble = format::read_preamble(&mut input, version).map_err(explain)?;
-        let image = offsets.map(|offsets| Image::read(&mut input, offsets.pages)).transpose()?;
+        let image = offsets.map(|offsets| Image::read(&mut input, offsets.pages, version)).transpose()?;
         let downtime = i64::from(clocks.wall.secs) - i64::from(preamble.wall_secs);
         if downtime < -1 {
             return Err("the clock has gone back since it was written, so lifetimes can't be known".into());
@@ -77,7 +81,18 @@ impl RestartReader {
         let shift = i64::from(clocks.now.secs) - i64::from(preamble.server_secs) - downtime.max(0);
         // Going on with the old clock changes no item. Dates are read by the system's either way.
         let lead = image.as_ref().map(|image| image.clock_lead(clocks));
-        Ok(Self { input, preamble, image, shift: lead.map_or(shift, |_| 0), clock_lead: lead.unwrap_or(0) })
+        let (shift, clock_lead) = (lead.map_or(shift, |_| 0), lead.unwrap_or(0));
+        Ok(Self { input, preamble, image, shift, clock_lead, downtime: downtime.max(0) as u64, limit: None })
+    }
+
+    /// How many seconds its server has been away, if that one's clients were changing items.
+    pub fn risky_absence(&self) -> Option<u64> {
+        self.image.as_ref().is_some_and(|image| image.had_changes).then_some(self.downtime)
+    }
+
+    /// Lets its items live for at most `ttl` seconds, but for those with some prefixes. Call it before [`Self::prepare`].
+    pub fn limit_lifetimes(&mut self, ttl: u32, keeps: PrefixSet, now: Now) {
+        self.limit = Some(RestartLimit { start: now.secs, ttl, keeps, before: 0 });
     }
 
     pub fn checkpoint(&self) -> Option<&Checkpoint> {
@@ -108,10 +123,11 @@ impl RestartReader {
         options.will_be_loaded = true;
         options.first_cas = options.first_cas.max(self.preamble.last_cas);
         options.seed = self.preamble.flash.as_ref().map_or(options.seed, |&(_, seed)| seed);
+        self.carry_limits(&mut options.restart_limits, now);
         let reader = self.input.get_mut();
         reader.punched = Some(FIRST_BLOCK);
         let own_file = home.filter(|home| memory::is_same(home, &reader.file));
-        self.image.iter_mut().for_each(|image| image.plan(options, pool, flash, now));
+        self.image.iter_mut().for_each(|image| image.plan(options, pool, flash, self.limit.is_some(), now));
         match (&mut self.image, own_file) {
             (Some(image), Some(home)) => image.live_in(home, pool),
             // A stream is read from the start while items fill the file from there.
@@ -131,6 +147,21 @@ impl RestartReader {
         }
     }
 
+    /// The positions of the flash log that have come through.
+    fn log(&self) -> Range<u64> {
+        self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default()
+    }
+
+    fn carry_limits(&mut self, limits: &mut RestartLimits, now: Now) {
+        let log = self.log();
+        *limits = self.image.as_ref().map(|image| image.limits.clone()).unwrap_or_default();
+        self.limit.iter_mut().for_each(|limit| limit.before = log.end);
+        limits.0.extend(self.limit.clone());
+        // A log that starts empty uses its positions again.
+        limits.0.iter_mut().for_each(|limit| limit.before = limit.before.min(log.end));
+        limits.prune(log.start, now);
+    }
+
     /// Fills a new cache. If a part of the file fails, the rest stays, and the reason is returned.
     pub fn load(mut self, cache: &Cache, now: Now) -> (Loaded, Result<(), String>) {
         let flush = self.preamble.pending_flush.shifted(self.shift);
@@ -138,8 +169,14 @@ impl RestartReader {
             return (Loaded::default(), Err("a flush_all came due while the server was down".into()));
         }
         cache.flush(flush, now);
-        let log = self.checkpoint().map(|checkpoint| checkpoint.floor..checkpoint.head).unwrap_or_default();
-        let mut loading = Loading { cache, log, shift: self.shift, now, offered: 0 };
+        let mut loading = Loading {
+            cache,
+            log: self.log(),
+            limit: self.limit.as_ref(),
+            shift: self.shift,
+            now,
+            offered: 0,
+        };
         let conversion = self.image.as_ref().and_then(|image| image.conversion);
         // Even under `-M`: the most valuable items come last, and must be able to push others out.
         cache.tune(now, |tuning| tuning.evicts = true);

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::format::RestartRecord;
-use crate::cache::{Cache, Now};
+use crate::cache::{Cache, Now, RestartLimit};
 
 /// The new cache's flash tier.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,6 +36,8 @@ pub(super) struct Loading<'a> {
     pub cache: &'a Cache,
     /// The positions of the flash log that have come through.
     pub log: Range<u64>,
+    /// What this start holds the items to.
+    pub limit: Option<&'a RestartLimit>,
     pub shift: i64,
     pub now: Now,
     /// The unexpired items that have been stored one by one, or would have been if they had fitted.

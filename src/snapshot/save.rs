@@ -81,9 +81,11 @@ impl<'a> Image<'a> {
         let (layout, taken) = cache.take_image(now);
         let mut head = Vec::new();
         format::write_preamble(&mut head, &preamble)?;
+        let (had_changes, limits) = (cache.has_changes(now), cache.options().restart_limits.clone());
+        let clocks = Clocks { now, wall };
         format::write_image_head(
             &mut head,
-            &ImageHead { clocks: Clocks { now, wall }, has_checksums, layout },
+            &ImageHead { clocks, has_checksums, layout, had_changes, limits },
         )?;
         // These come first, so that no shard is ever read without them.
         format::write_dictionaries(&mut head, last_id, &dictionaries)?;

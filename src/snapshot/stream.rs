@@ -28,6 +28,7 @@ pub(super) fn load(input: &mut impl BufRead, loading: &mut Loading) -> io::Resul
                     accessed: meta.accessed.shifted(shift),
                     ..meta
                 };
+                let meta = loading.limit.map_or(meta, |limit| limit.apply(&key, meta));
                 load_item(input, loading, &key, meta, value_len, &mut scratch)?;
                 has_had_items = true;
                 loading.offered += u64::from(!meta.expiry.has_passed(now));

@@ -33,6 +33,7 @@ mod ping;
 mod preflight;
 mod restart;
 mod restart_in_memory;
+mod restart_ttl;
 mod start_up;
 mod stats;
 mod streams;

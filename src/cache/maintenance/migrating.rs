@@ -63,7 +63,7 @@ impl Cache {
         tables.truncate(count);
         let hashing =
             OldHashing { hasher: Some(self.context.hasher.clone()), shard_map: ShardMap::of(count) };
-        self.begin_migration(Migration::new(tables, hashing, generation, None), &mut shards, now);
+        self.begin_migration(Migration::new(tables, hashing, generation, None, None), &mut shards, now);
         true
     }
 

@@ -38,7 +38,12 @@ impl Shard {
 
     /// The entry for a record, unless the record is dead. An entry that turns out to be is dropped.
     pub fn entry_at(&mut self, key: Key, position: u64, now: Now) -> Option<FlashEntry> {
-        let entry = self.flash_entry(key.hash).filter(|entry| entry.location.position == position)?;
+        let mut entry = self.flash_entry(key.hash).filter(|entry| entry.location.position == position)?;
+        let latest = self.context.options.restart_limits.on_flash(key.bytes, position);
+        if latest < entry.expiry {
+            entry.expiry = latest;
+            self.table.flash_mut()?.update(key.hash, |entry| entry.expiry = latest);
+        }
         if entry.expiry.has_passed(now) || self.context.deleted.read().covers(key.bytes, position) {
             self.forget_on_flash(key.hash);
             return None;
@@ -125,6 +130,8 @@ impl Shard {
         }
         new_item.meta.cas = self.context.options.cas_of_stored(new_item.meta.cas);
         new_item.meta.expiry = entry.expiry;
+        // A record doesn't say, and a mark too many costs at most an early miss.
+        new_item.meta.is_limited = true;
         new_item.meta.marks.fetched |= entry.was_read;
         let traffic = self.tracker.traffic;
         self.is_borrowing = stay == Stay::OneRequest;

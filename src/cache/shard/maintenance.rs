@@ -93,7 +93,7 @@ impl Shard {
         busy
     }
 
-    /// Takes a step of the weekly pass that keeps old access times from wrapping. Says whether more remain.
+    /// Takes a step of the pass that keeps old access times from wrapping. Says whether more remain.
     fn coarsen_access_times(&mut self, now: Now) -> bool {
         /// For each step. The pass has days to finish, and mustn't hold the lock for long.
         const PAGES: u32 = 32;

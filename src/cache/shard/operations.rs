@@ -29,6 +29,7 @@ fn new_metadata(flags: u32, expiry: Expiry, now: Now) -> Metadata {
         accessed: AccessTime::at(now),
         marks: Marks::default(),
         is_compressed: false,
+        is_limited: false,
     }
 }
 
@@ -62,10 +63,11 @@ impl Shard {
         };
         let item = self.table.item(handle);
         let meta = item.meta();
+        let touch = fetch.touch.map(|expiry| self.extended(key, &meta, expiry));
         let mut won = false;
         let mut sends_value = fetch.wants_value;
         if let Some(lease) = &fetch.lease {
-            let expiry = fetch.touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
+            let expiry = touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
             let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
             won = !meta.marks.won
                 && !lease.never_wins
@@ -73,7 +75,7 @@ impl Shard {
             sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
         }
         let found = Found::of(&item);
-        let touch = fetch.touch.filter(|_| created.is_none());
+        let touch = touch.filter(|_| created.is_none());
         on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value });
 
         if won {
@@ -104,6 +106,11 @@ impl Shard {
         self.note_store(key, item, now);
         self.events.total_items += 1;
         Ok(item)
+    }
+
+    #[inline]
+    fn extended(&self, key: Key, old: &Metadata, wanted: Expiry) -> Expiry {
+        self.context.options.restart_limits.extended(key.bytes, old, wanted)
     }
 
     fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {
@@ -176,8 +183,12 @@ impl Shard {
             new_item.meta.marks = Marks { stale: true, won: old.marks.won, fetched: false };
         }
         if concatenates {
-            new_item.meta.flags = old.flags;
-            new_item.meta.expiry = old.expiry;
+            new_item.meta = Metadata {
+                flags: old.flags,
+                expiry: old.expiry,
+                is_limited: old.is_limited,
+                ..new_item.meta
+            };
             return self.concatenate_with(new_item, entry, store, concatenation, now);
         }
         self.write(new_item, Some(entry), store.new_cas, now)
@@ -251,12 +262,13 @@ impl Shard {
         if self.conflicts(&old, delete.if_cas) {
             return Ok(Outcome::new(Status::Exists, class));
         }
-        let expiry = delete.touch.filter(|_| delete.invalidates).unwrap_or(old.expiry);
+        let expiry =
+            self.extended(key, &old, delete.touch.filter(|_| delete.invalidates).unwrap_or(old.expiry));
         let marks = Marks { stale: delete.invalidates, won: false, ..old.marks };
         if delete.empties {
             let new_item = NewItem {
                 key,
-                meta: Metadata { marks, ..new_metadata(0, expiry, now) },
+                meta: Metadata { marks, is_limited: old.is_limited, ..new_metadata(0, expiry, now) },
                 value: Value::default(),
             };
             return self.write(new_item, Some(entry), delete.new_cas, now);
@@ -315,7 +327,7 @@ impl Shard {
                 } else {
                     number.wrapping_add(change.delta)
                 };
-                let expiry = change.touch.unwrap_or(old.expiry);
+                let expiry = self.extended(key, &old, change.touch.unwrap_or(old.expiry));
                 (number, Metadata { accessed: AccessTime::at(now), expiry, ..old })
             }
             (Err(_), Some((number, expiry))) => (number, new_metadata(0, expiry, now)),

@@ -47,6 +47,7 @@ impl<'a> Item<'a> {
             accessed: header.accessed(),
             marks: header.marks(),
             is_compressed: header.is_compressed(),
+            is_limited: header.is_limited(),
         }
     }
 

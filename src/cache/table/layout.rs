@@ -61,6 +61,7 @@ pub struct Header {
     pub(super) newer: Option<Handle>,
     pub(super) older: Option<Handle>,
     expiry: u32,
+    /// Its spare bit is [`Metadata::is_limited`].
     accessed: u32,
 }
 
@@ -105,6 +106,9 @@ pub struct Metadata {
     pub marks: Marks,
     /// Its value is in the form that [`super::compressed`] draws. Clients can't tell.
     pub is_compressed: bool,
+    /// Its value may be from before a restart, and so under a [limit](crate::cache::RestartLimit). Where none is in force,
+    /// this means nothing.
+    pub is_limited: bool,
 }
 
 impl Metadata {
@@ -116,7 +120,15 @@ impl Metadata {
 
     pub fn from_stored(flags: u32, cas: u64, expiry: Expiry, accessed: AccessTime, marks: u8) -> Self {
         let [fetched, stale, won, is_compressed] = [0, 1, 2, 3].map(|bit| marks >> bit & 1 == 1);
-        Self { flags, cas, expiry, accessed, marks: Marks { fetched, stale, won }, is_compressed }
+        Self {
+            flags,
+            cas,
+            expiry,
+            accessed,
+            marks: Marks { fetched, stale, won },
+            is_compressed,
+            is_limited: false,
+        }
     }
 }
 
@@ -152,7 +164,7 @@ impl Header {
     #[inline]
     pub fn new(shape: Shape, meta: &Metadata, reads: u8) -> Self {
         let expiry = meta.expiry.0;
-        let accessed = meta.accessed.0;
+        let accessed = meta.accessed.0 | if meta.is_limited { AccessTime::SPARE } else { 0 };
         let (cas_low, cas_high) = short_part(meta.cas);
         let mut header = Self {
             bits: 0,
@@ -212,11 +224,20 @@ impl Header {
     }
 
     pub fn accessed(&self) -> AccessTime {
-        AccessTime(self.accessed)
+        AccessTime(self.accessed & !AccessTime::SPARE)
+    }
+
+    #[inline]
+    fn set_accessed(&mut self, time: AccessTime) {
+        self.accessed = self.accessed & AccessTime::SPARE | time.0;
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.accessed & AccessTime::SPARE != 0
     }
 
     pub fn coarsen_access_time(&mut self, now: Now) {
-        self.accessed = self.accessed().coarsened(now).0;
+        self.set_accessed(self.accessed().coarsened(now));
     }
 
     pub fn reads(&self) -> u8 {
@@ -262,7 +283,7 @@ impl Header {
         }
         self.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
         self.set_used(true);
-        self.accessed = AccessTime::at(now).0;
+        self.set_accessed(AccessTime::at(now));
     }
 
     #[inline]

@@ -28,15 +28,15 @@ impl Cache {
         Some((entry, in_ram.map(|item| (item.meta(), item.class()))))
     }
 
-    /// It rises whenever a deleted prefix may have hidden records.
+    /// It rises whenever a deleted prefix or a restart's limit may have hidden records.
     pub fn prefix_deletions(&self) -> u64 {
-        self.context.deleted.read().count()
+        self.context.deleted.read().count() + self.options().restart_limits.0.len() as u64
     }
 
-    /// Drops the entry for a record found in the log, if a deleted prefix hides it.
+    /// Drops the entry for a record found in the log, if a deleted prefix hides it, and holds it to any limit.
     pub fn forget_if_deleted(&self, key: &[u8], position: u64, now: Now) {
         let is_hidden = self.context.deleted.read().covers(key, position);
-        if is_hidden {
+        if is_hidden || self.options().restart_limits.on_flash(key, position) != Expiry::NEVER {
             self.live_entry(self.key(key), position, now);
         }
     }

@@ -6,15 +6,16 @@ use super::layout::Layout;
 use crate::cache::memory::{Chain, ImageReader, ImageWriter};
 use crate::cache::migration::{Migration, OldHashing};
 use crate::cache::table::{Hints, Table};
-use crate::cache::{Cache, Now};
+use crate::cache::{Cache, Now, RestartLimit};
 
 /// What a conversion has to know of an image, besides its layout.
 #[derive(Clone, Copy)]
-pub struct Conversion {
+pub struct Conversion<'a> {
     /// Whether its flash log goes on.
     pub keeps_flash: bool,
     /// When it was saved, if its access times wouldn't [outlast](crate::cache::AccessTime::outlast) the time since.
     pub shelved_at: Option<Now>,
+    pub limit: Option<&'a RestartLimit>,
 }
 
 /// One shard's table.
@@ -99,7 +100,13 @@ impl Cache {
             shard_map: layout.shard_map,
         };
         let mut shards: Vec<_> = self.each_shard(now).collect();
-        let migration = Migration::new(tables, hashing, shards[0].generation(), conversion.shelved_at);
+        let migration = Migration::new(
+            tables,
+            hashing,
+            shards[0].generation(),
+            conversion.shelved_at,
+            conversion.limit.cloned(),
+        );
         self.begin_migration(migration, &mut shards, now);
         count
     }

@@ -22,6 +22,15 @@ impl Cache {
         self.context.deleted.read().finished().to_vec()
     }
 
+    /// Whether clients have deleted or changed any item.
+    pub fn has_changes(&self, now: Now) -> bool {
+        self.each_shard(now).any(|shard| shard.tally.has_changes || shard.generation() > 0)
+    }
+
+    pub fn note_changes(&self, now: Now) {
+        self.lock(0, now).tally.has_changes = true;
+    }
+
     pub fn pending_flush(&self, now: Now) -> Expiry {
         self.context.flushes.generation(now);
         self.context.flushes.pending()

@@ -72,6 +72,7 @@ impl FileTarget<'_> {
                 accessed: AccessTime::at(now),
                 marks: Marks::default(),
                 is_compressed: false,
+                is_limited: false,
             };
             self.export.add(&item.key, &meta, &item.value, now)?;
         }
