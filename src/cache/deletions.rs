@@ -37,6 +37,7 @@ struct Queue {
 
 impl Cache {
     pub fn begin_deleting(&self, prefixes: &[impl AsRef<[u8]>]) -> PrefixDeletion {
+        prefixes.iter().for_each(|prefix| self.note_deleted_prefix(prefix.as_ref()));
         let mut queue = self.deletions.queue.lock();
         queue.waiting.extend(prefixes.iter().map(|prefix| prefix.as_ref().into()));
         PrefixDeletion(queue.begun + 1)

@@ -26,6 +26,14 @@ impl KeyFilter {
         word.fetch_or(bits, Relaxed);
     }
 
+    /// Whether it errs for more than one key in fifty, by a sample of its words.
+    pub fn is_crowded(&self) -> bool {
+        const SAMPLE: usize = 1024;
+        let sample = &self.0[..SAMPLE.min(self.0.len())];
+        let errs = |word: &AtomicU32| (word.load(Relaxed).count_ones() as f32 / 32.0).powi(3);
+        sample.iter().map(errs).sum::<f32>() > sample.len() as f32 / 50.0
+    }
+
     pub fn may_have(&self, hash: Hash) -> bool {
         let (word, bits) = self.word_and_bits(hash);
         word.load(Relaxed) & bits == bits

@@ -250,8 +250,11 @@ impl Migration {
             match (to.import(NewItem { key, meta, value }, Some(provenance), now), fate) {
                 (Ok(moved), Fate::Moved) => to.table.requeue_after(to.table.item(moved).band(), moved, None),
                 (Ok(moved), Fate::Evicted) => to.evict_imported(moved, now),
-                (Ok(_), Fate::Pulled) | (Err(_), _) => {}
+                (Ok(_), Fate::Pulled) => {}
+                (Err(_), _) => to.note_gone(key.hash),
             }
+        } else {
+            to.note_gone(key.hash);
         }
         from.remove(handle);
     }

@@ -14,6 +14,7 @@
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
 //! | [`families`] | the shapes of the keys, and what is counted for each |
 //! | [`reserves`] | the memory that is promised to some prefixes |
+//! | [`changed_keys`] | the keys that a copy from another server must leave alone |
 //! | [`restart_limit`] | how long the items that a start has loaded may live |
 //! | [`learning`] | how long each item is protected, and its score after that |
 //! | [`large`] | values that are too large to copy under a lock |
@@ -23,6 +24,7 @@
 //!
 //! `docs/architecture.md` has the order in which locks are taken.
 
+mod changed_keys;
 mod class_id;
 mod class_stats;
 mod compression;
@@ -64,6 +66,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, RwLock};
 
+use self::changed_keys::ChangedKeys;
 use self::compression::Compression;
 use self::deletions::Deletions;
 use self::families::{FAMILY_IDS, Families};
@@ -73,6 +76,7 @@ use self::migration::Migration;
 use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
+pub use self::changed_keys::{CopyGuard, GuardStatus};
 pub use self::class_id::{ClassId, ClassIds};
 pub use self::class_stats::ClassStats;
 #[cfg(test)]
@@ -132,6 +136,8 @@ pub struct Cache {
     policy_report: Mutex<PolicyReport>,
     compression: Compression,
     deletions: Deletions,
+    /// Taken before any shard's lock.
+    changed_keys: Mutex<Option<Arc<ChangedKeys>>>,
     migration: Mutex<Option<Arc<Migration>>>,
     /// Held for writing by a step of a migration, and for reading by those who add up all tables.
     moving_keys: RwLock<()>,
@@ -192,6 +198,7 @@ impl Cache {
             policy_report: Mutex::default(),
             compression,
             deletions: Deletions::default(),
+            changed_keys: Mutex::default(),
             migration: Mutex::default(),
             moving_keys: RwLock::default(),
             sorting: Mutex::default(),

@@ -115,6 +115,9 @@ impl Cache {
         if status == Status::NoMemory {
             shard.events_of(class).outofmemory += 1;
         }
+        if !store.is_copy {
+            shard.note_gone(key.hash);
+        }
         if store.is_unconditional() {
             // A plain delete never stalls.
             let _ = shard.delete(key, &Delete::default(), now);

@@ -118,6 +118,8 @@ pub struct Store {
     /// The value has been compressed by a [`super::compression::Codec`]. That is never so for an append or
     /// prepend.
     pub is_compressed: bool,
+    /// An add by a connection that has a [`super::CopyGuard`]. It stores nothing for a key that a client has changed.
+    pub is_copy: bool,
 }
 
 impl Store {
@@ -130,6 +132,7 @@ impl Store {
         accepts_stale: false,
         create: None,
         is_compressed: false,
+        is_copy: false,
     };
 
     /// Whether it replaces whatever is there.

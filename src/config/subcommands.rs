@@ -12,8 +12,8 @@ const ADDRESSES: &str = "An address is host, host:port, tls://host:port, or the 
 
 pub const STALENESS: &str = "A value that is changed or deleted at the source after it was copied is stale in \
     the copy. To avoid that, stop the clients' writes, then copy, then send the clients to the target. If writes \
-    can't stop, send the clients to the target first: what they store there is left alone, and only a key that \
-    they delete there can come back. --max-ttl bounds how long any stale copy lives.";
+    can't stop, send the clients to the target first: what they store there is left alone. An embercache also \
+    leaves alone what they delete there, and the copy says where a target can't. --max-ttl bounds how long any stale copy lives.";
 
 const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if some items failed; 64 for a bad \
     argument; 71 if the copy couldn't begin or broke off; 75 if the source's crawler stayed busy; 130 if it was \

@@ -15,6 +15,8 @@ pub enum AdminCommand<'a> {
     DeletePrefix(&'a [u8]),
     Stats(StatsGroup),
     ResetStats,
+    /// From now on, the connection's adds are a copy's.
+    GuardCopy,
     /// `stats detail on`, `off`, or with nothing `dump`.
     Detail(Option<bool>),
     TrackSizes(bool),

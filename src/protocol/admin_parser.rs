@@ -72,6 +72,7 @@ pub fn stats<'a>(arguments: &[&[u8]]) -> Parsed<'a> {
         [b"flash", ..] => StatsGroup::Flash,
         [b"compression", ..] => StatsGroup::Compression,
         [b"embercache", ..] => StatsGroup::Embercache,
+        [b"copy_guard", ..] => return Ok(AdminCommand::GuardCopy),
         [b"reset", ..] => return Ok(AdminCommand::ResetStats),
         [b"sizes_enable", ..] => return Ok(AdminCommand::TrackSizes(true)),
         [b"sizes_disable", ..] => return Ok(AdminCommand::TrackSizes(false)),

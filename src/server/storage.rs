@@ -149,6 +149,10 @@ impl Storage {
         if let Some(source) = source {
             source.load(&cache, clock, started);
         }
+        // An upgrade's predecessor has taken what it knew with it.
+        if inherited.is_none() {
+            cache.remember_changes(clock.now());
+        }
         // The first values that clients store are then sampled.
         cache.train(clock.now());
         if inherited.is_none() && home_file.is_none() {

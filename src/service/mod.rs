@@ -150,6 +150,11 @@ impl Service {
             settings,
         };
         service.change_settings(now, |_| {});
+        // A copy from this server goes by `stats settings`.
+        let pending_flush = service.cache.pending_flush(now);
+        if pending_flush != Expiry::NEVER {
+            service.note_flush(pending_flush, now);
+        }
         service
     }
 

@@ -50,7 +50,7 @@ use self::read_ahead::ReadAhead;
 use self::receive::UploadCompression;
 use self::send::OutgoingValue;
 use self::turn::Turn;
-use crate::cache::{Now, Upload};
+use crate::cache::{CopyGuard, Now, Upload};
 use crate::protocol::{Output, Parser, Protocol};
 use crate::service::{ClientInfo, ConnectionState, Sender, Service};
 use crate::stats::CommandKind;
@@ -98,6 +98,7 @@ pub struct Session {
     parser: Parser,
     auth: Auth,
     pending: Option<Box<Stage>>,
+    copy_guard: Option<CopyGuard>,
     /// It is to stop between two requests. A stream of large values would otherwise always be within one.
     pub pauses: bool,
     /// The commands of each [`CommandKind`] that have run since the connection last took this.
@@ -116,6 +117,7 @@ impl Session {
                 Auth::unrestricted()
             },
             pending: None,
+            copy_guard: None,
             pauses: false,
             commands: Default::default(),
         }
@@ -133,6 +135,11 @@ impl Session {
     /// For a client that logged in before an upgrade.
     pub fn resume_login(&mut self, service: &Service, user: Box<[u8]>) {
         self.set_auth(Auth::logged_in(user, &service.credentials));
+    }
+
+    /// Its client counts on a guard that ends with the connection, and that no upgrade can take along.
+    pub fn is_copying(&self) -> bool {
+        self.copy_guard.is_some()
     }
 
     pub fn is_admin(&self) -> bool {

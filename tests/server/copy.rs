@@ -342,3 +342,68 @@ fn a_target_that_evicts_is_pointed_out() {
     crate::items::store(&mut from.client(), 0..1000, 5000);
     assert!(copy(&format!("{} {}", from.address(), to.address()), 0).contains("the target evicted"));
 }
+
+#[test]
+fn nothing_old_arrives_for_a_key_that_a_client_has_changed_at_the_target() {
+    let changes = [
+        "delete {}",
+        "incr {} 1",
+        "append {} 0 0 1\r\n1",
+        "replace {} 0 0 1\r\n2",
+        "cas {} 0 0 1 7\r\n2",
+        "md {} I",
+        "touch {} 1",
+        "set {} 0 -1 1\r\n2",
+        "delete_prefix {}",
+    ];
+    let (from, to) = (filled(""), Server::start(""));
+    let mut target = to.client();
+    for (number, change) in changes.iter().enumerate() {
+        from.client().set(&format!("key{number}"), "1");
+        target.ask(&change.replace("{}", &format!("key{number}")));
+    }
+    from.client().set("key8:longer", "1");
+    let said = copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert!(said.starts_with("copied 5, skipped 10, failed 0 in") && !said.contains("warning"), "{said}");
+    assert_filled(&to);
+    assert_eq!(target.ask("add key0 0 0 1\r\n3"), "STORED");
+
+    assert_eq!(target.ask(&format!("md {BINARY_KEY} b")), "HD");
+    copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert_eq!(target.ask(&format!("mg {BINARY_KEY} b")), "EN");
+
+    assert_eq!(target.ask("flush_all"), "OK");
+    let said = copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert!(said.starts_with("copied 0,") && said.contains("has been flushed"), "{said}");
+    assert!(copy(&format!("{} {} --overwrite", from.address(), to.address()), 0).starts_with("copied 15,"));
+}
+
+#[test]
+fn a_target_that_has_been_full_still_guards_the_time_of_the_copy() {
+    let (from, to) = (filled(""), Server::start("-m 8"));
+    let (mut guarded, mut client) = (to.client(), to.client());
+    crate::items::store(&mut client, 0..1000, 17_000);
+    wait_until("it has forgotten", || to.client().stats("copy_guard").number("complete") == 0);
+    guarded.stats("copy_guard");
+    client.set("evicted", piece::make(1, 17_000));
+    client.set("expired", "new");
+    client.delete("deleted");
+    assert_eq!([client.ask("touch expired -1"), client.ask("mg expired")], ["TOUCHED", "EN"]);
+    crate::items::store(&mut client, 1000..5000, 17_000);
+    assert_eq!(client.ask("me evicted"), "EN");
+    for key in ["evicted", "deleted", "expired"] {
+        assert_eq!(guarded.ask(&format!("add {key} 0 0 3\r\nold")), "NOT_STORED");
+    }
+    drop(guarded);
+    let said = copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert!(said.contains("before the copy began"), "{said}");
+}
+
+#[test]
+fn a_delayed_flush_that_has_come_through_an_upgrade_still_ends_the_copies() {
+    let (from, to) = (filled(""), Server::start(""));
+    assert_eq!(from.client().ask("flush_all 500"), "OK");
+    from.upgrade();
+    copy(&format!("{} {}", from.address(), to.address()), 0);
+    assert!((400..=500).contains(&lifetime(&mut to.client(), "forever")));
+}

@@ -44,6 +44,7 @@ impl Cache {
     /// Frees flushed items, deletes prefixes, resizes indexes and follows a lowered memory limit,
     /// a step of each. Says whether there is more to do.
     pub fn maintain(&self, now: Now) -> bool {
+        self.forget_changes_if_full(now);
         if self.is_migrating() {
             let has_to_wait = Migration::is_over_limit(&self.context.pool) && self.waits_for_flash(now);
             return !has_to_wait && self.migrate(now);

@@ -350,6 +350,7 @@ impl Shard {
                 events.evicted_active += 1;
             }
         }
+        self.note_gone(hash);
         self.table.remove(hash, entry);
         spilled.unwrap_or(0)
     }
@@ -361,6 +362,7 @@ impl Shard {
         if unfetched {
             self.events_of(class).expired_unfetched += 1;
         }
+        self.note_gone(hash);
         self.table.remove(hash, entry);
     }
 

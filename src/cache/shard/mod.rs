@@ -34,9 +34,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::table::flash_entry::FlashEntry;
+use crate::cache::changed_keys::ChangedKeys;
 use crate::cache::class_id::ClassId;
 use crate::cache::families::FamilyTally;
-use crate::cache::key::Key;
+use crate::cache::key::{Hash, Key};
 use crate::cache::learning::AccessTracker;
 use crate::cache::options::Tuning;
 use crate::cache::request::{Found, Miss, Wait};
@@ -97,6 +98,7 @@ pub struct Shard {
     cas_values: Range<u64>,
     /// Empty while the shard is unlocked.
     flash_copies: Vec<flash_copies::FlashCopy>,
+    pub(in crate::cache) changed_keys: Option<Arc<ChangedKeys>>,
     pub tuning: Tuning,
     pub tracker: AccessTracker,
     pub tally: FamilyTally,
@@ -124,6 +126,7 @@ impl Shard {
             flushed_at: 0,
             cas_values: 0..0,
             flash_copies: Vec::new(),
+            changed_keys: None,
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
             tally: FamilyTally::new(number, context.max_shards()),
@@ -252,6 +255,14 @@ impl Shard {
             Ok(entry) => Lookup::InRam(entry),
             Err(miss) if self.table.flash().is_some() => self.look_on_flash(key, miss, now),
             Err(miss) => Lookup::Missing(miss),
+        }
+    }
+
+    /// The key's latest state, which a client may have given it, is no longer an item in RAM.
+    #[inline]
+    pub fn note_gone(&self, hash: Hash) {
+        if let Some(keys) = &self.changed_keys {
+            keys.add(hash);
         }
     }
 

@@ -52,6 +52,9 @@ impl Shard {
                 if fetch.bumps {
                     self.note_miss(key, true, now);
                 }
+                if fetch.touch.is_some() {
+                    self.note_gone(key.hash);
+                }
                 let wanted = fetch.lease.and_then(|lease| Some((lease.create?, lease.new_cas)));
                 let made =
                     wanted.map(|(expiry, cas)| self.create_empty(key, expiry, cas, now)).transpose()?;
@@ -113,6 +116,10 @@ impl Shard {
         self.context.options.restart_limits.extended(key.bytes, old, wanted)
     }
 
+    fn may_have_changed(&self, key: Key, now: Now) -> bool {
+        self.changed_keys.as_ref().is_some_and(|keys| keys.may_have(key, &self.context, now))
+    }
+
     fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {
         self.context.options.uses_cas && meta.cas == cas
     }
@@ -154,7 +161,13 @@ impl Shard {
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 self.note_miss(new_item.key, false, now);
+                if store.mode != Mode::Add {
+                    self.note_gone(new_item.key.hash);
+                }
                 let outcome = match (store.mode, store.create, store.if_cas) {
+                    _ if store.is_copy && self.may_have_changed(new_item.key, now) => {
+                        Outcome::new(Status::NotStored, class)
+                    }
                     (Mode::Add, ..) => self.write(new_item, None, store.new_cas, now)?,
                     (Mode::Append | Mode::Prepend, Some(expiry), _) => {
                         new_item.meta.expiry = expiry;
@@ -234,6 +247,7 @@ impl Shard {
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
+        self.note_gone(key.hash);
         let outcome = self.remove_or_mark(key, delete, now)?;
         // One that leaves an empty item has been counted as a write.
         if outcome.status == Status::NotFound || outcome.status == Status::Done && !delete.empties {
@@ -306,6 +320,7 @@ impl Shard {
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 self.note_miss(key, false, now);
+                self.note_gone(key.hash);
                 Err(miss)
             }
         };

@@ -40,6 +40,7 @@ impl Shard {
     /// Removes an item, if it still has this value.
     pub fn discard(&mut self, key: Key, value: &OwnedValue, now: Now) {
         if let Some(entry) = self.entry_with(key, value, now) {
+            self.note_gone(key.hash);
             self.table.remove(key.hash, entry);
         }
     }

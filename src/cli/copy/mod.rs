@@ -5,6 +5,7 @@
 mod dump;
 mod file;
 mod flush;
+mod guard;
 mod item;
 mod listing;
 mod node;
@@ -21,6 +22,7 @@ use anyhow::Context;
 
 pub use self::dump::CrawlerBusy;
 use self::file::TempRestartFile;
+use self::guard::Guard;
 use self::item::Batch;
 use self::listing::KeyList;
 use self::node::Node;
@@ -50,7 +52,12 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     let counts = &progress.counts;
     let mut source = connect(&options.from, &options.from_login)?;
     // Whatever is wrong with the target is found before the source is put to work.
-    let target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
+    let mut target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
+    if let Some(target) = target.as_mut().filter(|_| !options.overwrite) {
+        let guard =
+            target.guard().with_context(|| format!("lost the connection to {}", target.remote.name))?;
+        Guard::shortfall(guard).into_iter().for_each(|shortfall| counts.note(shortfall));
+    }
     let file = options.to_file.as_deref().map(TempRestartFile::create).transpose()?;
     *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
     let listing = KeyList::take(&mut source, &options.prefix, counts);
@@ -65,6 +72,9 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
         };
         transfer(options, &mut source, &mut listing, counts, add)?;
         let evicted = target::evictions(&mut target).context(lost)?.saturating_sub(evicted_before);
+        if !options.overwrite && Guard::shortfall(target.guard()?) == Some(Shortfall::Flushed) {
+            counts.note(Shortfall::Flushed);
+        }
         if evicted > 0 {
             counts.note(Shortfall::Evicted(evicted));
         }

@@ -8,6 +8,7 @@ use std::time::{Instant, SystemTime};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
+use super::guard::Guard;
 use crate::cli::client::{Client, Remote, StatsMap, Wire};
 
 /// The protocol that one key is asked for or added by.
@@ -47,6 +48,8 @@ pub struct Node {
     second: OnceCell<Option<Client>>,
     /// Its clock, at a moment on ours.
     clock: (u32, Instant),
+    /// What each of its connections has been promised, if it is a target that guards adds.
+    guard: Option<Guard>,
 }
 
 impl Node {
@@ -56,7 +59,28 @@ impl Node {
         let ours = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
         let time = Some(client.general.number("time") as u32).filter(|&time| time > 0).unwrap_or_else(ours);
         let clock = (time, Instant::now());
-        Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock })
+        Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock, guard: None })
+    }
+
+    /// Has it guard the adds, if it can, and gives the guard as it is now.
+    pub fn guard(&mut self) -> io::Result<Option<Guard>> {
+        self.guard = self.retrying(|node| Guard::ask(&mut node.client))?;
+        Ok(self.guard)
+    }
+
+    /// Gives a further connection the guard that the first has had.
+    fn extend_guard(&self, client: &mut Client) -> io::Result<()> {
+        let Some(first) = self.guard else { return Ok(()) };
+        if Guard::ask(client)?.is_some_and(|guard| guard.since == first.since) {
+            Ok(())
+        } else {
+            Err(io::Error::other("it has forgotten which keys its clients changed during the copy"))
+        }
+    }
+
+    fn connect_second(&self) -> Option<Client> {
+        let mut client = self.remote.connect_binary().ok()?;
+        self.extend_guard(&mut client).ok().map(|()| client)
     }
 
     /// The Unix time that it would tell at a moment on our clock, or a little less.
@@ -82,7 +106,7 @@ impl Node {
             _ if is_plain => Some(KeyProtocol::Text),
             _ => self
                 .second
-                .get_or_init(|| self.remote.connect_binary().ok())
+                .get_or_init(|| self.connect_second())
                 .as_ref()
                 .map(|_| KeyProtocol::Binary)
                 .or(meta),
@@ -104,7 +128,7 @@ impl Node {
     pub fn reconnect(&mut self) -> io::Result<()> {
         /// The two clocks that a start is worked out from tick apart.
         const TICKS: f64 = 2.0;
-        let new =
+        let mut new =
             Self::connect(self.remote.clone()).map_err(|error| io::Error::other(format!("{error:#}")))?;
         let [before, after] = [&self.client.general, &new.client.general];
         let started = |stats: &StatsMap| stats.number("time") - stats.number("uptime");
@@ -113,7 +137,8 @@ impl Node {
         if has_restarted || after.text("pid") != before.text("pid") {
             return Err(io::Error::other("it has been restarted, or another server has its address"));
         }
-        *self = new;
+        self.extend_guard(&mut new.client)?;
+        *self = Self { guard: self.guard, ..new };
         Ok(())
     }
 

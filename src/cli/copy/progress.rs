@@ -29,12 +29,15 @@ pub enum CopyFailure {
     KeyNotAddressable,
 }
 
-/// Why the target may lack items that were neither skipped nor failed.
+/// Why the target may lack items that were neither skipped nor failed, or have stale ones.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shortfall {
     ListMayBeShort,
     ListIsShort,
     Evicted(u64),
+    Unguarded,
+    GuardedLate,
+    Flushed,
 }
 
 impl Shortfall {
@@ -46,6 +49,16 @@ impl Shortfall {
             }
             Self::ListIsShort => {
                 format!("error: the list is short, since {OLD_SOURCE}; run the copy again for the rest")
+            }
+            Self::Unguarded => "warning: the target doesn't remember what its clients have changed, so a key that they \
+                deleted there, or whose new value has gone, can be stale"
+                .into(),
+            Self::GuardedLate => "warning: the target has been full or upgraded, so a key that its clients deleted \
+                before the copy began, or whose new value had gone by then, can be stale"
+                .into(),
+            Self::Flushed => {
+                "warning: the target has been flushed, so nothing was copied after that; --overwrite copies all the same"
+                    .into()
             }
             Self::Evicted(items) => {
                 format!(
@@ -76,7 +89,10 @@ impl CopyCounts {
     }
 
     pub fn note(&self, shortfall: Shortfall) {
-        self.shortfalls.lock().push(shortfall);
+        let mut shortfalls = self.shortfalls.lock();
+        if !shortfalls.contains(&shortfall) {
+            shortfalls.push(shortfall);
+        }
     }
 
     /// Whether every item that the source had is known to have been copied or skipped.
@@ -160,7 +176,7 @@ impl CopyProgress {
             format!("copied {copied}, skipped {}, failed {failed} in {seconds:.1} s\n", present + gone);
         let unreached = counts.listed.load(Relaxed) - (copied + present + gone + failed);
         for (count, reason) in [
-            (present, "skipped: the target had the key"),
+            (present, "skipped: the target had the key, or its clients had changed it"),
             (gone, "skipped: expired, deleted, flushed, changed or marked stale at the source"),
             (unreached, "not copied, since the copy broke off"),
         ] {

@@ -64,7 +64,8 @@ impl<S: Stream> Connection<S> {
     }
 
     fn keep(&mut self) -> Option<KeptConnection> {
-        let stream = self.stream.as_plain().filter(|_| self.pass.can_be_kept())?;
+        let stream =
+            self.stream.as_plain().filter(|_| self.pass.can_be_kept() && !self.session.is_copying())?;
         let mut output = self.out.parts().collect::<Vec<_>>().concat();
         let now = self.worker.server.clock.now();
         let mut input = self.session.unwind(&mut self.worker.sessions.borrow_mut(), &mut output, now)?;
@@ -90,10 +91,7 @@ impl<S: Stream> Drop for Connection<S> {
                 kept.push(connection);
             } else {
                 if !self.session.is_between_requests() || !self.out.is_empty() {
-                    tracing::info!(
-                        connection = self.client.id(),
-                        "closed for an upgrade, since it had stalled"
-                    );
+                    tracing::info!(connection = self.client.id(), "closed within a request, for an upgrade");
                 }
                 // Under TLS this sends the alert that ends a session properly.
                 let _ = Pin::new(&mut self.stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));

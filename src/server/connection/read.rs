@@ -81,6 +81,10 @@ impl<S: Stream> Connection<S> {
                 self.wait_within_request(cx, &Next::Read);
             }
             self.client.set_state(self.session.reading_state(!self.leftover.is_empty()));
+            // A copy's guard has to last while its source is listed.
+            if self.session.is_copying() && self.is_between_requests() && self.leftover.is_empty() {
+                return Poll::Pending;
+            }
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
         self.worker.gate.enter(&mut self.pass);

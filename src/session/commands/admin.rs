@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::kinds::{Kind, describe};
 use super::scans::ScanCommand;
-use crate::cache::LimitError;
+use crate::cache::{GuardStatus, LimitError};
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
@@ -118,6 +118,13 @@ impl Session {
                 start(ScanCommand::sizes(dialect))
             }
             AdminCommand::Stats(group) => reply::stats(turn.out, dialect, report::group(service, group, now)),
+            AdminCommand::GuardCopy => {
+                let guard = self.copy_guard.get_or_insert_with(|| service.cache.guard_copy(now));
+                let GuardStatus { since, is_complete, is_flushed } = service.cache.guard_status(guard, now);
+                let stats =
+                    [("since", since), ("complete", is_complete.into()), ("flushed", is_flushed.into())];
+                reply::stats(turn.out, dialect, stats);
+            }
             AdminCommand::ResetStats => {
                 report::reset(service, now);
                 reply::fixed(turn.out, dialect, &FixedReply::success("RESET"));

@@ -166,6 +166,8 @@ impl Session {
         value: Value,
         len: usize,
     ) -> Result<(), Wait> {
+        let store =
+            if self.is_copying() { &Store { is_copy: store.mode == Mode::Add, ..*store } } else { store };
         self.update(
             turn,
             key,

@@ -45,7 +45,8 @@ impl<'a> Kind<'a> {
             Stats(
                 General | Settings | Items | Slabs | Sizes | Extstore | Latency | Memory | Sizing | Flash
                 | Compression | Embercache,
-            ) => Self::Count,
+            )
+            | GuardCopy => Self::Count,
             Stats(Conns | Families | HotKeys) | Detail(None) | Dump(..) | Watch(_) => Self::Reveal,
             DeletePrefix(prefix) => Self::DeletePrefix(prefix),
             Flush(at) => Self::Flush(at),
@@ -93,6 +94,7 @@ pub fn describe(admin: &AdminCommand) -> impl Display {
         Flush(Expiry(at)) => write!(f, "flush_all {at}"),
         DeletePrefix(prefix) => write!(f, "delete_prefix {}", readable(prefix)),
         Stats(group) => write!(f, "stats {}", format!("{group:?}").to_lowercase()),
+        GuardCopy => write!(f, "stats copy_guard"),
         ResetStats => write!(f, "stats reset"),
         Detail(on) => write!(f, "stats detail {}", on.map_or("dump", |on| word(on, "on", "off"))),
         TrackSizes(on) => write!(f, "stats sizes_{}", word(on, "enable", "disable")),

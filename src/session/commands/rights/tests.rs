@@ -36,7 +36,7 @@ const TEXT: &[(Needs, &[&str])] = &[
     (Needs::Login, &[
         "mn", "version", "quit", "nonsense", "stats", "stats settings", "stats items", "stats slabs", "stats sizes",
         "stats extstore", "stats latency", "stats memory", "stats sizing", "stats flash", "stats compression",
-        "stats embercache",
+        "stats embercache", "stats copy_guard",
     ]),
     (Needs::Writer, &["flush_all", "flush_all 0"]),
     (Needs::WriterOfAll, &["flush_all 9", "delete_prefix s"]),
