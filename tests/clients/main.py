@@ -12,6 +12,7 @@ from checks import (
     copying,
     libraries,
     metrics,
+    pool,
     programs,
     proxy,
     tools,
@@ -21,7 +22,7 @@ from differential import compare, malformed
 from harness import Bench, CheckError
 
 MODULES = (libraries, programs, tools, transports, certificates)
-MODULES += (compare, malformed, proxy, metrics, clock, copying)
+MODULES += (compare, malformed, proxy, metrics, clock, copying, pool)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 
