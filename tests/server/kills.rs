@@ -1,4 +1,4 @@
-//! A server that is killed at any moment of a stop, a start or an upgrade may forget. It never brings back a value that
+//! A server that is killed at any moment of a stop, a start, an upgrade or a conversion may forget. It never brings back a value that
 //! was replaced or deleted.
 //!
 //! `SEED` varies the synthetic workload and the moments, and `KILLS` makes the run longer.
@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use crate::items;
 use crate::scratch::Scratch;
 use crate::support::{Client, Server, Signal, env_or, piece};
 
@@ -86,6 +87,49 @@ fn kill_at_random(flags: &str) {
         // A check that was running has the files' locks until it ends.
         let files = flags.split([' ', '=', ':']).filter(|word| word.starts_with('/'));
         files.for_each(|path| std::fs::File::open(path).unwrap().lock().unwrap());
+    }
+}
+
+/// Each start and each upgrade has other classes than the last, so it converts enough filler to be under way for a while.
+fn end_conversions_at_random(state: &str) {
+    let scratch = Scratch::new();
+    let mut rng = Rng::with_seed(env_or("SEED", 1));
+    let mut expected = Expected { ids: [None; KEYS], last_id: 0, rng: rng.fork() };
+    let mut factors = ["-f 1.1", "-f 1.2"].into_iter().cycle();
+    let mut next_config = || scratch.file("conf", factors.next().unwrap());
+    let launch = Server::with(&format!("-m 128 -e {state} --config {}", next_config()));
+    let mut server = launch.start();
+    for round in 0..env_or("KILLS", 12) {
+        if server.client().stat("curr_items") < 100_000 {
+            items::store(&mut server.client(), 0..150_000, 40);
+        }
+        expected.check_and_change(&mut server.client());
+        next_config();
+        if round % 2 == 0 {
+            server.upgrade();
+        } else {
+            assert!(server.stop(Signal::SIGTERM).success());
+            server = launch.start();
+        }
+        server.wait_for_log("to be converted");
+        assert!(expected.check_and_change(&mut server.client()) > KEYS / 8);
+        match rng.u8(..3) {
+            0 => {}
+            1 => server.signal(Signal::SIGUSR2),
+            _ => server.signal(Signal::SIGTERM),
+        }
+        std::thread::sleep(Duration::from_millis(rng.u64(..300)));
+        server.stop(Signal::SIGKILL);
+        std::fs::File::open(state).unwrap().lock().unwrap();
+        server = launch.start();
+    }
+    expected.check_and_change(&mut server.client());
+}
+
+#[test]
+fn during_a_conversion() {
+    for scratch in [Scratch::new(), Scratch::in_memory()] {
+        end_conversions_at_random(&scratch.path("state"));
     }
 }
 
