@@ -16,7 +16,7 @@ use crate::kept_files::KeptFiles;
 use crate::log_target::NOTICE;
 use crate::process::limits;
 use crate::service::Service;
-use crate::snapshot::{self, Clocks, FlashState, ItemCounts, Loaded, RestartFile, RestartReader};
+use crate::snapshot::{self, Clocks, ItemCounts, Loaded, RestartFile, RestartReader};
 
 /// The files, opened and locked, with nothing in them used up yet.
 pub struct Storage {
@@ -137,15 +137,10 @@ impl Storage {
         if let Some(source) = source.as_mut().filter(|_| inherited.is_none()) {
             source.allow_for_absence(settings, clock);
         }
-        match &mut source {
-            Some(Source { reader, .. }) => {
-                let flash = FlashState::of(resumed.map(|resumed| resumed.is_ok()));
-                reader.prepare(&mut options, &pool, home.as_ref(), flash, clock.now());
-            }
-            None => home.iter().for_each(|home| snapshot::live_in(home, &pool)),
-        }
-        let log = flash.as_ref().map(|flash| flash.log.clone() as Arc<dyn FlashLog>);
-        let cache = Cache::with_pool(pool, options, log);
+        let log =
+            flash.as_ref().map(|flash| (flash.log.clone() as Arc<dyn FlashLog>, resumed == Some(Ok(()))));
+        let reader = source.as_mut().map(|source| &mut source.reader);
+        let cache = snapshot::new_cache(reader, (options, pool), home.as_ref(), log, clock.now());
         if let Some(source) = source {
             source.load(&cache, clock, started);
         }

@@ -13,7 +13,9 @@ use super::image::Image;
 use super::loading::{FlashState, Loading, explain};
 use super::progress::Progress;
 use super::{Clocks, ItemCounts, memory, stream};
-use crate::cache::{Cache, CacheOptions, Now, Pool, PrefixSet, RestartLimit, RestartLimits, punch_hole};
+use crate::cache::{
+    Cache, CacheOptions, FlashLog, Now, Pool, PrefixSet, RestartLimit, RestartLimits, punch_hole,
+};
 use crate::flash::Checkpoint;
 
 /// What became of a file's unexpired items.
@@ -50,7 +52,24 @@ impl Read for FileReader {
     }
 }
 
-/// A restart file on its way into a cache: [opened](Self::open), [prepared](Self::prepare), and [loaded](Self::load).
+/// Builds a cache on an unused pool, which is to live in `home`, and readies it for `saved`. `log` is its flash log, and
+/// whether that goes on from the checkpoint.
+pub fn new_cache(
+    saved: Option<&mut RestartReader>,
+    (mut options, pool): (CacheOptions, Arc<Pool>),
+    home: Option<&Arc<File>>,
+    log: Option<(Arc<dyn FlashLog>, bool)>,
+    now: Now,
+) -> Cache {
+    let (log, is_resumed) = log.unzip();
+    match saved {
+        Some(saved) => saved.prepare(&mut options, &pool, home, FlashState::of(is_resumed), now),
+        None => home.into_iter().for_each(|home| memory::live_in(home, &pool)),
+    }
+    Cache::with_pool(pool, options, log)
+}
+
+/// A restart file on its way into a cache: [opened](Self::open), given to [`new_cache`], and [loaded](Self::load).
 pub struct RestartReader {
     input: FrameReader<FileReader>,
     preamble: Preamble,
@@ -90,7 +109,7 @@ impl RestartReader {
         self.image.as_ref().is_some_and(|image| image.had_changes).then_some(self.downtime)
     }
 
-    /// Lets its items live for at most `ttl` seconds, but for those with some prefixes. Call it before [`Self::prepare`].
+    /// Lets its items live for at most `ttl` seconds, but for those with some prefixes. Call it before [`new_cache`].
     pub fn limit_lifetimes(&mut self, ttl: u32, keeps: PrefixSet, now: Now) {
         self.limit = Some(RestartLimit { start: now.secs, ttl, keeps, before: 0 });
     }
@@ -111,7 +130,7 @@ impl RestartReader {
 
     /// Carries over what the cache must be built with, and readies its unused pool, which is to live in `home`. The
     /// file changes from here on, so no later start may trust it.
-    pub fn prepare(
+    fn prepare(
         &mut self,
         options: &mut CacheOptions,
         pool: &Arc<Pool>,

@@ -8,7 +8,7 @@ use crate::cache::{Cache, Now, RestartLimit};
 
 /// The new cache's flash tier.
 #[derive(Clone, Copy, PartialEq)]
-pub enum FlashState {
+pub(super) enum FlashState {
     Absent,
     Empty,
     /// Its log goes on from [`super::RestartReader::checkpoint`].

@@ -32,9 +32,8 @@ pub use self::export::RestartWriter;
 pub use self::file::{RestartFile, ensure_replaceable};
 pub use self::format::CAS_LIMIT;
 pub use self::header::VERSION;
-pub use self::load::{Loaded, RestartReader};
-pub use self::loading::FlashState;
-pub use self::memory::{is_same, live_in, memory_file, named_memory_file};
+pub use self::load::{Loaded, RestartReader, new_cache};
+pub use self::memory::{is_same, memory_file, named_memory_file};
 pub use self::save::{hand_over, hand_over_file, save};
 
 /// The server's clock and the system's, at one moment.

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::{Clocks, FlashState, RestartReader, live_in, memory_file};
+use super::{Clocks, RestartReader, memory_file, new_cache};
 use crate::cache::{Cache, CacheOptions, FlashLog, Now};
 
 pub fn file_of(bytes: &[u8]) -> Arc<File> {
@@ -31,12 +31,7 @@ pub fn cache_for(
     options.memory_ceiling =
         options.memory_ceiling.max(saved.as_ref().map_or(0, |saved| saved.address_space()));
     let pool = options.reserve().expect("there is address space");
-    let (log, is_resumed) = log.unzip();
-    match saved {
-        Some(saved) => saved.prepare(&mut options, &pool, home, FlashState::of(is_resumed), now),
-        None => home.into_iter().for_each(|home| live_in(home, &pool)),
-    }
-    Cache::with_pool(pool, options, log)
+    new_cache(saved, (options, pool), home, log, now)
 }
 
 /// The file that a cache lives in, or else a new one.

@@ -37,6 +37,8 @@ struct Entry {
 #[derive(Default)]
 pub struct Expected {
     entries: BTreeMap<String, Entry>,
+    /// The last CAS that each key has been seen with, and whether it has been written since.
+    cas_values: BTreeMap<String, (u64, bool)>,
     /// Keys that may have an expired item, which the server counts until it comes across it.
     short_lived: BTreeSet<String>,
     /// Those of the entries that had gone at the last audit.
@@ -113,9 +115,25 @@ impl Expected {
                 hit.inspect(|hit| check_shared(&hit.value));
             } else if let Some((entry, hit)) = self.observe(key, hit.is_some(), exchange).zip(hit) {
                 assert!(hit.flags == entry.flags && hit.value == entry.value, "{key} has a wrong value");
+                self.check_cas(key, hit.cas, exchange.node);
             }
         }
         assert!(hits.next().is_none(), "hits are out of order");
+    }
+
+    /// A CAS stays with its value through every move and restart, and each write raises it.
+    fn check_cas(&mut self, key: &str, cas: u64, node: &Node) {
+        match self.cas_values.insert(key.into(), (cas, false)) {
+            _ if node.setup.has("-C") => return assert_eq!(cas, 0),
+            Some((old, true)) => assert!(cas > old, "{key} has a CAS from before its last write"),
+            Some((old, false)) => assert_eq!(cas, old, "{key} has another CAS"),
+            None => return,
+        }
+        node.ledger.note_cas_compared();
+    }
+
+    fn note_write(&mut self, key: &str) {
+        self.cas_values.get_mut(key).into_iter().for_each(|(_, is_written)| *is_written = true);
     }
 
     fn check_store(&mut self, request: &Request, line: &str, exchange: &Exchange) {
@@ -130,6 +148,9 @@ impl Expected {
         }
         assert!(line == "STORED" || line == "NOT_STORED" && *verb != "set", "{verb} got {line}");
         let is_stored = line == "STORED";
+        if is_stored {
+            self.note_write(key);
+        }
         let is_too_large = |old: &Entry| joins && old.value.len() + value.len() > setup.largest;
         if SHARED_KEYS.contains(&&**key) {
             return;
@@ -164,6 +185,7 @@ impl Expected {
             Some(number) => {
                 assert_eq!(line, number.wrapping_add(delta).to_string());
                 entry.value = line.into();
+                self.note_write(key);
             }
             None => assert_eq!(line, "CLIENT_ERROR cannot increment or decrement non-numeric value"),
         }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::setup::Setup;
 use crate::cache::{Cache, FlashLog, Now};
 use crate::service::Service;
+use crate::snapshot::Loaded;
 use crate::stats::counters;
 
 counters! {
@@ -26,6 +27,9 @@ counters! {
         dictionaries_adopted,
         dictionaries_dropped,
         restarts,
+        upgrades,
+        conversions,
+        cas_values_compared,
     }
 }
 
@@ -111,10 +115,16 @@ impl Ledger {
         self.has_hung.set(true);
     }
 
-    pub fn note_restart(&self, left_out: u64, result: Result<(), String>) {
+    pub fn note_load(&self, loaded: &Loaded, result: Result<(), String>, is_upgrade: bool) {
         result.unwrap();
-        self.admitted.borrow_mut().dropped += left_out;
-        self.coverage.borrow_mut().restarts += 1;
+        self.admitted.borrow_mut().dropped += loaded.left_out;
+        let coverage = &mut *self.coverage.borrow_mut();
+        *if is_upgrade { &mut coverage.upgrades } else { &mut coverage.restarts } += 1;
+        coverage.conversions += u64::from(loaded.conversion.is_some());
+    }
+
+    pub fn note_cas_compared(&self) {
+        self.coverage.borrow_mut().cas_values_compared += 1;
     }
 
     fn admitted(&self, service: &Service, now: Now) -> Admitted {

@@ -2,9 +2,9 @@
 //! background steps and a fake disk, all as tasks of one thread, on a clock that moves only when all of them wait.
 //!
 //! A seed draws the [options](setup). In each round, [clients](client) send pipelines while [chaos] is let loose.
-//! Then that stops, and every key is read. It checks that
+//! Then that stops, and every key is read. A restart or an upgrade may follow, with other settings. It checks that
 //!
-//! - each reply is what a [map](expected) says;
+//! - each reply is what a [map](expected) says, and so is each CAS;
 //! - every request ends;
 //! - each item that has gone was counted, for a reason that the options allow ([`ledger`]).
 //!
@@ -68,8 +68,8 @@ async fn run(setup: Setup, mut rng: Rng) -> Coverage {
         sleep(Duration::from_secs(1)).await;
         node.ledger.settle(&node.setup, node.service(), node.now());
         match rng.u8(..6) {
-            0 | 1 => node = node.restart(rng.fork()).await,
-            2 => {
+            0..3 => node = node.restart(rng.fork()).await,
+            3 => {
                 assert_eq!(node.ask("flush_all").await, "OK");
                 clients.iter_mut().for_each(Client::forget_all);
             }

@@ -47,6 +47,12 @@ struct Machine {
     clock: Clock,
 }
 
+/// What one life leaves for the next.
+enum Legacy {
+    RestartFile(Arc<File>),
+    HandOver(Arc<File>),
+}
+
 /// A task that never waits would stop the clock, and no time limit would end it.
 async fn without_spinning(task: impl Future<Output = ()>) {
     let mut task = pin!(task);
@@ -72,30 +78,36 @@ impl Node {
 
     fn boot(
         Machine { setup, ledger, device, clock }: Machine,
-        file: Option<&Arc<File>>,
+        legacy: Option<Legacy>,
         mut rng: Rng,
     ) -> Rc<Self> {
         let now = clock.now();
         let mut settings = setup.settings(&mut rng);
-        let mut saved = file.map(|file| testbed::open(file, Clocks::agreeing(now)).unwrap());
+        let open =
+            |file: &Arc<File>| RestartReader::open(file.clone(), snapshot::VERSION, Clocks::agreeing(now));
+        let (mut saved, home) = match &legacy {
+            Some(Legacy::RestartFile(file)) if rng.bool() => {
+                (Some(open(file).unwrap()), testbed::file_of(&[]))
+            }
+            Some(Legacy::RestartFile(file) | Legacy::HandOver(file)) => {
+                (Some(open(file).unwrap()), file.clone())
+            }
+            None => (None, testbed::file_of(&[])),
+        };
         let checkpoint = saved.as_ref().and_then(RestartReader::checkpoint);
-        let log = device.as_ref().map(|device| device.open_log(checkpoint).unwrap().0);
+        let log = device.as_ref().map(|device| match legacy {
+            Some(Legacy::HandOver(_)) => device.take_over_log(checkpoint).unwrap().0,
+            _ => device.open_log(checkpoint).unwrap().0,
+        });
         if saved.is_some() {
-            settings.cache.compresses ^= rng.u8(..4) == 0;
-            settings.cache.shards = Some(1 << rng.u8(..3));
+            Setup::vary(&mut settings, &mut rng);
         }
         let resumed = log.clone().map(|log| (log as Arc<dyn FlashLog>, true));
-        let cache = testbed::cache_for(
-            saved.as_mut(),
-            settings.cache.clone(),
-            file.filter(|_| rng.bool()),
-            resumed,
-            now,
-        );
+        let cache = testbed::cache_for(saved.as_mut(), settings.cache.clone(), Some(&home), resumed, now);
         ledger.watch_evictions(&cache);
         if let Some(saved) = saved {
             let (loaded, result) = saved.load(&cache, now);
-            ledger.note_restart(loaded.left_out, result);
+            ledger.note_load(&loaded, result, matches!(legacy, Some(Legacy::HandOver(_))));
             cache.reset_counts(now);
         }
         cache.train(now);
@@ -114,7 +126,11 @@ impl Node {
     fn start_background(&self) {
         let millis = Duration::from_millis;
         let pause = move |is_busy| if is_busy { millis(1) } else { millis(100) };
-        self.repeat(move |service, now| pause(service.cache.maintain(now)));
+        // Clients then meet a migration at every stage.
+        let slowness = if self.rng.borrow_mut().bool() { 1 } else { 30 };
+        self.repeat(move |service, now| {
+            pause(service.cache.maintain(now)) * if service.cache.is_migrating() { slowness } else { 1 }
+        });
         self.repeat(move |service, now| pause(service.cache.crawl(now)));
         self.repeat(|service, now| service.cache.learn(now));
         if self.service().cache.needs_trainer() {
@@ -186,18 +202,29 @@ impl Node {
         }
     }
 
+    /// By a stop and a start, or by an upgrade.
     pub async fn restart(&self, mut rng: Rng) -> Rc<Self> {
         self.stop().await;
         let Service { cache, flash, .. } = self.service();
         self.ledger.close(self.service(), self.now());
+        let (is_upgrade, clocks) = (rng.bool(), Clocks::agreeing(self.now()));
         let checkpoint = flash.as_ref().map(|flash| {
             flash.close();
             while flash.write_next() {}
-            flash.checkpoint(rng.u128(1..).to_le_bytes()).unwrap()
+            if is_upgrade {
+                flash.hand_over()
+            } else {
+                flash.checkpoint(rng.u128(1..).to_le_bytes()).unwrap()
+            }
         });
-        let file = testbed::file_for(cache);
-        snapshot::save(&file, cache, checkpoint, Clocks::agreeing(self.now())).unwrap();
+        let legacy = if is_upgrade {
+            let file = snapshot::hand_over_file(cache).unwrap();
+            snapshot::hand_over(cache, checkpoint, clocks).map(|_| Legacy::HandOver(file))
+        } else {
+            let file = if rng.bool() { testbed::file_for(cache) } else { testbed::file_of(&[]) };
+            snapshot::save(&file, cache, checkpoint, clocks).map(|_| Legacy::RestartFile(file))
+        };
         let (setup, ledger, device) = (self.setup.clone(), self.ledger.clone(), self.device.clone());
-        Self::boot(Machine { setup, ledger, device, clock: self.server.clock }, Some(&file), rng)
+        Self::boot(Machine { setup, ledger, device, clock: self.server.clock }, Some(legacy.unwrap()), rng)
     }
 }

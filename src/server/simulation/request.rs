@@ -22,6 +22,7 @@ pub enum Request {
 pub struct Hit {
     pub key: String,
     pub flags: u32,
+    pub cas: u64,
     pub value: Vec<u8>,
 }
 
@@ -33,8 +34,8 @@ pub enum Reply {
 impl Request {
     pub fn encode(&self) -> Vec<u8> {
         let line = match self {
-            Self::Get(keys) => format!("get {}", keys.join(" ")),
-            Self::MetaGet(key) => format!("mg {key} v f"),
+            Self::Get(keys) => format!("gets {}", keys.join(" ")),
+            Self::MetaGet(key) => format!("mg {key} v f c"),
             Self::Store { verb, key, flags, ttl, value } => {
                 return [
                     format!("{verb} {key} {flags} {ttl} {}\r\n", value.len()).as_bytes(),
@@ -55,16 +56,16 @@ impl Request {
         let mut hits = Vec::new();
         loop {
             let line = input.lines().next_line().await.unwrap().expect("a healthy client was closed");
-            let (key, flags, len) = match (self, &line.split(' ').collect::<Vec<_>>()[..]) {
-                (Self::Get(_), ["VALUE", key, flags, len]) => (key.to_string(), *flags, *len),
-                (Self::MetaGet(key), ["VA", len, flags]) => (key.clone(), &flags[1..], *len),
+            let (key, flags, len, cas) = match (self, &line.split(' ').collect::<Vec<_>>()[..]) {
+                (Self::Get(_), ["VALUE", key, flags, len, cas]) => (key.to_string(), *flags, *len, *cas),
+                (Self::MetaGet(key), ["VA", len, flags, cas]) => (key.clone(), &flags[1..], *len, &cas[1..]),
                 (Self::Get(_), ["END"]) | (Self::MetaGet(_), ["EN"]) => return Reply::Hits(hits),
                 _ => return Reply::Line(line),
             };
             let mut value = vec![0; len.parse::<usize>().unwrap() + 2];
             input.read_exact(&mut value).await.expect("a healthy client was closed");
             assert_eq!(value.split_off(value.len() - 2), b"\r\n");
-            hits.push(Hit { key, flags: flags.parse().unwrap(), value });
+            hits.push(Hit { key, flags: flags.parse().unwrap(), cas: cas.parse().unwrap(), value });
             if matches!(self, Self::MetaGet(_)) {
                 return Reply::Hits(hits);
             }

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use crate::cache::Reserve;
 use crate::config::Settings;
 use crate::session::testbed::settings_of;
 
@@ -75,6 +76,19 @@ impl Setup {
     /// can take most of a tiny cache. The size from which it may be refused is the one in `docs/limits.md`.
     pub fn may_refuse_append(&self) -> bool {
         self.may_refuse() || self.largest > (self.megabytes << 20) / 32
+    }
+
+    /// Changes what an operator might between two lives. Most of it has the items converted.
+    pub fn vary(Settings { cache, .. }: &mut Settings, rng: &mut Rng) {
+        cache.compresses ^= rng.u8(..4) == 0;
+        cache.shards = Some(1 << rng.u8(..3));
+        match rng.u8(..6) {
+            0 => cache.growth_factor = 1.15,
+            1 => cache.min_chunk_room += 8,
+            2 => cache.reserves.push(Reserve { prefix: b"c2:0"[..].into(), bytes: 16 << 10 }),
+            3 => cache.hash_power = Some(13),
+            _ => {}
+        }
     }
 
     pub fn settings(&self, rng: &mut Rng) -> Settings {
