@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::key::{Hash, Hasher, Key};
 use super::key_filter::KeyFilter;
-use super::memory::{EXTENT_PAGES, PAGE, Pool};
+use super::memory::{EXTENT_PAGES, PAGE};
 use super::restart_limit::RestartLimit;
 use super::shard::{Provenance, Shard, ShardContext, ShardGuard};
 use super::shard_map::ShardMap;
@@ -102,17 +102,24 @@ impl Migration {
 
     /// The pages that may be in use beyond the limit. Old tables and new ones both have partly empty pages, and
     /// nothing is evicted for those.
-    pub fn slack(pool: &Pool) -> usize {
-        (pool.limit() / 32).clamp(EXTENT_PAGES / 2, (32 << 20) / PAGE)
+    fn slack(context: &ShardContext) -> usize {
+        let limit = context.pool.limit();
+        if context.options.tuning.evicts {
+            (limit / 32).clamp(EXTENT_PAGES / 2, (32 << 20) / PAGE)
+        } else {
+            // Under `-M` only what could never fit is evicted.
+            limit / 16 + 2 * EXTENT_PAGES
+        }
     }
 
-    pub fn is_over_limit(pool: &Pool) -> bool {
-        pool.in_use() > pool.limit() + Self::slack(pool)
+    pub fn is_over_limit(context: &ShardContext) -> bool {
+        context.pool.in_use() > context.pool.limit() + Self::slack(context)
     }
 
     /// Whether pulled items have taken so much more room than they gave up that whoever pulls has to make some.
-    pub fn is_over_ceiling(&self, pool: &Pool) -> bool {
-        let lowest = pool.in_use().max(pool.limit() + Self::slack(pool)) + EXTENT_PAGES / 2;
+    pub fn is_over_ceiling(&self, context: &ShardContext) -> bool {
+        let pool = &context.pool;
+        let lowest = pool.in_use().max(pool.limit() + Self::slack(context)) + EXTENT_PAGES / 2;
         pool.in_use() > self.ceiling.fetch_min(lowest, Relaxed)
     }
 

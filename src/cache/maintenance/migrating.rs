@@ -71,7 +71,7 @@ impl Cache {
     pub fn migrate(&self, now: Now) -> bool {
         let Some(migration) = self.migration() else { return false };
         let _moving = self.moving_keys.write();
-        let is_over_limit = Migration::is_over_limit(&self.context.pool);
+        let is_over_limit = Migration::is_over_limit(&self.context);
         if is_over_limit && migration.evict(self, now).is_some() || migration.step(self, now) {
             return true;
         }
@@ -113,8 +113,7 @@ impl Cache {
         mut shard: ShardGuard<'a>,
         now: Now,
     ) -> ShardGuard<'a> {
-        if let Some(migration) =
-            self.migration().filter(|migration| migration.is_over_ceiling(&self.context.pool))
+        if let Some(migration) = self.migration().filter(|migration| migration.is_over_ceiling(&self.context))
         {
             drop(shard);
             migration.evict(self, now);

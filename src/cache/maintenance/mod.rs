@@ -46,7 +46,7 @@ impl Cache {
     pub fn maintain(&self, now: Now) -> bool {
         self.forget_changes_if_full(now);
         if self.is_migrating() {
-            let has_to_wait = Migration::is_over_limit(&self.context.pool) && self.waits_for_flash(now);
+            let has_to_wait = Migration::is_over_limit(&self.context) && self.waits_for_flash(now);
             return !has_to_wait && self.migrate(now);
         }
         self.charge_bookkeeping(now);
