@@ -55,6 +55,16 @@ fn the_version_4_files_open_whole() {
     assert_eq!(conversions, [None, Some("-f or -n has changed")]);
 }
 
+/// The two halves of its flash file are in the other order, and it has a limit that keeps the items.
+#[test]
+fn the_version_5_files_open_whole() {
+    let conversions = open_whole(
+        include_bytes!("../../../tests/fixtures/restart-v5"),
+        include_bytes!("../../../tests/fixtures/flash-of-restart-v5"),
+    );
+    assert_eq!(conversions, [None, Some("-f or -n has changed")]);
+}
+
 /// With the usual classes and with others. Returns why each load has had to convert an image.
 fn open_whole(restart: &[u8], flash: &[u8]) -> [Option<&'static str>; 2] {
     [(1.08, Place::Apart), (1.25, Place::InFile)].map(|(growth_factor, place)| {
