@@ -110,7 +110,7 @@ pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD
 pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
 pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
-pub use self::tier::{Conversion, ItemRecord, Layout, ShardImage, TakenShard};
+pub use self::tier::{Conversion, ItemRecord, Layout, SavedShard, ShardImage};
 pub use self::time::{AccessTime, Expiry, Now};
 
 /// A set of shards over one pool of pages. Any number of threads may use it at once.

@@ -248,7 +248,7 @@ fn replace(deleted: &RestartFile, origin: &Origin) -> anyhow::Result<RestartFile
     RestartFile::open(&deleted.path)
 }
 
-/// Empties the cache into an image for the next program, in the file that it lives in.
+/// Makes an image of the file that the cache lives in, for the next program.
 pub fn hand_over(service: &Service, clock: Clock) {
     let checkpoint = stop_flash(service, true);
     if let Err(error) = snapshot::hand_over(&service.cache, checkpoint, Clocks::agreeing(clock.now())) {

@@ -186,8 +186,11 @@ impl Image {
         if self.had_changes && !self.has_checksums {
             cache.note_changes(now);
         }
+        cache.prepare_for(&self.layout, now);
         let loaded = if self.conversion.is_none() {
-            let adopted = cache.adopt(&self.layout, tables, now);
+            let adopted =
+                pages::map_tables(tables, self.pages, |table| cache.adopt(table, now).then_some(())).len();
+            cache.fit_in_flight(now);
             records.into_iter().for_each(|record| loading.import(record));
             adopted
         } else {
@@ -209,7 +212,14 @@ impl Image {
         let conversion =
             Conversion { keeps_flash: !loading.log.is_empty(), shelved_at: self.shelved_at(now), limit };
         let held = || ItemCounts::in_cache(cache, now).sum();
-        let mut converted = cache.convert(&self.layout, tables, conversion, now);
+        let convert = |image: &Self, tables| {
+            let foreign =
+                pages::map_tables(tables, image.pages, |table| cache.open_foreign(&image.layout, table));
+            let count = foreign.len();
+            cache.convert(&image.layout, foreign, conversion, now);
+            count
+        };
+        let mut converted = convert(self, tables);
         // At a start no client is waiting, so none need see a miss for what is still to be moved or evicted.
         if self.has_checksums && (self.is_too_large(pool) || !self.layout.is_searchable()) {
             loading.offered += held();
@@ -221,7 +231,7 @@ impl Image {
             let (pages, before) = (record.pages.len(), held());
             pool.set_limit(limit + pages);
             let table = self.read_tables(vec![record], file, pool);
-            converted += cache.convert(&self.layout, table, conversion, now);
+            converted += convert(self, table);
             loading.offered += held() - before;
             cache.trim_old_tables(pages * limit / self.pages, now);
             cache.settle(now);

@@ -48,6 +48,26 @@ pub fn in_parallel<T>(
     queue.into_inner().map(drop)
 }
 
+/// What `work` makes of each job that it makes something of, in their order. The jobs have so many pages in all.
+pub fn map_tables<T: Send, U: Send>(
+    jobs: Vec<T>,
+    pages: usize,
+    work: impl Fn(T) -> Option<U> + Sync,
+) -> Vec<U> {
+    /// A thread's start costs about as much as the bookkeeping of so many.
+    const PAGES_PER_THREAD: usize = 8192;
+    let mut results: Vec<_> = jobs.iter().map(|_| None).collect();
+    let _ = in_parallel(
+        cores().min(pages / PAGES_PER_THREAD),
+        jobs.into_iter().zip(&mut results),
+        |(job, result)| {
+            *result = work(job);
+            Ok(())
+        },
+    );
+    results.into_iter().flatten().collect()
+}
+
 /// The checksum of each page of each list.
 pub fn checksums<'a>(lists: impl Iterator<Item = &'a [Page]>) -> Vec<Vec<u32>> {
     let lists: Vec<_> = lists.collect();

@@ -16,7 +16,7 @@ use super::header::{self, FIRST_BLOCK, IN_USE, Offsets, VERSION};
 use super::memory::{is_same, tmpfs_room};
 use super::pages::{self, PageFile, Placed};
 use super::{Clocks, ItemCounts};
-use crate::cache::{Cache, EXTENT, EXTENT_PAGES, PAGE, Pool, ShardImage, TakenShard};
+use crate::cache::{Cache, Chain, EXTENT, EXTENT_PAGES, PAGE, Pool, SavedShard};
 use crate::flash::Checkpoint;
 
 /// Empties the cache into a file that it lives in, or into an empty one. After an error, a part may still load.
@@ -31,7 +31,7 @@ pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clock
     Ok(counts)
 }
 
-/// Empties the cache into the file that it lives in, for the next program in this process. The image has no checksums,
+/// Makes an image of the file that the cache lives in, for the next program in this process. The image has no checksums,
 /// and no start will load it. After an error, a part may still load.
 pub fn hand_over(cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
     let (file, start) = cache.pool().file().ok_or(io::ErrorKind::NotFound)?;
@@ -54,11 +54,12 @@ struct Image<'a> {
     pool: &'a Pool,
     /// The catalog, up to the shards.
     head: Vec<u8>,
-    shards: Vec<(ShardRecord, ShardImage)>,
+    /// With their pages, unless those stay where they are.
+    shards: Vec<(ShardRecord, Chain)>,
 }
 
-fn placed(shards: &mut [(ShardRecord, ShardImage)]) -> impl Iterator<Item = Placed<'_>> {
-    shards.iter_mut().flat_map(|(record, image)| record.pages.iter().copied().zip(image.pages.pages_mut()))
+fn placed(shards: &mut [(ShardRecord, Chain)]) -> impl Iterator<Item = Placed<'_>> {
+    shards.iter_mut().flat_map(|(record, pages)| record.pages.iter().copied().zip(pages.pages_mut()))
 }
 
 impl<'a> Image<'a> {
@@ -78,7 +79,15 @@ impl<'a> Image<'a> {
             flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
         };
         let (last_id, dictionaries) = cache.dictionaries(now);
-        let (layout, taken) = cache.take_image(now);
+        let (layout, pool) = (cache.layout(), cache.pool());
+        let saved = pages::map_tables((0..cache.shard_count()).collect(), pool.in_use(), |shard| {
+            Some(cache.save_shard(shard, now))
+        });
+        let with_pages = |saved: SavedShard| {
+            let pages = if has_checksums { cache.take_pages(&saved, now)? } else { Chain::new(pool.clone()) };
+            Some((saved, pages))
+        };
+        let taken: Vec<_> = saved.into_iter().filter_map(with_pages).collect();
         let mut head = Vec::new();
         format::write_preamble(&mut head, &preamble)?;
         let (had_changes, limits) = (cache.has_changes(now), cache.options().restart_limits.clone());
@@ -97,21 +106,19 @@ impl<'a> Image<'a> {
         unfinished.iter().try_for_each(|prefix| format::write_unfinished_deletion(&mut head, prefix))?;
 
         let counts = ItemCounts {
-            in_ram: taken.iter().map(|shard| shard.items).sum(),
-            on_flash: taken.iter().filter(|_| keeps_flash).map(|shard| shard.items_on_flash).sum(),
+            in_ram: taken.iter().map(|(shard, _)| shard.items).sum(),
+            on_flash: taken.iter().filter(|_| keeps_flash).map(|(shard, _)| shard.items_on_flash).sum(),
         };
-        let pool = cache.pool();
-        let checked = taken.iter().filter(|_| has_checksums).map(|shard| shard.image.pages.pages());
-        let mut checksums = pages::checksums(checked).into_iter();
-        let describe = |TakenShard { mut image, flash_index_pages, .. }| {
+        let mut checksums = pages::checksums(taken.iter().map(|(_, pages)| pages.pages())).into_iter();
+        let describe = |(saved, pages): (SavedShard, Chain)| {
             let record = ShardRecord {
-                shard: image.shard as u32,
-                flash_index_pages: flash_index_pages as u32,
-                pages: image.pages.pages().iter().map(|page| pool.number(page) as u32).collect(),
+                shard: saved.shard as u32,
+                flash_index_pages: saved.flash_index_pages as u32,
+                pages: saved.pages,
                 checksums: checksums.next().unwrap_or_default(),
-                bookkeeping: std::mem::take(&mut image.bookkeeping),
+                bookkeeping: saved.bookkeeping,
             };
-            (record, image)
+            (record, pages)
         };
         Ok((Self { pool, head, shards: taken.into_iter().map(describe).collect() }, counts))
     }

@@ -104,7 +104,7 @@ impl Cache {
     }
 
     /// Sets the share for values in flight, which depends on how large the indexes and the reserves have grown.
-    pub(in crate::cache) fn fit_in_flight(&self, now: Now) {
+    pub fn fit_in_flight(&self, now: Now) {
         let limit = self.context.pages_for_arena();
         let fixed = self.index_pages(now) + self.context.reserves.kept() as usize / PAGE;
         self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, fixed));

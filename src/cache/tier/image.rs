@@ -27,88 +27,90 @@ pub struct ShardImage {
 }
 
 /// A shard's table, with what the one who saves it should know of it.
-pub struct TakenShard {
-    pub image: ShardImage,
+pub struct SavedShard {
+    pub shard: usize,
+    pub bookkeeping: Vec<u8>,
+    /// The number in the arena of each page that the bookkeeping mentions.
+    pub pages: Vec<u32>,
     pub items: u64,
     pub items_on_flash: u64,
     pub flash_index_pages: usize,
 }
 
+/// An image's table, whose items are to be converted.
+pub struct ForeignTable(usize, Table);
+
+/// Each shard is dealt with by itself, so that threads can share them.
 impl Cache {
-    /// Empties the cache, and gives its [`Layout`] and its tables. It has [settled](Cache::settle), and nothing else may
-    /// be using it, now or later.
-    pub fn take_image(&self, now: Now) -> (Vec<u8>, Vec<TakenShard>) {
-        debug_assert!(!self.is_migrating());
-        let pool = &self.context.pool;
-        let take = |shard: usize| {
-            let mut table = self.lock(shard, now).take_table(now);
-            let mut image = ImageWriter::new(pool);
-            table.save(&mut image);
-            let items = table.len() as u64;
-            let items_on_flash = table.flash().map_or(0, |flash| flash.live.only_on_flash());
-            let flash_index_pages = table.flash_index_pages();
-            // That frees its pages and changes none of them.
-            drop(table);
-            let pages = Chain::of(pool.take_numbered(&image.pages), pool.clone());
-            let is_whole = pages.pages().len() == image.pages.len();
-            let image = ShardImage { shard, bookkeeping: image.bytes, pages };
-            is_whole.then_some(TakenShard { image, items, items_on_flash, flash_index_pages })
-        };
-        let mut layout = ImageWriter::new(pool);
+    /// What its tables were built with.
+    pub fn layout(&self) -> Vec<u8> {
+        let mut layout = ImageWriter::new(&self.context.pool);
         Layout::of(self).save(&mut layout);
-        (layout.bytes, (0..self.shard_count()).filter_map(take).collect())
+        layout.bytes
     }
 
-    /// Fills a new cache whose options [fit](Layout::fit) the layout. Returns how many tables it has taken.
-    pub fn adopt(&self, layout: &Layout, shards: Vec<ShardImage>, now: Now) -> usize {
-        self.restore_families(&layout.families, now);
-        let adopt = |ShardImage { shard, bookkeeping, pages }| {
-            shard < self.shard_count()
-                && self.lock(shard, now).restore_table(ImageReader::new(&bookkeeping, Some(pages)), now)
-        };
-        let adopted = shards.into_iter().map(adopt).filter(|&is_adopted| is_adopted).count();
-        self.fit_in_flight(now);
-        adopted
+    /// The cache has [settled](Cache::settle), and nothing else may be using it, now or later. Dropping it changes no page.
+    pub fn save_shard(&self, shard: usize, now: Now) -> SavedShard {
+        debug_assert!(!self.is_migrating());
+        let table = &mut self.lock(shard, now).table;
+        let mut image = ImageWriter::new(&self.context.pool);
+        table.save(&mut image);
+        SavedShard {
+            shard,
+            bookkeeping: image.bytes,
+            pages: image.pages,
+            items: table.len() as u64,
+            items_on_flash: table.flash().map_or(0, |flash| flash.live.only_on_flash()),
+            flash_index_pages: table.flash_index_pages(),
+        }
     }
 
-    /// Begins to migrate the items of tables that it can't take as they are. Returns how many of those made sense.
-    pub fn convert(
-        &self,
-        layout: &Layout,
-        shards: Vec<ShardImage>,
-        conversion: Conversion,
-        now: Now,
-    ) -> usize {
-        self.restore_families(&layout.families, now);
+    /// Empties a shard that has been saved, and gives its pages as they were, unless someone else still has one.
+    pub fn take_pages(&self, saved: &SavedShard, now: Now) -> Option<Chain> {
+        drop(self.lock(saved.shard, now).take_table(now));
         let pool = &self.context.pool;
+        Some(Chain::of(pool.take_numbered(&saved.pages), pool.clone()))
+            .filter(|all| all.pages().len() == saved.pages.len())
+    }
+
+    /// The first step of filling a new cache.
+    pub fn prepare_for(&self, layout: &Layout, now: Now) {
+        self.restore_families(&layout.families, now);
+    }
+
+    /// Takes a table as it is, if the options [fit](Layout::fit) its layout. Says whether it made sense.
+    pub fn adopt(&self, ShardImage { shard, bookkeeping, pages }: ShardImage, now: Now) -> bool {
+        shard < self.shard_count()
+            && self.lock(shard, now).restore_table(ImageReader::new(&bookkeeping, Some(pages)), now)
+    }
+
+    /// For a table that it can't take as it is. Gives nothing unless that made sense.
+    pub fn open_foreign(&self, layout: &Layout, image: ShardImage) -> Option<ForeignTable> {
+        let pool = &self.context.pool;
+        let hints = Arc::new(Hints::new(pool.clone(), 0));
+        let (classes, reserves) = (layout.classes.clone(), layout.reserves.clone());
+        let mut table = Table::new(classes, layout.index, layout.hasher(), hints, pool.clone(), reserves);
+        table.restore(ImageReader::new(&image.bookkeeping, Some(image.pages)))?;
+        (image.shard < layout.shard_count()).then_some(ForeignTable(image.shard, table))
+    }
+
+    /// Begins to migrate their items.
+    pub fn convert(&self, layout: &Layout, foreign: Vec<ForeignTable>, conversion: Conversion, now: Now) {
         let mut tables: Vec<_> = (0..layout.shard_count()).map(|_| None).collect();
-        for ShardImage { shard, bookkeeping, pages } in shards {
-            let hints = Arc::new(Hints::new(pool.clone(), 0));
-            let (classes, reserves) = (layout.classes.clone(), layout.reserves.clone());
-            let mut table = Table::new(classes, layout.index, layout.hasher(), hints, pool.clone(), reserves);
-            let is_restored = table.restore(ImageReader::new(&bookkeeping, Some(pages))).is_some();
+        for ForeignTable(shard, mut table) in foreign {
             if !conversion.keeps_flash {
                 table.drop_flash();
             }
-            if let Some(place) = tables.get_mut(shard).filter(|_| is_restored) {
-                *place = Some(table);
-            }
+            tables[shard] = Some(table);
         }
-        let count = tables.iter().flatten().count();
         let hashing = OldHashing {
             hasher: layout.is_searchable().then(|| layout.hasher()),
             shard_map: layout.shard_map,
         };
         let mut shards: Vec<_> = self.each_shard(now).collect();
-        let migration = Migration::new(
-            tables,
-            hashing,
-            shards[0].generation(),
-            conversion.shelved_at,
-            conversion.limit.cloned(),
-        );
+        let Conversion { shelved_at, limit, .. } = conversion;
+        let migration = Migration::new(tables, hashing, shards[0].generation(), shelved_at, limit.cloned());
         self.begin_migration(migration, &mut shards, now);
-        count
     }
 
     /// Finishes what an image can't hold half done.

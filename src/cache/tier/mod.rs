@@ -10,6 +10,6 @@ mod layout;
 mod record;
 mod restart;
 
-pub use self::image::{Conversion, ShardImage, TakenShard};
+pub use self::image::{Conversion, SavedShard, ShardImage};
 pub use self::layout::Layout;
 pub use self::record::ItemRecord;
