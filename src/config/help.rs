@@ -25,7 +25,8 @@ const SIGNALS: [(&str, &str); 4] = [
     ("SIGHUP", "reload the password files, the access file and the TLS certificates"),
     (
         "SIGUSR2",
-        "become the binary that is now at its path and read the settings again, keeping items and connections",
+        "become the binary that is now at its path and read the settings again, keeping items and connections; \
+         memcached upgrade PID sends it, and waits for the result",
     ),
 ];
 

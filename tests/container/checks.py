@@ -77,15 +77,18 @@ def check_the_official_images_arguments():
 
 def check_the_stateful_set():
     page = Path("docs/kubernetes.md").read_text()
-    _, stateful_set = yaml.safe_load_all(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
-    pod = stateful_set["spec"]["template"]["spec"]
-    (spec,) = pod["containers"]
-    user, group = (pod["securityContext"][name] for name in ("runAsUser", "fsGroup"))
+    manifest, patch = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[:2]
+    _, stateful_set = yaml.safe_load_all(manifest)
+    pod, patched = (one["spec"]["template"]["spec"] for one in (stateful_set, yaml.safe_load(patch)))
+    (spec,), (warm,) = pod["containers"], patched["containers"]
+    user, group = pod["securityContext"]["runAsUser"], patched["securityContext"]["fsGroup"]
     probes = [spec[f"{kind}Probe"] for kind in ("liveness", "readiness")]
-    with volume(spec["volumeMounts"][0]["mountPath"], group) as mount:
-        for request, reply in (("set a 0 0 4\r\nwarm", "STORED"), ("mg a v", "VA 4\r\nwarm")):
-            with container(*spec["args"], options=[mount], user=f"{user}:{group}"):
-                assert ask(request) == reply
+    stores = {f"set {key} 0 0 4\r\nwarm": "STORED" for key in ("chunk:a", "row:a")}
+    lives = [(spec, stores), (warm, stores), (warm, {"mg chunk:a v": "VA 4\r\nwarm", "mg row:a": "EN"})]
+    with volume(warm["volumeMounts"][0]["mountPath"], group) as mount:
+        for settings, replies in lives:
+            with container(*settings["args"], options=[mount], user=f"{user}:{group}"):
+                assert {request: ask(request) for request in replies} == replies
                 for probe in probes:
                     url = "http://127.0.0.1:{port}{path}".format(**probe["httpGet"])
                     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
