@@ -98,6 +98,7 @@ impl Parser {
     }
 
     /// As [`Parser::fill`] for a client that has logged in, where speed matters less.
+    #[cfg(any(test, feature = "internals"))]
     pub fn next<'a>(&mut self, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
         self.next_as(true, input, now)
     }
