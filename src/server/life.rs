@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use socket2::Socket;
 use tokio::runtime::LocalRuntime;
 
@@ -181,12 +181,10 @@ impl Process {
             census: Some(Census::take(server)),
             paused: None,
         };
-        let image = snapshot::hand_over_file(&server.service.cache)
-            .map_err(|cause| anyhow!("{cause}, so it takes a restart"))?;
         let successor = Successor::check(&self.program, &hand_over).await?;
         hand_over.census = None;
         tracing::info!(target: NOTICE, "upgrading to {}", self.program.display());
-        upgrade::pause(server, threads).await?;
+        let image = upgrade::pause(server, threads).await?;
         Ok(Upgrade { successor, hand_over, image })
     }
 

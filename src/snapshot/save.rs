@@ -83,8 +83,9 @@ impl<'a> Image<'a> {
         let saved = pages::map_tables((0..cache.shard_count()).collect(), pool.in_use(), |shard| {
             Some(cache.save_shard(shard, now))
         });
+        let needs_pages = has_checksums || !pool.is_all_in_file();
         let with_pages = |saved: SavedShard| {
-            let pages = if has_checksums { cache.take_pages(&saved, now)? } else { Chain::new(pool.clone()) };
+            let pages = if needs_pages { cache.take_pages(&saved, now)? } else { Chain::new(pool.clone()) };
             Some((saved, pages))
         };
         let taken: Vec<_> = saved.into_iter().filter_map(with_pages).collect();

@@ -60,8 +60,18 @@ fn settings_that_would_lose_items_take_a_restart() {
     let disk = Scratch::new();
     let flash = format!("-o ext_path={}:64m", disk.path("flash"));
     let with_flash = Installed::start(&flash);
-    with_flash.scratch.file("conf", format!("{flash},ext_wbuf_size=1"));
+    with_flash.scratch.file("conf", format!("{},ext_wbuf_size=1", flash.replace(":64m", ":48m")));
     with_flash.refuses("would empty flash, so it takes a restart");
+}
+
+#[test]
+fn a_cache_that_has_outgrown_its_file_takes_a_restart() {
+    let server = Server::with("").through(&["prlimit", "--fsize=10000000"]).start();
+    let mut client = server.client();
+    server.upgrade();
+    items::store(&mut client, 0..1000, 17_000);
+    assert!(server.try_upgrade().unwrap_err().contains("can't grow, so it takes a restart"));
+    assert_eq!(items::count(&mut client, 0..1000), 1000);
 }
 
 #[test]

@@ -1,13 +1,16 @@
 //! Finding a moment at which nothing is under way that the next program couldn't go on with. Clients are served until then.
 
+use std::fs::File;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use tokio::time::{Instant, sleep};
 
 use crate::server::gate::Position;
 use crate::server::state::ServerState;
 use crate::server::threads::Threads;
+use crate::snapshot;
 use crate::timeout::within;
 
 /// How long all clients wait for those that are busy, at one try.
@@ -29,17 +32,24 @@ pub async fn migration_ended(server: &ServerState) {
     }
 }
 
-/// Brings the background threads and every connection to rest. After an error the server goes on as it was.
-pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<()> {
-    let (wakeup, deadline) = (&server.control.wakeup, Instant::now() + PATIENCE);
+fn image_file(server: &ServerState) -> anyhow::Result<Arc<File>> {
+    snapshot::hand_over_file(&server.service.cache).map_err(|cause| anyhow!("{cause}, so it takes a restart"))
+}
+
+/// Brings the background threads and every connection to rest, and gives the file that the cache lives in. After an error the server goes on as it was.
+pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Arc<File>> {
+    let (cache, wakeup, deadline) = (&server.service.cache, &server.control.wakeup, Instant::now() + PATIENCE);
     loop {
         ensure!(wakeup.hold(STEP_TIMEOUT).await, "a background step is stuck, as it is on a hung disk");
-        if !server.service.cache.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some()
-        {
-            return Ok(());
+        let is_closed = !cache.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some();
+        // The cache may have outgrown its file since the check.
+        let image = image_file(server);
+        if is_closed && image.is_ok() {
+            return image;
         }
         threads.move_gates(Position::Open).await;
         wakeup.release();
+        image?;
         ensure!(
             Instant::now() < deadline,
             "for {PATIENCE:?}, some client was always within a long request; try again later"
