@@ -1,5 +1,6 @@
 //! Opens the flash files, and starts the tier on them.
 
+use std::cell::Cell;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,6 +25,8 @@ pub struct FlashFiles {
     options: FlashOptions,
     /// For each file that the last program had, how many of its files came after it.
     kept_at: Vec<Option<usize>>,
+    /// From then on the last program is this one, as it is after an exec that has failed.
+    has_started: Cell<bool>,
 }
 
 impl FlashFiles {
@@ -40,19 +43,25 @@ impl FlashFiles {
         }
         let kept_at =
             options.files.iter().map(|(path, _)| kept.0.iter().rev().position(|(kept, _)| kept == path));
-        Ok(Self { disks, kept_at: kept_at.collect(), options })
+        Ok(Self { disks, kept_at: kept_at.collect(), has_started: Cell::new(false), options })
     }
 
     /// Which of the last program's files each is. Those come last among the files that it has kept, in their order.
     fn origins(&self, old: &Geometry) -> Vec<Option<usize>> {
+        if self.has_started.get() {
+            return (0..self.disks.len()).map(Some).collect();
+        }
         self.kept_at.iter().map(|&from_end| old.segments.len().checked_sub(from_end? + 1)).collect()
     }
 
     /// Fails if a running log would lose items in these files, though none of its own has been removed or shrunk.
     pub fn ensure_keeps(&self, running: &Geometry) -> anyhow::Result<()> {
         let (wanted, origins) = (self.options.geometry()?, self.origins(running));
+        let has_same_options = self.options.region_len.is_none_or(|len| len == running.region_len)
+            && self.options.segment_len == running.segment_len;
+        let is_given_up = origins.iter().all(Option::is_none) || has_same_options && running.is_cut_by(&wanted, &origins);
         ensure!(
-            running.refit(&wanted, &origins).is_some() || running.is_cut_by(&wanted, &origins),
+            is_given_up || running.refit(&wanted, &origins).is_some(),
             "these ext_wbuf_size, ext_page_size and ext_path call for other pages, which would empty flash, so it takes a restart"
         );
         Ok(())
@@ -100,6 +109,7 @@ impl FlashFiles {
                 if is_upgrade { self.origins(&saved.geometry) } else { saved.origins_of(&devices)? };
             saved.resume(&wanted, &origins)
         });
+        self.has_started.set(true);
         let resumed = start.as_ref().map(drop).map_err(|&reason| reason);
         let salt = getrandom::u32()?;
         let writes = checkpoint.map(|saved| saved.writes).unwrap_or_default();

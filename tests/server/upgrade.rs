@@ -169,11 +169,15 @@ fn the_new_server_starts_with_the_settings_that_were_checked() {
 
 #[test]
 fn when_the_exec_fails_the_old_program_goes_on_with_all_that_it_had() {
-    let memory = Scratch::in_memory();
-    for config in [String::new(), format!("-e {}", memory.path("state"))] {
+    let (memory, disk) = (Scratch::in_memory(), Scratch::new());
+    let flash = format!("-m 4\n-o ext_path={}:64m,ext_wbuf_size=1", disk.path("flash"));
+    for config in [String::new(), format!("-e {}", memory.path("state")), flash] {
         let installed = Installed::start(&config);
         let mut client = installed.server.client();
-        items::store(&mut client, 0..100, 20_000);
+        items::store(&mut client, 0..100, 17_000);
+        if config.contains("ext_path") {
+            items::push_to_flash(&mut client);
+        }
         installed.install(&format!("chmod -x \"$0\"; exec {OURS} \"$@\""));
         installed.refuses("has changed since its check");
         assert_eq!(items::count(&mut client, 0..100), 100);
