@@ -15,15 +15,24 @@ pub const BATCH: usize = 32;
 /// The most keys in one call of [`Cache::prefetch`]. Each stage ends with a wait for its last miss, which a long
 /// multiget thus pays less often.
 pub const LONGEST_BATCH: usize = 128;
+use super::memory::EXTENT_PAGES;
 
 const LINE: usize = 64;
 
 impl Cache {
     /// Faults in memory that stores are about to need. The kernel can take milliseconds to clear a
-    /// huge page, which would otherwise pass under a shard's lock.
+    /// huge page, which would otherwise pass under a shard's lock. Says whether it had to, which the maintainer would rather do.
     #[inline]
-    pub fn prefault(&self) {
-        self.context.pool.back_ahead(self.context.pool.limit());
+    pub fn prefault(&self) -> bool {
+        self.context.pool.back_ahead(EXTENT_PAGES / 4, self.context.pool.limit())
+    }
+
+    /// The same for the maintainer, which stays a few extents ahead of a cache that is large enough not to mind.
+    pub(super) fn prefault_further(&self) -> bool {
+        const MOST_EXTENTS: usize = 4;
+        let pool = &self.context.pool;
+        let extents = (pool.in_use() / EXTENT_PAGES / 32).min(MOST_EXTENTS);
+        (1..=extents).filter(|extent| pool.back_ahead(extent * EXTENT_PAGES, pool.limit())).count() > 0
     }
 
     /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).

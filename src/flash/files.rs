@@ -59,7 +59,8 @@ impl FlashFiles {
         let (wanted, origins) = (self.options.geometry()?, self.origins(running));
         let has_same_options = self.options.region_len.is_none_or(|len| len == running.region_len)
             && self.options.segment_len == running.segment_len;
-        let is_given_up = origins.iter().all(Option::is_none) || has_same_options && running.is_cut_by(&wanted, &origins);
+        let is_given_up =
+            origins.iter().all(Option::is_none) || has_same_options && running.is_cut_by(&wanted, &origins);
         ensure!(
             is_given_up || running.refit(&wanted, &origins).is_some(),
             "these ext_wbuf_size, ext_page_size and ext_path call for other pages, which would empty flash, so it takes a restart"

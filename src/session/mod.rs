@@ -169,7 +169,9 @@ impl Session {
             return Next::Abort;
         }
         worker.sampler.note_time(now.secs);
-        service.cache.prefault();
+        if service.cache.prefault() {
+            service.host.wake_background();
+        }
         worker.prefetch_queue.load(&service.cache);
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {

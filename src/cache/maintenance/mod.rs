@@ -53,7 +53,8 @@ impl Cache {
         self.fit_in_flight(now);
         let is_deleting = self.delete_some(now);
         // Merging comes first, so that a lowered limit doesn't evict for the sake of stranded pages.
-        let has_more = self.context.pool.collapse_inherited()
+        let has_more = self.prefault_further()
+            || self.context.pool.collapse_inherited()
             || self.sort_queues(now)
             || self.reshard(now)
             || self.step_each(now, |shard| shard.maintain(now)) | self.shrink(now);

@@ -291,15 +291,17 @@ impl Arena {
         }
     }
 
-    /// Faults in the next extent below `limit` if its pages will soon be taken.
+    /// Faults in the extent below `limit` that will be in use after so many more pages. Says whether it had to.
     #[inline]
-    pub fn back_ahead(&self, limit: usize) {
+    pub fn back_ahead(&self, pages: usize, limit: usize) -> bool {
         let backed = self.backed.load(Relaxed);
         if backed >= limit {
-            return;
+            return false;
         }
-        let wanted = (self.in_use() + EXTENT_PAGES / 4).next_multiple_of(EXTENT_PAGES).min(limit);
-        if wanted > backed && self.backed.compare_exchange(backed, wanted, Relaxed, Relaxed).is_ok() {
+        let wanted = (self.in_use() + pages).next_multiple_of(EXTENT_PAGES).min(limit);
+        let has_to =
+            wanted > backed && self.backed.compare_exchange(backed, wanted, Relaxed, Relaxed).is_ok();
+        if has_to {
             let start = backed.max(wanted.saturating_sub(EXTENT_PAGES));
             self.touch((wanted - 1) / EXTENT_PAGES);
             // If the kernel is too old for this, the first write to each page faults it in.
@@ -309,6 +311,7 @@ impl Arena {
                 (wanted - start) * PAGE,
             );
         }
+        has_to
     }
 
     pub fn give_back(&self, page: Page) {

@@ -38,7 +38,8 @@ fn image_file(server: &ServerState) -> anyhow::Result<Arc<File>> {
 
 /// Brings the background threads and every connection to rest, and gives the file that the cache lives in. After an error the server goes on as it was.
 pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Arc<File>> {
-    let (cache, wakeup, deadline) = (&server.service.cache, &server.control.wakeup, Instant::now() + PATIENCE);
+    let (cache, wakeup, deadline) =
+        (&server.service.cache, &server.control.wakeup, Instant::now() + PATIENCE);
     loop {
         ensure!(wakeup.hold(STEP_TIMEOUT).await, "a background step is stuck, as it is on a hung disk");
         let is_closed = !cache.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some();
