@@ -20,7 +20,7 @@ pub const FLAGS: &[Opt] = &[
         |s, v| set(&mut s.udp_port, Port::parse(v)?))
         .short('U').shown("udpport", |s| s.udp_port.to_string()),
     Opt::value("listen=ADDR", "addresses to listen on, as unix:/PATH, or as host or host:port after any of notls:, btls:, \
-        mtls: and proto[ascii|binary|negotiate]: (default: all)", |s, v| {
+        mtls:, proto[ascii|binary|negotiate]: and user[NAME]: (default: all)", |s, v| {
         v.trim_end_matches([',', ';']).split([',', ';']).try_for_each(|one| ListenAddress::parse(one.trim()).map(|listen| s.listen.push(listen)))
     })
         .short('l').shown("inter", |s| match &s.listen[..] {
@@ -127,7 +127,7 @@ pub const FLAGS: &[Opt] = &[
     Opt::value("logfile=FILE", "with -d, append the log to this file", |s, v| set(&mut s.log_file, Some(v.into()))),
     Opt::value("metrics=ADDR", "serve Prometheus /metrics, /healthz and /livez on this host:port (default: off)", |s, v| {
         let address = ListenAddress::parse(&if v.starts_with(':') { format!("*{v}") } else { v.into() }).ok();
-        let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.protocol.is_none());
+        let address = address.filter(|at| at.port.is_some() && at.security.is_none() && at.protocol.is_none() && at.user.is_none());
         set(&mut s.metrics, Some(address.ok_or("expected host:port, such as 127.0.0.1:9150")?))
     })
         .shown("metrics_addr", |s| s.metrics.as_ref().map_or("NULL".into(), |at| at.text.clone())),

@@ -70,7 +70,9 @@ pub struct ListenAddress {
     pub port: Option<u16>,
     pub protocol: Option<Option<Protocol>>,
     pub security: Option<Security>,
-    /// With `unix:PATH`, all else is empty.
+    /// Whose rights its connections have, with no login.
+    pub user: Option<Box<[u8]>>,
+    /// With `unix:PATH`, only the user may be given too.
     pub unix_socket: Option<PathBuf>,
 }
 
@@ -96,19 +98,25 @@ impl ListenAddress {
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut listen = Self { text: text.into(), ..Self::default() };
         let mut rest = text;
-        if let Some(path) = text.strip_prefix("unix:").filter(|path| path.contains('/')) {
-            return Ok(Self { unix_socket: Some(path.into()), ..listen });
-        }
         while let Some((prefix, after)) = rest.split_once(':') {
             match (prefix, prefix.strip_suffix(']').and_then(|prefix| prefix.split_once('['))) {
+                ("unix", _)
+                    if after.contains('/') && listen.security.is_none() && listen.protocol.is_none() =>
+                {
+                    return Ok(Self { unix_socket: Some(after.into()), ..listen });
+                }
                 ("notls", _) => listen.security = Some(Security::Plain),
                 ("btls", _) => listen.security = Some(Security::Basic),
                 ("mtls", _) => listen.security = Some(Security::Mutual),
                 (_, Some(("proto", name))) => listen.protocol = Some(protocol(name)?),
+                (_, Some(("user", name))) => listen.user = Some(name.as_bytes().into()),
                 // A tag is a name for memcached's proxy to route by.
                 (_, Some(("tag", _))) => {}
-                // The same two, for shells in which brackets are awkward.
+                // The same three, for shells in which brackets are awkward.
                 _ if let Some(name) = underscored(prefix, "proto") => listen.protocol = Some(protocol(name)?),
+                _ if let Some(name) = underscored(prefix, "user") => {
+                    listen.user = Some(name.as_bytes().into())
+                }
                 _ if underscored(prefix, "tag").is_some() => {}
                 _ => break,
             }
@@ -122,7 +130,7 @@ impl ListenAddress {
         };
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         if host.is_empty() || host.contains([':', '[', ']', ' ']) && !is_ipv6(host) {
-            return Err("expected unix:/PATH; or host, host:port or [IPv6]:port, after any of notls:, btls:, mtls:, proto[NAME]: and tag[NAME]:".into());
+            return Err("expected unix:/PATH; or host, host:port or [IPv6]:port, after any of notls:, btls:, mtls:, proto[NAME]:, user[NAME]: and tag[NAME]:".into());
         }
         listen.port = port
             .map(|port| number(port, 1..=u16::MAX).map_err(|expected| format!("for the port, {expected}")))

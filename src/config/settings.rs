@@ -19,6 +19,8 @@ pub struct Settings {
     pub port_file: Option<PathBuf>,
     pub listen: Vec<ListenAddress>,
     pub unix_socket: Option<PathBuf>,
+    /// Whose rights the Unix socket's connections have, with no login.
+    pub unix_user: Option<Box<[u8]>>,
     pub unix_mode: u32,
     pub socket_mark: Option<u32>,
     pub backlog: i32,
@@ -117,6 +119,7 @@ impl Default for Settings {
             port_file: None,
             listen: Vec::new(),
             unix_socket: None,
+            unix_user: None,
             unix_mode: 0o700,
             socket_mark: None,
             backlog: 1024,
@@ -172,7 +175,16 @@ impl Default for Settings {
 
 impl Settings {
     pub fn needs_authentication(&self) -> bool {
+        self.has_logins() || self.access_file.is_some()
+    }
+
+    fn has_logins(&self) -> bool {
         self.sasl || self.auth_file.is_some()
+    }
+
+    /// The names in the listeners' `user[NAME]:` prefixes.
+    pub fn listener_users(&self) -> impl Iterator<Item = &[u8]> {
+        self.listen.iter().map(|listen| &listen.user).chain([&self.unix_user]).filter_map(Option::as_deref)
     }
 
     /// Whether SASL's users are those of the system's library, and not of a password file.
@@ -191,6 +203,11 @@ impl Settings {
 
     pub fn security_of(&self, listen: &ListenAddress) -> Security {
         listen.security.unwrap_or(if self.tls.enabled { Security::Tls } else { Security::Plain })
+    }
+
+    /// Whether a listener with this security lets in only clients that have a certificate.
+    pub fn requires_certificate(&self, security: Security) -> bool {
+        security == Security::Mutual || security == Security::Tls && self.tls.verify_mode >= 2
     }
 
     pub fn set_automove(&mut self, level: u8) {
@@ -240,6 +257,7 @@ impl Settings {
             return Err("there can be only one Unix socket; keep one of -s and -l unix:PATH".into());
         }
         let is_unix_only = self.unix_socket.is_some() || !unix.is_empty() && self.listen.is_empty();
+        self.unix_user = unix.first().and_then(|listen| listen.user.clone());
         self.unix_socket = self.unix_socket.take().or(unix.into_iter().find_map(|listen| listen.unix_socket));
         if is_unix_only {
             if !self.listen.is_empty() || self.udp_port != Port::Off || self.tls.enabled {
@@ -257,7 +275,8 @@ impl Settings {
         if self.udp_port != Port::Off && (self.tls.enabled || self.needs_authentication()) {
             self.udp_port = Port::Off;
             self.notes.push(
-                "UDP stays off: it has neither passwords nor TLS, so -U would bypass -Y, -S and -Z".into(),
+                "UDP stays off: it has neither passwords nor TLS, so -U would bypass -Y, -S, -Z and --access"
+                    .into(),
             );
         }
         if self.has_flash() {
@@ -310,8 +329,12 @@ impl Settings {
                 "-Y alone serves text clients; add -S, or drop -B binary",
             ),
             (
-                self.access_file.is_some() && !self.needs_authentication(),
-                "--access needs users who log in; add -Y or -S",
+                self.access_file.is_some() && !self.has_logins() && self.listener_users().count() == 0,
+                "--access needs users; add -Y or -S, or a listener with user[NAME]:",
+            ),
+            (
+                self.access_file.is_none() && self.listener_users().count() > 0,
+                "user[NAME]: takes that user's rights from --access; add that",
             ),
             (
                 !self.restart_keeps.is_empty() && self.restart_ttl.is_none(),

@@ -117,9 +117,9 @@ impl Address {
             );
         }
         match ListenAddress::parse(rest) {
-            Ok(ListenAddress { host: Some(host), port, security: None, protocol: None, .. })
-                if ["", "tcp", "tls"].contains(&scheme) =>
-            {
+            Ok(ListenAddress {
+                host: Some(host), port, security: None, protocol: None, user: None, ..
+            }) if ["", "tcp", "tls"].contains(&scheme) => {
                 Ok(Self::Network { host, port: port.unwrap_or(11211), is_tls: scheme == "tls" })
             }
             _ => Err(format!(

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use nix::sys::statvfs::statvfs;
 
+use super::listeners;
 use crate::config::Settings;
 use crate::process::identity::Identity;
 use crate::process::limits;
@@ -67,7 +68,13 @@ pub fn warn(settings: &Settings, identity: Option<&Identity>) -> anyhow::Result<
     let unreadable = identity.map(|identity| unreadable_files(settings, identity)).transpose()?;
     let warnings = memory_shortage(settings, limits::available_memory()).into_iter();
     let warnings = warnings.chain(disk_shortages(settings)).chain(index_shortage(settings));
-    for warning in warnings.chain(unreadable.into_iter().flatten()) {
+    let exposed = listeners::exposed_users(settings).map(|listen| {
+        format!(
+            "anyone who can reach -l {} has that user's rights; use 127.0.0.1, mtls: or a firewall",
+            listen.text
+        )
+    });
+    for warning in warnings.chain(exposed).chain(unreadable.into_iter().flatten()) {
         tracing::warn!("{warning}");
     }
     Ok(())

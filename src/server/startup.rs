@@ -17,7 +17,7 @@ use super::storage::Storage;
 use super::tls::Tls;
 use super::upgrade::{self, HandOver, Origin};
 use super::{preflight, signals};
-use crate::config::{Security, Settings, recording};
+use crate::config::{Settings, recording};
 use crate::flash::ReadMethod;
 use crate::log_target::NOTICE;
 use crate::process::identity::Identity;
@@ -51,6 +51,12 @@ impl Startup {
                 .map_err(|problem| anyhow!(problem))
         })?;
         credentials.cyrus = cyrus;
+        if let Some(user) = settings.listener_users().find(|user| credentials.rights_of(user).is_none()) {
+            bail!(
+                "-l has user[{}]:, but the file of --access has no line for that user",
+                user.escape_ascii()
+            );
+        }
         let tls = settings
             .tls
             .enabled
@@ -226,11 +232,10 @@ fn avoid_fatal_rings(settings: &mut Settings) {
 }
 
 fn warn_if_exposed(settings: &Settings, sockets: &Sockets) {
-    let checks_clients =
-        |security| security == Security::Mutual || security == Security::Tls && settings.tls.verify_mode >= 2;
     let exposed = sockets.clients().find(|(socket, listener)| {
         let address = socket.local_addr().ok().and_then(|address| address.as_socket());
-        address.is_some_and(|address| !address.ip().is_loopback()) && !checks_clients(listener.security)
+        address.is_some_and(|address| !address.ip().is_loopback())
+            && !settings.requires_certificate(listener.security)
     });
     if let Some((_, listener)) = exposed.filter(|_| !settings.needs_authentication()) {
         let name = &listener.endpoint.name;

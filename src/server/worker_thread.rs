@@ -110,8 +110,9 @@ fn adopt(
 ) -> io::Result<()> {
     let stream = PlainStream::new(socket)?;
     let protocol = listener.protocol.or(state.protocol);
+    let user = listener.user.clone();
     if listener.security == Security::Plain {
-        let mut connection = Connection::new(worker, stream, client, protocol);
+        let mut connection = Connection::new(worker, stream, client, protocol).with_user(user);
         connection.resume(state);
         spawn_local(connection.serve());
         return Ok(());
@@ -119,7 +120,7 @@ fn adopt(
     spawn_local(async move {
         let Some(tls) = &worker.server.control.tls else { return };
         match Box::pin(tls.handshake(stream, listener.security, worker.server.service.clone())).await {
-            Ok(stream) => Connection::new(worker, stream, client, protocol).serve().await,
+            Ok(stream) => Connection::new(worker, stream, client, protocol).with_user(user).serve().await,
             Err(error) => {
                 // A probe that only connects is no failure worth a line.
                 if error.kind() != io::ErrorKind::UnexpectedEof {

@@ -22,11 +22,13 @@ pub struct User {
     rights: Arc<Rights>,
     /// How often the access file had been read when they were looked up.
     as_of: u32,
+    /// It hasn't logged in, and has its name from the listener that it came by.
+    is_of_listener: bool,
 }
 
 impl User {
     fn new(name: Option<Box<[u8]>>, rights: Arc<Rights>, as_of: u32) -> Self {
-        Self { name, role: rights.role, rights, as_of }
+        Self { name, role: rights.role, rights, as_of, is_of_listener: false }
     }
 
     /// One who has lost its line in the access file has no rights.
@@ -48,6 +50,10 @@ impl Auth {
         Self::User(User::look_up(name, credentials))
     }
 
+    pub fn of_listener(name: Box<[u8]>, credentials: &Credentials) -> Self {
+        Self::User(User { is_of_listener: true, ..User::look_up(name, credentials) })
+    }
+
     #[inline]
     pub fn is_logged_in(&self) -> bool {
         matches!(self, Self::User(_))
@@ -66,6 +72,11 @@ impl Auth {
         if let Self::User(user) = self { user.name.as_deref() } else { None }
     }
 
+    /// The name that it has given a password for.
+    pub fn login(&self) -> Option<&[u8]> {
+        self.name().filter(|_| !matches!(self, Self::User(User { is_of_listener: true, .. })))
+    }
+
     pub fn rights(&self) -> Option<&Arc<Rights>> {
         if let Self::User(user) = self { Some(&user.rights) } else { None }
     }
@@ -74,8 +85,13 @@ impl Auth {
     #[inline]
     pub fn refresh(&mut self, credentials: &Credentials) -> bool {
         match self {
-            Self::User(User { name: Some(name), as_of, .. }) if *as_of != credentials.rights_version() => {
-                *self = Self::logged_in(name.clone(), credentials);
+            Self::User(User { name: Some(name), as_of, is_of_listener, .. })
+                if *as_of != credentials.rights_version() =>
+            {
+                *self = Self::User(User {
+                    is_of_listener: *is_of_listener,
+                    ..User::look_up(name.clone(), credentials)
+                });
                 true
             }
             _ => false,

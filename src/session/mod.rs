@@ -123,13 +123,22 @@ impl Session {
         }
     }
 
-    /// With [`Session::user`], all that there is to know of one that is [between requests](Self::is_between_requests).
+    /// With [`Session::login`], all that there is to know of one that is [between requests](Self::is_between_requests).
     pub fn protocol(&self) -> Option<Protocol> {
         self.parser.protocol()
     }
 
     pub fn user(&self) -> Option<&[u8]> {
         self.auth.name()
+    }
+
+    pub fn login(&self) -> Option<&[u8]> {
+        self.auth.login()
+    }
+
+    /// For a client whose listener names a user.
+    pub fn assume_user(&mut self, service: &Service, user: Box<[u8]>) {
+        self.set_auth(Auth::of_listener(user, &service.credentials));
     }
 
     /// For a client that logged in before an upgrade.

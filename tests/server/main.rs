@@ -24,6 +24,7 @@ mod flash;
 mod flash_files;
 mod kills;
 mod limits;
+mod listener_users;
 mod listeners;
 mod logging;
 mod memory;

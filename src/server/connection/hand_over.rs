@@ -75,7 +75,7 @@ impl<S: Stream> Connection<S> {
             listener: self.client.info().endpoint.name.clone(),
             state: SessionState {
                 protocol: self.session.protocol(),
-                user: self.session.user().map(Box::from),
+                user: self.session.login().map(Box::from),
                 input,
                 output,
             },

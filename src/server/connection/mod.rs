@@ -85,6 +85,12 @@ impl<S: Stream> Connection<S> {
         })
     }
 
+    /// Gives it the rights of its listener's user, if that names one.
+    pub fn with_user(mut self: Box<Self>, user: Option<Box<[u8]>>) -> Box<Self> {
+        user.into_iter().for_each(|user| self.session.assume_user(self.worker.service(), user));
+        self
+    }
+
     /// Serves the client until the connection ends, and records why it did.
     pub async fn serve(mut self: Box<Self>) {
         let Err(reason) = self.run_loop().await;

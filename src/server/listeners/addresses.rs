@@ -8,8 +8,23 @@ use socket2::Type;
 use crate::config::{ListenAddress, Security, Settings};
 use crate::protocol::Protocol;
 
-pub fn protocol_and_security(listen: &ListenAddress, settings: &Settings) -> (Option<Protocol>, Security) {
-    (listen.protocol.unwrap_or(settings.protocol), settings.security_of(listen))
+/// What an address asks of its clients and gives them: the protocol, the security, and whose rights.
+pub type Terms = (Option<Protocol>, Security, Option<Box<[u8]>>);
+
+pub fn terms_of(listen: &ListenAddress, settings: &Settings) -> Terms {
+    (listen.protocol.unwrap_or(settings.protocol), settings.security_of(listen), listen.user.clone())
+}
+
+/// The addresses that give a user's rights to other machines, which show no certificate.
+pub fn exposed_users(settings: &Settings) -> impl Iterator<Item = &ListenAddress> {
+    let is_local = |listen: &ListenAddress| {
+        resolve(listen.host.as_deref(), 0)
+            .is_ok_and(|all| all.iter().all(|address| address.ip().is_loopback()))
+    };
+    let with_users = settings.listen.iter().filter(|listen| listen.user.is_some());
+    with_users.filter(move |listen| {
+        !settings.requires_certificate(settings.security_of(listen)) && !is_local(listen)
+    })
 }
 
 pub fn duplicate_error(address: SocketAddr) -> String {

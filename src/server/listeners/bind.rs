@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::sys::stat::{Mode, umask};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::addresses::{duplicate_error, protocol_and_security, resolve, wanted};
+use super::addresses::{duplicate_error, resolve, terms_of, wanted};
 use super::inherited;
 use super::kept::KeptSockets;
 use super::sockets::{Sockets, describe, enable_reply_address};
@@ -41,7 +41,7 @@ impl Sockets {
                 let name = Endpoint::network_name(transport, address);
                 match bound.iter().find(|(_, old)| old.endpoint.name == name) {
                     Some((_, old))
-                        if (old.protocol, old.security) != protocol_and_security(&listen, settings) =>
+                        if (old.protocol, old.security, old.user.clone()) != terms_of(&listen, settings) =>
                     {
                         bail!(duplicate_error(address))
                     }

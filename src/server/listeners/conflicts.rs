@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, bail, ensure};
 use socket2::{SockAddr, Type};
 
-use super::addresses::{duplicate_error, overlaps, protocol_and_security, resolve, wanted};
+use super::addresses::{duplicate_error, overlaps, resolve, terms_of, wanted};
 use crate::config::{ListenAddress, Settings};
 
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
@@ -20,10 +20,7 @@ pub fn check(settings: &Settings) -> anyhow::Result<()> {
             match bound.iter().find(|&&(other_kind, other, _)| other_kind == kind && overlaps(other, address))
             {
                 Some((_, other, old)) if *other == address && flag == "-l" => {
-                    ensure!(
-                        protocol_and_security(old, settings) == protocol_and_security(&listen, settings),
-                        duplicate_error(address)
-                    );
+                    ensure!(terms_of(old, settings) == terms_of(&listen, settings), duplicate_error(address));
                 }
                 Some(&(_, other, _)) => taken = Some((address, other)),
                 None => {

@@ -12,4 +12,5 @@ mod inherited;
 mod kept;
 mod sockets;
 
+pub use self::addresses::exposed_users;
 pub use self::sockets::{Listener, Sockets};

@@ -11,7 +11,7 @@ use anyhow::Context;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
-use super::addresses::protocol_and_security;
+use super::addresses::terms_of;
 use crate::config::{ListenAddress, Security, Settings};
 use crate::protocol::Protocol;
 use crate::service::Endpoint;
@@ -21,6 +21,8 @@ pub struct Listener {
     pub endpoint: Arc<Endpoint>,
     pub protocol: Option<Protocol>,
     pub security: Security,
+    /// Whose rights they have, with no login.
+    pub user: Option<Box<[u8]>>,
 }
 
 /// All of the server's listening sockets: TCP and Unix, UDP, and those of `--metrics`.
@@ -41,10 +43,11 @@ pub fn describe(
     settings: &Settings,
 ) -> (Socket, Arc<Listener>) {
     let endpoint = Arc::new(Endpoint { id: socket.as_raw_fd(), transport, name });
-    let (protocol, security) = protocol_and_security(listen, settings);
+    let (protocol, security, user) = terms_of(listen, settings);
     // Who may use a Unix socket is a matter of its file's mode.
-    let security = if transport == "unix" { Security::Plain } else { security };
-    (socket, Arc::new(Listener { endpoint, protocol, security }))
+    let (security, user) =
+        if transport == "unix" { (Security::Plain, settings.unix_user.clone()) } else { (security, user) };
+    (socket, Arc::new(Listener { endpoint, protocol, security, user }))
 }
 
 impl Sockets {
