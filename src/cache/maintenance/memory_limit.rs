@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cache::memory::EXTENT_PAGES;
-use crate::cache::shard::Shard;
 use crate::cache::shard::budget::MemoryBudget;
+use crate::cache::shard::{Shard, ShardContext};
 use crate::cache::table::handle::MAX_PAGES;
 use crate::cache::{Cache, Now, PAGE};
 
@@ -105,9 +105,24 @@ impl Cache {
 
     /// Sets the share for values in flight, which depends on how large the indexes and the reserves have grown.
     pub fn fit_in_flight(&self, now: Now) {
-        let limit = self.context.pages_for_arena();
-        let fixed = self.index_pages(now) + self.context.reserves.kept() as usize / PAGE;
-        self.context.pool.in_flight.set_limit(self.context.budget.in_flight(limit, fixed));
+        self.context.index_pages.store(self.index_pages(now), Relaxed);
+        self.share_in_flight();
+    }
+
+    fn share_in_flight(&self) {
+        let ShardContext { index_pages, reserves, budget, pool, .. } = &*self.context;
+        let fixed = index_pages.load(Relaxed) + reserves.kept() as usize / PAGE;
+        pool.in_flight.set_limit(budget.in_flight(self.context.pages_for_arena(), fixed));
+    }
+
+    /// The pages in flight beyond their share. A reserve can fill between two steps of the maintainer, and slow clients
+    /// have to make way before it has to yield. So while they hold any, the share follows the reserves at once.
+    #[inline]
+    pub fn in_flight_excess(&self) -> usize {
+        if self.in_flight().pages() > 0 && !self.context.reserves.is_empty() {
+            self.share_in_flight();
+        }
+        self.in_flight().excess(0)
     }
 
     /// The lists that keep track of pages are on the heap, and grow with the limit. So the arena gives way to

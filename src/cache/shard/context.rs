@@ -42,6 +42,8 @@ pub struct ShardContext {
     pub target_limit: AtomicUsize,
     /// The part of that limit that stands for memory on the heap.
     pub bookkeeping_pages: AtomicUsize,
+    /// What the indexes and the policy took when the maintainer last looked.
+    pub index_pages: AtomicUsize,
     /// How many are in use, which is a power of two. A change holds every shard's lock.
     shards: AtomicUsize,
     pub flushes: Flushes,
@@ -67,6 +69,7 @@ impl ShardContext {
             reserves: Arc::new(Reserves::new(options.reserves.clone())),
             target_limit: AtomicUsize::new(pool.limit()),
             bookkeeping_pages: AtomicUsize::new(0),
+            index_pages: AtomicUsize::new(0),
             budget,
             shards: AtomicUsize::new(count),
             flushes: Flushes::default(),

@@ -98,6 +98,19 @@ fn a_client_that_waits_for_memory_leaves_when_it_is_reset() {
 }
 
 #[test]
+fn stalled_uploads_make_way_before_a_reserve_does() {
+    let server = Server::start("-m 32 --reserve shop:=24m");
+    let (mut shop, mut stalled) = (server.client(), [(); 14].map(|()| server.client()));
+    for (number, client) in stalled.iter_mut().enumerate() {
+        client.send(format!("set blog:{number} 0 0 1000000\r\n{}", "x".repeat(990_000)));
+    }
+    // A client counts as slow only once it has held memory for a while.
+    std::thread::sleep(Duration::from_secs(2));
+    (0..4300).for_each(|number| shop.set(&format!("shop:{number}"), [b'v'; 5000]));
+    assert_eq!((shop.stat("evictions"), shop.stat("curr_items")), (0, 4300));
+}
+
+#[test]
 fn buffers_of_slow_clients() {
     let server = Server::start("-o read_buf_mem_limit=1");
     let (mut observer, multiget) = (server.client(), |length: usize| "get ".repeat(length / 4));
