@@ -42,7 +42,11 @@ pub fn patterns_in(keys: &[&[u8]], fewest: usize) -> Vec<(KeyPattern, usize)> {
             };
             let mut without_infix = keys.len();
             split(&sorted(middles.iter().map(after_first_word)), 0, fewest, &mut |infix, keys| {
-                if infix.iter().any(u8::is_ascii_alphabetic) {
+                // The rest of a UUID may have letters too.
+                if infix
+                    .iter()
+                    .any(|byte| byte.is_ascii_alphabetic() && !(byte.is_ascii_hexdigit() && infix[0] == b'-'))
+                {
                     without_infix -= keys.len();
                     patterns.push((KeyPattern { infix: infix.into(), ..outline.clone() }, keys.len()));
                 }
@@ -118,6 +122,19 @@ fn by_letters<'a, 'k>(keys: &'a [&'k [u8]], depth: usize) -> Vec<Branch<'a, 'k>>
     groups.map(|keys| Branch { word_len: shared_letters(keys[0], keys[keys.len() - 1]), keys }).collect()
 }
 
+/// Whether a word, with its separator, is a time, a date or a generated id. Even if all keys share it now, it will soon be
+/// another, so it is never a constant. A digest in hex may be, since that of a template lasts until the next deploy.
+fn is_passing(word: &[u8]) -> bool {
+    let Some((&separator, text)) = word.split_last() else { return false };
+    let (has_digit, is_hex) = (text.iter().any(u8::is_ascii_digit), text.iter().all(u8::is_ascii_hexdigit));
+    let is_decimal = text.iter().all(u8::is_ascii_digit);
+    let is_year =
+        is_decimal && text.len() == 4 && text.starts_with(b"20") && matches!(separator, b'-' | b'/');
+    let is_end_of_uuid = is_hex && matches!(text.len(), 8 | 12) && separator == b'-';
+    let is_ulid = !is_hex && text.len() >= 20 && text.iter().all(u8::is_ascii_alphanumeric);
+    has_digit && (is_decimal && text.len() >= 5 || is_year || is_end_of_uuid || is_ulid)
+}
+
 /// Says which of one step's branches have a constant for their word.
 fn constants(branches: &[Branch], depth: usize, fewest: usize) -> impl Fn(&Branch) -> bool + use<> {
     let is_number = move |branch: &Branch| {
@@ -134,7 +151,7 @@ fn constants(branches: &[Branch], depth: usize, fewest: usize) -> impl Fn(&Branc
     let kinds = sizes.len() - numbers;
     move |branch| {
         let size = branch.keys.len();
-        if branch.word_len == 0 || size < fewest {
+        if branch.word_len == 0 || size < fewest || is_passing(&branch.keys[0][depth..][..branch.word_len]) {
             false
         } else if is_number(branch) {
             numbers <= MOST_NUMBERS || size * 2 > total
@@ -246,6 +263,18 @@ mod tests {
             (500, |rng| format!("tenant{}:{}", rng.u32(..1000), rng.u32(..))),
         ]);
         assert_eq!(found, ["inbox:…", "key:…", "post:…", "tenant…", "user:…:token"]);
+    }
+
+    #[test]
+    fn times_and_generated_ids_are_variable_however_few_there_are() {
+        let found = patterns(&[
+            (500, |rng| format!("rack::attack:{}:req/ip:{}", 5_995_700 + rng.u8(..2) as u32, rng.u32(..))),
+            (500, |rng| format!("S:01J9ZQ3V7KXW8M2N4P6R5T0YB{}:{}", rng.u8(..3), rng.u32(..))),
+            (500, |rng| format!("block:3f2504e0-4f89-11d3-9a0c-0305e82c3301:{}", rng.u32(..))),
+            (500, |rng| format!("report:2026-12-31:{}", rng.u32(..))),
+            (500, |rng| format!("rate:{}:1798712345", rng.u32(..))),
+        ]);
+        assert_eq!(found, ["S:…", "block:…", "rack::attack:…:req/ip:…", "rate:…", "report:…"]);
     }
 
     #[test]
