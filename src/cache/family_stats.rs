@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::families::{FamilyCounts, FamilyId, KeyPattern};
+use super::families::{FAMILY_IDS, FamilyCounts, FamilyId, KeyPattern};
+use super::maintenance::Holding;
 use super::reserves::Reserves;
 use super::shard::Shard;
 use super::{Cache, Now, PolicyReport};
@@ -14,11 +15,15 @@ pub struct FamilyStats {
     /// In RAM.
     pub items: u64,
     pub bytes: u64,
+    /// Its items and bytes that are only on flash, if there is a flash tier.
+    pub on_flash: Option<(u64, u64)>,
     pub counts: FamilyCounts,
     /// How long its items have lately gone unused before they left RAM, if any have.
     pub eviction_age_millis: Option<f32>,
     pub is_protected: bool,
     pub reserve: Option<ReserveStats>,
+    /// For a reserve, the families within it, largest first. Its own figures include theirs.
+    pub within: Vec<FamilyStats>,
 }
 
 /// These are exact. Sizes are in bytes.
@@ -36,6 +41,22 @@ struct Row<'a> {
     eviction_ages: Vec<f32>,
     /// The reserve that it is, and the items that this holds.
     reserve: Option<(usize, u64)>,
+    within: Vec<Row<'a>>,
+}
+
+/// What the rows are finished from.
+struct Findings<'a> {
+    report: &'a PolicyReport,
+    on_flash: Option<[Holding; FAMILY_IDS]>,
+    reserves: &'a Reserves,
+}
+
+fn largest_first(rows: Vec<Row>, findings: &Findings) -> Vec<FamilyStats> {
+    let mut stats: Vec<_> = rows.into_iter().map(|row| row.finish(findings)).collect();
+    stats.sort_by_key(|family| {
+        std::cmp::Reverse(family.bytes + family.on_flash.map_or(0, |(_, bytes)| bytes))
+    });
+    stats
 }
 
 impl<'a> Row<'a> {
@@ -46,10 +67,13 @@ impl<'a> Row<'a> {
             counts: FamilyCounts::default(),
             eviction_ages: Vec::new(),
             reserve: None,
+            within: Vec::new(),
         }
     }
 
-    fn add(&mut self, Shard { tally, table, .. }: &Shard) {
+    fn add(&mut self, shard: &Shard) {
+        let Shard { tally, table, .. } = shard;
+        self.within.iter_mut().for_each(|row| row.add(shard));
         if let Some((reserve, items)) = &mut self.reserve {
             *items += table.reserved().items(*reserve);
         }
@@ -59,16 +83,22 @@ impl<'a> Row<'a> {
         }
     }
 
-    fn finish(self, report: &PolicyReport, reserves: &Reserves) -> FamilyStats {
-        let Self { ids, pattern, counts, eviction_ages: ages, reserve } = self;
-        let holdings = || ids.iter().map(|family| report.holdings[family.index()]);
+    fn finish(self, findings: &Findings) -> FamilyStats {
+        let Self { ids, pattern, counts, eviction_ages: ages, reserve, within } = self;
+        let Findings { report, on_flash, reserves } = findings;
+        let sum = |holdings: &[Holding; FAMILY_IDS]| {
+            let total = |part: fn(Holding) -> f64| {
+                ids.iter().map(|id| part(holdings[id.index()])).sum::<f64>().round()
+            };
+            (total(|holding| holding.items) as u64, total(|holding| holding.bytes) as u64)
+        };
+        let (items, bytes) = sum(&report.holdings);
         FamilyStats {
             pattern: pattern.cloned(),
-            items: reserve.map_or_else(
-                || holdings().map(|holding| holding.items).sum::<f64>().round() as u64,
-                |(_, items)| items,
-            ),
-            bytes: holdings().map(|holding| holding.bytes).sum::<f64>().round() as u64,
+            items: reserve.map_or(items, |(_, exact)| exact),
+            bytes,
+            on_flash: on_flash.as_ref().map(sum),
+            within: largest_first(within, findings),
             counts,
             eviction_age_millis: (!ages.is_empty()).then(|| ages.iter().sum::<f32>() / ages.len() as f32),
             is_protected: ids.iter().all(|&family| report.protection.covers(family)),
@@ -87,11 +117,14 @@ impl Cache {
         let report = self.policy_report.lock().clone();
         let reserves = &*self.context.reserves;
         let mut rows = vec![Row::new(&[FamilyId::REST, FamilyId::OPAQUE], None)];
-        // A reserve's own pattern comes before the others with its prefix, which are shown as part of it.
+        // A reserve's own pattern comes before the others with its prefix, which are within it.
         for (family, pattern) in report.families.patterns() {
             let reserve = reserves.of(&pattern.prefix).map(|reserve| (reserve, 0));
             match rows.iter_mut().find(|row| reserve.is_some() && row.reserve == reserve) {
-                Some(row) => row.ids.push(family),
+                Some(row) => {
+                    row.ids.push(family);
+                    row.within.push(Row::new(&[family], Some(pattern)));
+                }
                 None => rows.push(Row { reserve, ..Row::new(&[family], Some(pattern)) }),
             }
         }
@@ -99,8 +132,13 @@ impl Cache {
         for shard in self.each_shard(now) {
             rows.iter_mut().for_each(|row| row.add(&shard));
         }
-        let mut stats: Vec<_> = rows.into_iter().map(|row| row.finish(&report, reserves)).collect();
-        stats.sort_by_key(|family| std::cmp::Reverse(family.bytes));
-        stats
+        let mut on_flash = [Holding::default(); FAMILY_IDS];
+        for pick in report.on_flash.iter() {
+            let holding = &mut on_flash[report.families.of(&pick.key).index()];
+            holding.items += pick.items;
+            holding.bytes += pick.bytes;
+        }
+        let on_flash = self.context.flash.is_some().then_some(on_flash);
+        largest_first(rows, &Findings { report: &report, on_flash, reserves })
     }
 }

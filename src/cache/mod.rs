@@ -110,7 +110,7 @@ pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD
 pub use self::table::layout::{Marks, Metadata};
 pub use self::table::queues::Queue;
 pub use self::table::{CompressedHeader, DictionaryId, Item, OwnedValue, Value};
-pub use self::tier::{Conversion, ItemRecord, Layout, SavedShard, ShardImage};
+pub use self::tier::{Conversion, FlashPick, ItemRecord, Layout, SavedShard, ShardImage};
 pub use self::time::{AccessTime, Expiry, Now};
 
 /// A set of shards over one pool of pages. Any number of threads may use it at once.
@@ -152,12 +152,13 @@ struct PolicyReport {
     protection: Protection,
     families: Arc<Families>,
     holdings: [Holding; FAMILY_IDS],
+    on_flash: Arc<Vec<FlashPick>>,
 }
 
 impl Default for PolicyReport {
     fn default() -> Self {
-        let (sizing, protection, families) = Default::default();
-        Self { sizing, pages: 0, protection, families, holdings: [Holding::default(); FAMILY_IDS] }
+        let (sizing, protection, families, on_flash) = Default::default();
+        Self { sizing, pages: 0, protection, families, on_flash, holdings: [Holding::default(); FAMILY_IDS] }
     }
 }
 

@@ -9,10 +9,11 @@
 //! ```
 //!
 //! Start with [`log`], which appends, and [`tier`], which is what a worker reads through.
-//! [`format`](mod@format) is the bytes on the disk, [`compaction`] and [`sweep`] reclaim space, and
-//! [`checkpoint`] lets a restart go on with the same log.
+//! [`format`](mod@format) is the bytes on the disk, [`compaction`] and [`sweep`] reclaim space,
+//! [`census`] finds out whose items it has, and [`checkpoint`] lets a restart go on with the same log.
 
 mod budget;
+mod census;
 mod checkpoint;
 mod compaction;
 mod counts;
@@ -37,6 +38,7 @@ mod tier;
 mod write_buffer;
 
 pub use self::budget::WriteHistory;
+pub use self::census::FlashCensus;
 pub use self::checkpoint::{Checkpoint, ResumeError};
 pub use self::compaction::Compactor;
 pub use self::device::AlignedBuffer;

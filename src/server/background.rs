@@ -5,7 +5,7 @@
 //! | maintainer | frees flushed items, keeps free pages ready, resizes the index |
 //! | crawler | frees expired items |
 //! | learner | fits the eviction policy to the traffic |
-//! | compactor | reclaims the flash log's space, if there is a flash tier |
+//! | compactor | reclaims the flash log's space and samples its keys, if there is a flash tier |
 //! | trainer | trains dictionaries, if values are compressed |
 
 use std::io;
@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use super::state::ServerState;
 use super::wakeup::Sleeper;
-use crate::flash::Compactor;
+use crate::flash::{Compactor, FlashCensus};
 use crate::process::heap;
 
 /// Between the steps of a maintainer that has work. It leaves the shards, and the core, to the
@@ -90,9 +90,11 @@ fn compact(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     /// it.
     const LONGEST_WAIT: Duration = Duration::from_millis(200);
     let (Some(flash), mut compactor) = (&service.flash, Compactor::default()) else { return };
+    let mut census = FlashCensus::default();
     sleeper.repeat(|| {
         let options = service.live(|settings| settings.flash.compaction);
-        if !compactor.step(flash, &service.cache, options, clock.now()) {
+        let is_compacting = compactor.step(flash, &service.cache, options, clock.now());
+        if !census.step(flash, &service.cache, clock.now()) && !is_compacting {
             flash.wait_for_change(LONGEST_WAIT);
         }
         Duration::ZERO

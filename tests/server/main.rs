@@ -19,6 +19,7 @@ mod copy;
 mod daemon;
 mod entrypoint;
 mod environments;
+mod families;
 mod faults;
 mod flash;
 mod flash_files;

@@ -16,6 +16,8 @@ counters! {
         sets,
         evictions,
         changes,
+        /// How many gets `gets` and `misses` rest on.
+        sampled_gets,
     }
 }
 
@@ -105,6 +107,7 @@ impl FamilyTally {
         let (family, weight) = self.sample_request(key);
         self.recent_gets[family] += weight as f32;
         self.counts[family].gets += weight;
+        self.counts[family].sampled_gets += 1;
         self.counts[family].misses += if is_hit { 0 } else { weight };
     }
 

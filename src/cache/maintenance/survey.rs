@@ -149,6 +149,9 @@ impl Cache {
         for shard in self.each_shard(now) {
             shard.tally.recent_keys().for_each(|key| keys.push(key));
         }
+        // A family lasts while it has items on flash.
+        let on_flash = self.policy_report.lock().on_flash.clone();
+        on_flash.iter().for_each(|pick| keys.push(&pick.key));
         let sample = self.sample_items(SAMPLE_KEYS, surveyor, now, |key| keys.push(key));
         surveyor.compare_with_census(&sample);
         if let Some(revision) = surveyor.finder.revise(&keys) {

@@ -7,7 +7,7 @@ use prometheus::proto::MetricType::{self, COUNTER, GAUGE, HISTOGRAM};
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily};
 
 use super::names::{self, Mapping};
-use crate::cache::{Now, SIZING_PERCENTS};
+use crate::cache::{FamilyStats, Now, SIZING_PERCENTS};
 use crate::config::Settings;
 use crate::process::{limits, usage};
 use crate::protocol::{StatsGroup, VERSION};
@@ -80,11 +80,25 @@ impl MetricFamilies {
     }
 
     fn add_key_families(&mut self, service: &Service, now: Now) {
+        let label_of = |family: &FamilyStats| report::label_of(family, &service.settings);
+        let figures_of = |family: &FamilyStats| -> Numbers {
+            report::figures_of(family)
+                .filter_map(|(name, value)| Some((name.into(), value.number()?)))
+                .collect()
+        };
         for family in service.cache.family_stats(now) {
-            let label = report::label_of(&family, &service.settings);
-            let figures =
-                report::figures_of(&family).filter_map(|(name, value)| Some((name.into(), value.number()?)));
-            self.add_mapped("embercache_family", names::BY_FAMILY, &figures.collect(), &[("family", &label)]);
+            let label = label_of(&family);
+            self.add_mapped(
+                "embercache_family",
+                names::BY_FAMILY,
+                &figures_of(&family),
+                &[("family", &label)],
+            );
+            // They have names of their own, so that a sum over families counts nothing twice.
+            for inner in &family.within {
+                let labels = [("reserve", &*label), ("family", &label_of(inner))];
+                self.add_mapped("embercache_reserve_family", names::BY_FAMILY, &figures_of(inner), &labels);
+            }
         }
     }
 

@@ -162,11 +162,13 @@ pub const SIZING: &[Mapping] = &[
     ("sizing_sample_gets", "sample_gets", GAUGE, "Recent gets of those keys."),
 ];
 
-/// From `stats families`, under `embercache_family_`.
+/// From `stats families`, under `embercache_family_`, or `embercache_reserve_family_` for those within a reserve.
 #[rustfmt::skip]
 pub const BY_FAMILY: &[Mapping] = &[
     ("items", "items", GAUGE, "The family's items in RAM."),
     ("bytes", "bytes", GAUGE, "Bytes of the family's items in RAM."),
+    ("flash_items", "flash_items", GAUGE, "The family's items that are only on flash."),
+    ("flash_bytes", "flash_bytes", GAUGE, "Bytes of the family's items that are only on flash."),
     ("gets_total", "gets", COUNTER, "Fetches of the family's keys."),
     ("misses_total", "misses", COUNTER, "Those fetches that found nothing."),
     ("sets_total", "sets", COUNTER, "Items stored under the family's keys."),

@@ -9,11 +9,17 @@ use crate::service::Service;
 use crate::service::escape::{family_label, readable};
 
 pub fn families(report: &mut Report, service: &Service, now: Now) {
-    for (rank, family) in (1..).zip(service.cache.family_stats(now)) {
+    let families = service.cache.family_stats(now);
+    // Those within a reserve come last, each with that one's rank.
+    let within = (1_u64..)
+        .zip(&families)
+        .flat_map(|(rank, reserve)| reserve.within.iter().map(move |one| (one, Some(rank))));
+    for (rank, (family, within)) in (1..).zip(families.iter().map(|family| (family, None)).chain(within)) {
         let prefix = format!("family_{rank}_");
-        report.add_all(&prefix, ["prefix", "infix", "suffix"].into_iter().zip(pattern_of(&family)));
-        report.add_all(&prefix, figures_of(&family));
-        report.add_all(&prefix, [("label", label_of(&family, &service.settings))]);
+        report.add_all(&prefix, ["prefix", "infix", "suffix"].into_iter().zip(pattern_of(family)));
+        report.add_all(&prefix, figures_of(family));
+        report.add_all(&prefix, [("label", label_of(family, &service.settings))]);
+        report.add_all(&prefix, within.map(|rank| ("within", rank)));
     }
 }
 
@@ -46,7 +52,10 @@ pub fn label_of(family: &FamilyStats, settings: &Settings) -> String {
 }
 
 pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, Value)> + use<> {
-    let counts = [("items", family.items), ("bytes", family.bytes)].into_iter().chain(family.counts.named());
+    let on_flash = family.on_flash.map(|(items, bytes)| [("flash_items", items), ("flash_bytes", bytes)]);
+    let held =
+        [("items", family.items), ("bytes", family.bytes)].into_iter().chain(on_flash.into_iter().flatten());
+    let counts = held.chain(family.counts.named());
     let age = f64::from(family.eviction_age_millis.unwrap_or(0.0)) / 1000.0;
     let eviction = [("eviction_age", Value::Decimal(age, 3)), ("protected", family.is_protected.into())];
     let reserve = family.reserve.as_ref().map(|reserve| {
