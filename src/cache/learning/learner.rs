@@ -110,13 +110,30 @@ pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
-    pub fn new(limit: usize, shards: usize, budget: PolicyBudget, history: ReadHistory, now: Now) -> Self {
+    pub fn new(
+        limit: usize,
+        shards: usize,
+        budget: PolicyBudget,
+        history: ReadHistory,
+        has_items: bool,
+        now: Now,
+    ) -> Self {
         let keys_per_turnover = (limit * PAGE) as f32 / budget.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
         let sizing = Sizing { has_sample: true, ..Sizing::default() };
         let began_at = now.millis;
-        Self { limit, shards, history: Some(history), steady_half_life, sizing, began_at, ..Self::default() }
+        let curve = if has_items { HitRatioCurve::without_past() } else { HitRatioCurve::default() };
+        Self {
+            limit,
+            shards,
+            history: Some(history),
+            steady_half_life,
+            curve,
+            sizing,
+            began_at,
+            ..Self::default()
+        }
     }
 
     pub fn forget_families(&mut self, families: FamilySet) {
@@ -153,7 +170,7 @@ impl Learner {
         let Observed { cells: observed, served, families } = epoch.observed;
         history.add(&observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
         let mut cells = cells::youngest_first(&observed);
-        self.curve.add(epoch.traffic, served, epoch.items);
+        self.curve.add(epoch.traffic, served, epoch.items, capacity, fullness);
         let sampled_keys = observed.as_flattened().iter().map(|cell| cell.waiting).sum();
         let sampled: f32 = cells.iter().map(|cell| cell.bytes).sum();
         self.sizing = self.curve.sizing(sampled_keys, sampled / capacity, fullness);

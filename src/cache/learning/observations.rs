@@ -9,6 +9,8 @@ pub struct Traffic {
     /// Fetches, and those that RAM could not serve.
     pub gets: u64,
     pub misses: u64,
+    /// Those of the misses that flash has served.
+    pub from_flash: u64,
     /// The sizes of the items that took new memory, added up.
     pub stored_bytes: u64,
 }
@@ -18,6 +20,7 @@ impl std::ops::AddAssign for Traffic {
         self.requests += other.requests;
         self.gets += other.gets;
         self.misses += other.misses;
+        self.from_flash += other.from_flash;
         self.stored_bytes += other.stored_bytes;
     }
 }

@@ -188,7 +188,11 @@ impl KeySample {
     pub(super) fn record(&mut self, request: SampledRequest, policy: &Policy, now: Now) {
         let SampledRequest { tag, family, kind, item } = request;
         let is_read = kind != AccessKind::Replace;
-        let read = self.end(tag, is_read, now).filter(|_| is_read).map(|key| key.in_family(family));
+        let known = self.end(tag, is_read, now);
+        if let Some(item) = item.filter(|_| known.is_none()) {
+            self.served.count_unknown(is_read, self.weight(item.size));
+        }
+        let read = known.filter(|_| is_read).map(|key| key.in_family(family));
         if let Some(key) = read {
             self.compare_with_lru(key, policy, now);
         }

@@ -177,6 +177,29 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
 }
 
 #[test]
+fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
+    for times_the_room in [0.7, 2.0, 3.0] {
+        let mut app = Application::new(Setup { megabytes: 32, ..Setup::default() });
+        let rows = (app.room as f64 * times_the_room) as u64;
+        let read_some = |app: &mut Application| {
+            for _ in 0..rows / 8 {
+                let (number, size) = (app.rng.u64(..rows), app.size);
+                app.read_through("row", number, size);
+            }
+            app.cache.sizing().hit_ratios
+        };
+        let steady = (0..120).filter_map(|_| read_some(&mut app)).last().unwrap();
+        // As after a restart, the learner begins afresh.
+        app.cache.set_memory_limit(app.cache.memory_limit() + crate::cache::PAGE, app.now()).unwrap();
+        app.cache.learn(app.now());
+        let told: Vec<_> = (0..120).filter_map(|_| read_some(&mut app)).collect();
+        let is_right =
+            |ratios: &[f32; 5]| ratios.iter().zip(steady).all(|(told, steady)| (told - steady).abs() < 0.07);
+        assert!(told.len() > 30 && told.iter().all(is_right), "{steady:?} against {:?}", told.first());
+    }
+}
+
+#[test]
 fn there_is_no_curve_until_there_is_enough_to_go_on() {
     let mut app = Application::new(Setup::default());
     for number in 0..20_000 {

@@ -106,7 +106,8 @@ impl Cache {
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.tracker.sample = Some(KeySample::new(pages, budget.bytes_per_key));
         }
-        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), now);
+        let has_items = self.each_shard(now).any(|shard| shard.table.len() > 0);
+        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), has_items, now);
     }
 
     /// As of the last epoch.

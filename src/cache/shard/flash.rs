@@ -150,6 +150,7 @@ impl Shard {
             Stay::OneRequest => self.tracker.traffic = traffic,
             Stay::UntilEvicted => {
                 self.tracker.traffic.misses += 1;
+                self.tracker.traffic.from_flash += 1;
                 self.flash_events.recache_from_extstore += 1;
             }
         }

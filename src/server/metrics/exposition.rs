@@ -248,7 +248,7 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
         let help = "Time from asking flash for an item to having it.";
         families.push("embercache_flash_read_duration_seconds", help, HISTOGRAM, &[], times);
     }
-    let ratios = service.cache.sizing().hit_ratios.into_iter().flatten();
+    let ratios = report::hit_ratios(service, now).into_iter().flatten();
     for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(ratios) {
         let help = "The hit ratio that recent gets would have had, by memory as a percentage of the limit.";
         let labels = [("memory_percent", &*percent.to_string())];

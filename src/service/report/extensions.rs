@@ -83,7 +83,7 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
     }
 }
 
-pub fn sizing(report: &mut Report, service: &Service) {
+pub fn sizing(report: &mut Report, service: &Service, now: Now) {
     let sizing = service.cache.sizing();
     let status = match sizing.hit_ratios {
         Some(_) => "ready",
@@ -97,9 +97,24 @@ pub fn sizing(report: &mut Report, service: &Service) {
         ("sample_keys", sizing.sampled_keys),
     ];
     report.add_all("", sample);
-    for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(sizing.hit_ratios.into_iter().flatten()) {
-        report.add(format_args!("hit_ratio_at_{percent}_pct"), Value::Decimal(ratio.into(), 3));
-    }
+    let mut add_curve = |name: &str, ratios: Option<[f32; SIZING_PERCENTS.len()]>| {
+        for (percent, ratio) in SIZING_PERCENTS.into_iter().zip(ratios.into_iter().flatten()) {
+            report.add(format_args!("{name}_at_{percent}_pct"), Value::Decimal(ratio.into(), 3));
+        }
+    };
+    add_curve("hit_ratio", hit_ratios(service, now));
+    add_curve("ram_hit_ratio", sizing.hit_ratios.filter(|_| service.flash.is_some()));
+}
+
+/// The share of gets that would hit at each of the [`SIZING_PERCENTS`], in RAM or on flash.
+pub fn hit_ratios(service: &Service, now: Now) -> Option<[f32; SIZING_PERCENTS.len()]> {
+    let Service { cache, flash, .. } = service;
+    let Some(flash) = flash else { return cache.sizing().hit_ratios };
+    let held = cache.stats(now).on_flash;
+    let by_index = cache.options().flash_index_capacity() as f32 * held.bytes as f32 / held.items as f32;
+    // With nothing on flash yet, that is not a number, and the files alone count.
+    let room = (flash.geometry.capacity() as f32).min(by_index);
+    cache.sizing().with_flash(room / cache.memory_limit() as f32)
 }
 
 pub fn own(report: &mut Report, service: &Service) {

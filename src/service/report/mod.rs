@@ -10,6 +10,7 @@ mod general;
 mod lines;
 mod order;
 
+pub use self::extensions::hit_ratios;
 pub use self::families::{figures_of, label_of};
 pub use self::lines::Report;
 
@@ -39,7 +40,7 @@ pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
         StatsGroup::HotKeys => extensions::hot_keys(&mut report, service, now),
         StatsGroup::Latency => extensions::latency(&mut report, service, now),
         StatsGroup::Memory => extensions::memory(&mut report, service, now),
-        StatsGroup::Sizing => extensions::sizing(&mut report, service),
+        StatsGroup::Sizing => extensions::sizing(&mut report, service, now),
         StatsGroup::Flash => flash::own(&mut report, service, now),
         StatsGroup::Compression => compression::compression(&mut report, service, now),
         StatsGroup::Embercache => extensions::own(&mut report, service),
