@@ -243,5 +243,5 @@ let most = LARGEST_WRITE;
         .shown("ssl_kernel_tls", |s| s.ignored("ssl_kernel_tls", "no")),
 
     Opt::refused("drop_privileges", "use SystemCallFilter in the service's unit, as the packaged one does"),
-    Opt::refused("proxy_*", "there is no built-in proxy; docs/scaling.md shows how to run behind one"),
+    Opt::refused("proxy_*", "there is no built-in proxy; docs/pools.md shows how to run behind one"),
 ];

@@ -110,7 +110,7 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     let mut opening = Roff::new();
     opening.control("SH", ["SYNOPSIS"]).text([bold("memcached"), roman(" [OPTIONS]")]);
     for (tool, arguments) in [
-        ("top", "[ADDR]"),
+        ("top", "[ADDR]..."),
         ("ping", "[ADDR]"),
         ("copy", "FROM TO"),
         ("copy", "FROM --to-file FILE"),
@@ -122,7 +122,7 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     }
     opening.control("SH", ["DESCRIPTION"]).text([roman(
         "The first form serves the text, meta and binary protocols, and takes the options of memcached. top shows \
-         a running server's rates, memory, latency, families and hot keys, until q is pressed. ping checks \
+         the families, rates, memory, latency and hot keys of running servers, until q is pressed. ping checks \
          that one answers. copy copies a running \
          server's items. Their addresses are host, host:port, tls://host:port, or the path of a Unix socket. upgrade \
          has a server become the binary that is now at its path, and waits for the result.",

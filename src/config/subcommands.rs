@@ -21,8 +21,8 @@ const COPY_STATUSES: &str = "Exit status: 0 if all was copied or skipped; 1 if s
 
 #[derive(Subcommand)]
 pub enum Tool {
-    #[command(about = "watch a running server: rates, memory, latency, families and hot keys", after_help = ADDRESSES)]
-    Top(ServerArgs),
+    #[command(about = "watch running servers: families, rates, memory, latency and hot keys", after_help = ADDRESSES)]
+    Top(TopArgs),
     #[command(about = "check that a server answers: exit with 0 if it does, and with 1 if not", after_help = ADDRESSES)]
     Ping(ServerArgs),
     #[command(
@@ -39,6 +39,14 @@ pub enum Tool {
         #[arg(value_parser = clap::value_parser!(i32).range(1..), help = "the server's process id")]
         pid: i32,
     },
+}
+
+#[derive(Args)]
+pub struct TopArgs {
+    #[arg(value_name = "ADDR", default_value = "127.0.0.1:11211", help = "the servers to ask")]
+    pub addresses: Vec<String>,
+    #[command(flatten)]
+    pub access: ConnectArgs,
 }
 
 #[derive(Args)]
@@ -134,12 +142,13 @@ impl Tool {
     pub(super) const NAMES: [&str; 4] = ["top", "ping", "copy", "upgrade"];
 
     pub(super) fn check(self) -> Result<Self, String> {
-        let addresses = match &self {
-            Self::Top(server) | Self::Ping(server) => [Some(&server.address), None],
-            Self::Copy(copy) => [Some(&copy.from), copy.to.as_ref()],
-            Self::Upgrade { .. } => [None, None],
+        let addresses: Vec<_> = match &self {
+            Self::Top(top) => top.addresses.iter().collect(),
+            Self::Ping(server) => vec![&server.address],
+            Self::Copy(copy) => [&copy.from].into_iter().chain(&copy.to).collect(),
+            Self::Upgrade { .. } => Vec::new(),
         };
-        addresses.into_iter().flatten().try_for_each(|text| Address::parse(text).map(drop))?;
+        addresses.into_iter().try_for_each(|text| Address::parse(text).map(drop))?;
         Ok(self)
     }
 }

@@ -9,17 +9,22 @@ use nix::fcntl::OFlag;
 use nix::pty::{PtyMaster, grantpt, posix_openpt, ptsname_r, unlockpt};
 use nix::sys::termios::{LocalFlags, tcgetattr};
 
+use crate::scratch::Scratch;
 use crate::support::{OURS, Process, Server, Signal, wait_until};
 
 struct Top {
     child: Child,
     terminal: File,
-    _server: Server,
+    server: Server,
 }
 
 impl Top {
     /// Returns once it has begun to draw, with the user's end of its terminal.
     fn start() -> (Self, PtyMaster) {
+        Self::watching(Server::start(""), &[])
+    }
+
+    fn watching(server: Server, arguments: &[&str]) -> (Self, PtyMaster) {
         let mut user = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC).unwrap();
         let name = grantpt(&user).and_then(|()| unlockpt(&user)).and_then(|()| ptsname_r(&user)).unwrap();
         let terminal = OpenOptions::new()
@@ -28,12 +33,15 @@ impl Top {
             .custom_flags(OFlag::O_NOCTTY.bits())
             .open(name)
             .unwrap();
-        let (server, [input, output, errors]) =
-            (Server::start(""), [(); 3].map(|()| terminal.try_clone().unwrap()));
+        let [input, output, errors] = [(); 3].map(|()| terminal.try_clone().unwrap());
         let mut command = Command::new(OURS);
-        let child =
-            command.args(["top", &server.address().to_string()]).stdin(input).stdout(output).stderr(errors);
-        let top = Self { child: child.spawn().unwrap(), terminal, _server: server };
+        let child = command
+            .args(["top", &server.address().to_string()])
+            .args(arguments)
+            .stdin(input)
+            .stdout(output)
+            .stderr(errors);
+        let top = Self { child: child.spawn().unwrap(), terminal, server };
         wait_until("top takes the terminal", || !top.echoes());
         user.read_exact(&mut [0]).unwrap();
         (top, user)
@@ -71,4 +79,21 @@ fn it_ends_when_the_terminal_does() {
     let (mut top, user) = Top::start();
     drop(user);
     assert!(matches!(top.wait().code(), Some(1 | crate::CANNOT_RUN)));
+}
+
+#[test]
+fn it_asks_only_once_for_what_its_login_may_not_see() {
+    let scratch = Scratch::new();
+    let (users, access) = (scratch.file("users", "shop:word\n"), scratch.file("access", "shop read\n"));
+    let (top, _user) =
+        Top::watching(Server::start(&format!("-Y {users} --access {access}")), &["--login", &users]);
+    let mut client = top.server.client();
+    client.set("login", "shop word");
+    let written = client.stat("bytes_written");
+    // Two further samples are far more than these questions.
+    wait_until("it has asked again", || {
+        std::thread::sleep(std::time::Duration::from_millis(700));
+        client.stat("bytes_written") > written + 20_000
+    });
+    assert_eq!(client.stats("embercache").number("access_denied"), 2);
 }

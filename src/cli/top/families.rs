@@ -1,101 +1,212 @@
-//! The table of families.
+//! The table of families, on all servers together.
+
+use std::collections::BTreeMap;
 
 use ratatui::Frame;
 use ratatui::layout::Constraint::Length;
 use ratatui::layout::Rect;
-use ratatui::widgets::Table;
+use ratatui::style::Stylize;
+use ratatui::widgets::{Row, Table};
 
+use super::family_counts::{Counts, Family, FamilyTrend, MissShare, families_in};
 use super::history::RateHistory;
 use super::units::{bytes, count, seconds};
 use super::widgets::{cells, panel, titled, unavailable};
-use crate::cli::client::StatsMap;
-use crate::service::escape::family_label;
-
-const TITLE: &str = "families";
 
 /// After the pattern. The last is the age at which items are evicted, with a mark if the family is protected.
-const COLUMNS: [(&str, u16); 7] =
-    [("items", 5), ("bytes", 8), ("gets/s", 6), ("missed", 6), ("sets/s", 6), ("evict/s", 7), ("at age", 7)];
+const COLUMNS: [(&str, u16); 8] = [
+    ("missed", 6),
+    ("gets/s", 6),
+    ("sets/s", 6),
+    ("evict/s", 7),
+    ("items", 5),
+    ("bytes", 8),
+    ("flash", 8),
+    ("at age", 7),
+];
+const FLASH_COLUMN: usize = 6;
 
-/// One family's lines of `stats families`.
-struct Family<'a> {
-    stats: &'a StatsMap,
-    rank: usize,
-    label: String,
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Order {
+    /// By misses a second, after those whose share of misses has risen.
+    #[default]
+    Misses,
+    Gets,
+    Sets,
+    Evictions,
+    Bytes,
 }
 
-impl Family<'_> {
-    fn number(&self, field: &str) -> f64 {
-        self.stats.number(&format!("family_{}_{field}", self.rank))
+impl Order {
+    pub fn next(self) -> Self {
+        match self {
+            Self::Misses => Self::Gets,
+            Self::Gets => Self::Sets,
+            Self::Sets => Self::Evictions,
+            Self::Evictions => Self::Bytes,
+            Self::Bytes => Self::Misses,
+        }
+    }
+
+    fn title(self) -> &'static str {
+        match self {
+            Self::Misses => "families by misses",
+            Self::Gets => "families by gets",
+            Self::Sets => "families by sets",
+            Self::Evictions => "families by evicted",
+            Self::Bytes => "families by bytes",
+        }
     }
 }
 
-fn families(stats: &StatsMap) -> Vec<Family<'_>> {
-    let family = |rank| {
-        let [prefix, infix, suffix] =
-            ["prefix", "infix", "suffix"].map(|part| stats.text(&format!("family_{rank}_{part}")));
-        let label = match prefix? {
-            "*" => "*".into(),
-            prefix => family_label(prefix, infix.unwrap_or(""), suffix.unwrap_or("")),
-        };
-        Some(Family { stats, rank, label })
-    };
-    (1..).map_while(family).collect()
+/// What the user has chosen with the keys.
+#[derive(Default)]
+pub struct Selection {
+    pub order: Order,
+    /// How many rows have been scrolled away.
+    pub first: usize,
 }
 
-/// A row of text for each family that holds or does anything. None if the server doesn't tell.
-pub struct FamilyTable(Option<Vec<Vec<String>>>);
+struct FamilyRow {
+    label: String,
+    rates: Counts,
+    missed: Option<MissShare>,
+    has_risen: bool,
+    items: f64,
+    bytes: f64,
+    flash_bytes: f64,
+    /// The lowest on any server, or 0.
+    eviction_age: f64,
+    is_protected: bool,
+    reserve: f64,
+    reserve_used: f64,
+}
+
+impl FamilyRow {
+    fn new(trend: &FamilyTrend, on_each: &[Family]) -> Self {
+        let each = |field: &'static str| on_each.iter().map(move |family| family.number(field));
+        let (missed, has_risen) = trend.miss_share().unzip();
+        Self {
+            label: trend.label.into(),
+            rates: trend.rates(),
+            missed,
+            has_risen: has_risen == Some(true),
+            items: each("items").sum(),
+            bytes: each("bytes").sum(),
+            flash_bytes: each("flash_bytes").sum(),
+            eviction_age: each("eviction_age").filter(|&age| age > 0.0).reduce(f64::min).unwrap_or(0.0),
+            is_protected: each("protected").all(|protected| protected > 0.0),
+            reserve: each("reserve").sum(),
+            reserve_used: each("reserve_used").sum(),
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.items + self.flash_bytes + self.rates.gets + self.rates.sets + self.reserve == 0.0
+    }
+
+    /// The highest comes first. The later figures settle ties.
+    fn rank(&self, order: Order) -> [f64; 4] {
+        let (held, Counts { gets, sets, evictions, .. }) = (self.bytes + self.flash_bytes, self.rates);
+        let has_risen = f64::from(self.has_risen && order == Order::Misses);
+        let figure = match order {
+            Order::Misses => self.missed.map_or(0.0, |missed| missed.share * gets),
+            Order::Gets => gets,
+            Order::Sets => sets,
+            Order::Evictions => evictions,
+            Order::Bytes => held,
+        };
+        [has_risen, figure, gets + sets, held]
+    }
+
+    fn name(&self) -> String {
+        match self.reserve {
+            0.0 => self.label.clone(),
+            size => format!("{} ({:.0}% of {})", self.label, self.reserve_used / size * 100.0, bytes(size)),
+        }
+    }
+
+    fn figures(&self) -> [String; COLUMNS.len()] {
+        /// With a wider margin, the share could be nearly anything.
+        const WIDEST_MARGIN: f64 = 0.25;
+        let arrow = if self.has_risen { "\u{2191}" } else { "" };
+        let missed = self.missed.map_or(String::new(), |missed| match missed {
+            MissShare { margin: WIDEST_MARGIN.., .. } => "?".into(),
+            _ => format!("{arrow}{}{:.0}%", if missed.is_precise() { "" } else { "~" }, missed.share * 100.0),
+        });
+        let age = if self.eviction_age > 0.0 { seconds(self.eviction_age) } else { String::new() };
+        let [gets, sets, evictions] = [self.rates.gets, self.rates.sets, self.rates.evictions].map(count);
+        let mark = if self.is_protected { "+" } else { " " };
+        [
+            missed,
+            gets,
+            sets,
+            evictions,
+            count(self.items),
+            bytes(self.bytes),
+            bytes(self.flash_bytes),
+            age + mark,
+        ]
+    }
+}
+
+/// A row for each family that holds or does anything.
+pub struct FamilyTable {
+    /// None if no server tells.
+    rows: Option<Vec<FamilyRow>>,
+    is_forbidden: bool,
+}
 
 impl FamilyTable {
-    pub fn new(history: &RateHistory) -> Self {
-        let Some(latest) = history.latest.as_ref().filter(|sample| !sample.families.0.is_empty()) else {
-            return Self(None);
+    pub fn new(servers: &[RateHistory], order: Order) -> Self {
+        let answering = || servers.iter().filter_map(|server| Some((server, server.current()?)));
+        let histories: Vec<_> = answering().map(|(server, _)| &server.families).collect();
+        let mut by_label = BTreeMap::<String, Vec<Family>>::new();
+        for family in answering().flat_map(|(_, sample)| families_in(&sample.families)) {
+            by_label.entry(family.label.clone()).or_default().push(family);
+        }
+        let row = |(label, on_each): (&String, &Vec<Family>)| {
+            FamilyRow::new(&FamilyTrend { label, histories: &histories }, on_each)
         };
-        let before = history.previous.as_ref().map(|sample| families(&sample.families)).unwrap_or_default();
-        let row = |family: Family| {
-            // Ranks change between samples, and patterns don't.
-            let before = before.iter().find(|other| other.label == family.label);
-            let [gets, misses, sets, evictions] = ["gets", "misses", "sets", "evictions"].map(|field| {
-                before.map_or(0.0, |before| history.per_second(family.number(field) - before.number(field)))
-            });
-            let missed =
-                if gets > 0.0 { format!("{:.1}%", (misses / gets).min(1.0) * 100.0) } else { String::new() };
-            let age =
-                Some(family.number("eviction_age")).filter(|&age| age > 0.0).map(seconds).unwrap_or_default();
-            let mark = if family.number("protected") > 0.0 { "+" } else { " " };
-            let items = family.number("items");
-            let held = [count(items), bytes(family.number("bytes"))];
-            let done = [count(gets), missed, count(sets), count(evictions), age + mark];
-            let reserve = family.number("reserve");
-            let label = match reserve {
-                0.0 => family.label,
-                _ => format!(
-                    "{} ({:.0}% of {})",
-                    family.label,
-                    family.number("reserve_used") / reserve * 100.0,
-                    bytes(reserve)
-                ),
-            };
-            (items + gets + sets + reserve > 0.0)
-                .then(|| [label].into_iter().chain(held).chain(done).collect())
-        };
-        Self(Some(families(&latest.families).into_iter().filter_map(row).collect()))
+        let mut rows: Vec<_> = by_label.iter().map(row).filter(|row| !row.is_idle()).collect();
+        // No figure is negative, so their bits have their order.
+        rows.sort_by_key(|row| std::cmp::Reverse(row.rank(order).map(|figure| figure.abs().to_bits())));
+        let is_forbidden = answering().any(|(_, sample)| sample.forbidden.contains(&"families"));
+        Self { rows: (!by_label.is_empty()).then_some(rows), is_forbidden }
     }
 
     pub fn height(&self) -> u16 {
-        1 + self.0.as_ref().map_or(1, Vec::len) as u16
+        1 + self.rows.as_ref().map_or(1, Vec::len) as u16
     }
 
-    pub fn draw(&self, frame: &mut Frame, area: Rect) {
-        let Some(rows) = &self.0 else { return frame.render_widget(unavailable(panel(TITLE)), area) };
-        let room = area.width.saturating_sub(COLUMNS.iter().map(|(_, width)| width + 1).sum()).max(1);
-        let width = rows.iter().map(|row| row[0].len()).fold(TITLE.len(), usize::max).min(room.into());
-        let rows = rows.iter().cloned().map(|mut row| {
-            row[0] = shortened(&row[0], width);
-            cells(row)
-        });
-        let widths = [width as u16].into_iter().chain(COLUMNS.map(|(_, width)| width)).map(Length);
-        frame.render_widget(Table::new(rows, widths).block(titled(TITLE, width, &COLUMNS)), area);
+    /// It scrolls no further than to the last row.
+    pub fn draw(&self, frame: &mut Frame, area: Rect, selection: &mut Selection) {
+        let Some(rows) = &self.rows else {
+            return frame.render_widget(unavailable(panel("families"), self.is_forbidden), area);
+        };
+        let has_flash = rows.iter().any(|row| row.flash_bytes > 0.0);
+        let is_shown = |column: &usize| has_flash || *column != FLASH_COLUMN;
+        let columns: Vec<_> = (0..COLUMNS.len()).filter(is_shown).map(|column| COLUMNS[column]).collect();
+        let title = selection.order.title();
+        let room = area.width.saturating_sub(columns.iter().map(|(_, width)| width + 1).sum()).max(1);
+        let width = rows.iter().map(|row| row.name().len()).fold(title.len(), usize::max).min(room.into());
+
+        let lines = usize::from(area.height.saturating_sub(1));
+        selection.first = selection.first.min(rows.len().saturating_sub(lines));
+        let rest = &rows[selection.first..];
+        let shown = if rest.len() > lines && lines > 1 { lines - 1 } else { lines };
+        let line = |row: &FamilyRow| {
+            let figures = row.figures().into_iter().enumerate().filter(|(column, _)| is_shown(column));
+            let line = cells(
+                [shortened(&row.name(), width)].into_iter().chain(figures.map(|(_, text)| text)).collect(),
+            );
+            if row.has_risen { line.red().bold() } else { line }
+        };
+        let more =
+            (rest.len() > shown).then(|| Row::new([format!("\u{2193} {} more", rest.len() - shown)]).dim());
+        let widths = [width as u16].into_iter().chain(columns.iter().map(|&(_, width)| width)).map(Length);
+        let table = Table::new(rest.iter().take(shown).map(line).chain(more), widths);
+        frame.render_widget(table.block(titled(title, width, &columns)), area);
     }
 }
 

@@ -2,27 +2,66 @@
 
 use std::collections::VecDeque;
 
+use super::family_counts::FamilyHistory;
 use super::source::StatsSample;
 use crate::cli::client::StatsMap;
 
 /// More than any terminal is wide.
 const KEPT: usize = 512;
 
-/// The last two samples, which give the rates, and the request rates before them.
+/// One server's last two samples, which give the rates, and what is kept of those before them.
 #[derive(Default)]
 pub struct RateHistory {
+    pub address: String,
     pub latest: Option<StatsSample>,
     pub previous: Option<StatsSample>,
     /// Why the last attempt gave no sample.
     pub failure: Option<String>,
-    /// Requests per second, newest first.
-    pub requests: VecDeque<u64>,
+    /// Newest first.
+    pub traffic: VecDeque<Traffic>,
+    pub families: FamilyHistory,
+}
+
+/// Each is per second.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub requests: f64,
+    pub hits: f64,
+    pub misses: f64,
+}
+
+impl Traffic {
+    /// That of some servers together, so many samples ago.
+    pub fn of(servers: &[RateHistory], age: usize) -> Self {
+        let each = servers.iter().filter_map(|server| server.traffic.get(age));
+        each.fold(Self::default(), |sum, one| Self {
+            requests: sum.requests + one.requests,
+            hits: sum.hits + one.hits,
+            misses: sum.misses + one.misses,
+        })
+    }
+
+    /// If there were gets.
+    pub fn hit_ratio(self) -> Option<f64> {
+        (self.hits + self.misses > 0.0).then(|| self.hits / (self.hits + self.misses))
+    }
 }
 
 impl RateHistory {
+    pub fn new(address: String) -> Self {
+        Self { address, ..Self::default() }
+    }
+
+    /// The latest sample, unless the server has stopped answering since.
+    pub fn current(&self) -> Option<&StatsSample> {
+        self.latest.as_ref().filter(|_| self.failure.is_none())
+    }
+
     pub fn push(&mut self, sample: anyhow::Result<StatsSample>) {
         self.failure = sample.as_ref().err().map(|error| format!("{error:#}"));
-        let Ok(sample) = sample else { return };
+        self.traffic.truncate(KEPT);
+        let Ok(sample) = sample else { return self.traffic.push_front(Traffic::default()) };
+        self.families.push(&sample.families, sample.at);
         self.previous = self.latest.replace(sample);
         let requests = [
             "cmd_get",
@@ -35,8 +74,9 @@ impl RateHistory {
             "decr_hits",
             "decr_misses",
         ];
-        self.requests.push_front(self.rate(&requests) as u64);
-        self.requests.truncate(KEPT);
+        let [requests, hits, misses] =
+            [&requests[..], &["get_hits"], &["get_misses"]].map(|names| self.rate(names));
+        self.traffic.push_front(Traffic { requests, hits, misses });
     }
 
     /// How fast these counters together rose between the last two samples. A reset or restart gives 0.
@@ -52,14 +92,8 @@ impl RateHistory {
     }
 
     /// The rate of a counter that rose by so much between the last two samples.
-    pub fn per_second(&self, rise: f64) -> f64 {
+    fn per_second(&self, rise: f64) -> f64 {
         let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
         rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
-    }
-
-    /// Since the previous sample, if there were gets.
-    pub fn hit_ratio(&self) -> Option<f64> {
-        let gets = self.rate(&["get_hits", "get_misses"]);
-        (gets > 0.0).then(|| (self.rate(&["get_hits"]) / gets).min(1.0))
     }
 }

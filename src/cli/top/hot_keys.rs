@@ -24,8 +24,11 @@ struct HotKey<'a> {
     bytes: Option<f64>,
 }
 
-/// The keys with most requests and those with most bytes take turns. None if the server doesn't tell.
-pub struct HotKeyTable<'a>(Option<Vec<HotKey<'a>>>);
+pub struct HotKeyTable<'a> {
+    /// None if no server tells.
+    keys: Option<Vec<HotKey<'a>>>,
+    is_forbidden: bool,
+}
 
 /// The keys of one measure, with their rates.
 fn ranking<'a>(hot: &'a StatsMap, measure: &str) -> Vec<(&'a str, f64)> {
@@ -39,49 +42,62 @@ fn ranking<'a>(hot: &'a StatsMap, measure: &str) -> Vec<(&'a str, f64)> {
     (1..).map_while(entry).collect()
 }
 
-impl<'a> HotKeyTable<'a> {
-    pub fn new(history: &'a RateHistory) -> Self {
-        let Some(hot) =
-            history.latest.as_ref().map(|sample| &sample.hot_keys).filter(|hot| !hot.0.is_empty())
-        else {
-            return Self(None);
-        };
-        let rankings = [ranking(hot, "requests"), ranking(hot, "bytes")];
-        let least = [
-            (history.requests.front().map_or(0.0, |&rate| rate as f64) * NOTABLE_SHARE).max(FEWEST_REQUESTS),
-            (history.rate(&["bytes_read", "bytes_written"]) * NOTABLE_SHARE).max(FEWEST_BYTES),
-        ];
-        let mut keys = Vec::<HotKey>::new();
-        for rank in 0..rankings[0].len().max(rankings[1].len()) {
-            for (ranking, least) in rankings.iter().zip(least) {
-                let Some(&(key, _)) = ranking.get(rank).filter(|&&(_, rate)| rate >= least) else { continue };
-                let [requests, bytes] = rankings
-                    .each_ref()
-                    .map(|ranking| ranking.iter().find(|&&(other, _)| other == key).map(|&(_, rate)| rate));
-                if keys.iter().all(|other| other.key != key) {
-                    keys.push(HotKey { key, requests, bytes });
-                }
+/// One server's. Those with most requests and those with most bytes take turns.
+fn notable_keys(history: &RateHistory) -> Option<Vec<HotKey<'_>>> {
+    let hot = history.current().map(|sample| &sample.hot_keys).filter(|hot| !hot.0.is_empty())?;
+    let rankings = [ranking(hot, "requests"), ranking(hot, "bytes")];
+    let least = [
+        (history.traffic.front().map_or(0.0, |traffic| traffic.requests) * NOTABLE_SHARE)
+            .max(FEWEST_REQUESTS),
+        (history.rate(&["bytes_read", "bytes_written"]) * NOTABLE_SHARE).max(FEWEST_BYTES),
+    ];
+    let mut keys = Vec::<HotKey>::new();
+    for rank in 0..rankings[0].len().max(rankings[1].len()) {
+        for (ranking, least) in rankings.iter().zip(least) {
+            let Some(&(key, _)) = ranking.get(rank).filter(|&&(_, rate)| rate >= least) else { continue };
+            let [requests, bytes] = rankings
+                .each_ref()
+                .map(|ranking| ranking.iter().find(|&&(other, _)| other == key).map(|&(_, rate)| rate));
+            if keys.iter().all(|other| other.key != key) {
+                keys.push(HotKey { key, requests, bytes });
             }
         }
-        Self(Some(keys))
+    }
+    Some(keys)
+}
+
+impl<'a> HotKeyTable<'a> {
+    /// Each server's hottest come before any server's next.
+    pub fn new(servers: &'a [RateHistory]) -> Self {
+        let lists: Vec<_> = servers.iter().filter_map(notable_keys).collect();
+        let is_told = !lists.is_empty();
+        let mut ranked: Vec<_> = lists.into_iter().flat_map(|keys| keys.into_iter().enumerate()).collect();
+        ranked.sort_by_key(|(rank, hot)| (*rank, std::cmp::Reverse(hot.requests.unwrap_or(0.0) as u64)));
+        Self {
+            keys: is_told.then(|| ranked.into_iter().map(|(_, hot)| hot).collect()),
+            is_forbidden: servers
+                .iter()
+                .filter_map(RateHistory::current)
+                .any(|sample| sample.forbidden.contains(&"hotkeys")),
+        }
     }
 
     /// No wider than the keys need, so that the numbers stand beside them.
     fn key_width(&self, width: u16) -> usize {
-        let longest = self.0.iter().flatten().map(|hot| hot.key.len()).fold(TITLE.len(), usize::max);
+        let longest = self.keys.iter().flatten().map(|hot| hot.key.len()).fold(TITLE.len(), usize::max);
         longest.min(width.saturating_sub(2 * (COLUMN + 1)).max(1).into())
     }
 
     /// A long key goes on over several lines.
     pub fn height(&self, width: u16) -> u16 {
         let width = self.key_width(width);
-        let lines: usize = self.0.iter().flatten().map(|hot| hot.key.len().div_ceil(width)).sum();
+        let lines: usize = self.keys.iter().flatten().map(|hot| hot.key.len().div_ceil(width)).sum();
         1 + lines.max(1) as u16
     }
 
     pub fn draw(&self, frame: &mut Frame, area: Rect) {
-        let keys = match &self.0 {
-            None => return frame.render_widget(unavailable(panel(TITLE)), area),
+        let keys = match &self.keys {
+            None => return frame.render_widget(unavailable(panel(TITLE), self.is_forbidden), area),
             Some(keys) if keys.is_empty() => {
                 return frame.render_widget(Paragraph::new("No key stands out.").block(panel(TITLE)), area);
             }

@@ -1,5 +1,6 @@
 //! Asks a server for its statistics.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::Context;
@@ -10,6 +11,8 @@ use crate::cli::client::{Client, Remote, StatsMap, StatsReply};
 #[derive(Clone)]
 pub struct StatsSample {
     pub at: Instant,
+    /// The groups that it has, and won't show to this client.
+    pub forbidden: Vec<&'static str>,
     pub general: StatsMap,
     pub own: StatsMap,
     pub memory: StatsMap,
@@ -25,20 +28,34 @@ pub struct StatsSample {
 pub struct StatsSource {
     remote: Remote,
     client: Option<Client>,
+    /// The groups that this connection has been refused, each with whether it was for lack of a right. They aren't asked
+    /// for again, since the server logs each such refusal.
+    refused: BTreeMap<&'static str, bool>,
 }
 
 impl StatsSource {
     pub fn new(remote: Remote) -> Self {
-        Self { remote, client: None }
+        Self { remote, client: None, refused: BTreeMap::new() }
     }
 
     /// Connects again after a failure.
     pub fn sample(&mut self) -> anyhow::Result<StatsSample> {
+        if self.client.is_none() {
+            self.refused.clear();
+        }
         let mut client = self.client.take().map_or_else(|| self.remote.connect(), Ok)?;
-        let mut ask = |group| match client.stats(group) {
-            Ok(StatsReply::Group(stats)) => Ok(stats),
-            Ok(StatsReply::Refused(_)) => Ok(StatsMap::default()),
-            Err(error) => Err(error).with_context(|| format!("no statistics from {}", self.remote.name)),
+        let mut ask = |group| {
+            if self.refused.contains_key(group) {
+                return Ok(StatsMap::default());
+            }
+            match client.stats(group).with_context(|| format!("no statistics from {}", self.remote.name))? {
+                StatsReply::Group(stats) => anyhow::Ok(stats),
+                StatsReply::Refused(words) => {
+                    // memcached answers a group that it doesn't know with `ERROR`, or in binary with `Not found`.
+                    self.refused.insert(group, !["ERROR", "Not found"].contains(&&*words));
+                    Ok(StatsMap::default())
+                }
+            }
         };
         let sample = StatsSample {
             general: ask("")?,
@@ -51,6 +68,12 @@ impl StatsSource {
             sizing: ask("sizing")?,
             flash: ask("flash")?,
             compression: ask("compression")?,
+            forbidden: self
+                .refused
+                .iter()
+                .filter(|&(_, &is_forbidden)| is_forbidden)
+                .map(|(&group, _)| group)
+                .collect(),
         };
         self.client = Some(client);
         Ok(sample)

@@ -5,16 +5,28 @@ use std::time::{Duration, Instant};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 
+use super::families::{Order, Selection};
 use super::history::RateHistory;
 use super::source::StatsSample;
 use super::view::draw;
 use crate::cli::client::StatsMap;
 
+fn group(stats: &[(&str, &str)]) -> StatsMap {
+    StatsMap(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
+}
+
+fn drawn(servers: &[RateHistory], selection: &mut Selection, width: u16, height: u16) -> String {
+    let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+    terminal.draw(|frame| draw(frame, servers, selection)).unwrap();
+    terminal.backend().to_string()
+}
+
 fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
-    let group = |stats: &[(&str, &str)]| {
-        StatsMap(stats.iter().map(|&(name, value)| (name.into(), value.into())).collect())
-    };
-    let mut history = RateHistory::default();
+    drawn(&[server(extras)], &mut Selection::default(), width, height)
+}
+
+fn server(extras: &[(&str, &str)]) -> RateHistory {
+    let mut history = RateHistory::new("cache:11211".into());
     let start = Instant::now();
     for (seconds, gets, hits, misses) in [(0, "0", "0", "0"), (2, "4000", "3000", "1000")] {
         let general = group(&[
@@ -27,6 +39,7 @@ fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
         ]);
         history.push(Ok(StatsSample {
             at: start + Duration::from_secs(seconds),
+            forbidden: Vec::new(),
             general,
             own: group(extras),
             memory: group(extras),
@@ -36,7 +49,8 @@ fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
                 (["family_1_prefix", "family_2_prefix"][seconds as usize / 2], "*"),
                 (["family_2_prefix", "family_1_prefix"][seconds as usize / 2], "user:"),
                 (["family_2_suffix", "family_1_suffix"][seconds as usize / 2], ":token"),
-                ("family_1_gets", gets),
+                (["family_2_gets", "family_1_gets"][seconds as usize / 2], gets),
+                ("family_1_sampled_gets", gets),
                 ("family_1_misses", misses),
                 ("family_1_eviction_age", "150"),
                 ("family_1_protected", "1"),
@@ -47,9 +61,93 @@ fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
             compression: group(extras),
         }));
     }
-    let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
-    terminal.draw(|frame| draw(frame, "cache:11211", &history)).unwrap();
-    terminal.backend().to_string()
+    history
+}
+
+/// A server whose eight families have 350 gets sampled each second. `missed` gives the share that each misses when.
+fn sampled(seed: u64, seconds: u64, missed: impl Fn(u64, u64) -> f64) -> RateHistory {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let blank = server(&[]).latest.unwrap();
+    let mut history = RateHistory::new(format!("cache-{seed}"));
+    let mut counts = [(0, 0); 8];
+    for second in 1..=seconds {
+        let mut families = StatsMap::default();
+        for (rank, (gets, misses)) in (1..).zip(&mut counts) {
+            for _ in 0..350 {
+                // The last has a tenth of the others' traffic.
+                let weight = rng.u64(1..=rng.clone().u64(1..if rank == 8 { 16 } else { 160 }));
+                *gets += weight;
+                *misses += if rng.f64() < missed(rank, second) { weight } else { 0 };
+            }
+            let fields =
+                [("gets", *gets), ("misses", *misses), ("sampled_gets", 350 * second), ("bytes", rank)];
+            families
+                .0
+                .extend(fields.map(|(field, count)| (format!("family_{rank}_{field}"), count.to_string())));
+            families.0.insert(format!("family_{rank}_prefix"), format!("app{rank}:"));
+        }
+        history.push(Ok(StatsSample {
+            at: blank.at + Duration::from_secs(second),
+            families,
+            ..blank.clone()
+        }));
+    }
+    history
+}
+
+/// Each family's pattern and share of misses, from the top.
+fn family_rows(screen: &str) -> Vec<(&str, &str)> {
+    let rows =
+        screen.lines().filter_map(|line| line.strip_prefix('"')).filter(|line| line.starts_with("app"));
+    rows.map(|row| row.split_whitespace()).filter_map(|mut words| words.next().zip(words.next())).collect()
+}
+
+#[test]
+fn families_that_miss_alike_are_shown_alike() {
+    for seed in 0..10 {
+        let screen = drawn(&[sampled(seed, 40, |_, _| 0.1)], &mut Selection::default(), 200, 50);
+        let shares: Vec<u8> = family_rows(&screen)
+            .iter()
+            .map(|(_, share)| share.trim_end_matches('%').parse().expect(&screen))
+            .collect();
+        assert!(shares.len() == 8 && shares.iter().all(|share| (7..=13).contains(share)), "{screen}");
+    }
+}
+
+#[test]
+fn a_small_family_that_starts_to_miss_comes_first_within_seconds() {
+    let missed = |rank, second| if rank == 8 && second > 37 { 0.6 } else { 0.1 };
+    for count in [1, 3] {
+        let servers: Vec<_> = (0..count).map(|seed| sampled(seed, 40, missed)).collect();
+        let screen = drawn(&servers, &mut Selection::default(), 80, 24);
+        let first = screen.lines().nth(2).unwrap();
+        assert!(first.starts_with("\"app8:*") && screen.matches('\u{2191}').count() == 2, "{screen}");
+    }
+}
+
+#[test]
+fn families_can_be_sorted_and_scrolled_to_their_end() {
+    let servers = [sampled(1, 5, |_, _| 0.1)];
+    let mut selection = Selection { order: Order::Bytes, first: 0 };
+    let screen = drawn(&servers, &mut selection, 80, 24);
+    assert!(family_rows(&screen)[0].0 == "app8:*" && screen.contains(" more"), "{screen}");
+    selection.first = 100;
+    let screen = drawn(&servers, &mut selection, 80, 24);
+    assert!(family_rows(&screen).last().unwrap().0 == "app1:*" && selection.first < 8, "{screen}");
+}
+
+#[test]
+fn each_of_several_servers_has_a_row_and_one_that_is_down_says_why() {
+    let mut servers = [server(&[]), server(&[]), server(&[])];
+    servers[2].push(Err(anyhow::anyhow!("cannot connect to cache-3")));
+    let screen = drawn(&servers, &mut Selection::default(), 80, 24);
+    assert_eq!(
+        screen.lines().filter(|line| line.contains("cache:11211") && line.contains("75.0%")).count(),
+        2
+    );
+    for text in ["2 of 3 servers", "cannot connect to cache-3", "4.0k requests/s"] {
+        assert!(screen.contains(text), "no {text} in\n{screen}");
+    }
 }
 
 #[test]
@@ -97,7 +195,7 @@ fn a_familys_rates_follow_it_from_rank_to_rank() {
     let screen = screen(&[], 80, 24);
     let row = screen.lines().find(|line| line.contains("user:*:token")).expect(&screen);
     let figures: Vec<_> = row.trim_matches('"').split_whitespace().skip(1).collect();
-    assert_eq!(figures, ["0", "0", "B", "2.0k", "25.0%", "0", "0", "2min+"]);
+    assert_eq!(figures, ["25%", "2.0k", "0", "0", "0", "0", "B", "2min+"]);
 }
 
 #[test]
@@ -118,5 +216,5 @@ fn a_large_screen_is_filled_and_keeps_numbers_beside_their_labels() {
     for text in ["evictions     1.5k", "page:home      50.0k"] {
         assert!(screen.contains(text), "no {text} in\n{screen}");
     }
-    assert!(screen.lines().last().unwrap().contains("user:*:token"), "{screen}");
+    assert!(screen.lines().nth(2).unwrap().contains("user:*:token"), "{screen}");
 }

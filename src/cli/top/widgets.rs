@@ -11,8 +11,13 @@ pub fn panel(title: impl std::fmt::Display) -> Block<'static> {
     Block::new().borders(Borders::TOP).border_style(Color::DarkGray).title(format!("{title} ").reset().bold())
 }
 
-pub fn unavailable(block: Block) -> Paragraph {
-    Paragraph::new("This server doesn't report these.").wrap(Wrap { trim: true }).block(block)
+pub fn unavailable(block: Block, is_forbidden: bool) -> Paragraph {
+    let reason = if is_forbidden {
+        "This login may not see these, or the server has -X."
+    } else {
+        "This server doesn't report these."
+    };
+    Paragraph::new(reason).wrap(Wrap { trim: true }).block(block)
 }
 
 pub fn bar(ratio: f64, label: Line) -> LineGauge {
