@@ -16,6 +16,7 @@ use super::protection::ProtectedAges;
 /// The sizes, as shares of the memory limit.
 pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
 const PRESENT: usize = 2;
+const LARGEST: f32 = SIZING_PERCENTS[SIZING_PERCENTS.len() - 1] as f32 / 100.0;
 
 /// With fewer, chance alone could move a ratio by 0.03.
 const ENOUGH_GETS: f32 = 1000.0;
@@ -162,7 +163,8 @@ impl Sizing {
 impl HitRatioCurve {
     /// For a sample that starts in a cache with items.
     pub fn without_past() -> Self {
-        Self { blind_for: capacities(1.0)[SIZING_PERCENTS.len() - 1], ..Self::default() }
+        // Even the largest cache would by then hold little from before, though it stores less than this one.
+        Self { blind_for: 3.0 * LARGEST, ..Self::default() }
     }
 
     /// `capacity` is the cache's bytes, and `held` the share of them that is in use.
@@ -190,8 +192,9 @@ impl HitRatioCurve {
     /// `sampled` and `held` are the bytes that the sample stands for and that the cache holds, as shares
     /// of its capacity.
     pub fn sizing(&self, sampled_keys: f32, sampled: f32, held: f32) -> Sizing {
+        let knows_the_past = self.blind_for <= 0.0 || sampled >= LARGEST;
         let is_representative =
-            self.served.sampled >= ENOUGH_SAMPLED && sampled >= held * 0.8 && self.blind_for <= 0.0;
+            self.served.sampled >= ENOUGH_SAMPLED && sampled >= held * 0.8 && knows_the_past;
         let fits_any_size = held.max(sampled) < SIZING_PERCENTS[0] as f32 / 100.0;
         let ratio = |more: f32| ((self.gets - self.misses + more) / self.gets).clamp(0.0, 1.0);
         let is_known = self.gets >= ENOUGH_GETS && (is_representative || fits_any_size);

@@ -178,7 +178,7 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
 
 #[test]
 fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
-    for times_the_room in [0.7, 2.0, 3.0] {
+    for times_the_room in [0.7, 2.0, 3.0, 6.0] {
         let mut app = Application::new(Setup { megabytes: 32, ..Setup::default() });
         let rows = (app.room as f64 * times_the_room) as u64;
         let read_some = |app: &mut Application| {
@@ -190,7 +190,8 @@ fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
         };
         let steady = (0..120).filter_map(|_| read_some(&mut app)).last().unwrap();
         // As after a restart, the learner begins afresh.
-        app.cache.set_memory_limit(app.cache.memory_limit() + crate::cache::PAGE, app.now()).unwrap();
+        app.cache.set_memory_limit(app.cache.memory_limit() - crate::cache::PAGE, app.now()).unwrap();
+        while app.cache.maintain(app.now()) {}
         app.cache.learn(app.now());
         let told: Vec<_> = (0..120).filter_map(|_| read_some(&mut app)).collect();
         let is_right =
