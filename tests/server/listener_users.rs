@@ -14,9 +14,10 @@ fn may_store(client: &mut Client, key: &str) -> bool {
 fn its_connections_have_the_users_rights_and_follow_changes() {
     let (scratch, (_reservation, address)) = (Scratch::new(), reserve_port());
     let access = scratch.file("access", ACCESS);
-    let configure = |prefix: &str| scratch.file("conf", format!("-l {prefix}{address}"));
-    let flags = format!("-l 127.0.0.1 --access {access} -Y {}", scratch.file("users", "shop:word\n"));
-    let server = Server::with(&flags).flags("--config").arg(configure("user[blog]:")).start();
+    let configure = |prefix: &str| scratch.file("conf", format!("-l 127.0.0.1\n-l {prefix}{address}"));
+    let flags = format!("--access {access} -Y {}", scratch.file("users", "shop:word\n"));
+    let server =
+        Server::with(&flags).without_address().flags("--config").arg(configure("user[blog]:")).start();
     wait_until("it listens", || std::net::TcpStream::connect(address).is_ok());
     let mut client = Client::connect(address);
     let rights = |client: &mut Client| ["blog:1", "shop:1"].map(|key| may_store(client, key));

@@ -25,6 +25,7 @@ pub struct Launch {
     /// A program and its arguments, which must `exec` the server.
     wrapper: Vec<String>,
     stays_root: bool,
+    adds_address: bool,
 }
 
 impl Launch {
@@ -35,6 +36,7 @@ impl Launch {
             env: Vec::new(),
             wrapper: Vec::new(),
             stays_root: true,
+            adds_address: true,
         }
     }
 
@@ -69,6 +71,11 @@ impl Launch {
     /// Leaves out the `-u root` that [`Launch::spawn`] would add.
     pub fn without_user(self) -> Self {
         Self { stays_root: false, ..self }
+    }
+
+    /// Leaves out the `-l 127.0.0.1` that would override those of a config file, which must then have it.
+    pub fn without_address(self) -> Self {
+        Self { adds_address: false, ..self }
     }
 
     /// Runs a command that should succeed without serving, and returns what it printed.
@@ -118,7 +125,7 @@ impl Launch {
         command.args(words);
         if !has("-s") {
             command.args(["-p", &port]);
-            if !has("-l") {
+            if self.adds_address && !has("-l") {
                 command.args(["-l", "127.0.0.1"]);
             }
         }
