@@ -22,7 +22,7 @@ fn ttl(client: &mut Client, key: &str) -> Option<i64> {
 fn with_zero_only_the_kept_prefixes_come_back_from_ram_or_flash() {
     let (memory, disk) = (Scratch::in_memory(), Scratch::new());
     for state in [memory.path("state"), disk.path("state")] {
-        let plain = Server::with(&format!("-m 4 -e {state} -o ext_path={state}.flash:32m,ext_wbuf_size=1"));
+        let plain = Server::with(&format!("-m 4 -e {state} -o ext_path={state}.flash:128m,ext_wbuf_size=1"));
         let launch = plain.clone().flags("--restart-ttl 0 --restart-keep fixed: --restart-keep other:");
         let mut server = launch.start();
         let mut client = server.client();
