@@ -73,7 +73,7 @@ impl Setup {
     }
 
     /// An append needs room for the old value and the new at once, beside the indexes and others' uploads. Those
-    /// can take most of a tiny cache. The size from which it may be refused is the one in `docs/limits.md`.
+    /// can take most of a tiny cache. The size from which it may be refused is the one in `docs/details.md`.
     pub fn may_refuse_append(&self) -> bool {
         self.may_refuse() || self.largest > (self.megabytes << 20) / 32
     }

@@ -8,7 +8,7 @@ use crate::cache::{CacheStats, ClassEvents, ClassStats, Now, PAGE};
 use crate::protocol::VERSION;
 use crate::service::Service;
 
-/// Events that can't happen here, as `docs/statistics.md` explains. Dashboards expect the names.
+/// Events that can't happen here, as `docs/details.md` explains. Dashboards expect the names.
 const NEVER: [&str; 16] = [
     "response_obj_oom",
     "response_obj_count",

@@ -1,4 +1,4 @@
-//! Each row of `docs/limits.md`, just under and just over.
+//! Each row of `docs/limits.md`, and of the limits in `docs/details.md`, just under and just over.
 
 mod clients;
 mod replies;
