@@ -65,7 +65,7 @@ impl Sockets {
             return Ok(());
         }
         let is_open = !settings.needs_authentication() && settings.security_of(&listen) == Security::Plain;
-        ensure!(is_open, "{address} is UDP, which would bypass -S, -Y and -Z");
+        ensure!(is_open, "{address} is UDP, which would bypass -S, -Y, -Z and --access");
         enable_reply_address(&socket, address).context("cannot use it for UDP")?;
         self.datagrams.push(listener(socket, "udp"));
         Ok(())
