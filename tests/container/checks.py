@@ -79,12 +79,18 @@ def check_the_stateful_set():
     page = Path("docs/kubernetes.md").read_text()
     manifest, patch = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[:2]
     _, stateful_set = yaml.safe_load_all(manifest)
-    pod, patched = (one["spec"]["template"]["spec"] for one in (stateful_set, yaml.safe_load(patch)))
+    pod, patched = (
+        one["spec"]["template"]["spec"] for one in (stateful_set, yaml.safe_load(patch))
+    )
     (spec,), (warm,) = pod["containers"], patched["containers"]
     user, group = pod["securityContext"]["runAsUser"], patched["securityContext"]["fsGroup"]
     probes = [spec[f"{kind}Probe"] for kind in ("liveness", "readiness")]
     stores = {f"set {key} 0 0 4\r\nwarm": "STORED" for key in ("chunk:a", "row:a")}
-    lives = [(spec, stores), (warm, stores), (warm, {"mg chunk:a v": "VA 4\r\nwarm", "mg row:a": "EN"})]
+    lives = [
+        (spec, stores),
+        (warm, stores),
+        (warm, {"mg chunk:a v": "VA 4\r\nwarm", "mg row:a": "EN"}),
+    ]
     with volume(warm["volumeMounts"][0]["mountPath"], group) as mount:
         for settings, replies in lives:
             with container(*settings["args"], options=[mount], user=f"{user}:{group}"):
@@ -126,7 +132,9 @@ def check_no_command_starts_it_without_the_password():
 
 
 def check_zulips_compose_file():
-    script = 'echo "zulip@localhost:$MEMCACHED_PASSWORD" >"$MEMCACHED_SASL_PWDB" && exec memcached -S'
+    script = (
+        'echo "zulip@localhost:$MEMCACHED_PASSWORD" >"$MEMCACHED_SASL_PWDB" && exec memcached -S'
+    )
     settings = variables(PASSWORD="pw", SASL_PWDB="/home/memcache/memcached-sasl-db")
     options = ["--read-only=false", "--entrypoint=/entrypoint.sh", *settings]
     with container("sh", "-euc", script, options=options, user="11211:11211"):
