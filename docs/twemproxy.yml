@@ -17,12 +17,9 @@ cache:
   # Milliseconds to wait for a server. Without it, one that hangs holds its clients for ever.
   timeout: 2000
 
-  # After two failures in a row, give a server's keys to the others, and try it again in 30 s.
-  # One that was only cut off comes back with old values, so give items a TTL; or set this to
-  # false, and its keys return errors until it is back.
-  auto_eject_hosts: true
-  server_failure_limit: 2
-  server_retry_timeout: 30000
+  # A server's keys return errors until it is back. If other servers stood in for it, what they
+  # stored would be stale at its next failure.
+  auto_eject_hosts: false
 
   # address:port:weight name. Keys are placed by the name, so an address can change without
   # moving any.

@@ -1,11 +1,11 @@
-"""Three servers behind twemproxy, set up as the docs' example has them. One is killed."""
+"""Three servers behind twemproxy, set up as the docs' example has them. One is replaced."""
 
 import re
 
 from pymemcache import MemcacheError
 
 from checks.libraries import MANY, connect, use_pymemcache
-from harness import HERE, HOST, expect, wait_for
+from harness import HERE, HOST, expect, expect_error
 
 EXAMPLE = HERE.parent.parent / "docs" / "twemproxy.yml"
 
@@ -36,14 +36,9 @@ def check_twemproxy(bench):
     lost, kept = shares[0], shares[1] | shares[2]
     expect(client.get_many(list(kept)), kept)
 
-    # The dead server's keys give errors until the proxy ejects it, and misses from then on.
-    def ejected():
-        try:
-            return client.get(next(iter(lost))) is None
-        except MemcacheError:
-            return False
+    expect_error(MemcacheError, client.get, next(iter(lost)))
 
-    wait_for("the proxy to eject the dead server", ejected)
+    bench.server(port=servers[0].port)
     expect(client.get_many(list(MANY)), kept)
     expect(client.set_many(lost), [])
     expect(client.get_many(list(MANY)), MANY)
