@@ -145,7 +145,7 @@ fn each_of_several_servers_has_a_row_and_one_that_is_down_says_why() {
         screen.lines().filter(|line| line.contains("cache:11211") && line.contains("75.0%")).count(),
         2
     );
-    for text in ["2 of 3 servers", "cannot connect to cache-3", "4.0k requests/s"] {
+    for text in ["no answer from 1 of 3 servers", "cannot connect to cache-3", "4.0k requests/s"] {
         assert!(screen.contains(text), "no {text} in\n{screen}");
     }
 }

@@ -102,7 +102,9 @@ fn headline<'a>(server: &'a RateHistory, StatsSample { general, own, .. }: &Stat
 }
 
 fn pool_headline(servers: &[RateHistory]) -> Line<'static> {
-    let answering = servers.iter().filter_map(RateHistory::current).count();
-    let state = format!("{answering} of {} servers answer  ", servers.len()).bold();
-    Line::from(vec![if answering == servers.len() { state.fg(ACCENT) } else { state.red() }, KEYS.dim()])
+    let state = match servers.iter().filter(|server| server.failure.is_some()).count() {
+        0 => format!("{} servers  ", servers.len()).fg(ACCENT),
+        failing => format!("no answer from {failing} of {} servers  ", servers.len()).red(),
+    };
+    Line::from(vec![state.bold(), KEYS.dim()])
 }
