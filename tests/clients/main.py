@@ -7,6 +7,7 @@ import traceback
 from functools import partial
 
 from checks import (
+    alerts,
     certificates,
     clock,
     copying,
@@ -22,7 +23,7 @@ from differential import compare, malformed
 from harness import Bench, CheckError
 
 MODULES = (libraries, programs, tools, transports, certificates)
-MODULES += (compare, malformed, proxy, metrics, clock, copying, pool)
+MODULES += (compare, malformed, proxy, metrics, alerts, clock, copying, pool)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 

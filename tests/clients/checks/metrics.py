@@ -63,18 +63,18 @@ def check_promtool(bench):
     expect(done.returncode, 3 if remarks else 0)
 
 
-def check_prometheus(bench):
-    metrics_port, client = start_server(bench)
+def start_prometheus(bench, targets, rules):
+    """Returns its port, once it has scraped every target."""
     job = {
         "job_name": "memcached",
         "scrape_interval": "1s",
-        "static_configs": [{"targets": [f"{HOST}:{metrics_port}"]}],
+        "static_configs": [{"targets": targets}],
     }
     # JSON is YAML.
     settings = {
         "global": {"evaluation_interval": "1s"},
         "scrape_configs": [job],
-        "rule_files": [str(MONITORING / "alerts.yml")],
+        "rule_files": [str(rules)],
     }
     config = bench.write("prometheus.yml", json.dumps(settings))
     port = bench.free_port()
@@ -85,17 +85,28 @@ def check_prometheus(bench):
         "--log.level=warn",
     )
     bench.daemon(["prometheus", *flags], port)
+    wait_for("a scrape", lambda: numbers(port, "sum(up)") == [len(targets)], seconds=40)
+    return port
 
-    def query(expression):
-        try:
-            answer = fetch(port, "/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
-        except urllib.error.HTTPError as error:
-            if error.code == 503:  # Still starting.
-                return []
-            raise
-        return [float(series["value"][1]) for series in json.loads(answer)["data"]["result"]]
 
-    wait_for("a successful scrape", lambda: query("up") == [1], seconds=40)
+def series(port, expression):
+    try:
+        answer = fetch(port, "/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
+    except urllib.error.HTTPError as error:
+        if error.code == 503:  # Still starting.
+            return []
+        raise
+    return json.loads(answer)["data"]["result"]
+
+
+def numbers(port, expression):
+    return [float(one["value"][1]) for one in series(port, expression)]
+
+
+def check_prometheus(bench):
+    metrics_port, client = start_server(bench)
+    port = start_prometheus(bench, [f"{HOST}:{metrics_port}"], MONITORING / "alerts.yml")
+    query = partial(numbers, port)
     expect(query("memcached_up"), [1])
     expect(query('memcached_commands_total{command="set",status="hit"}'), [SETS])
 
