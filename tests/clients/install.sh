@@ -44,3 +44,33 @@ need_npm() {
     npm install --prefix "$prefix" --loglevel error --no-audit --no-fund --ignore-scripts "$@"
     echo "$*" >"$prefix/installed"
 }
+
+# need_debian_13_memcached: $tools/debian-13/memcached, for its proxy, which Debian 12's lacks.
+# It is unpacked with its libraries and not installed, from the mirror that apt already uses.
+need_debian_13_memcached() {
+    local home=$tools/debian-13 uri package lib
+    [[ -x $home/memcached ]] && return
+    mkdir -p "$home/lists/partial"
+    # shellcheck disable=SC2016
+    uri=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' | sort -u | tail -n 1)
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $uri trixie main" >"$home/list"
+    cat >"$home/apt.conf" <<CONF
+Dir::Etc::SourceList "$home/list";
+Dir::Etc::SourceParts "-";
+Dir::State::Lists "$home/lists";
+Dir::Cache "$home";
+APT::Sandbox::User "$(id -un)";
+CONF
+    apt-get -qq -c "$home/apt.conf" update
+    (cd "$home" && apt-get -qq -c "$home/apt.conf" download memcached \
+        libc6 libevent-2.1-7t64 libgcc-s1 libsasl2-2 libssl3t64 libzstd1 zlib1g)
+    for package in "$home"/*.deb; do
+        dpkg -x "$package" "$home/files"
+    done
+    lib=$home/files/usr/lib/$(uname -m)-linux-gnu
+    cat >"$home/memcached" <<SCRIPT
+#!/bin/sh
+exec "$lib"/ld-linux-*.so.* --library-path "$lib" "$home/files/usr/bin/memcached" "\$@"
+SCRIPT
+    chmod +x "$home/memcached"
+}

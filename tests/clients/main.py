@@ -16,6 +16,7 @@ from checks import (
     pool,
     programs,
     proxy,
+    replication,
     tools,
     transports,
 )
@@ -23,7 +24,7 @@ from differential import compare, malformed
 from harness import Bench, CheckError
 
 MODULES = (libraries, programs, tools, transports, certificates)
-MODULES += (compare, malformed, proxy, metrics, alerts, clock, copying, pool)
+MODULES += (compare, malformed, proxy, replication, metrics, alerts, clock, copying, pool)
 CHECKS = {name: check for module in MODULES for name, check in module.CHECKS.items()}
 TIME_LIMIT = 120
 
