@@ -1,41 +1,51 @@
 # frozen_string_literal: true
 
-# Dalli with failover, in front of a database that is a hash. Arguments: PORT...
+# An application with Dalli, in front of a database that is a hash.
+# Arguments: how many clients take turns, as its processes would, and their options in JSON.
 #
-# Each line of input is a number of seconds. For that long it reads rows through the cache, and
-# changes some. It then prints its reads, hits and stale hits, and how many servers it can reach.
+# Each line of input is SECONDS PORT... For that long it reads rows through those servers, and
+# changes some. It then prints its counts in JSON.
 
 require 'dalli'
+require 'json'
 
 ROWS = 3000
 Dalli.logger.level = Logger::FATAL
 $stdout.sync = true
-servers = ARGV.map { |port| "127.0.0.1:#{port}" }
-cache = Dalli::Client.new(servers, failover: true, down_retry_delay: 1)
+options = JSON.parse(ARGV[1], symbolize_names: true)
+pools = Hash.new do |made, ports|
+  made[ports] = Array.new(ARGV[0].to_i) { Dalli::Client.new(ports.map { |port| "127.0.0.1:#{port}" }, options) }
+end
 versions = Hash.new(0)
 dice = Random.new(1)
 
-def attempt
+def attempt(counts)
+  started = Time.now
   yield
 rescue Dalli::DalliError
+  counts[:errors] += 1
   nil
+ensure
+  counts[:longest] = [counts[:longest], Time.now - started].max
 end
 
-$stdin.each_line do |seconds|
+$stdin.each_line do |line|
+  seconds, *ports = line.split
   finish = Time.now + seconds.to_f
-  reads = hits = stale = 0
+  counts = { reads: 0, hits: 0, stale: 0, errors: 0, longest: 0 }
   while Time.now < finish
+    cache = pools[ports].sample(random: dice)
     key = "row:#{dice.rand(ROWS)}"
     if dice.rand(20).zero?
-      # A row is changed only once its copy has been deleted.
-      versions[key] += 1 unless attempt { cache.delete(key) || false }.nil?
+      versions[key] += 1
+      attempt(counts) { cache.delete(key) }
       next
     end
-    found = attempt { cache.get(key) }
-    attempt { cache.set(key, versions[key]) } if found.nil?
-    reads += 1
-    hits += 1 if found
-    stale += 1 if found && found != versions[key]
+    found = attempt(counts) { cache.get(key) }
+    attempt(counts) { cache.set(key, versions[key]) } if found.nil?
+    counts[:reads] += 1
+    counts[:hits] += 1 if found
+    counts[:stale] += 1 if found && found != versions[key]
   end
-  puts [reads, hits, stale, cache.stats.values.compact.size].join(' ')
+  puts counts.merge(alive: cache.stats.values.compact.size).to_json
 end
