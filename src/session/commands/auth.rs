@@ -80,7 +80,11 @@ impl Session {
             _ if mechanism == b"PLAIN" && turn.service.credentials.has_sasl_file() => {
                 return self.begin_job(dialect, Purpose::CheckPassword(message), Job::ReloadChangedPasswords);
             }
-            _ => SaslRequest::Start { mechanism: mechanism.into(), message },
+            _ if is_first => SaslRequest::Start { mechanism: mechanism.into(), message },
+            _ => {
+                self.answer_sasl(turn, dialect, SaslReply::Refused);
+                return Continue(());
+            }
         };
         self.ask_cyrus(turn, dialect, request)
     }
