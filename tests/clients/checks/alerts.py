@@ -11,7 +11,7 @@ from pymemcache import MemcacheError
 
 from checks.libraries import connect
 from checks.metrics import MONITORING, series, start_prometheus
-from harness import HERE, HOST, accepts, expect, run, wait_for
+from harness import HERE, HOST, accepts, expect, run
 
 # The rules' windows and delays, shortened so that the check takes seconds.
 WINDOWS = {"5m": "8s", "10m": "8s", "1h": "30s", "6h": "2m", "1d": "2m"}
@@ -48,8 +48,8 @@ def slow_disk(bench, calls):
     return {"LD_PRELOAD": str(library), "SLOW": calls}
 
 
-def flash(bench, name, size="64m"):
-    return "-m", 8, "-o", f"ext_path={bench.folder / name}:{size},ext_wbuf_size=1"
+def flash(bench, name):
+    return "-m", 8, "-o", f"ext_path={bench.folder / name}:64m,ext_wbuf_size=1"
 
 
 def check_alerts(bench):
@@ -129,7 +129,8 @@ def check_alerts(bench):
         return {name for name in list(patients)[1:] if (name, name) not in fired}
 
     finish = time.monotonic() + 70
-    wait_for("the end", lambda: not silent() or time.monotonic() > finish, seconds=80)
+    while silent() and time.monotonic() < finish:
+        time.sleep(0.05)
     expect(silent(), set())
     # One state may raise several alerts, as a server that turns clients away is near its limit.
     expect({alert for alert, name in fired if name == "healthy"}, set())
