@@ -15,13 +15,16 @@ from harness import HERE, HOST, accepts, expect, run
 
 # The rules' windows and delays, shortened so that the check takes seconds.
 WINDOWS = {"5m": "8s", "10m": "8s", "1h": "30s", "6h": "2m", "1d": "2m"}
+# What counts as slow is raised past anything that a busy machine does to a healthy server.
+SLOW, VERY_SLOW = "> 0.025", "> 0.5"
 NOISE = random.Random(1).randbytes(3000)
 
 
 def shortened_rules():
     rules = (MONITORING / "alerts.yml").read_text()
     rules = re.sub(r"\[(\d+[mhd])\]", lambda window: f"[{WINDOWS[window[1]]}]", rules)
-    return re.sub(r"for: \d+[mh]", "for: 2s", rules)
+    expect(rules.count(SLOW), 1)
+    return re.sub(r"for: \d+[mh]", "for: 2s", rules).replace(SLOW, VERY_SLOW)
 
 
 class Patient:
@@ -48,14 +51,15 @@ def slow_disk(bench, calls):
     return {"LD_PRELOAD": str(library), "SLOW": calls}
 
 
-def flash(bench, name):
-    return "-m", 8, "-o", f"ext_path={bench.folder / name}:64m,ext_wbuf_size=1"
+def flash(bench, name, write_buffer=1):
+    return "-m", 8, "-o", f"ext_path={bench.folder / name}:64m,ext_wbuf_size={write_buffer}"
 
 
 def check_alerts(bench):
     config = bench.write("conf", "")
     patients = {
-        "healthy": Patient(bench, *flash(bench, "healthy")),
+        # Its write buffers can take all that it stores, so it drops nothing on any disk.
+        "healthy": Patient(bench, *flash(bench, "healthy", write_buffer=4)),
         "Down": Patient(bench),
         "HitRatioFell": Patient(bench),
         "ShortOfMemory": Patient(bench, "-m", 8),

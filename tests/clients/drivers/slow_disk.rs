@@ -16,7 +16,7 @@ fn delay(calls: &str, milliseconds: u64) {
 
 #[no_mangle]
 unsafe extern "C" fn pread64(file: i32, start: *mut u8, len: usize, offset: i64) -> isize {
-    delay("reads", 50);
+    delay("reads", 600);
     // SAFETY: the caller gives a buffer of `len` bytes, and an `IoSliceMut` is an `iovec`.
     unsafe { preadv64(file, &IoSliceMut::new(std::slice::from_raw_parts_mut(start, len)), 1, offset) }
 }
