@@ -4,7 +4,8 @@
 //! memory is added up in bytes, and only then put as pages and chunks.
 
 use super::class_id::ClassId;
-use super::shard::{ClassEvents, Shard};
+use super::events::ClassEvents;
+use super::shard::Shard;
 use super::table::Table;
 use super::table::queues::Queue;
 use super::time::Now;
@@ -85,23 +86,16 @@ impl ClassSums {
             let sum = &mut self.by_id[id];
             sum.bytes += table.totals().bytes(band);
             for queue in Queue::ALL {
-                let list = table.queue(band, queue);
-                let age = list.tail.map_or(0, |tail| table.header(tail).accessed().age_secs(now));
-                sum.items[queue as usize] += u64::from(list.len);
-                sum.ages[queue as usize] = sum.ages[queue as usize].max(age);
+                sum.items[queue as usize] += u64::from(table.queue(band, queue).len);
             }
             sum.room += table.totals().room(band);
             if band.is_large() {
                 self.large_room[id] += table.totals().room(band);
             }
         }
-        for (reserve, queue) in
-            (0..table.reserved().reserves.len()).flat_map(|one| Queue::RESERVED.map(|queue| (one, queue)))
-        {
-            if let Some(tail) = table.reserved().list(reserve, queue).tail {
-                let age = &mut self.by_id[table.item(tail).class().index()].ages[queue as usize];
-                *age = table.header(tail).accessed().age_secs(now).max(*age);
-            }
+        for tail in table.lists().filter_map(|list| list.tail).map(|tail| table.item(tail)) {
+            let age = &mut self.by_id[tail.class().index()].ages[tail.queue() as usize];
+            *age = tail.meta().accessed.age_secs(now).max(*age);
         }
         for class in classes.all() {
             let free = table.slabs().free_bytes(class);

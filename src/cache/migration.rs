@@ -255,7 +255,7 @@ impl Migration {
             let provenance = Provenance { header: table.header(handle), prefix: item.prefix() };
             // It fails only if the address space has run out, and the item is then forgotten.
             match (to.import(NewItem { key, meta, value }, Some(provenance), now), fate) {
-                (Ok(moved), Fate::Moved) => to.table.requeue_after(to.table.item(moved).band(), moved, None),
+                (Ok(moved), Fate::Moved) => to.table.requeue_after(moved, None),
                 (Ok(moved), Fate::Evicted) => to.evict_imported(moved, now),
                 (Ok(_), Fate::Pulled) => {}
                 (Err(_), _) => to.note_gone(key.hash),

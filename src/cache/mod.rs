@@ -8,7 +8,8 @@
 //!
 //! | Module | Owns |
 //! |---|---|
-//! | [`shard`] | what is decided under the lock: the operations, and which item is evicted |
+//! | [`shard`] | what is decided under the lock: the operations, and making room for them |
+//! | [`eviction`] | which item is evicted next |
 //! | [`migration`] | moving items from old tables to the shards, after a change of settings or of the shards' number |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`memory`] | the pages that `-m` covers, which all shards draw from |
@@ -31,6 +32,8 @@ mod compression;
 mod deletions;
 #[cfg(test)]
 mod density_tests;
+mod events;
+mod eviction;
 mod families;
 mod family_stats;
 mod flash_log;
@@ -69,11 +72,12 @@ use parking_lot::{Mutex, RwLock};
 use self::changed_keys::ChangedKeys;
 use self::compression::Compression;
 use self::deletions::Deletions;
+use self::eviction::Tier;
 use self::families::{FAMILY_IDS, Families};
 use self::learning::{Learner, Protection};
 use self::maintenance::{Holding, Sorting, Surveyor};
 use self::migration::Migration;
-use self::shard::{Effort, ReclaimResult, Shard, ShardContext, ShardGuard};
+use self::shard::{ReclaimResult, Shard, ShardContext, ShardGuard};
 use self::table::Hints;
 
 pub use self::changed_keys::{CopyGuard, GuardStatus};
@@ -86,6 +90,7 @@ pub use self::compression::{
     Prefilter, SavedDictionary,
 };
 pub use self::deletions::PrefixDeletion;
+pub use self::events::ClassEvents;
 pub use self::families::KeyPattern;
 pub use self::family_stats::FamilyStats;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
@@ -104,7 +109,7 @@ pub use self::request::*;
 pub use self::reserves::{MAX_RESERVES, Reserve};
 pub use self::restart_limit::{RestartLimit, RestartLimits};
 pub use self::scan::Scan;
-pub use self::shard::{ClassEvents, DeletedPrefix};
+pub use self::shard::DeletedPrefix;
 pub use self::stats::CacheStats;
 pub use self::table::flash_entry::{FlashEntry, LogLocation, MAX_LOG_SPAN, RECORD_ALIGN};
 pub use self::table::layout::{Marks, Metadata};
@@ -277,18 +282,18 @@ impl Cache {
             if let Some(page) = self.context.pool.take().or_else(|| self.page_from_old_tables(now)) {
                 return Some(page);
             }
-            for effort in [Effort::Normal, Effort::LastResort, Effort::Yield] {
+            for highest in [Tier::Held, Tier::Temporary, Tier::Reserved] {
                 // No reserve yields for pages that are about to be free, or that slow readers will have to give up.
                 let has_other_way = || {
                     self.context.flash_copies.begun() != copies
                         || self.in_flight().lack_of_pages(true).is_some()
                 };
-                if effort == Effort::Yield && has_other_way() {
+                if highest == Tier::Reserved && has_other_way() {
                     break;
                 }
-                let first = self.cheapest_shard(effort, now).unwrap_or(0);
+                let first = self.cheapest_shard(now);
                 for number in (first..self.shards.len()).chain(0..first) {
-                    match self.lock(number, now).release_page(effort, now) {
+                    match self.lock(number, now).release_page(highest, now) {
                         ReclaimResult::Page(page) => return Some(page),
                         ReclaimResult::Freed => continue 'again,
                         ReclaimResult::Exhausted => {}
@@ -303,22 +308,10 @@ impl Cache {
         }
     }
 
-    fn cheapest_shard(&self, effort: Effort, now: Now) -> Option<usize> {
-        let temp_age =
-            |&shard: &usize| self.lock(shard, now).last_resort(Queue::Temp, now).map(|(_, age)| age);
-        let cheapest = || self.context.cheapest_shard(None).map(|(shard, _)| shard);
-        match effort {
-            Effort::Normal => {
-                // The items that made it the cheapest may have gone since, and it would give up its newest instead.
-                self.lock(cheapest()?, now).refresh_victim_rank(now);
-                cheapest()
-            }
-            Effort::LastResort => (0..self.shards.len()).max_by_key(temp_age),
-            Effort::Yield => {
-                let age = |&shard: &usize| self.lock(shard, now).oldest_reserved(now).map(|(_, age)| age);
-                (0..self.shards.len()).max_by_key(age)
-            }
-        }
+    fn cheapest_shard(&self, now: Now) -> usize {
+        // The items that made it the cheapest may have gone since, and it would give up its newest instead.
+        self.lock(self.context.ranks.cheapest_shard(), now).evictor(now).republish();
+        self.context.ranks.cheapest_shard()
     }
 
     /// Hides everything that is stored before `at`, which may have passed.

@@ -2,7 +2,7 @@
 
 use super::class_id::ClassId;
 use super::class_stats::{ClassStats, ClassSums};
-use super::shard::{FlashEvents, ShardEvents};
+use super::events::{FlashEvents, ShardEvents};
 use super::table::Table;
 use super::table::flash_entry::FlashTotals;
 use super::table::flash_index::FlashIndex;

@@ -2,8 +2,7 @@
 //!
 //! [`protection`] and [`verdicts`] keep the guarantees. Beyond them an item has a *score*: the misses that keeping
 //! it should save, per byte and per millisecond. That is looked up by the item's size, how often its key has been
-//! read, and its age since it was last used. A [`Rank`] puts both in one order, and each shard evicts its lowest
-//! ranks (see `shard::victims`).
+//! read, and its age since it was last used. [`super::eviction`] puts both in one order.
 //!
 //! ```text
 //!  each shard, under its lock                  the learner, in the background
@@ -29,7 +28,6 @@ mod learner;
 mod observations;
 mod policy;
 mod protection;
-mod rank;
 mod sample;
 mod scores;
 mod sizing;
@@ -41,8 +39,8 @@ mod verdicts;
 pub use history::ReadHistory;
 pub use learner::{Epoch, Learner, PolicyBudget, turnovers};
 pub use observations::Traffic;
+pub use policy::Policy;
 pub use protection::{BUDGET, Protection, is_in_use};
-pub use rank::Rank;
 pub use sample::{Access, KeySample};
 pub use sizing::{SIZING_PERCENTS, Sizing};
 pub use tracker::AccessTracker;

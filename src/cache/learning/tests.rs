@@ -43,7 +43,7 @@ macro_rules! beside_lru {
 beside_lru! {
     read_once_soon: 1.0,
     read_once_late: 0.0,
-    read_once_beside_rows: 0.7,
+    read_once_beside_rows: 0.9,
     read_once_too_late_beside_rows: 0.9,
     read_once_late_beside_rows: 1.0,
     read_once_at_any_time: 1.0,

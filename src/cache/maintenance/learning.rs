@@ -68,7 +68,7 @@ impl Cache {
                 shard.tracker.policy = policy.clone();
             }
             // Ranks fall with age, and a shard that stores nothing wouldn't tell the others.
-            shard.refresh_ranks(now);
+            shard.evictor(now).refresh();
         }
         self.policy_report.lock().protection = policy.map(|policy| policy.protection).unwrap_or_default();
     }

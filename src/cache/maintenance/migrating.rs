@@ -78,7 +78,7 @@ impl Cache {
         if self.migration.lock().take_if(|current| Arc::ptr_eq(current, &migration)).is_some() {
             for mut shard in self.each_shard(now) {
                 shard.is_migrating = false;
-                shard.refresh_ranks(now);
+                shard.evictor(now).refresh();
             }
             if !migration.keeps_order() {
                 self.sorting.lock().request_all(self.shard_count());

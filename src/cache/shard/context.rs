@@ -1,7 +1,7 @@
 //! What every shard can see without another's lock.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
@@ -11,9 +11,9 @@ use super::budget::MemoryBudget;
 use super::deleted_prefixes::DeletedPrefixes;
 use super::flash_copies::FlashCopies;
 use super::flush::Flushes;
+use crate::cache::eviction::RankBoard;
 use crate::cache::flash_log::FlashLog;
 use crate::cache::key::Hasher;
-use crate::cache::learning::Rank;
 use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
@@ -46,10 +46,10 @@ pub struct ShardContext {
     pub index_pages: AtomicUsize,
     /// How many are in use, which is a power of two. A change holds every shard's lock.
     shards: AtomicUsize,
+    max_shards: usize,
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
-    /// For each shard, the bits of the rank of what it would evict next.
-    pub victim_ranks: Box<[AtomicU32]>,
+    pub ranks: RankBoard,
     pub flash: Option<Arc<dyn FlashLog>>,
     /// When a lowered limit last found the disk keeping up, in Unix milliseconds.
     pub flash_kept_up_at: AtomicU64,
@@ -72,9 +72,10 @@ impl ShardContext {
             index_pages: AtomicUsize::new(0),
             budget,
             shards: AtomicUsize::new(count),
+            max_shards: count,
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
-            victim_ranks: (0..count).map(|_| AtomicU32::new(Rank::NO_VICTIM.to_bits())).collect(),
+            ranks: RankBoard::new(count),
             flash_kept_up_at: AtomicU64::new(0),
             flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
@@ -83,13 +84,6 @@ impl ShardContext {
             options,
             flash,
         }
-    }
-
-    /// The shard whose next victim has the lowest rank, and that rank.
-    pub fn cheapest_shard(&self, except: Option<usize>) -> Option<(usize, Rank)> {
-        let ranks = self.victim_ranks.iter().map(|bits| bits.load(Relaxed)).enumerate();
-        let others = ranks.filter(|&(shard, _)| Some(shard) != except);
-        others.min_by_key(|&(_, bits)| bits).map(|(shard, bits)| (shard, Rank::from_bits(bits)))
     }
 
     /// What bookkeeping leaves of the limit. The lists of a far larger limit may outlast it, and can't take all.
@@ -111,7 +105,7 @@ impl ShardContext {
 
     /// As many as there are at the start.
     pub fn max_shards(&self) -> usize {
-        self.victim_ranks.len()
+        self.max_shards
     }
 
     /// The shards that the limit calls for. Each strands part of a page for every class, so those of a large

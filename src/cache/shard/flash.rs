@@ -85,7 +85,8 @@ impl Shard {
         let reads = header.reads();
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
-        let favour = if self.is_in_protected_family(&item.key()) { PROTECTED_WORTH } else { 1.0 };
+        let family = self.tally.families().of(&item.key());
+        let favour = if self.tracker.policy.protection.covers(family) { PROTECTED_WORTH } else { 1.0 };
         let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age) * favour;
         let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         self.flash_copies
@@ -145,7 +146,7 @@ impl Shard {
             index.update(new_item.key.hash, |entry| entry.in_ram = true);
             self.table.header_mut(item).set_clean(true);
         }
-        self.hold(item, now);
+        self.evictor(now).hold(item);
         match stay {
             Stay::OneRequest => self.tracker.traffic = traffic,
             Stay::UntilEvicted => {

@@ -26,7 +26,7 @@ impl Shard {
         let mut table = self.replace_table();
         table.detach_hints();
         self.hints.discard();
-        self.refresh_ranks(now);
+        self.evictor(now).refresh();
         table
     }
 
@@ -39,7 +39,7 @@ impl Shard {
         }
         self.table.set_prefixes(self.tally.families().prefixes());
         self.fit_flash_index();
-        self.refresh_ranks(now);
+        self.evictor(now).refresh();
         is_restored
     }
 
@@ -66,7 +66,7 @@ impl Shard {
         let reads = self.table.header(handle).reads();
         let fitting = self.queue_for(new_item.key.bytes, new_item.meta.expiry, reads, now);
         let queue = if before.is_like(fitting) { before } else { fitting };
-        self.table.requeue(self.table.item(handle).band(), handle, queue);
+        self.table.requeue(handle, queue);
         Ok(handle)
     }
 

@@ -14,7 +14,6 @@
 use super::Shard;
 use crate::cache::key::Key;
 use crate::cache::learning::Access;
-use crate::cache::memory::classes::SizeBand;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
@@ -38,7 +37,7 @@ impl Shard {
         let old = self.table.item(item).queue();
         let new = self.queue_for(key.bytes, expiry, self.table.header(item).reads(), now);
         if !old.is_like(new) {
-            self.table.requeue(self.table.item(item).band(), item, new);
+            self.table.requeue(item, new);
         }
     }
 
@@ -77,33 +76,9 @@ impl Shard {
     /// In flat mode a use moves its item at once, which makes each queue an exact LRU list.
     #[cold]
     fn move_to_front(&mut self, handle: Handle) {
-        let item = self.table.item(handle);
-        if item.queue().is_evictable() {
-            self.table.requeue(item.band(), handle, Queue::Cold);
+        if self.table.item(handle).queue().is_evictable() {
+            self.table.requeue(handle, Queue::Cold);
             self.table.header_mut(handle).set_used(false);
         }
-    }
-
-    /// Moves an item that was used to the head of the queue for its read count, and returns that.
-    #[inline]
-    pub(super) fn requeue_used(&mut self, band: SizeBand, item: Handle, from: Queue) -> Queue {
-        let header = self.table.header_mut(item);
-        header.set_used(false);
-        let to = match from {
-            _ if from.is_reserved() => Queue::RESERVED[usize::from(header.reads() > 0)],
-            _ if self.tuning.segmented => Queue::for_reads(header.reads()),
-            _ => Queue::Cold,
-        };
-        self.table.requeue(band, item, to);
-        self.table.prefetch_tail(band, from);
-        let events = self.events_of(self.table.classes().id_of_band(band));
-        match (Queue::WARM.contains(&from), Queue::WARM.contains(&to)) {
-            (false, true) => events.moves_to_warm += 1,
-            (true, true) => events.moves_within_lru += 1,
-            _ if to == from => events.moves_within_lru += 1,
-            _ if to == Queue::Cold => events.moves_to_cold += 1,
-            _ => {}
-        }
-        to
     }
 }

@@ -77,7 +77,7 @@ impl Shard {
         let may_stay =
             self.flushed_is_whole && self.flushed.len() == 1 && now.secs < self.flushed_at + FLUSHED_STAY;
         if !may_stay && self.free_flushed(256) {
-            self.refresh_ranks(now);
+            self.evictor(now).refresh();
             return true;
         }
         let mut busy = self.maintain_indexes(now);
@@ -89,7 +89,7 @@ impl Shard {
         let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |=
             is_tight && self.tuning.automove && self.compact(self.table.slabs().roomy_classes()).is_some();
-        self.refresh_ranks(now);
+        self.evictor(now).refresh();
         busy
     }
 

@@ -1,7 +1,7 @@
 //! A shard: a share of the keys, and all that is decided under its lock.
 //!
-//! [`operations`] reads and changes items, through [`writes`]. When a store needs room, [`eviction`] finds it, and asks
-//! [`victims`] which of the queues' [`tails`] to give up, which goes by their [`ranking`]. [`lru`] notes uses,
+//! [`operations`] reads and changes items, through [`writes`]. When a store needs room, [`room`] finds it, and asks
+//! an [`Evictor`] which items to give up. [`lru`] notes uses,
 //! [`flash`] moves items to and from the flash log, [`import`] takes in those that come from elsewhere, and [`maintenance`]
 //! is the background steps. The data itself
 //! is in the shard's [`Table`].
@@ -9,8 +9,6 @@
 pub mod budget;
 mod context;
 mod deleted_prefixes;
-mod events;
-mod eviction;
 mod flash;
 mod flash_copies;
 mod flush;
@@ -18,15 +16,11 @@ mod guard;
 mod import;
 mod lru;
 mod maintenance;
-mod margin;
 mod operations;
 mod prefixes;
 mod queue_sort;
-mod ranking;
-mod reserves;
+mod room;
 mod shrink;
-mod tails;
-mod victims;
 mod writes;
 
 use std::ops::Range;
@@ -36,6 +30,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::table::flash_entry::FlashEntry;
 use crate::cache::changed_keys::ChangedKeys;
 use crate::cache::class_id::ClassId;
+use crate::cache::events::{ClassEvents, EventsByClass, FlashEvents, ShardEvents};
+use crate::cache::eviction::{Evictor, SearchState, ShardParts};
 use crate::cache::families::FamilyTally;
 use crate::cache::key::{Hash, Key};
 use crate::cache::learning::AccessTracker;
@@ -49,12 +45,11 @@ use crate::cache::time::Now;
 
 pub use self::context::{SHARD_PAGES, ShardContext};
 pub use self::deleted_prefixes::DeletedPrefix;
-pub use self::events::{ClassEvents, FlashEvents, ShardEvents};
-pub use self::eviction::{Effort, ReclaimResult};
 pub use self::guard::ShardGuard;
 pub use self::import::Provenance;
 pub use self::operations::Concatenation;
 pub use self::queue_sort::QueueSort;
+pub use self::room::ReclaimResult;
 
 /// Why an operation has to leave the lock before it can finish. It has changed nothing visible.
 pub enum Blocked {
@@ -102,12 +97,11 @@ pub struct Shard {
     pub tuning: Tuning,
     pub tracker: AccessTracker,
     pub tally: FamilyTally,
-    conditions: ranking::Conditions,
-    search: victims::VictimSearch,
+    search: SearchState,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
-    pub class_events: Box<[ClassEvents; ClassId::COUNT]>,
+    pub class_events: Box<EventsByClass>,
     pub evicted_time: [u32; ClassId::COUNT],
     number: usize,
     hints: Arc<Hints>,
@@ -130,8 +124,7 @@ impl Shard {
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
             tally: FamilyTally::new(number, context.max_shards()),
-            conditions: ranking::Conditions::default(),
-            search: victims::VictimSearch::default(),
+            search: SearchState::new(number),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
@@ -172,7 +165,27 @@ impl Shard {
         if let Some(sample) = &mut self.tracker.sample {
             sample.forget_keys(now);
         }
-        self.refresh_ranks(now);
+        self.evictor(now).refresh();
+    }
+
+    #[inline]
+    pub fn evictor(&mut self, now: Now) -> Evictor<'_> {
+        let parts = ShardParts {
+            table: &mut self.table,
+            events: &mut self.class_events,
+            tracker: &self.tracker,
+            families: self.tally.families(),
+            tuning: self.tuning,
+            has_flushed: !self.flushed.is_empty(),
+            shards: self.context.shard_count(),
+        };
+        Evictor::new(parts, &mut self.search, &self.context.ranks, now)
+    }
+
+    /// Goes by age alone, until the learner's next epoch.
+    pub fn forget_policy(&mut self, now: Now) {
+        self.tracker.policy = Default::default();
+        self.evictor(now).refresh();
     }
 
     pub fn generation(&self) -> u32 {

@@ -221,7 +221,7 @@ impl Shard {
         if item.plain_class_and_size().1 + added.byte_len() > self.context.max_item_size() {
             return Ok(Outcome::new(Status::NotStored, item.plain_class_and_size().0));
         } else if item.is_compressed() {
-            self.hold(entry.handle, now);
+            self.evictor(now).hold(entry.handle);
             return Err(Blocked::Wait(Wait::Compressed));
         }
         if let Some(concatenation) =
@@ -237,7 +237,7 @@ impl Shard {
         let mut copy = OwnedValue::of(&item);
         let appends = store.mode == Mode::Append;
         if copy.rest.len() + added.byte_len() >= PAGE || (copy.chain.is_some() && !appends) {
-            self.hold(entry.handle, now);
+            self.evictor(now).hold(entry.handle);
             return Err(Blocked::NeedsCopy(Box::new(copy)));
         }
         // The chain, if there is one, stays as it is and passes to the new item.
@@ -307,7 +307,7 @@ impl Shard {
         let item = self.table.item(entry.handle);
         let value = OwnedValue::of(&item);
         let meta = Metadata { cas, ..item.meta() };
-        self.hold(entry.handle, now);
+        self.evictor(now).hold(entry.handle);
         self.put_new(&NewItem { key, meta, value: value.as_value() }, Some(entry), now)
     }
 

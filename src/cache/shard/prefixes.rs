@@ -50,7 +50,7 @@ impl Shard {
         let value = OwnedValue::of(&item);
         let same = NewItem { key, meta: item.meta(), value: value.as_value() };
         let shape = self.table.shape_for(&same);
-        self.hold(handle, now);
+        self.evictor(now).hold(handle);
         if self.make_room(key.hash, shape, now).is_ok()
             && let Some(entry) = self.table.find(key)
         {

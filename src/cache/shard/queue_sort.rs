@@ -5,10 +5,8 @@
 //! evict meanwhile.
 
 use super::Shard;
-use crate::cache::memory::classes::SizeBand;
-use crate::cache::reserves::MAX_RESERVES;
 use crate::cache::table::handle::Handle;
-use crate::cache::table::queues::Queue;
+use crate::cache::table::queues::{Partition, Queue};
 use crate::cache::time::{AccessTime, Now};
 
 /// For each hold of the lock.
@@ -41,7 +39,7 @@ enum Phase {
 
 impl QueueSort {
     pub fn new(shard: usize) -> Self {
-        let placed = (0..SizeBand::COUNT + MAX_RESERVES).map(|_| Default::default()).collect();
+        let placed = (0..Partition::COUNT).map(|_| Default::default()).collect();
         Self { shard, phase: Phase::Listing { next_page: 1 }, items: Vec::new(), placed }
     }
 
@@ -68,18 +66,17 @@ impl Shard {
             Phase::Placing => {
                 for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
                     if let Some((row, mut queue)) = self.list_of(item) {
-                        let band = self.table.item(item.handle).band();
                         if (queue.is_evictable() || queue.is_reserved())
                             && self.table.header(item.handle).was_used()
                         {
-                            queue = self.requeue_used(band, item.handle, queue);
+                            queue = self.evictor(now).requeue_used(item.handle);
                         }
                         let last = sort.placed[row][queue as usize].replace(item);
                         let last = last.filter(|&last| self.list_of(last) == Some((row, queue)));
-                        self.table.requeue_after(band, item.handle, last.map(|last| last.handle));
+                        self.table.requeue_after(item.handle, last.map(|last| last.handle));
                     }
                 }
-                self.refresh_ranks(now);
+                self.evictor(now).refresh();
                 return !sort.items.is_empty();
             }
         }
@@ -102,13 +99,9 @@ impl Shard {
         Phase::Listed { at: now }
     }
 
-    /// An item's band, or its reserve after the bands, and its queue. Nothing if it has gone or been used since.
+    /// The index of an item's partition, and its queue. Nothing if it has gone or been used since.
     fn list_of(&self, Listed { handle, accessed }: Listed) -> Option<(usize, Queue)> {
         let is_same = self.table.slabs().is_item(handle) && self.table.header(handle).accessed() == accessed;
-        let item = is_same.then(|| self.table.item(handle))?;
-        Some((
-            self.table.reserve_of(handle).map_or(item.band().index(), |reserve| SizeBand::COUNT + reserve),
-            item.queue(),
-        ))
+        is_same.then(|| (self.table.partition_of(handle).index(), self.table.item(handle).queue()))
     }
 }

@@ -31,9 +31,9 @@ impl Shard {
     ) -> Result<bool, Blocked> {
         let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
         let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
-        self.hold(entry.handle, now);
+        self.evictor(now).hold(entry.handle);
         let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
-        self.hold(item, now);
+        self.evictor(now).hold(item);
         Ok(true)
     }
 
@@ -136,7 +136,10 @@ impl Shard {
                 self.table.insert(new_item, shape, placement)
             }
         };
-        self.admitted(shape.band(self.table.classes()), placement.queue, now);
+        let partition = self.table.partition_of(item);
+        if self.search.is_news(&self.table, partition, placement.queue) {
+            self.evictor(now).announce(partition);
+        }
         if self.table.index().is_moving() {
             self.table.advance_index(self.context.options.buckets_per_step);
         }

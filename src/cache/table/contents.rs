@@ -10,7 +10,7 @@ use super::index::{Index, IndexEntry};
 use super::layout::Shape;
 use super::new_item::NewItem;
 use super::prefixes::{PrefixId, Prefixes};
-use super::queues::{Queue, Queues};
+use super::queues::Queues;
 use super::reserved::ReservedItems;
 use super::slabs::Slabs;
 use super::subtable::IndexConfig;
@@ -18,7 +18,7 @@ use super::totals::BandTotals;
 use super::usage::DictionaryUsage;
 use crate::cache::class_id::ClassId;
 use crate::cache::key::{Hash, Hasher, Key};
-use crate::cache::memory::classes::{Class, ClassSet, Classes, SizeBand};
+use crate::cache::memory::classes::{Class, ClassSet, Classes};
 use crate::cache::memory::{Chain, Page, Pool, StoredChain};
 use crate::cache::reserves::Reserves;
 
@@ -88,6 +88,11 @@ impl Table {
     }
 
     #[inline]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        self.hasher.hash(key)
+    }
+
+    #[inline]
     pub fn hash_of(&self, item: Handle) -> Hash {
         hash_of(item, &self.slabs, &self.prefixes, &self.hasher)
     }
@@ -145,15 +150,6 @@ impl Table {
             }
         }
         chunks
-    }
-
-    /// Starts loading the item that follows a queue's tail, which the next move will write to.
-    #[inline]
-    pub fn prefetch_tail(&self, band: SizeBand, queue: Queue) {
-        if let Some(next) = self.queues.list(band, queue).tail.and_then(|tail| self.slabs.header(tail).newer)
-        {
-            self.slabs.prefetch(next);
-        }
     }
 
     /// Moves some buckets of a split or merge, if one is under way.

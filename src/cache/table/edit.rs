@@ -47,9 +47,8 @@ impl Table {
         header.copy_use(&was);
         header.set_clean(was.is_clean());
         // In another band it stays at the head, and never goes sooner than it would have.
-        let band = self.item(item).band();
-        if band == self.item(old.handle).band() {
-            self.requeue_after(band, item, Some(old.handle));
+        if self.item(item).band() == self.item(old.handle).band() {
+            self.requeue_after(item, Some(old.handle));
         }
         self.index.repoint(old, item);
         self.destroy(old.handle);

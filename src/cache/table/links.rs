@@ -2,7 +2,7 @@
 
 use super::contents::Table;
 use super::handle::Handle;
-use super::queues::{LruList, Queue};
+use super::queues::{LruList, Partition, Queue};
 use super::slabs::Slabs;
 use crate::cache::memory::classes::SizeBand;
 
@@ -10,6 +10,41 @@ use crate::cache::memory::classes::SizeBand;
 const INDEX_BYTES: usize = 9;
 
 impl Table {
+    /// Those that may have items.
+    #[inline]
+    pub fn partitions(&self) -> impl Iterator<Item = Partition> + use<> {
+        self.bands().map(Partition::Band).chain((0..self.reserved.reserves.len()).map(Partition::Reserve))
+    }
+
+    #[inline]
+    pub fn partition_of(&self, item: Handle) -> Partition {
+        self.reserve_of(item).map_or_else(|| Partition::Band(self.item(item).band()), Partition::Reserve)
+    }
+
+    #[inline]
+    pub fn list(&self, partition: Partition, queue: Queue) -> &LruList {
+        match partition {
+            Partition::Band(band) => self.queues.list(band, queue),
+            Partition::Reserve(reserve) => self.reserved.list(reserve, queue),
+        }
+    }
+
+    /// Every queue of every partition.
+    pub fn lists(&self) -> impl Iterator<Item = &LruList> {
+        let of = move |partition: Partition| {
+            partition.queues().iter().map(move |&queue| self.list(partition, queue))
+        };
+        self.partitions().flat_map(of)
+    }
+
+    /// Starts loading the item that follows a queue's tail, which the next move will write to.
+    #[inline]
+    pub fn prefetch_tail(&self, partition: Partition, queue: Queue) {
+        if let Some(next) = self.list(partition, queue).tail.and_then(|tail| self.slabs.header(tail).newer) {
+            self.slabs.prefetch(next);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn link(&mut self, band: SizeBand, queue: Queue, item: Handle) {
         if queue.is_reserved() {
@@ -31,20 +66,22 @@ impl Table {
 
     /// Moves an item to the head of a queue.
     #[inline]
-    pub fn requeue(&mut self, band: SizeBand, item: Handle, queue: Queue) {
+    pub fn requeue(&mut self, item: Handle, queue: Queue) {
+        let band = self.item(item).band();
         self.unlink(band, item);
         self.link(band, queue, item);
     }
 
     /// Moves an item within its list, to the newer side of another or else to the tail.
-    pub fn requeue_after(&mut self, band: SizeBand, item: Handle, older: Option<Handle>) {
-        self.edit_list(band, item, |list, slabs| {
+    pub fn requeue_after(&mut self, item: Handle, older: Option<Handle>) {
+        self.edit_list(self.item(item).band(), item, |list, slabs| {
             list.unlink(slabs, item);
             list.insert_after(slabs, item, older);
         });
     }
 
     /// The reserve whose list an item is in.
+    #[inline]
     pub fn reserve_of(&self, item: Handle) -> Option<usize> {
         let item = self.item(item);
         item.queue().is_reserved().then(|| self.reserved.reserves.of(&item.key())).flatten()

@@ -7,7 +7,7 @@ use super::flash_entry::FlashEntry;
 use super::handle::Handle;
 use super::hints::Hints;
 use super::index::SPLIT_AT;
-use super::queues::{LruList, Queue};
+use super::queues::Queue;
 use crate::cache::key::{Hash, Key};
 use crate::cache::memory::classes::ClassSet;
 use crate::cache::time::Now;
@@ -43,15 +43,6 @@ impl Table {
         if let Some(mut index) = self.flash.take() {
             std::iter::from_fn(|| index.dismantle()).for_each(|page| self.pool.give_back(page));
         }
-    }
-
-    /// Every queue of every band and reserve.
-    fn lists(&self) -> impl Iterator<Item = &LruList> {
-        let unreserved = Queue::ALL.into_iter().filter(|queue| !queue.is_reserved());
-        let of_bands =
-            self.bands().flat_map(move |band| unreserved.clone().map(move |queue| self.queue(band, queue)));
-        let of_reserve = |reserve| Queue::RESERVED.map(|queue| self.reserved.list(reserve, queue));
-        of_bands.chain((0..self.reserved.reserves.len()).flat_map(of_reserve))
     }
 }
 
@@ -141,7 +132,7 @@ impl OldTable {
         }
         for item in run {
             table.header_mut(item).set_used(false);
-            table.requeue(table.item(item).band(), item, Queue::for_reads(table.header(item).reads()));
+            table.requeue(item, Queue::for_reads(table.header(item).reads()));
         }
         Vec::new()
     }

@@ -5,6 +5,7 @@ use super::layout::{Field, Header};
 use super::slabs::Slabs;
 use crate::cache::memory::classes::SizeBand;
 use crate::cache::memory::{ImageReader, ImageWriter};
+use crate::cache::reserves::MAX_RESERVES;
 
 /// Which of its band's queues an item is on. [`crate::cache::shard`] decides that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +56,8 @@ impl Queue {
     pub const IN_USE: [Self; 3] = [Self::WarmTwice, Self::WarmOften, Self::ProtectedInUse];
 
     /// The queues that eviction takes from. A used item moves to its own or to a later one.
-    pub const EVICTABLE: [Self; 8] = [
+    pub const EVICTABLE: [Self; 9] = [
+        Self::Temp,
         Self::Cold,
         Self::Protected,
         Self::ProtectedInUse,
@@ -96,6 +98,40 @@ impl Queue {
         self.is_evictable() && other.is_evictable()
             || self == other
             || self.is_reserved() && other.is_reserved()
+    }
+}
+
+/// The items that share a set of queues: those of one size, or those of one reserve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Partition {
+    Band(SizeBand),
+    Reserve(usize),
+}
+
+impl Partition {
+    pub const COUNT: usize = SizeBand::COUNT + MAX_RESERVES;
+
+    #[inline]
+    pub fn index(self) -> usize {
+        match self {
+            Self::Band(band) => band.index(),
+            Self::Reserve(reserve) => SizeBand::COUNT + reserve,
+        }
+    }
+
+    pub fn queues(self) -> &'static [Queue] {
+        match self {
+            Self::Band(_) => &Queue::ALL[..Queue::ReservedHot as usize],
+            Self::Reserve(_) => &Queue::RESERVED,
+        }
+    }
+
+    #[inline]
+    pub fn evictable_queues(self) -> &'static [Queue] {
+        match self {
+            Self::Band(_) => &Queue::EVICTABLE,
+            Self::Reserve(_) => &Queue::RESERVED,
+        }
     }
 }
 

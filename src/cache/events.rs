@@ -1,6 +1,9 @@
 //! What a shard counts. Each field has the name that `stats` prints.
 
+use super::class_id::ClassId;
 use crate::stats::counters;
+
+pub type EventsByClass = [ClassEvents; ClassId::COUNT];
 
 counters! {
     /// What has happened to one class's items.

@@ -1,6 +1,6 @@
 //! What it costs to take more room from a shard.
 
-use crate::cache::learning::Rank;
+use super::rank::{Rank, Tier};
 use crate::cache::time::Now;
 
 /// A window ends when this share of the shard has been evicted in it.
@@ -24,7 +24,10 @@ impl Margin {
     }
 
     pub fn note(&mut self, rank: Rank, bytes: usize) {
-        self.current = self.current.max(rank);
+        // A shard that has had to evict its last resorts has ordinary items again as soon as any is stored.
+        if rank.tier <= Tier::InUse {
+            self.current = self.current.max(rank);
+        }
         self.bytes += bytes;
     }
 

@@ -1,29 +1,18 @@
 //! Making room for a store: free pages first, then flushed and expired items, then eviction.
 
-use super::victims::VictimChoice;
 use super::{Blocked, Shard};
 use crate::cache::PAGE;
+use crate::cache::eviction::{Tier, Want};
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 use crate::cache::memory::classes::{Class, ClassSet, SizeBand};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
 use crate::cache::table::layout::Shape;
-use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
 
 /// How much may be done under one hold of the lock, in items freed or moved.
 const WORK_PER_HOLD: usize = 1024;
-
-/// How far to go for a page.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Effort {
-    Normal,
-    /// No shard has anything else, so items in the temp queues go too, and a sparse index shrinks.
-    LastResort,
-    /// Nor has any shard those, so a reserve yields.
-    Yield,
-}
 
 /// How far one attempt to free a page has got.
 pub enum ReclaimResult {
@@ -54,13 +43,9 @@ impl PagePurpose {
 /// Who is to have the room that is freed.
 #[derive(Clone, Copy)]
 struct ReclaimRequest {
-    /// The class of the item being stored, if it is in this shard.
-    own: Option<Class>,
+    want: Want,
     /// Classes whose free chunks must stay.
-    reserved: ClassSet,
-    /// Whether to stop short of evicting what is worth much more than another shard's items.
-    may_borrow: bool,
-    effort: Effort,
+    needed: ClassSet,
 }
 
 /// The account of one hold of the lock.
@@ -68,8 +53,6 @@ struct ReclaimRequest {
 struct WorkDone {
     done: usize,
     fruitless_sweeps: usize,
-    /// The age of the first item that was taken from a temp queue.
-    first_temp_age: Option<u64>,
 }
 
 impl WorkDone {
@@ -124,12 +107,11 @@ impl Shard {
         let mut tries_optional = true;
         let mut next = Some(first);
         while let Some(purpose) = next {
-            let request = ReclaimRequest {
-                own: Some(self.table.class_for(shape)),
-                reserved: chunks,
-                may_borrow: !purpose.is_optional(),
-                effort: Effort::Normal,
-            };
+            let class = Some(self.table.class_for(shape));
+            let want = Want { class, may_borrow: !purpose.is_optional(), highest: Tier::Held };
+            // An index needs a whole page, which the evicted items' chunks may add up to only if they are moved together.
+            let needed = if matches!(purpose, PagePurpose::Chunk(_)) { chunks } else { ClassSet::default() };
+            let request = ReclaimRequest { want, needed };
             let progress = if work.is_spent() {
                 ReclaimResult::Exhausted
             } else {
@@ -215,17 +197,13 @@ impl Shard {
         Ok(())
     }
 
-    /// Works towards a page for someone else, for one hold of the lock.
-    pub fn release_page(&mut self, effort: Effort, now: Now) -> ReclaimResult {
+    /// Works towards a page for someone else, for one hold of the lock. It evicts from no tier above `highest`.
+    pub fn release_page(&mut self, highest: Tier, now: Now) -> ReclaimResult {
         let mut work = WorkDone::default();
         let progress = loop {
             // It always frees something, but its cheap items may run out short of a page.
-            let request = ReclaimRequest {
-                own: None,
-                reserved: ClassSet::default(),
-                may_borrow: work.done > 0,
-                effort,
-            };
+            let want = Want { class: None, may_borrow: work.done > 0, highest };
+            let request = ReclaimRequest { want, needed: ClassSet::default() };
             match self.step_towards_page(PagePurpose::Elsewhere, request, &mut work, now) {
                 // The items that were evicted for it need their entries, and no store may come to see to
                 // that.
@@ -237,13 +215,13 @@ impl Shard {
                 }
                 ReclaimResult::Freed if !work.is_spent() => {}
                 ReclaimResult::Exhausted if work.done > 0 => break ReclaimResult::Freed,
-                ReclaimResult::Exhausted if effort == Effort::LastResort && self.shrink_index() => {
+                ReclaimResult::Exhausted if highest == Tier::Temporary && self.shrink_index() => {
                     break ReclaimResult::Freed;
                 }
                 progress => break progress,
             }
         };
-        self.refresh_victim_rank(now);
+        self.evictor(now).republish();
         progress
     }
 
@@ -258,7 +236,7 @@ impl Shard {
             work.done += WorkDone::PER_PAGE * 8;
             return self.free_flushed(8);
         }
-        if let Some(moved) = self.compact(request.reserved.complement()) {
+        if let Some(moved) = self.compact(request.needed.complement()) {
             work.done += moved + 1;
             return true;
         }
@@ -274,29 +252,15 @@ impl Shard {
             return true;
         }
         // During a migration the least valuable items are in the old tables.
-        if !evicts || self.is_migrating && request.own.is_some() {
+        if !evicts || self.is_migrating && request.want.class.is_some() {
             return false;
         }
-        let victim = match self.choose_victim(request.own, request.may_borrow, now) {
-            VictimChoice::Evict(item) => Some(item),
-            VictimChoice::Worked(items) => {
-                work.done += items;
-                return true;
-            }
-            VictimChoice::Nothing if request.effort == Effort::LastResort => self
-                .last_resort(Queue::Temp, now)
-                // Once the old ones have run out, another shard may have older.
-                .filter(|&(_, age)| age >= *work.first_temp_age.get_or_insert(age) / 4 * 3)
-                .map(|(item, _)| item),
-            VictimChoice::Nothing if request.effort == Effort::Yield => {
-                let Some(victim) = self.victim_to_yield(now) else { return false };
-                work.done += 1 + self.evict_regardless(victim, now) / WorkDone::BYTES_COPIED_PER_UNIT;
-                return true;
-            }
-            VictimChoice::Borrow | VictimChoice::Nothing => None,
-        };
-        let Some(victim) = victim else { return false };
-        work.done += 1 + self.evict(victim, now) / WorkDone::BYTES_COPIED_PER_UNIT;
+        let Some(choice) = self.evictor(now).choose(request.want) else { return false };
+        work.done += choice.looked_at;
+        // The chunk that is freed last is taken first, so the next stores get them in order.
+        for &(victim, hash) in choice.victims.iter().rev() {
+            work.done += self.evict_with_hash(victim, hash, now) / WorkDone::BYTES_COPIED_PER_UNIT;
+        }
         true
     }
 
@@ -323,7 +287,7 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn evict_with_hash(&mut self, victim: Handle, hash: Hash, now: Now) -> usize {
+    fn evict_with_hash(&mut self, victim: Handle, hash: Hash, now: Now) -> usize {
         let entry = self.table.index().entry_of(hash, victim);
         let header = *self.table.header(victim);
         let class = self.table.item(victim).class();
@@ -382,7 +346,7 @@ impl Shard {
                 }
                 return true;
             }
-            let Some(victim) = self.victim_in(from, now) else { break };
+            let Some(victim) = self.evictor(now).victim_in(from) else { break };
             self.evict(victim, now);
         }
         false

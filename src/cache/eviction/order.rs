@@ -1,0 +1,69 @@
+//! The order of eviction.
+
+use super::rank::{Rank, Tier};
+use crate::cache::learning::Policy;
+use crate::cache::memory::classes::{BandSet, SizeBand};
+use crate::cache::table::queues::Queue;
+use crate::cache::time::Now;
+
+/// memcached leaves each class two pages of 1 MiB, so a few items of an unusual size far outlive the LRU age there.
+/// Here the items of such a *thin* class age so many times slower.
+const THIN_SLOWDOWN: u64 = 16;
+
+/// All that an item's rank depends on, of the item itself.
+#[derive(Clone, Copy)]
+pub struct Facts {
+    pub queue: Queue,
+    pub band: SizeBand,
+    pub size: usize,
+    pub reads: u8,
+    /// In milliseconds.
+    pub age: u64,
+    pub has_expired: bool,
+    pub is_held: bool,
+    /// It belongs to a reserve that isn't overdrawn.
+    pub is_within_reserve: bool,
+    pub has_protected_family: bool,
+}
+
+/// And of its shard.
+#[derive(Clone, Copy, Default)]
+pub struct Conditions {
+    /// So much has been stored since the policy was made that it says little.
+    pub is_learner_late: bool,
+    /// The items in use have less than their share of the shard.
+    pub is_in_use_short: bool,
+    pub thin: BandSet,
+}
+
+#[inline]
+pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank {
+    let protection = &policy.protection;
+    let is_thin = shard.thin.contains(item.band);
+    let age = if is_thin { item.age / THIN_SLOWDOWN } else { item.age };
+    let protected_age = if item.has_protected_family || is_thin {
+        protection.ages.full(item.reads)
+    } else {
+        protection.ages.floor(item.reads)
+    };
+    let is_in_use =
+        Queue::IN_USE.contains(&item.queue) && now.millis.saturating_sub(item.age) >= protection.in_use_since;
+
+    let tier = if item.has_expired {
+        return Rank::EXPIRED;
+    } else if item.is_within_reserve {
+        Tier::Reserved
+    } else if item.queue == Queue::Temp {
+        Tier::Temporary
+    } else if item.is_held {
+        Tier::Held
+    } else if age as f32 >= protected_age && !shard.is_learner_late {
+        return Rank::new(Tier::Scored, policy.scores.of(item.size, item.reads, item.age));
+    } else if is_in_use && shard.is_in_use_short {
+        Tier::InUse
+    } else {
+        Tier::Protected
+    };
+    // Within one millisecond, the item that was read is taken to be the younger.
+    Rank::new(tier, 1.0 / (age as f32 + if item.reads > 0 { 0.5 } else { 1.0 }))
+}
