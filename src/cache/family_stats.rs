@@ -20,6 +20,9 @@ pub struct FamilyStats {
     pub counts: FamilyCounts,
     /// How long its items have lately gone unused before they left RAM, if any have.
     pub eviction_age_millis: Option<f32>,
+    /// Of its items in RAM.
+    pub written_share: f64,
+    /// All its items are kept for as long as memcached keeps an unread one.
     pub is_protected: bool,
     pub reserve: Option<ReserveStats>,
     /// For a reserve, the families within it, largest first. Its own figures include theirs.
@@ -93,6 +96,7 @@ impl<'a> Row<'a> {
             (total(|holding| holding.items) as u64, total(|holding| holding.bytes) as u64)
         };
         let (items, bytes) = sum(&report.holdings);
+        let written: f64 = ids.iter().map(|family| report.holdings[family.index()].written).sum();
         FamilyStats {
             pattern: pattern.cloned(),
             items: reserve.map_or(items, |(_, exact)| exact),
@@ -101,6 +105,7 @@ impl<'a> Row<'a> {
             within: largest_first(within, findings),
             counts,
             eviction_age_millis: (!ages.is_empty()).then(|| ages.iter().sum::<f32>() / ages.len() as f32),
+            written_share: (written / items.max(1) as f64).min(1.0),
             is_protected: ids.iter().all(|&family| report.protection.covers(family)),
             reserve: reserve.map(|(reserve, _)| &reserves[reserve]).map(|account| ReserveStats {
                 size: account.size(),

@@ -30,6 +30,12 @@ pub const POSITIONS: u64 = 1 << 32;
 pub struct Hash(pub u64);
 
 impl Hash {
+    /// Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
+    #[inline]
+    pub fn mixed(self) -> u64 {
+        (self.0 ^ self.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
     /// Picks an index page.
     pub fn position(self) -> u32 {
         (self.0 >> 32) as u32

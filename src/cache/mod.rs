@@ -47,6 +47,7 @@ mod memory;
 mod migration;
 mod operations;
 mod options;
+mod origin;
 mod prefetch;
 mod prefix_set;
 mod request;

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use super::key::Seed;
 use super::memory::Pool;
 use super::memory::classes::Classes;
+use super::origin::Origin;
 use super::reserves::Reserve;
 use super::restart_limit::RestartLimits;
 use super::table::layout::NOMINAL_HEADER;
+use super::table::queues::Queue;
 
 /// What is fixed when a cache is built. Sizes are in bytes.
 #[derive(Clone, Debug)]
@@ -132,10 +134,20 @@ pub struct Tuning {
     pub temporary_ttl: Option<u32>,
     /// Without this, a class takes another's memory only when it has nothing of its own to evict.
     pub automove: bool,
+    /// Without this, every item counts as a fill.
+    pub protects_written: bool,
+}
+
+impl Tuning {
+    /// That of the items in a queue.
+    #[inline]
+    pub(super) fn origin_of(self, queue: Queue) -> Origin {
+        if self.protects_written { queue.origin() } else { Origin::Fill }
+    }
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { evicts: true, segmented: true, temporary_ttl: None, automove: true }
+        Self { evicts: true, segmented: true, temporary_ttl: None, automove: true, protects_written: true }
     }
 }

@@ -130,9 +130,10 @@ fn the_crawler_reads_only_pages_on_which_something_is_due() {
 }
 
 #[test]
-fn unread_items_are_hot_and_read_ones_warm_until_they_are_chosen() {
+fn written_items_are_hot_and_those_in_use_warm_until_they_are_chosen() {
     let bench = Bench::small(Tuning::default());
     bench.fill("read", 5000, 100, 0);
+    bench.held("read", 5000);
     bench.held("read", 5000);
     bench.fill("flood", 25_000, 100, 0);
     let ClassEvents { moves_to_warm, moves_to_cold, evicted, .. } =

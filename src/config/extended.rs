@@ -113,6 +113,8 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("temporary_ttl=SECONDS", "items that live at most this long are evicted last of all (default: off)",
         |s, v| set(&mut s.cache.tuning.temporary_ttl, number(v, i32::MIN..=i32::MAX)?.try_into().ok()))
         .shown("temporary_ttl", |s| s.cache.tuning.temporary_ttl.unwrap_or(0).to_string()),
+    Opt::switch("no_protect_written", "evict every item by its score, as if it could be made again", |s| s.cache.tuning.protects_written = false)
+        .shown("protect_written", |s| yes_no(s.cache.tuning.protects_written)),
     Opt::switch("expirezero_does_not_evict", "never evict items that have no expiry", |s| s.cache.keeps_unexpiring = true)
         .shown("expirezero_does_not_evict", |s| yes_no(s.cache.keeps_unexpiring)),
     Opt::value("slab_automove=0|1|2", "at 0, a class takes another's memory only if it has nothing to evict (default: 1)",

@@ -211,10 +211,10 @@ fn access_times_are_right_after_months_on_a_shelf() {
 }
 
 #[test]
-fn when_less_fits_the_items_that_were_read_and_the_newest_stay() {
+fn when_less_fits_the_items_in_use_and_the_newest_stay() {
     let file = saved(Place::InFile, |cache| {
         (0..20_000).for_each(|number| set(cache, &number.to_string(), &[b'v'; 1000], 0));
-        assert!((0..500).all(|number| value_of(cache, number).is_some()));
+        assert!((0..1000).all(|turn| value_of(cache, turn % 500).is_some()));
     });
     let small = CacheOptions {
         memory: 4 << 20,

@@ -18,7 +18,7 @@ use super::tails::{Candidate, Tails, Thresholds};
 use crate::cache::events::EventsByClass;
 use crate::cache::families::Families;
 use crate::cache::key::Hash;
-use crate::cache::learning::{AccessTracker, BUDGET};
+use crate::cache::learning::{AccessTracker, SlabClass, WARM_SHARE};
 use crate::cache::memory::PAGE;
 use crate::cache::memory::classes::{BandSet, Class, SizeBand};
 use crate::cache::options::Tuning;
@@ -46,6 +46,10 @@ const REFRESH_MILLIS: u64 = 100;
 /// The learner is late when a shard has taken in this share of its memory since the last epoch. One is due at a sixteenth.
 const LATE_SHARE: usize = 6;
 
+/// A band is overgrown when it is past its limit by this share of the shard, and by more items than chance gives a shard.
+const OVERGROWN_SHARE: usize = 16;
+const OVERGROWN_ITEMS: u32 = 4;
+
 /// How often a partition is looked at before a tail that is due to be queued again is evicted instead.
 const MAX_LOOKS: usize = 16;
 
@@ -58,7 +62,7 @@ const SUSPECT_AGE: f32 = 0.5;
 /// About how many runs the average of those ages covers.
 const RUNS_REMEMBERED: f32 = 64.0;
 
-/// A class is thin up to this size. The smallest are, as long as together they have at most this share of a shard.
+/// A band is thin up to this size. The smallest are, as long as together they have at most this share of a shard.
 const THIN_BYTES: usize = 2 << 20;
 const THIN_SHARE: usize = 32;
 
@@ -132,7 +136,6 @@ pub struct Evictor<'a> {
     state: &'a mut SearchState,
     board: &'a RankBoard,
     stored_since_epoch: usize,
-    automove: bool,
     /// The shard has flushed items, which cost nothing to free.
     has_flushed: bool,
     shards: usize,
@@ -160,11 +163,11 @@ impl<'a> Evictor<'a> {
             families,
             conditions: state.conditions,
             held: state.held.filter(|&(_, millis)| millis == now.millis).map(|(item, _)| item),
-            is_segmented: tuning.segmented,
+            tuning,
             now,
         };
         let stored_since_epoch = tracker.traffic.stored_bytes as usize;
-        Self { tails, state, board, stored_since_epoch, automove: tuning.automove, has_flushed, shards }
+        Self { tails, state, board, stored_since_epoch, has_flushed, shards }
     }
 
     /// Gives nothing if the shard has nothing to evict, or another has much less valuable items.
@@ -282,9 +285,21 @@ impl<'a> Evictor<'a> {
         }
         Conditions {
             is_learner_late: self.stored_since_epoch * LATE_SHARE > self.shard_bytes(),
-            is_in_use_short: (in_use as f32) < total as f32 * (1.0 - BUDGET),
+            is_in_use_short: (in_use as f32) < total as f32 * WARM_SHARE,
             thin,
+            overgrown: table.bands().filter(|&band| self.is_overgrown(band)).collect(),
         }
+    }
+
+    fn is_overgrown(&self, band: SizeBand) -> bool {
+        let table = &*self.tails.table;
+        let hot = table.queue(band, Queue::Hot);
+        let slack = self.shard_bytes() / OVERGROWN_SHARE;
+        hot.tail.filter(|_| self.stored_since_epoch > slack).is_some_and(|tail| {
+            let limit = self.tails.policy.shadow.limit(SlabClass::of(table.item(tail).plain_size()));
+            let bytes = hot.len.saturating_sub(OVERGROWN_ITEMS) as usize * table.classes().typical_size(band);
+            bytes as f32 > limit / self.shards as f32 * SHARD_AGE_TOLERANCE + slack as f32
+        })
     }
 
     fn look_at(&mut self, partition: Partition) -> Option<Candidate> {
@@ -341,7 +356,7 @@ impl<'a> Evictor<'a> {
             class.map_or(BandSet::default(), |class| table.classes().bands(class).among(table.bands()));
         let own = bands.filter_map(|band| self.look_at(Partition::Band(band))).min_by_key(|own| own.rank);
         let is_cheap = |own: &Candidate| {
-            !self.automove && own.rank.tier <= Tier::Held
+            !self.tails.tuning.automove && own.rank.tier <= Tier::Held
                 || !own.rank.exceeds(self.least().1, CLASS_TOLERANCE)
         };
         let mut best = own.filter(is_cheap).or_else(|| self.best_candidate())?;

@@ -1,13 +1,13 @@
 //! The order of eviction.
 
 use super::rank::{Rank, Tier};
-use crate::cache::learning::Policy;
+use crate::cache::learning::{Claim, Policy, Scores, is_in_use};
 use crate::cache::memory::classes::{BandSet, SizeBand};
 use crate::cache::table::queues::Queue;
 use crate::cache::time::Now;
 
 /// memcached leaves each class two pages of 1 MiB, so a few items of an unusual size far outlive the LRU age there.
-/// Here the items of such a *thin* class age so many times slower.
+/// Here the items of such a *thin* band age so many times slower.
 const THIN_SLOWDOWN: u64 = 16;
 
 /// All that an item's rank depends on, of the item itself.
@@ -23,7 +23,9 @@ pub struct Facts {
     pub is_held: bool,
     /// It belongs to a reserve that isn't overdrawn.
     pub is_within_reserve: bool,
-    pub has_protected_family: bool,
+    pub claim: Claim,
+    /// The age from which it is surplus, or infinity.
+    pub surplus_from: f32,
 }
 
 /// And of its shard.
@@ -34,6 +36,8 @@ pub struct Conditions {
     /// The items in use have less than their share of the shard.
     pub is_in_use_short: bool,
     pub thin: BandSet,
+    /// The bands whose hot queue has grown far past its limit, before the learner has seen it.
+    pub overgrown: BandSet,
 }
 
 #[inline]
@@ -41,13 +45,13 @@ pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank
     let protection = &policy.protection;
     let is_thin = shard.thin.contains(item.band);
     let age = if is_thin { item.age / THIN_SLOWDOWN } else { item.age };
-    let protected_age = if item.has_protected_family || is_thin {
-        protection.ages.full(item.reads)
-    } else {
-        protection.ages.floor(item.reads)
-    };
-    let is_in_use =
-        Queue::IN_USE.contains(&item.queue) && now.millis.saturating_sub(item.age) >= protection.in_use_since;
+    let claim = if is_thin { Claim::Family } else { item.claim };
+    // A written item's key may have been read often, and this value never.
+    let protected_age =
+        protection.ages.of(claim, is_in_use(item.reads) && !matches!(item.queue, Queue::Hot | Queue::Cold));
+    let has_share = is_in_use(item.reads)
+        && Queue::IN_USE.contains(&item.queue)
+        && now.millis.saturating_sub(item.age) >= protection.in_use_since;
 
     let tier = if item.has_expired {
         return Rank::EXPIRED;
@@ -57,9 +61,12 @@ pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank
         Tier::Temporary
     } else if item.is_held {
         Tier::Held
+    } else if age as f32 >= item.surplus_from {
+        // It takes only the room of what memcached would have evicted, and nobody is expected to read.
+        return Rank::new(Tier::Scored, Scores::of_unwanted(protection.ages.written + age as f32));
     } else if age as f32 >= protected_age && !shard.is_learner_late {
         return Rank::new(Tier::Scored, policy.scores.of(item.size, item.reads, item.age));
-    } else if is_in_use && shard.is_in_use_short {
+    } else if has_share && shard.is_in_use_short {
         Tier::InUse
     } else {
         Tier::Protected

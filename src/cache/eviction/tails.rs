@@ -7,7 +7,9 @@ use super::order::{self, Conditions, Facts};
 use super::rank::{Rank, Tier};
 use crate::cache::events::EventsByClass;
 use crate::cache::families::Families;
-use crate::cache::learning::{Policy, is_in_use};
+use crate::cache::learning::{Claim, Policy, SlabClass, is_in_use};
+use crate::cache::options::Tuning;
+use crate::cache::origin::Origin;
 use crate::cache::table::Table;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::{Partition, Queue};
@@ -19,7 +21,7 @@ const MAX_REQUEUED: usize = 32;
 /// How many tails one search for older items may pass over, in all queues together.
 const MAX_PASSED: usize = 2048;
 
-/// An item that has outlived its family's protection is moved on if it is worth so many times the margin.
+/// An item that has outlived its protection is moved on if it is worth so many times the margin.
 const WORTH_KEEPING: f32 = 1.5;
 
 /// The lowest of a partition's tails.
@@ -48,7 +50,7 @@ pub struct Tails<'a> {
     pub families: &'a Families,
     pub conditions: Conditions,
     pub held: Option<Handle>,
-    pub is_segmented: bool,
+    pub tuning: Tuning,
     pub now: Now,
 }
 
@@ -57,6 +59,7 @@ impl Tails<'_> {
     fn facts(&self, partition: Partition, handle: Handle) -> Facts {
         let item = self.table.item(handle);
         let header = self.table.header(handle);
+        let origin = self.tuning.origin_of(item.queue());
         let mut facts = Facts {
             queue: item.queue(),
             band: item.band(),
@@ -67,12 +70,20 @@ impl Tails<'_> {
             is_held: self.held == Some(handle),
             is_within_reserve: false,
             // The queue decides, and not the family as it is now, or one that changes sides would block a tail.
-            has_protected_family: item.queue().is_protected(),
+            claim: Claim::of(origin, item.queue().is_protected()),
+            surplus_from: f32::INFINITY,
         };
+        if origin == Origin::Written && matches!(facts.queue, Queue::Hot | Queue::Cold) {
+            if facts.queue == Queue::Hot && self.conditions.overgrown.contains(facts.band) {
+                facts.surplus_from = 0.0;
+            } else if self.policy.shadow.has_throttled {
+                facts.surplus_from = self.policy.shadow.surplus_from(SlabClass::of(item.plain_size()));
+            }
+        }
         if let Partition::Reserve(reserve) = partition {
             facts.is_within_reserve = !self.table.reserved().reserves[reserve].is_overdrawn();
             // A reserve has no protected queue to move it to.
-            facts.has_protected_family = self.policy.protection.covers(self.families.of(&item.key()));
+            facts.claim = Claim::of(origin, self.policy.protection.covers(self.families.of(&item.key())));
         }
         facts
     }
@@ -90,12 +101,16 @@ impl Tails<'_> {
     /// has. So storing costs no lookup, and a family that becomes protected saves the items that it already has.
     #[inline]
     pub fn protect(&mut self, partition: Partition, item: Handle, key: &[u8]) -> bool {
-        let facts = Facts { has_protected_family: true, ..self.facts(partition, item) };
+        let facts = Facts { claim: Claim::Family, ..self.facts(partition, item) };
         let is_kept = order::rank(&facts, &self.conditions, self.policy, self.now).tier > Tier::Scored
             && !facts.queue.is_reserved()
             && self.policy.protection.covers(self.families.of(key));
         if is_kept {
-            let queue = if is_in_use(facts.reads) { Queue::ProtectedInUse } else { Queue::Protected };
+            let queue = match self.tuning.origin_of(facts.queue) {
+                Origin::Written => Queue::Cold,
+                Origin::Fill if is_in_use(facts.reads) => Queue::ProtectedInUse,
+                Origin::Fill => Queue::Protected,
+            };
             self.table.requeue(item, queue);
         }
         is_kept
@@ -129,7 +144,14 @@ impl Tails<'_> {
         if self.table.header(item).was_used() {
             return rank > thresholds.highest_chosen;
         }
-        queue.is_protected()
+        // Written items that aren't in use have no other queue, and stay in the order in which they were stored.
+        let has_better_queue = match self.tuning.origin_of(queue) {
+            Origin::Fill => queue.is_protected(),
+            Origin::Written => {
+                matches!(queue, Queue::Hot | Queue::Cold) && is_in_use(self.table.header(item).reads())
+            }
+        };
+        has_better_queue
             && rank.tier == Tier::Scored
             && thresholds.margin > Rank::EXPIRED
             && rank.exceeds(thresholds.margin, WORTH_KEEPING)
@@ -139,12 +161,16 @@ impl Tails<'_> {
     #[inline]
     pub fn requeue_used(&mut self, item: Handle) -> Queue {
         let header = self.table.header_mut(item);
+        let reads = header.reads();
         header.set_used(false);
         let from = Queue::of(header);
         let to = match from {
             Queue::Temp | Queue::Kept => from,
-            _ if from.is_reserved() => Queue::RESERVED[usize::from(header.reads() > 0)],
-            _ if self.is_segmented => Queue::for_reads(header.reads()),
+            Queue::ReservedHot if !self.tuning.protects_written => Queue::RESERVED[usize::from(reads > 0)],
+            Queue::ReservedHot | Queue::ReservedWarm => from,
+            _ if self.tuning.segmented => {
+                Queue::for_item(self.tuning.origin_of(from), reads, is_in_use(reads))
+            }
             _ => Queue::Cold,
         };
         self.table.requeue(item, to);

@@ -11,9 +11,11 @@ pub const OVERHEAD: f32 = 14.0;
 pub struct Cell {
     pub group: usize,
     pub age: usize,
-    /// The memory that they would take if all were cached, and the part of it that protected families have.
+    /// The memory that they would take if all were cached, and the parts of it that protected families have,
+    /// and that other written items have.
     pub bytes: f32,
     pub protected_bytes: f32,
+    pub written_bytes: f32,
     pub score: f32,
 }
 
@@ -27,12 +29,13 @@ impl Cell {
 /// The cells that have keys in them, youngest first, which is how LRU ranks them.
 pub fn youngest_first(observed: &Grid<CellCounts>) -> Vec<Cell> {
     let cells = (0..AGES).flat_map(|age| (0..GROUPS).map(move |group| (group, age)));
-    let occupied = cells.filter(|&(group, age)| observed[group][age].waiting > 0.0);
+    let occupied = cells.filter(|&(group, age)| observed[group][age].bytes > 0.0);
     let cell = |(group, age): (usize, usize)| {
-        let CellCounts { bytes, items, protected_bytes, .. } = observed[group][age];
+        let CellCounts { bytes, items, protected_bytes, written_bytes, .. } = observed[group][age];
         let with_overhead = bytes + items * OVERHEAD;
-        let protected_bytes = protected_bytes / bytes * with_overhead;
-        Cell { group, age, bytes: with_overhead, protected_bytes, score: 0.0 }
+        let [protected_bytes, written_bytes] =
+            [protected_bytes, written_bytes].map(|part| part / bytes * with_overhead);
+        Cell { group, age, bytes: with_overhead, protected_bytes, written_bytes, score: 0.0 }
     };
     occupied.map(cell).collect()
 }

@@ -9,6 +9,7 @@ use super::policy::{LeastKept, Policy};
 use super::protection::{ProtectedAges, Protection};
 use super::sample::{KEYS_PER_PAGE, Observed};
 use super::scores::Scores;
+use super::shadow::{ByClass, Shadow};
 use super::sizing::{self, Cutoffs, HitRatioCurve, Sizing};
 use super::tracker::AccessTracker;
 use super::verdicts::Verdicts;
@@ -92,7 +93,8 @@ pub struct Learner {
     /// The memory limit, in pages, and the number of shards that the history and the samples were made for.
     pub limit: usize,
     pub shards: usize,
-    history: Option<ReadHistory>,
+    /// None while there are no samples.
+    models: Option<(ReadHistory, Shadow)>,
     steady_half_life: f32,
     verdicts: Verdicts,
     curve: HitRatioCurve,
@@ -110,12 +112,13 @@ pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
 }
 
 impl Learner {
+    /// `held` is the memory that memcached would need for the items that are there already.
     pub fn new(
         limit: usize,
         shards: usize,
         budget: PolicyBudget,
         history: ReadHistory,
-        has_items: bool,
+        held: ByClass<f32>,
         now: Now,
     ) -> Self {
         let keys_per_turnover = (limit * PAGE) as f32 / budget.bytes_per_key as f32;
@@ -123,11 +126,12 @@ impl Learner {
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
         let sizing = Sizing { has_sample: true, ..Sizing::default() };
         let began_at = now.millis;
+        let has_items = held.iter().any(|&bytes| bytes > 0.0);
         let curve = if has_items { HitRatioCurve::without_past() } else { HitRatioCurve::default() };
         Self {
             limit,
             shards,
-            history: Some(history),
+            models: Some((history, Shadow::new(held, now))),
             steady_half_life,
             curve,
             sizing,
@@ -141,7 +145,7 @@ impl Learner {
     }
 
     pub fn pages(&self) -> usize {
-        self.history.as_ref().map_or(0, |_| ReadHistory::PAGES)
+        self.models.as_ref().map_or(0, |_| ReadHistory::PAGES)
     }
 
     /// How long it should be until the next epoch, given the traffic since the last. None if it is due.
@@ -162,32 +166,43 @@ impl Learner {
         // Chunks and pages are never quite full, so less than the whole capacity goes to items.
         let fullness = epoch.held as f32 / capacity as f32;
         let packing = (epoch.item_bytes as f32 + epoch.items as f32 * OVERHEAD) / epoch.held as f32;
+        let free = capacity.saturating_sub(epoch.held) as f32;
         let capacity = capacity as f32 * if fullness > 0.25 { packing.max(0.25) } else { 1.0 };
 
-        let history = self.history.as_mut()?;
+        let (history, shadow) = self.models.as_mut()?;
         let turnovers = turnovers(epoch.traffic, epoch.items, self.limit);
         let kept = |half_life: f32| 0.5f32.powf(turnovers / half_life);
-        let Observed { cells: observed, served, families } = epoch.observed;
+        let Observed { cells: observed, served, families, classes } = epoch.observed;
         history.add(&observed, Decay { steady: kept(self.steady_half_life), changed: kept(HALF_LIFE) });
         let mut cells = cells::youngest_first(&observed);
         self.curve.add(epoch.traffic, served, epoch.items, capacity, fullness);
         let sampled_keys = observed.as_flattened().iter().map(|cell| cell.waiting).sum();
         let sampled: f32 = cells.iter().map(|cell| cell.bytes).sum();
         self.sizing = self.curve.sizing(sampled_keys, sampled / capacity, fullness);
+        let shadow = shadow.advance(&classes, (self.limit * PAGE) as f32, free, now);
         if is_flat {
             let cutoffs = Cutoffs::new(&cells, capacity, [ProtectedAges::NONE; _]);
             return Some(Policy { cutoffs, ..Policy::default() });
         }
 
-        let ages = ProtectedAges::new(&cells, capacity);
-        let ages_by_size = sizing::capacities(capacity).map(|capacity| ProtectedAges::new(&cells, capacity));
+        let ages = ProtectedAges::new(&cells, capacity, |_| shadow.usual);
+        let in_proportion =
+            |lru: f32| if ages.written.is_finite() { lru * ages.written / ages.lru } else { lru };
+        let ages_by_size =
+            sizing::capacities(capacity).map(|capacity| ProtectedAges::new(&cells, capacity, in_proportion));
         let protection = Protection {
             ages,
             unprotected: self.verdicts.judge(&families, turnovers, capacity),
-            in_use_since: now.millis.saturating_sub(ages.lru as u64).max(self.began_at),
+            in_use_since: now.millis.saturating_sub(ages.longest() as u64).max(self.began_at),
         };
         let scores = Scores::learn(history, &observed, &mut cells, capacity, ages);
         let least_kept = LeastKept::new(&scores.rank(&cells, &observed), capacity, &protection, &families);
-        Some(Policy { scores, protection, cutoffs: Cutoffs::new(&cells, capacity, ages_by_size), least_kept })
+        Some(Policy {
+            scores,
+            protection,
+            shadow,
+            cutoffs: Cutoffs::new(&cells, capacity, ages_by_size),
+            least_kept,
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! How long each item is protected, and what it is worth after that, learned from the traffic.
 //!
-//! [`protection`] and [`verdicts`] keep the guarantees. Beyond them an item has a *score*: the misses that keeping
+//! [`protection`], [`shadow`] and [`verdicts`] keep the guarantees. Beyond them an item has a *score*: the misses that keeping
 //! it should save, per byte and per millisecond. That is looked up by the item's size, how often its key has been
 //! read, and its age since it was last used. [`super::eviction`] puts both in one order.
 //!
@@ -9,7 +9,8 @@
 //! +---------------------------+              +---------------------------------+
 //! | KeySample: keys, cached   | --- counts ->| ReadHistory: by group and age   |
 //! | or not, and at what age   |              | Verdicts: by family             |
-//! | each was read or replaced |              |        |              |         |
+//! | each was read or replaced |              | Shadow: by memcached's classes  |
+//! |                           |              |        |              |         |
 //! | Policy <------------------|--------------|---- Policy          Sizing      |
 //! +---------------------------+              +---------------------------------+
 //! ```
@@ -29,8 +30,11 @@ mod observations;
 mod policy;
 mod protection;
 mod sample;
+mod sampled_key;
 mod scores;
+mod shadow;
 mod sizing;
+mod slab_class;
 #[cfg(test)]
 mod tests;
 mod tracker;
@@ -40,7 +44,10 @@ pub use history::ReadHistory;
 pub use learner::{Epoch, Learner, PolicyBudget, turnovers};
 pub use observations::Traffic;
 pub use policy::Policy;
-pub use protection::{BUDGET, Protection, is_in_use};
-pub use sample::{Access, KeySample};
+pub use protection::{Claim, Protection, is_in_use};
+pub use sample::{AccessKind, KeySample};
+pub use scores::Scores;
+pub use shadow::{ByClass, WARM_SHARE};
 pub use sizing::{SIZING_PERCENTS, Sizing};
+pub use slab_class::SlabClass;
 pub use tracker::AccessTracker;

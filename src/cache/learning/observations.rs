@@ -36,8 +36,9 @@ pub struct CellCounts {
     pub waiting: f32,
     pub bytes: f32,
     pub items: f32,
-    /// The part of those bytes that protected families have.
+    /// The parts of those bytes that protected families have, and that other written items have.
     pub protected_bytes: f32,
+    pub written_bytes: f32,
 }
 
 /// What one family's sampled keys show in one epoch.

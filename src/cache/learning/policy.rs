@@ -5,6 +5,7 @@ use super::grid;
 use super::observations::FamilyEvidence;
 use super::protection::Protection;
 use super::scores::Scores;
+use super::shadow::ShadowAges;
 use super::sizing::Cutoffs;
 use crate::cache::families::{FAMILY_IDS, FamilyId};
 
@@ -13,6 +14,7 @@ use crate::cache::families::{FAMILY_IDS, FamilyId};
 pub struct Policy {
     pub scores: Scores,
     pub protection: Protection,
+    pub shadow: ShadowAges,
     /// The samples judge each read by these two.
     pub(super) cutoffs: Cutoffs,
     pub(super) least_kept: LeastKept,
@@ -47,8 +49,7 @@ impl LeastKept {
         let ages = protection.ages;
         // The cells don't say whose their protected bytes are, so each family is taken to have its share of all.
         let releasing = |share: f32| {
-            let kept =
-                |cell: &Cell| ages.bytes_under_floor(cell) + ages.bytes_for_families(cell) * (1.0 - share);
+            let kept = |cell: &Cell| ages.bytes_granted(cell) + ages.bytes_for_families(cell) * (1.0 - share);
             let (contested, room) = cells::set_aside(cells, capacity, kept);
             let boundary = |cell: &Cell| Boundary { score: cell.score, age: grid::middle(cell.age) };
             cells::margin(&contested, room).map(boundary).unwrap_or_default()

@@ -1,26 +1,48 @@
 //! The ages up to which items are kept, whatever their scores.
 //!
-//! They follow from the *LRU age*, at which plain LRU would evict from the same memory.
-//!
-//! - The *floor*: every item is protected for a quarter of that age.
-//! - The items of a protected family are for all of it. [`super::verdicts`] says which families those are.
-//! - The *budget*: items that aren't in use hold at most 65% of the memory by these rules. Past that, they are
-//!   protected for less long. Plain LRU would let one import push out everything.
+//! - A written item is protected for over four fifths of the time that memcached would keep an unread one, which the [shadow](super::shadow) says.
+//! - The *floor*: every item is for a quarter of the *LRU age*, at which plain LRU would evict from the same memory.
+//! - The items of a protected family are for the longer of those two. [`super::verdicts`] says which families those are.
+//! - The *budget*: items that aren't in use hold at most 65% of the memory by the last two rules. Past that, they are
+//!   protected for less long, but no less than under memcached. Plain LRU would let one crawler push out everything.
 
 use super::cells::Cell;
 use super::grid;
 use crate::cache::families::{FamilyId, FamilySet};
+use crate::cache::origin::Origin;
 
 /// A little over a quarter, since the LRU age is an estimate and an epoch old. In a cache of 8 MiB it can be
 /// an eighth too low.
 const FLOOR: f32 = 0.3;
 
-pub const BUDGET: f32 = 0.65;
+/// Of memcached's age. The rest is what popular items gain beside a flood that has proved to be unread.
+const WRITTEN_SHARE: f32 = 0.85;
+
+const BUDGET: f32 = 0.65;
 
 /// Whether an item that has been read so often is *in use*.
 #[inline]
 pub fn is_in_use(reads: u8) -> bool {
     reads >= 2
+}
+
+/// What protects an item.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Floor,
+    Written,
+    Family,
+}
+
+impl Claim {
+    #[inline]
+    pub fn of(origin: Origin, has_protected_family: bool) -> Self {
+        match origin {
+            _ if has_protected_family => Self::Family,
+            Origin::Written => Self::Written,
+            Origin::Fill => Self::Floor,
+        }
+    }
 }
 
 /// The ages for one size of cache, in milliseconds.
@@ -29,49 +51,65 @@ pub struct ProtectedAges {
     pub lru: f32,
     /// What the budget leaves of that.
     budgeted: f32,
+    /// The age at which memcached would evict an unread item.
+    pub written: f32,
 }
 
 impl ProtectedAges {
-    pub const NONE: Self = Self { lru: 0.0, budgeted: 0.0 };
+    pub const NONE: Self = Self { lru: 0.0, budgeted: 0.0, written: 0.0 };
     /// Until the sampled keys would fill the cache, the LRU age is longer than any that is known.
-    pub const UNKNOWN: Self = Self { lru: f32::INFINITY, budgeted: f32::INFINITY };
+    pub const UNKNOWN: Self = Self { lru: f32::INFINITY, budgeted: f32::INFINITY, written: f32::INFINITY };
 
-    /// Takes the cells youngest first.
-    pub fn new(cells: &[Cell], capacity: f32) -> Self {
+    /// Takes the cells youngest first. `written` gives that age from the LRU age.
+    pub fn new(cells: &[Cell], capacity: f32, written: impl Fn(f32) -> f32) -> Self {
         let lru = age_that_fills(cells, capacity, |cell| cell.bytes);
         if lru.is_infinite() {
             return Self::UNKNOWN;
         }
-        let unlimited = Self { lru, budgeted: lru };
+        let unlimited = Self { lru, budgeted: lru, written: written(lru) };
         let not_in_use =
             |cell: &Cell| if is_in_use(grid::reads(cell.group)) { 0.0 } else { unlimited.bytes_kept(cell) };
-        Self { lru, budgeted: lru.min(age_that_fills(cells, capacity * BUDGET, not_in_use)) }
+        Self { budgeted: lru.min(age_that_fills(cells, capacity * BUDGET, not_in_use)), ..unlimited }
     }
 
-    /// For an item of a protected family.
     #[inline]
-    pub fn full(self, reads: u8) -> f32 {
-        if is_in_use(reads) { self.lru } else { self.budgeted }
+    pub fn of(self, claim: Claim, is_in_use: bool) -> f32 {
+        let full = if is_in_use { self.longest() } else { self.budgeted.max(self.written) };
+        let floor = full.min(self.lru * FLOOR);
+        match claim {
+            Claim::Floor => floor,
+            Claim::Written if !is_in_use => floor.max(self.written * WRITTEN_SHARE),
+            Claim::Written | Claim::Family => full,
+        }
     }
 
-    /// For any item.
     #[inline]
+    pub fn longest(self) -> f32 {
+        self.lru.max(self.written)
+    }
+
     pub fn floor(self, reads: u8) -> f32 {
-        self.full(reads).min(self.lru * FLOOR)
+        self.of(Claim::Floor, is_in_use(reads))
     }
 
-    pub fn bytes_under_floor(self, cell: &Cell) -> f32 {
+    /// The share of a cell's items that a claim keeps and the floor doesn't.
+    fn share_over_floor(self, cell: &Cell, claim: Claim) -> f32 {
+        let share = |claim| cell.share_under(self.of(claim, is_in_use(grid::reads(cell.group))));
+        share(claim) - share(Claim::Floor)
+    }
+
+    /// What is kept whichever families are protected.
+    pub fn bytes_granted(self, cell: &Cell) -> f32 {
         cell.bytes * cell.share_under(self.floor(grid::reads(cell.group)))
+            + cell.written_bytes * self.share_over_floor(cell, Claim::Written)
     }
 
-    /// What protected families keep above the floor.
     pub fn bytes_for_families(self, cell: &Cell) -> f32 {
-        let reads = grid::reads(cell.group);
-        cell.protected_bytes * (cell.share_under(self.full(reads)) - cell.share_under(self.floor(reads)))
+        cell.protected_bytes * self.share_over_floor(cell, Claim::Family)
     }
 
     pub fn bytes_kept(self, cell: &Cell) -> f32 {
-        self.bytes_under_floor(cell) + self.bytes_for_families(cell)
+        self.bytes_granted(cell) + self.bytes_for_families(cell)
     }
 }
 
@@ -92,7 +130,7 @@ fn age_that_fills(youngest_first: &[Cell], mut room: f32, bytes: impl Fn(&Cell) 
 pub struct Protection {
     pub ages: ProtectedAges,
     pub unprotected: FamilySet,
-    /// Ages lag behind a sudden flood. So a shard that has to evict protected items keeps the budget by itself,
+    /// Ages lag behind a sudden flood. So a shard that has to evict protected items keeps memcached's warm share by itself,
     /// for those in use that were last used after this Unix millisecond.
     pub in_use_since: u64,
 }

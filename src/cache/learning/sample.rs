@@ -10,71 +10,24 @@ use super::cells::OVERHEAD;
 use super::grid::{self, Grid, grid_mut};
 use super::observations::{CellCounts, FamilyEvidence};
 use super::policy::Policy;
+use super::protection::{Claim, is_in_use};
+use super::sampled_key::{Access, SampledKey, ShadowPlace};
+use super::shadow::{ByClass, ClassCensus, ClassTraffic};
 use super::sizing::HitsBySize;
 use crate::cache::families::{FAMILY_IDS, FamilyId, FamilySet};
 use crate::cache::key::Hash;
-use crate::cache::memory::{Chain, PAGE};
+use crate::cache::memory::{Chain, PAGE, Page};
+use crate::cache::origin::Origin;
 use crate::cache::table::layout::MAX_READS;
-use crate::cache::time::{AccessTime, Expiry, Now};
+use crate::cache::time::Now;
 
 /// A key can be in any slot of one set, and takes the place of the longest unused.
 const WAYS: usize = 8;
 const SETS_PER_PAGE: usize = PAGE / size_of::<[SampledKey; WAYS]>();
 pub const KEYS_PER_PAGE: usize = SETS_PER_PAGE * WAYS;
 
-/// What is remembered of one key, in 16 bytes, whether or not the cache still has its item.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-struct SampledKey {
-    /// Part of the key's hash, or 0 in an empty slot.
-    tag: u32,
-    accessed: u32,
-    expiry: u32,
-    /// From the top: 24 bits for the size of its item, 6 for its family and 2 for its read count.
-    packed: u32,
-}
-
-/// Sizes from this one on are kept in units of 256 bytes.
-const COARSE_SIZE: usize = 1 << 23;
-
-impl SampledKey {
-    fn new(tag: u32, access: Access, family: FamilyId, now: Now) -> Self {
-        let size = if access.size < COARSE_SIZE { access.size } else { COARSE_SIZE + (access.size >> 8) };
-        let packed = (size as u32) << 8 | u32::from(access.reads);
-        Self { tag, accessed: AccessTime::at(now).0, expiry: access.expiry.0, packed }.in_family(family)
-    }
-
-    fn state(&self) -> Access {
-        let size = self.packed as usize >> 8;
-        let size = if size < COARSE_SIZE { size } else { (size - COARSE_SIZE) << 8 };
-        Access { size, reads: self.packed as u8 & 3, expiry: Expiry(self.expiry) }
-    }
-
-    fn family(&self) -> FamilyId {
-        FamilyId::from_index(usize::from(self.packed as u8 >> 2))
-    }
-
-    fn in_family(self, family: FamilyId) -> Self {
-        Self { packed: self.packed & !0xfc | (family.index() as u32) << 2, ..self }
-    }
-
-    fn group(&self) -> usize {
-        grid::group(self.state().size, self.state().reads)
-    }
-
-    /// It stops ageing when its item expires, or would have.
-    fn age(&self, now: Now) -> u64 {
-        let expired_for = now.millis.saturating_sub(u64::from(self.expiry) * 1000);
-        AccessTime(self.accessed).age(now).saturating_sub(expired_for)
-    }
-}
-
-/// An item as a command has left it.
-#[derive(Clone, Copy)]
-pub struct Access {
-    pub size: usize,
-    pub reads: u8,
-    pub expiry: Expiry,
+fn keys_on(page: &mut Page) -> &mut [SampledKey] {
+    bytemuck::cast_slice_mut(&mut page[..KEYS_PER_PAGE * size_of::<SampledKey>()])
 }
 
 /// What a command wanted with a key.
@@ -89,7 +42,8 @@ pub enum AccessKind {
 /// A command for a key that is in the sample, or may be.
 #[derive(Clone, Copy)]
 pub struct SampledRequest {
-    pub tag: u32,
+    /// Its upper bits pick the set, and its lower ones are the tag.
+    pub hash: u32,
     pub family: FamilyId,
     pub kind: AccessKind,
     /// None if the key now has no item, or one too small to be sampled.
@@ -101,6 +55,7 @@ pub struct Observed {
     pub cells: Box<Grid<CellCounts>>,
     pub served: HitsBySize,
     pub families: [FamilyEvidence; FAMILY_IDS],
+    pub classes: Box<ByClass<ClassCensus>>,
 }
 
 impl Default for Observed {
@@ -109,6 +64,7 @@ impl Default for Observed {
             cells: bytemuck::zeroed_box(),
             served: HitsBySize::default(),
             families: [Default::default(); _],
+            classes: bytemuck::zeroed_box(),
         }
     }
 }
@@ -130,6 +86,7 @@ pub struct KeySample {
     bytes_per_key: u64,
     served: HitsBySize,
     families: Box<[FamilyEvidence; FAMILY_IDS]>,
+    classes: Box<ByClass<ClassTraffic>>,
 }
 
 impl KeySample {
@@ -143,6 +100,7 @@ impl KeySample {
             bytes_per_key,
             served: HitsBySize::default(),
             families: Box::new([Default::default(); _]),
+            classes: bytemuck::zeroed_box(),
         }
     }
 
@@ -150,11 +108,10 @@ impl KeySample {
         self.pages.pages().len()
     }
 
-    /// A key's tag, and the size above which its item is sampled.
+    /// A key's hash in the sample, and the size above which its item is sampled.
     #[inline]
     pub(super) fn draw(&self, hash: Hash) -> (u32, usize) {
-        // Most of the hash's bits are taken, and multiplying makes new ones out of all of them.
-        let mixed = (hash.0 ^ hash.0 >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = hash.mixed();
         (mixed as u32 | 1, (((mixed >> 32) * self.bytes_per_key) >> 32) as usize)
     }
 
@@ -164,14 +121,19 @@ impl KeySample {
     }
 
     fn memory_of(&self, key: SampledKey) -> f32 {
-        let size = key.state().size;
+        let size = key.item().size;
         self.weight(size) * (size as f32 + OVERHEAD)
     }
 
-    fn set_of(&mut self, tag: u32) -> &mut [SampledKey; WAYS] {
+    /// The same under memcached.
+    fn footprint_of(&self, item: Access) -> f32 {
+        self.weight(item.size) * item.class.footprint(item.size)
+    }
+
+    fn set_of(&mut self, hash: u32) -> &mut [SampledKey] {
         let pages = &mut self.pages.pages_mut()[1..];
-        let set = (tag as usize * pages.len() * SETS_PER_PAGE) >> 32;
-        &mut bytemuck::cast_slice_mut(&mut pages[set / SETS_PER_PAGE][..])[set % SETS_PER_PAGE]
+        let set = (hash as usize * pages.len() * SETS_PER_PAGE) >> 32;
+        &mut keys_on(&mut pages[set / SETS_PER_PAGE])[set % SETS_PER_PAGE * WAYS..][..WAYS]
     }
 
     fn count_ending(&mut self, key: SampledKey, is_read: bool, now: Now) {
@@ -179,16 +141,16 @@ impl KeySample {
         let cell = &mut endings[key.group()][grid::column(key.age(now))];
         let count = if is_read { &mut cell.reads } else { &mut cell.others };
         *count = count.saturating_add(1);
-        if key.state().expiry.has_passed(now) {
+        if key.item().expiry.has_passed(now) {
             self.families[key.family().index()].expired += self.memory_of(key);
         }
     }
 
     /// Ends the key's wait, if it was in the sample, and begins its next.
     pub(super) fn record(&mut self, request: SampledRequest, policy: &Policy, now: Now) {
-        let SampledRequest { tag, family, kind, item } = request;
+        let SampledRequest { hash, family, kind, item } = request;
         let is_read = kind != AccessKind::Replace;
-        let known = self.end(tag, is_read, now);
+        let known = self.end(hash, is_read, now);
         if let Some(item) = item.filter(|_| known.is_none()) {
             self.served.count_unknown(is_read, self.weight(item.size));
         }
@@ -197,22 +159,59 @@ impl KeySample {
             self.compare_with_lru(key, policy, now);
         }
         if let Some(key) = read.filter(|_| kind == AccessKind::Get) {
-            let cutoffs = policy.cutoffs.of(key.group(), policy.protection.covers(family));
-            self.served.count(&cutoffs, key.age(now), self.weight(key.state().size));
+            let cutoffs = policy.cutoffs.of(key.group(), key.claim(&policy.protection));
+            self.served.count(&cutoffs, key.age(now), self.weight(key.item().size));
         }
-        let missed = read.map(|key| Access { reads: (key.state().reads + 1).min(MAX_READS), ..key.state() });
+        let missed = read.map(|key| Access { reads: (key.item().reads + 1).min(MAX_READS), ..key.item() });
         if let Some(state) = item.or(missed) {
-            self.begin(SampledKey::new(tag, state, family, now), policy, now);
+            let place = self.follow_in_shadow(known, request, state, policy, now);
+            self.begin(hash, SampledKey::new(hash as u16, state, family, place, now), policy, now);
+        }
+    }
+
+    /// Does what memcached and its client would have done, which depends on whether it would have had the item.
+    fn follow_in_shadow(
+        &mut self,
+        known: Option<SampledKey>,
+        request: SampledRequest,
+        item: Access,
+        policy: &Policy,
+        now: Now,
+    ) -> ShadowPlace {
+        let bytes = self.footprint_of(item);
+        let traffic = &mut self.classes[item.class.index()];
+        let place = known.map(|key| key.place());
+        let kept = place.filter(|_| known.is_some_and(|key| key.is_in_shadow(&policy.shadow, now)));
+        let is_read = request.kind != AccessKind::Replace;
+        let is_hit = is_read && request.item.is_some();
+        let is_first_read = is_read && place.is_none_or(|place| place.fetches == 0);
+        let is_fill = item.origin == Origin::Fill;
+        traffic.hits += if is_hit { bytes } else { 0.0 };
+        if is_read && (is_first_read || kept.is_none()) || !is_read && is_fill {
+            traffic.asked += bytes;
+        }
+        match (kept, place) {
+            (Some(place), _) if is_read => place.fetched(),
+            // Only this cache has missed.
+            (Some(place), _) if is_fill => place,
+            // Both have, and the store that may follow will show.
+            (None, Some(place)) if is_read && !is_hit => place.gone(),
+            // A result that is collected too late isn't made again.
+            (None, Some(place)) if is_first_read && !is_fill => place.fetched(),
+            _ => {
+                traffic.stored += if kept.is_none() { bytes } else { 0.0 };
+                ShadowPlace::new(now)
+            }
         }
     }
 
     /// Counts a read as lost to the key's family if LRU would have served it, and the floor and the scores wouldn't.
     fn compare_with_lru(&mut self, key: SampledKey, policy: &Policy, now: Now) {
-        let Access { size, reads, .. } = key.state();
+        let Access { size, reads, origin, .. } = key.item();
         let ages = policy.protection.ages;
         let age = key.age(now);
-        let by_lru = (age as f32) < ages.lru;
-        let by_scores = (age as f32) < ages.floor(reads)
+        let by_lru = (age as f32) < ages.longest();
+        let by_scores = (age as f32) < ages.of(Claim::of(origin, false), is_in_use(reads))
             || policy.least_kept.keeps(key.family(), policy.scores.of(size, reads, age), age);
         let weight = self.weight(size);
         let evidence = &mut self.families[key.family().index()];
@@ -221,47 +220,47 @@ impl KeySample {
     }
 
     /// Ends a key's wait, and gives what was known of it unless it had expired.
-    fn end(&mut self, tag: u32, is_read: bool, now: Now) -> Option<SampledKey> {
-        let slot = self.set_of(tag).iter_mut().find(|key| key.tag == tag)?;
+    fn end(&mut self, hash: u32, is_read: bool, now: Now) -> Option<SampledKey> {
+        let slot = self.set_of(hash).iter_mut().find(|key| key.tag == hash as u16)?;
         let key = std::mem::replace(slot, SampledKey::zeroed());
-        let is_live = !key.state().expiry.has_passed(now);
+        let is_live = !key.item().expiry.has_passed(now);
         self.count_ending(key, is_read && is_live, now);
         is_live.then_some(key)
     }
 
-    fn begin(&mut self, key: SampledKey, policy: &Policy, now: Now) {
+    fn begin(&mut self, hash: u32, key: SampledKey, policy: &Policy, now: Now) {
         /// The policy keeps some groups far longer than LRU would. Their keys are followed this many times
         /// as long as others, if the largest size in the sizing curve would still have them.
         const FAVOUR: u64 = 8;
-        let set = *self.set_of(key.tag);
-        let idleness = |&at: &usize| match (set[at], AccessTime(set[at].accessed).age(now)) {
-            (SampledKey { tag: 0, .. }, _) => u64::MAX,
-            (key, age) if (age as f32) < policy.cutoffs.longest(key.group()) => age,
-            (_, age) => age * FAVOUR,
+        let idleness = |key: &&mut SampledKey| match key.idle_for(now) {
+            _ if key.tag == 0 => u64::MAX,
+            age if (age as f32) < policy.cutoffs.longest(key.group()) => age,
+            age => age * FAVOUR,
         };
-        let at = (0..WAYS).max_by_key(idleness).unwrap_or(0);
-        let slot = &mut self.set_of(key.tag)[at];
+        let Some(slot) = self.set_of(hash).iter_mut().max_by_key(idleness) else { return };
         let old = std::mem::replace(slot, key);
         if old.tag != 0 {
             self.count_ending(old, false, now);
         }
     }
 
-    /// Shows `keep` every sampled key that hasn't expired, and forgets all but those that it keeps.
-    fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, SampledKey) -> bool) {
+    /// Shows `keep` every sampled key that hasn't expired, and keeps what it gives back.
+    fn retain(&mut self, now: Now, mut keep: impl FnMut(&Self, SampledKey) -> Option<SampledKey>) {
         for page in 1..self.pages.pages().len() {
             for slot in 0..KEYS_PER_PAGE {
-                let key: SampledKey = bytemuck::cast_slice(&self.pages.pages()[page][..])[slot];
+                let key = keys_on(&mut self.pages.pages_mut()[page])[slot];
                 if key.tag == 0 {
                     continue;
                 }
-                let kept = if !key.state().expiry.has_passed(now) && keep(self, key) {
-                    SampledKey { accessed: AccessTime(key.accessed).coarsened(now).0, ..key }
+                let kept = if !key.item().expiry.has_passed(now)
+                    && let Some(key) = keep(self, key)
+                {
+                    key.with_coarser_times(now)
                 } else {
                     self.count_ending(key, false, now);
                     SampledKey::zeroed()
                 };
-                bytemuck::cast_slice_mut(&mut self.pages.pages_mut()[page][..])[slot] = kept;
+                keys_on(&mut self.pages.pages_mut()[page])[slot] = kept;
             }
         }
     }
@@ -269,18 +268,9 @@ impl KeySample {
     /// Adds its keys and counts to what other shards observed, and starts counting afresh.
     pub(super) fn report(&mut self, observed: &mut Observed, policy: &Policy, now: Now) {
         self.retain(now, |sample, key| {
-            let age = key.age(now);
-            let size = key.state().size;
-            let bytes = sample.weight(size) * size as f32;
-            let cell = &mut observed.cells[key.group()][grid::column(age)];
-            cell.waiting += 1.0;
-            cell.items += sample.weight(size);
-            cell.bytes += bytes;
-            cell.protected_bytes += if policy.protection.covers(key.family()) { bytes } else { 0.0 };
-            let family = &mut observed.families[key.family().index()];
-            let is_young = (age as f32) < policy.protection.ages.lru;
-            *(if is_young { &mut family.young } else { &mut family.old }) += sample.memory_of(key);
-            true
+            let key = key.cooled(&policy.shadow, now);
+            sample.report_key(key, observed, policy, now);
+            Some(key)
         });
         let endings = grid_mut::<WaitOutcomes>(&mut self.pages.pages_mut()[0]).as_flattened_mut();
         for (cell, ended) in observed.cells.as_flattened_mut().iter_mut().zip(endings) {
@@ -292,17 +282,45 @@ impl KeySample {
         for (sum, evidence) in observed.families.iter_mut().zip(&mut *self.families) {
             *sum += std::mem::take(evidence);
         }
+        for (census, traffic) in observed.classes.iter_mut().zip(&mut *self.classes) {
+            census.traffic += std::mem::take(traffic);
+        }
+    }
+
+    fn report_key(&self, key: SampledKey, observed: &mut Observed, policy: &Policy, now: Now) {
+        let item = key.item();
+        let census = &mut observed.classes[item.class.index()];
+        let by_age = if key.is_warm() { &mut census.warm } else { &mut census.queued };
+        by_age[grid::column(key.age_in_shadow(now))] += self.footprint_of(item);
+
+        let age = key.age(now);
+        let cell = &mut observed.cells[key.group()][grid::column(age)];
+        cell.waiting += 1.0;
+        // It competes for no memory, so an import of its size mustn't shorten the LRU age.
+        if key.is_surplus(&policy.shadow, now) {
+            return;
+        }
+        let bytes = self.weight(item.size) * item.size as f32;
+        cell.items += self.weight(item.size);
+        cell.bytes += bytes;
+        match key.claim(&policy.protection) {
+            Claim::Written => cell.written_bytes += bytes,
+            Claim::Family => cell.protected_bytes += bytes,
+            Claim::Floor => {}
+        }
+        let family = &mut observed.families[key.family().index()];
+        let is_young = (age as f32) < policy.protection.ages.lru;
+        *(if is_young { &mut family.young } else { &mut family.old }) += self.memory_of(key);
     }
 
     /// After a flush, no cache of any size would have these keys.
     pub fn forget_keys(&mut self, now: Now) {
-        self.retain(now, |_, _| false);
+        self.retain(now, |_, _| None);
     }
 
     /// Their keys so far will be evidence for no family, so each starts again as a new one.
     pub fn forget_families(&mut self, families: FamilySet) {
-        let pages = self.pages.pages_mut()[1..].iter_mut();
-        for key in pages.flat_map(|page| bytemuck::cast_slice_mut::<_, SampledKey>(&mut page[..])) {
+        for key in self.pages.pages_mut()[1..].iter_mut().flat_map(keys_on) {
             if families.contains(key.family()) {
                 *key = key.in_family(FamilyId::FORGOTTEN);
             }

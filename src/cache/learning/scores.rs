@@ -58,6 +58,11 @@ impl Scores {
         density * worth_of_read(size as f32, self.cost_per_byte) + recency
     }
 
+    /// The score of an item that expects no read.
+    pub fn of_unwanted(age: f32) -> f32 {
+        RECENCY / (age + 1.0)
+    }
+
     /// What writing an evicted item to flash is worth, per byte. There it costs no RAM to keep, so it
     /// doesn't matter how soon a read comes.
     pub fn of_writing(&self, size: usize, reads: u8, age: u64) -> f32 {
@@ -84,7 +89,7 @@ impl Scores {
         }
         let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
         // The families' protection is left out, since it depends on the scores.
-        let (mut ranking, capacity) = cells::set_aside(cells, capacity, |cell| ages.bytes_under_floor(cell));
+        let (mut ranking, capacity) = cells::set_aside(cells, capacity, |cell| ages.bytes_granted(cell));
 
         // Keeping more large items raises the score that the least of the kept must have, so this repeats.
         let mut cost_per_byte = 0.0;

@@ -11,7 +11,7 @@
 use super::cells::{self, Cell};
 use super::grid::{self, GROUPS};
 use super::observations::Traffic;
-use super::protection::ProtectedAges;
+use super::protection::{Claim, ProtectedAges, is_in_use};
 
 /// The sizes, as shares of the memory limit.
 pub const SIZING_PERCENTS: [u32; 5] = [25, 50, 100, 200, 400];
@@ -59,12 +59,10 @@ impl Cutoffs {
         Self { by_score, by_protection }
     }
 
-    /// For an item of a group, and of a family that is protected or not.
-    pub fn of(&self, group: usize, is_protected: bool) -> BySize {
-        let reads = grid::reads(group);
+    pub fn of(&self, group: usize, claim: Claim) -> BySize {
+        let is_in_use = is_in_use(grid::reads(group));
         std::array::from_fn(|size| {
-            let ages = self.by_protection[size];
-            self.by_score[group][size].max(if is_protected { ages.full(reads) } else { ages.floor(reads) })
+            self.by_score[group][size].max(self.by_protection[size].of(claim, is_in_use))
         })
     }
 

@@ -5,6 +5,7 @@ mod application;
 mod guarantees;
 mod patterns;
 mod reference;
+mod written;
 
 use self::application::{Application, Setup};
 use self::patterns::*;
@@ -34,7 +35,7 @@ macro_rules! beside_lru {
         mod beside_lru {
             $(#[test]
             fn $pattern() {
-                super::assert_misses(super::Setup::default(), super::$pattern, $share);
+                super::assert_misses(super::Setup::DEFAULT, super::$pattern, $share);
             })*
         }
     };
@@ -43,8 +44,8 @@ macro_rules! beside_lru {
 beside_lru! {
     read_once_soon: 1.0,
     read_once_late: 0.0,
-    read_once_beside_rows: 0.9,
-    read_once_too_late_beside_rows: 0.9,
+    read_once_beside_rows: 0.7,
+    read_once_too_late_beside_rows: 1.0,
     read_once_late_beside_rows: 1.0,
     read_once_at_any_time: 1.0,
     read_in_batches_beside_rows: 1.0,
@@ -65,29 +66,38 @@ beside_lru! {
     counters: 1.0,
 }
 
+#[test]
+fn as_fills_unread_writes_give_way_to_rows() {
+    let setup = Setup { protects_written: false, ..Setup::DEFAULT };
+    assert_misses(setup, read_once_too_late_beside_rows, 0.9);
+    assert_misses(setup, scan, 0.62);
+}
+
 fn assert_learns(setup: Setup) {
-    assert!(miss_ratio(setup, read_once_late) < MARGIN && miss_ratio(setup, new_working_set) < MARGIN);
-    assert!(miss_ratio(setup, scan) < 0.26);
+    for (pattern, most) in [(read_once_late as Pattern, MARGIN), (new_working_set, MARGIN), (scan, 0.27)] {
+        let missed = miss_ratio(setup, pattern);
+        assert!(missed < most, "{missed} against {most}");
+    }
 }
 
 #[test]
 fn it_learns_at_ten_requests_a_second() {
-    assert_learns(Setup { requests_per_second: 10, megabytes: 8, ..Setup::default() });
+    assert_learns(Setup { requests_per_second: 10, megabytes: 8, ..Setup::DEFAULT });
 }
 
 #[test]
 fn it_learns_at_a_million_requests_a_second() {
-    assert_learns(Setup { requests_per_second: 1_000_000, megabytes: 8, ..Setup::default() });
+    assert_learns(Setup { requests_per_second: 1_000_000, megabytes: 8, ..Setup::DEFAULT });
 }
 
 #[test]
 fn it_learns_with_many_shards() {
-    assert_learns(Setup { megabytes: 32, shards: 8, ..Setup::default() });
+    assert_learns(Setup { megabytes: 32, shards: 8, ..Setup::DEFAULT });
 }
 
 #[test]
 fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
-    let tiny = Setup { megabytes: 3, ..Setup::default() };
+    let tiny = Setup { megabytes: 3, ..Setup::DEFAULT };
     assert!(!Application::new(tiny).cache.sizing().has_sample);
     for pattern in [read_once_late, sessions, scan] {
         assert_misses(tiny, pattern, 1.0);
@@ -96,7 +106,7 @@ fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
 
 #[test]
 fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
-    let mut app = Application::new(Setup::default());
+    let mut app = Application::new(Setup::DEFAULT);
     // No size is so rare that it is kept for that.
     let size = |number: u64| [500, 500, 1000, 1000, 1500, 2500, 5500][number as usize % 7];
     for number in 0..20_000 {
@@ -108,7 +118,7 @@ fn until_something_is_read_the_oldest_items_go_whatever_their_size() {
 
 #[test]
 fn flat_mode_evicts_in_the_exact_order_of_use() {
-    let mut app = Application::new(Setup { is_flat: true, ..Setup::default() });
+    let mut app = Application::new(Setup { is_flat: true, ..Setup::DEFAULT });
     for number in 0..10_000 {
         app.write("a", number, 1000);
     }
@@ -142,7 +152,7 @@ fn every_use_counts_unless_it_asks_not_to() {
         (|cache, key, now| fetch(cache, key, Fetch { bumps: false, ..Fetch::GET }, now), false),
     ];
     for (number, (apply, counts)) in uses.into_iter().enumerate() {
-        let mut app = Application::new(Setup { megabytes: 8, ..Setup::default() });
+        let mut app = Application::new(Setup { megabytes: 8, ..Setup::DEFAULT });
         let key = app.cache.key(b"used");
         app.cache.store(key, &Store::SET, b"1"[..].into(), app.now()).unwrap();
         for filler in 0..30_000 {
@@ -160,7 +170,7 @@ fn every_use_counts_unless_it_asks_not_to() {
 
 #[test]
 fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
-    let usual = Setup { megabytes: 32, ..Setup::default() };
+    let usual = Setup { megabytes: 32, ..Setup::DEFAULT };
     for pattern in [rows_of_many_sizes, scan, uniform, timeline] {
         let hit_ratio = |percent: u32| {
             let mut app = Application::new(Setup { percent: percent as usize, ..usual });
@@ -179,7 +189,7 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
 #[test]
 fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
     for times_the_room in [0.7, 2.0, 3.0, 6.0] {
-        let mut app = Application::new(Setup { megabytes: 32, ..Setup::default() });
+        let mut app = Application::new(Setup { megabytes: 32, ..Setup::DEFAULT });
         let rows = (app.room as f64 * times_the_room) as u64;
         let read_some = |app: &mut Application| {
             for _ in 0..rows / 8 {
@@ -189,10 +199,7 @@ fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
             app.cache.sizing().hit_ratios
         };
         let steady = (0..120).filter_map(|_| read_some(&mut app)).last().unwrap();
-        // As after a restart, the learner begins afresh.
-        app.cache.set_memory_limit(app.cache.memory_limit() - crate::cache::PAGE, app.now()).unwrap();
-        while app.cache.maintain(app.now()) {}
-        app.cache.learn(app.now());
+        app.restart_learner();
         let told: Vec<_> = (0..120).filter_map(|_| read_some(&mut app)).collect();
         let is_right =
             |ratios: &[f32; 5]| ratios.iter().zip(steady).all(|(told, steady)| (told - steady).abs() < 0.07);
@@ -202,7 +209,7 @@ fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
 
 #[test]
 fn there_is_no_curve_until_there_is_enough_to_go_on() {
-    let mut app = Application::new(Setup::default());
+    let mut app = Application::new(Setup::DEFAULT);
     for number in 0..20_000 {
         app.write("a", number, 1000);
     }

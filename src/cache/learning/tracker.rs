@@ -4,9 +4,13 @@ use std::sync::Arc;
 
 use super::observations::Traffic;
 use super::policy::Policy;
-use super::sample::{Access, AccessKind, KeySample, SampledRequest};
+use super::sample::{AccessKind, KeySample, SampledRequest};
+use super::sampled_key::Access;
+use super::slab_class::SlabClass;
 use crate::cache::families::Families;
 use crate::cache::key::Key;
+use crate::cache::origin::Origin;
+use crate::cache::table::Item;
 use crate::cache::time::Now;
 
 /// One shard's side of the learning. For most keys each method is one comparison.
@@ -21,41 +25,28 @@ pub struct AccessTracker {
 }
 
 impl AccessTracker {
-    /// A command that needed a key's item found this, or missed.
-    #[inline]
-    pub fn note_read(
+    /// Counts a command, given the item that it has left its key with.
+    #[inline(always)]
+    pub fn note(
         &mut self,
         key: Key,
-        found: Option<Access>,
-        is_get: bool,
+        kind: AccessKind,
+        item: Option<(Item, Origin)>,
         families: &Families,
         now: Now,
     ) {
-        if is_get {
-            self.traffic.gets += 1;
-        }
-        if is_get && found.is_none() {
-            self.traffic.misses += 1;
-        }
-        self.note(key, if is_get { AccessKind::Get } else { AccessKind::Update }, found, families, now);
-    }
-
-    /// A client has stored this under a key, or deleted it.
-    #[inline]
-    pub fn note_write(&mut self, key: Key, stored: Option<Access>, families: &Families, now: Now) {
-        self.note(key, AccessKind::Replace, stored, families, now);
-    }
-
-    #[inline(always)]
-    fn note(&mut self, key: Key, kind: AccessKind, item: Option<Access>, families: &Families, now: Now) {
         self.traffic.requests += 1;
+        if kind == AccessKind::Get {
+            self.traffic.gets += 1;
+            self.traffic.misses += u64::from(item.is_none());
+        }
         let Some(sample) = &self.sample else { return };
-        let (tag, threshold) = sample.draw(key.hash);
-        let sampled = item.filter(|item| item.size > threshold);
+        let (hash, threshold) = sample.draw(key.hash);
+        let sampled = item.filter(|(item, _)| item.size() > threshold);
         // An item that was found has the size at which its key was last stored.
         let may_be_sampled = threshold < self.largest && (item.is_none() || kind == AccessKind::Replace);
         if sampled.is_some() || may_be_sampled {
-            self.record(key.bytes, tag, kind, sampled, families, now);
+            self.record(key.bytes, hash, kind, sampled, families, now);
         }
     }
 
@@ -63,15 +54,22 @@ impl AccessTracker {
     fn record(
         &mut self,
         key: &[u8],
-        tag: u32,
+        hash: u32,
         kind: AccessKind,
-        item: Option<Access>,
+        item: Option<(Item, Origin)>,
         families: &Families,
         now: Now,
     ) {
         let Some(sample) = &mut self.sample else { return };
+        let item = item.map(|(item, origin)| Access {
+            size: item.size(),
+            class: SlabClass::of(item.plain_size()),
+            reads: item.reads(),
+            expiry: item.meta().expiry,
+            origin,
+        });
         self.largest = self.largest.max(item.map_or(0, |item| item.size));
-        sample.record(SampledRequest { tag, family: families.of(key), kind, item }, &self.policy, now);
+        sample.record(SampledRequest { hash, family: families.of(key), kind, item }, &self.policy, now);
     }
 
     pub fn pages(&self) -> usize {

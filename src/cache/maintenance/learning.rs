@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::cache::learning::{
-    Epoch, KeySample, Learner, PolicyBudget, ReadHistory, Sizing, Traffic, turnovers,
+    ByClass, Epoch, KeySample, Learner, PolicyBudget, ReadHistory, Sizing, SlabClass, Traffic, turnovers,
 };
 use crate::cache::memory::Chain;
 use crate::cache::shard::Shard;
@@ -106,8 +106,19 @@ impl Cache {
         for (mut shard, pages) in self.each_shard(now).zip(samples) {
             shard.tracker.sample = Some(KeySample::new(pages, budget.bytes_per_key));
         }
-        let has_items = self.each_shard(now).any(|shard| shard.table.len() > 0);
-        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), has_items, now);
+        let held = self.held_by_slab_class(now);
+        *learner = Learner::new(limit, shards, budget, ReadHistory::new(history), held, now);
+    }
+
+    /// Estimates the memory that memcached would need for the items that are here.
+    fn held_by_slab_class(&self, now: Now) -> ByClass<f32> {
+        const PICKS: usize = 4096;
+        let mut held = [0.0; _];
+        self.visit_sample(PICKS, &mut fastrand::Rng::with_seed(0), now, |item, weight| {
+            let class = SlabClass::of(item.plain_size());
+            held[class.index()] += weight as f32 * class.footprint(item.size());
+        });
+        held
     }
 
     /// As of the last epoch.

@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use crate::cache::families::{FAMILY_IDS, FamilyFinder, KeyList, KeyPattern, Revision, SAMPLE_KEYS};
 use crate::cache::learning::Learner;
+use crate::cache::origin::Origin;
 use crate::cache::table::{Census, Item};
 use crate::cache::{Cache, Now};
 
@@ -25,6 +26,8 @@ const CENSUS_PICKS: usize = 32 << 10;
 pub struct Holding {
     pub items: f64,
     pub bytes: f64,
+    /// Of its items.
+    pub written: f64,
 }
 
 type Holdings = [Holding; FAMILY_IDS];
@@ -202,20 +205,32 @@ impl Cache {
     ) -> Holdings {
         let families = surveyor.finder.families();
         let mut holdings = [Holding::default(); FAMILY_IDS];
-        let mut count = |item: Item, weight: f64| {
+        let tuning = self.context.options.tuning;
+        self.visit_sample(picks, &mut surveyor.rng, now, |item, weight| {
             let key = item.key();
             let holding = &mut holdings[families.of(&key).index()];
             holding.items += weight;
             holding.bytes += weight * item.size() as f64;
+            holding.written += if tuning.origin_of(item.queue()) == Origin::Written { weight } else { 0.0 };
             visit(&key);
-        };
+        });
+        holdings
+    }
+
+    /// Shows `visit` about so many items, each with how many it stands for.
+    pub(super) fn visit_sample(
+        &self,
+        picks: usize,
+        rng: &mut Rng,
+        now: Now,
+        mut visit: impl FnMut(Item, f64),
+    ) {
         let picks = picks.div_ceil(self.shard_count());
         for mut shard in self.each_shard(now) {
-            let mut census = Census::new(&shard.table, picks, surveyor.rng.fork());
-            while census.step(&shard.table, &mut count) {
+            let mut census = Census::new(&shard.table, picks, rng.fork());
+            while census.step(&shard.table, &mut visit) {
                 shard.yield_to_waiters();
             }
         }
-        holdings
     }
 }

@@ -270,12 +270,14 @@ impl BandSet {
         self.0 >> band.0 & 1 == 1
     }
 
-    pub fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-
     pub fn among(self, other: Self) -> Self {
         Self(self.0 & other.0)
+    }
+}
+
+impl FromIterator<SizeBand> for BandSet {
+    fn from_iter<I: IntoIterator<Item = SizeBand>>(bands: I) -> Self {
+        Self(bands.into_iter().fold(0, |bits, band| bits | Self::of(band).0))
     }
 }
 

@@ -11,6 +11,7 @@
 use super::{Blocked, Lookup, Shard};
 use crate::cache::flash_log::{Appended, Relocation, Spill};
 use crate::cache::key::{Hash, Key};
+use crate::cache::origin::Origin;
 use crate::cache::request::{Miss, Stay};
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
@@ -19,8 +20,8 @@ use crate::cache::time::{Expiry, Now};
 #[cfg(test)]
 use crate::planted::Fault;
 
-/// The chance of a read is learned by size, so a flood's stands for all who share that. A write budget goes to the
-/// protected families first, as if theirs were so many times higher.
+/// The chance of a read is learned by size, so a flood's stands for all who share that. A write budget goes to
+/// written items and protected families first, as if theirs were so many times higher.
 const PROTECTED_WORTH: f32 = 16.0;
 
 impl Shard {
@@ -86,7 +87,9 @@ impl Shard {
         let age = header.accessed().age(now);
         let item = self.table.item(handle);
         let family = self.tally.families().of(&item.key());
-        let favour = if self.tracker.policy.protection.covers(family) { PROTECTED_WORTH } else { 1.0 };
+        let is_protected =
+            self.origin_of(handle) == Origin::Written || self.tracker.policy.protection.covers(family);
+        let favour = if is_protected { PROTECTED_WORTH } else { 1.0 };
         let worth = self.tracker.policy.scores.of_writing(item.size(), reads, age) * favour;
         let Appended { location, copy } = self.context.flash.as_ref()?.append(Spill { item, worth }, now)?;
         self.flash_copies
@@ -136,7 +139,8 @@ impl Shard {
         new_item.meta.marks.fetched |= entry.was_read;
         let traffic = self.tracker.traffic;
         self.is_borrowing = stay == Stay::OneRequest;
-        let item = self.put(&new_item, None, now);
+        // Flash still has it, so RAM loses nothing by giving it up.
+        let item = self.put(&new_item, None, Origin::Fill, now);
         self.is_borrowing = false;
         let item = item?;
         // Making room may have pushed the entry out of the index.

@@ -53,18 +53,19 @@ impl Shard {
     ) -> Result<Handle, Blocked> {
         new_item.meta.cas = self.context.options.cas_of_stored(new_item.meta.cas);
         let shape = self.table.shape_keeping(from.map_or(&[], |from| from.prefix), &new_item);
+        let before = from.map_or(Queue::Cold, |from| Queue::of(from.header));
+        let origin = before.origin();
         let traffic = self.tracker.traffic;
         self.is_borrowing = from.is_some();
-        let result = self.put_in_new_chunk(&new_item, shape, self.table.find(new_item.key), now);
+        let result = self.put_in_new_chunk(&new_item, shape, self.table.find(new_item.key), origin, now);
         self.is_borrowing = false;
         self.tracker.traffic = traffic;
         let handle = result?;
         self.forget_on_flash(new_item.key.hash);
 
         from.inspect(|from| self.table.header_mut(handle).copy_use(from.header));
-        let before = from.map_or(Queue::Cold, |from| Queue::of(from.header));
-        let reads = self.table.header(handle).reads();
-        let fitting = self.queue_for(new_item.key.bytes, new_item.meta.expiry, reads, now);
+        let fitting =
+            self.queue_for(new_item.key.bytes, new_item.meta.expiry, self.standing_of(handle, origin), now);
         let queue = if before.is_like(fitting) { before } else { fitting };
         self.table.requeue(handle, queue);
         Ok(handle)

@@ -1,73 +1,125 @@
 //! What counts as a use of an item, and which queue it then belongs in.
 //!
 //! ```text
-//!  new ---> HOT ----read----> WARM: read once -> twice -> more
-//!            |                 |   ^
-//!            | lowest          |   | read
-//!            | in rank         v   |
-//!            '---------------> PROTECTED, if its family is ---> COLD ---> evicted
+//!  written ---> HOT ---in use, or worth keeping---> WARM WRITTEN ---> evicted
+//!                ^
+//!                | changed or touched
+//!                |
+//!  fill ------> WARM: read once -> twice -> more ---> PROTECTED, if its family is ---> evicted
 //! ```
 //!
-//! A use moves nothing. It is noted in the item's header, and the item moves when it reaches the tail of
+//! A read moves nothing. It is noted in the item's header, and the item moves when it reaches the tail of
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
 use crate::cache::key::Key;
-use crate::cache::learning::Access;
+use crate::cache::learning::AccessKind;
+use crate::cache::origin::Origin;
 use crate::cache::table::handle::Handle;
+use crate::cache::table::index::IndexEntry;
 use crate::cache::table::queues::Queue;
 use crate::cache::time::{Expiry, Now};
 
+/// What decides an item's queue, besides its key and its expiry.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub origin: Origin,
+    pub reads: u8,
+    pub is_in_use: bool,
+}
+
 impl Shard {
-    /// The queue for a new item.
     #[inline]
-    pub(super) fn queue_for(&self, key: &[u8], expiry: Expiry, reads: u8, now: Now) -> Queue {
+    pub(super) fn origin_of(&self, item: Handle) -> Origin {
+        self.tuning.origin_of(Queue::of(self.table.header(item)))
+    }
+
+    /// That of a plain store. It is a fill if it answers a miss, or replaces the stub that a fetch left for its miss.
+    #[inline]
+    pub(super) fn origin_of_store(&self, key: Key, old: Option<IndexEntry>) -> Origin {
+        match old.map(|old| (old.handle, self.table.header(old.handle))) {
+            None if self.misses.contains(key.hash) => Origin::Fill,
+            Some((stub, header))
+                if header.marks().won && !header.marks().stale && header.short_len() == Some(0) =>
+            {
+                self.origin_of(stub)
+            }
+            _ => Origin::Written,
+        }
+    }
+
+    /// That of a stored item, once it has this origin.
+    #[inline]
+    pub(super) fn standing_of(&self, item: Handle, origin: Origin) -> Standing {
+        let header = self.table.header(item);
+        Standing { origin, reads: header.reads(), is_in_use: Queue::IN_USE.contains(&Queue::of(header)) }
+    }
+
+    #[inline]
+    pub(super) fn queue_for(&self, key: &[u8], expiry: Expiry, standing: Standing, now: Now) -> Queue {
+        let origin = if self.tuning.protects_written { standing.origin } else { Origin::Fill };
         match (expiry.remaining(now), self.tuning.temporary_ttl) {
             (None, _) if self.context.options.keeps_unexpiring => Queue::Kept,
-            _ if self.table.reserved().reserves.of(key).is_some() => Queue::RESERVED[usize::from(reads > 0)],
+            _ if self.table.reserved().reserves.of(key).is_some() => {
+                Queue::RESERVED[usize::from(origin == Origin::Fill && standing.reads > 0)]
+            }
             (Some(lifetime), Some(limit)) if lifetime <= limit => Queue::Temp,
-            _ if self.tuning.segmented => Queue::for_reads(reads),
+            _ if self.tuning.segmented => Queue::for_item(origin, standing.reads, standing.is_in_use),
             _ => Queue::Cold,
         }
     }
 
-    /// Changes an item's expiry, which may take it to another kind of queue.
+    /// Whether an item that belongs in the second queue may stay in the first.
+    #[inline]
+    pub(super) fn may_stay(&self, old: Queue, new: Queue) -> bool {
+        old.is_like(new) && self.tuning.origin_of(old) == self.tuning.origin_of(new)
+    }
+
+    /// Changes an item's expiry, which makes it written, and may take it to another kind of queue.
     pub(super) fn touch(&mut self, key: Key, item: Handle, expiry: Expiry, now: Now) {
         self.table.set_expiry(key.hash, item, expiry);
-        let old = self.table.item(item).queue();
-        let new = self.queue_for(key.bytes, expiry, self.table.header(item).reads(), now);
-        if !old.is_like(new) {
+        let new = self.queue_for(key.bytes, expiry, self.standing_of(item, Origin::Written), now);
+        if !self.may_stay(self.table.item(item).queue(), new) {
             self.table.requeue(item, new);
         }
     }
 
     #[inline(always)]
-    fn access(&self, item: Handle) -> Access {
-        let header = self.table.header(item);
-        Access { size: self.table.item(item).size(), reads: header.reads(), expiry: header.expiry() }
+    pub(super) fn track(&mut self, key: Key, kind: AccessKind, item: Option<Handle>, now: Now) {
+        let item =
+            item.map(|item| self.table.item(item)).map(|item| (item, self.tuning.origin_of(item.queue())));
+        self.tracker.note(key, kind, item, self.tally.families(), now);
     }
 
-    /// Counts a command that needed a key's item. `is_get` says that it was a fetch.
+    /// Counts a command that needed a key's item.
     #[inline(always)]
-    pub(super) fn note_hit(&mut self, key: Key, item: Handle, is_get: bool, now: Now) {
-        self.table.header_mut(item).note_read(is_get, self.tracker.policy.scores.burst_millis, now);
-        self.tracker.note_read(key, Some(self.access(item)), is_get, self.tally.families(), now);
+    pub(super) fn note_hit(&mut self, key: Key, item: Handle, kind: AccessKind, now: Now) {
+        let is_get = kind == AccessKind::Get;
+        let is_written = self.origin_of(item) == Origin::Written && self.tuning.segmented;
+        let header = self.table.header_mut(item);
+        // As in memcached. A result that is collected once would otherwise be kept twice as long as one that waits.
+        let keeps_its_age = is_get && is_written && !header.marks().fetched;
+        header.count_read(is_get, self.tracker.policy.scores.burst_millis, now);
+        if !keeps_its_age {
+            header.mark_used(now);
+        }
+        self.track(key, kind, Some(item), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }
     }
 
     #[inline]
-    pub(super) fn note_miss(&mut self, key: Key, is_get: bool, now: Now) {
+    pub(super) fn note_miss(&mut self, key: Key, kind: AccessKind, now: Now) {
         self.table.note_miss(key.hash);
-        self.tracker.note_read(key, None, is_get, self.tally.families(), now);
+        self.track(key, kind, None, now);
     }
 
     /// Counts an item that a client has stored.
     #[inline]
     pub(super) fn note_store(&mut self, key: Key, item: Handle, now: Now) {
         self.tally.note_set(key.bytes, now);
-        self.tracker.note_write(key, Some(self.access(item)), self.tally.families(), now);
+        self.track(key, AccessKind::Replace, Some(item), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }

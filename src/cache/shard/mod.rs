@@ -36,6 +36,7 @@ use crate::cache::families::FamilyTally;
 use crate::cache::key::{Hash, Key};
 use crate::cache::learning::AccessTracker;
 use crate::cache::options::Tuning;
+use crate::cache::origin::RecentMisses;
 use crate::cache::request::{Found, Miss, Wait};
 use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::index::IndexEntry;
@@ -97,6 +98,7 @@ pub struct Shard {
     pub tuning: Tuning,
     pub tracker: AccessTracker,
     pub tally: FamilyTally,
+    misses: RecentMisses,
     search: SearchState,
     cursors: maintenance::Cursors,
     pub events: ShardEvents,
@@ -124,6 +126,7 @@ impl Shard {
             tuning: context.options.tuning,
             tracker: AccessTracker::default(),
             tally: FamilyTally::new(number, context.max_shards()),
+            misses: RecentMisses::default(),
             search: SearchState::new(number),
             cursors: maintenance::Cursors::default(),
             events: ShardEvents::default(),

@@ -3,7 +3,9 @@
 use super::{Blocked, Lookup, Shard};
 use crate::cache::class_id::ClassId;
 use crate::cache::key::Key;
+use crate::cache::learning::AccessKind;
 use crate::cache::memory::PAGE;
+use crate::cache::origin::Origin;
 use crate::cache::request::{
     Arithmetic, Delete, Fetch, Found, Hit, Miss, Mode, Outcome, Status, Store, Wait,
 };
@@ -50,7 +52,10 @@ impl Shard {
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
                 if fetch.bumps {
-                    self.note_miss(key, true, now);
+                    self.note_miss(key, AccessKind::Get, now);
+                }
+                if fetch.bumps && fetch.wants_value {
+                    self.misses.insert(key.hash);
                 }
                 if fetch.touch.is_some() {
                     self.note_gone(key.hash);
@@ -89,7 +94,8 @@ impl Shard {
             self.touch(key, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
-            self.note_hit(key, handle, true, now);
+            self.note_hit(key, handle, AccessKind::Get, now);
+            touch.inspect(|_| self.table.header_mut(handle).mark_used(now));
         } else if fetch.bumps {
             self.table.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }
@@ -105,7 +111,7 @@ impl Shard {
         now: Now,
     ) -> Result<Handle, Blocked> {
         let meta = Metadata { cas: self.next_cas(cas), ..new_metadata(0, expiry, now) };
-        let item = self.put_new(&NewItem { key, meta, value: Value::default() }, None, now)?;
+        let item = self.put_new(&NewItem { key, meta, value: Value::default() }, None, Origin::Fill, now)?;
         self.note_store(key, item, now);
         self.events.total_items += 1;
         Ok(item)
@@ -142,7 +148,13 @@ impl Shard {
             Metadata { is_compressed: store.is_compressed, ..new_metadata(store.flags, store.expiry, now) };
         if store.is_unconditional() {
             let old = self.table.find(key);
-            return self.write(NewItem { key, meta, value }, old, store.new_cas, now);
+            return self.write(
+                NewItem { key, meta, value },
+                old,
+                self.origin_of_store(key, old),
+                store.new_cas,
+                now,
+            );
         }
         self.store_if(NewItem { key, meta, value }, store, concatenation, now)
     }
@@ -160,7 +172,7 @@ impl Shard {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.note_miss(new_item.key, false, now);
+                self.note_miss(new_item.key, AccessKind::Update, now);
                 if store.mode != Mode::Add {
                     self.note_gone(new_item.key.hash);
                 }
@@ -168,10 +180,17 @@ impl Shard {
                     _ if store.is_copy && self.may_have_changed(new_item.key, now) => {
                         Outcome::new(Status::NotStored, class)
                     }
-                    (Mode::Add, ..) => self.write(new_item, None, store.new_cas, now)?,
+                    (Mode::Add, ..) => {
+                        let origin = if store.is_copy {
+                            Origin::Written
+                        } else {
+                            self.origin_of_store(new_item.key, None)
+                        };
+                        self.write(new_item, None, origin, store.new_cas, now)?
+                    }
                     (Mode::Append | Mode::Prepend, Some(expiry), _) => {
                         new_item.meta.expiry = expiry;
-                        self.write(new_item, None, store.new_cas, now)?
+                        self.write(new_item, None, Origin::Written, store.new_cas, now)?
                     }
                     (Mode::Set | Mode::Replace, _, Some(_)) => Outcome::new(Status::NotFound, class),
                     _ => Outcome::new(Status::NotStored, class),
@@ -183,7 +202,7 @@ impl Shard {
         let concatenates = matches!(store.mode, Mode::Append | Mode::Prepend);
         // A large append or prepend comes here a second time, with its copy made.
         if concatenation.is_none() {
-            self.note_hit(new_item.key, entry.handle, false, now);
+            self.note_hit(new_item.key, entry.handle, AccessKind::Update, now);
         }
         if store.mode == Mode::Add {
             return Ok(Outcome::new(Status::NotStored, class));
@@ -204,7 +223,8 @@ impl Shard {
             };
             return self.concatenate_with(new_item, entry, store, concatenation, now);
         }
-        self.write(new_item, Some(entry), store.new_cas, now)
+        let origin = self.origin_of_store(new_item.key, Some(entry));
+        self.write(new_item, Some(entry), origin, store.new_cas, now)
     }
 
     /// Stores the new item's value at one end of the old one.
@@ -230,6 +250,7 @@ impl Shard {
             return self.write(
                 NewItem { value: concatenation.joined.as_value(), ..new_item },
                 Some(entry),
+                Origin::Written,
                 store.new_cas,
                 now,
             );
@@ -243,7 +264,13 @@ impl Shard {
         // The chain, if there is one, stays as it is and passes to the new item.
         let at = if appends { copy.rest.len() } else { 0 };
         copy.rest.splice(at..at, added.rest.iter().copied());
-        self.write(NewItem { value: copy.as_value(), ..new_item }, Some(entry), store.new_cas, now)
+        self.write(
+            NewItem { value: copy.as_value(), ..new_item },
+            Some(entry),
+            Origin::Written,
+            store.new_cas,
+            now,
+        )
     }
 
     pub fn delete(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
@@ -258,7 +285,7 @@ impl Shard {
 
     fn remove_or_mark(&mut self, key: Key, delete: &Delete, now: Now) -> Result<Outcome, Blocked> {
         if delete.is_unconditional() {
-            self.tracker.note_write(key, None, self.tally.families(), now);
+            self.track(key, AccessKind::Replace, None, now);
         }
         let entry = match self.look_up(key, now) {
             Lookup::InRam(entry) => entry,
@@ -285,7 +312,7 @@ impl Shard {
                 meta: Metadata { marks, is_limited: old.is_limited, ..new_metadata(0, expiry, now) },
                 value: Value::default(),
             };
-            return self.write(new_item, Some(entry), delete.new_cas, now);
+            return self.write(new_item, Some(entry), Origin::Written, delete.new_cas, now);
         }
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
@@ -308,18 +335,18 @@ impl Shard {
         let value = OwnedValue::of(&item);
         let meta = Metadata { cas, ..item.meta() };
         self.evictor(now).hold(entry.handle);
-        self.put_new(&NewItem { key, meta, value: value.as_value() }, Some(entry), now)
+        self.put_new(&NewItem { key, meta, value: value.as_value() }, Some(entry), Origin::Written, now)
     }
 
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Blocked> {
         let found = match self.look_up(key, now) {
             Lookup::InRam(entry) => {
-                self.note_hit(key, entry.handle, false, now);
+                self.note_hit(key, entry.handle, AccessKind::Update, now);
                 Ok(entry)
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),
             Lookup::Missing(miss) => {
-                self.note_miss(key, false, now);
+                self.note_miss(key, AccessKind::Update, now);
                 self.note_gone(key.hash);
                 Err(miss)
             }
@@ -350,7 +377,7 @@ impl Shard {
         };
         let mut digits = itoa::Buffer::new();
         let new_item = NewItem { key, meta, value: digits.format(number).as_bytes().into() };
-        let outcome = self.write(new_item, found.ok(), change.new_cas, now)?;
+        let outcome = self.write(new_item, found.ok(), Origin::Written, change.new_cas, now)?;
         // A changed number is the same item.
         if found.is_ok() {
             self.events.total_items -= 1;

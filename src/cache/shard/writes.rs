@@ -1,11 +1,14 @@
 //! Putting a new item, or another form of an old one, in a key's place.
 
+use super::lru::Standing;
 use super::{Blocked, Shard};
 use crate::cache::key::Key;
+use crate::cache::origin::Origin;
 use crate::cache::request::{Outcome, Status};
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
 use crate::cache::table::layout::{Metadata, Shape};
+use crate::cache::table::queues::Queue;
 use crate::cache::table::{Item, NewItem, OwnedValue, QueuePlacement, Value};
 use crate::cache::time::Now;
 
@@ -32,7 +35,8 @@ impl Shard {
         let Some(entry) = self.entry_with(key, old, now) else { return Ok(false) };
         let meta = Metadata { is_compressed, ..self.table.item(entry.handle).meta() };
         self.evictor(now).hold(entry.handle);
-        let item = self.put_new(&NewItem { key, meta, value }, Some(entry), now)?;
+        let item =
+            self.put_new(&NewItem { key, meta, value }, Some(entry), self.origin_of(entry.handle), now)?;
         self.evictor(now).hold(item);
         Ok(true)
     }
@@ -51,6 +55,7 @@ impl Shard {
         &mut self,
         mut new_item: NewItem,
         old: Option<IndexEntry>,
+        origin: Origin,
         chosen_cas: Option<u64>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
@@ -61,7 +66,7 @@ impl Shard {
             Some(old) => !self.table.header(old.handle).expiry().has_passed(now),
             None => self.flash_entry(new_item.key.hash).is_some_and(|entry| !entry.expiry.has_passed(now)),
         };
-        let item = self.put_new(&new_item, old, now)?;
+        let item = self.put_new(&new_item, old, origin, now)?;
         if was_there {
             self.tally.note_change(new_item.key.bytes, now);
         }
@@ -77,9 +82,10 @@ impl Shard {
         &mut self,
         new_item: &NewItem,
         old: Option<IndexEntry>,
+        origin: Origin,
         now: Now,
     ) -> Result<Handle, Blocked> {
-        let item = self.put(new_item, old, now)?;
+        let item = self.put(new_item, old, origin, now)?;
         // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
         self.forget_on_flash(new_item.key.hash);
         Ok(item)
@@ -91,20 +97,34 @@ impl Shard {
         &mut self,
         new_item: &NewItem,
         old: Option<IndexEntry>,
+        origin: Origin,
         now: Now,
     ) -> Result<Handle, Blocked> {
         match old {
-            Some(old)
-                if self.table.overwrite(
-                    old.handle,
-                    new_item,
-                    self.queue_for(new_item.key.bytes, new_item.meta.expiry, 0, now),
-                ) =>
-            {
-                Ok(old.handle)
-            }
-            _ => self.put_in_new_chunk(new_item, self.table.shape_for(new_item), old, now),
+            Some(old) if self.overwrite(old.handle, new_item, origin, now) => Ok(old.handle),
+            _ => self.put_in_new_chunk(new_item, self.table.shape_for(new_item), old, origin, now),
         }
+    }
+
+    /// Says whether the new item belongs in the old one's chunk, and is now there.
+    #[inline(always)]
+    fn overwrite(&mut self, item: Handle, new_item: &NewItem, origin: Origin, now: Now) -> bool {
+        let old = *self.table.header(item);
+        let queue =
+            self.queue_for(new_item.key.bytes, new_item.meta.expiry, self.standing_of(item, origin), now);
+        if !self.table.overwrite(item, new_item, queue) {
+            return false;
+        }
+        // Moving it costs cache misses, and a mark is enough for most queues. But in a full cache the hot queue has to be
+        // in order of age, to within a period, or a rewritten item would pass through it twice.
+        let period = self.tracker.policy.scores.burst_millis;
+        let keeps_order = queue == Queue::Hot && period > 0;
+        if !self.may_stay(Queue::of(&old), queue) || keeps_order && old.is_from_earlier_period(period, now) {
+            self.table.requeue(item, queue);
+        } else if !keeps_order {
+            self.table.header_mut(item).set_used(true);
+        }
+        true
     }
 
     #[inline(never)]
@@ -113,6 +133,7 @@ impl Shard {
         new_item: &NewItem,
         shape: Shape,
         mut old: Option<IndexEntry>,
+        origin: Origin,
         now: Now,
     ) -> Result<Handle, Blocked> {
         let key = new_item.key;
@@ -122,16 +143,21 @@ impl Shard {
         if old.is_none() && !self.table.index().has_room(key.hash) {
             self.split_full_page(key.hash)?;
         }
-        let reads = match old {
-            Some(old) => self.table.header(old.handle).reads(),
-            // An item that comes from storage has only its mark to show that it was read.
-            None => self.table.index().ghost_reads(key.hash).unwrap_or(new_item.meta.marks.fetched.into()),
+        let standing = match old {
+            Some(old) => self.standing_of(old.handle, origin),
+            None => {
+                // Without a ghost, a fill still has its miss, and an item that comes from storage has its mark.
+                let was_read = origin == Origin::Fill || new_item.meta.marks.fetched;
+                let reads = self.table.index().ghost_reads(key.hash).unwrap_or(0).max(was_read.into());
+                Standing { origin, reads, is_in_use: false }
+            }
         };
-        let placement =
-            QueuePlacement { queue: self.queue_for(key.bytes, new_item.meta.expiry, reads, now), reads };
+        let queue = self.queue_for(key.bytes, new_item.meta.expiry, standing, now);
+        let placement = QueuePlacement { queue, reads: standing.reads };
         let item = match old {
             Some(old) => self.table.replace(old, new_item, shape, placement),
             None => {
+                self.misses.remove(key.hash);
                 self.tracker.traffic.stored_bytes += shape.size() as u64;
                 self.table.insert(new_item, shape, placement)
             }

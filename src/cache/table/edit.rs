@@ -60,7 +60,7 @@ impl Table {
     }
 
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
-    /// the cache misses of unlinking it, which are most of an overwrite's cost.
+    /// the cache misses of unlinking it, which are most of an overwrite's cost. It stays where it is in its queue.
     #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, new_item: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
@@ -81,7 +81,7 @@ impl Table {
         header.newer = was.newer;
         header.older = was.older;
         header.set(Field::QUEUE, was.get(Field::QUEUE));
-        header.set_used(true);
+        header.set_used(was.was_used());
         self.write(item, header, &new_item.meta, None, new_item.value.rest);
         self.totals.resize(band, old_size, new.size());
         true

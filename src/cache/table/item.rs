@@ -80,9 +80,11 @@ impl<'a> Item<'a> {
 
     /// The class and the size that clients are told of, which compression doesn't change.
     pub fn plain_class_and_size(&self) -> (ClassId, usize) {
-        let plain_len = self.plain_len();
-        let key_len = self.table.prefixes.bytes(self.header.prefix).len() + self.header.key_len();
-        (self.class_with(plain_len), nominal_size(key_len, self.meta().flags, plain_len))
+        (self.class_with(self.plain_len()), self.plain_size())
+    }
+
+    pub fn plain_size(&self) -> usize {
+        nominal_size(self.prefix().len() + self.header.key_len(), self.meta().flags, self.plain_len())
     }
 
     /// The class that it would be in with a value of this length.
@@ -121,6 +123,11 @@ impl<'a> Item<'a> {
     #[inline]
     pub fn queue(&self) -> Queue {
         Queue::of(self.header)
+    }
+
+    #[inline]
+    pub fn reads(&self) -> u8 {
+        self.header.reads()
     }
 
     /// Whether flash has a record that stands for it too.

@@ -272,16 +272,25 @@ impl Header {
         self.set_used(from.was_used());
     }
 
+    /// Whether it was last used in an earlier period of so many milliseconds. With 0, each use has a period of its own.
+    #[inline]
+    pub fn is_from_earlier_period(&self, period: u64, now: Now) -> bool {
+        now.millis.checked_rem(period).is_none_or(|into| self.accessed().age(now) > into)
+    }
+
     /// Counts a command that needed the item, whether or not it was sent the value. After the first read, at most
     /// one counts in each period of `burst_millis`. So a burst counts once, and steady use keeps counting.
     #[inline]
-    pub fn note_read(&mut self, fetched: bool, burst_millis: u64, now: Now) {
-        let is_new_period =
-            || now.millis.checked_rem(burst_millis).is_none_or(|into| self.accessed().age(now) > into);
-        if self.reads() == 0 || self.reads() < MAX_READS && is_new_period() {
+    pub fn count_read(&mut self, fetched: bool, burst_millis: u64, now: Now) {
+        if self.reads() == 0 || self.reads() < MAX_READS && self.is_from_earlier_period(burst_millis, now) {
             self.set(Field::READS, u32::from(self.reads()) + 1);
         }
         self.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
+    }
+
+    /// Its age starts again.
+    #[inline]
+    pub fn mark_used(&mut self, now: Now) {
         self.set_used(true);
         self.set_accessed(AccessTime::at(now));
     }

@@ -132,7 +132,8 @@ impl OldTable {
         }
         for item in run {
             table.header_mut(item).set_used(false);
-            table.requeue(item, Queue::for_reads(table.header(item).reads()));
+            let (origin, reads) = (table.item(item).queue().origin(), table.header(item).reads());
+            table.requeue(item, Queue::for_item(origin, reads, reads > 1));
         }
         Vec::new()
     }

@@ -5,30 +5,31 @@ use super::layout::{Field, Header};
 use super::slabs::Slabs;
 use crate::cache::memory::classes::SizeBand;
 use crate::cache::memory::{ImageReader, ImageWriter};
+use crate::cache::origin::Origin;
 use crate::cache::reserves::MAX_RESERVES;
 
 /// Which of its band's queues an item is on. [`crate::cache::shard`] decides that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
-    /// Items that had not been read when they were queued.
+    /// Written items, in the order in which they were stored.
     Hot,
-    /// Items that had. Statistics show these three as one.
+    /// Fills, by their read count when they were queued.
     WarmOnce,
     WarmTwice,
     WarmOften,
-    /// Unread items that the used ones behind them in the hot queue have overtaken. Statistics show them as hot.
-    Overtaken,
-    /// Items that would have gone but for their family's protection: those not in use, and those that are.
+    /// Written items that are in use.
+    WarmWritten,
+    /// Fills that would have gone but for their family's protection: those not in use, and those that are.
     /// Statistics show these two as cold.
     Protected,
     ProtectedInUse,
-    /// Items that are next to go. It also holds what a restart loads, and everything in flat mode.
+    /// The same for written items. It also holds what a restart loads one by one, and everything in flat mode.
     Cold,
     /// Items with short lifetimes, which are evicted only when nothing else is left.
     Temp,
     /// Items without expiry under `expirezero_does_not_evict`, which are never evicted.
     Kept,
-    /// The items of a [reserve](crate::cache::reserves) that had not been read when they were queued, and those that had.
+    /// The items of a [reserve](crate::cache::reserves) that are written, and its fills.
     /// Each reserve has one list of each for all bands, and a band only counts them. Statistics show them as hot and warm.
     ReservedHot,
     ReservedWarm,
@@ -40,7 +41,7 @@ impl Queue {
         Self::WarmOnce,
         Self::WarmTwice,
         Self::WarmOften,
-        Self::Overtaken,
+        Self::WarmWritten,
         Self::Protected,
         Self::ProtectedInUse,
         Self::Cold,
@@ -50,10 +51,10 @@ impl Queue {
         Self::ReservedWarm,
     ];
     pub const RESERVED: [Self; 2] = [Self::ReservedHot, Self::ReservedWarm];
-    pub const HOT: [Self; 3] = [Self::Hot, Self::Overtaken, Self::ReservedHot];
-    pub const WARM: [Self; 3] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften];
+    pub const HOT: [Self; 2] = [Self::Hot, Self::ReservedHot];
+    pub const WARM: [Self; 4] = [Self::WarmOnce, Self::WarmTwice, Self::WarmOften, Self::WarmWritten];
     pub const COLD: [Self; 3] = [Self::Protected, Self::ProtectedInUse, Self::Cold];
-    pub const IN_USE: [Self; 3] = [Self::WarmTwice, Self::WarmOften, Self::ProtectedInUse];
+    pub const IN_USE: [Self; 4] = [Self::WarmTwice, Self::WarmOften, Self::WarmWritten, Self::ProtectedInUse];
 
     /// The queues that eviction takes from. A used item moves to its own or to a later one.
     pub const EVICTABLE: [Self; 9] = [
@@ -61,15 +62,32 @@ impl Queue {
         Self::Cold,
         Self::Protected,
         Self::ProtectedInUse,
-        Self::Overtaken,
         Self::Hot,
+        Self::WarmWritten,
         Self::WarmOnce,
         Self::WarmTwice,
         Self::WarmOften,
     ];
 
-    pub fn for_reads(reads: u8) -> Self {
-        Self::ALL[usize::from(reads).min(Self::WarmOften as usize)]
+    /// Where an ordinary item belongs that is queued now. Only a written one that is in use is warm.
+    #[inline]
+    pub fn for_item(origin: Origin, reads: u8, is_in_use: bool) -> Self {
+        match origin {
+            Origin::Fill => Self::ALL[usize::from(reads).min(Self::WarmOften as usize)],
+            Origin::Written if is_in_use => Self::WarmWritten,
+            Origin::Written => Self::Hot,
+        }
+    }
+
+    /// Where a queue doesn't tell, its items count as written.
+    #[inline]
+    pub fn origin(self) -> Origin {
+        match self {
+            Self::Hot | Self::WarmWritten | Self::Cold | Self::Temp | Self::Kept | Self::ReservedHot => {
+                Origin::Written
+            }
+            _ => Origin::Fill,
+        }
     }
 
     #[inline]
@@ -79,7 +97,7 @@ impl Queue {
 
     #[inline]
     pub fn is_protected(self) -> bool {
-        matches!(self, Self::Protected | Self::ProtectedInUse)
+        matches!(self, Self::Protected | Self::ProtectedInUse | Self::Cold)
     }
 
     #[inline]

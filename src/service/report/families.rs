@@ -57,7 +57,11 @@ pub fn figures_of(family: &FamilyStats) -> impl Iterator<Item = (&'static str, V
         [("items", family.items), ("bytes", family.bytes)].into_iter().chain(on_flash.into_iter().flatten());
     let counts = held.chain(family.counts.named());
     let age = f64::from(family.eviction_age_millis.unwrap_or(0.0)) / 1000.0;
-    let eviction = [("eviction_age", Value::Decimal(age, 3)), ("protected", family.is_protected.into())];
+    let eviction = [
+        ("eviction_age", Value::Decimal(age, 3)),
+        ("written", Value::Decimal(family.written_share, 3)),
+        ("protected", family.is_protected.into()),
+    ];
     let reserve = family.reserve.as_ref().map(|reserve| {
         [("reserve", reserve.size), ("reserve_used", reserve.used), ("reserve_yields", reserve.yields)]
     });

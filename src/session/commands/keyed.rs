@@ -81,10 +81,12 @@ impl Session {
                 sent = if fetch.wants_value { value_len } else { 0 };
                 let counter = match queue {
                     _ if fetch.touch.is_some() => &class.touch_hits,
-                    Queue::Hot | Queue::Overtaken | Queue::ReservedHot => &class.hits_to_hot,
-                    Queue::WarmOnce | Queue::WarmTwice | Queue::WarmOften | Queue::ReservedWarm => {
-                        &class.hits_to_warm
-                    }
+                    Queue::Hot | Queue::ReservedHot => &class.hits_to_hot,
+                    Queue::WarmOnce
+                    | Queue::WarmTwice
+                    | Queue::WarmOften
+                    | Queue::WarmWritten
+                    | Queue::ReservedWarm => &class.hits_to_warm,
                     Queue::Protected | Queue::ProtectedInUse | Queue::Cold => &class.hits_to_cold,
                     Queue::Temp => &class.hits_to_temp,
                     Queue::Kept => &class.hits_to_noexp,

@@ -10,12 +10,21 @@ pub struct Setup {
     pub shards: usize,
     pub requests_per_second: u64,
     pub is_flat: bool,
+    pub protects_written: bool,
+    /// Keys are hashes, which no shape tells apart.
+    pub hashes_keys: bool,
 }
 
-impl Default for Setup {
-    fn default() -> Self {
-        Self { megabytes: 16, percent: 100, shards: 1, requests_per_second: 20_000, is_flat: false }
-    }
+impl Setup {
+    pub const DEFAULT: Self = Self {
+        megabytes: 16,
+        percent: 100,
+        shards: 1,
+        requests_per_second: 20_000,
+        is_flat: false,
+        protects_written: true,
+        hashes_keys: false,
+    };
 }
 
 pub struct Application {
@@ -33,11 +42,16 @@ pub struct Application {
 
 static FILLER: [u8; 200_000] = [b'1'; _];
 
-fn name(family: &str, number: u64) -> arrayvec::ArrayVec<u8, 32> {
-    family.bytes().chain([b':']).chain(itoa::Buffer::new().format(number).bytes()).collect()
-}
-
 impl Application {
+    pub fn name(&self, family: &str, number: u64) -> Vec<u8> {
+        let plain = [family.as_bytes(), b":", itoa::Buffer::new().format(number).as_bytes()].concat();
+        if !self.setup.hashes_keys {
+            return plain;
+        }
+        let digest = u128::from_le_bytes(openssl::sha::sha1(&plain)[..16].try_into().unwrap());
+        format!("{digest:032x}").into_bytes()
+    }
+
     pub fn new(setup: Setup) -> Self {
         let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -45,7 +59,11 @@ impl Application {
             memory: (setup.megabytes << 20) * setup.percent / 100,
             shards: Some(setup.shards),
             seed: rng.u128(..).to_le_bytes(),
-            tuning: Tuning { segmented: !setup.is_flat, ..Tuning::default() },
+            tuning: Tuning {
+                segmented: !setup.is_flat,
+                protects_written: setup.protects_written,
+                ..Tuning::default()
+            },
             ..CacheOptions::default()
         };
         let cache = Cache::new(options, None).unwrap();
@@ -90,6 +108,13 @@ impl Application {
         self.learns_at = u64::MAX;
     }
 
+    /// As after a restart.
+    pub fn restart_learner(&mut self) {
+        self.cache.set_memory_limit(self.cache.memory_limit() - PAGE, self.now()).unwrap();
+        while self.cache.maintain(self.now()) {}
+        self.cache.learn(self.now());
+    }
+
     fn begin_request(&mut self) -> Now {
         self.micros += 1_000_000 / self.setup.requests_per_second;
         self.pass(0);
@@ -122,7 +147,7 @@ impl Application {
     }
 
     pub fn write_for(&mut self, family: &str, number: u64, size: usize, exptime: i64) {
-        let name = name(family, number);
+        let name = self.name(family, number);
         let now = self.begin_request();
         let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
         let outcome = self.cache.store(self.cache.key(&name), &store, FILLER[..size].into(), now);
@@ -130,7 +155,7 @@ impl Application {
     }
 
     fn fetch(&self, family: &str, number: u64, fetch: &Fetch) -> bool {
-        let name = name(family, number);
+        let name = self.name(family, number);
         let found = self.cache.fetch(self.cache.key(&name), fetch, self.now(), |_| {});
         matches!(found.unwrap(), Found::Hit { .. })
     }
@@ -172,7 +197,7 @@ impl Application {
     }
 
     pub fn increment(&mut self, family: &str, number: u64) -> bool {
-        let name = name(family, number);
+        let name = self.name(family, number);
         let now = self.begin_request();
         let outcome = self.cache.arithmetic(self.cache.key(&name), &Arithmetic::default(), now);
         self.count(outcome.unwrap().status == Status::Done)

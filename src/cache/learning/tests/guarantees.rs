@@ -203,27 +203,27 @@ fn check_random_mixes(setup: Setup) {
 
 #[test]
 fn they_hold_with_one_shard() {
-    check_random_mixes(Setup::default());
+    check_random_mixes(Setup::DEFAULT);
 }
 
 #[test]
 fn they_hold_with_many_shards() {
-    check_random_mixes(Setup { megabytes: 32, shards: 4, requests_per_second: 100_000, ..Setup::default() });
+    check_random_mixes(Setup { megabytes: 32, shards: 4, requests_per_second: 100_000, ..Setup::DEFAULT });
 }
 
 #[test]
 fn they_hold_at_a_million_requests_a_second() {
-    check_random_mixes(Setup { megabytes: 32, requests_per_second: 1_000_000, ..Setup::default() });
+    check_random_mixes(Setup { megabytes: 32, requests_per_second: 1_000_000, ..Setup::DEFAULT });
 }
 
 #[test]
 fn they_hold_at_a_low_rate() {
-    check_random_mixes(Setup { megabytes: 8, requests_per_second: 200, ..Setup::default() });
+    check_random_mixes(Setup { megabytes: 8, requests_per_second: 200, ..Setup::DEFAULT });
 }
 
 /// Rows, and a flood of their size that has shown that it is never read.
 fn flooded() -> Application {
-    let mut app = Application::warmed(Setup::default());
+    let mut app = Application::warmed(Setup::DEFAULT);
     for number in 0..4 * app.room {
         app.read_popular_row();
         app.write("export", number, app.size);
@@ -259,7 +259,7 @@ fn a_flood_that_starts_to_be_read_is_served_within_one_lru_age() {
 #[test]
 fn a_flood_never_pushes_out_what_is_in_use_even_while_the_learner_is_late() {
     for learner_runs in [true, false] {
-        let mut app = Application::warmed(Setup::default());
+        let mut app = Application::warmed(Setup::DEFAULT);
         let sessions = app.room / 5;
         for number in 0..20 * sessions {
             app.read_through("session", number % sessions, app.size);
@@ -295,7 +295,7 @@ fn a_few_items_of_an_unusual_size_outlive_the_lru_age() {
 #[test]
 fn the_floor_holds_for_items_that_were_read_in_another_order_than_they_were_stored() {
     let flood = |name| Family::new(name, Habit::Flood, 1000);
-    let mut trial = Trial::new(Setup::default(), vec![flood("page"), flood("export")]);
+    let mut trial = Trial::new(Setup::DEFAULT, vec![flood("page"), flood("export")]);
     let room = trial.turnover() as u64 * 2;
     let mut numbers: Vec<_> = (0..room * 9 / 10).collect();
     numbers.iter().for_each(|&number| trial.write(0, number));
@@ -308,7 +308,7 @@ fn the_floor_holds_for_items_that_were_read_in_another_order_than_they_were_stor
 
 #[test]
 fn a_lowered_limit_keeps_what_lru_would() {
-    let mut app = Application::warmed(Setup { megabytes: 32, shards: 2, ..Setup::default() });
+    let mut app = Application::warmed(Setup { megabytes: 32, shards: 2, ..Setup::DEFAULT });
     let mut numbers: Vec<_> = (0..app.room / 2).collect();
     for &number in &numbers {
         app.read_popular_row();
@@ -317,6 +317,8 @@ fn a_lowered_limit_keeps_what_lru_would() {
     numbers.retain(|&number| app.holds("page", number));
     app.rng.shuffle(&mut numbers);
     for &number in &numbers {
+        // The first fetch of a written item leaves its age.
+        app.read("page", number);
         app.read("page", number);
     }
     app.cache.set_memory_limit(8 << 20, app.now()).unwrap();

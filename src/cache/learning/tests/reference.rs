@@ -63,6 +63,10 @@ impl SegmentedLru {
             let size = self.others.remove(key).expect("it is there");
             self.warm.push(key, size, millis);
         }
+        self.has(key)
+    }
+
+    pub fn has(&self, key: u64) -> bool {
         self.warm.places.contains_key(&key) || self.others.places.contains_key(&key)
     }
 

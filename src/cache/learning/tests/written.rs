@@ -1,0 +1,219 @@
+//! What is promised for written items, with keys that no shape tells apart. `CASES` in the environment runs more mixes.
+
+use std::collections::VecDeque;
+
+use super::application::{Application, Setup};
+use super::reference::SegmentedLru;
+use crate::cache::learning::SlabClass;
+use crate::cache::origin::Origin;
+use crate::cache::table::layout::nominal_size;
+use crate::cache::*;
+
+const HASHED: Setup = Setup { hashes_keys: true, ..Setup::DEFAULT };
+
+/// Of the time for which memcached keeps an unread item.
+const PROMISED: f64 = 0.75;
+
+/// A cache beside memcached's segmented LRU, with values of one size.
+struct Trial {
+    app: Application,
+    model: SegmentedLru,
+    footprint: usize,
+    /// The carts that the model still has, oldest first: each one's number, when it was written, and when ours was last seen.
+    carts: VecDeque<(u64, u64, u64)>,
+    checked: u64,
+    early: u64,
+}
+
+fn id(family: &str, number: u64) -> u64 {
+    number << 8 | u64::from(family.as_bytes()[0])
+}
+
+impl Trial {
+    fn new(setup: Setup) -> Self {
+        let app = Application::new(setup);
+        let size = nominal_size(32, 0, app.size);
+        let footprint = SlabClass::of(size).footprint(size) as usize;
+        let model = SegmentedLru::new(app.cache.memory_limit());
+        Self { app, model, footprint, carts: VecDeque::new(), checked: 0, early: 0 }
+    }
+
+    fn write(&mut self, family: &str, number: u64) {
+        self.app.write(family, number, self.app.size);
+        self.model.write(id(family, number), self.footprint, self.app.now().millis);
+    }
+
+    fn read_through(&mut self, family: &str, number: u64) {
+        self.app.read_through(family, number, self.app.size);
+        if !self.model.read(id(family, number), self.app.now().millis) {
+            self.model.write(id(family, number), self.footprint, self.app.now().millis);
+        }
+    }
+
+    /// Judges each cart when the model evicts it.
+    fn check_carts(&mut self) {
+        let millis = self.app.now().millis;
+        for (number, _, seen) in &mut self.carts {
+            *seen = if self.app.holds("cart", *number) { millis } else { *seen };
+        }
+        while let Some((_, written, seen)) =
+            self.carts.pop_front_if(|cart| !self.model.has(id("cart", cart.0)))
+        {
+            self.checked += 1;
+            self.early += u64::from(((seen - written) as f64) < (millis - written) as f64 * PROMISED);
+        }
+    }
+
+    /// Rows, unread writes and a crawler, at rates that change with each call, and a few carts.
+    fn run(&mut self, numbers: std::ops::Range<u64>) {
+        let [rows, flood, crawler] = [(); 3].map(|()| self.app.rng.f64());
+        for number in numbers {
+            if self.app.rng.f64() < rows {
+                let row = (self.app.rng.f64().powi(3) * 2.0 * self.app.room as f64) as u64;
+                self.read_through("row", row);
+            }
+            if self.app.rng.f64() < flood {
+                self.write("flood", number);
+            }
+            if self.app.rng.f64() < crawler {
+                self.read_through("page", number);
+            }
+            if number % (self.app.room / 100) == 0 {
+                self.write("cart", number);
+                let millis = self.app.now().millis;
+                self.carts.push_back((number, millis, millis));
+                self.check_carts();
+            }
+        }
+    }
+}
+
+/// `change` is done between the phases of traffic.
+fn check_carts(setup: Setup, change: fn(&mut Application)) {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    for case in 0..number("CASES", 2) {
+        let mut trial = Trial::new(setup);
+        trial.app.rng.seed(number("SEED", 1) << 32 | setup.requests_per_second << 8 | case);
+        let phase = 2 * trial.app.room;
+        for at in 0..3 {
+            trial.run(at * phase..(at + 1) * phase);
+            change(&mut trial.app);
+        }
+        let Trial { checked, early, .. } = trial;
+        assert!(checked > 100 && early * 100 <= checked, "case {case}: {early} of {checked} went early");
+    }
+}
+
+#[test]
+fn each_is_kept_with_one_shard() {
+    check_carts(HASHED, |_| {});
+}
+
+#[test]
+fn each_is_kept_with_many_shards_at_a_million_requests_a_second() {
+    check_carts(Setup { megabytes: 32, shards: 4, requests_per_second: 1_000_000, ..HASHED }, |_| {});
+}
+
+#[test]
+fn each_is_kept_at_ten_requests_a_second() {
+    check_carts(Setup { requests_per_second: 10, ..HASHED }, |_| {});
+}
+
+#[test]
+fn each_is_kept_when_the_learner_starts_afresh() {
+    check_carts(HASHED, Application::restart_learner);
+}
+
+/// Full of rows.
+fn full(setup: Setup) -> Application {
+    let mut app = Application::warmed(setup);
+    (0..4 * app.room).for_each(|_| app.read_popular_row());
+    (0..app.room / 4).for_each(|number| app.read_through("more", number, app.size));
+    app
+}
+
+#[test]
+fn an_import_of_another_size_evicts_itself() {
+    for (shards, stops_learning) in [(1, false), (4, false), (1, true)] {
+        let mut app = full(Setup { megabytes: 32, shards, ..HASHED });
+        let (rows, tokens) = (app.room / 2, app.room / 10);
+        (0..2 * rows).for_each(|number| app.read_through("row", number % rows, app.size));
+        (0..tokens).for_each(|number| app.write("token", number, app.size));
+        if stops_learning {
+            app.stop_learning();
+        }
+        (0..5000).for_each(|number| app.write("import", number, 20_000));
+        let lost = |family, count| (0..count).filter(|&number| !app.holds(family, number)).count();
+        assert_eq!((lost("token", tokens), lost("row", rows)), (0, 0), "{shards} shards, {stops_learning}");
+        assert!(app.holds("import", 4999));
+    }
+}
+
+/// The share of the cache that values of 20 KB get within two turnovers, if one is written and `also` is done at each step.
+fn share_of_large(mut app: Application, also: fn(&mut Application, u64)) -> f64 {
+    let fitting = app.cache.memory_limit() as u64 / 20_000;
+    for number in 0..2 * fitting {
+        app.write("large", number, 20_000);
+        also(&mut app, number);
+    }
+    (0..2 * fitting).filter(|&number| app.holds("large", number)).count() as f64 / fitting as f64
+}
+
+#[test]
+fn memory_moves_at_once_to_a_size_that_is_read_and_from_one_that_turns_over_unread() {
+    let setup = Setup { megabytes: 32, ..HASHED };
+    assert!(share_of_large(full(setup), |_, _| {}) < 0.2);
+    let collect = |app: &mut Application, number: u64| _ = app.read("large", number.saturating_sub(500));
+    assert!(share_of_large(full(setup), collect) > 0.6);
+    let mut flooded = Application::new(setup);
+    (0..4 * flooded.room).for_each(|number| flooded.write("log", number, flooded.size));
+    assert!(share_of_large(flooded, |_, _| {}) > 0.6);
+}
+
+#[test]
+fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
+    type Step = fn(&Cache, Key, Now);
+    fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
+        cache.fetch(key, &fetch, now, |_| {}).unwrap();
+    }
+    fn store(cache: &Cache, key: Key, mode: Mode, now: Now) {
+        cache.store(key, &Store { mode, ..Store::SET }, b"1"[..].into(), now).unwrap();
+    }
+    let get: Step = |cache, key, now| fetch(cache, key, Fetch::GET, now);
+    let touch: Step = |cache, key, now| {
+        fetch(cache, key, Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET }, now)
+    };
+    let lease: Step = |cache, key, now| {
+        let lease = Some(Lease { create: Some(Expiry::NEVER), ..Lease::default() });
+        fetch(cache, key, Fetch { lease, ..Fetch::GET }, now)
+    };
+    let set: Step = |cache, key, now| store(cache, key, Mode::Set, now);
+    let add: Step = |cache, key, now| store(cache, key, Mode::Add, now);
+    let append: Step = |cache, key, now| store(cache, key, Mode::Append, now);
+    let incr: Step = |cache, key, now| _ = cache.arithmetic(key, &Arithmetic::default(), now);
+    let delete: Step = |cache, key, now| _ = cache.delete(key, &Delete::default(), now);
+    let fills: &[&[Step]] = &[&[get, set], &[get, add, get], &[lease, set], &[get, set, get, get, add]];
+    let written: &[&[Step]] = &[
+        &[set, get, get],
+        &[add],
+        &[touch, set],
+        &[incr, add],
+        &[set, get, delete, set],
+        &[get, set, delete, set],
+        &[get, set, set],
+        &[get, set, touch],
+        &[get, set, append],
+        &[get, set, incr],
+        &[lease, set, set],
+    ];
+    let app = Application::new(HASHED);
+    for (cases, origin) in [(fills, Origin::Fill), (written, Origin::Written)] {
+        for (number, steps) in cases.iter().enumerate() {
+            let name = format!("{origin:?} {number}");
+            let key = app.cache.key(name.as_bytes());
+            steps.iter().for_each(|step| step(&app.cache, key, app.now()));
+            let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_| {}).unwrap();
+            assert!(matches!(found, Found::Hit { queue, .. } if queue.origin() == origin), "{name}");
+        }
+    }
+}
