@@ -47,30 +47,30 @@ pub fn run(items: u64) {
     assert_eq!(cache.stats(after(0)).sum(|class| class.item_count()), items);
     row(&cache, "`stats`", || black_box(cache.stats(after(0))).in_use == 0);
     let mut scan = Scan::default();
-    row(&cache, "dump", || cache.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
+    row(&cache, "dump", || cache.shards.scan(&mut scan, after(0), |item| _ = black_box(item.meta())));
     let mut is_asked = false;
     row(&cache, "`lru_crawler crawl all`", || {
         if !std::mem::replace(&mut is_asked, true) {
-            cache.request_crawl(ClassIds::ALL, None, after(0));
+            cache.maintainer.request_crawl(ClassIds::ALL, None, after(0));
             return true;
         }
-        cache.crawl(after(0))
+        cache.maintainer.crawl(after(0))
     });
     fill("sets that take pages from another class", items / 100, &[0; 1000], 1000, after(10));
-    row(&cache, "mass expiry", || cache.crawl(after(2000)));
-    row(&cache, "shrinking the index", || cache.maintain(after(2000)));
+    row(&cache, "mass expiry", || cache.maintainer.crawl(after(2000)));
+    row(&cache, "shrinking the index", || cache.maintainer.step(after(2000)));
 
     fill("sets that grow the index, in used memory", items, &[0; 32], 0, after(2000));
-    let deletion = cache.begin_deleting(&[&name_of(items + items / 2)[..9]]);
-    row(&cache, "`delete_prefix`", || cache.continue_deleting(deletion, after(2000)));
+    let deletion = cache.deletions.begin_deleting(&[&name_of(items + items / 2)[..9]]);
+    row(&cache, "`delete_prefix`", || cache.deletions.continue_deleting(deletion, after(2000)));
     cache.flush(Expiry::PAST, after(2000));
     // The first step swaps the table. The maintainer frees the old one only some seconds later.
     let mut is_swapped = false;
     row(&cache, "`flush_all`", || {
         if !std::mem::replace(&mut is_swapped, true) {
-            cache.maintain(after(2000));
+            cache.maintainer.step(after(2000));
             return true;
         }
-        cache.maintain(after(2010))
+        cache.maintainer.step(after(2010))
     });
 }

@@ -58,7 +58,7 @@ impl Replay {
     fn run(&mut self, request: &Request, value: &[u8], now: Now) {
         let (cache, key) = (&self.cache, self.cache.key(request.key));
         if now.millis >= self.learns_at {
-            self.learns_at = now.millis + cache.learn(now).as_millis() as u64;
+            self.learns_at = now.millis + cache.policy.learn(now).as_millis() as u64;
         }
         let store = Store { expiry: Expiry::from_exptime(request.ttl.into(), now), ..Store::SET };
         let stores = match request.operation {
@@ -112,7 +112,7 @@ fn main() -> anyhow::Result<()> {
         }
         let [learned, lru] =
             replays.each_ref().map(|replay| replay.misses as f64 / replay.gets.max(1) as f64);
-        println!("| {megabytes} | {learned:.4} | {lru:.4} | {} |", curve(replays[0].cache.sizing()));
+        println!("| {megabytes} | {learned:.4} | {lru:.4} | {} |", curve(replays[0].cache.policy.sizing()));
     }
     Ok(())
 }

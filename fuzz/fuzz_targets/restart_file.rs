@@ -30,7 +30,7 @@ fn load(file: &[u8], flash: &[u8]) {
     let cache =
         testbed::cache_for(Some(&mut saved), options, None, Some((log as Arc<dyn FlashLog>, resumes)), now);
     let _ = saved.load(&cache, now);
-    cache.maintain(now);
+    cache.maintainer.step(now);
     cache.check_invariants(now);
     snapshot::save(&testbed::file_of(&[]), &cache, None, Clocks::agreeing(now))
         .expect("what was loaded can be saved");

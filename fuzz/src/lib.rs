@@ -35,8 +35,8 @@ impl Server {
         drop(peer);
         testbed.millis += 10_000;
         let (cache, now) = (&testbed.service().cache, testbed.now());
-        cache.crawl(now);
-        cache.maintain(now);
+        cache.maintainer.crawl(now);
+        cache.maintainer.step(now);
         cache.check_invariants(now);
         assert_eq!(cache.stats(now).in_flight, 0, "the session kept a pin or an upload");
         replies.concat()

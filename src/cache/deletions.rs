@@ -8,14 +8,18 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Cache, Now, PrefixSet, Scan};
+use super::copy_guards::CopyGuards;
+use super::shard_set::ShardSet;
+use super::{Now, PrefixSet, Scan};
 
 /// A deletion's claim on a pass, by that one's number.
 #[derive(Clone, Copy)]
 pub struct PrefixDeletion(u64);
 
-#[derive(Default)]
-pub(super) struct Deletions {
+/// The deletions that are waiting or under way.
+pub struct Deletions {
+    shards: Arc<ShardSet>,
+    copy_guards: Arc<CopyGuards>,
     /// Held for a step, and taken before any other lock.
     pass: Mutex<Option<Pass>>,
     queue: Mutex<Queue>,
@@ -35,52 +39,56 @@ struct Queue {
     ended: u64,
 }
 
-impl Cache {
+impl Deletions {
+    pub(super) fn new(shards: Arc<ShardSet>, copy_guards: Arc<CopyGuards>) -> Self {
+        Self { shards, copy_guards, pass: Mutex::default(), queue: Mutex::default() }
+    }
+
     pub fn begin_deleting(&self, prefixes: &[impl AsRef<[u8]>]) -> PrefixDeletion {
-        prefixes.iter().for_each(|prefix| self.note_deleted_prefix(prefix.as_ref()));
-        let mut queue = self.deletions.queue.lock();
+        prefixes.iter().for_each(|prefix| self.copy_guards.note_deleted_prefix(prefix.as_ref()));
+        let mut queue = self.queue.lock();
         queue.waiting.extend(prefixes.iter().map(|prefix| prefix.as_ref().into()));
         PrefixDeletion(queue.begun + 1)
     }
 
     /// Takes one step, and says whether this deletion needs more.
     pub fn continue_deleting(&self, deletion: PrefixDeletion, now: Now) -> bool {
-        self.delete_some(now) && self.deletions.queue.lock().ended < deletion.0
+        self.delete_some(now) && self.queue.lock().ended < deletion.0
     }
 
     /// Takes one step, unless another thread is taking one. Says whether any deletion was under way.
     pub fn delete_some(&self, now: Now) -> bool {
-        let Some(mut current) = self.deletions.pass.try_lock() else { return true };
+        let Some(mut current) = self.pass.try_lock() else { return true };
         let Some(mut pass) = current.take().or_else(|| self.begin_pass(now)) else { return false };
-        if self.retain(&mut pass.scan, now, |item| !pass.prefixes.covers(&item.key())) {
+        if self.shards.retain(&mut pass.scan, now, |item| !pass.prefixes.covers(&item.key())) {
             *current = Some(pass);
             return true;
         }
-        if let Some(log) = &self.context.flash {
+        if let Some(log) = &self.shards.context.flash {
             let (head, floor) = (log.head(), log.floor());
-            self.context.deleted.write().finish_running(head, floor);
+            self.shards.context.deleted.write().finish_running(head, floor);
         }
-        self.deletions.queue.lock().ended += 1;
+        self.queue.lock().ended += 1;
         true
     }
 
     fn begin_pass(&self, now: Now) -> Option<Pass> {
-        let mut queue = self.deletions.queue.lock();
+        let mut queue = self.queue.lock();
         let waiting = Some(std::mem::take(&mut queue.waiting)).filter(|waiting| !waiting.is_empty())?;
         queue.begun += 1;
         drop(queue);
-        self.note_changes(now);
+        self.shards.note_changes(now);
         let prefixes: Arc<PrefixSet> = Arc::new(waiting.into_iter().collect());
-        if self.context.flash.is_some() {
-            self.context.deleted.write().begin(prefixes.clone());
+        if self.shards.context.flash.is_some() {
+            self.shards.context.deleted.write().begin(prefixes.clone());
         }
         Some(Pass { prefixes, scan: Scan::default() })
     }
 
     /// The prefixes whose deletion has begun and not ended.
     pub fn unfinished_deletions(&self) -> PrefixSet {
-        let pass = self.deletions.pass.lock();
+        let pass = self.pass.lock();
         let running = pass.iter().flat_map(|pass| pass.prefixes.iter());
-        running.chain(&self.deletions.queue.lock().waiting).collect()
+        running.chain(&self.queue.lock().waiting).collect()
     }
 }

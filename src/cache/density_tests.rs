@@ -26,7 +26,7 @@ fn contents(cache: &Cache) -> Contents {
     cache.check_invariants(NOW);
     let mut contents = Contents::new();
     let mut scan = Scan::default();
-    while cache.scan(&mut scan, NOW, |item| {
+    while cache.shards.scan(&mut scan, NOW, |item| {
         let value = item.parts().flatten().copied().collect();
         contents.insert(item.key().to_vec(), (item.meta(), value, item.plain_class_and_size().1));
     }) {}
@@ -43,8 +43,8 @@ fn a_family_is_soon_stored_without_its_prefix_and_without_slack() {
         let key = format!("{PREFIX}{:016x}", rng.u64(..));
         cache.store(cache.key(key.as_bytes()), &Store::SET, [0; 32][..].into(), now).unwrap();
         if number % 1000 == 0 {
-            cache.learn(now);
-            cache.maintain(now);
+            cache.policy.learn(now);
+            cache.maintainer.step(now);
         }
     }
     let stats = cache.stats(NOW);
@@ -61,7 +61,7 @@ fn prefixes_come_and_go_without_end_and_change_no_item() {
     for deploy in 0..600 {
         let now = Now::from_millis(NOW.millis + deploy * 1000);
         let prefix = format!("deploy{deploy}:{}", "x".repeat(rng.usize(..200)));
-        cache.lock(0, now).table.set_prefixes([prefix.as_bytes(), b"deploy1"].into_iter());
+        cache.shards.lock(0, now).table.set_prefixes([prefix.as_bytes(), b"deploy1"].into_iter());
         let bytes_before = cache.stats(now).sum(|class| class.bytes);
         let key = format!("{prefix}k").into_bytes();
         let value = vec![deploy as u8; [0, 100, 2030, 5000, 40_000][rng.usize(..5)]];
@@ -76,7 +76,7 @@ fn prefixes_come_and_go_without_end_and_change_no_item() {
         let meta = Metadata::from_stored(store.flags, cas, Expiry::NEVER, AccessTime::at(NOW), 0);
         let size = 28 + key.len() + 4 * store.flags as usize + value.len();
         expected.insert(key, (meta, value, size));
-        while cache.maintain(now) {}
+        while cache.maintainer.step(now) {}
     }
     assert!(contents(&cache) == expected);
     let finds = |key: &Vec<u8>| matches!(cache.peek(cache.key(key), NOW), Found::Hit { .. });
@@ -115,7 +115,7 @@ fn classes_follow_sizes_that_drift_and_an_item_may_outgrow_its_tight_chunk() {
         for number in 0..3000 {
             set(&cache, format!("{number:05}").as_bytes(), Store::SET, &vec![len as u8; len]);
         }
-        while cache.maintain(NOW) {}
+        while cache.maintainer.step(NOW) {}
         assert!(contents(&cache).into_values().all(|(_, value, _)| value == vec![len as u8; len]));
     }
 }

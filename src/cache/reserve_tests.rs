@@ -1,6 +1,6 @@
 //! What a reserve promises, and what it leaves to the others. The workloads are synthetic.
 
-use super::family_stats::ReserveStats;
+use super::policy::ReserveStats;
 use super::*;
 
 const MIB: usize = 1 << 20;
@@ -30,8 +30,8 @@ impl Shared {
     fn tick(&mut self) -> Now {
         self.requests += 1;
         if self.requests.is_multiple_of(500) {
-            self.cache.learn(self.now());
-            self.cache.maintain(self.now());
+            self.cache.policy.learn(self.now());
+            self.cache.maintainer.step(self.now());
         }
         self.now()
     }
@@ -74,7 +74,7 @@ impl Shared {
         let is_it = |family: &FamilyStats| {
             family.pattern.as_ref().is_some_and(|one| *one.prefix == *prefix.as_bytes())
         };
-        self.cache.family_stats(self.now()).into_iter().find(is_it).unwrap().reserve.unwrap()
+        self.cache.policy.family_stats(self.now()).into_iter().find(is_it).unwrap().reserve.unwrap()
     }
 }
 
@@ -158,10 +158,12 @@ fn reserves_shrink_in_proportion_to_the_limit() {
     shared.fill("a:", 14_000, 1000);
     shared.fill("b:", 1500, 1000);
     shared.flood("page:", 20 * MIB, 1000);
-    shared.cache.set_memory_limit(8 * MIB, shared.now()).unwrap();
-    while shared.cache.maintain(shared.now()) {}
+    shared.cache.limit.set(8 * MIB, shared.now()).unwrap();
+    while shared.cache.maintainer.step(shared.now()) {}
     let ReserveStats { size, used, yields } = shared.reserve("a:");
-    assert!(shared.cache.is_within_limit() && size == 4 * MIB as u64 && used + 2000 > size && yields == 0);
+    assert!(
+        shared.cache.shards.is_within_limit() && size == 4 * MIB as u64 && used + 2000 > size && yields == 0
+    );
     assert_eq!(shared.held("b:", 0..1500), 1500);
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use std::sync::Arc;
+
 use super::*;
 
 const MIB: usize = 1 << 20;
@@ -58,9 +60,9 @@ impl Bench {
     }
 
     fn settle(&self) {
-        self.cache.learn(self.now());
-        while self.cache.maintain(self.now()) | self.cache.crawl(self.now()) {}
-        self.cache.learn(self.now());
+        self.cache.policy.learn(self.now());
+        while self.cache.maintainer.step(self.now()) | self.cache.maintainer.crawl(self.now()) {}
+        self.cache.policy.learn(self.now());
     }
 
     fn in_queue(&self, queue: Queue) -> u64 {
@@ -155,6 +157,7 @@ fn last_access_times_are_right_after_months() {
     let mut ages = Vec::new();
     while bench
         .cache
+        .shards
         .scan(&mut scan, bench.now(), |item| ages.push(item.meta().accessed.age_secs(bench.now())))
     {}
     assert!(ages == [100 * DAY as u32; 10_000]);
@@ -240,16 +243,16 @@ fn uploads_pay_for_what_has_arrived_and_one_can_always_finish() {
     let bench = Bench::small(Tuning::default());
     let cache = &bench.cache;
     let bytes = vec![0; 1_000_000];
-    let mut uploads = [(); 8].map(|()| cache.begin_upload(bytes.len()));
+    let mut uploads = [(); 8].map(|()| Upload::begin(&cache.shards, bytes.len()));
     for upload in &mut uploads {
-        upload.extend(cache, &mut &bytes[..10], bench.now()).unwrap();
+        upload.extend(&cache.shards, &mut &bytes[..10], bench.now()).unwrap();
     }
     assert_eq!(bench.cache_stats().in_flight, 8 * PAGE as u64);
     let mut uploads = Vec::from(uploads);
     while !uploads.is_empty() {
         let before: usize = uploads.iter().map(Upload::missing).sum();
         for upload in &mut uploads {
-            let _ = upload.extend(cache, &mut &bytes[..50_000], bench.now());
+            let _ = upload.extend(&cache.shards, &mut &bytes[..50_000], bench.now());
         }
         assert!(uploads.iter().map(Upload::missing).sum::<usize>() < before, "all are stuck");
         assert_eq!((cache.in_flight().excess(0), bench.set("small", 100, 0)), (0, Status::Done));
@@ -265,12 +268,12 @@ fn a_lowered_limit_keeps_the_newest_and_frees_the_top_of_the_arena() {
     bench.millis += 10_000;
     bench.fill("small", 10_000, 100, 0);
     bench.fill("large", 20, 100_000, 0);
-    assert_eq!(bench.cache.set_memory_limit(41 * MIB, bench.now()), Err(LimitError::Above(40 * MIB)));
-    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    assert_eq!(bench.cache.limit.set(41 * MIB, bench.now()), Err(LimitError::Above(40 * MIB)));
+    bench.cache.limit.set(8 * MIB, bench.now()).unwrap();
     bench.settle();
     assert_eq!(bench.cache_stats().touched, 8 * MIB as u64);
     assert_eq!((bench.held("small", 10_000), bench.held("large", 20)), (10_000, 20));
-    bench.cache.set_memory_limit(40 * MIB, bench.now()).unwrap();
+    bench.cache.limit.set(40 * MIB, bench.now()).unwrap();
     bench.fill("more", 35, 1_000_000, 0);
     assert_eq!(bench.held("more", 35), 35);
 }
@@ -281,7 +284,7 @@ fn a_value_that_is_being_sent_keeps_only_its_own_part_of_the_arena_from_the_syst
     bench.fill("old", 28, 1_000_000, 0);
     bench.fill("pinned", 1, PAGE, 0);
     let _pin = bench.get("pinned0");
-    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.cache.limit.set(8 * MIB, bench.now()).unwrap();
     bench.settle();
     assert_eq!(bench.cache_stats().touched, 10 * MIB as u64);
 }
@@ -308,20 +311,20 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
     let mut large = Bench::new(CacheOptions { memory: 1024 * MIB, threads: 16, ..CacheOptions::default() });
     fill(&mut small);
     fill(&mut large);
-    large.cache.set_memory_limit(16 * MIB, large.now()).unwrap();
+    large.cache.limit.set(16 * MIB, large.now()).unwrap();
     large.settle();
     let held = large.held("k", 60_000);
     let fresh = small.held("k", 60_000);
-    assert!(large.cache.shard_count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
+    assert!(large.cache.shards.count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
 
-    let deletion = large.cache.begin_deleting(&[b"k5"]);
-    assert!(large.cache.continue_deleting(deletion, large.now()));
+    let deletion = large.cache.deletions.begin_deleting(&[b"k5"]);
+    assert!(large.cache.deletions.continue_deleting(deletion, large.now()));
     let others = large.held("k4", 10_000);
-    let _ = large.cache.set_memory_limit(1024 * MIB, large.now());
+    let _ = large.cache.limit.set(1024 * MIB, large.now());
     large.settle();
-    while large.cache.continue_deleting(deletion, large.now()) {}
+    while large.cache.deletions.continue_deleting(deletion, large.now()) {}
     assert_eq!(
-        (large.cache.shard_count(), large.held("k4", 10_000), large.held("k5", 10_000)),
+        (large.cache.shards.count(), large.held("k4", 10_000), large.held("k5", 10_000)),
         (64, others, 0)
     );
     assert!(others > 0 && large.cache_stats().policy > 0);
@@ -332,14 +335,15 @@ fn a_step_of_a_merge_or_split_is_small_and_a_scan_meanwhile_sees_every_item_once
     let bench = Bench::new(CacheOptions { memory: 64 * MIB, ..CacheOptions::default() });
     bench.fill("k", 40_000, 10, 0);
     for limit in [8 * MIB, 64 * MIB] {
-        bench.cache.set_memory_limit(limit, bench.now()).unwrap();
+        bench.cache.limit.set(limit, bench.now()).unwrap();
         let mut scan = Scan::default();
         let mut keys = Vec::new();
-        let in_shards = || bench.cache.each_shard(bench.now()).map(|shard| shard.table.len()).sum::<usize>();
-        while bench.cache.scan(&mut scan, bench.now(), |item| keys.push(item.key().to_vec())) {
+        let in_shards =
+            || bench.cache.shards.each_shard(bench.now()).map(|shard| shard.table.len()).sum::<usize>();
+        while bench.cache.shards.scan(&mut scan, bench.now(), |item| keys.push(item.key().to_vec())) {
             for _ in 0..3 {
                 let before = in_shards();
-                bench.cache.maintain(bench.now());
+                bench.cache.maintainer.step(bench.now());
                 assert!(in_shards() < before + 1200);
             }
         }
@@ -356,7 +360,7 @@ fn merged_shards_evict_the_oldest_first() {
         bench.millis += 1000;
         bench.fill(group, 20_000, 100, 0);
     }
-    bench.cache.set_memory_limit(8 * MIB, bench.now()).unwrap();
+    bench.cache.limit.set(8 * MIB, bench.now()).unwrap();
     bench.settle();
     bench.millis += 1000;
     bench.fill("more", 26_000, 100, 0);
@@ -384,7 +388,7 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
             };
             cache.fetch(key, &Fetch::GET, now, check).unwrap();
             if step % 64 == seed {
-                cache.maintain(now);
+                cache.maintainer.step(now);
             }
         }
     };
@@ -397,9 +401,9 @@ fn no_store_is_refused_while_a_lowered_limit_waits_for_the_index_to_shrink() {
     let bench =
         Bench::new(CacheOptions { memory: 32 * MIB, max_item_size: 16 * MIB, ..CacheOptions::default() });
     bench.fill("", 500_000, 0, 0);
-    bench.cache.set_memory_limit(2 * MIB, bench.now()).unwrap();
+    bench.cache.limit.set(2 * MIB, bench.now()).unwrap();
     assert_eq!(bench.set("half", MIB, 0), Status::TooLarge);
-    while bench.cache.maintain(bench.now()) {
+    while bench.cache.maintainer.step(bench.now()) {
         bench.fill("new", 5, 20_000, 0);
     }
     assert_eq!(bench.cache_stats().touched, 2 * MIB as u64);
@@ -420,13 +424,13 @@ fn deletions_share_a_pass_and_end_with_nobody_waiting() {
     let bench = Bench::small(Tuning::default());
     let steps_for = |prefixes: &[&str]| {
         ["a", "b", "c", "d"].into_iter().for_each(|group| bench.fill(group, 1000, 1, 0));
-        prefixes.iter().for_each(|prefix| _ = bench.cache.begin_deleting(&[prefix]));
-        std::iter::from_fn(|| bench.cache.delete_some(bench.now()).then_some(())).count()
+        prefixes.iter().for_each(|prefix| _ = bench.cache.deletions.begin_deleting(&[prefix]));
+        std::iter::from_fn(|| bench.cache.deletions.delete_some(bench.now()).then_some(())).count()
     };
     assert_eq!(steps_for(&["x"]), steps_for(&["x", "y", "z"]));
-    bench.cache.begin_deleting(&["a"]);
-    bench.cache.delete_some(bench.now());
-    bench.cache.begin_deleting(&["b", "c"]);
+    bench.cache.deletions.begin_deleting(&["a"]);
+    bench.cache.deletions.delete_some(bench.now());
+    bench.cache.deletions.begin_deleting(&["b", "c"]);
     bench.settle();
     assert_eq!(["a", "b", "c", "d"].map(|group| bench.held(group, 1000)), [0, 0, 0, 1000]);
 }
@@ -434,15 +438,15 @@ fn deletions_share_a_pass_and_end_with_nobody_waiting() {
 #[test]
 fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
     let bench = Bench::small(Tuning::default());
-    let deletion = bench.cache.begin_deleting(&[b"p"]);
+    let deletion = bench.cache.deletions.begin_deleting(&[b"p"]);
     let steps = (0..100).take_while(|_| {
         bench.fill("p", 4000, 1, 0);
-        bench.cache.continue_deleting(deletion, bench.now())
+        bench.cache.deletions.continue_deleting(deletion, bench.now())
     });
     assert!((4..20).contains(&steps.count()));
 
-    let deletion = bench.cache.begin_deleting(&[b"p"]);
-    while bench.cache.continue_deleting(deletion, bench.now()) {}
+    let deletion = bench.cache.deletions.begin_deleting(&[b"p"]);
+    while bench.cache.deletions.continue_deleting(deletion, bench.now()) {}
     assert_eq!(bench.held("p", 4000), 0);
 }
 
@@ -458,7 +462,7 @@ fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_marg
     {
         bench.set("k", 100_000, 0);
         let Err(shard::Blocked::NeedsCopy(old)) =
-            cache.lock_for(key.hash, now).store(key, &prepend, added, None, now)
+            cache.shards.lock_for(key.hash, now).store(key, &prepend, added, None, now)
         else {
             panic!("a large prepend leaves the lock");
         };

@@ -33,10 +33,10 @@ impl FlashCensus {
         if self.picks.is_empty() {
             let interval =
                 if log.head() == self.head { LONGEST_INTERVAL_MILLIS } else { SHORTEST_INTERVAL_MILLIS };
-            if now.millis < self.ended_at + interval || cache.is_migrating() {
+            if now.millis < self.ended_at + interval || cache.shards.is_migrating() {
                 return false;
             }
-            (self.picks, self.done, self.head) = (cache.pick_on_flash(now), 0, log.head());
+            (self.picks, self.done, self.head) = (cache.on_flash.pick_on_flash(now), 0, log.head());
         }
         let mut reads = 0;
         while let Some((entry, _)) = self.picks.get(self.done).filter(|_| reads < READS_PER_STEP) {
@@ -60,7 +60,7 @@ impl FlashCensus {
             sample.push(FlashPick { key: key.clone(), items, bytes: items * f64::from(location.len) });
             self.keys.insert(digest, key);
         }
-        cache.set_flash_sample(sample);
+        cache.policy.set_flash_sample(sample);
         self.ended_at = now.millis;
     }
 }

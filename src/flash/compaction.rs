@@ -186,21 +186,23 @@ impl CompactionJob {
                 return;
             }
             let key = cache.key(header.key);
-            let whole = (header.value_in(record).is_none() && cache.live_entry(key, position, now).is_some())
-                .then(|| log.read(LogLocation { position, len: header.record_len() as u32 }))
-                .flatten();
+            let whole = (header.value_in(record).is_none()
+                && cache.on_flash.live_entry(key, position, now).is_some())
+            .then(|| log.read(LogLocation { position, len: header.record_len() as u32 }))
+            .flatten();
             let value = header.value_in(whole.as_deref().unwrap_or(record));
             // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
             let recoded = value
                 .filter(|_| {
                     header
                         .compressed_header_in(record)
-                        .is_some_and(|compressed| cache.is_worth_recoding(compressed))
+                        .is_some_and(|compressed| cache.compression.is_worth_recoding(compressed))
                 })
                 .filter(|value| {
-                    cache.live_entry(key, position, now).is_some() && header.is_checksum_of(value, log.salt)
+                    cache.on_flash.live_entry(key, position, now).is_some()
+                        && header.is_checksum_of(value, log.salt)
                 })
-                .and_then(|value| cache.recode_record(header.key, header.meta.flags, value));
+                .and_then(|value| cache.compression.recode_record(header.key, header.meta.flags, value));
             let (mut header, value) = match &recoded {
                 Some(new) => {
                     (header.with_value(&new.bytes, new.is_compressed(), log.salt), Some(&new.bytes[..]))
@@ -208,7 +210,7 @@ impl CompactionJob {
                 None => (header, value),
             };
             let mut reservation = None;
-            cache.relocate(key, position, now, |entry| {
+            cache.on_flash.relocate(key, position, now, |entry| {
                 header.meta.marks.fetched |= entry.was_read;
                 reservation = self.reserve(log, entry, value.map(|_| &header), now);
                 reservation.as_ref().map_or(Relocation::Dropped, |reservation| Relocation::Moved {

@@ -32,7 +32,7 @@ pub struct PrefixSweep {
 impl PrefixSweep {
     /// Whether a pass is under way, which it begins if one is called for.
     pub fn is_due(&mut self, log: &Log, cache: &Cache, now: Now) -> bool {
-        let deletions = cache.prefix_deletions();
+        let deletions = cache.on_flash.prefix_deletions();
         #[cfg(test)]
         let deletions = if Fault::KeepsHiddenRecords.is_planted() { 0 } else { deletions };
         if self.left.is_empty() && deletions != self.deletions && now.millis >= self.rests_until_millis {
@@ -56,7 +56,7 @@ impl PrefixSweep {
             // What can't be read stays hidden, and is freed with its region.
             self.left.start = log.read(window).map_or(start + u64::from(window.len), |bytes| {
                 log.each_record(&bytes, start, |position, header, _| {
-                    cache.forget_if_deleted(header.key, position, now)
+                    cache.on_flash.forget_if_deleted(header.key, position, now)
                 })
             });
         }

@@ -130,7 +130,7 @@ fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
         assert_eq!(client.ask(format!("cache_memlimit {limit}\r\n").as_bytes()), b"OK\r\n");
         // The disk writes only when the maintainer has stopped for it.
         for _ in 0..500 {
-            while client.0.service().cache.maintain(client.0.now()) {}
+            while client.0.service().cache.maintainer.step(client.0.now()) {}
             client.0.compact();
         }
         assert!(client.0.service().cache.stats(client.0.now()).in_use <= limit << 20);

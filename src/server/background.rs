@@ -36,7 +36,7 @@ pub fn spawn(server: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
     if server.service.flash.is_some() {
         threads.push(start("compactor", compact)?);
     }
-    if server.service.cache.needs_trainer() {
+    if server.service.cache.compression.needs_trainer() {
         threads.push(start("trainer", train)?);
     }
     Ok(threads)
@@ -44,15 +44,17 @@ pub fn spawn(server: &Arc<ServerState>) -> io::Result<Vec<JoinHandle<()>>> {
 
 fn maintain(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     let mut pause = SHORTEST_SLEEP;
-    let mut settled_limit = service.cache.memory_limit();
+    let mut settled_limit = service.cache.shards.memory_limit();
     sleeper.repeat(|| {
         service.stats.server.lru_maintainer_juggles.add_shared(1);
-        let is_busy = service.cache.maintain(clock.now());
+        let is_busy = service.cache.maintainer.step(clock.now());
         if is_busy && pause > SHORTEST_SLEEP {
             tracing::trace!("the maintainer has work");
         }
-        let limit = service.cache.memory_limit();
-        if !is_busy && service.cache.is_within_limit() && std::mem::replace(&mut settled_limit, limit) > limit
+        let limit = service.cache.shards.memory_limit();
+        if !is_busy
+            && service.cache.shards.is_within_limit()
+            && std::mem::replace(&mut settled_limit, limit) > limit
         {
             heap::trim();
         }
@@ -64,7 +66,7 @@ fn maintain(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) 
 /// With nothing due, a step only reads one number in each shard.
 fn crawl(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     sleeper.repeat(|| match service.live(|settings| (settings.crawler, settings.crawler_sleep_micros)) {
-        (true, micros) if service.cache.crawl(clock.now()) => {
+        (true, micros) if service.cache.maintainer.crawl(clock.now()) => {
             tracing::trace!("the crawler has more expired items to free");
             Duration::from_micros(micros.into())
         }
@@ -73,7 +75,7 @@ fn crawl(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
 }
 
 fn learn(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
-    sleeper.repeat(|| service.cache.learn(clock.now()));
+    sleeper.repeat(|| service.cache.policy.learn(clock.now()));
 }
 
 fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
@@ -81,7 +83,7 @@ fn train(ServerState { service, clock, .. }: &ServerState, sleeper: Sleeper) {
     const REST: u32 = 4;
     sleeper.repeat(|| {
         let started = Instant::now();
-        service.cache.train(clock.now()).max(started.elapsed() * REST)
+        service.cache.compression.train(clock.now()).max(started.elapsed() * REST)
     });
 }
 

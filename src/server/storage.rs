@@ -146,10 +146,10 @@ impl Storage {
         }
         // An upgrade's predecessor has taken what it knew with it.
         if inherited.is_none() {
-            cache.remember_changes(clock.now());
+            cache.copy_guards.remember_changes(clock.now());
         }
         // The first values that clients store are then sampled.
-        cache.train(clock.now());
+        cache.compression.train(clock.now());
         if inherited.is_none() && home_file.is_none() {
             self.discard();
         }
@@ -231,7 +231,7 @@ impl Storage {
             file = &replacement;
         }
         // Before the log closes, since it may evict.
-        service.cache.settle(clock.now());
+        service.cache.images.settle(clock.now());
         let (cache, checkpoint) = (&service.cache, stop_flash(service, false));
         let saved =
             file.save(cache.pool(), |out| snapshot::save(out, cache, checkpoint, clock.beside_wall()));

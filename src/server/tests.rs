@@ -189,8 +189,8 @@ fn uploads_that_overdraw_a_lowered_share_are_all_answered_and_refused_only_witho
                 uploads.push(stream);
             }
             let service = server.0.service();
-            service.cache.set_memory_limit(8 << 20, server.0.server.clock.now()).unwrap();
-            while service.cache.maintain(server.0.server.clock.now()) {}
+            service.cache.limit.set(8 << 20, server.0.server.clock.now()).unwrap();
+            while service.cache.maintainer.step(server.0.server.clock.now()) {}
             let finish = async |mut stream: DuplexStream| {
                 stream.write_all(("x".repeat(600_000) + "\r\n").as_bytes()).await?;
                 stream.read_u8().await

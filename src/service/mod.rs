@@ -151,7 +151,7 @@ impl Service {
         };
         service.change_settings(now, |_| {});
         // A copy from this server goes by `stats settings`.
-        let pending_flush = service.cache.pending_flush(now);
+        let pending_flush = service.cache.images.pending_flush(now);
         if pending_flush != Expiry::NEVER {
             service.note_flush(pending_flush, now);
         }
@@ -213,7 +213,7 @@ impl Service {
     pub fn keep_in_flight_in_bounds(&self, now: Now) {
         /// Closed clients take a moment to let go, and more mustn't be closed for the same bytes.
         const PAUSE_MILLIS: u64 = 5;
-        let excess = self.cache.in_flight_excess();
+        let excess = self.cache.limit.in_flight_excess();
         let is_due = |last: u64| (now.millis >= last + PAUSE_MILLIS).then_some(now.millis);
         if excess > 0 && self.reclaimed_at.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
             self.slow_clients.reclaim_in_flight(excess * PAGE, HEALTHY / 2);

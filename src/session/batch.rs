@@ -179,7 +179,7 @@ impl Session {
             return false;
         };
         let cache = &worker.service.cache;
-        worker.prefetch_queue.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash);
+        worker.prefetch_queue.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash, now);
         true
     }
 }

@@ -60,7 +60,7 @@ impl Session {
             let visitor = (stay == Stay::OneRequest).then(|| parked.open(|_, key| key.bytes.to_vec()));
             let flow = self.run_parked(parked, turn);
             if let Some(key) = visitor {
-                turn.service.cache.end_stay(turn.service.cache.key(&key), entry, turn.now);
+                turn.service.cache.on_flash.end_stay(turn.service.cache.key(&key), entry, turn.now);
             }
             return flow;
         }
@@ -94,17 +94,18 @@ impl Session {
         let cache = &turn.service.cache;
         #[cfg(test)]
         if Fault::ForgetsUnreadItem.is_planted() {
-            cache.forget(entry, turn.now);
+            cache.on_flash.forget(entry, turn.now);
         }
         let answered = parked.open(|request, key| match request.command {
             Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
+                .on_flash
                 .pass_over(entry, fetch.touch, turn.now)
                 .then(|| self.finish_fetch(turn, request, key, &fetch, MISS)),
             Command::Inspect => {
-                cache.pass_over(entry, None, turn.now).then(|| self.finish_inspect(turn, key, MISS))
+                cache.on_flash.pass_over(entry, None, turn.now).then(|| self.finish_inspect(turn, key, MISS))
             }
             _ => {
-                cache.forget(entry, turn.now);
+                cache.on_flash.forget(entry, turn.now);
                 None
             }
         });
@@ -126,7 +127,7 @@ impl Session {
             return self.run_parked(parked, turn);
         }
         let later = self.next_readers(parked.hash(), turn, input);
-        let later = later.into_iter().filter_map(|hash| service.cache.flash_entry(hash, turn.now));
+        let later = later.into_iter().filter_map(|hash| service.cache.on_flash.flash_entry(hash, turn.now));
         entries.extend(as_many_as_fit(entries[0], later));
         if let Some(flash) = &service.flash {
             flash.counts.get_extstore.add_shared(entries.len() as u64);

@@ -21,8 +21,9 @@ impl InPlaceDecompression {
     /// Gives nothing if the item is no longer there, or no longer compressed.
     fn begin(parked: &ParkedRequest, permit: Option<OverLimitPermit>, turn: &Turn) -> Option<Self> {
         let cache = &turn.service.cache;
-        let value = parked.open(|_, key| cache.begin_decompressing(turn.worker, key, turn.now))?;
-        let mut plain = cache.begin_upload(value.missing());
+        let value =
+            parked.open(|_, key| cache.compression.begin_decompressing(turn.worker, key, turn.now))?;
+        let mut plain = Upload::begin(&cache.shards, value.missing());
         if let Some(permit) = permit {
             plain.grant(permit);
         } else if parked.uploaded().is_some_and(OwnedValue::has_permit) {
@@ -59,17 +60,17 @@ impl Session {
         let cache = &turn.service.cache;
         for _ in 0..PARTS_PER_TURN {
             // Taking a page may lock a shard, which nobody does while holding a codec.
-            let part = cache.compression().codec(turn.worker).decompress_part(&mut job.value).map(Vec::from);
+            let part = cache.compression.codec(turn.worker).decompress_part(&mut job.value).map(Vec::from);
             let part = match part {
                 Ok(part) => part,
                 Err(CorruptValue) => {
-                    parked.open(|_, key| cache.discard(key, &job.value, turn.now));
+                    parked.open(|_, key| cache.compression.discard(key, &job.value, turn.now));
                     return self.run_parked(parked, turn);
                 }
             };
             // The job is given up rather than wait with it. It may be all that keeps a replaced value's pages,
             // and the permit's holder may be waiting for those. With the permit, the next try won't wait.
-            match job.plain.extend(cache, &mut &part[..], turn.now) {
+            match job.plain.extend(&cache.shards, &mut &part[..], turn.now) {
                 Ok(()) if job.plain.missing() == 0 => return self.store_plain(parked, job, turn),
                 Ok(()) => {}
                 Err(UploadError::Wait(shortage)) => {
@@ -90,8 +91,9 @@ impl Session {
         turn: &mut Turn,
     ) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
-        let stored =
-            parked.open(|_, key| cache.store_decompressed(key, &value, plain.finish().as_value(), turn.now));
+        let stored = parked.open(|_, key| {
+            cache.compression.store_decompressed(key, &value, plain.finish().as_value(), turn.now)
+        });
         drop(value);
         match stored {
             Ok(_) => self.run_parked(parked, turn),

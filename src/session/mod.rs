@@ -181,7 +181,7 @@ impl Session {
         if service.cache.prefault() {
             service.host.wake_background();
         }
-        worker.prefetch_queue.load(&service.cache);
+        worker.prefetch_queue.load(&service.cache, now);
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {
             service,

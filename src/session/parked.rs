@@ -190,7 +190,7 @@ impl Session {
             Wait::Flash(entry) => self.restore_or_read(entry, parked, turn),
             Wait::Memory(shortage) => self.wait_for_memory(shortage, parked, turn),
             Wait::Compressed => {
-                parked.kept_plain = Some(turn.service.cache.compression().keep_plain(parked.hash));
+                parked.kept_plain = Some(turn.service.cache.compression.keep_plain(parked.hash));
                 self.begin_making_plain(parked, permit, turn)
             }
         }

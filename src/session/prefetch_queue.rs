@@ -7,7 +7,7 @@
 
 use arrayvec::ArrayVec;
 
-use crate::cache::{BATCH, Cache, Hash};
+use crate::cache::{BATCH, Cache, Hash, Now};
 
 /// Longer input is a large batch or a large value, and too much to set aside.
 pub const SHORT_INPUT: usize = 2 << 10;
@@ -39,22 +39,22 @@ impl PrefetchQueue {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, cache: &Cache, hash: Hash) {
+    pub(super) fn push(&mut self, cache: &Cache, hash: Hash, now: Now) {
         if self.hashes.is_full() {
-            self.load(cache);
+            self.load(cache, now);
         }
         self.hashes.push(hash);
     }
 
     #[inline]
-    pub(super) fn load(&mut self, cache: &Cache) {
+    pub(super) fn load(&mut self, cache: &Cache, now: Now) {
         match self.hashes.len() {
             0 => return,
             1 => self.paused_for = PAUSE,
             _ => {
                 cache.prefetch(&self.hashes);
                 if std::mem::take(&mut self.has_met_large_value) {
-                    cache.prefetch_large_values(&self.hashes);
+                    cache.prefetch_large_values(&self.hashes, now);
                 }
             }
         }

@@ -51,5 +51,5 @@ pub(super) fn restore(
     now: Now,
 ) -> Result<(), NoMemory> {
     let record = service.flash.as_ref().and_then(|flash| flash.record(&bytes, entry.location.position));
-    service.cache.restore(entry, record, stay, now)
+    service.cache.on_flash.restore(entry, record, stay, now)
 }

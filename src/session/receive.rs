@@ -23,10 +23,10 @@ impl UploadCompression {
         let value = parked.uploaded()?.as_value();
         let job = parked.open(|_, key| {
             let begin =
-                || cache.compression().codec(turn.worker).begin_compressing(key.bytes, store.flags, value);
-            cache.may_compress(key, &store, value).then(begin)?
+                || cache.compression.codec(turn.worker).begin_compressing(key.bytes, store.flags, value);
+            cache.compression.may_compress(key, &store, value).then(begin)?
         })?;
-        Some(Self { job, made: cache.begin_upload(len) })
+        Some(Self { job, made: Upload::begin(&cache.shards, len) })
     }
 
     fn step(&mut self, parked: &ParkedRequest, turn: &mut Turn) -> CompressStatus {
@@ -35,9 +35,10 @@ impl UploadCompression {
         let part = &mut *turn.compressed;
         part.clear();
         let status =
-            cache.compression().codec(turn.worker).compress_part(&mut self.job, value.as_value(), part);
+            cache.compression.codec(turn.worker).compress_part(&mut self.job, value.as_value(), part);
         // The value is here already, so it is stored as it is rather than wait for pages.
-        if status == CompressStatus::NotWorthIt || self.made.extend(cache, &mut &part[..], turn.now).is_err()
+        if status == CompressStatus::NotWorthIt
+            || self.made.extend(&cache.shards, &mut &part[..], turn.now).is_err()
         {
             return CompressStatus::NotWorthIt;
         }
@@ -60,7 +61,10 @@ impl Session {
     ) {
         let cache = &turn.service.cache;
         if cache.admits(key.bytes, store.flags, len) {
-            self.enter(Stage::Receiving(ParkedRequest::new(request, key.hash), cache.begin_upload(len)));
+            self.enter(Stage::Receiving(
+                ParkedRequest::new(request, key.hash),
+                Upload::begin(&cache.shards, len),
+            ));
         } else {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
             self.finish_store(turn, request, key, store, len, &outcome);
@@ -77,7 +81,7 @@ impl Session {
     ) -> ControlFlow<Next> {
         let terminator = parked.dialect().terminator();
         let missing = upload.missing();
-        let extended = upload.extend(&turn.service.cache, input, turn.now);
+        let extended = upload.extend(&turn.service.cache.shards, input, turn.now);
         if upload.missing() < missing {
             parked.note_progress();
         }

@@ -27,7 +27,7 @@ pub(super) struct OutgoingValue {
 pub(super) fn begin_reply(turn: &mut Turn, request: &Request, hit: Hit) -> Option<Box<OutgoingValue>> {
     reply::before_value(turn.out, request, &hit, turn.now);
     hit.sends_value.then(|| {
-        let job = turn.service.cache.compression().codec(turn.worker).begin_decompressing(&hit.item);
+        let job = turn.service.cache.compression.codec(turn.worker).begin_decompressing(&hit.item);
         Box::new(OutgoingValue {
             put_from: (job.next_part(), 0),
             job,
@@ -50,7 +50,7 @@ impl OutgoingValue {
 
     /// Goes on until the output is full. Says whether the reply is whole.
     fn fill_reply(&mut self, turn: &mut Turn) -> Result<bool, CorruptValue> {
-        let mut codec = turn.service.cache.compression().codec(turn.worker);
+        let mut codec = turn.service.cache.compression.codec(turn.worker);
         self.put = 0;
         while self.job.missing() > 0 && !turn.out.is_full() {
             if self.put == 0 {
@@ -96,7 +96,7 @@ impl Session {
     ) -> Result<ControlFlow<Next>, CorruptValue> {
         let is_whole = value.fill_reply(turn).inspect_err(|_| {
             turn.out.truncate(replied);
-            turn.service.cache.discard(key, &value.job, turn.now);
+            turn.service.cache.compression.discard(key, &value.job, turn.now);
         })?;
         if is_whole {
             return Ok(Continue(()));
@@ -120,7 +120,7 @@ impl Session {
             // Its start has been sent, so it is too late for a miss.
             Err(CorruptValue) => {
                 let cache = &turn.service.cache;
-                cache.discard(cache.key(&key), &value.job, turn.now);
+                cache.compression.discard(cache.key(&key), &value.job, turn.now);
                 Break(Next::Abort)
             }
         }

@@ -347,6 +347,6 @@ fn the_share_for_uploads_leaves_room_for_indexes_that_have_yet_to_take_their_pag
     let share = |talk: &Talk| talk.0.service().cache.in_flight().limit();
     let at_first = share(&talk);
     talk.fill("k", 1, 1);
-    talk.0.service().cache.maintain(talk.0.now());
+    talk.0.service().cache.maintainer.step(talk.0.now());
     assert_eq!(share(&talk), at_first);
 }

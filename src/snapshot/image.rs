@@ -184,13 +184,14 @@ impl Image {
         let (records, tables) = (std::mem::take(&mut self.records), std::mem::take(&mut self.read));
         // After an upgrade it is still the same server's life.
         if self.had_changes && !self.has_checksums {
-            cache.note_changes(now);
+            cache.shards.note_changes(now);
         }
-        cache.prepare_for(&self.layout, now);
+        cache.images.prepare_for(&self.layout, now);
         let loaded = if self.conversion.is_none() {
             let adopted =
-                pages::map_tables(tables, self.pages, |table| cache.adopt(table, now).then_some(())).len();
-            cache.fit_in_flight(now);
+                pages::map_tables(tables, self.pages, |table| cache.images.adopt(table, now).then_some(()))
+                    .len();
+            cache.limit.fit_in_flight(now);
             records.into_iter().for_each(|record| loading.import(record));
             adopted
         } else {
@@ -213,17 +214,18 @@ impl Image {
             Conversion { keeps_flash: !loading.log.is_empty(), shelved_at: self.shelved_at(now), limit };
         let held = || ItemCounts::in_cache(cache, now).sum();
         let convert = |image: &Self, tables| {
-            let foreign =
-                pages::map_tables(tables, image.pages, |table| cache.open_foreign(&image.layout, table));
+            let foreign = pages::map_tables(tables, image.pages, |table| {
+                cache.images.open_foreign(&image.layout, table)
+            });
             let count = foreign.len();
-            cache.convert(&image.layout, foreign, conversion, now);
+            cache.images.convert(&image.layout, foreign, conversion, now);
             count
         };
         let mut converted = convert(self, tables);
         // At a start no client is waiting, so none need see a miss for what is still to be moved or evicted.
         if self.has_checksums && (self.is_too_large(pool) || !self.layout.is_searchable()) {
             loading.offered += held();
-            cache.settle(now);
+            cache.images.settle(now);
         }
         // Only one of these is in memory at a time. Keys are spread evenly, so each keeps the same share of its pages.
         let limit = pool.limit();
@@ -233,8 +235,8 @@ impl Image {
             let table = self.read_tables(vec![record], file, pool);
             converted += convert(self, table);
             loading.offered += held() - before;
-            cache.trim_old_tables(pages * limit / self.pages, now);
-            cache.settle(now);
+            cache.shards.trim_old_tables(pages * limit / self.pages, now);
+            cache.images.settle(now);
             pool.set_limit(limit);
         }
         converted

@@ -50,13 +50,13 @@ impl Loading<'_> {
         match record {
             RestartRecord::Dictionary(mut saved) => {
                 saved.last_on_flash.take_if(|position| !self.log.contains(position));
-                self.cache.import_dictionary(saved, self.now);
+                self.cache.compression.import_dictionary(saved, self.now);
             }
-            RestartRecord::LastDictionaryId(id) => self.cache.import_last_dictionary_id(id),
+            RestartRecord::LastDictionaryId(id) => self.cache.compression.import_last_dictionary_id(id),
             RestartRecord::DeletedPrefix(deleted) if !self.log.is_empty() => {
-                self.cache.import_deleted_prefix(deleted)
+                self.cache.images.import_deleted_prefix(deleted)
             }
-            RestartRecord::UnfinishedDeletion(prefix) => _ = self.cache.begin_deleting(&[prefix]),
+            RestartRecord::UnfinishedDeletion(prefix) => _ = self.cache.deletions.begin_deleting(&[prefix]),
             _ => {}
         }
     }

@@ -22,7 +22,7 @@ use crate::flash::Checkpoint;
 /// Empties the cache into a file that it lives in, or into an empty one. After an error, a part may still load.
 pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
     // Nobody at the next start would know to wait for them.
-    while cache.delete_some(clocks.now) {}
+    while cache.deletions.delete_some(clocks.now) {}
     let (mut image, counts) = Image::take(cache, flash, clocks, true)?;
     match cache.pool().file().filter(|(home, _)| is_same(home, file)) {
         Some((_, start)) => image.finish_in_place(file, start, VERSION)?,
@@ -70,28 +70,29 @@ impl<'a> Image<'a> {
         has_checksums: bool,
     ) -> io::Result<(Self, ItemCounts)> {
         let keeps_flash = flash.is_some();
-        cache.settle(now);
+        cache.images.settle(now);
         let preamble = Preamble {
             server_secs: now.secs,
             wall_secs: wall.secs,
-            last_cas: cache.last_cas(),
-            pending_flush: cache.pending_flush(now),
+            last_cas: cache.images.last_cas(),
+            pending_flush: cache.images.pending_flush(now),
             flash: flash.map(|checkpoint| (checkpoint, cache.options().seed)),
         };
-        let (last_id, dictionaries) = cache.dictionaries(now);
-        let (layout, pool) = (cache.layout(), cache.pool());
-        let saved = pages::map_tables((0..cache.shard_count()).collect(), pool.in_use(), |shard| {
-            Some(cache.save_shard(shard, now))
+        let (last_id, dictionaries) = cache.compression.dictionaries(now);
+        let (layout, pool) = (cache.images.layout(), cache.pool());
+        let saved = pages::map_tables((0..cache.shards.count()).collect(), pool.in_use(), |shard| {
+            Some(cache.images.save_shard(shard, now))
         });
         let needs_pages = has_checksums || !pool.is_all_in_file();
         let with_pages = |saved: SavedShard| {
-            let pages = if needs_pages { cache.take_pages(&saved, now)? } else { Chain::new(pool.clone()) };
+            let pages =
+                if needs_pages { cache.images.take_pages(&saved, now)? } else { Chain::new(pool.clone()) };
             Some((saved, pages))
         };
         let taken: Vec<_> = saved.into_iter().filter_map(with_pages).collect();
         let mut head = Vec::new();
         format::write_preamble(&mut head, &preamble)?;
-        let (had_changes, limits) = (cache.has_changes(now), cache.options().restart_limits.clone());
+        let (had_changes, limits) = (cache.shards.has_changes(now), cache.options().restart_limits.clone());
         let clocks = Clocks { now, wall };
         format::write_image_head(
             &mut head,
@@ -100,10 +101,11 @@ impl<'a> Image<'a> {
         // These come first, so that no shard is ever read without them.
         format::write_dictionaries(&mut head, last_id, &dictionaries)?;
         cache
+            .images
             .deleted_prefixes()
             .iter()
             .try_for_each(|deleted| format::write_deleted_prefix(&mut head, deleted))?;
-        let unfinished = cache.unfinished_deletions();
+        let unfinished = cache.deletions.unfinished_deletions();
         unfinished.iter().try_for_each(|prefix| format::write_unfinished_deletion(&mut head, prefix))?;
 
         let counts = ItemCounts {

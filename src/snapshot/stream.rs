@@ -4,7 +4,7 @@ use std::io::{self, BufRead};
 
 use super::format::{self, RestartRecord};
 use super::loading::Loading;
-use crate::cache::{FlashEntry, ItemRecord, Metadata, PAGE, Value};
+use crate::cache::{FlashEntry, ItemRecord, Metadata, PAGE, Upload, Value, has_room_for};
 
 pub(super) fn load(input: &mut impl BufRead, loading: &mut Loading) -> io::Result<()> {
     let &mut Loading { cache, shift, now, .. } = loading;
@@ -19,7 +19,7 @@ pub(super) fn load(input: &mut impl BufRead, loading: &mut Loading) -> io::Resul
                     && u64::from(entry.location.len) <= 2 * (log.end - entry.location.position)
                     && !has_had_items =>
             {
-                cache.import_entry(FlashEntry { expiry: entry.expiry.shifted(shift), ..entry }, now);
+                cache.images.import_entry(FlashEntry { expiry: entry.expiry.shifted(shift), ..entry }, now);
                 loading.offered += 1;
             }
             RestartRecord::Item { key, meta, value_len } => {
@@ -47,8 +47,8 @@ fn load_item(
     len: usize,
     scratch: &mut Vec<u8>,
 ) -> io::Result<()> {
-    let is_wanted = !meta.expiry.has_passed(now) && cache.has_room_for(len);
-    let import = |value: Value| cache.import(ItemRecord { key, meta, value }, now);
+    let is_wanted = !meta.expiry.has_passed(now) && has_room_for(&cache.shards, len);
+    let import = |value: Value| cache.images.import(ItemRecord { key, meta, value }, now);
     if len < PAGE {
         scratch.resize(len, 0);
         input.read_exact(scratch)?;
@@ -57,12 +57,12 @@ fn load_item(
         }
         return Ok(());
     }
-    let mut upload = is_wanted.then(|| cache.begin_upload(len));
+    let mut upload = is_wanted.then(|| Upload::begin(&cache.shards, len));
     let mut missing = len;
     while missing > 0 {
         let available = input.fill_buf()?;
         let part = &available[..available.len().min(missing)];
-        upload.take_if(|upload| upload.extend(cache, &mut { part }, now).is_err());
+        upload.take_if(|upload| upload.extend(&cache.shards, &mut { part }, now).is_err());
         let taken = part.len();
         missing -= taken;
         input.consume(taken);

@@ -30,7 +30,7 @@ fn plain_value(cache: &Cache, item: &cache::Item) -> Vec<u8> {
     if !item.is_compressed() {
         return item.parts().collect::<Vec<_>>().concat();
     }
-    let mut codec = cache.compression().codec(0);
+    let mut codec = cache.compression.codec(0);
     let mut job = codec.begin_decompressing(item);
     codec.decompress(&mut job).unwrap()
 }
@@ -42,6 +42,7 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
                 cache
+                    .on_flash
                     .restore(
                         entry,
                         log.record(&log.read(entry.location)?, entry.location.position),
@@ -146,7 +147,7 @@ fn every_change_of_settings_keeps_every_item_and_only_a_mismatch_converts() {
             assert_eq!((result, loaded.conversion, loaded.left_out), (Ok(()), conversion, 0));
             assert_eq!(cache.pool().is_all_in_file(), after == Place::InFile);
             assert_eq!(count_all_sizes(&cache), 200);
-            while cache.maintain(now) {}
+            while cache.maintainer.step(now) {}
             cache.check_invariants(now);
             assert_eq!(count_all_sizes(&cache), 200);
         }
@@ -163,8 +164,8 @@ fn a_file_that_is_memory_gives_up_what_the_cache_does_not_live_in() {
 
     let file = saved(Place::InFile, fill);
     let Restarted { cache, now, .. } = load(&file, Place::InFile, CacheOptions::default()).unwrap();
-    cache.set_memory_limit(8 << 20, now).unwrap();
-    while cache.maintain(now) {}
+    cache.limit.set(8 << 20, now).unwrap();
+    while cache.maintainer.step(now) {}
     assert_eq!(megabytes(&file), 8);
 }
 
@@ -180,7 +181,7 @@ fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped(
             let Restarted { cache, now, .. } =
                 load_at(clocks(secs, secs), &file, Place::InFile, CacheOptions::default())?;
             let lifetime = get(&cache, None, "k", now).map(|(meta, _)| meta.expiry.remaining(now).unwrap());
-            Ok::<_, String>((lifetime, cache.pending_flush(now).remaining(now)))
+            Ok::<_, String>((lifetime, cache.images.pending_flush(now).remaining(now)))
         };
         assert_eq!(after(30), Ok((Some(70), Some(30))));
         assert_eq!(after(60), Ok((None, None)));
@@ -293,13 +294,13 @@ fn a_save_that_is_cut_short_keeps_its_share_of_the_items() {
 fn families_come_through() {
     let now = clocks(SAVED_AT, 0).now;
     let prefixes = |cache: &Cache| -> Vec<_> {
-        cache.family_stats(now).into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
+        cache.policy.family_stats(now).into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
     };
     for growth_factor in [1.08, 1.25] {
         let mut before = Vec::new();
         let file = saved(Place::InFile, |cache| {
             (0..5000).for_each(|number| set(cache, &format!("user:profile:{number}"), b"value", 0));
-            cache.learn(Now::from_millis(now.millis + 10_000));
+            cache.policy.learn(Now::from_millis(now.millis + 10_000));
             before = prefixes(cache);
         });
         let restarted =

@@ -28,12 +28,15 @@ pub mod tests;
 mod trainer;
 mod zstd;
 
+use std::sync::Arc;
+
 use parking_lot::{Mutex, MutexGuard};
 
 use self::kept_plain::KeptPlain;
 use self::kind::is_promising;
 use self::trainer::Trainer;
-use super::{Cache, Hash, Key, Mode, Store, Value};
+use super::shard_set::ShardSet;
+use super::{Hash, Key, Mode, Store, Value};
 use crate::cache::compression::counts::CompressionCounts;
 use counts::TrainerStats;
 
@@ -44,6 +47,7 @@ pub use self::prefilter::Prefilter;
 
 /// The codecs and the trainer of one cache.
 pub struct Compression {
+    shards: Arc<ShardSet>,
     /// One for each worker, then the compactor's and the trainer's.
     codecs: Box<[Mutex<Codec>]>,
     trainer: Mutex<Trainer>,
@@ -53,9 +57,11 @@ pub struct Compression {
 }
 
 impl Compression {
-    pub(super) fn new(workers: usize) -> Self {
+    pub(super) fn new(shards: Arc<ShardSet>) -> Self {
+        let workers = shards.context.options.threads;
         let codecs = (0..workers + 2).map(|_| Mutex::default()).collect();
         Self {
+            shards,
             codecs,
             trainer: Mutex::default(),
             trainer_stats: Mutex::default(),
@@ -79,6 +85,16 @@ impl Compression {
         self.codec(self.codecs.len() - 1)
     }
 
+    /// Whether to offer a store's value to a [`Codec`]. A value that is too large must be refused as it is.
+    #[inline]
+    pub fn may_compress(&self, key: Key, store: &Store, value: Value) -> bool {
+        self.shards.context.options.compresses
+            && is_promising(value)
+            && !matches!(store.mode, Mode::Append | Mode::Prepend)
+            && self.shards.context.admits(key.bytes, store.flags, value.byte_len())
+            && !self.kept_plain.contains(key.hash)
+    }
+
     pub fn keep_plain(&self, hash: Hash) -> PlainGuard {
         self.kept_plain.add(hash)
     }
@@ -100,21 +116,5 @@ impl Compression {
     /// The threads' working memory, which lies outside the memory limit.
     pub fn context_bytes(&self) -> usize {
         self.codecs.iter().map(|codec| codec.lock().memory()).sum()
-    }
-}
-
-impl Cache {
-    pub fn compression(&self) -> &Compression {
-        &self.compression
-    }
-
-    /// Whether to offer a store's value to a [`Codec`]. A value that is too large must be refused as it is.
-    #[inline]
-    pub fn may_compress(&self, key: Key, store: &Store, value: Value) -> bool {
-        self.context.options.compresses
-            && is_promising(value)
-            && !matches!(store.mode, Mode::Append | Mode::Prepend)
-            && self.admits(key.bytes, store.flags, value.byte_len())
-            && !self.compression.kept_plain.contains(key.hash)
     }
 }

@@ -3,14 +3,15 @@
 //! The old form is copied under the shard's lock, the new one is made unlocked, and it takes the old one's
 //! place only if that is still there.
 
+use super::Compression;
 use super::codec::MAX_RECODED;
 use super::codec::{Codec, CompressJob, CorruptValue, DecompressJob};
 use super::kind::{MIN_LEN, is_promising};
-use crate::cache::large::NoMemory;
 use crate::cache::shard::Blocked;
 use crate::cache::table::compressed::NO_DICTIONARY;
 use crate::cache::table::{CompressedHeader, OwnedValue};
-use crate::cache::{Cache, Item, Key, Now, PAGE, Scan, Value};
+use crate::cache::upload::{self, NoMemory};
+use crate::cache::{Item, Key, Now, Scan, Value};
 
 /// The plain bytes that one step of a pass takes on, which is about two milliseconds' work.
 const STEP_BYTES: usize = 256 << 10;
@@ -65,23 +66,23 @@ impl RecodingPass {
     }
 
     /// Says whether there is more to do.
-    pub fn step(&mut self, cache: &Cache, now: Now) -> bool {
-        if self.keys.is_empty() && !self.list_keys(cache, now) {
+    pub fn step(&mut self, compression: &Compression, now: Now) -> bool {
+        if self.keys.is_empty() && !self.list_keys(compression, now) {
             return self.next.take().map(|next| *self = *next).is_some();
         }
         let mut bytes = 0;
         while bytes < STEP_BYTES
             && let Some(key) = self.keys.pop()
         {
-            bytes += cache.recode(cache.key(&key), now).max(MIN_LEN);
+            bytes += compression.recode(compression.shards.key(&key), now).max(MIN_LEN);
         }
         true
     }
 
     /// Says whether there were any more items to look at.
-    fn list_keys(&mut self, cache: &Cache, now: Now) -> bool {
+    fn list_keys(&mut self, compression: &Compression, now: Now) -> bool {
         self.has_begun = true;
-        let active = cache.compression.trainers_codec().active_ids();
+        let active = compression.trainers_codec().active_ids();
         let is_due = |item: &Item| match item
             .compressed_header()
             .map_or(NO_DICTIONARY, |compressed| compressed.dictionary)
@@ -89,7 +90,7 @@ impl RecodingPass {
             NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
             dictionary => !active.contains(&dictionary),
         };
-        let has_more = cache.scan(&mut self.scan, now, |item| {
+        let has_more = compression.shards.scan(&mut self.scan, now, |item| {
             // Recoding a clean item would have it written to flash again. The compactor sees to its record.
             if is_due(&item) && !item.is_on_flash() {
                 self.keys.push(item.key()[..].into());
@@ -99,17 +100,19 @@ impl RecodingPass {
     }
 }
 
-impl Cache {
+impl Compression {
     /// Stores an item's value with whichever dictionary now suits it. Returns the plain bytes that it looked
     /// at.
     fn recode(&self, key: Key, now: Now) -> usize {
         let copy = |item: Item| (OwnedValue::of(&item), item.meta().flags, item.plain_len());
-        let Some((old, flags, len)) = self.lock_key(key, now).item(key, now).map(copy) else { return 0 };
-        let stays_plain = || !is_promising(old.as_value()) || self.compression.kept_plain.contains(key.hash);
+        let Some((old, flags, len)) = self.shards.lock_key(key, now).item(key, now).map(copy) else {
+            return 0;
+        };
+        let stays_plain = || !is_promising(old.as_value()) || self.kept_plain.contains(key.hash);
         if len > MAX_RECODED || !old.is_compressed && stays_plain() {
             return 0;
         }
-        let mut codec = self.compression.trainers_codec();
+        let mut codec = self.trainers_codec();
         let (plain, old, must_change) = if old.is_compressed {
             let mut job = codec.begin_decompressing_copy(old);
             (codec.decompress(&mut job), job.stored, codec.is_retired(job.dictionary))
@@ -119,11 +122,11 @@ impl Cache {
         let new = plain.map(|plain| codec.encode(key.bytes, flags, plain));
         drop(codec);
         match new {
-            Err(CorruptValue) => self.lock_key(key, now).discard(key, &old, now),
+            Err(CorruptValue) => self.shards.lock_key(key, now).discard(key, &old, now),
             Ok(new) if must_change || new.bytes.len() < old.as_value().byte_len() / 16 * 15 => {
                 let replaced = self.replace_form(key, &old, new.bytes[..].into(), new.is_compressed(), now);
                 if matches!(replaced, Ok(true)) {
-                    self.compression.trainers_codec().counts.items_recoded += 1;
+                    self.trainers_codec().counts.items_recoded += 1;
                 }
             }
             Ok(_) => {}
@@ -140,18 +143,18 @@ impl Cache {
         is_compressed: bool,
         now: Now,
     ) -> Result<bool, NoMemory> {
-        let paged = (new.rest.len() >= PAGE).then(|| self.concatenate(&[new], now)).transpose()?;
+        let paged = upload::in_pages(&self.shards, new, now)?;
         let new = paged.as_ref().map_or(new, OwnedValue::as_value);
         let replaced =
-            self.with_room(key, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
+            self.shards.with_room(key, now, |shard| shard.replace_form(key, old, new, is_compressed, now));
         replaced.map_err(|_: Blocked| NoMemory)
     }
 
     /// Starts on what [`crate::cache::Wait::Compressed`] asks for, unless the item has changed since.
     pub fn begin_decompressing(&self, worker: usize, key: Key, now: Now) -> Option<DecompressJob> {
-        let shard = self.lock_key(key, now);
+        let shard = self.shards.lock_key(key, now);
         let item = shard.item(key, now).filter(Item::is_compressed)?;
-        Some(self.compression.codec(worker).begin_decompressing(&item))
+        Some(self.codec(worker).begin_decompressing(&item))
     }
 
     /// Finishes it. Says whether the item still had the value that was decompressed.
@@ -167,18 +170,18 @@ impl Cache {
 
     /// Removes the item whose value turned out to be [`CorruptValue`].
     pub fn discard(&self, key: Key, job: &DecompressJob, now: Now) {
-        self.lock_key(key, now).discard(key, &job.stored, now);
+        self.shards.lock_key(key, now).discard(key, &job.stored, now);
     }
 
-    /// Whether a flash record that is about to be moved should first go through [`Cache::recode_record`].
+    /// Whether a flash record that is about to be moved should first go through [`Compression::recode_record`].
     pub fn is_worth_recoding(&self, compressed: CompressedHeader) -> bool {
-        self.options().compresses
+        self.shards.context.options.compresses
             && compressed.plain_len <= MAX_RECODED
-            && self.compression.compactors_codec().is_retired(compressed.dictionary)
+            && self.compactors_codec().is_retired(compressed.dictionary)
     }
 
     pub fn recode_record(&self, key: &[u8], flags: u32, stored: &[u8]) -> Option<Recoded> {
-        let mut codec = self.compression.compactors_codec();
+        let mut codec = self.compactors_codec();
         let mut job = codec.begin_decompressing_copy(OwnedValue::compressed(stored.into()));
         let plain = codec.decompress(&mut job).ok()?;
         Some(codec.encode(key, flags, plain))

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
+use crate::cache::Cache;
 use crate::cache::table::compressed::PART;
 use crate::cache::{ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
@@ -29,7 +30,7 @@ struct Client {
 impl Client {
     fn new(flags: &str) -> Self {
         let testbed = Testbed::new(&format!("-t 1 {flags}"));
-        testbed.service().cache.train(testbed.now());
+        testbed.service().cache.compression.train(testbed.now());
         Self { peer: testbed.connect(), testbed, rng: Rng::with_seed(1), stored: 0 }
     }
 
@@ -52,13 +53,13 @@ impl Client {
     /// Lets the trainer work until it has nothing left to do.
     fn pass(&mut self, millis: u64) {
         self.testbed.millis += millis;
-        while self.cache().train(self.testbed.now()).is_zero() {}
+        while self.cache().compression.train(self.testbed.now()).is_zero() {}
         self.cache().check_invariants(self.testbed.now());
     }
 
     /// Stores 500-byte records of each style in turn, and returns the ratio that they were given.
     fn feed(&mut self, styles: &[(&str, u64)], kilobytes: usize) -> f64 {
-        let before = self.cache().compression().codec(0).counts;
+        let before = self.cache().compression.codec(0).counts;
         for number in 0..2 * kilobytes {
             let (prefix, style) = styles[number % styles.len()];
             let value = synthetic_record(style, 500, &mut self.rng);
@@ -68,13 +69,13 @@ impl Client {
                 self.pass(20);
             }
         }
-        let after = self.cache().compression().codec(0).counts;
+        let after = self.cache().compression.codec(0).counts;
         let saved = (after.bytes_before - after.bytes_after) - (before.bytes_before - before.bytes_after);
         1000.0 * kilobytes as f64 / (1000 * kilobytes as u64 - saved) as f64
     }
 
     fn dictionaries(&self) -> (usize, usize) {
-        let trainer_stats = self.cache().compression().trainer_stats();
+        let trainer_stats = self.cache().compression.trainer_stats();
         (trainer_stats.active_dictionaries, trainer_stats.retired_dictionaries)
     }
 }
@@ -142,7 +143,7 @@ fn no_client_can_tell() {
         );
         dump.unwrap().lines().map(String::from).collect::<std::collections::BTreeSet<_>>()
     });
-    assert!(plain == compressed && clients[1].cache().compression().counts().values_expanded > 100);
+    assert!(plain == compressed && clients[1].cache().compression.counts().values_expanded > 100);
     clients[1].pass(0);
 }
 
@@ -198,7 +199,7 @@ fn a_record_on_flash_keeps_its_dictionary_until_it_is_moved() {
         }
     }
     let held = old.iter().enumerate().filter(|(key, value)| client.holds(&key.to_string(), value)).count();
-    let counts = client.cache().compression().counts();
+    let counts = client.cache().compression.counts();
     assert!(held > 100 && counts.values_damaged == 0 && counts.dictionaries_dropped > 0, "{held} {counts:?}");
 }
 
@@ -212,7 +213,7 @@ fn a_flush_ends_every_dictionary_and_the_sample() {
     for millis in [0; 2] {
         client.pass(millis);
     }
-    assert!(client.cache().compression().trainer_stats().pages == 0 && client.holds("after", &after));
+    assert!(client.cache().compression.trainer_stats().pages == 0 && client.holds("after", &after));
 }
 
 #[test]
@@ -223,7 +224,7 @@ fn tiny_and_random_values_are_not_tried_and_others_that_do_not_shrink_seldom() {
         client.set("random", &random);
         client.set("tiny", &[b'a'; 63]);
     }
-    let counts = client.cache().compression().counts();
+    let counts = client.cache().compression.counts();
     assert!(counts.values_compressed == 0 && counts.values_not_shrunk < 5, "{counts:?}");
 
     let mut choice = choice::DictionaryChoice::default();
@@ -283,14 +284,17 @@ fn a_damaged_value_is_a_counted_miss() {
     for form in forms {
         let meta = Metadata::from_stored(0, 1, crate::cache::Expiry::NEVER, Default::default(), 8);
         let import = |client: &Client| {
-            client.cache().import(ItemRecord { key: b"k", meta, value: form.into() }, client.testbed.now())
+            client
+                .cache()
+                .images
+                .import(ItemRecord { key: b"k", meta, value: form.into() }, client.testbed.now())
         };
         import(&client);
         assert_eq!(client.send("get k\r\nmg k\r\n"), b"END\r\nEN\r\n");
         import(&client);
         assert_eq!(client.send("append k 0 0 1\r\n!\r\n"), b"NOT_STORED\r\n");
     }
-    assert_eq!(client.cache().compression().counts().values_damaged, 8);
+    assert_eq!(client.cache().compression.counts().values_damaged, 8);
 }
 
 #[test]

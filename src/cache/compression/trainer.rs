@@ -1,10 +1,12 @@
 //! The background work of compression: sampling, training, and retiring dictionaries.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::Compression;
 use super::codec::KindTraffic;
 use super::counts::TrainerStats;
 use super::dictionaries::{CompressionBudget, Dictionaries, Dictionary, MAX_ACTIVE, SavedDictionary};
@@ -13,10 +15,10 @@ use super::recoding::RecodingPass;
 use super::sample::TrainingSample;
 use super::schedule::Schedule;
 use super::zstd::{self, Contexts, Encoder};
+use crate::cache::Now;
 use crate::cache::memory::{Chain, PAGE};
 use crate::cache::table::DictionaryId;
 use crate::cache::table::usage::DictionaryUsage;
-use crate::cache::{Cache, Now};
 
 /// How soon the next step comes, while values are being offered and while none are.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
@@ -65,23 +67,23 @@ pub struct Trainer {
     reserved: Option<Chain>,
 }
 
-impl Cache {
+impl Compression {
     /// Takes one step of the trainer. Says how long to wait for the next.
     pub fn train(&self, now: Now) -> Duration {
-        self.compression.trainer.lock().step(self, now)
+        self.trainer.lock().step(self, now)
     }
 
-    /// Whether [`Cache::train`] can ever have anything to do.
+    /// Whether [`Compression::train`] can ever have anything to do.
     pub fn needs_trainer(&self) -> bool {
-        self.options().compresses || !self.compression.trainer.lock().library.dictionaries.is_empty()
+        self.shards.context.options.compresses || !self.trainer.lock().library.dictionaries.is_empty()
     }
 
     /// The last id that was given out, and the dictionaries that anything names. Nothing else may be using
     /// the cache.
     pub fn dictionaries(&self, now: Now) -> (DictionaryId, Vec<SavedDictionary>) {
-        let trainer = self.compression.trainer.lock();
+        let trainer = self.trainer.lock();
         let usage = self.dictionary_usage(now);
-        let is_flushed = trainer.generation != self.context.flushes.generation(now);
+        let is_flushed = trainer.generation != self.shards.context.flushes.generation(now);
         let saved = trainer.library.dictionaries.iter().filter(|one| !usage.of(one.id()).is_unused());
         let saved = saved.map(|dictionary| SavedDictionary {
             id: dictionary.id(),
@@ -96,15 +98,17 @@ impl Cache {
     pub fn import_dictionary(&self, saved: SavedDictionary, now: Now) {
         /// More than any allowance has room for.
         const MOST: usize = 256;
-        let trainer = &mut *self.compression.trainer.lock();
+        let trainer = &mut *self.trainer.lock();
         let library = &mut trainer.library;
-        let is_active = saved.is_active && self.options().compresses && library.active().count() < MAX_ACTIVE;
+        let is_active = saved.is_active
+            && self.shards.context.options.compresses
+            && library.active().count() < MAX_ACTIVE;
         let is_new = saved.id > library.last_id && library.dictionaries.len() < MOST;
         if is_new && let Some(dictionary) = Dictionary::new(saved.id, saved.bytes, is_active, now.secs) {
             library.last_id = saved.id;
             library.dictionaries.push(dictionary);
             if let Some(at) = saved.last_on_flash {
-                self.lock(0, now).table.usage_mut().note_on_flash(saved.id, at);
+                self.shards.lock(0, now).table.usage_mut().note_on_flash(saved.id, at);
             }
             trainer.publish(self);
             trainer.reserve(self, 0, now);
@@ -113,18 +117,18 @@ impl Cache {
 
     /// Sees to it that new dictionaries are numbered after this one. Those of the restart file come first.
     pub fn import_last_dictionary_id(&self, id: DictionaryId) {
-        let library = &mut self.compression.trainer.lock().library;
+        let library = &mut self.trainer.lock().library;
         library.last_id = library.last_id.max(id);
     }
 
     /// What names each dictionary.
     fn dictionary_usage(&self, now: Now) -> DictionaryUsage {
         // A shard has dropped every record below this by the time that it is counted.
-        let floor = self.context.flash.as_ref().map_or(u64::MAX, |log| log.floor());
+        let floor = self.shards.context.flash.as_ref().map_or(u64::MAX, |log| log.floor());
         let mut usage = DictionaryUsage::default();
-        let _still = self.moving_keys.read();
-        self.visit_old_tables(now, |table| usage.add(table.usage()));
-        for mut shard in self.each_shard(now) {
+        let _still = self.shards.moving_keys.read();
+        self.shards.visit_old_tables(now, |table| usage.add(table.usage()));
+        for mut shard in self.shards.each_shard(now) {
             shard.table.usage_mut().forget_below(floor);
             usage.add(shard.table.usage());
         }
@@ -133,33 +137,33 @@ impl Cache {
 }
 
 impl Trainer {
-    fn step(&mut self, cache: &Cache, now: Now) -> Duration {
-        let budget = CompressionBudget::of(cache.memory_limit());
-        let generation = cache.context.flushes.generation(now);
+    fn step(&mut self, compression: &Compression, now: Now) -> Duration {
+        let budget = CompressionBudget::of(compression.shards.memory_limit());
+        let generation = compression.shards.context.flushes.generation(now);
         if std::mem::replace(&mut self.generation, generation) != generation {
             // Both hold fragments of values that have been flushed.
-            self.end_sampling(cache);
+            self.end_sampling(compression);
             (self.schedule, self.trained_at) = Default::default();
-            self.retire(cache, |_| true);
+            self.retire(compression, |_| true);
         }
-        let offered = self.collect_traffic(cache, now);
-        self.prune(cache, budget, now);
-        if cache.options().compresses {
-            self.advance_sampling(cache, budget, now);
-            self.pass.take_if(|pass| !pass.step(cache, now));
+        let offered = self.collect_traffic(compression, now);
+        self.prune(compression, budget, now);
+        if compression.shards.context.options.compresses {
+            self.advance_sampling(compression, budget, now);
+            self.pass.take_if(|pass| !pass.step(compression, now));
         }
-        self.reserve(cache, 0, now);
+        self.reserve(compression, 0, now);
         match (&self.pass, offered) {
-            (Some(_), _) if cache.options().compresses => Duration::ZERO,
+            (Some(_), _) if compression.shards.context.options.compresses => Duration::ZERO,
             (_, 0) => IDLE_PAUSE,
             _ => BUSY_PAUSE,
         }
     }
 
     /// Returns the bytes that the workers have been offered since the last step.
-    fn collect_traffic(&mut self, cache: &Cache, now: Now) -> usize {
+    fn collect_traffic(&mut self, compression: &Compression, now: Now) -> usize {
         let mut offered = 0;
-        for codec in cache.compression.workers() {
+        for codec in compression.workers() {
             let traffic =
                 std::mem::replace(&mut codec.lock().traffic, [KindTraffic::default(); ValueKind::COUNT]);
             let bytes: usize = traffic.iter().map(|kind| kind.plain).sum();
@@ -180,20 +184,20 @@ impl Trainer {
     }
 
     /// Retires the dictionaries that have fallen out of use, and drops those that nothing names.
-    fn prune(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
+    fn prune(&mut self, compression: &Compression, budget: CompressionBudget, now: Now) {
         if self.library.dictionaries.is_empty() {
             return;
         }
         let settled = self.library.settled();
-        let usage = cache.dictionary_usage(now);
+        let usage = compression.dictionary_usage(now);
         let dropped = self.library.drop_unused(&settled, &usage);
         if dropped > 0 {
-            self.publish(cache);
-            cache.compression.trainers_codec().counts.dictionaries_dropped += dropped as u64;
+            self.publish(compression);
+            compression.trainers_codec().counts.dictionaries_dropped += dropped as u64;
         }
 
-        let limit = cache.memory_limit();
-        self.retire(cache, |dictionary| {
+        let limit = compression.shards.memory_limit();
+        self.retire(compression, |dictionary| {
             let refs = usage.of(dictionary.id());
             let has_only_stragglers =
                 dictionary.bytes_since_use > limit / 4 && refs.stored_bytes < limit as u64 / 64;
@@ -202,7 +206,7 @@ impl Trainer {
         // The memory limit has been lowered.
         if self.library.active().map(Dictionary::memory).sum::<usize>() > budget.library {
             let oldest = self.library.active().map(Dictionary::id).min();
-            self.retire(cache, |dictionary| Some(dictionary.id()) == oldest);
+            self.retire(compression, |dictionary| Some(dictionary.id()) == oldest);
         }
 
         // Items come back from flash, and a pass can miss one that is stored meanwhile.
@@ -217,27 +221,27 @@ impl Trainer {
         }
     }
 
-    fn retire(&mut self, cache: &Cache, is_chosen: impl Fn(&Dictionary) -> bool) {
+    fn retire(&mut self, compression: &Compression, is_chosen: impl Fn(&Dictionary) -> bool) {
         if self.library.retire(is_chosen) {
-            self.publish(cache);
+            self.publish(compression);
             self.pass.get_or_insert_default().start_again();
         }
     }
 
-    fn publish(&self, cache: &Cache) {
+    fn publish(&self, compression: &Compression) {
         // Every codec must be able to decompress a value before any can store it.
         let all = &self.library.dictionaries;
-        for codec in &cache.compression.codecs {
+        for codec in &compression.codecs {
             codec.lock().set_decoders(all.iter().map(|one| one.decoder.clone()).collect());
         }
-        for codec in &cache.compression.codecs {
+        for codec in &compression.codecs {
             codec.lock().set_encoders(all.iter().filter_map(|one| one.encoder.clone()).collect());
         }
     }
 
-    fn advance_sampling(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
+    fn advance_sampling(&mut self, compression: &Compression, budget: CompressionBudget, now: Now) {
         let Some(Sampling { kind, sample, began, offered }) = &self.sampling else {
-            return self.begin_sampling(cache, budget, now);
+            return self.begin_sampling(compression, budget, now);
         };
         let (kind, is_full, len) = {
             let sample = sample.lock();
@@ -249,9 +253,10 @@ impl Trainer {
             || *offered > SAMPLING_TRAFFIC * budget.sample_len
         {
             // It is counted while it is trained on, and isn't used if the memory can't be had.
-            let is_usable = is_enough && self.reserve(cache, 0, now);
-            let sample = self.end_sampling(cache).filter(|_| is_usable);
-            let ratio = sample.and_then(|sample| self.try_dictionary(cache, &sample, kind, budget, now));
+            let is_usable = is_enough && self.reserve(compression, 0, now);
+            let sample = self.end_sampling(compression).filter(|_| is_usable);
+            let ratio =
+                sample.and_then(|sample| self.try_dictionary(compression, &sample, kind, budget, now));
             if let Some(kind) = kind {
                 self.schedule.note_training(kind, ratio);
             }
@@ -259,7 +264,7 @@ impl Trainer {
         }
     }
 
-    fn begin_sampling(&mut self, cache: &Cache, budget: CompressionBudget, now: Now) {
+    fn begin_sampling(&mut self, compression: &Compression, budget: CompressionBudget, now: Now) {
         if self.library.is_waiting_for_room(budget) {
             return;
         }
@@ -276,14 +281,14 @@ impl Trainer {
             }
         };
         let sample = Arc::new(Mutex::new(TrainingSample::new(budget.sample_len)));
-        for codec in cache.compression.workers() {
+        for codec in compression.workers() {
             codec.lock().sample = Some((kind, sample.clone()));
         }
         self.sampling = Some(Sampling { kind, sample, began: now.secs, offered: 0 });
     }
 
-    fn end_sampling(&mut self, cache: &Cache) -> Option<TrainingSample> {
-        for codec in cache.compression.workers() {
+    fn end_sampling(&mut self, compression: &Compression) -> Option<TrainingSample> {
+        for codec in compression.workers() {
             codec.lock().sample = None;
         }
         self.sampling.take().map(|sampling| std::mem::take(&mut *sampling.sample.lock()))
@@ -293,7 +298,7 @@ impl Trainer {
     /// Returns the ratio that such values will have.
     fn try_dictionary(
         &mut self,
-        cache: &Cache,
+        compression: &Compression,
         sample: &TrainingSample,
         kind: Option<ValueKind>,
         budget: CompressionBudget,
@@ -316,8 +321,9 @@ impl Trainer {
         let candidate = candidate.filter(|_| ratio < (old_ratio * REQUIRED_GAIN).min(7.0 / 8.0));
         let spent = started.elapsed();
 
-        let is_adopted = candidate.is_some_and(|candidate| self.adopt(cache, candidate, kind, budget, now));
-        let counts = &mut cache.compression.trainers_codec().counts;
+        let is_adopted =
+            candidate.is_some_and(|candidate| self.adopt(compression, candidate, kind, budget, now));
+        let counts = &mut compression.trainers_codec().counts;
         counts.trainings += 1;
         if is_adopted {
             counts.dictionaries_adopted += 1;
@@ -331,7 +337,7 @@ impl Trainer {
     /// Says whether there was a place for it.
     fn adopt(
         &mut self,
-        cache: &Cache,
+        compression: &Compression,
         new: Dictionary,
         kind: Option<ValueKind>,
         budget: CompressionBudget,
@@ -345,22 +351,24 @@ impl Trainer {
             else {
                 return false;
             };
-            self.retire(cache, |dictionary| dictionary.id() == old);
+            self.retire(compression, |dictionary| dictionary.id() == old);
         }
-        if self.library.memory() + new.memory() > budget.library || !self.reserve(cache, new.memory(), now) {
+        if self.library.memory() + new.memory() > budget.library
+            || !self.reserve(compression, new.memory(), now)
+        {
             return false;
         }
         self.library.last_id = new.id();
         self.library.dictionaries.push(new);
-        self.publish(cache);
+        self.publish(compression);
         self.pass.get_or_insert_default().include_plain();
         true
     }
 
     /// Sets pages aside for what it holds and `more` bytes, and gives back any others. Says whether there
     /// were enough.
-    fn reserve(&mut self, cache: &Cache, more: usize, now: Now) -> bool {
-        let pool = &cache.context.pool;
+    fn reserve(&mut self, compression: &Compression, more: usize, now: Now) -> bool {
+        let pool = &compression.shards.context.pool;
         let dictionary_bytes = self.library.memory();
         let sample_bytes = self.sampling.as_ref().map_or(0, |sampling| sampling.sample.lock().memory());
         let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
@@ -370,14 +378,15 @@ impl Trainer {
             pool.lower(page);
         }
         while reserved.pages().len() < wanted
-            && let Some(page) = cache.take_page(now)
+            && let Some(page) = compression.shards.take_page(now)
         {
             reserved.push(page);
         }
         let pages = reserved.pages().len();
         let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
-        *cache.compression.trainer_stats.lock() =
+        compression.shards.context.compression_pages.store(pages, Relaxed);
+        *compression.trainer_stats.lock() =
             TrainerStats { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
         pages == wanted
     }

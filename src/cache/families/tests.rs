@@ -33,12 +33,17 @@ impl Bench {
     /// As of a second later. The rest has the prefix `*`.
     fn families(&mut self) -> Vec<(String, FamilyStats)> {
         self.millis += 1000;
-        self.cache.learn(self.now());
+        self.cache.policy.learn(self.now());
         let prefix = |family: &FamilyStats| match &family.pattern {
             Some(pattern) => pattern.prefix.escape_ascii().to_string(),
             None => "*".into(),
         };
-        self.cache.family_stats(self.now()).into_iter().map(|family| (prefix(&family), family)).collect()
+        self.cache
+            .policy
+            .family_stats(self.now())
+            .into_iter()
+            .map(|family| (prefix(&family), family))
+            .collect()
     }
 
     fn family(&mut self, prefix: &str) -> FamilyStats {

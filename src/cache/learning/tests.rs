@@ -98,7 +98,7 @@ fn it_learns_with_many_shards() {
 #[test]
 fn with_no_room_to_learn_in_it_is_as_good_as_lru() {
     let tiny = Setup { megabytes: 3, ..Setup::DEFAULT };
-    assert!(!Application::new(tiny).cache.sizing().has_sample);
+    assert!(!Application::new(tiny).cache.policy.sizing().has_sample);
     for pattern in [read_once_late, sessions, scan] {
         assert_misses(tiny, pattern, 1.0);
     }
@@ -175,7 +175,7 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
         let hit_ratio = |percent: u32| {
             let mut app = Application::new(Setup { percent: percent as usize, ..usual });
             pattern(&mut app);
-            (1.0 - app.miss_ratio(), app.cache.sizing().hit_ratios)
+            (1.0 - app.miss_ratio(), app.cache.policy.sizing().hit_ratios)
         };
         let real = SIZING_PERCENTS.map(|percent| hit_ratio(percent).0);
         let predicted = hit_ratio(100).1.unwrap();
@@ -196,7 +196,7 @@ fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
                 let (number, size) = (app.rng.u64(..rows), app.size);
                 app.read_through("row", number, size);
             }
-            app.cache.sizing().hit_ratios
+            app.cache.policy.sizing().hit_ratios
         };
         let steady = (0..120).filter_map(|_| read_some(&mut app)).last().unwrap();
         app.restart_learner();
@@ -217,7 +217,7 @@ fn there_is_no_curve_until_there_is_enough_to_go_on() {
         app.read("a", number);
     }
     app.pass(2000);
-    let sizing = app.cache.sizing();
+    let sizing = app.cache.policy.sizing();
     assert!(sizing.has_sample && sizing.sampled_keys > 500 && sizing.hit_ratios.is_none(), "{sizing:?}");
 }
 
@@ -228,6 +228,9 @@ fn the_policy_takes_two_percent_of_any_limit_at_most() {
         let cache = Cache::new(options, None).unwrap();
         let now = Now::from_millis(0);
         let policy = cache.stats(now).policy as usize;
-        assert!(policy > 0 && policy <= cache.memory_limit() / 50, "{policy} bytes of {megabytes} MiB");
+        assert!(
+            policy > 0 && policy <= cache.shards.memory_limit() / 50,
+            "{policy} bytes of {megabytes} MiB"
+        );
     }
 }

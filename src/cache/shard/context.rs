@@ -19,6 +19,7 @@ use crate::cache::memory::{PAGE, Pool};
 use crate::cache::options::CacheOptions;
 use crate::cache::reserves::Reserves;
 use crate::cache::table::Item;
+use crate::cache::table::layout::nominal_size;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
 
@@ -42,8 +43,8 @@ pub struct ShardContext {
     pub target_limit: AtomicUsize,
     /// The part of that limit that stands for memory on the heap.
     pub bookkeeping_pages: AtomicUsize,
-    /// What the indexes and the policy took when the maintainer last looked.
-    pub index_pages: AtomicUsize,
+    /// What dictionaries and their sample take.
+    pub compression_pages: AtomicUsize,
     /// How many are in use, which is a power of two. A change holds every shard's lock.
     shards: AtomicUsize,
     max_shards: usize,
@@ -51,8 +52,6 @@ pub struct ShardContext {
     pub last_cas: CachePadded<AtomicU64>,
     pub ranks: RankBoard,
     pub flash: Option<Arc<dyn FlashLog>>,
-    /// When a lowered limit last found the disk keeping up, in Unix milliseconds.
-    pub flash_kept_up_at: AtomicU64,
     pub flash_copies: FlashCopies,
     pub deleted: RwLock<DeletedPrefixes>,
     pub eviction_watcher: OnceLock<EvictionWatcher>,
@@ -69,14 +68,13 @@ impl ShardContext {
             reserves: Arc::new(Reserves::new(options.reserves.clone())),
             target_limit: AtomicUsize::new(pool.limit()),
             bookkeeping_pages: AtomicUsize::new(0),
-            index_pages: AtomicUsize::new(0),
+            compression_pages: AtomicUsize::new(0),
             budget,
             shards: AtomicUsize::new(count),
             max_shards: count,
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             ranks: RankBoard::new(count),
-            flash_kept_up_at: AtomicU64::new(0),
             flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),
@@ -128,6 +126,12 @@ impl ShardContext {
     #[inline]
     pub fn max_item_size(&self) -> usize {
         self.options.max_item_size.min(MemoryBudget::largest_item(self.target_limit.load(Relaxed)))
+    }
+
+    /// Whether an item would be within the size limit.
+    #[inline]
+    pub fn admits(&self, key: &[u8], flags: u32, value_len: usize) -> bool {
+        nominal_size(key.len(), flags, value_len) <= self.max_item_size()
     }
 
     #[inline]

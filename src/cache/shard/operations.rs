@@ -123,7 +123,9 @@ impl Shard {
     }
 
     fn may_have_changed(&self, key: Key, now: Now) -> bool {
-        self.changed_keys.as_ref().is_some_and(|keys| keys.may_have(key, &self.context, now))
+        self.changed_keys.as_ref().is_some_and(|keys| {
+            keys.may_have(key, &self.context.hasher, self.context.flushes.generation(now))
+        })
     }
 
     fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {

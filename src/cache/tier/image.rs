@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use super::layout::Layout;
+use super::record::ItemRecord;
 use crate::cache::memory::{Chain, ImageReader, ImageWriter};
 use crate::cache::migration::{Migration, OldHashing};
+use crate::cache::policy::PolicyKeeper;
+use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{Hints, Table};
-use crate::cache::{Cache, Now, RestartLimit};
+use crate::cache::{DeletedPrefix, Expiry, FlashEntry, Hash, Now, RestartLimit};
 
 /// What a conversion has to know of an image, besides its layout.
 #[derive(Clone, Copy)]
@@ -40,20 +43,30 @@ pub struct SavedShard {
 /// An image's table, whose items are to be converted.
 pub struct ForeignTable(usize, Table);
 
-/// Each shard is dealt with by itself, so that threads can share them.
-impl Cache {
+/// What a restart takes out of a cache and puts into the next. Each shard is dealt with by itself, so that threads can share
+/// the work.
+pub struct Images {
+    shards: Arc<ShardSet>,
+    policy: Arc<PolicyKeeper>,
+}
+
+impl Images {
+    pub(in crate::cache) fn new(shards: Arc<ShardSet>, policy: Arc<PolicyKeeper>) -> Self {
+        Self { shards, policy }
+    }
+
     /// What its tables were built with.
     pub fn layout(&self) -> Vec<u8> {
-        let mut layout = ImageWriter::new(&self.context.pool);
-        Layout::of(self).save(&mut layout);
+        let mut layout = ImageWriter::new(&self.shards.context.pool);
+        Layout::of(&self.shards.context, self.policy.patterns()).save(&mut layout);
         layout.bytes
     }
 
-    /// The cache has [settled](Cache::settle), and nothing else may be using it, now or later. Dropping it changes no page.
+    /// The cache has [settled](Self::settle), and nothing else may be using it, now or later. Dropping it changes no page.
     pub fn save_shard(&self, shard: usize, now: Now) -> SavedShard {
-        debug_assert!(!self.is_migrating());
-        let table = &mut self.lock(shard, now).table;
-        let mut image = ImageWriter::new(&self.context.pool);
+        debug_assert!(!self.shards.is_migrating());
+        let table = &mut self.shards.lock(shard, now).table;
+        let mut image = ImageWriter::new(&self.shards.context.pool);
         table.save(&mut image);
         SavedShard {
             shard,
@@ -67,26 +80,26 @@ impl Cache {
 
     /// Empties a shard that has been saved, and gives its pages as they were, unless someone else still has one.
     pub fn take_pages(&self, saved: &SavedShard, now: Now) -> Option<Chain> {
-        drop(self.lock(saved.shard, now).take_table(now));
-        let pool = &self.context.pool;
+        drop(self.shards.lock(saved.shard, now).take_table(now));
+        let pool = &self.shards.context.pool;
         Some(Chain::of(pool.take_numbered(&saved.pages), pool.clone()))
             .filter(|all| all.pages().len() == saved.pages.len())
     }
 
     /// The first step of filling a new cache.
     pub fn prepare_for(&self, layout: &Layout, now: Now) {
-        self.restore_families(&layout.families, now);
+        self.policy.restore_families(&layout.families, now);
     }
 
     /// Takes a table as it is, if the options [fit](Layout::fit) its layout. Says whether it made sense.
     pub fn adopt(&self, ShardImage { shard, bookkeeping, pages }: ShardImage, now: Now) -> bool {
-        shard < self.shard_count()
-            && self.lock(shard, now).restore_table(ImageReader::new(&bookkeeping, Some(pages)), now)
+        shard < self.shards.count()
+            && self.shards.lock(shard, now).restore_table(ImageReader::new(&bookkeeping, Some(pages)), now)
     }
 
     /// For a table that it can't take as it is. Gives nothing unless that made sense.
     pub fn open_foreign(&self, layout: &Layout, image: ShardImage) -> Option<ForeignTable> {
-        let pool = &self.context.pool;
+        let pool = &self.shards.context.pool;
         let hints = Arc::new(Hints::new(pool.clone(), 0));
         let (classes, reserves) = (layout.classes.clone(), layout.reserves.clone());
         let mut table = Table::new(classes, layout.index, layout.hasher(), hints, pool.clone(), reserves);
@@ -107,14 +120,42 @@ impl Cache {
             hasher: layout.is_searchable().then(|| layout.hasher()),
             shard_map: layout.shard_map,
         };
-        let mut shards: Vec<_> = self.each_shard(now).collect();
+        let mut shards: Vec<_> = self.shards.each_shard(now).collect();
         let Conversion { shelved_at, limit, .. } = conversion;
         let migration = Migration::new(tables, hashing, shards[0].generation(), shelved_at, limit.cloned());
-        self.begin_migration(migration, &mut shards, now);
+        self.shards.begin_migration(migration, &mut shards, now);
     }
 
     /// Finishes what an image can't hold half done.
     pub fn settle(&self, now: Now) {
-        while self.migrate(now) {}
+        while self.shards.migrate(now) {}
+    }
+
+    /// Adds an item from a restart file. Says whether it fits.
+    pub fn import(&self, record: ItemRecord, now: Now) -> bool {
+        record.admit(&self.shards, now, |shard, new_item| shard.import(new_item, None, now).map(drop)).is_ok()
+    }
+
+    /// Adds a flash entry from a restart file. All of them come before the first item.
+    pub fn import_entry(&self, entry: FlashEntry, now: Now) {
+        self.shards.lock_for(Hash::from_digest(entry.digest), now).import_entry(entry, false);
+    }
+
+    pub fn import_deleted_prefix(&self, deleted: DeletedPrefix) {
+        self.shards.context.deleted.write().finish(deleted, 0);
+    }
+
+    pub fn deleted_prefixes(&self) -> Vec<DeletedPrefix> {
+        self.shards.context.deleted.read().finished().to_vec()
+    }
+
+    pub fn pending_flush(&self, now: Now) -> Expiry {
+        self.shards.context.flushes.generation(now);
+        self.shards.context.flushes.pending()
+    }
+
+    /// No CAS that the cache has generated is above this.
+    pub fn last_cas(&self) -> u64 {
+        self.shards.context.last_cas.load(std::sync::atomic::Ordering::Relaxed)
     }
 }

@@ -6,10 +6,11 @@ use crate::cache::key::{Hasher, MAX_KEY_LEN, Seed};
 use crate::cache::memory::classes::Classes;
 use crate::cache::memory::{ImageReader, ImageWriter};
 use crate::cache::reserves::{Reserve, Reserves};
+use crate::cache::shard::ShardContext;
 use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::shard_map::ShardMap;
 use crate::cache::table::subtable::IndexConfig;
-use crate::cache::{Cache, CacheOptions, KeyPattern};
+use crate::cache::{CacheOptions, KeyPattern};
 
 const IS_BIG_ENDIAN: bool = cfg!(target_endian = "big");
 
@@ -44,8 +45,7 @@ impl Layout {
     /// convert the items of this one.
     pub const VERSION: u32 = 1;
 
-    pub(super) fn of(cache: &Cache) -> Self {
-        let context = &cache.context;
+    pub(super) fn of(context: &ShardContext, families: Vec<KeyPattern>) -> Self {
         let CacheOptions { seed, uses_cas, keeps_unexpiring, max_item_size, .. } = context.options;
         Self {
             seed,
@@ -59,7 +59,7 @@ impl Layout {
             keeps_unexpiring,
             max_item_size,
             reserves: context.reserves.clone(),
-            families: cache.policy_report.lock().families.patterns().map(|(_, one)| one.clone()).collect(),
+            families,
         }
     }
 

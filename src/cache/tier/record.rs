@@ -1,8 +1,10 @@
 //! Bringing an item from either file into RAM.
 
 use crate::cache::shard::{Blocked, Shard};
+use crate::cache::shard_set::ShardSet;
 use crate::cache::table::NewItem;
-use crate::cache::{Cache, CompressedHeader, Metadata, Now, PAGE, Value};
+use crate::cache::upload;
+use crate::cache::{CompressedHeader, Metadata, Now, Value};
 
 /// An item as storage holds it.
 #[derive(Clone, Copy)]
@@ -12,29 +14,29 @@ pub struct ItemRecord<'a> {
     pub value: Value<'a>,
 }
 
-impl Cache {
-    /// `-I` limits only what clients store. An item that is here already stays if it takes at most half of the memory.
-    pub fn has_room_for(&self, value_len: usize) -> bool {
-        value_len <= self.memory_limit() / 2
-    }
+/// `-I` limits only what clients store. An item that is here already stays if it takes at most half of the memory.
+pub fn has_room_for(shards: &ShardSet, value_len: usize) -> bool {
+    value_len <= shards.memory_limit() / 2
+}
 
+impl ItemRecord<'_> {
+    /// Has `put` store it in its shard, unless it is damaged or too large.
     pub(super) fn admit(
-        &self,
-        record: ItemRecord,
+        self,
+        shards: &ShardSet,
         now: Now,
         put: impl Fn(&mut Shard, NewItem) -> Result<(), Blocked>,
     ) -> Result<(), Blocked> {
-        let ItemRecord { key, meta, value } = record;
+        let ItemRecord { key, meta, value } = self;
         let compressed =
             || value.parts().next().and_then(CompressedHeader::of).map(|compressed| compressed.plain_len);
         let plain_len = if meta.is_compressed { compressed() } else { Some(value.byte_len()) };
-        if !plain_len.is_some_and(|len| len >= value.byte_len() && self.has_room_for(len)) {
+        if !plain_len.is_some_and(|len| len >= value.byte_len() && has_room_for(shards, len)) {
             return Err(Blocked::BadRecord);
         }
-        let paged = (value.rest.len() >= PAGE).then(|| self.concatenate(&[value], now));
-        let paged = paged.transpose().map_err(|_| Blocked::NeedsPages)?;
-        let key = self.key(key);
+        let paged = upload::in_pages(shards, value, now).map_err(|_| Blocked::NeedsPages)?;
+        let key = shards.key(key);
         let value = paged.as_ref().map_or(value, |paged| paged.as_value());
-        self.with_room(key, now, |shard| put(shard, NewItem { key, meta, value }))
+        shards.with_room(key, now, |shard| put(shard, NewItem { key, meta, value }))
     }
 }

@@ -18,9 +18,9 @@ impl World {
             .as_ref()
             .zip(self.flash.as_ref())
             .and_then(|(bytes, (_, log))| log.record(bytes, entry.location.position));
-        match self.cache.restore(entry, record, crate::cache::Stay::UntilEvicted, self.now()) {
+        match self.cache.on_flash.restore(entry, record, crate::cache::Stay::UntilEvicted, self.now()) {
             Ok(()) => {}
-            Err(NoMemory) if self.pins.is_empty() => self.cache.forget(entry, self.now()),
+            Err(NoMemory) if self.pins.is_empty() => self.cache.on_flash.forget(entry, self.now()),
             Err(NoMemory) => self.unpin(),
         }
     }
@@ -38,7 +38,7 @@ impl World {
             self.store(&key, &Store::SET, &value);
             for _ in 0..200 {
                 self.millis += 5;
-                if self.cache.flash_entry(self.cache.key(&key).hash, self.now()).is_none() {
+                if self.cache.on_flash.flash_entry(self.cache.key(&key).hash, self.now()).is_none() {
                     self.fill(16_000, 5000, Expiry::NEVER);
                 }
             }

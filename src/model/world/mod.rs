@@ -147,23 +147,23 @@ impl World {
             }
             Step::DeletePrefix { key } => {
                 let prefix = &name(key)[..2];
-                let deletion = self.cache.begin_deleting(&[prefix]);
-                while self.cache.continue_deleting(deletion, now) {
+                let deletion = self.cache.deletions.begin_deleting(&[prefix]);
+                while self.cache.deletions.continue_deleting(deletion, now) {
                     self.fill(20_000, 500, Expiry::NEVER);
                 }
                 self.expected.entries.retain(|key, _| !key.starts_with(prefix));
             }
             Step::Pass { millis } => self.millis += millis,
             Step::Maintain => {
-                self.cache.learn(now);
-                self.cache.maintain(now);
+                self.cache.policy.learn(now);
+                self.cache.maintainer.step(now);
             }
             Step::Crawl => {
-                self.cache.crawl(now);
+                self.cache.maintainer.crawl(now);
             }
             Step::ScanAll => self.scan_all(),
             Step::SetLimit { percent } => {
-                self.cache.set_memory_limit(self.setup.memory / 100 * percent, now).unwrap_or(())
+                self.cache.limit.set(self.setup.memory / 100 * percent, now).unwrap_or(())
             }
             Step::Pin { key } => {
                 let pinned = self.fetch(&name(key), None, false);
@@ -171,10 +171,14 @@ impl World {
             }
             Step::Unpin => self.unpin(),
             Step::AbandonUpload { len } => {
-                _ = self.cache.begin_upload(len).extend(&self.cache, &mut &vec![0; len - 1][..], now)
+                _ = Upload::begin(&self.cache.shards, len).extend(
+                    &self.cache.shards,
+                    &mut &vec![0; len - 1][..],
+                    now,
+                )
             }
             Step::BeginRead { key, reads_now } => {
-                let entry = self.cache.flash_entry(self.cache.key(&name(key)).hash, now);
+                let entry = self.cache.on_flash.flash_entry(self.cache.key(&name(key)).hash, now);
                 let read = entry.map(|entry| (entry, reads_now.then(|| self.read(entry))));
                 self.reads.extend(read);
             }
@@ -286,12 +290,12 @@ impl World {
         let mut scan = Scan::default();
         let mut seen = HashSet::new();
         let now = self.now();
-        while self.cache.scan(&mut scan, now, |item| {
+        while self.cache.shards.scan(&mut scan, now, |item| {
             let is_new = seen.insert(item.key().to_vec());
             assert!(is_new, "an item was listed twice")
         }) {
             self.fill(50_000, 0, Expiry::NEVER);
-            self.cache.maintain(now);
+            self.cache.maintainer.step(now);
         }
         assert!(seen.iter().all(|key| key[0] != b'k' || self.expected.entries.contains_key(key)));
         assert!(self.setup.may_forget || self.expected.entries.keys().all(|key| seen.contains(key)));

@@ -127,7 +127,7 @@ impl<S: Stream> Connection<S> {
             let cache = &self.worker.service().cache;
             let now = self.worker.server.clock.now();
             let mut result = Poll::Pending;
-            let buffered = upload.read_into_pages(cache, &mut buffer, now, |parts| {
+            let buffered = upload.read_into_pages(&cache.shards, &mut buffer, now, |parts| {
                 result = socket.poll_read_vectored(cx, parts);
                 if let Poll::Ready(Ok(len)) = result { len } else { 0 }
             });

@@ -86,7 +86,7 @@ impl MetricFamilies {
                 .filter_map(|(name, value)| Some((name.into(), value.number()?)))
                 .collect()
         };
-        for family in service.cache.family_stats(now) {
+        for family in service.cache.policy.family_stats(now) {
             let label = label_of(&family);
             self.add_mapped(
                 "embercache_family",

@@ -155,7 +155,7 @@ impl Ledger {
         service.cache.check_invariants(now);
         let stats = service.cache.stats(now);
         assert_eq!((service.clients.count(), stats.in_flight, service.slow_clients.buffered()), (0, 0, 0));
-        assert_eq!(service.cache.compression().counts().values_damaged, 0);
+        assert_eq!(service.cache.compression.counts().values_damaged, 0);
 
         let Admitted { failed_reads, dropped, forgotten, no_room } = self.admitted(service, now);
         let is_faulty = setup.fault_rate > 0.0;
@@ -197,7 +197,7 @@ impl Ledger {
         self.admitted.replace(self.admitted(service, now));
         let stats = service.cache.stats(now);
         let flash = service.flash.as_ref().map(|flash| flash.counts.read()).unwrap_or_default();
-        let compression = service.cache.compression().counts();
+        let compression = service.cache.compression.counts();
         *self.coverage.borrow_mut() += Coverage {
             evictions: stats.sum(|class| class.events.evicted),
             flash_hits: stats.flash_events.recache_from_extstore,

@@ -110,7 +110,7 @@ impl Node {
             ledger.note_load(&loaded, result, matches!(legacy, Some(Legacy::HandOver(_))));
             cache.reset_counts(now);
         }
-        cache.train(now);
+        cache.compression.train(now);
         let flash = log.map(Flash::without_threads);
         let service = Arc::new(Service::new(settings, cache, flash, Arc::default(), Arc::new(NoHost), now));
         ledger.open(&service);
@@ -129,12 +129,13 @@ impl Node {
         // Clients then meet a migration at every stage.
         let slowness = if self.rng.borrow_mut().bool() { 1 } else { 30 };
         self.repeat(move |service, now| {
-            pause(service.cache.maintain(now)) * if service.cache.is_migrating() { slowness } else { 1 }
+            pause(service.cache.maintainer.step(now))
+                * if service.cache.shards.is_migrating() { slowness } else { 1 }
         });
-        self.repeat(move |service, now| pause(service.cache.crawl(now)));
-        self.repeat(|service, now| service.cache.learn(now));
-        if self.service().cache.needs_trainer() {
-            self.repeat(|service, now| service.cache.train(now));
+        self.repeat(move |service, now| pause(service.cache.maintainer.crawl(now)));
+        self.repeat(|service, now| service.cache.policy.learn(now));
+        if self.service().cache.compression.needs_trainer() {
+            self.repeat(|service, now| service.cache.compression.train(now));
         }
         let Some(device) = self.device.clone() else { return };
         let mut compactor = Compactor::default();

@@ -27,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 /// An image can't hold a migration that is under way.
 pub async fn migration_ended(server: &ServerState) {
-    while server.service.cache.is_migrating() {
+    while server.service.cache.shards.is_migrating() {
         sleep(ROUND).await;
     }
 }
@@ -42,7 +42,8 @@ pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Ar
         (&server.service.cache, &server.control.wakeup, Instant::now() + PATIENCE);
     loop {
         ensure!(wakeup.hold(STEP_TIMEOUT).await, "a background step is stuck, as it is on a hung disk");
-        let is_closed = !cache.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some();
+        let is_closed =
+            !cache.shards.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some();
         // The cache may have outgrown its file since the check.
         let image = image_file(server);
         if is_closed && image.is_ok() {

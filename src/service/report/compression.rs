@@ -5,7 +5,7 @@ use crate::cache::Now;
 use crate::service::Service;
 
 pub fn compression(report: &mut Report, service: &Service, now: Now) {
-    let compression = service.cache.compression();
+    let compression = &service.cache.compression;
     let in_ram = service.cache.stats(now).compressed;
     let trainer_stats = compression.trainer_stats();
     report.add("status", if service.settings.cache.compresses { "on" } else { "off" });

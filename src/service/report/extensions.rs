@@ -84,7 +84,7 @@ pub fn memory(report: &mut Report, service: &Service, now: Now) {
 }
 
 pub fn sizing(report: &mut Report, service: &Service, now: Now) {
-    let sizing = service.cache.sizing();
+    let sizing = service.cache.policy.sizing();
     let status = match sizing.hit_ratios {
         Some(_) => "ready",
         None if sizing.has_sample => "collecting",
@@ -109,17 +109,17 @@ pub fn sizing(report: &mut Report, service: &Service, now: Now) {
 /// The share of gets that would hit at each of the [`SIZING_PERCENTS`], in RAM or on flash.
 pub fn hit_ratios(service: &Service, now: Now) -> Option<[f32; SIZING_PERCENTS.len()]> {
     let Service { cache, flash, .. } = service;
-    let Some(flash) = flash else { return cache.sizing().hit_ratios };
+    let Some(flash) = flash else { return cache.policy.sizing().hit_ratios };
     let held = cache.stats(now).on_flash;
     let by_index = cache.options().flash_index_capacity() as f32 * held.bytes as f32 / held.items as f32;
     // With nothing on flash yet, that is not a number, and the files alone count.
     let room = (flash.geometry.capacity() as f32).min(by_index);
-    cache.sizing().with_flash(room / cache.memory_limit() as f32)
+    cache.policy.sizing().with_flash(room / cache.shards.memory_limit() as f32)
 }
 
 pub fn own(report: &mut Report, service: &Service) {
     report.add("embercache_version", env!("CARGO_PKG_VERSION"));
-    report.add("shards", service.cache.shard_count());
+    report.add("shards", service.cache.shards.count());
     report.add_all("", service.stats.own.read().named());
     report.add("log_lines_dropped", service.host.dropped_log_lines());
     let (made, failed) = service.host.upgrades();

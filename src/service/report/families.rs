@@ -9,7 +9,7 @@ use crate::service::Service;
 use crate::service::escape::{family_label, readable};
 
 pub fn families(report: &mut Report, service: &Service, now: Now) {
-    let families = service.cache.family_stats(now);
+    let families = service.cache.policy.family_stats(now);
     // Those within a reserve come last, each with that one's rank.
     let within = (1_u64..)
         .zip(&families)

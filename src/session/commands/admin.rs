@@ -102,7 +102,7 @@ impl Session {
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
             AdminCommand::Flush(_) if let Some(own) = own_prefixes => {
-                start(ScanCommand::deletion(service.cache.begin_deleting(&own.prefixes), dialect))
+                start(ScanCommand::deletion(service.cache.deletions.begin_deleting(&own.prefixes), dialect))
             }
             AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
@@ -111,7 +111,7 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::deletion(service.cache.begin_deleting(&[prefix]), dialect));
+                start(ScanCommand::deletion(service.cache.deletions.begin_deleting(&[prefix]), dialect));
             }
             AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
@@ -119,8 +119,9 @@ impl Session {
             }
             AdminCommand::Stats(group) => reply::stats(turn.out, dialect, report::group(service, group, now)),
             AdminCommand::GuardCopy => {
-                let guard = self.copy_guard.get_or_insert_with(|| service.cache.guard_copy(now));
-                let GuardStatus { since, is_complete, is_flushed } = service.cache.guard_status(guard, now);
+                let guard = self.copy_guard.get_or_insert_with(|| service.cache.copy_guards.guard(now));
+                let GuardStatus { since, is_complete, is_flushed } =
+                    service.cache.copy_guards.status(guard, now);
                 let stats =
                     [("since", since), ("complete", is_complete.into()), ("flushed", is_flushed.into())];
                 reply::stats(turn.out, dialect, stats);
@@ -153,12 +154,12 @@ impl Session {
             }
             AdminCommand::Crawl(classes) => {
                 let limit = service.live(|settings| settings.crawler_limit);
-                service.cache.request_crawl(classes, (limit > 0).then_some(limit as usize), now);
+                service.cache.maintainer.request_crawl(classes, (limit > 0).then_some(limit as usize), now);
                 service.host.wake_background();
                 reply::fixed(turn.out, dialect, &FixedReply::OK);
             }
             AdminCommand::Reassign { from, to } => {
-                let is_moved = service.cache.reassign_page(from, to, now);
+                let is_moved = service.cache.maintainer.reassign_page(from, to, now);
                 let fixed = if is_moved {
                     FixedReply::OK
                 } else {
@@ -203,8 +204,8 @@ fn set_memory_limit(turn: &Turn, megabytes: u64) -> String {
     let mut result = Err(LimitError::Below(LEAST));
     if bytes >= LEAST {
         service.change_settings(turn.now, |settings| {
-            result = service.cache.set_memory_limit(bytes, turn.now);
-            settings.cache.memory = service.cache.memory_limit();
+            result = service.cache.limit.set(bytes, turn.now);
+            settings.cache.memory = service.cache.shards.memory_limit();
         });
     }
     match result {

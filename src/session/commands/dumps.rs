@@ -129,7 +129,7 @@ impl DumpJob {
         let is_sample = matches!(self.kind, DumpKind::Items { .. });
         match (&mut self.source, flash) {
             (DumpSource::Ram { scan, unlisted }, _) => {
-                let has_more = cache.scan(scan, turn.now, |item| {
+                let has_more = cache.shards.scan(scan, turn.now, |item| {
                     if self.classes.contains(item.class()) && (is_sample || !item.is_on_flash()) {
                         self.listed.push_back(DumpedItem {
                             key: item.key().to_vec(),
@@ -201,8 +201,8 @@ impl DumpJob {
         let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
         let cache = &turn.service.cache;
         flash.each_record(&bytes, left.start, |position, header, record| {
-            let live =
-                (position < left.end).then(|| cache.live_entry(cache.key(header.key), position, turn.now));
+            let live = (position < left.end)
+                .then(|| cache.on_flash.live_entry(cache.key(header.key), position, turn.now));
             let Some((entry, in_ram)) = live.flatten() else { return };
             let marks = Marks { fetched: header.meta.marks.fetched || entry.was_read, ..header.meta.marks };
             let on_flash = (Metadata { expiry: entry.expiry, marks, ..header.meta }, entry.location.class());

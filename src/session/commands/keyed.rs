@@ -130,7 +130,7 @@ impl Session {
     ) -> Result<(), Wait> {
         let cache = &turn.service.cache;
         let len = value.len();
-        if !turn.prefilter.passes(len, || cache.may_compress(key, store, value.into())) {
+        if !turn.prefilter.passes(len, || cache.compression.may_compress(key, store, value.into())) {
             return self.store(turn, request, key, store, value.into(), len);
         }
         self.store_compressed(turn, request, key, store, value)
@@ -146,7 +146,7 @@ impl Session {
         store: &Store,
         plain: &[u8],
     ) -> Result<(), Wait> {
-        let compression = turn.service.cache.compression();
+        let compression = &turn.service.cache.compression;
         let mut compressed = std::mem::take(turn.compressed);
         let job =
             compression.codec(turn.worker).compress(key.bytes, store.flags, plain.into(), &mut compressed);

@@ -52,7 +52,7 @@ impl ScanCommand {
         let dialect = match self {
             Self::Dump(dump) => return dump.step(turn),
             Self::Deletion { deletion, dialect, .. } => {
-                if cache.continue_deleting(*deletion, turn.now) {
+                if cache.deletions.continue_deleting(*deletion, turn.now) {
                     return Break(Next::Yield);
                 }
                 reply::fixed(turn.out, *dialect, &FixedReply::OK);
@@ -61,7 +61,7 @@ impl ScanCommand {
             Self::Sizes(scan, counts, dialect) => {
                 // Above a megabyte the steps widen, which bounds the reply.
                 let step = |size: usize| if size <= 1 << 20 { 32 } else { size.next_power_of_two() / 1024 };
-                if cache.scan(scan, turn.now, |item| {
+                if cache.shards.scan(scan, turn.now, |item| {
                     let (_, size) = item.plain_class_and_size();
                     *counts.entry(size.next_multiple_of(step(size))).or_default() += 1
                 }) {

@@ -92,7 +92,7 @@ fn open_whole_with(
     let (Loaded { held, left_out, conversion }, result) = saved.load(&cache, at.now);
     assert!(result.is_ok() && held.in_ram > 10 && held.on_flash > 10, "{held:?}");
     assert_eq!(left_out, 0);
-    assert_eq!(cache.pending_flush(at.now), Expiry(SAVED_AT + 5000));
+    assert_eq!(cache.images.pending_flush(at.now), Expiry(SAVED_AT + 5000));
     cache.check_invariants(at.now);
     for (number, (key, store, value)) in (0..FIXTURE_ITEMS).map(fixture_item).enumerate() {
         let item = get(&cache, Some(&log), &key, at.now)

@@ -100,7 +100,7 @@ impl Application {
     pub fn pass(&mut self, millis: u64) {
         self.micros += millis * 1000;
         if self.micros >= self.learns_at {
-            self.learns_at = self.micros + self.cache.learn(self.now()).as_micros() as u64;
+            self.learns_at = self.micros + self.cache.policy.learn(self.now()).as_micros() as u64;
         }
     }
 
@@ -110,9 +110,9 @@ impl Application {
 
     /// As after a restart.
     pub fn restart_learner(&mut self) {
-        self.cache.set_memory_limit(self.cache.memory_limit() - PAGE, self.now()).unwrap();
-        while self.cache.maintain(self.now()) {}
-        self.cache.learn(self.now());
+        self.cache.limit.set(self.cache.shards.memory_limit() - PAGE, self.now()).unwrap();
+        while self.cache.maintainer.step(self.now()) {}
+        self.cache.policy.learn(self.now());
     }
 
     fn begin_request(&mut self) -> Now {

@@ -68,7 +68,7 @@ impl Trial {
         let evicted = Arc::<Mutex<Vec<u64>>>::default();
         let ages = evicted.clone();
         app.cache.set_eviction_watcher(move |item, now| ages.lock().push(item.meta().accessed.age(now)));
-        let capacity = (app.cache.memory_limit() as f64 * USABLE) as usize;
+        let capacity = (app.cache.shards.memory_limit() as f64 * USABLE) as usize;
         let segmented = SegmentedLru::new(capacity);
         Self { app, families, segmented, plain: LruList::default(), capacity, evicted, evictions: [0; 2] }
     }
@@ -232,7 +232,7 @@ fn flooded() -> Application {
 }
 
 fn is_protected(app: &Application, prefix: &[u8]) -> bool {
-    let families = app.cache.family_stats(app.now());
+    let families = app.cache.policy.family_stats(app.now());
     let has_prefix =
         |family: &&FamilyStats| family.pattern.as_ref().is_some_and(|pattern| *pattern.prefix == *prefix);
     families.iter().find(has_prefix).expect("it is a family").is_protected
@@ -321,8 +321,8 @@ fn a_lowered_limit_keeps_what_lru_would() {
         app.read("page", number);
         app.read("page", number);
     }
-    app.cache.set_memory_limit(8 << 20, app.now()).unwrap();
-    while app.cache.maintain(app.now()) {
+    app.cache.limit.set(8 << 20, app.now()).unwrap();
+    while app.cache.maintainer.step(app.now()) {
         app.pass(1);
     }
     let newest = numbers.iter().rev().take(app.room as usize / 5);

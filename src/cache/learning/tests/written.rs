@@ -34,7 +34,7 @@ impl Trial {
         let app = Application::new(setup);
         let size = nominal_size(32, 0, app.size);
         let footprint = SlabClass::of(size).footprint(size) as usize;
-        let model = SegmentedLru::new(app.cache.memory_limit());
+        let model = SegmentedLru::new(app.cache.shards.memory_limit());
         Self { app, model, footprint, carts: VecDeque::new(), checked: 0, early: 0 }
     }
 
@@ -151,7 +151,7 @@ fn an_import_of_another_size_evicts_itself() {
 
 /// The share of the cache that values of 20 KB get within two turnovers, if one is written and `also` is done at each step.
 fn share_of_large(mut app: Application, also: fn(&mut Application, u64)) -> f64 {
-    let fitting = app.cache.memory_limit() as u64 / 20_000;
+    let fitting = app.cache.shards.memory_limit() as u64 / 20_000;
     for number in 0..2 * fitting {
         app.write("large", number, 20_000);
         also(&mut app, number);

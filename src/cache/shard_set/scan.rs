@@ -1,7 +1,8 @@
 //! Walks over every item in RAM, one index page per hold of a lock.
 
-use super::key::POSITIONS;
-use super::{Cache, Hash, Item, Now};
+use super::ShardSet;
+use crate::cache::key::POSITIONS;
+use crate::cache::{Hash, Item, Now};
 
 /// Where a walk has got to. It holds nothing, so it may be resumed at any time, or never.
 ///
@@ -12,7 +13,7 @@ pub struct Scan {
     next: Vec<u64>,
 }
 
-impl Cache {
+impl ShardSet {
     /// Shows `visit` the next few thousand items at most. Says whether there are more.
     pub fn scan(&self, scan: &mut Scan, now: Now, mut visit: impl FnMut(Item)) -> bool {
         self.retain(scan, now, |item| {
@@ -22,8 +23,13 @@ impl Cache {
     }
 
     /// The same, and it removes those for which `keep` returns false.
-    pub(super) fn retain(&self, scan: &mut Scan, now: Now, mut keep: impl FnMut(Item) -> bool) -> bool {
-        let groups = self.shards.len();
+    pub(in crate::cache) fn retain(
+        &self,
+        scan: &mut Scan,
+        now: Now,
+        mut keep: impl FnMut(Item) -> bool,
+    ) -> bool {
+        let groups = self.max_count();
         scan.next.resize(groups, 0);
         let Some(first) = scan.next.iter().position(|&next| next < POSITIONS) else { return false };
         let from = scan.next[first];
@@ -35,7 +41,7 @@ impl Cache {
             self.migrate(now);
             return true;
         }
-        let shards = self.shard_count();
+        let shards = self.count();
         // The groups that share this shard go along, if they have come as far.
         let goes_along = |group: usize| scan.next[group] == from && group % shards == first % shards;
         let taken: Vec<bool> = (0..groups).map(goes_along).collect();

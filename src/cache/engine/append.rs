@@ -7,6 +7,7 @@ use crate::cache::memory::PAGE;
 use crate::cache::request::{Mode, Outcome, Store};
 use crate::cache::shard::{Blocked, Concatenation};
 use crate::cache::table::OwnedValue;
+use crate::cache::upload;
 use crate::cache::{Cache, Key, Now, Value};
 
 /// After losing this many races to other writers of the key, an append copies under the lock, so
@@ -52,9 +53,10 @@ impl Cache {
         old: Box<OwnedValue>,
         now: Now,
     ) -> Result<Outcome, Blocked> {
-        let joined = self.concatenate(&in_order(store, &old, added), now).map_err(|_| Blocked::NeedsPages)?;
+        let joined = upload::concatenate(&self.shards, &in_order(store, &old, added), now)
+            .map_err(|_| Blocked::NeedsPages)?;
         let concatenation = Concatenation { old, joined };
-        self.with_room(key, now, |shard| shard.store(key, store, added, Some(&concatenation), now))
+        self.shards.with_room(key, now, |shard| shard.store(key, store, added, Some(&concatenation), now))
     }
 
     /// Joins to whatever the item holds by then, unless it has grown by more than `margin` pages.
@@ -68,12 +70,12 @@ impl Cache {
         now: Now,
     ) -> Result<Outcome, Blocked> {
         let pages_for = |old: &OwnedValue| (old.as_value().byte_len() + added.byte_len()) / PAGE;
-        let wanted = (pages_for(&old) + margin).min(self.context.max_item_size() / PAGE);
-        let blank = self.blank_pages(wanted, &in_order(store, &old, added), now);
+        let wanted = (pages_for(&old) + margin).min(self.shards.context.max_item_size() / PAGE);
+        let blank = upload::blank_pages(&self.shards, wanted, &in_order(store, &old, added), now);
         let mut blank = Some(blank.map_err(|_| Blocked::NeedsPages)?);
         let mut concatenation = None;
         drop(old);
-        self.with_room(key, now, |shard| {
+        self.shards.with_room(key, now, |shard| {
             let old = match shard.store(key, store, added, concatenation.as_ref(), now) {
                 Err(Blocked::NeedsCopy(old)) => old,
                 result => return result,

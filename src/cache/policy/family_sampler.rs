@@ -1,14 +1,19 @@
 //! Finding the families, and estimating what each holds. The learner does both between its epochs.
 
-use fastrand::Rng;
+use std::sync::Arc;
 
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::report::{Holding, PolicyReport};
+use crate::cache::Now;
 use crate::cache::families::{FAMILY_IDS, FamilyFinder, KeyList, KeyPattern, Revision, SAMPLE_KEYS};
 use crate::cache::learning::Learner;
 use crate::cache::origin::Origin;
+use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{Census, Item};
-use crate::cache::{Cache, Now};
 
-/// Between the surveys of a cache that has had this many turnovers, or of whose bytes this share is new, and of one
+/// Between the censuses of a cache that has had this many turnovers, or of whose bytes this share is new, and of one
 /// that is used less than that.
 const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
 const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
@@ -21,19 +26,12 @@ const TURNOVERS_PER_REVISION: f32 = 0.5;
 /// A family with a twentieth of the cache gets 800 of these or more, so a tenth is three standard errors.
 const CENSUS_PICKS: usize = 32 << 10;
 
-/// What one family has in RAM.
-#[derive(Clone, Copy, Default)]
-pub struct Holding {
-    pub items: f64,
-    pub bytes: f64,
-    /// Of its items.
-    pub written: f64,
-}
-
 type Holdings = [Holding; FAMILY_IDS];
 
-/// What the surveys carry from one to the next. Times are in Unix milliseconds.
-pub struct Surveyor {
+/// What is carried from one sample to the next. Times are in Unix milliseconds.
+pub struct FamilySampler {
+    shards: Arc<ShardSet>,
+    report: Arc<Mutex<PolicyReport>>,
     finder: FamilyFinder,
     rng: Rng,
     /// When it last looked whether anything was due.
@@ -60,9 +58,11 @@ struct Contents {
     bytes: u64,
 }
 
-impl Default for Surveyor {
-    fn default() -> Self {
+impl FamilySampler {
+    pub fn new(shards: Arc<ShardSet>, report: Arc<Mutex<PolicyReport>>) -> Self {
         Self {
+            shards,
+            report,
             finder: FamilyFinder::default(),
             rng: Rng::with_seed(0),
             checked_at: 0,
@@ -76,9 +76,7 @@ impl Default for Surveyor {
             is_busy: false,
         }
     }
-}
 
-impl Surveyor {
     /// The learner takes an epoch, with this much traffic in it.
     pub fn note_epoch(&mut self, turnovers: f32, new_bytes: u64) {
         self.turnovers += turnovers;
@@ -117,27 +115,27 @@ fn shares_of(holdings: &Holdings) -> [f64; FAMILY_IDS] {
     holdings.map(|holding| holding.bytes / total.max(1.0))
 }
 
-impl Cache {
+impl FamilySampler {
     /// Does what is due. A cache that nobody uses has nothing due.
-    pub(super) fn survey(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
-        if now.millis >= surveyor.checked_at + SHORTEST_INTERVAL_MILLIS {
-            surveyor.checked_at = now.millis;
+    pub fn step(&mut self, learner: &mut Learner, now: Now) {
+        if now.millis >= self.checked_at + SHORTEST_INTERVAL_MILLIS {
+            self.checked_at = now.millis;
             let contents = self.contents(now);
-            if surveyor.is_revision_due(now) || surveyor.is_census_due(contents, now) {
-                self.revise_families(surveyor, learner, now);
+            if self.is_revision_due(now) || self.is_census_due(contents, now) {
+                self.revise_families(learner, now);
             }
-            if surveyor.is_census_due(contents, now) {
-                self.take_census(surveyor, contents, now);
+            if self.is_census_due(contents, now) {
+                self.take_census(contents, now);
             }
-            surveyor.is_busy = false;
-        } else if surveyor.turnovers >= TURNOVERS_PER_REVISION {
-            self.revise_families(surveyor, learner, now);
+            self.is_busy = false;
+        } else if self.turnovers >= TURNOVERS_PER_REVISION {
+            self.revise_families(learner, now);
         }
     }
 
     fn contents(&self, now: Now) -> Contents {
         let mut contents = Contents::default();
-        for shard in self.each_shard(now) {
+        for shard in self.shards.each_shard(now) {
             contents.stores += shard.events.total_items;
             contents.items += shard.table.len();
             contents.bytes += shard.table.totals().all_bytes();
@@ -145,32 +143,31 @@ impl Cache {
         contents
     }
 
-    fn revise_families(&self, surveyor: &mut Surveyor, learner: &mut Learner, now: Now) {
-        surveyor.revised_at = now.millis;
-        surveyor.turnovers = 0.0;
+    fn revise_families(&mut self, learner: &mut Learner, now: Now) {
+        self.revised_at = now.millis;
+        self.turnovers = 0.0;
         let mut keys = KeyList::default();
-        for shard in self.each_shard(now) {
+        for shard in self.shards.each_shard(now) {
             shard.tally.recent_keys().for_each(|key| keys.push(key));
         }
         // A family lasts while it has items on flash.
-        let on_flash = self.policy_report.lock().on_flash.clone();
+        let on_flash = self.report.lock().on_flash.clone();
         on_flash.iter().for_each(|pick| keys.push(&pick.key));
-        let sample = self.sample_items(SAMPLE_KEYS, surveyor, now, |key| keys.push(key));
-        surveyor.compare_with_census(&sample);
-        if let Some(revision) = surveyor.finder.revise(&keys) {
-            surveyor.contents = None;
+        let sample = self.sample_items(SAMPLE_KEYS, now, |key| keys.push(key));
+        self.compare_with_census(&sample);
+        if let Some(revision) = self.finder.revise(&keys) {
+            self.contents = None;
             self.publish_families(revision, learner, now);
         }
     }
 
-    pub(in crate::cache) fn restore_families(&self, patterns: &[KeyPattern], now: Now) {
-        let mut learner = self.learner.lock();
-        let revision = self.surveyor.lock().finder.restore(self.context.reserves.prefixes(), patterns);
-        self.publish_families(revision, &mut learner, now);
+    pub fn restore(&mut self, patterns: &[KeyPattern], learner: &mut Learner, now: Now) {
+        let revision = self.finder.restore(self.shards.context.reserves.prefixes(), patterns);
+        self.publish_families(revision, learner, now);
     }
 
     fn publish_families(&self, revision: Revision, learner: &mut Learner, now: Now) {
-        for mut shard in self.each_shard(now) {
+        for mut shard in self.shards.each_shard(now) {
             shard.tally.revise(&revision);
             shard.table.set_prefixes(revision.families.prefixes());
             if let Some(sample) = &mut shard.tracker.sample {
@@ -178,35 +175,29 @@ impl Cache {
             }
         }
         learner.forget_families(revision.changed);
-        let mut report = self.policy_report.lock();
+        let mut report = self.report.lock();
         for family in revision.ended.iter() {
             report.holdings[family.index()] = Holding::default();
         }
         report.families = revision.families;
     }
 
-    fn take_census(&self, surveyor: &mut Surveyor, contents: Contents, now: Now) {
-        surveyor.counted_at = now.millis;
-        surveyor.contents = Some(contents);
-        surveyor.new_bytes = 0;
-        surveyor.has_shifted = false;
-        let holdings = self.sample_items(CENSUS_PICKS, surveyor, now, |_| {});
-        surveyor.shares = shares_of(&holdings);
-        self.policy_report.lock().holdings = holdings;
+    fn take_census(&mut self, contents: Contents, now: Now) {
+        self.counted_at = now.millis;
+        self.contents = Some(contents);
+        self.new_bytes = 0;
+        self.has_shifted = false;
+        let holdings = self.sample_items(CENSUS_PICKS, now, |_| {});
+        self.shares = shares_of(&holdings);
+        self.report.lock().holdings = holdings;
     }
 
     /// Estimates what each family holds from about so many items, whose keys `visit` is shown.
-    fn sample_items(
-        &self,
-        picks: usize,
-        surveyor: &mut Surveyor,
-        now: Now,
-        mut visit: impl FnMut(&[u8]),
-    ) -> Holdings {
-        let families = surveyor.finder.families();
+    fn sample_items(&mut self, picks: usize, now: Now, mut visit: impl FnMut(&[u8])) -> Holdings {
+        let families = self.finder.families();
         let mut holdings = [Holding::default(); FAMILY_IDS];
-        let tuning = self.context.options.tuning;
-        self.visit_sample(picks, &mut surveyor.rng, now, |item, weight| {
+        let tuning = self.shards.context.options.tuning;
+        visit_sample(&self.shards, picks, &mut self.rng, now, |item, weight| {
             let key = item.key();
             let holding = &mut holdings[families.of(&key).index()];
             holding.items += weight;
@@ -216,21 +207,21 @@ impl Cache {
         });
         holdings
     }
+}
 
-    /// Shows `visit` about so many items, each with how many it stands for.
-    pub(super) fn visit_sample(
-        &self,
-        picks: usize,
-        rng: &mut Rng,
-        now: Now,
-        mut visit: impl FnMut(Item, f64),
-    ) {
-        let picks = picks.div_ceil(self.shard_count());
-        for mut shard in self.each_shard(now) {
-            let mut census = Census::new(&shard.table, picks, rng.fork());
-            while census.step(&shard.table, &mut visit) {
-                shard.yield_to_waiters();
-            }
+/// Shows `visit` about so many items, each with how many it stands for.
+pub fn visit_sample(
+    shards: &ShardSet,
+    picks: usize,
+    rng: &mut Rng,
+    now: Now,
+    mut visit: impl FnMut(Item, f64),
+) {
+    let picks = picks.div_ceil(shards.count());
+    for mut shard in shards.each_shard(now) {
+        let mut census = Census::new(&shard.table, picks, rng.fork());
+        while census.step(&shard.table, &mut visit) {
+            shard.yield_to_waiters();
         }
     }
 }

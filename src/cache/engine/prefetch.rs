@@ -6,8 +6,9 @@
 
 use arrayvec::ArrayVec;
 
-use super::table::bucket::guess_item;
-use super::{Cache, Hash};
+use crate::cache::memory::EXTENT_PAGES;
+use crate::cache::table::bucket::guess_item;
+use crate::cache::{Cache, Hash, Now};
 
 /// Enough keys to hide most of the wait for memory.
 pub const BATCH: usize = 32;
@@ -15,7 +16,6 @@ pub const BATCH: usize = 32;
 /// The most keys in one call of [`Cache::prefetch`]. Each stage ends with a wait for its last miss, which a long
 /// multiget thus pays less often.
 pub const LONGEST_BATCH: usize = 128;
-use super::memory::EXTENT_PAGES;
 
 const LINE: usize = 64;
 
@@ -24,22 +24,14 @@ impl Cache {
     /// huge page, which would otherwise pass under a shard's lock. Says whether it had to, which the maintainer would rather do.
     #[inline]
     pub fn prefault(&self) -> bool {
-        self.context.pool.back_ahead(EXTENT_PAGES / 4, self.context.pool.limit())
-    }
-
-    /// The same for the maintainer, which stays a few extents ahead of a cache that is large enough not to mind.
-    pub(super) fn prefault_further(&self) -> bool {
-        const MOST_EXTENTS: usize = 4;
-        let pool = &self.context.pool;
-        let extents = (pool.in_use() / EXTENT_PAGES / 32).min(MOST_EXTENTS);
-        (1..=extents).filter(|extent| pool.back_ahead(extent * EXTENT_PAGES, pool.limit())).count() > 0
+        self.shards.context.pool.back_ahead(EXTENT_PAGES / 4, self.shards.context.pool.limit())
     }
 
     /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).
     /// Nothing hints at where they are, so it takes their shards' locks.
-    pub fn prefetch_large_values(&self, hashes: &[Hash]) {
+    pub fn prefetch_large_values(&self, hashes: &[Hash], now: Now) {
         for &hash in hashes {
-            let shard = self.shards[hash.group(self.shard_count())].lock();
+            let shard = self.shards.lock_for(hash, now);
             if let Some(entry) = shard.table.index().find(hash, |_| true) {
                 shard.table.item(entry.handle).prefetch_value();
             }
@@ -49,11 +41,11 @@ impl Cache {
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
     pub fn prefetch(&self, hashes: &[Hash]) {
-        let arena = self.context.pool.racy_view();
-        let index_config = self.context.index_config;
+        let arena = self.shards.context.pool.racy_view();
+        let index_config = self.shards.context.index_config;
         let hashes = &hashes[..hashes.len().min(LONGEST_BATCH)];
-        let shards = self.shard_count();
-        let hints = |hash: Hash| &*self.hints[hash.group(shards)];
+        let shards = self.shards.count();
+        let hints = |hash: Hash| self.shards.hints(hash.group(shards));
 
         let mut buckets = ArrayVec::<_, LONGEST_BATCH>::new();
         for &hash in hashes {

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::families::{FAMILY_IDS, FamilyCounts, FamilyId, KeyPattern};
-use super::maintenance::Holding;
-use super::reserves::Reserves;
-use super::shard::Shard;
-use super::{Cache, Now, PolicyReport};
+use super::report::{Holding, PolicyReport};
+use crate::cache::families::{FAMILY_IDS, FamilyCounts, FamilyId, KeyPattern};
+use crate::cache::reserves::Reserves;
+use crate::cache::shard::Shard;
+use crate::cache::shard_set::ShardSet;
+use crate::cache::time::Now;
 
 /// One family's figures. All are estimates from samples.
 pub struct FamilyStats {
@@ -116,34 +117,30 @@ impl<'a> Row<'a> {
     }
 }
 
-impl Cache {
-    /// Largest first. The rest is always among them.
-    pub fn family_stats(&self, now: Now) -> Vec<FamilyStats> {
-        let report = self.policy_report.lock().clone();
-        let reserves = &*self.context.reserves;
-        let mut rows = vec![Row::new(&[FamilyId::REST, FamilyId::OPAQUE], None)];
-        // A reserve's own pattern comes before the others with its prefix, which are within it.
-        for (family, pattern) in report.families.patterns() {
-            let reserve = reserves.of(&pattern.prefix).map(|reserve| (reserve, 0));
-            match rows.iter_mut().find(|row| reserve.is_some() && row.reserve == reserve) {
-                Some(row) => {
-                    row.ids.push(family);
-                    row.within.push(Row::new(&[family], Some(pattern)));
-                }
-                None => rows.push(Row { reserve, ..Row::new(&[family], Some(pattern)) }),
+pub fn collect(shards: &ShardSet, report: &PolicyReport, now: Now) -> Vec<FamilyStats> {
+    let reserves = &*shards.context.reserves;
+    let mut rows = vec![Row::new(&[FamilyId::REST, FamilyId::OPAQUE], None)];
+    // A reserve's own pattern comes before the others with its prefix, which are within it.
+    for (family, pattern) in report.families.patterns() {
+        let reserve = reserves.of(&pattern.prefix).map(|reserve| (reserve, 0));
+        match rows.iter_mut().find(|row| reserve.is_some() && row.reserve == reserve) {
+            Some(row) => {
+                row.ids.push(family);
+                row.within.push(Row::new(&[family], Some(pattern)));
             }
+            None => rows.push(Row { reserve, ..Row::new(&[family], Some(pattern)) }),
         }
-        rows.rotate_left(1);
-        for shard in self.each_shard(now) {
-            rows.iter_mut().for_each(|row| row.add(&shard));
-        }
-        let mut on_flash = [Holding::default(); FAMILY_IDS];
-        for pick in report.on_flash.iter() {
-            let holding = &mut on_flash[report.families.of(&pick.key).index()];
-            holding.items += pick.items;
-            holding.bytes += pick.bytes;
-        }
-        let on_flash = self.context.flash.is_some().then_some(on_flash);
-        largest_first(rows, &Findings { report: &report, on_flash, reserves })
     }
+    rows.rotate_left(1);
+    for shard in shards.each_shard(now) {
+        rows.iter_mut().for_each(|row| row.add(&shard));
+    }
+    let mut on_flash = [Holding::default(); FAMILY_IDS];
+    for pick in report.on_flash.iter() {
+        let holding = &mut on_flash[report.families.of(&pick.key).index()];
+        holding.items += pick.items;
+        holding.bytes += pick.bytes;
+    }
+    let on_flash = shards.context.flash.is_some().then_some(on_flash);
+    largest_first(rows, &Findings { report, on_flash, reserves })
 }

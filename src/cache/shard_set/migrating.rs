@@ -1,26 +1,28 @@
 //! Beginning a [migration](crate::cache::migration), taking its steps, and ending it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::ShardSet;
 use crate::cache::key::Hash;
 use crate::cache::memory::Page;
 use crate::cache::migration::{Migration, OldHashing, Shards};
 use crate::cache::shard::{SHARD_PAGES, ShardContext, ShardGuard};
 use crate::cache::shard_map::ShardMap;
 use crate::cache::table::Table;
-use crate::cache::{Cache, Key, Now, PAGE};
+use crate::cache::{Key, Now, PAGE};
 
-impl Shards for Cache {
+impl Shards for ShardSet {
     fn context(&self) -> &ShardContext {
         &self.context
     }
 
     fn lock_for(&self, hash: Hash, now: Now) -> ShardGuard<'_> {
-        Cache::lock_for(self, hash, now)
+        ShardSet::lock_for(self, hash, now)
     }
 }
 
-impl Cache {
+impl ShardSet {
     fn migration(&self) -> Option<Arc<Migration>> {
         self.migration.lock().clone()
     }
@@ -44,8 +46,8 @@ impl Cache {
     }
 
     /// Merges the shards under a lowered limit, or splits them again under a raised one. Says whether it has begun to.
-    pub(super) fn reshard(&self, now: Now) -> bool {
-        let (count, wanted) = (self.shard_count(), self.context.wanted_shards());
+    pub(in crate::cache) fn reshard(&self, now: Now) -> bool {
+        let (count, wanted) = (self.count(), self.context.wanted_shards());
         // What is about to be evicted needn't be moved first.
         let worth_moving = (count * SHARD_PAGES).max(self.memory_limit() / PAGE);
         if wanted == count || wanted < count && self.context.pool.in_use() > worth_moving {
@@ -80,11 +82,14 @@ impl Cache {
                 shard.is_migrating = false;
                 shard.evictor(now).refresh();
             }
-            if !migration.keeps_order() {
-                self.sorting.lock().request_all(self.shard_count());
-            }
+            self.is_unsorted.fetch_or(!migration.keeps_order(), Relaxed);
         }
         true
+    }
+
+    /// Whether a migration has left the queues in no order, since this was last asked.
+    pub(in crate::cache) fn take_is_unsorted(&self) -> bool {
+        self.is_unsorted.swap(false, Relaxed)
     }
 
     /// Evicts from the old tables until they have at most so many pages, or nothing that may be evicted.
@@ -107,12 +112,7 @@ impl Cache {
 
     /// Sees to it that a key is in its shard, which was locked while keys may still be in old tables.
     #[cold]
-    pub(in crate::cache) fn pull<'a>(
-        &'a self,
-        key: Key,
-        mut shard: ShardGuard<'a>,
-        now: Now,
-    ) -> ShardGuard<'a> {
+    pub(super) fn pull<'a>(&'a self, key: Key, mut shard: ShardGuard<'a>, now: Now) -> ShardGuard<'a> {
         if let Some(migration) = self.migration().filter(|migration| migration.is_over_ceiling(&self.context))
         {
             drop(shard);
@@ -127,7 +127,7 @@ impl Cache {
     }
 
     /// A page that is freed by evicting from the old tables, if a few steps free one. No shard may be locked.
-    pub(in crate::cache) fn page_from_old_tables(&self, now: Now) -> Option<Page> {
+    pub(super) fn page_from_old_tables(&self, now: Now) -> Option<Page> {
         const STEPS: usize = 16;
         let migration = self.migration().filter(|_| self.context.options.tuning.evicts)?;
         let has_freed = (0..STEPS).map_while(|_| migration.evict(self, now)).any(|has_freed| has_freed);

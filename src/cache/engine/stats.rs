@@ -1,14 +1,14 @@
 //! What the cache holds and has done, summed over its shards.
 
-use super::class_id::ClassId;
-use super::class_stats::{ClassStats, ClassSums};
-use super::events::{FlashEvents, ShardEvents};
-use super::table::Table;
-use super::table::flash_entry::FlashTotals;
-use super::table::flash_index::FlashIndex;
-use super::table::usage::DictionaryRefs;
-use super::time::Now;
-use super::{Cache, PAGE};
+use crate::cache::class_id::ClassId;
+use crate::cache::class_stats::{ClassStats, ClassSums};
+use crate::cache::events::{FlashEvents, ShardEvents};
+use crate::cache::table::Table;
+use crate::cache::table::flash_entry::FlashTotals;
+use crate::cache::table::flash_index::FlashIndex;
+use crate::cache::table::usage::DictionaryRefs;
+use crate::cache::time::Now;
+use crate::cache::{Cache, PAGE};
 
 /// A reading of every shard, each at a slightly different moment. Sizes are in bytes.
 #[derive(Default)]
@@ -89,12 +89,12 @@ impl CacheStats {
 
 impl Cache {
     pub fn stats(&self, now: Now) -> CacheStats {
-        let pool = &self.context.pool;
+        let pool = &self.shards.context.pool;
         let mut stats = CacheStats::default();
         let mut classes = ClassSums::default();
-        let _still = self.moving_keys.read();
-        self.visit_old_tables(now, |table| stats.add_table(table, &mut classes, now));
-        for shard in self.each_shard(now) {
+        let _still = self.shards.moving_keys.read();
+        self.shards.visit_old_tables(now, |table| stats.add_table(table, &mut classes, now));
+        for shard in self.shards.each_shard(now) {
             stats.add_table(&shard.table, &mut classes, now);
             classes.add_events(&shard);
             stats.events += shard.events;
@@ -104,10 +104,10 @@ impl Cache {
             stats.flushed += bytes(shard.flushed_pages());
         }
         stats.by_class = classes.finish(stats.item_pages / PAGE as u64);
-        stats.policy += bytes(self.policy_report.lock().pages);
+        stats.policy += bytes(self.policy.pages());
         stats.compression = bytes(self.compression.trainer_stats().pages);
-        stats.limit = self.memory_limit() as u64;
-        stats.left_to_bookkeeping = stats.limit.saturating_sub(bytes(self.context.pages_for_arena()));
+        stats.limit = self.shards.memory_limit() as u64;
+        stats.left_to_bookkeeping = stats.limit.saturating_sub(bytes(self.shards.context.pages_for_arena()));
         stats.in_use = bytes(pool.in_use());
         stats.in_flight = bytes(pool.in_flight.pages());
         stats.touched = bytes(pool.touched());
@@ -116,9 +116,9 @@ impl Cache {
 
     pub fn flash_usage(&self, now: Now) -> FlashUsage {
         let mut usage = FlashUsage::default();
-        let _still = self.moving_keys.read();
-        self.visit_old_tables(now, |table| usage.add_table(table));
-        for shard in self.each_shard(now) {
+        let _still = self.shards.moving_keys.read();
+        self.shards.visit_old_tables(now, |table| usage.add_table(table));
+        for shard in self.shards.each_shard(now) {
             usage.is_index_nearly_full |= shard.table.flash().is_some_and(FlashIndex::is_nearly_full);
             usage.add_table(&shard.table);
         }
@@ -126,10 +126,11 @@ impl Cache {
     }
 
     pub fn reset_counts(&self, now: Now) {
-        for mut shard in self.each_shard(now) {
+        for mut shard in self.shards.each_shard(now) {
             shard.reset_counts();
         }
-        self.context
+        self.shards
+            .context
             .reserves
             .iter()
             .for_each(|account| account.yields.store(0, std::sync::atomic::Ordering::Relaxed));

@@ -1,11 +1,11 @@
-//! Values that are put together outside any shard's lock.
+//! Values of a page or more, which are too large to copy while a shard is locked. They are put together in pages of their own.
 
 use std::io::IoSliceMut;
 
 use arrayvec::ArrayVec;
 
-use crate::cache::Cache;
 use crate::cache::memory::{Chain, OverLimitPermit, PAGE, Shortage};
+use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{OwnedValue, Value};
 use crate::cache::time::Now;
 
@@ -50,6 +50,11 @@ impl Upload {
         Self { chain, rest: Vec::new(), len, received: 0, permit: None, may_wait: true }
     }
 
+    /// Starts on a value that a client will send at its own pace. Announcing it takes no memory.
+    pub fn begin(shards: &ShardSet, len: usize) -> Self {
+        Self::new(Chain::new(shards.context.pool.clone()), len)
+    }
+
     /// The length of the whole value.
     pub fn value_len(&self) -> usize {
         self.len
@@ -86,8 +91,8 @@ impl Upload {
     }
 
     /// Takes up to [`Upload::missing`] bytes off the front of `input`.
-    pub fn extend(&mut self, cache: &Cache, input: &mut &[u8], now: Now) -> Result<(), UploadError> {
-        self.fill(input, |upload| upload.add_page(cache, now))
+    pub fn extend(&mut self, shards: &ShardSet, input: &mut &[u8], now: Now) -> Result<(), UploadError> {
+        self.fill(input, |upload| upload.add_page(shards, now))
     }
 
     /// Whether its next bytes belong in a whole page.
@@ -101,17 +106,17 @@ impl Upload {
     /// It uses only pages that can be had without waiting. [`Upload::extend`] deals with a shortage.
     pub fn read_into_pages(
         &mut self,
-        cache: &Cache,
+        shards: &ShardSet,
         overflow: &mut [u8],
         now: Now,
         read: impl FnOnce(&mut [IoSliceMut]) -> usize,
     ) -> usize {
-        let in_flight = cache.in_flight();
+        let in_flight = &shards.context.pool.in_flight;
         let first = self.received / PAGE;
         let held = self.chain.pages().len();
         for page in held..(self.len / PAGE).min(first + PAGES_PER_READ) {
             let is_within_share = page < in_flight.limit() / 2 && in_flight.excess(page - held + 1) == 0;
-            let page = (is_within_share || self.has_permit()).then(|| cache.take_page(now));
+            let page = (is_within_share || self.has_permit()).then(|| shards.take_page(now));
             let Some(page) = page.flatten() else { break };
             self.chain.push(page);
         }
@@ -137,8 +142,8 @@ impl Upload {
         self.chain.charge();
     }
 
-    fn add_page(&mut self, cache: &Cache, now: Now) -> Result<(), UploadError> {
-        let in_flight = cache.in_flight();
+    fn add_page(&mut self, shards: &ShardSet, now: Now) -> Result<(), UploadError> {
+        let in_flight = &shards.context.pool.in_flight;
         let held = self.chain.pages().len();
         // One upload mustn't fill the share and then wait there, with others behind it.
         let has_had_its_part = held >= in_flight.limit() / 2;
@@ -151,7 +156,7 @@ impl Upload {
             Some(shortage) if self.may_wait => UploadError::Wait(shortage),
             _ => UploadError::NoMemory,
         };
-        self.chain.push(cache.take_page(now).ok_or_else(error)?);
+        self.chain.push(shards.take_page(now).ok_or_else(error)?);
         self.account_for_pages();
         Ok(())
     }
@@ -190,45 +195,42 @@ impl Upload {
     }
 }
 
-impl Cache {
-    /// Starts on a value that a client will send at its own pace. Announcing it takes no memory.
-    pub fn begin_upload(&self, len: usize) -> Upload {
-        Upload::new(Chain::new(self.context.pool.clone()), len)
-    }
+/// Copies values, one after another, into a new one. They are all here, so it isn't in flight.
+pub(super) fn concatenate(shards: &ShardSet, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
+    let len: usize = values.iter().map(Value::byte_len).sum();
+    Ok(OwnedValue::copy_into(blank_pages(shards, len / PAGE, values, now)?, values))
+}
 
-    /// Copies values, one after another, into a new one. They are all here, so it isn't in flight.
-    pub(in crate::cache) fn concatenate(&self, values: &[Value], now: Now) -> Result<OwnedValue, NoMemory> {
-        let len: usize = values.iter().map(Value::byte_len).sum();
-        Ok(OwnedValue::copy_into(self.blank_pages(len / PAGE, values, now)?, values))
-    }
+/// A copy of a value with a page or more that isn't in pages yet. A shard takes only values whose `rest` is less.
+pub(super) fn in_pages(shards: &ShardSet, value: Value, now: Now) -> Result<Option<OwnedValue>, NoMemory> {
+    (value.rest.len() >= PAGE).then(|| concatenate(shards, &[value], now)).transpose()
+}
 
-    /// Takes pages for a copy of `values` that is to be made later.
-    pub(in crate::cache) fn blank_pages(
-        &self,
-        pages: usize,
-        values: &[Value],
-        now: Now,
-    ) -> Result<Chain, NoMemory> {
-        self.check_room(pages, values, now)?;
-        let mut chain = Chain::new(self.context.pool.clone());
-        for _ in 0..pages {
-            chain.push(self.take_page(now).ok_or(NoMemory)?);
-        }
-        Ok(chain)
+/// Takes pages for a copy of `values` that is to be made later.
+pub(super) fn blank_pages(
+    shards: &ShardSet,
+    pages: usize,
+    values: &[Value],
+    now: Now,
+) -> Result<Chain, NoMemory> {
+    check_room(shards, pages, values, now)?;
+    let mut chain = Chain::new(shards.context.pool.clone());
+    for _ in 0..pages {
+        chain.push(shards.take_page(now).ok_or(NoMemory)?);
     }
+    Ok(chain)
+}
 
-    /// Fails if evicting everything else wouldn't leave so many pages beside those that `values` hold.
-    /// Trying would only empty the cache.
-    fn check_room(&self, pages: usize, values: &[Value], now: Now) -> Result<(), NoMemory> {
-        /// For the chunks that hold the ends of the values.
-        const SPARE: usize = 8;
-        let held: usize =
-            values.iter().filter_map(|value| value.chain).map(|chain| chain.pages().len()).sum();
-        let pool = &self.context.pool;
-        let pages = held + pages;
-        let could_fit = held == 0
-            || pages < pool.limit() / 16
-            || pages + SPARE + pool.in_flight.pages() + self.index_pages(now) <= pool.limit();
-        if could_fit { Ok(()) } else { Err(NoMemory) }
-    }
+/// Fails if evicting everything else wouldn't leave so many pages beside those that `values` hold.
+/// Trying would only empty the cache.
+fn check_room(shards: &ShardSet, pages: usize, values: &[Value], now: Now) -> Result<(), NoMemory> {
+    /// For the chunks that hold the ends of the values.
+    const SPARE: usize = 8;
+    let held: usize = values.iter().filter_map(|value| value.chain).map(|chain| chain.pages().len()).sum();
+    let pool = &shards.context.pool;
+    let pages = held + pages;
+    let could_fit = held == 0
+        || pages < pool.limit() / 16
+        || pages + SPARE + pool.in_flight.pages() + shards.index_pages(now) <= pool.limit();
+    if could_fit { Ok(()) } else { Err(NoMemory) }
 }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::memory::PAGE;
-use super::memory::classes::{Class, Classes};
-use super::shard::budget::MemoryBudget;
-use super::{Cache, CacheOptions, Now, Scan};
+use crate::cache::memory::PAGE;
+use crate::cache::memory::classes::{Class, Classes};
+use crate::cache::shard::budget::MemoryBudget;
+use crate::cache::{Cache, CacheOptions, Now, Scan};
 
 /// Amounts are in bytes.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,7 +32,7 @@ impl Cache {
         const MOST_STEPS: usize = 64;
         let (mut scan, mut sample) = (Scan::default(), [Vec::new(), Vec::new()]);
         for _ in 0..MOST_STEPS {
-            let has_more = self.scan(&mut scan, now, |item| {
+            let has_more = self.shards.scan(&mut scan, now, |item| {
                 sample[usize::from(item.short_value().is_none())].push(item.chunk_len())
             });
             if !has_more || sample.iter().map(Vec::len).sum::<usize>() >= SAMPLE {
@@ -41,7 +41,7 @@ impl Cache {
         }
         let stats = self.stats(now);
         Inventory {
-            limit: self.memory_limit(),
+            limit: self.shards.memory_limit(),
             in_use: (stats.in_use - stats.flushed) as usize,
             index: stats.index as usize,
             items: stats.sum(|class| class.item_count()) as usize,

@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cache::shard::QueueSort;
-use crate::cache::{Cache, Now};
+use crate::cache::shard_set::ShardSet;
+use crate::cache::time::Now;
 
 /// The sorts that are yet to be done.
 #[derive(Default)]
@@ -20,29 +21,29 @@ pub struct Sorting {
 }
 
 impl Sorting {
-    pub fn request_all(&mut self, shards: usize) {
+    fn request_all(&mut self, shards: usize) {
         self.sorts = (0..shards).map(QueueSort::new).collect();
     }
-}
 
-impl Cache {
     /// Takes a step, if there is one to take. Says whether there was.
-    pub(super) fn sort_queues(&self, now: Now) -> bool {
-        let sorting = &mut *self.sorting.lock();
-        let limit = self.context.target_limit.load(Relaxed);
-        let before = sorting.limit.replace(limit).unwrap_or_else(|| self.context.pool.limit());
-        if self.is_within_limit() {
-            sorting.is_shrinking = false;
-        } else if limit < before && !sorting.is_shrinking {
-            sorting.is_shrinking = true;
-            sorting.request_all(self.shard_count());
-            // What was learned for one limit doesn't hold for another.
-            self.each_shard(now).for_each(|mut shard| shard.forget_policy(now));
+    pub fn step(&mut self, shards: &ShardSet, now: Now) -> bool {
+        if shards.take_is_unsorted() {
+            self.request_all(shards.count());
         }
-        let Some(sort) = sorting.sorts.front_mut() else { return false };
+        let limit = shards.context.target_limit.load(Relaxed);
+        let before = self.limit.replace(limit).unwrap_or_else(|| shards.context.pool.limit());
+        if shards.is_within_limit() {
+            self.is_shrinking = false;
+        } else if limit < before && !self.is_shrinking {
+            self.is_shrinking = true;
+            self.request_all(shards.count());
+            // What was learned for one limit doesn't hold for another.
+            shards.each_shard(now).for_each(|mut shard| shard.forget_policy(now));
+        }
+        let Some(sort) = self.sorts.front_mut() else { return false };
         sort.prepare();
-        if !self.lock(sort.shard(), now).sort_queues(sort, now) {
-            sorting.sorts.pop_front();
+        if !shards.lock(sort.shard(), now).sort_queues(sort, now) {
+            self.sorts.pop_front();
         }
         true
     }

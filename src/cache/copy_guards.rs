@@ -1,0 +1,103 @@
+//! When the cache remembers [changed keys](super::changed_keys), for the sake of a copy from another server.
+//!
+//! A new cache has the memory to spare. It gives that up when it is needed, but never while a copy has a [`CopyGuard`].
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::changed_keys::ChangedKeys;
+use super::memory::PAGE;
+use super::shard_set::ShardSet;
+use super::time::Now;
+
+/// The filter takes this share of the limit, up to a bound.
+const SHARE: usize = 64;
+const MOST_BYTES: usize = 16 << 20;
+
+/// One unbroken period of remembering.
+struct Period {
+    keys: Arc<ChangedKeys>,
+    began: Now,
+    /// Whether it began with the server.
+    is_complete: bool,
+}
+
+/// While it lasts, the cache forgets no change.
+#[derive(Clone)]
+pub struct CopyGuard(Arc<Period>);
+
+impl CopyGuard {
+    fn is_held_by_a_copy(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
+/// What a guard can promise.
+pub struct GuardStatus {
+    /// When it began to remember changes, in milliseconds. Two guards with the same time have missed none between them.
+    pub since: u64,
+    pub is_complete: bool,
+    /// Every key has been deleted since.
+    pub is_flushed: bool,
+}
+
+/// Gives out the guards.
+pub struct CopyGuards {
+    shards: Arc<ShardSet>,
+    /// Taken before any shard's lock.
+    current: Mutex<Option<CopyGuard>>,
+}
+
+impl CopyGuards {
+    pub(super) fn new(shards: Arc<ShardSet>) -> Self {
+        Self { shards, current: Mutex::default() }
+    }
+
+    /// For a server that has just started, before any client is served.
+    pub fn remember_changes(&self, now: Now) {
+        *self.current.lock() = Some(self.begin_period(true, now));
+    }
+
+    fn filter_bytes(&self) -> usize {
+        (self.shards.memory_limit() / SHARE).min(MOST_BYTES)
+    }
+
+    fn begin_period(&self, is_complete: bool, now: Now) -> CopyGuard {
+        let keys =
+            Arc::new(ChangedKeys::new(self.filter_bytes(), self.shards.context.flushes.generation(now)));
+        self.shards.each_shard(now).for_each(|mut shard| shard.changed_keys = Some(keys.clone()));
+        CopyGuard(Arc::new(Period { keys, began: now, is_complete }))
+    }
+
+    pub fn guard(&self, now: Now) -> CopyGuard {
+        let mut current = self.current.lock();
+        current.take_if(|guard| !guard.is_held_by_a_copy() && guard.0.keys.is_crowded());
+        current.get_or_insert_with(|| self.begin_period(false, now)).clone()
+    }
+
+    pub fn status(&self, CopyGuard(period): &CopyGuard, now: Now) -> GuardStatus {
+        GuardStatus {
+            since: period.began.millis,
+            is_complete: period.is_complete,
+            is_flushed: period.keys.is_flushed(self.shards.context.flushes.generation(now)),
+        }
+    }
+
+    /// Call it before any of the keys is deleted.
+    pub(super) fn note_deleted_prefix(&self, prefix: &[u8]) {
+        if let Some(CopyGuard(period)) = &*self.current.lock() {
+            period.keys.add_prefix(prefix, &self.shards.context.hasher);
+        }
+    }
+
+    /// Gives up the memory, if items will soon need it.
+    pub(super) fn forget_changes_if_full(&self, now: Now) {
+        let pool = &self.shards.context.pool;
+        let is_full = pool.in_use() + self.filter_bytes().div_ceil(PAGE) >= pool.limit();
+        let mut current = self.current.lock();
+        if current.take_if(|guard| is_full && !guard.is_held_by_a_copy()).is_some() {
+            self.shards.each_shard(now).for_each(|mut shard| shard.changed_keys = None);
+        }
+    }
+}
