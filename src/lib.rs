@@ -39,8 +39,6 @@ mod kept_files;
 mod log_target;
 #[cfg(test)]
 mod model;
-#[cfg(test)]
-mod planted;
 mod private_file;
 mod process;
 mod protocol;

@@ -11,8 +11,8 @@ use syn::visit::{self, Visit};
 type Name = Vec<String>;
 
 /// These exist for tests and benchmarks, which may reach anywhere.
-const TEST_MODULES: [&str; 8] =
-    ["tests", "density_tests", "model", "simulation", "planted", "internals", "testbed", "fake"];
+const TEST_MODULES: [&str; 7] =
+    ["tests", "density_tests", "model", "simulation", "internals", "testbed", "fake"];
 
 /// What one source file declares and mentions, outside its tests.
 #[derive(Default)]

@@ -23,8 +23,6 @@ use super::geometry::Geometry;
 use super::regions::{RegionInfo, RegionTable};
 use super::write_buffer::{Reservation, WriteBuffer};
 use crate::cache::{Appended, FlashLog, LogLocation, Now, Spill, Value};
-#[cfg(test)]
-use crate::planted::Fault;
 use crate::stats::Counter;
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
@@ -374,8 +372,6 @@ impl FlashLog for Log {
         let is_short_lived = item.meta().expiry.remaining(now).is_some_and(|left| left < SHORTEST_LIFE);
         // A larger item could push its own start out of the log.
         let (_, size) = item.plain_class_and_size();
-        #[cfg(test)]
-        let size = if Fault::ComparesStoredSize.is_planted() { item.size() } else { size };
         let too_large = self.geometry.capacity() as usize / 2 - format::MAX_RECORD_HEADER;
         if is_short_lived || size < self.min_item_size.load(Relaxed) || item.size() >= too_large {
             self.own_counts.lost_unsuitable.add_shared(1);

@@ -5,8 +5,6 @@
 
 use super::log::Log;
 use crate::cache::{Cache, ClassIds, FlashLog, Now};
-#[cfg(test)]
-use crate::planted::Fault;
 
 /// How much is read at a time.
 const WINDOW: u64 = 1 << 20;
@@ -33,8 +31,6 @@ impl PrefixSweep {
     /// Whether a pass is under way, which it begins if one is called for.
     pub fn is_due(&mut self, log: &Log, cache: &Cache, now: Now) -> bool {
         let deletions = cache.on_flash.prefix_deletions();
-        #[cfg(test)]
-        let deletions = if Fault::KeepsHiddenRecords.is_planted() { 0 } else { deletions };
         if self.left.is_empty() && deletions != self.deletions && now.millis >= self.rests_until_millis {
             *self = Self {
                 deletions,

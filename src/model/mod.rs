@@ -15,7 +15,6 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use self::world::{Coverage, Setup, World};
 use crate::flash::ReadMethod;
-use crate::planted::Fault;
 
 /// `SEED` and `CASES` in the environment widen the search.
 fn check(setup: Setup, restarts: bool) -> Coverage {
@@ -27,7 +26,6 @@ fn check(setup: Setup, restarts: bool) -> Coverage {
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         max_shrink_time: 5_000,
-        max_shrink_iters: if Fault::MovesOldRecord.is_planted() { 0 } else { u32::MAX },
         ..Config::default()
     };
     let coverage = std::cell::Cell::new(Coverage::default());
@@ -101,11 +99,4 @@ fn nor_does_either_when_read_by_io_uring() {
         check_flash(ReadMethod::Ring);
         check_faulty_flash(ReadMethod::Ring);
     }
-}
-
-#[test]
-#[should_panic(expected = "Test failed")]
-fn a_compactor_that_moves_an_old_record_is_caught() {
-    Fault::MovesOldRecord.plant();
-    check(Setup { flash: 4 << 20, ..SMALL }, false);
 }

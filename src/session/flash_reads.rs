@@ -14,8 +14,6 @@ use super::read_ahead::{ReadAhead, restore};
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{FlashEntry, Found, Miss, Stay};
 use crate::flash::ReadResults;
-#[cfg(test)]
-use crate::planted::Fault;
 use crate::protocol::Command;
 
 /// The most bytes that one connection reads from flash at once, unless one item is larger. They
@@ -92,10 +90,6 @@ impl Session {
     ) -> ControlFlow<Next> {
         const MISS: Found = Found::Miss(Miss::Absent);
         let cache = &turn.service.cache;
-        #[cfg(test)]
-        if Fault::ForgetsUnreadItem.is_planted() {
-            cache.on_flash.forget(entry, turn.now);
-        }
         let answered = parked.open(|request, key| match request.command {
             Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
                 .on_flash

@@ -9,8 +9,6 @@ use crate::cache::{
     Cache, ClassId, CompressJob, Hash, Key, Now, Outcome, OverLimitPermit, OwnedValue, PlainGuard, Shortage,
     Status, Stay, Store, Wait,
 };
-#[cfg(test)]
-use crate::planted::Fault;
 use crate::protocol::{Body, Command, Dialect, KeyBuffer, Request};
 use crate::service::HeldMemory;
 
@@ -133,8 +131,6 @@ impl ParkedRequest {
 
     /// A turn in the share for uploads always comes. A page may not.
     pub fn may_wait(&mut self, shortage: Shortage, now: Now) -> bool {
-        #[cfg(test)]
-        self.shortage.take_if(|_| Fault::WaitsForUploads.is_planted());
         if !shortage.is_of_pages() {
             return true;
         }

@@ -20,8 +20,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-#[cfg(test)]
-use crate::planted::Fault;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 /// Counts the pages that clients hold and eviction can't reach, and wakes those that wait for some.
@@ -115,8 +113,6 @@ impl InFlight {
 
     /// What a request that found no page should wait for. If nothing, waiting wouldn't help.
     pub fn lack_of_pages(&self, has_pages_in_flight: bool) -> Option<Shortage> {
-        #[cfg(test)]
-        let has_pages_in_flight = has_pages_in_flight && !Fault::WaitsForUploads.is_planted();
         let shortage = if has_pages_in_flight { Shortage::Pinned } else { Shortage::Pages };
         self.lasts(shortage).then_some(shortage)
     }

@@ -17,8 +17,6 @@ use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::{NewItem, OwnedValue};
 use crate::cache::time::{Expiry, Now};
-#[cfg(test)]
-use crate::planted::Fault;
 
 /// The chance of a read is learned by size, so a flood's stands for all who share that. A write budget goes to
 /// written items and protected families first, as if theirs were so many times higher.
@@ -201,11 +199,6 @@ impl Shard {
         now: Now,
         decide: impl FnOnce(FlashEntry) -> Relocation,
     ) {
-        #[cfg(test)]
-        let position = match self.flash_entry(key.hash) {
-            Some(entry) if Fault::MovesOldRecord.is_planted() => entry.location.position,
-            _ => position,
-        };
         let Some(entry) = self.entry_at(key, position, now) else { return };
         let relocation = decide(entry);
         // The move may have made the log drop its oldest region, which needn't count this entry as lost.

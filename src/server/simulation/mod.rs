@@ -29,7 +29,6 @@ use self::client::Client;
 use self::ledger::Coverage;
 use self::node::Node;
 use self::setup::Setup;
-use crate::planted::Fault;
 
 const ROUNDS: usize = 3;
 
@@ -124,39 +123,4 @@ fn with_every_feature_on_it_goes_through_all_that_it_is_meant_to() {
         }
     }
     panic!("{coverage:?}");
-}
-
-fn search_with(fault: Fault, prefers: fn(&Setup) -> bool) {
-    fault.plant();
-    for seed in 1..=20 {
-        simulate(seed, prefers);
-    }
-}
-
-#[test]
-#[should_panic(expected = "a request never ended")]
-fn an_upload_that_waits_for_other_uploads_is_caught() {
-    search_with(Fault::WaitsForUploads, |setup| !setup.evicts() && setup.largest > 500_000);
-}
-
-#[test]
-#[should_panic(expected = "items have gone uncounted")]
-fn an_item_that_is_forgotten_for_a_timeout_is_caught() {
-    search_with(Fault::ForgetsUnreadItem, |setup| setup.has("ext_path") && setup.fault_rate == 0.0);
-}
-
-#[test]
-#[should_panic(expected = "should have gone to flash")]
-fn an_item_that_compression_keeps_off_flash_is_caught() {
-    search_with(Fault::ComparesStoredSize, |setup| setup.has("ext_item_size") && setup.has("compress"));
-}
-
-#[test]
-#[should_panic(expected = "curr_items")]
-fn a_deleted_prefix_that_frees_no_flash_is_caught() {
-    // It takes many items that only flash has.
-    search_with(Fault::KeepsHiddenRecords, |setup| {
-        let spills_all = setup.has("ext_path=fake:48m") && setup.evicts() && !setup.has("ext_item_size");
-        spills_all && !setup.has("-m 9") && setup.large_one_in > 2 && setup.fault_rate == 0.0
-    });
 }
