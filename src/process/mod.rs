@@ -9,7 +9,6 @@ pub mod identity;
 pub mod limits;
 pub mod log_queue;
 pub mod logging;
-pub mod program;
 pub mod seccomp;
 pub mod socket;
 pub mod supervisor;

@@ -22,9 +22,9 @@ use super::tls::Tls;
 use super::upgrade::{self, Census, HandOver, KeptConnection, Origin, Paused, Successor};
 use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
+use crate::process::limits;
 use crate::process::supervisor::Supervisor;
 use crate::process::upgrade_status::UpgradeStatus;
-use crate::process::{limits, program};
 use crate::protocol::Protocol;
 use crate::service::{Credentials, Job, Service};
 use crate::snapshot;
@@ -115,7 +115,6 @@ impl Process {
             }
             None => (Clock::start(), None, None),
         };
-        program::release_unused_code();
         let control = Arc::new(Control::new(
             self.tls.clone(),
             self.upgrades.clone(),
@@ -137,7 +136,6 @@ impl Process {
     async fn run(&mut self, server: &Arc<ServerState>, threads: &Threads, signals: Signals) -> End {
         announce(&self.settings, &self.sockets);
         self.supervisor.ready();
-        program::release_unused_code();
         loop {
             match server.control.next_demand(&signals).await {
                 Demand::Stop { saves } => return End::Stop { saves },
