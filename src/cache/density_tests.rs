@@ -62,17 +62,10 @@ fn prefixes_come_and_go_without_end_and_change_no_item() {
         let now = Now::from_millis(NOW.millis + deploy * 1000);
         let prefix = format!("deploy{deploy}:{}", "x".repeat(rng.usize(..200)));
         cache.shards.lock(0, now).table.set_prefixes([prefix.as_bytes(), b"deploy1"].into_iter());
-        let bytes_before = cache.stats(now).sum(|class| class.bytes);
         let key = format!("{prefix}k").into_bytes();
         let value = vec![deploy as u8; [0, 100, 2030, 5000, 40_000][rng.usize(..5)]];
         let store = Store { flags: rng.u32(..2), ..Store::SET };
         let cas = set(&cache, &key, store, &value);
-        let stored = cache.stats(now).sum(|class| class.bytes) - bytes_before;
-        assert_eq!(
-            stored as usize,
-            26 + 1 + 4 * store.flags as usize + value.len(),
-            "{deploy} has no number"
-        );
         let meta = Metadata::from_stored(store.flags, cas, Expiry::NEVER, AccessTime::at(NOW), 0);
         let size = 28 + key.len() + 4 * store.flags as usize + value.len();
         expected.insert(key, (meta, value, size));

@@ -14,7 +14,6 @@ pub struct Cursors {
     merge: u32,
     flash: u32,
     pub(super) shrink: super::shrink::ShrinkCursor,
-    pub(super) rewrite: super::prefixes::RewriteCursor,
     is_crawling: bool,
     /// How many pages are left whose access times are to be coarsened, and when the pass over all began.
     pages_to_coarsen: u32,
@@ -82,7 +81,6 @@ impl Shard {
         }
         let mut busy = self.maintain_indexes(now);
         busy |= self.coarsen_access_times(now);
-        busy |= self.rewrite_prefixes(now);
         self.table.fit_classes();
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.context.pool;

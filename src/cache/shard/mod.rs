@@ -17,7 +17,6 @@ mod import;
 mod lru;
 mod maintenance;
 mod operations;
-mod prefixes;
 mod queue_sort;
 mod room;
 mod shrink;

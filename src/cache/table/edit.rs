@@ -38,22 +38,6 @@ impl Table {
         item
     }
 
-    /// Stores the same item in another shape, with its place in its queue and all that is known of its use. Its chunks
-    /// must be free.
-    pub fn reshape(&mut self, old: IndexEntry, same: &NewItem, shape: Shape) {
-        let was = *self.slabs.header(old.handle);
-        let item = self.build(same, shape, QueuePlacement { queue: Queue::of(&was), reads: was.reads() });
-        let header = self.slabs.header_mut(item);
-        header.copy_use(&was);
-        header.set_clean(was.is_clean());
-        // In another band it stays at the head, and never goes sooner than it would have.
-        if self.item(item).band() == self.item(old.handle).band() {
-            self.requeue_after(item, Some(old.handle));
-        }
-        self.index.repoint(old, item);
-        self.destroy(old.handle);
-    }
-
     /// Says whether it could, which it can't if the item would need another shape.
     pub fn set_cas(&mut self, item: Handle, cas: u64) -> bool {
         self.slabs.header_mut(item).set_short_cas(cas)

@@ -138,16 +138,6 @@ impl Table {
         flash.is_oversized() | flash.reshape(&mut self.slabs.spare, &self.pool)
     }
 
-    /// See [`Prefixes::plan_rewrite`](super::prefixes::Prefixes::plan_rewrite).
-    pub fn plan_prefix_rewrite(&mut self) -> bool {
-        self.prefixes.plan_rewrite()
-    }
-
-    /// Whether an item is to be rewritten, so that its prefix's number comes free.
-    pub fn has_leaving_prefix(&self, item: Handle) -> bool {
-        self.prefixes.is_leaving(self.header(item).prefix)
-    }
-
     /// Counts a miss as a read of the key's ghost.
     #[inline]
     pub fn note_miss(&mut self, hash: Hash) {

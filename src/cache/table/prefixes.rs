@@ -2,20 +2,16 @@
 //!
 //! The prefixes *in use* are those of the [families](crate::cache::families), and new items get the longest that
 //! fits. One that is no longer a family's is *retired*, and keeps its number while any item names it. There are four
-//! times as many numbers as families, and when they run short, the last items of some retired prefixes are rewritten.
-//! So no family waits for a number.
+//! times as many numbers as families. If they still run out, a new family's keys are stored whole until one comes free.
 
 use arrayvec::ArrayVec;
 use bytemuck::{Pod, Zeroable};
 
-use crate::cache::families::FAMILY_IDS;
 use crate::cache::key::{MAX_KEY_LEN, is_equal, starts_with};
 use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// A key that has been put together again.
 pub type WholeKey = ArrayVec<u8, MAX_KEY_LEN>;
-
-const NUMBERS: usize = 256;
 
 /// A prefix's number in one table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -27,26 +23,17 @@ impl PrefixId {
     pub const NONE: Self = Self(0);
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-enum State {
-    #[default]
-    Retired,
-    InUse,
-    /// Its items are being rewritten.
-    Leaving,
-}
-
 /// A number is free if it is neither in use nor has items.
 #[derive(Default)]
 struct Prefix {
     bytes: Box<[u8]>,
     items: u32,
-    state: State,
+    is_in_use: bool,
 }
 
 impl Prefix {
     fn is_free(&self) -> bool {
-        self.items == 0 && self.state != State::InUse
+        self.items == 0 && !self.is_in_use
     }
 }
 
@@ -67,7 +54,7 @@ struct Candidate {
 
 impl Default for Prefixes {
     fn default() -> Self {
-        Self { by_id: vec![Prefix { state: State::InUse, ..Prefix::default() }], candidates: Vec::new() }
+        Self { by_id: vec![Prefix { is_in_use: true, ..Prefix::default() }], candidates: Vec::new() }
     }
 }
 
@@ -122,14 +109,10 @@ impl Prefixes {
         wanted.sort_unstable_by_key(|&bytes| (std::cmp::Reverse(bytes.len()), bytes));
         wanted.dedup();
         for prefix in &mut self.by_id[1..] {
-            if wanted.contains(&&*prefix.bytes) {
-                prefix.state = State::InUse;
-            } else if prefix.state == State::InUse {
-                prefix.state = State::Retired;
-            }
+            prefix.is_in_use = wanted.contains(&&*prefix.bytes);
         }
         let candidate = |bytes: &[u8]| {
-            let id = self.number(bytes, State::InUse)?;
+            let id = self.number(bytes, true)?;
             Some(Candidate { id, len: bytes.len() as u8, first: bytes[0], last: *bytes.last_chunk()? })
         };
         self.candidates = wanted.into_iter().filter_map(candidate).collect();
@@ -141,37 +124,20 @@ impl Prefixes {
         if self.bytes(in_use).len() >= prefix.len() {
             return in_use;
         }
-        self.number(prefix, State::Retired).unwrap_or(in_use)
+        self.number(prefix, false).unwrap_or(in_use)
     }
 
-    /// Gives nothing only if the families change faster than items can be rewritten.
-    fn number(&mut self, bytes: &[u8], state: State) -> Option<PrefixId> {
+    /// Gives nothing if every number is taken.
+    fn number(&mut self, bytes: &[u8], is_in_use: bool) -> Option<PrefixId> {
         if let Some(known) = self.by_id.iter().position(|prefix| *prefix.bytes == *bytes) {
             return Some(PrefixId(known as u8));
         }
         let free = self.by_id.iter().position(Prefix::is_free).unwrap_or(self.by_id.len());
         let id = PrefixId(free.try_into().ok()?);
         self.by_id.resize_with(self.by_id.len().max(free + 1), Prefix::default);
-        self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, state };
+        assert_eq!(self.by_id[free].items, 0, "items would get another key");
+        self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, is_in_use };
         Some(id)
-    }
-
-    /// If one more revision of the families could use up the numbers, it picks the retired prefixes with the fewest
-    /// items to leave. Says whether any item is to be rewritten.
-    pub(super) fn plan_rewrite(&mut self) -> bool {
-        let taken = self.by_id.iter().filter(|prefix| !prefix.is_free()).count();
-        if taken + FAMILY_IDS <= NUMBERS {
-            return false;
-        }
-        let mut retired: Vec<_> =
-            self.by_id.iter_mut().filter(|prefix| prefix.state != State::InUse && prefix.items > 0).collect();
-        retired.sort_by_key(|prefix| prefix.items);
-        retired.into_iter().take(FAMILY_IDS).for_each(|prefix| prefix.state = State::Leaving);
-        true
-    }
-
-    pub(super) fn is_leaving(&self, id: PrefixId) -> bool {
-        self.by_id[usize::from(id.0)].state == State::Leaving
     }
 
     pub(super) fn save(&self, image: &mut ImageWriter) {
@@ -184,9 +150,9 @@ impl Prefixes {
     /// All are retired until they are next [put in use](Self::set_in_use).
     pub(super) fn restore(image: &mut ImageReader) -> Option<Self> {
         let mut by_id: Vec<_> = image.list(|image| {
-            Some(Prefix { bytes: image.text()?.into(), items: image.number()?, state: State::Retired })
+            Some(Prefix { bytes: image.text()?.into(), items: image.number()?, is_in_use: false })
         })?;
-        by_id.first_mut()?.state = State::InUse;
+        by_id.first_mut()?.is_in_use = true;
         Some(Self { by_id, candidates: Vec::new() })
     }
 
@@ -215,5 +181,23 @@ mod tests {
         assert_eq!(of("user:cart:1"), b"user:cart:");
         assert_eq!([of("user:cart:"), of("user:1")], [b"user:"; 2]);
         assert_eq!([of("user:"), of("uxer:1"), of("u")], [b""; 3]);
+    }
+
+    #[test]
+    fn a_number_is_given_out_again_only_when_no_item_names_it() {
+        let mut prefixes = Prefixes::default();
+        let mut store = |name: u32| {
+            let prefix = format!("{name}:");
+            prefixes.set_in_use([prefix.as_bytes()].into_iter());
+            let id = prefixes.longest_of(format!("{prefix}key").as_bytes());
+            prefixes.add_item(id);
+            id
+        };
+        let ids: Vec<_> = (0..300).map(&mut store).collect();
+        assert!((0..255).all(|name| prefixes.bytes(ids[name]) == format!("{name}:").as_bytes()));
+        assert!(ids[255..].iter().all(|&id| id == PrefixId::NONE));
+        prefixes.remove_item(ids[7]);
+        prefixes.set_in_use([&b"new:"[..]].into_iter());
+        assert_eq!(prefixes.longest_of(b"new:key"), ids[7]);
     }
 }
