@@ -18,7 +18,7 @@
 //! | [`flash`] | the flash tier's files and I/O |
 //! | [`cache`] | shards, index, items, slabs and eviction, with no sockets, files or clock |
 //! | [`stats`] | each counter, declared once |
-//! | [`cpu`], [`checksum`], [`private_file`], [`kept_files`], [`log_target`], [`timeout`] | small parts that several layers need |
+//! | [`cpu`], [`checksum`], [`private_file`], [`kept_files`], [`log_target`], [`rate_limit`], [`timeout`] | small parts that several layers need |
 //!
 //! # Where to start
 //!
@@ -42,6 +42,7 @@ mod model;
 mod private_file;
 mod process;
 mod protocol;
+mod rate_limit;
 mod server;
 mod service;
 mod session;

@@ -23,6 +23,7 @@ use super::geometry::Geometry;
 use super::regions::{RegionInfo, RegionTable};
 use super::write_buffer::{Reservation, WriteBuffer};
 use crate::cache::{Appended, FlashLog, LogLocation, Now, Spill, Value};
+use crate::rate_limit::RateLimit;
 use crate::stats::Counter;
 
 /// One is being filled while the others wait for the disk. When all wait, items are dropped. An item that
@@ -80,7 +81,7 @@ pub struct Log {
     pub min_item_size: AtomicUsize,
     pub counts: FlashCounts<Counter>,
     pub own_counts: OwnFlashCounts<Counter>,
-    last_warning: Mutex<Option<Instant>>,
+    warnings: RateLimit,
 }
 
 /// The log's regions at one moment.
@@ -123,7 +124,7 @@ impl Log {
             min_item_size: AtomicUsize::new(0),
             counts: FlashCounts::default(),
             own_counts: OwnFlashCounts::default(),
-            last_warning: Mutex::new(None),
+            warnings: RateLimit::new(1, WARNING_INTERVAL),
         }
     }
 
@@ -357,10 +358,7 @@ impl Log {
 
     /// Logs at most one line in [`WARNING_INTERVAL`].
     pub fn warn(&self, problem: std::fmt::Arguments) {
-        let mut last = self.last_warning.lock();
-        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
-            *last = Some(Instant::now());
-            drop(last);
+        if self.warnings.admit(Instant::now()).is_some() {
             tracing::warn!("flash: {problem}");
         }
     }

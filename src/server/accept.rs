@@ -26,6 +26,7 @@ use super::stream::register;
 use super::upgrade::{KeptConnection, SessionState};
 use super::worker_thread::{NewConnection, Order};
 use crate::config::Security;
+use crate::rate_limit::RateLimit;
 use crate::service::{ClientHandle, Service};
 
 /// How often the loop tries again while the process has no descriptor to spare. Nothing signals that one
@@ -103,7 +104,7 @@ impl Dispatcher {
     pub async fn run(self: Rc<Self>, acceptor: Acceptor, listener: Arc<Listener>) {
         let service = &*self.server.service;
         let mut pause = None;
-        let mut last_warning = None::<Instant>;
+        let warnings = RateLimit::new(1, WARNING_INTERVAL);
         loop {
             match acceptor.accept().await {
                 Ok((socket, peer)) => {
@@ -111,11 +112,10 @@ impl Dispatcher {
                     self.dispatch(socket, peer, &listener).await;
                 }
                 Err(error) if is_exhaustion(&error) => {
-                    if last_warning.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
+                    if warnings.admit(Instant::now()).is_some() {
                         tracing::warn!(
                             "new clients are waiting: {error}; raise the descriptor limit or lower -c"
                         );
-                        last_warning = Some(Instant::now());
                     }
                     pause.get_or_insert_with(|| AcceptPause::begin(service));
                     tokio::time::sleep(RETRY).await;

@@ -26,7 +26,7 @@ mod watch;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -47,6 +47,7 @@ use crate::cache::{Cache, Expiry, Now, PAGE};
 use crate::config::Settings;
 use crate::flash::Flash;
 use crate::protocol::EventKind;
+use crate::rate_limit::RateLimit;
 use crate::stats::Stats;
 
 /// The process around the sessions, as far as commands need it.
@@ -100,8 +101,7 @@ pub struct Service {
     pub slow_clients: SlowClients,
     /// When slow clients were last closed for holding too much, in Unix milliseconds.
     reclaimed_at: AtomicU64,
-    /// When a lifetime that is read as a date may next be logged, in Unix seconds.
-    next_hint_at: AtomicU64,
+    lifetime_hints: RateLimit,
     pub watchers: Arc<Watchers>,
     pub credentials: Arc<Credentials>,
     pub audit: AuditLog,
@@ -138,7 +138,7 @@ impl Service {
             clients: Clients::new(settings.max_connections),
             slow_clients: SlowClients::default(),
             reclaimed_at: AtomicU64::new(0),
-            next_hint_at: AtomicU64::new(0),
+            lifetime_hints: RateLimit::new(1, Duration::from_hours(1)),
             watchers,
             credentials,
             audit: AuditLog::default(),
@@ -185,15 +185,9 @@ impl Service {
 
     /// The protocol reads a lifetime of over 30 days as a date, so the item vanishes without a word to its client.
     #[cold]
-    pub fn note_mistaken_lifetime(&self, expiry: Expiry, now: Now) {
-        const HINT_EVERY: u64 = 60 * 60;
+    pub fn note_mistaken_lifetime(&self, expiry: Expiry) {
         self.stats.own.lifetimes_read_as_dates.add_shared(1);
-        let secs = u64::from(now.secs);
-        if self
-            .next_hint_at
-            .fetch_update(Relaxed, Relaxed, |at| (secs >= at).then_some(secs + HINT_EVERY))
-            .is_ok()
-        {
+        if self.lifetime_hints.admit(Instant::now()).is_some() {
             tracing::warn!(
                 "an item expired at once, since its lifetime of {} seconds is over 30 days and so is read as a Unix \
                  time; have the client add the present time to it",

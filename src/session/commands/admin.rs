@@ -89,13 +89,13 @@ impl Session {
         }
         if let Some(fixed) = service.live(|settings| refusal(admin, settings)) {
             if fixed != FixedReply::ERROR {
-                service.audit.note_refusal(describe(admin), self.sender(), now);
+                service.audit.note_refusal(describe(admin), self.sender());
             }
             reply::fixed(turn.out, dialect, &fixed);
             return Continue(());
         }
         if Kind::of_admin(admin).changes_server() {
-            service.audit.note_change(describe(admin), self.sender(), now);
+            service.audit.note_change(describe(admin), self.sender());
         }
         let own_prefixes = self.auth.rights().cloned().filter(|rights| !rights.prefixes.is_empty());
         let mut start = |job| self.enter(Stage::Scanning(job));

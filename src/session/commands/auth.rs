@@ -152,7 +152,7 @@ impl Session {
         if let Some(stranger) = user.take_if(|user| credentials.rights_of(user).is_none()) {
             stats.own.access_denied.add_shared(1);
             let sender = Sender { user: Some(&stranger), ..self.sender() };
-            audit.note_refusal("a login, since the access file has no line for its user", sender, turn.now);
+            audit.note_refusal("a login, since the access file has no line for its user", sender);
         }
         self.set_auth(user.map_or(Auth::Anonymous, |user| Auth::logged_in(user, credentials)));
         turn.stats.counts.auth_cmds.add(1);

@@ -23,7 +23,7 @@ impl Session {
     ) -> Result<ControlFlow<Next>, Wait> {
         let flow = self.fetch(turn, request, key, fetch)?;
         if let Some(expiry) = fetch.touch.filter(|expiry| expiry.is_mistaken_lifetime()) {
-            turn.service.note_mistaken_lifetime(expiry, turn.now);
+            turn.service.note_mistaken_lifetime(expiry);
         }
         Ok(flow)
     }
@@ -234,7 +234,7 @@ impl Session {
             && outcome.status == Status::Done
             && outcome.expiry == store.expiry
         {
-            turn.service.note_mistaken_lifetime(store.expiry, turn.now);
+            turn.service.note_mistaken_lifetime(store.expiry);
         }
         if turn.is_observed {
             observe::store(turn, self.id, key.bytes, store, len, outcome);

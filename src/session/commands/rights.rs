@@ -86,7 +86,7 @@ impl Session {
             (_, Kind::Read) => write!(f, "a fetch of {}", readable(key.bytes)),
             _ => write!(f, "a change of {}", readable(key.bytes)),
         });
-        turn.service.audit.note_refusal(described, self.sender(), turn.now);
+        turn.service.audit.note_refusal(described, self.sender());
         Ok(Continue(()))
     }
 
