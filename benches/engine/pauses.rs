@@ -5,7 +5,7 @@
 
 use std::hint::black_box;
 
-use embercache::internals::cache::{Cache, CacheOptions, ClassIds, Expiry, Now, Scan, Store};
+use embercache::internals::cache::{Cache, CacheOptions, ClassIds, Expiry, Now, PrefixSet, Scan, Store};
 use hdrhistogram::Histogram;
 
 use crate::{START_MILLIS, name_of, thread_cpu_time};
@@ -61,7 +61,7 @@ pub fn run(items: u64) {
     row(&cache, "shrinking the index", || cache.maintainer.step(after(2000)));
 
     fill("sets that grow the index, in used memory", items, &[0; 32], 0, after(2000));
-    let deletion = cache.deletions.begin_deleting(&[&name_of(items + items / 2)[..9]]);
+    let deletion = cache.deletions.begin_deleting(&PrefixSet::from_iter([&name_of(items + items / 2)[..9]]));
     row(&cache, "`delete_prefix`", || cache.deletions.continue_deleting(deletion, after(2000)));
     cache.flush(Expiry::PAST, after(2000));
     // The first step swaps the table. The maintainer frees the old one only some seconds later.

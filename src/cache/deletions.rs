@@ -44,10 +44,10 @@ impl Deletions {
         Self { shards, copy_guards, pass: Mutex::default(), queue: Mutex::default() }
     }
 
-    pub fn begin_deleting(&self, prefixes: &[impl AsRef<[u8]>]) -> PrefixDeletion {
-        prefixes.iter().for_each(|prefix| self.copy_guards.note_deleted_prefix(prefix.as_ref()));
+    pub fn begin_deleting(&self, prefixes: &PrefixSet) -> PrefixDeletion {
+        prefixes.iter().for_each(|prefix| self.copy_guards.note_deleted_prefix(prefix));
         let mut queue = self.queue.lock();
-        queue.waiting.extend(prefixes.iter().map(|prefix| prefix.as_ref().into()));
+        queue.waiting.extend(prefixes.iter().map(Box::from));
         PrefixDeletion(queue.begun + 1)
     }
 
@@ -89,6 +89,6 @@ impl Deletions {
     pub fn unfinished_deletions(&self) -> PrefixSet {
         let pass = self.pass.lock();
         let running = pass.iter().flat_map(|pass| pass.prefixes.iter());
-        running.chain(&self.queue.lock().waiting).collect()
+        running.chain(self.queue.lock().waiting.iter().map(|prefix| &**prefix)).collect()
     }
 }

@@ -49,7 +49,7 @@ mod migration;
 mod options;
 mod origin;
 mod policy;
-mod prefix_set;
+mod prefix_map;
 mod request;
 #[cfg(test)]
 mod reserve_tests;
@@ -88,7 +88,7 @@ pub use self::memory::{
 pub use self::memory_limit::LimitError;
 pub use self::options::{CacheOptions, Tuning};
 pub use self::policy::{FamilyStats, FlashPick};
-pub use self::prefix_set::PrefixSet;
+pub use self::prefix_map::PrefixSet;
 pub use self::request::*;
 pub use self::reserves::{MAX_RESERVES, Reserve};
 pub use self::restart_limit::{RestartLimit, RestartLimits};

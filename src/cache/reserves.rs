@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-use super::key::starts_with;
+use super::prefix_map::PrefixMap;
 
 /// Each takes a family's id, and every store of a server that has any compares its key with them.
 pub const MAX_RESERVES: usize = 32;
@@ -54,14 +54,17 @@ impl Account {
 
 /// All of a cache's reserves. Each is known by its place here.
 #[derive(Default)]
-pub struct Reserves(Box<[Account]>);
+pub struct Reserves {
+    accounts: Box<[Account]>,
+    places: PrefixMap<usize>,
+}
 
 impl std::ops::Deref for Reserves {
     type Target = [Account];
 
     #[inline]
     fn deref(&self) -> &[Account] {
-        &self.0
+        &self.accounts
     }
 }
 
@@ -74,15 +77,19 @@ impl Reserves {
             reserve,
         };
         let mut accounts: Box<[_]> = reserves.into_iter().map(account).collect();
-        // A prefix then comes before any shorter one that it starts with.
+        // A saved table names each by its place, whatever the order of the options was.
         accounts.sort_by(|a, b| b.reserve.prefix.cmp(&a.reserve.prefix));
-        Self(accounts)
+        let mut places = PrefixMap::default();
+        for (place, account) in accounts.iter().enumerate() {
+            places.insert(&account.reserve.prefix, place);
+        }
+        Self { accounts, places }
     }
 
     /// The one with the longest prefix that the key has.
     #[inline]
     pub fn of(&self, key: &[u8]) -> Option<usize> {
-        self.iter().position(|account| starts_with(key, &account.reserve.prefix))
+        if self.accounts.is_empty() { None } else { self.places.matches(key).next().copied() }
     }
 
     pub fn prefixes(&self) -> impl Iterator<Item = &[u8]> {

@@ -317,7 +317,7 @@ fn a_large_cache_that_is_lowered_holds_what_a_small_one_does_and_loses_nothing_w
     let fresh = small.held("k", 60_000);
     assert!(large.cache.shards.count() == 2 && held * 10 > fresh * 9, "{held} against {fresh}");
 
-    let deletion = large.cache.deletions.begin_deleting(&[b"k5"]);
+    let deletion = large.cache.deletions.begin_deleting(&PrefixSet::from_iter([b"k5"]));
     assert!(large.cache.deletions.continue_deleting(deletion, large.now()));
     let others = large.held("k4", 10_000);
     let _ = large.cache.limit.set(1024 * MIB, large.now());
@@ -424,13 +424,15 @@ fn deletions_share_a_pass_and_end_with_nobody_waiting() {
     let bench = Bench::small(Tuning::default());
     let steps_for = |prefixes: &[&str]| {
         ["a", "b", "c", "d"].into_iter().for_each(|group| bench.fill(group, 1000, 1, 0));
-        prefixes.iter().for_each(|prefix| _ = bench.cache.deletions.begin_deleting(&[prefix]));
+        prefixes
+            .iter()
+            .for_each(|prefix| _ = bench.cache.deletions.begin_deleting(&PrefixSet::from_iter([prefix])));
         std::iter::from_fn(|| bench.cache.deletions.delete_some(bench.now()).then_some(())).count()
     };
     assert_eq!(steps_for(&["x"]), steps_for(&["x", "y", "z"]));
-    bench.cache.deletions.begin_deleting(&["a"]);
+    bench.cache.deletions.begin_deleting(&PrefixSet::from_iter(["a"]));
     bench.cache.deletions.delete_some(bench.now());
-    bench.cache.deletions.begin_deleting(&["b", "c"]);
+    bench.cache.deletions.begin_deleting(&PrefixSet::from_iter(["b", "c"]));
     bench.settle();
     assert_eq!(["a", "b", "c", "d"].map(|group| bench.held(group, 1000)), [0, 0, 0, 1000]);
 }
@@ -438,14 +440,14 @@ fn deletions_share_a_pass_and_end_with_nobody_waiting() {
 #[test]
 fn deleting_a_prefix_ends_though_its_keys_are_stored_again_at_every_step() {
     let bench = Bench::small(Tuning::default());
-    let deletion = bench.cache.deletions.begin_deleting(&[b"p"]);
+    let deletion = bench.cache.deletions.begin_deleting(&PrefixSet::from_iter([b"p"]));
     let steps = (0..100).take_while(|_| {
         bench.fill("p", 4000, 1, 0);
         bench.cache.deletions.continue_deleting(deletion, bench.now())
     });
     assert!((4..20).contains(&steps.count()));
 
-    let deletion = bench.cache.deletions.begin_deleting(&[b"p"]);
+    let deletion = bench.cache.deletions.begin_deleting(&PrefixSet::from_iter([b"p"]));
     while bench.cache.deletions.continue_deleting(deletion, bench.now()) {}
     assert_eq!(bench.held("p", 4000), 0);
 }

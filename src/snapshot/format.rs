@@ -144,7 +144,7 @@ pub fn write_image_head(out: &mut impl Write, head: &ImageHead) -> io::Result<()
     write_bytes(out, &head.layout)?;
     put(out, &[&[head.had_changes.into()], &(head.limits.0.len() as u32).to_le_bytes()])?;
     head.limits.0.iter().try_for_each(|RestartLimit { start, ttl, keeps, before }| {
-        let count = keeps.len() as u32;
+        let count = keeps.iter().len() as u32;
         put(out, &[&start.to_le_bytes(), &ttl.to_le_bytes(), &before.to_le_bytes(), &count.to_le_bytes()])?;
         keeps.iter().try_for_each(|prefix| put(out, &[&[prefix.len() as u8], prefix]))
     })

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::format::RestartRecord;
-use crate::cache::{Cache, Now, RestartLimit};
+use crate::cache::{Cache, Now, PrefixSet, RestartLimit};
 
 /// The new cache's flash tier.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,7 +56,9 @@ impl Loading<'_> {
             RestartRecord::DeletedPrefix(deleted) if !self.log.is_empty() => {
                 self.cache.images.import_deleted_prefix(deleted)
             }
-            RestartRecord::UnfinishedDeletion(prefix) => _ = self.cache.deletions.begin_deleting(&[prefix]),
+            RestartRecord::UnfinishedDeletion(prefix) => {
+                _ = self.cache.deletions.begin_deleting(&PrefixSet::from_iter([prefix]))
+            }
             _ => {}
         }
     }

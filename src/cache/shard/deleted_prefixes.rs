@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::PrefixSet;
+use crate::cache::prefix_map::{PrefixMap, PrefixSet, shared_len};
 
 /// Records whose keys start with `prefix` are dead if they lie before position `before`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,16 +14,12 @@ pub struct DeletedPrefix {
 /// The flash index has no keys, so a deleted prefix is checked when a record is read.
 #[derive(Default)]
 pub struct DeletedPrefixes {
-    /// Sorted by prefix, and none twice.
-    finished: Vec<DeletedPrefix>,
+    /// For each, the position before which its records are dead.
+    finished: PrefixMap<u64>,
     /// While RAM is searched, matching items may still move either way, so none on flash counts.
     running: Arc<PrefixSet>,
     /// How many have been finished with records to hide.
     count: u64,
-}
-
-fn shared_len(first: &[u8], second: &[u8]) -> usize {
-    first.iter().zip(second).take_while(|(a, b)| a == b).count()
 }
 
 impl DeletedPrefixes {
@@ -32,24 +28,7 @@ impl DeletedPrefixes {
     pub const LIMIT: usize = 16_384;
 
     pub fn covers(&self, key: &[u8], position: u64) -> bool {
-        self.prefixes_of(key).any(|deleted| position < deleted.before) || self.running.covers(key)
-    }
-
-    /// Longest first. Any prefix of a key is also one of all that sorts between the two, so each
-    /// search narrows both the key and the list.
-    fn prefixes_of<'a>(&'a self, mut key: &'a [u8]) -> impl Iterator<Item = &'a DeletedPrefix> {
-        let mut candidates = &self.finished[..];
-        std::iter::from_fn(move || {
-            loop {
-                let nearest;
-                let end = candidates.partition_point(|deleted| *deleted.prefix <= *key);
-                (nearest, candidates) = candidates[..end].split_last()?;
-                key = &key[..shared_len(key, &nearest.prefix)];
-                if key.len() == nearest.prefix.len() {
-                    return Some(nearest);
-                }
-            }
-        })
+        self.finished.matches(key).any(|&before| position < before) || self.running.covers(key)
     }
 
     pub fn begin(&mut self, prefixes: Arc<PrefixSet>) {
@@ -58,7 +37,7 @@ impl DeletedPrefixes {
 
     /// The log has its records from `floor` to `head`.
     pub fn finish_running(&mut self, head: u64, floor: u64) {
-        self.finished.retain(|old| old.before > floor);
+        self.finished.remove_under(&[], |&before| before <= floor);
         for prefix in std::mem::take(&mut self.running).iter() {
             self.finish(DeletedPrefix { prefix: prefix.to_vec(), before: head }, floor);
         }
@@ -69,29 +48,26 @@ impl DeletedPrefixes {
             self.count += 1;
             self.insert(deleted);
         }
-        if self.finished.len() > Self::LIMIT {
+        if self.finished.entries().len() > Self::LIMIT {
             self.merge_most_alike();
         }
     }
 
     /// Adds a prefix in place of those that it implies, unless it is implied itself.
     fn insert(&mut self, deleted: DeletedPrefix) {
-        if self.prefixes_of(&deleted.prefix).any(|old| old.before >= deleted.before) {
-            return;
+        let DeletedPrefix { prefix, before } = deleted;
+        if self.finished.matches(&prefix).all(|&old| old < before) {
+            self.finished.remove_under(&prefix, |&old| old <= before);
+            self.finished.insert(&prefix, before);
         }
-        let start = self.finished.partition_point(|old| old.prefix < deleted.prefix);
-        let len = self.finished[start..].partition_point(|old| old.prefix.starts_with(&deleted.prefix));
-        self.finished.extract_if(start..start + len, |old| old.before <= deleted.before).for_each(drop);
-        self.finished.insert(start, deleted);
     }
 
     /// Two prefixes become the one they share, which forgets some innocent items and revives none.
     fn merge_most_alike(&mut self) {
-        let pairs = self.finished.array_windows();
-        let alike = pairs.map(|[first, second]| (shared_len(&first.prefix, &second.prefix), first, second));
-        if let Some((len, first, second)) = alike.max_by_key(|&(len, ..)| len) {
-            let merged =
-                DeletedPrefix { prefix: first.prefix[..len].into(), before: first.before.max(second.before) };
+        let pairs = self.finished.entries().array_windows();
+        let alike = pairs.map(|[first, second]| (shared_len(&first.0, &second.0), first, second));
+        if let Some((len, (prefix, first), (_, second))) = alike.max_by_key(|&(len, ..)| len) {
+            let merged = DeletedPrefix { prefix: prefix[..len].into(), before: *first.max(second) };
             self.insert(merged);
         }
     }
@@ -100,8 +76,12 @@ impl DeletedPrefixes {
         self.count
     }
 
-    pub fn finished(&self) -> &[DeletedPrefix] {
-        &self.finished
+    pub fn finished(&self) -> Vec<DeletedPrefix> {
+        self.finished
+            .entries()
+            .iter()
+            .map(|(prefix, before)| DeletedPrefix { prefix: prefix.to_vec(), before: *before })
+            .collect()
     }
 }
 
@@ -134,7 +114,7 @@ mod tests {
         let prefix = |n: u64| format!("user:{n}:").into_bytes();
         for n in 1..=LIMIT + 200 {
             deleted.finish(DeletedPrefix { prefix: prefix(n), before: n }, 0);
-            let len = deleted.finished().len() as u64;
+            let len = deleted.finished.entries().len() as u64;
             assert!(if n <= LIMIT { len == n } else { len <= LIMIT });
         }
         assert!((1..=LIMIT + 200).all(|n| deleted.covers(&prefix(n), n - 1)));

@@ -146,7 +146,7 @@ impl Images {
     }
 
     pub fn deleted_prefixes(&self) -> Vec<DeletedPrefix> {
-        self.shards.context.deleted.read().finished().to_vec()
+        self.shards.context.deleted.read().finished()
     }
 
     pub fn pending_flush(&self, now: Now) -> Expiry {

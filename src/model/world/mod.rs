@@ -147,7 +147,7 @@ impl World {
             }
             Step::DeletePrefix { key } => {
                 let prefix = &name(key)[..2];
-                let deletion = self.cache.deletions.begin_deleting(&[prefix]);
+                let deletion = self.cache.deletions.begin_deleting(&PrefixSet::from_iter([prefix]));
                 while self.cache.deletions.continue_deleting(deletion, now) {
                     self.fill(20_000, 500, Expiry::NEVER);
                 }

@@ -8,7 +8,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::kinds::{Kind, describe};
 use super::scans::ScanCommand;
-use crate::cache::{GuardStatus, LimitError};
+use crate::cache::{GuardStatus, LimitError, PrefixSet};
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
 use crate::service::escape::readable;
@@ -111,7 +111,10 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::deletion(service.cache.deletions.begin_deleting(&[prefix]), dialect));
+                start(ScanCommand::deletion(
+                    service.cache.deletions.begin_deleting(&PrefixSet::from_iter([prefix])),
+                    dialect,
+                ));
             }
             AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
