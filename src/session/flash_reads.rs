@@ -9,6 +9,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::commands::keyed;
 use super::parked::ParkedRequest;
 use super::read_ahead::{ReadAhead, restore};
 use super::{Next, Session, Stage, Turn};
@@ -94,10 +95,11 @@ impl Session {
             Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
                 .on_flash
                 .pass_over(entry, fetch.touch, turn.now)
-                .then(|| self.finish_fetch(turn, request, key, &fetch, MISS)),
-            Command::Inspect => {
-                cache.on_flash.pass_over(entry, None, turn.now).then(|| self.finish_inspect(turn, key, MISS))
-            }
+                .then(|| keyed::finish_fetch(turn, request, key, &fetch, MISS)),
+            Command::Inspect => cache
+                .on_flash
+                .pass_over(entry, None, turn.now)
+                .then(|| keyed::finish_inspect(turn, key, MISS)),
             _ => {
                 cache.on_flash.forget(entry, turn.now);
                 None

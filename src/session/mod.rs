@@ -194,6 +194,9 @@ impl Session {
             read_ahead: ReadAhead::default(),
             out,
             now,
+            connection: self.id,
+            is_copying: self.is_copying(),
+            commands: self.commands,
             is_observed: service.is_observed(),
         };
         let mut budget = service.settings.requests_per_turn as usize;
@@ -211,6 +214,7 @@ impl Session {
             }
             may_pause = self.pauses;
         };
+        self.commands = turn.commands;
         turn.read_ahead.restore_all(service, now);
         service.keep_in_flight_in_bounds(now);
         next

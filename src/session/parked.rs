@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::commands::keyed;
 use super::turn::SentAs;
 use super::{Next, Session, Stage, Turn};
 use crate::cache::{
@@ -166,7 +167,7 @@ impl Session {
         let result = parked.open(|request, key| match (parked.store(), &parked.payload) {
             (Some((store, len)), Payload::Uploaded(value, job)) => {
                 let store = Store { is_compressed: job.is_some(), ..store };
-                self.store(turn, request, key, &store, value.as_value(), len).map(Continue)
+                keyed::store(turn, request, key, &store, value.as_value(), len).map(Continue)
             }
             _ => self.execute(turn, request, key),
         });
@@ -210,10 +211,10 @@ impl Session {
         parked.open(|request, key| match parked.store() {
             Some((store, len)) => {
                 let outcome = turn.service.cache.refuse(key, &store, len, Status::NoMemory, turn.now);
-                self.finish_store(turn, request, key, &store, len, &outcome);
+                keyed::finish_store(turn, request, key, &store, len, &outcome);
             }
             None => {
-                self.finish_arithmetic(turn, request, key, &Outcome::new(Status::NoMemory, ClassId::NONE))
+                keyed::finish_arithmetic(turn, request, key, &Outcome::new(Status::NoMemory, ClassId::NONE))
             }
         });
         Continue(())

@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow::{self, Break};
 
+use super::commands::keyed;
 use super::parked::ParkedRequest;
 use super::turn::PARTS_PER_TURN;
 use super::{Next, Session, Stage, Turn};
@@ -67,7 +68,7 @@ impl Session {
             ));
         } else {
             let outcome = cache.refuse(key, store, len, Status::TooLarge, turn.now);
-            self.finish_store(turn, request, key, store, len, &outcome);
+            keyed::finish_store(turn, request, key, store, len, &outcome);
             self.parser.swallow(len + request.dialect.terminator().len());
         }
     }

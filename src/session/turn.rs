@@ -7,7 +7,7 @@ use super::read_ahead::ReadAhead;
 use crate::cache::{LogLocation, Now, Prefilter, Shortage};
 use crate::protocol::Output;
 use crate::service::{Job, Service, Subscription};
-use crate::stats::{Sampler, WorkerStats};
+use crate::stats::{CommandKind, Sampler, WorkerStats};
 
 /// The parts of a large value that one turn compresses or decompresses: as many bytes as one read brings.
 pub(super) const PARTS_PER_TURN: usize = 2;
@@ -79,6 +79,11 @@ pub(super) struct Turn<'a> {
     pub(super) read_ahead: ReadAhead,
     pub(super) out: &'a mut Output,
     pub(super) now: Now,
+    /// The connection's descriptor, and whether a copy from another server is using it.
+    pub(super) connection: i32,
+    pub(super) is_copying: bool,
+    /// The commands of each kind that have run.
+    pub(super) commands: [u32; CommandKind::ALL.len()],
     /// Whether a watcher, the log or `stats detail` wants to hear of each command.
     pub(super) is_observed: bool,
 }

@@ -14,7 +14,7 @@ mod admin;
 mod auth;
 mod dumps;
 pub mod jobs;
-mod keyed;
+pub mod keyed;
 mod kinds;
 mod rights;
 pub mod scans;
@@ -55,17 +55,18 @@ impl Session {
             Command::Fetch(Fetch::GET) => return self.fetch(turn, request, key, &Fetch::GET),
             Command::Fetch(fetch) => return self.fetch_with_options(turn, request, key, fetch),
             Command::Store(store, Body::Complete(value)) => {
-                self.store_whole(turn, request, key, store, value)?
+                keyed::store_whole(turn, request, key, store, value)?
             }
             Command::Store(store, Body::Incomplete { len }) => {
                 self.begin_receiving(turn, request, key, store, *len)
             }
-            Command::Delete(delete) => self.delete(turn, request, key, delete)?,
-            Command::Arithmetic(change) => self.arithmetic(turn, request, key, change)?,
-            Command::Inspect => self.inspect(turn, request, key)?,
+            Command::Delete(delete) => keyed::delete(turn, request, key, delete)?,
+            Command::Arithmetic(change) => keyed::arithmetic(turn, request, key, change)?,
+            Command::Inspect => keyed::inspect(turn, request, key)?,
             Command::Admin(admin) => {
-                self.commands[CommandKind::Other as usize] += 1;
+                turn.commands[CommandKind::Other as usize] += 1;
                 let flow = self.run_admin(turn, request.dialect, admin);
+                turn.is_copying = self.is_copying();
                 turn.is_observed = turn.service.is_observed();
                 return Ok(flow);
             }
@@ -84,7 +85,7 @@ impl Session {
         if *fixed == FixedReply::BAD_CHUNK {
             turn.stats.class(ClassId::NONE).cmd_set.add(1);
         }
-        self.commands[CommandKind::Other as usize] += 1;
+        turn.commands[CommandKind::Other as usize] += 1;
         reply::fixed(turn.out, dialect, fixed);
         match *fixed {
             FixedReply::HANG_UP => Break(Next::Abort),

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::ControlFlow::{self, Continue};
 
+use super::keyed;
 use super::kinds::{Kind, describe};
 use crate::cache::{Fetch, Found, Key, Lease, Miss, Now, Wait};
 use crate::config::access::{Rights, Role};
@@ -75,8 +76,8 @@ impl Session {
                 const MISS: Found = Found::Miss(Miss::Absent);
                 turn.service.stats.own.access_misses.add_shared(1);
                 match command {
-                    Command::Fetch(fetch) => self.finish_fetch(turn, request, key, &fetch, MISS),
-                    _ => self.finish_inspect(turn, key, MISS),
+                    Command::Fetch(fetch) => keyed::finish_fetch(turn, request, key, &fetch, MISS),
+                    _ => keyed::finish_inspect(turn, key, MISS),
                 }
             }
             (Verdict::Denied, _) => self.deny(turn, request),
