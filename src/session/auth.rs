@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::peer::Peer;
 use crate::config::access::{Rights, Role};
 use crate::service::{Credentials, Exchange};
 
@@ -52,6 +53,14 @@ impl Auth {
 
     pub fn of_listener(name: Box<[u8]>, credentials: &Credentials) -> Self {
         Self::User(User { is_of_listener: true, ..User::look_up(name, credentials) })
+    }
+
+    /// Also tells `stats conns`. Returns the state that it was in.
+    pub fn replace(&mut self, peer: &Peer, new: Self) -> Self {
+        if let Peer::Connection(info) = peer {
+            *info.user.lock() = new.name().map(Box::from);
+        }
+        std::mem::replace(self, new)
     }
 
     #[inline]

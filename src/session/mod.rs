@@ -24,6 +24,7 @@ mod flash_reads;
 mod make_plain;
 mod observe;
 mod parked;
+mod peer;
 mod pending;
 mod prefetch_queue;
 mod read_ahead;
@@ -36,9 +37,7 @@ mod tests;
 mod turn;
 mod unwind;
 
-use std::net::SocketAddr;
 use std::ops::ControlFlow::Break;
-use std::sync::Arc;
 
 use self::auth::Auth;
 use self::commands::jobs::JobCommand;
@@ -52,9 +51,10 @@ use self::send::OutgoingValue;
 use self::turn::Turn;
 use crate::cache::{CopyGuard, Now, Upload};
 use crate::protocol::{Output, Parser, Protocol};
-use crate::service::{ClientInfo, ConnectionState, Sender, Service};
+use crate::service::{ConnectionState, Sender, Service};
 use crate::stats::CommandKind;
 
+pub use self::peer::Peer;
 pub use self::prefetch_queue::SHORT_INPUT;
 pub use self::turn::{Next, WorkerContext};
 
@@ -73,12 +73,6 @@ enum Stage {
     AwaitingJob(JobCommand),
     /// A key of a `gat` line has been refused, and the error has ended the reply. Its other keys are passed over.
     SkippingKeys,
-}
-
-/// Where the requests come from.
-pub enum Peer {
-    Connection(Arc<ClientInfo>),
-    Datagram(Option<SocketAddr>),
 }
 
 /// Everything that the server remembers of one connection between two reads.
@@ -138,12 +132,12 @@ impl Session {
 
     /// For a client whose listener names a user.
     pub fn assume_user(&mut self, service: &Service, user: Box<[u8]>) {
-        self.set_auth(Auth::of_listener(user, &service.credentials));
+        self.auth.replace(&self.peer, Auth::of_listener(user, &service.credentials));
     }
 
     /// For a client that logged in before an upgrade.
     pub fn resume_login(&mut self, service: &Service, user: Box<[u8]>) {
-        self.set_auth(Auth::logged_in(user, &service.credentials));
+        self.auth.replace(&self.peer, Auth::logged_in(user, &service.credentials));
     }
 
     /// Its client counts on a guard that ends with the connection, and that no upgrade can take along.
@@ -155,20 +149,8 @@ impl Session {
         self.auth.is_admin()
     }
 
-    /// Returns the state that it was in.
-    fn set_auth(&mut self, auth: Auth) -> Auth {
-        if let Peer::Connection(info) = &self.peer {
-            *info.user.lock() = auth.name().map(Box::from);
-        }
-        std::mem::replace(&mut self.auth, auth)
-    }
-
     fn sender(&self) -> Sender<'_> {
-        let address = match &self.peer {
-            Peer::Connection(info) => info.peer,
-            Peer::Datagram(address) => *address,
-        };
-        Sender { user: self.user(), address }
+        Sender { user: self.user(), address: self.peer.address() }
     }
 
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.

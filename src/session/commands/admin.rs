@@ -7,10 +7,12 @@ use std::fmt::Write;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::kinds::{Kind, describe};
+use super::login::Purpose;
 use super::scans::ScanCommand;
 use crate::cache::{GuardStatus, LimitError, PrefixSet};
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
+use crate::service::Job;
 use crate::service::escape::readable;
 use crate::service::{MAX_WATCHERS, report};
 use crate::session::{Next, Session, Stage, Turn};
@@ -145,7 +147,9 @@ impl Session {
                 service.host.stop(graceful);
                 return Break(Next::Close);
             }
-            AdminCommand::RefreshCerts => return self.refresh_certs(dialect),
+            AdminCommand::RefreshCerts => {
+                return self.begin_job(dialect, Purpose::RefreshCerts, Job::ReloadCertificates);
+            }
             AdminCommand::Watch(kinds) => {
                 let Some(subscription) = service.watchers.subscribe(kinds) else {
                     let line = format!("WATCHER_TOO_MANY log watcher limit of {MAX_WATCHERS} reached");
@@ -170,9 +174,9 @@ impl Session {
                 };
                 reply::fixed(turn.out, dialect, &fixed);
             }
-            AdminCommand::Mechanisms => return self.list_mechanisms(turn, dialect),
+            AdminCommand::Mechanisms => return self.log_in(turn, dialect, |login| login.list_mechanisms()),
             AdminCommand::Authenticate { mechanism, message, is_first } => {
-                return self.log_in_by_sasl(turn, dialect, mechanism, message, is_first);
+                return self.log_in(turn, dialect, |login| login.by_sasl(mechanism, message, is_first));
             }
             _ => {
                 service.change_settings(now, |settings| apply(admin, settings));

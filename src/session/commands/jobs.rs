@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::login::{Login, Purpose};
 use crate::protocol::{Dialect, FixedReply, reply};
 use crate::service::{Job, JobResult, SaslReply};
 use crate::session::{Next, Session, Stage, Turn};
@@ -11,15 +12,6 @@ pub struct JobCommand {
     dialect: Dialect,
     purpose: Purpose,
     result: Option<JobResult>,
-}
-
-/// What is to be done with a job's result.
-pub(super) enum Purpose {
-    RefreshCerts,
-    /// Check this message of SASL PLAIN against the password file.
-    CheckPassword(Box<[u8]>),
-    /// Pass on what Cyrus SASL has answered.
-    AnswerSasl,
 }
 
 impl JobCommand {
@@ -37,10 +29,6 @@ impl JobCommand {
 }
 
 impl Session {
-    pub(super) fn refresh_certs(&mut self, dialect: Dialect) -> ControlFlow<Next> {
-        self.begin_job(dialect, Purpose::RefreshCerts, Job::ReloadCertificates)
-    }
-
     pub(super) fn begin_job(&mut self, dialect: Dialect, purpose: Purpose, job: Job) -> ControlFlow<Next> {
         self.enter(Stage::AwaitingJob(JobCommand { dialect, purpose, result: None }));
         Break(Next::Job(Box::new(job)))
@@ -49,9 +37,14 @@ impl Session {
     pub(in crate::session) fn end_job(&mut self, command: JobCommand, turn: &mut Turn) -> ControlFlow<Next> {
         let JobCommand { dialect, purpose, result } = command;
         match (purpose, result) {
-            (Purpose::CheckPassword(message), _) => return self.check_password(turn, dialect, message),
-            (Purpose::AnswerSasl, Some(JobResult::Sasl(answer))) => self.answer_sasl(turn, dialect, answer),
-            (Purpose::AnswerSasl, _) => self.answer_sasl(turn, dialect, SaslReply::Refused),
+            (Purpose::CheckPassword(message), _) => {
+                return self.log_in(turn, dialect, |login| login.check_password(message));
+            }
+            (Purpose::AnswerSasl, result) => {
+                let answer =
+                    if let Some(JobResult::Sasl(answer)) = result { answer } else { SaslReply::Refused };
+                Login::new(&mut self.auth, &self.peer, turn, dialect).answer_sasl(answer);
+            }
             (Purpose::RefreshCerts, Some(JobResult::Done)) => {
                 reply::fixed(turn.out, dialect, &FixedReply::OK)
             }

@@ -3,7 +3,7 @@
 //! | File | Commands |
 //! |---|---|
 //! | [`keyed`] | `get`, `set`, `delete`, `incr`, `touch`, and their meta and binary forms |
-//! | [`auth`] | logins, and whatever comes before one |
+//! | [`auth`], [`login`] | whatever comes before a login, and its steps |
 //! | [`admin`] | `stats`, `flush_all`, `watch` and the live settings |
 //! | [`jobs`] | those that wait for another thread to read a file |
 //! | [`scans`], [`dumps`] | those that visit every item, over many turns |
@@ -16,6 +16,7 @@ mod dumps;
 pub mod jobs;
 pub mod keyed;
 mod kinds;
+mod login;
 mod rights;
 pub mod scans;
 
