@@ -142,7 +142,7 @@ impl Cache {
         for shard in self.shards.each_shard(now) {
             shard.table.check_invariants();
             count_reserved(&shard.table);
-            pages += shard.table.pages() + shard.flushed_pages() + shard.tracker.pages();
+            pages += shard.table.pages() + shard.flushed.pages() + shard.tracker.pages();
         }
         assert!(self.shards.context.reserves.iter().map(|account| account.used()).eq(reserved));
         let pool = &self.shards.context.pool;

@@ -101,7 +101,7 @@ impl Cache {
             stats.flash_events += shard.flash_events;
             stats.crawler_is_due |= shard.table.slabs().has_due(now);
             stats.policy += bytes(shard.tracker.pages());
-            stats.flushed += bytes(shard.flushed_pages());
+            stats.flushed += bytes(shard.flushed.pages());
         }
         stats.by_class = classes.finish(stats.item_pages / PAGE as u64);
         stats.policy += bytes(self.policy.pages());

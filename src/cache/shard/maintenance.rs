@@ -70,12 +70,7 @@ impl Shard {
 
     /// One step of the maintainer. Says whether there is more to do.
     pub fn maintain(&mut self, now: Now) -> bool {
-        /// Flushed items stay this many seconds, unless their room is needed, so that `get_flushed` can
-        /// count the clients that still ask for them.
-        const FLUSHED_STAY: u32 = 5;
-        let may_stay =
-            self.flushed_is_whole && self.flushed.len() == 1 && now.secs < self.flushed_at + FLUSHED_STAY;
-        if !may_stay && self.free_flushed(256) {
+        if !self.flushed.may_stay(now) && self.flushed.free(256, &mut self.class_events) {
             self.evictor(now).refresh();
             return true;
         }

@@ -12,6 +12,7 @@ mod deleted_prefixes;
 mod flash;
 mod flash_copies;
 mod flush;
+mod flushed;
 mod guard;
 mod import;
 mod lru;
@@ -26,6 +27,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use self::flushed::FlushedTables;
 use super::table::flash_entry::FlashEntry;
 use crate::cache::changed_keys::ChangedKeys;
 use crate::cache::class_id::ClassId;
@@ -39,7 +41,6 @@ use crate::cache::origin::RecentMisses;
 use crate::cache::request::{Found, Miss, Wait};
 use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::index::IndexEntry;
-use crate::cache::table::queues::Queue;
 use crate::cache::table::{Hints, OwnedValue, Table};
 use crate::cache::time::Now;
 
@@ -84,11 +85,7 @@ pub struct Shard {
     pub is_migrating: bool,
     /// It may borrow pages beyond the limit, for an item that will soon leave again or whose old place is about to be freed.
     is_borrowing: bool,
-    /// Tables that flushes have set aside, until their pages are freed.
-    flushed: Vec<Table>,
-    /// Whether the newest of them can still be searched, and when it was flushed.
-    flushed_is_whole: bool,
-    flushed_at: u32,
+    pub flushed: FlushedTables,
     /// CAS values that this shard has taken from the shared counter and not used yet.
     cas_values: Range<u64>,
     /// Empty while the shard is unlocked.
@@ -116,9 +113,7 @@ impl Shard {
             table: new_table(&context, &hints),
             is_migrating: false,
             is_borrowing: false,
-            flushed: Vec::new(),
-            flushed_is_whole: false,
-            flushed_at: 0,
+            flushed: FlushedTables::default(),
             cas_values: 0..0,
             flash_copies: Vec::new(),
             changed_keys: None,
@@ -152,18 +147,9 @@ impl Shard {
 
     #[cold]
     fn flush(&mut self, generation: u32, now: Now) {
-        /// Flushes may come faster than tables are freed.
-        const MAX_FLUSHED: usize = 4;
         self.generation = generation;
-        if self.flushed.len() == MAX_FLUSHED {
-            self.flushed.sort_by_key(|table| std::cmp::Reverse(table.pages()));
-            self.drop_flushed();
-        }
-        let mut old = self.replace_table();
-        old.release_reserves();
-        self.flushed.push(old);
-        self.flushed_is_whole = true;
-        self.flushed_at = now.secs;
+        let old = self.replace_table();
+        self.flushed.add(old, &mut self.class_events, now);
         if let Some(sample) = &mut self.tracker.sample {
             sample.forget_keys(now);
         }
@@ -201,33 +187,11 @@ impl Shard {
         std::mem::replace(&mut self.table, table)
     }
 
-    /// Frees some pages of flushed items, if there are any.
-    fn free_flushed(&mut self, pages: usize) -> bool {
-        self.flushed_is_whole = false;
-        let Some(table) = self.flushed.last_mut() else { return false };
-        if !table.dismantle(pages) {
-            self.drop_flushed();
-        }
-        true
-    }
-
-    fn drop_flushed(&mut self) {
-        let Some(table) = self.flushed.pop() else { return };
-        for band in table.bands() {
-            let items: u32 = Queue::ALL.map(|queue| table.queue(band, queue).len).iter().sum();
-            self.events_of(table.classes().id_of_band(band)).reclaimed += u64::from(items);
-        }
-    }
-
     /// The pages that its indexes take as soon as it stores anything.
     pub fn missing_roots(&self) -> usize {
         let is_in_use = self.number < self.context.shard_count();
         let on_flash = self.table.flash().map_or(0, FlashIndex::missing_roots);
         if is_in_use { self.table.index().missing_roots() + on_flash } else { 0 }
-    }
-
-    pub fn flushed_pages(&self) -> usize {
-        self.flushed.iter().map(Table::pages).sum()
     }
 
     /// Finds a live item in RAM. An expired one is freed on the way.
@@ -239,28 +203,18 @@ impl Shard {
                 self.expire(key.hash, entry);
                 Err(Miss::Expired)
             }
-            None if self.flushed_is_whole && self.was_flushed(key) => Err(Miss::Flushed),
+            None if self.flushed.take(key) => Err(Miss::Flushed),
             None => Err(Miss::Absent),
         }
     }
 
     pub fn peek(&self, key: Key, now: Now) -> Found {
-        let flushed = self.flushed.last().filter(|_| self.flushed_is_whole);
         match self.table.find(key).map(|entry| self.table.item(entry.handle)) {
             Some(item) if item.meta().expiry.has_passed(now) => Found::Miss(Miss::Expired),
             Some(item) => Found::of(&item),
-            None if flushed.is_some_and(|table| table.find(key).is_some()) => Found::Miss(Miss::Flushed),
+            None if self.flushed.has(key) => Found::Miss(Miss::Flushed),
             None => Found::Miss(Miss::Absent),
         }
-    }
-
-    #[cold]
-    fn was_flushed(&mut self, key: Key) -> bool {
-        // The entry goes, so that the item counts as flushed once, as an expired one does.
-        let Some(table) = self.flushed.last_mut() else { return false };
-        let Some(entry) = table.find(key) else { return false };
-        table.hide(key.hash, entry);
-        true
     }
 
     /// Like [`Shard::find`], but it looks in the flash index too.

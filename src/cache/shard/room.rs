@@ -234,7 +234,7 @@ impl Shard {
         }
         if !self.flushed.is_empty() {
             work.done += WorkDone::PER_PAGE * 8;
-            return self.free_flushed(8);
+            return self.flushed.free(8, &mut self.class_events);
         }
         if let Some(moved) = self.compact(request.needed.complement()) {
             work.done += moved + 1;
