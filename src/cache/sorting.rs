@@ -42,7 +42,7 @@ impl Sorting {
         }
         let Some(sort) = self.sorts.front_mut() else { return false };
         sort.prepare();
-        if !shards.lock(sort.shard(), now).sort_queues(sort, now) {
+        if !sort.step(&mut shards.lock(sort.shard(), now), now) {
             self.sorts.pop_front();
         }
         true

@@ -38,7 +38,10 @@ impl Shard {
             self.replace_table();
         }
         self.table.set_prefixes(self.tally.families().prefixes());
-        self.fit_flash_index();
+        self.table
+            .flash_mut()
+            .into_iter()
+            .for_each(|index| index.set_max_pages(self.context.flash_index_pages()));
         self.evictor(now).refresh();
         is_restored
     }

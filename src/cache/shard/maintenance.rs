@@ -6,19 +6,7 @@ use super::Shard;
 use crate::cache::key::Hash;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::{Item, SweptPage};
-use crate::cache::time::{AccessTime, Now};
-
-/// Where each kind of background work has got to.
-#[derive(Default)]
-pub struct Cursors {
-    merge: u32,
-    flash: u32,
-    pub(super) shrink: super::shrink::ShrinkCursor,
-    is_crawling: bool,
-    /// How many pages are left whose access times are to be coarsened, and when the pass over all began.
-    pages_to_coarsen: u32,
-    coarsening_began: u32,
-}
+use crate::cache::time::Now;
 
 /// How many items a sweep of one page looked at, and how many had expired.
 #[derive(Default)]
@@ -56,7 +44,7 @@ impl Shard {
         const WORK_PER_PAGE: usize = 64;
         const WORK_PER_FREED: usize = 4;
         let is_due = self.table.slabs().has_due(now);
-        if is_due && !self.cursors.is_crawling {
+        if is_due && !self.is_crawling {
             self.events.lru_crawler_starts += 1;
         }
         let mut work = 0;
@@ -64,8 +52,8 @@ impl Shard {
             let swept = self.sweep(now, true);
             work += WORK_PER_PAGE + swept.checked + swept.freed * WORK_PER_FREED;
         }
-        self.cursors.is_crawling = self.table.slabs().has_due(now);
-        self.cursors.is_crawling
+        self.is_crawling = self.table.slabs().has_due(now);
+        self.is_crawling
     }
 
     /// One step of the maintainer. Says whether there is more to do.
@@ -74,8 +62,7 @@ impl Shard {
             self.evictor(now).refresh();
             return true;
         }
-        let mut busy = self.maintain_indexes(now);
-        busy |= self.coarsen_access_times(now);
+        let mut busy = self.upkeep.step(&mut self.table, &self.context, now);
         self.table.fit_classes();
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.context.pool;
@@ -86,49 +73,9 @@ impl Shard {
         busy
     }
 
-    /// Takes a step of the pass that keeps old access times from wrapping. Says whether more remain.
-    fn coarsen_access_times(&mut self, now: Now) -> bool {
-        /// For each step. The pass has days to finish, and mustn't hold the lock for long.
-        const PAGES: u32 = 32;
-        let Cursors { pages_to_coarsen: next, coarsening_began: began, .. } = &mut self.cursors;
-        let table = &mut self.table;
-        if now.secs >= began.saturating_add(AccessTime::COARSEN_EVERY) {
-            *next = table.end_of_numbers();
-            *began = now.secs;
-        }
-        let end = *next;
-        *next = end.saturating_sub(PAGES);
-        for item in (*next..end).flat_map(|page| table.items_on(page)).collect::<Vec<_>>() {
-            table.header_mut(item).coarsen_access_time(now);
-        }
-        *next > 0
-    }
-
-    /// Takes a step towards a smaller index, for a store that can't wait for the maintainer.
-    pub(super) fn shrink_index(&mut self) -> bool {
-        let is_moving = self.table.begin_index_merge(&mut self.cursors.merge);
-        self.table.advance_index(usize::MAX);
-        is_moving
-    }
-
-    /// Lets the flash index be as large as the limit allows.
-    pub(super) fn fit_flash_index(&mut self) {
-        if let Some(index) = self.table.flash_mut() {
-            index.set_max_pages(self.context.flash_index_pages());
-        }
-    }
-
-    fn maintain_indexes(&mut self, now: Now) -> bool {
-        let busy = self.table.begin_index_merge(&mut self.cursors.merge);
-        self.fit_flash_index();
-        let table = &mut self.table;
-        // A merge has few items to move, and a split has writes to help it along.
-        table.advance_index(if table.index().is_growing() {
-            self.context.options.buckets_per_step * 8
-        } else {
-            usize::MAX
-        });
-        table.maintain_flash_index(&mut self.cursors.flash, now) || busy
+    /// Moves some pages from above a lowered limit to below it. Says whether it did.
+    pub fn lower_pages(&mut self) -> bool {
+        self.shrink.lower_pages(&mut self.table, &self.context.pool)
     }
 
     /// Shows `visit` the live items of one index page that lie in a range of positions, and removes those for

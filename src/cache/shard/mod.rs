@@ -21,6 +21,7 @@ mod operations;
 mod queue_sort;
 mod room;
 mod shrink;
+mod upkeep;
 mod writes;
 
 use std::ops::Range;
@@ -28,6 +29,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use self::flushed::FlushedTables;
+use self::shrink::ShrinkCursor;
+use self::upkeep::Upkeep;
 use super::table::flash_entry::FlashEntry;
 use crate::cache::changed_keys::ChangedKeys;
 use crate::cache::class_id::ClassId;
@@ -96,7 +99,9 @@ pub struct Shard {
     pub tally: FamilyTally,
     misses: RecentMisses,
     search: SearchState,
-    cursors: maintenance::Cursors,
+    upkeep: Upkeep,
+    shrink: ShrinkCursor,
+    is_crawling: bool,
     pub events: ShardEvents,
     pub flash_events: FlashEvents,
     pub class_events: Box<EventsByClass>,
@@ -122,7 +127,9 @@ impl Shard {
             tally: FamilyTally::new(number, context.max_shards()),
             misses: RecentMisses::default(),
             search: SearchState::new(number),
-            cursors: maintenance::Cursors::default(),
+            upkeep: Upkeep::default(),
+            shrink: ShrinkCursor::default(),
+            is_crawling: false,
             events: ShardEvents::default(),
             flash_events: FlashEvents::default(),
             class_events: Box::new([ClassEvents::default(); ClassId::COUNT]),

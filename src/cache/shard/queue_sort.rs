@@ -7,6 +7,7 @@
 use super::Shard;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::queues::{Partition, Queue};
+use crate::cache::table::{PageWalk, Table};
 use crate::cache::time::{AccessTime, Now};
 
 /// For each hold of the lock.
@@ -32,7 +33,7 @@ pub struct QueueSort {
 }
 
 enum Phase {
-    Listing { next_page: u32 },
+    Listing(PageWalk),
     Listed { at: Now },
     Placing,
 }
@@ -40,7 +41,7 @@ enum Phase {
 impl QueueSort {
     pub fn new(shard: usize) -> Self {
         let placed = (0..Partition::COUNT).map(|_| Default::default()).collect();
-        Self { shard, phase: Phase::Listing { next_page: 1 }, items: Vec::new(), placed }
+        Self { shard, phase: Phase::Listing(PageWalk::default()), items: Vec::new(), placed }
     }
 
     pub fn shard(&self) -> usize {
@@ -55,53 +56,45 @@ impl QueueSort {
             self.phase = Phase::Placing;
         }
     }
-}
 
-impl Shard {
     /// Says whether there is more to do.
-    pub fn sort_queues(&mut self, sort: &mut QueueSort, now: Now) -> bool {
-        match sort.phase {
-            Phase::Listing { next_page } => sort.phase = self.list_items(next_page, &mut sort.items, now),
+    pub fn step(&mut self, shard: &mut Shard, now: Now) -> bool {
+        let table = &shard.table;
+        match &mut self.phase {
+            Phase::Listing(_) if self.items.len().max(table.len()) > MAX_ITEMS => return false,
+            Phase::Listing(walk) if walk.is_over(table) => self.phase = Phase::Listed { at: now },
+            Phase::Listing(walk) => {
+                let listed = |handle| Listed { handle, accessed: table.header(handle).accessed() };
+                self.items.extend(walk.next_items(table, ITEMS_PER_STEP).into_iter().map(listed));
+            }
             Phase::Listed { .. } => {}
             Phase::Placing => {
-                for item in std::iter::from_fn(|| sort.items.pop()).take(ITEMS_PER_STEP) {
-                    if let Some((row, mut queue)) = self.list_of(item) {
-                        if (queue.is_evictable() || queue.is_reserved())
-                            && self.table.header(item.handle).was_used()
-                        {
-                            queue = self.evictor(now).requeue_used(item.handle);
-                        }
-                        let last = sort.placed[row][queue as usize].replace(item);
-                        let last = last.filter(|&last| self.list_of(last) == Some((row, queue)));
-                        self.table.requeue_after(item.handle, last.map(|last| last.handle));
-                    }
+                for _ in 0..ITEMS_PER_STEP {
+                    self.items.pop().inspect(|&item| self.place(item, shard, now));
                 }
-                self.evictor(now).refresh();
-                return !sort.items.is_empty();
+                shard.evictor(now).refresh();
+                return !self.items.is_empty();
             }
         }
         true
     }
 
-    fn list_items(&self, first_page: u32, items: &mut Vec<Listed>, now: Now) -> Phase {
-        let table = &self.table;
-        let enough = items.len() + ITEMS_PER_STEP;
-        for page in first_page..table.end_of_numbers() {
-            if items.len().max(self.table.len()) > MAX_ITEMS {
-                *items = Vec::new();
-                break;
-            } else if items.len() >= enough || (page - first_page) as usize >= ITEMS_PER_STEP {
-                return Phase::Listing { next_page: page };
-            }
-            let listed = |handle| Listed { handle, accessed: table.header(handle).accessed() };
-            items.extend(table.items_on(page).map(listed));
+    fn place(&mut self, item: Listed, shard: &mut Shard, now: Now) {
+        let Some((partition, mut queue)) = item.list(&shard.table) else { return };
+        if (queue.is_evictable() || queue.is_reserved()) && shard.table.header(item.handle).was_used() {
+            queue = shard.evictor(now).requeue_used(item.handle);
         }
-        Phase::Listed { at: now }
+        let last = self.placed[partition.index()][queue as usize].replace(item);
+        let last = last.filter(|last| last.list(&shard.table) == Some((partition, queue)));
+        shard.table.requeue_after(item.handle, last.map(|last| last.handle));
     }
+}
 
-    /// The index of an item's partition, and its queue. Nothing if it has gone or been used since.
-    fn list_of(&self, Listed { handle, accessed }: Listed) -> Option<(usize, Queue)> {
-        let is_same = self.table.slabs().is_item(handle) && self.table.header(handle).accessed() == accessed;
-        is_same.then(|| (self.table.partition_of(handle).index(), self.table.item(handle).queue()))
+impl Listed {
+    /// Gives nothing if the item has gone or been used since.
+    fn list(self, table: &Table) -> Option<(Partition, Queue)> {
+        let is_same =
+            table.slabs().is_item(self.handle) && table.header(self.handle).accessed() == self.accessed;
+        is_same.then(|| (table.partition_of(self.handle), table.item(self.handle).queue()))
     }
 }

@@ -215,7 +215,9 @@ impl Shard {
                 }
                 ReclaimResult::Freed if !work.is_spent() => {}
                 ReclaimResult::Exhausted if work.done > 0 => break ReclaimResult::Freed,
-                ReclaimResult::Exhausted if highest == Tier::Temporary && self.shrink_index() => {
+                ReclaimResult::Exhausted
+                    if highest == Tier::Temporary && self.upkeep.shrink_index(&mut self.table) =>
+                {
                     break ReclaimResult::Freed;
                 }
                 progress => break progress,

@@ -1,8 +1,7 @@
 //! Moving pages from above a lowered memory limit to below it, so that the top can go back to the system.
 
-use super::Shard;
 use crate::cache::memory::{Page, Pool};
-use crate::cache::table::Table;
+use crate::cache::table::{PageWalk, Table};
 
 /// The bounds of one step: pages copied, and slab pages and index pages looked at.
 const MOVES: usize = 32;
@@ -12,7 +11,7 @@ const INDEX_PAGES: usize = 1024;
 /// Where the last step stopped.
 #[derive(Default)]
 pub struct ShrinkCursor {
-    number: u32,
+    items: PageWalk,
     position: u32,
 }
 
@@ -22,13 +21,12 @@ struct ShrinkStep<'a> {
     moved: usize,
 }
 
-impl Shard {
+impl ShrinkCursor {
     /// Takes one step. Says whether it moved any page.
-    pub fn lower_pages(&mut self) -> bool {
-        let mut step = ShrinkStep { pool: &self.context.pool, moved: 0 };
-        let ShrinkCursor { number, position } = &mut self.cursors.shrink;
-        step.lower_items(&mut self.table, number);
-        step.lower_indexes(&mut self.table, position);
+    pub fn lower_pages(&mut self, table: &mut Table, pool: &Pool) -> bool {
+        let mut step = ShrinkStep { pool, moved: 0 };
+        step.lower_items(table, &mut self.items);
+        step.lower_indexes(table, &mut self.position);
         step.moved > 0
     }
 }
@@ -46,14 +44,21 @@ impl ShrinkStep<'_> {
         has_moved
     }
 
-    fn lower_items(&mut self, table: &mut Table, number: &mut u32) {
-        let end = table.end_of_numbers();
-        for _ in 0..end.min(ITEM_PAGES) {
-            table.relocate_items(*number, |page| self.lower(page));
+    fn lower_items(&mut self, table: &mut Table, walk: &mut PageWalk) {
+        let start = *walk;
+        for _ in 0..ITEM_PAGES {
+            let before = *walk;
+            match walk.next_number(table) {
+                Some(number) => table.relocate_items(number, |page| self.lower(page)),
+                None => *walk = PageWalk::default(),
+            }
+            // A chain may have more pages to move.
             if self.is_spent() {
+                *walk = before;
+            }
+            if self.is_spent() || *walk == start {
                 return;
             }
-            *number = (*number + 1) % end;
         }
     }
 

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::contents::Table;
 use super::handle::Handle;
 use super::item::Item;
+use super::page_walk::PageWalk;
 use crate::cache::memory::PAGE;
 
 /// The pages looked at and the items picked under one hold of the lock.
@@ -23,8 +24,7 @@ pub struct Census {
     per_byte: f64,
     /// Only one in so many pages and chains is looked at, so that a large table takes no longer than a small one.
     stride: u32,
-    /// Slab pages and chains are numbered separately, and one cursor walks both.
-    next: u32,
+    walk: PageWalk,
     rng: Rng,
 }
 
@@ -34,11 +34,13 @@ impl Census {
         let pages = table.item_pages();
         let stride = (table.end_of_numbers() / (2 * picks.max(1) as u32)).max(1);
         let each_half = picks as f64 / 2.0 * f64::from(stride);
+        let mut walk = PageWalk::default();
+        walk.skip(rng.u32(1..=stride));
         Self {
             per_item: each_half / table.index.len().max(1) as f64,
             per_byte: each_half / (pages * PAGE).max(1) as f64,
             stride,
-            next: rng.u32(1..=stride),
+            walk,
             rng,
         }
     }
@@ -48,13 +50,15 @@ impl Census {
         let mut chunks = Vec::new();
         let mut items = Vec::new();
         let mut looked_at = 0;
-        while self.next < table.end_of_numbers() && looked_at + chunks.len() + items.len() < WORK_PER_STEP {
-            self.pick_on_page(table, &mut chunks);
-            if let Some(chain) = table.chains.get(self.next) {
+        while looked_at + chunks.len() + items.len() < WORK_PER_STEP
+            && let Some(number) = self.walk.next_number(table)
+        {
+            self.pick_on_page(table, number, &mut chunks);
+            if let Some(chain) = table.chains.get(number) {
                 let chance = self.chance(chain.pages as usize * PAGE);
                 items.extend((self.rng.f64() < chance).then_some((chain.owner, chance)));
             }
-            self.next += self.stride;
+            self.walk.skip(self.stride - 1);
             looked_at += 1;
         }
         for (at, &(chunk, chance)) in chunks.iter().enumerate() {
@@ -66,7 +70,7 @@ impl Census {
         for (item, chance) in items {
             visit(table.item(item), f64::from(self.stride) / chance);
         }
-        self.next < table.end_of_numbers()
+        !self.walk.is_over(table)
     }
 
     fn chance(&self, bytes: usize) -> f64 {
@@ -74,15 +78,15 @@ impl Census {
     }
 
     /// Picks chunks at even gaps from a random start.
-    fn pick_on_page(&mut self, table: &Table, picks: &mut Vec<(Handle, f64)>) {
+    fn pick_on_page(&mut self, table: &Table, page: u32, picks: &mut Vec<(Handle, f64)>) {
         let slabs = &table.slabs;
-        let Some(class) = slabs.class_if_in_use(self.next) else { return };
+        let Some(class) = slabs.class_if_in_use(page) else { return };
         let chunk_size = slabs.classes.chunk_size(class);
         let chance = self.chance(chunk_size);
         let start = self.rng.f64();
         let numbers = (0..).map(|pick| ((f64::from(pick) + start) / chance) as usize);
         let numbers = numbers.take_while(|&number| number < slabs.classes.per_page(class));
-        picks.extend(numbers.map(|number| (Handle::new(self.next, number * chunk_size), chance)));
+        picks.extend(numbers.map(|number| (Handle::new(page, number * chunk_size), chance)));
     }
 }
 

@@ -58,14 +58,14 @@ impl Table {
     }
 
     /// The items on a page, if it has any.
-    pub fn items_on(&self, page_id: u32) -> impl Iterator<Item = Handle> {
+    pub(super) fn items_on(&self, page_id: u32) -> impl Iterator<Item = Handle> {
         let has_items =
             self.slabs.class_if_in_use(page_id).is_some_and(|class| self.slabs.classes.holds_items(class));
         has_items.then(|| self.slabs.chunks_on(page_id)).into_iter().flatten()
     }
 
     /// Slab pages and chains are numbered separately, and this is above the numbers of both.
-    pub fn end_of_numbers(&self) -> u32 {
+    pub(super) fn end_of_numbers(&self) -> u32 {
         self.slabs.page_ids().end.max(self.chains.ids().end)
     }
 
