@@ -8,68 +8,21 @@
 //! - A finished read or move counts only if the entry still names the position that it started from, and
 //!   no deleted prefix covers that. Positions never repeat, and a flush replaces the whole index.
 
-use super::{Blocked, Lookup, Shard};
-use crate::cache::flash_log::{Appended, Relocation, Spill};
+use super::{Blocked, Shard};
+use crate::cache::flash_log::{Appended, Spill};
 use crate::cache::key::{Hash, Key};
 use crate::cache::origin::Origin;
-use crate::cache::request::{Miss, Stay};
+use crate::cache::request::Stay;
 use crate::cache::table::flash_entry::FlashEntry;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::{NewItem, OwnedValue};
-use crate::cache::time::{Expiry, Now};
+use crate::cache::time::Now;
 
 /// The chance of a read is learned by size, so a flood's stands for all who share that. A write budget goes to
 /// written items and protected families first, as if theirs were so many times higher.
 const PROTECTED_WORTH: f32 = 16.0;
 
 impl Shard {
-    pub(super) fn follow_log(&mut self) {
-        let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
-        index.raise_floor(log.floor());
-        let lost = std::mem::take(&mut index.lost);
-        self.flash_events.extstore_objects_evicted += lost.only_on_flash();
-        self.flash_events.extstore_bytes_evicted += lost.bytes;
-    }
-
-    pub fn flash_entry(&self, hash: Hash) -> Option<FlashEntry> {
-        self.table.flash()?.get(hash)
-    }
-
-    /// The entry for a record, unless the record is dead. An entry that turns out to be is dropped.
-    pub fn entry_at(&mut self, key: Key, position: u64, now: Now) -> Option<FlashEntry> {
-        let mut entry = self.flash_entry(key.hash).filter(|entry| entry.location.position == position)?;
-        let latest = self.context.options.restart_limits.on_flash(key.bytes, position);
-        if latest < entry.expiry {
-            entry.expiry = latest;
-            self.table.flash_mut()?.update(key.hash, |entry| entry.expiry = latest);
-        }
-        if entry.expiry.has_passed(now) || self.context.deleted.read().covers(key.bytes, position) {
-            self.forget_on_flash(key.hash);
-            return None;
-        }
-        Some(entry)
-    }
-
-    /// For a key that RAM doesn't have.
-    pub(super) fn look_on_flash(&mut self, key: Key, miss: Miss, now: Now) -> Lookup {
-        // An entry whose item is in RAM is another key's, with the same digest.
-        let Some(entry) = self.flash_entry(key.hash).filter(|entry| !entry.in_ram) else {
-            return Lookup::Missing(miss);
-        };
-        match self.entry_at(key, entry.location.position, now) {
-            Some(entry) => Lookup::OnFlash(entry),
-            None if entry.expiry.has_passed(now) => Lookup::Missing(Miss::Expired),
-            None => Lookup::Missing(miss),
-        }
-    }
-
-    #[inline]
-    pub fn forget_on_flash(&mut self, hash: Hash) {
-        if let Some(index) = self.table.flash_mut() {
-            index.remove(hash);
-        }
-    }
-
     /// Sees to it that flash has an item that is about to leave RAM. Returns the bytes copied, if it has.
     pub(super) fn spill(&mut self, hash: Hash, handle: Handle, now: Now) -> Option<usize> {
         self.table.flash().filter(|index| index.is_ready())?;
@@ -96,7 +49,7 @@ impl Shard {
         if let Some(compressed) = item.compressed_header() {
             self.table.usage_mut().note_on_flash(compressed.dictionary, location.position);
         }
-        self.index_on_flash(FlashEntry {
+        self.flash_entries().insert(FlashEntry {
             digest: hash.digest(),
             location,
             expiry,
@@ -104,17 +57,6 @@ impl Shard {
             in_ram: false,
         });
         Some(location.len as usize)
-    }
-
-    pub(super) fn index_on_flash(&mut self, entry: FlashEntry) {
-        let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
-        let floor = log.floor();
-        index.raise_floor(floor);
-        if index.is_full() {
-            log.drop_region(floor);
-            index.raise_floor(log.floor());
-        }
-        index.insert(entry);
     }
 
     /// Finishes a read of the record at `position`: its item comes into RAM. Nothing happens if the key was
@@ -126,7 +68,7 @@ impl Shard {
         stay: Stay,
         now: Now,
     ) -> Result<(), Blocked> {
-        let Some(entry) = self.entry_at(new_item.key, position, now) else { return Ok(()) };
+        let Some(entry) = self.flash_entries().entry_at(new_item.key, position, now) else { return Ok(()) };
         if self.table.find(new_item.key).is_some() {
             return Ok(());
         }
@@ -163,58 +105,12 @@ impl Shard {
     /// Ends a stay of [`Stay::OneRequest`], unless another request has used or changed the item meanwhile.
     pub fn end_stay(&mut self, key: Key, position: u64, now: Now) {
         let Some(found) = self.table.find(key) else { return };
-        let header = self.table.header(found.handle);
+        let header = *self.table.header(found.handle);
         let is_copy = |entry: FlashEntry| entry.in_ram && entry.location.position == position;
-        if header.is_clean() && !header.was_used() && self.flash_entry(key.hash).is_some_and(is_copy) {
+        if header.is_clean() && !header.was_used() && self.flash_entries().get(key.hash).is_some_and(is_copy)
+        {
             self.spill(key.hash, found.handle, now);
             self.table.remove(key.hash, found);
-        }
-    }
-
-    /// Finishes a read that brought nothing to trust.
-    pub fn forget_record(&mut self, entry: FlashEntry) {
-        let hash = Hash::from_digest(entry.digest);
-        if self.flash_entry(hash).is_some_and(|current| current.location.position == entry.location.position)
-        {
-            self.forget_on_flash(hash);
-            self.flash_events.miss_from_extstore += 1;
-        }
-    }
-
-    /// The client hears that its touch found nothing, so the item must outlive neither lifetime.
-    pub fn pass_over(&mut self, entry: FlashEntry, touch: Option<Expiry>) -> bool {
-        let hash = Hash::from_digest(entry.digest);
-        let Some(index) = self.table.flash_mut().filter(|index| index.get(hash) == Some(entry)) else {
-            return false;
-        };
-        index.update(hash, |entry| entry.expiry = entry.expiry.min(touch.unwrap_or(Expiry::NEVER)));
-        true
-    }
-
-    /// Lets the compactor decide about a record, if it is live. The check and the move are one step.
-    pub fn relocate(
-        &mut self,
-        key: Key,
-        position: u64,
-        now: Now,
-        decide: impl FnOnce(FlashEntry) -> Relocation,
-    ) {
-        let Some(entry) = self.entry_at(key, position, now) else { return };
-        let relocation = decide(entry);
-        // The move may have made the log drop its oldest region, which needn't count this entry as lost.
-        self.forget_on_flash(key.hash);
-        match relocation {
-            Relocation::Moved { location, was_read, compressed } => {
-                if let Some(compressed) = compressed {
-                    self.table.usage_mut().note_on_flash(compressed.dictionary, location.position);
-                }
-                self.index_on_flash(FlashEntry { location, was_read, ..entry })
-            }
-            Relocation::Dropped if entry.in_ram => {}
-            Relocation::Dropped => {
-                self.flash_events.extstore_objects_evicted += 1;
-                self.flash_events.extstore_bytes_evicted += u64::from(entry.location.len);
-            }
         }
     }
 }

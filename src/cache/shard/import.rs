@@ -64,7 +64,7 @@ impl Shard {
         self.is_borrowing = false;
         self.tracker.traffic = traffic;
         let handle = result?;
-        self.forget_on_flash(new_item.key.hash);
+        self.flash_entries().remove(new_item.key.hash);
 
         from.inspect(|from| self.table.header_mut(handle).copy_use(from.header));
         let fitting =
@@ -80,7 +80,7 @@ impl Shard {
         self.grow_flash_index();
         self.is_borrowing = false;
         if self.table.flash().is_some_and(|index| index.is_ready()) {
-            self.index_on_flash(entry);
+            self.flash_entries().insert(entry);
         }
     }
 

@@ -11,6 +11,7 @@ mod context;
 mod deleted_prefixes;
 mod flash;
 mod flash_copies;
+mod flash_entries;
 mod flush;
 mod flushed;
 mod guard;
@@ -28,10 +29,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use self::flash_entries::{FlashEntries, Lookup};
 use self::flushed::FlushedTables;
 use self::shrink::ShrinkCursor;
 use self::upkeep::Upkeep;
-use super::table::flash_entry::FlashEntry;
 use crate::cache::changed_keys::ChangedKeys;
 use crate::cache::class_id::ClassId;
 use crate::cache::events::{ClassEvents, EventsByClass, FlashEvents, ShardEvents};
@@ -64,13 +65,6 @@ pub enum Blocked {
     BadRecord,
     /// This old value must be joined with the new one, which is too much copying to do locked.
     NeedsCopy(Box<OwnedValue>),
-}
-
-/// Where a key's item is.
-enum Lookup {
-    InRam(IndexEntry),
-    OnFlash(FlashEntry),
-    Missing(Miss),
 }
 
 /// One [`Table`], with the state that the policies keep about it. It is reached through a
@@ -148,7 +142,7 @@ impl Shard {
             self.flush(generation, now);
         }
         if context.flash.is_some() {
-            self.follow_log();
+            self.flash_entries().catch_up();
         }
     }
 
@@ -175,6 +169,11 @@ impl Shard {
             shards: self.context.shard_count(),
         };
         Evictor::new(parts, &mut self.search, &self.context.ranks, now)
+    }
+
+    #[inline]
+    pub fn flash_entries(&mut self) -> FlashEntries<'_> {
+        FlashEntries::new(&mut self.table, &mut self.flash_events, &self.context)
     }
 
     /// Goes by age alone, until the learner's next epoch.
@@ -229,7 +228,7 @@ impl Shard {
     fn look_up(&mut self, key: Key, now: Now) -> Lookup {
         match self.find(key, now) {
             Ok(entry) => Lookup::InRam(entry),
-            Err(miss) if self.table.flash().is_some() => self.look_on_flash(key, miss, now),
+            Err(miss) if self.table.flash().is_some() => self.flash_entries().look_up(key, miss, now),
             Err(miss) => Lookup::Missing(miss),
         }
     }

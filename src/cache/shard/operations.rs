@@ -292,7 +292,7 @@ impl Shard {
         let entry = match self.look_up(key, now) {
             Lookup::InRam(entry) => entry,
             Lookup::OnFlash(_) if delete.is_unconditional() => {
-                self.forget_on_flash(key.hash);
+                self.flash_entries().remove(key.hash);
                 return Ok(Outcome::new(Status::Done, ClassId::NONE));
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),

@@ -64,7 +64,9 @@ impl Shard {
         let plain_len = new_item.plain_len();
         let was_there = match old {
             Some(old) => !self.table.header(old.handle).expiry().has_passed(now),
-            None => self.flash_entry(new_item.key.hash).is_some_and(|entry| !entry.expiry.has_passed(now)),
+            None => {
+                self.flash_entries().get(new_item.key.hash).is_some_and(|entry| !entry.expiry.has_passed(now))
+            }
         };
         let item = self.put_new(&new_item, old, origin, now)?;
         if was_there {
@@ -87,7 +89,7 @@ impl Shard {
     ) -> Result<Handle, Blocked> {
         let item = self.put(new_item, old, origin, now)?;
         // Making room may have sent the old item to flash, even if it was in RAM a moment ago.
-        self.forget_on_flash(new_item.key.hash);
+        self.flash_entries().remove(new_item.key.hash);
         Ok(item)
     }
 

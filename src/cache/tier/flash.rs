@@ -24,7 +24,7 @@ impl FlashItems {
 
     /// Where a key's item is on flash, if it is there, so that it can be read ahead of need.
     pub fn flash_entry(&self, hash: Hash, now: Now) -> Option<FlashEntry> {
-        let entry = self.shards.lock_for(hash, now).flash_entry(hash);
+        let entry = self.shards.lock_for(hash, now).flash_entries().get(hash);
         entry.filter(|entry| !entry.in_ram && !entry.expiry.has_passed(now))
     }
 
@@ -37,7 +37,7 @@ impl FlashItems {
         now: Now,
     ) -> Option<(FlashEntry, Option<(Metadata, ClassId)>)> {
         let mut shard = self.shards.lock_key(key, now);
-        let entry = shard.entry_at(key, position, now)?;
+        let entry = shard.flash_entries().entry_at(key, position, now)?;
         let in_ram = shard.table.find(key).map(|found| shard.table.item(found.handle));
         Some((entry, in_ram.map(|item| (item.meta(), item.class()))))
     }
@@ -57,7 +57,7 @@ impl FlashItems {
 
     /// Calls `decide` under the shard's lock, if the record at `position` is live.
     pub fn relocate(&self, key: Key, position: u64, now: Now, decide: impl FnOnce(FlashEntry) -> Relocation) {
-        self.shards.lock_key(key, now).relocate(key, position, now, decide);
+        self.shards.lock_key(key, now).flash_entries().relocate(key, position, now, decide);
     }
 
     /// Finishes a read that [`Wait::Flash`](crate::cache::Wait) asked for. If two keys share a digest, the
@@ -88,12 +88,12 @@ impl FlashItems {
 
     /// Gives up an item that can't be had from flash.
     pub fn forget(&self, entry: FlashEntry, now: Now) {
-        self.shards.lock_for(Hash::from_digest(entry.digest), now).forget_record(entry);
+        self.shards.lock_for(Hash::from_digest(entry.digest), now).flash_entries().forget_record(entry);
     }
 
     /// Lets a fetch miss an item that can't be had from flash just now. Says whether it is still there.
     pub fn pass_over(&self, entry: FlashEntry, touch: Option<Expiry>, now: Now) -> bool {
-        self.shards.lock_for(Hash::from_digest(entry.digest), now).pass_over(entry, touch)
+        self.shards.lock_for(Hash::from_digest(entry.digest), now).flash_entries().pass_over(entry, touch)
     }
 
     /// Some entries, each with how many it stands for. Half of the picks are spread over the items and half over their
