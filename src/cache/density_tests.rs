@@ -102,7 +102,7 @@ fn a_cas_of_any_length_is_kept_through_every_change() {
 }
 
 #[test]
-fn classes_follow_sizes_that_drift_and_an_item_may_outgrow_its_tight_chunk() {
+fn classes_follow_sizes_that_drift_and_an_item_may_outgrow_its_exact_chunk() {
     let cache = cache(8);
     for len in (900..1400).step_by(7).chain([40, 41, 42, 43, 44]) {
         for number in 0..3000 {

@@ -81,7 +81,7 @@ impl Default for CacheOptions {
 
 impl CacheOptions {
     /// The address space for a cache. It is the one part of building one that can fail.
-    pub fn reserve(&self) -> io::Result<Arc<Pool>> {
+    pub fn map_pool(&self) -> io::Result<Arc<Pool>> {
         Pool::new(self.memory, self.memory_ceiling).map(Arc::new)
     }
 

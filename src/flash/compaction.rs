@@ -11,7 +11,7 @@ use super::format::RecordHeader;
 use super::log::Log;
 use super::log::LogLayout;
 use super::sweep::PrefixSweep;
-use super::write_buffer::Reservation;
+use super::write_buffer::Allocation;
 use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, Now, Relocation};
 
 /// How much is read at a time.
@@ -209,32 +209,32 @@ impl CompactionJob {
                 }
                 None => (header, value),
             };
-            let mut reservation = None;
+            let mut allocation = None;
             cache.on_flash.relocate(key, position, now, |entry| {
                 header.meta.marks.fetched |= entry.was_read;
-                reservation = self.reserve(log, entry, value.map(|_| &header), now);
-                reservation.as_ref().map_or(Relocation::Dropped, |reservation| Relocation::Moved {
-                    location: reservation.location(),
+                allocation = self.allocate(log, entry, value.map(|_| &header), now);
+                allocation.as_ref().map_or(Relocation::Dropped, |allocation| Relocation::Moved {
+                    location: allocation.location(),
                     compressed: value.filter(|_| header.meta.is_compressed).and_then(CompressedHeader::of),
-                    // A read buys one reprieve.
+                    // A read buys a second chance.
                     was_read: entry.was_read && self.keep_budget.is_none(),
                 })
             });
-            if let Some(reservation) = reservation {
-                reservation.fill(&header, value.into_iter(), log.salt, now);
+            if let Some(allocation) = allocation {
+                allocation.fill(&header, value.into_iter(), log.salt, now);
             }
         });
     }
 
     /// Makes a new place for a live record, unless it is to be dropped. There is no header if the record couldn't
     /// be read. It runs under the lock of the entry's shard.
-    fn reserve(
+    fn allocate(
         &mut self,
         log: &Log,
         entry: FlashEntry,
         header: Option<&RecordHeader>,
         now: Now,
-    ) -> Option<Reservation> {
+    ) -> Option<Allocation> {
         // It will be written when it leaves RAM, if it ever does.
         if entry.in_ram {
             return None;
@@ -247,15 +247,15 @@ impl CompactionJob {
             }
             *left = left.saturating_sub(entry.location.len.into());
         }
-        let reservation = header.and_then(|header| log.reserve_for_move(header.record_len() as u64, now));
-        self.has_lost_items |= reservation.is_none();
+        let allocation = header.and_then(|header| log.allocate_for_move(header.record_len() as u64, now));
+        self.has_lost_items |= allocation.is_none();
         let counts = &log.counts;
-        let counter = if reservation.is_some() {
+        let counter = if allocation.is_some() {
             &counts.extstore_compact_rescues
         } else {
             &counts.extstore_compact_lost
         };
         counter.add_shared(1);
-        reservation
+        allocation
     }
 }

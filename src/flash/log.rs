@@ -21,7 +21,7 @@ use super::device::{AlignedBuffer, BLOCK, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::regions::{RegionInfo, RegionTable};
-use super::write_buffer::{Reservation, WriteBuffer};
+use super::write_buffer::{Allocation, WriteBuffer};
 use crate::cache::{Appended, FlashLog, LogLocation, Now, Spill, Value};
 use crate::rate_limit::RateLimit;
 use crate::stats::Counter;
@@ -226,7 +226,7 @@ impl Log {
     }
 
     /// Makes a place for a record, unless the write buffers have no room for it.
-    fn reserve(&self, state: &mut LogState, len: u64) -> Option<Reservation> {
+    fn allocate(&self, state: &mut LogState, len: u64) -> Option<Allocation> {
         let segment_len = self.geometry.segment_len;
         let left_in =
             |state: &LogState| state.open.as_ref().map_or(0, |open| open.position + segment_len - state.head);
@@ -242,10 +242,10 @@ impl Log {
         }
         let position = state.head;
         let end = position + len;
-        let mut reservation = Reservation::new(position..end);
+        let mut allocation = Allocation::new(position..end);
         while state.head < end {
             let segment = state.open.take().unwrap_or_else(|| self.open_segment(state, position));
-            reservation.add(segment.clone());
+            allocation.add(segment.clone());
             state.head = end.min(segment.position + segment_len);
             state.open = Some(segment);
             if left_in(state) == 0 {
@@ -258,29 +258,29 @@ impl Log {
         }
         self.counts.extstore_objects_written.add_shared(1);
         self.counts.extstore_bytes_written.add_shared(len);
-        Some(reservation)
+        Some(allocation)
     }
 
     /// Makes a place for a copy of a record that the compactor has read, if the buffers and the budget allow.
-    pub(super) fn reserve_for_move(&self, len: u64, now: Now) -> Option<Reservation> {
+    pub(super) fn allocate_for_move(&self, len: u64, now: Now) -> Option<Allocation> {
         let state = &mut *self.state.lock();
-        if state.budget.allows(len, now) { self.reserve(state, len) } else { None }
+        if state.budget.allows(len, now) { self.allocate(state, len) } else { None }
     }
 
     /// The same for an item that is leaving RAM.
-    fn reserve_for(&self, Spill { item, worth }: &Spill, now: Now) -> Option<Reservation> {
+    fn allocate_for(&self, Spill { item, worth }: &Spill, now: Now) -> Option<Allocation> {
         let len = format::record_len(&item.key(), item.value_len()) as u64;
         let state = &mut *self.state.lock();
         if !state.budget.admits(len, *worth, now) {
             self.own_counts.lost_to_budget.add_shared(1);
             return None;
         }
-        let reservation = self.reserve(state, len);
-        match reservation {
+        let allocation = self.allocate(state, len);
+        match allocation {
             Some(_) => self.own_counts.new_bytes_written.add_shared(len),
             None => self.counts.extstore_objects_dropped.add_shared(1),
         }
-        reservation
+        allocation
     }
 
     /// Waits for a sealed segment. Returns false when the log is closed and there are no more.
@@ -375,11 +375,11 @@ impl FlashLog for Log {
             self.own_counts.lost_unsuitable.add_shared(1);
             return None;
         }
-        let reservation = self.reserve_for(&spill, now)?;
-        let location = reservation.location();
+        let allocation = self.allocate_for(&spill, now)?;
+        let location = allocation.location();
         let (meta, salt) = (item.meta(), self.salt);
         if item.value_len() < Appended::COPIED_LATER_FROM {
-            reservation.fill(
+            allocation.fill(
                 &RecordHeader::new(&item.key(), meta, item.parts(), salt),
                 item.parts(),
                 salt,
@@ -389,7 +389,7 @@ impl FlashLog for Log {
         }
         let key = item.key().to_vec();
         let copy = move |value: Value| {
-            reservation.fill(&RecordHeader::new(&key, meta, value.parts(), salt), value.parts(), salt, now)
+            allocation.fill(&RecordHeader::new(&key, meta, value.parts(), salt), value.parts(), salt, now)
         };
         Some(Appended { location, copy: Some(Box::new(copy)) })
     }

@@ -20,12 +20,12 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct ReadThrottle {
     /// The room in the write buffers that reads under way will need.
-    reserved: AtomicU64,
+    promised: AtomicU64,
 }
 
 /// Holds room until it is dropped.
-pub struct Reservation<'a> {
-    reserved: &'a AtomicU64,
+pub struct ReadPermit<'a> {
+    promised: &'a AtomicU64,
     room_freed: &'a Notify,
     bytes: u64,
 }
@@ -33,31 +33,31 @@ pub struct Reservation<'a> {
 impl ReadThrottle {
     /// Waits for room, but only for a time that suits the size of the read: it may be stores that keep
     /// the buffers full. There is no line, so a small read never waits behind large ones.
-    pub async fn reserve<'a>(&'a self, log: &'a Log, read_len: u64) -> Reservation<'a> {
+    pub async fn acquire<'a>(&'a self, log: &'a Log, read_len: u64) -> ReadPermit<'a> {
         // Small items grow on flash, and large ones leave the end of a segment empty.
         let bytes = 2 * read_len.min(log.geometry.segment_len);
-        if !self.try_reserve(log, bytes) {
+        if !self.try_acquire(log, bytes) {
             // A microsecond for each byte is several times what a slow disk needs to write as much.
             let longest = SHORTEST_WAIT + Duration::from_micros(read_len).min(LONGEST_WAIT);
-            if timeout(longest, self.wait_and_reserve(log, bytes)).await.is_err() {
-                self.reserved.fetch_add(bytes, Relaxed);
+            if timeout(longest, self.wait_and_acquire(log, bytes)).await.is_err() {
+                self.promised.fetch_add(bytes, Relaxed);
             }
         }
-        Reservation { reserved: &self.reserved, room_freed: &log.room_freed, bytes }
+        ReadPermit { promised: &self.promised, room_freed: &log.room_freed, bytes }
     }
 
-    fn try_reserve(&self, log: &Log, bytes: u64) -> bool {
+    fn try_acquire(&self, log: &Log, bytes: u64) -> bool {
         let room = log.buffer_room();
-        self.reserved
-            .fetch_update(Relaxed, Relaxed, |reserved| Some(reserved + bytes).filter(|&sum| sum <= room))
+        self.promised
+            .fetch_update(Relaxed, Relaxed, |promised| Some(promised + bytes).filter(|&sum| sum <= room))
             .is_ok()
     }
 
     /// A written segment wakes every waiter. A finished read wakes only one, which wakes the next if it fits.
-    async fn wait_and_reserve(&self, log: &Log, bytes: u64) {
+    async fn wait_and_acquire(&self, log: &Log, bytes: u64) {
         loop {
             let freed = log.room_freed.notified();
-            if self.try_reserve(log, bytes) {
+            if self.try_acquire(log, bytes) {
                 return log.room_freed.notify_one();
             }
             freed.await;
@@ -65,9 +65,9 @@ impl ReadThrottle {
     }
 }
 
-impl Drop for Reservation<'_> {
+impl Drop for ReadPermit<'_> {
     fn drop(&mut self) {
-        self.reserved.fetch_sub(self.bytes, Relaxed);
+        self.promised.fetch_sub(self.bytes, Relaxed);
         self.room_freed.notify_one();
     }
 }

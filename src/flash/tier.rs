@@ -128,7 +128,7 @@ impl Flash {
         let mut reads = ReadResults { results: locations.iter().map(|_| None).collect(), room: None };
         let Some(room) = self.unless_hung(room).await.and_then(Result::ok) else { return self.abort(reads) };
         let room = reads.room.insert(Arc::new(room));
-        let _reservation = self.throttle.reserve(self, bytes as u64).await;
+        let _reservation = self.throttle.acquire(self, bytes as u64).await;
 
         let mut replies = Vec::new();
         for (at, read) in locations.iter().map(|&location| self.begin_read(location)).enumerate() {

@@ -71,12 +71,12 @@ impl WriteBuffer {
 }
 
 /// A record's place, in the buffers that it lies in. If it is dropped unfilled, the record fails its checks.
-pub(super) struct Reservation {
+pub(super) struct Allocation {
     place: Range<u64>,
     buffers: Vec<Arc<WriteBuffer>>,
 }
 
-impl Reservation {
+impl Allocation {
     pub fn new(place: Range<u64>) -> Self {
         Self { place, buffers: Vec::new() }
     }
@@ -110,7 +110,7 @@ impl Reservation {
     }
 }
 
-impl Drop for Reservation {
+impl Drop for Allocation {
     fn drop(&mut self) {
         for buffer in &self.buffers {
             buffer.unfilled.lock().retain(|place| *place != self.place);

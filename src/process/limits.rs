@@ -22,7 +22,7 @@ fn raise(resource: Resource, wanted: u64) -> u64 {
 }
 
 /// How many descriptors are set aside besides the clients'.
-pub fn reserved_descriptors(settings: &Settings) -> u64 {
+pub fn own_descriptors(settings: &Settings) -> u64 {
     let addresses = 2 * settings.listen.len().max(1);
     let per_worker = 6 + if settings.udp_port == Port::Off { 0 } else { addresses };
     (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64
@@ -35,7 +35,7 @@ pub fn allow_descriptors(wanted: u64) -> u64 {
 
 /// Fits the limits to the settings, and warns where it can't.
 pub fn apply(settings: &Settings) {
-    let wanted = settings.max_connections as u64 + reserved_descriptors(settings);
+    let wanted = settings.max_connections as u64 + own_descriptors(settings);
     let allowed = allow_descriptors(wanted);
     if allowed < wanted {
         tracing::warn!(

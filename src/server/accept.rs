@@ -136,13 +136,13 @@ impl Dispatcher {
         {
             return self.reject(&socket, listener, "the limit on descriptors");
         }
-        match service.clients.try_reserve() {
+        match service.clients.try_take_slot() {
             Some(place) => self.admit(socket, &peer, listener.clone(), Some(place), SessionState::default()),
             None if service.settings.rejects_connections => self.reject(&socket, listener, "-c"),
             None => {
                 let _pause = AcceptPause::begin(service);
                 self.waiting.borrow_mut().push_back((socket, peer, listener.clone()));
-                let place = service.clients.reserve().await;
+                let place = service.clients.take_slot().await;
                 if let Some((socket, peer, listener)) = self.waiting.borrow_mut().pop_front() {
                     self.admit(socket, &peer, listener, Some(place), SessionState::default());
                 }
@@ -161,7 +161,7 @@ impl Dispatcher {
         };
         let listener = listeners.iter().map(|(_, listener)| listener).find(is_welcome);
         if let Some((listener, peer)) = listener.zip(socket.peer_addr().ok()) {
-            self.admit(socket, &peer, listener.clone(), self.server.service.clients.try_reserve(), state);
+            self.admit(socket, &peer, listener.clone(), self.server.service.clients.try_take_slot(), state);
         }
     }
 

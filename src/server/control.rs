@@ -27,19 +27,19 @@ pub struct Control {
     pub tls: Option<Arc<Tls>>,
     pub wakeup: Wakeup,
     upgrades: Arc<UpgradeStatus>,
-    reserved_descriptors: u64,
+    own_descriptors: u64,
     stop: Notify,
     /// Once a command has asked for a stop, whether that saves.
     saves: OnceLock<bool>,
 }
 
 impl Control {
-    pub fn new(tls: Option<Arc<Tls>>, upgrades: Arc<UpgradeStatus>, reserved_descriptors: u64) -> Self {
+    pub fn new(tls: Option<Arc<Tls>>, upgrades: Arc<UpgradeStatus>, own_descriptors: u64) -> Self {
         Self {
             tls,
             wakeup: Wakeup::default(),
             upgrades,
-            reserved_descriptors,
+            own_descriptors,
             stop: Notify::new(),
             saves: OnceLock::new(),
         }
@@ -113,7 +113,7 @@ impl Host for Control {
             system_time,
             resident,
             resident_files,
-            reserved_descriptors: self.reserved_descriptors,
+            own_descriptors: self.own_descriptors,
         }
     }
 }

@@ -118,7 +118,7 @@ impl Process {
         let control = Arc::new(Control::new(
             self.tls.clone(),
             self.upgrades.clone(),
-            limits::reserved_descriptors(&self.settings),
+            limits::own_descriptors(&self.settings),
         ));
         let (cache, flash, clock) = self.storage.load(&self.settings, clock, image)?;
         let service = Service::new(

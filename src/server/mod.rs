@@ -17,7 +17,7 @@ mod background;
 mod clock;
 mod connection;
 mod control;
-mod gate;
+mod drain;
 mod job_threads;
 mod life;
 mod listeners;

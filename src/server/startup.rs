@@ -85,7 +85,7 @@ impl Startup {
         }
         self.check()?;
         let (storage, _) = self.open(hand_over)?;
-        Storage::reserve_memory(&self.settings, 0)?;
+        Storage::map_memory(&self.settings, 0)?;
         if let Some(census) = &hand_over.census {
             storage.ensure_keeps(census.flash.as_ref())?;
             census.ensure_fits(&self.settings)?;

@@ -82,7 +82,7 @@ impl Storage {
     }
 
     /// The limit may later be raised as far as `address_space`, and further if the system allows.
-    pub fn reserve_memory(
+    pub fn map_memory(
         settings: &Settings,
         address_space: usize,
     ) -> anyhow::Result<(CacheOptions, Arc<Pool>)> {
@@ -91,7 +91,7 @@ impl Storage {
         // So that a CAS from before a cold start matches nothing, and all still fit in 32 bits for a long while.
         options.first_cas = u64::from(getrandom::u32()? >> 2);
         options.memory_ceiling = limits::memory_ceiling(settings).max(address_space);
-        let pool = options.reserve().context("cannot reserve address space for -m")?;
+        let pool = options.map_pool().context("cannot reserve address space for -m")?;
         Ok((options, pool))
     }
 
@@ -113,10 +113,13 @@ impl Storage {
             None => self.saved(clock)?,
         };
         let address_space = source.as_ref().map_or(0, |source| source.reader.address_space());
-        let (mut options, pool) = Self::reserve_memory(settings, address_space)?;
-        let home = inherited.clone().or_else(|| self.new_home(options.memory));
-        let home_file = self.restart.as_ref().filter(|file| home.as_ref().is_some_and(|home| file.is(home)));
-        options.left_to_file = home_file.map_or(0, |file| file.room_lacking(options.memory));
+        let (mut options, pool) = Self::map_memory(settings, address_space)?;
+        let backing_file = inherited.clone().or_else(|| self.new_backing_file(options.memory));
+        let backing_restart_file = self
+            .restart
+            .as_ref()
+            .filter(|file| backing_file.as_ref().is_some_and(|backing_file| file.is(backing_file)));
+        options.left_to_file = backing_restart_file.map_or(0, |file| file.room_lacking(options.memory));
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
         let (flash, resumed) = self
             .flash
@@ -140,7 +143,7 @@ impl Storage {
         let log =
             flash.as_ref().map(|flash| (flash.log.clone() as Arc<dyn FlashLog>, resumed == Some(Ok(()))));
         let reader = source.as_mut().map(|source| &mut source.reader);
-        let cache = snapshot::new_cache(reader, (options, pool), home.as_ref(), log, clock.now());
+        let cache = snapshot::new_cache(reader, (options, pool), backing_file.as_ref(), log, clock.now());
         if let Some(source) = source {
             source.load(&cache, clock, started);
         }
@@ -150,21 +153,21 @@ impl Storage {
         }
         // The first values that clients store are then sampled.
         cache.compression.train(clock.now());
-        if inherited.is_none() && home_file.is_none() {
+        if inherited.is_none() && backing_restart_file.is_none() {
             self.discard();
         }
         Ok((cache, flash, clock))
     }
 
     /// The file for a cache to live in: the restart file if that is memory, and otherwise one with no name.
-    fn new_home(&self, memory_limit: usize) -> Option<Arc<File>> {
+    fn new_backing_file(&self, memory_limit: usize) -> Option<Arc<File>> {
         let unnamed = || {
             let warn = |error: &io::Error| {
                 tracing::warn!("an upgrade will take a restart, for lack of a memfd: {error}")
             };
             snapshot::memory_file().inspect_err(warn).ok().map(Arc::new)
         };
-        self.restart.as_ref().and_then(|file| file.as_home(memory_limit)).cloned().or_else(unnamed)
+        self.restart.as_ref().and_then(|file| file.as_backing_file(memory_limit)).cloned().or_else(unnamed)
     }
 
     /// Fails if the files would lose what a running flash tier has, though none has been given up.
@@ -194,9 +197,11 @@ impl Storage {
 
     /// At the stop, it empties the file that the cache has lived in, unless that is the restart file.
     pub fn release(&self, pool: &Pool) {
-        let is_left = |(home, _): &(Arc<File>, u64)| !self.restart.as_ref().is_some_and(|file| file.is(home));
-        if let Some((home, _)) = pool.file().filter(is_left) {
-            let _ = home.set_len(0);
+        let is_left = |(backing_file, _): &(Arc<File>, u64)| {
+            !self.restart.as_ref().is_some_and(|file| file.is(backing_file))
+        };
+        if let Some((backing_file, _)) = pool.file().filter(is_left) {
+            let _ = backing_file.set_len(0);
         }
     }
 

@@ -26,7 +26,7 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
 /// commonest calls go straight to the kernel, since the C library makes each a cancellation point.
 pub struct PlainStream {
     socket: AsyncFd<Socket>,
-    /// There may be input that the runtime has stopped counting on. See [`PlainStream::poll_hand_over`].
+    /// There may be input that the runtime has stopped counting on. See [`PlainStream::poll_for_ring`].
     may_have_input: Cell<bool>,
     /// Input has been read since the last write. See [`PlainStream::acknowledge`].
     owes_acknowledgement: Cell<bool>,
@@ -93,7 +93,7 @@ impl PlainStream {
     /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on
     /// makes the socket ready again. If that read is known to have emptied it, call
     /// [`PlainStream::note_emptied`].
-    pub fn poll_hand_over(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+    pub fn poll_for_ring(&self, cx: &mut Context) -> Poll<io::Result<()>> {
         if !self.may_have_input.get() {
             ready!(self.poll_input(cx))?.clear_ready();
             self.may_have_input.set(true);

@@ -40,7 +40,7 @@ impl Server {
         let (mut near, far) = tokio::io::duplex(4096);
         let server = &self.0.server;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
-        let place = server.service.clients.try_reserve();
+        let place = server.service.clients.try_take_slot();
         let client = ClientHandle::admit(&server.service, place, -1, None, endpoint, server.clock.now());
         tokio::task::spawn_local(Connection::new(self.0.clone(), far, client, None).serve());
         near.write_all(request.as_bytes()).await.unwrap();

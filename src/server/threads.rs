@@ -1,4 +1,4 @@
-//! The threads that serve one cache: starting them, moving their gates, and ending them.
+//! The threads that serve one cache: starting them, draining their connections, and ending them.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::accept::{Acceptor, Dispatcher};
 use super::background;
-use super::gate::Position;
+use super::drain::Scope;
 use super::listeners::Sockets;
 use super::state::ServerState;
 use super::upgrade::KeptConnection;
@@ -79,10 +79,10 @@ impl Threads {
     }
 
     /// Completes when all have settled.
-    pub async fn move_gates(&self, position: Position) {
+    pub async fn move_drains(&self, position: Scope) {
         let order = |worker: &UnboundedSender<Order>| {
             let (settled, answer) = oneshot::channel();
-            let _ = worker.send(Order::Gate { position, settled });
+            let _ = worker.send(Order::Drain { position, settled });
             answer
         };
         for answer in self.orders.iter().map(order).collect::<Vec<_>>() {
@@ -90,7 +90,7 @@ impl Threads {
         }
     }
 
-    /// The accept loops' runtime has been dropped. With `keeps_connections`, their gates are closed.
+    /// The accept loops' runtime has been dropped. With `keeps_connections`, their connections are at rest.
     pub fn end(self, server: &ServerState, keeps_connections: bool) -> Vec<KeptConnection> {
         let mut kept = Vec::new();
         if keeps_connections {

@@ -9,7 +9,7 @@ use std::task::Poll;
 
 use tokio::time::Instant;
 
-use super::gate::Gate;
+use super::drain::Drain;
 use super::output_pool::OutputPool;
 use super::ring::SocketRing;
 use super::state::ServerState;
@@ -35,7 +35,7 @@ pub struct Worker {
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
     pub ring: Option<RefCell<SocketRing>>,
-    pub gate: Gate,
+    pub drain: Drain,
     /// Where connections go as they are dropped, once an upgrade has stopped the worker.
     pub kept: RefCell<Option<Vec<KeptConnection>>>,
     flash_reader: Option<Reader>,
@@ -49,7 +49,7 @@ impl Worker {
         let ring = open_ring(&server.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
-            gate: Gate::new(server.service.settings.cache.threads),
+            drain: Drain::new(server.service.settings.cache.threads),
             kept: RefCell::default(),
             flash_reader,
             ring,

@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::connection::Connection;
-use super::gate::Position;
+use super::drain::Scope;
 use super::listeners::Listener;
 use super::state::ServerState;
 use super::stream::PlainStream;
@@ -35,9 +35,9 @@ pub struct NewConnection {
 /// What the main thread asks of a worker.
 pub enum Order {
     Serve(NewConnection),
-    /// Moves the [gate](super::gate), and answers when that has settled.
-    Gate {
-        position: Position,
+    /// Sets the scope of its [drain](super::drain), and answers when that has settled.
+    Drain {
+        position: Scope,
         settled: oneshot::Sender<()>,
     },
     /// Has it stop, and keep its connections open.
@@ -91,11 +91,11 @@ async fn obey(worker: &Rc<Worker>, mut orders: mpsc::UnboundedReceiver<Order>) {
         match order {
             Order::Serve(connection) => adopt(worker.clone(), connection)
                 .unwrap_or_else(|error| tracing::warn!("cannot serve a new connection: {error}")),
-            Order::Gate { position, settled } => {
-                worker.gate.move_to(position);
+            Order::Drain { position, settled } => {
+                worker.drain.set_scope(position);
                 let worker = worker.clone();
                 spawn_local(async move {
-                    worker.gate.settled().await;
+                    worker.drain.settled().await;
                     settled.send(())
                 });
             }

@@ -101,12 +101,12 @@ impl Clients {
     }
 
     /// One of the `-c` places, if any is free.
-    pub fn try_reserve(&self) -> Option<OwnedSemaphorePermit> {
+    pub fn try_take_slot(&self) -> Option<OwnedSemaphorePermit> {
         self.places.clone().try_acquire_owned().ok()
     }
 
     /// Waits for a place.
-    pub async fn reserve(&self) -> OwnedSemaphorePermit {
+    pub async fn take_slot(&self) -> OwnedSemaphorePermit {
         self.places.clone().acquire_owned().await.expect("the semaphore is never closed")
     }
 

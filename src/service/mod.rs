@@ -82,7 +82,7 @@ pub struct ProcessUsage {
     pub resident: u64,
     pub resident_files: u64,
     /// Descriptors that are set aside besides the clients'.
-    pub reserved_descriptors: u64,
+    pub own_descriptors: u64,
 }
 
 /// The one instance of everything that commands act on. All workers use it at once, and each part

@@ -122,7 +122,7 @@ impl RestartFile {
     }
 
     /// The file, if a cache with this limit is to live in it.
-    pub fn as_home(&self, memory_limit: usize) -> Option<&Arc<File>> {
+    pub fn as_backing_file(&self, memory_limit: usize) -> Option<&Arc<File>> {
         let size = memory::tmpfs_size(&self.file)?;
         if size < memory_limit as u64 {
             tracing::warn!(
@@ -156,7 +156,7 @@ impl RestartFile {
 
     /// Has `save` write to it. It is emptied first, unless `pool` lives in it.
     pub fn save<T>(&self, pool: &Pool, save: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
-        if !pool.file().is_some_and(|(home, _)| self.is(&home)) {
+        if !pool.file().is_some_and(|(backing_file, _)| self.is(&backing_file)) {
             self.discard()?;
         }
         let saved = save(&self.file);

@@ -118,27 +118,27 @@ impl Image {
     }
 
     /// Has the pool live in the image's own file, and gives each table the pages that it has there.
-    pub fn live_in(&mut self, home: &Arc<File>, pool: &Arc<Pool>) {
+    pub fn live_in(&mut self, backing_file: &Arc<File>, pool: &Arc<Pool>) {
         // Items will be where the catalog is. The block exists, so tmpfs can't refuse this.
-        let _ = header::write(home, IN_USE, Offsets::default());
-        pool.live_in(home.clone(), self.start);
+        let _ = header::write(backing_file, IN_USE, Offsets::default());
+        pool.live_in(backing_file.clone(), self.start);
         let records = std::mem::take(&mut self.unread);
         pool.inherit(records.iter().flat_map(|record| &record.pages).map(|&number| number as usize));
         let mut taken: Vec<_> =
             records.iter().map(|record| Chain::of(pool.take_numbered(&record.pages), pool.clone())).collect();
         let is_in_file = pool.extents_in_file();
-        let page_file = PageFile::new(home, self.start, "loaded");
+        let page_file = PageFile::new(backing_file, self.start, "loaded");
         let pages = records.iter().zip(&mut taken);
         let pages = pages.flat_map(|(record, pages)| record.pages.iter().copied().zip(pages.pages_mut()));
         let mut missing: Vec<_> =
             pages.filter(|&(number, _)| !is_in_file[number as usize / EXTENT_PAGES]).collect();
         let read = page_file.read(&mut missing);
         // All that isn't the arena's now.
-        punch_hole(home, FIRST_BLOCK..self.start);
+        punch_hole(backing_file, FIRST_BLOCK..self.start);
         for extent in (0..is_in_file.len()).filter(|&extent| !is_in_file[extent]) {
             page_file.punch((extent * EXTENT_PAGES) as u32, EXTENT_PAGES);
         }
-        let _ = home.set_len(self.start + (is_in_file.len() * EXTENT) as u64);
+        let _ = backing_file.set_len(self.start + (is_in_file.len() * EXTENT) as u64);
         self.read = self.checked(records, taken, read);
     }
 

@@ -52,19 +52,19 @@ impl Read for FileReader {
     }
 }
 
-/// Builds a cache on an unused pool, which is to live in `home`, and readies it for `saved`. `log` is its flash log, and
+/// Builds a cache on an unused pool, which is to live in `backing_file`, and readies it for `saved`. `log` is its flash log, and
 /// whether that goes on from the checkpoint.
 pub fn new_cache(
     saved: Option<&mut RestartReader>,
     (mut options, pool): (CacheOptions, Arc<Pool>),
-    home: Option<&Arc<File>>,
+    backing_file: Option<&Arc<File>>,
     log: Option<(Arc<dyn FlashLog>, bool)>,
     now: Now,
 ) -> Cache {
     let (log, is_resumed) = log.unzip();
     match saved {
-        Some(saved) => saved.prepare(&mut options, &pool, home, FlashState::of(is_resumed), now),
-        None => home.into_iter().for_each(|home| memory::live_in(home, &pool)),
+        Some(saved) => saved.prepare(&mut options, &pool, backing_file, FlashState::of(is_resumed), now),
+        None => backing_file.into_iter().for_each(|backing_file| memory::live_in(backing_file, &pool)),
     }
     Cache::with_pool(pool, options, log)
 }
@@ -128,13 +128,13 @@ impl RestartReader {
         self.image.as_ref().map_or(0, Image::address_space)
     }
 
-    /// Carries over what the cache must be built with, and readies its unused pool, which is to live in `home`. The
+    /// Carries over what the cache must be built with, and readies its unused pool, which is to live in `backing_file`. The
     /// file changes from here on, so no later start may trust it.
     fn prepare(
         &mut self,
         options: &mut CacheOptions,
         pool: &Arc<Pool>,
-        home: Option<&Arc<File>>,
+        backing_file: Option<&Arc<File>>,
         flash: FlashState,
         now: Now,
     ) {
@@ -145,22 +145,22 @@ impl RestartReader {
         self.carry_limits(&mut options.restart_limits, now);
         let reader = self.input.get_mut();
         reader.punched = Some(FIRST_BLOCK);
-        let own_file = home.filter(|home| memory::is_same(home, &reader.file));
+        let own_file = backing_file.filter(|backing_file| memory::is_same(backing_file, &reader.file));
         self.image.iter_mut().for_each(|image| image.plan(options, pool, flash, self.limit.is_some(), now));
         match (&mut self.image, own_file) {
-            (Some(image), Some(home)) => image.live_in(home, pool),
+            (Some(image), Some(backing_file)) => image.live_in(backing_file, pool),
             // A stream is read from the start while items fill the file from there.
-            (None, Some(home)) => match memory::memory_file() {
+            (None, Some(backing_file)) => match memory::memory_file() {
                 Ok(aside) => {
                     // What isn't moved is missed when it is read.
-                    let _ = memory::move_aside(home, &aside);
+                    let _ = memory::move_aside(backing_file, &aside);
                     reader.file = Arc::new(aside);
-                    memory::live_in(home, pool);
+                    memory::live_in(backing_file, pool);
                 }
                 Err(error) => tracing::warn!("the cache is in ordinary memory, for lack of a memfd: {error}"),
             },
             (image, None) => {
-                home.into_iter().for_each(|home| memory::live_in(home, pool));
+                backing_file.into_iter().for_each(|backing_file| memory::live_in(backing_file, pool));
                 image.iter_mut().for_each(|image| image.read_pages(&reader.file, pool));
             }
         }

@@ -46,9 +46,9 @@ pub fn is_same(first: &File, second: &File) -> bool {
 }
 
 /// Empties a file that is memory, and has an unused pool's pages live in it.
-pub fn live_in(home: &Arc<File>, pool: &Pool) {
-    match home.set_len(0).and_then(|()| header::write(home, IN_USE, Offsets::default())) {
-        Ok(()) => pool.live_in(home.clone(), EXTENT as u64),
+pub fn live_in(backing_file: &Arc<File>, pool: &Pool) {
+    match backing_file.set_len(0).and_then(|()| header::write(backing_file, IN_USE, Offsets::default())) {
+        Ok(()) => pool.live_in(backing_file.clone(), EXTENT as u64),
         Err(error) => {
             tracing::warn!(
                 "the cache is in ordinary memory, since the file that it was to live in can't be written: {error}"

@@ -24,7 +24,7 @@ pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clock
     // Nobody at the next start would know to wait for them.
     while cache.deletions.delete_some(clocks.now) {}
     let (mut image, counts) = Image::take(cache, flash, clocks, true)?;
-    match cache.pool().file().filter(|(home, _)| is_same(home, file)) {
+    match cache.pool().file().filter(|(backing_file, _)| is_same(backing_file, file)) {
         Some((_, start)) => image.finish_in_place(file, start, VERSION)?,
         None => image.pack(file)?,
     }

@@ -20,21 +20,21 @@ pub fn open(file: &Arc<File>, clocks: Clocks) -> Result<RestartReader, String> {
     RestartReader::open(file.clone(), u32::from_le_bytes(version), clocks)
 }
 
-/// A cache that is ready for `saved`, and lives in `home`. `log` says whether it has been resumed.
+/// A cache that is ready for `saved`, and lives in `backing_file`. `log` says whether it has been resumed.
 pub fn cache_for(
     saved: Option<&mut RestartReader>,
     mut options: CacheOptions,
-    home: Option<&Arc<File>>,
+    backing_file: Option<&Arc<File>>,
     log: Option<(Arc<dyn FlashLog>, bool)>,
     now: Now,
 ) -> Cache {
     options.memory_ceiling =
         options.memory_ceiling.max(saved.as_ref().map_or(0, |saved| saved.address_space()));
-    let pool = options.reserve().expect("there is address space");
-    new_cache(saved, (options, pool), home, log, now)
+    let pool = options.map_pool().expect("there is address space");
+    new_cache(saved, (options, pool), backing_file, log, now)
 }
 
 /// The file that a cache lives in, or else a new one.
 pub fn file_for(cache: &Cache) -> Arc<File> {
-    cache.pool().file().map_or_else(|| file_of(&[]), |(home, _)| home)
+    cache.pool().file().map_or_else(|| file_of(&[]), |(backing_file, _)| backing_file)
 }

@@ -71,8 +71,8 @@ const PLACES: [Place; 2] = [Place::InFile, Place::Apart];
 
 fn saved_at(clocks: Clocks, place: Place, fill: impl FnOnce(&Cache)) -> Arc<File> {
     let file = testbed::file_of(&[]);
-    let home = (place == Place::InFile).then_some(&file);
-    let cache = testbed::cache_for(None, CacheOptions::default(), home, None, clocks.now);
+    let backing_file = (place == Place::InFile).then_some(&file);
+    let cache = testbed::cache_for(None, CacheOptions::default(), backing_file, None, clocks.now);
     fill(&cache);
     save(&file, &cache, None, clocks).unwrap();
     file

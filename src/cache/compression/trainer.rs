@@ -64,7 +64,7 @@ pub struct Trainer {
     /// The flush generation that the sample and the active dictionaries come from.
     generation: u32,
     /// Stands for the heap memory of both within the memory limit.
-    reserved: Option<Chain>,
+    held: Option<Chain>,
 }
 
 impl Compression {
@@ -111,7 +111,7 @@ impl Compression {
                 self.shards.lock(0, now).table.usage_mut().note_on_flash(saved.id, at);
             }
             trainer.publish(self);
-            trainer.reserve(self, 0, now);
+            trainer.hold_pages(self, 0, now);
         }
     }
 
@@ -152,7 +152,7 @@ impl Trainer {
             self.advance_sampling(compression, budget, now);
             self.pass.take_if(|pass| !pass.step(compression, now));
         }
-        self.reserve(compression, 0, now);
+        self.hold_pages(compression, 0, now);
         match (&self.pass, offered) {
             (Some(_), _) if compression.shards.context.options.compresses => Duration::ZERO,
             (_, 0) => IDLE_PAUSE,
@@ -253,7 +253,7 @@ impl Trainer {
             || *offered > SAMPLING_TRAFFIC * budget.sample_len
         {
             // It is counted while it is trained on, and isn't used if the memory can't be had.
-            let is_usable = is_enough && self.reserve(compression, 0, now);
+            let is_usable = is_enough && self.hold_pages(compression, 0, now);
             let sample = self.end_sampling(compression).filter(|_| is_usable);
             let ratio =
                 sample.and_then(|sample| self.try_dictionary(compression, &sample, kind, budget, now));
@@ -354,7 +354,7 @@ impl Trainer {
             self.retire(compression, |dictionary| dictionary.id() == old);
         }
         if self.library.memory() + new.memory() > budget.library
-            || !self.reserve(compression, new.memory(), now)
+            || !self.hold_pages(compression, new.memory(), now)
         {
             return false;
         }
@@ -367,22 +367,22 @@ impl Trainer {
 
     /// Sets pages aside for what it holds and `more` bytes, and gives back any others. Says whether there
     /// were enough.
-    fn reserve(&mut self, compression: &Compression, more: usize, now: Now) -> bool {
+    fn hold_pages(&mut self, compression: &Compression, more: usize, now: Now) -> bool {
         let pool = &compression.shards.context.pool;
         let dictionary_bytes = self.library.memory();
         let sample_bytes = self.sampling.as_ref().map_or(0, |sampling| sampling.sample.lock().memory());
         let wanted = (dictionary_bytes + sample_bytes + more).div_ceil(PAGE);
-        let reserved = self.reserved.get_or_insert_with(|| Chain::new(pool.clone()));
-        reserved.truncate(wanted.min(reserved.pages().len()));
-        for page in reserved.pages_mut().iter_mut() {
+        let held = self.held.get_or_insert_with(|| Chain::new(pool.clone()));
+        held.truncate(wanted.min(held.pages().len()));
+        for page in held.pages_mut().iter_mut() {
             pool.lower(page);
         }
-        while reserved.pages().len() < wanted
+        while held.pages().len() < wanted
             && let Some(page) = compression.shards.take_page(now)
         {
-            reserved.push(page);
+            held.push(page);
         }
-        let pages = reserved.pages().len();
+        let pages = held.pages().len();
         let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
         compression.shards.context.compression_pages.store(pages, Relaxed);

@@ -52,7 +52,7 @@ impl Cache {
     }
 }
 
-/// Small items that are no larger than the mean of their class get a tight one.
+/// Small items that are no larger than the mean of their class get an exact-fit one.
 fn room_for([small, large]: &[Vec<usize>; 2], classes: &Classes) -> usize {
     let mut totals = BTreeMap::<Class, (usize, usize)>::new();
     for &len in small {
@@ -60,11 +60,11 @@ fn room_for([small, large]: &[Vec<usize>; 2], classes: &Classes) -> usize {
         (*sum, *count) = (*sum + len, *count + 1);
     }
     let fixed = |&len: &usize| classes.chunk_size(classes.fitting(len));
-    let tightest = |len: &usize| {
+    let best_fit = |len: &usize| {
         let (sum, count) = totals[&classes.fitting(*len)];
         Some(sum.div_ceil(count)).filter(|mean| mean >= len).unwrap_or(fixed(len))
     };
-    small.iter().map(tightest).chain(large.iter().map(fixed)).map(|chunk| PAGE / (PAGE / chunk)).sum()
+    small.iter().map(best_fit).chain(large.iter().map(fixed)).map(|chunk| PAGE / (PAGE / chunk)).sum()
 }
 
 impl Inventory {

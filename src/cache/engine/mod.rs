@@ -49,10 +49,10 @@ pub struct Cache {
 impl Cache {
     #[cfg(any(test, feature = "internals"))]
     pub fn new(options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> std::io::Result<Self> {
-        Ok(Self::with_pool(options.reserve()?, options, flash))
+        Ok(Self::with_pool(options.map_pool()?, options, flash))
     }
 
-    /// `pool` was [reserved](CacheOptions::reserve) for these options.
+    /// `pool` was [mapped](CacheOptions::map_pool) for these options.
     pub fn with_pool(pool: Arc<Pool>, options: CacheOptions, flash: Option<Arc<dyn FlashLog>>) -> Self {
         let shards = Arc::new(ShardSet::new(ShardContext::new(options, pool, flash)));
         let policy = Arc::new(PolicyKeeper::new(shards.clone()));

@@ -115,7 +115,7 @@ pub fn discard_atomics(atomics: &[AtomicU32]) {
 
 impl Arena {
     /// Reserves address space. Memory is used only as pages are first written.
-    pub fn reserve(pages: usize) -> io::Result<Self> {
+    pub fn map(pages: usize) -> io::Result<Self> {
         let len = (pages * PAGE).next_multiple_of(EXTENT) + EXTENT;
         let map: MmapRaw = MmapOptions::new().len(len).no_reserve_swap().map_anon()?.into();
         // A kernel without huge pages refuses, and the cache is only slower.
@@ -415,7 +415,7 @@ mod tests {
 
     #[test]
     fn the_lowest_free_page_goes_first() {
-        let arena = Arena::reserve(5000).unwrap();
+        let arena = Arena::map(5000).unwrap();
         let mut pages: Vec<_> = std::iter::from_fn(|| arena.take_below(usize::MAX)).map(Some).collect();
         assert_eq!(pages.len(), 5000);
         for number in [4999, 64, 4096, 0] {
@@ -427,7 +427,7 @@ mod tests {
 
     #[test]
     fn releasing_spares_the_pages_in_use() {
-        let arena = Arena::reserve(512).unwrap();
+        let arena = Arena::map(512).unwrap();
         let mut pages: Vec<_> = std::iter::from_fn(|| arena.take_below(512)).collect();
         for page in &mut pages {
             page.fill(7);
@@ -445,7 +445,7 @@ mod tests {
     fn pages_in_a_file_outlive_their_arena_and_released_ones_leave_it() {
         let file = Arc::new(File::from(memfd_create("", MFdFlags::empty()).unwrap()));
         let arena_in_file = || {
-            let arena = Arena::reserve(300).unwrap();
+            let arena = Arena::map(300).unwrap();
             arena.live_in(file.clone(), EXTENT as u64);
             arena
         };

@@ -4,7 +4,7 @@
 //! pieces of larger values, and last the class of whole pages, whose queues order every item that is too large for one
 //! chunk.
 //!
-//! Each class strands part of a page in each shard, so there can't be one for every size. Instead a table cuts a *tight*
+//! Each class strands part of a page in each shard, so there can't be one for every size. Instead a table cuts an *exact-fit*
 //! class, numbered from 64, where a fixed one has so many items that closer chunks save more than that.
 
 use super::image::{ImageReader, ImageWriter};
@@ -38,8 +38,8 @@ const FINE_UP_TO: usize = 256;
 pub struct Classes {
     sizes: [u16; CLASSES],
     by_size: [Class; LARGEST_ITEM_CHUNK / STEP + 1],
-    /// For each fixed class, the tight one that its new items go to if they fit, or 0.
-    tight: [Class; FIXED_CLASSES],
+    /// For each fixed class, the exact-fit one that its new items go to if they fit, or 0.
+    exact: [Class; FIXED_CLASSES],
     shown_as: [ClassId; CLASSES],
     large: Class,
 }
@@ -66,17 +66,17 @@ impl Classes {
         Self {
             sizes,
             by_size,
-            tight: [0; FIXED_CLASSES],
+            exact: [0; FIXED_CLASSES],
             shown_as: sizes.map(|size| ClassId::of_size(size.into())),
             large: all.len() as Class,
         }
     }
 
     pub fn save(&self, image: &mut ImageWriter) {
-        let (fixed, tight): (Vec<_>, Vec<_>) = (self.all().filter(|&class| self.holds_items(class)))
+        let (fixed, exact): (Vec<_>, Vec<_>) = (self.all().filter(|&class| self.holds_items(class)))
             .partition(|&class| usize::from(class) < FIXED_CLASSES);
         image.list(fixed, |image, class| image.number(self.chunk_size(class)));
-        image.list(tight, |image, class| {
+        image.list(exact, |image, class| {
             image.numbers([class.into(), self.chunk_size(class), self.is_current(class).into()])
         });
     }
@@ -89,10 +89,10 @@ impl Classes {
         let mut classes = is_ladder.then(|| Self::of_sizes(fixed))?;
         image.list::<(), ()>(|image| {
             let class = image.number().filter(|class| (FIXED_CLASSES..CLASSES).contains(class))?;
-            let current = classes.tight;
-            classes.set_tight(class as Class, image.number().filter(is_size)?);
+            let current = classes.exact;
+            classes.set_exact(class as Class, image.number().filter(is_size)?);
             if !image.flag()? {
-                classes.tight = current;
+                classes.exact = current;
             }
             Some(())
         })?;
@@ -105,30 +105,30 @@ impl Classes {
         self.by_size[chunk_len.div_ceil(STEP)]
     }
 
-    /// That, or its tight class.
+    /// That, or its exact-fit class.
     #[inline]
-    pub fn tightest(&self, chunk_len: usize) -> Class {
+    pub fn best_fit(&self, chunk_len: usize) -> Class {
         let fixed = self.fitting(chunk_len);
-        let tight = self.tight_of(fixed);
-        if chunk_len <= self.chunk_size(tight) { tight } else { fixed }
+        let exact = self.exact_of(fixed);
+        if chunk_len <= self.chunk_size(exact) { exact } else { fixed }
     }
 
     #[inline]
-    pub fn tight_of(&self, fixed: Class) -> Class {
-        self.tight[usize::from(fixed) % FIXED_CLASSES]
+    pub fn exact_of(&self, fixed: Class) -> Class {
+        self.exact[usize::from(fixed) % FIXED_CLASSES]
     }
 
-    /// Makes a class the tight one for chunks of this size. It must have no pages, unless that is its size already.
-    pub fn set_tight(&mut self, class: Class, chunk_size: usize) {
+    /// Makes a class the exact-fit one for chunks of this size. It must have no pages, unless that is its size already.
+    pub fn set_exact(&mut self, class: Class, chunk_size: usize) {
         let fixed = self.fitting(chunk_size);
         self.sizes[usize::from(class)] = chunk_size as u16;
         self.shown_as[usize::from(class)] = self.id_of(fixed);
-        self.tight[usize::from(fixed)] = class;
+        self.exact[usize::from(fixed)] = class;
     }
 
-    /// Whether new items go to a tight class.
-    pub fn is_current(&self, tight: Class) -> bool {
-        self.tight.contains(&tight)
+    /// Whether new items go to an exact-fit class.
+    pub fn is_current(&self, exact: Class) -> bool {
+        self.exact.contains(&exact)
     }
 
     /// The class of the chunks of `PIECE_CHUNKS[piece]` bytes.
@@ -165,7 +165,7 @@ impl Classes {
         })
     }
 
-    /// The fixed class of a band of small items, and its tight ones.
+    /// The fixed class of a band of small items, and its exact-fit ones.
     pub fn of_band(&self, band: SizeBand) -> ClassSet {
         let mut classes = ClassSet::default();
         self.all().for_each(|class| classes.set(class, self.band_of(class) == band));

@@ -31,7 +31,7 @@ impl Deref for Pool {
 impl Pool {
     /// The limit can later rise to `ceiling` bytes, if the system grants that much address space.
     pub fn new(limit: usize, ceiling: usize) -> io::Result<Self> {
-        let reserve = |bytes: usize| Arena::reserve(bytes / PAGE + HEADROOM);
+        let reserve = |bytes: usize| Arena::map(bytes / PAGE + HEADROOM);
         let arena = reserve(ceiling.max(limit)).or_else(|_| reserve(limit))?;
         Ok(Self { arena, limit: AtomicUsize::new(limit / PAGE), in_flight: InFlight::default() })
     }

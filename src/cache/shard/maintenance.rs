@@ -66,9 +66,9 @@ impl Shard {
         self.table.fit_classes();
         // Free chunks that add up to a page are left alone while the pool has plenty.
         let pool = &self.context.pool;
-        let is_tight = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
+        let is_short = pool.in_use() + pool.limit() / 8 >= pool.limit() || pool.is_oversized();
         busy |=
-            is_tight && self.tuning.automove && self.compact(self.table.slabs().roomy_classes()).is_some();
+            is_short && self.tuning.automove && self.compact(self.table.slabs().roomy_classes()).is_some();
         self.evictor(now).refresh();
         busy
     }

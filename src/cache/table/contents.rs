@@ -136,7 +136,7 @@ impl Table {
     #[inline]
     pub(super) fn own_class(&self, shape: Shape) -> Class {
         let classes = &self.slabs.classes;
-        if shape.is_chunked() { classes.fitting(shape.chunk_len()) } else { classes.tightest(shape.size()) }
+        if shape.is_chunked() { classes.fitting(shape.chunk_len()) } else { classes.best_fit(shape.size()) }
     }
 
     /// The classes that an item of this shape takes a chunk from.

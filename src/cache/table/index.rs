@@ -81,14 +81,14 @@ impl Index {
     }
 
     #[inline]
-    fn home(&self, hash: Hash) -> SubtableId {
+    fn subtable_for(&self, hash: Hash) -> SubtableId {
         self.directory.find(self.position(hash))
     }
 
     /// Finds the first entry with the hash's tag that `accept`s.
     #[inline(always)]
     pub fn find(&self, hash: Hash, accept: impl Fn(Handle) -> bool + Copy) -> Option<IndexEntry> {
-        let mut subtable = self.home(hash);
+        let mut subtable = self.subtable_for(hash);
         loop {
             let found = self.find_in(subtable, hash, accept);
             match self.moving {
@@ -132,7 +132,7 @@ impl Index {
 
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
-        if let Some(buckets) = self.directory.subtable(self.home(hash)).buckets() {
+        if let Some(buckets) = self.directory.subtable(self.subtable_for(hash)).buckets() {
             // An entry that has overflowed is mostly in the next.
             for bucket in [hash.bucket(), hash.bucket().wrapping_add(1)] {
                 cpu::prefetch(&buckets[usize::from(bucket)]);
@@ -143,10 +143,10 @@ impl Index {
     /// Whether another entry fits, counting those that are still on their way to the subtable.
     #[inline]
     pub fn has_room(&self, hash: Hash) -> bool {
-        let home = self.home(hash);
+        let subtable = self.subtable_for(hash);
         let arriving =
-            self.moving.filter(|moving| moving.to == home).map_or(0, |moving| self.len_of(moving.from));
-        ((self.len_of(home) + arriving) as usize) < SLOTS_PER_PAGE
+            self.moving.filter(|moving| moving.to == subtable).map_or(0, |moving| self.len_of(moving.from));
+        ((self.len_of(subtable) + arriving) as usize) < SLOTS_PER_PAGE
     }
 
     fn len_of(&self, subtable: SubtableId) -> u32 {
@@ -155,7 +155,7 @@ impl Index {
 
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
-        let subtable = self.directory.subtable_mut(self.home(hash));
+        let subtable = self.directory.subtable_mut(self.subtable_for(hash));
         assert!((subtable.len as usize) < SLOTS_PER_PAGE, "room was made first");
         subtable.len += 1;
         self.len += 1;
@@ -210,7 +210,7 @@ impl Index {
     /// How often a key that isn't here has been read, if its ghost still is.
     #[inline]
     pub fn ghost_reads(&self, hash: Hash) -> Option<u8> {
-        let bucket = &self.directory.subtable(self.home(hash)).buckets()?[usize::from(hash.bucket())];
+        let bucket = &self.directory.subtable(self.subtable_for(hash)).buckets()?[usize::from(hash.bucket())];
         Some((bucket.words[bucket.ghost_of(hash)?] & GHOST_READS) as u8)
     }
 
@@ -218,7 +218,7 @@ impl Index {
     /// because it was asked for is told apart from one that nobody has asked for yet.
     #[inline]
     pub fn note_miss(&mut self, hash: Hash) {
-        let subtable = self.directory.subtable_mut(self.home(hash));
+        let subtable = self.directory.subtable_mut(self.subtable_for(hash));
         if subtable.page.is_some() {
             let bucket = &mut subtable.buckets_mut()[usize::from(hash.bucket())];
             if let Some(word) = bucket.free_slot(hash).map(|slot| &mut bucket.words[slot]) {
@@ -230,7 +230,7 @@ impl Index {
 
     /// The items in the subtable for a position of the hash, which is all of them only while nothing is moving.
     pub fn handles_of_page(&self, position: u64) -> impl Iterator<Item = Handle> {
-        let buckets = self.directory.subtable(self.home(Hash::at(0, position as u32))).buckets();
+        let buckets = self.directory.subtable(self.subtable_for(Hash::at(0, position as u32))).buckets();
         buckets.into_iter().flatten().flat_map(Bucket::handles).flatten()
     }
 
@@ -242,7 +242,7 @@ impl Index {
 
     #[inline]
     pub fn wants_split(&self, hash: Hash) -> bool {
-        self.len_of(self.home(hash)) >= SPLIT_AT && self.moving.is_none()
+        self.len_of(self.subtable_for(hash)) >= SPLIT_AT && self.moving.is_none()
     }
 
     pub fn split(&mut self, hash: Hash, page: Page) {
@@ -294,7 +294,7 @@ impl Index {
             for (slot, handle) in handles(self, at)?.into_iter().enumerate() {
                 let Some((handle, hash)) = handle.map(|handle| (handle, hash_of(handle))) else { continue };
                 // An item that stays but had overflowed gets another chance at its own bucket.
-                if self.home(hash) != from || usize::from(hash.bucket()) != at {
+                if self.subtable_for(hash) != from || usize::from(hash.bucket()) != at {
                     self.remove(
                         hash,
                         IndexEntry { handle, subtable: from, bucket: at as u8, slot: slot as u8 },

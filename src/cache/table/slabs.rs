@@ -130,13 +130,13 @@ impl Slabs {
     }
 
     /// Has new items go to chunks of this size, if they fit and would otherwise take those of the next fixed class. It
-    /// does nothing if every tight class still has pages.
-    pub(super) fn cut_tight_class(&mut self, chunk_size: usize) {
-        let tight = || FIXED_CLASSES as Class..CLASSES as Class;
+    /// does nothing if every exact-fit class still has pages.
+    pub(super) fn cut_exact_class(&mut self, chunk_size: usize) {
+        let exact = || FIXED_CLASSES as Class..CLASSES as Class;
         let is_unused = |&class: &Class| self.of_class(class).pages == 0 && !self.classes.is_current(class);
-        let same = tight().find(|&class| self.classes.chunk_size(class) == chunk_size);
-        if let Some(class) = same.or_else(|| tight().find(is_unused)) {
-            self.classes.set_tight(class, chunk_size);
+        let same = exact().find(|&class| self.classes.chunk_size(class) == chunk_size);
+        if let Some(class) = same.or_else(|| exact().find(is_unused)) {
+            self.classes.set_exact(class, chunk_size);
             self.by_class[usize::from(class)].per_page = self.classes.per_page(class) as u32;
         }
     }

@@ -329,8 +329,8 @@ impl World {
                 std::iter::repeat_with(|| device.open_log(checkpoint)).find_map(Result::ok).unwrap();
             (log.clone() as Arc<dyn FlashLog>, resumes)
         });
-        let home = self.rng.bool().then_some(&file);
-        self.cache = testbed::cache_for(saved.as_mut(), options, home, log, self.now());
+        let backing_file = self.rng.bool().then_some(&file);
+        self.cache = testbed::cache_for(saved.as_mut(), options, backing_file, log, self.now());
         match saved {
             Some(saved) => {
                 let _ = saved.load(&self.cache, self.now());

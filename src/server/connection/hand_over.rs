@@ -19,7 +19,7 @@ impl<S: Stream> Connection<S> {
         if !input.is_empty() || !output.is_empty() {
             self.leftover = bytes::Bytes::from(input).into();
             self.out.put(&output);
-            self.worker.gate.enter(&mut self.pass);
+            self.worker.drain.enter(&mut self.activity);
         }
     }
 
@@ -33,7 +33,7 @@ impl<S: Stream> Connection<S> {
     fn offer_to_carry(&mut self) -> bool {
         let of_session = self.session.unwound_len().filter(|_| self.stream.as_plain().is_some());
         let len = of_session.map(|len| len + self.leftover.len() + self.out.unsent());
-        len.is_some_and(|len| self.worker.gate.carry(&mut self.pass, len))
+        len.is_some_and(|len| self.worker.drain.carry(&mut self.activity, len))
     }
 
     /// It has to wait for its client within a request. `next` is what it is to do afterwards.
@@ -43,13 +43,13 @@ impl<S: Stream> Connection<S> {
             return;
         }
         if self.timeouts.poll_stalled(cx) {
-            self.worker.gate.give_up(&mut self.pass)
+            self.worker.drain.give_up(&mut self.activity)
         } else {
-            self.worker.gate.enter(&mut self.pass)
+            self.worker.drain.enter(&mut self.activity)
         }
     }
 
-    /// It is between two turns of a long request, and the gate wants it to stop.
+    /// It is between two turns of a long request, and the drain wants it to stop.
     pub(super) async fn rest_between_turns(&mut self) {
         if self.offer_to_carry() {
             self.rest_until_open().await;
@@ -57,15 +57,15 @@ impl<S: Stream> Connection<S> {
     }
 
     pub(super) async fn rest_until_open(&mut self) {
-        let gate = &self.worker.gate;
-        gate.rest(&mut self.pass);
-        poll_fn(|cx| gate.poll_open(&self.pass, cx)).await;
-        gate.enter(&mut self.pass);
+        let drain = &self.worker.drain;
+        drain.rest(&mut self.activity);
+        poll_fn(|cx| drain.poll_resumed(&self.activity, cx)).await;
+        drain.enter(&mut self.activity);
     }
 
     fn keep(&mut self) -> Option<KeptConnection> {
         let stream =
-            self.stream.as_plain().filter(|_| self.pass.can_be_kept() && !self.session.is_copying())?;
+            self.stream.as_plain().filter(|_| self.activity.can_be_kept() && !self.session.is_copying())?;
         let mut output = self.out.parts().collect::<Vec<_>>().concat();
         let now = self.worker.server.clock.now();
         let mut input = self.session.unwind(&mut self.worker.sessions.borrow_mut(), &mut output, now)?;
@@ -98,6 +98,6 @@ impl<S: Stream> Drop for Connection<S> {
                 discard_input(self.client.id());
             }
         }
-        worker.gate.give_up(&mut self.pass);
+        worker.drain.give_up(&mut self.activity);
     }
 }

@@ -25,7 +25,7 @@ use tokio::time::Instant;
 use super::worker::yield_to_ready_tasks;
 use crate::cache::Now;
 use crate::protocol::{Output, Protocol};
-use crate::server::gate::Pass;
+use crate::server::drain::Activity;
 use crate::server::stream::Stream;
 use crate::server::timeouts::{CloseReason, Timeouts};
 use crate::server::worker::{READ_SIZE, Worker};
@@ -59,7 +59,7 @@ pub struct Connection<S: Stream> {
     expects_upload: bool,
     /// Whether the last input was short, and ran in a round with other connections' requests.
     was_in_round: bool,
-    pass: Pass,
+    activity: Activity,
     timeouts: Timeouts,
     worker: Rc<Worker>,
 }
@@ -79,7 +79,7 @@ impl<S: Stream> Connection<S> {
             read_in_a_row: 0,
             expects_upload: false,
             was_in_round: false,
-            pass: Pass::default(),
+            activity: Activity::default(),
             timeouts: Timeouts::new(worker.server.service.clone(), socket),
             worker,
         })
@@ -126,7 +126,7 @@ impl<S: Stream> Connection<S> {
                 }
                 Next::Read | Next::Yield => {
                     tokio::task::yield_now().await;
-                    if self.worker.gate.stops(&self.pass) {
+                    if self.worker.drain.stops(&self.activity) {
                         Box::pin(self.rest_between_turns()).await;
                     }
                     self.read_in_a_row = 0;
@@ -160,7 +160,7 @@ impl<S: Stream> Connection<S> {
     #[inline]
     fn run(&mut self, fresh: usize, now: Now) -> Next {
         let buffer = self.worker.read_buffer.borrow();
-        self.session.pauses = self.worker.gate.stops(&self.pass);
+        self.session.pauses = self.worker.drain.stops(&self.activity);
         self.out = self.worker.spare_outputs.borrow_mut().take();
         let mut run = |input: &mut &[u8]| {
             self.session.run(&mut self.worker.sessions.borrow_mut(), input, &mut self.out, now)
@@ -226,7 +226,7 @@ impl<S: Stream> Connection<S> {
     /// Sends a watcher's lines until it goes away. Whatever it sends is ignored.
     async fn watch(&mut self, subscription: Subscription) -> Result<(), CloseReason> {
         self.client.set_state(ConnectionState::Watching);
-        self.worker.gate.give_up(&mut self.pass);
+        self.worker.drain.give_up(&mut self.activity);
         loop {
             let mut ignored = [0; 256];
             tokio::select! {

@@ -49,7 +49,7 @@ impl<S: Stream> Connection<S> {
         }
         let Received { total, buffered, has_filled_buffer } = loop {
             if self.is_between_requests() {
-                self.worker.gate.rest(&mut self.pass);
+                self.worker.drain.rest(&mut self.activity);
             }
             let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
                 ReadAttempt::Made(received) => break received,
@@ -69,7 +69,7 @@ impl<S: Stream> Connection<S> {
     }
 
     fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<ReadAttempt, CloseReason>> {
-        ready!(self.worker.gate.poll_open(&self.pass, cx));
+        ready!(self.worker.drain.poll_resumed(&self.activity, cx));
         let read = match self.poll_queue_read(cx)? {
             Poll::Ready(Some(call)) => Poll::Ready(ReadAttempt::Queued(call)),
             Poll::Ready(None) => self.poll_read(cx)?.map(ReadAttempt::Made),
@@ -87,7 +87,7 @@ impl<S: Stream> Connection<S> {
             }
             return self.timeouts.poll_expired(cx, self.held(), &self.out).map(Err);
         }
-        self.worker.gate.enter(&mut self.pass);
+        self.worker.drain.enter(&mut self.activity);
         read.map(Ok)
     }
 
@@ -99,7 +99,7 @@ impl<S: Stream> Connection<S> {
         if !self.was_in_round || self.session.is_receiving() || !self.worker.sessions.borrow().is_batching() {
             return Poll::Ready(Ok(None));
         }
-        socket.poll_hand_over(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
+        socket.poll_for_ring(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
     }
 
     /// Gives nothing if the connection has to make the read by itself after all.

@@ -43,9 +43,9 @@ impl<S: Stream> Connection<S> {
     /// Sends all the replies, and gives the worker its buffer back. `next` is what is to follow.
     #[inline]
     pub(super) fn poll_send(&mut self, cx: &mut Context, next: &Next) -> Poll<Result<(), CloseReason>> {
-        if self.pass.is_at_rest() && !self.out.is_empty() {
-            ready!(self.worker.gate.poll_open(&self.pass, cx));
-            self.worker.gate.enter(&mut self.pass);
+        if self.activity.is_at_rest() && !self.out.is_empty() {
+            ready!(self.worker.drain.poll_resumed(&self.activity, cx));
+            self.worker.drain.enter(&mut self.activity);
         }
         if self.poll_write(cx)?.is_pending() {
             self.client.set_state(ConnectionState::Writing);

@@ -85,7 +85,7 @@ impl Node {
         let mut settings = setup.settings(&mut rng);
         let open =
             |file: &Arc<File>| RestartReader::open(file.clone(), snapshot::VERSION, Clocks::agreeing(now));
-        let (mut saved, home) = match &legacy {
+        let (mut saved, backing_file) = match &legacy {
             Some(Legacy::RestartFile(file)) if rng.bool() => {
                 (Some(open(file).unwrap()), testbed::file_of(&[]))
             }
@@ -103,7 +103,8 @@ impl Node {
             Setup::vary(&mut settings, &mut rng);
         }
         let resumed = log.clone().map(|log| (log as Arc<dyn FlashLog>, true));
-        let cache = testbed::cache_for(saved.as_mut(), settings.cache.clone(), Some(&home), resumed, now);
+        let cache =
+            testbed::cache_for(saved.as_mut(), settings.cache.clone(), Some(&backing_file), resumed, now);
         ledger.watch_evictions(&cache);
         if let Some(saved) = saved {
             let (loaded, result) = saved.load(&cache, now);
@@ -180,7 +181,7 @@ impl Node {
         let service = &self.server.service;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
         let client =
-            ClientHandle::admit(service, service.clients.try_reserve(), -1, None, endpoint, self.now());
+            ClientHandle::admit(service, service.clients.try_take_slot(), -1, None, endpoint, self.now());
         let worker = self.rng.borrow_mut().choice(&self.workers).unwrap().clone();
         self.tasks
             .borrow_mut()

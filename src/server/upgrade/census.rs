@@ -22,7 +22,7 @@ impl Census {
     pub fn take(ServerState { service, clock, .. }: &ServerState) -> Self {
         Self {
             connections: service.clients.count(),
-            reserved: limits::reserved_descriptors(&service.settings) as usize,
+            reserved: limits::own_descriptors(&service.settings) as usize,
             workers: service.settings.cache.threads,
             inventory: service.cache.inventory(clock.now()),
             flash: service.flash.as_ref().map(|flash| flash.geometry.clone()),
@@ -79,7 +79,7 @@ impl Census {
         if let Some(loss) = self.inventory.loss_under(&settings.cache, settings.has_flash()) {
             bail!("{loss}, so it takes a restart");
         }
-        let reserved = limits::reserved_descriptors(settings);
+        let reserved = limits::own_descriptors(settings);
         let needed = self.connections as u64 + reserved;
         let allowed = limits::allow_descriptors(needed);
         ensure!(

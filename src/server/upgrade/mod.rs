@@ -1,7 +1,7 @@
 //! The upgrade in place: on SIGUSR2 the process becomes the program that is now at its path.
 //!
 //! 1. The [`successor`] is tried in a child process, against a [`census`], while clients are served. If it fails, nothing has changed.
-//! 2. The server comes to a [`mod@pause`]: the workers' [gates](super::gate) close, and every connection is at rest.
+//! 2. The server comes to a [`mod@pause`]: the workers [drain](super::drain) their connections, and every connection is at rest.
 //! 3. The cache becomes an image, in the file that it lives in.
 //! 4. The process execs, and leaves a [`HandOver`] that names each descriptor.
 //! 5. The successor starts as any server does, but for the files and sockets that it has been given.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 use tokio::time::{Instant, sleep};
 
-use crate::server::gate::Position;
+use crate::server::drain::Scope;
 use crate::server::state::ServerState;
 use crate::server::threads::Threads;
 use crate::snapshot;
@@ -43,13 +43,13 @@ pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Ar
     loop {
         ensure!(wakeup.hold(STEP_TIMEOUT).await, "a background step is stuck, as it is on a hung disk");
         let is_closed =
-            !cache.shards.is_migrating() && within(HOLD, close_gates(server, threads)).await.is_some();
+            !cache.shards.is_migrating() && within(HOLD, close_drains(server, threads)).await.is_some();
         // The cache may have outgrown its file since the check.
         let image = image_file(server);
         if is_closed && image.is_ok() {
             return image;
         }
-        threads.move_gates(Position::Open).await;
+        threads.move_drains(Scope::Nobody).await;
         wakeup.release();
         image?;
         ensure!(
@@ -60,7 +60,7 @@ pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Ar
     }
 }
 
-async fn close_gates(server: &ServerState, threads: &Threads) {
+async fn close_drains(server: &ServerState, threads: &Threads) {
     // Clients would wait while it is written. A disk that is always behind is no reason never to upgrade.
     let has_backlog = || server.service.flash.as_ref().is_some_and(|flash| flash.backlog().segments > 0);
     loop {
@@ -70,9 +70,9 @@ async fn close_gates(server: &ServerState, threads: &Threads) {
             }
         };
         within(ROUND, drained).await;
-        if within(MOMENT, threads.move_gates(Position::Closed)).await.is_some() {
+        if within(MOMENT, threads.move_drains(Scope::All)).await.is_some() {
             return;
         }
-        while within(ROUND, threads.move_gates(Position::Ajar)).await.is_none() {}
+        while within(ROUND, threads.move_drains(Scope::Late)).await.is_none() {}
     }
 }

@@ -56,7 +56,7 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
         ("connection_structures", clients + service.clients.endpoints.lock().len()),
         ("read_buf_count", service.slow_clients.buffers()),
         ("read_buf_bytes", service.slow_clients.buffered()),
-        ("reserved_fds", usage.reserved_descriptors as usize),
+        ("reserved_fds", usage.own_descriptors as usize),
         ("accepting_conns", usize::from(!service.clients.is_paused.load(Relaxed))),
         ("threads", settings.cache.threads),
         ("log_watchers", service.watchers.count()),

@@ -86,9 +86,9 @@ fn open_whole_with(
     let mut saved = testbed::open(&file, at).unwrap();
     let (log, resumes) = device.open_log(saved.checkpoint()).unwrap();
     assert!(resumes && !device.open_log(saved.checkpoint()).unwrap().1, "a checkpoint works exactly once");
-    let home = (place == Place::InFile).then_some(&file);
+    let backing_file = (place == Place::InFile).then_some(&file);
     let resumed = Some((log.clone() as Arc<dyn FlashLog>, resumes));
-    let cache = testbed::cache_for(Some(&mut saved), options, home, resumed, at.now);
+    let cache = testbed::cache_for(Some(&mut saved), options, backing_file, resumed, at.now);
     let (Loaded { held, left_out, conversion }, result) = saved.load(&cache, at.now);
     assert!(result.is_ok() && held.in_ram > 10 && held.on_flash > 10, "{held:?}");
     assert_eq!(left_out, 0);

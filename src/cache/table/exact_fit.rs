@@ -1,6 +1,6 @@
 //! Fitting a table's classes to the sizes that it holds.
 //!
-//! A band's tight class has chunks of about its items' mean size. Where all are alike, as the items of one family often
+//! A band's exact-fit class has chunks of about its items' mean size. Where all are alike, as the items of one family often
 //! are, that leaves at most a byte of slack. Where they are spread, it halves the slack.
 
 use super::contents::Table;
@@ -11,7 +11,7 @@ use crate::cache::memory::classes::{ALIGN, Class, SizeBand, widened};
 /// A class strands half a page on average, and must save well over that.
 const LEAST_SAVING: f64 = 2.0 * PAGE as f64;
 
-/// A tight class stays while the mean is this close, so that one near a boundary doesn't change it to and fro.
+/// An exact-fit class stays while the mean is this close, so that one near a boundary doesn't change it to and fro.
 const TOLERANCE: f64 = 0.25;
 
 impl Table {
@@ -19,7 +19,7 @@ impl Table {
     pub fn fit_classes(&mut self) {
         for band in self.bands() {
             if let Some(chunk_size) = band.class().and_then(|fixed| self.better_chunk_size(band, fixed)) {
-                self.slabs.cut_tight_class(chunk_size);
+                self.slabs.cut_exact_class(chunk_size);
             }
         }
     }
@@ -31,7 +31,7 @@ impl Table {
         let fitting = |size: f64| widened(size.max(1.0).ceil() as usize, ALIGN);
         let wanted = fitting(mean - TOLERANCE);
         // The chunks that an item of about the mean size gets now.
-        let present = classes.chunk_size(classes.tightest(fitting(mean - 3.0 * TOLERANCE)));
+        let present = classes.chunk_size(classes.best_fit(fitting(mean - 3.0 * TOLERANCE)));
         let saving = items * (present as f64 - wanted as f64);
         (classes.fitting(wanted) == fixed && saving >= LEAST_SAVING).then_some(wanted)
     }
