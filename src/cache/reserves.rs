@@ -48,7 +48,8 @@ impl Account {
     }
 
     pub fn release(&self, bytes: u64) {
-        self.used.fetch_sub(bytes, Relaxed);
+        let before = self.used.fetch_sub(bytes, Relaxed);
+        debug_assert!(before >= bytes);
     }
 }
 

@@ -71,6 +71,10 @@ impl Shard {
             self.queue_for(new_item.key.bytes, new_item.meta.expiry, self.standing_of(handle, origin), now);
         let queue = if before.is_like(fitting) { before } else { fitting };
         self.table.requeue(handle, queue);
+        debug_assert!(
+            queue == Queue::Kept
+                || queue.is_reserved() == self.context.reserves.of(new_item.key.bytes).is_some()
+        );
         Ok(handle)
     }
 

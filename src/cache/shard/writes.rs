@@ -3,6 +3,7 @@
 use super::lru::Standing;
 use super::{Blocked, Shard};
 use crate::cache::key::Key;
+use crate::cache::memory::PAGE;
 use crate::cache::origin::Origin;
 use crate::cache::request::{Outcome, Status};
 use crate::cache::table::handle::Handle;
@@ -61,6 +62,7 @@ impl Shard {
     ) -> Result<Outcome, Blocked> {
         new_item.meta.cas = self.next_cas(chosen_cas);
         let Metadata { cas, expiry, .. } = new_item.meta;
+        debug_assert!(new_item.value.rest.len() < PAGE);
         let plain_len = new_item.plain_len();
         let was_there = match old {
             Some(old) => !self.table.header(old.handle).expiry().has_passed(now),
@@ -72,6 +74,7 @@ impl Shard {
         if was_there {
             self.tally.note_change(new_item.key.bytes, now);
         }
+        debug_assert!(self.flash_entries().get(new_item.key.hash).is_none(), "the old value would come back");
         self.note_store(new_item.key, item, now);
         self.events.total_items += 1;
         let class = self.table.item(item).class_with(plain_len);

@@ -18,6 +18,7 @@ impl Table {
     /// Adds an item whose key isn't here. Its chunks and an index slot must be free.
     #[inline]
     pub fn insert(&mut self, new_item: &NewItem, shape: Shape, placement: QueuePlacement) -> Handle {
+        debug_assert!(self.find(new_item.key).is_none(), "a key would have two items");
         let item = self.build(new_item, shape, placement);
         self.index.insert(new_item.key.hash, item);
         item
@@ -31,6 +32,7 @@ impl Table {
         shape: Shape,
         placement: QueuePlacement,
     ) -> Handle {
+        debug_assert!(*self.item(old.handle).key() == *new_item.key.bytes);
         self.mark_dirty(new_item.key.hash, old.handle);
         let item = self.build(new_item, shape, placement);
         self.index.repoint(old, item);
@@ -48,6 +50,7 @@ impl Table {
     #[inline(always)]
     pub fn overwrite(&mut self, item: Handle, new_item: &NewItem, queue: Queue) -> bool {
         let old = self.item(item);
+        debug_assert!(*old.key() == *new_item.key.bytes);
         let new = self.shape_with(old.shape().prefix, new_item);
         let same_queue = old.queue().is_like(queue);
         let band = old.band();
@@ -85,6 +88,7 @@ impl Table {
     /// Removes an item, with its record if it is clean, and leaves its ghost.
     #[inline]
     pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
+        debug_assert!(self.hash_of(entry.handle) == hash);
         self.mark_dirty(hash, entry.handle);
         self.index.replace_with_ghost(hash, entry, self.slabs.header(entry.handle).reads());
         self.destroy(entry.handle);
@@ -97,6 +101,8 @@ impl Table {
         let item = self.slabs.allocate(class);
         let chunked = shape.is_chunked().then(|| self.chunked(item, shape, new_item.value.chain, &mut rest));
         let key = new_item.key.bytes;
+        debug_assert!(key[..key.len() - shape.key_len] == *self.prefixes.bytes(shape.prefix));
+        debug_assert!(shape.chunk_len() <= self.slabs.chunk_size_of(item));
         self.slabs.chunk_mut(item)[HEADER..][..shape.key_len]
             .copy_from_slice(&key[key.len() - shape.key_len..]);
         self.prefixes.add_item(shape.prefix);

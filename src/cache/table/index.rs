@@ -176,7 +176,9 @@ impl Index {
     #[inline]
     pub fn repoint(&mut self, entry: IndexEntry, handle: Handle) {
         let buckets = self.directory.subtable_mut(entry.subtable).buckets_mut();
-        buckets[usize::from(entry.bucket)].words[usize::from(entry.slot)] = bytemuck::cast(Some(handle));
+        let (bucket, slot) = (&mut buckets[usize::from(entry.bucket)], usize::from(entry.slot));
+        debug_assert!(bucket.handles()[slot] == Some(entry.handle), "the entry is out of date");
+        bucket.words[slot] = bytemuck::cast(Some(handle));
     }
 
     #[inline]
@@ -192,6 +194,8 @@ impl Index {
         }
         let bucket = &mut buckets[usize::from(at)];
         let slot = usize::from(entry.slot);
+        debug_assert_eq!(bucket.tags[slot], hash.tag(), "the entry is out of date");
+        debug_assert!(bucket.handles()[slot] == Some(entry.handle), "the entry is out of date");
         bucket.tags[slot] = 0;
         bucket.words[slot] = 0;
     }
@@ -246,6 +250,7 @@ impl Index {
     }
 
     pub fn split(&mut self, hash: Hash, page: Page) {
+        debug_assert!(self.moving.is_none());
         let (from, to) = self.directory.split(self.position(hash), page);
         self.moving = Some(Migration { from, to, next_bucket: 0, merging: false });
     }

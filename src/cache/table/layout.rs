@@ -176,6 +176,7 @@ impl Header {
             expiry,
             accessed,
         };
+        debug_assert!(shape.key_len > 0, "it would look like a free chunk");
         header.set(Field::KEY_LEN, shape.key_len as u32);
         header.set(Field::LENGTH, shape.value_len.min(CHUNKED_FROM) as u32);
         header.set(Field::HAS_FLAGS, shape.has_flags.into());
@@ -192,6 +193,7 @@ impl Header {
 
     #[inline]
     pub(super) fn set(&mut self, field: Field, value: u32) {
+        debug_assert!(value <= field.max());
         self.bits = self.bits & !(field.max() << field.shift) | value << field.shift;
     }
 

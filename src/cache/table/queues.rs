@@ -177,6 +177,7 @@ impl LruList {
 
     /// Puts an item that is in no list on the newer side of another, or else at the tail.
     pub(super) fn insert_after(&mut self, slabs: &mut Slabs, item: Handle, older: Option<Handle>) {
+        debug_assert!(older != Some(item));
         self.len += 1;
         let newer = older.map_or(self.tail, |older| slabs.header(older).newer);
         let header = slabs.header_mut(item);
@@ -187,6 +188,8 @@ impl LruList {
     #[inline]
     pub(super) fn unlink(&mut self, slabs: &mut Slabs, item: Handle) {
         let header = *slabs.header(item);
+        debug_assert_eq!({ header.newer }.is_none(), self.head == Some(item), "it is in another list");
+        debug_assert_eq!({ header.older }.is_none(), self.tail == Some(item), "it is in another list");
         self.len -= 1;
         self.join(slabs, &header, header.older, header.newer);
     }

@@ -192,6 +192,7 @@ impl Slabs {
         } else {
             state.free_list = u16::from_ne_bytes([page[offset + 4], page[offset + 5]]);
         }
+        debug_assert!(offset.is_multiple_of(size), "the free list is damaged");
         cpu::set_poisoned(&page[offset..offset + size], false);
         state.used += 1;
         if u32::from(state.used) == list.per_page {
@@ -206,6 +207,7 @@ impl Slabs {
 
     #[inline]
     pub fn free(&mut self, handle: Handle) {
+        debug_assert!(self.is_in_use(handle), "a chunk is freed twice");
         let page_id = handle.page_id();
         let state = &mut self.states[page_id as usize];
         let chunk = &mut self.pages[page_id][handle.offset()..][..self.classes.chunk_size(state.class)];
@@ -240,7 +242,8 @@ impl Slabs {
     fn close(&mut self, page_id: u32) {
         let PageState { class, open_at, used, .. } = self.states[page_id as usize];
         let list = &mut self.by_class[usize::from(class)];
-        list.open.swap_remove(open_at as usize);
+        let closed = list.open.swap_remove(open_at as usize);
+        debug_assert_eq!(closed, page_id);
         if let Some(&moved) = list.open.get(open_at as usize) {
             self.states[moved as usize].open_at = open_at;
         }
@@ -285,6 +288,7 @@ impl Slabs {
 
     /// Copies a chunk to a new one of its class.
     pub fn duplicate(&mut self, from: Handle) -> Handle {
+        debug_assert!(self.is_in_use(from));
         let class = self.class_of(from.page_id());
         let to = self.allocate(class);
         let size = self.classes.chunk_size(class);
