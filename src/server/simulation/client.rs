@@ -8,6 +8,7 @@ use fastrand::Rng;
 use tokio::io::{AsyncWriteExt, BufReader, DuplexStream};
 use tokio::time::sleep;
 
+use super::binary;
 use super::expected::{Expected, SHARED_KEYS, shared_block};
 use super::node::Node;
 use super::request::Request;
@@ -24,15 +25,23 @@ pub struct Client {
     /// The keys that it has used, and the stores that it has sent.
     keys: u32,
     stores: u32,
+    /// On its present connection.
+    speaks_binary: bool,
 }
 
 impl Client {
     pub fn new(number: usize, rng: Rng) -> Self {
-        Self { number, rng, expected: Expected::default(), keys: 1, stores: 0 }
+        Self { number, rng, expected: Expected::default(), keys: 1, stores: 0, speaks_binary: false }
+    }
+
+    async fn connect(&mut self, node: &Node, pipe_len: usize) -> DuplexStream {
+        self.speaks_binary = self.rng.u8(..3) == 0;
+        node.connect(pipe_len)
     }
 
     pub async fn work(mut self, node: Rc<Node>) -> Self {
-        let mut stream = node.connect(self.rng.choice([4096, 100_000]).unwrap());
+        let pipe_len = self.rng.choice([4096, 100_000]).unwrap();
+        let mut stream = self.connect(&node, pipe_len).await;
         let mut sent = 0;
         while sent < node.setup.bytes_each {
             let requests: Vec<_> = (0..self.rng.u8(1..12)).map(|_| self.draw(&node)).collect();
@@ -44,7 +53,7 @@ impl Client {
 
     /// Reads every key, and holds what misses against the server.
     pub async fn audit(mut self, node: Rc<Node>) -> Self {
-        let mut stream = node.connect(100_000);
+        let mut stream = self.connect(&node, 100_000).await;
         let keys: Vec<_> = (0..self.keys).map(|number| self.key(number)).collect();
         for keys in keys.chunks(40) {
             self.exchange(&node, &mut stream, &[Request::Get(keys.into())]).await;
@@ -63,7 +72,15 @@ impl Client {
 
     /// Sends a pipeline in pieces, checks its replies, and returns its length.
     async fn exchange(&mut self, node: &Node, stream: &mut DuplexStream, requests: &[Request]) -> usize {
-        let bytes: Vec<u8> = requests.iter().map(Request::encode).collect::<Vec<_>>().concat();
+        let speaks_binary = self.speaks_binary;
+        let encode =
+            |request: &Request| if speaks_binary { binary::encode(request) } else { Some(request.encode()) };
+        let (requests, encoded): (Vec<_>, Vec<_>) =
+            requests.iter().filter_map(|request| Some((request, encode(request)?))).unzip();
+        let bytes = encoded.concat();
+        node.ledger.cover(|coverage| {
+            coverage.binary_requests += if speaks_binary { requests.len() as u64 } else { 0 }
+        });
         let (input, mut output) = tokio::io::split(stream);
         let mut input = BufReader::new(input);
         let sent = node.now();
@@ -78,7 +95,11 @@ impl Client {
         };
         let check = async {
             for request in requests {
-                let reply = request.read_reply(&mut input).await;
+                let reply = if speaks_binary {
+                    binary::read_reply(request, &mut input).await
+                } else {
+                    request.read_reply(&mut input).await
+                };
                 self.expected.check(request, reply, node, sent);
             }
         };

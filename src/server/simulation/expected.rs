@@ -129,7 +129,7 @@ impl Expected {
             Some((old, false)) => assert_eq!(cas, old, "{key} has another CAS"),
             None => return,
         }
-        node.ledger.note_cas_compared();
+        node.ledger.cover(|coverage| coverage.cas_values_compared += 1);
     }
 
     fn note_write(&mut self, key: &str) {

@@ -30,6 +30,7 @@ counters! {
         upgrades,
         conversions,
         cas_values_compared,
+        binary_requests,
     }
 }
 
@@ -123,8 +124,8 @@ impl Ledger {
         coverage.conversions += u64::from(loaded.conversion.is_some());
     }
 
-    pub fn note_cas_compared(&self) {
-        self.coverage.borrow_mut().cas_values_compared += 1;
+    pub fn cover(&self, count: impl FnOnce(&mut Coverage)) {
+        count(&mut self.coverage.borrow_mut());
     }
 
     fn admitted(&self, service: &Service, now: Now) -> Admitted {

@@ -10,6 +10,7 @@
 //!
 //! `SEED` and `CASES` in the environment choose the runs, and `SIMULATION_SECONDS` goes on for that long instead.
 
+mod binary;
 mod chaos;
 mod client;
 mod expected;
