@@ -41,7 +41,7 @@ pub fn encode(request: &Request) -> Option<Vec<u8>> {
         }
         Request::Touch(key, ttl) => packet(0x1c, &(*ttl as u32).to_be_bytes(), key, &[]),
         Request::Delete(key) => packet(0x04, &[], key, &[]),
-        Request::DeletePrefix(_) => return None,
+        Request::DeletePrefix(_) | Request::Forbidden { .. } => return None,
     })
 }
 

@@ -51,7 +51,7 @@ async fn stall_uploads(node: Rc<Node>, mut rng: Rng) {
     loop {
         let len = rng.usize(1..=node.setup.largest);
         let start = format!("set stalled 0 0 {len}\r\n{}", "x".repeat(rng.usize(..len)));
-        let mut stream = node.connect(100_000);
+        let mut stream = node.connect(100_000).await;
         let stall = async {
             let _ = stream.write_all(start.as_bytes()).await;
             stream.read_u8().await
@@ -73,7 +73,8 @@ async fn upload_in_crowds(node: Rc<Node>, mut rng: Rng) {
         }
         let mut uploads = JoinSet::new();
         for _ in 0..20 {
-            let (mut stream, request, half) = (node.connect(100_000), request.clone(), rng.usize(..len));
+            let (mut stream, request, half) =
+                (node.connect(100_000).await, request.clone(), rng.usize(..len));
             uploads.spawn_local(async move {
                 stream.write_all(request[..half].as_bytes()).await?;
                 sleep(Duration::from_millis(300)).await;
@@ -95,7 +96,7 @@ async fn stop_reading(node: Rc<Node>, mut rng: Rng) {
         let mut key = || format!("c0:{0}:{0}", rng.u8(..4));
         let requests =
             format!("get {} {} {}\r\nlru_crawler mgdump all\r\n", SHARED_KEYS.join(" "), key(), key());
-        let mut stream = node.connect(4096);
+        let mut stream = node.connect(4096).await;
         stream.write_all(requests.as_bytes()).await.unwrap();
         for _ in 0..rng.u8(..20) {
             let _ = timeout(Duration::from_secs(1), stream.read(&mut [0; 4096])).await;

@@ -35,8 +35,8 @@ impl Client {
     }
 
     async fn connect(&mut self, node: &Node, pipe_len: usize) -> DuplexStream {
-        self.speaks_binary = self.rng.u8(..3) == 0;
-        node.connect(pipe_len)
+        self.speaks_binary = self.rng.u8(..3) == 0 && !node.setup.has_logins();
+        node.connect_as(&format!("c{}", self.number), pipe_len).await
     }
 
     pub async fn work(mut self, node: Rc<Node>) -> Self {
@@ -123,6 +123,7 @@ impl Client {
         let shared = self.rng.choice(SHARED_KEYS).unwrap().to_owned();
         let (verb, key) = match self.rng.u16(..400) {
             0 => return Request::DeletePrefix(format!("c{}:{}:", self.number, self.rng.u8(..4))),
+            1..8 if node.setup.has_logins() => return self.trespass(node),
             1..50 => return Request::Get((0..self.rng.u8(1..6)).map(|_| self.old_key()).collect()),
             50..80 => return Request::MetaGet(self.old_key()),
             80..95 => return Request::Incr(self.old_key(), self.rng.u64(..1000)),
@@ -151,6 +152,23 @@ impl Client {
             ttl,
             value: self.value(node),
         }
+    }
+
+    /// A request for one of the first keys of another client, which would notice if it had any effect.
+    fn trespass(&mut self, node: &Node) -> Request {
+        const DENIED: &str = "CLIENT_ERROR access denied";
+        let key = format!("c{}:{1}:{1}", (self.number + 1) % node.setup.clients, self.rng.u8(..4));
+        let choices = [
+            (format!("get {key}"), "END"),
+            (format!("mg {key} v"), "EN"),
+            (format!("set {key} 0 0 3\r\nbad"), DENIED),
+            (format!("gat 1 {key}"), DENIED),
+            (format!("delete {key}"), DENIED),
+            ("delete_prefix c".into(), DENIED),
+            ("cache_memlimit 8".into(), DENIED),
+        ];
+        let (line, reply) = self.rng.choice(choices).unwrap();
+        Request::Forbidden { line, reply }
     }
 
     fn value(&mut self, node: &Node) -> Vec<u8> {

@@ -79,6 +79,10 @@ impl Expected {
                 assert_eq!(line, "OK");
                 self.entries.retain(|key, _| !key.starts_with(prefix));
             }
+            (Request::Forbidden { line: request, reply }, Reply::Line(line)) => {
+                assert_eq!(line, *reply, "{request}");
+                node.ledger.cover(|coverage| coverage.refusals += 1);
+            }
             (_, Reply::Line(line)) => panic!("a fetch got {line}"),
             (_, Reply::Hits(_)) => unreachable!("only a fetch is read so"),
         }

@@ -31,6 +31,7 @@ counters! {
         conversions,
         cas_values_compared,
         binary_requests,
+        refusals,
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, DuplexStream};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, sleep};
 
@@ -24,7 +24,7 @@ use crate::server::connection::Connection;
 use crate::server::control::Control;
 use crate::server::state::ServerState;
 use crate::server::worker::Worker;
-use crate::service::{ClientHandle, Endpoint, Service};
+use crate::service::{ClientHandle, Credentials, Endpoint, Service};
 use crate::session::testbed::NoHost;
 use crate::snapshot::{self, Clocks, RestartReader, testbed};
 
@@ -113,7 +113,8 @@ impl Node {
         }
         cache.compression.train(now);
         let flash = log.map(Flash::without_threads);
-        let service = Arc::new(Service::new(settings, cache, flash, Arc::default(), Arc::new(NoHost), now));
+        let credentials = Arc::new(Credentials::read(&settings, b"host", false).unwrap());
+        let service = Arc::new(Service::new(settings, cache, flash, credentials, Arc::new(NoHost), now));
         ledger.open(&service);
         let server = ServerState::new(service, clock, Arc::new(Control::new(None, Arc::default(), 0)));
         let worker = |number| Rc::new(Worker::new(server.clone(), number).unwrap());
@@ -175,9 +176,14 @@ impl Node {
         self.server.clock.now()
     }
 
+    /// As an admin.
+    pub async fn connect(&self, pipe_len: usize) -> DuplexStream {
+        self.connect_as("ops", pipe_len).await
+    }
+
     /// To any worker, through a pipe that holds so many bytes.
-    pub fn connect(&self, pipe_len: usize) -> DuplexStream {
-        let (near, far) = tokio::io::duplex(pipe_len);
+    pub async fn connect_as(&self, user: &str, pipe_len: usize) -> DuplexStream {
+        let (mut near, far) = tokio::io::duplex(pipe_len);
         let service = &self.server.service;
         let endpoint = Arc::new(Endpoint { id: 0, transport: "unix", name: String::new() });
         let client =
@@ -186,12 +192,20 @@ impl Node {
         self.tasks
             .borrow_mut()
             .push(spawn_local(without_spinning(Connection::new(worker, far, client, None).serve())));
+        if self.setup.has_logins() {
+            near.write_all(format!("set any 0 0 {}\r\n{user} word\r\n", user.len() + 5).as_bytes())
+                .await
+                .unwrap();
+            let mut reply = [0; 8];
+            near.read_exact(&mut reply).await.unwrap();
+            assert_eq!(&reply, b"STORED\r\n");
+        }
         near
     }
 
     /// The first line of a command's reply.
     pub async fn ask(&self, command: &str) -> String {
-        let mut stream = self.connect(4096);
+        let mut stream = self.connect(4096).await;
         stream.write_all(format!("{command}\r\n").as_bytes()).await.unwrap();
         BufReader::new(stream).lines().next_line().await.unwrap().unwrap()
     }

@@ -17,6 +17,11 @@ pub enum Request {
     Touch(String, u64),
     Delete(String),
     DeletePrefix(String),
+    /// Its user lacks the right to it.
+    Forbidden {
+        line: String,
+        reply: &'static str,
+    },
 }
 
 pub struct Hit {
@@ -47,6 +52,7 @@ impl Request {
             Self::Incr(key, delta) => format!("incr {key} {delta}"),
             Self::Touch(key, ttl) => format!("touch {key} {ttl}"),
             Self::Delete(key) => format!("delete {key}"),
+            Self::Forbidden { line, .. } => line.clone(),
             Self::DeletePrefix(prefix) => format!("delete_prefix {prefix}"),
         };
         (line + "\r\n").into()

@@ -1,6 +1,7 @@
 //! The options of a run, and the shape of its traffic.
 
 use fastrand::Rng;
+use tempfile::TempDir;
 
 use crate::cache::Reserve;
 use crate::config::Settings;
@@ -11,6 +12,8 @@ pub struct Setup {
     flags: String,
     megabytes: usize,
     pub shards: usize,
+    /// The password and access files, if clients have to log in.
+    logins: Option<TempDir>,
     /// The share of the disk's reads and writes that go wrong.
     pub fault_rate: f64,
     pub clients: usize,
@@ -21,7 +24,26 @@ pub struct Setup {
     pub bytes_each: usize,
 }
 
+/// Each client may write its own keys and the shared ones, and `ops` may do anything.
+fn write_logins(clients: usize, flags: &mut String) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let [users, access] = ["users", "access"].map(|name| folder.path().join(name));
+    let for_each = |line: fn(usize) -> String| (0..clients).map(line).collect::<String>();
+    std::fs::write(&users, for_each(|number| format!("c{number}:word\n")) + "ops:word\n").unwrap();
+    std::fs::write(
+        &access,
+        for_each(|number| format!("c{number} write c{number}: shared:\n")) + "ops admin\n",
+    )
+    .unwrap();
+    *flags += &format!(" -Y {} --access {}", users.display(), access.display());
+    folder
+}
+
 impl Setup {
+    pub fn has_logins(&self) -> bool {
+        self.logins.is_some()
+    }
+
     pub fn draw(rng: &mut Rng) -> Self {
         let megabytes = rng.choice([2, 3, 4, 9]).unwrap();
         let item_size = rng.choice([32, 256, 1024]).unwrap();
@@ -47,7 +69,9 @@ impl Setup {
             flags += " --reserve c0:=15% --reserve c1:1=10%";
             flags += if megabytes > 3 { " -o ext_index_limit=1m" } else { "" };
         }
+        let logins = (rng.u8(..3) == 0).then(|| write_logins(clients, &mut flags));
         Self {
+            logins,
             flags,
             megabytes,
             shards: 1 << rng.u8(..3),
@@ -60,7 +84,7 @@ impl Setup {
     }
 
     pub fn has(&self, flag: &str) -> bool {
-        self.flags.contains(flag)
+        self.flags.split(" -Y ").next().is_some_and(|without_paths| without_paths.contains(flag))
     }
 
     pub fn evicts(&self) -> bool {
