@@ -128,6 +128,13 @@ impl Cache {
         self.shards.context.pool.in_use() + 64 >= self.shards.context.pool.limit()
     }
 
+    /// Whether a key has a reserve that isn't overdrawn. It takes no lock.
+    #[cfg(test)]
+    pub fn is_within_reserve(&self, key: &[u8]) -> bool {
+        let reserves = &self.shards.context.reserves;
+        reserves.of(key).is_some_and(|reserve| !reserves[reserve].is_overdrawn())
+    }
+
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self, now: Now) {
         let mut pages =

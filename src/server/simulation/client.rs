@@ -108,8 +108,10 @@ impl Client {
         bytes.len()
     }
 
+    /// Its shape changes now and then, as with a deploy, so that families come and go.
     fn key(&self, number: u32) -> String {
-        format!("c{}:{}:{number}", self.number, number % 4)
+        const SHAPES: [&str; 6] = ["", "cart:", "page/home/", "user_", "feed:item:", "token."];
+        format!("c{}:{}:{}{number}", self.number, number % 4, SHAPES[number as usize / 150 % SHAPES.len()])
     }
 
     fn old_key(&mut self) -> String {

@@ -32,6 +32,8 @@ counters! {
         cas_values_compared,
         binary_requests,
         refusals,
+        evictions_beside_reserves,
+        families_ended,
     }
 }
 
@@ -58,6 +60,8 @@ struct Evictions {
     while_serving: u64,
     with_room_left: u64,
     fit_for_flash: u64,
+    /// In this life of the server: from a reserve that wasn't overdrawn.
+    within_reserve: u64,
 }
 
 #[derive(Default)]
@@ -68,6 +72,8 @@ pub struct Ledger {
     returns: Cell<u64>,
     gone: Cell<u64>,
     has_hung: Cell<bool>,
+    /// The prefixes of the families at the last audit.
+    families: RefCell<HashSet<Box<[u8]>>>,
     /// In the server's earlier lives.
     admitted: RefCell<Admitted>,
     coverage: RefCell<Coverage>,
@@ -83,6 +89,7 @@ impl Ledger {
             let Some(service) = evictions.service.upgrade() else { return };
             let lasts = item.meta().expiry.remaining(now).is_none_or(|seconds| seconds > 60);
             let is_large_enough = item.plain_class_and_size().1 >= service.settings.flash.min_item_size;
+            evictions.within_reserve += u64::from(service.cache.is_within_reserve(&item.key()));
             evictions.while_serving += 1;
             evictions.with_room_left += u64::from(!service.cache.is_full());
             evictions.fit_for_flash += u64::from(lasts && is_large_enough);
@@ -94,6 +101,7 @@ impl Ledger {
         let mut evictions = self.evictions.lock();
         evictions.service = Arc::downgrade(service);
         evictions.fit_for_flash = 0;
+        evictions.within_reserve = 0;
     }
 
     fn is_evicted(&self, flags: u32) -> bool {
@@ -174,6 +182,24 @@ impl Ledger {
         );
         assert!(self.returns.get() <= no_room + failed_reads, "an item has come back");
         self.check_reasons(setup, service, stats.flash_events.extstore_objects_evicted);
+        self.check_families(service, now);
+    }
+
+    fn check_families(&self, service: &Service, now: Now) {
+        let families = service.cache.policy.family_stats(now);
+        let reserves = || families.iter().filter_map(|family| family.reserve.as_ref());
+        let evictions = self.evictions.lock();
+        let yields: u64 = reserves().map(|reserve| reserve.yields).sum();
+        assert!(evictions.within_reserve <= yields, "a reserve has lost items without saying so");
+
+        let prefixes =
+            families.iter().filter_map(|family| Some(family.pattern.as_ref()?.prefix[..].into())).collect();
+        let ended = self.families.replace(prefixes).difference(&self.families.borrow()).count();
+        self.cover(|coverage| {
+            coverage.families_ended += ended as u64;
+            coverage.evictions_beside_reserves +=
+                evictions.while_serving * u64::from(reserves().any(|reserve| reserve.used > 0));
+        });
     }
 
     fn check_reasons(&self, setup: &Setup, service: &Service, dropped_from_flash: u64) {

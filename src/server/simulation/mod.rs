@@ -5,7 +5,8 @@
 //! Then that stops, and every key is read. A restart or an upgrade may follow, with other settings. It checks that
 //!
 //! - each reply is what a [map](expected) says, and so is each CAS;
-//! - every request ends;
+//! - every request ends, and one that its user has no right to has no effect;
+//! - a reserve loses nothing while it is within its size, unless it says so;
 //! - each item that has gone was counted, for a reason that the options allow ([`ledger`]).
 //!
 //! `SEED` and `CASES` in the environment choose the runs, and `SIMULATION_SECONDS` goes on for that long instead.
