@@ -187,7 +187,10 @@ impl KeySample {
         let is_first_read = is_read && place.is_none_or(|place| place.fetches == 0);
         let is_fill = item.origin == Origin::Fill;
         traffic.hits += if is_hit { bytes } else { 0.0 };
-        if is_read && (is_first_read || kept.is_none()) || !is_read && is_fill {
+        // A read that comes in good time shows no need for more memory.
+        let is_in_good_time =
+            |key: SampledKey| key.is_warm() || policy.shadow.keeps(key.class, 2 * key.age_in_shadow(now));
+        if is_read && !known.is_some_and(is_in_good_time) || !is_read && is_fill {
             traffic.asked += bytes;
         }
         match (kept, place) {

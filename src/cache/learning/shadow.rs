@@ -6,8 +6,8 @@
 //! So all classes have one age, but for those that would have to grow fast for it. Each has a *limit*, which follows
 //! its size, and rises only so fast:
 //!
-//! - by a page a second, as under memcached;
-//! - by twice what clients read or miss of that size, and by all free memory;
+//! - as fast as memcached moves pages;
+//! - by twice what clients miss of that size or read only just in time, and by all free memory;
 //! - by what other classes hold that are themselves turning over unread.
 //!
 //! A class at its limit is *throttled*, and its written items beyond that are *surplus*.
@@ -28,15 +28,21 @@ const HOT_SHARE: f32 = 0.2;
 /// the queue's end, which is about the same.
 const WARM_HALF_TURNOVERS: usize = 3;
 
-/// memcached moves about one page of 1 MiB a second.
-const GROWTH_PER_MILLI: f32 = (1 << 20) as f32 / 1000.0;
+/// memcached moves at most one page of 1 MiB a second, and about three in four seconds under a flood.
+const GROWTH_PER_MILLI: f32 = (3 << 20) as f32 / 4000.0;
 const GROWTH_PER_BYTE_ASKED: f32 = 2.0;
 
-/// A limit is above its class's size by memcached's two pages, or by enough to be seen in the sample, and by a share
-/// of that size for chance.
-const LEAST_HEADROOM: f32 = (2 << 20) as f32;
-const HEADROOM_OF_CACHE: f32 = 1.0 / 256.0;
-const HEADROOM_OF_CLASS: f32 = 1.0 / 16.0;
+/// Every class has a *base* besides its limit: memcached's two pages, or less if the throttled classes would then take over
+/// a share of the cache, but always enough to be seen in the sample.
+const BASE: f32 = (2 << 20) as f32;
+const BASES_OF_CACHE: f32 = 1.0 / 16.0;
+const LEAST_BASE_OF_CACHE: f32 = 1.0 / 256.0;
+
+/// A limit stays this share above its class's size, which varies by chance.
+const HEADROOM: f32 = 1.0 / 16.0;
+
+/// Even a full cache has up to this share free, for the values that are being received and just after an eviction.
+const ALWAYS_FREE: f32 = 1.0 / 16.0;
 
 /// A class is turning over unread when it has stored so many times its size without a hit.
 const UNREAD_TURNOVERS: f32 = 2.0;
@@ -48,7 +54,7 @@ pub type ByClass<T> = [T; SlabClass::COUNT];
 #[repr(C)]
 pub struct ClassTraffic {
     pub stored: f32,
-    /// Misses, fills and first fetches.
+    /// Fills, and reads that came too late or nearly so.
     pub asked: f32,
     pub hits: f32,
 }
@@ -125,6 +131,7 @@ impl ShadowAges {
 struct Class {
     size: f32,
     limit: f32,
+    is_throttled: bool,
     stored_since_hit: f32,
     /// When its latest half turnovers ended, in Unix milliseconds and oldest first, and what it has stored since.
     half_turnovers: [u64; WARM_HALF_TURNOVERS],
@@ -207,14 +214,13 @@ pub struct Shadow {
     classes: ByClass<Class>,
     /// In Unix milliseconds.
     last_epoch: u64,
-    throttled: usize,
 }
 
 impl Shadow {
     /// Takes the bytes that each class has already.
     pub fn new(sizes: ByClass<f32>, now: Now) -> Self {
         let classes = sizes.map(|size| Class { size, limit: size, ..Class::default() });
-        Self { classes, last_epoch: now.millis, throttled: 0 }
+        Self { classes, last_epoch: now.millis }
     }
 
     /// Takes an epoch. `capacity` is the memory limit and `free` the part of it that isn't in use, in bytes.
@@ -225,42 +231,47 @@ impl Shadow {
         free: f32,
         now: Now,
     ) -> ShadowAges {
-        let headroom = LEAST_HEADROOM.max(capacity * HEADROOM_OF_CACHE);
+        let free = (free - capacity * ALWAYS_FREE).max(0.0);
+        let throttled = self.classes.iter().filter(|class| class.is_throttled).count().max(1) as f32;
+        let base = BASE.min(capacity * BASES_OF_CACHE / throttled).max(capacity * LEAST_BASE_OF_CACHE);
         let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.last_epoch, now.millis));
         for (class, census) in self.classes.iter_mut().zip(census) {
             class.add(census.traffic, now);
-            class.limit =
-                headroom.max(class.limit + elapsed as f32 * GROWTH_PER_MILLI / self.throttled.max(1) as f32);
+            if class.is_throttled {
+                class.limit += elapsed as f32 * GROWTH_PER_MILLI / throttled;
+            }
         }
         let demands: Vec<_> = census.iter().map(Demand::new).collect();
-        self.share_among_unread(&demands);
+        self.share_among_unread(&demands, base);
 
-        let limits = self.classes.map(|class| class.limit + free);
+        let limits = self.classes.map(|class| class.limit + base + free);
         let total = |age| demands.iter().zip(limits).map(|(demand, limit)| demand.size(age).min(limit)).sum();
         let usual = age_that_fills(capacity, total);
         let unread: ByClass<f32> =
             from_fn(|at| usual.min(age_that_fills(limits[at], |age| demands[at].size(age))));
         for ((class, demand), age) in self.classes.iter_mut().zip(&demands).zip(unread) {
-            class.size = demand.size(age).min(class.limit + free);
-            class.limit = class.limit.max(class.size);
+            class.size = demand.size(age).min(class.limit + base + free);
+            class.limit = class.limit.max(class.size - base);
+            class.is_throttled = age < usual;
             // Until the sample fills the cache, a class may have items that it doesn't know of.
             if usual.is_finite() {
-                class.limit = class.limit.min(class.size * (1.0 + HEADROOM_OF_CLASS) + headroom);
+                class.limit = class.limit.min(class.size * (1.0 + HEADROOM));
             }
         }
-        self.throttled = unread.iter().filter(|&&age| age < usual).count();
+        let has_throttled = self.classes.iter().any(|class| class.is_throttled);
         let warm_since = from_fn(|at| demands[at].warm_since(&self.classes[at], now));
-        ShadowAges { usual, unread, warm_since, limits, has_throttled: self.throttled > 0 }
+        ShadowAges { usual, unread, warm_since, limits, has_throttled }
     }
 
     /// Gives the classes that are turning over unread one age, within the sum of their limits.
-    fn share_among_unread(&mut self, demands: &[Demand]) {
+    fn share_among_unread(&mut self, demands: &[Demand], base: f32) {
+        let over_base = |demand: &Demand, age| (demand.size(age) - base).max(0.0);
         let mut unread: Vec<_> =
             self.classes.iter_mut().zip(demands).filter(|(class, _)| class.is_unread()).collect();
         let room = unread.iter().map(|(class, _)| class.limit).sum();
-        let age = age_that_fills(room, |age| unread.iter().map(|(_, demand)| demand.size(age)).sum());
+        let age = age_that_fills(room, |age| unread.iter().map(|(_, demand)| over_base(demand, age)).sum());
         if age.is_finite() {
-            unread.iter_mut().for_each(|(class, demand)| class.limit = demand.size(age));
+            unread.iter_mut().for_each(|(class, demand)| class.limit = over_base(demand, age));
         }
     }
 }
