@@ -81,7 +81,9 @@ pub use self::events::ClassEvents;
 pub use self::families::KeyPattern;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};
 pub use self::key::{Hash, Key, MAX_KEY_LEN, Seed};
-pub use self::learning::{SIZING_PERCENTS, Sizing};
+pub use self::learning::SIZING_PERCENTS;
+#[cfg(feature = "internals")]
+pub use self::learning::Sizing;
 pub use self::memory::{
     Chain, EXTENT, EXTENT_PAGES, InFlight, OverLimitPermit, PAGE, Page, PinCost, Pool, Shortage, punch_hole,
 };

@@ -131,7 +131,7 @@ impl Learner {
         Self {
             limit,
             shards,
-            models: Some((history, Shadow::new(held, now))),
+            models: Some((history, Shadow::new(held, (limit * PAGE) as f32 - held.iter().sum::<f32>(), now))),
             steady_half_life,
             curve,
             sizing,

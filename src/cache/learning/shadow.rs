@@ -214,13 +214,14 @@ pub struct Shadow {
     classes: ByClass<Class>,
     /// In Unix milliseconds.
     last_epoch: u64,
+    last_free: f32,
 }
 
 impl Shadow {
-    /// Takes the bytes that each class has already.
-    pub fn new(sizes: ByClass<f32>, now: Now) -> Self {
+    /// Takes the bytes that each class has already, and those that are free.
+    pub fn new(sizes: ByClass<f32>, free: f32, now: Now) -> Self {
         let classes = sizes.map(|size| Class { size, limit: size, ..Class::default() });
-        Self { classes, last_epoch: now.millis }
+        Self { classes, last_epoch: now.millis, last_free: free }
     }
 
     /// Takes an epoch. `capacity` is the memory limit and `free` the part of it that isn't in use, in bytes.
@@ -231,7 +232,8 @@ impl Shadow {
         free: f32,
         now: Now,
     ) -> ShadowAges {
-        let free = (free - capacity * ALWAYS_FREE).max(0.0);
+        // What was free at the last epoch has gone to whichever class wanted it.
+        let free = (free.max(std::mem::replace(&mut self.last_free, free)) - capacity * ALWAYS_FREE).max(0.0);
         let throttled = self.classes.iter().filter(|class| class.is_throttled).count().max(1) as f32;
         let base = BASE.min(capacity * BASES_OF_CACHE / throttled).max(capacity * LEAST_BASE_OF_CACHE);
         let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.last_epoch, now.millis));

@@ -13,12 +13,13 @@
 
 use super::Shard;
 use crate::cache::key::Key;
-use crate::cache::learning::AccessKind;
+use crate::cache::learning::{AccessKind, is_in_use};
 use crate::cache::origin::Origin;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
+use crate::cache::table::layout::Header;
 use crate::cache::table::queues::Queue;
-use crate::cache::time::{Expiry, Now};
+use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// What decides an item's queue, besides its key and its expiry.
 #[derive(Clone, Copy)]
@@ -91,17 +92,43 @@ impl Shard {
         self.tracker.note(key, kind, item, self.tally.families(), now);
     }
 
+    /// Starts an item's age again. `old` is its header before this use.
+    ///
+    /// Moving it costs cache misses, so mostly it is only marked. But in a full cache, one that stays in the hot queue has to be
+    /// in order of age there, to within a period, or it would pass through twice.
+    #[inline(always)]
+    pub(super) fn renew(&mut self, item: Handle, old: &Header, now: Now) {
+        let period = self.tracker.policy.scores.burst_millis;
+        let header = self.table.header_mut(item);
+        header.set_accessed(AccessTime::at(now));
+        let stays_hot = Queue::of(header) == Queue::Hot
+            && !(is_in_use(header.reads()) && old.marks().fetched)
+            && self.tuning.protects_written;
+        if !stays_hot || period == 0 {
+            header.set_used(true);
+        } else if old.is_from_earlier_period(period, now) {
+            self.table.requeue(item, Queue::Hot);
+        }
+    }
+
     /// Counts a command that needed a key's item.
     #[inline(always)]
     pub(super) fn note_hit(&mut self, key: Key, item: Handle, kind: AccessKind, now: Now) {
         let is_get = kind == AccessKind::Get;
         let is_written = self.origin_of(item) == Origin::Written && self.tuning.segmented;
+        let old = *self.table.header(item);
         let header = self.table.header_mut(item);
-        // As in memcached. A result that is collected once would otherwise be kept twice as long as one that waits.
-        let keeps_its_age = is_get && is_written && !header.marks().fetched;
-        header.count_read(is_get, self.tracker.policy.scores.burst_millis, now);
-        if !keeps_its_age {
-            header.mark_used(now);
+        // A written item is treated as memcached does. Its first fetch leaves its age, or a result that is collected once would
+        // be kept twice as long as one that waits. Its second puts it in use, however soon that comes.
+        let is_fetch_of_written = is_get && is_written;
+        let period = if is_fetch_of_written && old.marks().fetched && !is_in_use(old.reads()) {
+            0
+        } else {
+            self.tracker.policy.scores.burst_millis
+        };
+        header.count_read(is_get, period, now);
+        if !is_fetch_of_written || old.marks().fetched {
+            self.renew(item, &old, now);
         }
         self.track(key, kind, Some(item), now);
         if !self.tuning.segmented {

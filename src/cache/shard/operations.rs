@@ -94,8 +94,9 @@ impl Shard {
             self.touch(key, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
+            let old = *self.table.header(handle);
             self.note_hit(key, handle, AccessKind::Get, now);
-            touch.inspect(|_| self.table.header_mut(handle).mark_used(now));
+            touch.inspect(|_| self.renew(handle, &old, now));
         } else if fetch.bumps {
             self.table.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }

@@ -230,7 +230,7 @@ impl Header {
     }
 
     #[inline]
-    fn set_accessed(&mut self, time: AccessTime) {
+    pub fn set_accessed(&mut self, time: AccessTime) {
         self.accessed = self.accessed & AccessTime::SPARE | time.0;
     }
 
@@ -288,13 +288,6 @@ impl Header {
             self.set(Field::READS, u32::from(self.reads()) + 1);
         }
         self.set(Field::FETCHED, self.get(Field::FETCHED) | u32::from(fetched));
-    }
-
-    /// Its age starts again.
-    #[inline]
-    pub fn mark_used(&mut self, now: Now) {
-        self.set_used(true);
-        self.set_accessed(AccessTime::at(now));
     }
 
     #[inline]

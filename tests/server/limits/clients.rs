@@ -30,7 +30,8 @@ fn connections_that_wait() {
     assert_eq!(["total_connections", "listen_disabled_num"].map(|name| observer.stat(name)), [2, 1]);
     drop(second);
     assert_eq!(waiting.line(), VERSION);
-    assert_eq!(["accepting_conns", "rejected_connections"].map(|name| observer.stat(name)), [1, 0]);
+    wait_until("it accepts again", || observer.stat("accepting_conns") == 1);
+    assert_eq!(observer.stat("rejected_connections"), 0);
 }
 
 #[test]

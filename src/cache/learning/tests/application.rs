@@ -100,7 +100,10 @@ impl Application {
     pub fn pass(&mut self, millis: u64) {
         self.micros += millis * 1000;
         if self.micros >= self.learns_at {
-            self.learns_at = self.micros + self.cache.policy.learn(self.now()).as_micros() as u64;
+            // At a low rate each epoch has a few requests and changes nothing, and taking them all would make a test slow.
+            let few_requests = 100 * 1_000_000 / self.setup.requests_per_second;
+            let pause = self.cache.policy.learn(self.now()).as_micros() as u64;
+            self.learns_at = self.micros + if few_requests > 100_000 { few_requests } else { pause };
         }
     }
 
@@ -163,6 +166,11 @@ impl Application {
     /// Looks without using.
     pub fn holds(&self, family: &str, number: u64) -> bool {
         self.fetch(family, number, &Fetch { bumps: false, ..Fetch::GET })
+    }
+
+    pub fn touch(&mut self, family: &str, number: u64) {
+        self.begin_request();
+        self.fetch(family, number, &Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET });
     }
 
     fn count(&mut self, is_hit: bool) -> bool {

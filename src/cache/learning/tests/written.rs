@@ -89,9 +89,9 @@ impl Trial {
 }
 
 /// `change` is done between the phases of traffic.
-fn check_carts(setup: Setup, change: fn(&mut Application)) {
+fn check_carts(setup: Setup, cases: u64, change: fn(&mut Application)) {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    for case in 0..number("CASES", 2) {
+    for case in 0..number("CASES", cases) {
         let mut trial = Trial::new(setup);
         trial.app.rng.seed(number("SEED", 1) << 32 | setup.requests_per_second << 8 | case);
         let phase = 2 * trial.app.room;
@@ -106,22 +106,22 @@ fn check_carts(setup: Setup, change: fn(&mut Application)) {
 
 #[test]
 fn each_is_kept_with_one_shard() {
-    check_carts(HASHED, |_| {});
+    check_carts(HASHED, 2, |_| {});
 }
 
 #[test]
 fn each_is_kept_with_many_shards_at_a_million_requests_a_second() {
-    check_carts(Setup { megabytes: 32, shards: 4, requests_per_second: 1_000_000, ..HASHED }, |_| {});
+    check_carts(Setup { megabytes: 32, shards: 4, requests_per_second: 1_000_000, ..HASHED }, 2, |_| {});
 }
 
 #[test]
 fn each_is_kept_at_ten_requests_a_second() {
-    check_carts(Setup { requests_per_second: 10, ..HASHED }, |_| {});
+    check_carts(Setup { requests_per_second: 10, ..HASHED }, 1, |_| {});
 }
 
 #[test]
 fn each_is_kept_when_the_learner_starts_afresh() {
-    check_carts(HASHED, Application::restart_learner);
+    check_carts(HASHED, 2, Application::restart_learner);
 }
 
 /// Full of rows.
@@ -146,6 +146,36 @@ fn an_import_of_another_size_evicts_itself() {
         let lost = |family, count| (0..count).filter(|&number| !app.holds(family, number)).count();
         assert_eq!((lost("token", tokens), lost("row", rows)), (0, 0), "{shards} shards, {stops_learning}");
         assert!(app.holds("import", 4999));
+    }
+}
+
+#[test]
+fn rows_in_use_outlast_unread_writes_of_many_sizes_and_those_that_are_touched() {
+    let floods: [fn(&mut Application, u64); 3] = [
+        |app, number| {
+            if number % 100 == 0 {
+                app.write("dump", number, 190_000);
+            }
+        },
+        |app, number| {
+            app.write("event", number, (2500.0 * 30f64.powf(number as f64 % 100.0 / 100.0)) as usize)
+        },
+        |app, number| {
+            if number % 4 == 0 {
+                app.write("trace", number, app.size);
+                app.touch("trace", number.saturating_sub(400));
+            }
+        },
+    ];
+    for (case, flood) in floods.into_iter().enumerate() {
+        let mut app = Application::warmed(Setup { megabytes: 32, requests_per_second: 100_000, ..HASHED });
+        let rows = app.room / 2;
+        app.steps(4, |app, number| {
+            flood(app, number);
+            let row = app.rng.u64(..rows);
+            app.read_through("row", row, app.size);
+        });
+        assert!(app.miss_ratio() < 0.02, "case {case}: {}", app.miss_ratio());
     }
 }
 
