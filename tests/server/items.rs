@@ -45,9 +45,14 @@ pub fn count(client: &mut Client, numbers: Range<u64>) -> u64 {
 pub fn push_to_flash(client: &mut Client) {
     const FILLER: usize = 1000;
     let mut stored = 0;
+    // The filler would otherwise mostly evict itself.
+    assert_eq!(client.ask("lru mode flat"), "OK");
     wait_until("only filler is left in RAM", || {
         // A disk that is behind would have items dropped.
-        if client.stat("extstore_io_queue") == 0 {
+        for _ in 0..5 {
+            if client.stat("extstore_io_queue") > 0 {
+                break;
+            }
             store_as(client, stored..stored + 400, FILLER, |number| format!("filler{number:06}"));
             stored += 400;
         }
@@ -55,6 +60,7 @@ pub fn push_to_flash(client: &mut Client) {
         let in_ram = slabs.iter().filter(|(name, chunks)| name.ends_with(":used_chunks") && *chunks != "0");
         stored > 0 && in_ram.count() == 1
     });
+    assert_eq!(client.ask("lru mode segmented"), "OK");
     assert_eq!(client.stat("extstore_objects_dropped"), 0);
 }
 
