@@ -213,10 +213,10 @@ impl Outcome {
 /// Why an operation has done nothing yet. The caller sees to it, and asks again.
 #[derive(Debug)]
 pub enum Wait {
-    /// The item is on flash: read it, and [`super::Cache::restore`] it.
+    /// The item is on flash: read it, and [`super::tier::FlashItems::restore`] it.
     Flash(FlashEntry),
     /// Slow clients hold the memory: see [`super::InFlight::wait`].
     Memory(Shortage),
-    /// The item's value must be made plain: see [`super::Cache::begin_decompressing`].
+    /// The item's value must be made plain: see [`super::compression::Compression::begin_decompressing`].
     Compressed,
 }

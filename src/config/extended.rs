@@ -90,8 +90,7 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("watcher_logbuf_size=KILOBYTES", "lines kept for each watcher (default: 256)",
         |s, v| set(&mut s.watcher_buffer, size(v, KIB, KIB..=64 * MIB)? as usize))
         .shown("watcher_logbuf_size", |s| s.watcher_buffer.to_string()),
-    Opt::value("net_io=NAME", "read and write sockets by io_uring or epoll (default: auto, io_uring where it is allowed)",
-        |s, v| set(&mut s.uses_ring, choice(v, &[("auto", None), ("io_uring", Some(true)), ("epoll", Some(false))])?)),
+    Opt::inert("net_io=NAME", "sockets are served by epoll, which costs as little as io_uring"),
     Opt::value("sock_cookie_id=NUM", "mark the sockets with this id, for firewalls",
         |s, v| set(&mut s.socket_mark, Some(number(v, 0..=u32::MAX)?))),
 

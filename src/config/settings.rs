@@ -33,8 +33,6 @@ pub struct Settings {
     /// Past the limit, clients are turned away rather than left in the backlog.
     pub rejects_connections: bool,
     pub requests_per_turn: u32,
-    /// Whether sockets are read and written by io_uring. Without a choice, they are where that is allowed.
-    pub uses_ring: Option<bool>,
     /// In seconds; 0 is never.
     pub idle_timeout: u32,
     /// Bytes that slow clients' buffers may hold together.
@@ -130,7 +128,6 @@ impl Default for Settings {
             max_connections: 1024,
             rejects_connections: true,
             requests_per_turn: 256,
-            uses_ring: None,
             idle_timeout: 0,
             buffer_limit: 64 << 20,
             watcher_buffer: 256 << 10,

@@ -24,7 +24,6 @@ mod listeners;
 mod metrics;
 mod output_pool;
 mod preflight;
-mod ring;
 mod signals;
 #[cfg(test)]
 mod simulation;

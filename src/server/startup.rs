@@ -224,9 +224,8 @@ fn nothing_handed_over() -> anyhow::Result<HandOver> {
 
 fn avoid_fatal_rings(settings: &mut Settings) {
     let flash_may_use = settings.has_flash() && settings.flash.read_method != Some(ReadMethod::Threads);
-    if (settings.uses_ring != Some(false) || flash_may_use) && seccomp::kills_for_io_uring() {
+    if flash_may_use && seccomp::kills_for_io_uring() {
         tracing::info!(target: NOTICE, "going on without io_uring, for which a seccomp filter would kill the process");
-        settings.uses_ring = Some(false);
         settings.flash.read_method = Some(ReadMethod::Threads);
     }
 }

@@ -26,8 +26,6 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
 /// commonest calls go straight to the kernel, since the C library makes each a cancellation point.
 pub struct PlainStream {
     socket: AsyncFd<Socket>,
-    /// There may be input that the runtime has stopped counting on. See [`PlainStream::poll_for_ring`].
-    may_have_input: Cell<bool>,
     /// Input has been read since the last write. See [`PlainStream::acknowledge`].
     owes_acknowledgement: Cell<bool>,
 }
@@ -47,11 +45,7 @@ pub fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
 
 impl PlainStream {
     pub fn new(socket: Socket) -> io::Result<Self> {
-        Ok(Self {
-            socket: register(socket)?,
-            may_have_input: Cell::new(false),
-            owes_acknowledgement: Cell::new(false),
-        })
+        Ok(Self { socket: register(socket)?, owes_acknowledgement: Cell::new(false) })
     }
 
     pub fn socket(&self) -> &Socket {
@@ -76,33 +70,9 @@ impl PlainStream {
         let _ = self.socket().set_tcp_quickack(true);
     }
 
-    /// These two are for calls that were made elsewhere.
-    pub fn note_read(&self) {
-        self.owes_acknowledgement.set(true);
-    }
-
-    pub fn note_written(&self) {
-        self.owes_acknowledgement.set(false);
-    }
-
     /// Completes when there may be something to read.
     pub fn poll_readable(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        if self.may_have_input.get() { Poll::Ready(Ok(())) } else { self.poll_input(cx).map_ok(drop) }
-    }
-
-    /// The same, for a read that is to be made elsewhere, and a little later. Whatever arrives from now on
-    /// makes the socket ready again. If that read is known to have emptied it, call
-    /// [`PlainStream::note_emptied`].
-    pub fn poll_for_ring(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        if !self.may_have_input.get() {
-            ready!(self.poll_input(cx))?.clear_ready();
-            self.may_have_input.set(true);
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    pub fn note_emptied(&self) {
-        self.may_have_input.set(false);
+        self.poll_input(cx).map_ok(drop)
     }
 
     pub fn poll_read_vectored(&self, cx: &mut Context, parts: &mut [IoSliceMut]) -> Poll<io::Result<usize>> {
@@ -116,16 +86,6 @@ impl PlainStream {
         room: usize,
         mut read: impl FnMut(&Socket) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        if self.may_have_input.take() {
-            match read(self.socket.get_ref()) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => {
-                    self.may_have_input.set(result.as_ref().is_ok_and(|&len| len == room));
-                    self.note_read();
-                    return Poll::Ready(result);
-                }
-            }
-        }
         loop {
             let mut readiness = ready!(self.poll_input(cx))?;
             if let Ok(result) = readiness.try_io(|socket| read(socket.get_ref())) {
@@ -133,7 +93,7 @@ impl PlainStream {
                 if result.as_ref().is_ok_and(|len| (1..room).contains(len)) {
                     readiness.clear_ready();
                 }
-                self.note_read();
+                self.owes_acknowledgement.set(true);
                 return Poll::Ready(result);
             }
         }
@@ -145,7 +105,7 @@ impl PlainStream {
         cx: &mut Context,
         write: impl Fn(&Socket) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        self.note_written();
+        self.owes_acknowledgement.set(false);
         match write(self.socket.get_ref()) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             result => return Poll::Ready(result),

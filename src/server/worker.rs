@@ -1,17 +1,15 @@
-//! What the connections of one worker thread share: its buffers, its rings and its statistics.
+//! What the connections of one worker thread share: its buffers, its flash reader and its statistics.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use tokio::time::Instant;
 
 use super::drain::Drain;
 use super::output_pool::OutputPool;
-use super::ring::SocketRing;
 use super::state::ServerState;
 use super::upgrade::KeptConnection;
 use crate::cache::LogLocation;
@@ -34,7 +32,6 @@ pub struct Worker {
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
-    pub ring: Option<RefCell<SocketRing>>,
     pub drain: Drain,
     /// Where connections go as they are dropped, once an upgrade has stopped the worker.
     pub kept: RefCell<Option<Vec<KeptConnection>>>,
@@ -46,13 +43,11 @@ impl Worker {
     /// Call it within the worker's runtime.
     pub fn new(server: Arc<ServerState>, number: usize) -> io::Result<Self> {
         let flash_reader = server.service.flash.as_ref().map(Flash::reader).transpose()?;
-        let ring = open_ring(&server.service, number).map(RefCell::new);
         let sessions = RefCell::new(session::WorkerContext::new(server.service.clone(), number));
         Ok(Self {
             drain: Drain::new(server.service.settings.cache.threads),
             kept: RefCell::default(),
             flash_reader,
-            ring,
             server,
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
@@ -90,20 +85,6 @@ impl Worker {
             session.supply(flash.read_all(reader, &locations, self.server.clock.now()).await);
         }
     }
-}
-
-fn open_ring(service: &Service, worker: usize) -> Option<SocketRing> {
-    let asked = service.settings.uses_ring;
-    let ring = (asked != Some(false)).then(SocketRing::new)?;
-    match &ring {
-        Ok(_) => service.uses_ring.store(true, Relaxed),
-        Err(_) if worker > 0 => {}
-        Err(error) if asked.is_some() => {
-            tracing::warn!("serving by epoll alone, since io_uring can't be used: {error}")
-        }
-        Err(error) => tracing::debug!("serving by epoll alone, since io_uring can't be used: {error}"),
-    }
-    ring.ok()
 }
 
 /// Goes to the back of the worker's queue. Unlike tokio's `yield_now`, it makes no system call to look

@@ -107,8 +107,6 @@ pub struct Service {
     pub audit: AuditLog,
     pub host: Arc<dyn Host>,
     pub started: Now,
-    /// Whether the workers could have rings for their sockets.
-    pub uses_ring: AtomicBool,
     /// Copies of two live settings that every turn reads.
     pub tracks_prefixes: AtomicBool,
     logs_commands: AtomicBool,
@@ -144,7 +142,6 @@ impl Service {
             audit: AuditLog::default(),
             host,
             started: now,
-            uses_ring: AtomicBool::new(false),
             tracks_prefixes: AtomicBool::new(false),
             logs_commands: AtomicBool::new(false),
             settings,

@@ -72,7 +72,7 @@ fn flash_is_read_whichever_ring_the_limit_on_locked_memory_runs_out_at() {
             wrapper.extend(["setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"]);
         }
         let scratch = Scratch::new();
-        let flags = format!("-m 4 -t 8 -o net_io=auto,ext_path={}:64m", scratch.path("flash"));
+        let flags = format!("-m 4 -t 8 -o ext_path={}:64m", scratch.path("flash"));
         let server = Server::with(&flags).through(&wrapper).start();
         items::store(&mut server.client(), 0..80, 3000);
         items::push_to_flash(&mut server.client());
@@ -103,7 +103,7 @@ fn a_filter_that_kills_for_io_uring_is_survived() {
             let status = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &filter) };
             assert_eq!(status, 0);
             let scratch = Scratch::new();
-            let server = Server::start(&format!("-o net_io=auto,ext_path={}:8m", scratch.path("flash")));
+            let server = Server::start(&format!("-o ext_path={}:8m", scratch.path("flash")));
             assert_serves(&mut server.client());
             assert_eq!(&server.client().stats("flash")["io"], "threads");
         };

@@ -25,20 +25,10 @@ fn large_values_arrive_whole_among_other_requests() {
     assert_eq!(client.stats("memory").number("transit_bytes"), 0);
 }
 
+/// The values grow past what a round reads at once, and past what it sends.
 #[test]
 fn connections_that_are_ready_together_each_get_their_own_replies_in_order() {
-    for io in ["epoll", "io_uring"] {
-        if io == "io_uring" && !crate::support::left_out::has_io_uring("rounds of connections on a ring") {
-            continue;
-        }
-        let server = Server::start(&format!("-t 1 -o net_io={io}"));
-        assert_eq!(&server.client().stats("embercache")["net_io"], io);
-        converse_together(&server);
-    }
-}
-
-/// The values grow past what a round reads at once, and past what it sends.
-fn converse_together(server: &Server) {
+    let server = Server::start("-t 1");
     let mut clients: Vec<_> = (0..100).map(|_| server.client()).collect();
     for (round, len) in [8, 8, 8, 2000, 8, 8, 2048, 8, 8, 20_000, 8, 8, 70_000, 8].into_iter().enumerate() {
         let value = |number: usize| format!("{round:4}{number:4}").repeat(len / 8);

@@ -115,7 +115,7 @@ impl Launch {
     /// Starts the server without waiting: for one that should refuse to start, or has no TCP port.
     ///
     /// It gets `-p PORT`, `-l 127.0.0.1` unless the flags have `-l` or `-s`, and `-u root` if we are
-    /// root and the flags have no `-u`. `NET_IO` in the environment becomes `-o net_io`.
+    /// root and the flags have no `-u`.
     pub fn spawn(&self) -> Server {
         let (reservation, address) = reserve_port();
         let port = address.port().to_string();
@@ -131,12 +131,6 @@ impl Launch {
         }
         if nix::unistd::geteuid().is_root() && self.stays_root && !has("-u") {
             command.args(["-u", "root"]);
-        }
-        if self.binary == Path::new(OURS)
-            && let Ok(name) = std::env::var("NET_IO")
-            && self.flags.first().is_none_or(|first| first.starts_with('-'))
-        {
-            command.args(["-o", &format!("net_io={name}")]);
         }
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().expect("create a file for output"));
         let child = command

@@ -155,7 +155,7 @@ impl Codec {
         self.contexts.memory() + self.gathered.capacity()
     }
 
-    /// Starts on a value that the cache [may compress](crate::cache::Cache::may_compress), unless its kind
+    /// Starts on a value that the cache [may compress](super::Compression::may_compress), unless its kind
     /// has lately not shrunk.
     pub fn begin_compressing(&mut self, key: &[u8], flags: u32, value: Value) -> Option<CompressJob> {
         let kind = ValueKind::of(key, flags, value);

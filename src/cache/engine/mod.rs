@@ -27,7 +27,7 @@ pub use self::stats::CacheStats;
 ///
 /// What always holds:
 ///
-/// - An operation on a key is atomic. One that returns a [`Wait`] has changed nothing that a client
+/// - An operation on a key is atomic. One that returns a [`Wait`](super::Wait) has changed nothing that a client
 ///   can see.
 /// - A read gets the key's latest value or a miss. An item may be forgotten at any time, but an
 ///   expired, flushed, replaced or deleted one never comes back.

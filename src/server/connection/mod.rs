@@ -6,7 +6,7 @@
 //!
 //! When several of a worker's connections are ready at once, they go in a *round*. Each reads its
 //! request and lets the others do the same, then each runs, then each writes. Their lookups overlap
-//! that way, and with io_uring their system calls are shared.
+//! that way.
 
 mod hand_over;
 mod read;
@@ -57,8 +57,6 @@ pub struct Connection<S: Stream> {
     /// Whether the last long input was a value too large for one read. The first read of a request is then
     /// short, since what it brings has to be copied to the value's pages, and the next goes straight there.
     expects_upload: bool,
-    /// Whether the last input was short, and ran in a round with other connections' requests.
-    was_in_round: bool,
     activity: Activity,
     timeouts: Timeouts,
     worker: Rc<Worker>,
@@ -78,7 +76,6 @@ impl<S: Stream> Connection<S> {
             arrived: Instant::now(),
             read_in_a_row: 0,
             expects_upload: false,
-            was_in_round: false,
             activity: Activity::default(),
             timeouts: Timeouts::new(worker.server.service.clone(), socket),
             worker,
@@ -113,15 +110,14 @@ impl<S: Stream> Connection<S> {
                 Next::Read if self.read_in_a_row < READ_SIZE => {
                     let len = self.receive().await?;
                     let now = self.note_arrival();
-                    self.was_in_round = self.set_aside(len, now);
-                    let next = if self.was_in_round {
+                    let next = if self.set_aside(len, now) {
                         yield_to_ready_tasks().await;
                         self.run(0, now)
                     } else {
                         self.run(len, now)
                     };
                     self.predict_upload(len);
-                    self.send_in_round().await?;
+                    self.wait_for_round().await;
                     next
                 }
                 Next::Read | Next::Yield => {

@@ -1,5 +1,4 @@
-//! A connection's input. It goes to the worker's buffer, or straight into the pages of a large
-//! value, by a system call of its own or by the worker's ring.
+//! A connection's input. It goes to the worker's buffer, or straight into the pages of a large value.
 
 use std::future::poll_fn;
 use std::io;
@@ -9,20 +8,13 @@ use std::task::{Context, Poll, ready};
 use tokio::io::ReadBuf;
 
 use super::Connection;
-use crate::server::ring::CallId;
 use crate::server::stream::Stream;
 use crate::server::timeouts::CloseReason;
-use crate::server::worker::{READ_SIZE, yield_to_ready_tasks};
+use crate::server::worker::READ_SIZE;
 use crate::session::{Next, SHORT_INPUT};
 
 /// Input beyond this can only be a long multiget line, which must fit in the shared buffer limit.
 const ORDINARY_INPUT: usize = 2 * READ_SIZE;
-
-/// A read that the connection has made itself, or has left to the worker's ring.
-enum ReadAttempt {
-    Made(Received),
-    Queued(CallId),
-}
 
 /// The bytes that a read brought, and how many of those are in the worker's buffer instead of a value's
 /// pages.
@@ -47,19 +39,10 @@ impl<S: Stream> Connection<S> {
         if self.leftover.len() > ORDINARY_INPUT {
             self.timeouts.allow_growth(self.held())?;
         }
-        let Received { total, buffered, has_filled_buffer } = loop {
-            if self.is_between_requests() {
-                self.worker.drain.rest(&mut self.activity);
-            }
-            let call = match poll_fn(|cx| self.poll_receive(cx)).await? {
-                ReadAttempt::Made(received) => break received,
-                ReadAttempt::Queued(call) => call,
-            };
-            yield_to_ready_tasks().await;
-            if let Some(received) = self.finish_queued_read(call)? {
-                break received;
-            }
-        };
+        if self.is_between_requests() {
+            self.worker.drain.rest(&mut self.activity);
+        }
+        let Received { total, buffered, has_filled_buffer } = poll_fn(|cx| self.poll_receive(cx)).await?;
         // An emptied socket makes the task wait anyway. Under TLS, a short read is only the end of a record.
         let is_emptied = !has_filled_buffer && self.stream.as_plain().is_some();
         self.read_in_a_row = if is_emptied { 0 } else { self.read_in_a_row + total };
@@ -68,13 +51,9 @@ impl<S: Stream> Connection<S> {
         if total == 0 { Err(CloseReason::Normal) } else { Ok(buffered) }
     }
 
-    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<ReadAttempt, CloseReason>> {
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<Result<Received, CloseReason>> {
         ready!(self.worker.drain.poll_resumed(&self.activity, cx));
-        let read = match self.poll_queue_read(cx)? {
-            Poll::Ready(Some(call)) => Poll::Ready(ReadAttempt::Queued(call)),
-            Poll::Ready(None) => self.poll_read(cx)?.map(ReadAttempt::Made),
-            Poll::Pending => Poll::Pending,
-        };
+        let read = self.poll_read(cx)?;
         if read.is_pending() {
             self.read_in_a_row = 0;
             if !self.is_between_requests() {
@@ -89,32 +68,6 @@ impl<S: Stream> Connection<S> {
         }
         self.worker.drain.enter(&mut self.activity);
         read.map(Ok)
-    }
-
-    /// Leaves the read to the worker's ring, if it is likely to be short and others are likely to join it.
-    fn poll_queue_read(&self, cx: &mut Context) -> Poll<io::Result<Option<CallId>>> {
-        let (Some(ring), Some(socket)) = (&self.worker.ring, self.stream.as_plain()) else {
-            return Poll::Ready(Ok(None));
-        };
-        if !self.was_in_round || self.session.is_receiving() || !self.worker.sessions.borrow().is_batching() {
-            return Poll::Ready(Ok(None));
-        }
-        socket.poll_for_ring(cx).map_ok(|()| ring.borrow_mut().queue_read(self.client.id()))
-    }
-
-    /// Gives nothing if the connection has to make the read by itself after all.
-    fn finish_queued_read(&mut self, call: CallId) -> io::Result<Option<Received>> {
-        let (Some(ring), Some(socket)) = (&self.worker.ring, self.stream.as_plain()) else { return Ok(None) };
-        let result = ring.borrow_mut().finish_read(call, &mut self.worker.read_buffer.borrow_mut());
-        let Some(len) = result? else {
-            self.was_in_round = false;
-            return Ok(None);
-        };
-        socket.note_read();
-        if len < SHORT_INPUT {
-            socket.note_emptied();
-        }
-        Ok(Some(Received { total: len, buffered: len, has_filled_buffer: len == SHORT_INPUT }))
     }
 
     fn poll_read(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {

@@ -1,6 +1,5 @@
 //! A connection's replies, from its [`Output`](crate::protocol::Output) to its socket.
 
-use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -14,24 +13,15 @@ use crate::session::Next;
 
 impl<S: Stream> Connection<S> {
     /// Lets the other connections that are ready run before the replies are sent, so that the writes come
-    /// together, and wake their clients less often. It may leave replies unsent.
-    pub(super) async fn send_in_round(&mut self) -> io::Result<()> {
+    /// together, and wake their clients less often.
+    pub(super) async fn wait_for_round(&self) {
         // Many replies wait at once, so each must be small.
-        if self.out.is_empty() || self.out.copied_len() > PAGE || !self.worker.sessions.borrow().is_batching()
+        if !self.out.is_empty()
+            && self.out.copied_len() <= PAGE
+            && self.worker.sessions.borrow().is_batching()
         {
-            return Ok(());
+            yield_to_ready_tasks().await;
         }
-        let ring = self.worker.ring.as_ref().filter(|_| self.stream.as_plain().is_some());
-        let queued = ring
-            .and_then(|ring| Some((ring, ring.borrow_mut().queue_write(self.client.id(), &mut self.out)?)));
-        yield_to_ready_tasks().await;
-        if let Some((ring, call)) = queued {
-            let written;
-            (self.out, written) = ring.borrow_mut().finish_write(call);
-            self.stream.as_plain().inspect(|socket| socket.note_written());
-            self.note_written(written?.unwrap_or(0));
-        }
-        Ok(())
     }
 
     fn note_written(&mut self, len: usize) {

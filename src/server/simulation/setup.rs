@@ -117,7 +117,6 @@ impl Setup {
 
     pub fn settings(&self, rng: &mut Rng) -> Settings {
         let mut settings = settings_of(&self.flags);
-        settings.uses_ring = Some(false);
         settings.cache.shards = Some(self.shards);
         settings.cache.memory_ceiling = 16 << 20;
         rng.fill(&mut settings.cache.seed);

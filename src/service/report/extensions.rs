@@ -1,7 +1,5 @@
 //! The groups that memcached doesn't have.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::lines::{Report, Value};
 use crate::cache::{Now, SIZING_PERCENTS};
 use crate::service::Service;
@@ -124,7 +122,7 @@ pub fn own(report: &mut Report, service: &Service) {
     report.add("log_lines_dropped", service.host.dropped_log_lines());
     let (made, failed) = service.host.upgrades();
     report.add_all("", [("upgrades", made), ("upgrades_failed", failed)]);
-    report.add("net_io", if service.uses_ring.load(Relaxed) { "io_uring" } else { "epoll" });
+    report.add("net_io", "epoll");
     if let Some(flash) = &service.flash {
         report.add("flash_direct_io", flash.is_direct);
     }
