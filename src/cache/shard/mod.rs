@@ -3,8 +3,8 @@
 //! [`operations`] reads and changes items, through [`writes`]. When a store needs room, [`room`] finds it, and asks
 //! an [`Evictor`] which items to give up. [`lru`] notes uses,
 //! [`flash`] moves items to and from the flash log, [`import`] takes in those that come from elsewhere, and [`maintenance`]
-//! is the background steps. The data itself
-//! is in the shard's [`Table`].
+//! is the background steps. The data itself is in the shard's [`Table`], which it lends to the types that have a job of their
+//! own: [`flash_entries`], [`upkeep`], [`shrink`] and [`queue_sort`].
 
 pub mod budget;
 mod context;
