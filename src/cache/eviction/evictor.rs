@@ -396,14 +396,14 @@ impl<'a> Evictor<'a> {
             choice.looked_at += 1;
             let table = &*self.tails.table;
             let newer = table.header(item).newer().inspect(|&newer| table.slabs().prefetch(newer));
-            let key = table.item(item).key();
+            let (key, size) = (table.item(item).key(), table.item(item).size());
             let may_protect =
                 rank.tier == Tier::Scored && self.state.protected_in_a_row < MAX_PROTECTED_IN_A_ROW;
             if may_protect && self.tails.protect(partition, item, &key) {
                 self.state.protected_in_a_row += 1;
             } else {
                 self.state.protected_in_a_row = 0;
-                bytes += self.tails.table.item(item).size();
+                bytes += size;
                 choice.victims.push((item, self.tails.table.hash(&key)));
             }
             let has_room = choice.looked_at < RUN_ITEMS && bytes <= most_bytes;

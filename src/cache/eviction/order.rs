@@ -40,7 +40,7 @@ pub struct Conditions {
     pub overgrown: BandSet,
 }
 
-#[inline]
+#[inline(always)]
 pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank {
     let protection = &policy.protection;
     let is_thin = shard.thin.contains(item.band);

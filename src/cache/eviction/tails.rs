@@ -55,14 +55,14 @@ pub struct Tails<'a> {
 }
 
 impl Tails<'_> {
-    #[inline]
+    #[inline(always)]
     fn facts(&self, partition: Partition, handle: Handle) -> Facts {
         let item = self.table.item(handle);
         let header = self.table.header(handle);
         let origin = self.tuning.origin_of(item.queue());
         let mut facts = Facts {
             queue: item.queue(),
-            band: item.band(),
+            band: if let Partition::Band(band) = partition { band } else { item.band() },
             size: item.size(),
             reads: header.reads(),
             age: header.accessed().age(self.now),
@@ -101,10 +101,12 @@ impl Tails<'_> {
     /// has. So storing costs no lookup, and a family that becomes protected saves the items that it already has.
     #[inline]
     pub fn protect(&mut self, partition: Partition, item: Handle, key: &[u8]) -> bool {
+        if matches!(partition, Partition::Reserve(_)) || !self.policy.protection.covers(self.families.of(key))
+        {
+            return false;
+        }
         let facts = Facts { claim: Claim::Family, ..self.facts(partition, item) };
-        let is_kept = order::rank(&facts, &self.conditions, self.policy, self.now).tier > Tier::Scored
-            && !facts.queue.is_reserved()
-            && self.policy.protection.covers(self.families.of(key));
+        let is_kept = order::rank(&facts, &self.conditions, self.policy, self.now).tier > Tier::Scored;
         if is_kept {
             let queue = match self.tuning.origin_of(facts.queue) {
                 Origin::Written => Queue::Cold,

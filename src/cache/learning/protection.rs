@@ -74,11 +74,11 @@ impl ProtectedAges {
 
     #[inline]
     pub fn of(self, claim: Claim, is_in_use: bool) -> f32 {
-        let full = if is_in_use { self.longest() } else { self.budgeted.max(self.written) };
-        let floor = full.min(self.lru * FLOOR);
+        let full = longer(if is_in_use { self.lru } else { self.budgeted }, self.written);
+        let floor = if full < self.lru * FLOOR { full } else { self.lru * FLOOR };
         match claim {
             Claim::Floor => floor,
-            Claim::Written if !is_in_use => floor.max(self.written * WRITTEN_SHARE),
+            Claim::Written if !is_in_use => longer(floor, self.written * WRITTEN_SHARE),
             Claim::Written | Claim::Family => full,
         }
     }
@@ -111,6 +111,12 @@ impl ProtectedAges {
     pub fn bytes_kept(self, cell: &Cell) -> f32 {
         self.bytes_granted(cell) + self.bytes_for_families(cell)
     }
+}
+
+/// An age is never NaN, for which `f32::max` would check at every eviction.
+#[inline]
+fn longer(first: f32, second: f32) -> f32 {
+    if first > second { first } else { second }
 }
 
 /// The age up to which some bytes of each cell add up to `room`.

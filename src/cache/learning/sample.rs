@@ -292,9 +292,10 @@ impl KeySample {
 
     fn report_key(&self, key: SampledKey, observed: &mut Observed, policy: &Policy, now: Now) {
         let item = key.item();
+        let weight = self.weight(item.size);
         let census = &mut observed.classes[item.class.index()];
         let by_age = if key.is_warm() { &mut census.warm } else { &mut census.queued };
-        by_age[grid::column(key.age_in_shadow(now))] += self.footprint_of(item);
+        by_age[grid::column(key.age_in_shadow(now))] += weight * item.class.footprint(item.size);
 
         let age = key.age(now);
         let cell = &mut observed.cells[key.group()][grid::column(age)];
@@ -303,8 +304,8 @@ impl KeySample {
         if key.is_surplus(&policy.shadow, now) {
             return;
         }
-        let bytes = self.weight(item.size) * item.size as f32;
-        cell.items += self.weight(item.size);
+        let bytes = weight * item.size as f32;
+        cell.items += weight;
         cell.bytes += bytes;
         match key.claim(&policy.protection) {
             Claim::Written => cell.written_bytes += bytes,
@@ -313,7 +314,7 @@ impl KeySample {
         }
         let family = &mut observed.families[key.family().index()];
         let is_young = (age as f32) < policy.protection.ages.lru;
-        *(if is_young { &mut family.young } else { &mut family.old }) += self.memory_of(key);
+        *(if is_young { &mut family.young } else { &mut family.old }) += bytes + weight * OVERHEAD;
     }
 
     /// After a flush, no cache of any size would have these keys.

@@ -120,7 +120,7 @@ impl SampledKey {
 
     /// The same, after it has dropped out of the warm keys if that is due. One more fetch brings it back.
     pub fn cooled(self, ages: &ShadowAges, now: Now) -> Self {
-        let age = ages.requeues_at(self.class, self.idle_for(now), now).filter(|_| self.is_warm());
+        let age = self.is_warm().then(|| ages.requeues_at(self.class, self.idle_for(now), now)).flatten();
         age.map_or(self, |age| {
             let queued = AccessTime::at(Now::from_millis(now.millis.saturating_sub(age))).0;
             Self { queued, state: self.state & 1 | 1 << 1, ..self }
@@ -145,7 +145,8 @@ impl SampledKey {
     }
 
     pub fn is_surplus(&self, ages: &ShadowAges, now: Now) -> bool {
-        self.item().origin == Origin::Written
+        ages.has_throttled
+            && self.item().origin == Origin::Written
             && !self.is_warm()
             && self.age_in_shadow(now) as f32 >= ages.surplus_from(self.class)
     }
