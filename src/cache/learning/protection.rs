@@ -16,7 +16,7 @@ use crate::cache::origin::Origin;
 const FLOOR: f32 = 0.3;
 
 /// Of memcached's age. The rest is what popular items gain beside a flood that has proved to be unread.
-const WRITTEN_SHARE: f32 = 0.85;
+const WRITTEN_SHARE: f32 = 0.83;
 
 const BUDGET: f32 = 0.65;
 
