@@ -16,11 +16,24 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use self::world::{Coverage, Setup, World};
 use crate::flash::ReadMethod;
 
-/// `SEED` and `CASES` in the environment widen the search.
-fn check(setup: Setup, restarts: bool) -> Coverage {
+/// `SEED` and `CASES` in the environment widen the search. It goes on until it has been through what it is meant to, which
+/// takes some seeds longer.
+fn check(setup: Setup, restarts: bool, is_covered: fn(Coverage) -> bool) -> Coverage {
+    const MOST_ROUNDS: u64 = 16;
     let from_environment = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().unwrap());
-    let cases = from_environment("CASES").unwrap_or(12) as u32;
+    let cases = from_environment("CASES").unwrap_or(6) as u32;
     let seed = from_environment("SEED").unwrap_or(1);
+    let mut coverage = Coverage::default();
+    for round in 0..MOST_ROUNDS {
+        coverage += run_cases(setup, restarts, cases, seed ^ round << 32);
+        if is_covered(coverage) {
+            return coverage;
+        }
+    }
+    panic!("it has not been through enough: {coverage:?}");
+}
+
+fn run_cases(setup: Setup, restarts: bool, cases: u32, seed: u64) -> Coverage {
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(seed),
@@ -55,32 +68,36 @@ const SMALL: Setup = Setup {
 
 #[test]
 fn with_room_to_spare_nothing_is_forgotten() {
-    let coverage = check(Setup { memory: 256 << 20, may_forget: false, ..SMALL }, true);
-    assert!(coverage.hits > 100 && coverage.restarts > 0, "{coverage:?}");
+    check(Setup { memory: 256 << 20, may_forget: false, ..SMALL }, true, |seen| {
+        seen.hits > 100 && seen.restarts > 0
+    });
 }
 
 #[test]
 fn eviction_page_moves_and_index_growth_change_nothing() {
-    let Coverage { hits, evictions, page_moves, index_growths, .. } = check(SMALL, false);
-    assert!(hits > 100 && evictions > 0 && page_moves > 0 && index_growths > 0);
+    check(SMALL, false, |seen| {
+        seen.hits > 100 && seen.evictions > 0 && seen.page_moves > 0 && seen.index_growths > 0
+    });
 }
 
 #[test]
 fn without_eviction_stores_are_refused_and_nothing_is_forgotten() {
-    let coverage = check(Setup { evicts: false, may_forget: false, ..SMALL }, false);
-    assert!(coverage.refusals > 0 && coverage.evictions == 0, "{coverage:?}");
+    let coverage =
+        check(Setup { evicts: false, may_forget: false, ..SMALL }, false, |seen| seen.refusals > 0);
+    assert_eq!(coverage.evictions, 0);
 }
 
 fn check_flash(read_method: ReadMethod) {
-    let coverage = check(Setup { flash: 4 << 20, read_method, ..SMALL }, true);
-    let Coverage { flash_hits, records_moved, restarts, flash_faults, .. } = coverage;
-    assert!(flash_hits > 5 && records_moved > 100 && restarts > 0 && flash_faults == 0, "{coverage:?}");
+    let coverage = check(Setup { flash: 4 << 20, read_method, ..SMALL }, true, |seen| {
+        seen.flash_hits > 5 && seen.records_moved > 100 && seen.restarts > 0
+    });
+    assert_eq!(coverage.flash_faults, 0);
 }
 
 fn check_faulty_flash(read_method: ReadMethod) {
-    let coverage = check(Setup { flash: 2 << 20, fault_rate: 0.2, read_method, ..SMALL }, true);
-    let Coverage { flash_hits, records_moved, flash_faults, .. } = coverage;
-    assert!(flash_hits > 0 && records_moved > 0 && flash_faults > 0, "{coverage:?}");
+    check(Setup { flash: 2 << 20, fault_rate: 0.2, read_method, ..SMALL }, true, |seen| {
+        seen.flash_hits > 0 && seen.records_moved > 0 && seen.flash_faults > 0
+    });
 }
 
 #[test]
