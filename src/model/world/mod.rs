@@ -248,15 +248,24 @@ impl World {
 
     /// Runs an operation to its end, as a session would.
     fn complete<T>(&mut self, mut operation: impl FnMut(&Cache, Now) -> Result<T, Wait>) -> T {
-        for _ in 0..self.pins.len() + 8 {
+        const MOST_READS: usize = 4;
+        let mut reads = 0;
+        for _ in 0..self.pins.len() + MOST_READS + 8 {
             match operation(&self.cache, self.now()) {
                 Ok(result) => return result,
-                Err(Wait::Flash(entry)) => self.restore(entry, self.read(entry)),
+                // Pins may leave no room for both the old value and the new.
+                Err(Wait::Flash(entry)) if reads == MOST_READS => {
+                    self.cache.on_flash.forget(entry, self.now())
+                }
+                Err(Wait::Flash(entry)) => {
+                    reads += 1;
+                    self.restore(entry, self.read(entry));
+                }
                 Err(Wait::Memory(_)) => self.unpin(),
                 Err(Wait::Compressed) => unreachable!("nothing is compressed"),
             }
         }
-        panic!("an operation keeps pushing out its own item");
+        panic!("an operation never ends");
     }
 
     fn unpin(&mut self) {

@@ -41,8 +41,8 @@ impl LruList {
     }
 }
 
-/// An item that is read twice joins a segment of at most 40% of the memory, as in memcached's default. It leaves that
-/// when it is twice as old as the oldest of the others.
+/// An item that is read twice joins a segment of at most 40% of the memory, as in memcached's default. It rejoins the
+/// others when that is full, or when it is twice as old as the oldest of them.
 pub struct SegmentedLru {
     capacity: usize,
     others: LruList,
@@ -66,6 +66,11 @@ impl SegmentedLru {
         self.has(key)
     }
 
+    /// How many items have joined the queue that unread ones pass through.
+    pub fn queued(&self) -> u64 {
+        self.others.uses
+    }
+
     pub fn has(&self, key: u64) -> bool {
         self.warm.places.contains_key(&key) || self.others.places.contains_key(&key)
     }
@@ -74,12 +79,15 @@ impl SegmentedLru {
         self.warm.remove(key);
         self.read_once.remove(&key);
         self.others.push(key, size, millis);
-        while self.others.bytes + self.warm.bytes > self.capacity {
-            let age = |list: &LruList| list.oldest().map_or(0, |(_, _, used)| millis - used);
-            let takes_warm =
-                self.warm.bytes * 5 > self.capacity * 2 || age(&self.warm) > 2 * age(&self.others);
-            let list = if takes_warm { &mut self.warm } else { &mut self.others };
-            let (key, ..) = list.pop_over(0).expect("it is over its capacity");
+        let age = |list: &LruList| list.oldest().map_or(0, |(_, _, used)| millis - used);
+        let total = self.others.bytes + self.warm.bytes;
+        let oldest = if total > self.capacity { 2 * age(&self.others) } else { u64::MAX };
+        while (self.warm.bytes * 5 > total * 2 || age(&self.warm) > oldest)
+            && let Some((key, size, used)) = self.warm.pop_over(0)
+        {
+            self.others.push(key, size, used);
+        }
+        while let Some((key, ..)) = self.others.pop_over(self.capacity - self.warm.bytes) {
             self.read_once.remove(&key);
         }
     }

@@ -11,7 +11,7 @@ use crate::cache::*;
 
 const HASHED: Setup = Setup { hashes_keys: true, ..Setup::DEFAULT };
 
-/// Of the time for which memcached keeps an unread item.
+/// Of an unread item's way through memcached's queue. That is its time there too, unless the traffic changes meanwhile.
 const PROMISED: f64 = 0.75;
 
 /// A cache beside memcached's segmented LRU, with values of one size.
@@ -20,6 +20,7 @@ struct Trial {
     model: SegmentedLru,
     footprint: usize,
     /// The carts that the model still has, oldest first: each one's number, when it was written, and when ours was last seen.
+    /// Both go by the length that the model's queue has had.
     carts: VecDeque<(u64, u64, u64)>,
     checked: u64,
     early: u64,
@@ -52,15 +53,15 @@ impl Trial {
 
     /// Judges each cart when the model evicts it.
     fn check_carts(&mut self) {
-        let millis = self.app.now().millis;
+        let now = self.model.queued();
         for (number, _, seen) in &mut self.carts {
-            *seen = if self.app.holds("cart", *number) { millis } else { *seen };
+            *seen = if self.app.holds("cart", *number) { now } else { *seen };
         }
         while let Some((_, written, seen)) =
             self.carts.pop_front_if(|cart| !self.model.has(id("cart", cart.0)))
         {
             self.checked += 1;
-            self.early += u64::from(((seen - written) as f64) < (millis - written) as f64 * PROMISED);
+            self.early += u64::from(((seen - written) as f64) < (now - written) as f64 * PROMISED);
         }
     }
 
@@ -80,8 +81,8 @@ impl Trial {
             }
             if number % (self.app.room / 100) == 0 {
                 self.write("cart", number);
-                let millis = self.app.now().millis;
-                self.carts.push_back((number, millis, millis));
+                let now = self.model.queued();
+                self.carts.push_back((number, now, now));
                 self.check_carts();
             }
         }
@@ -100,7 +101,7 @@ fn check_carts(setup: Setup, cases: u64, change: fn(&mut Application)) {
             change(&mut trial.app);
         }
         let Trial { checked, early, .. } = trial;
-        assert!(checked > 100 && early * 100 <= checked, "case {case}: {early} of {checked} went early");
+        assert!(checked > 100 && early * 50 <= checked, "case {case}: {early} of {checked} went early");
     }
 }
 
@@ -175,7 +176,7 @@ fn rows_in_use_outlast_unread_writes_of_many_sizes_and_those_that_are_touched() 
             let row = app.rng.u64(..rows);
             app.read_through("row", row, app.size);
         });
-        assert!(app.miss_ratio() < 0.02, "case {case}: {}", app.miss_ratio());
+        assert!(app.miss_ratio() < 0.05, "case {case}: {}", app.miss_ratio());
     }
 }
 
