@@ -138,7 +138,10 @@ impl Shard {
 
     #[inline]
     pub(super) fn note_miss(&mut self, key: Key, kind: AccessKind, now: Now) {
-        self.table.note_miss(key.hash);
+        // A miss that is still unanswered has been counted. An `add` that follows it, or a second client, adds no read.
+        if !self.misses.contains(key.hash) {
+            self.table.note_miss(key.hash);
+        }
         self.track(key, kind, None, now);
     }
 

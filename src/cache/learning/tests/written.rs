@@ -244,7 +244,8 @@ fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
             let key = app.cache.key(name.as_bytes());
             steps.iter().for_each(|step| step(&app.cache, key, app.now()));
             let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_| {}).unwrap();
-            assert!(matches!(found, Found::Hit { queue, .. } if queue.origin() == origin), "{name}");
+            let Found::Hit { queue, .. } = found else { panic!("{name} has gone") };
+            assert!(queue.origin() == origin && !Queue::IN_USE.contains(&queue), "{name} is in {queue:?}");
         }
     }
 }
