@@ -5,7 +5,8 @@
 //! *carried* across. While all are being drained, one that is at rest does nothing. So once none is busy, none will be.
 //!
 //! A connection that stays busy mustn't keep the others waiting. If some are still busy after a moment, the others go
-//! on. Those are *late*. Each that comes to rest stays so until the scope next changes, so that all can be caught at once.
+//! on. The busy ones are *late*. Each of them that comes to rest stays at rest until the scope next changes,
+//! so that all can be caught at once.
 
 use std::cell::{Cell, RefCell};
 use std::task::{Context, Poll, Waker};
@@ -47,7 +48,7 @@ pub struct Activity {
     held_in: Option<u32>,
     /// What it has taken of the drain's room.
     carried: u32,
-    /// It is at rest only in that nobody waits for it.
+    /// The drain has stopped waiting for it. It counts as at rest, but an upgrade closes it.
     is_given_up: bool,
 }
 

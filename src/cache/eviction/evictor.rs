@@ -29,11 +29,12 @@ use crate::cache::time::Now;
 
 /// Ranks within this factor are as good as equal, and not worth moving a page between classes for.
 const CLASS_TOLERANCE: f32 = 1.1;
-/// The same between shards, where acting on a difference also costs a second lock. It is less for ages, which are promised.
+/// The same between shards, where acting on a difference also costs a second lock. It is tighter for ages, since the
+/// guarantees are about those.
 const SHARD_SCORE_TOLERANCE: f32 = 1.5;
 const SHARD_AGE_TOLERANCE: f32 = 1.2;
 
-/// The most in one run. That is enough to overlap their cache misses, and too little to change the order or to leave
+/// The most items and bytes in one run. That is enough to overlap their cache misses, and too little to change the order or to leave
 /// much memory empty.
 const RUN_ITEMS: usize = 32;
 const RUN_BYTES: usize = 8 << 10;
@@ -43,7 +44,8 @@ const RUNS_PER_BAND: usize = 128;
 const REFRESH_SHARE: usize = 256;
 const REFRESH_MILLIS: u64 = 100;
 
-/// The learner is late when a shard has taken in this share of its memory since the last epoch. One is due at a sixteenth.
+/// The learner is late when a shard has taken in this share of its memory since the last epoch. An epoch is
+/// normally due at a sixteenth.
 const LATE_SHARE: usize = 6;
 
 /// A band is overgrown when it is past its limit by this share of the shard, and by more items than chance gives a shard.
@@ -62,7 +64,8 @@ const SUSPECT_AGE: f32 = 0.5;
 /// About how many runs the average of those ages covers.
 const RUNS_REMEMBERED: f32 = 64.0;
 
-/// A band is thin up to this size. The smallest are, as long as together they have at most this share of a shard.
+/// A band is thin if it holds at most so many bytes in all shards. Bands are taken smallest first, until together they
+/// hold this share of a shard.
 const THIN_BYTES: usize = 2 << 20;
 const THIN_SHARE: usize = 32;
 
@@ -349,7 +352,7 @@ impl<'a> Evictor<'a> {
         best
     }
 
-    /// The same, unless this class has one that is about as low.
+    /// Like `best_candidate`, but it prefers a tail of this class that ranks about as low.
     fn candidate_for(&mut self, class: Option<Class>) -> Option<Candidate> {
         let table = &*self.tails.table;
         let bands =

@@ -28,7 +28,7 @@ pub struct Facts {
     pub surplus_from: f32,
 }
 
-/// And of its shard.
+/// What an item's rank depends on in its shard.
 #[derive(Clone, Copy, Default)]
 pub struct Conditions {
     /// So much has been stored since the policy was made that it says little.
@@ -62,7 +62,8 @@ pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank
     } else if item.is_held {
         Tier::Held
     } else if age as f32 >= item.surplus_from {
-        // It takes only the room of what memcached would have evicted, and nobody is expected to read.
+        // It is surplus, and scores like an unwanted item that is past memcached's age. So it displaces only items that
+        // memcached would have evicted and that nobody is expected to read.
         return Rank::new(Tier::Scored, Scores::of_unwanted(protection.ages.written + age as f32));
     } else if age as f32 >= protected_age && !shard.is_learner_late {
         return Rank::new(Tier::Scored, policy.scores.of(item.size, item.reads, item.age));

@@ -1,8 +1,9 @@
 //! The ages up to which items are kept, whatever their scores.
 //!
 //! - A written item is protected for over four fifths of the time that memcached would keep an unread one, which the [shadow](super::shadow) says.
-//! - The *floor*: every item is for a quarter of the *LRU age*, at which plain LRU would evict from the same memory.
-//! - The items of a protected family are for the longer of those two. [`super::verdicts`] says which families those are.
+//! - The *floor*: every item is protected for a little over a quarter of the *LRU age*, at which plain LRU would evict from the same memory.
+//! - The items of a protected family are protected for the LRU age or memcached's, whichever is longer.
+//!   [`super::verdicts`] says which families those are.
 //! - The *budget*: items that aren't in use hold at most 65% of the memory by the last two rules. Past that, they are
 //!   protected for less long, but no less than under memcached. Plain LRU would let one crawler push out everything.
 
@@ -15,7 +16,8 @@ use crate::cache::origin::Origin;
 /// an eighth too low.
 const FLOOR: f32 = 0.3;
 
-/// Of memcached's age. The rest is what popular items gain beside a flood that has proved to be unread.
+/// The share of memcached's age for which a written item is protected. It is under 1 so that popular items gain room
+/// during a flood of unread writes.
 const WRITTEN_SHARE: f32 = 0.83;
 
 const BUDGET: f32 = 0.65;
@@ -113,7 +115,7 @@ impl ProtectedAges {
     }
 }
 
-/// An age is never NaN, for which `f32::max` would check at every eviction.
+/// Like `f32::max` without its check for NaN, which an age never is. This runs at every eviction.
 #[inline]
 fn longer(first: f32, second: f32) -> f32 {
     if first > second { first } else { second }

@@ -125,7 +125,7 @@ impl KeySample {
         self.weight(size) * (size as f32 + OVERHEAD)
     }
 
-    /// The same under memcached.
+    /// The memory that memcached would need for all the items that a sampled one stands for.
     fn footprint_of(&self, item: Access) -> f32 {
         self.weight(item.size) * item.class.footprint(item.size)
     }
@@ -195,9 +195,9 @@ impl KeySample {
         }
         match (kept, place) {
             (Some(place), _) if is_read => place.fetched(),
-            // Only this cache has missed.
+            // A fill after a miss that memcached wouldn't have had, so the key keeps its place there.
             (Some(place), _) if is_fill => place,
-            // Both have, and the store that may follow will show.
+            // Both caches missed. If the client stores the key next, that store queues it again.
             (None, Some(place)) if is_read && !is_hit => place.gone(),
             // A result that is collected too late isn't made again.
             (None, Some(place)) if is_first_read && !is_fill => place.fetched(),

@@ -24,7 +24,7 @@ pub struct Access {
 #[derive(Clone, Copy)]
 pub struct ShadowPlace {
     queued: AccessTime,
-    /// Since it was queued. It is warm from the second on.
+    /// Its fetches since it was queued. Two make it warm.
     pub fetches: u8,
 }
 

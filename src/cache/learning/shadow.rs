@@ -3,7 +3,7 @@
 //! Each of memcached's classes is a queue that an item passes through once, unless it is fetched twice. It then joins the
 //! *warm* items, which have up to 40% of the class. Pages move slowly from the class with the oldest items to the others.
 //!
-//! So all classes have one age, but for those that would have to grow fast for it. Each has a *limit*, which follows
+//! So all classes evict at the same age, except those that can't grow fast enough to reach it. Each has a *limit*, which follows
 //! its size, and rises only so fast:
 //!
 //! - as fast as memcached moves pages;
@@ -18,13 +18,13 @@ use super::grid::{self, AGES};
 use super::slab_class::SlabClass;
 use crate::cache::time::Now;
 
-/// Of a class.
+/// The largest share of a class that its warm items may take.
 pub const WARM_SHARE: f32 = 0.4;
 
 /// An item that drops out of the warm ones joins the queue after its first fifth.
 const HOT_SHARE: f32 = 0.2;
 
-/// One that isn't used drops out when its class has stored half of its size so many times. memcached goes by twice the age of
+/// An idle warm item drops out after its class has stored half its own size this many times. memcached goes by twice the age of
 /// the queue's end, which is about the same.
 const WARM_HALF_TURNOVERS: usize = 3;
 

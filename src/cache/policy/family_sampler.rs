@@ -13,8 +13,8 @@ use crate::cache::origin::Origin;
 use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{Census, Item};
 
-/// Between the censuses of a cache that has had this many turnovers, or of whose bytes this share is new, and of one
-/// that is used less than that.
+/// Revisions and censuses come at the shortest interval once this share of a turnover has passed, or of the bytes is new.
+/// Otherwise they come at the longest.
 const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
 const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
 const LONGEST_INTERVAL_MILLIS: u64 = 5000;

@@ -98,7 +98,8 @@ impl<'a> FlashEntries<'a> {
         }
     }
 
-    /// The client hears that its touch found nothing, so the item must outlive neither lifetime.
+    /// Lets a fetch miss an item that can't be read now, and says whether its entry is still there. A touch is answered as a
+    /// miss, so the item gets the earlier of its old and new expiry.
     pub fn pass_over(&mut self, entry: FlashEntry, touch: Option<Expiry>) -> bool {
         let hash = Hash::from_digest(entry.digest);
         let Some(index) = self.table.flash_mut().filter(|index| index.get(hash) == Some(entry)) else {

@@ -1,14 +1,14 @@
 //! What counts as a use of an item, and which queue it then belongs in.
 //!
 //! ```text
-//!  written ---> HOT ---in use, or worth keeping---> WARM WRITTEN ---> evicted
+//!  written ---> HOT ---in use---> WARM WRITTEN ---> COLD, if its family is protected ---> evicted
 //!                ^
 //!                | changed or touched
 //!                |
 //!  fill ------> WARM: read once -> twice -> more ---> PROTECTED, if its family is ---> evicted
 //! ```
 //!
-//! A read moves nothing. It is noted in the item's header, and the item moves when it reaches the tail of
+//! A read seldom moves anything. It is noted in the item's header, and the item moves when it reaches the tail of
 //! its queue. A key keeps its read count when it is overwritten, and for a while after it has gone.
 
 use super::Shard;
@@ -35,7 +35,7 @@ impl Shard {
         self.tuning.origin_of(Queue::of(self.table.header(item)))
     }
 
-    /// That of a plain store. It is a fill if it answers a miss, or replaces the stub that a fetch left for its miss.
+    /// The origin of a plain store. It is a fill if it answers a miss, or replaces the stub that a fetch left for its miss.
     #[inline]
     pub(super) fn origin_of_store(&self, key: Key, old: Option<IndexEntry>) -> Origin {
         match old.map(|old| (old.handle, self.table.header(old.handle))) {
@@ -49,7 +49,7 @@ impl Shard {
         }
     }
 
-    /// That of a stored item, once it has this origin.
+    /// The standing that a stored item would have with this origin.
     #[inline]
     pub(super) fn standing_of(&self, item: Handle, origin: Origin) -> Standing {
         let header = self.table.header(item);

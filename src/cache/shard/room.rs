@@ -205,8 +205,8 @@ impl Shard {
             let want = Want { class: None, may_borrow: work.done > 0, highest };
             let request = ReclaimRequest { want, needed: ClassSet::default() };
             match self.step_towards_page(PagePurpose::Elsewhere, request, &mut work, now) {
-                // The items that were evicted for it need their entries, and no store may come to see to
-                // that.
+                // Give this page to the flash index: the items that were evicted need entries, and there may be no
+                // later store here to grow it.
                 ReclaimResult::Page(page)
                     if let Some(index) = self.table.flash_mut().filter(|index| index.wants_page()) =>
                 {

@@ -111,7 +111,7 @@ impl Shard {
         }
     }
 
-    /// Says whether the new item belongs in the old one's chunk, and is now there.
+    /// Writes the new item into the old one's chunk, if it belongs there. Says whether it did.
     #[inline(always)]
     fn overwrite(&mut self, item: Handle, new_item: &NewItem, origin: Origin, now: Now) -> bool {
         let old = *self.table.header(item);
@@ -151,7 +151,7 @@ impl Shard {
         let standing = match old {
             Some(old) => self.standing_of(old.handle, origin),
             None => {
-                // Without a ghost, a fill still has its miss, and an item that comes from storage has its mark.
+                // Even with no ghost, a fill counts as read once, and so does a loaded item that is marked as fetched.
                 let was_read = origin == Origin::Fill || new_item.meta.marks.fetched;
                 let reads = self.table.index().ghost_reads(key.hash).unwrap_or(0).max(was_read.into());
                 Standing { origin, reads, is_in_use: false }

@@ -128,7 +128,7 @@ impl ShardSet {
         self.context.target_limit.load(Relaxed) * PAGE
     }
 
-    /// It isn't for a while after the limit has been lowered.
+    /// False for a while after the limit has been lowered, until eviction catches up.
     pub fn is_within_limit(&self) -> bool {
         self.context.pool.in_use() <= self.context.target_limit.load(Relaxed)
     }

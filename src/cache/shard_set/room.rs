@@ -42,7 +42,7 @@ impl ShardSet {
     }
 
     fn cheapest_shard(&self, now: Now) -> usize {
-        // The items that made it the cheapest may have gone since, and it would give up its newest instead.
+        // Refresh that shard's rank first. If its cheap items have gone, a stale rank would make it evict its newest.
         self.lock(self.context.ranks.cheapest_shard(), now).evictor(now).republish();
         self.context.ranks.cheapest_shard()
     }
