@@ -64,7 +64,8 @@ pub fn rank(item: &Facts, shard: &Conditions, policy: &Policy, now: Now) -> Rank
     } else if age as f32 >= item.surplus_from {
         // It is surplus, and scores like an unwanted item that is past memcached's age. So it displaces only items that
         // memcached would have evicted and that nobody is expected to read.
-        return Rank::new(Tier::Scored, Scores::of_unwanted(protection.ages.written + age as f32));
+        let memcached_age = Some(protection.ages.written).filter(|age| age.is_finite()).unwrap_or(0.0);
+        return Rank::new(Tier::Scored, Scores::of_unwanted(memcached_age + age as f32));
     } else if age as f32 >= protected_age && !shard.is_learner_late {
         return Rank::new(Tier::Scored, policy.scores.of(item.size, item.reads, item.age));
     } else if has_share && shard.is_in_use_short {

@@ -240,7 +240,10 @@ impl KeySample {
             age if (age as f32) < policy.cutoffs.longest(key.group()) => age,
             age => age * FAVOUR,
         };
-        let Some(slot) = self.set_of(hash).iter_mut().max_by_key(idleness) else { return };
+        // A flood mustn't make the shadow forget what memcached would still have.
+        let order =
+            |key: &&mut SampledKey| (key.tag == 0 || !key.is_in_shadow(&policy.shadow, now), idleness(key));
+        let Some(slot) = self.set_of(hash).iter_mut().max_by_key(order) else { return };
         let old = std::mem::replace(slot, key);
         if old.tag != 0 {
             self.count_ending(old, false, now);

@@ -45,7 +45,7 @@ const HEADROOM: f32 = 1.0 / 16.0;
 const ALWAYS_FREE: f32 = 1.0 / 16.0;
 
 /// A class is turning over unread when it has stored so many times its size without a hit.
-const UNREAD_TURNOVERS: f32 = 2.0;
+const UNREAD_TURNOVERS: f32 = 1.5;
 
 pub type ByClass<T> = [T; SlabClass::COUNT];
 
@@ -120,7 +120,7 @@ impl ShadowAges {
         if age < self.usual { age } else { f32::INFINITY }
     }
 
-    /// In bytes.
+    /// The most bytes that a class may have by the next epoch.
     pub fn limit(&self, class: SlabClass) -> f32 {
         self.limits[class.index()]
     }
@@ -151,7 +151,7 @@ impl Class {
     }
 
     fn is_unread(&self) -> bool {
-        self.stored_since_hit > self.size * UNREAD_TURNOVERS
+        self.size > 0.0 && self.stored_since_hit > self.size * UNREAD_TURNOVERS
     }
 }
 
@@ -206,7 +206,7 @@ fn age_that_fills(room: f32, size: impl Fn(f32) -> f32) -> f32 {
         let middle = (low * high).sqrt();
         *if size(middle) > room { &mut high } else { &mut low } = middle;
     }
-    high
+    low
 }
 
 /// The classes, from epoch to epoch.
@@ -234,6 +234,9 @@ impl Shadow {
     ) -> ShadowAges {
         // What was free at the last epoch has gone to whichever class wanted it.
         let free = (free.max(std::mem::replace(&mut self.last_free, free)) - capacity * ALWAYS_FREE).max(0.0);
+        // memcached may have room though this cache has none, since its index lies outside its limit.
+        let free =
+            free.max(capacity - self.classes.iter().map(|class| class.limit.max(class.size)).sum::<f32>());
         let throttled = self.classes.iter().filter(|class| class.is_throttled).count().max(1) as f32;
         let base = BASE.min(capacity * BASES_OF_CACHE / throttled).max(capacity * LEAST_BASE_OF_CACHE);
         let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.last_epoch, now.millis));
@@ -244,16 +247,15 @@ impl Shadow {
             }
         }
         let demands: Vec<_> = census.iter().map(Demand::new).collect();
-        self.share_among_unread(&demands, base);
+        self.share_spare_room(&demands, base, free);
 
-        let limits = self.classes.map(|class| class.limit + base + free);
+        let limits = self.classes.map(|class| class.limit + base);
         let total = |age| demands.iter().zip(limits).map(|(demand, limit)| demand.size(age).min(limit)).sum();
         let usual = age_that_fills(capacity, total);
         let unread: ByClass<f32> =
             from_fn(|at| usual.min(age_that_fills(limits[at], |age| demands[at].size(age))));
         for ((class, demand), age) in self.classes.iter_mut().zip(&demands).zip(unread) {
-            class.size = demand.size(age).min(class.limit + base + free);
-            class.limit = class.limit.max(class.size - base);
+            class.size = demand.size(age).min(class.limit + base);
             class.is_throttled = age < usual;
             // Until the sample fills the cache, a class may have items that it doesn't know of.
             if usual.is_finite() {
@@ -262,18 +264,24 @@ impl Shadow {
         }
         let has_throttled = self.classes.iter().any(|class| class.is_throttled);
         let warm_since = from_fn(|at| demands[at].warm_since(&self.classes[at], now));
+        let unread_room: f32 =
+            self.classes.iter().filter(|class| class.is_unread()).map(|class| class.limit).sum();
+        let limits = limits.map(|limit| limit + unread_room + free);
         ShadowAges { usual, unread, warm_since, limits, has_throttled }
     }
 
-    /// Gives the classes that are turning over unread one age, within the sum of their limits.
-    fn share_among_unread(&mut self, demands: &[Demand], base: f32) {
-        let over_base = |demand: &Demand, age| (demand.size(age) - base).max(0.0);
-        let mut unread: Vec<_> =
-            self.classes.iter_mut().zip(demands).filter(|(class, _)| class.is_unread()).collect();
-        let room = unread.iter().map(|(class, _)| class.limit).sum();
-        let age = age_that_fills(room, |age| unread.iter().map(|(_, demand)| over_base(demand, age)).sum());
-        if age.is_finite() {
-            unread.iter_mut().for_each(|(class, demand)| class.limit = over_base(demand, age));
+    /// Free memory, and the limits of the classes that are turning over unread, go to the classes with the lowest age.
+    fn share_spare_room(&mut self, demands: &[Demand], base: f32, free: f32) {
+        let limit_at = |class: &Class, demand: &Demand, age: f32| {
+            let least = if class.is_unread() && age.is_finite() { 0.0 } else { class.limit };
+            (demand.size(age) - base).max(least)
+        };
+        let room = self.classes.iter().map(|class| class.limit).sum::<f32>() + free;
+        let total =
+            |age| self.classes.iter().zip(demands).map(|(class, demand)| limit_at(class, demand, age)).sum();
+        let age = age_that_fills(room, total);
+        for (class, demand) in self.classes.iter_mut().zip(demands) {
+            class.limit = limit_at(class, demand, age);
         }
     }
 }

@@ -198,7 +198,9 @@ fn memory_moves_at_once_to_a_size_that_is_read_and_from_one_that_turns_over_unre
     assert!(share_of_large(full(setup), collect) > 0.6);
     let mut flooded = Application::new(setup);
     (0..4 * flooded.room).for_each(|number| flooded.write("log", number, flooded.size));
-    assert!(share_of_large(flooded, |_, _| {}) > 0.6);
+    (0..flooded.room / 2).for_each(|number| flooded.write("batch", number, 300));
+    assert!((0..flooded.room / 2).all(|number| flooded.holds("batch", number)));
+    assert!(share_of_large(flooded, |_, _| {}) > 0.4);
 }
 
 #[test]
