@@ -232,8 +232,9 @@ impl Shadow {
         free: f32,
         now: Now,
     ) -> ShadowAges {
-        // What was free at the last epoch has gone to whichever class wanted it.
-        let free = (free.max(std::mem::replace(&mut self.last_free, free)) - capacity * ALWAYS_FREE).max(0.0);
+        // What was free at the last epoch, and hasn't been given out, has gone to whichever class wanted it.
+        let free_now = (free - capacity * ALWAYS_FREE).max(0.0);
+        let free = free_now.max(self.last_free);
         // memcached may have room though this cache has none, since its index lies outside its limit.
         let free =
             free.max(capacity - self.classes.iter().map(|class| class.limit.max(class.size)).sum::<f32>());
@@ -247,7 +248,8 @@ impl Shadow {
             }
         }
         let demands: Vec<_> = census.iter().map(Demand::new).collect();
-        self.share_spare_room(&demands, base, free);
+        let left = self.share_spare_room(&demands, base, free);
+        self.last_free = left.min(free_now);
 
         let limits = self.classes.map(|class| class.limit + base);
         let total = |age| demands.iter().zip(limits).map(|(demand, limit)| demand.size(age).min(limit)).sum();
@@ -271,7 +273,8 @@ impl Shadow {
     }
 
     /// Free memory, and the limits of the classes that are turning over unread, go to the classes with the lowest age.
-    fn share_spare_room(&mut self, demands: &[Demand], base: f32, free: f32) {
+    /// Returns what is left over.
+    fn share_spare_room(&mut self, demands: &[Demand], base: f32, free: f32) -> f32 {
         let limit_at = |class: &Class, demand: &Demand, age: f32| {
             let least = if class.is_unread() && age.is_finite() { 0.0 } else { class.limit };
             (demand.size(age) - base).max(least)
@@ -283,5 +286,6 @@ impl Shadow {
         for (class, demand) in self.classes.iter_mut().zip(demands) {
             class.limit = limit_at(class, demand, age);
         }
+        room - self.classes.iter().map(|class| class.limit).sum::<f32>()
     }
 }
