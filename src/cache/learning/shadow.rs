@@ -32,8 +32,8 @@ const WARM_HALF_TURNOVERS: usize = 3;
 const GROWTH_PER_MILLI: f32 = (3 << 20) as f32 / 4000.0;
 const GROWTH_PER_BYTE_ASKED: f32 = 2.0;
 
-/// Every class has a *base* besides its limit: memcached's two pages, or less if the throttled classes would then take over
-/// a share of the cache, but always enough to be seen in the sample.
+/// Every class has a *base* besides its limit: memcached's two pages, or less if the classes that are throttled or only
+/// written would then take over a share of the cache, but always enough to be seen in the sample.
 const BASE: f32 = (2 << 20) as f32;
 const BASES_OF_CACHE: f32 = 1.0 / 16.0;
 const LEAST_BASE_OF_CACHE: f32 = 1.0 / 256.0;
@@ -239,7 +239,11 @@ impl Shadow {
         let free =
             free.max(capacity - self.classes.iter().map(|class| class.limit.max(class.size)).sum::<f32>());
         let throttled = self.classes.iter().filter(|class| class.is_throttled).count().max(1) as f32;
-        let base = BASE.min(capacity * BASES_OF_CACHE / throttled).max(capacity * LEAST_BASE_OF_CACHE);
+        let is_only_written = |census: &&ClassCensus| {
+            census.traffic.stored > 0.0 && census.traffic.asked + census.traffic.hits == 0.0
+        };
+        let contenders = throttled.max(census.iter().filter(is_only_written).count() as f32);
+        let base = BASE.min(capacity * BASES_OF_CACHE / contenders).max(capacity * LEAST_BASE_OF_CACHE);
         let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.last_epoch, now.millis));
         for (class, census) in self.classes.iter_mut().zip(census) {
             class.add(census.traffic, now);
