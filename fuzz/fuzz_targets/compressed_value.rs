@@ -21,7 +21,8 @@ libfuzzer_sys::fuzz_target!(|input: (&[u8], u8, &[u8], Damage, Damage)| {
     let import = |id, bytes| {
         service
             .cache
-            .compression.import_dictionary(SavedDictionary { id, is_active: true, last_on_flash: None, bytes }, now);
+            .compression
+            .import_dictionary(SavedDictionary { id, is_active: true, last_on_flash: None, bytes }, now);
     };
 
     // Starting from a sound value takes the fuzzer past the first checks.
@@ -41,7 +42,8 @@ libfuzzer_sys::fuzz_target!(|input: (&[u8], u8, &[u8], Damage, Damage)| {
         ..Metadata::from_stored(0, 1, Expiry::NEVER, AccessTime::at(now), 0)
     };
     for (request, is_read) in [("mg k v\r\n", true), ("append k 0 0 1\r\n!\r\nincr k 1\r\nme k\r\n", false)] {
-        let is_kept = service.cache.images.import(ItemRecord { key: b"k", meta, value: stored[..].into() }, now);
+        let is_kept =
+            service.cache.images.import(ItemRecord { key: b"k", meta, value: stored[..].into() }, now);
         let reply = testbed.send(&mut testbed.connect(), request.as_bytes());
         assert!(reply.len() < 513 << 10);
         if is_read && is_kept && job.is_some() && to_value.is_empty() {
