@@ -19,6 +19,7 @@
 //! | [`migration`] | moving items from old tables to the shards, after a change of settings or of the shards' number |
 //! | [`shard`] | what is decided under the lock: the operations, and making room for them |
 //! | [`eviction`] | which item is evicted next |
+//! | [`use_clock`] | which reads have to be noted in their items |
 //! | [`learning`] | how long each item is protected, and its score after that |
 //! | [`table`] | a shard's data: the index, the items, the slabs and the queues |
 //! | [`families`], [`reserves`], [`origin`] | the shapes of the keys, the memory that is promised to some, and how an item was stored |
@@ -65,6 +66,7 @@ mod tests;
 mod tier;
 mod time;
 mod upload;
+mod use_clock;
 
 pub use self::class_id::{ClassId, ClassIds};
 pub use self::class_stats::ClassStats;

@@ -38,7 +38,7 @@ impl Sorting {
             self.is_shrinking = true;
             self.request_all(shards.count());
             // What was learned for one limit doesn't hold for another.
-            shards.each_shard(now).for_each(|mut shard| shard.forget_policy(now));
+            shards.each_shard(now).for_each(|mut shard| shard.set_policy(Default::default(), now));
         }
         let Some(sort) = self.sorts.front_mut() else { return false };
         sort.prepare();

@@ -112,7 +112,7 @@ impl Cache {
         for mut shard in self.shards.each_shard(now) {
             change(&mut shard.tuning);
             if !shard.tuning.segmented {
-                shard.forget_policy(now);
+                shard.set_policy(Arc::default(), now);
             }
         }
     }

@@ -25,7 +25,17 @@ pub struct AccessTracker {
 }
 
 impl AccessTracker {
-    /// Counts a command, given the item that it has left its key with.
+    /// Counts so many commands.
+    #[inline(always)]
+    pub fn count(&mut self, kind: AccessKind, has_item: bool, commands: u64) {
+        self.traffic.requests += commands;
+        if kind == AccessKind::Get {
+            self.traffic.gets += commands;
+            self.traffic.misses += if has_item { 0 } else { commands };
+        }
+    }
+
+    /// Shows a command to the sample, given the item that it has left its key with.
     #[inline(always)]
     pub fn note(
         &mut self,
@@ -35,11 +45,6 @@ impl AccessTracker {
         families: &Families,
         now: Now,
     ) {
-        self.traffic.requests += 1;
-        if kind == AccessKind::Get {
-            self.traffic.gets += 1;
-            self.traffic.misses += u64::from(item.is_none());
-        }
         let Some(sample) = &self.sample else { return };
         let (hash, threshold) = sample.draw(key.hash);
         let sampled = item.filter(|(item, _)| item.size() > threshold);

@@ -99,11 +99,10 @@ impl PolicyKeeper {
         let policy = learner.finish(epoch, capacity, is_flat, now).map(Arc::new);
         for mut shard in self.shards.each_shard(now) {
             // The mode may have changed since the epoch began.
-            if let Some(policy) = policy.as_ref().filter(|_| is_flat != shard.tuning.segmented) {
-                shard.tracker.policy = policy.clone();
-            }
-            // Ranks fall with age, and a shard that stores nothing wouldn't tell the others.
-            shard.evictor(now).refresh();
+            let new = policy.clone().filter(|_| is_flat != shard.tuning.segmented);
+            // Even the old one is set again: ranks fall with age, and a shard that stores nothing wouldn't tell the others.
+            let policy = new.unwrap_or_else(|| shard.tracker.policy.clone());
+            shard.set_policy(policy, now);
         }
         self.report.lock().protection = policy.map(|policy| policy.protection).unwrap_or_default();
     }
@@ -115,7 +114,7 @@ impl PolicyKeeper {
         let shards = self.shards.count();
         for mut shard in self.shards.each_shard(now) {
             shard.tracker.sample = None;
-            shard.forget_policy(now);
+            shard.set_policy(Arc::default(), now);
         }
         if self.shards.context.pool.limit() > limit || self.shards.context.pool.in_use() > limit {
             return;

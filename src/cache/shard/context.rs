@@ -22,6 +22,7 @@ use crate::cache::table::Item;
 use crate::cache::table::layout::nominal_size;
 use crate::cache::table::subtable::IndexConfig;
 use crate::cache::time::Now;
+use crate::cache::use_clock::UseClock;
 
 /// The least that a shard should have.
 pub const SHARD_PAGES: usize = (8 << 20) / PAGE;
@@ -51,6 +52,7 @@ pub struct ShardContext {
     pub flushes: Flushes,
     pub last_cas: CachePadded<AtomicU64>,
     pub ranks: RankBoard,
+    pub use_clock: UseClock,
     pub flash: Option<Arc<dyn FlashLog>>,
     pub flash_copies: FlashCopies,
     pub deleted: RwLock<DeletedPrefixes>,
@@ -75,6 +77,7 @@ impl ShardContext {
             flushes: Flushes::default(),
             last_cas: CachePadded::new(AtomicU64::new(options.first_cas.max(1))),
             ranks: RankBoard::new(count),
+            use_clock: UseClock::default(),
             flash_copies: FlashCopies::default(),
             deleted: RwLock::default(),
             eviction_watcher: OnceLock::new(),

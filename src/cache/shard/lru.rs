@@ -14,6 +14,7 @@
 use super::Shard;
 use crate::cache::key::Key;
 use crate::cache::learning::{AccessKind, is_in_use};
+use crate::cache::memory::PAGE;
 use crate::cache::origin::Origin;
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
@@ -27,6 +28,23 @@ pub(super) struct Standing {
     pub origin: Origin,
     pub reads: u8,
     pub is_in_use: bool,
+}
+
+/// What a command does with an item that it has found.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Use {
+    Get,
+    /// It fetches the item and gives it a new expiry.
+    Touch,
+    /// It depends on the item without fetching it, as arithmetic and `cas` do.
+    Update,
+}
+
+impl Use {
+    #[inline]
+    fn kind(self) -> AccessKind {
+        if self == Self::Update { AccessKind::Update } else { AccessKind::Get }
+    }
 }
 
 impl Shard {
@@ -87,53 +105,76 @@ impl Shard {
 
     #[inline(always)]
     pub(super) fn track(&mut self, key: Key, kind: AccessKind, item: Option<Handle>, now: Now) {
+        self.tracker.count(kind, item.is_some(), 1);
+        self.show_to_sample(key, kind, item, now);
+    }
+
+    #[inline(always)]
+    fn show_to_sample(&mut self, key: Key, kind: AccessKind, item: Option<Handle>, now: Now) {
         let item =
             item.map(|item| self.table.item(item)).map(|item| (item, self.tuning.origin_of(item.queue())));
         self.tracker.note(key, kind, item, self.tally.families(), now);
     }
 
-    /// Starts an item's age again. `old` is its header before this use.
+    /// Keeps an item whose age has started again from being taken for old. `old` is its header from before.
     ///
     /// Moving it costs cache misses, so mostly it is only marked. But in a full cache, one that stays in the hot queue has to be
     /// in order of age there, to within a period, or it would pass through twice.
     #[inline(always)]
-    pub(super) fn renew(&mut self, item: Handle, old: &Header, now: Now) {
-        let period = self.tracker.policy.scores.burst_millis;
-        let header = self.table.header_mut(item);
-        header.set_accessed(AccessTime::at(now));
-        let stays_hot = Queue::of(header) == Queue::Hot
-            && !(is_in_use(header.reads()) && old.marks().fetched)
-            && self.tuning.protects_written;
+    pub(super) fn note_renewal(&mut self, item: Handle, old: &Header, stays_hot: bool, now: Now) {
+        let period = self.context.use_clock.period_millis();
         if !stays_hot || period == 0 {
-            header.set_used(true);
+            self.table.header_mut(item).set_used(true);
         } else if old.is_from_earlier_period(period, now) {
             self.table.requeue(item, Queue::Hot);
         }
     }
 
-    /// Counts a command that needed a key's item.
+    /// Counts a command that needed a key's item, and notes that in the item.
     #[inline(always)]
-    pub(super) fn note_hit(&mut self, key: Key, item: Handle, kind: AccessKind, now: Now) {
-        let is_get = kind == AccessKind::Get;
-        let is_written = self.origin_of(item) == Origin::Written && self.tuning.segmented;
-        let old = *self.table.header(item);
-        let header = self.table.header_mut(item);
-        // A written item is treated as memcached does. Its first fetch leaves its age, or a result that is collected once would
-        // be kept twice as long as one that waits. Its second puts it in use, however soon that comes.
-        let is_fetch_of_written = is_get && is_written;
-        let period = if is_fetch_of_written && old.marks().fetched && !is_in_use(old.reads()) {
-            0
-        } else {
-            self.tracker.policy.scores.burst_millis
-        };
-        header.count_read(is_get, period, now);
-        if !is_fetch_of_written || old.marks().fetched {
-            self.renew(item, &old, now);
+    pub(super) fn note_hit(&mut self, key: Key, item: Handle, how: Use, now: Now) {
+        self.tracker.count(how.kind(), true, 1);
+        if how != Use::Get || !self.context.use_clock.is_repeat(self.table.header(item), now) {
+            self.note_use(key, item, how, now);
         }
-        self.track(key, kind, Some(item), now);
+    }
+
+    #[inline(always)]
+    fn note_use(&mut self, key: Key, item: Handle, how: Use, now: Now) {
+        let old = *self.table.header(item);
+        let is_fetch = how != Use::Update;
+        let is_written = self.origin_of(item) == Origin::Written && self.tuning.segmented;
+        // A written item is treated as memcached does. Its first get leaves its age, or a result that is collected once would
+        // be kept twice as long as one that waits. Its second puts it in use, however soon that comes.
+        let keeps_age = is_written && how == Use::Get && !old.marks().fetched;
+        let comes_into_use = is_written && is_fetch && old.marks().fetched && !is_in_use(old.reads());
+        let period = if comes_into_use { 0 } else { self.context.use_clock.period_millis() };
+        let header = self.table.header_mut(item);
+        header.count_read(is_fetch, period, now);
+        if !keeps_age {
+            header.set_accessed(AccessTime::at(now));
+            let leaves_hot = is_in_use(header.reads()) && old.marks().fetched;
+            self.note_renewal(item, &old, is_written && Queue::of(&old) == Queue::Hot && !leaves_hot, now);
+        }
+        self.show_to_sample(key, how.kind(), Some(item), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }
+    }
+
+    /// Counts an item that takes new memory.
+    #[inline]
+    pub(super) fn note_new_key(&mut self, key: Key, size: usize, now: Now) {
+        let context = &self.context;
+        self.misses.remove(key.hash);
+        self.tracker.traffic.stored_bytes += size as u64;
+        self.new_bytes += size;
+        context.use_clock.advance(
+            &mut self.new_bytes,
+            context.pool.limit() * PAGE,
+            context.shard_count(),
+            now,
+        );
     }
 
     #[inline]

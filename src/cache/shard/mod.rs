@@ -39,7 +39,7 @@ use crate::cache::events::{ClassEvents, EventsByClass, FlashEvents, ShardEvents}
 use crate::cache::eviction::{Evictor, SearchState, ShardParts};
 use crate::cache::families::FamilyTally;
 use crate::cache::key::{Hash, Key};
-use crate::cache::learning::AccessTracker;
+use crate::cache::learning::{AccessTracker, Policy};
 use crate::cache::options::Tuning;
 use crate::cache::origin::RecentMisses;
 use crate::cache::request::{Found, Miss, Wait};
@@ -92,6 +92,8 @@ pub struct Shard {
     pub tracker: AccessTracker,
     pub tally: FamilyTally,
     misses: RecentMisses,
+    /// Of new items, which the [clock](ShardContext::use_clock) has yet to be told of.
+    new_bytes: usize,
     search: SearchState,
     upkeep: Upkeep,
     shrink: ShrinkCursor,
@@ -120,6 +122,7 @@ impl Shard {
             tracker: AccessTracker::default(),
             tally: FamilyTally::new(number, context.max_shards()),
             misses: RecentMisses::default(),
+            new_bytes: 0,
             search: SearchState::new(number),
             upkeep: Upkeep::default(),
             shrink: ShrinkCursor::default(),
@@ -176,9 +179,10 @@ impl Shard {
         FlashEntries::new(&mut self.table, &mut self.flash_events, &self.context)
     }
 
-    /// Goes by age alone, until the learner's next epoch.
-    pub fn forget_policy(&mut self, now: Now) {
-        self.tracker.policy = Default::default();
+    /// With the default policy, it goes by age alone.
+    pub fn set_policy(&mut self, policy: Arc<Policy>, now: Now) {
+        self.context.use_clock.set_period_millis(policy.scores.burst_millis);
+        self.tracker.policy = policy;
         self.evictor(now).refresh();
     }
 

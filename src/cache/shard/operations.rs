@@ -1,5 +1,6 @@
 //! Fetch, store, delete and arithmetic, under the shard's lock.
 
+use super::lru::Use;
 use super::{Blocked, Lookup, Shard};
 use crate::cache::class_id::ClassId;
 use crate::cache::key::Key;
@@ -94,9 +95,7 @@ impl Shard {
             self.touch(key, handle, expiry, now);
         }
         if fetch.bumps && created.is_none() {
-            let old = *self.table.header(handle);
-            self.note_hit(key, handle, AccessKind::Get, now);
-            touch.inspect(|_| self.renew(handle, &old, now));
+            self.note_hit(key, handle, if touch.is_some() { Use::Touch } else { Use::Get }, now);
         } else if fetch.bumps {
             self.table.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
         }
@@ -205,7 +204,7 @@ impl Shard {
         let concatenates = matches!(store.mode, Mode::Append | Mode::Prepend);
         // A large append or prepend comes here a second time, with its copy made.
         if concatenation.is_none() {
-            self.note_hit(new_item.key, entry.handle, AccessKind::Update, now);
+            self.note_hit(new_item.key, entry.handle, Use::Update, now);
         }
         if store.mode == Mode::Add {
             return Ok(Outcome::new(Status::NotStored, class));
@@ -344,7 +343,7 @@ impl Shard {
     pub fn arithmetic(&mut self, key: Key, change: &Arithmetic, now: Now) -> Result<Outcome, Blocked> {
         let found = match self.look_up(key, now) {
             Lookup::InRam(entry) => {
-                self.note_hit(key, entry.handle, AccessKind::Update, now);
+                self.note_hit(key, entry.handle, Use::Update, now);
                 Ok(entry)
             }
             Lookup::OnFlash(entry) => return Err(Blocked::Wait(Wait::Flash(entry))),

@@ -120,14 +120,10 @@ impl Shard {
         if !self.table.overwrite(item, new_item, queue) {
             return false;
         }
-        // Moving it costs cache misses, and a mark is enough for most queues. But in a full cache the hot queue has to be
-        // in order of age, to within a period, or a rewritten item would pass through it twice.
-        let period = self.tracker.policy.scores.burst_millis;
-        let keeps_order = queue == Queue::Hot && period > 0;
-        if !self.may_stay(Queue::of(&old), queue) || keeps_order && old.is_from_earlier_period(period, now) {
+        if self.may_stay(Queue::of(&old), queue) {
+            self.note_renewal(item, &old, queue == Queue::Hot, now);
+        } else {
             self.table.requeue(item, queue);
-        } else if !keeps_order {
-            self.table.header_mut(item).set_used(true);
         }
         true
     }
@@ -162,8 +158,7 @@ impl Shard {
         let item = match old {
             Some(old) => self.table.replace(old, new_item, shape, placement),
             None => {
-                self.misses.remove(key.hash);
-                self.tracker.traffic.stored_bytes += shape.size() as u64;
+                self.note_new_key(key, shape.size(), now);
                 self.table.insert(new_item, shape, placement)
             }
         };
