@@ -74,7 +74,7 @@ fn set(cache: &Cache, key: Key, now: Now) {
 fn get(cache: &Cache, key: Key, now: Now) {
     let mut copy = [0; VALUE.len()];
     let found =
-        cache.fetch(key, &Fetch::GET, now, |hit| copy.copy_from_slice(hit.item.short_value().unwrap()));
+        cache.fetch(key, &Fetch::GET, now, |_, item| copy.copy_from_slice(item.short_value().unwrap()));
     assert!(found.is_ok() && copy == VALUE);
 }
 

@@ -63,7 +63,7 @@ impl Replay {
         let store = Store { expiry: Expiry::from_exptime(request.ttl.into(), now), ..Store::SET };
         let stores = match request.operation {
             Operation::Get | Operation::ReadThrough => {
-                let is_hit = matches!(cache.fetch(key, &Fetch::GET, now, |_| {}), Ok(Found::Hit { .. }));
+                let is_hit = matches!(cache.fetch(key, &Fetch::GET, now, |_, _| {}), Ok(Found::Hit { .. }));
                 self.gets += 1;
                 self.misses += u64::from(!is_hit);
                 !is_hit && request.operation == Operation::ReadThrough

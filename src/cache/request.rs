@@ -4,6 +4,7 @@ use super::class_id::ClassId;
 use super::memory::Shortage;
 use super::table::Item;
 use super::table::flash_entry::FlashEntry;
+use super::table::layout::Metadata;
 use super::table::queues::Queue;
 use super::time::Expiry;
 
@@ -20,6 +21,25 @@ pub struct Fetch {
 
 impl Fetch {
     pub const GET: Self = Self { wants_value: true, bumps: true, touch: None, lease: None };
+
+    /// What it makes of an item. `touch` is the expiry that it gives the item.
+    #[inline(always)]
+    pub(super) fn hit(&self, meta: Metadata, len: usize, touch: Option<Expiry>, uses_cas: bool) -> Hit {
+        let mut hit = Hit {
+            meta,
+            len,
+            expiry: touch.unwrap_or(meta.expiry),
+            won: false,
+            sends_value: self.wants_value,
+        };
+        if let Some(lease) = &self.lease {
+            let expiry = if lease.judges_touched { hit.expiry } else { meta.expiry };
+            let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
+            hit.won = !meta.marks.won && !lease.never_wins && (meta.marks.stale || is_expiring);
+            hit.sends_value &= !(uses_cas && lease.held_cas == Some(meta.cas));
+        }
+        hit
+    }
 }
 
 /// The first client to see a stale item always wins it. These are the other ways.
@@ -39,17 +59,20 @@ pub struct Lease {
     pub never_wins: bool,
 }
 
-/// What a fetch found, lent while the shard is locked.
-pub struct Hit<'a> {
+/// All that the reply to a fetch says of its item, but for the value.
+#[derive(Clone, Copy)]
+pub struct Hit {
     /// As it was before this fetch.
-    pub item: Item<'a>,
+    pub meta: Metadata,
+    /// That of the value that a client gets.
+    pub len: usize,
     /// As it is after.
     pub expiry: Expiry,
     pub won: bool,
     pub sends_value: bool,
 }
 
-/// What a fetch came to, for the statistics. The item itself was lent as a [`Hit`].
+/// What a fetch came to, for the statistics. The reply is made from the [`Hit`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Found {
     Hit {

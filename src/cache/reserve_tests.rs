@@ -46,7 +46,7 @@ impl Shared {
     fn get(&mut self, key: &str) -> bool {
         let now = self.tick();
         matches!(
-            self.cache.fetch(self.cache.key(key.as_bytes()), &Fetch::GET, now, |_| {}),
+            self.cache.fetch(self.cache.key(key.as_bytes()), &Fetch::GET, now, |_, _| {}),
             Ok(Found::Hit { .. })
         )
     }
@@ -189,7 +189,7 @@ fn a_reserve_does_not_yield_to_what_slow_readers_hold() {
         let (key, now) = (format!("page:{number}"), shared.tick());
         let key = shared.cache.key(key.as_bytes());
         let stored = shared.cache.store(key, &Store::SET, vec![0; 900_000][..].into(), now);
-        shared.cache.fetch(key, &Fetch::GET, now, |hit| pins.push(hit.item.chain().cloned())).unwrap();
+        shared.cache.fetch(key, &Fetch::GET, now, |_, item| pins.push(item.chain().cloned())).unwrap();
         matches!(stored, Err(Wait::Memory(_)))
     });
     assert!(waits && shared.held("sess:", 0..12_000) == 12_000);

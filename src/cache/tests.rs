@@ -43,8 +43,8 @@ impl Bench {
     fn get(&self, key: &str) -> Result<Option<Option<Arc<Chain>>>, Wait> {
         let mut pin = None;
         self.cache
-            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |hit| {
-                pin = Some(hit.item.chain().cloned())
+            .fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |_, item| {
+                pin = Some(item.chain().cloned())
             })
             .map(|_| pin)
     }
@@ -217,7 +217,7 @@ fn a_flush_is_exact_and_its_memory_is_used_first() {
         bench.fill("a", 20_000, 100, 0);
         assert_eq!(bench.held("a", 20_000), 20_000);
         bench.cache.flush(Expiry::PAST, bench.now());
-        let miss = || bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, bench.now(), |_| {}).unwrap();
+        let miss = || bench.cache.fetch(bench.cache.key(b"a1"), &Fetch::GET, bench.now(), |_, _| {}).unwrap();
         assert_eq!([miss(), miss()], [Miss::Flushed, Miss::Absent].map(Found::Miss), "round {round}");
     }
 }
@@ -383,8 +383,8 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
                 Store { mode: rng.choice([Mode::Set, Mode::Set, Mode::Append]).unwrap(), ..Store::SET };
             let value = vec![name[0]; 2f64.powf(rng.f64() * 17.0) as usize];
             assert_ne!(cache.store(key, &store, value[..].into(), now).unwrap().status, Status::NoMemory);
-            let check = |hit: Hit| {
-                assert!(hit.item.parts().all(|part| part.iter().step_by(61).all(|&byte| byte == name[0])))
+            let check = |_, item: Item| {
+                assert!(item.parts().all(|part| part.iter().step_by(61).all(|&byte| byte == name[0])))
             };
             cache.fetch(key, &Fetch::GET, now, check).unwrap();
             if step % 64 == seed {
@@ -472,7 +472,7 @@ fn a_locked_join_succeeds_though_the_item_has_changed_unless_it_outgrew_the_marg
         assert_eq!(cache.append_locked(key, &prepend, added, old, 2, now).is_ok(), succeeds, "{new_len}");
         let expected = [if succeeds { &b"front"[..] } else { b"" }, &vec![b'v'; new_len]].concat();
         let mut value = Vec::<u8>::new();
-        cache.fetch(key, &Fetch::GET, now, |hit| value.extend(hit.item.parts().flatten())).unwrap();
+        cache.fetch(key, &Fetch::GET, now, |_, item| value.extend(item.parts().flatten())).unwrap();
         assert!(value == expected, "{new_len}");
         cache.check_invariants(now);
     }

@@ -1,6 +1,6 @@
 //! The tier as a client sees it, on a fake device and an injected clock.
 
-use crate::cache::{Appended, Fetch, FlashLog, Hit, Spill};
+use crate::cache::{Appended, Fetch, FlashLog, Item, Spill};
 use crate::session::testbed::{TestClient, Testbed};
 
 struct Client(Testbed, TestClient);
@@ -196,7 +196,7 @@ fn a_large_item_is_copied_after_its_place_is_made_and_a_read_waits_for_that() {
     let (service, now) = (client.0.service(), client.0.now());
     let log = &service.flash.as_ref().unwrap().log;
     let mut appended = None;
-    let spill = |hit: Hit| appended = log.append(Spill { item: hit.item, worth: 1.0 }, now);
+    let spill = |_, item: Item| appended = log.append(Spill { item, worth: 1.0 }, now);
     service.cache.fetch(service.cache.key(b"1"), &Fetch::GET, now, spill).unwrap();
     let Appended { location, copy } = appended.unwrap();
     let read = std::thread::scope(|scope| {

@@ -267,8 +267,8 @@ impl BinaryReply {
 
     #[inline]
     pub fn begin_hit(self, out: &mut Output, key: &[u8], hit: &Hit) {
-        let meta = hit.item.meta();
-        let len = if hit.sends_value { hit.item.plain_len() } else { 0 };
+        let meta = hit.meta;
+        let len = if hit.sends_value { hit.len } else { 0 };
         self.begin(
             out,
             BinaryStatus::Success,

@@ -263,8 +263,8 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
 
 #[inline]
 pub fn encode_hit_line(out: &mut Output, request: &Request, hit: &Hit, now: Now) {
-    let meta = hit.item.meta();
-    let len = hit.item.plain_len() as u64;
+    let meta = hit.meta;
+    let len = hit.len as u64;
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };
     // A `t` in front of `T` gives the lifetime that the item had.
     let mut expiry = meta.expiry;

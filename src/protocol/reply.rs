@@ -8,17 +8,17 @@ use super::fixed_reply::{BinaryStatus, FixedReply};
 use super::output::Output;
 use super::request::{Dialect, Request};
 use super::{meta, text};
-use crate::cache::{Hit, Now, Outcome};
+use crate::cache::{Hit, Item, Now, Outcome};
 
 /// The release of memcached whose behaviour this matches. Clients gate features on the number.
 pub const VERSION: &str = "1.6.45";
 
 /// The whole reply for an item that isn't compressed.
 #[inline(always)]
-pub fn hit(out: &mut Output, request: &Request, hit: Hit, now: Now) {
+pub fn hit(out: &mut Output, request: &Request, hit: Hit, item: Item, now: Now) {
     before_value(out, request, &hit, now);
     if hit.sends_value {
-        after_value(out.value(&hit.item), request.dialect);
+        after_value(out.value(&item), request.dialect);
     }
 }
 

@@ -105,7 +105,7 @@ fn replies_resume_after_any_partial_write() {
             let mut value = vec![0; rng.choice([0, 10, 3000, PAGE, PAGE + 1, 70_000]).unwrap()];
             rng.fill(&mut value);
             cache.store(cache.key(b"k"), &Store::SET, value[..].into(), NOW).unwrap();
-            cache.fetch(cache.key(b"k"), &Fetch::GET, NOW, |hit| _ = out.value(&hit.item)).unwrap();
+            cache.fetch(cache.key(b"k"), &Fetch::GET, NOW, |_, item| _ = out.value(&item)).unwrap();
             expected.append(&mut value);
         }
         while !out.is_empty() {

@@ -172,8 +172,8 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
 
 #[inline(always)]
 pub fn encode_value_line(out: &mut Output, key: &[u8], hit: &Hit, with_cas: bool) {
-    let meta = hit.item.meta();
-    let len = hit.item.plain_len() as u64;
+    let meta = hit.meta;
+    let len = hit.len as u64;
     out.compose(
         key.len() + 16 + 3 * Writer::NUMBER,
         #[inline(always)]

@@ -7,7 +7,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::{Next, Session, Stage, Turn};
-use crate::cache::{CorruptValue, DecompressJob, Hit, Key, NextPart, PAGE};
+use crate::cache::{CorruptValue, DecompressJob, Hit, Item, Key, NextPart, PAGE};
 use crate::protocol::{Dialect, Output, Request, reply};
 use crate::service::HeldMemory;
 
@@ -24,10 +24,15 @@ pub(super) struct OutgoingValue {
 
 /// Runs under the item's lock. It returns the value that the reply lacks.
 #[inline(never)]
-pub(super) fn begin_reply(turn: &mut Turn, request: &Request, hit: Hit) -> Option<Box<OutgoingValue>> {
+pub(super) fn begin_reply(
+    turn: &mut Turn,
+    request: &Request,
+    hit: Hit,
+    item: Item,
+) -> Option<Box<OutgoingValue>> {
     reply::before_value(turn.out, request, &hit, turn.now);
     hit.sends_value.then(|| {
-        let job = turn.service.cache.compression.codec(turn.worker).begin_decompressing(&hit.item);
+        let job = turn.service.cache.compression.codec(turn.worker).begin_decompressing(&item);
         Box::new(OutgoingValue {
             put_from: (job.next_part(), 0),
             job,

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::flash_reads::MAX_READS;
 use super::testbed::{TestClient, Testbed};
-use crate::cache::{Fetch, FlashLog, Hit, PAGE};
+use crate::cache::{Fetch, FlashLog, Item, PAGE};
 
 mod unwinding;
 
@@ -315,7 +315,7 @@ fn a_store_is_refused_in_the_end_if_readers_keep_all_the_pages() {
                 break;
             }
             let cache = &talk.0.service().cache;
-            let pin = |hit: Hit| pins.push(hit.item.chain().cloned());
+            let pin = |_, item: Item| pins.push(item.chain().cloned());
             cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, talk.0.now(), pin).unwrap();
         }
         for _ in 0..2 {

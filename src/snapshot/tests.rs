@@ -36,9 +36,9 @@ fn plain_value(cache: &Cache, item: &cache::Item) -> Vec<u8> {
 }
 
 fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadata, Vec<u8>)> {
-    let mut item = None;
+    let mut found = None;
     loop {
-        let keep = |hit: cache::Hit| item = Some((hit.item.meta(), plain_value(cache, &hit.item)));
+        let keep = |_, item: cache::Item| found = Some((item.meta(), plain_value(cache, &item)));
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
                 cache
@@ -51,7 +51,7 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
                     )
                     .unwrap();
             }
-            (found, _) => return item.filter(|_| matches!(found, Ok(Found::Hit { .. }))),
+            (result, _) => return found.filter(|_| matches!(result, Ok(Found::Hit { .. }))),
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::cache::request::{Arithmetic, Delete, Fetch, Found, Hit, Miss, Outcome
 use crate::cache::shard::Blocked;
 use crate::cache::table::layout::{Shape, nominal_size};
 use crate::cache::upload;
-use crate::cache::{Cache, ClassId, Key, Now, Value};
+use crate::cache::{Cache, ClassId, Item, Key, Now, Value};
 
 impl Cache {
     /// Calls `on_hit` at most once, under the shard's lock.
@@ -15,7 +15,7 @@ impl Cache {
         key: Key,
         fetch: &Fetch,
         now: Now,
-        mut on_hit: impl FnMut(Hit),
+        mut on_hit: impl FnMut(Hit, Item),
     ) -> Result<Found, Wait> {
         match self.shards.with_room(
             key,

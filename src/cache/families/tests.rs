@@ -27,7 +27,7 @@ impl Bench {
     }
 
     fn get(&self, key: &str) {
-        self.cache.fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |_| {}).unwrap();
+        self.cache.fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |_, _| {}).unwrap();
     }
 
     /// As of a second later. The rest has the prefix `*`.
@@ -136,7 +136,7 @@ fn a_fetch_that_creates_its_item_is_counted_once_whether_or_not_it_finds_room() 
         for number in 0..FETCHES {
             bench.millis += 1000;
             let key = format!("{number:0200}");
-            bench.cache.fetch(bench.cache.key(key.as_bytes()), &fetch, bench.now(), |_| {}).unwrap();
+            bench.cache.fetch(bench.cache.key(key.as_bytes()), &fetch, bench.now(), |_, _| {}).unwrap();
         }
         let gets: u64 = bench.families().iter().map(|(_, family)| family.counts.gets).sum();
         assert_eq!(gets, FETCHES);

@@ -134,7 +134,7 @@ fn flat_mode_evicts_in_the_exact_order_of_use() {
 fn every_use_counts_unless_it_asks_not_to() {
     type Use = fn(&Cache, Key, Now);
     fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
-        cache.fetch(key, &fetch, now, |_| {}).unwrap();
+        cache.fetch(key, &fetch, now, |_, _| {}).unwrap();
     }
     fn store(cache: &Cache, key: Key, store: Store, now: Now) {
         cache.store(key, &store, b""[..].into(), now).unwrap();
@@ -161,7 +161,7 @@ fn every_use_counts_unless_it_asks_not_to() {
                 apply(&app.cache, key, app.now());
             }
         }
-        let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_| {}).unwrap();
+        let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_, _| {}).unwrap();
         assert_eq!(matches!(found, Found::Hit { .. }), counts, "use {number}");
     }
 }

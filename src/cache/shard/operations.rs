@@ -13,7 +13,7 @@ use crate::cache::request::{
 use crate::cache::table::handle::Handle;
 use crate::cache::table::index::IndexEntry;
 use crate::cache::table::layout::{Marks, Metadata};
-use crate::cache::table::{NewItem, OwnedValue, Value, number_in};
+use crate::cache::table::{Item, NewItem, OwnedValue, Value, number_in};
 use crate::cache::time::{AccessTime, Expiry, Now};
 
 /// An append or prepend that was worked out while the shard was unlocked.
@@ -43,7 +43,7 @@ impl Shard {
         key: Key,
         fetch: &Fetch,
         now: Now,
-        on_hit: &mut impl FnMut(Hit),
+        on_hit: &mut impl FnMut(Hit, Item),
     ) -> Result<Found, Blocked> {
         let (handle, created) = match self.look_up(key, now) {
             Lookup::InRam(entry) => {
@@ -72,20 +72,11 @@ impl Shard {
         };
         let item = self.table.item(handle);
         let meta = item.meta();
-        let touch = fetch.touch.map(|expiry| self.extended(key, &meta, expiry));
-        let mut won = false;
-        let mut sends_value = fetch.wants_value;
-        if let Some(lease) = &fetch.lease {
-            let expiry = touch.filter(|_| lease.judges_touched).unwrap_or(meta.expiry);
-            let is_expiring = lease.if_expires_before.is_some_and(|time| expiry < time);
-            won = !meta.marks.won
-                && !lease.never_wins
-                && (created.is_some() || meta.marks.stale || is_expiring);
-            sends_value &= !lease.held_cas.is_some_and(|cas| self.cas_matches(&meta, cas));
-        }
-        let found = Found::of(&item);
-        let touch = touch.filter(|_| created.is_none());
-        on_hit(Hit { item, expiry: touch.unwrap_or(meta.expiry), won, sends_value });
+        let touch = fetch.touch.filter(|_| created.is_none()).map(|expiry| self.extended(key, &meta, expiry));
+        let mut hit = fetch.hit(meta, item.plain_len(), touch, self.context.options.uses_cas);
+        hit.won |= created.is_some() && fetch.lease.is_some_and(|lease| !lease.never_wins);
+        let (found, won) = (Found::of(&item), hit.won);
+        on_hit(hit, item);
 
         if won {
             self.table.mark_dirty(key.hash, handle);
@@ -128,13 +119,9 @@ impl Shard {
         })
     }
 
-    fn cas_matches(&self, meta: &Metadata, cas: u64) -> bool {
-        self.context.options.uses_cas && meta.cas == cas
-    }
-
     /// Whether an item fails an operation's condition.
     fn conflicts(&self, meta: &Metadata, if_cas: Option<u64>) -> bool {
-        if_cas.is_some_and(|cas| !self.cas_matches(meta, cas))
+        if_cas.is_some_and(|cas| !self.context.options.uses_cas || meta.cas != cas)
     }
 
     #[inline(always)]

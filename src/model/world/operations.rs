@@ -30,12 +30,12 @@ impl World {
         let fetch = Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET };
         let mut seen = None;
         self.complete(|cache, now| {
-            cache.fetch(cache.key(key), &fetch, now, |hit| {
+            cache.fetch(cache.key(key), &fetch, now, |hit, item| {
                 seen = Some((
-                    hit.item.parts().collect::<Vec<_>>().concat(),
-                    hit.item.meta(),
+                    item.parts().collect::<Vec<_>>().concat(),
+                    hit.meta,
                     hit.won,
-                    hit.item.chain().cloned(),
+                    item.chain().cloned(),
                 ))
             })
         });

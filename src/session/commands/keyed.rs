@@ -5,8 +5,8 @@ use std::io::Write;
 use std::ops::ControlFlow::{self, Continue};
 
 use crate::cache::{
-    Arithmetic, ClassId, CorruptValue, Delete, Fetch, Found, Key, Miss, Mode, Outcome, Queue, Status, Store,
-    Value, Wait,
+    Arithmetic, ClassId, CorruptValue, Delete, Fetch, Found, Hit, Key, Miss, Mode, Outcome, Queue, Status,
+    Store, Value, Wait,
 };
 use crate::protocol::{Command, Dialect, Request, reply};
 use crate::session::{Next, Session, Turn, observe, send};
@@ -43,11 +43,11 @@ impl Session {
             fetch,
             turn.now,
             #[inline(always)]
-            |hit| {
-                if hit.item.is_compressed() {
-                    compressed = send::begin_reply(turn, request, hit);
+            |hit, item| {
+                if item.is_compressed() {
+                    compressed = send::begin_reply(turn, request, hit, item);
                 } else {
-                    reply::hit(turn.out, request, hit, turn.now);
+                    reply::hit(turn.out, request, hit, item, turn.now);
                 }
             },
         )?;
@@ -289,9 +289,8 @@ pub fn finish_arithmetic(turn: &mut Turn, request: &Request, key: Key, outcome: 
 #[inline(never)]
 pub fn inspect(turn: &mut Turn, request: &Request, key: Key) -> Result<(), Wait> {
     const LOOK: Fetch = Fetch { wants_value: false, bumps: false, ..Fetch::GET };
-    let found = turn.service.cache.fetch(key, &LOOK, turn.now, |hit| {
-        let meta = hit.item.meta();
-        let (class, size) = hit.item.plain_class_and_size();
+    let found = turn.service.cache.fetch(key, &LOOK, turn.now, |Hit { meta, .. }, item| {
+        let (class, size) = item.plain_class_and_size();
         let left = meta.expiry.remaining(turn.now).map_or(-1, i64::from);
         let idle = meta.accessed.age_secs(turn.now);
         let fetched = if meta.marks.fetched { "yes" } else { "no" };

@@ -159,7 +159,7 @@ impl Application {
 
     fn fetch(&self, family: &str, number: u64, fetch: &Fetch) -> bool {
         let name = self.name(family, number);
-        let found = self.cache.fetch(self.cache.key(&name), fetch, self.now(), |_| {});
+        let found = self.cache.fetch(self.cache.key(&name), fetch, self.now(), |_, _| {});
         matches!(found.unwrap(), Found::Hit { .. })
     }
 

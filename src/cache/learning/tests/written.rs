@@ -207,7 +207,7 @@ fn memory_moves_at_once_to_a_size_that_is_read_and_from_one_that_turns_over_unre
 fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
     type Step = fn(&Cache, Key, Now);
     fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
-        cache.fetch(key, &fetch, now, |_| {}).unwrap();
+        cache.fetch(key, &fetch, now, |_, _| {}).unwrap();
     }
     fn store(cache: &Cache, key: Key, mode: Mode, now: Now) {
         cache.store(key, &Store { mode, ..Store::SET }, b"1"[..].into(), now).unwrap();
@@ -245,7 +245,7 @@ fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
             let name = format!("{origin:?} {number}");
             let key = app.cache.key(name.as_bytes());
             steps.iter().for_each(|step| step(&app.cache, key, app.now()));
-            let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_| {}).unwrap();
+            let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_, _| {}).unwrap();
             let Found::Hit { queue, .. } = found else { panic!("{name} has gone") };
             assert!(queue.origin() == origin && !Queue::IN_USE.contains(&queue), "{name} is in {queue:?}");
         }
