@@ -30,9 +30,11 @@ pub fn start(verbosity: u32, as_json: bool) {
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(|| LogQueue)
         .with_target(false)
+        .with_ansi(false)
         .log_internal_errors(false);
     let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
-    tracing_subscriber::registry().with(lines.with_filter(filter)).init();
+    let subscriber = tracing_subscriber::registry().with(lines.with_filter(filter));
+    tracing::subscriber::set_global_default(subscriber).expect("the log starts once");
 }
 
 /// Says why the process is about to exit, whether or not the log has started.

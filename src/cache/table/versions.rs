@@ -1,0 +1,104 @@
+//! Sequence locks, which tell a reader that holds no lock whether what it has read was changed meanwhile.
+//!
+//! ```text
+//! writer, under the shard's lock     reader
+//!   make the version odd               read the version, and give up if it is odd
+//!   release fence                      read the data, which may be anything
+//!   change the data                    acquire fence
+//!   make it even, with release         trust the data only if the version is the same
+//! ```
+//!
+//! If the reader has seen any write that follows the writer's fence, its own fence makes it see the odd version or a later one.
+//! `tests/versions.rs` checks this file with `loom`, which is why the atomics come from the parent module.
+
+use super::atomic::Ordering::{Acquire, Relaxed, Release};
+use super::atomic::{AtomicU64, fence};
+
+/// With one version, every store would disturb every reader of its shard. More would crowd the CPU's cache.
+const STRIPES: usize = 64;
+
+/// One shard's versions. A key's tag in the index picks its stripe, so the stripe covers every entry that a lookup of that key
+/// would follow, and those entries' items. Only the holder of the shard's lock may change one. They never wrap.
+#[repr(align(128))]
+pub struct Versions([AtomicU64; STRIPES]);
+
+impl Default for Versions {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| AtomicU64::new(0)))
+    }
+}
+
+impl Versions {
+    #[inline]
+    pub fn of(&self, tag: u8) -> &AtomicU64 {
+        &self.0[usize::from(tag) % STRIPES]
+    }
+
+    /// Gives nothing during a change.
+    #[inline]
+    pub fn begin_read(&self, tag: u8) -> Option<Stamp<'_>> {
+        let version = self.of(tag);
+        let seen = version.load(Acquire);
+        seen.is_multiple_of(2).then_some(Stamp { version, seen })
+    }
+
+    /// Call it before changing or freeing anything that a lookup with this tag may read.
+    #[inline]
+    pub fn change(&self, tag: u8) -> Change<'_> {
+        Change::begin(self.of(tag))
+    }
+
+    /// The same for what any lookup may read.
+    pub fn change_all(&self) -> [Change<'_>; STRIPES] {
+        self.0.each_ref().map(Change::begin)
+    }
+
+    #[inline]
+    pub fn is_changing(&self, tag: u8) -> bool {
+        self.begin_read(tag).is_none()
+    }
+}
+
+/// The version that a read began with.
+#[derive(Clone, Copy)]
+pub struct Stamp<'a> {
+    version: &'a AtomicU64,
+    seen: u64,
+}
+
+impl Stamp<'_> {
+    /// Whether all that has been read since it was taken can be trusted.
+    #[inline]
+    #[must_use]
+    pub fn is_current(self) -> bool {
+        fence(Acquire);
+        self.version.load(Relaxed) == self.seen
+    }
+}
+
+/// Keeps readers away until it is dropped. One that begins within another is part of that, and holds nothing.
+#[derive(Default)]
+#[must_use]
+pub struct Change<'a>(Option<&'a AtomicU64>);
+
+impl<'a> Change<'a> {
+    #[inline]
+    fn begin(version: &'a AtomicU64) -> Self {
+        let before = version.load(Relaxed);
+        if !before.is_multiple_of(2) {
+            return Self(None);
+        }
+        version.store(before + 1, Relaxed);
+        fence(Release);
+        Self(Some(version))
+    }
+}
+
+impl Drop for Change<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(version) = self.0 {
+            version.store(version.load(Relaxed) + 1, Release);
+        }
+    }
+}
