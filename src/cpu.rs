@@ -31,8 +31,8 @@ pub fn load_all(bytes: &[u8]) {
     std::hint::black_box(bytes.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
 }
 
-/// Reads a word that another thread may be writing. The result is a guess, good for nothing but
-/// choosing what to prefetch.
+/// Reads a word that another thread may be writing. The result may be any mixture of its old and new bytes. On other CPUs than these two
+/// it is 0, in which no reader finds an item.
 ///
 /// # Safety
 /// The eight bytes at `address` must be mapped.
@@ -53,6 +53,27 @@ pub unsafe fn load_racy(address: *const u8) -> u64 {
     }
     let _ = address;
     word
+}
+
+/// The same for many bytes. The C library's `memcpy` suits each CPU best, and calling it from assembly keeps the compiler from
+/// assuming that its source holds still.
+///
+/// # Safety
+/// As many bytes as `to` has must be mapped at `from`.
+#[inline(always)]
+pub unsafe fn copy_racy(from: *const u8, to: &mut [u8]) {
+    let (copy, len, to) = (nix::libc::memcpy as *const (), to.len(), to.as_mut_ptr());
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is a C call with its arguments in their registers. The caller vouches for `from`, and has lent `to`.
+    unsafe {
+        std::arch::asm!("call {}", in(reg) copy, in("rdi") to, in("rsi") from, in("rdx") len, clobber_abi("C"));
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: the same.
+    unsafe {
+        std::arch::asm!("blr {}", in(reg) copy, in("x0") to, in("x1") from, in("x2") len, clobber_abi("C"));
+    }
+    let _ = (copy, from, to, len);
 }
 
 /// A bit for each of the bytes that equals `wanted`.

@@ -1,6 +1,8 @@
 //! Keys and their hashes. A key is hashed once, and the shard, the index and the flash index each
 //! take their own bits of the result.
 
+use std::ops::Range;
+
 use bytemuck::Pod;
 use siphasher::sip::SipHasher13;
 
@@ -140,9 +142,48 @@ pub fn starts_with(key: &[u8], prefix: &[u8]) -> bool {
     )
 }
 
+/// The eight bytes from `at` on as a little-endian word, with zeros beyond the end.
+#[inline(always)]
+pub fn word_at(bytes: &[u8], at: usize) -> u64 {
+    match (bytes[at..].first_chunk(), bytes.last_chunk()) {
+        (Some(&word), _) => u64::from_le_bytes(word),
+        (None, Some(&last)) => u64::from_le_bytes(last) >> (8 * (at + 8 - bytes.len())),
+        (None, None) => bytes[at..].iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// Whether a part of a key equals bytes that can be read only a word at a time. `other` gives the word at an offset.
+#[inline(always)]
+pub fn has_words(key: &[u8], part: Range<usize>, other: impl Fn(usize) -> u64) -> bool {
+    let mut at = part.start;
+    while at < part.end {
+        let beyond = (at + 8).saturating_sub(part.end);
+        if (word_at(key, at) ^ other(at - part.start)) << (8 * beyond) != 0 {
+            return false;
+        }
+        at += 8;
+    }
+    true
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_part_is_compared_in_all_of_its_bytes_and_no_others() {
+        for len in 1..28 {
+            let key: Vec<_> = (1..=len as u8).collect();
+            for part in (0..=len).flat_map(|start| (start..=len).map(move |end| start..end)) {
+                for changed in 0..part.len() + 8 {
+                    let mut other = [&key[part.clone()], &[0; 8]].concat();
+                    other[changed] ^= 0x80;
+                    let is_equal = has_words(&key, part.clone(), |at| word_at(&other, at));
+                    assert_eq!(is_equal, changed >= part.len(), "{part:?} of {len}");
+                }
+            }
+        }
+    }
 
     #[test]
     fn slices_that_differ_in_any_one_byte_are_unequal() {

@@ -3,6 +3,7 @@
 //!
 //! Every command comes down to one of four operations on a [`Cache`]: fetch, store, delete and
 //! arithmetic. A keyed hash picks a shard, and one lock guards all of a shard, so an operation takes one lock.
+//! Most gets need none, and go through a [`Reader`].
 //!
 //! This file only names what other layers may use. Each module imports only from those in later rows.
 //!
@@ -78,7 +79,7 @@ pub use self::compression::{
 };
 pub use self::copy_guards::{CopyGuard, GuardStatus};
 pub use self::deletions::PrefixDeletion;
-pub use self::engine::{BATCH, Cache, CacheStats, Inventory, LONGEST_BATCH};
+pub use self::engine::{BATCH, Cache, CacheStats, FinishedRead, Inventory, LONGEST_BATCH, Reader};
 pub use self::events::ClassEvents;
 pub use self::families::KeyPattern;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};

@@ -129,12 +129,25 @@ impl Output {
         for part in item.rest() {
             self.put(part);
         }
-        if let Some(pin) = item.chain() {
-            cpu::prefetch(pin.pages().as_ptr());
-            self.pinned += pin.byte_len();
-            self.pins.push_back((start, pin.clone()));
+        if let Some(chain) = item.chain() {
+            self.pin(start, chain.clone());
         }
         self
+    }
+
+    /// Appends so many bytes, for the caller to fill in.
+    #[inline(always)]
+    pub fn extend(&mut self, len: usize) -> &mut [u8] {
+        let start = self.len;
+        self.compose(len, |writer| writer.room = &mut []);
+        &mut self.bytes[start..self.len]
+    }
+
+    /// Puts a value's whole pages where [`Output::copied_len`] was `at`. No earlier pin lies beyond that.
+    pub fn pin(&mut self, at: usize, chain: Arc<Chain>) {
+        cpu::prefetch(chain.pages().as_ptr());
+        self.pinned += chain.byte_len();
+        self.pins.push_back((at, chain));
     }
 
     /// Takes back what was added since [`Output::copied_len`] was `len`. That must have had no pins.

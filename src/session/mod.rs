@@ -169,6 +169,7 @@ impl Session {
             service,
             stats,
             worker: worker.number,
+            reader: &mut worker.reader,
             sampler: &mut worker.sampler,
             prefetch_queue: &mut worker.prefetch_queue,
             compressed: &mut worker.compressed,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::prefetch_queue::PrefetchQueue;
 use super::read_ahead::ReadAhead;
-use crate::cache::{LogLocation, Now, Prefilter, Shortage};
+use crate::cache::{LogLocation, Now, Prefilter, Reader, Shortage};
 use crate::protocol::Output;
 use crate::service::{Job, Service, Subscription};
 use crate::stats::{CommandKind, Sampler, WorkerStats};
@@ -42,6 +42,7 @@ pub enum Next {
 pub struct WorkerContext {
     pub service: Arc<Service>,
     pub(super) number: usize,
+    pub(super) reader: Reader,
     pub(super) sampler: Sampler,
     pub(super) prefetch_queue: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
@@ -58,6 +59,7 @@ impl WorkerContext {
         Self {
             service,
             number,
+            reader: Reader::new(number as u64),
             sampler: Sampler::new(fastrand::u64(..)),
             prefetch_queue: PrefetchQueue::default(),
             compressed: Vec::new(),
@@ -71,6 +73,7 @@ pub(super) struct Turn<'a> {
     pub(super) service: &'a Service,
     pub(super) stats: &'a WorkerStats,
     pub(super) worker: usize,
+    pub(super) reader: &'a mut Reader,
     pub(super) sampler: &'a mut Sampler,
     pub(super) prefetch_queue: &'a mut PrefetchQueue,
     /// Holds a value between compressing and storing it.

@@ -4,6 +4,7 @@ mod append;
 mod inventory;
 mod operations;
 mod prefetch;
+mod reader;
 mod stats;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use super::{CacheOptions, Expiry, FlashLog, InFlight, Item, Key, Now, Pool, Tuni
 
 pub use self::inventory::Inventory;
 pub use self::prefetch::{BATCH, LONGEST_BATCH};
+pub use self::reader::{FinishedRead, Reader};
 pub use self::stats::CacheStats;
 
 /// A set of shards over one pool of pages. Any number of threads may use it at once.

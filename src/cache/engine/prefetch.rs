@@ -6,8 +6,8 @@
 
 use arrayvec::ArrayVec;
 
-use crate::cache::memory::EXTENT_PAGES;
-use crate::cache::table::bucket::guess_item;
+use crate::cache::memory::{EXTENT_PAGES, PAGE};
+use crate::cache::table::bucket::find_unlocked;
 use crate::cache::{Cache, Hash, Now};
 
 /// Enough keys to hide most of the wait for memory.
@@ -28,7 +28,7 @@ impl Cache {
     }
 
     /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).
-    /// Nothing hints at where they are, so it takes their shards' locks.
+    /// It takes their shards' locks.
     pub fn prefetch_large_values(&self, hashes: &[Hash], now: Now) {
         for &hash in hashes {
             let shard = self.shards.lock_for(hash, now);
@@ -44,12 +44,10 @@ impl Cache {
         let arena = self.shards.context.pool.racy_view();
         let index_config = self.shards.context.index_config;
         let hashes = &hashes[..hashes.len().min(LONGEST_BATCH)];
-        let shards = self.shards.count();
-        let hints = |hash: Hash| self.shards.hints(hash.group(shards));
 
         let mut buckets = ArrayVec::<_, LONGEST_BATCH>::new();
         for &hash in hashes {
-            buckets.push(hints(hash).bucket(hash, index_config));
+            buckets.push(self.shards.view_for(hash).prepare_bucket(hash, index_config));
         }
         for &bucket in &buckets {
             arena.prefetch(bucket);
@@ -57,13 +55,13 @@ impl Cache {
 
         let mut handles = ArrayVec::<_, LONGEST_BATCH>::new();
         for (&bucket, &hash) in buckets.iter().zip(hashes) {
-            if let Some(handle) = guess_item(hash, bucket, arena) {
-                handles.push((hints(hash), handle));
+            if let Some(handle) = find_unlocked(hash, bucket / PAGE * PAGE, arena, Some) {
+                handles.push((self.shards.view_for(hash), handle));
             }
         }
         let mut chunks = ArrayVec::<_, LONGEST_BATCH>::new();
-        for &(hints, handle) in &handles {
-            chunks.push(hints.chunk(handle));
+        for &(view, handle) in &handles {
+            chunks.push(view.prepare_chunk(handle));
         }
         // Beyond four lines, the copy of the value overlaps its own misses.
         for &(start, last) in &chunks {

@@ -75,7 +75,8 @@ impl FamilyTally {
     pub fn note_get(&mut self, key: &[u8], is_hit: bool, now: Now) {
         self.requests.note_time(now.secs);
         if self.requests.is_due() {
-            self.sample_get(key, is_hit);
+            let weight = self.requests.take();
+            self.count_gets(key, is_hit, weight);
         }
     }
 
@@ -102,9 +103,10 @@ impl FamilyTally {
         self.has_changes = true;
     }
 
+    /// Counts a sampled get, which stands for `weight` of them.
     #[cold]
-    fn sample_get(&mut self, key: &[u8], is_hit: bool) {
-        let (family, weight) = self.sample_request(key);
+    pub fn count_gets(&mut self, key: &[u8], is_hit: bool, weight: u64) {
+        let family = self.sample_key(key);
         self.recent_gets[family] += weight as f32;
         self.counts[family].gets += weight;
         self.counts[family].sampled_gets += 1;
@@ -113,15 +115,15 @@ impl FamilyTally {
 
     #[cold]
     fn sample_set(&mut self, key: &[u8]) {
-        let (family, weight) = self.sample_request(key);
-        self.counts[family].sets += weight;
+        let family = self.sample_key(key);
+        self.counts[family].sets += self.requests.take();
     }
 
-    /// Returns the index of the key's family, and how many requests this one stands for.
-    fn sample_request(&mut self, key: &[u8]) -> (usize, u64) {
+    /// Keeps the key among the recent ones, and returns the index of its family.
+    fn sample_key(&mut self, key: &[u8]) -> usize {
         key.clone_into(&mut self.recent_keys[self.next_key]);
         self.next_key = (self.next_key + 1) % self.recent_keys.len();
-        (self.families.of(key).index(), self.requests.take())
+        self.families.of(key).index()
     }
 
     /// An item of this age leaves RAM. It isn't lost if flash has it.

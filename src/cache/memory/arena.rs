@@ -5,13 +5,12 @@
 
 use std::fs::File;
 use std::io;
-use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::libc;
@@ -19,6 +18,7 @@ use parking_lot::Mutex;
 
 use super::backing::{self, Backing};
 use super::bitmap::PageBitmap;
+use super::racy_view::RacyView;
 use super::units::{EXTENT, EXTENT_PAGES, PAGE, huge_page_advice, system_page};
 use crate::cpu;
 
@@ -107,10 +107,31 @@ unsafe fn discard(start: *const u8, len: usize) {
             .any(|advice| unsafe { libc::madvise(start, len, advice) == 0 });
 }
 
-/// Gives the memory of some atomics back to the system, which sets most of them to zero.
-pub fn discard_atomics(atomics: &[AtomicU32]) {
-    // SAFETY: the heap is anonymous memory, so they become zero, and anyone may store zero in an atomic.
-    unsafe { discard(atomics.as_ptr().cast(), size_of_val(atomics)) }
+/// Words that start as zero, and take memory only where they are written.
+pub struct Atomics(Box<[AtomicU64]>);
+
+impl Atomics {
+    pub fn new(len: usize) -> Self {
+        let atomics = Self(bytemuck::zeroed_slice_box(len));
+        // The allocator may have written the zeros.
+        atomics.discard();
+        atomics
+    }
+
+    /// Gives their memory back to the system, which sets most of them to zero.
+    pub fn discard(&self) {
+        // SAFETY: the heap is anonymous memory, so they become zero, and anyone may store zero in an atomic.
+        unsafe { discard(self.as_ptr().cast(), size_of_val::<[_]>(self)) }
+    }
+}
+
+impl Deref for Atomics {
+    type Target = [AtomicU64];
+
+    #[inline]
+    fn deref(&self) -> &[AtomicU64] {
+        &self.0
+    }
 }
 
 impl Arena {
@@ -361,31 +382,10 @@ impl Arena {
         }
     }
 
+    #[inline]
     pub fn racy_view(&self) -> RacyView<'_> {
-        RacyView { start: self.address(0), last_word: self.capacity * PAGE, arena: PhantomData }
-    }
-}
-
-/// A view of every page, whoever owns it, for warming the CPU's caches. See [`cpu::load_racy`].
-#[derive(Clone, Copy)]
-pub struct RacyView<'a> {
-    start: *const u8,
-    /// Just past the pages. Aligning them leaves at least one of the system's pages mapped there.
-    last_word: usize,
-    arena: PhantomData<&'a Arena>,
-}
-
-impl RacyView<'_> {
-    /// Guesses the word at `offset`.
-    #[inline]
-    pub fn peek(self, offset: usize) -> [u8; 8] {
-        // SAFETY: the word is within the mapping, which the borrow of the arena keeps.
-        unsafe { cpu::load_racy(self.start.wrapping_add(offset.min(self.last_word))) }.to_ne_bytes()
-    }
-
-    #[inline]
-    pub fn prefetch(self, offset: usize) {
-        cpu::prefetch(self.start.wrapping_add(offset));
+        // SAFETY: the borrow keeps the pages mapped, and aligning them has left at least one of the system's pages after them.
+        unsafe { RacyView::new(self.address(0), self.capacity * PAGE) }
     }
 }
 
@@ -458,7 +458,7 @@ mod tests {
         }
         assert_eq!(extents_held(), 3);
         assert!(arena.release_extent(0));
-        assert_eq!((extents_held(), arena.racy_view().peek(299 * PAGE), extents_held()), (2, [0; 8], 2));
+        assert_eq!((extents_held(), arena.racy_view().read(299 * PAGE), extents_held()), (2, 0u64, 2));
         drop(arena);
 
         let arena = arena_in_file();

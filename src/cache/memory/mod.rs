@@ -12,12 +12,14 @@ pub mod classes;
 mod image;
 mod in_flight;
 mod pool;
+mod racy_view;
 mod units;
 
-pub use arena::{Page, RacyView, discard_atomics};
+pub use arena::{Atomics, Page};
 pub use backing::punch_hole;
 pub use chain::{Chain, PinCost, StoredChain};
 pub use image::{ImageReader, ImageWriter};
 pub use in_flight::{InFlight, OverLimitPermit, Shortage};
 pub use pool::Pool;
+pub use racy_view::RacyView;
 pub use units::{EXTENT, EXTENT_PAGES, PAGE};

@@ -23,15 +23,16 @@ impl Shard {
         self.return_spare_pages();
         // A key's CAS mustn't go back, and the shard that gets it next doesn't know what this one has given out.
         self.cas_values = 0..0;
-        let mut table = self.replace_table();
-        table.detach_hints();
-        self.hints.discard();
+        let table = self.replace_table();
+        self.view.discard();
         self.evictor(now).refresh();
         table
     }
 
     /// Has an image's table in place of its own empty one. Says whether the image made sense.
     pub fn restore_table(&mut self, image: ImageReader, now: Now) -> bool {
+        let view = self.view.clone();
+        let _change = view.versions.change_all();
         self.replace_table();
         let is_restored = self.table.restore(image).is_some();
         if !is_restored {

@@ -32,7 +32,7 @@ pub(super) struct Standing {
 
 /// What a command does with an item that it has found.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Use {
+pub enum Use {
     Get,
     /// It fetches the item and gives it a new expiry.
     Touch,
@@ -139,8 +139,14 @@ impl Shard {
         }
     }
 
+    /// Counts so many gets that a [`Reader`](crate::cache::Reader) has served, of which this key's was the last.
+    pub fn count_unlocked_hits(&mut self, key: Key, hits: u64) {
+        self.tracker.count(AccessKind::Get, true, hits);
+        self.tally.count_gets(key.bytes, true, hits);
+    }
+
     #[inline(always)]
-    fn note_use(&mut self, key: Key, item: Handle, how: Use, now: Now) {
+    pub fn note_use(&mut self, key: Key, item: Handle, how: Use, now: Now) {
         let old = *self.table.header(item);
         let is_fetch = how != Use::Update;
         let is_written = self.origin_of(item) == Origin::Written && self.tuning.segmented;

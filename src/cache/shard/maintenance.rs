@@ -75,6 +75,7 @@ impl Shard {
 
     /// Moves some pages from above a lowered limit to below it. Says whether it did.
     pub fn lower_pages(&mut self) -> bool {
+        let _change = self.view.versions.change_all();
         self.shrink.lower_pages(&mut self.table, &self.context.pool)
     }
 

@@ -45,13 +45,14 @@ use crate::cache::origin::RecentMisses;
 use crate::cache::request::{Found, Miss, Wait};
 use crate::cache::table::flash_index::FlashIndex;
 use crate::cache::table::index::IndexEntry;
-use crate::cache::table::{Hints, OwnedValue, Table};
+use crate::cache::table::{OwnedValue, Table, TableView};
 use crate::cache::time::Now;
 
 pub use self::context::{SHARD_PAGES, ShardContext};
 pub use self::deleted_prefixes::DeletedPrefix;
 pub use self::guard::ShardGuard;
 pub use self::import::Provenance;
+pub use self::lru::Use;
 pub use self::operations::Concatenation;
 pub use self::queue_sort::QueueSort;
 pub use self::room::ReclaimResult;
@@ -103,15 +104,15 @@ pub struct Shard {
     pub class_events: Box<EventsByClass>,
     pub evicted_time: [u32; ClassId::COUNT],
     number: usize,
-    hints: Arc<Hints>,
+    view: Arc<TableView>,
     context: Arc<ShardContext>,
 }
 
 impl Shard {
-    pub fn new(number: usize, hints: Arc<Hints>, context: Arc<ShardContext>) -> Self {
+    pub fn new(number: usize, view: Arc<TableView>, context: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
-            table: new_table(&context, &hints),
+            table: new_table(&context, &view),
             is_migrating: false,
             is_borrowing: false,
             flushed: FlushedTables::default(),
@@ -132,7 +133,7 @@ impl Shard {
             class_events: Box::new([ClassEvents::default(); ClassId::COUNT]),
             evicted_time: [0; ClassId::COUNT],
             number,
-            hints,
+            view,
             context,
         }
     }
@@ -186,13 +187,21 @@ impl Shard {
         self.evictor(now).refresh();
     }
 
+    #[inline]
+    pub fn number(&self) -> usize {
+        self.number
+    }
+
     pub fn generation(&self) -> u32 {
         self.generation
     }
 
     /// Starts again with an empty table, and returns the old one.
     fn replace_table(&mut self) -> Table {
-        let mut table = new_table(&self.context, &self.hints);
+        let _change = self.view.versions.change_all();
+        self.table.detach_view();
+        self.view.set_generation(self.generation);
+        let mut table = new_table(&self.context, &self.view);
         table.set_prefixes(self.tally.families().prefixes());
         std::mem::replace(&mut self.table, table)
     }
@@ -271,13 +280,13 @@ impl Shard {
     }
 }
 
-fn new_table(context: &ShardContext, hints: &Arc<Hints>) -> Table {
+fn new_table(context: &ShardContext, view: &Arc<TableView>) -> Table {
     let ShardContext { classes, index_config, hasher, pool, reserves, .. } = context;
     let mut table = Table::new(
         classes.clone(),
         *index_config,
         hasher.clone(),
-        hints.clone(),
+        view.clone(),
         pool.clone(),
         reserves.clone(),
     );

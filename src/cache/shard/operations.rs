@@ -79,8 +79,7 @@ impl Shard {
         on_hit(hit, item);
 
         if won {
-            self.table.mark_dirty(key.hash, handle);
-            self.table.header_mut(handle).set_marks(Marks { won, ..meta.marks });
+            self.table.set_marks(key.hash, handle, Marks { won, ..meta.marks });
         }
         if let Some(expiry) = touch {
             self.touch(key, handle, expiry, now);
@@ -88,7 +87,7 @@ impl Shard {
         if fetch.bumps && created.is_none() {
             self.note_hit(key, handle, if touch.is_some() { Use::Touch } else { Use::Get }, now);
         } else if fetch.bumps {
-            self.table.header_mut(handle).set_marks(Marks { won, fetched: true, ..meta.marks });
+            self.table.set_marks(key.hash, handle, Marks { won, fetched: true, ..meta.marks });
         }
         Ok(created.map_or(found, Found::Created))
     }
@@ -306,7 +305,7 @@ impl Shard {
         if delete.invalidates {
             let cas = self.next_cas(delete.new_cas);
             let item = self.set_cas(key, entry, cas, now)?;
-            self.table.header_mut(item).set_marks(marks);
+            self.table.set_marks(key.hash, item, marks);
             self.touch(key, item, expiry, now);
         } else {
             self.table.remove(key.hash, entry);
@@ -316,8 +315,7 @@ impl Shard {
 
     /// A CAS that is too long for the header needs a new chunk.
     fn set_cas(&mut self, key: Key, entry: IndexEntry, cas: u64, now: Now) -> Result<Handle, Blocked> {
-        self.table.mark_dirty(key.hash, entry.handle);
-        if self.table.set_cas(entry.handle, cas) {
+        if self.table.set_cas(key.hash, entry.handle, cas) {
             return Ok(entry.handle);
         }
         let item = self.table.item(entry.handle);

@@ -18,7 +18,7 @@ use super::key::{Hash, Key, MAX_KEY_LEN};
 use super::memory::PAGE;
 use super::migration::Migration;
 use super::shard::{Shard, ShardContext, ShardGuard};
-use super::table::Hints;
+use super::table::TableView;
 use super::time::Now;
 
 pub use self::scan::Scan;
@@ -26,7 +26,7 @@ pub use self::scan::Scan;
 /// A thread holds one shard's lock at a time. Only the start of a migration holds them all, in order.
 pub struct ShardSet {
     locks: Box<[CachePadded<Mutex<Shard>>]>,
-    hints: Box<[Arc<Hints>]>,
+    views: Box<[Arc<TableView>]>,
     pub(super) context: Arc<ShardContext>,
     migration: Mutex<Option<Arc<Migration>>>,
     /// Held for writing by a step of a migration, and for reading by those who add up all tables.
@@ -40,11 +40,11 @@ impl ShardSet {
         let context = Arc::new(context);
         let (pool, count) = (&context.pool, context.max_shards());
         pool.set_limit(context.pages_for_arena());
-        // Room for a limit that is raised, and for shards that aren't equal. Beyond it lookups are only slower.
-        let hinted_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
-        let hints: Box<[_]> = (0..count).map(|_| Arc::new(Hints::new(pool.clone(), hinted_pages))).collect();
-        let locks = hints.iter().enumerate().map(|(number, hints)| {
-            let mut shard = Shard::new(number, hints.clone(), context.clone());
+        // Room for a limit that is raised, and for shards that aren't equal. Beyond it, gets take the lock.
+        let viewed_pages = (pool.limit() * 8).min(pool.capacity() * 2) / count;
+        let views: Box<[_]> = (0..count).map(|_| TableView::new(pool.clone(), viewed_pages)).collect();
+        let locks = views.iter().enumerate().map(|(number, view)| {
+            let mut shard = Shard::new(number, view.clone(), context.clone());
             while shard.table.index().missing_roots() > 0
                 && let Some(page) = pool.take()
             {
@@ -54,7 +54,7 @@ impl ShardSet {
         });
         Self {
             locks: locks.collect(),
-            hints,
+            views,
             context,
             migration: Mutex::default(),
             moving_keys: RwLock::default(),
@@ -73,9 +73,10 @@ impl ShardSet {
         self.locks.len()
     }
 
+    /// That of a hash's shard, unless the shards are being merged or split just now.
     #[inline]
-    pub(super) fn hints(&self, shard: usize) -> &Hints {
-        &self.hints[shard]
+    pub(super) fn view_for(&self, hash: Hash) -> &TableView {
+        &self.views[hash.group(self.count())]
     }
 
     #[inline]
@@ -103,11 +104,13 @@ impl ShardSet {
         }
     }
 
-    /// The shard has the key's item, if there is one.
+    /// The shard has the key's item, if there is one. Readers without the lock keep away from the key meanwhile.
     #[inline(always)]
     pub(super) fn lock_key(&self, key: Key, now: Now) -> ShardGuard<'_> {
         let shard = self.lock_for(key.hash, now);
-        if shard.is_migrating { self.pull(key, shard, now) } else { shard }
+        let shard = if shard.is_migrating { self.pull(key, shard, now) } else { shard };
+        let change = self.views[shard.number()].versions.change(key.hash.tag());
+        shard.with_change(change)
     }
 
     /// Locks each shard in turn. Let go of one before asking for the next.

@@ -160,21 +160,32 @@ impl Subtable {
 
 pub const BUCKET_LEN: usize = size_of::<Bucket>();
 
-/// The item that a hash probably names, going by the bucket at an arena offset. It takes no lock.
+/// Shows `accept` the handles with a hash's tag in the index page at an arena offset, until it takes one. It takes no lock, so they
+/// may be anything.
 #[inline(always)]
-pub fn guess_item(hash: Hash, mut bucket: usize, arena: RacyView) -> Option<Handle> {
-    /// The search goes on while buckets have overflowed, but a guess needn't.
-    const MOST_BUCKETS: usize = 4;
-    for _ in 0..MOST_BUCKETS {
-        let head: [u8; 16] = bytemuck::cast([arena.peek(bucket), arena.peek(bucket + 8)]);
-        if let Some(slot) = slots_tagged(head, hash.tag()).next() {
-            // The word that ends with the handle, since one that starts with it may leave the bucket.
-            return bytemuck::cast::<_, [Option<Handle>; 2]>(arena.peek(bucket + head.len() + slot * 4 - 4))
-                [1];
-        } else if !bytemuck::cast::<_, [Overflow; 4]>(head)[3].may_have(hash) {
+pub fn find_unlocked<T>(
+    hash: Hash,
+    page: usize,
+    arena: RacyView,
+    accept: impl Fn(Handle) -> Option<T>,
+) -> Option<T> {
+    /// Hardly any entry is further from its own bucket.
+    const MOST_BUCKETS: u8 = 8;
+    for step in 0..MOST_BUCKETS {
+        let bucket = page + usize::from(hash.bucket().wrapping_add(step)) * BUCKET_LEN;
+        let head: [u8; 16] = arena.read(bucket);
+        for slot in slots_tagged(head, hash.tag()) {
+            // The word that ends with the handle, since one that starts with it may reach into the next cache line.
+            let [_, handle]: [Option<Handle>; 2] = arena.read(bucket + head.len() + slot * 4 - 4);
+            if let Some(handle) = handle
+                && let Some(accepted) = accept(handle)
+            {
+                return Some(accepted);
+            }
+        }
+        if !bytemuck::cast::<_, [Overflow; 4]>(head)[3].may_have(hash) {
             break;
         }
-        bucket += BUCKET_LEN;
     }
     None
 }

@@ -42,6 +42,7 @@ impl Table {
 
     fn piece_moved(&mut self, from: Handle, to: Handle) {
         let owner = self.owner(to);
+        let _change = self.index.view.versions.change(self.hash_of(owner).tag());
         let at = self.slabs.header(owner).body_offset();
         let chunked: &mut ChunkedValue =
             bytemuck::from_bytes_mut(&mut self.slabs.chunk_mut(owner)[at..][..size_of::<ChunkedValue>()]);

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use super::flash_index::FlashIndex;
 use super::handle::{CHUNK_PREFIX, Handle};
-use super::hints::Hints;
 use super::id_vec::IdVec;
 use super::index::{Index, IndexEntry};
-use super::layout::Shape;
+use super::layout::{PrefixId, Shape};
 use super::new_item::NewItem;
-use super::prefixes::{PrefixId, Prefixes};
+use super::prefixes::Prefixes;
 use super::queues::Queues;
 use super::reserved::ReservedItems;
 use super::slabs::Slabs;
 use super::subtable::IndexConfig;
 use super::totals::BandTotals;
 use super::usage::DictionaryUsage;
+use super::view::TableView;
 use crate::cache::class_id::ClassId;
 use crate::cache::key::{Hash, Hasher, Key};
 use crate::cache::memory::classes::{Class, ClassSet, Classes};
@@ -55,16 +55,16 @@ impl Table {
         classes: Classes,
         index_config: IndexConfig,
         hasher: Hasher,
-        hints: Arc<Hints>,
+        view: Arc<TableView>,
         pool: Arc<Pool>,
         reserves: Arc<Reserves>,
     ) -> Self {
         Self {
-            index: Index::new(index_config, hints.clone()),
-            slabs: Slabs::new(classes, hints),
+            index: Index::new(index_config, view.clone()),
+            slabs: Slabs::new(classes, view.clone()),
             queues: Queues::default(),
             reserved: ReservedItems::new(reserves),
-            prefixes: Prefixes::default(),
+            prefixes: Prefixes::new(view),
             flash: None,
             chains: IdVec::default(),
             chain_pages: 0,

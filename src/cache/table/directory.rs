@@ -7,9 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::hints::Hints;
 use super::id_vec::IdVec;
 use super::subtable::{Subtable, SubtableId, entry_for};
+use super::view::TableView;
 use crate::cache::memory::{ImageReader, ImageWriter, Page};
 
 /// Maps each position to the [`Subtable`] that owns it. The hash index and the flash index each
@@ -23,15 +23,18 @@ pub struct Directory {
     /// Roots get their pages in order. This many have one.
     backed_roots: usize,
     pages: usize,
-    pub(super) hints: Option<Arc<Hints>>,
+    pub(super) view: Option<Arc<TableView>>,
 }
 
 impl Directory {
-    pub fn new(roots: usize, hints: Option<Arc<Hints>>) -> Self {
+    pub fn new(roots: usize, view: Option<Arc<TableView>>) -> Self {
         let mut subtables = IdVec::default();
         let entries =
             (0..roots).map(|_| subtables.insert(Subtable { page: None, len: 0, depth: 0 })).collect();
-        Self { entries, depth: 0, subtables, roots, backed_roots: 0, pages: 0, hints }
+        let directory = Self { entries, depth: 0, subtables, roots, backed_roots: 0, pages: 0, view };
+        // The view has followed another table until now.
+        directory.publish(0..roots);
+        directory
     }
 
     #[inline]
@@ -57,7 +60,7 @@ impl Directory {
         self.pages
     }
 
-    /// Its bytes on the heap, with their hints.
+    /// Its bytes on the heap, with their copies in the view.
     pub fn overhead(&self) -> usize {
         self.subtables.overhead() + self.entries.len() * size_of::<[u32; 3]>()
     }
@@ -185,10 +188,8 @@ impl Directory {
     }
 
     fn publish(&self, entries: Range<usize>) {
-        let Some(hints) = &self.hints else { return };
-        hints.set_directory_len(self.entries.len());
-        for entry in entries {
-            hints.set_directory_entry(entry, self.entries[entry], &self.subtables);
+        if let Some(view) = &self.view {
+            view.set_directory(&self.entries, entries, &self.subtables);
         }
     }
 }

@@ -6,7 +6,7 @@ use super::compressed::{CompressedHeader, DictionaryId};
 use super::contents::{OwnedChain, Table};
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::index::IndexEntry;
-use super::layout::{ChunkedValue, Field, HEADER, Header, Metadata, PIECES, Shape, rest_of_cas};
+use super::layout::{ChunkedValue, Field, HEADER, Header, Marks, Metadata, PIECES, Shape, rest_of_cas};
 use super::new_item::{NewItem, QueuePlacement};
 use super::queues::Queue;
 use super::usage::DictionaryUsage;
@@ -40,9 +40,23 @@ impl Table {
         item
     }
 
+    /// Comes before each change in place of what a reply is made from.
+    #[inline(always)]
+    fn assert_hidden(&self, hash: Hash) {
+        assert!(self.index.view.versions.is_changing(hash.tag()), "a reader could see half of the change");
+    }
+
     /// Says whether it could, which it can't if the item would need another shape.
-    pub fn set_cas(&mut self, item: Handle, cas: u64) -> bool {
+    pub fn set_cas(&mut self, hash: Hash, item: Handle, cas: u64) -> bool {
+        self.assert_hidden(hash);
+        self.mark_dirty(hash, item);
         self.slabs.header_mut(item).set_short_cas(cas)
+    }
+
+    pub fn set_marks(&mut self, hash: Hash, item: Handle, marks: Marks) {
+        self.assert_hidden(hash);
+        self.mark_dirty(hash, item);
+        self.slabs.header_mut(item).set_marks(marks);
     }
 
     /// Writes over an item with the same key, if the new one belongs in the same chunk. That spares
@@ -61,6 +75,7 @@ impl Table {
         if new.size() > old_size && new.size() > self.slabs.chunk_size_of(item) {
             return false;
         }
+        self.assert_hidden(new_item.key.hash);
         self.mark_dirty(new_item.key.hash, item);
         self.count_usage(item, DictionaryUsage::remove_item);
         let was = *self.slabs.header(item);
@@ -76,7 +91,7 @@ impl Table {
 
     /// Ends the life of a clean item's record, since the item is about to change or to go for good.
     #[inline]
-    pub fn mark_dirty(&mut self, hash: Hash, item: Handle) {
+    pub(super) fn mark_dirty(&mut self, hash: Hash, item: Handle) {
         if let Some(flash) = &mut self.flash
             && self.slabs.header(item).is_clean()
         {
@@ -199,6 +214,7 @@ impl Table {
     }
 
     pub fn set_expiry(&mut self, hash: Hash, item: Handle, expiry: Expiry) {
+        self.assert_hidden(hash);
         if let Some(flash) = &mut self.flash
             && self.slabs.header(item).is_clean()
         {

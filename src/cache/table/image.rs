@@ -3,7 +3,6 @@
 use super::contents::{OwnedChain, Table};
 use super::flash_index::FlashIndex;
 use super::handle::Handle;
-use super::prefixes::Prefixes;
 use super::usage::DictionaryUsage;
 use crate::cache::memory::{Chain, ImageReader, ImageWriter, StoredChain};
 
@@ -41,7 +40,7 @@ impl Table {
         self.queues.restore(image)?;
         self.reserved.restore(image)?;
         self.totals.restore(image)?;
-        self.prefixes = Prefixes::restore(image)?;
+        self.prefixes.restore(image)?;
         self.usage = DictionaryUsage::restore(image)?;
         if image.flag()? {
             self.flash.get_or_insert_with(|| FlashIndex::new(1, 0, 1)).restore(image)?;

@@ -10,8 +10,8 @@ use arrayvec::ArrayVec;
 use super::bucket::{BUCKETS, Bucket, GHOST_READS, SLOTS, ghost};
 use super::directory::Directory;
 use super::handle::Handle;
-use super::hints::Hints;
 use super::subtable::{IndexConfig, SubtableId};
+use super::view::TableView;
 use crate::cache::key::{Hash, POSITIONS};
 use crate::cache::memory::{ImageReader, Page};
 use crate::cpu;
@@ -48,11 +48,18 @@ pub struct Index {
     config: IndexConfig,
     moving: Option<Migration>,
     len: usize,
+    pub(super) view: Arc<TableView>,
 }
 
 impl Index {
-    pub fn new(config: IndexConfig, hints: Arc<Hints>) -> Self {
-        Self { directory: Directory::new(config.roots, Some(hints)), config, moving: None, len: 0 }
+    pub fn new(config: IndexConfig, view: Arc<TableView>) -> Self {
+        Self {
+            directory: Directory::new(config.roots, Some(view.clone())),
+            config,
+            moving: None,
+            len: 0,
+            view,
+        }
     }
 
     /// Nothing was moving when its directory was saved.
@@ -155,6 +162,7 @@ impl Index {
 
     #[inline]
     pub fn insert(&mut self, hash: Hash, handle: Handle) {
+        let _change = self.view.versions.change(hash.tag());
         let subtable = self.directory.subtable_mut(self.subtable_for(hash));
         assert!((subtable.len as usize) < SLOTS_PER_PAGE, "room was made first");
         subtable.len += 1;
@@ -178,11 +186,13 @@ impl Index {
         let buckets = self.directory.subtable_mut(entry.subtable).buckets_mut();
         let (bucket, slot) = (&mut buckets[usize::from(entry.bucket)], usize::from(entry.slot));
         debug_assert!(bucket.handles()[slot] == Some(entry.handle), "the entry is out of date");
+        let _change = self.view.versions.change(bucket.tags[slot]);
         bucket.words[slot] = bytemuck::cast(Some(handle));
     }
 
     #[inline]
     pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
+        let _change = self.view.versions.change(hash.tag());
         let subtable = self.directory.subtable_mut(entry.subtable);
         subtable.len -= 1;
         self.len -= 1;

@@ -38,17 +38,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn meta(&self) -> Metadata {
-        let header = self.header;
-        let word_at = |at: usize| bytemuck::pod_read_unaligned(&self.chunk[at..][..4]);
-        Metadata {
-            flags: if header.has_flags() { word_at(HEADER + header.key_len()) } else { 0 },
-            cas: header.cas(|| word_at(header.body_offset() - 4)),
-            expiry: header.expiry(),
-            accessed: header.accessed(),
-            marks: header.marks(),
-            is_compressed: header.is_compressed(),
-            is_limited: header.is_limited(),
-        }
+        self.header.meta(|at| bytemuck::pod_read_unaligned(&self.chunk[at..][..4]))
     }
 
     /// The start of its key that is stored as a number.
@@ -174,13 +164,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub(super) fn shape(&self) -> Shape {
-        Shape {
-            prefix: self.header.prefix,
-            key_len: self.header.key_len(),
-            has_long_cas: self.header.has_long_cas(),
-            has_flags: self.header.has_flags(),
-            value_len: self.value_len(),
-        }
+        self.header.shape(self.value_len())
     }
 
     #[inline]

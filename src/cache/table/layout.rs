@@ -18,7 +18,6 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::handle::{CHUNK_PREFIX, Handle};
-use super::prefixes::PrefixId;
 use crate::cache::class_id::ClassId;
 use crate::cache::key::MAX_KEY_LEN;
 use crate::cache::memory::PAGE;
@@ -48,6 +47,22 @@ const _: () = {
     let longest_tail = PAGE - 1 - PIECES[0] - PIECES[1] - PIECES[2];
     assert!(HEADER + MAX_KEY_LEN + 8 + CHUNKED + longest_tail <= LARGEST_ITEM_CHUNK);
 };
+
+/// A prefix's number in one table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct PrefixId(pub(super) u8);
+
+impl PrefixId {
+    /// The empty prefix.
+    pub const NONE: Self = Self(0);
+    pub const COUNT: usize = 256;
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
 
 /// The fixed start of every item, as drawn above.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -204,7 +219,7 @@ impl Header {
     }
 
     #[inline]
-    pub fn set_marks(&mut self, marks: Marks) {
+    pub(super) fn set_marks(&mut self, marks: Marks) {
         self.set(Field::FETCHED, marks.fetched.into());
         self.set(Field::STALE, marks.stale.into());
         self.set(Field::WON, marks.won.into());
@@ -305,11 +320,26 @@ impl Header {
         self.cas_high >> 7 == 1
     }
 
-    /// `rest` gives the four bytes after the flags.
-    #[inline]
-    pub(super) fn cas(&self, rest: impl FnOnce() -> u32) -> u64 {
-        let short = u64::from(self.cas_high & 0x7f) << 32 | u64::from(self.cas_low);
-        if self.has_long_cas() { u64::from(rest()) << SHORT_CAS_BITS | short } else { short }
+    /// `word_at` gives the four bytes at an offset in the item's chunk.
+    #[inline(always)]
+    pub(super) fn meta(&self, word_at: impl Fn(usize) -> u32) -> Metadata {
+        let short_cas = u64::from(self.cas_high & 0x7f) << 32 | u64::from(self.cas_low);
+        let rest_of_cas = if self.has_long_cas() { word_at(self.body_offset() - 4) } else { 0 };
+        Metadata {
+            flags: if self.has_flags() { word_at(HEADER + self.key_len()) } else { 0 },
+            cas: u64::from(rest_of_cas) << SHORT_CAS_BITS | short_cas,
+            expiry: self.expiry(),
+            accessed: self.accessed(),
+            marks: self.marks(),
+            is_compressed: self.is_compressed(),
+            is_limited: self.is_limited(),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn shape(&self, value_len: usize) -> Shape {
+        let (has_flags, has_long_cas) = (self.has_flags(), self.has_long_cas());
+        Shape { prefix: self.prefix, key_len: self.key_len(), has_flags, has_long_cas, value_len }
     }
 
     /// Says whether it could, which it can if both the old and the new are short.

@@ -1,13 +1,11 @@
 //! A table whose items are on their way to others. It only loses items, and gives back its pages as it does.
 
-use std::sync::Arc;
-
 use super::contents::Table;
 use super::flash_entry::FlashEntry;
 use super::handle::Handle;
-use super::hints::Hints;
 use super::index::SPLIT_AT;
 use super::queues::Queue;
+use super::view::TableView;
 use crate::cache::key::{Hash, Key};
 use crate::cache::memory::classes::ClassSet;
 use crate::cache::time::Now;
@@ -32,10 +30,13 @@ pub struct OldTable {
 }
 
 impl Table {
-    /// It is leaving its shard, whose hints must follow the next table alone.
-    pub fn detach_hints(&mut self) {
-        self.slabs.hints = Arc::new(Hints::new(self.pool.clone(), 0));
-        self.index.directory.hints = None;
+    /// It is leaving its shard, whose view must follow the next table alone.
+    pub fn detach_view(&mut self) {
+        let view = TableView::new(self.pool.clone(), 0);
+        self.index.directory.view = None;
+        self.index.view = view.clone();
+        self.prefixes.view = view.clone();
+        self.slabs.view = view;
     }
 
     /// For one whose flash log has gone.

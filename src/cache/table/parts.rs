@@ -28,7 +28,7 @@ impl Table {
         self.slabs.header(item)
     }
 
-    /// For its marks and its record of use. The rest can be changed only from here.
+    /// For its record of use. The rest can be changed only from here.
     #[inline]
     pub fn header_mut(&mut self, item: Handle) -> &mut Header {
         self.slabs.header_mut(item)

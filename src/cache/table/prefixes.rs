@@ -4,24 +4,17 @@
 //! fits. One that is no longer a family's is *retired*, and keeps its number while any item names it. There are four
 //! times as many numbers as families. If they still run out, a new family's keys are stored whole until one comes free.
 
-use arrayvec::ArrayVec;
-use bytemuck::{Pod, Zeroable};
+use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
+use super::layout::PrefixId;
+use super::view::TableView;
 use crate::cache::key::{MAX_KEY_LEN, is_equal, starts_with};
 use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// A key that has been put together again.
 pub type WholeKey = ArrayVec<u8, MAX_KEY_LEN>;
-
-/// A prefix's number in one table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct PrefixId(u8);
-
-impl PrefixId {
-    /// The empty prefix.
-    pub const NONE: Self = Self(0);
-}
 
 /// A number is free if it is neither in use nor has items.
 #[derive(Default)]
@@ -42,6 +35,7 @@ pub struct Prefixes {
     by_id: Vec<Prefix>,
     /// Those in use, longest first.
     candidates: Vec<Candidate>,
+    pub(super) view: Arc<TableView>,
 }
 
 /// Enough of a prefix to pass over nearly every key that doesn't have it.
@@ -52,16 +46,14 @@ struct Candidate {
     last: [u8; 2],
 }
 
-impl Default for Prefixes {
-    fn default() -> Self {
-        Self { by_id: vec![Prefix { is_in_use: true, ..Prefix::default() }], candidates: Vec::new() }
-    }
-}
-
 impl Prefixes {
+    pub fn new(view: Arc<TableView>) -> Self {
+        Self { by_id: vec![Prefix { is_in_use: true, ..Prefix::default() }], candidates: Vec::new(), view }
+    }
+
     #[inline]
     pub fn bytes(&self, id: PrefixId) -> &[u8] {
-        &self.by_id[usize::from(id.0)].bytes
+        &self.by_id[id.index()].bytes
     }
 
     /// It leaves at least a byte of the key.
@@ -95,12 +87,12 @@ impl Prefixes {
 
     #[inline]
     pub(super) fn add_item(&mut self, id: PrefixId) {
-        self.by_id[usize::from(id.0)].items += 1;
+        self.by_id[id.index()].items += 1;
     }
 
     #[inline]
     pub(super) fn remove_item(&mut self, id: PrefixId) {
-        self.by_id[usize::from(id.0)].items -= 1;
+        self.by_id[id.index()].items -= 1;
     }
 
     /// Puts these in use, and retires the others.
@@ -137,6 +129,7 @@ impl Prefixes {
         self.by_id.resize_with(self.by_id.len().max(free + 1), Prefix::default);
         assert_eq!(self.by_id[free].items, 0, "items would get another key");
         self.by_id[free] = Prefix { bytes: bytes.into(), items: 0, is_in_use };
+        self.view.set_prefix(id, bytes);
         Some(id)
     }
 
@@ -148,12 +141,16 @@ impl Prefixes {
     }
 
     /// All are retired until they are next [put in use](Self::set_in_use).
-    pub(super) fn restore(image: &mut ImageReader) -> Option<Self> {
-        let mut by_id: Vec<_> = image.list(|image| {
+    pub(super) fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+        self.by_id = image.list(|image| {
             Some(Prefix { bytes: image.text()?.into(), items: image.number()?, is_in_use: false })
         })?;
-        by_id.first_mut()?.is_in_use = true;
-        Some(Self { by_id, candidates: Vec::new() })
+        self.by_id.first_mut().filter(|none| none.bytes.is_empty())?.is_in_use = true;
+        self.candidates.clear();
+        for (id, prefix) in (0..=u8::MAX).zip(&self.by_id) {
+            self.view.set_prefix(PrefixId(id), &prefix.bytes);
+        }
+        Some(())
     }
 
     /// Its bytes on the heap.
@@ -164,7 +161,7 @@ impl Prefixes {
     #[cfg(any(test, fuzzing))]
     pub(super) fn check_counts(&self, named: impl Iterator<Item = PrefixId>) {
         let mut counts = vec![0; self.by_id.len()];
-        named.for_each(|id| counts[usize::from(id.0)] += 1);
+        named.for_each(|id| counts[id.index()] += 1);
         assert!(counts.into_iter().eq(self.by_id.iter().map(|prefix| prefix.items)));
     }
 }
@@ -172,10 +169,15 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cache::memory::Pool;
+
+    fn empty() -> Prefixes {
+        Prefixes::new(TableView::new(Arc::new(Pool::new(0, 0).unwrap()), 0))
+    }
 
     #[test]
     fn a_key_gets_the_longest_prefix_that_leaves_a_byte() {
-        let mut prefixes = Prefixes::default();
+        let mut prefixes = empty();
         prefixes.set_in_use([&b"u"[..], b"user:", b"user:cart:", b"user:", b""].into_iter());
         let of = |key: &'static str| prefixes.bytes(prefixes.longest_of(key.as_bytes()));
         assert_eq!(of("user:cart:1"), b"user:cart:");
@@ -185,7 +187,7 @@ mod tests {
 
     #[test]
     fn a_number_is_given_out_again_only_when_no_item_names_it() {
-        let mut prefixes = Prefixes::default();
+        let mut prefixes = empty();
         let mut store = |name: u32| {
             let prefix = format!("{name}:");
             prefixes.set_in_use([prefix.as_bytes()].into_iter());

@@ -6,10 +6,9 @@
 use std::sync::Arc;
 
 use super::handle::{CHUNK_PREFIX, Handle, MAX_PAGES};
-use super::hints::Hints;
 use super::id_vec::IdVec;
-use super::layout::{HEADER, Header};
-use super::prefixes::PrefixId;
+use super::layout::{HEADER, Header, PrefixId};
+use super::view::TableView;
 use crate::cache::memory::classes::{CLASSES, Class, ClassSet, Classes, FIXED_CLASSES};
 use crate::cache::memory::{ImageReader, ImageWriter, Page};
 use crate::cache::time::{Expiry, Now};
@@ -61,11 +60,11 @@ pub struct Slabs {
     /// The next page that the search for due pages looks at, and the earliest expiry behind it.
     next_swept: u32,
     earliest_swept: Expiry,
-    pub(super) hints: Arc<Hints>,
+    pub(super) view: Arc<TableView>,
 }
 
 impl Slabs {
-    pub fn new(classes: Classes, hints: Arc<Hints>) -> Self {
+    pub fn new(classes: Classes, view: Arc<TableView>) -> Self {
         let mut by_class = Box::new(std::array::from_fn(|_| ClassPages::default()));
         for class in classes.all() {
             by_class[usize::from(class)].per_page = classes.per_page(class) as u32;
@@ -80,7 +79,7 @@ impl Slabs {
             earliest: Expiry::NEVER,
             next_swept: 0,
             earliest_swept: Expiry::NEVER,
-            hints,
+            view,
         }
     }
 
@@ -154,7 +153,7 @@ impl Slabs {
         self.pages.len()
     }
 
-    /// What its pages cost on the heap, with their hints and their places in the lists of open pages.
+    /// What its pages cost on the heap, with their copies in the view and their places in the lists of open pages.
     pub fn overhead(&self) -> usize {
         size_of_val(&*self.by_class)
             + self.pages.overhead()
@@ -168,7 +167,7 @@ impl Slabs {
     pub fn add_page(&mut self, class: Class, page: Page) {
         cpu::set_poisoned(&*page, true);
         let page_id = self.pages.insert(page);
-        self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(class));
+        self.view.set_page(page_id, &self.pages, self.classes.chunk_size(class));
         self.states.resize(self.states.len().max(page_id as usize + 1), VACANT);
         self.states[page_id as usize] = PageState { class, ..VACANT };
         let list = &mut self.by_class[usize::from(class)];
@@ -330,8 +329,9 @@ impl Slabs {
 
     /// Lets `change` put a page's contents elsewhere in the arena. Handles stay as they are.
     pub fn relocate(&mut self, page_id: u32, change: impl FnOnce(&mut Page) -> bool) {
+        debug_assert!(self.view.versions.is_changing(0), "readers could follow the old page");
         if self.pages.get_mut(page_id).is_some_and(change) {
-            self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(self.class_of(page_id)));
+            self.view.set_page(page_id, &self.pages, self.classes.chunk_size(self.class_of(page_id)));
         }
     }
 
@@ -390,7 +390,7 @@ impl Slabs {
 
     /// It must have no pages.
     pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
-        *self = Self::new(Classes::restore(image)?, self.hints.clone());
+        *self = Self::new(Classes::restore(image)?, self.view.clone());
         self.pages.restore(image, |image, page_id| {
             let class = image.number().filter(|&class: &Class| usize::from(class) < CLASSES)?;
             let [used, free_list, untouched] = image.numbers()?;
@@ -407,7 +407,7 @@ impl Slabs {
             let PageState { class, used, earliest, .. } = self.states[page_id as usize];
             let &ClassPages { per_page, free_chunks, .. } = self.of_class(class);
             if class != 0 {
-                self.hints.set_page(page_id, &self.pages, self.classes.chunk_size(class));
+                self.view.set_page(page_id, &self.pages, self.classes.chunk_size(class));
                 self.note_expiry(page_id, earliest);
                 self.loose.set(class, free_chunks >= per_page);
             }

@@ -8,7 +8,7 @@ use crate::cache::memory::{Chain, ImageReader, ImageWriter};
 use crate::cache::migration::{Migration, OldHashing};
 use crate::cache::policy::PolicyKeeper;
 use crate::cache::shard_set::ShardSet;
-use crate::cache::table::{Hints, Table};
+use crate::cache::table::{Table, TableView};
 use crate::cache::{DeletedPrefix, Expiry, FlashEntry, Hash, Now, RestartLimit};
 
 /// What a conversion has to know of an image, besides its layout.
@@ -100,9 +100,9 @@ impl Images {
     /// For a table that it can't take as it is. Gives nothing unless that made sense.
     pub fn open_foreign(&self, layout: &Layout, image: ShardImage) -> Option<ForeignTable> {
         let pool = &self.shards.context.pool;
-        let hints = Arc::new(Hints::new(pool.clone(), 0));
+        let view = TableView::new(pool.clone(), 0);
         let (classes, reserves) = (layout.classes.clone(), layout.reserves.clone());
-        let mut table = Table::new(classes, layout.index, layout.hasher(), hints, pool.clone(), reserves);
+        let mut table = Table::new(classes, layout.index, layout.hasher(), view, pool.clone(), reserves);
         table.restore(ImageReader::new(&image.bookkeeping, Some(image.pages)))?;
         (image.shard < layout.shard_count()).then_some(ForeignTable(image.shard, table))
     }

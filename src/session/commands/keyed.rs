@@ -5,8 +5,8 @@ use std::io::Write;
 use std::ops::ControlFlow::{self, Continue};
 
 use crate::cache::{
-    Arithmetic, ClassId, CorruptValue, Delete, Fetch, Found, Hit, Key, Miss, Mode, Outcome, Queue, Status,
-    Store, Value, Wait,
+    Arithmetic, ClassId, CorruptValue, Delete, Fetch, FinishedRead, Found, Hit, Key, Miss, Mode, Outcome,
+    Queue, Status, Store, Value, Wait,
 };
 use crate::protocol::{Command, Dialect, Request, reply};
 use crate::session::{Next, Session, Turn, observe, send};
@@ -30,6 +30,23 @@ impl Session {
 
     #[inline(always)]
     pub(super) fn fetch(
+        &mut self,
+        turn: &mut Turn,
+        request: &Request,
+        key: Key,
+        fetch: &Fetch,
+    ) -> Result<ControlFlow<Next>, Wait> {
+        match fetch_unlocked(turn, request, key, fetch) {
+            Some(found) => {
+                finish_fetch(turn, request, key, fetch, found);
+                Ok(Continue(()))
+            }
+            None => self.fetch_locked(turn, request, key, fetch),
+        }
+    }
+
+    #[inline(never)]
+    fn fetch_locked(
         &mut self,
         turn: &mut Turn,
         request: &Request,
@@ -62,6 +79,27 @@ impl Session {
         finish_fetch(turn, request, key, fetch, found);
         Ok(flow)
     }
+}
+
+/// Answers a hit without the shard's lock, or else leaves no trace.
+#[inline(always)]
+fn fetch_unlocked(turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Option<Found> {
+    let read = turn.reader.begin(&turn.service.cache, key, fetch, turn.now)?;
+    let replied = turn.out.copied_len();
+    reply::before_value(turn.out, request, &read.hit, turn.now);
+    let (value_at, sends_value) = (turn.out.copied_len(), read.hit.sends_value);
+    let copy = turn.out.extend(read.copied_len());
+    let Some(FinishedRead { found, pin }) = read.finish(copy) else {
+        turn.out.truncate(replied);
+        return None;
+    };
+    if let Some(chain) = pin {
+        turn.out.pin(value_at, chain);
+    }
+    if sends_value {
+        reply::after_value(turn.out, request.dialect);
+    }
+    Some(found)
 }
 
 /// Counts a fetch, and answers it if it has missed.
