@@ -17,14 +17,6 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Starts loading every cache line of `bytes`.
-#[inline]
-pub fn prefetch_all(bytes: &[u8]) {
-    for byte in bytes.iter().step_by(64) {
-        prefetch(byte);
-    }
-}
-
 /// Loads every cache line of `bytes`. Unlike prefetches, the CPU may drop none of these.
 #[inline]
 pub fn load_all(bytes: &[u8]) {

@@ -31,7 +31,7 @@ impl Shard {
     fn read(&self) -> Option<[u64; 2]> {
         let stamp = self.versions.begin_read(TAG)?;
         let words = self.chunks[self.entry.load(Relaxed)].each_ref().map(|word| word.load(Relaxed));
-        stamp.is_current().then_some(words)
+        self.versions.is_current(stamp).then_some(words)
     }
 }
 

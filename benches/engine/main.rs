@@ -9,7 +9,9 @@ mod threads;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum};
-use embercache::internals::cache::{BATCH, Cache, CacheOptions, Fetch, Hash, Key, Now, Store};
+use embercache::internals::cache::{
+    BATCH, Cache, CacheOptions, Fetch, Hash, Item, Key, Now, Reader, Store, Warming,
+};
 use nix::time::{ClockId, clock_gettime};
 
 #[derive(Parser)]
@@ -28,7 +30,7 @@ struct Arguments {
 enum Scenario {
     /// CPU per operation, beside the standard library's map behind a lock
     Operations,
-    /// What a second thread adds
+    /// Two threads on one cache, beside two caches that share nothing
     Threads,
     /// The longest hold of a shard's lock during each kind of long work
     Pauses,
@@ -62,26 +64,41 @@ fn thread_cpu_time() -> Duration {
 fn filled(options: CacheOptions) -> Cache {
     let (cache, now) =
         (Cache::new(options, None).expect("there is address space"), Now::from_millis(START_MILLIS));
-    (0..ITEMS).for_each(|number| set(&cache, cache.key(&name_of(number)), now));
+    let mut client = Client::new(&cache);
+    (0..ITEMS).for_each(|number| client.set(cache.key(&name_of(number)), now));
     cache
 }
 
-fn set(cache: &Cache, key: Key, now: Now) {
-    cache.store(key, &Store::SET, VALUE.into(), now).expect("nothing waits without flash");
+/// One thread's requests, made as a session makes them.
+struct Client<'a> {
+    cache: &'a Cache,
+    reader: Reader,
 }
 
-/// Copies the value, as a reply would.
-fn get(cache: &Cache, key: Key, now: Now) {
-    let mut copy = [0; VALUE.len()];
-    let found =
-        cache.fetch(key, &Fetch::GET, now, |_, item| copy.copy_from_slice(item.short_value().unwrap()));
-    assert!(found.is_ok() && copy == VALUE);
-}
+impl<'a> Client<'a> {
+    fn new(cache: &'a Cache) -> Self {
+        Self { cache, reader: Reader::new(cache, 1) }
+    }
 
-/// Prefetches a batch of keys as a session does, and then calls `operate` with each.
-fn in_batch(cache: &Cache, numbers: &[u64; BATCH], mut operate: impl FnMut(Key)) {
-    let names = numbers.map(name_of);
-    let hashes: [Hash; BATCH] = names.each_ref().map(|name| cache.key(name).hash);
-    cache.prefetch(&hashes);
-    names.iter().zip(hashes).for_each(|(bytes, hash)| operate(Key { bytes, hash }));
+    fn set(&mut self, key: Key, now: Now) {
+        self.cache.store(key, &Store::SET, VALUE.into(), now).expect("nothing waits without flash");
+    }
+
+    /// Copies the value, as a reply would.
+    fn get(&mut self, key: Key, now: Now) {
+        let mut copy = [0; VALUE.len()];
+        if self.reader.begin(key, &Fetch::GET, now).and_then(|read| read.finish(&mut copy)).is_none() {
+            let keep = |_, item: Item| copy.copy_from_slice(item.short_value().unwrap());
+            self.cache.fetch(key, &Fetch::GET, now, keep).expect("nothing waits without flash");
+        }
+        assert!(copy == VALUE);
+    }
+
+    /// Prefetches a batch of keys, and then calls `operate` with each.
+    fn in_batch(&mut self, numbers: &[u64; BATCH], mut operate: impl FnMut(&mut Self, Key)) {
+        let names = numbers.map(name_of);
+        let hashes: [Hash; BATCH] = names.each_ref().map(|name| self.cache.key(name).hash);
+        self.reader.prefetch(&hashes, Warming::Hints);
+        names.iter().zip(hashes).for_each(|(bytes, hash)| operate(self, Key { bytes, hash }));
+    }
 }

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use embercache::internals::cache::{BATCH, Cache, CacheOptions, Key, Now};
+use embercache::internals::cache::{BATCH, CacheOptions, Key, Now};
 
-use crate::{ITEMS, START_MILLIS, VALUE, filled, get, in_batch, name_of, set, thread_cpu_time};
+use crate::{Client, ITEMS, START_MILLIS, VALUE, filled, name_of, thread_cpu_time};
 
 /// The best of three rounds, in nanoseconds per key.
 fn cost(keys: u64, mut run_batch: impl FnMut(&[u64; BATCH], Now)) -> f64 {
@@ -24,12 +24,13 @@ fn cost(keys: u64, mut run_batch: impl FnMut(&[u64; BATCH], Now)) -> f64 {
     rounds.min().unwrap_or_default().as_nanos() as f64 / (BATCHES * BATCH as u64) as f64
 }
 
-fn ours(megabytes: usize, keys: u64, operation: impl Fn(&Cache, Key, Now)) -> [f64; 2] {
+fn ours(megabytes: usize, keys: u64, operation: impl Fn(&mut Client, Key, Now)) -> [f64; 2] {
     let cache = filled(CacheOptions { memory: megabytes << 20, threads: 1, ..CacheOptions::default() });
+    let mut client = Client::new(&cache);
     [
-        cost(keys, |numbers, now| in_batch(&cache, numbers, |key| operation(&cache, key, now))),
+        cost(keys, |numbers, now| client.in_batch(numbers, |client, key| operation(client, key, now))),
         cost(keys, |numbers, now| {
-            numbers.iter().for_each(|&number| operation(&cache, cache.key(&name_of(number)), now))
+            numbers.iter().for_each(|&number| operation(&mut client, cache.key(&name_of(number)), now))
         }),
     ]
 }
@@ -50,6 +51,10 @@ pub fn run() {
         let peer = peer.map_or("-".into(), |peer| format!("{peer:.0}"));
         println!("| {name} | {batched:.0} | {single:.0} | {peer} |");
     };
+    let (get, set) = (
+        |client: &mut Client, key: Key, now| client.get(key, now),
+        |client: &mut Client, key: Key, now| client.set(key, now),
+    );
     row("get", ours(1024, ITEMS, get), Some(peer(|map, key| assert!(*map[key] == *VALUE))));
     row("overwrite", ours(1024, ITEMS, set), Some(peer(|map, key| _ = map.insert(key.into(), VALUE.into()))));
     row("evicting set", ours(128, 100 * ITEMS, set), None);

@@ -79,7 +79,7 @@ pub use self::compression::{
 };
 pub use self::copy_guards::{CopyGuard, GuardStatus};
 pub use self::deletions::PrefixDeletion;
-pub use self::engine::{BATCH, Cache, CacheStats, FinishedRead, Inventory, LONGEST_BATCH, Reader};
+pub use self::engine::{BATCH, Cache, CacheStats, FinishedRead, Inventory, LONGEST_BATCH, Reader, Warming};
 pub use self::events::ClassEvents;
 pub use self::families::KeyPattern;
 pub use self::flash_log::{Appended, FlashLog, Relocation, Spill};

@@ -378,7 +378,6 @@ fn threads_that_fight_over_little_memory_are_never_refused_or_confused() {
             let name = [rng.u8(..), rng.u8(..8)];
             let now = Now::from_millis(bench.millis + step);
             let key = cache.key(&name);
-            cache.prefetch(&[key.hash]);
             let store =
                 Store { mode: rng.choice([Mode::Set, Mode::Set, Mode::Append]).unwrap(), ..Store::SET };
             let value = vec![name[0]; 2f64.powf(rng.f64() * 17.0) as usize];

@@ -61,7 +61,7 @@ impl UseClock {
         is_recent && header.marks().fetched && header.was_used() && !self.would_count(header, now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn would_count(&self, header: &Header, now: Now) -> bool {
         // A written item's second read counts however soon it comes.
         let always_count =

@@ -266,7 +266,7 @@ impl BinaryReply {
     }
 
     #[inline]
-    pub fn begin_hit(self, out: &mut Output, key: &[u8], hit: &Hit) {
+    pub fn begin_hit(self, out: &mut Output, key: &[u8], hit: Hit) {
         let meta = hit.meta;
         let len = if hit.sends_value { hit.len } else { 0 };
         self.begin(

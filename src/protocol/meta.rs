@@ -262,7 +262,7 @@ fn seconds_left(expiry: Expiry, now: Now) -> i128 {
 }
 
 #[inline]
-pub fn encode_hit_line(out: &mut Output, request: &Request, hit: &Hit, now: Now) {
+pub fn encode_hit_line(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     let meta = hit.meta;
     let len = hit.len as u64;
     let _ = if hit.sends_value { out.put(b"VA ").number(len) } else { out.put(b"HD") };

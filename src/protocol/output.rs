@@ -124,7 +124,6 @@ impl Output {
 
     #[inline(never)]
     fn long_value(&mut self, item: Item) -> &mut Self {
-        item.prefetch_value();
         let start = self.len;
         for part in item.rest() {
             self.put(part);

@@ -16,7 +16,7 @@ pub const VERSION: &str = "1.6.45";
 /// The whole reply for an item that isn't compressed.
 #[inline(always)]
 pub fn hit(out: &mut Output, request: &Request, hit: Hit, item: Item, now: Now) {
-    before_value(out, request, &hit, now);
+    before_value(out, request, hit, now);
     if hit.sends_value {
         after_value(out.value(&item), request.dialect);
     }
@@ -24,7 +24,7 @@ pub fn hit(out: &mut Output, request: &Request, hit: Hit, item: Item, now: Now) 
 
 /// A hit's reply as far as its value. If it sends none, that is all of it.
 #[inline(always)]
-pub fn before_value(out: &mut Output, request: &Request, hit: &Hit, now: Now) {
+pub fn before_value(out: &mut Output, request: &Request, hit: Hit, now: Now) {
     match request.dialect {
         Dialect::Get { with_cas, .. } => text::encode_value_line(out, request.key, hit, with_cas),
         Dialect::Meta { .. } => meta::encode_hit_line(out, request, hit, now),

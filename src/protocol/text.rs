@@ -171,7 +171,7 @@ fn delete<'a>(request: &mut Request<'a>, mut words: Words<'a>) -> Result<(), &'s
 }
 
 #[inline(always)]
-pub fn encode_value_line(out: &mut Output, key: &[u8], hit: &Hit, with_cas: bool) {
+pub fn encode_value_line(out: &mut Output, key: &[u8], hit: Hit, with_cas: bool) {
     let meta = hit.meta;
     let len = hit.len as u64;
     out.compose(

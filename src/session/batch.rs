@@ -11,7 +11,7 @@ use super::prefetch_queue::SHORT_INPUT;
 use super::turn::SentAs;
 use super::turn::WorkerContext;
 use super::{Next, Session, Stage, Turn, observe};
-use crate::cache::{BATCH, Hash, Key, LONGEST_BATCH, Now, Wait};
+use crate::cache::{BATCH, Hash, LONGEST_BATCH, Now, Wait};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Protocol, Request};
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
@@ -65,7 +65,7 @@ impl Session {
         *budget = budget.saturating_sub(batch.len());
         // A lone request has nothing to overlap with.
         if hashes.len() > 1 {
-            turn.service.cache.prefetch(&hashes);
+            turn.reader.prefetch(&hashes, crate::cache::Warming::Hints);
         }
 
         let was_observed = turn.is_observed;
@@ -79,9 +79,9 @@ impl Session {
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
-            let key = Key { bytes: request.plain_key(&mut buffer), hash };
+            let bytes = request.plain_key(&mut buffer);
             let replied = turn.out.copied_len();
-            let flow = match self.execute(turn, request, key) {
+            let flow = match self.execute(turn, request, bytes, hash) {
                 // Spelt out, so that the usual case copies nothing.
                 Ok(Continue(())) => Continue(()),
                 Ok(Break(next)) => Break(next),
@@ -178,8 +178,11 @@ impl Session {
         else {
             return false;
         };
-        let cache = &worker.service.cache;
-        worker.prefetch_queue.push(cache, cache.key(request.plain_key(&mut KeyBuffer::new())).hash, now);
+        let hash = worker.service.cache.key(request.plain_key(&mut KeyBuffer::new())).hash;
+        if worker.prefetch_queue.is_full() {
+            worker.load_queued();
+        }
+        worker.prefetch_queue.push(hash);
         true
     }
 }

@@ -155,6 +155,7 @@ impl Session {
 
     /// Runs the requests at the front of `input`, a bounded number of them, and takes them off it.
     pub fn run(&mut self, worker: &mut WorkerContext, input: &mut &[u8], out: &mut Output, now: Now) -> Next {
+        worker.load_queued();
         let service = &*worker.service;
         if !self.refresh_rights(service, now) {
             return Next::Abort;
@@ -163,7 +164,6 @@ impl Session {
         if service.cache.prefault() {
             service.host.wake_background();
         }
-        worker.prefetch_queue.load(&service.cache, now);
         let stats = &service.stats.workers[worker.number];
         let mut turn = Turn {
             service,

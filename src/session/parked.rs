@@ -169,7 +169,7 @@ impl Session {
                 let store = Store { is_compressed: job.is_some(), ..store };
                 keyed::store(turn, request, key, &store, value.as_value(), len).map(Continue)
             }
-            _ => self.execute(turn, request, key),
+            _ => self.execute(turn, request, key.bytes, key.hash),
         });
         result.unwrap_or_else(|wait| self.wait_for(wait, parked, turn))
     }

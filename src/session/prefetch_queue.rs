@@ -7,7 +7,7 @@
 
 use arrayvec::ArrayVec;
 
-use crate::cache::{BATCH, Cache, Hash, Now};
+use crate::cache::{BATCH, Hash, Reader, Warming};
 
 /// Longer input is a large batch or a large value, and too much to set aside.
 pub const SHORT_INPUT: usize = 2 << 10;
@@ -39,22 +39,24 @@ impl PrefetchQueue {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, cache: &Cache, hash: Hash, now: Now) {
-        if self.hashes.is_full() {
-            self.load(cache, now);
-        }
+    pub(super) fn is_full(&self) -> bool {
+        self.hashes.is_full()
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, hash: Hash) {
         self.hashes.push(hash);
     }
 
     #[inline]
-    pub(super) fn load(&mut self, cache: &Cache, now: Now) {
+    pub(super) fn load(&mut self, reader: &mut Reader, warming: Warming) {
         match self.hashes.len() {
             0 => return,
             1 => self.paused_for = PAUSE,
             _ => {
-                cache.prefetch(&self.hashes);
+                reader.prefetch(&self.hashes, warming);
                 if std::mem::take(&mut self.has_met_large_value) {
-                    cache.prefetch_large_values(&self.hashes, now);
+                    reader.prefetch_large_values();
                 }
             }
         }

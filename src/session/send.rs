@@ -30,7 +30,7 @@ pub(super) fn begin_reply(
     hit: Hit,
     item: Item,
 ) -> Option<Box<OutgoingValue>> {
-    reply::before_value(turn.out, request, &hit, turn.now);
+    reply::before_value(turn.out, request, hit, turn.now);
     hit.sends_value.then(|| {
         let job = turn.service.cache.compression.codec(turn.worker).begin_decompressing(&item);
         Box::new(OutgoingValue {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::prefetch_queue::PrefetchQueue;
 use super::read_ahead::ReadAhead;
-use crate::cache::{LogLocation, Now, Prefilter, Reader, Shortage};
+use crate::cache::{LogLocation, Now, Prefilter, Reader, Shortage, Warming};
 use crate::protocol::Output;
 use crate::service::{Job, Service, Subscription};
 use crate::stats::{CommandKind, Sampler, WorkerStats};
@@ -55,11 +55,17 @@ impl WorkerContext {
         !self.prefetch_queue.is_paused()
     }
 
+    /// Loads the items whose keys are in the prefetch queue.
+    #[inline]
+    pub(super) fn load_queued(&mut self) {
+        self.prefetch_queue.load(&mut self.reader, Warming::Hints);
+    }
+
     pub fn new(service: Arc<Service>, number: usize) -> Self {
         Self {
+            reader: Reader::new(&service.cache, number as u64),
             service,
             number,
-            reader: Reader::new(number as u64),
             sampler: Sampler::new(fastrand::u64(..)),
             prefetch_queue: PrefetchQueue::default(),
             compressed: Vec::new(),

@@ -18,10 +18,10 @@ use super::policy::PolicyKeeper;
 use super::shard::ShardContext;
 use super::shard_set::ShardSet;
 use super::tier::{FlashItems, Images};
-use super::{CacheOptions, Expiry, FlashLog, InFlight, Item, Key, Now, Pool, Tuning};
+use super::{CacheOptions, EXTENT_PAGES, Expiry, FlashLog, InFlight, Item, Key, Now, Pool, Tuning};
 
 pub use self::inventory::Inventory;
-pub use self::prefetch::{BATCH, LONGEST_BATCH};
+pub use self::prefetch::{BATCH, LONGEST_BATCH, Warming};
 pub use self::reader::{FinishedRead, Reader};
 pub use self::stats::CacheStats;
 
@@ -103,6 +103,13 @@ impl Cache {
     #[inline]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         self.shards.key(bytes)
+    }
+
+    /// Faults in memory that stores are about to need. The kernel can take milliseconds to clear a
+    /// huge page, which would otherwise pass under a shard's lock. Says whether it had to, which the maintainer would rather do.
+    #[inline]
+    pub fn prefault(&self) -> bool {
+        self.pool().back_ahead(EXTENT_PAGES / 4, self.pool().limit())
     }
 
     /// Hides everything that is stored before `at`, which may have passed.

@@ -6,68 +6,103 @@
 
 use arrayvec::ArrayVec;
 
-use crate::cache::memory::{EXTENT_PAGES, PAGE};
-use crate::cache::table::bucket::find_unlocked;
-use crate::cache::{Cache, Hash, Now};
+use crate::cache::Hash;
+use crate::cache::memory::RacyView;
+use crate::cache::shard_set::ShardSet;
+use crate::cache::table::Sighting;
+use crate::cache::table::bucket::{BUCKET_LEN, find_unlocked};
 
 /// Enough keys to hide most of the wait for memory.
 pub const BATCH: usize = 32;
 
-/// The most keys in one call of [`Cache::prefetch`]. Each stage ends with a wait for its last miss, which a long
+/// The most keys that are prefetched at once. Each stage ends with a wait for its last miss, which a long
 /// multiget thus pays less often.
 pub const LONGEST_BATCH: usize = 128;
 
 const LINE: usize = 64;
 
-impl Cache {
-    /// Faults in memory that stores are about to need. The kernel can take milliseconds to clear a
-    /// huge page, which would otherwise pass under a shard's lock. Says whether it had to, which the maintainer would rather do.
-    #[inline]
-    pub fn prefault(&self) -> bool {
-        self.shards.context.pool.back_ahead(EXTENT_PAGES / 4, self.shards.context.pool.limit())
-    }
+/// How memory is brought into the CPU's cache ahead of need. Which is faster depends on the CPU.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Warming {
+    /// Instructions that the CPU is free to drop.
+    Hints,
+    /// Loads whose results go unused. None is dropped, but each takes up room in the CPU until it is done.
+    Loads,
+}
 
-    /// Starts loading the scattered parts of large values, whose items have been [loaded](Cache::prefetch).
-    /// It takes their shards' locks.
-    pub fn prefetch_large_values(&self, hashes: &[Hash], now: Now) {
-        for &hash in hashes {
-            let shard = self.shards.lock_for(hash, now);
-            if let Some(entry) = shard.table.index().find(hash, |_| true) {
-                shard.table.item(entry.handle).prefetch_value();
-            }
-        }
-    }
+/// The items that the last prefetch has led to, in the order of its keys. A get can start from there.
+#[derive(Default)]
+pub struct Prefetched {
+    /// Each with its shard's number.
+    items: ArrayVec<(Hash, usize, Sighting), LONGEST_BATCH>,
+    /// Those before this have been used or passed over.
+    next: usize,
+}
 
+impl Prefetched {
     /// Loads what looking these keys up will touch. It takes no lock.
     #[inline(never)]
-    pub fn prefetch(&self, hashes: &[Hash]) {
-        let arena = self.shards.context.pool.racy_view();
-        let index_config = self.shards.context.index_config;
-        let hashes = &hashes[..hashes.len().min(LONGEST_BATCH)];
-
-        let mut buckets = ArrayVec::<_, LONGEST_BATCH>::new();
-        for &hash in hashes {
-            buckets.push(self.shards.view_for(hash).prepare_bucket(hash, index_config));
-        }
-        for &bucket in &buckets {
-            arena.prefetch(bucket);
-        }
-
-        let mut handles = ArrayVec::<_, LONGEST_BATCH>::new();
-        for (&bucket, &hash) in buckets.iter().zip(hashes) {
-            if let Some(handle) = find_unlocked(hash, bucket / PAGE * PAGE, arena, Some) {
-                handles.push((self.shards.view_for(hash), handle));
+    pub fn load(&mut self, set: &ShardSet, hashes: &[Hash], warming: Warming) {
+        match warming {
+            Warming::Hints => self.load_with(set, hashes, |arena, offset| arena.prefetch(offset)),
+            Warming::Loads => {
+                self.load_with(set, hashes, |arena, offset| _ = arena.word(offset / LINE * LINE))
             }
         }
+    }
+
+    #[inline(always)]
+    fn load_with(&mut self, set: &ShardSet, hashes: &[Hash], warm: impl Fn(RacyView, usize)) {
+        let arena = set.context.pool.racy_view();
+        let (index_config, shards) = (set.context.index_config, set.count());
+        let view_for = |hash: Hash| set.view(hash.group(shards));
+
+        let mut pages = ArrayVec::<_, LONGEST_BATCH>::new();
+        for &hash in hashes.iter().take(LONGEST_BATCH) {
+            if let Some(stamp) = view_for(hash).versions.begin_read(hash.tag())
+                && let Some(page) = view_for(hash).prepare_index_page(hash, index_config)
+            {
+                pages.push((hash, stamp, page));
+            }
+        }
+        for &(hash, _, page) in &pages {
+            warm(arena, page + usize::from(hash.bucket()) * BUCKET_LEN);
+        }
+
+        self.items.clear();
+        self.next = 0;
         let mut chunks = ArrayVec::<_, LONGEST_BATCH>::new();
-        for &(view, handle) in &handles {
-            chunks.push(view.prepare_chunk(handle));
+        for &(hash, stamp, page) in &pages {
+            if let Some(handle) = find_unlocked(hash, page, arena, Some)
+                && let Some((chunk, size)) = view_for(hash).prepare_chunk(handle)
+            {
+                self.items.push((hash, hash.group(shards), Sighting { handle, chunk, stamp }));
+                chunks.push((chunk, size.saturating_sub(1)));
+            }
         }
         // Beyond four lines, the copy of the value overlaps its own misses.
         for &(start, last) in &chunks {
             for offset in [0, LINE, 2 * LINE, 3 * LINE] {
-                arena.prefetch(start + offset.min(last));
+                warm(arena, start + offset.min(last));
             }
         }
+    }
+
+    /// Goes on to the scattered parts of those values that are large.
+    pub fn load_values(&self, set: &ShardSet) {
+        for &(_, shard, sighting) in &self.items {
+            sighting.prefetch_value(set.view(shard), set.context.pool.racy_view());
+        }
+    }
+
+    /// A key's shard and its likely item. Keys are asked for in the order in which they were loaded, but not all are.
+    #[inline(always)]
+    pub(super) fn take(&mut self, hash: Hash) -> Option<(usize, Sighting)> {
+        /// As many stores in a row may come between two gets. A key that has no item isn't here at all.
+        const MOST_PASSED: usize = 8;
+        let passed = self.items.get(self.next..)?.iter().take(MOST_PASSED).position(|item| item.0 == hash)?;
+        self.next += passed + 1;
+        let (_, shard, sighting) = self.items[self.next - 1];
+        Some((shard, sighting))
     }
 }

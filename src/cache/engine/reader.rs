@@ -6,14 +6,17 @@
 
 use std::sync::Arc;
 
+use super::prefetch::{Prefetched, Warming};
 use crate::cache::shard::Use;
 use crate::cache::shard_set::ShardSet;
-use crate::cache::table::SeenItem;
-use crate::cache::{Cache, Chain, Fetch, Found, Hit, Key, Now, PAGE, Queue};
+use crate::cache::table::{SeenItem, Sighting};
+use crate::cache::{Cache, Chain, Fetch, Found, Hash, Hit, Key, Now, PAGE, Queue};
 use crate::stats::Sampler;
 
 /// One thread's side of such gets. It counts them, and tells a shard only of a sample.
 pub struct Reader {
+    shards: Arc<ShardSet>,
+    prefetched: Prefetched,
     hits: Sampler,
 }
 
@@ -22,6 +25,7 @@ pub struct UnlockedRead<'a> {
     pub hit: Hit,
     item: SeenItem<'a>,
     key: Key<'a>,
+    shard: usize,
     shards: &'a ShardSet,
     hits: &'a mut Sampler,
     now: Now,
@@ -35,30 +39,50 @@ pub struct FinishedRead {
 }
 
 impl Reader {
-    pub fn new(seed: u64) -> Self {
-        Self { hits: Sampler::new(seed) }
+    pub fn new(cache: &Cache, seed: u64) -> Self {
+        Self { shards: cache.shards.clone(), prefetched: Prefetched::default(), hits: Sampler::new(seed) }
+    }
+
+    /// Loads what the next requests will touch, given their keys in order.
+    #[inline]
+    pub fn prefetch(&mut self, hashes: &[Hash], warming: Warming) {
+        self.prefetched.load(&self.shards, hashes, warming);
+    }
+
+    /// Goes on from there, if some of the values are likely to be large.
+    pub fn prefetch_large_values(&self) {
+        self.prefetched.load_values(&self.shards);
     }
 
     /// Gives nothing for a fetch that has to take the lock.
     #[inline(always)]
-    pub fn begin<'a>(
-        &'a mut self,
-        cache: &'a Cache,
-        key: Key<'a>,
-        fetch: &Fetch,
-        now: Now,
-    ) -> Option<UnlockedRead<'a>> {
+    pub fn begin<'a>(&'a mut self, key: Key<'a>, fetch: &Fetch, now: Now) -> Option<UnlockedRead<'a>> {
         if fetch.touch.is_some() || !fetch.bumps {
             return None;
         }
-        let (shards, context) = (&*cache.shards, &*cache.shards.context);
-        let (view, arena) = (shards.view_for(key.hash), context.pool.racy_view());
-        let item = SeenItem::find(view, arena, key, context.index_config, context.flushes.generation(now))?;
+        let (shards, context) = (&*self.shards, &*self.shards.context);
+        let (arena, generation) = (context.pool.racy_view(), context.flushes.generation(now));
+        let mut guess = self.prefetched.take(key.hash);
+        // The guess may be another key's item, or from before a change. Then it searches, once.
+        let (shard, item) = loop {
+            let (shard, sighting) = guess.or_else(|| search(shards, key.bytes, key.hash))?;
+            match sighting.item(key.bytes, shards.view(shard), arena, generation) {
+                Some(item) => break (shard, item),
+                None => guess.take()?,
+            };
+        };
         let hit = fetch.hit(item.meta, item.shape.value_len, None, context.options.uses_cas);
         // Only the lock keeps a compressed item's dictionary from going.
         let is_usual = !item.meta.expiry.has_passed(now) && !item.meta.is_compressed && !hit.won;
-        is_usual.then_some(UnlockedRead { hit, item, key, shards, hits: &mut self.hits, now })
+        is_usual.then_some(UnlockedRead { hit, item, key, shard, shards, hits: &mut self.hits, now })
     }
+}
+
+#[inline(never)]
+fn search(shards: &ShardSet, bytes: &[u8], hash: Hash) -> Option<(usize, Sighting)> {
+    let key = Key { bytes, hash };
+    let (shard, context) = (key.hash.group(shards.count()), &shards.context);
+    Some((shard, Sighting::search(shards.view(shard), context.pool.racy_view(), key, context.index_config)?))
 }
 
 impl UnlockedRead<'_> {
@@ -72,33 +96,36 @@ impl UnlockedRead<'_> {
     /// must be thrown away with the reply so far.
     #[inline(always)]
     pub fn finish(self, copy: &mut [u8]) -> Option<FinishedRead> {
-        let Self { hit, item, key, shards, hits, now } = self;
-        debug_assert_eq!(copy.len(), if hit.sends_value { item.rest_len() } else { 0 });
+        debug_assert_eq!(copy.len(), self.copied_len());
+        let Self { hit, item, key, shard, shards, hits, now } = self;
         if hit.sends_value {
             item.copy_rest(copy)?;
         }
-        let is_repeat = shards.context.use_clock.is_repeat(&item.header, now);
-        let has_pages = hit.sends_value && hit.len >= PAGE;
+        if !item.is_current() {
+            return None;
+        }
+        let Sighting { handle, stamp, .. } = item.sighting;
         let mut pin = None;
-        if !is_repeat || has_pages {
-            let mut shard = shards.lock_for(key.hash, now);
-            let header = item.is_current().then(|| shard.table.header(item.handle))?;
-            // Another get may have marked it, and this reply mustn't say that none has.
-            if !is_repeat && (header.accessed(), header.marks()) != (hit.meta.accessed, hit.meta.marks) {
+        let has_pages = hit.sends_value && hit.len >= PAGE;
+        let is_repeat = shards.context.use_clock.is_repeat(&item.header, now);
+        if has_pages || !is_repeat {
+            let mut locked = shards.lock(shard, now);
+            let header =
+                shards.view(shard).versions.is_current(stamp).then(|| locked.table.header(handle))?;
+            // The reply may say when the item was last read, and whether it ever was. Another get may have changed that.
+            if !is_repeat && (header.accessed() != hit.meta.accessed || header.marks() != hit.meta.marks) {
                 return None;
             }
             if has_pages {
-                pin = shard.table.item(item.handle).chain().cloned();
+                pin = locked.table.item(handle).chain().cloned();
             }
             if !is_repeat {
-                shard.note_use(key, item.handle, Use::Get, now);
+                locked.note_use(key, handle, Use::Get, now);
             }
-        } else if !item.is_current() {
-            return None;
         }
         hits.note_time(now.secs);
         if hits.is_due() {
-            count(shards, key, hits.take(), now);
+            count(shards, key.bytes, key.hash, hits.take(), now);
         }
         let class = item.shape.class_id(&shards.context.classes);
         Some(FinishedRead {
@@ -109,6 +136,6 @@ impl UnlockedRead<'_> {
 }
 
 #[cold]
-fn count(shards: &ShardSet, key: Key, hits: u64, now: Now) {
-    shards.lock_for(key.hash, now).count_unlocked_hits(key, hits);
+fn count(shards: &ShardSet, key: &[u8], hash: Hash, hits: u64, now: Now) {
+    shards.lock_for(hash, now).count_unlocked_hits(key, hits);
 }

@@ -458,7 +458,7 @@ mod tests {
         }
         assert_eq!(extents_held(), 3);
         assert!(arena.release_extent(0));
-        assert_eq!((extents_held(), arena.racy_view().read(299 * PAGE), extents_held()), (2, 0u64, 2));
+        assert_eq!((extents_held(), arena.racy_view().word(299 * PAGE), extents_held()), (2, 0, 2));
         drop(arena);
 
         let arena = arena_in_file();

@@ -7,9 +7,6 @@ use bytemuck::Pod;
 
 use crate::cpu;
 
-/// The most words that one [`RacyView::read`] takes.
-const MOST_WORDS: usize = 4;
-
 /// A view of every page, whoever owns it. What it gives may be any mixture of old and new bytes, and any offset is safe to ask
 /// for. It lends no reference, so nothing can count on two reads being the same.
 #[derive(Clone, Copy)]
@@ -22,21 +19,23 @@ pub struct RacyView<'a> {
 impl RacyView<'_> {
     /// # Safety
     ///
-    /// So many bytes, and [`MOST_WORDS`] words after them, stay mapped for as long as the view lives.
+    /// So many bytes, and one word after them, stay mapped for as long as the view lives.
     #[inline]
     pub(super) unsafe fn new(start: *const u8, len: usize) -> Self {
         Self { start, len, pages: PhantomData }
     }
 
     #[inline(always)]
+    pub fn word(self, offset: usize) -> u64 {
+        // SAFETY: the word starts at the end of the pages at the latest.
+        unsafe { cpu::load_racy(self.start.wrapping_add(offset.min(self.len))) }
+    }
+
+    /// Plain data of up to four words.
+    #[inline(always)]
     pub fn read<T: Pod>(self, offset: usize) -> T {
-        const { assert!(size_of::<T>() <= MOST_WORDS * 8) };
-        let start = self.start.wrapping_add(offset.min(self.len));
-        let mut words = [0; MOST_WORDS];
-        for (at, word) in words[..size_of::<T>().div_ceil(8)].iter_mut().enumerate() {
-            // SAFETY: `start` is at most at the end of the pages, and that many words are mapped after them.
-            *word = unsafe { cpu::load_racy(start.wrapping_add(at * 8)) };
-        }
+        let word = |at: usize| if at < size_of::<T>() { self.word(offset + at) } else { 0 };
+        let words = [word(0), word(8), word(16), word(24)];
         bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&words)[..size_of::<T>()])
     }
 

@@ -48,7 +48,7 @@ impl Use {
 }
 
 impl Shard {
-    #[inline]
+    #[inline(always)]
     pub(super) fn origin_of(&self, item: Handle) -> Origin {
         self.tuning.origin_of(Queue::of(self.table.header(item)))
     }
@@ -140,9 +140,9 @@ impl Shard {
     }
 
     /// Counts so many gets that a [`Reader`](crate::cache::Reader) has served, of which this key's was the last.
-    pub fn count_unlocked_hits(&mut self, key: Key, hits: u64) {
+    pub fn count_unlocked_hits(&mut self, key: &[u8], hits: u64) {
         self.tracker.count(AccessKind::Get, true, hits);
-        self.tally.count_gets(key.bytes, true, hits);
+        self.tally.count_gets(key, true, hits);
     }
 
     #[inline(always)]

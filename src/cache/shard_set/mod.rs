@@ -73,10 +73,9 @@ impl ShardSet {
         self.locks.len()
     }
 
-    /// That of a hash's shard, unless the shards are being merged or split just now.
     #[inline]
-    pub(super) fn view_for(&self, hash: Hash) -> &TableView {
-        &self.views[hash.group(self.count())]
+    pub(super) fn view(&self, shard: usize) -> &TableView {
+        &self.views[shard]
     }
 
     #[inline]

@@ -173,17 +173,18 @@ pub fn find_unlocked<T>(
     const MOST_BUCKETS: u8 = 8;
     for step in 0..MOST_BUCKETS {
         let bucket = page + usize::from(hash.bucket().wrapping_add(step)) * BUCKET_LEN;
-        let head: [u8; 16] = arena.read(bucket);
-        for slot in slots_tagged(head, hash.tag()) {
+        let head = [arena.word(bucket), arena.word(bucket + 8)];
+        for slot in slots_tagged(bytemuck::cast(head), hash.tag()) {
             // The word that ends with the handle, since one that starts with it may reach into the next cache line.
-            let [_, handle]: [Option<Handle>; 2] = arena.read(bucket + head.len() + slot * 4 - 4);
+            let [_, handle]: [Option<Handle>; 2] =
+                bytemuck::cast(arena.word(bucket + size_of_val(&head) + slot * 4 - 4));
             if let Some(handle) = handle
                 && let Some(accepted) = accept(handle)
             {
                 return Some(accepted);
             }
         }
-        if !bytemuck::cast::<_, [Overflow; 4]>(head)[3].may_have(hash) {
+        if !bytemuck::cast::<_, [Overflow; 2]>(head[1])[1].may_have(hash) {
             break;
         }
     }

@@ -12,7 +12,6 @@ use super::queues::Queue;
 use crate::cache::class_id::ClassId;
 use crate::cache::memory::Chain;
 use crate::cache::memory::classes::SizeBand;
-use crate::cpu;
 
 /// A stored item, borrowed from its locked shard.
 #[derive(Clone, Copy)]
@@ -147,14 +146,6 @@ impl<'a> Item<'a> {
         pieces.chain([self
             .short_value()
             .unwrap_or_else(|| &self.chunk[after_chunked..self.shape().chunk_len()])])
-    }
-
-    /// Starts the cache misses of copying its value's end, and of sharing its chain.
-    pub fn prefetch_value(&self) {
-        self.rest().for_each(cpu::prefetch_all);
-        if let Some(chain) = self.chain() {
-            cpu::prefetch(Arc::as_ptr(chain));
-        }
     }
 
     /// The whole value, in order.

@@ -15,6 +15,8 @@
 //! first bytes fill a chain of whole pages, the next fill up to three pieces of 8, 4 and 2 KiB, and
 //! only what is left follows the key. So no size wastes more than the slack of one small chunk.
 
+use std::mem::offset_of;
+
 use bytemuck::{Pod, Zeroable};
 
 use super::handle::{CHUNK_PREFIX, Handle};
@@ -201,6 +203,22 @@ impl Header {
         header
     }
 
+    /// A copy without the links, given the four bytes at each offset.
+    #[inline(always)]
+    pub(super) fn read(word_at: impl Fn(usize) -> u32) -> Self {
+        let byte_at = |at| word_at(at).to_ne_bytes()[0];
+        Self {
+            bits: word_at(offset_of!(Self, bits)),
+            prefix: PrefixId(byte_at(offset_of!(Self, prefix))),
+            cas_low: word_at(offset_of!(Self, cas_low)),
+            cas_high: byte_at(offset_of!(Self, cas_high)),
+            newer: None,
+            older: None,
+            expiry: word_at(offset_of!(Self, expiry)),
+            accessed: word_at(offset_of!(Self, accessed)),
+        }
+    }
+
     #[inline]
     pub fn get(&self, field: Field) -> u32 {
         self.bits >> field.shift & field.max()
@@ -290,7 +308,7 @@ impl Header {
     }
 
     /// Whether it was last used in an earlier period of so many milliseconds. With 0, each use has a period of its own.
-    #[inline]
+    #[inline(always)]
     pub fn is_from_earlier_period(&self, period: u64, now: Now) -> bool {
         now.millis.checked_rem(period).is_none_or(|into| self.accessed().age(now) > into)
     }

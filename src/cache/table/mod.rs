@@ -64,7 +64,7 @@ pub use self::old::OldTable;
 pub use self::owned_value::OwnedValue;
 pub use self::page_walk::PageWalk;
 pub use self::prefixes::WholeKey;
-pub use self::seen_item::SeenItem;
+pub use self::seen_item::{SeenItem, Sighting};
 pub use self::value::{Value, number_in};
 pub use self::versions::Change;
 pub use self::view::TableView;

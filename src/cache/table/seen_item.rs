@@ -1,5 +1,9 @@
 //! An item as a reader without the lock sees it. [`super::view`] has the rules that make this safe.
 
+use std::ops::Range;
+
+use arrayvec::ArrayVec;
+
 use super::bucket::find_unlocked;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::layout::{ChunkedValue, HEADER, Header, Metadata, PIECES, Shape};
@@ -9,57 +13,88 @@ use super::view::TableView;
 use crate::cache::key::{Key, has_words};
 use crate::cache::memory::{PAGE, RacyView};
 
-/// An item that was its key's when it was found. Its value is still in the arena, and may change at any time.
-pub struct SeenItem<'a> {
+/// Where the index has said that an item with some key's tag is. It may be another key's, or out of date.
+#[derive(Clone, Copy)]
+pub struct Sighting {
     pub handle: Handle,
+    /// Its arena offset.
+    pub chunk: usize,
+    /// From before the index was read.
+    pub stamp: Stamp,
+}
+
+/// An item that was its key's when it was seen. Its value is still in the arena, and may change at any time.
+pub struct SeenItem<'a> {
+    pub sighting: Sighting,
     pub header: Header,
     pub meta: Metadata,
     pub shape: Shape,
-    /// The arena offset of the value, or of its [`ChunkedValue`].
-    body: usize,
-    stamp: Stamp<'a>,
     view: &'a TableView,
     arena: RacyView<'a>,
 }
 
-impl<'a> SeenItem<'a> {
-    /// Finds nothing in a table that has missed a flush, and nothing for certain.
-    #[inline(always)]
-    pub fn find(
-        view: &'a TableView,
-        arena: RacyView<'a>,
-        key: Key,
-        config: IndexConfig,
-        generation: u32,
-    ) -> Option<Self> {
+impl Sighting {
+    /// Looks at each entry with a key's tag.
+    #[inline(never)]
+    pub fn search(view: &TableView, arena: RacyView, key: Key, config: IndexConfig) -> Option<Self> {
         let stamp = view.versions.begin_read(key.hash.tag())?;
-        let (handle, chunk, header) = find_unlocked(
-            key.hash,
-            view.index_page(key.hash, config)?,
-            arena,
-            #[inline(always)]
-            |handle| {
-                let chunk = view.chunk(handle)?;
-                let header: Header = arena.read(chunk);
-                let prefix_len = key.bytes.len().checked_sub(header.key_len())?;
-                let rest_at = |at: usize| u64::from_le(arena.read(chunk + HEADER + at));
-                let is_key = has_words(key.bytes, prefix_len..key.bytes.len(), rest_at)
-                    && view.is_prefix(header.prefix, key.bytes, prefix_len);
-                is_key.then_some((handle, chunk, header))
-            },
-        )?;
-        let meta = header.meta(|at| arena.read(chunk + at));
-        let body = chunk + header.body_offset();
-        let len = header.short_len().unwrap_or_else(|| arena.read::<ChunkedValue>(body).value_len as usize);
-        let item = Self { handle, header, meta, shape: header.shape(len), body, stamp, view, arena };
-        (view.generation() == generation && item.is_current()).then_some(item)
+        find_unlocked(key.hash, view.index_page(key.hash, config)?, arena, |handle| {
+            let sighting = Self { handle, chunk: view.chunk(handle)?, stamp };
+            sighting.has_key(&sighting.header(arena), key.bytes, view, arena).then_some(sighting)
+        })
     }
 
+    #[inline(always)]
+    fn header(self, arena: RacyView) -> Header {
+        Header::read(|at| arena.read(self.chunk + at))
+    }
+
+    #[inline(always)]
+    fn has_key(self, header: &Header, key: &[u8], view: &TableView, arena: RacyView) -> bool {
+        let Some(prefix_len) = key.len().checked_sub(header.key_len()) else { return false };
+        has_words(key, prefix_len..key.len(), |at| u64::from_le(arena.word(self.chunk + HEADER + at)))
+            && view.is_prefix(header.prefix, key, prefix_len)
+    }
+
+    /// Starts loading the parts of a large value that a get copies.
+    pub fn prefetch_value(self, view: &TableView, arena: RacyView) {
+        let header = self.header(arena);
+        let parts = header
+            .short_len()
+            .is_none()
+            .then(|| chunked_parts(view, arena, self.chunk + header.body_offset()));
+        for part in parts.flatten().into_iter().flatten() {
+            part.step_by(64).for_each(|offset| arena.prefetch(offset));
+        }
+    }
+
+    /// The item, if it is this key's and its table has caught up with this flush. `view` is the one that it was sighted in.
+    #[inline(always)]
+    pub fn item<'a>(
+        self,
+        key: &[u8],
+        view: &'a TableView,
+        arena: RacyView<'a>,
+        generation: u32,
+    ) -> Option<SeenItem<'a>> {
+        let header = self.header(arena);
+        if !self.has_key(&header, key, view, arena) {
+            return None;
+        }
+        let meta = header.meta(|at| arena.read(self.chunk + at));
+        let chunked_len = || arena.read::<ChunkedValue>(self.chunk + header.body_offset()).value_len as usize;
+        let shape = header.shape(header.short_len().unwrap_or_else(chunked_len));
+        let item = SeenItem { sighting: self, header, meta, shape, view, arena };
+        (view.generation() == generation && item.is_current()).then_some(item)
+    }
+}
+
+impl SeenItem<'_> {
     /// Whether it is still its key's item, and all that has been copied from it is right.
     #[inline(always)]
     #[must_use]
     pub fn is_current(&self) -> bool {
-        self.stamp.is_current()
+        self.view.versions.is_current(self.sighting.stamp)
     }
 
     /// The length of what follows its value's whole pages.
@@ -70,31 +105,37 @@ impl<'a> SeenItem<'a> {
 
     /// Fills a buffer of that length. It fails if the view has no room for a piece's page.
     #[inline(always)]
-    pub fn copy_rest(&self, mut to: &mut [u8]) -> Option<()> {
-        let mut tail = self.body;
+    pub fn copy_rest(&self, to: &mut [u8]) -> Option<()> {
+        let body = self.sighting.chunk + self.header.body_offset();
         if self.shape.is_chunked() {
-            to = copy_pieces(self.view, self.arena, self.body, self.shape, to)?;
-            tail += size_of::<ChunkedValue>();
+            return copy_chunked(self.view, self.arena, body, to);
         }
-        self.arena.copy(tail, to);
+        self.arena.copy(body, to);
         Some(())
     }
 }
 
-/// Returns what is left of the buffer.
-#[inline(never)]
-fn copy_pieces<'a>(
-    view: &TableView,
-    arena: RacyView,
-    body: usize,
-    shape: Shape,
-    mut to: &'a mut [u8],
-) -> Option<&'a mut [u8]> {
-    let pieces = arena.read::<ChunkedValue>(body).pieces;
-    for ((piece, len), is_used) in pieces.into_iter().zip(PIECES).zip(shape.pieces().0) {
-        if is_used {
-            arena.copy(view.chunk(piece?)? + CHUNK_PREFIX, to.split_off_mut(..len)?);
+/// Where the pieces and the tail of a value are, given the arena offset of its [`ChunkedValue`]. They add up to less than a page.
+fn chunked_parts(view: &TableView, arena: RacyView, body: usize) -> Option<ArrayVec<Range<usize>, 4>> {
+    let ChunkedValue { value_len, pieces, .. } = arena.read(body);
+    let mut left = value_len as usize % PAGE;
+    let mut parts = ArrayVec::new();
+    for (piece, len) in pieces.into_iter().zip(PIECES) {
+        if let Some(piece) = piece {
+            let start = view.chunk(piece)? + CHUNK_PREFIX;
+            parts.push(start..start + len);
+            left = left.checked_sub(len)?;
         }
     }
-    Some(to)
+    let tail = body + size_of::<ChunkedValue>();
+    parts.push(tail..tail + left);
+    Some(parts)
+}
+
+#[inline(never)]
+fn copy_chunked(view: &TableView, arena: RacyView, body: usize, mut to: &mut [u8]) -> Option<()> {
+    for part in chunked_parts(view, arena, body)? {
+        arena.copy(part.start, to.split_off_mut(..part.len())?);
+    }
+    Some(())
 }

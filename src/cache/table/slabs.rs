@@ -84,7 +84,7 @@ impl Slabs {
     }
 
     /// The chunk and whatever follows it on its page.
-    #[inline]
+    #[inline(always)]
     pub fn chunk(&self, handle: Handle) -> &[u8] {
         &self.pages[handle.page_id()][handle.offset()..]
     }

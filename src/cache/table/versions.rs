@@ -18,7 +18,7 @@ use super::atomic::{AtomicU64, fence};
 const STRIPES: usize = 64;
 
 /// One shard's versions. A key's tag in the index picks its stripe, so the stripe covers every entry that a lookup of that key
-/// would follow, and those entries' items. Only the holder of the shard's lock may change one. They never wrap.
+/// would follow, and those entries' items. Only the holder of the shard's lock may change one. A version takes decades to wrap.
 #[repr(align(128))]
 pub struct Versions([AtomicU64; STRIPES]);
 
@@ -30,16 +30,24 @@ impl Default for Versions {
 
 impl Versions {
     #[inline]
-    pub fn of(&self, tag: u8) -> &AtomicU64 {
+    fn of(&self, tag: u8) -> &AtomicU64 {
         &self.0[usize::from(tag) % STRIPES]
     }
 
     /// Gives nothing during a change.
     #[inline]
-    pub fn begin_read(&self, tag: u8) -> Option<Stamp<'_>> {
-        let version = self.of(tag);
-        let seen = version.load(Acquire);
-        seen.is_multiple_of(2).then_some(Stamp { version, seen })
+    pub fn begin_read(&self, tag: u8) -> Option<Stamp> {
+        let seen = self.of(tag).load(Acquire);
+        seen.is_multiple_of(2).then_some(Stamp::new(seen, tag))
+    }
+
+    /// Whether all that has been read since these versions gave the stamp can be trusted.
+    #[inline]
+    #[must_use]
+    pub fn is_current(&self, stamp: Stamp) -> bool {
+        fence(Acquire);
+        let tag = stamp.0 as u8;
+        Stamp::new(self.of(tag).load(Relaxed), tag) == stamp
     }
 
     /// Call it before changing or freeing anything that a lookup with this tag may read.
@@ -59,20 +67,14 @@ impl Versions {
     }
 }
 
-/// The version that a read began with.
-#[derive(Clone, Copy)]
-pub struct Stamp<'a> {
-    version: &'a AtomicU64,
-    seen: u64,
-}
+/// The version that a read began with, and in the low byte its tag.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stamp(u64);
 
-impl Stamp<'_> {
-    /// Whether all that has been read since it was taken can be trusted.
+impl Stamp {
     #[inline]
-    #[must_use]
-    pub fn is_current(self) -> bool {
-        fence(Acquire);
-        self.version.load(Relaxed) == self.seen
+    fn new(version: u64, tag: u8) -> Self {
+        Self(version << 8 | u64::from(tag))
     }
 }
 

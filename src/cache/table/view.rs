@@ -20,7 +20,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use super::bucket::BUCKET_LEN;
 use super::handle::{Handle, MAX_PAGES};
 use super::id_vec::{IdVec, IdVecHint};
 use super::layout::PrefixId;
@@ -28,7 +27,6 @@ use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use super::versions::Versions;
 use crate::cache::key::{Hash, MAX_KEY_LEN, has_words, word_at};
 use crate::cache::memory::{Atomics, PAGE, Page, Pool};
-use crate::cpu;
 
 /// A prefix's length, and then its bytes.
 const PREFIX_WORDS: usize = 1 + MAX_KEY_LEN.div_ceil(8);
@@ -147,21 +145,20 @@ impl TableView {
         get(&self.pages, handle.page_id() as usize).map(|(page, _)| page + handle.offset())
     }
 
-    /// The arena offset of a hash's bucket, for prefetching. It starts loading the rest of what a lookup needs to get there.
-    #[inline]
-    pub fn prepare_bucket(&self, hash: Hash, index_config: IndexConfig) -> usize {
-        let (page, subtable) = self.subtable(hash, index_config).unwrap_or_default();
+    /// As [`Self::index_page`], and it starts loading the directory's own record of that page, for a request that takes the lock.
+    #[inline(always)]
+    pub fn prepare_index_page(&self, hash: Hash, index_config: IndexConfig) -> Option<usize> {
+        let (page, subtable) = self.subtable(hash, index_config)?;
         self.subtables.prefetch(subtable);
-        cpu::prefetch(self.versions.of(hash.tag()));
-        page + usize::from(hash.bucket()) * BUCKET_LEN
+        Some(page)
     }
 
-    /// The same for a chunk, with how much further its last byte is.
-    #[inline]
-    pub fn prepare_chunk(&self, handle: Handle) -> (usize, usize) {
+    /// The same for a chunk, with its size.
+    #[inline(always)]
+    pub fn prepare_chunk(&self, handle: Handle) -> Option<(usize, usize)> {
         self.slab_pages.prefetch(handle.page_id());
-        let (page, size) = get(&self.pages, handle.page_id() as usize).unwrap_or_default();
-        (page + handle.offset(), size.saturating_sub(1) as usize)
+        get(&self.pages, handle.page_id() as usize)
+            .map(|(page, size)| (page + handle.offset(), size as usize))
     }
 }
 

@@ -5,8 +5,8 @@ use std::io::Write;
 use std::ops::ControlFlow::{self, Continue};
 
 use crate::cache::{
-    Arithmetic, ClassId, CorruptValue, Delete, Fetch, FinishedRead, Found, Hit, Key, Miss, Mode, Outcome,
-    Queue, Status, Store, Value, Wait,
+    Arithmetic, ClassId, CorruptValue, Delete, Fetch, FinishedRead, Found, Hash, Hit, Key, Miss, Mode,
+    Outcome, Queue, Status, Store, Value, Wait,
 };
 use crate::protocol::{Command, Dialect, Request, reply};
 use crate::session::{Next, Session, Turn, observe, send};
@@ -36,13 +36,10 @@ impl Session {
         key: Key,
         fetch: &Fetch,
     ) -> Result<ControlFlow<Next>, Wait> {
-        match fetch_unlocked(turn, request, key, fetch) {
-            Some(found) => {
-                finish_fetch(turn, request, key, fetch, found);
-                Ok(Continue(()))
-            }
-            None => self.fetch_locked(turn, request, key, fetch),
+        if fetch_unlocked(turn, request, key.bytes, key.hash, fetch) {
+            return Ok(Continue(()));
         }
+        self.fetch_locked(turn, request, key.bytes, key.hash, fetch)
     }
 
     #[inline(never)]
@@ -50,9 +47,11 @@ impl Session {
         &mut self,
         turn: &mut Turn,
         request: &Request,
-        key: Key,
+        bytes: &[u8],
+        hash: Hash,
         fetch: &Fetch,
     ) -> Result<ControlFlow<Next>, Wait> {
+        let key = Key { bytes, hash };
         let replied = turn.out.copied_len();
         let mut compressed = None;
         let mut found = turn.service.cache.fetch(
@@ -81,17 +80,20 @@ impl Session {
     }
 }
 
-/// Answers a hit without the shard's lock, or else leaves no trace.
+/// Answers and counts a hit without the shard's lock, or else leaves no trace. Says which.
+///
+/// The key comes in its parts, since copying a struct that has just been written stalls the CPU.
 #[inline(always)]
-fn fetch_unlocked(turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -> Option<Found> {
-    let read = turn.reader.begin(&turn.service.cache, key, fetch, turn.now)?;
+fn fetch_unlocked(turn: &mut Turn, request: &Request, bytes: &[u8], hash: Hash, fetch: &Fetch) -> bool {
+    let key = Key { bytes, hash };
+    let Some(read) = turn.reader.begin(key, fetch, turn.now) else { return false };
     let replied = turn.out.copied_len();
-    reply::before_value(turn.out, request, &read.hit, turn.now);
+    reply::before_value(turn.out, request, read.hit, turn.now);
     let (value_at, sends_value) = (turn.out.copied_len(), read.hit.sends_value);
     let copy = turn.out.extend(read.copied_len());
     let Some(FinishedRead { found, pin }) = read.finish(copy) else {
         turn.out.truncate(replied);
-        return None;
+        return false;
     };
     if let Some(chain) = pin {
         turn.out.pin(value_at, chain);
@@ -99,7 +101,8 @@ fn fetch_unlocked(turn: &mut Turn, request: &Request, key: Key, fetch: &Fetch) -
     if sends_value {
         reply::after_value(turn.out, request.dialect);
     }
-    Some(found)
+    finish_fetch(turn, request, key, fetch, found);
+    true
 }
 
 /// Counts a fetch, and answers it if it has missed.
@@ -360,16 +363,16 @@ fn count_miss(turn: &Turn, miss: Miss) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn sample(turn: &mut Turn, key: Key, value_len: u32) {
     #[cold]
-    fn record(turn: &mut Turn, key: Key, value_len: u32, is_due: bool) {
+    fn record(turn: &mut Turn, key: &[u8], hash: Hash, value_len: u32, is_due: bool) {
         turn.prefetch_queue.has_met_large_value |= value_len >= LARGE_VALUE;
         let requests = if is_due { turn.sampler.take() } else { 0 };
-        turn.stats.hot_keys.lock().record(key.bytes, key.hash.0, requests, value_len, turn.now.secs);
+        turn.stats.hot_keys.lock().record(key, hash.0, requests, value_len, turn.now.secs);
     }
     let is_due = turn.sampler.is_due();
     if is_due || value_len >= LARGE_VALUE {
-        record(turn, key, value_len, is_due);
+        record(turn, key.bytes, key.hash, value_len, is_due);
     }
 }

@@ -22,7 +22,7 @@ pub mod scans;
 
 use super::Session;
 use super::turn::{Next, Turn};
-use crate::cache::{ClassId, Fetch, Key, Wait};
+use crate::cache::{ClassId, Fetch, Hash, Key, Wait};
 use crate::protocol::reply;
 use crate::protocol::{Body, Command, Dialect, FixedReply, Request};
 use crate::stats::CommandKind;
@@ -35,12 +35,14 @@ impl Session {
         &mut self,
         turn: &mut Turn,
         request: &Request,
-        key: Key,
+        bytes: &[u8],
+        hash: Hash,
     ) -> Result<ControlFlow<Next>, Wait> {
-        if self.auth.is_admin() {
-            self.execute_unchecked(turn, request, key)
-        } else {
-            self.execute_checked(turn, request, key)
+        match &request.command {
+            _ if !self.auth.is_admin() => self.execute_checked(turn, request, Key { bytes, hash }),
+            // The same code as for any other fetch, which the compiler trims for the commonest.
+            Command::Fetch(Fetch::GET) => self.fetch(turn, request, Key { bytes, hash }, &Fetch::GET),
+            _ => self.execute_unchecked(turn, request, Key { bytes, hash }),
         }
     }
 
@@ -52,8 +54,6 @@ impl Session {
         key: Key,
     ) -> Result<ControlFlow<Next>, Wait> {
         match &request.command {
-            // The same code as for any other fetch, which the compiler trims for the commonest.
-            Command::Fetch(Fetch::GET) => return self.fetch(turn, request, key, &Fetch::GET),
             Command::Fetch(fetch) => return self.fetch_with_options(turn, request, key, fetch),
             Command::Store(store, Body::Complete(value)) => {
                 keyed::store_whole(turn, request, key, store, value)?
