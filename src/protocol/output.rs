@@ -192,7 +192,7 @@ impl Output {
         self.parts().take(128).map(IoSlice::new).collect()
     }
 
-    /// Brings the next pinned pages into the CPU's cache, since the kernel copies slowly from cold memory.
+    /// Brings the next pinned pages into the CPU's cache, since on some CPUs the kernel copies slowly from cold memory.
     pub fn load_pinned(&self) {
         /// A socket seldom takes more at once.
         const PAGES: usize = 16;

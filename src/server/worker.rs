@@ -16,7 +16,7 @@ use crate::cache::LogLocation;
 use crate::flash::{Flash, Reader};
 use crate::service::Service;
 use crate::session::{self, Session};
-use crate::stats::WorkerStats;
+use crate::stats::{Trial, WorkerStats};
 
 /// The most bytes taken from a socket at once. It bounds one connection's turn, and is enough for a
 /// system call to cost little beside the copy.
@@ -32,6 +32,7 @@ pub struct Worker {
     /// Its contents last only until the task that filled it next waits.
     pub read_buffer: RefCell<Box<[u8]>>,
     pub spare_outputs: RefCell<OutputPool>,
+    pub prefetch_trial: RefCell<Trial>,
     pub drain: Drain,
     /// Where connections go as they are dropped, once an upgrade has stopped the worker.
     pub kept: RefCell<Option<Vec<KeptConnection>>>,
@@ -52,6 +53,7 @@ impl Worker {
             sessions,
             read_buffer: RefCell::new(vec![0; READ_SIZE].into()),
             spare_outputs: RefCell::default(),
+            prefetch_trial: RefCell::default(),
             number,
         })
     }

@@ -11,8 +11,11 @@ use super::prefetch_queue::SHORT_INPUT;
 use super::turn::SentAs;
 use super::turn::WorkerContext;
 use super::{Next, Session, Stage, Turn, observe};
-use crate::cache::{BATCH, Hash, LONGEST_BATCH, Now, Wait};
+use crate::cache::{BATCH, Hash, LONGEST_BATCH, Now, Wait, Warming};
 use crate::protocol::{Body, Command, KeyBuffer, Parser, Protocol, Request};
+
+/// In a shorter batch, the way of prefetching makes too little difference to be timed.
+const SHORTEST_TIMED: usize = 8;
 
 /// A place in the input. Going back to a request is rare, so only a batch's start is remembered.
 #[derive(Clone, Copy)]
@@ -63,9 +66,11 @@ impl Session {
         let is_starved =
             parse_batch(&mut self.parser, is_logged_in, turn, input, limit, &mut batch, &mut hashes);
         *budget = budget.saturating_sub(batch.len());
+        let choice = &turn.service.stats.item_prefetch;
+        let attempt = turn.prefetch_trial.begin(choice, hashes.len() >= SHORTEST_TIMED, turn.now.secs);
         // A lone request has nothing to overlap with.
         if hashes.len() > 1 {
-            turn.reader.prefetch(&hashes, crate::cache::Warming::Hints);
+            turn.reader.prefetch(&hashes, Warming::with_loads(attempt.uses_loads));
         }
 
         let was_observed = turn.is_observed;
@@ -102,6 +107,7 @@ impl Session {
                 return if turn.out.is_full() { Break(Next::Yield) } else { Continue(()) };
             }
         }
+        turn.prefetch_trial.end(choice, attempt, hashes.len(), turn.now.secs);
         if is_starved { Break(Next::Read) } else { Continue(()) }
     }
 

@@ -2,7 +2,7 @@
 //!
 //! The server calls [`Session::run`] with the input that it has. That call is a *turn*. It runs a
 //! bounded number of requests, appends their replies to an [`Output`], and returns what it needs
-//! [`Next`]. A session never waits and never reads a clock, so tests drive it with byte strings and
+//! [`Next`]. A session never waits, and no reply depends on a real clock, so tests drive it with byte strings and
 //! a made-up time.
 //!
 //! | Step | File |
@@ -170,6 +170,7 @@ impl Session {
             stats,
             worker: worker.number,
             reader: &mut worker.reader,
+            prefetch_trial: &mut worker.prefetch_trial,
             sampler: &mut worker.sampler,
             prefetch_queue: &mut worker.prefetch_queue,
             compressed: &mut worker.compressed,

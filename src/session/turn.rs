@@ -7,7 +7,7 @@ use super::read_ahead::ReadAhead;
 use crate::cache::{LogLocation, Now, Prefilter, Reader, Shortage, Warming};
 use crate::protocol::Output;
 use crate::service::{Job, Service, Subscription};
-use crate::stats::{CommandKind, Sampler, WorkerStats};
+use crate::stats::{CommandKind, Sampler, Trial, WorkerStats};
 
 /// The parts of a large value that one turn compresses or decompresses: as many bytes as one read brings.
 pub(super) const PARTS_PER_TURN: usize = 2;
@@ -43,6 +43,7 @@ pub struct WorkerContext {
     pub service: Arc<Service>,
     pub(super) number: usize,
     pub(super) reader: Reader,
+    pub(super) prefetch_trial: Trial,
     pub(super) sampler: Sampler,
     pub(super) prefetch_queue: PrefetchQueue,
     pub(super) compressed: Vec<u8>,
@@ -58,7 +59,8 @@ impl WorkerContext {
     /// Loads the items whose keys are in the prefetch queue.
     #[inline]
     pub(super) fn load_queued(&mut self) {
-        self.prefetch_queue.load(&mut self.reader, Warming::Hints);
+        let warming = Warming::with_loads(self.service.stats.item_prefetch.uses_loads());
+        self.prefetch_queue.load(&mut self.reader, warming);
     }
 
     pub fn new(service: Arc<Service>, number: usize) -> Self {
@@ -66,6 +68,7 @@ impl WorkerContext {
             reader: Reader::new(&service.cache, number as u64),
             service,
             number,
+            prefetch_trial: Trial::default(),
             sampler: Sampler::new(fastrand::u64(..)),
             prefetch_queue: PrefetchQueue::default(),
             compressed: Vec::new(),
@@ -80,6 +83,7 @@ pub(super) struct Turn<'a> {
     pub(super) stats: &'a WorkerStats,
     pub(super) worker: usize,
     pub(super) reader: &'a mut Reader,
+    pub(super) prefetch_trial: &'a mut Trial,
     pub(super) sampler: &'a mut Sampler,
     pub(super) prefetch_queue: &'a mut PrefetchQueue,
     /// Holds a value between compressing and storing it.

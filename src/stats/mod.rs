@@ -1,6 +1,7 @@
 //! Everything that is counted above the cache. Each count is declared once, under the name that
 //! `stats` prints.
 
+mod choice;
 mod counter;
 mod hot_keys;
 mod latency;
@@ -10,6 +11,7 @@ mod window;
 
 use parking_lot::Mutex;
 
+pub use choice::{Choice, Trial};
 pub use counter::Counter;
 pub(crate) use counter::counters;
 pub use hot_keys::{HotKeys, LARGE_VALUE};
@@ -136,6 +138,9 @@ pub struct Stats {
     pub tls: TlsCounts<Counter>,
     pub own: OwnCounts<Counter>,
     pub prefixes: Mutex<Prefixes>,
+    /// Whether a batch's items are prefetched by real loads, and whether a large value is loaded before it is sent.
+    pub item_prefetch: Choice,
+    pub value_prefetch: Choice,
 }
 
 impl Stats {
@@ -153,6 +158,8 @@ impl Stats {
             tls: Default::default(),
             own: Default::default(),
             prefixes: Mutex::default(),
+            item_prefetch: Choice::default(),
+            value_prefetch: Choice::default(),
         }
     }
 

@@ -30,6 +30,13 @@ pub enum Warming {
     Loads,
 }
 
+impl Warming {
+    #[inline]
+    pub fn with_loads(uses_loads: bool) -> Self {
+        if uses_loads { Self::Loads } else { Self::Hints }
+    }
+}
+
 /// The items that the last prefetch has led to, in the order of its keys. A get can start from there.
 #[derive(Default)]
 pub struct Prefetched {

@@ -1,5 +1,6 @@
 //! A connection's replies, from its [`Output`](crate::protocol::Output) to its socket.
 
+use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -65,13 +66,9 @@ impl<S: Stream> Connection<S> {
     #[inline]
     fn poll_write(&mut self, cx: &mut Context) -> Poll<Result<(), CloseReason>> {
         while !self.out.is_empty() {
-            let stream = Pin::new(&mut self.stream);
             let written = match self.out.contiguous() {
-                Some(bytes) => ready!(stream.poll_write(cx, bytes))?,
-                None => {
-                    self.out.load_pinned();
-                    ready!(stream.poll_write_vectored(cx, &self.out.io_slices()))?
-                }
+                Some(bytes) => ready!(Pin::new(&mut self.stream).poll_write(cx, bytes))?,
+                None => ready!(self.poll_write_pinned(cx))?,
             };
             if written == 0 {
                 return Poll::Ready(Err(CloseReason::Error));
@@ -79,5 +76,18 @@ impl<S: Stream> Connection<S> {
             self.note_written(written);
         }
         Pin::new(&mut self.stream).poll_flush(cx).map_err(CloseReason::from)
+    }
+
+    fn poll_write_pinned(&mut self, cx: &mut Context) -> Poll<io::Result<usize>> {
+        let (choice, mut trial) =
+            (&self.worker.service().stats.value_prefetch, self.worker.prefetch_trial.borrow_mut());
+        let now_secs = self.worker.server.clock.at(self.arrived).secs;
+        let attempt = trial.begin(choice, self.out.unsent() >= PAGE, now_secs);
+        if attempt.uses_loads {
+            self.out.load_pinned();
+        }
+        let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, &self.out.io_slices()))?;
+        trial.end(choice, attempt, written.max(1), now_secs);
+        Poll::Ready(Ok(written))
     }
 }

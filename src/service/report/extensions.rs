@@ -123,6 +123,10 @@ pub fn own(report: &mut Report, service: &Service) {
     let (made, failed) = service.host.upgrades();
     report.add_all("", [("upgrades", made), ("upgrades_failed", failed)]);
     report.add("net_io", "epoll");
+    let (items, values) = (&service.stats.item_prefetch, &service.stats.value_prefetch);
+    report.add("prefetch_items", if items.uses_loads() { "loads" } else { "hints" });
+    report.add("prefetch_values", if values.uses_loads() { "loads" } else { "none" });
+    report.add("prefetch_trials", items.trials() + values.trials());
     if let Some(flash) = &service.flash {
         report.add("flash_direct_io", flash.is_direct);
     }
