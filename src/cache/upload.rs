@@ -9,8 +9,11 @@ use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{OwnedValue, Value};
 use crate::cache::time::Now;
 
-/// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool.
-const PAGES_PER_READ: usize = 8;
+/// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool, and items may have been
+/// evicted for them. So a small cache offers fewer: this share of its pages.
+const PAGES_PER_READ: usize = 64;
+const READ_SHARE: usize = 128;
+const FEWEST_PER_READ: usize = 8;
 
 /// No page could be had: eviction is off, or nothing may be evicted.
 #[derive(Debug)]
@@ -111,20 +114,21 @@ impl Upload {
         now: Now,
         read: impl FnOnce(&mut [IoSliceMut]) -> usize,
     ) -> usize {
-        let in_flight = &shards.context.pool.in_flight;
-        let first = self.received / PAGE;
-        let held = self.chain.pages().len();
-        for page in held..(self.len / PAGE).min(first + PAGES_PER_READ) {
-            let is_within_share = page < in_flight.limit() / 2 && in_flight.excess(page - held + 1) == 0;
-            let page = (is_within_share || self.has_permit()).then(|| shards.take_page(now));
-            let Some(page) = page.flatten() else { break };
-            self.chain.push(page);
-        }
+        let pool = &shards.context.pool;
+        let (first, held, all) = (self.received / PAGE, self.chain.pages().len(), self.len / PAGE);
+        let wanted = all.min(first + (pool.limit() / READ_SHARE).clamp(FEWEST_PER_READ, PAGES_PER_READ));
+        let within_share = (pool.in_flight.limit() / 2).min(held + pool.in_flight.room());
+        let allowed = if self.has_permit() { wanted } else { wanted.min(within_share) };
+        shards.grow_chain(&mut self.chain, allowed, now);
+        // What a later read can put straight into pages is left in the socket.
+        let has_more_to_offer = self.chain.pages().len() == wanted && wanted < all;
 
         let room = self.chain.byte_len() - self.received;
         let mut parts: ArrayVec<_, { PAGES_PER_READ + 1 }> =
             self.chain.pages_mut()[first..].iter_mut().map(|page| IoSliceMut::new(&mut page[..])).collect();
-        parts.push(IoSliceMut::new(overflow));
+        if !has_more_to_offer {
+            parts.push(IoSliceMut::new(overflow));
+        }
         parts[0].advance(self.received % PAGE);
         let len = read(&mut parts);
         drop(parts);
@@ -215,10 +219,7 @@ pub(super) fn blank_pages(
 ) -> Result<Chain, NoMemory> {
     check_room(shards, pages, values, now)?;
     let mut chain = Chain::new(shards.context.pool.clone());
-    for _ in 0..pages {
-        chain.push(shards.take_page(now).ok_or(NoMemory)?);
-    }
-    Ok(chain)
+    if shards.grow_chain(&mut chain, pages, now) { Ok(chain) } else { Err(NoMemory) }
 }
 
 /// Fails if evicting everything else wouldn't leave so many pages beside those that `values` hold.

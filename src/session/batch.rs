@@ -180,7 +180,11 @@ impl Session {
         let mut parser = self.parser;
         let Some(request) = parser
             .next_as(self.auth.is_logged_in(), &mut input, now)
-            .filter(|request| request.command.is_keyed())
+            // A large value's item isn't needed until all of it has come.
+            .filter(|request| {
+                request.command.is_keyed()
+                    && !matches!(request.command, Command::Store(_, Body::Incomplete { .. }))
+            })
         else {
             return false;
         };

@@ -205,6 +205,16 @@ impl Arena {
         }
     }
 
+    /// Adds up to so many of the lowest free pages below `limit`, under one hold of the lock. It stops at an extent that isn't ready.
+    pub fn take_ready(&self, count: usize, limit: usize, pages: &mut Vec<Page>) {
+        let state = &mut *self.state.lock();
+        pages.extend((0..count).map_while(|_| {
+            let number = state.taken.lowest_free();
+            let is_ready = number < limit.min(self.capacity) && state.taken.is_touched(number / EXTENT_PAGES);
+            is_ready.then(|| self.claim(state, number))?
+        }));
+    }
+
     /// Takes up to so many of the lowest free pages, whatever their numbers. Threads that each ask for an extent's worth
     /// ready their extents side by side.
     pub fn take_many(&self, count: usize) -> Vec<Page> {
@@ -336,12 +346,19 @@ impl Arena {
     }
 
     pub fn give_back(&self, page: Page) {
-        let number = self.number(&page);
-        cpu::set_poisoned(&*page, true);
+        self.give_back_all([page]);
+    }
+
+    /// It holds the lock throughout.
+    pub fn give_back_all(&self, pages: impl IntoIterator<Item = Page>) {
         let taken = &mut self.state.lock().taken;
-        assert!(taken.contains(number), "a page of another arena was given back");
-        taken.flip(number);
-        self.in_use.store(self.in_use() - 1, Relaxed);
+        for page in pages {
+            let number = self.number(&page);
+            cpu::set_poisoned(&*page, true);
+            assert!(taken.contains(number), "a page of another arena was given back");
+            taken.flip(number);
+            self.in_use.store(self.in_use() - 1, Relaxed);
+        }
     }
 
     pub fn number(&self, page: &Page) -> usize {

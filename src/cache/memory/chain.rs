@@ -15,6 +15,9 @@ use super::in_flight::Holder;
 use super::pool::Pool;
 use super::units::PAGE;
 
+/// The most that change hands under one hold of the arena's lock.
+const PAGES_PER_HOLD: usize = 128;
+
 /// Pages of the pool, in order. Dropping it gives them back.
 pub struct Chain {
     pages: Vec<Page>,
@@ -47,8 +50,19 @@ impl Chain {
     }
 
     pub fn truncate(&mut self, pages: usize) {
-        for page in self.pages.drain(pages..) {
-            self.pool.give_back(page);
+        while self.pages.len() > pages {
+            self.pool.give_back_all(
+                self.pages.drain(self.pages.len().saturating_sub(PAGES_PER_HOLD).max(pages)..),
+            );
+        }
+    }
+
+    /// Takes up to so many of the pool's free pages.
+    pub fn take_free(&mut self, count: usize) {
+        let count = count.min(PAGES_PER_HOLD).min(self.pool.limit().saturating_sub(self.pool.in_use()));
+        if count > 0 {
+            self.pages.reserve(count);
+            self.pool.take_ready(count, self.pool.limit(), &mut self.pages);
         }
     }
 

@@ -111,6 +111,11 @@ impl InFlight {
         (self.pages() + wanted).saturating_sub(self.over_limit.load(Relaxed) + self.limit())
     }
 
+    /// How many more fit in the share.
+    pub fn room(&self) -> usize {
+        (self.over_limit.load(Relaxed) + self.limit()).saturating_sub(self.pages())
+    }
+
     /// What a request that found no page should wait for. If nothing, waiting wouldn't help.
     pub fn lack_of_pages(&self, has_pages_in_flight: bool) -> Option<Shortage> {
         let shortage = if has_pages_in_flight { Shortage::Pinned } else { Shortage::Pages };

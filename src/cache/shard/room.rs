@@ -180,8 +180,8 @@ impl Shard {
 
     #[cold]
     pub fn return_spare_pages(&mut self) {
-        for page in self.table.spare_pages().drain(..) {
-            self.context.pool.give_back(page);
+        if !self.table.spare_pages().is_empty() {
+            self.context.pool.give_back_all(self.table.spare_pages().drain(..));
         }
     }
 

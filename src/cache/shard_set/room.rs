@@ -3,11 +3,23 @@
 use super::ShardSet;
 use crate::cache::eviction::Tier;
 use crate::cache::key::Key;
-use crate::cache::memory::Page;
+use crate::cache::memory::{Chain, Page};
 use crate::cache::shard::{Blocked, ReclaimResult, Shard, ShardGuard};
 use crate::cache::time::Now;
 
 impl ShardSet {
+    /// Makes a chain so many pages long, evicting if it must. Says whether it could. No shard may be locked.
+    pub(in crate::cache) fn grow_chain(&self, chain: &mut Chain, pages: usize, now: Now) -> bool {
+        loop {
+            chain.take_free(pages.saturating_sub(chain.pages().len()));
+            if chain.pages().len() >= pages {
+                return true;
+            }
+            let Some(page) = self.take_page(now) else { return false };
+            chain.push(page);
+        }
+    }
+
     /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
     pub(in crate::cache) fn take_page(&self, now: Now) -> Option<Page> {
         'again: loop {

@@ -79,16 +79,13 @@ impl<S: Stream> Connection<S> {
             ready!(socket.poll_readable(cx))?;
             let cache = &self.worker.service().cache;
             let now = self.worker.server.clock.now();
-            let mut result = Poll::Pending;
+            let (mut result, mut room) = (Poll::Pending, 0);
             let buffered = upload.read_into_pages(&cache.shards, &mut buffer, now, |parts| {
+                room = parts.iter().map(|part| part.len()).sum();
                 result = socket.poll_read_vectored(cx, parts);
                 if let Poll::Ready(Ok(len)) = result { len } else { 0 }
             });
-            return result.map_ok(|total| Received {
-                total,
-                buffered,
-                has_filled_buffer: buffered == READ_SIZE,
-            });
+            return result.map_ok(|total| Received { total, buffered, has_filled_buffer: total == room });
         }
         let is_head = self.expects_upload && !self.session.is_receiving();
         let mut buffer = ReadBuf::new(&mut buffer[..if is_head { SHORT_INPUT } else { READ_SIZE }]);
