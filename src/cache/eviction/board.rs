@@ -24,8 +24,18 @@ impl RankBoard {
         }
     }
 
-    pub fn cheapest_shard(&self) -> usize {
+    fn cheapest_shard(&self) -> usize {
         (0..self.0.len()).min_by_key(|&shard| self.0[shard].load(Relaxed)).unwrap_or(0)
+    }
+
+    /// The cheapest of the shards that are `free`, unless another is clearly cheaper still.
+    pub fn cheapest_among(&self, is_free: impl Fn(usize) -> bool) -> usize {
+        let cheapest = self.cheapest_shard();
+        if is_free(cheapest) {
+            return cheapest;
+        }
+        let alike = (0..self.0.len()).filter(|&shard| !self.of(shard).exceeds_elsewhere(self.of(cheapest)));
+        alike.filter(|&shard| is_free(shard)).min_by_key(|&shard| self.of(shard)).unwrap_or(cheapest)
     }
 
     pub(super) fn lowest_elsewhere(&self, shard: usize) -> Rank {

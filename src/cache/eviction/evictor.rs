@@ -13,7 +13,7 @@ use arrayvec::ArrayVec;
 use super::board::RankBoard;
 use super::margin::Margin;
 use super::order::Conditions;
-use super::rank::{Rank, Tier};
+use super::rank::{Rank, SHARD_AGE_TOLERANCE, Tier};
 use super::tails::{Candidate, Tails, Thresholds};
 use crate::cache::events::EventsByClass;
 use crate::cache::families::Families;
@@ -29,10 +29,6 @@ use crate::cache::time::Now;
 
 /// Ranks within this factor are as good as equal, and not worth moving a page between classes for.
 const CLASS_TOLERANCE: f32 = 1.1;
-/// The same between shards, where acting on a difference also costs a second lock. It is tighter for ages, since the
-/// guarantees are about those.
-const SHARD_SCORE_TOLERANCE: f32 = 1.5;
-const SHARD_AGE_TOLERANCE: f32 = 1.2;
 
 /// The most items and bytes in one run. That is enough to overlap their cache misses, and too little to change the order or to leave
 /// much memory empty.
@@ -195,9 +191,7 @@ impl<'a> Evictor<'a> {
             best = self.candidate_for(want.class);
         }
         let best = best.filter(|best| best.rank.tier <= want.highest)?;
-        let tolerance =
-            if best.rank.tier > Tier::Scored { SHARD_AGE_TOLERANCE } else { SHARD_SCORE_TOLERANCE };
-        if want.may_borrow && best.rank.exceeds(self.board.lowest_elsewhere(self.state.shard), tolerance) {
+        if want.may_borrow && best.rank.exceeds_elsewhere(self.board.lowest_elsewhere(self.state.shard)) {
             self.state.margin.note(best.rank, 0);
             self.board.publish(self.state.shard, best.rank);
             return None;

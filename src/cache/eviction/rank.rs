@@ -1,5 +1,9 @@
 //! An item's place in the order of eviction.
 
+/// The ranks of two shards are as good as equal within these factors. That for ages is tighter, since the guarantees are about those.
+const SHARD_SCORE_TOLERANCE: f32 = 1.5;
+pub(super) const SHARD_AGE_TOLERANCE: f32 = 1.2;
+
 /// The parts of the order. Every item of one tier goes before any of the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Tier {
@@ -55,6 +59,15 @@ impl Rank {
     #[inline]
     pub fn exceeds(self, other: Self, factor: f32) -> bool {
         self > Self::new(other.tier, f32::from_bits(other.worth) * factor)
+    }
+
+    /// Whether it is so far above another shard's rank that evicting there is worth a second lock.
+    #[inline]
+    pub fn exceeds_elsewhere(self, other: Self) -> bool {
+        self.exceeds(
+            other,
+            if self.tier > Tier::Scored { SHARD_AGE_TOLERANCE } else { SHARD_SCORE_TOLERANCE },
+        )
     }
 
     /// The bits of two ranks are in the same order as they are.

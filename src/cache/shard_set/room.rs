@@ -54,9 +54,11 @@ impl ShardSet {
     }
 
     fn cheapest_shard(&self, now: Now) -> usize {
+        // Workers that all need pages would otherwise queue for the same shard.
+        let cheapest = || self.context.ranks.cheapest_among(|shard| !self.locks[shard].is_locked());
         // Refresh that shard's rank first. If its cheap items have gone, a stale rank would make it evict its newest.
-        self.lock(self.context.ranks.cheapest_shard(), now).evictor(now).republish();
-        self.context.ranks.cheapest_shard()
+        self.lock(cheapest(), now).evictor(now).republish();
+        cheapest()
     }
 
     /// Runs an operation on a key's shard. Each time it finds no room it is run again from the
