@@ -37,11 +37,17 @@ impl Warming {
     }
 }
 
+/// A key's likely item.
+pub(super) struct Lead {
+    pub hash: Hash,
+    pub shard: usize,
+    pub sighting: Sighting,
+}
+
 /// The items that the last prefetch has led to, in the order of its keys. A get can start from there.
 #[derive(Default)]
 pub struct Prefetched {
-    /// Each with its shard's number.
-    items: ArrayVec<(Hash, usize, Sighting), LONGEST_BATCH>,
+    items: ArrayVec<Lead, LONGEST_BATCH>,
     /// Those before this have been used or passed over.
     next: usize,
 }
@@ -83,7 +89,11 @@ impl Prefetched {
             if let Some(handle) = find_unlocked(hash, page, arena, Some)
                 && let Some((chunk, size)) = view_for(hash).prepare_chunk(handle)
             {
-                self.items.push((hash, hash.group(shards), Sighting { handle, chunk, stamp }));
+                self.items.push(Lead {
+                    hash,
+                    shard: hash.group(shards),
+                    sighting: Sighting { handle, chunk, stamp },
+                });
                 chunks.push((chunk, size.saturating_sub(1)));
             }
         }
@@ -97,19 +107,19 @@ impl Prefetched {
 
     /// Goes on to the scattered parts of those values that are large.
     pub fn load_values(&self, set: &ShardSet) {
-        for &(_, shard, sighting) in &self.items {
+        for &Lead { shard, sighting, .. } in &self.items {
             sighting.prefetch_value(set.view(shard), set.context.pool.racy_view());
         }
     }
 
-    /// A key's shard and its likely item. Keys are asked for in the order in which they were loaded, but not all are.
+    /// Keys are asked for in the order in which they were loaded, but not all are.
     #[inline(always)]
-    pub(super) fn take(&mut self, hash: Hash) -> Option<(usize, Sighting)> {
+    pub(super) fn take(&mut self, hash: Hash) -> Option<&Lead> {
         /// As many stores in a row may come between two gets. A key that has no item isn't here at all.
         const MOST_PASSED: usize = 8;
-        let passed = self.items.get(self.next..)?.iter().take(MOST_PASSED).position(|item| item.0 == hash)?;
+        let passed =
+            self.items.get(self.next..)?.iter().take(MOST_PASSED).position(|lead| lead.hash == hash)?;
         self.next += passed + 1;
-        let (_, shard, sighting) = self.items[self.next - 1];
-        Some((shard, sighting))
+        self.items.get(self.next - 1)
     }
 }

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::prefetch::{Prefetched, Warming};
+use super::prefetch::{Lead, Prefetched, Warming};
 use crate::cache::shard::Use;
 use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{SeenItem, Sighting};
@@ -65,9 +65,16 @@ impl Reader {
         let mut guess = self.prefetched.take(key.hash);
         // The guess may be another key's item, or from before a change. Then it searches, once.
         let (shard, item) = loop {
-            let (shard, sighting) = guess.or_else(|| search(shards, key.bytes, key.hash))?;
-            match sighting.item(key.bytes, shards.view(shard), arena, generation) {
-                Some(item) => break (shard, item),
+            let searched;
+            let lead = match guess {
+                Some(lead) => lead,
+                None => {
+                    searched = search(shards, key.bytes, key.hash)?;
+                    &searched
+                }
+            };
+            match lead.sighting.item(key.bytes, shards.view(lead.shard), arena, generation) {
+                Some(item) => break (lead.shard, item),
                 None => guess.take()?,
             };
         };
@@ -79,10 +86,15 @@ impl Reader {
 }
 
 #[inline(never)]
-fn search(shards: &ShardSet, bytes: &[u8], hash: Hash) -> Option<(usize, Sighting)> {
-    let key = Key { bytes, hash };
-    let (shard, context) = (key.hash.group(shards.count()), &shards.context);
-    Some((shard, Sighting::search(shards.view(shard), context.pool.racy_view(), key, context.index_config)?))
+fn search(shards: &ShardSet, bytes: &[u8], hash: Hash) -> Option<Lead> {
+    let (shard, context) = (hash.group(shards.count()), &shards.context);
+    let sighting = Sighting::search(
+        shards.view(shard),
+        context.pool.racy_view(),
+        Key { bytes, hash },
+        context.index_config,
+    )?;
+    Some(Lead { hash, shard, sighting })
 }
 
 impl UnlockedRead<'_> {
