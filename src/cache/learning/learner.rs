@@ -148,8 +148,17 @@ impl Learner {
         self.models.as_ref().map_or(0, |_| ReadHistory::PAGES)
     }
 
-    /// How long it should be until the next epoch, given the traffic since the last. None if it is due.
-    pub fn wait(&self, traffic: Traffic, items: usize, limit: usize, now: Now) -> Option<Duration> {
+    /// How long it should be until the next epoch, given the traffic since the last and the pages in use. None if it is due.
+    pub fn wait(
+        &self,
+        traffic: Traffic,
+        items: usize,
+        pages: usize,
+        limit: usize,
+        now: Now,
+    ) -> Option<Duration> {
+        // In a cache that is mostly empty, stores will bring many epochs before anything is evicted, so reads needn't.
+        let items = if pages < limit / 4 { usize::MAX } else { items };
         let elapsed = now.millis.saturating_sub(self.last_epoch);
         let done = turnovers(traffic, items, limit) / EPOCH;
         if done >= 1.0 || traffic.requests > 0 && elapsed >= EPOCH_MILLIS {

@@ -64,7 +64,7 @@ impl PolicyKeeper {
             traffic += shard.tracker.traffic;
             items += shard.table.len();
         }
-        let pause = learner.wait(traffic, items, limit, now);
+        let pause = learner.wait(traffic, items, self.shards.context.pool.in_use(), limit, now);
         let mut sampler = self.sampler.lock();
         if pause.is_none() {
             sampler.note_epoch(turnovers(traffic, items, limit), traffic.stored_bytes);
