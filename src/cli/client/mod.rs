@@ -10,12 +10,15 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 
-pub use self::wire::{Wire, opcode, printable, unexpected};
+pub use self::wire::{ReplyPacket, Wire, opcode, printable, unexpected};
 use crate::config::subcommands::{Address, ConnectArgs};
 use crate::config::text_file;
 
 /// No group of statistics that is asked for has nearly so many.
 const MAX_STATS: usize = 10_000;
+
+/// The statistics that add up to a server's evictions. An item that goes to flash is evicted only when flash loses it.
+pub const EVICTIONS: [&str; 2] = ["evictions", "extstore_objects_evicted"];
 
 /// One group of statistics. All of it is printable ASCII, whatever the server sent.
 #[derive(Clone, Default)]
@@ -113,7 +116,7 @@ impl Remote {
             ensure!([0, UNKNOWN_COMMAND].contains(&client.wire.packet()?.status), "it refused the login");
         }
         let mut stats = client.stats("")?;
-        if let StatsReply::Refused(words) = &stats
+        if let Err(words) = &stats
             && (words.contains("unauthenticated") || words.contains("Auth"))
         {
             let login = self.login.as_ref().filter(|_| !is_binary);
@@ -126,20 +129,15 @@ impl Remote {
             stats = client.stats("")?;
         }
         match stats {
-            StatsReply::Group(general) => Ok(Client { general, ..client }),
-            StatsReply::Refused(refusal) => bail!("it answered stats with '{refusal}'"),
+            Ok(general) => Ok(Client { general, ..client }),
+            Err(refusal) => bail!("it answered stats with '{refusal}'"),
         }
     }
 }
 
-pub enum StatsReply {
-    Group(StatsMap),
-    /// With these words.
-    Refused(String),
-}
-
 impl Client {
-    pub fn stats(&mut self, group: &str) -> io::Result<StatsReply> {
+    /// The inner error is the server's reply, if it has refused the group. The connection is then still usable.
+    pub fn stats(&mut self, group: &str) -> io::Result<Result<StatsMap, String>> {
         if self.is_binary {
             self.wire.put_packet(opcode::STAT, b"", group.as_bytes(), b"");
         } else {
@@ -150,16 +148,16 @@ impl Client {
         for _ in 0..MAX_STATS {
             let (name, value) = if self.is_binary {
                 match self.wire.packet()? {
-                    packet if packet.status != 0 => return Ok(StatsReply::Refused(printable(&packet.value))),
-                    packet if packet.key.is_empty() => return Ok(StatsReply::Group(stats)),
+                    packet if packet.status != 0 => return Ok(Err(printable(&packet.value))),
+                    packet if packet.key.is_empty() => return Ok(Ok(stats)),
                     packet => (printable(&packet.key), printable(&packet.value)),
                 }
             } else {
                 let line = printable(self.wire.line()?);
                 match line.strip_prefix("STAT ").and_then(|stat| stat.split_once(' ')) {
                     Some((name, value)) => (name.into(), value.into()),
-                    None if line == "END" => return Ok(StatsReply::Group(stats)),
-                    None => return Ok(StatsReply::Refused(line)),
+                    None if line == "END" => return Ok(Ok(stats)),
+                    None => return Ok(Err(line)),
                 }
             };
             stats.0.insert(name, value);
@@ -171,10 +169,5 @@ impl Client {
     pub fn version(&self) -> [u32; 3] {
         let mut parts = self.general.text("version").unwrap_or_default().split(|c: char| !c.is_ascii_digit());
         std::array::from_fn(|_| parts.next().and_then(|part| part.parse().ok()).unwrap_or(0))
-    }
-
-    /// Whether it has the meta commands, with keys in base64.
-    pub fn has_meta(&self) -> bool {
-        !self.is_binary && self.version() >= [1, 6, 10]
     }
 }

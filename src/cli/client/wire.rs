@@ -1,6 +1,6 @@
 //! A connection's bytes: lines, values and binary packets. Nothing that a server sends is trusted.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 
 use bytes::{Buf, BufMut};
 
@@ -43,16 +43,16 @@ pub fn printable(bytes: &[u8]) -> String {
 }
 
 pub fn unexpected(reply: &[u8]) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("it answered '{:.100}'", printable(reply)))
+    io::Error::new(ErrorKind::InvalidData, format!("it answered '{:.100}'", printable(reply)))
 }
 
-/// Puts the two commonest failures in an operator's words.
+/// Puts the two commonest failures in an operator's words, and gives every timeout the kind `TimedOut`.
 fn explain(error: io::Error) -> io::Error {
     match error.kind() {
-        kind @ (io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut) => {
-            io::Error::new(kind, "it stopped answering")
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => {
+            io::Error::new(ErrorKind::TimedOut, "it stopped answering")
         }
-        kind @ io::ErrorKind::UnexpectedEof => io::Error::new(kind, "it closed the connection"),
+        ErrorKind::UnexpectedEof => io::Error::new(ErrorKind::UnexpectedEof, "it closed the connection"),
         _ => error,
     }
 }
@@ -91,7 +91,7 @@ impl Wire {
         match self.line.strip_suffix(b"\n") {
             Some(line) => Ok(line.strip_suffix(b"\r").unwrap_or(line)),
             None if len as u64 == MAX_LINE => Err(unexpected(&self.line)),
-            None => Err(explain(io::ErrorKind::UnexpectedEof.into())),
+            None => Err(explain(ErrorKind::UnexpectedEof.into())),
         }
     }
 
@@ -113,7 +113,7 @@ impl Wire {
         }
         let mut bytes = Vec::with_capacity(len.min(1 << 20));
         let read = (&mut self.stream).take(len as u64).read_to_end(&mut bytes).map_err(explain)?;
-        if read == len { Ok(bytes) } else { Err(explain(io::ErrorKind::UnexpectedEof.into())) }
+        if read == len { Ok(bytes) } else { Err(explain(ErrorKind::UnexpectedEof.into())) }
     }
 
     /// A value of the text protocols, and its line ending.

@@ -7,12 +7,12 @@
 //! | 1.6.9 to 1.6.18 | Can walk the hash table, but a reader that falls behind then freezes the whole server. |
 //! | From 1.6.43 | May answer `OK` and then an error, while the hash table grows. |
 
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
 
-use super::node::{Node, is_silence};
+use super::node::Node;
 use crate::cache::MAX_KEY_LEN;
 use crate::cli::client::{printable, unexpected};
 
@@ -122,7 +122,7 @@ impl<'a> Dump<'a> {
         let mut pauses = 0;
         let line = loop {
             match wire.line() {
-                Err(error) if !self.has_end && is_silence(&error) && pauses < MAX_PAUSES => {
+                Err(error) if !self.has_end && error.kind() == ErrorKind::TimedOut && pauses < MAX_PAUSES => {
                     pauses += 1;
                     wire.put(&[b"version\r\n"]);
                     wire.flush()?;

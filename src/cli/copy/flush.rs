@@ -3,7 +3,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use crate::cli::client::{Client, StatsReply};
+use crate::cli::client::Client;
 
 /// One may be sent during the copy, so the source is asked this often.
 const ASK_EVERY: Duration = Duration::from_millis(500);
@@ -35,14 +35,11 @@ impl PendingFlush {
 }
 
 fn seconds_left(source: &mut Client) -> io::Result<Option<u32>> {
-    let mut group = |name| {
-        source.stats(name).map(|reply| if let StatsReply::Group(stats) = reply { Some(stats) } else { None })
-    };
-    let Some(oldest) = group("settings")?.map(|stats| stats.number("oldest")).filter(|&oldest| oldest > 0.0)
-    else {
+    let oldest = source.stats("settings")?.unwrap_or_default().number("oldest");
+    if oldest <= 0.0 {
         return Ok(None);
-    };
-    let head_start = if group("embercache")?.is_some() { 0.0 } else { MEMCACHED_HEAD_START };
-    let uptime = group("")?.unwrap_or_default().number("uptime");
+    }
+    let head_start = if source.stats("embercache")?.is_ok() { 0.0 } else { MEMCACHED_HEAD_START };
+    let uptime = source.stats("")?.unwrap_or_default().number("uptime");
     Ok(Some((oldest - head_start - uptime) as u32).filter(|&left| left > 0))
 }

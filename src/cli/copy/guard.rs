@@ -3,35 +3,28 @@
 use std::io;
 
 use super::progress::Shortfall;
-use crate::cli::client::{Client, StatsReply};
+use crate::cli::client::Client;
 
 /// What the target has promised. It holds for as long as one of the copy's connections stays open.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub struct Guard {
     /// Tells one unbroken memory of changes from another.
     pub since: u64,
-    is_complete: bool,
-    is_flushed: bool,
+    /// What the operator should know of a copy that is made under this guard.
+    pub shortfall: Option<Shortfall>,
 }
 
 impl Guard {
     /// Guards a connection's adds. Gives nothing for a server that can't.
     pub fn ask(client: &mut Client) -> io::Result<Option<Self>> {
-        let StatsReply::Group(stats) = client.stats("copy_guard")? else { return Ok(None) };
-        Ok(stats.text("since").and_then(|since| since.parse().ok()).map(|since| Self {
-            since,
-            is_complete: stats.number("complete") > 0.0,
-            is_flushed: stats.number("flushed") > 0.0,
-        }))
-    }
-
-    /// What the operator should know of a copy that was made under it.
-    pub fn shortfall(guard: Option<Self>) -> Option<Shortfall> {
-        match guard {
-            None => Some(Shortfall::Unguarded),
-            Some(Self { is_flushed: true, .. }) => Some(Shortfall::Flushed),
-            Some(Self { is_complete: false, .. }) => Some(Shortfall::GuardedLate),
-            Some(_) => None,
-        }
+        let Ok(stats) = client.stats("copy_guard")? else { return Ok(None) };
+        let shortfall = if stats.number("flushed") > 0.0 {
+            Some(Shortfall::Flushed)
+        } else if stats.number("complete") > 0.0 {
+            None
+        } else {
+            Some(Shortfall::GuardedLate)
+        };
+        Ok(stats.text("since").and_then(|since| since.parse().ok()).map(|since| Self { since, shortfall }))
     }
 }

@@ -58,11 +58,8 @@ struct KeyFiles {
 impl KeyFiles {
     /// A folder that can't be written is found here, before the source is put to work.
     fn create() -> io::Result<Self> {
-        Ok(Self {
-            by_idleness: BTreeMap::from([(0, BufWriter::new(tempfile::tempfile()?))]),
-            len: 0,
-            highest_cas: 0,
-        })
+        let by_idleness = BTreeMap::from([(0, BufWriter::new(tempfile::tempfile()?))]);
+        Ok(Self { by_idleness, len: 0, highest_cas: 0 })
     }
 
     fn add(&mut self, ListedKey { key, expiry, cas }: &ListedKey, idle_secs: u32) -> io::Result<()> {

@@ -22,7 +22,6 @@ use anyhow::Context;
 
 pub use self::dump::CrawlerBusy;
 use self::file::TempRestartFile;
-use self::guard::Guard;
 use self::item::Batch;
 use self::listing::KeyList;
 use self::node::Node;
@@ -54,9 +53,8 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     // Whatever is wrong with the target is found before the source is put to work.
     let mut target = options.to.as_ref().map(|to| connect(to, &options.to_login)).transpose()?;
     if let Some(target) = target.as_mut().filter(|_| !options.overwrite) {
-        let guard =
-            target.guard().with_context(|| format!("lost the connection to {}", target.remote.name))?;
-        Guard::shortfall(guard).into_iter().for_each(|shortfall| counts.note(shortfall));
+        let shortfall = target.guard().with_context(|| lost(&target.remote.name))?;
+        shortfall.into_iter().for_each(|shortfall| counts.note(shortfall));
     }
     let file = options.to_file.as_deref().map(TempRestartFile::create).transpose()?;
     *progress.unfinished.lock() = file.as_ref().map(|file| file.temporary.to_path_buf());
@@ -65,14 +63,14 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     super::signals::allow_suspension()?;
 
     if let Some(mut target) = target {
-        let lost = format!("lost the connection to {}", target.remote.name);
+        let lost = lost(&target.remote.name);
         let evicted_before = target::evictions(&mut target).with_context(|| lost.clone())?;
         let add = |batch: &Batch| {
             target::add_all(&mut target, batch, options.overwrite, counts).with_context(|| lost.clone())
         };
         transfer(options, &mut source, &mut listing, counts, add)?;
         let evicted = target::evictions(&mut target).context(lost)?.saturating_sub(evicted_before);
-        if !options.overwrite && Guard::shortfall(target.guard()?) == Some(Shortfall::Flushed) {
+        if !options.overwrite && target.guard()? == Some(Shortfall::Flushed) {
             counts.note(Shortfall::Flushed);
         }
         if evicted > 0 {
@@ -95,6 +93,10 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn lost(server: &str) -> String {
+    format!("lost the connection to {server}")
+}
+
 fn transfer(
     options: &CopyArgs,
     source: &mut Node,
@@ -112,6 +114,6 @@ fn transfer(
             add(&batch)
         });
         let read: io::Result<()> = reader.join().expect("a panic ends the process");
-        added.and(read.with_context(|| format!("lost the connection to {}", options.from)))
+        added.and(read.with_context(|| lost(&options.from)))
     })
 }

@@ -9,6 +9,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::guard::Guard;
+use super::progress::Shortfall;
 use crate::cli::client::{Client, Remote, StatsMap, Wire};
 
 /// The protocol that one key is asked for or added by.
@@ -41,7 +42,7 @@ fn is_plain(key: &[u8]) -> bool {
 pub struct Node {
     pub remote: Remote,
     pub client: Client,
-    /// Asked for each key, so it is worked out once.
+    /// Whether it has the meta commands, with keys in base64.
     has_meta: bool,
     /// A connection in the binary protocol, for keys with a space or a control character, once one was
     /// needed.
@@ -59,13 +60,14 @@ impl Node {
         let ours = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
         let time = Some(client.general.number("time") as u32).filter(|&time| time > 0).unwrap_or_else(ours);
         let clock = (time, Instant::now());
-        Ok(Self { remote, has_meta: client.has_meta(), client, second: OnceCell::new(), clock, guard: None })
+        let has_meta = !client.is_binary && client.version() >= [1, 6, 10];
+        Ok(Self { remote, client, has_meta, second: OnceCell::new(), clock, guard: None })
     }
 
-    /// Has it guard the adds, if it can, and gives the guard as it is now.
-    pub fn guard(&mut self) -> io::Result<Option<Guard>> {
+    /// Asks it to guard the adds, and returns what the operator should know of the guard as it is now.
+    pub fn guard(&mut self) -> io::Result<Option<Shortfall>> {
         self.guard = self.retrying(|node| Guard::ask(&mut node.client))?;
-        Ok(self.guard)
+        Ok(self.guard.map_or(Some(Shortfall::Unguarded), |guard| guard.shortfall))
     }
 
     /// Gives a further connection the guard that the first has had.
@@ -104,12 +106,8 @@ impl Node {
             _ if self.client.is_binary => Some(KeyProtocol::Binary),
             KeyAction::Read if meta.is_some() => meta,
             _ if is_plain => Some(KeyProtocol::Text),
-            _ => self
-                .second
-                .get_or_init(|| self.connect_second())
-                .as_ref()
-                .map(|_| KeyProtocol::Binary)
-                .or(meta),
+            _ if self.second.get_or_init(|| self.connect_second()).is_some() => Some(KeyProtocol::Binary),
+            _ => meta,
         }
     }
 
@@ -148,7 +146,7 @@ impl Node {
         const RETRIES: usize = 3;
         for _ in 0..RETRIES {
             match exchange(self) {
-                Err(error) if !is_silence(&error) && error.kind() != ErrorKind::InvalidData => {
+                Err(error) if !matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::InvalidData) => {
                     self.reconnect()?
                 }
                 result => return result,
@@ -156,9 +154,4 @@ impl Node {
         }
         exchange(self)
     }
-}
-
-/// Whether a read or write has timed out.
-pub fn is_silence(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut)
 }

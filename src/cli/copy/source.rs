@@ -13,7 +13,7 @@ use super::item::{Batch, CopiedItem};
 use super::listing::KeyList;
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use crate::cli::client::{Wire, opcode, unexpected};
+use crate::cli::client::{ReplyPacket, Wire, opcode, unexpected};
 
 /// All requests of a batch are sent before any reply is read, so they must fit in the sockets' buffers.
 const BATCH_KEYS: u64 = 500;
@@ -21,17 +21,6 @@ const BATCH_KEY_BYTES: usize = 16 << 10;
 
 /// Items are handed on when they come to this many bytes.
 const HAND_OVER_BYTES: usize = 256 << 10;
-
-/// What the source had for a key.
-enum FetchResult {
-    Item(CopiedItem),
-    Nothing,
-    /// It is stale, or stands in for a value that a client is fetching. The copy would pass for a fresh one.
-    /// With a CAS, we have been told to refresh it, and must give that right back.
-    Unusable {
-        won: Option<u64>,
-    },
-}
 
 /// Ends early, and without an error, if nobody takes the items any more.
 pub fn read_all(
@@ -66,12 +55,14 @@ pub fn read_all(
     Ok(())
 }
 
+/// The key and CAS of a stale item that the source has told us to refresh. That right must be given back.
+type WonKey = (Vec<u8>, u64);
+
 struct BatchReader<'a> {
     counts: &'a CopyCounts,
     out: &'a SyncSender<Batch>,
     flush: PendingFlush,
-    /// The stale items that we have been told to refresh, with their CAS.
-    won_keys: Vec<(Vec<u8>, u64)>,
+    won_keys: Vec<WonKey>,
     is_wanted: bool,
 }
 
@@ -115,23 +106,19 @@ impl BatchReader<'_> {
         let until_flush = self.flush.longest_ttl(batch.asked_at);
         let mut bytes = 0;
         for route in routes {
-            let listed = &keys[0];
-            let fetched = match route {
-                KeyProtocol::Meta => read_meta(source.wire(route), listed)?,
-                KeyProtocol::Text => as_listed(read_text(source.wire(route), listed)?, listed, now),
-                KeyProtocol::Binary => as_listed(read_binary(source.wire(route), listed)?, listed, now),
+            let (listed, wire) = (&keys[0], source.wire(route));
+            let item = match route {
+                KeyProtocol::Meta => read_meta(wire, &listed.key, &mut self.won_keys)?,
+                KeyProtocol::Text => as_listed(read_text(wire, &listed.key)?, listed, now),
+                KeyProtocol::Binary => as_listed(read_binary(wire, &listed.key)?, listed, now),
             };
-            match fetched {
-                FetchResult::Item(mut item) if until_flush != Some(0) => {
+            match item {
+                Some(mut item) if until_flush != Some(0) => {
                     item.cap_ttl(until_flush);
                     bytes += item.value.len();
                     batch.items.push(item);
                 }
-                FetchResult::Item(_) | FetchResult::Nothing => self.counts.gone.add_shared(1),
-                FetchResult::Unusable { won } => {
-                    self.counts.gone.add_shared(1);
-                    self.won_keys.extend(won.map(|cas| (listed.key.clone(), cas)));
-                }
+                _ => self.counts.gone.add_shared(1),
             }
             keys.pop_front();
             if bytes >= HAND_OVER_BYTES {
@@ -164,10 +151,10 @@ fn number<T: std::str::FromStr>(word: Option<&[u8]>) -> Option<T> {
     str::from_utf8(word?).ok()?.parse().ok()
 }
 
-fn read_meta(wire: &mut Wire, listed: &ListedKey) -> io::Result<FetchResult> {
+fn read_meta(wire: &mut Wire, key: &[u8], won_keys: &mut Vec<WonKey>) -> io::Result<Option<CopiedItem>> {
     let line = wire.line()?;
     if line.starts_with(b"EN") {
-        return Ok(FetchResult::Nothing);
+        return Ok(None);
     }
     let mut words = line.strip_prefix(b"VA ").ok_or_else(|| unexpected(line))?.split(|&byte| byte == b' ');
     let len = number(words.next());
@@ -179,33 +166,28 @@ fn read_meta(wire: &mut Wire, listed: &ListedKey) -> io::Result<FetchResult> {
     };
     let [is_won, is_stale, is_taken] = [b'W', b'X', b'Z'].map(|letter| flag(letter).is_some());
     let value = wire.value(len)?;
-    Ok(match ttl {
-        _ if is_stale || is_taken && value.is_empty() => FetchResult::Unusable { won: is_won.then_some(cas) },
-        -1 | 1.. => FetchResult::Item(CopiedItem {
-            key: listed.key.clone(),
-            value,
-            flags,
-            ttl: ttl.try_into().ok(),
-            cas,
-        }),
-        _ => FetchResult::Nothing,
-    })
+    // A copy of a stale item, or of the placeholder for a value that a client is fetching, would pass for a fresh one.
+    if is_stale || is_taken && value.is_empty() {
+        won_keys.extend(is_won.then(|| (key.into(), cas)));
+        return Ok(None);
+    }
+    let item = CopiedItem { key: key.into(), value, flags, ttl: ttl.try_into().ok(), cas };
+    Ok(matches!(ttl, -1 | 1..).then_some(item))
 }
 
 /// These protocols don't tell a lifetime. The dump's holds only for the version that it listed.
-fn as_listed(item: Option<CopiedItem>, listed: &ListedKey, now: u32) -> FetchResult {
+fn as_listed(item: Option<CopiedItem>, listed: &ListedKey, now: u32) -> Option<CopiedItem> {
     let ttl = listed.expiry.map(|expiry| expiry.saturating_sub(now));
-    let item = item.filter(|item| item.cas == listed.cas && ttl != Some(0));
-    item.map_or(FetchResult::Nothing, |item| FetchResult::Item(CopiedItem { ttl, ..item }))
+    item.filter(|item| item.cas == listed.cas && ttl != Some(0)).map(|item| CopiedItem { ttl, ..item })
 }
 
-fn read_text(wire: &mut Wire, listed: &ListedKey) -> io::Result<Option<CopiedItem>> {
+fn read_text(wire: &mut Wire, key: &[u8]) -> io::Result<Option<CopiedItem>> {
     let line = wire.line()?;
     if line == b"END" {
         return Ok(None);
     }
     let mut words = line.split(|&byte| byte == b' ');
-    let is_named = words.next() == Some(b"VALUE") && words.next() == Some(&listed.key);
+    let is_named = words.next() == Some(b"VALUE") && words.next() == Some(key);
     let (true, Some(flags), Some(len), Some(cas)) =
         (is_named, number(words.next()), number(words.next()), number(words.next()))
     else {
@@ -213,22 +195,16 @@ fn read_text(wire: &mut Wire, listed: &ListedKey) -> io::Result<Option<CopiedIte
     };
     let value = wire.value(len)?;
     match wire.line()? {
-        b"END" => Ok(Some(CopiedItem { key: listed.key.clone(), value, flags, ttl: None, cas })),
+        b"END" => Ok(Some(CopiedItem { key: key.into(), value, flags, ttl: None, cas })),
         other => Err(unexpected(other)),
     }
 }
 
-fn read_binary(wire: &mut Wire, listed: &ListedKey) -> io::Result<Option<CopiedItem>> {
-    let packet = wire.packet()?;
-    match (packet.status, (&packet.extras[..]).try_get_u32()) {
-        (0, Ok(flags)) => Ok(Some(CopiedItem {
-            key: listed.key.clone(),
-            value: packet.value,
-            flags,
-            ttl: None,
-            cas: packet.cas,
-        })),
+fn read_binary(wire: &mut Wire, key: &[u8]) -> io::Result<Option<CopiedItem>> {
+    let ReplyPacket { status, cas, extras, value, .. } = wire.packet()?;
+    match (status, (&extras[..]).try_get_u32()) {
+        (0, Ok(flags)) => Ok(Some(CopiedItem { key: key.into(), value, flags, ttl: None, cas })),
         (1, _) => Ok(None),
-        _ => Err(unexpected(&packet.value)),
+        _ => Err(unexpected(&value)),
     }
 }

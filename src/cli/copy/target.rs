@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::item::{Batch, CopiedItem};
 use super::node::{KeyAction, KeyProtocol, Node, meta_key};
 use super::progress::{CopyCounts, CopyFailure};
-use crate::cli::client::{StatsReply, Wire, opcode, unexpected};
+use crate::cli::client::{EVICTIONS, Wire, opcode, unexpected};
 
 /// What the target answered to one item.
 enum AddResult {
@@ -23,8 +23,8 @@ pub fn add_all(target: &mut Node, batch: &Batch, overwrites: bool, counts: &Copy
 
 /// How many items it has evicted since it started, and not to flash.
 pub fn evictions(target: &mut Node) -> io::Result<u64> {
-    let StatsReply::Group(stats) = target.retrying(|target| target.client.stats(""))? else { return Ok(0) };
-    Ok((stats.number("evictions") + stats.number("extstore_objects_evicted")) as u64)
+    let stats = target.retrying(|target| target.client.stats(""))?.unwrap_or_default();
+    Ok(EVICTIONS.iter().map(|name| stats.number(name)).sum::<f64>() as u64)
 }
 
 /// The replies to one batch are a few kilobytes, so all of it can be sent before any is read. After an error, `items`

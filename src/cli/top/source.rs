@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Context;
 
-use crate::cli::client::{Client, Remote, StatsMap, StatsReply};
+use crate::cli::client::{Client, Remote, StatsMap};
 
 /// All of a server's statistics at one moment. A group that it refused is empty.
 #[derive(Clone)]
@@ -49,8 +49,8 @@ impl StatsSource {
                 return Ok(StatsMap::default());
             }
             match client.stats(group).with_context(|| format!("no statistics from {}", self.remote.name))? {
-                StatsReply::Group(stats) => anyhow::Ok(stats),
-                StatsReply::Refused(words) => {
+                Ok(stats) => anyhow::Ok(stats),
+                Err(words) => {
                     // memcached answers a group that it doesn't know with `ERROR`, or in binary with `Not found`.
                     self.refused.insert(group, !["ERROR", "Not found"].contains(&&*words));
                     Ok(StatsMap::default())
