@@ -3,18 +3,17 @@
 use std::collections::BTreeMap;
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::Length;
 use ratatui::layout::Rect;
 use ratatui::style::Stylize;
-use ratatui::widgets::{Row, Table};
+use ratatui::widgets::Row;
 
 use super::family_counts::{Counts, Family, FamilyTrend, MissShare, families_in};
 use super::history::RateHistory;
 use super::units::{bytes, count, seconds};
-use super::widgets::{cells, panel, titled, unavailable};
+use super::widgets::{Column, label_width, panel, row, titled_table, unavailable};
 
 /// After the pattern. The last is the age at which items are evicted, with a mark if the family is protected.
-const COLUMNS: [(&str, u16); 8] = [
+const COLUMNS: [Column; 8] = [
     ("missed", 6),
     ("gets/s", 6),
     ("sets/s", 6),
@@ -165,13 +164,13 @@ impl FamilyTable {
         for family in answering().flat_map(|(_, sample)| families_in(&sample.families)) {
             by_label.entry(family.label.clone()).or_default().push(family);
         }
-        let row = |(label, on_each): (&String, &Vec<Family>)| {
+        let summarize = |(label, on_each): (&String, &Vec<Family>)| {
             FamilyRow::new(&FamilyTrend { label, histories: &histories }, on_each)
         };
-        let mut rows: Vec<_> = by_label.iter().map(row).filter(|row| !row.is_idle()).collect();
+        let mut rows: Vec<_> = by_label.iter().map(summarize).filter(|row| !row.is_idle()).collect();
         // No figure is negative, so their bits have their order.
         rows.sort_by_key(|row| std::cmp::Reverse(row.rank(order).map(|figure| figure.abs().to_bits())));
-        let is_forbidden = answering().any(|(_, sample)| sample.forbidden.contains(&"families"));
+        let is_forbidden = servers.iter().any(|server| server.forbids("families"));
         Self { rows: (!by_label.is_empty()).then_some(rows), is_forbidden }
     }
 
@@ -188,25 +187,21 @@ impl FamilyTable {
         let is_shown = |column: &usize| has_flash || *column != FLASH_COLUMN;
         let columns: Vec<_> = (0..COLUMNS.len()).filter(is_shown).map(|column| COLUMNS[column]).collect();
         let title = selection.order.title();
-        let room = area.width.saturating_sub(columns.iter().map(|(_, width)| width + 1).sum()).max(1);
-        let width = rows.iter().map(|row| row.name().len()).fold(title.len(), usize::max).min(room.into());
+        let width = label_width(title, rows.iter().map(|row| row.name().len()).max(), &columns, area.width);
 
         let lines = usize::from(area.height.saturating_sub(1));
         selection.first = selection.first.min(rows.len().saturating_sub(lines));
         let rest = &rows[selection.first..];
         let shown = if rest.len() > lines && lines > 1 { lines - 1 } else { lines };
-        let line = |row: &FamilyRow| {
-            let figures = row.figures().into_iter().enumerate().filter(|(column, _)| is_shown(column));
-            let line = cells(
-                [shortened(&row.name(), width)].into_iter().chain(figures.map(|(_, text)| text)).collect(),
-            );
-            if row.has_risen { line.red().bold() } else { line }
+        let line = |family: &FamilyRow| {
+            let figures = family.figures().into_iter().enumerate().filter(|(column, _)| is_shown(column));
+            let line = row(&shortened(&family.name(), width), figures.map(|(_, text)| text));
+            if family.has_risen { line.red().bold() } else { line }
         };
         let more =
             (rest.len() > shown).then(|| Row::new([format!("\u{2193} {} more", rest.len() - shown)]).dim());
-        let widths = [width as u16].into_iter().chain(columns.iter().map(|&(_, width)| width)).map(Length);
-        let table = Table::new(rest.iter().take(shown).map(line).chain(more), widths);
-        frame.render_widget(table.block(titled(title, width, &columns)), area);
+        let table = titled_table(title, width, &columns, rest.iter().take(shown).map(line).chain(more));
+        frame.render_widget(table, area);
     }
 }
 

@@ -86,14 +86,13 @@ impl RateHistory {
 
     pub fn rate_in(&self, group: fn(&StatsSample) -> &StatsMap, names: &[&str]) -> f64 {
         let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
-        self.per_second(
-            names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum(),
-        )
+        let rise: f64 =
+            names.iter().map(|name| group(latest).number(name) - group(previous).number(name)).sum();
+        rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
     }
 
-    /// The rate of a counter that rose by so much between the last two samples.
-    fn per_second(&self, rise: f64) -> f64 {
-        let (Some(latest), Some(previous)) = (&self.latest, &self.previous) else { return 0.0 };
-        rise.max(0.0) / (latest.at - previous.at).as_secs_f64().max(1e-3)
+    /// Whether the server has this group of statistics, but won't show it to this client.
+    pub fn forbids(&self, group: &str) -> bool {
+        self.current().is_some_and(|sample| sample.refused.get(group) == Some(&true))
     }
 }

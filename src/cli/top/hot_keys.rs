@@ -1,17 +1,16 @@
 //! The table of hot keys.
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::Length;
 use ratatui::layout::Rect;
-use ratatui::widgets::{Paragraph, Table};
+use ratatui::widgets::Paragraph;
 
 use super::history::RateHistory;
 use super::units::{bytes, count};
-use super::widgets::{cells, panel, titled, unavailable};
+use super::widgets::{Column, label_width, panel, row, titled_table, unavailable};
 use crate::cli::client::StatsMap;
 
-const COLUMN: u16 = 10;
 const TITLE: &str = "hot keys";
+const COLUMNS: [Column; 2] = [("requests/s", 10), ("bytes/s", 10)];
 
 /// A key is worth a row if it has this share of the server's requests or bytes, and at least so many a second.
 const NOTABLE_SHARE: f64 = 0.001;
@@ -34,10 +33,8 @@ pub struct HotKeyTable<'a> {
 fn ranking<'a>(hot: &'a StatsMap, measure: &str) -> Vec<(&'a str, f64)> {
     let seconds = hot.number("window_seconds").max(1.0);
     let entry = |rank| {
-        Some((
-            hot.text(&format!("{measure}_{rank}_key"))?,
-            hot.number(&format!("{measure}_{rank}_count")) / seconds,
-        ))
+        let key = hot.text(&format!("{measure}_{rank}_key"))?;
+        Some((key, hot.number(&format!("{measure}_{rank}_count")) / seconds))
     };
     (1..).map_while(entry).collect()
 }
@@ -75,17 +72,13 @@ impl<'a> HotKeyTable<'a> {
         ranked.sort_by_key(|(rank, hot)| (*rank, std::cmp::Reverse(hot.requests.unwrap_or(0.0) as u64)));
         Self {
             keys: is_told.then(|| ranked.into_iter().map(|(_, hot)| hot).collect()),
-            is_forbidden: servers
-                .iter()
-                .filter_map(RateHistory::current)
-                .any(|sample| sample.forbidden.contains(&"hotkeys")),
+            is_forbidden: servers.iter().any(|server| server.forbids("hotkeys")),
         }
     }
 
     /// No wider than the keys need, so that the numbers stand beside them.
     fn key_width(&self, width: u16) -> usize {
-        let longest = self.keys.iter().flatten().map(|hot| hot.key.len()).fold(TITLE.len(), usize::max);
-        longest.min(width.saturating_sub(2 * (COLUMN + 1)).max(1).into())
+        label_width(TITLE, self.keys.iter().flatten().map(|hot| hot.key.len()).max(), &COLUMNS, width)
     }
 
     /// A long key goes on over several lines.
@@ -104,13 +97,11 @@ impl<'a> HotKeyTable<'a> {
             Some(keys) => keys,
         };
         let width = self.key_width(area.width);
-        let row = |hot: &HotKey| {
+        let rows = keys.iter().map(|hot| {
             let lines: Vec<_> = hot.key.as_bytes().chunks(width).map(String::from_utf8_lossy).collect();
             let rates = [hot.requests.map(count), hot.bytes.map(bytes)].map(Option::unwrap_or_default);
-            cells([lines.join("\n")].into_iter().chain(rates).collect()).height(lines.len() as u16)
-        };
-        let block = titled(TITLE, width, &[("requests/s", COLUMN), ("bytes/s", COLUMN)]);
-        let widths = [width as u16, COLUMN, COLUMN].map(Length);
-        frame.render_widget(Table::new(keys.iter().map(row), widths).block(block), area);
+            row(&lines.join("\n"), rates).height(lines.len() as u16)
+        });
+        frame.render_widget(titled_table(TITLE, width, &COLUMNS, rows), area);
     }
 }

@@ -5,14 +5,14 @@ use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Text};
-use ratatui::widgets::Paragraph;
+use ratatui::widgets::{LineGauge, Paragraph, Table};
 
 use super::history::RateHistory;
 use super::source::StatsSample;
 use super::units::{bytes, count, micros};
-use super::widgets::{bar, cells, panel, table, unavailable};
+use super::widgets::{ACCENT, panel, row, unavailable};
 use crate::cache::SIZING_PERCENTS;
-use crate::cli::client::StatsMap;
+use crate::cli::client::{EVICTIONS, StatsMap};
 use crate::stats::CommandKind;
 
 /// A bar for each size, as long as its hit ratio.
@@ -25,13 +25,14 @@ pub fn draw_sizing(frame: &mut Frame, area: Rect, StatsSample { general, sizing,
         }
         _ => return frame.render_widget(unavailable(block, false), area),
     }
-    let rows = Layout::vertical([Length(1); SIZING_PERCENTS.len()]).split(block.inner(area));
+    let lines = Layout::vertical([Length(1); SIZING_PERCENTS.len()]).split(block.inner(area));
     frame.render_widget(block, area);
-    for (percent, &row) in SIZING_PERCENTS.into_iter().zip(&*rows) {
+    for (percent, &line) in SIZING_PERCENTS.into_iter().zip(&*lines) {
         let ratio = sizing.number(&format!("hit_ratio_at_{percent}_pct")).clamp(0.0, 1.0);
         let size = bytes(general.number("limit_maxbytes") * f64::from(percent) / 100.0);
         let label = Line::from(format!("{size:>8} {:5.1}%", ratio * 100.0));
-        frame.render_widget(bar(ratio, if percent == 100 { label.bold() } else { label }), row);
+        let bar = LineGauge::default().filled_symbol("\u{2588}").unfilled_symbol(" ").filled_style(ACCENT);
+        frame.render_widget(bar.ratio(ratio).label(if percent == 100 { label.bold() } else { label }), line);
     }
 }
 
@@ -81,20 +82,16 @@ fn note(subject: &'static str, text: String) -> Line<'static> {
 }
 
 pub fn draw_traffic(frame: &mut Frame, area: Rect, history: &RateHistory) {
-    let counted = [
-        ("gets", &["cmd_get"][..]),
-        ("sets", &["cmd_set"]),
-        ("deletes", &["delete_hits", "delete_misses"]),
-        // An item that goes to flash is evicted only when flash loses it.
-        ("evictions", &["evictions", "extstore_objects_evicted"]),
+    let rows = [
+        row("gets", [count(history.rate(&["cmd_get"]))]),
+        row("sets", [count(history.rate(&["cmd_set"]))]),
+        row("deletes", [count(history.rate(&["delete_hits", "delete_misses"]))]),
+        row("evictions", [count(history.rate(&EVICTIONS))]),
+        row("in", [bytes(history.rate(&["bytes_read"]))]),
+        row("out", [bytes(history.rate(&["bytes_written"]))]),
+        row("CPU", [format!("{:.0}%", history.rate(&["rusage_user", "rusage_system"]) * 100.0)]),
     ];
-    let rows =
-        counted.map(|(label, names)| vec![label.into(), count(history.rate(names))]).into_iter().chain([
-            vec!["in".into(), bytes(history.rate(&["bytes_read"]))],
-            vec!["out".into(), bytes(history.rate(&["bytes_written"]))],
-            vec!["CPU".into(), format!("{:.0}%", history.rate(&["rusage_user", "rusage_system"]) * 100.0)],
-        ]);
-    frame.render_widget(table(rows, [Length(9), Length(8)]).block(panel("per second")), area);
+    frame.render_widget(Table::new(rows, [Length(9), Length(8)]).block(panel("per second")), area);
 }
 
 pub fn draw_memory(frame: &mut Frame, area: Rect, StatsSample { general, memory, .. }: &StatsSample) {
@@ -109,9 +106,9 @@ pub fn draw_memory(frame: &mut Frame, area: Rect, StatsSample { general, memory,
     let limit = general.number("limit_maxbytes");
     let title = format!("{:.0}% of {}", general.number("bytes") / limit.max(1.0) * 100.0, bytes(limit));
     let known = sizes.into_iter().filter(|(_, group, name)| group.text(name).is_some());
-    let rows = [vec!["items".into(), count(general.number("curr_items"))]].into_iter();
-    let rows = rows.chain(known.map(|(label, group, name)| vec![label.into(), bytes(group.number(name))]));
-    frame.render_widget(table(rows, [Length(11), Length(8)]).block(panel(title)), area);
+    let rows = [row("items", [count(general.number("curr_items"))])].into_iter();
+    let rows = rows.chain(known.map(|(label, group, name)| row(label, [bytes(group.number(name))])));
+    frame.render_widget(Table::new(rows, [Length(11), Length(8)]).block(panel(title)), area);
 }
 
 pub fn draw_latency(frame: &mut Frame, area: Rect, latency: &StatsMap) {
@@ -120,20 +117,12 @@ pub fn draw_latency(frame: &mut Frame, area: Rect, latency: &StatsMap) {
     if latency.0.is_empty() {
         return frame.render_widget(unavailable(block, false), area);
     }
-    let row = |kind: &str| {
-        [kind.into()]
-            .into_iter()
-            .chain(columns.map(|column| micros(latency.number(&format!("{kind}_{column}_us")))))
-            .collect()
-    };
+    let times = |kind: &str| columns.map(|column| micros(latency.number(&format!("{kind}_{column}_us"))));
     let rows = CommandKind::ALL
         .map(CommandKind::name)
         .into_iter()
         .filter(|kind| latency.number(&format!("{kind}_count")) > 0.0)
-        .map(row);
-    let header = cells([""].into_iter().chain(columns).map(String::from).collect()).bold();
-    frame.render_widget(
-        table(rows, [Fill(1), Length(6), Length(6), Length(6), Length(6)]).header(header).block(block),
-        area,
-    );
+        .map(|kind| row(kind, times(kind)));
+    let table = Table::new(rows, [Fill(1), Length(6), Length(6), Length(6), Length(6)]);
+    frame.render_widget(table.header(row("", columns.map(String::from)).bold()).block(block), area);
 }

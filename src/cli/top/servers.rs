@@ -1,19 +1,18 @@
 //! The table of servers, for when there are several.
 
 use ratatui::Frame;
-use ratatui::layout::Constraint::Length;
 use ratatui::layout::Rect;
 use ratatui::style::Stylize;
 use ratatui::text::Line;
-use ratatui::widgets::Table;
 
 use super::history::RateHistory;
 use super::source::StatsSample;
 use super::units::{count, micros, percent, seconds};
-use super::widgets::{cells, titled};
+use super::widgets::{Column, label_width, row, titled_table};
+use crate::cli::client::EVICTIONS;
 
 const TITLE: &str = "servers";
-const COLUMNS: [(&str, u16); 8] = [
+const COLUMNS: [Column; 8] = [
     ("up", 6),
     ("req/s", 6),
     ("hits", 6),
@@ -33,7 +32,7 @@ fn figures(
         seconds(general.number("uptime")),
         count(traffic.requests),
         traffic.hit_ratio().map(percent).unwrap_or_default(),
-        count(server.rate(&["evictions", "extstore_objects_evicted"])),
+        count(server.rate(&EVICTIONS)),
         count(general.number("curr_items")),
         format!("{:.0}%", general.number("bytes") / general.number("limit_maxbytes").max(1.0) * 100.0),
         count(general.number("curr_connections")),
@@ -45,21 +44,14 @@ fn figures(
 pub fn draw(frame: &mut Frame, area: Rect, servers: &[RateHistory]) {
     let mut servers: Vec<_> = servers.iter().collect();
     servers.sort_by_key(|server| server.failure.is_none());
-    let room = area.width.saturating_sub(COLUMNS.iter().map(|(_, width)| width + 1).sum()).max(1);
-    let width =
-        servers.iter().map(|server| server.address.len()).fold(TITLE.len(), usize::max).min(room.into());
-    let row = |server: &&RateHistory| {
-        let figures = server.current().map(|sample| figures(server, sample));
-        cells([server.address.clone()].into_iter().chain(figures.into_iter().flatten()).collect())
-    };
-    let widths = [width as u16].into_iter().chain(COLUMNS.map(|(_, width)| width)).map(Length);
-    frame.render_widget(
-        Table::new(servers.iter().map(row), widths).block(titled(TITLE, width, &COLUMNS)),
-        area,
-    );
-    for (line, failure) in
-        area.rows().skip(1).zip(servers.iter().map_while(|server| server.failure.as_deref()))
-    {
+    let longest = servers.iter().map(|server| server.address.len()).max();
+    let width = label_width(TITLE, longest, &COLUMNS, area.width);
+    let rows = servers.iter().map(|server| {
+        row(&server.address, server.current().into_iter().flat_map(|sample| figures(server, sample)))
+    });
+    frame.render_widget(titled_table(TITLE, width, &COLUMNS, rows), area);
+    let failures = servers.iter().map_while(|server| server.failure.as_deref());
+    for (line, failure) in area.rows().skip(1).zip(failures) {
         frame.render_widget(Line::from(failure).red().bold(), line);
     }
 }

@@ -7,12 +7,14 @@ use anyhow::Context;
 
 use crate::cli::client::{Client, Remote, StatsMap};
 
+/// The groups that a server has refused, each with whether that was for lack of a right.
+pub type Refusals = BTreeMap<&'static str, bool>;
+
 /// All of a server's statistics at one moment. A group that it refused is empty.
 #[derive(Clone)]
 pub struct StatsSample {
     pub at: Instant,
-    /// The groups that it has, and won't show to this client.
-    pub forbidden: Vec<&'static str>,
+    pub refused: Refusals,
     pub general: StatsMap,
     pub own: StatsMap,
     pub memory: StatsMap,
@@ -28,9 +30,8 @@ pub struct StatsSample {
 pub struct StatsSource {
     remote: Remote,
     client: Option<Client>,
-    /// The groups that this connection has been refused, each with whether it was for lack of a right. They aren't asked
-    /// for again, since the server logs each such refusal.
-    refused: BTreeMap<&'static str, bool>,
+    /// This connection doesn't ask for these again, since the server logs each refusal for lack of a right.
+    refused: Refusals,
 }
 
 impl StatsSource {
@@ -68,12 +69,7 @@ impl StatsSource {
             sizing: ask("sizing")?,
             flash: ask("flash")?,
             compression: ask("compression")?,
-            forbidden: self
-                .refused
-                .iter()
-                .filter(|&(_, &is_forbidden)| is_forbidden)
-                .map(|(&group, _)| group)
-                .collect(),
+            refused: self.refused.clone(),
         };
         self.client = Some(client);
         Ok(sample)

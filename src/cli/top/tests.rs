@@ -25,6 +25,13 @@ fn screen(extras: &[(&str, &str)], width: u16, height: u16) -> String {
     drawn(&[server(extras)], &mut Selection::default(), width, height)
 }
 
+#[track_caller]
+fn assert_shows(screen: &str, texts: &[&str]) {
+    for text in texts {
+        assert!(screen.contains(text), "no {text} in\n{screen}");
+    }
+}
+
 fn server(extras: &[(&str, &str)]) -> RateHistory {
     let mut history = RateHistory::new("cache:11211".into());
     let start = Instant::now();
@@ -39,7 +46,7 @@ fn server(extras: &[(&str, &str)]) -> RateHistory {
         ]);
         history.push(Ok(StatsSample {
             at: start + Duration::from_secs(seconds),
-            forbidden: Vec::new(),
+            refused: Default::default(),
             general,
             own: group(extras),
             memory: group(extras),
@@ -86,11 +93,8 @@ fn sampled(seed: u64, seconds: u64, missed: impl Fn(u64, u64) -> f64) -> RateHis
                 .extend(fields.map(|(field, count)| (format!("family_{rank}_{field}"), count.to_string())));
             families.0.insert(format!("family_{rank}_prefix"), format!("app{rank}:"));
         }
-        history.push(Ok(StatsSample {
-            at: blank.at + Duration::from_secs(second),
-            families,
-            ..blank.clone()
-        }));
+        let at = blank.at + Duration::from_secs(second);
+        history.push(Ok(StatsSample { at, families, ..blank.clone() }));
     }
     history
 }
@@ -145,17 +149,12 @@ fn each_of_several_servers_has_a_row_and_one_that_is_down_says_why() {
         screen.lines().filter(|line| line.contains("cache:11211") && line.contains("75.0%")).count(),
         2
     );
-    for text in ["no answer from 1 of 3 servers", "cannot connect to cache-3", "4.0k requests/s"] {
-        assert!(screen.contains(text), "no {text} in\n{screen}");
-    }
+    assert_shows(&screen, &["no answer from 1 of 3 servers", "cannot connect to cache-3", "4.0k requests/s"]);
 }
 
 #[test]
 fn it_shows_what_a_plain_memcached_has_and_says_what_it_lacks() {
-    let screen = screen(&[], 100, 30);
-    for text in ["memcached 1.6.18", "2.0k requests/s", "75.0%", "doesn't report"] {
-        assert!(screen.contains(text), "no {text} in\n{screen}");
-    }
+    assert_shows(&screen(&[], 100, 30), &["memcached 1.6.18", "2.0k requests/s", "75.0%", "doesn't report"]);
 }
 
 #[test]
@@ -168,19 +167,15 @@ fn everything_is_whole_on_a_small_terminal() {
         .extend(["chunk_slack_bytes", "resident_bytes", "live_bytes", "dead_bytes"].map(|name| (name, most)));
     stats.extend([("last_day_bytes_written", most), ("write_amplification", "2.5"), ("ratio", "3.1")]);
     let screen = screen(&stats, 80, 24);
-    let labels =
-        ["evictions     1.5k", "chunk slack  930 GiB", "arithmetic", "285ms", "CPU", "amplification 2.5"];
-    for text in
-        labels.into_iter().chain(["faults 0", "ratio 3.1", &key[..58], "end", "user:*:token", "cache:11211"])
-    {
-        assert!(screen.contains(text), "no {text} in\n{screen}");
-    }
+    assert_shows(&screen, &["cache:11211", "user:*:token", &key[..58], "end"]);
+    assert_shows(&screen, &["evictions     1.5k", "CPU", "chunk slack  930 GiB", "arithmetic", "285ms"]);
+    assert_shows(&screen, &["amplification 2.5", "faults 0", "ratio 3.1"]);
 }
 
 #[test]
 fn the_sizing_curve_names_each_size() {
     let screen = screen(&[("status", "ready"), ("hit_ratio_at_200_pct", "0.912")], 80, 24);
-    assert!(screen.contains("128 MiB  91.2% \u{2588}"), "{screen}");
+    assert_shows(&screen, &["128 MiB  91.2% \u{2588}"]);
 }
 
 #[test]
@@ -213,8 +208,6 @@ fn a_key_that_hardly_moves_anything_gets_no_row() {
 #[test]
 fn a_large_screen_is_filled_and_keeps_numbers_beside_their_labels() {
     let screen = screen(&[("requests_1_key", "page:home"), ("requests_1_count", "50000")], 200, 50);
-    for text in ["evictions     1.5k", "page:home      50.0k"] {
-        assert!(screen.contains(text), "no {text} in\n{screen}");
-    }
+    assert_shows(&screen, &["evictions     1.5k", "page:home      50.0k"]);
     assert!(screen.lines().nth(2).unwrap().contains("user:*:token"), "{screen}");
 }
