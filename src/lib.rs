@@ -87,52 +87,44 @@ fn invoke() -> ExitCode {
         Err(problem) => fail(BAD_OPTIONS, problem),
         Ok(Invocation::Print(text)) => print(&text),
         Ok(Invocation::Tool(tool)) => run_tool(*tool),
-        Ok(Invocation::Check(settings)) => {
-            let described: String =
-                settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
-            match prepare(*settings).and_then(|startup| startup.check()) {
-                Ok(()) => print(&described),
-                Err(error) => fail(BAD_OPTIONS, error),
-            }
-        }
-        Ok(Invocation::Serve(settings)) => match prepare(*settings) {
-            Ok(startup) => match launch.hand_over.as_ref().filter(|_| checks_upgrade) {
-                Some(hand_over) => check_upgrade(startup, hand_over),
-                None => {
-                    startup.serve(launch).map_or_else(|error| fail(CANNOT_RUN, error), |()| ExitCode::SUCCESS)
-                }
-            },
-            Err(error) => fail(BAD_OPTIONS, error),
+        Ok(Invocation::Check(settings)) => print_or_fail(BAD_OPTIONS, check(*settings)),
+        Ok(Invocation::Serve(settings)) => match (prepare(*settings), &launch.hand_over) {
+            (Err(error), _) => fail(BAD_OPTIONS, error),
+            (Ok(startup), Some(hand_over)) if checks_upgrade => check_upgrade(startup, hand_over),
+            (Ok(startup), _) => succeed_or_fail(startup.serve(launch)),
         },
     }
 }
 
-/// Its verdict is the last line that it prints.
+/// Returns the settings as `--check` prints them, if a server could start with them.
+fn check(settings: Settings) -> anyhow::Result<String> {
+    let described = settings.describe_all().map(|(name, value)| format!("{name} {value}\n")).collect();
+    prepare(settings)?.check()?;
+    Ok(described)
+}
+
+/// The running server takes the last line of the output as the verdict, so the log is flushed first.
 fn check_upgrade(startup: Startup, hand_over: &HandOver) -> ExitCode {
     let verdict = startup.check_upgrade(hand_over);
     logging::flush();
-    verdict.map_or_else(|error| fail(BAD_OPTIONS, error), |()| print(server::APPROVAL))
+    print_or_fail(BAD_OPTIONS, verdict.map(|()| server::APPROVAL.into()))
 }
 
 fn run_tool(tool: Tool) -> ExitCode {
-    let is_complete = match tool {
+    match tool {
         #[cfg(not(feature = "top"))]
-        Tool::Top(_) => return fail(BAD_OPTIONS, "this build has no top; build it with the feature 'top'"),
+        Tool::Top(_) => fail(BAD_OPTIONS, "this build has no top; build it with the feature 'top'"),
         #[cfg(feature = "top")]
-        Tool::Top(options) => cli::top::run(options).map(|()| true),
-        // Docker reserves other statuses of a health check.
-        Tool::Ping(options) => {
-            return cli::ping::run(options).map_or_else(|error| fail(1, error), |line| print(&line));
-        }
-        Tool::Upgrade { pid } => {
-            return cli::upgrade::run(pid).map_or_else(|error| fail(1, error), |line| print(&line));
-        }
-        Tool::Copy(options) => cli::copy::run(&options),
-    };
-    match is_complete {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => ExitCode::FAILURE,
-        Err(error) => fail(if error.is::<cli::copy::CrawlerBusy>() { TRY_AGAIN } else { CANNOT_RUN }, error),
+        Tool::Top(options) => succeed_or_fail(cli::top::run(options)),
+        // Docker expects a health check to exit with 0 or 1.
+        Tool::Ping(options) => print_or_fail(1, cli::ping::run(options)),
+        Tool::Upgrade { pid } => print_or_fail(1, cli::upgrade::run(pid)),
+        Tool::Copy(options) => match cli::copy::run(&options) {
+            Ok(true) => ExitCode::SUCCESS,
+            Ok(false) => ExitCode::FAILURE,
+            Err(error) if error.is::<cli::copy::CrawlerBusy>() => fail(TRY_AGAIN, error),
+            Err(error) => fail(CANNOT_RUN, error),
+        },
     }
 }
 
@@ -148,6 +140,14 @@ fn prepare(settings: Settings) -> anyhow::Result<Startup> {
 fn print(text: &str) -> ExitCode {
     let _ = std::io::stdout().write_all(text.as_bytes());
     ExitCode::SUCCESS
+}
+
+fn print_or_fail(status: u8, result: anyhow::Result<String>) -> ExitCode {
+    result.map_or_else(|error| fail(status, error), |text| print(&text))
+}
+
+fn succeed_or_fail(result: anyhow::Result<()>) -> ExitCode {
+    result.map_or_else(|error| fail(CANNOT_RUN, error), |()| ExitCode::SUCCESS)
 }
 
 fn fail(status: u8, problem: impl Display) -> ExitCode {
