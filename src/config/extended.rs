@@ -3,13 +3,9 @@
 use super::flags::FLAGS;
 use super::option::{Effect, Opt, set, show_path};
 use super::settings::Settings;
-use super::values::{choice, number, size, suggestion, yes_no};
+use super::values::{GIB, KIB, MIB, choice, number, size, suggestion, yes_no};
 use crate::flash::ReadMethod;
 use crate::protocol::LruTuning;
-
-const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
-const GIB: u64 = 1 << 30;
 
 /// Four such buffers lie outside `-m`.
 const LARGEST_WRITE: u64 = 15 * MIB;
@@ -22,7 +18,7 @@ const NO_SECCOMP: &str = "no system call filter is built in";
 
 /// Those that aren't refused. Only they are suggested or listed, since scripts search `-h` for features.
 pub fn usable() -> impl Iterator<Item = &'static Opt> {
-    EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused(_)))
+    EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused))
 }
 
 pub fn apply(settings: &mut Settings, list: &str) -> Result<(), String> {
@@ -37,11 +33,8 @@ pub fn apply(settings: &mut Settings, list: &str) -> Result<(), String> {
             };
             format!("unknown option -o {}{hint}", name.escape_debug())
         };
-        EXTENDED.iter().find(|opt| opt.name() == key).ok_or_else(unknown)?.apply(
-            settings,
-            &format!("-o {name}"),
-            value,
-        )?;
+        let opt = EXTENDED.iter().find(|opt| opt.name() == key).ok_or_else(unknown)?;
+        opt.apply(settings, &format!("-o {name}"), value)?;
     }
     Ok(())
 }
@@ -136,11 +129,10 @@ pub const EXTENDED: &[Opt] = &[
     Opt::value("ext_wbuf_size=MEGABYTES", "size of each write to flash, up to 15 (default: 4)", |s, v| {
         // Larger buffers are common in memcached's settings, and harmless to make smaller.
         let asked = size(v, MIB, 64 * KIB..=GIB)?;
-let most = LARGEST_WRITE;
-        if asked > most {
-            s.notes.push(format!("-o ext_wbuf_size={v} is taken as {}, the most there is", most / MIB));
+        if asked > LARGEST_WRITE {
+            s.notes.push(format!("-o ext_wbuf_size={v} is taken as {}, the most there is", LARGEST_WRITE / MIB));
         }
-        set(&mut s.flash.segment_len, asked.min(most).next_multiple_of(4 * KIB))
+        set(&mut s.flash.segment_len, asked.min(LARGEST_WRITE).next_multiple_of(4 * KIB))
     })
         .shown("ext_wbuf_size", |s| s.flash.segment_len.to_string()),
     Opt::value("ext_page_size=MEGABYTES", "how much of the log is reclaimed at once (default: a write, or 1/4096 of it)",

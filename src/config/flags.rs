@@ -2,12 +2,9 @@
 
 use super::listen::{self, ListenAddress, Port};
 use super::option::{Opt, set, show_path};
-use super::values::{choice, number, size, yes_no};
+use super::values::{KIB, MIB, choice, number, size, yes_no};
 use crate::cache::PAGE;
 use crate::protocol::Protocol;
-
-const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
 
 #[rustfmt::skip]
 pub const FLAGS: &[Opt] = &[

@@ -73,19 +73,12 @@ pub fn versions() -> String {
     format!("memcached {VERSION}\n{PRODUCT}\n")
 }
 
-/// Each option's name, what its value is called, and its help.
-fn extended() -> impl Iterator<Item = (&'static str, String, String)> {
-    usable().map(|opt| {
-        (opt.name(), opt.value_name().map_or(String::new(), |value| format!("={value}")), opt.description())
-    })
-}
-
 /// Laid out as memcached's is, with a colon straight after each name.
 pub fn after_flags() -> String {
     let mut help = String::from("Options of -o:\n");
-    for (name, value, text) in extended() {
-        let value = value.strip_prefix('=').map_or(String::new(), |value| format!("<{value}> "));
-        help += &entry(name, &format!("{value}{text}"));
+    for opt in usable() {
+        let value = opt.value_name().map_or(String::new(), |value| format!("<{value}> "));
+        help += &entry(opt.name(), &(value + &opt.description()));
     }
     help += "\nEnvironment:\n";
     for (name, text) in ENVIRONMENT {
@@ -134,7 +127,7 @@ pub fn man_page(command: Command) -> std::io::Result<String> {
     let mut rest = Roff::new();
     let owned = |rows: &[(&str, &str)]| rows.iter().map(|&(term, text)| (term.into(), text.into())).collect();
     let options: Vec<(String, String)> =
-        extended().map(|(name, value, text)| (format!("{name}{value}"), text)).collect();
+        usable().map(|opt| (opt.spelling.into(), opt.description())).collect();
     let options_of = |name: &str| {
         let arguments = tools.iter().filter(|tool| tool.get_name() == name).flat_map(Command::get_arguments);
         let row = |arg: &clap::Arg| {

@@ -12,12 +12,12 @@ type Show = fn(&Settings) -> String;
 pub enum Effect {
     Switch(fn(&mut Settings)),
     Value(Apply),
-    /// Accepted, with this reason why it does nothing here.
-    None(&'static str),
+    /// It is accepted and does nothing. Its help says why.
+    None,
     /// The same, but its value is checked and shown.
-    Recorded(&'static str, Apply),
-    /// Unsafe to ignore, with the way out.
-    Refused(&'static str),
+    Recorded(Apply),
+    /// It would be unsafe to ignore, so it is an error. Its help gives the way out.
+    Refused,
 }
 
 /// One option: its spelling, its help, what it does and how `stats settings` shows it.
@@ -48,15 +48,15 @@ impl Opt {
     }
 
     pub const fn inert(spelling: &'static str, reason: &'static str) -> Self {
-        Self::new(spelling, reason, Effect::None(reason))
+        Self::new(spelling, reason, Effect::None)
     }
 
     pub const fn recorded(spelling: &'static str, reason: &'static str, apply: Apply) -> Self {
-        Self::new(spelling, reason, Effect::Recorded(reason, apply))
+        Self::new(spelling, reason, Effect::Recorded(apply))
     }
 
     pub const fn refused(spelling: &'static str, way_out: &'static str) -> Self {
-        Self::new(spelling, way_out, Effect::Refused(way_out))
+        Self::new(spelling, way_out, Effect::Refused)
     }
 
     pub const fn short(self, letter: char) -> Self {
@@ -79,12 +79,12 @@ impl Opt {
         self.spelling.split_once('=').map(|(_, value)| value)
     }
 
+    fn does_nothing(&self) -> bool {
+        matches!(self.effect, Effect::None | Effect::Recorded(_))
+    }
+
     pub fn description(&self) -> String {
-        if matches!(self.effect, Effect::None(_) | Effect::Recorded(..)) {
-            format!("no effect: {}", self.help)
-        } else {
-            self.help.into()
-        }
+        if self.does_nothing() { format!("no effect: {}", self.help) } else { self.help.into() }
     }
 
     /// `label` is how errors and notes refer to the option.
@@ -96,27 +96,25 @@ impl Opt {
             (Effect::Switch(apply), Some(value)) => {
                 apply(settings);
                 if !["1", "true", "yes", "on"].iter().any(|word| word.eq_ignore_ascii_case(value)) {
-                    settings.notes.push(format!(
-                        "{label} takes no value, and applies despite '{}'",
-                        value.escape_debug()
-                    ));
+                    let value = value.escape_debug();
+                    settings.notes.push(format!("{label} takes no value, and applies despite '{value}'"));
                 }
             }
-            (Effect::Value(apply) | Effect::Recorded(_, apply), Some(value)) if !value.is_empty() => {
+            (Effect::Value(apply) | Effect::Recorded(apply), Some(value)) if !value.is_empty() => {
                 apply(settings, value).map_err(|problem| {
                     format!("bad value '{}' for {label}: {problem}", value.escape_debug())
                 })?;
             }
-            (Effect::Value(_) | Effect::Recorded(..), _) => {
+            (Effect::Value(_) | Effect::Recorded(_), _) => {
                 return Err(format!("{label} needs a value: {}", self.spelling));
             }
-            (Effect::None(_), value) => {
+            (Effect::None, value) => {
                 settings.ignored.insert(self.name(), value.unwrap_or("yes").escape_debug().to_string());
             }
-            (Effect::Refused(way_out), _) => return Err(format!("{label} is not supported: {way_out}")),
+            (Effect::Refused, _) => return Err(format!("{label} is not supported: {}", self.help)),
         }
-        if let Effect::None(reason) | Effect::Recorded(reason, _) = self.effect {
-            let note = format!("{label} has no effect: {reason}");
+        if self.does_nothing() {
+            let note = format!("{label} has no effect: {}", self.help);
             settings.notes.retain(|earlier| *earlier != note);
             settings.notes.push(note);
         }

@@ -169,7 +169,7 @@ fn the_example_config_is_valid() {
 fn the_manual_names_every_option_that_does_nothing_or_is_refused() {
     let manual = include_str!("../../docs/options.md");
     for opt in
-        FLAGS.iter().chain(EXTENDED).filter(|opt| matches!(opt.effect, Effect::None(_) | Effect::Refused(_)))
+        FLAGS.iter().chain(EXTENDED).filter(|opt| matches!(opt.effect, Effect::None | Effect::Refused))
     {
         let name = opt.short.map_or(opt.name().into(), |letter| format!("-{letter}"));
         assert!(manual.contains(&format!("`{name}`")), "{name} is missing");

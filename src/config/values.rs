@@ -4,6 +4,10 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
 /// Templates compute numbers, so a whole one may come as `1024.0` or `1.5e3`. Any fraction is dropped.
 pub fn number<T: FromStr + PartialOrd + Display>(value: &str, range: RangeInclusive<T>) -> Result<T, String> {
     let truncated =
@@ -19,10 +23,10 @@ pub fn size(value: &str, unit: u64, range: RangeInclusive<u64>) -> Result<u64, S
     let count = lower.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let scale = match &lower[count.len()..] {
         "" => Some(unit),
-        "k" | "kb" | "ki" | "kib" => Some(1 << 10),
-        "m" | "mb" | "mi" | "mib" => Some(1 << 20),
-        "g" | "gb" | "gi" | "gib" => Some(1 << 30),
-        "t" | "tb" | "ti" | "tib" => Some(1 << 40),
+        "k" | "kb" | "ki" | "kib" => Some(KIB),
+        "m" | "mb" | "mi" | "mib" => Some(MIB),
+        "g" | "gb" | "gi" | "gib" => Some(GIB),
+        "t" | "tb" | "ti" | "tib" => Some(1024 * GIB),
         _ => None,
     };
     let count = count.trim_end().parse::<f64>().ok().filter(|&count| count >= 0.0);
