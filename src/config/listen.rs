@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use super::values::{choice, number};
 use crate::protocol::Protocol;
 
-/// What a listener asks of its clients: no TLS, TLS as `ssl_verify_mode` says, TLS without a client
-/// certificate, or TLS with one.
+/// What a listener asks of its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Security {
+    /// No TLS.
     Plain,
     /// TLS, with client certificates as `ssl_verify_mode` says.
     Tls,
@@ -77,21 +77,22 @@ pub struct ListenAddress {
 }
 
 pub fn protocol(name: &str) -> Result<Option<Protocol>, String> {
-    choice(
-        name,
-        &[
-            ("auto", None),
-            ("negotiate", None),
-            ("negotiating", None),
-            ("ascii", Some(Protocol::Text)),
-            ("binary", Some(Protocol::Binary)),
-        ],
-    )
+    let names = [
+        ("auto", None),
+        ("negotiate", None),
+        ("negotiating", None),
+        ("ascii", Some(Protocol::Text)),
+        ("binary", Some(Protocol::Binary)),
+    ];
+    choice(name, &names)
 }
 
-/// The `NAME` of `kind_NAME_`.
-fn underscored<'a>(prefix: &'a str, kind: &str) -> Option<&'a str> {
-    prefix.strip_prefix(kind)?.strip_prefix('_')?.strip_suffix('_')
+/// Splits `kind[NAME]`, or `kind_NAME_`, which is for shells in which brackets are awkward.
+fn kind_and_name(prefix: &str) -> Option<(&str, &str)> {
+    match prefix.strip_suffix(']') {
+        Some(prefix) => prefix.split_once('['),
+        None => prefix.strip_suffix('_')?.split_once('_'),
+    }
 }
 
 impl ListenAddress {
@@ -99,7 +100,7 @@ impl ListenAddress {
         let mut listen = Self { text: text.into(), ..Self::default() };
         let mut rest = text;
         while let Some((prefix, after)) = rest.split_once(':') {
-            match (prefix, prefix.strip_suffix(']').and_then(|prefix| prefix.split_once('['))) {
+            match (prefix, kind_and_name(prefix)) {
                 ("unix", _)
                     if after.contains('/') && listen.security.is_none() && listen.protocol.is_none() =>
                 {
@@ -112,12 +113,6 @@ impl ListenAddress {
                 (_, Some(("user", name))) => listen.user = Some(name.as_bytes().into()),
                 // A tag is a name for memcached's proxy to route by.
                 (_, Some(("tag", _))) => {}
-                // The same three, for shells in which brackets are awkward.
-                _ if let Some(name) = underscored(prefix, "proto") => listen.protocol = Some(protocol(name)?),
-                _ if let Some(name) = underscored(prefix, "user") => {
-                    listen.user = Some(name.as_bytes().into())
-                }
-                _ if underscored(prefix, "tag").is_some() => {}
                 _ => break,
             }
             rest = after;
