@@ -1,7 +1,7 @@
 //! `--reserve PREFIX=SIZE`.
 
 use super::values::{show_size, size};
-use crate::cache::{CacheOptions, MAX_KEY_LEN, MAX_RESERVES, Reserve};
+use crate::cache::{CacheOptions, MAX_RESERVES, Reserve};
 
 /// As it was given, since `-m` may come later.
 #[derive(Clone, Copy, Debug)]
@@ -21,10 +21,11 @@ pub fn parse(value: &str, reserves: &mut ReserveSizes) -> Result<(), String> {
         Some(_) => return Err("expected a percentage above 0 and up to 100".into()),
         None => ReserveSize::Bytes(size(amount, 1, 1 << 10..=1 << 40)? as usize),
     };
-    reserves.insert(super::access::prefix(prefix.trim())?, amount);
-    if reserves.keys().any(|prefix| !(1..=MAX_KEY_LEN).contains(&prefix.len())) {
+    let prefix = super::access::prefix(prefix.trim())?;
+    if prefix.is_empty() {
         return Err("expected a prefix before the =".into());
     }
+    reserves.insert(prefix, amount);
     if reserves.len() > MAX_RESERVES {
         Err(format!("there can be {MAX_RESERVES} reserves at most"))
     } else {
@@ -63,42 +64,4 @@ pub fn settle(reserves: &ReserveSizes, cache: &mut CacheOptions, has_flash: bool
         cache.memory >> 20,
         show(excess)
     ))
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::config::{Invocation, parse};
-
-    fn reserves(flags: &str) -> Result<Vec<(String, usize)>, String> {
-        let Invocation::Serve(settings) = parse(flags.split(' ').map(Into::into), |_| None)? else {
-            panic!("{flags}")
-        };
-        let shown =
-            |reserve: &super::Reserve| (reserve.prefix.escape_ascii().to_string(), reserve.bytes >> 20);
-        Ok(settings.cache.reserves.iter().map(shown).collect())
-    }
-
-    #[test]
-    fn a_size_is_bytes_or_a_share_of_the_memory() {
-        let given = reserves("--reserve a:=1g --reserve b=%20=25% --reserve a:=32MiB -m 200");
-        assert_eq!(given, Ok(vec![("a:".into(), 32), ("b= ".into(), 50)]));
-    }
-
-    #[test]
-    fn what_cannot_work_is_refused_with_what_to_change() {
-        assert!(reserves("--reserve a=50m --reserve b=5m").is_ok());
-        for (flags, problem) in [
-            ("--reserve a", "expected PREFIX=SIZE"),
-            ("--reserve =1m", "expected a prefix"),
-            ("--reserve a*=1m", "drop the *"),
-            ("--reserve a=32", "expected a size from 1k"),
-            ("--reserve a=nan%", "expected a percentage"),
-            ("--reserve a=50m --reserve b=8m", "lower --reserve by 3m"),
-            ("--reserve a=32m -I 32m", "lower --reserve or -I by 8m"),
-            ("--reserve a=16m -o ext_path=flash:1g", "lower --reserve or ext_index_limit by 9m"),
-        ] {
-            let error = reserves(flags).unwrap_err();
-            assert!(error.contains(problem), "{error}");
-        }
-    }
 }

@@ -13,6 +13,10 @@ fn settings(arguments: &[&str]) -> Result<Settings, String> {
     }
 }
 
+fn settings_of(line: &str) -> Result<Settings, String> {
+    settings(&line.split(' ').collect::<Vec<_>>())
+}
+
 #[test]
 fn every_spelling_means_the_same() {
     for spelling in [
@@ -56,16 +60,9 @@ fn a_first_word_that_reads_as_a_command_starts_no_server() {
 
 #[test]
 fn lists_add_up() {
-    let settings = settings(&[
-        "-l",
-        "127.0.0.1,::1",
-        "-l",
-        "tag[a]:tag_b_:proto[binary]:notls:[::2]:5",
-        "-o",
-        "track_sizes",
-        "--extended=modern,slab_automove",
-    ])
-    .unwrap();
+    let listeners = "-l 127.0.0.1,::1 -l tag[a]:tag_b_:proto[binary]:notls:[::2]:5";
+    let settings =
+        settings_of(&format!("{listeners} -o track_sizes --extended=modern,slab_automove")).unwrap();
     let addresses: Vec<_> =
         settings.listen.iter().map(|listen| (listen.host.as_deref().unwrap(), listen.port)).collect();
     assert_eq!(addresses, [("127.0.0.1", None), ("::1", None), ("::2", Some(5))]);
@@ -73,21 +70,16 @@ fn lists_add_up() {
 }
 
 #[test]
-fn flash_without_eviction_gets_a_note() {
-    let notes = |flag| settings(&[flag, "-o", "ext_path=flash:64m"]).unwrap().notes;
-    assert_eq!(notes("-M"), ["ext_path has no effect with -M: only evicted items go to flash"]);
-    assert!(notes("-C").is_empty());
-}
-
-#[test]
 fn what_would_do_nothing_in_silence_gets_a_note() {
-    for (arguments, note) in [
-        (&["-v", "2"][..], "'2' has no effect: no flag takes it as a value"),
-        (&["-o", "ssl_verify_mode=2"], "the ssl_ options have no effect without -Z"),
-        (&["--logfile", "log"], "--logfile has no effect without -d: the log goes to standard error"),
+    for (line, note) in [
+        ("-v 2", "'2' has no effect: no flag takes it as a value"),
+        ("-o ssl_verify_mode=2", "the ssl_ options have no effect without -Z"),
+        ("--logfile log", "--logfile has no effect without -d: the log goes to standard error"),
+        ("-M -o ext_path=flash:64m", "ext_path has no effect with -M: only evicted items go to flash"),
     ] {
-        assert_eq!(settings(arguments).unwrap().notes, [note]);
+        assert_eq!(settings_of(line).unwrap().notes, [note]);
     }
+    assert!(settings_of("-o ext_path=flash:64m").unwrap().notes.is_empty());
 }
 
 #[test]
@@ -126,18 +118,43 @@ fn one_share_gives_way_to_the_other() {
 
 #[test]
 fn errors_name_the_cause_and_the_way_out() {
-    let cases = [
-        (&["-I", "64m"][..], "-I 64m is more than half of -m 64; raise -m or lower -I"),
-        (&["-o", "hashpowr=20"], "unknown option -o hashpowr; did you mean hashpower?"),
+    for (line, message) in [
+        ("-I 64m", "-I 64m is more than half of -m 64; raise -m or lower -I"),
+        ("-o hashpowr=20", "unknown option -o hashpowr; did you mean hashpower?"),
         (
-            &["-B", "binry"],
+            "-B binry",
             "bad value 'binry' for -B: expected one of auto, negotiate, negotiating, ascii, binary; did you mean binary?",
         ),
-        (&["-t", "-1"], "bad value '-1' for -t: expected a number from 1 to 1024"),
-        (&["-o", "hashpower"], "-o hashpower needs a value: hashpower=NUM"),
-    ];
-    for (arguments, message) in cases {
-        assert_eq!(settings(arguments).unwrap_err(), message);
+        ("-t -1", "bad value '-1' for -t: expected a number from 1 to 1024"),
+        ("-o hashpower", "-o hashpower needs a value: hashpower=NUM"),
+    ] {
+        assert_eq!(settings_of(line).unwrap_err(), message);
+    }
+}
+
+#[test]
+fn a_reserve_is_bytes_or_a_share_of_the_memory() {
+    let settings = settings_of("--reserve a:=1g --reserve b=%20=25% --reserve a:=32MiB -m 200").unwrap();
+    let reserves: Vec<_> =
+        settings.cache.reserves.iter().map(|one| (&*one.prefix, one.bytes >> 20)).collect();
+    assert_eq!(reserves, [(&b"a:"[..], 32), (b"b= ", 50)]);
+}
+
+#[test]
+fn a_reserve_that_cannot_work_is_refused_with_what_to_change() {
+    assert!(settings_of("--reserve a=50m --reserve b=5m").is_ok());
+    for (line, problem) in [
+        ("--reserve a", "expected PREFIX=SIZE"),
+        ("--reserve =1m", "expected a prefix"),
+        ("--reserve a*=1m", "drop the *"),
+        ("--reserve a=32", "expected a size from 1k"),
+        ("--reserve a=nan%", "expected a percentage"),
+        ("--reserve a=50m --reserve b=8m", "lower --reserve by 3m"),
+        ("--reserve a=32m -I 32m", "lower --reserve or -I by 8m"),
+        ("--reserve a=16m -o ext_path=flash:1g", "lower --reserve or ext_index_limit by 9m"),
+    ] {
+        let error = settings_of(line).unwrap_err();
+        assert!(error.contains(problem), "{error}");
     }
 }
 
@@ -168,8 +185,7 @@ fn the_example_config_is_valid() {
 #[test]
 fn the_manual_names_every_option_that_does_nothing_or_is_refused() {
     let manual = include_str!("../../docs/options.md");
-    for opt in
-        FLAGS.iter().chain(EXTENDED).filter(|opt| matches!(opt.effect, Effect::None | Effect::Refused))
+    for opt in FLAGS.iter().chain(EXTENDED).filter(|opt| matches!(opt.effect, Effect::None | Effect::Refused))
     {
         let name = opt.short.map_or(opt.name().into(), |letter| format!("-{letter}"));
         assert!(manual.contains(&format!("`{name}`")), "{name} is missing");
