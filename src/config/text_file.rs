@@ -163,7 +163,7 @@ mod tests {
 
     #[test]
     fn a_password_keeps_its_bytes() {
-        let lines = lines(b"\xef\xbb\xbf\xc2\xa0ann\xc2\xa0: p\xe4 #:\xc2\xa0\r\n").unwrap();
+        let lines = lines(b"\xef\xbb\xbf\xc2\xa0ann\xc2\xa0: p\xe4 #:\xc2\xa0 \t\r\n").unwrap();
         assert_eq!(lines[0].login(), Some((&b"ann"[..], &b" p\xe4 #:\xc2\xa0"[..])));
     }
 
@@ -171,7 +171,7 @@ mod tests {
     fn utf_16_needs_its_mark() {
         for unit in [u16::to_le_bytes, u16::to_be_bytes] {
             let read = |text: &str| lines(&text.encode_utf16().flat_map(unit).collect::<Vec<_>>());
-            assert_eq!(read("\u{feff}-m 2").unwrap()[0].first_word(), "-m");
+            assert_eq!(read("\u{feff}café 2").unwrap()[0].first_word(), "café");
             assert!(read("-m 2").is_err_and(|cause| cause.contains("UTF-16 without a byte-order mark")));
         }
     }
