@@ -77,17 +77,11 @@ impl ClientInfo {
 /// The open connections, and the places that `-c` leaves for more.
 pub struct Clients {
     places: Arc<Semaphore>,
-    open: Mutex<OpenClients>,
+    /// Oldest first, by a number of their own, since a descriptor may be reused before its last user has left.
+    open: Mutex<BTreeMap<u64, Arc<ClientInfo>>>,
     pub endpoints: Mutex<Vec<Arc<Endpoint>>>,
     /// New clients are being left in the backlog.
     pub is_paused: AtomicBool,
-}
-
-#[derive(Default)]
-struct OpenClients {
-    last_number: u64,
-    /// By a number of their own, since a descriptor may be reused before its last user has left.
-    by_number: BTreeMap<u64, Arc<ClientInfo>>,
 }
 
 impl Clients {
@@ -113,18 +107,17 @@ impl Clients {
     /// Returns the number to remove it by.
     pub(super) fn insert(&self, status: Arc<ClientInfo>) -> u64 {
         let mut open = self.open.lock();
-        open.last_number += 1;
-        let number = open.last_number;
-        open.by_number.insert(number, status);
+        let number = open.last_key_value().map_or(0, |(newest, _)| newest + 1);
+        open.insert(number, status);
         number
     }
 
     pub(super) fn remove(&self, number: u64) {
-        self.open.lock().by_number.remove(&number);
+        self.open.lock().remove(&number);
     }
 
     pub fn count(&self) -> usize {
-        self.open.lock().by_number.len()
+        self.open.lock().len()
     }
 
     /// Copied a few at a time, so that connecting never waits long for the list.
@@ -134,7 +127,7 @@ impl Clients {
         loop {
             let open = self.open.lock();
             let before = all.len();
-            for (&number, status) in open.by_number.range(from..).take(1024) {
+            for (&number, status) in open.range(from..).take(1024) {
                 all.push(status.clone());
                 from = number + 1;
             }

@@ -218,10 +218,9 @@ impl Service {
 
     /// How far the buffers of waiting connections are over their limit.
     pub fn buffer_excess(&self) -> usize {
-        if self.settings.buffer_limit == 0 {
-            0
-        } else {
-            self.slow_clients.buffered().saturating_sub(self.settings.buffer_limit)
+        match self.settings.buffer_limit {
+            0 => 0,
+            limit => self.slow_clients.buffered().saturating_sub(limit),
         }
     }
 }

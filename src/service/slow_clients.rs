@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -86,18 +86,15 @@ impl SlowClient {
     }
 }
 
-#[derive(Default)]
-struct SlowClientList {
-    last: u64,
-    /// In the order in which they joined.
-    clients: BTreeMap<u64, (SlowClient, oneshot::Sender<()>)>,
-}
+/// Each client with the means to close it, numbered in the order in which they joined.
+type SlowClientList = BTreeMap<u64, (SlowClient, oneshot::Sender<()>)>;
 
 /// The connections that hold memory while they wait for their clients. Only those that have held it
 /// for a while are listed, so healthy traffic never takes the list's lock.
 #[derive(Default)]
 pub struct SlowClients {
     list: Arc<Mutex<SlowClientList>>,
+    next_number: AtomicU64,
     /// The buffers of all waiting connections, slow or not, and how many connections have one.
     buffered: AtomicUsize,
     buffers: AtomicUsize,
@@ -128,10 +125,8 @@ impl SlowClients {
 
     pub fn register(&self, client: SlowClient) -> Registration {
         let (close, closing) = oneshot::channel();
-        let mut list = self.list.lock();
-        list.last += 1;
-        let number = list.last;
-        list.clients.insert(number, (client, close));
+        let number = self.next_number.fetch_add(1, Relaxed);
+        self.list.lock().insert(number, (client, close));
         Registration { list: self.list.clone(), number, closing }
     }
 
@@ -160,7 +155,7 @@ impl SlowClients {
             return true;
         }
         let mut list = self.list.lock();
-        let slow = list.clients.iter().filter(|(_, (client, _))| client.throughput < slower_than);
+        let slow = list.iter().filter(|(_, (client, _))| client.throughput < slower_than);
         let mut candidates: Vec<_> = slow
             .map(|(&number, (client, _))| (client.throughput, number, held_by(client)))
             .filter(|&(.., held)| held > 0)
@@ -168,7 +163,7 @@ impl SlowClients {
         candidates.sort_unstable();
         for (_, number, held) in candidates {
             if wanted > 0
-                && let Some((_, close)) = list.clients.remove(&number)
+                && let Some((_, close)) = list.remove(&number)
             {
                 wanted = wanted.saturating_sub(held);
                 let _ = close.send(());
@@ -180,13 +175,13 @@ impl SlowClients {
 
 impl Registration {
     pub fn update(&self, client: SlowClient) {
-        if let Some((old, _)) = self.list.lock().clients.get_mut(&self.number) {
+        if let Some((old, _)) = self.list.lock().get_mut(&self.number) {
             *old = client;
         }
     }
 
     pub fn set_throughput(&self, throughput: Throughput) {
-        if let Some((client, _)) = self.list.lock().clients.get_mut(&self.number) {
+        if let Some((client, _)) = self.list.lock().get_mut(&self.number) {
             client.throughput = throughput;
         }
     }
@@ -194,7 +189,7 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.list.lock().clients.remove(&self.number);
+        self.list.lock().remove(&self.number);
     }
 }
 
@@ -206,11 +201,8 @@ mod tests {
     fn the_slowest_holders_go_first_and_no_more_than_are_needed() {
         let slow = SlowClients::default();
         let mut clients = [(0, 0), (5, 10), (1, 10), (5, 10), (2, 10)].map(|(throughput, uploaded)| {
-            slow.register(SlowClient {
-                throughput,
-                held: HeldMemory { uploaded, ..HeldMemory::default() },
-                pins: Vec::new(),
-            })
+            let held = HeldMemory { uploaded, ..HeldMemory::default() };
+            slow.register(SlowClient { throughput, held, pins: Vec::new() })
         });
         assert!(slow.reclaim_in_flight(21, 6) && !slow.reclaim_in_flight(1, 5));
         let closed = clients.each_mut().map(|client| client.closing.try_recv().is_ok());

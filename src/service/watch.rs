@@ -41,6 +41,7 @@ struct WatcherList {
 }
 
 /// The connections that are watching. Each has a bounded buffer, and loses lines when that is full.
+#[derive(Default)]
 pub struct Watchers {
     /// Every stream that has a watcher.
     wanted: AtomicU8,
@@ -51,12 +52,7 @@ pub struct Watchers {
 
 impl Watchers {
     pub fn new(buffer_limit: usize) -> Self {
-        Self {
-            wanted: AtomicU8::new(0),
-            list: Mutex::default(),
-            buffer_limit,
-            counts: WatchCounts::default(),
-        }
+        Self { buffer_limit, ..Self::default() }
     }
 
     #[inline]
