@@ -1,7 +1,6 @@
 //! Plain `stats`: memcached's names and no others, since collectd reads at most 4,096 bytes of it.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use super::lines::{Report, Value};
 use crate::cache::{CacheStats, ClassEvents, ClassStats, Now, PAGE};
@@ -32,22 +31,14 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
     let cache_stats = service.cache.stats(now);
     let usage = service.host.usage();
     let settings = &service.settings;
-    let seconds = |time: Duration| Value::Decimal(time.as_secs_f64(), 6);
-    report.add_all(
-        "",
-        [
-            ("pid", std::process::id()),
-            ("uptime", now.secs.saturating_sub(service.started.secs)),
-            ("time", now.wall_secs),
-        ],
-    );
+    report.add("pid", std::process::id());
+    report.add("uptime", now.secs.saturating_sub(service.started.secs));
+    report.add("time", now.wall_secs);
     report.add("version", VERSION);
     report.add("libevent", "none");
     report.add("pointer_size", usize::BITS);
-    report.add_all(
-        "",
-        [("rusage_user", seconds(usage.user_time)), ("rusage_system", seconds(usage.system_time))],
-    );
+    report.add("rusage_user", Value::Decimal(usage.user_time.as_secs_f64(), 6));
+    report.add("rusage_system", Value::Decimal(usage.system_time.as_secs_f64(), 6));
 
     let clients = service.clients.count();
     let connections = [
@@ -71,19 +62,16 @@ pub fn general(report: &mut Report, service: &Service, now: Now) {
         super::flash::general(report, flash, &cache_stats);
     }
     if let Some(age) = service.host.certificate_age() {
-        report.add_all(
-            "",
-            service.stats.tls.read().named().chain([("time_since_server_cert_refresh", age.as_secs())]),
-        );
+        report.add_all("", service.stats.tls.read().named());
+        report.add("time_since_server_cert_refresh", age.as_secs());
     }
 }
 
 fn commands(report: &mut Report, service: &Service) {
     let counts = service.stats.counts();
     let classes = service.stats.all_classes();
-    let cmd_get = classes.get_hits() + counts.get_misses;
-    let cmd_touch = classes.touch_hits + counts.touch_misses;
-    report.add_all("", [("cmd_get", cmd_get), ("cmd_touch", cmd_touch)]);
+    report.add("cmd_get", classes.get_hits() + counts.get_misses);
+    report.add("cmd_touch", classes.touch_hits + counts.touch_misses);
     report.add_all("", classes.commands().chain(counts.named()));
 }
 
