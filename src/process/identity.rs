@@ -77,19 +77,17 @@ impl Identity {
     }
 
     pub fn assume(self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
-        let uid = self.uid;
-        let gid = self.gid;
-        let shown = self.to_string();
+        let Self { uid, gid, .. } = self;
         // Its mode lets in the user that the server runs as, and that user's group.
         let is_roots = |path: &&Path| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
         if let Some(path) = unix_socket.filter(is_roots).filter(|_| settings.user.is_some()) {
             lchown(path, Some(uid.as_raw()), Some(gid.as_raw()))
-                .with_context(|| format!("cannot give {} to {shown}", path.display()))?;
+                .with_context(|| format!("cannot give {} to {self}", path.display()))?;
         }
         // Groups first, since only root may change them.
         let changed =
             self.join_groups().and_then(|()| unistd::setgid(gid)).and_then(|()| unistd::setuid(uid));
-        changed.with_context(|| format!("cannot become {shown}; pass -u root to stay root"))?;
+        changed.with_context(|| format!("cannot become {self}; pass -u root to stay root"))?;
         if settings.core_dumps {
             // Changing user turns this off.
             nix::sys::prctl::set_dumpable(true).context("cannot allow core dumps")?;

@@ -11,14 +11,13 @@ use crate::config::{Port, Settings};
 /// Raises a limit to `wanted`, or as far as is allowed, and returns what it then is.
 fn raise(resource: Resource, wanted: u64) -> u64 {
     let Ok((soft, hard)) = getrlimit(resource) else { return 0 };
-    let attempts = [(wanted, wanted.max(hard)), (hard, hard)];
-    let raised = || {
-        attempts
-            .into_iter()
-            .find(|&(soft, hard)| setrlimit(resource, soft, hard).is_ok())
-            .map(|(soft, _)| soft)
-    };
-    if soft >= wanted { soft } else { raised().unwrap_or(soft) }
+    if soft >= wanted {
+        soft
+    } else if setrlimit(resource, wanted, wanted.max(hard)).is_ok() {
+        wanted
+    } else {
+        setrlimit(resource, hard, hard).map_or(soft, |()| hard)
+    }
 }
 
 /// How many descriptors are set aside besides the clients'.
@@ -56,18 +55,14 @@ pub fn apply(settings: &Settings) {
 
 fn lock_memory(cache_bytes: u64) {
     // Past the limit every later mapping would fail, and thread stacks and heaps count in full.
-    let result = match raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) {
-        allowed if allowed < cache_bytes + (4 << 30) => {
-            Err("the limit on locked memory is too low; set LimitMEMLOCK=infinity".into())
-        }
-        _ => {
-            let flags = MlockAllFlags::MCL_CURRENT
-                | MlockAllFlags::MCL_FUTURE
-                | MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
-            mlockall(flags).map_err(|error| error.to_string())
-        }
-    };
-    result.unwrap_or_else(|problem| tracing::warn!("-k has no effect: {problem}"));
+    if raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY) < cache_bytes + (4 << 30) {
+        tracing::warn!("-k has no effect: the limit on locked memory is too low; set LimitMEMLOCK=infinity");
+        return;
+    }
+    let on_fault = MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
+    if let Err(error) = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault) {
+        tracing::warn!("-k has no effect: {error}");
+    }
 }
 
 /// The most memory that the process can have, and whose limit that is.
@@ -86,10 +81,10 @@ fn cgroup_limit(root: &Path, memberships: &str) -> Option<u64> {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
         let (mount, file) = match controllers {
             "" => (root.to_owned(), "memory.max"),
-            _ => controllers
-                .split(',')
-                .any(|name| name == "memory")
-                .then(|| (root.join("memory"), "memory.limit_in_bytes"))?,
+            _ if controllers.split(',').any(|name| name == "memory") => {
+                (root.join("memory"), "memory.limit_in_bytes")
+            }
+            _ => return None,
         };
         let read =
             |group: &Path| fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok();
