@@ -1,5 +1,5 @@
-//! Files that the last program in this process had open. Only root may have been able to open them, and opening them
-//! again would find them locked.
+//! Open files that an upgrade passes from the old program to the new one. The new one can't open them again: that may
+//! need root, and they are still locked.
 
 use std::fs::File;
 use std::io;

@@ -31,7 +31,7 @@ fn ensure_fit_for(user: u32, file: &File, path: &Path) -> anyhow::Result<()> {
 
 /// Locks a file for as long as it is open. `name` is how errors speak of it.
 pub fn lock(file: &File, name: &str) -> anyhow::Result<()> {
-    // In this order, since on NFS and SMB our own lock is a record lock too.
+    // Look for a record lock first: on NFS and SMB, the lock that we take would show up as one.
     let is_in_use = has_record_lock(file)
         || match file.try_lock() {
             Ok(()) => false,

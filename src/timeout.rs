@@ -1,7 +1,7 @@
 //! Time limits that count only the time in which the process runs.
 //!
 //! A process that is stopped, frozen or swapped out finds all its timers due when it wakes, before it has
-//! looked at what they were guarding. So a limit is counted in short ticks, and a pause of any length is one.
+//! looked at what they were guarding. So a limit is counted in short ticks, and a pause of any length costs one tick.
 
 use std::pin::pin;
 use std::time::Duration;

@@ -12,10 +12,10 @@ use crate::process::upgrade_status::{self, Upgrades};
 
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 
-/// Release 0.1.0 keeps no record, so only its successor can report. Its check and its pause take less than this.
+/// Release 0.1.0 keeps no record of upgrades, so one appears only if the upgrade succeeds. This is how long to wait for it.
 const UNRECORDED_WAIT: Duration = Duration::from_secs(30);
 
-/// Returns a line about a server whose new binary and settings are serving.
+/// Waits until the new binary and settings are serving. Returns the line to print.
 pub fn run(pid: i32) -> anyhow::Result<String> {
     ensure!(is_running(pid), "there is no process {pid}");
     let mut record = upgrade_status::open(pid).with_context(|| {
@@ -26,7 +26,7 @@ pub fn run(pid: i32) -> anyhow::Result<String> {
         blocks_the_signal(pid) && (record.is_some() || has_our_threads(pid)),
         "process {pid} isn't an embercache that can upgrade in place; restart it instead"
     );
-    // One that is under way may have read the settings already.
+    // An upgrade that is under way may have read the settings already, so wait for the one after it.
     let own = record.as_ref().map_or(Ok(0), |record| read(record).map(|upgrades| upgrades.begun))? + 1;
     kill(Pid::from_raw(pid), Signal::SIGUSR2).with_context(|| format!("cannot signal process {pid}"))?;
     let signalled = Instant::now();

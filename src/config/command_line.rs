@@ -128,7 +128,7 @@ pub fn parse(
         apply_config(&mut settings, &text_file::read(path)?)
             .map_err(|problem| format!("{}:{problem}", path.display()))?;
         settings.daemon_is_from_file = !matches.get_flag("daemon");
-        // Elsewhere these add up, but here the command line overrides the file.
+        // Repeats of `-l` and `-v` normally add up, but those on the command line replace the file's.
         settings.listen.retain(|_| !matches.contains_id("listen"));
         if matches.get_count("verbose") > 0 {
             settings.verbosity = 0;
@@ -285,7 +285,7 @@ impl Settings {
         ])
     }
 
-    /// Those, and the settings that are no client's business.
+    /// The lines of `--check`: those of `stats settings`, and the settings that clients aren't shown.
     pub fn describe_all(&self) -> impl Iterator<Item = (&'static str, String)> {
         let flash =
             self.flash.files.iter().map(|(path, size)| format!("{}:{}", path.display(), show_size(*size)));

@@ -7,7 +7,7 @@ use super::values::{GIB, KIB, MIB, choice, number, size, suggestion, yes_no};
 use crate::flash::ReadMethod;
 use crate::protocol::LruTuning;
 
-/// Four such buffers lie outside `-m`.
+/// The limit on `ext_wbuf_size`. Four buffers of that size lie outside `-m`.
 const LARGEST_WRITE: u64 = 15 * MIB;
 
 const MOVES_AT_ONCE: &str = "a store takes its page from the least valuable items on the spot";
@@ -16,7 +16,7 @@ const CHAINS: &str = "large values are always spread over small pages";
 const NO_STORED_HEADER: &str = "replies are always built when they are sent";
 const NO_SECCOMP: &str = "no system call filter is built in";
 
-/// Those that aren't refused. Only they are suggested or listed, since scripts search `-h` for features.
+/// The options that aren't refused. Only they are suggested or listed, since scripts search `-h` for features.
 pub fn usable() -> impl Iterator<Item = &'static Opt> {
     EXTENDED.iter().filter(|opt| !matches!(opt.effect, Effect::Refused))
 }

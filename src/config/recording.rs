@@ -6,12 +6,13 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 
-/// Each file's bytes, by its path's.
+/// Each file's contents, by the bytes of its path.
 type Files = BTreeMap<Vec<u8>, Vec<u8>>;
 
 static RECORDING: Mutex<Option<Files>> = Mutex::new(None);
 
-/// From now on, a file is read only once, or not at all if it is in what [`end`] has given.
+/// Starts recording: from now on, each file is read from disk at most once. `recorded` is empty or comes from [`end`],
+/// and the files in it aren't read at all.
 pub fn begin(mut recorded: &[u8]) {
     let mut field = || {
         let len = u32::from_le_bytes(*recorded.split_off(..4)?.first_chunk()?);
@@ -20,7 +21,7 @@ pub fn begin(mut recorded: &[u8]) {
     *RECORDING.lock() = Some(std::iter::from_fn(|| Some((field()?, field()?))).collect());
 }
 
-/// Gives each path and its file, with their lengths before them.
+/// Stops recording, and returns each path and its contents, with a length before each.
 pub fn end() -> Vec<u8> {
     let fields = RECORDING.lock().take().into_iter().flatten().flat_map(<[_; 2]>::from);
     fields.flat_map(|field| (field.len() as u32).to_le_bytes().into_iter().chain(field)).collect()

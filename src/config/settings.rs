@@ -63,8 +63,9 @@ pub struct Settings {
     pub flash: flash::FlashOptions,
     pub(super) reserves: ReserveSizes,
     pub restart_file: Option<PathBuf>,
-    /// The seconds that an item may live which a start has loaded, unless it has one of these prefixes.
+    /// The most seconds that an item loaded from the restart file may live.
     pub restart_ttl: Option<u32>,
+    /// The prefixes that are exempt from `restart_ttl`.
     pub restart_keeps: Vec<Box<[u8]>>,
     pub crawler: bool,
     pub crawler_sleep_micros: u32,
@@ -85,7 +86,7 @@ pub struct Settings {
     pub(super) given: ExplicitOptions,
 }
 
-/// Options whose defaults depend on others.
+/// Whether these options were given. If not, their values follow from other options.
 #[derive(Clone, Debug, Default)]
 pub(super) struct ExplicitOptions {
     pub port: bool,

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, FromRawFd, OwnedFd, RawFd};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::libc;
 
-/// Takes one that the program was started with. Call it before any is [set to be inherited](set_inherited).
+/// Takes ownership of a descriptor that the program was started with. Call it before any is [set to be inherited](set_inherited).
 #[allow(unsafe_code)]
 pub fn take(descriptor: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: reading the flags touches no memory, and fails if the descriptor isn't open.

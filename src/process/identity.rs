@@ -14,7 +14,7 @@ use crate::log_target::NOTICE;
 pub struct Identity {
     uid: Uid,
     gid: Gid,
-    /// A bare number needn't have one.
+    /// None if `-u` gave a number that the user database doesn't have.
     name: Option<String>,
 }
 
@@ -78,7 +78,7 @@ impl Identity {
 
     pub fn assume(self, settings: &Settings, unix_socket: Option<&Path>) -> anyhow::Result<()> {
         let Self { uid, gid, .. } = self;
-        // Its mode lets in the user that the server runs as, and that user's group.
+        // The mode of `-a` is meant for the server's user and group, so the socket must become theirs.
         let is_roots = |path: &&Path| path.symlink_metadata().is_ok_and(|socket| socket.uid() == 0);
         if let Some(path) = unix_socket.filter(is_roots).filter(|_| settings.user.is_some()) {
             lchown(path, Some(uid.as_raw()), Some(gid.as_raw()))

@@ -27,7 +27,7 @@ pub fn own_descriptors(settings: &Settings) -> u64 {
     (64 + settings.cache.threads * per_worker + 2 * addresses + settings.flash.files.len()) as u64
 }
 
-/// Returns how many are then allowed, which may be fewer.
+/// Raises the limit on open descriptors, and returns the new limit, which may be less than `wanted`.
 pub fn allow_descriptors(wanted: u64) -> u64 {
     raise(Resource::RLIMIT_NOFILE, wanted)
 }
@@ -125,7 +125,7 @@ pub fn memory_ceiling(settings: &Settings) -> usize {
     let memory = settings.cache.memory;
     match address_space() {
         _ if settings.locks_memory || is_strict => memory,
-        // Half of what lies beyond this much is left for threads and buffers.
+        // Of the address space beyond `-m` and 1 GiB, half is left for threads and buffers.
         Some(limit) => {
             physical_memory().min(memory + (limit as usize).saturating_sub(memory + (1 << 30)) / 2)
         }

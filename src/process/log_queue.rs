@@ -17,10 +17,11 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 struct QueueState {
     lines: VecDeque<Vec<u8>>,
     bytes: usize,
-    /// Whether the thread has been started, and whether it has a line in hand.
+    /// Whether the writer's thread has been started.
     has_writer: bool,
     /// Lines wait for that thread, instead of going straight out.
     is_held: bool,
+    /// That thread has taken a line, and may not have written it yet.
     is_writing: bool,
     dropped: u64,
 }
@@ -76,7 +77,7 @@ pub fn flush(patience: Duration) -> io::Result<()> {
     Ok(())
 }
 
-/// For a start that clients are waiting for, and that mustn't wait for the log's reader.
+/// Queues lines even before the writer has started. Clients wait during an upgrade, so it mustn't block on the log.
 pub fn hold_until_writer() {
     STATE.lock().is_held = true;
 }

@@ -21,11 +21,11 @@ struct DaemonSetup {
     null: File,
     /// Where standard error goes, unless it stays as it is.
     log: Option<File>,
-    /// A core file is written to the working directory.
+    /// With `-r` it stays in its working directory, since core files are written there.
     keeps_directory: bool,
 }
 
-/// Tells them when the server is ready and when it is stopping, and removes its files at the end.
+/// Tells whoever started the server when it is ready and when it is stopping, and removes its files at the end.
 #[derive(Default)]
 pub struct Supervisor {
     detachment: Option<DaemonSetup>,

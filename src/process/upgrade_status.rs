@@ -19,7 +19,7 @@ pub struct Upgrades {
     pub begun: u64,
     pub made: u64,
     pub failed: u64,
-    /// Why the last that has ended failed. It is empty if that was made.
+    /// Why the last finished upgrade failed. It is empty if that one succeeded.
     pub reason: String,
 }
 
@@ -78,7 +78,7 @@ impl UpgradeStatus {
     fn change(&self, change: impl FnOnce(&mut Upgrades)) {
         let upgrades = &mut *self.upgrades.lock();
         change(upgrades);
-        // Release 0.1.0 doesn't count the one that it begins.
+        // An upgrade from release 0.1.0 ends here without having been counted as begun.
         upgrades.begun = upgrades.begun.max(upgrades.ended());
         let Upgrades { begun, made, failed, reason } = upgrades;
         let mut bytes = format!("{begun} {made} {failed} {reason}").into_bytes();
@@ -87,7 +87,7 @@ impl UpgradeStatus {
     }
 }
 
-/// Opens another process's, if that has one.
+/// Opens another process's record, if it has one.
 pub fn open(pid: i32) -> io::Result<Option<File>> {
     let target = format!("/memfd:{NAME} (deleted)");
     let mut descriptors = fs::read_dir(format!("/proc/{pid}/fd"))?.flatten().map(|entry| entry.path());

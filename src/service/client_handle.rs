@@ -19,7 +19,7 @@ pub struct ClientHandle {
     number: u64,
     service: Arc<Service>,
     close_reason: &'static str,
-    /// One that was open before an upgrade lowered `-c` may have none.
+    /// A connection that was open before an upgrade lowered `-c` may have no place.
     _place: Option<OwnedSemaphorePermit>,
 }
 
@@ -80,7 +80,7 @@ impl ClientHandle {
             None => write!(f, "rip=unix rport=0 transport=local"),
         });
         let line = format_args!("{event} {address}{detail} cfd={id}");
-        // Charts always pass -v, and their probes connect every few seconds.
+        // Helm charts always pass -v, and their probes connect every few seconds, so ordinary events need -vv.
         if ["normal", "error"].contains(&self.close_reason) {
             tracing::debug!("{line}");
         } else {

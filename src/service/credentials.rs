@@ -69,8 +69,9 @@ struct PasswordFile {
     path: PathBuf,
     format: PasswordFormat,
     users: Mutex<Users>,
-    /// When it was last read, and when that last failed.
+    /// The version that was last read.
     version: Mutex<FileVersion>,
+    /// The version whose failure was last logged, so that retries stay quiet.
     failed_version: Mutex<Option<FileVersion>>,
     /// When the last reading began.
     read_at: Mutex<Instant>,
@@ -159,7 +160,7 @@ pub struct Credentials {
     sasl: Option<PasswordFile>,
     /// `@` and this host's name, which Cyrus SASL adds to users, so files written for memcached have it.
     realm: Vec<u8>,
-    /// For SASL, if there is neither file, and for the users that the second lacks.
+    /// Checks SASL logins if there is no password file, and those of users whom `MEMCACHED_SASL_PWDB` lacks.
     pub cyrus: Option<Cyrus>,
     /// Without it, every user is an admin.
     access: Option<AccessFile>,
@@ -189,7 +190,7 @@ impl Credentials {
         self.access.iter().for_each(AccessFile::reload);
     }
 
-    /// The same for SASL's file alone, and only if it has changed.
+    /// Reads SASL's password file again, if it has changed.
     pub fn reload_if_changed(&self) {
         if let Some(file) = &self.sasl {
             file.reload_if_changed();

@@ -5,7 +5,8 @@
 //! |---|---|
 //! | [`clients`], [`client_handle`] | the open connections, and the `-c` limit |
 //! | [`slow_clients`] | who is closed when slow clients hold memory that others need |
-//! | [`credentials`] | users and passwords |
+//! | [`credentials`], [`access`] | users, their passwords and their rights |
+//! | [`audit`] | the log of changes and refusals |
 //! | [`cyrus`] | logins through the system's Cyrus SASL |
 //! | [`jobs`] | the work that may block, for other threads to do |
 //! | [`watch`] | the event streams of `watch` |
@@ -62,14 +63,14 @@ pub trait Host: Send + Sync {
 
     fn reload_certificates(&self) -> Result<(), String>;
 
-    /// How long ago they were last loaded, if TLS is on.
+    /// How long ago the certificates were last loaded, if TLS is on.
     fn certificate_age(&self) -> Option<Duration>;
 
     fn usage(&self) -> ProcessUsage;
 
     fn dropped_log_lines(&self) -> u64;
 
-    /// How many have been made in the process's life, and how many have failed.
+    /// How many upgrades have succeeded in the process's life, and how many have failed.
     fn upgrades(&self) -> (u64, u64);
 }
 
@@ -147,7 +148,7 @@ impl Service {
             settings,
         };
         service.change_settings(now, |_| {});
-        // A copy from this server goes by `stats settings`.
+        // `memcached copy` learns of a pending flush from `stats settings`, so one that was loaded must show there.
         let pending_flush = service.cache.images.pending_flush(now);
         if pending_flush != Expiry::NEVER {
             service.note_flush(pending_flush, now);

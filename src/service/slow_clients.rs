@@ -130,12 +130,12 @@ impl SlowClients {
         Registration { list: self.list.clone(), number, closing }
     }
 
-    /// Closes clients that are slower than a throughput, and says whether that released enough. So do the
-    /// next two.
+    /// Closes slow clients that hold values in flight, and says whether that released `bytes`.
     pub fn reclaim_in_flight(&self, bytes: usize, slower_than: Throughput) -> bool {
         self.reclaim(bytes, slower_than, SlowClient::in_flight)
     }
 
+    /// Closes a slow client that has a permit, and says whether there was one.
     pub fn reclaim_permit(&self, slower_than: Throughput) -> bool {
         self.reclaim(1, slower_than, |client| client.held.has_permit.into())
     }

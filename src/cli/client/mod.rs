@@ -1,4 +1,4 @@
-//! The client that `top` and `copy` share. It finds out which protocol a server will let it in by.
+//! The client that `top`, `ping` and `copy` share. It finds out which protocol a server will let it in by.
 
 mod transport;
 mod wire;
@@ -14,7 +14,7 @@ pub use self::wire::{ReplyPacket, Wire, opcode, printable, unexpected};
 use crate::config::subcommands::{Address, ConnectArgs};
 use crate::config::text_file;
 
-/// No group of statistics that is asked for has nearly so many.
+/// A limit on the lines of one reply to `stats`, far above what any real server sends.
 const MAX_STATS: usize = 10_000;
 
 /// The statistics that add up to a server's evictions. An item that goes to flash is evicted only when flash loses it.
@@ -165,7 +165,7 @@ impl Client {
         Err(unexpected(b"statistics without end"))
     }
 
-    /// The release of memcached that it is, or whose protocol it speaks.
+    /// The memcached version that the server reports.
     pub fn version(&self) -> [u32; 3] {
         let mut parts = self.general.text("version").unwrap_or_default().split(|c: char| !c.is_ascii_digit());
         std::array::from_fn(|_| parts.next().and_then(|part| part.parse().ok()).unwrap_or(0))

@@ -73,7 +73,7 @@ impl Wire {
         self.requests.put_u16(key.len() as u16);
         self.requests.put_slice(&[extras.len() as u8, 0, 0, 0]);
         self.requests.put_u32((extras.len() + key.len() + value.len()) as u32);
-        // The opaque ends a line, so a server that speaks only text refuses it, and doesn't wait for more.
+        // The opaque field ends in CRLF, so a server that speaks only text answers with an error instead of waiting.
         self.put(&[b"\0\0\r\n", &[0; 8], extras, key, value]);
     }
 

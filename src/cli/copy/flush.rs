@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::cli::client::Client;
 
-/// One may be sent during the copy, so the source is asked this often.
+/// A client may send `flush_all` during the copy, so the source is asked this often.
 const ASK_EVERY: Duration = Duration::from_millis(500);
 
 /// memcached counts `oldest` from this many seconds before `uptime`.
@@ -21,14 +21,14 @@ impl PendingFlush {
     pub fn refresh(&mut self, source: &mut Client) -> io::Result<()> {
         let now = Instant::now();
         if self.asked_at.is_none_or(|asked_at| now >= asked_at + ASK_EVERY) {
-            // Its present second may be nearly over.
+            // The source counts whole seconds, and the current one may be nearly over.
             self.due = seconds_left(source)?.map(|left| now + Duration::from_secs(u64::from(left) - 1));
             self.asked_at = Some(now);
         }
         Ok(())
     }
 
-    /// The longest that an item may live which was asked for at this moment.
+    /// The seconds until the flush, counted from when an item was asked for.
     pub fn longest_ttl(&self, asked_at: Instant) -> Option<u32> {
         self.due.map(|due| due.saturating_duration_since(asked_at).as_secs() as u32)
     }

@@ -1,4 +1,4 @@
-//! Having a target of ours leave alone the keys that its own clients have changed.
+//! The copy guard: an embercache target refuses the copy's adds for keys that its own clients have changed or deleted.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use crate::cli::client::Client;
 /// What the target has promised. It holds for as long as one of the copy's connections stays open.
 #[derive(Clone, Copy)]
 pub struct Guard {
-    /// Tells one unbroken memory of changes from another.
+    /// Identifies the target's record of changed keys. It differs if the target has dropped that record and begun another.
     pub since: u64,
     /// What the operator should know of a copy that is made under this guard.
     pub shortfall: Option<Shortfall>,

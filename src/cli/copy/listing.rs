@@ -95,7 +95,7 @@ impl KeyList {
         let mut files = KeyFiles::create().with_context(cannot_write)?;
         let hasher = RandomState::new();
         let mut seen = AHashSet::new();
-        // A higher CAS is that of an item stored since the first dump, which that needn't have listed.
+        // An item with a higher CAS was stored after the first dump, so finding it doesn't show that a dump missed it.
         let mut highest_old_cas = u64::MAX;
         for number in 1..=MAX_DUMPS {
             let mut dump = Dump::begin(source)?;
@@ -122,7 +122,7 @@ impl KeyList {
         files.finish().with_context(cannot_write)
     }
 
-    /// There are `len` of them.
+    /// Call it at most `len` times.
     pub fn next_item(&mut self) -> io::Result<ListedKey> {
         while let Some(file) = self.files.last_mut()
             && file.fill_buf()?.is_empty()

@@ -47,7 +47,7 @@ pub struct Node {
     /// A connection in the binary protocol, for keys with a space or a control character, once one was
     /// needed.
     second: OnceCell<Option<Client>>,
-    /// Its clock, at a moment on ours.
+    /// The Unix time that it reported, and when we read that.
     clock: (u32, Instant),
     /// What each of its connections has been promised, if it is a target that guards adds.
     guard: Option<Guard>,
@@ -70,7 +70,7 @@ impl Node {
         Ok(self.guard.map_or(Some(Shortfall::Unguarded), |guard| guard.shortfall))
     }
 
-    /// Gives a further connection the guard that the first has had.
+    /// Guards a further connection too. It fails if the target no longer has the first connection's guard.
     fn extend_guard(&self, client: &mut Client) -> io::Result<()> {
         let Some(first) = self.guard else { return Ok(()) };
         if Guard::ask(client)?.is_some_and(|guard| guard.since == first.since) {
@@ -85,19 +85,19 @@ impl Node {
         self.extend_guard(&mut client).ok().map(|()| client)
     }
 
-    /// The Unix time that it would tell at a moment on our clock, or a little less.
+    /// The Unix time on the server's clock at `moment`, rounded down.
     pub fn time_at(&self, moment: Instant) -> u32 {
         let (time, read_at) = self.clock;
         match moment.checked_duration_since(read_at) {
             Some(later) => time.saturating_add(later.as_secs() as u32),
-            // It was read again for a new connection.
+            // A reconnect has read the clock again since `moment`.
             None => time.saturating_sub((read_at - moment).as_secs() as u32 + 1),
         }
     }
 
     /// Gives nothing for a key that it can't be asked about.
     pub fn route(&mut self, key: &[u8], purpose: KeyAction) -> Option<KeyProtocol> {
-        /// The limit of 250 holds for a key's base64.
+        /// The limit of 250 bytes applies to a key after it has been encoded.
         const LONGEST_IN_BASE64: usize = 186;
         let is_plain = is_plain(key);
         let meta =
@@ -124,7 +124,7 @@ impl Node {
 
     /// Connects again. It fails if another process answers, which would lack what has been listed or copied.
     pub fn reconnect(&mut self) -> io::Result<()> {
-        /// The two clocks that a start is worked out from tick apart.
+        /// `time` and `uptime` don't tick together, so their difference can vary by this many seconds.
         const TICKS: f64 = 2.0;
         let mut new =
             Self::connect(self.remote.clone()).map_err(|error| io::Error::other(format!("{error:#}")))?;

@@ -113,7 +113,7 @@ impl CopyCounts {
 pub struct CopyProgress {
     pub counts: CopyCounts,
     started: Instant,
-    /// Whether the counts have been printed. It is held while anything is.
+    /// Whether the final counts have been printed. Whoever prints anything holds this lock.
     has_ended: Mutex<bool>,
     /// A file to remove if the copy is interrupted.
     pub unfinished: Mutex<Option<PathBuf>>,

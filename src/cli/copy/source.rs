@@ -30,7 +30,7 @@ pub fn read_all(
     counts: &CopyCounts,
     out: &SyncSender<Batch>,
 ) -> io::Result<()> {
-    // Under a limit, twenty batches make a second.
+    // With `--rate`, a second's items are spread over twenty batches.
     let most = rate.map_or(BATCH_KEYS, |rate| u64::from(rate / 20).clamp(1, BATCH_KEYS));
     let mut left = listing.len;
     let mut due = Instant::now();
@@ -175,7 +175,8 @@ fn read_meta(wire: &mut Wire, key: &[u8], won_keys: &mut Vec<WonKey>) -> io::Res
     Ok(matches!(ttl, -1 | 1..).then_some(item))
 }
 
-/// These protocols don't tell a lifetime. The dump's holds only for the version that it listed.
+/// `gets` and the binary protocol don't tell a lifetime, so it comes from the dump. An item that has changed since the
+/// dump may have another, and is skipped.
 fn as_listed(item: Option<CopiedItem>, listed: &ListedKey, now: u32) -> Option<CopiedItem> {
     let ttl = listed.expiry.map(|expiry| expiry.saturating_sub(now));
     item.filter(|item| item.cas == listed.cas && ttl != Some(0)).map(|item| CopiedItem { ttl, ..item })

@@ -21,7 +21,7 @@ pub fn add_all(target: &mut Node, batch: &Batch, overwrites: bool, counts: &Copy
     target.retrying(|target| add_each(target, &mut items, batch.asked_at, overwrites, counts))
 }
 
-/// How many items it has evicted since it started, and not to flash.
+/// How many items the target has lost to eviction since it started.
 pub fn evictions(target: &mut Node) -> io::Result<u64> {
     let stats = target.retrying(|target| target.client.stats(""))?.unwrap_or_default();
     Ok(EVICTIONS.iter().map(|name| stats.number(name)).sum::<f64>() as u64)
@@ -39,7 +39,7 @@ fn add_each(
     let asked_at = target.time_at(asked_at);
     let mut routes = Vec::new();
     items.retain(|item| {
-        // A date holds however long the target takes to read it.
+        // Send a date, not a lifetime, so that a slow target doesn't make the item live longer.
         let exptime = item.ttl.map_or(0, |ttl| asked_at.saturating_add(ttl).min(i32::MAX as u32));
         let route = target.route(&item.key, KeyAction::Add);
         match route {

@@ -12,7 +12,7 @@ use super::history::RateHistory;
 use super::units::{bytes, count, seconds};
 use super::widgets::{Column, label_width, panel, row, titled_table, unavailable};
 
-/// After the pattern. The last is the age at which items are evicted, with a mark if the family is protected.
+/// The columns after the pattern. The last is the age at which items are evicted, with a mark if the family is protected.
 const COLUMNS: [Column; 8] = [
     ("missed", 6),
     ("gets/s", 6),
@@ -168,7 +168,7 @@ impl FamilyTable {
             FamilyRow::new(&FamilyTrend { label, histories: &histories }, on_each)
         };
         let mut rows: Vec<_> = by_label.iter().map(summarize).filter(|row| !row.is_idle()).collect();
-        // No figure is negative, so their bits have their order.
+        // No figure is negative, and such floats sort as their bits do.
         rows.sort_by_key(|row| std::cmp::Reverse(row.rank(order).map(|figure| figure.abs().to_bits())));
         let is_forbidden = servers.iter().any(|server| server.forbids("families"));
         Self { rows: (!by_label.is_empty()).then_some(rows), is_forbidden }
@@ -205,7 +205,7 @@ impl FamilyTable {
     }
 }
 
-/// Patterns of one application differ most at their ends, so more is kept of that.
+/// Cuts out the middle. One application's patterns differ most at their ends, so the end gets two thirds of the room.
 fn shortened(label: &str, width: usize) -> String {
     let chars: Vec<_> = label.chars().collect();
     if chars.len() <= width {

@@ -6,9 +6,9 @@ use std::time::Instant;
 use crate::cli::client::StatsMap;
 use crate::service::escape::family_label;
 
-/// In samples, which are about a second apart: the longest that a share of misses is taken over, and how far back a rise
-/// is measured from.
+/// The most samples that a share of misses is taken over. They are about a second apart.
 const LONGEST_SPAN: usize = 30;
+/// How many samples back a rise is measured from.
 const KEPT: usize = 120;
 
 /// A share has risen if it is surely this much higher than it was.
@@ -104,7 +104,7 @@ impl FamilyHistory {
         };
         let counts: HashMap<_, _> = families_in(stats).map(counts_of).collect();
         let gets = |counts: &HashMap<String, Counts>| counts.get("*").map_or(0.0, |rest| rest.gets);
-        // The rest's counts only fall when all have been reset.
+        // `*` holds the keys of no family. Its counts fall only when all counts have been reset.
         if self.0.front().is_some_and(|(_, last)| gets(last) > gets(&counts)) {
             self.0.clear();
         }
@@ -112,7 +112,7 @@ impl FamilyHistory {
         self.0.push_front((at, counts));
     }
 
-    /// A family's counts so many samples ago, or when it was first seen since its counts last began.
+    /// A family's counts `age` samples ago. If it has appeared or been reset since, these are its first counts after that.
     fn at(&self, label: &str, age: usize) -> Option<(Instant, Counts)> {
         let mut later = f64::INFINITY;
         let seen = self.0.iter().take(age + 1).map_while(|(at, counts)| Some((*at, *counts.get(label)?)));

@@ -31,7 +31,7 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// That of some servers together, so many samples ago.
+    /// The servers' total, `age` samples ago.
     pub fn of(servers: &[RateHistory], age: usize) -> Self {
         let each = servers.iter().filter_map(|server| server.traffic.get(age));
         each.fold(Self::default(), |sum, one| Self {
@@ -41,7 +41,7 @@ impl Traffic {
         })
     }
 
-    /// If there were gets.
+    /// None if there were no gets.
     pub fn hit_ratio(self) -> Option<f64> {
         (self.hits + self.misses > 0.0).then(|| self.hits / (self.hits + self.misses))
     }

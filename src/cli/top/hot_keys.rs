@@ -39,7 +39,7 @@ fn ranking<'a>(hot: &'a StatsMap, measure: &str) -> Vec<(&'a str, f64)> {
     (1..).map_while(entry).collect()
 }
 
-/// One server's. Those with most requests and those with most bytes take turns.
+/// One server's hot keys, taken in turn from its ranking by requests and its ranking by bytes.
 fn notable_keys(history: &RateHistory) -> Option<Vec<HotKey<'_>>> {
     let hot = history.current().map(|sample| &sample.hot_keys).filter(|hot| !hot.0.is_empty())?;
     let rankings = [ranking(hot, "requests"), ranking(hot, "bytes")];

@@ -1,5 +1,5 @@
-//! Ends `top` on a signal, which would leave the terminal raw, and when the terminal goes away, on
-//! which the reader of keys would spin.
+//! Ends `top` cleanly in two cases. A signal would otherwise leave the terminal in raw mode, and a terminal that has
+//! gone away would make the reader of keys spin.
 
 use std::io;
 use std::os::fd::AsFd;

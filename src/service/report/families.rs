@@ -10,7 +10,7 @@ use crate::service::escape::{family_label, readable};
 
 pub fn families(report: &mut Report, service: &Service, now: Now) {
     let families = service.cache.policy.family_stats(now);
-    // Those within a reserve come last, each with that one's rank.
+    // The families within a reserve come last, each with its reserve's rank.
     let within = (1_u64..)
         .zip(&families)
         .flat_map(|(rank, reserve)| reserve.within.iter().map(move |one| (one, Some(rank))));
@@ -26,7 +26,7 @@ pub fn families(report: &mut Report, service: &Service, now: Now) {
 /// Its prefix, its infix and its suffix, each as one word.
 fn pattern_of(family: &FamilyStats) -> [String; 3] {
     match &family.pattern {
-        // Only the rest may be shown as a star.
+        // A plain star stands for the keys of no family, so a star in a key is escaped.
         Some(KeyPattern { prefix, infix, suffix, .. }) => {
             [prefix, infix, suffix].map(|part| readable(part).to_string().replace('*', "%2A"))
         }
@@ -37,7 +37,7 @@ fn pattern_of(family: &FamilyStats) -> [String; 3] {
 /// Its name in `/metrics`, which has no password. A pattern is made of parts of keys, and those may name a person. So
 /// only a digest of it is shown, unless the operator has written it or asked for it.
 pub fn label_of(family: &FamilyStats, settings: &Settings) -> String {
-    /// Two of a server's few dozen families then never share one.
+    /// Enough that a server's few dozen families all get different digests.
     const DIGEST_BYTES: usize = 6;
     let [prefix, infix, suffix] = pattern_of(family);
     if family.pattern.is_none() {

@@ -32,7 +32,7 @@ pub fn group(service: &Service, group: StatsGroup, now: Now) -> Report {
         }
         StatsGroup::Items => classes::items(&mut report, service, now),
         StatsGroup::Slabs => classes::slabs(&mut report, service, now),
-        // When it is on, it is a job.
+        // With `track_sizes`, the session answers this itself, by a scan.
         StatsGroup::Sizes => report.add("sizes_status", "disabled"),
         StatsGroup::Conns => connections(&mut report, service, now),
         StatsGroup::Extstore => flash::regions(&mut report, service, now),
