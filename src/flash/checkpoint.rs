@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::budget::WriteHistory;
-use super::device::{AlignedBuffer, BLOCK, Device};
+use super::device::Device;
 use super::format::{self, FileHeader, StopId};
 use super::geometry::{Geometry, Origins};
 use super::regions::{RegionInfo, RegionTable};
@@ -54,11 +54,8 @@ impl LogStart {
 impl Checkpoint {
     /// Which of its files each device is, by their headers.
     pub(super) fn origins_of(&self, devices: &[Box<dyn Device>]) -> Result<Vec<Option<usize>>, ResumeError> {
-        let read_header = |device: &dyn Device| {
-            let mut block = AlignedBuffer::aligned(BLOCK);
-            device.read(&mut block, 0).ok().and_then(|()| format::decode_file_header(&block))
-        };
-        let headers: Vec<_> = devices.iter().map(|device| read_header(&**device)).collect();
+        let headers: Vec<_> =
+            devices.iter().map(|device| format::decode_file_header(&device.read_header().ok()?)).collect();
         let is_own =
             |header: &&FileHeader| header.stop_id == self.stop_id && self.stop_id != StopId::default();
         let origins: Vec<_> = headers.iter().map(|header| header.as_ref().filter(is_own)?.ordinal).collect();

@@ -25,6 +25,16 @@ pub trait Device: Send + Sync {
     fn write(&self, buffer: &[u8], offset: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// The first block, which has the file's header.
+    fn read_header(&self) -> io::Result<AlignedBuffer> {
+        let mut block = AlignedBuffer::aligned(BLOCK);
+        self.read(&mut block, 0).map(|()| block)
+    }
+
+    fn write_header(&self, block: &[u8]) -> io::Result<()> {
+        self.write(block, 0).and_then(|()| self.sync())
+    }
+
     /// Cuts off what lies beyond its size. That loses items, so a start does it only once it will go on.
     fn trim(&self) -> io::Result<()> {
         Ok(())

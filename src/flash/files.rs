@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 
 use super::budget::WriteBudget;
 use super::checkpoint::{Checkpoint, LogStart, ResumeError};
-use super::device::{AlignedBuffer, BLOCK, Device, Disk};
+use super::device::{Device, Disk};
 use super::format::{self, StopId};
 use super::geometry::Geometry;
 use super::log::Log;
@@ -73,10 +73,8 @@ impl FlashFiles {
     pub fn claim_new(&self) -> anyhow::Result<()> {
         for (ordinal, (disk, (path, _))) in self.disks.iter().zip(&self.options.files).enumerate() {
             let tried = match self.kept_at[ordinal] {
-                Some(_) => disk.read(&mut AlignedBuffer::aligned(BLOCK), 0),
-                None => {
-                    disk.write(&format::file_header(ordinal, StopId::default()), 0).and_then(|()| disk.sync())
-                }
+                Some(_) => disk.read_header().map(drop),
+                None => disk.write_header(&format::file_header(ordinal, StopId::default())),
             };
             tried.with_context(|| format!("cannot use ext_path {}", path.display()))?;
         }
@@ -84,11 +82,8 @@ impl FlashFiles {
     }
 
     pub fn keep(&self, kept: &mut KeptFiles) -> io::Result<()> {
-        self.options
-            .files
-            .iter()
-            .zip(&self.disks)
-            .try_for_each(|((path, _), disk)| kept.add(path, &disk.file))
+        let mut files = self.options.files.iter().zip(&self.disks);
+        files.try_for_each(|((path, _), disk)| kept.add(path, &disk.file))
     }
 
     /// Starts the tier, and says whether it goes on from `checkpoint`. The files stay as they are until [`Log::claim`].

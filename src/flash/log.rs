@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use super::budget::WriteBudget;
 use super::checkpoint::{Checkpoint, LogStart};
 use super::counts::{FlashCounts, OwnFlashCounts};
-use super::device::{AlignedBuffer, BLOCK, Device};
+use super::device::{AlignedBuffer, Device};
 use super::format::{self, RecordHeader, StopId};
 use super::geometry::Geometry;
 use super::regions::{RegionInfo, RegionTable};
@@ -93,12 +93,6 @@ pub struct LogLayout {
     pub written: u64,
 }
 
-/// The segments that wait for the disk, and the bytes of all write buffers.
-pub struct Backlog {
-    pub segments: usize,
-    pub buffer_bytes: u64,
-}
-
 impl Log {
     /// It writes nothing, and must be given no record until the devices have been [claimed](Log::claim).
     pub fn open(devices: Vec<Box<dyn Device>>, start: LogStart, budget: WriteBudget) -> Self {
@@ -131,15 +125,11 @@ impl Log {
     /// Marks the devices as in use, so that no checkpoint fits them any more, and then does `also`. If either
     /// fails, the devices are put back as they were, as far as they can be written at all.
     pub fn claim(&self, also: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
-        let read_header = |device: &dyn Device| {
-            let mut header = AlignedBuffer::aligned(BLOCK);
-            device.read(&mut header, 0).ok().map(|()| header)
-        };
-        let old: Vec<_> = self.devices.iter().map(|device| read_header(&**device)).collect();
+        let old: Vec<_> = self.devices.iter().map(|device| device.read_header()).collect();
         let claimed = self.write_headers(StopId::default()).context("cannot write to ext_path");
         claimed.and_then(|()| also()).inspect_err(|_| {
             for (device, header) in self.devices.iter().zip(old) {
-                let _ = header.map(|header| device.write(&header, 0).and_then(|()| device.sync()));
+                let _ = header.and_then(|header| device.write_header(&header));
             }
         })?;
         self.trim();
@@ -156,8 +146,7 @@ impl Log {
     fn write_headers(&self, stop_id: StopId) -> io::Result<()> {
         self.devices.iter().enumerate().try_for_each(|(ordinal, device)| {
             device.sync()?;
-            device.write(&format::file_header(ordinal, stop_id), 0)?;
-            device.sync()
+            device.write_header(&format::file_header(ordinal, stop_id))
         })
     }
 
@@ -213,7 +202,7 @@ impl Log {
             self.counts.extstore_page_allocs.add_shared(1);
         }
         let buffer = state.spare.pop().unwrap_or_else(|| AlignedBuffer::aligned(segment_len as usize));
-        WriteBuffer::new(state.head, state.regions.kept[&number].place, buffer)
+        Arc::new(WriteBuffer::new(state.head, state.regions.kept[&number].place, buffer))
     }
 
     /// Frees a region's place, and counts that on `counter` unless the region had gone already.
@@ -338,10 +327,14 @@ impl Log {
         }
     }
 
-    pub fn backlog(&self) -> Backlog {
+    /// How many segments wait for the disk.
+    pub fn backlog(&self) -> usize {
+        self.state.lock().sealed.len()
+    }
+
+    pub(super) fn write_buffer_bytes(&self) -> u64 {
         let state = self.state.lock();
-        let buffers = state.buffers_in_use() + state.spare.len();
-        Backlog { segments: state.sealed.len(), buffer_bytes: buffers as u64 * self.geometry.segment_len }
+        (state.buffers_in_use() + state.spare.len()) as u64 * self.geometry.segment_len
     }
 
     /// The bytes that can be appended before the disk has to take any.
@@ -377,17 +370,12 @@ impl FlashLog for Log {
         }
         let allocation = self.allocate_for(&spill, now)?;
         let location = allocation.location();
-        let (meta, salt) = (item.meta(), self.salt);
+        let (key, meta, salt) = (item.key(), item.meta(), self.salt);
         if item.value_len() < Appended::COPIED_LATER_FROM {
-            allocation.fill(
-                &RecordHeader::new(&item.key(), meta, item.parts(), salt),
-                item.parts(),
-                salt,
-                now,
-            );
+            allocation.fill(&RecordHeader::new(&key, meta, item.parts(), salt), item.parts(), salt, now);
             return Some(Appended { location, copy: None });
         }
-        let key = item.key().to_vec();
+        let key = key.to_vec();
         let copy = move |value: Value| {
             allocation.fill(&RecordHeader::new(&key, meta, value.parts(), salt), value.parts(), salt, now)
         };
@@ -395,7 +383,7 @@ impl FlashLog for Log {
     }
 
     fn is_backed_up(&self) -> bool {
-        self.backlog().segments > 1
+        self.backlog() > 1
     }
 
     fn floor(&self) -> u64 {

@@ -183,12 +183,12 @@ impl Flash {
 
     /// Reads and writes that wait for the disk.
     pub fn queued(&self) -> usize {
-        self.reads_in_flight.load(Relaxed) + self.backlog().segments
+        self.reads_in_flight.load(Relaxed) + self.backlog()
     }
 
     pub fn buffer_bytes(&self) -> u64 {
         let reading: usize = self.room.iter().map(|room| READS_IN_FLIGHT - room.available_permits()).sum();
-        self.backlog().buffer_bytes + reading as u64
+        self.write_buffer_bytes() + reading as u64
     }
 
     /// Writes out what is buffered. Unless it is for an upgrade, it ties the files to the restart file that will hold the

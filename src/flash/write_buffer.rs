@@ -27,14 +27,8 @@ pub(super) struct WriteBuffer {
 }
 
 impl WriteBuffer {
-    pub fn new(position: u64, place: u32, bytes: AlignedBuffer) -> Arc<Self> {
-        Arc::new(Self {
-            position,
-            place,
-            bytes: bytes.into(),
-            unfilled: Mutex::default(),
-            filled: Condvar::new(),
-        })
+    pub fn new(position: u64, place: u32, bytes: AlignedBuffer) -> Self {
+        Self { position, place, bytes: bytes.into(), unfilled: Mutex::default(), filled: Condvar::new() }
     }
 
     fn offset(&self, position: u64) -> usize {

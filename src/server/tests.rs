@@ -227,7 +227,7 @@ async fn a_read_from_flash_waits_a_while_for_room_in_the_write_buffers() {
     let mut writer = server.connect("").await;
     let mut keys = 0..;
     let mut fill_until = async |segments| {
-        while flash.backlog().segments < segments {
+        while flash.backlog() < segments {
             let key = keys.next().unwrap().to_string();
             writer.write_all(set(&key, 4000, 4000).as_bytes()).await.unwrap();
             expect(&mut writer, "STORED\r\n").await;

@@ -32,10 +32,6 @@ pub async fn migration_ended(server: &ServerState) {
     }
 }
 
-fn image_file(server: &ServerState) -> anyhow::Result<Arc<File>> {
-    snapshot::hand_over_file(&server.service.cache).map_err(|cause| anyhow!("{cause}, so it takes a restart"))
-}
-
 /// Brings the background threads and every connection to rest, and gives the file that the cache lives in. After an error the server goes on as it was.
 pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Arc<File>> {
     let (cache, wakeup, deadline) =
@@ -45,7 +41,8 @@ pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Ar
         let is_closed =
             !cache.shards.is_migrating() && within(HOLD, close_drains(server, threads)).await.is_some();
         // The cache may have outgrown its file since the check.
-        let image = image_file(server);
+        let image =
+            snapshot::hand_over_file(cache).map_err(|cause| anyhow!("{cause}, so it takes a restart"));
         if is_closed && image.is_ok() {
             return image;
         }
@@ -62,7 +59,7 @@ pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Ar
 
 async fn close_drains(server: &ServerState, threads: &Threads) {
     // Clients would wait while it is written. A disk that is always behind is no reason never to upgrade.
-    let has_backlog = || server.service.flash.as_ref().is_some_and(|flash| flash.backlog().segments > 0);
+    let has_backlog = || server.service.flash.as_ref().is_some_and(|flash| flash.backlog() > 0);
     loop {
         let drained = async {
             while has_backlog() {
