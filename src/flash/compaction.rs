@@ -8,14 +8,10 @@
 //! oldest region is also moved when it has fallen far behind, however full, since the floor can't rise past it.
 
 use super::format::RecordHeader;
-use super::log::Log;
-use super::log::LogLayout;
+use super::log::{Log, LogLayout};
 use super::sweep::PrefixSweep;
 use super::write_buffer::Allocation;
 use crate::cache::{Cache, CompressedHeader, FlashEntry, FlashLog, LogLocation, Now, Relocation};
-
-/// How much is read at a time.
-pub(super) const WINDOW: u64 = 1 << 20;
 
 /// The records that are kept end up side by side, and may fill a region. So what one region doesn't use of its half is
 /// saved for later ones, up to so many regions' worth.
@@ -163,12 +159,8 @@ impl Compactor {
             log.release(&mut log.state.lock(), region, &log.counts.extstore_page_evictions);
         } else {
             let keep_budget = drops.then(|| std::mem::take(&mut self.saved_budget));
-            self.job = Some(CompactionJob {
-                region,
-                position: kept[&region].first_record,
-                keep_budget,
-                has_lost_items: false,
-            });
+            let position = kept[&region].first_record;
+            self.job = Some(CompactionJob { region, position, keep_budget, has_lost_items: false });
         }
         true
     }
@@ -176,32 +168,25 @@ impl Compactor {
 
 impl CompactionJob {
     fn empty_window(&mut self, log: &Log, cache: &Cache, now: Now) {
-        let window = log.window(self.position, WINDOW);
-        // The entries of what can't be read stay behind, and are forgotten when they are next used.
-        let Some(bytes) = log.read(window) else { return self.position += u64::from(window.len) };
         let start = self.region * log.region_len();
-        self.position = log.each_record(&bytes, window.position, |position, header, record| {
+        // The entries of what can't be read stay behind, and are forgotten when they are next used.
+        self.position = log.scan(self.position, |position, header, record| {
             // Where the record that ran on into this region has gone, others of earlier regions are met.
             if position + header.record_len() as u64 <= start {
                 return;
             }
             let key = cache.key(header.key);
-            let whole = (header.value_in(record).is_none()
-                && cache.on_flash.live_entry(key, position, now).is_some())
-            .then(|| log.read(LogLocation { position, len: header.record_len() as u32 }))
-            .flatten();
+            let is_live = || cache.on_flash.live_entry(key, position, now).is_some();
+            // A record that runs on past the window needs a read of its own.
+            let location = LogLocation { position, len: header.record_len() as u32 };
+            let whole =
+                if header.value_in(record).is_none() && is_live() { log.read(location) } else { None };
             let value = header.value_in(whole.as_deref().unwrap_or(record));
-            // Otherwise one record that is moved again and again would keep a retired dictionary for ever.
+            // Without recoding, a record that is moved again and again would keep a retired dictionary for ever.
+            let is_worth_recoding = |compressed| cache.compression.is_worth_recoding(compressed);
             let recoded = value
-                .filter(|_| {
-                    header
-                        .compressed_header_in(record)
-                        .is_some_and(|compressed| cache.compression.is_worth_recoding(compressed))
-                })
-                .filter(|value| {
-                    cache.on_flash.live_entry(key, position, now).is_some()
-                        && header.is_checksum_of(value, log.salt)
-                })
+                .filter(|_| header.compressed_header_in(record).is_some_and(is_worth_recoding))
+                .filter(|value| is_live() && header.is_checksum_of(value, log.salt))
                 .and_then(|value| cache.compression.recode_record(header.key, header.meta.flags, value));
             let (mut header, value) = match &recoded {
                 Some(new) => {

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::compaction::{self, CompactionOptions};
+use super::compaction::CompactionOptions;
 use super::geometry::Geometry;
-use super::log;
+use super::{log, read};
 
 /// The most bytes that reads may hold at once: this much for small ones, and as much again for large
 /// ones, so that a crowd of the large can't hold up the small. An item that is larger still is read alone.
@@ -62,14 +62,11 @@ impl Default for FlashOptions {
 impl FlashOptions {
     /// The most that the tier's buffers take while no item is larger than one of them.
     pub fn buffer_limit(&self) -> u64 {
-        log::WRITE_BUFFERS as u64 * self.segment_len + 2 * READS_IN_FLIGHT as u64 + compaction::WINDOW
+        log::WRITE_BUFFERS as u64 * self.segment_len + 2 * READS_IN_FLIGHT as u64 + read::WINDOW
     }
 
     pub fn geometry(&self) -> anyhow::Result<Geometry> {
-        Geometry::new(
-            &self.files.iter().map(|&(_, size)| size).collect::<Vec<_>>(),
-            self.segment_len,
-            self.region_len,
-        )
+        let sizes: Vec<_> = self.files.iter().map(|&(_, size)| size).collect();
+        Geometry::new(&sizes, self.segment_len, self.region_len)
     }
 }

@@ -13,6 +13,9 @@ use crate::cache::{ClassIds, ItemRecord, LogLocation, RECORD_ALIGN};
 /// A signal can interrupt a read or cut it short, and then the next try succeeds.
 const TRIES: u8 = 3;
 
+/// The most that [`Log::scan`] reads at a time.
+pub(super) const WINDOW: u64 = 1 << 20;
+
 /// A part of a read that has to come from a disk. All of it is aligned for direct I/O.
 pub struct Extent {
     pub device: usize,
@@ -117,6 +120,13 @@ impl Log {
     /// Up to `len` bytes from a position, for [`Log::each_record`].
     pub fn window(&self, position: u64, len: u64) -> LogLocation {
         LogLocation { position, len: len.min(self.geometry.segment_end(position) - position) as u32 }
+    }
+
+    /// Reads one window, and does [`Log::each_record`] with it. A window that can't be read is passed over.
+    pub(super) fn scan(&self, position: u64, visit: impl FnMut(u64, RecordHeader, &[u8])) -> u64 {
+        let window = self.window(position, WINDOW);
+        let Some(bytes) = self.read(window) else { return position + u64::from(window.len) };
+        self.each_record(&bytes, position, visit)
     }
 
     /// Shows `visit` each record that starts in a window, with its bytes as far as the window has them.

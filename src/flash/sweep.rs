@@ -6,9 +6,6 @@
 use super::log::Log;
 use crate::cache::{Cache, ClassIds, FlashLog, Now};
 
-/// How much is read at a time.
-const WINDOW: u64 = 1 << 20;
-
 /// It rests so many times as long as a pass took, and so has a fifth of the disk's time at most.
 const REST: u64 = 4;
 
@@ -48,12 +45,9 @@ impl PrefixSweep {
         let start = log.next_kept(self.left.start, ClassIds::ALL).unwrap_or(self.left.end);
         self.left.start = start;
         if !self.left.is_empty() {
-            let window = log.window(start, WINDOW);
             // What can't be read stays hidden, and is freed with its region.
-            self.left.start = log.read(window).map_or(start + u64::from(window.len), |bytes| {
-                log.each_record(&bytes, start, |position, header, _| {
-                    cache.on_flash.forget_if_deleted(header.key, position, now)
-                })
+            self.left.start = log.scan(start, |position, header, _| {
+                cache.on_flash.forget_if_deleted(header.key, position, now)
             });
         }
         self.worked_millis += now.millis.saturating_sub(self.stepped_at_millis).min(LONGEST_STEP_MILLIS);
