@@ -1,6 +1,6 @@
 //! Which regions of the endless log are kept, and which place of the files each is in.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::cache::ClassIds;
 
@@ -23,17 +23,11 @@ pub struct RegionTable {
 }
 
 impl RegionTable {
-    /// Gives nothing unless the regions fit these places.
+    /// Gives nothing unless each region has one of these places to itself.
     pub fn new(places: u64, kept: BTreeMap<u64, RegionInfo>) -> Option<Self> {
-        let mut is_free = vec![true; places as usize];
-        for region in kept.values() {
-            let place = is_free.get_mut(region.place as usize)?;
-            if !*place {
-                return None;
-            }
-            *place = false;
-        }
-        Some(Self { kept, free: (0..places as u32).filter(|&place| is_free[place as usize]).collect() })
+        let mut free: BTreeSet<_> = (0..places as u32).collect();
+        let fits = kept.values().all(|region| free.remove(&region.place));
+        fits.then(|| Self { kept, free: free.into_iter().collect() })
     }
 
     pub fn free_places(&self) -> usize {
