@@ -1,12 +1,19 @@
 //! The tier as a client sees it, on a fake device and an injected clock.
 
-use crate::cache::{Appended, Fetch, FlashLog, Item, Spill};
+use crate::cache::{Appended, CacheStats, Fetch, FlashLog, Item, Spill};
 use crate::session::testbed::{TestClient, Testbed};
+
+/// Far more flash than RAM, so that most items are on flash.
+const SMALL_RAM: &str = "-m 2 -I 64k -o ext_path=fake:16m";
 
 struct Client(Testbed, TestClient);
 
 fn value(key: usize, version: u8, len: usize) -> Vec<u8> {
     (0..len).map(|at| (at / 100 + key) as u8 ^ version).collect()
+}
+
+fn hit(key: usize, version: u8, len: usize) -> Vec<u8> {
+    [format!("VA {len}\r\n").as_bytes(), &value(key, version, len), b"\r\n"].concat()
 }
 
 impl Client {
@@ -26,9 +33,13 @@ impl Client {
         assert_eq!(self.ask(&request), b"HD\r\n");
     }
 
+    fn fill(&mut self, keys: impl Iterator<Item = usize>, len: usize) {
+        keys.for_each(|key| self.set(key, 0, len));
+    }
+
     fn has(&mut self, key: usize, version: u8, len: usize) -> bool {
         let reply = self.ask(format!("mg {key} v\r\n").as_bytes());
-        let hit = [format!("VA {len}\r\n").as_bytes(), &value(key, version, len), b"\r\n"].concat();
+        let hit = hit(key, version, len);
         assert!(reply == hit || reply == b"EN\r\n", "{key} is wrong");
         reply == hit
     }
@@ -38,6 +49,10 @@ impl Client {
         stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} "))?.parse().ok()).unwrap()
     }
 
+    fn cache_stats(&self) -> CacheStats {
+        self.0.service().cache.stats(self.0.now())
+    }
+
     fn head(&self) -> u64 {
         self.0.service().flash.as_ref().unwrap().head()
     }
@@ -45,10 +60,8 @@ impl Client {
 
 #[test]
 fn reading_and_touching_write_nothing() {
-    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
-    for key in 0..2000 {
-        client.set(key, 0, 3000);
-    }
+    let mut client = Client::new(SMALL_RAM);
+    client.fill(0..2000, 3000);
     // These push out the items that have never been written.
     for _ in 0..3 {
         assert!((0..2000).all(|key| client.has(key, 0, 3000)));
@@ -64,11 +77,11 @@ fn reading_and_touching_write_nothing() {
 
 #[test]
 fn looking_at_every_item_displaces_none() {
-    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    let mut client = Client::new(SMALL_RAM);
     let len = |key: usize| 600 + key * 37 % 9000;
     (0..2000).for_each(|key| client.set(key, 0, len(key)));
     let state = |client: &Client| {
-        let stats = client.0.service().cache.stats(client.0.now());
+        let stats = client.cache_stats();
         (stats.sum(|class| class.item_count()), stats.on_flash, stats.in_use <= stats.limit, client.head())
     };
     let before = state(&client);
@@ -76,9 +89,8 @@ fn looking_at_every_item_displaces_none() {
     for first in (0..2000).step_by(50) {
         let keys = first..first + 50;
         let requests: String = keys.clone().map(|key| format!("mg {key} u v\r\n")).collect();
-        let hit =
-            |key| [format!("VA {}\r\n", len(key)).as_bytes(), &value(key, 0, len(key)), b"\r\n"].concat();
-        assert!(client.ask(requests.as_bytes()) == keys.flat_map(hit).collect::<Vec<_>>());
+        let hits: Vec<_> = keys.flat_map(|key| hit(key, 0, len(key))).collect();
+        assert!(client.ask(requests.as_bytes()) == hits);
         assert!(client.ask(format!("me {first}\r\n").as_bytes()).starts_with(b"ME "));
     }
     assert_eq!(state(&client), before);
@@ -86,12 +98,10 @@ fn looking_at_every_item_displaces_none() {
 
 #[test]
 fn overwrites_cost_dead_space_and_no_live_item() {
-    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    let mut client = Client::new(SMALL_RAM);
     let mut rng = fastrand::Rng::with_seed(1);
     let mut versions = [0u8; 3000];
-    for key in 0..versions.len() {
-        client.set(key, 0, 3000);
-    }
+    client.fill(0..versions.len(), 3000);
     for _ in 0..25_000 {
         let key = rng.usize(..versions.len() * 2 / 3);
         versions[key] += 1;
@@ -103,16 +113,12 @@ fn overwrites_cost_dead_space_and_no_live_item() {
 
 #[test]
 fn a_deleted_prefix_makes_room_as_deletes_do() {
-    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
-    for key in (10_000..11_000).chain(20_000..23_500) {
-        client.set(key, 0, 3000);
-    }
+    let mut client = Client::new(SMALL_RAM);
+    client.fill((10_000..11_000).chain(20_000..23_500), 3000);
     assert_eq!(client.ask(b"delete_prefix 2\r\n"), b"OK\r\n");
     client.0.compact();
-    assert_eq!(client.0.service().cache.stats(client.0.now()).on_flash.items, 1000);
-    for key in 30_000..33_500 {
-        client.set(key, 0, 3000);
-    }
+    assert_eq!(client.cache_stats().on_flash.items, 1000);
+    client.fill(30_000..33_500, 3000);
     assert!((10_000..11_000).all(|key| client.has(key, 0, 3000)));
 }
 
@@ -120,12 +126,10 @@ fn a_deleted_prefix_makes_room_as_deletes_do() {
 fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
     let mut client = Client::new("-m 64 -o ext_path=fake:64m");
     let held = |client: &Client| {
-        let stats = client.0.service().cache.stats(client.0.now());
+        let stats = client.cache_stats();
         stats.on_flash.only_on_flash() + stats.sum(|class| class.item_count())
     };
-    for key in 0..110_000 {
-        client.set(key, 0, 200);
-    }
+    client.fill(0..110_000, 200);
     for limit in [24, 9, 64] {
         assert_eq!(client.ask(format!("cache_memlimit {limit}\r\n").as_bytes()), b"OK\r\n");
         // The disk writes only when the maintainer has stopped for it.
@@ -133,7 +137,7 @@ fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
             while client.0.service().cache.maintainer.step(client.0.now()) {}
             client.0.compact();
         }
-        assert!(client.0.service().cache.stats(client.0.now()).in_use <= limit << 20);
+        assert!(client.cache_stats().in_use <= limit << 20);
         client.0.service().cache.check_invariants(client.0.now());
         // The fake device's buffers are so small that freeing one region can fill them.
         let dropped = client.stat("lost_to_slow_disk") as u64;
@@ -145,7 +149,7 @@ fn a_lowered_limit_keeps_the_entries_that_its_index_has_room_for() {
 
 #[test]
 fn a_full_file_keeps_the_items_that_are_read() {
-    let mut client = Client::new("-m 2 -I 64k -o ext_path=fake:16m");
+    let mut client = Client::new(SMALL_RAM);
     for key in 0..20_000 {
         client.set(key, 0, 3000);
         assert!(key < 1000 || key % 3 > 0 || client.has(key / 3 % 300 * 3, 0, 3000), "lost at {key}");
@@ -165,14 +169,10 @@ fn an_item_of_many_write_buffers_goes_to_flash() {
 #[test]
 fn an_append_does_not_push_out_its_own_item() {
     let mut client = Client::new("-m 4 -o ext_path=fake:64m");
-    for key in 100..20_000 {
-        client.set(key, 0, 200);
-    }
+    client.fill(100..20_000, 200);
     for key in 0..20 {
         client.set(key, 0, 300_000);
-        for small in 0..key * 100 {
-            client.set(20_000 + key * 2000 + small, 0, 200);
-        }
+        client.fill((20_000 + key * 2000..).take(key * 100), 200);
         assert_eq!(client.ask(format!("ms {key} 1 MP\r\nx\r\n").as_bytes()), b"HD\r\n", "{key}");
     }
     // Nor does it outrun the index, with all the small items that it sends to flash.
