@@ -1,10 +1,10 @@
 //! What commands and signals can ask of the process.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
-use tokio::sync::Notify;
+use tokio::sync::SetOnce;
 
 use super::signals::Signals;
 use super::tls::Tls;
@@ -28,33 +28,25 @@ pub struct Control {
     pub wakeup: Wakeup,
     upgrades: Arc<UpgradeStatus>,
     own_descriptors: u64,
-    stop: Notify,
-    /// Once a command has asked for a stop, whether that saves.
-    saves: OnceLock<bool>,
+    /// Set by the first command that asks for a stop, to whether that stop saves.
+    stop: SetOnce<bool>,
 }
 
 impl Control {
     pub fn new(tls: Option<Arc<Tls>>, upgrades: Arc<UpgradeStatus>, own_descriptors: u64) -> Self {
-        Self {
-            tls,
-            wakeup: Wakeup::default(),
-            upgrades,
-            own_descriptors,
-            stop: Notify::new(),
-            saves: OnceLock::new(),
-        }
+        Self { tls, wakeup: Wakeup::default(), upgrades, own_descriptors, stop: SetOnce::new() }
     }
 
-    /// Whether it saves, if a command has asked for one.
+    /// If a command has asked for a stop, whether that stop saves.
     pub fn asked_stop(&self) -> Option<bool> {
-        self.saves.get().copied()
+        self.stop.get().copied()
     }
 
     pub async fn next_demand(&self, signals: &Signals) -> Demand {
         loop {
             let signal = tokio::select! {
                 Ok(signal) = signals.next() => signal,
-                () = self.stop.notified() => return Demand::Stop { saves: self.asked_stop() == Some(true) },
+                &saves = self.stop.wait() => return Demand::Stop { saves },
             };
             match signal {
                 Signal::SIGTERM | Signal::SIGUSR1 => return Demand::Stop { saves: true },
@@ -69,8 +61,7 @@ impl Control {
 
 impl Host for Control {
     fn stop(&self, saves: bool) {
-        let _ = self.saves.set(saves);
-        self.stop.notify_one();
+        let _ = self.stop.set(saves);
     }
 
     fn set_verbosity(&self, level: u32) {
