@@ -115,20 +115,12 @@ impl Process {
             }
             None => (Clock::start(), None, None),
         };
-        let control = Arc::new(Control::new(
-            self.tls.clone(),
-            self.upgrades.clone(),
-            limits::own_descriptors(&self.settings),
-        ));
-        let (cache, flash, clock) = self.storage.load(&self.settings, clock, image)?;
-        let service = Service::new(
-            self.settings.clone(),
-            cache,
-            flash,
-            self.credentials.clone(),
-            control.clone(),
-            clock.now(),
-        );
+        let Self { settings, credentials, tls, upgrades, storage, .. } = self;
+        let control =
+            Arc::new(Control::new(tls.clone(), upgrades.clone(), limits::own_descriptors(settings)));
+        let (cache, flash, clock) = storage.load(settings, clock, image)?;
+        let service =
+            Service::new(settings.clone(), cache, flash, credentials.clone(), control.clone(), clock.now());
         Ok((ServerState::new(Arc::new(service), clock, control), connections))
     }
 

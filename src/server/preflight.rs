@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use nix::sys::statvfs::statvfs;
 
 use super::listeners;
@@ -44,13 +44,9 @@ pub fn ensure_files_differ(settings: &Settings) -> anyhow::Result<()> {
                 .zip(path.file_name())
                 .map_or(path.clone(), |(folder, name)| folder.join(name))),
         };
-        let earlier = seen.insert(identity, flag);
-        ensure!(
-            earlier.is_none(),
-            "{} and {flag} both name {}; give each its own file",
-            earlier.unwrap_or(""),
-            path.display()
-        );
+        if let Some(earlier) = seen.insert(identity, flag) {
+            bail!("{earlier} and {flag} both name {}; give each its own file", path.display());
+        }
     }
     Ok(())
 }
@@ -112,16 +108,12 @@ fn disk_shortages(settings: &Settings) -> Vec<String> {
     let mut warnings = Vec::new();
     for (path, size) in &settings.flash.files {
         let file = path.metadata().ok();
-        let Some(folder) =
-            folder_of(path).filter(|_| !file.as_ref().is_some_and(|file| file.file_type().is_block_device()))
-        else {
+        if file.as_ref().is_some_and(|file| file.file_type().is_block_device()) {
             continue;
-        };
-        let (Ok(disk), Ok(folder)) =
-            (statvfs(if file.is_some() { path } else { &folder }), folder.metadata())
-        else {
-            continue;
-        };
+        }
+        let Some(folder) = folder_of(path) else { continue };
+        let Ok(disk) = statvfs(if file.is_some() { path } else { &folder }) else { continue };
+        let Ok(folder) = folder.metadata() else { continue };
         let needed = to_grow.entry(file.as_ref().unwrap_or(&folder).dev()).or_default();
         *needed += size.saturating_sub(file.map_or(0, |file| file.blocks() * 512));
         let free = disk.blocks_available() * disk.fragment_size();

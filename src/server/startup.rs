@@ -57,14 +57,10 @@ impl Startup {
                 user.escape_ascii()
             );
         }
-        let tls = settings
-            .tls
-            .enabled
-            .then(|| Identity::open_as(owner, || Tls::load(&settings.tls)))
-            .transpose()?;
-        let startup = Self { settings, identity, credentials, tls };
-        preflight::warn(&startup.settings, startup.identity.as_ref())?;
-        Ok(startup)
+        let load_tls = || Identity::open_as(owner, || Tls::load(&settings.tls));
+        let tls = settings.tls.enabled.then(load_tls).transpose()?;
+        preflight::warn(&settings, identity.as_ref())?;
+        Ok(Self { settings, identity, credentials, tls })
     }
 
     /// Finds what a start would find wrong with the settings, short of binding and opening.
@@ -96,10 +92,8 @@ impl Startup {
         storage.claim_new_files(&hand_over.files)
     }
 
-    fn open(
-        &self,
-        HandOver { files, activated, sockets, .. }: &HandOver,
-    ) -> anyhow::Result<(Storage, Sockets)> {
+    fn open(&self, hand_over: &HandOver) -> anyhow::Result<(Storage, Sockets)> {
+        let HandOver { files, activated, sockets, .. } = hand_over;
         let storage = Identity::open_as(self.owner(), || Storage::open(&self.settings, files))?;
         Ok((storage, Identity::open_as(self.owner(), || Sockets::bind(&self.settings, activated, sockets))?))
     }
@@ -187,11 +181,8 @@ pub struct Launch {
 impl Launch {
     /// Call it before anything has been opened, and before the arguments are read.
     pub fn find(is_check: bool) -> anyhow::Result<Self> {
-        let mut launch = Self {
-            program: upgrade::own_path(),
-            hand_over: HandOver::receive(is_check)?,
-            left_directory: None,
-        };
+        let program = upgrade::own_path();
+        let mut launch = Self { program, hand_over: HandOver::receive(is_check)?, left_directory: None };
         if let Some(HandOver { origin, recording, .. }) = &mut launch.hand_over {
             if let Some(mut file) = recording.as_ref() {
                 let mut recorded = Vec::new();

@@ -105,6 +105,7 @@ impl Storage {
     ) -> anyhow::Result<(Cache, Option<Flash>, Clock)> {
         let started = Instant::now();
         let inherited = image.as_ref().map(|(file, _)| file.clone());
+        let is_upgrade = inherited.is_some();
         let mut source = match image {
             Some((file, version)) => Source::new(
                 "the last program's cache".into(),
@@ -114,30 +115,23 @@ impl Storage {
         };
         let address_space = source.as_ref().map_or(0, |source| source.reader.address_space());
         let (mut options, pool) = Self::map_memory(settings, address_space)?;
-        let backing_file = inherited.clone().or_else(|| self.new_backing_file(options.memory));
-        let backing_restart_file = self
-            .restart
-            .as_ref()
-            .filter(|file| backing_file.as_ref().is_some_and(|backing_file| file.is(backing_file)));
+        let backing_file = inherited.or_else(|| self.new_backing_file(options.memory));
+        let backing_restart_file = backing_file.as_ref().and_then(|file| self.as_restart_file(file));
         options.left_to_file = backing_restart_file.map_or(0, |file| file.room_lacking(options.memory));
         let checkpoint = source.as_ref().and_then(|source| source.reader.checkpoint());
-        let (flash, resumed) = self
-            .flash
-            .as_ref()
-            .map(|files| files.start(checkpoint, inherited.is_some()))
-            .transpose()?
-            .unzip();
+        let started_flash = self.flash.as_ref().map(|files| files.start(checkpoint, is_upgrade));
+        let (flash, resumed) = started_flash.transpose()?.unzip();
         if resumed == Some(Err(ResumeError::UsedSince)) {
             tracing::warn!("starting empty: that server may have changed any item in the restart file");
             source = None;
         }
         // No file has changed before this, and nothing can fail after it.
-        if inherited.is_none() {
+        if !is_upgrade {
             mark_used(self.restart.as_ref(), flash.as_ref())?;
         }
 
         let clock = clock.put_forward(source.as_ref().map_or(0, |source| source.reader.clock_lead()));
-        if let Some(source) = source.as_mut().filter(|_| inherited.is_none()) {
+        if let Some(source) = source.as_mut().filter(|_| !is_upgrade) {
             source.allow_for_absence(settings, clock);
         }
         let log =
@@ -148,15 +142,20 @@ impl Storage {
             source.load(&cache, clock, started);
         }
         // An upgrade's predecessor has taken what it knew with it.
-        if inherited.is_none() {
+        if !is_upgrade {
             cache.copy_guards.remember_changes(clock.now());
         }
         // The first values that clients store are then sampled.
         cache.compression.train(clock.now());
-        if inherited.is_none() && backing_restart_file.is_none() {
+        if !is_upgrade && backing_restart_file.is_none() {
             self.discard();
         }
         Ok((cache, flash, clock))
+    }
+
+    /// The restart file, if `file` is that same file.
+    fn as_restart_file(&self, file: &File) -> Option<&RestartFile> {
+        self.restart.as_ref().filter(|restart| restart.is(file))
     }
 
     /// The file for a cache to live in: the restart file if that is memory, and otherwise one with no name.
@@ -187,7 +186,7 @@ impl Storage {
 
     /// Removes the last program's restart file, if the cache lives in it and the settings no longer name it.
     pub fn unname(&self, kept: &KeptFiles, image: &File) {
-        let is_named = self.restart.as_ref().is_some_and(|file| file.is(image));
+        let is_named = self.as_restart_file(image).is_some();
         for (path, _) in kept.0.iter().filter(|(_, file)| !is_named && snapshot::is_same(file, image)) {
             if let Err(error) = std::fs::remove_file(path) {
                 tracing::warn!("the cache stays in {} until the stop: {error}", path.display());
@@ -197,10 +196,8 @@ impl Storage {
 
     /// At the stop, it empties the file that the cache has lived in, unless that is the restart file.
     pub fn release(&self, pool: &Pool) {
-        let is_left = |(backing_file, _): &(Arc<File>, u64)| {
-            !self.restart.as_ref().is_some_and(|file| file.is(backing_file))
-        };
-        if let Some((backing_file, _)) = pool.file().filter(is_left) {
+        if let Some((backing_file, _)) = pool.file().filter(|(file, _)| self.as_restart_file(file).is_none())
+        {
             let _ = backing_file.set_len(0);
         }
     }
