@@ -50,13 +50,8 @@ impl Sockets {
             };
             for (socket, address) in bind_host(listen.host.as_deref(), port, kind, settings, kept, is_bound)?
             {
-                bound.push(describe(
-                    socket,
-                    transport,
-                    Endpoint::network_name(transport, address),
-                    &listen,
-                    settings,
-                ));
+                let name = Endpoint::network_name(transport, address);
+                bound.push(describe(socket, transport, name, &listen, settings));
             }
         }
         if let Some(path) = &settings.unix_socket {
@@ -114,16 +109,11 @@ fn bind_host(
                 let bound = socket.local_addr()?.as_socket().unwrap_or(address);
                 sockets.push((socket, bound));
             }
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => taken.push((address, error)),
-            Err(error)
-                if matches!(
-                    error.raw_os_error().map(Errno::from_raw),
-                    Some(Errno::EAFNOSUPPORT | Errno::EADDRNOTAVAIL)
-                ) =>
-            {
-                missing.push((address, error));
-            }
-            Err(error) => bail!("cannot listen on {address}: {error}"),
+            Err(error) => match error.raw_os_error().map(Errno::from_raw) {
+                Some(Errno::EADDRINUSE) => taken.push((address, error)),
+                Some(Errno::EAFNOSUPPORT | Errno::EADDRNOTAVAIL) => missing.push((address, error)),
+                _ => bail!("cannot listen on {address}: {error}"),
+            },
         }
     }
     for (address, error) in taken {
@@ -168,17 +158,12 @@ fn bind_address(address: SocketAddr, kind: Type, settings: &Settings) -> io::Res
 
 fn bind_unix(path: &Path, settings: &Settings) -> anyhow::Result<Socket> {
     let address = SockAddr::unix(path)?;
-    // Unlike a stream, it leaves a running server no connection to accept.
-    let probe = || Socket::new(Domain::UNIX, Type::DGRAM, None);
     if let Ok(metadata) = path.symlink_metadata() {
-        if !metadata.file_type().is_socket() {
-            bail!("it exists and isn't a socket");
-        } else if !probe()?
-            .connect(&address)
-            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
-        {
-            bail!("another server is listening there");
-        }
+        ensure!(metadata.file_type().is_socket(), "it exists and isn't a socket");
+        // Unlike a stream, a datagram socket leaves a running server no connection to accept.
+        let probed = Socket::new(Domain::UNIX, Type::DGRAM, None)?.connect(&address);
+        let is_stale = probed.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused);
+        ensure!(is_stale, "another server is listening there");
         fs::remove_file(path)?;
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;

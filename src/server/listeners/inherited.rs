@@ -1,11 +1,11 @@
 //! Serving the sockets that systemd passes, on the terms that the settings give their addresses.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 
 use anyhow::{Context, bail, ensure};
 use socket2::{Socket, Type};
 
-use super::addresses::overlaps;
+use super::addresses::{overlaps, resolve};
 use super::sockets::{Sockets, describe, enable_reply_address};
 use crate::config::{ListenAddress, Security, Settings};
 use crate::service::Endpoint;
@@ -21,9 +21,8 @@ pub fn serves(socket: &Socket, address: SocketAddr) -> bool {
 
 fn is_meant_for(socket: &Socket, listen: &ListenAddress, default_port: Option<u16>) -> bool {
     let Some(port) = listen.port.or(default_port) else { return false };
-    let hosts = listen.host.as_deref().map_or(vec!["0.0.0.0", "::"], |host| vec![host]);
-    let mut addresses = hosts.into_iter().flat_map(|host| (host, port).to_socket_addrs()).flatten();
-    addresses.any(|address| serves(socket, address))
+    resolve(listen.host.as_deref(), port)
+        .is_ok_and(|all| all.into_iter().any(|address| serves(socket, address)))
 }
 
 impl Sockets {
