@@ -17,6 +17,16 @@ use crate::stats::Distribution;
 const BUCKET_MICROS: [u64; 16] =
     [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 500_000, 2_500_000];
 
+/// What the exporter adds when it is given the server's pid file. [`process_numbers`] has the values.
+const PROCESS: &[Mapping] = &[
+    ("cpu_seconds_total", "cpu", COUNTER, "CPU time of the process."),
+    ("start_time_seconds", "started", GAUGE, "When the process started, as Unix time."),
+    ("resident_memory_bytes", "resident", GAUGE, "Memory of the process that is in RAM."),
+    ("virtual_memory_bytes", "virtual", GAUGE, "Address space of the process, most of it only reserved."),
+    ("open_fds", "open_fds", GAUGE, "Open file descriptors."),
+    ("max_fds", "max_fds", GAUGE, "The limit on file descriptors."),
+];
+
 type Numbers = BTreeMap<String, f64>;
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
@@ -42,14 +52,14 @@ impl MetricFamilies {
 
     fn add(&mut self, name: &str, help: &str, kind: MetricType, labels: Labels, value: f64) {
         let mut metric = Metric::default();
-        let mut counter = Counter::default();
-        let mut gauge = Gauge::default();
-        counter.set_value(value);
-        gauge.set_value(value);
         if kind == COUNTER {
-            metric.set_counter(counter)
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
         } else {
-            metric.set_gauge(gauge)
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
         }
         self.push(name, help, kind, labels, metric);
     }
@@ -69,13 +79,8 @@ impl MetricFamilies {
         for &(command, status, stat) in names::COMMANDS {
             let Some(&count) = numbers.get(stat) else { continue };
             let labels = [&[("command", command)], labels, &[("status", status)]].concat();
-            self.add(
-                name,
-                "Requests, by command and result.",
-                COUNTER,
-                &labels,
-                if command == "set" { (count - cas).max(0.0) } else { count },
-            );
+            let count = if command == "set" { (count - cas).max(0.0) } else { count };
+            self.add(name, "Requests, by command and result.", COUNTER, &labels, count);
         }
     }
 
@@ -101,46 +106,6 @@ impl MetricFamilies {
             }
         }
     }
-
-    /// What the exporter adds when it is given the server's pid file.
-    fn add_process(&mut self, general: &Numbers) {
-        let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
-        let memory = usage::memory();
-        let number = |count: u64| count as f64;
-        for (name, help, kind, value) in [
-            (
-                "cpu_seconds_total",
-                "CPU time of the process.",
-                COUNTER,
-                pair("rusage_user", "rusage_system").map(|(user, system)| user + system),
-            ),
-            (
-                "start_time_seconds",
-                "When the process started, as Unix time.",
-                GAUGE,
-                pair("time", "uptime").map(|(time, uptime)| time - uptime),
-            ),
-            (
-                "resident_memory_bytes",
-                "Memory of the process that is in RAM.",
-                GAUGE,
-                memory.as_ref().map(|memory| number(memory.resident)),
-            ),
-            (
-                "virtual_memory_bytes",
-                "Address space of the process, most of it only reserved.",
-                GAUGE,
-                memory.as_ref().map(|memory| number(memory.reserved)),
-            ),
-            ("open_fds", "Open file descriptors.", GAUGE, usage::open_descriptors().map(number)),
-            ("max_fds", "The limit on file descriptors.", GAUGE, limits::max_descriptors().map(number)),
-        ] {
-            let name = format!("memcached_process_{name}");
-            if let Some(value) = value {
-                self.add(&name, help, kind, &[], value);
-            }
-        }
-    }
 }
 
 fn histogram(times: &Distribution) -> Metric {
@@ -157,6 +122,20 @@ fn histogram(times: &Distribution) -> Metric {
     histogram.set_sample_sum(times.total.as_secs_f64());
     metric.set_histogram(histogram);
     metric
+}
+
+fn process_numbers(general: &Numbers) -> Numbers {
+    let pair = |first: &str, second: &str| general.get(first).zip(general.get(second));
+    let memory = usage::memory();
+    let numbers = [
+        ("cpu", pair("rusage_user", "rusage_system").map(|(user, system)| user + system)),
+        ("started", pair("time", "uptime").map(|(time, uptime)| time - uptime)),
+        ("resident", memory.as_ref().map(|memory| memory.resident as f64)),
+        ("virtual", memory.as_ref().map(|memory| memory.reserved as f64)),
+        ("open_fds", usage::open_descriptors().map(|count| count as f64)),
+        ("max_fds", limits::max_descriptors().map(|count| count as f64)),
+    ];
+    numbers.into_iter().filter_map(|(name, number)| Some((name.into(), number?))).collect()
 }
 
 /// The settings that the exporter has metrics for.
@@ -182,26 +161,18 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     let mut families = MetricFamilies::default();
     let general = numbers(&[StatsGroup::General, StatsGroup::Embercache]);
     families.add("memcached_up", "Whether the server answers.", GAUGE, &[], 1.0);
-    families.add(
-        "memcached_version",
-        "The memcached release that the server matches.",
-        GAUGE,
-        &[("version", VERSION)],
-        1.0,
-    );
-    families.add(
-        "embercache_version",
-        "The server's own version.",
-        GAUGE,
-        &[("version", env!("CARGO_PKG_VERSION"))],
-        1.0,
-    );
+    for (name, help, version) in [
+        ("memcached_version", "The memcached release that the server matches.", VERSION),
+        ("embercache_version", "The server's own version.", env!("CARGO_PKG_VERSION")),
+    ] {
+        families.add(name, help, GAUGE, &[("version", version)], 1.0);
+    }
     families.add_mapped("memcached", names::GENERAL, &general, &[]);
     families.add_mapped("embercache", names::OWN, &general, &[]);
     families.add_mapped("embercache", names::SIZING, &numbers(&[StatsGroup::Sizing]), &[]);
     families.add_mapped("memcached", names::SETTINGS, &service.live(setting_numbers), &[]);
     families.add_commands("memcached_commands_total", &general, &[]);
-    families.add_process(&general);
+    families.add_mapped("memcached_process", PROCESS, &process_numbers(&general), &[]);
     families.add_key_families(service, now);
 
     let slabs = numbers(&[StatsGroup::Items, StatsGroup::Slabs]);
@@ -215,26 +186,22 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     for (class, stats) in &classes {
         families.add_mapped("memcached", names::BY_CLASS, stats, &[("slab", class)]);
         families.add_commands("memcached_slab_commands_total", stats, &[("slab", class)]);
-        for (queue, hits) in
-            names::QUEUES.iter().filter_map(|&(queue, stat)| Some((queue, *stats.get(stat)?)))
-        {
+        for &(queue, stat) in names::QUEUES {
+            let Some(&hits) = stats.get(stat) else { continue };
+            let labels = [("lru", queue), ("slab", class)];
             families.add(
                 "memcached_slab_lru_hits_total",
                 "Hits, by the item's queue.",
                 COUNTER,
-                &[("lru", queue), ("slab", class)],
+                &labels,
                 hits,
             );
         }
     }
 
     families.add_mapped("embercache_memory", names::MEMORY, &numbers(&[StatsGroup::Memory]), &[]);
-    families.add_mapped(
-        "embercache_compression",
-        names::COMPRESSION,
-        &numbers(&[StatsGroup::Compression]),
-        &[],
-    );
+    let compression = numbers(&[StatsGroup::Compression]);
+    families.add_mapped("embercache_compression", names::COMPRESSION, &compression, &[]);
     let flash = numbers(&[StatsGroup::Flash]);
     families.add_mapped("embercache_flash", names::FLASH, &flash, &[]);
     for (name, &count) in &flash {
@@ -256,13 +223,8 @@ pub fn render(service: &Service, now: Now) -> prometheus::Result<String> {
     }
     for (kind, times) in service.stats.latencies(false, now.secs) {
         let help = "Time from reading a command to writing its reply.";
-        families.push(
-            "embercache_command_duration_seconds",
-            help,
-            HISTOGRAM,
-            &[("command", kind.name())],
-            histogram(&times),
-        );
+        let labels = [("command", kind.name())];
+        families.push("embercache_command_duration_seconds", help, HISTOGRAM, &labels, histogram(&times));
     }
     TextEncoder::new().encode_to_string(&families.0.into_values().collect::<Vec<_>>())
 }
