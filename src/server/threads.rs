@@ -44,13 +44,7 @@ impl Threads {
         let streams =
             sockets.streams.iter().map(|(socket, _)| socket.try_clone()).collect::<Result<Vec<_>, _>>()?;
         for number in 0..settings.cache.threads {
-            let udp = sockets
-                .datagrams
-                .iter()
-                .map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
-            let spawned = udp
-                .collect::<Result<_, _>>()
-                .and_then(|udp| worker_thread::spawn(server.clone(), number, udp));
+            let spawned = worker_thread::spawn(server.clone(), number, &sockets.datagrams);
             if let Some(error) = spawned.as_ref().err().filter(|_| connections.is_some() && number > 0) {
                 tracing::warn!("serving with {number} workers, since no more can be started: {error}");
                 break;
@@ -79,10 +73,10 @@ impl Threads {
     }
 
     /// Completes when all have settled.
-    pub async fn move_drains(&self, position: Scope) {
+    pub async fn move_drains(&self, scope: Scope) {
         let order = |worker: &UnboundedSender<Order>| {
             let (settled, answer) = oneshot::channel();
-            let _ = worker.send(Order::Drain { position, settled });
+            let _ = worker.send(Order::Drain(scope, settled));
             answer
         };
         for answer in self.orders.iter().map(order).collect::<Vec<_>>() {

@@ -53,14 +53,8 @@ fn send(socket: &impl AsRawFd, frame: &[u8], return_address: &ReturnAddress) -> 
         }
         _ => None,
     };
-    let parts = [IoSlice::new(frame)];
-    Ok(sendmsg(
-        socket.as_raw_fd(),
-        &parts,
-        source.as_slice(),
-        MsgFlags::empty(),
-        return_address.peer.as_ref(),
-    )?)
+    let peer = return_address.peer.as_ref();
+    Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(frame)], source.as_slice(), MsgFlags::empty(), peer)?)
 }
 
 /// Every worker takes datagrams from the same socket, one at a time.

@@ -36,10 +36,7 @@ pub struct NewConnection {
 pub enum Order {
     Serve(NewConnection),
     /// Sets the scope of its [drain](super::drain), and answers when that has settled.
-    Drain {
-        position: Scope,
-        settled: oneshot::Sender<()>,
-    },
+    Drain(Scope, oneshot::Sender<()>),
     /// Has it stop, and keep its connections open.
     HandOver,
 }
@@ -52,8 +49,10 @@ pub type WorkerThread = JoinHandle<Vec<KeptConnection>>;
 pub fn spawn(
     server: Arc<ServerState>,
     number: usize,
-    udp: Vec<(Socket, Arc<Listener>)>,
+    udp: &[(Socket, Arc<Listener>)],
 ) -> io::Result<(mpsc::UnboundedSender<Order>, WorkerThread)> {
+    let udp = udp.iter().map(|(socket, listener)| Ok((socket.try_clone()?, listener.clone())));
+    let udp = udp.collect::<io::Result<Vec<_>>>()?;
     let (sender, orders) = mpsc::unbounded_channel();
     let (report, started) = std::sync::mpsc::channel();
     let thread = thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
@@ -67,11 +66,8 @@ pub fn spawn(
             let worker = Rc::new(runtime.block_on(async { Worker::new(server, number) })?);
             for (socket, listener) in udp {
                 let _context = runtime.enter();
-                runtime.spawn_local(udp::serve(
-                    worker.clone(),
-                    UdpSocket::from_std(socket.into())?,
-                    listener,
-                ));
+                let socket = UdpSocket::from_std(socket.into())?;
+                runtime.spawn_local(udp::serve(worker.clone(), socket, listener));
             }
             Ok((runtime, worker))
         };
@@ -91,8 +87,8 @@ async fn obey(worker: &Rc<Worker>, mut orders: mpsc::UnboundedReceiver<Order>) {
         match order {
             Order::Serve(connection) => adopt(worker.clone(), connection)
                 .unwrap_or_else(|error| tracing::warn!("cannot serve a new connection: {error}")),
-            Order::Drain { position, settled } => {
-                worker.drain.set_scope(position);
+            Order::Drain(scope, settled) => {
+                worker.drain.set_scope(scope);
                 let worker = worker.clone();
                 spawn_local(async move {
                     worker.drain.settled().await;
