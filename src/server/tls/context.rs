@@ -86,11 +86,8 @@ impl Certificates {
                 .map_err(|_| anyhow!("ssl_ciphers={ciphers} names no suite of TLS 1.2"))?;
         }
         let requires_1_3 = settings.requires_1_3 || context.min_proto_version() == Some(SslVersion::TLS1_3);
-        context.set_min_proto_version(Some(if requires_1_3 {
-            SslVersion::TLS1_3
-        } else {
-            SslVersion::TLS1_2
-        }))?;
+        let oldest = if requires_1_3 { SslVersion::TLS1_3 } else { SslVersion::TLS1_2 };
+        context.set_min_proto_version(Some(oldest))?;
         context.set_options(SslOptions::NO_RENEGOTIATION | SslOptions::NO_COMPRESSION);
         if openssl::version::number() >= 0x3000_0000 {
             context.set_options(IGNORE_UNEXPECTED_EOF);
@@ -138,15 +135,11 @@ impl Certificates {
 
 /// An authority is trusted because `ssl_ca_cert` lists it, whatever its own dates and extensions say.
 fn is_fault_of_authority(chain: &X509StoreContextRef, authorities: &[X509]) -> bool {
-    use openssl_sys::{
-        X509_V_ERR_CERT_HAS_EXPIRED, X509_V_ERR_CERT_NOT_YET_VALID, X509_V_ERR_INVALID_CA,
-        X509_V_ERR_INVALID_PURPOSE,
-    };
     const EXCUSED: [i32; 4] = [
-        X509_V_ERR_CERT_HAS_EXPIRED,
-        X509_V_ERR_CERT_NOT_YET_VALID,
-        X509_V_ERR_INVALID_CA,
-        X509_V_ERR_INVALID_PURPOSE,
+        openssl_sys::X509_V_ERR_CERT_HAS_EXPIRED,
+        openssl_sys::X509_V_ERR_CERT_NOT_YET_VALID,
+        openssl_sys::X509_V_ERR_INVALID_CA,
+        openssl_sys::X509_V_ERR_INVALID_PURPOSE,
     ];
     chain.error_depth() > 0
         && EXCUSED.contains(&chain.error().as_raw())
