@@ -40,16 +40,10 @@ impl Census {
             ("small", small),
             ("large", large),
         ];
-        lines.extend(self.flash.iter().map(|Geometry { segment_len, region_len, segments, .. }| {
-            (
-                "flash",
-                [segment_len, region_len]
-                    .into_iter()
-                    .chain(segments)
-                    .map(|&number| number as usize)
-                    .collect(),
-            )
-        }));
+        if let Some(Geometry { segment_len, region_len, segments, .. }) = &self.flash {
+            let numbers = [segment_len, region_len].into_iter().chain(segments);
+            lines.push(("flash", numbers.map(|&number| number as usize).collect()));
+        }
         lines
     }
 

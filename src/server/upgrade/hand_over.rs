@@ -1,7 +1,6 @@
 //! What a program leaves for the next one in its process, as `docs/formats.md` describes it. Every later release must
 //! be able to read it.
 
-use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -118,33 +117,29 @@ impl HandOver {
     }
 
     fn encode<'a>(&'a self, mut number: impl FnMut(BorrowedFd<'a>) -> i32) -> Vec<u8> {
+        let escaped = |field: &[u8]| percent_encode(field, ESCAPED).to_string();
         let mut buffers: Vec<&[u8]> = Vec::new();
         let mut text = format!("{MAGIC} {VERSION}\nformats {} {}\n", snapshot::VERSION, Layout::VERSION);
-        let mut line = |start: std::fmt::Arguments, fields: &[&[u8]]| {
-            let _ = text.write_fmt(start);
-            fields.iter().for_each(|field| _ = write!(text, " {}", percent_encode(field, ESCAPED)));
-            text.push('\n');
-        };
         let Origin { directory, has_left_root, user } = &self.origin;
-        line(format_args!("directory"), &[directory.as_os_str().as_bytes()]);
+        text += &format!("directory {}\n", escaped(directory.as_os_str().as_bytes()));
         if *has_left_root {
-            line(format_args!("user"), &[user.as_deref().unwrap_or("").as_bytes()]);
+            text += &format!("user {}\n", escaped(user.as_deref().unwrap_or("").as_bytes()));
         }
         for (path, file) in &self.files.0 {
-            line(format_args!("file {}", number(file.as_fd())), &[path.as_os_str().as_bytes()]);
+            text += &format!("file {} {}\n", number(file.as_fd()), escaped(path.as_os_str().as_bytes()));
         }
         for (kind, sockets) in [("activated", &self.activated), ("socket", &self.sockets)] {
-            sockets.iter().for_each(|socket| line(format_args!("{kind} {}", number(socket.as_fd())), &[]));
+            text.extend(sockets.iter().map(|socket| format!("{kind} {}\n", number(socket.as_fd()))));
         }
         for (kind, file) in [("status", &self.status), ("recording", &self.recording)] {
-            file.iter().for_each(|file| line(format_args!("{kind} {}", number(file.as_fd())), &[]));
+            text.extend(file.iter().map(|file| format!("{kind} {}\n", number(file.as_fd()))));
         }
         for (name, numbers) in self.census.iter().flat_map(Census::lines) {
             let numbers: String = numbers.iter().map(|number| format!(" {number}")).collect();
-            line(format_args!("census {name}{numbers}"), &[]);
+            text += &format!("census {name}{numbers}\n");
         }
         if let Some(Paused { clock_offset, image: (image, version), connections }) = &self.paused {
-            line(format_args!("cache {} {version} {clock_offset}", number(image.as_fd())), &[]);
+            text += &format!("cache {} {version} {clock_offset}\n", number(image.as_fd()));
             for KeptConnection { socket, listener, state } in connections {
                 let SessionState { protocol, user, input, output } = state;
                 let protocol = match protocol {
@@ -152,11 +147,11 @@ impl HandOver {
                     Some(Protocol::Text) => "text",
                     Some(Protocol::Binary) => "binary",
                 };
-                let [input_len, output_len] = [input, output].map(|buffer| buffer.len().to_string());
-                let fields = [listener.as_bytes(), user.as_deref().unwrap_or_default()];
-                let fields = [fields, [input_len.as_bytes(), output_len.as_bytes()]].concat();
+                let [listener, user] =
+                    [listener.as_bytes(), user.as_deref().unwrap_or_default()].map(escaped);
+                text += &format!("connection {} {protocol} {listener} {user}", number(socket.as_fd()));
+                text += &format!(" {} {}\n", input.len(), output.len());
                 buffers.extend([&input[..], output]);
-                line(format_args!("connection {} {protocol}", number(socket.as_fd())), &fields);
             }
         }
         [text.as_bytes(), b"\n"].into_iter().chain(buffers).collect::<Vec<_>>().concat()
