@@ -16,11 +16,8 @@ fn packet(opcode: u8, extras: &[u8], key: &str, value: &[u8]) -> Vec<u8> {
 /// Gives nothing for a request that the protocol lacks.
 pub fn encode(request: &Request) -> Option<Vec<u8>> {
     let fetch = |keys: &[String]| {
-        keys.iter()
-            .map(|key| packet(QUIET_GET, &[], key, &[]))
-            .chain([packet(NOOP, &[], "", &[])])
-            .flatten()
-            .collect()
+        let gets = keys.iter().flat_map(|key| packet(QUIET_GET, &[], key, &[]));
+        gets.chain(packet(NOOP, &[], "", &[])).collect()
     };
     Some(match request {
         Request::Get(keys) => fetch(keys),
@@ -59,13 +56,8 @@ pub async fn read_reply(request: &Request, input: &mut (impl AsyncRead + Unpin))
         let line = match (request, number(&head[6..8])) {
             (_, 0) if head[1] == NOOP => return Reply::Hits(hits),
             (_, 0) if head[1] == QUIET_GET => {
-                let key = String::from_utf8_lossy(key).into();
-                hits.push(Hit {
-                    key,
-                    flags: number(extras) as u32,
-                    cas: number(&head[16..]),
-                    value: value.into(),
-                });
+                let (flags, cas) = (number(extras) as u32, number(&head[16..]));
+                hits.push(Hit { key: String::from_utf8_lossy(key).into(), flags, cas, value: value.into() });
                 continue;
             }
             (Request::Incr(..), 0) => return Reply::Line(number(value).to_string()),

@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 pub struct Client {
     number: usize,
     rng: Rng,
-    expected: Expected,
+    pub expected: Expected,
     /// The keys that it has used, and the stores that it has sent.
     keys: u32,
     stores: u32,
@@ -60,14 +60,6 @@ impl Client {
         }
         self.expected.conclude(&node.ledger, node.now());
         self
-    }
-
-    pub fn items(&self) -> u64 {
-        self.expected.items()
-    }
-
-    pub fn forget_all(&mut self) {
-        self.expected = Expected::default();
     }
 
     /// Sends a pipeline in pieces, checks its replies, and returns its length.
@@ -147,13 +139,8 @@ impl Client {
             }
         };
         self.stores += 1;
-        Request::Store {
-            verb,
-            key,
-            flags: self.stores << 8 | self.number as u32,
-            ttl,
-            value: self.value(node),
-        }
+        let flags = self.stores << 8 | self.number as u32;
+        Request::Store { verb, key, flags, ttl, value: self.value(node) }
     }
 
     /// A request for one of the first keys of another client, which would notice if it had any effect.

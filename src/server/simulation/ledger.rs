@@ -170,16 +170,9 @@ impl Ledger {
         let Admitted { failed_reads, dropped, forgotten, no_room } = self.admitted(service, now);
         let is_faulty = setup.fault_rate > 0.0;
         let damaged = if is_faulty { forgotten } else { 0 };
-        assert!(
-            self.gone.get() <= dropped + damaged + no_room,
-            "{} items have gone uncounted",
-            self.gone.get()
-        );
-        assert!(
-            self.misses.get() <= dropped + damaged + no_room + failed_reads,
-            "{} misses",
-            self.misses.get()
-        );
+        let (gone, misses, lost) = (self.gone.get(), self.misses.get(), dropped + damaged + no_room);
+        assert!(gone <= lost, "{gone} items have gone uncounted");
+        assert!(misses <= lost + failed_reads, "{misses} misses");
         assert!(self.returns.get() <= no_room + failed_reads, "an item has come back");
         self.check_reasons(setup, service, stats.flash_events.extstore_objects_evicted);
         self.check_families(service, now);

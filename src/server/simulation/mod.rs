@@ -28,6 +28,7 @@ use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::sleep;
 
 use self::client::Client;
+use self::expected::Expected;
 use self::ledger::Coverage;
 use self::node::Node;
 use self::setup::Setup;
@@ -59,12 +60,8 @@ async fn run(setup: Setup, mut rng: Rng) -> Coverage {
         clients = on_each(clients, |client| client.work(node.clone())).await;
         chaos::stop(&node, chaos).await;
         sleep(Duration::from_secs(5)).await;
-        node.ledger.check_count(
-            &node.setup,
-            node.service(),
-            clients.iter().map(Client::items).sum(),
-            node.now(),
-        );
+        let owned = clients.iter().map(|client| client.expected.items()).sum();
+        node.ledger.check_count(&node.setup, node.service(), owned, node.now());
         clients = on_each(clients, |client| client.audit(node.clone())).await;
         sleep(Duration::from_secs(1)).await;
         node.ledger.settle(&node.setup, node.service(), node.now());
@@ -72,7 +69,7 @@ async fn run(setup: Setup, mut rng: Rng) -> Coverage {
             0..3 => node = node.restart(rng.fork()).await,
             3 => {
                 assert_eq!(node.ask("flush_all").await, "OK");
-                clients.iter_mut().for_each(Client::forget_all);
+                clients.iter_mut().for_each(|client| client.expected = Expected::default());
             }
             _ => {}
         }
@@ -88,12 +85,8 @@ fn simulate(seed: u64, prefers: impl Fn(&Setup) -> bool) -> Coverage {
     println!("SEED={seed} CASES=1: {setup:?}");
     fastrand::seed(seed);
     let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime
-        .enable_time()
-        .start_paused(true)
-        .build_local(Default::default())
-        .unwrap()
-        .block_on(run(setup, rng))
+    runtime.enable_time().start_paused(true);
+    runtime.build_local(Default::default()).unwrap().block_on(run(setup, rng))
 }
 
 fn from_environment(name: &str) -> Option<u64> {

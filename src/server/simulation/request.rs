@@ -42,12 +42,8 @@ impl Request {
             Self::Get(keys) => format!("gets {}", keys.join(" ")),
             Self::MetaGet(key) => format!("mg {key} v f c"),
             Self::Store { verb, key, flags, ttl, value } => {
-                return [
-                    format!("{verb} {key} {flags} {ttl} {}\r\n", value.len()).as_bytes(),
-                    value,
-                    b"\r\n",
-                ]
-                .concat();
+                let line = format!("{verb} {key} {flags} {ttl} {}\r\n", value.len());
+                return [line.as_bytes(), value, b"\r\n"].concat();
             }
             Self::Incr(key, delta) => format!("incr {key} {delta}"),
             Self::Touch(key, ttl) => format!("touch {key} {ttl}"),

@@ -30,11 +30,8 @@ fn write_logins(clients: usize, flags: &mut String) -> TempDir {
     let [users, access] = ["users", "access"].map(|name| folder.path().join(name));
     let for_each = |line: fn(usize) -> String| (0..clients).map(line).collect::<String>();
     std::fs::write(&users, for_each(|number| format!("c{number}:word\n")) + "ops:word\n").unwrap();
-    std::fs::write(
-        &access,
-        for_each(|number| format!("c{number} write c{number}: shared:\n")) + "ops admin\n",
-    )
-    .unwrap();
+    let rights = for_each(|number| format!("c{number} write c{number}: shared:\n"));
+    std::fs::write(&access, rights + "ops admin\n").unwrap();
     *flags += &format!(" -Y {} --access {}", users.display(), access.display());
     folder
 }
