@@ -46,7 +46,9 @@ pub struct Preamble {
 
 /// What follows the preamble in an image's catalog.
 pub struct ImageHead {
+    /// When it was saved.
     pub clocks: Clocks,
+    /// Only an upgrade's image has none.
     pub has_checksums: bool,
     pub layout: Vec<u8>,
     /// Both since version 5. The first is whether clients had deleted or changed any item.
@@ -98,15 +100,8 @@ fn put(out: &mut impl Write, fields: &[&[u8]]) -> io::Result<()> {
 
 pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<()> {
     let Preamble { server_secs, wall_secs, last_cas, pending_flush, flash } = preamble;
-    put(
-        out,
-        &[
-            &server_secs.to_le_bytes(),
-            &wall_secs.to_le_bytes(),
-            &last_cas.to_le_bytes(),
-            &pending_flush.0.to_le_bytes(),
-        ],
-    )?;
+    put(out, &[&server_secs.to_le_bytes(), &wall_secs.to_le_bytes()])?;
+    put(out, &[&last_cas.to_le_bytes(), &pending_flush.0.to_le_bytes()])?;
     let Some((Checkpoint { stop_id, salt, floor, head, geometry, regions, writes }, seed)) = flash else {
         return out.write_all(&[0]);
     };
@@ -122,20 +117,18 @@ pub fn write_preamble(out: &mut impl Write, preamble: &Preamble) -> io::Result<(
     put(out, &[&writes.secs.to_le_bytes(), &writes.debt.to_le_bytes(), hours.as_flattened()])?;
     out.write_all(&(regions.iter().flatten().count() as u32).to_le_bytes())?;
     regions.iter().flatten().try_for_each(|(number, RegionInfo { place, first_record, classes })| {
-        put(
-            out,
-            &[
-                &number.to_le_bytes(),
-                &place.to_le_bytes(),
-                &first_record.to_le_bytes(),
-                &(classes.0 | CLASSES_BY_SIZE).to_le_bytes(),
-            ],
-        )
+        let classes = classes.0 | CLASSES_BY_SIZE;
+        put(out, &[&number.to_le_bytes(), &place.to_le_bytes()])?;
+        put(out, &[&first_record.to_le_bytes(), &classes.to_le_bytes()])
     })
 }
 
 fn write_bytes(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     put(out, &[&(bytes.len() as u32).to_le_bytes(), bytes])
+}
+
+fn write_key(out: &mut impl Write, key: &[u8]) -> io::Result<()> {
+    put(out, &[&[key.len() as u8], key])
 }
 
 pub fn write_image_head(out: &mut impl Write, head: &ImageHead) -> io::Result<()> {
@@ -146,7 +139,7 @@ pub fn write_image_head(out: &mut impl Write, head: &ImageHead) -> io::Result<()
     head.limits.0.iter().try_for_each(|RestartLimit { start, ttl, keeps, before }| {
         let count = keeps.iter().len() as u32;
         put(out, &[&start.to_le_bytes(), &ttl.to_le_bytes(), &before.to_le_bytes(), &count.to_le_bytes()])?;
-        keeps.iter().try_for_each(|prefix| put(out, &[&[prefix.len() as u8], prefix]))
+        keeps.iter().try_for_each(|prefix| write_key(out, prefix))
     })
 }
 
@@ -168,17 +161,13 @@ pub fn write_item_head(
 ) -> io::Result<()> {
     let words =
         [meta.flags, meta.expiry.0, meta.accessed.to_sixteenths(now), value_len as u32].map(u32::to_le_bytes);
-    put(
-        out,
-        &[&[ITEM, meta.marks_byte()], &meta.cas.to_le_bytes(), words.as_flattened(), &[key.len() as u8], key],
-    )
+    put(out, &[&[ITEM, meta.marks_byte()], &meta.cas.to_le_bytes(), words.as_flattened()])?;
+    write_key(out, key)
 }
 
 pub fn write_deleted_prefix(out: &mut impl Write, deleted: &DeletedPrefix) -> io::Result<()> {
-    put(
-        out,
-        &[&[DELETED_PREFIX], &deleted.before.to_le_bytes(), &[deleted.prefix.len() as u8], &deleted.prefix],
-    )
+    put(out, &[&[DELETED_PREFIX], &deleted.before.to_le_bytes()])?;
+    write_key(out, &deleted.prefix)
 }
 
 pub fn write_unfinished_deletion(out: &mut impl Write, prefix: &[u8]) -> io::Result<()> {
@@ -192,17 +181,8 @@ pub fn write_dictionaries(
 ) -> io::Result<()> {
     for SavedDictionary { id, is_active, last_on_flash, bytes } in all {
         let position = last_on_flash.unwrap_or(u64::MAX);
-        let len = bytes.len() as u32;
-        put(
-            out,
-            &[
-                &[DICTIONARY, (*is_active).into()],
-                &id.to_le_bytes(),
-                &position.to_le_bytes(),
-                &len.to_le_bytes(),
-                bytes,
-            ],
-        )?;
+        put(out, &[&[DICTIONARY, (*is_active).into()], &id.to_le_bytes(), &position.to_le_bytes()])?;
+        write_bytes(out, bytes)?;
     }
     put(out, &[&[LAST_DICTIONARY_ID], &last_id.to_le_bytes()])
 }
@@ -275,14 +255,8 @@ fn read_runs(input: &mut impl Read) -> io::Result<Vec<Run>> {
 fn read_regions(input: &mut impl Read) -> io::Result<BTreeMap<u64, RegionInfo>> {
     let count = input.u32()?;
     let read_region = |_| {
-        Ok((
-            input.u64()?,
-            RegionInfo {
-                place: input.u32()?,
-                first_record: input.u64()?,
-                classes: stored_classes(input.u64()?),
-            },
-        ))
+        let (number, place, first_record) = (input.u64()?, input.u32()?, input.u64()?);
+        Ok((number, RegionInfo { place, first_record, classes: stored_classes(input.u64()?) }))
     };
     (0..count).map(read_region).collect()
 }
@@ -353,30 +327,21 @@ pub fn read_record(input: &mut impl Read) -> io::Result<RestartRecord> {
             let digest =
                 input.array::<6>()?.iter().rev().fold(0, |digest, &byte| digest << 8 | u64::from(byte));
             let location = LogLocation { position: input.u64()?, len: input.u32()? };
-            RestartRecord::FlashEntry(FlashEntry {
-                digest,
-                location,
-                expiry: Expiry(input.u32()?),
-                was_read: kind == READ_FLASH_ENTRY,
-                in_ram: false,
-            })
+            let expiry = Expiry(input.u32()?);
+            let was_read = kind == READ_FLASH_ENTRY;
+            RestartRecord::FlashEntry(FlashEntry { digest, location, expiry, was_read, in_ram: false })
         }
         DICTIONARY => {
             let is_active = input.u8()? == 1;
             let id = input.u32()?;
-            let position = input.u64()?;
+            let last_on_flash = Some(input.u64()?).filter(|&position| position != u64::MAX);
             let len = input.u32()? as usize;
             if len > MAX_DICTIONARY_LEN {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             let mut bytes = vec![0; len];
             input.read_exact(&mut bytes)?;
-            RestartRecord::Dictionary(SavedDictionary {
-                id,
-                is_active,
-                last_on_flash: (position != u64::MAX).then_some(position),
-                bytes,
-            })
+            RestartRecord::Dictionary(SavedDictionary { id, is_active, last_on_flash, bytes })
         }
         SHARD => RestartRecord::Shard(ShardRecord {
             shard: input.u32()?,

@@ -13,18 +13,14 @@ use super::loading::{FlashState, Loading, explain};
 use super::pages::{self, PageFile};
 use super::{Clocks, ItemCounts};
 use crate::cache::{
-    AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool,
-    RestartLimits, ShardImage, punch_hole,
+    AccessTime, CacheOptions, Chain, Conversion, EXTENT, EXTENT_PAGES, Layout, Now, PAGE, Pool, ShardImage,
+    punch_hole,
 };
 
 /// A catalog that has been read.
 pub(super) struct Image {
-    saved: Clocks,
-    /// Only an upgrade's image has none.
-    has_checksums: bool,
+    pub head: ImageHead,
     layout: Layout,
-    pub had_changes: bool,
-    pub limits: RestartLimits,
     /// Where the pages start.
     start: u64,
     /// The dictionaries and deleted prefixes.
@@ -43,10 +39,9 @@ pub(super) struct Image {
 impl Image {
     /// `input` is past the preamble.
     pub fn read(input: &mut impl Read, start: u64, version: u32) -> Result<Self, String> {
-        let ImageHead { clocks: saved, has_checksums, layout, had_changes, limits } =
-            format::read_image_head(input, version).map_err(explain)?;
-        let layout =
-            Layout::restore(&layout).ok_or("a newer release or another kind of CPU laid out its pages")?;
+        let head = format::read_image_head(input, version).map_err(explain)?;
+        let layout = Layout::restore(&head.layout)
+            .ok_or("a newer release or another kind of CPU laid out its pages")?;
         let (mut records, mut unread) = (Vec::new(), Vec::new());
         let fault = loop {
             match format::read_record(input) {
@@ -58,26 +53,13 @@ impl Image {
             }
         };
         let pages = unread.iter().map(|shard| shard.pages.len()).sum();
-        Ok(Self {
-            saved,
-            has_checksums,
-            layout,
-            had_changes,
-            limits,
-            start,
-            records,
-            unread,
-            read: Vec::new(),
-            pages,
-            conversion: None,
-            fault,
-        })
+        Ok(Self { head, layout, start, records, unread, read: Vec::new(), pages, conversion: None, fault })
     }
 
     /// How far the old server's clock would now be ahead of this one's, in milliseconds.
     pub fn clock_lead(&self, clocks: Clocks) -> i64 {
-        let downtime = clocks.wall.millis.saturating_sub(self.saved.wall.millis);
-        self.saved.now.millis.wrapping_add(downtime).wrapping_sub(clocks.now.millis) as i64
+        let downtime = clocks.wall.millis.saturating_sub(self.head.clocks.wall.millis);
+        self.head.clocks.now.millis.wrapping_add(downtime).wrapping_sub(clocks.now.millis) as i64
     }
 
     /// The bytes of an arena that has a place for each of its pages.
@@ -91,7 +73,8 @@ impl Image {
     }
 
     fn shelved_at(&self, now: Now) -> Option<Now> {
-        Some(self.saved.now).filter(|saved| !AccessTime::outlast(i64::from(now.secs) - i64::from(saved.secs)))
+        let saved = self.head.clocks.now;
+        (!AccessTime::outlast(i64::from(now.secs) - i64::from(saved.secs))).then_some(saved)
     }
 
     /// Fits the options to the tables, and finds out whether those can then be adopted.
@@ -162,10 +145,10 @@ impl Image {
         pages: Vec<Chain>,
         read: io::Result<()>,
     ) -> Vec<ShardImage> {
-        let checked = pages.iter().filter(|_| self.has_checksums).map(Chain::pages);
+        let checked = pages.iter().filter(|_| self.head.has_checksums).map(Chain::pages);
         let mut checksums = pages::checksums(checked).into_iter();
         let count = records.len();
-        let is_trusted = self.has_checksums || read.is_ok();
+        let is_trusted = self.head.has_checksums || read.is_ok();
         let check = |(record, pages): (ShardRecord, Chain)| {
             let is_whole = checksums.next().unwrap_or_default() == record.checksums
                 && pages.pages().len() == record.pages.len();
@@ -183,7 +166,7 @@ impl Image {
         let &mut Loading { cache, now, .. } = loading;
         let (records, tables) = (std::mem::take(&mut self.records), std::mem::take(&mut self.read));
         // After an upgrade it is still the same server's life.
-        if self.had_changes && !self.has_checksums {
+        if self.head.had_changes && !self.head.has_checksums {
             cache.shards.note_changes(now);
         }
         cache.images.prepare_for(&self.layout, now);
@@ -223,7 +206,7 @@ impl Image {
         };
         let mut converted = convert(self, tables);
         // At a start no client is waiting, so none need see a miss for what is still to be moved or evicted.
-        if self.has_checksums && (self.is_too_large(pool) || !self.layout.is_searchable()) {
+        if self.head.has_checksums && (self.is_too_large(pool) || !self.layout.is_searchable()) {
             loading.offered += held();
             cache.images.settle(now);
         }

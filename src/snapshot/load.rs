@@ -106,7 +106,7 @@ impl RestartReader {
 
     /// How many seconds its server has been away, if that one's clients were changing items.
     pub fn risky_absence(&self) -> Option<u64> {
-        self.image.as_ref().is_some_and(|image| image.had_changes).then_some(self.downtime)
+        self.image.as_ref().is_some_and(|image| image.head.had_changes).then_some(self.downtime)
     }
 
     /// Lets its items live for at most `ttl` seconds, but for those with some prefixes. Call it before [`new_cache`].
@@ -173,7 +173,7 @@ impl RestartReader {
 
     fn carry_limits(&mut self, limits: &mut RestartLimits, now: Now) {
         let log = self.log();
-        *limits = self.image.as_ref().map(|image| image.limits.clone()).unwrap_or_default();
+        *limits = self.image.as_ref().map(|image| image.head.limits.clone()).unwrap_or_default();
         self.limit.iter_mut().for_each(|limit| limit.before = log.end);
         limits.0.extend(self.limit.clone());
         // A log that starts empty uses its positions again.
@@ -188,14 +188,8 @@ impl RestartReader {
             return (Loaded::default(), Err("a flush_all came due while the server was down".into()));
         }
         cache.flush(flush, now);
-        let mut loading = Loading {
-            cache,
-            log: self.log(),
-            limit: self.limit.as_ref(),
-            shift: self.shift,
-            now,
-            offered: 0,
-        };
+        let (limit, shift) = (self.limit.as_ref(), self.shift);
+        let mut loading = Loading { cache, log: self.log(), limit, shift, now, offered: 0 };
         let conversion = self.image.as_ref().and_then(|image| image.conversion);
         // Even under `-M`: the most valuable items come last, and must be able to push others out.
         cache.tune(now, |tuning| tuning.evicts = true);

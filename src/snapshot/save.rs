@@ -93,20 +93,17 @@ impl<'a> Image<'a> {
         let mut head = Vec::new();
         format::write_preamble(&mut head, &preamble)?;
         let (had_changes, limits) = (cache.shards.has_changes(now), cache.options().restart_limits.clone());
-        let clocks = Clocks { now, wall };
-        format::write_image_head(
-            &mut head,
-            &ImageHead { clocks, has_checksums, layout, had_changes, limits },
-        )?;
+        let image_head =
+            ImageHead { clocks: Clocks { now, wall }, has_checksums, layout, had_changes, limits };
+        format::write_image_head(&mut head, &image_head)?;
         // These come first, so that no shard is ever read without them.
         format::write_dictionaries(&mut head, last_id, &dictionaries)?;
-        cache
-            .images
-            .deleted_prefixes()
-            .iter()
-            .try_for_each(|deleted| format::write_deleted_prefix(&mut head, deleted))?;
-        let unfinished = cache.deletions.unfinished_deletions();
-        unfinished.iter().try_for_each(|prefix| format::write_unfinished_deletion(&mut head, prefix))?;
+        for deleted in cache.images.deleted_prefixes() {
+            format::write_deleted_prefix(&mut head, &deleted)?;
+        }
+        for prefix in cache.deletions.unfinished_deletions().iter() {
+            format::write_unfinished_deletion(&mut head, prefix)?;
+        }
 
         let counts = ItemCounts {
             in_ram: taken.iter().map(|(shard, _)| shard.items).sum(),
