@@ -36,10 +36,6 @@ pub fn is_on_hugetlbfs(file: &File) -> bool {
     fstatfs(file).is_ok_and(|system| system.filesystem_type() == HUGETLBFS_MAGIC)
 }
 
-pub fn is_memory(file: &File) -> bool {
-    tmpfs_size(file).is_some()
-}
-
 pub fn is_same(first: &File, second: &File) -> bool {
     let identity = |file: &File| file.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
     identity(first).is_some_and(|first| Some(first) == identity(second))

@@ -13,7 +13,7 @@ use nix::sys::uio::{preadv, pwritev};
 use parking_lot::Mutex;
 
 use super::format::ShardRecord;
-use super::memory::is_memory;
+use super::memory::tmpfs_size;
 use super::progress::Progress;
 use crate::cache::{Chain, EXTENT_PAGES, PAGE, Page, Pool, punch_hole};
 use crate::checksum::checksum;
@@ -57,14 +57,11 @@ pub fn map_tables<T: Send, U: Send>(
     /// A thread's start costs about as much as the bookkeeping of so many.
     const PAGES_PER_THREAD: usize = 8192;
     let mut results: Vec<_> = jobs.iter().map(|_| None).collect();
-    let _ = in_parallel(
-        cores().min(pages / PAGES_PER_THREAD),
-        jobs.into_iter().zip(&mut results),
-        |(job, result)| {
-            *result = work(job);
-            Ok(())
-        },
-    );
+    let threads = cores().min(pages / PAGES_PER_THREAD);
+    let _ = in_parallel(threads, jobs.into_iter().zip(&mut results), |(job, result)| {
+        *result = work(job);
+        Ok(())
+    });
     results.into_iter().flatten().collect()
 }
 
@@ -101,8 +98,9 @@ fn is_next(page: &Placed, next: &Placed) -> bool {
 
 impl<'a> PageFile<'a> {
     pub fn new(file: &'a File, start: u64, verb: &'static str) -> Self {
-        let page_file = Self { file, start, is_memory: is_memory(file), progress: Progress::new(verb) };
-        page_file.set_direct(!page_file.is_memory);
+        let is_memory = tmpfs_size(file).is_some();
+        let page_file = Self { file, start, is_memory, progress: Progress::new(verb) };
+        page_file.set_direct(!is_memory);
         page_file
     }
 
@@ -179,7 +177,7 @@ impl<'a> PageFile<'a> {
         let _ = in_parallel(self.threads(), places.chunks(EXTENT_PAGES), |job| {
             let mut pages = pool.take_many(job.len());
             let mut placed: Vec<_> = job.iter().map(|&(number, ..)| number).zip(&mut pages).collect();
-            let read = self.read_job(&mut placed);
+            let read = self.read(&mut placed);
             let (slots, outcome) = &mut *done.lock();
             *outcome = std::mem::replace(outcome, Ok(())).and(read);
             job.iter().zip(pages).for_each(|(&(_, table, at), page)| slots[table][at] = Some(page));
@@ -193,11 +191,6 @@ impl<'a> PageFile<'a> {
     /// Reads all that can be read, and gives an error if that isn't all. If the file is memory, they leave it.
     pub fn read(&self, pages: &mut [Placed]) -> io::Result<()> {
         pages.sort_unstable_by_key(|&(number, _)| number);
-        self.read_job(pages)
-    }
-
-    /// They are in the order of their numbers.
-    fn read_job(&self, pages: &mut [Placed]) -> io::Result<()> {
         let mut outcome = Ok(());
         for run in pages.chunk_by_mut(is_next).flat_map(|run| run.chunks_mut(EXTENT_PAGES)) {
             outcome = outcome.and(self.read_run(run));
