@@ -14,6 +14,7 @@ use crate::flash::fake::FakeDevice;
 mod fixtures;
 
 const SAVED_AT: u32 = 1_800_000_000;
+const NOW: Now = Now::from_millis(SAVED_AT as u64 * 1000);
 
 fn clocks(server_secs: u32, wall_secs: u32) -> Clocks {
     let [now, wall] = [server_secs, wall_secs].map(|secs| Now::from_millis(u64::from(secs) * 1000));
@@ -21,9 +22,8 @@ fn clocks(server_secs: u32, wall_secs: u32) -> Clocks {
 }
 
 fn set(cache: &Cache, key: &str, value: &[u8], exptime: i64) {
-    let now = clocks(SAVED_AT, SAVED_AT).now;
-    let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
-    cache.store(cache.key(key.as_bytes()), &store, value.into(), now).unwrap();
+    let store = Store { expiry: Expiry::from_exptime(exptime, NOW), ..Store::SET };
+    cache.store(cache.key(key.as_bytes()), &store, value.into(), NOW).unwrap();
 }
 
 fn plain_value(cache: &Cache, item: &cache::Item) -> Vec<u8> {
@@ -41,15 +41,9 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
         let keep = |_, item: cache::Item| found = Some((item.meta(), plain_value(cache, &item)));
         match (cache.fetch(cache.key(key.as_bytes()), &Fetch::GET, now, keep), log) {
             (Err(Wait::Flash(entry)), Some(log)) => {
-                cache
-                    .on_flash
-                    .restore(
-                        entry,
-                        log.record(&log.read(entry.location)?, entry.location.position),
-                        crate::cache::Stay::UntilEvicted,
-                        now,
-                    )
-                    .unwrap();
+                let bytes = log.read(entry.location)?;
+                let record = log.record(&bytes, entry.location.position);
+                cache.on_flash.restore(entry, record, cache::Stay::UntilEvicted, now).unwrap();
             }
             (result, _) => return found.filter(|_| matches!(result, Ok(Found::Hit { .. }))),
         }
@@ -57,7 +51,7 @@ fn get(cache: &Cache, log: Option<&Log>, key: &str, now: Now) -> Option<(Metadat
 }
 
 fn value_of(cache: &Cache, key: impl ToString) -> Option<Vec<u8>> {
-    get(cache, None, &key.to_string(), clocks(SAVED_AT, 0).now).map(|(_, value)| value)
+    get(cache, None, &key.to_string(), NOW).map(|(_, value)| value)
 }
 
 /// Whether the cache lives in its restart file.
@@ -79,7 +73,7 @@ fn saved_at(clocks: Clocks, place: Place, fill: impl FnOnce(&Cache)) -> Arc<File
 }
 
 fn saved(place: Place, fill: impl FnOnce(&Cache)) -> Arc<File> {
-    saved_at(clocks(SAVED_AT, SAVED_AT), place, fill)
+    saved_at(Clocks::agreeing(NOW), place, fill)
 }
 
 struct Restarted {
@@ -105,7 +99,7 @@ fn load_at(
 }
 
 fn load(file: &Arc<File>, place: Place, options: CacheOptions) -> Result<Restarted, String> {
-    load_at(clocks(SAVED_AT, SAVED_AT), file, place, options)
+    load_at(Clocks::agreeing(NOW), file, place, options)
 }
 
 fn sized_value(number: usize) -> Vec<u8> {
@@ -175,7 +169,7 @@ fn lifetimes_run_on_while_the_server_is_down_even_if_the_wall_clock_was_stepped(
         let after = |downtime: i64| {
             let file = saved_at(clocks(SAVED_AT, SAVED_AT + stepped_by), Place::InFile, |cache| {
                 set(cache, "k", b"v", 100);
-                cache.flush(Expiry(SAVED_AT + 60), clocks(SAVED_AT, 0).now);
+                cache.flush(Expiry(SAVED_AT + 60), NOW);
             });
             let secs = (i64::from(SAVED_AT + stepped_by) + downtime) as u32;
             let Restarted { cache, now, .. } =
@@ -292,15 +286,14 @@ fn a_save_that_is_cut_short_keeps_its_share_of_the_items() {
 
 #[test]
 fn families_come_through() {
-    let now = clocks(SAVED_AT, 0).now;
     let prefixes = |cache: &Cache| -> Vec<_> {
-        cache.policy.family_stats(now).into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
+        cache.policy.family_stats(NOW).into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
     };
     for growth_factor in [1.08, 1.25] {
         let mut before = Vec::new();
         let file = saved(Place::InFile, |cache| {
             (0..5000).for_each(|number| set(cache, &format!("user:profile:{number}"), b"value", 0));
-            cache.policy.learn(Now::from_millis(now.millis + 10_000));
+            cache.policy.learn(Now::from_millis(NOW.millis + 10_000));
             before = prefixes(cache);
         });
         let restarted =

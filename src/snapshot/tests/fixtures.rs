@@ -2,6 +2,10 @@
 
 use super::*;
 
+fn fixture(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
 /// What the fixtures hold. They are never rewritten: a later format adds new ones.
 fn fixture_item(number: usize) -> (String, Store, Vec<u8>) {
     let expiry = if number.is_multiple_of(2) { Expiry::NEVER } else { Expiry(SAVED_AT + 1000) };
@@ -12,72 +16,47 @@ fn fixture_item(number: usize) -> (String, Store, Vec<u8>) {
 
 const FIXTURE_ITEMS: usize = 60;
 
-/// Those that the image was saved with.
-fn fixture_options() -> CacheOptions {
-    let reserves = vec![cache::Reserve { prefix: b"item:5"[..].into(), bytes: 1 << 20 }];
-    CacheOptions { reserves, shards: Some(1), ..CacheOptions::default() }
-}
-
 #[test]
 fn the_version_1_files_open_whole() {
-    open_whole(
-        include_bytes!("../../../tests/fixtures/restart-v1"),
-        include_bytes!("../../../tests/fixtures/flash-v1"),
-    );
+    open_whole("restart-v1", "flash-v1");
 }
 
 /// Their regions are out of order in the places, with gaps between them, and have records that were moved or
 /// read.
 #[test]
 fn the_version_2_files_open_whole() {
-    open_whole(
-        include_bytes!("../../../tests/fixtures/restart-v2"),
-        include_bytes!("../../../tests/fixtures/flash-v2"),
-    );
+    open_whole("restart-v2", "flash-v2");
 }
 
 /// Their values are compressed, with and without a dictionary. The cache that opens them doesn't compress.
 #[test]
 fn the_version_3_files_open_whole() {
-    open_whole(
-        include_bytes!("../../../tests/fixtures/restart-v3"),
-        include_bytes!("../../../tests/fixtures/flash-v3"),
-    );
+    open_whole("restart-v3", "flash-v3");
 }
 
 /// An image, whose tables a cache with the same settings adopts. Its flash file is still of version 3.
 #[test]
 fn the_version_4_files_open_whole() {
-    let conversions = open_whole(
-        include_bytes!("../../../tests/fixtures/restart-v4"),
-        include_bytes!("../../../tests/fixtures/flash-of-restart-v4"),
-    );
-    assert_eq!(conversions, [None, Some("-f or -n has changed")]);
+    assert_eq!(open_whole("restart-v4", "flash-of-restart-v4"), [None, Some("-f or -n has changed")]);
 }
 
 /// The two halves of its flash file are in the other order, and it has a limit that keeps the items.
 #[test]
 fn the_version_5_files_open_whole() {
-    let conversions = open_whole(
-        include_bytes!("../../../tests/fixtures/restart-v5"),
-        include_bytes!("../../../tests/fixtures/flash-of-restart-v5"),
-    );
-    assert_eq!(conversions, [None, Some("-f or -n has changed")]);
+    assert_eq!(open_whole("restart-v5", "flash-of-restart-v5"), [None, Some("-f or -n has changed")]);
 }
 
 /// With the usual classes and with others. Returns why each load has had to convert an image.
-fn open_whole(restart: &[u8], flash: &[u8]) -> [Option<&'static str>; 2] {
+fn open_whole(restart: &str, flash: &str) -> [Option<&'static str>; 2] {
     [(1.08, Place::Apart), (1.25, Place::InFile)].map(|(growth_factor, place)| {
-        open_whole_with(restart, flash, CacheOptions { growth_factor, ..fixture_options() }, place)
+        open_whole_with(&fixture(restart), &fixture(flash), growth_factor, place)
     })
 }
 
-fn open_whole_with(
-    restart: &[u8],
-    flash: &[u8],
-    options: CacheOptions,
-    place: Place,
-) -> Option<&'static str> {
+fn open_whole_with(restart: &[u8], flash: &[u8], growth_factor: f64, place: Place) -> Option<&'static str> {
+    // The images were saved with this reserve, in one shard.
+    let reserves = vec![cache::Reserve { prefix: b"item:5"[..].into(), bytes: 1 << 20 }];
+    let options = CacheOptions { growth_factor, reserves, shards: Some(1), ..CacheOptions::default() };
     let at = clocks(SAVED_AT + 100, SAVED_AT + 100);
     let file = testbed::file_of(restart);
     let device = FakeDevice::new(flash.len(), 0);
@@ -107,7 +86,7 @@ fn open_whole_with(
 fn a_file_is_locked_and_loaded_only_once() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("restart");
-    std::fs::write(&path, include_bytes!("../../../tests/fixtures/restart-v3")).unwrap();
+    std::fs::write(&path, fixture("restart-v3")).unwrap();
     let file = RestartFile::open(&path).unwrap();
     assert_eq!(file.version().unwrap(), Ok(3));
     file.mark_used().unwrap();
