@@ -20,7 +20,7 @@ pub struct FlashCensus {
     picks: Vec<(FlashEntry, f64)>,
     /// How many of those have been looked up.
     done: usize,
-    /// By their digests.
+    /// The keys that have been read, by their digests.
     keys: HashMap<u64, Box<[u8]>>,
     /// When the last sample ended, and where the log's head was when it began.
     ended_at: u64,

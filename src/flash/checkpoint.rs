@@ -52,7 +52,7 @@ impl LogStart {
 }
 
 impl Checkpoint {
-    /// Which of its files each device is, by their headers.
+    /// For each device, which of the checkpoint's files its header says that it is.
     pub(super) fn origins_of(&self, devices: &[Box<dyn Device>]) -> Result<Vec<Option<usize>>, ResumeError> {
         let headers: Vec<_> =
             devices.iter().map(|device| format::decode_file_header(&device.read_header().ok()?)).collect();
@@ -60,7 +60,7 @@ impl Checkpoint {
             |header: &&FileHeader| header.stop_id == self.stop_id && self.stop_id != StopId::default();
         let origins: Vec<_> = headers.iter().map(|header| header.as_ref().filter(is_own)?.ordinal).collect();
         let has_all = (0..self.geometry.segments.len()).all(|file| origins.contains(&Some(file)));
-        // One that is missing may be the very one that has another's mark now.
+        // If one of its files is missing, a device with another mark may be that file, used by a later server.
         let is_used_since = !has_all && headers.iter().flatten().any(|header| !is_own(&header));
         if is_used_since { Err(ResumeError::UsedSince) } else { Ok(origins) }
     }
@@ -83,7 +83,7 @@ impl Checkpoint {
         Ok(LogStart { geometry, salt: self.salt, floor, head, regions })
     }
 
-    /// Gives nothing unless they are sound.
+    /// The regions that were kept, or nothing if the checkpoint's numbers make no sense.
     fn regions(&self, places: u64) -> Option<BTreeMap<u64, RegionInfo>> {
         let Self { floor, head, geometry: Geometry { segment_len, region_len, .. }, .. } = *self;
         let is_sound = floor.is_multiple_of(region_len)

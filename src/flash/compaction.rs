@@ -116,7 +116,7 @@ impl Compactor {
         may_sweep: bool,
         now: Now,
     ) -> bool {
-        // In this order, every record of a written region is in an index by the time that those are counted.
+        // The layout is read before the usage, so that every record of a written region is in an index when it is counted.
         let LogLayout { mut kept, mut free_places, head, written } = log.layout();
         let (usage, region_len) = (cache.flash_usage(now), log.region_len());
         kept.retain(|region, _| (region + 1) * region_len <= written);
@@ -171,7 +171,7 @@ impl CompactionJob {
         let start = self.region * log.region_len();
         // The entries of what can't be read stay behind, and are forgotten when they are next used.
         self.position = log.scan(self.position, |position, header, record| {
-            // Where the record that ran on into this region has gone, others of earlier regions are met.
+            // The scan may begin in an earlier region. Records that end there are not this job's.
             if position + header.record_len() as u64 <= start {
                 return;
             }

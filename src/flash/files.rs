@@ -25,7 +25,7 @@ pub struct FlashFiles {
     options: FlashOptions,
     /// For each file that the last program had, how many of its files came after it.
     kept_at: Vec<Option<usize>>,
-    /// From then on the last program is this one, as it is after an exec that has failed.
+    /// After the first start, a checkpoint describes these very files. There is a second start if an exec fails.
     has_started: Cell<bool>,
 }
 

@@ -163,7 +163,7 @@ impl Log {
         self.write_headers(stop_id).map(|()| Checkpoint { stop_id, ..self.hand_over() })
     }
 
-    /// Describes such a log for the next program in this process. The devices stay marked as in use.
+    /// Describes a closed and written log for the next program in this process. The devices stay marked as in use.
     pub fn hand_over(&self) -> Checkpoint {
         let state = self.state.lock();
         let geometry = self.geometry.clone();
@@ -284,7 +284,7 @@ impl Log {
         self.changed.wait_for(&mut self.state.lock(), timeout);
     }
 
-    /// Ends that wait early.
+    /// Ends [`Log::wait_for_change`] early.
     pub fn wake(&self) {
         self.changed.notify_all();
     }

@@ -32,7 +32,7 @@ pub struct ReadPermit<'a> {
 
 impl ReadThrottle {
     /// Waits for room, but only for a time that suits the size of the read: it may be stores that keep
-    /// the buffers full. There is no line, so a small read never waits behind large ones.
+    /// the buffers full. There is no queue, so a small read never waits behind large ones.
     pub async fn acquire<'a>(&'a self, log: &'a Log, read_len: u64) -> ReadPermit<'a> {
         // Small items grow on flash, and large ones leave the end of a segment empty.
         let bytes = 2 * read_len.min(log.geometry.segment_len);

@@ -119,7 +119,7 @@ impl Dispatcher {
                     }
                     pause.get_or_insert_with(|| AcceptPause::begin(service));
                     tokio::time::sleep(RETRY).await;
-                    // The failure comes before the backlog is looked at, so there may be nobody in it.
+                    // An accept fails even with an empty backlog, so the pause ends as soon as a descriptor is free.
                     pause.take_if(|_| acceptor.0.get_ref().try_clone().is_ok());
                 }
                 Err(_) => {}
@@ -165,7 +165,7 @@ impl Dispatcher {
         }
     }
 
-    /// Those that wait for a place, for an upgrade.
+    /// Takes the connections that wait for a place, so that an upgrade can keep them.
     pub fn keep_waiting(&self) -> impl Iterator<Item = KeptConnection> + use<> {
         let plain =
             self.waiting.take().into_iter().filter(|(.., listener)| listener.security == Security::Plain);

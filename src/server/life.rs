@@ -54,7 +54,7 @@ enum End {
     Upgrade(Box<Upgrade>),
 }
 
-/// One that has passed its check, with all that it needs from the system.
+/// An upgrade that has passed its check, with all that it needs from the system.
 struct Upgrade {
     successor: Successor,
     hand_over: HandOver,

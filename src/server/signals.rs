@@ -25,11 +25,10 @@ pub fn block() -> io::Result<()> {
     Ok(SigSet::from_iter(BLOCKED).thread_block()?)
 }
 
-/// Reads some of them. The others stay pending.
+/// Reads some of the blocked signals. The others stay pending. Make it within a runtime.
 pub struct Signals(AsyncFd<SignalFd>);
 
 impl Signals {
-    /// Call it within a runtime, like the next.
     pub fn all() -> io::Result<Self> {
         Self::of(&BLOCKED)
     }

@@ -98,7 +98,7 @@ impl Startup {
         Ok((storage, Identity::open_as(self.owner(), || Sockets::bind(&self.settings, activated, sockets))?))
     }
 
-    /// Nobody's files would be open to every other service that runs as nobody.
+    /// Who is to own new files. Without `-u` that stays root, since other services run as `nobody` too.
     fn owner(&self) -> Option<&Identity> {
         self.identity.as_ref().filter(|_| self.settings.user.is_some())
     }
@@ -195,7 +195,8 @@ impl Launch {
                 // It has the server's ports and locks, which mustn't outlast that.
                 nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
             }
-            // A daemon has left it. If its user may not go back, only absolute paths work.
+            // Relative paths start from the first directory, which a daemon has left. If its user may not go back
+            // there, only absolute paths work.
             launch.left_directory = std::env::current_dir().ok();
             let _ = std::env::set_current_dir(&origin.directory);
             if origin.has_left_root {

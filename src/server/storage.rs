@@ -141,7 +141,7 @@ impl Storage {
         if let Some(source) = source {
             source.load(&cache, clock, started);
         }
-        // An upgrade's predecessor has taken what it knew with it.
+        // After an upgrade, the keys that clients changed under the last program aren't known.
         if !is_upgrade {
             cache.copy_guards.remember_changes(clock.now());
         }

@@ -17,7 +17,7 @@ use super::upgrade::KeptConnection;
 use super::worker_thread::{self, Order, WorkerThread};
 use crate::process::{limits, log_queue};
 
-/// Each that has been started, so that a start that fails halfway can end them too.
+/// The threads that have been started, so that a start that fails halfway can end them too.
 #[derive(Default)]
 pub struct Threads {
     background: Vec<JoinHandle<()>>,
@@ -27,8 +27,8 @@ pub struct Threads {
 }
 
 impl Threads {
-    /// The accept loops are tasks of the current runtime, which is the main thread's. An upgrade has `connections`,
-    /// and rather goes on with fewer workers than end them.
+    /// The accept loops are tasks of the current runtime, which is the main thread's. Only an upgrade has `connections`.
+    /// To keep those open, it goes on with fewer workers if not all can be started.
     pub fn start(
         &mut self,
         server: &Arc<ServerState>,

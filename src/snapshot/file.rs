@@ -106,7 +106,7 @@ impl RestartFile {
     /// Makes it ours, and makes sure that no later start can load it. After an error the server mustn't serve, and the
     /// file is as it was, as far as it can be written at all.
     pub fn mark_used(&self) -> io::Result<()> {
-        // Only root may have been able to remove it, and memcached starts empty after an empty one too.
+        // Removing memcached's metadata may need root. Emptying it does as well, since memcached then starts empty.
         if let Some(meta) = &self.meta {
             fs::remove_file(self.path.with_added_extension("meta")).or_else(|_| meta.set_len(0))?;
         }

@@ -48,7 +48,7 @@ pub fn in_parallel<T>(
     queue.into_inner().map(drop)
 }
 
-/// What `work` makes of each job that it makes something of, in their order. The jobs have so many pages in all.
+/// A `filter_map` of the jobs that keeps their order. `pages` is their size in all, which decides the threads.
 pub fn map_tables<T: Send, U: Send>(
     jobs: Vec<T>,
     pages: usize,
@@ -188,7 +188,7 @@ impl<'a> PageFile<'a> {
         (slots.into_iter().map(chain).collect(), outcome)
     }
 
-    /// Reads all that can be read, and gives an error if that isn't all. If the file is memory, they leave it.
+    /// Reads all that can be read, and gives an error if that isn't all. A file that is memory frees those pages.
     pub fn read(&self, pages: &mut [Placed]) -> io::Result<()> {
         pages.sort_unstable_by_key(|&(number, _)| number);
         let mut outcome = Ok(());

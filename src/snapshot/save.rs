@@ -21,7 +21,7 @@ use crate::flash::Checkpoint;
 
 /// Empties the cache into a file that it lives in, or into an empty one. After an error, a part may still load.
 pub fn save(file: &File, cache: &Cache, flash: Option<Checkpoint>, clocks: Clocks) -> io::Result<ItemCounts> {
-    // Nobody at the next start would know to wait for them.
+    // Deletions by prefix are finished first, since the next start wouldn't know to wait for them.
     while cache.deletions.delete_some(clocks.now) {}
     let (mut image, counts) = Image::take(cache, flash, clocks, true)?;
     match cache.pool().file().filter(|(backing_file, _)| is_same(backing_file, file)) {

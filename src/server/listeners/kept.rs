@@ -10,7 +10,7 @@ use super::addresses::{overlaps, wanted};
 use super::sockets::Sockets;
 use crate::config::Settings;
 
-/// Those that the settings haven't asked for yet.
+/// The kept sockets that no address of the settings has taken yet.
 pub struct KeptSockets<'a> {
     unused: Vec<&'a Socket>,
     /// The ports that the settings name.
@@ -49,14 +49,14 @@ impl<'a> KeptSockets<'a> {
         self.take_if(|_, socket| socket.local_addr().is_ok_and(|own| own.as_pathname() == Some(path)))
     }
 
-    /// The address of one that keeps this from being bound.
+    /// The address of a kept socket that would keep `address` from being bound.
     pub fn in_the_way_of(&self, address: SocketAddr, kind: Type) -> Option<SocketAddr> {
         self.unused.iter().filter_map(|socket| address_of(socket, kind)).find(|&own| overlaps(own, address))
     }
 }
 
 impl Sockets {
-    /// Those that the process has bound itself, in the order in which it did.
+    /// The sockets that the process has bound itself, in the order in which it did.
     pub fn keep(&self, activated: &[Socket]) -> io::Result<Vec<Socket>> {
         let identity = |socket: &Socket| (socket.r#type().ok(), socket.local_addr().ok());
         let is_own = |socket: &&Socket| activated.iter().all(|other| identity(other) != identity(socket));

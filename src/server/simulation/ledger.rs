@@ -48,7 +48,7 @@ counters! {
     }
 }
 
-/// The shared ones, and that of the crowds.
+/// The keys that no healthy client owns: the two shared ones, and the one that crowds upload to.
 const UNOWNED_KEYS: u64 = 3;
 
 /// Evictions are reported item by item.

@@ -120,7 +120,7 @@ impl Certificates {
             ClientCheck::Optional => SslVerifyMode::PEER,
             ClientCheck::Required => SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT,
         };
-        // One that says so is listed to admit its own holder, who mustn't be able to admit others.
+        // A listed certificate that says it is no authority admits its own holder, who mustn't be able to admit others.
         let is_leaf = |listed: &X509| {
             listed.to_text().is_ok_and(|text| String::from_utf8_lossy(&text).contains("CA:FALSE"))
         };

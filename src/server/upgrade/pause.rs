@@ -32,7 +32,8 @@ pub async fn migration_ended(server: &ServerState) {
     }
 }
 
-/// Brings the background threads and every connection to rest, and gives the file that the cache lives in. After an error the server goes on as it was.
+/// Brings the background threads and every connection to rest, and gives the file that the cache lives in.
+/// After an error the server goes on as it was.
 pub async fn pause(server: &ServerState, threads: &Threads) -> anyhow::Result<Arc<File>> {
     let (cache, wakeup, deadline) =
         (&server.service.cache, &server.control.wakeup, Instant::now() + PATIENCE);
