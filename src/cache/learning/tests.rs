@@ -7,7 +7,7 @@ mod patterns;
 mod reference;
 mod written;
 
-use self::application::{Application, Setup};
+use self::application::{Application, LOOK, Setup, Step, TOUCH};
 use self::patterns::*;
 use crate::cache::*;
 
@@ -132,37 +132,27 @@ fn flat_mode_evicts_in_the_exact_order_of_use() {
 
 #[test]
 fn every_use_counts_unless_it_asks_not_to() {
-    type Use = fn(&Cache, Key, Now);
-    fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
-        cache.fetch(key, &fetch, now, |_, _| {}).unwrap();
-    }
-    fn store(cache: &Cache, key: Key, store: Store, now: Now) {
-        cache.store(key, &store, b""[..].into(), now).unwrap();
-    }
-    const TOUCH: Fetch = Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET };
-    let uses: [(Use, bool); 7] = [
-        (|cache, key, now| fetch(cache, key, Fetch::GET, now), true),
-        (|cache, key, now| fetch(cache, key, TOUCH, now), true),
-        (|cache, key, now| _ = cache.arithmetic(key, &Arithmetic::default(), now), true),
-        (|cache, key, now| store(cache, key, Store { mode: Mode::Append, ..Store::SET }, now), true),
-        (|cache, key, now| store(cache, key, Store { mode: Mode::Add, ..Store::SET }, now), true),
-        (|cache, key, now| store(cache, key, Store { if_cas: Some(0), ..Store::SET }, now), true),
-        (|cache, key, now| fetch(cache, key, Fetch { bumps: false, ..Fetch::GET }, now), false),
+    let uses: [(Step, bool); 7] = [
+        (|app, key| _ = app.fetch(key, Fetch::GET), true),
+        (|app, key| _ = app.fetch(key, TOUCH), true),
+        (|app, key| _ = app.arithmetic(key), true),
+        (|app, key| _ = app.store(key, Store { mode: Mode::Append, ..Store::SET }, b""), true),
+        (|app, key| _ = app.store(key, Store { mode: Mode::Add, ..Store::SET }, b""), true),
+        (|app, key| _ = app.store(key, Store { if_cas: Some(0), ..Store::SET }, b""), true),
+        (|app, key| _ = app.fetch(key, LOOK), false),
     ];
     for (number, (apply, counts)) in uses.into_iter().enumerate() {
         let mut app = Application::new(Setup { megabytes: 8, ..Setup::DEFAULT });
-        let key = app.cache.key(b"used");
-        app.cache.store(key, &Store::SET, b"1"[..].into(), app.now()).unwrap();
+        app.store(b"used", Store::SET, b"1");
         for filler in 0..30_000 {
             app.write("filler", filler, 1000);
             // Alone in its size, it would be kept whether it was used or not.
             (2 * filler..2 * filler + 2).for_each(|small| app.write("s", small, 1));
             if filler % 3000 == 0 {
-                apply(&app.cache, key, app.now());
+                apply(&app, b"used");
             }
         }
-        let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_, _| {}).unwrap();
-        assert_eq!(matches!(found, Found::Hit { .. }), counts, "use {number}");
+        assert_eq!(app.fetch(b"used", Fetch::GET).is_some(), counts, "use {number}");
     }
 }
 

@@ -25,6 +25,12 @@ impl Setup {
         protects_written: true,
         hashes_keys: false,
     };
+
+    /// The number and the seed of each random case. There are `usual` of them, unless `CASES` is set.
+    pub fn cases(self, usual: u64) -> impl Iterator<Item = (u64, u64)> {
+        let seed = from_environment("SEED", 1) << 32 | self.requests_per_second << 8;
+        (0..from_environment("CASES", usual)).map(move |case| (case, seed | case))
+    }
 }
 
 pub struct Application {
@@ -42,8 +48,18 @@ pub struct Application {
 
 static FILLER: [u8; 200_000] = [b'1'; _];
 
+pub const TOUCH: Fetch = Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET };
+pub const LOOK: Fetch = Fetch { bumps: false, ..Fetch::GET };
+
+/// One command on a key.
+pub type Step = fn(&Application, &[u8]);
+
+fn from_environment(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
 impl Application {
-    pub fn name(&self, family: &str, number: u64) -> Vec<u8> {
+    fn name(&self, family: &str, number: u64) -> Vec<u8> {
         let plain = [family.as_bytes(), b":", itoa::Buffer::new().format(number).as_bytes()].concat();
         if !self.setup.hashes_keys {
             return plain;
@@ -53,8 +69,7 @@ impl Application {
     }
 
     pub fn new(setup: Setup) -> Self {
-        let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
-        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut rng = fastrand::Rng::with_seed(from_environment("SEED", 1));
         let options = CacheOptions {
             memory: (setup.megabytes << 20) * setup.percent / 100,
             shards: Some(setup.shards),
@@ -150,40 +165,45 @@ impl Application {
     }
 
     pub fn write_for(&mut self, family: &str, number: u64, size: usize, exptime: i64) {
-        let name = self.name(family, number);
-        let now = self.begin_request();
-        let store = Store { expiry: Expiry::from_exptime(exptime, now), ..Store::SET };
-        let outcome = self.cache.store(self.cache.key(&name), &store, FILLER[..size].into(), now);
-        assert_eq!(outcome.unwrap().status, Status::Done);
+        let expiry = Expiry::from_exptime(exptime, self.begin_request());
+        let status = self.store(&self.name(family, number), Store { expiry, ..Store::SET }, &FILLER[..size]);
+        assert_eq!(status, Status::Done);
     }
 
-    fn fetch(&self, family: &str, number: u64, fetch: &Fetch) -> bool {
-        let name = self.name(family, number);
-        let found = self.cache.fetch(self.cache.key(&name), fetch, self.now(), |_, _| {});
-        matches!(found.unwrap(), Found::Hit { .. })
+    /// This and the next two neither move the clock nor count towards the miss ratio.
+    pub fn store(&self, key: &[u8], store: Store, value: &[u8]) -> Status {
+        self.cache.store(self.cache.key(key), &store, value.into(), self.now()).unwrap().status
+    }
+
+    pub fn arithmetic(&self, key: &[u8]) -> Status {
+        self.cache.arithmetic(self.cache.key(key), &Arithmetic::default(), self.now()).unwrap().status
+    }
+
+    /// Returns the item's queue, if it is a hit.
+    pub fn fetch(&self, key: &[u8], fetch: Fetch) -> Option<Queue> {
+        let found = self.cache.fetch(self.cache.key(key), &fetch, self.now(), |_, _| {});
+        if let Found::Hit { queue, .. } = found.unwrap() { Some(queue) } else { None }
     }
 
     /// Looks without using.
     pub fn holds(&self, family: &str, number: u64) -> bool {
-        self.fetch(family, number, &Fetch { bumps: false, ..Fetch::GET })
+        self.fetch(&self.name(family, number), LOOK).is_some()
     }
 
     pub fn touch(&mut self, family: &str, number: u64) {
         self.begin_request();
-        self.fetch(family, number, &Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET });
+        self.fetch(&self.name(family, number), TOUCH);
     }
 
     fn count(&mut self, is_hit: bool) -> bool {
         self.reads += 1;
-        if !is_hit {
-            self.misses += 1;
-        }
+        self.misses += u64::from(!is_hit);
         is_hit
     }
 
     pub fn read(&mut self, family: &str, number: u64) -> bool {
         self.begin_request();
-        self.count(self.fetch(family, number, &Fetch::GET))
+        self.count(self.fetch(&self.name(family, number), Fetch::GET).is_some())
     }
 
     pub fn read_through(&mut self, family: &str, number: u64, size: usize) {
@@ -205,10 +225,8 @@ impl Application {
     }
 
     pub fn increment(&mut self, family: &str, number: u64) -> bool {
-        let name = self.name(family, number);
-        let now = self.begin_request();
-        let outcome = self.cache.arithmetic(self.cache.key(&name), &Arithmetic::default(), now);
-        self.count(outcome.unwrap().status == Status::Done)
+        self.begin_request();
+        self.count(self.arithmetic(&self.name(family, number)) == Status::Done)
     }
 
     pub fn miss_ratio(&self) -> f64 {

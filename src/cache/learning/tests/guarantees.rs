@@ -193,10 +193,8 @@ fn random_mix(rng: &mut Rng) -> Vec<Family> {
 }
 
 fn check_random_mixes(setup: Setup) {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    for case in 0..number("CASES", 4) {
-        let rng = &mut Rng::with_seed(number("SEED", 1) << 32 | setup.requests_per_second << 8 | case);
-        let mut trial = Trial::new(setup, random_mix(rng));
+    for (case, seed) in setup.cases(4) {
+        let mut trial = Trial::new(setup, random_mix(&mut Rng::with_seed(seed)));
         trial.run(7.0);
         let Trial { families, evictions: [evictions, early], .. } = &trial;
         let story = format!("case {case}: {early} of {evictions} under the floor, {families:?}");

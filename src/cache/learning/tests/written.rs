@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::application::{Application, Setup};
+use super::application::{Application, Setup, Step, TOUCH};
 use super::reference::SegmentedLru;
 use crate::cache::learning::SlabClass;
 use crate::cache::origin::Origin;
@@ -91,10 +91,9 @@ impl Trial {
 
 /// `change` is done between the phases of traffic.
 fn check_carts(setup: Setup, cases: u64, change: fn(&mut Application)) {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    for case in 0..number("CASES", cases) {
+    for (case, seed) in setup.cases(cases) {
         let mut trial = Trial::new(setup);
-        trial.app.rng.seed(number("SEED", 1) << 32 | setup.requests_per_second << 8 | case);
+        trial.app.rng.seed(seed);
         let phase = 2 * trial.app.room;
         for at in 0..3 {
             trial.run(at * phase..(at + 1) * phase);
@@ -205,26 +204,17 @@ fn memory_moves_at_once_to_a_size_that_is_read_and_from_one_that_turns_over_unre
 
 #[test]
 fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
-    type Step = fn(&Cache, Key, Now);
-    fn fetch(cache: &Cache, key: Key, fetch: Fetch, now: Now) {
-        cache.fetch(key, &fetch, now, |_, _| {}).unwrap();
-    }
-    fn store(cache: &Cache, key: Key, mode: Mode, now: Now) {
-        cache.store(key, &Store { mode, ..Store::SET }, b"1"[..].into(), now).unwrap();
-    }
-    let get: Step = |cache, key, now| fetch(cache, key, Fetch::GET, now);
-    let touch: Step = |cache, key, now| {
-        fetch(cache, key, Fetch { wants_value: false, touch: Some(Expiry::NEVER), ..Fetch::GET }, now)
-    };
-    let lease: Step = |cache, key, now| {
+    let get: Step = |app, key| _ = app.fetch(key, Fetch::GET);
+    let touch: Step = |app, key| _ = app.fetch(key, TOUCH);
+    let lease: Step = |app, key| {
         let lease = Some(Lease { create: Some(Expiry::NEVER), ..Lease::default() });
-        fetch(cache, key, Fetch { lease, ..Fetch::GET }, now)
+        app.fetch(key, Fetch { lease, ..Fetch::GET });
     };
-    let set: Step = |cache, key, now| store(cache, key, Mode::Set, now);
-    let add: Step = |cache, key, now| store(cache, key, Mode::Add, now);
-    let append: Step = |cache, key, now| store(cache, key, Mode::Append, now);
-    let incr: Step = |cache, key, now| _ = cache.arithmetic(key, &Arithmetic::default(), now);
-    let delete: Step = |cache, key, now| _ = cache.delete(key, &Delete::default(), now);
+    let set: Step = |app, key| _ = app.store(key, Store::SET, b"1");
+    let add: Step = |app, key| _ = app.store(key, Store { mode: Mode::Add, ..Store::SET }, b"1");
+    let append: Step = |app, key| _ = app.store(key, Store { mode: Mode::Append, ..Store::SET }, b"1");
+    let incr: Step = |app, key| _ = app.arithmetic(key);
+    let delete: Step = |app, key| _ = app.cache.delete(app.cache.key(key), &Delete::default(), app.now());
     let fills: &[&[Step]] = &[&[get, set], &[get, add, get], &[lease, set], &[get, set, get, get, add]];
     let written: &[&[Step]] = &[
         &[set, get, get],
@@ -243,10 +233,8 @@ fn only_the_answer_to_a_fetch_that_missed_is_a_fill() {
     for (cases, origin) in [(fills, Origin::Fill), (written, Origin::Written)] {
         for (number, steps) in cases.iter().enumerate() {
             let name = format!("{origin:?} {number}");
-            let key = app.cache.key(name.as_bytes());
-            steps.iter().for_each(|step| step(&app.cache, key, app.now()));
-            let found = app.cache.fetch(key, &Fetch::GET, app.now(), |_, _| {}).unwrap();
-            let Found::Hit { queue, .. } = found else { panic!("{name} has gone") };
+            steps.iter().for_each(|step| step(&app, name.as_bytes()));
+            let queue = app.fetch(name.as_bytes(), Fetch::GET).expect(&name);
             assert!(queue.origin() == origin && !Queue::IN_USE.contains(&queue), "{name} is in {queue:?}");
         }
     }
