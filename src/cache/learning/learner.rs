@@ -13,7 +13,7 @@ use super::shadow::{ByClass, Shadow};
 use super::sizing::{self, Cutoffs, HitRatioCurve, Sizing};
 use super::tracker::AccessTracker;
 use super::verdicts::Verdicts;
-use crate::cache::families::{FamilySet, FamilyTally};
+use crate::cache::families::FamilyTally;
 use crate::cache::memory::PAGE;
 use crate::cache::time::Now;
 
@@ -96,7 +96,7 @@ pub struct Learner {
     /// None while there are no samples.
     models: Option<(ReadHistory, Shadow)>,
     steady_half_life: f32,
-    verdicts: Verdicts,
+    pub verdicts: Verdicts,
     curve: HitRatioCurve,
     pub sizing: Sizing,
     /// In Unix milliseconds.
@@ -124,8 +124,6 @@ impl Learner {
         let keys_per_turnover = (limit * PAGE) as f32 / budget.bytes_per_key as f32;
         let steady_half_life =
             (STEADY_HALF_LIFE_KEYS / keys_per_turnover).clamp(HALF_LIFE, LONGEST_HALF_LIFE);
-        let sizing = Sizing { has_sample: true, ..Sizing::default() };
-        let began_at = now.millis;
         let has_items = held.iter().any(|&bytes| bytes > 0.0);
         let curve = if has_items { HitRatioCurve::without_past() } else { HitRatioCurve::default() };
         Self {
@@ -134,14 +132,10 @@ impl Learner {
             models: Some((history, Shadow::new(held, (limit * PAGE) as f32 - held.iter().sum::<f32>(), now))),
             steady_half_life,
             curve,
-            sizing,
-            began_at,
+            sizing: Sizing { has_sample: true, ..Sizing::default() },
+            began_at: now.millis,
             ..Self::default()
         }
-    }
-
-    pub fn forget_families(&mut self, families: FamilySet) {
-        self.verdicts.forget(families);
     }
 
     pub fn pages(&self) -> usize {

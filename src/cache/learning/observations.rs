@@ -2,26 +2,19 @@
 
 use bytemuck::{Pod, Zeroable};
 
-/// What all of a shard's keys have done.
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub requests: u64,
-    /// Fetches, and those that RAM could not serve.
-    pub gets: u64,
-    pub misses: u64,
-    /// Those of the misses that flash has served.
-    pub from_flash: u64,
-    /// The sizes of the items that took new memory, added up.
-    pub stored_bytes: u64,
-}
+use crate::stats::counters;
 
-impl std::ops::AddAssign for Traffic {
-    fn add_assign(&mut self, other: Self) {
-        self.requests += other.requests;
-        self.gets += other.gets;
-        self.misses += other.misses;
-        self.from_flash += other.from_flash;
-        self.stored_bytes += other.stored_bytes;
+counters! {
+    /// What all of a shard's keys have done.
+    Traffic {
+        requests,
+        /// Fetches, and those that RAM could not serve.
+        gets,
+        misses,
+        /// Those of the misses that flash has served.
+        from_flash,
+        /// The sizes of the items that took new memory, added up.
+        stored_bytes,
     }
 }
 

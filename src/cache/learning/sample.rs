@@ -120,11 +120,6 @@ impl KeySample {
         (self.bytes_per_key as f32 / size as f32).max(1.0)
     }
 
-    fn memory_of(&self, key: SampledKey) -> f32 {
-        let size = key.item().size;
-        self.weight(size) * (size as f32 + OVERHEAD)
-    }
-
     /// The memory that memcached would need for all the items that a sampled one stands for.
     fn footprint_of(&self, item: Access) -> f32 {
         self.weight(item.size) * item.class.footprint(item.size)
@@ -141,8 +136,9 @@ impl KeySample {
         let cell = &mut endings[key.group()][grid::column(key.age(now))];
         let count = if is_read { &mut cell.reads } else { &mut cell.others };
         *count = count.saturating_add(1);
-        if key.item().expiry.has_passed(now) {
-            self.families[key.family().index()].expired += self.memory_of(key);
+        let Access { size, expiry, .. } = key.item();
+        if expiry.has_passed(now) {
+            self.families[key.family().index()].expired += self.weight(size) * (size as f32 + OVERHEAD);
         }
     }
 
@@ -284,7 +280,7 @@ impl KeySample {
             cell.reads += f32::from(reads);
             cell.endings += f32::from(reads) + f32::from(others);
         }
-        observed.served += std::mem::take(&mut self.served);
+        observed.served.merge(1.0, std::mem::take(&mut self.served));
         for (sum, evidence) in observed.families.iter_mut().zip(&mut *self.families) {
             *sum += std::mem::take(evidence);
         }
@@ -298,7 +294,7 @@ impl KeySample {
         let weight = self.weight(item.size);
         let census = &mut observed.classes[item.class.index()];
         let by_age = if key.is_warm() { &mut census.warm } else { &mut census.queued };
-        by_age[grid::column(key.age_in_shadow(now))] += weight * item.class.footprint(item.size);
+        by_age[grid::column(key.age_in_shadow(now))] += self.footprint_of(item);
 
         let age = key.age(now);
         let cell = &mut observed.cells[key.group()][grid::column(age)];

@@ -1,5 +1,7 @@
 //! The table that the shards look an item's score up in.
 
+use std::array::from_fn;
+
 use super::cells::{self, Cell, OVERHEAD, margin};
 use super::grid::{self, GROUPS, Grid};
 use super::history::ReadHistory;
@@ -40,11 +42,13 @@ fn worth_of_read(size: f32, cost_per_byte: f32) -> f32 {
     1.0 / (size + OVERHEAD) + cost_per_byte
 }
 
-/// The mean size of a group's items.
-fn mean_size(observed: &Grid<CellCounts>, group: usize) -> f32 {
-    let (bytes, items) =
-        observed[group].iter().fold((0.0, 0.0), |sum, cell| (sum.0 + cell.bytes, sum.1 + cell.items));
-    if items > 0.0 { bytes / items } else { grid::typical_size(group) }
+/// The mean size of each group's items.
+fn mean_sizes(observed: &Grid<CellCounts>) -> [f32; GROUPS] {
+    from_fn(|group| {
+        let bytes: f32 = observed[group].iter().map(|cell| cell.bytes).sum();
+        let items: f32 = observed[group].iter().map(|cell| cell.items).sum();
+        if items > 0.0 { bytes / items } else { grid::typical_size(group) }
+    })
 }
 
 impl Scores {
@@ -82,12 +86,9 @@ impl Scores {
         ages: ProtectedAges,
     ) -> Self {
         let lru_age = if ages.lru.is_finite() { ages.lru } else { 0.0 };
-        let mut densities: Box<Grid<f32>> = bytemuck::zeroed_box();
-        for group in 0..GROUPS {
-            let floor = ages.floor(grid::reads(group)).min(lru_age);
-            densities[group] = history.densities(group, grid::column(floor as u64));
-        }
-        let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
+        let floor = |group| grid::column(ages.floor(grid::reads(group)).min(lru_age) as u64);
+        let mut densities: Box<Grid<f32>> = Box::new(from_fn(|group| history.densities(group, floor(group))));
+        let sizes = mean_sizes(observed);
         // The families' protection is left out, since it depends on the scores.
         let (mut ranking, capacity) = cells::set_aside(cells, capacity, |cell| ages.bytes_granted(cell));
 
@@ -106,7 +107,7 @@ impl Scores {
 
         let worth = |group: usize| worth_of_read(sizes[group], cost_per_byte);
         // Another size has another floor, so these densities are pooled from the start.
-        let pooled: [_; GROUPS] = std::array::from_fn(|group| history.densities(group, 0));
+        let pooled: [_; GROUPS] = from_fn(|group| history.densities(group, 0));
         for cell in &mut *cells {
             cell.score = pooled[cell.group][cell.age] * worth(cell.group);
         }
@@ -129,10 +130,7 @@ impl Scores {
                 *density = as_lru.min(most).max(*density);
             }
         }
-        let mut chances: Box<Grid<f32>> = bytemuck::zeroed_box();
-        for group in 0..GROUPS {
-            chances[group] = history.chances(group);
-        }
+        let chances = Box::new(from_fn(|group| history.chances(group)));
         // A power of two, so that the periods begin at the same times from epoch to epoch.
         let burst_millis = ((lru_age * BURST) as u64).checked_ilog2().map_or(0, |bits| 1 << bits);
         Self { densities: Some(densities), chances: Some(chances), cost_per_byte, burst_millis }
@@ -140,7 +138,7 @@ impl Scores {
 
     /// The cells with the scores that the shards will give them, best first.
     pub(super) fn rank(&self, cells: &[Cell], observed: &Grid<CellCounts>) -> Vec<Cell> {
-        let sizes: [f32; GROUPS] = std::array::from_fn(|group| mean_size(observed, group));
+        let sizes = mean_sizes(observed);
         let scored = |cell: &Cell| {
             let age = grid::middle(cell.age);
             Cell { score: self.of(sizes[cell.group] as usize, grid::reads(cell.group), age as u64), ..*cell }

@@ -88,13 +88,14 @@ impl HitsBySize {
         *if is_read { &mut self.unknown_hits } else { &mut self.unknown_stores } += weight;
     }
 
-    fn scaled(self, factor: f32) -> Self {
-        Self {
-            sampled: self.sampled * factor,
-            more: self.more.map(|more| more * factor),
-            unknown_hits: self.unknown_hits * factor,
-            unknown_stores: self.unknown_stores * factor,
-        }
+    /// Keeps a share of its own counts, and adds the other's.
+    pub fn merge(&mut self, kept: f32, other: Self) {
+        *self = Self {
+            sampled: self.sampled * kept + other.sampled,
+            more: std::array::from_fn(|size| self.more[size] * kept + other.more[size]),
+            unknown_hits: self.unknown_hits * kept + other.unknown_hits,
+            unknown_stores: self.unknown_stores * kept + other.unknown_stores,
+        };
     }
 
     pub fn count(&mut self, cutoffs: &BySize, age: u64, weight: f32) {
@@ -102,17 +103,6 @@ impl HitsBySize {
         self.sampled += 1.0;
         for (size, more) in self.more.iter_mut().enumerate() {
             *more += (serves(size) - serves(PRESENT)) * weight;
-        }
-    }
-}
-
-impl std::ops::AddAssign for HitsBySize {
-    fn add_assign(&mut self, other: Self) {
-        self.sampled += other.sampled;
-        self.unknown_hits += other.unknown_hits;
-        self.unknown_stores += other.unknown_stores;
-        for (sum, more) in self.more.iter_mut().zip(other.more) {
-            *sum += more;
         }
     }
 }
@@ -173,8 +163,7 @@ impl HitRatioCurve {
         self.gets = self.gets * kept + traffic.gets as f32;
         self.misses = self.misses * kept + traffic.misses as f32;
         self.from_flash = self.from_flash * kept + traffic.from_flash as f32;
-        self.served = self.served.scaled(kept);
-        self.served += served;
+        self.served.merge(kept, served);
 
         // Either share bounds the error that the missing past can cause.
         const RARE: f32 = 0.015;

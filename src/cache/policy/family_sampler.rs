@@ -108,14 +108,7 @@ impl FamilySampler {
         };
         self.has_shifted |= shares_of(sample).into_iter().zip(self.shares).any(is_off);
     }
-}
 
-fn shares_of(holdings: &Holdings) -> [f64; FAMILY_IDS] {
-    let total: f64 = holdings.iter().map(|holding| holding.bytes).sum();
-    holdings.map(|holding| holding.bytes / total.max(1.0))
-}
-
-impl FamilySampler {
     /// Does what is due. A cache that nobody uses has nothing due.
     pub fn step(&mut self, learner: &mut Learner, now: Now) {
         if now.millis >= self.checked_at + SHORTEST_INTERVAL_MILLIS {
@@ -174,7 +167,7 @@ impl FamilySampler {
                 sample.forget_families(revision.changed);
             }
         }
-        learner.forget_families(revision.changed);
+        learner.verdicts.forget(revision.changed);
         let mut report = self.report.lock();
         for family in revision.ended.iter() {
             report.holdings[family.index()] = Holding::default();
@@ -207,6 +200,11 @@ impl FamilySampler {
         });
         holdings
     }
+}
+
+fn shares_of(holdings: &Holdings) -> [f64; FAMILY_IDS] {
+    let total: f64 = holdings.iter().map(|holding| holding.bytes).sum();
+    holdings.map(|holding| holding.bytes / total.max(1.0))
 }
 
 /// Shows `visit` about so many items, each with how many it stands for.
