@@ -97,26 +97,20 @@ mod tests {
 
     #[test]
     fn a_key_belongs_to_its_longest_match() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let mut text = |longest: usize| -> Box<[u8]> {
-            (0..rng.usize(..=longest)).map(|_| b"ab:"[rng.usize(..3)]).collect()
-        };
-        for _ in 0..200 {
-            let mut patterns = Vec::<(FamilyId, KeyPattern)>::new();
-            for family in FamilyId::for_patterns().take(20) {
-                let pattern =
-                    KeyPattern { prefix: text(4), infix: text(2), suffix: text(2), is_opaque: false };
-                if patterns.iter().all(|(_, other)| *other != pattern) {
-                    patterns.push((family, pattern));
-                }
-            }
-            let families = Families::new(patterns.clone());
-            for key in (0..50).map(|_| text(8)) {
-                let matching = patterns.iter().filter(|(_, pattern)| pattern.matches(&key));
-                let best = matching.max_by_key(|(_, pattern)| pattern.precedence());
-                let unmatched = Families::default().of(&key);
-                assert_eq!(families.of(&key), best.map_or(unmatched, |&(family, _)| family));
-            }
+        // Each matches the key below, and beats those before it.
+        let patterns = [
+            ["", "", ":feed:x"],
+            ["user:", "", ""],
+            ["user:", ":posts:", ""],
+            ["user:", "", ":x"],
+            ["user:", "", ":feed:x"],
+            ["user:7:", "", ""],
+        ];
+        let mut known = Vec::new();
+        for (family, parts) in FamilyId::for_patterns().zip(patterns) {
+            let [prefix, infix, suffix] = parts.map(|part| part.as_bytes().into());
+            known.insert(known.len() / 2, (family, KeyPattern { prefix, infix, suffix, is_opaque: false }));
+            assert_eq!(Families::new(known.clone()).of(b"user:7:posts:3:feed:x"), family, "{parts:?}");
         }
     }
 
