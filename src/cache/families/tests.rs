@@ -30,24 +30,17 @@ impl Bench {
         self.cache.fetch(self.cache.key(key.as_bytes()), &Fetch::GET, self.now(), |_, _| {}).unwrap();
     }
 
-    /// As of a second later. The rest has the prefix `*`.
-    fn families(&mut self) -> Vec<(String, FamilyStats)> {
+    /// As of a second later.
+    fn families(&mut self) -> Vec<FamilyStats> {
         self.millis += 1000;
         self.cache.policy.learn(self.now());
-        let prefix = |family: &FamilyStats| match &family.pattern {
-            Some(pattern) => pattern.prefix.escape_ascii().to_string(),
-            None => "*".into(),
-        };
-        self.cache
-            .policy
-            .family_stats(self.now())
-            .into_iter()
-            .map(|family| (prefix(&family), family))
-            .collect()
+        self.cache.policy.family_stats(self.now())
     }
 
     fn family(&mut self, prefix: &str) -> FamilyStats {
-        self.families().into_iter().find(|(other, _)| other == prefix).expect(prefix).1
+        let has_prefix = |pattern: &KeyPattern| *pattern.prefix == *prefix.as_bytes();
+        let mut families = self.families().into_iter();
+        families.find(|family| family.pattern.as_ref().is_some_and(has_prefix)).expect(prefix)
     }
 }
 
@@ -78,7 +71,7 @@ fn what_a_twentieth_of_the_cache_holds_is_known_within_a_tenth_whatever_the_size
         assert_near(family.items, items);
         assert_near(family.bytes, bytes);
     }
-    assert!(bench.families().is_sorted_by(|(_, a), (_, b)| a.bytes >= b.bytes));
+    assert!(bench.families().is_sorted_by(|a, b| a.bytes >= b.bytes));
     bench.cache.flush(Expiry::PAST, bench.now());
     assert_eq!(bench.family("row:").items, 0);
 }
@@ -116,8 +109,7 @@ fn a_hot_key_is_no_family() {
     for _ in 0..10_000 {
         bench.get("session:secret");
     }
-    let prefixes: Vec<_> = bench.families().into_iter().map(|(prefix, _)| prefix).collect();
-    assert_eq!(prefixes, ["*"]);
+    assert!(matches!(bench.families()[..], [FamilyStats { pattern: None, .. }]));
 }
 
 #[test]
@@ -138,7 +130,7 @@ fn a_fetch_that_creates_its_item_is_counted_once_whether_or_not_it_finds_room() 
             let key = format!("{number:0200}");
             bench.cache.fetch(bench.cache.key(key.as_bytes()), &fetch, bench.now(), |_, _| {}).unwrap();
         }
-        let gets: u64 = bench.families().iter().map(|(_, family)| family.counts.gets).sum();
+        let gets: u64 = bench.families().iter().map(|family| family.counts.gets).sum();
         assert_eq!(gets, FETCHES);
     }
 }
