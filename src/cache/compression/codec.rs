@@ -33,7 +33,7 @@ pub struct KindTraffic {
 pub struct Codec {
     /// The active dictionaries, and those with the retired ones.
     encoders: Vec<Arc<Encoder>>,
-    decoders: Vec<Arc<Decoder>>,
+    pub(super) decoders: Vec<Arc<Decoder>>,
     contexts: Contexts,
     choices: [DictionaryChoice; ValueKind::COUNT],
     pub(super) traffic: [KindTraffic; ValueKind::COUNT],
@@ -133,10 +133,6 @@ fn contiguous<'a>(value: Value<'a>, start: usize, most: usize, gathered: &'a mut
 }
 
 impl Codec {
-    pub(super) fn set_decoders(&mut self, decoders: Vec<Arc<Decoder>>) {
-        self.decoders = decoders;
-    }
-
     pub(super) fn set_encoders(&mut self, encoders: Vec<Arc<Encoder>>) {
         self.encoders = encoders;
         self.choices.fill(DictionaryChoice::default());

@@ -17,7 +17,6 @@ mod choice;
 mod codec;
 mod counts;
 mod dictionaries;
-mod kept_plain;
 mod kind;
 mod prefilter;
 mod recoding;
@@ -32,18 +31,20 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use self::kept_plain::KeptPlain;
+use self::counts::{CompressionCounts, TrainerStats};
 use self::kind::is_promising;
 use self::trainer::Trainer;
 use super::shard_set::ShardSet;
 use super::{Hash, Key, Mode, Store, Value};
-use crate::cache::compression::counts::CompressionCounts;
-use counts::TrainerStats;
 
 pub use self::codec::{Codec, CompressJob, CompressStatus, CorruptValue, DecompressJob, NextPart};
 pub use self::dictionaries::{MAX_DICTIONARY_LEN, SavedDictionary};
-pub use self::kept_plain::PlainGuard;
 pub use self::prefilter::Prefilter;
+
+/// While a clone of it lives, new values are stored plain for the keys of one hash bucket. An append has to
+/// decompress the old value first, and would never finish if other clients kept storing compressed ones.
+#[derive(Clone, Default)]
+pub struct PlainGuard(Arc<()>);
 
 /// The codecs and the trainer of one cache.
 pub struct Compression {
@@ -53,7 +54,8 @@ pub struct Compression {
     trainer: Mutex<Trainer>,
     /// A copy, since statistics mustn't wait for training to end.
     trainer_stats: Mutex<TrainerStats>,
-    kept_plain: KeptPlain,
+    /// One for each hash bucket.
+    plain_guards: [PlainGuard; 256],
 }
 
 impl Compression {
@@ -65,7 +67,7 @@ impl Compression {
             codecs,
             trainer: Mutex::default(),
             trainer_stats: Mutex::default(),
-            kept_plain: KeptPlain::default(),
+            plain_guards: std::array::from_fn(|_| PlainGuard::default()),
         }
     }
 
@@ -92,11 +94,16 @@ impl Compression {
             && is_promising(value)
             && !matches!(store.mode, Mode::Append | Mode::Prepend)
             && self.shards.context.admits(key.bytes, store.flags, value.byte_len())
-            && !self.kept_plain.contains(key.hash)
+            && !self.is_kept_plain(key.hash)
     }
 
     pub fn keep_plain(&self, hash: Hash) -> PlainGuard {
-        self.kept_plain.add(hash)
+        self.plain_guards[usize::from(hash.bucket())].clone()
+    }
+
+    #[inline]
+    fn is_kept_plain(&self, hash: Hash) -> bool {
+        Arc::strong_count(&self.plain_guards[usize::from(hash.bucket())].0) > 1
     }
 
     pub fn counts(&self) -> CompressionCounts {

@@ -4,8 +4,7 @@
 //! place only if that is still there.
 
 use super::Compression;
-use super::codec::MAX_RECODED;
-use super::codec::{Codec, CompressJob, CorruptValue, DecompressJob};
+use super::codec::{Codec, CompressJob, CorruptValue, DecompressJob, MAX_RECODED};
 use super::kind::{MIN_LEN, is_promising};
 use crate::cache::shard::Blocked;
 use crate::cache::table::compressed::NO_DICTIONARY;
@@ -21,12 +20,9 @@ const STEP_BYTES: usize = 256 << 10;
 pub struct RecodingPass {
     scan: Scan,
     /// Whether it also takes those that have no dictionary, for which there is now a new one.
-    includes_plain: bool,
+    pub includes_plain: bool,
     /// The keys of the index page that it has reached.
     keys: Vec<Vec<u8>>,
-    /// What is asked for once it has begun waits for another.
-    has_begun: bool,
-    next: Option<Box<Self>>,
 }
 
 /// A value's new form.
@@ -52,23 +48,10 @@ impl Codec {
 }
 
 impl RecodingPass {
-    /// The pass that will see every item from now on.
-    fn whole(&mut self) -> &mut Self {
-        if self.has_begun { self.next.get_or_insert_default() } else { self }
-    }
-
-    pub fn start_again(&mut self) {
-        self.whole();
-    }
-
-    pub fn include_plain(&mut self) {
-        self.whole().includes_plain = true;
-    }
-
     /// Says whether there is more to do.
     pub fn step(&mut self, compression: &Compression, now: Now) -> bool {
         if self.keys.is_empty() && !self.list_keys(compression, now) {
-            return self.next.take().map(|next| *self = *next).is_some();
+            return false;
         }
         let mut bytes = 0;
         while bytes < STEP_BYTES
@@ -81,12 +64,8 @@ impl RecodingPass {
 
     /// Says whether there were any more items to look at.
     fn list_keys(&mut self, compression: &Compression, now: Now) -> bool {
-        self.has_begun = true;
         let active = compression.trainers_codec().active_ids();
-        let is_due = |item: &Item| match item
-            .compressed_header()
-            .map_or(NO_DICTIONARY, |compressed| compressed.dictionary)
-        {
+        let is_due = |item: &Item| match item.compressed_header().map_or(NO_DICTIONARY, |it| it.dictionary) {
             NO_DICTIONARY => self.includes_plain && (MIN_LEN..=MAX_RECODED).contains(&item.plain_len()),
             dictionary => !active.contains(&dictionary),
         };
@@ -108,7 +87,7 @@ impl Compression {
         let Some((old, flags, len)) = self.shards.lock_key(key, now).item(key, now).map(copy) else {
             return 0;
         };
-        let stays_plain = || !is_promising(old.as_value()) || self.kept_plain.contains(key.hash);
+        let stays_plain = || !is_promising(old.as_value()) || self.is_kept_plain(key.hash);
         if len > MAX_RECODED || !old.is_compressed && stays_plain() {
             return 0;
         }

@@ -3,9 +3,8 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::cache::Cache;
 use crate::cache::table::compressed::PART;
-use crate::cache::{ItemRecord, Metadata};
+use crate::cache::{Cache, Expiry, ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
@@ -102,16 +101,8 @@ fn no_client_can_tell() {
         let lens = [0, 63, 64, 500, 2039, 2040, 16_384, PART, PART + 1, 100_000, limit - 29, limit - 28];
         let mut value = synthetic_record(1, rng.choice(lens).unwrap(), &mut rng);
         match rng.u8(..8) {
-            0 => {
-                for (byte, digit) in value.iter_mut().zip(b"12 ") {
-                    *byte = *digit;
-                }
-            }
-            1 => {
-                for byte in value.iter_mut().skip(100).take(PART * 2) {
-                    *byte = rng.u8(..);
-                }
-            }
+            0 => value.iter_mut().zip(b"12 ").for_each(|(byte, digit)| *byte = *digit),
+            1 => value.iter_mut().skip(100).take(PART * 2).for_each(|byte| *byte = rng.u8(..)),
             _ => {}
         }
         let request = match rng.u8(..12) {
@@ -210,9 +201,8 @@ fn a_flush_ends_every_dictionary_and_the_sample() {
     client.send("flush_all\r\n");
     let after = synthetic_record(1, 500, &mut client.rng);
     client.set("after", &after);
-    for millis in [0; 2] {
-        client.pass(millis);
-    }
+    client.pass(0);
+    client.pass(0);
     assert!(client.cache().compression.trainer_stats().pages == 0 && client.holds("after", &after));
 }
 
@@ -260,14 +250,12 @@ fn a_large_value_is_compressed_and_decompressed_in_bounded_steps() {
     let mut client = Client::new("-m 64 -I 8m -o compress");
     let value = synthetic_record(1, 4_000_000, &mut client.rng);
     for request in [with_value("set k 0 0", &value), b"get k\r\n".into(), b"append k 0 0 1\r\n!\r\n".into()] {
-        let mut input = &request[..request.len() - 1];
+        // Only the turns after the request's last byte are counted.
+        client.send(&request[..request.len() - 1]);
+        let unread = [&std::mem::take(&mut client.peer.unread)[..], b"\n"].concat();
+        let mut input = &unread[..];
         let mut turns = 0;
-        let mut replies = Vec::new();
-        client.send(input);
-        let unread = [&client.peer.unread[..], b"\n"].concat();
-        input = &unread;
-        client.peer.unread = Vec::new();
-        while client.testbed.take_turn(&mut client.peer, &mut input, &mut replies) {
+        while client.testbed.take_turn(&mut client.peer, &mut input, &mut Vec::new()) {
             turns += 1;
         }
         assert!(turns >= value.len() / (3 * PART), "{turns}");
@@ -282,13 +270,9 @@ fn a_damaged_value_is_a_counted_miss() {
     let forms: [&[u8]; 6] =
         [&[], &huge, &[0, 100], &[0, 100, 1, 2, 3], &[7, 100, 1, 2, 3], &[0, 0x81, 0x80, 2, 9, 9, 1]];
     for form in forms {
-        let meta = Metadata::from_stored(0, 1, crate::cache::Expiry::NEVER, Default::default(), 8);
-        let import = |client: &Client| {
-            client
-                .cache()
-                .images
-                .import(ItemRecord { key: b"k", meta, value: form.into() }, client.testbed.now())
-        };
+        let meta = Metadata::from_stored(0, 1, Expiry::NEVER, Default::default(), 8);
+        let record = ItemRecord { key: b"k", meta, value: form.into() };
+        let import = |client: &Client| client.cache().images.import(record, client.testbed.now());
         import(&client);
         assert_eq!(client.send("get k\r\nmg k\r\n"), b"END\r\nEN\r\n");
         import(&client);

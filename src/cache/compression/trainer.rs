@@ -61,6 +61,8 @@ pub struct Trainer {
     trained_at: Option<u32>,
     passed_at: u32,
     pass: Option<RecodingPass>,
+    /// A pass that is under way has gone by some items already, so any new reason for one waits here.
+    next_pass: Option<RecodingPass>,
     /// The flush generation that the sample and the active dictionaries come from.
     generation: u32,
     /// Stands for the heap memory of both within the memory limit.
@@ -148,24 +150,29 @@ impl Trainer {
         }
         let offered = self.collect_traffic(compression, now);
         self.prune(compression, budget, now);
-        if compression.shards.context.options.compresses {
+        let compresses = compression.shards.context.options.compresses;
+        if compresses {
             self.advance_sampling(compression, budget, now);
+            self.pass = self.pass.take().or_else(|| self.next_pass.take());
             self.pass.take_if(|pass| !pass.step(compression, now));
         }
         self.hold_pages(compression, 0, now);
-        match (&self.pass, offered) {
-            (Some(_), _) if compression.shards.context.options.compresses => Duration::ZERO,
-            (_, 0) => IDLE_PAUSE,
+        match offered {
+            _ if compresses && self.has_pass() => Duration::ZERO,
+            0 => IDLE_PAUSE,
             _ => BUSY_PAUSE,
         }
+    }
+
+    fn has_pass(&self) -> bool {
+        self.pass.is_some() || self.next_pass.is_some()
     }
 
     /// Returns the bytes that the workers have been offered since the last step.
     fn collect_traffic(&mut self, compression: &Compression, now: Now) -> usize {
         let mut offered = 0;
         for codec in compression.workers() {
-            let traffic =
-                std::mem::replace(&mut codec.lock().traffic, [KindTraffic::default(); ValueKind::COUNT]);
+            let traffic = std::mem::replace(&mut codec.lock().traffic, [KindTraffic::default(); _]);
             let bytes: usize = traffic.iter().map(|kind| kind.plain).sum();
             for dictionary in &mut self.library.dictionaries {
                 dictionary.bytes_since_use += bytes;
@@ -212,11 +219,9 @@ impl Trainer {
         // Items come back from flash, and a pass can miss one that is stored meanwhile.
         let is_kept_by_ram =
             |&id: &DictionaryId| usage.of(id).items > 0 && usage.of(id).last_on_flash.is_none();
-        if self.pass.is_none()
-            && now.secs >= self.passed_at + DISUSE_SECS
-            && settled.iter().any(is_kept_by_ram)
+        if !self.has_pass() && now.secs >= self.passed_at + DISUSE_SECS && settled.iter().any(is_kept_by_ram)
         {
-            self.pass = Some(RecodingPass::default());
+            self.next_pass = Some(RecodingPass::default());
             self.passed_at = now.secs;
         }
     }
@@ -224,7 +229,7 @@ impl Trainer {
     fn retire(&mut self, compression: &Compression, is_chosen: impl Fn(&Dictionary) -> bool) {
         if self.library.retire(is_chosen) {
             self.publish(compression);
-            self.pass.get_or_insert_default().start_again();
+            self.next_pass.get_or_insert_default();
         }
     }
 
@@ -232,7 +237,7 @@ impl Trainer {
         // Every codec must be able to decompress a value before any can store it.
         let all = &self.library.dictionaries;
         for codec in &compression.codecs {
-            codec.lock().set_decoders(all.iter().map(|one| one.decoder.clone()).collect());
+            codec.lock().decoders = all.iter().map(|one| one.decoder.clone()).collect();
         }
         for codec in &compression.codecs {
             codec.lock().set_encoders(all.iter().filter_map(|one| one.encoder.clone()).collect());
@@ -243,10 +248,9 @@ impl Trainer {
         let Some(Sampling { kind, sample, began, offered }) = &self.sampling else {
             return self.begin_sampling(compression, budget, now);
         };
-        let (kind, is_full, len) = {
-            let sample = sample.lock();
-            (*kind, sample.is_full(), sample.byte_len())
-        };
+        let kind = *kind;
+        let is_full = sample.lock().is_full();
+        let len = sample.lock().byte_len();
         let is_enough = len >= budget.sample_len / 16;
         if is_full
             || is_enough && now.secs >= began + SAMPLING_SECS
@@ -325,9 +329,7 @@ impl Trainer {
             candidate.is_some_and(|candidate| self.adopt(compression, candidate, kind, budget, now));
         let counts = &mut compression.trainers_codec().counts;
         counts.trainings += 1;
-        if is_adopted {
-            counts.dictionaries_adopted += 1;
-        }
+        counts.dictionaries_adopted += u64::from(is_adopted);
         counts.train_ns += spent.as_nanos() as u64;
         // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there
         // is some.
@@ -361,7 +363,7 @@ impl Trainer {
         self.library.last_id = new.id();
         self.library.dictionaries.push(new);
         self.publish(compression);
-        self.pass.get_or_insert_default().include_plain();
+        self.next_pass.get_or_insert_default().includes_plain = true;
         true
     }
 
