@@ -135,6 +135,7 @@ impl FlashTotals {
         self.items - self.in_ram
     }
 }
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -7,6 +7,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
+use arrayvec::ArrayVec;
+
 use super::flash_classes::FlashClasses;
 use super::flash_directory::FlashDirectory;
 pub use super::flash_directory::MAX_ROOTS;
@@ -25,7 +27,7 @@ const BUCKETS: usize = SLOTS / WAYS;
 const SPLIT_AT: u32 = SLOTS as u32 * 9 / 16;
 
 /// The slots that a digest may be in.
-fn candidates(digest: u64) -> impl Iterator<Item = usize> + Clone {
+fn candidates(digest: u64) -> impl Iterator<Item = usize> {
     // The bits between those that pick the shard and those that pick the page.
     let first = (digest >> 10) as usize % BUCKETS;
     let second = (first + 1 + (digest >> 17) as usize % 1024 % (BUCKETS - 1)) % BUCKETS;
@@ -147,20 +149,13 @@ impl FlashIndex {
     }
 
     /// How much of a stretch of the log lies in each of `by_region`.
-    fn parts_by_region(
-        &self,
-        Range { start, end }: Range<u64>,
-    ) -> impl Iterator<Item = (usize, u64)> + use<> {
+    fn parts_by_region(&self, stretch: Range<u64>) -> impl Iterator<Item = (usize, u64)> + use<> {
         let Self { floor, region_len, .. } = *self;
-        let starts =
-            std::iter::successors(Some(start), move |start| Some((start + 1).next_multiple_of(region_len)));
-        let part = move |start: u64| {
-            (
-                ((start - floor) / region_len) as usize,
-                end.min((start + 1).next_multiple_of(region_len)) - start,
-            )
-        };
-        starts.take_while(move |&start| start < end).map(part)
+        (stretch.start / region_len..stretch.end.div_ceil(region_len)).map(move |region| {
+            let start = stretch.start.max(region * region_len);
+            let end = stretch.end.min((region + 1) * region_len);
+            ((region - floor / region_len) as usize, end - start)
+        })
     }
 
     /// The live entries in each region of the log, by the region's number.
@@ -265,14 +260,11 @@ impl FlashIndex {
         let position_at =
             |at: usize| FlashEntry::unpack(subtable.slots()[at], floor).map(|entry| entry.location.position);
         let free_slot = |digest| {
-            let mut free = candidates(digest).filter(|&at| position_at(at).is_none());
-            let first = free.next()?;
-            let all = free.clone();
+            let free: ArrayVec<_, { 2 * WAYS }> =
+                candidates(digest).filter(|&at| position_at(at).is_none()).collect();
             // The emptier bucket, which keeps buckets even.
-            let (same, other) = all.fold((1, 0), |(same, other), at| {
-                if at / WAYS == first / WAYS { (same + 1, other) } else { (same, other + 1) }
-            });
-            if other > same { free.last() } else { Some(first) }
+            let in_first_bucket = free.chunk_by(|a, b| a / WAYS == b / WAYS).next()?.len();
+            if free.len() > 2 * in_first_bucket { free.last().copied() } else { Some(free[0]) }
         };
         if let Some(at) = free_slot(digest) {
             subtable.set_slot(at, slot);
@@ -414,22 +406,13 @@ impl FlashIndex {
         self.subtable(position).slots().iter().filter_map(|&slot| FlashEntry::unpack(slot, self.floor))
     }
 
-    /// Those of the subtables that have these positions, and so some others too.
-    #[cfg(any(test, fuzzing))]
-    pub fn entries_in(&self, positions: Range<u64>) -> impl Iterator<Item = FlashEntry> {
-        let starts =
-            std::iter::successors(Some(positions.start as u32), |&position| self.next_position(position));
-        starts
-            .take_while(move |&start| u64::from(start) < positions.end)
-            .flat_map(|start| self.entries_at(start))
-    }
-
     #[cfg(any(test, fuzzing))]
     pub fn check_invariants(&self) {
         use crate::cache::class_id::ClassId;
         let mut live = FlashTotals::default();
         let mut by_class = [0; ClassId::COUNT];
-        for entry in self.entries_in(0..crate::cache::key::POSITIONS) {
+        let positions = std::iter::successors(Some(0), |&position| self.next_position(position));
+        for entry in positions.flat_map(|position| self.entries_at(position)) {
             by_class[entry.location.class().index()] += u64::from(!entry.in_ram);
             assert_eq!(self.get(Hash::from_digest(entry.digest)), Some(entry));
             live.add(FlashTotals::of(entry));
@@ -454,13 +437,8 @@ mod tests {
         // Each length has been rounded up, and reaches into the next record.
         for (digest, position, len) in [(1, 0, 72 << 10), (2, 63 << 10, 128 << 10), (3, 180 << 10, 4160)] {
             let location = LogLocation { position, len };
-            index.insert(FlashEntry {
-                digest,
-                location,
-                expiry: Expiry::NEVER,
-                was_read: false,
-                in_ram: false,
-            });
+            let expiry = Expiry::NEVER;
+            index.insert(FlashEntry { digest, location, expiry, was_read: false, in_ram: false });
         }
         index.raise_floor(REGION);
         assert_eq!(index.by_region().map(|(_, region)| region.bytes).collect::<Vec<_>>(), [0, 4160, 0]);
