@@ -28,13 +28,7 @@ pub(super) const MAX_READS: u8 = 4;
 /// The reads that a request waits for. The first is its own.
 pub(super) struct FlashReads {
     entries: Vec<FlashEntry>,
-    results: Option<ReadResults>,
-}
-
-impl FlashReads {
-    pub fn supply(&mut self, results: ReadResults) {
-        self.results = Some(results);
-    }
+    pub results: Option<ReadResults>,
 }
 
 impl Session {
@@ -90,18 +84,17 @@ impl Session {
         turn: &mut Turn,
     ) -> ControlFlow<Next> {
         const MISS: Found = Found::Miss(Miss::Absent);
-        let cache = &turn.service.cache;
+        let on_flash = &turn.service.cache.on_flash;
         let answered = parked.open(|request, key| match request.command {
-            Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => cache
-                .on_flash
-                .pass_over(entry, fetch.touch, turn.now)
-                .then(|| keyed::finish_fetch(turn, request, key, &fetch, MISS)),
-            Command::Inspect => cache
-                .on_flash
-                .pass_over(entry, None, turn.now)
-                .then(|| keyed::finish_inspect(turn, key, MISS)),
+            Command::Fetch(fetch) if fetch.lease.is_none_or(|lease| lease.create.is_none()) => {
+                let is_there = on_flash.pass_over(entry, fetch.touch, turn.now);
+                is_there.then(|| keyed::finish_fetch(turn, request, key, &fetch, MISS))
+            }
+            Command::Inspect => {
+                on_flash.pass_over(entry, None, turn.now).then(|| keyed::finish_inspect(turn, key, MISS))
+            }
             _ => {
-                cache.on_flash.forget(entry, turn.now);
+                on_flash.forget(entry, turn.now);
                 None
             }
         });

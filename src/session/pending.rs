@@ -19,6 +19,7 @@
 
 use std::ops::ControlFlow;
 
+use super::commands::scans::ScanCommand;
 use super::parked::ParkedRequest;
 use super::{Next, Session, Stage, Turn, observe};
 use crate::cache::{Now, OverLimitPermit, Upload};
@@ -29,7 +30,7 @@ use crate::service::{HeldMemory, JobResult, Service};
 impl Stage {
     pub fn step(self, session: &mut Session, turn: &mut Turn, input: &mut &[u8]) -> ControlFlow<Next> {
         let dialect = match &self {
-            Self::AwaitingJob(command) => Some(command.dialect()),
+            Self::AwaitingJob(command) => Some(command.dialect),
             stage => stage.request().map(ParkedRequest::dialect),
         };
         let replied = turn.out.copied_len();
@@ -60,9 +61,9 @@ impl Stage {
             Self::AwaitingMemory(request) | Self::AwaitingFlash(request, _) => request.held(),
             Self::MakingPlain(request, job) => request.held() + job.held(),
             Self::Sending(_, value) => value.held(),
-            Self::Scanning(command) => HeldMemory::buffers(command.buffered()),
+            Self::Scanning(ScanCommand::Dump(dump)) => HeldMemory::buffers(dump.buffered()),
             Self::AwaitingJob(command) => HeldMemory::buffers(command.buffered()),
-            Self::SkippingKeys => HeldMemory::default(),
+            Self::Scanning(_) | Self::SkippingKeys => HeldMemory::default(),
         }
     }
 
@@ -88,8 +89,8 @@ impl Session {
     /// Takes the results of [`Next::Flash`], in its order.
     pub fn supply(&mut self, results: ReadResults) {
         match self.pending.as_deref_mut() {
-            Some(Stage::AwaitingFlash(_, reads)) => reads.supply(results),
-            Some(Stage::Scanning(command)) => command.supply(results),
+            Some(Stage::AwaitingFlash(_, reads)) => reads.results = Some(results),
+            Some(Stage::Scanning(ScanCommand::Dump(dump))) => dump.read = Some(results),
             _ => {}
         }
     }
@@ -97,7 +98,7 @@ impl Session {
     /// Takes the result of [`Next::Job`], unless that has taken too long.
     pub fn finish_job(&mut self, result: Option<JobResult>) {
         if let Some(Stage::AwaitingJob(command)) = self.pending.as_deref_mut() {
-            command.finish(result);
+            command.result = result;
         }
     }
 

@@ -3,18 +3,18 @@
 //! [`refusal`] says whether the settings forbid one. One that only changes a setting needs no more
 //! than a line in [`apply`], and the others have an arm in [`Session::run_admin`].
 
-use std::fmt::Write;
+use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
+use super::dumps::DumpJob;
 use super::kinds::{Kind, describe};
 use super::login::Purpose;
 use super::scans::ScanCommand;
-use crate::cache::{GuardStatus, LimitError, PrefixSet};
+use crate::cache::{GuardStatus, LimitError, PrefixSet, Scan};
 use crate::config::Settings;
 use crate::protocol::{AdminCommand, Dialect, DumpKind, FixedReply, FlashSetting, StatsGroup, reply};
-use crate::service::Job;
 use crate::service::escape::readable;
-use crate::service::{MAX_WATCHERS, report};
+use crate::service::{Job, MAX_WATCHERS, report};
 use crate::session::{Next, Session, Stage, Turn};
 use crate::stats::PrefixCounts;
 
@@ -101,11 +101,13 @@ impl Session {
         }
         let own_prefixes = self.auth.rights().cloned().filter(|rights| !rights.prefixes.is_empty());
         let mut start = |job| self.enter(Stage::Scanning(job));
+        let deletion_of = |prefixes: &PrefixSet| {
+            let deletion = service.cache.deletions.begin_deleting(prefixes);
+            ScanCommand::Deletion { deletion, dialect, sent_as: None }
+        };
         match *admin {
             AdminCommand::Version => reply::version(turn.out, dialect),
-            AdminCommand::Flush(_) if let Some(own) = own_prefixes => {
-                start(ScanCommand::deletion(service.cache.deletions.begin_deleting(&own.prefixes), dialect))
-            }
+            AdminCommand::Flush(_) if let Some(own) = own_prefixes => start(deletion_of(&own.prefixes)),
             AdminCommand::Flush(at) => {
                 service.cache.flush(at, now);
                 service.note_flush(at, now);
@@ -113,14 +115,13 @@ impl Session {
             }
             AdminCommand::DeletePrefix(prefix) => {
                 service.stats.own.cmd_delete_prefix.add_shared(1);
-                start(ScanCommand::deletion(
-                    service.cache.deletions.begin_deleting(&PrefixSet::from_iter([prefix])),
-                    dialect,
-                ));
+                start(deletion_of(&PrefixSet::from_iter([prefix])));
             }
-            AdminCommand::Dump(kind, classes) => start(ScanCommand::dump(kind, classes, dialect, turn)),
+            AdminCommand::Dump(kind, classes) => {
+                start(ScanCommand::Dump(DumpJob::begin(kind, classes, dialect, turn)))
+            }
             AdminCommand::Stats(StatsGroup::Sizes) if service.live(|settings| settings.tracks_sizes) => {
-                start(ScanCommand::sizes(dialect))
+                start(ScanCommand::Sizes(Scan::default(), BTreeMap::new(), dialect))
             }
             AdminCommand::Stats(group) => reply::stats(turn.out, dialect, report::group(service, group, now)),
             AdminCommand::GuardCopy => {
@@ -190,12 +191,10 @@ impl Session {
 
 fn prefix_lines(turn: &Turn) -> String {
     let prefixes = turn.service.stats.prefixes.lock().clone();
-    let mut lines = String::new();
-    for (prefix, PrefixCounts { gets, hits, sets, deletes }) in prefixes.iter() {
-        let _ =
-            write!(lines, "PREFIX {} get {gets} hit {hits} set {sets} del {deletes}\r\n", readable(prefix));
-    }
-    lines
+    let line = |(prefix, &PrefixCounts { gets, hits, sets, deletes })| {
+        format!("PREFIX {} get {gets} hit {hits} set {sets} del {deletes}\r\n", readable(prefix))
+    };
+    prefixes.iter().map(line).collect()
 }
 
 fn set_memory_limit(turn: &Turn, megabytes: u64) -> String {

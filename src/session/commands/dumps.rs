@@ -12,13 +12,13 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::cache::{ClassId, ClassIds, FlashLog, MAX_KEY_LEN, Marks, Metadata, Scan};
-use crate::flash::{AlignedBuffer, Flash, ReadResults};
+use crate::flash::{Flash, ReadResults};
 use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
 use crate::service::escape::{is_plain, readable, uri};
 use crate::session::turn::{Next, Turn};
 
 /// `stats cachedump` stops before its reply passes this, as memcached's does.
-pub const MAX_CACHEDUMP: usize = 2 << 20;
+const MAX_CACHEDUMP: usize = 2 << 20;
 
 /// How much of the log is read at a time. The index has no keys, so they come from the records.
 const WINDOW: u64 = 128 << 10;
@@ -38,27 +38,11 @@ struct DumpedItem {
     class: ClassId,
 }
 
-#[derive(Default)]
-enum WindowRead {
-    #[default]
-    NotMade,
-    /// With nothing, if it failed.
-    Finished(ReadResults),
-}
-
-/// Where a dump is taking its items from.
+/// Where a dump is taking its items from, in the order in which it does.
 enum DumpSource {
-    Flash {
-        left: Range<u64>,
-        /// Of the start of `left`.
-        read: WindowRead,
-        is_before_ram: bool,
-    },
-    Ram {
-        scan: Scan,
-        /// Where the part of the log that is still to be listed starts.
-        unlisted: u64,
-    },
+    LogBeforeRam,
+    Ram(Scan),
+    LogAfterRam,
     Finished,
 }
 
@@ -67,6 +51,10 @@ pub struct DumpJob {
     kind: DumpKind,
     classes: ClassIds,
     source: DumpSource,
+    /// The stretch of the log that is still to be listed. The next stretch starts at its end.
+    unlisted: Range<u64>,
+    /// The window at the start of that stretch, once the connection has read it.
+    pub read: Option<ReadResults>,
     listed: VecDeque<DumpedItem>,
     /// The items and bytes that may still be sent.
     items_left: usize,
@@ -80,7 +68,9 @@ impl DumpJob {
         let mut dump = Self {
             kind,
             classes,
-            source: DumpSource::Ram { scan: Scan::default(), unlisted: 0 },
+            source: DumpSource::Ram(Scan::default()),
+            unlisted: 0..0,
+            read: None,
             listed: VecDeque::new(),
             items_left: usize::MAX,
             bytes_left: usize::MAX,
@@ -90,11 +80,8 @@ impl DumpJob {
         // A cachedump is only a sample, which RAM gives sooner.
         let DumpKind::Items { limit } = kind else {
             if let Some(flash) = &turn.service.flash {
-                dump.source = DumpSource::Flash {
-                    left: 0..flash.head(),
-                    read: WindowRead::NotMade,
-                    is_before_ram: true,
-                };
+                dump.source = DumpSource::LogBeforeRam;
+                dump.unlisted = 0..flash.head();
             }
             reply::fixed(turn.out, dialect, &FixedReply::OK);
             return dump;
@@ -123,13 +110,11 @@ impl DumpJob {
         if !self.listed.is_empty() {
             return Break(Next::Yield);
         }
-        let cache = &turn.service.cache;
         let flash = turn.service.flash.as_ref();
-        // A sample starts with RAM, so it takes an item that is in both from there.
-        let is_sample = matches!(self.kind, DumpKind::Items { .. });
+        let is_sample = self.is_sample();
         match (&mut self.source, flash) {
-            (DumpSource::Ram { scan, unlisted }, _) => {
-                let has_more = cache.shards.scan(scan, turn.now, |item| {
+            (DumpSource::Ram(scan), _) => {
+                let has_more = turn.service.cache.shards.scan(scan, turn.now, |item| {
                     if self.classes.contains(item.class()) && (is_sample || !item.is_on_flash()) {
                         self.listed.push_back(DumpedItem {
                             key: item.key().to_vec(),
@@ -140,44 +125,23 @@ impl DumpJob {
                     }
                 });
                 if !has_more {
-                    let left = *unlisted..flash.map_or(0, |flash| flash.head());
-                    self.source = DumpSource::Flash { left, read: WindowRead::NotMade, is_before_ram: false };
+                    self.source = DumpSource::LogAfterRam;
+                    self.unlisted = self.unlisted.end..flash.map_or(0, |flash| flash.head());
                 }
             }
-            (DumpSource::Flash { left, read, .. }, Some(flash)) if !left.is_empty() => {
-                match std::mem::take(read) {
-                    WindowRead::Finished(mut read) => {
-                        left.start = Self::list_window(
-                            &mut self.listed,
-                            self.classes,
-                            is_sample,
-                            flash,
-                            left.clone(),
-                            read.results.pop().flatten(),
-                            turn,
-                        )
-                    }
-                    WindowRead::NotMade => {
-                        // A page's classes leave out the copies in RAM, which only a sample takes from there.
-                        let next =
-                            flash.next_kept(left.start, if is_sample { self.classes } else { ClassIds::ALL });
-                        left.start = next
-                            .filter(|_| self.windows_left > 0)
-                            .map_or(left.end, |next| next.min(left.end));
-                        if !left.is_empty() {
-                            self.windows_left -= 1;
-                            return Break(Next::Flash(vec![flash.window(left.start, WINDOW)]));
-                        }
-                    }
-                }
-            }
-            (DumpSource::Flash { left, is_before_ram: true, .. }, _) => {
-                self.source = DumpSource::Ram { scan: Scan::default(), unlisted: left.end }
-            }
-            (DumpSource::Flash { left, .. }, Some(flash))
-                if self.catch_ups_left > 0 && left.end < flash.head() =>
+            (DumpSource::LogBeforeRam | DumpSource::LogAfterRam, Some(flash))
+                if !self.unlisted.is_empty() =>
             {
-                *left = left.end..flash.head();
+                match self.read.take() {
+                    Some(read) => self.unlisted.start = self.list_window(flash, read, turn),
+                    None => return Break(self.ask_for_window(flash)),
+                }
+            }
+            (DumpSource::LogBeforeRam, _) => self.source = DumpSource::Ram(Scan::default()),
+            (DumpSource::LogAfterRam, Some(flash))
+                if self.catch_ups_left > 0 && self.unlisted.end < flash.head() =>
+            {
+                self.unlisted = self.unlisted.end..flash.head();
                 self.catch_ups_left -= 1;
             }
             _ => {
@@ -188,34 +152,39 @@ impl DumpJob {
         Break(Next::Yield)
     }
 
+    /// A cachedump is only a sample. It starts with RAM, so it takes an item that flash has too from there.
+    fn is_sample(&self) -> bool {
+        matches!(self.kind, DumpKind::Items { .. })
+    }
+
+    /// Skips to the next region that may have wanted items, and asks for a read if there is one.
+    fn ask_for_window(&mut self, flash: &Flash) -> Next {
+        // A region's classes leave out the items that RAM has too, which a full dump takes from the log.
+        let classes = if self.is_sample() { self.classes } else { ClassIds::ALL };
+        let Range { start, end } = self.unlisted;
+        let next = flash.next_kept(start, classes).filter(|&next| next < end && self.windows_left > 0);
+        self.unlisted.start = next.unwrap_or(end);
+        let Some(next) = next else { return Next::Yield };
+        self.windows_left -= 1;
+        Next::Flash(vec![flash.window(next, WINDOW)])
+    }
+
     /// Lists the live records of a window, and returns where the next starts.
-    fn list_window(
-        listed: &mut VecDeque<DumpedItem>,
-        classes: ClassIds,
-        is_sample: bool,
-        flash: &Flash,
-        left: Range<u64>,
-        read: Option<AlignedBuffer>,
-        turn: &Turn,
-    ) -> u64 {
-        let Some(bytes) = read else { return flash.geometry.segment_end(left.start) };
+    fn list_window(&mut self, flash: &Flash, mut read: ReadResults, turn: &Turn) -> u64 {
+        let Range { start, end } = self.unlisted;
+        let Some(bytes) = read.results.pop().flatten() else { return flash.geometry.segment_end(start) };
         let cache = &turn.service.cache;
-        flash.each_record(&bytes, left.start, |position, header, record| {
-            let live = (position < left.end)
+        flash.each_record(&bytes, start, |position, header, record| {
+            let live = (position < end)
                 .then(|| cache.on_flash.live_entry(cache.key(header.key), position, turn.now));
             let Some((entry, in_ram)) = live.flatten() else { return };
             let marks = Marks { fetched: header.meta.marks.fetched || entry.was_read, ..header.meta.marks };
             let on_flash = (Metadata { expiry: entry.expiry, marks, ..header.meta }, entry.location.class());
             let (meta, class) = in_ram.unwrap_or(on_flash);
-            if classes.contains(class) && !(is_sample && entry.in_ram) {
-                listed.push_back(DumpedItem {
-                    key: header.key.into(),
-                    meta,
-                    class,
-                    value_len: header
-                        .compressed_header_in(record)
-                        .map_or(header.value_len, |compressed| compressed.plain_len),
-                });
+            if self.classes.contains(class) && !(self.is_sample() && entry.in_ram) {
+                let compressed = header.compressed_header_in(record);
+                let value_len = compressed.map_or(header.value_len, |compressed| compressed.plain_len);
+                self.listed.push_back(DumpedItem { key: header.key.into(), meta, value_len, class });
             }
         })
     }
@@ -230,11 +199,8 @@ impl DumpJob {
                 } else {
                     readable(key).to_string().into()
                 };
-                write!(
-                    line,
-                    "ITEM {key} [{value_len} b; {} s]\r\n",
-                    meta.expiry.wall_date(turn.now).unwrap_or(0)
-                )
+                let expiry = meta.expiry.wall_date(turn.now).unwrap_or(0);
+                write!(line, "ITEM {key} [{value_len} b; {expiry} s]\r\n")
             }
             DumpKind::Keys if is_plain(key) => write!(line, "mg {}\r\n", String::from_utf8_lossy(key)),
             DumpKind::Keys => write!(line, "mg {} b\r\n", BASE64.encode(key)),
@@ -265,13 +231,7 @@ impl DumpJob {
         }
     }
 
-    pub fn supply(&mut self, result: ReadResults) {
-        if let DumpSource::Flash { read, .. } = &mut self.source {
-            *read = WindowRead::Finished(result);
-        }
-    }
-
-    /// At most.
+    /// The most bytes that its listed items can take.
     pub fn buffered(&self) -> usize {
         self.listed.capacity() * size_of::<DumpedItem>() + self.listed.len() * MAX_KEY_LEN
     }

@@ -7,22 +7,15 @@ use crate::protocol::{Dialect, FixedReply, reply};
 use crate::service::{Job, JobResult, SaslReply};
 use crate::session::{Next, Session, Stage, Turn};
 
-/// Such a command. It has no result if its job has taken too long.
+/// A command whose job has been handed out.
 pub struct JobCommand {
-    dialect: Dialect,
+    pub dialect: Dialect,
     purpose: Purpose,
-    result: Option<JobResult>,
+    /// It stays None if the job takes too long.
+    pub result: Option<JobResult>,
 }
 
 impl JobCommand {
-    pub fn dialect(&self) -> Dialect {
-        self.dialect
-    }
-
-    pub fn finish(&mut self, result: Option<JobResult>) {
-        self.result = result;
-    }
-
     pub fn buffered(&self) -> usize {
         if let Purpose::CheckPassword(message) = &self.purpose { message.len() } else { 0 }
     }

@@ -5,6 +5,7 @@ use std::ops::ControlFlow::{self, Continue};
 
 use super::keyed;
 use super::kinds::{Kind, describe};
+use super::scans::ScanCommand;
 use crate::cache::{Fetch, Found, Key, Lease, Miss, Now, Wait};
 use crate::config::access::{Rights, Role};
 use crate::protocol::{Body, Command, Dialect, FixedReply, KeyBuffer, Request, reply};
@@ -43,7 +44,7 @@ impl Session {
             return true;
         }
         match self.pending.as_deref() {
-            Some(Stage::Scanning(command)) => self.auth.is_admin() || !command.is_dump(),
+            Some(Stage::Scanning(ScanCommand::Dump(_))) => self.auth.is_admin(),
             stage => stage
                 .and_then(Stage::request)
                 .is_none_or(|parked| parked.open(|request, _| self.allows(request, now))),

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::dumps::DumpJob;
-use crate::cache::{ClassIds, PrefixDeletion, Scan};
-use crate::flash::ReadResults;
-use crate::protocol::{Dialect, DumpKind, FixedReply, reply};
+use crate::cache::{PrefixDeletion, Scan};
+use crate::protocol::{Dialect, FixedReply, reply};
 use crate::session::turn::SentAs;
 use crate::session::{Next, Session, Stage, Turn, observe};
 
@@ -24,27 +23,6 @@ pub enum ScanCommand {
 }
 
 impl ScanCommand {
-    pub fn deletion(deletion: PrefixDeletion, dialect: Dialect) -> Self {
-        Self::Deletion { deletion, dialect, sent_as: None }
-    }
-
-    pub fn sizes(dialect: Dialect) -> Self {
-        Self::Sizes(Scan::default(), BTreeMap::new(), dialect)
-    }
-
-    pub(in crate::session) fn dump(
-        kind: DumpKind,
-        classes: ClassIds,
-        dialect: Dialect,
-        turn: &mut Turn,
-    ) -> Self {
-        Self::Dump(DumpJob::begin(kind, classes, dialect, turn))
-    }
-
-    pub fn is_dump(&self) -> bool {
-        matches!(self, Self::Dump(_))
-    }
-
     /// Breaks until the command has been answered.
     fn step(&mut self, connection: i32, turn: &mut Turn) -> ControlFlow<Next> {
         let cache = &turn.service.cache;
@@ -75,16 +53,6 @@ impl ScanCommand {
             observe::reply(connection, *dialect, turn.out.copied_since(replied));
         }
         Continue(())
-    }
-
-    pub fn supply(&mut self, read: ReadResults) {
-        if let Self::Dump(dump) = self {
-            dump.supply(read);
-        }
-    }
-
-    pub fn buffered(&self) -> usize {
-        if let Self::Dump(dump) = self { dump.buffered() } else { 0 }
     }
 }
 
