@@ -28,31 +28,28 @@ pub struct User {
 }
 
 impl User {
-    fn new(name: Option<Box<[u8]>>, rights: Arc<Rights>, as_of: u32) -> Self {
-        Self { name, role: rights.role, rights, as_of, is_of_listener: false }
-    }
-
     /// One who has lost its line in the access file has no rights.
-    fn look_up(name: Box<[u8]>, credentials: &Credentials) -> Self {
+    fn look_up(name: Box<[u8]>, is_of_listener: bool, credentials: &Credentials) -> Self {
         let as_of = credentials.rights_version();
         let rights = credentials.rights_of(&name).unwrap_or_default();
-        Self::new(Some(name), rights, as_of)
+        Self { name: Some(name), role: rights.role, rights, as_of, is_of_listener }
     }
 }
 
 impl Auth {
     /// For a server that asks for no login.
     pub fn unrestricted() -> Self {
-        Self::User(User::new(None, Rights::admin(), 0))
+        let rights = Rights::admin();
+        Self::User(User { name: None, role: rights.role, rights, as_of: 0, is_of_listener: false })
     }
 
     /// For a user who has given its password.
     pub fn logged_in(name: Box<[u8]>, credentials: &Credentials) -> Self {
-        Self::User(User::look_up(name, credentials))
+        Self::User(User::look_up(name, false, credentials))
     }
 
     pub fn of_listener(name: Box<[u8]>, credentials: &Credentials) -> Self {
-        Self::User(User { is_of_listener: true, ..User::look_up(name, credentials) })
+        Self::User(User::look_up(name, true, credentials))
     }
 
     /// Also tells `stats conns`. Returns the state that it was in.
@@ -93,17 +90,13 @@ impl Auth {
     /// Looks the user up again, if the access file has been read since. Says whether it did.
     #[inline]
     pub fn refresh(&mut self, credentials: &Credentials) -> bool {
-        match self {
-            Self::User(User { name: Some(name), as_of, is_of_listener, .. })
-                if *as_of != credentials.rights_version() =>
-            {
-                *self = Self::User(User {
-                    is_of_listener: *is_of_listener,
-                    ..User::look_up(name.clone(), credentials)
-                });
-                true
-            }
-            _ => false,
+        if let Self::User(user) = self
+            && let Some(name) = &user.name
+            && user.as_of != credentials.rights_version()
+        {
+            *user = User::look_up(name.clone(), user.is_of_listener, credentials);
+            return true;
         }
+        false
     }
 }
