@@ -85,11 +85,8 @@ impl Teams {
     fn new(flags: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [users, access] = ["users", "access"].map(|name| folder.path().join(name));
-        std::fs::write(
-            &users,
-            USERS.map(|user| format!("{user}:word\n")).concat() + "stranger:word\nops@host:other",
-        )
-        .unwrap();
+        let passwords = USERS.map(|user| format!("{user}:word\n")).concat() + "stranger:word\nops@host:other";
+        std::fs::write(&users, passwords).unwrap();
         std::fs::write(&access, ACCESS).unwrap();
         let flags = format!("-m 4 -t 1 -A -S -Y {} --access {} {flags}", users.display(), access.display());
         let mut teams = Self { testbed: Testbed::new(&flags), folder };
@@ -192,12 +189,14 @@ fn every_binary_command_under_every_role() {
     }
 }
 
-/// The variants of an enum, as its source has them.
-fn variants(source: &str, name: &str) -> usize {
-    let is_it = |item| {
-        if let syn::Item::Enum(item) = item { Some(item).filter(|item| item.ident == name) } else { None }
-    };
-    syn::parse_file(source).unwrap().items.into_iter().find_map(is_it).unwrap().variants.len()
+/// Asserts that the values have every variant of an enum, as its source declares them.
+#[track_caller]
+fn assert_every_variant<'a, T: 'a>(source: &str, name: &str, values: impl Iterator<Item = &'a T>) {
+    let declared = syn::parse_file(source).unwrap().items.into_iter().find_map(|item| match item {
+        syn::Item::Enum(item) if item.ident == name => Some(item.variants.len()),
+        _ => None,
+    });
+    assert_eq!(Some(values.map(discriminant).collect::<HashSet<_>>().len()), declared, "{name}");
 }
 
 #[test]
@@ -211,21 +210,12 @@ fn the_tables_leave_no_command_out() {
     let lines = TEXT.iter().flat_map(|row| row.1).map(|line| text(line, "k"));
     let commands: Vec<_> =
         lines.chain([packet(0x20, 0, "", ""), packet(0x21, 0, "PLAIN", "")]).map(parse).collect();
-    let admin = || {
-        commands
-            .iter()
-            .filter_map(|command| if let Command::Admin(admin) = command { Some(admin) } else { None })
-    };
+    let admins = commands.iter().filter_map(|one| if let Command::Admin(it) = one { Some(it) } else { None });
     let groups =
-        admin().filter_map(|admin| if let AdminCommand::Stats(group) = admin { Some(group) } else { None });
-    let (requests, admins) =
-        (include_str!("../../../protocol/request.rs"), include_str!("../../../protocol/admin.rs"));
-    assert_eq!(
-        commands.iter().map(discriminant).collect::<HashSet<_>>().len(),
-        variants(requests, "Command")
-    );
-    assert_eq!(admin().map(discriminant).collect::<HashSet<_>>().len(), variants(admins, "AdminCommand"));
-    assert_eq!(groups.map(discriminant).collect::<HashSet<_>>().len(), variants(admins, "StatsGroup"));
+        admins.clone().filter_map(|one| if let AdminCommand::Stats(it) = one { Some(it) } else { None });
+    assert_every_variant(include_str!("../../../protocol/request.rs"), "Command", commands.iter());
+    assert_every_variant(include_str!("../../../protocol/admin.rs"), "AdminCommand", admins);
+    assert_every_variant(include_str!("../../../protocol/admin.rs"), "StatsGroup", groups);
 }
 
 #[test]
