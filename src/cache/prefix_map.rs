@@ -1,14 +1,8 @@
 //! Finding which of many prefixes a key starts with.
 
 /// A value for each of some prefixes, which may start with one another.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PrefixMap<T>(Vec<(Box<[u8]>, T)>);
-
-impl<T> Default for PrefixMap<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
 
 pub fn shared_len(first: &[u8], second: &[u8]) -> usize {
     first.iter().zip(second).take_while(|(a, b)| a == b).count()

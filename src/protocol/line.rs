@@ -3,8 +3,7 @@
 
 use super::fixed_reply::FixedReply;
 use super::words::number;
-use crate::cache::MAX_KEY_LEN;
-use crate::cache::Status;
+use crate::cache::{MAX_KEY_LEN, Status};
 
 /// The reply to a line that isn't to be run, and the length of the value that follows it, if one does.
 pub struct ParseError(pub &'static FixedReply, pub Option<usize>);

@@ -21,12 +21,10 @@ pub enum Datagram<'a> {
 }
 
 pub fn parse(datagram: &[u8]) -> Option<Datagram<'_>> {
-    match *datagram.split_first_chunk::<HEADER>()?.0 {
-        [high, low, _, _, 0, 1, ..] => {
-            Some(Datagram::Request { id: [high, low], payload: &datagram[HEADER..] })
-        }
-        [high, low, ..] => Some(Datagram::Fragment { id: [high, low] }),
-    }
+    let (header, payload) = datagram.split_first_chunk::<HEADER>()?;
+    let id = [header[0], header[1]];
+    let count = u16::from_be_bytes([header[4], header[5]]);
+    Some(if count == 1 { Datagram::Request { id, payload } } else { Datagram::Fragment { id } })
 }
 
 /// Cuts a reply of at most [`MAX_REPLY`] bytes into numbered datagrams.

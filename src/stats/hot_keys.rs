@@ -5,8 +5,8 @@
 
 use ahash::AHashMap;
 
-use super::Stats;
 use super::window::{self, Window};
+use super::{Stats, counters};
 
 /// Far more than are reported, so that two hot keys seldom compete for one.
 const SLOTS: usize = 1024;
@@ -15,24 +15,17 @@ const SLOTS: usize = 1024;
 /// miss a rare one, or multiply it.
 pub const LARGE_VALUE: u32 = 4 << 10;
 
-/// What the samples of one key add up to.
-#[derive(Clone, Copy, Default)]
-struct KeyCounts {
-    samples: u64,
-    /// What the sampled requests themselves came to, and what they stand for.
-    seen: u64,
-    scaled: u64,
+counters! {
+    /// What the samples of one key add up to.
+    KeyCounts {
+        samples,
+        /// What the sampled requests themselves came to, and what they stand for.
+        seen,
+        scaled,
+    }
 }
 
 impl KeyCounts {
-    fn add(&mut self, other: Self) {
-        *self = Self {
-            samples: self.samples + other.samples,
-            seen: self.seen + other.seen,
-            scaled: self.scaled + other.scaled,
-        };
-    }
-
     /// Among many keys that are seldom asked for, some are sampled a few times by chance. So the first
     /// few samples stand for no more than themselves.
     fn estimate(self) -> u64 {
@@ -64,7 +57,7 @@ impl Ranking {
         let vote = KeyCounts { samples: 1, seen: amount, scaled: amount * requests };
         if slot.hash == hash && slot.counts.samples > 0 {
             slot.lead += vote.scaled;
-            slot.counts.add(vote);
+            slot.counts += vote;
         } else if slot.lead >= vote.scaled {
             slot.lead -= vote.scaled;
         } else {
@@ -106,7 +99,7 @@ impl Stats {
                 let recent =
                     worker.hot_keys.lock().0.recent(now_secs, drop).map(|period| period[ranking].0.clone());
                 for slot in recent.into_iter().flatten() {
-                    counts.entry(slot.key).or_default().add(slot.counts);
+                    *counts.entry(slot.key).or_default() += slot.counts;
                 }
             }
             let repeated = counts.into_iter().filter(|(_, counts)| counts.samples > 1 && counts.seen > 0);
@@ -138,13 +131,8 @@ mod tests {
             if sampler.is_due() {
                 let key = number.to_be_bytes();
                 let len = if number == u32::MAX { 1000 } else { 10 };
-                stats.workers[0].hot_keys.lock().record(
-                    &key,
-                    hasher.hash_one(key),
-                    sampler.take(),
-                    len,
-                    second,
-                );
+                let hash = hasher.hash_one(key);
+                stats.workers[0].hot_keys.lock().record(&key, hash, sampler.take(), len, second);
             }
         }
         let ([by_requests, by_bytes], _) = stats.hot_keys(10, 903);
