@@ -13,7 +13,7 @@ pub(super) struct ChangedKeys {
     filter: KeyFilter,
     /// Whether a prefix of each length has been deleted. Those are in the filter too.
     prefix_lengths: [AtomicBool; MAX_KEY_LEN + 1],
-    /// The flushes that came before it, and so don't count.
+    /// The flush generation when it was made. Any later flush has changed every key.
     generation: u32,
 }
 

@@ -21,7 +21,7 @@ pub struct ClassId(u8);
 impl ClassId {
     /// For what concerns no item.
     pub const NONE: Self = Self(0);
-    /// With [`Self::NONE`].
+    /// How many ids there are, including [`Self::NONE`].
     pub const COUNT: usize = 64;
 
     pub const fn new(number: usize) -> Option<Self> {
@@ -41,13 +41,13 @@ impl ClassId {
         }
     }
 
-    /// The size of its largest item, but that the last class has no limit.
+    /// The size of its largest item. The last class also takes any larger one.
     pub fn largest_size(self) -> usize {
         let steps = self.index().saturating_sub(1);
         (SMALLEST + steps % STEPS * (SMALLEST / STEPS)) << (steps / STEPS)
     }
 
-    /// Without [`Self::NONE`].
+    /// Every id except [`Self::NONE`].
     pub fn all() -> impl Iterator<Item = Self> {
         (1..Self::COUNT as u8).map(Self)
     }

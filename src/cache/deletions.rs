@@ -12,7 +12,7 @@ use super::copy_guards::CopyGuards;
 use super::shard_set::ShardSet;
 use super::{Now, PrefixSet, Scan};
 
-/// A deletion's claim on a pass, by that one's number.
+/// The number of the pass that will carry a deletion out.
 #[derive(Clone, Copy)]
 pub struct PrefixDeletion(u64);
 

@@ -120,7 +120,7 @@ fn above_its_size_a_reserve_loses_its_oldest_and_keeps_what_is_in_use() {
 
 #[test]
 fn above_its_size_it_competes_as_it_would_without_one() {
-    // The share of each side's reads that miss, where one has a working set and the other a scan.
+    // The miss ratio of a working set beside a scan.
     let misses = |reserves: &[(&str, usize)]| {
         let (mut shared, mut rng) = (Shared::new(reserves, |_| {}), fastrand::Rng::with_seed(1));
         let mut missed = 0;

@@ -49,7 +49,7 @@ impl RestartLimits {
         if !old.is_limited {
             return wanted;
         }
-        // It was never under a deadline that it outlives.
+        // A deadline before the item's present expiry never applied to it, so only the others count.
         self.0
             .iter()
             .filter_map(|limit| limit.deadline(key))

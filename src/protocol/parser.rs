@@ -97,13 +97,13 @@ impl Parser {
         }
     }
 
-    /// As [`Parser::fill`] for a client that has logged in, where speed matters less.
+    /// As [`Parser::next_as`], for a client that has logged in.
     #[cfg(any(test, feature = "internals"))]
     pub fn next<'a>(&mut self, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
         self.next_as(true, input, now)
     }
 
-    /// The same for any client.
+    /// As [`Parser::fill`], for callers to which speed matters less.
     #[inline(never)]
     pub fn next_as<'a>(&mut self, is_logged_in: bool, input: &mut &'a [u8], now: Now) -> Option<Request<'a>> {
         let mut request = Request::BLANK;

@@ -17,7 +17,7 @@ use crate::service::HeldMemory;
 /// others may keep taking their place.
 const LONGEST_SHORTAGE_MILLIS: u64 = 3000;
 
-/// Its connection has it try again more often than this. A longer gap was a pause of the process.
+/// A waiting request is retried more often than this. A longer gap was a pause of the process, and counts as this long.
 const LONGEST_GAP_MILLIS: u64 = 1000;
 
 /// A copy of a request that has done nothing yet, with what it has been through.
@@ -130,7 +130,7 @@ impl ParkedRequest {
         self.permit = Some(permit);
     }
 
-    /// A turn in the share for uploads always comes. A page may not.
+    /// Says whether to keep waiting. Only a wait for pages is limited, since room in the share for uploads always comes.
     pub fn may_wait(&mut self, shortage: Shortage, now: Now) -> bool {
         if !shortage.is_of_pages() {
             return true;

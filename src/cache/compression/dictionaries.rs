@@ -109,7 +109,7 @@ impl Dictionaries {
             && self.memory() + budget.per_dictionary() > budget.library
     }
 
-    /// Says whether any was active.
+    /// Retires the chosen dictionaries, and says whether any of them was still active.
     pub fn retire(&mut self, is_chosen: impl Fn(&Dictionary) -> bool) -> bool {
         let chosen = self.dictionaries.iter_mut().filter(|dictionary| is_chosen(dictionary));
         chosen.filter_map(|dictionary| dictionary.encoder.take()).count() > 0

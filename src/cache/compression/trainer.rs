@@ -65,7 +65,7 @@ pub struct Trainer {
     next_pass: Option<RecodingPass>,
     /// The flush generation that the sample and the active dictionaries come from.
     generation: u32,
-    /// Stands for the heap memory of both within the memory limit.
+    /// Unused pages, which make the heap memory of the sample and the dictionaries count against the memory limit.
     held: Option<Chain>,
 }
 
@@ -331,8 +331,8 @@ impl Trainer {
         counts.trainings += 1;
         counts.dictionaries_adopted += u64::from(is_adopted);
         counts.train_ns += spent.as_nanos() as u64;
-        // If it was only a matter of room, the kind will seem wasteful, and be trained for again when there
-        // is some.
+        // If only room was lacking, expecting the better ratio makes the kind look wasteful. It is then trained for
+        // again once there is room.
         Some(if is_adopted || self.library.is_waiting_for_room(budget) { ratio } else { old_ratio })
     }
 

@@ -13,7 +13,7 @@ use super::matcher::{KeyPattern, after_first_word, is_separator, starts_with_nam
 /// A step with more words than this has a name or an id in it, rather than a kind of item.
 const MOST_KINDS: usize = 16;
 
-/// So has one with more numbers than this. A few are versions, shards or digests.
+/// A step with more numbers than this has an id in it. Fewer are taken for versions, shards or digests.
 const MOST_NUMBERS: usize = 4;
 
 /// Among many words, one is still a constant if it has this share of the step's keys, or if it is one of a

@@ -90,7 +90,7 @@ impl FamilyFinder {
 
         let before = self.ids();
         self.known.retain(|known| known.absences < MOST_ABSENCES);
-        // An id rests for a revision, so that no count is ever shown under the wrong pattern.
+        // An id isn't reused in the revision that frees it, so that no count is shown under the wrong pattern.
         let mut free = FamilyId::for_patterns().filter(|&family| !before.contains(family));
         self.known.sort_by_key(|known| Reverse((known.is_pinned, known.keys)));
         let mut begun = Vec::new();

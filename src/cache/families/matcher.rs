@@ -52,7 +52,7 @@ impl KeyPattern {
         (&self.prefix, &self.infix, &self.suffix) == (&other.prefix, &other.infix, &other.suffix)
     }
 
-    /// Of those that match a key, it belongs to the highest.
+    /// A key that matches several patterns belongs to the one with the highest precedence.
     fn precedence(&self) -> (&[u8], usize, usize) {
         (&self.prefix, self.suffix.len(), self.infix.len())
     }

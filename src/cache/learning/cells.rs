@@ -11,9 +11,9 @@ pub const OVERHEAD: f32 = 14.0;
 pub struct Cell {
     pub group: usize,
     pub age: usize,
-    /// The memory that they would take if all were cached, and the parts of it that protected families have,
-    /// and that other written items have.
+    /// The memory that they would take if all were cached.
     pub bytes: f32,
+    /// The part of that in protected families, and the part in written items of the other families.
     pub protected_bytes: f32,
     pub written_bytes: f32,
     pub score: f32,

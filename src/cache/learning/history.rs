@@ -18,7 +18,7 @@ const WAITING: usize = 2;
 #[derive(Clone, Copy)]
 pub struct Decay {
     pub steady: f32,
-    /// For a group whose keys have not done what its history foretold.
+    /// For a group whose reads in this epoch differ from what its history predicts.
     pub changed: f32,
 }
 
@@ -116,7 +116,7 @@ impl ReadHistory {
         }
         let mut runs = arrayvec::ArrayVec::<Run, AGES>::new();
         for (age, &reads) in grid::<f32>(&self.0.pages()[READS])[group].iter().enumerate() {
-            // Half an imagined key that is never read keeps one lucky read from promising much.
+            // The time includes half a key that is never read, so that one lucky read gives no high density.
             let mut run =
                 Run { start: age, reads, time: self.time_spent(group, age) + grid::width(age) / 2.0 };
             while let Some(earlier) = runs

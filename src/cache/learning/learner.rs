@@ -28,8 +28,8 @@ const FEWEST_REQUESTS: f32 = 1024.0;
 /// What was learned loses half of its weight in this many turnovers.
 const HALF_LIFE: f32 = 0.5;
 
-/// While traffic is steady a small sample gets longer: until this many of its keys have passed through
-/// the cache, or this many turnovers.
+/// A small sample needs a longer half-life. While traffic is steady, that is the time in which this many sampled
+/// keys pass through the cache, but at most this many turnovers.
 const STEADY_HALF_LIFE_KEYS: f32 = 4000.0;
 const LONGEST_HALF_LIFE: f32 = 2.0;
 
@@ -49,7 +49,7 @@ pub struct PolicyBudget {
 }
 
 impl PolicyBudget {
-    /// At most 2% of `limit` pages. Gives nothing if that is too little.
+    /// Takes at most 2% of `limit` pages. Gives nothing if that leaves a shard no page for keys.
     pub fn new(limit: usize, shards: usize) -> Option<Self> {
         /// The sample reaches this many times as far as the cache. With less, items that pay only in a
         /// larger cache look as if they never did.
@@ -104,6 +104,7 @@ pub struct Learner {
     last_epoch: u64,
 }
 
+/// How many turnovers this traffic is, in a cache of so many items and `limit` pages.
 pub fn turnovers(traffic: Traffic, items: usize, limit: usize) -> f32 {
     let requests = traffic.requests as f32;
     let by_stores = traffic.stored_bytes as f32 / (limit * PAGE) as f32;

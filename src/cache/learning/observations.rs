@@ -29,7 +29,7 @@ pub struct CellCounts {
     pub waiting: f32,
     pub bytes: f32,
     pub items: f32,
-    /// The parts of those bytes that protected families have, and that other written items have.
+    /// The part of those bytes in protected families, and the part in written items of the other families.
     pub protected_bytes: f32,
     pub written_bytes: f32,
 }
@@ -45,7 +45,7 @@ pub struct FamilyEvidence {
     /// Since the last epoch: all its gets, and the reads of its sampled keys.
     pub gets: f32,
     pub sampled_reads: f32,
-    /// Of the reads that those stand for, how many more LRU would have served than the floor and the scores.
+    /// An estimate of the reads that LRU would have served, less those that the floor and the scores would.
     pub lost: f32,
 }
 

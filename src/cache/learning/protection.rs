@@ -51,7 +51,7 @@ impl Claim {
 #[derive(Clone, Copy, Debug)]
 pub struct ProtectedAges {
     pub lru: f32,
-    /// What the budget leaves of that.
+    /// The LRU age for items that aren't in use, which the budget may have shortened.
     budgeted: f32,
     /// The age at which memcached would evict an unread item.
     pub written: f32,
@@ -62,7 +62,7 @@ impl ProtectedAges {
     /// Until the sampled keys would fill the cache, the LRU age is longer than any that is known.
     pub const UNKNOWN: Self = Self { lru: f32::INFINITY, budgeted: f32::INFINITY, written: f32::INFINITY };
 
-    /// Takes the cells youngest first. `written` gives that age from the LRU age.
+    /// Takes the cells youngest first. `written` is given the LRU age, and returns memcached's.
     pub fn new(cells: &[Cell], capacity: f32, written: impl Fn(f32) -> f32) -> Self {
         let lru = age_that_fills(cells, capacity, |cell| cell.bytes);
         if lru.is_infinite() {
@@ -100,7 +100,7 @@ impl ProtectedAges {
         share(claim) - share(Claim::Floor)
     }
 
-    /// What is kept whichever families are protected.
+    /// The bytes of a cell that the floor and the rule for written items keep.
     pub fn bytes_granted(self, cell: &Cell) -> f32 {
         cell.bytes * cell.share_under(self.floor(grid::reads(cell.group)))
             + cell.written_bytes * self.share_over_floor(cell, Claim::Written)
@@ -138,8 +138,8 @@ fn age_that_fills(youngest_first: &[Cell], mut room: f32, bytes: impl Fn(&Cell) 
 pub struct Protection {
     pub ages: ProtectedAges,
     pub unprotected: FamilySet,
-    /// Ages lag behind a sudden flood. So a shard that has to evict protected items keeps memcached's warm share by itself,
-    /// for those in use that were last used after this Unix millisecond.
+    /// The ages lag behind a sudden flood, so a shard may have to evict protected items. It then still keeps the items
+    /// in use that were last used after this Unix millisecond, up to memcached's warm share.
     pub in_use_since: u64,
 }
 

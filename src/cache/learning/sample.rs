@@ -299,7 +299,7 @@ impl KeySample {
         let age = key.age(now);
         let cell = &mut observed.cells[key.group()][grid::column(age)];
         cell.waiting += 1.0;
-        // It competes for no memory, so an import of its size mustn't shorten the LRU age.
+        // A surplus item competes for no memory. Counting it would let an import shorten the LRU age.
         if key.is_surplus(&policy.shadow, now) {
             return;
         }
@@ -321,7 +321,7 @@ impl KeySample {
         self.retain(now, |_, _| None);
     }
 
-    /// Their keys so far will be evidence for no family, so each starts again as a new one.
+    /// Unlinks the sampled keys from these families, so that each of them is judged as a new family.
     pub fn forget_families(&mut self, families: FamilySet) {
         for key in self.pages.pages_mut()[1..].iter_mut().flat_map(keys_on) {
             if families.contains(key.family()) {

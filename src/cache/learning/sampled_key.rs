@@ -118,7 +118,7 @@ impl SampledKey {
         Self { accessed, queued, ..self }
     }
 
-    /// The same, after it has dropped out of the warm keys if that is due. One more fetch brings it back.
+    /// Moves a warm key that has been idle for too long back to the shadow's queue. One more fetch makes it warm again.
     pub fn cooled(self, ages: &ShadowAges, now: Now) -> Self {
         let age = self.is_warm().then(|| ages.requeues_at(self.class, self.idle_for(now), now)).flatten();
         age.map_or(self, |age| {

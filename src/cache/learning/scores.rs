@@ -77,7 +77,7 @@ impl Scores {
         (chance + CHANCE_PER_READ * f32::from(reads + 1)) * worth_of_read(size as f32, 1.0 / MISS_BYTES)
     }
 
-    /// Also scores the cells in a way that suits a cache of any size, and sorts them best first.
+    /// Makes the table from the history. It also sorts `cells` best first, by scores that suit a cache of any size.
     pub(super) fn learn(
         history: &ReadHistory,
         observed: &Grid<CellCounts>,
@@ -92,7 +92,7 @@ impl Scores {
         // The families' protection is left out, since it depends on the scores.
         let (mut ranking, capacity) = cells::set_aside(cells, capacity, |cell| ages.bytes_granted(cell));
 
-        // Keeping more large items raises the score that the least of the kept must have, so this repeats.
+        // A higher cost keeps more large items, which raises the lowest score that is kept, and so the cost again.
         let mut cost_per_byte = 0.0;
         let mut least_kept = 0.0;
         for _ in 0..4 {

@@ -32,8 +32,8 @@ const WARM_HALF_TURNOVERS: usize = 3;
 const GROWTH_PER_MILLI: f32 = (3 << 20) as f32 / 4000.0;
 const GROWTH_PER_BYTE_ASKED: f32 = 2.0;
 
-/// Every class has a *base* besides its limit: memcached's two pages, or less if the classes that are throttled or only
-/// written would then take over a share of the cache, but always enough to be seen in the sample.
+/// Every class may hold a *base* on top of its limit: two of memcached's pages. The base shrinks so that the classes that
+/// are throttled or only written get at most a share of the cache together, but stays large enough to show in the sample.
 const BASE: f32 = (2 << 20) as f32;
 const BASES_OF_CACHE: f32 = 1.0 / 16.0;
 const LEAST_BASE_OF_CACHE: f32 = 1.0 / 256.0;
@@ -195,7 +195,7 @@ impl Demand {
     }
 }
 
-/// The age at which a size that grows with it exceeds `room`, or infinity.
+/// Finds by bisection the age at which `size`, which grows with the age, exceeds `room`. It is infinite if none does.
 fn age_that_fills(room: f32, size: impl Fn(f32) -> f32) -> f32 {
     if size(f32::INFINITY) <= room {
         return f32::INFINITY;

@@ -114,7 +114,8 @@ pub struct HitRatioCurve {
     misses: f32,
     from_flash: f32,
     served: HitsBySize,
-    /// While the sample may lack the past: how many more times the cache must store its size before none of that counts.
+    /// If the sample began in a cache with items: how many more times the cache must store its own size before the
+    /// keys from before then no longer matter.
     blind_for: f32,
 }
 
@@ -134,8 +135,8 @@ pub struct Sizing {
 }
 
 impl Sizing {
-    /// The same for RAM and a flash tier together, which can hold so many times the limit. That moves each size up the curve,
-    /// which is taken for flat beyond its end.
+    /// The hit ratios of RAM and a flash tier together, where flash holds `flash` times the memory limit. Each size is read
+    /// that much further up the curve, which is taken to be flat beyond its end.
     pub fn with_flash(&self, flash: f32) -> Option<BySize> {
         let (ratios, sizes) = (self.hit_ratios?, capacities(1.0));
         let in_ram = |size: f32| {

@@ -11,8 +11,9 @@ use crate::cache::families::{FAMILY_IDS, FamilyId, FamilySet};
 /// The smallest families are small, as long as together they would take this share of the memory under LRU.
 const SMALL_SHARE: f32 = 0.2;
 
-/// A family is new while its keys that have reached the LRU age, or expired, weigh less than this times its others.
-/// In a cache that has only just filled few keys are old, and it then needs this times the usual proportion.
+/// A key is *old* once it has expired or reached the LRU age. A family is new while its old keys weigh less than
+/// `NEW_SHARE` of its young ones. Few keys are old in a cache that has only just filled, so the share is then scaled
+/// down, as far as `LEAST_OLD`.
 const NEW_SHARE: f32 = 0.5;
 const LEAST_OLD: f32 = 1.0 / 16.0;
 

@@ -13,14 +13,14 @@ use crate::cache::origin::Origin;
 use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{Census, Item};
 
-/// Revisions and censuses come at the shortest interval once this share of a turnover has passed, or of the bytes is new.
-/// Otherwise they come at the longest.
+/// Revisions and censuses come at the shortest interval after a notable change, and otherwise at the longest. For a
+/// revision `NOTABLE_CHANGE` is a share of a turnover, and for a census a share of the stored bytes.
 const SHORTEST_INTERVAL_MILLIS: u64 = 1000;
 const NOTABLE_CHANGE: f32 = 1.0 / 256.0;
 const LONGEST_INTERVAL_MILLIS: u64 = 5000;
 
-/// The families are revised sooner if this many turnovers have passed. A flood is then named while it is
-/// still new, and the keys that it shares the rest with are still protected.
+/// The families are revised sooner if this many turnovers have passed. A flood then gets a family of its own before it
+/// can cost the other keys that match no pattern their protection.
 const TURNOVERS_PER_REVISION: f32 = 0.5;
 
 /// A family with a twentieth of the cache gets 800 of these or more, so a tenth is three standard errors.

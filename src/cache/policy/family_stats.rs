@@ -11,7 +11,7 @@ use crate::cache::time::Now;
 
 /// One family's figures. All are estimates from samples.
 pub struct FamilyStats {
-    /// None for the rest.
+    /// None for the keys that match no pattern.
     pub pattern: Option<KeyPattern>,
     /// In RAM.
     pub items: u64,
@@ -21,7 +21,7 @@ pub struct FamilyStats {
     pub counts: FamilyCounts,
     /// How long its items have lately gone unused before they left RAM, if any have.
     pub eviction_age_millis: Option<f32>,
-    /// Of its items in RAM.
+    /// The share of its items in RAM that are written, and not fills.
     pub written_share: f64,
     /// All its items are kept for as long as memcached keeps an unread one.
     pub is_protected: bool,
@@ -43,7 +43,7 @@ struct Row<'a> {
     pattern: Option<&'a KeyPattern>,
     counts: FamilyCounts,
     eviction_ages: Vec<f32>,
-    /// The reserve that it is, and the items that this holds.
+    /// If the row is a reserve's: its number, and how many items it holds.
     reserve: Option<(usize, u64)>,
     within: Vec<Row<'a>>,
 }

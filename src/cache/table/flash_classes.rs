@@ -8,7 +8,7 @@ use crate::cache::memory::{ImageReader, ImageWriter};
 
 /// The counts are kept for each region of the log too, since dropping a region touches none of its entries.
 pub struct FlashClasses {
-    /// By where the region starts. None is 0.
+    /// By where the region starts, and the class. A count that falls to 0 is removed.
     by_region: BTreeMap<(u64, ClassId), u32>,
     totals: Box<[u64; ClassId::COUNT]>,
     region_len: u64,

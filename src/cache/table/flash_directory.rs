@@ -27,7 +27,7 @@ impl Shape {
 pub struct FlashDirectory {
     wanted: Shape,
     current: Directory,
-    /// It has the entries from a position on.
+    /// While the shape changes: the old directory, and the first position that it still holds.
     old: Option<(Directory, u32)>,
 }
 
@@ -46,7 +46,7 @@ impl FlashDirectory {
         self.wanted.roots << self.wanted.depth
     }
 
-    /// How often the roots for a position may split. In another shape they too have room for all entries.
+    /// How often the roots for a position may split. Roots of an old shape may split until they too could hold all entries.
     pub fn max_depth(&self, position: u32) -> u32 {
         self.max_pages().div_ceil(self.at(position).roots()).next_power_of_two().ilog2()
     }

@@ -8,7 +8,8 @@ use crate::cache::shard_set::ShardSet;
 use crate::cache::table::NewItem;
 use crate::cache::{ClassId, Expiry, FlashEntry, Hash, Key, Metadata, NoMemory, Now, Relocation, Stay};
 
-/// For the sample of flash, so many entries are picked, from about so many that are looked at. A family with a fifth of flash is then known within a tenth.
+/// The sample of flash picks about `PICKS` entries out of `LOOKED_AT`. A family with a fifth of flash is then known
+/// within a tenth.
 const PICKS: usize = 2048;
 const LOOKED_AT: usize = 16 * PICKS;
 

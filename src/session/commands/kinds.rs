@@ -13,7 +13,7 @@ use crate::service::escape::readable;
 pub enum Kind<'a> {
     /// It tells nothing of the cache, and changes nothing.
     Harmless,
-    /// On its key.
+    /// These two read or change the item of the command's key.
     Read,
     Write,
     /// Statistics that name no key, prefix or client.
@@ -76,7 +76,7 @@ impl<'a> Kind<'a> {
     }
 }
 
-/// But for winning a stale item, which any `mg` may.
+/// Winning a stale item doesn't count as a change, since any `mg` may do that.
 fn changes_item(&Fetch { wants_value: _, bumps: _, touch, lease }: &Fetch) -> bool {
     let Lease { create, if_expires_before, new_cas: _, judges_touched: _, held_cas: _, never_wins: _ } =
         lease.unwrap_or_default();

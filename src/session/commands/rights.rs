@@ -28,7 +28,7 @@ fn verdict(rights: &Rights, command: &Command, key: &[u8], now: Now) -> Verdict 
         Kind::Read | Kind::Count => rights.role >= Role::Read,
         Kind::Write => rights.role >= Role::Write && rights.covers(key),
         Kind::DeletePrefix(prefix) => rights.role >= Role::Write && rights.covers(prefix),
-        // With prefixes it deletes just those, and nothing could keep that for later.
+        // A user with prefixes flushes by deleting just those, which can't be delayed.
         Kind::Flush(at) => rights.role >= Role::Write && (rights.prefixes.is_empty() || at.has_passed(now)),
         Kind::Reveal | Kind::Change => rights.role >= Role::Admin,
     };
