@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use socket2::{Socket, Type};
 
-use super::addresses::{overlaps, resolve};
+use super::addresses::{overlaps, resolve, terms_of};
 use super::sockets::{Sockets, describe, enable_reply_address};
 use crate::config::{ListenAddress, Security, Settings};
 use crate::service::Endpoint;
@@ -19,10 +19,38 @@ pub fn serves(socket: &Socket, address: SocketAddr) -> bool {
     })
 }
 
+fn addresses_of(listen: &ListenAddress, default_port: Option<u16>) -> Vec<SocketAddr> {
+    let port = listen.port.or(default_port);
+    port.and_then(|port| resolve(listen.host.as_deref(), port).ok()).unwrap_or_default()
+}
+
 fn is_meant_for(socket: &Socket, listen: &ListenAddress, default_port: Option<u16>) -> bool {
-    let Some(port) = listen.port.or(default_port) else { return false };
-    resolve(listen.host.as_deref(), port)
-        .is_ok_and(|all| all.into_iter().any(|address| serves(socket, address)))
+    addresses_of(listen, default_port).into_iter().any(|address| serves(socket, address))
+}
+
+/// The one of `-l` whose prefixes apply to a socket at `address`, given all that it serves.
+fn terms_for(
+    address: SocketAddr,
+    named: &[&ListenAddress],
+    settings: &Settings,
+) -> anyhow::Result<ListenAddress> {
+    let Some(&listen) = named.first() else { return Ok(ListenAddress::default()) };
+    ensure!(
+        named.iter().all(|other| terms_of(other, settings) == terms_of(listen, settings)),
+        "{address} covers addresses of -l with different prefixes; give each a socket of its own"
+    );
+    let (own, usual) = (settings.security_of(listen), settings.security_of(&ListenAddress::default()));
+    let asks_less = listen.user.is_some()
+        || own == Security::Plain && usual != Security::Plain
+        || !settings.requires_certificate(own) && settings.requires_certificate(usual);
+    let is_everywhere = |address: &SocketAddr| address.ip().is_unspecified();
+    let is_wider = is_everywhere(&address)
+        && !named.iter().any(|listen| addresses_of(listen, Some(address.port())).iter().any(is_everywhere));
+    ensure!(
+        !(asks_less && is_wider),
+        "{address} would open to every interface what -l allows on one; give the socket that address"
+    );
+    Ok(listen.clone())
 }
 
 impl Sockets {
@@ -51,11 +79,9 @@ impl Sockets {
         );
 
         let port = if kind == Type::STREAM { settings.port } else { settings.udp_port }.to_bind();
-        let mut named = settings.listen.iter().filter(|listen| is_meant_for(&socket, listen, port));
-        let listen = named.next().cloned().unwrap_or_default();
-        if named.any(|other| (other.protocol, other.security) != (listen.protocol, listen.security)) {
-            bail!("{address} covers addresses of -l with different prefixes; give each a socket of its own");
-        }
+        let named: Vec<_> =
+            settings.listen.iter().filter(|listen| is_meant_for(&socket, listen, port)).collect();
+        let listen = terms_for(address, &named, settings)?;
         let listener = |socket, transport| {
             describe(socket, transport, Endpoint::network_name(transport, address), &listen, settings)
         };
@@ -68,5 +94,28 @@ impl Sockets {
         enable_reply_address(&socket, address).context("cannot use it for UDP")?;
         self.datagrams.push(listener(socket, "udp"));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_socket_on_every_interface_gets_no_rights_that_one_address_was_given() {
+        let at = |host: &str, user: Option<&str>| ListenAddress {
+            host: Some(host.into()),
+            user: user.map(|user| user.as_bytes().into()),
+            ..ListenAddress::default()
+        };
+        let is_served = |socket: &str, named: &[&ListenAddress]| {
+            terms_for(socket.parse().unwrap(), named, &Settings::default()).is_ok()
+        };
+        let (local, open) = (at("127.0.0.1", Some("ops")), at("0.0.0.0", Some("ops")));
+        assert!(is_served("127.0.0.1:1", &[&local]));
+        assert!(is_served("[::]:1", &[&open]));
+        assert!(is_served("[::]:1", &[&at("127.0.0.1", None)]));
+        assert!(!is_served("[::]:1", &[&local]));
+        assert!(!is_served("[::]:1", &[&open, &at("127.0.0.2", None)]));
     }
 }
