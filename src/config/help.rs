@@ -32,7 +32,7 @@ const SIGNALS: [(&str, &str); 4] = [
 
 const STATUSES: [(&str, &str); 6] = [
     ("0", "a clean stop, or a copy that is whole"),
-    ("1", "copy: some items failed"),
+    ("1", "copy: some items failed; ping or upgrade: it failed"),
     ("64", "an option, or a file that one names, is wrong"),
     (
         "71",

@@ -32,7 +32,7 @@ impl Counter {
     }
 }
 
-/// Declares a struct of counts whose field names are the names that `stats` prints.
+/// Declares a struct of counts. If `stats` prints them, it does so under the names of the fields.
 /// `Set<Counter>` is the live form, and `Set<u64>` a reading or a sum of readings.
 macro_rules! counters {
     ($(#[$doc:meta])* $set:ident { $($(#[$field_doc:meta])* $field:ident,)* }) => {

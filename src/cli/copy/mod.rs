@@ -69,8 +69,9 @@ fn copy(options: &CopyArgs, progress: &CopyProgress) -> anyhow::Result<()> {
             target::add_all(&mut target, batch, options.overwrite, counts).with_context(|| lost.clone())
         };
         transfer(options, &mut source, &mut listing, counts, add)?;
-        let evicted = target::evictions(&mut target).context(lost)?.saturating_sub(evicted_before);
-        if !options.overwrite && target.guard()? == Some(Shortfall::Flushed) {
+        let evicted =
+            target::evictions(&mut target).with_context(|| lost.clone())?.saturating_sub(evicted_before);
+        if !options.overwrite && target.guard().context(lost)? == Some(Shortfall::Flushed) {
             counts.note(Shortfall::Flushed);
         }
         if evicted > 0 {
