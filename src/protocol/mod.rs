@@ -31,3 +31,5 @@ pub use output::Output;
 pub use parser::{Parser, Protocol};
 pub use reply::VERSION;
 pub use request::{Body, Command, Dialect, KeyBuffer, Request};
+#[cfg(test)]
+pub use tests::packet;

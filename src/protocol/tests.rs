@@ -34,7 +34,9 @@ fn assert_same_however_cut(stream: &[u8], count: usize) {
     assert_eq!(parse(&stream.chunks(1).collect::<Vec<_>>()), whole);
 }
 
-fn packet(opcode: u8, extras: &[u8], key: &[u8], value: &[u8]) -> Vec<u8> {
+/// A binary request.
+pub fn packet(opcode: u8, extras: &[u8], key: impl AsRef<[u8]>, value: &[u8]) -> Vec<u8> {
+    let key = key.as_ref();
     let lengths = [
         &(key.len() as u16).to_be_bytes()[..],
         &[extras.len() as u8, 0, 0, 0],

@@ -3,15 +3,10 @@
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::request::{Hit, Reply, Request};
+use crate::protocol::packet;
 
 const QUIET_GET: u8 = 0x0d;
 const NOOP: u8 = 0x0a;
-
-fn packet(opcode: u8, extras: &[u8], key: &str, value: &[u8]) -> Vec<u8> {
-    let body = (extras.len() + key.len() + value.len()) as u32;
-    let head = [[0x80, opcode, 0, key.len() as u8], [extras.len() as u8, 0, 0, 0], body.to_be_bytes()];
-    [head.as_flattened(), &[0; 12], extras, key.as_bytes(), value].concat()
-}
 
 /// Gives nothing for a request that the protocol lacks.
 pub fn encode(request: &Request) -> Option<Vec<u8>> {

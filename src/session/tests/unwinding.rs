@@ -23,18 +23,8 @@ fn text_requests() -> Vec<u8> {
 }
 
 fn binary_requests() -> Vec<u8> {
-    let packet = |opcode: u8, extras: &[u8], value: &[u8]| {
-        let len = (extras.len() + 1 + value.len()) as u32;
-        [
-            &[0x80, opcode, 0, 1, extras.len() as u8, 0, 0, 0][..],
-            &len.to_be_bytes(),
-            &[0; 12],
-            extras,
-            b"k",
-            value,
-        ]
-        .concat()
-    };
+    let packet =
+        |opcode: u8, extras: &[u8], value: &[u8]| crate::protocol::packet(opcode, extras, "k", value);
     [packet(0x01, &[0; 8], &[b'v'; 90_000]), packet(0x0e, &[], &[b'w'; 50_000]), packet(0x00, &[], &[])]
         .concat()
 }

@@ -64,9 +64,7 @@ const BINARY: &[(Needs, &[u8], usize, bool)] = &[
 const LOGINS: [u8; 2] = [0x21, 0x22];
 
 fn packet(opcode: u8, extras: usize, key: &str, value: &str) -> Vec<u8> {
-    let body = (extras + key.len() + value.len()) as u32;
-    let head = [[0x80, opcode, 0, key.len() as u8], [extras as u8, 0, 0, 0], body.to_be_bytes()];
-    [head.as_flattened(), &[0; 12], &vec![0; extras], key.as_bytes(), value.as_bytes()].concat()
+    crate::protocol::packet(opcode, &vec![0; extras], key, value.as_bytes())
 }
 
 fn text(line: &str, key: &str) -> Vec<u8> {
