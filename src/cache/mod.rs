@@ -79,6 +79,8 @@ pub use self::compression::{
 };
 pub use self::copy_guards::{CopyGuard, GuardStatus};
 pub use self::deletions::PrefixDeletion;
+#[cfg(test)]
+pub use self::engine::UnlockedRead;
 pub use self::engine::{BATCH, Cache, CacheStats, FinishedRead, Inventory, LONGEST_BATCH, Reader, Warming};
 pub use self::events::ClassEvents;
 pub use self::families::KeyPattern;

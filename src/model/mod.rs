@@ -69,7 +69,7 @@ const SMALL: Setup = Setup {
 #[test]
 fn with_room_to_spare_nothing_is_forgotten() {
     check(Setup { memory: 256 << 20, may_forget: false, ..SMALL }, true, |seen| {
-        seen.hits > 100 && seen.restarts > 0
+        seen.hits > 100 && seen.interrupted_hits > 100 && seen.restarts > 0
     });
 }
 

@@ -89,6 +89,21 @@ pub enum Step {
     },
 }
 
+impl Step {
+    /// The key that it may change.
+    pub fn key(&self) -> Option<u8> {
+        match *self {
+            Self::Fetch { key, .. }
+            | Self::Store { key, .. }
+            | Self::StoreNumber { key, .. }
+            | Self::Delete { key, .. }
+            | Self::Increment { key, .. }
+            | Self::DeletePrefix { key } => Some(key),
+            _ => None,
+        }
+    }
+}
+
 pub const KEYS: u8 = 24;
 
 /// Lengths in every kind of layout, and on both sides of each boundary between them.

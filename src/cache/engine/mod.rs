@@ -22,6 +22,8 @@ use super::{CacheOptions, EXTENT_PAGES, Expiry, FlashLog, InFlight, Item, Key, N
 
 pub use self::inventory::Inventory;
 pub use self::prefetch::{BATCH, LONGEST_BATCH, Warming};
+#[cfg(test)]
+pub use self::reader::UnlockedRead;
 pub use self::reader::{FinishedRead, Reader};
 pub use self::stats::CacheStats;
 

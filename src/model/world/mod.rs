@@ -28,6 +28,7 @@ counters! {
     /// What a run went through, so that a test can tell that it tested something.
     Coverage {
         hits,
+        interrupted_hits,
         refusals,
         evictions,
         page_moves,
@@ -110,7 +111,25 @@ impl World {
         Now::from_millis(self.millis)
     }
 
+    /// Two gets without the lock begin before the step, and end after it.
     pub fn take(&mut self, step: &Step) {
+        if matches!(step, Step::Restart { .. }) {
+            return self.apply(step);
+        }
+        let names = [step.key().unwrap_or(0), self.rng.u8(..KEYS)].map(name);
+        let mut readers = [0, 1].map(|seed| Reader::new(&self.cache, seed));
+        let reads: Vec<_> = (readers.iter_mut().zip(&names))
+            .map(|(reader, name)| reader.begin(self.cache.key(name), &Fetch::GET, self.now()))
+            .collect();
+        self.apply(step);
+        for (read, name) in reads.into_iter().zip(&names) {
+            if let Some((hit, value, _)) = read.and_then(operations::finish) {
+                self.check_interrupted(name, hit, &value);
+            }
+        }
+    }
+
+    fn apply(&mut self, step: &Step) {
         let now = self.now();
         let index_before = self.cache.stats(self.now()).index;
         let expiry = |exptime| Expiry::from_exptime(exptime, now);

@@ -6,7 +6,27 @@ use super::World;
 use crate::cache::*;
 use crate::model::expected::Entry;
 
+/// Gives the whole value, and its pages if it fills any.
+pub fn finish(read: UnlockedRead) -> Option<(Hit, Vec<u8>, Option<Arc<Chain>>)> {
+    let (hit, mut rest) = (read.hit, vec![0; read.copied_len()]);
+    let pin = read.finish(&mut rest)?.pin;
+    Some((hit, Value { chain: pin.as_ref(), rest: &rest }.parts().collect::<Vec<_>>().concat(), pin))
+}
+
 impl World {
+    /// Checks a get that has succeeded although a step came between its start and its end.
+    pub(super) fn check_interrupted(&mut self, key: &[u8], Hit { meta, .. }: Hit, value: &[u8]) {
+        let Some(entry) = self.expected.entries.get(key) else {
+            return assert!(meta.expiry.has_passed(self.now()), "a get has missed its item's end");
+        };
+        assert!(
+            value == entry.value && entry.cas.is_none_or(|cas| cas == meta.cas),
+            "a get has missed a write"
+        );
+        assert_eq!((meta.expiry, meta.marks.stale, meta.marks.won), (entry.expiry, entry.stale, entry.won));
+        self.coverage.interrupted_hits += 1;
+    }
+
     /// What the key held before an operation that did or didn't find it.
     pub(super) fn before(&mut self, key: &[u8], was_found: bool) -> Option<Entry> {
         let entry = self.expected.entries.get(key).cloned();
@@ -28,18 +48,18 @@ impl World {
         leases: bool,
     ) -> Option<(Arc<Chain>, Vec<u8>)> {
         let fetch = Fetch { touch, lease: leases.then(Lease::default), ..Fetch::GET };
-        let mut seen = None;
-        self.complete(|cache, now| {
-            cache.fetch(cache.key(key), &fetch, now, |hit, item| {
-                seen = Some((
-                    item.parts().collect::<Vec<_>>().concat(),
-                    hit.meta,
-                    hit.won,
-                    item.chain().cloned(),
-                ))
-            })
-        });
-        let (old, (value, meta, won, pin)) = self.before(key, seen.is_some()).zip(seen)?;
+        let mut reader = Reader::new(&self.cache, 0);
+        let read = reader.begin(self.cache.key(key), &fetch, self.now()).filter(|_| self.rng.bool());
+        let mut seen = read.and_then(finish);
+        if seen.is_none() {
+            self.complete(|cache, now| {
+                let keep = |hit, item: Item| {
+                    seen = Some((hit, item.parts().collect::<Vec<_>>().concat(), item.chain().cloned()))
+                };
+                cache.fetch(cache.key(key), &fetch, now, keep)
+            });
+        }
+        let (old, (Hit { meta, won, .. }, value, pin)) = self.before(key, seen.is_some()).zip(seen)?;
         let cas = old.cas.or_else(|| self.expected.new_cas(key, meta.cas));
         assert!(value == old.value, "a value is wrong");
         let seen = (meta.flags, meta.expiry, Some(meta.cas), meta.marks.stale, meta.marks.won, won);
