@@ -1,6 +1,6 @@
 //! Clients in all three dialects race on a few keys while the server reorganises itself beneath
 //! them. What they saw must fit one order of events per key, in which an item may vanish but never
-//! return.
+//! return. [`unlocked`] races the gets that take no lock, on the engine itself.
 //!
 //! `SEED` varies the synthetic workload, and `LINEARIZABILITY_SECONDS` makes the run longer.
 
@@ -13,6 +13,7 @@ mod model;
 mod operator;
 mod planted;
 mod racer;
+mod unlocked;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
