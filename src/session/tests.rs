@@ -6,6 +6,7 @@ use super::flash_reads::MAX_READS;
 use super::testbed::{TestClient, Testbed};
 use crate::cache::{Fetch, FlashLog, Item, PAGE};
 
+mod unlocked;
 mod unwinding;
 
 /// A testbed and one client.
