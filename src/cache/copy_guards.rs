@@ -3,6 +3,8 @@
 //! A new cache has the memory to spare. It gives that up when it is needed, but never while a copy has a [`CopyGuard`].
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -47,11 +49,13 @@ pub struct CopyGuards {
     shards: Arc<ShardSet>,
     /// Taken before any shard's lock.
     current: Mutex<Option<CopyGuard>>,
+    /// The maintainer hasn't seen the cache full since the period began.
+    has_had_room: AtomicBool,
 }
 
 impl CopyGuards {
     pub(super) fn new(shards: Arc<ShardSet>) -> Self {
-        Self { shards, current: Mutex::default() }
+        Self { shards, current: Mutex::default(), has_had_room: AtomicBool::new(false) }
     }
 
     /// For a server that has just started, before any client is served.
@@ -67,6 +71,7 @@ impl CopyGuards {
         let keys =
             Arc::new(ChangedKeys::new(self.filter_bytes(), self.shards.context.flushes.generation(now)));
         self.shards.each_shard(now).for_each(|mut shard| shard.changed_keys = Some(keys.clone()));
+        self.has_had_room.store(true, Relaxed);
         CopyGuard(Arc::new(Period { keys, began: now, is_complete }))
     }
 
@@ -91,10 +96,23 @@ impl CopyGuards {
         }
     }
 
+    fn is_full(&self) -> bool {
+        let pool = &self.shards.context.pool;
+        pool.in_use() + self.filter_bytes().div_ceil(PAGE) >= pool.limit()
+    }
+
+    /// Whether the maintainer should be woken, since the first evictions would fill the filter.
+    #[inline]
+    pub(super) fn has_just_filled(&self) -> bool {
+        self.has_had_room.load(Relaxed) && self.is_full()
+    }
+
     /// Gives up the memory, if items will soon need it.
     pub(super) fn forget_changes_if_full(&self, now: Now) {
-        let pool = &self.shards.context.pool;
-        let is_full = pool.in_use() + self.filter_bytes().div_ceil(PAGE) >= pool.limit();
+        let is_full = self.is_full();
+        if is_full {
+            self.has_had_room.store(false, Relaxed);
+        }
         let mut current = self.current.lock();
         if current.take_if(|guard| is_full && !guard.is_held_by_a_copy()).is_some() {
             self.shards.each_shard(now).for_each(|mut shard| shard.changed_keys = None);

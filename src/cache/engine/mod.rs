@@ -108,10 +108,12 @@ impl Cache {
     }
 
     /// Faults in memory that stores are about to need. The kernel can take milliseconds to clear a
-    /// huge page, which would otherwise pass under a shard's lock. Says whether it had to, which the maintainer would rather do.
+    /// huge page, which would otherwise pass under a shard's lock.
+    ///
+    /// Says whether to wake the maintainer, which would rather do that itself, and has work when the cache first fills.
     #[inline]
     pub fn prefault(&self) -> bool {
-        self.pool().back_ahead(EXTENT_PAGES / 4, self.pool().limit())
+        self.pool().back_ahead(EXTENT_PAGES / 4, self.pool().limit()) || self.copy_guards.has_just_filled()
     }
 
     /// Hides everything that is stored before `at`, which may have passed.
