@@ -22,6 +22,7 @@ use super::tls::Tls;
 use super::upgrade::{self, Census, HandOver, KeptConnection, Origin, Paused, Successor};
 use crate::config::{PRODUCT, Settings};
 use crate::log_target::NOTICE;
+use crate::process::heap;
 use crate::process::limits;
 use crate::process::supervisor::Supervisor;
 use crate::process::upgrade_status::UpgradeStatus;
@@ -127,6 +128,8 @@ impl Process {
     /// Before it returns an upgrade, it has paused the threads.
     async fn run(&mut self, server: &Arc<ServerState>, threads: &Threads, signals: Signals) -> End {
         announce(&self.settings, &self.sockets);
+        // Parsing the options and loading the cache have left much of the heap free.
+        heap::trim();
         self.supervisor.ready();
         loop {
             match server.control.next_demand(&signals).await {
