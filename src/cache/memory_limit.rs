@@ -137,13 +137,19 @@ impl MemoryLimit {
     }
 
     /// The lists that keep track of pages are on the heap, and grow with the limit. So the arena gives way to
-    /// them, in the unit in which its memory goes back to the system.
+    /// them, in the unit in which its memory goes back to the system. It rounds up only if that evicts nothing.
     pub(super) fn charge_bookkeeping(&self, now: Now) {
-        let pages = self.shards.each_shard(now).map(|shard| shard.table.overhead()).sum::<usize>() / PAGE;
+        let pages =
+            self.shards.each_shard(now).map(|shard| shard.table.overhead() + Shard::OVERHEAD).sum::<usize>()
+                / PAGE;
+        let down = pages / EXTENT_PAGES * EXTENT_PAGES;
+        let nearest = (pages + EXTENT_PAGES / 2) / EXTENT_PAGES * EXTENT_PAGES;
+        let is_unused =
+            self.shards.context.pool.in_use() + nearest <= self.shards.context.target_limit.load(Relaxed);
         let charged = self.shards.context.bookkeeping_pages.load(Relaxed);
         // It doesn't follow every small fall, or it would evict for the same extent again and again.
         if pages >= charged || pages + EXTENT_PAGES / 2 < charged {
-            self.shards.context.bookkeeping_pages.store(pages / EXTENT_PAGES * EXTENT_PAGES, Relaxed);
+            self.shards.context.bookkeeping_pages.store(if is_unused { nearest } else { down }, Relaxed);
         }
     }
 }

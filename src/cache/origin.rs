@@ -34,6 +34,9 @@ fn place(hash: Hash) -> (usize, u32) {
 }
 
 impl RecentMisses {
+    /// Its bytes on the heap.
+    pub const OVERHEAD: usize = size_of::<[u32; SLOTS]>();
+
     #[inline]
     pub fn insert(&mut self, hash: Hash) {
         let (slot, fingerprint) = place(hash);

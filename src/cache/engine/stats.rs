@@ -3,6 +3,7 @@
 use crate::cache::class_id::ClassId;
 use crate::cache::class_stats::{ClassStats, ClassSums};
 use crate::cache::events::{FlashEvents, ShardEvents};
+use crate::cache::shard::Shard;
 use crate::cache::table::Table;
 use crate::cache::table::flash_entry::FlashTotals;
 use crate::cache::table::flash_index::FlashIndex;
@@ -97,6 +98,7 @@ impl Cache {
         for shard in self.shards.each_shard(now) {
             stats.add_table(&shard.table, &mut classes, now);
             classes.add_events(&shard);
+            stats.bookkeeping += Shard::OVERHEAD as u64;
             stats.events += shard.events;
             stats.flash_events += shard.flash_events;
             stats.crawler_is_due |= shard.table.slabs().has_due(now);

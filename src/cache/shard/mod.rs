@@ -109,6 +109,9 @@ pub struct Shard {
 }
 
 impl Shard {
+    /// Its bytes on the heap, besides its table's.
+    pub const OVERHEAD: usize = size_of::<Self>() + size_of::<EventsByClass>() + RecentMisses::OVERHEAD;
+
     pub fn new(number: usize, view: Arc<TableView>, context: Arc<ShardContext>) -> Self {
         Self {
             generation: 0,
