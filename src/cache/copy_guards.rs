@@ -119,3 +119,21 @@ impl CopyGuards {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::cache::{Cache, CacheOptions, Now, Store};
+
+    #[test]
+    fn the_maintainer_is_called_for_once_before_anything_is_evicted() {
+        let now = Now::from_millis(0);
+        let cache = Cache::new(CacheOptions { memory: 16 << 20, ..CacheOptions::default() }, None).unwrap();
+        cache.copy_guards.remember_changes(now);
+        for number in (0..1000u32).take_while(|_| !cache.copy_guards.has_just_filled()) {
+            cache.store(cache.key(&number.to_be_bytes()), &Store::SET, [0; 50_000][..].into(), now).unwrap();
+        }
+        assert!(cache.prefault() && cache.stats(now).sum(|class| class.events.evicted) == 0);
+        cache.maintainer.step(now);
+        assert!(!cache.copy_guards.has_just_filled() && cache.copy_guards.current.lock().is_none());
+    }
+}
