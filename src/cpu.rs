@@ -17,6 +17,22 @@ pub fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// The same for a line that is about to be written, so that other cores give it up now.
+#[inline]
+pub fn prefetch_for_write<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it neither faults nor changes memory, and a CPU without it does nothing.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch neither faults nor changes memory.
+    unsafe {
+        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
 /// Loads every cache line of `bytes`. Unlike prefetches, the CPU may drop none of these.
 #[inline]
 pub fn load_all(bytes: &[u8]) {

@@ -94,11 +94,20 @@ impl<'a> Client<'a> {
         assert!(copy == VALUE);
     }
 
-    /// Prefetches a batch of keys, and then calls `operate` with each.
-    fn in_batch(&mut self, numbers: &[u64; BATCH], mut operate: impl FnMut(&mut Self, Key)) {
+    /// Prefetches a batch of keys, and then sets or gets each.
+    fn run_batch(&mut self, numbers: &[u64; BATCH], is_set: [bool; BATCH], now: Now) {
         let names = numbers.map(name_of);
         let hashes: [Hash; BATCH] = names.each_ref().map(|name| self.cache.key(name).hash);
         self.reader.prefetch(&hashes, Warming::Hints);
-        names.iter().zip(hashes).for_each(|(bytes, hash)| operate(self, Key { bytes, hash }));
+        for (at, (bytes, hash)) in names.iter().zip(hashes).enumerate() {
+            if is_set.get(at + 1) == Some(&true) {
+                self.cache.shards.prepare_store(hashes[at + 1]);
+            }
+            self.run(Key { bytes, hash }, is_set[at], now);
+        }
+    }
+
+    fn run(&mut self, key: Key, is_set: bool, now: Now) {
+        if is_set { self.set(key, now) } else { self.get(key, now) }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Mutex;
 
-use embercache::internals::cache::{BATCH, CacheOptions, Key, Now};
+use embercache::internals::cache::{BATCH, CacheOptions, Now};
 
 use crate::{Client, ITEMS, START_MILLIS, VALUE, filled, name_of, thread_cpu_time};
 
@@ -24,13 +24,13 @@ fn cost(keys: u64, mut run_batch: impl FnMut(&[u64; BATCH], Now)) -> f64 {
     rounds.min().unwrap_or_default().as_nanos() as f64 / (BATCHES * BATCH as u64) as f64
 }
 
-fn ours(megabytes: usize, keys: u64, operation: impl Fn(&mut Client, Key, Now)) -> [f64; 2] {
+fn ours(megabytes: usize, keys: u64, is_set: bool) -> [f64; 2] {
     let cache = filled(CacheOptions { memory: megabytes << 20, threads: 1, ..CacheOptions::default() });
     let mut client = Client::new(&cache);
     [
-        cost(keys, |numbers, now| client.in_batch(numbers, |client, key| operation(client, key, now))),
+        cost(keys, |numbers, now| client.run_batch(numbers, [is_set; BATCH], now)),
         cost(keys, |numbers, now| {
-            numbers.iter().for_each(|&number| operation(&mut client, cache.key(&name_of(number)), now))
+            numbers.iter().for_each(|&number| client.run(cache.key(&name_of(number)), is_set, now))
         }),
     ]
 }
@@ -51,11 +51,11 @@ pub fn run() {
         let peer = peer.map_or("-".into(), |peer| format!("{peer:.0}"));
         println!("| {name} | {batched:.0} | {single:.0} | {peer} |");
     };
-    let (get, set) = (
-        |client: &mut Client, key: Key, now| client.get(key, now),
-        |client: &mut Client, key: Key, now| client.set(key, now),
+    row("get", ours(1024, ITEMS, false), Some(peer(|map, key| assert!(*map[key] == *VALUE))));
+    row(
+        "overwrite",
+        ours(1024, ITEMS, true),
+        Some(peer(|map, key| _ = map.insert(key.into(), VALUE.into()))),
     );
-    row("get", ours(1024, ITEMS, get), Some(peer(|map, key| assert!(*map[key] == *VALUE))));
-    row("overwrite", ours(1024, ITEMS, set), Some(peer(|map, key| _ = map.insert(key.into(), VALUE.into()))));
-    row("evicting set", ours(128, 100 * ITEMS, set), None);
+    row("evicting set", ours(128, 100 * ITEMS, true), None);
 }

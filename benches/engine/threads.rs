@@ -41,9 +41,7 @@ fn throughput(caches: &[&Cache], requests: &[u64], set_percent: u8, epoch: Insta
                 break;
             }
             let now = Now::from_millis(START_MILLIS + (instant - epoch).as_millis() as u64);
-            client.in_batch(batch, |client, key| {
-                if rng.u8(..100) < set_percent { client.set(key, now) } else { client.get(key, now) }
-            });
+            client.run_batch(batch, std::array::from_fn(|_| rng.u8(..100) < set_percent), now);
             keys += BATCH;
         }
         keys as f64 / start.elapsed().as_secs_f64() / 1e6

@@ -84,6 +84,10 @@ impl Session {
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
+            // Any earlier, and another core would take the lines back.
+            if let Some(Request { command: Command::Store(..), .. }) = batch.get(at + 1) {
+                turn.service.cache.shards.prepare_store(hashes[at + 1]);
+            }
             let bytes = request.plain_key(&mut buffer);
             let replied = turn.out.copied_len();
             let flow = match self.execute(turn, request, bytes, hash) {

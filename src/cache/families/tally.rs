@@ -22,12 +22,15 @@ counters! {
 }
 
 /// A shard's copy of the families, its counts for each, and some keys to find new ones among.
+///
+/// Every store writes its first two fields, which lie beside the shard's lock.
+#[repr(C)]
 pub struct FamilyTally {
-    families: Arc<Families>,
     requests: Sampler,
-    evictions: Sampler,
     /// They have their own, so that a few among many other requests are counted exactly.
     changes: Sampler,
+    families: Arc<Families>,
+    evictions: Sampler,
     /// Whether any has been counted in the cache's life.
     pub has_changes: bool,
     counts: Box<[FamilyCounts; FAMILY_IDS]>,
@@ -80,12 +83,11 @@ impl FamilyTally {
         }
     }
 
+    /// If this one is sampled, returns how many it stands for.
     #[inline]
-    pub fn note_set(&mut self, key: &[u8], now: Now) {
+    pub fn note_set(&mut self, key: &[u8], now: Now) -> Option<u64> {
         self.requests.note_time(now.secs);
-        if self.requests.is_due() {
-            self.sample_set(key);
-        }
+        self.requests.is_due().then(|| self.sample_set(key))
     }
 
     /// A delete, or a write to an item that was there.
@@ -114,9 +116,10 @@ impl FamilyTally {
     }
 
     #[cold]
-    fn sample_set(&mut self, key: &[u8]) {
-        let family = self.sample_key(key);
-        self.counts[family].sets += self.requests.take();
+    fn sample_set(&mut self, key: &[u8]) -> u64 {
+        let (family, weight) = (self.sample_key(key), self.requests.take());
+        self.counts[family].sets += weight;
+        weight
     }
 
     /// Keeps the key among the recent ones, and returns the index of its family.

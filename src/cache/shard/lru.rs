@@ -195,8 +195,10 @@ impl Shard {
     /// Counts an item that a client has stored.
     #[inline]
     pub(super) fn note_store(&mut self, key: Key, item: Handle, now: Now) {
-        self.tally.note_set(key.bytes, now);
-        self.track(key, AccessKind::Replace, Some(item), now);
+        if let Some(stores) = self.tally.note_set(key.bytes, now) {
+            self.tracker.count(AccessKind::Replace, true, stores);
+        }
+        self.show_to_sample(key, AccessKind::Replace, Some(item), now);
         if !self.tuning.segmented {
             self.move_to_front(item);
         }

@@ -75,7 +75,13 @@ pub enum Blocked {
 ///
 /// Its methods never wait and never lock another shard. One that would have to returns [`Blocked`],
 /// and the [`Cache`](super::Cache) sees to the cause and calls it again.
+#[repr(C)]
 pub struct Shard {
+    // What every store writes comes first, so that it shares two cache lines with the lock.
+    /// CAS values that this shard has taken from the shared counter and not used yet.
+    cas_values: Range<u64>,
+    pub events: ShardEvents,
+    pub tally: FamilyTally,
     /// The flushes that it has caught up with.
     generation: u32,
     pub table: Table,
@@ -84,14 +90,11 @@ pub struct Shard {
     /// It may borrow pages beyond the limit, for an item that will soon leave again or whose old place is about to be freed.
     is_borrowing: bool,
     pub flushed: FlushedTables,
-    /// CAS values that this shard has taken from the shared counter and not used yet.
-    cas_values: Range<u64>,
     /// Empty while the shard is unlocked.
     flash_copies: Vec<flash_copies::FlashCopy>,
     pub(in crate::cache) changed_keys: Option<Arc<ChangedKeys>>,
     pub tuning: Tuning,
     pub tracker: AccessTracker,
-    pub tally: FamilyTally,
     misses: RecentMisses,
     /// Of new items, which the [clock](ShardContext::use_clock) has yet to be told of.
     new_bytes: usize,
@@ -99,7 +102,6 @@ pub struct Shard {
     upkeep: Upkeep,
     shrink: ShrinkCursor,
     is_crawling: bool,
-    pub events: ShardEvents,
     pub flash_events: FlashEvents,
     pub class_events: Box<EventsByClass>,
     pub evicted_time: [u32; ClassId::COUNT],

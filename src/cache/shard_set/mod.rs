@@ -20,6 +20,7 @@ use super::migration::Migration;
 use super::shard::{Shard, ShardContext, ShardGuard};
 use super::table::TableView;
 use super::time::Now;
+use crate::cpu;
 
 pub use self::scan::Scan;
 
@@ -82,6 +83,16 @@ impl ShardSet {
     pub(super) fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         debug_assert!((1..=MAX_KEY_LEN).contains(&bytes.len()));
         Key { bytes, hash: self.context.hasher.hash(bytes) }
+    }
+
+    /// Starts fetching what a store of this key will write besides its item, which another core may have.
+    #[inline]
+    pub fn prepare_store(&self, hash: Hash) {
+        let shard = hash.group(self.count());
+        let lock = std::ptr::from_ref(&self.locks[shard]);
+        cpu::prefetch_for_write(lock);
+        cpu::prefetch_for_write(lock.wrapping_byte_add(64));
+        cpu::prefetch_for_write(self.views[shard].versions.of(hash.tag()));
     }
 
     #[inline(always)]

@@ -85,7 +85,9 @@ impl Table {
         header.set(Field::QUEUE, was.get(Field::QUEUE));
         header.set_used(was.was_used());
         self.write(item, header, &new_item.meta, None, new_item.value.rest);
-        self.totals.resize(band, old_size, new.size());
+        if new.size() != old_size {
+            self.totals.resize(band, old_size, new.size());
+        }
         true
     }
 

@@ -30,7 +30,7 @@ impl Default for Versions {
 
 impl Versions {
     #[inline]
-    fn of(&self, tag: u8) -> &AtomicU64 {
+    pub fn of(&self, tag: u8) -> &AtomicU64 {
         &self.0[usize::from(tag) % STRIPES]
     }
 
