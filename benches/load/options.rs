@@ -58,6 +58,8 @@ impl Options {
 pub enum Scenario {
     /// CPU per key, throughput and p99 of one worker
     Speed,
+    /// CPU per key of two workers, beside two servers that share nothing
+    Cores,
     /// Items held per MiB, and miss ratios
     Memory,
     /// Cost per key and per item, from 1 to 50 million items (ours only; needs 5 GiB)

@@ -3,6 +3,7 @@
 mod churn;
 mod compression;
 mod connections;
+mod cores;
 mod fairness;
 mod flash;
 mod idle;
@@ -23,6 +24,7 @@ const MIB: f64 = (1 << 20) as f64;
 pub async fn run(scenario: Scenario, options: &Options, contenders: &[Contender]) -> Result<()> {
     match scenario {
         Scenario::Speed => speed::run(options, contenders).await?,
+        Scenario::Cores => cores::run(options, contenders).await?,
         Scenario::Memory => memory::run(options, contenders).await,
         Scenario::Items => items::run(options, &contenders[0]).await,
         Scenario::Fairness => fairness::run(options, contenders).await,
