@@ -9,11 +9,11 @@ use crate::cache::shard_set::ShardSet;
 use crate::cache::table::{OwnedValue, Value};
 use crate::cache::time::Now;
 
-/// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool, and items may have been
-/// evicted for them. So a small cache offers fewer: this share of its pages.
+/// The most pages that one read from a socket fills. Those that it leaves empty go back to the pool.
 const PAGES_PER_READ: usize = 64;
-const READ_SHARE: usize = 128;
-const FEWEST_PER_READ: usize = 8;
+
+/// Items are evicted for only so many of them, since the client may have sent a single byte.
+const EVICTED_PER_READ: usize = 8;
 
 /// No page could be had: eviction is off, or nothing may be evicted.
 #[derive(Debug)]
@@ -116,12 +116,12 @@ impl Upload {
     ) -> usize {
         let pool = &shards.context.pool;
         let (first, held, all) = (self.received / PAGE, self.chain.pages().len(), self.len / PAGE);
-        let wanted = all.min(first + (pool.limit() / READ_SHARE).clamp(FEWEST_PER_READ, PAGES_PER_READ));
         let within_share = (pool.in_flight.limit() / 2).min(held + pool.in_flight.room());
-        let allowed = if self.has_permit() { wanted } else { wanted.min(within_share) };
-        shards.grow_chain(&mut self.chain, allowed, now);
+        let allowed = if self.has_permit() { all } else { all.min(within_share) };
+        shards.grow_chain(&mut self.chain, allowed.min(first + EVICTED_PER_READ), now);
+        self.chain.take_free(allowed.min(first + PAGES_PER_READ).saturating_sub(self.chain.pages().len()));
         // What a later read can put straight into pages is left in the socket.
-        let has_more_to_offer = self.chain.pages().len() == wanted && wanted < all;
+        let has_more_to_offer = (first + EVICTED_PER_READ..all).contains(&self.chain.pages().len());
 
         let room = self.chain.byte_len() - self.received;
         let mut parts: ArrayVec<_, { PAGES_PER_READ + 1 }> =
