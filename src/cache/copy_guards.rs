@@ -49,7 +49,7 @@ pub struct CopyGuards {
     shards: Arc<ShardSet>,
     /// Taken before any shard's lock.
     current: Mutex<Option<CopyGuard>>,
-    /// The maintainer hasn't seen the cache full since the period began.
+    /// Nobody has seen the cache full since the period began.
     has_had_room: AtomicBool,
 }
 
@@ -101,18 +101,15 @@ impl CopyGuards {
         pool.in_use() + self.filter_bytes().div_ceil(PAGE) >= pool.limit()
     }
 
-    /// Whether the maintainer should be woken, since the first evictions would fill the filter.
+    /// Whether the maintainer should be woken, since the first evictions would fill the filter. It says so once.
     #[inline]
     pub(super) fn has_just_filled(&self) -> bool {
-        self.has_had_room.load(Relaxed) && self.is_full()
+        self.has_had_room.load(Relaxed) && self.is_full() && self.has_had_room.swap(false, Relaxed)
     }
 
     /// Gives up the memory, if items will soon need it.
     pub(super) fn forget_changes_if_full(&self, now: Now) {
         let is_full = self.is_full();
-        if is_full {
-            self.has_had_room.store(false, Relaxed);
-        }
         let mut current = self.current.lock();
         if current.take_if(|guard| is_full && !guard.is_held_by_a_copy()).is_some() {
             self.shards.each_shard(now).for_each(|mut shard| shard.changed_keys = None);
@@ -129,11 +126,12 @@ mod tests {
         let now = Now::from_millis(0);
         let cache = Cache::new(CacheOptions { memory: 16 << 20, ..CacheOptions::default() }, None).unwrap();
         cache.copy_guards.remember_changes(now);
-        for number in (0..1000u32).take_while(|_| !cache.copy_guards.has_just_filled()) {
-            cache.store(cache.key(&number.to_be_bytes()), &Store::SET, [0; 50_000][..].into(), now).unwrap();
-        }
-        assert!(cache.prefault() && cache.stats(now).sum(|class| class.events.evicted) == 0);
+        let stored = (0..1000u32).take_while(|_| !cache.copy_guards.has_just_filled()).map(|number| {
+            cache.store(cache.key(&number.to_be_bytes()), &Store::SET, [0; 50_000][..].into(), now).unwrap()
+        });
+        assert!(stored.count() > 300 && cache.stats(now).sum(|class| class.events.evicted) == 0);
+        assert!(!cache.copy_guards.has_just_filled());
         cache.maintainer.step(now);
-        assert!(!cache.copy_guards.has_just_filled() && cache.copy_guards.current.lock().is_none());
+        assert!(cache.copy_guards.current.lock().is_none());
     }
 }

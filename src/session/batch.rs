@@ -84,7 +84,7 @@ impl Session {
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
-            // Any earlier, and another core would take the lines back.
+            // Only one request ahead, or another core may take the lock's cache line back first.
             if let Some(Request { command: Command::Store(..), .. }) = batch.get(at + 1) {
                 turn.service.cache.shards.prepare_store(hashes[at + 1]);
             }
@@ -101,6 +101,7 @@ impl Session {
                 observe::exchange(self.id, request, sent, turn.out.copied_since(replied));
             }
             if flow.is_break() || self.pending.is_some() || turn.out.is_full() {
+                turn.prefetch_trial.end(choice, attempt, at + 1, turn.now.secs);
                 if let Some(sent_as) = self.pending.as_deref_mut().and_then(Stage::sent_as) {
                     *sent_as = start.request_at(at, turn.now);
                 }

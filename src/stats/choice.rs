@@ -63,7 +63,7 @@ impl Default for Trial {
 }
 
 impl Trial {
-    /// Work that is too short to time, or is never [ended](Self::end), just has the chosen way.
+    /// Outside a trial, and for work that is too short to time, it gives the chosen way.
     #[inline]
     pub fn begin(&mut self, choice: &Choice, is_worth_timing: bool, now_secs: u32) -> Attempt {
         if is_worth_timing && now_secs >= self.due_at && !choice.is_forced.load(Relaxed) {
