@@ -67,9 +67,17 @@ pub unsafe fn load_racy(address: *const u8) -> u64 {
 /// assuming that its source holds still.
 ///
 /// # Safety
-/// As many bytes as `to` has must be mapped at `from`.
+/// As many bytes as `to` has, and a word more, must be mapped at `from`.
 #[inline(always)]
 pub unsafe fn copy_racy(from: *const u8, to: &mut [u8]) {
+    // The sanitizer's `memcpy` would report a chunk that has just been freed, though such a copy is thrown away.
+    if cfg!(asan) {
+        for (at, byte) in to.iter_mut().enumerate() {
+            // SAFETY: the caller vouches for the word.
+            *byte = unsafe { load_racy(from.wrapping_add(at)) }.to_ne_bytes()[0];
+        }
+        return;
+    }
     let (copy, len, to) = (nix::libc::memcpy as *const (), to.len(), to.as_mut_ptr());
     #[cfg(target_arch = "x86_64")]
     // SAFETY: it is a C call with its arguments in their registers. The caller vouches for `from`, and has lent `to`.

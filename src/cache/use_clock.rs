@@ -1,4 +1,4 @@
-//! How finely the uses of an item are told apart.
+//! Deciding when a read is too soon after the last to be worth recording.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};

@@ -115,7 +115,7 @@ impl Prefetched {
     /// Keys are asked for in the order in which they were loaded, but not all are.
     #[inline(always)]
     pub(super) fn take(&mut self, hash: Hash) -> Option<&Lead> {
-        /// As many stores in a row may come between two gets. A key that has no item isn't here at all.
+        /// Stores leave leads that no get takes, and a key with no item leaves none. So it looks a little way ahead.
         const MOST_PASSED: usize = 8;
         let passed =
             self.items.get(self.next..)?.iter().take(MOST_PASSED).position(|lead| lead.hash == hash)?;

@@ -13,7 +13,7 @@ use crate::cache::table::{SeenItem, Sighting};
 use crate::cache::{Cache, Chain, Fetch, Found, Hash, Hit, Key, Now, PAGE, Queue};
 use crate::stats::Sampler;
 
-/// One thread's side of such gets. It counts them, and tells a shard only of a sample.
+/// One thread's state for such gets. It counts them itself, and reports the count to the shards with a sample of the keys.
 pub struct Reader {
     shards: Arc<ShardSet>,
     prefetched: Prefetched,

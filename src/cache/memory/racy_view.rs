@@ -39,7 +39,7 @@ impl RacyView<'_> {
         bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&words)[..size_of::<T>()])
     }
 
-    /// The buffer is no longer than all the pages.
+    /// Fills `to` from `offset`, which is clamped to the arena. It panics if `to` is longer than that.
     #[inline(always)]
     pub fn copy(self, offset: usize, to: &mut [u8]) {
         let last = self.len.checked_sub(to.len()).expect("the arena has several pages");

@@ -175,7 +175,7 @@ pub fn find_unlocked<T>(
         let bucket = page + usize::from(hash.bucket().wrapping_add(step)) * BUCKET_LEN;
         let head = [arena.word(bucket), arena.word(bucket + 8)];
         for slot in slots_tagged(bytemuck::cast(head), hash.tag()) {
-            // The word that ends with the handle, since one that starts with it may reach into the next cache line.
+            // Read the eight bytes that end with the handle. Starting at the last slot would cross into the next cache line.
             let [_, handle]: [Option<Handle>; 2] =
                 bytemuck::cast(arena.word(bucket + size_of_val(&head) + slot * 4 - 4));
             if let Some(handle) = handle

@@ -23,7 +23,7 @@ pub struct Sighting {
     pub stamp: Stamp,
 }
 
-/// An item that was its key's when it was seen. Its value is still in the arena, and may change at any time.
+/// An item whose key and header have been validated. Its value hasn't been copied yet, and may still change.
 pub struct SeenItem<'a> {
     pub sighting: Sighting,
     pub header: Header,
@@ -103,7 +103,7 @@ impl SeenItem<'_> {
         self.shape.value_len % PAGE
     }
 
-    /// Fills a buffer of that length. It fails if the view has no room for a piece's page.
+    /// Copies that many bytes. It fails if a piece's page isn't in the view, or a write has garbled the lengths.
     #[inline(always)]
     pub fn copy_rest(&self, to: &mut [u8]) -> Option<()> {
         let body = self.sighting.chunk + self.header.body_offset();

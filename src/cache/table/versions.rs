@@ -9,6 +9,9 @@
 //! ```
 //!
 //! If the reader has seen any write that follows the writer's fence, its own fence makes it see the odd version or a later one.
+//! A freed chunk may also be reused by another thread, with no fence of its own. That is safe because on x86-64 and aarch64 a store
+//! becomes visible to all other cores at once. No other CPU reads without the lock.
+//!
 //! `tests/versions.rs` checks this file with `loom`, which is why the atomics come from the parent module.
 
 use super::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -78,7 +81,7 @@ impl Stamp {
     }
 }
 
-/// Keeps readers away until it is dropped. One that begins within another is part of that, and holds nothing.
+/// Keeps a version odd until it is dropped. If that is odd already, it does nothing, so it must not outlive the outer change.
 #[derive(Default)]
 #[must_use]
 pub struct Change<'a>(Option<&'a AtomicU64>);

@@ -6,14 +6,17 @@
 //! | Change | Versions | Where |
 //! |---|---|---|
 //! | an entry comes, goes or names another chunk | its tag's | `Index` |
-//! | an item's value, CAS, expiry or marks change in place | its tag's, for the whole command | `ShardSet::lock_key`, and `edit` asserts it |
+//! | an item's value, CAS, expiry, or stale or won mark changes in place | its tag's, for the whole command | `ShardSet::lock_key`, and `edit` asserts it |
 //! | a piece of a value moves | its item's tag's | `compaction` |
 //! | the directory changes, a page moves, or the table is replaced | all | `Directory`, `Slabs`, `Shard` |
 //!
 //! A chunk is freed only after its entry has gone, and the number of a page or a prefix is reused only when no item has it. So
-//! those need no version of their own. Nor do an item's links and its record of use, which no reply is made from unlocked.
+//! those need no version of their own.
 //!
-//! Only a hit can be trusted. An entry may be on its way between two pages of the index, or beyond what the view has room for.
+//! An item's links and its record of use change without a version. A reply takes the fetched mark and the access time from an
+//! unlocked read only for a repeat, which has that mark and was used within the second. Any other get checks both under the lock.
+//!
+//! A miss proves nothing: the entry may be moving between index pages, or its page may not fit in the view.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -31,7 +34,7 @@ use crate::cache::memory::{Atomics, PAGE, Page, Pool};
 /// A prefix's length, and then its bytes.
 const PREFIX_WORDS: usize = 1 + MAX_KEY_LEN.div_ceil(8);
 
-/// Follows one table at a time. A table that no shard has gets one with no room.
+/// Mirrors a shard's current table. A table outside any shard gets an empty view.
 pub struct TableView {
     pub versions: Versions,
     /// The flushes that the table has caught up with.
