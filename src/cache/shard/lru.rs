@@ -187,7 +187,7 @@ impl Shard {
     pub(super) fn note_miss(&mut self, key: Key, kind: AccessKind, now: Now) {
         // A miss that is still unanswered has been counted. An `add` that follows it, or a second client, adds no read.
         if !self.misses.contains(key.hash) {
-            self.table.note_miss(key.hash);
+            self.table.index_mut().note_miss(key.hash);
         }
         self.track(key, kind, None, now);
     }

@@ -170,9 +170,9 @@ impl Shard {
 
     fn supply(&mut self, purpose: PagePurpose, hash: Hash, page: Page) {
         match (purpose, self.table.flash_mut()) {
-            (PagePurpose::IndexRoot, _) => self.table.add_index_root(page),
+            (PagePurpose::IndexRoot, _) => self.table.index_mut().add_root(page),
             (PagePurpose::Chunk(class), _) => self.table.add_page(class, page),
-            (PagePurpose::IndexSplit, _) => self.table.split_index(hash, page),
+            (PagePurpose::IndexSplit, _) => self.table.index_mut().split(hash, page),
             (PagePurpose::FlashIndex, Some(flash)) => flash.add_page(page),
             (PagePurpose::FlashIndex | PagePurpose::Elsewhere, _) => self.table.spare_pages().push(page),
         }
@@ -191,7 +191,7 @@ impl Shard {
         self.table.advance_index(usize::MAX);
         while !self.table.index().has_room(hash) {
             let page = self.free_page(PagePurpose::IndexSplit).ok_or(Blocked::NeedsPages)?;
-            self.table.split_index(hash, page);
+            self.table.index_mut().split(hash, page);
             self.table.advance_index(usize::MAX);
         }
         Ok(())

@@ -23,13 +23,13 @@ impl Upkeep {
 
     /// Takes a step towards a smaller index, for a store that can't wait for the maintainer.
     pub fn shrink_index(&mut self, table: &mut Table) -> bool {
-        let is_moving = table.begin_index_merge(&mut self.merge);
+        let is_moving = table.index_mut().begin_merge(&mut self.merge);
         table.advance_index(usize::MAX);
         is_moving
     }
 
     fn reshape_indexes(&mut self, table: &mut Table, context: &ShardContext, now: Now) -> bool {
-        let is_moving = table.begin_index_merge(&mut self.merge);
+        let is_moving = table.index_mut().begin_merge(&mut self.merge);
         table.flash_mut().into_iter().for_each(|index| index.set_max_pages(context.flash_index_pages()));
         // A merge has few items to move, and a split has writes to help it along.
         let buckets =

@@ -49,7 +49,7 @@ impl ShardSet {
             while shard.table.index().missing_roots() > 0
                 && let Some(page) = pool.take()
             {
-                shard.table.add_index_root(page);
+                shard.table.index_mut().add_root(page);
             }
             CachePadded::new(Mutex::new(shard))
         });

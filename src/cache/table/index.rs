@@ -21,7 +21,7 @@ pub const SLOTS_PER_PAGE: usize = SLOTS * BUCKETS;
 /// Past seven eighths full, too many lookups need a second cache line.
 pub const SPLIT_AT: u32 = SLOTS_PER_PAGE as u32 * 7 / 8;
 /// Two buddies merge when the result would be far from splitting again.
-pub const MERGE_BELOW: u32 = SPLIT_AT / 2;
+const MERGE_BELOW: u32 = SPLIT_AT / 2;
 
 /// Where an entry is. It holds until the index next changes.
 #[derive(Clone, Copy)]
@@ -63,7 +63,7 @@ impl Index {
     }
 
     /// Nothing was moving when its directory was saved.
-    pub fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
+    pub(super) fn restore(&mut self, image: &mut ImageReader) -> Option<()> {
         self.directory.restore(image)?;
         self.len = self.directory.len();
         Some(())
@@ -77,6 +77,10 @@ impl Index {
     #[inline]
     pub fn missing_roots(&self) -> usize {
         self.directory.missing_roots()
+    }
+
+    pub fn add_root(&mut self, page: Page) {
+        self.directory.back_root(page);
     }
 
     pub fn slots(&self) -> usize {
@@ -161,7 +165,7 @@ impl Index {
     }
 
     #[inline]
-    pub fn insert(&mut self, hash: Hash, handle: Handle) {
+    pub(super) fn insert(&mut self, hash: Hash, handle: Handle) {
         let _change = self.view.versions.change(hash.tag());
         let subtable = self.directory.subtable_mut(self.subtable_for(hash));
         assert!((subtable.len as usize) < SLOTS_PER_PAGE, "room was made first");
@@ -182,7 +186,7 @@ impl Index {
     }
 
     #[inline]
-    pub fn repoint(&mut self, entry: IndexEntry, handle: Handle) {
+    pub(super) fn repoint(&mut self, entry: IndexEntry, handle: Handle) {
         let buckets = self.directory.subtable_mut(entry.subtable).buckets_mut();
         let (bucket, slot) = (&mut buckets[usize::from(entry.bucket)], usize::from(entry.slot));
         debug_assert!(bucket.handles()[slot] == Some(entry.handle), "the entry is out of date");
@@ -191,7 +195,7 @@ impl Index {
     }
 
     #[inline]
-    pub fn remove(&mut self, hash: Hash, entry: IndexEntry) {
+    pub(super) fn remove(&mut self, hash: Hash, entry: IndexEntry) {
         let _change = self.view.versions.change(hash.tag());
         let subtable = self.directory.subtable_mut(entry.subtable);
         subtable.len -= 1;
@@ -211,7 +215,7 @@ impl Index {
     }
 
     #[inline]
-    pub fn replace_with_ghost(&mut self, hash: Hash, entry: IndexEntry, reads: u8) {
+    pub(super) fn replace_with_ghost(&mut self, hash: Hash, entry: IndexEntry, reads: u8) {
         self.remove(hash, entry);
         // Ghosts are looked for in their own bucket alone, so an entry that overflowed leaves none.
         if entry.bucket == hash.bucket() {
@@ -265,14 +269,26 @@ impl Index {
         self.moving = Some(Migration { from, to, next_bucket: 0, merging: false });
     }
 
+    /// Looks a little way from `position` for two subtables to merge, unless some are moving already. Says whether any now are.
+    pub fn begin_merge(&mut self, position: &mut u32) -> bool {
+        for _ in 0..64 {
+            if !self.is_sparse() || self.is_moving() {
+                break;
+            }
+            self.merge_if_below(*position, MERGE_BELOW);
+            *position = self.directory.next_position(*position).unwrap_or(0);
+        }
+        self.is_moving()
+    }
+
     /// Whether the whole index is empty enough that looking for subtables to merge is worthwhile.
-    pub fn is_sparse(&self) -> bool {
+    fn is_sparse(&self) -> bool {
         let pages = self.directory.pages();
         pages > self.config.roots && self.len < pages * MERGE_BELOW as usize / 2
     }
 
     /// Merges a position's subtable with its buddy, if they have fewer entries than this together.
-    pub fn merge_if_below(&mut self, position: u32, entries: u32) {
+    pub(super) fn merge_if_below(&mut self, position: u32, entries: u32) {
         let to = self.directory.find(position);
         let Some(from) = self.directory.buddy(position) else { return };
         if self.moving.is_none() && self.len_of(from) + self.len_of(to) < entries {
@@ -292,7 +308,7 @@ impl Index {
 
     /// Moves the items of some buckets to where they now belong. Returns the page that a finished
     /// merge frees.
-    pub fn advance(
+    pub(super) fn advance(
         &mut self,
         buckets: usize,
         prefetch: impl Fn(Handle),

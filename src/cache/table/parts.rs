@@ -1,11 +1,11 @@
 //! What the shard may see of a table's parts, and the changes to one part that it may ask for.
 //!
-//! The index and the slabs are lent only for reading. A change to an item goes through [`super::edit`].
+//! The index and the slabs keep to themselves whatever adds, moves or frees an item. That goes through [`super::edit`].
 
 use super::contents::Table;
 use super::flash_index::FlashIndex;
 use super::handle::Handle;
-use super::index::{Index, IndexEntry, MERGE_BELOW};
+use super::index::{Index, IndexEntry};
 use super::layout::Header;
 use super::queues::{LruList, Queue};
 use super::reserved::ReservedItems;
@@ -69,6 +69,11 @@ impl Table {
     }
 
     #[inline]
+    pub fn index_mut(&mut self) -> &mut Index {
+        &mut self.index
+    }
+
+    #[inline]
     pub fn slabs(&self) -> &Slabs {
         &self.slabs
     }
@@ -106,27 +111,6 @@ impl Table {
         self.slabs.add_page(class, page);
     }
 
-    pub fn add_index_root(&mut self, page: Page) {
-        self.index.directory.back_root(page);
-    }
-
-    pub fn split_index(&mut self, hash: Hash, page: Page) {
-        self.index.split(hash, page);
-    }
-
-    /// Looks a little way from `position` for two index pages to merge, unless some are moving already. Says whether
-    /// any now are.
-    pub fn begin_index_merge(&mut self, position: &mut u32) -> bool {
-        for _ in 0..64 {
-            if !self.index.is_sparse() || self.index.is_moving() {
-                break;
-            }
-            self.index.merge_if_below(*position, MERGE_BELOW);
-            *position = self.index.directory.next_position(*position).unwrap_or(0);
-        }
-        self.index.is_moving()
-    }
-
     /// Tidies the flash index from `position` on, and reshapes it a step. Says whether there is more to do.
     pub fn maintain_flash_index(&mut self, position: &mut u32, now: Now) -> bool {
         let Some(flash) = self.flash.as_mut().filter(|flash| flash.is_ready()) else { return false };
@@ -136,12 +120,6 @@ impl Table {
             *position = flash.next_position(*position).unwrap_or(0);
         }
         flash.is_oversized() | flash.reshape(&mut self.slabs.spare, &self.pool)
-    }
-
-    /// Counts a miss as a read of the key's ghost.
-    #[inline]
-    pub fn note_miss(&mut self, hash: Hash) {
-        self.index.note_miss(hash);
     }
 
     /// Takes an item out of the index alone. Only for a table that has been flushed.
