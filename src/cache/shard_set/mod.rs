@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::key::{Hash, Key, MAX_KEY_LEN};
 use super::memory::PAGE;
@@ -97,7 +97,8 @@ impl ShardSet {
 
     #[inline(always)]
     pub(super) fn lock(&self, number: usize, now: Now) -> ShardGuard<'_> {
-        let mut shard = ShardGuard::new(self.locks[number].lock());
+        let mut shard =
+            ShardGuard::new(self.locks[number].try_lock().unwrap_or_else(|| wait_for(&self.locks[number])));
         shard.catch_up(&self.context, now);
         shard
     }
@@ -167,4 +168,20 @@ impl ShardSet {
     pub fn note_changes(&self, now: Now) {
         self.lock(0, now).tally.has_changes = true;
     }
+}
+
+/// The lock itself spins only briefly, and then gives up the core. That costs more than waiting out a run of evictions.
+#[cold]
+fn wait_for(lock: &Mutex<Shard>) -> MutexGuard<'_, Shard> {
+    /// Between 2 and 20 µs, depending on the CPU.
+    const SPINS: usize = 400;
+    for _ in 0..SPINS {
+        std::hint::spin_loop();
+        if !lock.is_locked()
+            && let Some(shard) = lock.try_lock()
+        {
+            return shard;
+        }
+    }
+    lock.lock()
 }
