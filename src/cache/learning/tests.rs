@@ -165,8 +165,9 @@ fn the_sizing_curve_tells_what_caches_of_those_sizes_get() {
             pattern(&mut app);
             (1.0 - app.miss_ratio(), app.cache.policy.sizing().hit_ratios)
         };
-        let real = SIZING_PERCENTS.map(|percent| hit_ratio(percent).0);
-        let predicted = hit_ratio(100).1.unwrap();
+        let runs = SIZING_PERCENTS.map(hit_ratio);
+        let real = runs.map(|(real, _)| real);
+        let predicted = runs[SIZING_PERCENTS.iter().position(|&percent| percent == 100).unwrap()].1.unwrap();
         println!("{real:.3?} against {predicted:.3?}");
         assert!(
             real.iter().zip(predicted).all(|(real, predicted)| (real - f64::from(predicted)).abs() < 0.05)

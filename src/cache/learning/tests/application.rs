@@ -116,9 +116,9 @@ impl Application {
         self.micros += millis * 1000;
         if self.micros >= self.learns_at {
             // At a low rate each epoch has a few requests and changes nothing, and taking them all would make a test slow.
-            let few_requests = 100 * 1_000_000 / self.setup.requests_per_second;
+            let few_requests = 300 * 1_000_000 / self.setup.requests_per_second;
             let pause = self.cache.policy.learn(self.now()).as_micros() as u64;
-            self.learns_at = self.micros + if few_requests > 100_000 { few_requests } else { pause };
+            self.learns_at = self.micros + if few_requests > 300_000 { few_requests } else { pause };
         }
     }
 

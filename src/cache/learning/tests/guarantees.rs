@@ -193,6 +193,7 @@ fn random_mix(rng: &mut Rng) -> Vec<Family> {
 }
 
 fn check_random_mixes(setup: Setup) {
+    let mut all_evictions = 0;
     for (case, seed) in setup.cases(4) {
         let mut trial = Trial::new(setup, random_mix(&mut Rng::with_seed(seed)));
         trial.run(7.0);
@@ -203,7 +204,9 @@ fn check_random_mixes(setup: Setup) {
             assert!(*ours as f64 <= *theirs as f64 + *reads as f64 * MARGIN, "{name} in {story}");
         }
         trial.app.cache.check_invariants(trial.app.now());
+        all_evictions += evictions;
     }
+    assert!(all_evictions > 1000, "the floor was hardly tried");
 }
 
 #[test]
