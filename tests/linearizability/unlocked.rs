@@ -36,6 +36,8 @@ struct Race {
     /// For each key, the number of its last change to begin and to finish.
     begun: [AtomicU32; KEYS],
     finished: [AtomicU32; KEYS],
+    /// How many stores the writer has made.
+    steps: AtomicU64,
     is_over: AtomicBool,
 }
 
@@ -47,6 +49,7 @@ impl Race {
             millis: AtomicU64::new(1_800_000_000_000),
             begun,
             finished,
+            steps: AtomicU64::new(0),
             is_over: AtomicBool::new(false),
         }
     }
@@ -67,6 +70,9 @@ impl Race {
                 let earliest = self.finished[number].load(SeqCst);
                 let Some(read) = reader.begin(key, &Fetch::GET, self.now()) else { continue };
                 let (Hit { meta, len, .. }, mut rest) = (read.hit, vec![0; read.copied_len()]);
+                if rng.u16(..500) == 0 {
+                    self.wait_for_a_step();
+                }
                 let Some(FinishedRead { pin, .. }) = read.finish(&mut rest) else { continue };
                 let latest = self.begun[number].load(SeqCst);
                 assert!(
@@ -81,6 +87,14 @@ impl Race {
             }
         }
         hits
+    }
+
+    /// Stands for a reader that loses its core in the middle of a get.
+    fn wait_for_a_step(&self) {
+        let steps = self.steps.load(SeqCst);
+        while self.steps.load(SeqCst) < steps + 8 && !self.is_over.load(SeqCst) {
+            thread::yield_now();
+        }
     }
 
     /// Runs `step` beside a reader until it says that it has done enough, and the time is up.
@@ -112,6 +126,7 @@ impl Race {
     fn store(&self, name: &str, store: &Store, value: &[u8]) {
         let outcome = self.cache.store(self.cache.key(name.as_bytes()), store, value.into(), self.now());
         assert_eq!(outcome.expect("nothing waits").status, Status::Done);
+        self.steps.fetch_add(1, SeqCst);
     }
 
     fn set(&self, key: usize, len: usize) {

@@ -4,6 +4,9 @@
 //! core reads. Any other takes the lock at its end, just to mark the item or to pin its whole pages. Whatever is unusual, a miss
 //! included, is left to [`Cache::fetch`].
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 use super::prefetch::{Lead, Prefetched, Warming};

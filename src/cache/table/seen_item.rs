@@ -103,6 +103,13 @@ impl SeenItem<'_> {
         self.shape.value_len % PAGE
     }
 
+    /// Where the parts of a value that is chunked are.
+    #[cfg(test)]
+    pub fn parts(&self) -> Option<ArrayVec<Range<usize>, 4>> {
+        let body = self.sighting.chunk + self.header.body_offset();
+        self.shape.is_chunked().then(|| chunked_parts(self.view, self.arena, body))?
+    }
+
     /// Copies that many bytes. It fails if a piece's page isn't in the view, or a write has garbled the lengths.
     #[inline(always)]
     pub fn copy_rest(&self, to: &mut [u8]) -> Option<()> {
