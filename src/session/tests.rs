@@ -343,6 +343,18 @@ fn appends_to_several_keys_end_though_others_keep_storing_compressed_values() {
 }
 
 #[test]
+fn a_touch_decides_whether_an_item_may_ever_be_evicted() {
+    let mut talk = Talk::new("-m 2 -I 64k -o expirezero_does_not_evict");
+    let value = "v".repeat(1000);
+    talk.ask(&format!(
+        "ms kept 1000 T600\r\n{value}\r\nms freed 1000\r\n{value}\r\nmg kept T0\r\nmg freed T600"
+    ));
+    talk.0.millis += 60_000;
+    (0..6000).for_each(|number| _ = talk.ask(&format!("ms filler{number} 1000 T600\r\n{value}")));
+    assert_eq!(talk.ask("mg kept\r\nmg freed"), "HD\r\nEN\r\n");
+}
+
+#[test]
 fn the_share_for_uploads_leaves_room_for_indexes_that_have_yet_to_take_their_pages() {
     let mut talk = Talk::new("-m 2 -I 1m -o ext_path=fake:16m");
     let share = |talk: &Talk| talk.0.service().cache.in_flight().limit();

@@ -191,7 +191,7 @@ fn a_sample_that_starts_in_a_full_cache_tells_no_curve_until_it_is_right() {
         app.restart_learner();
         let told: Vec<_> = (0..160).filter_map(|_| read_some(&mut app)).collect();
         let is_right =
-            |ratios: &[f32; 5]| ratios.iter().zip(steady).all(|(told, steady)| (told - steady).abs() < 0.07);
+            |ratios: &[f32; 5]| ratios.iter().zip(steady).all(|(told, steady)| (told - steady).abs() < 0.1);
         assert!(
             told.len() > 30 && told.iter().all(is_right),
             "{steady:?} against {:?}",

@@ -150,3 +150,44 @@ impl Layout {
         differences.into_iter().find(|&(differs, _)| differs).map(|(_, reason)| reason)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::cache::*;
+
+    #[test]
+    fn under_another_hash_every_item_is_converted_but_those_that_clients_name_first() {
+        let (now, options) =
+            (Now::from_millis(0), CacheOptions { shards: Some(1), ..CacheOptions::default() });
+        let old = Cache::new(options.clone(), None).unwrap();
+        let names: Vec<_> = (0..3000).map(|number| format!("key:{number}").into_bytes()).collect();
+        for name in &names {
+            old.store(old.key(name), &Store::SET, name.repeat(name.len())[..].into(), now).unwrap();
+        }
+        let mut layout = Layout::restore(&old.images.layout()).unwrap();
+        layout.probe += 1;
+        let saved = old.images.save_shard(0, now);
+        let pages = old.images.take_pages(&saved, now).unwrap();
+        let image = ShardImage { shard: 0, bookkeeping: saved.bookkeeping, pages };
+
+        let new = Cache::with_pool(old.pool().clone(), options, None);
+        let tables = vec![new.images.open_foreign(&layout, image).unwrap()];
+        new.images.convert(
+            &layout,
+            tables,
+            Conversion { keeps_flash: false, shelved_at: None, limit: None },
+            now,
+        );
+        new.delete(new.key(&names[0]), &Delete::default(), now).unwrap();
+        new.store(new.key(&names[1]), &Store::SET, b"new"[..].into(), now).unwrap();
+        new.images.settle(now);
+        let value_of = |name: &[u8]| {
+            let mut value = None;
+            new.fetch(new.key(name), &Fetch::GET, now, |_, item| value = item.short_value().map(Vec::from))
+                .unwrap();
+            value
+        };
+        assert_eq!([value_of(&names[0]), value_of(&names[1])], [None, Some(b"new".into())]);
+        assert!(names[2..].iter().all(|name| value_of(name) == Some(name.repeat(name.len()))));
+    }
+}

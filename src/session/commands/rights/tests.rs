@@ -360,3 +360,16 @@ fn a_sasl_login_may_add_the_hosts_name() {
     assert_eq!(teams.log_in("shop@host", true).session.user(), Some(&b"shop"[..]));
     assert_eq!(teams.log_in("shop@other", true).session.user(), None);
 }
+
+#[test]
+fn an_upgrade_carries_the_name_that_was_logged_in_with_and_no_other() {
+    let mut teams = Teams::new("");
+    assert_eq!(teams.testbed.connect().session.login(), None);
+    for is_binary in [false, true] {
+        let session = teams.log_in("ops", is_binary).session;
+        assert!(session.login() == Some(b"ops") && session.is_between_requests());
+    }
+    let mut session = teams.testbed.connect().session;
+    session.assume_user(teams.testbed.service(), b"ops"[..].into());
+    assert_eq!(session.login(), None);
+}
