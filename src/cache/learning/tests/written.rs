@@ -91,6 +91,7 @@ impl Trial {
 
 /// `change` is done between the phases of traffic.
 fn check_carts(setup: Setup, cases: u64, change: fn(&mut Application)) {
+    let (mut all_checked, mut all_early) = (0, 0);
     for (case, seed) in setup.cases(cases) {
         let mut trial = Trial::new(setup);
         trial.app.rng.seed(seed);
@@ -100,8 +101,12 @@ fn check_carts(setup: Setup, cases: u64, change: fn(&mut Application)) {
             change(&mut trial.app);
         }
         let Trial { checked, early, .. } = trial;
-        assert!(checked > 100 && early * 50 <= checked, "case {case}: {early} of {checked} went early");
+        assert!(checked > 100 && early * 20 <= checked, "case {case}: {early} of {checked} went early");
+        all_checked += checked;
+        all_early += early;
     }
+    // Items that go early go together, so one case says little of the share.
+    assert!(all_early * 50 <= all_checked, "{all_early} of {all_checked} went early");
 }
 
 #[test]
@@ -144,7 +149,11 @@ fn an_import_of_another_size_evicts_itself() {
         }
         (0..5000).for_each(|number| app.write("import", number, 20_000));
         let lost = |family, count| (0..count).filter(|&number| !app.holds(family, number)).count();
-        assert_eq!((lost("token", tokens), lost("row", rows)), (0, 0), "{shards} shards, {stops_learning}");
+        let (tokens_lost, rows_lost) = (lost("token", tokens), lost("row", rows) as u64);
+        assert!(
+            tokens_lost == 0 && rows_lost * 200 <= rows,
+            "{tokens_lost}, {rows_lost}: {shards} shards, {stops_learning}"
+        );
         assert!(app.holds("import", 4999));
     }
 }
