@@ -50,7 +50,9 @@ impl ShardSet {
         let (count, wanted) = (self.count(), self.context.wanted_shards());
         // What is about to be evicted needn't be moved first.
         let worth_moving = (count * SHARD_PAGES).max(self.memory_limit() / PAGE);
-        if wanted == count || wanted < count && self.context.pool.in_use() > worth_moving {
+        // A migration evicts what is over the limit, which `-M` forbids.
+        let would_evict = !self.context.options.tuning.evicts && !self.is_within_limit();
+        if wanted == count || wanted < count && self.context.pool.in_use() > worth_moving || would_evict {
             return false;
         }
         let _moving = self.moving_keys.write();
@@ -133,5 +135,24 @@ impl ShardSet {
         let has_freed = (0..STEPS).map_while(|_| migration.evict(self, now)).any(|has_freed| has_freed);
         // The pool may be over its limit, and this leaves it no more so.
         has_freed.then(|| self.context.pool.take_below(usize::MAX))?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::cache::*;
+
+    #[test]
+    fn without_eviction_a_lowered_limit_merges_no_shards_at_the_cost_of_items() {
+        let (now, tuning) = (Now::from_millis(0), Tuning { evicts: false, ..Tuning::default() });
+        let cache = Cache::new(CacheOptions { tuning, ..CacheOptions::default() }, None).unwrap();
+        for number in 0..2000u32 {
+            cache.store(cache.key(&number.to_be_bytes()), &Store::SET, [0; 14_000][..].into(), now).unwrap();
+        }
+        for megabytes in [16, 8] {
+            cache.limit.set(megabytes << 20, now).unwrap();
+            while cache.maintainer.step(now) {}
+        }
+        assert_eq!(cache.stats(now).sum(|class| class.item_count()), 2000);
     }
 }
