@@ -268,6 +268,7 @@ impl Migration {
 
     fn move_entry(&self, from: &mut OldTable, hash: Hash, to: &mut Shard, context: &ShardContext) {
         let entry = context.flash.as_ref().and_then(|log| from.take_entry(hash, log.floor()));
+        to.flash_entries().count_lost(from.take_lost());
         if let Some(entry) = entry.filter(|_| to.generation() == self.generation) {
             to.import_entry(entry, true);
         }

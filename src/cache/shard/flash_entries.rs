@@ -7,6 +7,7 @@ use crate::cache::key::{Hash, Key};
 use crate::cache::request::Miss;
 use crate::cache::table::Table;
 use crate::cache::table::flash_entry::FlashEntry;
+use crate::cache::table::flash_entry::FlashTotals;
 use crate::cache::table::index::IndexEntry;
 use crate::cache::time::{Expiry, Now};
 
@@ -35,6 +36,10 @@ impl<'a> FlashEntries<'a> {
         let (Some(index), Some(log)) = (self.table.flash_mut(), &self.context.flash) else { return };
         index.raise_floor(log.floor());
         let lost = std::mem::take(&mut index.lost);
+        self.count_lost(lost);
+    }
+
+    pub fn count_lost(&mut self, lost: FlashTotals) {
         self.events.extstore_objects_evicted += lost.only_on_flash();
         self.events.extstore_bytes_evicted += lost.bytes;
     }

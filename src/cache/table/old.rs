@@ -2,6 +2,7 @@
 
 use super::contents::Table;
 use super::flash_entry::FlashEntry;
+use super::flash_entry::FlashTotals;
 use super::handle::Handle;
 use super::index::SPLIT_AT;
 use super::queues::Queue;
@@ -189,6 +190,11 @@ impl OldTable {
         index.raise_floor(floor.max(index.floor()));
         index.get(hash).filter(|entry| !entry.in_ram)?;
         index.remove(hash)
+    }
+
+    /// What the log has dropped of its entries since this was last asked.
+    pub fn take_lost(&mut self) -> FlashTotals {
+        self.table.flash.as_mut().map(|index| std::mem::take(&mut index.lost)).unwrap_or_default()
     }
 
     /// The digests of the flash entries to move next, once RAM is empty. It has none left when this gives nothing.
