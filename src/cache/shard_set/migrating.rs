@@ -128,6 +128,14 @@ impl ShardSet {
         shard
     }
 
+    /// During a migration there are two of each index, which may leave a tiny cache nothing to evict. It may then use its slack.
+    pub(super) fn page_beyond_limit(&self) -> Option<Page> {
+        let may_borrow = self.context.options.tuning.evicts
+            && self.is_migrating()
+            && !Migration::is_over_limit(&self.context);
+        may_borrow.then(|| self.context.pool.take_below(usize::MAX))?
+    }
+
     /// A page that is freed by evicting from the old tables, if a few steps free one. No shard may be locked.
     pub(super) fn page_from_old_tables(&self, now: Now) -> Option<Page> {
         const STEPS: usize = 16;

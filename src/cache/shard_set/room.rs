@@ -46,7 +46,7 @@ impl ShardSet {
                 }
             }
             if self.context.flash_copies.begun() == copies {
-                return None;
+                return self.page_beyond_limit();
             }
             // Another thread is about to free the pages of an item that it has evicted.
             std::thread::yield_now();
