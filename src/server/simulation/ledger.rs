@@ -62,6 +62,8 @@ struct Evictions {
     fit_for_flash: u64,
     /// In this life of the server: from a reserve that wasn't overdrawn.
     within_reserve: u64,
+    /// This life began with more than its limit, and its conversion drops that even under `-M`.
+    began_over_limit: bool,
 }
 
 #[derive(Default)]
@@ -90,7 +92,8 @@ impl Ledger {
             let lasts = item.meta().expiry.remaining(now).is_none_or(|seconds| seconds > 60);
             let is_large_enough = item.plain_class_and_size().1 >= service.settings.flash.min_item_size;
             evictions.within_reserve += u64::from(service.cache.is_within_reserve(&item.key()));
-            evictions.while_serving += 1;
+            let is_excused = evictions.began_over_limit && service.cache.shards.is_migrating();
+            evictions.while_serving += u64::from(!is_excused);
             evictions.with_room_left += u64::from(!service.cache.is_full());
             evictions.fit_for_flash += u64::from(lasts && is_large_enough);
         });
@@ -102,6 +105,7 @@ impl Ledger {
         evictions.service = Arc::downgrade(service);
         evictions.fit_for_flash = 0;
         evictions.within_reserve = 0;
+        evictions.began_over_limit = !service.cache.shards.is_within_limit();
     }
 
     fn is_evicted(&self, flags: u32) -> bool {

@@ -107,6 +107,13 @@ fn every_request_is_answered_rightly_and_every_loss_is_accounted_for() {
 }
 
 #[test]
+fn conversions_refuse_no_set_and_count_what_flash_drops() {
+    for seed in [2067, 2224] {
+        assert!(simulate(seed, |_| true).conversions > 0);
+    }
+}
+
+#[test]
 fn with_every_feature_on_it_goes_through_all_that_it_is_meant_to() {
     let has_all =
         |setup: &Setup| setup.has("compress") && setup.has("ext_path") && setup.shards > 1 && setup.evicts();
