@@ -67,8 +67,8 @@ pub struct Migration {
     limit: Option<RestartLimit>,
     /// The tables take turns.
     turn: AtomicUsize,
-    /// The pages in use past which a client that pulls a key has to evict too. It only falls.
-    ceiling: AtomicUsize,
+    /// The fewest pages that have been in use. A client that pulls a key has to evict too when well past this and the limit.
+    fewest_in_use: AtomicUsize,
 }
 
 impl Migration {
@@ -91,7 +91,7 @@ impl Migration {
             shelved_at,
             limit,
             turn: AtomicUsize::new(0),
-            ceiling: AtomicUsize::new(usize::MAX),
+            fewest_in_use: AtomicUsize::new(usize::MAX),
         }
     }
 
@@ -119,8 +119,9 @@ impl Migration {
     /// Whether pulled items have taken so much more room than they gave up that whoever pulls has to make some.
     pub fn is_over_ceiling(&self, context: &ShardContext) -> bool {
         let pool = &context.pool;
-        let lowest = pool.in_use().max(pool.limit() + Self::slack(context)) + EXTENT_PAGES / 2;
-        pool.in_use() > self.ceiling.fetch_min(lowest, Relaxed)
+        let allowed = pool.limit() + Self::slack(context);
+        let lowest = self.fewest_in_use.fetch_min(pool.in_use(), Relaxed);
+        pool.in_use() > lowest.max(allowed).saturating_add(EXTENT_PAGES / 2)
     }
 
     pub fn pages(&self) -> usize {
