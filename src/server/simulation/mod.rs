@@ -108,7 +108,7 @@ fn every_request_is_answered_rightly_and_every_loss_is_accounted_for() {
 
 #[test]
 fn conversions_refuse_no_set_and_lose_only_what_they_must_and_count() {
-    for seed in [2067, 2224, 4304] {
+    for seed in [2067, 2224, 4304, 4746] {
         assert!(simulate(seed, |_| true).conversions > 0);
     }
 }
