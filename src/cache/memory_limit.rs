@@ -78,7 +78,7 @@ impl MemoryLimit {
         let mut busy = pool.limit() != before;
         for _ in 0..PAGES_PER_STEP {
             let page = if pool.in_use() > pool.limit() && !self.waits_for_flash(now) {
-                self.shards.take_page(now)
+                self.shards.reclaim_page(now)
             } else {
                 None
             };

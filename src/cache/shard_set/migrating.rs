@@ -128,12 +128,17 @@ impl ShardSet {
         shard
     }
 
-    /// During a migration there are two of each index, which may leave a tiny cache nothing to evict. It may then use its slack.
-    pub(super) fn page_beyond_limit(&self) -> Option<Page> {
-        let may_borrow = self.context.options.tuning.evicts
-            && self.is_migrating()
-            && !Migration::is_over_limit(&self.context);
-        may_borrow.then(|| self.context.pool.take_below(usize::MAX))?
+    /// The last resort of a store that has found nothing to evict during a migration. No shard may be locked.
+    pub(super) fn page_by_migrating(&self, now: Now) -> Option<Page> {
+        const STEPS: usize = 16;
+        if !self.context.options.tuning.evicts {
+            return None;
+        }
+        // The reserved and temporary items of old tables can be evicted only once they have moved.
+        let page = (0..STEPS).take_while(|_| self.migrate(now)).find_map(|_| self.reclaim_page(now));
+        // There are two of each index, which may fill a tiny cache. It may then use the migration's slack.
+        let may_borrow = || self.is_migrating() && !Migration::is_over_limit(&self.context);
+        page.or_else(|| may_borrow().then(|| self.context.pool.take_below(usize::MAX))?)
     }
 
     /// A page that is freed by evicting from the old tables, if a few steps free one. No shard may be locked.

@@ -20,11 +20,13 @@ impl ShardSet {
         }
     }
 
-    /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
+    /// A page for something that has to be stored. No shard may be locked.
     pub(in crate::cache) fn take_page(&self, now: Now) -> Option<Page> {
-        const MOST_MIGRATION_STEPS: usize = 16;
-        let mut migration_steps =
-            0..if self.context.options.tuning.evicts { MOST_MIGRATION_STEPS } else { 0 };
+        self.reclaim_page(now).or_else(|| self.page_by_migrating(now))
+    }
+
+    /// A free page, or one freed in whichever shard has the least valuable items. No shard may be locked.
+    pub(in crate::cache) fn reclaim_page(&self, now: Now) -> Option<Page> {
         'again: loop {
             let copies = self.context.flash_copies.finished();
             if let Some(page) = self.context.pool.take().or_else(|| self.page_from_old_tables(now)) {
@@ -49,11 +51,7 @@ impl ShardSet {
                 }
             }
             if self.context.flash_copies.begun() == copies {
-                // The reserved and temporary items of old tables can be evicted only once they have moved.
-                if migration_steps.next().is_some() && self.migrate(now) {
-                    continue;
-                }
-                return self.page_beyond_limit();
+                return None;
             }
             // Another thread is about to free the pages of an item that it has evicted.
             std::thread::yield_now();
