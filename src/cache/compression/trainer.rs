@@ -379,17 +379,13 @@ impl Trainer {
         for page in held.pages_mut().iter_mut() {
             pool.lower(page);
         }
-        while held.pages().len() < wanted
-            && let Some(page) = compression.shards.take_page(now)
-        {
-            held.push(page);
-        }
+        let has_enough = compression.shards.grow_chain(held, wanted, now);
         let pages = held.pages().len();
         let active_dictionaries = self.library.active().count();
         let retired_dictionaries = self.library.dictionaries.len() - active_dictionaries;
         compression.shards.context.compression_pages.store(pages, Relaxed);
         *compression.trainer_stats.lock() =
             TrainerStats { active_dictionaries, retired_dictionaries, dictionary_bytes, sample_bytes, pages };
-        pages == wanted
+        has_enough
     }
 }
