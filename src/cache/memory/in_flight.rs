@@ -105,15 +105,21 @@ impl InFlight {
         }
     }
 
+    /// The share, with what the over-limit permit covers.
+    #[inline]
+    fn allowed(&self) -> usize {
+        self.limit() + self.over_limit.load(Relaxed)
+    }
+
     /// How much must be released before `wanted` more fit in the share.
     #[inline]
     pub fn excess(&self, wanted: usize) -> usize {
-        (self.pages() + wanted).saturating_sub(self.over_limit.load(Relaxed) + self.limit())
+        (self.pages() + wanted).saturating_sub(self.allowed())
     }
 
     /// How many more fit in the share.
     pub fn room(&self) -> usize {
-        (self.over_limit.load(Relaxed) + self.limit()).saturating_sub(self.pages())
+        self.allowed().saturating_sub(self.pages())
     }
 
     /// What a request that found no page should wait for. If nothing, waiting wouldn't help.

@@ -49,6 +49,12 @@ impl Sighting {
         Header::read(|at| arena.read(self.chunk + at))
     }
 
+    /// The arena offset of what follows its key and metadata.
+    #[inline(always)]
+    fn body(self, header: &Header) -> usize {
+        self.chunk + header.body_offset()
+    }
+
     #[inline(always)]
     fn has_key(self, header: &Header, key: &[u8], view: &TableView, arena: RacyView) -> bool {
         let Some(prefix_len) = key.len().checked_sub(header.key_len()) else { return false };
@@ -59,10 +65,7 @@ impl Sighting {
     /// Starts loading the parts of a large value that a get copies.
     pub fn prefetch_value(self, view: &TableView, arena: RacyView) {
         let header = self.header(arena);
-        let parts = header
-            .short_len()
-            .is_none()
-            .then(|| chunked_parts(view, arena, self.chunk + header.body_offset()));
+        let parts = header.short_len().is_none().then(|| chunked_parts(view, arena, self.body(&header)));
         for part in parts.flatten().into_iter().flatten() {
             part.step_by(64).for_each(|offset| arena.prefetch(offset));
         }
@@ -82,7 +85,7 @@ impl Sighting {
             return None;
         }
         let meta = header.meta(|at| arena.read(self.chunk + at));
-        let chunked_len = || arena.read::<ChunkedValue>(self.chunk + header.body_offset()).value_len as usize;
+        let chunked_len = || arena.read::<ChunkedValue>(self.body(&header)).value_len as usize;
         let shape = header.shape(header.short_len().unwrap_or_else(chunked_len));
         let item = SeenItem { sighting: self, header, meta, shape, view, arena };
         (view.generation() == generation && item.is_current()).then_some(item)
@@ -106,14 +109,14 @@ impl SeenItem<'_> {
     /// Where the parts of a value that is chunked are.
     #[cfg(test)]
     pub fn parts(&self) -> Option<ArrayVec<Range<usize>, 4>> {
-        let body = self.sighting.chunk + self.header.body_offset();
+        let body = self.sighting.body(&self.header);
         self.shape.is_chunked().then(|| chunked_parts(self.view, self.arena, body))?
     }
 
     /// Copies that many bytes. It fails if a piece's page isn't in the view, or a write has garbled the lengths.
     #[inline(always)]
     pub fn copy_rest(&self, to: &mut [u8]) -> Option<()> {
-        let body = self.sighting.chunk + self.header.body_offset();
+        let body = self.sighting.body(&self.header);
         if self.shape.is_chunked() {
             return copy_chunked(self.view, self.arena, body, to);
         }
