@@ -3,6 +3,8 @@
 use std::sync::{Arc, Weak};
 
 use super::zstd::{Decoder, Encoder};
+use crate::cache::PAGE;
+use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::table::DictionaryId;
 use crate::cache::table::usage::DictionaryUsage;
 
@@ -22,9 +24,8 @@ pub struct CompressionBudget {
 }
 
 impl CompressionBudget {
-    /// A sixteenth of the limit, and more of a very small one, but at most 16 MiB.
-    pub fn of(memory_limit: usize) -> Self {
-        let total = (memory_limit / 16).max((memory_limit / 3).min(640 << 10)).min(16 << 20);
+    pub fn of(memory: MemoryBudget, memory_limit: usize) -> Self {
+        let total = memory.compression(memory_limit / PAGE) * PAGE;
         // zstd's tables for a shorter one are larger, not smaller.
         let dictionary_len = (total / 64).clamp(16 << 10, MAX_DICTIONARY_LEN);
         let sample_len = (total / 4).min(16 * dictionary_len);

@@ -3,8 +3,9 @@
 use fastrand::Rng;
 
 use super::*;
+use crate::cache::shard::budget::MemoryBudget;
 use crate::cache::table::compressed::PART;
-use crate::cache::{Cache, Expiry, ItemRecord, Metadata};
+use crate::cache::{Cache, CacheOptions, Expiry, ItemRecord, Metadata};
 use crate::session::testbed::{TestClient, Testbed};
 
 /// A value that is much like others of its style, and repeats little within itself while it is short.
@@ -284,7 +285,8 @@ fn a_damaged_value_is_a_counted_miss() {
 #[test]
 fn any_allowance_has_room_to_replace_one_of_two_dictionaries() {
     for megabytes in [2, 8, 16, 32, 64, 1 << 20] {
-        let budget = dictionaries::CompressionBudget::of(megabytes << 20);
+        let memory = MemoryBudget::new(&CacheOptions::default(), 1, false);
+        let budget = dictionaries::CompressionBudget::of(memory, megabytes << 20);
         let bytes = synthetic_record(1, budget.dictionary_len, &mut Rng::with_seed(1));
         let memory = dictionaries::Dictionary::new(1, bytes, true, 0).unwrap().memory();
 

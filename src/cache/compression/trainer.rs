@@ -140,7 +140,8 @@ impl Compression {
 
 impl Trainer {
     fn step(&mut self, compression: &Compression, now: Now) -> Duration {
-        let budget = CompressionBudget::of(compression.shards.memory_limit());
+        let budget =
+            CompressionBudget::of(compression.shards.context.budget, compression.shards.memory_limit());
         let generation = compression.shards.context.flushes.generation(now);
         if std::mem::replace(&mut self.generation, generation) != generation {
             // Both hold fragments of values that have been flushed.
@@ -269,7 +270,7 @@ impl Trainer {
     }
 
     fn begin_sampling(&mut self, compression: &Compression, budget: CompressionBudget, now: Now) {
-        if self.library.is_waiting_for_room(budget) {
+        if budget.per_dictionary() > budget.library || self.library.is_waiting_for_room(budget) {
             return;
         }
         // The first dictionary is for all kinds together, and goes on serving those too rare for their own.

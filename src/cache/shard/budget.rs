@@ -4,6 +4,7 @@
 //! |---|---|
 //! | a presized index | a quarter |
 //! | that and the flash index together | three quarters, or seven eighths on request, and less if `-I` needs it |
+//! | compression's dictionaries | a sixteenth, or a third of a tiny cache, and less if one item could then not fit |
 //! | values in flight | half of what the indexes and the reserves leave, and less if one item could then not finish |
 //! | one item | half |
 
@@ -47,9 +48,23 @@ impl MemoryBudget {
         let pages =
             self.flash_index_limit.map_or(left_of(limit / 4 * 3), |asked| asked.min(left_of(limit / 8 * 7)));
         // The largest item must still fit, beside the index of the small ones that it evicts.
-        let largest = self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE);
+        let largest = self.largest_item_pages(limit);
         let kept = largest + (largest / 2).max(self.presized() + limit / 16);
         if self.has_flash { pages.min(limit.saturating_sub(kept)) } else { 0 }
+    }
+
+    /// For the dictionaries and the sample that they are trained on. Evicting frees none of that.
+    pub fn compression(self, limit: usize) -> usize {
+        /// A page for each of the three pieces of a large value, and one for its tail.
+        const ENDS: usize = 4;
+        let usual = (limit / 16).max((limit / 3).min((640 << 10) / PAGE)).min((16 << 20) / PAGE);
+        let flash_index = if self.has_flash { self.flash_index(limit).max(self.shards) } else { 0 };
+        let needed = self.index_roots * self.shards + flash_index + self.largest_item_pages(limit) + ENDS;
+        usual.min(limit.saturating_sub(needed))
+    }
+
+    fn largest_item_pages(self, limit: usize) -> usize {
+        self.max_item_size.min(Self::largest_item(limit)).div_ceil(PAGE)
     }
 
     /// `fixed` is the pages of the indexes and the policy as they are now.

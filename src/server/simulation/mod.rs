@@ -114,6 +114,17 @@ fn conversions_refuse_no_set_and_lose_only_what_they_must_and_count() {
 }
 
 #[test]
+fn compression_leaves_room_for_the_largest_item_beside_the_indexes_of_a_tiny_cache() {
+    let is_tight = |setup: &Setup| {
+        ["-m 2 -I 1024k", "compress", "ext_path", "hashpower=16"].iter().all(|flag| setup.has(flag))
+            && !setup.may_refuse()
+    };
+    for seed in 6262..6266 {
+        assert!(simulate(seed, is_tight).hits > 0);
+    }
+}
+
+#[test]
 fn with_every_feature_on_it_goes_through_all_that_it_is_meant_to() {
     let has_all =
         |setup: &Setup| setup.has("compress") && setup.has("ext_path") && setup.shards > 1 && setup.evicts();
