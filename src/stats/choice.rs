@@ -9,9 +9,6 @@ use std::time::Instant;
 const TIMINGS: usize = 200;
 const SECS_BETWEEN_TRIALS: u32 = 10;
 
-/// The other way takes over only if it costs at most this share, so that a tie doesn't flap.
-const CLEARLY_LESS: f32 = 0.98;
-
 /// The way that all workers use between trials: real loads, or else the way without them.
 #[derive(Default)]
 pub struct Choice {
@@ -94,12 +91,10 @@ impl Trial {
         if self.costs.iter().any(|costs| costs.len() < TIMINGS) {
             return;
         }
-        let medians = std::mem::take(&mut self.costs)
+        let [without, with] = std::mem::take(&mut self.costs)
             .map(|mut costs| *costs.select_nth_unstable_by(TIMINGS / 2, f32::total_cmp).1);
-        let chosen = choice.uses_loads();
-        if medians[usize::from(!chosen)] < medians[usize::from(chosen)] * CLEARLY_LESS {
-            choice.uses_loads.store(!chosen, Relaxed);
-        }
+        // A tie may go either way each time, which costs nothing.
+        choice.uses_loads.store(with < without, Relaxed);
         choice.trials.fetch_add(1, Relaxed);
         self.due_at = now_secs + SECS_BETWEEN_TRIALS;
     }
@@ -120,12 +115,12 @@ mod tests {
     }
 
     #[test]
-    fn the_cheaper_way_wins_each_trial_and_a_tie_changes_nothing() {
+    fn the_cheaper_way_wins_each_trial_however_narrowly() {
         let (choice, mut trial) = (Choice::default(), Trial::default());
         assert!(choose(&choice, &mut trial, [100.0, 80.0], 0));
         assert!(choose(&choice, &mut trial, [50.0, 80.0], 9), "no trial is due");
-        assert!(choose(&choice, &mut trial, [79.0, 80.0], 10));
-        assert!(!choose(&choice, &mut trial, [50.0, 80.0], 20));
+        assert!(!choose(&choice, &mut trial, [79.0, 80.0], 10));
+        assert!(choose(&choice, &mut trial, [81.0, 80.0], 20));
         assert_eq!(choice.trials(), 3);
     }
 
