@@ -228,6 +228,8 @@ fn an_index_that_grows_and_shrinks() {
 fn flushes() {
     check(2 * MIB, |race, rng| {
         (0..8).for_each(|_| race.churn(rng));
+        // A reader on the same core would otherwise run only when there is nothing to find.
+        thread::yield_now();
         race.change(0..KEYS, || race.cache.flush(Expiry::PAST, race.now()));
         // Until a shard is next locked, its table is still the flushed one.
         thread::yield_now();
