@@ -7,7 +7,9 @@ use std::time::Instant;
 
 /// The timings of each way in one trial. Their median is within a few percent, even on a mixed workload.
 const TIMINGS: usize = 200;
-const SECS_BETWEEN_TRIALS: u32 = 10;
+
+/// A trial that noise or other traffic has misled is soon put right.
+const SECS_BETWEEN_TRIALS: u32 = 1;
 
 /// The way that all workers use between trials: real loads, or else the way without them.
 #[derive(Default)]
@@ -118,9 +120,9 @@ mod tests {
     fn the_cheaper_way_wins_each_trial_however_narrowly() {
         let (choice, mut trial) = (Choice::default(), Trial::default());
         assert!(choose(&choice, &mut trial, [100.0, 80.0], 0));
-        assert!(choose(&choice, &mut trial, [50.0, 80.0], 9), "no trial is due");
-        assert!(!choose(&choice, &mut trial, [79.0, 80.0], 10));
-        assert!(choose(&choice, &mut trial, [81.0, 80.0], 20));
+        assert!(choose(&choice, &mut trial, [50.0, 80.0], 0), "no trial is due");
+        assert!(!choose(&choice, &mut trial, [79.0, 80.0], 1));
+        assert!(choose(&choice, &mut trial, [81.0, 80.0], 2));
         assert_eq!(choice.trials(), 3);
     }
 
