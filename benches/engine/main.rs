@@ -101,7 +101,7 @@ impl<'a> Client<'a> {
         self.reader.prefetch(&hashes, Warming::Hints);
         for (at, (bytes, hash)) in names.iter().zip(hashes).enumerate() {
             if is_set.get(at + 1) == Some(&true) {
-                self.cache.shards.prepare_store(hashes[at + 1]);
+                self.reader.prepare_store(hashes[at + 1]);
             }
             self.run(Key { bytes, hash }, is_set[at], now);
         }

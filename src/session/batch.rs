@@ -84,9 +84,8 @@ impl Session {
         let mut buffer = KeyBuffer::new();
         let mut observed = start;
         for (at, (request, &hash)) in batch.iter().zip(&hashes).enumerate() {
-            // Only one request ahead, or another core may take the lock's cache line back first.
             if let Some(Request { command: Command::Store(..), .. }) = batch.get(at + 1) {
-                turn.service.cache.shards.prepare_store(hashes[at + 1]);
+                turn.reader.prepare_store(hashes[at + 1]);
             }
             let bytes = request.plain_key(&mut buffer);
             let replied = turn.out.copied_len();

@@ -63,9 +63,9 @@ impl Race {
         let (mut reader, mut hits) = (Reader::new(&self.cache, 0), 0);
         let names: Vec<_> = (0..KEYS).map(name).collect();
         while !self.is_over.load(SeqCst) {
-            let numbers = [(); 4].map(|()| rng.usize(..KEYS));
+            let numbers = [(); 12].map(|()| rng.usize(..KEYS));
             let keys = numbers.map(|number| self.cache.key(names[number].as_bytes()));
-            reader.prefetch(&keys.map(|key| key.hash)[..2], Warming::with_loads(rng.bool()));
+            reader.prefetch(&keys.map(|key| key.hash)[..6], Warming::with_loads(rng.bool()));
             for (number, key) in numbers.into_iter().zip(keys) {
                 let earliest = self.finished[number].load(SeqCst);
                 let Some(read) = reader.begin(key, &Fetch::GET, self.now()) else { continue };

@@ -3,14 +3,17 @@
 //! A lookup is two misses in the arena, the second depending on the first. Misses overlap only when
 //! they are issued close together, hence one tight loop for each stage. Spreading them among the requests
 //! measures worse, since even a prefetch waits for its page's translation.
+//!
+//! A write also waits for other cores to give up their copies of its cache lines. That is begun only a few requests ahead, or
+//! another core may take a line back first.
 
 use arrayvec::ArrayVec;
 
-use crate::cache::Hash;
 use crate::cache::memory::RacyView;
 use crate::cache::shard_set::ShardSet;
 use crate::cache::table::Sighting;
 use crate::cache::table::bucket::{BUCKET_LEN, find_unlocked};
+use crate::cache::{Hash, Now};
 
 /// Enough keys to hide most of the wait for memory.
 pub const BATCH: usize = 32;
@@ -20,6 +23,9 @@ pub const BATCH: usize = 32;
 pub const LONGEST_BATCH: usize = 128;
 
 const LINE: usize = 64;
+
+/// The offsets of an item's lines that are prefetched. Beyond these, the copy of the value overlaps its own misses.
+const FIRST_LINES: [usize; 4] = [0, LINE, 2 * LINE, 3 * LINE];
 
 /// How memory is brought into the CPU's cache ahead of need. Which is faster depends on the CPU.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,6 +56,8 @@ pub struct Prefetched {
     items: ArrayVec<Lead, LONGEST_BATCH>,
     /// Those before this have been used or passed over.
     next: usize,
+    /// The same for stores, which are prepared before the gets ahead of them have run.
+    next_store: usize,
 }
 
 impl Prefetched {
@@ -83,7 +91,7 @@ impl Prefetched {
         }
 
         self.items.clear();
-        self.next = 0;
+        (self.next, self.next_store) = (0, 0);
         let mut chunks = ArrayVec::<_, LONGEST_BATCH>::new();
         for &(hash, stamp, page) in &pages {
             if let Some(handle) = find_unlocked(hash, page, arena, Some)
@@ -97,9 +105,8 @@ impl Prefetched {
                 chunks.push((chunk, size.saturating_sub(1)));
             }
         }
-        // Beyond four lines, the copy of the value overlaps its own misses.
         for &(start, last) in &chunks {
-            for offset in [0, LINE, 2 * LINE, 3 * LINE] {
+            for offset in FIRST_LINES {
                 warm(arena, start + offset.min(last));
             }
         }
@@ -112,14 +119,45 @@ impl Prefetched {
         }
     }
 
-    /// Keys are asked for in the order in which they were loaded, but not all are.
+    /// Starts taking from other cores what a store of this key will write.
+    #[inline]
+    pub fn prepare_store(&mut self, set: &ShardSet, hash: Hash) {
+        set.prepare_store(hash);
+        self.next_store = self.next_store.max(self.next);
+        if let Some(lead) = take(&self.items, &mut self.next_store, hash)
+            && let Some((start, size)) = set.view(lead.shard).prepare_chunk(lead.sighting.handle)
+        {
+            for offset in FIRST_LINES {
+                set.context.pool.racy_view().prefetch_for_write(start + offset.min(size.saturating_sub(1)));
+            }
+        }
+    }
+
+    /// The same for a get that is a few keys ahead, if it will have to mark its item.
+    #[inline(always)]
+    pub fn prepare_mark(&self, set: &ShardSet, now: Now) {
+        /// So many gets take about as long as a cache line from a distant core.
+        const AHEAD: usize = 4;
+        let arena = set.context.pool.racy_view();
+        if let Some(&Lead { shard, sighting, .. }) = self.items.get(self.next + AHEAD)
+            && !set.context.use_clock.is_repeat(&sighting.header(arena), now)
+        {
+            set.prepare_lock(shard);
+            arena.prefetch_for_write(sighting.chunk);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn take(&mut self, hash: Hash) -> Option<&Lead> {
-        /// Stores leave leads that no get takes, and a key with no item leaves none. So it looks a little way ahead.
-        const MOST_PASSED: usize = 8;
-        let passed =
-            self.items.get(self.next..)?.iter().take(MOST_PASSED).position(|lead| lead.hash == hash)?;
-        self.next += passed + 1;
-        self.items.get(self.next - 1)
+        take(&self.items, &mut self.next, hash)
     }
+}
+
+/// Finds a key's lead, and moves `next` past it. Keys are asked for in the order in which they were loaded, but not all are.
+#[inline(always)]
+fn take<'a>(leads: &'a [Lead], next: &mut usize, hash: Hash) -> Option<&'a Lead> {
+    /// Stores leave leads that no get takes, and a key with no item leaves none. So it looks a little way ahead.
+    const MOST_PASSED: usize = 8;
+    *next += leads.get(*next..)?.iter().take(MOST_PASSED).position(|lead| lead.hash == hash)? + 1;
+    leads.get(*next - 1)
 }

@@ -21,6 +21,8 @@ pub struct Reader {
     shards: Arc<ShardSet>,
     prefetched: Prefetched,
     hits: Sampler,
+    /// Whether other workers may have the cache lines that this one is about to write.
+    shares_cache: bool,
 }
 
 /// A get whose reply can be begun. It has had no effect yet.
@@ -43,7 +45,12 @@ pub struct FinishedRead {
 
 impl Reader {
     pub fn new(cache: &Cache, seed: u64) -> Self {
-        Self { shards: cache.shards.clone(), prefetched: Prefetched::default(), hits: Sampler::new(seed) }
+        Self {
+            shards: cache.shards.clone(),
+            prefetched: Prefetched::default(),
+            hits: Sampler::new(seed),
+            shares_cache: cache.shards.context.options.threads > 1,
+        }
     }
 
     /// Loads what the next requests will touch, given their keys in order.
@@ -57,6 +64,14 @@ impl Reader {
         self.prefetched.load_values(&self.shards);
     }
 
+    /// Call it one request ahead of a store.
+    #[inline]
+    pub fn prepare_store(&mut self, hash: Hash) {
+        if self.shares_cache {
+            self.prefetched.prepare_store(&self.shards, hash);
+        }
+    }
+
     /// Gives nothing for a fetch that has to take the lock.
     #[inline(always)]
     pub fn begin<'a>(&'a mut self, key: Key<'a>, fetch: &Fetch, now: Now) -> Option<UnlockedRead<'a>> {
@@ -65,6 +80,9 @@ impl Reader {
         }
         let (shards, context) = (&*self.shards, &*self.shards.context);
         let (arena, generation) = (context.pool.racy_view(), context.flushes.generation(now));
+        if self.shares_cache {
+            self.prefetched.prepare_mark(shards, now);
+        }
         let mut guess = self.prefetched.take(key.hash);
         // The guess may be another key's item, or from before a change. Then it searches, once.
         let (shard, item) = loop {

@@ -51,4 +51,9 @@ impl RacyView<'_> {
     pub fn prefetch(self, offset: usize) {
         cpu::prefetch(self.start.wrapping_add(offset));
     }
+
+    #[inline]
+    pub fn prefetch_for_write(self, offset: usize) {
+        cpu::prefetch_for_write(self.start.wrapping_add(offset));
+    }
 }

@@ -87,12 +87,20 @@ impl ShardSet {
 
     /// Starts fetching what a store of this key will write besides its item, which another core may have.
     #[inline]
-    pub fn prepare_store(&self, hash: Hash) {
+    pub(super) fn prepare_store(&self, hash: Hash) {
         let shard = hash.group(self.count());
         let lock = std::ptr::from_ref(&self.locks[shard]);
         cpu::prefetch_for_write(lock);
         cpu::prefetch_for_write(lock.wrapping_byte_add(64));
         cpu::prefetch_for_write(self.views[shard].versions.of(hash.tag()));
+    }
+
+    /// The same for a hold that only marks an item.
+    #[inline]
+    pub(super) fn prepare_lock(&self, shard: usize) {
+        let lock = std::ptr::from_ref(&self.locks[shard]);
+        cpu::prefetch_for_write(lock);
+        cpu::prefetch(lock.wrapping_byte_add(64));
     }
 
     #[inline(always)]

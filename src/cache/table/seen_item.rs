@@ -44,8 +44,9 @@ impl Sighting {
         })
     }
 
+    /// It may be any bytes.
     #[inline(always)]
-    fn header(self, arena: RacyView) -> Header {
+    pub fn header(self, arena: RacyView) -> Header {
         Header::read(|at| arena.read(self.chunk + at))
     }
 
