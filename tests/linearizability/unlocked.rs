@@ -241,11 +241,12 @@ fn flushes() {
 fn prefixes_that_are_retired_and_reused() {
     let (mut era, mut retired) = (0, 0);
     check(4 * MIB, |race, rng| {
-        let families =
-            || race.cache.policy.family_stats(race.now()).into_iter().filter_map(|family| family.pattern);
+        let prefixes = || -> Vec<_> {
+            let families = race.cache.policy.family_stats(race.now());
+            families.into_iter().filter_map(|family| Some(family.pattern?.prefix)).collect()
+        };
         let (group, old) = (GROUPS[era % 8], GROUPS[(era + 7) % 8]);
-        let has_old = || families().any(|pattern| pattern.prefix.starts_with(old.as_bytes()));
-        let had_old = has_old();
+        let before = prefixes();
         race.delete_prefix(old);
         for _ in 0..8 {
             race.fill(group, 300, 10, rng);
@@ -254,7 +255,9 @@ fn prefixes_that_are_retired_and_reused() {
             race.cache.policy.learn(race.now());
         }
         era += 1;
-        retired += u32::from(had_old && !has_old());
+        // A family may outlast its items by more than one era.
+        let after = prefixes();
+        retired += before.iter().filter(|prefix| !after.contains(prefix)).count();
         retired > 3
     });
 }
