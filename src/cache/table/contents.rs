@@ -8,6 +8,7 @@ use super::id_vec::IdVec;
 use super::index::{Index, IndexEntry};
 use super::layout::{PrefixId, Shape};
 use super::new_item::NewItem;
+use super::owned_chain::OwnedChain;
 use super::prefixes::Prefixes;
 use super::queues::Queues;
 use super::reserved::ReservedItems;
@@ -19,15 +20,8 @@ use super::view::TableView;
 use crate::cache::class_id::ClassId;
 use crate::cache::key::{Hash, Hasher, Key};
 use crate::cache::memory::classes::{Class, ClassSet, Classes};
-use crate::cache::memory::{Chain, Page, Pool, StoredChain};
+use crate::cache::memory::{Chain, Page, Pool};
 use crate::cache::reserves::Reserves;
-
-/// A chain, with what a census needs to know of it without reading it.
-pub(super) struct OwnedChain {
-    pub stored: StoredChain,
-    pub owner: Handle,
-    pub pages: u32,
-}
 
 /// The items of one shard.
 ///

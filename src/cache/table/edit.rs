@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::compressed::{CompressedHeader, DictionaryId};
-use super::contents::{OwnedChain, Table};
+use super::contents::Table;
 use super::handle::{CHUNK_PREFIX, Handle};
 use super::index::IndexEntry;
 use super::layout::{ChunkedValue, Field, HEADER, Header, Marks, Metadata, PIECES, Shape, rest_of_cas};
 use super::new_item::{NewItem, QueuePlacement};
+use super::owned_chain::OwnedChain;
 use super::queues::Queue;
 use super::usage::DictionaryUsage;
 use crate::cache::key::Hash;
@@ -150,6 +151,7 @@ impl Table {
         self.chain_pages += pages;
         let owned = |chain| OwnedChain { stored: StoredChain::new(chain), owner: item, pages: pages as u32 };
         let chain = chain.map_or(0, |chain| self.chains.insert(owned(chain)));
+        self.slabs.view.chains.follow(&self.chains);
         ChunkedValue { value_len: shape.value_len as u32, chain, pieces }
     }
 

@@ -1,8 +1,9 @@
 //! A table as an image has it: its pages as they are, and the bookkeeping that is on the heap.
 
-use super::contents::{OwnedChain, Table};
+use super::contents::Table;
 use super::flash_index::FlashIndex;
 use super::handle::Handle;
+use super::owned_chain::OwnedChain;
 use super::usage::DictionaryUsage;
 use crate::cache::memory::{Chain, ImageReader, ImageWriter, StoredChain};
 

@@ -37,6 +37,7 @@ pub mod layout;
 mod links;
 mod new_item;
 mod old;
+mod owned_chain;
 mod owned_value;
 mod page_walk;
 mod parts;

@@ -66,8 +66,11 @@ impl Sighting {
     /// Starts loading the parts of a large value that a get copies.
     pub fn prefetch_value(self, view: &TableView, arena: RacyView) {
         let header = self.header(arena);
-        let parts = header.short_len().is_none().then(|| chunked_parts(view, arena, self.body(&header)));
-        for part in parts.flatten().into_iter().flatten() {
+        if header.short_len().is_some() {
+            return;
+        }
+        view.chains.prefetch(arena.read::<ChunkedValue>(self.body(&header)).chain);
+        for part in chunked_parts(view, arena, self.body(&header)).into_iter().flatten() {
             part.step_by(64).for_each(|offset| arena.prefetch(offset));
         }
     }

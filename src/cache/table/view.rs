@@ -26,6 +26,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use super::handle::{Handle, MAX_PAGES};
 use super::id_vec::{IdVec, IdVecHint};
 use super::layout::PrefixId;
+use super::owned_chain::OwnedChain;
 use super::subtable::{IndexConfig, Subtable, SubtableId, entry_for};
 use super::versions::Versions;
 use crate::cache::key::{Hash, MAX_KEY_LEN, has_words, word_at};
@@ -47,6 +48,7 @@ pub struct TableView {
     prefixes: Atomics,
     subtables: IdVecHint<Subtable>,
     slab_pages: IdVecHint<Page>,
+    pub(super) chains: IdVecHint<OwnedChain>,
     pool: Arc<Pool>,
 }
 
@@ -63,6 +65,7 @@ impl TableView {
             prefixes: Atomics::new(if pages > 0 { PrefixId::COUNT * PREFIX_WORDS } else { 0 }),
             subtables: IdVecHint::default(),
             slab_pages: IdVecHint::default(),
+            chains: IdVecHint::default(),
             pool,
         })
     }
